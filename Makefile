@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: reproduce test lint refresh
+
+reproduce: .venv/installed
+	@$(BIN)/calib reproduce
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n 2
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict calib
+	$(BIN)/lint-imports
+
+# Rewrites what is generated and committed. Needs the downloaded datasets.
+refresh: .venv/installed
+	$(BIN)/python -m calib.studies.derived datasets
+	$(BIN)/calib reproduce --out .
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	@touch $@ .venv/installed

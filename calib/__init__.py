@@ -1,0 +1,19 @@
+"""Fit pipe-friction formulas to measurements, with honest uncertainties."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from calib._version import __version__
+from calib.errors import InputError, RangeWarning
+
+if TYPE_CHECKING:
+    from calib.fitting import fit, fit_by
+
+__all__ = ["InputError", "RangeWarning", "__version__", "fit", "fit_by"]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `import calib.predict` needs numpy alone.
+    if name in ("fit", "fit_by"):
+        return getattr(import_module("calib.fitting"), name)
+    raise AttributeError(f"module 'calib' has no attribute {name!r}")

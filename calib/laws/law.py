@@ -1,0 +1,130 @@
+"""A law as data: its function, parameters, range and source."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from calib.errors import InputError
+
+Floats = NDArray[np.float64]
+
+TURBULENT_FROM = 4000.0
+
+
+def as_floats(name: str, value: ArrayLike) -> Floats:
+    """The value as a float array, or an error that names it."""
+    try:
+        # numpy would turn None into NaN, and "0.2" or 1j into a number, without a word.
+        if value is None or np.asarray(value).dtype.kind not in "fiuO":
+            raise TypeError
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of them, not {value!r}.") from None
+
+
+def within(name: str, value: ArrayLike, lower: float = -np.inf, upper: float = np.inf) -> Floats:
+    """The value as a float array, finite and in [lower, upper]. NaN passes."""
+    array = as_floats(name, value)
+    bad = (array < lower) | (array > upper) | np.isinf(array)
+    if bad.any():
+        if upper < np.inf:
+            rule = f"between {lower:g} and {upper:g}"
+        else:
+            rule = "finite" if lower == -np.inf else f"finite and at least {lower:g}"
+        raise InputError(f"{name} must be {rule}, not {array[bad].flat[0]:g}.")
+    return array
+
+
+def positive(name: str, value: ArrayLike) -> Floats:
+    """The value as a float array, finite and above zero. NaN passes."""
+    array = as_floats(name, value)
+    bad = (array <= 0) | np.isinf(array)
+    if bad.any():
+        raise InputError(f"{name} must be positive and finite, not {array[bad].flat[0]:g}.")
+    return array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter:
+    """One coefficient of a law.
+
+    Attributes:
+        name: What `fix`, `free` and the fit file call it.
+        symbol: What the source calls it.
+        description: A few words on its meaning.
+        lower, upper: Its allowed range, ends included.
+        starts: Trial values from which a fit sets out, or a function that makes them from the
+            measured λ and the diameters.
+        unit: SI unit; "1" for a pure number.
+        relative: A length that the law's function takes divided by the diameter. `lower` and
+            `upper` then bound that ratio, while `starts` are lengths.
+        published: The source's value, where it gives one for general use.
+        held: Whether a fit holds it at `published` unless told to free it.
+    """
+
+    name: str
+    symbol: str
+    description: str
+    lower: float
+    upper: float
+    starts: Sequence[float] | Callable[[Floats, Floats], Sequence[float]]
+    unit: str = "1"
+    relative: bool = False
+    published: float | None = None
+    held: bool = False
+
+    def check(self, value: ArrayLike) -> Floats:
+        """The function's argument as a float array, or an error that names it."""
+        name = f"relative roughness {self.name}/D" if self.relative else self.name
+        return within(name, value, self.lower, self.upper)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Law:
+    """A law of turbulent friction.
+
+    Attributes:
+        name: What `--law` and the fit file call it.
+        function: Returns Darcy's λ. It takes `inputs`, then `parameters`, by position, and must
+            broadcast over all of them.
+        inputs: Which of Re and the diameter in metres the function takes.
+        parameters: Its coefficients.
+        formula, validity, citation: Text for listings and reports.
+        reynolds_range: Where the source says that it holds.
+        outside: For a limit that a range of Re cannot state: takes the function's arguments and
+            marks the points beyond it.
+        roughness_ratio: The names of a roughness and of the parameter that is defined as its
+            ratio to the geometric height k_r. Data that give k_r tie the two, and free every
+            held parameter that the tie makes identifiable (`freed_by_k_r`).
+    """
+
+    name: str
+    function: Callable[..., Floats]
+    inputs: tuple[Literal["reynolds", "diameter"], ...]
+    parameters: tuple[Parameter, ...]
+    formula: str
+    citation: str
+    validity: str = "turbulent flow"
+    reynolds_range: tuple[float, float] = (TURBULENT_FROM, np.inf)
+    outside: Callable[..., NDArray[np.bool_]] | None = None
+    roughness_ratio: tuple[str, str] | None = None
+    freed_by_k_r: tuple[str, ...] = ()
+
+    def arguments(
+        self, reynolds: Floats, diameter: Floats, values: Mapping[str, float | Floats]
+    ) -> list[float | Floats]:
+        """The function's arguments. Relative parameters are in the unit of `diameter`."""
+        given = {"reynolds": reynolds, "diameter": diameter}
+        return [given[name] for name in self.inputs] + [
+            values[p.name] / diameter if p.relative else values[p.name] for p in self.parameters
+        ]
+
+    def evaluate(
+        self, reynolds: Floats, diameter: Floats, values: Mapping[str, float | Floats]
+    ) -> Floats:
+        """λ, broadcast against Re and the diameter even where the law ignores one."""
+        friction = self.function(*self.arguments(reynolds, diameter, values))
+        return np.asarray(friction + np.zeros(np.broadcast(reynolds, diameter).shape))

@@ -1,0 +1,141 @@
+"""The Kyiv power laws, fitted by their authors to Shevelev's experiments."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from calib.laws.law import Floats, Law, Parameter, positive
+from calib.laws.registry import register
+
+CITATION = (
+    "Calculation of pressure pipelines by velocity and flow characteristics, "
+    "Kyiv National University of Construction and Architecture"
+)
+_BRANCH_AT, _HOLDS_FROM = 0.375, 0.1  # Re/Re_q
+
+
+def _k_starts(friction: Floats, diameter: Floats) -> list[float]:
+    return [float(np.median(friction * (1000 * diameter) ** 0.2))]
+
+
+def _held(name: str, symbol: str, lower: float, upper: float, steel: float) -> Parameter:
+    role = "factor" if name.startswith("a") else "exponent"
+    return Parameter(
+        name=name,
+        symbol=symbol,
+        description=f"{role} of the {name[2:]} transition branch",
+        lower=lower,
+        upper=upper,
+        starts=(steel,),
+        published=steel,
+        held=True,
+    )
+
+
+K = Parameter(
+    name="k",
+    symbol="k",
+    description="quadratic-zone λ at D = 1 mm",
+    lower=1e-9,
+    upper=1000.0,
+    starts=_k_starts,
+)
+TAU = Parameter(
+    name="tau",
+    symbol="τ",
+    description="exponent of the diameter",
+    lower=-1.0,
+    upper=1.0,
+    starts=(0.2,),
+)
+N_Q = Parameter(
+    name="n_q",
+    symbol="N",
+    description="Re at which the quadratic zone starts, at D = 1 mm",
+    lower=1.0,
+    upper=1e9,
+    starts=(7000.0, 1500.0, 30000.0),
+)
+ETA = Parameter(
+    name="eta",
+    symbol="η",
+    description="exponent of the diameter in Re_q",
+    lower=0.0,
+    upper=2.0,
+    starts=(0.85, 0.6, 1.1),
+)
+A_UPPER = _held("a_upper", "A₁", 0.1, 10.0, 1.0)
+B_UPPER = _held("b_upper", "B₁", -1.0, 1.0, -0.06)
+A_LOWER = _held("a_lower", "A₂", 0.1, 10.0, 0.918)
+B_LOWER = _held("b_lower", "B₂", -1.0, 1.0, -0.137)
+
+
+def power(diameter: ArrayLike, k: ArrayLike, tau: ArrayLike) -> Floats:
+    """Darcy's λ in the quadratic zone: λ = k·D^−τ (eq. 5).
+
+    `diameter` is in metres, as everywhere; k is the published one, for D in millimetres.
+    """
+    friction: Floats = K.check(k) * (1000 * positive("diameter", diameter)) ** -TAU.check(tau)
+    return friction
+
+
+def _onset_ratio(
+    reynolds: ArrayLike, diameter: ArrayLike, n_q: ArrayLike, eta: ArrayLike
+) -> Floats:
+    onset = N_Q.check(n_q) * (1000 * positive("diameter", diameter)) ** ETA.check(eta)
+    ratio: Floats = positive("reynolds", reynolds) / onset
+    return ratio
+
+
+def kyiv(
+    reynolds: ArrayLike,
+    diameter: ArrayLike,
+    k: ArrayLike,
+    tau: ArrayLike,
+    n_q: ArrayLike,
+    eta: ArrayLike,
+    a_upper: ArrayLike = 1.0,
+    b_upper: ArrayLike = -0.06,
+    a_lower: ArrayLike = 0.918,
+    b_lower: ArrayLike = -0.137,
+) -> Floats:
+    """Darcy's λ = k·D^−τ · A·(Re/Re_q)^B below Re_q = N·D^η, and k·D^−τ above (eqs. 5, 16, 17).
+
+    `diameter` is in metres; k and N are for D in millimetres. (A, B) is the upper pair for Re/Re_q
+    from 0.375 to 1 and the lower pair from 0.1 to 0.375, which is carried on below 0.1. The
+    defaults are those of steel and asbestos cement, whose branches differ by 1% where they meet.
+    Eq. 17 is read from a garbled scan.
+    """
+    ratio = _onset_ratio(reynolds, diameter, n_q, eta)
+    upper = A_UPPER.check(a_upper) * ratio ** B_UPPER.check(b_upper)
+    lower = A_LOWER.check(a_lower) * ratio ** B_LOWER.check(b_lower)
+    factor = np.where(ratio >= 1, 1.0, np.where(ratio >= _BRANCH_AT, upper, lower))
+    return power(diameter, k, tau) * factor
+
+
+def _below_branches(reynolds: Floats, diameter: Floats, *values: Floats) -> NDArray[np.bool_]:
+    return _onset_ratio(reynolds, diameter, *values[2:4]) < _HOLDS_FROM
+
+
+register(
+    Law(
+        name="power",
+        function=power,
+        inputs=("diameter",),
+        parameters=(K, TAU),
+        formula="λ = k·D^−τ, D in mm",
+        validity="the quadratic zone",
+        citation=f"{CITATION}, eq. 5",
+    )
+)
+register(
+    Law(
+        name="kyiv",
+        function=kyiv,
+        inputs=("reynolds", "diameter"),
+        parameters=(K, TAU, N_Q, ETA, A_UPPER, B_UPPER, A_LOWER, B_LOWER),
+        formula="λ = k·D^−τ·A·(Re/Re_q)^B below Re_q = N·D^η, D in mm",
+        validity="Re/Re_q from 0.1",
+        outside=_below_branches,
+        citation=f"{CITATION}, eqs. 5, 16 and 17",
+    )
+)

@@ -1,0 +1,47 @@
+"""The laws that fitting, prediction and the listings know by name."""
+
+from calib.errors import InputError
+from calib.laws.law import Law
+
+_LAWS: dict[str, Law] = {}
+# A fit keeps these beside the law's own parameters.
+_RESERVED = ("diameter", "head_offset", "minor_loss")
+
+
+def _key(name: str) -> str:
+    return name.strip().lower().replace("_", "-")
+
+
+def register(law: Law) -> Law:
+    """Make a law known by its name, for this process."""
+    if _key(law.name) in _LAWS:
+        raise InputError(f"A law named {law.name!r} is already registered.")
+    names = [parameter.name for parameter in law.parameters]
+    for parameter in law.parameters:
+        where = f"Law {law.name!r}, parameter {parameter.name!r}"
+        if parameter.name in _RESERVED or names.count(parameter.name) > 1:
+            raise InputError(f"{where}: that name is taken.")
+        if parameter.held and parameter.published is None:
+            raise InputError(f"{where}: a held parameter needs a published value.")
+        if not parameter.lower < parameter.upper:
+            raise InputError(f"{where}: lower must be below upper.")
+        if parameter.relative and (parameter.unit != "m" or "diameter" in law.inputs):
+            raise InputError(
+                f'{where}: a relative parameter has unit "m", and suits only a law that does not '
+                "take the diameter itself."
+            )
+    _LAWS[_key(law.name)] = law
+    return law
+
+
+def get_law(name: str) -> Law:
+    """The registered law of that name."""
+    try:
+        return _LAWS[_key(name)]
+    except KeyError:
+        raise InputError(f"Unknown law {name!r}. The laws are: {', '.join(_LAWS)}.") from None
+
+
+def all_laws() -> tuple[Law, ...]:
+    """Every registered law."""
+    return tuple(_LAWS.values())

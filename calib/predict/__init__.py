@@ -1,0 +1,10 @@
+"""Predict from a fit file. Needs numpy alone.
+
+from calib.predict import load
+load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000)
+"""
+
+from calib.predict.fit import Estimate, Fit, FitWarning
+from calib.predict.loading import load, shipped_fits
+
+__all__ = ["Estimate", "Fit", "FitWarning", "load", "shipped_fits"]

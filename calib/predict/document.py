@@ -1,0 +1,158 @@
+"""The fit file's format: read, check, migrate and write it. `fit.schema.json` describes it."""
+
+import json
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+from calib.errors import InputError
+from calib.laws import Law, get_law
+from calib.laws.law import within
+
+FORMAT = "calib-fit"
+FORMAT_VERSION = 1
+STATUSES = ("fitted", "fixed", "at_bound", "unidentified")
+# Data without a diameter give a roughness only as a multiple of D, or of the geometric height.
+LENGTH_UNITS = ("m", "D", "k_r")
+
+Document = dict[str, Any]
+
+# Entry n turns a document of version n into one of version n + 1.
+MIGRATIONS: dict[int, Callable[[Document], Document]] = {}
+
+
+def parse(text: str | bytes) -> Any:
+    """Strict JSON: no NaN, no infinity, no key given twice."""
+
+    def finite(word: str) -> float:
+        if not math.isfinite(number := float(word)):
+            raise ValueError(f"{word} is not a finite number")
+        return number
+
+    def unique(pairs: list[tuple[str, Any]]) -> Document:
+        seen: Document = {}
+        for key, value in pairs:
+            if key in seen:
+                raise ValueError(f"the key {key!r} is given twice")
+            seen[key] = value
+        return seen
+
+    try:
+        return json.loads(text, parse_float=finite, parse_constant=finite, object_pairs_hook=unique)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON: {error}.") from None
+
+
+def dump(document: Any) -> str:
+    """Indented strict JSON, with each list of numbers on one line."""
+    text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
+    # A newline inside a string is escaped, so this matches layout only.
+    numbers = re.compile(r"\[\n((?: *(?:[-+.e\d]+|null),?\n)+) *\]")
+    return numbers.sub(lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
+
+
+def upgrade(document: Any) -> Document:
+    """The document in the current format, checked."""
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f'not a fit file: it lacks "format": "{FORMAT}".')
+    version = document.get("format_version")
+    _require(type(version) is int and version >= 1, "format_version", "a whole number from 1")
+    if document["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"format_version {version} is newer than this pipecalib reads ({FORMAT_VERSION}). "
+            "Upgrade pipecalib."
+        )
+    while (version := document["format_version"]) < FORMAT_VERSION:
+        document = {**MIGRATIONS[version](document), "format_version": version + 1}
+    _check(document)
+    checked: Document = document
+    return checked
+
+
+def _require(holds: bool, where: str, what: str) -> None:
+    if not holds:
+        raise InputError(f"{where} must be {what}.")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300
+
+
+def _check_span(span: Any, where: str) -> None:
+    _require(
+        isinstance(span, list)
+        and len(span) == 2
+        and all(end is None or _is_number(end) for end in span)
+        and (None in span or span[0] <= span[1]),
+        where,
+        "[low, high], with null for an open end",
+    )
+
+
+def _check(document: Document) -> None:
+    _require(isinstance(document.get("law"), str), "law", "a law's name")
+    _require("parameters" in document, "parameters", "given")
+    for key in ("parameters", "uncertainty", "metrics", "range", "data", "options"):
+        _require(isinstance(document.get(key, {}), dict), key, "an object")
+    _check_parameters(get_law(document["law"]), document["parameters"])
+    _check_uncertainty(document.get("uncertainty", {}), document["parameters"])
+    for key, span in document.get("range", {}).items():
+        _check_span(span, f"range.{key}")
+    warnings = document.get("warnings", [])
+    _require(
+        isinstance(warnings, list)
+        and all(isinstance(warning, dict) for warning in warnings)
+        and all(isinstance(w.get(key), str) for w in warnings for key in ("code", "message")),
+        "warnings",
+        "a list of objects with a code and a message",
+    )
+
+
+def _check_parameters(law: Law, entries: Document) -> None:
+    known = {parameter.name for parameter in law.parameters}
+    for name, entry in entries.items():
+        where = f"parameters.{name}"
+        if name not in known | {"diameter", "head_offset", "minor_loss"}:
+            raise InputError(f"{where} is not a parameter of the law {law.name}.")
+        _require(isinstance(entry, dict), where, "an object")
+        _require(_is_number(entry.get("value")), f"{where}.value", "a number")
+        _require(isinstance(entry.get("unit"), str), f"{where}.unit", "text")
+        _require(entry.get("status") in STATUSES, f"{where}.status", " or ".join(STATUSES))
+        stderr = entry.get("stderr")
+        _require(
+            stderr is None or (_is_number(stderr) and stderr >= 0),
+            f"{where}.stderr",
+            "null or a number from 0",
+        )
+        _check_span(entry.get("interval", [None, None]), f"{where}.interval")
+    for parameter in law.parameters:
+        where = f"parameters.{parameter.name}"
+        _require(parameter.name in entries, where, f"given for the law {law.name}")
+        value, unit = entries[parameter.name]["value"], entries[parameter.name]["unit"]
+        units = LENGTH_UNITS if parameter.relative else (parameter.unit,)
+        _require(unit in units, f"{where}.unit", f"{' or '.join(units)}, not {unit!r}")
+        if parameter.relative and unit != "D":
+            within(f"{where}.value", value, 0.0)
+        else:
+            within(f"{where}.value", value, parameter.lower, parameter.upper)
+    bases = {entries[p.name]["unit"] for p in law.parameters if p.relative}
+    _require(len(bases) <= 1, "The unit of the law's lengths", "the same for all")
+
+
+def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
+    draws = uncertainty.get("draws", {})
+    _require(
+        isinstance(draws, dict)
+        and all(name in parameters for name in draws)
+        and all(isinstance(v, list) and v and all(map(_is_number, v)) for v in draws.values())
+        and len({len(values) for values in draws.values()}) <= 1,
+        "uncertainty.draws",
+        "an equally long list of numbers for each parameter that it names",
+    )
+    margin = uncertainty.get("scatter_margin")
+    _require(
+        margin is None or (_is_number(margin) and margin >= 0),
+        "uncertainty.scatter_margin",
+        "null or a number from 0",
+    )

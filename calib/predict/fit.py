@@ -1,0 +1,254 @@
+"""A law with its coefficients, and the predictions that follow."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calib._files import PathLike, write_files
+from calib.errors import InputError, RangeWarning
+from calib.laws import get_law
+from calib.laws.law import Floats, positive, within
+from calib.predict import regimes
+from calib.predict.document import Document, dump, upgrade
+from calib.predict.limits import breaches
+
+IntervalKind = Literal["confidence", "prediction"]
+_POINTS_AT_ONCE = 256  # times the draws: bounds the memory of an interval
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One parameter of a fit.
+
+    `status` is "fitted", "fixed", "at_bound" or "unidentified". An unidentified `value` is one of
+    many that fit the data: it serves prediction within their range, and must not be quoted.
+    An open end of the 95% `interval` is None.
+    """
+
+    value: float
+    unit: str
+    stderr: float | None
+    interval: tuple[float | None, float | None]
+    status: str
+
+
+@dataclass(frozen=True)
+class FitWarning:
+    """Something that a user of the fit should know: a stable code, and plain words."""
+
+    code: str
+    message: str
+
+
+class Fit:
+    """The content of a fit file. Get one from `load` or `calib.fit`.
+
+    All quantities are SI and all arguments broadcast. A fit whose roughness is a multiple of the
+    geometric height (unit "k_r") needs that height, in metres, as `k_r`.
+    """
+
+    def __init__(self, document: Mapping[str, Any]) -> None:
+        self._document = upgrade(copy.deepcopy(document))
+        self._law = get_law(self._document["law"])
+        entries = self._document["parameters"]
+        self._values = {p.name: float(entries[p.name]["value"]) for p in self._law.parameters}
+        self._basis = next(
+            (entries[p.name]["unit"] for p in self._law.parameters if p.relative), "m"
+        )
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name} undetermined"
+            if e.status == "unidentified"
+            else f"{name}={e.value:.4g}{'' if e.unit == '1' else ' ' + e.unit}"
+            for name, e in self.parameters.items()
+        ]
+        return f"<Fit {', '.join([self.law, *shown])}>"
+
+    @property
+    def law(self) -> str:
+        """The law's name."""
+        return self._law.name
+
+    @property
+    def parameters(self) -> Mapping[str, Estimate]:
+        """The law's parameters, and those of the rig that were fitted or stated."""
+        estimates = {}
+        for name, entry in self._document["parameters"].items():
+            low, high = entry.get("interval", (None, None))
+            estimates[name] = Estimate(
+                entry["value"], entry["unit"], entry.get("stderr"), (low, high), entry["status"]
+            )
+        return MappingProxyType(estimates)
+
+    @property
+    def metrics(self) -> Mapping[str, Any]:
+        """`rms_percent`, `bias_percent` and `max_percent` of ln(measured/predicted)."""
+        return self._section("metrics")
+
+    @property
+    def data(self) -> Mapping[str, Any]:
+        """The data's name, kind, citation and SHA-256, and the rows used and left out."""
+        return self._section("data")
+
+    @property
+    def warnings(self) -> tuple[FitWarning, ...]:
+        """What the fitting found amiss."""
+        return tuple(
+            FitWarning(w["code"], w["message"]) for w in self._document.get("warnings", ())
+        )
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether predictions have intervals. A published set or a single row gives none."""
+        return bool(self._document.get("uncertainty", {}).get("draws"))
+
+    def to_dict(self) -> Document:
+        """A copy of the whole file's content."""
+        return copy.deepcopy(self._document)
+
+    def to_json(self) -> str:
+        """The file's text. The same fit gives the same text."""
+        return dump(self._document)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit file, whole or not at all."""
+        write_files({Path(path): self.to_json()})
+
+    def friction_factor(
+        self, reynolds: ArrayLike, diameter: ArrayLike, *, k_r: ArrayLike | None = None
+    ) -> Floats:
+        """Darcy's λ: 64/Re up to Re 2000, the law from 4000, and a smooth bridge between.
+
+        Warns with `RangeWarning` outside the range that was fitted.
+        """
+        reynolds, size = self._locate(reynolds, diameter, k_r)
+        return self._friction(reynolds, size, self._values)[()]
+
+    def head_loss(
+        self,
+        flow: ArrayLike,
+        diameter: ArrayLike,
+        length: ArrayLike,
+        viscosity: ArrayLike = 1.3e-6,
+        *,
+        k_r: ArrayLike | None = None,
+    ) -> Floats:
+        """Head lost to wall friction, in metres of the fluid, with the sign of the flow.
+
+        `viscosity` is kinematic; the default is water near 10 °C. Local losses and a gauge's
+        offset belong to the rig that was measured, and are not added.
+        """
+        reynolds, per_friction = _hydraulics(flow, diameter, length, viscosity)
+        reynolds, size = self._locate(reynolds, diameter, k_r)
+        return (per_friction * self._friction(reynolds, size, self._values))[()]
+
+    def friction_factor_interval(
+        self,
+        reynolds: ArrayLike,
+        diameter: ArrayLike,
+        *,
+        kind: IntervalKind = "confidence",
+        k_r: ArrayLike | None = None,
+    ) -> tuple[Floats, Floats]:
+        """The 95% interval of λ: "confidence" for the curve, "prediction" for a new reading."""
+        low, high = self._interval(*self._locate(reynolds, diameter, k_r), kind)
+        return low[()], high[()]
+
+    def head_loss_interval(
+        self,
+        flow: ArrayLike,
+        diameter: ArrayLike,
+        length: ArrayLike,
+        viscosity: ArrayLike = 1.3e-6,
+        *,
+        kind: IntervalKind = "confidence",
+        k_r: ArrayLike | None = None,
+    ) -> tuple[Floats, Floats]:
+        """The 95% interval of `head_loss`: for the curve, or for a new reading."""
+        reynolds, per_friction = _hydraulics(flow, diameter, length, viscosity)
+        low, high = self._interval(*self._locate(reynolds, diameter, k_r), kind)
+        ends = per_friction * low, per_friction * high
+        return np.minimum(*ends), np.maximum(*ends)
+
+    def _section(self, key: str) -> Mapping[str, Any]:
+        return MappingProxyType(copy.deepcopy(self._document.get(key, {})))
+
+    def _locate(
+        self, reynolds: ArrayLike, diameter: ArrayLike, k_r: ArrayLike | None
+    ) -> tuple[Floats, Floats]:
+        """Re, and the diameter in the unit of the roughness; both checked against the range."""
+        reynolds, diameter = within("reynolds", reynolds, 0.0), positive("diameter", diameter)
+        if self._basis == "k_r" and k_r is None:
+            raise InputError(
+                "This fit gives the roughness as a multiple of the geometric height k_r. "
+                "Give that height: k_r=... in Python, --k-r on the command line."
+            )
+        if self._basis != "k_r" and k_r is not None:
+            raise InputError("This fit has a roughness of its own, so k_r does not apply.")
+        if k_r is not None:
+            size = diameter / positive("k_r", k_r)
+        else:
+            size = diameter / diameter if self._basis == "D" else diameter
+        ranges = self._document.get("range", {})
+        found = list(breaches(self._law, self._values, ranges, reynolds, diameter, size))
+        if found:
+            if any(e.status == "unidentified" for e in self.parameters.values()):
+                found.append("The fit has undetermined parameters, so it cannot be extrapolated.")
+            warnings.warn(" ".join(found), RangeWarning, stacklevel=3)
+        return reynolds, size
+
+    def _friction(
+        self, reynolds: Floats, size: Floats, values: Mapping[str, float | Floats]
+    ) -> Floats:
+        return regimes.friction_factor(reynolds, lambda re: self._law.evaluate(re, size, values))
+
+    def _interval(self, reynolds: Floats, size: Floats, kind: str) -> tuple[Floats, Floats]:
+        if kind not in ("confidence", "prediction"):
+            raise InputError(f'kind must be "confidence" or "prediction", not {kind!r}.')
+        if not self.has_intervals:
+            raise InputError(
+                "This fit has no uncertainty to carry: its coefficients are published or fixed, "
+                "or come from too few rows."
+            )
+        uncertainty = self._document["uncertainty"]
+        margin = uncertainty.get("scatter_margin") if kind == "prediction" else 0.0
+        if margin is None:
+            raise InputError("This fit comes from too few rows to know the scatter of a reading.")
+        drawn = {name: np.array(d, float)[:, None] for name, d in uncertainty["draws"].items()}
+        reynolds, size = np.broadcast_arrays(reynolds, size)
+        centre = self._friction(reynolds, size, self._values)
+        flat = np.maximum(reynolds, 1.0).ravel(), size.ravel()  # 1 stands in for no flow
+        reach = np.empty((2, reynolds.size))
+        for start in range(0, reynolds.size, _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            at = flat[0][part], flat[1][part]
+            ratio = self._friction(*at, {**self._values, **drawn}) / self._friction(
+                *at, self._values
+            )
+            reach[:, part] = np.quantile(
+                np.log(np.atleast_2d(ratio)), (0.025, 0.975), axis=0, method="hazen"
+            )
+        # Each side of the curve's interval, skewed as it may be, adds to the scatter in quadrature.
+        down = np.hypot(np.minimum(reach[0], 0), margin).reshape(centre.shape)
+        up = np.hypot(np.maximum(reach[1], 0), margin).reshape(centre.shape)
+        return np.asarray(centre * np.exp(-down)), np.asarray(centre * np.exp(up))
+
+
+def _hydraulics(
+    flow: ArrayLike, diameter: ArrayLike, length: ArrayLike, viscosity: ArrayLike
+) -> tuple[Floats, Floats]:
+    """Re, and the head loss per unit of λ."""
+    diameter = positive("diameter", diameter)
+    speed = within("flow", flow) / (np.pi / 4 * diameter**2)
+    # The floor keeps 64/Re finite at no flow, where the loss is zero.
+    reynolds = np.maximum(np.abs(speed) * diameter / positive("viscosity", viscosity), 1e-300)
+    slenderness = within("length", length, 0.0) / diameter
+    return reynolds, slenderness * speed * np.abs(speed) / (2 * regimes.GRAVITY)

@@ -1,0 +1,46 @@
+"""λ in every regime: laminar flow, a turbulent law, and the bridge between them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from calib.laws.law import TURBULENT_FROM, Floats
+
+GRAVITY = 9.80665
+LAMINAR_TO = 2000.0
+# With less λ than this at Re 4000, the loss there is below the laminar loss at Re 2000.
+LEAST_BRIDGEABLE = 64 * LAMINAR_TO / TURBULENT_FROM**2
+_SPAN = np.log(TURBULENT_FROM / LAMINAR_TO)
+_STEP = 1e-6
+
+
+def friction_factor(reynolds: Floats, turbulent: Callable[[Floats], Floats]) -> Floats:
+    """64/Re up to Re 2000, `turbulent(Re)` from 4000, and the bridge between."""
+    friction = turbulent(np.maximum(reynolds, TURBULENT_FROM))
+    if not (reynolds < TURBULENT_FROM).any():
+        return friction
+    with np.errstate(divide="ignore", over="ignore"):
+        below = 64 / reynolds + 0 * friction  # the product carries the law's NaN along
+    bridged = (reynolds > LAMINAR_TO) & (reynolds < TURBULENT_FROM)
+    if bridged.any():
+        ahead = turbulent(np.full_like(reynolds, TURBULENT_FROM * np.exp(_STEP)))
+        slope = 2 + np.log(ahead / friction) / _STEP
+        bridge = _bridge(np.clip(reynolds, LAMINAR_TO, TURBULENT_FROM), friction, slope)
+        below = np.where(bridged, bridge, below)
+    return np.where(reynolds < TURBULENT_FROM, below, friction)
+
+
+def _bridge(reynolds: Floats, end_friction: Floats, end_slope: Floats) -> Floats:
+    """λ from a curve of ln(λRe²), which is ln(head loss) plus a constant, against ln Re.
+
+    The curve is the rational quadratic of Gregory and Delbourgo. It matches the value and the
+    slope at both ends and, unlike a cubic, rises throughout whenever its ends do.
+    """
+    t = np.log(reynolds / LAMINAR_TO) / _SPAN
+    rise = np.log(end_friction / LEAST_BRIDGEABLE)
+    secant = np.maximum(rise / _SPAN, 1e-12)
+    mixed = t * (1 - t)
+    # The laminar end has slope 1.
+    share = (secant * t**2 + mixed) / (secant + (1 + np.maximum(end_slope, 0) - 2 * secant) * mixed)
+    friction: Floats = 64 * LAMINAR_TO * np.exp(rise * np.where(rise > 0, share, t)) / reynolds**2
+    return friction
