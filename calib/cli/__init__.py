@@ -1,0 +1,61 @@
+"""The `calib` command: arguments in, text out. Heavy modules load only in the command run."""
+
+import io
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from calib._version import __version__
+from calib.cli import fit, listings, predict, reproduce
+from calib.cli.output import complain
+from calib.errors import InputError
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(reproduce.reproduce)
+app.command()(fit.fit)
+app.command()(predict.predict)
+app.command()(listings.laws)
+app.command()(listings.fits)
+app.add_typer(listings.datasets, name="datasets")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"pipecalib {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _calib(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Fit pipe-friction formulas to measurements, with honest uncertainties.
+
+    Example: calib reproduce
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command and exit. Bad input gives one message and the status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        # A legacy code page has no λ.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(
+                encoding=stream.encoding if stream.isatty() else "utf-8", errors="replace"
+            )
+    try:
+        app(arguments, prog_name="calib")
+    except InputError as error:
+        complain(f"Error: {error}")
+        sys.exit(2)

@@ -1,0 +1,98 @@
+"""calib fit: what it prints and writes."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import track
+
+from calib._files import check_outputs, write_files
+from calib.cli.output import say, show, show_json
+from calib.data.measurements import Measurements
+from calib.data.read import read
+from calib.errors import InputError
+from calib.fitting.calibrate import Calibration, calibrate
+from calib.fitting.groups import FitTable, Labelled, calibrate_groups, with_reasons
+from calib.fitting.options import FitOptions, check_options
+from calib.laws import get_law
+from calib.report import groups as tables
+from calib.report import reading, wording
+from calib.report.page import to_html
+
+
+def run(
+    source: str,
+    law_name: str,
+    by: Sequence[str],
+    options: FitOptions,
+    out: Path | None,
+    report: Path | None,
+    json: bool,
+) -> None:
+    check_options(options)
+    law, prior = get_law(law_name), options.get("prior_from")
+    outputs = [path for path in (out, report) if path]
+    check_outputs(outputs, [source, *([prior] if isinstance(prior, str) else [])])
+    if out and out.suffix.lower() not in (tables.TABLE_ENDINGS if by else (".json",)):
+        endings = ", ".join(tables.TABLE_ENDINGS) if by else ".json (a table needs --by)"
+        raise InputError(f"--out {out}: the name must end in {endings}.")
+    data = read(source, options, by)
+    files: dict[Path, str | bytes] = {}
+
+    if by:
+        groups = calibrate_groups(data, by, law, options, _progress)
+        table, data = FitTable(by, groups), with_reasons(data, groups)
+        if out:
+            files[out] = tables.table_file(out.suffix.lower(), by, groups, table)
+        if report:
+            from calib.report.groups_page import groups_page  # matplotlib is slow to import
+
+            files[report] = to_html(groups_page(data, by, groups, table))
+        write_files(files)
+        if json:
+            return show_json(tables.as_json(by, groups, table))
+        _print_reading(data)
+        say("", f"Law {law.name}, fitted to {data.source.kind} data.")
+        show(tables.group_table(by, groups))
+        say("", *tables.group_messages(groups), *map(tables.trend_text, table.trends))
+    else:
+        calibration = calibrate(data, law, options)
+        if out:
+            files[out] = calibration.fit.to_json()
+        if report:
+            from calib.report.fit_page import fit_page
+
+            files[report] = to_html(fit_page(calibration))
+        write_files(files)
+        if json:
+            return show_json(calibration.fit.to_dict())
+        _print_fit(calibration)
+    return say(*(f"Wrote {path}." for path in outputs))
+
+
+def _progress(groups: list[Labelled]) -> Iterable[Labelled]:
+    console = Console(stderr=True)
+    return track(
+        groups, "Fitting", console=console, transient=True, disable=not sys.stderr.isatty()
+    )
+
+
+def _print_reading(data: Measurements) -> None:
+    say(*reading.overview(data))
+    if columns := reading.column_table(data):
+        show(columns)
+        say("")
+    say(*reading.row_lines(data))
+
+
+def _print_fit(calibration: Calibration) -> None:
+    fit = calibration.fit
+    _print_reading(calibration.data)
+    say("", wording.summary(fit), *wording.convergence(fit))
+    if fit.parameters:
+        show(wording.parameter_table(fit))
+    if practice := wording.practice(fit):
+        show(practice[0])
+    say("", *(practice[1] if practice else ()), *wording.advice(fit))
+    say(*(f"Warning ({warning.code}): {warning.message}" for warning in fit.warnings))

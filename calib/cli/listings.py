@@ -1,0 +1,107 @@
+"""calib laws, calib fits, calib datasets"""
+
+import math
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from calib.cli.output import Json, say, show, show_json
+from calib.laws import all_laws
+from calib.predict import load, shipped_fits
+from calib.report.wording import Table
+
+datasets = typer.Typer(rich_markup_mode=None)
+
+
+def laws(json: Json = False) -> None:
+    """List the laws, with their parameters, ranges and sources.
+
+    Example: calib laws
+    """
+    if json:
+        fields = ("name", "symbol", "description", "unit", "published", "held")
+        show_json(
+            [
+                {
+                    "name": law.name,
+                    "formula": law.formula,
+                    "validity": law.validity,
+                    "reynolds_range": [None if math.isinf(x) else x for x in law.reynolds_range],
+                    "citation": law.citation,
+                    "parameters": [
+                        {key: getattr(p, key) for key in fields} for p in law.parameters
+                    ],
+                }
+                for law in all_laws()
+            ]
+        )
+        return
+    for law in all_laws():
+        say(f"{law.name}: {law.formula}", f"  For {law.validity}. {law.citation}.")
+        for p in law.parameters:
+            say(f"  {p.name}: {p.description}" + (f" (held at {p.published:g})" if p.held else ""))
+        say("")
+
+
+def fits(json: Json = False) -> None:
+    """List the shipped fits, which `calib predict` takes by name.
+
+    Example: calib fits
+    """
+    found = {name: load(name) for name in shipped_fits()}
+    rows = [
+        [name, fit.law, fit.data["kind"], fit.to_dict()["description"]]
+        for name, fit in found.items()
+    ]
+    if json:
+        show_json([dict(zip(("name", "law", "kind", "description"), r, strict=True)) for r in rows])
+    else:
+        show(Table(["Name", "Law", "Data", "Description"], rows))
+
+
+@datasets.callback(invoke_without_command=True)
+def list_datasets(context: typer.Context, json: Json = False) -> None:
+    """List the datasets, or download those that are other people's.
+
+    Example: calib datasets
+    """
+    if context.invoked_subcommand:
+        context.obj = json
+        return
+    from calib.data.cards import HOW_TO_FETCH, all_cards
+
+    cards = all_cards().values()
+    if json:
+        show_json([{**asdict(card), "at_hand": card.at_hand} for card in cards])
+        return
+    rows = [[c.name, c.kind, str(c.rows), "yes" if c.at_hand else "no", c.citation] for c in cards]
+    show(Table(["Name", "Kind", "Rows", "At hand", "Citation"], rows, (2,)))
+    if not all(card.at_hand for card in cards):
+        say("", f"For those not at hand, {HOW_TO_FETCH}.")
+
+
+@datasets.command()
+def fetch(
+    context: typer.Context,
+    names: Annotated[list[str] | None, typer.Argument(help="Which ones; all if none.")] = None,
+    json: Json = False,
+) -> None:
+    """Download datasets into the cache and check their SHA-256.
+
+    This is the only command that uses the network.
+
+    Example: calib datasets fetch nikuradse
+    """
+    from calib.data import cards
+
+    wanted = [cards.get_card(name) for name in names or cards.all_cards()]
+    paths = {
+        card.name: [str(path) for path in cards.fetch(card)]
+        for card in wanted
+        if card.files or names
+    }
+    if json or context.obj:
+        show_json(paths)
+    else:
+        say(*(f"{name}: {', '.join(files) or 'at hand'}" for name, files in paths.items()))

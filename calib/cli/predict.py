@@ -1,0 +1,126 @@
+"""calib predict"""
+
+import math
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from calib.cli.output import Json, say, show_json
+from calib.errors import InputError, RangeWarning
+from calib.predict import Fit, load
+from calib.report.wording import rounded
+
+Text = str | None
+_VISCOSITY = 1.3e-6  # m²/s, as in Fit.head_loss
+
+
+def predict(
+    fit: Annotated[str, typer.Argument(help="A fit file, or a name from `calib fits`.")],
+    diameter: Annotated[str, typer.Option(help='The bore, such as "200 mm".')],
+    flow: Annotated[Text, typer.Option(help='Such as "150 m3/h".')] = None,
+    reynolds: Annotated[float | None, typer.Option(help="Instead of the flow.")] = None,
+    length: Annotated[Text, typer.Option(help="Gives the head loss over this length.")] = None,
+    temperature: Annotated[Text, typer.Option(help="Of water; else ν is 1.3e-6 m²/s.")] = None,
+    viscosity: Annotated[Text, typer.Option(help='Of another fluid, such as "32 cSt".')] = None,
+    density: Annotated[Text, typer.Option(help="With a dynamic viscosity.")] = None,
+    k_r: Annotated[Text, typer.Option(help="The grain size, for a fit in units of it.")] = None,
+    json: Json = False,
+) -> None:
+    """Predict λ and head loss from a fit, with 95% intervals where it has them.
+
+    Example: calib predict tepaks-1958/used-steel --diameter "105 mm" --flow "7 L/s" --length "1 km"
+    """
+    from calib.data.hydraulics import fluid, stated_values
+    from calib.data.units import parse_quantity
+
+    if (flow is None) == (reynolds is None):
+        raise InputError("Give either --flow or --reynolds.")
+    if reynolds is not None and not 0 < reynolds < math.inf:
+        raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
+    pipe = load(fit)
+    stated = stated_values(
+        {
+            "diameter": diameter,
+            "length": length,
+            "temperature": temperature,
+            "viscosity": viscosity,
+            "density": density,
+            "k_r": k_r,
+        }
+    )
+    known = {name: float(value.si) for name, value in stated.items()}
+    nu = float(fluid(stated)[1]) if temperature or viscosity or density else _VISCOSITY
+    per_reynolds = math.pi / 4 * known["diameter"] * nu
+    rate = reynolds * per_reynolds if reynolds else parse_quantity("--flow", flow or "", "flow")[0]
+    result: dict[str, Any] = {
+        "law": pipe.law,
+        "kind": pipe.data.get("kind"),
+        "diameter": known["diameter"],
+        "length": known.get("length"),
+        "viscosity": nu,
+        "flow": rate,
+        "reynolds": reynolds or abs(rate) / per_reynolds,
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RangeWarning)
+        result |= _predictions(pipe, result, known.get("k_r"))
+    result["warnings"] = list(dict.fromkeys(str(warning.message) for warning in caught))
+    if json:
+        show_json(result)
+    else:
+        _print(fit, result)
+
+
+def _predictions(pipe: Fit, at: dict[str, Any], k_r: float | None) -> dict[str, Any]:
+    def loss(length: float) -> tuple[float, ...]:
+        return at["flow"], at["diameter"], length, at["viscosity"]
+
+    wanted: dict[str, Any] = {
+        "friction_factor": (
+            "friction_factor",
+            (at["reynolds"], at["diameter"]),
+            at["reynolds"] > 0,
+        ),
+        "gradient": ("head_loss", loss(1.0), True),
+        "head_loss": ("head_loss", loss(at["length"]), at["length"]),
+    }
+    has_scatter = pipe.to_dict().get("uncertainty", {}).get("scatter_margin") is not None
+    kinds = {"confidence": pipe.has_intervals, "prediction": pipe.has_intervals and has_scatter}
+    found: dict[str, Any] = {}
+    for key, (method, arguments, applies) in wanted.items():
+        found[key] = float(getattr(pipe, method)(*arguments, k_r=k_r)) if applies else None
+        for kind, possible in kinds.items():
+            found[f"{key}_{kind}_interval"] = None
+            if applies and possible:
+                ends = getattr(pipe, f"{method}_interval")(*arguments, kind=kind, k_r=k_r)
+                found[f"{key}_{kind}_interval"] = [float(end) for end in ends]
+    return found
+
+
+def _print(name: str, result: dict[str, Any]) -> None:
+    kind = result["kind"]
+    origin = (
+        "published coefficients" if kind == "published" else f"fitted to {kind or 'unknown'} data"
+    )
+    say(
+        f"{name}: law {result['law']}, {origin}.",
+        f"Re = {result['reynolds']:.4g} at ν = {result['viscosity']:.4g} m²/s",
+    )
+    for key, label, factor, unit in (
+        ("friction_factor", "λ", 1, ""),
+        ("gradient", "Gradient", 1000, " m/km"),
+        ("head_loss", "Head loss", 1, " m"),
+    ):
+        if result[key] is None:
+            continue
+        spans = [
+            f"{words} {rounded(factor * ends[0])} to {rounded(factor * ends[1])}"
+            for kind, words in (("confidence", "95% interval"), ("prediction", "of a new reading"))
+            if (ends := result[f"{key}_{kind}_interval"])
+        ]
+        say(
+            f"{label} = {rounded(factor * result[key])}{unit}"
+            + f" ({'; '.join(spans)})" * bool(spans)
+        )
+    say(*(f"Warning: {message}" for message in result["warnings"]))

@@ -1,0 +1,55 @@
+"""Dates as people write them, without guessing what 01/02/2024 means."""
+
+import re
+
+import pandas as pd
+
+from calib.errors import InputError
+
+_NUMERIC = r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d{2})\b"
+_LOOKS_DATED = re.compile(
+    r"\d{4}[-/.]\d{1,2}\b(?![.,]?\d{2}$)|\d{4}-\d\d|\d{1,2}[./-]\d{1,2}[./-]\d{2}"
+)
+_MONTH_NAME = re.compile(
+    r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d{2}", re.IGNORECASE
+)
+
+
+def parse_dates(cells: pd.Series, order: str, title: str) -> pd.Series | None:
+    """The column as dates, NaT where a cell is none; None if it holds no dates.
+
+    `order` is "dmy", "mdy" or empty. Dates with points are day first, as everywhere that writes
+    them so; with slashes or dashes, some day over 12 must show the order.
+    """
+    if order not in ("", "dmy", "mdy"):
+        raise InputError(f'--column "{title}=time:{order}": the order is dmy or mdy.')
+    sample = cells[cells != ""].head(50).tolist()
+    if sum(bool(_MONTH_NAME.search(cell)) for cell in sample) > len(sample) / 2:
+        return pd.to_datetime(cells, format="mixed", errors="coerce", utc=True).dt.tz_localize(None)
+    dated = [
+        cell
+        for cell in sample
+        if _LOOKS_DATED.match(cell) and not re.fullmatch(r"[\d]*[.,]?\d*", cell)
+    ]
+    if len(dated) <= len(sample) / 2:
+        return None
+    if re.match(_NUMERIC, dated[0]):
+        parts = pd.Series(cells.str.slice(0, 11).unique()).str.extract(_NUMERIC).dropna()
+        day_first, month_first = ((parts[i].astype(int) > 12).any() for i in (0, 2))
+        if not order and day_first == month_first and (day_first or (parts[1] != ".").any()):
+            raise InputError(
+                f'column "{title}": {dated[0]} could have the day or the month first. Add '
+                f'--column "{title}=time:dmy" or --column "{title}=time:mdy".'
+            )
+        day_first = order == "dmy" if order else not month_first
+        separator, year = parts.iloc[0][1], "%Y" if len(parts.iloc[0][3]) == 4 else "%y"
+        date = separator.join(["%d", "%m", year] if day_first else ["%m", "%d", year])
+        formats = [date + t for t in (" %H:%M:%S", " %H:%M", "", " %I:%M %p", " %I:%M:%S %p")]
+    else:
+        formats = ["ISO8601"]
+    dates = pd.Series(pd.NaT, index=cells.index, dtype="datetime64[us]")
+    for form in formats:
+        todo = dates.isna()
+        found = pd.to_datetime(cells[todo], format=form, errors="coerce", utc=True)
+        dates[todo] = found.dt.tz_localize(None).dt.as_unit("us")
+    return dates

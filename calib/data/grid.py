@@ -1,0 +1,97 @@
+"""A file's cells, before anything is known of their meaning."""
+
+import datetime
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.data.numbers import Cells
+from calib.errors import InputError
+from calib.laws.law import Floats
+
+MOST_BYTES = 200 * 2**20  # of a file, and of a workbook once unpacked
+MOST_CELLS = 30_000_000
+HEAD_ROWS = 200  # the table must start within these
+TEXT = np.dtypes.StringDType()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells by line and column.
+
+    Attributes:
+        cells: Their text, trimmed.
+        native: The value of each cell that is stored as a number, NaN elsewhere.
+        widths: For delimited text, the number of fields in each line.
+        about: The format, encoding, separator or sheet, to tell the user.
+    """
+
+    cells: Cells
+    native: Floats | None = None
+    widths: Floats | None = None
+    about: dict[str, str] = field(default_factory=dict)
+
+
+def check_cells(rows: int, columns: int) -> None:
+    if rows * columns > MOST_CELLS:
+        raise InputError(
+            f"the table spans {rows:,} rows by {columns:,} columns, over the limit of "
+            f"{MOST_CELLS:,} cells."
+        )
+
+
+def from_text_rows(rows: Iterable[list[str]], about: dict[str, str]) -> Grid:
+    """Pack rows of any length, a block at a time, so that few Python strings live at once."""
+    blocks, widths = [], []
+    widest, remaining = 1, iter(rows)
+    while block := list(islice(remaining, 20_000)):
+        widths += (lengths := [len(row) for row in block])
+        widest = max(widest, *lengths)
+        check_cells(len(widths), widest)
+        if min(lengths) < widest:
+            block = [row + [""] * (widest - len(row)) for row in block]
+        blocks.append(np.strings.strip(np.array(block, dtype=TEXT)))
+    cells = np.zeros((len(widths), widest), dtype=TEXT)
+    for index in reversed(range(len(blocks))):
+        packed = blocks.pop()
+        cells[20_000 * index : 20_000 * index + len(packed), : packed.shape[1]] = packed
+    return Grid(cells, widths=np.array(widths, float), about=about)
+
+
+def _is_native(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+
+
+def _spell(value: Any) -> str:
+    if _is_native(value):
+        return "" if np.isnan(value) else f"{value:.15g}"
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value).strip()
+
+
+def from_values(rows: Sequence[Sequence[Any]], about: dict[str, str]) -> Grid:
+    """The grid of a sheet or a DataFrame, whose cells have types."""
+    if not rows or not rows[0]:
+        return Grid(np.zeros((0, 1), dtype=TEXT), about=about)
+    cells = np.array([[_spell(value) for value in row] for row in rows], dtype=TEXT)
+    native = np.array([[v if _is_native(v) else np.nan for v in row] for row in rows], float)
+    return Grid(cells, native, about=about)
+
+
+def from_frame(frame: pd.DataFrame) -> Grid:
+    """A DataFrame, with its column names as the header. A named or dated index is a column."""
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        names = [name or "time" for name in frame.index.names]
+        frame = frame.reset_index(names=names, drop=any(name in frame for name in names))
+    rows = frame.astype(object).to_numpy().tolist()
+    if not all(isinstance(name, int) for name in frame.columns):
+        header = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+        rows.insert(0, header)
+    return from_values(rows, {"format": "DataFrame"})

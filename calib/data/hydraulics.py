@@ -1,0 +1,187 @@
+"""From what was measured, in SI, to Re and λ."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.data.options import DataOptions
+from calib.data.units import positive_quantity
+from calib.data.vocabulary import ROLES
+from calib.data.water import water
+from calib.errors import InputError
+from calib.laws.law import Floats
+from calib.predict.regimes import GRAVITY
+
+NEGATIVE_LOSS = "the loss is zero or negative"
+_STATED = {
+    "diameter": "200 mm",
+    "length": "850 m",
+    "temperature": "10 degC",
+    "density": "870 kg/m3",
+    "viscosity": "32 cSt",
+    "k_r": "0.4 mm",
+}
+
+
+@dataclass(frozen=True)
+class Value:
+    """A column or a flag, in SI."""
+
+    si: Floats
+    dimension: str = "ratio"
+
+
+@dataclass
+class Converted:
+    """Columns for `Measurements`, the rows that they show to be unusable, and notes."""
+
+    columns: dict[str, Floats] = field(default_factory=dict)
+    faults: list[tuple[NDArray[np.bool_], str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def stated_values(options: DataOptions) -> dict[str, Value]:
+    """The quantities that came as flags."""
+    given: Mapping[str, Any] = options
+    values = {}
+    for role in _STATED:
+        if given.get(role) is not None:
+            flag = "--" + role.replace("_", "-")
+            number, dimension = positive_quantity(flag, given[role], *ROLES[role].dimensions)
+            values[role] = Value(np.asarray(number), dimension)
+    return values
+
+
+def fluid(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
+    """Density, if known, and kinematic viscosity: as stated, or else those of water."""
+    if "viscosity" in values:
+        density, viscosity = values.get("density"), values["viscosity"]
+        if viscosity.dimension == "kinematic viscosity":
+            return None if density is None else density.si, viscosity.si
+        known = _need(values, "density", "a dynamic viscosity").si
+        return known, viscosity.si / known
+    if "density" in values:
+        _need(values, "viscosity", "a fluid of stated density")
+    if "temperature" not in values:
+        raise InputError(
+            'the fluid is not known. For water add its temperature, as in --temperature "10 degC"; '
+            "for another fluid add --density and --viscosity."
+        )
+    kelvin = values["temperature"].si
+    density_of_water, viscosity_of_water = water(kelvin)
+    if np.isnan(density_of_water).all():
+        raise InputError(
+            f"the temperature, {np.nanmax(kelvin) - 273.15:.4g} °C, is outside 0–99.9 °C, where "
+            "water is liquid. Check its unit (a bare number in Python is in kelvin), or give "
+            "--density and --viscosity."
+        )
+    return density_of_water, viscosity_of_water
+
+
+def _need(values: Mapping[str, Value], role: str, purpose: str) -> Value:
+    if role not in values:
+        raise InputError(
+            f'{purpose} needs the {role}. Add it, as in --{role} "{_STATED[role]}", or as a column.'
+        )
+    return values[role]
+
+
+def convert(values: Mapping[str, Value], fanning: bool) -> Converted:
+    """Re and λ, and the rig's own quantities where there is a rig."""
+    out = Converted()
+    for role in ("diameter", "length", "density", "viscosity", "k_r", "reynolds"):
+        if role in values:
+            out.faults.append((values[role].si <= 0, f"{role} is not above zero"))
+    with np.errstate(all="ignore"):
+        if "diameter" in values:
+            out.columns["diameter"] = values["diameter"].si
+        if "k_r" in values:
+            diameter = _need(values, "diameter", "k_r").si
+            out.columns["relative_k_r"] = values["k_r"].si / diameter
+        friction = _stated_friction(values, fanning)
+        if "reynolds" in values:
+            out.columns["reynolds"] = values["reynolds"].si
+        elif "lg_reynolds" in values:
+            out.columns["reynolds"] = 10 ** values["lg_reynolds"].si
+        elif "flow" in values or "speed" in values:
+            _convert_rig(values, out, with_loss=friction is None)
+        if friction is not None:
+            out.columns["friction_factor"] = friction
+            out.faults.append((friction <= 0, "the friction factor is not above zero"))
+    for column in out.columns.values():
+        out.faults.append((~(np.abs(column) < 1e100), "a value is beyond any real one"))
+    return out
+
+
+def _stated_friction(values: Mapping[str, Value], fanning: bool) -> Floats | None:
+    factor = 4 if fanning else 1
+    if "fanning" in values:
+        return 4 * values["fanning"].si
+    for role, scale in (("friction_factor", factor), ("100_friction_factor", factor / 100)):
+        if role in values:
+            return scale * values[role].si
+        if f"lg_{role}" in values:
+            return scale * 10 ** values[f"lg_{role}"].si
+    if fanning:
+        raise InputError("--fanning is for a column of friction factors, and none is in use.")
+    return None
+
+
+def _convert_rig(values: Mapping[str, Value], out: Converted, with_loss: bool) -> None:
+    diameter = _need(values, "diameter", "a flow or a speed").si
+    area = np.pi / 4 * diameter**2
+    density, viscosity = fluid(values)
+    if "viscosity" not in values:
+        out.faults.append((np.isnan(viscosity), "the temperature is outside 0–99.9 °C"))
+        if viscosity.ndim == 0:
+            out.notes.append(f"Water: density {density:.5g} kg/m³, viscosity {viscosity:.4g} m²/s.")
+
+    def per_density(value: Value) -> Floats:
+        known = _need(values, "density", f"a {value.dimension}").si if density is None else density
+        return value.si / known
+
+    def head(role: str) -> Floats:
+        value = values[role]
+        return per_density(value) / GRAVITY if "pressure" in value.dimension else value.si
+
+    if "flow" in values:
+        rate = values["flow"]
+        flow = per_density(rate) if rate.dimension == "mass flow" else rate.si
+    else:
+        flow = values["speed"].si * area
+    speed = flow / area
+    out.faults.append((flow == 0, "no flow"))
+    out.columns["reynolds"] = np.abs(speed) * diameter / viscosity
+    if not with_loss:
+        return
+
+    if "gradient" in values:
+        length = values["length"].si if "length" in values else np.asarray(1.0)
+        loss = head("gradient") * length
+    else:
+        length = _need(values, "length", "a loss of head or pressure").si
+        loss = (
+            head("head_loss") if "head_loss" in values else head("pressure_1") - head("pressure_2")
+        )
+    if "pressure_1" in values:
+        if ("height_1" in values) != ("height_2" in values):
+            raise InputError(
+                'only one gauge has a height. Name the other, as in --column "z=height_2:m".'
+            )
+        if "height_1" in values:
+            loss = loss + values["height_1"].si - values["height_2"].si
+        else:
+            out.notes.append("The gauges have no heights, so they are taken to be level.")
+    elif (flow < 0).any() and not (loss < 0).any():
+        out.notes.append("No loss is negative, so with reverse flow it is taken as a magnitude.")
+        loss = loss * np.sign(flow)
+    out.faults.append((loss * np.sign(flow) <= 0, NEGATIVE_LOSS))
+    out.columns |= {"flow": flow, "head_loss": loss, "viscosity": viscosity}
+    if "length" in values:
+        out.columns["length"] = length
+    out.columns["friction_factor"] = (
+        2 * GRAVITY * diameter * loss / (length * speed * np.abs(speed))
+    )

@@ -1,0 +1,142 @@
+"""Measurements in SI, whatever they came from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from calib.errors import InputError
+from calib.laws.law import Floats
+
+KINDS = {
+    "measured": "experimental points",
+    "summary": "averages of experimental points",
+    "curve": "points sampled from an author's formula, not measurements",
+    "synthetic": "generated points, not measurements",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where measurements came from. `line_offset` turns a data row into a line of the file."""
+
+    name: str
+    kind: str
+    citation: str | None = None
+    sha256: str | None = None
+    line_offset: int | None = None
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Rows of measurements, with those that cannot be used kept beside the reason.
+
+    Attributes:
+        table: Always `row` (the data row, from 1), `reason` (empty where the row is usable) and
+            `friction_factor`, which for a rig is the whole loss expressed as λ. Where known:
+            `reynolds`, `diameter`, `relative_k_r` (k_r/D), `weight`, `series`, `time`, `flag`
+            (a doubt about a row that is kept), and a rig's signed `flow` and `head_loss`, with
+            `length` and `viscosity`.
+        labels: Text columns to group or select by, on the index of `table`.
+        reading: How a file was understood.
+        by_speed: The rig measured speed, not flow, which changes how the bore enters.
+        logged: The rows were taken one after another in time.
+        declared: The user said whether λ is Darcy's or Fanning's.
+    """
+
+    table: pd.DataFrame
+    source: Source
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    reading: dict[str, Any] = field(default_factory=dict)
+    by_speed: bool = False
+    logged: bool = False
+    declared: bool = True
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.table.columns
+
+    def __getitem__(self, column: str) -> Floats:
+        values: Floats = self.table[column].to_numpy(dtype=float)
+        return values
+
+    def take(self, rows: ArrayLike) -> Self:
+        """The rows that a mask or a list of positions picks."""
+        labels = self.labels.iloc[rows] if len(self.labels) else self.labels
+        return replace(self, table=self.table.iloc[rows], labels=labels)
+
+    def leave_out(self, mask: ArrayLike, reason: str) -> Self:
+        """Mark rows as unusable. A row keeps the first reason that it gets."""
+        if not np.any(mask):
+            return self
+        reasons = self.table["reason"]
+        return replace(
+            self, table=self.table.assign(reason=reasons.mask((reasons == "") & mask, reason))
+        )
+
+    def usable(self) -> Self:
+        """The rows that have no reason to be left out."""
+        keep = (self.table["reason"] == "").to_numpy()
+        return self if keep.all() else self.take(keep)
+
+    def left_out(self) -> list[dict[str, Any]]:
+        """The rows left out, gathered by reason."""
+        rows = self.table[self.table["reason"] != ""]
+        return [
+            {"reason": reason, "count": len(part), "rows": part["row"].tolist()}
+            for reason, part in rows.groupby("reason", sort=False)
+        ]
+
+    def label(self, name: str) -> pd.Series:
+        """The label column of that name."""
+        if name not in self.labels:
+            raise InputError(
+                f"{self.source.name} has no column {name!r} to group or select by. "
+                f"It has: {', '.join(self.labels) or 'none'}."
+            )
+        return self.labels[name]
+
+    def where(self, name: str, value: str) -> Self:
+        """The rows whose label has this value."""
+        label = self.label(name)
+        if not (label == value).any():
+            known = ", ".join(label[label != ""].unique()[:12])
+            raise InputError(f"{self.source.name}: no row has {name} = {value!r}. Found: {known}.")
+        return self.take((label == value).to_numpy())
+
+    def groups(self, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Self]]:
+        """Each combination of the labels, with its rows, in order of appearance."""
+        keys = pd.DataFrame({i: self.label(name) for i, name in enumerate(names)})
+        places = keys.groupby(list(keys), sort=False).indices
+        for key, rows in sorted(places.items(), key=lambda item: item[1][0]):
+            yield key if isinstance(key, tuple) else (key,), self.take(rows)
+
+
+def tabulate(**columns: Any) -> pd.DataFrame:
+    """A table for `Measurements`, with its rows numbered and all usable unless said otherwise."""
+    size = len(columns["friction_factor"])
+    return pd.DataFrame({"row": np.arange(1, size + 1), "reason": "", **columns})
+
+
+def name_rows(rows: Sequence[int], line_offset: int | None = None, most: int = 12) -> str:
+    """Such as "data rows 5, 12 (lines 6, 13)". Runs are joined, and a long list is cut short."""
+    ordered = np.unique(rows)
+    breaks = np.flatnonzero(np.diff(ordered) != 1)
+    runs = np.column_stack([ordered[np.r_[0, breaks + 1]], ordered[np.r_[breaks, -1]]])
+
+    def spell(noun: str, shift: int) -> str:
+        parts = [
+            f"{a}" if a == b else f"{a}{', ' if b == a + 1 else '–'}{b}"
+            for a, b in runs[:most] + shift
+        ]
+        return f"{noun}{'s' * (len(ordered) > 1)} {', '.join(parts)}"
+
+    text = spell("data row", 0)
+    if len(runs) > most:
+        return f"{text} and {np.sum(ordered > runs[most - 1, 1])} more"
+    return f"{text} ({spell('line', line_offset)})" if line_offset else text

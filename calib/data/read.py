@@ -1,0 +1,122 @@
+"""Measurements from a dataset's name, a file or a DataFrame."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from calib._files import PathLike
+from calib.data import grid
+from calib.data.cards import all_cards
+from calib.data.catalogue import load_dataset
+from calib.data.hydraulics import stated_values
+from calib.data.interpret import interpret
+from calib.data.layout import Table, find_table
+from calib.data.measurements import KINDS, Measurements, Source
+from calib.data.options import DataOptions
+from calib.data.text import read_text
+from calib.data.vocabulary import recognise
+from calib.errors import InputError
+
+Data: TypeAlias = PathLike | pd.DataFrame
+
+
+def read(data: Data, options: DataOptions, by: Sequence[str] = ()) -> Measurements:
+    """Read the data, keep the rows that `where` selects, and keep the labels named in `by`."""
+    where = options.get("where") or {}
+    if not isinstance(data, str | os.PathLike | pd.DataFrame):
+        raise InputError(
+            f"The data must be a name, a path or a DataFrame, not {type(data).__name__}."
+        )
+    if isinstance(data, str) and data in all_cards() and not Path(data).is_file():
+        measurements = _read_dataset(data, options)
+    else:
+        name = "the DataFrame" if isinstance(data, pd.DataFrame) else Path(data).name or str(data)
+        try:
+            measurements = _read_table(data, name, options, [*by, *where])
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    for column, value in where.items():
+        measurements = measurements.where(column, str(value))
+    return measurements
+
+
+def _read_dataset(name: str, options: DataOptions) -> Measurements:
+    measurements = load_dataset(name)
+    allowed = {"where"} | ({"diameter"} - set(measurements.table))
+    for key, value in options.items():
+        if key in DataOptions.__optional_keys__ - allowed and value not in (None, {}):
+            flag = "--column" if key == "columns" else "--" + key.replace("_", "-")
+            raise InputError(f"{flag} does not apply to the dataset {name}.")
+    stated = {role: float(value.si) for role, value in stated_values(options).items()}
+    return replace(measurements, table=measurements.table.assign(**stated))
+
+
+def _read_table(data: Data, name: str, options: DataOptions, labels: Sequence[str]) -> Measurements:
+    kind = options.get("kind") or "measured"
+    if kind not in KINDS:
+        raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
+    if isinstance(data, pd.DataFrame):
+        grids = [grid.from_frame(data)]
+        content = "\x1f".join(grids[0].cells.ravel().tolist()).encode()
+    else:
+        content = _read_bytes(Path(data))
+        grids = _read_grids(content, options)
+    digest = hashlib.sha256(content).hexdigest()
+    table = _choose_table(grids, [str(column) for column in options.get("columns") or {}])
+    offset = None if isinstance(data, pd.DataFrame) else table.line_offset
+    return interpret(table, Source(name, kind, None, digest, offset), options, labels)
+
+
+def _read_bytes(path: Path) -> bytes:
+    limit = f"over the limit of {grid.MOST_BYTES // 2**20} MB. Thin it, or split it by period."
+    try:
+        if (size := path.stat().st_size) > grid.MOST_BYTES:
+            raise InputError(f"the file has {size / 2**20:,.0f} MB, {limit}")
+        with path.open("rb") as stream:
+            content = stream.read(grid.MOST_BYTES + 1)  # a pipe does not declare its size
+    except FileNotFoundError:
+        raise InputError(
+            f"there is no file {path}, and no dataset of that name (see `calib datasets`)."
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    if len(content) > grid.MOST_BYTES:
+        raise InputError(f"the file is {limit}")
+    if not content.strip():
+        raise InputError("the file is empty.")
+    return content
+
+
+def _read_grids(content: bytes, options: DataOptions) -> list[grid.Grid]:
+    from calib.data.workbook import is_workbook, read_sheets  # openpyxl is slow to import
+
+    if is_workbook(content):
+        return read_sheets(content, options.get("sheet"))
+    if options.get("sheet") is not None:
+        raise InputError("--sheet is for workbooks, and this is text.")
+    return [read_text(content, options.get("encoding"))]
+
+
+def _choose_table(grids: Sequence[grid.Grid], named: Sequence[str]) -> Table:
+    """The one sheet that holds measurements. Between two, the user chooses."""
+    tables, errors = [], []
+    for sheet in grids:
+        try:
+            tables.append(find_table(sheet, named))
+        except InputError as error:
+            errors.append(error)
+    if not tables:
+        raise errors[0] if len(errors) == 1 else InputError("no sheet has a table of numbers.")
+    headed = [t for t in tables if sum(bool(recognise(h) or h in named) for h in t.headers) >= 2]
+    first, *others = headed or tables
+    if others:
+        names = [table.about["sheet"] for table in (first, *others)]
+        raise InputError(
+            f'the sheets {", ".join(names)} each hold a table. Choose one: --sheet "{names[0]}".'
+        )
+    return first

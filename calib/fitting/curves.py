@@ -1,0 +1,131 @@
+"""A calibration as points, curves and bands, ready to draw."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from calib.fitting.calibrate import Calibration
+from calib.fitting.model import Points
+from calib.fitting.profile import END
+from calib.laws import colebrook
+from calib.laws.law import TURBULENT_FROM, Floats
+
+_MOST_POINTS, _MOST_SERIES = 3000, 8
+
+
+@dataclass(frozen=True)
+class Series:
+    """One pipe's points and its fitted curve over `grid`.
+
+    `band` is the curve's 95% interval and `scatter_band` that of a new reading. `reference` is
+    the curve at other coefficients. Residuals are in per cent.
+    """
+
+    label: str
+    x: Floats
+    y: Floats
+    residual: Floats
+    outlier: NDArray[np.bool_]
+    grid: Floats
+    curve: Floats
+    band: Floats | None
+    scatter_band: Floats | None
+    reference: Floats | None
+
+
+@dataclass(frozen=True)
+class Chart:
+    """λ against "reynolds" or "diameter", or head loss against "flow". `unfitted` is (x, y)."""
+
+    axis: str
+    series: list[Series]
+    unfitted: tuple[Floats, Floats]
+
+
+def chart(
+    calibration: Calibration, reference: Mapping[str, float] | None = None, as_head: bool = False
+) -> Chart:
+    """A long log is thinned, and of many series a few are kept."""
+    model, known, data = calibration.model, calibration.known, calibration.data
+    at, used = model.points, (data.table["reason"] == "").to_numpy()
+    axis = "flow" if as_head else "reynolds" if "reynolds" in data else "diameter"
+    outlier = calibration.outliers[used]
+    residual = 100 * model.residuals(known.theta) / at.root_weight
+    margin = calibration.fit.to_dict()["uncertainty"]["scatter_margin"]
+
+    def place(points: Points, log_friction: Floats) -> tuple[Floats, Floats]:
+        scale = np.abs(points.head_per_friction) if as_head else 1.0
+        return np.abs(getattr(points, axis)), np.exp(log_friction) * scale
+
+    series = []
+    for label, rows in _split(calibration, axis):
+        along = model.on(_grid(at.take(rows), axis))
+        centre = along.predict(known.theta)
+        grid, curve = place(along.points, centre)
+        band = scatter_band = other = None
+        if known.draws is not None:
+            reach = np.quantile(along.predict(known.draws), (0.025, 0.975), axis=0) - centre
+            band = curve * np.exp(reach)
+            if margin:
+                scatter_band = curve * np.exp(np.hypot(reach, margin) * [[-1], [1]])
+        if reference:
+            published = replace(along, free=(), fixed=reference, tie=None)
+            other = place(along.points, published.predict(np.empty(0)))[1]
+        rows = np.union1d(rows[at.take(rows).spread(_MOST_POINTS)], rows[outlier[rows]][:100])
+        x, y = place(at.take(rows), at.observed[rows])
+        series.append(
+            Series(
+                label, x, y, residual[rows], outlier[rows], grid, curve, band, scatter_band, other
+            )
+        )
+    other_rows = data.take(np.flatnonzero(~used)[:_MOST_POINTS])
+    x, y = np.abs(other_rows[axis]), other_rows["head_loss" if as_head else "friction_factor"]
+    sound = (x > 0) & (other_rows["friction_factor"] > 0) & np.isfinite(x + y)
+    return Chart(axis, series, (x[sound], np.abs(y[sound])))
+
+
+def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.intp]]]:
+    at, table = calibration.model.points, calibration.data.usable().table
+    if "series" in table and axis != "diameter":
+        labels = table["series"]
+    elif axis != "diameter" and np.ptp(at.size) > 0 and "diameter" in table:
+        labels = (1000 * table["diameter"]).map("{:.4g} mm".format)
+    else:
+        return [("", np.arange(len(at)))]
+    codes, names = pd.factorize(labels)
+    shown = np.unique(np.linspace(0, len(names) - 1, _MOST_SERIES).round().astype(int))
+    return [(str(names[code]), np.flatnonzero(codes == code)) for code in shown]
+
+
+def _grid(at: Points, axis: str) -> Points:
+    """A smooth run of points across those given."""
+    if axis == "diameter":
+        diameters = np.geomspace(at.diameter.min() / 1.1, at.diameter.max() * 1.1, 80)
+        first = at.take(np.zeros(len(diameters), int))
+        return replace(first, diameter=diameters, size=first.size * diameters / first.diameter)
+    row = int(np.argsort(at.reynolds)[len(at) // 2])
+    reach = at.reynolds if axis == "reynolds" else at.reynolds[row] * np.abs(at.flow / at.flow[row])
+    return at.moved(
+        row, np.geomspace(max(reach.min() / 1.05, TURBULENT_FROM), reach.max() * 1.05, 150)
+    )
+
+
+def moody_lines(low: float, high: float) -> tuple[Floats, dict[float, Floats]]:
+    """Re, and Colebrook's λ along it for each k_e/D of a Moody chart."""
+    reynolds = np.geomspace(max(low, TURBULENT_FROM), high, 120)
+    roughness = (0.0, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05)
+    return reynolds, {value: colebrook(reynolds, value) for value in roughness}
+
+
+def profile_traces(calibration: Calibration) -> dict[str, tuple[Floats, Floats]]:
+    """For each free parameter, its values and the root of the rise in cost; 1 ends the interval."""
+    profile, traces = calibration.profile, {}
+    if profile and calibration.known.draws is not None:
+        for j, name in enumerate(calibration.model.names):
+            values, roots = profile.trace(j)
+            if np.ptp(profile.theta[j, :, END, j]) > 0:
+                traces[name] = values, np.abs(roots)
+    return traces

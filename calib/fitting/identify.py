@@ -1,0 +1,155 @@
+"""Which parameters the data leave open, why, and what would settle them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from calib.fitting.model import Model
+from calib.fitting.noise import NULL, Noise
+from calib.fitting.profile import Profile
+from calib.laws.law import TURBULENT_FROM, Floats
+
+_ENTANGLED = 0.99  # a correlation that inflates a standard error sevenfold
+
+
+@dataclass(frozen=True)
+class Open:
+    """Parameters that are undetermined together.
+
+    Attributes:
+        allowed: Parameter sets that all fit the data, spread along the members' profiles.
+        flat: At each of those, the projection on the directions that have no effect at all.
+    """
+
+    members: tuple[int, ...]
+    reason: str
+    allowed: Floats
+    flat: Floats
+
+    def separation(self, model: Model) -> Floats:
+        """At each of the model's points, how far apart the allowed fits are in ln λ.
+
+        It is zero where the point would leave the flat directions as flat as they are.
+        """
+        gap = np.ptp(model.predict(self.allowed), axis=0)
+        if np.abs(self.flat).max() < 1e-3:
+            return np.asarray(gap)
+        slopes = model.jacobian(self.allowed) * model.sizes(self.allowed)[:, None]
+        return np.asarray(gap * (np.abs(slopes @ self.flat).max(axis=(0, 2)) > 1e-3))
+
+
+def join(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def find_open(model: Model, theta: Floats, noise: Noise, profile: Profile) -> list[Open]:
+    """Look for directions without effect at the estimate and wherever else the data allow.
+
+    The estimate alone is not enough: noise can lodge it on a kink of the law, where the Jacobian
+    has full rank although an equally good fit lies on a plateau next to it.
+    """
+    count = len(theta)
+    sample = model.take(model.points.spread(400))
+    places = np.vstack([theta, profile.inside()])
+    slopes = sample.jacobian(places) * model.sizes(places)[:, None] / np.sqrt(len(sample.points))
+    slopes = np.pad(slopes, ((0, 0), (0, max(0, count - slopes.shape[1])), (0, 0)))
+    _, singular, axes = np.linalg.svd(slopes, full_matrices=False)
+    null = axes * (singular < NULL)[..., None]
+    involved = null.mT @ null  # at each place, the projection on the open directions
+    # A roughness too small to matter is bounded from above, which is not the same as unknown.
+    for j, free in enumerate(model.free):
+        if free.is_roughness and profile.closed(j, 1):
+            involved[involved[:, j, j] > 1 - 1e-6, j, j] = 0
+    links = (np.abs(involved) > 1e-3).any(axis=0)
+
+    exact = np.diag(links).copy()
+    if noise.known:
+        links |= _entangled(theta, noise, profile)
+        links |= np.diag([not (profile.closed(j, 0) or profile.closed(j, 1)) for j in range(count)])
+    found = []
+    labels = connected_components(links, directed=False)[1]
+    for label in np.unique(labels[links.any(axis=0)]):
+        members = tuple(int(j) for j in np.flatnonzero(labels == label))
+        if exact[list(members)].any():
+            reason = _reason(model, members, places, involved)
+        elif len(members) > 1:
+            reason = "they can't be told apart, since within the scatter one makes up for another."
+        else:
+            reason = f"every allowed value of {model.names[members[0]]} fits within the scatter."
+        along = 1 + np.arange(len(places) - 1).reshape(count, -1)[list(members)].ravel()
+        own = np.isin(np.arange(count), members)
+        found.append(Open(members, reason, places[along], involved[along] * own))
+    return found
+
+
+def _entangled(theta: Floats, noise: Noise, profile: Profile) -> np.typing.NDArray[np.bool_]:
+    """Pairs so closely correlated that the interval of one is open or wider than its value."""
+    unit = noise.gain @ noise.gain.T
+    spread = np.sqrt(np.outer(np.diag(unit), np.diag(unit)))
+    close = (np.abs(unit) > _ENTANGLED * spread) & ~np.eye(len(theta), dtype=bool)
+    vague = np.array(
+        [
+            not (profile.closed(j, 0) and profile.closed(j, 1))
+            or np.ptp(profile.ends(j)) > 2 * abs(theta[j])
+            for j in range(len(theta))
+        ]
+    )
+    return np.asarray(close & (vague[:, None] | vague))
+
+
+def _reason(model: Model, members: tuple[int, ...], places: Floats, involved: Floats) -> str:
+    names = [model.names[j] for j in members]
+    if len(model.points) < len(model.free):
+        return f"{len(model.free)} parameters cannot come from {len(model.points)} row(s)."
+    blocks = involved[:, list(members)][:, :, list(members)]
+    open_count = np.trace(blocks, axis1=1, axis2=2)
+    if open_count.max() > len(members) - 0.01:
+        return f"at these flows, λ need not depend on {' or '.join(names)} at all."
+    if len(members) == 2:
+        # Along the open direction d(ln x)/d(ln y) is −1 for a product and +1 for a ratio.
+        paired = (np.abs(open_count - 1) < 0.01) & (np.abs(blocks[:, 0, 1]) > 1e-3)
+        values, sizes = places[paired][:, members], model.sizes(places)[paired][:, members]
+        steps = blocks[paired, 0] * sizes
+        across, along = steps[:, 0] * values[:, 1], steps[:, 1] * values[:, 0]
+        for sign, noun, mark in ((-1, "product", "·"), (1, "ratio", "/")):
+            if paired.any() and np.mean(np.isclose(across, sign * along, 1e-3, 0)) > 0.5:
+                return f"the data determine only the {noun} {mark.join(names)}."
+    one_size = "diameter" in model.law.inputs and np.ptp(model.points.size) == 0
+    return (
+        f"{'at one diameter, ' * one_size}a change in one of them is undone exactly by the "
+        f"other{'s' * (len(names) > 2)}."
+    )
+
+
+def remedy(model: Model, group: Open, noise: Noise) -> str:
+    """The least extension of the data at which the fits that they allow would part ways."""
+    at, members = model.points, group.members
+    already = np.ptp(model.take(at.spread(50)).predict(group.allowed), axis=0).max()
+    clear = max(2 * already, 4 * (noise.scatter or 0.01), 0.01)
+    last = model.names[members[-1]]
+    otherwise = f"hold {'one' if len(members) > 1 else 'it'} at a known value (--fix {last}=VALUE)"
+    options = []
+    for row, end, words in (
+        (int(np.argmax(at.reynolds)), 1e8, "more"),
+        (int(np.argmin(at.reynolds)), TURBULENT_FROM, "less"),
+    ):
+        if "reynolds" in model.law.inputs or np.isfinite(at.flow[row]):
+            tried = at.moved(row, np.geomspace(at.reynolds[row], end, 40))
+            parted = group.separation(model.on(tried)) > clear
+            if parted.any():
+                reynolds = tried.reynolds[np.argmax(parted)]
+                flow = tried.flow[np.argmax(parted)]
+                as_flow = f" ({3600 * flow:.3g} m³/h)" if np.isfinite(flow) else ""
+                stretch = abs(np.log(reynolds / at.reynolds[row]))
+                options.append((stretch, f"at Re {reynolds:.2g}{as_flow} or {words}"))
+    if options:
+        return f"Measure {min(options)[1]}, or {otherwise}."
+    if "diameter" in model.law.inputs:
+        wider = model.on(at.moved(0, np.nan_to_num(at.reynolds[:1], nan=1e6), bore=2.0))
+        if group.separation(wider)[0] > clear:
+            return f"Measure a pipe of another diameter, or {otherwise}."
+    if model.law.roughness_ratio and not model.tie and last in model.law.freed_by_k_r:
+        return f"No measurement of λ helps. Give the geometric roughness (--k-r), or {otherwise}."
+    return f"No other flow in this pipe would settle it: {otherwise}."

@@ -1,0 +1,147 @@
+"""Least squares: lmfit for the estimate, and one vectorised solver for its many refits."""
+
+from itertools import product
+
+import lmfit
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.errors import InputError
+from calib.fitting.model import Model
+from calib.laws.law import Floats
+
+_CELLS_AT_ONCE = 200_000
+
+
+def estimate(model: Model, start: Floats | None = None) -> tuple[Floats, str]:
+    """The least-squares parameters, and the library that found them."""
+    if not model.free:
+        return np.empty(0), "none"
+    if (exact := _log_linear(model)) is not None:
+        return exact, "statsmodels"
+    start = best_start(model) if start is None else start
+    scale = model.sizes(start)  # lmfit sees numbers near 1, so the answer is the same in any unit
+    parameters = lmfit.Parameters()
+    for j, free in enumerate(model.free):
+        low, high = free.lower / scale[j], free.upper / scale[j]
+        parameters.add(f"x{j}", start[j] / scale[j], min=low, max=high)
+
+    def unpack(values: lmfit.Parameters) -> Floats:
+        theta = np.array([parameter.value for parameter in values.values()]) * scale
+        return np.asarray(np.clip(theta, model.lower, model.upper))
+
+    # lmfit's own errors are not used, and on a singular problem they take roots of negatives.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        result = lmfit.minimize(
+            lambda values: model.residuals(unpack(values)),
+            parameters,
+            method="least_squares",
+            max_nfev=400 * len(model.free),
+            ftol=1e-12,
+            xtol=1e-12,
+            gtol=1e-12,
+        )
+    # lmfit stays strictly inside the bounds, so an estimate on one has to be put there.
+    theta = min(start, unpack(result.params), key=lambda trial: float(cost(model, trial)))
+    least = cost(model, theta)
+    for j, free in enumerate(model.free):
+        for bound in (free.lower, free.upper):
+            near = abs(theta[j] - bound) < 1e-6 * free.scale
+            if near or (free.is_roughness and bound == 0):
+                trial = np.where(np.arange(len(theta)) == j, bound, theta)
+                theta = trial if cost(model, trial) <= least * (1 + 1e-9) + 1e-24 else theta
+    return theta, "lmfit"
+
+
+def cost(model: Model, theta: Floats) -> Floats:
+    """The sum of squared residuals."""
+    return np.asarray((model.residuals(theta) ** 2).sum(axis=-1))
+
+
+def best_start(model: Model) -> Floats:
+    """The best of the minima reached from every combination of the trial values."""
+    sample = model.take(model.points.spread(200))
+    starts = np.array(list(product(*(free.starts for free in model.free))))
+    theta, costs = refit(sample, starts, sample.points.observed)
+    if not np.isfinite(costs).any():
+        raise InputError(f"the law {model.law.name} gives no finite λ for these data.")
+    # Among equally good minima the first is taken, so that rounding does not choose.
+    best: Floats = theta[np.argmax(costs <= np.nanmin(costs) * (1 + 1e-7) + 1e-20)]
+    return best
+
+
+def _log_linear(model: Model) -> Floats | None:
+    """The power law is a straight line in ln λ and ln D, so regression solves it exactly."""
+    at = model.points
+    if model.law.name != "power" or model.names != ["k", "tau"] or model.fixed:
+        return None
+    if np.ptp(np.log(at.size)) < 1e-6:
+        return None
+    from statsmodels.regression.linear_model import WLS
+
+    design = np.column_stack([np.ones(len(at)), -np.log(1000 * at.size)])
+    log_k, tau = WLS(at.observed, design, weights=at.root_weight**2).fit().params
+    theta = np.array([np.exp(min(log_k, 700)), tau])
+    return theta if ((theta > model.lower) & (theta < model.upper)).all() else None
+
+
+def refit(
+    model: Model, starts: Floats, targets: Floats, held: NDArray[np.bool_] | None = None
+) -> tuple[Floats, Floats]:
+    """Many bounded fits at once: the parameters and the cost of each.
+
+    `starts` has a row for each fit; `targets`, which stand in for the observed ln λ, and `held`,
+    which marks parameters to leave as they start, broadcast against those rows.
+    """
+    rows = len(model.points)
+    targets = np.broadcast_to(targets, (len(starts), rows))
+    frozen = np.broadcast_to(False if held is None else held, starts.shape)
+    block = max(1, _CELLS_AT_ONCE // rows)
+    parts = [
+        _levenberg_marquardt(model, starts[part], targets[part], frozen[part])
+        for part in (slice(first, first + block) for first in range(0, len(starts), block))
+    ]
+    return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+
+
+def _levenberg_marquardt(
+    model: Model, starts: Floats, targets: Floats, held: NDArray[np.bool_]
+) -> tuple[Floats, Floats]:
+    lower, upper, weight = model.lower, model.upper, model.points.root_weight
+    theta = np.clip(starts, lower, upper)
+    if held.all():
+        return theta, (((targets - model.predict(theta)) * weight) ** 2).sum(axis=1)
+    eye = np.eye(theta.shape[1])
+    offsets = np.vstack([0 * eye[0], eye])
+
+    def linearise(at: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:
+        """The cost, Jᵀr and JᵀJ, for parameters measured in their own sizes."""
+        step = 1e-7 * model.sizes(at)
+        sign = np.where(at + step > upper, -1.0, 1.0)
+        predicted = model.predict(at[:, None] + (sign * step)[:, None] * offsets)
+        residual = (target - predicted[:, 0]) * weight
+        slopes = (predicted[:, 1:] - predicted[:, :1]) * (1e7 * sign[..., None] * weight)
+        return (residual**2).sum(1), (slopes @ residual[..., None])[..., 0], slopes @ slopes.mT
+
+    costs, gradient, normal = linearise(theta, targets)
+    damping = np.full(len(theta), 1e-5)
+    live = np.flatnonzero(np.isfinite(costs))
+    for _ in range(80):
+        at, pull = theta[live], gradient[live]
+        moves = ~(held[live] | ((at <= lower) & (pull < 0)) | ((at >= upper) & (pull > 0)))
+        system = normal[live] * (moves[:, :, None] & moves[:, None, :])
+        ridge = damping[live, None] * (np.diagonal(system, 0, 1, 2) + 1e-9 * len(weight))
+        step = np.linalg.solve(system + ridge[..., None] * eye, (pull * moves)[..., None])[..., 0]
+        going = (step * pull).sum(1) > 1e-11 * costs[live] + 1e-18
+        live, at, step = live[going], at[going], step[going]
+        if not live.size:
+            break
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 3, 1)
+        trial = np.clip(at + step * model.sizes(at), lower, upper)
+        new_costs, new_gradient, new_normal = linearise(trial, targets[live])
+        better = new_costs < costs[live]
+        won = live[better]
+        theta[won], costs[won] = trial[better], new_costs[better]
+        gradient[won], normal[won] = new_gradient[better], new_normal[better]
+        damping[live] = np.maximum(damping[live] * np.where(better, 0.2, 10), 1e-10)
+    return theta, costs

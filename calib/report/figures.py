@@ -1,0 +1,141 @@
+"""Measurements with their fitted curves."""
+
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from calib.fitting.curves import Chart, moody_lines
+from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis
+from calib.studies.study import Collapse
+
+_AXES = {
+    "reynolds": (1, "Reynolds number", "Friction factor λ"),
+    "diameter": (1000, "Diameter (mm)", "Friction factor λ"),
+    "flow": (3600, "Flow (m³/h)", "Head loss (m)"),
+}
+_GREY = "#444444"
+
+
+def draw_fits(
+    figure: Figure,
+    panels: Sequence[tuple[str, Chart]],
+    legend_title: str = "",
+    readings: bool = False,
+) -> None:
+    """Each chart above its residuals. With `readings`, also the band of a new reading."""
+    across = min(len(panels), 2)
+    down = -(-len(panels) // across)
+    figure.set_size_inches(WIDTH, 5.0 if len(panels) == 1 else 3.7 * down + 0.3)
+    cells = figure.add_gridspec(2 * down, across, height_ratios=[3, 1.1] * down)
+    for index, (title, chart) in enumerate(panels):
+        row, column = divmod(index, across)
+        top = figure.add_subplot(cells[2 * row, column])
+        bottom = figure.add_subplot(cells[2 * row + 1, column], sharex=top)
+        _draw_chart(top, bottom, chart, readings)
+        top.set_title(f"({'abcdefgh'[index]}) " * (len(panels) > 1) + literal(title))
+        if len(chart.series) > 1:
+            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(panels) == 1 else {}
+            top.legend(title=legend_title or None, labelspacing=0.25, handletextpad=0.1, **beside)
+
+    series = [one for _, chart in panels for one in chart.series]
+    colour = COLOURS[0] if len(series) == len(panels) else _GREY
+    keys = {
+        "law": Line2D([], [], color=colour),
+        "95% band of the curve": any(s.band is not None for s in series)
+        and Patch(color=colour, alpha=0.3, linewidth=0),
+        "of a new reading": readings
+        and any(s.scatter_band is not None for s in series)
+        and Patch(color=colour, alpha=0.1, linewidth=0),
+        "published coefficients": any(s.reference is not None for s in series)
+        and Line2D([], [], color=_GREY, linestyle="--", linewidth=0.8),
+        "outlier": any(s.outlier.any() for s in series)
+        and Line2D([], [], color="#c00000", marker="o", ms=8, fillstyle="none", linestyle=""),
+        "not fitted": readings
+        and any(len(chart.unfitted[0]) for _, chart in panels)
+        and Line2D([], [], color="#888888", marker="x", linestyle=""),
+    }
+    shown = {label: key for label, key in keys.items() if not isinstance(key, bool)}
+    labels = [
+        (
+            "fitted law"
+            if len(shown) > 1 and label == "law" and series[0].band is not None
+            else label
+        )
+        for label in shown
+    ]
+    figure.legend(shown.values(), labels, loc="outside lower center", ncols=len(shown))
+
+
+def _draw_chart(top: Axes, bottom: Axes, chart: Chart, readings: bool) -> None:
+    scale, x_label, y_label = _AXES[chart.axis]
+    for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
+        x, grid = scale * one.x, scale * one.grid
+        if readings and one.scatter_band is not None:
+            top.fill_between(grid, *one.scatter_band, color=colour, alpha=0.1, linewidth=0)
+        if one.band is not None:
+            top.fill_between(grid, *one.band, color=colour, alpha=0.3, linewidth=0)
+        if one.reference is not None:
+            top.plot(grid, one.reference, "--", color=_GREY, linewidth=0.8)
+        top.plot(grid, one.curve, color=colour)
+        for axes, y in ((top, one.y), (bottom, one.residual)):
+            size = 3.8 if len(x) < 300 else 1.5
+            axes.plot(
+                x, y, marker, color=colour, ms=size, fillstyle="none", label=literal(one.label)
+            )
+            axes.plot(x[one.outlier], y[one.outlier], "o", color="#c00000", ms=8, fillstyle="none")
+    if readings:
+        top.plot(scale * chart.unfitted[0], chart.unfitted[1], "x", color="#888888")
+    log_axis(top, "x")
+    log_axis(top, "y")
+    top.set_ylabel(y_label)
+    top.tick_params(labelbottom=False)
+    bottom.axhline(0, color=_GREY, linewidth=0.6)
+    reach = 1.15 * max(*map(abs, bottom.get_ylim()), 0.01)
+    bottom.set(xlabel=x_label, ylabel="Residual (%)", ylim=(-reach, reach))
+
+
+def draw_collapse(figure: Figure, collapse: Collapse, title: str) -> None:
+    axes = figure.add_subplot(title=title, xscale="log")
+    for (name, points), colour, marker in zip(
+        collapse.points.items(), COLOURS, MARKERS, strict=False
+    ):
+        axes.plot(*points, marker, color=colour, fillstyle="none", label=f"r/k = {name}")
+    limits = axes.get_xlim()
+    for (name, curve), dashes in zip(collapse.curves.items(), ("-", "--", ":"), strict=True):
+        axes.plot(*curve, dashes, color="black", label=name)
+    axes.set(
+        xlim=limits,
+        ylim=(0.8, 2.3),
+        xlabel=r"Roughness Reynolds number $k^+ = k_r u_*/\nu$",
+        ylabel=r"$1/\sqrt{\lambda} - 2\,\lg(r/k_r)$",
+    )
+    axes.legend(loc="lower right", ncols=2)
+
+
+def draw_moody(figure: Figure, chart: Chart, title: str) -> None:
+    axes = figure.add_subplot(title=literal(title))
+    least = min(chart.unfitted[0].min(initial=2500), *(one.x.min() for one in chart.series))
+    most = max(1e7, *(3 * one.x.max() for one in chart.series))
+    reynolds, lines = moody_lines(least, most)
+    for roughness, friction in lines.items():
+        axes.plot(reynolds, friction, color="#999999", linewidth=0.7)
+        if roughness != 1e-5:
+            label = f"{roughness:g}" if roughness else "smooth"
+            axes.annotate(
+                label, (most, friction[-1]), (3, 0), textcoords="offset points", va="center", size=7
+            )
+    laminar = [max(min(least, 800), 100), 2000]
+    axes.plot(laminar, [64 / re for re in laminar], color="#999999", linewidth=0.7)
+    for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
+        axes.plot(one.grid, one.curve, color=colour)
+        axes.plot(one.x, one.y, marker, color=colour, fillstyle="none", label=literal(one.label))
+    axes.plot(*chart.unfitted, "x", color="#888888")
+    axes.set(xlim=(laminar[0], most), xlabel=_AXES["reynolds"][1], ylabel=_AXES["reynolds"][2])
+    axes.set_title("$k_e/D$", loc="right", x=1.07)
+    log_axis(axes, "x")
+    log_axis(axes, "y")
+    if len(chart.series) > 1:
+        axes.legend(loc="lower left")

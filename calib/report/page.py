@@ -1,0 +1,75 @@
+"""A report as data, and its HTML and Markdown."""
+
+import base64
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from calib._version import __version__
+from calib.report.wording import Table
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A rendered figure. `name` is its file's, without the ending."""
+
+    name: str
+    caption: str
+    png: bytes
+    pdf: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Points:
+    """A list. Each item may have a heading and a link to a section."""
+
+    items: Sequence[tuple[str, str, str]]
+    warning: bool = False
+
+
+Block = str | Table | Picture | Points
+
+
+@dataclass(frozen=True)
+class Section:
+    key: str
+    title: str
+    blocks: Sequence[Block]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    lead: str
+    sections: Sequence[Section]
+
+
+def listed(texts: Sequence[str], warning: bool = False) -> list[Block]:
+    return [Points([("", text, "") for text in texts], warning)] if texts else []
+
+
+def _render(page: Page, template: str, escape: bool) -> str:
+    environment = Environment(
+        loader=PackageLoader("calib.report"),
+        autoescape=escape,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["md"] = lambda text: re.sub(r"([\\`*<|\[\]])", r"\\\1", text)
+    return environment.get_template(template).render(page=page, version=__version__)
+
+
+def to_html(page: Page) -> str:
+    """One self-contained page. All text is escaped."""
+    return _render(page, "page.html", escape=True)
+
+
+def to_markdown(page: Page) -> str:
+    """Markdown that takes its pictures from figures/."""
+    return _render(page, "page.md", escape=False)

@@ -1,0 +1,144 @@
+"""The report of `calib reproduce`."""
+
+from dataclasses import replace
+from functools import partial
+
+from calib.data.cards import HOW_TO_FETCH
+from calib.data.measurements import KINDS
+from calib.fitting.curves import Chart, chart
+from calib.report.figures import draw_collapse, draw_fits
+from calib.report.page import Block, Page, Picture, Points, Section, listed, to_html, to_markdown
+from calib.report.style import picture
+from calib.report.wording import Table, display_unit, error_text, interval_text, symbol, value_text
+from calib.studies.reproduce import Reproduction
+from calib.studies.study import Case, Study
+
+_SHOWN_WARNINGS = ("not_measured", "flagged_rows", "unidentified", "at_bound")
+
+
+def _published(case: Case, name: str) -> str:
+    factor = display_unit(name, case[name].unit)[0]
+    values = case.published.get(name, {})
+    return "; ".join(f"{factor * value:g} {words}".strip() for words, value in values.items())
+
+
+def headline_table(result: Reproduction) -> Table:
+    rows = [
+        [
+            symbol(case.fit.law, name),
+            case.label,
+            value_text(name, case[name]),
+            interval_text(name, case[name]),
+            _published(case, name) or "none",
+            case.fit.data["kind"],
+        ]
+        for case, name in result.headlines()
+    ]
+    return Table(["", "Pipe", "Recovered", "95% interval", "Published", "Data"], rows)
+
+
+def missing_line(result: Reproduction) -> str:
+    return f"To add the studies of {', '.join(result.missing)}, {HOW_TO_FETCH}."
+
+
+def report_files(result: Reproduction) -> dict[str, str | bytes]:
+    """The report's files, by their place under reports/."""
+    findings = Points([(study.title, study.finding, study.key) for study in result.studies])
+    kinds = "; ".join(f"{kind}: {meaning}" for kind, meaning in KINDS.items())
+    sections = [
+        Section(
+            "findings", "Findings", [findings, *([missing_line(result)] * bool(result.missing))]
+        ),
+        Section(
+            "coefficients",
+            "Recovered coefficients",
+            [
+                headline_table(result),
+                f"Kinds of data. {kinds.capitalize()}. Only the first two are evidence of a "
+                "formula's accuracy.",
+            ],
+        ),
+        *map(_study_section, result.studies),
+        Section("data", "Data", [_cards(result)]),
+    ]
+    page = Page(
+        "Published pipe-friction coefficients, re-derived",
+        "Each law is fitted by least squares in ln λ, with no starting guess. Ranges in brackets "
+        "are 95% profile intervals. Where we disagree with a paper, both values are shown.",
+        sections,
+    )
+    files: dict[str, str | bytes] = {"index.html": to_html(page), "README.md": to_markdown(page)}
+    for block in (block for section in sections for block in section.blocks):
+        if isinstance(block, Picture):
+            files[f"figures/{block.name}.png"] = block.png
+            files[f"figures/{block.name}.pdf"] = block.pdf or b""
+    return files
+
+
+def _cards(result: Reproduction) -> Points:
+    return Points(
+        [
+            (
+                f"{c.name} ({c.kind}, {c.rows} rows)",
+                " ".join([f"{c.citation}.", *c.notes, *c.errata]),
+                "",
+            )
+            for c in result.cards
+        ]
+    )
+
+
+def _chart(case: Case) -> Chart:
+    drawn = chart(case.calibration, case.reference)
+    # The panel's title already names the material.
+    table = case.calibration.data.table
+    prefix = f"{table['material'].iloc[0]} " if "material" in table else ""
+    series = [replace(one, label=one.label.removeprefix(prefix)) for one in drawn.series]
+    return replace(drawn, series=series)
+
+
+def _study_section(study: Study) -> Section:
+    drawn = [case for case in study.cases if case.drawn]
+    panels = [(f"{case.label} ({case.fit.data['kind']} data)", _chart(case)) for case in drawn]
+    sources = ", ".join(dict.fromkeys(case.fit.data["name"] for case in drawn))
+    caption = f"λ and the residual, 100 ln(λ/λ of the law). Data: {sources}."
+    draw = partial(draw_fits, panels=panels, legend_title=study.legend)
+    blocks: list[Block] = [
+        study.finding,
+        study.method,
+        picture(study.key, caption, draw, vector=True),
+    ]
+    if study.collapse:
+        caption = "In wall units the six pipes fall on one curve, which the laws try to follow."
+        title = f"sand ({drawn[0].fit.data['kind']} data)"
+        draw = partial(draw_collapse, collapse=study.collapse, title=title)
+        blocks.append(picture(f"{study.key}-collapse", caption, draw, vector=True))
+    notes = (w.message for case in drawn for w in case.fit.warnings if w.code in _SHOWN_WARNINGS)
+    return Section(
+        study.key, study.title, [*blocks, _case_table(study), *listed(list(dict.fromkeys(notes)))]
+    )
+
+
+def _case_table(study: Study) -> Table:
+    rows = []
+    for case in study.cases:
+        data, entries = case.fit.data, case.fit.to_dict()["parameters"]
+        count = f"{data['rows_used']}" + f" of {len(case.calibration.data)}" * bool(
+            data["rows_left_out"]
+        )
+        cells = [
+            [
+                symbol(case.fit.law, name),
+                value_text(name, estimate),
+                error_text(name, estimate.stderr, estimate.unit),
+                interval_text(name, estimate),
+                _published(case, name),
+            ]
+            for name, estimate in case.fit.parameters.items()
+            if "tie" not in entries[name] and estimate.status != "fixed"
+        ]
+        for index, row in enumerate(cells or [[""] * 5]):
+            rows.append([case.label, count, case.rms, *row] if index == 0 else ["", "", "", *row])
+    headers = ["Case", "Rows", "RMS", "", "Value", "Std. error", "95% interval", "Published"]
+    width = len(headers) if any(row[3] for row in rows) else 3
+    return Table(headers[:width], [row[:width] for row in rows], (1, 2))

@@ -1,0 +1,86 @@
+"""Profiles, correlations, and roughness by group and over time."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from calib.fitting.trend import Trend
+from calib.laws.law import Floats
+from calib.predict import Estimate, Fit
+from calib.report.style import COLOURS, WIDTH, literal
+from calib.report.wording import display_unit
+
+
+def _scale(name: str, unit: str) -> tuple[float, str]:
+    factor, label = display_unit(name, unit)
+    return factor, f"{name} ({label})" if label else name
+
+
+def _panels(figure: Figure, count: int) -> list[Axes]:
+    across = min(count, 3)
+    down = -(-count // across)
+    figure.set_size_inches(WIDTH, 2.5 * down)
+    panels = [figure.add_subplot(down, across, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.xaxis.set_major_locator(MaxNLocator(4 if across > 1 else 8))
+    return panels
+
+
+def draw_profiles(figure: Figure, fit: Fit, traces: Mapping[str, tuple[Floats, Floats]]) -> None:
+    for axes, (name, (values, roots)) in zip(
+        _panels(figure, len(traces)), traces.items(), strict=True
+    ):
+        factor, label = _scale(name, fit.parameters[name].unit)
+        axes.plot(factor * values, roots, "o-", color=COLOURS[0], ms=2.5)
+        axes.axhline(1, color="#444444", linestyle="--", linewidth=0.8)
+        axes.set(xlabel=label, ylim=(-0.05, 1.5), yticks=[0, 0.5, 1])
+    figure.axes[0].set_ylabel("Misfit (1 = the 95% limit)")
+
+
+def draw_correlations(figure: Figure, fit: Fit, names: Sequence[str], draws: Floats) -> None:
+    pairs = list(combinations(range(len(names)), 2))[:9]
+    for axes, (i, j) in zip(_panels(figure, len(pairs)), pairs, strict=True):
+        (fx, x_label), (fy, y_label) = (
+            _scale(names[k], fit.parameters[names[k]].unit) for k in (i, j)
+        )
+        axes.plot(fx * draws[:, i], fy * draws[:, j], ".", color=COLOURS[0], ms=2.5, alpha=0.5)
+        axes.set(xlabel=x_label, ylabel=y_label)
+
+
+def draw_groups(figure: Figure, name: str, estimates: Mapping[str, Estimate]) -> None:
+    figure.set_size_inches(WIDTH, 1.0 + 0.24 * len(estimates))
+    axes = figure.add_subplot()
+    for place, estimate in enumerate(estimates.values()):
+        factor, label = _scale(name, estimate.unit)
+        low, high = (estimate.value if end is None else end for end in estimate.interval)
+        axes.plot([factor * low, factor * high], [place, place], color=COLOURS[0])
+        axes.plot(factor * estimate.value, place, "o", color=COLOURS[0])
+    axes.set_yticks(range(len(estimates)), [literal(group) for group in estimates])
+    axes.set(xlabel=label, ylim=(len(estimates) - 0.5, -0.5))
+
+
+def draw_trend(figure: Figure, trend: Trend, title: str) -> None:
+    figure.set_size_inches(WIDTH, 3.2)
+    axes = figure.add_subplot(title=literal(title))
+    factor, label = _scale(trend.parameter, trend.unit)
+    dates = np.datetime64("1970-01-01T00") + ((np.array(trend.years) - 1970) * 8765.82).astype(
+        "m8[h]"
+    )
+    band, limits = factor * np.array(trend.band).T, factor * np.array(trend.limits).T
+    axes.fill_between(dates, *band, color=COLOURS[1], alpha=0.2, linewidth=0)
+    axes.plot(dates, band.mean(axis=0), color=COLOURS[1], label="trend, with its 95% band")
+    axes.vlines(dates, *limits, color=COLOURS[0])
+    axes.plot(
+        dates,
+        factor * np.array(trend.values),
+        "o",
+        color=COLOURS[0],
+        label="period, with its 95% interval",
+    )
+    axes.set_ylabel(label)
+    axes.legend()
+    figure.autofmt_xdate()

@@ -1,0 +1,1 @@
+"""Re-derivation of published results. Reached through `calib reproduce`."""

@@ -1,0 +1,101 @@
+"""The coefficient sets of the source papers, as printed, each as a fit."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from calib._files import shipped
+from calib.fitting.record import fixed_entry, heading
+from calib.laws import get_law
+from calib.laws.snip import VISCOSITY
+from calib.predict import Fit
+
+USED_FROM_SPEED = 1.2  # m/s at 10 °C: where the standard changes formula for used pipes
+TSAGI = {"k_e": 5.8e-3, "alpha": 1.25, "sigma": 7.5}
+_SNIP_NAMES = {
+    "new steel (unlined or bitumen)": "new-steel",
+    "new cast iron (unlined or bitumen)": "new-cast-iron",
+    "used steel and cast iron v<1.2 m/s": "used-slow",
+    "used steel and cast iron v>=1.2 m/s": "used-fast",
+    "asbestos cement": "asbestos-cement",
+    "reinforced concrete vibro-hydro-pressed": "concrete-pressed",
+    "reinforced concrete centrifuged": "concrete-centrifuged",
+    "steel/cast iron with centrifuged plastic or polymer-cement lining": "lined-polymer",
+    "steel/cast iron with sprayed and smoothed cement-sand lining": "lined-cement-sprayed",
+    "steel/cast iron with centrifuged cement-sand lining": "lined-cement-centrifuged",
+    "plastic": "plastic",
+    "glass": "glass",
+}
+
+
+def _table(name: str) -> list[dict[str, float]]:
+    table = pd.read_csv(shipped("datasets") / "published" / f"{name}.csv")
+    rows: list[dict[str, float]] = table.to_dict("records")
+    return rows
+
+
+def snip_rows() -> dict[str, tuple[str, dict[str, float]]]:
+    """Each row of the standard: its wording and its coefficients."""
+    return {
+        _SNIP_NAMES[str(row["pipe"])]: (
+            str(row["pipe"]),
+            {"a0": row["A0"], "a1": row["A1_x1000"] / 1000, "c": row["C"], "m": row["m"]},
+        )
+        for row in _table("snip_2_04_02_84")
+    }
+
+
+def _published(
+    law_name: str,
+    description: str,
+    values: Mapping[str, float],
+    length_unit: str = "m",
+    **ranges: list[float | None],
+) -> Fit:
+    law = get_law(law_name)
+    entries = {
+        p.name: fixed_entry(float(f"{values[p.name]:.12g}"), length_unit if p.relative else p.unit)
+        for p in law.parameters
+    }
+    return Fit(
+        {
+            **heading(law.name),
+            "description": description,
+            "parameters": entries,
+            "metrics": {},
+            "range": {"reynolds": [law.reynolds_range[0], None], **ranges},
+            "data": {"name": description, "kind": "published", "citation": law.citation},
+            "warnings": [],
+        }
+    )
+
+
+def published_fits() -> dict[str, Fit]:
+    """Every published set, by its shipped name."""
+    fits = {}
+    for row in _table("tepaks_table2"):
+        values = {"delta": row["delta_mm"] / 1000, "a": row["a"], "m": row["m"]}
+        words = f"Tepaks' table 2: {str(row['material']).replace('-', ' ')}"
+        fits[f"tepaks-1958/{row['material']}"] = _published("tepaks", words, values)
+    for row in _table("kyiv_coefficients"):
+        values = {name.lower(): value for name, value in row.items()} | {"n_q": row["N"]}
+        words = f"Kyiv tables 1 and 2: {str(row['material']).replace('-', ' ')}"
+        fits[f"kyiv/{row['material']}"] = _published("kyiv", words, values)
+    switch = round(USED_FROM_SPEED / VISCOSITY, 0)
+    speeds: dict[str, list[float | None]] = {
+        "used-slow": [None, switch],
+        "used-fast": [switch, None],
+    }
+    for name, (words, values) in snip_rows().items():
+        limit = {"reynolds_per_diameter": speeds[name]} if name in speeds else {}
+        fits[f"snip/{name}"] = _published("shevelev", f"SNiP: {words}", values, "m", **limit)
+    sand = {"k_e": 9.85e-4, "alpha": 1.0, "sigma": 7.5}
+    for name, words, values, unit in (
+        ("sand", "sand of any grain size k_r", {**sand, "k_e": 1.0}, "k_r"),
+        ("nikuradse-507", "Nikuradse's pipe of r/k = 507 (fig. 1)", sand, "D"),
+        ("tsagi", "the TsAGI pipe (fig. 2)", TSAGI, "D"),
+    ):
+        fits[f"mikhailov-2001/{name}"] = _published(
+            "mikhailov", f"Mikhailov: {words}", values, unit
+        )
+    return fits

@@ -1,0 +1,64 @@
+"""Run every study that the datasets at hand allow."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from calib.data.cards import Card, all_cards
+from calib.predict import Fit
+from calib.studies import sand, shevelev, single_pipes
+from calib.studies.published import published_fits
+from calib.studies.study import Case, Study
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """The studies, every fit by its shipped name, and the datasets used and missing."""
+
+    studies: list[Study]
+    fits: dict[str, Fit]
+    cards: list[Card]
+    missing: list[str]
+
+    def headlines(self) -> Iterator[tuple[Case, str]]:
+        """Each recovered coefficient: its case and its name."""
+        for study in self.studies:
+            for case in study.cases:
+                yield from ((case, name) for name in case.published if case.headline)
+
+
+def reproduce() -> Reproduction:
+    cards = {name: card for name, card in all_cards().items() if card.at_hand}
+    published = published_fits()
+    points = sand.from_points(published) if "nikuradse" in cards else None
+    rough = [name for name in ("superpipe-honed", "superpipe-steel") if name in cards]
+    smooth = [
+        name for name in ("oregon-smooth", "superpipe-smooth", "stanton-pannell") if name in cards
+    ]
+    possible = [
+        points,
+        sand.from_summary(published, points),
+        shevelev.roughness(published),
+        shevelev.power_law(published),
+        shevelev.transition(published),
+        single_pipes.tsagi(published),
+        single_pipes.superpipe(rough) if rough else None,
+        single_pipes.smooth(smooth),
+    ]
+    studies = [study for study in possible if study]
+    ours = {
+        f"rederived/{case.name}": Fit(_described(case))
+        for study in studies
+        for case in study.cases
+        if case.name
+    }
+    missing = [name for name in all_cards() if name not in cards]
+    return Reproduction(studies, published | ours, list(cards.values()), missing)
+
+
+def _described(case: Case) -> dict[str, object]:
+    items = list(case.fit.to_dict().items())
+    after_law = 1 + [key for key, _ in items].index("law")
+    items.insert(
+        after_law, ("description", f"Re-derived from {case.fit.data['name']}: {case.label}")
+    )
+    return dict(items)

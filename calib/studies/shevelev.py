@@ -1,0 +1,90 @@
+"""Tepaks' and the Kyiv coefficients, all of which go back to Shevelev's experiments."""
+
+from collections.abc import Mapping
+
+from calib.data.catalogue import load_dataset
+from calib.predict import Fit
+from calib.studies.study import Case, Study, run, sole, values_of
+
+
+def _quadratic_cases(law: str, sources: Mapping[str, Fit], *names: str) -> list[Case]:
+    data, cases = load_dataset("shevelev-quadratic"), []
+    for material, source in sources.items():
+        values = {name: values_of(source)[name] for name in names}
+        calibration = run(data.where("material", material), law, where={"material": material})
+        name = f"shevelev-quadratic-{law}-{material}"
+        cases.append(
+            Case(material.replace("-", " "), name, calibration, sole(values, *names), values)
+        )
+    return cases
+
+
+def roughness(published: Mapping[str, Fit]) -> Study:
+    sources = {name: published[f"tepaks-1958/{name}"] for name in ("new-steel", "asbestos-cement")}
+    steel, cement = _quadratic_cases("rough", sources, "delta")
+    return Study(
+        "roughness",
+        "Tepaks' roughness Δ",
+        f"Shevelev's measurements give Δ = {steel.span('delta', 1000)} mm for new steel and "
+        f"{cement.span('delta', 1000)} mm for asbestos cement. Tepaks' values lie "
+        f"{steel.verdict('delta')} the first interval and {cement.verdict('delta')} the second.",
+        "Tepaks' eq. 5 is fitted to the quadratic-zone λ of his table 1, one point for each pipe. "
+        "The residuals rise with the diameter: as he notes, the larger pipes were rougher.",
+        [steel, cement],
+    )
+
+
+def power_law(published: Mapping[str, Fit]) -> Study:
+    sources = {
+        "new-steel": published["kyiv/steel"],
+        "asbestos-cement": published["kyiv/asbestos-cement"],
+    }
+    steel, cement = _quadratic_cases("power", sources, "k", "tau")
+    return Study(
+        "power-law",
+        "The Kyiv power law: k and τ",
+        f"For new steel, k = {steel.span('k')} and τ = {steel.span('tau')}; the published k lies "
+        f"{steel.verdict('k')} its interval, and τ {steel.verdict('tau')}. For asbestos cement, "
+        f"k = {cement.span('k')} and τ = {cement.span('tau')}; the published k lies "
+        f"{cement.verdict('k')}, and τ {cement.verdict('tau')}.",
+        "ln λ is regressed on ln D for the same ten pipes. The Kyiv paper does not list its "
+        "points, which may not be these. The asbestos-cement values lie so close to a power law "
+        "that they may have been smoothed, which would make their intervals too narrow.",
+        [steel, cement],
+    )
+
+
+def transition(published: Mapping[str, Fit]) -> Study:
+    data, cases = load_dataset("shevelev-curves"), []
+    for material, sources in {
+        "new-steel": {"": "new-steel"},
+        "asbestos-cement": {"": "asbestos-cement"},
+        "new-cast-iron": {"": "new-cast-iron"},
+        "used": {"cast iron": "used-cast-iron", "steel": "used-steel"},
+    }.items():
+        sets = {words: values_of(published[f"tepaks-1958/{n}"]) for words, n in sources.items()}
+        first = next(iter(sets.values()))
+        calibration = run(
+            data.where("material", material),
+            "tepaks",
+            fix={"delta": first["delta"]},
+            where={"material": material},
+        )
+        compared = {name: {words: s[name] for words, s in sets.items()} for name in ("a", "m")}
+        label = material.replace("-", " ").replace("used", "used pipes")
+        cases.append(
+            Case(label, f"shevelev-curves-tepaks-{material}", calibration, compared, first)
+        )
+    pairs = "; ".join(f"{c.label} {c['a'].value:#.3g}, {c['m'].value:.2f}" for c in cases)
+    return Study(
+        "transition",
+        "Tepaks' transition coefficients a and m",
+        "a and m come from Shevelev's curves, not his points, which could not be found. The "
+        f"curves give (a, m): {pairs}. Their intervals measure how two formulas differ, and are "
+        "no evidence about real pipes.",
+        "Tepaks' law is fitted to points sampled from Shevelev's design formulas, with Δ held as "
+        "published, since the transition zone sees only a and the product mΔ. Shevelev has one "
+        "formula for used steel and used cast iron, where Tepaks has two sets; the dashed curve "
+        "is that of cast iron.",
+        cases,
+    )

@@ -1,0 +1,97 @@
+"""What a study hands to the report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Unpack
+
+from calib.data.measurements import Measurements
+from calib.fitting.calibrate import Calibration, calibrate
+from calib.fitting.options import FitOptions
+from calib.laws import get_law
+from calib.laws.law import Floats
+from calib.predict import Estimate, Fit
+
+
+@dataclass(frozen=True)
+class Case:
+    """One fit of a study.
+
+    Attributes:
+        name: Its file under fits/rederived; None for a fit that is only a yardstick.
+        published: The source's value of each parameter to compare. Where the source has several,
+            each comes with a few words.
+        reference: All of the law's published coefficients, to draw beside the fitted curve.
+        headline: Whether it belongs in the table that `calib reproduce` prints.
+    """
+
+    label: str
+    name: str | None
+    calibration: Calibration
+    published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    reference: Mapping[str, float] | None = None
+    drawn: bool = True
+    headline: bool = True
+
+    @property
+    def fit(self) -> Fit:
+        return self.calibration.fit
+
+    def __getitem__(self, parameter: str) -> Estimate:
+        return self.fit.parameters[parameter]
+
+    @property
+    def rms(self) -> str:
+        return f"{self.fit.metrics['rms_percent']:.2f}%"
+
+    def agrees(self, parameter: str) -> bool:
+        """Whether a published value lies in our 95% interval."""
+        low, high = self[parameter].interval
+        return any(
+            (low is None or low <= value) and (high is None or value <= high)
+            for value in self.published[parameter].values()
+        )
+
+    def verdict(self, parameter: str) -> str:
+        return "inside" if self.agrees(parameter) else "outside"
+
+    def span(self, parameter: str, scale: float = 1.0, digits: int = 3) -> str:
+        """The estimate with its interval, for a sentence."""
+        value, low, high = (
+            "open" if x is None else f"{scale * x:#.{digits}g}"
+            for x in (self[parameter].value, *self[parameter].interval)
+        )
+        return f"{value} ({low} to {high})"
+
+
+@dataclass(frozen=True)
+class Collapse:
+    """1/√λ − 2 lg(r/k_r) against k⁺: the points of each series, and each law's curve."""
+
+    points: Mapping[str, tuple[Floats, Floats]]
+    curves: Mapping[str, tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True)
+class Study:
+    """One question, its fits, and what they show."""
+
+    key: str
+    title: str
+    finding: str
+    method: str
+    cases: Sequence[Case]
+    legend: str = ""
+    collapse: Collapse | None = None
+
+
+def run(data: Measurements, law: str, **options: Unpack[FitOptions]) -> Calibration:
+    return calibrate(data, get_law(law), options)
+
+
+def values_of(fit: Fit) -> dict[str, float]:
+    return {name: estimate.value for name, estimate in fit.parameters.items()}
+
+
+def sole(values: Mapping[str, float], *names: str) -> dict[str, dict[str, float]]:
+    """`Case.published` for parameters that have one published value each."""
+    return {name: {"": values[name]} for name in names}
