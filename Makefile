@@ -7,7 +7,7 @@ reproduce: .venv/installed
 	@$(BIN)/calib reproduce
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -188,9 +188,9 @@ def parse_quantity(flag: str, given: Quantity, *dimensions: str) -> tuple[float,
     match = re.fullmatch(r"([-+−]?[\d.,][\d.,\s']*(?:[eE][-+]?\d+)?)(?:/([1-9]\d*))?\s*(.*)", text)
     if not match:
         raise InputError(f'{flag} needs a number and a unit, such as "10 {example}", not {text!r}.')
-    number = parse_number(match[1], flag) / int(match[2] or 1)
     if match[2] and " " in match[1].strip():
         raise InputError(f"{flag}: write {text!r} as a decimal number.")
+    number = parse_number(match[1], flag) / int(match[2] or 1)
     if not match[3]:
         if dimensions[0] == "ratio":
             return number, "ratio"

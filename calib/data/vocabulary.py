@@ -48,7 +48,8 @@ ROLES = {
     "head_loss": Role(
         _HEAD,
         r"(friction )?(head|pressure) ?(loss(es)?|drop|difference)|differential pressure|loss"
-        r"|(потер[ия]|перепад|падение)( напора| давления)?|(втрат[иа]|перепад|падіння)( напору| тиску)?",
+        r"|(потер[ия]|перепад|падение)( напора| давления)?"
+        r"|(втрат[иа]|перепад|падіння)( напору| тиску)?",
         "h|h ?[flw]|(d|δ|∆|delta) ?[hpр]",
     ),
     "gradient": Role(

@@ -96,7 +96,8 @@ def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.in
     else:
         return [("", np.arange(len(at)))]
     codes, names = pd.factorize(labels)
-    shown = np.unique(np.linspace(0, len(names) - 1, _MOST_SERIES).round().astype(int))
+    by_size = np.argsort(at.size[np.unique(codes, return_index=True)[1]], kind="stable")
+    shown = by_size[np.unique(np.linspace(0, len(names) - 1, _MOST_SERIES).round().astype(int))]
     return [(str(names[code]), np.flatnonzero(codes == code)) for code in shown]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from calib.data.measurements import Measurements, name_rows
 from calib.fitting.identify import join, remedy
@@ -46,10 +47,8 @@ def about_parameters(model: Model, noise: Noise, known: Uncertainty) -> Iterator
         message = f"{names} {verb} undetermined: {group.reason} {remedy(model, group, noise)}"
         yield FitWarning("unidentified", message)
     for group in known.on_prior:
-        yield FitWarning(
-            "rests_on_prior",
-            f"The data leave {join([model.names[j] for j in group.members])} to the prior: {group.reason}",
-        )
+        names = join([model.names[j] for j in group.members])
+        yield FitWarning("rests_on_prior", f"The data leave {names} to the prior: {group.reason}")
     if known.convergence and not known.convergence["converged"]:
         yield FitWarning(
             "not_converged",
@@ -113,7 +112,7 @@ def about_errors(model: Model, noise: Noise, known: Uncertainty) -> Iterator[Fit
     if noise.series is not None and fitted:
         widening = np.sqrt(np.diag(noise.random)[fitted] / np.diag(noise.by_row)[fitted]).max()
         count = noise.series.max() + 1
-        if widening > 1.5:
+        if widening**2 > chdtri(count - 1, 0.01) / (count - 1):
             yield FitWarning(
                 "series_effects",
                 f"The {count} series disagree by more than their scatter. Standard errors are "

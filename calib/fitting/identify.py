@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtri
 
 from calib.fitting.model import Model
 from calib.fitting.noise import NULL, Noise
-from calib.fitting.profile import Profile
+from calib.fitting.options import LEVEL
+from calib.fitting.profile import END, Profile
+from calib.fitting.solver import cost, local_minima, refit
 from calib.laws.law import TURBULENT_FROM, Floats
 
 _ENTANGLED = 0.99  # a correlation that inflates a standard error sevenfold
@@ -52,7 +55,8 @@ def find_open(model: Model, theta: Floats, noise: Noise, profile: Profile) -> li
     """
     count = len(theta)
     sample = model.take(model.points.spread(400))
-    places = np.vstack([theta, profile.inside()])
+    allowed = _allowed(sample, theta, profile)
+    places = np.vstack([theta, *allowed, _rivals(model, sample, theta, profile)])
     slopes = sample.jacobian(places) * model.sizes(places)[:, None] / np.sqrt(len(sample.points))
     slopes = np.pad(slopes, ((0, 0), (0, max(0, count - slopes.shape[1])), (0, 0)))
     _, singular, axes = np.linalg.svd(slopes, full_matrices=False)
@@ -62,7 +66,12 @@ def find_open(model: Model, theta: Floats, noise: Noise, profile: Profile) -> li
     for j, free in enumerate(model.free):
         if free.is_roughness and profile.closed(j, 1):
             involved[involved[:, j, j] > 1 - 1e-6, j, j] = 0
-    links = (np.abs(involved) > 1e-3).any(axis=0)
+    # The simplest account of the data is the one with the most open directions. A parameter that
+    # it determines, and whose interval is narrow, is not undone by a sliver of plateau elsewhere.
+    openness = np.trace(involved, axis1=1, axis2=2)
+    simplest = np.diagonal(involved[openness > openness.max() - 0.5], 0, 1, 2)
+    doubtful = (simplest > 1e-3).any(axis=0) | _vague(theta, profile, 0.5)
+    links = (np.abs(involved) > 1e-3).any(axis=0) & doubtful & doubtful[:, None]
 
     exact = np.diag(links).copy()
     if noise.known:
@@ -78,24 +87,52 @@ def find_open(model: Model, theta: Floats, noise: Noise, profile: Profile) -> li
             reason = "they can't be told apart, since within the scatter one makes up for another."
         else:
             reason = f"every allowed value of {model.names[members[0]]} fits within the scatter."
-        along = 1 + np.arange(len(places) - 1).reshape(count, -1)[list(members)].ravel()
+        along = 1 + np.arange(allowed[..., 0].size).reshape(count, -1)[list(members)].ravel()
         own = np.isin(np.arange(count), members)
         found.append(Open(members, reason, places[along], involved[along] * own))
     return found
 
 
-def _entangled(theta: Floats, noise: Noise, profile: Profile) -> np.typing.NDArray[np.bool_]:
-    """Pairs so closely correlated that the interval of one is open or wider than its value."""
-    unit = noise.gain @ noise.gain.T
-    spread = np.sqrt(np.outer(np.diag(unit), np.diag(unit)))
-    close = (np.abs(unit) > _ENTANGLED * spread) & ~np.eye(len(theta), dtype=bool)
-    vague = np.array(
+def _allowed(sample: Model, theta: Floats, profile: Profile) -> Floats:
+    """For each parameter, fits along its profile, and two between that land on any plateau."""
+    count = len(theta)
+    between = theta + np.array([1 / 3, 2 / 3])[:, None] * (profile.theta[:, :, END, None] - theta)
+    held = np.repeat(np.eye(count, dtype=bool), 4, axis=0)
+    between = refit(sample, between.reshape(-1, count), sample.predict(theta), held)[0]
+    along = profile.theta[:, :, : END + 1].reshape(count, -1, count)
+    return np.concatenate([along, between.reshape(count, -1, count)], axis=1)
+
+
+def _rivals(model: Model, sample: Model, theta: Floats, profile: Profile) -> Floats:
+    """Other minima that fit as well as the data can tell, which no profile need pass through."""
+    if len(theta) == 1:
+        return np.empty((0, 1))
+    minima, least = local_minima(sample)[0], cost(model, theta)
+    minima = minima[
+        np.unique(np.round(minima / model.sizes(theta), 3), axis=0, return_index=True)[1]
+    ]
+    jointly = chdtri(len(theta), 1 - LEVEL) / chdtri(1, 1 - LEVEL)
+    limit = least + jointly * profile.rise.min()
+    return minima[[bool(cost(model, rival) <= limit) for rival in minima]]
+
+
+def _vague(theta: Floats, profile: Profile, width: float) -> np.typing.NDArray[np.bool_]:
+    """Whether each interval is open, or wider than so many times the estimate."""
+    return np.array(
         [
             not (profile.closed(j, 0) and profile.closed(j, 1))
-            or np.ptp(profile.ends(j)) > 2 * abs(theta[j])
+            or np.ptp(profile.ends(j)) > width * abs(theta[j])
             for j in range(len(theta))
         ]
     )
+
+
+def _entangled(theta: Floats, noise: Noise, profile: Profile) -> np.typing.NDArray[np.bool_]:
+    """Closely correlated pairs in which one has an open interval, or one wider than ±100%."""
+    unit = noise.gain @ noise.gain.T
+    spread = np.sqrt(np.outer(np.diag(unit), np.diag(unit)))
+    close = (np.abs(unit) > _ENTANGLED * spread) & ~np.eye(len(theta), dtype=bool)
+    vague = _vague(theta, profile, 2.0)
     return np.asarray(close & (vague[:, None] | vague))
 
 
@@ -116,7 +153,7 @@ def _reason(model: Model, members: tuple[int, ...], places: Floats, involved: Fl
         for sign, noun, mark in ((-1, "product", "·"), (1, "ratio", "/")):
             if paired.any() and np.mean(np.isclose(across, sign * along, 1e-3, 0)) > 0.5:
                 return f"the data determine only the {noun} {mark.join(names)}."
-    one_size = "diameter" in model.law.inputs and np.ptp(model.points.size) == 0
+    one_size = "diameter" in model.law.inputs and bool(np.ptp(model.points.size) == 0)
     return (
         f"{'at one diameter, ' * one_size}a change in one of them is undone exactly by the "
         f"other{'s' * (len(names) > 2)}."

@@ -73,7 +73,7 @@ def quantify(
             if status == "unidentified":
                 # A limit that arises only from a partner's arbitrary bound is no limit.
                 at = profile.theta[j, side, END]
-                capped = ((at == model.lower) | (at == model.upper)) & (at != 0)
+                capped = np.isclose(at, [model.lower, model.upper], 1e-3, 0).any(axis=0) & (at != 0)
                 sound = closed[j, side] and not capped[unknown].any()
                 interval[side] = float(ends[j, side]) if sound else None
             else:

@@ -155,7 +155,12 @@ class Model:
         step = 1e-5 * self.sizes(theta)
         centre = np.clip(theta, self.lower + 1.01 * step, self.upper - 1.01 * step)
         jacobian = np.empty((*theta.shape[:-1], len(self.points), len(self.free)))
+        middle = self.predict(centre)
         for j, unit in enumerate(np.eye(len(self.free))):
-            change = self.predict(centre + step * unit) - self.predict(centre - step * unit)
+            ahead = self.predict(centre + step * unit) - middle
+            behind = middle - self.predict(centre - step * unit)
+            # Where the law jumps, as Kyiv's does, the side without the jump gives the slope.
+            smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
+            change = np.where(np.abs(ahead - behind) > 1e-4, 2 * smaller, ahead + behind)
             jacobian[..., j] = change * self.points.root_weight / (2 * step[..., j, None])
         return jacobian

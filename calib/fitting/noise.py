@@ -111,15 +111,20 @@ def assess(model: Model, theta: Floats, data: Measurements, shared: Floats) -> N
     between, count = np.zeros((rank, rank)), 2
     if series is not None and spare:
         count = int(series.max()) + 1
-        between = _excess(_jackknife(residuals, basis, series), within)
+        inside, total, total_dof = _scatter_of_series(residuals, series, rank, variance)
         if not rho:
-            scatter, scatter_dof = _scatter_of_series(residuals, series, rank, variance)
+            scatter, scatter_dof = total, total_dof
+            # Where a series alone determines a direction, the jackknife is blind to it.
+            within = np.eye(rank) * (inside if count > rank else variance)
+        between = _excess(_jackknife(residuals, basis, series), within)
 
     moved = gain @ (basis.T @ shared)
     parts = [gain @ within @ gain.T, gain @ between @ gain.T, moved @ moved.T]
-    own, of_series, stated = (np.diag(part) for part in parts)
-    # Satterthwaite's degrees of freedom. A stated error is taken as exactly known.
-    doubt = own**2 / row_dof + of_series**2 / (count - 1)
+    own, of_series, stated = (np.maximum(np.diag(part), 0) for part in parts)
+    # Satterthwaite's degrees of freedom, with a stated error taken as exactly known. The series'
+    # share enters by its root, not its square: its estimate is too small just when the interval
+    # is. docs/coverage.md shows the result.
+    doubt = own**2 / row_dof + np.sqrt(of_series * (own + of_series) ** 3) / (count - 1)
     total = own + of_series + stated
     dof = np.divide(total**2, doubt, out=np.where(total > 0, 1e6, row_dof), where=doubt > 0)
     return Noise(
@@ -175,8 +180,8 @@ def _excess(larger: Floats, smaller: Floats) -> Floats:
 
 def _scatter_of_series(
     residuals: Floats, series: Indices, rank: int, variance: float
-) -> tuple[float, float]:
-    """The variance of a reading on a new pipe, and its degrees of freedom, by one-way analysis."""
+) -> tuple[float, float, float]:
+    """The variance within a series and on a new pipe, and the latter's degrees of freedom."""
     sizes = np.bincount(series)
     rows, count = len(residuals), len(sizes)
     means = np.bincount(series, residuals) / sizes
@@ -184,10 +189,11 @@ def _scatter_of_series(
     spare = max(count - min(rank, 1), 1)
     across = float(sizes @ means**2) / spare
     if across <= inside:
-        return variance, float(rows - rank)
+        return variance, variance, float(rows - rank)
     typical = (rows - float(sizes @ sizes) / rows) / (count - 1)
     first, second = across / typical, inside * (1 - 1 / typical)
-    return first + second, (first + second) ** 2 / (first**2 / spare + second**2 / (rows - count))
+    dof = (first + second) ** 2 / (first**2 / spare + second**2 / (rows - count))
+    return max(inside, _LEAST_SCATTER**2), first + second, dof
 
 
 def whiten(values: Floats, rho: float) -> Floats:

@@ -24,12 +24,14 @@ class Profile:
         theta: All parameters at each point.
         root: The root of the rise in cost there, where 1 ends the interval. It is short of its
             level where a bound was met first.
+        rise: For each parameter, the rise in cost that ends its interval.
         better: A fit that was met on the way and beats the estimate.
     """
 
     estimate: Floats
     theta: Floats
     root: Floats
+    rise: Floats
     better: Floats | None
 
     def ends(self, j: int) -> tuple[float, float]:
@@ -38,10 +40,6 @@ class Profile:
     def closed(self, j: int, side: int) -> bool:
         """Whether the data, rather than a bound, end the interval on this side."""
         return bool(self.root[j, side, END] > 0.99)
-
-    def inside(self) -> Floats:
-        """Every point that the data allow."""
-        return self.theta[:, :, : END + 1].reshape(-1, self.theta.shape[-1])
 
     def trace(self, j: int) -> tuple[Floats, Floats]:
         """The parameter's values in rising order, and the signed root at each."""
@@ -108,7 +106,7 @@ def profile(model: Model, theta: Floats, noise: Noise) -> Profile:
         reach[to] = near[to] + share * (far[to] - near[to])
     root[live] = np.where(np.isfinite(far[live]), level[live], root[live])
     shape = (count, 2, len(LEVELS))
-    return Profile(theta, found.reshape(*shape, count), root.reshape(shape), better)
+    return Profile(theta, found.reshape(*shape, count), root.reshape(shape), rise, better)
 
 
 def _best_refit(

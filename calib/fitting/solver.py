@@ -58,11 +58,14 @@ def cost(model: Model, theta: Floats) -> Floats:
     return np.asarray((model.residuals(theta) ** 2).sum(axis=-1))
 
 
-def best_start(model: Model) -> Floats:
-    """The best of the minima reached from every combination of the trial values."""
-    sample = model.take(model.points.spread(200))
+def local_minima(model: Model) -> tuple[Floats, Floats]:
+    """The minima reached from every combination of the trial values, and their costs."""
     starts = np.array(list(product(*(free.starts for free in model.free))))
-    theta, costs = refit(sample, starts, sample.points.observed)
+    return refit(model, starts, model.points.observed)
+
+
+def best_start(model: Model) -> Floats:
+    theta, costs = local_minima(model.take(model.points.spread(200)))
     if not np.isfinite(costs).any():
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.")
     # Among equally good minima the first is taken, so that rounding does not choose.

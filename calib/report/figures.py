@@ -1,6 +1,7 @@
 """Measurements with their fitted curves."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -37,13 +38,15 @@ def draw_fits(
         _draw_chart(top, bottom, chart, readings)
         top.set_title(f"({'abcdefgh'[index]}) " * (len(panels) > 1) + literal(title))
         if len(chart.series) > 1:
-            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(panels) == 1 else {}
-            top.legend(title=legend_title or None, labelspacing=0.25, handletextpad=0.1, **beside)
+            place: dict[str, Any] = {"ncols": 2, "columnspacing": 0.4, "fontsize": 7}
+            if len(panels) == 1:
+                place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            top.legend(title=legend_title or None, labelspacing=0.25, handletextpad=0.1, **place)
 
     series = [one for _, chart in panels for one in chart.series]
     colour = COLOURS[0] if len(series) == len(panels) else _GREY
     keys = {
-        "law": Line2D([], [], color=colour),
+        "law" if series[0].band is None else "fitted law": Line2D([], [], color=colour),
         "95% band of the curve": any(s.band is not None for s in series)
         and Patch(color=colour, alpha=0.3, linewidth=0),
         "of a new reading": readings
@@ -58,15 +61,7 @@ def draw_fits(
         and Line2D([], [], color="#888888", marker="x", linestyle=""),
     }
     shown = {label: key for label, key in keys.items() if not isinstance(key, bool)}
-    labels = [
-        (
-            "fitted law"
-            if len(shown) > 1 and label == "law" and series[0].band is not None
-            else label
-        )
-        for label in shown
-    ]
-    figure.legend(shown.values(), labels, loc="outside lower center", ncols=len(shown))
+    figure.legend(shown.values(), shown, loc="outside lower center", ncols=len(shown))
 
 
 def _draw_chart(top: Axes, bottom: Axes, chart: Chart, readings: bool) -> None:
@@ -103,12 +98,12 @@ def draw_collapse(figure: Figure, collapse: Collapse, title: str) -> None:
         collapse.points.items(), COLOURS, MARKERS, strict=False
     ):
         axes.plot(*points, marker, color=colour, fillstyle="none", label=f"r/k = {name}")
-    limits = axes.get_xlim()
+    across, up = axes.get_xlim(), axes.get_ylim()
     for (name, curve), dashes in zip(collapse.curves.items(), ("-", "--", ":"), strict=True):
         axes.plot(*curve, dashes, color="black", label=name)
     axes.set(
-        xlim=limits,
-        ylim=(0.8, 2.3),
+        xlim=across,
+        ylim=up,
         xlabel=r"Roughness Reynolds number $k^+ = k_r u_*/\nu$",
         ylabel=r"$1/\sqrt{\lambda} - 2\,\lg(r/k_r)$",
     )

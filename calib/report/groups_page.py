@@ -45,7 +45,10 @@ def groups_page(
         blocks: list[Block] = [practice[0], *practice[1]] if practice else []
         sections.append(Section(f"group-{number}", name, blocks + fit_pictures(calibration)))
     sections.append(data_section(data))
-    lead = f"Law {fitted[0][1].fit.law}, fitted to {len(fitted):,} of {len(groups):,} groups ({data.source.kind} data)."
+    lead = (
+        f"Law {fitted[0][1].fit.law}, fitted to {len(fitted):,} of {len(groups):,} groups "
+        f"({data.source.kind} data)."
+    )
     if len(fitted) > _MOST_DRAWN:
         lead += f" The first {_MOST_DRAWN} are drawn."
     return Page(f"Calibration of {data.source.name} by {' and '.join(by)}", lead, sections)

@@ -110,7 +110,7 @@ def _study_section(study: Study) -> Section:
     ]
     if study.collapse:
         caption = "In wall units the six pipes fall on one curve, which the laws try to follow."
-        title = f"sand ({drawn[0].fit.data['kind']} data)"
+        title = f"Nikuradse ({drawn[0].fit.data['kind']} data)"
         draw = partial(draw_collapse, collapse=study.collapse, title=title)
         blocks.append(picture(f"{study.key}-collapse", caption, draw, vector=True))
     notes = (w.message for case in drawn for w in case.fit.warnings if w.code in _SHOWN_WARNINGS)

@@ -64,13 +64,13 @@ def log_axis(axes: Axes, which: str) -> None:
     axis: Axis = getattr(axes, f"{which}axis")
     low, high = getattr(axes, f"get_{which}lim")()
     axis.set_minor_formatter(NullFormatter())
-    if high / low > (25 if high > 1e4 else 300):
+    if high / low > (60 if high > 1e4 else 300):
         return
-    if high / low < 3.5:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    if high / low < 5:
+        axis.set_major_locator(MaxNLocator(4 if high > 1e4 else 7, steps=[1, 2, 5, 10]))
         axis.set_minor_locator(NullLocator())
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high / low < 12 else (1, 2, 5)))
+        axis.set_major_locator(LogLocator(subs=(1, 3) if high > 1e4 else (1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(_tick))
 
 

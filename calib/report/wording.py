@@ -66,10 +66,12 @@ def interval_text(name: str, estimate: Estimate) -> str:
     low, high = (None if end is None else factor * end for end in estimate.interval)
     error = factor * estimate.stderr if estimate.stderr else None
     tail = f" {unit}" if estimate.status == "unidentified" and unit else ""
+    if (low is None or high is None or low == 0) and not error:
+        error = abs(high or low or 0) / 10 if estimate.status == "unidentified" else None
     if high is None:
-        return "" if low is None else f"at least {rounded(low, error or low / 10)}{tail}"
+        return "" if low is None else f"at least {rounded(low, error or abs(low))}{tail}"
     if not low and (low is None or estimate.value >= 0):
-        return f"at most {rounded(high, error or high / 10)}{tail}"
+        return f"at most {rounded(high, error or abs(high))}{tail}"
     start = low or 0.0
     error = error or (high - start) / 4
     return f"{rounded(start, error)} to {rounded(high, error)}{tail}"
@@ -90,11 +92,13 @@ def parameter_table(fit: Fit) -> Table:
 
 
 def summary(fit: Fit) -> str:
-    method = fit.to_dict()["uncertainty"]["method"]
+    uncertainty, rows = fit.to_dict()["uncertainty"], fit.data["rows_used"]
+    how = f"; {uncertainty['method']} intervals"
+    how += f", by {uncertainty['series']} series" if uncertainty["series"] else ""
     return (
-        f"Law {fit.law}, fitted to {fit.data['rows_used']:,} row{'s' * (fit.data['rows_used'] > 1)} of "
+        f"Law {fit.law}, fitted to {rows:,} row{'s' * (rows > 1)} of "
         f"{fit.data['name']} ({fit.data['kind']} data). RMS error {fit.metrics['rms_percent']:.2f}%"
-        f"{f'; {method} intervals' if fit.has_intervals else ''}."
+        f"{how if fit.has_intervals else ''}."
     )
 
 
@@ -105,7 +109,8 @@ def convergence(fit: Fit) -> list[str]:
     return [
         f"The sampler {'converged' if record['converged'] else 'did not converge'}: "
         f"{record['steps']:,} steps of {record['walkers']} walkers, autocorrelation time "
-        f"{record['autocorrelation_time']:.0f}, about {record['effective_draws']:,.0f} independent draws."
+        f"{record['autocorrelation_time']:.0f}, about {record['effective_draws']:,.0f} "
+        "independent draws."
     ]
 
 

@@ -29,14 +29,15 @@ def _measured(data: Measurements) -> tuple[Floats, Floats]:
 
 
 def _collapse(data: Measurements, published: float, fitted: float) -> Collapse:
-    reynolds, height = np.geomspace(4e3, 4e7, 300), 1e-3  # in wall units any height gives one curve
+    reynolds, height = np.geomspace(4e3, 1e8, 300), 1e-3  # in wall units any height gives one curve
     laws = {
         f"Mikhailov, σ = {fitted:.1f} (fitted)": mikhailov(reynolds, height, 1, fitted),
         f"Mikhailov, σ = {published:g} (published)": mikhailov(reynolds, height, 1, published),
         "Colebrook": colebrook(reynolds, height),
     }
+    series = sorted(data.groups(["series"]), key=lambda group: float(group[0][0]))
     return Collapse(
-        {name: _measured(part) for (name,), part in data.groups(["series"])},
+        {name: _measured(part) for (name,), part in series},
         {name: _wall_units(reynolds, friction, height) for name, friction in laws.items()},
     )
 
@@ -46,21 +47,21 @@ def _cases(data: Measurements, sand: Mapping[str, float]) -> list[Case]:
     fully_rough = data.leave_out(_measured(data)[0] <= _ROUGH_FROM, "k⁺ is at most 70")
     return [
         Case(
-            "sand, α held at 1",
+            "Nikuradse, α = 1",
             f"{name}-mikhailov-sigma",
             run(data, "mikhailov", fix={"alpha": 1}),
             sole(sand, "sigma"),
             sand,
         ),
         Case(
-            "sand, both free",
+            "Nikuradse, α free",
             f"{name}-mikhailov",
             run(data, "mikhailov"),
             sole(sand, "alpha", "sigma"),
             drawn=False,
         ),
         Case(
-            "sand, k⁺ > 70",
+            "Nikuradse, k⁺ > 70",
             f"{name}-rough",
             run(fully_rough, "rough"),
             {"delta": {"": DELTA_PER_K_E}},
@@ -84,8 +85,7 @@ def from_summary(published: Mapping[str, Fit], whole: Study | None) -> Study:
     return Study(
         "sand-summary",
         "Mikhailov's σ, from the summary of Nikuradse's pipes",
-        f"{opening}The summary of Nikuradse's points gives σ = {held.span('sigma')}; the "
-        f"published {sand['sigma']:g} lies {held.verdict('sigma')} the interval.",
+        f"{opening}The summary of Nikuradse's points gives σ = {held.judged('sigma')}.",
         "Each point is the mean of one series over a quarter-decade of Re, weighted by its count. "
         "The grain size k_r is known, so k_e = α·k_r, and α = 1 by Mikhailov's definition of sand. "
         "Errors are taken by series, since the points of one pipe share that pipe's errors.",
@@ -104,7 +104,7 @@ def from_points(published: Mapping[str, Fit]) -> Study:
     one, printed, commercial = (
         Case(label, None, calibration, compared, drawn=False, headline=False)
         for label, calibration, compared in (
-            ("r/k = 507 alone, α held at 1", plotted, sole(sand, "sigma")),
+            ("r/k = 507 alone, α = 1", plotted, sole(sand, "sigma")),
             ("Mikhailov as published", run(data, "mikhailov", fix=sand), {}),
             ("Colebrook, k_e = k_r", run(data, "colebrook", fix={"k_e": 1}), {}),
         )
@@ -114,10 +114,10 @@ def from_points(published: Mapping[str, Fit]) -> Study:
         "sand",
         "Mikhailov's σ, from Nikuradse's points",
         f"Nikuradse's data give σ ≈ {held['sigma'].value:.1f}, not the published "
-        f"{sand['sigma']:g}: the estimate is {held.span('sigma')}, and it cuts the RMS error from "
-        f"{printed.rms} to {held.rms} (Colebrook's law has {commercial.rms}). The one series that "
-        f"Mikhailov plots gives {one['sigma'].value:.1f}. In fully rough flow "
-        f"Δ/k_r = {rough.span('delta')}, against Tepaks' {DELTA_PER_K_E:g}.",
+        f"{sand['sigma']:g}: the estimate is {held.span('sigma', digits=4)}, and it cuts the "
+        f"RMS error from {printed.rms} to {held.rms} (Colebrook's law has {commercial.rms}). "
+        f"The one series that Mikhailov plots gives {one.span('sigma', digits=2)}. "
+        f"In fully rough flow Δ/k_r = {rough.span('delta')}, against Tepaks' {DELTA_PER_K_E:g}.",
         f"All {held.fit.data['rows_used']} points are fitted. The standard error of σ is "
         f"{held['sigma'].stderr:.2f} by series and {by_row:.2f} by row. With α free as well, the "
         f"RMS is {both.rms}, and {left_out_rms_percent(both.calibration):.2f}% when each series "

@@ -25,9 +25,8 @@ def roughness(published: Mapping[str, Fit]) -> Study:
     return Study(
         "roughness",
         "Tepaks' roughness Δ",
-        f"Shevelev's measurements give Δ = {steel.span('delta', 1000)} mm for new steel and "
-        f"{cement.span('delta', 1000)} mm for asbestos cement. Tepaks' values lie "
-        f"{steel.verdict('delta')} the first interval and {cement.verdict('delta')} the second.",
+        f"Shevelev's measurements give, for new steel, Δ = {steel.judged('delta', 1000, ' mm')}; "
+        f"and for asbestos cement, Δ = {cement.judged('delta', 1000, ' mm')}.",
         "Tepaks' eq. 5 is fitted to the quadratic-zone λ of his table 1, one point for each pipe. "
         "The residuals rise with the diameter: as he notes, the larger pipes were rougher.",
         [steel, cement],
@@ -43,10 +42,8 @@ def power_law(published: Mapping[str, Fit]) -> Study:
     return Study(
         "power-law",
         "The Kyiv power law: k and τ",
-        f"For new steel, k = {steel.span('k')} and τ = {steel.span('tau')}; the published k lies "
-        f"{steel.verdict('k')} its interval, and τ {steel.verdict('tau')}. For asbestos cement, "
-        f"k = {cement.span('k')} and τ = {cement.span('tau')}; the published k lies "
-        f"{cement.verdict('k')}, and τ {cement.verdict('tau')}.",
+        f"For new steel, k = {steel.judged('k')}, and τ = {steel.judged('tau')}. "
+        f"For asbestos cement, k = {cement.judged('k')}, and τ = {cement.judged('tau')}.",
         "ln λ is regressed on ln D for the same ten pipes. The Kyiv paper does not list its "
         "points, which may not be these. The asbestos-cement values lie so close to a power law "
         "that they may have been smoothed, which would make their intervals too narrow.",

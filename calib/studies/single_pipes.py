@@ -16,9 +16,9 @@ def tsagi(published: Mapping[str, Fit]) -> Study:
         "tsagi",
         "Recovery of α and σ from a synthetic stand-in for the TsAGI pipe",
         "The TsAGI set is a synthetic stand-in: the real points could not be found. The fit "
-        f"gives α = {case.span('alpha')} and σ = {case.span('sigma')}, with the planted α "
-        f"{case.verdict('alpha')} its interval and σ {case.verdict('sigma')}. This tests the "
-        "fitting and proves nothing about that pipe.",
+        f"gives α = {case.judged('alpha', source='planted')}, and "
+        f"σ = {case.judged('sigma', source='planted')}. This tests the fitting and proves nothing "
+        "about that pipe.",
         "The points are Mikhailov's own law at the constants that he gives, with 1% of seeded "
         "noise. k_r/D is known, so k_e = α·k_r and both α and σ can be fitted.",
         [case],
@@ -34,7 +34,7 @@ def superpipe(names: Sequence[str]) -> Study:
         cases.append(case)
         yardsticks.append(plain)
         sentences.append(
-            f"The {label} has α = {case.span('alpha', digits=2)}, with an RMS error of {case.rms} "
+            f"The {label} has α = {case.span('alpha')}, with an RMS error of {case.rms} "
             f"against {plain.rms} for Colebrook's law."
         )
     return Study(

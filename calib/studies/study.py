@@ -43,21 +43,21 @@ class Case:
     def rms(self) -> str:
         return f"{self.fit.metrics['rms_percent']:.2f}%"
 
-    def agrees(self, parameter: str) -> bool:
-        """Whether a published value lies in our 95% interval."""
-        low, high = self[parameter].interval
-        return any(
-            (low is None or low <= value) and (high is None or value <= high)
-            for value in self.published[parameter].values()
+    def judged(
+        self, parameter: str, scale: float = 1.0, unit: str = "", source: str = "published"
+    ) -> str:
+        """Such as "7.53 (7.12 to 7.95), which agrees with the published 7.5"."""
+        (value,), (low, high) = self.published[parameter].values(), self[parameter].interval
+        inside = (low is None or low <= value) and (high is None or value <= high)
+        verdict = "agrees with" if inside else "excludes"
+        return (
+            f"{self.span(parameter, scale)}{unit}, which {verdict} the {source} {scale * value:g}"
         )
-
-    def verdict(self, parameter: str) -> str:
-        return "inside" if self.agrees(parameter) else "outside"
 
     def span(self, parameter: str, scale: float = 1.0, digits: int = 3) -> str:
         """The estimate with its interval, for a sentence."""
         value, low, high = (
-            "open" if x is None else f"{scale * x:#.{digits}g}"
+            "open" if x is None else f"{scale * x:#.{digits}g}".rstrip(".")
             for x in (self[parameter].value, *self[parameter].interval)
         )
         return f"{value} ({low} to {high})"
