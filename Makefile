@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: reproduce test lint refresh
+.PHONY: reproduce test lint refresh coverage bench
 
 reproduce: .venv/installed
 	@$(BIN)/calib reproduce
@@ -19,6 +19,12 @@ lint: .venv/installed-lint
 refresh: .venv/installed
 	$(BIN)/python -m calib.studies.derived datasets
 	$(BIN)/calib reproduce --out .
+
+coverage: .venv/installed-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage --into docs/coverage.md
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks.large_file
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,6 @@
 """How often do the 95% intervals hold the planted truth? Run with `make coverage`."""
 
 import argparse
-import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -117,7 +116,7 @@ def main() -> None:
     methods = ["profile", *given.others]
     headers = ["Law", "Case", "Rows", "profile", "its curve", "its new reading", *given.others]
     lines = [f"| {' | '.join(headers)} |", "|---" * len(headers) + "|"]
-    with ProcessPoolExecutor(os.cpu_count()) as pool:
+    with ProcessPoolExecutor() as pool:
         for index in track(given.cases, "Cases", transient=True):
             arguments = repeat(index), range(given.trials), repeat(methods), repeat(given.seed)
             rates = pd.DataFrame(pool.map(trial, *arguments, chunksize=20)).mean()

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import pooch
-
 from calib._files import shipped
 from calib.errors import InputError
 
@@ -75,6 +73,8 @@ class Card:
 
 def cache_folder() -> Path:
     """Where downloads go: CALIB_CACHE_DIR, or the user's cache."""
+    import pooch  # slow to import, and a user's own file does not need it
+
     return Path(os.environ.get("CALIB_CACHE_DIR") or pooch.os_cache("pipecalib"))
 
 
@@ -97,6 +97,8 @@ def get_card(name: str) -> Card:
 
 def fetch(card: Card) -> list[Path]:
     """Download the card's files into the cache, unless good copies are at hand."""
+    import pooch
+
     pooch.get_logger().setLevel("WARNING")
     for file in card.files:
         if (path := file.find()) and file.matches(path):

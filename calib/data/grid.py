@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ MOST_BYTES = 200 * 2**20  # of a file, and of a workbook once unpacked
 MOST_CELLS = 30_000_000
 HEAD_ROWS = 200  # the table must start within these
 TEXT = np.dtypes.StringDType()
+_BLOCK = 500  # rows; more would wake the garbage collector
 
 
 @dataclass(frozen=True)
@@ -45,20 +46,21 @@ def check_cells(rows: int, columns: int) -> None:
 
 
 def from_text_rows(rows: Iterable[list[str]], about: dict[str, str]) -> Grid:
-    """Pack rows of any length, a block at a time, so that few Python strings live at once."""
+    """Pack rows of any length, a block at a time, so that few Python objects live at once."""
     blocks, widths = [], []
     widest, remaining = 1, iter(rows)
-    while block := list(islice(remaining, 20_000)):
-        widths += (lengths := [len(row) for row in block])
+    while block := list(islice(remaining, _BLOCK)):
+        widths += (lengths := list(map(len, block)))
         widest = max(widest, *lengths)
         check_cells(len(widths), widest)
         if min(lengths) < widest:
             block = [row + [""] * (widest - len(row)) for row in block]
-        blocks.append(np.strings.strip(np.array(block, dtype=TEXT)))
-    cells = np.zeros((len(widths), widest), dtype=TEXT)
-    for index in reversed(range(len(blocks))):
+        flat = list(map(str.strip, chain.from_iterable(block)))
+        blocks.append(np.array(flat, dtype=TEXT).reshape(-1, widest))
+    cells = np.zeros((len(widths), widest), dtype=TEXT, order="F")
+    for start in reversed(range(0, len(widths), _BLOCK)):
         packed = blocks.pop()
-        cells[20_000 * index : 20_000 * index + len(packed), : packed.shape[1]] = packed
+        cells[start : start + len(packed), : packed.shape[1]] = packed
     return Grid(cells, widths=np.array(widths, float), about=about)
 
 

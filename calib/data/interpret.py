@@ -39,7 +39,7 @@ def interpret(
     values = dict(stated)
     for role, column in numeric.items():
         found = numbers[role]
-        given = table.cells[reasons == "", column.index] != ""
+        given = (table.cells[:, column.index] != "")[reasons == ""]
         if role in _CONSTANTS and not labels and len(given) > 1 and given[0] and given.sum() == 1:
             found = np.full(len(found), found[reasons == ""][0])
             notes.append(f'"{table.title(column.index)}" has one value, taken for every row.')
@@ -48,7 +48,8 @@ def interpret(
         values[role] = Value(unit.to_si(found), unit.dimension) if unit else Value(found)
     converted = convert(values, bool(options.get("fanning")))
     for fault, reason in converted.faults:
-        reasons[(reasons == "") & fault] = reason
+        if fault.any():
+            reasons[(reasons == "") & fault] = reason
 
     size = len(reasons)
     frame = tabulate(
@@ -76,9 +77,7 @@ def interpret(
 
 
 def _series(cells: Cells) -> pd.Series:
-    """Text as a pandas column, in which equal cells share one string."""
-    shared: dict[str, str] = {}
-    return pd.Series([shared.setdefault(cell, cell) for cell in cells], dtype=object)
+    return pd.Series(cells.astype(object), dtype=object)
 
 
 def _read_numbers(
@@ -86,15 +85,18 @@ def _read_numbers(
 ) -> tuple[dict[str, Floats], list[str]]:
     if decimal not in _DECIMALS:
         raise InputError(f"--decimal is point or comma, not {decimal!r}.")
-    rows = np.flatnonzero(table.reasons == "")
-    native = table.native
+    is_open = table.reasons == ""
+    rows, native = np.flatnonzero(is_open), table.native
     parsed, notes = parse_columns(
         {
-            role: (table.cells[rows, c.index], None if native is None else native[rows, c.index])
+            role: (
+                table.cells[:, c.index][is_open],
+                None if native is None else native[rows, c.index],
+            )
             for role, c in columns.items()
         },
         _DECIMALS[decimal],
-        table.about.get("separator") != "semicolons",
+        table.about.get("separator"),
         lambda role, place: table.locate(columns[role].index, rows[place]),
     )
     numbers = {role: np.full(len(table.reasons), np.nan) for role in parsed}

@@ -107,7 +107,7 @@ def _mark_totals(cells: Cells, reasons: Cells) -> None:
     """Mark rows that a word labels as totals, and a first row that only numbers the columns."""
     seen = np.zeros(len(cells), bool)
     for column in cells.T:
-        wordy = (np.strings.lstrip(column, "0123456789+-.,:/eE ") != "") & ~seen
+        wordy = (column >= "A") & ~seen  # letters sort after digits and signs
         seen |= wordy  # only a row's first words label it; later ones are remarks
         totals = [word for word in set(column[wordy].tolist()) if _TOTAL.fullmatch(fold(word))]
         for word in totals:

@@ -31,6 +31,7 @@ _CLEAN = {
     mark: str.maketrans({mark: ".", "−": "-", "–": "-"} | dict.fromkeys(other + _SPACE[1:-1]))
     for mark, other in (".,", ",.")
 }
+_BLOCK = 32_768  # cells
 _WORD = {".": "point", ",": "comma"}
 
 
@@ -76,27 +77,44 @@ class _Survey:
         return np.asarray(np.abs(self.point - self.comma) > 0)
 
 
+def _plain(cells: Cells) -> tuple[Floats, NDArray[np.uint8], NDArray[np.bool_]]:
+    """Read digits with at most a minus and one mark, which are nearly all cells, as arrays.
+
+    Returns the value with the mark as decimal (NaN for any other cell), the mark's code or 0,
+    and whether the mark could be grouping thousands instead.
+    """
+    length = np.strings.str_len(cells)
+    width = int(min(length.max(initial=1), 24)) or 1
+    codes = cells.astype(f"U{width}").view(np.uint32).reshape(-1, width).clip(max=255)
+    places = np.ascontiguousarray(codes.astype(np.uint8).T)
+    minus = places[0] == ord("-")
+    mantissa = np.zeros(len(cells))
+    mark, digits, decimals = np.zeros((3, len(cells)), np.uint8)
+    for code in places:
+        digit = code - np.uint8(ord("0"))
+        is_digit = digit < 10
+        mantissa = np.where(is_digit, 10 * mantissa + digit, mantissa)
+        digits += is_digit
+        decimals += is_digit & (mark > 0)
+        mark = np.where((code == ord(".")) | (code == ord(",")), code, mark)
+    sound = (digits > 0) & (length == digits + minus + (mark > 0))
+    value = np.where(sound, np.where(minus, -mantissa, mantissa) / 10.0**decimals, np.nan)
+    # Three decimals, after one to three digits of which the first is not 0.
+    grouping = (decimals == 3) & (digits >= 4) & (digits <= 6) & (mantissa >= 10.0 ** (digits - 1))
+    return value, mark, grouping
+
+
 def _survey(cells: Cells, native: Floats | None) -> _Survey:
-    point = np.full(len(cells), np.nan) if native is None else native.copy()
-    comma = point.copy()
-    todo = np.isnan(point) & (cells != "")
-    # Plain digits with at most one mark are nearly all cells, and are converted as arrays.
-    for mark, own, other in ((".", point, comma), (",", comma, point)):
-        places = np.flatnonzero(todo)
-        text = cells[places]
-        digits = np.strings.replace(text, mark, "", 1)
-        plain = (np.strings.lstrip(digits, "0123456789") == "") & (digits != "")
-        places, text = places[plain], text[plain]
-        own[places] = (text if mark == "." else np.strings.replace(text, ",", ".")).astype(float)
-        at = np.strings.find(text, mark)
-        grouping = (at >= 1) & (at <= 3) & (np.strings.str_len(text) == at + 4)
-        grouping &= ~np.strings.startswith(text, "0")
-        other[places] = np.where(at < 0, own[places], np.nan)
-        other[places[grouping]] = np.round(1000 * own[places[grouping]])
-        todo[places] = False
+    blocks = [_plain(cells[start : start + _BLOCK]) for start in range(0, len(cells) or 1, _BLOCK)]
+    value, mark, grouping = map(np.concatenate, zip(*blocks, strict=True))
+    grouped = np.where(grouping, np.round(1000 * value), np.nan)
+    point, comma = (np.where(mark == ord(other), grouped, value) for other in ",.")
+    if native is not None:
+        point, comma = (np.where(np.isnan(native), read, native) for read in (point, comma))
+    todo = np.isnan(point) & np.isnan(comma) & (cells != "")
     for place, cell in zip(np.flatnonzero(todo), cells[todo].tolist(), strict=True):
-        found = readings(cell)
-        point[place], comma[place] = found.get(".", np.nan), found.get(",", np.nan)
+        values_by_mark = readings(cell)
+        point[place], comma[place] = (values_by_mark.get(mark, np.nan) for mark in ".,")
     for values in (point, comma):
         values[np.isinf(values)] = np.nan
     return _Survey(cells, point, comma)
@@ -105,7 +123,7 @@ def _survey(cells: Cells, native: Floats | None) -> _Survey:
 def parse_columns(
     columns: Mapping[str, tuple[Cells, Floats | None]],
     decimal: str | None,
-    point_is_usual: bool,
+    separator: str | None,
     locate: Callable[[str, int], str],
 ) -> tuple[dict[str, Floats], list[str]]:
     """Each column's numbers, NaN where a cell is none, and notes on how they were read.
@@ -128,7 +146,7 @@ def parse_columns(
                 )
         mark = decimal or "."
         if decimal is None and survey.doubtful.any():
-            settled, place = _settle(survey, shown, point_is_usual)
+            settled, place = _settle(survey, shown, separator)
             if settled is None:
                 low, high = sorted((survey.point[place], survey.comma[place]), key=abs)
                 raise InputError(
@@ -148,12 +166,16 @@ def parse_columns(
     return numbers, notes
 
 
-def _settle(survey: _Survey, shown: set[str], point_is_usual: bool) -> tuple[str | None, int]:
+def _settle(survey: _Survey, shown: set[str], separator: str | None) -> tuple[str | None, int]:
     """The mark that settles a column's doubtful cells, if any does, and a cell to name."""
     doubtful = survey.doubtful
     has = {mark: np.strings.find(survey.cells, mark) >= 0 for mark in ".,"}
     marks = survey.marks or shown
-    if not marks and point_is_usual and not has[","].any() and has["."][survey.cells != ""].all():
+    numeric = np.isfinite(survey.point) | np.isfinite(survey.comma)
+    # With no evidence either way, a point is decimal in a file of commas, and in a column that
+    # has one in every number, unless semicolons hint at a country of decimal commas.
+    usual = separator == "commas" or (separator != "semicolons" and has["."][numeric].all())
+    if not marks and usual and not has[","][numeric].any():
         marks = {"."}
     if len(marks) != 1:
         return None, int(np.argmax(doubtful))
@@ -162,6 +184,5 @@ def _settle(survey: _Survey, shown: set[str], point_is_usual: bool) -> tuple[str
     if not grouped.any():
         return mark, int(np.argmax(doubtful))
     # A lone 2,248 among 1.439 and 3.25 is as likely a slip of the finger as two thousand.
-    numeric = np.isfinite(survey.point) | np.isfinite(survey.comma)
     slip = (has[mark] & numeric).any() and not (has["."] & has[","] & numeric).any()
     return None if slip else mark, int(np.argmax(grouped))

@@ -20,6 +20,7 @@ from calib.data.measurements import KINDS, Measurements, Source
 from calib.data.options import DataOptions
 from calib.data.text import read_text
 from calib.data.vocabulary import recognise
+from calib.data.workbook import is_workbook, read_sheets
 from calib.errors import InputError
 
 Data: TypeAlias = PathLike | pd.DataFrame
@@ -93,8 +94,6 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _read_grids(content: bytes, options: DataOptions) -> list[grid.Grid]:
-    from calib.data.workbook import is_workbook, read_sheets  # openpyxl is slow to import
-
     if is_workbook(content):
         return read_sheets(content, options.get("sheet"))
     if options.get("sheet") is not None:

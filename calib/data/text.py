@@ -124,6 +124,8 @@ def _split(text: str, separator: str) -> Iterator[list[str]]:
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
     last = 0
     try:
+        if '"' not in text:  # then each line is a row
+            yield from reader
         for row in reader:
             if reader.line_num - last > 1:
                 if any(_holds_a_row(cell, separator) for cell in row):
@@ -135,7 +137,7 @@ def _split(text: str, separator: str) -> Iterator[list[str]]:
             last = reader.line_num
             yield row
     except csv.Error as error:
-        raise InputError(f"line {last + 1}: {error}.") from None
+        raise InputError(f"line {last + 1 if last else reader.line_num}: {error}.") from None
 
 
 def _holds_a_row(cell: str, separator: str) -> bool:

@@ -7,7 +7,6 @@ import zlib
 from typing import IO
 from xml.parsers import expat
 
-from openpyxl.utils import column_index_from_string
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, PasswordError
 
 from calib.data.grid import MOST_BYTES, Grid, check_cells, from_values
@@ -69,7 +68,11 @@ def _check_size(content: bytes) -> None:
                 for cell in _FILLED_CELL.finditer(unpacked):
                     rows = max(rows, int(cell[2]))
                     letters.add(cell[1])
-                check_cells(rows, max(column_index_from_string(x.decode()) for x in letters))
+                check_cells(rows, max(map(_column_number, letters)))
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 def _check_ods(stream: IO[bytes]) -> None:

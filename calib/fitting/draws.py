@@ -1,12 +1,11 @@
 """Parameter sets that stand for a fit's uncertainty, from which predictions take theirs."""
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.special import chdtri, ndtri, stdtrit
 from scipy.stats import qmc
 
 from calib.fitting.model import Model
-from calib.fitting.noise import Noise, left_out_changes, student, whiten
+from calib.fitting.noise import Noise, accumulate, left_out_changes, student, whiten
 from calib.fitting.profile import Profile
 from calib.fitting.solver import refit
 from calib.laws.law import Floats
@@ -87,7 +86,7 @@ def bootstrap_draws(model: Model, theta: Floats, noise: Noise, seed: int) -> Flo
         else:
             drawn = random.choice(pool, (count, rows))
             drawn[:, 1:] *= np.sqrt(1 - noise.rho**2)
-            drawn[:, noise.order] = lfilter([1.0], [1.0, -noise.rho], drawn, axis=1)
+            drawn[:, noise.order] = accumulate(drawn.T.copy(), noise.rho).T
         drawn *= np.sqrt(max(dof, 1) / random.chisquare(max(dof, 1), (count, 1)))
         return np.asarray(
             drawn + random.normal(size=(count, noise.shared.shape[1])) @ noise.shared.T

@@ -88,6 +88,7 @@ def find_open(model: Model, theta: Floats, noise: Noise, profile: Profile) -> li
         else:
             reason = f"every allowed value of {model.names[members[0]]} fits within the scatter."
         along = 1 + np.arange(allowed[..., 0].size).reshape(count, -1)[list(members)].ravel()
+        along = np.r_[along, 1 + allowed[..., 0].size : len(places)]  # and the rivals
         own = np.isin(np.arange(count), members)
         found.append(Open(members, reason, places[along], involved[along] * own))
     return found

@@ -1,7 +1,7 @@
 """A law and a rig, set against rows of data: ln λ as a function of the free parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -64,8 +64,11 @@ class Points:
         """At most so many rows, evenly through the diameters and flows, the extremes included."""
         if len(self) <= most:
             return np.arange(len(self))
-        order = np.lexsort((self.reynolds, self.size))
-        return np.asarray(order[np.linspace(0, len(self) - 1, most).round().astype(int)])
+        rows = np.arange(0, len(self), 1 + len(self) // 50_000)  # sorting a long log is slow
+        ends = [end(x) for end in (np.argmin, np.argmax) for x in (self.reynolds, self.size)]
+        rows = np.union1d(rows, ends)
+        order = rows[np.lexsort((self.reynolds[rows], self.size[rows]))]
+        return np.asarray(order[np.linspace(0, len(order) - 1, most).round().astype(int)])
 
     def moved(self, row: int, reynolds: Floats, bore: float = 1.0) -> Self:
         """One row's rig at other Reynolds numbers, and with its bore multiplied."""
@@ -93,6 +96,7 @@ class Model:
     units: Mapping[str, str]
     tie: Tie | None = None
     by_speed: bool = False
+    _last: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def names(self) -> list[str]:
@@ -147,8 +151,13 @@ class Model:
         return np.log(np.maximum(np.broadcast_to(friction, shape), 1e-12))
 
     def residuals(self, theta: Floats) -> Floats:
-        """ln(measured/predicted), weighted."""
-        return (self.points.observed - self.predict(theta)) * self.points.root_weight
+        """ln(measured/predicted), weighted. Many steps ask for the estimate's, so it is kept."""
+        key = repr(theta.shape).encode() + theta.tobytes()
+        if key not in self._last:
+            self._last.clear()
+            self._last[key] = (self.points.observed - self.predict(theta)) * self.points.root_weight
+            self._last[key].flags.writeable = False
+        return self._last[key]
 
     def jacobian(self, theta: Floats) -> Floats:
         """The weighted derivatives of `predict`, (..., rows, parameters), to about 1e-10."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.linalg import solve_banded
 from scipy.optimize import minimize_scalar
-from scipy.signal import lfilter
 from scipy.special import stdtrit
 
 from calib.data.measurements import Measurements
@@ -99,7 +99,7 @@ def assess(model: Model, theta: Floats, data: Measurements, shared: Floats) -> N
         rho, marginal = _autocorrelation(residuals[order], basis[order], labels, data.logged)
     if rho:
         ordered = basis[order]
-        forward = ordered.T @ lfilter([1.0], [1.0, -rho], ordered, axis=0)
+        forward = ordered.T @ accumulate(ordered, rho)
         within = marginal * (forward + forward.T - np.eye(rank))
         # Both from the sampling variance of rho, which the two variances depend on.
         row_dof = max(spare * (1 - rho) / (3 + rho), 2.0)
@@ -194,6 +194,12 @@ def _scatter_of_series(
     first, second = across / typical, inside * (1 - 1 / typical)
     dof = (first + second) ** 2 / (first**2 / spare + second**2 / (rows - count))
     return max(inside, _LEAST_SCATTER**2), first + second, dof
+
+
+def accumulate(values: Floats, rho: float) -> Floats:
+    """Rows in which each is its own value plus rho times the row before."""
+    bands = np.repeat([[1.0], [-rho]], len(values), axis=1)
+    return np.asarray(solve_banded((1, 0), bands, values)) if rho and values.size else values
 
 
 def whiten(values: Floats, rho: float) -> Floats:

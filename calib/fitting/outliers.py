@@ -36,9 +36,11 @@ def find_outliers(model: Model, theta: Floats) -> NDArray[np.bool_]:
         return none
 
     clean = model.take(~suspect)
-    theta = _refit(clean.take(clean.points.spread(2000)), theta)
+    sample = clean.take(clean.points.spread(2000))
+    theta = _refit(sample, theta)
     scatter = np.sqrt((clean.residuals(theta) ** 2).sum() / dof)
-    known, asked = clean.jacobian(theta), model.take(suspect).jacobian(theta)
+    known = sample.jacobian(theta) * np.sqrt(len(clean.points) / len(sample.points))
+    asked = model.take(suspect).jacobian(theta)
     known, asked = known * model.sizes(theta), asked * model.sizes(theta)
     leverage = (asked @ np.linalg.pinv(known.T @ known, 1e-12) * asked).sum(axis=1)
     limit = stdtrit(dof, 1 - _FALSE_ALARM / (2 * rows)) * scatter * np.sqrt(1 + leverage)

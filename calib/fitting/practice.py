@@ -25,7 +25,8 @@ def describe_pipe(fit: Fit, at: Points, by_speed: bool) -> dict[str, Any] | None
         {"minor_loss", "diameter"} & {n for n, e in entries.items() if e.status == "unidentified"}
     ):
         return None  # the wall's own share of the loss is not known
-    rows = np.argsort(at.reynolds)[np.unique([0, len(at) // 2, len(at) - 1])]
+    ranks = np.unique([0, len(at) // 2, len(at) - 1])
+    rows = np.argpartition(at.reynolds, ranks)[ranks]
     stated = float(at.diameter[0])
     diameter = entries["diameter"].value if "diameter" in entries else stated
     speed = np.abs(at.flow[rows]) / (np.pi / 4 * (stated if by_speed else diameter) ** 2)

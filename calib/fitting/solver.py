@@ -21,7 +21,7 @@ def estimate(model: Model, start: Floats | None = None) -> tuple[Floats, str]:
         return exact, "statsmodels"
     start = best_start(model) if start is None else start
     scale = model.sizes(start)  # lmfit sees numbers near 1, so the answer is the same in any unit
-    parameters = lmfit.Parameters()
+    start_cost, parameters = cost(model, start), lmfit.Parameters()
     for j, free in enumerate(model.free):
         low, high = free.lower / scale[j], free.upper / scale[j]
         parameters.add(f"x{j}", start[j] / scale[j], min=low, max=high)
@@ -42,8 +42,10 @@ def estimate(model: Model, start: Floats | None = None) -> tuple[Floats, str]:
             gtol=1e-12,
         )
     # lmfit stays strictly inside the bounds, so an estimate on one has to be put there.
-    theta = min(start, unpack(result.params), key=lambda trial: float(cost(model, trial)))
+    theta = unpack(result.params)
     least = cost(model, theta)
+    if start_cost < least:
+        theta, least = start, start_cost
     for j, free in enumerate(model.free):
         for bound in (free.lower, free.upper):
             near = abs(theta[j] - bound) < 1e-6 * free.scale

@@ -7,7 +7,7 @@ import pytest
 from fluids.friction import Clamond
 
 import calib
-from calib.data import grid
+from calib.data import grid, numbers
 from calib.data.read import read
 from tests.support import FIELD, PIPE, codes, message, readings
 
@@ -67,6 +67,22 @@ def test_refusals_name_the_file_and_the_cause(write, text, words):
 def test_a_missing_quantity_asks_for_its_flag(missing):
     with pytest.raises(calib.InputError, match=f"--{missing}"):
         calib.fit(FIELD / "clean.csv", **{k: v for k, v in PIPE.items() if k != missing})
+
+
+def test_the_array_path_reads_cells_as_the_grammar_does():
+    random = np.random.default_rng(0)
+    cells = [
+        "".join(random.choice(list("000123456789.,,.- eя"), random.integers(9)))
+        for _ in range(5000)
+    ]
+    found = numbers._survey(np.array(cells, grid.TEXT), None)
+    for mark, values in ((".", found.point), (",", found.comma)):
+        expected = np.array([numbers.readings(cell).get(mark, np.nan) for cell in cells])
+        np.testing.assert_array_equal(values, np.where(np.isinf(expected), np.nan, expected))
+
+
+def test_three_decimals_in_a_file_of_commas(write):
+    assert flows(write("Q (m3/h),h (m)\n40.500,1.086\n50,-\n60,2.000")) == [40.5, 60]
 
 
 def test_each_row_left_out_has_its_reason(write):

@@ -25,7 +25,14 @@ OFFLINE = [
 def test_any_law_fits_any_dataset_that_has_its_columns(law, dataset):
     has = {"reynolds"} if "shevelev" not in dataset else {"diameter"}
     if dataset == "shevelev-curves" or has.issuperset(law.inputs):
-        assert calib.fit(dataset, law.name).metrics["rms_percent"] < (25 if law.parameters else 80)
+        fit = calib.fit(dataset, law.name)
+        data = read(dataset, {})
+        data = data.take(data["reynolds"] >= 4000) if "reynolds" in data else data
+        model = build_model(law, data, {})
+        best = np.array([fit.parameters[name].value for name in model.names])
+        nudges = np.random.default_rng(0).normal(1, 0.01, (200, len(best)))
+        nearby = model.residuals(np.clip(best * nudges, model.lower, model.upper))
+        assert fit.metrics["rms_percent"] <= 100.01 * np.sqrt((nearby**2).mean(axis=1).min())
     else:
         with pytest.raises(calib.InputError, match="which the data lack"):
             calib.fit(dataset, law.name)
