@@ -1,5 +1,6 @@
 """The `calib` command: arguments in, text out. Heavy modules load only in the command run."""
 
+import atexit
 import gc
 import io
 import sys
@@ -49,7 +50,9 @@ def _calib(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command and exit. Bad input gives one message and the status 2."""
-    gc.set_threshold(50_000)  # the default spends a fifth of a short run scanning the imports
+    # By default a fifth of a short run goes to scanning the imports for garbage, also at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # A legacy code page has no λ.
         if isinstance(stream, io.TextIOWrapper):

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -65,6 +66,10 @@ class Measurements:
         values: Floats = self.table[column].to_numpy(dtype=float)
         return values
 
+    @cached_property
+    def is_usable(self) -> NDArray[np.bool_]:
+        return np.asarray(self.table["reason"].to_numpy() == "")
+
     def take(self, rows: ArrayLike) -> Self:
         """The rows that a mask or a list of positions picks."""
         labels = self.labels.iloc[rows] if len(self.labels) else self.labels
@@ -76,17 +81,19 @@ class Measurements:
             return self
         reasons = self.table["reason"]
         return replace(
-            self, table=self.table.assign(reason=reasons.mask((reasons == "") & mask, reason))
+            self,
+            table=self.table.assign(
+                reason=reasons.mask(self.is_usable & np.asarray(mask, bool), reason)
+            ),
         )
 
     def usable(self) -> Self:
         """The rows that have no reason to be left out."""
-        keep = (self.table["reason"] == "").to_numpy()
-        return self if keep.all() else self.take(keep)
+        return self if self.is_usable.all() else self.take(self.is_usable)
 
     def left_out(self) -> list[dict[str, Any]]:
         """The rows left out, gathered by reason."""
-        rows = self.table[self.table["reason"] != ""]
+        rows = self.table[~self.is_usable]
         return [
             {"reason": reason, "count": len(part), "rows": part["row"].tolist()}
             for reason, part in rows.groupby("reason", sort=False)

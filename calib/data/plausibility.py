@@ -48,7 +48,7 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
 
     With `other_losses`, fittings, an offset or a narrowed bore may account for a large loss.
     """
-    against = (data.table["reason"] == NEGATIVE_LOSS).to_numpy()
+    against = data.table["reason"].to_numpy() == NEGATIVE_LOSS
     usable = data.usable()
     causes = "Gauges may be swapped, a height missing, or the flow's sign reversed."
     if against.sum() > len(usable):
@@ -61,6 +61,7 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
         )
     if not len(usable):
         return found
+    usable = usable.take(np.arange(0, len(usable), 1 + len(usable) // 20_000))  # enough for medians
     friction = usable["friction_factor"]
     if "reynolds" not in usable:
         if not 0.003 < np.median(friction) < 0.5:

@@ -64,7 +64,7 @@ def _calibrate(data: Measurements, law: Law, options: FitOptions) -> Calibration
     theta, solver = estimate(model)
 
     outliers = np.zeros(len(data), bool)
-    outliers[(data.table["reason"] == "").to_numpy()] = find_outliers(model, theta)
+    outliers[data.is_usable] = find_outliers(model, theta)
     if outliers.any():
         warnings.append(findings.about_outliers(data, outliers, options.get("robust", False)))
         if options.get("robust"):
@@ -117,7 +117,7 @@ def _turbulent_rows(data: Measurements) -> Measurements:
     before = data.usable()
     if "reynolds" in data:
         data = data.leave_out(data["reynolds"] < TURBULENT_FROM, NOT_TURBULENT)
-    if (data.table["reason"] == "").any():
+    if data.is_usable.any():
         return data
     if len(before):
         reynolds = before["reynolds"]

@@ -50,7 +50,7 @@ def chart(
 ) -> Chart:
     """A long log is thinned, and of many series a few are kept."""
     model, known, data = calibration.model, calibration.known, calibration.data
-    at, used = model.points, (data.table["reason"] == "").to_numpy()
+    at, used = model.points, data.is_usable
     axis = "flow" if as_head else "reynolds" if "reynolds" in data else "diameter"
     outlier = calibration.outliers[used]
     residual = 100 * model.residuals(known.theta) / at.root_weight
