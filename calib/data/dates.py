@@ -15,6 +15,9 @@ _MONTH_NAME = re.compile(
 )
 
 
+_SERIAL = re.compile(r"[2-6]\d{4}([.,]\d+)?")  # a spreadsheet's count of days, 1954 to 2091
+
+
 def parse_dates(cells: pd.Series, order: str, title: str) -> pd.Series | None:
     """The column as dates, NaT where a cell is none; None if it holds no dates.
 
@@ -24,6 +27,9 @@ def parse_dates(cells: pd.Series, order: str, title: str) -> pd.Series | None:
     if order not in ("", "dmy", "mdy"):
         raise InputError(f'--column "{title}=time:{order}": the order is dmy or mdy.')
     sample = cells[cells != ""].head(50).tolist()
+    if re.search("date|дата", title.casefold()) and sample and all(map(_SERIAL.fullmatch, sample)):
+        days = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+        return pd.Timestamp(1899, 12, 30) + pd.to_timedelta(days.where(days.between(0, 1e5)), "D")
     if sum(bool(_MONTH_NAME.search(cell)) for cell in sample) > len(sample) / 2:
         return pd.to_datetime(cells, format="mixed", errors="coerce", utc=True).dt.tz_localize(None)
     dated = [

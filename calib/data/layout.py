@@ -96,7 +96,10 @@ def _find_header(head: list[list[str]], named: set[str]) -> tuple[int | None, in
                 return line, line + 1
     first = next((line for line, count in enumerate(numbers) if count >= 2), None)
     if first is None:
-        raise InputError(f"no row with two or more numbers in its first {HEAD_ROWS} lines.")
+        raise InputError(
+            f"no row of its first {HEAD_ROWS} lines has two numbers, such as a flow and a loss. "
+            "A column may be missing or empty, or its cells may carry units, which belong in the header."
+        )
     above = [line for line in range(first) if sum(map(bool, head[line])) >= 2 and not numbers[line]]
     if len(above) > 1 and all(is_unit(cell) for cell in head[above[-1]] if cell):
         above.pop()

@@ -31,12 +31,14 @@ _CLEAN = {
     mark: str.maketrans({mark: ".", "−": "-", "–": "-"} | dict.fromkeys(other + _SPACE[1:-1]))
     for mark, other in (".,", ",.")
 }
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and signs
 _BLOCK = 32_768  # cells
 _WORD = {".": "point", ",": "comma"}
 
 
 def readings(text: str) -> dict[str, float]:
     """The text's value under each decimal mark with which it is a number."""
+    text = text.translate(_NARROW)
     return {
         mark: float(text.translate(_CLEAN[mark]))
         for mark, grammar in _GRAMMARS.items()
@@ -45,7 +47,7 @@ def readings(text: str) -> dict[str, float]:
 
 
 def is_number(text: str) -> bool:
-    return any(grammar.fullmatch(text) for grammar in _GRAMMARS.values())
+    return any(grammar.fullmatch(text.translate(_NARROW)) for grammar in _GRAMMARS.values())
 
 
 def parse_number(text: str, flag: str) -> float:

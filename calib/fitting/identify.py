@@ -190,4 +190,4 @@ def remedy(model: Model, group: Open, noise: Noise) -> str:
             return f"Measure a pipe of another diameter, or {otherwise}."
     if model.law.roughness_ratio and not model.tie and last in model.law.freed_by_k_r:
         return f"No measurement of λ helps. Give the geometric roughness (--k-r), or {otherwise}."
-    return f"No other flow in this pipe would settle it: {otherwise}."
+    return f"No single reading at another flow would settle it: {otherwise}."

@@ -92,11 +92,13 @@ def assess(model: Model, theta: Floats, data: Measurements, shared: Floats) -> N
     by_row = variance * gain @ gain.T
     scatter, scatter_dof, row_dof = variance, float(spare), float(max(spare, 1))
     within, rho = variance * np.eye(rank), 0.0
-    if variance > _LEAST_SCATTER**2 and (
-        rows >= 10 if data.logged else rows >= 30 and series is None
-    ):
+    # A date that many rows share marks a survey, not a log.
+    logged = data.logged and (
+        "time" not in data or data.table["time"].head(1000).nunique() > min(rows, 1000) / 2
+    )
+    if variance > _LEAST_SCATTER**2 and (rows >= 10 if logged else rows >= 30 and series is None):
         labels = None if series is None else series[order]
-        rho, marginal = _autocorrelation(residuals[order], basis[order], labels, data.logged)
+        rho, marginal = _autocorrelation(residuals[order], basis[order], labels, logged)
     if rho:
         ordered = basis[order]
         forward = ordered.T @ accumulate(ordered, rho)

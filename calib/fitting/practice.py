@@ -8,12 +8,15 @@ import numpy as np
 
 from calib.errors import InputError, RangeWarning
 from calib.fitting.model import Points
+from calib.laws import prandtl_smooth
 from calib.laws.law import Floats
 from calib.laws.tepaks_1958 import DELTA_PER_K_E
 from calib.predict import Fit, load, shipped_fits
 from calib.predict.regimes import GRAVITY
 
-_SMOOTH_TO, _ROUGH_FROM = 5.0, 70.0  # k⁺
+_ROUGH_FROM = 70.0  # k⁺
+# Of a smooth pipe's λ. The usual k⁺ < 5 holds for sand; commercial pipe is well above smooth there.
+_SMOOTH_TO = 1.03
 
 
 def describe_pipe(fit: Fit, at: Points, by_speed: bool) -> dict[str, Any] | None:
@@ -59,9 +62,10 @@ def describe_pipe(fit: Fit, at: Points, by_speed: bool) -> dict[str, Any] | None
             [hazen_williams(b) for b in band[::-1]]
         )
         columns["manning_n_interval"] = np.column_stack([manning(end) for end in band])
+    smooth = friction < _SMOOTH_TO * prandtl_smooth(reynolds)
     flows = [
         {name: column[i].tolist() for name, column in columns.items() if np.isfinite(column).all()}
-        | {"regime": "smooth" if k < _SMOOTH_TO else "rough" if k > _ROUGH_FROM else "transition"}
+        | {"regime": "rough" if k > _ROUGH_FROM else "smooth" if smooth[i] else "transition"}
         for i, k in enumerate(k_plus)
     ]
     return {"flows": flows, "nearest_published": _nearest(reynolds, diameter, friction)}

@@ -24,7 +24,9 @@ def overview(data: Measurements) -> list[str]:
     if "encoding" in reading:
         parts += [reading["encoding"], f"separated by {reading['separator']}"]
     parts += [reading["layout"]] if "layout" in reading else []
-    lines = [f"Read {data.source.name}: {', '.join(parts)}."]
+    start = data.source.line_offset
+    rows = "" if start is None else f"; the rows start at line {start + 1}"
+    lines = [f"Read {data.source.name}: {', '.join(parts)}{rows}."]
     stated = [
         f"{role} {rounded(reading['stated'][role] * factor + offset)} {unit}"
         for role, (factor, offset, unit) in _STATED.items()

@@ -112,6 +112,10 @@ def test_a_log_does_not_count_as_independent_even_out_of_order():
     assert entry["stderr"] / entry["stderr_by_row"] == pytest.approx(3, rel=0.3)  # √(1.8/0.2)
 
 
+def test_a_survey_with_one_date_is_no_log():
+    assert k_e(readings(12, seed=4).assign(Date="2024-05-01")) == k_e(readings(12, seed=4))
+
+
 def test_a_prior_combines_as_normal_distributions_do():
     table = readings(60)
     alone = k_e(table)

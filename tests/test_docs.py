@@ -1,0 +1,31 @@
+"""The pages' commands and code run, and print what the pages show."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+
+from calib.laws import registry
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_is_true(page, command, monkeypatch):
+    monkeypatch.setattr(registry, "_LAWS", dict(registry._LAWS))
+    shutil.copytree(ROOT / "examples", "examples")
+    text, printed = page.read_text(encoding="utf-8"), ""
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        lines = block.replace("\\\n", "").splitlines()
+        if language == "sh":
+            runs = [shlex.split(line)[1:] for line in lines if line.startswith("calib ")]
+            printed = "".join(command(*arguments).out for arguments in runs)
+        elif language == "python":
+            exec(block, {})
+        elif language == "text":
+            for line in lines:
+                assert line.removesuffix("...") in printed
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists()
