@@ -60,7 +60,9 @@ def fit(
     flow_error: Annotated[
         Text, Option(help='The meter\'s standard uncertainty, shared by all rows: "1 %".')
     ] = None,
-    head_error: Annotated[Text, Option(help='Likewise: "0.5 %", or a zero of "0.05 m".')] = None,
+    head_error: Annotated[
+        Text, Option(help='Likewise: "0.5 %", or a zero of "0.05 m" or "2 kPa".')
+    ] = None,
     diameter_error: Annotated[Text, Option(help='Likewise: "1 mm".')] = None,
     length_error: Annotated[Text, Option(help='Likewise: "2 m".')] = None,
     interval: Annotated[str, Option(help="profile, bootstrap, bayes or wald.")] = "profile",

@@ -179,7 +179,9 @@ def _convert_rig(values: Mapping[str, Value], out: Converted, with_loss: bool) -
         out.notes.append("No loss is negative, so with reverse flow it is taken as a magnitude.")
         loss = loss * np.sign(flow)
     out.faults.append((loss * np.sign(flow) <= 0, NEGATIVE_LOSS))
-    out.columns |= {"flow": flow, "head_loss": loss, "viscosity": viscosity}
+    out.columns |= {"flow": flow, "head_loss": loss}
+    if density is not None:
+        out.columns["density"] = density
     if "length" in values:
         out.columns["length"] = length
     out.columns["friction_factor"] = (

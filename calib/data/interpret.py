@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from calib.data.columns import Column, assign, find_column, list_columns
 from calib.data.dates import parse_dates
@@ -20,6 +21,7 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 
 PERIODS = {"year": "%Y", "month": "%Y-%m", "day": "%Y-%m-%d"}
+_SERIES = "\0series"  # a key that no column's name can be
 _DECIMALS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
 _CONSTANTS = ("diameter", "length", "temperature", "height_1", "height_2", "density", "viscosity")
 
@@ -36,13 +38,29 @@ def interpret(
     numbers, notes = _read_numbers(table, numeric, options.get("decimal"))
     _mark_other_rows(table, numeric, numbers, reasons)
 
+    is_open = reasons == ""
+    dates, dated_by = _read_dates(table, times, mapping, labels, notes)
+    texts, label_columns = _read_labels(table, labels, columns, dates, dated_by)
+    names = {label: texts[label] for label in texts}
+    if "series" in columns:
+        names[_SERIES] = _series(table.cells[:, columns["series"].index])
+    for key, text in names.items():
+        # A sparse column to select by is a mark on single rows, unless it names the series.
+        is_mark = key in (options.get("where") or {}) and recognise(key) != ("series", "")
+        if not is_mark and _heads_blocks(text.to_numpy()[is_open] != ""):
+            names[key] = text.mask(~is_open | (text == "")).ffill().fillna("")
+            notes.append("A name in the first row of a block is taken for the whole block.")
+
     values = dict(stated)
     for role, column in numeric.items():
         found = numbers[role]
-        given = (table.cells[:, column.index] != "")[reasons == ""]
-        if role in _CONSTANTS and not labels and len(given) > 1 and given[0] and given.sum() == 1:
-            found = np.full(len(found), found[reasons == ""][0])
-            notes.append(f'"{table.title(column.index)}" has one value, taken for every row.')
+        given = table.cells[:, column.index] != ""
+        if role in _CONSTANTS and _heads_blocks(given[is_open]):
+            # Never from one pipe or period into the next.
+            source_row = pd.Series(np.arange(len(found))).where(given & is_open)
+            source_row = source_row.groupby([*names.values(), np.zeros(len(found))]).ffill()
+            found = pd.Series(found).reindex(source_row).to_numpy()
+            notes.append(f'Empty cells of "{table.title(column.index)}" take the value above.')
         _mark_gaps(table, column, found, reasons)
         unit = column.unit
         values[role] = Value(unit.to_si(found), unit.dimension) if unit else Value(found)
@@ -58,22 +76,25 @@ def interpret(
         reason=_series(reasons),
     )
     if "series" in columns:
-        frame["series"] = _series(table.cells[:, columns["series"].index])
-    dates, dated_by = _read_dates(table, times, mapping, labels, notes)
+        frame["series"] = names.pop(_SERIES)
     if dates is not None:
         frame["time"] = dates
-    texts, label_columns = _read_labels(table, labels, columns, dates, dated_by)
     roles = dict.fromkeys(label_columns, ("label", "")) | dict.fromkeys(times, ("time", ""))
     roles |= {column.index: (column.role, column.written) for column in columns.values()}
     return Measurements(
         frame,
         source,
-        texts,
-        _describe(table, roles, stated, notes + converted.notes),
+        pd.DataFrame(names),
+        _describe(table, roles, stated, list(dict.fromkeys(notes + converted.notes))),
         by_speed="speed" in columns,
         logged=bool(times),
         declared=options.get("fanning") is not None or "fanning" in columns,
     )
+
+
+def _heads_blocks(filled: NDArray[np.bool_]) -> bool:
+    """Whether a column is filled only at the top of each block, as merged cells are exported."""
+    return len(filled) > 1 and bool(filled[0] and not (filled[1:] & filled[:-1]).any())
 
 
 def _series(cells: Cells) -> pd.Series:

@@ -88,9 +88,12 @@ def _find_header(head: list[list[str]], named: set[str]) -> tuple[int | None, in
         0 if count >= 2 else sum(fold(c) in named or recognise(c) is not None for c in row if c)
         for row, count in zip(head, numbers, strict=True)
     ]
-    # Of units under a header, some (m3/h is none, but h is) could pass for names themselves.
-    for line, count in enumerate(known):
-        if count >= 2 and not all(is_unit(cell) for cell in head[line] if cell):
+    # A block of the pipe's particulars may stand above the readings, with a header of its own.
+    lines = [line for line, count in enumerate(known) if count >= 2]
+    for line in sorted(lines, key=lambda line: not any(map(_names_a_reading, head[line]))):
+        count = known[line]
+        # A row of units, such as "h" and "L", could pass for names.
+        if not all(is_unit(cell) for cell in head[line] if cell):
             following = next((i for i in range(line + 1, len(head)) if numbers[i] >= 2), None)
             if following is not None and count >= max(known[line:following]):
                 return line, line + 1
@@ -98,23 +101,37 @@ def _find_header(head: list[list[str]], named: set[str]) -> tuple[int | None, in
     if first is None:
         raise InputError(
             f"no row of its first {HEAD_ROWS} lines has two numbers, such as a flow and a loss. "
-            "A column may be missing or empty, or its cells may carry units, which belong in the header."
+            "A column may be missing or empty, or its cells may carry units, which belong in "
+            "the header."
         )
     above = [line for line in range(first) if sum(map(bool, head[line])) >= 2 and not numbers[line]]
     if len(above) > 1 and all(is_unit(cell) for cell in head[above[-1]] if cell):
         above.pop()
-    return (above[-1], above[-1] + 1) if above else (None, first)
+    if above:
+        return above[-1], above[-1] + 1
+    while first and numbers[first - 1] and sum(map(bool, head[first - 1])) >= 2:
+        first -= 1  # a first row with a cell missing is a row all the same
+    return None, first
+
+
+def _names_a_reading(header: str) -> bool:
+    named = recognise(header)
+    return named is not None and named[0] in ("flow", "speed", "reynolds", "lg_reynolds")
 
 
 def _mark_totals(cells: Cells, reasons: Cells) -> None:
     """Mark rows that a word labels as totals, and a first row that only numbers the columns."""
     seen = np.zeros(len(cells), bool)
-    for column in cells.T:
+    for index, column in enumerate(cells.T):
         wordy = (column >= "A") & ~seen  # letters sort after digits and signs
         seen |= wordy  # only a row's first words label it; later ones are remarks
         totals = [word for word in set(column[wordy].tolist()) if _TOTAL.fullmatch(fold(word))]
         for word in totals:
-            reasons[wordy & (column == word)] = TOTAL
+            rows = wordy & (column == word)
+            is_name = (rows[1:] & rows[:-1]).any()  # of a pipe, such as Total Street
+            is_remark = index > 0 and fold(word).startswith(("min", "max"))
+            if not is_name and not is_remark:
+                reasons[rows] = TOTAL
     first = [cell for cell in cells[0].tolist() if cell]
     if len(first) >= 3 and first == [str(number + 1) for number in range(len(first))]:
         reasons[0] = HEADING

@@ -1,9 +1,14 @@
 """What a user can say about the data."""
 
 from collections.abc import Mapping
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 from calib.data.units import Quantity
+
+
+def is_given(value: Any) -> bool:
+    """Whether an option says anything. Zero and False do."""
+    return value is not None and not (isinstance(value, Mapping | list) and not value)
 
 
 class DataOptions(TypedDict, total=False):

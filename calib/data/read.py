@@ -17,7 +17,7 @@ from calib.data.hydraulics import stated_values
 from calib.data.interpret import interpret
 from calib.data.layout import Table, find_table
 from calib.data.measurements import KINDS, Measurements, Source
-from calib.data.options import DataOptions
+from calib.data.options import DataOptions, is_given
 from calib.data.text import read_text
 from calib.data.vocabulary import recognise
 from calib.data.workbook import is_workbook, read_sheets
@@ -50,7 +50,7 @@ def _read_dataset(name: str, options: DataOptions) -> Measurements:
     measurements = load_dataset(name)
     allowed = {"where"} | ({"diameter"} - set(measurements.table))
     for key, value in options.items():
-        if key in DataOptions.__optional_keys__ - allowed and value not in (None, {}):
+        if key in DataOptions.__optional_keys__ - allowed and is_given(value):
             flag = "--column" if key == "columns" else "--" + key.replace("_", "-")
             raise InputError(f"{flag} does not apply to the dataset {name}.")
     stated = {role: float(value.si) for role, value in stated_values(options).items()}

@@ -10,6 +10,7 @@ from calib.data.units import parse_quantity
 from calib.errors import InputError
 from calib.fitting.model import Model
 from calib.laws.law import Floats
+from calib.predict.regimes import GRAVITY
 
 _ABSOLUTE = {"flow": "flow", "head": "length", "diameter": "length", "length": "length"}
 _STEP = 1e-5
@@ -28,12 +29,15 @@ def shared_errors(
             raise InputError(f"{flag} needs measured flows and losses, not friction factors.")
         if name == "diameter" and "diameter" in model.names:
             raise InputError(f"{flag} does not go with --free diameter, which fits the bore.")
-        error, found = parse_quantity(flag, given, dimension, "ratio")
+        gauge = ["pressure"] if name == "head" and "density" in data else []
+        error, found = parse_quantity(flag, given, dimension, "ratio", *gauge)
         if error < 0:
             raise InputError(f"{flag} cannot be negative: {given}.")
         if found != "ratio" and "length" not in data and name in ("head", "length"):
             raise InputError(f"{flag} {given} needs --length; or give it in per cent.")
         relative = error if found == "ratio" else error / data[column]
+        if found == "pressure":
+            relative = relative / (GRAVITY * data["density"])
         if np.median(np.abs(relative)) > 0.5:
             raise InputError(f"{flag} {given} is over half of the {name} itself. Check its unit.")
         if name == "head":

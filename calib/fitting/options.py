@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
+
 from calib._files import PathLike
-from calib.data.options import DataOptions
+from calib.data.options import DataOptions, is_given
 from calib.data.units import Quantity
 from calib.errors import InputError
 from calib.predict import Fit
@@ -57,9 +59,10 @@ def record_options(options: FitOptions) -> dict[str, Any]:
             return {str(key): plain(item) for key, item in sorted(value.items(), key=str)}
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
+        value = value.item() if isinstance(value, np.generic) else value
         return value if isinstance(value, str | int | float) else str(value)
 
     given: dict[str, Any] = {"interval": "profile", "robust": False, "seed": 0, **options}
     given["free"] = sorted(freed(options))
-    recorded: dict[str, Any] = plain({k: v for k, v in given.items() if v not in (None, {}, [])})
+    recorded: dict[str, Any] = plain({k: v for k, v in given.items() if is_given(v)})
     return recorded

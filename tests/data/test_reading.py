@@ -194,3 +194,25 @@ def test_limits(tmp_path):
     for name in ("large.csv", "packed.xlsx", "sparse.xlsx", "repeated.ods"):
         with pytest.raises(calib.InputError, match="over the limit"):
             calib.fit(tmp_path / name, **PIPE)
+
+
+def test_the_table_is_found_below_a_block_of_particulars(write):
+    assert flows(write(f"Diameter (mm);Length (m)\n200;850\n\n{HEADER}40;1\n50;2")) == [40, 50]
+
+
+def test_a_name_or_a_remark_is_no_total(write):
+    rows = "Total St;40;1;\nTotal St;50;2;\n;60;3.5;max\nTotal;150;6.5;"
+    assert flows(write("Site;Q (m3/h);h (m);Note\n" + rows)) == [40, 50, 60]
+
+
+def test_a_spoiled_first_row_without_a_header_is_counted(write):
+    data = read(write("30;-\n40;1\n50;2"), PIPE | {"columns": {1: "flow:m3/h", 2: "head_loss:m"}})
+    assert data.left_out()[0]["rows"] == [1]
+
+
+def test_a_block_takes_its_name_and_bore_from_its_first_row_but_not_from_the_block_above(write):
+    rows = "A;200;40;0.78\n;;84;3.25\nB;;40;0.78\n;;84;3.25"
+    path = write("Pipe;D (mm);Q (m3/h);h (m)\n" + rows)
+    fits = calib.fit_by(path, "Pipe", length=np.int64(850), temperature=np.float64(283.15))
+    assert fits["A"].data["rows_used"] == 2
+    assert '"D (mm)" is empty' in fits.failures["B"]

@@ -86,6 +86,7 @@ def test_every_method_works_at_a_bound(method):
         ("flow_error", "1 %", lambda q: head_loss(1.01 * q)),
         ("flow_error", "0.2 L/s", lambda q: head_loss(q + 2e-4)),
         ("head_error", "1%", lambda q: 1.01 * head_loss(q)),
+        ("head_error", "0.196 kPa", lambda q: head_loss(q) + 0.02),
         ("head_error", "0.02 m", lambda q: head_loss(q) + 0.02),
     ],
 )

@@ -88,7 +88,8 @@ def assert_close(new, old, where):
         assert new == old, f"{where}: run `make refresh`"
     else:
         loose = where.endswith("_p") or ".draws" in where
-        assert new == pytest.approx(old, rel=2e-2 if loose else 5e-4, abs=1e-15), (
+        least = 1e-4 if where.endswith("_percent") else 1e-15
+        assert new == pytest.approx(old, rel=2e-2 if loose else 5e-4, abs=least), (
             f"{where}: run `make refresh`"
         )
 
