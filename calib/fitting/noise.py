@@ -21,6 +21,9 @@ from calib.laws.law import Floats
 # A combination of parameters is open if doubling it changes λ by less than this share.
 NULL = 1e-7
 _LEAST_SCATTER = 1e-9  # rounding, in data that a law fits exactly
+# The jackknife over a few series is noisy, so this share of the variance within them is its floor.
+# With the whole variance as the floor, intervals would cover 97% when the series agree.
+_FLOOR = 0.85
 Indices = NDArray[np.intp]
 
 
@@ -117,16 +120,16 @@ def assess(model: Model, theta: Floats, data: Measurements, shared: Floats) -> N
         if not rho:
             scatter, scatter_dof = total, total_dof
             # Where a series alone determines a direction, the jackknife is blind to it.
-            within = np.eye(rank) * (inside if count > rank else variance)
+            within = np.eye(rank) * (_FLOOR * inside if count > rank else variance)
         between = _excess(_jackknife(residuals, basis, series), within)
 
     moved = gain @ (basis.T @ shared)
     parts = [gain @ within @ gain.T, gain @ between @ gain.T, moved @ moved.T]
     own, of_series, stated = (np.maximum(np.diag(part), 0) for part in parts)
-    # Satterthwaite's degrees of freedom, with a stated error taken as exactly known. The series'
-    # share enters by its root, not its square: its estimate is too small just when the interval
-    # is. docs/coverage.md shows the result.
-    doubt = own**2 / row_dof + np.sqrt(of_series * (own + of_series) ** 3) / (count - 1)
+    # Satterthwaite's degrees of freedom, with a stated error taken as exactly known. Where the
+    # jackknife prevails, the whole random part rests on the few series.
+    by_series = of_series > 1e-6 * own
+    doubt = np.where(by_series, (own + of_series) ** 2 / (count - 1), own**2 / row_dof)
     total = own + of_series + stated
     dof = np.divide(total**2, doubt, out=np.where(total > 0, 1e6, row_dof), where=doubt > 0)
     return Noise(
