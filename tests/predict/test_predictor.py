@@ -19,7 +19,9 @@ def main():
     return calib.fit(FIELD / "clean.csv", **PIPE)
 
 
-@pytest.mark.parametrize("example", EXAMPLES.itertuples(), ids=EXAMPLES["example"].astype(str))
+@pytest.mark.parametrize(
+    "example", list(EXAMPLES.itertuples()), ids=EXAMPLES["example"].astype(str)
+)
 def test_tepaks_worked_examples(example):
     pipe, diameter = load(f"tepaks-1958/{example.material}"), example.design_mm / 1000
     if example.find == "slope":
