@@ -9,10 +9,10 @@ import typer
 from calib.cli.output import Json, say, show_json
 from calib.errors import InputError, RangeWarning
 from calib.predict import Fit, load
+from calib.predict.regimes import DEFAULT_VISCOSITY
 from calib.report.wording import rounded
 
 Text = str | None
-_VISCOSITY = 1.3e-6  # m²/s, as in Fit.head_loss
 
 
 def predict(
@@ -50,7 +50,7 @@ def predict(
         }
     )
     known = {name: float(value.si) for name, value in stated.items()}
-    nu = float(fluid(stated)[1]) if temperature or viscosity or density else _VISCOSITY
+    nu = float(fluid(stated)[1]) if temperature or viscosity or density else DEFAULT_VISCOSITY
     per_reynolds = math.pi / 4 * known["diameter"] * nu
     rate = reynolds * per_reynolds if reynolds else parse_quantity("--flow", flow or "", "flow")[0]
     result: dict[str, Any] = {

@@ -12,7 +12,7 @@ from calib.fitting import findings, record
 from calib.fitting.diagnostics import diagnose
 from calib.fitting.instruments import shared_errors
 from calib.fitting.intervals import Uncertainty, quantify
-from calib.fitting.model import RIG_PARAMETERS, Model
+from calib.fitting.model import Model
 from calib.fitting.next_step import next_measurement
 from calib.fitting.noise import assess
 from calib.fitting.options import FitOptions, freed, record_options
@@ -23,6 +23,7 @@ from calib.fitting.setup import build_model, check_columns
 from calib.fitting.solver import estimate
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM
+from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Fit
 from calib.predict.regimes import LAMINAR_TO
 

@@ -66,7 +66,7 @@ def bootstrap_draws(model: Model, theta: Floats, noise: Noise, seed: int) -> Flo
     what keeps the interval wide enough with few series or few rows.
     """
     random = np.random.default_rng(seed)
-    rows, rank = noise.basis.shape
+    rows = len(model.points)
     residuals, fitted = model.residuals(theta), model.predict(theta)
     if noise.series is not None:
         changes = left_out_changes(residuals, noise.basis, noise.series)
@@ -76,9 +76,7 @@ def bootstrap_draws(model: Model, theta: Floats, noise: Noise, seed: int) -> Flo
         pool = whiten(residuals[noise.order], noise.rho)
         pool = pool - pool.mean()
         pool *= (noise.scatter or 0.0) / max(pool.std(), 1e-300)
-        dof = (
-            max((rows - rank) * (1 - noise.rho) / (3 + noise.rho), 2) if noise.rho else rows - rank
-        )
+        dof = noise.row_dof
 
     def errors(count: int) -> Floats:
         if noise.series is not None:
@@ -87,7 +85,7 @@ def bootstrap_draws(model: Model, theta: Floats, noise: Noise, seed: int) -> Flo
             drawn = random.choice(pool, (count, rows))
             drawn[:, 1:] *= np.sqrt(1 - noise.rho**2)
             drawn[:, noise.order] = accumulate(drawn.T.copy(), noise.rho).T
-        drawn *= np.sqrt(max(dof, 1) / random.chisquare(max(dof, 1), (count, 1)))
+        drawn *= np.sqrt(dof / random.chisquare(dof, (count, 1)))
         return np.asarray(
             drawn + random.normal(size=(count, noise.shared.shape[1])) @ noise.shared.T
         )

@@ -10,8 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from calib.laws import Law
 from calib.laws.law import Floats
 
-RIG_PARAMETERS = {"head_offset": "m", "minor_loss": "1", "diameter": "m"}
-
 
 @dataclass(frozen=True)
 class Free:

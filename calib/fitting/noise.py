@@ -45,7 +45,7 @@ class Noise:
         rho: The correlation of neighbouring rows' errors.
         by_row: The covariance if the rows were independent.
         random, systematic: The covariance from scatter and series, and from `shared`.
-        dof: Each parameter's degrees of freedom.
+        dof, row_dof: Each parameter's degrees of freedom, and those that the rows alone give.
         scatter, scatter_dof: The standard deviation of a new reading; None without spare rows.
     """
 
@@ -59,6 +59,7 @@ class Noise:
     random: Floats
     systematic: Floats
     dof: Floats
+    row_dof: float
     scatter: float | None
     scatter_dof: float
 
@@ -143,6 +144,7 @@ def assess(model: Model, theta: Floats, data: Measurements, shared: Floats) -> N
         random=parts[0] + parts[1],
         systematic=parts[2],
         dof=np.minimum(dof, 1e6),
+        row_dof=row_dof,
         scatter=float(np.sqrt(scatter)) if spare else None,
         scatter_dof=scatter_dof,
     )

@@ -12,9 +12,8 @@ from calib.laws import prandtl_smooth
 from calib.laws.law import Floats
 from calib.laws.tepaks_1958 import DELTA_PER_K_E
 from calib.predict import Fit, load, shipped_fits
-from calib.predict.regimes import GRAVITY
+from calib.predict.regimes import GRAVITY, ROUGH_FROM
 
-_ROUGH_FROM = 70.0  # k⁺
 # Of a smooth pipe's λ. The usual k⁺ < 5 holds for sand; commercial pipe is well above smooth there.
 _SMOOTH_TO = 1.03
 
@@ -65,7 +64,7 @@ def describe_pipe(fit: Fit, at: Points, by_speed: bool) -> dict[str, Any] | None
     smooth = friction < _SMOOTH_TO * prandtl_smooth(reynolds)
     flows = [
         {name: column[i].tolist() for name, column in columns.items() if np.isfinite(column).all()}
-        | {"regime": "rough" if k > _ROUGH_FROM else "smooth" if smooth[i] else "transition"}
+        | {"regime": "rough" if k > ROUGH_FROM else "smooth" if smooth[i] else "transition"}
         for i, k in enumerate(k_plus)
     ]
     return {"flows": flows, "nearest_published": _nearest(reynolds, diameter, friction)}

@@ -8,10 +8,11 @@ import numpy as np
 from calib._version import __version__
 from calib.data.measurements import Measurements
 from calib.fitting.intervals import Uncertainty
-from calib.fitting.model import RIG_PARAMETERS, Model
+from calib.fitting.model import Model
 from calib.fitting.noise import Noise, student
 from calib.fitting.options import LEVEL
 from calib.laws.law import Floats
+from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate
 from calib.predict.document import FORMAT, FORMAT_VERSION, Document
 

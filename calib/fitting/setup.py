@@ -5,10 +5,11 @@ import numpy as np
 from calib.data.measurements import Measurements
 from calib.data.units import Quantity, parse_quantity, parse_unit
 from calib.errors import InputError
-from calib.fitting.model import RIG_PARAMETERS, Free, Model, Points, Tie
+from calib.fitting.model import Free, Model, Points, Tie
 from calib.fitting.options import FitOptions, freed
 from calib.laws import Law, Parameter, all_laws
 from calib.laws.law import Floats, within
+from calib.laws.registry import RIG_PARAMETERS
 
 _BORE = (0.3, 1.5)  # how far a fitted bore may be from the stated one
 _MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed

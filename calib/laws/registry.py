@@ -4,8 +4,8 @@ from calib.errors import InputError
 from calib.laws.law import Law
 
 _LAWS: dict[str, Law] = {}
-# A fit keeps these beside the law's own parameters.
-_RESERVED = ("diameter", "head_offset", "minor_loss")
+# A fit keeps these, with their units, beside the law's own parameters.
+RIG_PARAMETERS = {"head_offset": "m", "minor_loss": "1", "diameter": "m"}
 
 
 def _key(name: str) -> str:
@@ -19,7 +19,7 @@ def register(law: Law) -> Law:
     names = [parameter.name for parameter in law.parameters]
     for parameter in law.parameters:
         where = f"Law {law.name!r}, parameter {parameter.name!r}"
-        if parameter.name in _RESERVED or names.count(parameter.name) > 1:
+        if parameter.name in RIG_PARAMETERS or names.count(parameter.name) > 1:
             raise InputError(f"{where}: that name is taken.")
         if parameter.held and parameter.published is None:
             raise InputError(f"{where}: a held parameter needs a published value.")

@@ -9,6 +9,7 @@ from typing import Any
 from calib.errors import InputError
 from calib.laws import Law, get_law
 from calib.laws.law import within
+from calib.laws.registry import RIG_PARAMETERS
 
 FORMAT = "calib-fit"
 FORMAT_VERSION = 1
@@ -113,7 +114,7 @@ def _check_parameters(law: Law, entries: Document) -> None:
     known = {parameter.name for parameter in law.parameters}
     for name, entry in entries.items():
         where = f"parameters.{name}"
-        if name not in known | {"diameter", "head_offset", "minor_loss"}:
+        if name not in known and name not in RIG_PARAMETERS:
             raise InputError(f"{where} is not a parameter of the law {law.name}.")
         _require(isinstance(entry, dict), where, "an object")
         _require(_is_number(entry.get("value")), f"{where}.value", "a number")

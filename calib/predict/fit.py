@@ -137,7 +137,7 @@ class Fit:
         flow: ArrayLike,
         diameter: ArrayLike,
         length: ArrayLike,
-        viscosity: ArrayLike = 1.3e-6,
+        viscosity: ArrayLike = regimes.DEFAULT_VISCOSITY,
         *,
         k_r: ArrayLike | None = None,
     ) -> Floats:
@@ -167,7 +167,7 @@ class Fit:
         flow: ArrayLike,
         diameter: ArrayLike,
         length: ArrayLike,
-        viscosity: ArrayLike = 1.3e-6,
+        viscosity: ArrayLike = regimes.DEFAULT_VISCOSITY,
         *,
         kind: IntervalKind = "confidence",
         k_r: ArrayLike | None = None,

@@ -7,7 +7,9 @@ import numpy as np
 from calib.laws.law import TURBULENT_FROM, Floats
 
 GRAVITY = 9.80665
+DEFAULT_VISCOSITY = 1.3e-6  # m²/s: water near 10 °C
 LAMINAR_TO = 2000.0
+ROUGH_FROM = 70.0  # k⁺
 # With less λ than this at Re 4000, the loss there is below the laminar loss at Re 2000.
 LEAST_BRIDGEABLE = 64 * LAMINAR_TO / TURBULENT_FROM**2
 _SPAN = np.log(TURBULENT_FROM / LAMINAR_TO)

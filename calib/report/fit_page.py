@@ -6,6 +6,7 @@ from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart, profile_traces
 from calib.laws import get_law
+from calib.laws.registry import RIG_PARAMETERS
 from calib.report import reading, wording
 from calib.report.figures import draw_fits, draw_moody
 from calib.report.page import Block, Page, Section, listed
@@ -52,7 +53,7 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
     ]
     if "reynolds" in data:
         caption = "The points on a Moody chart. The grey lines are Colebrook's law and 64/Re."
-        if {"minor_loss", "head_offset", "diameter"} & set(calibration.fit.parameters):
+        if set(RIG_PARAMETERS) & set(calibration.fit.parameters):
             caption += " λ here is the whole measured loss, at the stated diameter."
         draw = partial(draw_moody, chart=chart(calibration), title=title)
         pictures.append(picture("moody", caption, draw))

@@ -66,12 +66,11 @@ def interval_text(name: str, estimate: Estimate) -> str:
     low, high = (None if end is None else factor * end for end in estimate.interval)
     error = factor * estimate.stderr if estimate.stderr else None
     tail = f" {unit}" if estimate.status == "unidentified" and unit else ""
-    if (low is None or high is None or low == 0) and not error:
-        error = abs(high or low or 0) / 10 if estimate.status == "unidentified" else None
+    finer = 10 if estimate.status == "unidentified" else 1  # a lone limit gets three digits or two
     if high is None:
-        return "" if low is None else f"at least {rounded(low, error or abs(low))}{tail}"
+        return "" if low is None else f"at least {rounded(low, error or abs(low) / finer)}{tail}"
     if not low and (low is None or estimate.value >= 0):
-        return f"at most {rounded(high, error or abs(high))}{tail}"
+        return f"at most {rounded(high, error or abs(high) / finer)}{tail}"
     start = low or 0.0
     error = error or (high - start) / 4
     return f"{rounded(start, error)} to {rounded(high, error)}{tail}"

@@ -12,9 +12,8 @@ from calib.laws import colebrook, mikhailov
 from calib.laws.law import Floats
 from calib.laws.tepaks_1958 import DELTA_PER_K_E
 from calib.predict import Fit, load
+from calib.predict.regimes import ROUGH_FROM
 from calib.studies.study import Case, Collapse, Study, run, sole, values_of
-
-_ROUGH_FROM = 70  # k⁺
 
 
 def _wall_units(
@@ -44,7 +43,7 @@ def _collapse(data: Measurements, published: float, fitted: float) -> Collapse:
 
 def _cases(data: Measurements, sand: Mapping[str, float]) -> list[Case]:
     name = data.source.name
-    fully_rough = data.leave_out(_measured(data)[0] <= _ROUGH_FROM, "k⁺ is at most 70")
+    fully_rough = data.leave_out(_measured(data)[0] <= ROUGH_FROM, "k⁺ is at most 70")
     return [
         Case(
             "Nikuradse, α = 1",
