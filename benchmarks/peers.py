@@ -21,7 +21,7 @@ from fluids import vectorized
 
 import calib
 from calib import laws
-from calib.data.cards import get_card
+from calib.data.catalogue.cards import get_card
 from calib.data.read import read
 from calib.fitting.setup import build_model
 from calib.fitting.solver import estimate, refit

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calib.network.toolkit import load_toolkit
+from calib.network.model.toolkit import load_toolkit
 
 en = load_toolkit()
 

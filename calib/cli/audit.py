@@ -26,9 +26,9 @@ def audit(
 
     Example: calib audit --out audit.xlsx
     """
-    from calib.report import audit as words
     from calib.report import sheets
     from calib.report.page import Page, Section, to_html
+    from calib.report.studies import audit as words
     from calib.studies import audit as study
     from calib.studies.audit.checks import TABLES
 

@@ -14,7 +14,7 @@ from calib.cli import flags
 from calib.cli.flags import Text, Texts
 from calib.cli.output import Json, complain, progress, say, show, show_json
 from calib.laws import Law
-from calib.report import wording
+from calib.report.fit import wording
 
 
 def compare(
@@ -63,7 +63,8 @@ def compare(
     from calib.cli.fit_run import print_reading
     from calib.comparison.ranking import choose_laws, rank_laws
     from calib.data.read import read
-    from calib.report import comparison, sheets
+    from calib.report import sheets
+    from calib.report.comparison import wording as comparison
 
     outputs = [path for path in (out, report) if path]
     check_outputs(outputs, [data])
@@ -74,7 +75,7 @@ def compare(
     if out:
         files[out] = sheets.sheet_file(out.suffix, result.to_frame(), "Laws")
     if report:
-        from calib.report.comparison_page import comparison_page
+        from calib.report.comparison.page import comparison_page
         from calib.report.page import to_html
 
         files[report] = to_html(comparison_page(result))
@@ -114,7 +115,8 @@ def difference(
     Example: calib difference tepaks-1958/used-steel colebrook --report map.html
     """
     from calib import comparison
-    from calib.report import between, sheets
+    from calib.report import sheets
+    from calib.report.comparison import differences as between
 
     outputs = [path for path in (out, report) if path]
     check_outputs(outputs, [first, second])
@@ -132,7 +134,7 @@ def difference(
     if out:
         files[out] = sheets.sheet_file(out.suffix, between.as_frame(result), "Difference")
     if report:
-        from calib.report.comparison_page import difference_page
+        from calib.report.comparison.page import difference_page
         from calib.report.page import to_html
 
         files[report] = to_html(difference_page(result))
@@ -163,7 +165,8 @@ def convert(
     --speed "0.5 m/s .. 2 m/s"
     """
     from calib import comparison
-    from calib.report import between, sheets
+    from calib.report import sheets
+    from calib.report.comparison import differences as between
 
     check_outputs([out] if out else [], [fit])
     sheets.check_ending("--out", out, ".json")

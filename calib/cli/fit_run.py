@@ -13,8 +13,9 @@ from calib.fitting.calibrate import Calibration, calibrate
 from calib.fitting.groups import FitTable
 from calib.fitting.options import FitOptions, check_options
 from calib.laws import get_law
-from calib.report import groups as tables
-from calib.report import reading, wording
+from calib.report import reading
+from calib.report.fit import wording
+from calib.report.groups import wording as tables
 from calib.report.page import to_html
 
 
@@ -47,7 +48,7 @@ def run(
         if out:
             files[out] = tables.table_file(out.suffix.lower(), table)
         if report:
-            from calib.report.groups_page import groups_page  # matplotlib is slow to import
+            from calib.report.groups.page import groups_page  # matplotlib is slow to import
 
             files[report] = to_html(groups_page(data, table))
         write_files(files)
@@ -63,7 +64,7 @@ def run(
         if out:
             files[out] = calibration.fit.to_json()
         if report:
-            from calib.report.fit_page import fit_page
+            from calib.report.fit.page import fit_page
 
             files[report] = to_html(fit_page(calibration))
         write_files(files)

@@ -9,7 +9,7 @@ import typer
 from calib.cli.output import Json, say, show, show_json
 from calib.laws import all_laws
 from calib.predict import load, shipped_fits
-from calib.report.wording import Table
+from calib.report.fit.wording import Table
 
 datasets = typer.Typer(rich_markup_mode=None)
 
@@ -69,7 +69,7 @@ def list_datasets(context: typer.Context, json: Json = False) -> None:
     if context.invoked_subcommand:
         context.obj = json
         return
-    from calib.data.cards import HOW_TO_FETCH, all_cards
+    from calib.data.catalogue.cards import HOW_TO_FETCH, all_cards
 
     cards = all_cards().values()
     if json:
@@ -93,7 +93,7 @@ def fetch(
 
     Example: calib datasets fetch nikuradse
     """
-    from calib.data import cards
+    from calib.data.catalogue import cards
 
     wanted = [cards.get_card(name) for name in names or cards.all_cards()]
     paths = {

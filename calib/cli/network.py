@@ -72,7 +72,7 @@ def fit(
     from calib.network.calibrate import calibrate_network
     from calib.network.options import NetworkOptions
     from calib.predict.network_file import NETWORK_FORMAT
-    from calib.report import network
+    from calib.report.network import wording as network
 
     options: Any = {name: given[name] for name in NetworkOptions.__optional_keys__ - {"priors"}}
     options["priors"] = flags.pairs("--prior", prior, "GROUP=PRIOR")
@@ -98,7 +98,7 @@ def fit(
     if fit_file:
         files[fit_file] = found.fit.to_json()
     if report:
-        from calib.report.network_page import network_page
+        from calib.report.network.page import network_page
         from calib.report.page import to_html
 
         files[report] = to_html(network_page(found))

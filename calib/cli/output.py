@@ -11,7 +11,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from calib.predict.document import dump
-from calib.report.wording import Table
+from calib.report.fit.wording import Table
 
 Item = TypeVar("Item")
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON, in SI units.")]

@@ -11,24 +11,24 @@ from calib import pipes
 from calib._files import check_outputs, write_files
 from calib.cli.flags import pairs
 from calib.cli.output import say, show, show_json
-from calib.data.gas import gas_constant_of
-from calib.data.hydraulics import stated_fluid
-from calib.data.named import find_fit, name_of
-from calib.data.units import (
+from calib.data.columns.units import (
     parse_quantity,
     parse_span,
     positive_quantity,
     refuse_absolute,
     refuse_gauge,
 )
+from calib.data.gas import gas_constant_of
+from calib.data.hydraulics import stated_fluid
+from calib.data.named import find_fit, name_of
 from calib.errors import InputError, RangeWarning
 from calib.laws.law import GRAVITY
 from calib.pipes import aids
 from calib.pipes.line import Line
 from calib.pipes.sizing import MATERIALS
 from calib.predict import Fit
-from calib.report import pipelines
-from calib.report.wording import origin
+from calib.report.fit.wording import origin
+from calib.report.pipes import wording as pipelines
 
 Given = Mapping[str, Any]
 _SIGNED = {"flow": "flow", "lift": "length", "minor_loss": "ratio", "allowance": "ratio"}
@@ -128,7 +128,7 @@ def run_system(
         )
     if report:
         from calib.report.page import to_html
-        from calib.report.pipeline_pages import system_page
+        from calib.report.pipes.pages import system_page
 
         check_outputs([report], result._system.files)
         write_files({report: to_html(system_page(result))})
@@ -190,7 +190,7 @@ def run_table(given: Given) -> None:
 
 def run_charts(given: Given) -> None:
     from calib.report.page import to_html
-    from calib.report.pipeline_pages import charts_page
+    from calib.report.pipes.pages import charts_page
 
     check_outputs([given["report"]], given["fits"])
     numbers, span = (

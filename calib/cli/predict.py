@@ -12,7 +12,7 @@ from calib.cli.output import Json, say, show_json
 from calib.errors import InputError, RangeWarning
 from calib.predict import Fit
 from calib.predict.display import rounded
-from calib.report.wording import origin
+from calib.report.fit.wording import origin
 
 
 def predict(
@@ -32,9 +32,9 @@ def predict(
 
     Example: calib predict tepaks-1958/used-steel --diameter "105 mm" --flow "7 L/s" --length "1 km"
     """
+    from calib.data.columns.units import parse_quantity
     from calib.data.hydraulics import stated_fluid, stated_values
     from calib.data.named import find_fit
-    from calib.data.units import parse_quantity
 
     if (flow is None) == (reynolds is None):
         raise InputError("Give either --flow or --reynolds.")

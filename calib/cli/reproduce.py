@@ -20,7 +20,7 @@ def reproduce(
     Example: calib reproduce --out results
     """
     with stages("Fitting and comparing the laws") as stage:
-        from calib.report.reproduction import headline_table, missing_line, report_files
+        from calib.report.studies.reproduction import headline_table, missing_line, report_files
         from calib.studies import reproduce as studies
 
         result = studies.reproduce()

@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.data.columns.units import Quantity, parse_span, positive_quantity
 from calib.data.hydraulics import stated_fluid
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.named import FitSource, find_fit, name_of, named_law
-from calib.data.units import Quantity, parse_span, positive_quantity
 from calib.errors import InputError, RangeWarning
 from calib.fitting.calibrate import calibrate
 from calib.fitting.identify import join

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 
+from calib.data.columns.units import Quantity, parameter_value
 from calib.data.measurements import Measurements
-from calib.data.units import Quantity, parameter_value
 from calib.fitting.model import Model
 from calib.fitting.options import FitOptions, freed
 from calib.fitting.setup import build_model, roughness_basis

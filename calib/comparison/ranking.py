@@ -11,10 +11,10 @@ from calib.comparison import scores
 from calib.comparison.contenders import contenders
 from calib.comparison.fluids_methods import PREFIX, fluids_method, other_methods
 from calib.comparison.folds import Trial, cross_validate, make_folds
+from calib.data.columns.units import Quantity, parameter_value
 from calib.data.measurements import Measurements
 from calib.data.options import DataOptions
 from calib.data.read import Data, read
-from calib.data.units import Quantity, parameter_value
 from calib.errors import InputError
 from calib.fitting import findings
 from calib.fitting.calibrate import OUTLIER, screen

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.data.numbers import parse_number
-from calib.data.units import fold, positive_quantity
+from calib.data.columns.numbers import parse_number
+from calib.data.columns.units import fold, positive_quantity
 from calib.errors import InputError
 from calib.laws.law import Floats, as_floats
 

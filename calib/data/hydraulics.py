@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.data.columns.units import positive_quantity
+from calib.data.columns.vocabulary import ROLES
 from calib.data.gas import CHOKED
 from calib.data.options import DataOptions
-from calib.data.units import positive_quantity
-from calib.data.vocabulary import ROLES
 from calib.data.water import water
 from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from calib.data.columns import Column, assign, find_column, list_columns
-from calib.data.dates import parse_dates
+from calib.data.columns.dates import parse_dates
+from calib.data.columns.numbers import Cells, decimal_mark, parse_columns
+from calib.data.columns.roles import Column, assign, find_column, list_columns
+from calib.data.columns.units import fold, is_absolute, is_gauge, refuse_gauge
+from calib.data.columns.vocabulary import bare, is_unit, recognise
 from calib.data.gas import stated_gas
 from calib.data.hydraulics import Value, convert, convert_gas, stated_values
-from calib.data.layout import HEADING, TOTAL, Table
 from calib.data.measurements import Measurements, Source, tabulate
-from calib.data.numbers import Cells, decimal_mark, parse_columns
 from calib.data.options import DataOptions
-from calib.data.units import fold, is_absolute, is_gauge, refuse_gauge
-from calib.data.vocabulary import bare, is_unit, recognise
+from calib.data.tables.layout import HEADING, TOTAL, Table
 from calib.errors import InputError
 from calib.laws.law import Floats
 

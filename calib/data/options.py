@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
-from calib.data.units import Quantity
+from calib.data.columns.units import Quantity
 
 
 def is_given(value: Any) -> bool:

@@ -10,17 +10,17 @@ from typing import TypeAlias
 import pandas as pd
 
 from calib._files import PathLike
-from calib.data import grid
-from calib.data.cards import all_cards
-from calib.data.catalogue import load_dataset
+from calib.data.catalogue.cards import all_cards
+from calib.data.catalogue.readers import load_dataset
+from calib.data.columns.vocabulary import recognise
 from calib.data.hydraulics import stated_values
 from calib.data.interpret import interpret
-from calib.data.layout import Table, find_table
 from calib.data.measurements import KINDS, Measurements, Source
 from calib.data.options import DataOptions, is_given
-from calib.data.text import read_text
-from calib.data.vocabulary import recognise
-from calib.data.workbook import is_workbook, read_sheets
+from calib.data.tables import grid
+from calib.data.tables.layout import Table, find_table
+from calib.data.tables.text import read_text
+from calib.data.tables.workbook import is_workbook, read_sheets
 from calib.errors import InputError
 
 Data: TypeAlias = PathLike | pd.DataFrame

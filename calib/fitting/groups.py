@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from calib.data.layout import NO_MEASUREMENT
 from calib.data.measurements import Measurements, name_rows
+from calib.data.tables.layout import NO_MEASUREMENT
 from calib.errors import InputError
 from calib.fitting.calibrate import NOT_TURBULENT, Calibration, calibrate
 from calib.fitting.fleet import summarise_fleet

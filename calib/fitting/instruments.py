@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from calib.data.columns.units import parse_quantity
 from calib.data.measurements import Measurements
-from calib.data.units import parse_quantity
 from calib.errors import InputError
 from calib.fitting.model import Model
 from calib.laws.law import GRAVITY, Floats

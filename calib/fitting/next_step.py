@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from calib.data.units import positive_quantity
+from calib.data.columns.units import positive_quantity
 from calib.errors import InputError
 from calib.fitting.intervals import Uncertainty
 from calib.fitting.model import Model

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from calib._files import PathLike
+from calib.data.columns.units import Quantity
 from calib.data.options import DataOptions, is_given
-from calib.data.units import Quantity
 from calib.errors import InputError
 from calib.predict import Fit
 

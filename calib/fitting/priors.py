@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.data.units import parameter_value
+from calib.data.columns.units import parameter_value
 from calib.errors import InputError
 from calib.fitting.model import Model
 from calib.fitting.options import FitOptions

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.data.columns.units import parameter_value
 from calib.data.measurements import Measurements
-from calib.data.units import parameter_value
 from calib.errors import InputError
 from calib.fitting.model import Free, Model, Points, Tie
 from calib.fitting.options import FitOptions, freed

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
-from calib.data.vocabulary import recognise
 from calib.fitting.noise import student
 from calib.fitting.summary import Summary
 from calib.laws.law import Floats

@@ -14,14 +14,14 @@ from calib.fitting.findings import NOT_MEASURED
 from calib.fitting.options import LEVEL, plain_options
 from calib.laws.law import Floats
 from calib.network import checks, findings
-from calib.network.engine import open_engine
 from calib.network.estimation import Estimate, best_fit, groups_kept, quantify
 from calib.network.groups import Grouping, make_groups
-from calib.network.inp import InpFile, read_inp
-from calib.network.layout import Layout, Mask, some
+from calib.network.model.engine import open_engine
+from calib.network.model.inp import InpFile, read_inp
+from calib.network.model.layout import Layout, Mask, some
 from calib.network.options import NetworkOptions
 from calib.network.problem import Problem
-from calib.network.readings import Given, read_readings
+from calib.network.readings.collect import Given, read_readings
 from calib.network.result import NetworkFit
 from calib.predict import FitWarning
 from calib.predict.network_file import network_heading

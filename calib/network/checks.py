@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from calib.laws.law import Floats
-from calib.network.engine import NotSolved
 from calib.network.estimation import Estimate, augmented, augmented_slopes, corrected
-from calib.network.layout import Mask
+from calib.network.model.engine import NotSolved
+from calib.network.model.layout import Mask
 from calib.network.noise import Noise
 from calib.network.problem import Problem, slope
-from calib.network.readings import USUAL_HEAD_ERROR
+from calib.network.readings.collect import USUAL_HEAD_ERROR
 
 _MOST_FOLDS, _MOST_SNAPSHOTS, _SUGGESTIONS = 30, 24, 5
 _FALSE_ALARM = 0.005

@@ -9,8 +9,8 @@ from scipy.special import chdtri
 from calib.fitting.noise import student
 from calib.fitting.options import LEVEL
 from calib.laws.law import Floats
-from calib.network.engine import NotSolved
-from calib.network.layout import Mask
+from calib.network.model.engine import NotSolved
+from calib.network.model.layout import Mask
 from calib.network.noise import Noise, assess
 from calib.network.problem import Problem
 

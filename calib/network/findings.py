@@ -8,7 +8,7 @@ from calib.fitting.identify import join
 from calib.laws.law import Floats
 from calib.network.checks import DEMAND_ERROR, DemandCheck
 from calib.network.estimation import Estimate
-from calib.network.layout import Mask, some
+from calib.network.model.layout import Mask, some
 from calib.network.problem import Problem
 from calib.predict import FitWarning
 

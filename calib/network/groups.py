@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib._files import PathLike
-from calib.data.records import read_records
-from calib.data.units import fold, parameter_value
+from calib.data.columns.units import fold, parameter_value
+from calib.data.tables.records import read_records
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.inp import InpFile
-from calib.network.layout import Layout, check_spellings, some
+from calib.network.model.inp import InpFile
+from calib.network.model.layout import Layout, check_spellings, some
 
 Grouping = PathLike | Mapping[str, str]
 MOST_GROUPS = 200

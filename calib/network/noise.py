@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from calib.fitting.noise import Indices
 from calib.laws.law import Floats
-from calib.network.readings import Readings
+from calib.network.readings.collect import Readings
 
 _LEAST_SCALE = 0.002  # of the usual errors: 1 mm, near which the engine's own rounding starts
 _LEAST_SPARE = 3

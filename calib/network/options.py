@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Literal, TypedDict
 
-from calib.data.units import Quantity
+from calib.data.columns.units import Quantity
 
 
 class NetworkOptions(TypedDict, total=False):

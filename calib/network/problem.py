@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.engine import Engine, NotSolved
 from calib.network.groups import Group
-from calib.network.layout import Mask, some
-from calib.network.readings import Readings
+from calib.network.model.engine import Engine, NotSolved
+from calib.network.model.layout import Mask, some
+from calib.network.readings.collect import Readings
 
 _STEP = 0.02  # of the default prior's spread. EPANET rounds a control's time to the second.
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from calib._files import PathLike, check_outputs, write_files
 from calib.errors import InputError
-from calib.network.inp import InpFile, read_inp
+from calib.network.model.inp import InpFile, read_inp
 from calib.predict import Estimate, Fit, FitWarning
 from calib.predict.display import HEADERS, as_html, parameter_rows
 from calib.predict.document import Document, copied, dump, parse

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from calib._files import PathLike
+from calib.data.columns.units import parse_quantity, positive_quantity, refuse_absolute
 from calib.data.hydraulics import stated_fluid
 from calib.data.named import find_fit, named_law
-from calib.data.units import parse_quantity, positive_quantity, refuse_absolute
 from calib.errors import InputError
 from calib.laws.law import GRAVITY
 from calib.pipes.line import Line

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calib._files import PathLike
-from calib.data.units import parse_quantity
+from calib.data.columns.units import parse_quantity
 from calib.errors import InputError, RangeWarning
 from calib.laws.law import Floats
 from calib.pipes.balance import RAMP, balance, check_shape, span

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from calib._version import __version__
-from calib.report.wording import Table
+from calib.report.fit.wording import Table
 
 
 @dataclass(frozen=True)

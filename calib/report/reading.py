@@ -2,7 +2,7 @@
 
 from calib.data.measurements import Measurements, name_rows
 from calib.predict.display import rounded
-from calib.report.wording import Table
+from calib.report.fit.wording import Table
 
 _STATED = {
     "diameter": (1000, 0, "mm"),

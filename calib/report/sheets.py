@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from calib.data.numbers import is_number
+from calib.data.columns.numbers import is_number
 from calib.errors import InputError
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.data.catalogue import load_dataset
+from calib.data.catalogue.readers import load_dataset
 from calib.data.measurements import Measurements
 from calib.fitting.validation import left_out_rms_percent
 from calib.laws import colebrook, mikhailov

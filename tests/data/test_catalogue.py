@@ -7,8 +7,8 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 import calib
-from calib.data import cards
-from calib.data.catalogue import load_dataset
+from calib.data.catalogue import cards
+from calib.data.catalogue.readers import load_dataset
 
 
 @pytest.mark.parametrize("card", cards.all_cards().values(), ids=lambda card: card.name)

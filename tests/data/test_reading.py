@@ -7,8 +7,9 @@ import pytest
 from fluids.friction import Clamond
 
 import calib
-from calib.data import grid, numbers
+from calib.data.columns import numbers
 from calib.data.read import read
+from calib.data.tables import grid
 from tests.support import FIELD, PIPE, codes, message, readings
 
 HEADER = "Flow (m3/h);Head loss (m)\n"

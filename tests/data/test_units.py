@@ -3,8 +3,8 @@ import pytest
 from iapws import IAPWS95
 
 import calib
-from calib.data.units import parse_quantity
-from calib.data.vocabulary import recognise
+from calib.data.columns.units import parse_quantity
+from calib.data.columns.vocabulary import recognise
 from calib.data.water import water
 
 

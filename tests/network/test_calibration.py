@@ -11,11 +11,11 @@ import pytest
 import calib
 from benchmarks.planted_networks import DESIGNS, Design, network_path, noisy, plant
 from calib import network, pipes
-from calib.network.engine import open_engine
 from calib.network.groups import make_groups
-from calib.network.inp import read_inp
+from calib.network.model.engine import open_engine
+from calib.network.model.inp import read_inp
 from calib.network.problem import Problem
-from calib.network.readings import read_readings
+from calib.network.readings.collect import read_readings
 from calib.predict import load
 from examples.generate_village import PLANTED
 from tests.support import ROOT, codes, message

@@ -7,8 +7,8 @@ import pytest
 import calib
 from benchmarks.planted_networks import Design, network_path, plant
 from calib import network
-from calib.network import engine
-from calib.network.toolkit import from_epyt, load_toolkit
+from calib.network.model import engine
+from calib.network.model.toolkit import from_epyt, load_toolkit
 from tests.support import ROOT, codes
 
 en = load_toolkit()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calib.data.catalogue import load_dataset
+from calib.data.catalogue.readers import load_dataset
 from calib.laws import prandtl_rough
 from calib.predict.regimes import ROUGH_FROM
 from calib.studies.audit import tepaks

@@ -1,0 +1,116 @@
+"""Turn each dataset's files into measurements. A new dataset is a card and a function here."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from calib.data.catalogue.cards import get_card
+from calib.data.measurements import Measurements, Source, tabulate
+from calib.laws.snip import VISCOSITY
+
+_LABELS = ("series", "material", "fluid")
+
+
+def _shevelev_quadratic(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path)
+    return tabulate(
+        friction_factor=raw["lambda_quadratic_x100"] / 100,
+        diameter=raw["diameter_mm"] / 1000,
+        material=raw["material"],
+    )
+
+
+def _generated(path: Path) -> pd.DataFrame:
+    return tabulate(**pd.read_csv(path, comment="#"))
+
+
+def _sand_pipes(
+    r_over_k: pd.Series, lg_reynolds: pd.Series, lg_friction: pd.Series
+) -> pd.DataFrame:
+    return tabulate(
+        friction_factor=10**lg_friction,
+        reynolds=10**lg_reynolds,
+        relative_k_r=0.5 / r_over_k,
+        series=r_over_k.map("{:g}".format),
+    )
+
+
+def _nikuradse_summary(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path, comment="#")
+    table = _sand_pipes(raw["r_over_k"], raw["mean_lg_reynolds"], raw["mean_lg_friction_factor"])
+    return table.assign(weight=raw["count"])
+
+
+def _nikuradse(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path)
+    table = _sand_pipes(raw["r_k"], raw["log_Re"], raw["target"] - 2)
+    return table.assign(flag=np.where(table["row"] == 37, "probably a misprint", ""))
+
+
+def _oregon_smooth() -> pd.DataFrame:
+    from fluids.friction import oregon_smooth_data
+
+    return tabulate(friction_factor=oregon_smooth_data[1], reynolds=oregon_smooth_data[0])
+
+
+def _superpipe_smooth(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path, header=None, encoding="utf-8-sig")
+    return tabulate(friction_factor=raw[1], reynolds=raw[0])
+
+
+def _superpipe_rough(path: Path, first: int, last: int) -> pd.DataFrame:
+    raw = pd.read_excel(path, engine="calamine").iloc[first - 1 : last]
+    return tabulate(
+        friction_factor=raw["f"],
+        reynolds=raw["Re"],
+        row=raw.index + 1,
+        reason=np.where(raw.duplicated(["Re", "f"]), "a copy of the row before", ""),
+    )
+
+
+def _stanton_pannell(readings: Path, pipes: Path) -> pd.DataFrame:
+    raw = pd.read_csv(readings, skipinitialspace=True, dtype={"Pipe": str})
+    pipe = pd.read_csv(pipes, skipinitialspace=True, dtype={"Identifier": str})
+    pipe = pipe.set_index("Identifier")
+    # The coefficient is τ/ρV², so each row implies a density, which must be its fluid's.
+    density = raw["Wall shear stress"] / raw["Friction coefficient"] / raw["Bulk velocity"] ** 2
+    off = density / density.groupby(raw["Working fluid"]).transform("median") - 1
+    diameter = raw["Pipe"].map(pipe["Diameter"]) / 100
+    return tabulate(
+        friction_factor=8 * raw["Friction coefficient"],
+        reynolds=raw["Reynolds number"],
+        diameter=diameter,
+        viscosity=raw["Bulk velocity"] / 100 * diameter / raw["Reynolds number"],
+        series=raw["Pipe"],
+        material=raw["Pipe"].map(pipe["Material"]).str.lower(),
+        fluid=raw["Working fluid"].str.lower(),
+        flag=np.where(off.abs() > 0.05, "the shear stress contradicts the coefficient", ""),
+    )
+
+
+_READERS: dict[str, Callable[..., pd.DataFrame]] = {
+    "shevelev-quadratic": _shevelev_quadratic,
+    "shevelev-curves": lambda path: _generated(path).assign(viscosity=VISCOSITY),
+    "nikuradse-summary": _nikuradse_summary,
+    "oregon-smooth": _oregon_smooth,
+    "tsagi-standin": _generated,
+    "nikuradse": _nikuradse,
+    "superpipe-smooth": _superpipe_smooth,
+    "superpipe-honed": lambda path: _superpipe_rough(path, 407, 432),
+    "superpipe-steel": lambda path: _superpipe_rough(path, 433, 449),
+    "stanton-pannell": _stanton_pannell,
+}
+
+
+def load_dataset(name: str) -> Measurements:
+    """A dataset of the catalogue. Its hash covers its files, in the card's order."""
+    card = get_card(name)
+    paths = card.paths()
+    table = _READERS[name](*paths)
+    content = b"".join(path.read_bytes() for path in paths)
+    digest = hashlib.sha256(content or table.to_csv(lineterminator="\n").encode()).hexdigest()
+    labels = table[[label for label in _LABELS if label in table]]
+    return Measurements(table, Source(name, card.kind, card.citation, digest), labels)

@@ -1,0 +1,1 @@
+"""The EPANET model: its file, and the engine that solves it."""

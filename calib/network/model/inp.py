@@ -1,0 +1,98 @@
+"""An EPANET input file as bytes, so that it can be rewritten with only its roughness changed."""
+
+import codecs
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from calib._files import PathLike
+from calib.data.read import read_bytes
+from calib.data.tables.text import decode
+from calib.errors import InputError
+
+_TOKEN = re.compile(rb'"[^"\r\n]*"|[^ \t\r\n]+')
+_ROUGHNESS = 5  # its place in a line of [PIPES]
+
+
+@dataclass(frozen=True)
+class InpFile:
+    name: str
+    content: bytes
+    encoding: str
+
+    @property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.content).hexdigest()
+
+    def text(self, raw: bytes) -> str:
+        return raw.strip(b'"').decode(self.encoding, "replace")
+
+    def entries(self, section: bytes) -> Iterator[tuple[int, list[re.Match[bytes]]]]:
+        """Each line of a section that is no comment: its number, and its words in the content."""
+        inside, start = False, len(codecs.BOM_UTF8) * self.content.startswith(codecs.BOM_UTF8)
+        for number, line in enumerate(self.content[start:].split(b"\n"), 1):
+            end = start + len(line.partition(b";")[0])
+            if words := list(_TOKEN.finditer(self.content, start, end)):
+                if (first := words[0][0].upper()).startswith(b"[END"):
+                    return
+                if first.startswith(b"["):
+                    inside = first.startswith(section)
+                elif inside:
+                    yield number, words
+            start += len(line) + 1
+
+    def tags(self) -> dict[str, str]:
+        """The tag of each link that has one."""
+        lines = (words for _, words in self.entries(b"[TAGS") if len(words) >= 3)
+        return {self.text(w[1][0]): self.text(w[2][0]) for w in lines if w[0][0].upper() == b"LINK"}
+
+    def check_pipes(self) -> None:
+        """There must be some, and EPANET 2.3 refuses the zero roughness that once passed."""
+        if not any(self.entries(b"[PIPES")):
+            raise InputError("it has no pipes.")
+        for number, words in self.entries(b"[PIPES"):
+            where = f"line {number}, pipe {self.text(words[0][0])}"
+            if len(words) <= _ROUGHNESS:
+                raise InputError(f"{where}: it has no roughness.")
+            if re.fullmatch(rb"-[\d.].*|\+?[0.]+([eE].*)?", words[_ROUGHNESS][0]):
+                raise InputError(
+                    f"{where}: EPANET needs a roughness above zero. For a smooth pipe under "
+                    "Darcy-Weisbach, write 0.001."
+                )
+
+    def with_roughness(self, values: Mapping[str, float]) -> bytes:
+        """The content with these pipes' roughness replaced, in the file's own unit."""
+        parts, done, left = [], 0, set(values)
+        for _, words in self.entries(b"[PIPES"):
+            if (pipe := self.text(words[0][0])) in values:
+                start, end = words[_ROUGHNESS].span()
+                parts += [self.content[done:start], f"{values[pipe]:.6g}".encode()]
+                done = end
+                left.discard(pipe)
+        if left:
+            raise InputError(f"{self.name} has no pipe {min(left)!r}.")
+        return b"".join([*parts, self.content[done:]])
+
+
+def read_inp(path: PathLike) -> InpFile:
+    name = Path(path).name
+    try:
+        content = read_bytes(Path(path))
+        if b"\0" in content[:4000] or not re.search(rb"(?i)\[PIPES\]", content):
+            raise InputError(
+                "it is not an EPANET input file in UTF-8 or a code page, with a [PIPES] section. "
+                "From a .net file, use File > Export > Network."
+            )
+        if re.search(rb"\r[^\r\n]", content):
+            raise InputError(
+                "lines end in CR alone, which EPANET misreads. Save it with LF or CRLF."
+            )
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    try:
+        encoding = decode(content)[1].removesuffix("-sig")
+    except InputError:
+        encoding = "latin-1"
+    return InpFile(name, content, encoding)

@@ -1,0 +1,84 @@
+"""A network's nodes and links, in SI, and the faults that show without solving it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from calib.data.columns.units import fold
+from calib.errors import InputError
+from calib.laws.law import Floats
+from calib.network.model.formulas import Formula
+
+Mask = NDArray[np.bool_]
+
+
+def some(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
+def check_spellings(names: Iterable[str], noun: str) -> None:
+    """Refuse two names that are more likely one, typed in two ways."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(fold(name).rstrip("."), name)) != name:
+            raise InputError(
+                f"The {noun} {other!r} and {name!r} differ only in spelling. Write them the same, "
+                "or clearly apart."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """`nodes` and `links` give each ID's place in the arrays. The units are those of the file."""
+
+    name: str
+    formula: Formula
+    flow_unit: str
+    length_unit: float
+    pressure_unit: str
+    roughness_unit: float
+    pascals_per_metre: float
+    duration: int
+    clock: int
+    nodes: Mapping[str, int]
+    links: Mapping[str, int]
+    is_junction: Mask
+    is_pipe: Mask
+    ends: NDArray[np.intp]
+    elevation: Floats
+    length: Floats
+    diameter: Floats
+    roughness: Floats
+    places: Floats
+
+    def node_names(self, which: Mask | NDArray[np.intp]) -> list[str]:
+        return list(np.array(list(self.nodes), object)[which])
+
+    def link_names(self, which: Mask | NDArray[np.intp]) -> list[str]:
+        return list(np.array(list(self.links), object)[which])
+
+    def cut_off(self, links: Mask) -> Mask:
+        """The nodes that these links join to no tank or reservoir."""
+        count = len(self.nodes)
+        graph = coo_array((np.ones(links.sum()), tuple(self.ends[links].T)), (count, count))
+        part = connected_components(graph, directed=False)[1]
+        return np.asarray(~np.isin(part, part[~self.is_junction]))
+
+    def check(self) -> None:
+        if (alone := self.cut_off(np.ones(len(self.links), bool))).any():
+            raise InputError(
+                f"disconnected from every tank and reservoir: node {some(self.node_names(alone))}."
+            )
+        written, (low, high) = self.roughness / self.roughness_unit, self.formula.usual
+        if (odd := self.is_pipe & ((written < low) | (written >= high))).any():
+            value = written[odd][0]
+            other = "Hazen-Williams C" if value >= 50 else "roughness of another formula"
+            raise InputError(
+                f"the model uses {self.formula.title}, but a roughness of {value:.6g} looks like a "
+                f"leftover {other}: pipe {some(self.link_names(odd))}. Correct the roughness, or "
+                "the Headloss option."
+            )

@@ -1,0 +1,1 @@
+"""A network's readings, from tables and logs."""

@@ -1,0 +1,1 @@
+"""Laws ranked, and law against law."""

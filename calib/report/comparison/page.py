@@ -1,0 +1,141 @@
+"""The figures and pages of `calib compare` and `calib difference`."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from calib.comparison import Comparison, Difference
+from calib.comparison.scores import SMOOTH_TO
+from calib.predict.regimes import ROUGH_FROM
+from calib.report.comparison import differences as between
+from calib.report.comparison import wording as comparison
+from calib.report.fit.page import data_section
+from calib.report.page import Block, Page, Section, listed
+from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
+
+_VERDICTS = {"best": COLOURS[2], "tie": COLOURS[0], "uneven": COLOURS[4], "worse": COLOURS[7]}
+_PANELS = 6
+RANKING_CAPTION = (
+    "The error of rows left out of the fit. A bar is one standard error of the gap to the best "
+    "law, which the dashed line marks."
+)
+RESIDUALS_CAPTION = "Residuals of rows left out of the fit, 100 ln(measured/predicted)."
+
+
+def draw_ranking(figure: Figure, result: Comparison, most: int | None = None) -> None:
+    ranked = [entry for entry in result if entry.rank][:most]
+    figure.set_size_inches(WIDTH, 1.2 + 0.165 * len(ranked))
+    source = result._data.source
+    axes = figure.add_subplot(title=literal(f"{source.name} ({source.kind} data)"))
+    errors = [max(entry.cv_rms_percent or 0.0, 1e-4) for entry in ranked]
+    for place, (entry, error) in enumerate(zip(ranked, errors, strict=True)):
+        colour, doubt = _VERDICTS[entry.verdict], entry.gap_stderr or 0.0
+        axes.plot([error - doubt, error + doubt], [place] * 2, color=colour, linewidth=0.9)
+        face = colour if entry.variant == "refitted" else "white"
+        axes.plot(error, place, "o", color=colour, markerfacecolor=face, markersize=4.5)
+    axes.axvline(errors[0], color=_VERDICTS["best"], linestyle="--", linewidth=0.7)
+    axes.set_yticks(range(len(ranked)), [literal(comparison.label(e)) for e in ranked], size=7.5)
+    axes.set(xlim=(errors[0] / 1.3, errors[-1] * 1.4), ylim=(len(ranked) - 0.3, -0.7))
+    axes.set_xlabel("Left-out RMS error of λ (%)")
+    log_axis(axes, "x")
+    keys = {
+        verdict: Line2D([], [], color=colour, marker="o")
+        for verdict, colour in _VERDICTS.items()
+        if any(entry.verdict == verdict for entry in ranked)
+    }
+    keys["as published"] = Line2D([], [], color="black", marker="o", mfc="white", linestyle="")
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+
+
+def draw_residuals(figure: Figure, result: Comparison) -> None:
+    """The best few laws, and Colebrook's as the one that every reader knows."""
+    firsts: dict[str, int] = {}
+    for place, entry in enumerate(result.entries[: len(result._trials)]):
+        firsts.setdefault(entry.law, place)
+    shown = list(firsts.values())[:_PANELS]
+    if firsts.get("colebrook", 0) > shown[-1]:
+        shown[-1] = firsts["colebrook"]
+    used, k_plus = result._data.usable(), result._k_plus
+    by_wall = k_plus is not None and "relative_k_r" in used
+    if k_plus is not None:
+        x, name = (k_plus, "$k^+$") if by_wall else (used["reynolds"], "Reynolds number")
+    else:
+        x, name = (
+            (1000 * used["diameter"], "Diameter (mm)")
+            if "diameter" in used
+            else (used["row"], "Row")
+        )
+    series = used.table["series"].factorize()[0] if "series" in used else np.zeros(len(x), int)
+    across = min(len(shown), 3)
+    down = -(-len(shown) // across)
+    figure.set_size_inches(WIDTH, 2.1 * down + 0.3)
+    residuals = [
+        100 * trial.left_out / trial.model.points.root_weight
+        for trial in (result._trials[place] for place in shown)
+    ]
+    reaches = [1.15 * np.abs(values).max() + 1e-3 for values in residuals]
+    common = max(reach for reach in reaches if reach < 2 * np.median(reaches))
+    for index, place in enumerate(shown):
+        axes = figure.add_subplot(down, across, index + 1)
+        colours = np.array(COLOURS)[series % len(COLOURS)]
+        axes.scatter(x, residuals[index], 14 if len(x) < 100 else 3, colours, linewidths=0)
+        axes.axhline(0, color="#444444", linewidth=0.6)
+        for edge in (SMOOTH_TO, ROUGH_FROM) if by_wall else ():
+            axes.axvline(edge, color="#999999", linewidth=0.6, linestyle=":")
+        reach = max(common, reaches[index])
+        axes.set(title=literal(comparison.label(result[place])), ylim=(-reach, reach))
+        axes.set_xscale("log")
+        log_axis(axes, "x")
+    figure.supxlabel(name, size=9)
+    figure.supylabel("Residual (%)", size=9)
+
+
+def comparison_page(result: Comparison) -> Page:
+    warnings = listed([warning.message for warning in result.warnings], warning=True)
+    ranking: list[Block] = [
+        picture("ranking", RANKING_CAPTION, partial(draw_ranking, result=result)),
+        comparison.ranking_table(result),
+        *comparison.legend(result),
+        *listed(comparison.not_ranked(result)),
+    ]
+    residuals = picture("residuals", RESIDUALS_CAPTION, partial(draw_residuals, result=result))
+    return Page(
+        f"Friction laws compared on {result._data.source.name}",
+        comparison.finding(result),
+        [
+            Section("ranking", "Ranking", warnings + ranking),
+            Section("residuals", "Where the best laws miss", [residuals]),
+            data_section(result._data),
+        ],
+    )
+
+
+def _draw_difference(figure: Figure, result: Difference) -> None:
+    axes = figure.add_subplot(xscale="log", yscale="log")
+    axes.set_title(f"{literal(result.first)} against {literal(result.second)}")
+    grid = result.reynolds, result.relative_roughness
+    low, high = min(result.percent.min(), -1e-9), max(result.percent.max(), 1e-9)
+    levels = MaxNLocator(12).tick_values(low, high)
+    norm = CenteredNorm(halfrange=1.25 * np.abs(levels).max())
+    filled = axes.contourf(*grid, result.percent, levels, cmap="RdBu_r", norm=norm)
+    lines = axes.contour(*grid, result.percent, levels, colors="#333333", linewidths=0.4)
+    axes.clabel(lines, fmt="%g", fontsize=7)
+    if not result.inside.all():
+        axes.contourf(*grid, result.inside, [-0.5, 0.5], colors="none", hatches=["///"])
+    axes.set(xlabel="Reynolds number", ylabel="Relative roughness $k_e/D$")
+    axes.grid(False)
+    figure.colorbar(filled, label="Difference in λ (%)")
+
+
+def difference_page(result: Difference) -> Page:
+    caption = "100(λ₁/λ₂ − 1), with Δ = 0.3 k_e. Hatching is beyond a law's stated range."
+    blocks: list[Block] = [
+        picture("difference", caption, partial(_draw_difference, result=result)),
+        between.coarse_table(result),
+    ]
+    title = f"{result.first} against {result.second}"
+    return Page(title, between.summary(result), [Section("map", "The difference", blocks)])

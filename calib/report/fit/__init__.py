@@ -1,0 +1,1 @@
+"""One pipe's calibration."""

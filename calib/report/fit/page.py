@@ -1,0 +1,82 @@
+"""The report of one calibration."""
+
+from functools import partial
+
+from calib.data.measurements import Measurements
+from calib.fitting.calibrate import Calibration
+from calib.fitting.curves import chart, profile_traces
+from calib.laws import get_law
+from calib.laws.registry import RIG_PARAMETERS
+from calib.report import reading
+from calib.report.fit import wording
+from calib.report.fit.figures import draw_fits, draw_moody
+from calib.report.fit.uncertainty_figures import draw_correlations, draw_profiles
+from calib.report.page import Block, Page, Section, listed
+from calib.report.style import picture
+
+
+def fit_page(calibration: Calibration) -> Page:
+    fit, data = calibration.fit, calibration.data
+    law = get_law(fit.law)
+    result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
+    result += listed([warning.message for warning in fit.warnings], warning=True)
+    result += [*wording.convergence(fit), *wording.advice(fit)]
+    result.append(f"Law: {law.formula}. Source: {law.citation}.")
+    sections = [Section("result", "Result", result)]
+    if practice := wording.practice(fit):
+        sections.append(Section("practice", "At the measured flows", [practice[0], *practice[1]]))
+    sections.append(Section("fit", "The data and the fit", fit_pictures(calibration)))
+    if pictures := _uncertainty_pictures(calibration):
+        sections.append(Section("uncertainty", "Uncertainty", pictures))
+    sections.append(data_section(data))
+    return Page(f"Calibration of {data.source.name}", wording.summary(fit), sections)
+
+
+def data_section(data: Measurements) -> Section:
+    columns = reading.column_table(data)
+    blocks: list[Block] = [*reading.overview(data), *([columns] if columns else [])]
+    return Section("data", "How the data were read", blocks + listed(reading.row_lines(data)))
+
+
+def fit_pictures(calibration: Calibration) -> list[Block]:
+    data = calibration.data
+    title = f"{data.source.kind.capitalize()} data"
+    as_head = not data.gas and "length" in data and len(set(data.usable()["length"])) == 1
+    main = chart(calibration, as_head=as_head)
+    caption = (
+        "The points, the fitted curve and its bands. A residual is 100 ln(measured/predicted)."
+    )
+    drawn = sum(len(one.x) for one in main.series)
+    if drawn < (used := calibration.fit.data["rows_used"]):
+        caption += f" Of the {used:,} rows, {drawn:,} are drawn."
+    pictures: list[Block] = [
+        picture("fit", caption, partial(draw_fits, panels=[(title, main)], readings=True))
+    ]
+    if "reynolds" in data:
+        caption = "The points on a Moody chart. The grey lines are Colebrook's law and 64/Re."
+        if set(RIG_PARAMETERS) & set(calibration.fit.parameters):
+            caption += " λ here is the whole measured loss, at the stated diameter."
+        draw = partial(draw_moody, chart=chart(calibration), title=title)
+        pictures.append(picture("moody", caption, draw))
+    return pictures
+
+
+def _uncertainty_pictures(calibration: Calibration) -> list[Block]:
+    fit, draws, names = calibration.fit, calibration.known.draws, calibration.model.names
+    pictures: list[Block] = []
+    if traces := profile_traces(calibration):
+        caption = (
+            "Profiles: how much worse the best fit gets as one parameter is moved. Values under "
+            "the dashed line are compatible with the data. A straight-sided V means that the "
+            "standard error tells all; a flat floor, that the parameter is undetermined."
+        )
+        pictures.append(
+            picture("profiles", caption, partial(draw_profiles, fit=fit, traces=traces))
+        )
+    if draws is not None and len(names) > 1 and calibration.model.penalty is None:
+        caption = (
+            "Draws from the fit's uncertainty. A narrow cloud shows parameters that trade off."
+        )
+        draw = partial(draw_correlations, fit=fit, names=names, draws=draws)
+        pictures.append(picture("correlations", caption, draw))
+    return pictures

@@ -1,0 +1,54 @@
+"""The report of many pipes or periods."""
+
+from functools import partial
+
+from calib.data.measurements import Measurements
+from calib.fitting.groups import FitTable
+from calib.report.fit import wording
+from calib.report.fit.page import data_section, fit_pictures
+from calib.report.fit.uncertainty_figures import draw_groups, draw_trend
+from calib.report.groups.wording import free_names, group_messages, group_table, trend_text
+from calib.report.page import Block, Page, Section, listed
+from calib.report.style import picture
+
+_MOST_DRAWN, _MOST_COMPARED = 12, 60
+
+
+def groups_page(data: Measurements, table: FitTable) -> Page:
+    groups, by = table._groups, table._by
+    result: list[Block] = [group_table(table), *listed(group_messages(table), warning=True)]
+    for name in free_names(table)[:1]:
+        estimates = {g.name: g.summary.estimates[name] for g in groups if g.summary}
+        estimates = {group: e for group, e in estimates.items() if e.status != "unidentified"}
+        if 1 < len(estimates) <= _MOST_COMPARED and not table.trends:
+            caption = f"{name} of each group, with its 95% interval ({data.source.kind} data)."
+            result.append(
+                picture("groups", caption, partial(draw_groups, name=name, estimates=estimates))
+            )
+    sections = [Section("result", "Result", result)]
+
+    over_time: list[Block] = []
+    for trend in table.trends[:_MOST_DRAWN]:
+        title = f"{data.source.kind.capitalize()} data{': ' * bool(trend.pipe)}{trend.pipe}"
+        over_time.append(
+            picture("trend", trend_text(trend), partial(draw_trend, trend=trend, title=title))
+        )
+    over_time += map(trend_text, table.trends[_MOST_DRAWN:])
+    if over_time:
+        sections.append(Section("trend", "Roughness over time", over_time))
+
+    fitted = [group for group in groups if group.summary]
+    for number, calibration in enumerate(table._calibrations(fitted[:_MOST_DRAWN]), 1):
+        name = fitted[number - 1].name
+        practice = wording.practice(calibration.fit)
+        blocks: list[Block] = [practice[0], *practice[1]] if practice else []
+        blocks += fit_pictures(calibration)
+        sections.append(Section(f"group-{number}", name, blocks, folded=len(fitted) > 3))
+    sections.append(data_section(data))
+    lead = (
+        f"Law {table._law.name}, fitted to {len(fitted):,} of {len(groups):,} groups "
+        f"({data.source.kind} data)."
+    )
+    if len(fitted) > _MOST_DRAWN:
+        lead += f" The first {_MOST_DRAWN} are drawn."
+    return Page(f"Calibration of {data.source.name} by {' and '.join(by)}", lead, sections)

@@ -1,0 +1,241 @@
+"""Pipeline calculations as records, words and tables."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from calib.laws.registry import RIG_PARAMETERS
+from calib.pipes import Choice, GasLine, Solution, SystemSolution
+from calib.pipes.aids import Charts
+from calib.pipes.line import Line
+from calib.predict.display import brief, rounded
+from calib.report.fit.wording import Table
+
+Record = Mapping[str, Any]
+# How each quantity reads: its name, its factor from SI, and its unit.
+_SHOWN = {
+    "head": ("Head", 1, "m"),
+    "flow": ("Flow", 1000, "L/s"),
+    "diameter": ("Diameter", 1000, "mm"),
+    "mass_flow": ("Mass flow", 1, "kg/s"),
+    "inlet_pressure": ("Inlet pressure", 1e-3, "kPa"),
+    "outlet_pressure": ("Outlet pressure", 1e-3, "kPa"),
+}
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _context(line: Line, said: Sequence[str]) -> dict[str, Any]:
+    rig = [name for name in RIG_PARAMETERS if name in line.fit.parameters]
+    note = [f"The fit's {', '.join(rig)} belongs to the measured rig, and is not used here."]
+    return {
+        "law": line.fit.law,
+        "kind": line.fit.data.get("kind"),
+        **{name: float(value) for name, value in line.given.items()},
+        "warnings": list(dict.fromkeys([*said, *note * bool(rig)])),
+    }
+
+
+def single_record(solved: Solution, choice: Choice | None) -> dict[str, Any]:
+    line = solved._line
+    names = "head flow diameter speed reynolds friction_factor phi conveyance resistance"
+    record = {
+        "unknown": solved.unknown,
+        **{name: _number(getattr(solved, name)) for name in names.split()},
+        "interval": [float(end) for end in solved.interval()] if line.fit.has_intervals else None,
+        "zone": str(solved.zone),
+        "long_from_2_percent": _number(solved.long_from(0.02)),
+        "long_from_5_percent": _number(solved.long_from(0.05)),
+        "answers": int(solved.answers),
+        "other": _number(solved.other),
+        **_context(line, [*solved.warnings, *(choice.at_duty.warnings if choice else ())]),
+    }
+    if choice:
+        record["size"] = {
+            **asdict(choice.size),
+            "head": float(choice.at_duty.head),
+            "speed": float(choice.at_duty.speed),
+            "phi": _number(choice.at_duty.phi),
+            "capacity": choice.capacity,
+            "probability": choice.probability,
+            "safe": choice.safe and choice.safe.name,
+        }
+    return record
+
+
+def _amount(name: str, value: float | None) -> str:
+    _, factor, unit = _SHOWN[name]
+    return "choking" if value is None else f"{rounded(factor * value)} {unit}"
+
+
+def _answer(record: Record) -> str:
+    name, ends = record["unknown"], record["interval"]
+    text: str = f"{_SHOWN[name][0]} = {_amount(name, record[name])}"
+    if name == "flow":
+        text += f" = {rounded(3600 * record[name])} m³/h"
+    if ends:
+        text += f" (95% interval {_amount(name, ends[0])} to {_amount(name, ends[1])})"
+    return text
+
+
+def _chance(probability: float) -> str:
+    """The draws are too few to resolve the last half per cent."""
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def single_lines(record: Record) -> list[str]:
+    lines = [_answer(record)]
+    if record["other"] is not None:
+        lines.append(f"The other answer is {_amount(record['unknown'], record['other'])}.")
+    if record["flow"]:
+        phi = f", φ = {record['phi']:.3f}" if record["phi"] and record["reynolds"] >= 4000 else ""
+        lines += [
+            f"V = {rounded(record['speed'])} m/s, Re = {brief(record['reynolds'], 4)}, "
+            f"λ = {rounded(record['friction_factor'])}, {record['zone']} zone{phi}",
+            f"K = {rounded(record['conveyance'])} m³/s, A = {rounded(record['resistance'])} s²/m⁶",
+        ]
+    if record["long_from_2_percent"]:
+        lines.append(
+            f"These local losses cut the flow by under 5% in a pipe over "
+            f"{record['long_from_5_percent']:,.0f} m long, and by under 2% over "
+            f"{record['long_from_2_percent']:,.0f} m."
+        )
+    if size := record.get("size"):
+        lines += [
+            "",
+            f"Size: {size['name']} of {size['standard']}, calculated at "
+            f"{_amount('diameter', size['design'])}. It needs {_amount('head', size['head'])} at "
+            f"{rounded(size['speed'])} m/s, and can carry {_amount('flow', size['capacity'])}.",
+        ]
+        if (probability := size["probability"]) is None:
+            lines.append("This fit has no uncertainty, so no probability can be given.")
+        else:
+            safer = f" For 95%, take {size['safe']}." if size["safe"] else " No size reaches 95%."
+            lines.append(
+                f"The probability that it carries the flow is {_chance(probability)}."
+                + safer * (probability < 0.95)
+            )
+    return lines
+
+
+def materials_table(records: Sequence[Record]) -> Table:
+    rows = [
+        [
+            r["fit"],
+            rounded(1000 * r["diameter"]),
+            f"{r['size']['name']} ({r['size']['standard']})",
+            rounded(r["size"]["speed"]),
+            rounded(100 * (r["size"]["head"] - r["lift"]) / r["length"]),
+            rounded(1000 * r["size"]["capacity"]),
+            "" if r["size"]["probability"] is None else _chance(r["size"]["probability"]),
+        ]
+        for r in records
+    ]
+    headers = [
+        "Fit",
+        "Bore needed, mm",
+        "Size",
+        "V, m/s",
+        "Loss, m/100 m",
+        "Capacity, L/s",
+        "Passes",
+    ]
+    width = 7 if any(row[6] for row in rows) else 6
+    return Table(headers[:width], [row[:width] for row in rows], (1, 3, 4, 5, 6))
+
+
+def gas_record(result: GasLine) -> dict[str, Any]:
+    names = "mass_flow inlet_pressure outlet_pressure diameter reynolds friction_factor choking"
+    line = result._line
+    context = _context(line, result.warnings)
+    return {
+        "unknown": result.unknown,
+        **{name: float(getattr(result, name)) for name in names.split()},
+        "interval": [_number(end) for end in result.interval()] if line.fit.has_intervals else None,
+        **{name: context[name] for name in ("law", "kind", "warnings")},
+    }
+
+
+def gas_lines(record: Record) -> list[str]:
+    return [
+        _answer(record),
+        f"Re = {brief(record['reynolds'], 4)}, λ = {rounded(record['friction_factor'])}. At the "
+        f"outlet the gas has {record['choking']:.0%} of the speed that chokes it.",
+    ]
+
+
+def _spanned(value: float, ends: tuple[float, float] | None, factor: float = 1.0) -> str:
+    text = rounded(round(factor * value, 8))
+    low, high = (rounded(round(factor * end, 8)) for end in ends or (value, value))
+    return text if low == high else f"{text} ({low} to {high})"
+
+
+def system_tables(result: SystemSolution) -> tuple[Table, Table]:
+    pipes = [
+        [
+            name,
+            f"{pipe.start} → {pipe.end}" + ", backwards" * (pipe.flow < 0),
+            _spanned(pipe.flow, pipe.flow_interval, 1000),
+            _spanned(pipe.head_loss, pipe.head_loss_interval),
+            f"{pipe.speed:.2f}",
+            f"{pipe.friction_factor:.4f}" if pipe.friction_factor else "",
+            pipe.zone if pipe.friction_factor else "no flow",
+        ]
+        for name, pipe in result.pipes.items()
+    ]
+    nodes = [
+        [
+            name,
+            _spanned(node.head, node.head_interval),
+            rounded(round(node.pressure_head, 8)),
+            _spanned(node.inflow, node.inflow_interval, 1000) if node.inflow else "",
+        ]
+        for name, node in result.nodes.items()
+    ]
+    return (
+        Table(["Pipe", "Runs", "Flow, L/s", "Loss, m", "V, m/s", "λ", "Zone"], pipes, (2, 3, 4, 5)),
+        Table(["Node", "Head, m", "Above its height, m", "Inflow, L/s"], nodes, (1, 2, 3)),
+    )
+
+
+def system_summary(result: SystemSolution) -> str:
+    fits = {pipe.line.fit for pipe in result._system.pipes.values()}
+    kinds = sorted({str(fit.data.get("kind")) for fit in fits} & {"curve", "synthetic"})
+    return (
+        f"At {result.source}, a head of {_amount('head', result.head)} goes with a flow of "
+        f"{_amount('flow', result.flow)}."
+        + " Ranges in brackets are 95% intervals." * any(fit.has_intervals for fit in fits)
+        + f" A fit here comes from {' and '.join(kinds)} data." * bool(kinds)
+    )
+
+
+def reference_text(speed: float | None) -> str:
+    where = "in the quadratic zone" if speed is None else f"at {speed:g} m/s"
+    return f"K and A are stated {where}. At another flow, multiply A by φ and divide K by √φ."
+
+
+def design_table(frame: Any) -> Table:
+    rows = [
+        [
+            row["size"],
+            rounded(1000 * row["design_m"]),
+            rounded(row["area_m2"]),
+            _spanned(row["K_m3_s"], (row["K_low"], row["K_high"]) if "K_low" in row else None),
+            _spanned(row["A_s2_m6"], (row["A_low"], row["A_high"]) if "A_low" in row else None),
+        ]
+        for row in frame.to_dict("records")
+    ]
+    return Table(["Size", "Design, mm", "Area, m²", "K, m³/s", "A, s²/m⁶"], rows, (1, 2, 3, 4))
+
+
+def curves_record(charts: Charts) -> dict[str, Any]:
+    return {
+        "speed": charts.speed,
+        "diameter": charts.diameters.tolist(),
+        "velocity_characteristic": charts.velocity_characteristic.tolist(),
+        "conveyance": charts.conveyance.tolist(),
+        "warnings": charts.warnings,
+    }

@@ -1,0 +1,1 @@
+"""The re-derivation and the audit."""
