@@ -23,7 +23,7 @@ from calib.network.model.formulas import (
     PRESSURE_UNITS,
 )
 from calib.network.model.inp import InpFile
-from calib.network.model.layout import Layout
+from calib.network.model.layout import LINK_TYPES, Layout
 from calib.network.model.toolkit import address_of, load_toolkit
 
 # A warm start at the usual accuracy of 0.001 stops after one step, which spoils a derivative.
@@ -112,6 +112,8 @@ class Engine:
             links={name(en.getlinkid(project, i)): i - 1 for i in links},
             is_junction=np.array([en.getnodetype(project, i) == en.JUNCTION for i in nodes]),
             is_pipe=np.array([en.getlinktype(project, i) in (en.CVPIPE, en.PIPE) for i in links]),
+            is_tank=np.array([en.getnodetype(project, i) == en.TANK for i in nodes]),
+            link_type=np.array([LINK_TYPES[en.getlinktype(project, i)] for i in links]),
             ends=np.array([en.getlinknodes(project, i) for i in links]) - 1,
             elevation=self._of_nodes(en.ELEVATION) * self._length,
             length=self._of_links(en.LENGTH) * self._length,

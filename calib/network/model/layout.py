@@ -14,6 +14,8 @@ from calib.laws.law import Floats
 from calib.network.model.formulas import Formula
 
 Mask = NDArray[np.bool_]
+# In the order of EPANET's codes. A CV is a pipe with a check valve.
+LINK_TYPES = ("CV", "PIPE", "PUMP", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
 
 
 def some(names: Sequence[str], most: int = 6) -> str:
@@ -47,13 +49,27 @@ class Layout:
     nodes: Mapping[str, int]
     links: Mapping[str, int]
     is_junction: Mask
+    is_tank: Mask
     is_pipe: Mask
+    link_type: NDArray[np.str_]  # one of LINK_TYPES
     ends: NDArray[np.intp]
     elevation: Floats
     length: Floats
     diameter: Floats
     roughness: Floats
     places: Floats
+
+    @property
+    def is_reservoir(self) -> Mask:
+        return ~self.is_junction & ~self.is_tank
+
+    @property
+    def is_pump(self) -> Mask:
+        return np.asarray(self.link_type == "PUMP")
+
+    @property
+    def is_valve(self) -> Mask:
+        return ~self.is_pipe & ~self.is_pump
 
     def node_names(self, which: Mask | NDArray[np.intp]) -> list[str]:
         return list(np.array(list(self.nodes), object)[which])
