@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
-from calib.data.columns.units import parse_quantity
 from calib.data.read import Data
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, check_spellings
-from calib.network.options import NetworkOptions
 from calib.network.readings.sources import Source, read_epanet
 from calib.network.readings.tables import read_table
+from calib.network.settings import LogSettings, NetworkSettings
 
 # A table, or a mapping of "pressure", "head" or "flow" to one of EPANET's calibration files.
 Given: TypeAlias = Data | Mapping[str, PathLike]
@@ -56,14 +55,14 @@ class Readings:
 
 
 def read_readings(
-    given: Given | Sequence[Given], layout: Layout, options: NetworkOptions
+    given: Given | Sequence[Given], layout: Layout, settings: LogSettings | Mapping[str, Any]
 ) -> Readings:
+    options = NetworkSettings.parse(**settings).logs if isinstance(settings, Mapping) else settings
     sources = []
     for each in [given] if isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) else given:
         if isinstance(each, Mapping):
             sources += [
-                read_epanet(path, kind, layout, options.get("encoding"))
-                for kind, path in each.items()
+                read_epanet(path, kind, layout, options.encoding) for kind, path in each.items()
             ]
         else:
             sources.append(read_table(each, layout, options))
@@ -131,21 +130,19 @@ def _added_demands(
     }
 
 
-def _errors(table: pd.DataFrame, layout: Layout, options: NetworkOptions) -> tuple[Floats, Any]:
+def _errors(table: pd.DataFrame, layout: Layout, options: LogSettings) -> tuple[Floats, Any]:
     """Each reading's standard error, and whether the user gave it."""
     errors, is_flow = table["error"].to_numpy(copy=True), table["is_flow"].to_numpy()
     size = np.abs(table["value"].to_numpy())
     typical = np.sqrt((table["value"] ** 2).groupby(table["sensor"]).transform("mean").to_numpy())
     typical = np.maximum(typical, 1e-4)
-    for flag, given, own, dimensions in (
-        ("--pressure-error", options.get("pressure_error"), ~is_flow, ("length", "pressure")),
-        ("--flow-error", options.get("flow_error"), is_flow, ("flow", "ratio")),
+    for flag, given, own in (
+        ("--pressure-error", options.pressure_error, ~is_flow),
+        ("--flow-error", options.flow_error, is_flow),
     ):
         missing = own & np.isnan(errors)
         if given is not None:
-            error, dimension = parse_quantity(flag, given, *dimensions)
-            if error <= 0:
-                raise InputError(f"{flag} must be above zero, not {given}.")
+            error, dimension = given.value, given.dimension
             per = {"pressure": 1 / layout.pascals_per_metre, "ratio": size}.get(dimension, 1.0)
             errors = np.where(missing, error * per, errors)
         elif missing.any() and (own & ~missing).any():

@@ -5,15 +5,15 @@ import unicodedata
 
 import numpy as np
 
-from calib.data.columns.numbers import decimal_mark, is_number
+from calib.data.columns.numbers import is_number
 from calib.data.columns.units import fold, parse_unit
 from calib.data.read import Data
 from calib.data.tables.records import Records, read_records
 from calib.errors import InputError
 from calib.network.model.layout import Layout
-from calib.network.options import NetworkOptions
 from calib.network.readings.sources import Source, to_si
 from calib.network.readings.times import clock_seconds, seconds_since
+from calib.network.settings import LogSettings
 
 _QUANTITIES = {
     "pressure": "pressure|pressure head|давление|тиск",
@@ -66,8 +66,8 @@ def _is_header(cells: list[str]) -> bool:
     return bool(roles & {"node", "link", "id"} and roles & {"value", *_QUANTITIES})
 
 
-def read_table(data: Data, layout: Layout, options: NetworkOptions) -> Source:
-    records = read_records(data, _is_header, options.get("encoding"))
+def read_table(data: Data, layout: Layout, options: LogSettings) -> Source:
+    records = read_records(data, _is_header, options.encoding)
     try:
         return _Table(records, layout, options).read()
     except InputError as error:
@@ -75,7 +75,7 @@ def read_table(data: Data, layout: Layout, options: NetworkOptions) -> Source:
 
 
 class _Table:
-    def __init__(self, records: Records, layout: Layout, options: NetworkOptions) -> None:
+    def __init__(self, records: Records, layout: Layout, options: LogSettings) -> None:
         self.records, self.layout, self.options = records, layout, options
         self.source = Source(records.name, records.sha256)
         self.columns: dict[str, int] = {}
@@ -105,7 +105,7 @@ class _Table:
         if len(records.lines):
             self.take_units(numeric)
         self.numbers, notes = self.records.numbers(
-            [self.columns[role] for role in numeric], decimal_mark(options.get("decimal"))
+            [self.columns[role] for role in numeric], options.decimal
         )
         self.source.notes += notes
 
@@ -198,7 +198,7 @@ class _Table:
         )
 
     def factor(self, row: int, role: str, quantity: str, unit: str) -> float:
-        if not unit and not self.options.get("model_units"):
+        if not unit and not self.options.model_units:
             raise self.fault(
                 row,
                 role,
@@ -220,7 +220,7 @@ class _Table:
             return np.full(len(self.records.lines), np.nan)
         column = self.columns["time"]
         cells, title = self.records.cells[:, column], self.records.headers[column]
-        if (start := self.options.get("start")) is not None:
+        if (start := self.options.start) is not None:
             seconds = seconds_since(str(start), cells, title)
         else:
             if (

@@ -1,6 +1,7 @@
 """Times as seconds since a model's start: from a clock, or from dates."""
 
 import re
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,18 @@ def clock_seconds(text: str) -> float:
     if match := _CLOCK.fullmatch(text):
         return float(np.dot([int(part or 0) for part in match.groups()], [86400, 3600, 60, 1]))
     return np.nan
+
+
+def parse_moment(flag: str, given: object, order: str | None) -> pd.Timestamp:
+    """A date typed after a flag. It has a time zone only if one was typed."""
+    if isinstance(given, datetime):
+        return pd.Timestamp(given)
+    found = _each_order([text := str(given).strip()])
+    if len(found) == 2 and order:
+        found = [found[order == "mdy"]]
+    if len(found) != 1 or found[0].isna().any():
+        raise InputError(f"{flag} needs a date, {_FORM}, not {given!r}.")
+    return pd.Timestamp(text) if _ZONE.search(text) else pd.Timestamp(found[0][0])
 
 
 def seconds_since(start: str, cells: Cells, title: str) -> Floats:

@@ -1,0 +1,283 @@
+"""What a user can say about a network's calibration, parsed once into SI."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Literal, Self, TypeAlias
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from calib._files import PathLike
+from calib.data.columns.numbers import decimal_mark
+from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
+from calib.data.measurements import KINDS
+from calib.errors import InputError
+from calib.fitting.options import plain_options
+from calib.network.readings.times import parse_moment
+
+Zones: TypeAlias = PathLike | Mapping[str, str]
+# What --free takes, and the dimension of the prior's standard deviation that may follow it.
+FREEABLE = {"demands": "ratio", "valves": None, "sources": "length", "offsets": "length"}
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A size in SI that may be a "length", a "pressure", a "flow" or a "ratio" of the reading."""
+
+    value: float
+    dimension: str
+
+
+@dataclass(frozen=True)
+class Band:
+    """An acceptance band: `share` (0 to 1) of the readings should be within `limit`."""
+
+    share: float
+    limit: Amount
+
+    @property
+    def is_for_flows(self) -> bool:
+        return self.limit.dimension in ("flow", "ratio")
+
+
+DEFAULT_BANDS = tuple(
+    Band(share, Amount(metres, "length")) for share, metres in ((0.85, 0.5), (0.95, 0.75), (1, 2))
+)
+
+
+@dataclass(frozen=True)
+class Wide:
+    """What every column of a wide table holds. Without a `unit`, each header must give one."""
+
+    kind: str
+    unit: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogSettings:
+    """How to read the readings.
+
+    Attributes:
+        sensors: The sensors' file, the same as a DataFrame, or "proposed" to accept the proposal.
+        start: The date and time of the model's hour 0.
+        dates: The order of day and month, "dmy" or "mdy", where the dates do not show it.
+        timezone: The zone of the clock that stamped the readings.
+        keep_suspect: Keep the readings of loggers that seem dead or frozen.
+    """
+
+    wide: Wide | None = None
+    sensors: PathLike | pd.DataFrame | None = None
+    start: pd.Timestamp | None = None
+    dates: str | None = None
+    timezone: ZoneInfo | None = None
+    keep_suspect: bool = False
+    model_units: bool = False
+    pressure_error: Amount | None = None
+    flow_error: Amount | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodSettings:
+    """What is fitted, and what is believed beforehand.
+
+    Attributes:
+        priors: By group, as typed, since their unit depends on the model's head-loss formula.
+        roughness_range: The least and greatest that a pipe may take, likewise as typed.
+        free: Each name of `FREEABLE` that is freed, with the standard deviation of its prior
+            (a share of the demand, or metres), or None for the usual one.
+        zones: Which junctions share a demand factor: "pattern", "tags", a file or a mapping.
+    """
+
+    prior_factor: float | None = None
+    priors: Mapping[str, str] = field(default_factory=dict)
+    roughness_range: tuple[Quantity, Quantity] | None = None
+    keep_ratios: bool = False
+    robust: bool = False
+    free: Mapping[str, float | None] = field(default_factory=dict)
+    zones: Zones | None = None
+    per_pipe: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationSettings:
+    """`begins` is when the readings kept out of the fit begin: seconds after hour 0, or a date."""
+
+    begins: float | pd.Timestamp | None = None
+    bands: tuple[Band, ...] = DEFAULT_BANDS
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkSettings:
+    """All the settings. `given` holds the keywords as the user gave them, for the fit file."""
+
+    logs: LogSettings = LogSettings()
+    method: MethodSettings = MethodSettings()
+    validation: ValidationSettings = ValidationSettings()
+    kind: str = "measured"
+    given: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(
+        cls,
+        *,
+        wide: str | None = None,
+        sensors: PathLike | pd.DataFrame | None = None,
+        start: str | datetime | None = None,
+        dates: Literal["dmy", "mdy"] | None = None,
+        timezone: str | None = None,
+        keep_suspect: bool = False,
+        model_units: bool = False,
+        pressure_error: Quantity | None = None,
+        flow_error: Quantity | None = None,
+        encoding: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        sheet: str | int | None = None,
+        prior_factor: float | None = None,
+        priors: Mapping[str, str] | None = None,
+        roughness_range: str | tuple[Quantity, Quantity] | None = None,
+        keep_ratios: bool = False,
+        robust: bool = False,
+        free: str | Sequence[str] | None = None,
+        zones: Zones | None = None,
+        per_pipe: bool = False,
+        validate_from: Quantity | datetime | None = None,
+        bands: str | Sequence[str] | None = None,
+        kind: str | None = None,
+    ) -> Self:
+        """From the keywords of `calib.network.fit`, each of which is the flag of the same name."""
+        given = {name: value for name, value in locals().items() if name != "cls"}
+        if isinstance(sensors, pd.DataFrame):
+            given["sensors"] = "a DataFrame"
+        if (kind or "measured") not in KINDS:
+            raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
+        if dates not in (None, "dmy", "mdy"):
+            raise InputError(f"--dates is dmy (day first) or mdy (month first), not {dates!r}.")
+        if prior_factor is not None and not 1.001 <= prior_factor <= 1e3:
+            raise InputError(
+                f"--prior-factor must be between 1.001 and 1000, not {prior_factor:g}."
+            )
+        logs = LogSettings(
+            wide=_wide(wide),
+            sensors=sensors,
+            start=None if start is None else parse_moment("--start", start, dates),
+            dates=dates,
+            timezone=_timezone(timezone),
+            keep_suspect=keep_suspect,
+            model_units=model_units,
+            pressure_error=_amount("--pressure-error", pressure_error, "length", "pressure"),
+            flow_error=_amount("--flow-error", flow_error, "flow", "ratio"),
+            encoding=encoding,
+            decimal=decimal_mark(decimal),
+            sheet=sheet,
+        )
+        method = MethodSettings(
+            prior_factor=prior_factor,
+            priors=dict(priors or {}),
+            roughness_range=_roughness_range(roughness_range),
+            keep_ratios=keep_ratios,
+            robust=robust,
+            free=dict(map(_freed, _items(free))),
+            zones=zones,
+            per_pipe=per_pipe,
+        )
+        if zones is not None and "demands" not in method.free:
+            raise InputError("--zones says which demands move together. Add --free demands.")
+        validation = ValidationSettings(begins=_begins(validate_from, dates), bands=_bands(bands))
+        return cls(
+            logs=logs,
+            method=method,
+            validation=validation,
+            kind=kind or "measured",
+            given=plain_options(given),
+        )
+
+
+def _items(given: str | Sequence[str] | None) -> list[str]:
+    """The items of a list, any of which may itself list several. A decimal comma is no divider."""
+    texts = [given] if isinstance(given, str) else given or []
+    parts = (part for text in texts for part in re.split(r";|,(?!\d)|(?<!\d),", str(text)))
+    return [part.strip() for part in parts if part.strip()]
+
+
+def _amount(flag: str, given: Quantity | None, *dimensions: str) -> Amount | None:
+    return None if given is None else Amount(*positive_quantity(flag, given, *dimensions))
+
+
+def _wide(text: str | None) -> Wide | None:
+    if text is None:
+        return None
+    kind, _, unit = (part.strip() for part in str(text).partition(":"))
+    if kind.lower() not in ("pressure", "head", "level", "flow"):
+        raise InputError(
+            f'--wide takes pressure, head, level or flow, and a unit, as in "head:m", not {text!r}.'
+        )
+    return Wide(kind.lower(), unit or None)
+
+
+def _timezone(name: str | None) -> ZoneInfo | None:
+    try:
+        return None if name is None else ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f"--timezone takes a name such as Europe/London or UTC, not {name!r}."
+        ) from None
+
+
+def _roughness_range(
+    given: str | tuple[Quantity, Quantity] | None,
+) -> tuple[Quantity, Quantity] | None:
+    if given is None:
+        return None
+    ends = [end.strip() for end in given.split("..")] if isinstance(given, str) else list(given)
+    if len(ends) != 2:
+        raise InputError(f'--roughness-range takes two values, as in "60 .. 150", not {given!r}.')
+    return ends[0], ends[1]
+
+
+def _freed(item: str) -> tuple[str, float | None]:
+    """From "offsets", or from "offsets=0.2 m" with the standard deviation of their prior."""
+    name, mark, spread = (part.strip() for part in item.partition("="))
+    if name not in FREEABLE:
+        raise InputError(f"--free takes {', '.join(FREEABLE)}, not {name!r}.")
+    if not mark:
+        return name, None
+    if (dimension := FREEABLE[name]) is None:
+        raise InputError(f"--free {name} takes no value.")
+    value = positive_quantity(f"--free {name}", spread, dimension)[0]
+    if dimension == "ratio" and value > 1:
+        raise InputError(f'--free {name} takes a share up to 100%, as in "{name}=10%".')
+    return name, value
+
+
+def _begins(given: Quantity | datetime | None, order: str | None) -> float | pd.Timestamp | None:
+    if given is None:
+        return None
+    if isinstance(given, datetime) or re.search(r"\d[-/.]\w+[-/.]\d|\d{4}.*:|[a-z] \d", str(given)):
+        return parse_moment("--validate-from", given, order)
+    if re.fullmatch(r"[\d.]+", given.strip() if isinstance(given, str) else ""):
+        raise InputError(f'--validate-from {given} has no unit. Give one, such as "{given} h".')
+    return positive_quantity("--validate-from", given, "duration")[0]
+
+
+def _bands(given: str | Sequence[str] | None) -> tuple[Band, ...]:
+    """Bands for flows alone leave the usual ones for heads in place."""
+    bands = []
+    for item in _items(given):
+        match = re.fullmatch(r"(?i)(all|[\d.,]+ ?%)\s*(?:within|:|=|\s)\s*±?\s*(.+)", item)
+        if not match:
+            raise InputError(
+                f'--bands takes a share and a limit: "85% within 0.5 m", not {item!r}.'
+            )
+        share = (
+            1.0 if match[1].lower() == "all" else parse_quantity("--bands", match[1], "ratio")[0]
+        )
+        if not 0 < share <= 1:
+            raise InputError(f"--bands: a share is above 0% and at most 100%, not {match[1]}.")
+        limit = positive_quantity("--bands", match[2], "length", "pressure", "flow", "ratio")
+        bands.append(Band(share, Amount(*limit)))
+    return (*DEFAULT_BANDS, *bands) if all(band.is_for_flows for band in bands) else tuple(bands)
