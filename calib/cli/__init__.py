@@ -11,6 +11,7 @@ import typer
 
 from calib._version import __version__
 from calib.cli import audit, compare, fit, listings, network, pipe, predict, reproduce
+from calib.cli.groups import GroupedHelp
 from calib.cli.output import complain
 from calib.errors import InputError
 
@@ -23,8 +24,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(reproduce.reproduce)
-app.command()(fit.fit)
-app.command()(compare.compare)
+app.command(cls=GroupedHelp)(fit.fit)
+app.command(cls=GroupedHelp)(compare.compare)
 app.command()(compare.difference)
 app.command()(compare.convert)
 app.command()(audit.audit)

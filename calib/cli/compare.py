@@ -5,61 +5,33 @@ import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from calib._files import check_outputs, write_files
 from calib.cli import flags
-from calib.cli.flags import Text, Texts
+from calib.cli.fit_flags import COMPARE
+from calib.cli.groups import Text, Texts, takes
 from calib.cli.output import Json, complain, progress, say, show, show_json
 from calib.laws import Law
 from calib.report.fit import wording
 
 
+@takes(*COMPARE)
 def compare(
     data: flags.Data,
-    law: Annotated[
-        Texts, Option(help="Only these; a name from `calib laws`, or fluids:METHOD.")
-    ] = None,
-    fluids: Annotated[
-        bool, Option("--fluids", help="Add the other methods of the fluids package.")
-    ] = False,
-    roughness: Annotated[
-        Text, Option(help="The k_e of the laws as published; else k_r, else it is fitted.")
-    ] = None,
-    out: flags.TableFile = None,
-    report: flags.Report = None,
-    diameter: flags.Diameter = None,
-    length: flags.Length = None,
-    temperature: flags.Temperature = None,
-    density: flags.Density = None,
-    viscosity: flags.Viscosity = None,
-    gas_constant: flags.GasConstant = None,
-    compressibility: flags.Compressibility = None,
-    minor_loss: flags.MinorLoss = None,
-    k_r: flags.GrainSize = None,
-    fix: Annotated[Texts, Option(metavar="NAME=VALUE", help="A known head_offset.")] = None,
-    free: Annotated[
-        Texts, Option(metavar="NAME", help="Fit head_offset, minor_loss or diameter with each law.")
-    ] = None,
-    where: flags.Where = None,
-    robust: Annotated[
-        bool, Option("--robust", help="Leave out the outliers from Colebrook's law.")
-    ] = False,
-    column: flags.Columns = None,
-    sheet: flags.Sheet = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    fanning: flags.Fanning = None,
-    kind: flags.Kind = None,
-    json: Json = False,
+    laws: Texts,
+    fluids: bool,
+    out: Path | None,
+    report: Path | None,
+    json: bool,
+    **keywords: Any,
 ) -> None:
     """Rank the laws by how well they predict rows that they were not fitted to.
 
     Example: calib compare nikuradse-summary --report laws.html
     """
-    options = flags.data_options(locals()) | {"roughness": roughness}
     from calib.cli.fit_run import print_reading
     from calib.comparison.ranking import choose_laws, rank_laws
     from calib.data.read import read
@@ -69,8 +41,8 @@ def compare(
     outputs = [path for path in (out, report) if path]
     check_outputs(outputs, [data])
     sheets.check_ending("--out", out, ".csv", ".xlsx")
-    laws = choose_laws(law, fluids)
-    result = rank_laws(read(data, options), laws, options, _announced)
+    options: Any = keywords
+    result = rank_laws(read(data, options), choose_laws(laws, fluids), options, _announced)
     files: dict[Path, str | bytes] = {}
     if out:
         files[out] = sheets.sheet_file(out.suffix, result.to_frame(), "Laws")

@@ -1,0 +1,128 @@
+"""The groups of flags of `calib fit`, some of which `calib compare` shares."""
+
+from pathlib import Path
+
+from calib.cli.groups import Flag, Group, Texts, mapping, switch
+from calib.errors import InputError
+
+
+def _flow_range(text: str) -> tuple[str, ...]:
+    if text.count("..") != 1:
+        raise InputError(
+            f'--flow-range takes two flows, as in "20 m3/h .. 400 m3/h", not {text!r}.'
+        )
+    return tuple(end.strip() for end in text.split(".."))
+
+
+RIG = Group(
+    "The pipe and the fluid, if the file does not give them",
+    Flag("diameter", 'The bore, such as "200 mm".'),
+    Flag("length", 'The length between the gauges, such as "850 m".'),
+    Flag("temperature", 'The temperature of the water, such as "10 degC".'),
+    Flag("density", 'The density of another fluid, such as "870 kg/m3".'),
+    Flag("viscosity", 'The viscosity of another fluid: "32 cSt" or "28 mPa s".'),
+    Flag("gas_constant", 'For a gas: "518 J/(kg K)", or its molar mass, "16 g/mol".'),
+    Flag("compressibility", "A gas's compressibility factor Z; 1 if not given."),
+    Flag("k_r", "The geometric height of the roughness, if it was measured."),
+)
+READING = Group(
+    "Reading the file",
+    mapping("columns", 'What a column is, as in "2=flow:L/s".', "COLUMN=ROLE:UNIT", "--column"),
+    mapping("where", "Use only these rows.", "COLUMN=VALUE"),
+    Flag("sheet", "A workbook's sheet, by name or number."),
+    Flag("encoding", "A text file's encoding, if it is not detected."),
+    Flag("decimal", "The decimal mark.", metavar="point|comma"),
+    Flag(
+        "fanning",
+        "Whose friction factor the file holds.",
+        bool | None,
+        spelling="--fanning/--darcy",
+    ),
+    Flag("kind", "What the data are: measured (the default), summary, curve or synthetic."),
+)
+MODEL = Group(
+    "What to fit",
+    Flag("law", "A name from `calib laws`.", str, default="colebrook"),
+    mapping("fix", 'Hold a parameter at a value, as in "head_offset=0.2 m".'),
+    Flag(
+        "free",
+        "Also fit head_offset, minor_loss, diameter, or a parameter that the law holds.",
+        Texts,
+        metavar="NAME",
+    ),
+    Flag("minor_loss", "The sum of the loss coefficients of the fittings between the gauges."),
+    switch("robust", "Leave out the outliers, and list them."),
+    Flag(
+        "by",
+        "One fit for each value of this column; or for each year, month or day.",
+        Texts,
+        metavar="COLUMN",
+    ),
+)
+INSTRUMENTS = Group(
+    "The instruments: standard uncertainties that all rows share",
+    Flag("flow_error", 'Of the flow meter, such as "1 %".'),
+    Flag("head_error", 'Of the gauges: "0.5 %", or of their zero, "0.05 m" or "2 kPa".'),
+    Flag("diameter_error", 'Of the bore, such as "1 mm".'),
+    Flag("length_error", 'Of the length, such as "2 m".'),
+)
+INTERVALS = Group(
+    "Intervals",
+    Flag("interval", "The method: profile, bootstrap, bayes or wald.", str, default="profile"),
+    mapping("priors", 'For bayes: "k_e=0.5 mm +- 0.2 mm".', "NAME=PRIOR", "--prior"),
+    Flag("prior_from", "For bayes: take the priors from an earlier fit.", metavar="FIT"),
+    Flag(
+        "flow_range",
+        'The flows at which a next reading could be taken: "20 m3/h .. 400 m3/h".',
+        convert=_flow_range,
+    ),
+    Flag("seed", "The seed of the random draws and resamples.", int, default=0),
+)
+WORKERS = Group(
+    "Parallel work",
+    Flag("jobs", "The number of workers for groups and resamples; -1 for all cores.", int | None),
+    Flag("scheduler", "Send that work to this Dask scheduler.", metavar="ADDRESS"),
+)
+
+
+def output(out: str) -> Group:
+    """--out, with this help, --report and --json."""
+    return Group(
+        "Output",
+        Flag("out", out, Path | None),
+        Flag("report", "Write an HTML report.", Path | None),
+        switch("json", "Print only JSON, in SI units."),
+    )
+
+
+FIT = (
+    RIG,
+    MODEL,
+    output("Write the fit file; with --by, a table (.csv, .xlsx or .json)."),
+    READING,
+    INSTRUMENTS,
+    INTERVALS,
+    WORKERS,
+)
+COMPARE = (
+    RIG,
+    Group(
+        "What to compare",
+        Flag(
+            "laws",
+            "Only these; a name from `calib laws`, or fluids:METHOD.",
+            Texts,
+            spelling="--law",
+        ),
+        switch("fluids", "Add the other methods of the fluids package."),
+        Flag("roughness", "The k_e of the laws as published; else k_r, else it is fitted."),
+        mapping("fix", 'A known offset of the gauges, as in "head_offset=0.2 m".'),
+        Flag(
+            "free", "Fit head_offset, minor_loss or diameter with each law.", Texts, metavar="NAME"
+        ),
+        *MODEL.only("minor_loss").flags,
+        switch("robust", "Leave out the rows that are outliers from Colebrook's law."),
+    ),
+    output("Write the whole table, as .csv or .xlsx."),
+    READING,
+)
