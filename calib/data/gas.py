@@ -1,14 +1,12 @@
 """Readings of an isothermal gas line, as those of a liquid of the gas's mean density."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.data.columns.numbers import parse_number
-from calib.data.columns.units import fold, positive_quantity
+from calib.data.columns.units import Quantity, fold, positive_quantity
 from calib.errors import InputError
 from calib.laws.law import Floats, as_floats
 
@@ -38,9 +36,8 @@ def gas_constant_of(flag: str, given: str | ArrayLike) -> Floats:
     return constant
 
 
-def stated_gas(options: Mapping[str, Any]) -> float | None:
+def stated_gas(constant: Quantity | None, factor: Quantity | None) -> float | None:
     """Z·R, if the options say that the fluid is a gas."""
-    constant, factor = options.get("gas_constant"), options.get("compressibility")
     if constant is None:
         if factor is not None:
             raise InputError("--compressibility is for a gas. Add --gas-constant.")

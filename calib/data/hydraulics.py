@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.columns.units import positive_quantity
-from calib.data.columns.vocabulary import ROLES
 from calib.data.gas import CHOKED
-from calib.data.options import DataOptions
+from calib.data.measurements import NEGATIVE_LOSS as NEGATIVE_LOSS
+from calib.data.measurements import NO_FLOW
+from calib.data.options import from_options
+from calib.data.settings import ReadSettings
 from calib.data.water import water
 from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats
 
 _DEFAULT_DENSITY = 999.7  # kg/m³
-NEGATIVE_LOSS = "the loss is zero or negative"
 _STATED = {
     "diameter": "200 mm",
     "length": "850 m",
@@ -45,16 +45,25 @@ class Converted:
     notes: list[str] = field(default_factory=list)
 
 
-def stated_values(options: DataOptions) -> dict[str, Value]:
+def stated_values(settings: ReadSettings | Mapping[str, Any]) -> dict[str, Value]:
     """The quantities that came as flags."""
-    given: Mapping[str, Any] = options
-    values = {}
-    for role in _STATED:
-        if given.get(role) is not None:
-            flag = "--" + role.replace("_", "-")
-            number, dimension = positive_quantity(flag, given[role], *ROLES[role].dimensions)
-            values[role] = Value(np.asarray(number), dimension)
-    return values
+    if not isinstance(settings, ReadSettings):
+        settings = from_options(settings)
+    rig, flowing = settings.rig, settings.fluid
+    viscosity = "dynamic viscosity" if flowing.is_dynamic else "kinematic viscosity"
+    stated = {
+        "diameter": (rig.diameter, "length"),
+        "length": (rig.length, "length"),
+        "temperature": (flowing.temperature, "temperature"),
+        "density": (flowing.density, "density"),
+        "viscosity": (flowing.viscosity, viscosity),
+        "k_r": (rig.k_r, "length"),
+    }
+    return {
+        role: Value(np.asarray(number), dimension)
+        for role, (number, dimension) in stated.items()
+        if number is not None
+    }
 
 
 def fluid(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
@@ -83,7 +92,7 @@ def fluid(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
     return density_of_water, viscosity_of_water
 
 
-def stated_fluid(options: DataOptions) -> tuple[float | None, float]:
+def stated_fluid(options: ReadSettings | Mapping[str, Any]) -> tuple[float | None, float]:
     """The density, if known, and the kinematic viscosity; with no flag, of water near 10 °C."""
     stated = stated_values(options)
     if not stated.keys() & {"temperature", "viscosity", "density"}:
@@ -209,7 +218,7 @@ def _convert_rig(values: Mapping[str, Value], out: Converted, with_loss: bool) -
     else:
         flow = values["speed"].si * area
     speed = flow / area
-    out.faults.append((flow == 0, "no flow"))
+    out.faults.append((flow == 0, NO_FLOW))
     out.columns["reynolds"] = np.abs(speed) * diameter / viscosity
     out.columns["viscosity"] = viscosity
     if not with_loss:

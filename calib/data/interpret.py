@@ -9,14 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.columns.dates import parse_dates
-from calib.data.columns.numbers import Cells, decimal_mark, parse_columns
+from calib.data.columns.numbers import Cells, parse_columns
 from calib.data.columns.roles import Column, assign, find_column, list_columns
 from calib.data.columns.units import fold, is_absolute, is_gauge, refuse_gauge
 from calib.data.columns.vocabulary import bare, is_unit, recognise
-from calib.data.gas import stated_gas
 from calib.data.hydraulics import Value, convert, convert_gas, stated_values
 from calib.data.measurements import Measurements, Source, tabulate
-from calib.data.options import DataOptions
+from calib.data.settings import ReadSettings
 from calib.data.tables.layout import HEADING, TOTAL, Table
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -27,15 +26,15 @@ _CONSTANTS = ("diameter", "length", "temperature", "height_1", "height_2", "dens
 
 
 def interpret(
-    table: Table, source: Source, options: DataOptions, labels: Sequence[str]
+    table: Table, source: Source, settings: ReadSettings, labels: Sequence[str]
 ) -> Measurements:
     """The table's measurements, with the text of the columns named in `labels`."""
-    mapping = {str(name): meaning for name, meaning in (options.get("columns") or {}).items()}
-    stated, gas = stated_values(options), stated_gas(options)
+    mapping = settings.file.columns
+    stated, gas = stated_values(settings), settings.fluid.gas_constant
     columns, times = assign(table, mapping, set(stated), prefer=("pressure_1",) if gas else ())
     numeric = {role: column for role, column in columns.items() if role != "series"}
     reasons = table.reasons.copy()
-    numbers, notes = _read_numbers(table, numeric, options.get("decimal"))
+    numbers, notes = _read_numbers(table, numeric, settings.file.decimal)
     _mark_other_rows(table, numeric, numbers, reasons)
 
     is_open = reasons == ""
@@ -46,7 +45,7 @@ def interpret(
         names[_SERIES] = _series(table.cells[:, columns["series"].index])
     for key, text in names.items():
         # A sparse column to select by is a mark on single rows, unless it names the series.
-        is_mark = key in (options.get("where") or {}) and recognise(key) != ("series", "")
+        is_mark = key in settings.file.where and recognise(key) != ("series", "")
         if not is_mark and _heads_blocks(text.to_numpy()[is_open] != ""):
             names[key] = text.mask(~is_open | (text == "")).ffill().fillna("")
             notes.append("A name in the first row of a block is taken for the whole block.")
@@ -77,7 +76,7 @@ def interpret(
     if gas:
         converted = convert_gas(values, gas, table.rows)
     else:
-        converted = convert(values, bool(options.get("fanning")))
+        converted = convert(values, bool(settings.file.fanning))
     for fault, reason in converted.faults:
         if fault.any():
             reasons[(reasons == "") & fault] = reason
@@ -102,7 +101,7 @@ def interpret(
         by_speed="speed" in columns,
         logged=bool(times),
         gas=bool(gas),
-        declared=options.get("fanning") is not None or "fanning" in columns,
+        declared=settings.file.fanning is not None or "fanning" in columns,
     )
 
 
@@ -130,7 +129,7 @@ def _read_numbers(
             )
             for role, c in columns.items()
         },
-        decimal_mark(decimal),
+        decimal,
         table.about.get("separator"),
         lambda role, place: table.locate(columns[role].index, rows[place]),
     )

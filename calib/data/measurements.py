@@ -19,6 +19,11 @@ KINDS = {
     "synthetic": "generated points, not measurements",
 }
 
+# Reasons for leaving a row out that later steps need to tell apart.
+SKIPPED = "skipped on request"
+NO_FLOW = "no flow"
+NEGATIVE_LOSS = "the loss is zero or negative"
+
 
 @dataclass(frozen=True)
 class Source:

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 from calib.data.columns.units import Quantity
+from calib.data.settings import ReadSettings
+from calib.data.settings import is_given as is_given
 
 
-def is_given(value: Any) -> bool:
-    """Whether an option says anything. Zero and False do."""
-    return value is not None and not (isinstance(value, Mapping | list) and not value)
+def from_options(options: Mapping[str, Any]) -> ReadSettings:
+    """The settings among a dictionary of keywords."""
+    keys = DataOptions.__optional_keys__
+    return ReadSettings.parse(**{key: value for key, value in options.items() if key in keys})
 
 
 class DataOptions(TypedDict, total=False):
@@ -29,3 +32,9 @@ class DataOptions(TypedDict, total=False):
     fanning: bool | None
     kind: str | None
     where: Mapping[str, str] | None
+    table: str | int | None
+    fluid: str | None
+    pressure: Quantity | None
+    atmosphere: Quantity | None
+    manometer_fluid: Quantity | None
+    skip_rows: str | None

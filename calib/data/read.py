@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
@@ -15,8 +16,9 @@ from calib.data.catalogue.readers import load_dataset
 from calib.data.columns.vocabulary import recognise
 from calib.data.hydraulics import stated_values
 from calib.data.interpret import interpret
-from calib.data.measurements import KINDS, Measurements, Source
-from calib.data.options import DataOptions, is_given
+from calib.data.measurements import SKIPPED, Measurements, Source
+from calib.data.options import DataOptions, from_options
+from calib.data.settings import ReadSettings
 from calib.data.tables import grid
 from calib.data.tables.layout import Table, find_table
 from calib.data.tables.text import read_text
@@ -26,51 +28,69 @@ from calib.errors import InputError
 Data: TypeAlias = PathLike | pd.DataFrame
 
 
-def read(data: Data, options: DataOptions, by: Sequence[str] = ()) -> Measurements:
+def read(data: Data, settings: ReadSettings | DataOptions, by: Sequence[str] = ()) -> Measurements:
     """Read the data, keep the rows that `where` selects, and keep the labels named in `by`."""
-    where = options.get("where") or {}
+    if not isinstance(settings, ReadSettings):
+        settings = from_options(settings)
+    where = settings.file.where
     if not isinstance(data, str | os.PathLike | pd.DataFrame):
         raise InputError(
             f"The data must be a name, a path or a DataFrame, not {type(data).__name__}."
         )
     if isinstance(data, str) and data in all_cards() and not Path(data).is_file():
-        measurements = _read_dataset(data, options)
+        measurements = _read_dataset(data, settings)
     else:
         name = "the DataFrame" if isinstance(data, pd.DataFrame) else Path(data).name or str(data)
         try:
-            measurements = _read_table(data, name, options, [*by, *where])
+            measurements = _read_table(data, name, settings, [*by, *where])
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
+    measurements = _skip_rows(measurements, settings.file.skip_rows)
     for column, value in where.items():
-        measurements = measurements.where(column, str(value))
+        measurements = measurements.where(column, value)
     return measurements
 
 
-def _read_dataset(name: str, options: DataOptions) -> Measurements:
+def _skip_rows(data: Measurements, runs: Sequence[tuple[int, int]]) -> Measurements:
+    if not runs:
+        return data
+    rows = data.table["row"].to_numpy()
+    if (last := max(end for _, end in runs)) > rows.max():
+        raise InputError(
+            f"--skip-rows names data row {last}, and {data.source.name} ends at {rows.max()}."
+        )
+    is_skipped = np.zeros(rows.max() + 1, bool)
+    for start, end in runs:
+        is_skipped[start : end + 1] = True
+    # The user's reason replaces any other, so that no later step takes the row back.
+    reasons = data.table["reason"].mask(is_skipped[rows], SKIPPED)
+    return replace(data, table=data.table.assign(reason=reasons))
+
+
+def _read_dataset(name: str, settings: ReadSettings) -> Measurements:
     measurements = load_dataset(name)
-    allowed = {"where"} | ({"diameter"} - set(measurements.table))
-    for key, value in options.items():
-        if key in DataOptions.__optional_keys__ - allowed and is_given(value):
+    allowed = {"where", "skip_rows"} | ({"diameter"} - set(measurements.table))
+    for key in settings.given:
+        if key not in allowed:
             flag = "--column" if key == "columns" else "--" + key.replace("_", "-")
             raise InputError(f"{flag} does not apply to the dataset {name}.")
-    stated = {role: float(value.si) for role, value in stated_values(options).items()}
+    stated = {role: float(value.si) for role, value in stated_values(settings).items()}
     return replace(measurements, table=measurements.table.assign(**stated))
 
 
-def _read_table(data: Data, name: str, options: DataOptions, labels: Sequence[str]) -> Measurements:
-    kind = options.get("kind") or "measured"
-    if kind not in KINDS:
-        raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
-    named = [str(column) for column in options.get("columns") or {}]
+def _read_table(
+    data: Data, name: str, settings: ReadSettings, labels: Sequence[str]
+) -> Measurements:
+    kind, named = settings.file.kind or "measured", list(settings.file.columns)
     if isinstance(data, pd.DataFrame):
         found, digest = grid.from_frame(data, [*labels, *named])
         grids = [found]
     else:
         content = read_bytes(Path(data), ", and no dataset of that name (see `calib datasets`)")
-        grids, digest = _read_grids(content, options), hashlib.sha256(content).hexdigest()
+        grids, digest = _read_grids(content, settings), hashlib.sha256(content).hexdigest()
     table = _choose_table(grids, named)
     offset = None if isinstance(data, pd.DataFrame) else table.line_offset
-    return interpret(table, Source(name, kind, None, digest, offset), options, labels)
+    return interpret(table, Source(name, kind, None, digest, offset), settings, labels)
 
 
 def read_bytes(path: Path, otherwise: str = "") -> bytes:
@@ -91,12 +111,12 @@ def read_bytes(path: Path, otherwise: str = "") -> bytes:
     return content
 
 
-def _read_grids(content: bytes, options: DataOptions) -> list[grid.Grid]:
+def _read_grids(content: bytes, settings: ReadSettings) -> list[grid.Grid]:
     if is_workbook(content):
-        return read_sheets(content, options.get("sheet"))
-    if options.get("sheet") is not None:
+        return read_sheets(content, settings.file.sheet)
+    if settings.file.sheet is not None:
         raise InputError("--sheet is for workbooks, and this is text.")
-    return [read_text(content, options.get("encoding"))]
+    return [read_text(content, settings.file.encoding)]
 
 
 def _choose_table(grids: Sequence[grid.Grid], named: Sequence[str]) -> Table:
