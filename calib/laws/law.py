@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calib.errors import InputError
+from calib.laws.quantities import in_si
 
 Floats = NDArray[np.float64]
 
@@ -17,8 +18,11 @@ TURBULENT_FROM = 4000.0
 WATER_VISCOSITY = (0.28e-6, 1.8e-6)  # m²/s, from boiling to freezing
 
 
-def as_floats(name: str, value: ArrayLike) -> Floats:
-    """The value as a float array, or an error that names it."""
+def as_floats(name: str, value: ArrayLike, unit: str | None = None) -> Floats:
+    """The value as a float array, or an error that names it. A quantity is converted to SI."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    value = in_si(name, value, unit)
     try:
         # numpy would turn None into NaN, and "0.2" or 1j into a number, without a word.
         if value is None or np.asarray(value).dtype.kind not in "fiuO":
@@ -97,7 +101,8 @@ class Parameter:
     def check(self, value: ArrayLike) -> Floats:
         """The function's argument as a float array, or an error that names it."""
         name = f"relative roughness {self.name}/D" if self.relative else self.name
-        return within(name, value, self.lower, self.upper)
+        unit = "1" if self.relative else self.unit
+        return within(name, as_floats(name, value, unit), self.lower, self.upper)
 
 
 def printed(
