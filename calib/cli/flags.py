@@ -11,11 +11,6 @@ from calib.cli.groups import Texts as Texts
 from calib.cli.groups import pairs as pairs
 
 Data = Annotated[str, typer.Argument(help="A file, or a name from `calib datasets`.")]
-Diameter = Annotated[Text, Option(help='The bore, such as "200 mm".')]
-Density = Annotated[Text, Option(help='Of another fluid, such as "870 kg/m3".')]
-Viscosity = Annotated[Text, Option(help='Of another fluid: "32 cSt" or "28 mPa s".')]
-MinorLoss = Annotated[Text, Option(help="The sum of the fittings' loss coefficients.")]
-Compressibility = Annotated[Text, Option(help="A gas's Z; else 1.")]
 Encoding = Annotated[Text, Option(help="A text file's, if it is not detected.")]
 Decimal = Annotated[Text, Option(metavar="point|comma", help="The decimal mark.")]
 Kind = Annotated[Text, Option(help="measured (default), summary, curve or synthetic.")]

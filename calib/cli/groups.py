@@ -22,6 +22,7 @@ from calib.errors import InputError
 Text = str | None
 Texts = list[str] | None
 Command = Callable[..., None]
+REQUIRED = inspect.Parameter.empty  # as a default: the flag must be given
 
 
 @dataclass(frozen=True)

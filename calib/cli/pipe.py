@@ -1,30 +1,60 @@
 """calib pipe: its commands and flags."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from calib.cli import flags
-from calib.cli.flags import Text, Texts
+from calib.cli.groups import REQUIRED, Flag, Group, GroupedHelp, Text, Texts, mapping, switch, takes
 from calib.cli.output import Json
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
+command = partial(app.command, cls=GroupedHelp)
 
-Flow = Annotated[str, Option(help='Such as "150 m3/h".')]
-Head = Annotated[str, Option(help='With the lift: "12 m", or "1.2 bar".')]
-Bore = Annotated[str, Option(help='The bore, such as "200 mm".')]
-Length = Annotated[str, Option(help='Such as "850 m".')]
-Water = Annotated[Text, Option(help="Of water; else ν is 1.3e-6 m²/s.")]
-Allowance = Annotated[
-    Text, Option(help='Instead of --minor-loss, a share of the friction: "10 %".')
-]
-Outflow = Annotated[str, Option(help="submerged, or free, which adds the jet's velocity head.")]
-Lift = Annotated[Text, Option(help='The static head to overcome, such as "8 m".')]
-Grain = Annotated[Text, Option(help="The grain size, for a fit in units of it.")]
 _SIZES = "Such as gost-steel, gost5525-50, pe-sdr17 or asme-40."
-Wall = Annotated[Text, Option(help='Only sizes with this wall, such as "10 mm".')]
+DUTY = Group(
+    "The pipe and its duty",
+    Flag("flow", 'The flow, such as "150 m3/h".', str, default=REQUIRED),
+    Flag("head", 'The head at hand, with the lift: "12 m", or "1.2 bar".', str, default=REQUIRED),
+    Flag("diameter", 'The bore, such as "200 mm".', str, default=REQUIRED),
+    Flag("length", 'The length, such as "850 m".', str, default=REQUIRED),
+)
+LIQUID = Group(
+    "The liquid; by default water with ν = 1.3e-6 m²/s",
+    Flag("temperature", 'The temperature of the water, such as "10 degC".'),
+    Flag("density", 'The density of another liquid, such as "870 kg/m3".'),
+    Flag("viscosity", 'The viscosity of another liquid: "32 cSt" or "28 mPa s".'),
+)
+LOSSES = Group(
+    "Other losses",
+    Flag("minor_loss", "The sum of the fittings' loss coefficients."),
+    Flag("allowance", 'Instead of --minor-loss, a share of the friction: "10 %".'),
+    Flag(
+        "outflow",
+        "submerged, or free, which adds the jet's velocity head.",
+        str,
+        default="submerged",
+    ),
+    Flag("lift", 'The static head to overcome, such as "8 m".'),
+)
+LAW = Group(
+    "The fit",
+    Flag("k_r", "The grain size, for a fit in units of it."),
+    mapping("fix", 'The coefficients of a law given by name: "k_e=0.5 mm".'),
+)
+SIZES = Group(
+    "Standard sizes",
+    Flag("sizes", f"Pick a standard size. {_SIZES}"),
+    Flag("wall", 'Only sizes with this wall, such as "10 mm".'),
+)
+OUTPUT = Group(
+    "Output",
+    Flag("report", "Write an HTML report.", Path | None),
+    switch("json", "Print only JSON, in SI units."),
+)
 Speed = Annotated[Text, Option(help="State K at this speed, not in the quadratic zone.")]
 
 
@@ -36,77 +66,33 @@ def _pipe() -> None:
     """
 
 
-@app.command()
-def head(
-    fit: flags.FitName,
-    flow: Flow,
-    diameter: Bore,
-    length: Length,
-    temperature: Water = None,
-    density: flags.Density = None,
-    viscosity: flags.Viscosity = None,
-    minor_loss: flags.MinorLoss = None,
-    allowance: Allowance = None,
-    outflow: Outflow = "submerged",
-    lift: Lift = None,
-    k_r: Grain = None,
-    fix: flags.Coefficients = None,
-    json: Json = False,
-) -> None:
+@command()
+@takes(DUTY.without("head"), LIQUID, LOSSES, LAW, OUTPUT)
+def head(fit: flags.FitName, **options: Any) -> None:
     """The head that a flow needs.
 
     Example: calib pipe head tepaks-1958/used-steel --flow "7 L/s" --diameter "105 mm" --length 1km
     """
     from calib.cli.pipe_run import run_single
 
-    run_single("head", locals())
+    run_single("head", fit, **options)
 
 
-@app.command()
-def flow(
-    fit: flags.FitName,
-    head: Head,
-    diameter: Bore,
-    length: Length,
-    temperature: Water = None,
-    density: flags.Density = None,
-    viscosity: flags.Viscosity = None,
-    minor_loss: flags.MinorLoss = None,
-    allowance: Allowance = None,
-    outflow: Outflow = "submerged",
-    lift: Lift = None,
-    k_r: Grain = None,
-    fix: flags.Coefficients = None,
-    json: Json = False,
-) -> None:
+@command()
+@takes(DUTY.without("flow"), LIQUID, LOSSES, LAW, OUTPUT)
+def flow(fit: flags.FitName, **options: Any) -> None:
     """The flow that a head drives.
 
     Example: calib pipe flow tepaks-1958/used-steel --head "13.6 m" --diameter "105 mm" --length 1km
     """
     from calib.cli.pipe_run import run_single
 
-    run_single("flow", locals())
+    run_single("flow", fit, **options)
 
 
-@app.command()
-def diameter(
-    fit: flags.FitName,
-    flow: Flow,
-    head: Head,
-    length: Length,
-    sizes: Annotated[Text, Option(help=f"Pick a standard size. {_SIZES}")] = None,
-    wall: Wall = None,
-    temperature: Water = None,
-    density: flags.Density = None,
-    viscosity: flags.Viscosity = None,
-    minor_loss: flags.MinorLoss = None,
-    allowance: Allowance = None,
-    outflow: Outflow = "submerged",
-    lift: Lift = None,
-    k_r: Grain = None,
-    fix: flags.Coefficients = None,
-    json: Json = False,
-) -> None:
+@command()
+@takes(DUTY.without("diameter"), SIZES, LIQUID, LOSSES, LAW, OUTPUT)
+def diameter(fit: flags.FitName, **options: Any) -> None:
     """The bore that carries a flow with a head, and the smallest standard size that does.
 
     Example: calib pipe diameter tepaks-1958/used-steel --flow "15 L/s" --head "10 m" --length 1km
@@ -114,25 +100,16 @@ def diameter(
     """
     from calib.cli.pipe_run import run_single
 
-    run_single("diameter", locals())
+    run_single("diameter", fit, **options)
 
 
-@app.command()
+@command()
+@takes(DUTY.without("diameter"), LIQUID, LOSSES, OUTPUT.only("json"))
 def materials(
-    flow: Flow,
-    head: Head,
-    length: Length,
     material: Annotated[
         Texts, Option(metavar="FIT=SIZES", help="Each to compare; else new and used steel, and PE.")
     ] = None,
-    temperature: Water = None,
-    density: flags.Density = None,
-    viscosity: flags.Viscosity = None,
-    minor_loss: flags.MinorLoss = None,
-    allowance: Allowance = None,
-    outflow: Outflow = "submerged",
-    lift: Lift = None,
-    json: Json = False,
+    **options: Any,
 ) -> None:
     """The size that each material needs for one duty.
 
@@ -140,7 +117,7 @@ def materials(
     """
     from calib.cli.pipe_run import run_materials
 
-    run_materials(locals())
+    run_materials(material, **options)
 
 
 @app.command()
@@ -160,23 +137,25 @@ def system(
     run_system(file, flow, head, report, json)
 
 
-@app.command()
-def gas(
-    fit: flags.FitName,
-    length: Length,
-    temperature: Annotated[str, Option(help='Of the gas, such as "10 degC".')],
-    gas_constant: Annotated[str, Option(help='"518 J/(kg K)", or the molar mass, "16 g/mol".')],
-    viscosity: Annotated[str, Option(help='Dynamic, such as "0.011 mPa s".')],
-    mass_flow: Annotated[Text, Option(help='Such as "0.5 kg/s".')] = None,
-    inlet_pressure: Annotated[Text, Option(help='Absolute, such as "7 bar".')] = None,
-    outlet_pressure: Annotated[Text, Option(help="Absolute.")] = None,
-    diameter: flags.Diameter = None,
-    compressibility: flags.Compressibility = None,
-    minor_loss: flags.MinorLoss = None,
-    k_r: Grain = None,
-    fix: flags.Coefficients = None,
-    json: Json = False,
-) -> None:
+GAS = Group(
+    "The gas",
+    Flag("temperature", 'Its temperature, such as "10 degC".', str, default=REQUIRED),
+    Flag("gas_constant", '"518 J/(kg K)", or the molar mass, "16 g/mol".', str, default=REQUIRED),
+    Flag("viscosity", 'Its dynamic viscosity, such as "0.011 mPa s".', str, default=REQUIRED),
+    Flag("compressibility", "Its compressibility factor Z; 1 if not given."),
+)
+ENDS = Group(
+    "Give three of these",
+    Flag("mass_flow", 'The mass flow, such as "0.5 kg/s".'),
+    Flag("inlet_pressure", 'The absolute pressure at the inlet, such as "7 bar".'),
+    Flag("outlet_pressure", "The absolute pressure at the outlet."),
+    Flag("diameter", 'The bore, such as "200 mm".'),
+)
+
+
+@command()
+@takes(DUTY.only("length"), ENDS, GAS, LOSSES.only("minor_loss"), LAW, OUTPUT)
+def gas(fit: flags.FitName, **options: Any) -> None:
     """An isothermal gas line: give three of the mass flow, the two pressures and the diameter.
 
     Example: calib pipe gas reshetnikova/pe --mass-flow "0.5 kg/s" --inlet-pressure "7 bar"
@@ -184,22 +163,17 @@ def gas(
     """
     from calib.cli.pipe_run import run_gas
 
-    run_gas(locals())
+    run_gas(fit, **options)
 
 
-@app.command()
+@command()
+@takes(SIZES.only("wall"), LIQUID, LAW, OUTPUT.only("json"))
 def table(
     fit: flags.FitName,
     sizes: Annotated[str, Option(help=_SIZES)] = "gost-steel",
-    wall: Wall = None,
     speed: Speed = None,
     out: flags.TableFile = None,
-    temperature: Water = None,
-    density: flags.Density = None,
-    viscosity: flags.Viscosity = None,
-    k_r: Grain = None,
-    fix: flags.Coefficients = None,
-    json: Json = False,
+    **options: Any,
 ) -> None:
     """Tepaks' table of K and A, with Q = K√i and i = AQ², for standard sizes.
 
@@ -207,21 +181,17 @@ def table(
     """
     from calib.cli.pipe_run import run_table
 
-    run_table(locals())
+    run_table(fit, sizes, out, speed=speed, **options)
 
 
-@app.command()
+@command()
+@takes(LIQUID, LAW, OUTPUT.only("json"))
 def charts(
     fits: Annotated[list[str], Argument(help="One or more fits.")],
     report: Annotated[Path, Option(help="The HTML page.")] = Path("charts.html"),
     diameter: Annotated[str, Option(help="The range of bores.")] = "15 mm .. 1400 mm",
     speed: Speed = None,
-    temperature: Water = None,
-    density: flags.Density = None,
-    viscosity: flags.Viscosity = None,
-    k_r: Grain = None,
-    fix: flags.Coefficients = None,
-    json: Json = False,
+    **options: Any,
 ) -> None:
     """Tepaks' charts of φ over (i, D) and (V, D), and Kyiv's curves of W and K.
 
@@ -229,4 +199,4 @@ def charts(
     """
     from calib.cli.pipe_run import run_charts
 
-    run_charts(locals())
+    run_charts(fits, report, diameter, speed, **options)

@@ -4,21 +4,30 @@ import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from calib.data.columns.units import refuse_gauge
 from calib.data.gas import CHOKED, gas_constant_of
 from calib.data.named import FitSource
 from calib.errors import InputError, RangeWarning
-from calib.laws.law import GRAVITY, Floats, positive
+from calib.laws.law import GRAVITY, Floats
+from calib.laws.quantities import in_si
+from calib.pipes.arguments import Amount, above_zero, documented, texts_in
 from calib.pipes.line import Line, area
+from calib.pipes.result import Result
 from calib.pipes.single import central_interval, solution
 
-_ENDS = ("mass_flow", "inlet_pressure", "outlet_pressure", "diameter")
+# Any three of these give the fourth. Each has its dimension.
+_ENDS = {
+    "mass_flow": "mass flow",
+    "inlet_pressure": "pressure",
+    "outlet_pressure": "pressure",
+    "diameter": "length",
+}
 
 
 @dataclass(frozen=True)
-class GasLine:
-    """A gas line, of which `unknown` was solved for. Pressures are absolute.
+class GasLine(Result):
+    """A gas line in SI, of which `unknown` was solved for. Pressures are absolute.
 
     `choking` is the speed at the outlet over √(ZRT), at which the line chokes.
     """
@@ -51,40 +60,59 @@ class GasLine:
         return ends[0].reshape(shape)[()], ends[1].reshape(shape)[()]
 
 
+@documented
 def gas(
     fit: FitSource,
     *,
-    length: ArrayLike,
-    temperature: ArrayLike,
-    gas_constant: ArrayLike,
-    viscosity: ArrayLike,
-    mass_flow: ArrayLike | None = None,
-    inlet_pressure: ArrayLike | None = None,
-    outlet_pressure: ArrayLike | None = None,
-    diameter: ArrayLike | None = None,
-    compressibility: ArrayLike = 1.0,
-    minor_loss: ArrayLike = 0.0,
-    k_r: ArrayLike | None = None,
+    length: Amount,
+    temperature: Amount,
+    gas_constant: Amount,
+    viscosity: Amount,
+    mass_flow: Amount | None = None,
+    inlet_pressure: Amount | None = None,
+    outlet_pressure: Amount | None = None,
+    diameter: Amount | None = None,
+    compressibility: Amount = 1.0,
+    minor_loss: Amount = 0.0,
+    k_r: Amount | None = None,
 ) -> GasLine:
     """Solve a level line for the one of its mass flow, end pressures and diameter that is left out.
 
-    `temperature` is in kelvin, `gas_constant` in J/(kg·K), and `viscosity` is dynamic, in Pa·s.
+    {units} Arrays broadcast.
+
+    Args:
+        {fit}
+        length: The length of the line (m).
+        temperature: Of the gas (K), the same all along.
+        gas_constant: The specific gas constant (J/(kg·K)), or a molar mass such as "16 g/mol".
+        viscosity: The dynamic viscosity (Pa·s).
+        mass_flow: The mass flow (kg/s).
+        inlet_pressure: The absolute pressure at the inlet (Pa).
+        outlet_pressure: The absolute pressure at the outlet (Pa).
+        diameter: The bore (m).
+        compressibility: The compressibility factor Z, the same all along.
+        minor_loss: The sum of the fittings' loss coefficients, Σζ.
+        k_r: The grain size (m), for a fit whose roughness is a multiple of it.
 
     Raises:
         InputError: If the flow would choke.
     """
     ends = zip(_ENDS, (mass_flow, inlet_pressure, outlet_pressure, diameter), strict=True)
-    known = {name: positive(name, value) for name, value in ends if value is not None}
+    known = {name: _end(name, value) for name, value in ends if value is not None}
     if len(known) != 3:
         raise InputError(f"Give three of {', '.join(_ENDS)}; the fourth is solved for.")
     # With a unit density, a mass flow and a dynamic viscosity give Re as a liquid's would.
-    line = Line.build(fit, length, {"viscosity": viscosity, "minor_loss": minor_loss, "k_r": k_r})
+    dynamic = above_zero("viscosity", viscosity, "dynamic viscosity")
+    line = Line.build(fit, length, viscosity=dynamic, k_r=k_r, minor_loss=minor_loss)
     if "speed" in line.law.inputs:
         raise InputError(f"The law {line.law.name} is for water, not for a gas.")
-    zrt = positive("compressibility", compressibility) * positive("temperature", temperature)
-    zrt = zrt * gas_constant_of("gas_constant", gas_constant)
+    zrt = (
+        above_zero("compressibility", compressibility, "ratio")
+        * _gas_constant(gas_constant)
+        * above_zero("temperature", temperature, "temperature")
+    )
     (unknown,), shape = set(_ENDS) - set(known), line.shape(zrt, *known.values())
-    known[unknown], said = _solve(line, zrt, unknown, known)
+    known[unknown], messages = _solve(line, zrt, unknown, known)
     flow, inlet, outlet, bore = (np.broadcast_to(known[name], shape) for name in _ENDS)
     least = flow / area(bore) * np.sqrt(zrt)
     reynolds = line.reynolds(flow, bore)
@@ -101,13 +129,40 @@ def gas(
                 else "Raise the outlet pressure."
             )
         )
-    said = list(dict.fromkeys([*line.breaches(flow, bore), *said]))
-    if said:
-        warnings.warn(" ".join(said), RangeWarning, stacklevel=2)
+    messages = list(dict.fromkeys([*line.breaches(flow, bore), *messages]))
+    if messages:
+        warnings.warn(" ".join(messages), RangeWarning, stacklevel=2)
     values = flow, inlet, outlet, bore, reynolds, friction, least / outlet
     flow, inlet, outlet, bore, reynolds, friction, share = (np.asarray(x)[()] for x in values)
     return GasLine(
-        unknown, flow, inlet, outlet, bore, reynolds, friction, share, tuple(said), line, zrt
+        unknown, flow, inlet, outlet, bore, reynolds, friction, share, tuple(messages), line, zrt
+    )
+
+
+def _end(name: str, given: Amount) -> Floats:
+    for text in texts_in(given):
+        refuse_gauge("--" + name.replace("_", "-"), text)
+    return above_zero(name, given, _ENDS[name])
+
+
+def _gas_constant(given: Amount) -> Floats:
+    if isinstance(given, str):
+        return gas_constant_of("--gas-constant", given)
+    try:
+        return gas_constant_of("gas_constant", in_si("gas_constant", given, "J/kg/K"))
+    except InputError:
+        if not hasattr(given, "units"):
+            raise
+    return gas_constant_of("gas_constant", f"{in_si('gas_constant', given, 'g/mol')} g/mol")
+
+
+def pressure_along(result: GasLine) -> tuple[Floats, Floats]:
+    """Distances from the inlet, and the pressure there, with the local losses spread evenly."""
+    line, shares = result._line, np.linspace(1e-9, 1 - 1e-9, 101)
+    part = {name: shares * line.given[name] for name in ("length", "minor_loss")}
+    known = {name: getattr(result, name) for name in _ENDS if name != "outlet_pressure"}
+    return part["length"], _pressure(
+        replace(line, given={**line.given, **part}), result._zrt, known
     )
 
 

@@ -2,39 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal, Self, TypedDict
+from typing import Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from calib.data.named import FitSource, find_fit
 from calib.errors import InputError
 from calib.laws import Law
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, TURBULENT_FROM, Floats, positive, within
+from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
+from calib.pipes.arguments import Amount, above_zero, liquid, signed
 from calib.predict import Fit
 from calib.predict.regimes import LAMINAR_TO
 
 NARROWEST, WIDEST = 1e-6, 50.0  # m
 
 
-class LineOptions(TypedDict, total=False):
-    """Keyword arguments of `head`, `flow` and `diameter`; each is the flag of the same name.
-
-    Attributes:
-        viscosity: Kinematic; the default is water near 10 °C.
-        minor_loss: Σζ, with the exit's if the outflow is submerged.
-        allowance: Instead of Σζ, the share of the friction that a long pipe adds for them.
-        outflow: "free" adds the jet's velocity head, which is doubled in laminar flow.
-        lift: The static head, which the flow must overcome besides its losses.
-        k_r: The grain size, for a fit whose roughness is in units of it.
-    """
-
-    viscosity: ArrayLike
-    minor_loss: ArrayLike
-    allowance: ArrayLike
-    outflow: Literal["submerged", "free"]
-    lift: ArrayLike
-    k_r: ArrayLike | None
+Outflow = Literal["submerged", "free"]
 
 
 def area(diameter: Floats) -> Floats:
@@ -43,35 +27,55 @@ def area(diameter: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Line:
-    """`given` holds the length and the numeric options, and `values` the law's parameters."""
+    """A pipe of any diameter, in SI.
+
+    Attributes:
+        free: Whether it discharges into the air.
+        given: Its length, viscosity, minor_loss, allowance, lift and any k_r.
+        values: The parameters of the fit's law.
+        density: Of the liquid, if known. It only turns a pressure into a head.
+    """
 
     fit: Fit
     free: bool
     given: Mapping[str, Floats]
     values: Mapping[str, float | Floats]
+    density: Floats | None = None
 
     @classmethod
-    def build(cls, source: FitSource, length: ArrayLike, options: LineOptions) -> Self:
-        for key in sorted(set(options) - LineOptions.__optional_keys__):
-            raise TypeError(f"unexpected keyword argument {key!r}")
-        fit, outflow = find_fit(source), options.get("outflow", "submerged")
+    def build(
+        cls,
+        source: FitSource,
+        length: Amount,
+        temperature: Amount | None = None,
+        density: Amount | None = None,
+        viscosity: Amount | None = None,
+        k_r: Amount | None = None,
+        minor_loss: Amount = 0.0,
+        allowance: Amount = 0.0,
+        outflow: Outflow = "submerged",
+        lift: Amount = 0.0,
+    ) -> Self:
+        """From the arguments of `pipes.head`, which says what each means."""
+        fit = find_fit(source)
         if outflow not in ("submerged", "free"):
             raise InputError(f'outflow must be "submerged" or "free", not {outflow!r}.')
+        known_density, kinematic = liquid(temperature, density, viscosity)
         given = {
-            "length": positive("length", length),
-            "viscosity": positive("viscosity", options.get("viscosity", DEFAULT_VISCOSITY)),
-            "minor_loss": within("minor_loss", options.get("minor_loss", 0.0), 0.0),
-            "allowance": within("allowance", options.get("allowance", 0.0), 0.0, 1.0),
-            "lift": within("lift", options.get("lift", 0.0)),
+            "length": above_zero("length", length),
+            "viscosity": kinematic,
+            "minor_loss": signed("minor_loss", minor_loss, "ratio", 0.0),
+            "allowance": signed("allowance", allowance, "ratio", 0.0, 1.0),
+            "lift": signed("lift", lift, "length"),
         }
         if given["minor_loss"].any() and given["allowance"].any():
             raise InputError(
                 "allowance stands for the local losses: give it or minor_loss, not both."
             )
-        if (k_r := options.get("k_r")) is not None:
-            given["k_r"] = positive("k_r", k_r)
-        fit._size(np.ones(()), k_r)  # refuses a k_r that is missing or does not apply
-        return cls(fit, outflow == "free", given, fit._values)
+        if k_r is not None:
+            given["k_r"] = above_zero("k_r", k_r)
+        fit._size(np.ones(()), given.get("k_r"))  # refuses a k_r that is missing or does not apply
+        return cls(fit, outflow == "free", given, fit._values, known_density)
 
     @property
     def law(self) -> Law:

@@ -3,17 +3,19 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, Unpack
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from calib.data.named import FitSource
 from calib.errors import InputError, RangeWarning
-from calib.laws.law import Floats, positive, within
+from calib.laws.law import Floats
 from calib.pipes import regime
+from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, signed
 from calib.pipes.inverse import Roots, solve_diameter, solve_flow
-from calib.pipes.line import Line, LineOptions, area
+from calib.pipes.line import Line, Outflow, area
+from calib.pipes.result import Result
 
 Unknown = Literal["head", "flow", "diameter"]
 _AT_ONCE = 200  # problems, times the draws: bounds the memory of an interval
@@ -26,8 +28,8 @@ def central_interval(drawn: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Solution:
-    """A pipe's total head, flow and diameter, of which `unknown` was solved for.
+class Solution(Result):
+    """A pipe's total head (m), flow (m³/s) and diameter (m), of which `unknown` was solved for.
 
     Attributes:
         answers: 1, unless the law jumps. With 0 the head falls inside a jump, and the result is at
@@ -47,6 +49,7 @@ class Solution:
 
     @property
     def speed(self) -> Floats:
+        """The mean speed (m/s)."""
         return self.flow / area(self.diameter)
 
     @property
@@ -69,12 +72,12 @@ class Solution:
 
     @property
     def conveyance(self) -> Floats:
-        """K of Q = K√i, at this flow."""
+        """K (m³/s) of Q = K√i, at this flow."""
         return regime.conveyance(self.friction_factor, self.diameter)[()]
 
     @property
     def resistance(self) -> Floats:
-        """A of i = AQ², at this flow."""
+        """A (s²/m⁶) of i = AQ², at this flow."""
         with np.errstate(divide="ignore"):
             return self.conveyance**-2
 
@@ -100,6 +103,34 @@ class Solution:
         return ends[0].reshape(shape)[()], ends[1].reshape(shape)[()]
 
 
+@dataclass(frozen=True)
+class Curve:
+    """The head that one pipe needs at each flow, and its 95% band if the fit has one."""
+
+    diameter: float
+    flows: Floats
+    heads: Floats
+    band: tuple[Floats, Floats] | None
+
+
+def characteristic_curves(solved: Solution, most: int) -> list[Curve]:
+    """A curve for each different pipe among the cases, or none if there are more than `most`."""
+    line, bores = solved._line.flat(np.shape(solved.head)), np.ravel(solved.diameter)
+    pipes = np.column_stack(np.broadcast_arrays(bores, *line.given.values()))
+    firsts = np.sort(np.unique(pipes, axis=0, return_index=True)[1])
+    known = np.nan_to_num(np.ravel(solved.flow))
+    flows = 1.4 * np.linspace(min(known.min(), 0.0), max(known.max(), 0.0) or 1e-3, 120)
+    curves = []
+    for place in firsts if len(firsts) <= most else ():
+        one, bore, band = line.take(slice(place, place + 1)), bores[place, ...], None
+        if line.fit.has_intervals:
+            drawn = one.drawn()
+            losses = drawn.loss(flows, np.maximum(bore, drawn.narrowest()))
+            band = central_interval(one.given["lift"] + np.atleast_2d(losses))
+        curves.append(Curve(float(bore), flows, one.given["lift"] + one.loss(flows, bore), band))
+    return curves
+
+
 def solve(line: Line, unknown: Unknown, head: Floats, flow: Floats, diameter: Floats) -> Roots:
     """The unknown from the other two."""
     shape, loss = line.shape(head, flow, diameter), head - line.given["lift"]
@@ -121,7 +152,7 @@ def solution(line: Line, unknown: Unknown, **known: Floats) -> Solution:
     roots = solve(line, unknown, **{unknown: np.zeros(()), **known})
     values = {**known, unknown: roots.first}
     head, flow, diameter = np.broadcast_arrays(*(values[n] for n in ("head", "flow", "diameter")))
-    said = line.breaches(flow, diameter)
+    messages = line.breaches(flow, diameter)
     for count, words in (
         (0, "no {} gives this head exactly. The result is at the jump"),
         (2, "two {}s give this head. The result is the safer one"),
@@ -129,7 +160,7 @@ def solution(line: Line, unknown: Unknown, **known: Floats) -> Solution:
         if (found := roots.count == count).any():
             share = f" in {found.sum():,} of {found.size:,} cases" * (found.size > 1)
             place = f"Re {line.reynolds(flow, diameter)[found][0]:.4g}"
-            said.append(
+            messages.append(
                 f"The law {line.law.name} jumps near {place}, so{share} {words.format(unknown)}."
             )
     return Solution(
@@ -139,7 +170,7 @@ def solution(line: Line, unknown: Unknown, **known: Floats) -> Solution:
         diameter[()],
         roots.count[()],
         roots.second[()],
-        tuple(said),
+        tuple(messages),
         line,
     )
 
@@ -150,40 +181,118 @@ def _warned(result: Solution) -> Solution:
     return result
 
 
+@documented
 def head(
     fit: FitSource,
     *,
-    flow: ArrayLike,
-    diameter: ArrayLike,
-    length: ArrayLike,
-    **options: Unpack[LineOptions],
+    flow: Amount,
+    diameter: Amount,
+    length: Amount,
+    temperature: Amount | None = None,
+    density: Amount | None = None,
+    viscosity: Amount | None = None,
+    k_r: Amount | None = None,
+    minor_loss: Amount = 0.0,
+    allowance: Amount = 0.0,
+    outflow: Outflow = "submerged",
+    lift: Amount = 0.0,
 ) -> Solution:
-    """The head that drives a flow: the lift, the friction and the local losses."""
-    known = {"flow": within("flow", flow), "diameter": positive("diameter", diameter)}
-    return _warned(solution(Line.build(fit, length, options), "head", **known))
+    """The head that drives a flow: the lift, the friction and the local losses.
+
+    {units} Arrays broadcast.
+
+    Args:
+        {fit}
+        flow: The flow (m³/s).
+        diameter: The bore (m).
+        length: The length of the pipe (m).
+        {liquid}
+        {losses}
+
+    Returns:
+        The solution, in SI. Its `head` is the answer, and `interval()` the 95% interval.
+    """
+    line = Line.build(
+        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
+    )
+    known = {"flow": signed("flow", flow, "flow"), "diameter": above_zero("diameter", diameter)}
+    return _warned(solution(line, "head", **known))
 
 
+@documented
 def flow(
     fit: FitSource,
     *,
-    head: ArrayLike,
-    diameter: ArrayLike,
-    length: ArrayLike,
-    **options: Unpack[LineOptions],
+    head: Amount,
+    diameter: Amount,
+    length: Amount,
+    temperature: Amount | None = None,
+    density: Amount | None = None,
+    viscosity: Amount | None = None,
+    k_r: Amount | None = None,
+    minor_loss: Amount = 0.0,
+    allowance: Amount = 0.0,
+    outflow: Outflow = "submerged",
+    lift: Amount = 0.0,
 ) -> Solution:
-    """The flow that a head drives. It is negative where the head is under the lift."""
-    known = {"head": within("head", head), "diameter": positive("diameter", diameter)}
-    return _warned(solution(Line.build(fit, length, options), "flow", **known))
+    """The flow that a head drives. It is negative where the head is under the lift.
+
+    {units} Arrays broadcast.
+
+    Args:
+        {fit}
+        head: The head at hand (m), with the lift. It may be a gauge pressure, such as "1.2 bar".
+        diameter: The bore (m).
+        length: The length of the pipe (m).
+        {liquid}
+        {losses}
+
+    Returns:
+        The solution, in SI. Its `flow` is the answer, and `interval()` the 95% interval.
+    """
+    line = Line.build(
+        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
+    )
+    known = {
+        "head": head_in_metres(head, line.density),
+        "diameter": above_zero("diameter", diameter),
+    }
+    return _warned(solution(line, "flow", **known))
 
 
+@documented
 def diameter(
     fit: FitSource,
     *,
-    flow: ArrayLike,
-    head: ArrayLike,
-    length: ArrayLike,
-    **options: Unpack[LineOptions],
+    flow: Amount,
+    head: Amount,
+    length: Amount,
+    temperature: Amount | None = None,
+    density: Amount | None = None,
+    viscosity: Amount | None = None,
+    k_r: Amount | None = None,
+    minor_loss: Amount = 0.0,
+    allowance: Amount = 0.0,
+    outflow: Outflow = "submerged",
+    lift: Amount = 0.0,
 ) -> Solution:
-    """The bore that carries a flow with a head."""
-    known = {"head": within("head", head), "flow": within("flow", flow)}
-    return _warned(solution(Line.build(fit, length, options), "diameter", **known))
+    """The bore that carries a flow with a head.
+
+    {units} Arrays broadcast.
+
+    Args:
+        {fit}
+        flow: The flow (m³/s).
+        head: The head at hand (m), with the lift. It may be a gauge pressure, such as "1.2 bar".
+        length: The length of the pipe (m).
+        {liquid}
+        {losses}
+
+    Returns:
+        The solution, in SI. Its `diameter` is the answer, and `interval()` the 95% interval.
+    """
+    line = Line.build(
+        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
+    )
+    known = {"flow": signed("flow", flow, "flow"), "head": head_in_metres(head, line.density)}
+    return _warned(solution(line, "diameter", **known))

@@ -2,14 +2,14 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Unpack
 
 import numpy as np
 
 from calib.data.named import FitSource
 from calib.errors import InputError, RangeWarning
-from calib.laws.law import positive, within
-from calib.pipes.line import Line, LineOptions
+from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres
+from calib.pipes.line import Line, Outflow
+from calib.pipes.result import Result
 from calib.pipes.single import Solution, solution
 from calib.pipes.standards import Size, sizes
 
@@ -22,13 +22,13 @@ MATERIALS = {
 
 
 @dataclass(frozen=True)
-class Choice:
+class Choice(Result):
     """The smallest size that passes at the fit's estimate.
 
     Attributes:
         exact: The diameter that would just do.
         at_duty: The size at the flow asked for, with the head that it needs.
-        capacity: The flow that it carries with the head at hand.
+        capacity: The flow (m³/s) that it carries with the head at hand.
         probability: The share of the fit's draws at which it passes; None if the fit has none.
         safe: The smallest size that passes at 95% of the draws, if any does.
     """
@@ -41,22 +41,45 @@ class Choice:
     safe: Size | None
 
 
+@documented
 def choose_size(
     fit: FitSource,
     standard: str,
     *,
-    flow: float,
-    head: float,
-    length: float,
-    wall: float | None = None,
-    **options: Unpack[LineOptions],
+    flow: Amount,
+    head: Amount,
+    length: Amount,
+    wall: Amount | None = None,
+    temperature: Amount | None = None,
+    density: Amount | None = None,
+    viscosity: Amount | None = None,
+    k_r: Amount | None = None,
+    minor_loss: Amount = 0.0,
+    allowance: Amount = 0.0,
+    outflow: Outflow = "submerged",
+    lift: Amount = 0.0,
 ) -> Choice:
-    """From `sizes(standard, wall)`, for one duty."""
-    line, duty, at_hand = (
-        Line.build(fit, length, options),
-        positive("flow", flow),
-        within("head", head),
+    """The smallest standard size that carries one flow with the head at hand.
+
+    {units}
+
+    Args:
+        {fit}
+        standard: The table of sizes, such as "gost-steel", "pe-sdr17" or "asme-40"; see `sizes`.
+        flow: The flow (m³/s).
+        head: The head at hand (m), with the lift. It may be a gauge pressure, such as "1.2 bar".
+        length: The length of the pipe (m).
+        wall: Consider only the sizes with this wall thickness (m).
+        {liquid}
+        {losses}
+
+    Raises:
+        InputError: If no size is large enough.
+    """
+    line = Line.build(
+        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
     )
+    duty, at_hand = above_zero("flow", flow, "flow"), head_in_metres(head, line.density)
     if line.shape(duty, at_hand) or np.isnan(duty + at_hand):
         raise InputError(
             "A size is chosen for one duty at a time: give numbers, not arrays or NaN."

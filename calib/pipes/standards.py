@@ -7,6 +7,7 @@ from functools import cache
 
 from calib._files import shipped
 from calib.errors import InputError
+from calib.pipes.arguments import Amount, above_zero, single_value
 
 _GOST = ("gost3262-55", "gost3262-55-reinforced", "gost3101-46", "gost4015-52", "gost5525-50")
 _PE_OUTER = (
@@ -36,13 +37,16 @@ def standard_names() -> list[str]:
     return [*_GOST, "gost-steel", *pe, *asme]
 
 
-def sizes(standard: str, wall: float | None = None) -> list[Size]:
+def sizes(standard: str, wall: Amount | None = None) -> list[Size]:
     """A standard's sizes, smallest first, and of one outer diameter the thickest wall first.
 
-    The names are "gost3262-55", "gost3262-55-reinforced", "gost3101-46", "gost4015-52",
-    "gost5525-50", "gost-steel" (the ordinary steel ones together), "pe-sdr17" and the like, and
-    "asme-40" and the like. `wall` keeps only that thickness, in metres.
+    Args:
+        standard: "gost3262-55", "gost3262-55-reinforced", "gost3101-46", "gost4015-52",
+            "gost5525-50", "gost-steel" (the ordinary steel ones together), "pe-sdr17" and the
+            like, or "asme-40" and the like.
+        wall: Keep only this wall thickness: metres, text such as "10 mm", or a pint Quantity.
     """
+    thickness = None if wall is None else single_value("wall", above_zero("wall", wall))
     name = standard.strip().lower()
     if name not in standard_names():
         raise InputError(f"Unknown sizes {standard!r}. There are: {', '.join(standard_names())}.")
@@ -57,12 +61,14 @@ def sizes(standard: str, wall: float | None = None) -> list[Size]:
     else:
         found = _gost()[name]
     kept = [
-        size for size in found if wall is None or math.isclose(size.wall or 0, wall, rel_tol=1e-3)
+        size
+        for size in found
+        if not thickness or math.isclose(size.wall or 0, thickness, rel_tol=1e-3)
     ]
     if not kept:
         walls = ", ".join(f"{1000 * w:g}" for w in sorted({s.wall for s in found if s.wall}))
         has = f"It has {walls} mm." if walls else "It lists no walls."
-        raise InputError(f"{name} has no wall of {1000 * (wall or 0):g} mm. {has}")
+        raise InputError(f"{name} has no wall of {1000 * (thickness or 0):g} mm. {has}")
     return sorted(kept, key=lambda size: (size.outer or size.bore, size.bore))
 
 

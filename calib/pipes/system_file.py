@@ -175,7 +175,7 @@ class _Reader:
             fit = self.fit(
                 owner["fit"], {**_fields(owner.get("fix", {})), **_fields(table.get("fix", {}))}
             )
-        line = Line.build(fit, lengths["length"], options | {"k_r": lengths.get("k_r")})
+        line = Line.build(fit, lengths["length"], k_r=lengths.get("k_r"), **options)
         with naming("diameter"):
             line.friction(np.asarray(1e5), np.asarray(lengths["diameter"]))
         return Pipe(start, end, lengths["diameter"], line)

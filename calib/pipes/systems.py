@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from calib._files import PathLike
-from calib.data.columns.units import parse_quantity
 from calib.errors import InputError, RangeWarning
 from calib.laws.law import Floats
+from calib.pipes.arguments import Amount, signed, single_value
 from calib.pipes.balance import RAMP, balance, check_shape, span
 from calib.pipes.line import Line
+from calib.pipes.result import Result
 from calib.pipes.single import central_interval, solution
 from calib.pipes.system_file import System, naming, read_system
 
@@ -49,7 +50,7 @@ class NodeHead:
 
 
 @dataclass(frozen=True)
-class SystemSolution:
+class SystemSolution(Result):
     """Each pipe and node by name. Intervals are 95% ones, where a fit has an uncertainty."""
 
     source: str
@@ -70,16 +71,23 @@ class SystemSolution:
 
 
 def solve_system(
-    system: PathLike | Mapping[str, Any], *, flow: float | None = None, head: float | None = None
+    system: PathLike | Mapping[str, Any], *, flow: Amount | None = None, head: Amount | None = None
 ) -> SystemSolution:
-    """Solve a TOML file, or its content as a dictionary. `flow` or `head` replaces the source's."""
+    """The flows and heads in series, parallel and branched pipes.
+
+    Args:
+        system: The path of a TOML file that lists the nodes and pipes, or its content as a
+            dictionary, in which a bare number is SI.
+        flow: The flow into the source (m³/s, or with a unit), in place of what the file states.
+        head: Instead, the head at the source (m, or with a unit).
+    """
     read = read_system(system)
     if flow is not None and head is not None:
         raise InputError("Give the source's flow or its head; the other follows.")
     if flow is not None:
-        read = _with_source(read, None, parse_quantity("flow", flow, "flow")[0])
+        read = _with_source(read, None, single_value("flow", signed("flow", flow, "flow")))
     if head is not None:
-        read = _with_source(read, parse_quantity("head", head, "length")[0], 0.0)
+        read = _with_source(read, single_value("head", signed("head", head, "length")), 0.0)
     with naming(read.name):
         result = _solve(read)
     if result.warnings:
@@ -133,7 +141,7 @@ def _solve(system: System) -> SystemSolution:
         low, high = central_interval(values)
         return float(low), float(high)
 
-    pipes, said = {}, []
+    pipes, messages = {}, []
     for j, (name, pipe) in enumerate(system.pipes.items()):
         start, end, flow = place[pipe.start], place[pipe.end], float(flows[j])
         dry = pipe.line.free and flow <= 0
@@ -153,7 +161,7 @@ def _solve(system: System) -> SystemSolution:
                 notes.append("It sits on a jump of its law, so no flow balances exactly.")
             elif solution(pipe.line, "flow", head=at.head, diameter=bore).answers == 2:
                 notes.append("Its law jumps nearby, so a second flow loses the same head.")
-        said += [f"Pipe {name}: {note}" for note in notes]
+        messages += [f"Pipe {name}: {note}" for note in notes]
         pipes[name] = PipeFlow(
             pipe.start,
             pipe.end,
@@ -177,12 +185,14 @@ def _solve(system: System) -> SystemSolution:
             interval(2, j) if fixed else None,
         )
         if not fixed and level < node.height - 1e-9:
-            said.append(
+            messages.append(
                 f"Node {name}: the pressure is {node.height - level:.3g} m below atmospheric."
             )
     if drawn is not None and not all(line.fit.has_intervals for line in lines):
-        said.append("Some pipes' fits have no uncertainty, and the intervals take them as exact.")
-    return SystemSolution(system.source, pipes, nodes, tuple(said), system)
+        messages.append(
+            "Some pipes' fits have no uncertainty, and the intervals take them as exact."
+        )
+    return SystemSolution(system.source, pipes, nodes, tuple(messages), system)
 
 
 def characteristics(

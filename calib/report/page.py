@@ -4,9 +4,11 @@ import base64
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from calib._files import PathLike, write_files
 from calib._version import __version__
 from calib.report.fit.wording import Table
 
@@ -78,6 +80,10 @@ def _render(page: Page, template: str, escape: bool) -> str:
 def to_html(page: Page) -> str:
     """One self-contained page. All text is escaped."""
     return _render(page, "page.html", escape=True)
+
+
+def write_page(page: Page, path: PathLike) -> None:
+    write_files({Path(path): to_html(page)})
 
 
 def to_markdown(page: Page) -> str:

@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
@@ -14,6 +15,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from calib.report.page import Picture
 
 WIDTH = 7.2  # inches: two columns of a journal
+HEIGHT = 4.2
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = "os^Dv<>P"
@@ -43,7 +45,7 @@ def picture(
     """Draw a figure in the house style, as PNG and, for a paper, as PDF too."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's label
-        figure = Figure(figsize=(WIDTH, 4.2), layout="constrained")
+        figure = Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
         draw(figure)
         png, pdf = io.BytesIO(), io.BytesIO()
         figure.savefig(png, format="png", dpi=200, metadata={"Software": None})
@@ -51,6 +53,30 @@ def picture(
             figure.set_layout_engine("none")
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return Picture(name, caption, png.getvalue(), pdf.getvalue() or None)
+
+
+@contextmanager
+def drawing_on(ax: Axes | None, height: float = HEIGHT) -> Iterator[Axes]:
+    """A user's own axes, in their style; or new ones in ours, which a notebook will show."""
+    if ax is not None:
+        yield ax
+        return
+    from matplotlib import pyplot
+
+    with matplotlib.style.context(_STYLE):
+        yield pyplot.figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
+
+
+def on_one_axes(
+    draw: Callable[..., None], *arguments: Any, height: float = HEIGHT
+) -> Callable[[Figure], None]:
+    """For `picture`, a function that draws on axes. The height is in inches."""
+
+    def on_figure(figure: Figure) -> None:
+        figure.set_size_inches(WIDTH, height)
+        draw(figure.add_subplot(), *arguments)
+
+    return on_figure
 
 
 def literal(text: str, most: int = 48) -> str:

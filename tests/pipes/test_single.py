@@ -185,8 +185,8 @@ def test_the_table_is_tepaks_and_the_curves_are_kyivs(command):
 
 
 def test_the_chart_gives_the_phi_of_tepaks_examples():
-    line = pipes.line.Line.build(load("tepaks-1958/used-cast-iron"), 1.0, {})
-    chart = pipes.aids.charts(line, (0.199, 1), None)
+    line = pipes.line.Line.build(load("tepaks-1958/used-cast-iron"), 1.0)
+    chart = pipes.design_charts.charts(line, (0.199, 1), None)
     assert np.interp(0.476, chart.speeds, chart.phi_by_speed[:, 0]) == pytest.approx(
         1.14, abs=0.006
     )

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -27,10 +28,20 @@ RESIDUALS_CAPTION = "Residuals of rows left out of the fit, 100 ln(measured/pred
 
 
 def draw_ranking(figure: Figure, result: Comparison, most: int | None = None) -> None:
+    figure.set_size_inches(WIDTH, ranking_height(result, most))
+    keys = draw_ranking_on(figure.add_subplot(), result, most)
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+
+
+def ranking_height(result: Comparison, most: int | None) -> float:
+    return 1.2 + 0.165 * len([entry for entry in result if entry.rank][:most])
+
+
+def draw_ranking_on(axes: Axes, result: Comparison, most: int | None) -> dict[str, Line2D]:
+    """Draws each law's error, and returns the keys for a legend."""
     ranked = [entry for entry in result if entry.rank][:most]
-    figure.set_size_inches(WIDTH, 1.2 + 0.165 * len(ranked))
     source = result._data.source
-    axes = figure.add_subplot(title=literal(f"{source.name} ({source.kind} data)"))
+    axes.set_title(literal(f"{source.name} ({source.kind} data)"))
     errors = [max(entry.cv_rms_percent or 0.0, 1e-4) for entry in ranked]
     for place, (entry, error) in enumerate(zip(ranked, errors, strict=True)):
         colour, doubt = _VERDICTS[entry.verdict], entry.gap_stderr or 0.0
@@ -48,7 +59,7 @@ def draw_ranking(figure: Figure, result: Comparison, most: int | None = None) ->
         if any(entry.verdict == verdict for entry in ranked)
     }
     keys["as published"] = Line2D([], [], color="black", marker="o", mfc="white", linestyle="")
-    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+    return keys
 
 
 def draw_residuals(figure: Figure, result: Comparison) -> None:

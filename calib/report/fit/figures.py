@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from calib.fitting.curves import Chart, moody_lines
+from calib.fitting.curves import Chart, Series, moody_lines
+from calib.laws.law import Floats
 from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis
 from calib.studies.study import Collapse
 
@@ -35,7 +37,10 @@ def draw_fits(
         row, column = divmod(index, across)
         top = figure.add_subplot(cells[2 * row, column])
         bottom = figure.add_subplot(cells[2 * row + 1, column], sharex=top)
-        _draw_chart(top, bottom, chart, readings)
+        draw_points(top, chart, readings)
+        draw_residuals(bottom, chart)
+        top.set_xlabel("")
+        top.tick_params(labelbottom=False)
         top.set_title(f"({'abcdefgh'[index]}) " * (len(panels) > 1) + literal(title))
         if len(chart.series) > 1:
             place: dict[str, Any] = {"ncols": 2, "columnspacing": 0.4, "fontsize": 7}
@@ -43,8 +48,14 @@ def draw_fits(
                 place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
             top.legend(title=legend_title or None, labelspacing=0.25, handletextpad=0.1, **place)
 
-    series = [one for _, chart in panels for one in chart.series]
-    colour = COLOURS[0] if len(series) == len(panels) else _GREY
+    keys = legend_keys([chart for _, chart in panels], readings)
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+
+
+def legend_keys(charts: Sequence[Chart], readings: bool) -> dict[str, Artist]:
+    """The kinds of line and mark that `draw_points` puts on these charts."""
+    series = [one for chart in charts for one in chart.series]
+    colour = COLOURS[0] if len(series) == len(charts) else _GREY
     keys = {
         "law" if series[0].band is None else "fitted law": Line2D([], [], color=colour),
         "95% band of the curve": any(s.band is not None for s in series)
@@ -57,39 +68,47 @@ def draw_fits(
         "outlier": any(s.outlier.any() for s in series)
         and Line2D([], [], color="#c00000", marker="o", ms=8, fillstyle="none", linestyle=""),
         "not fitted": readings
-        and any(len(chart.unfitted[0]) for _, chart in panels)
+        and any(len(chart.unfitted[0]) for chart in charts)
         and Line2D([], [], color="#888888", marker="x", linestyle=""),
     }
-    shown = {label: key for label, key in keys.items() if not isinstance(key, bool)}
-    figure.legend(shown.values(), shown, loc="outside lower center", ncols=len(shown))
+    return {label: key for label, key in keys.items() if not isinstance(key, bool)}
 
 
-def _draw_chart(top: Axes, bottom: Axes, chart: Chart, readings: bool) -> None:
+def draw_points(axes: Axes, chart: Chart, readings: bool = True) -> None:
+    """The points, the curve and its band. With `readings`, also the band of a new reading."""
     scale, x_label, y_label = _AXES[chart.axis]
     for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
-        x, grid = scale * one.x, scale * one.grid
+        grid = scale * one.grid
         if readings and one.scatter_band is not None:
-            top.fill_between(grid, *one.scatter_band, color=colour, alpha=0.1, linewidth=0)
+            axes.fill_between(grid, *one.scatter_band, color=colour, alpha=0.1, linewidth=0)
         if one.band is not None:
-            top.fill_between(grid, *one.band, color=colour, alpha=0.3, linewidth=0)
+            axes.fill_between(grid, *one.band, color=colour, alpha=0.3, linewidth=0)
         if one.reference is not None:
-            top.plot(grid, one.reference, "--", color=_GREY, linewidth=0.8)
-        top.plot(grid, one.curve, color=colour)
-        for axes, y in ((top, one.y), (bottom, one.residual)):
-            size = 3.8 if len(x) < 300 else 1.5
-            axes.plot(
-                x, y, marker, color=colour, ms=size, fillstyle="none", label=literal(one.label)
-            )
-            axes.plot(x[one.outlier], y[one.outlier], "o", color="#c00000", ms=8, fillstyle="none")
+            axes.plot(grid, one.reference, "--", color=_GREY, linewidth=0.8)
+        axes.plot(grid, one.curve, color=colour)
+        _mark(axes, one, scale * one.x, one.y, colour, marker)
     if readings:
-        top.plot(scale * chart.unfitted[0], chart.unfitted[1], "x", color="#888888")
-    log_axis(top, "x")
-    log_axis(top, "y")
-    top.set_ylabel(y_label)
-    top.tick_params(labelbottom=False)
-    bottom.axhline(0, color=_GREY, linewidth=0.6)
-    reach = 1.15 * max(*map(abs, bottom.get_ylim()), 0.01)
-    bottom.set(xlabel=x_label, ylabel="Residual (%)", ylim=(-reach, reach))
+        axes.plot(scale * chart.unfitted[0], chart.unfitted[1], "x", color="#888888")
+    log_axis(axes, "x")
+    log_axis(axes, "y")
+    axes.set(xlabel=x_label, ylabel=y_label)
+
+
+def draw_residuals(axes: Axes, chart: Chart) -> None:
+    scale, x_label, _ = _AXES[chart.axis]
+    for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
+        _mark(axes, one, scale * one.x, one.residual, colour, marker)
+    axes.axhline(0, color=_GREY, linewidth=0.6)
+    reach = 1.15 * max(*map(abs, axes.get_ylim()), 0.01)
+    axes.set(xlabel=x_label, ylabel="Residual (%)", ylim=(-reach, reach))
+    if axes.get_xscale() != "log":
+        log_axis(axes, "x")
+
+
+def _mark(axes: Axes, one: Series, x: Floats, y: Floats, colour: str, marker: str) -> None:
+    size = 3.8 if len(x) < 300 else 1.5
+    axes.plot(x, y, marker, color=colour, ms=size, fillstyle="none", label=literal(one.label))
+    axes.plot(x[one.outlier], y[one.outlier], "o", color="#c00000", ms=8, fillstyle="none")
 
 
 def draw_collapse(figure: Figure, collapse: Collapse, title: str) -> None:
@@ -110,8 +129,8 @@ def draw_collapse(figure: Figure, collapse: Collapse, title: str) -> None:
     axes.legend(loc="lower right", ncols=2)
 
 
-def draw_moody(figure: Figure, chart: Chart, title: str) -> None:
-    axes = figure.add_subplot(title=literal(title))
+def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
+    axes.set_title(literal(title))
     least = min(chart.unfitted[0].min(initial=2500), *(one.x.min() for one in chart.series))
     most = max(1e7, *(3 * one.x.max() for one in chart.series))
     reynolds, lines = moody_lines(least, most)

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart, profile_traces
@@ -12,7 +14,7 @@ from calib.report.fit import wording
 from calib.report.fit.figures import draw_fits, draw_moody
 from calib.report.fit.uncertainty_figures import draw_correlations, draw_profiles
 from calib.report.page import Block, Page, Section, listed
-from calib.report.style import picture
+from calib.report.style import on_one_axes, picture
 
 
 def fit_page(calibration: Calibration) -> Page:
@@ -38,11 +40,15 @@ def data_section(data: Measurements) -> Section:
     return Section("data", "How the data were read", blocks + listed(reading.row_lines(data)))
 
 
+def has_one_loss_curve(data: Measurements) -> bool:
+    """Whether the rows are of a liquid over one length, so that loss against flow is a curve."""
+    return not data.gas and "length" in data and np.ptp(data.usable()["length"]) == 0
+
+
 def fit_pictures(calibration: Calibration) -> list[Block]:
     data = calibration.data
     title = f"{data.source.kind.capitalize()} data"
-    as_head = not data.gas and "length" in data and len(set(data.usable()["length"])) == 1
-    main = chart(calibration, as_head=as_head)
+    main = chart(calibration, as_head=has_one_loss_curve(data))
     caption = (
         "The points, the fitted curve and its bands. A residual is 100 ln(measured/predicted)."
     )
@@ -56,7 +62,7 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
         caption = "The points on a Moody chart. The grey lines are Colebrook's law and 64/Re."
         if set(RIG_PARAMETERS) & set(calibration.fit.parameters):
             caption += " λ here is the whole measured loss, at the stated diameter."
-        draw = partial(draw_moody, chart=chart(calibration), title=title)
+        draw = on_one_axes(draw_moody, chart(calibration), title)
         pictures.append(picture("moody", caption, draw))
     return pictures
 

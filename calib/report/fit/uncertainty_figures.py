@@ -52,21 +52,21 @@ def draw_correlations(figure: Figure, fit: Fit, names: Sequence[str], draws: Flo
         axes.set(xlabel=x_label, ylabel=y_label)
 
 
-def draw_groups(figure: Figure, name: str, estimates: Mapping[str, Estimate]) -> None:
-    figure.set_size_inches(WIDTH, 1.0 + 0.24 * len(estimates))
-    axes = figure.add_subplot()
-    for place, estimate in enumerate(estimates.values()):
-        factor, label = _scale(name, estimate.unit)
-        low, high = (estimate.value if end is None else end for end in estimate.interval)
-        axes.plot([factor * low, factor * high], [place, place], color=COLOURS[0])
-        axes.plot(factor * estimate.value, place, "o", color=COLOURS[0])
-    axes.set_yticks(range(len(estimates)), [literal(group) for group in estimates])
+def draw_groups(
+    axes: Axes, name: str, estimates: Mapping[str, Estimate], most_labelled: int = 60
+) -> None:
+    factor, label = _scale(name, next(iter(estimates.values())).unit)
+    places, found = np.arange(len(estimates)), estimates.values()
+    ends = [[e.value if end is None else end for end in e.interval] for e in found]
+    axes.hlines(places, *(factor * np.array(ends).T), color=COLOURS[0])
+    axes.plot([factor * e.value for e in found], places, "o", color=COLOURS[0])
+    step = -(-len(estimates) // most_labelled)
+    axes.set_yticks(places[::step], [literal(group) for group in list(estimates)[::step]])
     axes.set(xlabel=label, ylim=(len(estimates) - 0.5, -0.5))
 
 
-def draw_trend(figure: Figure, trend: Trend, title: str) -> None:
-    figure.set_size_inches(WIDTH, 3.2)
-    axes = figure.add_subplot(title=literal(title))
+def draw_trend(axes: Axes, trend: Trend, title: str) -> None:
+    axes.set_title(literal(title))
     factor, label = _scale(trend.parameter, trend.unit)
     dates = np.datetime64("1970-01-01T00") + ((np.array(trend.years) - 1970) * 8765.82).astype(
         "m8[h]"
@@ -84,4 +84,4 @@ def draw_trend(figure: Figure, trend: Trend, title: str) -> None:
     )
     axes.set_ylabel(label)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
-    figure.legend(loc="outside lower center", ncols=2)
+    axes.legend()

@@ -1,37 +1,40 @@
 """The report of many pipes or periods."""
 
-from functools import partial
-
 from calib.data.measurements import Measurements
 from calib.fitting.groups import FitTable
+from calib.predict import Estimate
 from calib.report.fit import wording
 from calib.report.fit.page import data_section, fit_pictures
 from calib.report.fit.uncertainty_figures import draw_groups, draw_trend
 from calib.report.groups.wording import free_names, group_messages, group_table, trend_text
 from calib.report.page import Block, Page, Section, listed
-from calib.report.style import picture
+from calib.report.style import on_one_axes, picture
 
 _MOST_DRAWN, _MOST_COMPARED = 12, 60
+
+
+def determined(table: FitTable, name: str) -> dict[str, Estimate]:
+    """This parameter in each group whose data determine it."""
+    estimates = {g.name: g.summary.estimates[name] for g in table._groups if g.summary}
+    return {group: e for group, e in estimates.items() if e.status != "unidentified"}
 
 
 def groups_page(data: Measurements, table: FitTable) -> Page:
     groups, by = table._groups, table._by
     result: list[Block] = [group_table(table), *listed(group_messages(table), warning=True)]
     for name in free_names(table)[:1]:
-        estimates = {g.name: g.summary.estimates[name] for g in groups if g.summary}
-        estimates = {group: e for group, e in estimates.items() if e.status != "unidentified"}
+        estimates = determined(table, name)
         if 1 < len(estimates) <= _MOST_COMPARED and not table.trends:
             caption = f"{name} of each group, with its 95% interval ({data.source.kind} data)."
-            result.append(
-                picture("groups", caption, partial(draw_groups, name=name, estimates=estimates))
-            )
+            draw = on_one_axes(draw_groups, name, estimates, height=1.0 + 0.24 * len(estimates))
+            result.append(picture("groups", caption, draw))
     sections = [Section("result", "Result", result)]
 
     over_time: list[Block] = []
     for trend in table.trends[:_MOST_DRAWN]:
         title = f"{data.source.kind.capitalize()} data{': ' * bool(trend.pipe)}{trend.pipe}"
         over_time.append(
-            picture("trend", trend_text(trend), partial(draw_trend, trend=trend, title=title))
+            picture("trend", trend_text(trend), on_one_axes(draw_trend, trend, title, height=3.2))
         )
     over_time += map(trend_text, table.trends[_MOST_DRAWN:])
     if over_time:

@@ -1,19 +1,25 @@
-"""The pages of a pipe system and of the design charts."""
+"""The figures and pages of pipes, systems, gas lines and the design charts."""
 
 from collections.abc import Mapping
 from functools import partial
 from itertools import cycle
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from calib.pipes import SystemSolution
-from calib.pipes.aids import Charts
+from calib.pipes import Choice, GasLine, Solution, SystemSolution
+from calib.pipes.design_charts import Charts
+from calib.pipes.gases import pressure_along
 from calib.pipes.line import area
+from calib.pipes.single import characteristic_curves
 from calib.pipes.systems import characteristics
-from calib.report.page import Block, Page, Section, listed
+from calib.predict.display import rounded
+from calib.report.fit.wording import origin
+from calib.report.page import Block, Page, Picture, Section, listed
 from calib.report.pipes import wording as pipelines
-from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
+from calib.report.style import COLOURS, WIDTH, literal, log_axis, on_one_axes, picture
 
 _MOST_CURVES = 12
 _PHI = np.array(
@@ -21,8 +27,61 @@ _PHI = np.array(
 )
 
 
-def _draw_system(figure: Figure, result: SystemSolution) -> None:
-    axes, (curves, whole) = figure.add_subplot(), characteristics(result)
+def draw_pipe(axes: Axes, solved: Solution) -> None:
+    """Head against flow, with a mark at each case that was solved."""
+    for curve, colour in zip(characteristic_curves(solved, len(COLOURS)), COLOURS, strict=False):
+        label = f"bore {rounded(1000 * curve.diameter)} mm"
+        axes.plot(1000 * curve.flows, curve.heads, color=colour, label=label)
+        if curve.band:
+            band = {"color": colour, "alpha": 0.25, "linewidth": 0}
+            axes.fill_between(1000 * curve.flows, *curve.band, **band)  # type: ignore[arg-type]
+    flows, heads = np.ravel(solved.flow), np.ravel(solved.head)
+    axes.plot(1000 * flows, heads, "o", color="black", markersize=5, label="working point")
+    axes.set(xlabel="Flow (L/s)", ylabel="Head (m)")
+    axes.legend()
+
+
+def draw_choice(axes: Axes, choice: Choice) -> None:
+    axes.axhline(float(choice.exact.head), color="#444444", linestyle="--", label="head at hand")
+    draw_pipe(axes, choice.at_duty)
+    axes.set_title(f"{choice.size.name} of {choice.size.standard}")
+
+
+def draw_gas(axes: Axes, line: GasLine) -> None:
+    distances, pressures = pressure_along(line)
+    axes.plot(distances, pressures / 1000, color=COLOURS[0])
+    axes.set(xlabel="Distance from the inlet (m)", ylabel="Absolute pressure (kPa)")
+
+
+def _answer_page(record: Mapping[str, Any], lines: list[str], figure: Picture) -> Page:
+    blocks: list[Block] = [*listed(record["warnings"], warning=True), *filter(None, lines[1:])]
+    blocks += [figure, f"Law {record['law']}, {origin(record['kind'])}."]
+    given = Section("given", "What was given", [pipelines.given_table(record)])
+    title = f"The {record['unknown'].replace('_', ' ')} of a pipeline"
+    return Page(title, lines[0], [Section("result", "Result", blocks), given])
+
+
+def pipe_page(result: Solution | Choice) -> Page:
+    if isinstance(result, Choice):
+        record, draw = (
+            pipelines.single_record(result.exact, result),
+            on_one_axes(draw_choice, result),
+        )
+    else:
+        record, draw = pipelines.single_record(result, None), on_one_axes(draw_pipe, result)
+    caption = "The head that each flow needs. A band is the 95% interval, where the fit has one."
+    return _answer_page(record, pipelines.single_lines(record), picture("curve", caption, draw))
+
+
+def gas_page(line: GasLine) -> Page:
+    record = pipelines.gas_record(line)
+    caption = "The pressure along the line, with any local losses spread evenly."
+    figure = picture("pressure", caption, on_one_axes(draw_gas, line))
+    return _answer_page(record, pipelines.gas_lines(record), figure)
+
+
+def draw_system(axes: Axes, result: SystemSolution) -> None:
+    curves, whole = characteristics(result)
     levels = [result.head] if whole else []
     styles = [(colour, dashes) for dashes in ("-", "--") for colour in COLOURS[:6]]
     for (name, (flows, heads)), (colour, dashes) in zip(curves.items(), styles, strict=False):
@@ -41,7 +100,7 @@ def _draw_system(figure: Figure, result: SystemSolution) -> None:
         ylabel="Head (m)",
         ylim=(min(levels) - 0.06 * reach, max(levels) + 0.4 * reach),
     )
-    figure.legend(loc="outside right upper")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def system_page(result: SystemSolution) -> Page:
@@ -51,7 +110,7 @@ def system_page(result: SystemSolution) -> Page:
     )
     caption += f" The first {_MOST_CURVES} pipes are drawn." * (len(result.pipes) > _MOST_CURVES)
     tables: list[Block] = [*listed(result.warnings, warning=True), *pipelines.system_tables(result)]
-    curves = picture("curves", caption, partial(_draw_system, result=result))
+    curves = picture("curves", caption, on_one_axes(draw_system, result))
     return Page(
         f"Flows in {result._system.name}",
         pipelines.system_summary(result),

@@ -7,7 +7,7 @@ from typing import Any
 
 from calib.laws.registry import RIG_PARAMETERS
 from calib.pipes import Choice, GasLine, Solution, SystemSolution
-from calib.pipes.aids import Charts
+from calib.pipes.design_charts import Charts
 from calib.pipes.line import Line
 from calib.predict.display import brief, rounded
 from calib.report.fit.wording import Table
@@ -21,6 +21,12 @@ _SHOWN = {
     "mass_flow": ("Mass flow", 1, "kg/s"),
     "inlet_pressure": ("Inlet pressure", 1e-3, "kPa"),
     "outlet_pressure": ("Outlet pressure", 1e-3, "kPa"),
+    "length": ("Length", 1, "m"),
+    "viscosity": ("Kinematic viscosity", 1e6, "mm²/s"),
+    "minor_loss": ("Local losses, Σζ", 1, ""),
+    "allowance": ("Allowance for local losses", 100, "%"),
+    "lift": ("Lift", 1, "m"),
+    "k_r": ("Grain size", 1000, "mm"),
 }
 
 
@@ -28,14 +34,14 @@ def _number(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _context(line: Line, said: Sequence[str]) -> dict[str, Any]:
+def _context(line: Line, messages: Sequence[str]) -> dict[str, Any]:
     rig = [name for name in RIG_PARAMETERS if name in line.fit.parameters]
     note = [f"The fit's {', '.join(rig)} belongs to the measured rig, and is not used here."]
     return {
         "law": line.fit.law,
         "kind": line.fit.data.get("kind"),
         **{name: float(value) for name, value in line.given.items()},
-        "warnings": list(dict.fromkeys([*said, *note * bool(rig)])),
+        "warnings": list(dict.fromkeys([*messages, *note * bool(rig)])),
     }
 
 
@@ -79,6 +85,11 @@ def _answer(record: Record) -> str:
     if ends:
         text += f" (95% interval {_amount(name, ends[0])} to {_amount(name, ends[1])})"
     return text
+
+
+def given_table(record: Record) -> Table:
+    names = [name for name in _SHOWN if name != record["unknown"] and record.get(name)]
+    return Table(["Quantity", "Value"], [[_SHOWN[n][0], _amount(n, record[n])] for n in names])
 
 
 def _chance(probability: float) -> str:
@@ -155,7 +166,7 @@ def gas_record(result: GasLine) -> dict[str, Any]:
         "unknown": result.unknown,
         **{name: float(getattr(result, name)) for name in names.split()},
         "interval": [_number(end) for end in result.interval()] if line.fit.has_intervals else None,
-        **{name: context[name] for name in ("law", "kind", "warnings")},
+        **{name: context[name] for name in ("length", "minor_loss", "law", "kind", "warnings")},
     }
 
 

@@ -1,4 +1,4 @@
-"""Design aids for any fit: Tepaks' table of K and A and his charts of φ, and Kyiv's W and K."""
+"""Tables and charts for design by hand: Tepaks' K, A and φ, and the Kyiv curves of W and K."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ import numpy as np
 
 from calib.data.named import FitSource
 from calib.errors import RangeWarning
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, TURBULENT_FROM, Floats, positive
+from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
 from calib.pipes import regime
+from calib.pipes.arguments import Amount, above_zero, documented, single_value
 from calib.pipes.inverse import solve_flow
 from calib.pipes.line import Line, area
 from calib.pipes.single import central_interval
@@ -21,10 +22,10 @@ if TYPE_CHECKING:
 USUAL_SPEED = 1.0  # m/s: stands in for the quadratic zone of a law that has none
 
 
-def reference_speed(line: Line, speed: float | None) -> float | None:
+def reference_speed(line: Line, speed: Amount | None) -> float | None:
     """The speed at which K and A are stated; None for the quadratic zone."""
     if speed is not None:
-        return float(positive("speed", speed))
+        return single_value("speed", above_zero("speed", speed, "speed"))
     return None if np.isfinite(regime.quadratic_friction(line, np.ones(()))) else USUAL_SPEED
 
 
@@ -41,46 +42,59 @@ def _band(line: Line, diameter: Floats, speed: float | None) -> tuple[Floats, Fl
     return central_interval(np.atleast_2d(regime.conveyance(friction, diameter)))
 
 
+@documented
 def design_table(
     fit: FitSource,
     standard: str,
     *,
-    wall: float | None = None,
-    speed: float | None = None,
-    viscosity: float = DEFAULT_VISCOSITY,
-    k_r: float | None = None,
+    wall: Amount | None = None,
+    speed: Amount | None = None,
+    temperature: Amount | None = None,
+    density: Amount | None = None,
+    viscosity: Amount | None = None,
+    k_r: Amount | None = None,
 ) -> "pd.DataFrame":
     """K of Q = K√i and A of i = AQ² for each size, with 95% intervals where the fit has them.
 
-    They are for the quadratic zone, unless `speed` is given or the law has no such zone; then the
-    column `speed_m_s` says for what speed.
+    {units}
+
+    Args:
+        {fit}
+        standard: The table of sizes, such as "gost-steel", "pe-sdr17" or "asme-40"; see `sizes`.
+        wall: List only the sizes with this wall thickness (m).
+        speed: State K and A at this speed (m/s). By default they are for the quadratic zone, or
+            for 1 m/s if the law has no such zone.
+        {liquid}
+
+    Returns:
+        A row for each size, in SI. If K and A are for one speed, the column `speed_m_s` gives it.
     """
     import pandas as pd
 
-    line = Line.build(fit, 1.0, {"viscosity": viscosity, "k_r": k_r})
+    line = Line.build(fit, 1.0, temperature, density, viscosity, k_r)
     listed = [size for size in sizes(standard, wall) if size.design > line.narrowest()]
-    bores, speed = np.array([size.design for size in listed]), reference_speed(line, speed)
-    friction = _reference(line, bores, speed)
+    bores, at_speed = np.array([size.design for size in listed]), reference_speed(line, speed)
+    friction = _reference(line, bores, at_speed)
     conveyance = regime.conveyance(friction, bores)
     columns = {
         "size": [size.name for size in listed],
         "bore_m": [size.bore for size in listed],
         "design_m": bores,
         "area_m2": area(bores),
-        **({} if speed is None else {"speed_m_s": speed}),
+        **({} if at_speed is None else {"speed_m_s": at_speed}),
         "friction_factor": friction,
         "K_m3_s": conveyance,
         "A_s2_m6": conveyance**-2,
     }
-    if band := _band(line, bores, speed):
+    if band := _band(line, bores, at_speed):
         columns |= {
             "K_low": band[0],
             "K_high": band[1],
             "A_low": band[1] ** -2,
             "A_high": band[0] ** -2,
         }
-    if said := line.breaches((speed or 10.0) * area(bores), bores):
-        warnings.warn(" ".join(said), RangeWarning, stacklevel=2)
+    if messages := line.breaches((at_speed or 10.0) * area(bores), bores):
+        warnings.warn(" ".join(messages), RangeWarning, stacklevel=2)
     return pd.DataFrame(columns)
 
 
@@ -106,9 +120,9 @@ class Charts:
         return self.conveyance / area(self.diameters)
 
 
-def charts(line: Line, span: tuple[float, float], speed: float | None) -> Charts:
+def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -> Charts:
     """`line` is one metre long, with no local losses."""
-    bores, speed = np.geomspace(*span, 90), reference_speed(line, speed)
+    bores, speed = np.geomspace(*span, 90), reference_speed(line, stated_speed)
     slopes, speeds = np.geomspace(1e-4, 0.3, 110), np.geomspace(0.1, 5, 600)
     reference = _reference(line, bores, speed)
 
