@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import pandas as pd
 import pytest
 
 import calib
@@ -17,7 +18,7 @@ def test_each_dataset_is_as_its_card_says(card, request):
         request.getfixturevalue("downloaded")
     data = load_dataset(card.name)
     assert (len(data), data.source.kind) == (card.rows, card.kind)
-    assert (data["friction_factor"] > 0.005).all()
+    assert (data.usable()["friction_factor"] > 0.005).all()
 
 
 def test_known_faults_are_flagged_or_left_out(downloaded):
@@ -25,6 +26,22 @@ def test_known_faults_are_flagged_or_left_out(downloaded):
     assert load_dataset("superpipe-honed").left_out()[0]["rows"] == [408]
     flagged = load_dataset("stanton-pannell").table.query("flag != ''")
     assert flagged["fluid"].value_counts().to_dict() == {"water": 5, "air": 2}
+    senecal = load_dataset("senecal")
+    assert senecal.table.query("flag != ''")["row"].tolist() == [26, 31, 32, 33, 34, 35, 101]
+    assert len(senecal.usable()) == 173
+
+
+@pytest.mark.parametrize(
+    ("name", "k_e", "rms"), [("senecal", 6.9e-6, 1.3), ("huebscher", 7.3e-6, 1.9)]
+)
+def test_the_air_rigs_give_the_roughness_of_an_independent_fit(downloaded, name, k_e, rms):
+    # That fit took every turbulent row that has a factor, those marked as outliers too.
+    rows = load_dataset(name).table.dropna(subset="friction_factor")
+    table = {"Re": rows["reynolds"], "lambda": rows["friction_factor"], "D (m)": rows["diameter"]}
+    fit = calib.fit(pd.DataFrame(table))
+    assert fit.parameters["k_e"].value == pytest.approx(k_e, abs=5e-8)
+    assert fit.metrics["rms_percent"] == pytest.approx(rms, abs=0.05)
+    assert rows["viscosity"].to_numpy() == pytest.approx(1.6e-5, rel=0.08)  # air's
 
 
 def test_a_missing_or_altered_file_is_refused(offline, monkeypatch, write):

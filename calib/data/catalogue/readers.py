@@ -12,6 +12,7 @@ from calib.data.measurements import Measurements, Source, tabulate
 from calib.laws.snip import VISCOSITY
 
 _LABELS = ("series", "material", "fluid")
+_INCH, _FOOT = 0.0254, 0.3048
 
 
 def _shevelev_quadratic(path: Path) -> pd.DataFrame:
@@ -91,6 +92,39 @@ def _stanton_pannell(readings: Path, pipes: Path) -> pd.DataFrame:
     )
 
 
+def _senecal(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path, skipinitialspace=True)
+    diameter, reynolds = raw["Diameter [in]"] * _INCH, raw["Reynolds number"]
+    factor, speed = raw["Fanning friction factor"], raw["Average velocity [ft/s]"] * _FOOT
+    # Each row's pressure drop implies a density, which is nearly the same in all.
+    density = raw["Pressure drop [inH2O]"] / raw["Length [in]"] * diameter / factor / speed**2
+    contradicted = ((density / density.median() - 1).abs() > 0.1) & (raw["Outlier"] == 0)
+    return tabulate(
+        friction_factor=4 * factor,
+        reynolds=reynolds,
+        diameter=diameter,
+        viscosity=speed * diameter / reynolds,
+        series=raw["Run number"].astype(str),
+        flag=np.where(contradicted, "the pressure drop contradicts the friction factor", ""),
+        reason=np.select(
+            [factor.isna(), raw["Outlier"] == 1],
+            ["only the velocity was measured", "marked as an outlier in the source"],
+            "",
+        ),
+    )
+
+
+def _huebscher(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
+    diameter = raw["Hydraulic diameter"] * _INCH
+    return tabulate(
+        friction_factor=raw["f"],
+        reynolds=raw["R_e"],
+        diameter=diameter,
+        viscosity=raw["Mean velocity"] * _FOOT / 60 * diameter / raw["R_e"],
+    )
+
+
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     "shevelev-quadratic": _shevelev_quadratic,
     "shevelev-curves": lambda path: _generated(path).assign(viscosity=VISCOSITY),
@@ -102,6 +136,8 @@ _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     "superpipe-honed": lambda path: _superpipe_rough(path, 407, 432),
     "superpipe-steel": lambda path: _superpipe_rough(path, 433, 449),
     "stanton-pannell": _stanton_pannell,
+    "senecal": _senecal,
+    "huebscher": _huebscher,
 }
 
 
