@@ -21,7 +21,15 @@ FLOW_UNITS = {
 }
 # EPANET's 0.4333 psi a foot, so that pressures which it printed convert back exactly.
 PASCALS_PER_METRE = 0.4333 * 6894.757293 / FOOT
-PRESSURE_UNITS = ("psi", "kPa", "m", "bar", "ft")
+# In the order of EPANET's codes, with its own rounded factors.
+METRES_PER_PRESSURE_UNIT = {
+    "psi": FOOT / 0.4333,
+    "kPa": FOOT / 0.4333 / 6.895,
+    "m": 1.0,
+    "bar": FOOT / 0.4333 / 0.068948,
+    "ft": FOOT,
+}
+PRESSURE_UNITS = tuple(METRES_PER_PRESSURE_UNIT)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""An EPANET input file as bytes, so that it can be rewritten with only its roughness changed."""
+"""An EPANET input file as bytes, so that it can be rewritten with nothing else changed."""
 
 import codecs
 import hashlib

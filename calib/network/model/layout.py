@@ -14,6 +14,8 @@ from calib.laws.law import Floats
 from calib.network.model.formulas import Formula
 
 Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+SHUT_LOSS = 1e7  # some models shut a valve with a loss coefficient of this size or more
 # In the order of EPANET's codes. A CV is a pipe with a check valve.
 LINK_TYPES = ("CV", "PIPE", "PUMP", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
 
@@ -34,8 +36,47 @@ def check_spellings(names: Iterable[str], noun: str) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Patterns:
+    """The time patterns, with all their `factors` end to end. Number 0 stands for no pattern."""
+
+    names: tuple[str, ...]
+    lengths: Indices
+    factors: Floats
+    start: int
+    step: int
+
+    def at(self, time: int) -> Floats:
+        first = np.cumsum(self.lengths) - self.lengths
+        return np.asarray(self.factors[first + (time + self.start) // self.step % self.lengths])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Demands:
+    """Each demand that is not zero: its junction, its `number` there from 1, and its base flow."""
+
+    node: Indices
+    number: Indices
+    base: Floats
+    pattern: Indices
+    multiplier: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Layout:
-    """`nodes` and `links` give each ID's place in the arrays. The units are those of the file."""
+    """`nodes` and `links` give each ID's place in the arrays, whose values are in SI.
+
+    Attributes:
+        flow_unit, pressure_unit: The names of the file's units.
+        length_unit, roughness_unit: The sizes of the file's units, in SI.
+        setting_unit: The metres of head in one unit of a pressure valve's setting.
+        is_closed: Whether a link is closed at the start.
+        is_controlled: Whether a control or a rule acts on it.
+        is_throttling: Whether it is a TCV whose setting is in force.
+        is_regulating: Whether it is a PRV or a PSV that may be holding a pressure.
+        loss: Its loss coefficient K: a throttling TCV's setting, or else the minor loss.
+        head_pattern: The number of each reservoir's pattern.
+        places, vertices: The map's coordinates of each node, and of the bends in a link.
+    """
 
     name: str
     formula: Formula
@@ -43,6 +84,7 @@ class Layout:
     length_unit: float
     pressure_unit: str
     roughness_unit: float
+    setting_unit: float
     pascals_per_metre: float
     duration: int
     clock: int
@@ -52,12 +94,25 @@ class Layout:
     is_tank: Mask
     is_pipe: Mask
     link_type: NDArray[np.str_]  # one of LINK_TYPES
-    ends: NDArray[np.intp]
+    is_closed: Mask
+    is_controlled: Mask
+    is_throttling: Mask
+    is_regulating: Mask
+    ends: Indices
     elevation: Floats
     length: Floats
     diameter: Floats
     roughness: Floats
+    loss: Floats
+    demands: Demands
+    patterns: Patterns
+    head_pattern: Indices
     places: Floats
+    vertices: Mapping[int, Floats]
+
+    @property
+    def is_all_but_shut(self) -> Mask:
+        return self.loss >= SHUT_LOSS
 
     @property
     def is_reservoir(self) -> Mask:
@@ -71,17 +126,21 @@ class Layout:
     def is_valve(self) -> Mask:
         return ~self.is_pipe & ~self.is_pump
 
-    def node_names(self, which: Mask | NDArray[np.intp]) -> list[str]:
+    def node_names(self, which: Mask | Indices) -> list[str]:
         return list(np.array(list(self.nodes), object)[which])
 
-    def link_names(self, which: Mask | NDArray[np.intp]) -> list[str]:
+    def link_names(self, which: Mask | Indices) -> list[str]:
         return list(np.array(list(self.links), object)[which])
+
+    def parts(self, links: Mask) -> Indices:
+        """A number for each node, shared by those that these links join."""
+        count = len(self.nodes)
+        graph = coo_array((np.ones(links.sum()), tuple(self.ends[links].T)), (count, count))
+        return np.asarray(connected_components(graph, directed=False)[1])
 
     def cut_off(self, links: Mask) -> Mask:
         """The nodes that these links join to no tank or reservoir."""
-        count = len(self.nodes)
-        graph = coo_array((np.ones(links.sum()), tuple(self.ends[links].T)), (count, count))
-        part = connected_components(graph, directed=False)[1]
+        part = self.parts(links)
         return np.asarray(~np.isin(part, part[~self.is_junction]))
 
     def check(self) -> None:

@@ -1,0 +1,202 @@
+"""Imposing logged boundaries on an open project, in place of its patterns and controls."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.laws.law import Floats
+from calib.network.model.adjustments import Adjustments
+from calib.network.model.boundaries import AT_NODES, Boundaries, Boundary
+from calib.network.model.describe import NO_SETTING, Action
+from calib.network.model.layout import Indices, Layout, Mask, some
+from calib.network.model.project import Project
+
+_LEVEL_MARGIN = 0.01  # m: a logged level this far past a tank's limit shows the limit to be wrong
+
+
+@dataclass(frozen=True)
+class District:
+    """Junctions whose demands add up to what their meters show.
+
+    Attributes:
+        signs: For each meter, 1 if its positive flow enters the district, and -1 if it leaves.
+        demands: Those of `Layout.demands` that are scaled: all that draw water in the district.
+    """
+
+    nodes: Mask
+    meters: tuple[Boundary, ...]
+    signs: tuple[int, ...]
+    demands: Indices
+
+    def inflow(self, time: float) -> float:
+        return sum(s * meter.at(time) for s, meter in zip(self.signs, self.meters, strict=True))
+
+
+def check_boundaries(layout: Layout, boundaries: Boundaries) -> None:
+    suited = {
+        "head": (~layout.is_junction, "a reservoir or a tank"),
+        "level": (layout.is_tank, "a tank"),
+        "state": (layout.link_type != "CV", "a pump, a valve or a pipe with no check valve"),
+        "speed": (layout.is_pump, "a pump"),
+        "setting": (layout.is_valve & (layout.link_type != "GPV"), "a valve other than a GPV"),
+        "inflow": (np.ones(len(layout.links), bool), "a link"),
+    }
+    seen: dict[tuple[str, int], Boundary] = {}
+    for boundary in boundaries:
+        at_node = boundary.kind in AT_NODES
+        name = list(layout.nodes if at_node else layout.links)[boundary.place]
+        allowed, noun = suited[boundary.kind]
+        if not allowed[boundary.place]:
+            raise InputError(
+                f"{boundary.name or name}: a logged {boundary.kind} can drive only {noun}, and "
+                f"{name!r} is not one."
+            )
+        other = seen.setdefault(("head" if at_node else boundary.kind, boundary.place), boundary)
+        if other is not boundary:
+            raise InputError(
+                f"{other.name!r} and {boundary.name!r} both drive the {boundary.kind} of {name!r}. "
+                "Keep one."
+            )
+
+
+def find_districts(layout: Layout, boundaries: Boundaries) -> tuple[District, ...]:
+    """The parts that the inflow meters, and links that stay shut, cut off from all storage."""
+    meters = [boundary for boundary in boundaries if boundary.kind == "inflow"]
+    if not meters:
+        return ()
+    joining = ~(layout.is_closed | layout.is_all_but_shut) | layout.is_controlled
+    for boundary in boundaries:
+        if boundary.stepwise:
+            joining[boundary.place] = boundary.kind == "setting" or boundary.values.any()
+    joining[[meter.place for meter in meters]] = False
+    part, enclosed = layout.parts(joining), layout.cut_off(joining)
+    districts, used = [], set()
+    for number in np.unique(part[enclosed]):
+        inside = part == number
+        signs = [int(np.diff(inside[layout.ends[m.place]].astype(int))[0]) for m in meters]
+        demands = np.flatnonzero(inside[layout.demands.node] & (layout.demands.base > 0))
+        if (own := np.flatnonzero(signs).tolist()) and demands.size:
+            crossing = tuple(meters[j] for j in own), tuple(signs[j] for j in own)
+            districts.append(District(inside, *crossing, demands))
+            used.update(own)
+    if idle := [
+        m.name or list(layout.links)[m.place] for j, m in enumerate(meters) if j not in used
+    ]:
+        raise InputError(
+            f"the inflow {some(idle)} encloses no district with demands. Declare as an inflow "
+            "every open link between the district and the rest, its tanks included; or make this "
+            "meter an ordinary flow reading."
+        )
+    return tuple(districts)
+
+
+class Driver:
+    """Sets the logged heads, levels, states, speeds and settings before each solve."""
+
+    def __init__(
+        self, project: Project, layout: Layout, boundaries: Boundaries, actions: Sequence[Action]
+    ) -> None:
+        self._project, self._layout = project, layout
+        self._at_nodes = [b for b in boundaries if b.kind in AT_NODES]
+        self._states = {b.place: b for b in boundaries if b.kind == "state"}
+        self._settings = {b.place: b for b in boundaries if b.kind in ("speed", "setting")}
+        self._levels = {b.place: self._free_node(b) for b in self._at_nodes}
+        self._actions = {
+            link: [action for action in actions if action.link == link]
+            for link in sorted({*self._states, *self._settings})
+        }
+        self._first_setting = project.of_links(project.INITSETTING)
+        self._first_status = project.of_links(project.INITSTATUS)
+        self._speed_pattern = project.of_links(project.LINKPATTERN).astype(int)
+        self._timetables = {link: self._timetable(link) for link in self._actions}
+        # A rule that acts on other links too stays. It acts between solves, and so is overridden.
+        rules = [action for action in actions if action.clause != "control"]
+        needed = {action.index[0] for action in rules if not self.drives(action.link)}
+        for rule in {action.index[0] for action in rules} - needed:
+            project.setruleenabled(rule, 0)
+        for link, own in self._actions.items():
+            for action in own:
+                if action.clause == "control":
+                    project.setcontrolenabled(*action.index, 0)
+            if self._speed_pattern[link]:
+                project.setlinkvalue(link + 1, project.LINKPATTERN, 0)
+
+    def _free_node(self, boundary: Boundary) -> tuple[float, float]:
+        """Make room for the logged values, and give the lowest and highest that can be set."""
+        project, node = self._project, boundary.place + 1
+        if not self._layout.is_tank[boundary.place]:
+            project.setnodevalue(node, project.PATTERN, 0)
+            return -np.inf, np.inf
+        levels = (boundary.values - self._floor(boundary)) / project.length_unit
+        margin = _LEVEL_MARGIN / project.length_unit
+        low, high = (project.getnodevalue(node, c) for c in (project.MINLEVEL, project.MAXLEVEL))
+        # EPANET shuts a full tank's inlet. A volume curve ends where it ends, so its limits stay.
+        if not project.getnodevalue(node, project.VOLCURVE):
+            if levels.max() > high + margin:
+                project.setnodevalue(node, project.MAXLEVEL, high := levels.max() + margin)
+            if levels.min() < low - margin:
+                project.setnodevalue(node, project.MINLEVEL, low := max(levels.min() - margin, 0))
+        return low + 1e-9, high - 1e-9
+
+    def _floor(self, boundary: Boundary) -> float:
+        is_depth = boundary.kind == "head" and self._layout.is_tank[boundary.place]
+        return float(self._layout.elevation[boundary.place]) if is_depth else 0.0
+
+    def _timetable(self, link: int) -> Floats:
+        """The settings that the model's timed controls give a link: rows of time and setting."""
+        project = self._project
+        controls = (project.getcontrol(*a.index) for a in self._actions[link] if len(a.index) == 1)
+        rows = [
+            (time, setting)
+            for kind, _, setting, _, time in controls
+            if kind == project.TIMER and 0 < setting < NO_SETTING
+        ]
+        return np.array(sorted(rows)).reshape(-1, 2)
+
+    def _working(self, link: int, time: int) -> float:
+        """The setting at which the model itself runs a link that is logged as on."""
+        layout, timetable = self._layout, self._timetables[link]
+        if layout.is_pipe[link] or layout.link_type[link] == "GPV":
+            return NO_SETTING
+        if self._speed_pattern[link]:
+            return float(layout.patterns.at(time)[self._speed_pattern[link]]) or 1.0
+        if (past := timetable[timetable[:, 0] <= time]).size:
+            return float(past[-1, 1])
+        opening = [action.setting for action in self._actions[link] if action.setting > 0]
+        if opening and self._first_status[link] == self._project.CLOSED:
+            return opening[0]
+        if layout.is_pump[link]:
+            return float(self._first_setting[link]) or 1.0
+        fixed_open = self._first_status[link] == self._project.OPEN
+        return NO_SETTING if fixed_open else float(self._first_setting[link])
+
+    def drives(self, link: int) -> bool:
+        return link in self._actions
+
+    def impose_heads(self, time: int, adjustments: Adjustments) -> None:
+        project = self._project
+        for boundary in self._at_nodes:
+            value = boundary.at(time) - self._floor(boundary) + adjustments.head[boundary.place]
+            low, high = self._levels[boundary.place]
+            level = min(max(value / project.length_unit, low), high)
+            project.setnodevalue(boundary.place + 1, project.TANKLEVEL, level)
+
+    def impose_links(self, time: int, adjustments: Adjustments) -> None:
+        project, layout = self._project, self._layout
+        units = dict.fromkeys(("PRV", "PSV", "PBV"), project.pressure_unit)
+        units["FCV"] = project.flow_unit
+        for link in self._actions:
+            unit = units.get(layout.link_type[link], 1.0)
+            if link in self._states and not self._states[link].at(time):
+                setting = -NO_SETTING
+            elif link in self._settings:
+                setting = self._settings[link].at(time) / unit
+            else:
+                setting = self._working(link, time)
+            if abs(setting) >= NO_SETTING:
+                project.setlinkvalue(link + 1, project.STATUS, float(setting > 0))
+            else:
+                setting += adjustments.setting[link] / unit
+                project.setlinkvalue(link + 1, project.SETTING, max(setting, 0.0))

@@ -1,0 +1,170 @@
+"""Slopes of heads and flows, from the network's own equations.
+
+Near a solution, small changes of the heads and flows obey a sparse linear system: an energy
+equation for each link, a flow balance for each junction, and one more for each metered district.
+It is factorised once a time step. Then it is solved for each parameter (the forward method) or,
+transposed, for each head or flow that is wanted (the adjoint method), whichever are fewer.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import splu
+
+from calib.laws.law import Floats
+from calib.network.model.adjustments import Adjustments, Directions
+from calib.network.model.engine import Engine, Snapshot, Step
+from calib.network.model.gradients import Elements, Gradients
+from calib.network.model.layout import Indices
+from calib.network.model.tanks import Tanks
+
+
+@dataclass(frozen=True)
+class Sloped:
+    """What was wanted of one snapshot: the `values`, and their `slopes` with a row for each."""
+
+    snapshot: int
+    values: Floats
+    slopes: Floats
+
+
+_Entries: TypeAlias = list[tuple[Floats, Indices, Indices]]  # blocks of values, rows and columns
+
+
+class _Refillable:
+    """A sparse matrix whose entries keep their places from step to step, and change in value."""
+
+    def __init__(self, entries: _Entries, shape: tuple[int, int], order: Indices) -> None:
+        """Column j is stored as column `order[j]`."""
+        _, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        keys = order[columns].astype(np.int64) * shape[0] + rows
+        keys, self._slots = np.unique(keys, return_inverse=True)
+        starts = np.searchsorted(keys // shape[0], np.arange(shape[1] + 1))
+        structure = (keys % shape[0]).astype(np.intc), starts.astype(np.intc)
+        self._matrix, self.order = csc_array((np.zeros(len(keys)), *structure), shape), order
+
+    def filled(self, entries: _Entries) -> csc_array:
+        self._matrix.data[:] = np.bincount(self._slots, np.concatenate([e[0] for e in entries]))
+        return self._matrix
+
+
+class Equations:
+    """The linearised network.
+
+    Its unknowns are each node's head, then each link's flow, then the factor on each district's
+    demands. A "state" is a head or a flow by that numbering.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._elements, layout = engine, Elements(engine), engine.layout
+        self._tanks = Tanks(engine)
+        nodes, links = len(layout.nodes), len(layout.links)
+        self._size = nodes + links + len(engine.districts)
+        self._nodes, self._links = np.arange(nodes), nodes + np.arange(links)
+        signs, ends = np.tile([-1.0, 1.0], links), layout.ends.ravel()
+        joined, balanced = np.repeat(self._links, 2), layout.is_junction[ends]
+        self._balances = signs[balanced], ends[balanced], joined[balanced]
+        inflows = csr_array((signs, (ends, joined)), (self._size, self._size))
+        self._tank_inflows = inflows[self._tanks.carried]
+        self._is_psv = layout.link_type == "PSV"
+        self._matrix: _Refillable | None = None
+
+    def slopes(
+        self,
+        adjustments: Adjustments,
+        directions: Directions,
+        snapshots: Sequence[Snapshot],
+        wanted: Callable[[int], Indices],
+    ) -> Iterator[Sloped]:
+        """For each snapshot that is solved, the states that are `wanted` of it, by its place."""
+        engine, count, tanks = self._engine, directions.count, self._tanks
+        causes, width = None, count + len(tanks.carried)
+        for step in engine.steps(adjustments, snapshots):
+            if not (step.snapshots or tanks.carried.size):
+                continue
+            states = np.concatenate([np.empty(0, np.intp), *map(wanted, step.snapshots)])
+            gradients = self._elements.gradients()
+            entries = self._causes(step, gradients, directions)
+            causes = causes or _Refillable(entries, (self._size, width), np.arange(width))
+            found = self._solve(self._entries(step, gradients), causes.filled(entries), states)
+            if tanks.carried.size:
+                found = found[:, :count] + found[:, count:] @ tanks.arrive(step, count)
+                tanks.leave(step, found[len(states) :])
+            values, first = np.concatenate([engine.heads(), engine.flows()])[states], 0
+            for place in () if step.failure else step.snapshots:
+                own = slice(first, first := first + len(wanted(place)))
+                yield Sloped(place, values[own], found[own])
+
+    def _solve(self, entries: _Entries, causes: csc_array, states: Indices) -> Floats:
+        """The effect of each cause on these states and on the tanks' inflows; none if singular."""
+        shape, outputs = (self._size, self._size), len(states) + self._tank_inflows.shape[0]
+        try:
+            if self._matrix is None:  # the ordering that keeps the factors sparse is found once
+                plain = _Refillable(entries, shape, np.arange(self._size))
+                self._matrix = _Refillable(entries, shape, splu(plain.filled(entries)).perm_c)
+                self._tank_inflows = self._tank_inflows[:, np.argsort(self._matrix.order)]
+            factors = splu(self._matrix.filled(entries), "NATURAL", relax=1, panel_size=1)
+        except RuntimeError:
+            return np.zeros((outputs, causes.shape[1]))
+        states = self._matrix.order[states]
+        if causes.shape[1] <= outputs:
+            effects = factors.solve(causes.toarray("F"))
+            return np.vstack([effects[states], self._tank_inflows @ effects])
+        picks = np.zeros((outputs, self._size))
+        picks[np.arange(len(states)), states] = 1.0
+        picks[len(states) :] = self._tank_inflows.toarray()
+        return np.asarray((causes.T @ factors.solve(picks.T, "T")).T)
+
+    def _entries(self, step: Step, gradients: Gradients) -> _Entries:
+        layout, links = self._engine.layout, self._links
+        # A valve that holds a pressure fixes the head on one side, and ignores the other.
+        upstream = np.where(gradients.holding, self._is_psv, -1.0)
+        downstream = np.where(gradients.holding, ~self._is_psv, 1.0)
+        scale = _scale(gradients)
+        entries = [
+            self._balances,
+            (np.where(layout.is_junction, -gradients.by_head, 1.0), self._nodes, self._nodes),
+            (gradients.by_flow * scale, links, links),
+            (upstream * scale, links, layout.ends[:, 0]),
+            (downstream * scale, links, layout.ends[:, 1]),
+        ]
+        drawn = self._drawn(step, gradients) if self._engine.districts else np.empty(0)
+        for row, district in enumerate(self._engine.districts, links[-1] + 1):
+            own, meters = district.demands, links[[meter.place for meter in district.meters]]
+            scaled = float(drawn[own].sum() > 0)  # with no demand to scale, the factor stays
+            entries += [
+                (-drawn[own], layout.demands.node[own], np.full(len(own), row)),
+                (scaled * np.array(district.signs), np.full(len(meters), row), meters),
+                (np.array([1 - scaled]), np.array([row]), np.array([row])),
+            ]
+        return entries
+
+    def _drawn(self, step: Step, gradients: Gradients) -> Floats:
+        nodes = self._engine.layout.demands.node
+        return np.asarray(self._engine.asked(step.time) * gradients.delivered[nodes])
+
+    def _causes(self, step: Step, gradients: Gradients, directions: Directions) -> _Entries:
+        """The right-hand side: a column for each parameter, then one for each tank's level."""
+        layout, links, scale = self._engine.layout, self._links, _scale(gradients)
+        lift = layout.patterns.at(step.time)[layout.head_pattern]
+        lift[[b.place for b in self._engine.boundaries if b.kind == "head"]] = 1.0
+        entries = [
+            (effect[moves.row] * moves.data, rows[moves.row], moves.col)
+            for moves, effect, rows in (
+                (directions.roughness, -gradients.by_roughness * scale, links),
+                (directions.loss, -gradients.by_loss * scale, links),
+                (directions.setting, gradients.holding * scale, links),
+                (directions.demand, self._drawn(step, gradients), layout.demands.node),
+                (directions.head, lift, self._nodes),
+            )
+        ]
+        tanks = self._tanks.carried
+        return [*entries, (np.ones(len(tanks)), tanks, directions.count + np.arange(len(tanks)))]
+
+
+def _scale(gradients: Gradients) -> Floats:
+    """A factor on each link's equation, so that a closed link's does not swamp the pivoting."""
+    return np.asarray(1 / np.maximum(gradients.by_flow, 1.0))
