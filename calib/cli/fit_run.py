@@ -16,7 +16,6 @@ from calib.laws import get_law
 from calib.report import reading
 from calib.report.fit import wording
 from calib.report.groups import wording as tables
-from calib.report.page import to_html
 
 
 def run(
@@ -49,6 +48,7 @@ def run(
             files[out] = tables.table_file(out.suffix.lower(), table)
         if report:
             from calib.report.groups.page import groups_page  # matplotlib is slow to import
+            from calib.report.page import to_html
 
             files[report] = to_html(groups_page(data, table))
         write_files(files)
@@ -65,6 +65,7 @@ def run(
             files[out] = calibration.fit.to_json()
         if report:
             from calib.report.fit.page import fit_page
+            from calib.report.page import to_html
 
             files[report] = to_html(fit_page(calibration))
         write_files(files)
