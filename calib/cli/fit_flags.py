@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from calib.cli.groups import Flag, Group, Texts, mapping, switch
+from calib.cli.reading_flags import READING, RIG
 from calib.errors import InputError
 
 
@@ -14,32 +15,6 @@ def _flow_range(text: str) -> tuple[str, ...]:
     return tuple(end.strip() for end in text.split(".."))
 
 
-RIG = Group(
-    "The pipe and the fluid, if the file does not give them",
-    Flag("diameter", 'The bore, such as "200 mm".'),
-    Flag("length", 'The length between the gauges, such as "850 m".'),
-    Flag("temperature", 'The temperature of the water, such as "10 degC".'),
-    Flag("density", 'The density of another fluid, such as "870 kg/m3".'),
-    Flag("viscosity", 'The viscosity of another fluid: "32 cSt" or "28 mPa s".'),
-    Flag("gas_constant", 'For a gas: "518 J/(kg K)", or its molar mass, "16 g/mol".'),
-    Flag("compressibility", "A gas's compressibility factor Z; 1 if not given."),
-    Flag("k_r", "The geometric height of the roughness, if it was measured."),
-)
-READING = Group(
-    "Reading the file",
-    mapping("columns", 'What a column is, as in "2=flow:L/s".', "COLUMN=ROLE:UNIT", "--column"),
-    mapping("where", "Use only these rows.", "COLUMN=VALUE"),
-    Flag("sheet", "A workbook's sheet, by name or number."),
-    Flag("encoding", "A text file's encoding, if it is not detected."),
-    Flag("decimal", "The decimal mark.", metavar="point|comma"),
-    Flag(
-        "fanning",
-        "Whose friction factor the file holds.",
-        bool | None,
-        spelling="--fanning/--darcy",
-    ),
-    Flag("kind", "What the data are: measured (the default), summary, curve or synthetic."),
-)
 MODEL = Group(
     "What to fit",
     Flag("law", "A name from `calib laws`.", str, default="colebrook"),

@@ -81,20 +81,45 @@ def pairs(flag: str, items: Texts, form: str = "NAME=VALUE") -> dict[str, str]:
     return found
 
 
+def flags_of(*groups: Group) -> dict[str, Flag]:
+    return {flag.keyword: flag for group in groups for flag in group.flags}
+
+
+def as_keywords(typed: Mapping[str, Any], *groups: Group) -> dict[str, Any]:
+    """The Python keyword of every flag, from what was typed for some of them."""
+    keywords = {}
+    for keyword, flag in flags_of(*groups).items():
+        value = typed.get(keyword, flag.default)
+        keywords[keyword] = flag.convert(value) if flag.convert and value is not None else value
+    return keywords
+
+
+def as_arguments(typed: Mapping[str, Any], *groups: Group) -> list[str]:
+    """What was typed for some flags, as the arguments of a command. Defaults are left out."""
+    arguments: list[str] = []
+    for keyword, flag in flags_of(*groups).items():
+        value = typed.get(keyword, flag.default)
+        if value == flag.default:
+            continue
+        if isinstance(value, bool):
+            arguments.append(flag.name.split("/")[0 if value else -1])
+        else:
+            for item in value if isinstance(value, list) else [value]:
+                arguments += [flag.name, str(item)]
+    return arguments
+
+
 def takes(*groups: Group) -> Callable[[Command], Command]:
     """Add the groups' flags to a command, which receives them as keyword arguments.
 
     A keyword that the command names arrives there, and the rest in its `**options`.
     """
-    flags = {flag.keyword: flag for group in groups for flag in group.flags}
+    flags = flags_of(*groups)
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**typed: Any) -> None:
-            for keyword, flag in flags.items():
-                if flag.convert and typed[keyword] is not None:
-                    typed[keyword] = flag.convert(typed[keyword])
-            command(**typed)
+            command(**typed | as_keywords(typed, *groups))
 
         # Typer reads a command's flags from its signature and annotations.
         parameters = [
@@ -118,24 +143,6 @@ def _parameter(flag: Flag, heading: str) -> inspect.Parameter:
         default=flag.default,
         annotation=Annotated[flag.kind, option],
     )
-
-
-def as_arguments(options: Mapping[str, Any], *groups: Group) -> list[str]:
-    """The command-line arguments that give these keywords. Those at their default are left out."""
-    flags = {flag.keyword: flag for group in groups for flag in group.flags}
-    arguments: list[str] = []
-    for keyword, value in options.items():
-        flag = flags[keyword]
-        if value is None or value == flag.default:
-            continue
-        if isinstance(value, bool):
-            arguments.append(flag.name.split("/")[0 if value else -1])
-            continue
-        if isinstance(value, Mapping):
-            value = [f"{name}={item}" for name, item in value.items()]
-        for item in value if isinstance(value, list) else [value]:
-            arguments += [flag.name, " .. ".join(item) if isinstance(item, tuple) else str(item)]
-    return arguments
 
 
 class GroupedHelp(TyperCommand):
