@@ -4,6 +4,7 @@ Every function returns Darcy's λ, broadcasts over its arguments and passes NaN 
 """
 
 from calib.laws.all_regimes import cheng, churchill, epanet
+from calib.laws.averaged import auto
 from calib.laws.chezy import agroskin, forchheimer, manning, pavlovsky
 from calib.laws.explicit import frenkel, haaland, serghides, swamee_jain
 from calib.laws.gradients import gradient, hazen_williams, iso_10501, snip_plastic
@@ -17,6 +18,7 @@ from calib.laws.smooth import blasius, filonenko, konakov, vti
 from calib.laws.snip import shevelev, sp_40_102
 from calib.laws.tepaks_1958 import rough, tepaks
 from calib.laws.textbook import altshul, altshul_log, shifrinson, zones
+from calib.laws.transition import laminar, transition
 
 __all__ = [
     "Law",
@@ -26,6 +28,7 @@ __all__ = [
     "all_laws",
     "altshul",
     "altshul_log",
+    "auto",
     "blasius",
     "cheng",
     "churchill",
@@ -42,6 +45,7 @@ __all__ = [
     "konakov",
     "kyiv",
     "kyiv_field",
+    "laminar",
     "manning",
     "mikhailov",
     "pavlovsky",
@@ -58,6 +62,7 @@ __all__ = [
     "spline",
     "swamee_jain",
     "tepaks",
+    "transition",
     "vti",
     "zones",
 ]

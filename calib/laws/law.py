@@ -121,6 +121,22 @@ def printed(
     )
 
 
+@dataclass(frozen=True)
+class Rows:
+    """Measured λ, with what a law may depend on. `size` is D in the unit of the roughness."""
+
+    reynolds: Floats
+    size: Floats
+    viscosity: Floats
+    friction: Floats
+
+
+Search = Callable[
+    [Rows, Mapping[str, float], Mapping[str, tuple[float, float]], Mapping[str, float]],
+    tuple[Floats, Floats],
+]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Law:
     """A law of pipe friction.
@@ -147,6 +163,11 @@ class Law:
             is discontinuous.
         penalty: For a flexible law, a square matrix R over its last parameters c. A fit adds a
             multiple of |Rc|² to the sum of squares, and chooses the multiple from the data.
+        search: Finds starting values, in place of the parameters' own. It takes the rows and, by
+            name, the fixed values, the bounds of the free parameters and the user's starts. It
+            returns a row of values for each start, the best first, and each parameter's scale.
+        verify: For a function that may have no value or several: takes its arguments, and raises
+            an InputError that says where.
     """
 
     name: str
@@ -165,6 +186,8 @@ class Law:
     transition: tuple[float, float] | None = None
     jumps: Callable[..., Sequence[float | Floats]] | None = None
     penalty: Callable[[], Floats] | None = None
+    search: Search | None = None
+    verify: Callable[..., None] | None = None
 
     @property
     def quadratic(self) -> bool:
@@ -197,6 +220,17 @@ class Law:
         friction = np.asarray(self.function(*self.arguments(reynolds, diameter, values, viscosity)))
         shape = np.broadcast(friction, reynolds, diameter, viscosity).shape
         return friction if friction.shape == shape else np.asarray(friction + np.zeros(shape))
+
+    def check_at(
+        self,
+        reynolds: Floats,
+        diameter: Floats,
+        values: Mapping[str, float | Floats],
+        viscosity: float | Floats = DEFAULT_VISCOSITY,
+    ) -> None:
+        """Raise an InputError unless the law gives exactly one λ at each point."""
+        if self.verify:
+            self.verify(*self.arguments(reynolds, diameter, values, viscosity))
 
     def beyond(
         self,

@@ -39,5 +39,5 @@ def in_si(name: str, value: Any, unit: str | None = None) -> Any:
     except Exception:  # each library has an error class of its own
         own = getattr(value, "units", None) or getattr(value, "unit", "another unit")
         needed = "be a pure number" if unit == "1" else f"have a unit that converts to {unit}"
-        hint = " Divide a dynamic viscosity by the density." * (name == "viscosity")
+        hint = " Divide a dynamic viscosity by the density." * (unit == SI_UNITS["viscosity"])
         raise InputError(f"{name} must {needed}, but it is in {own}.{hint}") from None

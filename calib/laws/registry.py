@@ -53,3 +53,7 @@ def get_law(name: str) -> Law:
 def all_laws() -> tuple[Law, ...]:
     """Every registered law."""
     return tuple(_LAWS.values())
+
+
+def is_registered(name: str) -> bool:
+    return _key(name) in _LAWS

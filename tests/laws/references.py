@@ -188,3 +188,16 @@ def spline(re, e, *coefficients):
         return -2 * lg(e / N("3.7") + N("2.51") * y / re) + extra
 
     return implicit(right_side)
+
+
+def laminar(re):
+    return 64 / re
+
+
+def transition(re, e, re_c, w):
+    share = 1 / (1 + mp.exp(-3 * mp.asinh(mp.log(re / re_c) / (3 * w))))
+    return (1 - share) * 64 / re + share * max(colebrook(max(re, 400), e), 64 / re)
+
+
+def auto(re, e, alpha):
+    return mikhailov(re, e, alpha, 7.5)

@@ -142,6 +142,13 @@ TABLE = {
         [((1e5, 1e-6, *[1] * 17), SMOOTH, 1e-3), ((1e15, 0.01, *[1] * 17), ROUGH, 1e-9)],
         {f"c{j}": (-0.2, 0.4) for j in range(1, 18)},  # wilder ones can have several roots
     ),
+    "laminar": Row(ref.laminar, {}, [((1000,), 0.064, 1e-12)]),
+    "transition": Row(
+        ref.transition,
+        K_E | {"re_c": 2400, "width": 0.08},
+        [((500, 0.001, 2400, 0.08), 0.128, 1e-12), ((1e15, 0.01, 2400, 0.08), ROUGH, 1e-6)],
+    ),
+    "auto": Row(ref.auto, K_E | {"alpha": 0.8}, [((1e15, 0.01, 1), 5.14**-2, 1e-9)]),
 }
 every_law = pytest.mark.parametrize("name", TABLE)
 
@@ -232,7 +239,8 @@ def test_impossible_input_is_named(name):
                 law.function(*arguments[:place], [1e-3, 40], *arguments[place + 1 :])
 
 
-@every_law
+# tests/regimes recovers the others, which need laminar rows or are not fitted by least squares.
+@pytest.mark.parametrize("name", [n for n in TABLE if n not in ("laminar", "transition", "auto")])
 @pytest.mark.parametrize("noise", [0, 0.005])
 def test_recovers_planted_parameters(name, noise):
     law, row = get_law(name), TABLE[name]

@@ -1,0 +1,116 @@
+"""A friction formula that a user types, as an ordinary `Law`.
+
+Such a law is not registered. Its fit file carries the text, from which the law is made again.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.laws.law import TURBULENT_FROM, Law, Parameter
+from calib.laws.logarithmic import K_E
+from calib.laws.registry import is_registered
+from calib.laws.typed.formula import Formula
+from calib.laws.typed.naming import ROUGHNESS, VARIABLES
+from calib.laws.typed.starts import find_starts
+
+DEFAULT_NAME = "formula"
+_NAME = r"\w[\w .+-]{0,39}"
+
+
+def typed_law(text: str, name: str = DEFAULT_NAME, all_regimes: bool = False) -> Law:
+    """The law of a formula such as "f = c * Re^(-n)", which may begin with a name and a colon.
+
+    With `all_regimes` the formula itself is used in laminar and transitional flow too.
+    """
+    if not isinstance(text, str):
+        raise InputError(f'A formula must be text such as "f = c * Re^(-n)", not {text!r}.')
+    if named := re.match(r"([^:=()]*):", text):
+        name, text = named[1].strip(), text[named.end() :]
+    if not (isinstance(name, str) and re.fullmatch(_NAME, name)):
+        raise InputError(f"A formula's name is up to 40 letters, digits and dashes, not {name!r}.")
+    if is_registered(name):
+        raise InputError(
+            f"{name} is already a law. Give the formula another name, as in my-{name}."
+        )
+    return _law(name, " ".join(text.split()), all_regimes)
+
+
+def typed_laws(
+    formulas: str | Sequence[str] | Mapping[str, str], all_regimes: bool = False
+) -> list[Law]:
+    """A law for each formula. Of several, one without a name is called by its place: formula-2."""
+    if isinstance(formulas, Mapping):
+        named = list(formulas.items())
+    else:
+        texts: list[Any] = list(formulas) if isinstance(formulas, list | tuple) else [formulas]
+        suffixes = [""] if len(texts) == 1 else [f"-{j + 1}" for j in range(len(texts))]
+        named = [(DEFAULT_NAME + end, text) for end, text in zip(suffixes, texts, strict=True)]
+    laws: dict[str, Law] = {}
+    for name, text in named:
+        law = typed_law(text, name, all_regimes)
+        if law.name in laws:
+            raise InputError(f"Two formulas are named {law.name}. Give each a name of its own.")
+        laws[law.name] = law
+    return list(laws.values())
+
+
+def in_all_regimes(law: Law) -> Law:
+    """A typed law whose formula is used at every Re. Any other law is returned as it is."""
+    return _law(law.name, law.formula, True) if isinstance(law.function, Formula) else law
+
+
+def formula_record(law: Law) -> dict[str, Any] | None:
+    """What a fit file keeps of a typed law beside its name. None for any other law."""
+    if not isinstance(law.function, Formula):
+        return None
+    return {"text": law.function.text, "all_regimes": law.function.all_regimes}
+
+
+def law_from_record(name: str, record: Any) -> Law:
+    """The law that `formula_record` describes."""
+    if not isinstance(record, dict) or not isinstance(record.get("text"), str):
+        raise InputError('formula must be an object with the equation as its "text".')
+    if not isinstance(all_regimes := record.get("all_regimes", False), bool):
+        raise InputError("formula.all_regimes must be true or false.")
+    return _law(name, record["text"], all_regimes)
+
+
+@lru_cache(maxsize=64)
+def _law(name: str, text: str, all_regimes: bool) -> Law:
+    formula = Formula(text, all_regimes)
+    inputs: Any = tuple(VARIABLES[variable] for variable in formula.variables)
+    flow = "every regime" if all_regimes else "turbulent flow"
+    law = Law(
+        name=name,
+        function=formula,
+        inputs=inputs,
+        parameters=tuple(_parameter(own, formula) for own in formula.coefficients),
+        formula=text,
+        citation="A typed formula",
+        validity=flow + " of water" * ("speed" in inputs),
+        reynolds_range=(0.0 if all_regimes else TURBULENT_FROM, np.inf),
+        transition=(2000.0, TURBULENT_FROM) if all_regimes else None,
+        verify=formula.verify,
+    )
+    return replace(law, search=partial(find_starts, law))
+
+
+def _parameter(name: str, formula: Formula) -> Parameter:
+    if name == ROUGHNESS:
+        # Where D also stands alone, the roughness is taken in metres, and is at most one.
+        return K_E if formula.relative else replace(K_E, relative=False, upper=1.0, of_pipe=True)
+    return Parameter(
+        name=name,
+        symbol=name,
+        description="coefficient of the formula",
+        unit="m" if name == formula.length else "1",
+        lower=-np.inf,
+        upper=np.inf,
+        starts=(1.0,),
+    )

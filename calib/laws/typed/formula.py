@@ -1,0 +1,181 @@
+"""A typed friction formula as a function of arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.laws.expression import (
+    Call,
+    Name,
+    Node,
+    Number,
+    Operation,
+    evaluate,
+    names,
+    parse_equation,
+    walk,
+)
+from calib.laws.law import Floats
+from calib.laws.solve import blockwise
+from calib.laws.tokens import fault
+from calib.laws.typed import roots
+from calib.laws.typed.algebra import Program, isolate, rename, substitute
+from calib.laws.typed.naming import FRICTION, ROUGHNESS, SYNONYMS, VARIABLES, coefficient_names
+
+# A smooth pipe's k_e is raised to this, since formulas such as Mikhailov's divide by it.
+LEAST_ROUGHNESS = 1e-30
+MOST_SCANNED = 1000  # points at which one call of `verify` looks for a second root
+_SCAN_TRIALS = 300
+_Y = "1/√λ"  # no typed name can be spelled so
+_PRIMES = [p for p in range(2, 200) if all(p % q for q in range(2, min(p, 15)))]
+
+
+def spread_evenly(count: int, dimensions: int) -> Floats:
+    """Points that fill the unit cube, the same on every machine: a Kronecker sequence."""
+    return np.asarray(np.arange(1, count + 1)[:, None] * np.sqrt(_PRIMES[:dimensions]) % 1)
+
+
+class Formula:
+    """Darcy's λ from an equation, or NaN where it gives none. It is a `Law`'s function.
+
+    Attributes:
+        left, right: The sides of the equation, with λ spelled f.
+        solution: The equation solved for f, where that can be done.
+        variables: Those of Re, V and D that it takes, in that order, before the coefficients.
+        coefficients: The names to fit.
+        length: The coefficient that appears only as a multiple of D, if there is one. The
+            roughness is then taken divided by D, as the built-in laws take it.
+    """
+
+    def __init__(self, text: str, all_regimes: bool = False) -> None:
+        self.text, self.all_regimes = text, all_regimes
+        self.left, self.right = (rename(side, SYNONYMS) for side in parse_equation(text))
+        used = names(self.left, self.right)
+        self.coefficients = coefficient_names(text, used)
+        self.solution = isolate(FRICTION, self.left, self.right)
+        self.length = self._find_length() if "D" in used and "V" not in used else None
+        self.relative = self.length == ROUGHNESS
+        taken = {*used, "D"} if "V" in used else set(used) - ({"D"} if self.relative else set())
+        self.variables = [name for name in VARIABLES if name in taken]
+        self.most_friction = 1e5 if all_regimes else 10.0
+        self._names = [*self.variables, *self.coefficients]
+        tree = self.solution or Operation("-", self.left, self.right)
+        self._program = Program(substitute(tree, self._in_arguments), self._names, _Y)
+
+    def __reduce__(self) -> tuple[type, tuple[str, bool]]:
+        return Formula, (self.text, self.all_regimes)
+
+    def __call__(self, *arguments: Any) -> Floats:
+        with np.errstate(all="ignore"):
+            return blockwise(self._friction)(*self._arrays(arguments))
+
+    def misfit(self, friction: Floats, *arguments: Any) -> Floats:
+        """Nearly ln(λ/`friction`), from one Newton step, which costs much less than a root."""
+        value = self._program.prepare(self._arrays(arguments))
+        if self.solution:
+            return np.asarray(np.log(value(0.0) / friction))
+        y = friction**-0.5
+        excess = value(y)
+        return np.asarray(-2 * np.log1p(1e-4 * excess / (excess - value(y * 1.0001))))
+
+    def verify(self, *arguments: Any) -> None:
+        """Raise an InputError that says where the formula gives no λ, or several."""
+        found, *columns = (a.ravel() for a in np.broadcast_arrays(self(*arguments), *arguments))
+        known = np.ones(len(found), bool)
+        for column in columns:
+            known &= ~np.isnan(column)
+        if (missing := known & np.isnan(found)).any():
+            raise self._no_root([column[missing][0] for column in columns])
+        if self.solution or not known.any():
+            return
+        rows = np.flatnonzero(known)
+        if len(rows) > MOST_SCANNED:
+            ends = [end(column[rows]) for column in columns for end in (np.argmin, np.argmax)]
+            rows = rows[[*ends, *(spread_evenly(MOST_SCANNED, 1)[:, 0] * len(rows)).astype(int)]]
+        with np.errstate(all="ignore"):
+            sample = self._arrays([column[rows] for column in columns])
+            points, others = roots.all_roots(
+                self._program, sample, self.most_friction, _SCAN_TRIALS
+            )
+        for second in np.flatnonzero(np.abs(others / found[rows[points]] - 1) > 1e-6)[:1]:
+            row = rows[points[second]]
+            low, high = sorted((found[row], others[second]))
+            raise fault(
+                self.text,
+                self.text.index("="),
+                f"this equation has several roots{self._describe([c[row] for c in columns])}, "
+                f"such as f = {low:.4g} and f = {high:.4g}. Write it so that it has one",
+            )
+
+    def _friction(self, *arrays: Floats) -> Floats:
+        if not self.solution:
+            return roots.solve(self._program, arrays, self.most_friction)
+        friction = self._program.prepare(arrays)(0.0)
+        return np.where((friction > 0) & (friction < np.inf), friction, np.nan)
+
+    def _arrays(self, arguments: Sequence[Any]) -> list[Floats]:
+        return [
+            np.asarray(np.maximum(value, LEAST_ROUGHNESS) if name == ROUGHNESS else value, float)
+            for name, value in zip(self._names, arguments, strict=True)
+        ]
+
+    def _in_arguments(self, node: Node) -> Node | None:
+        """The rule that puts the equation in terms of the function's arguments and 1/√λ."""
+        root = Operation("/", Number(1.0), Name(_Y))
+        match node:
+            case Call("sqrt", Name("f")):
+                return root
+            case Name("f"):
+                return Operation("*", root, root)
+            case Name("D") if self.relative:
+                return Number(1.0)
+        return None
+
+    def _find_length(self) -> str | None:
+        """The coefficient that can be scaled together with D and leave the equation as it is."""
+        shares = spread_evenly(200, len(self.coefficients) + 3).T
+        trial = {
+            FRICTION: 10 ** (-2.2 + 1.2 * shares[0]),
+            "Re": 10 ** (3 + 5 * shares[1]),
+            "D": 10 ** (-3 + 4 * shares[2]),
+            **dict(zip(self.coefficients, 10 ** (2 * shares[3:] - 1), strict=True)),
+        }
+
+        def sides(values: dict[str, Floats]) -> Floats:
+            both = evaluate(self.left, values), evaluate(self.right, values)
+            return np.array(np.broadcast_arrays(*both, values["D"])[:2])
+
+        for name in [ROUGHNESS] if ROUGHNESS in self.coefficients else self.coefficients:
+            at = {**trial, name: trial[name] * trial["D"] / 300}
+            before, after = sides(at), sides({**at, name: 4 * at[name], "D": 4 * at["D"]})
+            defined = np.isfinite(before).all(axis=0) & np.isfinite(after).all(axis=0)
+            before, after = before[:, defined], after[:, defined]
+            change = np.abs(np.diff(after - before, axis=0))
+            if defined.any() and (change <= 1e-9 * np.abs(before).sum(axis=0)).all():
+                return name
+        return None
+
+    def _describe(self, point: Sequence[float]) -> str:
+        shown = [
+            f"{name}{'/D' * (self.relative and name == ROUGHNESS)} = {value:.4g}"
+            for name, value in zip(self._names, point, strict=True)
+        ]
+        return f" at {', '.join(shown)}" if shown else ""
+
+    def _no_root(self, point: Sequence[float]) -> InputError:
+        """The error points at the first part that has no value whatever f is, if there is one."""
+        trial = np.geomspace(roots.LEAST_FRICTION, self.most_friction, _SCAN_TRIALS)
+        values = {"D": np.ones(()), FRICTION: trial}
+        values |= zip(self._names, self._arrays(point), strict=True)
+        where = self._describe(point)
+        for node in (*walk(self.left), *walk(self.right)):
+            if isinstance(node, Call | Operation) and not np.isfinite(evaluate(node, values)).any():
+                what = node.function if isinstance(node, Call) else node.operator
+                return fault(self.text, node.at, f"this {what} has no value{where}")
+        if (evaluate(self.left, values) == evaluate(self.right, values)).all():
+            return fault(self.text, self.text.index("="), f"every f is a root{where}")
+        sought = f"from {trial[0]:g} to {trial[-1]:g}" if not self.solution else "above zero"
+        problem = f"this equation has no root{where}: no f {sought} satisfies it"
+        return fault(self.text, self.text.index("="), problem)
