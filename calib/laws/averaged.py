@@ -31,7 +31,7 @@ def drift_factor(reynolds: Floats, drift: float | Floats, fitted: Sequence[float
     It fades through transition, since laminar flow owes nothing to the fit.
     """
     turbulent = np.maximum(reynolds, TURBULENT_FROM)
-    beyond = np.abs(np.log(turbulent / np.clip(turbulent, *fitted)))
+    beyond = np.abs(np.log(turbulent / np.clip(turbulent, fitted[0], fitted[1])))
     share = np.log2(np.clip(2 * reynolds / TURBULENT_FROM, 1, 2))
     return np.asarray(np.exp(drift * beyond * share))
 
