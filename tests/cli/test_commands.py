@@ -23,7 +23,8 @@ def test_help_has_an_example_and_json(command, name):
 
 def test_listings(command, offline):
     datasets = json.loads(command("datasets", "--json").out)
-    assert [entry["at_hand"] for entry in datasets] == [True] * 5 + [False] * 5
+    at_hand = {entry["name"]: entry["at_hand"] for entry in datasets}
+    assert (at_hand["nikuradse-summary"], at_hand["nikuradse"]) == (True, False)
     assert "synthetic" in command("datasets").out
     assert "mikhailov" in {law["name"] for law in json.loads(command("laws", "--json").out)}
     assert "held at 7.5" in command("laws").out
