@@ -1,16 +1,58 @@
-"""The generated experiments of the coverage study. Each has a planted truth."""
+"""The generated experiments of the coverage study. Each has a planted truth.
 
-from collections.abc import Mapping
+Nothing here comes from calib. Each law is restated from its paper and solved by bisection, so a
+mistake in the product's own solution would show as a loss of coverage.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from calib.laws import get_law
-from calib.laws.law import Floats
-
+Floats = NDArray[np.float64]
 DIAMETER, LENGTH, VISCOSITY, GRAVITY = 0.2, 850.0, 1.3e-6, 9.80665
+
+
+def _bisect(right_side: Callable[[Floats], Floats], like: Floats) -> Floats:
+    """λ from the equation y = right_side(y), where y = 1/√λ."""
+    low, high = np.full_like(like, 1.0), np.full_like(like, 30.0)
+    for _ in range(52):
+        middle = (low + high) / 2
+        below = middle < right_side(middle)
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return low**-2
+
+
+def colebrook(reynolds: Floats, diameter: Floats, k_e: float) -> Floats:
+    return _bisect(lambda y: -2 * np.log10(k_e / (3.7 * diameter) + 2.51 * y / reynolds), reynolds)
+
+
+def tepaks(reynolds: Floats, diameter: Floats, delta: float, a: float, m: float) -> Floats:
+    def right_side(y: Floats) -> Floats:
+        x = delta / diameter * reynolds / (y * np.sqrt(8))
+        zone = np.minimum(np.minimum(x, x / (a + m * x)), 1)
+        return 0.7 + 2 * np.log10(diameter / (2 * delta) * zone)
+
+    return _bisect(right_side, reynolds)
+
+
+def mikhailov(reynolds: Floats, diameter: Floats, k_e: float, alpha: float, sigma: float) -> Floats:
+    def right_side(y: Floats) -> Floats:
+        k_plus = k_e / diameter * reynolds / (y * np.sqrt(8))
+        emerged = np.exp(-sigma * alpha / k_plus)
+        return 1.14 - 2 * np.log10(k_e / diameter * (emerged + 3.3 / k_plus))
+
+    return _bisect(right_side, reynolds)
+
+
+def power(reynolds: Floats, diameter: Floats, k: float, tau: float) -> Floats:
+    return k * (1000 * diameter) ** -tau + 0 * reynolds
+
+
+LAWS = {law.__name__: law for law in (colebrook, tepaks, mikhailov, power)}
 
 
 @dataclass(frozen=True)
@@ -38,7 +80,7 @@ class Case:
     held: Mapping[str, float] = field(default_factory=dict)
 
     def friction(self, reynolds: Floats, diameter: Floats) -> Floats:
-        return get_law(self.law).evaluate(reynolds, diameter, {**self.truth, **self.held})
+        return LAWS[self.law](reynolds, diameter, **self.truth, **self.held)
 
     def generate(self, random: np.random.Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
         """One experiment, as a user would hand it to `calib.fit`."""

@@ -24,11 +24,12 @@ EVERY = {"profile": 1, "lmfit": 1, "wald": 4, "bootstrap": 4, "bayes": 20}
 
 
 def _covered(fit: Fit, case: Case) -> dict[str, float]:
-    """An open end covers everything on its side."""
+    """An open interval is neither a hit nor a miss. It is counted apart."""
     hits = {}
     for name, truth in case.truth.items():
         low, high = fit.parameters[name].interval
-        hits[name] = float((low is None or low <= truth) and (high is None or truth <= high))
+        hits[name] = np.nan if low is None or high is None else float(low <= truth <= high)
+    hits["open"] = float(np.isnan(list(hits.values())).any())
     return hits
 
 
@@ -90,14 +91,15 @@ def trial(
 
 def _row(case: Case, rates: pd.Series, methods: Sequence[str]) -> str:
     def cell(method: str, names: Sequence[str]) -> str:
-        least, most = 93, 100 if 0 in case.truth.values() else 97
-        if EVERY[method] > 1:  # too few trials to judge a single case by
+        least, most = 92, 100 if 0 in case.truth.values() else 98
+        if EVERY[method] > 1 or names == ["open"]:  # nothing to judge, or too few trials
             least, most = 0, 100
         shares = [round(100 * rates[method, name], 1) for name in names]
         return ", ".join(f"{x:.1f}" if least <= x <= most else f"**{x:.1f}**" for x in shares)
 
     cells = [
         cell("profile", list(case.truth)),
+        cell("profile", ["open"]),
         cell("profile", ["curve"]),
         cell("profile", ["reading"]),
     ]
@@ -114,7 +116,8 @@ def main() -> None:
     parser.add_argument("--into", type=Path, help="a page whose table is replaced")
     given = parser.parse_args()
     methods = ["profile", *given.others]
-    headers = ["Law", "Case", "Rows", "profile", "its curve", "its new reading", *given.others]
+    headers = ["Law", "Case", "Rows", "profile", "open", "its curve", "its new reading"]
+    headers += given.others
     lines = [f"| {' | '.join(headers)} |", "|---" * len(headers) + "|"]
     with ProcessPoolExecutor() as pool:
         for index in track(given.cases, "Cases", transient=True):

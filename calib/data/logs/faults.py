@@ -58,11 +58,14 @@ def frozen(values: Floats) -> Mask:
     lengths = np.diff(firsts, append=len(values))
     if len(lengths) < 10:
         return np.zeros(len(values), bool)
-    # If readings repeat by chance the lengths are geometric, and their 90th percentile gives the
-    # rate. Real runs have a longer tail, at a signal's turning points, hence the factor of 2.
-    usual = np.quantile(lengths, 0.9)
-    longest = 2 * (usual - 0.7) * np.log10(len(lengths) / _CHANCE)
-    stuck = lengths >= max(longest, SHORTEST_FREEZE)
+    # Readings that repeat by chance give runs of geometric length, whose rate shows in the share
+    # of runs that go on. Real runs have a longer tail, hence the factor of 2.
+    rate = np.clip(np.mean(lengths > 1), 1e-3, 0.99)
+    longest = 2 * np.log(_CHANCE / len(lengths)) / np.log(rate)
+    longest = max(longest, 5 * np.quantile(lengths, 0.9), SHORTEST_FREEZE)
+    # At a slow signal's turning point a display rests too, but it arrives and leaves by one step.
+    gentle = np.abs(np.diff(values[firsts])) < 1.5 * display_step(values)
+    stuck = lengths >= longest * np.where(np.r_[True, gentle] & np.r_[gentle, True], 3, 1)
     return cover(firsts[stuck] + 1, firsts[stuck] + lengths[stuck], len(values))
 
 

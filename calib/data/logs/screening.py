@@ -77,10 +77,10 @@ def _find_faults(log: Measurements, at_rest: Mask) -> dict[str, Mask]:
         gauges = gauges + [gauge * log["density"] for gauge in gauges]
 
     dropped = _meter_stopped(flow, loss) | faults.codes(flow)
-    stuck = faults.frozen(flow) & ~at_rest
     for gauge in gauges:
         dropped |= faults.dropouts(gauge) if pressures else faults.codes(gauge)
-        stuck |= faults.frozen(gauge) & ~at_rest  # a steady reading is natural at rest
+    changes = faults.jumps(flow)
+    stuck = np.any([_frozen(values, changes) for values in (flow, *gauges)], axis=0) & ~at_rest
     blank = np.any([gauge == 0 for gauge in gauges], axis=0)
 
     # A gauge that always reads zero, as at an open outlet, is to be trusted.
@@ -90,9 +90,16 @@ def _find_faults(log: Measurements, at_rest: Mask) -> dict[str, Mask]:
     dropped |= blank & wild & (blank.mean() < 0.5)
     for values in (np.where(at_rest, np.nan, flow), *gauges):
         stuck |= _contradicted_runs(values, wild & ~dropped)
-    surging = _surges(flow, np.where(stuck | dropped, 0, distance))
+    surging = _surges(np.flatnonzero(changes), np.where(stuck | dropped, 0, distance))
     dropped |= at_rest & wild & ~surging & ~stuck & (flow == 0)
     return {SURGE: surging, FROZEN: stuck, DROPOUT: dropped}
+
+
+def _frozen(values: Floats, changes: Mask) -> Mask:
+    """Leaving aside a reading that has been steady ever since the flow last changed."""
+    starts, stops = faults.runs(faults.frozen(values))
+    natural = changes[starts - 1] | (starts == 1)
+    return faults.cover(starts[~natural], stops[~natural], len(values))
 
 
 def _meter_stopped(flow: Floats, loss: Floats) -> Mask:
@@ -130,7 +137,9 @@ def _distance_from_usual(flow: Floats, loss: Floats, at_rest: Mask, trusted: Mas
     bands = np.array_split(rows[np.argsort(flow[rows])], np.clip(len(rows) // 25, 2, 30))
     centres = [np.median(square[band]) for band in bands]
     deviations = left - np.interp(square, centres, [np.median(left[band]) for band in bands])
-    spreads = np.interp(square, centres, [faults.robust_spread(deviations[band]) for band in bands])
+    # One band's spread is a noisy figure, so each takes the largest of itself and its neighbours.
+    own = np.pad([faults.robust_spread(deviations[band]) for band in bands], 1)
+    spreads = np.interp(square, centres, np.max([own[:-2], own[1:-1], own[2:]], axis=0))
     # Beyond the outer bands that curve is a guess, and the scatter may grow with the loss.
     beyond = np.abs(square - np.clip(square, centres[0], centres[-1])) / np.abs(centres).max()
     spreads = np.maximum(spreads, least) * (1 + beyond) + 0.03 * beyond * top
@@ -147,26 +156,22 @@ def _contradicted_runs(values: Floats, wild: Mask) -> Mask:
     return faults.cover(starts[contradicted], stops[contradicted], len(values))
 
 
-def _surges(flow: Floats, distance: Floats) -> Mask:
+def _surges(changes: Indices, distance: Floats) -> Mask:
     """Rows from a change of flow until the loss has settled, and brief wild excursions."""
-    size = len(flow)
-    changes = np.flatnonzero(faults.jumps(flow))
     unsettled = distance > _UNSETTLED
     # If many changes show a surge, the others have one too, which happens to be small just then.
-    if changes.size and unsettled[changes].mean() > 0.2:
-        unsettled[changes] = True
-    # An oscillation passes through the steady value, so a short calm does not end it.
+    are_usual = bool(changes.size) and unsettled[changes].mean() > 0.2
+    unsettled[changes] |= are_usual
     starts, stops = faults.runs(unsettled)
     if not starts.size:
         return unsettled
+    # An oscillation passes through the steady value, so a short calm does not end it.
     joined = starts[1:] - stops[:-1] < _LONGEST_SPIKE
     starts, stops = starts[np.r_[True, ~joined]], stops[np.r_[~joined, True]]
     at_change = np.searchsorted(changes, starts - 1) < np.searchsorted(changes, stops + 1)
-    wild_so_far = np.r_[0, np.cumsum(distance > _WILD)]
-    is_wild = wild_so_far[stops] > wild_so_far[starts]
-    lengths = stops - starts
+    peak, lengths = np.maximum.reduceat(distance, starts), stops - starts
+    brief = (lengths <= _LONGEST_SPIKE) & ((peak > _WILD) | (at_change & are_usual))
     # A lasting shift is no surge. It stays in, for the fit's own checks to report.
-    swings = (np.maximum.reduceat(distance, starts) > 2 * distance[stops - 1]) & is_wild
-    brief = (lengths <= _LONGEST_SPIKE) & (is_wild | at_change)
-    found = brief | (swings & at_change & (lengths <= _LONGEST_SURGE))
-    return faults.cover(starts[found], stops[found], size)
+    dies_away = (peak > 3 * distance[stops - 1]) & ~np.isin(stops, changes)
+    found = brief | (at_change & dies_away & (peak > _WILD) & (lengths <= _LONGEST_SURGE))
+    return faults.cover(starts[found], stops[found], len(distance))

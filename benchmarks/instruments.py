@@ -1,0 +1,184 @@
+"""The default fit on generated readings of real instruments, of which it is told nothing.
+
+Each condition takes a random generator and a `Pipe`, and gives a table as a user would have it.
+The losses come from `benchmarks.cases`, and so not from calib.
+"""
+
+import argparse
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+import calib
+from benchmarks.cases import GRAVITY, Floats, colebrook
+
+DENSITY, VISCOSITY = 999.70, 1.3063e-6  # water at 10 °C
+METRES_PER_BAR = 1e5 / (DENSITY * GRAVITY)
+ALARMS = {"outliers", "systematic_residuals", "drift"}  # false here, since the law is the true one
+
+
+@dataclass(frozen=True)
+class Pipe:
+    """In SI. `rows` is the number of readings in a test."""
+
+    diameter: float = 0.2
+    length: float = 850.0
+    roughness: float = 0.6e-3
+    top_flow: float = 0.06
+    rows: int = 16
+
+    @property
+    def keywords(self) -> dict[str, float | str]:
+        return {"diameter": self.diameter, "length": self.length, "temperature": "10 degC"}
+
+    def flows(self, turndown: float = 10.0, rows: int | None = None) -> Floats:
+        return np.linspace(self.top_flow / turndown, self.top_flow, rows or self.rows)
+
+    def head(self, flow: Floats) -> Floats:
+        speed = flow / (np.pi / 4 * self.diameter**2)
+        reynolds = np.maximum(np.abs(speed) * self.diameter / VISCOSITY, 2300)
+        friction = colebrook(reynolds, self.diameter, self.roughness)
+        return friction * self.length / self.diameter * speed * np.abs(speed) / (2 * GRAVITY)
+
+
+def one_gauge(flow: Floats, head: Floats) -> pd.DataFrame:
+    return pd.DataFrame({"Flow (L/s)": 1000 * flow, "Head loss (m)": head})
+
+
+def class_gauges(random: Generator, flow: Floats, head: Floats) -> pd.DataFrame:
+    """Two 10 bar gauges of class 0.5, whose zeros are each off by up to 0.05 bar."""
+    inlet = 5.5 + 0.3 * random.standard_normal(len(flow))
+    errors = random.uniform(-0.05, 0.05, (2, 1)) + random.normal(0, 0.005, (2, len(flow)))
+    first, second = errors + np.array([inlet, inlet - head / METRES_PER_BAR])
+    return pd.DataFrame({"Flow (L/s)": 1000 * flow, "p1 (bar)": first, "p2 (bar)": second})
+
+
+def proportional(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """Scatter of 1.5% of each reading."""
+    flow = pipe.flows()
+    return one_gauge(flow, pipe.head(flow) * np.exp(random.normal(0, 0.015, len(flow))))
+
+
+def full_scale(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """One differential gauge, whose scatter is 0.3% of its range at every reading."""
+    head = pipe.head(flow := pipe.flows())
+    return one_gauge(flow, head + random.normal(0, 0.003 * head.max(), len(flow)))
+
+
+def meter_noise(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """A good gauge, and 200 flows whose scatter is 0.7% of the meter's range."""
+    flow = pipe.flows(rows=200)
+    head = pipe.head(flow) * np.exp(random.normal(0, 0.002, len(flow)))
+    return one_gauge(flow + random.normal(0, 0.007 * pipe.top_flow, len(flow)), head)
+
+
+def two_gauges(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """Flows over 10:1, so that the readings themselves show the zero."""
+    return class_gauges(random, flow := pipe.flows(), pipe.head(flow))
+
+
+def narrow_range(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """Flows over 1.15:1, so that only the gauges' class limits the zero."""
+    return class_gauges(random, flow := pipe.flows(1.15) / 2, pipe.head(flow))
+
+
+def station_log(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """A week of 0, 1 or 2 pumps, with surges, steps of 0.01 bar, a frozen gauge and dropouts."""
+    count = 7 * 288
+    pumps = np.repeat(random.integers(0, 3, count // 36), 36)
+    flow = pipe.top_flow * np.array([0, 0.6, 1])[pumps] * (1 + 0.03 * np.sin(np.arange(count) / 46))
+    table = class_gauges(random, flow, pipe.head(flow))
+    table["Flow (L/s)"] *= 1 + random.normal(0, 0.005, count)
+    switched = np.flatnonzero(np.diff(pumps)) + 1
+    table.loc[switched, "p1 (bar)"] += random.normal(0, 0.8, len(switched))
+    start = random.integers(0, count - 150)
+    table.loc[start : start + 144, "p2 (bar)"] = table.loc[start, "p2 (bar)"]
+    table.loc[random.choice(count, 10), "p2 (bar)"] = 0.0
+    return table.round(2).assign(Time=pd.date_range("2025-03-13", periods=count, freq="5min"))
+
+
+def coarse_display(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """Scatter of 0.3% of each reading, on a display with 100 steps."""
+    flow = pipe.flows() * random.uniform(0.97, 1.03, pipe.rows)
+    head = pipe.head(flow) * np.exp(random.normal(0, 0.003, len(flow)))
+    step = head.max() / 100
+    return one_gauge(flow, step * np.round(head / step))
+
+
+def unset_zero(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """One gauge with both kinds of scatter, and a zero that is off by about 1% of its range."""
+    head = pipe.head(flow := pipe.flows())
+    errors = random.normal(0, 0.01) + random.normal(0, 0.001, len(flow))
+    return one_gauge(flow, head * random.normal(1, 0.005, len(flow)) + head.max() * errors)
+
+
+Condition = Callable[[Generator, Pipe], pd.DataFrame]
+CONDITIONS: tuple[Condition, ...] = (
+    proportional,
+    full_scale,
+    meter_noise,
+    two_gauges,
+    narrow_range,
+    station_log,
+    coarse_display,
+    unset_zero,
+)
+PIPES = {
+    "main": Pipe(),
+    "small": Pipe(diameter=0.08, length=300, roughness=0.15e-3, top_flow=0.011, rows=10),
+    "trunk": Pipe(diameter=0.5, length=4000, roughness=2e-3, top_flow=0.35, rows=30),
+}
+
+
+def study(
+    condition: Condition, pipe: Pipe, seeds: Iterable[int], **keywords: object
+) -> dict[str, float]:
+    """Figures for k_e, in per cent. An open interval counts as a miss."""
+    trials = []
+    for seed in seeds:
+        table = condition(np.random.default_rng(seed), pipe)
+        fit = calib.fit(table, **pipe.keywords, **keywords)
+        found = fit.parameters["k_e"]
+        low, high = (end or np.nan for end in found.interval)
+        alarm = any(warning.code in ALARMS for warning in fit.warnings)
+        error = np.log(max(found.value, 1e-9) / pipe.roughness)
+        trials.append((error, low <= pipe.roughness <= high, np.log(high / low), alarm))
+    error, held, width, alarm = np.array(trials, float).T
+    return {
+        "RMS error": 100 * np.sqrt(np.mean(error**2)),
+        "coverage": 100 * held.mean(),
+        "open": 100 * np.isnan(width).mean(),
+        "half-width": 100 * np.nanmedian(width) / 2,
+        "alarms": 100 * alarm.mean(),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=400, help="a quarter as many of the log")
+    parser.add_argument("--pipes", nargs="*", default=list(PIPES), choices=list(PIPES))
+    parser.add_argument("--plain", action="store_true", help="plain least squares, to compare")
+    parser.add_argument("--into", type=Path, help="a page whose table is replaced")
+    given = parser.parse_args()
+    lines = ["| Condition | Pipe | RMS error | Coverage | Open | Half-width | Alarms |"]
+    lines.append("|---|---" + "|--:" * 5 + "|")
+    for condition in CONDITIONS:
+        for name in given.pipes:
+            seeds = range(given.sets // (4 if condition is station_log else 1))
+            found = study(condition, PIPES[name], seeds, plain=given.plain)
+            cells = [f"{x:.2f}" if 0 < x < 2 else f"{x:.1f}" for x in found.values()]
+            lines.append(f"| {condition.__name__} | {name} | {' | '.join(cells)} |")
+            print(lines[-1], flush=True)
+    if given.into:
+        page, table = given.into.read_text(encoding="utf-8"), "\n".join(lines) + "\n"
+        page = re.sub(r"\| Condition \| Pipe \|.*\n(\|.*\n)*", lambda _: table, page, count=1)
+        given.into.write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
