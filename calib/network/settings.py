@@ -15,7 +15,7 @@ from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
 from calib.data.measurements import KINDS
 from calib.errors import InputError
 from calib.fitting.options import plain_options
-from calib.network.readings.times import parse_moment
+from calib.network.readings.files.times import parse_moment
 
 Zones: TypeAlias = PathLike | Mapping[str, str]
 # What --free takes, and the dimension of the prior's standard deviation that may follow it.
@@ -64,6 +64,7 @@ class LogSettings:
         start: The date and time of the model's hour 0.
         dates: The order of day and month, "dmy" or "mdy", where the dates do not show it.
         timezone: The zone of the clock that stamped the readings.
+        step: The seconds between the readings that are used; 0 for all, None to choose.
         keep_suspect: Keep the readings of loggers that seem dead or frozen.
     """
 
@@ -72,6 +73,7 @@ class LogSettings:
     start: pd.Timestamp | None = None
     dates: str | None = None
     timezone: ZoneInfo | None = None
+    step: float | None = None
     keep_suspect: bool = False
     model_units: bool = False
     pressure_error: Amount | None = None
@@ -130,6 +132,7 @@ class NetworkSettings:
         start: str | datetime | None = None,
         dates: Literal["dmy", "mdy"] | None = None,
         timezone: str | None = None,
+        step: Quantity | None = None,
         keep_suspect: bool = False,
         model_units: bool = False,
         pressure_error: Quantity | None = None,
@@ -167,6 +170,7 @@ class NetworkSettings:
             start=None if start is None else parse_moment("--start", start, dates),
             dates=dates,
             timezone=_timezone(timezone),
+            step=_step(step),
             keep_suspect=keep_suspect,
             model_units=model_units,
             pressure_error=_amount("--pressure-error", pressure_error, "length", "pressure"),
@@ -226,6 +230,14 @@ def _timezone(name: str | None) -> ZoneInfo | None:
         raise InputError(
             f"--timezone takes a name such as Europe/London or UTC, not {name!r}."
         ) from None
+
+
+def _step(given: Quantity | None) -> float | None:
+    if given is None or given in ("all", "0", 0):
+        return None if given is None else 0.0
+    if (seconds := round(positive_quantity("--step", given, "duration")[0])) < 1:
+        raise InputError(f"--step must be a second or more, not {given}.")
+    return float(seconds)
 
 
 def _roughness_range(

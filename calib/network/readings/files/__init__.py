@@ -1,0 +1,1 @@
+"""From the files of readings to their channels, as they are written there."""

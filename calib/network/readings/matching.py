@@ -1,0 +1,285 @@
+"""Reading the files, and pairing each of their channels with a sensor."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import pandas as pd
+
+from calib._files import PathLike
+from calib.data.columns.units import fold
+from calib.data.read import Data
+from calib.data.tables.records import Records, read_records
+from calib.errors import InputError
+from calib.network.model.layout import Layout, some
+from calib.network.readings.files.headers import AT_LINKS
+from calib.network.readings.files.sources import Channel, Source, read_epanet
+from calib.network.readings.files.tables import is_long, read_long
+from calib.network.readings.files.wide import is_wide, read_wide, with_header
+from calib.network.readings.propose import Proposer
+from calib.network.readings.sensors import ALWAYS_DRIVE, Sensor, read_sensors
+from calib.network.settings import LogSettings
+from calib.predict import FitWarning
+
+# A table, or a mapping of "pressure", "head" or "flow" to one of EPANET's calibration files.
+Given: TypeAlias = Data | Mapping[str, PathLike]
+PROPOSED = "proposed"  # in place of a sensors' file
+
+
+class UnmappedLoggers(InputError):
+    """The readings name loggers that the settings do not place. `sensors` is the proposed map.
+
+    `summary` is the message without its advice, and `wide` the --wide that would do, if any.
+    """
+
+    def __init__(self, sensors: Sequence[Sensor]) -> None:
+        self.sensors, self.wide = tuple(sensors), _as_wide(sensors)
+        names, placed = some([s.name for s in sensors], 3), [s for s in sensors if s.id]
+        self.summary = f"The loggers {names} need a sensors' map."
+        advice = "Write it with `calib network sensors`, check it, and give it as --sensors."
+        if self.wide:
+            self.summary = f"The columns {names} are IDs, but nothing says what they hold."
+            advice = f'Say it, as in --wide "{self.wide}".'
+        elif placed:
+            kinds = list({sensor.kind: sensor for sensor in reversed(placed)}.values())[::-1]
+            self.summary += (
+                f" One is proposed for {len(placed)} of the {len(sensors)}: "
+                f"{'; '.join(map(_described, kinds))}{'; and so on' * (len(kinds) < len(placed))}."
+            )
+            advice += f" Or accept it as it is, with --sensors {PROPOSED}."
+        super().__init__(f"{self.summary} {advice}")
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.sensors,)
+
+
+@dataclass(frozen=True)
+class Pair:
+    source: Source
+    channel: Channel
+    sensor: Sensor
+
+
+@dataclass(frozen=True)
+class Matched:
+    """The files, the sensors' own last, and the channels that are used."""
+
+    sources: list[Source]
+    pairs: list[Pair]
+    warnings: list[FitWarning]
+
+
+def propose_sensors(
+    given: Given | Sequence[Given], layout: Layout, settings: LogSettings | None = None
+) -> list[Sensor]:
+    """A row of a sensors' file for each logger in the readings, to be checked and edited.
+
+    A logger that cannot be placed gets a row with no ID, and each row's `note` says what it rests
+    on. The rows of `settings.sensors`, if there is such a file, are kept as they are.
+    """
+    settings = settings or LogSettings()
+    declared, _ = _declared(layout, settings)
+    names = _by_name(declared)
+    sources = _read_sources(given, layout, settings, names)
+    channels = [channel for source in sources for channel in source.channels]
+    proposer = Proposer(layout, settings.wide, channels)
+    found: dict[tuple[str, str], Sensor] = {}
+    for channel in channels:
+        key = channel.name, channel.quantity
+        if key not in found and channel.quantity != "demand" and not _rows_for(channel, names):
+            found[key] = _as_named(channel, layout, settings) or proposer.propose(channel)
+    return [*declared, *found.values()]
+
+
+def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogSettings) -> Matched:
+    declared, own_file = _declared(layout, settings)
+    names = _by_name(declared)
+    sources = _read_sources(given, layout, settings, names)
+    proposer = Proposer(layout, settings.wide, [c for source in sources for c in source.channels])
+    pairs: list[Pair] = []
+    proposals: dict[tuple[str, str], Sensor] = {}
+    for source in sources:
+        several = _with_several_quantities(source)
+        for channel in source.channels:
+            if rows := _rows_for(channel, names):
+                sensors = list(_completed(rows, channel, settings, channel.name in several))
+            elif sensor := _as_named(channel, layout, settings):
+                sensors = [sensor]
+            elif channel.by_id and channel.quantity and not _are_logger_names(source, proposer):
+                sensors = [Sensor(channel.name, channel.name, channel.quantity)]  # refused later
+            else:
+                key = channel.name, channel.quantity
+                proposals[key] = proposals.get(key) or proposer.propose(channel)
+                sensors = [proposals[key]] if _accepts_proposal(settings) else []
+            pairs += [Pair(source, channel, sensor) for sensor in sensors if sensor.id]
+    placed = [sensor for sensor in proposals.values() if sensor.id]
+    if proposals and (not pairs or (placed and settings.sensors is None)):
+        if own_file:
+            raise InputError(
+                f"{own_file[0].name} gives an ID to none of the loggers in the readings: "
+                f"{some([name for name, _ in proposals])}."
+            )
+        raise UnmappedLoggers(list(proposals.values()))
+    if placed and _accepts_proposal(settings):
+        guessed = dict.fromkeys(f"{s.kind} in {s.unit}" for s in placed if "guessed" in s.note)
+        sources[0].notes.append(
+            f"The proposed map is used for {len(placed)} loggers."
+            + f" It guesses: {', '.join(guessed)}." * bool(guessed)
+        )
+    warnings = list(_unmatched(pairs, [name for name, _ in proposals], declared))
+    return Matched([*sources, *own_file], pairs, warnings)
+
+
+def _accepts_proposal(settings: LogSettings) -> bool:
+    return isinstance(settings.sensors, str) and settings.sensors == PROPOSED
+
+
+def _declared(layout: Layout, settings: LogSettings) -> tuple[list[Sensor], list[Source]]:
+    if settings.sensors is None or _accepts_proposal(settings):
+        return [], []
+    sensors, source = read_sensors(settings.sensors, layout, settings.encoding)
+    return sensors, [source]
+
+
+def _by_name(sensors: Sequence[Sensor]) -> dict[str, list[Sensor]]:
+    names: dict[str, list[Sensor]] = {}
+    for sensor in sensors:
+        own = names.setdefault(fold(sensor.name), [])
+        for other in own:
+            alike = other.name, other.kind, other.drives
+            if sensor.id and other.id and alike == (sensor.name, sensor.kind, sensor.drives):
+                raise InputError(f"{sensor.where}: {sensor.name} is in {other.where} already.")
+        own.append(sensor)
+    return names
+
+
+def _read_sources(
+    given: Given | Sequence[Given],
+    layout: Layout,
+    settings: LogSettings,
+    names: Mapping[str, object],
+) -> list[Source]:
+    proposer = Proposer(layout)
+
+    def is_known(name: str) -> bool:
+        return name in layout.nodes or name in layout.links or fold(name) in names
+
+    def is_header(cells: list[str]) -> bool:
+        return is_long(cells) or is_wide(cells, lambda n: is_known(n) or proposer.holds_an_id(n))
+
+    sources = []
+    for each in [given] if isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) else given:
+        if isinstance(each, Mapping):
+            sources += [read_epanet(p, kind, layout, settings.encoding) for kind, p in each.items()]
+            continue
+        records = _find_table(each, is_header, settings)
+        try:
+            if is_long(records.headers):
+                sources.append(read_long(records, layout, settings))
+            else:
+                sources.append(read_wide(records, layout, settings, is_known))
+        except InputError as error:
+            raise InputError(f"{records.name}: {error}") from None
+    return sources
+
+
+def _find_table(
+    data: Data, is_header: Callable[[list[str]], bool], settings: LogSettings
+) -> Records:
+    """A title or a sheet of notes can pass for a wide table's header, so a long one goes first."""
+    try:
+        records = read_records(data, is_header, settings.encoding)
+    except InputError:
+        if any((records := read_records(data, is_long, settings.encoding)).headers):
+            return records
+        raise
+    lines = (re.split("[\t;,|]", "\t".join(row)) for row in records.cells[:30].tolist())
+    if not is_long(records.headers) and any(map(is_long, lines)):
+        return read_records(data, is_long, settings.encoding)
+    return records if any(records.headers) else with_header(records)
+
+
+def _rows_for(channel: Channel, names: Mapping[str, list[Sensor]]) -> list[Sensor]:
+    """Capitals count only where the sensors' file has a name both with and without them."""
+    rows = names.get(fold(channel.name), []) if channel.quantity != "demand" else []
+    return [row for row in rows if row.name == channel.name] or rows
+
+
+def _with_several_quantities(source: Source) -> set[str]:
+    quantities: dict[str, set[str]] = {}
+    for channel in source.channels:
+        quantities.setdefault(channel.name, set()).add(channel.quantity)
+    return {name for name, own in quantities.items() if len(own - {"demand"}) > 1}
+
+
+def _completed(
+    rows: Sequence[Sensor], channel: Channel, settings: LogSettings, one_of_several: bool
+) -> Iterator[Sensor]:
+    """The rows that are about this channel, with what they leave unsaid taken from the readings."""
+    wide = settings.wide
+    for row in rows:
+        kind = row.kind or channel.quantity or (wide.kind if wide else "")
+        if not row.id:
+            continue
+        if not kind:
+            raise InputError(f"{row.where}: say what {row.name} reads, in the column kind.")
+        agrees = channel.quantity in ("", kind) or (channel.quantity, kind) == ("flow", "inflow")
+        if not agrees and one_of_several:
+            continue
+        if not agrees and kind not in ALWAYS_DRIVE:
+            raise InputError(
+                f"{row.where}: {row.name} is a {kind} here, but logged as a {channel.quantity}."
+            )
+        usual = wide.unit if wide and wide.kind == kind and not channel.unit else ""
+        yield replace(row, kind=kind, unit=row.unit or usual or "")
+
+
+def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor | None:
+    """The sensor of a channel that is named by its ID, and whose kind is stated."""
+    wide = settings.wide
+    kind = channel.quantity or (wide.kind if wide else "")
+    if not kind or channel.name not in (layout.links if kind in AT_LINKS else layout.nodes):
+        return None
+    unit = channel.unit or (wide.unit if wide and wide.kind == kind else "")
+    return Sensor(channel.name, channel.name, kind, unit or "", drives=kind in ALWAYS_DRIVE)
+
+
+def _are_logger_names(source: Source, proposer: Proposer) -> bool:
+    """Whether a column of IDs holds loggers' names instead, rather than a mistyped ID."""
+    names, layout = {channel.name for channel in source.channels}, proposer.layout
+    if any(name in layout.nodes or name in layout.links for name in names):
+        return False
+    return any(map(proposer.holds_an_id, names))
+
+
+def _unmatched(
+    pairs: Sequence[Pair], unknown: Sequence[str], declared: Sequence[Sensor]
+) -> Iterator[FitWarning]:
+    used = {pair.sensor.name for pair in pairs}
+    if unused := [name for name in dict.fromkeys(unknown) if name not in used]:
+        yield FitWarning(
+            "unused_logger",
+            f"Not used, having no ID: {some(unused, 10)}. A row in the sensors' file places a "
+            "logger, and one with no ID says that it is not wanted.",
+        )
+    if absent := [sensor for sensor in declared if sensor.id and sensor.name not in used]:
+        yield FitWarning(
+            "missing_logger",
+            f"In the sensors' file but not in the readings: {some([s.name for s in absent], 10)}."
+            + " The model's own boundaries stand in." * any(sensor.drives for sensor in absent),
+        )
+
+
+def _as_wide(sensors: Sequence[Sensor]) -> str:
+    """The --wide that does as well as this map, if there is one."""
+    kinds = {f"{sensor.kind}:{sensor.unit}" for sensor in sensors}
+    plain = all(sensor.name == sensor.id and not sensor.drives for sensor in sensors)
+    return kinds.pop() if plain and len(kinds) == 1 else ""
+
+
+def _described(sensor: Sensor) -> str:
+    unit = f" ({sensor.unit})" * bool(sensor.unit)
+    role = ", driving the model" * sensor.drives
+    return f"{sensor.name} as the {sensor.kind}{unit} of {sensor.id}{role}"

@@ -1,0 +1,235 @@
+"""A sensors' map proposed from the loggers' names, their units and their values."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calib.data.columns.units import fold, parse_unit
+from calib.laws.law import Floats
+from calib.network.model.layout import Layout, some
+from calib.network.readings.files.headers import AT_LINKS, as_length, kind_named
+from calib.network.readings.files.sources import Channel, model_unit, to_si
+from calib.network.readings.loggers import state_words
+from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor
+from calib.network.settings import Wide
+
+# The abbreviations in tags, ISA's among them: PT is a pressure transmitter.
+_ABBREVIATIONS = {
+    "pressure": "p pt pi pit pr pre prs pres press",
+    "head": "h hd",
+    "level": "l lt li lit lv lvl lev niv",
+    "flow": "f q ft fi fit flw flo",
+    "state": "s st sts stat run running onoff",
+    "speed": "spd",
+    "setting": "sp set",
+}
+_KIND_OF = {word: kind for kind, words in _ABBREVIATIONS.items() for word in words.split()}
+_NOT_HYDRAULIC = re.compile(
+    r"bat(t\w*)?|volt\w*|temp\w*|chlor\w*|cl2?|turb\w*|cond\w*|ph|rssi|signal|alarm|fault|flag"
+    r"|tot(al\w*)?|vol(ume)?|min(imum)?|max(imum)?|std|power|kwh?|energy|hours|current|amps?"
+)
+_HEAD_MARGIN = 8.0  # m: the water in a tank, above the floor that the layout gives
+_LONGEST_NAME, _MOST_WORDS_IN_ID = 120, 8
+
+
+@dataclass(frozen=True)
+class _Match:
+    """An ID within a name, and what the name's other words say."""
+
+    id: str
+    is_link: bool
+    span: tuple[int, int]
+    kind: str
+    beside_kind: bool
+    alone: bool
+    exact: bool
+
+
+def _words(text: str) -> list[re.Match[str]]:
+    """Runs of digits and of letters, with camelCase taken apart."""
+    return list(re.finditer(r"\d+|[A-Z]{2,}(?=[A-Z][a-z])|[A-Z]?[a-z]+|[A-Z]+|[^\W\d_]+", text))
+
+
+def _key(words: Sequence[re.Match[str]]) -> str:
+    """A spelling under which J-280, j280 and J0280 are the same, but 1_23 and 12_3 are not."""
+    return "".join(f"<{w[0].lstrip('0')}>" if w[0].isdigit() else fold(w[0]) for w in words)
+
+
+class Proposer:
+    """Finds the model's IDs in loggers' names."""
+
+    def __init__(
+        self, layout: Layout, wide: Wide | None = None, channels: Sequence[Channel] = ()
+    ) -> None:
+        self.layout, self.wide, self.channels = layout, wide, channels
+
+    @cached_property
+    def _ids(self) -> dict[str, list[tuple[str, bool]]]:
+        found: dict[str, list[tuple[str, bool]]] = {}
+        for names, is_link in ((self.layout.nodes, False), (self.layout.links, True)):
+            for name in names:
+                found.setdefault(_key(_words(name)), []).append((name, is_link))
+        return found
+
+    @cached_property
+    def _static_head(self) -> Floats:
+        """Each node's head with no flow, roughly; NaN beyond a pump or a pressure valve."""
+        layout = self.layout
+        zone = layout.parts(~np.isin(layout.link_type, ("PUMP", "PRV", "PSV", "PBV")))
+        heads = np.full(zone.max() + 1, np.nan)
+        np.fmax.at(heads, zone[~layout.is_junction], layout.elevation[~layout.is_junction])
+        return np.asarray(heads[zone])
+
+    def holds_an_id(self, name: str) -> bool:
+        return any(match.kind or match.alone for match in self._matches(name))
+
+    def propose(self, channel: Channel) -> Sensor:
+        """What the channel seems to be. If that cannot be told, the sensor has no ID."""
+        name, values = channel.name, channel.values[np.isfinite(channel.values)]
+        logged = f"logged {values.min():.4g} to {values.max():.4g}" if values.size else "no numbers"
+        stated = channel.quantity or _kind_of_unit(channel.unit)
+        matches = [m for m in self._matches(name) if self._suits(m, m.kind or stated)]
+        matches = [m for m in matches if m.kind or m.alone or stated or channel.unit or self.wide]
+        if not (best := _best(matches)):
+            return Sensor(name, kind=stated, unit=channel.unit, note=f"no ID in the name; {logged}")
+        if len({match.id for match in best}) > 1:
+            rivals = some(sorted({match.id for match in best}))
+            return Sensor(name, kind=stated, unit=channel.unit, note=f"one of {rivals}; {logged}")
+        match = best[0]
+        kind = channel.quantity or match.kind or stated or self._usual_kind(match, channel, values)
+        if kind not in SENSOR_KINDS or not self._suits(match, kind):
+            return Sensor(name, unit=channel.unit, note=f"kind not known; {logged}")
+        told = channel.quantity or match.kind or (self.wide and self.wide.kind == kind)
+        why = [] if told else ["kind guessed"]
+        unit = channel.unit or (self.wide.unit if self.wide and self.wide.kind == kind else "")
+        if not unit and kind not in ("state", "speed", "setting"):
+            unit, why = self._usual_unit(match, kind, values), [*why, "unit guessed"]
+        elif not unit and kind == "speed" and values.size and values.max() > 2:
+            unit, why = "%", [*why, "unit guessed"]
+        elif not unit and kind == "setting":
+            unit = _setting_unit(self.layout, match.id)
+            why += ["unit guessed"] if unit else []
+        stored = not match.is_link and not self.layout.is_junction[self.layout.nodes[match.id]]
+        drives = kind in ALWAYS_DRIVE or stored
+        note = f"{', '.join(why) or 'from the name'}; {logged}"
+        return Sensor(name, match.id, kind, unit or "", drives=drives, note=note)
+
+    def _matches(self, name: str) -> Iterator[_Match]:
+        words = _words(name) if len(name) <= _LONGEST_NAME else []
+        texts = [fold(word[0]) for word in words]
+        kinds = [_KIND_OF.get(text) or kind_named(text) for text in texts]
+        for first in range(len(words)):
+            for last in range(first + 1, min(first + _MOST_WORDS_IN_ID, len(words)) + 1):
+                others = [j for j in range(len(words)) if not first <= j < last]
+                ids = self._ids.get(_key(words[first:last]), [])
+                if not ids or any(_NOT_HYDRAULIC.fullmatch(texts[j]) for j in others):
+                    continue
+                # A whole word outranks a letter, and then the nearest counts.
+                named = sorted(
+                    (j for j in others if kinds[j]),
+                    key=lambda j: (len(texts[j]) < 4, min(abs(j - first), abs(j - last + 1))),
+                )
+                written = name[words[first].start() : words[last - 1].end()]
+                for element, is_link in ids:
+                    yield _Match(
+                        element,
+                        is_link,
+                        (first, last),
+                        kinds[named[0]] if named else "",
+                        beside_kind=bool(named) and named[0] in (first - 1, last),
+                        alone=not others,
+                        exact=element in (written, name),
+                    )
+
+    def _suits(self, match: _Match, kind: str) -> bool:
+        layout = self.layout
+        if not kind or match.is_link != (kind in AT_LINKS):
+            return not kind
+        if kind == "level":
+            return not layout.is_junction[layout.nodes[match.id]]
+        fitting = {"speed": layout.is_pump, "setting": layout.is_valve}
+        return kind not in fitting or bool(fitting[kind][layout.links[match.id]])
+
+    def _usual_kind(self, match: _Match, channel: Channel, values: Floats) -> str:
+        """For a name that is only an ID: from what the element is, and the size of the values."""
+        if self.wide and self._suits(match, self.wide.kind):
+            return self.wide.kind
+        if match.is_link:
+            is_state = np.isin(values, (0, 1)).all() and not channel.unit
+            return "state" if is_state and np.isfinite(state_words(channel)).any() else "flow"
+        layout, node = self.layout, self.layout.nodes[match.id]
+        if layout.is_junction[node]:
+            return "head" if self._junctions_log_heads else "pressure"
+        typical = self._typical_metres(channel)
+        return "head" if abs(typical - layout.elevation[node]) < abs(typical) else "level"
+
+    def _typical_metres(self, channel: Channel) -> float:
+        values = channel.values[np.isfinite(channel.values)]
+        metres = to_si(self.layout, "head", channel.unit or None) or np.nan
+        return float(np.median(values)) * metres if values.size else np.nan
+
+    @cached_property
+    def _junctions_log_heads(self) -> bool:
+        """Whether the columns named by junctions, taken together, are heads rather than pressures.
+
+        Heads lie above the ground, and pressures would often put them above the sources.
+        """
+        layout, votes = self.layout, []
+        highest = np.nan if layout.is_pump.any() else layout.elevation[~layout.is_junction].max()
+        for channel in self.channels:
+            node = layout.nodes.get(channel.name)
+            if node is not None and layout.is_junction[node] and not channel.quantity:
+                typical, ground = self._typical_metres(channel), layout.elevation[node]
+                static = np.fmin(self._static_head[node], highest)
+                if typical < ground or typical + ground > static + _HEAD_MARGIN:
+                    votes.append(bool(typical > ground))
+        return sum(votes) > len(votes) / 2
+
+    def _usual_unit(self, match: _Match, kind: str, values: Floats) -> str:
+        """The model's, unless pressures are far from its static ones and another unit is not."""
+        layout, unit = self.layout, model_unit(self.layout, kind)
+        if kind != "pressure" or not values.size:
+            return {"LPS": "L/s", "CMH": "m3/h", "GPM": "gpm"}.get(unit, unit)
+        node = layout.nodes[match.id]
+        static = self._static_head[node] - layout.elevation[node]
+        if not static > 10 or not (typical := float(np.median(values))) > 0:
+            return unit
+        for each in (unit, "bar", "kPa", "MPa", "m"):
+            if 1 / 3 < typical * (to_si(layout, kind, each) or 0) / static < 3:
+                return each
+        return unit
+
+
+def _kind_of_unit(unit: str) -> str:
+    """A length may be a pressure, a head or a level, so it tells nothing."""
+    found = parse_unit(as_length(unit), ("flow", "pressure")) if unit else None
+    return found.dimension if found else ""
+
+
+def _setting_unit(layout: Layout, valve: str) -> str:
+    kind = layout.link_type[layout.links[valve]]
+    quantity = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}.get(kind)
+    return model_unit(layout, quantity) if quantity else "%" * (kind == "PCV")
+
+
+def _best(matches: list[_Match]) -> list[_Match]:
+    """The most likely readings of a name. An ID inside a longer one counts only for its kind."""
+
+    def is_inside(match: _Match) -> bool:
+        low, high = match.span
+        return any(
+            other.span != match.span
+            and other.span[0] <= low
+            and high <= other.span[1]
+            and (other.kind or not match.beside_kind or (other.alone and other.exact))
+            for other in matches
+        )
+
+    def rank(match: _Match) -> tuple[bool, ...]:
+        return bool(match.kind), not match.id.isdigit(), match.beside_kind, match.exact
+
+    outer = [match for match in matches if not is_inside(match)]
+    return [match for match in outer if rank(match) == max(map(rank, outer))]

@@ -1,0 +1,198 @@
+"""The sensors' file, which says what each logger reads, where, and whether it drives the model."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from calib.data.columns.numbers import is_number, parse_number
+from calib.data.columns.units import fold, parse_quantity
+from calib.data.read import Data
+from calib.data.tables.records import read_records
+from calib.errors import InputError
+from calib.network.model.layout import Layout
+from calib.network.readings.files.headers import (
+    ERROR_WORDS,
+    KINDS,
+    as_length,
+    kind_named,
+    split_unit,
+    words_of,
+)
+from calib.network.readings.files.sources import Source
+
+ALWAYS_DRIVE = ("inflow", "state", "speed", "setting")
+SENSOR_KINDS = tuple(kind for kind in KINDS if kind != "demand")
+_COLUMNS = {
+    "name": "name|(logger|sensor|tag|column|channel|point)( (name|id))?",
+    "id": "((model|epanet|element) )?id|element|location",
+    "node": "(node|junction)( ?id)?",
+    "link": "(link|pipe)( ?id)?",
+    "kind": "kind|type|quantity",
+    "unit": "units?",
+    "height": "((logger|sensor) )?height",
+    "elevation": "((logger|sensor) )?elevation",
+    "drives": "drives?( model)?|driving|boundary",
+    "scale": "scale|factor|multiplier",
+    "clock": "clock( ahead)?",
+    "error": ERROR_WORDS,
+    "note": "notes?|comments?|remarks?|description",
+}
+_YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0", "-")
+_UNUSED = ("ignore", "none", "unused", "-")
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """One row of the sensors' file. Without an `id`, the logger is not used.
+
+    Attributes:
+        name: The logger's name in the readings.
+        id: The node or link of the model.
+        kind: One of `SENSOR_KINDS`. Like `unit`, it may be empty if the readings state it.
+        height: Of the logger above its node, in metres.
+        elevation: Of the logger above the model's datum, in metres, in place of `height`.
+        drives: Whether the logger sets a boundary of the model, instead of being compared with it.
+        scale: Multiplies its values: -1 for a meter that faces against its link.
+        clock: The seconds by which its clock is ahead.
+        error: The standard error of a reading, as typed: "0.1 m" or "2 %".
+        note: Free text. A proposal says here what it rests on.
+        where: Its file and line, for messages.
+    """
+
+    name: str
+    id: str = ""
+    kind: str = ""
+    unit: str = ""
+    height: float | None = None
+    elevation: float | None = None
+    drives: bool = False
+    scale: float = 1.0
+    clock: float = 0.0
+    error: str = ""
+    note: str = ""
+    where: str = field(default="", compare=False)
+
+
+def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list[Sensor], Source]:
+    """The file's rows, and the file as a source with no readings of its own."""
+    records = read_records(data, _is_header, encoding)
+    source, columns, units = Source(records.name, records.sha256), {}, {}
+    for j, header in enumerate(records.headers):
+        role, unit = _role(header)
+        if role in columns and role != "note":
+            raise InputError(f"{records.name}: two columns are both {role}. Keep one.")
+        if role:
+            columns[role], units[role] = j, unit
+    if not columns:
+        raise InputError(
+            f'{records.name}: a sensors\' file needs the columns "name" and "id", and usually '
+            '"kind" and "unit". `calib network sensors` writes one to edit.'
+        )
+    if unused := [header for header in records.headers if header and not _role(header)[0]]:
+        source.notes.append(f"{records.name}: columns not used: {'; '.join(unused)}.")
+    sensors: list[Sensor] = []
+    for line, row in zip(records.lines.tolist(), records.cells.tolist(), strict=True):
+        where = f"{records.name}, line {line}"
+        cells = dict.fromkeys(_COLUMNS, "") | {r: _unquoted(row[j]) for r, j in columns.items()}
+        try:
+            sensors.append(_sensor(cells, units, layout, where))
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+    return sensors, source
+
+
+def sensors_csv(sensors: Sequence[Sensor]) -> str:
+    """The text of a sensors' file. Its rarer columns are written only if some logger needs them."""
+    rows = [
+        {
+            "name": _quoted(sensor.name),
+            "id": _quoted(sensor.id),
+            "kind": sensor.kind,
+            "unit": _quoted(sensor.unit),
+            "height (m)": "" if sensor.height is None else f"{sensor.height:.10g}",
+            "elevation (m)": "" if sensor.elevation is None else f"{sensor.elevation:.10g}",
+            "drives": ("yes" if sensor.drives else "no") if sensor.id else "",
+            "scale": "" if sensor.scale == 1 else f"{sensor.scale:.10g}",
+            "clock (s)": f"{sensor.clock:.10g}" if sensor.clock else "",
+            "error": _quoted(sensor.error),
+            "note": _quoted(sensor.note),
+        }
+        for sensor in [Sensor(""), *sensors]
+    ]
+    rare = [key for key in ("scale", "clock (s)", "error") if not any(row[key] for row in rows)]
+    text = io.StringIO()
+    headers = [key for key in rows[0] if key not in rare]
+    writer = csv.DictWriter(text, headers, extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows[1:])
+    return text.getvalue()
+
+
+def _quoted(text: str) -> str:
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
+def _role(header: str) -> tuple[str, str]:
+    name, unit = split_unit(header) if len(header) < 80 else ("", "")
+    words = words_of(name)
+    if found := re.fullmatch(r"(.*(?:height|elevation)) (m|ft|maod)", words):  # height_m
+        words, unit = found[1], found[2]
+    return next(((r, unit) for r, form in _COLUMNS.items() if re.fullmatch(form, words)), ("", ""))
+
+
+def _is_header(cells: list[str]) -> bool:
+    roles = {_role(cell)[0] for cell in cells}
+    return "name" in roles and bool(roles & {"id", "node", "link"})
+
+
+def _sensor(
+    cells: Mapping[str, str], units: Mapping[str, str], layout: Layout, where: str
+) -> Sensor:
+    places = {cells[role] for role in ("id", "node", "link")} - {"", "-"}
+    if not cells["name"]:
+        raise InputError("the logger has no name.")
+    if not places or fold(cells["kind"]) in _UNUSED:
+        return Sensor(cells["name"], note=cells["note"], where=where)
+    if len(places) > 1:
+        raise InputError("it has two IDs. Give each its own row.")
+    kind = kind_named(cells["kind"])
+    if cells["kind"] and kind not in SENSOR_KINDS:
+        raise InputError(f"the kind is one of {', '.join(SENSOR_KINDS)}, not {cells['kind']!r}.")
+    if (drives := fold(cells["drives"])) not in ("", *_YES, *_NO):
+        raise InputError(f'"drives" is yes or no, not {cells["drives"]!r}.')
+    if drives in _NO and kind in ALWAYS_DRIVE and kind != "inflow":
+        return Sensor(cells["name"], note=cells["note"], where=where)
+    if cells["height"] and cells["elevation"]:
+        raise InputError("give the height above the node, or the elevation, but not both.")
+
+    def quantity(role: str, dimension: str, usual: str = "") -> float | None:
+        if not (text := cells[role]):
+            return None
+        unit = (units[role] or usual) if is_number(text) else ""
+        return parse_quantity(f"the {role}", as_length(f"{text} {unit}".strip()), dimension)[0]
+
+    metres = "m" if layout.length_unit == 1 else ""  # beside a model in feet, the unit must be said
+    if not (scale := parse_number(cells["scale"] or "1", "the scale")):
+        raise InputError("the scale cannot be 0.")
+    error_unit = units["error"] if is_number(cells["error"]) else ""
+    return Sensor(
+        name=cells["name"],
+        id=places.pop(),
+        kind="flow" if kind == "inflow" and drives in _NO else kind,
+        unit=cells["unit"].strip("()[] -–"),
+        height=quantity("height", "length", metres),
+        elevation=quantity("elevation", "length", metres),
+        drives=drives in _YES or (not drives and kind in ALWAYS_DRIVE),
+        scale=scale,
+        clock=quantity("clock", "duration") or 0.0,
+        error=f"{cells['error']} {error_unit}".strip(),
+        note=cells["note"],
+        where=where,
+    )

@@ -1,0 +1,83 @@
+"""What became of each logger's readings, as the fit file records it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any, Self
+
+# Why a stretch of a log is not in the fit.
+REASONS = {
+    "gap": "no readings",
+    "not_number": "no number in the cell",
+    "flagged": "marked as bad in the export",
+    "dead": "the logger seems dead",
+    "frozen": "frozen at one value",
+    "dropout": "dropped to zero or to an impossible value",
+    "repeated": "two different values for one time",
+    "clock": "in the hour that the clock passed twice",
+    "early": "before the model's hour 0",
+    "off": "its link was logged as off",
+    "boundary_gap": "a logger that drives the model has no readings",
+}
+
+
+@dataclass(frozen=True)
+class Logger:
+    """A logger in use, with the count of its readings that are `used` and that were `logged`.
+
+    `drives` is the kind of boundary that it sets, or empty if it is compared with the model.
+    """
+
+    name: str
+    id: str
+    kind: str
+    unit: str
+    drives: str
+    used: int
+    logged: int
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Successive readings left out for one of the `REASONS`, in seconds after hour 0.
+
+    A gap has a `count` of 0.
+    """
+
+    name: str
+    reason: str
+    begins: float
+    ends: float
+    count: int
+
+
+@dataclass(frozen=True)
+class LogSummary:
+    """`start` is the date of hour 0 if the readings have dates, as in "2026-05-01 06:00:00"."""
+
+    start: str | None = None
+    loggers: tuple[Logger, ...] = ()
+    stretches: tuple[Stretch, ...] = ()
+
+    @classmethod
+    def from_dict(cls, entry: Mapping[str, Any]) -> Self:
+        """The reverse of `dataclasses.asdict`."""
+        return cls(
+            entry["start"],
+            tuple(Logger(**logger) for logger in entry["loggers"]),
+            tuple(Stretch(**stretch) for stretch in entry["stretches"]),
+        )
+
+    def counts(self, reason: str) -> dict[str, int]:
+        """By logger, the readings that are left out for this reason."""
+        counts: dict[str, int] = {}
+        for stretch in self.stretches:
+            if stretch.reason == reason:
+                counts[stretch.name] = counts.get(stretch.name, 0) + stretch.count
+        return counts
+
+    def when(self, seconds: float) -> str:
+        """A time as the user knows it: a date on the clock of hour 0, or hours since then."""
+        if self.start is None:
+            return f"{round(seconds / 3600, 2):g} h"
+        return f"{datetime.fromisoformat(self.start) + timedelta(seconds=seconds):%Y-%m-%d %H:%M}"
