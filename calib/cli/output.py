@@ -30,7 +30,8 @@ def say(*lines: str) -> None:
 
 
 def complain(message: str) -> None:
-    print(_inert(message), file=sys.stderr)
+    """Indented lines stay lines: an error shows a formula on one, and marks a place in the next."""
+    print("\n  ".join(map(_inert, message.split("\n  "))), file=sys.stderr)
 
 
 def show(table: Table) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import BaseLoader, Environment, PackageLoader, StrictUndefined
 
 from calib._files import PathLike, write_files
 from calib._version import __version__
@@ -61,20 +61,26 @@ def _is_dense(table: Table) -> bool:
     return len(table.headers) > (6 if wordy else 9)
 
 
-def _render(page: Page, template: str, escape: bool) -> str:
-    environment = Environment(
-        loader=PackageLoader("calib.report"),
+def environment(loader: BaseLoader, escape: bool) -> Environment:
+    """Jinja, with the filters that the templates use."""
+    found = Environment(
+        loader=loader,
         autoescape=escape,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    environment.filters["kind"] = lambda block: type(block).__name__
-    environment.filters["dense"] = _is_dense
-    environment.filters["md"] = lambda text: re.sub(r"([\\`*<|\[\]])", r"\\\1", text)
-    return environment.get_template(template).render(page=page, version=__version__)
+    found.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    found.filters["kind"] = lambda block: type(block).__name__
+    found.filters["dense"] = _is_dense
+    found.filters["md"] = lambda text: re.sub(r"([\\`*<|\[\]])", r"\\\1", text)
+    return found
+
+
+def _render(page: Page, template: str, escape: bool) -> str:
+    loaded = environment(PackageLoader("calib.report"), escape).get_template(template)
+    return loaded.render(page=page, version=__version__)
 
 
 def to_html(page: Page) -> str:

@@ -1,6 +1,7 @@
 """The look that all figures share."""
 
 import io
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ HEIGHT = 4.2
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = "os^Dv<>P"
+_DRAWING = threading.RLock()
 _STYLE: dict[str, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -39,12 +41,19 @@ _STYLE: dict[str, Any] = {
 }
 
 
+@contextmanager
+def house_style() -> Iterator[None]:
+    """For one thread at a time, since matplotlib's settings are global."""
+    with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's label
+        yield
+
+
 def picture(
     name: str, caption: str, draw: Callable[[Figure], None], vector: bool = False
 ) -> Picture:
     """Draw a figure in the house style, as PNG and, for a paper, as PDF too."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's label
+    with house_style():
         figure = Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
         draw(figure)
         png, pdf = io.BytesIO(), io.BytesIO()

@@ -74,6 +74,11 @@ def legend_keys(charts: Sequence[Chart], readings: bool) -> dict[str, Artist]:
     return {label: key for label, key in keys.items() if not isinstance(key, bool)}
 
 
+def x_scale(chart: Chart) -> float:
+    """From the chart's x in SI to the unit of its axis."""
+    return _AXES[chart.axis][0]
+
+
 def draw_points(axes: Axes, chart: Chart, readings: bool = True) -> None:
     """The points, the curve and its band. With `readings`, also the band of a new reading."""
     scale, x_label, y_label = _AXES[chart.axis]

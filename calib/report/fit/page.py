@@ -7,7 +7,6 @@ import numpy as np
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart, profile_traces
-from calib.laws import get_law
 from calib.laws.registry import RIG_PARAMETERS
 from calib.report import reading
 from calib.report.fit import wording
@@ -19,7 +18,7 @@ from calib.report.style import on_one_axes, picture
 
 def fit_page(calibration: Calibration) -> Page:
     fit, data = calibration.fit, calibration.data
-    law = get_law(fit.law)
+    law = fit._law
     result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
     result += listed([warning.message for warning in fit.warnings], warning=True)
     result += [*wording.convergence(fit), *wording.advice(fit)]
