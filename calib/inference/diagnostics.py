@@ -1,0 +1,105 @@
+"""Tests of the residuals: a trend, a changing scatter, a drift, and rows of great influence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtrc
+
+from calib.inference.arrays import Floats, quotient
+from calib.inference.noise.autocorrelation import whiten
+from calib.inference.noise.covariance import Noise
+
+_MOST_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """For each member, a pattern's p-value and its RMS size. Both are NaN where it is untested."""
+
+    p: Floats
+    size: Floats
+
+
+@dataclass(frozen=True)
+class ResidualTests:
+    """Each figure is NaN for a member with too few rows, or with no scatter.
+
+    Attributes:
+        trend: A parabola in the covariate, by an F test.
+        changing_scatter: Squared residuals that follow the covariate (Breusch and Pagan's test).
+            Its size is that of the scatter itself.
+        drift: A straight line in time, by an F test.
+        cooks_distance: How far each row moves the estimate, where 1 is about a standard error.
+    """
+
+    durbin_watson: Floats
+    trend: Pattern
+    changing_scatter: Pattern
+    drift: Pattern
+    cooks_distance: Floats
+
+
+def check_residuals(
+    residuals: Floats, noise: Noise, covariate: Floats, time: Floats | None
+) -> ResidualTests:
+    """`covariate` is what the fitted curve runs along. Any NaN in a member's `time` voids it."""
+    rows, rank = residuals.shape[1], noise.rank
+    spare = (rows - rank) * (residuals.std(axis=1) >= 1e-7)
+    total, ordered = np.vecdot(residuals, residuals), noise.sampling.in_order(residuals)
+    step = 1 + rows // _MOST_ROWS
+    errors, rho = ordered[:, ::step], noise.rho**step
+    own = noise.sampling.in_order(noise.basis.mT)[..., ::step]
+    ones = np.ones_like(errors)
+
+    def standardised(values: Floats) -> tuple[Floats, Floats]:
+        """The values with mean 0 and variance 1; and 1, or NaN where they cannot be tested."""
+        values = noise.sampling.in_order(np.broadcast_to(values, residuals.shape))[:, ::step]
+        varied = (np.ptp(values, axis=1) > 1e-6) & (spare >= 4)
+        values = np.where(varied[:, None], values - values.mean(axis=1, keepdims=True), 0.0)
+        return quotient(values, values.std(axis=1, keepdims=True)), np.where(varied, 1, np.nan)
+
+    level, valid = standardised(covariate)
+    trend = _f_test(errors, own, np.stack([ones, level, level**2], axis=1), rho, valid)
+    white = whiten(ordered, noise.rho)[:, ::step]
+    changing = _f_test(white**2, ones[:, None], level[:, None], 0 * rho, valid)
+    drift = Pattern(np.nan * total, np.nan * total)
+    if time is not None:
+        moment, timed = standardised(time)
+        drift = _f_test(errors, own, np.stack([ones, moment], axis=1), rho, timed)
+
+    leverage = np.minimum(np.vecdot(noise.basis, noise.basis), 1 - 1e-9)
+    variance = quotient(total, spare * (spare >= 3), np.nan)
+    influence = residuals**2 * leverage / (1 - leverage) ** 2
+    return ResidualTests(
+        durbin_watson=quotient((np.diff(ordered) ** 2).sum(axis=1), total * (spare >= 3), np.nan),
+        trend=trend,
+        changing_scatter=Pattern(changing.p, white.std(axis=1) * valid),
+        drift=drift,
+        cooks_distance=quotient(influence, (rank * variance)[:, None], np.nan),
+    )
+
+
+def _f_test(values: Floats, own: Floats, pattern: Floats, rho: Floats, valid: Floats) -> Pattern:
+    """What the lines of `pattern` explain of the values beyond the lines of `own`."""
+    rows, count = values.shape[1], own.shape[1]
+    lines = _orthonormal(np.hstack([own, pattern]))
+    size = np.linalg.norm(np.vecdot(lines[:, count:], values[:, None]), axis=1) / np.sqrt(rows)
+    if rho.any():
+        lines, values = _orthonormal(whiten(lines, rho[:, None])), whiten(values, rho)
+    squares, present = np.vecdot(lines, values[:, None]) ** 2, np.vecdot(lines, lines) > 0
+    added, spare = np.maximum(present[:, count:].sum(axis=1), 1), rows - present.sum(axis=1)
+    left = np.maximum(np.vecdot(values, values) - squares.sum(axis=1), 1e-200)
+    ratio = squares[:, count:].sum(axis=1) / added * spare / left
+    return Pattern(np.nan_to_num(fdtrc(added, spare, ratio)) * valid, size * valid)
+
+
+def _orthonormal(lines: Floats) -> Floats:
+    """By Gram and Schmidt. A line that adds nothing to those before it becomes zero."""
+    done: list[Floats] = []
+    for line in np.swapaxes(lines, 0, 1):
+        before = np.vecdot(line, line)
+        for other in done:
+            line = line - np.vecdot(line, other)[:, None] * other
+        after = np.vecdot(line, line)
+        done.append(line * quotient(1.0, np.sqrt(after) * (after > 1e-12 * before))[:, None])
+    return np.stack(done, axis=1)

@@ -1,0 +1,181 @@
+"""Which parameters the data leave undetermined, and in what combinations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.inference.arrays import Floats, Mask, diagonal, member_of
+from calib.inference.intervals.profile import Profile
+from calib.inference.noise.covariance import NO_EFFECT, Noise
+from calib.inference.noise.student import joint_rise
+from calib.inference.problem import Problem
+from calib.inference.solver import refit
+
+_ENTANGLED = 0.99  # a correlation that inflates a standard error sevenfold
+
+
+@dataclass(frozen=True)
+class Identification:
+    """For each member, which parameters are undetermined together.
+
+    Attributes:
+        links: Marks each pair that is undetermined together, and each that is so alone.
+        exact: The parameters that have a combination with no effect at all.
+        places: Fits that the data allow: the estimate, points along each profile, other minima.
+        along: For each of those, the parameter on whose profile it lies; −1 for a minimum.
+        flat: At each of those, the projection on the directions that have no effect.
+    """
+
+    links: Mask
+    exact: Mask
+    places: Floats
+    along: tuple[int, ...]
+    flat: Floats
+
+    @property
+    def undetermined(self) -> Mask:
+        return np.asarray(self.links.any(axis=-1))
+
+    @property
+    def together(self) -> Mask:
+        """Marks each pair that is linked, directly or through others."""
+        together = self.links | (self.links @ self.links)
+        for _ in range(together.shape[-1] // 2):
+            together = together @ together
+        return together
+
+    def groups(self) -> list["UndeterminedGroup"]:
+        """Of one member."""
+        together, found = self.together, []
+        for members in dict.fromkeys(tuple(np.flatnonzero(own).tolist()) for own in together):
+            if members:
+                own, places = together[members[0]], np.isin(self.along, (*members, -1))
+                exact = bool(self.exact[own].any())
+                found.append(
+                    UndeterminedGroup(members, exact, self.places[places], self.flat[places] * own)
+                )
+        return found
+
+
+@dataclass(frozen=True)
+class UndeterminedGroup:
+    """Parameters that are undetermined together, with fits that all suit the data.
+
+    If not `exact`, one makes up for another only within the scatter.
+    """
+
+    members: tuple[int, ...]
+    exact: bool
+    allowed: Floats
+    flat: Floats
+
+    def separation(self, problem: Problem) -> Floats:
+        """At each of the problem's rows, how far apart the allowed fits predict.
+
+        It is zero where the row would leave the directions without effect as they are.
+        """
+        gap = np.ptp(problem.predict(self.allowed), axis=0)
+        if np.abs(self.flat).max() < 1e-3:
+            return np.asarray(gap)
+        slopes = problem.jacobian(self.allowed) * problem.sizes(self.allowed)[:, None]
+        return np.asarray(gap * (np.abs(slopes @ self.flat).max(axis=(0, 2)) > 1e-3))
+
+
+def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -> Identification:
+    """Look for directions without effect at the estimate and wherever else the data allow.
+
+    The estimate alone is not enough: noise can lodge it on a kink, where the Jacobian has full
+    rank although an equally good fit lies on a plateau next to it. `minima` are the search's.
+    """
+    theta, (members, count) = profile.estimate, profile.estimate.shape
+    inside = profile.theta[:, :, :, : profile.levels.index(1.0) + 1].reshape(
+        members, count, -1, count
+    )
+    thirds = np.array([1 / 3, 2 / 3])[:, None]
+    between = (1 - thirds) * theta[:, None, None, None] + thirds * profile.end_points[..., None, :]
+    between, rivals = between.reshape(members, count, 4, count), _rivals(problem, minima, profile)
+
+    # Regular profiles have shown that the Jacobian keeps its rank, so only the rest are searched.
+    ends = profile.ends[:, None]
+    elsewhere = ((rivals < ends[..., 0]) | (rivals > ends[..., 1])).any(axis=(1, 2))
+    searched = ~profile.regular | elsewhere
+    sample = problem.pick(searched).sample(400)
+    if searched.any():
+        # Fits between the estimate and each end come to rest on any plateau that lies there.
+        starts, held = (
+            np.moveaxis(between[searched], 0, 2),
+            np.eye(count, dtype=bool)[:, None, None],
+        )
+        landed = refit(sample, starts, sample.predict(theta[searched]), held=held)[0]
+        between[searched] = np.moveaxis(landed, 2, 0)
+    on_profiles = np.concatenate([inside, between], axis=2)
+    places = np.hstack([theta[:, None], on_profiles.reshape(members, -1, count), rivals])
+    along = (
+        -1,
+        *np.repeat(np.arange(count), on_profiles.shape[2]).tolist(),
+        *[-1] * rivals.shape[1],
+    )
+    flat, links = np.zeros((*places.shape, count)), np.zeros((members, count, count), bool)
+    if searched.any():
+        flat[searched], links[searched] = _without_effect(
+            sample, places[searched], member_of(profile, searched)
+        )
+    exact = links[:, np.arange(count), np.arange(count)]
+    unbounded = np.eye(count, dtype=bool) & ~profile.closed.any(axis=-1)[..., None]
+    links |= (_entangled(noise, profile) | unbounded) & noise.has_size[:, None, None]
+    return Identification(links, exact, places, along, flat)
+
+
+def _without_effect(problem: Problem, places: Floats, profile: Profile) -> tuple[Floats, Mask]:
+    """`Identification.flat`, and the links that follow from it."""
+    count, at = places.shape[-1], np.swapaxes(places, 0, 1)
+    slopes = problem.jacobian(at) * problem.sizes(at)[..., None, :] / np.sqrt(problem.row_count)
+    slopes = np.pad(slopes, ((0, 0), (0, 0), (0, max(0, count - problem.row_count)), (0, 0)))
+    _, singular, axes = np.linalg.svd(np.nan_to_num(np.swapaxes(slopes, 0, 1)), full_matrices=False)
+    null = axes * (singular < NO_EFFECT)[..., None]
+    flat = null.mT @ null
+    # A parameter too small to matter is bounded from above, which is not the same as unknown.
+    limited = problem.unknowns.marks(problem.unknowns.may_vanish) & profile.closed[..., 1]
+    vanished = limited[:, None] & (diagonal(flat) > 1 - 1e-6)
+    flat[vanished[..., None] & np.eye(count, dtype=bool)] = 0
+    # The simplest account of the data is the one with the most flat directions. A parameter that
+    # it determines, and whose interval is narrow, is not undone by a sliver of plateau elsewhere.
+    flatness = diagonal(flat).sum(axis=-1, keepdims=True)
+    simplest = flatness > flatness.max(axis=1, keepdims=True) - 0.5
+    doubtful = (simplest & (diagonal(flat) > 1e-3)).any(axis=1) | _wider_than(0.5, profile)
+    return flat, (np.abs(flat) > 1e-3).any(axis=1) & doubtful[:, None] & doubtful[..., None]
+
+
+def _rivals(problem: Problem, minima: Floats, profile: Profile) -> Floats:
+    """Other minima that fit as well as the data can tell, which no profile need pass through.
+
+    The estimate stands in for each that fits worse.
+    """
+    theta, count = profile.estimate, profile.estimate.shape[1]
+    if count == 1:
+        return np.empty((len(theta), 0, 1))
+    limit = problem.cost(theta) + joint_rise(count) / joint_rise(1) * profile.rise.min(axis=1)
+    rounded = np.round(minima / problem.sizes(theta), 3).reshape(len(minima), -1)
+    minima = minima[list({line.tobytes(): place for place, line in enumerate(rounded)}.values())]
+    fitting = [np.where((problem.cost(each) <= limit)[:, None], each, theta) for each in minima]
+    return np.stack(fitting, axis=1)
+
+
+def _wider_than(share: float, profile: Profile) -> Mask:
+    """Whether each interval is open, or wider than this share of the estimate."""
+    wide = np.ptp(profile.ends, axis=-1) > share * np.abs(profile.estimate)
+    return np.asarray(wide | ~profile.closed.all(axis=-1))
+
+
+def _entangled(noise: Noise, profile: Profile) -> Mask:
+    """Closely correlated pairs in which one has an open interval, or one wider than ±100%.
+
+    A partner whose own interval is within ±5% is determined all the same.
+    """
+    unit = noise.unit_covariance
+    spread = np.sqrt(diagonal(unit)[:, None] * diagonal(unit)[..., None])
+    close = (np.abs(unit) > _ENTANGLED * spread) & ~np.eye(unit.shape[1], dtype=bool)
+    vague, loose = _wider_than(2.0, profile), _wider_than(0.1, profile)
+    return np.asarray(
+        close & (vague[:, None] | vague[..., None]) & loose[:, None] & loose[..., None]
+    )

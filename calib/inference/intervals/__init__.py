@@ -1,0 +1,1 @@
+"""Intervals of the parameters, and draws that carry their uncertainty into predictions."""

@@ -1,0 +1,168 @@
+"""A lone problem's posterior, sampled with emcee."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.inference.arrays import Floats
+from calib.inference.noise.autocorrelation import whiten
+from calib.inference.noise.covariance import Noise
+from calib.inference.problem import Problem
+
+_WALKERS, _STEPS, _MOST_STEPS = 32, 750, 6000
+_LENGTH = 40  # autocorrelation times in a chain that counts as converged
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A log density, up to a constant, over some of the free parameters, and a way to sample it."""
+
+    members: list[int]
+    log_density: Callable[[Floats], Floats]
+    sample: Callable[[np.random.Generator, int], Floats]
+
+
+def normal_prior(
+    members: list[int], mean: Floats, covariance: Floats, in_logs: bool = False
+) -> Prior:
+    root = np.linalg.cholesky(covariance)
+    inverse = np.linalg.inv(root)
+
+    def log_density(values: Floats) -> Floats:
+        x = np.log(np.maximum(values, 1e-300)) if in_logs else values
+        return np.asarray(-0.5 * (((x - mean) @ inverse.T) ** 2).sum(-1) - in_logs * x.sum(-1))
+
+    def sample(random: np.random.Generator, count: int) -> Floats:
+        x = mean + random.normal(size=(count, len(mean))) @ root.T
+        return np.asarray(np.exp(x) if in_logs else x)
+
+    return Prior(members, log_density, sample)
+
+
+def uniform_prior(member: int, low: float, high: float) -> Prior:
+    return Prior(
+        [member],
+        lambda values: np.where((values >= low) & (values <= high), 0.0, -np.inf)[..., 0],
+        lambda random, count: random.uniform(low, high, (count, 1)),
+    )
+
+
+def prior_from_draws(members: list[int], draws: Floats) -> Prior:
+    """A normal distribution matched to the draws, or to their logarithms if less skewed."""
+
+    def skew(x: Floats) -> float:
+        return float(np.abs((((x - x.mean(0)) / x.std(0)) ** 3).mean(0)).sum())
+
+    in_logs = bool((draws > 0).all()) and skew(np.log(draws)) < skew(draws)
+    x = np.log(draws) if in_logs else draws
+    covariance = np.atleast_2d(np.cov(x.T)) + 1e-10 * np.diag(x.var(axis=0))
+    return normal_prior(members, x.mean(0), covariance, in_logs)
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The sampler's record."""
+
+    converged: bool
+    walkers: int
+    steps: int
+    autocorrelation_time: float
+    effective_draws: float
+    acceptance: float
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws of the parameters, and the draw nearest their medians."""
+
+    draws: Floats
+    centre: Floats
+    convergence: Convergence
+
+
+def sample_posterior(
+    problem: Problem, starts: Floats, noise: Noise, priors: Sequence[Prior], seed: int
+) -> Posterior:
+    """Sample from around `starts`, which are draws of the fit without priors."""
+    import emcee
+
+    random, count = np.random.default_rng(seed), len(problem.unknowns)
+    density = _log_posterior(problem, noise, priors, float(noise.scatter))
+
+    # Walkers start at the likeliest of draws from the fit, the priors and both.
+    trials = starts[random.integers(len(starts), size=16 * _WALKERS)]
+    trials = trials + random.normal(size=trials.shape) * (
+        0.05 * starts.std(axis=0) + 1e-9 * problem.sizes(starts[0])
+    )
+    for prior in priors:
+        trials[::2, prior.members] = prior.sample(random, len(trials[::2]))
+    inside = problem.unknowns.clip(trials)
+    trials = 2 * inside - trials  # reflected at the bounds
+    scales = 1 + (noise.sampling.series is not None)
+    trials = np.column_stack([trials, random.normal(0, 0.1, (len(trials), scales))])
+    state = trials[np.argsort(-density(trials))[:_WALKERS]]
+    if not np.isfinite(density(state)).all():
+        raise InputError("the priors leave no room for the parameters. Widen them.")
+
+    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+    sampler = emcee.EnsembleSampler(_WALKERS, state.shape[1], density, moves=moves, vectorize=True)
+    walkers = emcee.State(state, random_state=np.random.RandomState(seed).get_state())
+    converged = False
+    while not converged and sampler.iteration < _MOST_STEPS:
+        walkers = sampler.run_mcmc(walkers, _STEPS, skip_initial_state_check=True)
+        chain = sampler.get_chain(discard=sampler.iteration // 3)[..., :count]
+        with np.errstate(invalid="ignore"):  # a walker that never moved has no autocorrelation
+            times = emcee.autocorr.integrated_time(chain, tol=0)
+        time = float(np.nan_to_num(times, nan=len(chain)).max())
+        converged = len(chain) > _LENGTH * time
+    draws = chain.reshape(-1, count)
+    distance = (((draws - np.median(draws, axis=0)) / draws.std(axis=0)) ** 2).sum(axis=1)
+    convergence = Convergence(
+        converged=converged,
+        walkers=_WALKERS,
+        steps=int(sampler.iteration),
+        autocorrelation_time=time,
+        effective_draws=len(draws) / time,
+        acceptance=float(sampler.acceptance_fraction.mean()),
+    )
+    return Posterior(draws, draws[distance.argmin()], convergence)
+
+
+def _log_posterior(
+    problem: Problem, noise: Noise, priors: Sequence[Prior], scatter: float
+) -> Callable[[Floats], Floats]:
+    """The density of (parameters, ln of the scatter, ln of the series' spread).
+
+    Both scales are in units of the observed scatter. The first has Jeffreys' prior and the second
+    a half-Cauchy. Series offsets and shared errors are normal, and are integrated out exactly.
+    """
+    count, rows = len(problem.unknowns), problem.row_count
+    effects = noise.shared
+    if noise.sampling.series is not None:
+        offsets = noise.sampling.series[:, None] == np.arange(noise.sampling.series.max() + 1)
+        effects = np.column_stack([effects, offsets * problem.root_weight[:, None]])
+    effects = whiten(effects[noise.sampling.order].T, noise.rho).T
+    normal, stated = effects.T @ effects, noise.shared.shape[1]
+
+    def density(state: Floats) -> Floats:
+        theta, logs = state[:, :count], state[:, count:]
+        inside = problem.unknowns.clip(theta)
+        allowed = (theta == inside).all(1) & (np.abs(logs) < 15).all(1)
+        theta, logs = inside, np.clip(logs, -15, 15)
+        errors = whiten(problem.residuals(theta)[:, noise.sampling.order], noise.rho)
+        own, spread = scatter * np.exp(logs[:, 0]), scatter * np.exp(logs[:, -1:])
+        size = np.where(np.arange(len(normal)) < stated, 1.0, spread) / own[:, None]
+        inner = np.eye(len(normal)) + size[:, :, None] * normal * size[:, None, :]
+        score = errors @ effects * size
+        explained = (score * np.linalg.solve(inner, score[..., None])[..., 0]).sum(1)
+        total = -0.5 * (((errors**2).sum(1) - explained) / own**2 + np.linalg.slogdet(inner)[1])
+        total -= rows * np.log(own)
+        if noise.sampling.series is not None:
+            total += logs[:, 1] - np.log1p(np.exp(2 * logs[:, 1]))
+        for prior in priors:
+            total += prior.log_density(theta[:, prior.members])
+        return np.where(allowed, total, -np.inf)
+
+    return density

@@ -1,0 +1,1 @@
+"""How large the errors of the observations are, and how they are related."""

@@ -1,0 +1,216 @@
+"""The covariance of a least-squares estimate whose rows are not all independent.
+
+It has three parts: scatter, perhaps correlated from row to row; disagreement between series, by
+the jackknife; and stated errors that all rows share.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.inference.arrays import Floats, Indices, Mask, diagonal, quotient
+from calib.inference.noise.autocorrelation import accumulate, estimate_autocorrelation
+from calib.inference.noise.student import satterthwaite
+from calib.inference.problem import Problem
+
+# A combination of parameters has no effect if doubling it changes the predictions by less.
+NO_EFFECT = 1e-7
+_LEAST_VARIANCE = 1e-18  # rounding, in data that are fitted exactly
+# The jackknife over a few series is noisy, so this share of the variance within them is its floor.
+# With the whole variance as the floor, intervals would cover 97% when the series agree.
+_JACKKNIFE_FLOOR = 0.85
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the rows were taken. Each array has a line for each member.
+
+    Attributes:
+        order: The rows in the order of their taking, series by series.
+        is_log: The rows follow one another in time, so neighbours are expected to share errors.
+        series: Each row's series from 0, if there are two or more. It is the same on every line.
+    """
+
+    order: Indices
+    is_log: Mask
+    series: Indices | None = None
+
+    @property
+    def series_count(self) -> int:
+        return 0 if self.series is None else int(self.series.max()) + 1
+
+    def in_order(self, values: Floats) -> Floats:
+        """`values` has a last axis of rows, and may have a middle one."""
+        order = self.order if values.ndim == self.order.ndim else self.order[..., None, :]
+        return np.take_along_axis(values, order, -1)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The errors of each member's fit, linearised at its estimate.
+
+    Attributes:
+        basis: Orthonormal columns that span what the parameters can do to the rows, with zeros
+            for a direction that has no effect. With a penalty they are orthonormal only together
+            with its rows, which are left off.
+        to_parameters: Turns a change along `basis` into a change of the parameters.
+        shared: A column for each stated error: how one standard uncertainty moves each residual.
+        rho: The correlation of neighbouring rows' errors.
+        by_row: The parameters' covariance if the rows were independent.
+        random, systematic: Their covariance from scatter and series, and from `shared`.
+        dof, row_dof: Each parameter's degrees of freedom, and those that the rows alone give.
+        scatter, scatter_dof: The standard deviation of a new reading; NaN without spare rows.
+    """
+
+    sampling: Sampling
+    basis: Floats
+    to_parameters: Floats
+    shared: Floats
+    rho: Floats
+    by_row: Floats
+    random: Floats
+    systematic: Floats
+    dof: Floats
+    row_dof: Floats
+    scatter: Floats
+    scatter_dof: Floats
+
+    @property
+    def covariance(self) -> Floats:
+        return self.random + self.systematic
+
+    @property
+    def unit_covariance(self) -> Floats:
+        """(JᵀJ)⁻¹: the covariance for independent residuals of variance 1."""
+        return self.to_parameters @ self.to_parameters.mT
+
+    @property
+    def rank(self) -> Indices:
+        return np.asarray(self.basis.any(axis=-2).sum(axis=-1))
+
+    @property
+    def has_size(self) -> Mask:
+        """Whether anything says how large the errors are."""
+        return np.asarray(np.isfinite(self.scatter) | self.shared.any(axis=(-2, -1)))
+
+
+def decompose(problem: Problem, theta: Floats) -> tuple[Floats, Floats]:
+    """`Noise.basis` and `Noise.to_parameters`, from the singular values of the Jacobian."""
+    sizes, rows, slopes = problem.sizes(theta), problem.row_count, problem.jacobian(theta)
+    if problem.penalty:
+        matrix = problem.penalty.matrix
+        slopes = np.concatenate(
+            [slopes, np.broadcast_to(matrix, theta.shape[:-1] + matrix.shape)], -2
+        )
+    left, singular, right = np.linalg.svd(slopes * sizes[..., None, :], full_matrices=False)
+    singular = (singular * (singular > NO_EFFECT * np.sqrt(rows)))[..., None, :]
+    return left[..., :rows, :] * (singular > 0), quotient(sizes[..., None] * right.mT, singular)
+
+
+def assess_noise(problem: Problem, theta: Floats, sampling: Sampling, shared: Floats) -> Noise:
+    basis, to_parameters = decompose(problem, theta)
+    residuals, rows = problem.residuals(theta), problem.row_count
+    series = None if sampling.series is None else sampling.series[0]
+    eye, rank = np.eye(basis.shape[-1]), basis.any(axis=1).sum(axis=1)
+    from_data = basis.mT @ basis  # the identity, but for a penalty's share
+    spare = rows - diagonal(from_data).sum(axis=1).round()
+    variance = quotient(np.maximum(np.vecdot(residuals, residuals), spare * _LEAST_VARIANCE), spare)
+    scatter, scatter_dof, row_dof = variance.copy(), spare.copy(), np.maximum(spare, 1)
+    within, rho = variance[:, None, None] * eye, np.zeros(len(theta))
+
+    tested = np.where(sampling.is_log, rows >= 10, rows >= 30 and series is None)
+    if (tested := tested & (variance > 2 * _LEAST_VARIANCE)).any():
+        ordered, marginal = sampling.in_order(basis.mT), np.zeros(len(theta))
+        rho[tested], marginal[tested] = estimate_autocorrelation(
+            sampling.in_order(residuals)[tested],
+            ordered[tested],
+            None if series is None else np.sort(series),
+            sampling.is_log[tested],
+        )
+        if (linked := rho > 0).any():
+            forward = ordered @ accumulate(ordered, rho[:, None]).mT
+            sandwich = marginal[:, None, None] * (forward + forward.mT + eye - 2 * from_data)
+            within[linked], scatter[linked] = (
+                sandwich[linked],
+                np.maximum(marginal, variance)[linked],
+            )
+            # Both come from the sampling variance of rho, on which the two variances depend.
+            row_dof[linked] = np.maximum(spare * (1 - rho) / (3 + rho), 2)[linked]
+            scatter_dof[linked] = np.maximum(spare * (1 - rho**2) / (1 + rho**2), 2)[linked]
+
+    between, count = 0 * within, sampling.series_count
+    if series is not None:
+        inside, new_series, new_dof = _scatter_of_series(residuals, series, rank, variance)
+        plain = (rho == 0) & (spare > 0)
+        scatter[plain], scatter_dof[plain] = new_series[plain], new_dof[plain]
+        # Where a series alone determines a direction, the jackknife is blind to it.
+        floor = np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance)
+        within[plain] = floor[plain, None, None] * eye
+        changes = left_out_changes(residuals, basis, series)
+        changes -= changes.mean(axis=1, keepdims=True)
+        values, axes = np.linalg.eigh(changes.mT @ changes * (1 - 1 / count) - within)
+        between = axes * (np.maximum(values, 0) * (spare > 0)[:, None])[:, None] @ axes.mT
+
+    moved = basis.mT @ shared
+    parts = [
+        to_parameters @ part @ to_parameters.mT for part in (within, between, moved @ moved.mT)
+    ]
+    own, of_series, stated = (np.maximum(diagonal(part), 0) for part in parts)
+    # Where the jackknife prevails, the whole random part rests on the few series.
+    random_dof = np.where(of_series > 1e-6 * own, max(count - 1, 1), row_dof[:, None])
+    total = own + of_series + stated
+    return Noise(
+        sampling=sampling,
+        basis=basis,
+        to_parameters=to_parameters,
+        shared=shared,
+        rho=rho,
+        by_row=variance[:, None, None] * to_parameters @ to_parameters.mT,
+        random=parts[0] + parts[1],
+        systematic=parts[2],
+        dof=np.where(stated > 0, satterthwaite(total, [(own + of_series, random_dof)]), random_dof),
+        row_dof=row_dof,
+        scatter=np.where(spare > 0, np.sqrt(scatter), np.nan),
+        scatter_dof=scatter_dof,
+    )
+
+
+def _sum_by_series(values: Floats, series: Indices) -> Floats:
+    """Sums over the last axis, with a place there for each series."""
+    order = np.argsort(series, kind="stable")
+    firsts = np.searchsorted(series[order], np.arange(series.max() + 1))
+    return np.asarray(np.add.reduceat(values[..., order], firsts, axis=-1))
+
+
+def left_out_changes(residuals: Floats, basis: Floats, series: Indices) -> Floats:
+    """For each series, how far along `basis` the fit moves when that series is left out."""
+    lines = basis.mT
+    scores = _sum_by_series(lines * residuals[..., None, :], series).mT
+    shares = np.moveaxis(
+        _sum_by_series(lines[..., None, :] * lines[..., None, :, :], series), -1, -3
+    )
+    # A direction that one series alone determines cannot be checked against the others.
+    rest, axes = np.linalg.eigh(np.eye(basis.shape[-1]) - shares)
+    inverse = quotient(1.0, rest * (rest > 1e-8))
+    return np.asarray(-np.einsum("...ij,...j,...kj,...k->...i", axes, inverse, axes, scores))
+
+
+def _scatter_of_series(
+    residuals: Floats, series: Indices, rank: Indices, variance: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """By analysis of variance: that within a series, that in a new one, and the latter's dof."""
+    sizes = np.bincount(series)
+    rows, count = len(series), len(sizes)
+    means = _sum_by_series(residuals, series) / sizes
+    inside = ((residuals - means[:, series]) ** 2).sum(axis=1) / (rows - count)
+    spare = np.maximum(count - np.minimum(rank, 1), 1)
+    across = means**2 @ sizes / spare
+    typical = (rows - sizes @ sizes / rows) / (count - 1)
+    first, second = across / typical, inside * (1 - 1 / typical)
+    dof = satterthwaite(first + second, [(first, spare), (second, rows - count)])
+    differ = across > inside
+    return (
+        np.where(differ, np.maximum(inside, _LEAST_VARIANCE), variance),
+        np.where(differ, first + second, variance),
+        np.where(differ, dof, rows - rank),
+    )

@@ -1,0 +1,37 @@
+"""Spread work over processes or a cluster, through joblib."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def run_tasks(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None
+) -> Iterable[Result]:
+    """The function of each task's arguments, in order.
+
+    Callers cut their work into tasks without regard to `jobs`, so that results do not depend on
+    it. With `jobs` None, any `joblib.parallel_config` in force decides, such as Dask's.
+    """
+    if jobs == 1 or len(tasks) < 2:
+        return (function(*task) for task in tasks)
+    from joblib import Parallel, delayed
+
+    try:
+        streaming = Parallel(jobs, return_as="generator")
+    except ValueError:
+        # The `multiprocessing` backend gives all results at once, and cannot pickle a lambda.
+        import cloudpickle
+
+        packed = (cloudpickle.dumps((function, task)) for task in tasks)
+        return map(cloudpickle.loads, Parallel(jobs)(map(delayed(_run_packed), packed)))
+    results: Iterable[Result] = streaming(delayed(function)(*task) for task in tasks)
+    return results
+
+
+def _run_packed(packed: bytes) -> bytes:
+    import cloudpickle
+
+    function, task = cloudpickle.loads(packed)
+    return bytes(cloudpickle.dumps(function(*task)))
