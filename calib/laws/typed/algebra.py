@@ -79,7 +79,10 @@ def _undo(name: str, side: Node, other: Node) -> tuple[Node, Node] | None:
 
 def _root(power: Node, exponent: Node) -> Node:
     """The x of x^exponent = power. The square root leaves a negative power without a value."""
-    return Operation("^", Call("sqrt", power), Operation("/", Number(2.0), exponent))
+    twice: Node = Operation("/", Number(2.0), exponent)
+    if isinstance(exponent, Number) and exponent.value:
+        twice = Number(2 / exponent.value)
+    return Operation("^", Call("sqrt", power), twice)
 
 
 class Program:

@@ -58,12 +58,12 @@ def find_starts(
             for j, name in enumerate(free):
                 trials[:, j] = np.clip(given.get(name, trials[:, j]), *bounds[:, j])
             best = np.argsort(_cost(misfit(trials)), kind="stable")[:width]
-            minima = _descend(misfit, trials[best], exponents, bounds)
+            minima = descend(misfit, trials[best], exponents, bounds)
             costs = _cost(np.log(formula(*arguments(many, minima)) / many.friction))
             if np.isfinite(costs).any():
                 break
         starts = _distinct(minima, costs, typical)
-        slopes = np.abs(_slopes(misfit, starts[:1])[1][0]).max(axis=1)
+        slopes = np.abs(_slopes(misfit, starts[:1], bounds[1])[1][0]).max(axis=1)
         # A coefficient that lands near zero still has a size at which it would matter.
         scales = np.maximum(np.abs(starts[0]), np.fmin(0.1 / slopes, typical))
     try:
@@ -119,15 +119,16 @@ def _cost(misfit: Floats) -> Floats:
     return np.asarray(np.fmin(np.vecdot(misfit, misfit), np.inf))  # NaN becomes infinite
 
 
-def _slopes(misfit: Misfit, theta: Floats) -> tuple[Floats, Floats]:
+def _slopes(misfit: Misfit, theta: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The misfit, and its derivatives with the shape (trials, coefficients, rows)."""
     step = 1e-6 * np.abs(theta) + 1e-14
+    step = np.where(theta + step > upper, -step, step)
     values = misfit(theta[:, None] + step[:, None] * np.eye(theta.shape[1] + 1)[:, 1:])
     slopes = (values[:, 1:] - values[:, :1]) / step[..., None]
     return values[:, 0], np.where(np.isfinite(slopes), slopes, 0.0)
 
 
-def _descend(misfit: Misfit, theta: Floats, exponents: NDArray[np.bool_], bounds: Floats) -> Floats:
+def descend(misfit: Misfit, theta: Floats, exponents: NDArray[np.bool_], bounds: Floats) -> Floats:
     """Damped Gauss-Newton steps, each tried both as it is and in the logarithms.
 
     A factor that is wrong by decades needs the logarithm. A term of the wrong sign cannot have it.
@@ -139,7 +140,7 @@ def _descend(misfit: Misfit, theta: Floats, exponents: NDArray[np.bool_], bounds
         if not live.size:
             break
         at = theta[live]
-        values, slopes = _slopes(misfit, at)
+        values, slopes = _slopes(misfit, at, bounds[1])
         norms = np.sqrt(np.vecdot(slopes, slopes)) + 1e-9 / (np.abs(at) + 1e-30)
         slopes /= norms[..., None]
         ridges = damping[live, None] * factors

@@ -1,0 +1,253 @@
+"""A fit as LaTeX for a paper: the formula with its numbers, and a table of the coefficients."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from calib.export.equations import Case, Relation, equations_of, names_in
+from calib.export.examples import fitted_range, friction_across_range
+from calib.laws.expression import Call, Name, Negative, Node, Number, Operation
+from calib.laws.learned import COUNT
+from calib.laws.typed.algebra import substitute
+from calib.laws.typed.formula import Formula
+from calib.predict import Fit
+from calib.predict.display import display_unit, interval_text, value_text
+
+_ROUNDING_ERROR = 5e-4  # the most by which rounding the coefficients may change λ
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi rho sigma tau upsilon phi "
+    "chi psi omega Gamma Delta Theta Lambda Xi Sigma Phi Psi Omega"
+)
+_SYMBOLS = {"f": r"\lambda", "Re": r"\mathrm{Re}"}
+_BUILT_IN = {  # how the sources write the names in calib.export.equations
+    "delta": r"\Delta",
+    "k_plus": "k^{+}",
+    "re_c": r"\mathrm{Re}_c",
+    "f_q": r"\lambda_q",
+    "f_t": r"\lambda_t",
+    "f_4": r"\lambda_4",
+}
+_FUNCTIONS = {"ln": r"\ln", "log10": r"\log_{10}", "exp": r"\exp"}
+_SIGNS = {"<=": r"\le", ">=": r"\ge"}
+
+
+def latex(fit: Fit) -> str:
+    """A fragment to paste or \\input. It needs the package amsmath."""
+    notes = [
+        f"Law {fit.law}, {fit.data.get('name')} ({fit.data.get('kind')}). Needs amsmath.",
+        fit._law.citation,
+        *(f"Warning: {warning.message}" for warning in fit.warnings),
+    ]
+    comments = ["% " + " ".join("".join(filter(str.isprintable, n)).split()) for n in notes]
+    symbols = _SYMBOLS | ({} if isinstance(fit._law.function, Formula) else _BUILT_IN)
+    writer = _Writer(symbols)
+    parts = [*comments, _equation(fit, writer), _scope(fit), _table(fit, writer)]
+    return "\n".join(filter(None, parts)) + "\n"
+
+
+def _equation(fit: Fit, writer: "_Writer") -> str:
+    """Lengths keep their symbols, as do coefficients that the data leave undetermined."""
+    values, estimates = _rounded(fit), fit.parameters
+    known = [name for name in values if estimates[name].status != "unidentified"]
+    lengths = [name for name in known if estimates[name].unit in ("m", "D", "k_r")]
+    numbers = {name: values[name] for name in known if name not in lengths}
+    equations = equations_of(fit._law, guards=False)
+    lines = []
+    for name, cases in equations.items():
+        if fit.law == "spline" and re.fullmatch(r"S|B\d+", name):
+            lines += _spline(values) if name == "S" else []
+        else:
+            lines.append(writer.definition(cases, numbers))
+    for name in lengths:
+        factor, unit = display_unit(name, estimates[name].unit)
+        shown = _number(float(f"{factor * values[name]:.12g}"))
+        after = {"D": "D", "k_r": "k_r"}.get(estimates[name].unit, rf"\mathrm{{{unit}}}")
+        lines.append(rf"{writer.symbol(name)} &= {shown}\,{after}")
+    if "g" not in values and any("g" in names_in(cases) for cases in equations.values()):
+        lines.append(r"g &= 9.80665\,\mathrm{m/s^2}")
+    body = " \\\\\n".join(f"    {line}" for line in lines)
+    return (
+        f"\\begin{{equation}}\n  \\begin{{aligned}}\n{body}\n  \\end{{aligned}}\n\\end{{equation}}"
+    )
+
+
+def _spline(values: Mapping[str, float]) -> list[str]:
+    """The sum in one line, where a workbook has each of its terms, and then the coefficients."""
+    lines = [
+        rf"S &= \sum_{{j=1}}^{{{COUNT}}} c_j B(t - j - 1), \quad B \text{{ the cubic B-spline}}"
+    ]
+    for first in range(1, COUNT + 1, 6):
+        own = range(first, min(first + 6, COUNT + 1))
+        listed = ",\\ ".join(f"{values[f'c{j}']:.4f}" for j in own)
+        lines.append(rf"c_{{{own[0]}}} \ldots c_{{{own[-1]}}} &= {listed}")
+    return lines
+
+
+def _rounded(fit: Fit) -> dict[str, float]:
+    """The fewest digits that keep the curve. Correlated coefficients need more than they show."""
+    exact = friction_across_range(fit, fit._values)
+    for digits in range(4, 16):
+        values = {
+            name: float(f"{value:.{max(digits, 6 * (fit.parameters[name].status == 'fixed'))}g}")
+            for name, value in fit._values.items()
+        }
+        if not (np.abs(friction_across_range(fit, values) / exact - 1) > _ROUNDING_ERROR).any():
+            break
+    return values
+
+
+def _scope(fit: Fit) -> str:
+    """A sentence on units, and one on the data."""
+    units = {"diameter": "$D$ in m", "speed": "$V$ in m/s"}
+    taken = [units[name] for name in fit._law.inputs if name in units]
+    text = r"Here $\lambda$ is the Darcy friction factor" + ", with " * bool(taken)
+    text += " and ".join(taken) + "."
+    kind, rows = fit.data.get("kind"), fit.data.get("rows_used")
+    if not isinstance(rows, int):
+        return text
+    spans = []
+    for name, symbol, unit in (("reynolds", _SYMBOLS["Re"], ""), ("diameter", "D", "~m")):
+        low, high = (end and _number(float(f"{end:.3g}")) for end in fitted_range(fit, name))
+        if low and high:
+            span = f"{symbol} = {low}" if low == high else rf"{low} \le {symbol} \le {high}"
+            spans.append(f"${span}${unit}")
+    text += f"\nIt was fitted to {rows} rows of {re.sub('[^a-z ]', '', str(kind))} data"
+    text += " at " * bool(spans) + " and ".join(spans)
+    if isinstance(rms := fit.metrics.get("rms_percent"), float):
+        text += f", with an RMS error of {rms:.2g}\\%"
+    return text + "."
+
+
+def _table(fit: Fit, writer: "_Writer") -> str:
+    rows = [
+        rf"    ${writer.symbol(name)}$ & {_text(value_text(name, found))} & "
+        rf"{_text(interval_text(name, found))} \\"
+        for name, found in fit.parameters.items()
+        if name in fit._values and found.status != "fixed"
+    ]
+    head = [r"\begin{center}", r"  \begin{tabular}{lll}", r"    \hline"]
+    head.append(r"    Coefficient & Estimate & 95\% interval \\ \hline")
+    foot = [r"    \hline", r"  \end{tabular}", r"\end{center}"]
+    return "\n".join([*head, *rows, *foot]) if rows else ""
+
+
+def _text(shown: str) -> str:
+    """Text from calib.predict.display, with its numbers set as mathematics."""
+    shown = re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", lambda found: f"${_powers(found[0])}$", shown)
+    return re.sub(r"× (\w+)", r"$\1$", shown)
+
+
+def _powers(digits: str) -> str:
+    mantissa, _, power = digits.partition("e")
+    if not power:
+        return mantissa
+    return rf"{mantissa} \times " * (mantissa != "1") + f"10^{{{int(power)}}}"
+
+
+def _number(value: float) -> str:
+    if value and not 1e-4 <= abs(value) < 1e5:
+        return _powers(np.format_float_scientific(value, trim="-"))
+    return r"\pi" if value == np.pi else np.format_float_positional(value, trim="-")
+
+
+def _unsigned(node: Node) -> tuple[bool, Node]:
+    """Whether a term is negative, and the term without the signs of its factors."""
+    if isinstance(node, Negative):
+        negative, rest = _unsigned(node.operand)
+        return not negative, rest
+    if isinstance(node, Operation) and node.operator in "*/":
+        (first, left), (second, right) = _unsigned(node.left), _unsigned(node.right)
+        return first != second, replace(node, left=left, right=right)
+    return False, node
+
+
+def _is(node: Node, operators: str) -> bool:
+    return isinstance(node, Operation) and node.operator in operators
+
+
+class _Writer:
+    """Trees as LaTeX, with no more brackets than they need."""
+
+    def __init__(self, symbols: Mapping[str, str]) -> None:
+        self.symbols = symbols
+
+    def definition(self, cases: tuple[Case, ...], numbers: Mapping[str, float]) -> str:
+        def with_number(node: Node) -> Node | None:
+            if not isinstance(node, Name) or node.name not in numbers:
+                return None
+            value = numbers[node.name]
+            return Negative(Number(-value)) if value < 0 else Number(value)
+
+        def side(node: Node) -> str:
+            return self.term(substitute(node, with_number))
+
+        def when(test: Relation | None) -> str:
+            if test is None:
+                return r"\text{otherwise}"
+            return f"{side(test.left)} {_SIGNS.get(test.sign, test.sign)} {side(test.right)}"
+
+        left = side(cases[0].equation.left)
+        if len(cases) == 1:
+            return f"{left} &= {side(cases[0].equation.right)}"
+        rows = (f"{side(case.equation.right)} & {when(case.condition)}" for case in cases)
+        return left + r" &= \begin{cases} " + r" \\ ".join(rows) + r" \end{cases}"
+
+    def symbol(self, name: str) -> str:
+        if name in self.symbols:
+            return self.symbols[name]
+        stem, index = re.findall(r"([^_\d]+)_*(.*)", name)[0]
+        if index:
+            lowered = self.symbol(index) if index.isalpha() else _plain(index)
+            return f"{self.symbol(stem)}_{{{lowered}}}"
+        greek = re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(name[0], ""))
+        if greek and len(name) == 1:
+            word = greek[2].lower().replace("lamda", "lambda").replace("epsilon", "varepsilon")
+            name = word.title() if greek[1] == "CAPITAL" else word
+        if name.removeprefix("var") in _GREEK.split():
+            return "\\" + name
+        return name if len(name) == 1 and name.isascii() else _plain(name)
+
+    def term(self, node: Node) -> str:
+        negative, node = _unsigned(node)
+        if negative:
+            return "-" + self.factor(node)
+        match node:
+            case Number(value):
+                return _number(value)
+            case Name(name):
+                return self.symbol(name)
+            case Call("sqrt", operand):
+                return rf"\sqrt{{{self.term(operand)}}}"
+            case Call("abs", operand):
+                return rf"\left|{self.term(operand)}\right|"
+            case Call(function, operand):
+                return _FUNCTIONS[function] + self.bracketed(operand)
+            case Operation("/", left, right):
+                return rf"\frac{{{self.term(left)}}}{{{self.term(right)}}}"
+            case Operation("*", left, right):
+                second = self.factor(right)
+                between = r" \cdot " if re.match(r"\d|\\frac{\d", second) else r"\,"
+                return self.factor(left) + between + second
+            case Operation("^", base, exponent):
+                plain = isinstance(base, Name | Number) and "^" not in self.term(base)
+                shown = self.term(base) if plain else self.bracketed(base)
+                return f"{shown}^{{{self.term(exponent)}}}"
+        assert isinstance(node, Operation)
+        negative, right = _unsigned(node.right)
+        sign = "-" if negative != (node.operator == "-") else "+"
+        return f"{self.term(node.left)} {sign} {self.factor(right)}"
+
+    def factor(self, node: Node) -> str:
+        return self.bracketed(node) if _is(node, "+-") else self.term(node)
+
+    def bracketed(self, node: Node) -> str:
+        return rf"\left({self.term(node)}\right)"
+
+
+def _plain(word: str) -> str:
+    """Upright letters. Those outside ASCII need a document that is set up for them."""
+    escaped = word.replace("_", r"\_")
+    return rf"\mathrm{{{escaped}}}" if word.isascii() else rf"\text{{{escaped}}}"

@@ -1,0 +1,208 @@
+"""A fit as an Excel workbook, with its coefficients and live formulas for λ and head loss."""
+
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from openpyxl import Workbook
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.styles import Alignment, Font, PatternFill
+from openpyxl.utils import get_column_letter
+
+from calib.errors import InputError
+from calib.export.cells import ROW, VISCOSITY, Steps, friction_formula
+from calib.export.equations import equations_of
+from calib.export.examples import example_values, fitted_range
+from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY
+from calib.laws.typed.formula import LEAST_ROUGHNESS
+from calib.predict import Fit
+from calib.predict.display import STATUS
+
+COEFFICIENTS = "Coefficients"
+HEADER_ROW = 4  # on every sheet, below a title and a note
+_EXAMPLES = 8
+_LONGEST_FORMULA = 8192  # Excel's limit
+_UNITS = {"1": "", "D": "× D", "k_r": "× k_r"}
+_INPUT_FILL = PatternFill("solid", fgColor="FFF7DC")
+_BOLD = Font("Calibri", 11, bold=True)
+_INPUTS = {
+    "flow": "Flow (m³/s)",
+    "reynolds": "Re",
+    "diameter": "Diameter (m)",
+    "length": "Length (m)",
+    "viscosity": "Kinematic viscosity (m²/s)",
+    "k_r": "Geometric roughness k_r (m)",
+}
+
+
+def workbook(fit: Fit) -> bytes:
+    """The content of the .xlsx file."""
+    book = Workbook()
+    book.active.title = "Head loss"
+    examples = _examples(fit)
+    extra = ["k_r"] * (fit._basis == "k_r")
+    for sheet, inputs in (
+        (book.active, ["flow", "diameter", "length", "viscosity", *extra]),
+        (book.create_sheet("Friction factor"), ["reynolds", "diameter", "viscosity", *extra]),
+    ):
+        _calculation(sheet, fit, {name: examples[name] for name in inputs})
+    _coefficients(book.create_sheet(COEFFICIENTS), fit)
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def _examples(fit: Fit) -> dict[str, list[float]]:
+    """Round inputs, a little inside the fitted range."""
+    reynolds = example_values(fit, "reynolds", _EXAMPLES + 2)[1:-1]
+    diameter = float(f"{example_values(fit, 'diameter', 3)[1]:.4g}")
+    columns = {
+        "reynolds": [float(f"{value:.3g}") for value in reynolds],
+        "flow": [float(f"{v * math.pi / 4 * diameter * DEFAULT_VISCOSITY:.3g}") for v in reynolds],
+    }
+    same = {
+        "diameter": diameter,
+        "length": 1000.0,
+        "viscosity": DEFAULT_VISCOSITY,
+        "k_r": float(f"{example_values(fit, 'relative_k_r', 3)[1] * diameter:.3g}"),
+    }
+    return columns | {name: [value] * _EXAMPLES for name, value in same.items()}
+
+
+def _calculation(sheet: Any, fit: Fit, inputs: Mapping[str, Sequence[float]]) -> None:
+    """Inputs, then results, then the intermediate steps, all in one row that can be copied down."""
+    with_flow = "flow" in inputs
+    results = ["Speed (m/s)", "Re", "λ", "Head loss (m)", "Note"] if with_flow else ["λ", "Note"]
+    at = {name: get_column_letter(j) + ROW for j, name in enumerate([*inputs, *results], 1)}
+    at.setdefault("reynolds", at.get("Re", ""))
+    steps = Steps(len(inputs) + len(results) + 2)
+    friction = friction_formula(
+        equations_of(fit._law), _law_cells(fit, at, steps), steps, fit._law.transition is None
+    )
+    formulas = {"λ": f'IF({at["reynolds"]}=0,"",{friction})', "Note": _range_note(fit, at)}
+    if with_flow:
+        speed, diameter = at["Speed (m/s)"], at["diameter"]
+        loss = f"{at['λ']}*{at['length']}/{diameter}*{speed}*ABS({speed})/(2*{GRAVITY})"
+        formulas["Speed (m/s)"] = f"{at['flow']}/(PI()/4*{diameter}^2)"
+        formulas["Re"] = f"ABS({speed})*{diameter}/{at['viscosity']}"
+        formulas["Head loss (m)"] = f"IF({speed}=0,0,{loss})"
+    if max(len(formula) for _, formula in steps.columns) > _LONGEST_FORMULA - 1000:
+        raise InputError("This formula is longer than a cell of Excel can hold.")
+
+    _heading(
+        sheet,
+        _title(fit),
+        "Change the shaded cells, and copy a whole row down for more. λ is Darcy's. The loss is "
+        "that of wall friction alone. The folded columns on the right hold the steps.",
+        [*map(_INPUTS.get, inputs), *results, "", *(heading for heading, _ in steps.columns)],
+    )
+    formats = {"Speed (m/s)": "0.000", "Re": "#,##0", "λ": "0.00000", "Head loss (m)": "0.000"}
+    for row, values in enumerate(zip(*inputs.values(), strict=True), HEADER_ROW + 1):
+        for column, (name, value) in enumerate(zip(inputs, values, strict=True), 1):
+            cell = sheet.cell(row, column, value)
+            cell.fill = _INPUT_FILL
+            cell.number_format = "0.00E+00" if name == "viscosity" else "General"
+        for column, name in enumerate(results, len(inputs) + 1):
+            cell = sheet.cell(row, column, "=" + formulas[name].replace(ROW, str(row)))
+            cell.number_format = formats.get(name, "General")
+        for column, (_, formula) in enumerate(steps.columns, steps.first):
+            sheet.cell(row, column, "=" + formula.replace(ROW, str(row)))
+    sheet.column_dimensions[at["Note"].removesuffix(ROW)].width = 28
+    ends = (get_column_letter(steps.first + j) for j in (0, len(steps.columns) - 1))
+    sheet.column_dimensions.group(*ends, hidden=True)
+
+
+def _law_cells(fit: Fit, at: Mapping[str, str], steps: Steps) -> dict[str, str]:
+    """The cell of each name in the law. D is in the unit of the roughness, as the law takes it."""
+    size = {"m": at["diameter"], "D": "1", "k_r": f"({at['diameter']}/{at.get('k_r')})"}
+    cells = {"Re": at["reynolds"], "D": size[fit._basis], VISCOSITY: at["viscosity"]}
+    rows = {name: row for row, name in enumerate(fit.parameters, HEADER_ROW + 1)}
+    for parameter in fit._law.parameters:
+        name = parameter.name
+        cells[name] = f"{COEFFICIENTS}!$B${rows[name]}"
+        if parameter.relative or name == "k_e":
+            least = f"{LEAST_ROUGHNESS:G}" + f"*{cells['D']}" * parameter.relative
+            cells[name] = steps.add(f"{name}, above zero", f"MAX({cells[name]},{least})")
+    return cells
+
+
+def _range_note(fit: Fit, at: Mapping[str, str]) -> str:
+    """A formula that says when a row is outside the fitted range."""
+    quantities = {
+        "reynolds": at["reynolds"],
+        "diameter": at["diameter"],
+        "reynolds_per_diameter": f"{at['reynolds']}/{at['diameter']}",
+    }
+    if "k_r" in at:
+        quantities["relative_k_r"] = f"{at['k_r']}/{at['diameter']}"
+    tests = [
+        f"{value}{sign}{end * slack:.6G}"
+        for name, value in quantities.items()
+        for end, sign, slack in zip(fitted_range(fit, name), "<>", (0.999, 1.001), strict=True)
+        if end
+    ]
+    note = f'IF(OR({",".join(tests)}),"Outside the fitted range","")' if tests else '""'
+    if fit._law.transition is not None:
+        return note
+    return f'IF({at["reynolds"]}<=2000,"Laminar: 64/Re",{note})'
+
+
+def _coefficients(sheet: Any, fit: Fit) -> None:
+    law = fit._law
+    headers = ["Name", "Value", "Unit", "Standard error", "95% from", "95% to", "Status", "Meaning"]
+    _heading(sheet, _title(fit), "The other sheets compute from the shaded values.", headers)
+    meanings = {parameter.name: parameter.description for parameter in law.parameters}
+    for row, (name, found) in enumerate(fit.parameters.items(), HEADER_ROW + 1):
+        meaning = meanings.get(name, "belongs to the measured rig, and is not used here")
+        if found.status == "unidentified":
+            meaning = f"one of many values that fit alike: do not quote it ({meaning})"
+        unit = _UNITS.get(found.unit, found.unit)
+        cells = name, found.value, unit, found.stderr, *found.interval, STATUS[found.status]
+        for column, value in enumerate((*cells, meaning), 1):
+            _put(sheet, row, column, value)
+        if name in meanings:
+            sheet.cell(row, 2).fill = _INPUT_FILL
+    bridge = "64/Re up to Re 2000, the law from Re 4000, and a smooth curve between"
+    notes = [
+        ("Formula", law.formula),
+        ("Regimes", bridge if law.transition is None else "the law itself at every Re"),
+        ("Holds for", law.validity),
+        ("Source", law.citation),
+        ("Data", fit.data.get("citation")),
+        ("RMS error (%)", fit.metrics.get("rms_percent")),
+        *(("Warning", warning.message) for warning in fit.warnings),
+    ]
+    first = HEADER_ROW + len(fit.parameters) + 2
+    for row, (label, text) in enumerate(((a, b) for a, b in notes if b is not None), first):
+        _put(sheet, row, 1, label).font = _BOLD
+        _put(sheet, row, 2, text)
+
+
+def _title(fit: Fit) -> str:
+    data = fit.data
+    return f"Law {fit.law}" + f": {data.get('name')} ({data.get('kind')})" * bool(data)
+
+
+def _heading(sheet: Any, title: str, note: str, headers: Sequence[str | None]) -> None:
+    _put(sheet, 1, 1, title).font = Font("Calibri", 13, bold=True)
+    _put(sheet, 2, 1, note)
+    side = "left" if sheet.title == COEFFICIENTS else "right"
+    for column, header in enumerate(headers, 1):
+        cell = _put(sheet, HEADER_ROW, column, header)
+        cell.font, cell.alignment = _BOLD, Alignment(wrap_text=True, horizontal=side)
+        sheet.column_dimensions[cell.column_letter].width = 15
+    sheet.row_dimensions[HEADER_ROW].height = 32
+    sheet.freeze_panes = f"A{HEADER_ROW + 1}"
+
+
+def _put(sheet: Any, row: int, column: int, value: object) -> Any:
+    """Write a number or a text. openpyxl would take a text that starts with = for a formula."""
+    if value is None or isinstance(value, int | float):
+        cell = sheet.cell(row, column, value)
+        cell.number_format = "0.000E+00" if value and abs(value) < 0.01 else "0.0000"
+        cell.alignment = Alignment(horizontal="left")
+        return cell
+    cell = sheet.cell(row, column, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+    cell.data_type = "s"
+    return cell
