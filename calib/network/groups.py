@@ -1,4 +1,4 @@
-"""Which pipes share a roughness, and what is believed of it beforehand."""
+"""Which pipes share a roughness, what is believed of it, and which demands share a factor."""
 
 import re
 from collections.abc import Mapping
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib._files import PathLike
 from calib.data.columns.units import fold, parameter_value
@@ -14,7 +13,7 @@ from calib.data.tables.records import read_records
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.inp import InpFile
-from calib.network.model.layout import Layout, check_spellings, some
+from calib.network.model.layout import Indices, Layout, check_spellings, some
 
 Grouping = PathLike | Mapping[str, str]
 MOST_GROUPS = 200
@@ -22,6 +21,9 @@ _MOST_EXACT = 15  # more combinations of diameter and roughness than this are pu
 _CLASSES = np.array([0, 90, 125, 175, 275, 425, 700, np.inf])  # mm, between the usual sizes
 _PIPE = r"((pipe|link)s?)?[ _]?(id|name)?|труба|ділянка|участок"
 _GROUP = r"(roughness[ _])?(group|tag|class|material|zone)|группа|група"
+_NODE = r"((node|junction)s?)?[ _]?(id|name)?|узел|вузол"
+_ZONE = r"(demand[ _])?(zone|district|dma|group|tag)|зона"
+_MOST_USUAL_ZONES = 30
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Group:
     """
 
     name: str
-    links: NDArray[np.intp]
+    links: Indices
     present: float
     centre: float
     spread: float
@@ -52,7 +54,8 @@ def make_groups(
     elif source == "diameter" and not Path(source).is_file():
         members = _by_diameter(layout)
     else:
-        members = _from_file(layout, Path(source))
+        members, lines = _read_members(Path(source), ("pipe", "group"), (_PIPE, _GROUP))
+        _check_pipes(layout, Path(source).name, lines)
     links: dict[str, list[int]] = {}
     for pipe, name in members.items():
         links.setdefault(name, []).append(layout.links[pipe])
@@ -68,8 +71,6 @@ def make_groups(
         raise InputError(
             f"--prior: there is no group {name!r}. There are: {some(list(links), 20)}."
         )
-    if factor is not None and not 1.001 <= factor <= 1e3:
-        raise InputError(f"--prior-factor must be between 1.001 and 1000, not {factor:g}.")
     groups = []
     for name, places in links.items():
         present = float(
@@ -104,38 +105,39 @@ def _check_pipes(layout: Layout, source: str, places: Mapping[str, str]) -> None
             raise InputError(f"{source}{where}: {pipe!r} is a pump or a valve, with no roughness.")
 
 
-def _from_file(layout: Layout, path: Path) -> dict[str, str]:
+def _read_members(
+    path: Path, nouns: tuple[str, str], forms: tuple[str, str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """From a table of pipes and groups, or of nodes and zones: each one's set, and its line."""
+    member, kind = nouns
+
     def is_header(cells: list[str]) -> bool:
-        return all(
-            any(c and re.fullmatch(form, fold(c)) for c in cells) for form in (_PIPE, _GROUP)
-        )
+        return all(any(c and re.fullmatch(form, fold(c)) for c in cells) for form in forms)
 
     records = read_records(path, is_header)
     headers = [fold(header) for header in records.headers]
-    found = [
-        [j for j, h in enumerate(headers) if h and re.fullmatch(form, h)]
-        for form in (_PIPE, _GROUP)
-    ]
-    found[1] = [j for j in found[1] if "group" in headers[j]] or found[1]
+    found = [[j for j, h in enumerate(headers) if h and re.fullmatch(form, h)] for form in forms]
+    found[1] = [j for j in found[1] if kind in headers[j]] or found[1]
     if not any(headers) and (records.cells != "").any(axis=0).sum() == 2:
         found = [[0], [1]]
     if [len(columns) for columns in found] != [1, 1]:
-        raise InputError(f'{path.name}: it needs one column named "pipe" and one named "group".')
+        raise InputError(
+            f'{path.name}: it needs one column named "{member}" and one named "{kind}".'
+        )
     members: dict[str, str] = {}
     places = {}
-    for line, (pipe, group) in zip(
+    for line, (name, group) in zip(
         records.lines, records.cells[:, found[0] + found[1]].tolist(), strict=True
     ):
-        if group and not pipe:
-            raise InputError(f"{path.name}, line {line}: the group {group!r} has no pipe.")
+        if group and not name:
+            raise InputError(f"{path.name}, line {line}: the {kind} {group!r} has no {member}.")
         if group:
-            places[pipe] = f", line {line}"
-            if members.setdefault(pipe, group) != group:
+            places[name] = f", line {line}"
+            if members.setdefault(name, group) != group:
                 raise InputError(
-                    f"{path.name}, line {line}: pipe {pipe!r} is in {members[pipe]!r} already."
+                    f"{path.name}, line {line}: {member} {name!r} is in {members[name]!r} already."
                 )
-    _check_pipes(layout, path.name, places)
-    return members
+    return members, places
 
 
 def _rounded(values: Floats) -> Floats:
@@ -164,4 +166,42 @@ def _by_diameter(layout: Layout) -> dict[str, str]:
         own = (keys == key).all(axis=1)
         name = f"{span(sizes[own])} mm, {symbol} {span(walls[own])}{unit}"
         members |= dict.fromkeys(layout.link_names(pipes[own]), name)
+    return members
+
+
+def make_zones(layout: Layout, inp: InpFile, source: Grouping | None) -> dict[str, Indices]:
+    """The demands that share a factor, by their places in `Layout.demands`.
+
+    By default those of one pattern do; but all, in a model with a pattern for each junction.
+    """
+    demands = layout.demands
+    if source is None or (source == "pattern" and not Path(source).is_file()):
+        names = [layout.patterns.names[number] or "no pattern" for number in demands.pattern]
+        if source is None and len(set(names)) > _MOST_USUAL_ZONES:
+            names = ["all"] * len(names)
+    else:
+        members = _zone_members(layout, inp, source)
+        names = [members.get(node, "") for node in layout.node_names(demands.node)]
+    zones = dict.fromkeys(filter(None, names))
+    if not zones:
+        lack = "the model has no demands" if not names else "no junction with a demand is in a zone"
+        raise InputError(f"--free demands: {lack}.")
+    if len(zones) > MOST_GROUPS:
+        raise InputError(f"--zones gives {len(zones)} zones: it must be 1 to {MOST_GROUPS}.")
+    return {zone: np.flatnonzero(np.array(names) == zone) for zone in zones}
+
+
+def _zone_members(layout: Layout, inp: InpFile, source: Grouping) -> dict[str, str]:
+    if isinstance(source, Mapping):
+        members = {str(node): str(zone) for node, zone in source.items()}
+        name, places = "zones", dict.fromkeys(members, "")
+    elif source == "tags" and not Path(source).is_file():
+        members, name, places = inp.tags(b"NODE"), inp.name, {}
+    else:
+        name = Path(source).name
+        members, places = _read_members(Path(source), ("node", "zone"), (_NODE, _ZONE))
+    for node, where in places.items():
+        if node not in layout.nodes:
+            raise InputError(f"{name}{where}: {layout.name} has no node {node!r}.")
+    check_spellings(dict.fromkeys(members.values()), "zones")
     return members

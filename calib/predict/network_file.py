@@ -17,8 +17,14 @@ from calib.predict.document import (
 )
 
 NETWORK_FORMAT = "calib-network-fit"
-NETWORK_VERSION = 1
+NETWORK_VERSION = 2
 _DRAWS = 512
+_LISTS = {
+    "unknowns": "kind id value unit stderr interval present changed",
+    "suspects": "kind id value unit gain rivals applied",
+    "unsolved": "time case reason",
+}
+_REVISIONS = ("minor_losses", "shut", "settings", "setting_shifts", "head_shifts", "demand_factors")
 
 
 def network_heading(law: str, parameter: str) -> Document:
@@ -35,7 +41,52 @@ def is_network(document: Any) -> bool:
     return isinstance(document, dict) and document.get("format") == NETWORK_FORMAT
 
 
+def _from_version_1(document: Document) -> Document:
+    """It fitted the groups' roughness alone, to all the readings, and named a sensor by its ID."""
+    readings = document["readings"]
+    ids = readings.get("id", [])
+    return {
+        **document,
+        "format_version": 2,
+        "unknowns": [],
+        "suspects": [],
+        "validation": None,
+        "unsolved": [],
+        "per_pipe": None,
+        "present": {},
+        "revision": {},
+        "readings": {**readings, "name": list(ids), "validation": [False] * len(ids)},
+    }
+
+
+def _check_additions(document: Document) -> None:
+    """What version 2 added."""
+    for key, fields in _LISTS.items():
+        entries = document.get(key)
+        whole = isinstance(entries, list) and all(
+            isinstance(entry, dict) and entry.keys() == set(fields.split()) for entry in entries
+        )
+        require(whole, key, f"a list of objects with {fields.replace(' ', ', ')}")
+    for key in ("validation", "per_pipe"):
+        require(isinstance(document.get(key, 0), dict | None), key, "an object or null")
+    for key in ("present", "revision"):
+        require(isinstance(document.get(key), dict), key, "an object")
+    for key, changes in document["revision"].items():
+        require(key in _REVISIONS, f"revision.{key}", f"one of {', '.join(_REVISIONS)}")
+        if key == "shut":
+            sound = isinstance(changes, list) and all(isinstance(link, str) for link in changes)
+        else:
+            lists = key == "demand_factors"
+            sound = isinstance(changes, dict) and all(
+                isinstance(each, list) == lists
+                and all(type(x) in (int, float) for x in (each if lists else [each]))
+                for each in changes.values()
+            )
+        require(sound, f"revision.{key}", "a list of IDs" if key == "shut" else "numbers by ID")
+
+
 def check_network(document: Any) -> Document:
+    """The document in the current format, checked."""
     if not is_network(document):
         raise InputError(f'not a network\'s fit file: it lacks "format": "{NETWORK_FORMAT}".')
     version = document.get("format_version")
@@ -61,7 +112,8 @@ def check_network(document: Any) -> Document:
                 "around the value",
             )
     check_warnings(document.get("warnings"))
-    checked: Document = document
+    checked: Document = _from_version_1(document) if version == 1 else document
+    _check_additions(checked)
     return checked
 
 

@@ -11,11 +11,6 @@ import pytest
 import calib
 from benchmarks.planted_networks import DESIGNS, Design, network_path, noisy, plant
 from calib import network, pipes
-from calib.network.groups import make_groups
-from calib.network.model.engine import open_engine
-from calib.network.model.inp import read_inp
-from calib.network.problem import Problem
-from calib.network.readings.collect import read_readings
 from calib.predict import load
 from examples.generate_village import PLANTED
 from tests.support import ROOT, codes, message
@@ -124,19 +119,6 @@ def test_only_the_roughness_changes_in_the_inp(write, village):
         village.write_inp(source, out)
 
 
-def test_sensitivities_are_free_of_the_warm_start():
-    """Against a fresh model for each solve, at a wide step."""
-    path, design = network_path("Balerma"), DESIGNS["Balerma"]
-    groups, truths, exact = plant(path, design)
-    with open_engine(inp := read_inp(path)) as engine:
-        made = make_groups(engine.layout, inp, groups, {}, None)
-        problem = Problem(engine, made, read_readings(exact, engine.layout, {}), False)
-        slopes = problem.jacobian(np.log(list(truths.values())))[:, 0]
-    ends = [Design((design.truths[0] * np.exp(x), *design.truths[1:]), 30, 0) for x in (-0.1, 0.1)]
-    behind, ahead = (plant(path, end)[2]["value"] for end in ends)
-    np.testing.assert_allclose(slopes, (ahead - behind) / 0.2, rtol=2e-3, atol=1e-5)
-
-
 def test_a_demand_error_biases_roughness_and_is_found():
     fit = network.fit(VILLAGE, ROOT / "examples/village-leaking.csv", "tags")
     assert "25% higher" in message(fit, "demand_error")
@@ -193,7 +175,10 @@ def test_an_outlier_is_named_and_can_be_left_out(write, village):
 
 def test_the_first_format_opens_whole_and_serves_single_pipes():
     path = ROOT / "tests/files/network-1.json"
-    assert network.load(path).to_dict() == json.loads(path.read_text(encoding="utf-8"))
+    old, new = json.loads(path.read_text(encoding="utf-8")), network.load(path).to_dict()
+    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+    assert old.pop("readings").items() <= new["readings"].items()
+    assert old.items() <= new.items()
     low, high = network.load(path).parameters["iron"].interval
     line = {"flow": 0.02, "diameter": 0.15, "length": 500}
     ends = [pipes.head(calib.predict.from_law("epanet", k_e=k), **line).head for k in (low, high)]

@@ -167,7 +167,7 @@ def test_a_rewritten_file_solves_as_the_adjusted_model(write, newline):
         settings={"throttle": 300.0},
         setting_shifts={"reducer": -2.0},
         head_shifts={"high": 1.5},
-        demand_factors={"b": {1: 1.2}, "g": {2: 0.5}},
+        demand_factors={"b": [1.2], "g": [1, 0.5]},
     )
     with open_engine(inp) as engine:
         layout, changed = engine.layout, Adjustments.none(engine.layout)

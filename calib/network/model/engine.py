@@ -10,7 +10,7 @@ import numpy as np
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.adjustments import Adjustments
-from calib.network.model.boundaries import Boundaries
+from calib.network.model.boundaries import Boundaries, BoundaryKind
 from calib.network.model.describe import NO_SETTING, describe, read_actions
 from calib.network.model.drive import District, Driver, check_boundaries, find_districts
 from calib.network.model.inp import InpFile
@@ -101,6 +101,9 @@ class Engine:
         self.boundaries, self.districts = boundaries, find_districts(self.layout, boundaries)
         self._driver = Driver(self.project, self.layout, boundaries, self._actions)
 
+    def is_logged(self, place: int, kind: BoundaryKind) -> bool:
+        return any(b.place == place and b.kind == kind for b in self.boundaries)
+
     def heads(self) -> Floats:
         return self.project.of_nodes(self.project.HEAD) * self.project.length_unit
 
@@ -129,10 +132,12 @@ class Engine:
         heard: list[str] = []
         self.project.clearreport()
         self.project.setreport("MESSAGES YES")
+        stalls, self._stalls = self._stalls, _STALLS  # so that it warns as it does its own user
         try:
             yield heard
             heard += re.findall(r"WARNING: *(.*\S)", self.project.take_report())
         finally:
+            self._stalls = stalls
             self.project.setreport("MESSAGES NO")
 
     def steps(self, adjustments: Adjustments, snapshots: Sequence[Snapshot]) -> Iterator[Step]:
@@ -150,21 +155,6 @@ class Engine:
         for place, snapshot in enumerate(snapshots):
             if snapshot.extra:
                 yield from self._run({snapshot.time: [place]}, snapshot.extra)
-
-    def run(
-        self,
-        roughness: Floats,
-        snapshots: Sequence[Snapshot],
-        look: Callable[[int], None],
-        demand_factor: float = 1.0,
-    ) -> None:
-        plain = Adjustments.none(self.layout)
-        changed = replace(plain, roughness=roughness, demand=plain.demand * demand_factor)
-        for step in self.steps(changed, snapshots):
-            if step.failure:
-                raise NotSolved(f"the solve at {clock(step.time)} {step.failure}.")
-            for place in step.snapshots:
-                look(place)
 
     def _stops(self, times: Sequence[int]) -> list[int]:
         stops, end = {0, *times}, max(times)

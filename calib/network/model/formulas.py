@@ -36,7 +36,8 @@ PRESSURE_UNITS = tuple(METRES_PER_PRESSURE_UNIT)
 class Formula:
     """`spread` is the default prior's standard deviation of ln(roughness).
 
-    `bounds` hold in SI, and `usual` in the file's unit: beyond it a value is another formula's.
+    `plausible` is the range, in SI, that pipes have, and `bounds` is what a user may ask for.
+    `usual` is in the file's unit: beyond it a value is another formula's.
     """
 
     title: str
@@ -44,12 +45,19 @@ class Formula:
     parameter: str
     unit: str
     spread: float
+    plausible: tuple[float, float]
     bounds: tuple[float, float]
     usual: tuple[float, float]
 
 
 FORMULAS = (  # in the order of EPANET's codes
-    Formula("Hazen-Williams", "hazen-williams", "c", "1", math.log(1.4), (5, 300), (5, 1e4)),
-    Formula("Darcy-Weisbach", "epanet", "k_e", "m", math.log(10), (1e-8, 0.03), (0, 50)),
-    Formula("Chezy-Manning", "manning", "n", "1", math.log(1.4), (0.001, 0.1), (0, 0.2)),
+    Formula(
+        "Hazen-Williams", "hazen-williams", "c", "1", math.log(1.4), (30, 160), (5, 300), (5, 1e4)
+    ),
+    Formula(
+        "Darcy-Weisbach", "epanet", "k_e", "m", math.log(10), (1e-8, 0.03), (1e-8, 0.1), (0, 50)
+    ),
+    Formula(
+        "Chezy-Manning", "manning", "n", "1", math.log(1.4), (0.007, 0.045), (0.001, 0.1), (0, 0.2)
+    ),
 )

@@ -3,7 +3,7 @@
 import codecs
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,10 +43,10 @@ class InpFile:
                     yield number, words
             start += len(line) + 1
 
-    def tags(self) -> dict[str, str]:
-        """The tag of each link that has one."""
+    def tags(self, kind: bytes = b"LINK") -> dict[str, str]:
+        """The tag of each LINK, or of each NODE, that has one."""
         lines = (words for _, words in self.entries(b"[TAGS") if len(words) >= 3)
-        return {self.text(w[1][0]): self.text(w[2][0]) for w in lines if w[0][0].upper() == b"LINK"}
+        return {self.text(w[1][0]): self.text(w[2][0]) for w in lines if w[0][0].upper() == kind}
 
     def check_pipes(self) -> None:
         """There must be some, and EPANET 2.3 refuses the zero roughness that once passed."""
@@ -61,19 +61,6 @@ class InpFile:
                     f"{where}: EPANET needs a roughness above zero. For a smooth pipe under "
                     "Darcy-Weisbach, write 0.001."
                 )
-
-    def with_roughness(self, values: Mapping[str, float]) -> bytes:
-        """The content with these pipes' roughness replaced, in the file's own unit."""
-        parts, done, left = [], 0, set(values)
-        for _, words in self.entries(b"[PIPES"):
-            if (pipe := self.text(words[0][0])) in values:
-                start, end = words[_ROUGHNESS].span()
-                parts += [self.content[done:start], f"{values[pipe]:.6g}".encode()]
-                done = end
-                left.discard(pipe)
-        if left:
-            raise InputError(f"{self.name} has no pipe {min(left)!r}.")
-        return b"".join([*parts, self.content[done:]])
 
 
 def read_inp(path: PathLike) -> InpFile:

@@ -15,7 +15,7 @@ from calib.network.model.formulas import Formula
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
-SHUT_LOSS = 1e7  # some models shut a valve with a loss coefficient of this size or more
+SHUT_LOSS = 1e6  # some models shut a valve with a loss coefficient of this size or more
 # In the order of EPANET's codes. A CV is a pipe with a check valve.
 LINK_TYPES = ("CV", "PIPE", "PUMP", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
 
@@ -44,6 +44,10 @@ class Patterns:
     factors: Floats
     start: int
     step: int
+
+    def mean(self, number: int) -> float:
+        first = self.lengths[:number].sum()
+        return float(self.factors[first : first + self.lengths[number]].mean())
 
     def at(self, time: int) -> Floats:
         first = np.cumsum(self.lengths) - self.lengths

@@ -24,7 +24,7 @@ class Revision:
         settings: A TCV's new setting.
         setting_shifts: What is added to a valve's setting, wherever the file gives it one.
         head_shifts: What is added to a reservoir's head.
-        demand_factors: For a junction, the factor on each of its demands by number, from 1.
+        demand_factors: For a junction, the factor on each of its demands, in the file's order.
     """
 
     roughness: Mapping[str, float] = field(default_factory=dict)
@@ -33,7 +33,7 @@ class Revision:
     settings: Mapping[str, float] = field(default_factory=dict)
     setting_shifts: Mapping[str, float] = field(default_factory=dict)
     head_shifts: Mapping[str, float] = field(default_factory=dict)
-    demand_factors: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+    demand_factors: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
 
 def rewrite(inp: InpFile, revision: Revision) -> bytes:
@@ -145,5 +145,7 @@ def _demands(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
     for name, words in _lines(inp, b"[DEMANDS"):
         listed.setdefault(name, []).extend(words[1:2])
     for name, words in _lines(inp, b"[JUNCTIONS"):
-        for number, factor in revision.demand_factors.get(name, {}).items():
-            yield _change(listed.get(name, words[2:3])[number - 1], factor)
+        pairs = zip(
+            listed.get(name, words[2:3]), revision.demand_factors.get(name, ()), strict=False
+        )
+        yield from (_change(word, factor) for word, factor in pairs if factor != 1)

@@ -59,8 +59,9 @@ class Equations:
     """
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._elements, layout = engine, Elements(engine), engine.layout
+        self.engine, self._elements, layout = engine, Elements(engine), engine.layout
         self._tanks = Tanks(engine)
+        self.carries_tanks = bool(self._tanks.carried.size)
         nodes, links = len(layout.nodes), len(layout.links)
         self._size = nodes + links + len(engine.districts)
         self._nodes, self._links = np.arange(nodes), nodes + np.arange(links)
@@ -80,17 +81,17 @@ class Equations:
         wanted: Callable[[int], Indices],
     ) -> Iterator[Sloped]:
         """For each snapshot that is solved, the states that are `wanted` of it, by its place."""
-        engine, count, tanks = self._engine, directions.count, self._tanks
+        engine, count, tanks = self.engine, directions.count, self._tanks
         causes, width = None, count + len(tanks.carried)
         for step in engine.steps(adjustments, snapshots):
-            if not (step.snapshots or tanks.carried.size):
+            if not (step.snapshots or self.carries_tanks):
                 continue
             states = np.concatenate([np.empty(0, np.intp), *map(wanted, step.snapshots)])
             gradients = self._elements.gradients()
             entries = self._causes(step, gradients, directions)
             causes = causes or _Refillable(entries, (self._size, width), np.arange(width))
             found = self._solve(self._entries(step, gradients), causes.filled(entries), states)
-            if tanks.carried.size:
+            if self.carries_tanks:
                 found = found[:, :count] + found[:, count:] @ tanks.arrive(step, count)
                 tanks.leave(step, found[len(states) :])
             values, first = np.concatenate([engine.heads(), engine.flows()])[states], 0
@@ -119,7 +120,7 @@ class Equations:
         return np.asarray((causes.T @ factors.solve(picks.T, "T")).T)
 
     def _entries(self, step: Step, gradients: Gradients) -> _Entries:
-        layout, links = self._engine.layout, self._links
+        layout, links = self.engine.layout, self._links
         # A valve that holds a pressure fixes the head on one side, and ignores the other.
         upstream = np.where(gradients.holding, self._is_psv, -1.0)
         downstream = np.where(gradients.holding, ~self._is_psv, 1.0)
@@ -131,8 +132,8 @@ class Equations:
             (upstream * scale, links, layout.ends[:, 0]),
             (downstream * scale, links, layout.ends[:, 1]),
         ]
-        drawn = self._drawn(step, gradients) if self._engine.districts else np.empty(0)
-        for row, district in enumerate(self._engine.districts, links[-1] + 1):
+        drawn = self._drawn(step, gradients) if self.engine.districts else np.empty(0)
+        for row, district in enumerate(self.engine.districts, links[-1] + 1):
             own, meters = district.demands, links[[meter.place for meter in district.meters]]
             scaled = float(drawn[own].sum() > 0)  # with no demand to scale, the factor stays
             entries += [
@@ -143,14 +144,14 @@ class Equations:
         return entries
 
     def _drawn(self, step: Step, gradients: Gradients) -> Floats:
-        nodes = self._engine.layout.demands.node
-        return np.asarray(self._engine.asked(step.time) * gradients.delivered[nodes])
+        nodes = self.engine.layout.demands.node
+        return np.asarray(self.engine.asked(step.time) * gradients.delivered[nodes])
 
     def _causes(self, step: Step, gradients: Gradients, directions: Directions) -> _Entries:
         """The right-hand side: a column for each parameter, then one for each tank's level."""
-        layout, links, scale = self._engine.layout, self._links, _scale(gradients)
+        layout, links, scale = self.engine.layout, self._links, _scale(gradients)
         lift = layout.patterns.at(step.time)[layout.head_pattern]
-        lift[[b.place for b in self._engine.boundaries if b.kind == "head"]] = 1.0
+        lift[[b.place for b in self.engine.boundaries if b.kind == "head"]] = 1.0
         entries = [
             (effect[moves.row] * moves.data, rows[moves.row], moves.col)
             for moves, effect, rows in (

@@ -1,0 +1,1 @@
+"""The steps of a network's calibration. `calib.network.calibrate` shows their order."""

@@ -1,0 +1,122 @@
+"""The most probable parameters, and which groups the readings settle."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.inference.large.errors import Errors, OffsetBelief
+from calib.inference.large.model import linearise
+from calib.inference.large.posterior import Posterior, summarise
+from calib.inference.large.search import Fitted, descend_robustly, search_past_jumps, settle
+from calib.inference.noise.student import joint_rise, student
+from calib.laws.law import Floats
+from calib.network.calibration.problem import Problem
+from calib.network.model.layout import Mask
+
+# A group is determined if the readings cut the width of a weak prior to this share.
+DETERMINED = 1 / 3
+_BEYOND = 2.5  # standard errors by which the readings would take a group past its range
+
+
+def ration(problem: Problem, budget: float, least: int, most: int) -> int:
+    """How many times a step can be afforded, if `budget` is its share in units of `work`."""
+    return int(np.clip(budget / problem.work, least, most))
+
+
+def first_fit(problem: Problem, belief: OffsetBelief | None) -> Fitted:
+    steps = ration(problem, 2e6, 4, 16)
+    if problem.may_jump:
+        trials = ration(problem, 1.5e6, 0, 64)
+        point = search_past_jumps(problem, steps, trials * (trials >= 8))
+    else:
+        point = descend_robustly(problem, problem.prior.centre, steps // 2)
+    return settle(problem, Errors(problem.rows, belief), point, steps)
+
+
+def refit(problem: Problem, errors: Errors, theta: Floats) -> Fitted:
+    """From an earlier fit, perhaps of other rows."""
+    errors = replace(errors, rows=problem.rows)
+    return settle(problem, errors, linearise(problem, theta), ration(problem, 3e6, 3, 16))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What can be said of each parameter. The masks are false for all but the groups.
+
+    Attributes:
+        determined: The readings settle it, within the range that pipes have.
+        implausible: The readings would take it clearly beyond that range.
+        kept: It is undetermined, and can keep the model's values.
+    """
+
+    posterior: Posterior
+    determined: Mask
+    implausible: Mask
+    kept: Mask
+
+
+def judge(problem: Problem, fitted: Fitted, added: Floats) -> Verdict:
+    """`added` is each parameter's variance from valves that might be throttled unseen."""
+    prior, linear, errors = problem.prior, fitted.linear, fitted.errors
+    main, default = prior.main, problem.layout.formula.spread
+    kinds = np.array([parameter.kind for parameter in problem.parameters])
+    is_group, spread = kinds == "roughness", linear.spread.copy()
+    # A firm prior of the user's must not pass for knowledge from the readings.
+    spread[:main] = np.maximum(spread[:main], default * is_group)
+    weak = np.diag(errors.covariance(replace(linear, spread=spread)))[:main]
+    seen = is_group & (np.sqrt(weak) < DETERMINED * default)
+    profiled = seen | (kinds == "valve")
+    profiled &= profiled.sum() <= ration(problem, 1e6, 0, 200)
+    posterior = summarise(problem, fitted, added, profiled)
+    error = np.sqrt(np.diag(posterior.covariance))
+    implausible = is_group & _pressed_on_bound(problem, fitted)
+    # An interval that a bound cuts short is narrow by the bound's doing, not the readings'.
+    cut = (posterior.ends == np.transpose([prior.lower, prior.upper])[:main]).any(axis=1)
+    width = np.where(cut, 2 * student(np.inf) * error, 0).clip(np.ptp(posterior.ends, axis=1))
+    determined = seen & ~implausible & (width < 2 * student(np.inf) * DETERMINED * default)
+    free_to_keep = is_group & ~determined & ~implausible & (not problem.departure)
+    return Verdict(posterior, determined, implausible, _keepable(problem, fitted, free_to_keep))
+
+
+def _pressed_on_bound(problem: Problem, fitted: Fitted) -> Mask:
+    """Each parameter that is at a bound is let go in turn, to see how far it would move."""
+    prior, main = problem.prior, problem.prior.main
+    at_bound, pressed = prior.at_bound(fitted.theta)[:main], np.zeros(main, bool)
+    for j in np.flatnonzero(at_bound):
+        slopes = fitted.pinned.slopes.copy()
+        slopes[:, j] = fitted.linear.slopes[:, j]
+        linear = replace(fitted.pinned, slopes=slopes)
+        outward = np.sign(2 * fitted.theta[j] - prior.lower[j] - prior.upper[j])
+        error = np.sqrt(fitted.errors.covariance(linear)[j, j])
+        pressed[j] = outward * fitted.errors.step(linear)[j] > _BEYOND * error
+    return pressed
+
+
+def keeping(problem: Problem, theta: Floats, kept: Mask) -> tuple[Problem, Floats]:
+    """The problem and its θ, with these groups as the model has them."""
+    parameters = tuple(p for p, same in zip(problem.parameters, kept, strict=True) if not same)
+    return replace(problem, parameters=parameters), np.delete(theta, np.flatnonzero(kept))
+
+
+def _keepable(problem: Problem, fitted: Fitted, candidates: Mask) -> Mask:
+    """Those that can keep their values, the least seen first.
+
+    One that the readings need changed, though they cannot say by how much, is not among them.
+    """
+    point, whiten = fitted.point, fitted.errors.whiten
+    # Allowed: what the joint interval of all the parameters allows.
+    allowed = np.sum(whiten(point.residuals) ** 2) + joint_rise(len(candidates))
+
+    def fits(kept: Mask) -> bool:
+        fewer, theta = keeping(problem, point.theta, kept)
+        residuals = np.where(point.solved, problem.rows.observed - fewer.predict(theta), 0.0)
+        return bool(np.sum(whiten(residuals) ** 2) <= allowed)
+
+    if not candidates.any() or fits(candidates):
+        return candidates
+    kept = np.zeros(len(candidates), bool)
+    for j in np.argsort((whiten(point.slopes) ** 2).sum(axis=0)):
+        if candidates[j]:
+            kept[j] = True
+            kept[j] = fits(kept)
+    return kept

@@ -1,0 +1,272 @@
+"""What a network's calibration has to tell its user, in plain words."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from calib.fitting.findings import NOT_MEASURED
+from calib.fitting.identify import join
+from calib.inference.noise.student import FALSE_ALARM
+from calib.laws.law import Floats
+from calib.network.calibration.checks import DEMAND_ERROR, DemandCheck
+from calib.network.calibration.record import Outcome
+from calib.network.calibration.unknowns import Parameter
+from calib.network.model.engine import Snapshot
+from calib.network.model.layout import Layout, Mask, some
+from calib.network.readings.collect import Readings
+from calib.network.results.entries import Suspect, Unsolved
+from calib.predict import FitWarning
+
+_OTHER_CAUSES = "Look for a closed valve, a wrong diameter or a wrong demand."
+_KINDS = ("pressures and heads", "flows")
+
+
+def about_kind(kind: str) -> Iterator[FitWarning]:
+    if kind in NOT_MEASURED:
+        yield FitWarning("not_measured", NOT_MEASURED[kind])
+
+
+def about_suspects(layout: Layout, suspects: Sequence[Suspect]) -> Iterator[FitWarning]:
+    for suspect in suspects:
+        value, name = suspect.value, suspect.id
+        if suspect.kind == "valve":
+            link = layout.links[name]
+            what = f"A valve in pipe {name}" if layout.is_pipe[link] else f"Valve {name}"
+            if value is None or suspect.is_shut:
+                claim = f"{what} seems to be shut"
+            else:
+                state = "throttled" if value > layout.loss[link] else "more open than in the model"
+                claim = f"{what} seems to be {state}, with a loss coefficient of {_rough(value)}"
+        else:
+            what = "head of reservoir" if suspect.kind == "source" else "setting of valve"
+            side = "high" if (value or 0) < 0 else "low"
+            claim = (
+                f"The {what} {name} seems to be {_rough(abs(value or 0))} m too {side} in the model"
+            )
+        rivals = (
+            f"The readings cannot tell it from {some(suspect.rivals)}."
+            if suspect.rivals
+            else "No other single valve or source fits as well."
+        )
+        freeing = "valves" if suspect.kind == "valve" else "sources"
+        action = (
+            "The roughness is fitted with that allowed for. Check it on site."
+            if suspect.applied
+            else f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
+        )
+        yield FitWarning(
+            "shut_valve" if suspect.kind == "valve" else "source_head",
+            f"{claim}: that removes {min(suspect.gain, 0.99):.0%} of the misfit that roughness "
+            f"leaves. {rivals} {action}",
+        )
+
+
+def _rough(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.10g}"
+
+
+def about_engine(
+    unsolved: Sequence[Unsolved], negative: Sequence[str], heard: Mapping[str, Sequence[str]]
+) -> Iterator[FitWarning]:
+    if unsolved:
+        times = some([str(Snapshot(each.time, case=each.case)) for each in unsolved])
+        yield FitWarning(
+            "unsolved_steps",
+            f"The model has no solution at {times}, and the readings of then are left out. At the "
+            f"first, {unsolved[0].reason}.",
+        )
+    if negative:
+        yield FitWarning("negative_pressure", f"The pressure is negative at {some(negative)}.")
+    said = [f"{words} at {some(times, 4)}" if times else words for words, times in heard.items()]
+    for words in said[:8]:
+        yield FitWarning("engine_warning", f"EPANET warns: {words}.")
+    if said[8:]:
+        yield FitWarning(
+            "engine_warning", f"EPANET has {len(said) - 8:,} more warnings: run the model there."
+        )
+
+
+def about_outliers(readings: Readings, far: Mask, robust: bool) -> Iterator[FitWarning]:
+    if far.any():
+        named = ", ".join(map(readings.describe, np.flatnonzero(far)[:4].tolist()))
+        named += f" and {far.sum() - 4:,} more" * bool(far.sum() > 4)
+        action = "left out, as --robust asks" if robust else "kept. Check, or add --robust"
+        yield FitWarning("outliers", f"Far from the other readings: {named}; {action}.")
+
+
+def about_readings(layout: Layout, readings: Readings, before: Floats) -> Iterator[FitWarning]:
+    """Signs of a wrong unit or direction, from the values of the model as it came, `before`."""
+    table = readings.table.assign(before=before).dropna(subset="before")
+    flows = table[table["is_flow"]].assign(opposed=lambda t: t["value"] * t["before"] < 0)
+    if opposed := [
+        str(name) for name, share in flows.groupby("id")["opposed"].mean().items() if share > 0.9
+    ]:
+        yield FitWarning(
+            "reversed_flow",
+            f"The flow in {some(opposed)} is measured against the model's. A flow is positive from "
+            "the link's first node to its second.",
+        )
+    for quantity, part in table.groupby("quantity"):
+        sizes = part[["value", "before"]].abs().groupby(part["name"], sort=False).mean()
+        ratio = sizes["value"].sum() / max(sizes["before"].sum(), 1e-12)
+        # One flow or level may well be far from the model's; a pressure of some size is not.
+        each = (sizes["value"] / sizes["before"])[sizes["before"] > 10]
+        odd = each[~each.between(0.4, 2.5)]
+        if not 0.5 < ratio < 2:
+            yield FitWarning(
+                "suspect_units",
+                f"The {quantity} readings are {ratio:.3g} times the model's. Check their unit.",
+            )
+        elif len(odd):
+            said = some([f"{name} ({times:.3g} times)" for name, times in odd.items()])
+            yield FitWarning(
+                "suspect_units",
+                f"The {quantity} is far from the model's at {said}. Check the unit.",
+            )
+    if layout.clock and readings.log.start is None and table["time"].any():
+        yield FitWarning(
+            "clock_time",
+            f"The model starts at {layout.clock // 3600}:{layout.clock // 60 % 60:02} by the "
+            "clock, and the readings' times are taken to count from then.",
+        )
+    if (last := table["time"].max()) > layout.duration:
+        yield FitWarning(
+            "past_duration",
+            f"Readings go on to {last / 3600:g} h, past the model's {layout.duration / 3600:g} h. "
+            "It was run on, with its patterns repeating.",
+        )
+
+
+def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
+    problem, found, theta = outcome.problem, outcome.verdict, outcome.fitted.theta
+    names, kept = [parameter.name for parameter in problem.parameters], found.kept
+    is_group = np.array([parameter.kind == "roughness" for parameter in problem.parameters])
+    unsettled = is_group & ~found.determined & ~found.implausible & ~kept
+    if problem.departure and unsettled.any():
+        quoted = [f'"{names[j]}"' for j in np.flatnonzero(unsettled)]
+        yield FitWarning(
+            "unidentified",
+            f"The readings cannot settle {some(quoted, 10)}. Those pipes have the likeliest of "
+            "many values that fit: good for predicting heads, but no measure of their condition.",
+        )
+        unsettled[:] = False
+    if quoted := [f'"{names[j]}"' for j in np.flatnonzero(kept)]:
+        yield FitWarning(
+            "unidentified",
+            f"The readings cannot settle {some(quoted, 10)}: the model's values are kept. Measure "
+            "at higher flow through those pipes, as in a hydrant test.",
+        )
+    errors = np.sqrt(np.diag(covariance := found.posterior.covariance))
+    correlation = np.abs(covariance / np.outer(errors, errors)) - np.eye(len(names))
+    for j in np.flatnonzero(unsettled):
+        partners = [_called(problem.parameters[k]) for k in np.flatnonzero(correlation[j] > 0.6)]
+        why = (
+            f"it trades against {join(partners[:4])}"
+            if partners
+            else "they bound it on one side only"
+        )
+        yield FitWarning(
+            "unidentified",
+            f'The readings need "{names[j]}" changed, but cannot say to what: {why}. The model '
+            "has one of many values that fit. Merge the groups, or add a sensor.",
+        )
+    for j in np.flatnonzero(found.implausible):
+        yield FitWarning(
+            "at_bound",
+            f'The readings would take "{names[j]}" past {_roughness(problem.layout, theta[j])}, '
+            f"beyond what pipes have. That is a sign of something else, and not a calibration. "
+            f"{_OTHER_CAUSES} The group is held at that limit, which --roughness-range sets.",
+        )
+    for j in np.flatnonzero(found.determined):
+        if abs(theta[j] - problem.prior.centre[j]) > 3 * problem.prior.spread[j]:
+            yield FitWarning(
+                "far_from_prior",
+                f'"{names[j]}" is over three standard deviations from its prior. ' + _OTHER_CAUSES,
+            )
+
+
+def _called(parameter: Parameter) -> str:
+    words = {"demand": "the demands of ", "source": "the head of ", "roughness": ""}
+    return f'{words.get(parameter.kind, "valve ")}"{parameter.name}"'
+
+
+def _roughness(layout: Layout, number: float) -> str:
+    if layout.formula.unit == "m":
+        return f"k = {1000 * np.exp(number):.3g} mm"
+    return f"{'C' if layout.formula.parameter == 'c' else 'n'} = {np.exp(number):.3g}"
+
+
+def about_pipes(outcome: Outcome) -> Iterator[FitWarning]:
+    """Pipes held at the rough limit, in groups that are not. The smooth limit is no surprise."""
+    problem, layout = outcome.problem, outcome.problem.layout
+    links, parents = problem.pipes
+    roughness, is_c = outcome.adjustments.roughness[links], layout.formula.parameter == "c"
+    held = np.isclose(roughness, problem.limits[0 if is_c else 1][links], rtol=1e-5, atol=0)
+    held &= (roughness != layout.roughness[links]) & ~outcome.verdict.implausible[parents]
+    if held.any():
+        yield FitWarning(
+            "at_bound",
+            f"The readings would make pipe {some(layout.link_names(links[held]))} rougher than "
+            f"pipes are, which is a sign of something else there. {_OTHER_CAUSES}",
+        )
+
+
+def about_errors(outcome: Outcome) -> Iterator[FitWarning]:
+    noise, rows = outcome.fitted.errors, outcome.problem.rows
+    for kind in np.unique(rows.kind):
+        own = rows.kind == kind
+        stated = rows.stated[own].all()
+        if stated and noise.scale[kind] > 1:
+            yield FitWarning(
+                "misfit",
+                f"The {_KINDS[kind]} miss by {noise.scale[kind]:.1f} times their stated errors, "
+                "and the intervals are widened to match. Roughness alone does not explain the "
+                "readings.",
+            )
+        if not stated and not noise.estimated[kind]:
+            yield FitWarning(
+                "no_scatter",
+                f"The {_KINDS[kind]} are too few to show their scatter, so an error of "
+                f"{('0.5 m', '2%')[kind]} is assumed. State it with "
+                f"--{('pressure', 'flow')[kind]}-error.",
+            )
+        if noise.offset[kind] and (kind or not noise.belief):
+            shared = noise.offset[kind] * rows.offset_unit[own]
+            ratio = np.median(shared / rows.error[own]) / noise.scale[kind]
+            advice = "calibration" if kind else "zeros and elevations, or add --free offsets"
+            yield FitWarning(
+                "sensor_offsets",
+                f"The {_KINDS[kind]} of each sensor share an error, "
+                f"{_rough(ratio)} times their scatter. The fit allows for it. "
+                f"Check the sensors' {advice}.",
+            )
+    if noise.memory:
+        yield FitWarning(
+            "autocorrelated",
+            f"A sensor's successive readings share their errors (correlation {noise.memory:.2f}), "
+            "and the intervals are widened for it. Demand patterns that are off have this effect.",
+        )
+    if correlation := outcome.verdict.posterior.simultaneous:
+        yield FitWarning(
+            "simultaneous_errors",
+            f"The sensors err together at each moment (correlation {correlation:.2f}), and the "
+            "intervals are widened for it. The demands or a source's head vary in ways that the "
+            "model lacks: log them, and let them drive it.",
+        )
+
+
+def about_demands(demand: DemandCheck) -> Iterator[FitWarning]:
+    if (
+        demand.change
+        and demand.error
+        and (demand.p or 0) < FALSE_ALARM
+        and abs(demand.change) > 0.005
+    ):
+        yield FitWarning(
+            "demand_error",
+            f"The readings fit better if all demands are {abs(demand.change):.0%} "
+            f"{'higher' if demand.change > 0 else 'lower'} (± {demand.error:.1%}). The roughness "
+            "makes up for that, and is biased beyond its intervals. Correct the demands, or add "
+            "--free demands; "
+            f"the table gives the effect of {DEMAND_ERROR:.0%}.",
+        )

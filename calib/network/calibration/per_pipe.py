@@ -1,0 +1,75 @@
+"""Letting each pipe depart from its group, by an amount that sensors left out choose."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.inference.large.model import linearise
+from calib.inference.large.search import Fitted, settle
+from calib.inference.large.step import Subproblem
+from calib.laws.law import Floats
+from calib.network.calibration.checks import fold_fits
+from calib.network.calibration.estimate import ration
+from calib.network.calibration.problem import Problem
+from calib.network.model.layout import Indices
+
+_AMOUNTS = (0.25, 0.5, 1.0, 2.0)  # as multiples of the usual prior's spread
+_WORTHWHILE = 0.99  # a greater amount must cut the error at sensors left out to this share
+_MOST_CELLS = 3e7  # readings times pipes; a longer record is thinned
+
+
+@dataclass(frozen=True)
+class Departures:
+    """The fit by pipe.
+
+    Attributes:
+        trials: Each amount that was tried, with the RMS error at sensors left out. That is in
+            metres of head, or in m³/s where there are only flows.
+        informed, influence: For each of `pipes`, as from `Subproblem.member_information`.
+    """
+
+    problem: Problem
+    fitted: Fitted
+    trials: tuple[tuple[float, float], ...]
+    pipes: Indices
+    informed: Floats
+    influence: Floats
+
+
+def fit_each_pipe(grouped: Problem, fitted: Fitted) -> Departures:
+    usual, pipes = grouped.layout.formula.spread, grouped.pipes[0]
+    problem, count = replace(grouped, departure=usual), len(grouped.observations.snapshots)
+    if (excess := len(problem.rows) * len(pipes) / _MOST_CELLS) > 1:
+        problem = problem.take(problem.observations.thinned(max(int(count / excess), 4)))
+    errors = replace(fitted.errors, rows=problem.rows)
+    start = linearise(problem, np.concatenate([fitted.theta, grouped.pipe_numbers(fitted.theta)]))
+    subproblem = Subproblem(start, errors, problem.prior)
+    trials, amount = _try_amounts(problem, subproblem), 0.0
+    least = trials[0][2] if trials else np.inf
+    for departure, _, score in trials:
+        if score < _WORTHWHILE * least:
+            amount, least = departure, score
+    if amount:
+        grouped = problem = replace(problem, departure=amount)
+        fitted = settle(problem, errors, start, ration(problem, 2e6, 4, 10))
+        subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
+    information = subproblem.member_information(problem.prior)
+    return Departures(grouped, fitted, tuple(t[:2] for t in trials), pipes, *information)
+
+
+def _try_amounts(problem: Problem, subproblem: Subproblem) -> list[tuple[float, float, float]]:
+    """Each amount, from none upward until two in a row do no better; its RMS; and its score."""
+    rows, trials = problem.rows, []
+    if len(np.unique(rows.sensor)) < 2:
+        return []
+    shown, sizes = rows.kind == rows.kind.min(), subproblem.errors.sizes
+    for amount in problem.layout.formula.spread * np.array([0.0, *_AMOUNTS]):
+        # The slopes by pipe serve for no departure too, with one too small to matter.
+        trial, residuals = replace(problem, departure=amount or 1e-4), np.zeros(len(rows))
+        for sensors, point in fold_fits(trial, subproblem, steps=1):
+            residuals[sensors[rows.sensor]] = point.residuals[sensors[rows.sensor]]
+        rms, score = (np.sqrt(np.mean(r**2)) for r in (residuals[shown], residuals / sizes))
+        trials.append((float(amount), float(rms), float(score)))
+        if np.argmin([each[2] for each in trials]) < len(trials) - 2:
+            break
+    return trials

@@ -1,0 +1,254 @@
+"""A network's readings as a function of its unknowns."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from calib.inference.large.model import Prior, Rows
+from calib.laws.law import Floats
+from calib.network.calibration.unknowns import Parameter
+from calib.network.model.adjustments import Adjustments, Directions
+from calib.network.model.engine import Engine, Snapshot
+from calib.network.model.layout import Indices, Layout, Mask
+from calib.network.model.slopes import Equations
+from calib.network.readings.collect import Readings
+
+_FIELDS = {
+    "roughness": "roughness",
+    "demand": "demand",
+    "source": "head",
+    "setting": "setting",
+    "valve": "loss",
+}
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The readings as the engine sees them.
+
+    Attributes:
+        state: Which head or flow each one is, numbered as in `Equations`.
+        datum: What is taken off a head to give the reading.
+        line: Its row in the table of all the readings.
+    """
+
+    rows: Rows
+    moments: tuple[Snapshot, ...]
+    state: Indices
+    datum: Floats
+    line: Indices
+
+    @classmethod
+    def of(cls, readings: Readings, layout: Layout) -> Self:
+        is_flow, place, sensor = (readings[name] for name in ("is_flow", "place", "sensor"))
+        error = np.asarray(readings["error"], float)
+        typical = np.bincount(sensor, error) / np.maximum(np.bincount(sensor), 1)
+        rows = Rows(
+            observed=np.asarray(readings["value"], float),
+            sensor=sensor,
+            kind=is_flow.astype(np.intp),
+            moment=readings["snapshot"],
+            time=np.asarray(readings["time"], float),
+            error=error,
+            stated=np.asarray(readings["stated"], bool),
+            offset_unit=np.where(is_flow, typical[sensor], 1.0),
+        )
+        above_ground = np.isin(readings["quantity"], ("pressure", "level"))
+        datum = np.where(above_ground, layout.elevation[place * above_ground], 0.0)
+        state = place + is_flow * len(layout.nodes)
+        return cls(rows, tuple(readings.snapshots), state, datum, np.arange(len(rows)))
+
+    def take(self, which: Mask) -> Self:
+        picked = self.state[which], self.datum[which], self.line[which]
+        return type(self)(self.rows.take(which), self.moments, *picked)
+
+    @cached_property
+    def by_snapshot(self) -> list[Indices]:
+        """The rows of each of `snapshots`."""
+        order = np.argsort(self.rows.moment, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.rows.moment[order])) + 1)
+
+    @cached_property
+    def snapshots(self) -> list[Snapshot]:
+        """Those that have readings."""
+        return [self.moments[self.rows.moment[own[0]]] for own in self.by_snapshot]
+
+    def thinned(self, most: int) -> Mask:
+        """The rows of about so many snapshots spread through the record, and of all flow tests."""
+        kept = np.array([bool(snapshot.extra) for snapshot in self.snapshots])
+        order = np.argsort([snapshot.time for snapshot in self.snapshots], kind="stable")
+        kept[order[np.linspace(0, len(order) - 1, most).round().astype(int)]] = True
+        rows = np.isin(self.rows.moment, np.unique(self.rows.moment)[kept])
+        # A sensor that is read seldom, or at times of its own, keeps its share too.
+        for own in self.rows.by_sensor():
+            if rows[own].sum() < min(len(own), most) / 4:
+                rows[own[:: -(-len(own) * 4 // most)]] = True
+        return rows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """θ has a number for each of `parameters`, and with a `departure` each pipe's ln(roughness).
+
+    Attributes:
+        limits: The least and the greatest roughness that each link may be given.
+        shut: Links that were found to be shut.
+        departure: The standard deviation of each pipe's ln(roughness) about its group's.
+    """
+
+    equations: Equations
+    observations: Observations
+    parameters: tuple[Parameter, ...]
+    limits: tuple[Floats, Floats]
+    keep_ratios: bool
+    shut: tuple[int, ...] = ()
+    departure: float = 0.0
+
+    @property
+    def engine(self) -> Engine:
+        return self.equations.engine
+
+    @property
+    def layout(self) -> Layout:
+        return self.engine.layout
+
+    @property
+    def rows(self) -> Rows:
+        return self.observations.rows
+
+    def take(self, which: Mask) -> Self:
+        return replace(self, observations=self.observations.take(which))
+
+    @cached_property
+    def work(self) -> float:
+        """A measure of one run's cost, by which costly steps are rationed, alike on any machine."""
+        times = [snapshot.time for snapshot in self.observations.snapshots]
+        tests = [snapshot.time for snapshot in self.observations.snapshots if snapshot.extra]
+        steps = max((max(times) + sum(tests)) / self.engine.hydraulic_step, len(times) + 1)
+        switching = 1 + (self.layout.is_controlled.sum() / 20 if self.may_jump else 0)
+        return float(steps * switching * (len(self.layout.links) + 500))
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """Whether a tank can switch a pump, or fill or run dry, at a time that θ decides."""
+        return bool(self.equations.carries_tanks and self.rows.time.any())
+
+    @cached_property
+    def pipes(self) -> tuple[Indices, Indices]:
+        """The pipes that are in a group, and the place of each one's group in θ."""
+        groups = [(j, p.places) for j, p in enumerate(self.parameters) if p.kind == "roughness"]
+        pairs = [np.stack([links, np.full(len(links), j)]) for j, links in groups]
+        links, parents = np.hstack([np.empty((2, 0), np.intp), *pairs])
+        return links, parents
+
+    @cached_property
+    def _pipe_ratios(self) -> Floats:
+        """ln of each pipe's roughness over its group's."""
+        (links, parents), layout = self.pipes, self.layout
+        logs, length = np.log(layout.roughness[links]), layout.length[links]
+        means = np.bincount(parents, logs * length)[parents] / np.bincount(parents, length)[parents]
+        return np.asarray((logs - means) * self.keep_ratios)
+
+    @cached_property
+    def _pipe_bounds(self) -> tuple[Floats, Floats]:
+        """A pipe that starts outside the limits may stay there, but goes no further out."""
+        links, parents = self.pipes
+        start = np.array([p.centre for p in self.parameters])[parents] + self._pipe_ratios
+        low, high = (np.log(limit[links]) for limit in self.limits)
+        return np.minimum(low, start), np.maximum(high, start)
+
+    @cached_property
+    def prior(self) -> Prior:
+        names = "centre", "spread", "lower", "upper", "stride"
+        own = [np.array([getattr(p, name) for p in self.parameters], float) for name in names]
+        if not self.departure:
+            return Prior(own[0], own[1], own[2], own[3], own[4])
+        parents = self.pipes[1]
+        spread = np.full(len(parents), self.departure)
+        pipes = own[0][parents] + self._pipe_ratios, spread, *self._pipe_bounds, own[4][parents]
+        centre, spread, lower, upper, stride = map(np.concatenate, zip(own, pipes, strict=True))
+        return Prior(centre, spread, lower, upper, stride, parents)
+
+    def pipe_numbers(self, theta: Floats) -> Floats:
+        """ln(roughness) of each of `pipes`."""
+        if self.departure:
+            return theta[len(self.parameters) :]
+        return np.clip(theta[self.pipes[1]] + self._pipe_ratios, *self._pipe_bounds)
+
+    def _per_number(self, parameter: Parameter) -> float:
+        """A source's number is in metres, and the file's head is multiplied by its pattern."""
+        if parameter.kind != "source" or self.engine.is_logged(parameter.places[0], "head"):
+            return 1.0
+        return 1 / (self.layout.patterns.mean(self.layout.head_pattern[parameter.places[0]]) or 1)
+
+    def adjustments(self, theta: Floats) -> Adjustments:
+        found = Adjustments.none(self.layout)
+        found.roughness[self.pipes[0]] = np.exp(self.pipe_numbers(theta))
+        for parameter, number in zip(self.parameters, theta, strict=False):
+            value = parameter.value(number) * self._per_number(parameter)
+            if parameter.kind == "demand":
+                found.demand[parameter.places] *= value
+            elif parameter.kind != "roughness":
+                getattr(found, _FIELDS[parameter.kind])[parameter.places] = value
+        found.loss[list(self.shut)] = np.inf
+        return found
+
+    def directions(self, theta: Floats) -> Directions:
+        links, parents = self.pipes
+        if self.departure:
+            moves = np.ones(len(links)), links, len(self.parameters) + np.arange(len(links))
+        else:
+            inside = np.abs(self.pipe_numbers(theta) - theta[parents] - self._pipe_ratios) < 1e-9
+            moves = inside.astype(float), links, parents
+        blocks = {name: [moves] * (name == "roughness") for name in _FIELDS.values()}
+        for j, parameter in enumerate(self.parameters):
+            if parameter.kind != "roughness":
+                slope = parameter.slope(theta[j]) if parameter.kind != "demand" else 1.0
+                places, slope = parameter.places, slope * self._per_number(parameter)
+                block = np.full(len(places), slope), places, np.full(len(places), j)
+                blocks[_FIELDS[parameter.kind]].append(block)
+        matrices, nothing = {}, (np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))
+        for name, own in blocks.items():
+            values, *where = map(np.concatenate, zip(nothing, *own, strict=True))
+            shape = len(getattr(self.engine.adjustments, name)), len(theta)
+            matrices[name] = coo_array((values, tuple(where)), shape)
+        return Directions(**matrices)
+
+    def simulate(self, adjustments: Adjustments) -> Floats:
+        """The model's value of each reading; NaN at a time step that has no solution."""
+        seen, engine = self.observations, self.engine
+        values = np.full(len(seen.rows), np.nan)
+        for step in engine.steps(adjustments, seen.snapshots):
+            if step.snapshots and not step.failure:
+                states = np.concatenate([engine.heads(), engine.flows()])
+                for own in map(seen.by_snapshot.__getitem__, step.snapshots):
+                    values[own] = states[seen.state[own]]
+        return np.asarray(values - seen.datum)
+
+    def predict(self, theta: Floats) -> Floats:
+        return self.simulate(self.adjustments(theta))
+
+    def tangent(self, theta: Floats) -> tuple[Floats, Floats]:
+        return self.tangent_along(self.adjustments(theta), self.directions(theta))
+
+    def tangent_along(
+        self, adjustments: Adjustments, directions: Directions
+    ) -> tuple[Floats, Floats]:
+        seen, count = self.observations, len(self.rows)
+        values, slopes = np.full(count, np.nan), np.zeros((count, directions.count))
+        for found in self.equations.slopes(
+            adjustments,
+            directions,
+            seen.snapshots,
+            lambda place: seen.state[seen.by_snapshot[place]],
+        ):
+            own = seen.by_snapshot[found.snapshot]
+            values[own], slopes[own] = found.values, found.slopes
+        return values - seen.datum, np.nan_to_num(slopes, copy=False, posinf=0.0, neginf=0.0)
+
+    def including(self, *parameters: Parameter) -> Self:
+        """With more parameters, at the end of θ. There must be no `departure`."""
+        return replace(self, parameters=(*self.parameters, *parameters))

@@ -1,0 +1,86 @@
+"""One watchful run of the model: what cannot be solved, and what EPANET warns of."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.laws.law import Floats
+from calib.network.calibration.problem import Problem
+from calib.network.model.adjustments import Adjustments
+from calib.network.model.engine import clock
+from calib.network.model.layout import Mask, some
+
+_MOST_UNSOLVED = 0.2  # the share of the snapshots that may be left out
+_WHEN = re.compile(r" at +(\d+:\d\d):\d\d hrs")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a run showed.
+
+    Attributes:
+        values: The model's value of each reading, or NaN.
+        unsolved: For each snapshot with no usable solution, by its number, the reason.
+        negative: The junctions with a demand or a reading whose pressure goes below zero.
+    """
+
+    values: Floats
+    unsolved: dict[int, str]
+    negative: list[str]
+
+
+def survey(problem: Problem, adjustments: Adjustments) -> Survey:
+    """A demand or a gauge that closed links cut off makes a solution unusable."""
+    engine, layout, seen = problem.engine, problem.layout, problem.observations
+    values, unsolved = np.full(len(seen.rows), np.nan), {}
+    low = np.zeros(len(layout.nodes), bool)
+    cut_off: dict[bytes, Mask] = {}
+    for step in engine.steps(adjustments, seen.snapshots):
+        for own in map(seen.by_snapshot.__getitem__, step.snapshots):
+            moment, heads, links = (
+                int(seen.rows.moment[own[0]]),
+                engine.heads(),
+                engine.open_links(),
+            )
+            used = engine.demands() != 0
+            used[seen.state[own][seen.rows.kind[own] == 0]] = True
+            if links.tobytes() not in cut_off:
+                cut_off[links.tobytes()] = layout.cut_off(links)
+            if (cut := cut_off[links.tobytes()] & used).any():
+                unsolved[moment] = (
+                    "closed links leave disconnected a node with a demand or a reading: "
+                    + some(layout.node_names(cut))
+                )
+            elif step.failure:
+                unsolved[moment] = f"the solve {step.failure}"
+            else:
+                values[own] = np.concatenate([heads, engine.flows()])[seen.state[own]]
+                low |= used & (heads < layout.elevation - 0.01) & layout.is_junction
+    return Survey(values - seen.datum, unsolved, layout.node_names(low))
+
+
+def check_solvable(problem: Problem, unsolved: dict[int, str]) -> None:
+    """Refuse a model that fails at more than a few of the snapshots that are to be fitted."""
+    moments = np.unique(problem.rows.moment).tolist()
+    if len(failed := [m for m in moments if m in unsolved]) > _MOST_UNSOLVED * len(moments):
+        when, reason = problem.observations.moments[failed[0]], unsolved[failed[0]]
+        if reason.startswith("the solve"):
+            said = reason.replace("the solve", f"the solve at {clock(when.time)}", 1)
+            reason = f"{said}. Look for valves or pumps that switch back and forth"
+        else:
+            reason = f"at {when}, {reason}"
+        raise InputError(f"{reason}. That leaves {len(failed)} of {len(moments)} times unsolved.")
+
+
+def engine_warnings(problem: Problem, adjustments: Adjustments) -> dict[str, Sequence[str]]:
+    """Each of EPANET's warnings in its own words, with the times at which it is given."""
+    with problem.engine.listening() as heard:
+        problem.simulate(adjustments)
+    found: dict[str, dict[str, None]] = {}
+    for line in heard:
+        times = dict.fromkeys(_WHEN.findall(line))
+        found.setdefault(_WHEN.sub("", line).rstrip("."), {}).update(times)
+    return {words: list(times) for words, times in found.items()}

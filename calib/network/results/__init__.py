@@ -1,0 +1,1 @@
+"""What a network's calibration gives, and its fit file."""

@@ -1,0 +1,147 @@
+"""The parts of a network's result, in SI. The fit file holds each under its attributes' names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from calib.network.model.layout import SHUT_LOSS
+
+Interval = tuple[float | None, float | None]
+
+
+def _is_shut(kind: str, value: float | None) -> bool:
+    """Closed, or with so great a loss that next to nothing passes."""
+    return kind == "valve" and (value is None or value >= SHUT_LOSS)
+
+
+@dataclass(frozen=True)
+class GroupPrior:
+    """Its centre, and the factor that is one standard deviation."""
+
+    value: float
+    factor: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupEntry:
+    """A group's roughness: k_e in metres, Hazen-Williams C, or Manning's n.
+
+    Attributes:
+        status: "unidentified" if the readings do not settle it within the range that pipes have.
+        changed: Whether `pipes` are written into the calibrated model.
+        present: The length-weighted geometric mean of its pipes in the model as it came.
+        demand_bias_percent: How far `value` is off if the true demands are 10% higher.
+        pipes: Each pipe's roughness in the calibrated model.
+    """
+
+    value: float
+    unit: str
+    stderr: float | None
+    interval: Interval
+    status: Literal["fitted", "unidentified"]
+    changed: bool
+    present: float
+    prior: GroupPrior
+    demand_bias_percent: float | None
+    length: float
+    pipes: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unknown:
+    """Something other than roughness that was fitted.
+
+    | kind    | id           | value                                                          |
+    |---------|--------------|----------------------------------------------------------------|
+    | demand  | a zone       | the factor on its demands                                      |
+    | source  | a reservoir  | metres added to its head                                       |
+    | setting | a PRV or PSV | metres of head added to its settings                           |
+    | valve   | a link       | its loss coefficient K; None if it is closed                   |
+    | offset  | a logger     | metres by which it reads high, as it does if it sits that much |
+    |         |              | lower than was stated                                          |
+
+    Attributes:
+        interval: At 95%.
+        present: The value that stands for the model as it came.
+        changed: Whether it is written into the calibrated model. What corrects a logger is not.
+    """
+
+    kind: Literal["demand", "source", "setting", "valve", "offset"]
+    id: str
+    value: float | None
+    unit: str
+    stderr: float | None
+    interval: Interval
+    present: float
+    changed: bool
+
+    @property
+    def is_shut(self) -> bool:
+        return _is_shut(self.kind, self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Suspect:
+    """A fault that explains the readings better than roughness does.
+
+    Attributes:
+        value: As for an `Unknown` of this kind.
+        gain: The share of the misfit that it removes, from 0 to 1.
+        rivals: What else would explain the readings about as well.
+        applied: Whether the fit has it, and the calibrated model. It is then an `Unknown` too.
+    """
+
+    kind: Literal["source", "setting", "valve"]
+    id: str
+    value: float | None
+    unit: str
+    gain: float
+    rivals: tuple[str, ...]
+    applied: bool
+
+    @property
+    def is_shut(self) -> bool:
+        return _is_shut(self.kind, self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerPipe:
+    """How far the pipes were let depart from their groups, and for which the readings matter.
+
+    Attributes:
+        factor: One standard deviation of a pipe about its group, as a factor; 1 for none.
+        trials: Each factor that was tried, with the RMS error at sensors left out: in metres, or
+            in m³/s where there are only flows.
+        informed: By pipe, the share of the variance of its departure that the readings remove.
+        influence: By pipe, how many standard errors the readings would move, all told, if it
+            alone departed by one standard deviation.
+    """
+
+    factor: float
+    trials: tuple[tuple[float, float], ...]
+    informed: Mapping[str, float] = field(repr=False)
+    influence: Mapping[str, float] = field(repr=False)
+
+    @property
+    def mattering(self) -> list[str]:
+        """The pipes whose departure the readings would notice, the most noticed first."""
+        noticed = [pipe for pipe, size in self.influence.items() if size >= 1]
+        return sorted(noticed, key=lambda pipe: -self.influence[pipe])
+
+
+@dataclass(frozen=True)
+class Unsolved:
+    """A time, in seconds after hour 0, whose readings are left out for want of a solution."""
+
+    time: int
+    case: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class NextSensor:
+    """A junction for one more gauge, and the group whose interval it would narrow most."""
+
+    node: str
+    group: str
+    narrowing_percent: float

@@ -1,0 +1,227 @@
+"""A network's fit, as its file holds it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from calib._files import PathLike, check_outputs, write_files
+from calib.errors import InputError
+from calib.network.model.describe import read_layout
+from calib.network.model.inp import InpFile, read_inp
+from calib.network.model.layout import Layout
+from calib.network.model.rewrite import Revision, rewrite
+from calib.network.readings.summary import LogSummary
+from calib.network.results.entries import PerPipe, Suspect, Unknown, Unsolved
+from calib.network.validation import Validation, validate
+from calib.predict import Estimate, Fit, FitWarning
+from calib.predict.display import HEADERS, as_html, parameter_rows
+from calib.predict.document import Document, copied, dump, parse
+from calib.predict.frame import estimate_frame
+from calib.predict.network_file import check_network, group_document
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class NetworkFit:
+    """Each group's roughness (k_e in metres, Hazen-Williams C, or Manning's n), and the rest.
+
+    Get one from `calib.network.fit` or `calib.network.load`.
+    """
+
+    def __init__(self, document: Mapping[str, Any]) -> None:
+        self._document = check_network(copied(document))
+        self._layout: Layout | None = None  # for the map; a fit that was just made has it
+
+    def __repr__(self) -> str:
+        known = sum(estimate.status == "fitted" for estimate in self.parameters.values())
+        return (
+            f"<NetworkFit {self._document['model']['name']}: {known} of {len(self.parameters)} "
+            "groups determined>"
+        )
+
+    def _repr_html_(self) -> str:
+        model, kind = self._document["model"], self._document["data"].get("kind")
+        title = f"Roughness of {model['name']} ({kind} data)"
+        rows, notes = parameter_rows(self.parameters), [w.message for w in self.warnings]
+        return as_html(title, ("Group", *HEADERS[1:]), rows, notes)
+
+    @property
+    def parameters(self) -> Mapping[str, Estimate]:
+        """By group. An "unidentified" one has no interval, and its value must not be quoted."""
+        return MappingProxyType(
+            {
+                name: Estimate(
+                    e["value"], e["unit"], e["stderr"], _pair(e["interval"]), e["status"]
+                )
+                for name, e in self._document["parameters"].items()
+            }
+        )
+
+    @property
+    def unknowns(self) -> tuple[Unknown, ...]:
+        """The demands, valves, source heads and loggers' offsets that were fitted."""
+        entries = self._document["unknowns"]
+        return tuple(Unknown(**{**e, "interval": _pair(e["interval"])}) for e in entries)
+
+    @property
+    def suspects(self) -> tuple[Suspect, ...]:
+        """The valves and sources that explain the readings better than roughness does."""
+        entries = self._document["suspects"]
+        return tuple(Suspect(**{**e, "rivals": tuple(e["rivals"])}) for e in entries)
+
+    @property
+    def per_pipe(self) -> PerPipe | None:
+        """None unless the fit was by pipe."""
+        if (entry := copied(self._document["per_pipe"])) is None:
+            return None
+        return PerPipe(**{**entry, "trials": tuple(map(_pair, entry["trials"]))})
+
+    @property
+    def unsolved(self) -> tuple[Unsolved, ...]:
+        return tuple(Unsolved(**entry) for entry in self._document["unsolved"])
+
+    @property
+    def validation(self) -> Validation:
+        """The errors before and after, and the shares within the acceptance bands."""
+        entry = self._document["validation"]
+        return Validation.from_dict(entry) if entry else validate(self.readings())
+
+    @property
+    def log(self) -> LogSummary | None:
+        """What became of each logger's readings. None in a file of the first format."""
+        entry = self._document["data"].get("log")
+        return LogSummary.from_dict(entry) if entry else None
+
+    @property
+    def metrics(self) -> Mapping[str, Any]:
+        """For "head" and "flow": the fitted readings' RMS error before, after, and held out."""
+        return MappingProxyType(copied(self._document["metrics"]))
+
+    @property
+    def warnings(self) -> tuple[FitWarning, ...]:
+        return tuple(FitWarning(w["code"], w["message"]) for w in self._document["warnings"])
+
+    def group(self, name: str) -> Fit:
+        """One determined group as a fit of a single pipe, for `calib.pipes`."""
+        return Fit(group_document(self._document, name))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each group. An undetermined one has no value here."""
+        entries = self._document["parameters"].values()
+        more = {key: [entry[key] for entry in entries] for key in ("present", "changed")}
+        return estimate_frame(self.parameters, "group").assign(**more)
+
+    def pipes(self) -> pd.DataFrame:
+        """A row for each `pipe` in a `group`, with its roughness as `present` and as `value`.
+
+        After a fit by pipe, `informed` and `influence` are as in `PerPipe`; otherwise they are NaN.
+        A file of the first format does not have `present`.
+        """
+        rows = [
+            (pipe, group, value)
+            for group, entry in self._document["parameters"].items()
+            for pipe, value in entry["pipes"].items()
+        ]
+        table, found = pd.DataFrame(rows, columns=["pipe", "group", "value"]), self.per_pipe
+        table.insert(2, "present", table["pipe"].map(self._document["present"]).astype(float))
+        for name in ("informed", "influence"):
+            table[name] = table["pipe"].map(getattr(found, name, {})).astype(float)
+        return table
+
+    def readings(self) -> pd.DataFrame:
+        """Each reading's `value`, with the model's `before`, `after`, and with it `held_out`.
+
+        All are in metres or m³/s. `after` includes any offset fitted to the logger, and
+        `held_out` is from a fit without its sensor. `validation` marks those kept out of the fit.
+        """
+        table = pd.DataFrame(self._document["readings"])
+        return table.astype(dict.fromkeys(("before", "after", "held_out"), float))
+
+    def residuals(self) -> pd.DataFrame:
+        """The `readings` with each one's `residual`, observed less simulated, then those left out.
+
+        `used` marks those that were fitted, and `reason` says why any other was not. What the
+        loggers lost, as by a gap, is in `log`.
+        """
+        table = self.readings()
+        table["residual"] = table["value"] - table["after"]
+        table["used"] = ~table["validation"]
+        table["reason"] = table["validation"].map({True: "kept for validation", False: ""})
+        left_out = pd.DataFrame(self._document["data"].get("left_out", []))
+        if left_out.empty:
+            return table
+        return pd.concat([table, left_out.assign(used=False, validation=False)], ignore_index=True)
+
+    def plot(
+        self, what: str = "errors", ax: "Axes | None" = None, model: PathLike | None = None
+    ) -> "Axes":
+        """Draw one figure of the report.
+
+        Args:
+            what: "errors", "bands", "roughness", "map", or a sensor's name for its time plot.
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+            model: The INP that was calibrated. A fit loaded from a file needs it for the map.
+        """
+        from calib.report.network import figures
+
+        return figures.plot(self, what, self._layout_of(model), ax)
+
+    def report(self, path: PathLike, model: PathLike | None = None) -> None:
+        """Write the report as one self-contained HTML page. `model` is as for `plot`."""
+        from calib.report.network.page import network_page
+        from calib.report.page import write_page
+
+        check_outputs([path], [model] if model else [])
+        write_page(network_page(self, self._layout_of(model)), path)
+
+    def to_dict(self) -> Document:
+        document: Document = copied(self._document)
+        return document
+
+    def to_json(self) -> str:
+        return dump(self._document)
+
+    def save(self, path: PathLike) -> None:
+        write_files({Path(path): self.to_json()})
+
+    def write_inp(self, model: PathLike, out: PathLike) -> None:
+        """Write a copy of the model that was calibrated, with all that was fitted and no more."""
+        check_outputs([out], [model])
+        write_files({Path(out): self._calibrated(read_inp(model))})
+
+    def _layout_of(self, model: PathLike | None) -> Layout | None:
+        if model is None:
+            return self._layout
+        self._check_model(read_inp(model))
+        return read_layout(model)
+
+    def _check_model(self, inp: InpFile) -> None:
+        if inp.sha256 != (about := self._document["model"])["sha256"]:
+            raise InputError(
+                f"{inp.name} is not the {about['name']} that was calibrated: its content differs."
+            )
+
+    def _calibrated(self, inp: InpFile) -> bytes:
+        self._check_model(inp)
+        unit, entries = self._document["model"]["roughness_unit"], self._document["parameters"]
+        changed = (entry["pipes"] for entry in entries.values() if entry["changed"])
+        roughness = {pipe: value / unit for pipes in changed for pipe, value in pipes.items()}
+        return rewrite(inp, Revision(roughness=roughness, **self._document["revision"]))
+
+
+def _pair(values: list[Any]) -> tuple[Any, Any]:
+    return values[0], values[1]
+
+
+def load(path: PathLike) -> NetworkFit:
+    """Read a network's fit file. This does not need EPANET."""
+    try:
+        return NetworkFit(parse(Path(path).read_bytes()))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
