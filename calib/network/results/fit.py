@@ -166,17 +166,16 @@ class NetworkFit:
             ax: The matplotlib axes to draw on. By default a new figure is made.
             model: The INP that was calibrated. A fit loaded from a file needs it for the map.
         """
-        from calib.report.network import figures
+        from calib.report.network import views
 
-        return figures.plot(self, what, self._layout_of(model), ax)
+        return views.plot(self, what, self._layout_of(model), ax)
 
     def report(self, path: PathLike, model: PathLike | None = None) -> None:
         """Write the report as one self-contained HTML page. `model` is as for `plot`."""
-        from calib.report.network.page import network_page
-        from calib.report.page import write_page
+        from calib.report.network import views
 
         check_outputs([path], [model] if model else [])
-        write_page(network_page(self, self._layout_of(model)), path)
+        views.report(self, self._layout_of(model), path)
 
     def to_dict(self) -> Document:
         document: Document = copied(self._document)
