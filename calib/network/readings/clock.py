@@ -24,6 +24,7 @@ _ZONES = (
     "Europe/London Europe/Berlin Europe/Helsinki America/New_York America/Santiago Asia/Jerusalem "
     "Africa/Cairo Australia/Sydney Pacific/Auckland"
 )
+_STRAY = 15 * 60  # seconds before midnight, within which a first reading belongs to the next day
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def count_from_start(
     notes = []
     if start is None:
         first, last = (end(map(end, times)) + offset for end in (min, max))
-        wall = first // DAY * DAY + model_clock
+        wall = (first + _STRAY) // DAY * DAY + model_clock
         start = pd.Timestamp(wall - DAY * (wall > last), unit="s")
         notes.append(
             f"The model's hour 0 is taken as {start:%A %Y-%m-%d %H:%M}, its start time on the "

@@ -91,7 +91,10 @@ class Proposer:
         name, values = channel.name, channel.values[np.isfinite(channel.values)]
         logged = f"logged {values.min():.4g} to {values.max():.4g}" if values.size else "no numbers"
         stated = channel.quantity or _kind_of_unit(channel.unit)
-        matches = [m for m in self._matches(name) if self._suits(m, m.kind or stated)]
+        found = list(self._matches(name)) or [
+            m for m in self._matches(f"{name[:1]} {name[1:]}") if m.kind
+        ]
+        matches = [m for m in found if self._suits(m, m.kind or stated)]
         matches = [m for m in matches if m.kind or m.alone or stated or channel.unit or self.wide]
         if not (best := _best(matches)):
             return Sensor(name, kind=stated, unit=channel.unit, note=f"no ID in the name; {logged}")
@@ -134,6 +137,8 @@ class Proposer:
                 )
                 written = name[words[first].start() : words[last - 1].end()]
                 for element, is_link in ids:
+                    if not others and kinds[0] and element != name and not name.isalnum():
+                        continue  # P_12 is some pressure, rather than the pipe p12
                     yield _Match(
                         element,
                         is_link,
@@ -228,8 +233,9 @@ def _best(matches: list[_Match]) -> list[_Match]:
             for other in matches
         )
 
-    def rank(match: _Match) -> tuple[bool, ...]:
-        return bool(match.kind), not match.id.isdigit(), match.beside_kind, match.exact
+    def rank(match: _Match) -> tuple[int, ...]:
+        digits = len(match.id) * match.id.isdigit()  # a short number may be a zone's
+        return bool(match.kind), not digits, match.beside_kind, digits, match.exact
 
     outer = [match for match in matches if not is_inside(match)]
     return [match for match in outer if rank(match) == max(map(rank, outer))]

@@ -159,7 +159,7 @@ def _time_columns(records: Records, columns: list[_Column]) -> list[tuple[int, .
 
 def _without_footer(records: Records, clocks: list[tuple[int, ...]], source: Source) -> Records:
     """Take away the last rows if they have no time: totals, means or a word of farewell."""
-    stamps = records.cells[-20:, [pair[0] for pair in clocks]].tolist()
+    stamps = records.cells[-20:, [j for pair in clocks for j in pair]].tolist()
     count = 0
     while clocks and stamps and not any(map(_is_time, stamps.pop())):
         count += 1
@@ -174,7 +174,7 @@ def _without_footer(records: Records, clocks: list[tuple[int, ...]], source: Sou
 
 
 def _is_time(cell: str) -> bool:
-    return is_number(cell) or looks_dated(cell) or bool(re.search(r"^\d.*\d:\d\d", "0" + cell))
+    return is_number(cell) or looks_dated(cell) or bool(re.search(r"\d:\d\d", cell))
 
 
 def _read_clock(
