@@ -22,9 +22,11 @@ from fluids import vectorized
 import calib
 from calib import laws
 from calib.data.catalogue.cards import get_card
-from calib.data.read import read
-from calib.fitting.setup import build_model
-from calib.fitting.solver import estimate, refit
+from calib.data.catalogue.readers import load_dataset
+from calib.fitting.model.build import build_model
+from calib.fitting.model.stack import Stack
+from calib.fitting.settings import ModelSettings
+from calib.inference.solver import refit, solve
 
 RIG = {"diameter": 0.2, "length": 850.0, "viscosity": 1.3e-6}
 Work = Callable[[], Any]
@@ -160,9 +162,9 @@ def resample_pair() -> Iterator[Pair]:
     if not get_card("nikuradse").at_hand:
         print("Skipped the bootstrap: run `calib datasets fetch nikuradse`.", file=sys.stderr)
         return
-    data = read("nikuradse", {})
-    model = build_model(laws.get_law("mikhailov"), data, {})
-    theta, reynolds, height = estimate(model)[0], data["reynolds"], data["relative_k_r"]
+    data = load_dataset("nikuradse")
+    model = build_model(laws.get_law("mikhailov"), Stack(data), ModelSettings())
+    theta, reynolds, height = solve(model).theta[0], data["reynolds"], data["relative_k_r"]
 
     def resamples(scale: int) -> np.ndarray:
         errors = np.random.default_rng(2).choice(model.residuals(theta), (2000 * scale, len(data)))

@@ -22,7 +22,6 @@ from calib.report.fit import wording
 def compare(
     data: flags.Data,
     laws: Texts,
-    fluids: bool,
     out: Path | None,
     report: Path | None,
     json: bool,
@@ -33,16 +32,14 @@ def compare(
     Example: calib compare nikuradse-summary --report laws.html
     """
     from calib.cli.fit_run import print_reading
-    from calib.comparison.ranking import choose_laws, rank_laws
-    from calib.data.read import read
+    from calib.comparison import compare as rank
     from calib.report import sheets
     from calib.report.comparison import wording as comparison
 
     outputs = [path for path in (out, report) if path]
     check_outputs(outputs, [data])
     sheets.check_ending("--out", out, ".csv", ".xlsx")
-    options: Any = keywords
-    result = rank_laws(read(data, options), choose_laws(laws, fluids), options, _announced)
+    result = rank(data, laws, progress=_announced, **keywords)
     files: dict[Path, str | bytes] = {}
     if out:
         files[out] = sheets.sheet_file(out.suffix, result.to_frame(), "Laws")

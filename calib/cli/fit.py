@@ -12,7 +12,6 @@ from calib.cli.groups import Text, Texts, takes
 @takes(*FIT)
 def fit(
     data: flags.Data,
-    law: str,
     by: Texts,
     out: Path | None,
     report: Path | None,
@@ -26,10 +25,9 @@ def fit(
     --report main.html
     """
     from calib.cli.fit_run import run
-    from calib.fitting.workers import cluster
+    from calib.fitting.fleet.cluster import cluster
 
     if scheduler and options["jobs"] is None:
         options["jobs"] = -1
-    keywords: Any = options
     with cluster(scheduler) if scheduler else nullcontext():
-        run(data, law, list(dict.fromkeys(by or [])), keywords, out, report, json)
+        run(data, by or [], options, out, report, json)

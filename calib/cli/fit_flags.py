@@ -17,15 +17,20 @@ def _flow_range(text: str) -> tuple[str, ...]:
 
 MODEL = Group(
     "What to fit",
-    Flag("law", "A name from `calib laws`.", str, default="colebrook"),
+    Flag("law", "A name from `calib laws`; colebrook if not given."),
+    Flag("formula", 'Or a formula of your own, such as "f = c * Re^(-n)".'),
     mapping("fix", 'Hold a parameter at a value, as in "head_offset=0.2 m".'),
     Flag(
         "free",
-        "Also fit head_offset, minor_loss, diameter, or a parameter that the law holds.",
+        "Also fit head_offset, minor_loss, entrance_loss, diameter, viscosity, or a parameter "
+        "that the law holds.",
         Texts,
         metavar="NAME",
     ),
     Flag("minor_loss", "The sum of the loss coefficients of the fittings between the gauges."),
+    mapping("starts", "Also start the search from this value.", spelling="--start"),
+    mapping("bounds", 'Keep a parameter within these, as in "n=0 .. 1".', "NAME=LOW..HIGH"),
+    switch("all_regimes", "Fit laminar and transitional rows too, with a law that spans them."),
     switch("robust", "Leave out the outliers, and list them."),
     Flag(
         "by",
@@ -89,13 +94,14 @@ COMPARE = (
             Texts,
             spelling="--law",
         ),
+        Flag("formula", 'Add a formula of your own: "mine: f = c * Re^(-n)".', Texts),
         switch("fluids", "Add the other methods of the fluids package."),
         Flag("roughness", "The k_e of the laws as published; else k_r, else it is fitted."),
         mapping("fix", 'A known offset of the gauges, as in "head_offset=0.2 m".'),
         Flag(
             "free", "Fit head_offset, minor_loss or diameter with each law.", Texts, metavar="NAME"
         ),
-        *MODEL.only("minor_loss").flags,
+        *MODEL.only("minor_loss", "starts", "bounds", "all_regimes").flags,
         switch("robust", "Leave out the rows that are outliers from Colebrook's law."),
     ),
     output("Write the whole table, as .csv or .xlsx."),

@@ -1,18 +1,16 @@
 """calib fit: what it prints and writes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from calib._files import check_outputs, write_files
 from calib.cli.output import progress, say, show, show_json, stages
 from calib.data.measurements import Measurements
-from calib.data.read import read
 from calib.errors import InputError
-from calib.fitting.calibrate import Calibration, calibrate
-from calib.fitting.groups import FitTable
-from calib.fitting.options import FitOptions, check_options
-from calib.laws import get_law
+from calib.fitting import fit, fit_by
+from calib.fitting.calibrate import Calibration
 from calib.report import reading
 from calib.report.fit import wording
 from calib.report.groups import wording as tables
@@ -20,27 +18,23 @@ from calib.report.groups import wording as tables
 
 def run(
     source: str,
-    law_name: str,
     by: Sequence[str],
-    options: FitOptions,
+    keywords: Mapping[str, Any],
     out: Path | None,
     report: Path | None,
     json: bool,
 ) -> None:
-    check_options(options)
-    law, prior = get_law(law_name), options.get("prior_from")
+    others = [keywords[name] for name in ("prior_from", "second_log") if keywords.get(name)]
     outputs = [path for path in (out, report) if path]
-    check_outputs(outputs, [source, *([prior] if isinstance(prior, str) else [])])
+    check_outputs(outputs, [source, *others])
     if out and out.suffix.lower() not in (tables.TABLE_ENDINGS if by else (".json",)):
         endings = ", ".join(tables.TABLE_ENDINGS) if by else ".json (a table needs --by)"
         raise InputError(f"--out {out}: the name must end in {endings}.")
-    with stages("Reading"):
-        data = read(source, options, by)
     files: dict[Path, str | bytes] = {}
 
     if by:
         fitting = partial(progress, doing="Fitting")
-        table = FitTable(data, by, law, options, fitting)
+        table = fit_by(source, by, progress=fitting, **keywords)
         if json or (out and out.suffix.lower() == ".json"):
             table._calibrations(table._groups, fitting)
         data = table._with_reasons()
@@ -55,12 +49,12 @@ def run(
         if json:
             return show_json(tables.as_json(table))
         print_reading(data)
-        say("", f"Law {law.name}, fitted to {data.source.kind} data.")
+        say("", f"Law {table._law.name}, fitted to {data.source.kind} data.")
         show(tables.group_table(table))
         say("", *tables.group_messages(table), *map(tables.trend_text, table.trends))
     else:
-        with stages(f"Fitting {len(data):,} rows"):
-            calibration = calibrate(data, law, options)
+        with stages("Reading and fitting"):
+            calibration: Calibration = fit(source, **keywords)._calibration
         if out:
             files[out] = calibration.fit.to_json()
         if report:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,15 @@ from calib.data.hydraulics import stated_fluid
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.named import FitSource, find_fit, name_of, named_law
 from calib.errors import InputError, RangeWarning
+from calib.fitting.advice.undetermined import join, reason
 from calib.fitting.calibrate import calibrate
-from calib.fitting.identify import join
+from calib.fitting.settings import FitSettings
 from calib.laws import get_law
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.tepaks_1958 import PER_K_E
-from calib.predict import Fit, FitWarning
+from calib.predict import Estimate, Fit, FitWarning
+from calib.predict.document import write
 from calib.predict.regimes import of_law
 
 Span = Quantity | Sequence[Quantity]
@@ -87,7 +89,7 @@ def difference(
             unused -= set(stated)
             stated |= dict.fromkeys(own & set(swept), 1e-3)
         fit = find_fit(source, stated)
-        law = get_law(fit.law)
+        law = fit._law
         if "diameter" in law.inputs and diameter is None:
             raise InputError(f'The law {law.name} depends on the size. Add --diameter "200 mm".')
         values = {name: estimate.value for name, estimate in fit.parameters.items()} | swept
@@ -140,22 +142,26 @@ def convert(
         viscosity=viscosity,
     )
     data = Measurements(table, Source(name_of(source), "curve", fit.data.get("citation")))
-    calibration = calibrate(data, get_law(law), {"free": free})
-    document, names = calibration.fit.to_dict(), calibration.model.names
-    for entry in document["parameters"].values():
-        entry.pop("stderr_by_row", None)
-        entry |= {"stderr": None, "interval": [None, None]}
-    for key in ("uncertainty", "diagnostics", "next_measurement", "practice"):
-        del document[key]
-    del document["data"]["sha256"]
-    document["options"] = {"converted_from": fit.to_dict()["parameters"], "viscosity": viscosity}
-    document["description"] = f"Converted from {name_of(source)}, of the law {fit.law}"
-    found = [warning for warning in calibration.fit.warnings if warning.code in _KEPT_WARNINGS]
-    for group in calibration.known.open:
-        members = join([names[j] for j in group.members])
-        found.append(
-            FitWarning("unidentified", f"This range leaves {members} open: {group.reason}")
-        )
+    calibration = calibrate(data, get_law(law), FitSettings.parse(free=free))
+    record, model = calibration.record, calibration.model
+    found = [warning for warning in record.warnings if warning.code in _KEPT_WARNINGS]
+    for group in calibration.analysis.undetermined_groups():
+        members = join([model.names[j] for j in group.members])
+        words = f"This range leaves {members} open: {reason(model, group)}"
+        found.append(FitWarning("unidentified", words))
     found += [FitWarning("source_extrapolated", str(each.message)) for each in caught or ()]
-    document["warnings"] = [asdict(warning) for warning in found]
-    return Fit(document)
+    converted = replace(
+        record,
+        description=f"Converted from {name_of(source)}, of the law {fit.law}",
+        parameters={
+            name: Estimate(estimate.value, estimate.unit, None, (None, None), estimate.status)
+            for name, estimate in record.parameters.items()
+        },
+        options={"converted_from": fit.to_dict()["parameters"], "viscosity": viscosity},
+        warnings=found,
+        diagnostics=None,
+        next_measurement=None,
+        practice=None,
+        uncertainty=None,
+    )
+    return Fit(write(converted))

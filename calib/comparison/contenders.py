@@ -1,14 +1,14 @@
 """What takes part in a comparison: each law as published, and as refitted."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
-from calib.data.columns.units import Quantity, parameter_value
-from calib.data.measurements import Measurements
-from calib.fitting.model import Model
-from calib.fitting.options import FitOptions, freed
-from calib.fitting.setup import build_model, roughness_basis
+from calib.fitting.model.build import build_model, roughness_basis
+from calib.fitting.model.model import Model
+from calib.fitting.model.stack import Stack
+from calib.fitting.regimes.screening import Screened
+from calib.fitting.settings import Stated
 from calib.laws import Law
 from calib.laws.tepaks_1958 import PER_K_E
 from calib.predict import load, shipped_fits
@@ -23,25 +23,33 @@ class Contender:
 
 
 def contenders(
-    law: Law, data: Measurements, rig: FitOptions, roughness: Quantity | None
+    law: Law, rows: Stack, screened: Screened, roughness: Stated | None
 ) -> Iterator[Contender]:
     """The published variant, if the law has one, and the refitted one, if it differs.
 
     As published, each printed constant is held. What describes the pipe is the stated roughness,
     or else the geometric height k_r, or else is fitted.
     """
-    refitted = build_model(law, data, {**rig, "free": [*freed(rig), *law.constants]})
-    basis, _, k_e = roughness_basis(law, data)
-    if roughness is not None:
-        k_e = parameter_value("--roughness", roughness, basis)
-    known: dict[str, Quantity] = dict(rig.get("fix") or {})
-    for parameter in law.parameters:
-        if parameter.name in PER_K_E and k_e is not None:
-            known[parameter.name] = PER_K_E[parameter.name] * k_e
-    published = {
-        name: build_model(law, data, {**rig, "fix": {**values, **known}})
-        for name, values in _printed_sets(law).items()
-    }
+    rig, own = screened.settings, {parameter.name for parameter in law.parameters}
+
+    def model_with(fixed: Mapping[str, float], freed: tuple[str, ...] = ()) -> Model:
+        fix = {name: Stated(value) for name, value in fixed.items()} | dict(rig.fix)
+        held = {p.name for p in law.parameters if p.held and p.name not in freed}
+        fitted = (own - held - set(fixed)) | set(rig.free)
+        settings = replace(
+            rig,
+            fix=fix,
+            free=(*rig.free, *freed),
+            starts={name: start for name, start in rig.starts.items() if name in fitted},
+            bounds={name: ends for name, ends in rig.bounds.items() if name in fitted},
+        )
+        return build_model(law, rows, settings, screened.every_regime)
+
+    refitted = model_with({}, law.constants)
+    basis, _, k_e = roughness_basis(law, rows)
+    k_e = roughness.in_unit(basis) if roughness else k_e
+    of_pipe = {} if k_e is None else {name: PER_K_E[name] * k_e for name in own & set(PER_K_E)}
+    published = {name: model_with(values | of_pipe) for name, values in _printed_sets(law).items()}
     if published:
         yield Contender("published", published)
     if all(model.names != refitted.names for model in published.values()):

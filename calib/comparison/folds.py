@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from calib.comparison.contenders import Contender
 from calib.data.measurements import Measurements
 from calib.errors import InputError
-from calib.fitting.model import Model
-from calib.fitting.noise import Indices, find_series
-from calib.fitting.penalised import effective_count, fit_penalised, shape_names
-from calib.fitting.setup import restarted
-from calib.fitting.solver import first_best, refit, start_grid
+from calib.fitting.model.build import with_starts
+from calib.fitting.model.model import Model
+from calib.fitting.model.stack import find_series, series_labels
+from calib.fitting.steps import solve_model
+from calib.inference.arrays import Indices
+from calib.inference.penalised import effective_count
+from calib.inference.solver import NoFinitePrediction, best_of, refit
 from calib.laws.law import Floats
 
 LEAST_ROWS = 4
@@ -40,7 +42,7 @@ def make_folds(data: Measurements) -> tuple[Indices, str]:
     """Each row's fold, and the folds in words."""
     if len(data) < LEAST_ROWS:
         raise InputError(f"a comparison needs at least {LEAST_ROWS} usable rows, not {len(data)}.")
-    series = find_series(data)
+    series = find_series(series_labels(data), len(data))
     if series is not None and (count := int(series.max()) + 1) >= _LEAST_SERIES:
         if count <= _MOST_FOLDS:
             return series, f"each of the {count} series"
@@ -66,7 +68,7 @@ def cross_validate(contender: Contender, folds: Indices) -> Trial:
         raise InputError("it gives no finite λ for some rows.")
     chosen = (residuals**2 * masks).sum(axis=2).argmin(axis=0)
     model, theta = fitted[chosen[-1]]
-    parameters = effective_count(model, theta[-1]) if model.free else 0.0
+    parameters = effective_count(model, theta[-1]) if model.names else 0.0
     return Trial(
         names[chosen[-1]],
         model,
@@ -79,21 +81,23 @@ def cross_validate(contender: Contender, folds: Indices) -> Trial:
 
 def _fit_each(model: Model, masks: Masks) -> tuple[Model, Floats]:
     """The model as fitted to the last mask's rows, and the estimate from each mask's."""
-    if not model.free:
+    if not model.names:
         return model, np.empty((len(masks), 0))
-    least, needed = int(masks.sum(axis=1).min()), len(model.free) - len(shape_names(model))
+    least, needed = int(masks.sum(axis=1).min()), len(model.names) - len(model.shape_names)
     if least < needed:
         raise InputError(f"{needed} parameters cannot come from the {least} rows of a fold.")
-    parts = [restarted(model.take(mask)) for mask in masks]
-    if shape_names(model):
-        fits = [fit_penalised(part) for part in parts]
-        return fits[-1][0], np.array([theta for _, theta in fits])
-    starts = np.array([start_grid(part) for part in parts])
-    sample = model.take(rows := model.points.spread(80))
-    used = np.repeat(masks[:, rows], starts.shape[1], axis=0)
-    minima, costs = refit(sample, np.vstack(list(starts)), sample.points.observed, used=used)
-    minima, costs = minima.reshape(starts.shape), costs.reshape(starts.shape[:2])
-    if not np.isfinite(costs).any(axis=1).all():
-        raise InputError("it gives no finite λ for some rows.")
-    best = np.array([found[first_best(cost)] for found, cost in zip(minima, costs, strict=True)])
-    return model, refit(model, best, model.points.observed, used=masks)[0]
+    parts = [with_starts(model.take(mask)) for mask in masks]
+    if model.shape_names:
+        fits = [solve_model(part) for part in parts]
+        return fits[-1][0], np.vstack([solution.theta for _, solution in fits])
+    # All folds are fitted at once: a row that a fold leaves out has no weight in it.
+    most = max(len(part.unknowns.starts) for part in parts)
+    starts = np.stack(
+        [np.resize(p.unknowns.starts, (most, len(model.names))) for p in parts], axis=1
+    )
+    weights, rows = model.root_weight * masks, model.spread(80)
+    try:
+        best = best_of(*refit(model.take(rows), starts, root_weight=weights[:, rows]))
+    except NoFinitePrediction:
+        raise InputError("it gives no finite λ for some rows.") from None
+    return model, refit(model, best, root_weight=weights)[0]

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from calib.comparison.folds import Trial
-from calib.fitting import record
-from calib.fitting.noise import Indices, student
+from calib.fitting.record import error_percents
+from calib.inference.arrays import Indices
+from calib.inference.noise.student import student
 from calib.laws.law import Floats
 from calib.predict.regimes import ROUGH_FROM
 
@@ -32,11 +33,11 @@ def score(trial: Trial, zones: Indices | None) -> dict[str, Any]:
     if rows > count + 1:
         # Normal errors of ln λ, with one variance and the same weights for every law.
         deviance = rows * (np.log(2 * np.pi * np.mean(trial.residuals**2) + 1e-30) + 1)
-        deviance -= 2 * np.log(at.root_weight).sum()
+        deviance -= 2 * np.log(model.root_weight).sum()
         aicc = float(deviance + 2 * count * rows / (rows - count - 1))
     by_zone, outside = {}, None
     if zones is not None:
-        weights = np.bincount(zones, at.root_weight**2)
+        weights = np.bincount(zones, model.root_weight**2)
         totals = np.bincount(zones, trial.residuals**2)
         by_zone = {ZONES[z]: float(100 * np.sqrt(totals[z] / weights[z])) for z in np.unique(zones)}
         law, (low, high) = model.law, model.law.reynolds_range
@@ -44,8 +45,11 @@ def score(trial: Trial, zones: Indices | None) -> dict[str, Any]:
         beyond = beyond | (at.reynolds < low) | (at.reynolds > high)
         beyond |= (law.smooth & (zones > 0)) | (law.quadratic & (zones < 2))
         outside = float(beyond.mean())
+    rms, bias, largest = error_percents(trial.residuals / model.root_weight, model.root_weight)
     return {
-        **record.metrics(model, trial.theta),
+        "rms_percent": float(rms),
+        "bias_percent": float(bias),
+        "max_percent": float(largest),
         "parameter_count": trial.count,
         "zone_rms_percent": by_zone,
         "aicc": aicc,

@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.fitting.calibrate import Calibration
-from calib.fitting.model import Points
-from calib.fitting.profile import END
+from calib.fitting.model.model import Model
+from calib.fitting.model.points import Points
+from calib.inference.noise.student import TAILS
 from calib.laws import colebrook
 from calib.laws.law import TURBULENT_FROM, Floats
 
@@ -21,10 +22,11 @@ class Series:
     """One pipe's points and its fitted curve over `grid`.
 
     `band` is the curve's 95% interval and `scatter_band` that of a new reading. `reference` is
-    the curve at other coefficients. Residuals are in per cent.
+    the curve at other coefficients. Residuals are in per cent, and `rows` are data rows.
     """
 
     label: str
+    rows: NDArray[np.intp]
     x: Floats
     y: Floats
     residual: Floats
@@ -43,18 +45,19 @@ class Chart:
     axis: str
     series: list[Series]
     unfitted: tuple[Floats, Floats]
+    unfitted_rows: NDArray[np.intp]
 
 
 def chart(
     calibration: Calibration, reference: Mapping[str, float] | None = None, as_head: bool = False
 ) -> Chart:
     """A long log is thinned, and of many series a few are kept."""
-    model, known, data = calibration.model, calibration.known, calibration.data
+    model, analysis, data = calibration.model, calibration.analysis, calibration.data
     at, used = model.points, data.is_usable
     axis = "flow" if as_head else "reynolds" if "reynolds" in data else "diameter"
-    outlier = calibration.outliers[used]
-    residual = 100 * model.residuals(known.theta) / at.root_weight
-    margin = calibration.fit.to_dict()["uncertainty"]["scatter_margin"]
+    outlier, numbers = calibration.outliers[used], data.table["row"].to_numpy()[used]
+    residual = 100 * model.residuals(analysis.theta) / model.root_weight
+    margin = calibration.record.uncertainty and calibration.record.uncertainty.scatter_margin
 
     def place(points: Points, log_friction: Floats) -> tuple[Floats, Floats]:
         scale = np.abs(points.head_per_friction) if as_head else 1.0
@@ -62,29 +65,46 @@ def chart(
 
     series = []
     for label, rows in _split(calibration, axis):
-        along = model.on(_grid(at.take(rows), axis))
-        centre = along.predict(known.theta)
+        along = model.on(_grid(model.take(rows), axis))
+        centre = along.predict(analysis.theta)
         grid, curve = place(along.points, centre)
         band = scatter_band = other = None
-        if known.draws is not None:
-            reach = np.quantile(along.predict(known.draws), (0.025, 0.975), axis=0) - centre
+        if analysis.draws is not None:
+            reach = np.nanquantile(along.predict(analysis.draws), TAILS, axis=0) - centre
             band = curve * np.exp(reach)
             if margin:
                 scatter_band = curve * np.exp(np.hypot(reach, margin) * [[-1], [1]])
         if reference:
-            published = replace(along, free=(), fixed=reference, tie=None)
+            published = replace(
+                along,
+                unknowns=model.unknowns.only(model.unknowns.marks([])),
+                fixed=reference,
+                tie=None,
+            )
             other = place(along.points, published.predict(np.empty(0)))[1]
         rows = np.union1d(rows[at.take(rows).spread(_MOST_POINTS)], rows[outlier[rows]][:100])
-        x, y = place(at.take(rows), at.observed[rows])
+        x, y = place(at.take(rows), model.observed[rows])
         series.append(
             Series(
-                label, x, y, residual[rows], outlier[rows], grid, curve, band, scatter_band, other
+                label,
+                numbers[rows],
+                x,
+                y,
+                residual[rows],
+                outlier[rows],
+                grid,
+                curve,
+                band,
+                scatter_band,
+                other,
             )
         )
     other_rows = data.take(np.flatnonzero(~used)[:_MOST_POINTS])
     x, y = np.abs(other_rows[axis]), other_rows["head_loss" if as_head else "friction_factor"]
     sound = (x > 0) & (other_rows["friction_factor"] > 0) & np.isfinite(x + y)
-    return Chart(axis, series, (x[sound], np.abs(y[sound])))
+    return Chart(
+        axis, series, (x[sound], np.abs(y[sound])), other_rows.table["row"].to_numpy()[sound]
+    )
 
 
 def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.intp]]]:
@@ -101,8 +121,9 @@ def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.in
     return [(str(names[code]), np.flatnonzero(codes == code)) for code in shown]
 
 
-def _grid(at: Points, axis: str) -> Points:
-    """A smooth run of points across those given."""
+def _grid(model: Model, axis: str) -> Points:
+    """A smooth run of points across the model's."""
+    at = model.points
     if axis == "diameter":
         diameters = np.geomspace(at.diameter.min() / 1.1, at.diameter.max() * 1.1, 80)
         first = at.take(np.zeros(len(diameters), int))
@@ -110,7 +131,7 @@ def _grid(at: Points, axis: str) -> Points:
     row = int(np.argsort(at.reynolds)[len(at) // 2])
     reach = at.reynolds if axis == "reynolds" else at.reynolds[row] * np.abs(at.flow / at.flow[row])
     return at.moved(
-        row, np.geomspace(max(reach.min() / 1.05, TURBULENT_FROM), reach.max() * 1.05, 150)
+        row, np.geomspace(max(reach.min() / 1.05, model.least_reynolds), reach.max() * 1.05, 150)
     )
 
 
@@ -123,10 +144,10 @@ def moody_lines(low: float, high: float) -> tuple[Floats, dict[float, Floats]]:
 
 def profile_traces(calibration: Calibration) -> dict[str, tuple[Floats, Floats]]:
     """For each free parameter, its values and the root of the rise in cost; 1 ends the interval."""
-    profile, traces = calibration.profile, {}
-    if profile and calibration.known.draws is not None:
+    profile, traces = calibration.analysis.profile, {}
+    if profile and calibration.analysis.draws is not None:
         for j, name in enumerate(calibration.model.names):
             values, roots = profile.trace(j)
-            if np.ptp(profile.theta[j, :, END, j]) > 0:
+            if np.ptp(profile.ends[j]) > 0:
                 traces[name] = values, np.abs(roots)
     return traces

@@ -1,113 +1,150 @@
-"""Set a fit down as the content of its file."""
+"""Set a fit down as the typed record from which its file is written."""
 
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 
 from calib.data.measurements import Measurements
-from calib.fitting.intervals import Uncertainty
-from calib.fitting.model import Model
-from calib.fitting.noise import Noise, student
-from calib.fitting.options import LEVEL
+from calib.fitting.model.model import Model
+from calib.fitting.model.stack import Stack
+from calib.fitting.steps import Fitted
+from calib.inference.analysis import Analysis
+from calib.inference.arrays import member_of
+from calib.inference.intervals.estimates import Estimates
+from calib.inference.noise.student import LEVEL, student
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate
-from calib.predict.document import Document, fixed_entry
+from calib.predict.records import (
+    Covariance,
+    Diagnostics,
+    Metrics,
+    ParameterRecord,
+    Provenance,
+    TieRecord,
+    Uncertainty,
+)
 
 
-def entry(estimate: Estimate) -> Document:
-    return {**asdict(estimate), "interval": list(estimate.interval)}
+def number(value: float | Floats) -> float | None:
+    """A result as the file holds it, where NaN is null."""
+    return float(value) if value == value else None
 
 
-def parameters(model: Model, noise: Noise, known: Uncertainty) -> Document:
-    entries = {name: fixed_entry(value, model.units[name]) for name, value in model.fixed.items()}
-    for j, name in enumerate(model.names):
-        entries[name] = entry(known.estimates[name])
-        if known.estimates[name].stderr and noise.scatter:
-            entries[name]["stderr_by_row"] = float(np.sqrt(noise.by_row[j, j]))
-    if tie := model.tie:
-        source = known.estimates[tie.to]
-        low, high = (end and tie.factor * end for end in source.interval)
-        scaled = replace(
-            source,
-            value=tie.factor * source.value,
-            unit=model.units[tie.name],
-            stderr=source.stderr and tie.factor * source.stderr,
-            interval=(low, high),
-        )
-        entries[tie.name] = {**entry(scaled), "tie": {"to": tie.to, "factor": tie.factor}}
-    order = [parameter.name for parameter in model.law.parameters] + list(RIG_PARAMETERS)
-    return {name: entries[name] for name in order if name in entries}
-
-
-def uncertainty(model: Model, noise: Noise, known: Uncertainty, method: str) -> Document:
-    with_error = [j for j, name in enumerate(model.names) if known.estimates[name].stderr]
-    covariance = noise.covariance if known.covariance is None else known.covariance
-    draws = {}
-    if known.draws is not None:
-        draws = {
-            name: _rounded(values[:, 0])
-            for name, values in model.values(known.draws).items()
-            if isinstance(values, np.ndarray)
-        }
-    scatter = noise.scatter
-    return {
-        "level": LEVEL,
-        "method": method,
-        "scatter": scatter,
-        "scatter_margin": scatter and float(student(noise.scatter_dof) * scatter),
-        "degrees_of_freedom": {model.names[j]: float(noise.dof[j]) for j in with_error},
-        "series": None if noise.series is None else int(noise.series.max()) + 1,
-        "autocorrelation": noise.rho,
-        "convergence": known.convergence,
-        "covariance": {
-            "names": [model.names[j] for j in with_error],
-            "matrix": covariance[np.ix_(with_error, with_error)].tolist(),
-        },
-        "draws": draws,
+def named_estimates(model: Model, estimates: Estimates) -> list[dict[str, Estimate]]:
+    """For each pipe, all its parameters in the law's order: fitted, fixed and tied."""
+    status = np.select(
+        [estimates.undetermined, estimates.at_bound], ["unidentified", "at_bound"], "fitted"
+    )
+    numbers = np.dstack([estimates.value, estimates.stderr, estimates.interval])
+    columns = {
+        n: [Estimate(v, model.units[n], None, (None, None), "fixed")] * len(status)
+        for n, v in model.fixed.items()
     }
+    sources = [(name, j, 1.0) for j, name in enumerate(model.names)]
+    if model.tie:
+        sources.append((model.tie.name, model.names.index(model.tie.to), model.tie.factor))
+    for name, j, factor in sources:
+        lines = np.where(np.isnan(numbers[:, j]), None, factor * numbers[:, j]).tolist()  # type: ignore[call-overload]
+        columns[name] = [
+            Estimate(value, model.units[name], error, (low, high), state)
+            for (value, error, low, high), state in zip(lines, status[:, j].tolist(), strict=True)
+        ]
+    order = [n for n in (*(p.name for p in model.law.parameters), *RIG_PARAMETERS) if n in columns]
+    return [{name: columns[name][pipe] for name in order} for pipe in range(len(status))]
 
 
-def _rounded(values: Floats) -> list[float]:
+def parameters(fitted: Fitted) -> dict[str, ParameterRecord]:
+    model, noise = fitted.model, member_of(fitted.analysis.noise, 0)
+    estimates = named_estimates(model, fitted.analysis.estimates)[0]
+    records = {name: ParameterRecord(**vars(estimate)) for name, estimate in estimates.items()}
+    for j, name in enumerate(model.names):
+        if records[name].stderr and noise.scatter > 0:
+            records[name] = replace(records[name], stderr_by_row=float(np.sqrt(noise.by_row[j, j])))
+    if tie := model.tie:
+        records[tie.name] = replace(records[tie.name], tie=TieRecord(tie.to, tie.factor))
+    return records
+
+
+def uncertainty(model: Model, analysis: Analysis) -> Uncertainty:
+    noise, estimates = analysis.noise, analysis.estimates
+    with_error = np.flatnonzero(np.isfinite(estimates.stderr))
+    drawn = {} if analysis.draws is None else model.values(analysis.draws)
+    return Uncertainty(
+        level=LEVEL,
+        method=analysis.interval,
+        scatter=number(noise.scatter),
+        scatter_margin=number(student(noise.scatter_dof) * noise.scatter),
+        degrees_of_freedom={model.names[j]: float(noise.dof[j]) for j in with_error},
+        series=noise.sampling.series_count or None,
+        autocorrelation=float(noise.rho),
+        convergence=asdict(analysis.convergence) if analysis.convergence else None,
+        covariance=Covariance(
+            [model.names[j] for j in with_error],
+            estimates.covariance[np.ix_(with_error, with_error)].tolist(),
+        ),
+        draws={n: rounded_draws(v[:, 0]) for n, v in drawn.items() if isinstance(v, np.ndarray)},
+    )
+
+
+def rounded_draws(values: Floats) -> list[float]:
     """Short in the file, with digits enough to resolve the spread."""
     resolution = max(np.ptp(values), 1e-300) / max(np.abs(values).max(), 1e-300)
     digits = int(np.clip(5 - np.log10(resolution), 5, 15))
     return [float(f"{value:.{digits}g}") for value in values]
 
 
-def metrics(model: Model, theta: Floats) -> Document:
-    residuals, weight = model.residuals(theta), model.points.root_weight
-    return {
-        "rms_percent": float(100 * np.sqrt(np.mean(residuals**2))),
-        "bias_percent": float(100 * np.mean(residuals * weight)),
-        "max_percent": float(100 * np.abs(residuals / weight).max()),
-    }
+def error_percents(log_ratios: Floats, root_weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """The weighted RMS and mean of ln(measured/predicted), and its largest size, for each pipe."""
+    rms = np.sqrt(np.mean((log_ratios * root_weight) ** 2, axis=-1))
+    bias = np.mean(log_ratios * root_weight**2, axis=-1)
+    return 100 * rms, 100 * bias, 100 * np.abs(log_ratios).max(axis=-1)
 
 
-def ranges(model: Model, used: Measurements, known: Uncertainty) -> Document:
-    """What the data covered. A fitted bore moves the diameter, and Re with it."""
-    columns = {name: used[name] for name in ("reynolds", "diameter") if name in used}
-    if "diameter" in known.estimates:
-        bore = known.estimates["diameter"].value / columns["diameter"]
-        columns["diameter"] = columns["diameter"] * bore
-        columns["reynolds"] = columns["reynolds"] * bore ** (1 if model.by_speed else -1)
+def pipe_errors(fitted: Fitted) -> tuple[Floats, Floats, Floats]:
+    model = fitted.model
+    return error_percents(
+        model.residuals(fitted.analysis.theta) / model.root_weight, model.root_weight
+    )
+
+
+def metrics(fitted: Fitted) -> Metrics:
+    return Metrics(*(float(figure[0]) for figure in pipe_errors(fitted)))
+
+
+def diagnostics(fitted: Fitted, outlier_rows: list[int]) -> Diagnostics:
+    tests, rows = member_of(fitted.tests, 0), fitted.rows.data.table["row"]
+    largest = number(tests.cooks_distance.max())
+    return Diagnostics(
+        solver=fitted.analysis.solver,
+        durbin_watson=number(tests.durbin_watson),
+        trend_p=number(tests.trend.p),
+        changing_scatter_p=number(tests.changing_scatter.p),
+        drift_p=number(tests.drift.p),
+        largest_cooks_distance=largest,
+        influential_rows=None if largest is None else rows[tests.cooks_distance > 1].tolist(),
+        outlier_rows=outlier_rows,
+    )
+
+
+def ranges(model: Model, rows: Stack, analysis: Analysis) -> dict[str, tuple[float, float]]:
+    """What the data covered. A fitted bore or viscosity moves Re with it."""
+    reynolds, _, bore, _ = model.true_flow(model.values(analysis.theta))
+    columns = {"reynolds": reynolds, "diameter": model.points.diameter * bore}
     if "k_r" in model.units.values():
-        columns["relative_k_r"] = used["relative_k_r"]
-    return {name: [float(values.min()), float(values.max())] for name, values in columns.items()}
+        columns["relative_k_r"] = rows["relative_k_r"]
+    return {n: (float(x.min()), float(x.max())) for n, x in columns.items() if n in rows}
 
 
-def provenance(data: Measurements, rows_used: int) -> Document:
-    source = data.source
-    recorded: dict[str, Any] = {
-        "name": source.name,
-        "kind": source.kind,
-        "citation": source.citation,
-        "sha256": source.sha256,
-        "rows_used": rows_used,
-        "rows_left_out": len(data) - rows_used,
-        "left_out": data.left_out(),
-    }
-    if data.reading:
-        recorded["reading"] = {**data.reading, "line_offset": source.line_offset}
-    return recorded
+def provenance(data: Measurements) -> Provenance:
+    source, used = data.source, int(data.is_usable.sum())
+    return Provenance(
+        name=source.name,
+        kind=source.kind,
+        citation=source.citation,
+        sha256=source.sha256,
+        rows_used=used,
+        rows_left_out=len(data) - used,
+        left_out=data.left_out(),
+        reading={**data.reading, "line_offset": source.line_offset} if data.reading else None,
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.fitting.calibrate import Calibration
-from calib.fitting.solver import estimate
+from calib.inference.solver import refit
 
 
 def left_out_rms_percent(calibration: Calibration) -> float:
@@ -12,6 +12,6 @@ def left_out_rms_percent(calibration: Calibration) -> float:
     residuals = np.empty(len(series))
     for name in set(series):
         own = series == name
-        theta, _ = estimate(model.take(~own), calibration.known.theta)
+        theta = refit(model.take(~own), calibration.analysis.theta[None])[0][0]
         residuals[own] = model.take(own).residuals(theta)
     return float(100 * np.sqrt(np.mean(residuals**2)))

@@ -19,7 +19,8 @@ def pick_members(values: Floats, members: Indices | Mask | slice) -> Floats:
 
 def pick_rows(values: Floats, rows: Indices | Mask) -> Floats:
     """Those places along the last axis. `rows` may have a line for each member."""
-    return np.take_along_axis(values, rows, -1) if rows.ndim > 1 else values[..., rows]
+    by_member = rows.ndim > 1 and values.ndim > 1
+    return np.take_along_axis(values, rows.astype(np.intp), -1) if by_member else values[..., rows]
 
 
 def member_of(result: Result, member: int | Indices | Mask) -> Result:

@@ -98,7 +98,7 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
     # Regular profiles have shown that the Jacobian keeps its rank, so only the rest are searched.
     ends = profile.ends[:, None]
     elsewhere = ((rivals < ends[..., 0]) | (rivals > ends[..., 1])).any(axis=(1, 2))
-    searched = ~profile.regular | elsewhere
+    searched = np.asarray(~profile.regular | elsewhere)
     sample = problem.pick(searched).sample(400)
     if searched.any():
         # Fits between the estimate and each end come to rest on any plateau that lies there.
@@ -120,7 +120,7 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
         flat[searched], links[searched] = _without_effect(
             sample, places[searched], member_of(profile, searched)
         )
-    exact = links[:, np.arange(count), np.arange(count)]
+    exact = np.diagonal(links, 0, 1, 2).copy()
     unbounded = np.eye(count, dtype=bool) & ~profile.closed.any(axis=-1)[..., None]
     links |= (_entangled(noise, profile) | unbounded) & noise.has_size[:, None, None]
     return Identification(links, exact, places, along, flat)

@@ -37,11 +37,11 @@ def solve(problem: Problem, start: Floats | None = None) -> Solution:
         return Solution(nothing[0], nothing, "none")
     if start is None:
         minima, costs = local_minima(problem.sample(_MOST_ROWS_SEARCHED))
-        start = best_of(minima, costs)
+        theta = best_of(minima, costs)
     else:
-        minima = start[None]
-    refined = problem.row_count <= _MOST_ROWS_SEARCHED and problem.unknowns.one_minimum
-    theta = start if refined else refit(problem, start)[0]
+        minima, theta = start[None], start
+    if start is not None or problem.row_count > _MOST_ROWS_SEARCHED:
+        theta = refit(problem, theta)[0]
     return Solution(_put_on_bounds(problem, theta), minima)
 
 
@@ -60,7 +60,7 @@ def best_of(candidates: Floats, costs: Floats) -> Floats:
     if np.isinf(costs.min(axis=0)).any():
         raise NoFinitePrediction("no trial value gives a finite prediction.")
     first = np.argmax(costs <= costs.min(axis=0) * (1 + 1e-7) + 1e-20, axis=0)
-    return np.take_along_axis(candidates, first[None, :, None], axis=0)[0]
+    return np.asarray(candidates[first, np.arange(len(first))])
 
 
 def polish(problem: Problem, solution: Solution) -> Solution:

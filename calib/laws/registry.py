@@ -5,7 +5,13 @@ from calib.laws.law import Law
 
 _LAWS: dict[str, Law] = {}
 # A fit keeps these, with their units, beside the law's own parameters.
-RIG_PARAMETERS = {"head_offset": "m", "minor_loss": "1", "diameter": "m"}
+RIG_PARAMETERS = {
+    "head_offset": "m",
+    "minor_loss": "1",
+    "entrance_loss": "1",
+    "diameter": "m",
+    "viscosity": "m2/s",
+}
 
 
 def _key(name: str) -> str:

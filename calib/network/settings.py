@@ -14,8 +14,8 @@ from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
 from calib.data.measurements import KINDS
 from calib.errors import InputError
-from calib.fitting.options import plain_options
 from calib.network.readings.files.times import parse_moment
+from calib.predict.document import plain_options
 
 Zones: TypeAlias = PathLike | Mapping[str, str]
 # What --free takes, and the dimension of the prior's standard deviation that may follow it.

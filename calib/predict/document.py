@@ -3,25 +3,33 @@
 import json
 import math
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from calib._version import __version__
 from calib.errors import InputError
 from calib.laws import Law, get_law
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
+from calib.predict.estimate import Estimate, FitWarning
+
+if TYPE_CHECKING:
+    from calib.predict.records import FitRecord
 
 FORMAT = "calib-fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STATUSES = ("fitted", "fixed", "at_bound", "unidentified")
 # Data without a diameter give a roughness only as a multiple of D, or of the geometric height.
 LENGTH_UNITS = ("m", "D", "k_r")
 
 Document = dict[str, Any]
 
-# Entry n turns a document of version n into one of version n + 1.
-MIGRATIONS: dict[int, Callable[[Document], Document]] = {}
+# Entry n turns a document of version n into one of version n + 1. Version 2 only adds to
+# version 1, but a release that passed over its additions would predict wrongly.
+MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: lambda document: document}
 
 
 def heading(law: str) -> Document:
@@ -31,6 +39,66 @@ def heading(law: str) -> Document:
         "package_version": __version__,
         "law": law,
     }
+
+
+def write(record: "FitRecord") -> Document:
+    """A fit's record as the content of its file."""
+    return {**heading(record.law), **as_json(record)}
+
+
+def as_json(content: Any) -> Any:
+    """Records as JSON's containers. An optional field that says nothing is left out."""
+    if content is None or type(content) in (float, str, int, bool):
+        return content
+    if is_dataclass(content):
+        values = ((f, getattr(content, f.name)) for f in fields(content))
+        return {f.name: as_json(x) for f, x in values if x not in (None, {}) or not f.metadata}
+    if isinstance(content, Mapping):
+        return {str(key): as_json(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [item if type(item) is float else as_json(item) for item in content]
+    return content.item() if isinstance(content, np.generic) else str(content)
+
+
+def plain_options(given: Mapping[str, Any]) -> Document:
+    """The keywords that say anything, by name, as JSON can hold them. Zero and False do."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): plain(item) for key, item in sorted(value.items(), key=str)}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return None
+        return "a DataFrame" if hasattr(value, "columns") else as_json(value)
+
+    return {name: value for name, value in plain(given).items() if value not in (None, [], {})}
+
+
+def law_of(document: Document) -> Law:
+    """The law that the file names, or the formula that it carries."""
+    if document.get("formula") is None:
+        return get_law(document["law"])
+    from calib.laws.typed import law_from_record  # most files do without the parser
+
+    return law_from_record(document["law"], document["formula"])
+
+
+def read_estimates(document: Document) -> dict[str, Estimate]:
+    estimates = {}
+    for name, entry in document["parameters"].items():
+        low, high = entry.get("interval", (None, None))
+        estimates[name] = Estimate(
+            entry["value"], entry["unit"], entry.get("stderr"), (low, high), entry["status"]
+        )
+    return estimates
+
+
+def read_warnings(document: Document) -> tuple[FitWarning, ...]:
+    return tuple(
+        FitWarning(entry["code"], entry["message"], copied(entry.get("advice", {})))
+        for entry in document.get("warnings", ())
+    )
 
 
 def fixed_entry(value: float, unit: str) -> Document:
@@ -125,10 +193,12 @@ def _check(document: Document) -> None:
     require("parameters" in document, "parameters", "given")
     for key in ("parameters", "uncertainty", "metrics", "range", "data", "options"):
         require(isinstance(document.get(key, {}), dict), key, "an object")
-    _check_parameters(get_law(document["law"]), document["parameters"])
+    _check_parameters(law_of(document), document["parameters"])
     _check_uncertainty(document.get("uncertainty", {}), document["parameters"])
     for key, span in document.get("range", {}).items():
         _check_span(span, f"range.{key}")
+    if shapes := document.get("uncertainty", {}).get("shapes"):
+        _check_shapes(shapes, document)
     check_warnings(document.get("warnings", []))
 
 
@@ -177,13 +247,29 @@ def _check_parameters(law: Law, entries: Document) -> None:
     require(len(bases) <= 1, "The unit of the law's lengths", "the same for all")
 
 
+def _are_draws(draws: Any) -> bool:
+    return (
+        isinstance(draws, dict)
+        and all(isinstance(v, list) and v and all(map(_is_number, v)) for v in draws.values())
+        and len({len(values) for values in draws.values()}) <= 1
+    )
+
+
+def _check_shapes(shapes: Any, document: Document) -> None:
+    require(
+        _are_draws(shapes)
+        and shapes.keys() == {"k_e", "alpha", "drift"}
+        and document["law"] in ("auto", "colebrook")
+        and None not in document.get("range", {}).get("reynolds", [None]),
+        "uncertainty.shapes",
+        "equally long lists k_e, alpha and drift, in a fit of auto or colebrook with a range of Re",
+    )
+
+
 def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
     draws = uncertainty.get("draws", {})
     require(
-        isinstance(draws, dict)
-        and all(name in parameters for name in draws)
-        and all(isinstance(v, list) and v and all(map(_is_number, v)) for v in draws.values())
-        and len({len(values) for values in draws.values()}) <= 1,
+        _are_draws(draws) and all(name in parameters for name in draws),
         "uncertainty.draws",
         "an equally long list of numbers for each parameter that it names",
     )

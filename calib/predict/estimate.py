@@ -1,6 +1,13 @@
 """A parameter of a fit, and a warning about one."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def optional() -> Any:
+    """A field of a record that the file leaves out when it says nothing."""
+    return field(default=None, metadata={"optional": True})
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,13 @@ class Estimate:
 
 @dataclass(frozen=True)
 class FitWarning:
-    """Something that a user of the fit should know: a stable code, and plain words."""
+    """Something that a user of the fit should know: a stable code, and plain words.
+
+    `advice` holds the keywords of `calib.fit` that do what the message advises, if any do.
+    """
 
     code: str
     message: str
+    advice: Mapping[str, Any] = field(
+        default_factory=dict, compare=False, repr=False, metadata={"optional": True}
+    )

@@ -4,22 +4,32 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calib._files import PathLike, write_files
 from calib.errors import InputError, RangeWarning
-from calib.laws import get_law
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, positive, within
+from calib.laws import Law
+from calib.laws.averaged import AUTO, drift_factor
+from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, TURBULENT_FROM, Floats, positive, within
 from calib.predict import regimes
-from calib.predict.document import Document, copied, dump, upgrade
+from calib.predict.document import (
+    Document,
+    copied,
+    dump,
+    law_of,
+    read_estimates,
+    read_warnings,
+    upgrade,
+)
 from calib.predict.estimate import Estimate, FitWarning
 from calib.predict.limits import breaches
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 IntervalKind = Literal["confidence", "prediction"]
 _POINTS_AT_ONCE = 256  # times the draws: bounds the memory of an interval
@@ -33,13 +43,21 @@ class Fit:
     """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
-        self._document = upgrade(copied(document))
-        self._law = get_law(self._document["law"])
-        entries = self._document["parameters"]
-        self._values = {p.name: float(entries[p.name]["value"]) for p in self._law.parameters}
-        self._basis = next(
-            (entries[p.name]["unit"] for p in self._law.parameters if p.relative), "m"
-        )
+        checked = upgrade(copied(document))
+        self._hold(checked, law_of(checked), None)
+
+    @classmethod
+    def _just_fitted(cls, document: Document, law: Law, calibration: Any) -> Self:
+        """A fit that still has its rows, in the `Calibration` that made it."""
+        fit = cls.__new__(cls)
+        fit._hold(document, law, calibration)
+        return fit
+
+    def _hold(self, document: Document, law: Law, calibration: Any) -> None:
+        self._document, self._law, self._calibration = document, law, calibration
+        entries = document["parameters"]
+        self._values = {p.name: float(entries[p.name]["value"]) for p in law.parameters}
+        self._basis = next((entries[p.name]["unit"] for p in law.parameters if p.relative), "m")
 
     def __reduce__(self) -> tuple[type, tuple[Document]]:
         return Fit, (self._document,)
@@ -71,13 +89,7 @@ class Fit:
     @property
     def parameters(self) -> Mapping[str, Estimate]:
         """The law's parameters, and those of the rig that were fitted or stated."""
-        estimates = {}
-        for name, entry in self._document["parameters"].items():
-            low, high = entry.get("interval", (None, None))
-            estimates[name] = Estimate(
-                entry["value"], entry["unit"], entry.get("stderr"), (low, high), entry["status"]
-            )
-        return MappingProxyType(estimates)
+        return MappingProxyType(read_estimates(self._document))
 
     @property
     def metrics(self) -> Mapping[str, Any]:
@@ -92,9 +104,7 @@ class Fit:
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
         """What the fitting found amiss."""
-        return tuple(
-            FitWarning(w["code"], w["message"]) for w in self._document.get("warnings", ())
-        )
+        return read_warnings(self._document)
 
     @property
     def has_intervals(self) -> bool:
@@ -119,6 +129,44 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write the fit file, whole or not at all."""
         write_files({Path(path): self.to_json()})
+
+    def residuals(self) -> "pd.DataFrame":
+        """Every row of the data, by its number, beside what the fit predicts for it.
+
+        The measured columns are in SI. `residual_percent` is 100·ln(measured/predicted), `used`
+        says whether the row was fitted, and `reason` why it was not.
+        """
+        return self._with_rows("residuals").residuals()
+
+    def plot(self, ax: "Axes | None" = None, *, kind: str | None = None) -> "Axes":
+        """Draw the points, the fitted curve and its 95% band, and return the matplotlib axes.
+
+        A fit that was loaded from a file has no points, and draws λ against Re.
+
+        Args:
+            ax: The axes to draw on; by default, those of a new figure.
+            kind: "loss" against flow, "friction" factor, "moody" chart or "residuals". The
+                default is the loss for one pipe's readings, and otherwise the friction factor.
+        """
+        from calib.report import views
+
+        if self._calibration is None and kind in (None, "friction"):
+            return views.plot_curve(self, ax)
+        return views.plot_fit(self._with_rows(f"plot of the kind {kind!r}"), ax, kind)
+
+    def report(self, path: PathLike) -> None:
+        """Write the HTML report, as `calib fit --report` does."""
+        from calib.report import views
+
+        views.report_fit(self._with_rows("report"), path)
+
+    def _with_rows(self, wanted: str) -> Any:
+        if self._calibration is None:
+            raise InputError(
+                f"A fit file holds no rows, so this fit has no {wanted}. Fit the data with "
+                "calib.fit, and use what that returns."
+            )
+        return self._calibration
 
     def friction_factor(
         self,
@@ -201,7 +249,10 @@ class Fit:
     def _breaches(
         self, reynolds: Floats, diameter: Floats, size: Floats, viscosity: Floats
     ) -> list[str]:
-        ranges = self._document.get("range", {})
+        ranges, law = self._document.get("range", {}), self._law
+        if law.verify:
+            least = 1e-300 if law.transition else TURBULENT_FROM
+            law.check_at(np.maximum(reynolds, least), size, self._values, viscosity)
         found = list(breaches(self._law, self._values, ranges, reynolds, diameter, size, viscosity))
         if found and any(e.status == "unidentified" for e in self.parameters.values()):
             found.append("The fit has undetermined parameters, so it cannot be extrapolated.")
@@ -218,8 +269,14 @@ class Fit:
         return reynolds, size, viscosity
 
     def _drawn(self) -> dict[str, float | Floats]:
-        """The law's parameters, with the draws of the uncertain ones as columns."""
-        draws = self._document["uncertainty"]["draws"]
+        """The law's parameters, with the draws of the uncertain ones as columns.
+
+        Where the wall's shape is uncertain too, they are the parameters of `auto`, and a drift.
+        """
+        uncertainty = self._document["uncertainty"]
+        if shapes := uncertainty.get("shapes"):
+            return {name: np.array(drawn, float)[:, None] for name, drawn in shapes.items()}
+        draws = uncertainty["draws"]
         return {
             name: np.array(draws[name], float)[:, None] if name in draws else value
             for name, value in self._values.items()
@@ -232,6 +289,9 @@ class Fit:
         viscosity: Floats,
         values: Mapping[str, float | Floats] | None = None,
     ) -> Floats:
+        if values and values.keys() > self._values.keys():  # draws of the shape
+            drift = drift_factor(reynolds, values["drift"], self._document["range"]["reynolds"])
+            return regimes.of_law(AUTO, values, reynolds, size, viscosity) * drift
         return regimes.of_law(self._law, values or self._values, reynolds, size, viscosity)
 
     def _interval(
@@ -257,7 +317,9 @@ class Fit:
             part = slice(start, start + _POINTS_AT_ONCE)
             at = flat[0][part], flat[1][part], flat[2][part]
             ratio = self._friction(*at, drawn) / self._friction(*at)
-            reach[:, part] = np.quantile(
+            # A typed formula may have no value at some draws.
+            quantile = np.nanquantile if self._law.verify else np.quantile
+            reach[:, part] = quantile(
                 np.log(np.atleast_2d(ratio)), (0.025, 0.975), axis=0, method="hazen"
             )
         # Each side of the curve's interval, skewed as it may be, adds to the scatter in quadrature.

@@ -4,11 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from calib.errors import InputError
 from calib.laws import Law, prandtl_smooth
 from calib.laws.law import TURBULENT_FROM, Floats
+from calib.laws.transition import LAMINAR
 from calib.predict.regimes import LAMINAR_TO, LEAST_BRIDGEABLE
 
 _SLACK = 1.001  # a rounded copy of a range's end is still inside it
+_LAMINAR_AT_MOST = 2320.0  # the textbooks' critical Re
 _LABELS = {
     "reynolds": ("Re", ""),
     "diameter": ("D", " m"),
@@ -38,6 +41,11 @@ def breaches(
     given = np.broadcast_arrays(reynolds, diameter, size, viscosity)
     depends = given[0] > LAMINAR_TO  # 64/Re owes nothing to the fit
     reynolds, diameter, size, viscosity = (array[depends] for array in given)
+    if law.name == LAMINAR.name and (reynolds > _LAMINAR_AT_MOST).any():
+        raise InputError(
+            f"At Re {reynolds.max():.4g} the flow is not laminar, and the law laminar knows no "
+            "roughness. Fit readings of turbulent flow, or use another law with a stated roughness."
+        )
     points = {
         "reynolds": reynolds,
         "diameter": diameter,

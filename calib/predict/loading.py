@@ -59,9 +59,9 @@ def from_law(law: str, /, **coefficients: float) -> Fit:
         name = parameter.name
         if (value := coefficients.get(name, values[name])) is None:
             raise InputError(f"The law {found.name} needs {name} ({parameter.description}).")
-        if as_floats(name, value).ndim:
+        if (number := as_floats(name, value, parameter.unit)).ndim:
             raise InputError(f"{name} must be one number.")
-        entries[name] = fixed_entry(value, parameter.unit)
+        entries[name] = fixed_entry(float(number), parameter.unit)
     return Fit(
         {
             **heading(found.name),

@@ -14,7 +14,7 @@ from calib.comparison import Comparison
 from calib.errors import InputError, RangeWarning
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart
-from calib.fitting.groups import FitTable
+from calib.fitting.fleet.table import FitTable
 from calib.laws.law import TURBULENT_FROM
 from calib.pipes.arguments import above_zero, single_value
 from calib.predict import Fit

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Unpack
+from typing import Any
 
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration, calibrate
-from calib.fitting.options import FitOptions
+from calib.fitting.settings import FitSettings
 from calib.laws import get_law
 from calib.laws.law import Floats
 from calib.predict import Estimate, Fit
@@ -84,8 +84,8 @@ class Study:
     collapse: Collapse | None = None
 
 
-def run(data: Measurements, law: str, **options: Unpack[FitOptions]) -> Calibration:
-    return calibrate(data, get_law(law), options)
+def run(data: Measurements, law: str, **keywords: Any) -> Calibration:
+    return calibrate(data, get_law(law), FitSettings.parse(**keywords))
 
 
 def values_of(fit: Fit) -> dict[str, float]:

@@ -97,7 +97,7 @@ def test_a_fold_has_no_say_in_its_own_prediction(law):
 
     def predicted(rows):
         trials = [cross_validate(each, folds) for each in contenders(get_law(law), rows, {}, None)]
-        return [(t.model.points.observed - t.left_out / t.model.points.root_weight) for t in trials]
+        return [(t.model.observed - t.left_out / t.model.root_weight) for t in trials]
 
     for before, after in zip(predicted(data), predicted(moved), strict=True):
         np.testing.assert_allclose(before[folds == 2], after[folds == 2], atol=1e-7)

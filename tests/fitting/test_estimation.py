@@ -5,9 +5,11 @@ import pytest
 from scipy.optimize import brentq
 
 import calib
-from calib.data.read import read
-from calib.fitting.setup import build_model
-from calib.fitting.solver import refit
+from calib.data.catalogue.readers import load_dataset
+from calib.fitting.model.build import build_model
+from calib.fitting.model.stack import Stack
+from calib.fitting.settings import ModelSettings
+from calib.inference.solver import refit
 from calib.laws import all_laws, get_law, mikhailov
 from tests.support import GRAVITY, PIPE, WATER, codes, head_loss, readings
 
@@ -32,12 +34,12 @@ def test_any_law_fits_any_dataset_that_has_its_columns(law, dataset):
         assert "penalised" in codes(calib.fit(dataset, law.name, where={"material": "used"}))
     elif dataset == "shevelev-curves" or has.issuperset(law.inputs):
         fit = calib.fit(dataset, law.name)
-        data = read(dataset, {})
+        data = load_dataset(dataset)
         data = data.take(data["reynolds"] >= 4000) if "reynolds" in data else data
-        model = build_model(law, data, {})
+        model = build_model(law, Stack(data), ModelSettings())
         best = np.array([fit.parameters[name].value for name in model.names])
         nudges = np.random.default_rng(0).normal(1, 0.01, (200, len(best)))
-        nearby = model.residuals(np.clip(best * nudges, model.lower, model.upper))
+        nearby = model.residuals(model.unknowns.clip(best * nudges))
         assert fit.metrics["rms_percent"] <= 100.01 * np.sqrt((nearby**2).mean(axis=1).min())
     else:
         with pytest.raises(calib.InputError, match="which the data lack"):
@@ -102,9 +104,11 @@ def test_a_measured_grain_size_ties_k_e_to_alpha():
 
 
 def test_batched_refits_equal_lmfit():
-    model = build_model(get_law("mikhailov"), read("nikuradse-summary", {}), {})
+    model = build_model(
+        get_law("mikhailov"), Stack(load_dataset("nikuradse-summary")), ModelSettings()
+    )
     at = model.points
-    targets = at.observed + np.random.default_rng(0).normal(0, 0.02, (4, len(at)))
+    targets = model.observed + np.random.default_rng(0).normal(0, 0.02, (4, len(at)))
     found, _ = refit(model, np.tile([1.0, 7.5], (4, 1)), targets)
     for target, theta in zip(targets, found, strict=True):
 
@@ -112,7 +116,7 @@ def test_batched_refits_equal_lmfit():
             friction = mikhailov(
                 at.reynolds, p["alpha"] / at.size, p["alpha"].value, p["sigma"].value
             )
-            return (target - np.log(friction)) * at.root_weight
+            return (target - np.log(friction)) * model.root_weight
 
         best = lmfit.minimize(residuals, lmfit.create_params(alpha=1, sigma=7.5)).params
         assert theta == pytest.approx(list(best.valuesdict().values()), rel=1e-5)

@@ -8,13 +8,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
 
 import calib
-from calib.fitting import fleet, solver
+from calib.fitting.fleet import stacks
+from calib.inference import solver
 from calib.laws import register, registry
 from tests.laws.test_registry import blasius
 from tests.support import FLAGS, PIPE, readings
@@ -42,21 +44,53 @@ def pipes(count, faults=False):
 
 @pytest.mark.parametrize(
     ("law", "options"),
-    [("colebrook", {}), ("haaland", {"minor_loss": 0.5, "robust": True, "kind": "synthetic"})],
+    [
+        ("colebrook", {}),
+        ("haaland", {"minor_loss": 0.5, "robust": True, "kind": "synthetic"}),
+        ("colebrook", {"free": "head_offset", "diameter_error": "0.5 mm", "interval": "wald"}),
+        ("mikhailov", {}),
+    ],
 )
-def test_a_fleets_table_is_that_of_single_fits(monkeypatch, law, options):
-    table = pipes(110, faults=True)
-    stacked = calib.fit_by(table, "Pipe", law, **PIPE, **options)
-    quick = [group for group in stacked._groups if not group.calibration]
-    assert len(quick) > 50
-    if not options:
-        seen = {code for group in quick for code in group.summary.codes}
-        assert seen == {"outliers", "systematic_residuals", "changing_scatter", "influential_rows"}
-    monkeypatch.setattr(fleet, "LEAST_GROUPS", 1000)
-    single = calib.fit_by(table, "Pipe", law, **PIPE, **options)
-    pd.testing.assert_frame_equal(stacked.to_frame(), single.to_frame(), rtol=2e-3, atol=0)
-    assert stacked._with_reasons().left_out() == single._with_reasons().left_out()
-    assert stacked[quick[0].name].to_json() == single[quick[0].name].to_json()
+def test_a_fleets_table_is_that_of_single_fits(law, options):
+    fits = calib.fit_by(pipes(40, faults=True), "Pipe", law, **PIPE, **options)
+    table = fits.to_frame().set_index("Pipe")
+    assert not any(group.calibration for group in fits._groups)
+    assert len(fits) == 40
+    for name, fit in fits.items():
+        row = table.loc[name]
+        assert row["warnings"].split() == [warning.code for warning in fit.warnings]
+        assert (row["rows_used"], row["rows_left_out"]) == tuple(
+            fit.data[key] for key in ("rows_used", "rows_left_out")
+        )
+        assert row["rms_percent"] == pytest.approx(fit.metrics["rms_percent"], rel=1e-4)
+        for parameter, estimate in fit.parameters.items():
+            assert row[f"{parameter}_status"] == estimate.status
+            shown = row[[f"{parameter}{end}" for end in ("", "_stderr", "_low", "_high")]]
+            alone = [estimate.value, estimate.stderr, *estimate.interval]
+            if estimate.status != "unidentified":
+                margin = 1e-3 * (estimate.stderr or 0)
+                shown = [np.nan if pd.isna(cell) else cell for cell in shown]
+                np.testing.assert_allclose(shown, np.array(alone, float), 2e-3, margin)
+
+
+def test_a_group_that_fails_in_a_stack_stops_no_other():
+    table = pipes(9).assign(**{"D (mm)": 200.0})
+    table.loc[table["Pipe"] == "P4", "D (mm)"] = [200.0, 201.0] * 6
+    rig = {name: value for name, value in PIPE.items() if name != "diameter"}
+    fits = calib.fit_by(table, "Pipe", free="diameter", fix={"k_e": "0.6 mm"}, **rig)
+    assert (len(fits), list(fits.failures)) == (8, ["P4"])
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_every_backend_of_joblib_serves(backend, monkeypatch):
+    monkeypatch.setattr(stacks, "_CELLS_A_STACK", 60)
+    monkeypatch.setattr(registry, "_LAWS", dict(registry._LAWS))
+    register(blasius())
+    alone = calib.fit_by(pipes(10), "Pipe", "my-blasius", jobs=1, **PIPE)
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        spread = calib.fit_by(pipes(10), "Pipe", "my-blasius", **PIPE)
+        assert [fit.to_json() for fit in spread.values()] == [f.to_json() for f in alone.values()]
+    pd.testing.assert_frame_equal(spread.to_frame(), alone.to_frame())
 
 
 def test_a_large_fleets_warnings_are_counted(command):

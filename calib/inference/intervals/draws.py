@@ -39,7 +39,7 @@ def linear_changes(noise: Noise, seed: int) -> Floats:
 
 
 def profile_draws(problem: Problem, noise: Noise, profile: Profile, seed: int) -> Floats:
-    """Draws that follow the profile of a sole parameter, or the problem's curvature with several."""
+    """Draws that follow the profile of a sole parameter, or the curvature with several."""
     if len(profile.estimate) > 1:
         return curved_draws(problem, profile.estimate, linear_changes(noise, seed))
     roots = stdtrit(noise.dof, (np.arange(DRAWS) + 0.5) / DRAWS) / student(noise.dof)

@@ -114,7 +114,7 @@ def trace_profiles(
     elif (rest := asked & ~smooth).any():
         points[rest], root[rest] = bracket(problem, searches.only(rest), better)
     shape = grid[0].shape
-    regular = smooth.reshape(members, -1).all(axis=1)
+    regular = np.asarray(smooth.reshape(members, -1).all(axis=1))
     points, root = points.reshape(*shape, count), root.reshape(shape)
     return Profile(levels, theta, points, root, rise, regular, better.theta)
 

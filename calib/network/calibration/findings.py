@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from calib.fitting.findings import NOT_MEASURED
-from calib.fitting.identify import join
+from calib.fitting.advice.findings import NOT_MEASURED
+from calib.fitting.advice.undetermined import join
 from calib.inference.noise.student import FALSE_ALARM
 from calib.laws.law import Floats
 from calib.network.calibration.checks import DEMAND_ERROR, DemandCheck

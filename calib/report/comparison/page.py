@@ -85,7 +85,7 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
     down = -(-len(shown) // across)
     figure.set_size_inches(WIDTH, 2.1 * down + 0.3)
     residuals = [
-        100 * trial.left_out / trial.model.points.root_weight
+        100 * trial.left_out / trial.model.root_weight
         for trial in (result._trials[place] for place in shown)
     ]
     reaches = [1.15 * np.abs(values).max() + 1e-3 for values in residuals]

@@ -67,7 +67,7 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
 
 
 def _uncertainty_pictures(calibration: Calibration) -> list[Block]:
-    fit, draws, names = calibration.fit, calibration.known.draws, calibration.model.names
+    fit, draws, names = calibration.fit, calibration.analysis.draws, calibration.model.names
     pictures: list[Block] = []
     if traces := profile_traces(calibration):
         caption = (

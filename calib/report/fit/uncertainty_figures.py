@@ -9,7 +9,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calib.fitting.trend import Trend
+from calib.fitting.fleet.trend import Trend
 from calib.laws.law import Floats
 from calib.predict import Estimate, Fit
 from calib.predict.display import display_unit

@@ -1,7 +1,7 @@
 """The report of many pipes or periods."""
 
 from calib.data.measurements import Measurements
-from calib.fitting.groups import FitTable
+from calib.fitting.fleet.table import FitTable
 from calib.predict import Estimate
 from calib.report.fit import wording
 from calib.report.fit.page import data_section, fit_pictures

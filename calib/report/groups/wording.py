@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
-from calib.fitting.groups import FitTable
-from calib.fitting.trend import Trend
+from calib.fitting.fleet.table import FitTable
+from calib.fitting.fleet.trend import Trend
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.predict.document import dump
 from calib.report.fit.wording import Table
@@ -30,7 +30,7 @@ def group_table(table: FitTable) -> Table:
         for name in names:
             estimate = summary.estimates[name]
             cells += [value_text(name, estimate), interval_text(name, estimate)]
-        cells += [f"{summary.columns['rms_percent']:.2f}%", str(summary.columns["rows_used"])]
+        cells += [f"{summary.rms_percent:.2f}%", str(len(summary.used))]
         rows.append([*cells, ", ".join(summary.codes)])
     headers = [" / ".join(table._by), *(h for name in names for h in (name, "95% interval"))]
     numeric = [*range(1, len(headers), 2), len(headers), len(headers) + 1]

@@ -9,8 +9,8 @@ import pandas as pd
 
 from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
-from calib.fitting.noise import student
-from calib.fitting.summary import Summary
+from calib.fitting.fleet.summary import Summary
+from calib.inference.noise.student import student
 from calib.laws.law import Floats
 
 _DATE = r"(19|20)\d\d(-\d\d(-\d\d( .*)?)?)?"

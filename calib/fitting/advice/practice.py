@@ -1,0 +1,140 @@
+"""A calibrated pipe in the terms of practice: Hazen-Williams C, Manning n, regime, condition."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib import laws
+from calib.errors import InputError
+from calib.fitting.steps import Fitted
+from calib.inference.arrays import Mask, member_of
+from calib.inference.noise.student import TAILS
+from calib.laws.law import TURBULENT_FROM, Floats
+from calib.laws.logarithmic import equivalent_roughness
+from calib.laws.tepaks_1958 import PER_K_E
+from calib.predict import Fit, load, shipped_fits
+from calib.predict.records import AtFlow, NearestPublished, Practice
+from calib.predict.regimes import ROUGH_FROM, SMOOTH_WITHIN, of_law
+
+FINE_TUBE = 0.005  # m: in a finer bore some published conditions have no room for their roughness
+
+
+@dataclass(frozen=True)
+class PipeStates:
+    """Each pipe at its least, middle and greatest measured flow.
+
+    Attributes:
+        valid: The data are of one pipe, whose wall's own share of the loss is known.
+        nearest, gap: The published condition that is nearest, and the mean gap from it in ln λ.
+    """
+
+    valid: Mask
+    flow: Floats
+    speed: Floats
+    diameter: Floats
+    viscosity: Floats
+    reynolds: Floats
+    friction: Floats
+    k_plus: Floats
+    regime: NDArray[np.str_]
+    nearest: NDArray[np.str_]
+    gap: Floats
+
+
+def pipe_states(fitted: Fitted) -> PipeStates | None:
+    model, estimates = fitted.model, fitted.analysis.estimates
+    at, shape = model.points, (model.member_count, model.row_count)
+    if (
+        fitted.rows.data.gas
+        or "k_r" in model.units.values()
+        or np.isnan(at.reynolds + at.diameter).any()
+    ):
+        return None
+    hidden = estimates.undetermined & model.unknowns.marks(["minor_loss", "diameter"])
+    ranks = np.unique([0, len(at) // 2, len(at) - 1])
+    three = model.take(np.argpartition(np.broadcast_to(at.reynolds, shape), ranks)[:, ranks])
+    values, stated = model.values(estimates.value), three.points
+    reynolds, viscosity, bore, faster = three.true_flow(values)
+    diameter = stated.diameter * bore
+    friction = of_law(model.law, values, reynolds, diameter, viscosity)
+    # The law's own k_e, or else the one with which Colebrook's gives the same λ.
+    own = [values[name] / share / diameter for name, share in PER_K_E.items() if name in values]
+    k_plus = (
+        (own[0] if own else equivalent_roughness(reynolds, friction))
+        * reynolds
+        * np.sqrt(friction / 8)
+    )
+    smooth = friction < (1 + SMOOTH_WITHIN) * laws.prandtl_smooth(reynolds)
+    return PipeStates(
+        (np.ptp(at.diameter, axis=-1) == 0) & ~hidden.any(axis=1),
+        np.abs(stated.flow),
+        np.abs(stated.flow) / (np.pi / 4 * stated.diameter**2) * faster,
+        diameter,
+        viscosity,
+        reynolds,
+        friction,
+        k_plus,
+        np.select([k_plus > ROUGH_FROM, smooth], ["rough", "smooth"], "transition"),
+        *_nearest(np.maximum(reynolds, TURBULENT_FROM), diameter, friction),
+    )
+
+
+def describe_pipe(fitted: Fitted) -> Practice | None:
+    """The record of a lone pipe's states, with intervals where it has draws."""
+    if (states := pipe_states(fitted)) is None or not states.valid[0]:
+        return None
+    at, model, draws = member_of(states, 0), fitted.model, fitted.analysis.draws
+    columns = {
+        "flow": at.flow,
+        "speed": at.speed,
+        "reynolds": at.reynolds,
+        "friction_factor": at.friction,
+        "k_plus": at.k_plus,
+        "hazen_williams_c": hazen_williams_c(at.friction, at.speed, at.diameter),
+        "manning_n": manning_n(at.friction, at.diameter),
+    }
+    if draws is not None:
+        drawn = of_law(model.law, model.values(draws[0]), at.reynolds, at.diameter, at.viscosity)
+        band = np.nanquantile(np.atleast_2d(drawn), TAILS, axis=0, method="hazen")
+        band = np.array([np.minimum(band[0], at.friction), np.maximum(band[1], at.friction)])
+        columns["hazen_williams_c_interval"] = hazen_williams_c(band[::-1], at.speed, at.diameter).T
+        columns["manning_n_interval"] = manning_n(band, at.diameter).T
+    columns = {name: column for name, column in columns.items() if np.isfinite(column).all()}
+    flows = [
+        AtFlow(**{name: column[i].tolist() for name, column in columns.items()}, regime=regime)
+        for i, regime in enumerate(at.regime.tolist())
+    ]
+    return Practice(flows, NearestPublished(str(at.nearest), float(100 * np.expm1(at.gap))))
+
+
+def hazen_williams_c(friction: Floats, speed: Floats, diameter: float | Floats) -> Floats:
+    return np.asarray(100 * (laws.hazen_williams(speed, diameter, 100) / friction) ** 0.54)
+
+
+def manning_n(friction: Floats, diameter: float | Floats) -> Floats:
+    return np.asarray(0.01 * np.sqrt(friction / laws.manning(diameter, 0.01)))
+
+
+@cache
+def _conditions() -> dict[str, Fit]:
+    return {
+        name: load(name) for name in shipped_fits() if name.startswith(("tepaks-1958/", "snip/"))
+    }
+
+
+def _nearest(
+    reynolds: Floats, diameter: Floats, friction: Floats
+) -> tuple[NDArray[np.str_], Floats]:
+    """The published condition nearest over the last dimension, and the mean gap in ln λ."""
+    gaps = {}
+    for name, condition in _conditions().items():
+        with suppress(InputError):  # its roughness would close so fine a tube
+            gaps[name] = np.log(
+                friction / condition._law.evaluate(reynolds, diameter, condition._values)
+            )
+    stacked = np.array(list(gaps.values()))
+    best = (stacked**2).sum(axis=-1).argmin(axis=0)
+    return np.array(list(gaps))[best], np.take_along_axis(stacked.mean(axis=-1), best[None], 0)[0]

@@ -1,0 +1,167 @@
+"""`calib.fit` and `calib.fit_by`: keywords in, results out."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
+
+from calib._files import PathLike
+from calib.data.columns.units import Quantity
+from calib.data.read import Data, read
+from calib.errors import InputError
+from calib.fitting.calibrate import calibrate
+from calib.fitting.fleet.stacks import Progress
+from calib.fitting.fleet.table import FitTable
+from calib.fitting.keywords import documented
+from calib.fitting.settings import FitSettings
+from calib.inference.analysis import IntervalMethod
+from calib.laws import Law, get_law
+from calib.laws.typed import typed_law
+from calib.predict import Fit
+
+
+@documented
+def fit(
+    data: Data,
+    law: str | None = None,
+    *,
+    formula: str | None = None,
+    diameter: Quantity | None = None,
+    length: Quantity | None = None,
+    k_r: Quantity | None = None,
+    fluid: str | None = None,
+    temperature: Quantity | None = None,
+    pressure: Quantity | None = None,
+    density: Quantity | None = None,
+    viscosity: Quantity | None = None,
+    gas_constant: Quantity | None = None,
+    compressibility: Quantity | None = None,
+    atmosphere: Quantity | None = None,
+    manometer_fluid: Quantity | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | int | None = None,
+    table: str | int | None = None,
+    where: Mapping[str, str] | None = None,
+    skip_rows: str | int | Iterable[int] | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    fanning: bool | None = None,
+    kind: str | None = None,
+    fix: Mapping[str, Quantity] | None = None,
+    free: str | Sequence[str] | None = None,
+    minor_loss: Quantity | None = None,
+    starts: Mapping[str, Quantity] | None = None,
+    bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
+    all_regimes: bool = False,
+    robust: bool = False,
+    flow_error: Quantity | None = None,
+    head_error: Quantity | None = None,
+    diameter_error: Quantity | None = None,
+    length_error: Quantity | None = None,
+    interval: IntervalMethod = "profile",
+    priors: Mapping[str, str] | None = None,
+    prior_from: PathLike | Fit | None = None,
+    flow_range: tuple[Quantity, Quantity] | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+) -> Fit:
+    """Fit a law of pipe friction to measurements, with a 95% interval for each coefficient.
+
+    A quantity is text with a unit, such as "200 mm", a pint Quantity, or a number in the SI unit
+    named below. Each keyword is the flag of the same name in `calib fit`.
+
+    Args:
+        {keywords}
+
+    Returns:
+        The fit. Read its `parameters` and `warnings`, look at `plot()` and `residuals()`, predict
+        with `head_loss()`, and keep it with `save()` or `report()`.
+
+    Raises:
+        InputError: If the data or a keyword cannot be used. The message names the cause.
+
+    Examples:
+        fit("main.csv", diameter="200 mm", length="850 m", temperature="10 degC")
+        fit("nikuradse-summary", "mikhailov", fix={"alpha": 1})
+        fit("oregon-smooth", formula="f = c * Re^(-n)")
+    """
+    settings = FitSettings.parse(**_keywords(locals()))
+    chosen = choose_law(law, formula, all_regimes)
+    return calibrate(read(data, settings.reading), chosen, settings).fit
+
+
+@documented
+def fit_by(
+    data: Data,
+    by: str | Sequence[str],
+    law: str | None = None,
+    *,
+    formula: str | None = None,
+    diameter: Quantity | None = None,
+    length: Quantity | None = None,
+    k_r: Quantity | None = None,
+    fluid: str | None = None,
+    temperature: Quantity | None = None,
+    pressure: Quantity | None = None,
+    density: Quantity | None = None,
+    viscosity: Quantity | None = None,
+    gas_constant: Quantity | None = None,
+    compressibility: Quantity | None = None,
+    atmosphere: Quantity | None = None,
+    manometer_fluid: Quantity | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | int | None = None,
+    table: str | int | None = None,
+    where: Mapping[str, str] | None = None,
+    skip_rows: str | int | Iterable[int] | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    fanning: bool | None = None,
+    kind: str | None = None,
+    fix: Mapping[str, Quantity] | None = None,
+    free: str | Sequence[str] | None = None,
+    minor_loss: Quantity | None = None,
+    starts: Mapping[str, Quantity] | None = None,
+    bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
+    all_regimes: bool = False,
+    robust: bool = False,
+    flow_error: Quantity | None = None,
+    head_error: Quantity | None = None,
+    diameter_error: Quantity | None = None,
+    length_error: Quantity | None = None,
+    interval: IntervalMethod = "profile",
+    priors: Mapping[str, str] | None = None,
+    prior_from: PathLike | Fit | None = None,
+    flow_range: tuple[Quantity, Quantity] | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+    progress: Progress = iter,
+) -> FitTable:
+    """As `fit`, once for each pipe, period or other group of rows.
+
+    A group that cannot be fitted is listed in `failures`, and does not stop the others.
+
+    Args:
+        {keywords}
+
+    Returns:
+        A mapping from each group's name to its fit, with `to_frame()`, `plot()`, `residuals()`
+        and `report()`, and the `trends` of roughness where the groups are periods.
+    """
+    settings = FitSettings.parse(**_keywords(locals()))
+    if not (names := [by] if isinstance(by, str) else list(dict.fromkeys(by))):
+        raise InputError("by must name at least one column.")
+    chosen = choose_law(law, formula, all_regimes)
+    return FitTable(read(data, settings.reading, names), names, chosen, settings, progress)
+
+
+def _keywords(arguments: Mapping[str, object]) -> dict[str, object]:
+    return {
+        n: x for n, x in arguments.items() if n not in ("data", "by", "law", "formula", "progress")
+    }
+
+
+def choose_law(name: str | None, formula: str | None, all_regimes: bool) -> Law:
+    if formula is None:
+        return get_law("colebrook" if name is None else name)
+    if name is not None:
+        raise InputError("Give either --law or --formula, not both.")
+    return typed_law(formula, all_regimes=all_regimes)

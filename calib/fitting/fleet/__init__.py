@@ -1,0 +1,1 @@
+"""Many pipes or periods in one run."""

@@ -1,0 +1,197 @@
+"""The table of fits that `calib.fit_by` returns."""
+
+from collections.abc import ItemsView, Iterator, Mapping, Sequence, ValuesView
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from calib._files import PathLike
+from calib.data.measurements import Measurements, name_rows
+from calib.data.tables.layout import NO_MEASUREMENT
+from calib.errors import InputError
+from calib.fitting.calibrate import Calibration, calibrate
+from calib.fitting.fleet.stacks import Group, Progress, fit_groups
+from calib.fitting.fleet.trend import Trend, find_trends
+from calib.fitting.model.checks import check_columns
+from calib.fitting.settings import FitSettings
+from calib.inference.workers import run_tasks
+from calib.laws import Law
+from calib.predict import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GROUPS_A_TASK = 8
+_NOT_FITTED = "its group was not fitted"
+
+
+class FitTable(Mapping[str, Fit]):
+    """The fits of `calib.fit_by`, by the name of their group.
+
+    Attributes:
+        failures: The reason for each group that could not be fitted.
+        trends: The roughness's change with time, where the groups are periods.
+    """
+
+    def __init__(
+        self,
+        data: Measurements,
+        by: Sequence[str],
+        law: Law,
+        settings: FitSettings,
+        progress: Progress = iter,
+    ) -> None:
+        """Fit each group. One that fails keeps its reason; only if all do is that an error."""
+        try:
+            check_columns(law, data)
+        except InputError as error:
+            raise InputError(f"{data.source.name}: {error}") from None
+        self._data, self._by, self._law, self._settings = data, by, law, settings
+        self._groups = groups = list(_split(data, by))
+        fit_groups(data, [group for group in groups if not group.error], law, settings, progress)
+        self._fitted = {group.name: group for group in groups if group.summary}
+        if not self._fitted:
+            cause = f" {groups[0].name}: {groups[0].error}" if groups else ""
+            raise InputError(f"{data.source.name}: no group could be fitted.{cause}")
+        self.failures: dict[str, str] = {g.name: g.error for g in groups if g.error}
+        summaries = {group.labels: group.summary for group in groups if group.summary}
+        self.trends: list[Trend] = find_trends(data, by, summaries)
+
+    def __getitem__(self, name: str) -> Fit:
+        if not (found := self._calibrations([self._fitted[name]])):
+            raise InputError(f"{name}: {self._fitted[name].error}")
+        return found[0].fit
+
+    def items(self) -> ItemsView[str, Fit]:
+        self._calibrations(self._groups)  # together, so that `jobs` serves
+        return super().items()
+
+    def values(self) -> ValuesView[Fit]:
+        self._calibrations(self._groups)
+        return super().values()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._fitted
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fitted)
+
+    def __len__(self) -> int:
+        return len(self._fitted)
+
+    def __repr__(self) -> str:
+        return f"<FitTable: {len(self)} fitted, {len(self.failures)} failed>"
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame()._repr_html_())
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each group, in SI. An undetermined parameter has no value here."""
+        results = pd.DataFrame([self._row(group) for group in self._groups])
+        results["error"] = [group.error or "" for group in self._groups]
+        names = [f"{name} (group)" if name in results else name for name in self._by]
+        labels = pd.DataFrame([group.labels for group in self._groups], columns=names)
+        return pd.concat([labels, results.convert_dtypes()], axis=1)
+
+    def residuals(self) -> pd.DataFrame:
+        """Every row of the data, as in `Fit.residuals`, with the name of its `group`."""
+        self._calibrations(self._groups)
+        rows, parts = self._with_reasons().table.set_index("row")[["reason"]].assign(used=False), []
+        for group in self._groups:
+            own = group.calibration.residuals() if group.calibration else rows.iloc[group.rows]
+            parts.append(own.assign(group=group.name))
+        table = pd.concat(parts)
+        columns = ["group", *max((part.columns for part in parts), key=len).drop("group")]
+        return pd.concat([table, rows.drop(table.index)])[columns].sort_index()
+
+    def plot(
+        self, ax: "Axes | None" = None, *, parameter: str | None = None, trend: str | None = None
+    ) -> "Axes":
+        """Draw a parameter with its interval for each group, and return the matplotlib axes.
+
+        Args:
+            ax: The axes to draw on; by default, those of a new figure.
+            parameter: By default the first that was fitted.
+            trend: Draw that pipe's trend over time instead. A sole pipe's is drawn by default.
+        """
+        from calib.report.views import plot_groups
+
+        return plot_groups(self, ax, parameter, trend)
+
+    def report(self, path: PathLike) -> None:
+        """Write the HTML report, as `calib fit --by ... --report` does."""
+        from calib.report.views import report_groups
+
+        report_groups(self, path)
+
+    def _row(self, group: Group) -> dict[str, Any]:
+        if (summary := group.summary) is None:
+            return {}
+        row: dict[str, Any] = {"law": self._law.name}
+        for name, estimate in summary.estimates.items():
+            row[name] = None if estimate.status == "unidentified" else estimate.value
+            row[f"{name}_unit"], row[f"{name}_stderr"] = estimate.unit, estimate.stderr
+            row[f"{name}_low"], row[f"{name}_high"] = estimate.interval
+            row[f"{name}_status"] = estimate.status
+        return {
+            **row,
+            "rms_percent": summary.rms_percent,
+            "rows_used": len(summary.used),
+            "rows_left_out": len(group.rows) - len(summary.used),
+            "kind": self._data.source.kind,
+            **summary.practice,
+            "warnings": " ".join(summary.codes),
+        }
+
+    def _calibrations(
+        self, groups: Sequence[Group], progress: Progress = iter
+    ) -> list[Calibration]:
+        """The whole calibration of each of these groups that has one."""
+        todo, settings = [g for g in groups if not (g.calibration or g.error)], self._settings
+        parts = [todo[i : i + _GROUPS_A_TASK] for i in range(0, len(todo), _GROUPS_A_TASK)]
+        if len(parts) > 1:
+            settings = replace(settings, method=replace(settings.method, jobs=1))
+        tasks = [([self._data.take(g.rows) for g in part], self._law, settings) for part in parts]
+        done = run_tasks(_calibrate_each, tasks, self._settings.method.jobs)
+        for group, result in zip(progress(todo), (x for part in done for x in part), strict=True):
+            if isinstance(result, str):
+                group.error = result
+            else:
+                group.calibration = result
+        return [group.calibration for group in groups if group.calibration]
+
+    def _with_reasons(self) -> Measurements:
+        """All the rows, each with the reason, if any, why no group's fit used it."""
+        reasons = self._data.table["reason"].to_numpy(object, copy=True)
+        reasons[self._data.is_usable] = _NOT_FITTED
+        for group in self._groups:
+            if group.summary:
+                reasons[list(group.reasons)] = list(group.reasons.values())
+                reasons[group.summary.used] = ""
+        return replace(self._data, table=self._data.table.assign(reason=reasons))
+
+
+def _split(data: Measurements, by: Sequence[str]) -> Iterator[Group]:
+    measured = ~data.table["reason"].isin(NO_MEASUREMENT).to_numpy()
+    for labels, rows in data.places(by):
+        if not measured[rows].any():
+            continue
+        group = Group(labels, rows, used=rows)
+        if "" in labels:
+            shown = rows[data.is_usable[rows]] if data.is_usable[rows].any() else rows
+            named = name_rows(data.table["row"].to_numpy()[shown], data.source.line_offset)
+            group.error = f"{by[labels.index('')]} is empty in {named}."
+        yield group
+
+
+def _calibrate_each(
+    parts: Sequence[Measurements], law: Law, settings: FitSettings
+) -> list[Calibration | str]:
+    results: list[Calibration | str] = []
+    for part in parts:
+        try:
+            results.append(calibrate(part, law, settings))
+        except InputError as error:
+            results.append(str(error).removeprefix(f"{part.source.name}: "))
+    return results

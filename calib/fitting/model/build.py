@@ -1,0 +1,212 @@
+"""From a law, data and the user's choices to a model: what is free, fixed or tied."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.fitting.model.checks import check_names
+from calib.fitting.model.model import Model, Tie
+from calib.fitting.model.points import Points
+from calib.fitting.model.stack import Stack
+from calib.fitting.settings import ModelSettings
+from calib.inference.problem import Unknowns
+from calib.laws import Law
+from calib.laws.law import DEFAULT_VISCOSITY, Floats, Rows, within
+from calib.laws.registry import RIG_PARAMETERS
+
+Span = tuple[float | Floats, float | Floats]  # in a stack, an end may have a line for each pipe
+_BORE = (0.3, 1.5)  # how far a fitted bore may be from the stated one
+_VISCOSITY = (1e-3, 1e3)  # likewise
+_MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed
+
+
+def build_model(
+    law: Law, rows: Stack, settings: ModelSettings, every_regime: bool = False
+) -> Model:
+    """The model of the rows, all of which are usable."""
+    check_names(law, rows, settings)
+    basis, size, k_r = roughness_basis(law, rows)
+    units = {p.name: basis if p.relative else p.unit for p in law.parameters} | RIG_PARAMETERS
+    fixed = {name: stated.in_unit(units[name]) for name, stated in settings.fix.items()}
+    for name in {"minor_loss", "entrance_loss"} & fixed.keys():
+        within(name, fixed[name], 0.0)
+    freed, tie = list(settings.free), None
+    if law.roughness_ratio and k_r:
+        roughness, ratio = law.roughness_ratio
+        freed += law.freed_by_k_r
+        if roughness in fixed:
+            fixed.setdefault(ratio, fixed[roughness] / k_r)
+        elif ratio in fixed:
+            fixed[roughness] = fixed[ratio] * k_r
+        else:
+            tie = Tie(roughness, ratio, k_r)
+    for parameter in law.parameters:
+        if (name := parameter.name) in fixed:
+            parameter.check(fixed[name] / size if parameter.relative else fixed[name])
+        elif parameter.held and name not in freed and parameter.published is not None:
+            fixed[name] = parameter.published
+
+    points, weight = points_of(rows, size), rows.get("weight", 1.0)
+    viscosity = points.viscosity[..., :1]
+    if "viscosity" in freed:
+        viscosity = np.median(points.viscosity, axis=-1, keepdims=True)
+    spans = _law_spans(law, size, "diameter" in freed, tie)
+    spans = {name: span for name, span in spans.items() if name not in fixed}
+    spans |= {name: _rig_span(name, points, viscosity) for name in RIG_PARAMETERS if name in freed}
+    model = Model(
+        unknowns=_bounded(law, spans, units, settings),
+        observed=np.log(rows["friction_factor"]),
+        root_weight=np.sqrt(weight / weight.mean(axis=-1, keepdims=True)),
+        law=law,
+        points=points,
+        fixed=fixed,
+        units=units,
+        usual_viscosity=viscosity,
+        tie=tie,
+        by_speed=rows.data.by_speed,
+        every_regime=every_regime,
+    )
+    if law.penalty and 0 < len(model.shape_names) < (count := len(law.penalty())):
+        first, last = law.parameters[-count].name, law.parameters[-1].name
+        raise InputError(f"{first} to {last} are fitted together: fix all of them or none.")
+    return with_starts(
+        model, {n: stated.in_unit(units[n]) for n, stated in settings.starts.items()}
+    )
+
+
+def roughness_basis(law: Law, rows: Stack) -> tuple[str, Floats, float | None]:
+    """The unit that a roughness comes out in, the diameter in that unit, and k_r in it."""
+    basis, size = "m" if "diameter" in rows else "D", rows.get("diameter", 1.0)
+    if "relative_k_r" not in rows or not any(p.relative for p in law.parameters):
+        return basis, size, None
+    k_r = rows["relative_k_r"] * size
+    if np.allclose(k_r, k_r.flat[0], rtol=1e-9, atol=0):
+        return basis, size, float(k_r.flat[0])
+    return "k_r", 1 / rows["relative_k_r"], 1.0
+
+
+def points_of(rows: Stack, size: Floats) -> Points:
+    return Points(
+        reynolds=rows.get("reynolds"),
+        size=size,
+        viscosity=rows.get("viscosity", DEFAULT_VISCOSITY),
+        diameter=rows.get("diameter"),
+        length=rows.get("length"),
+        flow=rows.get("flow"),
+        head_per_friction=rows.get("head_loss") / rows["friction_factor"],
+    )
+
+
+def _law_spans(law: Law, size: Floats, bore_is_free: bool, tie: Tie | None) -> dict[str, Span]:
+    """The range of each of the law's parameters but a tied one. A roughness must suit every row."""
+    narrowest, widest = _BORE if bore_is_free else (1.0, 1.0)
+    least = size.min(axis=-1, keepdims=True) * _MARGIN * narrowest
+    most = size.max(axis=-1, keepdims=True) / _MARGIN * widest
+    spans: dict[str, Span] = {
+        p.name: (p.lower * most, p.upper * least) if p.relative else (p.lower, p.upper)
+        for p in law.parameters
+    }
+    if tie:
+        highest = np.minimum(spans[tie.to][1], spans.pop(tie.name)[1] / tie.factor)
+        spans[tie.to] = spans[tie.to][0], highest
+    return spans
+
+
+def _rig_span(name: str, points: Points, viscosity: Floats) -> Span:
+    if name == "diameter":
+        return _BORE[0] * points.diameter[..., :1], _BORE[1] * points.diameter[..., :1]
+    if name == "viscosity":
+        return _VISCOSITY[0] * viscosity, _VISCOSITY[1] * viscosity
+    return -np.inf if name == "head_offset" else 0.0, np.inf
+
+
+def _side_by_side(columns: list[float | Floats]) -> Floats:
+    """An array with a place for each parameter, from numbers or from columns of a stack."""
+    return np.concatenate(np.broadcast_arrays(np.ones(1), *columns), axis=-1)[..., 1:]
+
+
+def _bounded(
+    law: Law, spans: dict[str, Span], units: Mapping[str, str], settings: ModelSettings
+) -> Unknowns:
+    """The unknowns within the user's bounds too, still without starts."""
+    for name in (*settings.starts, *settings.bounds):
+        if name not in spans:
+            raise InputError(f"{name} is not fitted here, so it takes no start and no bounds.")
+    for name, (low, high) in settings.bounds.items():
+        least = np.maximum(spans[name][0], low.in_unit(units[name]) if low else -np.inf)
+        most = np.minimum(spans[name][1], high.in_unit(units[name]) if high else np.inf)
+        if np.any(least >= most):
+            raise InputError(f"--bounds {name} leaves no room within the values that it can take.")
+        spans[name] = least, most
+    lower, upper = (_side_by_side([span[side] for span in spans.values()]) for side in (0, 1))
+    lower, upper = np.broadcast_arrays(lower, upper)
+    roughness = tuple(p.name for p in law.parameters if p.relative and p.name in spans)
+    # In a turbulent law λ rises steadily with the roughness, so that alone has one minimum.
+    simple = len(roughness) == 1 and spans.keys() <= {*roughness, "head_offset"}
+    starts = np.empty((0, len(spans)))
+    return Unknowns(
+        tuple(spans),
+        lower,
+        upper,
+        np.ones(len(spans)),
+        starts,
+        roughness,
+        simple and not (law.jumps or law.search or law.transition),
+    )
+
+
+def with_starts(model: Model, given: Mapping[str, float] | None = None) -> Model:
+    """The model with trial values from its own rows, after any `given`. A stack pools its rows."""
+    unknowns, given, at = model.unknowns, given or {}, model.points
+    friction = np.exp(model.observed)
+    pooled = np.broadcast_arrays(at.reynolds, at.size, at.viscosity, friction)
+    spans = {
+        name: (float(unknowns.lower[..., j].min()), float(unknowns.upper[..., j].max()))
+        for j, name in enumerate(unknowns.names)
+        if name not in RIG_PARAMETERS
+    }
+    search = model.law.search or partial(_combine_trial_values, model.law)
+    of_law, law_scales = search(Rows(*(x.ravel() for x in pooled)), model.fixed, spans, given)
+    trials, scales = [], list(law_scales)
+    for name in unknowns.names[len(spans) :]:
+        values, scale = _rig_starts(name, model, friction)
+        trials.append([given[name], *values] if name in given else values)
+        scales.append(scale)
+    starts = np.array([[*line, *of_rig] for line in of_law for of_rig in product(*trials)])
+    return replace(model, unknowns=replace(unknowns, starts=starts, scale=np.array(scales)))
+
+
+def _combine_trial_values(
+    law: Law,
+    rows: Rows,
+    fixed: Mapping[str, float],
+    spans: Mapping[str, tuple[float, float]],
+    given: Mapping[str, float],
+) -> tuple[Floats, Floats]:
+    """The usual `Law.search`: every combination of the parameters' own trial values."""
+    trials, scales = [], []
+    for parameter in (p for p in law.parameters if p.name in spans):
+        own, name = parameter.starts, parameter.name
+        values = np.clip(own(rows.friction, rows.size) if callable(own) else own, *spans[name])
+        trials.append([given[name], *values] if name in given else values)
+        scales.append(abs(values[0]) or 1.0)
+    return np.array(list(product(*trials))), np.array(scales)
+
+
+def _rig_starts(name: str, model: Model, friction: Floats) -> tuple[list[float], float]:
+    """Trial values, and a size at which the parameter matters."""
+    at = model.points
+    if name == "head_offset":
+        return [0.0], float(np.quantile(np.abs(at.head_per_friction) * friction, 0.1))
+    if name == "minor_loss":
+        whole = float(np.median(friction * at.length / at.diameter))
+        return [0.1 * whole, 0.6 * whole], whole
+    if name == "diameter":
+        stated = float(np.median(at.diameter))
+        return [stated, 0.8 * stated], stated
+    usual = float(np.median(model.usual_viscosity)) if name == "viscosity" else 1.25
+    return [usual], usual

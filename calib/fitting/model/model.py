@@ -1,0 +1,142 @@
+"""A law and a rig, set against rows of data: ln λ as a function of the free parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from calib.fitting.model.points import Points
+from calib.inference.arrays import Floats, Indices, Mask, pick_members
+from calib.inference.problem import Problem
+from calib.laws import Law
+from calib.laws.law import TURBULENT_FROM
+from calib.predict.regimes import of_law
+
+Factor = float | Floats
+
+
+@dataclass(frozen=True)
+class Tie:
+    """`name` is `factor` times the parameter `to`."""
+
+    name: str
+    to: str
+    factor: float
+
+
+def _scaled(values: Floats, factor: Factor) -> Floats:
+    """The product, which is not computed where the factor is just 1."""
+    return values if isinstance(factor, float) and factor == 1 else values * factor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Problem):
+    """A pipe, or a stack of pipes, as a problem. What is observed and predicted is ln λ.
+
+    For a rig, λ stands for the whole loss between the gauges, fittings and a gauge's zero included.
+
+    Attributes:
+        fixed: The parameters that are held, by name.
+        units: Those of all parameters.
+        usual_viscosity: The median of those stated, for which a fitted viscosity stands.
+        by_speed: The rig measured speed, not flow, which changes how the bore enters.
+        every_regime: Some rows are not turbulent, so 64/Re and the bridge extend the law.
+    """
+
+    law: Law
+    points: Points
+    fixed: Mapping[str, float]
+    units: Mapping[str, str]
+    usual_viscosity: Floats
+    tie: Tie | None = None
+    by_speed: bool = False
+    every_regime: bool = False
+
+    def take(self, rows: Indices | Mask) -> Self:
+        return replace(super().take(rows), points=self.points.take(rows))
+
+    def pick(self, members: Indices | Mask | slice) -> Self:
+        viscosity = pick_members(self.usual_viscosity, members)
+        points = self.points.pick(members)
+        return replace(super().pick(members), points=points, usual_viscosity=viscosity)
+
+    def spread(self, most: int) -> Indices:
+        return self.points.spread(most)
+
+    def on(self, points: Points) -> Self:
+        """The model at other points, where nothing is observed."""
+        nothing, ones = np.full(len(points), np.nan), np.ones(len(points))
+        return replace(self, points=points, observed=nothing, root_weight=ones)
+
+    @property
+    def least_reynolds(self) -> float:
+        """Down to where curves are drawn and further readings are considered."""
+        return float(np.fmin(TURBULENT_FROM, self.points.reynolds.min()))
+
+    @property
+    def shape_names(self) -> list[str]:
+        """The free parameters that the law's penalty acts on, if it is a flexible one."""
+        shape = self.law.parameters[-len(self.law.penalty()) :] if self.law.penalty else ()
+        return [parameter.name for parameter in shape if parameter.name in self.names]
+
+    def holding(self, names: list[str], theta: Floats) -> tuple[Self, Floats]:
+        """A lone model with those parameters fixed as `theta` has them, and the rest of `theta`."""
+        held = self.unknowns.marks(names)
+        fixed = {
+            **self.fixed,
+            **dict(zip(np.array(self.names)[held].tolist(), theta[0, held].tolist(), strict=True)),
+        }
+        return replace(self, unknowns=self.unknowns.only(~held), fixed=fixed, penalty=None), theta[
+            :, ~held
+        ]
+
+    def values(self, theta: Floats) -> dict[str, float | Floats]:
+        """Every parameter by name; the free ones shaped to broadcast against the rows."""
+        values: dict[str, float | Floats] = dict(self.fixed)
+        values |= {name: theta[..., j, None] for j, name in enumerate(self.unknowns.names)}
+        if self.tie:
+            values[self.tie.name] = self.tie.factor * values[self.tie.to]
+        return values
+
+    def true_flow(
+        self, values: Mapping[str, float | Floats], bore: Factor = 1.0, flow: Factor = 1.0
+    ) -> tuple[Floats, Floats, Factor, Factor]:
+        """Re and the viscosity, and the bore and the speed over those that were stated.
+
+        They differ from the stated ones by a fitted bore or viscosity, and by the given factors.
+        """
+        at = self.points
+        if "diameter" in values:
+            bore = bore * values["diameter"] / at.diameter
+        thicker = values["viscosity"] / self.usual_viscosity if "viscosity" in values else 1.0
+        speed = flow if self.by_speed else flow / bore**2
+        return (
+            _scaled(at.reynolds, speed * bore / thicker),
+            _scaled(at.viscosity, thicker),
+            bore,
+            speed,
+        )
+
+    def predict(
+        self, theta: Floats, bore: Factor = 1.0, flow: Factor = 1.0, length: Factor = 1.0
+    ) -> Floats:
+        """ln λ as the rig would report it, if its true bore, flow and length were so multiplied."""
+        at, values = self.points, self.values(theta)
+        reynolds, viscosity, bore, speed = self.true_flow(values, bore, flow)
+        if self.every_regime:
+            friction = of_law(self.law, values, reynolds, _scaled(at.size, bore), viscosity)
+        else:
+            friction = self.law.evaluate(reynolds, _scaled(at.size, bore), values, viscosity)
+        friction = _scaled(friction, length / bore)
+        if "minor_loss" in values:
+            friction = friction + values["minor_loss"] * at.diameter / at.length
+        if "entrance_loss" in values:  # only laminar flow pays for building its parabolic profile
+            share = np.clip(np.log2(TURBULENT_FROM / reynolds), 0, 1)
+            friction = friction + values["entrance_loss"] * share * at.diameter / at.length
+        friction = _scaled(friction, speed**2)
+        if "head_offset" in values:
+            friction = friction + values["head_offset"] / at.head_per_friction
+        shape = np.broadcast_shapes((*theta.shape[:-1], len(at)), friction.shape)
+        friction = np.maximum(friction, 1e-12, out=np.empty(shape))
+        return np.log(friction, out=friction)

@@ -1,0 +1,76 @@
+"""The rows of one pipe, or of many pipes side by side."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from calib.data.measurements import Measurements
+from calib.inference.arrays import Floats, Indices
+from calib.inference.noise.covariance import Sampling
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Usable rows, as `count` pipes of equally many rows each, one pipe after another.
+
+    A column has a line for each pipe; for a lone pipe it is a plain array. All the pipes must
+    have the same series, if any.
+    """
+
+    data: Measurements
+    count: int = 1
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.data
+
+    def __getitem__(self, column: str) -> Floats:
+        return self.data[column].reshape(self.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.data),) if self.count == 1 else (self.count, len(self.data) // self.count)
+
+    def get(self, column: str, otherwise: float = np.nan) -> Floats:
+        """The column, or else one line of a constant, which serves every pipe."""
+        return self[column] if column in self else np.broadcast_to(otherwise, self.shape[-1])
+
+    @cached_property
+    def seconds(self) -> Floats | None:
+        """Each row's time since the first, with a line for each pipe; NaN where it has none."""
+        if "time" not in self:
+            return None
+        times = self.data.table["time"]
+        return np.asarray((times - times.min()).dt.total_seconds(), float).reshape(self.count, -1)
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        rows = self.shape[-1]
+        order, is_log = (
+            np.tile(np.arange(rows), (self.count, 1)),
+            np.full(self.count, self.data.logged),
+        )
+        if self.seconds is not None:
+            dated = np.isfinite(self.seconds).all(axis=1)
+            order[dated] = np.argsort(self.seconds[dated], kind="stable")
+            # A date that many rows share marks a survey, not a log.
+            first = np.sort(self.seconds[:, :1000])
+            is_log &= (np.diff(first) > 0).sum(axis=1) + 1 > first.shape[1] / 2
+        if (series := find_series(series_labels(self.data), rows)) is None:
+            return Sampling(order, is_log)
+        order = np.take_along_axis(order, np.argsort(series[order], kind="stable"), 1)
+        return Sampling(order, is_log, np.broadcast_to(series, order.shape))
+
+
+def series_labels(data: Measurements) -> pd.Series | None:
+    """The stated series, or else the diameters."""
+    return next((data.table[name] for name in ("series", "diameter") if name in data), None)
+
+
+def find_series(labels: pd.Series | Indices | None, rows: int) -> Indices | None:
+    """Each of the first rows' series from 0, if there are several with a few rows each."""
+    if labels is None:
+        return None
+    codes, found = pd.factorize(labels.iloc[:rows] if isinstance(labels, pd.Series) else labels)
+    return np.asarray(codes) if 2 <= len(found) <= rows / 2 else None

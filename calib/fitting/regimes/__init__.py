@@ -1,0 +1,1 @@
+"""Which rows a law is fitted to, by their regime of flow."""

@@ -1,0 +1,218 @@
+"""What a user can say about a fit, parsed once and held in SI."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self, get_args
+
+import numpy as np
+
+from calib._files import PathLike
+from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
+from calib.data.settings import ReadSettings
+from calib.errors import InputError
+from calib.fitting.shared_errors import Instruments
+from calib.inference.analysis import IntervalMethod
+from calib.predict import Fit, load
+from calib.predict.document import plain_options
+
+_DIMENSIONS = {
+    "m": "length",
+    "m/s": "speed",
+    "m2/s": "kinematic viscosity",
+}  # any other is a bare number
+_EXAMPLE_UNITS = {"length": "mm", "speed": "m/s", "kinematic viscosity": "cSt"}
+
+
+@dataclass(frozen=True)
+class Stated:
+    """A value given for a parameter, in SI. A Python number has no `dimension` and suits any."""
+
+    value: float
+    dimension: str | None = None
+    source: str = ""
+
+    @classmethod
+    def parse(cls, flag: str, given: Quantity) -> Self:
+        value, dimension = parse_quantity(flag, given, "ratio", *_DIMENSIONS.values())
+        is_number = isinstance(given, int | float | np.number)
+        return cls(value, None if is_number else dimension, f"{flag} {str(given).strip()}")
+
+    def in_unit(self, unit: str) -> float:
+        """The value, if it suits a parameter of this unit, which only the law and the data tell."""
+        wanted = _DIMENSIONS.get(unit, "ratio")
+        if self.dimension in (None, wanted):
+            return self.value
+        if unit in ("D", "k_r"):
+            raise InputError(
+                f"{self.source}: these data give the roughness only as a multiple of {unit}, so "
+                "give that multiple as a bare number."
+            )
+        if self.dimension == "ratio":
+            raise InputError(
+                f"{self.source} has no unit. Give one, such as {_EXAMPLE_UNITS[wanted]}."
+            )
+        needed = "a bare number" if wanted == "ratio" else f"a {wanted}"
+        raise InputError(f"{self.source}: this parameter is {needed}, not a {self.dimension}.")
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """Which parameters are fitted, and from where and within what they are sought.
+
+    Attributes:
+        free: Held parameters of the law, and parameters of the rig, that are fitted too.
+        bounds: A parameter's least and greatest value; None leaves an end as the law has it.
+        all_regimes: Laminar and transitional rows are fitted too.
+    """
+
+    fix: Mapping[str, Stated] = field(default_factory=dict)
+    free: tuple[str, ...] = ()
+    starts: Mapping[str, Stated] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[Stated | None, Stated | None]] = field(default_factory=dict)
+    all_regimes: bool = False
+
+    @property
+    def named(self) -> set[str]:
+        return {*self.fix, *self.free}
+
+    @classmethod
+    def parse(
+        cls,
+        *,
+        fix: Mapping[str, Quantity] | None = None,
+        free: str | Sequence[str] | None = None,
+        minor_loss: Quantity | None = None,
+        starts: Mapping[str, Quantity] | None = None,
+        bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
+        all_regimes: bool = False,
+    ) -> Self:
+        fixed = {name: Stated.parse(f"--fix {name}", value) for name, value in (fix or {}).items()}
+        if minor_loss is not None:
+            fixed["minor_loss"] = Stated.parse("--minor-loss", minor_loss)
+        return cls(
+            fix=fixed,
+            free=(free,) if isinstance(free, str) else tuple(free or ()),
+            starts={n: Stated.parse(f"--start {n}", value) for n, value in (starts or {}).items()},
+            bounds={n: _bounds(f"--bounds {n}", ends) for n, ends in (bounds or {}).items()},
+            all_regimes=all_regimes,
+        )
+
+
+def _bounds(
+    flag: str, given: str | Sequence[Quantity | None]
+) -> tuple[Stated | None, Stated | None]:
+    ends = [end.strip() or None for end in given.split("..")] if isinstance(given, str) else given
+    if not isinstance(ends, Sequence) or len(ends) != 2:
+        raise InputError(f'{flag} takes two ends, as in "0 .. 2" or "0 ..", not {given!r}.')
+    low, high = (
+        None if end in (None, np.inf, -np.inf) else Stated.parse(flag, end) for end in ends
+    )
+    return low, high
+
+
+@dataclass(frozen=True)
+class StatedPrior:
+    """A mean and a standard deviation; or, if `is_range`, the two ends of a flat prior."""
+
+    first: Stated
+    second: Stated
+    is_range: bool
+
+    @classmethod
+    def parse(cls, flag: str, text: str) -> Self:
+        parts = re.split(r"(±|\+/?-|\.\.)", str(text))
+        if len(parts) != 3:
+            raise InputError(
+                f'{flag}: write a mean and a standard deviation, as in "0.5 mm +- 0.2 mm", or a '
+                f'range, as in "0.1 mm .. 2 mm", not {text!r}.'
+            )
+        prior = cls(Stated.parse(flag, parts[0]), Stated.parse(flag, parts[2]), parts[1] == "..")
+        if not prior.is_range and prior.second.value <= 0:
+            raise InputError(f"{flag}: the standard deviation must be above zero.")
+        return prior
+
+
+@dataclass(frozen=True)
+class Method:
+    """How the intervals are found, and what is done about outliers.
+
+    Attributes:
+        robust: Outliers are left out, and not only named.
+        prior_fit: An earlier fit, whose uncertainty is the prior.
+        flow_range: The least and greatest flow at which a next reading could be taken, in m³/s.
+    """
+
+    robust: bool = False
+    interval: IntervalMethod = "profile"
+    priors: Mapping[str, StatedPrior] = field(default_factory=dict)
+    prior_fit: Fit | None = None
+    flow_range: tuple[float, float] | None = None
+    seed: int = 0
+    jobs: int | None = None
+
+    @classmethod
+    def parse(
+        cls,
+        *,
+        robust: bool = False,
+        interval: IntervalMethod = "profile",
+        priors: Mapping[str, str] | None = None,
+        prior_from: PathLike | Fit | None = None,
+        flow_range: tuple[Quantity, Quantity] | None = None,
+        seed: int = 0,
+        jobs: int | None = None,
+    ) -> Self:
+        if interval not in (methods := get_args(IntervalMethod)):
+            raise InputError(f"--interval is one of {', '.join(methods)}, not {interval!r}.")
+        if interval != "bayes" and (priors or prior_from):
+            raise InputError("A prior needs --interval bayes.")
+        if jobs is not None and (type(jobs) is not int or jobs == 0 or jobs < -1):
+            raise InputError(f"--jobs is a number of workers, or -1 for all cores, not {jobs!r}.")
+        if not isinstance(seed, int) or not 0 <= seed < 2**32:
+            raise InputError(f"--seed is a whole number from 0 to {2**32 - 1}, not {seed!r}.")
+        flows = [positive_quantity("--flow-range", end, "flow")[0] for end in flow_range or ()]
+        return cls(
+            robust=bool(robust),
+            interval=interval,
+            priors={
+                n: StatedPrior.parse(f"--prior {n}", text) for n, text in (priors or {}).items()
+            },
+            prior_fit=prior_from if isinstance(prior_from, Fit | None) else load(prior_from),
+            flow_range=(min(flows), max(flows)) if flows else None,
+            seed=seed,
+            jobs=jobs,
+        )
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """All the settings of a fit. `given` holds the keywords as they were typed, for its file."""
+
+    reading: ReadSettings = field(default_factory=ReadSettings)
+    model: ModelSettings = ModelSettings()
+    instruments: Instruments = field(default_factory=Instruments)
+    method: Method = Method()
+    given: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, **keywords: Any) -> Self:
+        """From the keywords of `calib.fit`. Each goes to the part whose `parse` names it."""
+        given = {"interval": "profile", "robust": False, "seed": 0, **keywords, "jobs": None}
+        parsers = ReadSettings.parse, ModelSettings.parse, Instruments.parse, Method.parse
+        reading, model, instruments, method = (_parse_part(parse, keywords) for parse in parsers)
+        for name in keywords:
+            raise TypeError(f"unexpected keyword argument {name!r}")
+        given = {
+            name: x for name, x in given.items() if x is not False or name in ("robust", "fanning")
+        }
+        return cls(
+            reading, model, instruments, method, plain_options(given | {"free": sorted(model.free)})
+        )
+
+
+def _parse_part(parse: Callable[..., Any], keywords: dict[str, Any]) -> Any:
+    """Call `parse` with the keywords that it takes, and remove them."""
+    own = inspect.signature(parse).parameters
+    return parse(**{name: keywords.pop(name) for name in own if name in keywords})

@@ -1,0 +1,117 @@
+"""The steps of a fit. Each takes a stack of pipes, of which a lone pipe is the simplest."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.fitting.model.build import build_model
+from calib.fitting.model.model import Model
+from calib.fitting.model.priors import priors_for_bayes
+from calib.fitting.model.stack import Stack
+from calib.fitting.settings import FitSettings, ModelSettings
+from calib.fitting.shared_errors import shared_errors
+from calib.inference.analysis import Analysis, Request, analyse
+from calib.inference.arrays import Floats, Mask
+from calib.inference.diagnostics import ResidualTests, check_residuals
+from calib.inference.outliers import find_outliers
+from calib.inference.penalised import fit_penalised
+from calib.inference.solver import NoFinitePrediction, Solution, polish, solve
+from calib.laws import Law
+from calib.laws.law import TURBULENT_FROM
+from calib.laws.registry import RIG_PARAMETERS
+
+OUTLIER = "an outlier (--robust)"
+LEAST_OUTLIER = 0.01  # a row within 1% is no outlier, however exact the others
+_MOST_ROWS_POLISHED = 20_000
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The rows, their model, and its least-squares solution."""
+
+    rows: Stack
+    model: Model
+    solution: Solution
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that is known of a stack's fits. `analysis` and `tests` have an axis of pipes."""
+
+    rows: Stack
+    model: Model
+    analysis: Analysis
+    tests: ResidualTests
+
+
+def solve_pipes(law: Law, rows: Stack, settings: ModelSettings, every_regime: bool) -> Solved:
+    return Solved(rows, *solve_model(build_model(law, rows, settings, every_regime)))
+
+
+def solve_model(model: Model) -> tuple[Model, Solution]:
+    """The solution, and the model with the penalty that was chosen if its law is a flexible one."""
+    try:
+        if model.law.penalty and model.shape_names:
+            matrix = model.law.penalty() @ np.equal.outer(model.shape_names, model.names)
+            return fit_penalised(model, matrix)
+        solution = solve(model)
+    except NoFinitePrediction:
+        raise InputError(f"the law {model.law.name} gives no finite λ for these data.") from None
+    coefficients = set(model.names) - set(RIG_PARAMETERS)
+    if model.member_count > 1 or len(coefficients) < 2:
+        return model, solution
+    if (exact := _regression(model)) is not None:
+        return model, Solution(exact[None], solution.minima, "statsmodels")
+    return model, polish(model, solution) if model.row_count <= _MOST_ROWS_POLISHED else solution
+
+
+def _regression(model: Model) -> Floats | None:
+    """The power law is a straight line in ln λ and ln D, so regression solves it exactly."""
+    size = model.points.size
+    if model.law.name != "power" or model.names != ["k", "tau"] or model.fixed:
+        return None
+    if np.ptp(np.log(size)) < 1e-6:
+        return None
+    from statsmodels.regression.linear_model import WLS  # slow to import
+
+    design = np.column_stack([np.ones(len(size)), -np.log(1000 * size)])
+    log_k, tau = WLS(model.observed, design, weights=model.root_weight**2).fit().params
+    theta = np.array([np.exp(min(log_k, 700)), tau])
+    return (
+        theta if ((theta > model.unknowns.lower) & (theta < model.unknowns.upper)).all() else None
+    )
+
+
+def outlying_rows(solved: Solved) -> Mask:
+    """For each pipe, the rows that its others contradict."""
+    model, theta = solved.model, solved.solution.theta
+    if model.penalty:
+        model, theta = model.holding(model.shape_names, theta)
+    return find_outliers(model, theta, LEAST_OUTLIER)
+
+
+def can_stack(law: Law, settings: FitSettings) -> bool:
+    """Whether a table of fits needs no draws, which are made for one pipe at a time."""
+    return settings.method.interval in ("profile", "wald") and not law.penalty
+
+
+def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fitted:
+    rows, model, method = solved.rows, solved.model, settings.method
+    if model.penalty and method.interval in ("bootstrap", "bayes"):
+        raise InputError(f"the law {model.law.name} is penalised, so its intervals are wald's.")
+    priors = priors_for_bayes(model, method) if method.interval == "bayes" and model.names else []
+    request = Request(method.interval, with_draws, priors, method.seed, method.jobs)
+    shared = partial(shared_errors, model, rows, settings.instruments)
+    analysis = analyse(model, solved.solution, rows.sampling, shared, request)
+    if model.law.verify:
+        values = model.values(analysis.theta)
+        reynolds, viscosity, bore, _ = model.true_flow(values)
+        reynolds = reynolds if model.law.transition else np.maximum(reynolds, TURBULENT_FROM)
+        model.law.check_at(reynolds, model.points.size * bore, values, viscosity)
+    # A posterior's centre leans toward its prior, which is no fault of the rows.
+    theta = analysis.profile.estimate if analysis.profile else analysis.theta
+    along = np.log(rows.get("reynolds" if "reynolds" in rows else "diameter", 1.0))
+    tests = check_residuals(model.residuals(theta), analysis.noise, along, rows.seconds)
+    return Fitted(rows, model, analysis, tests)

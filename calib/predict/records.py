@@ -1,0 +1,144 @@
+"""The content of a fit file as typed records. `document.write` turns them into its JSON."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from calib.predict.estimate import Estimate, FitWarning, optional
+
+
+@dataclass(frozen=True)
+class TieRecord:
+    """A parameter is `factor` times the parameter `to`."""
+
+    to: str
+    factor: float
+
+
+@dataclass(frozen=True)
+class ParameterRecord(Estimate):
+    """`stderr_by_row` is the standard error that independent rows would give."""
+
+    stderr_by_row: float | None = optional()
+    tie: TieRecord | None = optional()
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Of ln(measured/predicted), times 100."""
+
+    rms_percent: float
+    bias_percent: float
+    max_percent: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """`left_out` gathers rows by reason, and `reading` says how a file was understood."""
+
+    name: str
+    kind: str
+    citation: str | None
+    sha256: str | None
+    rows_used: int
+    rows_left_out: int
+    left_out: Sequence[Mapping[str, Any]]
+    reading: Mapping[str, Any] | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """The tests of the residuals. One for which the rows are too few is left out."""
+
+    solver: str
+    durbin_watson: float | None = optional()
+    trend_p: float | None = optional()
+    changing_scatter_p: float | None = optional()
+    drift_p: float | None = optional()
+    largest_cooks_distance: float | None = optional()
+    influential_rows: Sequence[int] | None = optional()
+    outlier_rows: Sequence[int]
+
+
+@dataclass(frozen=True)
+class NextMeasurement:
+    """Where one more reading would do most for a parameter, and how far it would narrow it."""
+
+    parameter: str
+    reynolds: float
+    flow: float | None
+    narrowing_percent: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AtFlow:
+    """The calibrated pipe at one flow."""
+
+    flow: float | None = optional()
+    speed: float | None = optional()
+    reynolds: float | None = optional()
+    friction_factor: float | None = optional()
+    k_plus: float | None = optional()
+    hazen_williams_c: float | None = optional()
+    manning_n: float | None = optional()
+    hazen_williams_c_interval: Sequence[float] | None = optional()
+    manning_n_interval: Sequence[float] | None = optional()
+    regime: str
+
+
+@dataclass(frozen=True)
+class NearestPublished:
+    name: str
+    difference_percent: float
+
+
+@dataclass(frozen=True)
+class Practice:
+    flows: Sequence[AtFlow]
+    nearest_published: NearestPublished | None
+
+
+@dataclass(frozen=True)
+class Covariance:
+    names: Sequence[str]
+    matrix: Sequence[Sequence[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertainty:
+    """How the intervals were found, and what carries them into predictions.
+
+    Attributes:
+        scatter, scatter_margin: The standard deviation of a new ln λ, and that times Student's t.
+        draws: Equally likely parameter sets, as one list for each parameter.
+    """
+
+    level: float
+    method: str
+    scatter: float | None
+    scatter_margin: float | None
+    degrees_of_freedom: Mapping[str, float]
+    series: int | None
+    autocorrelation: float
+    convergence: Mapping[str, Any] | None
+    covariance: Covariance
+    draws: Mapping[str, Sequence[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitRecord:
+    """A whole fit. `range` is what the data covered, and `options` the keywords as given."""
+
+    law: str
+    formula: Mapping[str, Any] | None = optional()
+    description: str | None = optional()
+    parameters: Mapping[str, Estimate]
+    metrics: Metrics
+    range: Mapping[str, tuple[float, float]]
+    data: Provenance
+    options: Mapping[str, Any] = field(default_factory=dict)
+    warnings: Sequence[FitWarning] = ()
+    diagnostics: Diagnostics | None = optional()
+    next_measurement: NextMeasurement | None = None
+    practice: Practice | None = None
+    uncertainty: Uncertainty | None = optional()
