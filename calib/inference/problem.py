@@ -17,7 +17,8 @@ class Unknowns:
         starts: Trial values from which a search sets out, (starts, unknowns).
         may_vanish: Those for which zero is a proper value, as it is for a roughness. Data that
             allow zero give such a parameter an upper limit, and do not leave it undetermined.
-        one_minimum: The cost is known to have a single minimum, so that one start is enough.
+        unimodal: One along which the cost is known to have a single minimum. Of starts that
+            differ only in it, the search then follows just the best.
     """
 
     names: tuple[str, ...]
@@ -26,7 +27,7 @@ class Unknowns:
     scale: Floats
     starts: Floats
     may_vanish: tuple[str, ...] = ()
-    one_minimum: bool = False
+    unimodal: str | None = None
 
     def __len__(self) -> int:
         return len(self.names)

@@ -1,5 +1,6 @@
 """Bounded least squares: a search from many starts, and many refits at once."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,10 +48,13 @@ def solve(problem: Problem, start: Floats | None = None) -> Solution:
 
 def local_minima(problem: Problem) -> tuple[Floats, Floats]:
     """The minima reached from the grid of starts, (starts, members, unknowns), and their costs."""
-    grid = problem.unknowns.starts[:, None]
-    starts = problem.unknowns.clip(np.repeat(grid, problem.member_count, axis=1))
-    if problem.unknowns.one_minimum:
-        starts = best_of(starts, problem.cost(starts))[None]
+    unknowns = problem.unknowns
+    starts = unknowns.clip(np.repeat(unknowns.starts[:, None], problem.member_count, axis=1))
+    if unknowns.unimodal:
+        costs, alike = problem.cost(starts), defaultdict(list)
+        for place, others in enumerate(unknowns.starts[:, ~unknowns.marks([unknowns.unimodal])]):
+            alike[others.tobytes()].append(place)
+        starts = np.array([best_of(starts[own], costs[own]) for own in alike.values()])
     return refit(problem, starts)
 
 
@@ -195,6 +199,9 @@ def _levenberg_marquardt(
         force = np.where(moves, pull[live], 0.0)
         step = np.linalg.solve(system + ridge[..., None] * eye, force[..., None])[..., 0]
         going = np.vecdot(step, force) > tolerance * costs[live] + 1e-18
+        # The last step gains too little to be worth checking, but it doubles the correct digits.
+        last = step * (~going & (np.abs(step).max(axis=1) < 1e-4))[:, None]
+        theta[live] = take_step(problem, theta[live], last)
         if not going.any():
             break
         if not going.all():

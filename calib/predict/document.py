@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -20,16 +20,14 @@ if TYPE_CHECKING:
     from calib.predict.records import FitRecord
 
 FORMAT = "calib-fit"
+# Version 2 only adds to version 1, so a file of that opens as it is. It has a number of its own
+# because a release that passed over the additions would predict wrongly.
 FORMAT_VERSION = 2
 STATUSES = ("fitted", "fixed", "at_bound", "unidentified")
 # Data without a diameter give a roughness only as a multiple of D, or of the geometric height.
 LENGTH_UNITS = ("m", "D", "k_r")
 
 Document = dict[str, Any]
-
-# Entry n turns a document of version n into one of version n + 1. Version 2 only adds to
-# version 1, but a release that passed over its additions would predict wrongly.
-MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: lambda document: document}
 
 
 def heading(law: str) -> Document:
@@ -150,8 +148,8 @@ def dump(document: Any) -> str:
     return numbers.sub(lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
 
 
-def upgrade(document: Any) -> Document:
-    """The document in the current format, checked."""
+def check(document: Any) -> Document:
+    """The document, if it is a sound fit file of a version that this release reads."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'not a fit file: it lacks "format": "{FORMAT}".')
     version = document.get("format_version")
@@ -161,8 +159,6 @@ def upgrade(document: Any) -> Document:
             f"format_version {version} is newer than this pipecalib reads ({FORMAT_VERSION}). "
             "Upgrade pipecalib."
         )
-    while (version := document["format_version"]) < FORMAT_VERSION:
-        document = {**MIGRATIONS[version](document), "format_version": version + 1}
     _check(document)
     checked: Document = document
     return checked

@@ -17,12 +17,12 @@ from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, TURBULENT_FROM, Floats, p
 from calib.predict import regimes
 from calib.predict.document import (
     Document,
+    check,
     copied,
     dump,
     law_of,
     read_estimates,
     read_warnings,
-    upgrade,
 )
 from calib.predict.estimate import Estimate, FitWarning
 from calib.predict.limits import breaches
@@ -43,7 +43,7 @@ class Fit:
     """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
-        checked = upgrade(copied(document))
+        checked = check(copied(document))
         self._hold(checked, law_of(checked), None)
 
     @classmethod

@@ -12,7 +12,10 @@ from scipy.optimize import minimize_scalar
 import calib
 from calib.comparison.contenders import contenders
 from calib.comparison.folds import cross_validate, make_folds
-from calib.data.read import read
+from calib.data.catalogue.readers import load_dataset
+from calib.fitting.model.stack import Stack
+from calib.fitting.regimes.screening import screen
+from calib.fitting.settings import ModelSettings
 from calib.laws import all_laws, get_law
 from calib.predict import load
 from tests.support import FIELD, FLAGS, PIPE, codes, readings
@@ -90,13 +93,14 @@ def test_scores_against_a_calculation_by_hand():
 @pytest.mark.parametrize("law", ["spline", "tepaks"])
 def test_a_fold_has_no_say_in_its_own_prediction(law):
     """Neither through the penalty, nor through the choice among printed sets."""
-    data = read("nikuradse-summary", {})
+    data = load_dataset("nikuradse-summary")
     folds = make_folds(data)[0]
     moved = data.take(np.arange(len(data)))
     moved.table.loc[folds == 2, "friction_factor"] *= 1.5
 
     def predicted(rows):
-        trials = [cross_validate(each, folds) for each in contenders(get_law(law), rows, {}, None)]
+        variants = contenders(get_law(law), Stack(rows), screen(rows, None, ModelSettings()), None)
+        trials = [cross_validate(each, folds) for each in variants]
         return [(t.model.observed - t.left_out / t.model.root_weight) for t in trials]
 
     for before, after in zip(predicted(data), predicted(moved), strict=True):

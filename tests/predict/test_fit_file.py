@@ -4,7 +4,7 @@ import jsonschema
 import pytest
 
 import calib
-from calib.predict import Fit, document, load, shipped_fits
+from calib.predict import document, load, shipped_fits
 from tests.support import FIELD, PIPE, ROOT, WATER, head_loss
 
 SCHEMA = json.loads((ROOT / "calib/predict/fit.schema.json").read_bytes())
@@ -39,13 +39,6 @@ def test_a_file_of_each_format_version_opens_whole(version):
     assert low < expected < high
 
 
-def test_an_older_version_goes_through_the_migrations(monkeypatch):
-    monkeypatch.setattr(document, "FORMAT_VERSION", 2)
-    monkeypatch.setitem(document.MIGRATIONS, 1, lambda old: {**old, "added": True})
-    upgraded = Fit(json.loads(MINIMAL)).to_dict()
-    assert (upgraded["format_version"], upgraded["added"]) == (2, True)
-
-
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_hand_written_file_opens_and_keeps_unknown_keys(write, encoding):
     fit = load(write(MINIMAL.replace('"law"', '"site": "Київ", "law"'), encoding=encoding))
@@ -56,7 +49,7 @@ def test_a_hand_written_file_opens_and_keeps_unknown_keys(write, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('version": 1', 'version": 2', "newer"),
+        ('version": 1', 'version": 3', "newer"),
         ('version": 1', 'version": "1"', "format_version"),
         ("calib-fit", "other", "not a fit file"),
         ("6.1e-4", "NaN", "not a finite"),

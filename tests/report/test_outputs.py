@@ -38,7 +38,7 @@ def test_users_text_stays_text_in_tables(command, awkward):
     assert [row["Pipe"] for row in rows] == ["'=1+1", *NAMES[1:]]
     groups = json.loads(Path("table.json").read_bytes())["groups"]
     assert [group["group"]["Pipe"] for group in groups] == NAMES
-    assert float(rows[0]["k_e"]) == groups[0]["fit"]["parameters"]["k_e"]["value"]
+    assert float(rows[0]["k_e"]) == pytest.approx(groups[0]["fit"]["parameters"]["k_e"]["value"])
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from calib.fitting.model.stack import Stack, find_series, series_labels
 from calib.fitting.regimes.screening import needs_screening, screen
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.fitting.steps import OUTLIER, analyse_pipes, can_stack, outlying_rows, solve_pipes
-from calib.inference.arrays import Indices
+from calib.inference.arrays import Indices, Mask
 from calib.inference.workers import run_tasks
 from calib.laws import Law
 
@@ -72,7 +72,10 @@ def fit_groups(
 ) -> None:
     """Give each group its summary or its error."""
     usual, doubted = _Plan(law, settings.model), needs_screening(data, law, settings.model)
-    plans = [_screen(data, g, usual) if doubted[g.rows].any() else usual for g in groups]
+    marked = any_in_each(doubted, [group.rows for group in groups])
+    plans = [
+        _screen(data, g, usual) if odd else usual for g, odd in zip(groups, marked, strict=True)
+    ]
     waiting = [(group, plan) for group, plan in zip(groups, plans, strict=True) if not group.error]
     for first_round in (True, False):
         stacks = list(_stacks(data, waiting, settings))
@@ -102,6 +105,14 @@ def fit_groups(
                 waiting.append((group, plan))
         if not waiting:
             break
+
+
+def any_in_each(marks: Mask, groups: Sequence[Indices]) -> list[bool]:
+    """Whether each group of rows has one that is marked."""
+    if not groups:
+        return []
+    firsts = np.cumsum([0, *map(len, groups[:-1])])
+    return list(np.logical_or.reduceat(marks[np.concatenate(groups)], firsts).tolist())
 
 
 def _screen(data: Measurements, group: Group, usual: _Plan) -> _Plan:

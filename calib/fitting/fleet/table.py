@@ -2,6 +2,7 @@
 
 from collections.abc import ItemsView, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,7 +12,7 @@ from calib.data.measurements import Measurements, name_rows
 from calib.data.tables.layout import NO_MEASUREMENT
 from calib.errors import InputError
 from calib.fitting.calibrate import Calibration, calibrate
-from calib.fitting.fleet.stacks import Group, Progress, fit_groups
+from calib.fitting.fleet.stacks import Group, Progress, any_in_each, fit_groups
 from calib.fitting.fleet.trend import Trend, find_trends
 from calib.fitting.model.checks import check_columns
 from calib.fitting.settings import FitSettings
@@ -174,9 +175,8 @@ class FitTable(Mapping[str, Fit]):
 
 def _split(data: Measurements, by: Sequence[str]) -> Iterator[Group]:
     measured = ~data.table["reason"].isin(NO_MEASUREMENT).to_numpy()
-    for labels, rows in data.places(by):
-        if not measured[rows].any():
-            continue
+    places = list(data.places(by))
+    for labels, rows in compress(places, any_in_each(measured, [rows for _, rows in places])):
         group = Group(labels, rows, used=rows)
         if "" in labels:
             shown = rows[data.is_usable[rows]] if data.is_usable[rows].any() else rows

@@ -145,18 +145,14 @@ def _bounded(
     lower, upper = (_side_by_side([span[side] for span in spans.values()]) for side in (0, 1))
     lower, upper = np.broadcast_arrays(lower, upper)
     roughness = tuple(p.name for p in law.parameters if p.relative and p.name in spans)
-    # In a turbulent law λ rises steadily with the roughness, so that alone has one minimum.
-    simple = len(roughness) == 1 and spans.keys() <= {*roughness, "head_offset"}
-    starts = np.empty((0, len(spans)))
-    return Unknowns(
-        tuple(spans),
-        lower,
-        upper,
-        np.ones(len(spans)),
-        starts,
-        roughness,
-        simple and not (law.jumps or law.search or law.transition),
+    # In a smooth turbulent law λ rises steadily with the roughness. With several coefficients
+    # beside it there may be kinks, and every start is needed.
+    simple = len(spans.keys() - RIG_PARAMETERS.keys()) <= 2 and not (
+        law.jumps or law.search or law.transition
     )
+    unimodal = roughness[0] if simple and len(roughness) == 1 else None
+    no_starts, ones = np.empty((0, len(spans))), np.ones(len(spans))
+    return Unknowns(tuple(spans), lower, upper, ones, no_starts, roughness, unimodal)
 
 
 def with_starts(model: Model, given: Mapping[str, float] | None = None) -> Model:
