@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: reproduce test lint refresh coverage bench
+.PHONY: app reproduce test lint refresh coverage bench
 
 reproduce: .venv/installed
 	@$(BIN)/calib reproduce
+
+app: .venv/installed-app
+	@$(BIN)/calib app
 
 test: .venv/installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
