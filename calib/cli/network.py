@@ -1,18 +1,109 @@
 """calib network"""
 
+import shlex
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
 from calib._files import check_outputs, write_files
-from calib.cli import flags
-from calib.cli.flags import Text, Texts
-from calib.cli.output import Json, say, show, show_json, stages
+from calib.cli.fit_flags import output
+from calib.cli.groups import Flag, Group, GroupedHelp, Texts, as_arguments, mapping, switch, takes
+from calib.cli.output import complain, say, show, show_json, stages
+from calib.cli.reading_flags import READING
 from calib.errors import InputError
 
+if TYPE_CHECKING:
+    from calib.network import NetworkFit
+    from calib.network.model.layout import Layout
+    from calib.network.readings.matching import UnmappedLoggers
+
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
+
+Model = Annotated[Path, Argument(help="The EPANET input file.")]
+Readings = Annotated[
+    list[str],
+    Argument(
+        help="Tables or logs; or EPANET's calibration files, as pressure=FILE, head= or flow=."
+    ),
+]
+LOGS = Group(
+    "What the logs hold",
+    Flag("wide", 'What a column for each node or link holds: "head:m".', metavar="KIND:UNIT"),
+    Flag(
+        "sensors",
+        "Each logger's ID, kind, unit and height, and whether it drives the model. `calib network "
+        "sensors` writes such a file; the word proposed accepts that map unseen.",
+        metavar="FILE",
+    ),
+    switch("model_units", "Readings with no unit are in the model's."),
+    Flag("pressure_error", 'A reading\'s standard error, such as "0.2 m"; else it is estimated.'),
+    Flag("flow_error", 'Likewise: "2 %" or "0.5 L/s".'),
+    switch("keep_suspect", "Keep the readings of loggers that seem dead or frozen."),
+)
+TIMES = Group(
+    "Dates and times",
+    Flag("start", "The date and time of the model's hour 0; else it is on the logs' first day."),
+    Flag("dates", "Day or month first, where the dates do not show it.", metavar="dmy|mdy"),
+    Flag("timezone", "The zone of the loggers' clock, such as Europe/London."),
+    Flag("step", 'Use one reading every "15 min", or all; else a dense log is thinned.'),
+)
+FILES = Group("Reading the files", *READING.only("sheet", "encoding", "decimal", "kind").flags)
+UNKNOWNS = Group(
+    "What to fit",
+    Flag(
+        "groups",
+        "A table of pipe and group; tags; or diameter, with the present roughness.",
+        str,
+        default="diameter",
+    ),
+    switch("keep_ratios", "Scale a group's pipes together, and do not set them equal."),
+    switch("per_pipe", "Let each pipe depart from its group, as far as unseen sensors allow."),
+    Flag(
+        "free",
+        "Also fit demands, valves, sources or offsets. A prior's standard deviation may follow, as "
+        'in "demands=20%" or "offsets=0.2 m".',
+        Texts,
+        metavar="NAME",
+    ),
+    Flag("zones", "Which demands move together: pattern, tags, or a table of node and zone."),
+    mapping("priors", 'Such as "iron=1 mm +- 0.5 mm".', "GROUP=PRIOR", "--prior"),
+    Flag(
+        "prior_factor",
+        "One standard deviation of the prior, as a factor; else 10 for k_e, 1.4 for C and n.",
+        float | None,
+    ),
+    Flag("roughness_range", 'The roughness that a pipe may have, such as "60 .. 150".'),
+    switch("robust", "Leave out the outliers, and list them."),
+)
+VALIDATION = Group(
+    "Did it work?",
+    Flag("validate_from", 'Keep the readings from "24 h", or from a date, out of the fit.'),
+    Flag(
+        "bands",
+        'Acceptance bands; else "85% within 0.5 m, 95% within 0.75 m, all within 2 m".',
+        Texts,
+    ),
+)
+OUTPUT = Group(
+    "Output",
+    *output("Write the calibrated INP.").flags,
+    Flag("fit_file", "Write the fit file here; else beside --out, as .json.", Path | None),
+)
+NETWORK_FIT = (UNKNOWNS, VALIDATION, OUTPUT, LOGS, TIMES, FILES)
+NETWORK_SENSORS = (
+    output("Write the map as a sensors' file, to edit.").without("report"),
+    LOGS.only("wide", "sensors"),
+    FILES.without("kind"),
+)
+_QUIET_FOR = 20  # seconds, after which a run whose messages go to a file says how far it is
+_MOST_UNKNOWNS = 15
 
 
 @app.callback()
@@ -23,92 +114,206 @@ def _network() -> None:
     """
 
 
-@app.command()
-def fit(
-    model: Annotated[Path, Argument(help="The EPANET input file.")],
-    readings: Annotated[
-        list[str],
-        Argument(help="Tables; or EPANET's calibration files, as pressure=FILE, head= or flow=."),
-    ],
-    groups: Annotated[
-        str,
-        Option(help="A table of pipe and group; tags; or diameter, with the present roughness."),
-    ] = "diameter",
-    out: Annotated[Path | None, Option(help="The calibrated INP.")] = None,
-    fit_file: Annotated[
-        Path | None, Option(help="The fit file; else beside --out, as .json.")
-    ] = None,
-    report: flags.Report = None,
-    pressure_error: Annotated[
-        Text, Option(help='A reading\'s standard error, such as "0.2 m".')
-    ] = None,
-    flow_error: Annotated[Text, Option(help='Likewise: "2 %" or "0.5 L/s".')] = None,
-    prior_factor: Annotated[
-        float | None,
-        Option(help="One standard deviation of the prior: 10 for k_e, 1.4 for C and n."),
-    ] = None,
-    prior: Annotated[
-        Texts, Option(metavar="GROUP=PRIOR", help='Such as "iron=1 mm +- 0.5 mm".')
-    ] = None,
-    keep_ratios: Annotated[
-        bool, Option("--keep-ratios", help="Scale a group's pipes together, not set them equal.")
-    ] = False,
-    robust: Annotated[bool, Option("--robust", help="Leave out the outliers, by name.")] = False,
-    model_units: Annotated[
-        bool, Option("--model-units", help="Readings with no unit are in the model's.")
-    ] = False,
-    start: Annotated[Text, Option(help="For dated readings: the date and time of hour 0.")] = None,
-    encoding: flags.Encoding = None,
-    decimal: flags.Decimal = None,
-    kind: flags.Kind = None,
-    json: Json = False,
-) -> None:
-    """Fit each group's roughness to measured pressures, heads and flows, with 95% intervals.
+@app.command(cls=GroupedHelp)
+@takes(*NETWORK_FIT)
+def fit(model: Model, readings: Readings, **options: Any) -> None:
+    """Fit the pipes' roughness to measured pressures, heads and flows, and test the result.
 
-    Example: calib network fit model.inp readings.csv --groups groups.csv --out calibrated.inp
-    --report net.html
+    Example: calib network fit model.inp scada.csv --sensors sensors.csv --groups tags
+    --validate-from "24 h" --out calibrated.inp --report net.html
     """
-    given = locals()
     from calib.network.calibrate import calibrate_network
-    from calib.network.options import NetworkOptions
-    from calib.predict.network_file import NETWORK_FORMAT
-    from calib.report.network import wording as network
+    from calib.network.readings.matching import UnmappedLoggers
+    from calib.network.settings import NetworkSettings
 
-    options: Any = {name: given[name] for name in NetworkOptions.__optional_keys__ - {"priors"}}
-    options["priors"] = flags.pairs("--prior", prior, "GROUP=PRIOR")
-    sources: list[Any] = []
-    for text in readings:
-        quantity, mark, path = text.partition("=")
-        sources.append({quantity: path} if mark and not Path(text).exists() else text)
-    if out and not fit_file:
-        fit_file = out.with_suffix(".json")
-        if fit_file.is_file() and NETWORK_FORMAT.encode() not in fit_file.read_bytes()[:200]:
-            raise InputError(
-                f"{fit_file} exists and is no network's fit. Name another with --fit-file."
-            )
-    outputs = [path for path in (out, fit_file, report) if path]
-    check_outputs(
-        outputs, [model, groups, *readings, *(text.partition("=")[2] or text for text in readings)]
+    keywords = dict(options)
+    groups, out, fit_file, report, json = map(
+        keywords.pop, ("groups", "out", "fit_file", "report", "json")
     )
-    with stages("Reading") as stage:
-        found = calibrate_network(model, sources, groups, options, stage)
-    files: dict[Path, str | bytes] = {}
-    if out:
-        files[out] = found.fit._calibrated(found.inp)
-    if fit_file:
-        files[fit_file] = found.fit.to_json()
-    if report:
-        from calib.report.network.page import network_page
-        from calib.report.page import to_html
-
-        files[report] = to_html(network_page(found))
+    settings, fit_file = NetworkSettings.parse(**keywords), fit_file or _fit_file_beside(out)
+    outputs = [path for path in (out, fit_file, report) if path]
+    check_outputs(outputs, [*_inputs(model, readings, options), groups])
+    with _progress() as progress:
+        try:
+            found = calibrate_network(model, _sources(readings), groups, settings, progress)
+        except UnmappedLoggers as error:
+            raise _with_commands(error, [str(model), *readings], options) from None
+        progress("Writing", 1.0)
+        files: dict[Path, str | bytes] = {}
+        if out:
+            files[out] = found.fit._calibrated(found.inp)
+        if fit_file:
+            files[fit_file] = found.fit.to_json()
+        if report:
+            files[report] = _report_html(found.fit, found.layout)
     write_files(files)
-    document = found.fit.to_dict()
     if json:
-        return show_json(document)
-    say(network.summary(document), *network.reading_lines(document))
-    show(network.group_table(document))
-    show(network.error_table(document))
-    say("", network.demand_text(document), *network.sensor_lines(document)[:1])
-    say(*(f"Warning ({warning.code}): {warning.message}" for warning in found.fit.warnings))
+        return show_json(found.fit.to_dict())
+    _print_fit(found.fit)
     return say(*(f"Wrote {path}." for path in outputs))
+
+
+@app.command(cls=GroupedHelp)
+@takes(*NETWORK_SENSORS)
+def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **options: Any) -> None:
+    """Propose what each logger reads, and where in the model, from its name and its values.
+
+    Example: calib network sensors model.inp scada.csv --out sensors.csv
+    """
+    from calib.network.model.describe import read_layout
+    from calib.network.readings.matching import propose_sensors
+    from calib.network.readings.sensors import sensors_csv
+    from calib.network.settings import NetworkSettings
+    from calib.report.network.tables import map_table
+
+    check_outputs([out] if out else [], _inputs(model, readings, options))
+    settings = NetworkSettings.parse(**options).logs
+    proposed = propose_sensors(_sources(readings), read_layout(model), settings)
+    content = sensors_csv(proposed).encode()
+    content = content if content.isascii() else b"\xef\xbb\xbf" + content  # Excel needs the mark
+    if out and out.is_file() and out.read_bytes() != content:
+        raise InputError(
+            f"{out} exists, and may hold your edits. Give another --out; with --sensors {out}, its "
+            "rows are carried over."
+        )
+    write_files({out: content} if out else {})
+    if json:
+        rows = [{k: v for k, v in asdict(sensor).items() if k != "where"} for sensor in proposed]
+        return show_json(rows)
+    placed = sum(bool(sensor.id) for sensor in proposed)
+    say(f"{placed} of {len(proposed)} loggers are placed in {model.name}.")
+    show(map_table(proposed))
+    return say(
+        "",
+        "Check each ID, and whatever is marked as guessed. Add the height of any logger that is "
+        "not at its node's elevation, and mark a district's inflow meters as driving the model.",
+        f"Wrote {out}. Give it to `calib network fit` as --sensors {shlex.quote(str(out))}."
+        if out
+        else "To edit the map, add --out sensors.csv. To use it as it is, give `calib network fit` "
+        "--sensors proposed.",
+    )
+
+
+@app.command(cls=GroupedHelp)
+@takes(OUTPUT.without("fit_file"))
+def report(
+    fit_file: Annotated[Path, Argument(help="A network's fit file.")],
+    model: Annotated[
+        Path | None, Argument(help="The INP that was calibrated, for the maps.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Show a saved calibration again, or write its report or its model.
+
+    Example: calib network report calibrated.json model.inp --report net.html
+    """
+    from calib.network import load
+    from calib.network.model.inp import read_inp
+
+    out, page = options["out"], options["report"]
+    outputs = [path for path in (out, page) if path]
+    check_outputs(outputs, [fit_file, *([model] if model else [])])
+    found = load(fit_file)
+    files: dict[Path, str | bytes] = {}
+    if out and not model:
+        raise InputError("--out needs the model that was calibrated: name it after the fit file.")
+    if out and model:
+        files[out] = found._calibrated(read_inp(model))
+    if page:
+        files[page] = _report_html(found, found._layout_of(model))
+    write_files(files)
+    if options["json"]:
+        return show_json(found.to_dict())
+    _print_fit(found)
+    return say(*(f"Wrote {path}." for path in outputs))
+
+
+def _report_html(found: "NetworkFit", layout: "Layout | None") -> str:
+    from calib.report.network.page import network_page
+    from calib.report.page import to_html
+
+    return to_html(network_page(found, layout))
+
+
+def _sources(readings: Sequence[str]) -> list[Any]:
+    """Each file, or for one of EPANET's calibration files a mapping of its quantity to it."""
+    parts = [(text, *text.partition("=")) for text in readings]
+    return [
+        {kind: path} if mark and not Path(text).exists() else text
+        for text, kind, mark, path in parts
+    ]
+
+
+def _inputs(model: Path, readings: Sequence[str], options: Mapping[str, Any]) -> list[Any]:
+    named = [options.get("sensors"), options.get("zones"), *(r.partition("=")[2] for r in readings)]
+    return [model, *readings, *filter(None, named)]
+
+
+def _fit_file_beside(out: Path | None) -> Path | None:
+    from calib.predict.network_file import NETWORK_FORMAT
+
+    path = out.with_suffix(".json") if out else None
+    if path and path.is_file() and NETWORK_FORMAT.encode() not in path.read_bytes()[:200]:
+        raise InputError(f"{path} exists and is no network's fit. Name another with --fit-file.")
+    return path
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str, float], None]]:
+    """A line that is rewritten on a terminal; elsewhere a new line now and then, in a long run."""
+    last = time.monotonic()
+    with stages("Reading") as stage:
+
+        def tell(name: str, done: float) -> None:
+            nonlocal last
+            stage(text := f"{name} ({done:.0%})")
+            if not sys.stderr.isatty() and time.monotonic() > last + _QUIET_FOR:
+                last = time.monotonic()
+                complain(text)
+
+        yield tell
+
+
+def _with_commands(
+    error: "UnmappedLoggers", files: Sequence[str], options: Mapping[str, Any]
+) -> InputError:
+    """The refusal, with whole commands to paste."""
+
+    def command(name: str, groups: Sequence[Group], **changes: Any) -> str:
+        known = {flag.keyword for group in groups for flag in group.flags}
+        keywords = {key: value for key, value in {**options, **changes}.items() if key in known}
+        arguments = ["calib", "network", name, *files, *as_arguments(keywords, *groups)]
+        return f"\n  {shlex.join(arguments)}"
+
+    if error.wide:
+        return InputError(
+            f"{error.summary} If it is {error.wide.replace(':', ' in ')}, run:"
+            + command("fit", NETWORK_FIT, wide=error.wide)
+        )
+    names = (f"sensors{f'-{number}' if number > 1 else ''}.csv" for number in range(1, 1000))
+    path = next((name for name in names if not Path(name).exists()), "sensors.csv")
+    return InputError(
+        f"{error.summary} The first command below writes the map. Check and edit it, and then run "
+        "the second."
+        + command("sensors", NETWORK_SENSORS, out=path, json=False, sensors=None)
+        + command("fit", NETWORK_FIT, sensors=path)
+    )
+
+
+def _print_fit(found: "NetworkFit") -> None:
+    from calib.report.network import tables, wording
+
+    harms, warnings = wording.split_warnings(found)
+    say(*(f"Warning ({warning.code}): {warning.message}" for warning in harms))
+    say(wording.summary(found), *wording.reading_lines(found))
+    for table in (
+        tables.group_table(found),
+        tables.unknown_table(found, _MOST_UNKNOWNS),
+        tables.error_table(found),
+        tables.band_table(found),
+    ):
+        if table.rows:
+            show(table)
+    say("", f"{wording.verdict(found)} {wording.HELD_OUT}", wording.demand_text(found))
+    say(*wording.per_pipe_lines(found), *wording.next_gauge_lines(found)[:1])
+    say(*(f"Warning ({warning.code}): {warning.message}" for warning in warnings))

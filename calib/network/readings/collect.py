@@ -1,6 +1,6 @@
 """A network's readings: what was measured, where, in which snapshot, and how well."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -62,14 +62,8 @@ class Readings:
 
 
 def read_readings(
-    given: Given | Sequence[Given],
-    layout: Layout,
-    settings: NetworkSettings | LogSettings | Mapping[str, Any],
+    given: Given | Sequence[Given], layout: Layout, settings: NetworkSettings
 ) -> Readings:
-    if isinstance(settings, Mapping):
-        settings = NetworkSettings.parse(**settings)
-    elif isinstance(settings, LogSettings):
-        settings = NetworkSettings(logs=settings)
     matched = match_sensors(given, layout, settings.logs)
     found, sources = read_logs(matched, layout, settings.logs), matched.sources
     rows = _compared_rows(found, sources)

@@ -43,7 +43,10 @@ class UnmappedLoggers(InputError):
             self.summary = f"The columns {names} are IDs, but nothing says what they hold."
             advice = f'Say it, as in --wide "{self.wide}".'
         elif placed:
-            kinds = list({sensor.kind: sensor for sensor in reversed(placed)}.values())[::-1]
+            kinds = [
+                next(s for s in placed if s.kind == k)
+                for k in dict.fromkeys(s.kind for s in placed)
+            ]
             self.summary += (
                 f" One is proposed for {len(placed)} of the {len(sensors)}: "
                 f"{'; '.join(map(_described, kinds))}{'; and so on' * (len(kinds) < len(placed))}."

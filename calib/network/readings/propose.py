@@ -88,7 +88,8 @@ class Proposer:
 
     def propose(self, channel: Channel) -> Sensor:
         """What the channel seems to be. If that cannot be told, the sensor has no ID."""
-        name, values = channel.name, channel.values[np.isfinite(channel.values)]
+        name, values = channel.name, state_words(channel)
+        values = values[np.isfinite(values)]
         logged = f"logged {values.min():.4g} to {values.max():.4g}" if values.size else "no numbers"
         stated = channel.quantity or _kind_of_unit(channel.unit)
         found = list(self._matches(name)) or [
@@ -163,8 +164,8 @@ class Proposer:
         if self.wide and self._suits(match, self.wide.kind):
             return self.wide.kind
         if match.is_link:
-            is_state = np.isin(values, (0, 1)).all() and not channel.unit
-            return "state" if is_state and np.isfinite(state_words(channel)).any() else "flow"
+            is_state = values.size and np.isin(values, (0, 1)).all() and not channel.unit
+            return "state" if is_state else "flow"
         layout, node = self.layout, self.layout.nodes[match.id]
         if layout.is_junction[node]:
             return "head" if self._junctions_log_heads else "pressure"

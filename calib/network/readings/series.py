@@ -308,7 +308,7 @@ def _summarise(logs: Sequence[Log], start: str | None) -> LogSummary:
 
 def _warnings(found: Logs) -> Iterator[FitWarning]:
     summary = found.summary
-    keep = " They are left out; --keep-suspect keeps them."
+    keep = " Left out, unless you add --keep-suspect."
     if dead := [
         logger for logger in summary.loggers if not logger.used and _is_dead(logger, summary)
     ]:
@@ -321,18 +321,12 @@ def _warnings(found: Logs) -> Iterator[FitWarning]:
             * any(logger.drives for logger in dead),
         )
     for code, reason, words in (
-        ("frozen_logger", "frozen", "Readings stay at one value for too long at {}." + keep),
-        ("logger_dropout", "dropout", "Readings drop to zero or an impossible value at {}." + keep),
-        (
-            "repeated_times",
-            "repeated",
-            "One time has two different readings at {}. Both are left out.",
-        ),
+        ("frozen_logger", "frozen", "Frozen at one value: {}." + keep),
+        ("logger_dropout", "dropout", "Dropped to zero or to an impossible value: {}." + keep),
+        ("repeated_times", "repeated", "Two different values for one time: {}. Both are left out."),
     ):
-        if counts := summary.counts(reason):
-            yield FitWarning(
-                code, words.format(some([f"{n} ({c:,})" for n, c in counts.items()], 10))
-            )
+        if described := summary.describe(reason):
+            yield FitWarning(code, words.format(described))
     if lost := sum(summary.counts("boundary_gap").values()):
         times = np.unique(
             np.concatenate(

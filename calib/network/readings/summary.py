@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, Self
 
+from calib.network.model.layout import some
+
 # Why a stretch of a log is not in the fit.
 REASONS = {
     "gap": "no readings",
@@ -75,6 +77,20 @@ class LogSummary:
             if stretch.reason == reason:
                 counts[stretch.name] = counts.get(stretch.name, 0) + stretch.count
         return counts
+
+    def describe(self, reason: str) -> str:
+        """Which loggers lose readings for this reason, when, and how many; or nothing."""
+        if not (own := [stretch for stretch in self.stretches if stretch.reason == reason]):
+            return ""
+        first, last = min(s.begins for s in own), max(s.ends for s in own)
+        when = f"from {self.when(first)} to {self.when(last)}"
+        if len({(stretch.begins, stretch.ends) for stretch in own}) > 1:
+            when = f"at times {when}"
+        elif first == last:
+            when = f"at {self.when(first)}"
+        count = sum(stretch.count for stretch in own)
+        number = f" ({count:,} reading{'s' * (count > 1)})" * bool(count)
+        return f"{some(list(dict.fromkeys(stretch.name for stretch in own)))}, {when}{number}"
 
     def when(self, seconds: float) -> str:
         """A time as the user knows it: a date on the clock of hour 0, or hours since then."""

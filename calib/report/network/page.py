@@ -1,179 +1,155 @@
 """The report of a network's calibration."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.collections import LineCollection
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from calib.laws.law import Floats
-from calib.network.calibrate import NetworkCalibration
+from calib.network import NetworkFit
 from calib.network.model.layout import Layout
-from calib.predict.display import display_unit
-from calib.report.network import wording as network
+from calib.network.readings.summary import LogSummary
+from calib.network.validation import with_errors
+from calib.report.fit.wording import Table
+from calib.report.network import figures, maps, tables, wording
 from calib.report.page import Block, Page, Section, listed
-from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
+from calib.report.style import WIDTH, on_one_axes, picture
 
-_PALETTE = (*COLOURS[:6], *colormaps["tab20b"](np.arange(0, 20, 2)))
-_MOST_IN_LEGEND = 24
-
-
-def _draw_agreement(figure: Figure, readings: pd.DataFrame) -> None:
-    kinds = list(readings.groupby(np.where(readings["quantity"] == "flow", "flow", "head")))[::-1]
-    figure.set_size_inches(WIDTH, 3.0 * len(kinds) + 0.3)
-    for row, (kind, part) in enumerate(kinds):
-        label, factor, unit = network.KINDS[kind]
-        left, right = (figure.add_subplot(len(kinds), 2, 2 * row + side) for side in (1, 2))
-        observed, size = factor * part["value"], 4 if len(part) < 150 else 2
-        for when, marker, colour in (("before", "x", COLOURS[1]), ("after", "o", COLOURS[0])):
-            style: dict[str, Any] = {"color": colour, "ms": size, "fillstyle": "none"}
-            left.plot(observed, factor * part[when], marker, label=None if row else when, **style)
-            right.plot(observed, observed - factor * part[when], marker, **style)
-        left.axline((observed.mean(),) * 2, slope=1, color="#444444", linewidth=0.6)
-        right.axhline(0, color="#444444", linewidth=0.6)
-        left.set(title=label, xlabel=f"Observed ({unit})", ylabel=f"Simulated ({unit})")
-        right.set(xlabel=f"Observed ({unit})", ylabel=f"Observed − simulated ({unit})")
-    figure.legend(loc="outside lower center", ncols=2)
+_PANELS = 12  # time plots in one picture
 
 
-def _draw_groups(figure: Figure, document: network.Document) -> None:
-    entries = document["parameters"]
-    figure.set_size_inches(WIDTH, 1.3 + 0.24 * len(entries))
-    axes, (factor, unit) = (
-        figure.add_subplot(),
-        display_unit("", next(iter(entries.values()))["unit"]),
-    )
-    for place, entry in enumerate(entries.values()):
-        axes.plot(
-            factor * entry["present"],
-            place,
-            "x",
-            color=COLOURS[1],
-            ms=6,
-            label=None if place else "present",
-        )
-        if entry["status"] == "fitted":
-            axes.plot(
-                factor * np.array(entry["interval"]), [place] * 2, color=COLOURS[0], linewidth=2
-            )
-            axes.plot(factor * entry["value"], place, "o", color=COLOURS[0], ms=5)
-    axes.plot([], [], "o-", color=COLOURS[0], label="calibrated, with its 95% interval")
-    names = [
-        literal(name, 32) + " (undetermined)" * (e["status"] != "fitted")
-        for name, e in entries.items()
-    ]
-    axes.set_yticks(range(len(names)), names)
-    symbol = {"k_e": f"Roughness $k_e$ ({unit})", "c": "Hazen-Williams C", "n": "Manning's n"}
-    axes.set(xlabel=symbol[document["parameter"]], ylim=(len(names) - 0.4, -0.6))
-    if unit:
-        log_axis(axes, "x")
-    figure.legend(loc="outside lower center", ncols=2)
-
-
-def _places(layout: Layout) -> Floats:
-    """Coordinates, with each node that has none set among its neighbours."""
-    places, ends = layout.places.copy(), np.vstack([layout.ends, layout.ends[:, ::-1]])
-    while (step := np.isnan(places[ends[:, 0], 0]) & np.isfinite(places[ends[:, 1], 0])).any():
-        places[ends[step, 0]] = places[ends[step, 1]]
-    return places
-
-
-def _draw_map(
-    figure: Figure, document: network.Document, layout: Layout, readings: pd.DataFrame
-) -> None:
-    figure.set_size_inches(WIDTH, 5.2)
-    axes, places = figure.add_subplot(aspect="equal"), _places(layout)
-    segments, width = places[layout.ends], 1.8 if len(layout.links) < 200 else 0.9
-    loose = np.ones(len(segments), bool)
-    for place, (name, entry) in enumerate(document["parameters"].items()):
-        links = [layout.links[pipe] for pipe in entry["pipes"]]
-        loose[links], known = False, entry["status"] == "fitted"
-        label = literal(name, 26) if place < _MOST_IN_LEGEND else None
-        colour = _PALETTE[place % len(_PALETTE)]
-        axes.add_collection(
-            LineCollection(
-                list(segments[links]),
-                colors=colour,
-                linewidths=width,
-                linestyles="-" if known else ":",
-                label=label,
-            )
-        )
-    axes.add_collection(LineCollection(list(segments[loose]), colors="#bbbbbb", linewidths=width))
-    is_flow = readings["quantity"] == "flow"
-    for label, marker, face, at in (
-        ("tank or reservoir", "s", "#777777", places[~layout.is_junction]),
-        (
-            "gauge",
-            "o",
-            "black",
-            places[[layout.nodes[name] for name in readings["id"][~is_flow].unique()]],
+def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
+    """Without the model's `layout` there are no maps."""
+    readings, (harms, warnings) = with_errors(fit.readings()), wording.split_warnings(fit)
+    verdict = [
+        *listed([warning.message for warning in harms], warning=True),
+        wording.verdict(fit),
+        tables.error_table(fit),
+        wording.HELD_OUT,
+        *_unless_empty(tables.band_table(fit)),
+        picture(
+            "bands",
+            "A model meets a band if its line passes through the triangle, or above it.",
+            on_one_axes(figures.draw_bands, fit, readings, height=3.1),
         ),
-        (
-            "flow meter",
-            "D",
-            "white",
-            segments[[layout.links[name] for name in readings["id"][is_flow].unique()]].mean(
-                axis=1
-            ),
-        ),
-    ):
-        if len(at):
-            axes.plot(*at.T, marker, color="black", markerfacecolor=face, ms=4.5, label=label)
-    for place, step in enumerate(document["next_sensors"]):
-        at = places[layout.nodes[step["node"]]]
-        axes.plot(*at, "*", color="#c00000", ms=9, label=None if place else "next gauge")
-        axes.annotate(
-            str(place + 1), (at[0], at[1]), (4, 4), textcoords="offset points", color="#c00000"
-        )
-    axes.autoscale()
-    axes.set_axis_off()
-    figure.legend(loc="outside right upper")
-
-
-def network_page(found: NetworkCalibration) -> Page:
-    document, readings = found.fit.to_dict(), found.fit.readings()
-    result: list[Block] = [
-        network.group_table(document),
-        network.demand_text(document),
-        *listed([warning.message for warning in found.fit.warnings], warning=True),
-        picture("groups", "Each group's roughness.", partial(_draw_groups, document=document)),
     ]
-    agreement: list[Block] = [
-        network.error_table(document),
-        "Held out: each sensor's readings, predicted from a fit to the other sensors.",
+    height = figures.rows_height(len(fit.parameters))
+    result = [
+        tables.group_table(fit),
+        wording.demand_text(fit),
+        *_unless_empty(tables.suspect_table(fit)),
+        *_unless_empty(tables.unknown_table(fit)),
+        *listed([warning.message for warning in warnings], warning=True),
+        picture(
+            "groups",
+            "Each group's roughness.",
+            on_one_axes(figures.draw_roughness, fit, height=height),
+        ),
+    ]
+    sections = [
+        Section("validation", "Did it work?", verdict),
+        Section("result", "What was found", result),
+        Section("map", "Where", _where(fit, layout)),
+        Section("agreement", "Each sensor", _sensors(fit, readings)),
+        Section("data", "How the data were read", _data(fit)),
+    ]
+    return Page(f"Calibration of {fit._document['model']['name']}", wording.summary(fit), sections)
+
+
+def _unless_empty(table: Table) -> list[Block]:
+    return [table] if table.rows else []
+
+
+def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:
+    captions = {
+        maps.draw_map: "The calibrated roughness, and any suspects. Darker pipes are rougher, and "
+        "grey links are unchanged.",
+        maps.draw_influence: "The pipes for which the readings matter. The grey ones only follow "
+        "their groups.",
+        maps.draw_groups: "The groups, and where to measure next. Dotted pipes are undetermined.",
+    }
+    pipes = tables.pipe_table(fit) if fit.per_pipe else None
+    if not (pipes and pipes.rows):
+        del captions[maps.draw_influence]
+    blocks: list[Block] = ["The model has no coordinates, so there is no map."]
+    if layout is None:
+        blocks = ["For the maps, make this report with the model that was calibrated."]
+    elif maps.has_map(layout):
+        height = maps.map_height(layout)
+        blocks = [
+            picture(f"map{j}", caption, on_one_axes(draw, fit, layout, height=height))
+            for j, (draw, caption) in enumerate(captions.items())
+        ]
+    blocks += [*listed(wording.next_gauge_lines(fit)), *wording.per_pipe_lines(fit)]
+    if pipes and pipes.rows:
+        blocks += [
+            pipes,
+            "Influence: by how many standard errors the readings would move if that pipe alone "
+            "departed by one standard deviation. Settled: the share of its variance that the "
+            "readings remove. A pipe can matter and stay unsettled, if others can stand in for it.",
+        ]
+    return blocks
+
+
+def _sensors(fit: NetworkFit, readings: pd.DataFrame) -> list[Block]:
+    sensors = [own for _, own in readings.groupby(["name", "id", "quantity"], sort=False)]
+    count = min(len(sensors), figures.MOST_ROWS)
+    blocks: list[Block] = [
+        picture(
+            "errors",
+            "The error at each sensor, the worst first."
+            + f" Only {count} are shown." * (count < len(sensors)),
+            on_one_axes(figures.draw_errors, fit, height=figures.rows_height(count)),
+        ),
+        tables.sensor_table(fit),
         picture(
             "agreement",
             "The model before and after, against the readings.",
             partial(_draw_agreement, readings=readings),
         ),
-        network.sensor_table(readings),
     ]
-    drawn: Block = "The model has no coordinates, so there is no map."
-    if np.isfinite(found.layout.places).any():
-        caption = "The groups. Dotted pipes are undetermined, and grey links are not calibrated."
-        drawn = picture(
-            "map",
-            caption,
-            partial(_draw_map, document=document, layout=found.layout, readings=readings),
-        )
-    files = [f"{file['name']}: SHA-256 {file['sha256']}" for file in document["data"]["files"]]
-    return Page(
-        f"Calibration of {document['model']['name']}",
-        network.summary(document),
-        [
-            Section("result", "Result", result),
-            Section("agreement", "Observed against simulated", agreement),
-            Section(
-                "map",
-                "The groups, and where to measure next",
-                [drawn, *listed(network.sensor_lines(document))],
-            ),
-            Section(
-                "data", "How the data were read", listed([*files, *network.reading_lines(document)])
-            ),
-        ],
-    )
+    span = readings["time"].min(), readings["time"].max()
+    if span[0] == span[1] and readings["case"].nunique() == 1:
+        return blocks
+    for first in range(0, len(sensors), _PANELS):
+        own = sensors[first : first + _PANELS]
+        caption = "Each sensor over time" if span[0] < span[1] else "Each sensor in each case"
+        caption += f" ({first + 1} to {first + len(own)})." if len(sensors) > _PANELS else "."
+        draw = partial(_draw_panels, sensors=own, log=fit.log or LogSummary(), span=span)
+        blocks.append(picture(f"sensors{first // _PANELS}", caption, draw))
+    return blocks
+
+
+def _draw_agreement(figure: Figure, readings: pd.DataFrame) -> None:
+    kinds = [part for _, part in readings.groupby("kind")][::-1]
+    figure.set_size_inches(WIDTH, 3.0 * len(kinds))
+    for (left, right), part in zip(
+        figure.subplots(len(kinds), 2, squeeze=False), kinds, strict=True
+    ):
+        figures.draw_agreement(left, right, part)
+
+
+def _draw_panels(
+    figure: Figure, sensors: Sequence[pd.DataFrame], log: LogSummary, span: tuple[float, float]
+) -> None:
+    columns = 1 if span[1] - span[0] > 4 * 86400 or len(sensors) == 1 else 2
+    rows = -(-len(sensors) // columns)
+    figure.set_size_inches(WIDTH, 0.6 + (1.25 if columns == 1 else 1.55) * rows)
+    keys: dict[str, Artist] = {}
+    for place, own in enumerate(sensors):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        figures.draw_sensor(axes, own, log, span)
+        if place < len(sensors) - columns:
+            axes.set_xlabel("")
+        handles, labels = axes.get_legend_handles_labels()
+        keys |= dict(zip(labels, handles, strict=True))
+    figure.legend(keys.values(), list(keys), loc="outside upper center", ncols=6)
+
+
+def _data(fit: NetworkFit) -> list[Block]:
+    files = [f"{file['name']}: SHA-256 {file['sha256']}" for file in fit._document["data"]["files"]]
+    blocks = listed([*files, *wording.reading_lines(fit)])
+    if (log := fit.log) and (log.stretches or any(each.name != each.id for each in log.loggers)):
+        blocks += [tables.logger_table(log), *_unless_empty(tables.stretch_table(log))]
+    return blocks

@@ -1,104 +1,96 @@
-"""A network's calibration, in words and as tables."""
-
-from collections.abc import Mapping
-from typing import Any
-
-import pandas as pd
+"""A network's calibration in sentences."""
 
 from calib.data.measurements import name_rows
-from calib.network.checks import DEMAND_ERROR
-from calib.predict import Estimate
-from calib.predict.display import display_unit, interval_text, rounded, value_text
-from calib.report.fit.wording import Table
+from calib.network import NetworkFit
+from calib.network.calibration.checks import DEMAND_ERROR
+from calib.network.model.layout import some
+from calib.network.readings.summary import REASONS, LogSummary
+from calib.network.validation import SHOWN
+from calib.predict import FitWarning
 
-Document = Mapping[str, Any]
-KINDS = {"head": ("Pressure and head", 1.0, "m"), "flow": ("Flow", 1000.0, "L/s")}
+_HARMS = ("worse_unseen", "worse_later")
+_PLAIN_REASONS = ("gap", "not_number", "flagged", "clock", "early", "off")
+_MOST_LINES = 25
+HELD_OUT = "Held out: each sensor predicted by a calibration that left that sensor out."
 
 
-def summary(document: Document) -> str:
-    model, data, entries = document["model"], document["data"], document["parameters"].values()
+def split_warnings(fit: NetworkFit) -> tuple[list[FitWarning], list[FitWarning]]:
+    """Those that say that the calibration did harm, which come before all else, and the rest."""
+    harms = [warning for warning in fit.warnings if warning.code in _HARMS]
+    return harms, [warning for warning in fit.warnings if warning not in harms]
+
+
+def summary(fit: NetworkFit) -> str:
+    model, data = fit._document["model"], fit._document["data"]
+    entries = fit._document["parameters"].values()
     known = sum(entry["status"] == "fitted" for entry in entries)
     fixed = model["pipes"] - sum(len(entry["pipes"]) for entry in entries)
+    later = sum(score.count for score in fit.validation.scores if score.period == "later")
     return (
         f"{model['name']} ({model['formula']}, {model['flow_unit']}): {known} of {len(entries)} "
         f"groups determined by {data['rows_used']:,} readings from {data['sensors']} sensors "
-        f"({data['kind']} data)." + f" Pipes in no group, and unchanged: {fixed:,}." * bool(fixed)
+        f"({data['kind']} data)."
+        + f" {later:,} later readings were kept out of the fit." * bool(later)
+        + f" Pipes in no group, and unchanged: {fixed:,}." * bool(fixed)
     )
 
 
-def reading_lines(document: Document) -> list[str]:
-    lines: dict[tuple[str, str], list[int]] = {}
-    for row in document["data"]["left_out"]:
-        lines.setdefault((row["file"], row["reason"]), []).append(row["line"])
+def verdict(fit: NetworkFit) -> str:
+    """Whether it worked, in a sentence or two."""
+    found = fit.validation
+    if (score := found.score("head") or found.score("flow")) is None or score.after is None:
+        return ""
+    words, factor, unit = SHOWN[score.quantity]
+    which = "the later readings" if found.period == "later" else "the readings that were fitted"
+    before = "" if score.before is None else f"from {factor * score.before:.2f} {unit} "
+    text = f"On {which}, the RMS {words} error went {before}to {factor * score.after:.2f} {unit}"
+    if bands := [band for band in found.bands if band.period == found.period]:
+        met = sum(band.met for band in bands)
+        count = (
+            "all" if met == len(bands) else f"{met} of the {len(bands)}" if met else "none of the"
+        )
+        text += f", and the model meets {count} acceptance bands"
+    has_later_days = found.period == "fitted" and max(fit._document["readings"]["time"]) > 86400
+    return f"{text}." + ' For a fairer test, add --validate-from "24 h".' * has_later_days
+
+
+def reading_lines(fit: NetworkFit) -> list[str]:
+    """How the files were read, what drives the model, and what was left out."""
+    data = fit._document["data"]
+    lines: dict[tuple[str, str], set[int]] = {}
+    for row in data["left_out"]:
+        lines.setdefault((row["file"], row["reason"]), set()).add(row["line"])
     left_out = [
-        f"Left out of {file}, {name_rows(numbers).replace('data row', 'line')}: {reason}."
-        for (file, reason), numbers in list(lines.items())[:25]
+        f"Left out of {file}, {name_rows(sorted(own)).replace('data row', 'line')}: {reason}."
+        for (file, reason), own in list(lines.items())[:_MOST_LINES]
     ]
-    return [*document["data"]["notes"], *left_out]
+    log = fit.log or LogSummary()
+    return [*data["notes"], *_driving(log), *left_out, *_stretch_lines(log)]
 
 
-def group_table(document: Document) -> Table:
-    rows = []
-    for name, entry in document["parameters"].items():
-        low, high = entry["interval"]
-        estimate = Estimate(
-            entry["value"], entry["unit"], entry["stderr"], (low, high), entry["status"]
-        )
-        factor, unit = display_unit("", entry["unit"])
-        bias = entry["demand_bias_percent"]
-        rows.append(
-            [
-                name,
-                str(len(entry["pipes"])),
-                f"{rounded(factor * entry['present'])} {unit}".strip(),
-                value_text("", estimate),
-                interval_text("", estimate)
-                or ("changed" if entry["changed"] else "kept as it was"),
-                "" if bias is None else f"{bias:+z.0f}%" if bias < 1000 else "over +1000%",
-            ]
-        )
-    headers = [
-        "Group",
-        "Pipes",
-        "Present",
-        "Calibrated",
-        "95% interval",
-        f"If demand is {DEMAND_ERROR:+.0%}",
+def _driving(log: LogSummary) -> list[str]:
+    kinds: dict[str, list[str]] = {}
+    for logger in log.loggers:
+        if logger.drives and logger.used:
+            kinds.setdefault(logger.drives, []).append(logger.id)
+    parts = [f"the {kind} of {some(ids, 4)}" for kind, ids in kinds.items()]
+    return [f"The logs drive the model: {'; '.join(parts)}."] if parts else []
+
+
+def _stretch_lines(log: LogSummary) -> list[str]:
+    """A line for each reason that has no warning. The report's table has every stretch."""
+    found = ((reason, log.describe(reason)) for reason in _PLAIN_REASONS)
+    return [
+        f"Gaps: {text}." if reason == "gap" else f"Left out, {REASONS[reason]}: {text}."
+        for reason, text in found
+        if text
     ]
-    return Table(headers, rows, (1, 2, 3, 5))
 
 
-def error_table(document: Document) -> Table:
-    rows = []
-    for kind, metrics in document["metrics"].items():
-        label, factor, unit = KINDS[kind]
-        errors = (metrics[f"rms_{when}"] for when in ("before", "after", "held_out"))
-        rows.append(
-            [
-                f"{label}, {unit}",
-                str(metrics["count"]),
-                *("" if e is None else f"{factor * e:.3f}" for e in errors),
-            ]
-        )
-    return Table(["RMS error", "Readings", "Before", "After", "Held out"], rows, (1, 2, 3, 4))
-
-
-def sensor_table(readings: pd.DataFrame) -> Table:
-    rows = []
-    for (quantity, name), part in readings.groupby(["quantity", "id"], sort=False):
-        _, factor, unit = KINDS["flow" if quantity == "flow" else "head"]
-        misses = [factor * (part["value"] - part[when]) for when in ("before", "after", "held_out")]
-        errors = [(miss**2).mean() ** 0.5 for miss in misses]
-        cells = ["" if pd.isna(error) else f"{error:.3f}" for error in errors]
-        rows.append(
-            [name, f"{quantity}, {unit}", str(len(part)), *cells, f"{misses[1].mean():+z.3f}"]
-        )
-    headers = ["Sensor", "Reads", "Readings", "RMS before", "After", "Held out", "Mean after"]
-    return Table(headers, rows, (2, 3, 4, 5, 6))
-
-
-def demand_text(document: Document) -> str:
-    found = document["diagnostics"]
+def demand_text(fit: NetworkFit) -> str:
+    found = fit._document["diagnostics"]
+    if any(unknown.kind == "demand" for unknown in fit.unknowns):
+        return "The demands were fitted too, and the intervals allow for their uncertainty."
     bias = (
         f"The intervals take the model's demands as true. The demand column is each group's bias "
         f"if the real ones are {DEMAND_ERROR:.0%} higher."
@@ -111,9 +103,30 @@ def demand_text(document: Document) -> str:
     )
 
 
-def sensor_lines(document: Document) -> list[str]:
+def per_pipe_lines(fit: NetworkFit) -> list[str]:
+    if (found := fit.per_pipe) is None:
+        return []
+    if found.factor == 1:
+        return [
+            "Letting each pipe depart from its group did not help at sensors left out, so the "
+            "pipes move only with their groups."
+        ]
+    pipes = found.mattering
+    return [
+        f"Each pipe may depart from its group by a factor of {found.factor:.3g} (one standard "
+        "deviation), as chosen on sensors left out. "
+        + (
+            f"The readings matter for {len(pipes):,} of the {len(found.influence):,} pipes, most "
+            f"for {', '.join(pipes[:5])}; the others follow their groups."
+            if pipes
+            else "The readings would not notice any one pipe alone."
+        )
+    ]
+
+
+def next_gauge_lines(fit: NetworkFit) -> list[str]:
     return [
         f"{'Then' if place else 'One more gauge would tell most'} at node {step['node']}: it would "
         f'narrow the interval of "{step["group"]}" by {step["narrowing_percent"]:.0f}%.'
-        for place, step in enumerate(document["next_sensors"])
+        for place, step in enumerate(fit._document["next_sensors"])
     ]

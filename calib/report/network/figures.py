@@ -1,0 +1,204 @@
+"""The figures of a network's calibration, each drawn on the axes that it is given."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from calib.network import NetworkFit
+from calib.network.readings.summary import LogSummary
+from calib.network.validation import MODELS, SHOWN
+from calib.predict.display import display_unit
+from calib.report.network.tables import QUANTITIES, sensor_label
+from calib.report.style import COLOURS, literal, log_axis
+
+# Each model has its own marker and line, so that no figure relies on colour.
+STYLES: dict[str, dict[str, Any]] = {
+    "before": {"color": COLOURS[1], "marker": "x", "linestyle": "--", "label": "before"},
+    "after": {"color": COLOURS[0], "marker": "o", "linestyle": "-", "label": "after"},
+    "held_out": {"color": COLOURS[2], "marker": "s", "linestyle": ":", "label": "held out"},
+}
+MOST_ROWS = 60  # of sensors in one figure
+_MOST_POINTS = 20_000
+
+
+def roughness_label(fit: NetworkFit) -> tuple[float, str]:
+    """The factor from SI, and the name of an axis of roughness."""
+    factor, unit = display_unit("", next(iter(fit.parameters.values())).unit)
+    names = {"k_e": f"Roughness $k_e$ ({unit})", "c": "Hazen-Williams C", "n": "Manning's n"}
+    return factor, names[fit._document["parameter"]]
+
+
+def rows_height(count: int) -> float:
+    """Inches, for a figure with a row for each of so many names."""
+    return 1.4 + 0.2 * count
+
+
+def _points(model: str) -> dict[str, Any]:
+    return {
+        **STYLES[model],
+        "linestyle": "none",
+        "fillstyle": "full" if model == "after" else "none",
+    }
+
+
+def _legend_above(axes: Axes, columns: int) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, borderaxespad=0.1)
+
+
+def draw_roughness(axes: Axes, fit: NetworkFit) -> None:
+    """Each group's roughness, before and after."""
+    entries, (factor, label) = fit._document["parameters"], roughness_label(fit)
+    present = [factor * entry["present"] for entry in entries.values()]
+    axes.plot(present, range(len(entries)), **{**_points("before"), "ms": 6})
+    names = []
+    for place, (name, entry) in enumerate(entries.items()):
+        names.append(literal(name, 32) + " (undetermined)" * (entry["status"] != "fitted"))
+        if entry["status"] == "fitted":
+            axes.plot(
+                factor * np.array(entry["interval"], float), [place] * 2, color=COLOURS[0], lw=2
+            )
+            axes.plot(factor * entry["value"], place, "o", color=COLOURS[0], ms=5)
+    axes.plot([], [], "o-", color=COLOURS[0], label="after, with its 95% interval")
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel=label, ylim=(len(names) - 0.4, -0.6))
+    if fit._document["parameter"] == "k_e":
+        log_axis(axes, "x")
+    _legend_above(axes, 2)
+
+
+def draw_errors(axes: Axes, fit: NetworkFit) -> None:
+    """Each gauge's RMS error, the worst first; if there are no gauges, each meter's."""
+    found = fit.validation
+    quantity = "head" if found.score("head") else "flow"
+    scores = [s for s in found.sensors if (s.quantity, s.period) == (quantity, found.period)]
+    scores = sorted(scores, key=lambda score: -(score.after or 0))[:MOST_ROWS]
+    _, factor, unit = SHOWN[quantity]
+    for model in MODELS:
+        errors = np.array([getattr(score, model) for score in scores], float)
+        axes.plot(
+            factor * errors, range(len(scores)), **{**_points(model), "ms": 4.5}, clip_on=False
+        )
+    axes.set_yticks(range(len(scores)), [literal(score.sensor, 32) for score in scores])
+    axes.set(xlabel=f"RMS error on the {found.period} readings ({unit})")
+    axes.set(xlim=(0, None), ylim=(len(scores) - 0.4, -0.6))
+    _legend_above(axes, 3)
+
+
+def draw_bands(axes: Axes, fit: NetworkFit, readings: pd.DataFrame) -> None:
+    """The share of readings within each size of error, with the shares that the bands ask for.
+
+    `readings` are those of `validation.with_errors`, as in the functions below.
+    """
+    found = fit.validation
+    quantity = "head" if found.score("head") else "flow"
+    part = readings[(readings["kind"] == quantity) & (readings["period"] == found.period)]
+    _, factor, unit = SHOWN[quantity]
+    dimension = "length" if quantity == "head" else "flow"
+    bands = [b for b in found.bands if (b.dimension, b.period) == (dimension, found.period)]
+    for model in MODELS:
+        errors = np.sort(factor * part[f"{model}_error"].dropna().abs().to_numpy())
+        shares = np.arange(len(errors) + 1) / max(len(errors), 1)
+        if len(errors):
+            line = {**STYLES[model], "marker": ""}
+            axes.step([0, *errors, 1e3 * (errors[-1] + 1)], [*shares, 1], where="post", **line)
+    limits = [factor * band.limit for band in bands]
+    if bands:
+        needed = [band.required for band in bands]
+        axes.plot(limits, needed, "k^", ms=6, label="needed", clip_on=False)
+    widest = factor * part["after_error"].abs().quantile(0.95)
+    axes.set(xlim=(0, 1.25 * max([*limits, widest, 1e-3])), ylim=(0, 1.03))
+    axes.set(xlabel=f"Error ({unit})", ylabel=f"Share of the {found.period} readings within it")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _legend_above(axes, 4)
+
+
+def draw_agreement(left: Axes, right: Axes, readings: pd.DataFrame) -> None:
+    """The model against readings of one kind, and the difference."""
+    kind = readings["kind"].iloc[0]
+    _, factor, unit = SHOWN[kind]
+    if len(readings) > _MOST_POINTS:
+        readings = readings.sample(_MOST_POINTS, random_state=0)
+    observed, size = factor * readings["value"], 4 if len(readings) < 150 else 1.5
+    for model in ("before", "after"):
+        style = {**_points(model), "ms": size, "markeredgewidth": 0.2 * size}
+        left.plot(observed, factor * readings[model], **style)
+        right.plot(observed, factor * readings[f"{model}_error"], **style)
+    left.axline((observed.mean(),) * 2, slope=1, color="#444444", linewidth=0.6)
+    right.axhline(0, color="#444444", linewidth=0.6)
+    left.set(title=QUANTITIES[kind], xlabel=f"Observed ({unit})", ylabel=f"Simulated ({unit})")
+    right.set(xlabel=f"Observed ({unit})", ylabel=f"Observed − simulated ({unit})")
+    left.legend(loc="upper left", markerscale=4 / size)
+
+
+def draw_sensor(axes: Axes, own: pd.DataFrame, log: LogSummary, span: tuple[float, float]) -> None:
+    """One sensor's readings with the models, over the `span` of time, or case by case."""
+    first = own.iloc[0]
+    _, factor, unit = SHOWN[first["kind"]]
+    axes.set_title(literal(sensor_label(first["name"], first["id"]), 44))
+    axes.set_ylabel(f"{first['quantity'].capitalize()} ({unit})")
+    if span[0] == span[1]:
+        places, cases = pd.factorize(own["case"])
+        axes.plot(places, factor * own["value"], "k_", ms=14, mew=1.5, label="readings")
+        for model in MODELS:
+            axes.plot(places, factor * own[model], **_points(model))
+        every = 1 + len(cases) // 10
+        axes.set_xticks(range(len(cases))[::every], [literal(case, 10) for case in cases[::every]])
+        axes.set_xlim(-0.5, len(cases) - 0.5)
+        return
+
+    def x(seconds: Any) -> Any:
+        hours = np.asarray(seconds, float) / 3600
+        return hours if log.start is None else hours / 24 + _day_number(log.start)
+
+    plain, tests = own[own["case"] == ""].sort_values("time"), own[own["case"] != ""]
+    steps = np.diff(times := plain["time"].to_numpy())
+    step = np.median(steps) if len(steps) else 0.0
+    breaks = 1 + np.flatnonzero((steps > 2.5 * step) & (len(steps) > 3))
+    size = 3 if len(own) < 60 else 1.6 if len(own) < 300 else 1
+    axes.plot(x(own["time"]), factor * own["value"], "k.", ms=size, label="readings", zorder=3)
+    for model in MODELS:
+        values = np.insert(factor * plain[model].to_numpy(), breaks, np.nan)
+        line = {**STYLES[model], "marker": "" if len(plain) > 3 else STYLES[model]["marker"]}
+        axes.plot(np.insert(x(times), breaks, np.nan), values, linewidth=0.8, **line)
+        points: dict[str, Any] = {**_points(model), "label": ""}
+        axes.plot(x(tests["time"]), factor * tests[model], **points)
+    if (later := own["time"][own["period"] == "later"]).size:
+        axes.axvspan(*x([later.min(), span[1]]), color="#f1f4f7", zorder=0, label="not fitted")
+    lost = [
+        s for s in log.stretches if s.name == first["name"] and s.reason not in ("off", "early")
+    ]
+    if lost:
+        half = step / 2
+        bars = [(x(s.begins - half), x(s.ends + half) - x(s.begins - half)) for s in lost]
+        axes.broken_barh(
+            bars,
+            (0, 0.05),
+            transform=axes.get_xaxis_transform(),
+            color="#555555",
+            label="gap or fault",
+        )
+    axes.set_xlim(*x(span))
+    if log.start is None:
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.2, 2.4, 3, 4.8, 6, 10]))
+        axes.set_xlabel("Hours")
+    else:
+        _label_dates(axes)
+
+
+def _day_number(date: str) -> float:
+    return float(dates.date2num(np.datetime64(date)))  # type: ignore[no-untyped-call]
+
+
+def _label_dates(axes: Axes) -> None:
+    ticks: Any = dates  # which has no annotations
+    locator = ticks.AutoDateLocator(minticks=3, maxticks=7)
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+    zeros = ["%Y", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(
+        ticks.ConciseDateFormatter(locator, formats=formats, zero_formats=zeros, show_offset=False)
+    )

@@ -1,0 +1,242 @@
+"""A network's calibration as tables, for the terminal, the report and the app."""
+
+import math
+from collections.abc import Sequence
+
+from calib.network import NetworkFit
+from calib.network.calibration.checks import DEMAND_ERROR
+from calib.network.model.layout import some
+from calib.network.readings.sensors import Sensor
+from calib.network.readings.summary import REASONS, LogSummary
+from calib.network.results.entries import Suspect, Unknown
+from calib.network.validation import SHOWN, BandScore, Score
+from calib.predict.display import display_unit, interval_text, rounded, value_text
+from calib.report.fit.wording import Table
+
+QUANTITIES = {"head": "Pressure and head", "flow": "Flow"}
+_UNKNOWNS = {
+    "demand": "Demands of {}",
+    "source": "Head of {}",
+    "setting": "Setting of {}",
+    "valve": "Valve {}",
+    "offset": "Offset of {}",
+}
+
+
+def group_table(fit: NetworkFit) -> Table:
+    rows, entries = [], fit._document["parameters"]
+    for name, estimate in fit.parameters.items():
+        entry = entries[name]
+        factor, unit = display_unit("", entry["unit"])
+        bias = entry["demand_bias_percent"]
+        rows.append(
+            [
+                name,
+                f"{len(entry['pipes']):,}",
+                f"{rounded(factor * entry['present'])} {unit}".strip(),
+                value_text("", estimate),
+                interval_text("", estimate)
+                or ("changed" if entry["changed"] else "kept as it was"),
+                "" if bias is None else f"{bias:+z.0f}%" if bias < 1000 else "over +1000%",
+            ]
+        )
+    headers = ["Group", "Pipes", "Present", "Calibrated", "95% interval"]
+    if not any(row[-1] for row in rows):
+        return Table(headers, [row[:-1] for row in rows], (1, 2, 3))
+    return Table([*headers, f"If demand is {DEMAND_ERROR:+.0%}"], rows, (1, 2, 3, 5))
+
+
+def unknown_table(fit: NetworkFit, most: int | None = None) -> Table:
+    """What was fitted besides roughness. With `most`, those that moved the most clearly."""
+    unknowns = list(fit.unknowns)
+    shown = sorted(unknowns, key=_clearness, reverse=True)[:most]
+    rows = [
+        [
+            _UNKNOWNS[unknown.kind].format(unknown.id),
+            "shut" if unknown.is_shut else _amount(unknown.kind, unknown.value),
+            "" if unknown.is_shut else _interval(unknown),
+            "yes" if unknown.changed else "no",
+        ]
+        for unknown in unknowns
+        if unknown in shown
+    ]
+    if len(shown) < len(unknowns):
+        rows.append([f"and {len(unknowns) - len(shown):,} more", "", "", ""])
+    return Table(["Also fitted", "Value", "95% interval", "Written to the model"], rows, (1,))
+
+
+def _clearness(unknown: Unknown) -> float:
+    if unknown.kind == "valve" or unknown.value is None or not unknown.stderr:
+        return math.inf if unknown.changed else 0.0
+    return abs(unknown.value - unknown.present) / unknown.stderr
+
+
+def _amount(kind: str, value: float | None) -> str:
+    if value is None:
+        return "shut" if kind == "valve" else "unbounded"
+    if kind == "valve":
+        return f"K = {float(f'{value:.3g}'):,.10g}"
+    return f"{value - 1:+z.1%}" if kind == "demand" else f"{value:+z.2f} m"
+
+
+def _interval(unknown: Unknown) -> str:
+    if unknown.interval == (None, None):
+        return ""
+    low, high = (_amount(unknown.kind, end) for end in unknown.interval)
+    return f"{low.removesuffix(' m')} to {high}".replace("K = ", "")
+
+
+def suspect_label(suspect: Suspect) -> str:
+    value = "shut" if suspect.is_shut else _amount(suspect.kind, suspect.value)
+    return f"{suspect.id}: {value}"
+
+
+def suspect_table(fit: NetworkFit) -> Table:
+    rows = [
+        [
+            _UNKNOWNS[suspect.kind].format(suspect.id),
+            "shut" if suspect.is_shut else _amount(suspect.kind, suspect.value),
+            f"{min(suspect.gain, 0.99):.0%}",
+            some(suspect.rivals, 8) or "none",
+            "yes" if suspect.applied else "no",
+        ]
+        for suspect in fit.suspects
+    ]
+    return Table(["Suspect", "Seems", "Misfit removed", "Rivals", "In the fit"], rows, (1, 2))
+
+
+def _errors(score: Score) -> list[str]:
+    factor = SHOWN[score.quantity][1]
+    errors = (score.before, score.after, score.held_out)
+    return ["" if error is None else f"{factor * error:.3f}" for error in errors]
+
+
+def error_table(fit: NetworkFit) -> Table:
+    found = fit.validation
+    rows = [
+        [
+            f"{QUANTITIES[score.quantity]}, {SHOWN[score.quantity][2]}"
+            + f", {score.period}" * (found.period == "later"),
+            f"{score.count:,}",
+            *_errors(score),
+        ]
+        for score in found.scores
+    ]
+    return Table(["RMS error", "Readings", "Before", "After", "Held out"], rows, (1, 2, 3, 4))
+
+
+def band_limit(band: BandScore) -> str:
+    factor, unit = {"length": (1, " m"), "flow": (1000, " L/s"), "ratio": (100, "% of the flow")}[
+        band.dimension
+    ]
+    return f"{factor * band.limit:.3g}{unit}"
+
+
+def _share(share: float | None) -> str:
+    """Rounded down, so that a band which is just missed does not look met."""
+    return "" if share is None else f"{math.floor(1000 * share + 1e-6) / 10:.1f}%"
+
+
+def band_table(fit: NetworkFit) -> Table:
+    """The shares within each acceptance band, of the later readings if there are any."""
+    found = fit.validation
+    rows = [
+        [
+            band_limit(band),
+            f"{100 * band.required:.4g}%",
+            *map(_share, (band.before, band.after, band.held_out)),
+            "met" if band.met else "NOT met",
+        ]
+        for band in found.bands
+        if band.period == found.period
+    ]
+    headers = [f"{found.period.capitalize()} readings within", "Needed", "Before", "After"]
+    return Table([*headers, "Held out", "Band"], rows, (1, 2, 3, 4))
+
+
+def sensor_table(fit: NetworkFit) -> Table:
+    """Each sensor's errors, on its later readings if it has any."""
+    found = fit.validation
+    scores = {(s.sensor, s.id, s.quantity): s for s in found.sensors if s.period == "fitted"}
+    scores |= {(s.sensor, s.id, s.quantity): s for s in found.sensors if s.period == "later"}
+    rows = []
+    for score in scores.values():
+        _, factor, unit = SHOWN[score.quantity]
+        count = f"{score.count:,}" + f" {score.period}" * (found.period == "later")
+        bias = f"{factor * (score.bias or 0):+z.3f}"
+        rows.append([sensor_label(score.sensor, score.id), unit, count, *_errors(score), bias])
+    headers = ["Sensor", "Unit", "Readings", "RMS before", "After", "Held out", "Mean after"]
+    return Table(headers, rows, (2, 3, 4, 5, 6))
+
+
+def sensor_label(name: str, element: str) -> str:
+    return name if element in name else f"{name} ({element})"
+
+
+def pipe_table(fit: NetworkFit, most: int = 25) -> Table:
+    """After a fit by pipe, those for which the readings matter most."""
+    factor, unit = display_unit("", next(iter(fit.parameters.values())).unit)
+    pipes = fit.pipes().query("influence >= 1").nlargest(most, "influence")
+    rows = [
+        [
+            pipe["pipe"],
+            pipe["group"],
+            *(f"{rounded(factor * pipe[key])} {unit}".strip() for key in ("present", "value")),
+            f"{pipe['influence']:.1f}",
+            f"{pipe['informed']:.0%}",
+        ]
+        for pipe in pipes.to_dict("records")
+    ]
+    headers = ["Pipe", "Group", "Present", "Calibrated", "Influence", "Settled"]
+    return Table(headers, rows, (2, 3, 4, 5))
+
+
+def logger_table(log: LogSummary) -> Table:
+    rows = [
+        [
+            logger.name,
+            logger.id,
+            f"{logger.kind}, {logger.unit}".strip(", "),
+            f"drives the {logger.drives}" if logger.drives else "compared",
+            f"{logger.logged:,}",
+            f"{logger.used:,}",
+        ]
+        for logger in log.loggers
+    ]
+    return Table(["Logger", "ID", "Reads", "Use", "Logged", "Used"], rows, (4, 5))
+
+
+def stretch_table(log: LogSummary, most: int = 200) -> Table:
+    """The longest stretches that are missing or left out, in order of time."""
+    stretches = [stretch for stretch in log.stretches if stretch.reason != "off"]
+    longest = set(sorted(stretches, key=lambda s: s.begins - s.ends)[:most])
+    rows = [
+        [
+            s.name,
+            log.when(s.begins),
+            log.when(s.ends),
+            f"{s.count:,}" if s.count else "",
+            REASONS[s.reason],
+        ]
+        for s in stretches
+        if s in longest
+    ]
+    if len(stretches) > most:
+        rows.append([f"and {len(stretches) - most:,} shorter", "", "", "", "see the fit file"])
+    return Table(["Logger", "From", "To", "Readings", "Why"], rows, (3,))
+
+
+def map_table(sensors: Sequence[Sensor]) -> Table:
+    """A sensors' map, to be checked."""
+    rows = [
+        [
+            s.name,
+            s.id or "not used",
+            s.kind,
+            s.unit,
+            ("yes" if s.drives else "no") * bool(s.id),
+            s.note,
+        ]
+        for s in sensors
+    ]
+    return Table(["Logger", "ID", "Kind", "Unit", "Drives", "Note"], rows, ())
