@@ -19,6 +19,8 @@ def display_unit(name: str, unit: str) -> tuple[float, str]:
     """The factor from SI, and the unit's label. Roughness and bore read best in millimetres."""
     if unit == "m" and name != "head_offset":
         return 1000.0, "mm"
+    if unit == "m2/s":
+        return 1e6, "mm²/s"
     return 1.0, {"1": "", "D": "× D", "k_r": "× k_r"}.get(unit, unit)
 
 

@@ -111,6 +111,7 @@ class Uncertainty:
     Attributes:
         scatter, scatter_margin: The standard deviation of a new ln λ, and that times Student's t.
         draws: Equally likely parameter sets, as one list for each parameter.
+        shapes: Draws of the law `auto` and of a drift, which predictions use instead if given.
     """
 
     level: float
@@ -123,6 +124,47 @@ class Uncertainty:
     convergence: Mapping[str, Any] | None
     covariance: Covariance
     draws: Mapping[str, Sequence[float]]
+    shapes: Mapping[str, Sequence[float]] | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaminarCheck:
+    """λ·Re of the laminar rows, at the stated bore and viscosity. It should be 64.
+
+    Attributes:
+        verdict: "agrees", "differs", or "unclear" if scatter or a gauge's zero may be the cause.
+        diameter, viscosity: The value of either that alone would explain the product.
+        entrance_percent: About what an entrance loss would add, where none was allowed for.
+    """
+
+    rows: int
+    reynolds: Sequence[float]
+    product: float
+    interval: Sequence[float] | None
+    verdict: str
+    diameter: float | None
+    viscosity: float | None
+    entrance_percent: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShapeCheck:
+    """The law `auto` beside a fit of Colebrook's, at twice the highest flow.
+
+    Attributes:
+        difference_percent, interval_percent: Its λ and that λ's interval, over Colebrook's.
+        commercial_chance: The posterior chance that the wall has Colebrook's shape.
+        law_fits: If not, predictions take their intervals from `Uncertainty.shapes`.
+        in_doubt: `auto` is the better choice beyond the measured flows.
+    """
+
+    reynolds: float
+    flow: float | None
+    difference_percent: float
+    interval_percent: Sequence[float]
+    commercial_chance: float
+    law_fits: bool
+    in_doubt: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,4 +183,6 @@ class FitRecord:
     diagnostics: Diagnostics | None = optional()
     next_measurement: NextMeasurement | None = None
     practice: Practice | None = None
+    laminar: LaminarCheck | None = optional()
+    shape: ShapeCheck | None = optional()
     uncertainty: Uncertainty | None = optional()
