@@ -35,7 +35,7 @@ def contenders(
     def model_with(fixed: Mapping[str, float], freed: tuple[str, ...] = ()) -> Model:
         fix = {name: Stated(value) for name, value in fixed.items()} | dict(rig.fix)
         held = {p.name for p in law.parameters if p.held and p.name not in freed}
-        fitted = (own - held - set(fixed)) | set(rig.free)
+        fitted = (own - held - set(fix)) | set(rig.free)
         settings = replace(
             rig,
             fix=fix,

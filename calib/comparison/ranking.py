@@ -1,6 +1,6 @@
 """Rank laws on one set of rows."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,10 +50,16 @@ def _rank(
     roughness: Stated | None,
     progress: Progress,
 ) -> Comparison:
+    # A typed formula's coefficient may be fixed, in each formula that has it.
+    typed = {p.name for law in laws if law.search for p in law.parameters} - {K_E.name}
+    held = {name: value for name, value in settings.model.fix.items() if name in typed}
+    of_rig = {name: value for name, value in settings.model.fix.items() if name not in typed}
+    settings = replace(settings, model=replace(settings.model, fix=of_rig))
     for name in settings.model.named - set(RIG_PARAMETERS):
         raise InputError(
             f"{name} is not common to all laws. Here --fix and --free take "
-            f"{', '.join(RIG_PARAMETERS)}; a known roughness goes in --roughness."
+            f"{', '.join(RIG_PARAMETERS)}, and --fix a typed formula's coefficients; a known "
+            "roughness goes in --roughness."
         )
     coefficients = {parameter.name for law in laws for parameter in law.parameters}
     for name in (
@@ -76,7 +82,7 @@ def _rank(
             failed.append(Entry(law.name, None, kind, reason=f"it needs the {needed}."))
             continue
         try:
-            variants = list(contenders(law, Stack(used), screened, roughness))
+            variants = list(contenders(law, Stack(used), _holding(screened, law, held), roughness))
         except InputError as error:
             failed.append(Entry(law.name, None, kind, reason=str(error)))
             continue
@@ -104,6 +110,13 @@ def _rank(
     ]
     trials = [trial for _, trial in done]
     return Comparison((*ranked, *failed), in_words, screened.warnings, data, trials, k_plus)
+
+
+def _holding(screened: Screened, law: Law, held: Mapping[str, Stated]) -> Screened:
+    """The settings with those of the held coefficients that a typed law has."""
+    own = {p.name: held[p.name] for p in law.parameters if law.search and p.name in held}
+    settings = screened.settings
+    return replace(screened, settings=replace(settings, fix={**settings.fix, **own}))
 
 
 def _fitted(model: Model) -> tuple[str, ...]:

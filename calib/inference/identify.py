@@ -122,7 +122,7 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
         )
     exact = np.diagonal(links, 0, 1, 2).copy()
     unbounded = np.eye(count, dtype=bool) & ~profile.closed.any(axis=-1)[..., None]
-    links |= (_entangled(noise, profile) | unbounded) & noise.has_size[:, None, None]
+    links |= (_entangled(noise, profile, exact) | unbounded) & noise.has_size[:, None, None]
     return Identification(links, exact, places, along, flat)
 
 
@@ -132,7 +132,8 @@ def _without_effect(problem: Problem, places: Floats, profile: Profile) -> tuple
     slopes = problem.jacobian(at) * problem.sizes(at)[..., None, :] / np.sqrt(problem.row_count)
     slopes = np.pad(slopes, ((0, 0), (0, 0), (0, max(0, count - problem.row_count)), (0, 0)))
     _, singular, axes = np.linalg.svd(np.nan_to_num(np.swapaxes(slopes, 0, 1)), full_matrices=False)
-    null = axes * (singular < NO_EFFECT)[..., None]
+    defined = np.asarray(np.isfinite(slopes).all(axis=(-2, -1))).T  # a formula may have no value
+    null = axes * ((singular < NO_EFFECT) & defined[..., None])[..., None]
     flat = null.mT @ null
     # A parameter too small to matter is bounded from above, which is not the same as unknown.
     limited = problem.unknowns.marks(problem.unknowns.may_vanish) & profile.closed[..., 1]
@@ -167,15 +168,16 @@ def _wider_than(share: float, profile: Profile) -> Mask:
     return np.asarray(wide | ~profile.closed.all(axis=-1))
 
 
-def _entangled(noise: Noise, profile: Profile) -> Mask:
+def _entangled(noise: Noise, profile: Profile, exact: Mask) -> Mask:
     """Closely correlated pairs in which one has an open interval, or one wider than ±100%.
 
-    A partner whose own interval is within ±5% is determined all the same.
+    A partner whose own interval is within ±5% is determined all the same. So is one whose
+    partner is open only along an `exact` ridge, as n is in a·b·xⁿ.
     """
     unit = noise.unit_covariance
     spread = np.sqrt(diagonal(unit)[:, None] * diagonal(unit)[..., None])
     close = (np.abs(unit) > _ENTANGLED * spread) & ~np.eye(unit.shape[1], dtype=bool)
-    vague, loose = _wider_than(2.0, profile), _wider_than(0.1, profile)
+    vague, loose = _wider_than(2.0, profile) & ~exact, _wider_than(0.1, profile)
     return np.asarray(
         close & (vague[:, None] | vague[..., None]) & loose[:, None] & loose[..., None]
     )

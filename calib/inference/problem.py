@@ -19,6 +19,8 @@ class Unknowns:
             allow zero give such a parameter an upper limit, and do not leave it undetermined.
         unimodal: One along which the cost is known to have a single minimum. Of starts that
             differ only in it, the search then follows just the best.
+        unbounded: They belong to a continuous formula of which nothing else is known, so no bound
+            stops a profile before the arithmetic fails.
     """
 
     names: tuple[str, ...]
@@ -28,6 +30,7 @@ class Unknowns:
     starts: Floats
     may_vanish: tuple[str, ...] = ()
     unimodal: str | None = None
+    unbounded: bool = False
 
     def __len__(self) -> int:
         return len(self.names)

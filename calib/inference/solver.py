@@ -12,6 +12,7 @@ from calib.inference.workers import run_tasks
 
 _CELLS_AT_ONCE = 100_000  # fits times rows, so that the arrays stay in cache
 _MOST_ROWS_SEARCHED = 200
+_NO_FIT = 1e3  # the residual of a row without a prediction, since lmfit stops at a NaN
 
 
 class NoFinitePrediction(InputError):
@@ -82,7 +83,7 @@ def polish(problem: Problem, solution: Solution) -> Solution:
     # lmfit's own errors are not used, and on a singular problem they take roots of negatives.
     with np.errstate(invalid="ignore", divide="ignore"):
         found = lmfit.minimize(
-            lambda values: problem.residuals(unpack(values)),
+            lambda values: np.nan_to_num(problem.residuals(unpack(values)), nan=_NO_FIT),
             parameters,
             method="least_squares",
             max_nfev=400 * len(unknowns),

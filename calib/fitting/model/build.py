@@ -152,7 +152,8 @@ def _bounded(
     )
     unimodal = roughness[0] if simple and len(roughness) == 1 else None
     no_starts, ones = np.empty((0, len(spans))), np.ones(len(spans))
-    return Unknowns(tuple(spans), lower, upper, ones, no_starts, roughness, unimodal)
+    typed = law.search is not None
+    return Unknowns(tuple(spans), lower, upper, ones, no_starts, roughness, unimodal, typed)
 
 
 def with_starts(model: Model, given: Mapping[str, float] | None = None) -> Model:

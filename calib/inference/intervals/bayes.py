@@ -163,6 +163,6 @@ def _log_posterior(
             total += logs[:, 1] - np.log1p(np.exp(2 * logs[:, 1]))
         for prior in priors:
             total += prior.log_density(theta[:, prior.members])
-        return np.where(allowed, total, -np.inf)
+        return np.where(allowed & ~np.isnan(total), total, -np.inf)
 
     return density

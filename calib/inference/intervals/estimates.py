@@ -48,7 +48,8 @@ def supported_ends(
     closed, ends = (profile.closed, profile.ends) if ends is None else (np.True_, ends)
     bounds = np.stack(np.broadcast_arrays(unknowns.lower, unknowns.upper, theta)[:2], axis=-1)
     on_bound = (ends[..., None] == bounds[..., None, :]).any(axis=-1)
-    ends = np.where((closed & ~on_bound) | (ends == 0) | (ends == theta[..., None]), ends, np.nan)
+    at_estimate = on_bound & (ends == theta[..., None])
+    ends = np.where((closed & ~on_bound) | (ends == 0) | at_estimate, ends, np.nan)
     if not undetermined.any():
         return ends
     # A limit that arises only from an undetermined partner's arbitrary bound is no limit.

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from calib.inference.arrays import Floats, Indices, Mask, diagonal, member_of, quotient
+from calib.inference.intervals.unbounded import has_run_off, in_logarithms, on_ridge
 from calib.inference.problem import Problem
 from calib.inference.solver import leaves_bounds, linearise, normal_equations, refit, take_step
 
@@ -144,6 +145,9 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
     held, level = np.eye(at.start.shape[1], dtype=bool)[j], at.level
     bound = np.where(at.sign[:, None] < 0, fits.unknowns.lower, fits.unknowns.upper)
     room, sizes = np.abs(bound - at.start)[lines, j], fits.sizes(at.start)[lines, j]
+    unbounded = problem.unknowns.unbounded
+    if unbounded:
+        room = np.where(on_ridge(fits, at.start)[lines, j], np.minimum(room, sizes / 2), room)
     reach = np.minimum(np.where(at.reach > 0, np.minimum(at.reach, sizes), level * sizes), room)
     slope = at.slope * at.sign[:, None]
 
@@ -157,21 +161,28 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
         step = (reach - near)[live, None]
         value = (at.start[lines, j] + at.sign * reach)[live, None]
         # From the last point and from its extrapolation, since a kink can trap either.
-        starts = np.where(held[live], value, [found[live] + slope[live] * step, found[live]])
-        both, costs = refit(fits.pick(live), starts, held=held[live])
-        points, costs = np.where((costs[1] < costs[0])[:, None], both[1], both[0]), np.fmin(*costs)
+        starts = [found[live] + slope[live] * step, found[live]]
+        starts += [in_logarithms(found[live], slope[live] * step)] if unbounded else []
+        tried, costs = refit(fits.pick(live), np.where(held[live], value, starts), held=held[live])
+        least = np.argmin(np.fmin(costs, np.inf), axis=0), np.arange(len(live))
+        points, costs = tried[least], costs[least]
         best.offer(at.member[live], points, costs)
         new_root = np.sqrt(np.maximum(costs - at.least[live], 0) / at.rise[live])
         new_root = np.where(np.isfinite(new_root), new_root, 1e3)  # no prediction is no fit
         hit = np.abs(new_root / level[live] - 1) < 1e-4
         is_in = hit | (new_root < level[live])
+        if unbounded:  # these stay open, at their last point
+            kept = ~(is_in & has_run_off(fits.pick(live), at.start[live], points))
+            live, points, step = live[kept], points[kept], step[kept]
+            new_root, hit, is_in = new_root[kept], hit[kept], is_in[kept]
         won, lost = live[is_in], live[~is_in]
         slope[won] = (points[is_in] - found[won]) / np.maximum(step[is_in], 1e-300)
         found[won], near[won], root[won] = points[is_in], reach[won], new_root[is_in]
         far[lost], far_root[lost] = reach[lost], new_root[~is_in]
 
         pinched = np.isfinite(far[live]) & (far[live] - near[live] <= 1e-5 * far[live])
-        root[live[pinched]] = level[live[pinched]]  # the cost jumps past the level here
+        if not unbounded:  # the cost jumps past the level here; a formula's would have failed
+            root[live[pinched]] = level[live[pinched]]
         live = live[~hit & ~pinched & (near[live] < room[live])]
         out, to = live[np.isinf(far[live])], live[np.isfinite(far[live])]
         growth = np.minimum(level[out] / np.maximum(root[out], 1e-9), 3.0) ** min(1 + turn / 8, 2)
@@ -179,5 +190,5 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
         share = (level[to] - root[to]) / (far_root[to] - root[to])
         share = 0.5 if turn > 4 and turn % 2 else np.clip(share, 1e-4, 1 - 1e-4)
         reach[to] = near[to] + share * (far[to] - near[to])
-    root[live] = np.where(np.isfinite(far[live]), level[live], root[live])
+    root[live] = np.where(np.isfinite(far[live]) & (not unbounded), level[live], root[live])
     return found, root
