@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from calib._version import __version__
-from calib.cli import audit, compare, fit, listings, network, pipe, predict, reproduce
+from calib.cli import audit, compare, export, fit, listings, network, pipe, predict, reproduce
 from calib.cli.groups import GroupedHelp
 from calib.cli.output import complain
 from calib.errors import InputError
@@ -30,6 +30,7 @@ app.command()(compare.difference)
 app.command()(compare.convert)
 app.command()(audit.audit)
 app.command()(predict.predict)
+app.command()(export.export)
 app.add_typer(pipe.app, name="pipe")
 app.add_typer(network.app, name="network")
 app.command()(listings.laws)

@@ -165,7 +165,8 @@ def _rivals(problem: Problem, minima: Floats, profile: Profile) -> Floats:
 def _wider_than(share: float, profile: Profile) -> Mask:
     """Whether each interval is open, or wider than this share of the estimate."""
     wide = np.ptp(profile.ends, axis=-1) > share * np.abs(profile.estimate)
-    return np.asarray(wide | ~profile.closed.all(axis=-1))
+    on_bound = profile.ends == profile.estimate[..., None]  # which leaves no room on that side
+    return np.asarray(wide | ~(profile.closed | on_bound).all(axis=-1))
 
 
 def _entangled(noise: Noise, profile: Profile, exact: Mask) -> Mask:

@@ -47,9 +47,15 @@ def load(source: PathLike) -> Fit:
 def from_law(law: str, /, **coefficients: float) -> Fit:
     """A law with coefficients that you state, in SI, as in `from_law("colebrook", k_e=1e-4)`.
 
-    The others take their published values. Such a fit has no intervals.
+    The others take their published values. Such a fit has no intervals. `law` may also be a
+    formula, as in `from_law("f = c * Re^(-0.25)", c=0.3164)`.
     """
-    found = get_law(law)
+    if "=" in law:
+        from calib.laws.typed import formula_record, typed_law  # most fits do without the parser
+
+        carried = {"formula": formula_record(found := typed_law(law))}
+    else:
+        found, carried = get_law(law), {}
     values = {parameter.name: parameter.published for parameter in found.parameters}
     for name in coefficients.keys() - values:
         own = ", ".join(values) or "none"
@@ -65,6 +71,7 @@ def from_law(law: str, /, **coefficients: float) -> Fit:
     return Fit(
         {
             **heading(found.name),
+            **carried,
             "parameters": entries,
             "range": {"reynolds": [None if math.isinf(x) else x for x in found.reynolds_range]},
             "data": {

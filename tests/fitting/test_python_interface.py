@@ -91,3 +91,8 @@ def test_a_value_that_does_not_suit_its_parameter_is_refused(keywords, words):
 def test_bounds_hold_the_estimate():
     found = calib.fit(readings(), bounds={"k_e": (None, "0.5 mm")}, **PIPE).parameters["k_e"]
     assert (found.value, found.status) == (pytest.approx(5e-4), "at_bound")
+
+
+def test_a_bound_that_binds_leaves_the_other_coefficient_determined():
+    fit = calib.fit(readings(), formula="f = c * Re^(-n)", bounds={"n": (0.2, 1)}, **PIPE)
+    assert [estimate.status for estimate in fit.parameters.values()] == ["fitted", "at_bound"]

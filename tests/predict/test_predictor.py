@@ -136,3 +136,8 @@ calib.predict.load("rederived/tsagi-standin-mikhailov").head_loss_interval(0.01,
 print(*sorted({m.split(".")[0] for m in set(sys.modules) - before} - sys.stdlib_module_names))
 """
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"calib", b"numpy"]
+
+
+def test_a_papers_formula_predicts_without_a_fit(tmp_path):
+    from_law("f = c * Re^(-0.25)", c=0.3164).save(tmp_path / "blasius.json")
+    assert load(tmp_path / "blasius.json").friction_factor(1e4, 0.1) == pytest.approx(0.03164)
