@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.laws import prandtl_smooth
-from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
+from calib.laws.law import GRAVITY, Floats
+from calib.laws.transition import critical_zone
 from calib.pipes.line import Line, area
-from calib.predict.regimes import LAMINAR_TO, SMOOTH_WITHIN
+from calib.predict.regimes import SMOOTH_WITHIN
 
 _ROUGH_WITHIN = 0.01  # of λ_q
 
@@ -23,7 +24,7 @@ def conveyance(friction: Floats, diameter: Floats) -> Floats:
 
 
 def zone(line: Line, reynolds: Floats, diameter: Floats) -> NDArray[np.str_]:
-    low, high = line.law.transition or (LAMINAR_TO, TURBULENT_FROM)
+    low, high = critical_zone(line.law, line.values)
     turbulent, limit = np.maximum(reynolds, high), quadratic_friction(line, diameter)
     # Sand's λ passes through λ_q on its way to the dip, so it must also stay there.
     friction, later = (line.friction(factor * turbulent, diameter) for factor in (1, 3))
