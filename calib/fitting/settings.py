@@ -1,9 +1,11 @@
 """What a user can say about a fit, parsed once and held in SI."""
 
 import inspect
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self, get_args
 
 import numpy as np
@@ -200,6 +202,9 @@ class FitSettings:
     def parse(cls, **keywords: Any) -> Self:
         """From the keywords of `calib.fit`. Each goes to the part whose `parse` names it."""
         given = {"interval": "profile", "robust": False, "seed": 0, **keywords, "jobs": None}
+        for name in ("second_log", "prior_from"):  # a file's folder is left off, as the data's is
+            if isinstance(given.get(name), str | os.PathLike):
+                given[name] = Path(given[name]).name
         parsers = ReadSettings.parse, ModelSettings.parse, Instruments.parse, Method.parse
         reading, model, instruments, method = (_parse_part(parse, keywords) for parse in parsers)
         for name in keywords:

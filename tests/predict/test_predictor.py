@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import calib
-from calib.predict import load, shipped_fits
+from calib.predict import from_law, load, shipped_fits
 from tests.support import FIELD, PIPE, ROOT, WATER, head_loss
 
 EXAMPLES = pd.read_csv(ROOT / "datasets/published/tepaks_examples.csv").head(7)
