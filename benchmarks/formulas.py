@@ -4,11 +4,14 @@ All data here are generated. The tests check that the two fits agree; this times
 how often the search for starting values finds the best fit with every constant left free.
 """
 
+import time
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
+import calib
+from calib.laws import get_law
 from calib.laws.law import Rows
 from calib.laws.typed import typed_law
 
@@ -127,3 +130,40 @@ def search_succeeds(text, seed):
         for values in (found, planted)
     )
     return found_rms < 1.1 * planted_rms
+
+
+def fit_both_ways(name, **table):
+    """Functions that fit one generated table by the built-in law, and by its formula."""
+    text, planted = TYPED[name]
+    data = generated(get_law(name), planted, **table)
+    given = {"fanning": False, "viscosity": VISCOSITY}
+    return lambda: calib.fit(data, name, **given), lambda: calib.fit(data, formula=text, **given)
+
+
+def seconds(work, repeats=3):
+    """The least processor time of a few runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def main():
+    print("Time of a whole fit in ms: built-in, typed, and their ratio (the target is under 5)")
+    for name in TYPED:
+        cells = []
+        for flows in (8, 2500):
+            built_in, typed = map(seconds, fit_both_ways(name, flows=flows))
+            cells.append(
+                f"{4 * flows} rows: {1e3 * built_in:5.0f} {1e3 * typed:5.0f} {typed / built_in:4.1f}"
+            )
+        print(f"{name:15}", "   ".join(cells), flush=True)
+    print("\nOf 50 tables, those on which the search found the best fit")
+    for text in FREE_FORMS:
+        print(f"{sum(search_succeeds(text, seed) for seed in range(50)):3}  {text}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
