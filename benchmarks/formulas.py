@@ -156,9 +156,8 @@ def main():
         cells = []
         for flows in (8, 2500):
             built_in, typed = map(seconds, fit_both_ways(name, flows=flows))
-            cells.append(
-                f"{4 * flows} rows: {1e3 * built_in:5.0f} {1e3 * typed:5.0f} {typed / built_in:4.1f}"
-            )
+            times = f"{1e3 * built_in:5.0f} {1e3 * typed:5.0f} {typed / built_in:4.1f}"
+            cells.append(f"{4 * flows} rows: {times}")
         print(f"{name:15}", "   ".join(cells), flush=True)
     print("\nOf 50 tables, those on which the search found the best fit")
     for text in FREE_FORMS:

@@ -64,7 +64,7 @@ _LAWS = {
     "konakov": "1/√f = a lg Re - b",
     "kyiv": _KYIV.format(""),
     "kyiv-field": _KYIV.format("theta laying joints"),
-    "laminar": "f = 64/Re",
+    "laminar": "f = 0 if Re > 2320 !; f = 64/Re",  # the predictor refuses there
     "manning": _CHEZY.format("R^y/n"),
     "mikhailov": _MIKHAILOV.format("sigma"),
     "pavlovsky": _CHEZY.format("R^y/n; y = 2.5√n - 0.13 - 0.75 √(R) (√n - 0.1)"),

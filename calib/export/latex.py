@@ -17,6 +17,7 @@ from calib.predict import Fit
 from calib.predict.display import display_unit, interval_text, value_text
 
 _ROUNDING_ERROR = 5e-4  # the most by which rounding the coefficients may change λ
+_LENGTHS = ("m", "D", "k_r")
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi rho sigma tau upsilon phi "
     "chi psi omega Gamma Delta Theta Lambda Xi Sigma Phi Psi Omega"
@@ -52,7 +53,7 @@ def _equation(fit: Fit, writer: "_Writer") -> str:
     """Lengths keep their symbols, as do coefficients that the data leave undetermined."""
     values, estimates = _rounded(fit), fit.parameters
     known = [name for name in values if estimates[name].status != "unidentified"]
-    lengths = [name for name in known if estimates[name].unit in ("m", "D", "k_r")]
+    lengths = [name for name in known if estimates[name].unit in _LENGTHS]
     numbers = {name: values[name] for name in known if name not in lengths}
     equations = equations_of(fit._law, guards=False)
     lines = []
@@ -68,10 +69,13 @@ def _equation(fit: Fit, writer: "_Writer") -> str:
         lines.append(rf"{writer.symbol(name)} &= {shown}\,{after}")
     if "g" not in values and any("g" in names_in(cases) for cases in equations.values()):
         lines.append(r"g &= 9.80665\,\mathrm{m/s^2}")
+    return _displayed(lines, "equation")
+
+
+def _displayed(lines: list[str], environment: str) -> str:
     body = " \\\\\n".join(f"    {line}" for line in lines)
-    return (
-        f"\\begin{{equation}}\n  \\begin{{aligned}}\n{body}\n  \\end{{aligned}}\n\\end{{equation}}"
-    )
+    aligned = f"  \\begin{{aligned}}\n{body}\n  \\end{{aligned}}"
+    return f"\\begin{{{environment}}}\n{aligned}\n\\end{{{environment}}}"
 
 
 def _spline(values: Mapping[str, float]) -> list[str]:
@@ -122,16 +126,26 @@ def _scope(fit: Fit) -> str:
 
 
 def _table(fit: Fit, writer: "_Writer") -> str:
+    """The fitted coefficients, after the equations that show where each one stands."""
+    fitted = {n: e for n, e in fit.parameters.items() if n in fit._values and e.status != "fixed"}
+    replaced = {
+        n for n, e in fitted.items() if e.status != "unidentified" and e.unit not in _LENGTHS
+    }
+    in_symbols = [
+        writer.definition(cases, {})
+        for cases in equations_of(fit._law, guards=False).values()
+        if replaced & set(names_in(cases)) and fit.law != "spline"
+    ]
+    key = ["In symbols,", _displayed(in_symbols, "equation*")] if in_symbols else []
     rows = [
         rf"    ${writer.symbol(name)}$ & {_text(value_text(name, found))} & "
         rf"{_text(interval_text(name, found))} \\"
-        for name, found in fit.parameters.items()
-        if name in fit._values and found.status != "fixed"
+        for name, found in fitted.items()
     ]
     head = [r"\begin{center}", r"  \begin{tabular}{lll}", r"    \hline"]
     head.append(r"    Coefficient & Estimate & 95\% interval \\ \hline")
     foot = [r"    \hline", r"  \end{tabular}", r"\end{center}"]
-    return "\n".join([*head, *rows, *foot]) if rows else ""
+    return "\n".join([*key, *head, *rows, *foot]) if rows else ""
 
 
 def _text(shown: str) -> str:

@@ -46,6 +46,11 @@ FITS = {
     "less-than-laminar": from_law("shifrinson", k_e=1e-8),
     "per-diameter": in_unit("D", 1e-3),
     "per-grain": in_unit("k_r", 1.2),
+    "typed-explicit": from_law(
+        "f = -g^2 + c*(k_e/D + b/V)^n", g=0.01, c=0.1, b=1e-3, n=0.25, k_e=1e-4
+    ),
+    "typed-implicit": from_law("λ = 0.25/lg(ε/(3.7D) + b/(Re√λ))²", ε=1e-4, b=2.51),
+    "typed-partly-defined": from_law("sqrt(0.2 - f) - 9f = a - b/Re^0.25", a=0.3, b=0.8),
 }
 
 
@@ -56,7 +61,7 @@ def computed(tmp_path_factory):
     to_excel(load("tepaks-1958/used-steel"), folder / "untouched.xlsx")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("calib.export.workbook._examples", lambda fit: INPUTS)
-        for name, fit in FITS.items():
+        for name, fit in {**FITS, "no-root": from_law("f + f^2 = -1/Re")}.items():
             to_excel(fit, folder / f"{name}.xlsx")
     book = openpyxl.load_workbook(folder / "colebrook.xlsx")
     book["Coefficients"]["B5"] = 2e-3
@@ -75,7 +80,7 @@ def computed(tmp_path_factory):
     return column
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", [name for name in FITS if name != "laminar"])
 def test_values_are_the_predictors(computed, name):
     fit, k_r = FITS[name], 2e-4 if name == "per-grain" else None
     loss = fit.head_loss(FLOW, DIAMETER, 350, VISCOSITY, k_r=k_r)
@@ -88,6 +93,14 @@ def test_values_are_the_predictors(computed, name):
 def test_coefficients_and_inputs_are_live(computed):
     expected = from_law("colebrook", k_e=2e-3).head_loss(FLOW, DIAMETER, 700, VISCOSITY)
     assert computed("edited", "Head loss", "Head loss (m)") == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["no-root", "laminar"])
+def test_where_the_predictor_refuses_there_is_no_number(computed, name):
+    friction = computed(name, "Head loss", "λ")
+    assert not any(isinstance(cell, float) for cell in friction[3:])
+    if name == "laminar":
+        assert friction[1:3] == pytest.approx(64 / REYNOLDS[1:3])
 
 
 def test_a_row_says_when_it_is_outside_the_range(computed):
