@@ -1,0 +1,149 @@
+"""What laminar rows say of the rig. Their λ·Re is 64 whatever the wall, so they test all else."""
+
+import numpy as np
+
+from calib.data.measurements import Measurements
+from calib.fitting.settings import ModelSettings
+from calib.inference.arrays import Floats, Mask
+from calib.inference.noise.student import student
+from calib.laws.registry import RIG_PARAMETERS
+from calib.predict import FitWarning
+from calib.predict.records import LaminarCheck
+from calib.predict.regimes import LAMINAR_TO
+
+POISEUILLE = 64.0
+ENTRANCE_LOSS = 1.25  # about what it costs to build the parabolic profile, in velocity heads
+TOLERANCE = 0.05  # a sound rig is often so far off: a bore that is wrong by 1% gives 4%
+_ASSUMED_SCATTER = 0.02  # where the rows are too few to show their own
+_ZERO = 0.02  # the standard deviation of a gauge's zero, as a share of the greatest loss
+_RESOLUTION = 1e-4  # no gauge reads a smaller share of the greatest loss
+_LAMINAR_SLOPE = (-1.3, -0.6)  # of ln λ against ln Re, with room for an entrance loss
+_ADDED_LOSSES = ("minor_loss", "entrance_loss")
+
+
+def bore_factor(product: float | Floats, by_speed: bool) -> Floats:
+    """The true bore over the stated one, if that alone makes λ·Re differ from 64."""
+    return np.asarray((POISEUILLE / product) ** (0.5 if by_speed else 0.25))
+
+
+def readable_rows(data: Measurements, reynolds: Floats) -> Mask:
+    """The usable laminar rows; none if their loss is too small for the gauge to have shown it."""
+    rows = (
+        data.is_usable & (reynolds <= LAMINAR_TO) & (reynolds > 0) & (data["friction_factor"] > 0)
+    )
+    if rows.any() and "head_loss" in data:
+        heads = np.abs(data["head_loss"])
+        expected = heads[rows] / data["friction_factor"][rows] * POISEUILLE / reynolds[rows]
+        rows &= expected.max() > _RESOLUTION * heads[data.is_usable].max()
+    return np.asarray(rows)
+
+
+def true_reynolds(data: Measurements, settings: ModelSettings) -> Floats:
+    """Each row's Re at the bore or viscosity that the slowest rows imply, if that is to be fitted.
+
+    A stated viscosity may be far off, and with it the stated regime. So the slowest rows count
+    as laminar only if λ falls as 1/Re along them.
+    """
+    stated, freed = data["reynolds"], {"diameter", "viscosity"} & set(settings.free)
+    if len(freed) != 1 or "flow" not in data:
+        return stated
+    usable = readable_rows(data, np.minimum(stated, LAMINAR_TO))
+    levels = np.unique(stated[usable])
+    if len(levels) < 3:
+        return stated
+    rows, reynolds = usable & (stated <= levels[2]), stated
+    for _ in range(3):
+        products = data["friction_factor"][rows] * stated[rows]
+        product = float(np.median(products))
+        if settings.named & set(_ADDED_LOSSES):  # they add to λ·Re in proportion to Re
+            product = float(np.clip(np.polyfit(stated[rows], products, 1)[1], product / 2, product))
+        if "viscosity" in freed:
+            reynolds = stated * POISEUILLE / product
+        else:
+            reynolds = stated * bore_factor(product, data.by_speed) ** (1 if data.by_speed else -1)
+        rows = usable & (reynolds <= LAMINAR_TO)
+        if len(np.unique(stated[rows])) < 3:
+            return stated
+    slope = np.polyfit(np.log(stated[rows]), np.log(data["friction_factor"][rows]), 1)[0]
+    return reynolds if _LAMINAR_SLOPE[0] < slope < _LAMINAR_SLOPE[1] else stated
+
+
+def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) -> LaminarCheck:
+    """λ·Re of the marked rows, at the stated bore and viscosity, less any stated other loss."""
+    rows = data.take(laminar)
+    reynolds = rows["reynolds"]
+    products, columns = rows["friction_factor"] * reynolds, []
+    if "flow" in rows:
+        # What one unit of each other loss adds to λ·Re.
+        added = {"head_offset": products / rows["head_loss"]}
+        if "length" in rows:
+            added |= dict.fromkeys(_ADDED_LOSSES, reynolds * rows["diameter"] / rows["length"])
+        for name in added.keys() & settings.fix.keys():
+            products = products - added[name] * settings.fix[name].in_unit(RIG_PARAMETERS[name])
+        columns = [_ZERO * np.abs(data.usable()["head_loss"]).max() * added["head_offset"]]
+        columns += [10 * added[name] for name in added if name in settings.free]
+
+    logs = np.log(np.maximum(products, 1e-3 * POISEUILLE))
+    product, count = float(np.exp(logs.mean())), len(logs)
+    reach = student(count - 1) * logs.std(ddof=1) / np.sqrt(count) if count > 1 else None
+    interval = None if reach is None else (product * np.exp([-reach, reach])).tolist()
+    low, high = _level(products, np.array(columns).reshape(-1, count).T)
+    close = abs(product / POISEUILLE - 1) <= TOLERANCE
+    ruled_out = low > POISEUILLE * (1 + TOLERANCE) or high < POISEUILLE * (1 - TOLERANCE)
+
+    def implied(name: str, factor: float | Floats) -> float | None:
+        """The value that would explain the product, if the rig has just one."""
+        if "flow" not in rows or np.ptp(rows[name]) > 0.2 * rows[name].min() * (
+            name == "viscosity"
+        ):
+            return None
+        return float(np.median(rows[name]) * factor)
+
+    entrance = None
+    if "length" in rows and "flow" in rows and not settings.named & set(_ADDED_LOSSES):
+        entrance = float(100 * ENTRANCE_LOSS * added["entrance_loss"].mean() / POISEUILLE)
+    return LaminarCheck(
+        rows=count,
+        reynolds=[float(reynolds.min()), float(reynolds.max())],
+        product=product,
+        interval=interval,
+        verdict="agrees" if close else "differs" if ruled_out else "unclear",
+        diameter=implied("diameter", bore_factor(product, data.by_speed)),
+        viscosity=implied("viscosity", product / POISEUILLE),
+        entrance_percent=entrance,
+    )
+
+
+def _level(products: Floats, columns: Floats) -> tuple[float, float]:
+    """The 95% interval of a constant λ·Re, beside effects of standard normal size in `columns`."""
+    design = np.column_stack([np.ones(len(products)), columns])
+    solved, _, rank, _ = np.linalg.lstsq(design, products)
+    spare, least = len(products) - rank, _ASSUMED_SCATTER * abs(np.median(products))
+    scatter = max(np.linalg.norm(products - design @ solved) / np.sqrt(max(spare, 1)), least / 20)
+    scatter, dof = (scatter, spare) if spare >= 2 else (max(scatter, least), 4)
+    prior = np.diag(np.arange(design.shape[1]) > 0)
+    covariance = np.linalg.pinv(design.T @ design / scatter**2 + prior, 1e-15, hermitian=True)
+    level = (covariance @ design.T @ products)[0] / scatter**2
+    reach = student(dof) * np.sqrt(covariance[0, 0])
+    return float(level - reach), float(level + reach)
+
+
+def mismatch_warning(check: LaminarCheck) -> FitWarning:
+    """For a check whose verdict is that λ·Re differs from 64."""
+    gap = 100 * (check.product / POISEUILLE - 1)
+    causes, advice = [], {}
+    if check.diameter:
+        causes.append(f"a bore of {1000 * check.diameter:.4g} mm (--free diameter)")
+        advice = {"free": ["diameter"]}
+    if check.viscosity:
+        causes.append(f"a viscosity of {check.viscosity:.3g} m²/s (--free viscosity)")
+    if check.entrance_percent and gap > 0 and check.entrance_percent > gap / 4:
+        causes.append("a loss at the entrance (--free entrance_loss)")
+    causes = causes or ["a wrong bore or viscosity"]
+    return FitWarning(
+        "laminar_mismatch",
+        f"The laminar rows lose {abs(gap):.0f}% {'more' if gap > 0 else 'less'} than 64/Re, which "
+        f"no roughness can cause. Each of these would: {'; '.join(causes)}; an error of the meter, "
+        "the gauge or the length. The same fault would spoil a roughness from this rig.",
+        advice,
+    )

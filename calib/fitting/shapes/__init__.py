@@ -1,0 +1,1 @@
+"""The law `auto`: an average over the shapes that real walls have, and its check of other fits."""

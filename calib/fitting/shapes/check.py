@@ -1,0 +1,114 @@
+"""What the average over shapes adds to a fit's record: a check of Colebrook's law, and draws."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from calib.fitting.record import rounded_draws
+from calib.fitting.shapes.average import USUAL_WALLS, WALL, average_shapes, drifts, with_wall
+from calib.fitting.shapes.fitting import open_rig_parameters
+from calib.fitting.shapes.posterior import WallPrior
+from calib.fitting.steps import Fitted
+from calib.inference.arrays import Floats, member_of
+from calib.inference.intervals.draws import DRAWS
+from calib.inference.noise.student import TAILS, student
+from calib.laws.averaged import AUTO, auto, drift_factor
+from calib.predict import FitWarning
+from calib.predict.records import FitRecord, ShapeCheck
+
+AHEAD = 2.0  # the check is made at so many times the highest flow
+_REJECTED = 0.02  # the chance of a commercial wall under which the readings contradict one
+_DIFFERENT, _WIDER = 0.03, 0.05  # in ln λ: a centre so far off, or an interval so much wider
+_UNSETTLED = 1.0  # an interval of α so wide holds both commercial and sand-like walls
+_USE_AUTO = {"law": AUTO.name}
+
+
+def with_shapes(record: FitRecord, fitted: Fitted, prior: WallPrior = USUAL_WALLS) -> FitRecord:
+    """The record of a lone fit, with whatever the shapes add to it."""
+    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    if analysis.draws is None or record.uncertainty is None:
+        return record
+    if model.law.name == AUTO.name:
+        drawn = model.values(analysis.draws)
+        return _with_draws(_with_doubt(record), {n: np.ravel(drawn[n]) for n in WALL}, prior)
+    if model.law.name == "colebrook" and "k_e" in model.names:
+        return record if open_rig_parameters(model, analysis) else _checked(record, fitted, prior)
+    return record
+
+
+def _with_draws(record: FitRecord, wall: dict[str, Floats], prior: WallPrior) -> FitRecord:
+    shapes = {name: rounded_draws(np.resize(wall[name], DRAWS)) for name in WALL}
+    shapes["drift"] = drifts(prior).round(5).tolist()
+    return _with_uncertainty(record, shapes=shapes)
+
+
+def _with_doubt(record: FitRecord) -> FitRecord:
+    low, high = record.parameters["alpha"].interval
+    if low is None or high is None or low > 0.3 or high - low < _UNSETTLED:
+        return record
+    message = (
+        "These flows do not settle the wall's shape, so alpha rests on its prior: do not quote "
+        "it. The intervals of k_e and of predictions allow for that. A wider range of flows would "
+        "narrow them."
+    )
+    return replace(record, warnings=[*record.warnings, FitWarning("rests_on_prior", message)])
+
+
+def _checked(record: FitRecord, fitted: Fitted, prior: WallPrior) -> FitRecord:
+    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    theta, noise = analysis.theta, analysis.noise
+    average = average_shapes(model, theta, noise, prior)
+    top = model.take(np.argmax(model.points.reynolds, keepdims=True))
+    highest, _, bore, _ = top.true_flow(top.values(theta))
+    reynolds, size = AHEAD * highest, top.points.size * bore
+
+    own = model.law.evaluate(reynolds, size, model.values(theta))
+    own_drawn = np.log(model.law.evaluate(reynolds, size, model.values(analysis.draws)) / own)  # type: ignore[arg-type]
+    gaps = np.log(auto(reynolds, average.draws["k_e"] / size, average.draws["alpha"]) / own)
+    drifted = np.log(drift_factor(reynolds, drifts(prior), record.range["reynolds"]))
+    widening = np.abs(np.quantile(gaps, TAILS)).max() - np.abs(np.quantile(own_drawn, TAILS)).max()
+
+    commercial = float(average.posterior.chance[0].sum())
+    # Rows in order of flow that miss the law smoothly look correlated, though they are no log.
+    smooth_misfit = noise.rho > 0.5 and not noise.sampling.is_log
+    trend = any(warning.code == "systematic_residuals" for warning in record.warnings)
+    law_fits = not (commercial < _REJECTED or trend or smooth_misfit)
+    flow = AHEAD * float(np.abs(top.points.flow[0]))
+    check = ShapeCheck(
+        reynolds=float(reynolds[0]),
+        flow=flow if np.isfinite(flow) and not fitted.rows.data.gas else None,
+        difference_percent=float(100 * np.expm1(gaps[average.centre])),
+        interval_percent=(100 * np.expm1(np.quantile(gaps + drifted, TAILS))).tolist(),
+        commercial_chance=commercial,
+        law_fits=law_fits,
+        in_doubt=bool(
+            commercial < _REJECTED or abs(gaps[average.centre]) > _DIFFERENT or widening > _WIDER
+        ),
+    )
+    record = replace(record, shape=check)
+    if law_fits:
+        return record
+    if commercial < _REJECTED:
+        message = (
+            "The readings do not follow Colebrook's curve, but that of a more sand-like wall, so "
+            "k_e is not the roughness that higher flows would show. Use --law auto."
+        )
+        warnings = [*record.warnings, FitWarning("wall_shape", message, _USE_AUTO)]
+        record = replace(record, warnings=warnings)
+    return _with_scatter(_with_draws(record, average.draws, prior), fitted, average.values)
+
+
+def _with_scatter(record: FitRecord, fitted: Fitted, wall: dict[str, float]) -> FitRecord:
+    """The scatter about the wall's own curve, of which Colebrook's misfit is no part."""
+    model = fitted.model
+    residuals = with_wall(model, fitted.analysis.theta[0], wall).residuals(np.empty(0))
+    spare = max(model.row_count - len(model.names) - 1, 1)
+    scatter = float(np.sqrt(residuals @ residuals / spare))
+    return _with_uncertainty(
+        record, scatter=scatter, scatter_margin=float(student(spare) * scatter)
+    )
+
+
+def _with_uncertainty(record: FitRecord, **fields: Any) -> FitRecord:
+    return replace(record, uncertainty=record.uncertainty and replace(record.uncertainty, **fields))

@@ -1,0 +1,115 @@
+"""The fit of `auto`: the average over shapes, in the place of the least-squares estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.fitting.model.model import Model
+from calib.fitting.settings import Method
+from calib.fitting.shapes.average import USUAL_WALLS, Average, average_shapes
+from calib.fitting.shapes.posterior import WallPrior
+from calib.fitting.steps import Fitted
+from calib.inference.analysis import Analysis
+from calib.inference.arrays import Floats, member_of
+from calib.inference.intervals.draws import DRAWS
+from calib.inference.intervals.estimates import Estimates
+from calib.inference.noise.student import TAILS
+from calib.laws.averaged import AUTO
+
+_ONE_SIGMA = (0.1587, 0.8413)
+
+
+def averaged_if_auto(fitted: Fitted, method: Method, prior: WallPrior = USUAL_WALLS) -> Fitted:
+    """A fit of `auto` averaged over shapes, and any other as it is.
+
+    Least squares has served to find the outliers and the errors of the rows.
+    """
+    if fitted.model.law.name != AUTO.name or not fitted.model.names:
+        return fitted
+    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    if method.interval != "profile":
+        raise InputError("the law auto has intervals of its own, so it takes no --interval.")
+    if names := open_rig_parameters(model, analysis):
+        raise InputError(
+            f"these rows cannot give both the wall's shape and the {names[0]}. Leave out "
+            f"--free {names[0]}, add laminar rows, or use --law colebrook."
+        )
+    average = average_shapes(model, analysis.theta, analysis.noise, prior, seed=method.seed)
+    draws = np.empty((DRAWS, len(model.names)))
+    for j, name in enumerate(model.names):
+        draws[:, j] = average.draws[name] if name in average.draws else _shuffled(analysis, j)
+    estimates = _estimates(model, average, draws, analysis.estimates, prior)
+
+    # Least squares takes a smooth misfit for correlated rows, which the average allows for itself.
+    noise, rows = fitted.analysis.noise, model.row_count
+    spare = max(rows - len(model.names), 1)
+    scatter = np.sqrt((model.residuals(estimates.value) ** 2).sum(axis=1) / spare)
+    noise = replace(
+        noise,
+        scatter=np.where(np.isnan(noise.scatter), np.nan, scatter),
+        scatter_dof=np.array([float(spare)]),
+        rho=noise.rho * noise.sampling.is_log,
+    )
+    kept = draws[None] if analysis.noise.has_size else None
+    if kept is None:
+        nothing = np.full_like(estimates.interval, np.nan)
+        estimates = replace(estimates, stderr=nothing[..., 0], interval=nothing)
+    trend = fitted.tests.trend
+    trend = replace(trend, p=np.where(trend.size < max(prior.departures), np.nan, trend.p))
+    return replace(
+        fitted,
+        analysis=Analysis("grid", "averaged", noise, estimates, draws=kept),
+        tests=replace(fitted.tests, trend=trend),
+    )
+
+
+def point_estimate(model: Model, theta: Floats) -> Floats:
+    """The parameters with which `auto` predicts, from its least-squares ones."""
+    values = average_shapes(model, theta).values
+    return np.array([values.get(name, own) for name, own in zip(model.names, theta, strict=True)])
+
+
+def open_rig_parameters(model: Model, analysis: Analysis) -> list[str]:
+    """Those that change Re itself, and are known too poorly for a linear treatment."""
+    value, error = analysis.estimates.value, analysis.estimates.stderr
+    return [
+        name
+        for j, name in enumerate(model.names)
+        if name in ("diameter", "viscosity") and not error[j] < 0.1 * value[j]
+    ]
+
+
+def _shuffled(analysis: Analysis, j: int) -> Floats:
+    """Least squares' own draws of a parameter, in an order unrelated to the wall's."""
+    if analysis.draws is None:
+        return np.full(DRAWS, analysis.theta[j])
+    return np.random.default_rng(0).permutation(analysis.draws[:, j])
+
+
+def _estimates(
+    model: Model, average: Average, draws: Floats, least_squares: Estimates, prior: WallPrior
+) -> Estimates:
+    value, interval = least_squares.value.copy(), least_squares.interval.copy()
+    stderr, posterior = least_squares.stderr.copy(), average.posterior
+    for j, name in enumerate(model.names):
+        if name not in average.draws:
+            continue
+        value[j], (low, high) = average.values[name], np.quantile(draws[:, j], TAILS)
+        stderr[j] = np.ptp(np.quantile(draws[:, j], _ONE_SIGMA)) / 2 or np.nan
+        if name == "alpha":  # each α of the grid stands for half a step on either side
+            half = (posterior.alpha[1] - posterior.alpha[0]) / 2
+            low, high = np.clip([low - half, high + half], *posterior.alpha[[0, -1]])
+        elif name == "k_e" and draws[:, j].min() < 3 * prior.smoothest * model.points.size.min():
+            low, high, stderr[j] = 0.0, max(high, posterior.roughness_limit(TAILS[1])), np.nan
+        interval[j] = min(low, value[j]), max(high, value[j])
+    averaged = model.unknowns.marks(list(average.draws))
+    estimates = Estimates(
+        value,
+        stderr,
+        interval,
+        undetermined=np.zeros(len(value), bool),
+        at_bound=least_squares.at_bound & ~averaged,
+        covariance=np.atleast_2d(np.cov(draws.T)),
+    )
+    return Estimates(**{name: array[None] for name, array in vars(estimates).items()})
