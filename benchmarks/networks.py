@@ -1,66 +1,162 @@
-"""The time to calibrate ky4; with --coverage, how often the intervals hold a planted truth."""
+"""The network calibration's targets. Name the studies to run; by default, only `speed` runs.
+
+Each prints a table for docs/network-method.md, and the exit status says whether a target is missed.
+The studies of field networks read them from CALIB_DATA_DIR/networks. Times are processor times.
+"""
 
 import argparse
+import os
+import resource
 import sys
 import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from benchmarks.planted_networks import DESIGNS, network_path, noisy, plant
+from benchmarks import field_networks as field
+from benchmarks import planted_networks as planted
+from benchmarks.planted_networks import DESIGNS, Design, network_path, noisy, plant
 from calib import network
 
-SECONDS = 10
+Line = tuple[list[str], bool]  # the cells of a table's row, and whether its target is met
+FIRST_SEED = 1000  # the method was developed on seeds below this
+# For each: the design, and the limits in seconds and in gigabytes.
+LARGE = {
+    "ky4": (DESIGNS["ky4"], 10, 2),
+    "Net6": (Design((0.8, 0.95, 0.75, 0.9, 0.85, 1.0), 30, 0.328, 24, ratios=True), 60, 2),
+    "BWSN_Network_2": (
+        Design((0.8, 0.95, 0.75, 0.9, 0.85, 1.0), 30, 0.328, 24, ratios=True),
+        300,
+        2,
+    ),
+}
 
 
-def trial(name: str, stated: bool, seed: int) -> list[tuple[bool, bool]]:
-    """For each group, whether it is determined, and whether its interval holds the truth."""
-    groups, truths, exact = plant(network_path(name), DESIGNS[name])
-    table = noisy(exact, DESIGNS[name].error, seed, stated)
-    found = network.fit(network_path(name), table, groups, kind="synthetic").parameters
-    ends = {group: found[group].interval for group in truths}
-    return [
+def in_parallel(function: Callable[[int], Any], trials: int) -> list[Any]:
+    with ProcessPoolExecutor(int(os.environ.get("CALIB_JOBS", 0)) or None) as pool:
+        return list(pool.map(function, range(FIRST_SEED, FIRST_SEED + trials)))
+
+
+def time_large(name: str) -> Line:
+    design, seconds, gigabytes = LARGE[name]
+    groups, truths, exact = plant(network_path(name), design)
+    start, table = time.process_time(), noisy(exact, design.error, FIRST_SEED)
+    fit = network.fit(
+        network_path(name), table, groups, keep_ratios=design.ratios, kind="synthetic"
+    )
+    spent = time.process_time() - start
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    entries = fit.to_dict()["parameters"]
+    misses = [
+        abs(entry["value"] / (entry["present"] if design.ratios else 1) / truths[group] - 1)
+        for group, entry in entries.items()
+        if entry["status"] == "fitted"
+    ]
+    errors = fit.metrics["head"]
+    cells = [
+        name,
+        f"{len(groups):,}",
+        f"{len(misses)} of {len(entries)}, within {max(misses, default=np.nan):.1%}",
+        f"{errors['rms_before']:.2f} to {errors['rms_after']:.2f} m",
+        f"{spent:.0f} s ({seconds})",
+        f"{memory:.2f} GB",
+    ]
+    return cells, spent < seconds and memory < gigabytes
+
+
+def speed(_: int) -> Iterator[Line]:
+    yield ["Network", "Pipes", "Groups determined", "RMS", "Time (limit)", "Memory"], True
+    for name in LARGE:
+        with ProcessPoolExecutor(1) as pool:  # a process for each, so that its memory is its own
+            yield pool.submit(time_large, name).result()
+
+
+def minimum_trial(groups: int, seed: int) -> bool:
+    """Whether the fit comes down to the noise of 0.1 m, as it does only at the right minimum."""
+    factors = np.random.default_rng(seed).uniform(0.55, 1.1, groups)
+    design = Design(tuple(factors), gauges=15, error=0.328, hours=24, ratios=True)
+    members, _, exact = plant(network_path("Net3"), design)
+    table = noisy(exact, design.error, seed, stated=True)
+    fit = network.fit(network_path("Net3"), table, members, keep_ratios=True, kind="synthetic")
+    return bool(fit.metrics["head"]["rms_after"] < 0.115)
+
+
+def minima(trials: int) -> Iterator[Line]:
+    yield ["Groups in Net3", "Plantings at the right minimum"], True
+    for groups in (2, 4):
+        found = sum(in_parallel(partial(minimum_trial, groups), trials))
+        yield [str(groups), f"{found} of {trials}"], found >= trials * 39 / 40
+
+
+def coverage_trial(name: str, case: str, seed: int) -> tuple[list[tuple[bool, bool]], bool]:
+    """By group, whether it is determined and whether its interval holds; and any false suspect."""
+    design, options, zones = DESIGNS[name], dict[str, Any](), dict[str, str]()
+    is_wrong = case.startswith("demands")
+    alter = planted.wrong_demands(zones, 0.1, seed) if is_wrong else None
+    groups, truths, exact = plant(network_path(name), design, alter=alter)
+    table = noisy(exact, design.error, seed, stated=case == "errors stated")
+    if is_wrong:
+        table = planted.with_offsets(table, 0.2, seed)
+        options = {"free": ["demands", "offsets"], "zones": zones}
+    fit = network.fit(network_path(name), table, groups, kind="synthetic", **options)
+    ends = {group: fit.parameters[group].interval for group in truths}
+    held = [
         (low is not None, (low or 0) < truths[g] < (high or 0)) for g, (low, high) in ends.items()
     ]
+    return held, bool(fit.suspects)
 
 
-def coverage(trials: int, names: list[str]) -> bool:
-    print("| Network | Errors | Groups determined | Coverage | Least and most, by group |")
-    print("|---|---|---|---|---|")
-    missed = False
-    with ProcessPoolExecutor() as pool:
-        for name in names:
-            for stated in (True, False):
-                results = np.array(
-                    list(pool.map(partial(trial, name, stated), range(1000, 1000 + trials)))
-                )
-                known, held = results.sum(axis=0).T
-                share, each = (
-                    held.sum() / known.sum(),
-                    (held / np.maximum(known, 1))[known >= trials / 2],
-                )
-                print(
-                    f"| {name} | {'stated' if stated else 'estimated'} | "
-                    f"{known.sum() / trials:.1f} of {len(known)} | {share:.1%} | {each.min():.1%} "
-                    f"to {each.max():.1%} |",
-                    flush=True,
-                )
-                missed |= not 0.90 <= share <= 0.98
-    return missed
+def coverage(trials: int, cases: tuple[str, ...], least: float) -> Iterator[Line]:
+    yield ["Network", "Case", "Groups determined", "Coverage", "By group", "False suspects"], True
+    for name in DESIGNS:
+        for case in cases:
+            results, suspects = zip(
+                *in_parallel(partial(coverage_trial, name, case), trials), strict=True
+            )
+            known, held = np.sum(results, axis=0).T
+            share = held.sum() / max(known.sum(), 1)
+            each = (held / np.maximum(known, 1))[known >= trials / 2]
+            cells = [
+                name,
+                case,
+                f"{known.sum() / trials:.1f} of {len(known)}",
+                f"{share:.1%}",
+                f"{each.min():.1%} to {each.max():.1%}" if each.size else "",
+                f"{sum(suspects)} in {trials}",
+            ]
+            yield cells, least <= share <= 0.98
+
+
+STUDIES: dict[str, tuple[Callable[[int], Iterator[Line]], int]] = {
+    "speed": (speed, 1),
+    "minima": (minima, 40),
+    "coverage": (partial(coverage, cases=("errors stated", "errors estimated"), least=0.9), 200),
+    "freed": (partial(coverage, cases=("demands and heights wrong, and freed",), least=0.92), 200),
+    "field": (field.later_days, 1),
+    "unseen": (field.unseen_sensors, 6),
+    "scipy": (field.beside_scipy, 1),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--coverage", type=int, metavar="TRIALS")
-    parser.add_argument("names", nargs="*", default=list(DESIGNS))
-    if (given := parser.parse_args()).coverage:
-        sys.exit("Missed: coverage must be 90–98%." if coverage(given.coverage, given.names) else 0)
-    start = time.perf_counter()
-    trial("ky4", False, 0)
-    seconds = time.perf_counter() - start
-    print(f"ky4, 1,156 pipes, 10 groups, 30 sensors, 5 cases: {seconds:.1f} s")
-    sys.exit(f"Missed: the limit is {SECONDS} s." if seconds > SECONDS else 0)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("--trials", type=int, help="In place of each study's usual number.")
+    given, missed = parser.parse_args(), []
+    for name in set(given.studies) - STUDIES.keys():
+        parser.error(f"there is no study {name!r}")
+    for name in given.studies or ["speed"]:
+        study, trials = STUDIES[name]
+        for place, (cells, met) in enumerate(study(given.trials or trials)):
+            print("|", " | ".join(cells), "|", flush=True)
+            if not place:
+                print("|---" * len(cells) + "|")
+            missed += [f"{name}, {cells[0]}"] * (not met)
+        print()
+    sys.exit(f"Missed: {'; '.join(missed)}." if missed else 0)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,15 @@
-"""Generated readings of the networks in the `epyt` package, at a planted roughness.
+"""Generated readings of the networks in the `epyt` and `wntr` packages, at a planted roughness.
 
 The truth is simulated with the toolkit directly, not through calib.
 """
 
 import tempfile
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import distribution
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +21,17 @@ en = load_toolkit()
 
 @dataclass(frozen=True)
 class Design:
-    """`truths` are in the file's unit, for groups of equal count in order of diameter."""
+    """`truths` are in the file's unit, for groups of equal count in order of diameter.
+
+    With `ratios`, they are factors on each pipe's own roughness.
+    """
 
     truths: tuple[float, ...]
     gauges: int
     error: float  # of a pressure, in the file's unit of length
     hours: int = 0
     hydrants: int = 0
+    ratios: bool = False
 
 
 DESIGNS = {
@@ -38,13 +44,21 @@ DESIGNS = {
 
 
 def network_path(name: str) -> Path:
+    if name == "Net6":
+        return Path(str(distribution("wntr").locate_file("wntr/library/networks/Net6.inp")))
     return Path(str(distribution("epyt").locate_file(f"epyt/networks/asce-tf-wdst/{name}.inp")))
 
 
 def plant(
-    path: Path, design: Design, demand_factor: float = 1.0
+    path: Path,
+    design: Design,
+    demand_factor: float = 1.0,
+    alter: Callable[[Any], None] | None = None,
 ) -> tuple[dict[str, str], dict[str, float], pd.DataFrame]:
-    """Each pipe's group, each group's roughness in SI, and exact readings."""
+    """Each pipe's group, each group's roughness in SI, and exact readings.
+
+    `alter` may plant more in the open project.
+    """
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         project = en.createproject()
         en.open(project, str(path), str(Path(folder, "report.txt")), "")
@@ -56,14 +70,17 @@ def plant(
         for place, pipe in enumerate(pipes):
             group = place * len(design.truths) // len(pipes)
             groups[en.getlinkid(project, pipe)] = f"g{group}"
-            en.setlinkvalue(project, pipe, en.ROUGHNESS, design.truths[group])
+            own = en.getlinkvalue(project, pipe, en.ROUGHNESS) if design.ratios else 1.0
+            en.setlinkvalue(project, pipe, en.ROUGHNESS, own * design.truths[group])
+        if alter:
+            alter(project)
         in_metres = en.getoption(project, en.HEADLOSSFORM) == en.DW
         unit = (0.3048e-3 if us else 1e-3) if in_metres else 1.0
         junctions = en.getcount(project, en.NODECOUNT) - en.getcount(project, en.TANKCOUNT)
         chosen = np.random.default_rng(0).permutation(junctions)[: design.gauges] + 1
         multiplier = en.getoption(project, en.DEMANDMULT) * demand_factor
         en.setoption(project, en.DEMANDMULT, multiplier)
-        en.setoption(project, en.ACCURACY, 1e-6)
+        en.setoption(project, en.ACCURACY, 1e-5)
         en.setoption(project, en.TRIALS, 200)
         en.settimeparam(project, en.DURATION, 3600 * design.hours)
         en.addpattern(project, "steady")
@@ -94,6 +111,31 @@ def plant(
     table = pd.DataFrame(rows, columns=["case", "time", "node", "type", "value"])
     table["unit"] = np.where(table["type"] == "demand", flow_unit, "ft" if us else "m")
     return groups, {f"g{j}": unit * value for j, value in enumerate(design.truths)}, table
+
+
+def wrong_demands(zones: dict[str, str], spread: float, seed: int) -> Callable[[Any], None]:
+    """For `plant`: a random factor on the demands of each quarter of the map. Fills `zones`."""
+
+    def alter(project: Any) -> None:
+        count = en.getcount(project, en.NODECOUNT) - en.getcount(project, en.TANKCOUNT)
+        places = np.array([en.getcoord(project, node + 1) for node in range(count)])
+        quarters = (places > np.median(places, axis=0)) @ [1, 2]
+        factors = np.random.default_rng([seed, 1]).normal(1, spread, 4)
+        for node, quarter in enumerate(quarters.tolist(), 1):
+            zones[en.getnodeid(project, node)] = f"z{quarter}"
+            for j in range(1, en.getnumdemands(project, node) + 1):
+                base = en.getbasedemand(project, node, j)
+                en.setbasedemand(project, node, j, base * factors[quarter])
+
+    return alter
+
+
+def with_offsets(table: pd.DataFrame, metres: float, seed: int) -> pd.DataFrame:
+    """As if each logger's height were wrong by a random amount with this standard deviation."""
+    logger = pd.factorize(table["node"])[0]
+    offsets = np.random.default_rng([seed, 2]).normal(0, metres, logger.max() + 1)[logger]
+    in_unit = table["unit"].map({"m": 1.0, "ft": 1 / 0.3048}).fillna(0.0)
+    return table.assign(value=table["value"] + offsets * in_unit)
 
 
 def noisy(exact: pd.DataFrame, error: float, seed: int, stated: bool = False) -> pd.DataFrame:

@@ -1,0 +1,177 @@
+"""Three networks with field logs, and C-Town's simulated SCADA export, read in place.
+
+A written model is scored with the toolkit directly, not through calib.
+"""
+
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import OptimizeResult, least_squares
+
+from benchmarks.planted_networks import en
+from calib import network
+
+Line = tuple[list[str], bool]
+# For each: the seconds between readings, and the limits in metres and in seconds.
+FIELD = {"stkl": (3600, 0.36, 10), "exning": (3600, 0.55, 10), "bristol": (900, 0.9, 120)}
+BANDS = {0.5: 0.85, 0.75: 0.95, 2: 1.0}
+
+
+def folder(name: str) -> Path:
+    return Path(os.environ["CALIB_DATA_DIR"], "networks", name)
+
+
+def logged(name: str) -> tuple[pd.DataFrame, int]:
+    """The heads, and how many rows the first day has."""
+    return pd.read_csv(folder(name) / "heads.csv", index_col=0), 86400 // FIELD[name][0]
+
+
+@contextmanager
+def opened(model: Path) -> Iterator[Any]:
+    with tempfile.TemporaryDirectory() as place, warnings.catch_warnings(action="ignore"):
+        en.open(project := en.createproject(), str(model), str(Path(place, "report.txt")), "")
+        en.setstatusreport(project, 0)
+        en.openH(project)
+        yield project
+        en.deleteproject(project)
+
+
+def heads(project: Any, nodes: Sequence[str], step: int, count: int) -> Any:
+    places, rows = [en.getnodeindex(project, node) for node in nodes], list[list[float]]()
+    en.initH(project, 10)
+    while len(rows) < count:
+        if en.runH(project) % step == 0:
+            rows.append([en.getnodevalue(project, place, en.HEAD) for place in places])
+        en.nextH(project)
+    return np.array(rows)
+
+
+def errors(name: str, fit: network.NetworkFit | None) -> pd.DataFrame:
+    """Of the written model, or of the model as it came, at every reading."""
+    table, model = logged(name)[0], folder(name) / "model.inp"
+    with tempfile.TemporaryDirectory() as place:
+        if fit:
+            fit.write_inp(model, model := Path(place, "calibrated.inp"))
+        with opened(model) as project:
+            return table - heads(project, list(table), FIELD[name][0], len(table))
+
+
+def rms(values: Any) -> float:
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def fit_first_day(
+    name: str, without: Sequence[str] = (), **options: Any
+) -> tuple[network.NetworkFit, float]:
+    (table, day), groups = logged(name), folder(name) / "groups.csv"
+    start = time.process_time()
+    fit = network.fit(
+        folder(name) / "model.inp",
+        table[:day].drop(columns=list(without)).reset_index(),
+        groups if groups.exists() else "diameter",
+        wide="head:m",
+        per_pipe=True,
+        **options,
+    )
+    return fit, time.process_time() - start
+
+
+def later_days(_: int) -> Iterator[Line]:
+    yield ["Network", "Before", "After (limit)", "Within 0.5, 0.75, 2 m", "C", "Time (limit)"], True
+    for name, (_, metres, seconds) in FIELD.items():
+        (fit, spent), day = fit_first_day(name, free="valves"), logged(name)[1]
+        before, after = (errors(name, each).to_numpy()[day:] for each in (None, fit))
+        shares = [np.mean(np.abs(after[np.isfinite(after)]) <= limit) for limit in BANDS]
+        low, high = fit.pipes()["value"].agg(["min", "max"])
+        in_bands = name != "stkl" or np.greater_equal(shares, list(BANDS.values())).all()
+        cells = [
+            name,
+            f"{rms(before):.2f} m",
+            f"{rms(after):.3f} m ({metres})",
+            ", ".join(f"{share:.1%}" for share in shares),
+            f"{low:.0f} to {high:.0f}",
+            f"{spent:.1f} s ({seconds})",
+        ]
+        yield (
+            cells,
+            bool(
+                rms(after) <= metres and spent < seconds and 30 <= low <= high <= 160 and in_bands
+            ),
+        )
+    for free in (None, "demands"):
+        start, ctown = time.process_time(), folder("ctown")
+        options: Any = {
+            "sensors": "proposed",
+            "dates": "dmy",
+            "validate_from": "24 h",
+            "free": free,
+        }
+        found = network.fit(ctown / "model.inp", ctown / "scada.csv", kind="synthetic", **options)
+        head, spent = found.metrics["head"], time.process_time() - start
+        label = "ctown, first day" + ", demands free" * bool(free)
+        cells = [label, f"{head['rms_before']:.2f} m", f"{head['rms_after']:.3f} m (1.0)", "", ""]
+        yield [*cells, f"{spent:.1f} s"], head["rms_after"] <= 1
+
+
+def unseen_sensors(folds: int) -> Iterator[Line]:
+    """Each fold is a whole calibration that never sees its sensors, scored on the later days."""
+    yield ["Network", "Before", f"At sensors left out, in {folds} folds"], True
+    for name in FIELD:
+        table, day = logged(name)
+        parts = [
+            errors(name, fit_first_day(name, own, free="valves")[0])[own]
+            for own in (list(table)[fold::folds] for fold in range(folds))
+        ]
+        before, after = rms(errors(name, None)[day:]), rms(pd.concat(parts, axis=1)[day:])
+        yield [name, f"{before:.2f} m", f"{after:.3f} m"], after < before
+
+
+def beside_scipy(_: int) -> Iterator[Line]:
+    """scipy's least squares on stkl, by pipe, with differences over EPANET, until it fits as well.
+
+    It has the same priors and bounds, and the reservoir's head, which calib finds for itself.
+    """
+    fit, ours = fit_first_day("stkl")
+    (table, day), pipes = logged("stkl"), fit.pipes()
+    goal, error = rms(errors("stkl", fit)[:day]), float(fit.readings()["error"].median())
+    member = pd.get_dummies(pipes["group"]).to_numpy(float)
+    spread = np.log(fit.per_pipe.factor if fit.per_pipe else 1) or np.log(1.4)
+    prior = np.log(1.4) ** 2 * member @ member.T + spread**2 * np.eye(len(pipes))
+    whiten, centre = np.linalg.inv(np.linalg.cholesky(prior)), np.log(pipes["present"].to_numpy())
+    reached: list[tuple[float, float]] = []
+    with opened(folder("stkl") / "model.inp") as project:
+        links = [en.getlinkindex(project, pipe) for pipe in pipes["pipe"]]
+        source, last = en.getnodeindex(project, "reservoir_1"), centre.copy()
+
+        def residuals(x: Any) -> Any:
+            for j in np.flatnonzero(x[1:] != last).tolist():
+                en.setlinkvalue(project, links[j], en.ROUGHNESS, float(np.exp(x[1 + j])))
+            last[:] = x[1:]
+            en.setnodevalue(project, source, en.ELEVATION, 1 + x[0] / 88)  # its pattern is about 88
+            misfit = table[:day].to_numpy() - heads(project, list(table), 3600, day)
+            return np.r_[misfit.ravel() / error, x[0] / 3, whiten @ (x[1:] - centre)]
+
+        def watch(intermediate_result: OptimizeResult) -> None:
+            now = error * rms(intermediate_result.fun[: table[:day].size])
+            reached.append((time.process_time() - start, now))
+            if now < 1.02 * goal or len(reached) == 12:
+                raise StopIteration
+
+        bounds = (np.r_[-100, np.log(30) + 0 * centre], np.r_[100, np.log(160) + 0 * centre])
+        start = time.process_time()
+        least_squares(residuals, np.r_[0.1, centre], bounds=bounds, diff_step=1e-3, callback=watch)
+    theirs, fitted = reached[-1]
+    yield ["Method", "RMS on the first day", "Time"], True
+    yield [f"scipy, {len(reached)} iterations", f"{fitted:.3f} m", f"{theirs:.0f} s"], True
+    yield (
+        ["calib, whole", f"{goal:.3f} m", f"{ours:.1f} s: {theirs / ours:.0f} times as fast"],
+        theirs >= 30 * ours,
+    )
