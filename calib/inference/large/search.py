@@ -13,6 +13,8 @@ from calib.inference.outliers import MAD_TO_SIGMA
 
 _SETTLED = 0.003  # a fall in cost of this size is a move of a twentieth of a standard error
 _SETTLED_SHARE = 1e-3  # with members, a fall by this share of the cost is not worth another step
+_FORESEEN = 0.05
+_ROUGHLY = 3.0  # a robust fit is only a start, and stops at a fall of this size
 _CAUCHY = 2.385  # standard deviations at which a robust fit halves a reading's weight
 _MOST_UNSOLVED = 0.1  # the share of rows that a trial may leave without a solution
 _HORIZONS = (1 / 12, 1 / 6, 1 / 3, 2 / 3)
@@ -73,9 +75,10 @@ def descend(model: Simulation, errors: Errors, point: Point, most: int) -> Subpr
         if fall < enough or not (lower := _advance(model, point, goal, misfit)):
             break
         before, after = (misfit(p.residuals) + prior.cost(p.theta) for p in (point, lower))
+        # After a short step that did as was foreseen, the slopes are as good as new.
+        if before - after < enough or (fall < 1 and abs(before - after - fall) < _FORESEEN):
+            return Subproblem(lower, errors, prior)
         subproblem = Subproblem(point := linearise(model, lower.theta), errors, prior)
-        if before - after < enough:
-            break
     return subproblem
 
 
@@ -127,7 +130,7 @@ def descend_robustly(model: Simulation, theta: Floats, most: int) -> Point:
         sizes = _robust_sizes(model.rows, point.residuals)
         errors = _weighted_down(model.rows, point.residuals, sizes)
         goal, fall = Subproblem(point, errors, prior).solve(prior, point.theta, point.residuals)
-        if fall < 1 or not (lower := _advance(model, point, goal, _cauchy(sizes))):
+        if fall < _ROUGHLY or not (lower := _advance(model, point, goal, _cauchy(sizes))):
             break
         point = linearise(model, lower.theta)
     return point

@@ -24,10 +24,12 @@ _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the 
 DEMAND_ERROR = 0.1  # the error of all demands whose effect is reported
 
 
-def fold_fits(problem: Problem, subproblem: Subproblem, steps: int) -> Iterator[tuple[Mask, Point]]:
+def fold_fits(
+    problem: Problem, subproblem: Subproblem, steps: int, most: int = _MOST_FOLDS
+) -> Iterator[tuple[Mask, Point]]:
     """The sensors of each fold, and a fit without them. A fold is one sensor, if time allows."""
     present = np.unique(problem.rows.sensor)
-    folds = min(ration(problem, 4e6, 5, _MOST_FOLDS), len(present))
+    folds = min(ration(problem, 4e6, 5, most), len(present))
     for fold in range(folds if len(present) > 1 else 0):
         sensors = np.isin(np.arange(present[-1] + 1), present[fold::folds])
         yield sensors, refit_without(problem, subproblem, sensors, steps)

@@ -14,6 +14,7 @@ from calib.network.calibration.problem import Problem
 from calib.network.model.layout import Indices
 
 _AMOUNTS = (0.25, 0.5, 1.0, 2.0)  # as multiples of the usual prior's spread
+_MOST_FOLDS = 15
 _WORTHWHILE = 0.99  # a greater amount must cut the error at sensors left out to this share
 _MOST_CELLS = 3e7  # readings times pipes; a longer record is thinned
 
@@ -66,7 +67,7 @@ def _try_amounts(problem: Problem, subproblem: Subproblem) -> list[tuple[float, 
     for amount in problem.layout.formula.spread * np.array([0.0, *_AMOUNTS]):
         # The slopes by pipe serve for no departure too, with one too small to matter.
         trial, residuals = replace(problem, departure=amount or 1e-4), np.zeros(len(rows))
-        for sensors, point in fold_fits(trial, subproblem, steps=1):
+        for sensors, point in fold_fits(trial, subproblem, steps=1, most=_MOST_FOLDS):
             residuals[sensors[rows.sensor]] = point.residuals[sensors[rows.sensor]]
         rms, score = (np.sqrt(np.mean(r**2)) for r in (residuals[shown], residuals / sizes))
         trials.append((float(amount), float(rms), float(score)))

@@ -18,7 +18,7 @@ from calib.network.model.layout import Indices, Layout
 
 _SUSPECT_HEAD, _SUSPECT_DEMAND = 3.0, 0.25  # how far a faulty head (m) or demand might be off
 _SHORTLIST = 60  # valves, and as many pipes
-_LEAST_GAIN = 6.0  # in χ²
+_LEAST_ODDS = 4.0  # twice their logarithm, as the slopes promise them
 _ALIKE = 0.999  # the correlation of two effects that the readings cannot tell apart
 _USUAL_FRICTION = 0.025
 _ROUGHER = 3.0  # a pipe's friction may well be this much more than the model's, with no valve in it
@@ -85,16 +85,23 @@ class Screening:
         rows, residuals = self._problem.rows, self._fitted.point.residuals
         squares = np.bincount(rows.kind, (residuals / rows.error) ** 2, KINDS)
         scale = np.sqrt(squares / np.maximum(np.bincount(rows.kind, minlength=KINDS), 1))
-        plain = Errors(rows, scale=np.maximum(scale, self._fitted.errors.scale))
-        views = [self._scores(errors) for errors in (plain, self._fitted.errors)]
+        errors = self._fitted.errors
+        plain = Errors(rows, scale=np.maximum(scale, errors.scale), inflation=errors.inflation)
+        views = [self._scores(each) for each in ([errors] if errors.belief else [plain, errors])]
         count, layout = len(self._others), self._problem.layout
         least = np.concatenate([np.full(count, -np.inf), -layout.loss[self.links]])
         most = np.full(len(least), np.inf)
         spread = np.concatenate([[p.spread for p in self._others], most[count:]])
 
+        sorts = layout.is_pipe[self.links].astype(int)
+        needed = _LEAST_ODDS + 2 * np.log(np.r_[np.ones(count), np.bincount(sorts)[sorts]])
+        spare = len(rows) / errors.inflation * errors.estimated.any()
+
         def best() -> tuple[Floats, Floats]:
             amounts, gains = np.transpose([v.best(least, most, spread) for v in views], (1, 0, 2))
-            shares = (gains > _LEAST_GAIN) * gains / [[view.misfit] for view in views]
+            shares = np.minimum(gains / [[view.misfit] for view in views], 1 - 1e-12)
+            # Estimated errors shrink with the misfit, which makes a large share count for more.
+            shares *= np.maximum(gains, -np.log1p(-shares) * spare) > needed
             return np.choose(shares.argmax(axis=0), amounts), shares.max(axis=0)
 
         amounts, shares = best()

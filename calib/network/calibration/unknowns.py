@@ -122,7 +122,7 @@ def group_parameters(
             spread=group.spread,
             lower=np.log(min(limits[0][group.links].max(), group.centre)),
             upper=np.log(max(limits[1][group.links].min(), group.centre)),
-            stride=layout.formula.spread,
+            stride=max(layout.formula.spread, np.log(2)),
         )
         for group in groups
     ]

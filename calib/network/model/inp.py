@@ -1,10 +1,11 @@
 """An EPANET input file as bytes, so that it can be rewritten with nothing else changed."""
 
-import codecs
 import hashlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 
 from calib._files import PathLike
@@ -13,6 +14,7 @@ from calib.data.tables.text import decode
 from calib.errors import InputError
 
 _TOKEN = re.compile(rb'"[^"\r\n]*"|[^ \t\r\n]+')
+_HEADING = re.compile(rb"(?m)^(?:\xef\xbb\xbf)?[ \t]*(\[.*)")
 _ROUGHNESS = 5  # its place in a line of [PIPES]
 
 
@@ -31,17 +33,25 @@ class InpFile:
 
     def entries(self, section: bytes) -> Iterator[tuple[int, list[re.Match[bytes]]]]:
         """Each line of a section that is no comment: its number, and its words in the content."""
-        inside, start = False, len(codecs.BOM_UTF8) * self.content.startswith(codecs.BOM_UTF8)
-        for number, line in enumerate(self.content[start:].split(b"\n"), 1):
-            end = start + len(line.partition(b";")[0])
-            if words := list(_TOKEN.finditer(self.content, start, end)):
-                if (first := words[0][0].upper()).startswith(b"[END"):
-                    return
-                if first.startswith(b"["):
-                    inside = first.startswith(section)
-                elif inside:
-                    yield number, words
-            start += len(line) + 1
+        for heading, start, end in self._sections:
+            if heading.startswith(section):
+                lines, first = (
+                    self.content[start:end].split(b"\n"),
+                    self.content.count(b"\n", 0, start),
+                )
+                for number, line in enumerate(lines, first + 1):
+                    stop = start + len(line.partition(b";")[0])
+                    if words := list(_TOKEN.finditer(self.content, start, stop)):
+                        yield number, words
+                    start += len(line) + 1
+
+    @cached_property
+    def _sections(self) -> list[tuple[bytes, int, int]]:
+        """Each heading before [END], in capitals, with the span of the lines under it."""
+        found = list(_HEADING.finditer(self.content))
+        ends = [*(match.start() for match in found[1:]), len(self.content)]
+        every = ((m[1].upper(), m.end(), end) for m, end in zip(found, ends, strict=False))
+        return list(takewhile(lambda section: not section[0].startswith(b"[END"), every))
 
     def tags(self, kind: bytes = b"LINK") -> dict[str, str]:
         """The tag of each LINK, or of each NODE, that has one."""

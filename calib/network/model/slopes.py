@@ -82,25 +82,31 @@ class Equations:
     ) -> Iterator[Sloped]:
         """For each snapshot that is solved, the states that are `wanted` of it, by its place."""
         engine, count, tanks = self.engine, directions.count, self._tanks
-        causes, width = None, count + len(tanks.carried)
+        causes = None
         for step in engine.steps(adjustments, snapshots):
             if not (step.snapshots or self.carries_tanks):
                 continue
             states = np.concatenate([np.empty(0, np.intp), *map(wanted, step.snapshots)])
             gradients = self._elements.gradients()
             entries = self._causes(step, gradients, directions)
-            causes = causes or _Refillable(entries, (self._size, width), np.arange(width))
-            found = self._solve(self._entries(step, gradients), causes.filled(entries), states)
+            causes = causes or _Refillable(entries, (self._size, count), np.arange(count))
+            levels = tanks.arrive(step, count) if self.carries_tanks else np.empty((0, count))
+            matrix = self._entries(step, gradients)
+            found = self._solve(matrix, causes.filled(entries), levels, states)
             if self.carries_tanks:
-                found = found[:, :count] + found[:, count:] @ tanks.arrive(step, count)
                 tanks.leave(step, found[len(states) :])
             values, first = np.concatenate([engine.heads(), engine.flows()])[states], 0
             for place in () if step.failure else step.snapshots:
                 own = slice(first, first := first + len(wanted(place)))
                 yield Sloped(place, values[own], found[own])
 
-    def _solve(self, entries: _Entries, causes: csc_array, states: Indices) -> Floats:
-        """The effect of each cause on these states and on the tanks' inflows; none if singular."""
+    def _solve(
+        self, entries: _Entries, causes: csc_array, levels: Floats, states: Indices
+    ) -> Floats:
+        """Each parameter's effect on these states and on the tanks' inflows; none if singular.
+
+        It acts through its `causes`, and through what it has done to the tanks' `levels`.
+        """
         shape, outputs = (self._size, self._size), len(states) + self._tank_inflows.shape[0]
         try:
             if self._matrix is None:  # the ordering that keeps the factors sparse is found once
@@ -112,12 +118,18 @@ class Equations:
             return np.zeros((outputs, causes.shape[1]))
         states = self._matrix.order[states]
         if causes.shape[1] <= outputs:
-            effects = factors.solve(causes.toarray("F"))
+            pushes = causes.toarray("F")
+            pushes[self._tanks.carried] = levels
+            effects = factors.solve(pushes)
             return np.vstack([effects[states], self._tank_inflows @ effects])
         picks = np.zeros((outputs, self._size))
         picks[np.arange(len(states)), states] = 1.0
         picks[len(states) :] = self._tank_inflows.toarray()
-        return np.asarray((causes.T @ factors.solve(picks.T, "T")).T)
+        adjoints = factors.solve(picks.T, "T")
+        effects = (causes.T @ adjoints).T
+        return np.asarray(
+            effects + adjoints[self._tanks.carried].T @ levels if levels.size else effects
+        )
 
     def _entries(self, step: Step, gradients: Gradients) -> _Entries:
         layout, links = self.engine.layout, self._links
@@ -148,11 +160,11 @@ class Equations:
         return np.asarray(self.engine.asked(step.time) * gradients.delivered[nodes])
 
     def _causes(self, step: Step, gradients: Gradients, directions: Directions) -> _Entries:
-        """The right-hand side: a column for each parameter, then one for each tank's level."""
+        """The right-hand side: a column for each parameter."""
         layout, links, scale = self.engine.layout, self._links, _scale(gradients)
         lift = layout.patterns.at(step.time)[layout.head_pattern]
         lift[[b.place for b in self.engine.boundaries if b.kind == "head"]] = 1.0
-        entries = [
+        return [
             (effect[moves.row] * moves.data, rows[moves.row], moves.col)
             for moves, effect, rows in (
                 (directions.roughness, -gradients.by_roughness * scale, links),
@@ -162,8 +174,6 @@ class Equations:
                 (directions.head, lift, self._nodes),
             )
         ]
-        tanks = self._tanks.carried
-        return [*entries, (np.ones(len(tanks)), tanks, directions.count + np.arange(len(tanks)))]
 
 
 def _scale(gradients: Gradients) -> Floats:
