@@ -130,11 +130,36 @@ def coverage(trials: int, cases: tuple[str, ...], least: float) -> Iterator[Line
             yield cells, least <= share <= 0.98
 
 
+def fault_trial(name: str, kind: str, seed: int) -> str:
+    """What became of the fault: "named" (perhaps as a rival), "another" was, or "none"."""
+    design, names = DESIGNS[name], list[str]()
+    if kind in ("shut", "source"):
+        alter = planted.fault(kind, names, seed)
+    else:
+        alter = planted.wrong_demands({}, 0.1, seed)
+    groups, _, exact = plant(network_path(name), design, alter=alter)
+    table = planted.with_offsets(noisy(exact, design.error, seed), 0.2 * (not names), seed)
+    suspects = network.fit(network_path(name), table, groups, kind="synthetic").suspects
+    if any({suspect.id, *suspect.rivals} & set(names) for suspect in suspects):
+        return "named"
+    return "another" if suspects else "none"
+
+
+def faults(trials: int) -> Iterator[Line]:
+    yield ["Network", "Planted", "Named", "Another named", "None named"], True
+    cases = {"shut": "a pipe shut", "source": "a source 1 m low", "": "demands and heights wrong"}
+    for name in DESIGNS:
+        for kind, label in cases.items():
+            found = in_parallel(partial(fault_trial, name, kind), trials)
+            yield [name, label, *(str(found.count(x)) for x in ("named", "another", "none"))], True
+
+
 STUDIES: dict[str, tuple[Callable[[int], Iterator[Line]], int]] = {
     "speed": (speed, 1),
     "minima": (minima, 40),
     "coverage": (partial(coverage, cases=("errors stated", "errors estimated"), least=0.9), 200),
     "freed": (partial(coverage, cases=("demands and heights wrong, and freed",), least=0.92), 200),
+    "faults": (faults, 20),
     "field": (field.later_days, 1),
     "unseen": (field.unseen_sensors, 6),
     "scipy": (field.beside_scipy, 1),

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from calib.network.model.toolkit import load_toolkit
 
@@ -126,6 +128,38 @@ def wrong_demands(zones: dict[str, str], spread: float, seed: int) -> Callable[[
             for j in range(1, en.getnumdemands(project, node) + 1):
                 base = en.getbasedemand(project, node, j)
                 en.setbasedemand(project, node, j, base * factors[quarter])
+
+    return alter
+
+
+def fault(kind: str, names: list[str], seed: int) -> Callable[[Any], None]:
+    """For `plant`: one pipe of a loop "shut", or one "source" 1 m low. Adds its ID to `names`."""
+
+    def alter(project: Any) -> None:
+        random, nodes = np.random.default_rng([seed, 3]), en.getcount(project, en.NODECOUNT)
+        kinds = np.array([en.getnodetype(project, node + 1) for node in range(nodes)])
+        if kind == "source":
+            node = int(random.choice(np.flatnonzero(kinds == en.RESERVOIR))) + 1
+            metre = 1 / 0.3048 if en.getflowunits(project) < en.LPS else 1.0
+            head = en.getnodevalue(project, node, en.ELEVATION) - metre
+            en.setnodevalue(project, node, en.ELEVATION, head)
+            return names.append(en.getnodeid(project, node))
+        en.openH(project)
+        en.initH(project, 10)
+        en.runH(project)
+        links = range(1, en.getcount(project, en.LINKCOUNT) + 1)
+        pipes = np.array([link for link in links if en.getlinktype(project, link) == en.PIPE])
+        flows = np.abs([en.getlinkvalue(project, link, en.FLOW) for link in pipes.tolist()])
+        en.closeH(project)
+        ends = np.array([en.getlinknodes(project, link) for link in links]) - 1
+        usable = np.array([en.getlinkvalue(project, link, en.INITSTATUS) > 0 for link in links])
+        # From the quarter that carry most, one whose ends stay joined without it.
+        for link in random.permutation(pipes[flows > np.quantile(flows, 0.75)]).tolist():
+            others = ends[usable & (np.arange(len(ends)) != link - 1)]
+            graph = coo_array((np.ones(len(others)), tuple(others.T)), (nodes, nodes))
+            if np.ptp(connected_components(graph, directed=False)[1][ends[link - 1]]) == 0:
+                en.setlinkvalue(project, link, en.INITSTATUS, 0)
+                return names.append(en.getlinkid(project, link))
 
     return alter
 

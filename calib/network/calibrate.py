@@ -49,9 +49,6 @@ def calibrate_network(
     settings: NetworkSettings,
     progress: ProgressCallback | None = None,
 ) -> NetworkCalibration:
-    if isinstance(settings, dict):  # until the command passes settings
-        tell = progress
-        settings, progress = NetworkSettings.parse(**settings), tell and (lambda s, _: tell(s))
     (told := Progress(progress)).stage("Reading", 0.05)
     inp, method = read_inp(model), settings.method
     with open_engine(inp) as engine:

@@ -193,7 +193,7 @@ def test_the_command(command, write):
     run = ["network", "fit", VILLAGE, READINGS, "--groups", groups, "--out", "new.inp"]
     assert "Pipes in no group, and unchanged: 8" in command(*run, "--report", "net.html").out
     page = Path("net.html").read_text(encoding="utf-8")
-    assert (page.count("<img"), "<b>$x" in page) == (3, False)
+    assert ("<img" in page, "<b>$x" in page) == (True, False)
     assert command(*run, "--json").out.encode() == Path("new.json").read_bytes()
     Path("new.json").write_text("mine")
     assert "no network's fit" in command(*run, status=2).err

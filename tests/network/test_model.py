@@ -188,3 +188,14 @@ def test_a_rewritten_file_solves_as_the_adjusted_model(write, newline):
     old, new = (re.split(newline, text) for text in (inp.content.decode(), written))
     assert (len(set(old) - set(new)), len(new) - len(old)) == (11, 2)
     assert rewrite(inp, Revision()) == inp.content
+
+
+def test_the_engine_opens_no_file_that_the_model_names(write, tmp_path):
+    saved, comment = tmp_path / "saved.hyd", ";" + "x" * 1500
+    named = f"Hydraulics USE {tmp_path / 'gone.hyd'}\nHYDR SAVE {saved}\n{comment}\n[END]"
+    with open_engine(read_inp(write(TEXT.replace("[END]", named), "model.inp"))) as engine:
+        assert np.isfinite(states(engine, engine.adjustments)).all()
+    assert not saved.exists()
+    long = read_inp(write(TEXT.replace("day 0.5", "day" + " 0.5" * 300), "long.inp"))
+    with pytest.raises(calib.InputError, match=r"line \d+ is too long"), open_engine(long):
+        pass

@@ -1,4 +1,4 @@
-"""Gauss-Newton searches on a simulation, whose predictions may jump."""
+"""Trust-region Gauss-Newton searches on a simulation, whose predictions may jump."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -46,19 +46,57 @@ def residuals_near(model: Simulation, theta: Floats, before: Floats, solved: Mas
     return np.where(lost | ~solved, before, residuals)
 
 
-def _advance(
-    model: Simulation, point: Point, goal: Floats, misfit: Callable[[Floats], float]
-) -> Point | None:
-    """A lower point on the way to `goal`, with the old slopes; None if there is none."""
-    prior, step = model.prior, goal - point.theta
-    longest = np.max(np.abs(step / prior.stride)[: prior.main], initial=1.0)
-    cost = misfit(point.residuals) + prior.cost(point.theta)
-    for share in (1, 0.5, 0.2, 0.05):
-        theta = goal if share == longest else prior.clip(point.theta + step * share / longest)
-        residuals = residuals_near(model, theta, point.residuals, point.solved)
-        if np.isfinite(residuals).all() and misfit(residuals) + prior.cost(theta) < cost:
-            return replace(point, theta=theta, residuals=residuals)
-    return None
+@dataclass
+class _Walk:
+    """Steps within a trust region: a box of `radius` strides, which shrinks if slopes mislead.
+
+    A box holds back only the parameters that would run far, and lets the others arrive.
+
+    Attributes:
+        expected, fall: By how much the last step should have lowered the cost, and how much it did.
+    """
+
+    model: Simulation
+    radius: float = 1.0
+    expected: float = np.inf
+    fall: float = np.inf
+    arrived: bool = False
+
+    def step(
+        self,
+        subproblem: Subproblem,
+        point: Point,
+        misfit: Callable[[Floats], float],
+        enough: float,
+        sensors: Mask | None = None,
+    ) -> Point | None:
+        """A lower point, with the old slopes; None if no step would gain `enough`."""
+        prior = self.model.prior
+        cost = misfit(point.residuals) + prior.cost(point.theta)
+        for _ in range(5):
+            if self.arrived:
+                break
+            reach = self.radius * prior.stride
+            box = replace(
+                prior, lower=prior.clip(point.theta - reach), upper=prior.clip(point.theta + reach)
+            )
+            theta, self.expected = subproblem.solve(box, point.theta, point.residuals, sensors)
+            if self.expected < enough:
+                break
+            residuals = residuals_near(self.model, theta, point.residuals, point.solved)
+            is_solved = np.isfinite(residuals).all()
+            self.fall = cost - misfit(residuals) - prior.cost(theta) if is_solved else -np.inf
+            # A step of under a standard error that goes wrong has met a kink, or rounding.
+            self.arrived = self.expected < 1 and not 0.4 * self.expected < self.fall
+            if self.fall < 0.4 * self.expected:
+                self.radius = np.abs((theta - point.theta) / prior.stride).max() / (
+                    2 if self.fall > 0 else 3
+                )
+            elif self.fall > 0.75 * self.expected:
+                self.radius = min(2 * self.radius, 1.0)
+            if self.fall > 0:
+                return replace(point, theta=theta, residuals=residuals)
+        return None
 
 
 def _squares(errors: Errors, rows: Mask | slice = slice(None)) -> Callable[[Floats], float]:
@@ -67,16 +105,15 @@ def _squares(errors: Errors, rows: Mask | slice = slice(None)) -> Callable[[Floa
 
 def descend(model: Simulation, errors: Errors, point: Point, most: int) -> Subproblem:
     """Least squares, in at most so many steps. The result holds the last point."""
-    prior, misfit = model.prior, _squares(errors)
+    prior, misfit, walk = model.prior, _squares(errors), _Walk(model)
     subproblem = Subproblem(point, errors, prior)
     for _ in range(most):
-        goal, fall = subproblem.solve(prior, point.theta, point.residuals)
         enough = _SETTLED + _SETTLED_SHARE * misfit(point.residuals) * bool(prior.parent.size)
-        if fall < enough or not (lower := _advance(model, point, goal, misfit)):
+        if not (lower := walk.step(subproblem, point, misfit, enough)):
             break
-        before, after = (misfit(p.residuals) + prior.cost(p.theta) for p in (point, lower))
         # After a short step that did as was foreseen, the slopes are as good as new.
-        if before - after < enough or (fall < 1 and abs(before - after - fall) < _FORESEEN):
+        is_foreseen = walk.fall < 1 and abs(walk.fall - walk.expected) < _FORESEEN
+        if walk.arrived or walk.fall < enough or is_foreseen:
             return Subproblem(lower, errors, prior)
         subproblem = Subproblem(point := linearise(model, lower.theta), errors, prior)
     return subproblem
@@ -97,11 +134,10 @@ def settle(model: Simulation, errors: Errors, point: Point, most: int) -> Fitted
 
 def refit_without(model: Simulation, subproblem: Subproblem, sensors: Mask, most: int) -> Point:
     """A fit that leaves these sensors out, by steps that keep the subproblem's slopes."""
-    point = subproblem.point
+    point, walk = subproblem.point, _Walk(model)
     misfit = _squares(subproblem.errors, ~sensors[model.rows.sensor])
     for _ in range(most):
-        goal, fall = subproblem.solve(model.prior, point.theta, point.residuals, ~sensors)
-        if fall < _SETTLED or not (lower := _advance(model, point, goal, misfit)):
+        if not (lower := walk.step(subproblem, point, misfit, _SETTLED, ~sensors)):
             break
         point = lower
     return point
@@ -125,12 +161,12 @@ def _weighted_down(rows: Rows, residuals: Floats, sizes: Floats) -> Errors:
 
 def descend_robustly(model: Simulation, theta: Floats, most: int) -> Point:
     """With Cauchy's loss, so that readings on the wrong side of a jump do not steer."""
-    point, prior = linearise(model, theta), model.prior
+    point, walk = linearise(model, theta), _Walk(model)
     for _ in range(most):
         sizes = _robust_sizes(model.rows, point.residuals)
         errors = _weighted_down(model.rows, point.residuals, sizes)
-        goal, fall = Subproblem(point, errors, prior).solve(prior, point.theta, point.residuals)
-        if fall < _ROUGHLY or not (lower := _advance(model, point, goal, _cauchy(sizes))):
+        subproblem = Subproblem(point, errors, model.prior)
+        if not (lower := walk.step(subproblem, point, _cauchy(sizes), _ROUGHLY)):
             break
         point = linearise(model, lower.theta)
     return point

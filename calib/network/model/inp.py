@@ -14,7 +14,9 @@ from calib.data.tables.text import decode
 from calib.errors import InputError
 
 _TOKEN = re.compile(rb'"[^"\r\n]*"|[^ \t\r\n]+')
-_HEADING = re.compile(rb"(?m)^(?:\xef\xbb\xbf)?[ \t]*(\[.*)")
+_HEADING = re.compile(rb"(?m)^(?:\xef\xbb\xbf)?[ \t\"]*(\[.*)")
+_NAMING_FILES = {b"[OPTIONS": (b"HYDR", b"MAP"), b"[REPORT": (b"FILE",)}
+_LONGEST_LINE = 1000  # EPANET cuts a line at 1,023 bytes, and reads the rest as another
 _ROUGHNESS = 5  # its place in a line of [PIPES]
 
 
@@ -52,6 +54,22 @@ class InpFile:
         ends = [*(match.start() for match in found[1:]), len(self.content)]
         every = ((m[1].upper(), m.end(), end) for m, end in zip(found, ends, strict=False))
         return list(takewhile(lambda section: not section[0].startswith(b"[END"), every))
+
+    def for_engine(self) -> bytes:
+        """The content without the lines that name other files, which the engine would open."""
+        lines = self.content.removeprefix(codecs.BOM_UTF8).split(b"\n")
+        for section, keywords in _NAMING_FILES.items():
+            for number, words in self.entries(section):
+                if words[0][0].strip(b'"').upper().startswith(keywords):
+                    lines[number - 1] = b""
+        for number, _ in self.entries(b"[TITLE"):
+            lines[number - 1] = b""
+        for place, line in enumerate(lines):
+            if len(line) > _LONGEST_LINE:
+                lines[place] = b" ".join(line.partition(b";")[0].split())
+                if len(lines[place]) > _LONGEST_LINE:
+                    raise InputError(f"line {place + 1} is too long for EPANET. Divide it.")
+        return b"\n".join(lines)
 
     def tags(self, kind: bytes = b"LINK") -> dict[str, str]:
         """The tag of each LINK, or of each NODE, that has one."""

@@ -1,6 +1,5 @@
 """An open EPANET project: its handle, its units, and its values as arrays."""
 
-import codecs
 import ctypes
 import re
 import tempfile
@@ -86,11 +85,11 @@ def open_project(inp: InpFile) -> Iterator[Project]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "WARNING")  # all that the toolkit says of any of them
         model, report = Path(folder, "model.inp"), Path(folder, "report.txt")
-        model.write_bytes(inp.content.removeprefix(codecs.BOM_UTF8))
         handle = toolkit.createproject()
         try:
             try:
                 inp.check_pipes()
+                model.write_bytes(inp.for_engine())
                 toolkit.open(handle, str(model), str(report), "")
                 toolkit.openH(handle)  # which checks the curves and the tanks
             except InputError as error:

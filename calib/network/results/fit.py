@@ -162,9 +162,10 @@ class NetworkFit:
         """Draw one figure of the report.
 
         Args:
-            what: "errors", "bands", "roughness", "map", or a sensor's name for its time plot.
+            what: "errors", "bands", "roughness", the maps "map", "groups" and "influence", or a
+                sensor's name for its time plot.
             ax: The matplotlib axes to draw on. By default a new figure is made.
-            model: The INP that was calibrated. A fit loaded from a file needs it for the map.
+            model: The INP that was calibrated. A fit loaded from a file needs it for a map.
         """
         from calib.report.network import views
 
