@@ -143,7 +143,8 @@ def fault(kind: str, names: list[str], seed: int) -> Callable[[Any], None]:
             metre = 1 / 0.3048 if en.getflowunits(project) < en.LPS else 1.0
             head = en.getnodevalue(project, node, en.ELEVATION) - metre
             en.setnodevalue(project, node, en.ELEVATION, head)
-            return names.append(en.getnodeid(project, node))
+            names.append(en.getnodeid(project, node))
+            return
         en.openH(project)
         en.initH(project, 10)
         en.runH(project)
@@ -159,7 +160,8 @@ def fault(kind: str, names: list[str], seed: int) -> Callable[[Any], None]:
             graph = coo_array((np.ones(len(others)), tuple(others.T)), (nodes, nodes))
             if np.ptp(connected_components(graph, directed=False)[1][ends[link - 1]]) == 0:
                 en.setlinkvalue(project, link, en.INITSTATUS, 0)
-                return names.append(en.getlinkid(project, link))
+                names.append(en.getlinkid(project, link))
+                return
 
     return alter
 

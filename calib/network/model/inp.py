@@ -1,5 +1,6 @@
 """An EPANET input file as bytes, so that it can be rewritten with nothing else changed."""
 
+import codecs
 import hashlib
 import re
 from collections.abc import Iterator
