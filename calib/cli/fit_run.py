@@ -13,6 +13,8 @@ from calib.fitting import fit, fit_by
 from calib.fitting.calibrate import Calibration
 from calib.report import reading
 from calib.report.fit import wording
+from calib.report.fit.regimes import regime_lines
+from calib.report.fit.shapes import shape_lines
 from calib.report.groups import wording as tables
 
 
@@ -86,4 +88,5 @@ def _print_fit(calibration: Calibration) -> None:
     if practice := wording.practice(fit):
         show(practice[0])
     say("", *(practice[1] if practice else ()), *wording.advice(fit))
+    say(*regime_lines(calibration.record), *shape_lines(calibration.record))
     say(*(f"Warning ({warning.code}): {warning.message}" for warning in fit.warnings))

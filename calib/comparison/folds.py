@@ -11,10 +11,12 @@ from calib.errors import InputError
 from calib.fitting.model.build import with_starts
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import find_series, series_labels
+from calib.fitting.shapes.fitting import point_estimate
 from calib.fitting.steps import solve_model
 from calib.inference.arrays import Indices
 from calib.inference.penalised import effective_count
 from calib.inference.solver import NoFinitePrediction, best_of, refit
+from calib.laws.averaged import AUTO
 from calib.laws.law import Floats
 
 LEAST_ROWS = 4
@@ -100,4 +102,7 @@ def _fit_each(model: Model, masks: Masks) -> tuple[Model, Floats]:
         best = best_of(*refit(model.take(rows), starts, root_weight=weights[:, rows]))
     except NoFinitePrediction:
         raise InputError("it gives no finite λ for some rows.") from None
-    return model, refit(model, best, root_weight=weights)[0]
+    found = refit(model, best, root_weight=weights)[0]
+    if model.law.name == AUTO.name:
+        found = np.array([point_estimate(*each) for each in zip(parts, found, strict=True)])
+    return model, found

@@ -16,7 +16,7 @@ from calib.fitting.model.build import build_model
 from calib.fitting.model.checks import lacking
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
-from calib.fitting.regimes.screening import Screened, screen
+from calib.fitting.regimes.screening import Screened, not_comparable, screen
 from calib.fitting.settings import FitSettings, ModelSettings, Stated
 from calib.fitting.steps import OUTLIER, Solved, outlying_rows, solve_pipes
 from calib.laws import Law, get_law
@@ -81,6 +81,9 @@ def _rank(
         if needed := lacking(law, used):
             failed.append(Entry(law.name, None, kind, reason=f"it needs the {needed}."))
             continue
+        if reason := not_comparable(law, screened):
+            failed.append(Entry(law.name, None, kind, reason=reason))
+            continue
         try:
             variants = list(contenders(law, Stack(used), _holding(screened, law, held), roughness))
         except InputError as error:
@@ -133,7 +136,9 @@ def _yardstick_law(data: Measurements) -> Law:
 def _yardstick(screened: Screened) -> Solved:
     rig = ModelSettings(fix=screened.settings.fix, free=screened.settings.free)
     rows = Stack(screened.data.usable())
-    return solve_pipes(_yardstick_law(rows.data), rows, rig, screened.every_regime)
+    through_transition = screened.settings.all_regimes and screened.every_regime
+    law = get_law("transition") if through_transition else _yardstick_law(rows.data)
+    return solve_pipes(law, rows, rig, screened.every_regime)
 
 
 def _common_rows(data: Measurements, settings: FitSettings) -> Screened:

@@ -18,6 +18,8 @@ from calib.fitting.model.stack import Stack
 from calib.fitting.regimes.screening import screen
 from calib.fitting.residuals import residual_table
 from calib.fitting.settings import FitSettings
+from calib.fitting.shapes.check import with_shapes
+from calib.fitting.shapes.fitting import averaged_if_auto
 from calib.fitting.steps import OUTLIER, Fitted, analyse_pipes, outlying_rows, solve_pipes
 from calib.inference.analysis import Analysis
 from calib.inference.arrays import Mask, member_of
@@ -80,7 +82,7 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
                 law, Stack(data.usable()), screened.settings, screened.every_regime
             )
 
-    fitted = analyse_pipes(solved, settings, with_draws=True)
+    fitted = averaged_if_auto(analyse_pipes(solved, settings, with_draws=True), settings.method)
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
     warnings += [finding.warning() for finding in findings(fitted) if finding.applies[0]]
     result = FitRecord(
@@ -95,6 +97,7 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         diagnostics=record.diagnostics(fitted, data.table["row"][outliers].tolist()),
         next_measurement=next_reading(model, analysis, settings.method.flow_range, data.gas),
         practice=describe_pipe(fitted),
+        laminar=screened.laminar,
         uncertainty=record.uncertainty(model, analysis),
     )
-    return Calibration(result, data, outliers, fitted, analysis)
+    return Calibration(with_shapes(result, fitted), data, outliers, fitted, analysis)

@@ -10,6 +10,7 @@ from calib.studies import sand, shevelev, single_pipes
 from calib.studies.audit import Audit, audit
 from calib.studies.published import published_fits
 from calib.studies.study import Case, Study
+from calib.studies.transition import Rig, transition_study
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Reproduction:
     missing: list[str]
     comparisons: dict[str, Comparison]
     audit: Audit
+    transition: list[Rig]
 
     def headlines(self) -> Iterator[tuple[Case, str]]:
         """Each recovered coefficient: its case and its name."""
@@ -57,7 +59,13 @@ def reproduce() -> Reproduction:
     }
     missing = [name for name in all_cards() if name not in cards]
     return Reproduction(
-        studies, published | ours, list(cards.values()), missing, _comparisons(cards), audit()
+        studies,
+        published | ours,
+        list(cards.values()),
+        missing,
+        _comparisons(cards),
+        audit(),
+        transition_study(list(cards)),
     )
 
 

@@ -22,7 +22,11 @@ OFFLINE = [
 ]
 
 
-@pytest.mark.parametrize("law", all_laws(), ids=lambda law: law.name)
+# `auto` does not seek the least RMS, and the other two are for rows under Re 4000.
+LEAST_SQUARES = [law for law in all_laws() if law.name not in ("auto", "laminar", "transition")]
+
+
+@pytest.mark.parametrize("law", LEAST_SQUARES, ids=lambda law: law.name)
 @pytest.mark.parametrize("dataset", OFFLINE)
 def test_any_law_fits_any_dataset_that_has_its_columns(law, dataset):
     has = {"reynolds"} if "shevelev" not in dataset else {"diameter"}

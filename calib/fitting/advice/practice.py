@@ -55,8 +55,16 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
         return None
     hidden = estimates.undetermined & model.unknowns.marks(["minor_loss", "diameter"])
     ranks = np.unique([0, len(at) // 2, len(at) - 1])
-    three = model.take(np.argpartition(np.broadcast_to(at.reynolds, shape), ranks)[:, ranks])
-    values, stated = model.values(estimates.value), three.points
+    values, turbulent = model.values(estimates.value), np.True_
+    rows = np.argpartition(np.broadcast_to(at.reynolds, shape), ranks)[:, ranks]
+    if model.every_regime:  # the coefficients of practice are for turbulent flow alone
+        true = np.broadcast_to(model.true_flow(values)[0], shape)
+        skipped = (true < TURBULENT_FROM).sum(axis=1, keepdims=True)
+        turbulent, first = skipped[:, 0] < len(at), np.minimum(skipped, len(at) - 1)
+        places = first + ranks * (len(at) - 1 - first) // max(len(at) - 1, 1)
+        rows = np.take_along_axis(np.argsort(true), places, axis=1)
+    three = model.take(rows)
+    stated = three.points
     reynolds, viscosity, bore, faster = three.true_flow(values)
     diameter = stated.diameter * bore
     friction = of_law(model.law, values, reynolds, diameter, viscosity)
@@ -69,7 +77,7 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
     )
     smooth = friction < (1 + SMOOTH_WITHIN) * laws.prandtl_smooth(reynolds)
     return PipeStates(
-        (np.ptp(at.diameter, axis=-1) == 0) & ~hidden.any(axis=1),
+        (np.ptp(at.diameter, axis=-1) == 0) & ~hidden.any(axis=1) & turbulent,
         np.abs(stated.flow),
         np.abs(stated.flow) / (np.pi / 4 * stated.diameter**2) * faster,
         diameter,

@@ -49,7 +49,8 @@ def remedy(model: Model, group: UndeterminedGroup, noise: Noise) -> str:
     already = np.ptp(model.sample(50).predict(group.allowed), axis=0).max()
     clear = max(2 * already, 4 * float(np.nan_to_num(noise.scatter, nan=NOMINAL_SCATTER)), 0.01)
     last = model.names[members[-1]]
-    otherwise = f"hold {'one' if len(members) > 1 else 'it'} at a known value (--fix {last}=VALUE)"
+    how = f"leave out --free {last}" if last in ("diameter", "viscosity") else f"--fix {last}=VALUE"
+    otherwise = f"hold {'one' if len(members) > 1 else 'it'} at a known value ({how})"
     options = []
     for row, end, words in (
         (int(np.argmax(at.reynolds)), 1e8, "more"),

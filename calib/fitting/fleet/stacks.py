@@ -20,10 +20,12 @@ from calib.fitting.fleet.summary import Summary, summarise
 from calib.fitting.model.stack import Stack, find_series, series_labels
 from calib.fitting.regimes.screening import needs_screening, screen
 from calib.fitting.settings import FitSettings, ModelSettings
+from calib.fitting.shapes.fitting import averaged_if_auto
 from calib.fitting.steps import OUTLIER, analyse_pipes, can_stack, outlying_rows, solve_pipes
 from calib.inference.arrays import Indices, Mask
 from calib.inference.workers import run_tasks
 from calib.laws import Law
+from calib.laws.averaged import AUTO
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 _CELLS_A_STACK, _MOST_ROWS_STACKED = 30_000, 2000
@@ -148,7 +150,8 @@ def _stacks(
             alike.setdefault(_pattern(series, special, group.used) if odd else None, []).append(
                 group
             )
-        stacked = can_stack(plan.law, settings) and used.shape[1] <= _MOST_ROWS_STACKED
+        stacked = can_stack(plan.law, settings) and plan.law.name != AUTO.name
+        stacked = stacked and used.shape[1] <= _MOST_ROWS_STACKED
         most = _CELLS_A_STACK // used.shape[1] if stacked else 1
         for same in alike.values():
             yield from ((plan, same[first : first + most]) for first in range(0, len(same), most))
@@ -173,6 +176,7 @@ def _fit_stack(
         outliers = outlying_rows(solved) if first_round else np.zeros(used.shape, bool)
         spoiled = (outliers.sum(axis=1) > 0).tolist()
         fitted = analyse_pipes(solved, settings, with_draws=not can_stack(plan.law, settings))
+        fitted = averaged_if_auto(fitted, settings.method)
         marked = [
             (*own, "outliers") if bad else own for own, bad in zip(codes, spoiled, strict=True)
         ]

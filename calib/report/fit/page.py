@@ -11,6 +11,8 @@ from calib.laws.registry import RIG_PARAMETERS
 from calib.report import reading
 from calib.report.fit import wording
 from calib.report.fit.figures import draw_fits, draw_moody
+from calib.report.fit.regimes_page import regime_sections
+from calib.report.fit.shapes_page import shape_sections
 from calib.report.fit.uncertainty_figures import draw_correlations, draw_profiles
 from calib.report.page import Block, Page, Section, listed
 from calib.report.style import on_one_axes, picture
@@ -27,6 +29,7 @@ def fit_page(calibration: Calibration) -> Page:
     if practice := wording.practice(fit):
         sections.append(Section("practice", "At the measured flows", [practice[0], *practice[1]]))
     sections.append(Section("fit", "The data and the fit", fit_pictures(calibration)))
+    sections += [*regime_sections(calibration), *shape_sections(calibration)]
     if pictures := _uncertainty_pictures(calibration):
         sections.append(Section("uncertainty", "Uncertainty", pictures))
     sections.append(data_section(data))

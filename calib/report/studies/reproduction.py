@@ -17,7 +17,7 @@ from calib.report.comparison.page import (
 from calib.report.fit.figures import draw_collapse, draw_fits
 from calib.report.fit.wording import Table, symbol
 from calib.report.page import Block, Page, Picture, Points, Section, listed, to_html, to_markdown
-from calib.report.studies import audit
+from calib.report.studies import audit, transition
 from calib.report.style import picture
 from calib.studies.reproduce import Reproduction
 from calib.studies.study import Case, Study
@@ -56,6 +56,7 @@ def report_files(result: Reproduction) -> dict[str, str | bytes]:
     findings = Points(
         [
             *((study.title, study.finding, study.key) for study in result.studies),
+            (transition.TITLE, transition.finding(result.transition), transition.KEY),
             ("The laws compared", _winners(result), "comparison"),
             ("The printed figures, audited", audit.summary(result.audit), "audit"),
         ]
@@ -75,6 +76,7 @@ def report_files(result: Reproduction) -> dict[str, str | bytes]:
             ],
         ),
         *map(_study_section, result.studies),
+        transition.section(result.transition),
         _comparison_section(result),
         Section("audit", "The printed figures, audited", audit.blocks(result.audit)),
         Section("data", "Data", [_cards(result)]),
