@@ -30,7 +30,7 @@ coverage: .venv/installed-test
 
 # Each runs even if one before it misses its target.
 bench: .venv/installed-bench
-	@status=0; for name in peers pipelines networks large_file; do \
+	@status=0; for name in peers startup formulas pipelines networks scada_reader large_file; do \
 	    OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
 
 $(BIN)/python:
