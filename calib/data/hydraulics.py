@@ -8,32 +8,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.data.advice import EXAMPLE, Answer, Question
+from calib.data.columns.units import parse_quantity
 from calib.data.gas import CHOKED
-from calib.data.measurements import NEGATIVE_LOSS as NEGATIVE_LOSS
-from calib.data.measurements import NO_FLOW
-from calib.data.options import from_options
+from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.data.settings import ReadSettings
 from calib.data.water import water
 from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats
 
 _DEFAULT_DENSITY = 999.7  # kg/m³
-_STATED = {
-    "diameter": "200 mm",
-    "length": "850 m",
-    "temperature": "10 degC",
-    "density": "870 kg/m3",
-    "viscosity": "32 cSt",
-    "k_r": "0.4 mm",
+# Values to show in a command, among which those that suit the readings are chosen.
+_EXAMPLES = {
+    "diameter": [f"{size} mm" for size in (50, 25, 100, 200, 15, 10, 400, 6, 800, 3, 1500)],
+    "length": [f"{size} m" for size in (10, 5, 2, 1, 20, 50, 100, 200, 500, 1000, 2000, 5000, 0.5)],
+    "temperature": ["20 degC"],
+    "density": ["870 kg/m3"],
+    "viscosity": ["32 cSt"],
 }
 
 
 @dataclass(frozen=True)
 class Value:
-    """A column or a flag, in SI."""
+    """A column or a flag, in SI. A pressure's `datum` may be "absolute" or "gauge"."""
 
     si: Floats
     dimension: str = "ratio"
+    datum: str = ""
+    is_share: bool = False  # an error in per cent of its reading
 
 
 @dataclass
@@ -48,7 +50,7 @@ class Converted:
 def stated_values(settings: ReadSettings | Mapping[str, Any]) -> dict[str, Value]:
     """The quantities that came as flags."""
     if not isinstance(settings, ReadSettings):
-        settings = from_options(settings)
+        settings = ReadSettings.parse(**settings)
     rig, flowing = settings.rig, settings.fluid
     viscosity = "dynamic viscosity" if flowing.is_dynamic else "kinematic viscosity"
     stated = {
@@ -58,9 +60,11 @@ def stated_values(settings: ReadSettings | Mapping[str, Any]) -> dict[str, Value
         "density": (flowing.density, "density"),
         "viscosity": (flowing.viscosity, viscosity),
         "k_r": (rig.k_r, "length"),
+        "atmosphere": (rig.atmosphere, "pressure"),
+        "pressure": (flowing.pressure, "pressure"),
     }
     return {
-        role: Value(np.asarray(number), dimension)
+        role: Value(np.asarray(number), dimension, "absolute" * (dimension == "pressure"))
         for role, (number, dimension) in stated.items()
         if number is not None
     }
@@ -77,10 +81,7 @@ def fluid(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
     if "density" in values:
         _need(values, "viscosity", "a fluid of stated density")
     if "temperature" not in values:
-        raise InputError(
-            'the fluid is not known. For water add its temperature, as in --temperature "10 degC"; '
-            "for another fluid add --density and --viscosity."
-        )
+        raise ask_for("temperature", "water")
     kelvin = values["temperature"].si
     density_of_water, viscosity_of_water = water(kelvin)
     if np.isnan(density_of_water).all():
@@ -101,11 +102,25 @@ def stated_fluid(options: ReadSettings | Mapping[str, Any]) -> tuple[float | Non
     return None if density is None else float(density), float(viscosity)
 
 
+def ask_for(role: str, purpose: str) -> Question:
+    """The question for a quantity of the rig that neither the file nor a flag gives."""
+    scales = {"diameter": "bore", "length": "length"}.get(role, "")
+    examples = [
+        Answer({role: text}, scales, parse_quantity(role, text, "length")[0] if scales else 1.0)
+        for text in _EXAMPLES[role]
+    ]
+    problem = f"{purpose} needs the {role}."
+    if (role, purpose) == ("temperature", "water"):
+        problem = (
+            "the fluid is not known: water needs its --temperature, and another fluid needs "
+            "--fluid, or --density and --viscosity."
+        )
+    return Question(problem, examples, caution=EXAMPLE)
+
+
 def _need(values: Mapping[str, Value], role: str, purpose: str) -> Value:
     if role not in values:
-        raise InputError(
-            f'{purpose} needs the {role}. Add it, as in --{role} "{_STATED[role]}", or as a column.'
-        )
+        raise ask_for(role, purpose)
     return values[role]
 
 
@@ -134,8 +149,14 @@ def convert(values: Mapping[str, Value], fanning: bool) -> Converted:
         if friction is not None:
             out.columns["friction_factor"] = friction
             out.faults.append((friction <= 0, "the friction factor is not above zero"))
-    for column in out.columns.values():
-        out.faults.append((~(np.abs(column) < 1e100), "a value is beyond any real one"))
+            if error := values.get("friction_factor_error"):
+                read = values.get("fanning") or values.get("friction_factor")
+                if error.is_share or read:  # an error in lg λ is not one in λ
+                    share = error.si if error.is_share or not read else error.si / read.si
+                    out.columns["friction_factor_error"] = _positive(share * friction)
+    for name, column in out.columns.items():
+        if not name.endswith("_error"):
+            out.faults.append((~(np.abs(column) < 1e100), "a value is beyond any real one"))
     return out
 
 
@@ -179,6 +200,10 @@ def convert_gas(values: Mapping[str, Value], z_r: float, rows: NDArray[np.int64]
     out.faults.append((share <= 0, NEGATIVE_LOSS))
     out.notes.append("An isothermal gas: the pressures are taken to be absolute.")
     return out
+
+
+def _positive(errors: Floats) -> Floats:
+    return np.where(errors > 0, errors, np.nan)
 
 
 def _stated_friction(values: Mapping[str, Value], fanning: bool) -> Floats | None:
@@ -233,19 +258,21 @@ def _convert_rig(values: Mapping[str, Value], out: Converted, with_loss: bool) -
             head("head_loss") if "head_loss" in values else head("pressure_1") - head("pressure_2")
         )
     if "pressure_1" in values:
-        if ("height_1" in values) != ("height_2" in values):
-            raise InputError(
-                'only one gauge has a height. Name the other, as in --column "z=height_2:m".'
-            )
-        if "height_1" in values:
+        out.columns |= {role: head(role) for role in ("pressure_1", "pressure_2")}
+        if "height_1" in values and "height_2" in values:
             loss = loss + values["height_1"].si - values["height_2"].si
-        else:
-            out.notes.append("The gauges have no heights, so they are taken to be level.")
     elif (flow < 0).any() and not (loss < 0).any():
         out.notes.append("No loss is negative, so with reverse flow it is taken as a magnitude.")
-        loss = loss * np.sign(flow)
+        loss = np.where(flow < 0, -loss, loss)
     out.faults.append((loss * np.sign(flow) <= 0, NEGATIVE_LOSS))
     out.columns |= {"flow": flow, "head_loss": loss}
+    if error := values.get("flow_error"):
+        scale = {"ratio": np.abs(flow), "speed": area}.get(error.dimension, 1.0)
+        size = per_density(error) if error.dimension == "mass flow" else error.si * scale
+        out.columns["flow_error"] = _positive(size)
+    if error := values.get("head_loss_error"):
+        size = error.si * np.abs(loss) if error.dimension == "ratio" else head("head_loss_error")
+        out.columns["head_loss_error"] = _positive(size)
     if density is not None:
         out.columns["density"] = density
     if "length" in values:

@@ -9,20 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from calib.data.reasons import NEGATIVE_LOSS as NEGATIVE_LOSS
+from calib.data.reasons import NO_FLOW as NO_FLOW
+from calib.data.reasons import SKIPPED as SKIPPED
+from calib.data.settings import KINDS as KINDS
 from calib.errors import InputError
 from calib.laws.law import Floats
-
-KINDS = {
-    "measured": "experimental points",
-    "summary": "averages of experimental points",
-    "curve": "points sampled from an author's formula, not measurements",
-    "synthetic": "generated points, not measurements",
-}
-
-# Reasons for leaving a row out that later steps need to tell apart.
-SKIPPED = "skipped on request"
-NO_FLOW = "no flow"
-NEGATIVE_LOSS = "the loss is zero or negative"
 
 
 @dataclass(frozen=True)
@@ -45,13 +37,16 @@ class Measurements:
             `friction_factor`, which for a rig is the whole loss expressed as λ. Where known:
             `reynolds`, `diameter`, `viscosity`, `relative_k_r` (k_r/D), `weight`, `series`, `time`,
             `flag` (a doubt about a row that is kept), and a rig's signed `flow` and `head_loss`,
-            with `length` and `density`.
+            with `length` and `density`. Where a sheet has such columns: `temperature`;
+            `pressure_1` and `pressure_2`, as read, in metres of the fluid; and the standard errors
+            `head_loss_error`, `flow_error` and `friction_factor_error`, NaN where a cell is empty.
         labels: Text columns to group or select by, on the index of `table`.
         reading: How a file was understood.
         by_speed: The rig measured speed, not flow, which changes how the bore enters.
         logged: The rows were taken one after another in time.
         gas: The rows are of a gas, given as a liquid of each row's mean density.
         declared: The user said whether λ is Darcy's or Fanning's.
+        keep_faults: A log's surges and dropouts are to be kept.
     """
 
     table: pd.DataFrame
@@ -62,6 +57,7 @@ class Measurements:
     logged: bool = False
     gas: bool = False
     declared: bool = True
+    keep_faults: bool = False
 
     def __len__(self) -> int:
         return len(self.table)

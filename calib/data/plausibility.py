@@ -1,10 +1,14 @@
 """Signs that a unit or a convention is wrong, found before anything is fitted."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.hydraulics import NEGATIVE_LOSS
+from calib.data.advice import Question, answer, spell
+from calib.data.columns.units import parse_unit
 from calib.data.measurements import Measurements, name_rows
+from calib.data.reasons import NEGATIVE_LOSS
 from calib.errors import InputError
 from calib.laws import prandtl_smooth
 from calib.laws.law import TURBULENT_FROM, Floats
@@ -13,35 +17,106 @@ from calib.predict.regimes import LAMINAR_TO, friction_factor
 
 _SLOWEST, _FASTEST = 0.002, 30.0  # m/s, for a liquid
 _USUAL = (0.7, 8.0)  # λ over a smooth pipe's
-# Slips of unit: what is multiplied, by how much, and the words for it.
+_MOST_FRICTION = 0.5  # in turbulent flow it takes a roughness of most of the bore
+_POWERS = {"flow": (1, -2), "loss": (0, 1), "bore": (-1, 5)}  # with which each enters Re and λ
+
+
+@dataclass(frozen=True)
+class _Slip:
+    """A slip of unit: what is multiplied, by how much either way, and the words for it."""
+
+    what: str
+    size: float
+    words: str
+
+
 _SLIPS = (
-    ("flow", 3600, "the flow's unit is off by 3600, and λ by 3600² (per hour, per second)"),
-    ("flow", 1000, "the flow's unit is off by 1000 (litres, cubic metres)"),
-    ("flow", 60, "the flow's unit is off by 60 (per minute)"),
-    ("flow", 3.6, "the flow's unit is off by 3.6 (L/s, m³/h)"),
-    ("loss", 1000, "the unit of the loss or the length is off by 1000 (mm, m, km; Pa, kPa)"),
-    ("loss", 100, "the loss's unit is off by 100 (cm, m; kPa, bar; per cent)"),
-    ("loss", 10, "the loss's unit is off by about 10 (m, kPa; bar, m)"),
-    ("loss", 4, "λ is off by 4 (Fanning's factor, Darcy's)"),
-    ("bore", 1000, "the diameter's unit is off by 1000 (mm, m)"),
-    ("bore", 25.4, "the diameter's unit is off by 25.4 (inches, mm)"),
-    ("bore", 2, "the radius stands for the diameter"),
+    _Slip("flow", 1e9, "the flow's unit is off by 10⁹ (mL, ML)"),
+    _Slip("flow", 3600, "the flow's unit is off by 3600, and λ by 3600² (per hour, per second)"),
+    _Slip("flow", 1000, "the flow's unit is off by 1000 (litres, cubic metres)"),
+    _Slip("flow", 60, "the flow's unit is off by 60 (per minute)"),
+    _Slip("flow", 3.6, "the flow's unit is off by 3.6 (L/s, m³/h)"),
+    _Slip("loss", 1e9, "the loss's unit is off by 10⁹ (mPa, MPa)"),
+    _Slip("loss", 1000, "the unit of the loss or the length is off by 1000 (mm, m, km; Pa, kPa)"),
+    _Slip("loss", 100, "the loss's unit is off by 100 (cm, m; kPa, bar; per cent)"),
+    _Slip("loss", 10, "the loss's unit is off by about 10 (m, kPa; bar, m)"),
+    _Slip("loss", 4, "λ is off by 4 (Fanning's factor, Darcy's)"),
+    _Slip("bore", 1000, "the diameter's unit is off by 1000 (mm, m)"),
+    _Slip("bore", 25.4, "the diameter's unit is off by 25.4 (inches, mm)"),
+    _Slip("bore", 2, "the radius stands for the diameter"),
 )
+# Units of loss that are taken for each other, because one gauge often has both scales.
+_MIXED_UP = (("psi", "inH2O"), ("psi", "kPa"), ("psi", "bar"), ("mmHg", "mmH2O"), ("ft", "in"))
 
 
-def _over_smooth(reynolds: Floats, friction: Floats) -> float:
+def over_smooth(reynolds: Floats, friction: Floats) -> float:
     """The median of λ over a smooth pipe's, which no real pipe is below."""
     return float(np.median(friction / friction_factor(reynolds, prandtl_smooth)))
 
 
-def _slips(reynolds: Floats, friction: Floats, rig: bool) -> str:
-    likely = []
-    for what, size, words in _SLIPS:
-        for factor in (size, 1 / size):
-            re_power, power = {"flow": (1, -2), "loss": (0, 1), "bore": (-1, 5)}[what]
-            mended = reynolds * factor**re_power, friction * factor**power
-            if (rig or what == "loss") and 0.9 < _over_smooth(*mended) < 4:
-                likely.append(words if rig else f"λ is off by a factor of {size:g}")
+def is_plausible(data: Measurements) -> bool:
+    """Whether some pipe could give these rows, with λ as Darcy's or as Fanning's."""
+    usable = _thinned(data)
+    if not len(usable) or "reynolds" not in usable:
+        return bool(len(usable))
+    return 0.2 < over_smooth(usable["reynolds"], usable["friction_factor"]) < 20
+
+
+def _thinned(data: Measurements) -> Measurements:
+    """Enough of the usable rows for medians."""
+    rows = np.flatnonzero(data.is_usable)
+    return data.take(rows[:: 1 + len(rows) // 20_000])
+
+
+def _is_mended(data: Measurements, what: str, factor: float) -> bool:
+    reynolds, friction = data["reynolds"], data["friction_factor"]
+    re_power, power = _POWERS[what]
+    return 0.9 < over_smooth(reynolds * factor**re_power, friction * factor**power) < 4
+
+
+def _columns(data: Measurements, *roles: str) -> list[dict[str, str]]:
+    return [column for column in data.reading.get("columns", ()) if column["role"] in roles]
+
+
+def _flag(column: dict[str, str], meaning: str) -> str:
+    return spell(["--column", f"{column['column']}={meaning}"])
+
+
+def _slips_of_columns(data: Measurements) -> list[str]:
+    """The slips that the file's own units invite, each with the flags that would mend it."""
+    columns = _columns(data, "head_loss", "pressure_1", "pressure_2", "head_1", "head_2")
+    dimensions, likely = ("length", "pressure"), []
+    units = {parse_unit(column["unit"], dimensions) for column in columns}
+    if len(units) != 1 or (unit := units.pop()) is None:
+        return []
+    for written, meant in (*_MIXED_UP, *(pair[::-1] for pair in _MIXED_UP)):
+        own, other = (parse_unit(text, dimensions) for text in (written, meant))
+        if not (own and other and np.isclose(own.factor, unit.factor)):
+            continue
+        if _is_mended(data, "loss", other.factor / own.factor):
+            flags = " ".join(_flag(column, f"{column['role']}:{meant}") for column in columns)
+            likely.append(f"the readings are in {meant}, not {written} ({flags})")
+    if unit.dimension == "length" and len(columns) == 1 and _is_mended(data, "loss", 12.6):
+        flag = _flag(columns[0], f"manometer:{columns[0]['unit']}")
+        likely.append(
+            f"the loss is read from a mercury manometer ({flag} --manometer-fluid mercury)"
+        )
+    return likely
+
+
+def _slips(data: Measurements) -> str:
+    is_rig, likely = "flow" in data, _slips_of_columns(data)
+    if is_rig and not data.gas:
+        # Against water, air has 1/830 of the density and 15 times the kinematic viscosity.
+        as_air = over_smooth(data["reynolds"] / 15, data["friction_factor"] * 830)
+        likely += ["the fluid is air (--fluid air)"] * (0.9 < as_air < 4)
+    for slip in _SLIPS:
+        if (is_rig or slip.what == "loss") and any(
+            _is_mended(data, slip.what, factor) for factor in (slip.size, 1 / slip.size)
+        ):
+            likely.append(slip.words if is_rig else f"λ is off by a factor of {slip.size:g}")
+    if not is_rig and _is_mended(data, "loss", 8):
+        likely.insert(0, "the column holds λ/8, which is τ/ρV², and is off by a factor of 8")
     return f"It would be usual if {', or if '.join(likely)}." if likely else "Check the units."
 
 
@@ -73,7 +148,7 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
         )
     if not len(usable):
         return found
-    usable = usable.take(np.arange(0, len(usable), 1 + len(usable) // 20_000))  # enough for medians
+    usable = _thinned(usable)
     friction = usable["friction_factor"]
     if "reynolds" not in usable:
         if not 0.003 < np.median(friction) < 0.5:
@@ -90,28 +165,49 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
             found.append(FitWarning("implausible_speed", message))
     elif not rig and np.median(reynolds) > 1e9:
         raise InputError(f"Re is about {np.median(reynolds):.3g}. Is it a natural logarithm?")
-    if not rig and not data.declared:
-        _refuse_fanning(reynolds, friction)
+    refuse_conventions(usable)
 
-    ratio = _over_smooth(reynolds, friction)
+    ratio = over_smooth(reynolds, friction)
     allowance = 100 if other_losses else 1
     if ratio < _USUAL[0] or ratio > _USUAL[1] * allowance:
         message = (
             f"λ is about {np.median(friction):.3g}, {ratio:.3g} times a smooth pipe's. "
-            f"{_slips(reynolds, friction, rig)}"
+            f"{_slips(usable)}"
         )
-        if ratio < 0.1 or ratio > 60 * allowance:
+        is_too_rough = np.median(friction) > _MOST_FRICTION and np.median(reynolds) > TURBULENT_FROM
+        is_explained = is_too_rough and not other_losses and bool(_slips_of_columns(usable))
+        if ratio < 0.1 or ratio > 60 * allowance or is_explained:
             raise InputError(f"no pipe gives these readings. {speeds}{message}")
         found.append(FitWarning("suspect_units", message))
     return found
 
 
-def _refuse_fanning(reynolds: Floats, friction: Floats) -> None:
-    """Fanning's factor shows as 16/Re in laminar flow, or as λ far below a smooth pipe's."""
+def refuse_conventions(data: Measurements) -> None:
+    """Fanning's factor, a quarter of λ, and τ/ρV², an eighth, lie far below a smooth pipe's λ."""
+    if data.declared or "flow" in data or "reynolds" not in data:
+        return
+    data = _thinned(data)
+    reynolds, friction = data["reynolds"], data["friction_factor"]
     for rows, most in ((reynolds <= LAMINAR_TO, 0.3), (reynolds >= TURBULENT_FROM, 0.75)):
-        if rows.any() and 0.21 < (ratio := _over_smooth(reynolds[rows], friction[rows])) < most:
-            raise InputError(
-                f"the friction factor is {ratio:.2f} of a smooth pipe's, so it looks like "
-                "Fanning's factor, which is a quarter of Darcy's λ. Add --fanning if it is, or "
-                "--darcy if it is not."
+        if (
+            not rows.any()
+            or not 0.105 < (ratio := over_smooth(reynolds[rows], friction[rows])) < most
+        ):
+            continue
+        problem = f"the friction factor is {ratio:.2f} of a smooth pipe's, so it looks like"
+        titles = [column["column"] for column in _columns(data, "friction_factor")]
+        eighth = {f"8 * {{{title}}}": "friction_factor" for title in titles[:1] if "{" not in title}
+        if ratio > 0.225:
+            flags = [spell(["--column", f"{name}={role}"]) for name, role in eighth.items()]
+            raise Question(
+                f"{problem} Fanning's factor, which is a quarter of Darcy's λ.",
+                answer(fanning=True),
+                caution="If it is Darcy's after all, write --darcy for --fanning."
+                + "".join(f" If it is λ/8, off by a factor of 8, write {flag}." for flag in flags),
+            )
+        if eighth:
+            raise Question(
+                f"{problem} λ/8, which is τ/ρV² and is off by a factor of 8.",
+                answer(columns=eighth),
+                caution="If it is Darcy's λ after all, write --darcy instead.",
             )

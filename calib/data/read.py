@@ -2,37 +2,41 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calib._files import PathLike
+from calib.data.advice import Incomplete, Question, as_flags
 from calib.data.catalogue.cards import all_cards
 from calib.data.catalogue.readers import load_dataset
-from calib.data.columns.vocabulary import recognise
+from calib.data.columns.roles import mentioned_headers
 from calib.data.hydraulics import stated_values
-from calib.data.interpret import interpret
-from calib.data.measurements import SKIPPED, Measurements, Source
-from calib.data.options import DataOptions, from_options
+from calib.data.logs.pairing import side_by_side
+from calib.data.measurements import Measurements, Source
+from calib.data.plausibility import refuse_conventions
+from calib.data.reasons import SKIPPED
 from calib.data.settings import ReadSettings
-from calib.data.tables import grid
-from calib.data.tables.layout import Table, find_table
-from calib.data.tables.text import read_text
-from calib.data.tables.workbook import is_workbook, read_sheets
+from calib.data.sheet.answers import gather
+from calib.data.sheet.choice import read_tables, tables_of_sheet
+from calib.data.tables.files import Data as Data
+from calib.data.tables.files import name_of, open_grids
+from calib.data.tables.files import read_bytes as read_bytes
+from calib.data.tables.table import Table
 from calib.errors import InputError
 
-Data: TypeAlias = PathLike | pd.DataFrame
+_ROWS_TO_TRY = 5000  # on which the answers to a file's questions are tried
 
 
-def read(data: Data, settings: ReadSettings | DataOptions, by: Sequence[str] = ()) -> Measurements:
+def read(
+    data: Data, settings: ReadSettings | Mapping[str, Any], by: Sequence[str] = ()
+) -> Measurements:
     """Read the data, keep the rows that `where` selects, and keep the labels named in `by`."""
     if not isinstance(settings, ReadSettings):
-        settings = from_options(settings)
-    where = settings.file.where
+        settings = ReadSettings.parse(**settings)
     if not isinstance(data, str | os.PathLike | pd.DataFrame):
         raise InputError(
             f"The data must be a name, a path or a DataFrame, not {type(data).__name__}."
@@ -40,15 +44,77 @@ def read(data: Data, settings: ReadSettings | DataOptions, by: Sequence[str] = (
     if isinstance(data, str) and data in all_cards() and not Path(data).is_file():
         measurements = _read_dataset(data, settings)
     else:
-        name = "the DataFrame" if isinstance(data, pd.DataFrame) else Path(data).name or str(data)
         try:
-            measurements = _read_table(data, name, settings, [*by, *where])
+            measurements = _read_sheet(data, settings, by)
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            if not isinstance(error, Incomplete):
+                error.args = (f"{name_of(data)}: {error}",)
+            raise
     measurements = _skip_rows(measurements, settings.file.skip_rows)
-    for column, value in where.items():
+    for column, value in settings.file.where.items():
         measurements = measurements.where(column, value)
     return measurements
+
+
+def _read_sheet(data: Data, settings: ReadSettings, by: Sequence[str]) -> Measurements:
+    """Where the sheet leaves doubts, one error lists them all, with a command that settles them."""
+    file, labels = settings.file, [*by, *settings.file.where]
+    as_text = [*labels, *mentioned_headers(file.columns)]
+    grids, digest = open_grids(data, file.sheet, file.encoding, as_text)
+    offset = None if isinstance(data, pd.DataFrame) else 0
+    source = Source(name_of(data), file.kind or "measured", None, digest, offset)
+    second = None
+    if file.second_log is not None:
+        second, own = _second_log(file.second_log, settings, as_text)
+        name = f"{source.name} and {name_of(file.second_log)}"
+        source = replace(
+            source, name=name, sha256=hashlib.sha256(f"{digest}{own}".encode()).hexdigest()
+        )
+    found: dict[str | None, list[Table]] = {}
+
+    def attempt(settings: ReadSettings, rows: int | None = _ROWS_TO_TRY) -> Measurements:
+        if (sheet := settings.file.sheet) not in found:  # an answer may choose the sheet
+            chosen = [each for each in grids if each.about.get("sheet") == sheet] or grids
+            found[sheet] = tables_of_sheet(chosen, settings)
+        tables = found[sheet]
+        if second is not None:
+            tables = [side_by_side(replace(table, merged=None), second) for table in tables]
+        elif rows is not None:
+            tables = [table.take(slice(rows)) for table in tables]
+        return read_tables(tables, source, settings, labels)
+
+    try:
+        measurements = attempt(settings, None)
+        if not labels:  # groups are checked one by one
+            refuse_conventions(measurements)
+    except Question as question:
+        problems, keywords = gather(question, settings, attempt)
+        error = Incomplete(f"{name_of(data)}: {problems}", keywords, _command(data, settings, by))
+        error.line, error.column = question.line, question.column
+        raise error from None
+    return measurements
+
+
+def _command(data: Data, settings: ReadSettings, by: Sequence[str]) -> list[str] | None:
+    """The arguments of `calib` that read these data as they were asked for."""
+    if isinstance(data, pd.DataFrame) or isinstance(settings.file.second_log, pd.DataFrame):
+        return None
+    path = os.fspath(data)
+    groups = [word for label in by for word in ("--by", label)]
+    return ["fit", "./" * path.startswith("-") + path, *as_flags(settings.given), *groups]
+
+
+def _second_log(data: Data, settings: ReadSettings, as_text: Sequence[str]) -> tuple[Table, str]:
+    try:
+        grids, digest = open_grids(data, None, settings.file.encoding, as_text)
+        table, *others = tables_of_sheet(grids, settings)
+    except Question as question:
+        raise InputError(f"--second-log {name_of(data)}: {question.problem} Keep one.") from None
+    except InputError as error:
+        raise InputError(f"--second-log {name_of(data)}: {error}") from None
+    if others:
+        raise InputError(f"--second-log {name_of(data)} holds several tables. Keep one.")
+    return table, digest
 
 
 def _skip_rows(data: Measurements, runs: Sequence[tuple[int, int]]) -> Measurements:
@@ -76,64 +142,3 @@ def _read_dataset(name: str, settings: ReadSettings) -> Measurements:
             raise InputError(f"{flag} does not apply to the dataset {name}.")
     stated = {role: float(value.si) for role, value in stated_values(settings).items()}
     return replace(measurements, table=measurements.table.assign(**stated))
-
-
-def _read_table(
-    data: Data, name: str, settings: ReadSettings, labels: Sequence[str]
-) -> Measurements:
-    kind, named = settings.file.kind or "measured", list(settings.file.columns)
-    if isinstance(data, pd.DataFrame):
-        found, digest = grid.from_frame(data, [*labels, *named])
-        grids = [found]
-    else:
-        content = read_bytes(Path(data), ", and no dataset of that name (see `calib datasets`)")
-        grids, digest = _read_grids(content, settings), hashlib.sha256(content).hexdigest()
-    table = _choose_table(grids, named)
-    offset = None if isinstance(data, pd.DataFrame) else table.line_offset
-    return interpret(table, Source(name, kind, None, digest, offset), settings, labels)
-
-
-def read_bytes(path: Path, otherwise: str = "") -> bytes:
-    limit = f"over the limit of {grid.MOST_BYTES // 2**20} MB. Thin it, or split it by period."
-    try:
-        if (size := path.stat().st_size) > grid.MOST_BYTES:
-            raise InputError(f"the file has {size / 2**20:,.0f} MB, {limit}")
-        with path.open("rb") as stream:
-            content = stream.read(grid.MOST_BYTES + 1)  # a pipe does not declare its size
-    except FileNotFoundError:
-        raise InputError(f"there is no file {path}{otherwise}.") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    if len(content) > grid.MOST_BYTES:
-        raise InputError(f"the file is {limit}")
-    if not content.strip():
-        raise InputError("the file is empty.")
-    return content
-
-
-def _read_grids(content: bytes, settings: ReadSettings) -> list[grid.Grid]:
-    if is_workbook(content):
-        return read_sheets(content, settings.file.sheet)
-    if settings.file.sheet is not None:
-        raise InputError("--sheet is for workbooks, and this is text.")
-    return [read_text(content, settings.file.encoding)]
-
-
-def _choose_table(grids: Sequence[grid.Grid], named: Sequence[str]) -> Table:
-    """The one sheet that holds measurements. Between two, the user chooses."""
-    tables, errors = [], []
-    for sheet in grids:
-        try:
-            tables.append(find_table(sheet, named))
-        except InputError as error:
-            errors.append(error)
-    if not tables:
-        raise errors[0] if len(errors) == 1 else InputError("no sheet has a table of numbers.")
-    headed = [t for t in tables if sum(bool(recognise(h) or h in named) for h in t.headers) >= 2]
-    first, *others = headed or tables
-    if others:
-        names = [table.about["sheet"] for table in (first, *others)]
-        raise InputError(
-            f'the sheets {", ".join(names)} each hold a table. Choose one: --sheet "{names[0]}".'
-        )
-    return first

@@ -3,15 +3,25 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
+from calib._files import PathLike
 from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positive_quantity
+from calib.data.fluids import find_fluid
 from calib.data.gas import stated_gas
-from calib.data.measurements import KINDS
 from calib.errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 STANDARD_ATMOSPHERE = 101_325.0  # Pa
+KINDS = {
+    "measured": "experimental points",
+    "summary": "averages of experimental points",
+    "curve": "points sampled from an author's formula, not measurements",
+    "synthetic": "generated points, not measurements",
+}
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,9 @@ class FileSettings:
         fanning: Whether a column of friction factors is Fanning's; None if the user did not say.
         where: A label column, with the value of the rows to keep.
         skip_rows: The first and last data row of each run of rows to leave out.
+        second_log: More of the same log, such as pressures that were logged apart from the flow.
+        time_tolerance: The most seconds between a flow and a pressure that are paired.
+        keep_faults: Whether a log's surges, frozen stretches and dropouts are kept.
     """
 
     sheet: str | None = None
@@ -37,6 +50,9 @@ class FileSettings:
     kind: str | None = None
     where: Mapping[str, str] = field(default_factory=dict)
     skip_rows: tuple[tuple[int, int], ...] = ()
+    second_log: "PathLike | pd.DataFrame | None" = None
+    time_tolerance: float | None = None
+    keep_faults: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,12 +93,12 @@ class Fluid:
 
 @dataclass(frozen=True)
 class ReadSettings:
-    """All that `read` needs beside the data. `given` names the keywords that were used."""
+    """All that `read` needs beside the data. `given` holds the keywords as they were typed."""
 
     file: FileSettings = FileSettings()
     rig: Rig = Rig()
     fluid: Fluid = Fluid()
-    given: tuple[str, ...] = ()
+    given: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def parse(
@@ -109,9 +125,12 @@ class ReadSettings:
         kind: str | None = None,
         where: Mapping[str, str] | None = None,
         skip_rows: str | int | Iterable[int] | None = None,
+        second_log: "PathLike | pd.DataFrame | None" = None,
+        time_tolerance: Quantity | None = None,
+        keep_faults: bool = False,
     ) -> Self:
         """Settings from the keywords of `calib.fit`: text with a unit, or numbers in SI."""
-        given = tuple(name for name, value in locals().items() if name != "cls" and is_given(value))
+        given = {name: value for name, value in locals().items() if _is_given(name, value)}
         if kind is not None and kind not in KINDS:
             raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
         file = FileSettings(
@@ -124,6 +143,9 @@ class ReadSettings:
             kind=kind,
             where={str(name): str(value) for name, value in (where or {}).items()},
             skip_rows=_parse_rows(skip_rows),
+            second_log=second_log,
+            time_tolerance=_parse_tolerance(time_tolerance),
+            keep_faults=bool(keep_faults),
         )
         rig = Rig(
             diameter=_positive("--diameter", diameter, "length"),
@@ -138,7 +160,7 @@ class ReadSettings:
                 "--viscosity", viscosity, "kinematic viscosity", "dynamic viscosity"
             )
         flowing = Fluid(
-            name=None if fluid is None else str(fluid),
+            name=None if fluid is None else find_fluid(str(fluid)),
             temperature=_positive("--temperature", temperature, "temperature"),
             pressure=_absolute_pressure(pressure, rig.atmosphere or STANDARD_ATMOSPHERE),
             density=_positive("--density", density, "density"),
@@ -149,13 +171,22 @@ class ReadSettings:
         return cls(file, rig, flowing, given)
 
 
-def is_given(value: object) -> bool:
-    """Whether an option says anything. Zero and False do."""
+def _is_given(keyword: str, value: object) -> bool:
+    """Whether a keyword says anything. Zero does, and so does fanning=False."""
+    if keyword == "cls" or (keyword == "keep_faults" and not value):
+        return False
     return value is not None and not (isinstance(value, Mapping | list) and not value)
 
 
 def _positive(flag: str, given: Quantity | None, dimension: str) -> float | None:
     return None if given is None else positive_quantity(flag, given, dimension)[0]
+
+
+def _parse_tolerance(given: Quantity | None) -> float | None:
+    seconds = None if given is None else parse_quantity("--time-tolerance", given, "duration")[0]
+    if seconds is not None and seconds < 0:
+        raise InputError(f"--time-tolerance cannot be negative, as {given} is.")
+    return seconds
 
 
 def _parse_atmosphere(given: Quantity | None) -> float | None:
@@ -179,7 +210,7 @@ def _absolute_pressure(given: Quantity | None, atmosphere: float) -> float | Non
 
 def _name_or_density(given: Quantity | None) -> str | float | None:
     if isinstance(given, str) and given.strip()[:1].isalpha():
-        return given.strip()
+        return find_fluid(given.strip(), "--manometer-fluid")
     return _positive("--manometer-fluid", given, "density")
 
 
@@ -187,8 +218,8 @@ def _parse_rows(given: str | int | Iterable[int] | None) -> tuple[tuple[int, int
     """The runs of rows in "5,12-14", or in a list of numbers."""
     if given is None:
         return ()
-    is_list = isinstance(given, Iterable) and not isinstance(given, str)
-    text = ",".join(map(str, given)) if is_list else str(given)  # type: ignore[arg-type]
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    text = str(given) if is_one else ",".join(map(str, given))  # type: ignore[arg-type]
     runs = []
     for part in filter(None, re.split(r"[,;\s]+", re.sub(r"\s*[-–]\s*", "-", text))):
         match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)

@@ -10,6 +10,8 @@ _STATED = {
     "temperature": (1, -273.15, "°C"),
     "density": (1, 0, "kg/m³"),
     "k_r": (1000, 0, "mm"),
+    "pressure": (1e-3, 0, "kPa"),
+    "atmosphere": (1e-3, 0, "kPa"),
 }
 _MOST_REASONS = 25
 
@@ -28,24 +30,29 @@ def overview(data: Measurements) -> list[str]:
     start = data.source.line_offset
     rows = "" if start is None else f"; the rows start at line {start + 1}"
     lines = [f"Read {data.source.name}: {', '.join(parts)}{rows}."]
+    labelled = reading.get("labelled_cells", ())
     stated = [
         f"{role} {rounded(reading['stated'][role] * factor + offset)} {unit}"
         for role, (factor, offset, unit) in _STATED.items()
-        if role in reading["stated"]
+        if role in reading["stated"] and role not in {cell["role"] for cell in labelled}
     ]
     if stated:
         lines.append(f"Stated: {', '.join(stated)}.")
-    if reading["unused_columns"]:
-        lines.append(f"Columns not used: {'; '.join(reading['unused_columns'])}.")
+    if labelled:
+        facts = (f"{c['role'].replace('_', ' ')} {c['text']} (cell {c['cell']})" for c in labelled)
+        lines.append(f"From the sheet: {', '.join(facts)}.")
+    if unused := reading["unused_columns"]:
+        names = (f"column {name}" if name.isdecimal() else name for name in unused)
+        lines.append(f"Columns not used: {'; '.join(names)}.")
     return [*lines, *reading["notes"]]
 
 
 def column_table(data: Measurements) -> Table | None:
     rows = [
-        [c["column"], c["role"].replace("_", " "), c["unit"]]
+        [c["column"], c["role"].replace("_", " "), c["unit"], c.get("why", "")]
         for c in data.reading.get("columns", ())
     ]
-    return Table(["Column", "Read as", "Unit"], rows) if rows else None
+    return Table(["Column", "Read as", "Unit", "Decided by"], rows) if rows else None
 
 
 def row_lines(data: Measurements) -> list[str]:

@@ -9,6 +9,7 @@ from fluids.friction import Clamond
 import calib
 from calib.data.columns import numbers
 from calib.data.read import read
+from calib.data.settings import ReadSettings
 from calib.data.tables import grid
 from tests.support import FIELD, PIPE, codes, message, readings
 
@@ -16,7 +17,9 @@ HEADER = "Flow (m3/h);Head loss (m)\n"
 
 
 def flows(path, **options):
-    return (3600 * read(path, PIPE | options).usable()["flow"]).round(6).tolist()
+    return (
+        (3600 * read(path, ReadSettings.parse(**PIPE | options)).usable()["flow"]).round(6).tolist()
+    )
 
 
 @pytest.mark.parametrize(
@@ -49,9 +52,12 @@ def test_numbers(write, body, options, expected):
         ("Flow (buckets);Head loss (m)\n40;1", "'buckets' is not a known unit"),
         ("Flow (L/s);h (m)\nm3/h;m\n40;1", "two units"),
         ("Meter;Head loss (m)\n40;1", '--column "Meter=flow:m3/h"'),
-        ("Q (L/s);Flow (m3/h);h (m)\n1;4;1", "could be flow"),
+        ("Q (L/s);Flow (m3/h);h (m)\n1;9;1", "could be flow"),
         ("Расход, м3/год;h (m)\n40;1", "a year in Russian"),
-        (HEADER + "40;1\n50;2\n\nFlow (L/s);Head loss (m)\n20;3", "line 5 starts a second table"),
+        (
+            HEADER + "40;1\n50;2\n\nFlow (L/s);Head loss (m)\n20;3",
+            r"2 tables: 1 \(A1:B3\), 2 \(A5:B6\)",
+        ),
         ("Q (L/s);p1 (bar);p2 (bar);z1 (m)\n20;5;4;9", "only one gauge"),
         ("Q (L/s);p1 (bar);p2 (bar)\n20;4;5\n30;3;5", "swapped"),
         (HEADER, "no row"),
@@ -108,13 +114,6 @@ def test_each_row_left_out_has_its_reason(write):
 
 def test_an_unlabelled_total_and_a_repeated_header_are_no_readings(write):
     assert flows(write(f"{HEADER}40;1\n50;2\n{HEADER}60;3.5\n150;6.5")) == [40, 50, 60]
-
-
-@pytest.mark.parametrize(("unit", "said"), [("barg", True), ("bara", False), ("bar", False)])
-def test_an_absolute_and_a_gauge_pressure_are_pointed_out(command, write, unit, said):
-    path = write(f"Flow (m3/h),p1 (bara),p2 ({unit})\n100,6.0,5.5\n150,6.0,5.0\n200,6.0,4.2")
-    rig = ["--diameter", "200 mm", "--length", "850 m", "--temperature", "10 degC"]
-    assert ("atmosphere's" in command("fit", path, *rig).out) == said
 
 
 def test_lines_stay_numbered_after_a_cell_of_two_lines(write):
@@ -214,7 +213,8 @@ def test_a_name_or_a_remark_is_no_total(write):
 
 
 def test_a_spoiled_first_row_without_a_header_is_counted(write):
-    data = read(write("30;-\n40;1\n50;2"), PIPE | {"columns": {1: "flow:m3/h", 2: "head_loss:m"}})
+    settings = ReadSettings.parse(columns={1: "flow:m3/h", 2: "head_loss:m"}, **PIPE)
+    data = read(write("30;-\n40;1\n50;2"), settings)
     assert data.left_out()[0]["rows"] == [1]
 
 

@@ -76,9 +76,9 @@ def test_nothing_is_guessed(text, words):
         ("1000i", ("gradient", "m/km")),
         ("lg(100λ)", ("lg_100_friction_factor", "")),
         ("f (Fanning)", ("fanning", "")),
-        ("Flow error (m3/h)", None),
+        ("Flow error (m3/h)", ("flow_error", "m3/h")),
         ("Outer diameter (mm)", None),
-        ("V (m3)", None),
+        ("V (m3)", ("volume", "m3")),
         ("Re (x1000)", None),
     ],
 )

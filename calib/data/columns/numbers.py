@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.data.advice import Question, answer
 from calib.errors import InputError
 from calib.laws.law import Floats
 
@@ -15,6 +16,7 @@ Cells = NDArray[Any]  # of numpy's StringDType
 
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 _SPACE = "[ \u00a0\u202f\u2009'’]"
+NUMBER_CHARACTERS = "0123456789+-−–.," + _SPACE[1:-1]
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -32,8 +34,16 @@ _CLEAN = {
     for mark, other in (".,", ",.")
 }
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and signs
+DECIMAL_COMMAS = "Numbers have decimal commas."
 _BLOCK = 32_768  # cells
 _WORD = {".": "point", ",": "comma"}
+
+
+class DoubtfulNumber(Question):
+    """A cell, by its column's key and its place, that is a number with either decimal mark."""
+
+    key: str
+    place: int
 
 
 def decimal_mark(given: str | None) -> str | None:
@@ -56,6 +66,13 @@ def readings(text: str) -> dict[str, float]:
 
 def is_number(text: str) -> bool:
     return any(grammar.fullmatch(text.translate(_NARROW)) for grammar in _GRAMMARS.values())
+
+
+def split_number(text: str) -> tuple[str, str]:
+    """The characters of a number with which the text starts, and the rest, such as its unit."""
+    rest = text.lstrip(NUMBER_CHARACTERS)
+    rest = re.sub(r"^[eE][-+]?[0-9]+", "", rest)
+    return text[: len(text) - len(rest)].strip(), rest.strip()
 
 
 def parse_number(text: str, flag: str) -> float:
@@ -132,6 +149,15 @@ def _survey(cells: Cells, native: Floats | None) -> _Survey:
     return _Survey(cells, point, comma)
 
 
+def likely_numbers(cells: Cells, native: Floats | None) -> Floats:
+    """The cells' values with the likelier decimal mark, for a first look at a column."""
+    survey = _survey(cells, native)
+    first, second = (survey.point, survey.comma)[:: -1 if survey.marks == {","} else 1]
+    if not survey.marks:  # then whichever mark a cell has is decimal
+        return np.where(np.abs(first) > np.abs(second), second, first)
+    return np.where(np.isnan(first), second, first)
+
+
 def parse_columns(
     columns: Mapping[str, tuple[Cells, Floats | None]],
     decimal: str | None,
@@ -161,10 +187,14 @@ def parse_columns(
             settled, place = _settle(survey, shown, separator)
             if settled is None:
                 low, high = sorted((survey.point[place], survey.comma[place]), key=abs)
-                raise InputError(
-                    f"{locate(key, place)}: {survey.cells[place]} could be {low:g} or {high:g}. "
-                    "Say which mark is decimal: add --decimal comma or --decimal point."
+                likely = min(survey.marks or {"," if "," in survey.cells[place] else "."})
+                doubt = DoubtfulNumber(
+                    f"{locate(key, place)}: {survey.cells[place]} could be {low:g} or {high:g}.",
+                    answer(decimal=_WORD[likely]),
+                    caution="Check which mark is decimal: --decimal comma or --decimal point.",
                 )
+                doubt.key, doubt.place = key, place
+                raise doubt
             mark = settled
             if mark not in survey.cells[place]:
                 notes.append(
@@ -174,7 +204,7 @@ def parse_columns(
         either = np.fmax(survey.point, survey.comma)
         numbers[key] = np.where(np.isnan(values[mark]), either, values[mark])
     if "," in shown or decimal == ",":
-        notes.append("Numbers have decimal commas.")
+        notes.append(DECIMAL_COMMAS)
     return numbers, notes
 
 

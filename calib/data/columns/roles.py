@@ -1,172 +1,191 @@
-"""Give each column of a table its role and its unit."""
+"""Give a table's columns their roles and units: as the user says, or as their headers do."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 
-from calib.data.columns.numbers import is_number
-from calib.data.columns.units import DIMENSIONS, Unit, fold, parse_unit
-from calib.data.columns.vocabulary import ALIASES, ROLES, TEXT_ROLES, bare, recognise
-from calib.data.tables.layout import Table
+import numpy as np
+
+from calib.data.columns.survey import Survey
+from calib.data.columns.units import fold, parse_unit
+from calib.data.columns.values import CLOCK, Column, Formula
+from calib.data.columns.vocabulary import ALIASES, IGNORE, ROLES, TEXT_ROLES, split_unit
+from calib.data.tables.table import Table
 from calib.errors import InputError
+from calib.laws.expression import names, parse_columns
+from calib.laws.tokens import fault
 
-FRICTIONS = (
-    "friction_factor",
-    "fanning",
-    "100_friction_factor",
-    "lg_friction_factor",
-    "lg_100_friction_factor",
-)
-# Each list in order of preference: a sheet often holds columns computed from the readings.
-_RATES = (("flow",), ("speed",))
-_LOSSES = (("head_loss",), ("pressure_1", "pressure_2"), ("gradient",))
-_FLUID = ("temperature", "density", "viscosity")
+_MOST_LISTED = 30
 
 
-@dataclass(frozen=True)
-class Column:
-    """A column in use. `written` is its unit's text; `unit` is None where it has no dimension."""
+def find_columns(table: Table, name: str) -> list[int]:
+    """The column with this header, or this header less its unit, or this number from 1.
 
-    index: int
-    role: str
-    written: str
-    unit: Unit | None = None
-
-
-def find_column(table: Table, name: str) -> int | None:
-    """The column with this header, or this header less its unit, or this number from 1."""
+    A header that spans several columns names them all.
+    """
     wanted = fold(name)
+    if spanned := [index for index, parent in table.parents.items() if fold(parent) == wanted]:
+        return spanned
+    if name.isdecimal() and name not in table.headers:
+        return [int(name) - 1] if len(name) < 9 and 0 < int(name) <= len(table.headers) else []
     for spell in (str.strip, fold, lambda header: fold(re.split(r"[(\[,]", header)[0])):
         found = [i for i, h in enumerate(table.headers) if h and spell(h) in (name, wanted)]
         if len(found) > 1:
-            numbers = " and ".join(str(index + 1) for index in found)
+            numbers = " and ".join(str(index + 1) for index in found[:2])
             raise InputError(f"columns {numbers} are both {name!r}. Name one by its number.")
         if found:
-            return found[0]
-    return int(name) - 1 if name.isdecimal() and 0 < int(name) <= len(table.headers) else None
+            return found
+    return []
+
+
+def find_column(table: Table, name: str) -> int | None:
+    return next(iter(find_columns(table, name)), None)
 
 
 def list_columns(table: Table) -> str:
     used = [i for i, header in enumerate(table.headers) if header or table.cells[0, i]]
-    return ", ".join(f'"{table.title(index)}"' for index in used)
+    listed = ", ".join(f'"{table.title(index)}"' for index in used[:_MOST_LISTED])
+    return listed + f" and {len(used) - _MOST_LISTED:,} more" * (len(used) > _MOST_LISTED)
 
 
-def assign(
-    table: Table, mapping: Mapping[str, str], stated: set[str], prefer: tuple[str, ...] = ()
-) -> tuple[dict[str, Column], list[int]]:
-    """The columns to use, by role, and those that hold times. `stated` roles came as flags."""
-    mapped = _mapped(table, mapping)
-    found: dict[str, list[Column]] = {}
-    for column in mapped.values():
-        found.setdefault(column.role, []).append(column)
-    chosen = set(found)
-    for index, header in enumerate(table.headers):
-        if index not in mapped and (named := recognise(header)) and named[0] not in chosen:
-            role, written = named
-            if role == "temperature" and fold(table.units[index]) in ("s", "min", "h"):
-                role = "time"
-            found.setdefault(role, []).append(Column(index, role, written))
-
-    columns = {}
-    for role in _needed(table, set(found), {*chosen, *prefer}):
-        if role in found and role not in stated:
-            first, *others = found[role]
-            if others and role not in TEXT_ROLES:
-                raise InputError(
-                    f'both "{table.title(first.index)}" and "{table.title(others[0].index)}" '
-                    f'could be {role}. Drop one: --column "{table.title(others[0].index)}=ignore".'
-                )
-            columns[role] = _with_unit(table, first, first.index in mapped)
-    return columns, [column.index for column in found.get("time", [])]
+def mentioned_headers(mapping: Mapping[str, str]) -> list[str]:
+    """The headers that --column names, alone or in a formula."""
+    return [part for name in mapping for part in re.findall(r"\{([^{}]*)\}", name) or [name]]
 
 
-def _mapped(table: Table, mapping: Mapping[str, str]) -> dict[int, Column]:
-    mapped = {}
-    for name, meaning in mapping.items():
-        if (index := find_column(table, name)) is None:
-            raise InputError(f"--column: no column is {name!r}. There are: {list_columns(table)}.")
-        role, _, written = (part.strip() for part in meaning.partition(":"))
-        role = role.lower().replace("-", "_").replace(" ", "_")
-        role = ALIASES.get(role, role)
-        if role not in ROLES and role != "ignore":
-            raise InputError(
-                f'--column "{name}={meaning}": the form is COLUMN=ROLE:UNIT, where ROLE is one of '
-                f"{', '.join(sorted([*ROLES, *ALIASES]))}, or ignore."
-            )
-        if written and role != "time" and not (role in ROLES and ROLES[role].dimensions):
-            raise InputError(f'--column "{name}={meaning}": {role} takes no unit.')
-        if not written and role in ROLES:
-            written = _unit_in_header(table.headers[index], role)
-        mapped[index] = Column(index, role, written)
-    return mapped
+def name_columns(survey: Survey, mapping: Mapping[str, str]) -> list[Column]:
+    """The columns that --column or a header gives a role, the ignored ones among them."""
+    table = survey.table
+    columns = [each for name, text in mapping.items() for each in _mapped(table, name, text)]
+    taken = {index for column in columns for index in column.sources if not column.formula}
+    in_formulas = {index for column in columns for index in column.sources} - taken
+    chosen = {column.role for column in columns} - {"time"}
+    for index in range(len(table.headers)):
+        header = table.header(index)
+        is_free = index not in taken and header.role not in chosen
+        if is_free and header.role in ROLES:
+            written = header.unit or table.units[index]
+            columns.append(Column(index, str(header.role), written, name=header.name))
+        elif is_free and header.role == "uncertainty" and columns and index not in in_formulas:
+            columns += _uncertainty(table, index, columns[-1])
+    columns = [_with_row_units(survey, column) for column in columns]
+    return _with_durations(survey, columns)
 
 
-def _unit_in_header(header: str, role: str) -> str:
-    if (named := recognise(header)) and named[1]:
-        return named[1]
-    tail = re.search(r"[(\[,]([^(\[,]*)$", header)
-    return bare(tail[1]) if tail and parse_unit(bare(tail[1]), ROLES[role].dimensions) else ""
+def _mapped(table: Table, name: str, meaning: str) -> list[Column]:
+    role, _, written = (part.strip() for part in meaning.partition(":"))
+    role = role.lower().replace("-", "_").replace(" ", "_")
+    role = ALIASES.get(role, role)
+    flag = f'--column "{name[:100]}={meaning}"'
+    if role not in ROLES and role != IGNORE:
+        raise InputError(
+            f"{flag}: the form is COLUMN=ROLE:UNIT, where ROLE is one of "
+            f"{', '.join(sorted([*ROLES, *ALIASES]))}, or {IGNORE}."
+        )
+    if written and role != "time" and not (role in ROLES and ROLES[role].dimensions):
+        raise InputError(f"{flag}: {role} takes no unit.")
+    if indices := find_columns(table, name):
+        return [_one_mapped(table, index, role, written) for index in indices]
+    if "{" not in name:
+        raise InputError(f"--column: no column is {name!r}. There are: {list_columns(table)}.")
+    if role in (*TEXT_ROLES, IGNORE):
+        raise InputError(f"{flag}: a formula gives numbers, which cannot be {role}.")
+    formula = parse_formula(table, name)
+    first = min(formula.columns.values())
+    return [Column(first, role, written, "--column", is_mapped=True, formula=formula)]
 
 
-def _needed(table: Table, present: set[str], chosen: set[str]) -> list[str]:
-    """The roles that make a measurement, or an error that says what is missing."""
+def _one_mapped(table: Table, index: int, role: str, written: str) -> Column:
+    header = table.header(index)
+    if not written and role in ROLES:
+        own = [header.unit, split_unit(table.headers[index])[1], table.units[index]]
+        known = [unit for unit in own if parse_unit(unit, ROLES[role].dimensions)]
+        written = next(filter(None, known or (own if header.role == role else [])), "")
+    return Column(index, role, written, "--column", header.name, is_mapped=True)
 
-    def pick(options: tuple[tuple[str, ...], ...]) -> list[str]:
-        whole = [option for option in options if present.issuperset(option)]
-        return list(next((o for o in whole if chosen.intersection(o)), whole[0] if whole else ()))
 
-    rate, loss = pick(_RATES), pick(_LOSSES)
-    friction = pick(tuple((role,) for role in FRICTIONS))
-    reynolds = pick((("reynolds",), ("lg_reynolds",)))
-    common = ["diameter", "k_r", "series"]
-    if rate and loss and not chosen.intersection(friction):
-        heights = ["height_1", "height_2"] if "pressure_1" in loss else []
-        return [*rate, *loss, *heights, *common, *_FLUID, *(["length"] * (loss != ["gradient"]))]
-    if friction:
-        if reynolds or not rate:
-            return [*reynolds, *friction, *common]
-        return [*rate, *friction, *common, *_FLUID]
+def parse_formula(table: Table, text: str) -> Formula:
+    tree, columns = parse_columns(text), {}
+    for name, place in names(tree).items():
+        if len(found := find_columns(table, name)) != 1:
+            problem = f"{name!r} is not one column. There are: {list_columns(table)}"
+            raise fault(text, place, problem)
+        columns[name] = found[0]
+    if not columns:
+        raise InputError(f"the formula {text} names no column.")
+    return Formula(text, tree, columns)
 
-    # Suggest a flag for each missing role, on the columns of numbers that have none yet.
-    if reynolds:
-        wanted = ["friction_factor"]
-    elif table.headers[:2] == ["X", "Y"]:
-        wanted = ["lg_reynolds", "lg_100_friction_factor"]
-    else:
-        wanted = ["flow:m3/h"] * (not rate) + ["head_loss:m"] * (not loss)
-    spare = [
-        table.title(index)
-        for index, header in enumerate(table.headers)
-        if not recognise(header) and any(map(is_number, table.cells[:20, index].tolist()))
-    ]
-    flags = [f'--column "{n}={r}"' for n, r in zip([*spare, "NAME", "NAME"], wanted, strict=False)]
-    raise InputError(
-        f"no column is recognised as {' or '.join(role.split(':')[0] for role in wanted)} among "
-        f"{list_columns(table)}. Say which is which, with the units that they really have, as in: "
-        f"{' '.join(flags)}. Other roles are speed, pressure_drop, gradient, pressure_1, "
-        "pressure_2, reynolds and friction_factor."
+
+def _uncertainty(table: Table, index: int, before: Column) -> list[Column]:
+    """A column headed only "±" is the error of the one on its left."""
+    role = {"speed": "flow", "manometer": "head_loss", "fanning": "friction_factor"}.get(
+        before.role, before.role
     )
+    if before.index != index - 1 or f"{role}_error" not in ROLES:
+        return []
+    written = table.header(index).unit or table.units[index] or before.written
+    return [Column(index, f"{role}_error", written, "its header and its place")]
 
 
-def _with_unit(table: Table, column: Column, mapped: bool) -> Column:
-    dimensions = ROLES[column.role].dimensions
-    if not dimensions:
+def _with_row_units(survey: Survey, column: Column) -> Column:
+    """Find a column of units: the next one, or one whose header is this one's with "unit"."""
+    table = survey.table
+    if column.role == "friction_factor_error" and not column.written:
+        return replace(column, written="-")
+    if column.role not in ROLES or column.formula:
         return column
-    title, below = table.title(column.index), table.units[column.index]
-    written = column.written or below
-    example = "mm" if column.role in ("diameter", "k_r") else DIMENSIONS[dimensions[0]][1]
-    flag = f'--column "{title}={column.role}:{example}"'
-    if not written:
-        raise InputError(f'column "{title}" has no unit. Give the one that it has, as in: {flag}')
-    if (unit := parse_unit(written, dimensions)) is None:
-        raise InputError(
-            f'column "{title}": {written!r} is not a known unit of {" or ".join(dimensions)}. '
-            f"Give the unit, as in: {flag}"
-        )
-    if not mapped and below and parse_unit(below, dimensions) not in (None, unit):
-        raise InputError(f'column "{title}" has two units, {written} and {below}. Choose: {flag}')
-    if not mapped and "год" in fold(written) and "расход" in fold(title):
-        raise InputError(
-            f'column "{title}": год is a year in Russian and an hour in Ukrainian. Choose: {flag}'
-        )
-    return Column(column.index, column.role, written, unit)
+    dimensions = ROLES[column.role].dimensions or ("duration",) * (column.role == "time")
+    named = [i for i in range(min(len(table.headers), 100)) if table.header(i).role == "unit"]
+    own = fold(split_unit(table.headers[column.index])[0])
+    for index in [*(i for i in named if own and own in fold(table.headers[i])), column.index + 1]:
+        units = survey.listed_units(index) if dimensions else []
+        is_free = bool(units) and table.header(index).role in (None, "unit")
+        if is_free and any(parse_unit(unit, dimensions) for unit in units):
+            return replace(column, unit_column=index)
+    return column
+
+
+def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
+    """Tell a time taken from a time of day, and t in seconds from t in degrees."""
+    roles = {column.role for column in columns}
+    is_collected = bool(roles & {"volume", "mass"})
+    is_timed = "duration" in roles or any(_is_duration(survey, column) for column in columns)
+    settled = []
+    for column in columns:
+        if _is_seconds(survey, column, is_collected and not is_timed, "flow" in roles):
+            why = f"its header, in which {column.written} is taken for seconds"
+            column = replace(column, role="time", written="s", why=why)
+        if column.role == "duration" or (is_collected and _is_duration(survey, column)):
+            is_clock = ":" in column.written
+            column = replace(column, role="duration", written=CLOCK if is_clock else column.written)
+        settled.append(column)
+    return settled
+
+
+def _is_duration(survey: Survey, column: Column) -> bool:
+    if column.role != "time" or column.is_mapped:
+        return False
+    is_clock = bool(re.fullmatch(r"(?i)(mm?|min|мин):(ss?|sec|с|сек)(\.\w+)?", column.written))
+    values = survey.finite(column.index)
+    return is_clock or (len(values) > 0 and bool(np.median(values) < 20_000 or column.written))
+
+
+def _is_seconds(survey: Survey, column: Column, is_wanted: bool, has_flow: bool) -> bool:
+    """Whether "t, с" is in seconds. The Cyrillic с is the second, and looks like Celsius's C."""
+    is_doubtful = column.role == "temperature" and column.name.is_symbol and not column.is_mapped
+    if not is_doubtful or column.written not in ("c", "с", "C", "С"):
+        return False
+    values = survey.finite(column.index)
+    varies = len(values) > 0 and bool(np.ptp(values) > 15 or values.max() > 100)
+    if column.written.islower():
+        return True
+    return (is_wanted and (varies or not has_flow)) or (varies and column.written == "С")
+
+
+def has_unit(survey: Survey, column: Column) -> bool:
+    """Whether its numbers can be converted: it has a known unit, or it needs none."""
+    dimensions = ROLES[column.role].dimensions
+    if not dimensions or column.unit_column is not None or column.written == CLOCK:
+        return True
+    units = [] if column.formula or column.written else survey.units_in_cells(column.index)
+    return any(parse_unit(unit, dimensions) for unit in [column.written, *units])

@@ -1,132 +1,96 @@
-"""Units as engineers write them in English, Russian and Ukrainian. Pint does the arithmetic.
-
-Only the spellings listed here are read. Pint's own parser depends on case, and takes almost any
-short word for some unit, which would turn a typing slip into a wrong number.
-"""
+"""Units and quantities as engineers write them. Only the listed spellings are read."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from calib.data.columns.numbers import parse_number
+from calib.data.columns.unit_sizes import size_of, unit_word
+from calib.data.columns.words import fold as fold
+from calib.data.columns.words import plain
 from calib.errors import InputError
 from calib.laws.law import Floats
 
 Quantity = str | float  # "200 mm", or a number in SI
 
-# Each dimension's SI unit, and a unit to show in messages.
+# Each dimension's SI unit, a unit to show in messages, and its powers of length, mass and time.
 DIMENSIONS = {
-    "length": ("m", "m"),
-    "flow": ("m**3/s", "m3/h"),
-    "mass flow": ("kg/s", "kg/s"),
-    "speed": ("m/s", "m/s"),
-    "pressure": ("Pa", "kPa"),
-    "pressure gradient": ("Pa/m", "Pa/m"),
-    "ratio": ("dimensionless", "m/km"),
-    "density": ("kg/m**3", "kg/m3"),
-    "kinematic viscosity": ("m**2/s", "mm2/s"),
-    "dynamic viscosity": ("Pa*s", "mPa s"),
-    "duration": ("s", "s"),
-    "temperature": ("K", "degC"),
+    "length": ("m", "m", (1, 0, 0)),
+    "flow": ("m**3/s", "m3/h", (3, 0, -1)),
+    "mass flow": ("kg/s", "kg/s", (0, 1, -1)),
+    "speed": ("m/s", "m/s", (1, 0, -1)),
+    "pressure": ("Pa", "kPa", (-1, 1, -2)),
+    "pressure gradient": ("Pa/m", "Pa/m", (-2, 1, -2)),
+    "ratio": ("dimensionless", "m/km", (0, 0, 0)),
+    "density": ("kg/m**3", "kg/m3", (-3, 1, 0)),
+    "kinematic viscosity": ("m**2/s", "mm2/s", (2, 0, -1)),
+    "dynamic viscosity": ("Pa*s", "mPa s", (-1, 1, -1)),
+    "duration": ("s", "s", (0, 0, 1)),
+    "volume": ("m**3", "L", (3, 0, 0)),
+    "mass": ("kg", "kg", (0, 1, 0)),
+    "temperature": ("K", "degC", None),
 }
-_SPELLINGS = {
-    "m": "m м meter meters metre metres метр метры метри",
-    "mm": "mm мм millimeter millimeters millimetre millimetres",
-    "cm": "cm см centimeter centimetre",
-    "dm": "dm дм",
-    "km": "km км kilometer kilometre",
-    "micrometer": "um μm мкм micron microns micrometer",
-    "inch": 'in inch inches " дюйм',
-    "foot": "ft foot feet фут",
-    "mile": "mi mile miles",
-    "liter": "l л lt liter liters litre litres литр літр",
-    "milliliter": "ml мл milliliter",
-    "megaliter": "megaliter megalitre",
-    "gallon": "gal usgal gallon gallons",
-    "oil_barrel": "bbl",
-    "second": "s sec second seconds с сек c",
-    "minute": "min minute minutes мин хв",
-    "hour": "h hr hour hours ч час год",
-    "day": "d day days сут сутки добу доба доб",
-    "kg": "kg кг kilogram",
-    "gram": "g г gram",
-    "tonne": "t т tonne tonnes",
-    "pound": "lb lbs lbm",
-    "micropascal": "upa μpa мкпа",
-    "Pa": "pa па pascal",
-    "hPa": "hpa гпа",
-    "kPa": "kpa кпа kilopascal",
-    "MPa": "mpa мпа megapascal",
-    "bar": "bar bara barg бар",
-    "mbar": "mbar мбар",
-    "psi": "psi psia psig psid",
-    "atm": "atm атм",
-    "technical_atmosphere": "at ат",
-    "kgf": "kgf кгс",
-    "meter_H2O": "mh2o",
-    "millimeter_H2O": "mmh2o",
-    "centimeter_H2O": "cmh2o",
-    "inch_H2O_39F": "inh2o",
-    "foot_H2O": "fth2o",
-    "mmHg": "mmhg torr",
-    "inHg": "inhg",
-    "centipoise": "cp сп спз",
-    "centistokes": "cst сст",
-    "percent": "%",
-    "permille": "‰",
-    "(gallon/minute)": "gpm usgpm",
-    "(imperial_gallon/minute)": "igpm ukgpm",
-    "(gallon/hour)": "gph",
-    "(megagallon/day)": "mgd",
-    "(foot**3/second)": "cfs",
-    "(foot**3/minute)": "cfm",
-    "(liter/second)": "lps",
-    "(liter/minute)": "lpm",
-    "(liter/hour)": "lph",
-    "(megaliter/day)": "mld",
-    "(m**3/hour)": "cmh",
-    "(foot/second)": "fps",
-}
-_WORDS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
-_COLUMNS = {"м": "m", "мм": "mm", "см": "cm"}
-_TEMPERATURES = {
-    "degC": r"(°|o|deg\w*|град\w*)?(c|с|celsius|цельси\w+|цельсі\w+)",
-    "degF": r"(°|o|deg\w*)?(f|fahrenheit)",
-    "kelvin": r"(°|deg\w*)?(k|к|kelvin)",
-}
+_TEMPERATURES = {"degC": (1.0, 273.15), "degF": (5 / 9, 459.67 * 5 / 9), "K": (1.0, 0.0)}
+_MEGA_OVER_MILLI = 1e9
+# What pipes have, in SI. The two readings of a prefix are too far apart for both to be usual.
+_USUAL = {"flow": (1e-8, 100.0), "volume": (1e-6, 1e3), "pressure": (0.1, 1e8)}
 
 
 @dataclass(frozen=True)
 class Unit:
-    """SI value = factor × number + offset."""
+    """SI value = factor × number + offset.
+
+    Attributes:
+        datum: "absolute" or "gauge", for a pressure that is marked as one.
+        other_factor: Where the case of a prefix cannot be trusted, as in ml or mpa, the factor
+            of the less usual reading.
+    """
 
     dimension: str
     factor: float
     offset: float = 0.0
+    datum: str = ""
+    other_factor: float | None = None
 
     def to_si(self, values: Floats) -> Floats:
         return values * self.factor + self.offset
 
+    def readings(self) -> list["Unit"]:
+        """The units that the text could mean, the usual one first."""
+        factors = [self.factor] if self.other_factor is None else [self.factor, self.other_factor]
+        return [replace(self, factor=factor, other_factor=None) for factor in factors]
 
-def fold(text: str) -> str:
-    """Text without case, superscripts or stray space."""
-    plain = unicodedata.normalize("NFKC", text).casefold().replace("ё", "е")
-    return " ".join(plain.replace("\ufeff", "").replace("\u200b", "").split())
+
+def settle_case(unit: Unit, values: Floats) -> Unit:
+    """The reading of a doubtful prefix that gives values which pipes have, else the usual one."""
+    low, high = _USUAL.get(unit.dimension, (0, np.inf))
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    options = unit.readings()
+    return next((each for each in options if low <= largest * each.factor <= high), options[0])
+
+
+def datum_of(text: str) -> str:
+    """Whether a unit, or a quantity, is marked as an "absolute" or a "gauge" pressure."""
+    unit = parse_unit(text.lstrip("-+−0123456789.,' eE"), ("pressure",))
+    return unit.datum if unit else ""
 
 
 def is_absolute(text: str) -> bool:
-    """Whether a unit, or a quantity, is marked as an absolute pressure."""
-    return bool(re.search(r"(bar|psi)a\b", fold(text)))
+    return datum_of(text) == "absolute"
 
 
 def is_gauge(text: str) -> bool:
-    """Likewise, as a gauge or differential one."""
-    return bool(re.search(r"(bar|psi)[gd]\b", fold(text)))
+    return datum_of(text) == "gauge"
+
+
+def is_mercury(text: str) -> bool:
+    """Whether a unit is the height of a column of mercury."""
+    return bool(re.search(rf".{unit_word('mercury_column')}[ .]*$", plain(text)))
 
 
 def refuse_gauge(name: str, unit: str) -> None:
@@ -141,64 +105,53 @@ def refuse_absolute(name: str, given: object) -> None:
         raise InputError(f"{name} is a gauge pressure: take the atmosphere's off {given}.")
 
 
-@cache
-def _registry() -> Any:
-    import pint
-
-    return pint.UnitRegistry()
+def normalise(text: str) -> str:
+    """Text with full-width letters made plain, and 10⁻³ as 10^-3, not as the number 103."""
+    return unicodedata.normalize("NFKC", re.sub("(?<=10)(?=[⁻⁰¹²³⁴-⁹])", "^", text))
 
 
-def _expression(written: str) -> str | None:
-    text = fold(written).replace("−", "-")
-    text = re.sub(
-        r"\b(mm|cm|m|in|ft|мм|см|м)[ ._]*(h2o|w\.?c|w\.?g|of water|вод\.? ?ст|в\.? ?ст)\.?",
-        lambda match: _COLUMNS.get(match[1], match[1]) + "h2o",
-        text,
-    )
-    text = re.sub(r"\b(мм[ .]*рт[ .]*ст\.?|mm hg)", "mmhg", text)
-    text = re.sub(r"куб\.? ?м|м\.? ?куб\.?|cu\.? ?m\b|cubic met(er|re)s?", "m3", text)
-    text = re.sub(r"\b(kg|кг)(?=/(cm|см)\^?2)", "kgf", text)
-    text = re.sub(r"\b(mpa|мпа)[ ·⋅*.×_-]*(s|с)\b", "cp", text)
-    if not written.strip().startswith("mL"):  # ML/d is the water industry's megalitres a day
-        text = re.sub(r"^ml(?=/d(ay)?$)", "megaliter", text)
-    text = re.sub(r"[ _]per[ _]", "/", text)
-    if not re.search(r"/|-\d", text):
-        text = re.sub(r"(?<!pa)_", "/", text)  # flow_m3_h
-    text = re.sub(r"^(m3|l)(h|s)$", r"\1/\2", text)
-
-    sides = []
-    for side in text.split("/"):
-        factors = []
-        for token in re.split(r"[ ·⋅*.×_]+", side.replace("**", "^").strip(" .")):
-            match = re.fullmatch(r"(10*)?(\D+?|\D+h2o)?\^?(-?[1-3])?", token)
-            if not token or not match or (match[2] or "m") not in _WORDS:
-                return None
-            if match[3] and not match[2]:
-                return None
-            factors.append(f"{match[1] or 1}*{_WORDS.get(match[2], 1)}**{match[3] or 1}")
-        sides.append(f"({'*'.join(factors)})")
-    return "/".join(sides)
-
-
-@cache
+@lru_cache(maxsize=4096)
 def parse_unit(text: str, dimensions: tuple[str, ...]) -> Unit | None:
     """The unit, if the text spells one of these dimensions."""
-    if len(text) > 40:
+    if not 0 < len(text) <= 40:
         return None
+    written = normalise(text).strip()
+    folded = plain(written)
     if "temperature" in dimensions:
-        for name, pattern in _TEMPERATURES.items():
-            if re.fullmatch(pattern, re.sub(r"[ ._]", "", fold(text))):
-                zero, one = (_registry().Quantity(x, name).m_as("K") for x in (0.0, 1.0))
-                return Unit("temperature", one - zero, zero)
-    if "ratio" in dimensions and fold(text) in ("-", "–", "—", "1"):
+        for name, (factor, offset) in _TEMPERATURES.items():
+            degrees = rf"{unit_word('degree')}?[ ._]*{unit_word(name)}\.?"
+            if re.fullmatch(degrees, folded):
+                return Unit("temperature", factor, offset)
+    if "ratio" in dimensions and folded in ("-", "–", "—", "1"):
         return Unit("ratio", 1.0)
-    if (expression := _expression(text)) is None:
-        return None
-    quantity = _registry().Quantity(expression)
-    for dimension in dimensions:
-        if quantity.is_compatible_with(DIMENSIONS[dimension][0]):
-            return Unit(dimension, float(quantity.m_as(DIMENSIONS[dimension][0])))
+    if size := size_of(folded):
+        for dimension in dimensions:
+            if size.powers == DIMENSIONS[dimension][2]:
+                return _with_case(Unit(dimension, size.factor), written)
+    for datum in ("absolute", "gauge") if "pressure" in dimensions else ():
+        marked = re.fullmatch(rf"(.+?)[ ,._(\[-]*{unit_word(datum)}[.)\]]*", folded)
+        if marked and (size := size_of(marked[1])) and size.powers == DIMENSIONS["pressure"][2]:
+            return _with_case(Unit("pressure", size.factor, datum=datum), written)
     return None
+
+
+def _with_case(unit: Unit, written: str) -> Unit:
+    """Tell milli from mega. Without case, ml was read as millilitres and mpa as megapascals."""
+    match = re.match(r"(?i)(ml|мл)(?![^\W_])|mpa|мпа", written)
+    if not match or unit.dimension == "dynamic viscosity":
+        return unit
+    prefixed = match[0]
+    milli = unit.factor if match[1] else unit.factor / _MEGA_OVER_MILLI
+    mega = milli * _MEGA_OVER_MILLI if match[1] else unit.factor
+    if prefixed in ("mL", "мл", "mPa"):
+        return replace(unit, factor=milli)
+    if prefixed in ("MPa", "МПа") or (prefixed == "ML" and not written.isupper()):
+        return replace(unit, factor=mega)
+    # The water industry's megalitres a day are written in any case.
+    per_day = re.search(rf"[/_ ]{unit_word('day')}$", plain(written))
+    if match[1] and prefixed != "Ml" and not per_day:
+        return replace(unit, factor=milli, other_factor=mega)
+    return replace(unit, factor=mega, other_factor=milli)
 
 
 def parse_quantity(flag: str, given: Quantity, *dimensions: str) -> tuple[float, str]:
@@ -207,6 +160,8 @@ def parse_quantity(flag: str, given: Quantity, *dimensions: str) -> tuple[float,
         if not np.isfinite(given):
             raise InputError(f"{flag} must be finite, not {given}.")
         return float(given), dimensions[0]
+    if hasattr(given, "magnitude") and hasattr(given, "units"):
+        return _from_pint(flag, given, dimensions)
     text = str(given).strip()
     example = (
         "mm"
@@ -226,7 +181,15 @@ def parse_quantity(flag: str, given: Quantity, *dimensions: str) -> tuple[float,
     if (unit := parse_unit(match[3], dimensions)) is None:
         wanted = " or ".join(dimensions)
         raise InputError(f"{flag}: {match[3]!r} is not a unit of {wanted}, such as {example}.")
+    unit = settle_case(unit, np.asarray(number))
     return number * unit.factor + unit.offset, unit.dimension
+
+
+def _from_pint(flag: str, given: Any, dimensions: Sequence[str]) -> tuple[float, str]:
+    for dimension in dimensions:
+        if given.is_compatible_with(unit := DIMENSIONS[dimension][0]):
+            return parse_quantity(flag, given.m_as(unit), dimension)
+    raise InputError(f"{flag}: {given.units} is not a unit of {' or '.join(dimensions)}.")
 
 
 def positive_quantity(flag: str, given: Quantity, *dimensions: str) -> tuple[float, str]:

@@ -1,152 +1,251 @@
-"""What a column can be, and the headers that say so in English, Russian and Ukrainian.
+"""What a column can be, and what a header says: its role, its unit and its qualifiers.
 
-A header is recognised only if all of its words are known, so that "Flow error" and "Outer
-diameter" are not taken for the flow and the bore.
+A header is recognised only if all the words of its name are known, so that "Outer diameter" is
+not taken for the bore. The words themselves are in calib/data/languages.
 """
 
 import re
-import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
-from calib.data.columns.units import DIMENSIONS, fold, parse_unit
+from calib.data.columns.names import NO_NAME, Name, read_name
+from calib.data.columns.numbers import is_number, split_number
+from calib.data.columns.units import DIMENSIONS, normalise, parse_unit
+from calib.data.columns.words import fold, key_of, lexicon
 
 
 @dataclass(frozen=True)
 class Role:
-    """The dimensions that a column may have (none for a pure number or text), and its names."""
+    """A role in plain words, the dimensions that its unit may have, and its most usual unit."""
 
-    dimensions: tuple[str, ...]
-    words: str
-    symbols: str = "(?!)"
-
-
-_HEAD = ("length", "pressure")
-_GAUGE = "(pressure|gauge|head|давление|напор|тиск|напір|манометр)"
-_HEIGHT = "(height|elevation|level|отметка|высота|відмітка|позначка|висота)"
-_FIRST = r"(1|in|inlet|upstream|start|вход\w*|начал\w+|вхід|вході|почат\w+)"
-_SECOND = r"(2|out|outlet|downstream|end|выход\w*|кон[ец]\w+|вихід|виході|кін[ец]\w+)"
-_RE = r"(re|reynolds( number)?|(число )?рейнольдса)"
-_LAMBDA = "(λ|lambda|f|лямбда)"
-_LG = "(lg|log|log10) ?"
+    description: str
+    dimensions: tuple[str, ...] = ()
+    usual_unit: str = ""
 
 
-def _ends(thing: str, end: str) -> str:
-    return f"{thing} ?{end}|{end} {thing}"
-
-
+_HEAD, _LENGTH = ("length", "pressure"), ("length",)
 ROLES = {
-    "flow": Role(
-        ("flow", "mass flow"),
-        r"(volume |volumetric |mass )?(flow|flow ?rate|discharge)"
-        r"|(объемный |массовый )?расход|(об ?ємна |масова )?витрат[аи]|подача",
-        "q|g|mdot",
-    ),
-    "speed": Role(
-        ("speed",), "(flow |bulk )?(speed|velocity)|скорость( потока)?|швидкість( потоку)?", "v|u|w"
-    ),
-    "head_loss": Role(
-        _HEAD,
-        r"(friction )?(head|pressure) ?(loss(es)?|drop|difference)|differential pressure|loss"
-        r"|(потер[ия]|перепад|падение)( напора| давления)?"
-        r"|(втрат[иа]|перепад|падіння)( напору| тиску)?",
-        "h|h ?[flw]|(d|δ|∆|delta) ?[hpр]",
-    ),
-    "gradient": Role(
-        ("ratio", "pressure gradient"),
-        r"(hydraulic |pressure |head loss )?gradient|(hydraulic|friction|energy) slope"
-        r"|гидравлический уклон|гідравлічний (ухил|похил)|уклон|ухил|похил",
-        "i|j|1000 ?i",
-    ),
-    "pressure_1": Role(_HEAD, _ends(_GAUGE, _FIRST), "[pрh] ?(1|in)"),
-    "pressure_2": Role(_HEAD, _ends(_GAUGE, _SECOND), "[pрh] ?(2|out)"),
-    "height_1": Role(("length",), _ends(_HEIGHT, _FIRST), "z ?(1|in)"),
-    "height_2": Role(("length",), _ends(_HEIGHT, _SECOND), "z ?(2|out)"),
-    "diameter": Role(
-        ("length",),
-        "(inner |internal |inside )?(diameter|diam|dia)|bore"
-        "|(внутренний |внутрішній )?(диаметр|діаметр)",
-        "d|di|d ?вн",
-    ),
-    "length": Role(("length",), "length|длина( участка)?|довжина( ділянки)?", "l"),
-    "temperature": Role(("temperature",), "temperature|temp|температура", "t|т"),
-    "density": Role(("density",), "density|плотность|густина", "ρ|rho"),
-    "viscosity": Role(
-        ("kinematic viscosity", "dynamic viscosity"),
-        r"(kinematic |dynamic )?viscosity|(к[иі]немати\w+ |динам\w+ )?(вязкость|в ?язкість)",
-        "ν|nu|μ|mu",
-    ),
-    "k_r": Role(("length",), "grain size|geometric roughness", "k ?r"),
-    "reynolds": Role((), _RE, "re"),
-    "friction_factor": Role(
-        (),
-        r"(darcy |darcy weisbach |moody )?friction (factor|coefficient)|darcy"
-        r"|коэффициент (гидравлического )?(трения|сопротивления)"
-        r"|коефіцієнт (гідравлічного )?(тертя|опору)",
-        f"{_LAMBDA}|f ?d",
-    ),
-    "fanning": Role((), "(friction factor )?fanning( friction)?( factor)?", "(?!)"),
-    "100_friction_factor": Role((), f"100 ?{_LAMBDA}"),
-    "lg_reynolds": Role((), _LG + _RE),
-    "lg_friction_factor": Role((), _LG + _LAMBDA),
-    "lg_100_friction_factor": Role((), f"{_LG}100 ?{_LAMBDA}"),
-    "series": Role((), "series|pipe( id| name)?|серия|серія|труба|водовод|водогін"),
-    "time": Role((), "date|time|date ?time|time ?stamp|дата|время|час|дата [иі] (время|час)"),
+    "flow": Role("flow", ("flow", "mass flow"), "m3/h"),
+    "speed": Role("mean speed", ("speed",), "m/s"),
+    "volume": Role("volume collected", ("volume",), "L"),
+    "mass": Role("mass collected", ("mass",), "kg"),
+    "duration": Role("time taken to collect it", ("duration",), "s"),
+    "head_loss": Role("loss of head or pressure", _HEAD, "m"),
+    "gradient": Role("loss per length", ("ratio", "pressure gradient"), "m/km"),
+    "manometer": Role("difference of a manometer's legs", _HEAD, "mm"),
+    "manometer_1": Role("one leg of a manometer", _HEAD, "mm"),
+    "manometer_2": Role("its other leg", _HEAD, "mm"),
+    "pressure_1": Role("upstream pressure", _HEAD, "kPa"),
+    "pressure_2": Role("downstream pressure", _HEAD, "kPa"),
+    "head_1": Role("upstream head, elevation included", _HEAD, "m"),
+    "head_2": Role("downstream head, elevation included", _HEAD, "m"),
+    "height_1": Role("elevation of the upstream gauge", _LENGTH, "m"),
+    "height_2": Role("elevation of the downstream gauge", _LENGTH, "m"),
+    "diameter": Role("bore", _LENGTH, "mm"),
+    "length": Role("length between the gauges", _LENGTH, "m"),
+    "k_r": Role("grain size", _LENGTH, "mm"),
+    "fluid": Role("name of the fluid"),
+    "temperature": Role("temperature", ("temperature",), "degC"),
+    "pressure": Role("pressure of a gas, for its density", ("pressure",), "kPa"),
+    "atmosphere": Role("atmospheric pressure", ("pressure",), "kPa"),
+    "density": Role("density", ("density",), "kg/m3"),
+    "viscosity": Role("viscosity", ("kinematic viscosity", "dynamic viscosity"), "mm2/s"),
+    "reynolds": Role("Reynolds number"),
+    "lg_reynolds": Role("lg Re"),
+    "friction_factor": Role("Darcy's friction factor λ"),
+    "fanning": Role("Fanning's friction factor"),
+    "100_friction_factor": Role("100 λ"),
+    "lg_friction_factor": Role("lg λ"),
+    "lg_100_friction_factor": Role("lg(100 λ)"),
+    "flow_error": Role("error of the flow", ("flow", "mass flow", "speed", "ratio"), "%"),
+    "head_loss_error": Role("error of the loss", (*_HEAD, "ratio"), "%"),
+    "friction_factor_error": Role("error of λ", ("ratio",), "-"),
+    "series": Role("name of the pipe or series"),
+    "time": Role("date or time"),
 }
-TEXT_ROLES = ("series", "time")
+TEXT_ROLES = ("series", "time", "fluid")
+RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds")
+IGNORE = "ignore"
 # What --column also accepts: the unit decides between the two readings of each.
 ALIASES = {"mass_flow": "flow", "pressure_drop": "head_loss", "velocity": "speed", "date": "time"}
 
-_FILLER = re.compile(
-    r"\b(measured|mean|average|water|of|the|at|pipe(?= (inner|diam|length|bore))|воды|води|трубы"
-    r"|труби|средняя|средний|середня|измеренный|на|в|у)\b"
+_NO_UNIT = ("", "-", "–", "—", "1", "/", "dimensionless", "безразм.")
+_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_SCALED = re.compile(
+    r"(?i)[×*^/]|(?<![a-z])x ?[0-9]|[0-9] ?x\b|(?<![\w-])10{2,}\b|·10|[0-9]e-?[0-9]"
 )
-_NO_UNIT = ("", "-", "–", "—", "1", "dimensionless", "безразм.")
+_LONGEST = 120  # characters
 
 
-@lru_cache(maxsize=4096)
-def _role_named(name: str) -> str | None:
-    words = re.sub(r"[\s_()\[\],.:*·×'’ʼ#№-]+", " ", fold(name))
-    words = " ".join(_FILLER.sub("", words).split())
-    for key, role in ROLES.items():
-        symbol = f"({role.symbols})"
-        if re.fullmatch(f"({symbol} )?({role.words})( {symbol})?|{symbol}", words):
-            return key
-    return "fanning" if re.fullmatch("f fanning|fanning f", words) else None
+@dataclass(frozen=True)
+class Header:
+    """What a header says.
 
+    Attributes:
+        role: None if its name is not recognised. Besides `ROLES` it may be "index", "unit",
+            "uncertainty" (of the column before) or "manometer_fluid".
+        unit: As written, which may be empty or unknown.
+        name: The qualifiers that stand in it.
+        is_other: It speaks of something else than the pipe's readings, such as a pump, a
+            computed value or a scale factor, so that its unit alone must not give it a role.
+    """
 
-def is_unit(text: str) -> bool:
-    """Whether the text, brackets aside, is a unit of any dimension."""
-    return bool(bare(text)) and parse_unit(bare(text), tuple(DIMENSIONS)) is not None
+    role: str | None = None
+    unit: str = ""
+    name: Name = NO_NAME
+    is_other: bool = False
 
 
 def bare(unit: str) -> str:
     """A unit without its brackets."""
-    return unit.strip(" ()[]{},")
+    text = unit.strip(" ()[]{},:")
+    return text + ")" * (text.count("(") > text.count(")"))
+
+
+def dimension_of(unit: str) -> str | None:
+    found = parse_unit(bare(unit), tuple(DIMENSIONS))
+    return found.dimension if found else None
+
+
+def is_unit(text: str) -> bool:
+    """Whether the text, brackets aside, is a unit of any dimension."""
+    return dimension_of(text) is not None
+
+
+def is_reading(cell: str) -> bool:
+    """Whether a cell is a number, with or without a unit."""
+    if is_number(cell):
+        return True
+    number, unit = split_number(cell)
+    return len(cell) < 60 and is_number(number) and is_unit(unit)
 
 
 def recognise(header: str) -> tuple[str, str] | None:
     """The role that a header names, and the text of its unit, which may be empty or unknown."""
-    text = unicodedata.normalize("NFKC", header).strip(" #")
-    if not text or len(text) > 100:
+    found = read_header(header)
+    if found.role not in ROLES:
         return None
-    if role := _role_named(text):
-        if role == "gradient" and re.search("1000 ?i", fold(text)):
-            return role, "m/km"
-        return role, ""
-    unknown = None
-    for cut in re.finditer(r"\s+in\s+|[\s_,/(\[{]", text):
-        name, unit = text[: cut.start()], bare(text[cut.end() :].lstrip(" /"))
-        if (role := _role_named(name)) is None:
+    return found.role, "" if found.role in TEXT_ROLES else found.unit
+
+
+@lru_cache(maxsize=16384)
+def read_header(header: str, below: str = "") -> Header:
+    """What a header says. A unit that stands `below` it tells V (L) from V (m/s)."""
+    text = " ".join(normalise(header).split()).strip(" #") or header.strip()
+    if not text or len(text) > _LONGEST:
+        return Header()
+    splits = list(_splits(text))
+    for name, unit, note in splits:
+        has_unit = fold(unit) not in _NO_UNIT
+        if (not has_unit or is_unit(unit)) and (
+            found := _with_note(name, unit if has_unit else "", note, below)
+        ):
+            return found
+    name, unit, note = _name_and_unit(text)
+    for own_name, own_unit, _ in splits if not note else ():
+        in_brackets = own_unit and re.match(r" ?[(\[{,]", text[len(own_name) :])
+        said = read_name(own_name) if in_brackets else None
+        # A lone letter with a foreign unit is something else: V (mV) is a voltage.
+        if said and not said.is_symbol and not _is_other(own_unit.replace("/", " ")):
+            role = said.roles[0]
+            if role == "time" or (role in ROLES and ROLES[role].dimensions):
+                return Header(role, own_unit, said)
+    rest = f"{name} {note}"
+    ends = {key for _, key in lexicon("qualifiers").mentions(rest)} & {"start", "end"}
+    end = 1 if ends == {"start"} else 2 if ends == {"end"} else 0
+    return Header(None, unit, Name(end=end, fluid=fluid_in(rest)), _is_other(rest))
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """Any header's name, and its unit if it has a known one."""
+    name, unit, _ = _name_and_unit(" ".join(normalise(header).split())[:_LONGEST])
+    return name.strip(" ,"), unit
+
+
+def _name_and_unit(text: str) -> tuple[str, str, str]:
+    """The name, the unit and the note of a header whose words may be unknown."""
+    if is_unit(text) and len(text) > 1 and not (text.isalpha() and len(text) > 4):  # not "Meter"
+        return "", bare(text), ""
+    return next((s for s in _splits(text) if _is_plain_unit(text, *s[:2])), (text, "", ""))
+
+
+def _is_plain_unit(text: str, name: str, unit: str) -> bool:
+    """After a mere space, a short word such as "in" or "h" is more likely part of the name."""
+    is_marked = re.match(r" ?[(\[{,/_]", text[len(name) :])
+    return is_unit(unit) and fold(unit) not in _NO_UNIT and bool(is_marked or len(unit) > 2)
+
+
+def _splits(text: str) -> Iterator[tuple[str, str, str]]:
+    """Each way to take the text as a name, a unit and a note, the most clearly marked first."""
+    for cut in re.finditer(r"[(\[{,/:;]", text):
+        name, rest = text[: cut.start()], text[cut.end() :].lstrip(" /")
+        yield name, bare(rest), ""
+        for end in re.finditer(r"[)\]},;]| [(\[]| [-–—] ", rest):
+            yield name, bare(rest[: end.start()]), rest[end.end() :]
+    yield text, "", ""
+    for cut in re.finditer(r" (?:in|en|em) |[ _]|(?<=[^\x00-\u33ff])(?=[A-Za-z°])", text):
+        yield text[: cut.start()], bare(text[cut.end() :]), ""
+
+
+def _with_note(name: str, unit: str, note: str, below: str) -> Header | None:
+    """The header, if its name is known and its note, such as "(sensor B)", changes nothing."""
+    if unit and (note := note.strip(" ()[],;")) and is_unit(joined := f"{unit} {note}"):
+        unit, note = joined, ""  # as in "h (mm) Hg" and "p (kPa, abs)"
+    said = read_name(f"{name} {note}") if name.strip() else None
+    if said is None and unit:
+        remarks = " ".join([*_BRACKETS.findall(name), note]).strip()
+        if remarks and not _is_other(remarks) and not fluid_in(remarks):
+            said = read_name(_BRACKETS.sub(" ", name))
+    if said is None:
+        return None
+    for role in _in_order(said, unit or below):
+        if said.is_thousandfold:
+            return None if unit else Header(role, "m/km", said)
+        if not unit or _accepts(role, unit):
+            return Header(role, unit, said)
+    return None
+
+
+def _in_order(said: Name, unit: str) -> list[str]:
+    """The roles that a name can have, those that suit the unit first."""
+    if fold(unit) in _NO_UNIT:
+        return sorted(said.roles, key=lambda role: role not in ("index", "series"))
+    return sorted(said.roles, key=lambda role: not _accepts(role, unit))
+
+
+def _accepts(role: str, unit: str) -> bool:
+    if role in ("uncertainty", "manometer_fluid"):
+        return True
+    dimensions = ("duration",) if role == "time" else ROLES.get(role, Role("")).dimensions
+    return parse_unit(unit, dimensions) is not None
+
+
+def _is_other(text: str) -> bool:
+    said = {key for _, key in lexicon("qualifiers").mentions(re.sub(r"(?i)\bu\b", " ", text))}
+    return bool(said & {"other", "error", "uncertainty"} or _SCALED.search(text))
+
+
+def fluid_in(text: str) -> str:
+    """The fluid that a text mentions, or else nothing."""
+    return min((key for _, key in lexicon("fluids").mentions(text)), default="")
+
+
+def network_header(header: str) -> tuple[str, str] | None:
+    """What a header of a network's readings names, such as "node" or "flow error", and its unit."""
+    text = " ".join(normalise(header).split())
+    for name, unit, note in _splits(text) if len(text) <= _LONGEST else ():
+        in_brackets = unit and re.match(r" ?[(\[]", text[len(name) :]) and ")" not in unit
+        if (unit and not is_unit(unit) and not in_brackets) or _is_other(note):
             continue
-        dimensions = ROLES[role].dimensions
-        if role == "time" or (not dimensions and fold(unit) in _NO_UNIT):
-            return role, ""
-        if fold(name).strip(" ,") == "t" and parse_unit(unit, ("duration",)) and len(unit) > 1:
-            return "time", ""
-        if dimensions and parse_unit(unit, dimensions):
+        if role := key_of(name, "network"):
             return role, unit
-        # A lone letter with a foreign unit is something else: V (m3) is a volume.
-        if dimensions and cut[0] in "([{," and len(name.strip(" ,")) > 1:
-            unknown = role, unit
-    return unknown
+        terms = lexicon("network", "qualifiers").segment(name) or []
+        keys = [{key for _, key in tags} for _, tags in terms]
+        rest = [each for each in keys if not each & {"error", "uncertainty"}]
+        if len(rest) < len(keys):
+            rest = [each for each in rest if "filler" not in each]
+            of = [key for each in rest for key in sorted(each & {"pressure", "head", "flow"})]
+            if len(of) == len(rest) <= 1:
+                return " ".join([*of, "error"]), unit
+    return None

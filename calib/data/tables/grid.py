@@ -4,11 +4,13 @@ import datetime
 import hashlib
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold
@@ -18,6 +20,7 @@ from calib.laws.law import Floats
 
 MOST_BYTES = 200 * 2**20  # of a file, and of a workbook once unpacked
 MOST_CELLS = 30_000_000
+MOST_COLUMNS = 5000
 HEAD_ROWS = 200  # the table must start within these
 TEXT = np.dtypes.StringDType()
 _BLOCK = 500  # rows; more would wake the garbage collector
@@ -31,6 +34,7 @@ class Grid:
         cells: Their text, trimmed.
         native: The value of each cell that is stored as a number, NaN elsewhere.
         widths: For delimited text, the number of fields in each line.
+        merges: The first line and column, and the last, of each block of merged cells.
         about: The format, encoding, separator or sheet, to tell the user.
     """
 
@@ -38,9 +42,38 @@ class Grid:
     native: Floats | None = None
     widths: Floats | None = None
     about: dict[str, str] = field(default_factory=dict)
+    merges: tuple[tuple[int, int, int, int], ...] = ()
+
+    @cached_property
+    def digits(self) -> NDArray[np.bool_]:
+        """Which cells start as a number does. It is quick enough for a million rows."""
+        found = np.zeros(self.cells.shape, bool, order="F")
+        for index, column in enumerate(self.cells.T):
+            codes = column.astype("U3").view(np.uint32).reshape(-1, 3).T
+            is_digit = (codes - np.uint32(ord("0")) < 10) | (codes - np.uint32(ord("０")) < 10)
+            leads = np.isin(codes[:2], [ord(sign) for sign in "+-−–.,"])
+            found[:, index] = is_digit[0] | (leads[0] & (is_digit[1] | (leads[1] & is_digit[2])))
+        return found
+
+    @cached_property
+    def filled(self) -> NDArray[np.bool_]:
+        return np.asarray(self.cells != "")
+
+
+def cell_name(line: int, column: int) -> str:
+    """As a spreadsheet names the cell, such as B3. Both count from 0."""
+    letters = ""
+    while column >= 0:
+        letters, column = chr(ord("A") + column % 26) + letters, column // 26 - 1
+    return f"{letters}{line + 1}"
 
 
 def check_cells(rows: int, columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(
+            f"the table has {columns:,} columns, over the limit of {MOST_COLUMNS:,}. Each reading "
+            "belongs in a row of its own."
+        )
     if rows * columns > MOST_CELLS:
         raise InputError(
             f"the table spans {rows:,} rows by {columns:,} columns, over the limit of "
@@ -104,6 +137,7 @@ def from_frame(frame: pd.DataFrame, as_text: Collection[str] | None = None) -> t
     columns that are wanted as text, those of any other measured quantity stand as "0" below the
     head of the table, and only `native` has their value.
     """
+    check_cells(0, frame.shape[1])
     if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
         names = [name or "time" for name in frame.index.names]
         frame = frame.reset_index(names=names, drop=any(name in frame for name in names))

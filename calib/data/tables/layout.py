@@ -1,193 +1,215 @@
-"""Find the table in a grid: its header, its units and its rows."""
+"""Find the tables in a grid, each with its header, its rows and the labelled cells around it."""
 
-import re
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from calib.data.columns.numbers import Cells, is_number
-from calib.data.columns.units import fold
-from calib.data.columns.vocabulary import bare, is_unit, recognise
+from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_header
+from calib.data.reasons import BLANK as BLANK
+from calib.data.reasons import NO_MEASUREMENT as NO_MEASUREMENT
+from calib.data.tables import regions
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
+from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
+from calib.data.tables.regions import Anchor
+from calib.data.tables.rows import check_widths, mark_totals
+from calib.data.tables.statements import Statement, find_statements
+from calib.data.tables.table import Extent
+from calib.data.tables.table import Table as Table
 from calib.errors import InputError
-from calib.laws.law import Floats
-
-BLANK, TOTAL, HEADING = "blank", "a total or an average", "a heading"
-NO_MEASUREMENT = (BLANK, TOTAL, HEADING)
-_TOTAL = re.compile(
-    r"((grand |sub)?totals?|итого?|всего|разом|всього|усього|підсумок)\b.*"
-    r"|(sum|σ|average|avg|mean|median|std|min|max|сумма|среднее|сума|середнє)[.:]?"
-)
 
 
-@dataclass(frozen=True)
-class Table:
-    """The rows under a header.
+def find_tables(grid: Grid, named: Collection[str] = ()) -> list[Table]:
+    """The grid's tables, in reading order. `named` holds the headers that the user mentioned."""
+    statements = [] if grid.about["format"] == "DataFrame" else find_statements(grid)
+    anchors, first_row = _find_headers(grid, {name.casefold() for name in named}, statements)
+    statements = [each for each in statements if not _is_in_a_table(grid, each, anchors)]
+    whole, written = Extent(0, 0, *grid.cells.shape), grid
+    grid = _without(grid, statements)
+    if not anchors:
+        blank = [""] * whole.right
+        table = _table(grid, whole, Heading(blank, list(blank), 0), first_row)
+        return [replace(table, statements=tuple(statements))]
 
-    Attributes:
-        headers, units: For each column; empty where the file gives none.
-        cells, native: As in `Grid`, for the data rows alone.
-        rows: Each one's number, from 1. Adding `line_offset` gives its line in the file.
-        reasons: Why a row is no measurement, or empty.
-    """
-
-    headers: list[str]
-    units: list[str]
-    cells: Cells
-    native: Floats | None
-    rows: np.typing.NDArray[np.int64]
-    reasons: Cells
-    line_offset: int
-    about: dict[str, str]
-
-    def title(self, column: int) -> str:
-        """How messages and --column name the column."""
-        header = " ".join(self.headers[column].split())
-        unique = header and self.headers.count(self.headers[column]) == 1
-        return header if unique else str(column + 1)
-
-    def locate(self, column: int, place: int) -> str:
-        return f'line {self.rows[place] + self.line_offset}, column "{self.title(column)}"'
+    parts = regions.divide(grid, anchors, whole)
+    tables = [_headed_table(grid, anchor, part) for anchor, part in parts]
+    extents = [part for _, part in parts]
+    order = _reading_order(tables)
+    tables, extents = [tables[i] for i in order], [extents[i] for i in order]
+    return _with_surroundings(written, grid, tables, extents, statements)
 
 
-def find_table(grid: Grid, named: Collection[str]) -> Table:
-    """The grid's table. `named` holds the headers that the user mentioned."""
-    head: list[list[str]] = grid.cells[:HEAD_ROWS].tolist()
-    header, start = _find_header(head, {fold(name) for name in named})
-    blank = [""] * grid.cells.shape[1]
-    headers, units = blank if header is None else head[header], blank
-    for line in range(start, min(start + 3, len(head))):
-        if header is None or any(is_number(cell) and cell != "1" for cell in head[line]):
-            break
-        # A cell merged down from the header is no unit.
-        below = [c if c != above else "" for c, above in zip(head[line], headers, strict=True)]
-        if any(is_unit(cell) and bare(cell) not in "-–—1" for cell in below):
-            units, start = [bare(cell) for cell in below], line + 1
+def _names_a_rate(text: str) -> bool:
+    header = read_header(text)
+    if header.role is None and not header.is_other and not is_unit(text):
+        return dimension_of(header.unit) in ("flow", "mass flow")
+    return header.role in RATES
 
-    filled = (grid.cells[start:] != "").any(axis=1)
+
+def _find_headers(
+    grid: Grid, named: Collection[str], statements: Sequence[Statement]
+) -> tuple[list[Anchor], int]:
+    """The headers. If there is none, the first line of numbers is given too."""
+    taken = {cell for statement in statements for cell in statement.cells}
+    anchors = regions.find_anchors(grid, _names_a_rate, taken)
+    if anchors and anchors[0].line < HEAD_ROWS:
+        return anchors, 0
+    _refuse_sideways(grid)
+    line, first_row = regions.header_without_words(_without(grid, statements), named)
+    if line is None:
+        return [], first_row
+    # Whatever its first column of numbers is called, that name marks any further table.
+    row = grid.cells[line].tolist()
+    numeric = [c for c, text in enumerate(row) if text and grid.digits[first_row, c]] or [0]
+    column = next((c for c in numeric if read_header(row[c]).role != "index"), numeric[0])
+    anchors = regions.find_anchors(grid, row[column].__eq__, taken)
+    return anchors or [Anchor(line, 0, len(row), column)], 0
+
+
+def _refuse_sideways(grid: Grid) -> None:
+    for line, column in np.argwhere(grid.filled[:HEAD_ROWS, :3] & ~grid.digits[:HEAD_ROWS, :3]):
+        if grid.digits[line, column:].sum() >= 4 and _names_a_rate(str(grid.cells[line, column])):
+            raise InputError(
+                f"the readings run along line {line + 1}. Give each reading a row: in a "
+                "spreadsheet, copy the table and paste it transposed."
+            )
+
+
+def _is_in_a_table(grid: Grid, statement: Statement, anchors: Sequence[Anchor]) -> bool:
+    """Whether it is a header, or a name or a remark in a row of readings."""
+    line, column = statement.cells[0]
+    above = [a for a in anchors if a.line <= line and a.left <= column < a.right]
+    if not above:
+        return False
+    anchor = max(above, key=lambda each: each.line)
+    header = grid.cells[anchor.line, column]
+    if line == anchor.line:
+        return len(statement.cells) == 1 or not grid.digits[statement.cells[-1]]
+    if not header or read_header(header).role in ("diameter", "length", "temperature"):
+        return False
+    others = grid.digits[line].copy()
+    others[[c for own, c in statement.cells if own == line]] = False
+    return bool(others[anchor.rate] and others.sum() >= 2)
+
+
+def _without(grid: Grid, statements: Sequence[Statement]) -> Grid:
+    """The grid with these cells emptied."""
+    if not statements:
+        return grid
+    places = tuple(np.transpose([cell for statement in statements for cell in statement.cells]))
+    cells, native = grid.cells.copy("F"), None if grid.native is None else grid.native.copy()
+    cells[places] = ""
+    if native is not None:
+        native[places] = np.nan
+    return replace(grid, cells=cells, native=native)
+
+
+def _headed_table(grid: Grid, anchor: Anchor, part: Extent) -> Table:
+    def lines(start: int) -> list[list[str]]:
+        stop = min(start + MOST_LINES, part.bottom)
+        return grid.cells[start:stop, part.left : part.right].tolist()  # type: ignore[no-any-return]
+
+    top = anchor.line
+    if top > part.top and heads_it(*lines(top - 1)[:2]):
+        top -= 1
+    spanned = {
+        column - part.left
+        for first, left, _, right in grid.merges
+        if first == top
+        for column in range(left + 1, min(right + 1, part.right))
+    }
+    return _table(grid, part, read_heading(lines(top), spanned, anchor.line - top + 1), top)
+
+
+def _table(grid: Grid, part: Extent, heading: Heading, top: int) -> Table:
+    start, columns = top + heading.lines, slice(part.left, part.right)
+    filled = np.asarray(grid.filled[start : part.bottom, columns].any(axis=1))
     if not filled.any():
         raise InputError("it has a header but no rows of numbers.")
     body = slice(start, start + int(np.flatnonzero(filled)[-1]) + 1)
-    cells = grid.cells[body]
+    cells, digits = grid.cells[body, columns], grid.digits[body, columns]
     reasons = np.zeros(len(cells), dtype=TEXT)
     reasons[~filled[: len(cells)]] = BLANK
-    _mark_totals(cells, reasons)
-    native = None if grid.native is None else grid.native[body]
-    rows = np.arange(1, len(cells) + 1)
-    table = Table(headers, units, cells, native, rows, reasons, start, grid.about)
-    if grid.widths is not None:
-        _check_widths(table, grid.widths[body], None if header is None else grid.widths[header])
-    return _stack_series(table, head[header - 1]) if header else table
-
-
-def _find_header(head: list[list[str]], named: set[str]) -> tuple[int | None, int]:
-    """The header's line, if there is one, and the line after it or the first of the numbers."""
-    numbers = [sum(map(is_number, row)) for row in head]
-    known = [
-        0 if count >= 2 else sum(fold(c) in named or recognise(c) is not None for c in row if c)
-        for row, count in zip(head, numbers, strict=True)
-    ]
-    # A block of the pipe's particulars may stand above the readings, with a header of its own.
-    lines = [line for line, count in enumerate(known) if count >= 2]
-    for line in sorted(lines, key=lambda line: not any(map(_names_a_reading, head[line]))):
-        count = known[line]
-        # A row of units, such as "h" and "L", could pass for names.
-        if not all(is_unit(cell) for cell in head[line] if cell):
-            following = next((i for i in range(line + 1, len(head)) if numbers[i] >= 2), None)
-            if following is not None and count >= max(known[line:following]):
-                return line, line + 1
-    first = next((line for line, count in enumerate(numbers) if count >= 2), None)
-    if first is None:
-        raise InputError(
-            f"no row of its first {HEAD_ROWS} lines has two numbers, such as a flow and a loss. "
-            "A column may be missing or empty, or its cells may carry units, which belong in "
-            "the header."
-        )
-    above = [line for line in range(first) if sum(map(bool, head[line])) >= 2 and not numbers[line]]
-    if len(above) > 1 and all(is_unit(cell) for cell in head[above[-1]] if cell):
-        above.pop()
-    if above:
-        return above[-1], above[-1] + 1
-    while first and numbers[first - 1] and sum(map(bool, head[first - 1])) >= 2:
-        first -= 1  # a first row with a cell missing is a row all the same
-    return None, first
-
-
-def _names_a_reading(header: str) -> bool:
-    named = recognise(header)
-    return named is not None and named[0] in ("flow", "speed", "reynolds", "lg_reynolds")
-
-
-def _mark_totals(cells: Cells, reasons: Cells) -> None:
-    """Mark rows that a word labels as totals, and a first row that only numbers the columns."""
-    seen = np.zeros(len(cells), bool)
-    for index, column in enumerate(cells.T):
-        wordy = (column >= "A") & ~seen  # letters sort after digits and signs
-        seen |= wordy  # only a row's first words label it; later ones are remarks
-        totals = [word for word in set(column[wordy].tolist()) if _TOTAL.fullmatch(fold(word))]
-        for word in totals:
-            rows = wordy & (column == word)
-            is_name = (rows[1:] & rows[:-1]).any()  # of a pipe, such as Total Street
-            is_remark = index > 0 and fold(word).startswith(("min", "max"))
-            if not is_name and not is_remark:
-                reasons[rows] = TOTAL
-    first = [cell for cell in cells[0].tolist() if cell]
-    if len(first) >= 3 and first == [str(number + 1) for number in range(len(first))]:
-        reasons[0] = HEADING
-
-
-def _check_widths(table: Table, widths: Floats, header_width: float | None) -> None:
-    """Where a comma or a space separates, a stray one shifts every later value of its row."""
-    separator = table.about["separator"]
-    if separator not in ("commas", "spaces"):
-        return
-    open_rows = table.reasons == ""
-    usual = int(np.bincount(widths[open_rows].astype(int), minlength=1).argmax())
-    expected = int(header_width or usual)
-    if separator == "spaces" and expected != usual and not any(map(recognise, table.headers)):
-        table.headers[:] = [""] * len(table.headers)  # a title, not a header
-        expected = usual
-    extra = open_rows & (table.cells[:, expected:] != "").any(axis=1)
-    for place in np.flatnonzero(extra):
-        row = table.cells[place].tolist()
-        if sum(map(is_number, row)) >= 2 and any(map(is_number, row[expected:])):
-            raise InputError(
-                f"line {table.rows[place] + table.line_offset} has {widths[place]:.0f} fields "
-                f"where {expected} are expected. The {separator} that separate the fields may "
-                "also be inside a number or a name: quote it, or separate with semicolons."
-            )
-    if separator == "spaces":
-        if expected > usual:
-            raise InputError(
-                f"the header has {expected} names and the rows have {usual} fields. "
-                "Quote names that hold spaces, or separate with tabs."
-            )
-        table.reasons[open_rows & (widths < expected)] = "too few fields"
-
-
-def _stack_series(table: Table, names: list[str]) -> Table:
-    """WebPlotDigitizer sets series side by side, each a pair of columns under its name."""
-    pair = table.headers[:2]
-    count = sum(map(bool, table.headers)) // 2
-    repeats = table.headers[: 2 * count] == pair * count and (count > 1 or pair == ["X", "Y"])
-    if not repeats or not all(names[: 2 * count : 2]) or any(names[1::2]):
-        return table
-    parts = [slice(2 * series, 2 * series + 2) for series in range(count)]
-    labels = np.repeat(np.array(names[: 2 * count : 2], dtype=TEXT), len(table.cells))
-    cells = np.column_stack([np.concatenate([table.cells[:, part] for part in parts]), labels])
-    keep = (cells[:, :2] != "").any(axis=1)
-    native = None
-    if table.native is not None:
-        stacked = np.concatenate([table.native[:, part] for part in parts])
-        native = np.column_stack([stacked, np.full(len(stacked), np.nan)])[keep]
-    return replace(
-        table,
-        headers=[*pair, "series"],
-        units=[*table.units[:2], ""],
-        cells=cells[keep],
-        native=native,
-        rows=np.tile(table.rows, count)[keep],
-        reasons=np.tile(table.reasons, count)[keep],
-        about={**table.about, "layout": f"{count} series side by side"},
+    mark_totals(cells, reasons)
+    used = np.flatnonzero(digits.any(axis=0) | grid.filled[top, columns]).tolist() or [0]
+    last = int(np.flatnonzero(digits.any(axis=1)).max(initial=0))
+    table = Table(
+        heading.headers,
+        heading.units,
+        cells,
+        None if grid.native is None else grid.native[body, columns],
+        np.arange(1, len(cells) + 1),
+        reasons,
+        start,
+        grid.about,
+        column_offset=part.left,
+        extent=Extent(top, part.left + used[0], start + last + 1, part.left + used[-1] + 1),
+        parents=heading.parents,
+        meanings=heading.meanings,
+        merged=_merged_down(grid, body, columns),
     )
+    if grid.widths is not None and part.right == grid.cells.shape[1]:
+        header_width = grid.widths[top:start].max() - part.left if heading.lines else None
+        check_widths(table, (grid.widths[body] - part.left).clip(0), header_width)
+    return table
+
+
+def _merged_down(grid: Grid, body: slice, columns: slice) -> NDArray[np.bool_] | None:
+    if not grid.merges:
+        return None
+    merged = np.zeros(grid.cells.shape, bool)
+    for top, left, bottom, _ in grid.merges:
+        merged[top + 1 : bottom + 1, left : left + 1] = True
+    return merged[body, columns]
+
+
+def _reading_order(tables: Sequence[Table]) -> list[int]:
+    """From the top down, and from the left among tables that share lines."""
+    bands, band, bottom = {}, 0, 0
+    for index in sorted(range(len(tables)), key=lambda i: tables[i].extent.top):
+        band += tables[index].extent.top >= bottom
+        bands[index], bottom = band, max(bottom, tables[index].extent.bottom)
+    return sorted(bands, key=lambda i: (bands[i], tables[i].extent.left, tables[i].extent.top))
+
+
+def _with_surroundings(
+    written: Grid,
+    grid: Grid,
+    tables: Sequence[Table],
+    parts: Sequence[Extent],
+    statements: Sequence[Statement],
+) -> list[Table]:
+    """Give each table its caption and its statements, and those of the whole sheet.
+
+    Of the lines above the first table, as many as the others have are its own, and those further
+    up are the sheet's. So is a statement beside or after the last table that no other one has.
+    """
+    above = [
+        (part.top + np.flatnonzero(lines.any(axis=1))).tolist()
+        for table, part in zip(tables, parts, strict=True)
+        for lines in [written.filled[part.top : table.extent.top, part.left : part.right]]
+    ]
+    count = max(map(len, above[1:]), default=len(above[0]))
+    own_lines = [above[0][max(len(above[0]) - count, 0) :], *above[1:]]
+    owned = [[s for s in statements if part.holds(*s.cells[0])] for part in parts]
+    shared = [s for s in owned[0] if s.line in above[0] and s.line not in own_lines[0]]
+    elsewhere = {s.role for own in owned[:-1] for s in own}
+    shared += [s for s in owned[-1] if s.line not in above[-1] and s.role not in elsewhere]
+
+    finished = []
+    for table, part, lines, own in zip(tables, parts, own_lines, owned, strict=True):
+        own = [s for s in own if s not in shared]
+        own += [s for s in shared if s.role not in {each.role for each in own}]
+        in_text = {s.cells[0] for s in own if len(s.cells) == 1}
+        texts = [
+            [
+                str(written.cells[line, column])
+                for column in range(part.left, part.right)
+                if grid.filled[line, column] or (line, column) in in_text
+            ]
+            for line in lines
+        ]
+        caption = " ".join(next(filter(None, texts), []))
+        finished.append(replace(table, caption=caption[:80], statements=tuple(own)))
+    return finished

@@ -6,10 +6,9 @@ import io
 import re
 from collections.abc import Callable, Iterator
 
-from charset_normalizer import from_bytes
-
 from calib.data.columns.numbers import is_number
-from calib.data.columns.vocabulary import is_unit, recognise
+from calib.data.columns.units import normalise
+from calib.data.columns.vocabulary import is_reading, is_unit, read_header, recognise
 from calib.data.tables.grid import HEAD_ROWS, Grid, from_text_rows
 from calib.errors import InputError
 
@@ -29,6 +28,8 @@ _CODE_PAGES = (
     "cp1250",
     "mac_roman",
     "cp850",
+    "gb18030",
+    "big5",
 )
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 # A quoted name, a date with its time, or a run of anything but space.
@@ -91,7 +92,8 @@ def _detect_encoding(content: bytes) -> str:
     def sense(page: str) -> int:
         lines = head.decode(page, "replace").splitlines()[:30]
         pieces = {p.strip(' "') for line in lines for p in re.split(r"[\t;|,()\[\]]", line)}
-        return sum(bool(recognise(p) or is_unit(p)) for p in pieces if not p.isascii())
+        foreign = sorted(piece for piece in pieces if not piece.isascii())[:100]
+        return sum(bool(read_header(piece).role or is_unit(piece)) for piece in foreign)
 
     scores = {page: sense(page) for page in _CODE_PAGES}
     likely = [page for page in _CODE_PAGES if scores[page] == max(scores.values())]
@@ -101,6 +103,8 @@ def _detect_encoding(content: bytes) -> str:
     # Cyrillic words are made of high bytes throughout; Western ones have one here and there.
     if not re.search(rb"[\x80-\xff]{3}", words):
         return "cp1252"
+    from charset_normalizer import from_bytes
+
     best = from_bytes(words, cp_isolation=["cp1251", "koi8_r", "cp866"]).best()
     return best.encoding if best else "cp1251"
 
@@ -118,7 +122,9 @@ def _detect_separator(text: str) -> str:
             for line in lines
             if line
         ]
-        counts = [(sum(is_number(cell.strip()) for cell in row), len(row)) for row in rows]
+        counts = [
+            (sum(is_reading(cell.strip()) for cell in row[:50]), len(row[:50])) for row in rows
+        ]
         shares = [numbers / width for numbers, width in counts if numbers >= 2]
         scores[separator] = len(shares), sum(shares)
     most = max(count for count, _ in scores.values())
@@ -185,5 +191,9 @@ def _header_fields(line: str) -> list[str]:
 
 
 def _is_name(words: list[str]) -> bool:
-    found = recognise(" ".join(words))
-    return found is not None and (not found[1] or is_unit(found[1])) and found[0] != "time"
+    text = " ".join(words)
+    if (found := recognise(text)) is None or found[0] == "time":
+        return False
+    ends_with_unit = normalise(text).rstrip(")]").endswith(found[1])
+    is_single = sum(map(text.count, "([")) <= 1
+    return not found[1] or (is_unit(found[1]) and is_single and (ends_with_unit or "1000" in text))

@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 import zlib
+from dataclasses import replace
 from typing import IO
 from xml.parsers import expat
 
@@ -41,13 +42,15 @@ def read_sheets(content: bytes, sheet: str | int | None) -> list[Grid]:
 
 
 def _grid(sheet: CalamineSheet) -> Grid:
+    check_cells(0, sheet.end[1] + 1 if sheet.end else 0)
     rows = sheet.to_python(skip_empty_area=False) if sheet.end else []
     # A cell merged down several rows, such as a pipe's name, belongs to each of them.
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:
+    merges = tuple((*first, *last) for first, last in sheet.merged_cell_ranges or [])
+    for top, left, bottom, _ in merges:
         for row in rows[top + 1 : bottom + 1]:
             if left < len(row):
                 row[left] = rows[top][left]
-    return from_values(rows, {"format": "workbook", "sheet": sheet.name})
+    return replace(from_values(rows, {"format": "workbook", "sheet": sheet.name}), merges=merges)
 
 
 def _check_size(content: bytes) -> None:

@@ -1,0 +1,223 @@
+"""Roles that the units and the values give, where the words of a header do not."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from calib.data.columns.survey import Survey, follows_as_a_loss, power_law
+from calib.data.columns.values import Column
+from calib.data.columns.vocabulary import dimension_of
+from calib.laws.expression import evaluate
+from calib.laws.law import Floats
+
+MOST_COLUMNS = 200  # that are looked at
+LOSSES = (
+    ("head_loss",),
+    ("manometer",),
+    ("manometer_1", "manometer_2"),
+    ("pressure_1", "pressure_2"),
+    ("head_1", "head_2"),
+    ("pressure_1", "head_2"),
+    ("head_1", "pressure_2"),
+    ("gradient",),
+)
+FLOWS = (("flow",), ("volume", "duration"), ("mass", "duration"), ("speed",))
+
+
+def has_any(columns: Sequence[Column], options: Sequence[Sequence[str]]) -> bool:
+    roles = {column.role for column in columns}
+    return any(roles.issuperset(option) for option in options)
+
+
+def numbers_of(survey: Survey, column: Column) -> Floats:
+    if not column.formula:
+        return survey.numbers(column.index)
+    values = {name: survey.numbers(index) for name, index in column.formula.columns.items()}
+    return evaluate(column.formula.tree, values)
+
+
+def rate_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
+    """Numbers in proportion to the flow."""
+    first = {column.role: column for column in reversed(columns)}
+    for roles in FLOWS:
+        if all(role in first for role in roles):
+            amount, *duration = (numbers_of(survey, first[role]) for role in roles)
+            with np.errstate(all="ignore"):
+                return amount / duration[0] if duration else amount
+    return None
+
+
+def loss_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
+    """Numbers roughly in proportion to the loss."""
+    first = {column.role: column for column in reversed(columns)}
+    for roles in LOSSES:
+        if all(role in first for role in roles):
+            upper, *lower = (numbers_of(survey, first[role]) for role in roles)
+            return np.abs(upper - lower[0] if lower else upper)
+    return None
+
+
+def spare_columns(
+    survey: Survey, columns: Sequence[Column], with_others: bool = False
+) -> list[Column]:
+    """The columns of numbers that have no role, and whose headers do not rule one out."""
+    table = survey.table
+    taken = {i for c in columns for i in c.sources if c.role != "pressure" or c.is_mapped}
+    spare = []
+    for index in range(min(len(table.headers), MOST_COLUMNS)):
+        header = table.header(index)
+        is_free = index not in taken and header.role in (None, "pressure")
+        if is_free and (with_others or not header.is_other) and survey.has_numbers(index):
+            spare.append(Column(index, "", header.unit or table.units[index], name=header.name))
+    return spare
+
+
+def unit_of(survey: Survey, column: Column) -> str:
+    """The unit in its header, or else the first in its cells or beside them."""
+    index = column.index
+    units = [column.written, *survey.units_in_cells(index), *survey.listed_units(index + 1)]
+    return next(filter(None, units), "")
+
+
+def guess_columns(
+    survey: Survey, columns: list[Column], has_manometer: bool, constants: Collection[str]
+) -> list[Column]:
+    """The columns, with a role for those whose unit and values leave no doubt.
+
+    `constants` has any of volume, mass and duration that a labelled cell gives.
+    """
+    columns = _with_repeats(survey, columns)
+    spare = spare_columns(survey, columns)
+
+    def having(*dimensions: str) -> list[Column]:
+        return [column for column in spare if dimension_of(unit_of(survey, column)) in dimensions]
+
+    def take(found: Sequence[Column], role: str, why: str = "") -> None:
+        if len(found) == 1 and role not in {column.role for column in columns}:
+            (column,) = found
+            why = why or f"its unit: it is the only column in {unit_of(survey, column)}"
+            beside = column.index + 1 if survey.listed_units(column.index + 1) else None
+            columns[:] = [each for each in columns if each.index != column.index or each.formula]
+            columns.append(replace(column, role=role, why=why, unit_column=beside))
+
+    if not has_any(columns, FLOWS):
+        take(having("flow", "mass flow"), "flow")
+    if not has_any(columns, FLOWS) and not having("flow", "mass flow"):
+        timed = [c for c in columns if c.role == "time" and dimension_of(c.written) == "duration"]
+        is_timed = has_any(columns, [("duration",)]) or "duration" in constants
+        if is_timed or len(having("duration") + timed) == 1:
+            take(having("volume"), "volume")
+            take(having("mass") if not has_any(columns, [("volume",)]) else [], "mass")
+        if has_any(columns, [("volume",), ("mass",)]) or {"volume", "mass"} & {*constants}:
+            take(having("duration") + timed, "duration")
+    if not has_any(columns, FLOWS):
+        take(having("speed"), "speed")
+    rate = rate_of(survey, columns)
+    for column in columns if rate is None and constants else ():
+        if column.role in ("volume", "mass", "duration"):
+            with np.errstate(all="ignore"):
+                rate = survey.numbers(column.index) ** (-1 if column.role == "duration" else 1)
+    if rate is None:
+        return columns
+
+    if not has_any(columns, LOSSES):
+        pressures, lengths = having("pressure"), having("length")
+        for role, found, why in _losses(survey, columns, rate, pressures, lengths, has_manometer):
+            take([found], role, why)
+    if not has_any(columns, LOSSES):
+        take(having("pressure gradient"), "gradient")
+    take([c for c in having("temperature") if c.name.fluid in ("", "water")], "temperature")
+    return _with_neighbours(survey, columns)
+
+
+def _losses(
+    survey: Survey,
+    columns: Sequence[Column],
+    rate: Floats,
+    pressures: Sequence[Column],
+    lengths: Sequence[Column],
+    has_manometer: bool,
+) -> list[tuple[str, Column, str]]:
+    def difference(pair: Sequence[Column]) -> Floats:
+        return survey.numbers(pair[0].index) - survey.numbers(pair[1].index)
+
+    ends = sorted(pressures, key=lambda column: column.name.end)
+    if [column.name.end for column in ends] == [1, 2]:
+        why = "its unit, and the word for its end of the pipe"
+        return [("pressure_1", ends[0], why), ("pressure_2", ends[1], why)]
+    heights = sorted((c for c in columns if c.role.startswith("height")), key=lambda c: c.role)
+    if len(heights) == 2 and not pressures and follows_as_a_loss(rate, difference(heights)):
+        why = "its values: the difference of the two levels rises with the flow as a loss does"
+        return [("head_1", heights[0], why), ("head_2", heights[1], why)]
+    if has_manometer and len(lengths) == 2 and follows_as_a_loss(rate, abs(difference(lengths))):
+        why = "its unit and its values, with --manometer-fluid"
+        return [("manometer_1", lengths[0], why), ("manometer_2", lengths[1], why)]
+
+    has_gauge = any(column.role.endswith(("_1", "_2")) for column in columns)
+    if has_gauge or len(found := pressures or lengths) != 1 or found[0].name.end:
+        return []
+    column, numbers = found[0], survey.numbers(found[0].index)
+    why = f"its unit: it is the only column in {unit_of(survey, column)} beside the flow"
+    if follows_as_a_loss(rate, numbers):
+        if pressures or not column.name.fluid:
+            return [("head_loss", column, f"{why}, and rises with it as a loss does")]
+        return [("manometer", column, f"{why}, and names a manometer's fluid")]
+    exponent, misfit = power_law(rate, numbers, (0, 5))
+    is_possible = 0.9 < exponent < 2.5 or np.isnan(misfit)
+    return [("head_loss", column, why)] if pressures and is_possible else []
+
+
+def _agree(survey: Survey, first: int, second: int) -> bool:
+    with np.errstate(all="ignore"):
+        ratios = survey.numbers(first) / survey.numbers(second)
+    ratios = ratios[np.isfinite(ratios)]
+    return len(ratios) > 0 and bool(np.median(np.abs(ratios - 1)) < 0.1)
+
+
+def _with_neighbours(survey: Survey, columns: list[Column]) -> list[Column]:
+    """A column with no header, beside a reading that it nearly equals, is a repeat of it."""
+    table, joined = survey.table, list(columns)
+    taken = {index for column in columns for index in column.sources}
+    for place, column in enumerate(columns):
+        if column.formula or column.role not in ("head_loss", "manometer", "duration", "flow"):
+            continue
+        repeat = replace(column, name=replace(column.name, is_repeat=True))
+        for index in range(column.index + 1, min(len(table.headers), MOST_COLUMNS)):
+            is_blank = not table.headers[index] or table.headers[index].startswith("Unnamed: ")
+            is_free = is_blank and index not in taken and bool(table.headers[column.index])
+            if not is_free or not _agree(survey, index, column.index):
+                break
+            why = "its values: it has no header, and repeats the column before it"
+            joined[place] = repeat
+            joined.append(replace(repeat, index=index, why=why))
+    return joined
+
+
+def _with_repeats(survey: Survey, columns: list[Column]) -> list[Column]:
+    """h1, h2 and h3 are piezometers if each lies above the next, and else repeats of the loss."""
+    for gauge, single in (("head", "head_loss"), ("manometer", "manometer")):
+        group = [
+            column
+            for column in columns
+            if column.role in (f"{gauge}_1", f"{gauge}_2", single)
+            and column.name.is_repeat
+            and not column.is_mapped
+        ]
+        if not has_any(group, [(f"{gauge}_1", f"{gauge}_2")]):
+            continue
+        steps = [survey.numbers(a.index) - survey.numbers(b.index) for a, b in pairwise(group)]
+        is_ordered = any(all(np.mean(sign * step > 0) > 0.8 for step in steps) for sign in (1, -1))
+        rate = rate_of(survey, columns)
+        is_loss = rate is not None and follows_as_a_loss(rate, survey.numbers(group[0].index))
+        if (
+            is_loss
+            and not is_ordered
+            and all(_agree(survey, c.index, group[0].index) for c in group)
+        ):
+            why = "its header and its values, which repeat one reading"
+            columns = [replace(c, role=single, why=why) if c in group else c for c in columns]
+        else:  # a third tapping is no loss
+            columns = [c for c in columns if c not in group or c.role != single]
+    return columns

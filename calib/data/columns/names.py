@@ -1,0 +1,177 @@
+"""From the words of a name, such as "Mean inlet pressure", to the roles that it can have."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from calib.data.columns.words import Tags, lexicon
+
+# Where a name allows several roles and no unit decides, the first is meant.
+_ORDER = (  # noqa: SIM905
+    "head_loss speed flow volume length mass temperature time diameter manometer pressure "
+    "piezometric head height fanning friction_factor"
+).split()
+_AT_AN_END = {
+    "pressure": "pressure",
+    "head": "head",
+    "piezometric": "head",
+    "height": "height",
+    "manometer": "manometer",
+}
+_READ_AT_EITHER_END = {"flow", "temperature", "volume", "mass"}
+_REPEATED = {"flow", "speed", "volume", "mass", "time", "head_loss", "manometer", "temperature"}
+_ERRORS = {
+    "flow": "flow_error",
+    "speed": "flow_error",
+    "head_loss": "head_loss_error",
+    "manometer": "head_loss_error",
+    "friction_factor": "friction_factor_error",
+    "fanning": "friction_factor_error",
+}
+# Two words that together name one quantity, as "mercury manometer height" does.
+_NARROWER = {
+    "manometer": {"head_loss", "head", "height", "pressure"},
+    "head": {"height"},
+    "piezometric": {"head", "height"},
+    "fanning": {"friction_factor"},
+    "friction_factor": {"friction_factor"},
+    "head_loss": {"head", "pressure", "height"},
+    "index": {"series"},
+}
+
+
+@dataclass(frozen=True)
+class Name:
+    """The roles that a name can have, and its qualifiers.
+
+    Attributes:
+        end: 1 or 2 if a word such as "inlet" or "final" says where or when it was read.
+        is_repeat: It is numbered, as one of several readings.
+        includes_height: A head that certainly includes the tapping's elevation.
+        is_thousandfold: The gradient 1000i, which is its own unit.
+        datum: "absolute" or "gauge", if a word says so.
+        fluid: The fluid that it mentions.
+    """
+
+    roles: tuple[str, ...] = ()
+    end: int = 0
+    is_repeat: bool = False
+    is_mean: bool = False
+    is_symbol: bool = False
+    includes_height: bool = False
+    is_thousandfold: bool = False
+    datum: str = ""
+    fluid: str = ""
+
+
+NO_NAME = Name()
+
+
+def _keys(tags: Tags, section: str) -> set[str]:
+    return {key for own, key in tags if own == section}
+
+
+@lru_cache(maxsize=16384)
+def read_name(text: str) -> Name | None:
+    """What the name says, or None if a word is unknown or the words contradict each other."""
+    terms = lexicon("quantities", "symbols", "qualifiers", "fluids").segment(text)
+    if not terms:
+        return None
+    words, symbols, rest = _sort_terms([tags for _, tags in terms])
+    said = {key for tags in rest for key in _keys(tags, "qualifiers")}
+    said |= {key for tags in words for key in _keys(tags, "qualifiers") & {"absolute"}}
+    numbers = [key for tags in rest for key in _keys(tags, "number")]
+    fluids = {key for tags in rest for key in _keys(tags, "fluids")}
+    if len(numbers) > 1 or not all(map(_qualifies, rest)) or {"start", "end"} <= said:
+        return None
+
+    quantities = _quantities(words, symbols, said)
+    number = numbers[0] if numbers else ""
+    roles = [
+        role
+        for quantity in sorted(quantities, key=lambda q: (q not in _ORDER or _ORDER.index(q), q))
+        for role in _roles(quantity, said, number)
+    ]
+    if not words and not symbols and "uncertainty" in said:
+        roles = ["uncertainty"]
+    if not roles:
+        return None
+    roles.sort(key=lambda role: not role.endswith(("_1", "_2")))
+    return Name(
+        roles=tuple(roles),
+        end=1 if "start" in said else 2 if "end" in said else 0,
+        is_repeat=bool(number or "repeat" in said),
+        is_mean="mean" in said,
+        is_symbol=not words,
+        includes_height="piezometric" in quantities,
+        is_thousandfold=any(term == "1000i" for term, _ in terms),
+        datum="absolute" if "absolute" in said else "gauge" if "gauge" in said else "",
+        fluid=min(fluids, default=""),
+    )
+
+
+def _sort_terms(terms: list[Tags]) -> tuple[list[Tags], list[Tags], list[Tags]]:
+    """The words for a quantity, its symbols, and the rest.
+
+    A term that can be either, such as "pipe" or "gauge", qualifies if another names a quantity.
+    """
+
+    def names_one(tags: Tags) -> bool:
+        return bool(_keys(tags, "quantities") or _keys(tags, "symbols"))
+
+    naming = [tags for tags in terms if names_one(tags) and not _qualifies(tags)]
+    naming = naming or [tags for tags in terms if names_one(tags)][:1]
+    if any(_keys(tags, "quantities") == {"speed"} for tags in naming):  # u is then its symbol
+        naming += [tags for tags in terms if ("symbols", "speed") in tags and tags not in naming]
+    rest = list(terms)
+    for tags in naming:
+        rest.remove(tags)
+    words = [tags for tags in naming if _keys(tags, "quantities")]
+    return words, [tags for tags in naming if tags not in words], rest
+
+
+def _qualifies(tags: Tags) -> bool:
+    harmless = _keys(tags, "qualifiers") - {"other", "total", "summary"}
+    return bool(harmless or _keys(tags, "fluids") or _keys(tags, "number"))
+
+
+def _quantities(words: list[Tags], symbols: list[Tags], said: set[str]) -> set[str]:
+    named = [_keys(tags, "quantities") | _keys(tags, "symbols") for tags in words + symbols]
+    if not named or len(symbols) > 1:
+        return set()
+    if any("unit" in each for each in named):
+        return {"unit"}
+    found = named[0]
+    for other in named[1:]:
+        found = (found & other) or {
+            narrow
+            for own, wide in ((found, other), (other, found))
+            for narrow in own
+            if _NARROWER.get(narrow, set()) & wide
+        }
+    if "difference" in said:
+        is_loss = found & {"pressure", "head", "piezometric", "height", "head_loss"}
+        return {"head_loss"} if is_loss else found & {"manometer", "time"}
+    return found
+
+
+def _roles(quantity: str, said: set[str], number: str) -> list[str]:
+    """The roles of a quantity with these qualifiers."""
+    end = "1" if "start" in said else "2" if "end" in said else ""
+    if said & {"error", "uncertainty"}:
+        return [_ERRORS[quantity]] if quantity in _ERRORS and not number and not end else []
+    if quantity in ("reynolds", "friction_factor"):
+        if end or number not in ("", "100" * (quantity != "reynolds")):
+            return []
+        return ["lg_" * ("logarithm" in said) + "100_" * bool(number) + quantity]
+    if "logarithm" in said or len(number) > 2:
+        return []
+    if quantity in _AT_AN_END:
+        end = end or ("" if "repeat" in said else number)
+        if end in ("1", "2"):
+            also = [f"pressure_{end}"] * (quantity == "manometer")
+            return [f"{_AT_AN_END[quantity]}_{end}", *also]
+    if (end and quantity not in _READ_AT_EITHER_END) or (number and quantity not in _REPEATED):
+        return []
+    if quantity in ("head", "piezometric", "height"):
+        return []
+    return [quantity, "gradient"] if quantity == "head_loss" else [quantity]

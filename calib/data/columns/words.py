@@ -1,0 +1,116 @@
+"""The words of every language in calib/data/languages, and how text is matched against them."""
+
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+LANGUAGES = Path(__file__).parents[1] / "languages"
+CHINESE = "\u3400-\u9fff"
+_TOKEN = re.compile(rf"[0-9]+|[{CHINESE}]|[^\W\d_{CHINESE}]+|[^\s_()\[\]{{}},.:;*·×'’ʼ\"°-]")
+_GLUED = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^[phzPHZ])(?=(?i:in|out)\b)")  # flowRate, Pin
+_SHORTEST_PART = 4  # letters: a shorter word is not looked for inside a compound
+_LONGEST_TERM = 48
+
+
+def fold(text: str) -> str:
+    """Text without case, superscripts or stray space."""
+    folded = unicodedata.normalize("NFKC", text).casefold().replace("ё", "е")
+    return " ".join(folded.replace("\ufeff", "").replace("\u200b", "").split())
+
+
+def plain(text: str) -> str:
+    """As `fold`, and without accents or the French articles d' and l'."""
+    letters = unicodedata.normalize("NFD", fold(text))
+    text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return re.sub(r"\b[dl]['’](?=[aeiouh])", " ", text)
+
+
+@cache
+def _sections() -> dict[str, dict[str, list[str]]]:
+    merged: dict[str, dict[str, list[str]]] = {}
+    for path in sorted(LANGUAGES.glob("*.toml")):
+        for section, entries in tomllib.loads(path.read_text("utf-8")).items():
+            for key, phrases in entries.items():
+                merged.setdefault(section, {}).setdefault(key, []).extend(phrases)
+    return merged
+
+
+def phrases(section: str) -> Mapping[str, list[str]]:
+    """One section of the language files, with the phrases of all languages under each key."""
+    return _sections()[section]
+
+
+Tags = frozenset[tuple[str, str]]  # each section and key that a term stands under
+
+
+@dataclass(frozen=True)
+class Lexicon:
+    """Terms, without their spaces, and the stems of those that may have any ending."""
+
+    terms: Mapping[str, Tags]
+    stems: Mapping[str, Tags]
+
+    def segment(self, text: str) -> list[tuple[str, Tags]] | None:
+        """The fewest terms that make up the whole text, or None if part of it is unknown."""
+        letters, edges = _letters(text)
+        best: dict[int, list[tuple[str, Tags]]] = {0: []}
+        for start in range(len(letters)):
+            if start in best:
+                for end, tags in self._terms_at(letters, edges, start):
+                    if end not in best or len(best[start]) + 1 < len(best[end]):
+                        best[end] = [*best[start], (letters[start:end], tags)]
+        return best.get(len(letters))
+
+    def mentions(self, text: str) -> set[tuple[str, str]]:
+        """The tags of the known terms in a text, whatever else it holds."""
+        letters, edges = _letters(text)
+        return {
+            tag
+            for start in edges
+            for end, tags in self._terms_at(letters, edges, start)
+            if end in edges
+            for tag in tags
+            if tag[0] != "number"
+        }
+
+    def _terms_at(self, letters: str, edges: set[int], start: int) -> Iterator[tuple[int, Tags]]:
+        for end in range(start + 1, min(len(letters), start + _LONGEST_TERM) + 1):
+            piece = letters[start:end]
+            is_whole = start in edges and end in edges
+            if piece in self.terms and (is_whole or len(piece) >= _SHORTEST_PART):
+                yield end, self.terms[piece]
+            elif is_whole and piece.isdecimal():
+                yield end, frozenset({("number", piece)})
+            if piece in self.stems and start in edges:
+                yield min(edge for edge in edges if edge >= end), self.stems[piece]
+
+
+def _letters(text: str) -> tuple[str, set[int]]:
+    """The text without spaces and punctuation, and the places in it where a word starts or ends."""
+    letters, edges = "", {0}
+    for token in _TOKEN.findall(plain(_GLUED.sub(" ", text))):
+        letters += token
+        edges.add(len(letters))
+    return letters, edges
+
+
+@cache
+def lexicon(*sections: str) -> Lexicon:
+    terms: dict[str, Tags] = {}
+    stems: dict[str, Tags] = {}
+    for section in sections:
+        for key, listed in phrases(section).items():
+            for phrase in listed:
+                home, letters = stems if phrase.endswith("*") else terms, _letters(phrase)[0]
+                home[letters] = home.get(letters, frozenset()) | {(section, key)}
+    return Lexicon(terms, stems)
+
+
+def key_of(text: str, section: str) -> str | None:
+    """The key under which a section lists this whole text."""
+    found = lexicon(section).segment(text) if len(text) < 100 else None
+    return min(found[0][1])[1] if found and len(found) == 1 and not text.isdecimal() else None

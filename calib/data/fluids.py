@@ -1,0 +1,137 @@
+"""Density and viscosity of common fluids, from the `chemicals` package.
+
+Air follows Lemmon et al. (2000) and Lemmon and Jacobsen (2004). The other fluids follow the PPDS
+correlations of the VDI Heat Atlas, and the gases among them Abbott's second virial coefficient.
+"""
+
+import numpy as np
+
+from calib.data.columns.words import key_of
+from calib.data.water import water
+from calib.errors import InputError
+from calib.laws.law import Floats
+
+# Each one's CAS number, and a gas's formula.
+_GASES = {
+    "nitrogen": ("7727-37-9", "N2"),
+    "oxygen": ("7782-44-7", "O2"),
+    "carbon_dioxide": ("124-38-9", "CO2"),
+    "methane": ("74-82-8", "CH4"),
+    "hydrogen": ("1333-74-0", "H2"),
+    "helium": ("7440-59-7", "He"),
+    "argon": ("7440-37-1", "Ar"),
+}
+_LIQUIDS = {
+    "ethanol": "64-17-5",
+    "methanol": "67-56-1",
+    "isopropanol": "67-63-0",
+    "acetone": "67-64-1",
+    "toluene": "108-88-3",
+    "glycerol": "56-81-5",
+    "ethylene_glycol": "107-21-1",
+    "carbon_tetrachloride": "56-23-5",
+    "chloroform": "67-66-3",
+}
+GASES = ("air", *_GASES)
+FLUIDS = ("water", *GASES, *_LIQUIDS)
+MOST_PRESSURE = 2e6  # Pa; above it a gas's viscosity depends on the pressure
+_GAS_RANGE = 220.0, 800.0  # K
+_UNIVERSAL = 8.314462618  # J/(mol·K)
+_NODES = 33  # temperatures between which a long column is interpolated
+
+
+def find_fluid(name: str, flag: str = "--fluid") -> str:
+    """The fluid of this name, in any language."""
+    known = (*FLUIDS, "mercury") if flag == "--manometer-fluid" else FLUIDS
+    if (key := key_of(name, "fluids")) in known:
+        return str(key)
+    otherwise = 'its density, such as "1590 kg/m3"' if flag != "--fluid" else ""
+    raise InputError(
+        f"{flag}: {name!r} is not one of {', '.join(known).replace('_', ' ')}. For another, give "
+        f"{otherwise or '--density and --viscosity instead'}."
+    )
+
+
+def properties(fluid: str, kelvin: Floats, pascals: Floats) -> tuple[Floats, Floats]:
+    """Density and dynamic viscosity; NaN where the fluid is outside its range or its phase."""
+    if fluid == "water":
+        density, kinematic = water(kelvin)
+        return density, density * kinematic
+    low, high = _GAS_RANGE if fluid in GASES else _liquid_range(fluid)
+    kelvin = np.where((kelvin >= low) & (kelvin <= high), kelvin, np.nan)
+    if np.isnan(kelvin).all():
+        return kelvin, kelvin
+    nodes = np.unique(np.linspace(np.nanmin(kelvin), np.nanmax(kelvin), _NODES))
+    at_node = _air if fluid == "air" else _gas if fluid in GASES else _liquid
+    table = np.array([at_node(fluid, node) for node in nodes.tolist()])
+    first, log_viscosity, log_boiling, molar_mass = (np.interp(kelvin, nodes, x) for x in table.T)
+    if fluid in GASES:
+        is_gas = (pascals > 0) & (pascals <= np.minimum(MOST_PRESSURE, np.exp(log_boiling)))
+        with np.errstate(all="ignore"):
+            density = np.where(is_gas, molar_mass / (_UNIVERSAL * kelvin / pascals + first), np.nan)
+    else:
+        density = np.where(pascals >= np.exp(log_boiling), first, np.nan)
+    return density, np.where(np.isnan(density), np.nan, np.exp(log_viscosity))
+
+
+def out_of_range(name: str, kelvin: Floats, pascals: Floats) -> InputError:
+    return InputError(
+        f"the properties of {name} are not known at {np.nanmedian(kelvin) - 273.15:.4g} °C and "
+        f"{np.nanmedian(pascals) / 1000:.4g} kPa. A gas may have up to {MOST_PRESSURE / 1e5:g} "
+        "bar, and a liquid must not boil. Check the units, or give --density and --viscosity."
+    )
+
+
+def mercury_density(kelvin: Floats) -> Floats:
+    """The conventional 13,595.1 kg/m³ at 0 °C, with a barometer's 1.818e-4 of expansion per K."""
+    return 13595.1 / (1 + 1.818e-4 * (kelvin - 273.15))
+
+
+def _liquid_range(fluid: str) -> tuple[float, float]:
+    from chemicals.vapor_pressure import Psat_data_VDI_PPDS_3
+
+    row = Psat_data_VDI_PPDS_3.loc[_LIQUIDS[fluid]]
+    return max(min(row.Tm, 273.15), 220.0), 0.85 * row.Tc  # glycerol seldom freezes
+
+
+def _vapour_pressure(cas: str, kelvin: float) -> float:
+    from chemicals.vapor_pressure import Psat_data_VDI_PPDS_3, Wagner
+
+    row = Psat_data_VDI_PPDS_3.loc[cas]
+    return float(Wagner(kelvin, row.Tc, row.Pc, *row[list("ABCD")])) if kelvin < row.Tc else 1e9
+
+
+def _liquid(fluid: str, kelvin: float) -> tuple[float, ...]:
+    """Density, and the logarithms of the viscosity and the vapour pressure."""
+    from chemicals.viscosity import PPDS9, mu_data_VDI_PPDS_7
+    from chemicals.volume import rho_data_VDI_PPDS_2, volume_VDI_PPDS
+
+    cas = _LIQUIDS[fluid]
+    density = volume_VDI_PPDS(kelvin, *rho_data_VDI_PPDS_2.loc[cas, ["Tc", "rhoc", *"ABCD"]])
+    viscosity = PPDS9(kelvin, *mu_data_VDI_PPDS_7.loc[cas, list("ABCDE")])
+    return density, np.log(viscosity), np.log(_vapour_pressure(cas, kelvin)), np.nan
+
+
+def _gas(fluid: str, kelvin: float) -> tuple[float, ...]:
+    """The second virial coefficient, the logarithms as for a liquid, and the molar mass."""
+    from chemicals.elements import molecular_weight, simple_formula_parser
+    from chemicals.vapor_pressure import Psat_data_VDI_PPDS_3
+    from chemicals.virial import BVirial_Abbott
+    from chemicals.viscosity import mu_data_VDI_PPDS_8
+
+    cas, formula = _GASES[fluid]
+    critical = Psat_data_VDI_PPDS_3.loc[cas]
+    acentric = -1 - np.log10(_vapour_pressure(cas, 0.7 * critical.Tc) / critical.Pc)
+    virial = BVirial_Abbott(kelvin, critical.Tc, critical.Pc, acentric)
+    viscosity = float(np.polyval(mu_data_VDI_PPDS_8.loc[cas, list("EDCBA")].tolist(), kelvin))
+    molar_mass = molecular_weight(simple_formula_parser(formula)) / 1000
+    return virial, np.log(viscosity), np.log(_vapour_pressure(cas, kelvin)), molar_mass
+
+
+def _air(_: str, kelvin: float) -> tuple[float, ...]:
+    from chemicals.air import lemmon2000_air_MW, lemmon2000_air_R, lemmon2000_rho
+    from chemicals.viscosity import mu_air_lemmon
+
+    moles = lemmon2000_rho(kelvin, 1e5)
+    virial = 1 / moles - lemmon2000_air_R * kelvin / 1e5
+    return virial, np.log(mu_air_lemmon(kelvin, moles)), np.log(1e9), lemmon2000_air_MW / 1000

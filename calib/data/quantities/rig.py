@@ -1,0 +1,205 @@
+"""The rig as labelled cells give it, and the properties of a fluid that is named."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.data import fluids
+from calib.data.advice import EXAMPLE, Question, answer
+from calib.data.columns.numbers import Cells, readings
+from calib.data.columns.units import parse_unit, settle_case
+from calib.data.columns.vocabulary import ROLES
+from calib.data.columns.words import key_of
+from calib.data.hydraulics import Value, ask_for
+from calib.data.settings import STANDARD_ATMOSPHERE
+from calib.data.tables.statements import STATED_ROLES, Statement
+from calib.data.tables.table import Table
+from calib.data.water import water
+from calib.laws.law import Floats
+
+
+@dataclass
+class Facts:
+    """What labelled cells give, the statements that were used, and why any other was not."""
+
+    values: dict[str, Value] = field(default_factory=dict)
+    used: list[Statement] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def named_in_cells(table: Table, role: str) -> Statement | None:
+    """The statement that names the fluid, or the manometer's."""
+    found = {key_of(s.value, "fluids") or s.value: s for s in table.statements if s.role == role}
+    if len(found) > 1:
+        cells = " and ".join(f"{each.value} in {each.cell}" for each in found.values())
+        example = next((name for name in found if name in (*fluids.FLUIDS, "mercury")), "water")
+        raise Question(
+            f"the sheet names more than one {role.replace('_', ' ')}: {cells}.",
+            answer(**{role: example}),
+            caution="Check the fluid.",
+        )
+    return next(iter(found.values()), None)
+
+
+def read_facts(
+    table: Table, wanted: Collection[str], fluid: str, decimal: str | None, has_commas: bool
+) -> Facts:
+    """The wanted quantities that labelled cells give. One among the rows holds from there down."""
+    facts, lines = Facts(), table.rows + table.line_offset - 1
+    for role in (role for role in STATED_ROLES if role in wanted):
+        found = []
+        for each in table.statements:
+            if each.role != role or each.fluid not in ("", fluid):
+                continue
+            if isinstance(value := _value(each, decimal, has_commas), Value):
+                found.append((each, value))
+            else:
+                facts.notes.append(f"Cell {each.cell} is not used for the {role}: {value}.")
+        found = [(s, value) for s, value in found if value.dimension == found[0][1].dimension]
+        if not found:
+            continue
+        heads = [(s, value) for s, value in found if _heads_rows(table, s, lines)]
+        rest = [float(value.si) for s, value in found if not _heads_rows(table, s, lines)]
+        if not np.allclose(rest, rest[:1], rtol=1e-3, atol=0):
+            cells = " and ".join(f"{each} in {each.cell}" for each, _ in found)
+            facts.notes.append(f"The sheet gives more than one {role}: {cells}.")
+            continue
+        values = found[0][1].si
+        if heads and len(found) > 1:
+            values = np.full(len(lines), rest[0] if rest else np.nan)
+            for each, value in heads:
+                values[lines > each.line] = value.si
+        facts.values[role] = Value(values, found[0][1].dimension, found[0][1].datum)
+        facts.used += [each for each, _ in found]
+    return facts
+
+
+def _heads_rows(table: Table, statement: Statement, lines: NDArray[np.int64]) -> bool:
+    """Whether it stands among the rows, on a line without readings."""
+    if statement.sheet or not lines[0] <= statement.line < min(table.extent.bottom, lines[-1]):
+        return False
+    row = table.cells[np.searchsorted(lines, statement.line)]
+    return not any(cell[:1].isdecimal() for cell in row.tolist())
+
+
+def _value(statement: Statement, decimal: str | None, has_commas: bool) -> Value | str:
+    """The statement in SI, or why it cannot be used."""
+    if (unit := parse_unit(statement.unit, ROLES[statement.role].dimensions)) is None:
+        return "it has no unit"
+    text, _, denominator = statement.value.partition("/")
+    found = readings(text)
+    if len(set(found.values())) > 1:
+        mark = "," if has_commas else "."
+        if decimal is None and mark not in text:
+            return f"{text} could be {min(found.values()):g} or {max(found.values()):g}"
+        found = {mark: found[decimal or mark]}
+    number = np.asarray(next(iter(found.values())) / int(denominator or 1))
+    value = np.asarray(settle_case(unit, number).to_si(number))
+    if not 0 < value < 1e100 and not (unit.datum == "gauge" and np.isfinite(value)):
+        return "it is not above zero"
+    return Value(value, unit.dimension, unit.datum)
+
+
+def _listed(names: str | Cells) -> list[str]:
+    return [names] if isinstance(names, str) else sorted(set(names.tolist()) - {""})
+
+
+def is_gas(names: str | Cells) -> bool:
+    """Whether a fluid's name, or any in a column of them, is a gas's."""
+    return any(key_of(name, "fluids") in fluids.GASES for name in _listed(names))
+
+
+def atmosphere(values: Mapping[str, Value]) -> tuple[Floats, str]:
+    """Its pressure, and words for it."""
+    if "atmosphere" not in values:
+        words = "a standard atmosphere of 101.325 kPa (set another with --atmosphere)"
+        return np.asarray(STANDARD_ATMOSPHERE), words
+    pressure = values["atmosphere"].si
+    return pressure, f"an atmosphere of {np.nanmedian(pressure) / 1000:.6g} kPa"
+
+
+def with_fluid(
+    values: Mapping[str, Value], names: str | Cells, is_gas_line: bool
+) -> tuple[dict[str, Value], str]:
+    """The values, with the density and viscosity of a named fluid, and a note on them."""
+    known, listed = dict(values), _listed(names)
+    keys = {name: key_of(name, "fluids") for name in listed}
+    if {"density", "viscosity"} <= known.keys() or set(keys.values()) <= {"water"}:
+        return _with_rest_of_water(known), ""
+    if not set(keys.values()) & set(fluids.FLUIDS):
+        if "viscosity" in known:
+            return known, ""
+        raise Question(
+            f"the fluid is {listed[0]!r}, whose properties are not known.",
+            answer(**({} if "density" in known else {"density": "870 kg/m3"}), viscosity="32 cSt"),
+            caution=EXAMPLE,
+        )
+    if "temperature" not in known:
+        raise ask_for("temperature", listed[0])
+
+    pressure, at = _gas_pressure(known, is_gas_line) if is_gas(names) else _liquid_pressure(known)
+    kelvin, density, viscosity = known["temperature"].si, np.asarray(np.nan), np.asarray(np.nan)
+    for name, key in keys.items():
+        if key in fluids.FLUIDS:
+            own = fluids.properties(str(key), kelvin, pressure)
+            density = np.where(names == name, own[0], density)
+            viscosity = np.where(names == name, own[1], viscosity)
+    if np.isnan(density).all():
+        raise fluids.out_of_range(listed[0], kelvin, pressure)
+    if not is_gas_line:
+        known.setdefault("density", Value(density, "density"))
+    known.setdefault("viscosity", Value(viscosity, "dynamic viscosity"))
+    if len(listed) > 1:
+        return known, f"Each row's fluid has its own density and viscosity{at}."
+    about = "about " * density.ndim
+    return known, (
+        f"{listed[0].capitalize()}{at}: density {about}{np.nanmedian(density):.5g} kg/m³, "
+        f"viscosity {about}{np.nanmedian(viscosity):.4g} Pa·s."
+    )
+
+
+def _with_rest_of_water(values: dict[str, Value]) -> dict[str, Value]:
+    """A density that is water's needs no viscosity beside it, and the other way round."""
+    given = [role for role in ("density", "viscosity") if role in values]
+    if len(given) != 1 or "temperature" not in values:
+        return values
+    (role,) = given
+    density, kinematic = water(values["temperature"].si)
+    own = {"density": density, "kinematic viscosity": kinematic}
+    gaps = np.abs(values[role].si / own.get(values[role].dimension, density * kinematic) - 1)
+    if np.isnan(gaps).all() or np.nanmedian(gaps) > (0.01 if role == "density" else 0.15):
+        return values
+    usual = {"density": Value(density, "density")}
+    return {**usual, "viscosity": Value(kinematic, "kinematic viscosity"), **values}
+
+
+def _liquid_pressure(values: Mapping[str, Value]) -> tuple[Floats, str]:
+    """It only decides whether the liquid boils."""
+    stated = values.get("pressure")
+    return stated.si if stated and stated.datum == "absolute" else atmosphere(values)[0], ""
+
+
+def _gas_pressure(values: Mapping[str, Value], is_gas_line: bool) -> tuple[Floats, str]:
+    """The absolute pressure: as stated, or the mean of the two gauges, or the atmosphere's."""
+    air, words = atmosphere(values)
+    roles = ["pressure"] if "pressure" in values else ["pressure_1", "pressure_2"]
+    gauges = [values[role] for role in roles if role in values]
+    if not gauges or any(gauge.dimension != "pressure" for gauge in gauges):
+        return air, f" at {words}"
+    mean = np.asarray(sum(gauge.si for gauge in gauges) / len(gauges))
+    datum, typical = "absolute" if is_gas_line else gauges[0].datum, float(np.nanmedian(mean))
+    if not datum and typical < 20e3:
+        datum = "gauge"
+    elif not datum and 85e3 < typical < 104e3 and typical != 1e5:  # as a barometer reads
+        datum = "absolute"
+    if not datum:
+        raise Question(
+            f"the gas's pressure, about {typical / 1000:.4g} kPa, could be absolute or gauge.",
+            answer(pressure=f"{typical / 1000:.4g} kPa gauge"),
+            caution="If it is absolute, leave out the word gauge.",
+        )
+    if datum == "absolute":
+        return mean, f" at {typical / 1000:.4g} kPa absolute"
+    return mean + air, f" at {typical / 1000:.4g} kPa above {words}"

@@ -1,0 +1,1 @@
+"""From the tables of a sheet to measurements, and the questions that remain."""

@@ -1,0 +1,300 @@
+"""Read the columns of one route, step by step, into measurements."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from calib.data import hydraulics
+from calib.data.advice import Question
+from calib.data.columns.numbers import DECIMAL_COMMAS, Cells
+from calib.data.columns.survey import Survey
+from calib.data.columns.values import Column, Part, read_parts
+from calib.data.columns.vocabulary import RATES, TEXT_ROLES
+from calib.data.columns.words import key_of
+from calib.data.logs.pairing import pair_in_time
+from calib.data.measurements import Measurements, Source, tabulate
+from calib.data.quantities import gauges, raw, rig, rows
+from calib.data.quantities.combine import combine, settle_prefix
+from calib.data.quantities.labels import as_series, read_labels
+from calib.data.settings import ReadSettings
+from calib.data.sheet.description import describe
+from calib.data.sheet.questions import check_unit
+from calib.data.sheet.routes import Route, columns_in_use
+from calib.errors import InputError
+from calib.laws.law import GRAVITY, Floats
+
+_RIG = (
+    "diameter",
+    "length",
+    "k_r",
+    "temperature",
+    "atmosphere",
+    "pressure",
+    "density",
+    "viscosity",
+)
+_CONSTANT = (*_RIG, "height_1", "height_2", "volume", "mass")
+_AS_GAUGE = {"head_1": "pressure_1", "head_2": "pressure_2"}
+
+
+def measure(
+    survey: Survey,
+    columns: Sequence[Column],
+    route: Route,
+    source: Source,
+    settings: ReadSettings,
+    labels: Sequence[str],
+) -> Measurements:
+    reader = _Reader(survey, columns, route, settings, labels)
+    try:
+        with np.errstate(all="ignore"):  # a row with an impossible value gets a reason
+            reader.read_labelled_cells()
+            reader.read_quantities()
+            reader.pair_logs()
+            reader.mark_rows()
+            if route.has_rate:
+                reader.reduce_readings()
+            return reader.finish(source)
+    except Question as question:
+        if question.column is None and reader.facts.notes:  # why a labelled cell did not answer
+            problem = " ".join([question.problem, *reader.facts.notes])
+            raise Question(problem, *question.choices, caution=question.caution) from None
+        raise
+
+
+class _Reader:
+    """The quantities of one table, in SI, as each step leaves them."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        columns: Sequence[Column],
+        route: Route,
+        settings: ReadSettings,
+        labels: Sequence[str],
+    ) -> None:
+        self.table, self.route, self.settings = survey.table, route, settings
+        self.is_gas_line = settings.fluid.gas_constant is not None
+        self.facts, self.values = rig.Facts(), hydraulics.stated_values(settings)
+        name = self._fluid_name(columns) if route.has_rate else "water"
+        self.columns = columns_in_use(survey, columns, route, settings, name)
+        for column in self.columns:
+            check_unit(survey, column, self.columns)
+        numeric = [column for column in self.columns if column.role not in TEXT_ROLES]
+        self.parts, self.notes = read_parts(self.table, numeric, settings.file.decimal)
+        self.reasons = self.table.reasons.copy()
+        rows.mark_other_rows(self.table, self.parts, self.reasons)
+        is_open = self.reasons == ""
+        self.labels = read_labels(self.table, self.columns, labels, settings.file, is_open)
+        self.dates = next(iter(self.labels.clocks.values()), None)
+        self.notes += self.labels.notes
+        self.fluid: str | Cells = name
+        for column in self.having("fluid"):
+            names = as_series(self.table.cells[:, column.index])
+            self.fluid = names.mask(names == "").ffill().fillna("").to_numpy()
+
+    def having(self, *roles: str) -> list[Column]:
+        return [c for c in self.columns if _AS_GAUGE.get(c.role, c.role) in roles]
+
+    def leave_out(self, fault: ArrayLike, reason: str) -> None:
+        if np.any(fault):
+            self.reasons[(self.reasons == "") & np.asarray(fault)] = reason
+
+    def _fluid_name(self, columns: Sequence[Column]) -> str:
+        if self.settings.fluid.name or self.settings.fluid.viscosity:
+            return (self.settings.fluid.name or "water").replace("_", " ")
+        if statement := rig.named_in_cells(self.table, "fluid"):
+            self.facts.used.append(statement)
+            return statement.value
+        named = [c.name.fluid for c in columns if c.role in ("flow", "speed") and c.name.fluid]
+        return named[0].replace("unlisted", "that in the header") if named else "water"
+
+    def density(self) -> Floats:
+        values = rig.with_fluid(self.values, self.fluid, self.is_gas_line)[0]
+        if (density := hydraulics.fluid(values)[0]) is None:
+            raise hydraulics.ask_for("density", "this loss")
+        return density
+
+    def read_labelled_cells(self) -> None:
+        wanted = {*self.route.needed, *self.route.optional} - set(self.values)
+        wanted -= {column.role for column in self.columns}
+        if self.settings.fluid.name:
+            wanted -= {"density", "viscosity"}
+        if not rig.is_gas(self.fluid):
+            wanted -= {"pressure"}
+        fluid = key_of(self.fluid, "fluids") if isinstance(self.fluid, str) else ""
+        decimal, has_commas = self.settings.file.decimal, DECIMAL_COMMAS in self.notes
+        facts = rig.read_facts(self.table, wanted, fluid or "", decimal, has_commas)
+        self.facts = replace(facts, used=self.facts.used + facts.used)
+        self.values |= facts.values
+
+    def read_quantities(self) -> None:
+        """A value for each role: the rig's first, since the others may need its density."""
+        roles = dict.fromkeys(part.column.role for part in self.parts)
+        for role in (role for role in roles if role in _RIG):
+            self._combine(role, self._parts_of(role))
+        parts = {role: self._parts_of(role) for role in roles if role not in _RIG}
+        amounts = parts.get("volume") or parts.get("mass") or []
+        if (
+            1
+            < len({p.column.index for p in amounts})
+            == len(amounts)
+            == len(parts.get("duration", ()))
+        ):
+            flows = raw.paired_flows(parts.pop(amounts[0].column.role), parts.pop("duration"))
+            parts = {"flow": flows, **parts}
+        for role, own in parts.items():
+            self._combine(role, own[:1] if role.endswith("_error") else own)
+
+    def _parts_of(self, role: str) -> list[Part]:
+        parts = []
+        for part in (each for each in self.parts if each.column.role == role):
+            if role in _CONSTANT and not part.column.formula:
+                filled = rows.fill_down(self.table, part, self.reasons == "", self.labels.groups)
+                if filled:
+                    title, part = part.column.title(self.table), filled
+                    self.notes.append(f'Empty cells of "{title}" take the value above.')
+            part, note = settle_prefix(self.table, part, self.values.get("diameter"))
+            self.notes.append(note)
+            parts.append(part)
+        return parts
+
+    def _combine(self, role: str, parts: Sequence[Part]) -> None:
+        datums = [part.unit.datum or part.column.name.datum for part in parts]
+        if role.startswith("pressure") and {"absolute", "gauge"} <= set(datums):
+            parts = [part for part, own in zip(parts, datums, strict=True) if own == datums[0]]
+            self.notes.append(f"Of {role}, only the {datums[0]} readings are used.")
+        found = combine(self.table, parts, self.density)
+        is_share = parts[0].written == "%"
+        self.values[_AS_GAUGE.get(role, role)] = replace(
+            found.value, datum=datums[0], is_share=is_share
+        )
+        self.notes.append(found.note)
+        if found.conflicts is not None:
+            self.leave_out(found.conflicts, f"the columns of {role} disagree")
+
+    def pair_logs(self) -> None:
+        """Bring readings that were logged at different times to the same times."""
+        places = {role: found[0].index for role in self.values if (found := self.having(role))}
+        clocks, groups = self.labels.clocks, None
+        if clocks and self.labels.groups:
+            keys = pd.DataFrame(dict(enumerate(self.labels.groups)))
+            groups = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+        numbers = {role: self.values[role].si for role in places}
+        tolerance = self.settings.file.time_tolerance
+        if paired := pair_in_time(self.table, numbers, places, clocks, tolerance, groups):
+            for role, si in paired.numbers.items():
+                self.values[role] = replace(self.values[role], si=si)
+            is_open = self.reasons == ""
+            self.reasons[is_open] = paired.reasons[is_open]
+            self.dates = paired.times
+            self.notes += paired.notes
+
+    def mark_rows(self) -> None:
+        flow = self.having(*RATES, "duration")
+        loss = [c for c in self.columns if c.role in self.route.needed and c not in flow]
+        groups = self.labels.groups
+        if joined := rows.join_merged(self.table, (flow, loss), self.values, groups, self.reasons):
+            self.values = joined
+            self.notes.append("The rows that a merged cell spans are one reading.")
+        in_order = [_AS_GAUGE.get(column.role, column.role) for column in self.columns]
+        for role in dict.fromkeys([*in_order, *self.values]):
+            if role in self.values and self.values[role].si.ndim and not role.endswith("_error"):
+                columns = self.having(role) or (flow if role == "flow" else [])
+                rows.mark_gaps(self.table, columns, self.values[role].si, self.reasons)
+
+    def reduce_readings(self) -> None:
+        """Leave a flow or a speed, and a loss, a gradient or two pressures with their heights."""
+        values = self.values
+        if "duration" in values:
+            amount, seconds = values.get("volume") or values["mass"], values["duration"].si
+            if loss := values.get("head_loss") or values.get("manometer"):
+                raw.refuse_running_totals(amount.si, seconds, loss.si)
+            values["flow"] = raw.collected_flow(amount, seconds)
+            self.leave_out(seconds <= 0, "the duration is not above zero")
+        rate = np.where(self.reasons == "", (values.get("flow") or values["speed"]).si, np.nan)
+        if "pressure_1" in values:
+            self._reduce_gauges(rate)
+        self.values, note = rig.with_fluid(values, self.fluid, self.is_gas_line)
+        self.notes.append(note)
+        if "viscosity" in self.values:
+            unknown = np.isnan(self.values["viscosity"].si)
+            self.leave_out(unknown, "the fluid's properties are not known")
+        if self.having("manometer", "manometer_1"):
+            self._reduce_manometer(rate)
+        else:
+            is_named = self.settings.rig.manometer_fluid is not None
+            self.notes.append(raw.without_manometer(self.table, self.having("head_loss"), is_named))
+
+    def _reduce_gauges(self, rate: Floats) -> None:
+        columns = [self.having(role)[0] for role in gauges.GAUGES]
+        is_head = all(self.values[role].dimension == "length" for role in gauges.GAUGES)
+        # A gas's density is not known before its pressure is, and its weight hardly matters.
+        is_idle = is_head or self.is_gas_line or rig.is_gas(self.fluid)
+        weight = GRAVITY * (np.asarray(1.2) if is_idle else self.density())
+        self._apply(*gauges.on_one_datum(self.values, rate, weight))
+        if self.is_gas_line:
+            self._apply(*gauges.absolute_for_gas(self.values, columns[0].title(self.table)))
+        self._apply(*gauges.heights_to_add(self.table, self.values, columns, rate, weight))
+
+    def _apply(self, changed: dict[str, hydraulics.Value], note: str) -> None:
+        self.values |= changed
+        self.notes.append(note)
+
+    def _reduce_manometer(self, rate: Floats) -> None:
+        values, fluid = self.values, self.settings.rig.manometer_fluid
+        if (reading := values.get("manometer")) is None:
+            first, second = values["manometer_1"], values["manometer_2"]
+            if first.dimension != second.dimension:
+                raise InputError("the two legs of a manometer need the same kind of unit.")
+            reading = replace(first, si=first.si - second.si)
+        if fluid is None and (statement := rig.named_in_cells(self.table, "manometer_fluid")):
+            fluid = statement.value
+            self.facts.used.append(statement)
+        column = self.having("manometer", "manometer_1")[0]
+        factor, note = raw.manometer_factor(
+            self.table, column, reading.dimension, fluid, values, self.density()
+        )
+        values["head_loss"] = hydraulics.Value(
+            raw.with_sign_of(rate, reading.si) * factor, "length"
+        )
+        if (error := values.get("head_loss_error")) and error.dimension == reading.dimension:
+            values["head_loss_error"] = hydraulics.Value(error.si * factor, "length")
+        self.notes.append(note)
+
+    def finish(self, source: Source) -> Measurements:
+        table, settings, values = self.table, self.settings, self.values
+        if gas := settings.fluid.gas_constant:
+            converted = hydraulics.convert_gas(values, gas, table.rows)
+        else:
+            converted = hydraulics.convert(values, bool(settings.file.fanning))
+        for fault, reason in converted.faults:
+            self.leave_out(fault, reason)
+        if self.having("temperature"):
+            converted.columns["temperature"] = values["temperature"].si
+        size = len(self.reasons)
+        frame = tabulate(
+            **{name: np.broadcast_to(column, size) for name, column in converted.columns.items()},
+            row=table.rows,
+            reason=as_series(self.reasons),
+        )
+        if self.labels.series is not None:
+            frame["series"] = self.labels.series
+        if self.dates is not None:
+            frame["time"] = self.dates
+        notes = self.notes + self.facts.notes + converted.notes
+        used = self.columns, self.parts, self.labels.columns
+        return Measurements(
+            frame,
+            source,
+            pd.DataFrame(self.labels.texts),
+            describe(table, *used, settings, self.facts, notes),
+            by_speed="speed" in values,
+            logged=bool(self.having("time")),
+            gas=self.is_gas_line or rig.is_gas(self.fluid),
+            declared=settings.file.fanning is not None or "fanning" in values,
+            keep_faults=settings.file.keep_faults,
+        )

@@ -1,0 +1,174 @@
+"""The sets of columns that make a measurement, in the order in which they are tried."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from calib.data.columns.guesses import FLOWS, LOSSES, guess_columns
+from calib.data.columns.roles import has_unit, name_columns, parse_formula
+from calib.data.columns.survey import Survey
+from calib.data.columns.units import is_mercury, parse_unit
+from calib.data.columns.values import Column
+from calib.data.columns.vocabulary import IGNORE, TEXT_ROLES
+from calib.data.columns.words import key_of
+from calib.data.hydraulics import stated_values
+from calib.data.quantities.rig import is_gas
+from calib.data.settings import ReadSettings
+
+FRICTIONS = (
+    "friction_factor",
+    "fanning",
+    "100_friction_factor",
+    "lg_friction_factor",
+    "lg_100_friction_factor",
+)
+REYNOLDS = ("reynolds", "lg_reynolds")
+_FLUID = ("fluid", "temperature", "density", "viscosity", "pressure", "atmosphere")
+_PIPE = ("diameter", "k_r", "series")
+
+
+@dataclass(frozen=True)
+class Route:
+    """One way to a measurement: the roles that it needs, and those that it uses if present."""
+
+    needed: tuple[str, ...]
+    optional: tuple[str, ...]
+
+    @property
+    def has_rate(self) -> bool:
+        return any(option[0] in self.needed for option in FLOWS)
+
+
+def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Route]]:
+    """The columns that have roles, and the routes from them to a measurement."""
+    stated = {*stated_values(settings), *(each.role for each in survey.table.statements)}
+    stated |= {"manometer_fluid"} & set(settings.given)
+    columns = [
+        column
+        for column in name_columns(survey, settings.file.columns)
+        if column.is_mapped
+        or column.role in TEXT_ROLES
+        or ":" in column.written
+        or survey.has_numbers(column.index)
+    ]
+    if stated & {"volume", "mass"}:
+        columns = [_as_duration(column) for column in columns]
+    constants = stated & {"volume", "mass", "duration"}
+    columns = guess_columns(survey, columns, "manometer_fluid" in stated, constants)
+    if "manometer_fluid" in stated and not any("manometer" in column.role for column in columns):
+        columns = [_as_manometer(column) for column in columns]
+    columns = [
+        kept
+        for role in dict.fromkeys(column.role for column in columns)
+        for kept in _best(survey, [column for column in columns if column.role == role])
+    ]
+    return columns, _routes(survey, columns, stated, settings.fluid.gas_constant is not None)
+
+
+def _as_duration(column: Column) -> Column:
+    is_duration = column.role == "time" and parse_unit(column.written, ("duration",))
+    return replace(column, role="duration") if is_duration and not column.is_mapped else column
+
+
+def _as_manometer(column: Column) -> Column:
+    """Once a manometer's fluid is named, h, Δh and mmHg are its readings. "Head loss" is not."""
+    is_vague = column.name.is_symbol or not column.name.roles
+    is_height = is_vague and parse_unit(column.written, ("length",)) is not None
+    roles = {"head_loss": "manometer", "head_1": "manometer_1", "head_2": "manometer_2"}
+    if (
+        column.is_mapped
+        or column.role not in roles
+        or not (is_height or is_mercury(column.written))
+    ):
+        return column
+    return replace(column, role=roles[column.role], why=f"{column.why}, with the manometer's fluid")
+
+
+def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
+    """Of the columns of one role, those to use. The rest are listed as not used."""
+    role = rivals[0].role
+    if role in ("series", "fluid"):
+        return rivals[:1]
+    if role in (IGNORE, "time") or len(rivals) == 1 or rivals[0].is_mapped:
+        return rivals
+    rivals = [column for column in rivals if has_unit(survey, column)] or rivals[:1]
+    if role in ("volume", "mass") and sorted(c.name.end for c in rivals) in ([1, 2], [0, 1]):
+        start, end = sorted(rivals, key=lambda column: column.name.end != 1)
+        if start.written == end.written:
+            formula = parse_formula(survey.table, f"{{{end.index + 1}}} - {{{start.index + 1}}}")
+            return [replace(end, formula=formula, why="the headers: the end less the start")]
+    if role in ("temperature", "density", "viscosity"):
+        rivals = [column for column in rivals if column.name.fluid in ("", "water")] or rivals
+    repeats = [column for column in rivals if column.name.is_repeat or column.name.end]
+    plain = [column for column in rivals if column not in repeats]
+    is_averaged = len(repeats) > 1 and all(column.name.is_mean for column in plain)
+    return repeats if is_averaged or not plain else plain
+
+
+def _routes(
+    survey: Survey, columns: Sequence[Column], stated: Collection[str], is_gas_line: bool
+) -> list[Route]:
+    """Raw readings go before a computed λ, and what the user mapped goes before either."""
+    own = {column.role for column in columns}
+    present = own | {role for role in ("volume", "mass", "duration") if role in stated}
+    chosen = {column.role for column in columns if column.is_mapped}
+    unusable = {c.role for c in columns if c.role != IGNORE and not has_unit(survey, c)}
+    preferred = {"pressure_1"} if is_gas_line else set()
+    if "manometer_fluid" in stated:
+        preferred |= {"manometer", "manometer_1"}
+
+    def rank(option: tuple[str, ...]) -> tuple[bool, ...]:
+        needs_fluid = option[0].startswith("manometer") and "manometer_fluid" not in stated
+        is_chosen, is_preferred = chosen.intersection(option), preferred.intersection(option)
+        return not is_chosen, not is_preferred, bool(unusable.intersection(option)), needs_fluid
+
+    def pick(options: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+        whole = [each for each in options if present.issuperset(each) and own.intersection(each)]
+        return min(whole, key=rank, default=())
+
+    rate, loss = pick(FLOWS), pick(LOSSES)
+    friction, reynolds = pick([(role,) for role in FRICTIONS]), pick([(role,) for role in REYNOLDS])
+    routes = []
+    if rate and loss and not chosen.intersection(friction):
+        heights = ("height_1", "height_2") * (len(loss) == 2 and "manometer_1" not in loss)
+        length = ("length",) * (loss != ("gradient",))
+        errors = ("flow_error", "head_loss_error")
+        routes.append(Route((*rate, *loss), (*heights, *length, *_PIPE, *_FLUID, *errors)))
+        if chosen.intersection(loss):
+            return routes
+    if friction and (reynolds or not rate):
+        routes.append(Route((*reynolds, *friction), (*_PIPE, "friction_factor_error")))
+    elif friction:
+        routes.append(Route((*rate, *friction), (*_PIPE, *_FLUID, "friction_factor_error")))
+    return routes
+
+
+def columns_in_use(
+    survey: Survey, columns: Sequence[Column], route: Route, settings: ReadSettings, fluid: str
+) -> list[Column]:
+    """Those of the route, less any that a flag replaces, or that has no unit and is not needed."""
+    flagged = set(stated_values(settings)) | ({"fluid"} & set(settings.given))
+    known = {column.role for column in columns if column.role in TEXT_ROLES} | flagged
+    known |= {c.role for c in columns if c.role != IGNORE and has_unit(survey, c)}
+    labelled = {each.role for each in survey.table.statements if each.unit}
+
+    def is_used(column: Column) -> bool:
+        role = column.role
+        if column.is_mapped or role in route.needed:
+            return True
+        if role in ("temperature", "density", "viscosity"):
+            if column.name.fluid not in ("", key_of(fluid, "fluids")):
+                return False
+        elif role == "pressure" and not is_gas(fluid) and "fluid" not in known:
+            return False
+        if has_unit(survey, column):
+            return True
+        if role in ("diameter", "k_r") and not route.has_rate:
+            return survey.varies(column.index)
+        if role in ("density", "viscosity"):
+            return "temperature" not in known | labelled
+        is_idle = role == "temperature" and {"density", "viscosity"} <= known
+        is_of_rig = role in ("diameter", "length", "temperature", "height_1", "height_2")
+        return is_of_rig and role not in labelled and not is_idle
+
+    roles = [role for role in (*route.needed, *route.optional, "time") if role not in flagged]
+    return [c for role in roles for c in columns if c.role == role and is_used(c)]

@@ -1,0 +1,198 @@
+"""Divide a sheet among its tables, which may stand side by side or one under another."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.data.columns.vocabulary import RATES, is_reading, read_header
+from calib.data.tables.grid import HEAD_ROWS, Grid
+from calib.data.tables.headers import MOST_LINES, is_real_unit
+from calib.data.tables.table import Extent
+from calib.errors import InputError
+
+MOST_TABLES = 200
+_MOST_TEXTS = 5000  # different ones that are tried as headers
+_NO_LOSS = (*RATES, "time", "index", "unit", "series", "uncertainty", "flow_error", "temperature")
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """A table's header: its line, the columns that it covers, and the column of its flow."""
+
+    line: int
+    left: int
+    right: int
+    rate: int
+
+
+def find_anchors(
+    grid: Grid, is_rate: Callable[[str], bool], taken: Collection[tuple[int, int]]
+) -> list[Anchor]:
+    """The headers that name a flow above a column of numbers. Cells in `taken` are no headers."""
+    over_numbers = np.zeros_like(grid.digits)
+    for step in range(1, MOST_LINES + 3):
+        over_numbers[:-step] |= grid.digits[step:]
+    lines, columns = np.nonzero(over_numbers & grid.filled & ~grid.digits)
+    texts = grid.cells[lines, columns].tolist()
+    rates = set(filter(is_rate, list(dict.fromkeys(texts))[:_MOST_TEXTS]))
+    by_line: dict[int, list[int]] = {}
+    for line, column, text in zip(lines.tolist(), columns.tolist(), texts, strict=True):
+        if text in rates and (line, column) not in taken:
+            by_line.setdefault(line, []).append(column)
+
+    anchors: list[Anchor] = []
+    for line, found in by_line.items():
+        row = grid.cells[line].tolist()
+        if not all(is_real_unit(cell) or cell in "-–—" for cell in row if cell):
+            for anchor in _in_line(grid, line, row, found):
+                _add(grid, anchors, anchor)
+        if len(anchors) > MOST_TABLES:
+            return _without_repeats(grid, anchors)
+    return anchors
+
+
+def _in_line(grid: Grid, line: int, row: list[str], rates: list[int]) -> list[Anchor]:
+    used = np.r_[False, grid.filled[line] | grid.digits[line : line + 20].any(axis=0), False]
+    gaps = np.flatnonzero(~used) - 1
+
+    def run(column: int) -> tuple[int, int]:
+        after = int(np.searchsorted(gaps, column))
+        return int(gaps[after - 1]) + 1, int(gaps[after])
+
+    anchors = [Anchor(line, *run(rates[0]), rates[0])]
+    for rate in rates[1:]:
+        last, (left, right) = anchors[-1], run(rate)
+        first, again = read_header(row[last.rate]), read_header(row[rate])
+        is_same = row[rate] == row[last.rate] or (first.role and first.role == again.role)
+        if left < last.right:  # with no gap, only the same header starts another table
+            is_same = is_same and first.unit == again.unit
+            left = rate - (last.rate - last.left)
+        elif first.role in RATES[:4] and again.role in RATES[:4]:
+            is_same = True
+        if is_same and _has_loss(row[last.left : left]) and _has_loss(row[left:right]):
+            anchors[-1:] = [replace(last, right=min(last.right, left))]
+            anchors.append(Anchor(line, left, right, rate))
+        else:
+            anchors[-1] = replace(last, right=right)
+    below = grid.digits[line + 1 : line + MOST_LINES + 8]
+    is_table = np.count_nonzero(below.any(axis=0)) >= 2 and sum(map(bool, row)) >= 2
+    # Among a row of readings, a word such as "m" or "flow" is a unit or a remark.
+    return [a for a in anchors if is_table and not _is_data(grid, a, row)]
+
+
+def _is_data(grid: Grid, anchor: Anchor, row: list[str]) -> bool:
+    own = row[anchor.left : anchor.right][:50]
+    numbers = [cell for cell in own if is_reading(cell) and not cell.isdecimal()]
+    return len(numbers) >= 2 and _score(grid, anchor) < 2
+
+
+def _has_loss(headers: list[str]) -> bool:
+    named = [header for header in headers[:50] if header]
+    return len(named) > 1 and any(read_header(header).role not in _NO_LOSS for header in named)
+
+
+def _score(grid: Grid, anchor: Anchor) -> int:
+    cells = grid.cells[anchor.line, anchor.left : anchor.right][:50].tolist()
+    said = [read_header(cell) for cell in cells if cell and not is_real_unit(cell)]
+    return sum(bool(header.role or header.unit) for header in said)
+
+
+def _add(grid: Grid, anchors: list[Anchor], new: Anchor) -> None:
+    """Add a header, unless it is a line of the one above, or only repeats it on a new page."""
+    above = [a for a in anchors if a.line < new.line and a.left < new.right and new.left < a.right]
+    if not above:
+        return anchors.append(new)
+    last, columns = above[-1], slice(new.left, new.right)
+    if not is_data_row(grid, last, slice(last.line + 1, min(new.line, last.line + 50))).any():
+        if _score(grid, new) > _score(grid, last) or new.line > last.line + 2:
+            anchors[anchors.index(last)] = new
+        return None
+    is_same = (grid.cells[last.line, columns] == grid.cells[new.line, columns]).all()
+    if not (is_same and is_data_row(grid, last, slice(new.line - 1, new.line))[0]):
+        anchors.append(new)
+    return None
+
+
+def _without_repeats(grid: Grid, anchors: list[Anchor]) -> list[Anchor]:
+    """So many headers are the pages of one log, if they are all the same."""
+    first = anchors[0]
+    if any(
+        a.left != first.left or (grid.cells[a.line] != grid.cells[first.line]).any()
+        for a in anchors
+    ):
+        raise InputError(f"the sheet has over {MOST_TABLES} tables, which is the limit.")
+    return [first]
+
+
+def is_data_row(grid: Grid, anchor: Anchor, lines: slice) -> NDArray[np.bool_]:
+    digits = grid.digits[lines]
+    enough = np.count_nonzero(digits, axis=1) >= 2
+    return np.asarray(enough & digits[:, anchor.rate])
+
+
+def divide(grid: Grid, anchors: list[Anchor], whole: Extent) -> list[tuple[Anchor, Extent]]:
+    """Each header with its part of the sheet, which includes the titles above it."""
+    if len(anchors) == 1:
+        return [(anchors[0], whole)]
+    cuts = [
+        cut
+        for cut in sorted({anchor.left for anchor in anchors})[1:]
+        if all(anchor.right <= cut or anchor.left >= cut for anchor in anchors)
+    ]
+    if cuts:
+        parts = [
+            replace(whole, left=a, right=b) for a, b in pairwise([whole.left, *cuts, whole.right])
+        ]
+    else:
+        lines = sorted({anchor.line for anchor in anchors})
+        cut = _end_of_rows(grid, [a for a in anchors if a.line == lines[0]], lines[1])
+        parts = [replace(whole, bottom=cut), replace(whole, top=cut)]
+    return [
+        found
+        for part in parts
+        for found in divide(grid, [a for a in anchors if part.holds(a.line, a.rate)], part)
+    ]
+
+
+def _end_of_rows(grid: Grid, upper: list[Anchor], next_header: int) -> int:
+    """The line after the last row of these tables, and after what follows it without a gap."""
+    lines = slice(upper[0].line + 1, next_header)
+    rows = np.flatnonzero(np.any([is_data_row(grid, anchor, lines) for anchor in upper], axis=0))
+    end = lines.start + int(rows.max(initial=-1)) + 1
+    blank = np.flatnonzero(~grid.filled[end:next_header].any(axis=1))
+    has_title = len(blank) and grid.filled[end + blank[0] : next_header].any()
+    if has_title or (len(blank) and grid.digits[end : end + blank[0]].any(axis=1).all()):
+        return end + int(blank[0])
+    while end < next_header and np.count_nonzero(grid.digits[end]) >= 2:  # a total
+        end += 1
+    return end
+
+
+def header_without_words(grid: Grid, named: Collection[str]) -> tuple[int | None, int]:
+    """For a table that names no flow: its header's line, if any, and its first line of numbers."""
+    head: list[list[str]] = grid.cells[:HEAD_ROWS, :200].tolist()
+    numbers = [sum(map(is_reading, row)) for row in head]
+    known = [
+        sum(cell.casefold() in named or bool(read_header(cell).role) for cell in row if cell)
+        if count < 2 and not all(is_real_unit(cell) for cell in row if cell)
+        else 0
+        for row, count in zip(head, numbers, strict=True)
+    ]
+    start = next((line for line, count in enumerate(known) if count >= 2), 0)
+    first = next((line for line in range(start, len(head)) if numbers[line] >= 2), None)
+    if first is None:
+        raise InputError(
+            f"no row of its first {HEAD_ROWS} lines has two numbers, such as a flow and a loss. "
+            "A column may be missing or empty."
+        )
+    above = [line for line in range(first) if sum(map(bool, head[line])) >= 2 and not numbers[line]]
+    if len(above) > 1 and all(is_real_unit(c) or c in "-–—" for c in head[above[-1]] if c):
+        above.pop()
+    if above:
+        return max(reversed(above), key=lambda line: known[line] * (known[line] >= 2)), first
+    while first and numbers[first - 1] and sum(map(bool, head[first - 1])) >= 2:
+        first -= 1  # a first row with a cell missing is a row all the same
+    return None, first
