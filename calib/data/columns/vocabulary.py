@@ -231,6 +231,7 @@ def fluid_in(text: str) -> str:
     return min((key for _, key in lexicon("fluids").mentions(text)), default="")
 
 
+@lru_cache(maxsize=16384)
 def network_header(header: str) -> tuple[str, str] | None:
     """What a header of a network's readings names, such as "node" or "flow error", and its unit."""
     text = " ".join(normalise(header).split())
@@ -238,7 +239,7 @@ def network_header(header: str) -> tuple[str, str] | None:
         in_brackets = unit and re.match(r" ?[(\[]", text[len(name) :]) and ")" not in unit
         if (unit and not is_unit(unit) and not in_brackets) or _is_other(note):
             continue
-        if role := key_of(name, "network"):
+        if name.strip()[:1].isalpha() and (role := key_of(name, "network")):
             return role, unit
         terms = lexicon("network", "qualifiers").segment(name) or []
         keys = [{key for _, key in tags} for _, tags in terms]

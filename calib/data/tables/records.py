@@ -1,27 +1,32 @@
 """A table whose rows are named by text, such as a network's readings: a file or a DataFrame."""
 
-import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.columns.numbers import Cells, parse_columns
-from calib.data.read import Data, read_bytes
-from calib.data.tables import grid
-from calib.data.tables.text import read_labelled
-from calib.data.tables.workbook import is_workbook, read_sheets
+from calib.data.columns.values import split_units
+from calib.data.columns.vocabulary import network_header
+from calib.data.tables.files import Data, name_of, open_grids
+from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
+from calib.data.tables.table import Extent
 from calib.errors import InputError
 from calib.laws.law import Floats
+
+IsHeader = Callable[[list[str]], bool]
+_MOST_HEADERS = 2000  # rows of words that are tried as the header of a further table
 
 
 @dataclass(frozen=True)
 class Records:
-    """The rows that are not blank, each with its line. Without a header, `headers` are empty."""
+    """The rows that are not blank, each with its line. Without a header, `headers` are empty.
+
+    `place` names the table's cells, and its sheet if it has one.
+    """
 
     name: str
     sha256: str
@@ -30,6 +35,7 @@ class Records:
     native: Floats | None
     lines: NDArray[np.intp]
     separator: str | None
+    place: str = ""
 
     def locate(self, row: int, column: int) -> str:
         return f'line {self.lines[row]}, column "{self.headers[column] or column + 1}"'
@@ -37,6 +43,16 @@ class Records:
     def below_first(self) -> Self:
         native = None if self.native is None else self.native[1:]
         return replace(self, cells=self.cells[1:], native=native, lines=self.lines[1:])
+
+    def without_units(self, columns: Sequence[int]) -> tuple[Self, dict[int, Cells]]:
+        """These records with "3.2 bar" as "3.2", and the units of each column that had any."""
+        cells, units = self.cells, {}
+        for column in columns:
+            numbers, codes, texts = split_units(cells[:, column])
+            if codes is not None:
+                cells = cells.copy() if cells is self.cells else cells
+                cells[:, column], units[column] = numbers, np.array([*texts, ""], TEXT)[codes]
+        return replace(self, cells=cells), units
 
     def numbers(
         self, columns: list[int], decimal: str | None
@@ -55,59 +71,92 @@ class Records:
 
 
 def read_records(
-    source: Data, is_header: Callable[[list[str]], bool], encoding: str | None = None
+    source: Data, is_header: IsHeader, encoding: str | None = None, sheet: str | int | None = None
 ) -> Records:
-    """The table under the first line that `is_header` accepts, in any one sheet."""
-    name = "the DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name
+    """The file's one table, under the first line that `is_header` accepts."""
+    first, *others = read_all_records(source, is_header, encoding, sheet)
+    if others:
+        places = ", ".join(each.place for each in (first, *others[:11]))
+        raise InputError(
+            f"{first.name}: it holds {len(others) + 1} tables ({places}). Give each its own file."
+        )
+    return first
+
+
+def read_all_records(
+    source: Data, is_header: IsHeader, encoding: str | None = None, sheet: str | int | None = None
+) -> list[Records]:
+    """Every table of the file: on any sheet, side by side or one under another.
+
+    If no line is a header, the first sheet is one table without any.
+    """
+    name = name_of(source)
     try:
-        if isinstance(source, pd.DataFrame):
-            found, digest = grid.from_frame(source)
-            grids = [found]
-        else:
-            digest = hashlib.sha256(content := read_bytes(Path(source))).hexdigest()
-            grids = (
-                read_sheets(content, None)
-                if is_workbook(content)
-                else [read_labelled(content, encoding, is_header)]
-            )
-        starts = [
-            next(
-                (
-                    j + 1
-                    for j, row in enumerate(each.cells[: grid.HEAD_ROWS].tolist())
-                    if is_header(row)
-                ),
-                0,
-            )
-            for each in grids
-        ]
-        if np.count_nonzero(starts) > 1:
-            sheets = [
-                each.about["sheet"] for each, start in zip(grids, starts, strict=True) if start
-            ]
-            raise InputError(
-                f"the sheets {', '.join(sheets)} each hold a table. Give each its own file."
-            )
+        grids, digest = open_grids(source, sheet, encoding, is_header=is_header)
+        found = [(grid, part) for grid in grids for part in _find_parts(grid, is_header)]
+        if not found:
+            whole = Extent(0, 0, *grids[0].cells.shape)
+            return [_records(name, digest, grids[0], whole, has_header=False)]
+        return [_records(name, digest, grid, part, has_header=True) for grid, part in found]
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    found, start = grids[int(np.argmax(starts))], max(starts)
-    headers = found.cells[start - 1].tolist() if start else [""] * found.cells.shape[1]
-    rows = start + np.flatnonzero((found.cells[start:] != "").any(axis=1))
-    rows = rows[
-        (found.cells[rows] != np.array(headers, grid.TEXT)).any(axis=1)
-    ]  # a header repeated
-    if start and found.widths is not None:
-        for row in rows[(found.cells[rows, int(found.widths[start - 1]) :] != "").any(axis=1)]:
-            raise InputError(
-                f"{name}: line {row + 1} has more fields than the header. The "
-                f"{found.about['separator']} that separate them may also be inside a number."
+
+
+def _find_parts(grid: Grid, is_header: IsHeader) -> Iterator[Extent]:
+    """Each table's part of the sheet, from its header down."""
+    head = grid.cells[:HEAD_ROWS].tolist()
+    if (first := next((line for line, row in enumerate(head) if is_header(row)), None)) is None:
+        return
+
+    def starts_a_table(row: list[str]) -> bool:
+        return any(map(network_header, filter(None, row[:20]))) and is_header(row)
+
+    of_words = (np.count_nonzero(grid.filled, axis=1) > 1) & ~np.asarray(grid.digits.any(axis=1))
+    tops = [first]
+    for line in (first + 1 + np.flatnonzero(of_words[first + 1 :]))[:_MOST_HEADERS].tolist():
+        row = grid.cells[line].tolist()
+        has_rows = grid.digits[tops[-1] + 1 : line].any()
+        if row != grid.cells[tops[-1]].tolist() and has_rows and starts_a_table(row):
+            tops.append(line)
+    for top, following in pairwise([*tops, None]):
+        bottom = len(grid.cells)
+        if following is not None:  # the titles above the next header are not rows of this table
+            bottom = (
+                top
+                + 1
+                + int(np.flatnonzero(grid.digits[top:following, 1:].any(axis=1)).max(initial=0))
             )
+        row, used = grid.cells[top].tolist(), np.asarray(grid.filled[top:bottom].any(axis=0))
+        starts = (1 + np.flatnonzero(~used[:-1] & used[1:])).tolist()
+        cuts = [0]
+        for cut, end in pairwise([*starts, len(row)]):
+            if starts_a_table(row[cuts[-1] : cut]) and starts_a_table(row[cut:end]):
+                cuts.append(cut)
+        for left, right in pairwise([*cuts, len(row)]):
+            yield Extent(top, left, bottom, right)
+
+
+def _records(name: str, digest: str, grid: Grid, part: Extent, has_header: bool) -> Records:
+    columns, start = slice(part.left, part.right), part.top + has_header
+    cells = grid.cells[:, columns]
+    headers = cells[part.top].tolist() if has_header else [""] * cells.shape[1]
+    rows = start + np.flatnonzero(grid.filled[start : part.bottom, columns].any(axis=1))
+    rows = rows[(cells[rows] != np.array(headers, TEXT)).any(axis=1)]  # a header repeated
+    if has_header and grid.widths is not None and part.right == grid.cells.shape[1]:
+        for row in rows[grid.filled[rows, int(grid.widths[part.top]) :].any(axis=1)]:
+            raise InputError(
+                f"line {row + 1} has more fields than the header. The "
+                f"{grid.about['separator']} that separate them may also be inside a number."
+            )
+    used = [part.left + index for index, header in enumerate(headers) if header] or [part.left]
+    extent = Extent(part.top, used[0], int(rows.max(initial=part.top)) + 1, used[-1] + 1)
     return Records(
         name,
         digest,
         headers,
-        found.cells[rows],
-        None if found.native is None else found.native[rows],
+        cells[rows],
+        None if grid.native is None else grid.native[rows, columns],
         rows + 1,
-        found.about.get("separator"),
+        grid.about.get("separator"),
+        f"{grid.about['sheet']}!{extent}" if "sheet" in grid.about else str(extent),
     )
