@@ -13,6 +13,7 @@ from calib._version import __version__
 from calib.cli import audit, compare, export, fit, listings, network, pipe, predict, reproduce
 from calib.cli.groups import GroupedHelp
 from calib.cli.output import complain
+from calib.data.advice import Incomplete
 from calib.errors import InputError
 
 __all__ = ["main"]
@@ -70,5 +71,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="calib")
     except InputError as error:
-        complain(f"Error: {error}")
+        typed = list(sys.argv[1:] if arguments is None else arguments)
+        complain(f"Error: {error.for_command(typed) if isinstance(error, Incomplete) else error}")
         sys.exit(2)

@@ -36,6 +36,12 @@ MEANINGS = {
     "table": "One of several tables on the sheet, by title or by number from 1.",
     "where": 'Use only the rows with these labels: {"Pipe": "north"}.',
     "skip_rows": 'Data rows to leave out, counted from 1: [5, 12] or "5,12-14".',
+    "second_log": "A second file or DataFrame of the same log, such as pressures that were logged "
+    "apart from the flow.",
+    "time_tolerance": "How far apart in time a flow and a pressure may be and still be paired, in "
+    "s. The default is the logging interval.",
+    "keep_faults": "Keep a log's surges, frozen stretches and dropouts, which are otherwise left "
+    "out.",
     "encoding": "A text file's encoding, if it is not detected.",
     "decimal": 'The decimal mark, "point" or "comma", if the numbers do not show it.',
     "fanning": "True if the file's friction factors are Fanning's, False if they are Darcy's.",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from calib._files import PathLike
 from calib.data.measurements import Measurements, name_rows
-from calib.data.tables.layout import NO_MEASUREMENT
+from calib.data.reasons import NO_MEASUREMENT
 from calib.errors import InputError
 from calib.fitting.calibrate import Calibration, calibrate
 from calib.fitting.fleet.stacks import Group, Progress, any_in_each, fit_groups

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from calib.data.catalogue.cards import HOW_TO_FETCH
-from calib.data.measurements import KINDS
+from calib.data.settings import KINDS
 from calib.fitting.curves import Chart, chart
 from calib.predict.display import display_unit, error_text, interval_text, value_text
 from calib.report.comparison import wording as comparison
