@@ -11,7 +11,7 @@ from calib.laws.logarithmic import K_E
 from calib.laws.mikhailov_2001 import ALPHA, CITATION, mikhailov
 from calib.laws.registry import register
 
-# With σ = 7.5, commercial steel has α near 0.3, honed pipe 1.0, and Nikuradse's sand 1.6 to 1.9.
+# With σ = 7.5, commercial steel has α near 0.3, honed pipe 1.0, and Nikuradse's sand about 1.9.
 SHAPE = replace(
     ALPHA,
     description="the wall's shape: 0 for commercial roughness, about 1.7 for sand",

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from calib.fitting.model.model import Model
+from calib.fitting.record import rounded_draws
 from calib.fitting.shapes.posterior import Likelihood, Posterior, Span, WallPrior, find_posterior
 from calib.fitting.shapes.readings import read_wall
 from calib.inference.arrays import Floats
@@ -85,10 +86,18 @@ def average_shapes(
     return Average(posterior, draws, centre)
 
 
-def drifts(prior: WallPrior) -> Floats:
+def drifts(prior: WallPrior = USUAL_WALLS) -> Floats:
     """Evenly spaced normal quantiles, in an order unrelated to that of the other draws."""
     order = np.argsort(np.arange(DRAWS) * (np.sqrt(5) - 1) / 2 % 1).argsort()
     return np.asarray(prior.drift * ndtri((order + 0.5) / DRAWS))
+
+
+def shape_draws(
+    wall: Mapping[str, float | Floats], prior: WallPrior = USUAL_WALLS
+) -> dict[str, list[float]]:
+    """The draws that a fit file carries for its predictions."""
+    drawn = {name: rounded_draws(np.resize(wall[name], DRAWS)) for name in WALL}
+    return {**drawn, "drift": drifts(prior).round(5).tolist()}
 
 
 def _span(model: Model, name: str) -> Span:

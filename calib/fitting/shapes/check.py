@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from calib.fitting.record import rounded_draws
-from calib.fitting.shapes.average import USUAL_WALLS, WALL, average_shapes, drifts, with_wall
+from calib.fitting.shapes.average import average_shapes, drifts, shape_draws, with_wall
 from calib.fitting.shapes.fitting import open_rig_parameters
-from calib.fitting.shapes.posterior import WallPrior
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Floats, member_of
-from calib.inference.intervals.draws import DRAWS
+from calib.inference.arrays import member_of
 from calib.inference.noise.student import TAILS, student
 from calib.laws.averaged import AUTO, auto, drift_factor
 from calib.predict import FitWarning
@@ -24,23 +21,17 @@ _UNSETTLED = 1.0  # an interval of α so wide holds both commercial and sand-lik
 _USE_AUTO = {"law": AUTO.name}
 
 
-def with_shapes(record: FitRecord, fitted: Fitted, prior: WallPrior = USUAL_WALLS) -> FitRecord:
+def with_shapes(record: FitRecord, fitted: Fitted) -> FitRecord:
     """The record of a lone fit, with whatever the shapes add to it."""
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
     if analysis.draws is None or record.uncertainty is None:
         return record
     if model.law.name == AUTO.name:
-        drawn = model.values(analysis.draws)
-        return _with_draws(_with_doubt(record), {n: np.ravel(drawn[n]) for n in WALL}, prior)
+        shapes = shape_draws(model.values(analysis.draws))
+        return _with_uncertainty(_with_doubt(record), shapes=shapes)
     if model.law.name == "colebrook" and "k_e" in model.names:
-        return record if open_rig_parameters(model, analysis) else _checked(record, fitted, prior)
+        return record if open_rig_parameters(model, analysis) else _checked(record, fitted)
     return record
-
-
-def _with_draws(record: FitRecord, wall: dict[str, Floats], prior: WallPrior) -> FitRecord:
-    shapes = {name: rounded_draws(np.resize(wall[name], DRAWS)) for name in WALL}
-    shapes["drift"] = drifts(prior).round(5).tolist()
-    return _with_uncertainty(record, shapes=shapes)
 
 
 def _with_doubt(record: FitRecord) -> FitRecord:
@@ -55,10 +46,10 @@ def _with_doubt(record: FitRecord) -> FitRecord:
     return replace(record, warnings=[*record.warnings, FitWarning("rests_on_prior", message)])
 
 
-def _checked(record: FitRecord, fitted: Fitted, prior: WallPrior) -> FitRecord:
+def _checked(record: FitRecord, fitted: Fitted) -> FitRecord:
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
     theta, noise = analysis.theta, analysis.noise
-    average = average_shapes(model, theta, noise, prior)
+    average = average_shapes(model, theta, noise)
     top = model.take(np.argmax(model.points.reynolds, keepdims=True))
     highest, _, bore, _ = top.true_flow(top.values(theta))
     reynolds, size = AHEAD * highest, top.points.size * bore
@@ -66,7 +57,7 @@ def _checked(record: FitRecord, fitted: Fitted, prior: WallPrior) -> FitRecord:
     own = model.law.evaluate(reynolds, size, model.values(theta))
     own_drawn = np.log(model.law.evaluate(reynolds, size, model.values(analysis.draws)) / own)  # type: ignore[arg-type]
     gaps = np.log(auto(reynolds, average.draws["k_e"] / size, average.draws["alpha"]) / own)
-    drifted = np.log(drift_factor(reynolds, drifts(prior), record.range["reynolds"]))
+    drifted = np.log(drift_factor(reynolds, drifts(), record.range["reynolds"]))
     widening = np.abs(np.quantile(gaps, TAILS)).max() - np.abs(np.quantile(own_drawn, TAILS)).max()
 
     commercial = float(average.posterior.chance[0].sum())
@@ -96,7 +87,8 @@ def _checked(record: FitRecord, fitted: Fitted, prior: WallPrior) -> FitRecord:
         )
         warnings = [*record.warnings, FitWarning("wall_shape", message, _USE_AUTO)]
         record = replace(record, warnings=warnings)
-    return _with_scatter(_with_draws(record, average.draws, prior), fitted, average.values)
+    record = _with_uncertainty(record, shapes=shape_draws(average.draws))
+    return _with_scatter(record, fitted, average.values)
 
 
 def _with_scatter(record: FitRecord, fitted: Fitted, wall: dict[str, float]) -> FitRecord:

@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Model
-from calib.fitting.shapes.average import USUAL_WALLS, average_shapes, drifts, with_wall
+from calib.fitting.shapes.average import average_shapes, drifts, with_wall
 from calib.inference.arrays import Floats
 from calib.inference.noise.student import TAILS
 from calib.laws.averaged import AUTO, drift_factor
@@ -48,7 +48,7 @@ def outlook(calibration: Calibration) -> Outlook | None:
         centre = np.exp(with_wall(along, analysis.theta, average.values).predict(np.empty(0)))
         drawn = _predict(along, analysis.theta, average.draws)
     measured = float(at.reynolds.min()), float(at.reynolds.max())
-    drawn = np.exp(drawn) * drift_factor(reynolds, drifts(USUAL_WALLS)[:, None], measured)
+    drawn = np.exp(drawn) * drift_factor(reynolds, drifts()[:, None], measured)
     points = pipe.points.reynolds, np.exp(pipe.observed)
     return Outlook(
         points, reynolds, centre, np.quantile(drawn, TAILS, axis=0), None if is_auto else own

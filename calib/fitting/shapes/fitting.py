@@ -7,20 +7,21 @@ import numpy as np
 from calib.errors import InputError
 from calib.fitting.model.model import Model
 from calib.fitting.settings import Method
-from calib.fitting.shapes.average import USUAL_WALLS, Average, average_shapes
-from calib.fitting.shapes.posterior import WallPrior
+from calib.fitting.shapes.average import USUAL_WALLS, WALL, Average, average_shapes
 from calib.fitting.steps import Fitted
 from calib.inference.analysis import Analysis
 from calib.inference.arrays import Floats, member_of
 from calib.inference.intervals.draws import DRAWS
 from calib.inference.intervals.estimates import Estimates
 from calib.inference.noise.student import TAILS
-from calib.laws.averaged import AUTO
+from calib.laws.averaged import AUTO, auto
+from calib.predict.regimes import ROUGH_FROM
 
 _ONE_SIGMA = (0.1587, 0.8413)
+_ENDLESS = 1e12  # an Re at which every wall is fully rough
 
 
-def averaged_if_auto(fitted: Fitted, method: Method, prior: WallPrior = USUAL_WALLS) -> Fitted:
+def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
     """A fit of `auto` averaged over shapes, and any other as it is.
 
     Least squares has served to find the outliers and the errors of the rows.
@@ -35,11 +36,11 @@ def averaged_if_auto(fitted: Fitted, method: Method, prior: WallPrior = USUAL_WA
             f"these rows cannot give both the wall's shape and the {names[0]}. Leave out "
             f"--free {names[0]}, add laminar rows, or use --law colebrook."
         )
-    average = average_shapes(model, analysis.theta, analysis.noise, prior, seed=method.seed)
+    average = average_shapes(model, analysis.theta, analysis.noise, seed=method.seed)
     draws = np.empty((DRAWS, len(model.names)))
     for j, name in enumerate(model.names):
         draws[:, j] = average.draws[name] if name in average.draws else _shuffled(analysis, j)
-    estimates = _estimates(model, average, draws, analysis.estimates, prior)
+    estimates = _estimates(model, average, draws, analysis.estimates)
 
     # Least squares takes a smooth misfit for correlated rows, which the average allows for itself.
     noise, rows = fitted.analysis.noise, model.row_count
@@ -56,7 +57,7 @@ def averaged_if_auto(fitted: Fitted, method: Method, prior: WallPrior = USUAL_WA
         nothing = np.full_like(estimates.interval, np.nan)
         estimates = replace(estimates, stderr=nothing[..., 0], interval=nothing)
     trend = fitted.tests.trend
-    trend = replace(trend, p=np.where(trend.size < max(prior.departures), np.nan, trend.p))
+    trend = replace(trend, p=np.where(trend.size < max(USUAL_WALLS.departures), np.nan, trend.p))
     return replace(
         fitted,
         analysis=Analysis("grid", "averaged", noise, estimates, draws=kept),
@@ -87,21 +88,36 @@ def _shuffled(analysis: Analysis, j: int) -> Floats:
     return np.random.default_rng(0).permutation(analysis.draws[:, j])
 
 
+def _roughness_interval(model: Model, average: Average) -> tuple[float, float]:
+    k_e, alpha = (average.draws[name] for name in WALL)
+    top, high = np.argmax(model.points.reynolds), float(np.quantile(k_e, TAILS[1]))
+    if k_e.min() < 3 * USUAL_WALLS.smoothest * model.points.size.min():  # it may be smooth
+        return 0.0, max(high, average.posterior.roughness_limit(TAILS[1]))
+    # Real sand is fully rough from k⁺ = 70, where the law is still climbing to its limit. A wall
+    # that levels off there, or at the highest flow, has less roughness than the law's k_e.
+    relative = k_e / model.points.size[top]
+    limit = auto(_ENDLESS, relative, alpha)
+    levelled = np.maximum(model.points.reynolds[top], ROUGH_FROM * np.sqrt(8 / limit) / relative)
+    share = 10 ** ((limit**-0.5 - auto(levelled, relative, alpha) ** -0.5) / 2)
+    return float(np.quantile(k_e * np.minimum(share, 1), TAILS[0])), high
+
+
 def _estimates(
-    model: Model, average: Average, draws: Floats, least_squares: Estimates, prior: WallPrior
+    model: Model, average: Average, draws: Floats, least_squares: Estimates
 ) -> Estimates:
     value, interval = least_squares.value.copy(), least_squares.interval.copy()
-    stderr, posterior = least_squares.stderr.copy(), average.posterior
+    stderr, grid = least_squares.stderr.copy(), average.posterior.alpha
     for j, name in enumerate(model.names):
         if name not in average.draws:
             continue
         value[j], (low, high) = average.values[name], np.quantile(draws[:, j], TAILS)
         stderr[j] = np.ptp(np.quantile(draws[:, j], _ONE_SIGMA)) / 2 or np.nan
         if name == "alpha":  # each α of the grid stands for half a step on either side
-            half = (posterior.alpha[1] - posterior.alpha[0]) / 2
-            low, high = np.clip([low - half, high + half], *posterior.alpha[[0, -1]])
-        elif name == "k_e" and draws[:, j].min() < 3 * prior.smoothest * model.points.size.min():
-            low, high, stderr[j] = 0.0, max(high, posterior.roughness_limit(TAILS[1])), np.nan
+            half = (grid[1] - grid[0]) / 2
+            low, high = max(low - half, grid[0]), min(high + half, grid[-1])
+        elif name == "k_e":
+            low, high = _roughness_interval(model, average)
+            stderr[j] = stderr[j] if low else np.nan
         interval[j] = min(low, value[j]), max(high, value[j])
     averaged = model.unknowns.marks(list(average.draws))
     estimates = Estimates(
