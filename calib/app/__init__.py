@@ -1,0 +1,13 @@
+"""`calib app`: the main jobs in a browser. It computes nothing itself.
+
+The page holds the forms, whose fields are the command line's flags. After a change it sends their
+text, and the server makes the same call as the command and answers with a piece of HTML.
+
+    server.py     the routes, and starting and stopping
+    guards.py     which requests are answered
+    tab.py        one browser tab's files, results and background runs
+    forms.py      fields, and how their text becomes keywords and a command
+    rendering.py  HTML from the templates
+    results.py    a report on the page, with buttons for its warnings
+    pages/        one module for each page: its form, and what it shows
+"""

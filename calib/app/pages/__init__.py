@@ -1,0 +1,54 @@
+"""The pages. A view is a function from a tab and the fields' text to a piece of HTML."""
+
+from collections.abc import Callable
+from typing import Any
+
+from calib._files import shipped
+from calib.app.forms import Form
+from calib.app.pages import compare, fit, network, network_form, saved, sheet, sources, use
+from calib.app.pages.pipe_form import FORM as PIPE
+from calib.app.pages.pipe_form import preset
+from calib.app.tab import Tab, Values
+from calib.data.catalogue.cards import all_cards
+from calib.predict import shipped_fits
+
+# Each view, with the forms whose flags its messages may name.
+VIEWS: dict[str, tuple[Callable[[Tab, Values], str], tuple[Form, ...]]] = {
+    "sheet": (sheet.show, (PIPE,)),
+    "fit": (fit.show, (PIPE,)),
+    "row": (fit.show_row, (PIPE,)),
+    "compare": (compare.show, (compare.FORM, PIPE)),
+    "use": (use.show, (use.FORM, PIPE)),
+    "saved": (saved.show, ()),
+    "sensors": (network.show_sensors, (network_form.FORM,)),
+    "network": (network.show, (network_form.FORM,)),
+}
+
+
+def layout() -> dict[str, Any]:
+    """What the page is built from."""
+    return {
+        "pipe": PIPE,
+        "compare": compare.FORM,
+        "use": use.FORM,
+        "network": network_form.FORM,
+        "examples": [
+            (f"example:{name}", example.label, preset(example.keywords))
+            for name, example in sources.EXAMPLES.items()
+        ],
+        "datasets": [
+            (f"dataset:{name}", f"{name} ({card.kind})", preset({}))
+            for name, card in all_cards().items()
+            if card.at_hand
+        ],
+        "roles": sheet.ROLE_LABELS,
+        "shipped_fits": shipped_fits(),
+        "network_example": network_form.EXAMPLE,
+    }
+
+
+def warm_up() -> None:
+    """Show an example to no one, so that the user's first fit does not wait for imports."""
+    name, example = next(iter(sources.EXAMPLES.items()))
+    values = {"pipe.data": f"example:{name}", **preset(example.keywords)}
+    fit.show(Tab(shipped("examples") / "never-written"), values)

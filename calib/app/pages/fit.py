@@ -1,0 +1,201 @@
+"""The fit of a pipe, and the row that a click picks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import calib
+from calib.app.pages import charts, sheet, sources
+from calib.app.pages.pipe_form import FORM
+from calib.app.rendering import render
+from calib.app.results import Shown, advised
+from calib.app.tab import Download, Offer, Tab, Values
+from calib.data.measurements import name_rows
+from calib.data.settings import ReadSettings
+from calib.errors import InputError
+from calib.fitting import FitTable
+from calib.predict import Fit
+from calib.predict.display import display_unit, interval_text, rounded, value_text
+from calib.report import reading
+from calib.report.fit import wording
+from calib.report.fit.page import fit_page
+from calib.report.fit.regimes import regime_lines
+from calib.report.fit.shapes import shape_lines
+from calib.report.groups.page import groups_page
+from calib.report.groups.wording import table_file
+from calib.report.page import Block, listed, to_html
+
+_MOST_GROUP_BUTTONS = 24
+_MEASURED = {"series": "Series", "time": "Time", "flow": "Flow (m³/s)", "head_loss": "Loss (m)"}
+_DERIVED = {"reynolds": "Re", "friction_factor": "λ"}
+_PLAIN_NAMES = {"k_e": "The roughness k_e", "diameter": "The bore", "viscosity": "The viscosity"}
+
+
+def fitted(tab: Tab, values: Values) -> Fit | FitTable:
+    source, typed = sources.chosen(tab, values), FORM.typed(tab, values)
+
+    def compute() -> Fit | FitTable:
+        keywords = FORM.keywords(typed)
+        by = keywords.pop("by", None)
+        return (
+            calib.fit_by(source.data, by, **keywords) if by else calib.fit(source.data, **keywords)
+        )
+
+    return tab.remembered("fit", (source, typed), compute)
+
+
+def one_fit(tab: Tab, values: Values) -> Fit:
+    if not isinstance(found := fitted(tab, values), Fit):
+        raise InputError("The first page has a fit for each group. Open one group there.")
+    return found
+
+
+def show(tab: Tab, values: Values) -> str:
+    if not values.get("pipe.data") or sheet.shows_error(tab, values):
+        return ""
+    found, source, typed = fitted(tab, values), sources.chosen(tab, values), FORM.typed(tab, values)
+    draw = _one_pipe if isinstance(found, Fit) else _groups
+    html, tab.offers["fit"] = tab.remembered(
+        "fit page", (source, typed), lambda: draw(found, source, typed, values)
+    )
+    return html
+
+
+def _offer(
+    source: sources.Source, typed: Mapping[str, Any], out: Download, page: Download
+) -> Offer:
+    command = ["calib", "fit", source.argument, *FORM.arguments(typed)]
+    return Offer(
+        [*command, "--out", out.name, "--report", page.name], [out, page], source.downloads()
+    )
+
+
+def _one_pipe(
+    fit: Any, source: sources.Source, typed: Mapping[str, Any], values: Values
+) -> tuple[str, Offer]:
+    calibration = fit._calibration
+    offer = _offer(
+        source,
+        typed,
+        Download("Fit file", f"{source.stem}.json", fit.to_json),
+        Download("Report", f"{source.stem}.html", lambda: to_html(fit_page(calibration))),
+    )
+    pictures = charts.pictures(calibration)
+    drawn, used = len({point.row for point in pictures[0].points}), fit.data["rows_used"]
+    sections: list[tuple[str, list[Block]]] = [
+        (
+            "Parameters",
+            [wording.parameter_table(fit), *wording.convergence(fit), *wording.advice(fit)],
+        )
+    ]
+    if practice := wording.practice(fit):
+        sections.append(("At the measured flows", [practice[0], *practice[1]]))
+    if notes := [*regime_lines(calibration.record), *shape_lines(calibration.record)]:
+        sections.append(("Regimes, and beyond the measured flows", list(notes)))
+    data = calibration.data
+    sections.append(
+        ("How the data were read", listed([*reading.overview(data), *reading.row_lines(data)]))
+    )
+    html = render(
+        "fit",
+        headline=headline(fit),
+        summary=wording.summary(fit),
+        warnings=advised(FORM, fit.warnings, values),
+        charts=pictures,
+        thinned=f"All {used:,} rows are fitted, and {drawn:,} are drawn." * (drawn < used),
+        sections=sections,
+        offer=offer,
+    )
+    return html, offer
+
+
+def _groups(
+    table: Any, source: sources.Source, typed: Mapping[str, Any], values: Values
+) -> tuple[str, Offer]:
+    page = groups_page(table._with_reasons(), table)
+    offer = _offer(
+        source,
+        typed,
+        Download("Fits", f"{source.stem}.json", lambda: table_file(".json", table)),
+        Download("Report", f"{source.stem}.html", lambda: to_html(page)),
+    )
+    buttons = [
+        (
+            f"Open {group.name}",
+            FORM.filled({"where": dict(zip(table._by, group.labels, strict=True))}, values)
+            | {"pipe.by": ""},
+            "pipe",
+        )
+        for group in table._groups[:_MOST_GROUP_BUTTONS]
+        if not group.error
+    ]
+    return Shown(page, offer, buttons).html("fit"), offer
+
+
+def headline(fit: Fit) -> str:
+    has_doubts = any(warning.code != "not_measured" for warning in fit.warnings)
+    return _finding(fit) + " But see the warnings." * has_doubts
+
+
+def _finding(fit: Fit) -> str:
+    """The first fitted parameter, which is the roughness in most laws, in plain words."""
+    free = [(name, e) for name, e in fit.parameters.items() if e.status != "fixed"]
+    if not free:
+        return "Every coefficient is given, so there was none to fit."
+    name, estimate = free[0]
+    subject = _PLAIN_NAMES.get(name, f"The coefficient {name}")
+    value, ends = value_text(name, estimate), interval_text(name, estimate)
+    if estimate.status == "unidentified":
+        return (
+            f"{subject} is not determined by these rows."
+            + f" They show only that it is {ends}." * bool(ends)
+        )
+    if estimate.status == "at_bound":
+        value += ", the limit of what it can be"
+    if not ends:
+        return f"{subject} is {value}. There are too few rows to say how certain that is."
+    unit = display_unit(name, estimate.unit)[1]
+    return f"{subject} is {value}. With 95% confidence it is {f'{ends} {unit}'.strip()}."
+
+
+def show_row(tab: Tab, values: Values) -> str:
+    if not (number := values.get("pipe.row", "")).isdecimal() or len(number) > 9:
+        return ""
+    row, rows = int(number), tab.remembered("rows", fit := one_fit(tab, values), fit.residuals)
+    if row not in rows.index:
+        return ""
+    entry = rows.loc[row]
+    runs = ReadSettings.parse(skip_rows=values.get("pipe.skip_rows")).file.skip_rows
+    skipped = any(first <= row <= last for first, last in runs)
+    if entry["reason"]:
+        state = f"Left out: {entry['reason']}."
+    elif np.isnan(entry["residual_percent"]):
+        state = "It is used, though its loss is not above zero."
+    else:
+        miss = 100 * np.expm1(entry["residual_percent"] / 100)
+        state = f"It lies {abs(miss):.1f}% {'above' if miss > 0 else 'below'} the curve."
+    cells = sheet.cells_of(tab, values, row)
+    shown = _DERIVED if cells else _MEASURED | _DERIVED
+    cells += [
+        (label, rounded(entry[key]) if isinstance(entry[key], float) else str(entry[key]))
+        for key, label in shown.items()
+        if key in entry and pd.notna(entry[key]) and entry[key] not in (np.inf, -np.inf)
+    ]
+    return render(
+        "row",
+        title=name_rows([row], fit._calibration.data.source.line_offset).capitalize(),
+        state=state,
+        cells=cells,
+        label="Put it back" if skipped else "Leave it out",
+        fields={"pipe.skip_rows": _toggled(runs, row)},
+    )
+
+
+def _toggled(runs: tuple[tuple[int, int], ...], row: int) -> str:
+    """The text of --skip-rows with this row added, or taken out if it is there."""
+    kept = [(first, last) for first, last in runs if not first <= row <= last]
+    split = [part for a, b in runs if a <= row <= b for part in ((a, row - 1), (row + 1, b))]
+    parts = sorted(kept + (split or [(row, row)]))
+    return ",".join(str(a) if a == b else f"{a}-{b}" for a, b in parts if a <= b)

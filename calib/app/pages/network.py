@@ -1,0 +1,155 @@
+"""A network: the map of its sensors, and its calibration."""
+
+import json
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from calib import network
+from calib.app.forms import file_argument, lines
+from calib.app.pages import runs
+from calib.app.pages.network_form import FORM
+from calib.app.rendering import render
+from calib.app.results import Shown, advised
+from calib.app.tab import Download, Offer, Tab, Values, is_example, result_stem
+from calib.data.columns.numbers import parse_number
+from calib.errors import InputError
+from calib.network.model.describe import read_layout
+from calib.network.model.inp import read_inp
+from calib.network.model.layout import Layout
+from calib.network.readings.matching import propose_sensors
+from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
+from calib.network.settings import NetworkSettings
+from calib.report.network.page import network_page
+from calib.report.network.wording import split_warnings
+from calib.report.page import to_html
+
+MAP_FILE = "confirmed-sensors.csv"
+MOST_LISTED = 500  # loggers in the table; any others keep their proposal
+_OF_THE_PROPOSAL = ("wide", "sensors", "sheet", "encoding", "decimal")
+_ENGINE = threading.Lock()  # EPANET's reader of INP files is not safe in two threads at once
+
+
+@dataclass(frozen=True)
+class Given:
+    model: Path
+    logs: list[Path]
+    typed: Mapping[str, Any]
+
+
+@contextmanager
+def _engine(progress: runs.Progress) -> Iterator[None]:
+    """Waits for any other calibration, in a way that can be cancelled."""
+    while not _ENGINE.acquire(timeout=0.3):
+        progress("Waiting for another calibration to end")
+    try:
+        yield
+    finally:
+        _ENGINE.release()
+
+
+def _given(tab: Tab, values: Values) -> Given:
+    model, logs = values.get("network.model"), lines(values.get("network.logs", ""))
+    if not (model and logs):
+        raise InputError(f"Add the {'readings' if model else 'EPANET model'}.")
+    return Given(tab.file(model), [tab.file(key) for key in logs], FORM.typed(tab, values))
+
+
+def _proposed(tab: Tab, given: Given) -> list[Sensor]:
+    keywords = {key: given.typed[key] for key in _OF_THE_PROPOSAL if key in given.typed}
+
+    def read_model() -> Layout:
+        with _ENGINE:
+            return read_layout(given.model)
+
+    layout = tab.remembered("layout", given.model, read_model)
+    settings = NetworkSettings.parse(**keywords).logs
+    return tab.remembered(
+        "sensors",
+        (given.model, given.logs, keywords),
+        lambda: propose_sensors(given.logs, layout, settings),
+    )
+
+
+def _key(sensor: Sensor) -> str:
+    """A table may log two quantities under one ID."""
+    return f"{sensor.kind}:{sensor.name}"
+
+
+def _edits(values: Values) -> dict[str, dict[str, str]]:
+    """What the user changed in the table, by the key of each logger."""
+    try:
+        listed = json.loads(values.get("network.map") or "[]")
+        return {str(key): {str(k): str(v).strip() for k, v in edit.items()} for key, edit in listed}
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        raise InputError("The changes to the sensors cannot be read. Reload the page.") from None
+
+
+def _edited(sensor: Sensor, edit: Mapping[str, str]) -> Sensor:
+    changes: dict[str, Any] = {part: edit[part] for part in ("id", "kind", "unit") if part in edit}
+    if "drives" in edit:
+        changes["drives"] = edit["drives"] == "yes"
+    elif changes and changes.get("kind", sensor.kind) in ALWAYS_DRIVE:
+        changes["drives"] = True
+    if "height" in edit:
+        text = edit["height"].removesuffix("m").strip()
+        height = parse_number(text, f"The height of {sensor.name}") if text else None
+        changes |= {"height": height, "elevation": None}
+    return replace(sensor, **changes)
+
+
+def show_sensors(tab: Tab, values: Values) -> str:
+    if not (values.get("network.model") or values.get("network.logs")):
+        return render("invitation", page="network")
+    proposed, edits = _proposed(tab, _given(tab, values)), _edits(values)
+    rows = []
+    for sensor in proposed[:MOST_LISTED]:
+        edit = edits.get(_key(sensor), {})
+        # A height is shown as it was typed, so that a slip in it can be seen and mended.
+        shown = _edited(sensor, {part: text for part, text in edit.items() if part != "height"})
+        height = edit.get("height", "" if sensor.height is None else f"{sensor.height:g}")
+        rows.append((_key(sensor), shown, height))
+    return render("sensors", rows=rows, count=len(proposed), kinds=SENSOR_KINDS)
+
+
+def show(tab: Tab, values: Values) -> str:
+    return runs.show("network", tab, values, _asked)
+
+
+def _asked(tab: Tab, values: Values) -> runs.Job:
+    given, edits = _given(tab, values), _edits(values)
+    proposed = _proposed(tab, given)
+    sensors = [_edited(sensor, edits.get(_key(sensor), {})) for sensor in proposed]
+    # Readings that are named by the model's own IDs need no map.
+    needs_map = sensors != proposed or "sensors" in given.typed or any(s.note for s in sensors)
+
+    def work(progress: runs.Progress) -> Shown:
+        typed = dict(given.typed)
+        inputs = [path for path in (given.model, *given.logs) if is_example(path)]
+        if needs_map:
+            typed["sensors"] = tab.new_file(MAP_FILE)[1]
+            typed["sensors"].write_text(sensors_csv(sensors), encoding="utf-8-sig")
+            inputs.append(typed["sensors"])
+        with _engine(progress):
+            fit = network.fit(given.model, given.logs, **FORM.keywords(typed), progress=progress)
+        progress("Drawing the map and the sensors")
+        page, stem = network_page(fit, fit._layout), f"{result_stem(given.model)}-calibrated"
+        outputs = {
+            "--out": Download(
+                "Calibrated model", f"{stem}.inp", lambda: fit._calibrated(read_inp(given.model))
+            ),
+            "--fit-file": Download("Fit file", f"{stem}.json", fit.to_json),
+            "--report": Download("Report", f"{stem}.html", lambda: to_html(page)),
+        }
+        command = ["calib", "network", "fit", *map(file_argument, (given.model, *given.logs))]
+        command += FORM.arguments(typed)
+        command += [word for flag, file in outputs.items() for word in (flag, file.name)]
+        needed = [Download("Input", path.name, path.read_bytes) for path in inputs]
+        harms, others = split_warnings(fit)
+        offer = Offer(command, list(outputs.values()), needed)
+        return Shown(page, offer, warnings=advised(FORM, [*harms, *others], values))
+
+    return runs.Job((given, sensors), work)

@@ -1,0 +1,183 @@
+"""The sheet as a grid, with the table, the roles and the units that were found marked on it."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from calib.app.forms import lines
+from calib.app.pages import sources
+from calib.app.pages.pipe_form import FORM
+from calib.app.rendering import render
+from calib.app.tab import Tab, Values
+from calib.cli.groups import flags_of
+from calib.cli.reading_flags import READING
+from calib.data.advice import as_flags, spell
+from calib.data.columns.vocabulary import IGNORE, ROLES
+from calib.data.read import read
+from calib.data.settings import ReadSettings
+from calib.data.sheet.view import MOST_LINES, Refusal, SheetView, TableView, view
+from calib.data.tables.grid import cell_name
+from calib.errors import InputError
+from calib.report.fit.wording import Table
+
+ROLE_LABELS = {name: role.description for name, role in ROLES.items()}
+_READER_KEYWORDS = inspect.signature(ReadSettings.parse).parameters.keys()
+# What was said of one table's rows and columns does not hold for another.
+_OF_ONE_TABLE = dict.fromkeys(("pipe.columns", "pipe.skip_rows", "pipe.where", "pipe.row"), "")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`marks` are its classes in the style sheet, and a click on it fills in `fields`."""
+
+    text: str
+    marks: str
+    fields: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line of the sheet, from 1, with its data row if it is one of the chosen table's."""
+
+    number: int
+    row: int | None
+    is_skipped: bool
+    cells: list[Cell]
+
+
+def _understood(tab: Tab, values: Values) -> tuple[SheetView, ReadSettings]:
+    """A field that cannot be understood is the refusal, and the grid is shown without it."""
+    path, typed = Path(sources.chosen(tab, values).data), FORM.typed(tab, values)
+    keywords: dict[str, Any] = {}
+    slips = []
+    for keyword in sorted(typed.keys() & _READER_KEYWORDS, key=lambda k: k == "compressibility"):
+        try:
+            ReadSettings.parse(**(tried := keywords | FORM.keywords({keyword: typed[keyword]})))
+            keywords = tried
+        except InputError as error:
+            slips.append(str(error))
+    settings, by = ReadSettings.parse(**keywords), typed.get("by", [])
+    # The measurements are dropped, since a log's are large and the fit has its own.
+    shown = tab.remembered(
+        "sheet", (path, keywords, by), lambda: replace(view(path, settings, by), data=None)
+    )
+    return replace(shown, refusal=Refusal(" ".join(slips))) if slips else shown, settings
+
+
+def _is_dataset(tab: Tab, values: Values) -> bool:
+    return isinstance(sources.chosen(tab, values).data, str)
+
+
+def shows_error(tab: Tab, values: Values) -> bool:
+    """Whether the sheet's view says why there is no fit."""
+    try:
+        return not _is_dataset(tab, values) and _understood(tab, values)[0].refusal is not None
+    except InputError:
+        return True
+
+
+def _only_table(shown: SheetView) -> TableView | None:
+    chosen = [table for table in shown.tables if table.is_chosen]
+    return chosen[0] if len(chosen) == 1 else None
+
+
+def cells_of(tab: Tab, values: Values, row: int) -> list[tuple[str, str]]:
+    """A data row's headers and cells, if it is among those shown."""
+    if _is_dataset(tab, values) or not (table := _only_table(shown := _understood(tab, values)[0])):
+        return []
+    return [
+        (column.header or column.key, cells[column.column])
+        for cells in shown.cells[table.first_line + row - 1 :][:1]
+        for column in shown.columns
+        if column.column is not None and column.column < len(cells)
+    ]
+
+
+def show(tab: Tab, values: Values) -> str:
+    if not values.get("pipe.data"):
+        return render("invitation", page="pipe")
+    if _is_dataset(tab, values):
+        return _dataset(values["pipe.data"].partition(":")[2])
+    shown, settings = _understood(tab, values)
+    width, said = len(shown.cells[0]) if shown.cells else 0, lines(values.get("pipe.columns", ""))
+    placed = {column.column: column for column in shown.columns}
+    has_chosen = any(table.is_chosen for table in shown.tables)
+    return render(
+        "sheet",
+        form=FORM,
+        shown=shown,
+        has_chosen=has_chosen,
+        sheets=[
+            (name, _OF_ONE_TABLE | {"pipe.sheet": name, "pipe.table": ""}) for name in shown.sheets
+        ],
+        tables=[(table, _choosing(table)) for table in shown.tables],
+        columns=[
+            (cell_name(0, j)[:-1], placed.get(j) if has_chosen else None) for j in range(width)
+        ],
+        roles=ROLE_LABELS | {IGNORE: "not used"},
+        lines=_lines(shown, settings),
+        corrections=[(x, {"pipe.columns": "\n".join(y for y in said if y != x)}) for x in said],
+        refusal=shown.refusal and _refusal(tab, shown, shown.refusal, values),
+    )
+
+
+def _choosing(table: TableView) -> dict[str, str]:
+    return {} if table.is_chosen else _OF_ONE_TABLE | {"pipe.table": str(table.number)}
+
+
+def _lines(shown: SheetView, settings: ReadSettings) -> list[Line]:
+    stated = {cell for each in shown.statements if not each.sheet for cell in each.cells}
+    fault = shown.refusal and (shown.refusal.line, shown.refusal.column)
+
+    def cell(line: int, column: int, text: str) -> Cell:
+        table = next((each for each in shown.tables if each.extent.holds(line, column)), None)
+        marks = {
+            "chosen": table and table.is_chosen,
+            "other": table and not table.is_chosen,
+            "header": table and line < table.first_line,
+            "stated": (line, column) in stated,
+            "at-fault": fault in ((line, column), (line, None)),
+        }
+        classes = " ".join(mark for mark, applies in marks.items() if applies)
+        return Cell(text[:200], classes, _choosing(table) if table else {})
+
+    found, table = [], _only_table(shown)
+    for line, texts in enumerate(shown.cells):
+        is_data = table and table.first_line <= line < table.extent.bottom
+        row = line - table.first_line + 1 if table and is_data else None
+        skipped = bool(row) and any(a <= (row or 0) <= b for a, b in settings.file.skip_rows)
+        found.append(Line(line + 1, row, skipped, [cell(line, *each) for each in enumerate(texts)]))
+    return found
+
+
+def _refusal(tab: Tab, shown: SheetView, refusal: Refusal, values: Values) -> dict[str, Any]:
+    """The reader's message, and what would answer it.
+
+    The reader's answers about the file get a button. Its values for the rig are only examples, so
+    for those the user is sent to the field.
+    """
+    of_file = {k: v for k, v in refusal.keywords.items() if k in flags_of(READING)}
+    missing = [FORM.fields[k] for k in refusal.keywords if k in FORM.fields and k not in of_file]
+    message = tab.without_folders(refusal.message).replace(": the command has only examples", "")
+    is_beside = refusal.line is not None and refusal.line < len(shown.cells)
+    return {
+        "message": message,
+        "after_line": (refusal.line or 0) + 1 if is_beside else None,
+        "column": None if is_beside else refusal.column,
+        "answer": spell(as_flags(of_file)),
+        "fields": FORM.filled(of_file, values),
+        "missing": missing,
+    }
+
+
+def _dataset(name: str) -> str:
+    data = read(name, ReadSettings())
+    frame = data.table.drop(columns="reason").head(MOST_LINES)
+    rows = [
+        [f"{value:.5g}" if isinstance(value, float) else str(value) for value in row]
+        for row in frame.itertuples(index=False)
+    ]
+    table = Table([column.replace("_", " ") for column in frame.columns], rows)
+    return render("dataset", source=data.source, table=table, count=len(data))

@@ -1,0 +1,58 @@
+"""A result on the page: its report, its files, and each warning with a button for its advice."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from calib.app.forms import Form
+from calib.app.rendering import render
+from calib.app.tab import Offer, Values
+from calib.predict import FitWarning
+from calib.report.page import Block, Page, Points
+
+
+@dataclass(frozen=True)
+class Advised:
+    """A warning. `remedy` labels the button that fills in `fields`; it is empty if none would."""
+
+    message: str
+    form: Form
+    remedy: str
+    fields: Mapping[str, str]
+
+
+def advised(form: Form, warnings: Iterable[FitWarning], values: Values) -> list[Advised]:
+    found = []
+    for warning in warnings:
+        fields, steps = form.filled(warning.advice, values), []
+        for name, text in form.filled(warning.advice, {}).items():
+            field = form.fields[name.partition(".")[2]]
+            value = (field.choices or {}).get(text, ", ".join(text.splitlines()))
+            if values.get(name, "") != fields[name] and text:  # or else it has been done
+                is_switch = form.widget(field) == "switch"
+                steps.append(field.label if is_switch else f"{field.label}: {value}")
+        found.append(Advised(warning.message, form, "; ".join(steps), fields))
+    return found
+
+
+@dataclass(frozen=True)
+class Shown:
+    """`buttons` each have a label, the fields that they fill in, and the page that they open."""
+
+    page: Page
+    offer: Offer | None
+    buttons: Sequence[tuple[str, Mapping[str, str], str]] = ()
+    warnings: Sequence[Advised] = ()
+
+    def html(self, name: str, stale: bool = False) -> str:
+        lifted = {warning.message for warning in self.warnings}
+
+        def is_lifted(block: Block) -> bool:
+            return isinstance(block, Points) and all(item[1] in lifted for item in block.items)
+
+        sections = [
+            replace(section, blocks=blocks)
+            for section in self.page.sections
+            if (blocks := [block for block in section.blocks if not is_lifted(block)])
+        ]
+        shown = replace(self, page=replace(self.page, sections=sections))
+        return render("report", name=name, stale=stale, **vars(shown))

@@ -1,0 +1,193 @@
+"""The app's routes, and how it starts and stops."""
+
+import json
+import logging
+import secrets
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import warnings
+import webbrowser
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from pathlib import Path
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
+from starlette.routing import Route
+from starlette.types import ASGIApp
+
+from calib.app import pages
+from calib.app.guards import LOOPBACK, OwnPageOnly
+from calib.app.pages.saved import is_fit_file
+from calib.app.rendering import render
+from calib.app.tab import Tab, Values
+from calib.data.tables.grid import MOST_BYTES
+from calib.errors import InputError, RangeWarning
+
+USUAL_PORT = 8350
+MOST_TABS = 50
+MOST_TAB_BYTES = 10 * MOST_BYTES
+MOST_FORM_BYTES = 2**20
+_STATIC = {"app.js": "text/javascript", "app.css": "text/css", "icon.svg": "image/svg+xml"}
+_UNEXPECTED = "Something went wrong that should not have. The terminal shows the details."
+
+
+class Site:
+    """The tabs that are open, and the routes that serve them."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.tabs: dict[str, Tab] = {}
+
+    def tab(self, request: Request) -> Tab:
+        token = request.headers.get("x-tab", "")
+        if token not in self.tabs:
+            raise HTTPException(410, "The app no longer knows this tab. Reload the page.")
+        self.tabs[token] = self.tabs.pop(token)  # the one used longest ago stays first
+        return self.tabs[token]
+
+    def index(self, request: Request) -> Response:
+        return HTMLResponse(render("index", **pages.layout(), most_bytes=MOST_BYTES))
+
+    def static(self, request: Request) -> Response:
+        if (name := request.path_params["name"]) not in _STATIC:
+            raise HTTPException(404)
+        content = (Path(__file__).parent / "static" / name).read_bytes()
+        return Response(content, media_type=_STATIC[name])
+
+    async def open(self, request: Request) -> Response:
+        if len(self.tabs) >= MOST_TABS:
+            self.tabs.pop(next(iter(self.tabs))).close()
+        token = secrets.token_urlsafe(24)
+        self.tabs[token] = Tab(self.folder / secrets.token_hex(8))
+        return PlainTextResponse(token)
+
+    async def close(self, request: Request) -> Response:
+        self.tab(request).close()
+        del self.tabs[request.headers["x-tab"]]
+        return Response()
+
+    async def upload(self, request: Request) -> Response:
+        tab = self.tab(request)
+        if tab.size() > MOST_TAB_BYTES:
+            raise HTTPException(413, "This tab holds too many files. Reload the page to drop them.")
+        key, path = tab.new_file(request.query_params.get("name", ""))
+        try:
+            with path.open("xb") as stream:
+                async for chunk in _body(request, MOST_BYTES):
+                    stream.write(chunk)
+        except (HTTPException, ClientDisconnect, OSError) as error:
+            tab.discard(key)
+            if isinstance(error, HTTPException):
+                raise
+            raise HTTPException(400, f"{path.name} could not be stored. {error}") from None
+        return JSONResponse({"key": key, "name": path.name, "isFit": is_fit_file(path)})
+
+    async def view(self, request: Request) -> Response:
+        tab, values = self.tab(request), await _values(request)
+        if (name := request.path_params["name"]) not in pages.VIEWS:
+            raise HTTPException(404)
+        return HTMLResponse(await run_in_threadpool(_shown, name, tab, values))
+
+    def download(self, request: Request) -> Response:
+        tab, number = self.tab(request), request.path_params["number"]
+        offer = tab.offers.get(request.path_params["name"])
+        if offer is None or number >= len(files := [*offer.outputs, *offer.inputs]):
+            raise HTTPException(404, "That result is no longer there.")
+        try:
+            return Response(files[number].content(), media_type="application/octet-stream")
+        except InputError as error:
+            raise HTTPException(400, tab.without_folders(str(error))) from None
+
+    def application(self, port: int) -> ASGIApp:
+        routes = [
+            Route("/", self.index),
+            Route("/static/{name}", self.static),
+            Route("/open", self.open, methods=["POST"]),
+            Route("/close", self.close, methods=["POST"]),
+            Route("/upload", self.upload, methods=["POST"]),
+            Route("/view/{name}", self.view, methods=["POST"]),
+            Route("/download/{name}/{number:int}", self.download, methods=["POST"]),
+        ]
+        return OwnPageOnly(Starlette(routes=routes), port)
+
+
+async def _body(request: Request, most: int) -> AsyncIterator[bytes]:
+    """A request's content, refused as soon as it is known to be too long."""
+    refusal = HTTPException(413, f"That is over the limit of {most // 2**20} MB.")
+    if int(request.headers.get("content-length", 0)) > most:
+        raise refusal
+    size = 0
+    async for chunk in request.stream():
+        if (size := size + len(chunk)) > most:
+            raise refusal
+        yield chunk
+
+
+async def _values(request: Request) -> Values:
+    content = b"".join([chunk async for chunk in _body(request, MOST_FORM_BYTES)])
+    with suppress(ValueError, RecursionError):
+        values = json.loads(content)
+        if isinstance(values, dict) and all(isinstance(text, str) for text in values.values()):
+            return {name: text.encode(errors="replace").decode() for name, text in values.items()}
+    raise HTTPException(400, "The request is not a form.")
+
+
+def _shown(name: str, tab: Tab, values: Values) -> str:
+    """One part of a page, or in its place the reason why it cannot be shown."""
+    view, forms = pages.VIEWS[name]
+    try:
+        return view(tab, values)
+    except InputError as error:
+        message = tab.without_folders(str(error))
+    except Exception:
+        logging.exception("calib app could not show %s", name)
+        message = _UNEXPECTED
+    return render("error", message=message, forms=forms)
+
+
+def _listen(port: int | None) -> socket.socket:
+    if port is None:
+        with suppress(OSError):
+            return socket.create_server((LOOPBACK, USUAL_PORT))
+    try:
+        return socket.create_server((LOOPBACK, port or 0))
+    except OSError:
+        raise InputError(
+            f"Port {port} is in use or not allowed. Leave out --port to get a free one."
+        ) from None
+
+
+def serve(port: int | None, browser: bool, announce: Callable[[str], None]) -> None:
+    """Serve until stopped. `announce` is given the address."""
+    warnings.simplefilter("ignore", RangeWarning)  # the results carry them, and the page shows them
+    for name in ("SIGTERM", "SIGHUP"):
+        # Leave through an exception, as Ctrl-C does, so that the uploads are removed.
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: sys.exit())
+    with (
+        _listen(port) as listener,
+        tempfile.TemporaryDirectory(prefix="calib-app-", ignore_cleanup_errors=True) as folder,
+        suppress(KeyboardInterrupt),
+    ):
+        port = listener.getsockname()[1]
+        config = uvicorn.Config(
+            Site(Path(folder)).application(port),
+            log_level="warning",
+            lifespan="off",
+            ws="none",
+            proxy_headers=False,
+            timeout_graceful_shutdown=1,
+        )
+        announce(address := f"http://{LOOPBACK}:{port}/")
+        if browser:
+            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+        threading.Thread(target=pages.warm_up, daemon=True).start()
+        uvicorn.Server(config).run([listener])
