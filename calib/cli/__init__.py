@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from calib._version import __version__
-from calib.cli import audit, compare, export, fit, listings, network, pipe, predict, reproduce
+from calib.cli import audit, browser, compare, export, fit, listings, network, pipe, predict, reproduce
 from calib.cli.groups import GroupedHelp
 from calib.cli.output import complain
 from calib.data.advice import Incomplete
@@ -24,6 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(browser.app)
 app.command()(reproduce.reproduce)
 app.command(cls=GroupedHelp)(fit.fit)
 app.command(cls=GroupedHelp)(compare.compare)
