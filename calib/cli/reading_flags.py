@@ -1,6 +1,6 @@
 """The flags that say how to read a file, and what pipe and fluid it is about."""
 
-from calib.cli.groups import Flag, Group, mapping
+from calib.cli.groups import Flag, Group, mapping, switch
 
 RIG = Group(
     "The pipe and the fluid, if the file does not give them",
@@ -37,5 +37,16 @@ READING = Group(
         bool | None,
         spelling="--fanning/--darcy",
     ),
+    Flag(
+        "second_log",
+        "A second file of the same log, such as pressures that were logged apart from the flow.",
+        metavar="FILE",
+    ),
+    Flag(
+        "time_tolerance",
+        "How far apart in time a flow and a pressure may be and still be paired, such as "
+        '"2 min"; the logging interval if not given.',
+    ),
+    switch("keep_faults", "Keep a log's surges, frozen stretches and dropouts."),
     Flag("kind", "What the data are: measured (the default), summary, curve or synthetic."),
 )

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from calib.data.columns.survey import Survey, follows_as_a_loss, power_law
+from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import dimension_of
 from calib.laws.expression import evaluate
@@ -95,7 +95,7 @@ def guess_columns(
         return [column for column in spare if dimension_of(unit_of(survey, column)) in dimensions]
 
     def take(found: Sequence[Column], role: str, why: str = "") -> None:
-        if len(found) == 1 and role not in {column.role for column in columns}:
+        if len(found) == 1 and (why or role not in {column.role for column in columns}):
             (column,) = found
             why = why or f"its unit: it is the only column in {unit_of(survey, column)}"
             beside = column.index + 1 if survey.listed_units(column.index + 1) else None
@@ -156,6 +156,9 @@ def _losses(
         return [("manometer_1", lengths[0], why), ("manometer_2", lengths[1], why)]
 
     has_gauge = any(column.role.endswith(("_1", "_2")) for column in columns)
+    if not has_gauge and _share_a_range(survey, rate, shared := [*pressures, *lengths]):
+        why = "its unit and its values: it has the loss in the rows where the other has none"
+        return [("head_loss", column, why) for column in shared]
     if has_gauge or len(found := pressures or lengths) != 1 or found[0].name.end:
         return []
     column, numbers = found[0], survey.numbers(found[0].index)
@@ -167,6 +170,19 @@ def _losses(
     exponent, misfit = power_law(rate, numbers, (0, 5))
     is_possible = 0.9 < exponent < 2.5 or np.isnan(misfit)
     return [("head_loss", column, why)] if pressures and is_possible else []
+
+
+def _share_a_range(survey: Survey, rate: Floats, columns: Sequence[Column]) -> bool:
+    """Whether two instruments, each in its own rows, together give a loss."""
+    units = [parse_unit(unit_of(survey, column), ("pressure", "length")) for column in columns]
+    if len(columns) != 2 or not units[0] or not units[1]:
+        return False
+    first, second = (
+        survey.numbers(column.index) * unit.factor * (1e4 if unit.dimension == "length" else 1)
+        for column, unit in zip(columns, (units[0], units[1]), strict=True)
+    )
+    is_apart = np.mean(np.isfinite(first + second)) < 0.4
+    return bool(is_apart) and follows_as_a_loss(rate, np.where(np.isnan(first), second, first))
 
 
 def _agree(survey: Survey, first: int, second: int) -> bool:
@@ -196,7 +212,7 @@ def _with_neighbours(survey: Survey, columns: list[Column]) -> list[Column]:
 
 
 def _with_repeats(survey: Survey, columns: list[Column]) -> list[Column]:
-    """h1, h2 and h3 are piezometers if each lies above the next, and else repeats of the loss."""
+    """h1, h2 and h3 are repeats of the loss if they agree, unless two lie one above the other."""
     for gauge, single in (("head", "head_loss"), ("manometer", "manometer")):
         group = [
             column
@@ -207,8 +223,9 @@ def _with_repeats(survey: Survey, columns: list[Column]) -> list[Column]:
         ]
         if not has_any(group, [(f"{gauge}_1", f"{gauge}_2")]):
             continue
-        steps = [survey.numbers(a.index) - survey.numbers(b.index) for a, b in pairwise(group)]
-        is_ordered = any(all(np.mean(sign * step > 0) > 0.8 for step in steps) for sign in (1, -1))
+        step = survey.numbers(group[0].index) - survey.numbers(group[1].index)
+        is_pair = len(group) == 2 and group[0].index not in survey.table.parents
+        is_ordered = is_pair and max(np.mean(step > 0), np.mean(step < 0)) > 0.8
         rate = rate_of(survey, columns)
         is_loss = rate is not None and follows_as_a_loss(rate, survey.numbers(group[0].index))
         if (

@@ -101,14 +101,15 @@ def _beside(grid: Grid, line: int, column: int) -> Statement | None:
     if not rest or rest[0][0] > column + 3:
         return None
     name = row[0].strip("=:： ")
-    if len(rest) > 1 and not is_unit(rest[0][1]) and read_header(rest[0][1]).name.is_symbol:
-        rest = rest[1:] if read_header(name).role else rest  # "Diameter | D | 25 | mm"
+    symbol = read_header(rest[0][1]).name
+    if len(rest) > 1 and symbol.is_symbol and read_header(name).role in symbol.roles:
+        rest = rest[1:]  # "Diameter | D | 25 | mm"
     values = [each for each in rest[:2] if _has_digits(grid, line, each[0])][:1]
     units = [each for each in rest[:2] if is_unit(each[1]) and not is_number(each[1])][:1]
     if not values or (values[0] != rest[0] and units != rest[:1]):
         found = _named_fluid(name, rest[0][1], is_alone=len(rest) == 1 and column == 0)
         return found and replace(found, cells=((line, column), (line, rest[0][0])))
-    if _has_digits(grid, line + 1, column) and len(rest) > 1:
+    if _has_digits(grid, line + 1, column) and _has_digits(grid, line + 2, column):
         return None  # a header, beside the numbers of repeat readings
     if units and units[0][0] > values[0][0] and _has_digits(grid, line, slice(*_after(units))):
         units = units if not read_header(units[0][1]).role else []  # "D (mm) | 25 | L | 4"
@@ -264,6 +265,7 @@ def _leading_unit(text: str) -> str:
     for end in range(min(len(text), 20), 0, -1):
         is_edge = not re.fullmatch(rf"[^\W{CHINESE}]{{2}}", text[end - 1 : end + 1])
         unit = text[:end]
-        if is_edge and unit[-1] not in " (-" and unit not in "-–—1" and is_unit(unit):
+        is_label = text[end:].lstrip().startswith("=") or unit[0] in ":,-–—1"
+        if is_edge and not is_label and unit[-1] not in " (-" and is_unit(unit):
             return unit
     return ""

@@ -34,6 +34,7 @@ _CODE_PAGES = (
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 # A quoted name, a date with its time, or a run of anything but space.
 _FIELD = re.compile(r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\d\S*|\S+)')
+_STAMP = re.compile(r"\d+[-./]\d+[-./]\d+([ T]\d+:[\d:.]+( ?[AP]M|Z)?)?|\d+:\d\d(:\d\d)?")
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
@@ -123,7 +124,7 @@ def _detect_separator(text: str) -> str:
             if line
         ]
         counts = [
-            (sum(is_reading(cell.strip()) for cell in row[:50]), len(row[:50])) for row in rows
+            (sum(_is_value(cell.strip()) for cell in row[:50]), len(row[:50])) for row in rows
         ]
         shares = [numbers / width for numbers, width in counts if numbers >= 2]
         scores[separator] = len(shares), sum(shares)
@@ -133,6 +134,10 @@ def _detect_separator(text: str) -> str:
         if scores[separator][0] > most / 2:
             return separator
     return " " if most and scores[" "] >= scores[","] else ","
+
+
+def _is_value(cell: str) -> bool:
+    return is_reading(cell) or bool(_STAMP.fullmatch(cell))
 
 
 def _fields(line: str) -> list[str]:
