@@ -16,7 +16,8 @@ from calib.network.calibration.problem import Observations, Problem
 from calib.network.calibration.progress import Progress, ProgressCallback
 from calib.network.calibration.record import Outcome, per_pipe_entry
 from calib.network.calibration.survey import check_solvable, engine_warnings, survey
-from calib.network.calibration.suspects import Inquiry, investigate
+from calib.network.calibration.suspects.inquiry import Inquiry, investigate
+from calib.network.calibration.suspects.wording import about_suspects
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.adjustments import Adjustments
 from calib.network.model.engine import Engine, open_engine
@@ -87,7 +88,7 @@ def _pose(
 
 def _fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Inquiry:
     told.stage("Fitting", 0.3)
-    fitted = first_fit(problem, unknowns.offset_belief(method.free))
+    fitted = first_fit(problem, unknowns.offset_belief(method.free), problem.prior.centre)
     told.stage("Testing valves and sources", 0.55)
     return investigate(problem, fitted, "valves" in method.free)
 
@@ -117,7 +118,7 @@ def _calibrate(
 
     told.stage("Finding the intervals", 0.85)
     outcome = Outcome(problem, fitted, judge(problem, fitted, inquiry.hidden_variance))
-    demand = checks.check_demands(problem, fitted)
+    demand = checks.check_demands(problem, fitted, outcome.verdict.posterior.simultaneous)
     told.stage("Holding sensors out", 0.95)
     after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
     offsets = np.pad(outcome.offsets, (0, sensor.max() + 1 - len(outcome.offsets)))
@@ -136,27 +137,29 @@ def _calibrate(
         Unsolved(readings.snapshots[j].time, readings.snapshots[j].case, reason)
         for j, reason in sorted((after.unsolved | before.unsolved).items())
     ]
+    names = readings.table.groupby("sensor")["name"].first().tolist()
     suspects = list(outcome.suspect_entries(inquiry.findings))
     warnings = [
         *validation.warnings,
         *findings.about_kind(settings.kind),
-        *findings.about_suspects(layout, suspects),
+        *findings.about_tanks(layout, readings, before.values),
+        *about_suspects(layout, suspects, inquiry.findings),
         *readings.warnings,
         *findings.about_readings(layout, readings, before.values),
         *findings.about_outliers(readings, far, method.robust),
         *findings.about_groups(outcome),
         *findings.about_pipes(outcome),
         *findings.about_demands(demand),
-        *findings.about_errors(outcome),
+        *findings.about_errors(outcome, names),
         *findings.about_engine(
             unsolved, after.negative, engine_warnings(everything, outcome.adjustments)
         ),
     ]
     told.stage("Placing the next sensor", 1.0)
-    posterior, names = outcome.verdict.posterior, readings.table.groupby("sensor")["name"].first()
+    posterior = outcome.verdict.posterior
     return NetworkResult(
         groups=outcome.group_entries(groups, demand.bias),
-        unknowns=list(outcome.unknown_entries(names.tolist())),
+        unknowns=list(outcome.unknown_entries(names)),
         suspects=suspects,
         per_pipe=per_pipe_entry(layout, departures) if departures else None,
         revision=outcome.revision(),
@@ -166,7 +169,7 @@ def _calibrate(
         validation=validation,
         warnings=warnings,
         demand_change=(demand.change, demand.error, demand.p),
-        next_sensors=checks.next_sensors(problem, fitted, posterior.covariance),
+        next_sensors=checks.next_sensors(inquiry.problem, inquiry.fitted),
         interval_method=posterior.method,
         log_covariance=posterior.covariance[: len(groups), : len(groups)],
     )

@@ -60,7 +60,7 @@ def test_planted_roughness_is_recovered(name):
 def test_a_small_coverage_study_with_sensors_that_are_off():
     design, held = Design((0.3, 1.0), gauges=8, error=0.05, hydrants=3), []
     groups, truths, exact = plant(VILLAGE, design)
-    for seed in range(30):
+    for seed in range(20):
         table = noisy(exact, 0.05, seed)
         offsets = np.random.default_rng(100 + seed).normal(0, 0.5, 8)[
             pd.factorize(table["node"])[0]

@@ -1,28 +1,16 @@
-"""The size of the readings' errors, and how much of it each sensor's readings share.
+"""The errors of sensors' readings: each one's own scatter, and an offset that a sensor's share."""
 
-A reading's error is its own scatter plus its sensor's offset. Both variances are estimated by
-restricted maximum likelihood (REML), with the parameters of the linearised problem integrated out.
-"""
-
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
 from scipy.sparse import csr_array
-from scipy.special import chdtrc
 
-from calib.inference.arrays import Floats, Mask, quotient
+from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.large.model import Linear, Rows
-from calib.inference.noise.autocorrelation import estimate_autocorrelation, variance_inflation
-from calib.inference.noise.student import FALSE_ALARM, student
 
 KINDS = 2
-LEAST_SCALE = 0.002  # of the usual errors; a simulation's own rounding starts near there
-_LEAST_SPARE = 3  # readings beyond those that the parameters use up, to estimate a scatter
-_SIGNIFICANT = 2.71  # twice the gain in likelihood, at 5% for a variance that cannot be negative
-_LEAST_LOG = 6  # times at which a sensor is read, for its readings to count as a log
+STRAY = 2.0  # the standard deviation of a stray sensor's offset, in the unit of offsets
 
 
 @dataclass(frozen=True)
@@ -46,6 +34,7 @@ class Errors:
         estimated: Whether the scale comes from the residuals.
         centred: Whether the first kind's offsets are held to a mean of zero. Sensors do not all
             err one way, so an offset that they share must be left for the parameters to fit.
+        stray: A sensor of the first kind whose offset is far beyond the others', if one's is.
         memory: The correlation of a sensor's successive readings.
         inflation: How many readings are worth one independent reading, because of that.
         deviance: −2 ln of the restricted likelihood, but for a constant.
@@ -57,6 +46,7 @@ class Errors:
     offset: Floats = field(default_factory=lambda: np.zeros(KINDS))
     estimated: Mask = field(default_factory=lambda: np.zeros(KINDS, bool))
     centred: bool = False
+    stray: int | None = None
     memory: float = 0.0
     inflation: float = 1.0
     deviance: float = np.nan
@@ -67,31 +57,49 @@ class Errors:
         return np.asarray(self.rows.error * self.scale[self.rows.kind] * np.sqrt(self.inflation))
 
     @cached_property
+    def offset_spreads(self) -> Floats:
+        """By sensor, the standard deviation of its offset."""
+        spreads = self.offset[kind_of_sensor(self.rows)]
+        return np.where(np.arange(len(spreads)) == self.stray, np.hypot(spreads, STRAY), spreads)
+
+    @cached_property
     def _shared(self) -> tuple[csr_array, Floats]:
         """Each sensor's offset as a unit vector among the scaled rows, and its variance there."""
-        directions, weights = _offset_directions(self.rows, self.sizes)
-        return directions, weights * self.offset[_kind_of_sensor(self.rows)] ** 2
+        directions, weights = offset_directions(self.rows, self.sizes)
+        return directions, weights * self.offset_spreads**2
 
     def whiten(self, values: Floats) -> Floats:
         """Residuals, or the rows of slopes, as if their errors were independent and of size 1."""
         scaled = (values.T / self.sizes).T
-        if self.offset.any():
+        if self.offset_spreads.any():
             directions, variance = self._shared
             means = directions @ scaled
             if self.centred:
-                means = _split_common(means, variance * (_kind_of_sensor(self.rows) == 0))[0]
+                means = self.split_common(means)[0]
             scaled -= directions.T @ (means.T * (1 - (1 + variance) ** -0.5)).T
         return np.asarray(scaled)
+
+    def split_common(self, means: Floats) -> tuple[Floats, Floats]:
+        """The sensors' scaled means, less what an offset common to all gives; and that part."""
+        direction = np.sqrt(self._common_weights / self._common_weights.sum())
+        common = direction @ means
+        return means - np.multiply.outer(direction, common), common
+
+    @cached_property
+    def _common_weights(self) -> Floats:
+        weights = offset_directions(self.rows, self.rows.error)[1]
+        is_ordinary = (kind_of_sensor(self.rows) == 0) & (np.arange(len(weights)) != self.stray)
+        return np.asarray(weights * is_ordinary)
 
     def offsets(self, values: Floats) -> Floats:
         """The most probable offset of each sensor, from residuals; or its slopes, from slopes."""
         directions, variance = self._shared
-        gain = self.offset[_kind_of_sensor(self.rows)] * np.sqrt(variance) / (1 + variance)
+        gain = self.offset_spreads * np.sqrt(variance) / (1 + variance)
         return np.asarray(((directions @ (values.T / self.sizes).T).T * gain).T)
 
     def offset_variances(self) -> Floats:
         """What is left of each offset's variance, if the parameters were known."""
-        return np.asarray(self.offset[_kind_of_sensor(self.rows)] ** 2 / (1 + self._shared[1]))
+        return np.asarray(self.offset_spreads**2 / (1 + self._shared[1]))
 
     def covariance(self, linear: Linear) -> Floats:
         """Of the parameters, given the readings."""
@@ -100,210 +108,27 @@ class Errors:
             np.linalg.inv(white.T @ white + np.eye(len(spread))) * np.outer(spread, spread)
         )
 
+    def deletion_gains(self, linear: Linear) -> Floats:
+        """By how much the least sum of squares would fall, were each reading left out."""
+        white = self.whiten(linear.slopes)
+        spare = 1 - np.vecdot(white @ self.covariance(linear), white)
+        left = self.whiten(linear.residuals) - white @ self.step(linear)
+        return np.asarray(left**2 / np.maximum(spare, 1e-6))
+
     def step(self, linear: Linear) -> Floats:
         """To the most probable parameters."""
         pull = self.whiten(linear.slopes).T @ self.whiten(linear.residuals)
         return np.asarray(self.covariance(linear) @ (pull + linear.gap / linear.spread**2))
 
 
-def _kind_of_sensor(rows: Rows) -> np.typing.NDArray[np.intp]:
+def kind_of_sensor(rows: Rows) -> Indices:
     kinds = np.zeros(rows.sensor.max() + 1, np.intp)
     kinds[rows.sensor] = rows.kind
     return kinds
 
 
-def _offset_directions(rows: Rows, sizes: Floats) -> tuple[csr_array, Floats]:
+def offset_directions(rows: Rows, sizes: Floats) -> tuple[csr_array, Floats]:
     effect = rows.offset_unit / sizes
     weights = np.asarray(np.bincount(rows.sensor, effect**2), float)
     places = rows.sensor, np.arange(len(rows))
     return csr_array((effect / np.sqrt(weights[rows.sensor]), places)), weights
-
-
-def _split_common(means: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The sensors' scaled means, less what an offset common to all would give; and that part."""
-    direction = np.sqrt(quotient(weights, np.full(len(weights), weights.sum())))
-    common = direction @ means
-    return means - np.multiply.outer(direction, common), common
-
-
-@dataclass(frozen=True)
-class Balance:
-    """The likelihood at some variances. The arrays have a place for each kind.
-
-    Attributes:
-        gradient: Of the deviance, by the logarithms of the scatters' variances, then the offsets'.
-        squares, spare: The sum of squared whitened residuals, and its degrees of freedom.
-        spare_sensors: The degrees of freedom that bear on the offsets.
-    """
-
-    deviance: float
-    gradient: Floats
-    squares: Floats
-    spare: Floats
-    spare_sensors: Floats
-
-
-class Likelihood:
-    """The rows are summed once, into products within the sensors and a mean for each sensor."""
-
-    def __init__(self, errors: Errors, linear: Linear) -> None:
-        rows = errors.rows
-        both = (
-            np.column_stack([linear.slopes * linear.spread, linear.residuals]) / rows.error[:, None]
-        )
-        directions, weights = _offset_directions(rows, rows.error)
-        means, present = directions @ both, weights > 0
-        both -= directions.T @ means
-        self._within = np.array([(own := both[rows.kind == k]).T @ own for k in range(KINDS)])
-        if errors.centred:  # then the common part is as exact as the scatter allows
-            means, common = _split_common(means, weights * (_kind_of_sensor(rows) == 0))
-            self._within[0] += np.outer(common, common)
-        self._means, self._weights = means[present], weights[present]
-        self._kind, self._gap = _kind_of_sensor(rows)[present], linear.gap / linear.spread
-        self.sensors = np.bincount(self._kind, minlength=KINDS)
-        self.repeats = np.bincount(rows.kind, minlength=KINDS) - self.sensors
-        typical = quotient(self._means[:, -1] ** 2 + 1e-2, self._weights)
-        self.typical_offset = np.sqrt(quotient(self._by_kind(typical), 1.0 * self.sensors, 1.0))
-
-    def _by_kind(self, of_sensors: Floats) -> Floats:
-        return np.asarray(np.bincount(self._kind, of_sensors, KINDS), float)
-
-    def at(self, scale: Floats, offset: Floats, inflation: float) -> Balance:
-        own, means = inflation * scale**2, self._means
-        shared = offset[self._kind] ** 2 * self._weights
-        total = own[self._kind] + shared
-        products = np.tensordot(1 / own, self._within, 1) + means.T @ (means / total[:, None])
-        eye = np.eye(len(self._gap))
-        factor = cho_factor(products[:-1, :-1] + eye, check_finite=False)
-        covariance = cho_solve(factor, eye, check_finite=False)
-        step = cho_solve(factor, products[:-1, -1] + self._gap, check_finite=False)
-        left = np.append(-step, 1.0)
-        squares = np.maximum(self._within @ left @ left, 0) / own
-        spare = self.repeats / inflation - np.tensordot(self._within[:, :-1, :-1], covariance) / own
-        mean_squares = (means @ left) ** 2 / total
-        mean_spare = 1 - np.vecdot(means[:, :-1] @ covariance, means[:, :-1]) / total
-        excess, share = mean_spare - mean_squares, shared / total
-        misfit = squares.sum() + mean_squares.sum() + np.sum((step - self._gap) ** 2)
-        volume = self.repeats / inflation @ np.log(scale**2) + np.log(total).sum()
-        return Balance(
-            deviance=float(misfit + volume + 2 * np.log(np.diag(factor[0])).sum()),
-            gradient=np.concatenate(
-                [
-                    spare - squares + self._by_kind((1 - share) * excess),
-                    self._by_kind(share * excess),
-                ]
-            ),
-            squares=squares + self._by_kind(mean_squares),
-            spare=spare + self._by_kind(mean_spare),
-            spare_sensors=self._by_kind(mean_spare),
-        )
-
-
-def assess(errors: Errors, linear: Linear, inflation: float | None = None) -> Errors:
-    """The errors that best explain the residuals.
-
-    Stated errors stand unless the residuals reject them at 1%, and an offset that is not believed
-    in must be significant. `inflation` fixes that attribute, so that two deviances can be compared.
-    """
-    plain = Errors(errors.rows, errors.belief, inflation=inflation or 1.0)
-    found = _choose_offsets(plain, likelihood := Likelihood(plain, linear))
-    if inflation is not None:
-        return found
-    left = linear.residuals - linear.slopes @ found.step(linear)
-    if errors.centred or _lean_one_way(found, left):
-        plain = replace(plain, centred=True)
-        found = _choose_offsets(plain, likelihood := Likelihood(plain, linear))
-        left = linear.residuals - linear.slopes @ found.step(linear)
-    memory, inflation = _memory(found, left)
-    if memory:
-        found = _choose_offsets(replace(plain, memory=memory, inflation=inflation), likelihood)
-    return found
-
-
-def _lean_one_way(errors: Errors, residuals: Floats) -> bool:
-    """Whether the mean of offsets that were not believed in is clearly not zero, by Student's t."""
-    if errors.belief or not errors.offset[0]:
-        return False
-    offsets = errors.offsets(residuals)[np.unique(errors.rows.sensor[errors.rows.kind == 0])]
-    limit = student(len(offsets) - 1, 1 - FALSE_ALARM / 2) / np.sqrt(len(offsets))
-    return bool(abs(offsets.mean()) > limit * offsets.std(ddof=1))
-
-
-def _choose_offsets(plain: Errors, likelihood: Likelihood) -> Errors:
-    with_offset = np.array([plain.belief is not None and likelihood.sensors[0] > 0, False])
-    best = _choose_scales(plain, likelihood, with_offset)
-    for kind in np.flatnonzero(
-        ~with_offset & (likelihood.sensors >= 3) & (likelihood.repeats >= 3)
-    ):
-        more = with_offset | (np.arange(KINDS) == kind)
-        if (
-            trial := _choose_scales(plain, likelihood, more)
-        ).deviance < best.deviance - _SIGNIFICANT:
-            best, with_offset = trial, more
-    return best
-
-
-def _choose_scales(plain: Errors, likelihood: Likelihood, with_offset: Mask) -> Errors:
-    rows, present = plain.rows, likelihood.sensors > 0
-    stated = np.array([rows.stated[rows.kind == kind].all() for kind in range(KINDS)])
-    least = np.where(stated, 1.0, LEAST_SCALE)
-    found, balance = _maximise(plain, likelihood, present & ~stated, with_offset, least)
-    enough = balance.spare * plain.inflation >= np.where(stated, 0.5, _LEAST_SPARE)
-    rejected = chdtrc(np.maximum(balance.spare, 0.5), balance.squares) < 0.01
-    if ((estimated := present & enough & (rejected | ~stated)) != found.estimated).any():
-        found = _maximise(plain, likelihood, estimated, with_offset, least)[0]
-    return found
-
-
-def _maximise(
-    plain: Errors, likelihood: Likelihood, estimated: Mask, with_offset: Mask, least: Floats
-) -> tuple[Errors, Balance]:
-    """Over the logarithms of those variances that are free."""
-    free, belief = np.concatenate([estimated, with_offset]), plain.belief
-    first = likelihood.at(np.ones(KINDS), likelihood.typical_offset * with_offset, plain.inflation)
-    scale = np.sqrt(quotient(first.squares, first.spare, 1.0)).clip(least, 1e3)
-    logs = 2 * np.log(np.concatenate([np.where(estimated, scale, 1.0), likelihood.typical_offset]))
-    if belief:
-        logs[KINDS], free[KINDS] = 2 * np.log(belief.size), free[KINDS] and belief.doubt > 0
-
-    def sizes(values: Floats) -> tuple[Floats, Floats]:
-        logs[free] = values
-        return np.exp(logs[:KINDS] / 2), np.exp(logs[KINDS:] / 2) * with_offset
-
-    def deviance(values: Floats) -> tuple[float, Floats]:
-        balance = likelihood.at(*sizes(values), plain.inflation)
-        value, gradient = balance.deviance, balance.gradient
-        if belief and belief.doubt:
-            score = (logs[KINDS] / 2 - np.log(belief.size)) / belief.doubt
-            value, gradient[KINDS] = value + score**2, gradient[KINDS] + score / belief.doubt
-        return value, gradient[free]
-
-    values = logs[free]
-    if free.any():
-        bounds = np.column_stack([np.r_[2 * np.log(least), [-20] * KINDS], [25] * 2 * KINDS])[free]
-        options = {"gtol": 0.01, "ftol": 1e-10}
-        values = minimize(deviance, values, jac=True, bounds=bounds, options=options).x
-    scale, offset = sizes(values)
-    found = replace(plain, scale=scale, offset=offset, estimated=estimated)
-    return replace(found, deviance=deviance(values)[0]), likelihood.at(
-        scale, offset, plain.inflation
-    )
-
-
-def _memory(errors: Errors, residuals: Floats) -> tuple[float, float]:
-    """The correlation of successive residuals in the logs, if it is clear, and its inflation."""
-    rows, scaled = errors.rows, residuals / errors.sizes
-    logs = [own[np.unique(rows.time[own], return_index=True)[1]] for own in rows.by_sensor()]
-    logs = [own for own in logs if len(own) >= _LEAST_LOG]
-    if sum(map(len, logs)) < 24:
-        return 0.0, 1.0
-    centred = np.concatenate([scaled[own] - scaled[own].mean() for own in logs])
-    if centred.var() < 0.1:  # it is all rounding, or far less than the errors that are stated
-        return 0.0, 1.0
-    series = np.repeat(np.arange(len(logs)), [len(own) for own in logs])
-    no_basis, expected = np.empty((1, 0, len(series))), np.zeros(1, bool)
-    memory = min(
-        float(estimate_autocorrelation(centred[None], no_basis, series, expected)[0][0]), 0.99
-    )
-    # However long its memory, a log tells its mean and something of its swing.
-    return memory, min(variance_inflation(memory), len(series) / len(logs) / 2)

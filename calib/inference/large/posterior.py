@@ -9,9 +9,10 @@ from scipy.special import fdtrc
 
 from calib.inference.arrays import Floats, Mask
 from calib.inference.intervals.profile import trace_profiles
-from calib.inference.large.errors import KINDS, Errors, Likelihood
+from calib.inference.large.errors import KINDS, Errors
 from calib.inference.large.model import Simulation
 from calib.inference.large.search import Fitted, residuals_near
+from calib.inference.large.variances import Likelihood
 from calib.inference.noise.student import FALSE_ALARM, satterthwaite, student
 from calib.inference.problem import Penalty, Problem, Unknowns
 

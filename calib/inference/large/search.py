@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.inference.arrays import Floats, Mask
-from calib.inference.large.errors import KINDS, Errors, assess
+from calib.inference.large.errors import KINDS, Errors
 from calib.inference.large.model import Linear, Point, Rows, Simulation, linearise
 from calib.inference.large.step import Subproblem
+from calib.inference.large.variances import assess
 from calib.inference.outliers import MAD_TO_SIGMA
 
 _SETTLED = 0.003  # a fall in cost of this size is a move of a twentieth of a standard error
@@ -172,14 +173,14 @@ def descend_robustly(model: Simulation, theta: Floats, most: int) -> Point:
     return point
 
 
-def search_past_jumps(model: Simulation, most: int, trials: int) -> Point:
+def search_past_jumps(model: Simulation, theta: Floats, most: int, trials: int) -> Point:
     """A start for least squares, where switches give the cost many local minima.
 
     The earliest readings come before most switches, and fitting them first puts the next switches
     at about the right times. So the record is lengthened by stages. If readings are still far
     off, `trials` other starts are drawn from the prior, and as many from near the best so far.
     """
-    prior, rows, theta = model.prior, model.rows, model.prior.centre
+    prior, rows = model.prior, model.rows
     first, last = rows.time.min(), rows.time.max()
     for share in _HORIZONS if last > first else ():
         early = model.take(rows.time <= first + share * (last - first))

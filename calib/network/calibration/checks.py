@@ -70,31 +70,41 @@ class DemandCheck:
     bias: Floats
 
 
-def check_demands(problem: Problem, fitted: Fitted) -> DemandCheck:
+def check_demands(problem: Problem, fitted: Fitted, simultaneous: float) -> DemandCheck:
+    """`simultaneous` is the correlation of the sensors' errors at one moment."""
     every = demand_factor("all", np.arange(len(problem.layout.demands.node)), DEMAND_ERROR)
     directions = replace(problem, parameters=(every,), departure=0.0).directions(np.zeros(1))
     effect = problem.tangent_along(problem.adjustments(fitted.theta), directions)[1]
     scores = score_candidates(fitted.errors, fitted.linear, effect)
     bias = DEMAND_ERROR * scores.mimicked[: problem.prior.main, 0]
     information, spare = float(scores.information[0]), len(problem.rows) - 1.0
-    if information < 0.5**-2 or spare < 1 or any(p.kind == "demand" for p in problem.parameters):
+    # Where roughness can mimic the demands, only its prior would tell them apart.
+    by_readings = float(np.sum(scores.distinct[: len(problem.rows)] ** 2))
+    if (
+        by_readings < max(0.5**-2, information / 2)
+        or spare < 1
+        or any(p.kind == "demand" for p in problem.parameters)
+    ):
         return DemandCheck(None, None, None, bias)
     change, error = float(scores.pull[0]) / information, information**-0.5
     if fitted.errors.estimated.any():  # then the misfit that this would remove is in the errors
         error *= float(np.sqrt(max(1 - change**2 * information / scores.misfit, 1e-6)))
+    together = len(problem.rows) / len(problem.observations.snapshots)
+    error *= float(np.sqrt(1 + (together - 1) * simultaneous))
     return DemandCheck(change, error, float(2 * stdtr(spare, -abs(change) / error)), bias)
 
 
-def next_sensors(problem: Problem, fitted: Fitted, covariance: Floats) -> list[NextSensor]:
+def next_sensors(problem: Problem, fitted: Fitted) -> list[NextSensor]:
     """Junctions for more pressure gauges, each the most informative once those before it are in.
 
-    A new gauge is taken to be as good as the present ones, and read as often.
+    A new gauge is taken to be as good as the present ones, and read as often. The fit is
+    the one by group, whose errors include what single pipes do.
     """
     layout, errors, rows = problem.layout, fitted.errors, problem.rows
     every, nodes, main = problem.observations.snapshots, len(layout.nodes), problem.prior.main
     count = int(np.clip(_MOST_CELLS / nodes / main, 2, 24))
     snapshots = [every[j] for j in np.unique(np.linspace(0, len(every) - 1, count).astype(int))]
-    directions = replace(problem, departure=0.0).directions(fitted.theta[:main])
+    directions = problem.directions(fitted.theta)
     slopes = np.zeros((nodes, len(snapshots), main))
     for found in problem.equations.slopes(
         problem.adjustments(fitted.theta), directions, snapshots, lambda _: np.arange(nodes)
@@ -109,7 +119,7 @@ def next_sensors(problem: Problem, fitted: Fitted, covariance: Floats) -> list[N
     free = layout.is_junction.copy()
     free[problem.observations.state[gauges]] = False
     is_group = np.array([parameter.kind == "roughness" for parameter in problem.parameters])
-    advice = []
+    covariance, advice = errors.covariance(fitted.linear), []
     for _ in range(min(_SUGGESTIONS, int(free.sum()))):
         node = int(np.argmax(np.where(free, information_gain(covariance, slopes), -1)))
         removed = variance_removed(covariance, slopes[node])

@@ -8,6 +8,7 @@ from calib.inference.large.errors import Errors, OffsetBelief
 from calib.inference.large.model import linearise
 from calib.inference.large.posterior import Posterior, summarise
 from calib.inference.large.search import Fitted, descend_robustly, search_past_jumps, settle
+from calib.inference.large.variances import assess
 from calib.inference.noise.student import joint_rise, student
 from calib.laws.law import Floats
 from calib.network.calibration.problem import Problem
@@ -23,13 +24,14 @@ def ration(problem: Problem, budget: float, least: int, most: int) -> int:
     return int(np.clip(budget / problem.work, least, most))
 
 
-def first_fit(problem: Problem, belief: OffsetBelief | None) -> Fitted:
+def first_fit(problem: Problem, belief: OffsetBelief | None, start: Floats) -> Fitted:
+    """From a start that may be far from the best."""
     steps = ration(problem, 2e6, 4, 16)
     if problem.may_jump:
         trials = ration(problem, 1.5e6, 0, 64)
-        point = search_past_jumps(problem, steps, trials * (trials >= 8))
+        point = search_past_jumps(problem, start, steps, trials * (trials >= 8))
     else:
-        point = descend_robustly(problem, problem.prior.centre, steps // 2)
+        point = descend_robustly(problem, start, steps // 2)
     return settle(problem, Errors(problem.rows, belief), point, steps)
 
 
@@ -74,8 +76,21 @@ def judge(problem: Problem, fitted: Fitted, added: Floats) -> Verdict:
     cut = (posterior.ends == np.transpose([prior.lower, prior.upper])[:main]).any(axis=1)
     width = np.where(cut, 2 * student(np.inf) * error, 0).clip(np.ptp(posterior.ends, axis=1))
     determined = seen & ~implausible & (width < 2 * student(np.inf) * DETERMINED * default)
+    determined &= _within_limits(problem, fitted.theta)
     free_to_keep = is_group & ~determined & ~implausible & (not problem.departure)
     return Verdict(posterior, determined, implausible, _keepable(problem, fitted, free_to_keep))
+
+
+def _within_limits(problem: Problem, theta: Floats) -> Mask:
+    """A model may have a roughness that no pipe has, to stand for a valve. It is no estimate."""
+    low, high = problem.limits
+    return np.array(
+        [
+            p.kind == "roughness"
+            and low[p.places].min() * (1 - 1e-9) <= p.value(x) <= high[p.places].max() * (1 + 1e-9)
+            for p, x in zip(problem.parameters, theta, strict=False)
+        ]
+    )
 
 
 def _pressed_on_bound(problem: Problem, fitted: Fitted) -> Mask:
@@ -87,8 +102,9 @@ def _pressed_on_bound(problem: Problem, fitted: Fitted) -> Mask:
         slopes[:, j] = fitted.linear.slopes[:, j]
         linear = replace(fitted.pinned, slopes=slopes)
         outward = np.sign(2 * fitted.theta[j] - prior.lower[j] - prior.upper[j])
-        error = np.sqrt(fitted.errors.covariance(linear)[j, j])
-        pressed[j] = outward * fitted.errors.step(linear)[j] > _BEYOND * error
+        errors = assess(fitted.errors, linear)  # the fit's own are swollen by what the bound leaves
+        error = np.sqrt(errors.covariance(linear)[j, j])
+        pressed[j] = outward * errors.step(linear)[j] > _BEYOND * error
     return pressed
 
 

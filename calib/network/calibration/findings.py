@@ -4,20 +4,21 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from calib.fitting.advice.findings import NOT_MEASURED
+from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
 from calib.fitting.advice.undetermined import join
 from calib.inference.noise.student import FALSE_ALARM
 from calib.laws.law import Floats
-from calib.network.calibration.checks import DEMAND_ERROR, DemandCheck
+from calib.network.calibration.checks import DemandCheck
 from calib.network.calibration.record import Outcome
-from calib.network.calibration.unknowns import Parameter
+from calib.network.calibration.suspects.wording import called, roughly
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.collect import Readings
-from calib.network.results.entries import Suspect, Unsolved
+from calib.network.results.entries import Unsolved
 from calib.predict import FitWarning
 
 _OTHER_CAUSES = "Look for a closed valve, a wrong diameter or a wrong demand."
+_WRONG_LEVEL = 0.3  # m
 _KINDS = ("pressures and heads", "flows")
 
 
@@ -26,43 +27,19 @@ def about_kind(kind: str) -> Iterator[FitWarning]:
         yield FitWarning("not_measured", NOT_MEASURED[kind])
 
 
-def about_suspects(layout: Layout, suspects: Sequence[Suspect]) -> Iterator[FitWarning]:
-    for suspect in suspects:
-        value, name = suspect.value, suspect.id
-        if suspect.kind == "valve":
-            link = layout.links[name]
-            what = f"A valve in pipe {name}" if layout.is_pipe[link] else f"Valve {name}"
-            if value is None or suspect.is_shut:
-                claim = f"{what} seems to be shut"
-            else:
-                state = "throttled" if value > layout.loss[link] else "more open than in the model"
-                claim = f"{what} seems to be {state}, with a loss coefficient of {_rough(value)}"
-        else:
-            what = "head of reservoir" if suspect.kind == "source" else "setting of valve"
-            side = "high" if (value or 0) < 0 else "low"
-            claim = (
-                f"The {what} {name} seems to be {_rough(abs(value or 0))} m too {side} in the model"
-            )
-        rivals = (
-            f"The readings cannot tell it from {some(suspect.rivals)}."
-            if suspect.rivals
-            else "No other single valve or source fits as well."
-        )
-        freeing = "valves" if suspect.kind == "valve" else "sources"
-        action = (
-            "The roughness is fitted with that allowed for. Check it on site."
-            if suspect.applied
-            else f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
-        )
+def about_tanks(layout: Layout, readings: Readings, before: Floats) -> Iterator[FitWarning]:
+    """A tank that starts at the wrong level puts all heads off, and roughness cannot mend that."""
+    table = readings.table.assign(off=before - readings["value"])
+    table = table[~table["is_flow"] & (table["time"] == 0)]
+    wrong = table[layout.is_tank[table["place"]] & (table["off"].abs() > _WRONG_LEVEL)]
+    for row in wrong.drop_duplicates("id").to_dict("records"):
+        side = "higher" if row["off"] > 0 else "lower"
         yield FitWarning(
-            "shut_valve" if suspect.kind == "valve" else "source_head",
-            f"{claim}: that removes {min(suspect.gain, 0.99):.0%} of the misfit that roughness "
-            f"leaves. {rivals} {action}",
+            "tank_start",
+            f"Tank {row['id']} starts {abs(row['off']):.2g} m {side} "
+            "in the model than in the readings, which may be what the warnings below see. Correct "
+            "its initial level, or let its logger drive the model.",
         )
-
-
-def _rough(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,.10g}"
 
 
 def about_engine(
@@ -90,8 +67,7 @@ def about_outliers(readings: Readings, far: Mask, robust: bool) -> Iterator[FitW
     if far.any():
         named = ", ".join(map(readings.describe, np.flatnonzero(far)[:4].tolist()))
         named += f" and {far.sum() - 4:,} more" * bool(far.sum() > 4)
-        action = "left out, as --robust asks" if robust else "kept. Check, or add --robust"
-        yield FitWarning("outliers", f"Far from the other readings: {named}; {action}.")
+        yield outlier_warning("readings", named, robust)
 
 
 def about_readings(layout: Layout, readings: Readings, before: Floats) -> Iterator[FitWarning]:
@@ -159,7 +135,10 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     errors = np.sqrt(np.diag(covariance := found.posterior.covariance))
     correlation = np.abs(covariance / np.outer(errors, errors)) - np.eye(len(names))
     for j in np.flatnonzero(unsettled):
-        partners = [_called(problem.parameters[k]) for k in np.flatnonzero(correlation[j] > 0.6)]
+        partners = [
+            called(problem.layout, problem.parameters[k])
+            for k in np.flatnonzero(correlation[j] > 0.6)
+        ]
         why = (
             f"it trades against {join(partners[:4])}"
             if partners
@@ -185,11 +164,6 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
             )
 
 
-def _called(parameter: Parameter) -> str:
-    words = {"demand": "the demands of ", "source": "the head of ", "roughness": ""}
-    return f'{words.get(parameter.kind, "valve ")}"{parameter.name}"'
-
-
 def _roughness(layout: Layout, number: float) -> str:
     if layout.formula.unit == "m":
         return f"k = {1000 * np.exp(number):.3g} mm"
@@ -211,7 +185,7 @@ def about_pipes(outcome: Outcome) -> Iterator[FitWarning]:
         )
 
 
-def about_errors(outcome: Outcome) -> Iterator[FitWarning]:
+def about_errors(outcome: Outcome, sensor_names: Sequence[str]) -> Iterator[FitWarning]:
     noise, rows = outcome.fitted.errors, outcome.problem.rows
     for kind in np.unique(rows.kind):
         own = rows.kind == kind
@@ -237,16 +211,25 @@ def about_errors(outcome: Outcome) -> Iterator[FitWarning]:
             yield FitWarning(
                 "sensor_offsets",
                 f"The {_KINDS[kind]} of each sensor share an error, "
-                f"{_rough(ratio)} times their scatter. The fit allows for it. "
+                f"{roughly(ratio)} times their scatter. The fit allows for it. "
                 f"Check the sensors' {advice}.",
+                {} if kind else {"free": ["offsets"]},
             )
+    if noise.stray is not None:
+        offset = noise.offsets(outcome.fitted.point.residuals)[noise.stray]
+        yield FitWarning(
+            "logger_offset",
+            f"{sensor_names[noise.stray]} reads {roughly(abs(offset))} m "
+            f"{'high' if offset > 0 else 'low'} throughout, unlike the other sensors. The fit "
+            "allows for it. Check its height, its zero and its node.",
+        )
     if noise.memory:
         yield FitWarning(
             "autocorrelated",
             f"A sensor's successive readings share their errors (correlation {noise.memory:.2f}), "
             "and the intervals are widened for it. Demand patterns that are off have this effect.",
         )
-    if correlation := outcome.verdict.posterior.simultaneous:
+    if (correlation := outcome.verdict.posterior.simultaneous) >= 0.1:
         yield FitWarning(
             "simultaneous_errors",
             f"The sensors err together at each moment (correlation {correlation:.2f}), and the "
@@ -256,17 +239,14 @@ def about_errors(outcome: Outcome) -> Iterator[FitWarning]:
 
 
 def about_demands(demand: DemandCheck) -> Iterator[FitWarning]:
-    if (
-        demand.change
-        and demand.error
-        and (demand.p or 0) < FALSE_ALARM
-        and abs(demand.change) > 0.005
-    ):
+    if demand.change is None or demand.error is None or demand.p is None:
+        return
+    if demand.p < FALSE_ALARM and abs(demand.change) > 0.005:
         yield FitWarning(
             "demand_error",
             f"The readings fit better if all demands are {abs(demand.change):.0%} "
             f"{'higher' if demand.change > 0 else 'lower'} (± {demand.error:.1%}). The roughness "
             "makes up for that, and is biased beyond its intervals. Correct the demands, or add "
-            "--free demands; "
-            f"the table gives the effect of {DEMAND_ERROR:.0%}.",
+            "--free demands.",
+            {"free": ["demands"]},
         )

@@ -12,7 +12,7 @@ from calib.laws.law import Floats
 from calib.network.calibration.estimate import Verdict, keeping
 from calib.network.calibration.per_pipe import Departures
 from calib.network.calibration.problem import Problem
-from calib.network.calibration.suspects import Finding
+from calib.network.calibration.suspects.inquiry import Finding
 from calib.network.calibration.unknowns import Parameter
 from calib.network.groups import Group
 from calib.network.model.adjustments import Adjustments
@@ -147,7 +147,7 @@ class Outcome:
                 value=value if np.isfinite(value) else None,
                 unit=_UNITS[kind],
                 gain=finding.share,
-                rivals=finding.rivals,
+                rivals=tuple(rival.name for rival in finding.rivals),
                 applied=finding.applied,
             )
 

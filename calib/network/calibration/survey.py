@@ -14,6 +14,8 @@ from calib.network.model.engine import clock
 from calib.network.model.layout import Mask, some
 
 _MOST_UNSOLVED = 0.2  # the share of the snapshots that may be left out
+_MOST_CUT_OFF = 0.02  # of all demand. EPANET's warning is enough for less.
+_ABSURD_HEAD = 1e5  # m
 _WHEN = re.compile(r" at +(\d+:\d\d):\d\d hrs")
 
 
@@ -33,32 +35,38 @@ class Survey:
 
 
 def survey(problem: Problem, adjustments: Adjustments) -> Survey:
-    """A demand or a gauge that closed links cut off makes a solution unusable."""
+    """A solution is of no use if closed links cut off a gauge, or much of the demand."""
     engine, layout, seen = problem.engine, problem.layout, problem.observations
     values, unsolved = np.full(len(seen.rows), np.nan), {}
     low = np.zeros(len(layout.nodes), bool)
     cut_off: dict[bytes, Mask] = {}
     for step in engine.steps(adjustments, seen.snapshots):
         for own in map(seen.by_snapshot.__getitem__, step.snapshots):
-            moment, heads, links = (
+            heads, links, demands = engine.heads(), engine.open_links(), np.abs(engine.demands())
+            moment, gauges = (
                 int(seen.rows.moment[own[0]]),
-                engine.heads(),
-                engine.open_links(),
+                seen.state[own][seen.rows.kind[own] == 0],
             )
-            used = engine.demands() != 0
-            used[seen.state[own][seen.rows.kind[own] == 0]] = True
+            used = demands > 0
+            used[gauges] = True
             if links.tobytes() not in cut_off:
                 cut_off[links.tobytes()] = layout.cut_off(links)
-            if (cut := cut_off[links.tobytes()] & used).any():
+            cut = cut_off[links.tobytes()] & used
+            if cut[gauges].any() or demands[cut].sum() > _MOST_CUT_OFF * demands.sum():
                 unsolved[moment] = (
                     "closed links leave disconnected a node with a demand or a reading: "
                     + some(layout.node_names(cut))
                 )
             elif step.failure:
                 unsolved[moment] = f"the solve {step.failure}"
+            elif (absurd := gauges[~(np.abs(heads[gauges]) < _ABSURD_HEAD)]).size:
+                unsolved[moment] = (
+                    f"the head at {layout.node_names(absurd)[0]} is {heads[absurd[0]]:.2g} m, as "
+                    "when a diameter or a demand is in the wrong unit"
+                )
             else:
                 values[own] = np.concatenate([heads, engine.flows()])[seen.state[own]]
-                low |= used & (heads < layout.elevation - 0.01) & layout.is_junction
+                low |= used & ~cut & (heads < layout.elevation - 0.01) & layout.is_junction
     return Survey(values - seen.datum, unsolved, layout.node_names(low))
 
 

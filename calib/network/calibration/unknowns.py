@@ -18,6 +18,7 @@ Kind: TypeAlias = Literal["roughness", "demand", "source", "setting", "valve"]
 # The standard deviations of the usual priors: a share of a zone's demand, and metres.
 DEMAND_SPREAD, HEAD_SPREAD = 0.1, 1.0
 OFFSETS = OffsetBelief(size=0.3, doubt=np.log(2))
+ALL_DEMANDS = "all demands"
 _LOSS_UNIT = 10.0  # the loss coefficient at which a valve begins to matter
 _MOST_LOSS = 1e9
 

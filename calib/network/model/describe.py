@@ -89,6 +89,8 @@ def describe(project: Project) -> Layout:
         length=project.of_links(project.LENGTH) * project.length_unit,
         diameter=project.of_links(project.DIAMETER) * project.diameter_unit,
         roughness=project.of_links(project.ROUGHNESS) * roughness_unit,
+        tank_depth=np.where(node_type == project.TANK, project.of_nodes(project.MAXLEVEL), np.nan)
+        * project.length_unit,
         loss=np.where(throttling, setting, project.of_links(project.MINORLOSS)),
         demands=_demands(project, np.flatnonzero(node_type == project.JUNCTION).tolist()),
         patterns=patterns,

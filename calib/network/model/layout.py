@@ -77,6 +77,7 @@ class Layout:
         is_controlled: Whether a control or a rule acts on it.
         is_throttling: Whether it is a TCV whose setting is in force.
         is_regulating: Whether it is a PRV or a PSV that may be holding a pressure.
+        tank_depth: Each tank's greatest level; NaN at other nodes.
         loss: Its loss coefficient K: a throttling TCV's setting, or else the minor loss.
         head_pattern: The number of each reservoir's pattern.
         places, vertices: The map's coordinates of each node, and of the bends in a link.
@@ -107,6 +108,7 @@ class Layout:
     length: Floats
     diameter: Floats
     roughness: Floats
+    tank_depth: Floats
     loss: Floats
     demands: Demands
     patterns: Patterns

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ from calib.network.results.entries import (
 from calib.network.settings import NetworkSettings
 from calib.network.validation import Validation
 from calib.predict import FitWarning
-from calib.predict.document import Document
+from calib.predict.document import Document, as_json
 from calib.predict.network_file import network_heading
 
 
@@ -68,7 +67,7 @@ def to_document(
     unread = [{"file": source.name, **row} for source in sources for row in source.left_out]
     grouped = (pipe for group in result.groups.values() for pipe in group.pipes)
     checked = "demand_change", "demand_stderr", "demand_p"
-    document: Document = _plain(
+    document: Document = as_json(
         {
             **network_heading(layout.formula.law, layout.formula.parameter),
             "model": {
@@ -111,17 +110,6 @@ def to_document(
     )
     table = result.readings
     return {**document, "readings": table.astype(object).where(table.notna(), None).to_dict("list")}
-
-
-def _plain(content: Any) -> Any:
-    """With dataclasses as objects, and tuples as lists."""
-    if hasattr(content, "__dataclass_fields__"):
-        content = {name: getattr(content, name) for name in content.__dataclass_fields__}
-    if isinstance(content, Mapping):
-        return {key: _plain(value) for key, value in content.items()}
-    if isinstance(content, list | tuple):
-        return list(map(_plain, content))
-    return content.item() if isinstance(content, np.generic) else content
 
 
 def _metrics(table: pd.DataFrame) -> Document:

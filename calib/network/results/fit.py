@@ -18,7 +18,7 @@ from calib.network.results.entries import PerPipe, Suspect, Unknown, Unsolved
 from calib.network.validation import Validation, validate
 from calib.predict import Estimate, Fit, FitWarning
 from calib.predict.display import HEADERS, as_html, parameter_rows
-from calib.predict.document import Document, copied, dump, parse
+from calib.predict.document import Document, copied, dump, parse, read_estimates, read_warnings
 from calib.predict.frame import estimate_frame
 from calib.predict.network_file import check_network, group_document
 
@@ -52,14 +52,7 @@ class NetworkFit:
     @property
     def parameters(self) -> Mapping[str, Estimate]:
         """By group. An "unidentified" one has no interval, and its value must not be quoted."""
-        return MappingProxyType(
-            {
-                name: Estimate(
-                    e["value"], e["unit"], e["stderr"], _pair(e["interval"]), e["status"]
-                )
-                for name, e in self._document["parameters"].items()
-            }
-        )
+        return MappingProxyType(read_estimates(self._document))
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
@@ -103,7 +96,7 @@ class NetworkFit:
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
-        return tuple(FitWarning(w["code"], w["message"]) for w in self._document["warnings"])
+        return read_warnings(self._document)
 
     def group(self, name: str) -> Fit:
         """One determined group as a fit of a single pipe, for `calib.pipes`."""

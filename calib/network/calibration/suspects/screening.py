@@ -31,15 +31,21 @@ class Lead:
     """A parameter that is worth a fit of its own.
 
     Attributes:
+        sort: "valve", "pipe" (for a valve that the model lacks), "source" or "demand".
         start: Where the slopes put it.
         gain: The share of the misfit that it promises to remove.
         alike: Links whose effect on the readings is the same, as those in series have.
     """
 
     parameter: Parameter
+    sort: str
     start: float
     gain: float
     alike: tuple[int, ...] = ()
+
+
+def sort_of_link(layout: Layout, link: int) -> str:
+    return "pipe" if layout.is_pipe[link] else "valve"
 
 
 def friction_loss(layout: Layout, links: Indices) -> float:
@@ -67,7 +73,9 @@ class Screening:
         self._others = [p for p in others if (p.kind, int(p.places[0])) not in taken]
         if len(layout.demands.node):
             every = np.arange(len(layout.demands.node))
-            self._others.append(unknowns.demand_factor("all", every, _SUSPECT_DEMAND))
+            self._others.append(
+                unknowns.demand_factor(unknowns.ALL_DEMANDS, every, _SUSPECT_DEMAND)
+            )
         self._adjustments = problem.adjustments(fitted.theta)
         only = replace(problem, parameters=tuple(self._others))
         directions = _with_losses(only.directions(only.prior.centre), self.links)
@@ -113,7 +121,11 @@ class Screening:
             stopping = self._stopping_losses(self.links[listed - count])
             most[listed] = 2 * stopping  # the diverted flow's own losses grow faster than linearly
             amounts, shares = best()
-        leads = [Lead(p, amounts[j], shares[j]) for j, p in enumerate(self._others) if shares[j]]
+        leads = [
+            Lead(p, "demand" if p.kind == "demand" else "source", amounts[j], shares[j])
+            for j, p in enumerate(self._others)
+            if shares[j]
+        ]
         left = listed[np.argsort(-shares[listed], kind="stable")]
         while (left := left[shares[left] > 0]).size:
             same = views[0].correlations(left[0], left) > _ALIKE
@@ -127,7 +139,15 @@ class Screening:
             loss = layout.loss[links[0]] + _true_loss(amounts[own[0]], most[own[0]] / 2)
             if layout.is_valve[links[0]] or loss > friction_loss(layout, links):
                 start, alike = unknowns.loss_number(loss), tuple(links[1:].tolist())
-                leads.append(Lead(unknowns.valve(layout, links[0]), start, shares[own[0]], alike))
+                leads.append(
+                    Lead(
+                        unknowns.valve(layout, links[0]),
+                        sort_of_link(layout, links[0]),
+                        start,
+                        shares[own[0]],
+                        alike,
+                    )
+                )
         return sorted(leads, key=lambda lead: -lead.gain)
 
     def _stopping_losses(self, links: Indices) -> Floats:

@@ -1,0 +1,59 @@
+"""The warnings that name a suspect."""
+
+from collections.abc import Iterator, Sequence
+
+from calib.network.calibration.suspects.inquiry import Finding
+from calib.network.calibration.unknowns import ALL_DEMANDS, Parameter
+from calib.network.model.layout import Layout, some
+from calib.network.results.entries import Suspect
+from calib.predict import FitWarning
+
+
+def roughly(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.10g}"
+
+
+def called(layout: Layout, parameter: Parameter) -> str:
+    name = parameter.name
+    if parameter.kind == "valve":
+        return f"{'pipe' if layout.is_pipe[parameter.places[0]] else 'valve'} {name}"
+    if parameter.kind == "demand":
+        return name if name == ALL_DEMANDS else f'the demands of "{name}"'
+    words = {"source": f"the head of {name}", "setting": f"the setting of {name}"}
+    return words.get(parameter.kind, f'"{name}"')
+
+
+def about_suspects(
+    layout: Layout, suspects: Sequence[Suspect], findings: Sequence[Finding]
+) -> Iterator[FitWarning]:
+    for suspect, finding in zip(suspects, findings, strict=True):
+        rivals = "No other single valve or source fits as well."
+        if finding.rivals:
+            names = some([called(layout, rival) for rival in finding.rivals])
+            rivals = f"The readings cannot tell it from {names}."
+        freeing = "valves" if suspect.kind == "valve" else "sources"
+        action = "The roughness is fitted with that allowed for. Check it on site."
+        if not suspect.applied:
+            action = (
+                f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
+            )
+        yield FitWarning(
+            "shut_valve" if suspect.kind == "valve" else "source_head",
+            f"{_claim(layout, suspect)}: that removes {min(suspect.gain, 0.99):.0%} of the misfit "
+            f"that roughness leaves. {rivals} {action}",
+            {} if suspect.applied else {"free": [freeing]},
+        )
+
+
+def _claim(layout: Layout, suspect: Suspect) -> str:
+    value, name = suspect.value or 0.0, suspect.id
+    if suspect.kind != "valve":
+        what = f"Reservoir {name}" if suspect.kind == "source" else f"The setting of valve {name}"
+        side = "high" if value < 0 else "low"
+        return f"{what} seems to be {roughly(abs(value))} m too {side} in the model"
+    link = layout.links[name]
+    what = f"A valve in pipe {name}" if layout.is_pipe[link] else f"Valve {name}"
+    if suspect.is_shut:
+        return f"{what} seems to be shut"
+    state = "throttled" if value > layout.loss[link] else "more open than in the model"
+    return f"{what} seems to be {state}, with a loss coefficient of {roughly(value)}"
