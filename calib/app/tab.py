@@ -81,8 +81,9 @@ def is_example(path: Path) -> bool:
 
 
 def result_stem(path: Path) -> str:
-    """The start of a result's name, which must not be the input's name, nor look like a flag."""
-    return (path.stem.lstrip("-") or "fit") + "-fit" * (path.suffix.lower() in (".json", ".html"))
+    """The start of a result's name: not the input's name, and one that a browser will keep."""
+    stem = re.sub(r"[^\w ,()+=.-]", "_", path.stem).lstrip("-. ") or "fit"
+    return stem + "-fit" * (path.suffix.lower() in (".json", ".html"))
 
 
 class Tab:

@@ -125,14 +125,16 @@ function replace(view, html) {
   const scrolled = all(".grid[id]", view).map((grid) => [grid.id, grid.scrollLeft, grid.scrollTop]);
   const wasRunning = one("[data-poll]", view);
   latestHtml.set(view, html);
+  const inner = one("[data-view]", view);
   view.innerHTML = html;
+  if (inner) one("[data-view]", view)?.replaceWith(inner);
   for (const [id, left, top] of scrolled) byId(id)?.scrollTo(left, top);
   const again = focused && (byId(focused.id) ?? view.closest(".results"));
   again?.focus({ preventScroll: true });
   if (draft !== null && again.matches("input")) again.value = draft;
-  for (const inner of all("[data-view]", view)) if (read("pipe.row")) wanted.add(inner.dataset.view);
+  if (one('[data-view="row"]', view)) wanted.add("row");
   one(".at-fault", view)?.scrollIntoView({ block: "nearest", inline: "nearest" });
-  if (view.dataset.view === "row") view.scrollIntoView({ block: "nearest" });
+  if (view.dataset.view === "row" && document.activeElement.closest(".chart, .grid[tabindex]:focus")) view.scrollIntoView({ block: "nearest" });
   if (wasRunning) one(".headline, .problem", view)?.scrollIntoView();
   if (one("[data-say]", view)) byId("spoken").textContent = one("[data-say]", view).textContent;
   markRow();
