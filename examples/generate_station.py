@@ -32,7 +32,7 @@ gauges[[57, 58, 171, 390], 0] = 0.0  # the inlet gauge drops out
 metered = flow[::5] * (1 + random.normal(0, 0.005, len(flow[::5])))
 
 times = pd.date_range("2025-03-13", periods=len(minutes), freq="min").strftime("%Y-%m-%d %H:%M")
-TITLE = "Generated example: planted k_e 0.6 mm; the gauges' zeros differ by 0.055 bar"
+TITLE = "Generated example: planted k_e 0.6 mm and a zero of 0.055 bar"
 files = {
     "station-flow.csv": ["Time,Flow (m3/h)"]
     + [f"{time},{q:.1f}" for time, q in zip(times[::5], metered, strict=True)],

@@ -40,11 +40,19 @@ MODEL = Group(
     ),
 )
 INSTRUMENTS = Group(
-    "The instruments: standard uncertainties that all rows share",
+    "The instruments; an --*-error is a standard uncertainty that all rows share",
     Flag("flow_error", 'Of the flow meter, such as "1 %".'),
     Flag("head_error", 'Of the gauges: "0.5 %", or of their zero, "0.05 m" or "2 kPa".'),
     Flag("diameter_error", 'Of the bore, such as "1 mm".'),
     Flag("length_error", 'Of the length, such as "2 m".'),
+    Flag(
+        "gauge_accuracy",
+        'The gauge as its data sheet has it: "0.5 % of 10 bar", "0.25 % of reading", or both '
+        'joined by "+". Give it twice for two unlike gauges.',
+        Texts,
+    ),
+    Flag("meter_accuracy", 'Likewise the meter: "0.25 % of reading" or "0.5 % of 100 L/s".'),
+    switch("plain", "Plain least squares on ln λ: scatter that follows the loss, and no zero."),
 )
 INTERVALS = Group(
     "Intervals",

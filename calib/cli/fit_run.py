@@ -12,7 +12,7 @@ from calib.errors import InputError
 from calib.fitting import fit, fit_by
 from calib.fitting.calibrate import Calibration
 from calib.report import reading
-from calib.report.fit import wording
+from calib.report.fit import budget, wording
 from calib.report.fit.regimes import regime_lines
 from calib.report.fit.shapes import shape_lines
 from calib.report.groups import wording as tables
@@ -82,11 +82,13 @@ def print_reading(data: Measurements) -> None:
 def _print_fit(calibration: Calibration) -> None:
     fit = calibration.fit
     print_reading(calibration.data)
-    say("", wording.summary(fit), *wording.convergence(fit))
+    say("", wording.summary(fit), *budget.error_lines(fit), *wording.convergence(fit))
     if fit.parameters:
         show(wording.parameter_table(fit))
+    if parts := budget.budget_table(fit):
+        show(parts)
     if practice := wording.practice(fit):
         show(practice[0])
-    say("", *(practice[1] if practice else ()), *wording.advice(fit))
+    say("", *(practice[1] if practice else ()), *budget.budget_advice(fit), *wording.advice(fit))
     say(*regime_lines(calibration.record), *shape_lines(calibration.record))
     say(*(f"Warning ({warning.code}): {warning.message}" for warning in fit.warnings))

@@ -9,6 +9,7 @@ from calib.comparison import scores
 from calib.comparison.contenders import contenders
 from calib.comparison.folds import cross_validate, make_folds
 from calib.comparison.result import Comparison, Entry
+from calib.data.logs.screening import screen_log
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.advice import findings
@@ -142,7 +143,7 @@ def _yardstick(screened: Screened) -> Solved:
 
 
 def _common_rows(data: Measurements, settings: FitSettings) -> Screened:
-    screened = screen(data, None, settings.model)
+    screened = screen(screen_log(data), None, settings.model)
     data, warnings, robust = screened.data, list(screened.warnings), settings.method.robust
     if data.is_usable.sum() > MOST_ROWS:
         model = build_model(_yardstick_law(data), Stack(data.usable()), ModelSettings())

@@ -13,6 +13,7 @@ from calib.fitting.model.points import Points
 from calib.inference.noise.student import TAILS
 from calib.laws import colebrook
 from calib.laws.law import TURBULENT_FROM, Floats
+from calib.predict.scatter import reading_interval
 
 _MOST_POINTS, _MOST_SERIES = 3000, 8
 
@@ -23,6 +24,8 @@ class Series:
 
     `band` is the curve's 95% interval and `scatter_band` that of a new reading. `reference` is
     the curve at other coefficients. Residuals are in per cent, and `rows` are data rows.
+    Where a fit has an error model, `y` is less the zero, and `error` is the standard deviation of
+    each reading, in per cent of the curve.
     """
 
     label: str
@@ -36,6 +39,7 @@ class Series:
     band: Floats | None
     scatter_band: Floats | None
     reference: Floats | None
+    error: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -57,23 +61,28 @@ def chart(
     axis = "flow" if as_head else "reynolds" if "reynolds" in data else "diameter"
     outlier, numbers = calibration.outliers[used], data.table["row"].to_numpy()[used]
     residual = 100 * model.residuals(analysis.theta) / model.root_weight
-    margin = calibration.record.uncertainty and calibration.record.uncertainty.scatter_margin
+    uncertainty, weighing = calibration.record.uncertainty, calibration.fitted.weighing
+    measured = weighing.friction[0] if weighing else np.exp(model.observed)
+    errors = 100 * calibration.fitted.row_errors[0]
+    has_errors = np.isfinite(errors).all() and ("head_loss" in data or weighing is not None)
 
-    def place(points: Points, log_friction: Floats) -> tuple[Floats, Floats]:
+    def place(points: Points, friction: Floats) -> tuple[Floats, Floats]:
         scale = np.abs(points.head_per_friction) if as_head else 1.0
-        return np.abs(getattr(points, axis)), np.exp(log_friction) * scale
+        return np.abs(getattr(points, axis)), friction * scale
 
     series = []
     for label, rows in _split(calibration, axis):
         along = model.on(_grid(model.take(rows), axis))
         centre = along.predict(analysis.theta)
-        grid, curve = place(along.points, centre)
+        grid, curve = place(along.points, np.exp(centre))
         band = scatter_band = other = None
         if analysis.draws is not None:
             reach = np.nanquantile(along.predict(analysis.draws), TAILS, axis=0) - centre
             band = curve * np.exp(reach)
-            if margin:
-                scatter_band = curve * np.exp(np.hypot(reach, margin) * [[-1], [1]])
+            if uncertainty and (margin := uncertainty.scatter_margin):
+                shape, reynolds = uncertainty.scatter_shape, along.points.reynolds
+                ends = reading_interval(np.exp(centre), reach, margin, shape, reynolds)
+                scatter_band = place(along.points, ends)[1]
         if reference:
             published = replace(
                 along,
@@ -81,9 +90,9 @@ def chart(
                 fixed=reference,
                 tie=None,
             )
-            other = place(along.points, published.predict(np.empty(0)))[1]
+            other = place(along.points, np.exp(published.predict(np.empty(0))))[1]
         rows = np.union1d(rows[at.take(rows).spread(_MOST_POINTS)], rows[outlier[rows]][:100])
-        x, y = place(at.take(rows), model.observed[rows])
+        x, y = place(at.take(rows), measured[rows])
         series.append(
             Series(
                 label,
@@ -97,6 +106,7 @@ def chart(
                 band,
                 scatter_band,
                 other,
+                errors[rows] if has_errors else None,
             )
         )
     other_rows = data.take(np.flatnonzero(~used)[:_MOST_POINTS])

@@ -60,6 +60,10 @@ MEANINGS = {
     "head_error": 'That of all losses: "0.5 %", or a zero in m or as "2 kPa".',
     "diameter_error": 'That of the bore, in m or as "1 %".',
     "length_error": 'That of the length, in m or as "1 %".',
+    "gauge_accuracy": 'The gauge as its data sheet has it: "0.5 % of 10 bar", "0.25 % of reading", '
+    'or both joined by "+". A pair is for the inlet and the outlet.',
+    "meter_accuracy": 'Likewise the flow meter: "0.25 % of reading" or "0.5 % of 100 L/s".',
+    "plain": "Plain least squares on ln λ: scatter in proportion to the loss, and no zero error.",
     # Intervals and work
     "interval": 'The method: "profile" likelihood, "bootstrap", "bayes" or "wald".',
     "priors": 'For "bayes", by parameter: "0.5 mm +- 0.2 mm", or a range, "0.1 mm .. 2 mm".',

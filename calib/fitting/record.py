@@ -1,5 +1,6 @@
 """Set a fit down as the typed record from which its file is written."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -9,9 +10,9 @@ from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Fitted
 from calib.inference.analysis import Analysis
-from calib.inference.arrays import member_of
+from calib.inference.arrays import member_of, quotient
 from calib.inference.intervals.estimates import Estimates
-from calib.inference.noise.student import LEVEL, student
+from calib.inference.noise.student import LEVEL, MOST_DOF, student
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate
@@ -23,7 +24,9 @@ from calib.predict.records import (
     Provenance,
     TieRecord,
     Uncertainty,
+    ZeroRecord,
 )
+from calib.predict.scatter import ScatterShape
 
 
 def number(value: float | Floats) -> float | None:
@@ -66,7 +69,15 @@ def parameters(fitted: Fitted) -> dict[str, ParameterRecord]:
     return records
 
 
-def uncertainty(model: Model, analysis: Analysis) -> Uncertainty:
+def offset_at_rest(zeros: Sequence[ZeroRecord]) -> ParameterRecord:
+    """The head_offset that was asked for, where readings at rest measured it instead."""
+    value = float(np.mean([zero.value for zero in zeros]))
+    error = float(np.linalg.norm([zero.stderr for zero in zeros])) / len(zeros)
+    reach = float(student(MOST_DOF)) * error
+    return ParameterRecord(value, "m", error, (value - reach, value + reach), "fitted")
+
+
+def uncertainty(model: Model, analysis: Analysis, shape: ScatterShape | None = None) -> Uncertainty:
     noise, estimates = analysis.noise, analysis.estimates
     with_error = np.flatnonzero(np.isfinite(estimates.stderr))
     drawn = {} if analysis.draws is None else model.values(analysis.draws)
@@ -75,6 +86,7 @@ def uncertainty(model: Model, analysis: Analysis) -> Uncertainty:
         method=analysis.interval,
         scatter=number(noise.scatter),
         scatter_margin=number(student(noise.scatter_dof) * noise.scatter),
+        scatter_shape=shape,
         degrees_of_freedom={model.names[j]: float(noise.dof[j]) for j in with_error},
         series=noise.sampling.series_count or None,
         autocorrelation=float(noise.rho),
@@ -102,10 +114,10 @@ def error_percents(log_ratios: Floats, root_weight: Floats) -> tuple[Floats, Flo
 
 
 def pipe_errors(fitted: Fitted) -> tuple[Floats, Floats, Floats]:
-    model = fitted.model
-    return error_percents(
-        model.residuals(fitted.analysis.theta) / model.root_weight, model.root_weight
-    )
+    """Every row with a positive loss counts alike here, but for a column of weights."""
+    weight = fitted.rows.get("weight", 1.0) * np.isfinite(fitted.log_ratios)
+    root_weight = np.sqrt(quotient(weight, weight.mean(axis=-1, keepdims=True)))
+    return error_percents(np.nan_to_num(fitted.log_ratios), root_weight)
 
 
 def metrics(fitted: Fitted) -> Metrics:
@@ -122,7 +134,7 @@ def diagnostics(fitted: Fitted, outlier_rows: list[int]) -> Diagnostics:
         changing_scatter_p=number(tests.changing_scatter.p),
         drift_p=number(tests.drift.p),
         largest_cooks_distance=largest,
-        influential_rows=None if largest is None else rows[tests.cooks_distance > 1].tolist(),
+        influential_rows=None if largest is None else rows[tests.influential].tolist(),
         outlier_rows=outlier_rows,
     )
 

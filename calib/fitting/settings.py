@@ -14,7 +14,7 @@ from calib._files import PathLike
 from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
-from calib.fitting.shared_errors import Instruments
+from calib.fitting.instruments.settings import Instruments
 from calib.inference.analysis import IntervalMethod
 from calib.predict import Fit, load
 from calib.predict.document import plain_options

@@ -1,23 +1,27 @@
 """The steps of a fit. Each takes a stack of pipes, of which a lone pipe is the simplest."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from calib.errors import InputError
+from calib.fitting.instruments.gauges import Gauges, has_error_model, read_gauges
+from calib.fitting.instruments.learning import Weighing, reweigh
+from calib.fitting.instruments.outliers import contradicted_rows
+from calib.fitting.instruments.settings import Instruments
+from calib.fitting.instruments.shared import shared_errors
 from calib.fitting.model.build import build_model
 from calib.fitting.model.model import Model
 from calib.fitting.model.priors import priors_for_bayes
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import FitSettings, ModelSettings
-from calib.fitting.shared_errors import shared_errors
 from calib.inference.analysis import Analysis, Request, analyse
 from calib.inference.arrays import Floats, Mask
 from calib.inference.diagnostics import ResidualTests, check_residuals
 from calib.inference.outliers import find_outliers
 from calib.inference.penalised import fit_penalised
-from calib.inference.solver import NoFinitePrediction, Solution, polish, solve
+from calib.inference.solver import NoFinitePrediction, Solution, polish, put_on_bounds, solve
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
@@ -29,11 +33,16 @@ _MOST_ROWS_POLISHED = 20_000
 
 @dataclass(frozen=True)
 class Solved:
-    """The rows, their model, and its least-squares solution."""
+    """The rows, their model, and its least-squares solution.
+
+    The rest comes with an error model, and is None for plain least squares.
+    """
 
     rows: Stack
     model: Model
     solution: Solution
+    gauges: Gauges | None = None
+    weighing: Weighing | None = None
 
 
 @dataclass(frozen=True)
@@ -44,27 +53,71 @@ class Fitted:
     model: Model
     analysis: Analysis
     tests: ResidualTests
+    instruments: Instruments
+    gauges: Gauges | None
+    weighing: Weighing | None
+
+    @property
+    def row_errors(self) -> Floats:
+        """The standard deviation of each reading, as a share of its predicted value."""
+        return self.analysis.noise.scatter[:, None] / self.model.root_weight
+
+    @cached_property
+    def log_ratios(self) -> Floats:
+        """ln(measured/predicted), with the zero taken off; NaN for a loss that is not above it."""
+        model, theta = self.model, self.analysis.theta
+        if self.weighing is None:
+            return model.residuals(theta) / model.root_weight
+        friction = self.weighing.friction
+        return np.log(np.where(friction > 0, friction, np.nan)) - model.predict(theta)
 
 
-def solve_pipes(law: Law, rows: Stack, settings: ModelSettings, every_regime: bool) -> Solved:
-    return Solved(rows, *solve_model(build_model(law, rows, settings, every_regime)))
+def solve_pipes(
+    law: Law,
+    rows: Stack,
+    settings: ModelSettings,
+    every_regime: bool,
+    instruments: Instruments | None = None,
+) -> Solved:
+    """Without `instruments`, by plain least squares."""
+    model = build_model(law, rows, settings, every_regime)
+    if instruments is None or not has_error_model(rows, instruments):
+        return Solved(rows, *solve_model(model))
+    gauges = read_gauges(rows, model, instruments)
+    model, first = _search(replace(model, offset_origin=np.zeros(1)))
+    weighing, theta = reweigh(model, first.theta, gauges, rows.sampling)
+    model = weighing.applied_to(model)
+    if model.penalty:  # its weight must suit the rows' new weights
+        model, solution = solve_model(replace(model, penalty=None))
+    else:
+        solution = _finish(model, replace(first, theta=put_on_bounds(model, theta)))
+    return Solved(rows, model, solution, gauges, weighing)
 
 
 def solve_model(model: Model) -> tuple[Model, Solution]:
     """The solution, and the model with the penalty that was chosen if its law is a flexible one."""
+    model, solution = _search(model)
+    return model, solution if model.penalty else _finish(model, solution)
+
+
+def _search(model: Model) -> tuple[Model, Solution]:
     try:
         if model.law.penalty and model.shape_names:
             matrix = model.law.penalty() @ np.equal.outer(model.shape_names, model.names)
             return fit_penalised(model, matrix)
-        solution = solve(model)
+        return model, solve(model)
     except NoFinitePrediction:
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.") from None
+
+
+def _finish(model: Model, solution: Solution) -> Solution:
+    """A lone fit of several coefficients ends with statsmodels or lmfit."""
     coefficients = set(model.names) - set(RIG_PARAMETERS)
     if model.member_count > 1 or len(coefficients) < 2:
-        return model, solution
+        return solution
     if (exact := _regression(model)) is not None:
-        return model, Solution(exact[None], solution.minima, "statsmodels")
-    return model, polish(model, solution) if model.row_count <= _MOST_ROWS_POLISHED else solution
+        return Solution(exact[None], solution.minima, "statsmodels")
+    return polish(model, solution) if model.row_count <= _MOST_ROWS_POLISHED else solution
 
 
 def _regression(model: Model) -> Floats | None:
@@ -89,6 +142,8 @@ def outlying_rows(solved: Solved) -> Mask:
     model, theta = solved.model, solved.solution.theta
     if model.penalty:
         model, theta = model.holding(model.shape_names, theta)
+    if solved.gauges:
+        return contradicted_rows(model, theta, solved.gauges, solved.rows.sampling, LEAST_OUTLIER)
     return find_outliers(model, theta, LEAST_OUTLIER)
 
 
@@ -104,7 +159,8 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     priors = priors_for_bayes(model, method) if method.interval == "bayes" and model.names else []
     request = Request(method.interval, with_draws, priors, method.seed, method.jobs)
     shared = partial(shared_errors, model, rows, settings.instruments)
-    analysis = analyse(model, solved.solution, rows.sampling, shared, request)
+    allowance = solved.weighing.allowance() if solved.weighing else None
+    analysis = analyse(model, solved.solution, rows.sampling, shared, request, allowance)
     if model.law.verify:
         values = model.values(analysis.theta)
         reynolds, viscosity, bore, _ = model.true_flow(values)
@@ -113,5 +169,14 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     # A posterior's centre leans toward its prior, which is no fault of the rows.
     theta = analysis.profile.estimate if analysis.profile else analysis.theta
     along = np.log(rows.get("reynolds" if "reynolds" in rows else "diameter", 1.0))
-    tests = check_residuals(model.residuals(theta), analysis.noise, along, rows.seconds)
-    return Fitted(rows, model, analysis, tests)
+    weight = blur = None
+    if solved.weighing:
+        weight = model.root_weight
+        if "flow" in rows:  # an error of the loss may be one of the flow, half as large
+            blur = analysis.noise.scatter[:, None] / weight / 2
+    tests = check_residuals(
+        model.residuals(theta), analysis.noise, along, rows.seconds, weight, blur
+    )
+    return Fitted(
+        rows, model, analysis, tests, settings.instruments, solved.gauges, solved.weighing
+    )

@@ -18,7 +18,7 @@ from calib.inference.intervals.estimates import (
     wald_ends,
 )
 from calib.inference.intervals.profile import ENDS_ONLY, WHOLE_TRACE, Profile, profile
-from calib.inference.noise.covariance import Noise, Sampling, assess_noise
+from calib.inference.noise.covariance import Allowance, Noise, Sampling, assess_noise
 from calib.inference.noise.student import TAILS
 from calib.inference.penalised import as_seen_by_data
 from calib.inference.problem import Problem
@@ -52,7 +52,7 @@ class Analysis:
     """
 
     solver: str
-    interval: IntervalMethod
+    interval: IntervalMethod | Literal["averaged"]
     noise: Noise
     estimates: Estimates
     profile: Profile | None = None
@@ -77,10 +77,12 @@ def analyse(
     sampling: Sampling,
     shared_errors: Callable[[Floats], Floats],
     request: Request,
+    allowance: Allowance | None = None,
 ) -> Analysis:
     """`shared_errors` gives `Noise.shared` at an estimate."""
     theta, levels = solution.theta, WHOLE_TRACE if request.with_draws else ENDS_ONLY
-    unknowns, noise = problem.unknowns, assess_noise(problem, theta, sampling, shared_errors(theta))
+    unknowns = problem.unknowns
+    noise = assess_noise(problem, theta, sampling, shared_errors(theta), allowance)
     if not len(unknowns):
         no_ends = np.empty((*theta.shape, 2))
         nothing = point_estimates(unknowns, theta, noise.covariance, no_ends, theta > 0)
@@ -93,7 +95,7 @@ def analyse(
         if (profiles.better == theta).all():
             break
         theta = solve(problem, profiles.better).theta
-        noise = assess_noise(problem, theta, sampling, shared_errors(theta))
+        noise = assess_noise(problem, theta, sampling, shared_errors(theta), allowance)
         profiles = profile(problem, theta, noise, levels)
     found = identify(problem, solution.minima, noise, profiles)
     draws = _draw(problem, noise, profiles, request) if request.with_draws else None

@@ -1,5 +1,6 @@
 """Types and helpers for arrays whose leading axis runs over the members of a stack."""
 
+from collections.abc import Sequence
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -23,7 +24,7 @@ def pick_rows(values: Floats, rows: Indices | Mask) -> Floats:
     return np.take_along_axis(values, rows.astype(np.intp), -1) if by_member else values[..., rows]
 
 
-def member_of(result: Result, member: int | Indices | Mask) -> Result:
+def member_of(result: Result, member: int | slice | Indices | Mask) -> Result:
     """A result of this package for one member of its stack, or for several."""
     if isinstance(result, np.ndarray):
         picked: Any = result[member]
@@ -32,6 +33,31 @@ def member_of(result: Result, member: int | Indices | Mask) -> Result:
     else:
         picked = result
     same: Result = picked
+    return same
+
+
+def join_members(parts: Sequence[Result]) -> Result:
+    """One result, from those of several stacks."""
+    first: Any = parts[0]
+    if len(parts) > 1 and isinstance(first, np.ndarray):
+        first = np.concatenate(parts)  # type: ignore[arg-type]
+    elif len(parts) > 1 and is_dataclass(first) and not isinstance(first, type):
+        joined = {name: join_members([vars(part)[name] for part in parts]) for name in vars(first)}
+        first = replace(first, **joined)
+    same: Result = first
+    return same
+
+
+def with_members(result: Result, members: Indices, part: Result) -> Result:
+    """The result, with `part` in the place of those members."""
+    changed: Any = result
+    if isinstance(result, np.ndarray):
+        changed = result.copy()
+        changed[members] = part
+    elif is_dataclass(result) and not isinstance(result, type):
+        new = {name: with_members(x, members, vars(part)[name]) for name, x in vars(result).items()}
+        changed = replace(result, **new)
+    same: Result = changed
     return same
 
 

@@ -1,15 +1,17 @@
 """Tests of the residuals: a trend, a changing scatter, a drift, and rows of great influence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.inference.arrays import Floats, quotient
+from calib.inference.arrays import Floats, Mask, pick_rows, quotient
 from calib.inference.noise.autocorrelation import whiten
-from calib.inference.noise.covariance import Noise
+from calib.inference.noise.covariance import Noise, neighbour_correlation
 
 _MOST_ROWS = 20_000
+_BLURRED = 5.0  # standard deviations of the covariate
+_FAR_OFF = 2.6  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,10 @@ class ResidualTests:
         trend: A parabola in the covariate, by an F test.
         changing_scatter: Squared residuals that follow the covariate (Breusch and Pagan's test).
             Its size is that of the scatter itself.
-        drift: A straight line in time, by an F test.
+        drift: A straight line in time that the trend cannot account for, by an F test.
         cooks_distance: How far each row moves the estimate, where 1 is about a standard error.
+        influential: The rows with a distance over 1. Under an error model they must be far off
+            too, since a row of great weight reaches that distance with an ordinary residual.
     """
 
     durbin_watson: Floats
@@ -37,45 +41,74 @@ class ResidualTests:
     changing_scatter: Pattern
     drift: Pattern
     cooks_distance: Floats
+    influential: Mask
 
 
 def check_residuals(
-    residuals: Floats, noise: Noise, covariate: Floats, time: Floats | None
+    residuals: Floats,
+    noise: Noise,
+    covariate: Floats,
+    time: Floats | None,
+    root_weight: Floats | None = None,
+    blur: Floats | None = None,
 ) -> ResidualTests:
-    """`covariate` is what the fitted curve runs along. Any NaN in a member's `time` voids it."""
+    """`covariate` is what the fitted curve runs along. Any NaN in a member's `time` voids it.
+
+    The last two are for rows that an error model has weighted.
+    `blur` is how noisy the covariate itself may be. That noise is in a row's residual too, and
+    would show as a trend. So where the row before is no further off than such noise explains, its
+    covariate stands in for the row's own, as an instrumental variable.
+    """
     rows, rank = residuals.shape[1], noise.rank
     spare = (rows - rank) * (residuals.std(axis=1) >= 1e-7)
     total, ordered = np.vecdot(residuals, residuals), noise.sampling.in_order(residuals)
     step = 1 + rows // _MOST_ROWS
     errors, rho = ordered[:, ::step], noise.rho**step
-    own = noise.sampling.in_order(noise.basis.mT)[..., ::step]
-    ones = np.ones_like(errors)
+    ones, order = np.ones_like(errors), noise.sampling.order
+    if blur is not None:
+        before = np.hstack([order[:, :1], order[:, :-1]])
+        gaps = np.abs(pick_rows(covariate, order) - pick_rows(covariate, before))
+        order = np.where(gaps < _BLURRED * pick_rows(blur, order), before, order)
+    stand_ins = replace(noise.sampling, order=order[:, ::step])
+    own = stand_ins.in_order(noise.basis.mT)
+    weight = stand_ins.in_order(
+        np.broadcast_to(1.0 if root_weight is None else root_weight, residuals.shape)
+    )[:, None]
 
     def standardised(values: Floats) -> tuple[Floats, Floats]:
         """The values with mean 0 and variance 1; and 1, or NaN where they cannot be tested."""
-        values = noise.sampling.in_order(np.broadcast_to(values, residuals.shape))[:, ::step]
+        values = stand_ins.in_order(np.broadcast_to(values, residuals.shape))
         varied = (np.ptp(values, axis=1) > 1e-6) & (spare >= 4)
         values = np.where(varied[:, None], values - values.mean(axis=1, keepdims=True), 0.0)
         return quotient(values, values.std(axis=1, keepdims=True)), np.where(varied, 1, np.nan)
 
     level, valid = standardised(covariate)
-    trend = _f_test(errors, own, np.stack([ones, level, level**2], axis=1), rho, valid)
+    parabola = np.stack([ones, level, level**2], axis=1) * weight
+    trend = _f_test(errors, own, parabola, rho, valid)
     white = whiten(ordered, noise.rho)[:, ::step]
     changing = _f_test(white**2, ones[:, None], level[:, None], 0 * rho, valid)
     drift = Pattern(np.nan * total, np.nan * total)
     if time is not None:
         moment, timed = standardised(time)
-        drift = _f_test(errors, own, np.stack([ones, moment], axis=1), rho, timed)
+        known, line = np.hstack([own, parabola]), moment[:, None] * weight
+        if rho.any() and step == 1:  # a drift passes for correlation, which would then hide it
+            lines = _orthonormal(np.hstack([known, line]))
+            left = errors - (np.vecdot(lines, errors[:, None])[:, None] @ lines)[:, 0]
+            rho = np.minimum(rho, neighbour_correlation(left, lines, noise.sampling)[0])
+        drift = _f_test(errors, known, line, rho, timed)
 
     leverage = np.minimum(np.vecdot(noise.basis, noise.basis), 1 - 1e-9)
     variance = quotient(total, spare * (spare >= 3), np.nan)
     influence = residuals**2 * leverage / (1 - leverage) ** 2
+    distance = quotient(influence, (rank * variance)[:, None], np.nan)
+    far_off = residuals**2 > _FAR_OFF**2 * variance[:, None] * (1 - leverage)
     return ResidualTests(
         durbin_watson=quotient((np.diff(ordered) ** 2).sum(axis=1), total * (spare >= 3), np.nan),
         trend=trend,
         changing_scatter=Pattern(changing.p, white.std(axis=1) * valid),
         drift=drift,
-        cooks_distance=quotient(influence, (rank * variance)[:, None], np.nan),
+        cooks_distance=distance,
+        influential=(distance > 1) & (far_off | (root_weight is None)),
     )
 
 

@@ -8,6 +8,7 @@ from calib.inference.problem import Problem
 from calib.inference.solver import refit
 
 MAD_TO_SIGMA = 1.4826  # a normal standard deviation over its median absolute deviation
+FEW_ROWS = 50
 _MOST_ROWS_REFITTED = 2000
 
 
@@ -47,6 +48,18 @@ def find_outliers(problem: Problem, theta: Floats, least: float, fitted: int | N
             problem.pick(doubted), theta[doubted], clean[doubted], least, fitted
         )
     return found
+
+
+def far_from_the_rest(residuals: Floats, least: float, most: int | None = None) -> Mask:
+    """A quick look for suspects, with no refit. Each member gets at `most` so many."""
+    centred = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
+    scale = MAD_TO_SIGMA * np.median(centred, axis=1, keepdims=True)
+    rows = residuals.shape[1]
+    # Among few rows an outlier drags the fit and the scale toward itself, so the limit is low.
+    limit = np.maximum(3.0 if rows < FEW_ROWS else 0.93 * outlier_limit(rows, rows), 3.0) * scale
+    if most is not None and rows > most:
+        limit = np.maximum(limit, np.sort(centred, axis=1)[:, -most - 1, None])
+    return np.asarray(centred > np.maximum(limit, least / 2))
 
 
 def least_absolute_fit(problem: Problem, theta: Floats, floor: float) -> Floats:

@@ -59,7 +59,16 @@ def effective_count(problem: Problem, theta: Floats) -> float:
     return float((decompose(problem, theta)[0] ** 2).sum())
 
 
+def directions_seen(problem: Problem, theta: Floats) -> Floats:
+    """Orthonormal columns for the directions that the data settle more than the penalty does."""
+    return _mostly_from_data(decompose(problem, theta)[0])
+
+
 def as_seen_by_data(noise: Noise) -> Noise:
-    """The noise with only the directions that the data settle more than the penalty does."""
-    left, singular, _ = np.linalg.svd(noise.basis, full_matrices=False)
-    return replace(noise, basis=left * (singular**2 > 0.5)[:, None])
+    """The noise with only the `directions_seen`."""
+    return replace(noise, basis=_mostly_from_data(noise.basis))
+
+
+def _mostly_from_data(basis: Floats) -> Floats:
+    left, singular, _ = np.linalg.svd(basis, full_matrices=False)
+    return np.asarray(left * (singular**2 > 0.5)[:, None])

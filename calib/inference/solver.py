@@ -44,7 +44,7 @@ def solve(problem: Problem, start: Floats | None = None) -> Solution:
         minima, theta = start[None], start
     if start is not None or problem.row_count > _MOST_ROWS_SEARCHED:
         theta = refit(problem, theta)[0]
-    return Solution(_put_on_bounds(problem, theta), minima)
+    return Solution(put_on_bounds(problem, theta), minima)
 
 
 def local_minima(problem: Problem) -> tuple[Floats, Floats]:
@@ -93,10 +93,10 @@ def polish(problem: Problem, solution: Solution) -> Solution:
         )
     theta = unpack(found.params)
     theta = start if problem.cost(start) < problem.cost(theta) else theta
-    return Solution(_put_on_bounds(problem, theta[None]), solution.minima, "lmfit")
+    return Solution(put_on_bounds(problem, theta[None]), solution.minima, "lmfit")
 
 
-def _put_on_bounds(problem: Problem, theta: Floats) -> Floats:
+def put_on_bounds(problem: Problem, theta: Floats) -> Floats:
     """A search may stop just short of a bound. Put the estimate there if that is no worse."""
     unknowns, least = problem.unknowns, problem.cost(theta)
     for bound in (unknowns.lower, unknowns.upper):

@@ -15,6 +15,7 @@ from calib.laws import Law, get_law
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.estimate import Estimate, FitWarning
+from calib.predict.scatter import ScatterShape
 
 if TYPE_CHECKING:
     from calib.predict.records import FitRecord
@@ -275,3 +276,14 @@ def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
         "uncertainty.scatter_margin",
         "null or a number from 0",
     )
+    if (shape := uncertainty.get("scatter_shape")) is not None:
+        names = [field.name for field in fields(ScatterShape)]
+        require(
+            isinstance(shape, dict)
+            and sorted(shape) == sorted(names)
+            and all(_is_number(value) and value >= 0 for value in shape.values())
+            and min(shape["reynolds"], shape["friction_factor"]) > 0
+            and shape["of_reading"] + shape["of_flow"] + shape["of_range"] > 0,
+            "uncertainty.scatter_shape",
+            f"a number from 0 for each of {', '.join(names)}",
+        )

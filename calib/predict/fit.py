@@ -26,6 +26,7 @@ from calib.predict.document import (
 )
 from calib.predict.estimate import Estimate, FitWarning
 from calib.predict.limits import breaches
+from calib.predict.scatter import ScatterShape, reading_interval
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,6 +101,14 @@ class Fit:
     def data(self) -> Mapping[str, Any]:
         """The data's name, kind, citation and SHA-256, and the rows used and left out."""
         return self._section("data")
+
+    @property
+    def errors(self) -> Mapping[str, Any]:
+        """What was found or assumed of the instruments: a `summary`, the `zeros` and a `budget`.
+
+        It is empty for a table of friction factors that states no errors.
+        """
+        return self._section("errors")
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
@@ -322,10 +331,10 @@ class Fit:
             reach[:, part] = quantile(
                 np.log(np.atleast_2d(ratio)), (0.025, 0.975), axis=0, method="hazen"
             )
-        # Each side of the curve's interval, skewed as it may be, adds to the scatter in quadrature.
-        down = np.hypot(np.minimum(reach[0], 0), margin).reshape(centre.shape)
-        up = np.hypot(np.maximum(reach[1], 0), margin).reshape(centre.shape)
-        return np.asarray(centre * np.exp(-down)), np.asarray(centre * np.exp(up))
+        stored = uncertainty.get("scatter_shape")
+        shape = ScatterShape(**stored) if stored else None
+        ends = reading_interval(centre, reach.reshape(2, *centre.shape), margin, shape, reynolds)
+        return np.asarray(ends[0]), np.asarray(ends[1])
 
 
 def _hydraulics(

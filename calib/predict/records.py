@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from calib.predict.estimate import Estimate, FitWarning, optional
+from calib.predict.scatter import ScatterShape
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,7 @@ class Uncertainty:
 
     Attributes:
         scatter, scatter_margin: The standard deviation of a new ln λ, and that times Student's t.
+        scatter_shape: How both change with the flow, if they do.
         draws: Equally likely parameter sets, as one list for each parameter.
         shapes: Draws of the law `auto` and of a drift, which predictions use instead if given.
     """
@@ -118,6 +120,7 @@ class Uncertainty:
     method: str
     scatter: float | None
     scatter_margin: float | None
+    scatter_shape: ScatterShape | None = optional()
     degrees_of_freedom: Mapping[str, float]
     series: int | None
     autocorrelation: float
@@ -167,6 +170,45 @@ class ShapeCheck:
     in_doubt: bool
 
 
+@dataclass(frozen=True)
+class ZeroRecord:
+    """What the gauges read too high, in metres of head. It is taken off before the fit."""
+
+    series: str | None
+    value: float
+    stderr: float
+    readings_at_rest: int
+
+
+@dataclass(frozen=True)
+class BudgetPart:
+    """One source's standard error and share of the variance, in the parameter's unit.
+
+    If the source's shared error was not stated, `effect_of_one_percent` is what 1% of it would do.
+    """
+
+    source: str
+    stderr: float
+    share: float
+    effect_of_one_percent: float | None = optional()
+
+
+@dataclass(frozen=True)
+class Budget:
+    parameter: str
+    stderr: float
+    parts: Sequence[BudgetPart]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorRecord:
+    """What was found or assumed of the instruments' errors. `summary` says it in a line."""
+
+    summary: str
+    zeros: Sequence[ZeroRecord] = ()
+    budget: Budget | None = optional()
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitRecord:
     """A whole fit. `range` is what the data covered, and `options` the keywords as given."""
@@ -185,4 +227,5 @@ class FitRecord:
     practice: Practice | None = None
     laminar: LaminarCheck | None = optional()
     shape: ShapeCheck | None = optional()
+    errors: ErrorRecord | None = optional()
     uncertainty: Uncertainty | None = optional()

@@ -18,7 +18,8 @@ def test_changing_scatter():
     table["Head loss (m)"] *= np.exp(
         np.random.default_rng(0).normal(0, np.linspace(0.05, 0.005, 200))
     )
-    assert "changing_scatter" in codes(calib.fit(table, **PIPE))
+    assert "Without --plain" in message(calib.fit(table, **PIPE, plain=True), "changing_scatter")
+    assert "changing_scatter" not in codes(calib.fit(table, **PIPE))
 
 
 def test_drift_with_time():

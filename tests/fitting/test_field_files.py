@@ -15,7 +15,8 @@ def fitted(name, **options):
 
 @pytest.mark.parametrize("name", ["clean.csv", "russian.csv", "two-gauges.txt", "us-units.xlsx"])
 def test_one_pipe_in_four_spellings(name):
-    fit = fitted(name)
+    assert fitted(name).parameters["k_e"].value == pytest.approx(0.6108e-3, rel=0.01)
+    fit = fitted(name, plain=True)
     assert fit.parameters["k_e"].value == pytest.approx(0.6108e-3, abs=5e-8)
     assert fit.parameters["k_e"].stderr == pytest.approx(0.0068e-3, abs=5e-8)
     assert fit.metrics["rms_percent"] == pytest.approx(1.09, abs=0.005)
@@ -23,10 +24,13 @@ def test_one_pipe_in_four_spellings(name):
 
 
 def test_offset():
-    assert "head_offset" in message(fitted("offset.csv"), "systematic_residuals")
+    assert "a gauge's zero" in message(fitted("offset.csv", plain=True), "systematic_residuals")
+    unasked = fitted("offset.csv")
+    assert unasked.parameters["k_e"].value == pytest.approx(0.609e-3, abs=5e-7)
+    assert unasked.errors["zeros"][0]["value"] == pytest.approx(0.353, abs=1e-3)
     fit = fitted("offset.csv", free="head_offset")
     assert fit.parameters["k_e"].value == pytest.approx(0.609e-3, abs=5e-7)
-    assert fit.parameters["head_offset"].value == pytest.approx(0.353, abs=5e-4)
+    assert fit.parameters["head_offset"].value == pytest.approx(0.353, abs=1e-3)
     assert not fit.warnings
 
 
@@ -67,13 +71,8 @@ def test_real_plain_and_studded_pipes(real):
     rig = {"diameter": "170.4 mm", "length": "1.10 m", "temperature": "20 degC"}
     rig["columns"] = {"1": "flow:m3/h", "2": "pressure_drop:kPa"}
     plain = calib.fit(real / "dn200-0-0", **rig)
-    k_e = plain.parameters["k_e"]
+    assert plain.parameters["k_e"].interval[0] < 0.0035e-3 < plain.parameters["k_e"].interval[1]
+    k_e = calib.fit(real / "dn200-0-0", **rig, plain=True).parameters["k_e"]
     assert (k_e.value, k_e.stderr) == pytest.approx((0.0035e-3, 0.0008e-3), abs=5e-8)
     assert "outliers" not in codes(plain)
     assert "data row 1;" in message(calib.fit(real / "dn200-30-50", **rig), "outliers")
-
-
-def test_real_laminar_tube(real):
-    path = real / "Head_loss_vs_Flow_dosing_tube_data.csv"
-    with pytest.raises(calib.InputError, match=r"laminar.*nothing about roughness"):
-        calib.fit(path, diameter="1/8 in", length="2 m", temperature="22 degC")

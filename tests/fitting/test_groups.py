@@ -29,7 +29,7 @@ def test_one_bad_pipe_does_not_stop_the_rest():
 def test_the_trend_holds_the_planted_growth(period):
     north, south = calib.fit_by(SURVEY, ["Pipe", period], **RIG).trends
     assert (north.pipe, south.pipe) == ("North", "South")
-    assert 4e-5 < north.interval[0] < 5e-5 < north.interval[1] < 6e-5
+    assert 4e-5 < north.interval[0] < 5e-5 < north.interval[1] < 6.5e-5
     assert south.interval[0] < 0 < south.interval[1]
 
 

@@ -94,7 +94,7 @@ def test_a_stated_error_counts_as_much_as_that_error_would_move_the_result(flag,
     table = readings(200, noise=0)
     stated = k_e(table, **{flag: given})
     table["Head loss (m)"] = shifted(table["Flow (m3/s)"])
-    assert stated.stderr == pytest.approx(abs(k_e(table).value - 6e-4), rel=0.06)
+    assert stated.stderr == pytest.approx(abs(k_e(table, plain=True).value - 6e-4), rel=0.06)
 
 
 def test_one_row_gives_a_value_and_no_invented_error():

@@ -7,8 +7,9 @@ import pytest
 from benchmarks.instruments import Pipe, class_gauges, one_gauge
 from calib.data.logs import faults
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, screen_log
-from calib.data.measurements import NO_FLOW
 from calib.data.read import read
+from calib.data.reasons import NO_FLOW
+from calib.data.settings import ReadSettings
 
 PIPE, COUNT = Pipe(), 1200
 LOSS, FLOW = "Head loss (m)", "Flow (L/s)"
@@ -39,7 +40,9 @@ def log(flows=pumped, seed=1, digits=2, gauges=1):
 
 
 def found(table):
-    reasons = screen_log(read(table, PIPE.keywords)).table["reason"].to_numpy()
+    reasons = (
+        screen_log(read(table, ReadSettings.parse(**PIPE.keywords))).table["reason"].to_numpy()
+    )
     return {r: np.flatnonzero(reasons == r).tolist() for r in (SURGE, FROZEN, DROPOUT, NO_FLOW)}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calib.data.columns.dates import parse_dates
-from calib.data.tables.layout import Table
+from calib.data.tables.table import Table
 
 EPOCH = pd.Timestamp(1970, 1, 1)  # stands for the start of a log that gives no date
 _TIME_OF_DAY = r"^(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?$"

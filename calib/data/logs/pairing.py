@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from calib.data.logs import faults
 from calib.data.logs.clocks import EPOCH
-from calib.data.tables.layout import BLANK, Table
+from calib.data.reasons import BLANK
+from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import Floats
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from calib.data.logs import faults
 from calib.data.logs.faults import Indices, Mask
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
+from calib.data.measurements import Measurements
+from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.laws.law import Floats
 
 SURGE = "a surge: the flow or the pressure was not steady"
@@ -33,7 +34,7 @@ def is_log(data: Measurements) -> bool:
     return "time" not in data or data.table["time"].head(1000).nunique() > min(len(data), 1000) / 5
 
 
-def screen_log(data: Measurements, keep_faults: bool = False) -> Measurements:
+def screen_log(data: Measurements) -> Measurements:
     """The log with the reason `NO_FLOW` on rows at rest, and each fault's reason on its rows."""
     if not is_log(data):
         return data
@@ -43,7 +44,7 @@ def screen_log(data: Measurements, keep_faults: bool = False) -> Measurements:
         record = data.take(rows)
         at_rest = _at_rest(record["flow"])
         reasons[rows[at_rest]] = NO_FLOW
-        if not keep_faults:
+        if not data.keep_faults:
             for reason, found in _find_faults(record, at_rest).items():
                 reasons[rows[found]] = reason
     return replace(data, table=data.table.assign(reason=reasons))

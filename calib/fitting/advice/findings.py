@@ -1,7 +1,7 @@
 """What a fit has to warn of. Each rule is decided for a whole stack, and worded for one pipe."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from calib.data.measurements import Measurements, name_rows
+from calib.fitting.advice.finding import NEGLIGIBLE, Finding
+from calib.fitting.advice.findings_of_instruments import about_instruments, spans_seasons
 from calib.fitting.advice.undetermined import join, reason, remedy
+from calib.fitting.instruments.outliers import TOO_FEW_TO_TELL
 from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Mask, diagonal, member_of, quotient
@@ -17,9 +20,9 @@ from calib.inference.diagnostics import Pattern
 from calib.inference.noise.autocorrelation import variance_inflation
 from calib.inference.noise.student import FALSE_ALARM
 from calib.inference.penalised import effective_count
+from calib.laws.transition import LAMINAR
 from calib.predict import FitWarning
 
-NEGLIGIBLE = 0.002  # a pattern of under 0.2% is not worth a warning, however significant
 NOT_MEASURED = {
     "curve": "These points are sampled from a formula. The errors describe how two formulas "
     "differ, not the uncertainty of an experiment.",
@@ -28,37 +31,23 @@ NOT_MEASURED = {
 }
 
 
-@dataclass(frozen=True)
-class Finding:
-    """A warning's code, and the pipes that it `applies` to.
-
-    `words` is its message, or gives that of a lone pipe. `advice` is as in `FitWarning`.
-    """
-
-    code: str
-    applies: Mask
-    words: str | Callable[[], str]
-    advice: Mapping[str, Any] = field(default_factory=dict)
-
-    def warning(self) -> FitWarning:
-        return FitWarning(
-            self.code, self.words if isinstance(self.words, str) else self.words(), self.advice
-        )
-
-
 def findings(fitted: Fitted) -> Iterator[Finding]:
     yield from about_data(fitted.rows)
     if fitted.model.names:
         yield from _about_parameters(fitted)
     yield from _about_residuals(fitted)
+    yield from about_instruments(fitted)
     if fitted.model.names:
         yield from _about_errors(fitted)
 
 
 def about_outliers(data: Measurements, outliers: Mask, robust: bool) -> FitWarning:
-    return outlier_warning(
-        "rows", name_rows(data.table["row"][outliers], data.source.line_offset), robust
-    )
+    named = name_rows(data.table["row"][outliers], data.source.line_offset)
+    warning = outlier_warning("rows", named, robust)
+    if "head_loss" not in data or data.is_usable.sum() > TOO_FEW_TO_TELL:
+        return warning
+    doubt = " So few rows cannot tell a wrong reading from a gauge that is poor at low losses."
+    return replace(warning, message=warning.message + doubt)
 
 
 def outlier_warning(others: str, named: str, robust: bool) -> FitWarning:
@@ -169,40 +158,83 @@ def _is_clear(pattern: Pattern) -> Mask:
 def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
     rows, tests = fitted.rows, fitted.tests
     along = "the flow" if "reynolds" in rows else "the diameter"
-    causes, advice = "The law may not suit this pipe: try another --law.", {}
-    if "flow" in rows:
-        causes = (
-            "Likely causes: a gauge's zero (try --free head_offset), fittings (--minor-loss), a "
-            "wrong diameter, or a law that does not suit this pipe."
-        )
-        advice = {"free": ["head_offset"]}
+    is_plain_rig = "head_loss" in rows and fitted.weighing is None
+    advice: dict[str, Any] = {"plain": False} if is_plain_rig else {}
+    if _may_be_entrance(fitted):
+        advice = {"free": ["entrance_loss"]}
+    # With nothing fitted, the check of the laminar rows has already said it.
+    told = fitted.model.law.name == LAMINAR.name and not fitted.model.names
     yield Finding(
         "systematic_residuals",
-        _is_clear(tests.trend),
-        f"The residuals follow {along} instead of scattering (by {100 * tests.trend.size[0]:.1f}% "
-        f"RMS), so the intervals understate the error. {causes}",
+        _is_clear(tests.trend) & (not told),
+        lambda: (
+            f"The residuals follow {along} instead of scattering (by "
+            f"{100 * tests.trend.size[0]:.1f}% RMS), so the intervals understate the error. "
+            f"{_causes_of_trend(fitted)}"
+        ),
         advice,
     )
+    unheeded = "in a way that the weights do not follow"
     yield Finding(
         "changing_scatter",
         _is_clear(tests.changing_scatter) & ~_is_clear(tests.trend),
-        f"The scatter changes with {along}, but all rows weigh the same. Prediction intervals are "
-        "too wide where the readings are steady and too narrow elsewhere.",
+        f"The scatter changes with {along}"
+        + (f" {unheeded}. " if fitted.weighing else ", but all rows weigh the same. ")
+        + "Prediction intervals are too wide where the readings are steady and too narrow "
+        "elsewhere." + " Without --plain the fit allows for it." * is_plain_rig,
+        {"plain": False} if is_plain_rig else {},
     )
-    yield Finding(
-        "drift",
-        _is_clear(tests.drift),
-        "The residuals drift with time. To see how, add --by year, month or day.",
-    )
+    yield Finding("drift", _is_clear(tests.drift), partial(_drift, fitted))
 
     def influential() -> str:
         named = name_rows(
-            rows.data.table["row"][tests.cooks_distance[0] > 1], rows.data.source.line_offset
+            rows.data.table["row"][tests.influential[0]], rows.data.source.line_offset
         )
         return f"The result moves by more than its standard error without {named}."
 
     enough = fitted.model.row_count >= 8
-    yield Finding("influential_rows", (tests.cooks_distance.max(axis=1) > 1) & enough, influential)
+    yield Finding(
+        "influential_rows", np.asarray(tests.influential.any(axis=1)) & enough, influential
+    )
+
+
+def _may_be_entrance(fitted: Fitted) -> bool:
+    model = fitted.model
+    allowed_for = "entrance_loss" in (*model.names, *model.fixed)
+    return model.every_regime and "length" in fitted.rows and not allowed_for
+
+
+def _causes_of_trend(fitted: Fitted) -> str:
+    """Only those that the fit has not already allowed for."""
+    rows, model = fitted.rows, fitted.model
+    if "head_loss" not in rows:
+        return "The law may not suit this pipe: try another --law."
+    causes = ["a law that does not suit this pipe (try --law auto)"]
+    if fitted.weighing is None and "head_offset" not in model.names:
+        causes.insert(
+            0, "a gauge's zero or a noisy meter (the fit allows for both without --plain)"
+        )
+    if _may_be_entrance(fitted):
+        causes.insert(0, "a loss at the entrance (--free entrance_loss)")
+    if "minor_loss" not in (*model.names, *model.fixed):
+        causes.append("fittings (--minor-loss)")
+    if "diameter" not in model.names:
+        causes.append("a wrong diameter")
+    causes.append("a meter whose error changes with the flow")
+    if rows.seconds is not None and np.ptp(rows.seconds) > 0:
+        with np.errstate(invalid="ignore"):
+            if abs(np.corrcoef(rows.seconds[0], rows["reynolds"])[0, 1]) > 0.8:
+                causes.append("a drift, since the flow changed steadily with time")
+    return f"The data cannot tell the cause. It may be {', '.join(causes[:-1])}, or {causes[-1]}."
+
+
+def _drift(fitted: Fitted) -> str:
+    seasons = " or the water's temperature," * bool(spans_seasons(fitted)[0])
+    return (
+        f"At a given flow the loss drifts with time (by {100 * fitted.tests.drift.size[0]:.1f}% "
+        f"RMS). The pipe may be changing,{seasons} or an instrument. To see how, add --by year, "
+        "month or day."
+    )
 
 
 def _about_errors(fitted: Fitted) -> Iterator[Finding]:

@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.data.logs.screening import SHORTEST_LOG
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.advice.next_reading import reynolds_within_reach
 from calib.fitting.advice.practice import FINE_TUBE
 from calib.fitting.calibrate import Calibration
 from calib.fitting.fleet.summary import Summary, summarise
+from calib.fitting.instruments.readings import ADDED_COLUMNS, choose_rows
 from calib.fitting.model.stack import Stack, find_series, series_labels
-from calib.fitting.regimes.screening import needs_screening, screen
+from calib.fitting.regimes.screening import needs_screening
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.fitting.shapes.fitting import averaged_if_auto
 from calib.fitting.steps import OUTLIER, analyse_pipes, can_stack, outlying_rows, solve_pipes
-from calib.inference.arrays import Indices, Mask
+from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.workers import run_tasks
 from calib.laws import Law
 from calib.laws.averaged import AUTO
@@ -63,6 +65,7 @@ class _Plan:
     law: Law
     model: ModelSettings
     every_regime: bool = False
+    columns: tuple[str, ...] = ()
 
 
 # A group's summary; or its outliers, to be left out before a second fit; or why it has no fit.
@@ -75,8 +78,11 @@ def fit_groups(
     """Give each group its summary or its error."""
     usual, doubted = _Plan(law, settings.model), needs_screening(data, law, settings.model)
     marked = any_in_each(doubted, [group.rows for group in groups])
+    shortest_log = SHORTEST_LOG if data.logged else len(data) + 1
+    added: dict[str, Floats] = {}
     plans = [
-        _screen(data, g, usual) if odd else usual for g, odd in zip(groups, marked, strict=True)
+        _screen(data, g, usual, settings, added) if odd or len(g.rows) >= shortest_log else usual
+        for g, odd in zip(groups, marked, strict=True)
     ]
     waiting = [(group, plan) for group, plan in zip(groups, plans, strict=True) if not group.error]
     for first_round in (True, False):
@@ -88,9 +94,11 @@ def fit_groups(
         tasks = []
         for plan, members in stacks:
             used, codes = np.array([g.used for g in members]), [g.codes for g in members]
-            tasks.append(
-                (data.take(used.ravel()), used, codes, plan, settings_of_task, first_round)
-            )
+            rows = data.take(used.ravel())
+            if plan.columns:
+                own = {name: added[name][used.ravel()] for name in plan.columns}
+                rows = replace(rows, table=rows.table.assign(**own))
+            tasks.append((rows, used, codes, plan, settings_of_task, first_round))
         outcomes = (x for part in run_tasks(_fit_stack, tasks, settings.method.jobs) for x in part)
         in_order, waiting = [(g, plan) for plan, members in stacks for g in members], []
         for (group, plan), outcome in zip(progress(in_order), outcomes, strict=True):
@@ -117,16 +125,22 @@ def any_in_each(marks: Mask, groups: Sequence[Indices]) -> list[bool]:
     return list(np.logical_or.reduceat(marks[np.concatenate(groups)], firsts).tolist())
 
 
-def _screen(data: Measurements, group: Group, usual: _Plan) -> _Plan:
+def _screen(
+    data: Measurements, group: Group, usual: _Plan, settings: FitSettings, added: dict[str, Floats]
+) -> _Plan:
+    """Choose the group's rows. What its readings at rest show goes into the `added` columns."""
     try:
-        screened = screen(data.take(group.rows), usual.law, usual.model)
+        screened = choose_rows(data.take(group.rows), usual.law, usual.model, settings.instruments)
     except InputError as error:
         group.error = str(error)
         return usual
     kept, reasons = screened.data.is_usable, screened.data.table["reason"].to_numpy()
     group.used, group.codes = group.rows[kept], tuple(w.code for w in screened.warnings)
     group.reasons = dict(zip(group.rows[~kept].tolist(), reasons[~kept], strict=True))
-    return _Plan(screened.law or usual.law, screened.settings, screened.every_regime)
+    columns = tuple(name for name in ADDED_COLUMNS if name in screened.data)
+    for name in columns:
+        added.setdefault(name, np.zeros(len(data)))[group.rows] = screened.data[name]
+    return _Plan(screened.law or usual.law, screened.settings, screened.every_regime, columns)
 
 
 def _stacks(
@@ -140,7 +154,7 @@ def _stacks(
     special = Stack(data).get("relative_k_r", 0.0) * bore + bore * (bore < FINE_TUBE)
     by_length: dict[Hashable, tuple[_Plan, list[Group]]] = {}
     for group, plan in waiting:
-        key = len(group.used), plan.law.name, id(plan.model), plan.every_regime
+        key = len(group.used), plan.law.name, id(plan.model), plan.every_regime, plan.columns
         by_length.setdefault(key, (plan, []))[1].append(group)
     for plan, members in by_length.values():
         used = np.array([group.used for group in members])
@@ -171,7 +185,8 @@ def _fit_stack(
     first_round: bool,
 ) -> list[_Outcome]:
     try:
-        solved = solve_pipes(plan.law, Stack(data, len(used)), plan.model, plan.every_regime)
+        rows = Stack(data, len(used))
+        solved = solve_pipes(plan.law, rows, plan.model, plan.every_regime, settings.instruments)
         reynolds_within_reach(solved.model, settings.method.flow_range)
         outliers = outlying_rows(solved) if first_round else np.zeros(used.shape, bool)
         spoiled = (outliers.sum(axis=1) > 0).tolist()

@@ -15,12 +15,13 @@ from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings
 from calib.inference.problem import Unknowns
 from calib.laws import Law
-from calib.laws.law import DEFAULT_VISCOSITY, Floats, Rows, within
+from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Rows, within
 from calib.laws.registry import RIG_PARAMETERS
 
 Span = tuple[float | Floats, float | Floats]  # in a stack, an end may have a line for each pipe
 _BORE = (0.3, 1.5)  # how far a fitted bore may be from the stated one
 _VISCOSITY = (1e-3, 1e3)  # likewise
+_PER_FLOW = 2 * GRAVITY * (np.pi / 4) ** 2
 _MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed
 
 
@@ -35,6 +36,8 @@ def build_model(
     for name in {"minor_loss", "entrance_loss"} & fixed.keys():
         within(name, fixed[name], 0.0)
     freed, tie = list(settings.free), None
+    if "rest_zero" in rows:  # readings at rest measure it, far better than a fit could
+        freed = [name for name in freed if name != "head_offset"]
     if law.roughness_ratio and k_r:
         roughness, ratio = law.roughness_ratio
         freed += law.freed_by_k_r
@@ -59,7 +62,7 @@ def build_model(
     spans |= {name: _rig_span(name, points, viscosity) for name in RIG_PARAMETERS if name in freed}
     model = Model(
         unknowns=_bounded(law, spans, units, settings),
-        observed=np.log(rows["friction_factor"]),
+        observed=_first_observed(rows, points),
         root_weight=np.sqrt(weight / weight.mean(axis=-1, keepdims=True)),
         law=law,
         points=points,
@@ -97,8 +100,29 @@ def points_of(rows: Stack, size: Floats) -> Points:
         diameter=rows.get("diameter"),
         length=rows.get("length"),
         flow=rows.get("flow"),
-        head_per_friction=rows.get("head_loss") / rows["friction_factor"],
+        head_per_friction=head_per_friction(rows),
     )
+
+
+def head_per_friction(rows: Stack) -> Floats:
+    """The head that λ = 1 would lose, with the sign of the flow. A gradient is over one metre."""
+    if "head_loss" not in rows:
+        return rows.get("head_loss")
+    flow, bore = rows["flow"], rows["diameter"]
+    return np.asarray(
+        rows.get("length", 1.0) * flow * np.abs(flow) / (_PER_FLOW * (bore * bore) ** 2 * bore)
+    )
+
+
+def _first_observed(rows: Stack, points: Points) -> Floats:
+    """ln λ to start from. A loss that is not above zero has none, and borrows the median."""
+    friction = rows["friction_factor"]
+    if "rest_zero" in rows:
+        friction = friction - np.nan_to_num(rows["rest_zero"]) / points.head_per_friction
+    if (friction <= 0).any():
+        usual = np.median(np.abs(friction), axis=-1, keepdims=True)
+        friction = np.where(friction > 0, friction, usual)
+    return np.log(friction)
 
 
 def _law_spans(law: Law, size: Floats, bore_is_free: bool, tie: Tie | None) -> dict[str, Span]:

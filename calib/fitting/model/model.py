@@ -42,6 +42,8 @@ class Model(Problem):
         usual_viscosity: The median of those stated, for which a fitted viscosity stands.
         by_speed: The rig measured speed, not flow, which changes how the bore enters.
         every_regime: Some rows are not turbulent, so 64/Re and the bridge extend the law.
+        offset_origin: The part of head_offset that is already taken off the observations. The
+            rest is a small correction. It is added to ln λ, so that it cannot make λ negative.
     """
 
     law: Law
@@ -52,6 +54,7 @@ class Model(Problem):
     tie: Tie | None = None
     by_speed: bool = False
     every_regime: bool = False
+    offset_origin: Floats | None = None
 
     def take(self, rows: Indices | Mask) -> Self:
         return replace(super().take(rows), points=self.points.take(rows))
@@ -59,7 +62,9 @@ class Model(Problem):
     def pick(self, members: Indices | Mask | slice) -> Self:
         viscosity = pick_members(self.usual_viscosity, members)
         points = self.points.pick(members)
-        return replace(super().pick(members), points=points, usual_viscosity=viscosity)
+        origin = None if self.offset_origin is None else pick_members(self.offset_origin, members)
+        picked = super().pick(members)
+        return replace(picked, points=points, usual_viscosity=viscosity, offset_origin=origin)
 
     def spread(self, most: int) -> Indices:
         return self.points.spread(most)
@@ -135,8 +140,12 @@ class Model(Problem):
             share = np.clip(np.log2(TURBULENT_FROM / reynolds), 0, 1)
             friction = friction + values["entrance_loss"] * share * at.diameter / at.length
         friction = _scaled(friction, speed**2)
-        if "head_offset" in values:
-            friction = friction + values["head_offset"] / at.head_per_friction
+        offset = values.get("head_offset")
+        if offset is not None and self.offset_origin is None:
+            friction = friction + offset / at.head_per_friction
         shape = np.broadcast_shapes((*theta.shape[:-1], len(at)), friction.shape)
         friction = np.maximum(friction, 1e-12, out=np.empty(shape))
+        if offset is not None and self.offset_origin is not None:
+            rest = (offset - self.offset_origin) / at.head_per_friction
+            return np.asarray(np.log(friction) + rest / friction)
         return np.log(friction, out=friction)

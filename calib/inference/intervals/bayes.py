@@ -152,13 +152,15 @@ def _log_posterior(
         allowed = (theta == inside).all(1) & (np.abs(logs) < 15).all(1)
         theta, logs = inside, np.clip(logs, -15, 15)
         errors = whiten(problem.residuals(theta)[:, noise.sampling.order], noise.rho)
-        own, spread = scatter * np.exp(logs[:, 0]), scatter * np.exp(logs[:, -1:])
+        own = scatter * np.exp(0 * logs[:, 0] if noise.is_exact else logs[:, 0])
+        spread = scatter * np.exp(logs[:, -1:])
         size = np.where(np.arange(len(normal)) < stated, 1.0, spread) / own[:, None]
         inner = np.eye(len(normal)) + size[:, :, None] * normal * size[:, None, :]
         score = errors @ effects * size
         explained = (score * np.linalg.solve(inner, score[..., None])[..., 0]).sum(1)
         total = -0.5 * (((errors**2).sum(1) - explained) / own**2 + np.linalg.slogdet(inner)[1])
-        total -= rows * np.log(own)
+        # A stated scatter is not sampled, and its coordinate is given an idle density.
+        total -= logs[:, 0] ** 2 if noise.is_exact else rows * np.log(own)
         if noise.sampling.series is not None:
             total += logs[:, 1] - np.log1p(np.exp(2 * logs[:, 1]))
         for prior in priors:

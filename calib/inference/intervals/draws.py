@@ -78,7 +78,9 @@ def bootstrap_draws(
     """
     random, rows = np.random.default_rng(seed), problem.row_count
     residuals, series, order = problem.residuals(theta), noise.sampling.series, noise.sampling.order
-    if series is not None:
+    if noise.is_exact and series is None:  # the errors are stated, whatever the residuals are
+        pool, dof = noise.scatter * ndtri((np.arange(1000) + 0.5) / 1000), float(noise.row_dof)
+    elif series is not None:
         changes = left_out_changes(residuals, noise.basis, series)
         pool = residuals - (noise.basis * changes[series]).sum(axis=1)
         pool, dof = pool * np.sqrt(1 - 1 / len(changes)), len(changes) - 1.0
@@ -95,9 +97,10 @@ def bootstrap_draws(
             drawn = random.choice(pool, (count, rows))
             drawn[:, 1:] *= np.sqrt(1 - noise.rho**2)
             drawn[:, order] = accumulate(drawn.copy(), noise.rho)
-        drawn *= np.sqrt(dof / random.chisquare(dof, (count, 1)))
-        shared = random.normal(size=(count, noise.shared.shape[1])) @ noise.shared.T
-        return np.asarray(drawn + shared)
+        factor = dof / random.chisquare(dof, (count, 1))
+        shared = random.normal(size=(count, noise.shared.shape[1]))
+        shared *= np.sqrt(1 + noise.estimated * (factor - 1) * (series is None))
+        return np.asarray(drawn * np.sqrt(factor) + shared @ noise.shared.T)
 
     if rows <= _MOST_ROWS_REFITTED:
         targets = problem.predict(theta) + errors(RESAMPLES) / problem.root_weight

@@ -5,12 +5,13 @@ the jackknife; and stated errors that all rows share.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from calib.inference.arrays import Floats, Indices, Mask, diagonal, quotient
 from calib.inference.noise.autocorrelation import accumulate, estimate_autocorrelation
-from calib.inference.noise.student import satterthwaite
+from calib.inference.noise.student import MOST_DOF, satterthwaite
 from calib.inference.problem import Problem
 
 # A combination of parameters has no effect if doubling it changes the predictions by less.
@@ -39,10 +40,39 @@ class Sampling:
     def series_count(self) -> int:
         return 0 if self.series is None else int(self.series.max()) + 1
 
+    def may_correlate(self) -> Mask:
+        """Whether there are rows enough to look for errors that neighbours share."""
+        rows = self.order.shape[-1]
+        return np.asarray(np.where(self.is_log, rows >= 10, rows >= 30 and self.series is None))
+
     def in_order(self, values: Floats) -> Floats:
         """`values` has a last axis of rows, and may have a middle one."""
         order = self.order if values.ndim == self.order.ndim else self.order[..., None, :]
         return np.take_along_axis(values, order, -1)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What an error model adds to the evidence of the residuals. Arrays have an axis of members.
+
+    Attributes:
+        columns: Independent errors that it leaves in all rows, in the form of `Noise.shared`.
+        estimated: For each column, the share of its variance that was estimated from the scatter.
+        spent: The degrees of freedom that it took from the residuals.
+        least_variance: That of a weighted residual, from the errors that were stated for the rows.
+        is_exact: The residuals agree with those errors, so their variance need not be estimated.
+    """
+
+    columns: Floats
+    estimated: Floats
+    spent: Floats
+    least_variance: Floats
+    is_exact: Mask
+
+    @classmethod
+    def none(cls, members: int, rows: int) -> Self:
+        zeros = np.zeros(members)
+        return cls(np.zeros((members, rows, 0)), np.zeros((members, 0)), zeros, zeros, zeros > 0)
 
 
 @dataclass(frozen=True)
@@ -55,6 +85,10 @@ class Noise:
             with its rows, which are left off.
         to_parameters: Turns a change along `basis` into a change of the parameters.
         shared: A column for each stated error: how one standard uncertainty moves each residual.
+            Those of an `Allowance` follow. They have only their part along `basis`, since the rest
+            has been learnt from already.
+        estimated: For each column of `shared`, as in `Allowance`.
+        is_exact: Likewise.
         rho: The correlation of neighbouring rows' errors.
         by_row: The parameters' covariance if the rows were independent.
         random, systematic: Their covariance from scatter and series, and from `shared`.
@@ -66,6 +100,8 @@ class Noise:
     basis: Floats
     to_parameters: Floats
     shared: Floats
+    estimated: Floats
+    is_exact: Mask
     rho: Floats
     by_row: Floats
     random: Floats
@@ -107,70 +143,100 @@ def decompose(problem: Problem, theta: Floats) -> tuple[Floats, Floats]:
     return left[..., :rows, :] * (singular > 0), quotient(sizes[..., None] * right.mT, singular)
 
 
-def assess_noise(problem: Problem, theta: Floats, sampling: Sampling, shared: Floats) -> Noise:
+def neighbour_correlation(
+    residuals: Floats, directions: Floats, sampling: Sampling
+) -> tuple[Floats, Floats]:
+    """`estimate_autocorrelation` where it applies, for rows that are already in order."""
+    rho, variance = np.zeros((2, len(residuals)))
+    tested = sampling.may_correlate() & (np.mean(residuals**2, axis=1) > 2 * _LEAST_VARIANCE)
+    if tested.any():
+        series = None if sampling.series is None else np.sort(sampling.series[0])
+        rho[tested], variance[tested] = estimate_autocorrelation(
+            residuals[tested], directions[tested], series, sampling.is_log[tested]
+        )
+    return rho, variance
+
+
+def assess_noise(
+    problem: Problem,
+    theta: Floats,
+    sampling: Sampling,
+    shared: Floats,
+    allowance: Allowance | None = None,
+) -> Noise:
     basis, to_parameters = decompose(problem, theta)
     residuals, rows = problem.residuals(theta), problem.row_count
+    allowance = allowance or Allowance.none(len(theta), rows)
     series = None if sampling.series is None else sampling.series[0]
     eye, rank = np.eye(basis.shape[-1]), basis.any(axis=1).sum(axis=1)
     from_data = basis.mT @ basis  # the identity, but for a penalty's share
     spare = rows - diagonal(from_data).sum(axis=1).round()
+    spare = np.maximum(spare - allowance.spent, np.minimum(spare, 1))
     variance = quotient(np.maximum(np.vecdot(residuals, residuals), spare * _LEAST_VARIANCE), spare)
+    least = allowance.least_variance
+    variance = np.where(allowance.is_exact, least, np.maximum(variance, least))
     scatter, scatter_dof, row_dof = variance.copy(), spare.copy(), np.maximum(spare, 1)
     within, rho = variance[:, None, None] * eye, np.zeros(len(theta))
 
-    tested = np.where(sampling.is_log, rows >= 10, rows >= 30 and series is None)
-    if (tested := tested & (variance > 2 * _LEAST_VARIANCE)).any():
-        ordered, marginal = sampling.in_order(basis.mT), np.zeros(len(theta))
-        rho[tested], marginal[tested] = estimate_autocorrelation(
-            sampling.in_order(residuals)[tested],
-            ordered[tested],
-            None if series is None else np.sort(series),
-            sampling.is_log[tested],
-        )
+    if sampling.may_correlate().any():
+        ordered = sampling.in_order(basis.mT)
+        rho, marginal = neighbour_correlation(sampling.in_order(residuals), ordered, sampling)
         if (linked := rho > 0).any():
+            marginal = np.maximum(marginal, least)
             forward = ordered @ accumulate(ordered, rho[:, None]).mT
             sandwich = marginal[:, None, None] * (forward + forward.mT + eye - 2 * from_data)
-            within[linked], scatter[linked] = (
-                sandwich[linked],
-                np.maximum(marginal, variance)[linked],
-            )
+            within[linked] = sandwich[linked]
+            scatter[linked] = np.maximum(marginal, variance)[linked]
             # Both come from the sampling variance of rho, on which the two variances depend.
             row_dof[linked] = np.maximum(spare * (1 - rho) / (3 + rho), 2)[linked]
             scatter_dof[linked] = np.maximum(spare * (1 - rho**2) / (1 + rho**2), 2)[linked]
+    if least.any():  # only the variance beyond the stated one is estimated
+        unknown = np.where(rho > 0, 1, (1 - quotient(least, variance)) ** 2)
+        row_dof, scatter_dof = (
+            np.minimum(quotient(dof, unknown, MOST_DOF), MOST_DOF) for dof in (row_dof, scatter_dof)
+        )
 
+    learnt = basis.mT @ allowance.columns
     between, count = 0 * within, sampling.series_count
     if series is not None:
         inside, new_series, new_dof = _scatter_of_series(residuals, series, rank, variance)
         plain = (rho == 0) & (spare > 0)
-        scatter[plain], scatter_dof[plain] = new_series[plain], new_dof[plain]
+        scatter[plain], scatter_dof[plain] = np.maximum(new_series, least)[plain], new_dof[plain]
         # Where a series alone determines a direction, the jackknife is blind to it.
-        floor = np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance)
+        floor = np.maximum(np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance), least)
         within[plain] = floor[plain, None, None] * eye
         changes = left_out_changes(residuals, basis, series)
         changes -= changes.mean(axis=1, keepdims=True)
-        values, axes = np.linalg.eigh(changes.mT @ changes * (1 - 1 / count) - within)
+        jackknife = changes.mT @ changes * (1 - 1 / count)
+        values, axes = np.linalg.eigh(jackknife - within - learnt @ learnt.mT)
         between = axes * (np.maximum(values, 0) * (spare > 0)[:, None])[:, None] @ axes.mT
 
-    moved = basis.mT @ shared
-    parts = [
-        to_parameters @ part @ to_parameters.mT for part in (within, between, moved @ moved.mT)
-    ]
-    own, of_series, stated = (np.maximum(diagonal(part), 0) for part in parts)
+    moved = to_parameters @ np.dstack([basis.mT @ shared, learnt])
+    estimated = np.hstack([np.zeros((len(theta), shared.shape[-1])), allowance.estimated])
+    random = [to_parameters @ part @ to_parameters.mT for part in (within, between)]
+    own, of_series = (np.maximum(diagonal(part), 0) for part in random)
+    common, with_scatter = np.vecdot(moved, moved), np.vecdot(moved**2, estimated[:, None])
     # Where the jackknife prevails, the whole random part rests on the few series.
-    random_dof = np.where(of_series > 1e-6 * own, max(count - 1, 1), row_dof[:, None])
-    total = own + of_series + stated
+    by_series = of_series > 1e-6 * own
+    parts = [
+        ((own + of_series) * by_series, max(count - 1, 1)),
+        (own * ~by_series + with_scatter, row_dof[:, None]),
+    ]
+    random_dof = np.where(by_series, max(count - 1, 1), row_dof[:, None])
     return Noise(
         sampling=sampling,
         basis=basis,
         to_parameters=to_parameters,
-        shared=shared,
+        shared=np.dstack([shared, basis @ learnt]),
+        estimated=estimated,
+        is_exact=allowance.is_exact,
         rho=rho,
         by_row=variance[:, None, None] * to_parameters @ to_parameters.mT,
-        random=parts[0] + parts[1],
-        systematic=parts[2],
-        dof=np.where(stated > 0, satterthwaite(total, [(own + of_series, random_dof)]), random_dof),
+        random=random[0] + random[1],
+        systematic=moved @ moved.mT,
+        dof=np.where(common > 0, satterthwaite(own + of_series + common, parts), random_dof),
         row_dof=row_dof,
-        scatter=np.where(spare > 0, np.sqrt(scatter), np.nan),
+        scatter=np.where((spare > 0) | (least > 0), np.sqrt(scatter), np.nan),
         scatter_dof=scatter_dof,
     )
 

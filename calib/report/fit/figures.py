@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -20,6 +21,7 @@ _AXES = {
     "flow": (3600, "Flow (m³/h)", "Head loss (m)"),
 }
 _GREY = "#444444"
+_MOST_BARS = 80
 
 
 def draw_fits(
@@ -92,17 +94,32 @@ def draw_points(axes: Axes, chart: Chart, readings: bool = True) -> None:
             axes.plot(grid, one.reference, "--", color=_GREY, linewidth=0.8)
         axes.plot(grid, one.curve, color=colour)
         _mark(axes, one, scale * one.x, one.y, colour, marker)
+        _error_bars(
+            axes, one, scale * one.x, one.y, np.interp(one.x, one.grid, one.curve) / 100, colour
+        )
     if readings:
         axes.plot(scale * chart.unfitted[0], chart.unfitted[1], "x", color="#888888")
     log_axis(axes, "x")
+    axes.set_yscale("log")
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], _lowest_shown(chart)))
     log_axis(axes, "y")
     axes.set(xlabel=x_label, ylabel=y_label)
+
+
+def _lowest_shown(chart: Chart) -> float:
+    """A band, a bar or a reading that nears zero must not stretch the axis over decades."""
+    curve = min(np.nanmin(one.curve) for one in chart.series)
+    marks = np.concatenate(
+        [chart.unfitted[1], *(one.y[one.y > curve / 30] for one in chart.series)]
+    )
+    return float(min(curve / 3, marks.min(initial=np.inf) / 1.2))
 
 
 def draw_residuals(axes: Axes, chart: Chart) -> None:
     scale, x_label, _ = _AXES[chart.axis]
     for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
         _mark(axes, one, scale * one.x, one.residual, colour, marker)
+        _error_bars(axes, one, scale * one.x, one.residual, np.ones(1), colour)
     axes.axhline(0, color=_GREY, linewidth=0.6)
     reach = 1.15 * max(*map(abs, axes.get_ylim()), 0.01)
     axes.set(xlabel=x_label, ylabel="Residual (%)", ylim=(-reach, reach))
@@ -114,6 +131,16 @@ def _mark(axes: Axes, one: Series, x: Floats, y: Floats, colour: str, marker: st
     size = 3.8 if len(x) < 300 else 1.5
     axes.plot(x, y, marker, color=colour, ms=size, fillstyle="none", label=literal(one.label))
     axes.plot(x[one.outlier], y[one.outlier], "o", color="#c00000", ms=8, fillstyle="none")
+
+
+def _error_bars(
+    axes: Axes, one: Series, x: Floats, y: Floats, per_cent: Floats, colour: str
+) -> None:
+    """`per_cent` is 1% of each reading in the unit of y. Of many points, only some get a bar."""
+    if one.error is not None:
+        some = np.argsort(x)[:: 1 + len(x) // _MOST_BARS]
+        reach = (one.error * per_cent)[some]
+        axes.vlines(x[some], y[some] - reach, y[some] + reach, colour, linewidth=0.7)
 
 
 def draw_collapse(figure: Figure, collapse: Collapse, title: str) -> None:

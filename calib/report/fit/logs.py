@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from calib.data.logs.clocks import EPOCH
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, is_log
-from calib.data.measurements import NO_FLOW, Measurements
+from calib.data.measurements import Measurements
+from calib.data.reasons import NO_FLOW
 from calib.laws.law import Floats
 from calib.report.page import Picture
 from calib.report.style import COLOURS, WIDTH, picture

@@ -9,8 +9,9 @@ from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart, profile_traces
 from calib.laws.registry import RIG_PARAMETERS
 from calib.report import reading
-from calib.report.fit import wording
+from calib.report.fit import budget, wording
 from calib.report.fit.figures import draw_fits, draw_moody
+from calib.report.fit.logs import log_pictures
 from calib.report.fit.regimes_page import regime_sections
 from calib.report.fit.shapes_page import shape_sections
 from calib.report.fit.uncertainty_figures import draw_correlations, draw_profiles
@@ -23,15 +24,19 @@ def fit_page(calibration: Calibration) -> Page:
     law = fit._law
     result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
     result += listed([warning.message for warning in fit.warnings], warning=True)
-    result += [*wording.convergence(fit), *wording.advice(fit)]
+    result += [*budget.error_lines(fit), *wording.convergence(fit), *wording.advice(fit)]
     result.append(f"Law: {law.formula}. Source: {law.citation}.")
     sections = [Section("result", "Result", result)]
     if practice := wording.practice(fit):
         sections.append(Section("practice", "At the measured flows", [practice[0], *practice[1]]))
     sections.append(Section("fit", "The data and the fit", fit_pictures(calibration)))
     sections += [*regime_sections(calibration), *shape_sections(calibration)]
-    if pictures := _uncertainty_pictures(calibration):
-        sections.append(Section("uncertainty", "Uncertainty", pictures))
+    if pictures := log_pictures(data):
+        sections.append(Section("log", "The log", pictures))
+    parts = budget.budget_table(fit)
+    blocks: list[Block] = [parts, *budget.budget_advice(fit)] if parts else []
+    if blocks := blocks + _uncertainty_pictures(calibration):
+        sections.append(Section("uncertainty", "Uncertainty", blocks))
     sections.append(data_section(data))
     return Page(f"Calibration of {data.source.name}", wording.summary(fit), sections)
 
@@ -54,6 +59,10 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
     caption = (
         "The points, the fitted curve and its bands. A residual is 100 ln(measured/predicted)."
     )
+    if main.series[0].error is not None:
+        caption += " Error bars are one standard deviation of a reading."
+    if calibration.fit.errors.get("zeros") or "head_offset" in calibration.fit.parameters:
+        caption += " The gauges' zero is taken off the points." * bool(calibration.fitted.weighing)
     drawn = sum(len(one.x) for one in main.series)
     if drawn < (used := calibration.fit.data["rows_used"]):
         caption += f" Of the {used:,} rows, {drawn:,} are drawn."

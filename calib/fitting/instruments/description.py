@@ -1,0 +1,168 @@
+"""What a lone fit's error model found or assumed, as a record and in one line."""
+
+from itertools import combinations
+
+import numpy as np
+
+from calib.fitting.instruments.budget import budget
+from calib.fitting.instruments.gauges import (
+    ERROR_COLUMNS,
+    Gauges,
+    has_stated,
+    highest,
+)
+from calib.fitting.instruments.learning import Weighing
+from calib.fitting.instruments.zeros import EACH_OF_TWO
+from calib.fitting.model.stack import series_labels
+from calib.fitting.steps import Fitted
+from calib.inference.arrays import Floats
+from calib.predict.records import ErrorRecord, ZeroRecord
+from calib.predict.scatter import ScatterShape
+
+_MOST_ZEROS_NAMED = 4
+
+
+def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
+    """None for a table of friction factors that states no errors."""
+    rows, gauges, weighing = fitted.rows, fitted.gauges, fitted.weighing
+    if gauges is None or weighing is None:
+        if "head_loss" not in rows:
+            return None
+        unused = " The columns of errors are not used." * has_stated(rows, *ERROR_COLUMNS)
+        summary = "Errors: assumed to be in proportion to the loss, with no zero error (--plain)."
+        return ErrorRecord(summary=summary + unused, budget=budget(fitted))
+    zeros = zero_records(fitted, gauges, weighing)
+    parts = [_scatter_words(fitted, gauges, weighing), _zero_words(fitted, weighing, zeros)]
+    if rounding := float(gauges.rounding.max()):
+        parts.append(f"the steps of the display add {rounding:.2g} m to every loss alike")
+    opening = "Errors, with the outliers kept in" if outliers_kept else "Errors"
+    summary = f"{opening}: {'; '.join(filter(None, parts))}."
+    return ErrorRecord(summary=summary, zeros=zeros, budget=budget(fitted))
+
+
+def scatter_shape(fitted: Fitted) -> ScatterShape | None:
+    """None where a reading's scatter is the same share of it at every flow, or cannot be told."""
+    gauges, at = fitted.gauges, fitted.model.points
+    if gauges is None or not gauges.is_rig or np.ptp(at.size) > 0:
+        return None
+    if fitted.rows.sampling.series is not None:  # a new series differs by more than its scatter
+        return None
+    amounts, top = _amounts(fitted, gauges)[0], int(np.argmax(np.abs(at.flow)))
+    if not amounts[1:].any():
+        return None
+    row = fitted.model.take(np.array([top]))
+    reynolds = row.true_flow(row.values(fitted.analysis.theta))[0]
+    friction = np.exp(row.predict(fitted.analysis.theta))
+    return ScatterShape(float(reynolds.flat[0]), float(friction.flat[0]), *amounts.tolist())
+
+
+def _amounts(fitted: Fitted, gauges: Gauges) -> tuple[Floats, Floats, float]:
+    """The variance at the top of each kind in `ScatterShape`, its largest share, and the top loss.
+
+    They are fitted to the rows' variances, so that stated errors are described in the same terms.
+    """
+    picked = fitted.model.spread(200)
+    model, series = fitted.model.take(picked), fitted.rows.sampling.series
+    loss = np.exp(model.predict(fitted.analysis.theta)) / np.abs(gauges.per_metre[:, picked])
+    top = highest(loss, None if series is None else series[0, picked])
+    kinds = np.array([np.ones(len(picked)), gauges.slowness[0, picked], (top / loss)[0] ** 2])
+    kinds = (kinds * gauges.row_variance[0, picked] * model.root_weight**2).T
+    best, least = np.zeros(3), np.inf
+    for chosen in (list(c) for count in (1, 2, 3) for c in combinations(range(3), count)):
+        amounts = np.linalg.lstsq(kinds[:, chosen], np.ones(len(picked)))[0]
+        misfit = np.mean((kinds[:, chosen] @ amounts - 1) ** 2)
+        if (amounts > 0).all() and misfit < least - 1e-4:
+            best, least = amounts @ np.eye(3)[chosen], misfit
+    return best, (kinds * best).max(axis=0), float(loss.max())
+
+
+def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
+    noise = fitted.analysis.noise
+    if np.isnan(noise.scatter[0]):
+        return "the scatter is unknown"
+    if gauges.has_stated and weighing.stated_share.mean() > 0.8:
+        return "the scatter is as the columns of errors state"
+    variance = float(noise.scatter[0] ** 2)
+    if noise.sampling.series is not None:  # that holds their differences too
+        variance = float(np.mean(weighing.variance * fitted.model.root_weight**2))
+    if not gauges.is_rig:
+        return f"the scatter, {100 * np.sqrt(variance):.2g}%, is more than the stated errors"
+    amounts, shares, top = _amounts(fitted, gauges)
+    sizes = np.sqrt(amounts * variance)
+    in_metres = "length" in fitted.rows and not fitted.rows.data.gas
+    terms = [
+        f"{100 * sizes[0]:.2g}% of the reading",
+        f"{100 * sizes[1] / 2:.2g}% of the highest flow in the flow",
+        f"{sizes[2] * top:.2g} m at every flow"
+        if in_metres
+        else f"{100 * sizes[2]:.2g}% of the highest loss at every flow",
+    ]
+    found = " plus ".join(term for term, share in zip(terms, shares, strict=True) if share > 0.25)
+    return f"the scatter is about {found}" + ", the stated errors included" * gauges.has_stated
+
+
+def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[ZeroRecord]:
+    """The whole zero of each series, or of the lone pipe."""
+    if not gauges.zeros.applies.shape[1] or not weighing.learnt.offset_chance[0]:
+        return []
+    rows, learnt, names = fitted.rows, weighing.learnt, fitted.model.names
+    firsts, labels = np.zeros(1, np.intp), series_labels(rows.data)
+    if gauges.zeros.applies.shape[1] > 1 and rows.sampling.series is not None:
+        firsts = np.unique(rows.sampling.series[0], return_index=True)[1]
+    records = []
+    for row in firsts:
+        applies = gauges.zeros.applies[0, :, row]
+        value = applies @ learnt.offset[0] + np.nan_to_num(rows.get("rest_zero")[row])
+        variance = applies @ learnt.offset_covariance[0] @ applies
+        if "head_offset" in names:
+            j = names.index("head_offset")
+            value += fitted.analysis.theta[0, j]
+            variance += fitted.analysis.noise.covariance[0, j, j]
+        at_rest = int(np.nan_to_num(rows.get("rest_count")[row]))
+        label = labels.iloc[row] if labels is not None and len(firsts) > 1 else None
+        name = f"{1000 * label:.4g} mm" if isinstance(label, float) else label
+        records.append(ZeroRecord(name, float(value), float(np.sqrt(variance)), at_rest))
+    return records
+
+
+def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> str:
+    rows, model, instruments = fitted.rows, fitted.model, fitted.instruments
+    if "head_loss" not in rows:
+        return ""
+    if not zeros:
+        if "head_offset" in model.names:
+            return "the zero is fitted, as head_offset"
+        if "head_offset" in model.fixed or any(error.is_zero for error in instruments.errors):
+            return "the zero is as stated"
+        return "no zero error shows" if weighing.zero_spread.size else "no zero error is assumed"
+
+    unit = " m" if "length" in rows else " m/m"
+    values = [
+        f"{_with_error(zero)}{unit}" + (f" in {zero.series}" if zero.series else "")
+        for zero in zeros
+    ]
+    named = f"a zero of {', '.join(values)} is taken off"
+    if len(zeros) > _MOST_ZEROS_NAMED:
+        largest = max(abs(zero.value) for zero in zeros)
+        named = f"each series has a zero of its own, up to {largest:.2g}{unit}"
+    if at_rest := sum(zero.readings_at_rest for zero in zeros):
+        return f"{named}, as measured by {at_rest:,} reading{'s' * (at_rest > 1)} at rest"
+    if "head_offset" in model.names:
+        return f"{named}, and head_offset is their mean"
+    if any(sheet.zero for sheet in instruments.gauges):
+        return f"{named}, from the readings and the data sheet"
+    if "pressure_1" in rows:
+        return (
+            f"{named}, assuming that each gauge's is within about {100 * EACH_OF_TWO:g}% of the "
+            "highest pressure"
+        )
+    if weighing.learnt.offset_chance[0] > 0.9:
+        return f"{named}, as the readings show"
+    spread = max(np.hypot(zero.value, zero.stderr) for zero in zeros)
+    return f"no zero error is certain, and one of about {spread:.2g}{unit} is allowed for"
+
+
+def _with_error(zero: ZeroRecord) -> str:
+    size = max(zero.stderr, 1e-4 * abs(zero.value), 1e-9)
+    digits = int(np.clip(1 - np.floor(np.log10(size)), 0, 9))
+    return f"{zero.value:+.{digits}f} ± {zero.stderr:.{digits}f}"

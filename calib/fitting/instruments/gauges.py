@@ -1,0 +1,187 @@
+"""What ordinary instruments may do to a rig's readings, as the models that the core compares.
+
+Every variance here is relative to the reading. A row's is a mix of these components: a share of
+the reading; noise in the flow that is a share of the meter's range; a share of the gauge's range,
+which takes in a display's steps; the same, for one gauge that serves all series; and the errors
+that the user stated.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from calib.fitting.instruments.settings import Instruments
+from calib.fitting.instruments.zeros import ZeroPriors, zero_priors
+from calib.fitting.model.model import Model
+from calib.fitting.model.stack import Stack
+from calib.inference.arrays import Floats, Indices
+from calib.inference.noise.error_model import Scatters
+
+READING, FLOW, RANGE, COMMON_RANGE, STATED = range(5)
+ERROR_COLUMNS = ("head_loss_error", "flow_error", "friction_factor_error")
+_FINEST = 1e-4  # of the reading: no rig is better
+_MANY_ROWS = 50  # enough to tell finer patterns of scatter apart
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """A stack's readings. Every array has a line for each pipe, and a last axis of rows.
+
+    Attributes:
+        friction: λ as measured, less the zero at rest. It may be zero or negative.
+        per_metre: What a zero of one metre adds to λ; 0 in a table of friction factors.
+        slowness: The square of the series' highest flow over the row's.
+        row_variance: From a column of weights.
+        stated_share, stated_friction: The variance from columns of errors, as a share of the
+            reading squared and in λ².
+        rounding: The error of a coarse display that all rows share, in metres.
+    """
+
+    friction: Floats
+    per_metre: Floats
+    slowness: Floats
+    row_variance: Floats
+    stated_share: Floats
+    stated_friction: Floats
+    rounding: Floats
+    zeros: ZeroPriors
+    is_rig: bool
+    has_stated: bool
+    loss_is_stated: bool
+
+
+def has_error_model(rows: Stack, instruments: Instruments) -> bool:
+    """A table of friction factors has one only if it states their errors."""
+    is_rig = "head_loss" in rows
+    return not instruments.plain and (is_rig or has_stated(rows, "friction_factor_error"))
+
+
+def has_stated(rows: Stack, *columns: str) -> bool:
+    """Whether any of these columns of errors holds one; by default, any such column at all."""
+    return any(name in rows and (rows[name] > 0).any() for name in columns or ERROR_COLUMNS)
+
+
+def read_gauges(rows: Stack, model: Model, instruments: Instruments) -> Gauges:
+    head_per_friction = model.points.head_per_friction
+    shape = rows.count, rows.shape[-1]
+
+    def column(values: Floats | float) -> Floats:
+        return np.broadcast_to(values, shape)
+
+    is_rig, weight = "head_loss" in rows, rows.get("weight", 1.0)
+    friction, per_metre, slowness = rows["friction_factor"], column(0.0), column(1.0)
+    if is_rig:
+        per_metre = 1 / head_per_friction
+        if "rest_zero" in rows:
+            friction = friction - np.nan_to_num(rows["rest_zero"]) * per_metre
+        if rows.data.gas:  # a gauge reads a pressure, which is less head where the gas is dense
+            per_metre = per_metre * rows["density"].mean(axis=-1, keepdims=True) / rows["density"]
+        square = column(rows["flow"] ** 2)
+        slowness = highest(square, _pipes(rows)) / square
+    share, absolute = _stated_variances(rows, head_per_friction)
+    return Gauges(
+        friction=column(friction),
+        per_metre=column(per_metre),
+        slowness=column(slowness),
+        row_variance=column(1 / weight),
+        stated_share=column(share),
+        stated_friction=column(absolute),
+        rounding=column(rows.get("rounding", 0.0)),
+        zeros=zero_priors(rows, model, instruments, has_stated(rows)),
+        is_rig=is_rig,
+        has_stated=has_stated(rows),
+        loss_is_stated=has_stated(rows, "head_loss_error", "friction_factor_error"),
+    )
+
+
+def highest(values: Floats, series: Indices | None) -> Floats:
+    """The highest value of each row's series."""
+    if series is None:
+        return np.asarray(values.max(axis=1, keepdims=True))
+    tops = np.zeros((series.max() + 1, len(values)))
+    np.maximum.at(tops, series, values.T)
+    return tops[series].T
+
+
+def _pipes(rows: Stack) -> Indices | None:
+    return None if rows.sampling.series is None else rows.sampling.series[0]
+
+
+def _stated_variances(rows: Stack, head_per_friction: Floats) -> tuple[Floats, Floats]:
+    """A row with no stated error takes the median of the others."""
+
+    def errors(name: str, readings: Floats) -> tuple[Floats, Floats]:
+        """As shares if they are all the same share of the readings, and as they stand."""
+        given = np.where(rows.get(name) > 0, rows.get(name), np.nan) + 0 * readings
+        given = np.where(np.isnan(given).all(axis=-1, keepdims=True), 0.0, given)
+        if not given.any():
+            return np.zeros(1), np.zeros(1)
+        shares = given / np.maximum(np.abs(readings), 1e-300)
+        usual = np.nanmedian(shares, axis=-1, keepdims=True)
+        is_share = np.nanmax(np.abs(shares - usual), axis=-1, keepdims=True) < 0.02 * usual
+        given = np.where(np.isnan(given), np.nanmedian(given, axis=-1, keepdims=True), given)
+        return np.where(np.isnan(shares), usual, shares) * is_share, given * ~is_share
+
+    friction = rows["friction_factor"]
+    if "head_loss" not in rows:
+        share, absolute = errors("friction_factor_error", friction)
+        return (share + absolute / friction) ** 2, np.zeros(1)
+    if "friction_factor_error" in rows and "head_loss_error" not in rows:
+        share, absolute = errors("friction_factor_error", friction)
+        return share**2, absolute**2  # that error already holds the flow's
+    share, absolute = errors("head_loss_error", rows["head_loss"])
+    of_flow, in_flow = errors("flow_error", rows["flow"])
+    power = np.where(rows["reynolds"] < 2000, 1.0, 1.9)  # of the flow, that the loss follows
+    of_flow = power * (of_flow + in_flow / np.abs(rows["flow"]))
+    return share**2 + of_flow**2, (absolute / head_per_friction) ** 2
+
+
+def possible_scatters(
+    gauges: Gauges, predicted: Floats, residuals: Floats, series: Indices | None
+) -> Scatters:
+    components = np.ones((len(predicted), 5, predicted.shape[1]))
+    if gauges.is_rig:
+        loss = predicted / np.abs(gauges.per_metre)
+        components[:, FLOW] = gauges.slowness
+        components[:, RANGE] = (highest(loss, series) / loss) ** 2
+        components[:, COMMON_RANGE] = (highest(loss, None) / loss) ** 2
+    components *= gauges.row_variance[:, None]
+    if not gauges.has_stated:
+        mixes, chances = _patterns(predicted.shape[1] >= _MANY_ROWS, series is not None)
+        return Scatters(components, mixes, chances, finest=_FINEST)
+
+    # The stated errors stand, and any scatter beyond them is tried at several sizes.
+    stated = gauges.stated_share + gauges.stated_friction / predicted**2
+    components[:, STATED] = stated + 1e-16
+    sizes = np.mean(residuals[:, None] ** 2 / components, axis=2) + 1e-30
+    kinds = [READING, FLOW, RANGE] if gauges.is_rig else [READING]
+    extra = np.geomspace(1e-3, 3, 12)[:, None, None] * np.eye(5)[kinds]
+    mixes = np.vstack([np.zeros(5), *extra]) + np.eye(5)[STATED]
+    alone = 0.9 if gauges.loss_is_stated else 0.1
+    chances = np.r_[alone, np.full(len(mixes) - 1, (1 - alone) / (len(mixes) - 1))]
+    sizes[:, STATED] = 1
+    return Scatters(components, mixes, chances, sizes)
+
+
+@cache
+def _patterns(fine: bool, with_series: bool) -> tuple[Floats, Floats]:
+    """Mixes of the components, with their prior probabilities.
+
+    Most weight is on the pure kinds, so that a short test is not fitted with an intricate mix.
+    """
+    if fine:
+        ranges = np.r_[0, np.geomspace(0.001, 2.5, 12)]
+        pairs = [(1, 0), (1, 0.05), (1, 0.3), (1, 1.5), (0, 1)]
+        mixed = [(a, c, b**2) for a, c in pairs for b in ranges if b or a * c]
+    else:
+        mixed = [(1, 0, b**2) for b in (0.02, 0.06, 0.2, 0.6)]
+        mixed += [(1, 0.1, 0), (1, 0.6, 0), (0, 1, 0.2**2), (0, 1, 0.6**2)]
+    mixes = np.pad(np.vstack([np.eye(3), mixed]), ((0, 0), (0, 2)))
+    chances = np.r_[0.6, 0.05, 0.2, np.full(len(mixed), 0.15 / len(mixed))]
+    if with_series:
+        ranged = mixes[:, RANGE] > 0
+        chances[ranged] /= 2
+        common = mixes[ranged][:, [READING, FLOW, COMMON_RANGE, RANGE, STATED]]
+        mixes, chances = np.vstack([mixes, common]), np.r_[chances, chances[ranged]]
+    return mixes, chances

@@ -1,0 +1,179 @@
+"""Fit with the error model that the readings show, by iteratively reweighted least squares.
+
+The model keeps to ln λ. Each round learns the scatter and the zeros near the present estimate,
+and gives the model new weights, and a working response from which the zeros are taken off.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.fitting.instruments.gauges import (
+    FLOW,
+    READING,
+    STATED,
+    Gauges,
+    possible_scatters,
+)
+from calib.fitting.model.model import Model
+from calib.inference.arrays import Floats, Mask, member_of, quotient, with_members
+from calib.inference.noise.covariance import Allowance, Sampling
+from calib.inference.noise.error_model import LearntErrors, Linearised, learn_errors
+from calib.inference.penalised import directions_seen
+from calib.inference.solver import refit
+
+_MOST_ROUNDS = 8
+_SETTLED = 0.01  # a weighted change of ln λ that is too small to alter the error model
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """The error model of each pipe. Arrays have a line for each, and most a last axis of rows.
+
+    Attributes:
+        observed, root_weight, offset_origin: For the `Model`.
+        friction: λ as measured, less the zeros. It may be zero or negative.
+        variance: Of a reading, relative to its square.
+        flow_share, stated_share: How much of that is noise in the flow, and how much was stated.
+        zero_effects: (pipes, zeros, rows): what each zero's prior standard deviation adds to ln λ.
+        zero_spread: (pipes, zeros): that standard deviation, in metres.
+        zero_doubt, choice_doubt: (pipes, lines, rows): independent errors of ln λ, from what is
+            not known of the zeros and of the weights.
+    """
+
+    observed: Floats
+    root_weight: Floats
+    offset_origin: Floats
+    friction: Floats
+    variance: Floats
+    flow_share: Floats
+    stated_share: Floats
+    zero_effects: Floats
+    zero_spread: Floats
+    zero_doubt: Floats
+    choice_doubt: Floats
+    learnt: LearntErrors
+
+    def applied_to(self, model: Model) -> Model:
+        lines = slice(None) if model.observed.ndim > 1 else 0
+        return replace(
+            model,
+            observed=self.observed[lines],
+            root_weight=self.root_weight[lines],
+            offset_origin=self.offset_origin[lines],
+        )
+
+    def allowance(self) -> Allowance:
+        """What the core must add to the evidence of the weighted residuals."""
+        zeros, choices = self.zero_doubt.shape[1], self.choice_doubt.shape[1]
+        spent = self.learnt.measured.sum(axis=1)
+        measured = self.learnt.measured.max(axis=1, keepdims=True, initial=0)
+        weighted = self.variance * self.root_weight**2
+        return Allowance(
+            columns=(
+                np.hstack([self.zero_doubt, self.choice_doubt]) * self.root_weight[:, None]
+            ).mT,
+            estimated=np.hstack([measured.repeat(zeros, 1), np.ones((len(spent), choices))]),
+            spent=spent,
+            least_variance=np.mean(weighted * self.stated_share, axis=1),
+            is_exact=self.stated_share.min(axis=1) > 1 - 1e-9,
+        )
+
+
+def reweigh(
+    model: Model,
+    theta: Floats,
+    gauges: Gauges,
+    sampling: Sampling,
+    used: Mask | None = None,
+) -> tuple[Weighing, Floats]:
+    """The error model that the `used` rows show, and the estimate under it."""
+    used = np.ones(gauges.friction.shape, bool) if used is None else used
+    theta, live, whole = theta.copy(), np.arange(len(theta)), None
+    for _ in range(_MOST_ROUNDS):
+        weighing, predicted = weigh_once(model, theta[live], gauges, sampling, used)
+        whole = weighing if whole is None else with_members(whole, live, weighing)
+        change = np.abs(weighing.observed - model.observed)
+        change += np.abs(weighing.root_weight * used - model.root_weight)
+        moving, model = change.max(axis=1) > 1e-9, weighing.applied_to(model)
+        if model.names and moving.any():
+            weights = weighing.root_weight * used
+            found = refit(model.pick(moving), theta[live[moving]], root_weight=weights[moving])[0]
+            theta[live[moving]] = found
+            shift = (model.pick(moving).predict(found) - predicted[moving]) * weights[moving]
+            moving[moving] = np.abs(shift).max(axis=1) > _SETTLED
+        if not model.names or not moving.any():
+            break
+        live, model, used = live[moving], model.pick(moving), used[moving]
+        gauges, sampling = member_of(gauges, moving), member_of(sampling, moving)
+    assert whole is not None
+    return whole, theta
+
+
+def weigh_once(
+    model: Model, theta: Floats, gauges: Gauges, sampling: Sampling, used: Mask
+) -> tuple[Weighing, Floats]:
+    """One round, and the ln λ about which it is linearised."""
+    origin = np.zeros((len(theta), 1)) + model.values(theta).get("head_offset", 0.0)
+    model = replace(model, offset_origin=origin if model.observed.ndim > 1 else origin[0])
+    log_predicted, slopes = model.tangent(theta)
+    if model.penalty:
+        slopes = directions_seen(model, theta).mT / model.root_weight
+    predicted = np.exp(log_predicted)
+    friction = gauges.friction - origin * gauges.per_metre
+    residuals = friction / predicted - 1
+
+    series = None if sampling.series is None else sampling.series[0]
+    scatters = possible_scatters(gauges, predicted, residuals, series)
+    zeros = gauges.zeros.offsets(gauges.per_metre / predicted, residuals)
+    learnt = learn_errors(Linearised(residuals, slopes, used), scatters, zeros, sampling)
+
+    residuals = residuals - (learnt.offset[:, None] @ zeros.effects)[:, 0]
+    of_reading, of_flow, stated = (
+        learnt.mix[:, kind, None] * scatters.components[:, kind] for kind in (READING, FLOW, STATED)
+    )
+    variance = (learnt.mix[:, None] @ scatters.components)[:, 0]
+    power = (
+        of_reading + of_flow / 2 + gauges.stated_share * learnt.mix[:, STATED, None]
+    ) / variance
+    # Noise in the flow dilutes the regression. This is the corrected score, to first order.
+    dilution = np.minimum(of_flow, 0.1) * (5 - 6 * power) / 4
+    weight, zero_doubt = 1 / variance, _root(learnt.offset_covariance) @ zeros.effects
+    if gauges.rounding.any():
+        zero_doubt = np.hstack(
+            [zero_doubt, (gauges.rounding * gauges.per_metre / predicted)[:, None]]
+        )
+    weighing = Weighing(
+        observed=log_predicted + _stabilised(residuals, power) + dilution,
+        root_weight=np.sqrt(weight / weight.mean(axis=1, keepdims=True)),
+        offset_origin=origin,
+        friction=predicted * (1 + residuals),
+        variance=variance,
+        flow_share=of_flow * weight,
+        stated_share=stated * weight,
+        zero_effects=zeros.effects * zeros.spread[..., None],
+        zero_spread=zeros.spread,
+        zero_doubt=zero_doubt,
+        choice_doubt=_root(learnt.choice_covariance) @ slopes,
+        learnt=learnt,
+    )
+    return weighing, log_predicted
+
+
+def _stabilised(residuals: Floats, power: Floats) -> Floats:
+    """Relative residuals on the scale on which their errors are symmetric.
+
+    Where the scatter follows the reading (`power` 1) this is ln(measured/predicted), exactly as
+    in plain least squares. Where it is constant (0) they stay as they are, and may be under −1.
+    """
+    scaled = power * residuals
+    inside = np.maximum(scaled, -0.99)
+    return quotient(np.log1p(inside) + scaled - inside, power, residuals)
+
+
+def _root(covariance: Floats) -> Floats:
+    """Lines whose products add up to the covariance."""
+    if covariance.shape[-1] < 2:
+        return np.sqrt(np.maximum(covariance, 0))
+    values, axes = np.linalg.eigh(covariance)
+    return np.asarray((axes * np.sqrt(np.maximum(values, 0))[:, None]).mT)

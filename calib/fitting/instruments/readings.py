@@ -1,0 +1,136 @@
+"""Choose a rig's rows as its instruments call for.
+
+A log's faults are left out. Readings at rest measure the zero. A loss that is zero or slightly
+negative at a low flow is a reading like any other, since leaving it out would bias the rest.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from calib.data.logs import faults
+from calib.data.logs.screening import is_log, screen_log
+from calib.data.measurements import Measurements
+from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
+from calib.fitting.instruments.settings import Instruments
+from calib.fitting.instruments.zeros import ENOUGH_AT_REST, usual_zero
+from calib.fitting.model.build import head_per_friction
+from calib.fitting.model.stack import Stack, series_labels
+from calib.fitting.regimes.screening import Screened, screen
+from calib.fitting.settings import ModelSettings
+from calib.inference.arrays import Floats, Indices, Mask
+from calib.laws import Law
+from calib.laws.law import TURBULENT_FROM
+from calib.predict.regimes import LAMINAR_TO
+
+# What `choose_rows` may add to a table: the mean loss at rest, its standard error where there are
+# readings enough to show it, and their number; and the rounding that does not average out.
+ADDED_COLUMNS = ("rest_zero", "rest_error", "rest_count", "rounding")
+_LOW_LOSS = "the loss is within the gauges' error of zero, and the flow is not turbulent"
+_USUAL_SCATTER = 0.02  # of the highest loss: a generous allowance for a low reading
+_UNDITHERED = 0.6  # the share of readings that repeat the one before, when noise is under a step
+
+
+def choose_rows(
+    data: Measurements, law: Law, settings: ModelSettings, instruments: Instruments
+) -> Screened:
+    data = screen_log(data)
+    if instruments.plain or "head_loss" not in data or (data.is_usable.all() and not is_log(data)):
+        return screen(data, law, settings)
+    reasons = data.table["reason"].to_numpy().copy()
+    flowing = data.is_usable | (reasons == NEGATIVE_LOSS)
+    if not flowing.any():
+        return screen(data, law, settings)
+    if "head_offset" not in settings.fix:
+        data = _with_rest(data, reasons == NO_FLOW, flowing)
+    if is_log(data) and (rounding := _rounding(data.take(flowing))):
+        data = replace(data, table=data.table.assign(rounding=rounding))
+
+    # The units are checked on the losses less their zero, and without the lowest of them.
+    zero = np.nan_to_num(data["rest_zero"]) if "rest_zero" in data else 0.0
+    if "head_offset" in settings.fix:
+        zero = settings.fix["head_offset"].in_unit("m")
+    loss = (data["head_loss"] - zero) * np.sign(data["flow"])
+    low = flowing & (loss <= 0)
+    reasons[flowing] = ""
+    reasons[low] = NEGATIVE_LOSS
+    if low.any():
+        low[flowing] &= _within_error(data.take(flowing), loss[flowing], instruments)
+        reasons[low] = _LOW_LOSS
+    with np.errstate(all="ignore"):  # in rows that are left out
+        friction = loss / np.abs(head_per_friction(Stack(data)))
+    checked = replace(data, table=data.table.assign(reason=reasons, friction_factor=friction))
+    screened = screen(checked, law, settings)
+
+    table = screened.data.table.assign(friction_factor=data["friction_factor"])
+    reynolds = data["reynolds"]
+    back = low & ((reynolds >= TURBULENT_FROM) | ((reynolds <= LAMINAR_TO) & screened.every_regime))
+    table["reason"] = table["reason"].mask(back, "")
+    return replace(screened, data=replace(screened.data, table=table))
+
+
+def _within_error(flowing: Measurements, loss: Floats, instruments: Instruments) -> Mask:
+    """The losses that fall short of what their flow calls for by no more than gauges can."""
+    square = flowing["flow"] ** 2
+    upper = square >= np.quantile(square, 0.67)
+    lower = square <= np.quantile(square, 0.33)
+    rise, run = (np.median(x[upper]) - np.median(x[lower]) for x in (loss, square))
+    per_square = max(np.median(loss[upper] / square[upper]), rise / run if run else 0.0)
+    spread, share, _ = usual_zero(Stack(flowing), instruments)
+    reach = 3 * np.hypot(spread, (share + _USUAL_SCATTER) * per_square * square.max())
+    return np.asarray((per_square > 0) & (per_square * square - loss <= reach))
+
+
+def _with_rest(data: Measurements, resting: Mask, flowing: Mask) -> Measurements:
+    """The data with each series' readings at rest summed up beside its rows."""
+    resting = resting & np.isfinite(data["head_loss"])
+    if not resting.any() or data.gas:
+        return data
+    labels = series_labels(data)
+    series = np.zeros(len(data), np.intp) if labels is None else pd.factorize(labels)[0]
+    found = np.full((3, len(data)), np.nan)
+    for code in np.intersect1d(series[resting], series[flowing]):
+        own = series == code
+        moving = data.take(own & flowing)
+        zero = _measure_zero(data.take(own & resting), moving, np.flatnonzero(own & resting))
+        # A check valve, or a drained line, leaves a difference at rest that is not a zero.
+        left = (moving["head_loss"] - zero[0]) * np.sign(moving["flow"])
+        if np.quantile(left, 0.75) > 0:
+            found[:, own] = np.array(zero)[:, None]
+    if np.isnan(found[0]).all():
+        return data
+    return replace(data, table=data.table.assign(**dict(zip(ADDED_COLUMNS, found, strict=False))))
+
+
+def _measure_zero(
+    rest: Measurements, moving: Measurements, places: Indices
+) -> tuple[float, float, float]:
+    """The mean loss at rest, its standard error, and the number of readings."""
+    loss, count = rest["head_loss"], len(rest)
+    if count < ENOUGH_AT_REST:
+        return float(loss.mean()), 0.0, count
+    error = loss.std(ddof=1) / np.sqrt(count)
+    # A zero may wander. Then the spells of rest, and not the rows, are the independent readings.
+    spell = np.cumsum(np.diff(places, prepend=places[0]) > 5, dtype=np.intp)
+    spell = spell if spell[-1] >= 3 else np.arange(count) * ENOUGH_AT_REST // count
+    sums, spells = np.bincount(spell, loss - loss.mean()), spell[-1] + 1
+    error = max(error, np.sqrt(sums @ sums * spells / (spells - 1)) / count)
+    if faults.repeats(loss).mean() > _UNDITHERED:
+        step = faults.display_step(np.r_[moving["head_loss"][:10_000], loss])
+        error = np.hypot(error, step / np.sqrt(12))
+    return float(loss.mean()), float(error), count
+
+
+def _rounding(log: Measurements) -> float:
+    """The error of the mean loss from displays too coarse for their noise to average them out.
+
+    Each value that such a display rests on carries its own rounding error, of a step over √12.
+    """
+    variance = 0.0
+    for name in ("pressure_1", "pressure_2") if "pressure_1" in log else ("head_loss",):
+        values = log[name][:20_000]
+        if faults.repeats(values).mean() > _UNDITHERED and (step := faults.display_step(values)):
+            shares = np.unique(np.round(values / step), return_counts=True)[1] / len(values)
+            variance += step**2 / 12 * float(shares @ shares)
+    return float(np.sqrt(variance))

@@ -1,0 +1,106 @@
+"""Stated instrument errors. Each is shared by all rows, so more rows do not average it out."""
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.fitting.instruments.data_sheet import Accuracy
+from calib.fitting.instruments.settings import Instruments, SharedError
+from calib.fitting.model.model import Model
+from calib.fitting.model.stack import Stack
+from calib.laws.law import GRAVITY, Floats
+
+SOURCES = {"flow": "meter", "head": "gauge", "diameter": "bore", "length": "length"}
+_STEP = 1e-5
+
+
+def shared_errors(model: Model, rows: Stack, instruments: Instruments, theta: Floats) -> Floats:
+    """A column for each of `sources`: how one standard uncertainty moves each residual."""
+    lines = []
+    if instruments.errors or instruments.gauges:
+        # The loss without the zero, and never negative as a reading near zero may be.
+        loss = np.exp(model.observed) * model.points.head_per_friction
+        if not instruments.plain:
+            loss = np.exp(model.predict(theta)) * model.points.head_per_friction
+    for error in instruments.errors:
+        if error.quantity == "diameter" and "diameter" in model.names:
+            raise InputError(
+                "--diameter-error does not go with --free diameter, which fits the bore."
+            )
+        share = _share_of_reading(error, rows, loss)
+        lines.append(share * sensitivity(model, theta, error.quantity))
+    for sheet, reading in gauge_readings(rows, instruments):
+        if sheet.gain:
+            lines.append(sheet.gain * (loss if reading == "head_loss" else rows[reading]) / loss)
+    columns = np.empty((len(theta), model.row_count, len(lines)))
+    for place, line in enumerate(lines):
+        columns[..., place] = line * model.root_weight
+    return columns
+
+
+def sources(rows: Stack, instruments: Instruments) -> list[str]:
+    """What each column of `shared_errors` is due to."""
+    stated = ["zero" if error.is_zero else SOURCES[error.quantity] for error in instruments.errors]
+    return stated + ["gauge" for sheet, _ in gauge_readings(rows, instruments) if sheet.gain]
+
+
+def sensitivity(model: Model, theta: Floats, quantity: str) -> Floats:
+    """The change of ln λ for a change in the logarithm of the true flow, diameter or length."""
+    if quantity == "head":
+        return np.ones(1)
+    factor = "bore" if quantity == "diameter" else quantity
+    ahead, behind = (model.predict(theta, **{factor: 1 + step}) for step in (_STEP, -_STEP))
+    return (ahead - behind) / (2 * _STEP)
+
+
+def gauge_readings(rows: Stack, instruments: Instruments) -> list[tuple[Accuracy, str]]:
+    """Each gauge's data sheet, with the column of its readings."""
+    if not (sheets := instruments.gauges):
+        return []
+    _need_rig(sheets[0].text, rows)
+    if "pressure_1" in rows:
+        return [(sheets[0], "pressure_1"), (sheets[-1], "pressure_2")]
+    if len(sheets) == 2 and any(sheet.gain for sheet in sheets):
+        raise InputError(
+            f"{sheets[0].text}: a share of two gauges' readings needs a column for each, and "
+            "these data have only the loss. State one gauge, or only shares of the ranges."
+        )
+    return [(sheet, "head_loss") for sheet in sheets]
+
+
+def as_head(size: float, dimension: str, text: str, rows: Stack) -> Floats:
+    """A stated head or pressure, in metres of each row's fluid."""
+    if "length" not in rows:
+        raise InputError(f"{text} needs --length; or give it in per cent of the reading.")
+    if dimension != "pressure":
+        return np.array([size])
+    if "density" not in rows:
+        raise InputError(f"{text} needs --density; or give it as a head.")
+    return np.asarray(size / (GRAVITY * rows["density"]))
+
+
+def _need_rig(text: str, rows: Stack) -> None:
+    if "head_loss" not in rows:
+        raise InputError(f"{text} needs measured flows and losses, not friction factors.")
+
+
+def _share_of_reading(error: SharedError, rows: Stack, loss: Floats) -> Floats:
+    _need_rig(error.text, rows)
+    if error.dimension == "ratio":
+        share = np.array([error.size])
+    elif error.quantity == "head":
+        share = as_head(error.size, error.dimension, error.text, rows) / loss
+    elif error.quantity not in rows:
+        raise InputError(f"{error.text} needs --length; or give it in per cent.")
+    else:
+        share = error.size / rows[error.quantity]
+        if error.dimension == "speed":
+            share = share * np.pi / 4 * rows["diameter"] ** 2
+        elif error.dimension == "mass flow":
+            if "density" not in rows:
+                raise InputError(f"{error.text} needs --density; or give it as a volume flow.")
+            share = share / rows["density"]
+    if (np.median(np.abs(share), axis=-1) > 0.5).any():
+        raise InputError(
+            f"{error.text} is over half of the {error.quantity} itself. Check its unit."
+        )
+    return np.asarray(share)

@@ -1,0 +1,315 @@
+"""Learn from the residuals how the scatter varies from row to row, and what offsets the rows share.
+
+This is Bayesian model averaging in the linearised problem. A model is one pattern of variances,
+with the offsets present or absent. The parameters, the offsets and the size of the scatter can be
+integrated out of each exactly, which gives its probability.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from calib.inference.arrays import Floats, Mask, join_members, member_of, quotient
+from calib.inference.noise.autocorrelation import whiten
+from calib.inference.noise.covariance import Sampling, neighbour_correlation
+
+_OCCAM = 0.1  # a model under this share of the best one's probability is dropped (Occam's window)
+MOST_ROWS_COMPARED = 2000
+_CELLS_AT_ONCE = 300_000  # members times models times rows, so that the arrays stay in cache
+_DILUTION = 0.7  # the standard deviation of a false slope, as a share of the largest possible
+_NARROW = 0.05  # the share of an offset's effect that the parameters cannot imitate
+_ROUNDING = 1e-18  # the variance of data that are fitted exactly
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Scatters:
+    """The patterns that the rows' variances may follow. Each is a mix of a few components.
+
+    Attributes:
+        components: (members, components, rows).
+        mixes: (patterns, components).
+        chances: Each pattern's prior probability.
+        sizes: (members, components). With these factors the mixes are variances as they stand.
+            Without them a mix holds only up to a factor, which is learnt.
+        finest: Residuals under this size are rounding, and say nothing of the pattern.
+    """
+
+    components: Floats
+    mixes: Floats
+    chances: Floats
+    sizes: Floats | None = None
+    finest: float = 0.0
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """Errors that rows share, each with a normal prior about zero.
+
+    Attributes:
+        effects: (members, offsets, rows): what one unit of each adds to the residuals.
+        spread: (members, offsets): the prior's standard deviation.
+        chance: (members,): the prior probability that there are offsets at all.
+        dilution: (members, offsets): by how much noise in the covariate would bias the offset's
+            score, if that noise were all of the scatter, for each unit of the variance.
+    """
+
+    effects: Floats
+    spread: Floats
+    chance: Floats
+    dilution: Floats
+
+
+@dataclass(frozen=True)
+class LearntErrors:
+    """Posterior means and covariances, with a leading axis of members.
+
+    Attributes:
+        mix: The amount of each component in a row's variance.
+        offset, offset_covariance: Of the offsets.
+        offset_chance: The probability that there are any.
+        measured: How far the data, and not the prior, settle each offset, from 0 to 1. The sum is
+            the degrees of freedom that the offsets take from the residuals.
+        choice_covariance: How much the parameters differ between the patterns of scatter.
+        evidence: The logarithm of the marginal likelihood, over all the models.
+    """
+
+    mix: Floats
+    offset: Floats
+    offset_covariance: Floats
+    offset_chance: Floats
+    measured: Floats
+    choice_covariance: Floats
+    evidence: Floats
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A problem near an estimate, unweighted.
+
+    Attributes:
+        residuals, used: (members, rows). Only the rows that are `used` count.
+        slopes: (members, parameters, rows).
+    """
+
+    residuals: Floats
+    slopes: Floats
+    used: Mask
+
+
+def learn_errors(
+    linear: Linearised,
+    scatters: Scatters,
+    offsets: Offsets,
+    sampling: Sampling,
+) -> LearntErrors:
+    """Weigh every model against the residuals, and average over those within Occam's window."""
+    if (sizes := scatters.sizes) is not None:
+        scatters = replace(scatters, components=scatters.components * sizes[..., None])
+    learnt = _learn(linear, scatters, offsets, sampling)
+    return learnt if sizes is None else replace(learnt, mix=learnt.mix * sizes)
+
+
+def _learn(
+    linear: Linearised, scatters: Scatters, offsets: Offsets, sampling: Sampling
+) -> LearntErrors:
+    lines = [linear.slopes, offsets.effects, linear.residuals[:, None]]
+    if sampling.series is not None:  # that series differ says nothing of scatter or offsets
+        lines.insert(1, sampling.series[:, None] == np.arange(sampling.series_count)[:, None])
+    whole = _Rows(np.hstack(lines), scatters.components, linear.used)
+    if (np.diff(sampling.order) != 1).any():
+        whole = whole.changed(sampling.in_order)
+    step = -(-whole.used.shape[1] // MOST_ROWS_COMPARED)
+    sample, count = whole.changed(lambda values: values[..., ::step]), linear.slopes.shape[1]
+
+    # Rows that share their errors would make a false offset, or a false pattern, look certain.
+    of_sample = replace(offsets, dilution=offsets.dilution / step)
+    learnt = _average(sample, count, scatters, of_sample, np.zeros(len(whole.used)))
+    rho = _correlation(whole, learnt, sampling)
+    if (rho**step > 0.05).any():
+        learnt = _average(sample, count, scatters, of_sample, rho**step * (rho**step > 0.05))
+    if step == 1:
+        return learnt
+    # A sample is enough to show the pattern, but the offsets deserve every row.
+    variances = learnt.mix[:, None] @ whole.components
+    one = Scatters(variances, np.ones((1, 1)), np.ones(1), scatters.sizes)
+    final = _average(replace(whole, components=variances), count, one, offsets, rho)
+    return replace(final, mix=final.mix * learnt.mix)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """In their order of taking. `lines` has the slopes, the offsets and the residuals."""
+
+    lines: Floats
+    components: Floats
+    used: Mask
+
+    def changed(self, change: Callable[[Any], Any]) -> "_Rows":
+        return _Rows(change(self.lines), change(self.components), change(self.used))
+
+
+def _correlation(rows: _Rows, learnt: LearntErrors, sampling: Sampling) -> Floats:
+    """Of neighbouring rows, in what the parameters and the learnt offsets leave."""
+    if not sampling.may_correlate().any():
+        return np.zeros(len(learnt.mix))
+    rows, first = rows.changed(lambda values: values[..., :50_000]), -1 - learnt.offset.shape[1]
+    lines = rows.lines * (rows.used[:, None] / np.sqrt(learnt.mix[:, None] @ rows.components))
+    design, left = lines[:, :first], lines[:, -1:] - learnt.offset[:, None] @ lines[:, first:-1]
+    design = design / np.sqrt(np.vecdot(design, design) + _TINY)[..., None]
+    inverse = np.linalg.pinv(design @ design.mT, 1e-12, hermitian=True)
+    left -= left @ design.mT @ inverse @ design
+    return neighbour_correlation(left[:, 0], design, sampling)[0]
+
+
+def _average(
+    rows: _Rows, count: int, scatters: Scatters, offsets: Offsets, rho: Floats
+) -> LearntErrors:
+    block = max(1, _CELLS_AT_ONCE // (len(scatters.mixes) * rows.used.shape[1]))
+    parts = (slice(first, first + block) for first in range(0, len(rho), block))
+    return join_members(
+        [_weigh(member_of(rows, p), count, scatters, member_of(offsets, p), rho[p]) for p in parts]
+    )
+
+
+def _weigh(
+    rows: _Rows, count: int, scatters: Scatters, offsets: Offsets, rho: Floats
+) -> LearntErrors:
+    """Below, small matrices have their own axes first, and then (members, patterns)."""
+    variances, sized = scatters.mixes @ rows.components, scatters.sizes is not None
+    weights = rows.used[:, None] / variances
+    products = _products(rows.lines, weights, rho)
+    volume = (np.log(variances) @ rows.used[..., None].astype(float))[..., 0]
+    spare = rows.used.sum(axis=1, keepdims=True) + 0 * volume
+    first = len(products) - 1 - offsets.spread.shape[1]
+
+    sizes = _diagonal(products).copy()
+    shifts = products[:0, first:]
+    for j in range(first):
+        pivot = _sweep(products, j, sizes[j])
+        volume, spare = volume + np.log(pivot + (pivot == 0)), spare - (pivot > 0)
+        if j == count - 1:
+            shifts = products[:count, first:].copy()
+    left = products[first:, first:]
+    for j in range(len(left) - 1):  # an offset that the parameters can imitate leaves only rounding
+        kept = left[j, j] > 1e-9 * sizes[first + j]
+        left[j], left[:, j] = left[j] * kept, left[:, j] * kept
+
+    volume = volume + _allow_for_dilution(left, sizes[first:], spare, offsets, sized)
+    present, offset_volume, prior = _fit_offsets(left, sizes[first:], spare, offsets, sized)
+    squares = np.maximum(
+        [left[-1, -1], present[-1, -1]], _ROUNDING * np.maximum(spare, 1)
+    )  # without offsets, and with
+    misfit = (
+        squares if sized else spare * np.log(squares + scatters.finest**2 * weights.sum(axis=2))
+    )
+    misfit = misfit + np.array([volume, volume + offset_volume])
+    odds = np.array([1 - offsets.chance, offsets.chance])[..., None] * scatters.chances
+    log_odds = np.log(odds + _TINY) - misfit / 2 - 1e9 * (odds == 0)
+    best, dof = log_odds.max(axis=(0, 2)), spare[:, 0]
+    chances = np.exp(log_odds - best[:, None])
+    constant = -dof * np.log(2) / 2 if sized else gammaln(np.maximum(dof, 1) / 2)
+    evidence = best + np.log(chances.sum(axis=(0, 2))) + constant - dof * np.log(np.pi) / 2
+    chances *= chances >= _OCCAM
+    chances /= chances.sum(axis=(0, 2), keepdims=True)
+
+    factor = np.ones_like(squares) if sized else squares / np.maximum(spare, 1)
+    found, inverse = present[:-1, -1], -present[:-1, :-1]
+    offset = np.vecdot(found, chances[1])
+    second_moment = np.vecdot(inverse * factor[1] + found * found[:, None], chances[1])
+    of_pattern = chances.sum(axis=0)
+    moved = shifts[:, -1] - (shifts[:, :-1] * offset[..., None]).sum(axis=1)
+    moved = (moved - np.vecdot(moved, of_pattern)[..., None]) * (spare > 0)
+    settled = 1 - _diagonal(inverse) / prior
+    return LearntErrors(
+        mix=(chances * factor).sum(axis=0) @ scatters.mixes,
+        offset=offset.T,
+        offset_covariance=(second_moment - offset * offset[:, None]).T,
+        offset_chance=chances[1].sum(axis=1),
+        measured=np.vecdot(settled, chances[1]).T,
+        choice_covariance=np.vecdot(moved * moved[:, None], of_pattern).T,
+        evidence=evidence,
+    )
+
+
+def _allow_for_dilution(
+    left: Floats, sizes: Floats, spare: Floats, offsets: Offsets, sized: bool
+) -> Floats:
+    """Limit, in place, what the rows can say of each offset; and give the volume that this adds.
+
+    An offset shows in how the residuals slope along the covariate. Noise in the covariate makes
+    such a slope too (regression dilution), which more rows do not average out. Its size lies
+    between nothing and what all the scatter would make, so it gets a normal prior of that order.
+    """
+    volume, dof = np.zeros_like(spare), np.maximum(spare, 1)
+    for j, dilution in enumerate(offsets.dilution.T[..., None]):
+        information, squares = left[j, j], left[-1, -1]
+        own = np.maximum((squares - quotient(left[j, -1] ** 2, information)) / dof, _ROUNDING)
+        # Over a narrow range the dilution may itself be most of the residuals.
+        scatter = np.where(information > _NARROW * sizes[j], own, squares / dof) * (spare > 1)
+        # The false offset's variance, over that of the offset's estimate.
+        ratio = quotient((_DILUTION * dilution * scatter) ** 2, information * (1 if sized else own))
+        left -= left[j][:, None] * left[j] * quotient(ratio / (1 + ratio), information)
+        volume += np.log1p(ratio)
+    return volume
+
+
+def _fit_offsets(
+    left: Floats, sizes: Floats, spare: Floats, offsets: Offsets, sized: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The products swept with the prior, the volume that this adds, and the prior's variances.
+
+    The prior is in units of the scatter, as estimated with the offsets left free. That makes it
+    conjugate. An offset that is clearly over three times its spread widens its own prior, so that
+    a gross one is found and not held back.
+    """
+    count, free = len(left) - 1, left.copy()
+    seen = np.array([_sweep(free, j, sizes[j]) > 0 for j in range(count)], bool).reshape(
+        count, *spare.shape
+    )
+    still_spare = spare - seen.sum(axis=0)
+    variance = quotient(free[-1, -1], still_spare, left[-1, -1] / np.maximum(spare, 1))
+    variance = np.ones_like(variance) if sized else np.maximum(variance, _ROUNDING)
+    gross = free[:-1, -1] ** 2 / 9 + variance * _diagonal(free)[:-1]
+    gross *= seen & (sized | (still_spare > 2))
+    prior = np.maximum(offsets.spread.T[..., None] ** 2, gross) / variance + _TINY
+
+    present, volume = left.copy(), np.zeros_like(spare)
+    for j in range(count):
+        present[j, j] = np.maximum(present[j, j], 0) + 1 / prior[j]
+        volume += np.log(_sweep(present, j, 0.0) * prior[j])
+    return present, volume, prior
+
+
+def _products(lines: Floats, weights: Floats, rho: Floats) -> Floats:
+    """The weighted sums of products of the lines, (lines, lines, members, patterns)."""
+    members, count, rows = lines.shape
+    if rho.any() or weights.shape[1] < count:
+        white = whiten(lines[:, None] * np.sqrt(weights)[:, :, None], rho[:, None, None])
+        sums = white @ white.mT
+    else:  # the same, far faster for a large stack
+        pairs = (lines[:, :, None] * lines[:, None]).reshape(members, count**2, rows)
+        sums = (weights @ pairs.mT).reshape(members, -1, count, count)
+    return np.ascontiguousarray(np.moveaxis(sums, (2, 3), (0, 1)))
+
+
+def _diagonal(products: Floats) -> Floats:
+    return np.asarray(np.einsum("ii...->i...", products))
+
+
+def _sweep(products: Floats, j: int, size: Floats | float) -> Floats:
+    """Regress the other lines on line j, in place, and give the pivot (the sweep operator).
+
+    Afterwards row j holds the coefficients, and the swept block the negative of its inverse. A line
+    with next to nothing left of its `size` repeats earlier ones: it is skipped, with a pivot of 0.
+    """
+    pivot = np.where(products[j, j] > 1e-9 * size, products[j, j], 0.0)
+    inverse = quotient(1.0, pivot)
+    line = products[j] * inverse
+    products -= products[j][:, None] * line
+    products[j] = products[:, j] = line
+    products[j, j] = -inverse
+    return pivot
