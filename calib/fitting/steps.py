@@ -90,7 +90,8 @@ def solve_pipes(
     if model.penalty:  # its weight must suit the rows' new weights
         model, solution = solve_model(replace(model, penalty=None))
     else:
-        solution = _finish(model, replace(first, theta=put_on_bounds(model, theta)))
+        theta = theta if (theta == first.theta).all() else put_on_bounds(model, theta)
+        solution = _finish(model, replace(first, theta=theta))
     return Solved(rows, model, solution, gauges, weighing)
 
 

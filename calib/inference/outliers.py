@@ -38,13 +38,18 @@ def find_outliers(problem: Problem, theta: Floats, least: float, fitted: int | N
 
     problem, theta = problem.pick(tested), theta[tested]
     theta = least_absolute_fit(problem.sample(_MOST_ROWS_REFITTED), theta, least / 100)
+    found[tested] = outliers_about(problem, theta, least, fitted)
+    return found
+
+
+def outliers_about(problem: Problem, theta: Floats, least: float, fitted: int) -> Mask:
+    """`find_outliers`, given an estimate that the outliers have not pulled their way."""
     distance = np.abs(problem.residuals(theta))
-    # Such a fit passes through as many rows as it has parameters; those say nothing of scatter.
+    # Such a fit may pass through as many rows as it has parameters; those say nothing of scatter.
     scale = MAD_TO_SIGMA * np.median(np.sort(distance)[:, fitted:], axis=1, keepdims=True)
-    clean = distance <= np.maximum(3 * scale, least)
-    tested[tested] = doubted = ~clean.all(axis=1) & (clean.sum(axis=1) - fitted >= 2)
-    if doubted.any():
-        found[tested] = _confirm(
+    clean, found = distance <= np.maximum(3 * scale, least), np.zeros(distance.shape, bool)
+    if (doubted := ~clean.all(axis=1) & (clean.sum(axis=1) - fitted >= 2)).any():
+        found[doubted] = _confirm(
             problem.pick(doubted), theta[doubted], clean[doubted], least, fitted
         )
     return found
@@ -52,14 +57,20 @@ def find_outliers(problem: Problem, theta: Floats, least: float, fitted: int | N
 
 def far_from_the_rest(residuals: Floats, least: float, most: int | None = None) -> Mask:
     """A quick look for suspects, with no refit. Each member gets at `most` so many."""
-    centred = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
-    scale = MAD_TO_SIGMA * np.median(centred, axis=1, keepdims=True)
     rows = residuals.shape[1]
-    # Among few rows an outlier drags the fit and the scale toward itself, so the limit is low.
-    limit = np.maximum(3.0 if rows < FEW_ROWS else 0.93 * outlier_limit(rows, rows), 3.0) * scale
+    step = 1 + rows // (5 * _MOST_ROWS_REFITTED)  # a sample is enough for the medians
+    centred = np.abs(residuals - np.median(residuals[:, ::step], axis=1, keepdims=True))
+    limit = outlier_limit(max(rows - 2, 1), rows)
+    # Among few rows an outlier drags the fit and the scale toward itself, so the bar is low.
+    bar = np.median(centred[:, ::step], axis=1, keepdims=True) * MAD_TO_SIGMA
+    bar = np.maximum(bar * (3.0 if rows < FEW_ROWS else 0.93 * limit), least / 2)
     if most is not None and rows > most:
-        limit = np.maximum(limit, np.sort(centred, axis=1)[:, -most - 1, None])
-    return np.asarray(centred > np.maximum(limit, least / 2))
+        bar = np.maximum(bar, np.sort(centred, axis=1)[:, -most - 1, None])
+    if not (suspects := centred > bar).any():
+        return np.asarray(suspects)
+    # Most suspects are nowhere near the limit, once set against the scatter of the other rows.
+    others = np.sqrt(np.vecdot(centred**2, ~suspects) / (~suspects).sum(axis=1))
+    return np.asarray(suspects & (centred.max(axis=1) > 0.75 * limit * others)[:, None])
 
 
 def least_absolute_fit(problem: Problem, theta: Floats, floor: float) -> Floats:

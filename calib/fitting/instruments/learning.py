@@ -98,9 +98,10 @@ def reweigh(
         moving, model = change.max(axis=1) > 1e-9, weighing.applied_to(model)
         if model.names and moving.any():
             weights = weighing.root_weight * used
-            found = refit(model.pick(moving), theta[live[moving]], root_weight=weights[moving])[0]
+            part = model.pick(moving)
+            found = refit(part, theta[live[moving]], root_weight=weights[moving], tolerance=1e-9)[0]
             theta[live[moving]] = found
-            shift = (model.pick(moving).predict(found) - predicted[moving]) * weights[moving]
+            shift = (part.predict(found) - predicted[moving]) * weights[moving]
             moving[moving] = np.abs(shift).max(axis=1) > _SETTLED
         if not model.names or not moving.any():
             break

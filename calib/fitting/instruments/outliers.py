@@ -15,7 +15,7 @@ from calib.inference.arrays import Floats, Mask, member_of
 from calib.inference.noise.covariance import Sampling
 from calib.inference.noise.error_model import MOST_ROWS_COMPARED
 from calib.inference.noise.student import FALSE_ALARM
-from calib.inference.outliers import FEW_ROWS, far_from_the_rest, find_outliers
+from calib.inference.outliers import FEW_ROWS, far_from_the_rest, find_outliers, outliers_about
 
 TOO_FEW_TO_TELL = 5  # rows, to tell one wild reading from scatter that is a share of the range
 
@@ -43,7 +43,7 @@ def contradicted_rows(
     gauges, sampling = member_of(gauges, tested), member_of(sampling, tested)
     weighing, theta = reweigh(model, theta[tested], gauges, sampling, ~suspects[tested])
     model = weighing.applied_to(model)
-    outliers = find_outliers(model, theta, least)
+    outliers = outliers_about(model, theta, least, len(model.names))
     if (
         some := np.flatnonzero(outliers.any(axis=1))
     ).size and model.row_count <= MOST_ROWS_COMPARED:

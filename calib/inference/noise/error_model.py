@@ -131,7 +131,7 @@ def _learn(
     rho = _correlation(whole, learnt, sampling)
     if (rho**step > 0.05).any():
         learnt = _average(sample, count, scatters, of_sample, rho**step * (rho**step > 0.05))
-    if step == 1:
+    if step == 1 or not learnt.offset_chance.any():
         return learnt
     # A sample is enough to show the pattern, but the offsets deserve every row.
     variances = learnt.mix[:, None] @ whole.components
