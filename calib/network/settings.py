@@ -1,9 +1,11 @@
 """What a user can say about a network's calibration, parsed once into SI."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 from zoneinfo import ZoneInfo
 
@@ -12,7 +14,7 @@ import pandas as pd
 from calib._files import PathLike
 from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
-from calib.data.measurements import KINDS
+from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.network.readings.files.times import parse_moment
 from calib.predict.document import plain_options
@@ -154,8 +156,9 @@ class NetworkSettings:
     ) -> Self:
         """From the keywords of `calib.network.fit`, each of which is the flag of the same name."""
         given = {name: value for name, value in locals().items() if name != "cls"}
-        if isinstance(sensors, pd.DataFrame):
-            given["sensors"] = "a DataFrame"
+        for name in ("sensors", "zones"):  # the same files give the same bytes from any folder
+            if isinstance(given[name], str | os.PathLike):
+                given[name] = Path(given[name]).name
         if (kind or "measured") not in KINDS:
             raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
         if dates not in (None, "dmy", "mdy"):

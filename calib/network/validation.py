@@ -9,7 +9,7 @@ import pandas as pd
 
 from calib.network.model.formulas import PASCALS_PER_METRE
 from calib.network.model.layout import some
-from calib.network.readings.lags import about_clocks
+from calib.network.readings.logs.lags import about_clocks
 from calib.network.settings import DEFAULT_BANDS, Band
 from calib.predict import FitWarning
 
@@ -30,7 +30,7 @@ class Score:
         period: "fitted", or "later" for the readings that `validate_from` kept out of the fit.
         before: Of the model as it came.
         after: Of the calibrated model.
-        held_out: With each sensor predicted by a calibration that left that sensor out.
+        held_out: With each sensor as a calibration without it would predict it.
         bias: The mean of the readings less the calibrated model.
         sensor: The logger's name, and `id` its node or link. Both are empty for all sensors.
     """

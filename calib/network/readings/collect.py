@@ -14,16 +14,20 @@ from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, check_spellings
 from calib.network.readings.files.sources import Source
 from calib.network.readings.loggers import per_unit
+from calib.network.readings.logs.account import about_faults, summarise
+from calib.network.readings.logs.driving import make_boundaries
+from calib.network.readings.logs.screening import drop_repeats, screen
+from calib.network.readings.logs.series import ROW, Logs, read_logs
+from calib.network.readings.logs.steps import thin
 from calib.network.readings.matching import Given, match_sensors
-from calib.network.readings.series import Logs, read_logs
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.settings import LogSettings, NetworkSettings
 from calib.predict import FitWarning
 
 __all__ = ["Given", "Readings", "read_readings"]
 
+_EXPLAINING = ("dead_logger", "boundary_gap", "unused_logger")  # why no reading may be left
 USUAL_HEAD_ERROR, USUAL_FLOW_ERROR = 0.5, 0.02  # m; a share of the meter's typical flow
-_COLUMNS = ["file", "line", "name", "quantity", "id", "place", "time", "case", "value", "error"]
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,9 @@ class Readings:
 
     def describe(self, row: int) -> str:
         at = self.table.iloc[row]
-        return (
-            f"{at['quantity']} at {at['id']}, {self.snapshots[at['snapshot']]} ({at['file']}, "
-            f"line {at['line']})"
-        )
+        snapshot = self.snapshots[at["snapshot"]]
+        when = self.log.when(at["time"]) if self.log.start and not snapshot.case else snapshot
+        return f"{at['quantity']} at {at['name']}, {when} ({at['file']}, line {at['line']})"
 
 
 def read_readings(
@@ -66,10 +69,18 @@ def read_readings(
 ) -> Readings:
     matched = match_sensors(given, layout, settings.logs)
     found, sources = read_logs(matched, layout, settings.logs), matched.sources
+    for log in found.loggers:
+        drop_repeats(log)
+    if not settings.logs.keep_suspect:
+        screen(found.loggers, layout)
+    found.notes += thin(found.loggers, settings.logs.step)
+    boundaries = make_boundaries(found, layout)
+    summary = summarise(found)
+    warnings = (*found.warnings, *about_faults(summary), *matched.warnings)
     rows = _compared_rows(found, sources)
     table = rows[rows["quantity"] != "demand"].reset_index(drop=True)
     if table.empty:
-        raise _nothing_usable(found, sources)
+        raise _nothing_usable(sources, summary, warnings)
     sources[0].notes += found.notes
     check_spellings(rows["case"].unique(), "cases")
     seconds = table["time"].round().astype(int)
@@ -81,39 +92,42 @@ def read_readings(
     table["is_flow"] = table["quantity"] == "flow"
     table["sensor"] = table.groupby(["is_flow", "place", "name"], sort=False).ngroup()
     table["error"], table["stated"] = _errors(table, layout, settings.logs)
-    table["validation"] = _kept_out(table["time"].to_numpy(), settings.validation.begins, found)
-    warnings = (*found.warnings, *matched.warnings)
-    return Readings(table, snapshots, sources, found.boundaries, found.summary, warnings)
+    begins = settings.validation.begins
+    table["validation"] = _kept_out(table["time"].to_numpy(), begins, found, summary)
+    return Readings(table, snapshots, sources, boundaries, summary, warnings)
 
 
 def _compared_rows(found: Logs, sources: Sequence[Source]) -> pd.DataFrame:
     """The rows in use that do not drive the model, in the order of their files."""
     logs = [log for log in found.logs if not log.target.drives]
-    if not logs:
-        return pd.DataFrame(columns=_COLUMNS)
-    used = [log.used for log in logs]
-    sensors = [
-        (log.name, log.target.sensor.kind, log.target.sensor.id, log.target.place) for log in logs
-    ]
-    about = pd.DataFrame(sensors, columns=["name", "quantity", "id", "place"])
-    about = about.iloc[np.repeat(np.arange(len(logs)), [len(rows) for rows in used])]
-    rows = pd.concat([pd.concat(used, ignore_index=True), about.reset_index(drop=True)], axis=1)
-    rows["file"] = np.array([source.name for source in sources], object)[rows["source"]]
-    return rows.sort_values(["source", "line", "column"], kind="stable", ignore_index=True)[
-        _COLUMNS
-    ]
-
-
-def _nothing_usable(found: Logs, sources: Sequence[Source]) -> InputError:
-    names = ", ".join(source.name for source in sources) or "readings"
-    why = [f"Line {row['line']}: {row['reason']}." for s in sources for row in s.left_out]
-    why = [*(warning.message for warning in found.warnings if warning.code != "clock_change"), *why]
-    why += [f"Left out of {s.name}: {REASONS[s.reason]}." for s in found.summary.stretches]
-    if found.boundaries:
-        why.append('Every logger drives the model: set "drives" to no for those to be matched.')
-    return InputError(
-        f"{names}: there is no usable pressure, head or flow. {''.join(why[:1])}".strip()
+    used = [log.rows[log.used] for log in logs]
+    rows = np.concatenate([np.zeros(0, ROW), *used])
+    order = np.lexsort((rows["column"], rows["line"], rows["source"]))
+    rows, owner = rows[order], np.repeat(np.arange(len(logs)), [len(own) for own in used])[order]
+    return pd.DataFrame(
+        {
+            "file": np.array([source.name for source in sources], object)[rows["source"]],
+            "line": rows["line"],
+            "name": np.array([log.name for log in logs], object)[owner],
+            "quantity": np.array([log.kind for log in logs], object)[owner],
+            "id": np.array([log.target.sensor.id for log in logs], object)[owner],
+            "place": np.array([log.target.place for log in logs], np.intp)[owner],
+            **{key: rows[key] for key in ("time", "case", "value", "error")},
+        }
     )
+
+
+def _nothing_usable(
+    sources: Sequence[Source], summary: LogSummary, warnings: Sequence[FitWarning]
+) -> InputError:
+    """With the likeliest reason."""
+    names = ", ".join(source.name for source in sources) or "readings"
+    why = [warning.message for warning in warnings if warning.code in _EXPLAINING]
+    why += [f"Line {row['line']}: {row['reason']}." for s in sources for row in s.left_out]
+    if summary.loggers and all(logger.drives for logger in summary.loggers):
+        why.append('Every logger drives the model: set "drives" to no for those to be matched.')
+    why += [f"Left out of {s.name}: {REASONS[s.reason]}." for s in summary.stretches[:1]]
+    return InputError(" ".join([f"{names}: there is no usable pressure, head or flow.", *why[:1]]))
 
 
 def _added_demands(
@@ -166,18 +180,20 @@ def _errors(table: pd.DataFrame, layout: Layout, settings: LogSettings) -> tuple
     return np.where(stated, np.maximum(errors, 1e-3 * typical * is_flow), usual), stated
 
 
-def _kept_out(times: Floats, begins: float | pd.Timestamp | None, found: Logs) -> Mask:
+def _kept_out(
+    times: Floats, begins: float | pd.Timestamp | None, found: Logs, summary: LogSummary
+) -> Mask:
     if begins is None:
         return np.zeros(len(times), bool)
     if isinstance(begins, pd.Timestamp):
-        if found.dated is None:
+        if found.timeline is None:
             raise InputError(
                 '--validate-from is a date, but the readings have none. Give a time, as in "24 h".'
             )
-        begins = found.dated.timeline.since_start("--validate-from", begins)
+        begins = found.timeline.since_start("--validate-from", begins)
     later = times >= begins - 0.5
     if later.all() or not later.any():
-        when = found.summary.when
+        when = summary.when
         raise InputError(
             f"--validate-from, at {when(begins)}, leaves no readings to "
             f"{'fit' if later.all() else 'validate on'}: they run from {when(times.min())} to "

@@ -10,7 +10,7 @@ from calib.data.columns.units import fold, parse_quantity, positive_quantity
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.boundaries import BoundaryKind
-from calib.network.model.layout import Layout
+from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import AT_LINKS
 from calib.network.readings.files.sources import Channel, distinct, model_unit, to_si
 from calib.network.readings.sensors import ALWAYS_DRIVE, Sensor
@@ -135,19 +135,24 @@ def in_si(
     unit = sensor.unit or channel.unit
     no_errors = np.full(len(channel.values), np.nan)
     if sensor.kind == "state":
-        return _states(channel, bool(unit)), no_errors
+        states = _states(channel, bool(unit))
+        return states if sensor.scale > 0 else 1 - states, no_errors
     quantity = sensor.kind
     if quantity == "setting":
         quantity = _VALVE_READS.get(layout.link_type[target.place], "setting")
     if quantity in ("speed", "setting"):
         return channel.values * sensor.scale * _plain_factor(channel, sensor, layout), no_errors
     if not unit and not settings.model_units:
-        where = "in the sensors' file" if sensor.where else f'as in "{quantity} (m)"'
-        where = where if channel.by_id or sensor.where else f'as in --wide "{quantity}:m"'
-        where = re.sub(r"(?<=flow)(.\(?)m|(?<=demand)(.\(?)m", r"\1\2L/s", where)
+        usual = "L/s" if quantity in ("flow", "inflow", "demand") else "m"
+        where = (
+            f'as in "{quantity} ({usual})"'
+            if channel.by_id
+            else f'as in --wide "{quantity}:{usual}"'
+        )
+        where = "in the sensors' file" if sensor.where else where
         raise InputError(f"it has no unit. Give one, {where}, or add --model-units.")
-    factor = _factor(layout, quantity, unit)
-    stated = to_si(layout, quantity, channel.unit) if channel.unit else None
+    factor = _factor(layout, quantity, unit, channel.values)
+    stated = to_si(layout, quantity, channel.unit, channel.values) if channel.unit else None
     if stated and not np.isclose(stated, factor, rtol=1e-3, atol=0):
         raise InputError(f"its unit, {channel.unit}, contradicts the {unit} in {sensor.where}.")
     values = channel.values * factor * sensor.scale
@@ -161,7 +166,11 @@ def in_si(
         error, dimension = positive_quantity(f"{sensor.where}: the error", typed, *dimensions)
         errors = error * per_unit(dimension, values, layout)
     if np.isfinite(channel.errors).any():
-        per = np.abs(values) / 100 if error_unit == "%" else _factor(layout, quantity, error_unit)
+        per = (
+            np.abs(values) / 100
+            if error_unit == "%"
+            else _factor(layout, quantity, error_unit, channel.values)
+        )
         errors = np.where(np.isfinite(channel.errors), channel.errors * per, errors)
     return values, errors
 
@@ -173,12 +182,12 @@ def per_unit(dimension: str, values: Floats, layout: Layout) -> Floats:
     return np.full(len(values), 1 / layout.pascals_per_metre if dimension == "pressure" else 1.0)
 
 
-def _factor(layout: Layout, quantity: str, unit: str) -> float:
+def _factor(layout: Layout, quantity: str, unit: str, values: Floats) -> float:
     if found := re.fullmatch(r"% *of +(.+)", unit):  # a level gauge's span: "% of 6.5 m"
         dimensions = ("flow",) if quantity in AT_LINKS else ("length", "pressure")
         span, dimension = parse_quantity("the unit", found[1], *dimensions)
         return span / 100 * float(per_unit(dimension, np.ones(1), layout)[0])
-    if (factor := to_si(layout, quantity, unit or None)) is None:
+    if (factor := to_si(layout, quantity, unit or None, values)) is None:
         hint = ' In the sensors\' file, say of what: "% of 6.5 m".' * (unit == "%")
         gauge = "gauge " * (quantity == "pressure")
         raise InputError(f"{unit!r} is not a unit of {gauge}{quantity}.{hint}")
@@ -206,13 +215,18 @@ def _plain_factor(channel: Channel, sensor: Sensor, layout: Layout) -> float:
     return factor
 
 
+def is_running(values: Floats) -> Mask:
+    """Where a flow or a current is well above nothing."""
+    sizes = np.abs(values)
+    return sizes > _RUNNING_SHARE * (np.nanquantile(sizes, 0.99) if sizes.size else 0)
+
+
 def _states(channel: Channel, has_unit: bool) -> Floats:
     """1 for on and 0 for off. With a unit, the values are a flow or a current that shows which."""
     values = state_words(channel)
     known = values[np.isfinite(values)]
     if has_unit and known.size:
-        threshold = _RUNNING_SHARE * np.quantile(np.abs(known), 0.99)
-        return np.where(np.isnan(values), np.nan, np.abs(values) > threshold)
+        return np.where(np.isnan(values), np.nan, is_running(values))
     if ((odd := (known < 0) | (known > 1)).any()) and odd.mean() > 0.02:
         raise InputError(
             f"a state is 0 or 1, or a word such as ON or CLOSED, not {known[odd][0]:g}. If this is "

@@ -1,8 +1,7 @@
 """Reading the files, and pairing each of their channels with a sensor."""
 
 import os
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -10,14 +9,12 @@ import pandas as pd
 
 from calib._files import PathLike
 from calib.data.columns.units import fold
-from calib.data.read import Data
-from calib.data.tables.records import Records, read_records
+from calib.data.tables.files import Data
 from calib.errors import InputError
 from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import AT_LINKS
 from calib.network.readings.files.sources import Channel, Source, read_epanet
-from calib.network.readings.files.tables import is_long, read_long
-from calib.network.readings.files.wide import is_wide, read_wide, with_header
+from calib.network.readings.files.tables import read_tables
 from calib.network.readings.propose import Proposer
 from calib.network.readings.sensors import ALWAYS_DRIVE, Sensor, read_sensors
 from calib.network.settings import LogSettings
@@ -146,10 +143,15 @@ def _declared(layout: Layout, settings: LogSettings) -> tuple[list[Sensor], list
     return sensors, [source]
 
 
+def _key(name: str) -> str:
+    """A spelling under which P_J12 and "p j12" are the same."""
+    return " ".join(fold(name).replace("_", " ").split())
+
+
 def _by_name(sensors: Sequence[Sensor]) -> dict[str, list[Sensor]]:
     names: dict[str, list[Sensor]] = {}
     for sensor in sensors:
-        own = names.setdefault(fold(sensor.name), [])
+        own = names.setdefault(_key(sensor.name), [])
         for other in own:
             alike = other.name, other.kind, other.drives
             if sensor.id and other.id and alike == (sensor.name, sensor.kind, sensor.drives):
@@ -167,46 +169,23 @@ def _read_sources(
     proposer = Proposer(layout)
 
     def is_known(name: str) -> bool:
-        return name in layout.nodes or name in layout.links or fold(name) in names
+        return name in layout.nodes or name in layout.links or _key(name) in names
 
-    def is_header(cells: list[str]) -> bool:
-        return is_long(cells) or is_wide(cells, lambda n: is_known(n) or proposer.holds_an_id(n))
+    def is_name(name: str) -> bool:
+        return is_known(name) or proposer.holds_an_id(name)
 
     sources = []
     for each in [given] if isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) else given:
         if isinstance(each, Mapping):
             sources += [read_epanet(p, kind, layout, settings.encoding) for kind, p in each.items()]
-            continue
-        records = _find_table(each, is_header, settings)
-        try:
-            if is_long(records.headers):
-                sources.append(read_long(records, layout, settings))
-            else:
-                sources.append(read_wide(records, layout, settings, is_known))
-        except InputError as error:
-            raise InputError(f"{records.name}: {error}") from None
+        else:
+            sources += read_tables(each, layout, settings, is_known, is_name)
     return sources
 
 
-def _find_table(
-    data: Data, is_header: Callable[[list[str]], bool], settings: LogSettings
-) -> Records:
-    """A title or a sheet of notes can pass for a wide table's header, so a long one goes first."""
-    try:
-        records = read_records(data, is_header, settings.encoding)
-    except InputError:
-        if any((records := read_records(data, is_long, settings.encoding)).headers):
-            return records
-        raise
-    lines = (re.split("[\t;,|]", "\t".join(row)) for row in records.cells[:30].tolist())
-    if not is_long(records.headers) and any(map(is_long, lines)):
-        return read_records(data, is_long, settings.encoding)
-    return records if any(records.headers) else with_header(records)
-
-
 def _rows_for(channel: Channel, names: Mapping[str, list[Sensor]]) -> list[Sensor]:
-    """Capitals count only where the sensors' file has a name both with and without them."""
-    rows = names.get(fold(channel.name), []) if channel.quantity != "demand" else []
+    """The exact spelling counts only where the sensors' file has a name in several."""
+    rows = names.get(_key(channel.name), []) if channel.quantity != "demand" else []
     return [row for row in rows if row.name == channel.name] or rows
 
 
@@ -243,10 +222,14 @@ def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor
     """The sensor of a channel that is named by its ID, and whose kind is stated."""
     wide = settings.wide
     kind = channel.quantity or (wide.kind if wide else "")
-    if not kind or channel.name not in (layout.links if kind in AT_LINKS else layout.nodes):
+    known, element = layout.links if kind in AT_LINKS else layout.nodes, channel.name
+    if kind and element not in known and not channel.by_id:  # exports change capitals
+        alike = [name for name in known if name.lower() == element.lower()]
+        element = alike[0] if len(alike) == 1 else element
+    if not kind or element not in known:
         return None
     unit = channel.unit or (wide.unit if wide and wide.kind == kind else "")
-    return Sensor(channel.name, channel.name, kind, unit or "", drives=kind in ALWAYS_DRIVE)
+    return Sensor(channel.name, element, kind, unit or "", drives=kind in ALWAYS_DRIVE)
 
 
 def _are_logger_names(source: Source, proposer: Proposer) -> bool:

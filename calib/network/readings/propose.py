@@ -181,7 +181,7 @@ class Proposer:
     def _junctions_log_heads(self) -> bool:
         """Whether the columns named by junctions, taken together, are heads rather than pressures.
 
-        Heads lie above the ground, and pressures would often put them above the sources.
+        A head lies above the ground and near its source's; with no pump, it is not above all.
         """
         layout, votes = self.layout, []
         highest = np.nan if layout.is_pump.any() else layout.elevation[~layout.is_junction].max()
@@ -189,9 +189,11 @@ class Proposer:
             node = layout.nodes.get(channel.name)
             if node is not None and layout.is_junction[node] and not channel.quantity:
                 typical, ground = self._typical_metres(channel), layout.elevation[node]
-                static = np.fmin(self._static_head[node], highest)
-                if typical < ground or typical + ground > static + _HEAD_MARGIN:
+                static = self._static_head[node]
+                if typical < ground or typical + ground > highest + _HEAD_MARGIN:
                     votes.append(bool(typical > ground))
+                elif np.isfinite(static):
+                    votes.append(bool(abs(typical - static) < abs(typical + ground - static)))
         return sum(votes) > len(votes) / 2
 
     def _usual_unit(self, match: _Match, kind: str, values: Floats) -> str:

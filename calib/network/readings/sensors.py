@@ -8,17 +8,17 @@ from dataclasses import dataclass, field
 
 from calib.data.columns.numbers import is_number, parse_number
 from calib.data.columns.units import fold, parse_quantity
-from calib.data.read import Data
+from calib.data.tables.files import Data
 from calib.data.tables.records import read_records
 from calib.errors import InputError
 from calib.network.model.layout import Layout
 from calib.network.readings.files.headers import (
-    ERROR_WORDS,
     KINDS,
     as_length,
+    is_unit,
     kind_named,
+    role_of,
     split_unit,
-    words_of,
 )
 from calib.network.readings.files.sources import Source
 
@@ -36,10 +36,15 @@ _COLUMNS = {
     "drives": "drives?( model)?|driving|boundary",
     "scale": "scale|factor|multiplier",
     "clock": "clock( ahead)?",
-    "error": ERROR_WORDS,
+    "error": "error|uncertainty|sigma|sd",
     "note": "notes?|comments?|remarks?|description",
 }
+# The columns that the readings have too, and that can be named in any of their languages.
+_AS_IN_READINGS = {"logger": "name", "type": "kind"} | {
+    r: r for r in ("id", "node", "link", "unit", "error")
+}
 _YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0", "-")
+_BLANK = ("", "-", "–", "n/a")
 _UNUSED = ("ignore", "none", "unused", "-")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
 
@@ -55,7 +60,8 @@ class Sensor:
         height: Of the logger above its node, in metres.
         elevation: Of the logger above the model's datum, in metres, in place of `height`.
         drives: Whether the logger sets a boundary of the model, instead of being compared with it.
-        scale: Multiplies its values: -1 for a meter that faces against its link.
+        scale: Multiplies its values: -1 for a meter that faces against its link, or for a state
+            in which 1 means off.
         clock: The seconds by which its clock is ahead.
         error: The standard error of a reading, as typed: "0.1 m" or "2 %".
         note: Free text. A proposal says here what it rests on.
@@ -97,6 +103,11 @@ def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list
     for line, row in zip(records.lines.tolist(), records.cells.tolist(), strict=True):
         where = f"{records.name}, line {line}"
         cells = dict.fromkeys(_COLUMNS, "") | {r: _unquoted(row[j]) for r, j in columns.items()}
+        if not sensors and not any(cells[role] for role in ("name", "id", "node", "link")):
+            units |= {
+                r: cell.strip("()[] ") for r, cell in cells.items() if is_unit(cell.strip("()[] "))
+            }
+            continue  # a row of units under the header
         try:
             sensors.append(_sensor(cells, units, layout, where))
         except InputError as error:
@@ -141,10 +152,11 @@ def _unquoted(cell: str) -> str:
 
 def _role(header: str) -> tuple[str, str]:
     name, unit = split_unit(header) if len(header) < 80 else ("", "")
-    words = words_of(name)
+    words = " ".join(fold(name).replace("_", " ").split())
     if found := re.fullmatch(r"(.*(?:height|elevation)) (m|ft|maod)", words):  # height_m
         words, unit = found[1], found[2]
-    return next(((r, unit) for r, form in _COLUMNS.items() if re.fullmatch(form, words)), ("", ""))
+    role = next((role for role, form in _COLUMNS.items() if re.fullmatch(form, words)), "")
+    return role or _AS_IN_READINGS.get(role_of(header)[0], ""), unit
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -169,11 +181,11 @@ def _sensor(
         raise InputError(f'"drives" is yes or no, not {cells["drives"]!r}.')
     if drives in _NO and kind in ALWAYS_DRIVE and kind != "inflow":
         return Sensor(cells["name"], note=cells["note"], where=where)
-    if cells["height"] and cells["elevation"]:
+    if fold(cells["height"]) not in _BLANK and fold(cells["elevation"]) not in _BLANK:
         raise InputError("give the height above the node, or the elevation, but not both.")
 
     def quantity(role: str, dimension: str, usual: str = "") -> float | None:
-        if not (text := cells[role]):
+        if fold(text := cells[role]) in _BLANK:
             return None
         unit = (units[role] or usual) if is_number(text) else ""
         return parse_quantity(f"the {role}", as_length(f"{text} {unit}".strip()), dimension)[0]

@@ -155,5 +155,7 @@ def draw_influence(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
     if (found := fit.per_pipe) and (pipes := found.mattering[::-1]):
         sizes = np.array([found.influence[pipe] for pipe in pipes])
         norm, label = LogNorm(1, max(sizes.max(), 2)), "Influence (standard errors)"
-        drawn.shade(pipes, sizes, label, cmap=_SMOOTH_TO_ROUGH, norm=norm)
+        drawn.shade(
+            pipes, sizes, label, cmap=_SMOOTH_TO_ROUGH, norm=norm, linewidths=drawn.width + 1
+        )
     drawn.finish()

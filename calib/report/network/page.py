@@ -26,7 +26,7 @@ def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
         *listed([warning.message for warning in harms], warning=True),
         wording.verdict(fit),
         tables.error_table(fit),
-        wording.HELD_OUT,
+        wording.error_notes(fit),
         *_unless_empty(tables.band_table(fit)),
         picture(
             "bands",
@@ -40,16 +40,17 @@ def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
         wording.demand_text(fit),
         *_unless_empty(tables.suspect_table(fit)),
         *_unless_empty(tables.unknown_table(fit)),
-        *listed([warning.message for warning in warnings], warning=True),
         picture(
             "groups",
             "Each group's roughness.",
             on_one_axes(figures.draw_roughness, fit, height=height),
         ),
     ]
+    said = [warning.message for warning in warnings]
     sections = [
         Section("validation", "Did it work?", verdict),
         Section("result", "What was found", result),
+        *([Section("warnings", "Warnings", listed(said, warning=True))] if said else []),
         Section("map", "Where", _where(fit, layout)),
         Section("agreement", "Each sensor", _sensors(fit, readings)),
         Section("data", "How the data were read", _data(fit)),

@@ -5,13 +5,12 @@ from calib.network import NetworkFit
 from calib.network.calibration.checks import DEMAND_ERROR
 from calib.network.model.layout import some
 from calib.network.readings.summary import REASONS, LogSummary
-from calib.network.validation import SHOWN
+from calib.network.validation import SHOWN, Score, Validation
 from calib.predict import FitWarning
 
 _HARMS = ("worse_unseen", "worse_later")
 _PLAIN_REASONS = ("gap", "not_number", "flagged", "clock", "early", "off")
 _MOST_LINES = 25
-HELD_OUT = "Held out: each sensor predicted by a calibration that left that sensor out."
 
 
 def split_warnings(fit: NetworkFit) -> tuple[list[FitWarning], list[FitWarning]]:
@@ -36,7 +35,7 @@ def summary(fit: NetworkFit) -> str:
 
 
 def verdict(fit: NetworkFit) -> str:
-    """Whether it worked, in a sentence or two."""
+    """Whether it worked, in a few sentences."""
     found = fit.validation
     if (score := found.score("head") or found.score("flow")) is None or score.after is None:
         return ""
@@ -50,8 +49,41 @@ def verdict(fit: NetworkFit) -> str:
             "all" if met == len(bands) else f"{met} of the {len(bands)}" if met else "none of the"
         )
         text += f", and the model meets {count} acceptance bands"
-    has_later_days = found.period == "fitted" and max(fit._document["readings"]["time"]) > 86400
-    return f"{text}." + ' For a fairer test, add --validate-from "24 h".' * has_later_days
+    sentences = [f"{text}.", "" if found.meets_bands else _worst_sensors(found, score)]
+    if found.period == "fitted" and max(fit._document["readings"]["time"]) > 86400:
+        sentences.append('For a fairer test, add --validate-from "24 h".')
+    return " ".join(filter(None, sentences))
+
+
+def _worst_sensors(found: Validation, total: Score) -> str:
+    """The few sensors that hold most of the squared error, if a few do."""
+    own = [s for s in found.sensors if (s.quantity, s.period) == (total.quantity, total.period)]
+    own.sort(key=lambda score: -(score.after or 0))
+    worst = [s for s in own[: min(3, len(own) // 3)] if (s.after or 0) > 1.5 * (total.after or 0)]
+    if not worst or not total.after:
+        return ""
+    share = sum(s.count * (s.after or 0) ** 2 for s in worst) / (total.count * total.after**2)
+    _, factor, unit = SHOWN[total.quantity]
+    named = [
+        f"{s.sensor} (a steady {factor * s.bias:+.2f} {unit})"
+        if s.bias and abs(s.bias) > 0.9 * (s.after or 0)
+        else f"{s.sensor} ({factor * (s.after or 0):.2f} {unit})"
+        for s in worst
+    ]
+    return (
+        f"Of the squared error, {share:.0%} is at {', '.join(named)}: check the ID, the height and "
+        f"the clock of {'that logger' if len(worst) == 1 else 'those loggers'}."
+    )
+
+
+def error_notes(fit: NetworkFit) -> str:
+    """What the columns of the errors mean, and what they hold that the written model does not."""
+    notes = ["Held out: each sensor as the other sensors predict it, to first order."]
+    if fit.log and any(logger.drives and logger.used for logger in fit.log.loggers):
+        notes.append("The logs drive the model before and after, but are not written into it.")
+    if any(unknown.kind == "offset" for unknown in fit.unknowns):
+        notes.append("After includes the loggers' offsets, which are not written into the model.")
+    return " ".join(notes)
 
 
 def reading_lines(fit: NetworkFit) -> list[str]:
@@ -91,10 +123,10 @@ def demand_text(fit: NetworkFit) -> str:
     found = fit._document["diagnostics"]
     if any(unknown.kind == "demand" for unknown in fit.unknowns):
         return "The demands were fitted too, and the intervals allow for their uncertainty."
-    bias = (
-        f"The intervals take the model's demands as true. The demand column is each group's bias "
-        f"if the real ones are {DEMAND_ERROR:.0%} higher."
-    )
+    bias = "The intervals take the model's demands as true."
+    if any(e["demand_bias_percent"] is not None for e in fit._document["parameters"].values()):
+        higher = f"{DEMAND_ERROR:.0%} higher"
+        bias += f" The demand column is each group's bias if the real ones are {higher}."
     if found["demand_change"] is None:
         return f"{bias} These readings cannot tell demand from roughness: meter the inflow."
     return (

@@ -145,3 +145,11 @@ def test_a_dense_log_is_thinned_unless_told_otherwise(read, log):
     assert times_of(read(table, **WIDE))[1][:-1] == table["J12"][::5].tolist()
     assert times_of(read(table, step="1 h", **WIDE))[1][:-1] == table["J12"][::60].tolist()
     assert len(read(table, step="all", **WIDE)) == len(table)
+
+
+def test_a_stamp_from_a_clock_that_was_reset_is_named_and_can_be_left_out(read, log):
+    table = log().astype({"time": str})
+    table.loc[50, "time"] = "2000-01-01 00:00:00"
+    with pytest.raises(InputError, match=r"from 2000-01-01 00:00 \(the DataFrame, line 52\)"):
+        read(table, **WIDE)
+    assert read(table, start="2026-05-01", **WIDE).log.counts("early")["J12"] == 1

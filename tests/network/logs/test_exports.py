@@ -57,6 +57,11 @@ SHAPES = {
         "time,J12,J24\n,Mill Lane,By the school\n,m,m\n" + rows(ISO),
         {"wide": "pressure:bar"},
     ),
+    "units in the cells": (
+        "time,J12,J24\n" + rows(ISO).replace(".5", ".5 m"),
+        {"wide": "pressure"},
+    ),
+    "units after the names": ("time,J12_m,J24_m\n" + rows(ISO), {"wide": "pressure"}),
     "names over kinds": (",J12,J24\nTimestamp,Pressure (m),Pressure (m)\n" + rows(ISO), {}),
     "title and totals": (
         "Report\nDate,13/05/2026\n\nDateTime,J12,J24\n" + rows(ISO) + "Mean,41.5,31.5\nEnd\n",
@@ -88,6 +93,8 @@ SHAPES = {
         "Date,Time,Site,Reading,Units\n" + long_rows("{day},{clock},{name},{value},m"),
         {"sensors": "logger,node,type\nmill lane,J12,Pressure\nschool,J24,Pressure\n"},
     ),
+    "unknown title for the names": ("Ref,Time,Value\n" + long_rows("{name},{clock},{value}"), MAP),
+    "other capitals": ("time,j12,j24\n" + rows(ISO), WIDE),
     "tags that are IDs": (
         "tag,time,value\n" + long_rows("{name},{day} {clock},{value}", ("J12", "J24")),
         WIDE,
@@ -111,6 +118,25 @@ def test_a_file_for_each_logger_is_named_after_it(read, write):
         for name, first in (("J12.csv", 40.5), ("J24.csv", 30.5))
     ]
     assert found(read(files)) == EXPECTED
+
+
+def test_a_workbook_with_a_sheet_for_each_logger(read, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "loggers.xlsx") as book:
+        pd.DataFrame({"Date": ["2026-05-12"], "Fitter": ["A"]}).to_excel(
+            book, sheet_name="Notes", index=False
+        )
+        for name, first in (("J12", 40.5), ("J24", 30.5)):
+            table = pd.DataFrame(
+                {"Time": pd.to_datetime(ISO), "Pressure (m)": first + np.arange(3)}
+            )
+            table.to_excel(book, sheet_name=name, index=False)
+    assert found(readings := read(path)) == EXPECTED
+    assert "tables not used: Notes" in readings.sources[0].notes[0]
+
+
+def test_megalitres_in_small_letters(read):
+    readings = read("time,p1 (ml/d)\n0,8.64\n", wide="flow")
+    assert readings["value"].tolist() == pytest.approx([0.1])
 
 
 def test_a_frame_with_dates_as_its_index(read):

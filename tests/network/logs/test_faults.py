@@ -106,11 +106,44 @@ def test_a_dead_boundary_leaves_the_models_own(read, log):
 
 def test_a_dropout_of_an_inflow_meter_does_not_empty_its_district(read, log):
     table = log(nodes=["J12", "meter"])
+    table["meter"] /= 3
     table.loc[40:41, "meter"] = 0
     (inflow,) = read(table, "name,id,kind,unit\nmeter,PRV1,inflow,L/s\n", **WIDE).boundaries
-    assert inflow.values.min() > 0.03
+    assert inflow.values.min() > 0.01
 
 
 def test_nothing_left_says_why(read, log):
     with pytest.raises(InputError, match=r"no usable.*No usable readings from J12"):
         read(log(nodes=["J12"]).assign(J12=0.0), **WIDE)
+
+
+@pytest.mark.parametrize(
+    ("changes", "row", "words", "remedy"),
+    [
+        ({"X": lambda t: t["J12"] * 1.5}, "T1,level,m,yes,", "6 m deep", "T1,level,% of 6 m,yes,"),
+        ({"X": lambda t: t["J12"] / 10}, "T1,head,m,yes,", "-72 m above", "T1,level,m,yes,"),
+        (
+            {"X": lambda t: -t["J12"] / 4},
+            "PRV1,inflow,L/s,,",
+            "more water leaves",
+            "PRV1,inflow,L/s,,-1",
+        ),
+        ({"X": lambda t: 1 * (t["Q"] == 0)}, "PU1,state,,,", "says off when Q", "PU1,state,,,-1"),
+    ],
+)
+def test_a_boundary_that_cannot_be_is_refused_and_the_advice_works(
+    read, log, changes, row, words, remedy
+):
+    table = log(nodes=["J12", "Q"])
+    table = table.assign(Q=table["Q"] * (table.index % 96 > 30)).assign(**changes)
+    sensors = "name,id,kind,unit,drives,scale\nQ,PU1,flow,L/s,,\nX,{}\n"
+    with pytest.raises(InputError, match=words):
+        read(table, sensors.format(row), keep_suspect=True, **WIDE)
+    assert not read(table, sensors.format(remedy), **WIDE).warnings
+
+
+@pytest.mark.parametrize("row", ["works,head,m,yes", "PRV1,inflow,L/s,yes"])
+def test_a_boundary_far_from_the_models_is_pointed_out(read, log, row):
+    table = log(nodes=["J12", "X"])
+    readings = read(table.assign(X=table["X"] + 5), f"name,id,kind,unit,drives\nX,{row}\n", **WIDE)
+    assert codes(readings) == {"suspect_units"}

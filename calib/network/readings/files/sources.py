@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from calib._files import PathLike
 from calib.data.columns.numbers import Cells
-from calib.data.columns.units import fold, is_absolute, parse_unit
-from calib.data.read import read_bytes
+from calib.data.columns.units import fold, parse_unit, settle_case
+from calib.data.tables.files import read_bytes
 from calib.data.tables.text import decode
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -108,15 +108,22 @@ def _below_good(mark: str) -> bool:
     return mark.isdecimal() and len(mark) < 4 and int(mark) < 192
 
 
-def to_si(layout: Layout, quantity: str, unit: str | None) -> float | None:
-    """The factor to metres of head or to m³/s. None as the unit stands for the model's own."""
+def to_si(
+    layout: Layout, quantity: str, unit: str | None, values: Floats | None = None
+) -> float | None:
+    """The factor to metres of head or to m³/s. None as the unit stands for the model's own.
+
+    Where capitals leave a doubt, as in ml/d, the size of the `values` settles it.
+    """
     if quantity in ("flow", "inflow", "demand"):
         if (unit or layout.flow_unit).upper() in FLOW_UNITS:
             return FLOW_UNITS[(unit or layout.flow_unit).upper()]
-        return found.factor if (found := parse_unit(unit or "", ("flow",))) else None
-    unit = as_length(unit or model_unit(layout, quantity))
-    if not (found := parse_unit(unit, ("length", "pressure"))) or is_absolute(unit):
+        found = parse_unit(unit or "", ("flow",))
+    else:
+        found = parse_unit(as_length(unit or model_unit(layout, quantity)), ("length", "pressure"))
+    if not found or found.datum == "absolute":
         return None
+    found = found if values is None else settle_case(found, values)
     return found.factor / (layout.pascals_per_metre if found.dimension == "pressure" else 1)
 
 

@@ -1,242 +1,84 @@
-"""A table with one reading a row, named by an ID of the model or by its logger."""
+"""Finding the tables of readings in a file, of either shape."""
 
-import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 
-from calib.data.columns.numbers import Cells, is_number
-from calib.data.columns.units import fold
-from calib.data.tables.records import Records
+from calib.data.columns.numbers import is_number
+from calib.data.tables.files import Data
+from calib.data.tables.records import Records, read_all_records
 from calib.errors import InputError
-from calib.network.model.layout import Layout, Mask, some
-from calib.network.readings.files.headers import AT_LINKS, KINDS, kind_named, role_of
-from calib.network.readings.files.sources import Channel, Source, distinct, flagged_as_bad, to_si
-from calib.network.readings.files.times import Times, looks_dated, read_times
+from calib.network.model.layout import Layout, some
+from calib.network.readings.files.headers import KINDS, role_of
+from calib.network.readings.files.long import is_long, read_long
+from calib.network.readings.files.sources import Source, distinct
+from calib.network.readings.files.wide import is_wide, read_wide, with_header
 from calib.network.settings import LogSettings
 
-_PLACES = ("node", "link", "id", "logger")
-_QUANTITIES = ("pressure", "head", "level", "flow", "demand")  # that may have their own column
-_REPEATABLE = ("logger", "quality", "date", "level", "state")  # of these, the first is used
+Test = Callable[[str], bool]
 
 
-def is_long(headers: list[str]) -> bool:
-    """Whether a header is that of such a table: one column names, and another has the values."""
-    roles = {role_of(header)[0] for header in headers if header}
-    return bool(roles & set(_PLACES) and roles & {"value", *_QUANTITIES})
+def read_tables(
+    data: Data, layout: Layout, settings: LogSettings, is_known: Test, is_name: Test
+) -> list[Source]:
+    """A source for each table, on any sheet.
 
-
-def read_long(records: Records, layout: Layout, settings: LogSettings) -> Source:
-    return _Table(records, layout, settings).read()
-
-
-class _Table:
-    def __init__(self, records: Records, layout: Layout, settings: LogSettings) -> None:
-        self.records, self.layout, self.settings = records, layout, settings
-        self.source = Source(records.name, records.sha256)
-        self.columns: dict[str, int] = {}
-        self.units: dict[str, str] = {}
-        for j, header in enumerate(records.headers):
-            role, unit = role_of(header)
-            if role and self.columns.setdefault(role, j) == j:
-                self.units[role] = unit
-            elif role and role not in _REPEATABLE:
-                raise InputError(f"two columns are both {role}. Keep one.")
-        if len(records.lines):
-            self.take_units()
-        self.choose_columns()
-        self.flagged = self.quality()
-        used = set(self.columns.values())
-        if unused := [h for j, h in enumerate(records.headers) if h and j not in used]:
-            self.source.notes.append(f"{records.name}: columns not used: {'; '.join(unused)}.")
-        self.numbers, notes = self.records.numbers(
-            [self.columns[role] for role in self.numeric()], settings.decimal
-        )
-        self.source.notes += notes
-
-    def numeric(self) -> list[str]:
-        kinds = ("error", "value", "time", *_QUANTITIES)
-        return [role for role in self.columns if role.split()[-1] in kinds]
-
-    def cells(self, role: str) -> Cells:
-        if role in self.columns:
-            return self.records.cells[:, self.columns[role]]
-        return np.zeros(len(self.records.lines), self.records.cells.dtype)
-
-    def fault(self, rows: Mask | int, role: str, words: str) -> InputError:
-        """About the first of these rows."""
-        row = rows if isinstance(rows, int) else int(np.argmax(rows))
-        return InputError(f"{self.records.locate(row, self.columns[role])}: {words}")
-
-    def take_units(self) -> None:
-        """From a row under the header that names no place and has no number, if there is one."""
-        cells = {role: str(self.cells(role)[0]).strip("()[] -–") for role in self.columns}
-        units = {role: cells[role] for role in self.numeric() if cells[role]}
-        if any(map(cells.get, _PLACES)) or any(map(is_number, units.values())):
-            return
-        if any(cells.values()) and not units:  # a row with no value, which is reported
-            return
-        for role, unit in units.items():
-            if fold(self.units[role] or unit) != fold(unit):
-                raise self.fault(0, role, f"{unit} contradicts the header's {self.units[role]}.")
-            self.units[role] = unit
-        self.records = self.records.below_first()
-
-    def choose_columns(self) -> None:
-        """Forget the columns that another makes needless."""
-        columns, layout = self.columns, self.layout
-        ids = distinct(self.cells("id"))[1]
-        has_ids = any(name in layout.nodes or name in layout.links for name in ids)
-        needless = [role for role in KINDS if role not in (*_QUANTITIES, "state")]
-        if "logger" in columns:
-            needless += ["logger"] if has_ids or {"node", "link"} & set(columns) else ["id"]
-        if "value" not in columns:
-            needless += ["type"]
-        if {"pressure", "head"} & set(columns):  # beside these it may be the ground's level
-            tanks = layout.node_names(layout.is_tank)
-            named = {*ids, *distinct(self.cells("node"))[1]}
-            needless += [] if named & set(tanks) else ["level"]
-        if "date" in columns and "time" not in columns:
-            columns["time"], self.units["time"] = columns.pop("date"), self.units["date"]
-        elif not all(":" in t and not looks_dated(t) for t in self.cells("time")[:1].tolist()):
-            needless += ["date"]
-        for role in needless:
-            columns.pop(role, None)
-        has_kind = "type" in columns or self.settings.wide or self.settings.sensors is not None
-        if "value" in columns and not has_kind and {"node", "link"} & set(columns):
-            raise InputError('a column "value" needs a column "type": pressure, head or flow.')
-
-    def quality(self) -> Mask:
-        """The rows that the export marks as bad."""
-        flagged = np.zeros(len(self.records.lines), bool)
-        for role in ("quality", "state"):
-            if (bad := flagged_as_bad(self.cells(role))) is None:
-                self.columns.pop(role, None)
+    Args:
+        is_known: Whether the model or the sensors' file has a name.
+        is_name: Whether a text could be a logger's name, since it is known or holds an ID.
+    """
+    tables = _find(data, settings, is_name)
+    used = [records for records in tables if _has_readings(records, is_name)] or tables
+    sources = []
+    for records in map(_with_logger_column, used):
+        sheet = records.place.rpartition("!")[0]
+        owner = sheet if len(used) > 1 and sheet else Path(records.name).stem
+        if len(used) > 1:
+            records = replace(records, name=f"{records.name} ({records.place})")
+        try:
+            if is_long(records.headers):
+                sources.append(read_long(records, layout, settings))
             else:
-                flagged |= bad
-        return flagged
+                sources.append(read_wide(records, layout, settings, is_known, owner))
+        except InputError as error:
+            raise InputError(f"{records.name}: {error}") from None
+    if others := [each.place for each in tables if each.place not in {kept.place for kept in used}]:
+        sources[0].notes.append(f"{tables[0].name}: tables not used: {some(others)}.")
+    return sources
 
-    def read(self) -> Source:
-        given = {role: self.cells(role) != "" for role in ("value", *_QUANTITIES)}
-        count = np.sum([rows for role, rows in given.items() if role != "demand"], axis=0)
-        if (twice := (count > 1) & (self.cells("error") != "")).any():
-            raise self.fault(
-                twice, "error", 'of which reading? Name the column, as in "flow error".'
+
+def _find(data: Data, settings: LogSettings, is_name: Test) -> list[Records]:
+    def is_header(cells: list[str]) -> bool:
+        return is_long(cells) or is_wide(cells, is_name)
+
+    tables = read_all_records(data, is_header, settings.encoding, settings.sheet)
+    if not any(tables[0].headers):
+        return [with_header(tables[0])]
+    # A title such as "Time,morning" passes for a wide table's header, and hides the real one.
+    lines = (re.split("[\t;,|]", "\t".join(row)) for row in tables[0].cells[:30].tolist())
+    if not is_long(tables[0].headers) and any(map(is_long, lines)):
+        return read_all_records(data, is_long, settings.encoding, settings.sheet)
+    return tables
+
+
+def _with_logger_column(records: Records) -> Records:
+    """Beside a column "value" and times that repeat, a column of names is the loggers'."""
+    roles = [role_of(header)[0] for header in records.headers]
+    if is_long(records.headers) or roles.count("value") != 1 or "time" not in roles:
+        return records
+    times = records.cells[:, [role in ("date", "time") for role in roles]]
+    if len({*map(tuple, times.tolist())}) > 0.75 * len(times):
+        return records
+    for j, (role, cell) in enumerate(zip(roles, records.cells[:1].ravel().tolist(), strict=False)):
+        if not role and cell and not is_number(cell) and len(distinct(records.cells[:, j])[1]) > 1:
+            return replace(
+                records, headers=[*records.headers[:j], "logger", *records.headers[j + 1 :]]
             )
-        empty = (count == 0) & ~given["demand"]
-        self.leave_out(empty, ["it has no value"] * int(empty.sum()))
-        times = self.times(~empty)
-        for role, rows in given.items():
-            for quantity, own in self.by_quantity(role, rows).items():
-                self.add_channels(role, quantity, own, times)
-        self.source.left_out.sort(key=lambda row: row["line"])
-        return self.source
-
-    def leave_out(self, rows: Mask, reasons: list[str]) -> None:
-        pairs = zip(self.records.lines[rows].tolist(), reasons, strict=True)
-        self.source.left_out += [{"line": line, "reason": reason} for line, reason in pairs]
-
-    def by_quantity(self, role: str, rows: Mask) -> dict[str, Mask]:
-        """The rows of a column, by what they hold. In a column "value", that may not be said."""
-        if not rows.any():
-            return {}
-        if role != "value" or "type" not in self.columns:
-            return {role if role != "value" else "": rows}
-        codes, words = distinct(self.cells("type"))
-        kinds = np.array([kind_named(word) for word in words])[codes]
-        if (unknown := rows & (kinds == "")).any():
-            if "logger" not in self.columns:
-                raise self.fault(unknown, "type", f"it must be one of {', '.join(_QUANTITIES)}.")
-            if not (rows & ~unknown).any():  # such as "analog": the sensors' file must tell
-                return {"": rows}
-            others = some(distinct(self.cells("type")[unknown])[1])
-            self.source.notes.append(f"{self.source.name}: types not used: {others}.")
-        return {str(kind): rows & (kinds == kind) for kind in np.unique(kinds[rows & ~unknown])}
-
-    def add_channels(self, role: str, quantity: str, rows: Mask, times: Times) -> None:
-        column, by_id = self.columns[role], "logger" not in self.columns
-        cells, values = self.cells(role), self.numbers[column]
-        if by_id and quantity in _QUANTITIES and (bad := rows & np.isnan(values)).any():
-            reasons = [f"{cell[:30]!r} is not a number" for cell in cells[bad].tolist()]
-            if quantity == "demand":  # the case's other readings would be misread without it
-                raise self.fault(bad, role, f"{reasons[0]}.")
-            self.leave_out(bad, reasons)
-            rows = rows & ~bad
-        places = ["link"] if quantity in AT_LINKS else ["node"] if quantity else ["node", "link"]
-        names = self.cells("id" if by_id else "logger")
-        for place in places:
-            names = np.where(self.cells(place) != "", self.cells(place), names)
-        if (nameless := rows & (names == "")).any():
-            hint = ' A hydrant\'s flow is a "demand".' * (quantity == "flow")
-            needed = places[0] if by_id else "logger's name"
-            raise self.fault(nameless, role, f"a {quantity or 'value'} needs a {needed}.{hint}")
-        timeless = rows & np.isnan(times.seconds) & (quantity != "demand")
-        if timeless.any() and self.layout.duration and "time" in self.columns:
-            raise self.fault(timeless, "time", "it is empty, and the model runs over time.")
-        errors, error_units = self.errors(quantity, rows)
-        units, cases = self.cells("unit"), self.cells("case")
-        for own in _groups(rows, names, units, error_units):
-            unit = self.unit(int(own[0]), role, quantity)
-            channel = Channel(
-                name=str(names[own[0]]),
-                quantity=quantity,
-                unit=unit,
-                by_id=by_id,
-                column=column,
-                header=self.records.headers[column],
-                times=times,
-                rows=own,
-                lines=self.records.lines[own],
-                cells=cells[own],
-                values=values[own],
-                cases=cases[own] if "case" in self.columns else "",
-                flagged=self.flagged[own],
-                errors=errors[own],
-                error_unit=str(error_units[own[0]]),
-            )
-            self.source.channels.append(channel)
-
-    def unit(self, row: int, role: str, quantity: str) -> str:
-        column = self.columns.get("unit")
-        own, headed = (
-            "" if column is None else str(self.records.cells[row, column]),
-            self.units[role],
-        )
-        if own and headed and len({to_si(self.layout, quantity, u) for u in (own, headed)}) > 1:
-            raise self.fault(row, "unit", f"{own} contradicts the header's {headed}.")
-        return own.strip("()[] -–") or headed
-
-    def errors(self, quantity: str, rows: Mask) -> tuple[NDArray[np.float64], Cells]:
-        """Each row's stated error, or NaN, and the unit of its column."""
-        errors, units = np.full(len(rows), np.nan), self.cells("")
-        for role in ("error", f"{quantity} error") if quantity != "demand" else ():
-            if (stated := rows & (self.cells(role) != "")).any():
-                errors[stated] = self.numbers[self.columns[role]][stated]
-                units[stated] = self.units[role]
-                if (wrong := stated & ~(errors > 0)).any():
-                    raise self.fault(wrong, role, "an error must be a number above zero.")
-        return errors, units
-
-    def times(self, needed: Mask) -> Times:
-        if "time" not in self.columns:
-            if self.layout.duration:
-                self.source.notes.append(f"{self.source.name}: with no times, all is at 0:00.")
-            return Times(np.full(len(needed), np.nan))
-        column, cells = self.columns["time"], self.cells("time")
-        if "date" in self.columns:
-            cells = np.strings.strip(self.cells("date") + " " + cells)
-        return read_times(
-            np.where(needed, cells, ""),
-            np.where(needed, self.numbers[column], np.nan),
-            self.units["time"],
-            self.settings.dates,
-            self.settings.start is not None,
-            lambda row: self.records.locate(row, column),
-        )
+    return records
 
 
-def _groups(rows: Mask, *keys: Cells) -> list[NDArray[np.intp]]:
-    """The rows that share all the keys, in the order of their first appearance."""
-    places = np.flatnonzero(rows)
-    codes = pd.DataFrame({j: distinct(key[places])[0] for j, key in enumerate(keys)})
-    found = codes.groupby(list(codes), sort=False).indices.values()
-    return sorted((places[own] for own in found), key=lambda own: own[0])
+def _has_readings(records: Records, is_name: Test) -> bool:
+    """A sheet of notes may have a column of dates too."""
+    headers = filter(None, records.headers)
+    return any(role_of(h)[0] in ("value", *KINDS) or is_name(h) for h in headers)

@@ -56,6 +56,11 @@ def looks_dated(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
 
+def may_be_numbers(cells: Cells) -> bool:
+    """Trying a million dates as numbers would take longer than all the rest."""
+    return not any(map(looks_dated, cells[:20].tolist()))
+
+
 def looks_like_clock(cell: str) -> bool:
     return bool(re.fullmatch(r"(?i)\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", cell))
 
@@ -75,7 +80,7 @@ def parse_moment(flag: str, given: object, order: str | None) -> pd.Timestamp:
 
 def read_times(
     cells: Cells,
-    numbers: Floats,
+    numbers: Floats | None,
     unit: str,
     order: str | None,
     dated: bool,
@@ -84,7 +89,7 @@ def read_times(
     """Read a column of times.
 
     Args:
-        numbers: The cells as numbers, NaN where they are none.
+        numbers: The cells as numbers, NaN where they are none; None if they are all dates.
         unit: The header's, if it has one.
         order: "dmy" or "mdy", if the user has said which.
         dated: Whether the user gave --start, so that these must be dates.
@@ -93,7 +98,8 @@ def read_times(
     texts, filled = list(found), cells != ""
     if not filled.any():
         return Times(np.full(len(cells), np.nan))
-    example = str(cells[filled][0])
+    example = str(cells[np.argmax(filled)])
+    numbers = np.full(len(cells), np.nan) if numbers is None else np.where(filled, numbers, np.nan)
     duration = parse_unit(unit or "h", ("duration",))
     if (stamps := _numbered_dates(numbers, filled, bool(unit and duration), dated)) is not None:
         times = stamps

@@ -3,17 +3,25 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from calib.data.columns.numbers import Cells, is_number
+from calib.data.columns.units import fold
 from calib.data.tables.records import Records
 from calib.errors import InputError
-from calib.network.model.layout import Layout
+from calib.laws.law import Floats
+from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import KINDS, is_unit, role_of, split_unit
-from calib.network.readings.files.sources import Channel, Source, flagged_as_bad
-from calib.network.readings.files.times import DAY, Times, looks_dated, looks_like_clock, read_times
+from calib.network.readings.files.sources import Channel, Source, distinct, flagged_as_bad
+from calib.network.readings.files.times import (
+    DAY,
+    Times,
+    looks_dated,
+    looks_like_clock,
+    may_be_numbers,
+    read_times,
+)
 from calib.network.settings import LogSettings
 
 _MOST_SUBHEADERS = 6
@@ -54,9 +62,18 @@ def with_header(records: Records) -> Records:
 
 
 def read_wide(
-    records: Records, layout: Layout, settings: LogSettings, is_known: Callable[[str], bool]
+    records: Records,
+    layout: Layout,
+    settings: LogSettings,
+    is_known: Callable[[str], bool],
+    owner: str,
 ) -> Source:
-    """`is_known` tells the names that the model or the sensors' file has, which stay whole."""
+    """Read it as a channel for each column.
+
+    Args:
+        is_known: Whether the model or the sensors' file has a name, which then stays whole.
+        owner: The name of the logger, if the header only says "pressure" or "value".
+    """
     source = Source(records.name, records.sha256)
     records, columns = _describe(records, is_known)
     clocks = _time_columns(records, columns)
@@ -79,16 +96,18 @@ def read_wide(
         if (bad := flagged_as_bad(records.cells[:, j])) is not None
     }
     logged = [j for j in logged if j - 1 not in flagged]
-    numbers, notes = records.numbers([*logged, *(pair[-1] for pair in clocks)], settings.decimal)
+    records, written = records.without_units(logged)
+    hours = [pair[-1] for pair in clocks if may_be_numbers(records.cells[:, pair[0]])]
+    numbers, notes = records.numbers([*logged, *hours], settings.decimal)
     source.notes += notes
     times = {
-        pair[0]: _read_clock(records, pair, numbers[pair[-1]], columns[pair[-1]].unit, settings)
+        pair[0]: _read_clock(records, pair, numbers.get(pair[-1]), columns[pair[-1]].unit, settings)
         for pair in clocks
     } or {0: Times(np.zeros(len(records.lines)))}
     seen: dict[tuple[str, str], int] = {}
     for j in logged:
         clock = max((k for k in times if k < j), default=min(times))
-        name, quantity = _name(records, columns, j, clock), columns[j].role
+        name, quantity = _name(records, columns, j, clock, owner), columns[j].role
         quantity = quantity if quantity in KINDS else ""
         if (other := seen.setdefault((name, quantity), j)) != j:
             raise InputError(f"columns {other + 1} and {j + 1} are both {name!r}. Rename one.")
@@ -99,7 +118,7 @@ def read_wide(
         channel = Channel(
             name=name,
             quantity=quantity,
-            unit=columns[j].unit,
+            unit=_unit(records, j, columns[j].unit, written.get(j)),
             by_id=False,
             column=j,
             header=records.headers[j] or name,
@@ -121,7 +140,9 @@ def _describe(records: Records, is_known: Callable[[str], bool]) -> tuple[Record
     for header in records.headers:
         role, unit = role_of(header)
         if is_known(header) and role not in ("time", "date"):
-            columns.append(_Column(header, "", ""))
+            columns.append(
+                _Column(header, "", split_unit(header)[1] if header[-1:] in ")]" else "")
+            )
         elif role:
             columns.append(_Column("", role, unit))
         else:
@@ -178,7 +199,11 @@ def _is_time(cell: str) -> bool:
 
 
 def _read_clock(
-    records: Records, pair: tuple[int, ...], numbers: Cells, unit: str, settings: LogSettings
+    records: Records,
+    pair: tuple[int, ...],
+    numbers: Floats | None,
+    unit: str,
+    settings: LogSettings,
 ) -> Times:
     cells = records.cells[:, pair[-1]]
     if len(pair) == 2:
@@ -189,16 +214,24 @@ def _read_clock(
     times = read_times(
         cells, numbers, unit, settings.dates, dated, lambda row: records.locate(row, pair[-1])
     )
-    if times.basis == "elapsed" and np.isnan(numbers).all() and not (times.seconds >= DAY).any():
+    if all(map(looks_like_clock, cells[:20].tolist())) and not (times.seconds >= DAY).any():
         midnights = np.cumsum(np.diff(times.seconds, prepend=0) < -DAY / 2)  # 23:45, then 00:00
         return Times(times.seconds + DAY * midnights)
     return times
 
 
-def _name(records: Records, columns: list[_Column], j: int, clock: int) -> str:
+def _unit(records: Records, j: int, headed: str, written: Cells | None) -> str:
+    """A column's one unit, from its header or from cells such as "3.2 bar"."""
+    units = [headed, *([] if written is None else distinct(written)[1])]
+    if len(found := list({fold(unit): unit for unit in units if unit}.values())) > 1:
+        raise InputError(f'column "{records.headers[j]}" is in {some(found)}. Give it one unit.')
+    return "".join(found)
+
+
+def _name(records: Records, columns: list[_Column], j: int, clock: int, owner: str) -> str:
     """A column with no name of its own has that over its times, or is the file's one logger."""
     if name := columns[j].name:
         return name
     if columns[clock].name and not records.headers[j]:
         return columns[clock].name
-    return Path(records.name).stem if columns[j].role in ("value", *KINDS) else f"column {j + 1}"
+    return owner if columns[j].role in ("value", *KINDS) else f"column {j + 1}"

@@ -5,7 +5,7 @@ it repeats in autumn is two hours.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -24,6 +24,7 @@ _ZONES = (
     "Europe/London Europe/Berlin Europe/Helsinki America/New_York America/Santiago Asia/Jerusalem "
     "Africa/Cairo Australia/Sydney Pacific/Auckland"
 )
+_YEAR = 366 * DAY
 _STRAY = 15 * 60  # seconds before midnight, within which a first reading belongs to the next day
 
 
@@ -47,7 +48,7 @@ class Change:
 
     def __str__(self) -> str:
         way = "forward" if self.shift > 0 else "back"
-        return f"{way} {abs(self.shift) / HOUR:g} h at {_written(self.at)}"
+        return f"{way} {abs(self.shift) / HOUR:g} h at {written(self.at)}"
 
     def inside(self, seconds: Floats) -> Mask:
         """The stamps in the span that was skipped, or passed twice."""
@@ -85,13 +86,15 @@ class Timeline:
     """Turns dates into seconds on one steady clock, on which the model's hour 0 is `zero`.
 
     That clock is UTC if any time zone is known, with the local clock `offset` ahead of it before
-    the `changes`. Otherwise it is the local clock before the changes.
+    the `changes`. Otherwise it is the local clock before the changes. `start` is hour 0 as the
+    local clock showed it.
     """
 
     changes: tuple[Change, ...]
     offset: float
     knows_zone: bool
     zero: float = 0.0
+    start: str = ""
 
     def since_start(self, flag: str, moment: pd.Timestamp) -> float:
         if moment.tzinfo is None:
@@ -107,7 +110,6 @@ class Dated:
     """Each logger's times since hour 0, and those of them that could be either of two."""
 
     timeline: Timeline
-    start: str
     times: list[Floats]
     doubtful: list[Mask]
     notes: list[str]
@@ -122,14 +124,14 @@ def count_from_start(
     local = [log for log in logs if not log.zoned]
     if zone is None:
         _check_zones(logs, start)
-    every = np.concatenate([log.seconds for log in logs])
-    ends = [every.min(), every.max(), *([start.timestamp()] if start else [])]
-    if max(ends) - min(ends) > 3660 * DAY:
-        raise InputError(f"the dates run from {_written(min(ends))} to {_written(max(ends))}.")
+    first, last = min(log.seconds.min() for log in logs), max(log.seconds.max() for log in logs)
+    if start is not None:  # readings from over a year before or after it are of no use
+        first, last = np.clip([first, last], start.timestamp() - _YEAR, start.timestamp() + _YEAR)
+        first, last = min(first, start.timestamp()), max(last, start.timestamp())
     if zone is not None:
-        offset, changes = _changes_of(zone, min(ends), max(ends))
+        offset, changes = _changes_of(zone, first, last)
     else:
-        changes = sorted(_changes_shown(local)) if local else []
+        changes = sorted(_changes_shown(local, first, last)) if local else []
     times, doubtful, warnings = [], [], list(_told(changes, local, zone))
     for log in logs:
         own = [] if log.zoned else [c for c in changes if _applies(c, log, local, zone)]
@@ -139,20 +141,20 @@ def count_from_start(
     timeline = Timeline(tuple(changes), offset, zone is not None or not local)
     notes = []
     if start is None:
-        first, last = (end(map(end, times)) + offset for end in (min, max))
+        every = np.concatenate(times) + offset
+        first, last = every.min(), every.max()
         wall = (first + _STRAY) // DAY * DAY + model_clock
         start = pd.Timestamp(wall - DAY * (wall > last), unit="s")
         notes.append(
             f"The model's hour 0 is taken as {start:%A %Y-%m-%d %H:%M}, its start time on the "
             "first day of the readings. If its patterns begin on another day, add --start."
         )
-    zero = timeline.since_start("--start", start)
-    timeline = Timeline(timeline.changes, offset, timeline.knows_zone, zero)
     shown = (start.tz_convert(zone) if zone and start.tzinfo else start).tz_localize(None)
-    return Dated(timeline, str(shown), [each - zero for each in times], doubtful, notes, warnings)
+    timeline = replace(timeline, zero=timeline.since_start("--start", start), start=str(shown))
+    return Dated(timeline, [each - timeline.zero for each in times], doubtful, notes, warnings)
 
 
-def _written(seconds: float) -> str:
+def written(seconds: float) -> str:
     return f"{pd.Timestamp(seconds, unit='s'):%Y-%m-%d %H:%M}"
 
 
@@ -186,12 +188,11 @@ def _changes_of(zone: tzinfo, first: float, last: float) -> tuple[float, list[Ch
     return float(leads[0]), changes
 
 
-def _changes_shown(logs: Sequence[Stamps]) -> list[Change]:
+def _changes_shown(logs: Sequence[Stamps], first: float, last: float) -> list[Change]:
     """The changes that some log shows: any step back by an hour, and summer time's steps forward.
 
     A missing hour is a gap, unless it is the very hour that the clocks of some country skipped.
     """
-    first, last = (end(end(log.seconds) for log in logs) for end in (min, max))
     possible: set[Change] = set()
     for name in _ZONES.split():
         try:

@@ -38,7 +38,8 @@ def about_clocks(readings: pd.DataFrame) -> Iterator[FitWarning]:
         if len(starts) > len(found) / 2:
             way += f" from about {np.median(starts) / HOUR:.0f} h on"
             advice = (
-                "A clock may have been changed then. If it was for summer time, add --timezone."
+                "Either the demands came at other hours, or a clock was changed then. For summer "
+                "time, add --timezone."
             )
         elif len(found) > plain.ngroups / 2:
             advice = (

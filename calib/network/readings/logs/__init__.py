@@ -1,0 +1,1 @@
+"""Each logger's readings over time: its clock, its faults, and what it drives."""

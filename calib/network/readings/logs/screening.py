@@ -1,0 +1,94 @@
+"""The faults of a network's loggers: repeated times, dead and frozen loggers, and dropouts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from calib.data.logs import faults
+from calib.laws.law import Floats
+from calib.network.model.layout import Layout, Mask
+from calib.network.readings.files.times import HOUR
+from calib.network.readings.loggers import valve_holding
+from calib.network.readings.logs.series import Log
+
+FEWEST = 12  # readings, in which a fault can show
+_LONG = 6 * HOUR  # a logger that stays at one value for this long, and for most of its log, is dead
+_NO_PRESSURE, _WORKING_PRESSURE = 0.5, 10.0  # m
+_VACUUM, _BEYOND_ANY_MAIN = -11.0, 2000.0  # m of pressure
+_OFTEN = 0.15  # the share of the time at zero above which a flow is taken to stop of itself
+_HELD = ("state", "speed", "setting")  # kinds that stay at one value by nature
+
+
+def drop_repeats(log: Log) -> None:
+    """Exports overlap. Under IDs of the model, readings at one time are repeats on purpose."""
+    plain = log.plain
+    if (log.by_id and not log.target.drives) or np.diff(log.rows["time"][plain]).all():
+        return
+    table = pd.DataFrame({key: log.rows[key][plain] for key in ("time", "value")})
+    copies = table.duplicated().to_numpy()
+    log.leave_out(plain[copies], "copy")
+    log.leave_out(plain[~copies][table[~copies].duplicated("time", keep=False)], "repeated")
+
+
+def screen(logs: Sequence[Log], layout: Layout) -> None:
+    """Leave out the readings of loggers that are dead or frozen, or have dropped out."""
+    series = []
+    for log in logs:
+        plain = log.plain
+        if log.kind in _HELD:
+            raw = log.rows["raw"][plain]
+            coded = faults.codes(raw) if log.kind == "speed" and raw.size else False
+            log.leave_out(plain[(raw < 0) | coded], "dropout")
+        elif len(plain) >= FEWEST and np.diff(log.rows["time"][plain]).all():
+            series.append(log)
+    # If hardly any logger moves, the network was steady.
+    others_move = sum(not _is_still(log) for log in series) >= max(len(series) / 2, 1)
+    for log in series:
+        _screen_one(log, layout, others_move)
+
+
+def _is_still(log: Log) -> bool:
+    """Whether it hardly ever leaves one value."""
+    values = log.rows["value"][log.plain]
+    firsts = np.flatnonzero(~faults.repeats(values))
+    return len(firsts) < 10 and bool(
+        np.diff(firsts, append=len(values)).max() >= 0.75 * len(values)
+    )
+
+
+def _screen_one(log: Log, layout: Layout, others_move: bool) -> None:
+    plain, is_still = log.plain, _is_still(log)
+    times, raw, values = (log.rows[key][plain] for key in ("time", "raw", "value"))
+    judge = _of_flows if log.kind in ("flow", "inflow") else _of_heads
+    dropped, natural, may_be_still = judge(log, layout, faults.dropouts(raw), values)
+    is_stuck = is_still and np.ptp(times) >= _LONG and others_move and not may_be_still
+    if is_stuck or dropped.mean() > 0.9:
+        log.leave_out(plain, "dead")
+        return
+    log.leave_out(plain[dropped], "dropout")
+    if (moving := ~dropped & ~natural).any():
+        log.leave_out(plain[moving][faults.frozen(values[moving])], "frozen")
+
+
+def _of_flows(log: Log, layout: Layout, dropped: Mask, values: Floats) -> tuple[Mask, Mask, bool]:
+    """The dropouts, the values that may well repeat, and whether all of them may be one."""
+    stopped, link_type = values == 0, layout.link_type[log.target.place]
+    can_stop = link_type != "PIPE" and not log.target.drives
+    dropped = dropped & ~(stopped & (can_stop or stopped.mean() >= _OFTEN))
+    return dropped, stopped, bool((can_stop and stopped.any()) or link_type == "FCV")
+
+
+def _of_heads(log: Log, layout: Layout, dropped: Mask, values: Floats) -> tuple[Mask, Mask, bool]:
+    """As `_of_flows`, for pressures, heads and levels."""
+    node, felt = log.target.place, values - log.target.datum
+    if log.kind == "head" and not layout.is_reservoir[node]:
+        felt = felt - layout.elevation[node]
+    dropped = dropped | (felt < _VACUUM) | (felt > _BEYOND_ANY_MAIN)
+    if layout.is_junction[node]:
+        none = np.abs(felt) < _NO_PRESSURE  # a logger that is off its hydrant reads the air
+        dropped |= none & (none.all() or np.quantile(felt, 0.9) > _WORKING_PRESSURE)
+    kept = values[~dropped]
+    full_or_empty = np.isin(values, (kept.max(initial=-np.inf), kept.min(initial=np.inf)))
+    is_held = layout.is_reservoir[node] or valve_holding(node, layout) is not None
+    return dropped, full_or_empty & layout.is_tank[node], bool(is_held)

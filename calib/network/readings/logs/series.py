@@ -1,0 +1,219 @@
+"""Each logger's readings from all files, in SI and on the model's clock."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.data.columns.units import parse_unit, settle_case
+from calib.errors import InputError
+from calib.network.model.layout import Indices, Layout
+from calib.network.readings.files.sources import model_unit
+from calib.network.readings.files.times import DAY, HOUR, day_comes_first
+from calib.network.readings.loggers import Target, in_si, locate
+from calib.network.readings.logs.clock import Stamps, Timeline, count_from_start, written
+from calib.network.readings.matching import Matched, Pair
+from calib.network.settings import LogSettings
+from calib.predict import FitWarning
+
+LONGEST = 366 * DAY
+SAME_TIME = 60  # seconds by which loggers' stamps of one moment may differ
+ROW = np.dtype(
+    [
+        *((name, np.intp) for name in ("source", "line", "column")),
+        *((name, float) for name in ("time", "raw", "value", "error")),
+        *((name, object) for name in ("case", "reason")),
+    ]
+)
+
+
+@dataclass
+class Log:
+    """One logger's readings, in order of time.
+
+    Attributes:
+        basis: That of the times in its files; see `Times`.
+        by_id: Whether they came under an ID of the model, as readings that were chosen do.
+        rows: Of the type `ROW`. `raw` is the number as written, and `value` is in SI with the
+            logger's height added. The `reason` for leaving a row out is empty if it is used.
+    """
+
+    target: Target
+    unit: str
+    basis: str
+    by_id: bool
+    rows: NDArray[Any]
+
+    @property
+    def name(self) -> str:
+        return self.target.sensor.name
+
+    @property
+    def kind(self) -> str:
+        return self.target.sensor.kind
+
+    @property
+    def used(self) -> Indices:
+        return np.flatnonzero(self.rows["reason"] == "")
+
+    @property
+    def plain(self) -> Indices:
+        """The rows in use that belong to no case, such as a hydrant test."""
+        return np.flatnonzero((self.rows["reason"] == "") & (self.rows["case"] == ""))
+
+    def leave_out(self, rows: Indices, reason: object) -> None:
+        self.rows["reason"][rows] = reason
+
+
+@dataclass
+class Logs:
+    """All the loggers. If they have dates, `timeline` places a date on the model's clock."""
+
+    logs: list[Log] = field(default_factory=list)
+    timeline: Timeline | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[FitWarning] = field(default_factory=list)
+
+    @property
+    def loggers(self) -> list[Log]:
+        """All but the demands that cases add."""
+        return [log for log in self.logs if log.kind != "demand"]
+
+
+def read_logs(matched: Matched, layout: Layout, settings: LogSettings) -> Logs:
+    found = Logs()
+    day_first = _day_first(matched, settings, found.notes)
+    numbers = {id(source): number for number, source in enumerate(matched.sources)}
+    parts: dict[tuple[object, ...], list[Log]] = {}
+    for pair in matched.pairs:
+        log, times = _converted(pair, layout, settings), pair.channel.times
+        seconds = times.seconds if day_first or times.month_first is None else times.month_first
+        log.rows["time"], log.rows["source"] = seconds[pair.channel.rows], numbers[id(pair.source)]
+        key = log.name, pair.sensor.id, log.kind, pair.sensor.drives, log.basis
+        parts.setdefault(key, []).append(log)
+    for first, *others in parts.values():  # a logger may have a file for each day
+        if others:
+            rows = np.concatenate([log.rows for log in (first, *others)])
+            first.rows = rows[np.lexsort((rows["line"], rows["source"]))]
+        found.logs.append(first)
+        found.notes += _about_case(first, found.notes)
+    files = [source.name for source in matched.sources]
+    offset = next(
+        (pair.channel.times.offset for pair in matched.pairs if pair.channel.times.offset), 0
+    )
+    _count_dates(found, files, offset, layout, settings)
+    for log in found.logs:
+        _put_in_order(log, files)
+    return found
+
+
+def _day_first(matched: Matched, settings: LogSettings, notes: list[str]) -> bool:
+    files = {pair.channel.times: pair.source.name for pair in matched.pairs}
+    if not (doubtful := [times for times in files if times.month_first is not None]):
+        return True
+    start = settings.start.timestamp() if settings.start else None
+    day_first = day_comes_first([times for times in files if times.basis != "elapsed"], start)
+    if day_first is None:
+        raise InputError(
+            f"{files[doubtful[0]]}: {doubtful[0].example} could have the day or the month first. "
+            "Add --dates dmy or --dates mdy."
+        )
+    first, other = ("day", "mdy") if day_first else ("month", "dmy")
+    notes.append(
+        f"Dates such as {doubtful[0].example} are read with the {first} first. If that is wrong, "
+        f"add --dates {other}."
+    )
+    return day_first
+
+
+def _converted(pair: Pair, layout: Layout, settings: LogSettings) -> Log:
+    channel, sensor, file = pair.channel, pair.sensor, pair.source.name
+    try:
+        target = locate(sensor, layout)
+    except InputError as error:
+        where = f"line {channel.lines[0]}" if channel.by_id else f'column "{channel.header}"'
+        raise InputError(f"{sensor.where or f'{file}, {where}'}: {error}") from None
+    try:
+        values, errors = in_si(channel, target, layout, settings)
+    except InputError as error:
+        where = channel.locate() if channel.by_id else f"logger {channel.name}"
+        raise InputError(f"{file}: {where}: {error}") from None
+    rows = np.zeros(len(values), ROW)
+    rows["line"], rows["column"], rows["case"] = channel.lines, channel.column, channel.cases
+    rows["raw"], rows["value"], rows["error"] = channel.values, values + target.datum, errors
+    rows["reason"] = ""
+    rows["reason"][np.isnan(values)] = "not_number"
+    rows["reason"][np.broadcast_to(channel.flagged, len(rows))] = "flagged"
+    rows["reason"][channel.cells == ""] = "blank"
+    unit = sensor.unit or channel.unit
+    if not unit and sensor.kind not in ("state", "speed", "setting"):
+        unit = model_unit(layout, sensor.kind)
+    return Log(target, unit, channel.times.basis, channel.by_id, rows)
+
+
+def _about_case(log: Log, notes: Sequence[str]) -> list[str]:
+    """Which way a unit such as ml/d was taken, once."""
+    if not (unit := parse_unit(log.unit, ("flow", "pressure"))) or unit.other_factor is None:
+        return []
+    is_large = settle_case(unit, log.rows["raw"]).factor == max(unit.factor, unit.other_factor)
+    note = f"By the size of the values, the m in {log.unit} is {'mega' if is_large else 'milli'}."
+    return [note] if note not in notes else []
+
+
+def _place(row: Any, files: Sequence[str]) -> str:
+    return f"{files[row['source']]}, line {row['line']}"
+
+
+def _count_dates(
+    found: Logs, files: Sequence[str], offset: float, layout: Layout, settings: LogSettings
+) -> None:
+    """Turn the dates into seconds since hour 0."""
+    timed = ((log, np.flatnonzero(np.isfinite(log.rows["time"]))) for log in found.logs)
+    if not (dated := [(log, rows) for log, rows in timed if log.basis != "elapsed" and rows.size]):
+        return
+    firsts = [log.rows[np.nanargmin(log.rows["time"])] for log, _ in dated]
+    lasts = [log.rows[np.nanargmax(log.rows["time"])] for log, _ in dated]
+    first, last = min(firsts, key=lambda row: row["time"]), max(lasts, key=lambda row: row["time"])
+    if last["time"] - first["time"] > LONGEST and settings.start is None:
+        raise InputError(
+            f"the dates run for over a year, from {written(first['time'])} "
+            f"({_place(first, files)}) to {written(last['time'])} ({_place(last, files)}). If the "
+            "first is wrong, add --start: what comes before it is left out."
+        )
+    stamps = [
+        Stamps(
+            log.name,
+            frozenset(files[number] for number in np.unique(log.rows["source"])),
+            log.rows["time"][rows],
+            log.rows["value"][rows],
+            log.basis == "utc",
+        )
+        for log, rows in dated
+    ]
+    counted = count_from_start(stamps, offset, layout.clock, settings)
+    found.timeline = counted.timeline
+    found.notes += counted.notes
+    found.warnings += counted.warnings
+    for (log, rows), times, doubtful in zip(dated, counted.times, counted.doubtful, strict=True):
+        log.rows["time"][rows] = times
+        log.leave_out(np.intersect1d(rows[doubtful], log.used), "clock")
+
+
+def _put_in_order(log: Log, files: Sequence[str]) -> None:
+    times, clock = log.rows["time"], log.target.sensor.clock
+    if log.kind != "demand":  # which, with no time, holds throughout its case
+        times[np.isnan(times)] = 0.0
+    times -= clock
+    is_typed = log.by_id and log.basis == "elapsed" and not clock
+    for row in log.rows[(times > LONGEST) | ((times < 0) & is_typed)][:1]:
+        raise InputError(
+            f"{_place(row, files)}: the time, {row['time'] / HOUR:g} h, is not within a year after "
+            "the start."
+        )
+    log.rows = log.rows[np.argsort(times, kind="stable")]
+    if not log.target.drives:  # a boundary's earlier values still tell its value at hour 0
+        used, times = log.used, log.rows["time"]
+        log.leave_out(used[times[used] < -SAME_TIME], "early")
+        times[(times < 0) & (times >= -SAME_TIME)] = 0.0
