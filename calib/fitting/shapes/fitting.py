@@ -91,7 +91,8 @@ def _shuffled(analysis: Analysis, j: int) -> Floats:
 def _roughness_interval(model: Model, average: Average) -> tuple[float, float]:
     k_e, alpha = (average.draws[name] for name in WALL)
     top, high = np.argmax(model.points.reynolds), float(np.quantile(k_e, TAILS[1]))
-    if k_e.min() < 3 * USUAL_WALLS.smoothest * model.points.size.min():  # it may be smooth
+    floor = USUAL_WALLS.smoothest * model.points.size.min()
+    if np.quantile(k_e, 0.005) < 3 * floor:  # the draws reach the prior's end: it may be smooth
         return 0.0, max(high, average.posterior.roughness_limit(TAILS[1]))
     # Real sand is fully rough from k⁺ = 70, where the law is still climbing to its limit. A wall
     # that levels off there, or at the highest flow, has less roughness than the law's k_e.
@@ -118,6 +119,9 @@ def _estimates(
         elif name == "k_e":
             low, high = _roughness_interval(model, average)
             stderr[j] = stderr[j] if low else np.nan
+        if "minor_loss" in model.names and name != "alpha":
+            # Fittings can stand in for roughness, and along that trade the prior must not decide.
+            low, high = np.fmin(low, interval[j, 0]), np.fmax(high, interval[j, 1])
         interval[j] = min(low, value[j]), max(high, value[j])
     averaged = model.unknowns.marks(list(average.draws))
     estimates = Estimates(
