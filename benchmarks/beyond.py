@@ -20,7 +20,7 @@ import pandas as pd
 
 import calib
 from calib.data.catalogue.readers import load_dataset
-from calib.fitting.shapes.average import average_shapes, shape_draws
+from calib.fitting.shapes.average import average_fit, shape_draws
 from calib.fitting.shapes.posterior import WallPrior
 from calib.laws.law import Floats
 from calib.predict import Fit
@@ -86,9 +86,7 @@ def judge(trial: Trial, fit: Fit | None = None) -> Floats:
 
 def with_prior(fit: Fit, prior: WallPrior) -> Fit:
     """The same fit of `auto`, averaged under other constants."""
-    calibration, document = fit._calibration, fit.to_dict()
-    analysis = calibration.analysis
-    average = average_shapes(calibration.model, analysis.theta, analysis.noise, prior)
+    average, document = average_fit(fit._calibration.fitted, prior), fit.to_dict()
     for name, value in average.values.items():
         document["parameters"][name]["value"] = value
     document["uncertainty"]["shapes"] = shape_draws(average.draws, prior)

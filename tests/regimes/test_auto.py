@@ -43,7 +43,7 @@ def test_measured_pipes_beyond_their_fitted_flows(downloaded, law, most_score):
     assert score <= most_score
 
 
-@pytest.mark.parametrize(("wall", "zero"), [("Commercial, α = 0", 0), ("α = 1.25", 0)])
+@pytest.mark.parametrize(("wall", "zero"), [("Commercial, α = 0", 0), ("α = 1.25", 0.005)])
 def test_generated_rigs_beyond_their_fitted_flows(wall, zero):
     held, width, _, roughness_held = beyond.generated_results(wall, 20, zero)
     assert min(held, roughness_held) >= 90

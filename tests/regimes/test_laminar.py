@@ -75,6 +75,17 @@ def test_the_viscosity_is_found_even_where_the_stated_one_mistakes_the_regime(vi
     assert fit.data["rows_used"] == 19
 
 
+def test_an_oil_that_was_taken_for_water_is_recognised():
+    rows = tube(LAMINAR / 5, viscosity=100e-6)
+    assert "100 times as viscous" in message(calib.fit(rows, **TUBE), "laminar_mismatch")
+
+
+def test_a_stated_zero_is_taken_off_once():
+    rows = pd.concat([tube(zero=0.02), tube(LAMINAR[:1]) * np.nan])  # with a row to leave out
+    check = calib.fit(rows, **TUBE, fix={"head_offset": 0.02}).to_dict()["laminar"]
+    assert check["product"] == pytest.approx(64, rel=0.01)
+
+
 def test_intervals_of_the_bore_and_the_entrance_loss_hold_the_truth():
     free, hits = ["diameter", "entrance_loss"], []
     for seed in range(25):

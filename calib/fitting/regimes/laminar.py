@@ -3,6 +3,8 @@
 import numpy as np
 
 from calib.data.measurements import Measurements
+from calib.fitting.model.build import head_per_friction
+from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings
 from calib.inference.arrays import Floats, Mask
 from calib.inference.noise.student import student
@@ -32,9 +34,8 @@ def readable_rows(data: Measurements, reynolds: Floats) -> Mask:
         data.is_usable & (reynolds <= LAMINAR_TO) & (reynolds > 0) & (data["friction_factor"] > 0)
     )
     if rows.any() and "head_loss" in data:
-        heads = np.abs(data["head_loss"])
-        expected = heads[rows] / data["friction_factor"][rows] * POISEUILLE / reynolds[rows]
-        rows &= expected.max() > _RESOLUTION * heads[data.is_usable].max()
+        expected = np.abs(head_per_friction(Stack(data.take(rows)))) * POISEUILLE / reynolds[rows]
+        rows &= expected.max() > _RESOLUTION * np.abs(data.usable()["head_loss"]).max()
     return np.asarray(rows)
 
 
@@ -75,7 +76,9 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
     products, columns = rows["friction_factor"] * reynolds, []
     if "flow" in rows:
         # What one unit of each other loss adds to λ·Re.
-        added = {"head_offset": products / rows["head_loss"]}
+        added = {"head_offset": reynolds / head_per_friction(Stack(rows))}
+        at_rest = np.nan_to_num(rows["rest_zero"]) if "rest_zero" in rows else 0.0
+        products = (rows["head_loss"] - at_rest) * added["head_offset"]
         if "length" in rows:
             added |= dict.fromkeys(_ADDED_LOSSES, reynolds * rows["diameter"] / rows["length"])
         for name in added.keys() & settings.fix.keys():
@@ -146,4 +149,20 @@ def mismatch_warning(check: LaminarCheck) -> FitWarning:
         f"no roughness can cause. Each of these would: {'; '.join(causes)}; an error of the meter, "
         "the gauge or the length. The same fault would spoil a roughness from this rig.",
         advice,
+    )
+
+
+def viscosity_warning(data: Measurements) -> FitWarning | None:
+    """For rows that were stated to be turbulent, if λ falls as 1/Re along them all."""
+    if "flow" not in data or data["reynolds"][data.is_usable].max() < LAMINAR_TO:
+        return None
+    reynolds = true_reynolds(data, ModelSettings(free=("viscosity",)))[data.is_usable]
+    if reynolds.max() > LAMINAR_TO:
+        return None
+    thicker = data["reynolds"][data.is_usable].max() / reynolds.max()
+    return FitWarning(
+        "laminar_mismatch",
+        f"The loss rises in proportion to the flow, as in laminar flow of a fluid {thicker:.3g} "
+        "times as viscous as stated. If that may be so, add --free viscosity.",
+        {"free": ["viscosity"]},
     )

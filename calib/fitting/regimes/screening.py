@@ -12,6 +12,7 @@ from calib.fitting.regimes.laminar import (
     mismatch_warning,
     readable_rows,
     true_reynolds,
+    viscosity_warning,
 )
 from calib.fitting.settings import ModelSettings, Stated
 from calib.inference.arrays import Floats, Mask
@@ -60,50 +61,55 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
     if not data.is_usable.any():
         raise InputError(f"no row is usable. {_reasons(data)}.")
     if settings.all_regimes and law and not law.transition:
-        spanning = ", ".join(x.name for x in all_laws() if x.transition and x is not LAMINAR)
+        spanning = ", ".join(x.name for x in all_laws() if x.transition and not _is(x, LAMINAR))
         raise InputError(
             f"the law {law.name} is for turbulent flow alone. With --all-regimes use one of "
             f"{spanning}."
         )
     if "reynolds" not in data:
         return Screened(data, law, settings, False, tuple(warnings))
-    reynolds = true_reynolds(data, settings)
-    if not _is_laminar(law) and (reynolds[data.is_usable] >= TURBULENT_FROM).all():
-        return Screened(data, law, settings, False, tuple(warnings))
 
+    reynolds = true_reynolds(data, settings)
     laminar = readable_rows(data, reynolds)
     check = check_laminar(data, laminar, settings) if laminar.any() else None
-    doubtful_units = bool(warnings) and any(w.code == "suspect_units" for w in warnings)
-    explained = {"diameter", "viscosity"} & set(settings.free)
-    if check and check.verdict == "differs" and not (explained or doubtful_units):
+    # A bore or a viscosity that is fitted accounts for whatever λ·Re is.
+    explained = bool({"diameter", "viscosity"} & set(settings.free))
+    doubtful_units = not explained and any(w.code == "suspect_units" for w in warnings)
+    if doubtful_units:
+        warnings += filter(None, [viscosity_warning(data)])
+    elif check and check.verdict == "differs" and not explained:
         warnings.append(mismatch_warning(check))
 
-    every_row = settings.all_regimes or (law is not None and law.name == TRANSITION.name)
-    # The rows that could tell of roughness.
-    telling = data.is_usable & (reynolds > LAMINAR_TO if every_row else reynolds >= TURBULENT_FROM)
-    if _is_laminar(law) or not telling.any():
-        can_replace = law and not formula_record(law) and (explained or not doubtful_units)
-        if check and law and (can_replace or _is_laminar(law)):
-            if not _is_laminar(law):
-                warnings.append(_laminar_only(data, reynolds))
-                law, settings = LAMINAR, _of_rig(settings)
-            data = data.leave_out(~laminar, NOT_LAMINAR)
-        elif not every_row or _is_laminar(law):
-            raise InputError(_nothing_to_fit(data, law))
-    elif not every_row and check and _FROM_LAMINAR & set(settings.free):
-        data = data.leave_out(~laminar & ~telling, TRANSITIONAL)
-    elif not every_row:
-        data = data.leave_out(~telling, NOT_TURBULENT)
-    if every_row and law is None:
-        warnings.append(_BRIDGED)
-    every_regime = bool((reynolds[data.is_usable] < TURBULENT_FROM).any())
-    return Screened(data, law, _with_starts(settings, check), every_regime, tuple(warnings), check)
+    every_row = settings.all_regimes or _is(law, TRANSITION)
+    faster = data.is_usable & (reynolds > LAMINAR_TO if every_row else reynolds >= TURBULENT_FROM)
+    if check and law and not (faster.any() or doubtful_units or _is_own_choice(law)):
+        warnings.append(_laminar_only(data, reynolds))
+        law, settings = LAMINAR, _of_rig(settings)
+    if _is(law, LAMINAR):
+        kept, reason = laminar, NOT_LAMINAR
+    elif every_row:
+        kept, reason = data.is_usable, ""
+        warnings += [_BRIDGED] * (law is None)
+    elif check and faster.any() and _FROM_LAMINAR & set(settings.free):
+        kept, reason = laminar | faster, TRANSITIONAL
+    else:
+        kept, reason = faster, NOT_TURBULENT
+    if not kept.any():
+        raise InputError(_nothing_to_fit(data, law))
+    return Screened(
+        data=data.leave_out(data.is_usable & ~kept, reason),
+        law=law,
+        settings=_with_starts(settings, check),
+        every_regime=bool((reynolds[kept] < TURBULENT_FROM).any()),
+        warnings=tuple(warnings),
+        laminar=check,
+    )
 
 
 def needs_screening(data: Measurements, law: Law, settings: ModelSettings) -> Mask:
     """A quick look for a fleet: `screen` would change nothing of a group with no row marked."""
     marked = ~data.is_usable
-    unusual = settings.all_regimes or _is_laminar(law) or _FROM_LAMINAR & set(settings.free)
+    unusual = settings.all_regimes or _is(law, LAMINAR) or _FROM_LAMINAR & set(settings.free)
     if "flow" not in data or data.gas or unusual:
         return marked | True
     marked[data.is_usable] = doubtful_rows(data.usable())
@@ -112,17 +118,20 @@ def needs_screening(data: Measurements, law: Law, settings: ModelSettings) -> Ma
 
 def not_comparable(law: Law, screened: Screened) -> str | None:
     """Why a law has no place in the comparison of these rows, if it has none."""
-    if _is_laminar(law) and (screened.data.usable()["reynolds"] > LAMINAR_TO).any():
+    if _is(law, LAMINAR) and (screened.data.usable()["reynolds"] > LAMINAR_TO).any():
         return "it is for laminar rows alone."
-    if law.name == TRANSITION.name and not (
-        screened.settings.all_regimes and screened.every_regime
-    ):
+    if _is(law, TRANSITION) and not (screened.settings.all_regimes and screened.every_regime):
         return "it needs rows under Re 4000, and --all-regimes."
     return None
 
 
-def _is_laminar(law: Law | None) -> bool:
-    return law is not None and law.name == LAMINAR.name
+def _is(law: Law | None, other: Law) -> bool:
+    return law is not None and law.name == other.name
+
+
+def _is_own_choice(law: Law) -> bool:
+    """Whether the user can have meant the law for laminar rows, so that it is not replaced."""
+    return _is(law, LAMINAR) or formula_record(law) is not None
 
 
 def _of_rig(settings: ModelSettings) -> ModelSettings:
@@ -167,7 +176,7 @@ def _laminar_only(data: Measurements, reynolds: Floats) -> FitWarning:
 
 def _nothing_to_fit(data: Measurements, law: Law | None) -> str:
     reynolds = data["reynolds"]
-    if _is_laminar(law):
+    if _is(law, LAMINAR):
         least = reynolds[data.is_usable].min()
         return (
             f"the law laminar needs readable rows up to Re 2000, and the least Re is {least:.4g}."

@@ -9,81 +9,93 @@ from scipy.special import ndtri
 from calib.fitting.model.model import Model
 from calib.fitting.record import rounded_draws
 from calib.fitting.shapes.posterior import Likelihood, Posterior, Span, WallPrior, find_posterior
-from calib.fitting.shapes.readings import read_wall
+from calib.fitting.shapes.readings import RowErrors, WallReadings, read_wall, row_errors, zero_lines
+from calib.fitting.steps import Fitted
 from calib.inference.arrays import Floats
 from calib.inference.intervals.draws import DRAWS
-from calib.inference.noise.autocorrelation import variance_inflation
-from calib.inference.noise.covariance import Noise
 from calib.laws.averaged import AUTO, SHAPE, auto
 
 USUAL_WALLS = WallPrior()
 WALL = ("k_e", "alpha")
 # These add to the loss, so another shape of wall gives them other values, by a linear rule.
 ADDED_LOSSES = ("head_offset", "minor_loss")
+_VAGUE = 3.0  # their prior's standard deviation, in sizes at which they matter
 _MOST_ROWS = 4000  # for the check of another law, which must cost little
 _OVERSAMPLING = 8  # where draws outside the bounds must be dropped
 
 
 @dataclass(frozen=True)
 class Average:
-    """Equally likely values of k_e, α and each added loss that was fitted.
+    """The posterior of a wall, and of what else adds to the loss.
 
-    `centre` is the place of the draw whose curve is nearest to the median curve. It makes the
-    point predictions, which the parameters' own medians need not do well.
+    Attributes:
+        draws: Equally likely values of k_e, α and each added loss that was fitted.
+        values: The wall whose curve is nearest to the median curve, with the added losses that
+            go with it. It makes the point predictions, which the medians need not do well.
+        zeros, zero_draws: The gauges' zeros with that wall, and with each draw if any were asked
+            for, in standard deviations of their prior.
     """
 
     posterior: Posterior
     draws: dict[str, Floats]
-    centre: int
+    values: dict[str, float]
+    zeros: Floats
+    zero_draws: Floats
 
-    @property
-    def values(self) -> dict[str, float]:
-        return {name: float(drawn[self.centre]) for name, drawn in self.draws.items()}
+
+def average_fit(fitted: Fitted, prior: WallPrior = USUAL_WALLS, seed: int = 0) -> Average:
+    """Average about a lone fit of `auto`, or about some of the rows of a fit of Colebrook's law."""
+    model = fitted.model
+    rows = np.arange(model.row_count) if model.law.name == AUTO.name else model.spread(_MOST_ROWS)
+    theta, errors = fitted.analysis.theta[0], row_errors(fitted, rows)
+    return average_shapes(model.take(rows), theta, errors, prior, seed)
 
 
 def average_shapes(
-    model: Model,
-    theta: Floats,
-    noise: Noise | None = None,
-    prior: WallPrior = USUAL_WALLS,
-    seed: int = 0,
+    model: Model, theta: Floats, errors: RowErrors, prior: WallPrior = USUAL_WALLS, seed: int = 0
 ) -> Average:
-    """Average about a lone fit of `auto` or of Colebrook's law. Without `noise`, rows are plain."""
-    rows = np.arange(model.row_count) if model.law.name == AUTO.name else model.spread(_MOST_ROWS)
-    added = [j for j, name in enumerate(model.names) if name in ADDED_LOSSES]
-    unknowns, sample = model.unknowns, model if len(rows) == model.row_count else model.take(rows)
-    reach = 3 * unknowns.scale[added]  # of a prior that leaves them to the data
-    shared = sample.jacobian(theta)[:, added] * reach if added else np.empty((len(rows), 0))
-    inflation = 1.0
-    if noise:
-        shared = np.hstack([shared, _shared_errors(model, theta, noise)[rows]])
-        if noise.sampling.is_log:
-            inflation = max(variance_inflation(float(noise.rho)) * len(rows) / model.row_count, 1)
-    readings = read_wall(sample, theta, shared, inflation)
-    likelihood = Likelihood(readings, prior)
+    added = np.flatnonzero(model.unknowns.marks(ADDED_LOSSES))
+    names = [model.names[j] for j in added]
+    lower, upper = model.unknowns.lower[added], model.unknowns.upper[added]
+    reach = _VAGUE * model.unknowns.scale[added]
+    if names:
+        lines = (model.jacobian(theta)[:, added] * reach).T / model.root_weight
+        errors = replace(errors, shared=np.vstack([lines, errors.shared]))
+    likelihood = Likelihood(read_wall(model, theta, errors), prior)
     posterior = find_posterior(likelihood, prior, *(_span(model, name) for name in WALL))
 
-    k_e, alpha = posterior.draws(DRAWS * (_OVERSAMPLING if "minor_loss" in model.names else 1))
-    losses = np.empty((len(k_e), 0))
-    if added:
-        drawn = likelihood.draw_shared(k_e, alpha, np.random.default_rng(seed))
-        losses = theta[added] + reach * drawn[:, : len(added)]
-        allowed = np.clip(losses, unknowns.lower[added], unknowns.upper[added])
-        inside = np.flatnonzero((allowed == losses).all(axis=1))
-        # If the readings press against a bound, few draws are inside, and all are moved to it.
-        kept = inside if len(inside) >= DRAWS / 4 else np.arange(len(k_e))
-        kept = kept[np.arange(DRAWS) * len(kept) // DRAWS]
-        k_e, alpha, losses = k_e[kept], alpha[kept], allowed[kept]
+    k_e, alpha = posterior.draws(DRAWS * (_OVERSAMPLING if "minor_loss" in names else 1))
+    drawn = np.empty((len(k_e), 0))
+    if names or (errors.zero_chance and model.law.name == AUTO.name):
+        drawn = likelihood.draw_errors(k_e, alpha, np.random.default_rng(seed))
+    losses = theta[added] + reach * drawn[:, : len(added)]
+    # If the readings press against a bound, few draws are inside, and all are moved to it.
+    inside = np.flatnonzero(((lower <= losses) & (losses <= upper)).all(axis=1))
+    kept = inside if len(inside) >= DRAWS / 4 else np.arange(len(k_e))
+    kept = kept[np.arange(DRAWS) * len(kept) // DRAWS]
+    k_e, alpha, losses = k_e[kept], alpha[kept], np.clip(losses[kept], lower, upper)
 
-    ends = np.argmin(readings.reynolds), np.argmax(readings.reynolds)
-    reynolds = np.geomspace(readings.reynolds[ends[0]], 2 * readings.reynolds[ends[1]], 8)
-    size = np.geomspace(readings.size[ends[0]], readings.size[ends[1]], 8)
+    centre = _most_central(likelihood.readings, k_e, alpha)
+    expected = likelihood.expected_errors(k_e[centre], alpha[centre])
+    usual = np.clip(theta[added] + reach * expected[: len(added)], lower, upper)
+    return Average(
+        posterior,
+        draws=dict(zip([*WALL, *names], [k_e, alpha, *losses.T], strict=True)),
+        values=dict(
+            zip([*WALL, *names], np.r_[k_e[centre], alpha[centre], usual].tolist(), strict=True)
+        ),
+        zeros=expected[len(errors.shared) :],
+        zero_draws=drawn[kept, len(errors.shared) :],
+    )
+
+
+def _most_central(readings: WallReadings, k_e: Floats, alpha: Floats) -> int:
+    """The draw whose curve is nearest to the median, from the least flow to twice the greatest."""
+    low, high = np.argmin(readings.reynolds), np.argmax(readings.reynolds)
+    reynolds = np.geomspace(readings.reynolds[low], 2 * readings.reynolds[high], 6)
+    size = np.geomspace(readings.size[low], readings.size[high], 6)
     curves = np.log(auto(reynolds, k_e[:, None] / size, alpha[:, None]))
-    centre = int(((curves - np.median(curves, axis=0)) ** 2).sum(axis=1).argmin())
-    draws = {"k_e": k_e, "alpha": alpha} | {
-        model.names[j]: x for j, x in zip(added, losses.T, strict=True)
-    }
-    return Average(posterior, draws, centre)
+    return int(((curves - np.median(curves, axis=0)) ** 2).sum(axis=1).argmin())
 
 
 def drifts(prior: WallPrior = USUAL_WALLS) -> Floats:
@@ -109,22 +121,44 @@ def _span(model: Model, name: str) -> Span:
     return float(model.unknowns.lower[j]), float(model.unknowns.upper[j])
 
 
-def _shared_errors(model: Model, theta: Floats, noise: Noise) -> Floats:
-    """Those stated, those of a fitted bore or viscosity, and the mean of the series' own."""
-    columns = list(noise.shared.T)
-    for j, name in enumerate(model.names):
-        if name not in (*WALL, *ADDED_LOSSES):
-            columns.append(model.jacobian(theta)[:, j] * np.sqrt(noise.covariance[j, j]))
-    if (series := noise.sampling.series) is not None:
-        weight = model.root_weight
-        means = np.bincount(series, model.residuals(theta) * weight) / np.bincount(
-            series, weight**2
-        )
-        columns.append(weight * means.std(ddof=1) / np.sqrt(len(means)))
-    return np.reshape(columns, (len(columns), model.row_count)).T
-
-
 def with_wall(model: Model, theta: Floats, values: Mapping[str, float | Floats]) -> Model:
     """The model with the law `auto` and these values, and nothing left to fit."""
     nothing = model.unknowns.only(model.unknowns.marks([]))
     return replace(model, law=AUTO, unknowns=nothing, fixed={**model.values(theta), **values})  # type: ignore[arg-type]
+
+
+def with_zeros(fitted: Fitted, average: Average) -> Fitted:
+    """The fit with the zeros that suit the averaged wall, in place of those that it found."""
+    model, weighing = fitted.model, fitted.weighing
+    if weighing is None or not average.zeros.size:
+        return fitted
+    spread, learnt = weighing.zero_spread, weighing.learnt
+    change = (average.zeros * spread - learnt.offset) @ zero_lines(fitted)
+    learnt = replace(learnt, offset=average.zeros * spread)
+    if average.zero_draws.size:
+        drawn = average.zero_draws * spread
+        learnt = replace(
+            learnt,
+            offset_covariance=np.atleast_2d(np.cov(drawn.T))[None],
+            offset_chance=np.array([drawn.any(axis=1).mean()]),
+        )
+    friction = weighing.friction - change
+    predicted = with_wall(model, fitted.analysis.theta[0], average.values).predict(np.empty(0))
+    observed = predicted + friction / np.exp(predicted) - 1
+    weighing = replace(weighing, observed=observed, friction=friction, learnt=learnt)
+    return replace(fitted, model=weighing.applied_to(model), weighing=weighing)
+
+
+def wall_scatter(fitted: Fitted, average: Average) -> tuple[float, int]:
+    """The scatter about the averaged wall, after `with_zeros`, and its degrees of freedom.
+
+    Least squares takes a smooth misfit for correlated rows, and so makes far more of the scatter.
+    """
+    model, noise = fitted.model, fitted.analysis.noise
+    residuals = with_wall(model, fitted.analysis.theta[0], average.values).residuals(np.empty(0))
+    spare = max(model.row_count - len({*model.names, *WALL} - set(model.fixed)), 1)
+    least = fitted.weighing.allowance().least_variance[0] if fitted.weighing else 0.0
+    variance = float(residuals @ residuals / spare)
+    if noise.is_exact[0] or np.isnan(noise.scatter[0]):
+        return float(noise.scatter[0]), int(noise.scatter_dof[0])
+    return float(np.sqrt(max(variance, least))), spare

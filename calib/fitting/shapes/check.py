@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from calib.fitting.shapes.average import average_shapes, drifts, shape_draws, with_wall
+from calib.fitting.record import number
+from calib.fitting.shapes.average import average_fit, drifts, shape_draws, wall_scatter, with_zeros
 from calib.fitting.shapes.fitting import open_rig_parameters
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import member_of
@@ -19,6 +20,7 @@ _REJECTED = 0.02  # the chance of a commercial wall under which the readings con
 _DIFFERENT, _WIDER = 0.03, 0.05  # in ln λ: a centre so far off, or an interval so much wider
 _UNSETTLED = 1.0  # an interval of α so wide holds both commercial and sand-like walls
 _USE_AUTO = {"law": AUTO.name}
+_MISFIT_CODES = ("systematic_residuals", "rest_disagrees")
 
 
 def with_shapes(record: FitRecord, fitted: Fitted) -> FitRecord:
@@ -49,7 +51,7 @@ def _with_doubt(record: FitRecord) -> FitRecord:
 def _checked(record: FitRecord, fitted: Fitted) -> FitRecord:
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
     theta, noise = analysis.theta, analysis.noise
-    average = average_shapes(model, theta, noise)
+    average = average_fit(fitted)
     top = model.take(np.argmax(model.points.reynolds, keepdims=True))
     highest, _, bore, _ = top.true_flow(top.values(theta))
     reynolds, size = AHEAD * highest, top.points.size * bore
@@ -57,25 +59,26 @@ def _checked(record: FitRecord, fitted: Fitted) -> FitRecord:
     own = model.law.evaluate(reynolds, size, model.values(theta))
     own_drawn = np.log(model.law.evaluate(reynolds, size, model.values(analysis.draws)) / own)  # type: ignore[arg-type]
     gaps = np.log(auto(reynolds, average.draws["k_e"] / size, average.draws["alpha"]) / own)
+    gap = float(
+        np.log(auto(reynolds, average.values["k_e"] / size, average.values["alpha"]) / own)[0]
+    )
     drifted = np.log(drift_factor(reynolds, drifts(), record.range["reynolds"]))
     widening = np.abs(np.quantile(gaps, TAILS)).max() - np.abs(np.quantile(own_drawn, TAILS)).max()
 
     commercial = float(average.posterior.chance[0].sum())
     # Rows in order of flow that miss the law smoothly look correlated, though they are no log.
     smooth_misfit = noise.rho > 0.5 and not noise.sampling.is_log
-    trend = any(warning.code == "systematic_residuals" for warning in record.warnings)
+    trend = any(warning.code in _MISFIT_CODES for warning in record.warnings)
     law_fits = not (commercial < _REJECTED or trend or smooth_misfit)
     flow = AHEAD * float(np.abs(top.points.flow[0]))
     check = ShapeCheck(
         reynolds=float(reynolds[0]),
         flow=flow if np.isfinite(flow) and not fitted.rows.data.gas else None,
-        difference_percent=float(100 * np.expm1(gaps[average.centre])),
+        difference_percent=float(100 * np.expm1(gap)),
         interval_percent=(100 * np.expm1(np.quantile(gaps + drifted, TAILS))).tolist(),
         commercial_chance=commercial,
         law_fits=law_fits,
-        in_doubt=bool(
-            commercial < _REJECTED or abs(gaps[average.centre]) > _DIFFERENT or widening > _WIDER
-        ),
+        in_doubt=bool(commercial < _REJECTED or abs(gap) > _DIFFERENT or widening > _WIDER),
     )
     record = replace(record, shape=check)
     if law_fits:
@@ -87,18 +90,12 @@ def _checked(record: FitRecord, fitted: Fitted) -> FitRecord:
         )
         warnings = [*record.warnings, FitWarning("wall_shape", message, _USE_AUTO)]
         record = replace(record, warnings=warnings)
-    record = _with_uncertainty(record, shapes=shape_draws(average.draws))
-    return _with_scatter(record, fitted, average.values)
-
-
-def _with_scatter(record: FitRecord, fitted: Fitted, wall: dict[str, float]) -> FitRecord:
-    """The scatter about the wall's own curve, of which Colebrook's misfit is no part."""
-    model = fitted.model
-    residuals = with_wall(model, fitted.analysis.theta[0], wall).residuals(np.empty(0))
-    spare = max(model.row_count - len(model.names) - 1, 1)
-    scatter = float(np.sqrt(residuals @ residuals / spare))
+    scatter, spare = wall_scatter(with_zeros(fitted, average), average)
     return _with_uncertainty(
-        record, scatter=scatter, scatter_margin=float(student(spare) * scatter)
+        record,
+        shapes=shape_draws(average.draws),
+        scatter=number(scatter),
+        scatter_margin=number(student(spare) * scatter),
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Model
-from calib.fitting.shapes.average import average_shapes, drifts, with_wall
+from calib.fitting.shapes.average import average_fit, drifts, with_wall
 from calib.inference.arrays import Floats
 from calib.inference.noise.student import TAILS
 from calib.laws.averaged import AUTO, drift_factor
@@ -44,7 +44,7 @@ def outlook(calibration: Calibration) -> Outlook | None:
     if is_auto:
         centre, drawn = own, along.predict(analysis.draws)
     else:
-        average = average_shapes(model, analysis.theta, analysis.noise)
+        average = average_fit(calibration.fitted)
         centre = np.exp(with_wall(along, analysis.theta, average.values).predict(np.empty(0)))
         drawn = _predict(along, analysis.theta, average.draws)
     measured = float(at.reynolds.min()), float(at.reynolds.max())

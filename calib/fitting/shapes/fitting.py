@@ -7,7 +7,16 @@ import numpy as np
 from calib.errors import InputError
 from calib.fitting.model.model import Model
 from calib.fitting.settings import Method
-from calib.fitting.shapes.average import USUAL_WALLS, WALL, Average, average_shapes
+from calib.fitting.shapes.average import (
+    USUAL_WALLS,
+    WALL,
+    Average,
+    average_fit,
+    average_shapes,
+    wall_scatter,
+    with_zeros,
+)
+from calib.fitting.shapes.readings import RowErrors
 from calib.fitting.steps import Fitted
 from calib.inference.analysis import Analysis
 from calib.inference.arrays import Floats, member_of
@@ -36,19 +45,17 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
             f"these rows cannot give both the wall's shape and the {names[0]}. Leave out "
             f"--free {names[0]}, add laminar rows, or use --law colebrook."
         )
-    average = average_shapes(model, analysis.theta, analysis.noise, seed=method.seed)
+    average = average_fit(fitted, seed=method.seed)
     draws = np.empty((DRAWS, len(model.names)))
     for j, name in enumerate(model.names):
         draws[:, j] = average.draws[name] if name in average.draws else _shuffled(analysis, j)
     estimates = _estimates(model, average, draws, analysis.estimates)
 
-    # Least squares takes a smooth misfit for correlated rows, which the average allows for itself.
-    noise, rows = fitted.analysis.noise, model.row_count
-    spare = max(rows - len(model.names), 1)
-    scatter = np.sqrt((model.residuals(estimates.value) ** 2).sum(axis=1) / spare)
+    fitted = with_zeros(fitted, average)
+    noise, (scatter, spare) = fitted.analysis.noise, wall_scatter(fitted, average)
     noise = replace(
         noise,
-        scatter=np.where(np.isnan(noise.scatter), np.nan, scatter),
+        scatter=np.array([scatter]),
         scatter_dof=np.array([float(spare)]),
         rho=noise.rho * noise.sampling.is_log,
     )
@@ -67,7 +74,7 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
 
 def point_estimate(model: Model, theta: Floats) -> Floats:
     """The parameters with which `auto` predicts, from its least-squares ones."""
-    values = average_shapes(model, theta).values
+    values = average_shapes(model, theta, RowErrors.plain(model)).values
     return np.array([values.get(name, own) for name, own in zip(model.names, theta, strict=True)])
 
 

@@ -75,51 +75,79 @@ class Posterior:
 
 
 class Likelihood:
-    """The readings' covariance for each size of departure and scatter, diagonalised once."""
+    """The readings' covariance in each case, diagonalised once for every size of scatter.
+
+    A case is a size of departure, with the gauges' zeros or without them.
+    """
 
     def __init__(self, readings: WallReadings, prior: WallPrior) -> None:
-        self.readings = readings
+        self.readings, chance = readings, readings.zero_chance
+        cases = [
+            (departure, has_zeros, weight)
+            for departure in prior.departures
+            for has_zeros, weight in ((0, 1 - chance), (1, chance))
+            if weight
+        ]
+        departure, has_zeros, weight = np.array(cases).T[..., None, None]
+        shared = np.repeat(readings.shared[None], len(cases), axis=0)
+        lines = np.hstack([shared, has_zeros * readings.zeros]) / readings.error
         places = np.log([readings.reynolds, readings.size])
         apart = np.abs(places[:, :, None] - places[:, None]).sum(axis=0)
-        departure = np.square(prior.departures)[:, None, None] * np.exp(-apart / prior.memory)
-        covariance = departure + readings.shared @ readings.shared.T
-        values, self._axes = np.linalg.eigh(covariance / np.outer(readings.error, readings.error))
-        # The dimensions are the departure, the axis and the scatter.
-        self._precision = 1 / (np.maximum(values, 0)[..., None] + _SCATTERS**2)
-        self._constant = 0.5 * (
-            np.log(self._precision).sum(axis=1, keepdims=True)
-            - readings.within_dof * np.log(_SCATTERS**2)
-            - readings.within / _SCATTERS**2
-            - (np.log(_SCATTERS / _USUAL_SCATTER) / _SCATTER_SPREAD) ** 2
+        departures = np.exp(-apart / prior.memory) / np.outer(readings.error, readings.error)
+        values, self._axes = np.linalg.eigh(departure**2 * departures + lines.mT @ lines)
+        self._lines = lines @ self._axes
+
+        variances = np.maximum(_SCATTERS, readings.least_scatter)[:, None] ** 2
+        # The dimensions are the case, the scatter and the axis.
+        self._precision = 1 / (np.maximum(values, 0)[:, None] + variances)
+        self._constant = np.log(weight) + 0.5 * (
+            np.log(self._precision).sum(axis=2, keepdims=True)
+            - readings.within_dof * np.log(variances)
+            - readings.within / variances
+            - (np.log(_SCATTERS[:, None] / _USUAL_SCATTER) / _SCATTER_SPREAD) ** 2
         )
 
     def _residuals(self, k_e: Floats, alpha: Floats) -> Floats:
-        """Of each pair, along each departure's axes: (departures, pairs, axes)."""
+        """Of each pair, along each case's axes: (cases, pairs, axes)."""
         at = self.readings
         friction = auto(at.reynolds, k_e[:, None] / at.size, alpha[:, None])
         return np.asarray((at.excess + 1 - friction / at.curve) / at.error @ self._axes)
 
-    def _terms(self, residuals: Floats) -> Floats:
-        """The log-likelihood of each departure and scatter: (those, pairs)."""
-        terms = self._constant.mT - 0.5 * self._precision.mT @ residuals.mT**2
-        return np.asarray(terms.reshape(-1, residuals.shape[1]))
+    def _shares(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Each pair's greatest log-likelihood, and the likelihoods as shares of that.
+
+        The shares have a line for each case and scatter.
+        """
+        terms = (self._constant - 0.5 * self._precision @ residuals.mT**2).reshape(
+            -1, residuals.shape[1]
+        )
+        most = terms.max(axis=0)
+        # Single precision is ample and faster. So is staying clear of underflow.
+        return most, np.exp(np.maximum(terms - most, -50), dtype=np.float32)
 
     def log(self, k_e: Floats, alpha: Floats) -> Floats:
-        terms = self._terms(self._residuals(k_e, alpha))
-        most = terms.max(axis=0)
-        shares = np.exp(np.maximum(terms - most, -50))  # underflow is slow
+        most, shares = self._shares(self._residuals(k_e, alpha))
         return np.asarray(most + np.log(shares.sum(axis=0)))
 
-    def draw_shared(self, k_e: Floats, alpha: Floats, random: np.random.Generator) -> Floats:
-        """For each pair, a draw of the shared errors given the readings, in standard deviations."""
+    def expected_errors(self, k_e: float, alpha: float) -> Floats:
+        """The mean of each shared error and zero, given this wall, in standard deviations."""
+        residuals = self._residuals(np.array([k_e]), np.array([alpha]))
+        shares = self._shares(residuals)[1].reshape(len(residuals), -1, 1)
+        means = (self._precision * residuals) @ self._lines.mT
+        return np.asarray((shares * means).sum(axis=(0, 1)) / shares.sum())
+
+    def draw_errors(self, k_e: Floats, alpha: Floats, random: np.random.Generator) -> Floats:
+        """For each pair, a draw of those errors."""
         residuals = self._residuals(k_e, alpha)
-        terms = self._terms(residuals)
-        chosen = (terms + random.gumbel(size=terms.shape)).argmax(axis=0)  # by their likelihoods
-        departure, scatter = np.divmod(chosen, len(_SCATTERS))
-        columns = (self.readings.shared.T / self.readings.error @ self._axes)[departure]
-        gain = columns * self._precision[departure, :, scatter][:, None]
-        mean = np.vecdot(gain, residuals[departure, np.arange(len(k_e))][:, None])
-        values, axes = np.linalg.eigh(np.eye(mean.shape[1]) - gain @ columns.mT)
+        cumulative = np.cumsum(self._shares(residuals)[1], axis=0)
+        chosen = (cumulative < random.random(len(k_e)) * cumulative[-1]).sum(axis=0)
+        case, scatter = np.divmod(chosen, len(_SCATTERS))
+        lines = self._lines[case]
+        gain = lines * self._precision[case, scatter][:, None]
+        mean = np.vecdot(gain, residuals[case, np.arange(len(k_e))][:, None])
+        # A case without zeros leaves them at exactly none.
+        unit = np.eye(mean.shape[1]) * lines.any(axis=2, keepdims=True)
+        values, axes = np.linalg.eigh(unit - gain @ lines.mT)
         normal = np.sqrt(np.maximum(values, 0)) * random.standard_normal(mean.shape)
         return np.asarray(mean + np.vecdot(axes, normal[:, None]))
 

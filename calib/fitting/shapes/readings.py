@@ -5,11 +5,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.fitting.model.model import Model
-from calib.inference.arrays import Floats, Indices
+from calib.fitting.steps import Fitted
+from calib.inference.arrays import Floats, Indices, member_of
+from calib.inference.noise.autocorrelation import variance_inflation
 from calib.laws.law import TURBULENT_FROM
 
 _BINS_OF_REYNOLDS, _BINS_OF_SIZE, _MOST_BINS = 16, 8, 48
 _STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class RowErrors:
+    """What a fit has learnt of its rows' errors, as far as it holds for any shape of wall.
+
+    Attributes:
+        measured: λ as the rig reported it, with no estimate of the gauges' zeros taken off.
+        shared: A line for each error that rows share: what one standard deviation adds to ln λ.
+        zeros: Likewise for the gauges' zeros, but added to λ. They exist with `zero_chance`.
+        inflation: What correlation does to the variance of a mean of rows.
+        least_scatter: That of a weighted residual, from the errors that were stated.
+    """
+
+    measured: Floats
+    shared: Floats
+    zeros: Floats
+    zero_chance: float = 0.0
+    inflation: float = 1.0
+    least_scatter: float = 0.0
+
+    @classmethod
+    def plain(cls, model: Model) -> "RowErrors":
+        nothing = np.empty((0, model.row_count))
+        return cls(np.exp(model.observed), nothing, nothing)
 
 
 @dataclass(frozen=True)
@@ -18,11 +45,11 @@ class WallReadings:
 
     Attributes:
         size: The diameter, in the unit of the roughness.
-        curve: The λ of the fit that the readings come from. The next three are shares of it.
+        curve: The λ of the fit that the readings come from. The next four are shares of it.
         excess: How far the reading is above the curve.
         error: The reading's standard deviation, if that of the median row is 1.
-        shared: A column for each error that the readings share, such as a gauge's zero: how one
-            standard deviation of it moves each excess.
+        shared, zeros: As in `RowErrors`: how one standard deviation of each moves the excess.
+        least_scatter: The least standard deviation that the median row can have.
         within, within_dof: The sum of squares of the rows about their bins' means, in units of
             their errors, and its degrees of freedom.
     """
@@ -33,56 +60,91 @@ class WallReadings:
     excess: Floats
     error: Floats
     shared: Floats
+    zeros: Floats
+    zero_chance: float
+    least_scatter: float
     within: float
     within_dof: int
 
 
-def read_wall(model: Model, theta: Floats, shared: Floats, inflation: float = 1.0) -> WallReadings:
-    """The readings that a lone model's turbulent rows give, about its fit `theta`.
+def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
+    """Those of some rows of a lone fit."""
+    model, weighing, gauges = fitted.model, fitted.weighing, fitted.gauges
+    theta, noise = fitted.analysis.theta[0], member_of(fitted.analysis.noise, 0)
+    weight, stated = model.root_weight[rows], noise.shared.shape[1]
+    if weighing:  # its own columns are doubts that remain under the fitted shape
+        stated -= weighing.zero_doubt.shape[1] + weighing.choice_doubt.shape[1]
+    shared = list(noise.shared[rows, :stated].T / weight)
+    for j in np.flatnonzero(model.unknowns.marks(["diameter", "viscosity"])):
+        slope = model.take(rows).jacobian(theta)[:, j] / weight
+        shared.append(slope * np.sqrt(noise.covariance[j, j]))
+    if (series := noise.sampling.series) is not None:  # the error of the mean of the series
+        sums = np.bincount(series, model.residuals(theta) * model.root_weight)
+        means = sums / np.bincount(series, model.root_weight**2)
+        shared.append(np.full(len(rows), means.std(ddof=1) / np.sqrt(len(means))))
+    inflation = variance_inflation(float(noise.rho * noise.sampling.is_log))
+    inflation = max(inflation * len(rows) / model.row_count, 1.0)
 
-    `shared` is how each shared error moves the weighted residuals. `inflation` multiplies the
-    variance of a mean of rows, which is larger if they are correlated.
-    """
-    values = model.values(theta)
-    reynolds, _, bore, _ = model.true_flow(values)
-    turbulent = np.ravel(reynolds >= min(TURBULENT_FROM * model.every_regime, reynolds.max()))
-    reynolds, size = np.ravel(reynolds)[turbulent], np.ravel(model.points.size * bore)[turbulent]
-    excess, slope = (x[turbulent] for x in _wall_excess(model, theta))
-
-    of_size = _bins(np.log(size), _BINS_OF_SIZE)
-    count = min(_BINS_OF_REYNOLDS, _MOST_BINS // (int(of_size.max()) + 1))
-    bins = _renumbered(of_size * count + _bins(np.log(reynolds), count))
-    weight = (slope / np.median(slope)) ** 2
-    total = np.bincount(bins, weight)
-
-    def mean(of_rows: Floats) -> Floats:
-        return np.bincount(bins, weight * of_rows) / total
-
-    centres = np.exp(mean(np.log(reynolds))), np.exp(mean(np.log(size)))
-    columns = [mean(column / slope) for column in shared[turbulent].T]
-    return WallReadings(
-        *centres,
-        curve=model.law.evaluate(*centres, values),
-        excess=mean(excess),
-        error=np.sqrt(inflation / total),
-        shared=np.reshape(columns, (len(columns), len(total))).T,
-        within=float(weight @ (excess - mean(excess)[bins]) ** 2),
-        within_dof=len(bins) - len(total),
+    if weighing is None or gauges is None:
+        lines = np.reshape(shared, (len(shared), len(rows)))
+        return RowErrors(np.exp(model.observed[rows]), lines, lines[:0], inflation=inflation)
+    per_zero = zero_lines(fitted, rows)
+    if gauges.rounding.any():
+        rounding = (gauges.rounding * gauges.per_metre)[0, rows]
+        shared.append(rounding / np.exp(model.take(rows).predict(theta)))
+    stated_variance = (weighing.variance[0, rows] * weighing.stated_share[0, rows]) * weight**2
+    return RowErrors(
+        measured=weighing.friction[0, rows] + weighing.learnt.offset[0] @ per_zero,
+        shared=np.reshape(shared, (len(shared), len(rows))),
+        zeros=per_zero * weighing.zero_spread[0, :, None],
+        zero_chance=float(gauges.zeros.chance[0]) * bool(len(per_zero)),
+        inflation=inflation,
+        least_scatter=float(np.sqrt(stated_variance.mean())),
     )
 
 
-def _wall_excess(model: Model, theta: Floats) -> tuple[Floats, Floats]:
-    """How much more wall friction would meet each row, and a weighted residual's slope in that.
+def zero_lines(fitted: Fitted, rows: Indices | slice = slice(None)) -> Floats:
+    """What a metre of each of the gauges' zeros adds to each row's λ."""
+    assert fitted.gauges is not None
+    return fitted.gauges.zeros.applies[0][:, rows] * fitted.gauges.per_metre[0, rows]
 
-    A longer pipe has more wall friction and nothing else, so the model's length stands for it.
-    """
-    fitted = model.predict(theta)
-    slope = (model.predict(theta, length=1 + _STEP) - fitted) / _STEP
-    excess = (model.observed - fitted) / slope
-    # One more Newton step, since a law that is 10% off is not close enough to be linear.
-    near = np.where(np.abs(excess) < 0.5, excess, 0.0)
-    excess = near + (model.observed - model.predict(theta, length=1 + near)) / slope
-    return excess, slope * model.root_weight
+
+def read_wall(model: Model, theta: Floats, errors: RowErrors) -> WallReadings:
+    """The readings that a lone model's turbulent rows give, about its fit `theta`."""
+    values, predicted = model.values(theta), model.predict(theta)
+    reynolds, _, bore, _ = model.true_flow(values)
+    rows = reynolds >= min(TURBULENT_FROM * model.every_regime, reynolds.max())
+    # The wall's share of the loss: a longer pipe has more wall friction, and nothing else.
+    share = ((model.predict(theta, length=1 + _STEP) - predicted) / _STEP)[rows]
+    whole, places = np.exp(predicted[rows]), np.log([reynolds, model.points.size * bore])[:, rows]
+    excess = (errors.measured[rows] / whole - 1) / share
+
+    of_size = _bins(places[1], _BINS_OF_SIZE)
+    count = min(_BINS_OF_REYNOLDS, _MOST_BINS // (int(of_size.max()) + 1))
+    bins = _renumbered(of_size * count + _bins(places[0], count))
+    precision = share * model.root_weight[rows]
+    usual = float(np.median(precision))
+    weight = (precision / usual) ** 2
+    total = np.bincount(bins, weight)
+
+    def means(lines: Floats) -> Floats:
+        sums = [np.bincount(bins, weight * line) for line in lines]
+        return np.reshape(sums, (len(lines), len(total))) / total
+
+    (centres, sizes), pooled = np.exp(means(places)), means(excess[None])[0]
+    return WallReadings(
+        reynolds=centres,
+        size=sizes,
+        curve=model.law.evaluate(centres, sizes, values),
+        excess=pooled,
+        error=np.sqrt(errors.inflation / total),
+        shared=means(errors.shared[:, rows] / share),
+        zeros=means(errors.zeros[:, rows] / (whole * share)),
+        zero_chance=errors.zero_chance,
+        least_scatter=errors.least_scatter / usual,
+        within=float(weight @ (excess - pooled[bins]) ** 2),
+        within_dof=len(bins) - len(total),
+    )
 
 
 def _bins(values: Floats, count: int) -> Indices:
