@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,20 @@ from scipy.optimize import OptimizeResult, least_squares
 
 from benchmarks.planted_networks import en
 from calib import network
+from calib.inference.large.errors import Errors
+from calib.inference.large.model import linearise
+from calib.inference.large.search import descend
+from calib.network.calibrate import pose
+from calib.network.groups import make_groups
+from calib.network.model.engine import open_engine
+from calib.network.model.inp import read_inp
+from calib.network.readings.collect import read_readings
+from calib.network.settings import NetworkSettings
 
 Line = tuple[list[str], bool]
 # For each: the seconds between readings, and the limits in metres and in seconds.
 FIELD = {"stkl": (3600, 0.36, 10), "exning": (3600, 0.55, 10), "bristol": (900, 0.9, 120)}
+ERROR = 0.3  # m: of a reading, in the searches that are set side by side
 BANDS = {0.5: 0.85, 0.75: 0.95, 2: 1.0}
 
 
@@ -134,44 +145,67 @@ def unseen_sensors(folds: int) -> Iterator[Line]:
         yield [name, f"{before:.2f} m", f"{after:.3f} m"], after < before
 
 
-def beside_scipy(_: int) -> Iterator[Line]:
-    """scipy's least squares on stkl, by pipe, with differences over EPANET, until it fits as well.
+def our_search(departure: float) -> tuple[float, float]:
+    """calib's fit of stkl by pipe, from the model as it came: its RMS error, and its time."""
+    table, day = logged("stkl")
+    settings = NetworkSettings.parse(wide="head:m", per_pipe=True, free="sources=3 m")
+    with open_engine(inp := read_inp(folder("stkl") / "model.inp")) as engine:
+        groups = make_groups(engine.layout, inp, "diameter", {}, None)
+        readings = read_readings(table[:day].reset_index(), engine.layout, settings)
+        start = time.process_time()
+        problem = replace(pose(engine, groups, readings, settings.method), departure=departure)
+        errors = Errors(problem.rows, scale=np.full(2, ERROR / problem.rows.error[0]))
+        point = descend(problem, errors, linearise(problem, problem.prior.centre), 30).point
+        return rms(point.residuals), time.process_time() - start
 
-    It has the same priors and bounds, and the reservoir's head, which calib finds for itself.
+
+def scipys_search(pipes: pd.DataFrame, departure: float, goal: float) -> list[tuple[float, float]]:
+    """The same by differences over EPANET: the RMS error and the time after each iteration.
+
+    It has the same priors. It is spared the bounds, which slow it and which the fit does not reach.
     """
-    fit, ours = fit_first_day("stkl")
-    (table, day), pipes = logged("stkl"), fit.pipes()
-    goal, error = rms(errors("stkl", fit)[:day]), float(fit.readings()["error"].median())
-    member = pd.get_dummies(pipes["group"]).to_numpy(float)
-    spread = np.log(fit.per_pipe.factor if fit.per_pipe else 1) or np.log(1.4)
-    prior = np.log(1.4) ** 2 * member @ member.T + spread**2 * np.eye(len(pipes))
+    (table, day), member = logged("stkl"), pd.get_dummies(pipes["group"]).to_numpy(float)
+    prior = np.log(1.4) ** 2 * member @ member.T + departure**2 * np.eye(len(pipes))
     whiten, centre = np.linalg.inv(np.linalg.cholesky(prior)), np.log(pipes["present"].to_numpy())
-    reached: list[tuple[float, float]] = []
+    observed, reached = table[:day].to_numpy(), list[tuple[float, float]]()
     with opened(folder("stkl") / "model.inp") as project:
         links = [en.getlinkindex(project, pipe) for pipe in pipes["pipe"]]
         source, last = en.getnodeindex(project, "reservoir_1"), centre.copy()
 
         def residuals(x: Any) -> Any:
+            """x has the reservoir's mean head, which is 88 m in the model, then each ln C."""
             for j in np.flatnonzero(x[1:] != last).tolist():
                 en.setlinkvalue(project, links[j], en.ROUGHNESS, float(np.exp(x[1 + j])))
             last[:] = x[1:]
-            en.setnodevalue(project, source, en.ELEVATION, 1 + x[0] / 88)  # its pattern is about 88
-            misfit = table[:day].to_numpy() - heads(project, list(table), 3600, day)
-            return np.r_[misfit.ravel() / error, x[0] / 3, whiten @ (x[1:] - centre)]
+            en.setnodevalue(project, source, en.ELEVATION, x[0] / 88)
+            misfit = observed - heads(project, list(table), 3600, day)
+            return np.r_[misfit.ravel() / ERROR, (x[0] - 88) / 3, whiten @ (x[1:] - centre)]
 
         def watch(intermediate_result: OptimizeResult) -> None:
-            now = error * rms(intermediate_result.fun[: table[:day].size])
-            reached.append((time.process_time() - start, now))
-            if now < 1.02 * goal or len(reached) == 12:
+            error = ERROR * rms(intermediate_result.fun[: observed.size])
+            reached.append((error, time.process_time() - start))
+            if error < 1.02 * goal or len(reached) == 20:
                 raise StopIteration
 
-        bounds = (np.r_[-100, np.log(30) + 0 * centre], np.r_[100, np.log(160) + 0 * centre])
         start = time.process_time()
-        least_squares(residuals, np.r_[0.1, centre], bounds=bounds, diff_step=1e-3, callback=watch)
-    theirs, fitted = reached[-1]
-    yield ["Method", "RMS on the first day", "Time"], True
-    yield [f"scipy, {len(reached)} iterations", f"{fitted:.3f} m", f"{theirs:.0f} s"], True
-    yield (
-        ["calib, whole", f"{goal:.3f} m", f"{ours:.1f} s: {theirs / ours:.0f} times as fast"],
-        theirs >= 30 * ours,
-    )
+        least_squares(residuals, np.r_[88, centre], diff_step=1e-3, callback=watch)
+    return reached
+
+
+def beside_scipy(_: int) -> Iterator[Line]:
+    """Least squares for each of stkl's pipes and for its source's head, to within 2% of one RMS."""
+    whole, whole_time = fit_first_day("stkl")
+    ours, our_time = our_search(departure := np.log(1.4))
+    theirs, their_time = (reached := scipys_search(whole.pipes(), departure, ours))[-1]
+    yield ["Method", "RMS on the first day", "Time", "Times as fast"], True
+    yield [f"scipy, {len(reached)} iterations", f"{theirs:.3f} m", f"{their_time:.1f} s", "1"], True
+    for label, error, spent in (
+        ("calib, the same search", ours, our_time),
+        ("calib, a whole calibration", whole.metrics["head"]["rms_after"], whole_time),
+    ):
+        ratio = their_time / spent
+        # The target is for like work. A whole calibration makes about a hundred fits.
+        yield (
+            [label, f"{error:.3f} m", f"{spent:.2f} s", f"{ratio:.0f}"],
+            their_time >= 30 * our_time,
+        )

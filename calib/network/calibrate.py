@@ -56,7 +56,7 @@ def calibrate_network(
         layout, engine.pulse = engine.layout, told.pulse
         groups = make_groups(layout, inp, grouping, method.priors, method.prior_factor)
         readings = read_readings(given, layout, settings)
-        problem = _pose(engine, groups, readings, method)
+        problem = pose(engine, groups, readings, method)
         try:
             result = _calibrate(problem, groups, readings, settings, told)
         except InputError as error:
@@ -69,7 +69,7 @@ def calibrate_network(
     return NetworkCalibration(fit, inp, layout)
 
 
-def _pose(
+def pose(
     engine: Engine, groups: Sequence[Group], readings: Readings, method: MethodSettings
 ) -> Problem:
     """The problem with all the readings, those for validation included."""
