@@ -23,6 +23,7 @@ refresh: .venv/installed
 	$(BIN)/python -m calib.studies.derived datasets
 	$(BIN)/calib reproduce --out .
 	$(BIN)/python -m calib.report.formulas docs/laws.md
+	$(BIN)/python docs/images/draw.py
 
 coverage: .venv/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage --into docs/coverage.md
@@ -30,7 +31,7 @@ coverage: .venv/installed-test
 
 # Each runs even if one before it misses its target.
 bench: .venv/installed-bench
-	@status=0; for name in peers startup formulas pipelines networks scada_reader large_file; do \
+	@status=0; for name in peers startup formulas pipelines networks scada_reader large_file app; do \
 	    OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
 
 $(BIN)/python:
