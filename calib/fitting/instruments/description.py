@@ -47,7 +47,7 @@ def scatter_shape(fitted: Fitted) -> ScatterShape | None:
         return None
     if fitted.rows.sampling.series is not None:  # a new series differs by more than its scatter
         return None
-    amounts, top = _amounts(fitted, gauges)[0], int(np.argmax(np.abs(at.flow)))
+    amounts, top = _amounts(fitted, gauges, 0.01)[0], int(np.argmax(np.abs(at.flow)))
     if not amounts[1:].any():
         return None
     row = fitted.model.take(np.array([top]))
@@ -56,10 +56,11 @@ def scatter_shape(fitted: Fitted) -> ScatterShape | None:
     return ScatterShape(float(reynolds.flat[0]), float(friction.flat[0]), *amounts.tolist())
 
 
-def _amounts(fitted: Fitted, gauges: Gauges) -> tuple[Floats, Floats, float]:
-    """The variance at the top of each kind in `ScatterShape`, its largest share, and the top loss.
+def _amounts(fitted: Fitted, gauges: Gauges, enough: float) -> tuple[Floats, float]:
+    """The variance at the top of each kind in `ScatterShape`, and the highest loss.
 
     They are fitted to the rows' variances, so that stated errors are described in the same terms.
+    Fewer kinds are preferred, if they are off by no more than the share `enough`.
     """
     picked = fitted.model.spread(200)
     model, series = fitted.model.take(picked), fitted.rows.sampling.series
@@ -68,12 +69,15 @@ def _amounts(fitted: Fitted, gauges: Gauges) -> tuple[Floats, Floats, float]:
     kinds = np.array([np.ones(len(picked)), gauges.slowness[0, picked], (top / loss)[0] ** 2])
     kinds = (kinds * gauges.row_variance[0, picked] * model.root_weight**2).T
     best, least = np.zeros(3), np.inf
-    for chosen in (list(c) for count in (1, 2, 3) for c in combinations(range(3), count)):
-        amounts = np.linalg.lstsq(kinds[:, chosen], np.ones(len(picked)))[0]
-        misfit = np.mean((kinds[:, chosen] @ amounts - 1) ** 2)
-        if (amounts > 0).all() and misfit < least - 1e-4:
-            best, least = amounts @ np.eye(3)[chosen], misfit
-    return best, (kinds * best).max(axis=0), float(loss.max())
+    for count in (1, 2, 3):
+        for chosen in map(list, combinations(range(3), count)):
+            amounts = np.linalg.lstsq(kinds[:, chosen], np.ones(len(picked)))[0]
+            misfit = np.sqrt(np.mean((kinds[:, chosen] @ amounts - 1) ** 2))
+            if (amounts > 0).all() and misfit < least - enough / 3:
+                best, least = amounts @ np.eye(3)[chosen], misfit
+        if least < enough:
+            break
+    return best, float(loss.max())
 
 
 def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
@@ -87,17 +91,17 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
         variance = float(np.mean(weighing.variance * fitted.model.root_weight**2))
     if not gauges.is_rig:
         return f"the scatter, {100 * np.sqrt(variance):.2g}%, is more than the stated errors"
-    amounts, shares, top = _amounts(fitted, gauges)
+    amounts, top = _amounts(fitted, gauges, 0.3)
     sizes = np.sqrt(amounts * variance)
     in_metres = "length" in fitted.rows and not fitted.rows.data.gas
     terms = [
-        f"{100 * sizes[0]:.2g}% of the reading",
-        f"{100 * sizes[1] / 2:.2g}% of the highest flow in the flow",
+        f"{100 * sizes[0]:.2g}% of the loss",
+        f"what noise of {100 * sizes[1] / 2:.2g}% of the highest flow would give",
         f"{sizes[2] * top:.2g} m at every flow"
         if in_metres
         else f"{100 * sizes[2]:.2g}% of the highest loss at every flow",
     ]
-    found = " plus ".join(term for term, share in zip(terms, shares, strict=True) if share > 0.25)
+    found = " plus ".join(term for term, size in zip(terms, sizes, strict=True) if size)
     return f"the scatter is about {found}" + ", the stated errors included" * gauges.has_stated
 
 
@@ -149,6 +153,8 @@ def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> 
         return f"{named}, as measured by {at_rest:,} reading{'s' * (at_rest > 1)} at rest"
     if "head_offset" in model.names:
         return f"{named}, and head_offset is their mean"
+    if (np.abs(weighing.learnt.offset) > 3 * weighing.zero_spread).any():
+        return f"{named}, as the readings show"
     if any(sheet.zero for sheet in instruments.gauges):
         return f"{named}, from the readings and the data sheet"
     if "pressure_1" in rows:

@@ -22,12 +22,21 @@ from calib.fitting.settings import ModelSettings
 from calib.inference.arrays import Floats, Indices, Mask
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM
+from calib.predict import FitWarning
 from calib.predict.regimes import LAMINAR_TO
 
 # What `choose_rows` may add to a table: the mean loss at rest, its standard error where there are
 # readings enough to show it, and their number; and the rounding that does not average out.
 ADDED_COLUMNS = ("rest_zero", "rest_error", "rest_count", "rounding")
 _LOW_LOSS = "the loss is within the gauges' error of zero, and the flow is not turbulent"
+_NOT_A_ZERO = (
+    "which the readings with flow contradict, so it is not taken for their zero. A check valve "
+    "between the gauges, or a line that drains, would do that."
+)
+_LARGE_ZERO = (
+    "which is more than a zero usually is. It is taken off, which is right if it comes from the "
+    "gauges' heights. If a check valve between them causes it, add --fix head_offset=0m."
+)
 _USUAL_SCATTER = 0.02  # of the highest loss: a generous allowance for a low reading
 _UNDITHERED = 0.6  # the share of readings that repeat the one before, when noise is under a step
 
@@ -42,8 +51,9 @@ def choose_rows(
     flowing = data.is_usable | (reasons == NEGATIVE_LOSS)
     if not flowing.any():
         return screen(data, law, settings)
+    warnings: list[FitWarning] = []
     if "head_offset" not in settings.fix:
-        data = _with_rest(data, reasons == NO_FLOW, flowing)
+        data, warnings = _with_rest(data, reasons == NO_FLOW, flowing, instruments)
     if is_log(data) and (rounding := _rounding(data.take(flowing))):
         data = replace(data, table=data.table.assign(rounding=rounding))
 
@@ -67,7 +77,8 @@ def choose_rows(
     reynolds = data["reynolds"]
     back = low & ((reynolds >= TURBULENT_FROM) | ((reynolds <= LAMINAR_TO) & screened.every_regime))
     table["reason"] = table["reason"].mask(back, "")
-    return replace(screened, data=replace(screened.data, table=table))
+    data = replace(screened.data, table=table)
+    return replace(screened, data=data, warnings=(*screened.warnings, *warnings))
 
 
 def _within_error(flowing: Measurements, loss: Floats, instruments: Instruments) -> Mask:
@@ -82,25 +93,45 @@ def _within_error(flowing: Measurements, loss: Floats, instruments: Instruments)
     return np.asarray((per_square > 0) & (per_square * square - loss <= reach))
 
 
-def _with_rest(data: Measurements, resting: Mask, flowing: Mask) -> Measurements:
+def _with_rest(
+    data: Measurements, resting: Mask, flowing: Mask, instruments: Instruments
+) -> tuple[Measurements, list[FitWarning]]:
     """The data with each series' readings at rest summed up beside its rows."""
     resting = resting & np.isfinite(data["head_loss"])
     if not resting.any() or data.gas:
-        return data
+        return data, []
     labels = series_labels(data)
     series = np.zeros(len(data), np.intp) if labels is None else pd.factorize(labels)[0]
-    found = np.full((3, len(data)), np.nan)
+    found, warnings = np.full((3, len(data)), np.nan), {}
     for code in np.intersect1d(series[resting], series[flowing]):
         own = series == code
         moving = data.take(own & flowing)
         zero = _measure_zero(data.take(own & resting), moving, np.flatnonzero(own & resting))
-        # A check valve, or a drained line, leaves a difference at rest that is not a zero.
-        left = (moving["head_loss"] - zero[0]) * np.sign(moving["flow"])
-        if np.quantile(left, 0.75) > 0:
-            found[:, own] = np.array(zero)[:, None]
-    if np.isnan(found[0]).all():
-        return data
-    return replace(data, table=data.table.assign(**dict(zip(ADDED_COLUMNS, found, strict=False))))
+        spread, share, _ = usual_zero(Stack(moving), instruments)
+        is_large = abs(zero[0]) > 5 * (spread[0] + share * np.abs(moving["head_loss"]).max())
+        start = f"At rest the gauges show a loss of {zero[0]:+.3g} m, "
+        if is_large and _is_contradicted(zero[0], moving):
+            warnings["rest_disagrees"] = start + _NOT_A_ZERO
+            continue
+        found[:, own] = np.array(zero)[:, None]
+        if is_large:
+            warnings["large_zero"] = start + _LARGE_ZERO
+    if np.isfinite(found[0]).any():
+        columns = dict(zip(ADDED_COLUMNS, found, strict=False))
+        data = replace(data, table=data.table.assign(**columns))
+    return data, [FitWarning(*warning) for warning in warnings.items()]
+
+
+def _is_contradicted(zero: float, moving: Measurements) -> bool:
+    """Whether the losses with flow, carried down to no flow, come nearer to 0 than to this zero."""
+    flow, loss = moving["flow"], moving["head_loss"]
+    if np.quantile((loss - zero) * np.sign(flow), 0.75) <= 0:
+        return True
+    square = flow * np.abs(flow)
+    if len(flow) < 4 or square.std() < 0.05 * np.abs(square).mean():
+        return False
+    (_, intercept), covariance = np.polyfit(square, loss, 1, cov=True)
+    return bool(abs(intercept - zero) > max(abs(intercept), 4 * np.sqrt(covariance[1, 1])))
 
 
 def _measure_zero(

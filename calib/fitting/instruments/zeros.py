@@ -113,4 +113,5 @@ def _has_unknown_zero(
     if rows.sampling.series is None and np.ptp(rows["diameter"], axis=-1).any():
         return False  # rows with a bore of their own are separate tests, whose zeros are scatter
     # With no row to spare there is no interval, unless the user has said enough to give one.
-    return model.row_count > len(model.names) or bool(instruments.gauges) or has_stated
+    fitted = len(model.names) - len(model.shape_names)
+    return model.row_count > fitted or bool(instruments.gauges) or has_stated

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from calib.inference.arrays import Floats, Mask, join_members, member_of, quotient
-from calib.inference.noise.autocorrelation import whiten
 from calib.inference.noise.covariance import Sampling, neighbour_correlation
+from calib.inference.noise.sweep import COLLINEAR, diagonal_of, sweep, weighted_products
 
 _OCCAM = 0.1  # a model under this share of the best one's probability is dropped (Occam's window)
 MOST_ROWS_COMPARED = 2000
@@ -181,21 +181,21 @@ def _weigh(
     """Below, small matrices have their own axes first, and then (members, patterns)."""
     variances, sized = scatters.mixes @ rows.components, scatters.sizes is not None
     weights = rows.used[:, None] / variances
-    products = _products(rows.lines, weights, rho)
+    products = weighted_products(rows.lines, weights, rho)
     volume = (np.log(variances) @ rows.used[..., None].astype(float))[..., 0]
     spare = rows.used.sum(axis=1, keepdims=True) + 0 * volume
     first = len(products) - 1 - offsets.spread.shape[1]
 
-    sizes = _diagonal(products).copy()
+    sizes = diagonal_of(products).copy()
     shifts = products[:0, first:]
     for j in range(first):
-        pivot = _sweep(products, j, sizes[j])
+        pivot = sweep(products, j, sizes[j])
         volume, spare = volume + np.log(pivot + (pivot == 0)), spare - (pivot > 0)
         if j == count - 1:
             shifts = products[:count, first:].copy()
     left = products[first:, first:]
     for j in range(len(left) - 1):  # an offset that the parameters can imitate leaves only rounding
-        kept = left[j, j] > 1e-9 * sizes[first + j]
+        kept = left[j, j] > COLLINEAR * sizes[first + j]
         left[j], left[:, j] = left[j] * kept, left[:, j] * kept
 
     volume = volume + _allow_for_dilution(left, sizes[first:], spare, offsets, sized)
@@ -223,7 +223,7 @@ def _weigh(
     of_pattern = chances.sum(axis=0)
     moved = shifts[:, -1] - (shifts[:, :-1] * offset[..., None]).sum(axis=1)
     moved = (moved - np.vecdot(moved, of_pattern)[..., None]) * (spare > 0)
-    settled = 1 - _diagonal(inverse) / prior
+    settled = 1 - diagonal_of(inverse) / prior
     return LearntErrors(
         mix=(chances * factor).sum(axis=0) @ scatters.mixes,
         offset=offset.T,
@@ -244,12 +244,12 @@ def _allow_for_dilution(
     such a slope too (regression dilution), which more rows do not average out. Its size lies
     between nothing and what all the scatter would make, so it gets a normal prior of that order.
     """
-    volume, dof = np.zeros_like(spare), np.maximum(spare, 1)
+    volume, own = np.zeros_like(spare), _free_fit(left, sizes, spare)[1]
+    whole = left[-1, -1] / np.maximum(spare, 1)
     for j, dilution in enumerate(offsets.dilution.T[..., None]):
-        information, squares = left[j, j], left[-1, -1]
-        own = np.maximum((squares - quotient(left[j, -1] ** 2, information)) / dof, _ROUNDING)
+        information = left[j, j]
         # Over a narrow range the dilution may itself be most of the residuals.
-        scatter = np.where(information > _NARROW * sizes[j], own, squares / dof) * (spare > 1)
+        scatter = np.where(information > _NARROW * sizes[j], own, whole) * (spare > 1)
         # The false offset's variance, over that of the offset's estimate.
         ratio = quotient((_DILUTION * dilution * scatter) ** 2, information * (1 if sized else own))
         left -= left[j][:, None] * left[j] * quotient(ratio / (1 + ratio), information)
@@ -266,50 +266,23 @@ def _fit_offsets(
     conjugate. An offset that is clearly over three times its spread widens its own prior, so that
     a gross one is found and not held back.
     """
-    count, free = len(left) - 1, left.copy()
-    seen = np.array([_sweep(free, j, sizes[j]) > 0 for j in range(count)], bool).reshape(
-        count, *spare.shape
-    )
-    still_spare = spare - seen.sum(axis=0)
-    variance = quotient(free[-1, -1], still_spare, left[-1, -1] / np.maximum(spare, 1))
-    variance = np.ones_like(variance) if sized else np.maximum(variance, _ROUNDING)
-    gross = free[:-1, -1] ** 2 / 9 + variance * _diagonal(free)[:-1]
-    gross *= seen & (sized | (still_spare > 2))
+    count, (free, variance, still_spare) = len(left) - 1, _free_fit(left, sizes, spare)
+    variance = np.ones_like(variance) if sized else variance
+    gross = free[:-1, -1] ** 2 / 9 + variance * diagonal_of(free)[:-1]
+    gross *= sized | (still_spare > 2)
     prior = np.maximum(offsets.spread.T[..., None] ** 2, gross) / variance + _TINY
 
     present, volume = left.copy(), np.zeros_like(spare)
     for j in range(count):
         present[j, j] = np.maximum(present[j, j], 0) + 1 / prior[j]
-        volume += np.log(_sweep(present, j, 0.0) * prior[j])
+        volume += np.log(sweep(present, j, 0.0) * prior[j])
     return present, volume, prior
 
 
-def _products(lines: Floats, weights: Floats, rho: Floats) -> Floats:
-    """The weighted sums of products of the lines, (lines, lines, members, patterns)."""
-    members, count, rows = lines.shape
-    if rho.any() or weights.shape[1] < count:
-        white = whiten(lines[:, None] * np.sqrt(weights)[:, :, None], rho[:, None, None])
-        sums = white @ white.mT
-    else:  # the same, far faster for a large stack
-        pairs = (lines[:, :, None] * lines[:, None]).reshape(members, count**2, rows)
-        sums = (weights @ pairs.mT).reshape(members, -1, count, count)
-    return np.ascontiguousarray(np.moveaxis(sums, (2, 3), (0, 1)))
-
-
-def _diagonal(products: Floats) -> Floats:
-    return np.asarray(np.einsum("ii...->i...", products))
-
-
-def _sweep(products: Floats, j: int, size: Floats | float) -> Floats:
-    """Regress the other lines on line j, in place, and give the pivot (the sweep operator).
-
-    Afterwards row j holds the coefficients, and the swept block the negative of its inverse. A line
-    with next to nothing left of its `size` repeats earlier ones: it is skipped, with a pivot of 0.
-    """
-    pivot = np.where(products[j, j] > 1e-9 * size, products[j, j], 0.0)
-    inverse = quotient(1.0, pivot)
-    line = products[j] * inverse
-    products -= products[j][:, None] * line
-    products[j] = products[:, j] = line
-    products[j, j] = -inverse
-    return pivot
+def _free_fit(left: Floats, sizes: Floats, spare: Floats) -> tuple[Floats, Floats, Floats]:
+    """The products swept with no prior on the offsets, the variance then, and the rows to spare."""
+    free, still_spare = left.copy(), spare
+    for j in range(len(left) - 1):
+        still_spare = still_spare - (sweep(free, j, sizes[j]) > 0)
+    variance = quotient(free[-1, -1], still_spare, left[-1, -1] / np.maximum(spare, 1))
+    return free, np.maximum(variance, _ROUNDING), still_spare
