@@ -9,7 +9,14 @@ from scipy.special import ndtri
 from calib.fitting.model.model import Model
 from calib.fitting.record import rounded_draws
 from calib.fitting.shapes.posterior import Likelihood, Posterior, Span, WallPrior, find_posterior
-from calib.fitting.shapes.readings import RowErrors, WallReadings, read_wall, row_errors, zero_lines
+from calib.fitting.shapes.readings import (
+    RowErrors,
+    WallReadings,
+    read_wall,
+    row_errors,
+    zero_lines,
+    zero_spread,
+)
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Floats
 from calib.inference.intervals.draws import DRAWS
@@ -132,7 +139,7 @@ def with_zeros(fitted: Fitted, average: Average) -> Fitted:
     model, weighing = fitted.model, fitted.weighing
     if weighing is None or not average.zeros.size:
         return fitted
-    spread, learnt = weighing.zero_spread, weighing.learnt
+    spread, learnt = zero_spread(weighing), weighing.learnt
     change = (average.zeros * spread - learnt.offset) @ zero_lines(fitted)
     learnt = replace(learnt, offset=average.zeros * spread)
     if average.zero_draws.size:

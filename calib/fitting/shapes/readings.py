@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calib.fitting.instruments.learning import Weighing
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Floats, Indices, member_of
@@ -96,11 +97,16 @@ def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
     return RowErrors(
         measured=weighing.friction[0, rows] + weighing.learnt.offset[0] @ per_zero,
         shared=np.reshape(shared, (len(shared), len(rows))),
-        zeros=per_zero * weighing.zero_spread[0, :, None],
+        zeros=per_zero * zero_spread(weighing).T,
         zero_chance=float(gauges.zeros.chance[0]) * bool(len(per_zero)),
         inflation=inflation,
         least_scatter=float(np.sqrt(stated_variance.mean())),
     )
+
+
+def zero_spread(weighing: Weighing) -> Floats:
+    """Each zero's prior standard deviation in metres, widened to take in the one that was found."""
+    return np.maximum(weighing.zero_spread, np.abs(weighing.learnt.offset))
 
 
 def zero_lines(fitted: Fitted, rows: Indices | slice = slice(None)) -> Floats:
