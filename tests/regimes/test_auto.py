@@ -67,6 +67,18 @@ def test_one_flow_leaves_the_shape_to_the_prior_and_says_so():
     assert holds(fit.parameters["k_e"].interval, 1e-4)
 
 
+def test_one_reading_with_a_stated_error_gives_a_roughness():
+    low, high = calib.fit(readings(1), "auto", **PIPE, head_error="1 %").parameters["k_e"].interval
+    assert 3e-4 < low < 6e-4 < high < 1.5e-3
+
+
+def test_a_large_zero_is_not_taken_for_a_shape():
+    fit = calib.fit(readings().add([0.0, 1.0]), "auto", **PIPE)
+    assert fit.parameters["k_e"].value == pytest.approx(6e-4, rel=0.05)
+    assert fit.to_dict()["errors"]["zeros"][0]["value"] == pytest.approx(1.0, abs=0.05)
+    assert "systematic_residuals" not in codes(fit)
+
+
 def test_a_smooth_pipe_gets_an_upper_limit():
     fit = calib.fit(readings(k_e=0), "auto", **PIPE)
     assert fit.parameters["k_e"].interval[0] == 0

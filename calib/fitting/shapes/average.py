@@ -131,7 +131,7 @@ def _span(model: Model, name: str) -> Span:
 def with_wall(model: Model, theta: Floats, values: Mapping[str, float | Floats]) -> Model:
     """The model with the law `auto` and these values, and nothing left to fit."""
     nothing = model.unknowns.only(model.unknowns.marks([]))
-    return replace(model, law=AUTO, unknowns=nothing, fixed={**model.values(theta), **values})  # type: ignore[arg-type]
+    return replace(model, law=AUTO, unknowns=nothing, fixed={**model.values(theta), **values})  # type: ignore[dict-item]
 
 
 def with_zeros(fitted: Fitted, average: Average) -> Fitted:

@@ -20,6 +20,7 @@ from calib.fitting.shapes.readings import RowErrors
 from calib.fitting.steps import Fitted
 from calib.inference.analysis import Analysis
 from calib.inference.arrays import Floats, member_of
+from calib.inference.diagnostics import Pattern, ResidualTests
 from calib.inference.intervals.draws import DRAWS
 from calib.inference.intervals.estimates import Estimates
 from calib.inference.noise.student import TAILS
@@ -63,12 +64,22 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
     if kept is None:
         nothing = np.full_like(estimates.interval, np.nan)
         estimates = replace(estimates, stderr=nothing[..., 0], interval=nothing)
-    trend = fitted.tests.trend
-    trend = replace(trend, p=np.where(trend.size < max(USUAL_WALLS.departures), np.nan, trend.p))
+    averaged = Analysis("grid", "averaged", noise, estimates, draws=kept)
+    return replace(fitted, analysis=averaged, tests=_still_valid(fitted.tests, scatter))
+
+
+def _still_valid(tests: ResidualTests, scatter: float) -> ResidualTests:
+    """The tests of least squares, less what they say of that estimate and not of the average.
+
+    A trend counts only if it outlasts the average, and is more than a wall's usual departure.
+    """
+    size = np.fmin(tests.trend.size, scatter)
+    trend = Pattern(np.where(size < max(USUAL_WALLS.departures), np.nan, tests.trend.p), size)
     return replace(
-        fitted,
-        analysis=Analysis("grid", "averaged", noise, estimates, draws=kept),
-        tests=replace(fitted.tests, trend=trend),
+        tests,
+        trend=trend,
+        cooks_distance=np.full_like(tests.cooks_distance, np.nan),
+        influential=np.zeros_like(tests.influential),
     )
 
 

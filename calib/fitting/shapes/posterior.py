@@ -97,7 +97,7 @@ class Likelihood:
         values, self._axes = np.linalg.eigh(departure**2 * departures + lines.mT @ lines)
         self._lines = lines @ self._axes
 
-        variances = np.maximum(_SCATTERS, readings.least_scatter)[:, None] ** 2
+        variances = np.clip(_SCATTERS, readings.scatter[0], readings.scatter[1])[:, None] ** 2
         # The dimensions are the case, the scatter and the axis.
         self._precision = 1 / (np.maximum(values, 0)[:, None] + variances)
         self._constant = np.log(weight) + 0.5 * (

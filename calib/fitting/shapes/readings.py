@@ -13,6 +13,7 @@ from calib.laws.law import TURBULENT_FROM
 
 _BINS_OF_REYNOLDS, _BINS_OF_SIZE, _MOST_BINS = 16, 8, 48
 _STEP = 1e-4
+_ROUNDING = 1e-4  # the least scatter of all
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class RowErrors:
         zeros: Likewise for the gauges' zeros, but added to λ. They exist with `zero_chance`.
         inflation: What correlation does to the variance of a mean of rows.
         least_scatter: That of a weighted residual, from the errors that were stated.
+        only_stated: There is no more scatter than that, or none that the rows could show.
     """
 
     measured: Floats
@@ -33,6 +35,7 @@ class RowErrors:
     zero_chance: float = 0.0
     inflation: float = 1.0
     least_scatter: float = 0.0
+    only_stated: bool = False
 
     @classmethod
     def plain(cls, model: Model) -> "RowErrors":
@@ -50,7 +53,7 @@ class WallReadings:
         excess: How far the reading is above the curve.
         error: The reading's standard deviation, if that of the median row is 1.
         shared, zeros: As in `RowErrors`: how one standard deviation of each moves the excess.
-        least_scatter: The least standard deviation that the median row can have.
+        scatter: The least and the greatest standard deviation that the median row can have.
         within, within_dof: The sum of squares of the rows about their bins' means, in units of
             their errors, and its degrees of freedom.
     """
@@ -63,7 +66,7 @@ class WallReadings:
     shared: Floats
     zeros: Floats
     zero_chance: float
-    least_scatter: float
+    scatter: tuple[float, float]
     within: float
     within_dof: int
 
@@ -85,10 +88,11 @@ def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
         shared.append(np.full(len(rows), means.std(ddof=1) / np.sqrt(len(means))))
     inflation = variance_inflation(float(noise.rho * noise.sampling.is_log))
     inflation = max(inflation * len(rows) / model.row_count, 1.0)
+    only_stated = bool(noise.is_exact or (np.isnan(noise.scatter) and noise.has_size))
 
     if weighing is None or gauges is None:
-        lines = np.reshape(shared, (len(shared), len(rows)))
-        return RowErrors(np.exp(model.observed[rows]), lines, lines[:0], inflation=inflation)
+        lines, measured = np.reshape(shared, (len(shared), len(rows))), np.exp(model.observed[rows])
+        return RowErrors(measured, lines, lines[:0], inflation=inflation, only_stated=only_stated)
     per_zero = zero_lines(fitted, rows)
     if gauges.rounding.any():
         rounding = (gauges.rounding * gauges.per_metre)[0, rows]
@@ -101,6 +105,7 @@ def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
         zero_chance=float(gauges.zeros.chance[0]) * bool(len(per_zero)),
         inflation=inflation,
         least_scatter=float(np.sqrt(stated_variance.mean())),
+        only_stated=only_stated,
     )
 
 
@@ -112,7 +117,7 @@ def zero_spread(weighing: Weighing) -> Floats:
 def zero_lines(fitted: Fitted, rows: Indices | slice = slice(None)) -> Floats:
     """What a metre of each of the gauges' zeros adds to each row's λ."""
     assert fitted.gauges is not None
-    return fitted.gauges.zeros.applies[0][:, rows] * fitted.gauges.per_metre[0, rows]
+    return np.asarray(fitted.gauges.zeros.applies[0][:, rows] * fitted.gauges.per_metre[0, rows])
 
 
 def read_wall(model: Model, theta: Floats, errors: RowErrors) -> WallReadings:
@@ -137,6 +142,7 @@ def read_wall(model: Model, theta: Floats, errors: RowErrors) -> WallReadings:
         sums = [np.bincount(bins, weight * line) for line in lines]
         return np.reshape(sums, (len(lines), len(total))) / total
 
+    least = errors.least_scatter / usual
     (centres, sizes), pooled = np.exp(means(places)), means(excess[None])[0]
     return WallReadings(
         reynolds=centres,
@@ -147,7 +153,7 @@ def read_wall(model: Model, theta: Floats, errors: RowErrors) -> WallReadings:
         shared=means(errors.shared[:, rows] / share),
         zeros=means(errors.zeros[:, rows] / (whole * share)),
         zero_chance=errors.zero_chance,
-        least_scatter=errors.least_scatter / usual,
+        scatter=(least, max(least, _ROUNDING) if errors.only_stated else np.inf),
         within=float(weight @ (excess - pooled[bins]) ** 2),
         within_dof=len(bins) - len(total),
     )
