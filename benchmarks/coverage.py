@@ -3,15 +3,14 @@
 import argparse
 import re
 import warnings
-from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from itertools import repeat
 from pathlib import Path
+from typing import Any
 
 import lmfit
 import numpy as np
 import pandas as pd
-from rich.progress import track
 from scipy.special import ndtr
 
 import calib
@@ -19,18 +18,15 @@ from benchmarks.cases import CASES, GRAVITY, LENGTH, VISCOSITY, Case
 from calib.laws import get_law
 from calib.predict import Fit
 
-# The slow methods run on every nth trial.
-EVERY = {"profile": 1, "lmfit": 1, "wald": 4, "bootstrap": 4, "bayes": 20}
+Hits = dict[tuple[str, str], float]  # by method and by what was covered
+# The slower checks run on every nth trial. Those two are too slow to judge case by case.
+EVERY = {"predictions": 5, "lmfit": 4, "bootstrap": 40, "bayes": 200}
+POOLED = ("bootstrap", "bayes")
 
 
-def _covered(fit: Fit, case: Case) -> dict[str, float]:
+def _held(low: float | None, high: float | None, truth: float) -> float:
     """An open interval is neither a hit nor a miss. It is counted apart."""
-    hits = {}
-    for name, truth in case.truth.items():
-        low, high = fit.parameters[name].interval
-        hits[name] = np.nan if low is None or high is None else float(low <= truth <= high)
-    hits["open"] = float(np.isnan(list(hits.values())).any())
-    return hits
+    return np.nan if pd.isna(low) or pd.isna(high) else float(low <= truth <= high)
 
 
 def _predicted(fit: Fit, case: Case) -> dict[str, float]:
@@ -72,59 +68,70 @@ def _plain_lmfit(table: pd.DataFrame, case: Case) -> dict[str, float]:
     }
 
 
-def trial(
-    index: int, number: int, methods: Sequence[str], seed: int = 0
-) -> dict[tuple[str, str], float]:
-    """Whether each method's interval held each truth, in one experiment of one case."""
-    case = CASES[index]
-    table, options = case.generate(np.random.default_rng([seed, index, number]))
+def _trial(case: Case, table: pd.DataFrame, options: dict[str, Any], number: int) -> Hits:
+    """The checks that take one experiment at a time."""
     hits = {}
-    for method in (method for method in methods if number % EVERY[method] == 0):
+    for method in (method for method, every in EVERY.items() if number % every == 0):
         if method == "lmfit":
             found = _plain_lmfit(table, case)
+        elif method == "predictions":
+            found = _predicted(calib.fit(table, case.law, seed=number, **options), case)
         else:
             fit = calib.fit(table, case.law, interval=method, seed=number, **options)
-            found = _covered(fit, case) | (_predicted(fit, case) if method == "profile" else {})
+            found = {n: _held(*fit.parameters[n].interval, x) for n, x in case.truth.items()}
         hits |= {(method, name): hit for name, hit in found.items()}
     return hits
 
 
-def _row(case: Case, rates: pd.Series, methods: Sequence[str]) -> str:
-    def cell(method: str, names: Sequence[str]) -> str:
+def study(index: int, numbers: range, seed: int = 0) -> pd.DataFrame:
+    """A row for each experiment of a case: whether each method's interval held each truth."""
+    case = CASES[index]
+    made = [case.generate(np.random.default_rng([seed, index, number])) for number in numbers]
+    hits = [_trial(case, *each, number) for each, number in zip(made, numbers, strict=True)]
+    fleet = pd.concat([table.assign(Trial=f"t{i}") for i, (table, _) in enumerate(made)])
+    for method in ("profile", "wald"):
+        fits = calib.fit_by(fleet, "Trial", case.law, interval=method, **made[0][1]).to_frame()
+        for own, row in zip(hits, fits.to_dict("records"), strict=True):
+            for name, truth in case.truth.items():
+                own[method, name] = _held(row[f"{name}_low"], row[f"{name}_high"], truth)
+            own[method, "open"] = float(np.isnan([own[method, n] for n in case.truth]).any())
+    found = pd.DataFrame(hits)
+    return found.set_axis(pd.MultiIndex.from_tuples(found.columns), axis=1)
+
+
+def _row(case: Case, rates: pd.Series) -> str:
+    def cell(method: str, *names: str) -> str:
         least, most = 92, 100 if 0 in case.truth.values() else 98
-        if EVERY[method] > 1 or names == ["open"]:  # nothing to judge, or too few trials
-            least, most = 0, 100
-        shares = [round(100 * rates[method, name], 1) for name in names]
+        shares = [round(100 * rates[method, name], 1) for name in names or case.truth]
         return ", ".join(f"{x:.1f}" if least <= x <= most else f"**{x:.1f}**" for x in shares)
 
-    cells = [
-        cell("profile", list(case.truth)),
-        cell("profile", ["open"]),
-        cell("profile", ["curve"]),
-        cell("profile", ["reading"]),
-    ]
-    cells += [cell(method, list(case.truth)) for method in methods if method != "profile"]
-    return f"| {case.law} | {case.name} | {case.rows} | {' | '.join(cells)} |"
+    cells = [case.law, case.name, str(case.rows), cell("profile")]
+    cells += [f"{100 * rates['profile', 'open']:.1f}", cell("predictions", "curve")]
+    cells += [cell("predictions", "reading"), cell("wald"), cell("lmfit")]
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--others", nargs="*", default=list(EVERY)[1:], choices=list(EVERY)[1:])
     parser.add_argument("--cases", nargs="*", type=int, default=range(len(CASES)))
+    parser.add_argument("--jobs", type=int, help="processes; by default one for each core")
     parser.add_argument("--into", type=Path, help="a page whose table is replaced")
     given = parser.parse_args()
-    methods = ["profile", *given.others]
     headers = ["Law", "Case", "Rows", "profile", "open", "its curve", "its new reading"]
-    headers += given.others
+    headers += ["wald", "lmfit"]
     lines = [f"| {' | '.join(headers)} |", "|---" * len(headers) + "|"]
-    with ProcessPoolExecutor() as pool:
-        for index in track(given.cases, "Cases", transient=True):
-            arguments = repeat(index), range(given.trials), repeat(methods), repeat(given.seed)
-            rates = pd.DataFrame(pool.map(trial, *arguments, chunksize=20)).mean()
-            lines.append(_row(CASES[index], rates, methods))
+    pooled: dict[str, list[float]] = {method: [] for method in POOLED}
+    with ProcessPoolExecutor(given.jobs) as pool:
+        arguments = given.cases, repeat(range(given.trials)), repeat(given.seed)
+        for index, hits in zip(given.cases, pool.map(study, *arguments), strict=True):
+            lines.append(_row(CASES[index], hits.mean()))
             print(lines[-1], flush=True)
+            for method, found in pooled.items():
+                found += hits[method].stack().dropna().tolist()
+    for method, found in pooled.items():
+        print(f"{method}, over all cases: {100 * np.mean(found):.1f}% of {len(found)} intervals")
     if given.into:
         table = "\n".join(lines) + "\n"
         page = given.into.read_text(encoding="utf-8")

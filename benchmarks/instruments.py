@@ -139,16 +139,15 @@ def study(
     condition: Condition, pipe: Pipe, seeds: Iterable[int], **keywords: object
 ) -> dict[str, float]:
     """Figures for k_e, in per cent. An open interval counts as a miss."""
-    trials = []
-    for seed in seeds:
-        table = condition(np.random.default_rng(seed), pipe)
-        fit = calib.fit(table, **pipe.keywords, **keywords)
-        found = fit.parameters["k_e"]
-        low, high = (end or np.nan for end in found.interval)
-        alarm = any(warning.code in ALARMS for warning in fit.warnings)
-        error = np.log(max(found.value, 1e-9) / pipe.roughness)
-        trials.append((error, low <= pipe.roughness <= high, np.log(high / low), alarm))
-    error, held, width, alarm = np.array(trials, float).T
+    tables = [condition(np.random.default_rng(seed), pipe).assign(Set=f"s{seed}") for seed in seeds]
+    fits = calib.fit_by(pd.concat(tables), "Set", **pipe.keywords, **keywords).to_frame()
+    value, low, high = (
+        fits[name].to_numpy(float, na_value=0) for name in ("k_e", "k_e_low", "k_e_high")
+    )
+    low, high = (np.where(end > 0, end, np.nan) for end in (low, high))
+    error, width = np.log(np.maximum(value, 1e-9) / pipe.roughness), np.log(high / low)
+    held = (low <= pipe.roughness) & (pipe.roughness <= high)
+    alarm = np.array([bool(ALARMS & set(codes.split())) for codes in fits["warnings"]])
     return {
         "RMS error": 100 * np.sqrt(np.mean(error**2)),
         "coverage": 100 * held.mean(),

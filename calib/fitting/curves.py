@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Model
 from calib.fitting.model.points import Points
+from calib.fitting.shapes.curves import drawn_curves
 from calib.inference.noise.student import TAILS
 from calib.laws import colebrook
 from calib.laws.law import TURBULENT_FROM, Floats
@@ -77,7 +78,8 @@ def chart(
         grid, curve = place(along.points, np.exp(centre))
         band = scatter_band = other = None
         if analysis.draws is not None:
-            reach = np.nanquantile(along.predict(analysis.draws), TAILS, axis=0) - centre
+            reach = np.nanquantile(drawn_curves(calibration, along), TAILS, axis=0) - centre
+            reach = np.array([np.minimum(reach[0], 0), np.maximum(reach[1], 0)])
             band = curve * np.exp(reach)
             if uncertainty and (margin := uncertainty.scatter_margin):
                 shape, reynolds = uncertainty.scatter_shape, along.points.reynolds

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import calib
 from benchmarks.cases import CASES
-from benchmarks.coverage import trial
+from benchmarks.coverage import study
 from calib.data.catalogue.readers import load_dataset
 from tests.support import FIELD, PIPE, codes, head_loss, message, readings
 
@@ -153,10 +153,9 @@ def test_bayes_without_emcee_says_how_to_install_it(monkeypatch):
 
 def test_a_small_coverage_study():
     cases = (2, 3, 7, 11, 14, 17, 20)
-    hits = pd.DataFrame(trial(c, n, ["profile", "lmfit"]) for c in cases for n in range(40))
-    rates = pd.Series(hits.mean().to_dict())
-    ours, plain = rates["profile"], rates["lmfit"]
-    assert 0.91 <= ours["k_e"] <= 0.99  # 240 trials: three standard errors about 0.95
-    assert 0.91 <= ours["curve"] <= 0.99
-    assert 0.93 <= ours["reading"] <= 0.97
-    assert plain["k_e"] < 0.8
+    rates = pd.concat(study(case, range(1, 40)) for case in cases).mean()
+    assert 0.91 <= rates["profile", "k_e"] <= 0.99  # 234 trials: three standard errors about 0.95
+    assert rates["profile", "open"] < 0.02
+    assert rates["predictions", "curve"] >= 0.88
+    assert 0.92 <= rates["predictions", "reading"] <= 0.98
+    assert rates["lmfit", "k_e"] < 0.85

@@ -21,6 +21,7 @@ from calib.inference.noise.error_model import Scatters
 READING, FLOW, RANGE, COMMON_RANGE, STATED = range(5)
 ERROR_COLUMNS = ("head_loss_error", "flow_error", "friction_factor_error")
 _FINEST = 1e-4  # of the reading: no rig is better
+_ENOUGH_ROWS = 10  # with fewer, scatter in proportion to the loss is given up less readily
 _MANY_ROWS = 50  # enough to tell finer patterns of scatter apart
 
 
@@ -149,6 +150,9 @@ def possible_scatters(
     components *= gauges.row_variance[:, None]
     if not gauges.has_stated:
         mixes, chances = _patterns(predicted.shape[1] >= _MANY_ROWS, series is not None)
+        # Among a handful of rows, two that agree by luck look like a precise gauge.
+        doubt = min(predicted.shape[1] / _ENOUGH_ROWS, 1) ** 3
+        chances = np.r_[chances[0], chances[1:] * doubt]
         return Scatters(components, mixes, chances, finest=_FINEST)
 
     # The stated errors stand, and any scatter beyond them is tried at several sizes.
