@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from calib.app.forms import Form
+from calib.app.forms import Field, Form
 from calib.app.rendering import render
 from calib.app.tab import Offer, Values
 from calib.predict import FitWarning
@@ -20,16 +20,22 @@ class Advised:
     fields: Mapping[str, str]
 
 
+def _step(form: Form, field: Field, text: str) -> str:
+    if not text:
+        return f"Do without {form.flags[field.keyword].name}"
+    if form.widget(field) == "switch":
+        return field.label
+    return f"{field.label}: {(field.choices or {}).get(text, ', '.join(text.splitlines()))}"
+
+
 def advised(form: Form, warnings: Iterable[FitWarning], values: Values) -> list[Advised]:
     found = []
     for warning in warnings:
         fields, steps = form.filled(warning.advice, values), []
         for name, text in form.filled(warning.advice, {}).items():
             field = form.fields[name.partition(".")[2]]
-            value = (field.choices or {}).get(text, ", ".join(text.splitlines()))
-            if values.get(name, "") != fields[name] and text:  # or else it has been done
-                is_switch = form.widget(field) == "switch"
-                steps.append(field.label if is_switch else f"{field.label}: {value}")
+            if values.get(name, "") != fields[name]:  # or else it has been done
+                steps.append(_step(form, field, text))
         found.append(Advised(warning.message, form, "; ".join(steps), fields))
     return found
 

@@ -9,7 +9,7 @@ import pytest
 from tests.support import FIELD, FLAGS, head_loss
 
 COMMANDS = ["reproduce", "fit", "predict", "laws", "fits", "datasets", "datasets fetch"]
-COMMANDS += ["compare", "difference", "convert", "audit"]
+COMMANDS += ["compare", "difference", "convert", "audit", "app", "export"]
 COMMANDS += [f"pipe {name}" for name in ("head", "flow", "diameter", "materials", "system")]
 COMMANDS += ["pipe gas", "pipe table", "pipe charts", "network fit"]
 

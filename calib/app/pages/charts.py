@@ -49,7 +49,10 @@ def pictures(calibration: Calibration) -> list[Clickable]:
         keys = figures.legend_keys([main], readings=True)
         top.legend(keys.values(), keys, loc="upper left" if as_loss else "best")
         caption = "Loss against flow" if as_loss else "The friction factor"
-        found = [_clickable("fit", f"{caption}, with the residuals", figure, main, top, bottom)]
+        caption += ", with the residuals"
+        if calibration.fit.errors.get("zeros") or "head_offset" in calibration.fit.parameters:
+            caption += ". The gauges' zero is taken off" * bool(calibration.fitted.weighing)
+        found = [_clickable("fit", caption, figure, main, top, bottom)]
         if "reynolds" in calibration.data:
             figure, moody = Figure(SIZE), chart(calibration) if as_loss else main
             axes = figure.add_axes((0.13, 0.12, 0.77, 0.81))

@@ -1,6 +1,6 @@
 """The fit of a pipe, and the row that a click picks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from calib.data.measurements import name_rows
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
 from calib.fitting import FitTable
+from calib.fitting.calibrate import Calibration
 from calib.predict import Fit
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.report import reading
-from calib.report.fit import wording
+from calib.report.fit import budget, wording
+from calib.report.fit.logs import log_pictures
 from calib.report.fit.page import fit_page
 from calib.report.fit.regimes import regime_lines
 from calib.report.fit.shapes import shape_lines
@@ -84,20 +86,6 @@ def _one_pipe(
     )
     pictures = charts.pictures(calibration)
     drawn, used = len({point.row for point in pictures[0].points}), fit.data["rows_used"]
-    sections: list[tuple[str, list[Block]]] = [
-        (
-            "Parameters",
-            [wording.parameter_table(fit), *wording.convergence(fit), *wording.advice(fit)],
-        )
-    ]
-    if practice := wording.practice(fit):
-        sections.append(("At the measured flows", [practice[0], *practice[1]]))
-    if notes := [*regime_lines(calibration.record), *shape_lines(calibration.record)]:
-        sections.append(("Regimes, and beyond the measured flows", list(notes)))
-    data = calibration.data
-    sections.append(
-        ("How the data were read", listed([*reading.overview(data), *reading.row_lines(data)]))
-    )
     html = render(
         "fit",
         headline=headline(fit),
@@ -105,10 +93,33 @@ def _one_pipe(
         warnings=advised(FORM, fit.warnings, values),
         charts=pictures,
         thinned=f"All {used:,} rows are fitted, and {drawn:,} are drawn." * (drawn < used),
-        sections=sections,
+        sections=[(title, blocks) for title, blocks in _sections(calibration) if blocks],
         offer=offer,
     )
     return html, offer
+
+
+def _sections(calibration: Calibration) -> Iterator[tuple[str, list[Block]]]:
+    """What the command prints below its first lines, and a log's plot against time."""
+    fit, data, record = calibration.fit, calibration.data, calibration.record
+    parts, practice = budget.budget_table(fit), wording.practice(fit)
+    yield (
+        "Where the uncertainty comes from",
+        [
+            *budget.error_lines(fit),
+            *([parts] if parts else []),
+            *budget.budget_advice(fit),
+            *wording.advice(fit),
+        ],
+    )
+    yield "The log", [*log_pictures(data)]
+    yield (
+        "Parameters",
+        [wording.parameter_table(fit), *wording.convergence(fit)] * bool(fit.parameters),
+    )
+    yield "At the measured flows", [practice[0], *practice[1]] if practice else []
+    yield "At other flows", [*regime_lines(record), *shape_lines(record)]
+    yield "How the data were read", listed([*reading.overview(data), *reading.row_lines(data)])
 
 
 def _groups(

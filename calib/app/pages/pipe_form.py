@@ -7,6 +7,7 @@ from calib.app.forms import Field, Form, Panel, choices
 from calib.cli.fit_flags import FIT
 from calib.cli.groups import flags_of
 from calib.cli.reading_flags import READING, RIG
+from calib.data.fluids import FLUIDS
 from calib.data.measurements import KINDS
 from calib.laws import all_laws
 
@@ -26,6 +27,8 @@ FORM = Form(
         Panel(
             "The instruments, if known",
             [
+                Field("gauge_accuracy", "Gauges, from the data sheet", "0.5 % of 10 bar"),
+                Field("meter_accuracy", "Flow meter", "0.25 % of reading"),
                 Field("diameter_error", "Bore's error", "1 mm"),
                 Field("length_error", "Length's error", "2 m"),
                 Field("flow_error", "Meter's bias", "1 %"),
@@ -49,6 +52,7 @@ FORM = Form(
                 Field("bounds", "Keep within", "n=0 .. 1"),
                 Field("by", "One fit for each", "Pipe"),
                 Field("robust", "Leave out the outliers"),
+                Field("plain", "Plain least squares, with no zero error"),
                 Field("all_regimes", "Fit laminar and transitional rows too"),
             ],
             folded=True,
@@ -56,7 +60,9 @@ FORM = Form(
         Panel(
             "Another fluid, or a manometer",
             [
-                Field("fluid", "Fluid", "air"),
+                Field(
+                    "fluid", "Fluid", choices=choices(*FLUIDS, default="as in the file, or water")
+                ),
                 Field("pressure", "Its pressure", "3 bar"),
                 Field("density", "Density", "870 kg/m3"),
                 Field("viscosity", "Viscosity", "32 cSt"),
@@ -64,6 +70,15 @@ FORM = Form(
                 Field("compressibility", "Gas's Z", "0.98"),
                 Field("manometer_fluid", "Manometer fluid", "mercury"),
                 Field("atmosphere", "Atmosphere", "101.3 kPa"),
+            ],
+            folded=True,
+        ),
+        Panel(
+            "A station's log",
+            [
+                Field("second_log", "A second file of the same log", upload=True),
+                Field("time_tolerance", "Pair within", "2 min"),
+                Field("keep_faults", "Keep surges, frozen stretches and dropouts"),
             ],
             folded=True,
         ),
@@ -109,5 +124,6 @@ FORM = Form(
 
 def preset(keywords: Mapping[str, Any]) -> dict[str, str]:
     """The fields for an example or a dataset: its own keywords, and nothing else about a rig."""
-    blank = dict.fromkeys(flags_of(RIG, READING).keys() & FORM.fields.keys(), "")
-    return {f"pipe.{keyword}": "" for keyword in sorted(blank)} | FORM.filled(keywords, {})
+    shared = flags_of(RIG, READING).keys() & FORM.fields.keys()
+    fields = {f"pipe.{keyword}": keywords.get(keyword, "") for keyword in sorted(shared)}
+    return fields | FORM.filled(keywords, {})

@@ -17,7 +17,7 @@ from calib.data.advice import as_flags, spell
 from calib.data.columns.vocabulary import IGNORE, ROLES
 from calib.data.read import read
 from calib.data.settings import ReadSettings
-from calib.data.sheet.view import MOST_LINES, Refusal, SheetView, TableView, view
+from calib.data.sheet.view import MOST_LINES, ColumnView, Refusal, SheetView, TableView, view
 from calib.data.tables.grid import cell_name
 from calib.errors import InputError
 from calib.report.fit.wording import Table
@@ -47,7 +47,17 @@ class Line:
     cells: list[Cell]
 
 
-def _understood(tab: Tab, values: Values) -> tuple[SheetView, ReadSettings]:
+@dataclass(frozen=True)
+class Grid:
+    """One file's cells. `columns` has each one's letter; `prefix` starts its IDs on the page."""
+
+    prefix: str
+    shown: SheetView
+    columns: list[tuple[str, ColumnView | None]]
+    lines: list[Line]
+
+
+def _understood(tab: Tab, values: Values, name: str = "sheet") -> tuple[SheetView, ReadSettings]:
     """A field that cannot be understood is the refusal, and the grid is shown without it."""
     path, typed = Path(sources.chosen(tab, values).data), FORM.typed(tab, values)
     keywords: dict[str, Any] = {}
@@ -61,7 +71,7 @@ def _understood(tab: Tab, values: Values) -> tuple[SheetView, ReadSettings]:
     settings, by = ReadSettings.parse(**keywords), typed.get("by", [])
     # The measurements are dropped, since a log's are large and the fit has its own.
     shown = tab.remembered(
-        "sheet", (path, keywords, by), lambda: replace(view(path, settings, by), data=None)
+        name, (path, keywords, by), lambda: replace(view(path, settings, by), data=None)
     )
     return replace(shown, refusal=Refusal(" ".join(slips))) if slips else shown, settings
 
@@ -85,6 +95,8 @@ def _only_table(shown: SheetView) -> TableView | None:
 
 def cells_of(tab: Tab, values: Values, row: int) -> list[tuple[str, str]]:
     """A data row's headers and cells, if it is among those shown."""
+    if values.get("pipe.second_log"):
+        return []  # the rows are pairs of readings from two files
     if _is_dataset(tab, values) or not (table := _only_table(shown := _understood(tab, values)[0])):
         return []
     return [
@@ -101,26 +113,32 @@ def show(tab: Tab, values: Values) -> str:
     if _is_dataset(tab, values):
         return _dataset(values["pipe.data"].partition(":")[2])
     shown, settings = _understood(tab, values)
-    width, said = len(shown.cells[0]) if shown.cells else 0, lines(values.get("pipe.columns", ""))
-    placed = {column.column: column for column in shown.columns}
-    has_chosen = any(table.is_chosen for table in shown.tables)
+    grids = [_grid(shown, settings, "")]
+    if second := values.get("pipe.second_log"):
+        swapped = {**values, "pipe.data": second, "pipe.second_log": values["pipe.data"]}
+        other = replace(_understood(tab, swapped, "second sheet")[0], refusal=None)
+        grids.append(_grid(other, settings, "second."))
+    said = lines(values.get("pipe.columns", ""))
     return render(
         "sheet",
         form=FORM,
-        shown=shown,
-        has_chosen=has_chosen,
-        sheets=[
-            (name, _OF_ONE_TABLE | {"pipe.sheet": name, "pipe.table": ""}) for name in shown.sheets
-        ],
+        sheet=shown.sheet,
+        sheets=[(x, _OF_ONE_TABLE | {"pipe.sheet": x, "pipe.table": ""}) for x in shown.sheets],
         tables=[(table, _choosing(table)) for table in shown.tables],
-        columns=[
-            (cell_name(0, j)[:-1], placed.get(j) if has_chosen else None) for j in range(width)
-        ],
+        grids=grids,
         roles=ROLE_LABELS | {IGNORE: "not used"},
-        lines=_lines(shown, settings),
         corrections=[(x, {"pipe.columns": "\n".join(y for y in said if y != x)}) for x in said],
         refusal=shown.refusal and _refusal(tab, shown, shown.refusal, values),
     )
+
+
+def _grid(shown: SheetView, settings: ReadSettings, prefix: str) -> Grid:
+    has_chosen = any(table.is_chosen for table in shown.tables)
+    shown = shown if has_chosen else replace(shown, columns=())
+    placed = {column.column: column for column in shown.columns}
+    width = len(shown.cells[0]) if shown.cells else 0
+    columns = [(cell_name(0, place)[:-1], placed.get(place)) for place in range(width)]
+    return Grid(prefix, shown, columns, _lines(shown, settings))
 
 
 def _choosing(table: TableView) -> dict[str, str]:
@@ -143,7 +161,7 @@ def _lines(shown: SheetView, settings: ReadSettings) -> list[Line]:
         classes = " ".join(mark for mark, applies in marks.items() if applies)
         return Cell(text[:200], classes, _choosing(table) if table else {})
 
-    found, table = [], _only_table(shown)
+    found, table = [], None if "second_log" in settings.given else _only_table(shown)
     for line, texts in enumerate(shown.cells):
         is_data = table and table.first_line <= line < table.extent.bottom
         row = line - table.first_line + 1 if table and is_data else None

@@ -1,6 +1,6 @@
 """Where a pipe's rows come from: an upload, a shipped example, or a dataset."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,16 +24,20 @@ class Example:
 _MAIN = {"length": "850 m", "temperature": "10 degC", "kind": "synthetic"}
 EXAMPLES = {
     "main.csv": Example("A water main", {"diameter": "200 mm", **_MAIN}),
+    "station-flow.csv": Example(
+        "A station's log, in two files",
+        {"diameter": "200 mm", "second_log": "example:station-pressure.csv", **_MAIN},
+    ),
     "survey.csv": Example("Two pipes over five years", {"by": ["Pipe", "year"], **_MAIN}),
 }
 
 
 @dataclass(frozen=True)
 class Source:
-    """`data` is a file, or a dataset's name. The user has no copy of one that `is_ours`."""
+    """`data` is a file, or a dataset's name. `ours` are the files that the user has no copy of."""
 
     data: Path | str
-    is_ours: bool = False
+    ours: Sequence[Path] = ()
 
     @property
     def argument(self) -> str:
@@ -44,18 +48,14 @@ class Source:
         return result_stem(Path(self.data))
 
     def downloads(self) -> list[Download]:
-        path = Path(self.data)
-        return [Download("Input", path.name, path.read_bytes)] if self.is_ours else []
-
-
-def find(tab: Tab, key: str) -> Source:
-    kind, _, name = key.partition(":")
-    if kind == "dataset" and name in all_cards():
-        return Source(name)
-    return Source(path := tab.file(key), is_ours=path.name == PASTED or is_example(path))
+        return [Download("Input", path.name, path.read_bytes) for path in self.ours]
 
 
 def chosen(tab: Tab, values: Values) -> Source:
     if not values.get("pipe.data"):
         raise InputError('There are no measurements yet. Give them on the page "Calibrate a pipe".')
-    return find(tab, values["pipe.data"])
+    kind, _, name = values["pipe.data"].partition(":")
+    if kind == "dataset" and name in all_cards():
+        return Source(name)
+    files = [tab.file(key) for key in (values["pipe.data"], values.get("pipe.second_log")) if key]
+    return Source(files[0], [path for path in files if path.name == PASTED or is_example(path)])

@@ -243,14 +243,18 @@ function listFiles(zone) {
 
 async function upload(name, files) {
   const most = Number(document.body.dataset.mostBytes), page = openPage();
+  if (files.length > 1 && files.some((file) => /\.inp$/i.test(file.name))) name = "network.logs";
   complain();
   try {
+    if (name === "pipe.data" && files.length > 2) throw new Error("Give one file, or the two files of one log.");
     for (const file of files) {
       if (file.size > most) throw new Error(`${file.name} is over the limit of ${most / 2 ** 20} MB. Thin it, or split it by period.`);
       showBusy(page, true);
       const stored = await (await post(`/upload?name=${encodeURIComponent(file.name)}`, file)).json();
       fileNames.set(stored.key, stored.name);
-      place(stored.isFit ? "use.file" : /\.inp$/i.test(stored.name) ? "network.model" : name, stored.key);
+      // Of two files of a pipe, the second is the other half of its log.
+      const asked = name === "pipe.data" && file !== files[0] ? "pipe.second_log" : name;
+      place(stored.isFit ? "use.file" : /\.inp$/i.test(stored.name) ? "network.model" : asked, stored.key);
     }
   } catch (error) {
     complain(error);
