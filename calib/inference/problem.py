@@ -157,6 +157,10 @@ class Problem:
         for j, unit in enumerate(np.eye(len(self.unknowns))):
             ahead = self.predict(centre + step * unit) - middle
             behind = middle - self.predict(centre - step * unit)
+            if self.unknowns.unbounded:  # a formula may have no value on one side
+                ahead, behind = (
+                    np.where(np.isnan(a), b, a) for a, b in ((ahead, behind), (behind, ahead))
+                )
             # Where the prediction jumps, the side without the jump gives the slope.
             smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
             change = np.where(np.abs(ahead - behind) > 1e-4, 2 * smaller, ahead + behind)

@@ -202,7 +202,8 @@ def _levenberg_marquardt(
         going = np.vecdot(step, force) > tolerance * costs[live] + 1e-18
         # The last step gains too little to be worth checking, but it doubles the correct digits.
         last = step * (~going & (np.abs(step).max(axis=1) < 1e-4))[:, None]
-        theta[live] = take_step(problem, theta[live], last)
+        if not problem.unknowns.unbounded:  # unchecked, it could leave a formula without a value
+            theta[live] = take_step(problem, theta[live], last)
         if not going.any():
             break
         if not going.all():

@@ -43,6 +43,8 @@ def _from_flag(model: Model, name: str, stated: StatedPrior) -> Prior:
 def _from_fit(model: Model, fit: Fit, stated: set[str]) -> Prior:
     if fit.law != model.law.name:
         raise InputError(f"--prior-from is a fit of the law {fit.law}, not of {model.law.name}.")
+    if fit._law.formula != model.law.formula:
+        raise InputError(f"--prior-from is a fit of another formula: {fit._law.formula}")
     drawn = fit.to_dict().get("uncertainty", {}).get("draws", {})
     names = [
         name

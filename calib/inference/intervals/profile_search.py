@@ -146,9 +146,11 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
     bound = np.where(at.sign[:, None] < 0, fits.unknowns.lower, fits.unknowns.upper)
     room, sizes = np.abs(bound - at.start)[lines, j], fits.sizes(at.start)[lines, j]
     unbounded = problem.unknowns.unbounded
-    if unbounded:
-        room = np.where(on_ridge(fits, at.start)[lines, j], np.minimum(room, sizes / 2), room)
+    ridges = on_ridge(fits, at.start, at.rise) if unbounded else np.zeros(held.shape, bool)
+    ridge = ridges[lines, j]
+    room = np.where(ridge, np.minimum(room, sizes / 2), room)  # one step shows what it allows
     reach = np.minimum(np.where(at.reach > 0, np.minimum(at.reach, sizes), level * sizes), room)
+    reach = np.where(ridge, room * level / level.max(), reach)
     slope = at.slope * at.sign[:, None]
 
     # For each search: the farthest point known to be inside, and the nearest known to be outside.
@@ -172,7 +174,7 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
         hit = np.abs(new_root / level[live] - 1) < 1e-4
         is_in = hit | (new_root < level[live])
         if unbounded:  # these stay open, at their last point
-            kept = ~(is_in & has_run_off(fits.pick(live), at.start[live], points))
+            kept = ~(is_in & has_run_off(fits.pick(live), at.start[live], points, ridges[live]))
             live, points, step = live[kept], points[kept], step[kept]
             new_root, hit, is_in = new_root[kept], hit[kept], is_in[kept]
         won, lost = live[is_in], live[~is_in]
@@ -183,7 +185,7 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
         pinched = np.isfinite(far[live]) & (far[live] - near[live] <= 1e-5 * far[live])
         if not unbounded:  # the cost jumps past the level here; a formula's would have failed
             root[live[pinched]] = level[live[pinched]]
-        live = live[~hit & ~pinched & (near[live] < room[live])]
+        live = live[~hit & ~pinched & ~ridge[live] & (near[live] < room[live])]
         out, to = live[np.isinf(far[live])], live[np.isfinite(far[live])]
         growth = np.minimum(level[out] / np.maximum(root[out], 1e-9), 3.0) ** min(1 + turn / 8, 2)
         reach[out] = np.minimum(near[out] * growth, room[out])

@@ -133,6 +133,8 @@ class Noise:
 def decompose(problem: Problem, theta: Floats) -> tuple[Floats, Floats]:
     """`Noise.basis` and `Noise.to_parameters`, from the singular values of the Jacobian."""
     sizes, rows, slopes = problem.sizes(theta), problem.row_count, problem.jacobian(theta)
+    if problem.unknowns.unbounded:  # a formula may have no slope at its estimate
+        slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
     if problem.penalty:
         matrix = problem.penalty.matrix
         slopes = np.concatenate(
