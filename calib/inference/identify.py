@@ -121,8 +121,8 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
             sample, places[searched], member_of(profile, searched)
         )
     exact = np.diagonal(links, 0, 1, 2).copy()
-    unbounded = np.eye(count, dtype=bool) & ~profile.closed.any(axis=-1)[..., None]
-    links |= (_entangled(noise, profile, exact) | unbounded) & noise.has_size[:, None, None]
+    unbounded = np.eye(count, dtype=bool) & ~profile.closed.any(axis=-1, keepdims=True)
+    links |= (_entangled(noise, profile, exact) | unbounded) & noise.has_size.reshape(-1, 1, 1)
     return Identification(links, exact, places, along, flat)
 
 
