@@ -123,10 +123,15 @@ class Measurements:
 
     def places(self, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], NDArray[np.intp]]]:
         """Each combination of the labels, with the places of its rows, in order of appearance."""
-        keys = pd.DataFrame({i: self.label(name) for i, name in enumerate(names)})
-        places = keys.groupby(list(keys), sort=False).indices
-        for key, rows in sorted(places.items(), key=lambda item: item[1][0]):
-            yield key if isinstance(key, tuple) else (key,), rows
+        labels = [self.label(name).to_numpy() for name in names]
+        codes = np.zeros(len(self), np.intp)
+        for label in labels:
+            own, distinct = pd.factorize(label, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(distinct) + own)[0]
+        order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)).tolist()
+        starts = [0, *ends][:-1]
+        keys = zip(*(label[order[starts]].tolist() for label in labels), strict=True)
+        return zip(keys, (order[a:b] for a, b in zip(starts, ends, strict=True)), strict=True)
 
     def groups(self, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Self]]:
         return ((labels, self.take(rows)) for labels, rows in self.places(names))

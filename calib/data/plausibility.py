@@ -1,11 +1,12 @@
 """Signs that a unit or a convention is wrong, found before anything is fitted."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.advice import Question, answer, spell
+from calib.data.advice import Incomplete, Question, answer, as_flags, spell
 from calib.data.columns.units import parse_unit
 from calib.data.measurements import Measurements, name_rows
 from calib.data.reasons import NEGATIVE_LOSS
@@ -78,14 +79,10 @@ def _columns(data: Measurements, *roles: str) -> list[dict[str, str]]:
     return [column for column in data.reading.get("columns", ()) if column["role"] in roles]
 
 
-def _flag(column: dict[str, str], meaning: str) -> str:
-    return spell(["--column", f"{column['column']}={meaning}"])
-
-
-def _slips_of_columns(data: Measurements) -> list[str]:
-    """The slips that the file's own units invite, each with the flags that would mend it."""
+def _slips_of_columns(data: Measurements) -> list[tuple[str, dict[str, Any]]]:
+    """The slips that the file's own units invite, each with the keywords that would mend it."""
     columns = _columns(data, "head_loss", "pressure_1", "pressure_2", "head_1", "head_2")
-    dimensions, likely = ("length", "pressure"), []
+    dimensions, likely = ("length", "pressure"), list[tuple[str, dict[str, Any]]]()
     units = {parse_unit(column["unit"], dimensions) for column in columns}
     if len(units) != 1 or (unit := units.pop()) is None:
         return []
@@ -94,29 +91,29 @@ def _slips_of_columns(data: Measurements) -> list[str]:
         if not (own and other and np.isclose(own.factor, unit.factor)):
             continue
         if _is_mended(data, "loss", other.factor / own.factor):
-            flags = " ".join(_flag(column, f"{column['role']}:{meant}") for column in columns)
-            likely.append(f"the readings are in {meant}, not {written} ({flags})")
+            meanings = {column["column"]: f"{column['role']}:{meant}" for column in columns}
+            likely.append((f"the readings are in {meant}, not {written}", {"columns": meanings}))
     if unit.dimension == "length" and len(columns) == 1 and _is_mended(data, "loss", 12.6):
-        flag = _flag(columns[0], f"manometer:{columns[0]['unit']}")
-        likely.append(
-            f"the loss is read from a mercury manometer ({flag} --manometer-fluid mercury)"
-        )
+        meanings = {columns[0]["column"]: f"manometer:{columns[0]['unit']}"}
+        keywords = {"columns": meanings, "manometer_fluid": "mercury"}
+        likely.append(("the loss is read from a mercury manometer", keywords))
+    # Against water, air has 1/830 of the density and 15 times the kinematic viscosity.
+    as_air = over_smooth(data["reynolds"] / 15, data["friction_factor"] * 830)
+    if 0.9 < as_air < 4 and unit.dimension == "pressure" and not data.gas:
+        likely.append(("the fluid is air", {"fluid": "air"}))
     return likely
 
 
 def _slips(data: Measurements) -> str:
-    is_rig, likely = "flow" in data, _slips_of_columns(data)
-    if is_rig and not data.gas:
-        # Against water, air has 1/830 of the density and 15 times the kinematic viscosity.
-        as_air = over_smooth(data["reynolds"] / 15, data["friction_factor"] * 830)
-        likely += ["the fluid is air (--fluid air)"] * (0.9 < as_air < 4)
+    is_rig = "flow" in data
+    likely = [f"{words} ({spell(as_flags(flags))})" for words, flags in _slips_of_columns(data)]
+    if not is_rig and _is_mended(data, "loss", 8):
+        likely.append("the column holds λ/8, which is τ/ρV², and is off by a factor of 8")
     for slip in _SLIPS:
         if (is_rig or slip.what == "loss") and any(
             _is_mended(data, slip.what, factor) for factor in (slip.size, 1 / slip.size)
         ):
             likely.append(slip.words if is_rig else f"λ is off by a factor of {slip.size:g}")
-    if not is_rig and _is_mended(data, "loss", 8):
-        likely.insert(0, "the column holds λ/8, which is τ/ρV², and is off by a factor of 8")
     return f"It would be usual if {', or if '.join(likely)}." if likely else "Check the units."
 
 
@@ -175,10 +172,11 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
             f"{_slips(usable)}"
         )
         is_too_rough = np.median(friction) > _MOST_FRICTION and np.median(reynolds) > TURBULENT_FROM
-        is_explained = is_too_rough and not other_losses and bool(_slips_of_columns(usable))
-        if ratio < 0.1 or ratio > 60 * allowance or is_explained:
-            raise InputError(f"no pipe gives these readings. {speeds}{message}")
-        found.append(FitWarning("suspect_units", message))
+        advice = next((keywords for _, keywords in _slips_of_columns(usable)), {})
+        if ratio < 0.1 or ratio > 60 * allowance or (advice and is_too_rough and not other_losses):
+            refusal = f"no pipe gives these readings. {speeds}{message}"
+            raise Incomplete(refusal, advice, None) if advice else InputError(refusal)
+        found.append(FitWarning("suspect_units", message, advice=advice))
     return found
 
 

@@ -1,4 +1,4 @@
-"""One generated pipe, and ways to write its readings down. Its truth is from `fluids` and `iapws`."""
+"""One generated pipe, and ways to write its readings. Its truth is from `fluids` and `iapws`."""
 
 import csv
 import shlex

@@ -145,11 +145,13 @@ def _with_case(unit: Unit, written: str) -> Unit:
     mega = milli * _MEGA_OVER_MILLI if match[1] else unit.factor
     if prefixed in ("mL", "мл", "mPa"):
         return replace(unit, factor=milli)
-    if prefixed in ("MPa", "МПа") or (prefixed == "ML" and not written.isupper()):
+    if prefixed in ("MPa", "МПа") or (
+        prefixed == "ML" and written[2:] and not written[2:].isupper()
+    ):
         return replace(unit, factor=mega)
     # The water industry's megalitres a day are written in any case.
     per_day = re.search(rf"[/_ ]{unit_word('day')}$", plain(written))
-    if match[1] and prefixed != "Ml" and not per_day:
+    if match[1] and prefixed not in ("Ml", "ML") and not per_day:
         return replace(unit, factor=milli, other_factor=mega)
     return replace(unit, factor=mega, other_factor=milli)
 

@@ -105,7 +105,13 @@ def read_parts(
     is_open = table.reasons == ""
     rows = np.flatnonzero(is_open)
     kept = slice(None) if is_open.all() else is_open  # a copy of much text is slow
-    split = {i: split_units(table.cells[:, i]) for column in columns for i in column.sources}
+    split = {
+        index: (table.cells[:, index], None, [])
+        if table.native is not None and np.isfinite(table.native[:, index]).all()
+        else split_units(table.cells[:, index])
+        for column in columns
+        for index in column.sources
+    }
     try:
         parsed, notes = parse_columns(
             {

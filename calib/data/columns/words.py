@@ -10,7 +10,9 @@ from pathlib import Path
 
 LANGUAGES = Path(__file__).parents[1] / "languages"
 CHINESE = "\u3400-\u9fff"
-_TOKEN = re.compile(rf"[0-9]+|[{CHINESE}]|[^\W\d_{CHINESE}]+|[^\s_()\[\]{{}},.:;*·×'’ʼ\"°-]")
+_PUNCTUATION = r"\s_()\[\]{},.:;*·×'’ʼ\"°-"
+_TOKEN = re.compile(rf"[0-9]+|[{CHINESE}]|[^\W\d_{CHINESE}ʼ]+|[^{_PUNCTUATION}]")
+_ACCENT = re.compile("[\u0300-\u036f]")
 _GLUED = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^[phzPHZ])(?=(?i:in|out)\b)")  # flowRate, Pin
 _SHORTEST_PART = 4  # letters: a shorter word is not looked for inside a compound
 _LONGEST_TERM = 48
@@ -24,8 +26,7 @@ def fold(text: str) -> str:
 
 def plain(text: str) -> str:
     """As `fold`, and without accents or the French articles d' and l'."""
-    letters = unicodedata.normalize("NFD", fold(text))
-    text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    text = _ACCENT.sub("", unicodedata.normalize("NFD", fold(text)))
     return re.sub(r"\b[dl]['’](?=[aeiouh])", " ", text)
 
 
@@ -104,9 +105,12 @@ def lexicon(*sections: str) -> Lexicon:
     stems: dict[str, Tags] = {}
     for section in sections:
         for key, listed in phrases(section).items():
-            for phrase in listed:
-                home, letters = stems if phrase.endswith("*") else terms, _letters(phrase)[0]
-                home[letters] = home.get(letters, frozenset()) | {(section, key)}
+            tag = frozenset({(section, key)})
+            # All of a key's phrases at once, since this is part of every command's start.
+            spelled = re.sub(f"[{_PUNCTUATION}]", "", plain("|".join(listed))).split("|")
+            for phrase, letters in zip(listed, spelled, strict=True):
+                home = stems if phrase.endswith("*") else terms
+                home[letters] = home[letters] | tag if letters in home else tag
     return Lexicon(terms, stems)
 
 

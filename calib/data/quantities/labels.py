@@ -77,7 +77,11 @@ def read_labels(
     texts = {name: frame[name] if name in marks else whole_blocks(frame[name]) for name in frame}
     series = None
     if "series" in by_role:
-        series = whole_blocks(as_series(table.cells[:, by_role["series"]]))
+        # Turning a long column into Python's strings is slow, and a label may have done it.
+        same = [name for name in frame if find_column(table, name) == by_role["series"]]
+        is_done = bool(same) and same[0] not in marks
+        cells = table.cells[:, by_role["series"]]
+        series = texts[same[0]] if is_done else whole_blocks(as_series(cells))
     return Labels(texts, used, series, clocks, notes)
 
 

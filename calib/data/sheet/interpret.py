@@ -17,8 +17,8 @@ from calib.data.sheet.routes import Route, plan
 from calib.data.tables.table import Table
 from calib.errors import InputError
 
-_FLUID_FLAGS = {"fluid", "density", "viscosity", "gas_constant"}
-_RIG_FLAGS = {"length", "temperature", "manometer_fluid", *_FLUID_FLAGS}
+_FLUID_FLAGS = {"fluid", "temperature", "density", "viscosity", "gas_constant"}
+_RIG_FLAGS = {"length", "manometer_fluid", *_FLUID_FLAGS}
 
 
 def interpret(
@@ -68,7 +68,8 @@ def _reconcile(raw: Measurements, own: Measurements, is_fluid_stated: bool) -> M
     ratios = f"{reynolds:.3g} times the sheet's Re and {friction:.3g} times its λ"
     is_other_fluid = not 2 / 3 < reynolds < 1.5 and not is_fluid_stated
     if (is_other_fluid or not is_plausible(raw)) and is_plausible(own):
-        advice = " To use the readings, name the fluid, as in --fluid air." * is_other_fluid
+        advice = " If the fluid is not water, name it, as in --fluid air, to use the readings."
+        advice *= not 2 / 3 < reynolds < 1.5
         note = f"The sheet's own Re and λ are used, since its readings give {ratios}.{advice}"
         return _with_note(own, note)
     if min(abs(np.log(friction / factor)) for factor in (1, 4)) > 0.05:  # it may be Fanning's

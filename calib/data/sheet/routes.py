@@ -13,6 +13,7 @@ from calib.data.columns.words import key_of
 from calib.data.hydraulics import stated_values
 from calib.data.quantities.rig import is_gas
 from calib.data.settings import ReadSettings
+from calib.errors import InputError
 
 FRICTIONS = (
     "friction_factor",
@@ -22,6 +23,7 @@ FRICTIONS = (
     "lg_100_friction_factor",
 )
 REYNOLDS = ("reynolds", "lg_reynolds")
+MOST_RIVALS = 100  # columns of one role
 _FLUID = ("fluid", "temperature", "density", "viscosity", "pressure", "atmosphere")
 _PIPE = ("diameter", "k_r", "series")
 
@@ -88,6 +90,10 @@ def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
     role = rivals[0].role
     if role in ("series", "fluid"):
         return rivals[:1]
+    if len(rivals) > MOST_RIVALS and role != IGNORE:
+        raise InputError(
+            f"{len(rivals):,} columns are all {role}, over the limit of {MOST_RIVALS}."
+        )
     if role in (IGNORE, "time") or len(rivals) == 1 or rivals[0].is_mapped:
         return rivals
     rivals = [column for column in rivals if has_unit(survey, column)] or rivals[:1]

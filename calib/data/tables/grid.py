@@ -105,6 +105,8 @@ def _is_native(value: Any) -> bool:
 
 
 def _spell(value: Any) -> str:
+    if type(value) is str:
+        return value.strip()
     if _is_native(value):
         return "" if value != value else f"{value:.15g}"
     if value is None or value is pd.NA or value is pd.NaT:

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.data.columns.numbers import split_number
 from calib.data.columns.vocabulary import RATES, is_reading, read_header
 from calib.data.tables.grid import HEAD_ROWS, Grid
 from calib.data.tables.headers import MOST_LINES, is_real_unit
@@ -68,8 +69,8 @@ def _in_line(grid: Grid, line: int, row: list[str], rates: list[int]) -> list[An
         first, again = read_header(row[last.rate]), read_header(row[rate])
         is_same = row[rate] == row[last.rate] or (first.role and first.role == again.role)
         if left < last.right:  # with no gap, only the same header starts another table
-            is_same = is_same and first.unit == again.unit
             left = rate - (last.rate - last.left)
+            is_same = left > last.rate and _repeats(grid, line, last.left, left, right)
         elif first.role in RATES[:4] and again.role in RATES[:4]:
             is_same = True
         if is_same and _has_loss(row[last.left : left]) and _has_loss(row[left:right]):
@@ -81,6 +82,18 @@ def _in_line(grid: Grid, line: int, row: list[str], rates: list[int]) -> list[An
     is_table = np.count_nonzero(below.any(axis=0)) >= 2 and sum(map(bool, row)) >= 2
     # Among a row of readings, a word such as "m" or "flow" is a unit or a remark.
     return [a for a in anchors if is_table and not _is_data(grid, a, row)]
+
+
+def _repeats(grid: Grid, line: int, first: int, second: int, end: int) -> bool:
+    """Whether the columns from `second` have the names and units of those from `first`."""
+
+    def said(column: int) -> tuple[str, ...]:
+        text, below = (str(cell) for cell in grid.cells[line : line + 2, column])
+        header = read_header(text)
+        return header.role or text, header.unit, "" if header.unit else split_number(below)[1]
+
+    width = second - first
+    return second + width <= end and all(said(first + i) == said(second + i) for i in range(width))
 
 
 def _is_data(grid: Grid, anchor: Anchor, row: list[str]) -> bool:

@@ -21,7 +21,7 @@ def mark_totals(cells: Cells, reasons: Cells) -> None:
     for index, column in enumerate(cells.T):
         wordy = (column >= "A") & ~seen  # letters sort after digits and signs
         seen |= wordy  # only a row's first words label it; later ones are remarks
-        totals = [word for word in set(column[wordy].tolist()) if _labels_a_total(word)]
+        totals = filter(_label_of_a_total().match, set(column[wordy].tolist()))
         for word in totals:
             rows = wordy & (column == word)
             is_name = (rows[1:] & rows[:-1]).any()  # of a pipe, such as Total Street
@@ -33,20 +33,13 @@ def mark_totals(cells: Cells, reasons: Cells) -> None:
         reasons[0] = HEADING
 
 
-def _labels_a_total(text: str) -> bool:
+@cache
+def _label_of_a_total() -> re.Pattern[str]:
     """A word for a total may start a label. A word such as "mean" must be the whole of it."""
-    folded = fold(text[:60]).rstrip(".:")
-    return folded in _summaries() or bool(re.match(_totals(), folded))
-
-
-@cache
-def _summaries() -> frozenset[str]:
-    return frozenset(map(fold, phrases("qualifiers")["summary"]))
-
-
-@cache
-def _totals() -> str:
-    return rf"(?:{'|'.join(map(re.escape, map(fold, phrases('qualifiers')['total'])))})\b"
+    total, summary = (
+        "|".join(map(re.escape, phrases("qualifiers")[key])) for key in ("total", "summary")
+    )
+    return re.compile(rf"(?:{total})\b|(?:{summary})[.:：]?$", re.IGNORECASE)
 
 
 def check_widths(table: Table, widths: Floats, header_width: float | None) -> None:

@@ -209,6 +209,8 @@ def _in_clause(clause: str) -> Iterator[Statement]:
         unit = _leading_unit(rest)
         after = rest.lstrip()[len(unit) :]
         start = len(clause) - len(after)
+        if not unit and not label.rstrip().endswith(("=", ":")):
+            continue  # as the 2 in "Volume (L), rig 2"
         name = label.strip(" =:≈~()" if unit else " =:≈~")
         found = next(filter(None, (_quantity(n, number[0], unit) for n in _endings(name))), None)
         if found and re.match(r" ?([-–/×]|x |to )", after) and not re.match(r" [-–/] \D", after):
