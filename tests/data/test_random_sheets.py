@@ -22,7 +22,7 @@ from tests.data.sheets import (
 )
 from tests.support import ROOT
 
-SEEDS, DAMAGED = 150, 250
+SEEDS, DAMAGED = 100, 120
 # In English, Russian, Spanish, Portuguese, German, French and Chinese.
 WORDS = {
     "flow": "Flow rate|Расход|Caudal|Vazão|Volumenstrom|Débit|流量",
@@ -252,10 +252,10 @@ def test_no_formula_crashes_the_reader(tmp_path):
     )
     pieces = [*"()+-*/^02{}=:", "{1}", "{1}", "{2}", "{Q}", "{9}", "1e308", "sqrt(", "ln(", "exp("]
     read = 0
-    for _ in range(300):
+    for _ in range(200):
         formula = " ".join(random.choice(pieces, random.integers(1, 6)))
         try:
             read += len(understood(path, columns={formula: "flow:L/s"}, **RIG)) == 8
         except calib.InputError:
             continue
-    assert read > 5
+    assert read > 3

@@ -224,3 +224,9 @@ def test_a_block_takes_its_name_and_bore_from_its_first_row_but_not_from_the_blo
     fits = calib.fit_by(path, "Pipe", length=np.int64(850), temperature=np.float64(283.15))
     assert fits["A"].data["rows_used"] == 2
     assert '"D (mm)" is empty' in fits.failures["B"]
+
+
+def test_numpy_picks_long_cells_rightly():
+    """Before 2.3.2 it gave the wrong text, which is why pyproject.toml asks for that version."""
+    cells = np.array([[letter * 20] for letter in "ABCD"], grid.TEXT)
+    assert cells[[2]].tolist() == [["C" * 20]]

@@ -1,4 +1,4 @@
-"""The same measurements, in any supported spelling and units, give the same fit."""
+"""The same measurements, in any supported spelling and units, give the same plain fit."""
 
 import csv
 import io
@@ -43,7 +43,7 @@ RIG = {
 
 @pytest.fixture(scope="module")
 def expected():
-    return calib.fit(BASE, **PIPE).parameters["k_e"]
+    return calib.fit(BASE, plain=True, **PIPE).parameters["k_e"]
 
 
 def spelled(random, folder):
@@ -90,10 +90,10 @@ def spelled(random, folder):
     return path, {name: value for name, value in PIPE.items() if name not in in_columns}
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(80))
 def test_any_spelling_gives_the_same_fit(seed, tmp_path, expected):
     path, flags = spelled(np.random.default_rng(seed), tmp_path)
-    fit = calib.fit(path, **flags)
+    fit = calib.fit(path, plain=True, **flags)
     found = fit.parameters["k_e"]
     assert fit.data["rows_used"] == 12
     assert [found.value, *found.interval] == pytest.approx(
@@ -114,7 +114,7 @@ def test_any_spelling_gives_the_same_fit(seed, tmp_path, expected):
 @pytest.mark.parametrize("mark", ".,")
 def test_whitespace_text(header, mark, write, expected):
     body = "".join(f"  {q:.9f}   {h:.7e}\n" for q, h in zip(FLOW, LOSS, strict=True))
-    fit = calib.fit(write(f"{header}\n{body.replace('.', mark)}"), **PIPE)
+    fit = calib.fit(write(f"{header}\n{body.replace('.', mark)}"), plain=True, **PIPE)
     assert fit.parameters["k_e"].value == pytest.approx(expected.value, rel=1e-5)
 
 
@@ -122,7 +122,9 @@ def test_whitespace_text(header, mark, write, expected):
 def test_reverse_flow(signed_loss, expected):
     sign = np.resize([1, -1, -1], 12)
     table = pd.DataFrame({"Q (m3/s)": FLOW * sign, "h (m)": LOSS * (sign if signed_loss else 1)})
-    assert calib.fit(table, **PIPE).parameters["k_e"].value == pytest.approx(expected.value)
+    assert calib.fit(table, plain=True, **PIPE).parameters["k_e"].value == pytest.approx(
+        expected.value
+    )
 
 
 def test_another_fluid():

@@ -93,8 +93,8 @@ class _Reader:
         self.notes += self.labels.notes
         self.fluid: str | Cells = name
         for column in self.having("fluid"):
-            names = as_series(self.table.cells[:, column.index])
-            self.fluid = names.mask(names == "").ffill().fillna("").to_numpy()
+            names = self.table.cells[:, column.index].astype(object)
+            self.fluid = names[np.maximum.accumulate(np.arange(len(names)) * (names != ""))]
 
     def having(self, *roles: str) -> list[Column]:
         return [c for c in self.columns if _AS_GAUGE.get(c.role, c.role) in roles]
