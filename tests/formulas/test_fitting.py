@@ -4,12 +4,13 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import calib
 from benchmarks.formulas import TYPED, fit_both_ways
-from calib.predict import load
+from calib.predict import Fit, load
 from tests.support import FLAGS, PIPE, ROOT, codes, head_loss, message, readings
 
 COLEBROOK = TYPED["colebrook"][0]
@@ -75,6 +76,16 @@ def test_a_fit_at_the_edge_of_where_the_formula_has_a_value(interval):
     assert (low, high) == pytest.approx([head_loss(0.03, k_e=9e-3)] * 2, rel=0.02)
 
 
+def test_all_regimes_are_fitted_and_predicted_by_the_formula_itself():
+    reynolds = np.geomspace(100, 1e5, 20)
+    data = pd.DataFrame({"Re": reynolds, "lambda": 64 / reynolds + 0.02})
+    fit = calib.fit(data, formula="f = a/Re + b", all_regimes=True, fanning=False)
+    assert fit.data["rows_used"] == 20
+    assert Fit(json.loads(fit.to_json())).friction_factor([1000, 3200], 0.1) == pytest.approx(
+        [0.084, 0.04]
+    )
+
+
 def test_groups_in_other_processes():
     data = pd.concat(readings(noise=0, k_e=k_e).assign(pipe=f"p{k_e}") for k_e in (2e-4, 8e-4))
     table = calib.fit_by(data, "pipe", formula=COLEBROOK, jobs=2, **PIPE).to_frame()
@@ -108,10 +119,29 @@ def test_from_the_command_line_to_a_prediction_with_numpy_alone(command, tmp_pat
     assert json.loads(flow)["flow"] == pytest.approx(0.03, rel=1e-3)
     program = (
         "import sys; sys.modules.update(dict.fromkeys(['scipy', 'pandas', 'pint', 'lmfit']));"
-        "from calib.predict import load; print(load(sys.argv[1]).head_loss(0.03, 0.2, 850))"
+        "from calib.predict import Fit, load; print(load(sys.argv[1]).head_loss(0.03, 0.2, 850))"
     )
     run = [sys.executable, "-c", program, tmp_path / "mine.json"]
     printed = subprocess.run(run, cwd=ROOT, check=True, capture_output=True).stdout
     assert float(printed) == pytest.approx(head_loss(0.03), rel=1e-3)
     error = command(*fit, "f = c * lgo10(Re)", status=2).err
     assert error.splitlines()[1:] == ["  f = c * lgo10(Re)", "          ^"]
+
+
+def test_an_undetermined_pair_leaves_the_interval_of_a_third_coefficient_as_it_is():
+    free, held = (
+        calib.fit("oregon-smooth", formula=FREE_COLEBROOK, fix=fix).parameters["b"].interval
+        for fix in (None, {"a": 3.7})
+    )
+    assert free == pytest.approx(held, rel=1e-3)
+
+
+def test_a_formula_with_no_slope_at_its_estimate_is_reported():
+    fit = calib.fit(readings(seed=0), formula="f = exp(c^V)", **PIPE)
+    assert fit.metrics["rms_percent"] > 100
+
+
+def test_priors_come_only_from_a_fit_of_the_same_formula():
+    earlier = calib.fit(readings(), formula="f = c/Re^0.1", **PIPE)
+    with pytest.raises(calib.InputError, match="another formula"):
+        calib.fit(readings(), formula="f = c/Re^0.2", interval="bayes", prior_from=earlier, **PIPE)

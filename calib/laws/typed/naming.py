@@ -9,7 +9,7 @@ from calib.laws.tokens import fault
 FRICTION, ROUGHNESS = "f", "k_e"
 SYNONYMS = {"λ": FRICTION, "lambda": FRICTION}
 VARIABLES = {"Re": "reynolds", "V": "speed", "D": "diameter"}  # and each one's name in a Law
-MAX_COEFFICIENTS = 20
+MAX_COEFFICIENTS = 10
 
 _LOOK_ALIKES = {"re": "Re", "re_d": "Re", "ke": ROUGHNESS, "k_e": ROUGHNESS}
 _CYRILLIC = str.maketrans("ек", "ek")  # as a Russian keyboard or scan has them
