@@ -75,6 +75,7 @@ _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _SCALED = re.compile(
     r"(?i)[×*^/]|(?<![a-z])x ?[0-9]|[0-9] ?x\b|(?<![\w-])10{2,}\b|·10|[0-9]e-?[0-9]"
 )
+_STAMP = re.compile(r"\d+[-./]\d+[-./]\d+([ T]\d+:[\d:.]+( ?[AP]M|Z)?)?|\d+:\d\d(:\d\d)?")
 _LONGEST = 120  # characters
 
 
@@ -119,6 +120,11 @@ def is_reading(cell: str) -> bool:
         return True
     number, unit = split_number(cell)
     return len(cell) < 60 and is_number(number) and is_unit(unit)
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a reading, a date or a time of day."""
+    return is_reading(cell) or bool(_STAMP.match(cell) and not re.search("[,;|\t]", cell))
 
 
 def recognise(header: str) -> tuple[str, str] | None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.columns.numbers import split_number
-from calib.data.columns.vocabulary import RATES, is_reading, read_header
+from calib.data.columns.vocabulary import RATES, is_reading, is_value, read_header
 from calib.data.tables.grid import HEAD_ROWS, Grid
 from calib.data.tables.headers import MOST_LINES, is_real_unit
 from calib.data.tables.table import Extent
@@ -187,7 +187,7 @@ def _end_of_rows(grid: Grid, upper: list[Anchor], next_header: int) -> int:
 def header_without_words(grid: Grid, named: Collection[str]) -> tuple[int | None, int]:
     """For a table that names no flow: its header's line, if any, and its first line of numbers."""
     head: list[list[str]] = grid.cells[:HEAD_ROWS, :200].tolist()
-    numbers = [sum(map(is_reading, row)) for row in head]
+    numbers = [sum(map(is_value, row)) * any(map(is_reading, row)) for row in head]
     known = [
         sum(cell.casefold() in named or bool(read_header(cell).role) for cell in row if cell)
         if count < 2 and not all(is_real_unit(cell) for cell in row if cell)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from calib.data.columns.numbers import is_number
 from calib.data.columns.units import normalise
-from calib.data.columns.vocabulary import is_reading, is_unit, read_header, recognise
+from calib.data.columns.vocabulary import is_unit, is_value, read_header, recognise
 from calib.data.tables.grid import HEAD_ROWS, Grid, from_text_rows
 from calib.errors import InputError
 
@@ -34,7 +34,6 @@ _CODE_PAGES = (
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 # A quoted name, a date with its time, or a run of anything but space.
 _FIELD = re.compile(r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\d\S*|\S+)')
-_STAMP = re.compile(r"\d+[-./]\d+[-./]\d+([ T]\d+:[\d:.]+( ?[AP]M|Z)?)?|\d+:\d\d(:\d\d)?")
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
@@ -123,9 +122,7 @@ def _detect_separator(text: str) -> str:
             for line in lines
             if line
         ]
-        counts = [
-            (sum(_is_value(cell.strip()) for cell in row[:50]), len(row[:50])) for row in rows
-        ]
+        counts = [(sum(is_value(cell.strip()) for cell in row[:50]), len(row[:50])) for row in rows]
         shares = [numbers / width for numbers, width in counts if numbers >= 2]
         scores[separator] = len(shares), sum(shares)
     most = max(count for count, _ in scores.values())
@@ -134,10 +131,6 @@ def _detect_separator(text: str) -> str:
         if scores[separator][0] > most / 2:
             return separator
     return " " if most and scores[" "] >= scores[","] else ","
-
-
-def _is_value(cell: str) -> bool:
-    return is_reading(cell) or bool(_STAMP.fullmatch(cell))
 
 
 def _fields(line: str) -> list[str]:
