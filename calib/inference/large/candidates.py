@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Indices, quotient
+from calib.inference.arrays import Floats, Indices, Mask, quotient
 from calib.inference.large.errors import Errors
 from calib.inference.large.model import Linear
 
@@ -46,6 +46,18 @@ class Candidates:
         )
         odds = chance / len(amounts) * np.exp(np.minimum(falls / 2, 50))
         return np.asarray(self.mimicked[:, which] ** 2 @ (odds @ amounts**2) / (1 + odds.sum()))
+
+
+def common_drift_variance(errors: Errors, linear: Linear, which: Mask, spread: float) -> Floats:
+    """The parameters' mean squared change, were the priors of `which` all off by one amount.
+
+    Independent priors together say much of their mean, and bias a fit that sees it poorly. The
+    amount has a normal prior with this `spread`.
+    """
+    scores = score_candidates(errors, linear, linear.slopes @ which[:, None])
+    variance = 1 / (scores.information[0] + spread**-2)
+    moved = which - scores.mimicked[:, 0]
+    return np.asarray(moved**2 * (variance + (scores.pull[0] * variance) ** 2))
 
 
 def score_candidates(errors: Errors, linear: Linear, slopes: Floats) -> Candidates:
