@@ -11,6 +11,7 @@ from calib.data.tables.table import Table
 
 EPOCH = pd.Timestamp(1970, 1, 1)  # stands for the start of a log that gives no date
 _TIME_OF_DAY = r"^(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?$"
+_SPREADSHEET_TIME = r"4\d{4}([.,]\d+)?"  # a count of days, from 2009 to 2036
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "с": 1, "min": 60, "мин": 60, "h": 3600, "hr": 3600}
 _DAY = 86_400
 
@@ -37,6 +38,9 @@ def read_clocks(
                 clocks[index] = EPOCH + pd.to_timedelta(seconds + _DAY * midnights, "s")
         elif (seconds := _elapsed(cells, table.units[index] or table.headers[index])) is not None:
             clocks[index] = EPOCH + pd.to_timedelta(seconds, "s")
+        elif cells.head(20).str.fullmatch(_SPREADSHEET_TIME).all():
+            dates = parse_dates(cells, "", "date")
+            clocks |= {} if dates is None else {index: dates.dt.round("s")}
     return clocks
 
 

@@ -38,8 +38,11 @@ def display_step(values: Floats) -> float:
     gaps = gaps[gaps > 1e-9 * np.abs(values[:20_000]).max(initial=0)]
     if len(gaps) < 3:
         return 0.0
-    multiples = gaps / gaps.min()
-    return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 1e-3 else 0.0
+    # Among a few values, no two may be just one step apart.
+    steps = gaps.min() / np.arange(1, 11 if len(gaps) < 10 else 2)
+    multiples = gaps / steps[:, None]
+    divides = np.abs(multiples - multiples.round()).max(axis=1) < 1e-3
+    return float(steps[np.argmax(divides)] * divides.any())
 
 
 def repeats(values: Floats) -> Mask:

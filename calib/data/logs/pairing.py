@@ -110,15 +110,16 @@ def pair_in_time(
             paired[role], too_far, jumped = channel.read_at(at, limit)
             reasons[is_anchor & jumped] = CHANGING
             reasons[is_anchor & too_far] = UNPAIRED
-            allowed = max(allowed, limit)
+            if not np.array_equal(channel.seconds, channels[anchor].seconds):
+                allowed = max(allowed, limit)
 
     count = int((reasons == "").sum())
     if not count:
         raise InputError(_nothing_paired(channels, clocks, clock_of, anchor, allowed))
     notes = [
         f"The instruments were logged at different times. The others are interpolated to the times "
-        f"of {anchor}, from readings within {spell_duration(allowed)} (--time-tolerance): "
-        f"{count:,} of its {int(is_anchor.sum()):,} readings are paired."
+        f"of {_named(anchor)}, from readings within {spell_duration(allowed)} (--time-tolerance): "
+        f"{count:,} of those {int(is_anchor.sum()):,} readings are paired."
     ]
     if groups is None and (lag := _clock_lag(channels)):
         notes.append(
@@ -151,6 +152,10 @@ def _assign_clocks(table: Table, places: Mapping[str, int], clocks: list[int]) -
     return assigned
 
 
+def _named(role: str) -> str:
+    return "the pressures" if role.startswith("pressure") else f"the {role.replace('_', ' ')}"
+
+
 def spell_duration(seconds: float) -> str:
     for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= size * (2 if unit == "days" else 1):
@@ -170,11 +175,11 @@ class _Channel:
         known = np.isfinite(seconds) & np.isfinite(values)
         distinct, first = np.unique(seconds[known], return_index=True)
         if len(distinct) < (1 if role == "temperature" else 2):
-            raise InputError(f"{role} has too few readings with a time to pair it with the others.")
+            raise InputError(f"too few readings of {_named(role)} have a time to pair them by.")
         if len(distinct) < 0.6 * known.sum() and role != "temperature":
             raise InputError(
-                f"{role} has several readings at each time, so they cannot be paired with the "
-                "others. If they are of several pipes, add --by and the column that names them."
+                f"{_named(role)} is read several times at once, so it cannot be paired with the "
+                "others. For several pipes, add --by and the column that names them."
             )
         return cls(distinct, values[known][first])
 
@@ -219,11 +224,12 @@ def _nothing_paired(
         after = np.searchsorted(times, at).clip(1, len(times) - 1)
         gaps[role] = np.median(np.minimum(np.abs(at - times[after - 1]), np.abs(times[after] - at)))
     other = max(gaps, key=gaps.__getitem__)
-    start = f"no reading of {other} is within {spell_duration(allowed)} of one of {anchor}. "
+    near = f"within {spell_duration(allowed)} of one of {_named(anchor)}"
+    start = f"no reading of {_named(other)} is {near}. "
     if channels[other].seconds[0] < at[-1] and at[0] < channels[other].seconds[-1]:
         return start + f'To allow more, add --time-tolerance "{int(gaps[other]) + 1} s".'
     spans = [
-        f"{role} runs from {clock.min():%Y-%m-%d %H:%M} to {clock.max():%Y-%m-%d %H:%M}"
+        f"{clock.min():%Y-%m-%d %H:%M} to {clock.max():%Y-%m-%d %H:%M} for {_named(role)}"
         for role in (anchor, other)
         for clock in [clocks[clock_of[role]]]
     ]

@@ -96,12 +96,12 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
     in_metres = "length" in fitted.rows and not fitted.rows.data.gas
     terms = [
         f"{100 * sizes[0]:.2g}% of the loss",
-        f"what noise of {100 * sizes[1] / 2:.2g}% of the highest flow would give",
+        f"{100 * sizes[1] / 2:.2g}% of the highest flow, as noise in the meter",
         f"{sizes[2] * top:.2g} m at every flow"
         if in_metres
         else f"{100 * sizes[2]:.2g}% of the highest loss at every flow",
     ]
-    found = " plus ".join(term for term, size in zip(terms, sizes, strict=True) if size)
+    found = ", plus ".join(term for term, size in zip(terms, sizes, strict=True) if size)
     return f"the scatter is about {found}" + ", the stated errors included" * gauges.has_stated
 
 

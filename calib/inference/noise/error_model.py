@@ -118,7 +118,8 @@ def _learn(
 ) -> LearntErrors:
     lines = [linear.slopes, offsets.effects, linear.residuals[:, None]]
     if sampling.series is not None:  # that series differ says nothing of scatter or offsets
-        lines.insert(1, sampling.series[:, None] == np.arange(sampling.series_count)[:, None])
+        members = sampling.series[:, None] == np.arange(1, sampling.series_count)[:, None]
+        lines.insert(1, members - members.mean(axis=2, keepdims=True))
     whole = _Rows(np.hstack(lines), scatters.components, linear.used)
     if (np.diff(sampling.order) != 1).any():
         whole = whole.changed(sampling.in_order)

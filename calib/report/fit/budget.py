@@ -20,7 +20,7 @@ _REMEDIES = {
     "scatter": "the scatter: take more readings, at the highest flows that you can",
     "series": "the differences between series: measure more of them, or fit each with --by",
     "shape": "what is known of the wall's shape: widen the range of flows",
-    "zero": "the zero: add readings at rest, with a flow of 0, or widen the range of flows",
+    "zero": "the zero: add readings at rest (a flow of 0), or widen the range of flows",
     "gauge": "the gauges: calibrate them, or use one differential gauge",
     "meter": "the flow meter: calibrate it, and average its readings for longer",
     "bore": "the bore: measure it, since the loss goes with its fifth power",

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import ScalarFormatter
 
 from calib.fitting.curves import Chart, Series, moody_lines
 from calib.laws.law import Floats
@@ -94,9 +95,7 @@ def draw_points(axes: Axes, chart: Chart, readings: bool = True) -> None:
             axes.plot(grid, one.reference, "--", color=_GREY, linewidth=0.8)
         axes.plot(grid, one.curve, color=colour)
         _mark(axes, one, scale * one.x, one.y, colour, marker)
-        _error_bars(
-            axes, one, scale * one.x, one.y, np.interp(one.x, one.grid, one.curve) / 100, colour
-        )
+        _error_bars(axes, one, scale * one.x, one.y, colour, relative=True)
     if readings:
         axes.plot(scale * chart.unfitted[0], chart.unfitted[1], "x", color="#888888")
     log_axis(axes, "x")
@@ -119,9 +118,14 @@ def draw_residuals(axes: Axes, chart: Chart) -> None:
     scale, x_label, _ = _AXES[chart.axis]
     for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
         _mark(axes, one, scale * one.x, one.residual, colour, marker)
-        _error_bars(axes, one, scale * one.x, one.residual, np.ones(1), colour)
+        _error_bars(axes, one, scale * one.x, one.residual, colour, relative=False)
     axes.axhline(0, color=_GREY, linewidth=0.6)
     reach = 1.15 * max(*map(abs, axes.get_ylim()), 0.01)
+    errors = np.concatenate([[0.0], *(one.error for one in chart.series if one.error is not None)])
+    if errors.max() > 15 * (usual := float(np.median(errors))) > 0:
+        # The lowest readings may be off by hundreds of per cent, which would flatten the others.
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)))
+        axes.yaxis.set_major_formatter(ScalarFormatter())
     axes.set(xlabel=x_label, ylabel="Residual (%)", ylim=(-reach, reach))
     if axes.get_xscale() != "log":
         log_axis(axes, "x")
@@ -133,13 +137,11 @@ def _mark(axes: Axes, one: Series, x: Floats, y: Floats, colour: str, marker: st
     axes.plot(x[one.outlier], y[one.outlier], "o", color="#c00000", ms=8, fillstyle="none")
 
 
-def _error_bars(
-    axes: Axes, one: Series, x: Floats, y: Floats, per_cent: Floats, colour: str
-) -> None:
-    """`per_cent` is 1% of each reading in the unit of y. Of many points, only some get a bar."""
+def _error_bars(axes: Axes, one: Series, x: Floats, y: Floats, colour: str, relative: bool) -> None:
+    """The errors are `relative` to the curve, or as they stand. A long log gets only some."""
     if one.error is not None:
         some = np.argsort(x)[:: 1 + len(x) // _MOST_BARS]
-        reach = (one.error * per_cent)[some]
+        reach = (one.error * (np.interp(one.x, one.grid, one.curve) / 100 if relative else 1))[some]
         axes.vlines(x[some], y[some] - reach, y[some] + reach, colour, linewidth=0.7)
 
 
@@ -178,10 +180,13 @@ def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
     for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
         axes.plot(one.grid, one.curve, color=colour)
         axes.plot(one.x, one.y, marker, color=colour, fillstyle="none", label=literal(one.label))
+        _error_bars(axes, one, one.x, one.y, colour, relative=True)
     axes.plot(*chart.unfitted, "x", color="#888888")
     axes.set(xlim=(laminar[0], most), xlabel=_AXES["reynolds"][1], ylabel=_AXES["reynolds"][2])
     axes.set_title("$k_e/D$", loc="right", x=1.07)
     log_axis(axes, "x")
+    axes.set_yscale("log")
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], min(_lowest_shown(chart), 0.006)))
     log_axis(axes, "y")
     if len(chart.series) > 1:
         axes.legend(loc="lower left")
