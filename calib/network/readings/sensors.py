@@ -44,6 +44,7 @@ _AS_IN_READINGS = {"logger": "name", "type": "kind"} | {
     r: r for r in ("id", "node", "link", "unit", "error")
 }
 _YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0", "-")
+_LARGEST = 1e8  # in metres, in seconds, or as a factor
 _BLANK = ("", "-", "–", "n/a")
 _UNUSED = ("ignore", "none", "unused", "-")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
@@ -188,11 +189,14 @@ def _sensor(
         if fold(text := cells[role]) in _BLANK:
             return None
         unit = (units[role] or usual) if is_number(text) else ""
-        return parse_quantity(f"the {role}", as_length(f"{text} {unit}".strip()), dimension)[0]
+        value = parse_quantity(f"the {role}", as_length(f"{text} {unit}".strip()), dimension)[0]
+        if abs(value) > _LARGEST:
+            raise InputError(f"the {role}, {text}, is too large.")
+        return value
 
     metres = "m" if layout.length_unit == 1 else ""  # beside a model in feet, the unit must be said
-    if not (scale := parse_number(cells["scale"] or "1", "the scale")):
-        raise InputError("the scale cannot be 0.")
+    if not 0 < abs(scale := parse_number(cells["scale"] or "1", "the scale")) < _LARGEST:
+        raise InputError(f"the scale cannot be {scale:g}.")
     error_unit = units["error"] if is_number(cells["error"]) else ""
     return Sensor(
         name=cells["name"],

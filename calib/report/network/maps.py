@@ -8,6 +8,7 @@ from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import LogLocator
 
 from calib.laws.law import Floats
 from calib.network import NetworkFit
@@ -69,9 +70,9 @@ class _Map:
         drawn = self.lines([self.layout.links[pipe] for pipe in pipes], array=values, **style)
         bar = self.axes.figure.colorbar(drawn, ax=self.axes, label=label, shrink=0.6, aspect=25)
         if isinstance(drawn.norm, LogNorm):
-            few = np.log10(np.ptp(np.log(bar.ax.get_ylim()))) < 0.4
+            bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             bar.ax.yaxis.set_major_formatter("{x:g}")
-            bar.ax.yaxis.set_minor_formatter("{x:g}" if few else "")
+            bar.ax.yaxis.set_minor_formatter("")
 
     def at(self, name: str, is_link: bool) -> Floats:
         if not is_link:

@@ -39,11 +39,15 @@ def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = No
         with drawing_on(ax, 3.1) as axes:
             figures.draw_bands(axes, fit, with_errors(fit.readings()))
     else:
-        axes = plot_sensor(fit, what, ax)
+        axes = _plot_sensor(fit, what, ax)
+    if (kind := fit._document["data"].get("kind", "measured")) != "measured":
+        side = "left" if what in FIGURES else "right"  # a sensor's name is on the left
+        pad = 22 if what in FIGURES and what not in MAPS else None  # clear of the legend
+        axes.set_title(f"{kind} data", loc=side, pad=pad, fontsize=8)
     return axes
 
 
-def plot_sensor(fit: NetworkFit, name: str, ax: Axes | None = None) -> Axes:
+def _plot_sensor(fit: NetworkFit, name: str, ax: Axes | None = None) -> Axes:
     """If the name has several quantities, the first is drawn; "J1 flow" chooses another."""
     readings = with_errors(fit.readings())
     keys = (readings["name"], readings["id"], readings["name"] + " " + readings["quantity"])

@@ -10,7 +10,14 @@ from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.files.headers import AT_LINKS, KINDS, kind_named, role_of
-from calib.network.readings.files.sources import Channel, Source, distinct, flagged_as_bad, to_si
+from calib.network.readings.files.sources import (
+    Channel,
+    Source,
+    distinct,
+    flagged_as_bad,
+    read_numbers,
+    to_si,
+)
 from calib.network.readings.files.times import Times, looks_dated, may_be_numbers, read_times
 from calib.network.settings import LogSettings
 
@@ -50,7 +57,8 @@ class _Table:
             self.source.notes.append(f"{records.name}: columns not used: {'; '.join(unused)}.")
         valued = [self.columns[role] for role in ("value", *_QUANTITIES) if role in self.columns]
         self.records, self.written = self.records.without_units(valued)  # as in "3.2 bar"
-        self.numbers, notes = self.records.numbers(
+        self.numbers, notes = read_numbers(
+            self.records,
             [
                 self.columns[role]
                 for role in self.numeric()

@@ -13,6 +13,7 @@ from calib._files import PathLike
 from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold, parse_unit, settle_case
 from calib.data.tables.files import read_bytes
+from calib.data.tables.records import Records
 from calib.data.tables.text import decode
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -21,6 +22,7 @@ from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import as_length
 from calib.network.readings.files.times import Times, clock_seconds
 
+_LARGEST = 1e15  # no reading or time is this large, in any unit
 _GOOD = ("good", "ok", "valid", "normal", "true", "192")
 _BAD = (
     "bad",
@@ -89,6 +91,14 @@ def distinct(cells: Cells) -> tuple[NDArray[np.intp], list[str]]:
     """Each cell's place among the different cells, and those, so that each is parsed once."""
     codes, texts = pd.factorize(cells.astype(object))
     return codes, list(texts)
+
+
+def read_numbers(
+    records: Records, columns: list[int], decimal: str | None
+) -> tuple[dict[int, Floats], list[str]]:
+    """As `Records.numbers`. Some systems write the largest float for "no reading"."""
+    numbers, notes = records.numbers(columns, decimal)
+    return {j: np.where(np.abs(x) < _LARGEST, x, np.nan) for j, x in numbers.items()}, notes
 
 
 def flagged_as_bad(cells: Cells) -> Mask | None:

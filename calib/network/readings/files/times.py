@@ -191,10 +191,11 @@ def _each_order(texts: list[str], order: str | None) -> list[Floats]:
         found = [parse_dates(column, order or "", "date")]
     except InputError:
         found = [parse_dates(column, each, "date") for each in ("dmy", "mdy")]
+    plausible = [d.where(d.dt.year.between(1900, 2200)) for d in found if d is not None]
     orders = [
         np.round((dates - pd.Timestamp(0)).dt.total_seconds().to_numpy()) - offsets
-        for dates in found
-        if dates is not None and dates.notna().any()
+        for dates in plausible
+        if dates.notna().any()
     ]
     same = orders and np.array_equal(orders[0], orders[-1], equal_nan=True)
     return orders[:1] if same else orders

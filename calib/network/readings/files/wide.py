@@ -13,7 +13,13 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import KINDS, is_unit, role_of, split_unit
-from calib.network.readings.files.sources import Channel, Source, distinct, flagged_as_bad
+from calib.network.readings.files.sources import (
+    Channel,
+    Source,
+    distinct,
+    flagged_as_bad,
+    read_numbers,
+)
 from calib.network.readings.files.times import (
     DAY,
     Times,
@@ -98,7 +104,7 @@ def read_wide(
     logged = [j for j in logged if j - 1 not in flagged]
     records, written = records.without_units(logged)
     hours = [pair[-1] for pair in clocks if may_be_numbers(records.cells[:, pair[0]])]
-    numbers, notes = records.numbers([*logged, *hours], settings.decimal)
+    numbers, notes = read_numbers(records, [*logged, *hours], settings.decimal)
     source.notes += notes
     times = {
         pair[0]: _read_clock(records, pair, numbers.get(pair[-1]), columns[pair[-1]].unit, settings)
