@@ -1,8 +1,8 @@
 """A network's readings: what was measured, where, in which snapshot, and how well."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,10 +52,6 @@ class Readings:
 
     def __getitem__(self, column: str) -> Any:
         return self.table[column].to_numpy()
-
-    def without(self, rows: Mask) -> Self:
-        kept = self.table[~rows].reset_index(drop=True)
-        return replace(self, table=kept.assign(sensor=pd.factorize(kept["sensor"])[0]))
 
     def describe(self, row: int) -> str:
         at = self.table.iloc[row]

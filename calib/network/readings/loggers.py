@@ -21,7 +21,8 @@ _OFF = "off closed close shut stopped stop false inactive no выкл откл �
 _STATES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 _RUNNING_SHARE = 0.05  # of its usual running value, above which a flow or a current means "on"
 _MOST_HEIGHT = 15.0  # m from its node, beyond which a height may be an elevation, or the reverse
-_VALVE_READS = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
+# What the setting of each type of valve is.
+SETTINGS = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def in_si(
         return states if sensor.scale > 0 else 1 - states, no_errors
     quantity = sensor.kind
     if quantity == "setting":
-        quantity = _VALVE_READS.get(layout.link_type[target.place], "setting")
+        quantity = SETTINGS.get(layout.link_type[target.place], "setting")
     if quantity in ("speed", "setting"):
         return channel.values * sensor.scale * _plain_factor(channel, sensor, layout), no_errors
     if not unit and not settings.model_units:

@@ -15,9 +15,9 @@ from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import AT_LINKS
 from calib.network.readings.files.sources import Channel, Source, read_epanet
 from calib.network.readings.files.tables import read_tables
-from calib.network.readings.propose import Proposer
+from calib.network.readings.propose import Proposer, stated_unit
 from calib.network.readings.sensors import ALWAYS_DRIVE, Sensor, read_sensors
-from calib.network.settings import LogSettings
+from calib.network.settings import LogSettings, Wide
 from calib.predict import FitWarning
 
 # A table, or a mapping of "pressure", "head" or "flow" to one of EPANET's calibration files.
@@ -103,8 +103,11 @@ def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogS
     for source in sources:
         several = _with_several_quantities(source)
         for channel in source.channels:
-            if rows := _rows_for(channel, names):
-                sensors = list(_completed(rows, channel, settings, channel.name in several))
+            rows = _rows_for(channel, names)
+            if channel.name in several:  # the other rows are about its other channels
+                rows = [row for row in rows if _agrees(row.kind, channel)]
+            if rows:
+                sensors = [_completed(row, channel, settings.wide) for row in rows if row.id]
             elif sensor := _as_named(channel, layout, settings):
                 sensors = [sensor]
             elif channel.by_id and channel.quantity and not _are_logger_names(source, proposer):
@@ -128,7 +131,11 @@ def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogS
             f"The proposed map is used for {len(placed)} loggers."
             + f" It guesses: {', '.join(guessed)}." * bool(guessed)
         )
-    warnings = list(_unmatched(pairs, [name for name, _ in proposals], declared))
+    used = {(pair.channel.name, pair.channel.quantity) for pair in pairs}
+    unused = [
+        f"{name} {quantity}".strip() for name, quantity in proposals if (name, quantity) not in used
+    ]
+    warnings = list(_unmatched(pairs, unused, declared))
     return Matched([*sources, *own_file], pairs, warnings)
 
 
@@ -196,26 +203,19 @@ def _with_several_quantities(source: Source) -> set[str]:
     return {name for name, own in quantities.items() if len(own - {"demand"}) > 1}
 
 
-def _completed(
-    rows: Sequence[Sensor], channel: Channel, settings: LogSettings, one_of_several: bool
-) -> Iterator[Sensor]:
-    """The rows that are about this channel, with what they leave unsaid taken from the readings."""
-    wide = settings.wide
-    for row in rows:
-        kind = row.kind or channel.quantity or (wide.kind if wide else "")
-        if not row.id:
-            continue
-        if not kind:
-            raise InputError(f"{row.where}: say what {row.name} reads, in the column kind.")
-        agrees = channel.quantity in ("", kind) or (channel.quantity, kind) == ("flow", "inflow")
-        if not agrees and one_of_several:
-            continue
-        if not agrees and kind not in ALWAYS_DRIVE:
-            raise InputError(
-                f"{row.where}: {row.name} is a {kind} here, but logged as a {channel.quantity}."
-            )
-        usual = wide.unit if wide and wide.kind == kind and not channel.unit else ""
-        yield replace(row, kind=kind, unit=row.unit or usual or "")
+def _agrees(kind: str, channel: Channel) -> bool:
+    return not kind or channel.quantity in ("", "flow" if kind == "inflow" else kind)
+
+
+def _completed(row: Sensor, channel: Channel, wide: Wide | None) -> Sensor:
+    """A row of the sensors' file, with what it leaves unsaid taken from the readings."""
+    if not (kind := row.kind or channel.quantity or (wide.kind if wide else "")):
+        raise InputError(f"{row.where}: say what {row.name} reads, in the column kind.")
+    if not _agrees(kind, channel) and kind not in ALWAYS_DRIVE:
+        raise InputError(
+            f"{row.where}: {row.name} is a {kind} here, but logged as a {channel.quantity}."
+        )
+    return replace(row, kind=kind, unit=row.unit or stated_unit(channel, kind, wide))
 
 
 def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor | None:
@@ -228,8 +228,9 @@ def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor
         element = alike[0] if len(alike) == 1 else element
     if not kind or element not in known:
         return None
-    unit = channel.unit or (wide.unit if wide and wide.kind == kind else "")
-    return Sensor(channel.name, element, kind, unit or "", drives=kind in ALWAYS_DRIVE)
+    return Sensor(
+        channel.name, element, kind, stated_unit(channel, kind, wide), drives=kind in ALWAYS_DRIVE
+    )
 
 
 def _are_logger_names(source: Source, proposer: Proposer) -> bool:
@@ -241,10 +242,10 @@ def _are_logger_names(source: Source, proposer: Proposer) -> bool:
 
 
 def _unmatched(
-    pairs: Sequence[Pair], unknown: Sequence[str], declared: Sequence[Sensor]
+    pairs: Sequence[Pair], unused: Sequence[str], declared: Sequence[Sensor]
 ) -> Iterator[FitWarning]:
     used = {pair.sensor.name for pair in pairs}
-    if unused := [name for name in dict.fromkeys(unknown) if name not in used]:
+    if unused:
         yield FitWarning(
             "unused_logger",
             f"Not used, having no ID: {some(unused, 10)}. A row in the sensors' file places a "

@@ -12,7 +12,7 @@ from calib.laws.law import Floats
 from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import AT_LINKS, as_length, kind_named
 from calib.network.readings.files.sources import Channel, model_unit, to_si
-from calib.network.readings.loggers import state_words
+from calib.network.readings.loggers import SETTINGS, state_words
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor
 from calib.network.settings import Wide
 
@@ -108,7 +108,7 @@ class Proposer:
             return Sensor(name, unit=channel.unit, note=f"kind not known; {logged}")
         told = channel.quantity or match.kind or (self.wide and self.wide.kind == kind)
         why = [] if told else ["kind guessed"]
-        unit = channel.unit or (self.wide.unit if self.wide and self.wide.kind == kind else "")
+        unit = stated_unit(channel, kind, self.wide)
         if not unit and kind not in ("state", "speed", "setting"):
             unit, why = self._usual_unit(match, kind, values), [*why, "unit guessed"]
         elif not unit and kind == "speed" and values.size and values.max() > 2:
@@ -119,7 +119,7 @@ class Proposer:
         stored = not match.is_link and not self.layout.is_junction[self.layout.nodes[match.id]]
         drives = kind in ALWAYS_DRIVE or stored
         note = f"{', '.join(why) or 'from the name'}; {logged}"
-        return Sensor(name, match.id, kind, unit or "", drives=drives, note=note)
+        return Sensor(name, match.id, kind, unit, drives=drives, note=note)
 
     def _matches(self, name: str) -> Iterator[_Match]:
         words = _words(name) if len(name) <= _LONGEST_NAME else []
@@ -197,8 +197,12 @@ class Proposer:
         return sum(votes) > len(votes) / 2
 
     def _usual_unit(self, match: _Match, kind: str, values: Floats) -> str:
-        """The model's, unless pressures are far from its static ones and another unit is not."""
+        """The model's, unless the values suit the model far better in another."""
         layout, unit = self.layout, model_unit(self.layout, kind)
+        if kind == "level" and values.size:
+            depth = layout.tank_depth[layout.nodes[match.id]]
+            is_share = 1.5 * depth / layout.length_unit + 1 < np.median(values) <= 100
+            return f"% of {depth:.4g} m" if is_share else unit
         if kind != "pressure" or not values.size:
             return {"LPS": "L/s", "CMH": "m3/h", "GPM": "gpm"}.get(unit, unit)
         node = layout.nodes[match.id]
@@ -211,6 +215,11 @@ class Proposer:
         return unit
 
 
+def stated_unit(channel: Channel, kind: str, wide: Wide | None) -> str:
+    """The unit in the file, or else that of --wide, or nothing."""
+    return channel.unit or (wide.unit or "" if wide and wide.kind == kind else "")
+
+
 def _kind_of_unit(unit: str) -> str:
     """A length may be a pressure, a head or a level, so it tells nothing."""
     found = parse_unit(as_length(unit), ("flow", "pressure")) if unit else None
@@ -219,7 +228,7 @@ def _kind_of_unit(unit: str) -> str:
 
 def _setting_unit(layout: Layout, valve: str) -> str:
     kind = layout.link_type[layout.links[valve]]
-    quantity = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}.get(kind)
+    quantity = SETTINGS.get(kind)
     return model_unit(layout, quantity) if quantity else "%" * (kind == "PCV")
 
 

@@ -88,7 +88,7 @@ class LogSummary:
             when = f"at times {when}"
         elif first == last:
             when = f"at {self.when(first)}"
-        count = sum(stretch.count for stretch in own)
+        count = sum(self.counts(reason).values())
         number = f" ({count:,} reading{'s' * (count > 1)})" * bool(count)
         return f"{some(list(dict.fromkeys(stretch.name for stretch in own)))}, {when}{number}"
 

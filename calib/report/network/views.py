@@ -41,9 +41,10 @@ def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = No
     else:
         axes = _plot_sensor(fit, what, ax)
     if (kind := fit._document["data"].get("kind", "measured")) != "measured":
-        side = "left" if what in FIGURES else "right"  # a sensor's name is on the left
         pad = 22 if what in FIGURES and what not in MAPS else None  # clear of the legend
-        axes.set_title(f"{kind} data", loc=side, pad=pad, fontsize=8)
+        axes.set_title(
+            f"{kind} data", loc="left" if what in FIGURES else "right", pad=pad, fontsize=8
+        )
     return axes
 
 

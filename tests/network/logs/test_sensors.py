@@ -96,6 +96,17 @@ def test_a_logger_with_two_channels(read):
     ]
 
 
+def test_a_channel_that_the_file_does_not_place_is_not_lost_in_silence(read):
+    sensors = "name,id,kind\nsite 4,J12,pressure\n"
+    assert codes(read("site,pressure (m),flow (L/s)\nsite 4,40,9\n", sensors)) == {"unused_logger"}
+
+
+def test_the_logs_encoding_is_not_forced_on_the_sensors_file(read, write):
+    log = write("time,Школа (m)\n0,40\n", encoding="cp1251")
+    readings = read(log, "name,id,kind\nШкола,J12,pressure\n", encoding="cp1251")
+    assert readings["name"].tolist() == ["Школа"]
+
+
 def test_loggers_on_one_side_only_are_named(read):
     sensors = "name,id,kind,unit\nA,J12,pressure,m\nB,J24,pressure,m\nD,,,\n"
     readings = read("time,A,C,D\n0,40,41,42\n", sensors)
@@ -167,6 +178,7 @@ def proposed(layout, name, value=40.0):
         ("P_J12", 410, "pressure J12 kPa"),
         ("Давление J12", 40, "pressure J12 m"),
         ("L_T1", 3, "level T1 m"),
+        ("L_T1", 62, "level T1 % of 6 m"),
         ("T1", 3, "level T1 m"),
         ("T1", 79, "head T1 m"),
         ("S_PU1", 1, "state PU1"),

@@ -56,7 +56,7 @@ def about_faults(summary: LogSummary) -> Iterator[FitWarning]:
             "dead_logger",
             f"No usable readings from {some([logger.name for logger in dead], 10)}: they are "
             "missing, never change, or show no pressure or an impossible one. Check each logger "
-            "and its unit."
+            "and its unit. A logger that is merely steady is kept with --keep-suspect."
             + " The model's own boundaries stand in."
             * any(logger.drives for logger in dead),
         )
