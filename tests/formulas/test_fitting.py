@@ -145,3 +145,9 @@ def test_priors_come_only_from_a_fit_of_the_same_formula():
     earlier = calib.fit(readings(), formula="f = c/Re^0.1", **PIPE)
     with pytest.raises(calib.InputError, match="another formula"):
         calib.fit(readings(), formula="f = c/Re^0.2", interval="bayes", prior_from=earlier, **PIPE)
+
+
+@pytest.mark.parametrize("formula", ["f = ln(Re * k_e/D)", "f = abs(b - V) - abs(f - D)"])
+def test_a_fit_that_ends_where_a_row_is_about_to_lose_its_root_is_refused(formula):
+    with pytest.raises(calib.InputError, match="no root"):
+        calib.fit(readings(), formula=formula, **PIPE)

@@ -88,12 +88,13 @@ class Formula:
             known &= ~np.isnan(column)
         if (missing := known & np.isnan(found)).any():
             raise self._no_root([column[missing][0] for column in columns])
-        if self.solution or not known.any():
-            return
         rows = np.flatnonzero(known)
         if len(rows) > MOST_SCANNED:
             ends = [end(column[rows]) for column in columns for end in (np.argmin, np.argmax)]
             rows = rows[[*ends, *(spread_evenly(MOST_SCANNED, 1)[:, 0] * len(rows)).astype(int)]]
+        self._check_neighbours([column[rows] for column in columns])
+        if self.solution or not rows.size:
+            return
         with np.errstate(all="ignore"):
             sample = self._arrays([column[rows] for column in columns])
             points, others = roots.all_roots(
@@ -108,6 +109,17 @@ class Formula:
                 f"this equation has several roots{self._describe([c[row] for c in columns])}, "
                 f"such as f = {low:.4g} and f = {high:.4g}. Write it so that it has one",
             )
+
+    def _check_neighbours(self, columns: Sequence[Floats]) -> None:
+        """Slopes are needed too, so the formula must also have a value just beside each point."""
+        moved = [j for j, name in enumerate(self._names) if name in (*VARIABLES, ROUGHNESS)]
+        if not moved:
+            return
+        steps = 1 + 1e-3 * np.eye(len(columns))[moved].T
+        factors = np.hstack([steps, 1 / steps])[..., None]
+        beside = [column * factor for column, factor in zip(columns, factors, strict=True)]
+        if (missing := np.isnan(self(*beside))).any():
+            raise self._no_root([column[missing][0] for column in beside])
 
     def _friction(self, *arrays: Floats) -> Floats:
         if not self.solution:
