@@ -71,7 +71,8 @@ def parse_moment(flag: str, given: object, order: str | None) -> pd.Timestamp:
         return pd.Timestamp(given)
     found = _each_order([text := str(given).strip()], order)
     if len(found) != 1 or np.isnan(found[0][0]):
-        raise InputError(f"{flag} needs a date, {_FORM}, not {given!r}.")
+        doubt = " That could have the day or the month first." * (len(found) == 2)
+        raise InputError(f"{flag} needs a date, {_FORM}, not {given!r}.{doubt}")
     moment = pd.Timestamp(found[0][0], unit="s")
     if (offset := _utc_offset(text)) is None:
         return moment
