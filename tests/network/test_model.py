@@ -1,6 +1,7 @@
 """The engine, its slopes and the INP writer, against differences and against rewritten files."""
 
 import re
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -199,3 +200,22 @@ def test_the_engine_opens_no_file_that_the_model_names(write, tmp_path):
     long = read_inp(write(TEXT.replace("day 0.5", "day" + " 0.5" * 300), "long.inp"))
     with pytest.raises(calib.InputError, match=r"line \d+ is too long"), open_engine(long):
         pass
+
+
+def test_epyts_toolkit_drives_and_gives_slopes_too(monkeypatch):
+    monkeypatch.setitem(sys.modules, "epanet", None)
+    with open_engine(read_inp(EVERYTHING)) as engine:
+        compare_slopes(engine, [("setting", [engine.layout.links["reducer"]], 0.1)])
+        engine.drive(logs(engine.layout))
+        compare_slopes(engine, every_kind(engine.layout)[:1])
+
+
+def test_a_rule_on_a_tanks_level_gives_the_trend_of_its_staircase(write):
+    rule = "[RULES]\nRULE full\nIF TANK t LEVEL ABOVE 3\nTHEN PIPE fill STATUS IS CLOSED\n"
+    text = (
+        "[JUNCTIONS]\nj 0 5\n[RESERVOIRS]\nr 50\n[TANKS]\nt 30 1 0 9 10 0\nu 30 1 0 9 15 0\n"
+        "[PIPES]\nfill r j 900 150 120\na j t 100 150 120\nb j u 700 100 120\n"
+        f"{rule}[TIMES]\nRule Timestep 0:00:02\n[OPTIONS]\nUnits LPS\n"
+    )
+    with open_engine(read_inp(write(text, "model.inp"))) as engine:
+        compare_slopes(engine, [("roughness", [0], 0.02)], HOURS[:5])

@@ -87,7 +87,8 @@ class Likelihood:
         mean_squares = (means @ left) ** 2 / total
         mean_spare = 1 - np.vecdot(means[:, :-1] @ covariance, means[:, :-1]) / total
         apart = quotient(
-            mean_squares * (self._kind == 0), np.where(mean_spare > 1e-6, mean_spare, 0)
+            mean_squares * (self._kind == 0),
+            np.where(mean_spare > 1e-6, mean_spare, 0).astype(float),
         )
         excess, share = mean_spare - mean_squares, shared / total
         misfit = squares.sum() + mean_squares.sum() + np.sum((step - self._gap) ** 2)

@@ -10,6 +10,7 @@ from calib.network.model.engine import Engine, Step
 from calib.network.model.gradients import slope_of_curve
 
 _ROUNDING = 1.5  # s: EPANET ends a step at a whole second
+_RULE_TOLERANCE = 1e-3  # m: a rule counts a level as reached when it is this near
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,8 @@ class Tanks:
         rate = rates[self._tank]
         with np.errstate(divide="ignore", invalid="ignore"):
             since = (levels[self._tank] - self._mark) / rate  # seconds since it passed the mark
-        fits = (np.abs(rate) > 1e-9) & (since > -_ROUNDING) & (since < self._delay + _ROUNDING)
+            slack = _ROUNDING + (self._delay > 0) * _RULE_TOLERANCE / np.abs(rate)
+        fits = (np.abs(rate) > 1e-9) & (since > -slack) & (since < self._delay + slack)
         nearest = np.argmin(np.where(fits, np.abs(since), np.inf))
         return int(self._tank[nearest]) if fits.any() else None
 

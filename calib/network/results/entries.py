@@ -114,7 +114,7 @@ class PerPipe:
             in m³/s where there are only flows.
         informed: By pipe, the share of the variance of its departure that the readings remove.
         influence: By pipe, how many standard errors the readings would move, all told, if it
-            alone departed by one standard deviation.
+            alone departed by one standard deviation: the usual prior's, if `factor` is 1.
     """
 
     factor: float
