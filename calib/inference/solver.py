@@ -11,7 +11,7 @@ from calib.inference.problem import Penalty, Problem
 from calib.inference.workers import run_tasks
 
 _CELLS_AT_ONCE = 100_000  # fits times rows, so that the arrays stay in cache
-_MOST_ROWS_SEARCHED = 200
+_MOST_ROWS_SEARCHED, _LONG_RECORD = 200, 50_000
 _NO_FIT = 1e3  # the residual of a row without a prediction, since lmfit stops at a NaN
 
 
@@ -43,7 +43,10 @@ def solve(problem: Problem, start: Floats | None = None) -> Solution:
     else:
         minima, theta = start[None], start
     if start is not None or problem.row_count > _MOST_ROWS_SEARCHED:
-        theta = refit(problem, theta)[0]
+        # A gain of a hundredth of one row's cost is a tenth of a standard error, and the last
+        # step takes nearly all of that. So a long record can stop a step early.
+        tolerance = 1e-2 / problem.row_count if problem.row_count > _LONG_RECORD else None
+        theta = refit(problem, theta, tolerance=tolerance)[0]
     return Solution(put_on_bounds(problem, theta), minima)
 
 
