@@ -18,6 +18,7 @@ ENTRANCE_LOSS = 1.25  # about what it costs to build the parabolic profile, in v
 TOLERANCE = 0.05  # a sound rig is often so far off: a bore that is wrong by 1% gives 4%
 _ASSUMED_SCATTER = 0.02  # where the rows are too few to show their own
 _ZERO = 0.02  # the standard deviation of a gauge's zero, as a share of the greatest loss
+_VAGUE = 10.0  # that of a loss which is being fitted, in metres or in velocity heads
 _RESOLUTION = 1e-4  # no gauge reads a smaller share of the greatest loss
 _LAMINAR_SLOPE = (-1.3, -0.6)  # of ln λ against ln Re, with room for an entrance loss
 _ADDED_LOSSES = ("minor_loss", "entrance_loss")
@@ -30,9 +31,7 @@ def bore_factor(product: float | Floats, by_speed: bool) -> Floats:
 
 def readable_rows(data: Measurements, reynolds: Floats) -> Mask:
     """The usable laminar rows; none if their loss is too small for the gauge to have shown it."""
-    rows = (
-        data.is_usable & (reynolds <= LAMINAR_TO) & (reynolds > 0) & (data["friction_factor"] > 0)
-    )
+    rows = data.is_usable & (reynolds > 0) & (reynolds <= LAMINAR_TO)
     if rows.any() and "head_loss" in data:
         expected = np.abs(head_per_friction(Stack(data.take(rows)))) * POISEUILLE / reynolds[rows]
         rows &= expected.max() > _RESOLUTION * np.abs(data.usable()["head_loss"]).max()
@@ -46,7 +45,7 @@ def true_reynolds(data: Measurements, settings: ModelSettings) -> Floats:
     as laminar only if λ falls as 1/Re along them.
     """
     stated, freed = data["reynolds"], {"diameter", "viscosity"} & set(settings.free)
-    if len(freed) != 1 or "flow" not in data:
+    if len(freed) != 1 or "head_loss" not in data:
         return stated
     usable = readable_rows(data, np.minimum(stated, LAMINAR_TO))
     levels = np.unique(stated[usable])
@@ -74,7 +73,7 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
     rows = data.take(laminar)
     reynolds = rows["reynolds"]
     products, columns = rows["friction_factor"] * reynolds, []
-    if "flow" in rows:
+    if "head_loss" in rows:
         # What one unit of each other loss adds to λ·Re.
         added = {"head_offset": reynolds / head_per_friction(Stack(rows))}
         at_rest = np.nan_to_num(rows["rest_zero"]) if "rest_zero" in rows else 0.0
@@ -84,7 +83,7 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
         for name in added.keys() & settings.fix.keys():
             products = products - added[name] * settings.fix[name].in_unit(RIG_PARAMETERS[name])
         columns = [_ZERO * np.abs(data.usable()["head_loss"]).max() * added["head_offset"]]
-        columns += [10 * added[name] for name in added if name in settings.free]
+        columns += [_VAGUE * added[name] for name in added if name in settings.free]
 
     logs = np.log(np.maximum(products, 1e-3 * POISEUILLE))
     product, count = float(np.exp(logs.mean())), len(logs)
@@ -94,25 +93,21 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
     close = abs(product / POISEUILLE - 1) <= TOLERANCE
     ruled_out = low > POISEUILLE * (1 + TOLERANCE) or high < POISEUILLE * (1 - TOLERANCE)
 
-    def implied(name: str, factor: float | Floats) -> float | None:
-        """The value that would explain the product, if the rig has just one."""
-        if "flow" not in rows or np.ptp(rows[name]) > 0.2 * rows[name].min() * (
-            name == "viscosity"
-        ):
-            return None
-        return float(np.median(rows[name]) * factor)
-
-    entrance = None
-    if "length" in rows and "flow" in rows and not settings.named & set(_ADDED_LOSSES):
-        entrance = float(100 * ENTRANCE_LOSS * added["entrance_loss"].mean() / POISEUILLE)
+    diameter = viscosity = entrance = None
+    if "head_loss" in rows:
+        viscosity = float(np.median(rows["viscosity"]) * product / POISEUILLE)
+        if np.ptp(rows["diameter"]) == 0:
+            diameter = float(rows["diameter"][0] * bore_factor(product, data.by_speed))
+        if "length" in rows and not settings.named & set(_ADDED_LOSSES):
+            entrance = float(100 * ENTRANCE_LOSS * added["entrance_loss"].mean() / POISEUILLE)
     return LaminarCheck(
         rows=count,
         reynolds=[float(reynolds.min()), float(reynolds.max())],
         product=product,
         interval=interval,
         verdict="agrees" if close else "differs" if ruled_out else "unclear",
-        diameter=implied("diameter", bore_factor(product, data.by_speed)),
-        viscosity=implied("viscosity", product / POISEUILLE),
+        diameter=diameter,
+        viscosity=viscosity,
         entrance_percent=entrance,
     )
 
@@ -123,6 +118,7 @@ def _level(products: Floats, columns: Floats) -> tuple[float, float]:
     solved, _, rank, _ = np.linalg.lstsq(design, products)
     spare, least = len(products) - rank, _ASSUMED_SCATTER * abs(np.median(products))
     scatter = max(np.linalg.norm(products - design @ solved) / np.sqrt(max(spare, 1)), least / 20)
+    # One spare row says little of the scatter, so a usual one is assumed, and trusted loosely.
     scatter, dof = (scatter, spare) if spare >= 2 else (max(scatter, least), 4)
     prior = np.diag(np.arange(design.shape[1]) > 0)
     covariance = np.linalg.pinv(design.T @ design / scatter**2 + prior, 1e-15, hermitian=True)
@@ -154,7 +150,7 @@ def mismatch_warning(check: LaminarCheck) -> FitWarning:
 
 def viscosity_warning(data: Measurements) -> FitWarning | None:
     """For rows that were stated to be turbulent, if λ falls as 1/Re along them all."""
-    if "flow" not in data or data["reynolds"][data.is_usable].max() < LAMINAR_TO:
+    if "head_loss" not in data or data["reynolds"][data.is_usable].max() < LAMINAR_TO:
         return None
     reynolds = true_reynolds(data, ModelSettings(free=("viscosity",)))[data.is_usable]
     if reynolds.max() > LAMINAR_TO:

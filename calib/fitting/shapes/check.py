@@ -9,9 +9,9 @@ from calib.fitting.record import number
 from calib.fitting.shapes.average import average_fit, drifts, shape_draws, wall_scatter, with_zeros
 from calib.fitting.shapes.fitting import open_rig_parameters
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import member_of
+from calib.inference.arrays import Floats, member_of
 from calib.inference.noise.student import TAILS, student
-from calib.laws.averaged import AUTO, auto, drift_factor
+from calib.laws.averaged import AUTO, drift_factor
 from calib.predict import FitWarning
 from calib.predict.records import FitRecord, ShapeCheck
 
@@ -31,8 +31,9 @@ def with_shapes(record: FitRecord, fitted: Fitted) -> FitRecord:
     if model.law.name == AUTO.name:
         shapes = shape_draws(model.values(analysis.draws))
         return _with_uncertainty(_with_doubt(record), shapes=shapes)
-    if model.law.name == "colebrook" and "k_e" in model.names:
-        return record if open_rig_parameters(model, analysis) else _checked(record, fitted)
+    is_default = model.law.name == "colebrook" and "k_e" in model.names
+    if is_default and not open_rig_parameters(model, analysis):
+        return _checked(record, fitted, analysis.draws)
     return record
 
 
@@ -48,7 +49,7 @@ def _with_doubt(record: FitRecord) -> FitRecord:
     return replace(record, warnings=[*record.warnings, FitWarning("rests_on_prior", message)])
 
 
-def _checked(record: FitRecord, fitted: Fitted) -> FitRecord:
+def _checked(record: FitRecord, fitted: Fitted, draws: Floats) -> FitRecord:
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
     theta, noise = analysis.theta, analysis.noise
     average = average_fit(fitted)
@@ -57,11 +58,9 @@ def _checked(record: FitRecord, fitted: Fitted) -> FitRecord:
     reynolds, size = AHEAD * highest, top.points.size * bore
 
     own = model.law.evaluate(reynolds, size, model.values(theta))
-    own_drawn = np.log(model.law.evaluate(reynolds, size, model.values(analysis.draws)) / own)  # type: ignore[arg-type]
-    gaps = np.log(auto(reynolds, average.draws["k_e"] / size, average.draws["alpha"]) / own)
-    gap = float(
-        np.log(auto(reynolds, average.values["k_e"] / size, average.values["alpha"]) / own)[0]
-    )
+    own_drawn = np.log(model.law.evaluate(reynolds, size, model.values(draws)) / own)
+    gaps = np.log(AUTO.evaluate(reynolds, size, average.draws) / own)
+    gap = np.log(AUTO.evaluate(reynolds, size, average.values) / own).item()
     drifted = np.log(drift_factor(reynolds, drifts(), record.range["reynolds"]))
     widening = np.abs(np.quantile(gaps, TAILS)).max() - np.abs(np.quantile(own_drawn, TAILS)).max()
 
