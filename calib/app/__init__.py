@@ -10,4 +10,5 @@ text, and the server makes the same call as the command and answers with a piece
     rendering.py  HTML from the templates
     results.py    a report on the page, with buttons for its warnings
     pages/        one module for each page: its form, and what it shows
+    static/       the style sheet, and the script that sends the forms
 """

@@ -35,7 +35,8 @@ USUAL_PORT = 8350
 MOST_TABS = 50
 MOST_TAB_BYTES = 10 * MOST_BYTES
 MOST_FORM_BYTES = 2**20
-_STATIC = {"app.js": "text/javascript", "app.css": "text/css", "icon.svg": "image/svg+xml"}
+_STATIC = {path.name: path for path in (Path(__file__).parent / "static").iterdir()}
+_MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _UNEXPECTED = "Something went wrong that should not have. The terminal shows the details."
 
 
@@ -57,10 +58,9 @@ class Site:
         return HTMLResponse(render("index", **pages.layout(), most_bytes=MOST_BYTES))
 
     def static(self, request: Request) -> Response:
-        if (name := request.path_params["name"]) not in _STATIC:
+        if (path := _STATIC.get(request.path_params["name"])) is None:
             raise HTTPException(404)
-        content = (Path(__file__).parent / "static" / name).read_bytes()
-        return Response(content, media_type=_STATIC[name])
+        return Response(path.read_bytes(), media_type=_MEDIA_TYPES.get(path.suffix))
 
     async def open(self, request: Request) -> Response:
         if len(self.tabs) >= MOST_TABS:

@@ -168,7 +168,9 @@ def _finding(fit: Fit) -> str:
     if not ends:
         return f"{subject} is {value}. There are too few rows to say how certain that is."
     unit = display_unit(name, estimate.unit)[1]
-    return f"{subject} is {value}. With 95% confidence it is {f'{ends} {unit}'.strip()}."
+    is_bayes = fit.to_dict()["uncertainty"].get("method") == "bayes"
+    level = "95% probability" if is_bayes else "95% confidence"
+    return f"{subject} is {value}. With {level} it is {f'{ends} {unit}'.strip()}."
 
 
 def show_row(tab: Tab, values: Values) -> str:

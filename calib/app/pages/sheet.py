@@ -1,6 +1,7 @@
 """The sheet as a grid, with the table, the roles and the units that were found marked on it."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -179,6 +180,7 @@ def _refusal(tab: Tab, shown: SheetView, refusal: Refusal, values: Values) -> di
     of_file = {k: v for k, v in refusal.keywords.items() if k in flags_of(READING)}
     missing = [FORM.fields[k] for k in refusal.keywords if k in FORM.fields and k not in of_file]
     message = tab.without_folders(refusal.message).replace(": the command has only examples", "")
+    message = re.sub(r"\b([Tt]he) command\b", r"\1 button", message)  # which stands in for it here
     is_beside = refusal.line is not None and refusal.line < len(shown.cells)
     return {
         "message": message,

@@ -1,0 +1,173 @@
+// The fields hold all that the user has said. After a change their text goes to the server, which
+// answers with the HTML of each part of the page that has a data-view.
+
+import { listFiles } from "./files.js";
+
+export const one = (selector, within = document) => within.querySelector(selector);
+export const all = (selector, within = document) => [...within.querySelectorAll(selector)];
+export const byId = (id) => document.getElementById(id);
+const field = (name) => one(`[name="${name}"]`);
+export const lines = (name) => field(name).value.split("\n").filter((line) => line.trim());
+export const openPage = () => one("main:not([hidden])");
+
+const TYPING_PAUSE = 400, POLL_PAUSE = 300; // ms
+
+// ---- The server
+
+const tab = fetch("/open", { method: "POST" }).then((response) => response.text());
+
+export async function post(path, body, keepalive = false) {
+  const response = await fetch(path, { method: "POST", body, keepalive, headers: { "X-Tab": await tab } })
+    .catch(() => { throw new Error("The app has stopped. Start it again with: calib app"); });
+  if (!response.ok) throw new Error(await response.text());
+  return response;
+}
+
+export function complain(error) {
+  byId("alert").textContent = error?.message ?? "";
+  byId("alert").hidden = !error;
+}
+
+// ---- Fields
+
+export function read(name) {
+  const input = field(name);
+  return input.type === "checkbox" ? (input.checked ? "True" : "") : input.value;
+}
+
+export const readAll = (names) => Object.fromEntries(names.map((name) => [name, read(name)]));
+
+export function write(texts) {
+  for (const [name, text] of Object.entries(texts)) {
+    const input = field(name);
+    if (input.type === "checkbox") input.checked = text === "True";
+    else input.value = text;
+  }
+}
+
+export function change(texts) {
+  write(texts);
+  refresh();
+}
+
+// What follows from the fields alone.
+function tidy() {
+  for (const panel of all(".panel")) {
+    const count = all("[name]", panel).filter((input) => read(input.name)).length;
+    one(".count", panel).textContent = count ? `${count} set` : "";
+  }
+  for (const button of all("[data-toggle]")) button.ariaPressed = lines(button.dataset.toggle).includes(button.value);
+  for (const area of all("textarea[name]")) area.rows = area.value.split("\n").length;
+  for (const name of ["head", "flow", "diameter"]) {
+    one(`[data-field="use.${name}"]`).hidden = read("use.unknown") === name;
+  }
+  one('[data-field="use.sizes"]').hidden = read("use.unknown") !== "diameter";
+  byId("formula").hidden = !read("pipe.data") || read("pipe.data").startsWith("dataset:");
+  all("[data-upload]").forEach(listFiles);
+}
+
+export function setColumn(key, role, unit) {
+  const others = lines("pipe.columns").filter((line) => line.slice(0, line.lastIndexOf("=")) !== key);
+  const own = role ? [`${key}=${role}${unit.trim() && ":"}${unit.trim()}`] : [];
+  change({ "pipe.columns": [...others, ...own].join("\n") });
+}
+
+// ---- Views
+
+export const wanted = new Set(), working = new Set(), latestHtml = new WeakMap();
+let typing;
+
+export function refreshAfterPause() {
+  clearTimeout(typing);
+  typing = setTimeout(refresh, TYPING_PAUSE);
+  tidy();
+}
+
+export function refresh(...names) {
+  clearTimeout(typing);
+  tidy();
+  const page = openPage();
+  for (const name of names.length ? names : all("[data-view]", page).map((view) => view.dataset.view)) {
+    wanted.add(name);
+  }
+  work(page);
+}
+
+// A page asks for one view at a time, so that a burst of changes costs one more fit, not many.
+async function work(page) {
+  if (working.has(page)) return;
+  working.add(page);
+  for (let view; (view = all("[data-view]", page).find((each) => wanted.has(each.dataset.view))); ) {
+    wanted.delete(view.dataset.view);
+    showBusy(page, !one("[data-poll]", view));
+    await load(view);
+  }
+  working.delete(page);
+  showBusy(page, false);
+}
+
+export function showBusy(page, busy) {
+  page.setAttribute("aria-busy", busy);
+  byId("busy").hidden = !one('main[aria-busy="true"]');
+}
+
+export async function load(view, action = "") {
+  const name = view.dataset.view;
+  try {
+    const values = { ...readAll(all("[name*='.']").map((input) => input.name)), action };
+    const html = await (await post(`/view/${name}`, JSON.stringify(values))).text();
+    if (html !== latestHtml.get(view)) replace(view, html);
+    if (one("[data-poll]", view)) setTimeout(() => (wanted.add(name), work(view.closest("main"))), POLL_PAUSE);
+  } catch (error) {
+    complain(error);
+  }
+}
+
+// New HTML, with the focus, the text being typed and the scrolling kept as they were.
+function replace(view, html) {
+  const focused = view.contains(document.activeElement) ? document.activeElement : null;
+  const draft = focused?.matches("input") && focused.value !== focused.defaultValue ? focused.value : null;
+  const scrolled = all(".grid[id]", view).map((grid) => [grid.id, grid.scrollLeft, grid.scrollTop]);
+  const wasRunning = one("[data-poll]", view);
+  latestHtml.set(view, html);
+  const inner = one("[data-view]", view);
+  view.innerHTML = html;
+  if (inner) one("[data-view]", view)?.replaceWith(inner);
+  for (const [id, left, top] of scrolled) byId(id)?.scrollTo(left, top);
+  const again = focused && (byId(focused.id) ?? view.closest(".results"));
+  again?.focus({ preventScroll: true });
+  if (draft !== null && again.matches("input")) again.value = draft;
+  if (one('[data-view="row"]', view)) wanted.add("row");
+  one(".at-fault", view)?.scrollIntoView({ block: "nearest", inline: "nearest" });
+  if (view.dataset.view === "row" && document.activeElement.closest(".chart, .grid[tabindex]:focus")) view.scrollIntoView({ block: "nearest" });
+  if (wasRunning) one(".headline, .problem", view)?.scrollIntoView();
+  if (one("[data-say]", view)) byId("spoken").textContent = one("[data-say]", view).textContent;
+  markRow();
+}
+
+export function showPage() {
+  const pages = all("main"), name = location.hash.slice(1);
+  const page = pages.find((each) => each.dataset.page === name) ?? pages[0];
+  for (const each of pages) each.hidden = each !== page;
+  for (const link of all("nav a")) link.ariaCurrent = link.hash === `#${page.dataset.page}` ? "page" : null;
+  if (page.dataset.page === "use") offerRig();
+  refresh();
+}
+
+// The measured pipe is the usual one to ask about. What the user typed there is left alone.
+const offered = {};
+function offerRig() {
+  for (const keyword of ["diameter", "length", "temperature", "density", "viscosity"]) {
+    const name = `use.${keyword}`;
+    if (read(name) === (offered[name] ?? "")) write({ [name]: (offered[name] = read(`pipe.${keyword}`)) });
+  }
+}
+
+export function goTo(page) {
+  if (openPage().dataset.page === page) refresh();
+  else location.hash = page;
+}
+
+export function markRow() {
+  for (const mark of all("[data-row]")) mark.classList.toggle("picked", mark.dataset.row === read("pipe.row"));
+}
