@@ -14,7 +14,7 @@ from calib.laws.registry import register
 # With σ = 7.5, commercial steel has α near 0.3, honed pipe 1.0, and Nikuradse's sand about 1.9.
 SHAPE = replace(
     ALPHA,
-    description="the wall's shape: 0 for commercial roughness, about 1.7 for sand",
+    description="the wall's shape: 0 for commercial roughness, about 1.9 for sand",
     upper=2.5,
     starts=(1.0, 0.2, 1.8),
 )

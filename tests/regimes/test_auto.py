@@ -105,10 +105,11 @@ def test_fixed_parameters_and_stated_errors_are_honoured():
 
 
 def test_a_fleet_gives_what_single_fits_give():
-    rows = pd.concat([sand().assign(Pipe="A"), readings(30).assign(Pipe="B")])
+    pipes = {"A": sand(30), "B": readings(30)}  # of one length, as those that are stacked are
+    rows = pd.concat(each.assign(Pipe=name) for name, each in pipes.items())
     table = calib.fit_by(rows, "Pipe", "auto", **PIPE).to_frame()
-    alone = calib.fit(sand(), "auto", **PIPE).parameters["k_e"].value
-    assert table.filter(like="k_e").iloc[0, 0] == pytest.approx(alone)
+    alone = [calib.fit(each, "auto", **PIPE).parameters["k_e"].value for each in pipes.values()]
+    assert table["k_e"].tolist() == pytest.approx(alone)
 
 
 def test_its_file_predicts_with_numpy_alone_and_serves_the_pipe_command(command, write):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -27,7 +28,7 @@ WALL = ("k_e", "alpha")
 # These add to the loss, so another shape of wall gives them other values, by a linear rule.
 ADDED_LOSSES = ("head_offset", "minor_loss")
 _VAGUE = 3.0  # their prior's standard deviation, in sizes at which they matter
-_MOST_ROWS = 4000  # for the check of another law, which must cost little
+_MOST_ROWS = 1500  # for the check of another law, which must cost little
 _OVERSAMPLING = 8  # where draws outside the bounds must be dropped
 
 
@@ -105,6 +106,7 @@ def _most_central(readings: WallReadings, k_e: Floats, alpha: Floats) -> int:
     return int(((curves - np.median(curves, axis=0)) ** 2).sum(axis=1).argmin())
 
 
+@cache
 def drifts(prior: WallPrior = USUAL_WALLS) -> Floats:
     """Evenly spaced normal quantiles, in an order unrelated to that of the other draws."""
     order = np.argsort(np.arange(DRAWS) * (np.sqrt(5) - 1) / 2 % 1).argsort()

@@ -25,14 +25,15 @@ _MISFIT_CODES = ("systematic_residuals", "rest_disagrees")
 
 def with_shapes(record: FitRecord, fitted: Fitted) -> FitRecord:
     """The record of a lone fit, with whatever the shapes add to it."""
+    if fitted.model.law.name not in (AUTO.name, "colebrook"):
+        return record
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
     if analysis.draws is None or record.uncertainty is None:
         return record
     if model.law.name == AUTO.name:
         shapes = shape_draws(model.values(analysis.draws))
         return _with_uncertainty(_with_doubt(record), shapes=shapes)
-    is_default = model.law.name == "colebrook" and "k_e" in model.names
-    if is_default and not open_rig_parameters(model, analysis):
+    if "k_e" in model.names and not open_rig_parameters(model, analysis):
         return _checked(record, fitted, analysis.draws)
     return record
 
@@ -50,8 +51,7 @@ def _with_doubt(record: FitRecord) -> FitRecord:
 
 
 def _checked(record: FitRecord, fitted: Fitted, draws: Floats) -> FitRecord:
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
-    theta, noise = analysis.theta, analysis.noise
+    model, theta, noise = fitted.model, fitted.analysis.theta[0], fitted.analysis.noise
     average = average_fit(fitted)
     top = model.take(np.argmax(model.points.reynolds, keepdims=True))
     highest, _, bore, _ = top.true_flow(top.values(theta))
@@ -66,7 +66,7 @@ def _checked(record: FitRecord, fitted: Fitted, draws: Floats) -> FitRecord:
 
     commercial = float(average.posterior.chance[0].sum())
     # Rows in order of flow that miss the law smoothly look correlated, though they are no log.
-    smooth_misfit = noise.rho > 0.5 and not noise.sampling.is_log
+    smooth_misfit = noise.rho[0] > 0.5 and not noise.sampling.is_log[0]
     trend = any(warning.code in _MISFIT_CODES for warning in record.warnings)
     law_fits = not (commercial < _REJECTED or trend or smooth_misfit)
     flow = AHEAD * float(np.abs(top.points.flow[0]))
