@@ -9,6 +9,7 @@ from calib.data.columns.survey import Survey, follows_as_a_loss, power_law
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import dimension_of
+from calib.data.columns.words import lexicon
 from calib.laws.expression import evaluate
 from calib.laws.law import Floats
 
@@ -23,6 +24,8 @@ LOSSES = (
     ("head_1", "pressure_2"),
     ("gradient",),
 )
+_GAUGE_WORDS = {("quantities", word) for word in ("pressure", "head", "piezometric")}
+_DIFFERENCE = "its values: the difference of the two rises with the flow as a loss does"
 FLOWS = (("flow",), ("volume", "duration"), ("mass", "duration"), ("speed",))
 
 
@@ -98,7 +101,8 @@ def guess_columns(
         if len(found) == 1 and (why or role not in {column.role for column in columns}):
             (column,) = found
             why = why or f"its unit: it is the only column in {unit_of(survey, column)}"
-            beside = column.index + 1 if survey.listed_units(column.index + 1) else None
+            is_listed = not column.written and survey.listed_units(column.index + 1)
+            beside = column.index + 1 if is_listed else None
             columns[:] = [each for each in columns if each.index != column.index or each.formula]
             columns.append(replace(column, role=role, why=why, unit_column=beside))
 
@@ -149,11 +153,16 @@ def _losses(
         return [("pressure_1", ends[0], why), ("pressure_2", ends[1], why)]
     heights = sorted((c for c in columns if c.role.startswith("height")), key=lambda c: c.role)
     if len(heights) == 2 and not pressures and follows_as_a_loss(rate, difference(heights)):
-        why = "its values: the difference of the two levels rises with the flow as a loss does"
-        return [("head_1", heights[0], why), ("head_2", heights[1], why)]
+        return [("head_1", heights[0], _DIFFERENCE), ("head_2", heights[1], _DIFFERENCE)]
     if has_manometer and len(lengths) == 2 and follows_as_a_loss(rate, abs(difference(lengths))):
         why = "its unit and its values, with --manometer-fluid"
         return [("manometer_1", lengths[0], why), ("manometer_2", lengths[1], why)]
+
+    for pair, role in ((pressures, "pressure"), (lengths, "head")):
+        if len(pair) == 2 and pair[0].written == pair[1].written and _are_gauges(survey, pair):
+            for upper, lower in (pair, pair[::-1]):
+                if follows_as_a_loss(rate, difference([upper, lower])):
+                    return [(f"{role}_1", upper, _DIFFERENCE), (f"{role}_2", lower, _DIFFERENCE)]
 
     has_gauge = any(column.role.endswith(("_1", "_2")) for column in columns)
     if not has_gauge and _share_a_range(survey, rate, shared := [*pressures, *lengths]):
@@ -170,6 +179,17 @@ def _losses(
     exponent, misfit = power_law(rate, numbers, (0, 5))
     is_possible = 0.9 < exponent < 2.5 or np.isnan(misfit)
     return [("head_loss", column, why)] if pressures and is_possible else []
+
+
+def _are_gauges(survey: Survey, pair: Sequence[Column]) -> bool:
+    """Whether they are such as "Piezometer A" and "Piezometer B"."""
+    said = [lexicon("quantities").mentions(survey.table.headers[column.index]) for column in pair]
+    is_plain = all(column.name.fluid in ("", "water") for column in pair)
+    return is_plain and all(
+        words & _GAUGE_WORDS
+        and not words & {("quantities", "head_loss"), ("quantities", "manometer")}
+        for words in said
+    )
 
 
 def _share_a_range(survey: Survey, rate: Floats, columns: Sequence[Column]) -> bool:
@@ -211,6 +231,18 @@ def _with_neighbours(survey: Survey, columns: list[Column]) -> list[Column]:
     return joined
 
 
+def _as_two_tappings(survey: Survey, columns: list[Column], group: list[Column]) -> list[Column]:
+    """h3 and h4 are no repeats of a loss if it is their difference that behaves as one."""
+    rate = rate_of(survey, columns)
+    if len(group) != 2 or rate is None or not all(column.name.is_symbol for column in group):
+        return columns
+    upper, lower = (survey.numbers(column.index) for column in group)
+    if follows_as_a_loss(rate, lower) or not follows_as_a_loss(rate, upper - lower):
+        return columns
+    heads = [replace(c, role=f"head_{end}", why=_DIFFERENCE) for end, c in enumerate(group, 1)]
+    return [column for column in columns if column not in group] + heads
+
+
 def _with_repeats(survey: Survey, columns: list[Column]) -> list[Column]:
     """h1, h2 and h3 are repeats of the loss if they agree, unless two lie one above the other."""
     for gauge, single in (("head", "head_loss"), ("manometer", "manometer")):
@@ -222,6 +254,7 @@ def _with_repeats(survey: Survey, columns: list[Column]) -> list[Column]:
             and not column.is_mapped
         ]
         if not has_any(group, [(f"{gauge}_1", f"{gauge}_2")]):
+            columns = _as_two_tappings(survey, columns, group) if gauge == "head" else columns
             continue
         step = survey.numbers(group[0].index) - survey.numbers(group[1].index)
         is_pair = len(group) == 2 and group[0].index not in survey.table.parents

@@ -13,6 +13,7 @@ from calib.data.columns.vocabulary import ALIASES, IGNORE, ROLES, TEXT_ROLES, sp
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.expression import names, parse_columns
+from calib.laws.law import Floats
 from calib.laws.tokens import fault
 
 _MOST_LISTED = 30
@@ -139,8 +140,8 @@ def _with_row_units(survey: Survey, column: Column) -> Column:
     own = fold(split_unit(table.headers[column.index])[0])
     for index in [*(i for i in named if own and own in fold(table.headers[i])), column.index + 1]:
         units = survey.listed_units(index) if dimensions else []
-        is_free = bool(units) and table.header(index).role in (None, "unit")
-        if is_free and any(parse_unit(unit, dimensions) for unit in units):
+        is_meant = index in named or not column.written or not "".join(table.headers[index:][:1])
+        if is_meant and any(parse_unit(unit, dimensions) for unit in units):
             return replace(column, unit_column=index)
     return column
 
@@ -150,16 +151,26 @@ def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
     roles = {column.role for column in columns}
     is_collected = bool(roles & {"volume", "mass"})
     is_timed = "duration" in roles or any(_is_duration(survey, column) for column in columns)
+    timed = [column for column in columns if _is_duration(survey, column)]
+    # Beside another, a time that only ever rises is the clock's.
+    clocks = [c for c in timed if len(timed) > 1 and _keeps_pace(survey.finite(c.index))]
     settled = []
     for column in columns:
         if _is_seconds(survey, column, is_collected and not is_timed, "flow" in roles):
             why = f"its header, in which {column.written} is taken for seconds"
             column = replace(column, role="time", written="s", why=why)
-        if column.role == "duration" or (is_collected and _is_duration(survey, column)):
+        if column.role == "duration" or (
+            is_collected and _is_duration(survey, column) and column not in clocks[: len(timed) - 1]
+        ):
             is_clock = ":" in column.written
             column = replace(column, role="duration", written=CLOCK if is_clock else column.written)
         settled.append(column)
     return settled
+
+
+def _keeps_pace(times: Floats) -> bool:
+    steps = np.diff(times)
+    return len(steps) > 1 and bool(steps.min() > 0 and steps.max() < 1.2 * steps.min())
 
 
 def _is_duration(survey: Survey, column: Column) -> bool:

@@ -24,7 +24,14 @@ class Survey:
         self.table, self._rows = table, rows
         self._read = cache(self._read_column)
 
+    def _is_native(self, index: int) -> bool:
+        """Whether these rows are all stored as numbers, so that their text says nothing more."""
+        native = self.table.native
+        return native is not None and bool(np.isfinite(native[self._rows, index]).all())
+
     def _read_column(self, index: int) -> tuple[Floats, list[str]]:
+        if self.table.native is not None and self._is_native(index):
+            return self.table.native[self._rows, index], []
         cells, _, units = split_units(self.table.cells[self._rows, index])
         native = None if self.table.native is None else self.table.native[self._rows, index]
         return likely_numbers(cells, native), units
@@ -43,10 +50,11 @@ class Survey:
 
     def listed_units(self, index: int) -> list[str]:
         """The units that a column holds, if it holds little else."""
-        if index >= len(self.table.headers):
+        if index >= len(self.table.headers) or self._is_native(index):
             return []
         texts = [text for text in self.table.cells[self._rows, index].tolist() if text.strip("-–1")]
-        units = [text for text in texts if len(text) < 20 and is_unit(text)]
+        known = {text for text in set(texts) if not text[0].isdecimal() and is_unit(text[:41])}
+        units = [text for text in texts if text in known]
         return list(dict.fromkeys(units)) if 2 * len(units) > len(texts) else []
 
     def finite(self, index: int) -> Floats:

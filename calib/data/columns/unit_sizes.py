@@ -173,7 +173,7 @@ def _product(text: str) -> Size | None:
         if token in ("10", "100", "1000") and count == 1:  # as in ft/100 ft
             count = int(token)
             continue
-        match = re.fullmatch(r"(10{0,3})?(\D+?)\^?(-?[1-3])?", token)
+        match = re.fullmatch(r"(10{0,3})?(\D+?)\^?(-[1-3]|[23])?", token)
         if not match or match[2] not in _spellings():
             return None
         total = total * _spellings()[match[2]] ** int(match[3] or 1) * int(match[1] or 1)

@@ -120,7 +120,7 @@ def parse_unit(text: str, dimensions: tuple[str, ...]) -> Unit | None:
     if "temperature" in dimensions:
         for name, (factor, offset) in _TEMPERATURES.items():
             degrees = rf"{unit_word('degree')}?[ ._]*{unit_word(name)}\.?"
-            if re.fullmatch(degrees, folded):
+            if re.fullmatch(degrees, folded) and folded not in ("ok", "ок"):
                 return Unit("temperature", factor, offset)
     if "ratio" in dimensions and folded in ("-", "–", "—", "1"):
         return Unit("ratio", 1.0)

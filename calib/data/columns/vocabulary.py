@@ -75,7 +75,9 @@ _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _SCALED = re.compile(
     r"(?i)[×*^/]|(?<![a-z])x ?[0-9]|[0-9] ?x\b|(?<![\w-])10{2,}\b|·10|[0-9]e-?[0-9]"
 )
-_STAMP = re.compile(r"\d+[-./]\d+[-./]\d+([ T]\d+:[\d:.]+( ?[AP]M|Z)?)?|\d+:\d\d(:\d\d)?")
+_STAMP = re.compile(
+    r"\d+[-./]\d+[-./]\d+|\d+:\d\d|\d\d?[ -][^\W\d]{3,9}[ -]\d\d|[A-Za-z]{3,9} \d\d? \d{4}"
+)
 _LONGEST = 120  # characters
 
 

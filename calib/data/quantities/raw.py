@@ -7,10 +7,12 @@ import numpy as np
 
 from calib.data import fluids
 from calib.data.advice import Answer, Question, answer
+from calib.data.columns.names import NO_NAME
 from calib.data.columns.survey import power_law
 from calib.data.columns.units import Unit, is_mercury, parse_unit
 from calib.data.columns.values import Column, Part
 from calib.data.hydraulics import Value
+from calib.data.quantities.combine import combine
 from calib.data.quantities.rig import atmosphere
 from calib.data.tables.table import Table
 from calib.errors import InputError
@@ -20,24 +22,64 @@ _ROOM = np.asarray(293.15)  # K
 _MERCURY = 13595.1 * GRAVITY  # Pa/m, as in the unit mmHg
 
 
-def collected_flow(amount: Value, seconds: Floats) -> Value:
-    with np.errstate(all="ignore"):
-        flow = np.where(seconds > 0, amount.si / seconds, np.nan)
-    return Value(flow, "flow" if amount.dimension == "volume" else "mass flow")
+def _one(table: Table, parts: Sequence[Part], notes: list[str]) -> Part:
+    """The repeats of one raw reading, or its rows in several units, as one part in SI."""
+
+    def no_density() -> Floats:
+        raise InputError(
+            f'the column "{parts[0].column.title(table)}" mixes lengths and pressures.'
+        )
+
+    found = combine(table, parts, no_density)
+    notes.append(found.note)
+    return replace(parts[0], numbers=found.value.si, unit=Unit(found.value.dimension, 1.0))
 
 
-def paired_flows(amounts: Sequence[Part], durations: Sequence[Part]) -> list[Part]:
-    """A flow for each repeat, where each has its own volume and its own time."""
-    flows = []
-    for amount, duration in zip(amounts, durations, strict=True):
-        flow = collected_flow(Value(amount.si, amount.unit.dimension), duration.si)
-        repeat = replace(amount.column.name, is_repeat=True)
-        column = replace(amount.column, role="flow", name=repeat)
-        flows.append(Part(column, flow.si, "", Unit(flow.dimension, 1.0)))
-    return flows
+def collected_flows(
+    table: Table, parts: Mapping[str, list[Part]], stated: Mapping[str, Value], loss: Floats | None
+) -> tuple[list[Part], list[str]]:
+    """The flow that fills a vessel in a time; one for each repeat that has both of its own."""
+    role = "volume" if "volume" in parts or "mass" not in {**stated, **parts} else "mass"
+    amounts, durations, notes = parts.get(role, []), parts.get("duration", []), list[str]()
+    if 1 < len({part.column.index for part in amounts}) == len(amounts) == len(durations):
+        pairs = [(a.column, a.si, d.si) for a, d in zip(amounts, durations, strict=True)]
+    else:
+        amount = _one(table, amounts, notes).si if amounts else stated[role].si
+        seconds = _one(table, durations, notes).si if durations else stated["duration"].si
+        pairs = [((durations or amounts)[0].column, amount, seconds)]
+        if loss is not None:
+            _refuse_running_totals(amount, seconds, loss)
+    unit = Unit("flow" if role == "volume" else "mass flow", 1.0)
+    return [
+        Part(
+            replace(column, role="flow", name=replace(column.name, is_repeat=len(pairs) > 1)),
+            np.where(seconds > 0, amount / seconds, np.nan),
+            unit=unit,
+        )
+        for column, amount, seconds in pairs
+    ], notes
 
 
-def refuse_running_totals(amount: Floats, duration: Floats, loss: Floats) -> None:
+def manometer_readings(
+    table: Table, parts: Mapping[str, list[Part]]
+) -> tuple[list[Part], list[str]]:
+    """The difference of the legs of each manometer. Their fluids tell several apart."""
+    readings, notes = [], list[str]()
+    for role in ("manometer", "manometer_1"):
+        for fluid in dict.fromkeys(part.column.name.fluid for part in parts.get(role, ())):
+            own = [part for part in parts[role] if part.column.name.fluid == fluid]
+            reading = _one(table, own, notes)
+            if role == "manometer_1":
+                others = [p for p in parts["manometer_2"] if p.column.name.fluid == fluid]
+                other = _one(table, others or parts["manometer_2"], notes)
+                if other.unit.dimension != reading.unit.dimension:
+                    raise InputError("the two legs of a manometer need the same kind of unit.")
+                reading = replace(reading, numbers=reading.numbers - other.numbers)
+            readings.append(reading)
+    return readings, notes
+
+
+def _refuse_running_totals(amount: Floats, duration: Floats, loss: Floats) -> None:
     """A meter's total beside a running clock gives no row's flow."""
     if amount.ndim == 0 or duration.ndim == 0:
         return
@@ -61,8 +103,7 @@ def refuse_running_totals(amount: Floats, duration: Floats, loss: Floats) -> Non
 
 def manometer_factor(
     table: Table,
-    column: Column,
-    dimension: str,
+    reading: Part,
     fluid: str | float | None,
     values: Mapping[str, Value],
     density: Floats,
@@ -71,7 +112,8 @@ def manometer_factor(
 
     The legs differ by the loss times ρ/|ρₘ − ρ|, whatever the heights of the tappings.
     """
-    if dimension == "pressure" and not is_mercury(column.written):
+    column, dimension = reading.column, reading.unit.dimension
+    if dimension == "pressure" and not is_mercury(reading.written):
         return 1 / (density * GRAVITY), ""
     fluid = fluid or ("mercury" if dimension == "pressure" else column.name.fluid)
     is_gas = np.nanmedian(density) < 100
@@ -94,10 +136,7 @@ def manometer_factor(
             answer(manometer_fluid="water" if is_gas else "air"),
             caution="Name the other fluid in it: that of an inverted manometer is air.",
         )
-    note = (
-        f"The manometer holds {name}, so the loss of head is {np.nanmedian(factor):.4g} times its "
-        "reading."
-    )
+    note = f"In a manometer of {name}, the loss of head is {np.nanmedian(factor):.4g} times the reading."
     return factor / _MERCURY if dimension == "pressure" else factor, note
 
 
@@ -112,9 +151,12 @@ def _density(fluid: str | float, values: Mapping[str, Value]) -> Floats:
     return fluids.properties(name, kelvin, atmosphere(values)[0])[0]
 
 
-def with_sign_of(flow: Floats, readings: Floats) -> Floats:
+def as_head(reading: Part, factor: Floats, flow: Floats | None = None) -> Part:
     """A manometer's legs come in either order, so most readings take the sign of their flow."""
-    return -readings if np.nansum(np.sign(readings * flow)) < 0 else readings
+    is_reversed = flow is not None and np.nansum(np.sign(reading.si * flow)) < 0
+    head = reading.si * factor * (-1 if is_reversed else 1)
+    column = replace(reading.column, name=NO_NAME)  # it is no repeat of another instrument
+    return Part(column, head, reading.written, Unit("length", 1.0))
 
 
 def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bool) -> str:

@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.advice import CellError
-from calib.data.columns.numbers import Cells, is_number
+from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold
 from calib.data.columns.values import Column, Part
-from calib.data.columns.vocabulary import is_unit, recognise
+from calib.data.columns.vocabulary import is_reading, is_unit, recognise
 from calib.data.hydraulics import Value
 from calib.data.reasons import HEADING, MERGED, TOTAL
 from calib.data.tables.table import Table
@@ -93,16 +93,18 @@ def mark_gaps(table: Table, columns: Sequence[Column], numbers: Floats, reasons:
     if columns[0].formula:
         reasons[gaps] = f"the formula {title[:60]} has no value"
         return
-    codes, distinct = pd.factorize(table.cells[:, index][gaps].astype(object))
-    words = [f'"{title}" {_what_is_wrong(cell[:30])}' for cell in distinct]
-    reasons[gaps] = np.array(words, object)[codes]
+    for column in columns:  # the first whose cell is at fault
+        codes, distinct = pd.factorize(table.cells[:, column.index][gaps].astype(object))
+        words = [_what_is_wrong(column.title(table), cell) for cell in distinct]
+        reasons[gaps] = np.array(words, object)[codes]
+        gaps &= reasons == ""
+    reasons[gaps] = f'"{title}" has no known unit, or is beyond any real value'
 
 
-def _what_is_wrong(cell: str) -> str:
+def _what_is_wrong(title: str, cell: str) -> str:
     if not cell:
-        return "is empty"
-    is_bare = is_number(cell) and "e" not in cell.lower()
-    return "has no known unit" if is_bare else f"is not a number: {cell}"
+        return f'"{title}" is empty'
+    return "" if is_reading(cell) else f'"{title}" is not a number: {cell[:30]}'
 
 
 def join_merged(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from calib.data import hydraulics
 from calib.data.advice import Question
@@ -19,11 +19,11 @@ from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.quantities import gauges, raw, rig, rows
 from calib.data.quantities.combine import combine, settle_prefix
 from calib.data.quantities.labels import as_series, read_labels
+from calib.data.reasons import BLANK
 from calib.data.settings import ReadSettings
 from calib.data.sheet.description import describe
 from calib.data.sheet.questions import check_unit
 from calib.data.sheet.routes import Route, columns_in_use
-from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
 
 _RIG = (
@@ -36,8 +36,15 @@ _RIG = (
     "density",
     "viscosity",
 )
+_DIRECT_LOSSES = ("head_loss", "manometer")
 _CONSTANT = (*_RIG, "height_1", "height_2", "volume", "mass")
-_AS_GAUGE = {"head_1": "pressure_1", "head_2": "pressure_2"}
+# The quantity that each raw reading goes into.
+_GIVES = {
+    "head_1": "pressure_1",
+    "head_2": "pressure_2",
+    **dict.fromkeys(("volume", "mass", "duration"), "flow"),
+    **dict.fromkeys(("manometer", "manometer_1", "manometer_2"), "head_loss"),
+}
 
 
 def measure(
@@ -56,7 +63,7 @@ def measure(
             reader.pair_logs()
             reader.mark_rows()
             if route.has_rate:
-                reader.reduce_readings()
+                reader.settle_gauges_and_fluid()
             return reader.finish(source)
     except Question as question:
         if question.column is None and reader.facts.notes:  # why a labelled cell did not answer
@@ -92,12 +99,13 @@ class _Reader:
         self.dates = next(iter(self.labels.clocks.values()), None)
         self.notes += self.labels.notes
         self.fluid: str | Cells = name
+        self.is_own_row: NDArray[np.bool_] | None = None
         for column in self.having("fluid"):
             names = self.table.cells[:, column.index].astype(object)
             self.fluid = names[np.maximum.accumulate(np.arange(len(names)) * (names != ""))]
 
     def having(self, *roles: str) -> list[Column]:
-        return [c for c in self.columns if _AS_GAUGE.get(c.role, c.role) in roles]
+        return [c for c in self.columns if _GIVES.get(c.role, c.role) in roles]
 
     def leave_out(self, fault: ArrayLike, reason: str) -> None:
         if np.any(fault):
@@ -137,17 +145,41 @@ class _Reader:
         for role in (role for role in roles if role in _RIG):
             self._combine(role, self._parts_of(role))
         parts = {role: self._parts_of(role) for role in roles if role not in _RIG}
-        amounts = parts.get("volume") or parts.get("mass") or []
-        if (
-            1
-            < len({p.column.index for p in amounts})
-            == len(amounts)
-            == len(parts.get("duration", ()))
-        ):
-            flows = raw.paired_flows(parts.pop(amounts[0].column.role), parts.pop("duration"))
-            parts = {"flow": flows, **parts}
+        self._reduce_raw_readings(parts)
         for role, own in parts.items():
             self._combine(role, own[:1] if role.endswith("_error") else own)
+
+    def _reduce_raw_readings(self, parts: dict[str, list[Part]]) -> None:
+        """Replace vessels and stopwatches by flows, and manometers by losses."""
+        loss = next((own[0].si for role, own in parts.items() if role in _DIRECT_LOSSES), None)
+        taken = {role: parts.pop(role) for role in list(parts) if _GIVES.get(role) == "flow"}
+        if "duration" in self.route.needed:
+            flows, notes = raw.collected_flows(self.table, taken, self.values, loss)
+            parts["flow"] = parts.get("flow", []) + flows
+            self.notes += notes
+        taken = {role: parts.pop(role) for role in list(parts) if role.startswith("manometer")}
+        fluid = self.settings.rig.manometer_fluid
+        if not taken:
+            losses = self.having("head_loss") if self.route.has_rate else []
+            is_named = fluid is not None and self.route.has_rate
+            return self.notes.append(raw.without_manometer(self.table, losses, is_named))
+        if fluid is None and (statement := rig.named_in_cells(self.table, "manometer_fluid")):
+            fluid = statement.value
+            self.facts.used.append(statement)
+        readings, notes = raw.manometer_readings(self.table, taken)
+        rate = (parts.get("flow") or parts["speed"])[0].si
+        for reading in readings:
+            # Of several manometers, the flag is for those whose headers name no fluid.
+            own = None if len(readings) > 1 and reading.column.name.fluid else fluid
+            factor, note = raw.manometer_factor(
+                self.table, reading, own, self.values, self.density()
+            )
+            parts.setdefault("head_loss", []).append(raw.as_head(reading, factor, rate))
+            notes.append(note)
+            errors = parts.get("head_loss_error", ())
+            if errors and errors[0].unit.dimension == reading.unit.dimension and len(readings) == 1:
+                parts["head_loss_error"] = [raw.as_head(errors[0], factor)]
+        return self.notes.extend(notes)
 
     def _parts_of(self, role: str) -> list[Part]:
         parts = []
@@ -169,7 +201,7 @@ class _Reader:
             self.notes.append(f"Of {role}, only the {datums[0]} readings are used.")
         found = combine(self.table, parts, self.density)
         is_share = parts[0].written == "%"
-        self.values[_AS_GAUGE.get(role, role)] = replace(
+        self.values[_GIVES.get(role, role)] = replace(
             found.value, datum=datums[0], is_share=is_share
         )
         self.notes.append(found.note)
@@ -190,31 +222,24 @@ class _Reader:
                 self.values[role] = replace(self.values[role], si=si)
             is_open = self.reasons == ""
             self.reasons[is_open] = paired.reasons[is_open]
-            self.dates = paired.times
+            self.dates, self.is_own_row = paired.times, paired.reasons != BLANK
             self.notes += paired.notes
 
     def mark_rows(self) -> None:
-        flow = self.having(*RATES, "duration")
+        flow = self.having(*RATES)
         loss = [c for c in self.columns if c.role in self.route.needed and c not in flow]
         groups = self.labels.groups
         if joined := rows.join_merged(self.table, (flow, loss), self.values, groups, self.reasons):
             self.values = joined
             self.notes.append("The rows that a merged cell spans are one reading.")
-        in_order = [_AS_GAUGE.get(column.role, column.role) for column in self.columns]
+        in_order = [_GIVES.get(column.role, column.role) for column in self.columns]
         for role in dict.fromkeys([*in_order, *self.values]):
             if role in self.values and self.values[role].si.ndim and not role.endswith("_error"):
-                columns = self.having(role) or (flow if role == "flow" else [])
-                rows.mark_gaps(self.table, columns, self.values[role].si, self.reasons)
+                rows.mark_gaps(self.table, self.having(role), self.values[role].si, self.reasons)
 
-    def reduce_readings(self) -> None:
-        """Leave a flow or a speed, and a loss, a gradient or two pressures with their heights."""
+    def settle_gauges_and_fluid(self) -> None:
+        """Put two gauges on one datum with their heights, and find the fluid's properties."""
         values = self.values
-        if "duration" in values:
-            amount, seconds = values.get("volume") or values["mass"], values["duration"].si
-            if loss := values.get("head_loss") or values.get("manometer"):
-                raw.refuse_running_totals(amount.si, seconds, loss.si)
-            values["flow"] = raw.collected_flow(amount, seconds)
-            self.leave_out(seconds <= 0, "the duration is not above zero")
         rate = np.where(self.reasons == "", (values.get("flow") or values["speed"]).si, np.nan)
         if "pressure_1" in values:
             self._reduce_gauges(rate)
@@ -223,11 +248,6 @@ class _Reader:
         if "viscosity" in self.values:
             unknown = np.isnan(self.values["viscosity"].si)
             self.leave_out(unknown, "the fluid's properties are not known")
-        if self.having("manometer", "manometer_1"):
-            self._reduce_manometer(rate)
-        else:
-            is_named = self.settings.rig.manometer_fluid is not None
-            self.notes.append(raw.without_manometer(self.table, self.having("head_loss"), is_named))
 
     def _reduce_gauges(self, rate: Floats) -> None:
         columns = [self.having(role)[0] for role in gauges.GAUGES]
@@ -242,27 +262,6 @@ class _Reader:
 
     def _apply(self, changed: dict[str, hydraulics.Value], note: str) -> None:
         self.values |= changed
-        self.notes.append(note)
-
-    def _reduce_manometer(self, rate: Floats) -> None:
-        values, fluid = self.values, self.settings.rig.manometer_fluid
-        if (reading := values.get("manometer")) is None:
-            first, second = values["manometer_1"], values["manometer_2"]
-            if first.dimension != second.dimension:
-                raise InputError("the two legs of a manometer need the same kind of unit.")
-            reading = replace(first, si=first.si - second.si)
-        if fluid is None and (statement := rig.named_in_cells(self.table, "manometer_fluid")):
-            fluid = statement.value
-            self.facts.used.append(statement)
-        column = self.having("manometer", "manometer_1")[0]
-        factor, note = raw.manometer_factor(
-            self.table, column, reading.dimension, fluid, values, self.density()
-        )
-        values["head_loss"] = hydraulics.Value(
-            raw.with_sign_of(rate, reading.si) * factor, "length"
-        )
-        if (error := values.get("head_loss_error")) and error.dimension == reading.dimension:
-            values["head_loss_error"] = hydraulics.Value(error.si * factor, "length")
         self.notes.append(note)
 
     def finish(self, source: Source) -> Measurements:
@@ -287,7 +286,7 @@ class _Reader:
             frame["time"] = self.dates
         notes = self.notes + self.facts.notes + converted.notes
         used = self.columns, self.parts, self.labels.columns
-        return Measurements(
+        data = Measurements(
             frame,
             source,
             pd.DataFrame(self.labels.texts),
@@ -298,3 +297,5 @@ class _Reader:
             declared=settings.file.fanning is not None or "fanning" in values,
             keep_faults=settings.file.keep_faults,
         )
+        # The rows of a log's other instruments have gone into these.
+        return data if self.is_own_row is None else data.take(self.is_own_row)

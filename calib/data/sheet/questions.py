@@ -62,7 +62,9 @@ def _as_roles(survey: Survey, *roles: tuple[Column, str]) -> list[Answer]:
     own = [c.written if c.formula else guesses.unit_of(survey, c) for c, _ in roles]
     units = [unit for unit in own if parse_unit(unit, dimensions)]
     titles = [column.title(survey.table) for column, _ in roles]
-    if len(units) == len(roles):
+    if survey.table.header(first.index).is_other:  # its header may hold a scale factor
+        units = [*units[:1], *_UNITS.get(role.rstrip("_12"), ("", ()))[1]]
+    elif len(units) == len(roles):
         columns = {t: f"{r}:{u}" for t, (_, r), u in zip(titles, roles, units, strict=True)}
         return [Answer({"columns": columns})]
     if role == "temperature" and len(values := survey.finite(first.index)):
@@ -100,9 +102,10 @@ def missing_roles(survey: Survey, columns: Sequence[Column]) -> InputError:
     table, has_reynolds = survey.table, any(column.role in REYNOLDS for column in columns)
     spare = [
         column
-        for column in guesses.spare_columns(survey, columns, with_others=has_reynolds)
+        for column in guesses.spare_columns(survey, columns, with_others=True)
         if column.written or (survey.varies(column.index) and not survey.counts_rows(column.index))
-    ][:_MOST_SPARE]
+    ]
+    spare = sorted(spare, key=lambda column: table.header(column.index).is_other)[:_MOST_SPARE]
     wanted = ["flow"] * (not guesses.has_any(columns, guesses.FLOWS))
     wanted += ["head_loss"] * (not guesses.has_any(columns, guesses.LOSSES))
     if table.headers[:2] == ["X", "Y"]:  # a digitized figure
@@ -150,6 +153,7 @@ def _dimensionless(
             continue
         ratio = over_smooth(reynolds[known], friction[known]) / 1.3
         misfit = min(abs(np.log(ratio)), abs(np.log(4 * ratio)) + 0.3)  # it may be Fanning's
+        misfit += 0.5 * survey.table.header(second.index).is_other
         if misfit < least and not power_law(reynolds, friction, (-5, 5))[0] > 0.5:
             least, best = misfit, [(first, "reynolds")] * (not named) + [(second, role)]
     return [_as_roles(survey, pair) for pair in best]
@@ -178,7 +182,8 @@ def _rate_and_loss(
     def misfit(pair: tuple[_Candidate, _Candidate]) -> float:
         rate, loss = pair
         exponent, scatter = power_law(rate.numbers, loss.numbers, (-5, 5))
-        size = 0.15 * len(rate.columns | loss.columns)
+        used = rate.columns | loss.columns
+        size = 0.15 * len(used) + sum(survey.table.header(index).is_other for index in used)
         if not np.isfinite(scatter):
             return size + (2 if np.isnan(scatter) else 20)
         is_wrong = not follows_as_a_loss(rate.numbers, loss.numbers)
@@ -209,13 +214,14 @@ def _rates(survey: Survey, columns: Sequence[Column], spare: Sequence[Column]) -
     found = []
     for column in [*spare, *times] if amounts else spare:
         numbers, title = survey.numbers(column.index), column.title(survey.table)
+        is_other = survey.table.header(column.index).is_other
         if amounts and _can_be(survey, column, "duration"):
             rate = guesses.numbers_of(survey, amounts[0]) / numbers
             found.append(_candidate(survey, rate, (column, "duration")))
         elif not column.written and title.endswith((")", "]")):  # a signal, such as pulses in Hz
             name = column.index + 1 if "{" in title or "}" in title else title
             found.append(scaled(f"{{{name}}} * 1", numbers, column))
-        elif _can_be(survey, column, "flow"):
+        elif _can_be(survey, column, "flow") and (column.written or not is_other):
             found.append(_candidate(survey, numbers, (column, "flow")))
     for time in times if not amounts else ():
         seconds = survey.numbers(time.index)
@@ -233,6 +239,8 @@ def _rates(survey: Survey, columns: Sequence[Column], spare: Sequence[Column]) -
 def _losses(survey: Survey, columns: Sequence[Column], spare: Sequence[Column]) -> list[_Candidate]:
     if (known := guesses.loss_of(survey, columns)) is not None:
         return [_Candidate(known)]
+    # Another device's loss, such as a pump's or an orifice's, is never proposed for the pipe's.
+    spare = [column for column in spare if not survey.table.header(column.index).is_other]
     heads = [column for column in spare if _can_be(survey, column, "head_loss")]
     heads += [c for c in columns if c.role in ("pressure_1", "pressure_2", "head_1", "head_2")]
     found = [_candidate(survey, survey.numbers(c.index), (c, "head_loss")) for c in heads]

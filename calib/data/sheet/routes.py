@@ -3,7 +3,9 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from calib.data.columns.guesses import FLOWS, LOSSES, guess_columns
+import numpy as np
+
+from calib.data.columns.guesses import FLOWS, LOSSES, guess_columns, loss_of, rate_of
 from calib.data.columns.roles import has_unit, name_columns, parse_formula
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import is_mercury, parse_unit
@@ -131,11 +133,22 @@ def _routes(
         whole = [each for each in options if present.issuperset(each) and own.intersection(each)]
         return min(whole, key=rank, default=())
 
-    rate, loss = pick(FLOWS), pick(LOSSES)
+    def with_second(options: Sequence[tuple[str, ...]], first: tuple[str, ...]) -> tuple[str, ...]:
+        """Add an instrument of another kind, if it has the readings that the first lacks."""
+        second = pick([each for each in options if each != first and own.issuperset(each)])
+        if first not in options or not second or unusable.intersection(second):
+            return first
+        read = rate_of if first in FLOWS else loss_of
+        ours, theirs = (read(survey, [c for c in columns if c.role in o]) for o in (first, second))
+        if ours is None or theirs is None or {"volume", "mass"} <= {*first, *second}:
+            return first
+        return first + second * bool(np.mean(np.isnan(ours) & np.isfinite(theirs)) > 0.1)
+
+    rate, loss = with_second(FLOWS[:3], pick(FLOWS)), with_second(LOSSES[:3], pick(LOSSES))
     friction, reynolds = pick([(role,) for role in FRICTIONS]), pick([(role,) for role in REYNOLDS])
     routes = []
     if rate and loss and not chosen.intersection(friction):
-        heights = ("height_1", "height_2") * (len(loss) == 2 and "manometer_1" not in loss)
+        heights = ("height_1", "height_2") * (loss in LOSSES[3:] and len(loss) == 2)
         length = ("length",) * (loss != ("gradient",))
         errors = ("flow_error", "head_loss_error")
         routes.append(Route((*rate, *loss), (*heights, *length, *_PIPE, *_FLUID, *errors)))

@@ -47,17 +47,28 @@ class Grid:
     @cached_property
     def digits(self) -> NDArray[np.bool_]:
         """Which cells start as a number does. It is quick enough for a million rows."""
-        found = np.zeros(self.cells.shape, bool, order="F")
+        found = np.ones(self.cells.shape, bool, order="F")
         for index, column in enumerate(self.cells.T):
-            codes = column.astype("U3").view(np.uint32).reshape(-1, 3).T
+            rows = self._not_native(index)
+            codes = column[rows].astype("U3").view(np.uint32).reshape(-1, 3).T
             is_digit = (codes - np.uint32(ord("0")) < 10) | (codes - np.uint32(ord("０")) < 10)
             leads = np.isin(codes[:2], [ord(sign) for sign in "+-−–.,"])
-            found[:, index] = is_digit[0] | (leads[0] & (is_digit[1] | (leads[1] & is_digit[2])))
+            found[rows, index] = is_digit[0] | (leads[0] & (is_digit[1] | (leads[1] & is_digit[2])))
         return found
 
     @cached_property
     def filled(self) -> NDArray[np.bool_]:
-        return np.asarray(self.cells != "")
+        found = np.ones(self.cells.shape, bool, order="F")
+        for index, column in enumerate(self.cells.T):
+            rows = self._not_native(index)
+            found[rows, index] = column[rows] != ""
+        return found
+
+    def _not_native(self, column: int) -> slice:
+        """The lines down to the last cell that is not stored as a number."""
+        if self.native is None:
+            return slice(None)
+        return slice(int(np.flatnonzero(np.isnan(self.native[:, column])).max(initial=0)) + 1)
 
 
 def cell_name(line: int, column: int) -> str:

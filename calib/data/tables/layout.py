@@ -131,7 +131,7 @@ def _table(grid: Grid, part: Extent, heading: Heading, top: int) -> Table:
     cells, digits = grid.cells[body, columns], grid.digits[body, columns]
     reasons = np.zeros(len(cells), dtype=TEXT)
     reasons[~filled[: len(cells)]] = BLANK
-    mark_totals(cells, reasons)
+    mark_totals(cells, digits, reasons)
     used = np.flatnonzero(digits.any(axis=0) | grid.filled[top, columns]).tolist() or [0]
     last = int(np.flatnonzero(digits.any(axis=1)).max(initial=0))
     table = Table(

@@ -36,7 +36,9 @@ def find_anchors(
     over_numbers = np.zeros_like(grid.digits)
     for step in range(1, MOST_LINES + 3):
         over_numbers[:-step] |= grid.digits[step:]
-    lines, columns = np.nonzero(over_numbers & grid.filled & ~grid.digits)
+    columns, lines = np.nonzero((over_numbers & grid.filled & ~grid.digits).T)  # as they are stored
+    order = np.argsort(lines, kind="stable")
+    lines, columns = lines[order], columns[order]
     texts = grid.cells[lines, columns].tolist()
     rates = set(filter(is_rate, list(dict.fromkeys(texts))[:_MOST_TEXTS]))
     by_line: dict[int, list[int]] = {}

@@ -4,6 +4,7 @@ import re
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calib.data.advice import CellError
 from calib.data.columns.numbers import Cells, is_number
@@ -15,10 +16,12 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 
 
-def mark_totals(cells: Cells, reasons: Cells) -> None:
+def mark_totals(cells: Cells, digits: NDArray[np.bool_], reasons: Cells) -> None:
     """Mark rows that a word labels as totals, and a first row that only numbers the columns."""
     seen = np.zeros(len(cells), bool)
     for index, column in enumerate(cells.T):
+        if digits[:, index].all():
+            continue
         wordy = (column >= "A") & ~seen  # letters sort after digits and signs
         seen |= wordy  # only a row's first words label it; later ones are remarks
         totals = filter(_label_of_a_total().match, set(column[wordy].tolist()))

@@ -268,6 +268,12 @@ def _leading_unit(text: str) -> str:
         is_edge = not re.fullmatch(rf"[^\W{CHINESE}]{{2}}", text[end - 1 : end + 1])
         unit = text[:end]
         is_label = text[end:].lstrip().startswith("=") or unit[0] in ":,-–—1"
-        if is_edge and not is_label and unit[-1] not in " (-" and is_unit(unit):
+        if (
+            is_edge
+            and not is_label
+            and unit[-1] not in " (-"
+            and bare(unit) == unit
+            and is_unit(unit)
+        ):
             return unit
     return ""

@@ -122,7 +122,10 @@ def _detect_separator(text: str) -> str:
             for line in lines
             if line
         ]
-        counts = [(sum(is_value(cell.strip()) for cell in row[:50]), len(row[:50])) for row in rows]
+        counts = [
+            (sum(is_value(c.strip()) and c[-1] != "," for c in row[:50]), len(row[:50]))
+            for row in rows
+        ]
         shares = [numbers / width for numbers, width in counts if numbers >= 2]
         scores[separator] = len(shares), sum(shares)
     most = max(count for count, _ in scores.values())
