@@ -2,10 +2,9 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,12 +30,8 @@ from calib.errors import InputError
 _ROWS_TO_TRY = 5000  # on which the answers to a file's questions are tried
 
 
-def read(
-    data: Data, settings: ReadSettings | Mapping[str, Any], by: Sequence[str] = ()
-) -> Measurements:
+def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurements:
     """Read the data, keep the rows that `where` selects, and keep the labels named in `by`."""
-    if not isinstance(settings, ReadSettings):
-        settings = ReadSettings.parse(**settings)
     if not isinstance(data, str | os.PathLike | pd.DataFrame):
         raise InputError(
             f"The data must be a name, a path or a DataFrame, not {type(data).__name__}."

@@ -54,6 +54,13 @@ BASE = table(FLOW, LOSS)
         (table(FLOW, ("Q (m3/h)", Q * 3600 * 1.06), LOSS), "1.06 times"),
         (table(FLOW, LOSS, ("dP (kPa)", P / 1e3 * 0.8)), "disagree"),
         (table(FLOW, ("dP 1 (Pa)", P), ("dP 2 (Pa)", P * 1.4)), "disagree"),
+        (table(FLOW, ("A (m)", 9), ("B (m)", 9 - H), ("z1 (m)", 2.3), ("z2 (m)", 2)), "head_1"),
+        (
+            table(FLOW, ("A (m)", 9), ("B (m)", 9.3 - H), ("z1 (m)", 2.3), ("z2 (m)", 2)),
+            "pressure_1",
+        ),
+        (table(("Pump flow (L/s)", Q * 1e3), LOSS), "as flow"),
+        (table(("Flow (L/s) x 1000", Q * 1e6), LOSS), "as flow"),
         (table(("x", RE), ("y", LAMBDA)), "reynolds or friction_factor"),
         (table(("Re", RE), ("Cf", LAMBDA / 4)), "Fanning"),
         (table(("Re", RE), ("f", LAMBDA / 8)), "factor of 8"),

@@ -487,7 +487,54 @@ WORDS = [
         "an eighth", table(("Re", RE), ("τ/ρV²", LAMBDA / 8)), columns={"{2}*8": "friction_factor"}
     ),
 ]
-CASES = UNITS + GAUGES + RAW + SEVERAL + LABELLED + WORDS
+MIXED = [
+    case(
+        "two manometers that share the range",
+        table(
+            ("Flow (L/s)", "", Q * 1e3),
+            ("Water manometer (mm)", "h1", only(LOW, 100 + H * 1001.2)),
+            ("", "h2", only(LOW, [100] * 8)),
+            ("Mercury manometer (mm)", "h1", only(~LOW, 300 + MERCURY * 500)),
+            ("", "h2", only(~LOW, 300 - MERCURY * 500)),
+        ),
+    ),
+    case(
+        "a gauge and a manometer",
+        table(FLOW, ("dp (Pa)", only(LOW, P)), ("Mercury U-tube (m)", only(~LOW, MERCURY))),
+    ),
+    case(
+        "a vessel and a meter",
+        table(
+            ("Q (L/s)", only(~LOW, Q * 1e3)), ("V (L)", 5), ("t (s)", only(LOW, 0.005 / Q)), LOSS
+        ),
+    ),
+    case("lettered tappings", table(FLOW, ("Piezometer B (m)", 3), ("Piezometer A (m)", 3 + H))),
+    case("later tappings", table(FLOW, ("h3 (m)", 40), ("h4 (m)", 40 - H))),
+    case(
+        "a clock too",
+        table(("Time (s)", ROW * 100), ("V (L)", 20), ("Fill time (s)", 0.02 / Q), LOSS),
+    ),
+    case(
+        "a totaliser",
+        table(
+            ("Initial reading (m3)", ROW),
+            ("Final reading (m3)", ROW + Q * 60),
+            ("Time (s)", 60),
+            ("Run (kPa)", P / 1e3),
+        ),
+    ),
+    case(
+        "ok is no unit",
+        table(FLOW, ("Straight (Pa)", P), ("", "ok"), ("T (C)", 20), ("", "ok")),
+        temperature=None,
+    ),
+    case(
+        "a title in brackets",
+        [["Friction test (D = 0.025 m, L = 4 m, T = 20 °C)"], *BASE],
+        **NO_RIG,
+    ),
+]
+CASES = MIXED + UNITS + GAUGES + RAW + SEVERAL + LABELLED + WORDS
 
 
 @pytest.mark.parametrize(("rows", "keywords", "says"), CASES)

@@ -47,6 +47,9 @@ def rate_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
     for roles in FLOWS:
         if all(role in first for role in roles):
             amount, *duration = (numbers_of(survey, first[role]) for role in roles)
+            ends = {column.name.end: column for column in columns if column.role == roles[0]}
+            if duration and {1, 2} <= ends.keys():
+                amount = numbers_of(survey, ends[2]) - numbers_of(survey, ends[1])
             with np.errstate(all="ignore"):
                 return amount / duration[0] if duration else amount
     return None
@@ -112,8 +115,12 @@ def guess_columns(
         timed = [c for c in columns if c.role == "time" and dimension_of(c.written) == "duration"]
         is_timed = has_any(columns, [("duration",)]) or "duration" in constants
         if is_timed or len(having("duration") + timed) == 1:
-            take(having("volume"), "volume")
-            take(having("mass") if not has_any(columns, [("volume",)]) else [], "mass")
+            for role in ("volume", "mass"):
+                if has_any(columns, [("volume",), ("mass",)]):
+                    break
+                is_read_twice = sorted(column.name.end for column in having(role)) == [1, 2]
+                for found in [[each] for each in having(role)] if is_read_twice else [having(role)]:
+                    take(found, role, "its unit, and its word for start or end" * is_read_twice)
         if has_any(columns, [("volume",), ("mass",)]) or {"volume", "mass"} & {*constants}:
             take(having("duration") + timed, "duration")
     if not has_any(columns, FLOWS):

@@ -144,6 +144,9 @@ def read_header(header: str, below: str = "") -> Header:
     if not text or len(text) > _LONGEST:
         return Header()
     splits = list(_splits(text))
+    name, unit, _ = _name_and_unit(text)
+    if unit and name and re.search(r"[(\[,]", text) and read_name(name) is None:
+        splits.remove((text, "", ""))  # the m of "Left (m)" is no symbol for a mass
     for name, unit, note in splits:
         has_unit = fold(unit) not in _NO_UNIT
         if (not has_unit or is_unit(unit)) and (

@@ -136,7 +136,9 @@ def manometer_factor(
             answer(manometer_fluid="water" if is_gas else "air"),
             caution="Name the other fluid in it: that of an inverted manometer is air.",
         )
-    note = f"In a manometer of {name}, the loss of head is {np.nanmedian(factor):.4g} times the reading."
+    note = (
+        f"With {name} in the manometer, the head is {np.nanmedian(factor):.4g} times its reading."
+    )
     return factor / _MERCURY if dimension == "pressure" else factor, note
 
 

@@ -250,12 +250,19 @@ def _losses(survey: Survey, columns: Sequence[Column], spare: Sequence[Column]) 
         for column in guesses.spare_columns(survey, columns)[:_MOST_SPARE]
         if not survey.varies(column.index) and not column.written
     ]
+    heights = sorted((c for c in columns if c.role.startswith("height")), key=lambda c: c.role)
     for high, low in permutations(heads, 2):
         upper, lower = survey.numbers(high.index), survey.numbers(low.index)
         level = (upper + lower)[np.isfinite(upper + lower)]
-        is_length = parse_unit(guesses.unit_of(survey, high), ("length",)) is not None
+        length = parse_unit(guesses.unit_of(survey, high), ("length",))
         # What one leg of a U-tube gains, the other loses.
         is_tube = len(level) > 2 and np.ptp(level) < 0.05 * np.nanmax(np.abs(upper - lower))
-        role = "manometer" if is_length and is_tube else "pressure"
-        found.append(_candidate(survey, upper - lower, (high, f"{role}_1"), (low, f"{role}_2")))
+        readings = {"manometer" if length and is_tube else "pressure": upper - lower}
+        if length and not is_tube and len(heights) == 2:  # heads may include the elevations
+            rise = survey.numbers(heights[0].index) - survey.numbers(heights[1].index)
+            scale = parse_unit(heights[0].written, ("length",)) or length
+            readings = {"head": upper - lower}
+            readings["pressure"] = upper - lower + rise * scale.factor / length.factor
+        for role, numbers in readings.items():
+            found.append(_candidate(survey, numbers, (high, f"{role}_1"), (low, f"{role}_2")))
     return found
