@@ -85,7 +85,10 @@ def solve_pipes(
         return Solved(rows, *solve_model(model))
     gauges = read_gauges(rows, model, instruments)
     model, first = _search(replace(model, offset_origin=np.zeros(1)))
-    weighing, theta = reweigh(model, first.theta, gauges, rows.sampling)
+    with np.errstate(all="ignore"):  # a typed formula may have no value near its estimate
+        weighing, theta = reweigh(model, first.theta, gauges, rows.sampling)
+    if not np.isfinite(weighing.observed + weighing.root_weight).all():
+        raise InputError(f"the law {model.law.name} gives no finite λ for these data.")
     model = weighing.applied_to(model)
     if model.penalty:  # its weight must suit the rows' new weights
         model, solution = solve_model(replace(model, penalty=None))

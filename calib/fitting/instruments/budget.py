@@ -52,6 +52,8 @@ def budget(fitted: Fitted) -> Budget | None:
             change = sensitivity(sample, theta, quantity) * sample.root_weight / 100
             effects[SOURCES[quantity]] = abs(float(to_parameters[j] @ (basis.T @ change)))
     total = sum(variances.values())
+    if not np.isfinite(total + sum(effects.values())):  # a typed formula may have no value nearby
+        return None
     parts = [
         BudgetPart(source, float(np.sqrt(variance)), float(variance / total), effects.get(source))
         for source, variance in variances.items()

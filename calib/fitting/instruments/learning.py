@@ -8,13 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.fitting.instruments.gauges import (
-    FLOW,
-    READING,
-    STATED,
-    Gauges,
-    possible_scatters,
-)
+from calib.fitting.instruments.gauges import FLOW, READING, STATED, Gauges, possible_scatters
 from calib.fitting.model.model import Model
 from calib.inference.arrays import Floats, Mask, member_of, quotient, with_members
 from calib.inference.noise.covariance import Allowance, Sampling
@@ -23,6 +17,7 @@ from calib.inference.penalised import directions_seen
 from calib.inference.solver import refit
 
 _MOST_ROUNDS = 8
+_WILDEST = 1e6  # of relative residuals; a typed formula may be so far off that squares overflow
 _SETTLED = 0.01  # a weighted change of ln λ that is too small to alter the error model
 
 
@@ -69,10 +64,9 @@ class Weighing:
         spent = self.learnt.measured.sum(axis=1)
         measured = self.learnt.measured.max(axis=1, keepdims=True, initial=0)
         weighted = self.variance * self.root_weight**2
+        doubts = np.hstack([self.zero_doubt, self.choice_doubt])
         return Allowance(
-            columns=(
-                np.hstack([self.zero_doubt, self.choice_doubt]) * self.root_weight[:, None]
-            ).mT,
+            columns=(doubts * self.root_weight[:, None]).mT,
             estimated=np.hstack([measured.repeat(zeros, 1), np.ones((len(spent), choices))]),
             spent=spent,
             least_variance=np.mean(weighted * self.stated_share, axis=1),
@@ -81,11 +75,7 @@ class Weighing:
 
 
 def reweigh(
-    model: Model,
-    theta: Floats,
-    gauges: Gauges,
-    sampling: Sampling,
-    used: Mask | None = None,
+    model: Model, theta: Floats, gauges: Gauges, sampling: Sampling, used: Mask | None = None
 ) -> tuple[Weighing, Floats]:
     """The error model that the `used` rows show, and the estimate under it."""
     used = np.ones(gauges.friction.shape, bool) if used is None else used
@@ -122,7 +112,7 @@ def weigh_once(
         slopes = directions_seen(model, theta).mT / model.root_weight
     predicted = np.exp(log_predicted)
     friction = gauges.friction - origin * gauges.per_metre
-    residuals = friction / predicted - 1
+    residuals = np.clip(friction / predicted - 1, -_WILDEST, _WILDEST)
 
     series = None if sampling.series is None else sampling.series[0]
     scatters = possible_scatters(gauges, predicted, residuals, series)
@@ -134,16 +124,15 @@ def weigh_once(
         learnt.mix[:, kind, None] * scatters.components[:, kind] for kind in (READING, FLOW, STATED)
     )
     variance = (learnt.mix[:, None] @ scatters.components)[:, 0]
-    power = (
-        of_reading + of_flow / 2 + gauges.stated_share * learnt.mix[:, STATED, None]
-    ) / variance
+    # The power of the loss that each row's scatter follows, from 0 to 1.
+    of_reading = of_reading + gauges.stated_share * learnt.mix[:, STATED, None]
+    power = (of_reading + of_flow / 2) / variance
     # Noise in the flow dilutes the regression. This is the corrected score, to first order.
     dilution = np.minimum(of_flow, 0.1) * (5 - 6 * power) / 4
     weight, zero_doubt = 1 / variance, _root(learnt.offset_covariance) @ zeros.effects
     if gauges.rounding.any():
-        zero_doubt = np.hstack(
-            [zero_doubt, (gauges.rounding * gauges.per_metre / predicted)[:, None]]
-        )
+        rounding = gauges.rounding * gauges.per_metre / predicted
+        zero_doubt = np.hstack([zero_doubt, rounding[:, None]])
     weighing = Weighing(
         observed=log_predicted + _stabilised(residuals, power) + dilution,
         root_weight=np.sqrt(weight / weight.mean(axis=1, keepdims=True)),

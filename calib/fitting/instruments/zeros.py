@@ -9,14 +9,13 @@ from calib.fitting.instruments.shared import as_head, gauge_readings
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.inference.arrays import Floats
-from calib.inference.noise.error_model import Offsets
+from calib.inference.noise.error_model import MOST_SERIES, Offsets
 
 # The priors, as standard deviations. A gauge on a pressurised line is never quite right. A
 # differential gauge is usually set to zero before a test, but not always.
 EACH_OF_TWO = 0.005  # of the highest pressure
 ONE_GAUGE, ONE_GAUGE_CHANCE = 0.01, 0.2  # of the highest loss
 ENOUGH_AT_REST = 5  # readings, to show their own scatter
-_MOST_SERIES = 30  # with more, their zeros are left to the jackknife
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ def zero_priors(
 ) -> ZeroPriors:
     count, series = rows.count, rows.sampling.series
     applies = np.ones((1, model.row_count))
-    if series is not None and rows.sampling.series_count <= _MOST_SERIES:
+    if series is not None and rows.sampling.series_count <= MOST_SERIES:
         applies = np.vstack([applies, series[0] == np.arange(rows.sampling.series_count)[:, None]])
     is_free = "head_offset" in model.names
     if is_free:  # it is the mean of the series' zeros, and they may differ from it by anything

@@ -18,6 +18,7 @@ from calib.inference.noise.sweep import COLLINEAR, diagonal_of, sweep, weighted_
 
 _OCCAM = 0.1  # a model under this share of the best one's probability is dropped (Occam's window)
 MOST_ROWS_COMPARED = 2000
+MOST_SERIES = 30  # with more, their differences average out, and are left to the jackknife
 _CELLS_AT_ONCE = 300_000  # members times models times rows, so that the arrays stay in cache
 _DILUTION = 0.7  # the standard deviation of a false slope, as a share of the largest possible
 _NARROW = 0.05  # the share of an offset's effect that the parameters cannot imitate
@@ -101,10 +102,7 @@ class Linearised:
 
 
 def learn_errors(
-    linear: Linearised,
-    scatters: Scatters,
-    offsets: Offsets,
-    sampling: Sampling,
+    linear: Linearised, scatters: Scatters, offsets: Offsets, sampling: Sampling
 ) -> LearntErrors:
     """Weigh every model against the residuals, and average over those within Occam's window."""
     if (sizes := scatters.sizes) is not None:
@@ -117,7 +115,8 @@ def _learn(
     linear: Linearised, scatters: Scatters, offsets: Offsets, sampling: Sampling
 ) -> LearntErrors:
     lines = [linear.slopes, offsets.effects, linear.residuals[:, None]]
-    if sampling.series is not None:  # that series differ says nothing of scatter or offsets
+    # That series differ says nothing of the scatter or the offsets.
+    if sampling.series is not None and sampling.series_count <= MOST_SERIES:
         members = sampling.series[:, None] == np.arange(1, sampling.series_count)[:, None]
         lines.insert(1, members - members.mean(axis=2, keepdims=True))
     whole = _Rows(np.hstack(lines), scatters.components, linear.used)
@@ -201,12 +200,10 @@ def _weigh(
 
     volume = volume + _allow_for_dilution(left, sizes[first:], spare, offsets, sized)
     present, offset_volume, prior = _fit_offsets(left, sizes[first:], spare, offsets, sized)
-    squares = np.maximum(
-        [left[-1, -1], present[-1, -1]], _ROUNDING * np.maximum(spare, 1)
-    )  # without offsets, and with
-    misfit = (
-        squares if sized else spare * np.log(squares + scatters.finest**2 * weights.sum(axis=2))
-    )
+    # From here a first axis has the model without offsets, and with them.
+    squares = np.maximum([left[-1, -1], present[-1, -1]], _ROUNDING * np.maximum(spare, 1))
+    unseen = scatters.finest**2 * weights.sum(axis=2)
+    misfit = squares if sized else spare * np.log(squares + unseen)
     misfit = misfit + np.array([volume, volume + offset_volume])
     odds = np.array([1 - offsets.chance, offsets.chance])[..., None] * scatters.chances
     log_odds = np.log(odds + _TINY) - misfit / 2 - 1e9 * (odds == 0)
