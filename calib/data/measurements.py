@@ -9,9 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from calib.data.reasons import NEGATIVE_LOSS as NEGATIVE_LOSS
-from calib.data.reasons import NO_FLOW as NO_FLOW
-from calib.data.reasons import SKIPPED as SKIPPED
 from calib.data.settings import KINDS as KINDS
 from calib.errors import InputError
 from calib.laws.law import Floats

@@ -208,7 +208,7 @@ PIECES = [
         "流量",
     ),
 ]
-SAMPLES = sorted((ROOT / "tests" / "files" / "sheets").glob("*.csv"))
+SAMPLES = sorted((ROOT / "examples" / "sheets").glob("*.csv"))
 
 
 def damaged(random):

@@ -10,7 +10,7 @@ import calib
 from tests.data.sheets import RIG, pasted, refusal, understood
 from tests.support import ROOT
 
-SHEETS = ROOT / "tests" / "files" / "sheets"
+SHEETS = ROOT / "examples" / "sheets"
 CASES = json.loads((SHEETS / "cases.json").read_text(encoding="utf-8"))
 FLAGS = [word for name, value in RIG.items() for word in (f"--{name}", value)]
 

@@ -1,4 +1,4 @@
-"""Every spelling of a unit, against factors from NIST SP 811 and against pint."""
+"""Every spelling of a unit, against a table of seven-digit factors and against pint."""
 
 import pint
 import pytest
@@ -8,7 +8,7 @@ from calib.data.columns.unit_sizes import SIZES
 from calib.data.columns.units import DIMENSIONS, parse_quantity, parse_unit
 from calib.data.columns.words import phrases
 
-# Each unit's dimension, its size in SI to NIST's seven digits, and pint's name for it.
+# Each unit's dimension, its size in SI to seven digits, and pint's name for it.
 FACTORS = {
     "m": ("length", 1, "meter"),
     "mm": ("length", 1e-3, "millimeter"),

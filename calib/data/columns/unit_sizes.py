@@ -1,6 +1,6 @@
 """The size of each unit, and of the products that people write with them.
 
-The sizes are exact by definition (NIST Special Publication 811), and the tests hold every one
+The sizes are exact by definition, and the tests hold every one
 against pint. Pint does not read the text: its parser takes almost any short word for some unit,
 which would turn a typing slip into a wrong number, and its registry takes half a second to load.
 """

@@ -110,7 +110,7 @@ def manometer_factor(
 ) -> tuple[Floats, str]:
     """What turns a manometer's reading in SI into a loss of head, and a note.
 
-    The legs differ by the loss times ρ/|ρₘ − ρ|, whatever the heights of the tappings.
+    The loss is the difference of the legs times |ρₘ − ρ|/ρ, whatever the heights of the tappings.
     """
     column, dimension = reading.column, reading.unit.dimension
     if dimension == "pressure" and not is_mercury(reading.written):

@@ -7,16 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_header
-from calib.data.reasons import BLANK as BLANK
-from calib.data.reasons import NO_MEASUREMENT as NO_MEASUREMENT
+from calib.data.reasons import BLANK
 from calib.data.tables import regions
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
 from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
 from calib.data.tables.regions import Anchor
 from calib.data.tables.rows import check_widths, mark_totals
 from calib.data.tables.statements import Statement, find_statements
-from calib.data.tables.table import Extent
-from calib.data.tables.table import Table as Table
+from calib.data.tables.table import Extent, Table
 from calib.errors import InputError
 
 
