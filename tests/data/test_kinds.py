@@ -488,6 +488,7 @@ WORDS = [
     ),
 ]
 MIXED = [
+    case("kinds of water", [["Medium", "potable water"], *table(FLOW, LOSS, ("Gas", 0.2))]),
     case(
         "two manometers that share the range",
         table(

@@ -193,3 +193,10 @@ def test_a_networks_tables_side_by_side_and_stacked(tmp_path):
         assert (bare.numbers([1], None)[0][1], units[1].tolist()) == (np.array([3.0]), ["bar"])
         with pytest.raises(calib.InputError, match=r"2 tables \(A1:B2, "):
             read_records(path, is_header)
+
+
+def test_a_logs_totaliser_does_not_turn_its_clock_into_a_stopwatch(tmp_path):
+    rows = table(("Time (s)", 60 * np.arange(8)), FLOW, ("Volume (m3)", 60 * Q.cumsum()), LOSS)
+    data = understood(save(tmp_path, rows), **RIG)
+    assert_is_the_pipe(data)
+    assert data.logged

@@ -135,8 +135,8 @@ def guess_columns(
 
     if not has_any(columns, LOSSES):
         pressures, lengths = having("pressure"), having("length")
-        for role, found, why in _losses(survey, columns, rate, pressures, lengths, has_manometer):
-            take([found], role, why)
+        for role, column, why in _losses(survey, columns, rate, pressures, lengths, has_manometer):
+            take([column], role, why)
     if not has_any(columns, LOSSES):
         take(having("pressure gradient"), "gradient")
     take([c for c in having("temperature") if c.name.fluid in ("", "water")], "temperature")

@@ -152,15 +152,16 @@ def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
     is_collected = bool(roles & {"volume", "mass"})
     is_timed = "duration" in roles or any(_is_duration(survey, column) for column in columns)
     timed = [column for column in columns if _is_duration(survey, column)]
-    # Beside another, a time that only ever rises is the clock's.
-    clocks = [c for c in timed if len(timed) > 1 and _keeps_pace(survey.finite(c.index))]
+    # Beside a flow or another time, one that keeps a steady pace is the clock's.
+    clocks = [column for column in timed if _keeps_pace(survey.finite(column.index))]
+    clocks = clocks[: len(timed) - (not roles & {"flow", "speed"})]
     settled = []
     for column in columns:
         if _is_seconds(survey, column, is_collected and not is_timed, "flow" in roles):
             why = f"its header, in which {column.written} is taken for seconds"
             column = replace(column, role="time", written="s", why=why)
         if column.role == "duration" or (
-            is_collected and _is_duration(survey, column) and column not in clocks[: len(timed) - 1]
+            is_collected and _is_duration(survey, column) and column not in clocks
         ):
             is_clock = ":" in column.written
             column = replace(column, role="duration", written=CLOCK if is_clock else column.written)
@@ -169,8 +170,10 @@ def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
 
 
 def _keeps_pace(times: Floats) -> bool:
-    steps = np.diff(times)
-    return len(steps) > 1 and bool(steps.min() > 0 and steps.max() < 1.2 * steps.min())
+    steps = np.diff(times[:500])
+    return len(steps) > 1 and bool(
+        steps.min() > 0 and np.mean(steps < 1.2 * np.median(steps)) > 0.9
+    )
 
 
 def _is_duration(survey: Survey, column: Column) -> bool:

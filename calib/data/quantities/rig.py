@@ -10,7 +10,7 @@ from calib.data import fluids
 from calib.data.advice import EXAMPLE, Question, answer
 from calib.data.columns.numbers import Cells, readings
 from calib.data.columns.units import parse_unit, settle_case
-from calib.data.columns.vocabulary import ROLES
+from calib.data.columns.vocabulary import ROLES, fluid_in
 from calib.data.columns.words import key_of
 from calib.data.hydraulics import Value, ask_for
 from calib.data.settings import STANDARD_ATMOSPHERE
@@ -29,9 +29,14 @@ class Facts:
     notes: list[str] = field(default_factory=list)
 
 
+def fluid_key(name: str) -> str | None:
+    """The fluid of this name. Words around "water", such as "potable", change nothing."""
+    return key_of(name, "fluids") or ("water" if fluid_in(name[:100]) == "water" else None)
+
+
 def named_in_cells(table: Table, role: str) -> Statement | None:
     """The statement that names the fluid, or the manometer's."""
-    found = {key_of(s.value, "fluids") or s.value: s for s in table.statements if s.role == role}
+    found = {fluid_key(s.value) or s.value: s for s in table.statements if s.role == role}
     if len(found) > 1:
         cells = " and ".join(f"{each.value} in {each.cell}" for each in found.values())
         example = next((name for name in found if name in (*fluids.FLUIDS, "mercury")), "water")
@@ -108,7 +113,7 @@ def _listed(names: str | Cells) -> list[str]:
 
 def is_gas(names: str | Cells) -> bool:
     """Whether a fluid's name, or any in a column of them, is a gas's."""
-    return any(key_of(name, "fluids") in fluids.GASES for name in _listed(names))
+    return any(fluid_key(name) in fluids.GASES for name in _listed(names))
 
 
 def atmosphere(values: Mapping[str, Value]) -> tuple[Floats, str]:
@@ -125,7 +130,7 @@ def with_fluid(
 ) -> tuple[dict[str, Value], str]:
     """The values, with the density and viscosity of a named fluid, and a note on them."""
     known, listed = dict(values), _listed(names)
-    keys = {name: key_of(name, "fluids") for name in listed}
+    keys = {name: fluid_key(name) for name in listed}
     if {"density", "viscosity"} <= known.keys() or set(keys.values()) <= {"water"}:
         return _with_rest_of_water(known), ""
     if not set(keys.values()) & set(fluids.FLUIDS):
@@ -153,6 +158,9 @@ def with_fluid(
     known.setdefault("viscosity", Value(viscosity, "dynamic viscosity"))
     if len(listed) > 1:
         return known, f"Each row's fluid has its own density and viscosity{at}."
+    loss = known.get("head_loss")
+    if loss and loss.dimension == "pressure" and is_gas(names) and (loss.si > pressure / 10).any():
+        at += ", though it loses over a tenth of that and so expands (see --gas-constant)"
     about = "about " * density.ndim
     return known, (
         f"{listed[0].capitalize()}{at}: density {about}{np.nanmedian(density):.5g} kg/m³, "

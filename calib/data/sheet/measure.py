@@ -13,7 +13,6 @@ from calib.data.columns.numbers import DECIMAL_COMMAS, Cells
 from calib.data.columns.survey import Survey
 from calib.data.columns.values import Column, Part, read_parts
 from calib.data.columns.vocabulary import RATES, TEXT_ROLES
-from calib.data.columns.words import key_of
 from calib.data.logs.pairing import pair_in_time
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.quantities import gauges, raw, rig, rows
@@ -133,7 +132,7 @@ class _Reader:
             wanted -= {"density", "viscosity"}
         if not rig.is_gas(self.fluid):
             wanted -= {"pressure"}
-        fluid = key_of(self.fluid, "fluids") if isinstance(self.fluid, str) else ""
+        fluid = rig.fluid_key(self.fluid) if isinstance(self.fluid, str) else ""
         decimal, has_commas = self.settings.file.decimal, DECIMAL_COMMAS in self.notes
         facts = rig.read_facts(self.table, wanted, fluid or "", decimal, has_commas)
         self.facts = replace(facts, used=self.facts.used + facts.used)

@@ -11,9 +11,8 @@ from calib.data.columns.survey import Survey
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import IGNORE, TEXT_ROLES
-from calib.data.columns.words import key_of
 from calib.data.hydraulics import stated_values
-from calib.data.quantities.rig import is_gas
+from calib.data.quantities.rig import fluid_key, is_gas
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
 
@@ -50,9 +49,9 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         column
         for column in name_columns(survey, settings.file.columns)
         if column.is_mapped
-        or column.role in TEXT_ROLES
+        or (column.role in TEXT_ROLES and not _is_numbered_fluid(survey, column))
         or ":" in column.written
-        or survey.has_numbers(column.index)
+        or (column.role != "fluid" and survey.has_numbers(column.index))
     ]
     if stated & {"volume", "mass"}:
         columns = [_as_duration(column) for column in columns]
@@ -66,6 +65,11 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         for kept in _best(survey, [column for column in columns if column.role == role])
     ]
     return columns, _routes(survey, columns, stated, settings.fluid.gas_constant is not None)
+
+
+def _is_numbered_fluid(survey: Survey, column: Column) -> bool:
+    """A column of numbers under "Gas" or "Liquid" names no fluid."""
+    return column.role == "fluid" and survey.has_numbers(column.index)
 
 
 def _as_duration(column: Column) -> Column:
@@ -175,7 +179,7 @@ def columns_in_use(
         if column.is_mapped or role in route.needed:
             return True
         if role in ("temperature", "density", "viscosity"):
-            if column.name.fluid not in ("", key_of(fluid, "fluids")):
+            if column.name.fluid not in ("", fluid_key(fluid)):
                 return False
         elif role == "pressure" and not is_gas(fluid) and "fluid" not in known:
             return False

@@ -118,9 +118,11 @@ def _find_parts(grid: Grid, is_header: IsHeader) -> Iterator[Extent]:
         has_rows = grid.digits[tops[-1] + 1 : line].any()
         if row != grid.cells[tops[-1]].tolist() and has_rows and starts_a_table(row):
             tops.append(line)
-    for top, following in pairwise([*tops, None]):
-        bottom = len(grid.cells)
-        if following is not None:  # the titles above the next header are not rows of this table
+    for top, following in pairwise([*tops, len(grid.cells)]):
+        bottom = following
+        if following < len(
+            grid.cells
+        ):  # the titles above the next header are not rows of this table
             bottom = (
                 top
                 + 1
