@@ -171,9 +171,9 @@ def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
 
 def _keeps_pace(times: Floats) -> bool:
     steps = np.diff(times[:500])
-    return len(steps) > 1 and bool(
-        steps.min() > 0 and np.mean(steps < 1.2 * np.median(steps)) > 0.9
-    )
+    if len(steps) < 2 or steps.min() <= 0:
+        return False
+    return bool(np.mean(steps < 1.2 * np.median(steps)) > 0.9)
 
 
 def _is_duration(survey: Survey, column: Column) -> bool:

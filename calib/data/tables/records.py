@@ -118,16 +118,10 @@ def _find_parts(grid: Grid, is_header: IsHeader) -> Iterator[Extent]:
         has_rows = grid.digits[tops[-1] + 1 : line].any()
         if row != grid.cells[tops[-1]].tolist() and has_rows and starts_a_table(row):
             tops.append(line)
-    for top, following in pairwise([*tops, len(grid.cells)]):
-        bottom = following
-        if following < len(
-            grid.cells
-        ):  # the titles above the next header are not rows of this table
-            bottom = (
-                top
-                + 1
-                + int(np.flatnonzero(grid.digits[top:following, 1:].any(axis=1)).max(initial=0))
-            )
+    for top, bottom in pairwise([*tops, len(grid.cells)]):
+        if bottom < len(grid.cells):  # the titles above the next header are not this table's rows
+            with_numbers = np.flatnonzero(grid.digits[top:bottom, 1:].any(axis=1))
+            bottom = top + 1 + int(with_numbers.max(initial=0))
         row, used = grid.cells[top].tolist(), np.asarray(grid.filled[top:bottom].any(axis=0))
         starts = (1 + np.flatnonzero(~used[:-1] & used[1:])).tolist()
         cuts = [0]
