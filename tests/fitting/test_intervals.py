@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import calib
 from benchmarks.cases import CASES
-from benchmarks.coverage import study
+from benchmarks.coverage import EVERY, study
 from calib.data.catalogue.readers import load_dataset
 from tests.support import FIELD, PIPE, codes, head_loss, message, readings
 
@@ -151,7 +151,8 @@ def test_bayes_without_emcee_says_how_to_install_it(monkeypatch):
         k_e(readings(), interval="bayes")
 
 
-def test_a_small_coverage_study():
+def test_a_small_coverage_study(monkeypatch):
+    monkeypatch.setitem(EVERY, "predictions", 3)
     cases = (2, 3, 7, 11, 14, 17, 20)
     rates = pd.concat(study(case, range(1, 40)) for case in cases).mean()
     assert 0.91 <= rates["profile", "k_e"] <= 0.99  # 234 trials: three standard errors about 0.95
