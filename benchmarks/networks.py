@@ -22,7 +22,7 @@ from benchmarks.planted_networks import DESIGNS, Design, network_path, noisy, pl
 from calib import network
 
 Line = tuple[list[str], bool]  # the cells of a table's row, and whether its target is met
-FIRST_SEED = 2000  # the method was developed on seeds below this
+FIRST_SEED = 3000  # the method was developed on seeds below this
 # For each: the design, and the limits in seconds and in gigabytes.
 LARGE = {
     "ky4": (DESIGNS["ky4"], 10, 2),

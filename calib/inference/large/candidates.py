@@ -48,16 +48,18 @@ class Candidates:
         return np.asarray(self.mimicked[:, which] ** 2 @ (odds @ amounts**2) / (1 + odds.sum()))
 
 
-def common_drift_variance(errors: Errors, linear: Linear, which: Mask, spread: float) -> Floats:
-    """The parameters' mean squared change, were the priors of `which` all off by one amount.
+def common_drift(
+    errors: Errors, linear: Linear, which: Mask, spread: float
+) -> tuple[Floats, Floats]:
+    """How each parameter's mean and variance change, if the priors of `which` share an error.
 
-    Independent priors together say much of their mean, and bias a fit that sees it poorly. The
-    amount has a normal prior with this `spread`.
+    Independent priors together say much of their mean, and bias a fit that sees it poorly. Their
+    common error has a normal prior with this `spread`.
     """
     scores = score_candidates(errors, linear, linear.slopes @ which[:, None])
     variance = 1 / (scores.information[0] + spread**-2)
     moved = which - scores.mimicked[:, 0]
-    return np.asarray(moved**2 * (variance + (scores.pull[0] * variance) ** 2))
+    return moved * scores.pull[0] * variance, moved**2 * variance
 
 
 def score_candidates(errors: Errors, linear: Linear, slopes: Floats) -> Candidates:

@@ -36,8 +36,13 @@ class Posterior:
     method: str
 
 
-def summarise(model: Simulation, fitted: Fitted, added: Floats, profiled: Mask) -> Posterior:
-    """`added` is variance from causes outside the problem. Only the `profiled` are profiled."""
+def summarise(
+    model: Simulation, fitted: Fitted, shift: Floats, added: Floats, profiled: Mask
+) -> Posterior:
+    """Causes outside the problem `shift` each interval, and bring `added` variance.
+
+    Only the `profiled` parameters are profiled.
+    """
     prior, main = model.prior, model.prior.main
     whole = fitted.errors.covariance(fitted.linear)
     simultaneous, shared = _simultaneous_errors(fitted, whole)
@@ -55,7 +60,7 @@ def summarise(model: Simulation, fitted: Fitted, added: Floats, profiled: Mask) 
         ends = trace_profiles(problem, theta[None], covariance[None], rise, wanted=profiled).ends[0]
     else:
         ends = theta[:, None] + np.outer(multiple * np.sqrt(variance), [-1, 1])
-    ends = np.clip(ends, prior.lower[:main, None], prior.upper[:main, None])
+    ends = np.clip(ends + shift[:, None], prior.lower[:main, None], prior.upper[:main, None])
     ends = np.column_stack([np.minimum(ends[:, 0], theta), np.maximum(ends[:, 1], theta)])
     method = "profile" if is_profiled else "wald"
     return Posterior(covariance * np.outer(widening, widening), ends, simultaneous, method)

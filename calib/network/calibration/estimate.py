@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.inference.large.candidates import common_drift_variance
+from calib.inference.large.candidates import common_drift
 from calib.inference.large.errors import Errors, OffsetBelief
 from calib.inference.large.model import linearise
 from calib.inference.large.posterior import Posterior, summarise
@@ -72,8 +72,8 @@ def judge(problem: Problem, fitted: Fitted, added: Floats) -> Verdict:
     profiled &= profiled.sum() <= ration(problem, 1e6, 0, 200)
     # Pipes age together, so that a model is often too smooth in all of its groups at once.
     is_vague = np.pad(is_group, (0, len(spread) - main)) & (linear.spread >= default)
-    added = added + common_drift_variance(errors, linear, is_vague, default)[:main]
-    posterior = summarise(problem, fitted, added, profiled)
+    shift, drift = common_drift(errors, linear, is_vague, default)
+    posterior = summarise(problem, fitted, shift[:main], added + drift[:main], profiled)
     error = np.sqrt(np.diag(posterior.covariance))
     implausible = is_group & _pressed_on_bound(problem, fitted)
     # An interval that a bound cuts short is narrow by the bound's doing, not the readings'.
