@@ -67,7 +67,9 @@ class Likelihood:
         self.sensors = np.bincount(self._kind, minlength=KINDS)
         self.repeats = np.bincount(rows.kind, minlength=KINDS) - self.sensors
         typical = quotient(self._means[:, -1] ** 2 + 1e-2, self._weights)
-        self.typical_offset = np.sqrt(quotient(self._by_kind(typical), 1.0 * self.sensors, 1.0))
+        self.typical_offset = np.sqrt(
+            quotient(self._by_kind(typical), self.sensors.astype(float), 1.0)
+        )
 
     def _by_kind(self, of_sensors: Floats) -> Floats:
         return np.asarray(np.bincount(self._kind, of_sensors, KINDS), float)
@@ -88,7 +90,7 @@ class Likelihood:
         mean_spare = 1 - np.vecdot(means[:, :-1] @ covariance, means[:, :-1]) / total
         apart = quotient(
             mean_squares * (self._kind == 0),
-            np.where(mean_spare > 1e-6, mean_spare, 0).astype(float),
+            np.where(mean_spare > 1e-6, mean_spare, 0),
         )
         excess, share = mean_spare - mean_squares, shared / total
         misfit = squares.sum() + mean_squares.sum() + np.sum((step - self._gap) ** 2)
