@@ -1,7 +1,7 @@
 """The form of `calib network fit`."""
 
 from calib.app.forms import Field, Form, Panel, choices
-from calib.cli.network import NETWORK_FIT
+from calib.cli.network_flags import NETWORK_FIT
 from calib.data.measurements import KINDS
 from calib.network.settings import FREEABLE
 
