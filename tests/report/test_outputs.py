@@ -44,10 +44,10 @@ def test_users_text_stays_text_in_tables(command, awkward):
 @pytest.mark.parametrize(
     ("arguments", "pictures", "words"),
     [
-        ([FIELD / "offset.csv", *FLAGS, "--free", "head_offset"], 4, "Hazen-Williams"),
-        ([FIELD / "below-smooth.csv", *FLAGS], 3, "less than a perfectly smooth"),
+        ([FIELD / "offset.csv", *FLAGS, "--free", "head_offset"], 5, "Hazen-Williams"),
+        ([FIELD / "below-smooth.csv", *FLAGS], 4, "less than a perfectly smooth"),
         (["shevelev-quadratic", "--law", "rough"], 2, "--by material"),
-        (["oregon-smooth", "--law", "prandtl-smooth"], 2, "18 of 59"),
+        (["oregon-smooth", "--law", "prandtl-smooth"], 3, "18 of 59"),
         (
             [ROOT / "examples/survey.csv", *FLAGS[2:], "--by", "year", "--where", "Pipe=North"],
             11,

@@ -28,6 +28,10 @@ def budget(fitted: Fitted) -> Budget | None:
     labels, random = sources(fitted.rows, fitted.instruments), float(noise.random[j, j])
     if noise.sampling.series_count and random > 2 * noise.by_row[j, j]:
         variances["series"], random = random - noise.by_row[j, j], float(noise.by_row[j, j])
+    if "head_offset" in names and (k := names.index("head_offset")) != j and noise.random[k, k] > 0:
+        # What a fitted zero costs is the part of the variance that knowing it would remove.
+        variances["zero"] = random * noise.random[j, k] ** 2 / (noise.random[j, j] * noise.random[k, k])
+        random -= variances["zero"]
     stated, of_flow = set(labels), 0.0
     if weighing := fitted.weighing:
         labels += ["zero"] * weighing.zero_doubt.shape[1]
