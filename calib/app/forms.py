@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from calib.app.tab import Tab, Values
-from calib.cli.groups import Flag, Group, Texts, as_arguments, as_keywords, flags_of
+from calib.cli.flags.groups import Flag, Group, Texts, as_arguments, as_keywords, flags_of
 from calib.errors import InputError
 
 

@@ -10,8 +10,19 @@ from typing import Annotated
 import typer
 
 from calib._version import __version__
-from calib.cli import audit, browser, compare, export, fit, listings, network, pipe, predict, reproduce
-from calib.cli.groups import GroupedHelp
+from calib.cli import (
+    audit,
+    browser,
+    compare,
+    export,
+    fit,
+    listings,
+    network,
+    pipe,
+    predict,
+    reproduce,
+)
+from calib.cli.flags.groups import GroupedHelp
 from calib.cli.output import complain
 from calib.data.advice import Incomplete
 from calib.errors import InputError

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from calib._files import check_outputs, write_files
-from calib.cli import flags
+from calib.cli.flags import common as flags
 from calib.cli.output import Json, say, show, show_json
 
 

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from calib._files import check_outputs, write_files
-from calib.cli import flags
-from calib.cli.fit_flags import COMPARE
-from calib.cli.groups import Text, Texts, takes
+from calib.cli.flags import common as flags
+from calib.cli.flags.fit import COMPARE
+from calib.cli.flags.groups import Text, Texts, takes
 from calib.cli.output import Json, complain, progress, say, show, show_json
 from calib.laws import Law
 from calib.report.fit import wording

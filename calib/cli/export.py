@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from calib._files import check_outputs, write_files
-from calib.cli import flags
+from calib.cli.flags import common as flags
 from calib.cli.output import Json, say, show_json
 from calib.errors import InputError
 

@@ -4,9 +4,9 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from calib.cli import flags
-from calib.cli.fit_flags import FIT
-from calib.cli.groups import Text, Texts, takes
+from calib.cli.flags import common as flags
+from calib.cli.flags.fit import FIT
+from calib.cli.flags.groups import Text, Texts, takes
 
 
 @takes(*FIT)

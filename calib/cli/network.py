@@ -13,8 +13,8 @@ import typer
 from typer import Argument
 
 from calib._files import check_outputs, write_files
-from calib.cli.groups import Group, GroupedHelp, as_arguments, takes
-from calib.cli.network_flags import NETWORK_FIT, NETWORK_SENSORS, OUTPUT
+from calib.cli.flags.groups import Group, GroupedHelp, as_arguments, takes
+from calib.cli.flags.network import NETWORK_FIT, NETWORK_SENSORS, OUTPUT
 from calib.cli.output import complain, say, show, show_json, stages
 from calib.errors import InputError
 

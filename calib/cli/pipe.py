@@ -7,8 +7,18 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from calib.cli import flags
-from calib.cli.groups import REQUIRED, Flag, Group, GroupedHelp, Text, Texts, mapping, switch, takes
+from calib.cli.flags import common as flags
+from calib.cli.flags.groups import (
+    REQUIRED,
+    Flag,
+    Group,
+    GroupedHelp,
+    Text,
+    Texts,
+    mapping,
+    switch,
+    takes,
+)
 from calib.cli.output import Json
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 from calib import pipes
 from calib._files import check_outputs, write_files
-from calib.cli.groups import Text, Texts, pairs
+from calib.cli.flags.groups import Text, Texts, pairs
 from calib.cli.output import say, show, show_json
 from calib.data.columns.units import parse_span
 from calib.data.named import find_fit, name_of

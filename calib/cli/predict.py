@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from calib.cli import flags
-from calib.cli.flags import Text
+from calib.cli.flags import common as flags
+from calib.cli.flags.common import Text
 from calib.cli.output import Json, say, show_json
 from calib.errors import InputError, RangeWarning
 from calib.predict import Fit

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from calib.data.settings import KINDS as KINDS
 from calib.errors import InputError
 from calib.laws.law import Floats
 

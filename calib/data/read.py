@@ -23,7 +23,6 @@ from calib.data.sheet.answers import gather
 from calib.data.sheet.choice import read_tables, tables_of_sheet
 from calib.data.tables.files import Data as Data
 from calib.data.tables.files import name_of, open_grids
-from calib.data.tables.files import read_bytes as read_bytes
 from calib.data.tables.table import Table
 from calib.errors import InputError
 

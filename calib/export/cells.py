@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from openpyxl.utils import get_column_letter
 
 from calib.export.equations import Case, Equations, names_in
-from calib.laws.expression import Call, Name, Negative, Node, Number, Operation
 from calib.laws.law import GRAVITY, TURBULENT_FROM
+from calib.laws.parser.expression import Call, Name, Negative, Node, Number, Operation
 from calib.laws.typed.algebra import isolate
 from calib.predict.regimes import LAMINAR_TO, LEAST_BRIDGEABLE
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from calib.errors import InputError
 from calib.laws import Law
-from calib.laws.expression import Node, names, parse_equation
 from calib.laws.learned import COUNT, FIRST_KNOT, SPACING
+from calib.laws.parser.expression import Node, names, parse_equation
 from calib.laws.typed.formula import Formula
 
 _COLEBROOK = "1/√f = -2 lg(k_e/(3.7D) + 2.51/(Re√f))"

@@ -9,8 +9,8 @@ import numpy as np
 
 from calib.export.equations import Case, Relation, equations_of, names_in
 from calib.export.examples import fitted_range, friction_across_range
-from calib.laws.expression import Call, Name, Negative, Node, Number, Operation
 from calib.laws.learned import COUNT
+from calib.laws.parser.expression import Call, Name, Negative, Node, Number, Operation
 from calib.laws.typed.algebra import substitute
 from calib.laws.typed.formula import Formula
 from calib.predict import Fit

@@ -23,6 +23,7 @@ from calib.inference.outliers import find_outliers
 from calib.inference.penalised import fit_penalised
 from calib.inference.solver import NoFinitePrediction, Solution, polish, put_on_bounds, solve
 from calib.laws import Law
+from calib.laws.averaged import AUTO
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
 
@@ -88,6 +89,7 @@ def solve_pipes(
     with np.errstate(all="ignore"):  # a typed formula may have no value near its estimate
         weighing, theta = reweigh(model, first.theta, gauges, rows.sampling)
     if not np.isfinite(weighing.observed + weighing.root_weight).all():
+        _check_roots(model, first.theta)
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.")
     model = weighing.applied_to(model)
     if model.penalty:  # its weight must suit the rows' new weights
@@ -102,6 +104,15 @@ def solve_model(model: Model) -> tuple[Model, Solution]:
     """The solution, and the model with the penalty that was chosen if its law is a flexible one."""
     model, solution = _search(model)
     return model, solution if model.penalty else _finish(model, solution)
+
+
+def _check_roots(model: Model, theta: Floats) -> None:
+    """Refuse a typed formula that has no root or several at some row."""
+    if model.law.verify:
+        values = model.values(theta)
+        reynolds, viscosity, bore, _ = model.true_flow(values)
+        reynolds = reynolds if model.law.transition else np.maximum(reynolds, TURBULENT_FROM)
+        model.law.check_at(reynolds, model.points.size * bore, values, viscosity)
 
 
 def _search(model: Model) -> tuple[Model, Solution]:
@@ -153,7 +164,8 @@ def outlying_rows(solved: Solved) -> Mask:
 
 def can_stack(law: Law, settings: FitSettings) -> bool:
     """Whether a table of fits needs no draws, which are made for one pipe at a time."""
-    return settings.method.interval in ("profile", "wald") and not law.penalty
+    drawn = law.penalty or law.name == AUTO.name
+    return settings.method.interval in ("profile", "wald") and not drawn
 
 
 def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fitted:
@@ -165,11 +177,7 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     shared = partial(shared_errors, model, rows, settings.instruments)
     allowance = solved.weighing.allowance() if solved.weighing else None
     analysis = analyse(model, solved.solution, rows.sampling, shared, request, allowance)
-    if model.law.verify:
-        values = model.values(analysis.theta)
-        reynolds, viscosity, bore, _ = model.true_flow(values)
-        reynolds = reynolds if model.law.transition else np.maximum(reynolds, TURBULENT_FROM)
-        model.law.check_at(reynolds, model.points.size * bore, values, viscosity)
+    _check_roots(model, analysis.theta)
     # A posterior's centre leans toward its prior, which is no fault of the rows.
     theta = analysis.profile.estimate if analysis.profile else analysis.theta
     along = np.log(rows.get("reynolds" if "reynolds" in rows else "diameter", 1.0))

@@ -227,3 +227,16 @@ def test_the_budget_adds_up_and_names_what_to_improve():
     assert "improve first the bore" in budget_advice(fit)[0]
     assert [row[0] for row in budget_table(fit).rows][2:] == ["Flow meter", "Bore", "Length"]
     assert shares(calib.fit(made(rigs.meter_noise), **RIG))["meter"] > 0.5
+
+
+def test_a_fitted_zero_has_its_share_of_the_budget():
+    table = made(rigs.proportional)
+    fitted = calib.fit(table, **RIG, free="head_offset", plain=True)
+    held = calib.fit(table, **RIG, plain=True)
+    per_scatter = [
+        fit.parameters["k_e"].stderr / fit.to_dict()["uncertainty"]["scatter"]
+        for fit in (held, fitted)
+    ]
+    assert shares(fitted)["zero"] == pytest.approx(
+        1 - (per_scatter[0] / per_scatter[1]) ** 2, abs=0.02
+    )

@@ -9,7 +9,7 @@ from calib.app.pages.pipe_form import FORM as PIPE
 from calib.app.rendering import render
 from calib.app.results import Shown, advised
 from calib.app.tab import Download, Offer, Tab, Values
-from calib.cli.fit_flags import COMPARE
+from calib.cli.flags.fit import COMPARE
 from calib.laws import Law, all_laws
 from calib.laws.registry import RIG_PARAMETERS
 from calib.report.comparison.page import comparison_page

@@ -1,8 +1,8 @@
 """The form of `calib network fit`."""
 
 from calib.app.forms import Field, Form, Panel, choices
-from calib.cli.network_flags import NETWORK_FIT
-from calib.data.measurements import KINDS
+from calib.cli.flags.network import NETWORK_FIT
+from calib.data.settings import KINDS
 from calib.network.settings import FREEABLE
 
 FORM = Form(

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from calib.app.forms import Field, Form, Panel, choices
-from calib.cli.fit_flags import FIT
-from calib.cli.groups import flags_of
-from calib.cli.reading_flags import READING, RIG
+from calib.cli.flags.fit import FIT
+from calib.cli.flags.groups import flags_of
+from calib.cli.flags.reading import READING, RIG
 from calib.data.fluids import FLUIDS
-from calib.data.measurements import KINDS
+from calib.data.settings import KINDS
 from calib.laws import all_laws
 
 FORM = Form(

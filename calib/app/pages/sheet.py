@@ -12,8 +12,8 @@ from calib.app.pages import sources
 from calib.app.pages.pipe_form import FORM
 from calib.app.rendering import render
 from calib.app.tab import Tab, Values
-from calib.cli.groups import flags_of
-from calib.cli.reading_flags import READING
+from calib.cli.flags.groups import flags_of
+from calib.cli.flags.reading import READING
 from calib.data.advice import as_flags, spell
 from calib.data.columns.vocabulary import IGNORE, ROLES
 from calib.data.read import read

@@ -10,8 +10,8 @@ from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import dimension_of
 from calib.data.columns.words import lexicon
-from calib.laws.expression import evaluate
 from calib.laws.law import Floats
+from calib.laws.parser.expression import evaluate
 
 MOST_COLUMNS = 200  # that are looked at
 LOSSES = (

@@ -12,9 +12,9 @@ from calib.data.columns.values import CLOCK, Column, Formula
 from calib.data.columns.vocabulary import ALIASES, IGNORE, ROLES, TEXT_ROLES, split_unit
 from calib.data.tables.table import Table
 from calib.errors import InputError
-from calib.laws.expression import names, parse_columns
 from calib.laws.law import Floats
-from calib.laws.tokens import fault
+from calib.laws.parser.expression import names, parse_columns
+from calib.laws.parser.tokens import fault
 
 _MOST_LISTED = 30
 

@@ -20,8 +20,8 @@ from calib.data.columns.numbers import (
 from calib.data.columns.units import Unit, parse_unit
 from calib.data.columns.vocabulary import ROLES, bare, is_unit
 from calib.data.tables.table import Table
-from calib.laws.expression import Node, evaluate
 from calib.laws.law import Floats
+from calib.laws.parser.expression import Node, evaluate
 
 CLOCK = "min:s"  # stands for the unit of a stopwatch's readings, such as 1:23.4
 _MOST_ENDINGS = 200  # different ones in a column that are tried as units

@@ -27,7 +27,6 @@ from calib.fitting.steps import OUTLIER, analyse_pipes, can_stack, outlying_rows
 from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.workers import run_tasks
 from calib.laws import Law
-from calib.laws.averaged import AUTO
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 _CELLS_A_STACK, _MOST_ROWS_STACKED = 30_000, 2000
@@ -164,7 +163,7 @@ def _stacks(
             alike.setdefault(_pattern(series, special, group.used) if odd else None, []).append(
                 group
             )
-        stacked = can_stack(plan.law, settings) and plan.law.name != AUTO.name
+        stacked = can_stack(plan.law, settings)
         stacked = stacked and used.shape[1] <= _MOST_ROWS_STACKED
         most = _CELLS_A_STACK // used.shape[1] if stacked else 1
         for same in alike.values():

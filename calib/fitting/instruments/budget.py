@@ -30,7 +30,9 @@ def budget(fitted: Fitted) -> Budget | None:
         variances["series"], random = random - noise.by_row[j, j], float(noise.by_row[j, j])
     if "head_offset" in names and (k := names.index("head_offset")) != j and noise.random[k, k] > 0:
         # What a fitted zero costs is the part of the variance that knowing it would remove.
-        variances["zero"] = random * noise.random[j, k] ** 2 / (noise.random[j, j] * noise.random[k, k])
+        variances["zero"] = (
+            random * noise.random[j, k] ** 2 / (noise.random[j, j] * noise.random[k, k])
+        )
         random -= variances["zero"]
     stated, of_flow = set(labels), 0.0
     if weighing := fitted.weighing:

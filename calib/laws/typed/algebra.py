@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from calib.laws.expression import (
+from calib.laws.law import Floats
+from calib.laws.parser.expression import (
     FUNCTIONS,
     OPERATORS,
     Call,
@@ -18,7 +19,6 @@ from calib.laws.expression import (
     names,
     walk,
 )
-from calib.laws.law import Floats
 
 
 def substitute(node: Node, rule: Callable[[Node], Node | None]) -> Node:

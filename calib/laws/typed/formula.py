@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from calib.errors import InputError
-from calib.laws.expression import (
+from calib.laws.law import Floats
+from calib.laws.parser.expression import (
     Call,
     Name,
     Node,
@@ -17,9 +18,8 @@ from calib.laws.expression import (
     parse_equation,
     walk,
 )
-from calib.laws.law import Floats
+from calib.laws.parser.tokens import fault
 from calib.laws.solve import blockwise
-from calib.laws.tokens import fault
 from calib.laws.typed import roots
 from calib.laws.typed.algebra import Program, isolate, rename, substitute
 from calib.laws.typed.naming import FRICTION, ROUGHNESS, SYNONYMS, VARIABLES, coefficient_names

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping
 
+from calib.laws.parser.tokens import fault
 from calib.laws.registry import RIG_PARAMETERS
-from calib.laws.tokens import fault
 
 FRICTION, ROUGHNESS = "f", "k_e"
 SYNONYMS = {"λ": FRICTION, "lambda": FRICTION}

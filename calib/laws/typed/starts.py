@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.errors import InputError
-from calib.laws.expression import Name, Negative, Node, Operation, walk
 from calib.laws.law import Floats, Law, Rows
 from calib.laws.logarithmic import roughness_starts
+from calib.laws.parser.expression import Name, Negative, Node, Operation, walk
 from calib.laws.typed.formula import Formula, spread_evenly
 from calib.laws.typed.naming import ROUGHNESS
 

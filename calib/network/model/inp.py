@@ -10,7 +10,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from calib._files import PathLike
-from calib.data.read import read_bytes
+from calib.data.tables.files import read_bytes
 from calib.data.tables.text import decode
 from calib.errors import InputError
 

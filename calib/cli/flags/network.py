@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from calib.cli.fit_flags import output
-from calib.cli.groups import Flag, Group, Texts, mapping, switch
-from calib.cli.reading_flags import READING
+from calib.cli.flags.fit import output
+from calib.cli.flags.groups import Flag, Group, Texts, mapping, switch
+from calib.cli.flags.reading import READING
 
 LOGS = Group(
     "What the logs hold",

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.laws.tokens import Token, fault, tokenize
+from calib.laws.parser.tokens import Token, fault, tokenize
 
 MAX_NESTING = 30  # brackets, signs and exponents inside one another
 MAX_TERMS = 150  # numbers, names and columns

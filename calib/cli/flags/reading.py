@@ -1,6 +1,6 @@
 """The flags that say how to read a file, and what pipe and fluid it is about."""
 
-from calib.cli.groups import Flag, Group, mapping, switch
+from calib.cli.flags.groups import Flag, Group, mapping, switch
 
 RIG = Group(
     "The pipe and the fluid, if the file does not give them",

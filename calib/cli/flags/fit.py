@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from calib.cli.groups import Flag, Group, Texts, mapping, switch
-from calib.cli.reading_flags import READING, RIG
+from calib.cli.flags.groups import Flag, Group, Texts, mapping, switch
+from calib.cli.flags.reading import READING, RIG
 from calib.errors import InputError
 
 

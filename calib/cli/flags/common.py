@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from calib.cli.groups import Text as Text
-from calib.cli.groups import Texts as Texts
-from calib.cli.groups import pairs as pairs
+from calib.cli.flags.groups import Text as Text
+from calib.cli.flags.groups import Texts as Texts
+from calib.cli.flags.groups import pairs as pairs
 
 Data = Annotated[str, typer.Argument(help="A file, or a name from `calib datasets`.")]
 Encoding = Annotated[Text, Option(help="A text file's, if it is not detected.")]

@@ -1,0 +1,1 @@
+"""The parser of column formulas and typed friction formulas. It executes nothing."""
