@@ -4,6 +4,7 @@ Each pair's answers must agree. A time is the least of a few runs, taken in turn
 """
 
 import argparse
+import compileall
 import re
 import subprocess
 import sys
@@ -132,6 +133,21 @@ def by_lmfit(flow: np.ndarray, loss: np.ndarray, with_offset: bool = False) -> f
     return float(lmfit.minimize(residuals, start).params["mm"].value / 1000)
 
 
+def mikhailov_by_lmfit(flow: np.ndarray, loss: np.ndarray) -> float:
+    speed = flow / (np.pi * 0.01)
+    reynolds, measured = speed * 0.2 / 1.3e-6, np.log(loss * 2 * 9.80665 / (4250 * speed**2))
+    start = lmfit.create_params(
+        mm={"value": 0.5, "min": 0, "max": 90}, alpha={"value": 0.5, "min": 0, "max": 5}
+    )
+
+    def residuals(values: lmfit.Parameters) -> np.ndarray:
+        return measured - np.log(
+            laws.mikhailov(reynolds, values["mm"].value / 200, values["alpha"].value)
+        )
+
+    return float(lmfit.minimize(residuals, start).params["mm"].value / 1000)
+
+
 def fit_pairs() -> Iterator[Pair]:
     def one(scale: int, **keywords: Any) -> Work:
         table = readings(1, scale * 10**5)
@@ -181,10 +197,10 @@ def fit_pairs() -> Iterator[Pair]:
     )
     yield Pair(
         "The same by Mikhailov's law, k_e and α",
-        "the loop that fits k_e alone, as `fluids` lacks this law",
+        "a loop of lmfit over our law, which `fluids` lacks",
         5,
         fleet(1, law="mikhailov"),
-        lambda: [by_lmfit(*pipe.T) for pipe in stacked],
+        lambda: [mikhailov_by_lmfit(*pipe.T) for pipe in stacked],
         runs=2,
     )
 
@@ -230,6 +246,7 @@ def resample_pair() -> Iterator[Pair]:
 
 def import_pair() -> Pair:
     """In fresh interpreters, with the interpreter's own start left out."""
+    compileall.compile_dir(Path(calib.__file__).parent, quiet=1)  # as pip does, and did for numpy
 
     def inside(code: str) -> Work:
         script = (
