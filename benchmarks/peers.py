@@ -137,7 +137,7 @@ def mikhailov_by_lmfit(flow: np.ndarray, loss: np.ndarray) -> float:
     speed = flow / (np.pi * 0.01)
     reynolds, measured = speed * 0.2 / 1.3e-6, np.log(loss * 2 * 9.80665 / (4250 * speed**2))
     start = lmfit.create_params(
-        mm={"value": 0.5, "min": 0, "max": 90}, alpha={"value": 0.5, "min": 0, "max": 5}
+        mm={"value": 0.5, "min": 0, "max": 90}, alpha={"value": 0.5, "min": 0, "max": 10}
     )
 
     def residuals(values: lmfit.Parameters) -> np.ndarray:
