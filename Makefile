@@ -10,7 +10,7 @@ app: .venv/installed-app
 	@$(BIN)/calib app
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -rfEs -n 2 --dist loadfile
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
