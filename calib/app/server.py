@@ -177,9 +177,9 @@ def serve(port: int | None, browser: bool, announce: Callable[[str], None]) -> N
         tempfile.TemporaryDirectory(prefix="calib-app-", ignore_cleanup_errors=True) as folder,
         suppress(KeyboardInterrupt),
     ):
-        port = listener.getsockname()[1]
+        port, site = listener.getsockname()[1], Site(Path(folder))
         config = uvicorn.Config(
-            Site(Path(folder)).application(port),
+            site.application(port),
             log_level="warning",
             lifespan="off",
             ws="none",
@@ -189,5 +189,10 @@ def serve(port: int | None, browser: bool, announce: Callable[[str], None]) -> N
         announce(address := f"http://{LOOPBACK}:{port}/")
         if browser:
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
-        threading.Thread(target=pages.warm_up, daemon=True).start()
-        uvicorn.Server(config).run([listener])
+        # Work is cancelled and waited for: a thread that is cut off inside compiled code aborts.
+        threading.Thread(target=pages.warm_up).start()
+        try:
+            uvicorn.Server(config).run([listener])
+        finally:
+            for tab in site.tabs.values():
+                tab.close()

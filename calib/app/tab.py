@@ -55,7 +55,7 @@ class Run(Generic[Result]):
         self.share: float | None = None
         self.cancelled = False
         self.outcome: Future[Result] = Future()
-        threading.Thread(target=self._run, args=(work,), daemon=True).start()
+        threading.Thread(target=self._run, args=(work,), daemon=False).start()
 
     def _run(self, work: Callable[[Callable[..., None]], Result]) -> None:
         try:

@@ -9,7 +9,7 @@ import pytest
 from tests.app.support import User
 from tests.support import FIELD, PIPE, ROOT, head_loss, readings
 
-SHEETS = ROOT / "tests" / "files" / "sheets"
+SHEETS = ROOT / "examples" / "sheets"
 BENCH = {"diameter": "25 mm", "length": "4 m", "temperature": "20 degC"}  # planted: k_e 0.15 mm
 
 
