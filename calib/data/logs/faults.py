@@ -100,11 +100,3 @@ def jumps(values: Floats) -> Mask:
     low, high = np.quantile(values, (0.01, 0.99))
     usual = max(float(np.quantile(changes, 0.75)), display_step(values) / 2)
     return np.asarray(changes > max(6 * usual, 0.05 * (high - low)))
-
-
-def spikes(values: Floats) -> Mask:
-    """Single values that jump away from both neighbours, in the same direction."""
-    jumped, changes = jumps(values), np.diff(values)
-    found = np.zeros(len(values), bool)
-    found[1:-1] = jumped[1:-1] & jumped[2:] & (changes[:-1] * changes[1:] < 0)
-    return found
