@@ -7,6 +7,7 @@ correlations of the VDI Heat Atlas, and the gases among them Abbott's second vir
 import numpy as np
 
 from calib.data.columns.words import key_of
+from calib.data.gas import MOLAR_GAS_CONSTANT
 from calib.data.water import water
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -36,7 +37,6 @@ GASES = ("air", *_GASES)
 FLUIDS = ("water", *GASES, *_LIQUIDS)
 MOST_PRESSURE = 2e6  # Pa; above it a gas's viscosity depends on the pressure
 _GAS_RANGE = 220.0, 800.0  # K
-_UNIVERSAL = 8.314462618  # J/(mol·K)
 _NODES = 33  # temperatures between which a long column is interpolated
 
 
@@ -68,7 +68,9 @@ def properties(fluid: str, kelvin: Floats, pascals: Floats) -> tuple[Floats, Flo
     if fluid in GASES:
         is_gas = (pascals > 0) & (pascals <= np.minimum(MOST_PRESSURE, np.exp(log_boiling)))
         with np.errstate(all="ignore"):
-            density = np.where(is_gas, molar_mass / (_UNIVERSAL * kelvin / pascals + first), np.nan)
+            density = np.where(
+                is_gas, molar_mass / (MOLAR_GAS_CONSTANT * kelvin / pascals + first), np.nan
+            )
     else:
         density = np.where(pascals >= np.exp(log_boiling), first, np.nan)
     return density, np.where(np.isnan(density), np.nan, np.exp(log_viscosity))

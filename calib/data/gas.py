@@ -11,7 +11,7 @@ from calib.errors import InputError
 from calib.laws.law import Floats, as_floats
 
 CHOKED = "The flow is choked: an isothermal gas cannot pass the speed √(ZRT), so"
-_UNIVERSAL = 8.314462618  # J/(mol·K)
+MOLAR_GAS_CONSTANT = 8.314462618  # J/(mol·K)
 _LEAST, _MOST = 20.0, 4200.0  # J/(kg·K): from the heaviest gases to hydrogen
 _UNITS = {"": 1.0, "jkgk": 1.0, "kjkgk": 1e3, "джкгк": 1.0, "кджкгк": 1e3}
 _MOLAR = ("gmol", "kgkmol", "гмоль", "кгкмоль")
@@ -26,7 +26,11 @@ def gas_constant_of(flag: str, given: str | ArrayLike) -> Floats:
             raise InputError(
                 f'{flag} takes "518 J/(kg K)" or a molar mass, "16 g/mol", not {given!r}.'
             )
-        given = 1000 * _UNIVERSAL / (value or np.inf) if unit in _MOLAR else value * _UNITS[unit]
+        given = (
+            1000 * MOLAR_GAS_CONSTANT / (value or np.inf)
+            if unit in _MOLAR
+            else value * _UNITS[unit]
+        )
     constant = as_floats(flag, given)
     if (odd := (constant < _LEAST) | (constant > _MOST)).any():
         raise InputError(

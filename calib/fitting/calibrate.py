@@ -45,7 +45,10 @@ class Calibration:
     data: Measurements
     outliers: Mask
     fitted: Fitted
-    analysis: Analysis
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return member_of(self.fitted.analysis, 0)
 
     @property
     def model(self) -> Model:
@@ -108,4 +111,4 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         errors=errors,
         uncertainty=record.uncertainty(model, analysis, shape),
     )
-    return Calibration(with_shapes(result, fitted), data, outliers, fitted, analysis)
+    return Calibration(with_shapes(result, fitted), data, outliers, fitted)

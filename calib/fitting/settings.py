@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self, get_args
 
@@ -197,6 +197,10 @@ class FitSettings:
     instruments: Instruments = field(default_factory=Instruments)
     method: Method = Method()
     given: Mapping[str, Any] = field(default_factory=dict)
+
+    def for_one_of(self, tasks: int) -> Self:
+        """For each of so many tasks. Several share the workers, so none starts more of its own."""
+        return replace(self, method=replace(self.method, jobs=1)) if tasks > 1 else self
 
     @classmethod
     def parse(cls, **keywords: Any) -> Self:

@@ -24,7 +24,6 @@ from calib.inference.penalised import fit_penalised
 from calib.inference.solver import NoFinitePrediction, Solution, polish, put_on_bounds, solve
 from calib.laws import Law
 from calib.laws.averaged import AUTO
-from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
 
 OUTLIER = "an outlier (--robust)"
@@ -111,7 +110,6 @@ def _check_roots(model: Model, theta: Floats) -> None:
     if model.law.verify:
         values = model.values(theta)
         reynolds, viscosity, bore, _ = model.true_flow(values)
-        reynolds = reynolds if model.law.transition else np.maximum(reynolds, TURBULENT_FROM)
         model.law.check_at(reynolds, model.points.size * bore, values, viscosity)
 
 

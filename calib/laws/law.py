@@ -228,8 +228,12 @@ class Law:
         values: Mapping[str, float | Floats],
         viscosity: float | Floats = DEFAULT_VISCOSITY,
     ) -> None:
-        """Raise an InputError unless the law gives exactly one λ at each point."""
+        """Raise an InputError unless the law gives exactly one λ at each point.
+
+        A law of turbulent flow serves slower flows only through its value at Re 4000.
+        """
         if self.verify:
+            reynolds = np.maximum(reynolds, 1e-300 if self.transition else TURBULENT_FROM)
             self.verify(*self.arguments(reynolds, diameter, values, viscosity))
 
     def beyond(

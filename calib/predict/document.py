@@ -149,8 +149,8 @@ def dump(document: Any) -> str:
     return numbers.sub(lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
 
 
-def check(document: Any) -> Document:
-    """The document, if it is a sound fit file of a version that this release reads."""
+def check(document: Any) -> Law:
+    """The document's law, if it is a sound fit file of a version that this release reads."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'not a fit file: it lacks "format": "{FORMAT}".')
     version = document.get("format_version")
@@ -160,9 +160,7 @@ def check(document: Any) -> Document:
             f"format_version {version} is newer than this pipecalib reads ({FORMAT_VERSION}). "
             "Upgrade pipecalib."
         )
-    _check(document)
-    checked: Document = document
-    return checked
+    return _check(document)
 
 
 def require(holds: bool, where: str, what: str) -> None:
@@ -185,18 +183,19 @@ def _check_span(span: Any, where: str) -> None:
     )
 
 
-def _check(document: Document) -> None:
+def _check(document: Document) -> Law:
     require(isinstance(document.get("law"), str), "law", "a law's name")
     require("parameters" in document, "parameters", "given")
     for key in ("parameters", "uncertainty", "metrics", "range", "data", "options"):
         require(isinstance(document.get(key, {}), dict), key, "an object")
-    _check_parameters(law_of(document), document["parameters"])
+    _check_parameters(law := law_of(document), document["parameters"])
     _check_uncertainty(document.get("uncertainty", {}), document["parameters"])
     for key, span in document.get("range", {}).items():
         _check_span(span, f"range.{key}")
     if shapes := document.get("uncertainty", {}).get("shapes"):
         _check_shapes(shapes, document)
     check_warnings(document.get("warnings", []))
+    return law
 
 
 def check_warnings(warnings: Any) -> None:

@@ -13,14 +13,13 @@ from calib._files import PathLike, write_files
 from calib.errors import InputError, RangeWarning
 from calib.laws import Law
 from calib.laws.averaged import AUTO, drift_factor
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, TURBULENT_FROM, Floats, positive, within
+from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, positive, within
 from calib.predict import regimes
 from calib.predict.document import (
     Document,
     check,
     copied,
     dump,
-    law_of,
     read_estimates,
     read_warnings,
 )
@@ -44,8 +43,8 @@ class Fit:
     """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
-        checked = check(copied(document))
-        self._hold(checked, law_of(checked), None)
+        own = copied(document)
+        self._hold(own, check(own), None)
 
     @classmethod
     def _just_fitted(cls, document: Document, law: Law, calibration: Any) -> Self:
@@ -258,10 +257,8 @@ class Fit:
     def _breaches(
         self, reynolds: Floats, diameter: Floats, size: Floats, viscosity: Floats
     ) -> list[str]:
-        ranges, law = self._document.get("range", {}), self._law
-        if law.verify:
-            least = 1e-300 if law.transition else TURBULENT_FROM
-            law.check_at(np.maximum(reynolds, least), size, self._values, viscosity)
+        ranges = self._document.get("range", {})
+        self._law.check_at(reynolds, size, self._values, viscosity)
         found = list(breaches(self._law, self._values, ranges, reynolds, diameter, size, viscosity))
         if found and any(e.status == "unidentified" for e in self.parameters.values()):
             found.append("The fit has undetermined parameters, so it cannot be extrapolated.")

@@ -204,11 +204,6 @@ def positive_quantity(flag: str, given: Quantity, *dimensions: str) -> tuple[flo
 
 def parameter_value(flag: str, given: Quantity, unit: str) -> float:
     """A value that the user gave for a parameter of this unit."""
-    if unit in ("D", "k_r") and isinstance(given, str) and given.strip()[-1:].isalpha():
-        raise InputError(
-            f"{flag}: these data give the roughness only as a multiple of {unit}, so give that "
-            f"multiple as a bare number, not {given!r}."
-        )
     known = parse_unit(unit, ("length", "speed"))
     return parse_quantity(flag, given, known.dimension if known else "ratio")[0]
 

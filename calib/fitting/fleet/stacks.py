@@ -86,10 +86,7 @@ def fit_groups(
     waiting = [(group, plan) for group, plan in zip(groups, plans, strict=True) if not group.error]
     for first_round in (True, False):
         stacks = list(_stacks(data, waiting, settings))
-        if len(stacks) > 1:
-            settings_of_task = replace(settings, method=replace(settings.method, jobs=1))
-        else:
-            settings_of_task = settings
+        settings_of_task = settings.for_one_of(len(stacks))
         tasks = []
         for plan, members in stacks:
             used, codes = np.array([g.used for g in members]), [g.codes for g in members]
@@ -163,8 +160,7 @@ def _stacks(
             alike.setdefault(_pattern(series, special, group.used) if odd else None, []).append(
                 group
             )
-        stacked = can_stack(plan.law, settings)
-        stacked = stacked and used.shape[1] <= _MOST_ROWS_STACKED
+        stacked = can_stack(plan.law, settings) and used.shape[1] <= _MOST_ROWS_STACKED
         most = _CELLS_A_STACK // used.shape[1] if stacked else 1
         for same in alike.values():
             yield from ((plan, same[first : first + most]) for first in range(0, len(same), most))

@@ -149,10 +149,9 @@ class FitTable(Mapping[str, Fit]):
         self, groups: Sequence[Group], progress: Progress = iter
     ) -> list[Calibration]:
         """The whole calibration of each of these groups that has one."""
-        todo, settings = [g for g in groups if not (g.calibration or g.error)], self._settings
+        todo = [group for group in groups if not (group.calibration or group.error)]
         parts = [todo[i : i + _GROUPS_A_TASK] for i in range(0, len(todo), _GROUPS_A_TASK)]
-        if len(parts) > 1:
-            settings = replace(settings, method=replace(settings.method, jobs=1))
+        settings = self._settings.for_one_of(len(parts))
         tasks = [([self._data.take(g.rows) for g in part], self._law, settings) for part in parts]
         done = run_tasks(_calibrate_each, tasks, self._settings.method.jobs)
         for group, result in zip(progress(todo), (x for part in done for x in part), strict=True):
