@@ -22,7 +22,7 @@ lint: .venv/installed-lint
 refresh: .venv/installed
 	$(BIN)/python -m calib.studies.derived datasets
 	$(BIN)/calib reproduce --out .
-	$(BIN)/python -m calib.report.formulas docs/laws.md
+	$(BIN)/python -m calib.report.reference docs
 	$(BIN)/python docs/images/draw.py
 
 coverage: .venv/installed-test

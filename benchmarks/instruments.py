@@ -154,6 +154,7 @@ def study(
         "open": 100 * np.isnan(width).mean(),
         "half-width": 100 * np.nanmedian(width) / 2,
         "alarms": 100 * alarm.mean(),
+        "good": 100 * np.mean(fits["verdict"].to_numpy(object, na_value="") == "good"),
     }
 
 
@@ -164,8 +165,8 @@ def main() -> None:
     parser.add_argument("--plain", action="store_true", help="plain least squares, to compare")
     parser.add_argument("--into", type=Path, help="a page whose table is replaced")
     given = parser.parse_args()
-    lines = ["| Condition | Pipe | RMS error | Coverage | Open | Half-width | Alarms |"]
-    lines.append("|---|---" + "|--:" * 5 + "|")
+    lines = ["| Condition | Pipe | RMS error | Coverage | Open | Half-width | Alarms | Good |"]
+    lines.append("|---|---" + "|--:" * 6 + "|")
     for condition in CONDITIONS:
         for name in given.pipes:
             seeds = range(given.sets // (4 if condition is station_log else 1))

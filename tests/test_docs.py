@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from calib.laws import registry
-from calib.report.formulas import reference
+from calib.report.reference import laws_page, with_warnings
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,5 +32,8 @@ def test_a_page_is_true(page, command, monkeypatch):
         assert (page.parent / link).exists()
 
 
-def test_the_reference_of_the_laws_is_not_stale():
-    assert (ROOT / "docs/laws.md").read_text(encoding="utf-8") == reference(), "run `make refresh`"
+def test_the_lists_of_laws_and_warnings_are_not_stale():
+    laws, verdicts = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("laws.md", "verdicts.md")
+    )
+    assert (laws, verdicts) == (laws_page(), with_warnings(verdicts)), "run `make refresh`"

@@ -7,6 +7,7 @@ from calib.app.forms import Field, Form
 from calib.app.rendering import render
 from calib.app.tab import Offer, Values
 from calib.predict import FitWarning
+from calib.report.fit.wording import by_gravity, warning_label
 from calib.report.page import Block, Page, Points
 
 
@@ -14,6 +15,7 @@ from calib.report.page import Block, Page, Points
 class Advised:
     """A warning. `remedy` labels the button that fills in `fields`; it is empty if none would."""
 
+    label: str
     message: str
     form: Form
     remedy: str
@@ -30,13 +32,18 @@ def _step(form: Form, field: Field, text: str) -> str:
 
 def advised(form: Form, warnings: Iterable[FitWarning], values: Values) -> list[Advised]:
     found = []
-    for warning in warnings:
+    of_network = form.name == "network"
+    for warning in by_gravity(warnings, of_network):
         fields, steps = form.filled(warning.advice, values), []
         for name, text in form.filled(warning.advice, {}).items():
             field = form.fields[name.partition(".")[2]]
             if values.get(name, "") != fields[name]:  # or else it has been done
                 steps.append(_step(form, field, text))
-        found.append(Advised(warning.message, form, "; ".join(steps), fields))
+        found.append(
+            Advised(
+                warning_label(warning, of_network), warning.message, form, "; ".join(steps), fields
+            )
+        )
     return found
 
 
@@ -50,7 +57,7 @@ class Shown:
     warnings: Sequence[Advised] = ()
 
     def html(self, name: str, stale: bool = False) -> str:
-        lifted = {warning.message for warning in self.warnings}
+        lifted = {f"{warning.label} {warning.message}" for warning in self.warnings}
 
         def is_lifted(block: Block) -> bool:
             return isinstance(block, Points) and all(item[1] in lifted for item in block.items)

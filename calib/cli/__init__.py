@@ -24,7 +24,7 @@ from calib.cli import (
 )
 from calib.cli.flags.groups import GroupedHelp
 from calib.cli.output import complain
-from calib.data.advice import Incomplete
+from calib.data.advice import Question
 from calib.errors import InputError
 
 __all__ = ["main"]
@@ -83,6 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="calib")
     except InputError as error:
-        typed = list(sys.argv[1:] if arguments is None else arguments)
-        complain(f"Error: {error.for_command(typed) if isinstance(error, Incomplete) else error}")
+        if isinstance(error, Question) and error.command is not None:
+            error.command = list(sys.argv[1:] if arguments is None else arguments)
+        complain(f"Error: {error}")
         sys.exit(2)

@@ -57,7 +57,7 @@ def compare(
     if narrow:
         say("", "A wider terminal, --out or --report adds zones, AICc and the share out of range.")
     say("", *comparison.legend(result), *comparison.not_ranked(result))
-    say(*(f"Warning ({warning.code}): {warning.message}" for warning in result.warnings))
+    say(*wording.warning_lines(result.warnings))
     return say("", comparison.finding(result), *(f"Wrote {path}." for path in outputs))
 
 
@@ -160,5 +160,5 @@ def convert(
     ]
     show(wording.Table(["Parameter", "Value", "Status"], rows, (1,)))
     shown = [warning for warning in result.warnings if warning.code != "not_measured"]
-    say("", *(f"Warning ({warning.code}): {warning.message}" for warning in shown))
+    say("", *wording.warning_lines(shown))
     return say(*([f"Wrote {out}."] if out else []))

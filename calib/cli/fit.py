@@ -7,6 +7,7 @@ from typing import Any
 from calib.cli.flags import common as flags
 from calib.cli.flags.fit import FIT
 from calib.cli.flags.groups import Text, Texts, takes
+from calib.cli.output import exit_if_doubtful
 
 
 @takes(*FIT)
@@ -16,6 +17,7 @@ def fit(
     out: Path | None,
     report: Path | None,
     json: bool,
+    strict: bool,
     scheduler: Text,
     **options: Any,
 ) -> None:
@@ -30,4 +32,5 @@ def fit(
     if scheduler and options["jobs"] is None:
         options["jobs"] = -1
     with cluster(scheduler) if scheduler else nullcontext():
-        run(data, by or [], options, out, report, json)
+        is_good = run(data, by or [], options, out, report, json)
+    exit_if_doubtful(strict, is_good)

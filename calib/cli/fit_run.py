@@ -9,7 +9,7 @@ from calib._files import check_outputs, write_files
 from calib.cli.output import progress, say, show, show_json, stages
 from calib.data.measurements import Measurements
 from calib.errors import InputError
-from calib.fitting import fit, fit_by
+from calib.fitting import FitTable, fit, fit_by
 from calib.fitting.calibrate import Calibration
 from calib.report import reading
 from calib.report.fit import budget, wording
@@ -25,7 +25,8 @@ def run(
     out: Path | None,
     report: Path | None,
     json: bool,
-) -> None:
+) -> bool:
+    """Whether every verdict is good."""
     others = [keywords[name] for name in ("prior_from", "second_log") if keywords.get(name)]
     outputs = [path for path in (out, report) if path]
     check_outputs(outputs, [source, *others])
@@ -47,13 +48,8 @@ def run(
             from calib.report.page import to_html
 
             files[report] = to_html(groups_page(data, table))
-        write_files(files)
-        if json:
-            return show_json(tables.as_json(table))
-        print_reading(data)
-        say("", f"Law {table._law.name}, fitted to {data.source.kind} data.")
-        show(tables.group_table(table))
-        say("", *tables.group_messages(table), *map(tables.trend_text, table.trends))
+        is_good = tables.verdicts(table).keys() == {"good"}
+        content, print_result = partial(tables.as_json, table), partial(_print_table, data, table)
     else:
         with stages("Reading and fitting"):
             calibration: Calibration = fit(source, **keywords)._calibration
@@ -64,11 +60,23 @@ def run(
             from calib.report.page import to_html
 
             files[report] = to_html(fit_page(calibration))
-        write_files(files)
-        if json:
-            return show_json(calibration.fit.to_dict())
-        _print_fit(calibration)
-    return say(*(f"Wrote {path}." for path in outputs))
+        is_good = calibration.fit.verdict.level == "good"
+        content, print_result = partial(calibration.fit.to_dict), partial(_print_fit, calibration)
+    write_files(files)
+    if json:
+        show_json(content())
+    else:
+        print_result()
+        say(*(f"Wrote {path}." for path in outputs))
+    return is_good
+
+
+def _print_table(data: Measurements, table: FitTable) -> None:
+    say(tables.verdict_text(table), "")
+    print_reading(data)
+    say("", f"Law {table._law.name}, fitted to {data.source.kind} data.")
+    show(tables.group_table(table))
+    say("", *tables.group_messages(table), *map(tables.trend_text, table.trends))
 
 
 def print_reading(data: Measurements) -> None:
@@ -81,6 +89,7 @@ def print_reading(data: Measurements) -> None:
 
 def _print_fit(calibration: Calibration) -> None:
     fit = calibration.fit
+    say(str(fit.verdict), *wording.warning_lines(fit.warnings), "")
     print_reading(calibration.data)
     say("", wording.summary(fit), *budget.error_lines(fit), *wording.convergence(fit))
     if fit.parameters:
@@ -91,4 +100,3 @@ def _print_fit(calibration: Calibration) -> None:
         show(practice[0])
     say("", *(practice[1] if practice else ()), *budget.budget_advice(fit), *wording.advice(fit))
     say(*regime_lines(calibration.record), *shape_lines(calibration.record))
-    say(*(f"Warning ({warning.code}): {warning.message}" for warning in fit.warnings))

@@ -15,7 +15,7 @@ from typer import Argument
 from calib._files import check_outputs, write_files
 from calib.cli.flags.groups import Group, GroupedHelp, as_arguments, takes
 from calib.cli.flags.network import NETWORK_FIT, NETWORK_SENSORS, OUTPUT
-from calib.cli.output import complain, say, show, show_json, stages
+from calib.cli.output import complain, exit_if_doubtful, say, show, show_json, stages
 from calib.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,8 +57,8 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
     from calib.network.settings import NetworkSettings
 
     keywords = dict(options)
-    groups, out, fit_file, report, json = map(
-        keywords.pop, ("groups", "out", "fit_file", "report", "json")
+    groups, out, fit_file, report, *_ = map(
+        keywords.pop, ("groups", "out", "fit_file", "report", "json", "strict")
     )
     settings, fit_file = NetworkSettings.parse(**keywords), fit_file or _fit_file_beside(out)
     outputs = [path for path in (out, fit_file, report) if path]
@@ -77,10 +77,7 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
         if report:
             files[report] = _report_html(found.fit, found.layout)
     write_files(files)
-    if json:
-        return show_json(found.fit.to_dict())
-    _print_fit(found.fit)
-    return say(*(f"Wrote {path}." for path in outputs))
+    _finish(found.fit, outputs, options)
 
 
 @app.command(cls=GroupedHelp)
@@ -152,10 +149,16 @@ def report(
     if page:
         files[page] = _report_html(found, found._layout_of(model))
     write_files(files)
+    _finish(found, outputs, options)
+
+
+def _finish(found: "NetworkFit", outputs: Sequence[Path], options: Mapping[str, Any]) -> None:
     if options["json"]:
-        return show_json(found.to_dict())
-    _print_fit(found)
-    return say(*(f"Wrote {path}." for path in outputs))
+        show_json(found.to_dict())
+    else:
+        _print_fit(found)
+        say(*(f"Wrote {path}." for path in outputs))
+    exit_if_doubtful(options["strict"], found.verdict.level == "good")
 
 
 def _report_html(found: "NetworkFit", layout: "Layout | None") -> str:
@@ -231,10 +234,10 @@ def _with_commands(
 
 
 def _print_fit(found: "NetworkFit") -> None:
+    from calib.report.fit.wording import warning_lines
     from calib.report.network import tables, wording
 
-    harms, warnings = wording.split_warnings(found)
-    say(*(f"Warning ({warning.code}): {warning.message}" for warning in harms))
+    say(str(found.verdict), *warning_lines(found.warnings, of_network=True), "")
     say(wording.summary(found), *wording.reading_lines(found))
     for table in (
         tables.group_table(found),
@@ -244,6 +247,5 @@ def _print_fit(found: "NetworkFit") -> None:
     ):
         if table.rows:
             show(table)
-    say("", wording.verdict(found), wording.error_notes(found), wording.demand_text(found))
+    say("", wording.improvement(found), wording.error_notes(found), wording.demand_text(found))
     say(*wording.per_pipe_lines(found), *wording.next_gauge_lines(found)[:1])
-    say(*(f"Warning ({warning.code}): {warning.message}" for warning in warnings))

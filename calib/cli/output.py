@@ -90,3 +90,9 @@ def stages(first: str) -> Iterator[Callable[[str], None]]:
 
 def show_json(content: Any) -> None:
     sys.stdout.write(dump(content))
+
+
+def exit_if_doubtful(strict: bool, is_good: bool) -> None:
+    """What --strict does, once all is written."""
+    if strict and not is_good:
+        raise typer.Exit(3)

@@ -1,12 +1,17 @@
-"""Questions about a file, each with the flags that would answer it, and the command they make."""
+"""Questions about a file, and the command with gaps in which the user answers them.
+
+A gap is a word in capitals, as in `--length LENGTH`. It stands for what only the user can know,
+and is refused until it is filled.
+"""
 
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from calib.errors import InputError
+
+Gaps = Mapping[str, Any]  # keywords of `calib.fit` whose values are, or hold, gaps
 
 # The units in which a bare number from Python is meant.
 _SI = {
@@ -17,7 +22,11 @@ _SI = {
     "viscosity": "m2/s",
     "time_tolerance": "s",
 }
-EXAMPLE = "The value shown is only an example: put in your own."
+# Any other keyword's gap is its own name. A sheet or a table might really be called that.
+_GAP_WORDS = {"sheet": "SHEET_NAME", "table": "TABLE_NUMBER"}
+_GAP_IN_COLUMN = re.compile(r"^(?:FLOW|LOSS|RE|FRICTION)_COLUMN$")
+_GAP_IN_FORMULA = re.compile(r"\b(?:SPAN|ZERO|FACTOR|VOLUME|DURATION)\b")
+_GAP_IN_MEANING = re.compile(r"\b(?:ROLE|UNIT|ORDER)\b")
 
 
 class CellError(InputError):
@@ -31,85 +40,87 @@ class CellError(InputError):
         return InputError, (str(self),)  # so that it can cross between processes
 
 
-@dataclass(frozen=True)
-class Answer:
-    """Keywords of `calib.fit` that would settle a question.
-
-    Attributes:
-        scales: What differs between this answer and its rivals: "flow", "loss", "bore" or
-            "length". It is in proportion to `size`, which is in SI, and a pressure if
-            `is_pressure`.
-    """
-
-    keywords: Mapping[str, Any]
-    scales: str = ""
-    size: float = 1.0
-    is_pressure: bool = False
-
-
 class Question(CellError):
     """Something that only the user can say.
 
     Attributes:
-        choices: For each thing that is asked, the possible answers, the most usual first.
-        caution: What to check in the answer that is offered.
+        listing: The table's columns, a line for each.
+        hints: The routes that suit them.
+        command: The arguments of `calib` that met the question, where they are known.
     """
 
-    def __init__(
-        self,
-        problem: str,
-        *choices: Sequence[Answer],
-        caution: str = "",
-        column: int | None = None,
-    ) -> None:
-        offered = spell(as_flags(merge({}, *(answers[0].keywords for answers in choices))))
-        super().__init__(" ".join(filter(None, [problem, caution, offered and f"Add {offered}"])))
-        self.problem, self.choices, self.caution = problem, choices, caution
-        self.column = column
+    def __init__(self, problem: str, gaps: Gaps, column: int | None = None) -> None:
+        super().__init__(problem, column=column)
+        self.problem, self.gaps = problem, gaps
+        self.listing: Sequence[str] = ()
+        self.hints: Sequence[str] = ()
+        self.command: Sequence[str] | None = None
+
+    def __str__(self) -> str:
+        if self.command is None:
+            ending = f"Fill in the words in capitals, and add: {spell(as_flags(self.gaps))}"
+        else:
+            words = ["calib", *_without(self.command, self.gaps), *as_flags(self.gaps)]
+            ending = f"Fill in the words in capitals, and run: {spell(words)}"
+        return "\n  ".join([self.problem, *self.listing, *self.hints, ending])
+
+    def include(self, other: "Question") -> None:
+        """Ask the other question too, unless this one leaves all its gaps already."""
+        if (gaps := merge(other.gaps, self.gaps)) != self.gaps:
+            self.problem += f" {other.problem[0].upper()}{other.problem[1:]}"
+            self.gaps = merge(self.gaps, gaps)
+            self.hints = list(dict.fromkeys([*self.hints, *other.hints]))
 
 
-class Incomplete(CellError):
-    """All the questions about a file, with a command that answers them.
-
-    Attributes:
-        keywords: What to add to the keywords of `calib.fit`.
-    """
-
-    def __init__(
-        self,
-        problems: str,
-        keywords: Mapping[str, Any],
-        command: Sequence[str] | None,
-    ) -> None:
-        self.problems, self.keywords = problems, keywords
-        added = f"{problems} Add {spell(as_flags(keywords))}"
-        super().__init__(added if command is None else self.for_command(command))
-
-    def for_command(self, arguments: Sequence[str]) -> str:
-        """The message, for the arguments of the `calib` command that met these questions."""
-        kept, renamed = list(arguments), self.keywords.get("columns", {})
-        for place in reversed(range(len(kept))):
-            flag, _, value = kept[place].partition("=")
-            joined, value = bool(value), value or "".join(kept[place + 1 : place + 2])
-            is_renamed = flag == "--column" and value.rpartition("=")[0].strip() in renamed
-            if is_renamed or (flag[:2] == "--" and flag[2:].replace("-", "_") in self.keywords):
-                del kept[place : place + 2 - joined]
-        return f"{self.problems} Run: {spell(['calib', *kept, *as_flags(self.keywords)])}"
+def add_context(error: InputError, before: str = "", after: str = "") -> None:
+    """Put words before and after what the error says is wrong."""
+    if isinstance(error, Question):
+        error.problem = f"{before}{error.problem} {after}".strip()
+    else:
+        error.args = (f"{before}{error} {after}".strip(),)
 
 
-def answer(**keywords: Any) -> list[Answer]:
-    """The choice that has only this one answer."""
-    return [Answer(keywords)]
+def gaps_for(*keywords: str) -> dict[str, Any]:
+    """Such as {"length": "LENGTH"}."""
+    return {keyword: _GAP_WORDS.get(keyword, keyword.upper()) for keyword in keywords}
 
 
-def merge(keywords: Mapping[str, Any], *more: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(keywords)
-    for added in more:
-        columns = {
-            str(k): v for each in (merged, added) for k, v in (each.get("columns") or {}).items()
-        }
-        merged |= {**added, **({"columns": columns} if columns else {})}
-    return merged
+def refuse_gaps(given: Mapping[str, Any]) -> None:
+    """Refuse keywords in which a gap is still to be filled."""
+    left = [
+        word
+        for keyword, word in gaps_for(*given).items()
+        if isinstance(given[keyword], str) and given[keyword] == word
+    ]
+    for name, meaning in given.get("columns", {}).items():
+        arithmetic = re.sub(r"\{[^{}]*\}", " ", str(name)) if "{" in str(name) else ""
+        left += _GAP_IN_COLUMN.findall(str(name)) + _GAP_IN_FORMULA.findall(arithmetic)
+        left += _GAP_IN_MEANING.findall(str(meaning))
+    if left:
+        raise InputError(
+            f"Still to be filled in: {', '.join(dict.fromkeys(left))}. Each word in capitals "
+            "stands for something that only you can know. Give a quantity with its unit."
+        )
+
+
+def merge(keywords: Mapping[str, Any], more: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of both. Their columns are joined, and `more` has the last word."""
+    columns = {**keywords.get("columns", {}), **more.get("columns", {})}
+    return {**keywords, **more, **({"columns": columns} if columns else {})}
+
+
+def _without(arguments: Sequence[str], gaps: Gaps) -> list[str]:
+    """The arguments, less the flags that these gaps ask for again."""
+    kept = list(arguments)
+    for place in reversed(range(len(kept))):
+        flag, _, value = kept[place].partition("=")
+        joined, value = bool(value), value or "".join(kept[place + 1 : place + 2])
+        named = value.rpartition("=")[0].strip() if flag == "--column" else None
+        if named in gaps.get("columns", ()) or (
+            flag[:2] == "--" and flag[2:].replace("-", "_") in gaps
+        ):
+            del kept[place : place + 2 - joined]
+    return kept
 
 
 def as_flags(keywords: Mapping[str, Any]) -> list[str]:

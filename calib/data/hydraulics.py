@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.advice import EXAMPLE, Answer, Question
-from calib.data.columns.units import parse_quantity
+from calib.data.advice import Question, gaps_for
 from calib.data.gas import CHOKED
 from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.data.settings import ReadSettings
@@ -18,14 +17,6 @@ from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats
 
 _DEFAULT_DENSITY = 999.7  # kg/m³
-# Values to show in a command, among which those that suit the readings are chosen.
-_EXAMPLES = {
-    "diameter": [f"{size} mm" for size in (50, 25, 100, 200, 15, 10, 400, 6, 800, 3, 1500)],
-    "length": [f"{size} m" for size in (10, 5, 2, 1, 20, 50, 100, 200, 500, 1000, 2000, 5000, 0.5)],
-    "temperature": ["20 degC"],
-    "density": ["870 kg/m3"],
-    "viscosity": ["32 cSt"],
-}
 
 
 @dataclass(frozen=True)
@@ -104,18 +95,13 @@ def stated_fluid(options: ReadSettings | Mapping[str, Any]) -> tuple[float | Non
 
 def ask_for(role: str, purpose: str) -> Question:
     """The question for a quantity of the rig that neither the file nor a flag gives."""
-    scales = {"diameter": "bore", "length": "length"}.get(role, "")
-    examples = [
-        Answer({role: text}, scales, parse_quantity(role, text, "length")[0] if scales else 1.0)
-        for text in _EXAMPLES[role]
-    ]
     problem = f"{purpose} needs the {role}."
     if (role, purpose) == ("temperature", "water"):
         problem = (
             "the fluid is not known: water needs its --temperature, and another fluid needs "
             "--fluid, or --density and --viscosity."
         )
-    return Question(problem, examples, caution=EXAMPLE)
+    return Question(problem, gaps_for(role))
 
 
 def _need(values: Mapping[str, Value], role: str, purpose: str) -> Value:
@@ -166,7 +152,7 @@ def convert_gas(values: Mapping[str, Value], z_r: float, rows: NDArray[np.int64]
         ("flow", "mass flow", "a column of mass flow, such as kg/s"),
         ("pressure_1", "pressure", "columns of the absolute pressure at both ends"),
         ("pressure_2", "pressure", "columns of the absolute pressure at both ends"),
-        ("temperature", "temperature", 'its temperature, as in --temperature "10 degC"'),
+        ("temperature", "temperature", "its temperature, from --temperature or a column"),
         (
             "viscosity",
             "dynamic viscosity",

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from calib.errors import InputError
 from calib.laws.law import Floats
+from calib.predict import FitWarning
+
+SPARE_LABEL = "label: "  # with its title, the name of an unused column that may tell set-ups apart
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Measurements:
             `head_loss_error`, `flow_error` and `friction_factor_error`, NaN where a cell is empty.
         labels: Text columns to group or select by, on the index of `table`.
         reading: How a file was understood.
+        warnings: What is doubtful in that.
         by_speed: The rig measured speed, not flow, which changes how the bore enters.
         logged: The rows were taken one after another in time.
         gas: The rows are of a gas, given as a liquid of each row's mean density.
@@ -49,6 +53,7 @@ class Measurements:
     source: Source
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)
     reading: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[FitWarning, ...] = ()
     by_speed: bool = False
     logged: bool = False
     gas: bool = False
@@ -85,6 +90,10 @@ class Measurements:
                 reason=reasons.mask(self.is_usable & np.asarray(mask, bool), reason)
             ),
         )
+
+    def with_note(self, note: str) -> Self:
+        """With a further note on how the file was read, before the others."""
+        return replace(self, reading={**self.reading, "notes": [note, *self.reading["notes"]]})
 
     def usable(self) -> Self:
         """The rows that have no reason to be left out."""

@@ -1,12 +1,11 @@
 """Signs that a unit or a convention is wrong, found before anything is fitted."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.advice import Incomplete, Question, answer, as_flags, spell
+from calib.data.advice import Question
 from calib.data.columns.units import parse_unit
 from calib.data.measurements import Measurements, name_rows
 from calib.data.reasons import NEGATIVE_LOSS
@@ -79,10 +78,10 @@ def _columns(data: Measurements, *roles: str) -> list[dict[str, str]]:
     return [column for column in data.reading.get("columns", ()) if column["role"] in roles]
 
 
-def _slips_of_columns(data: Measurements) -> list[tuple[str, dict[str, Any]]]:
-    """The slips that the file's own units invite, each with the keywords that would mend it."""
+def _slips_of_columns(data: Measurements) -> list[str]:
+    """The slips that the file's own units invite. They are hints, and are never applied."""
     columns = _columns(data, "head_loss", "pressure_1", "pressure_2", "head_1", "head_2")
-    dimensions, likely = ("length", "pressure"), list[tuple[str, dict[str, Any]]]()
+    dimensions, likely = ("length", "pressure"), []
     units = {parse_unit(column["unit"], dimensions) for column in columns}
     if len(units) != 1 or (unit := units.pop()) is None:
         return []
@@ -91,22 +90,19 @@ def _slips_of_columns(data: Measurements) -> list[tuple[str, dict[str, Any]]]:
         if not (own and other and np.isclose(own.factor, unit.factor)):
             continue
         if _is_mended(data, "loss", other.factor / own.factor):
-            meanings = {column["column"]: f"{column['role']}:{meant}" for column in columns}
-            likely.append((f"the readings are in {meant}, not {written}", {"columns": meanings}))
+            likely.append(f"the readings are in {meant}, not {written}")
     if unit.dimension == "length" and len(columns) == 1 and _is_mended(data, "loss", 12.6):
-        meanings = {columns[0]["column"]: f"manometer:{columns[0]['unit']}"}
-        keywords = {"columns": meanings, "manometer_fluid": "mercury"}
-        likely.append(("the loss is read from a mercury manometer", keywords))
+        likely.append("the loss is read from a mercury manometer (--manometer-fluid mercury)")
     # Against water, air has 1/830 of the density and 15 times the kinematic viscosity.
     as_air = over_smooth(data["reynolds"] / 15, data["friction_factor"] * 830)
     if 0.9 < as_air < 4 and unit.dimension == "pressure" and not data.gas:
-        likely.append(("the fluid is air", {"fluid": "air"}))
+        likely.append("the fluid is air (--fluid air)")
     return likely
 
 
 def _slips(data: Measurements) -> str:
     is_rig = "flow" in data
-    likely = [f"{words} ({spell(as_flags(flags))})" for words, flags in _slips_of_columns(data)]
+    likely = _slips_of_columns(data)
     if not is_rig and _is_mended(data, "loss", 8):
         likely.append("the column holds λ/8, which is τ/ρV², and is off by a factor of 8")
     for slip in _SLIPS:
@@ -114,7 +110,12 @@ def _slips(data: Measurements) -> str:
             _is_mended(data, slip.what, factor) for factor in (slip.size, 1 / slip.size)
         ):
             likely.append(slip.words if is_rig else f"λ is off by a factor of {slip.size:g}")
-    return f"It would be usual if {', or if '.join(likely)}." if likely else "Check the units."
+    if not likely:
+        return "Check the units."
+    return (
+        f"It would be usual if {', or if '.join(likely)}. That is only a hint: check the "
+        'instruments, and correct a unit with --column "COLUMN=ROLE:UNIT".'
+    )
 
 
 def doubtful_rows(rig: Measurements) -> NDArray[np.bool_]:
@@ -172,11 +173,10 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
             f"{_slips(usable)}"
         )
         is_too_rough = np.median(friction) > _MOST_FRICTION and np.median(reynolds) > TURBULENT_FROM
-        advice = next((keywords for _, keywords in _slips_of_columns(usable)), {})
-        if ratio < 0.1 or ratio > 60 * allowance or (advice and is_too_rough and not other_losses):
-            refusal = f"no pipe gives these readings. {speeds}{message}"
-            raise Incomplete(refusal, advice, None) if advice else InputError(refusal)
-        found.append(FitWarning("suspect_units", message, advice=advice))
+        is_mixed_up = is_too_rough and not other_losses and _slips_of_columns(usable)
+        if ratio < 0.1 or ratio > 60 * allowance or is_mixed_up:
+            raise InputError(f"no pipe gives these readings. {speeds}{message}")
+        found.append(FitWarning("suspect_units", message))
     return found
 
 
@@ -192,20 +192,11 @@ def refuse_conventions(data: Measurements) -> None:
             or not 0.105 < (ratio := over_smooth(reynolds[rows], friction[rows])) < most
         ):
             continue
-        problem = f"the friction factor is {ratio:.2f} of a smooth pipe's, so it looks like"
-        titles = [column["column"] for column in _columns(data, "friction_factor")]
-        eighth = {f"8 * {{{title}}}": "friction_factor" for title in titles[:1] if "{" not in title}
-        if ratio > 0.225:
-            flags = [spell(["--column", f"{name}={role}"]) for name, role in eighth.items()]
-            raise Question(
-                f"{problem} Fanning's factor, which is a quarter of Darcy's λ.",
-                answer(fanning=True),
-                caution="If it is Darcy's after all, write --darcy for --fanning."
-                + "".join(f" If it is λ/8, off by a factor of 8, write {flag}." for flag in flags),
-            )
-        if eighth:
-            raise Question(
-                f"{problem} λ/8, which is τ/ρV² and is off by a factor of 8.",
-                answer(columns=eighth),
-                caution="If it is Darcy's λ after all, write --darcy instead.",
-            )
+        title = next((column["column"] for column in _columns(data, "friction_factor")), "")
+        raise Question(
+            f"the friction factor is {ratio:.2f} of a smooth pipe's. Fanning's factor is a quarter "
+            "of Darcy's λ, and τ/ρV² is off by a factor of 8. Say which it is: the role is darcy "
+            "or fanning, which --darcy and --fanning also say; and τ/ρV² needs a formula, such as "
+            '"8 * {COLUMN}=darcy".',
+            {"columns": {title or "FRICTION_COLUMN": "ROLE"}},
+        )

@@ -9,24 +9,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calib.data.advice import Incomplete, Question, as_flags
+from calib.data.advice import Question, add_context, as_flags
 from calib.data.catalogue.cards import all_cards
 from calib.data.catalogue.readers import load_dataset
 from calib.data.columns.roles import mentioned_headers
 from calib.data.hydraulics import stated_values
 from calib.data.logs.pairing import side_by_side
 from calib.data.measurements import Measurements, Source
-from calib.data.plausibility import refuse_conventions
 from calib.data.reasons import SKIPPED
 from calib.data.settings import ReadSettings
-from calib.data.sheet.answers import gather
 from calib.data.sheet.choice import read_tables, tables_of_sheet
 from calib.data.tables.files import Data as Data
 from calib.data.tables.files import name_of, open_grids
 from calib.data.tables.table import Table
 from calib.errors import InputError
-
-_ROWS_TO_TRY = 5000  # on which the answers to a file's questions are tried
 
 
 def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurements:
@@ -41,8 +37,9 @@ def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurem
         try:
             measurements = _read_sheet(data, settings, by)
         except InputError as error:
-            if not isinstance(error, Incomplete):
-                error.args = (f"{name_of(data)}: {error}",)
+            add_context(error, f"{name_of(data)}: ")
+            if isinstance(error, Question):
+                error.command = _command(data, settings, by)
             raise
     measurements = _skip_rows(measurements, settings.file.skip_rows)
     for column, value in settings.file.where.items():
@@ -51,7 +48,6 @@ def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurem
 
 
 def _read_sheet(data: Data, settings: ReadSettings, by: Sequence[str]) -> Measurements:
-    """Where the sheet leaves doubts, one error lists them all, with a command that settles them."""
     file, labels = settings.file, [*by, *settings.file.where]
     as_text = [*labels, *mentioned_headers(file.columns)]
     grids, digest = open_grids(data, file.sheet, file.encoding, as_text)
@@ -64,29 +60,10 @@ def _read_sheet(data: Data, settings: ReadSettings, by: Sequence[str]) -> Measur
         source = replace(
             source, name=name, sha256=hashlib.sha256(f"{digest}{own}".encode()).hexdigest()
         )
-    found: dict[str | None, list[Table]] = {}
-
-    def attempt(settings: ReadSettings, rows: int | None = _ROWS_TO_TRY) -> Measurements:
-        if (sheet := settings.file.sheet) not in found:  # an answer may choose the sheet
-            chosen = [each for each in grids if each.about.get("sheet") == sheet] or grids
-            found[sheet] = tables_of_sheet(chosen, settings)
-        tables = found[sheet]
-        if second is not None:
-            tables = [side_by_side(replace(table, merged=None), second) for table in tables]
-        elif rows is not None:
-            tables = [table.take(slice(rows)) for table in tables]
-        return read_tables(tables, source, settings, labels)
-
-    try:
-        measurements = attempt(settings, None)
-        if not labels:  # groups are checked one by one
-            refuse_conventions(measurements)
-    except Question as question:
-        problems, keywords = gather(question, settings, attempt)
-        error = Incomplete(f"{name_of(data)}: {problems}", keywords, _command(data, settings, by))
-        error.line, error.column = question.line, question.column
-        raise error from None
-    return measurements
+    tables = tables_of_sheet(grids, settings)
+    if second is not None:
+        tables = [side_by_side(replace(table, merged=None), second) for table in tables]
+    return read_tables(tables, source, settings, labels)
 
 
 def _command(data: Data, settings: ReadSettings, by: Sequence[str]) -> list[str] | None:

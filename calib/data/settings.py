@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 from calib._files import PathLike
+from calib.data.advice import refuse_gaps
 from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positive_quantity
 from calib.data.fluids import find_fluid
@@ -131,6 +132,9 @@ class ReadSettings:
     ) -> Self:
         """Settings from the keywords of `calib.fit`: text with a unit, or numbers in SI."""
         given = {name: value for name, value in locals().items() if _is_given(name, value)}
+        refuse_gaps(given)
+        if "darcy" in (str(meaning).strip().lower() for meaning in (columns or {}).values()):
+            fanning = False
         if kind is not None and kind not in KINDS:
             raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
         file = FileSettings(

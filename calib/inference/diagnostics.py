@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.inference.arrays import Floats, Mask, pick_rows, quotient
+from calib.inference.arrays import Floats, Indices, Mask, pick_rows, quotient
 from calib.inference.noise.autocorrelation import whiten
 from calib.inference.noise.covariance import Noise, neighbour_correlation
 
 _MOST_ROWS = 20_000
+_MOST_ROWS_GROUPED = 3000
 _BLURRED = 5.0  # standard deviations of the covariate
 _FAR_OFF = 2.6  # standard deviations
 
@@ -110,6 +111,26 @@ def check_residuals(
         cooks_distance=distance,
         influential=(distance > 1) & (far_off | (root_weight is None)),
     )
+
+
+def group_effect(
+    residuals: Floats, root_weight: Floats, covariate: Floats, groups: Indices
+) -> tuple[Pattern, Floats]:
+    """Whether groups of rows differ in level, beyond a parabola in the covariate: an F test.
+
+    Every argument has a line for each member, and `groups` numbers the groups from 0. The share of
+    the residuals' variance that the groups explain is given too.
+    """
+    step = 1 + residuals.shape[1] // _MOST_ROWS_GROUPED
+    residuals, weight, along = (values[:, ::step] for values in (residuals, root_weight, covariate))
+    groups = groups[:, ::step]
+    along = along - along.mean(axis=1, keepdims=True)
+    parabola = np.stack([weight, weight * along, weight * along**2], axis=1)
+    levels = (groups[:, None] == np.arange(groups.max() + 1)[:, None]) * weight[:, None]
+    spare = residuals.shape[1] - levels.any(axis=2).sum(axis=1) - 2
+    valid = np.where((np.ptp(groups, axis=1) > 0) & (spare >= 2), 1.0, np.nan)
+    found = _f_test(residuals, parabola, levels, np.zeros(len(residuals)), valid)
+    return found, quotient(found.size**2, np.mean(residuals**2, axis=1))
 
 
 def _f_test(values: Floats, own: Floats, pattern: Floats, rho: Floats, valid: Floats) -> Pattern:

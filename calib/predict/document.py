@@ -16,6 +16,7 @@ from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.estimate import Estimate, FitWarning
 from calib.predict.scatter import ScatterShape
+from calib.predict.verdict import LEVELS, Verdict, judge
 
 if TYPE_CHECKING:
     from calib.predict.records import FitRecord
@@ -42,7 +43,8 @@ def heading(law: str) -> Document:
 
 def write(record: "FitRecord") -> Document:
     """A fit's record as the content of its file."""
-    return {**heading(record.law), **as_json(record)}
+    verdict = judge(warning.code for warning in record.warnings)
+    return {**heading(record.law), "verdict": as_json(verdict), **as_json(record)}
 
 
 def as_json(content: Any) -> Any:
@@ -98,6 +100,13 @@ def read_warnings(document: Document) -> tuple[FitWarning, ...]:
         FitWarning(entry["code"], entry["message"], copied(entry.get("advice", {})))
         for entry in document.get("warnings", ())
     )
+
+
+def read_verdict(document: Document, of_network: bool = False) -> Verdict:
+    """The file's own; or, in one that has none, the verdict that its warnings imply."""
+    if (stored := document.get("verdict")) is not None:
+        return Verdict(stored["level"], tuple(stored["reasons"]))
+    return judge((entry["code"] for entry in document.get("warnings", ())), of_network)
 
 
 def fixed_entry(value: float, unit: str) -> Document:
@@ -195,6 +204,7 @@ def _check(document: Document) -> Law:
     if shapes := document.get("uncertainty", {}).get("shapes"):
         _check_shapes(shapes, document)
     check_warnings(document.get("warnings", []))
+    check_verdict(document.get("verdict"))
     return law
 
 
@@ -205,6 +215,20 @@ def check_warnings(warnings: Any) -> None:
         and all(isinstance(w.get(key), str) for w in warnings for key in ("code", "message")),
         "warnings",
         "a list of objects with a code and a message",
+    )
+
+
+def check_verdict(verdict: Any) -> None:
+    require(
+        verdict is None
+        or (
+            isinstance(verdict, dict)
+            and verdict.get("level") in LEVELS
+            and isinstance(verdict.get("reasons"), list)
+            and all(isinstance(code, str) for code in verdict["reasons"])
+        ),
+        "verdict",
+        f"an object with a level, which is {' or '.join(LEVELS)}, and a list of reasons",
     )
 
 

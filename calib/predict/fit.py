@@ -21,11 +21,13 @@ from calib.predict.document import (
     copied,
     dump,
     read_estimates,
+    read_verdict,
     read_warnings,
 )
 from calib.predict.estimate import Estimate, FitWarning
 from calib.predict.limits import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
+from calib.predict.verdict import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,6 +79,7 @@ class Fit:
         data, rms = self.data, self.metrics.get("rms_percent")
         title = f"Law {self.law}" + f": {data.get('name')} ({data.get('kind')})" * bool(data)
         title += "" if rms is None else f", RMS error {rms:.2f}%"
+        title += f". {self.verdict}"
         return as_html(
             title, HEADERS, parameter_rows(self.parameters), [w.message for w in self.warnings]
         )
@@ -113,6 +116,11 @@ class Fit:
     def warnings(self) -> tuple[FitWarning, ...]:
         """What the fitting found amiss."""
         return read_warnings(self._document)
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the fit can be believed: its `level`, and the codes that are its `reasons`."""
+        return read_verdict(self._document)
 
     @property
     def has_intervals(self) -> bool:

@@ -9,10 +9,13 @@ from calib.errors import InputError
 from calib.laws import get_law
 from calib.predict.document import (
     Document,
+    as_json,
     check_entry,
+    check_verdict,
     check_warnings,
     fixed_entry,
     heading,
+    read_verdict,
     require,
 )
 
@@ -112,6 +115,7 @@ def check_network(document: Any) -> Document:
                 "around the value",
             )
     check_warnings(document.get("warnings"))
+    check_verdict(document.get("verdict"))
     checked: Document = _from_version_1(document) if version == 1 else document
     _check_additions(checked)
     return checked
@@ -139,6 +143,7 @@ def group_document(network: Document, name: str) -> Document:
     }
     return {
         **heading(law.name),
+        "verdict": as_json(read_verdict(network, of_network=True)),
         "description": f"Group {name} of {network['model']['name']}",
         "parameters": entries,
         "data": {"name": network["model"]["name"], "kind": network["data"].get("kind")},

@@ -88,6 +88,16 @@ def test_a_bad_file_is_explained_at_its_cell_and_loses_nothing(user, write):
     assert "fitted to 15 rows" in user.text()
 
 
+def test_a_doubt_is_asked_with_fields_and_no_button_applies_a_guess(user, write):
+    table = readings().set_axis(["Flow (m3/s)", "Sensor"], axis=1)
+    user.drop(write(table.to_csv(index=False)))
+    assert "no column is recognised as head_loss" in user.text(".problem")
+    assert user.page.locator(".problem [data-set]").count() == 0
+    assert "Fill in: Length" in user.text(".problem")
+    user.fill("pipe", **PIPE, columns="2=head_loss:m")
+    assert "Verdict: good" in user.text()
+
+
 def test_an_examples_settings_do_not_outlive_it(user, write):
     user.fill("pipe", diameter="100 mm")
     user.find("#source").select_option("example:main.csv")

@@ -63,7 +63,7 @@ def test_fit_then_predict(command):
 )
 def test_bad_input_gives_one_message_and_no_file(command, arguments, words):
     done = command(*arguments, status=2)
-    assert (done.out, done.err.count("\n")) == ("", 1)
+    assert (done.out, done.err.replace("\n  ", " ").count("\n")) == ("", 1)
     assert words in done.err
     assert list(Path().iterdir()) == []
 

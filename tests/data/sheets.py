@@ -96,6 +96,6 @@ def refusal(path, **keywords):
 
 def pasted(message):
     """The arguments of the command with which a message ends."""
-    words = shlex.split(str(message).rpartition("Run: ")[2])
+    words = shlex.split(str(message).rpartition("and run: ")[2])
     assert words[0] == "calib", message
     return words[1:]

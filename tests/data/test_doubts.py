@@ -1,11 +1,10 @@
-"""What must be asked and not guessed, and commands in messages that work when pasted."""
+"""What must be asked and not guessed, and the gaps that the user fills."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import calib
-from calib.data.advice import merge
 from calib.data.tables import grid
 from tests.data.sheets import (
     FLOW,
@@ -31,72 +30,119 @@ MERCURY = H / (13546 / WATER.rho - 1)
 BASE = table(FLOW, LOSS)
 
 
+def columns(*meanings):
+    """The answer for the columns in turn. None leaves one as its header has it."""
+    return {"columns": {str(n): meaning for n, meaning in enumerate(meanings, 1) if meaning}}
+
+
+LEGS = ("Left (mm)", 300 + MERCURY * 500), ("Right (mm)", 300 - MERCURY * 500)
+LEVELS = ("z1 (m)", 2.0004), ("z2 (m)", 2)
+
+
 @pytest.mark.parametrize(
-    ("rows", "words"),
+    ("rows", "words", "answer"),
     [
         (
             table(("Index", ROW), ("Meter", Q * 1e3), ("Gauge reading", P / 1e3)),
-            "flow or head_loss",
+            '--column "2=ROLE:UNIT" --column "3=ROLE:UNIT"',
+            columns(None, "flow:L/s", "head_loss:kPa"),
         ),
-        (table(("", ROW), ("a", H), ("b", Q * 3600)), "flow or head_loss"),
-        (table((ROW,), (Q * 1e3,), (P / 1e3,)), "flow or head_loss"),
-        (table(("Flow", Q * 3600), ("Pressure drop", P / 1e3)), '"Pressure drop" has no unit'),
-        (table(FLOW, ("PT-2 (bar)", 3 - P / 1e5), ("PT-1 (bar)", 3)), "head_loss"),
-        (table(FLOW, ("p1", 300), ("p2", 300 - P / 1e3)), "no unit"),
         (
-            table(FLOW, ("Left (mm)", 300 + MERCURY * 500), ("Right (mm)", 300 - MERCURY * 500)),
-            "fluid is not known",
+            table((ROW,), (Q * 1e3,), (P / 1e3,)),
+            "2       (no header)  0.31; 0.52; 0.68",
+            columns("ignore", "flow:L/s", "head_loss:kPa"),
         ),
-        (table(FLOW, ("Manometer (mm)", MERCURY * 1e3)), "fluid is not known"),
-        (table(FLOW, ("Manometer (mm)", H * 1e3)), "fluid is not known"),
-        (table(("Volume (L)", 20), ("Stoppuhr", 0.02 / Q), LOSS), "flow"),
-        (table(("Volume", 20), ("Time", 0.02 / Q), LOSS), "no unit"),
-        (table(FLOW, ("Q (m3/h)", Q * 3600 * 1.06), LOSS), "1.06 times"),
-        (table(FLOW, LOSS, ("dP (kPa)", P / 1e3 * 0.8)), "disagree"),
-        (table(FLOW, ("dP 1 (Pa)", P), ("dP 2 (Pa)", P * 1.4)), "disagree"),
-        (table(FLOW, ("A (m)", 9), ("B (m)", 9 - H), ("z1 (m)", 2.3), ("z2 (m)", 2)), "head_1"),
         (
-            table(FLOW, ("A (m)", 9), ("B (m)", 9.3 - H), ("z1 (m)", 2.3), ("z2 (m)", 2)),
-            "pressure_1",
+            table(*((name, Q * 1e3) for name in "abcex"), LOSS),
+            '"FLOW_COLUMN=flow:UNIT"',
+            columns("flow:L/s"),
         ),
-        (table(("Pump flow (L/s)", Q * 1e3), LOSS), "as flow"),
-        (table(("Flow (L/s) x 1000", Q * 1e6), LOSS), "as flow"),
-        (table(("x", RE), ("y", LAMBDA)), "reynolds or friction_factor"),
-        (table(("Re", RE), ("Cf", LAMBDA / 4)), "Fanning"),
-        (table(("Re", RE), ("f", LAMBDA / 8)), "factor of 8"),
         (
-            table(FLOW, ("h1 (m)", 9), ("h2 (m)", 9 - H), ("z1 (m)", 2.0004), ("z2 (m)", 2)),
+            table(("Flow", Q * 3600), ("Pressure drop", P / 1e3)),
+            '"Flow=flow:UNIT" --column "Pressure drop=head_loss:UNIT"',
+            columns("flow:m3/h", "head_loss:kPa"),
+        ),
+        (
+            table(FLOW, ("PT-2 (bar)", 3 - P / 1e5), ("PT-1 (bar)", 3)),
+            "recognised as head_loss",
+            columns(None, "pressure_2", "pressure_1"),
+        ),
+        (
+            table(FLOW, *LEGS),
+            "recognised as head_loss",
+            columns(None, "manometer_1", "manometer_2") | {"manometer_fluid": "mercury"},
+        ),
+        (
+            table(FLOW, ("Manometer (mm)", MERCURY * 1e3)),
+            "--manometer-fluid MANOMETER_FLUID",
+            {"manometer_fluid": "mercury"},
+        ),
+        (
+            table(("Volume (L)", 20), ("Stoppuhr", 0.02 / Q), LOSS),
+            "is a volume, which needs its duration",
+            columns(None, "duration:s"),
+        ),
+        (
+            table(("Time (s)", 0.02 / Q), LOSS),
+            "needs the volume collected",
+            {"columns": {"20 / {1}": "flow:L/s"}},
+        ),
+        (
+            table(FLOW, ("Pressure drop (mA)", 4 + P / 2500)),
+            '"({2} - 4) / 16 * SPAN=head_loss:UNIT"',
+            {"columns": {"({2} - 4) / 16 * 40": "head_loss:kPa"}},
+        ),
+        (
+            table(FLOW, ("Cell (V)", 1 + P / 8e3)),
+            "a voltage, which needs its calibration",
+            {"columns": {"({2} - 1) * 8": "head_loss:kPa"}},
+        ),
+        (
+            table(("Meter", "Hz", Q * 4e5), ("Head loss", "m", H)),
+            '"{1} * FACTOR=ROLE:UNIT"',
+            {"columns": {"{1} * 2.5": "flow:mL/s"}},
+        ),
+        (table(FLOW, ("Q (m3/h)", Q * 3816), LOSS), "1.06 times", columns(None, "ignore")),
+        (
+            table(FLOW, ("dP pipe 1 (Pa)", P), ("dP pipe 2 (Pa)", P * 1.07)),
+            "disagree",
+            columns(None, None, "ignore"),
+        ),
+        (table(("Flow (L/s) x 1000", Q * 1e6), LOSS), "as flow", columns("flow:mL/s")),
+        (table(("x", RE), ("y", LAMBDA)), "reynolds with darcy", columns("reynolds", "darcy")),
+        (table(("Re", RE), ("f", LAMBDA / 4)), '"f=ROLE"', columns(None, "fanning")),
+        (table(("Re", RE), ("f", LAMBDA / 8)), "factor of 8", {"columns": {"8 * {f}": "darcy"}}),
+        (
+            table(FLOW, ("h1 (m)", 9), ("h2 (m)", 9 - H), *LEVELS),
             "include the elevations",
+            columns(None, "head_1", "head_2"),
         ),
     ],
 )
-def test_the_answer_that_is_offered_is_the_right_one(rows, words, tmp_path):
+def test_a_question_leaves_gaps_and_its_answer_gives_the_pipe(rows, words, answer, tmp_path):
     path = save(tmp_path, rows)
     error = refusal(path, **RIG)
     assert words in str(error)
-    assert_is_the_pipe(understood(path, **merge(RIG, error.keywords)))
+    assert "Still to be filled in" in str(refusal(path, **RIG | error.gaps))
+    assert_is_the_pipe(understood(path, **RIG | answer))
 
 
-def test_one_message_lists_all_that_is_missing_and_its_command_runs(tmp_path, command):
+def test_one_message_lists_all_that_is_missing_and_its_command_runs_once_filled(tmp_path, command):
     rows = table(("No", ROW), ('Meter "$3"', Q * 1e3), ("Pressure drop", P / 1e3))
     path = save(tmp_path, rows).rename(tmp_path / "my sheet.csv")
-    said = command("fit", path, "--column", "Pressure drop=head_loss", status=2).err
-    assert all(word in said for word in ("as flow", "no unit", "diameter", "length", "temperature"))
-    assert "No=" not in said
-    assert "k_e" in command(*pasted(said)).out
+    words = pasted(command("fit", path, "--column", "Pressure drop=head_loss", status=2).err)
+    answers = {"ROLE:UNIT": "flow:L/s", "loss:UNIT": "loss:kPa"}
+    for gap, answer in (answers | {name.upper(): value for name, value in RIG.items()}).items():
+        assert "Still to be filled in" in command(*words, status=2).err
+        words = [word.replace(gap, answer) for word in words]
+    assert command(*words).out.startswith("Verdict: good")
 
 
 def test_from_python_numbers_become_flags_with_units(tmp_path, command):
     error = refusal(save(tmp_path, BASE), diameter=0.025, length=4, skip_rows=[2, 3])
-    assert "Rows used: 6 of 8" in command(*pasted(error)).out
+    assert "Rows used: 6 of 8" in command(*pasted(error)[:-1], "20 degC").out
     frame = pd.DataFrame(BASE[1:], columns=BASE[0])
-    assert str(refusal(frame, diameter=0.025, length=4)).endswith('Add --temperature "20 degC"')
-
-
-def test_a_row_number_is_never_proposed(tmp_path):
-    for header in ("Index", "k", ""):
-        said = str(refusal(save(tmp_path, table((header, ROW), ("Head loss (m)", ROW**2))), **RIG))
-        assert "Run:" not in said
+    assert str(refusal(frame, diameter=0.025, length=4)).endswith("add: --temperature TEMPERATURE")
 
 
 @pytest.mark.parametrize(
@@ -134,6 +180,11 @@ def test_a_row_number_is_never_proposed(tmp_path):
         (BASE, {"manometer_fluid": "mercury"}, "none are in use"),
         (table(FLOW, ("Manometer (m)", H)), {"manometer_fluid": "water"}, "same density"),
         (list(map(list, zip(*BASE, strict=True))), {}, "transposed"),
+        ([["A (L/s)", *Q], ["B (kPa)", *P]], {}, "along the rows"),
+        ([list(Q), list(H)], {}, "along the rows"),
+        ([["Viscosity (Pa s): 0.028"], *BASE], {}, r"needs the density.*0.028 Pa s \(cell A1\)"),
+        ([["T = 293 °C"], *BASE], {"temperature": None}, "cell A1"),
+        (table(("V (L)", 20), ("Fill time (s)", "n/a"), LOSS), {}, "Fill time"),
         (BASE, {"columns": {"{Flw} * 2": "flow:L/s"}}, "'Flw' is not one column"),
         (BASE, {"columns": {"ln(-{1})": "flow:L/s"}}, "has no value"),
         (BASE, {"columns": {"__import__('os') + {1}": "flow:L/s"}}, "formula|__import__"),

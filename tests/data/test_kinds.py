@@ -535,7 +535,23 @@ MIXED = [
         **NO_RIG,
     ),
 ]
-CASES = MIXED + UNITS + GAUGES + RAW + SEVERAL + LABELLED + WORDS
+STOPWATCH = [f"{t // 60:02.0f}:{t % 60:05.2f}" for t in 0.1 / Q]
+EXTRA = [
+    case("T (c)", table(FLOW, LOSS, ("T (c)", 20)), temperature=None),
+    case("t (c)", table(FLOW, LOSS, ("t (c)", 20)), temperature=None),
+    case("a stopwatch in seconds", table(("Volume (L)", 100), ("Time (s)", STOPWATCH), LOSS)),
+    case("a stopwatch with no unit", table(("Volume (L)", 100), ("Time", STOPWATCH), LOSS)),
+    case("δp alone", table(FLOW, ("δp (Pa)", P))),
+    case("δp beside Δp", table(FLOW, ("δp (Pa)", 20), ("Δp (Pa)", P))),
+    case(
+        "raw beside worked out",
+        beside(table(("Volume (L)", 20), ("Time (s)", 0.02 / Q), ("dP (Pa)", P)), BASE),
+    ),
+    case("a meter's calibration below", [*BASE, [], *table(FLOW, ("Pulses", Q * 4e5))]),
+    case("unreadable times", table(("Time", "13/03/2026 at noon"), FLOW, LOSS)),
+]
+
+CASES = EXTRA + MIXED + UNITS + GAUGES + RAW + SEVERAL + LABELLED + WORDS
 
 
 @pytest.mark.parametrize(("rows", "keywords", "says"), CASES)

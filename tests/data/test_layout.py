@@ -59,7 +59,7 @@ def test_tables_are_listed_with_their_cells_and_picked(rows, listed, form, tmp_p
     path = save(tmp_path, rows, form)
     error = refusal(path, **RIG)
     assert listed in str(error)
-    assert pasted(error)[-2:] == ["--table", "1"]
+    assert pasted(error)[-2:] == ["--table", "TABLE_NUMBER"]
     assert_is_the_pipe(understood(path, table=2, **RIG))
 
 
@@ -167,7 +167,7 @@ def test_the_view_of_a_sheet_that_is_read(tmp_path):
 def test_the_view_of_a_refusal_points_at_the_cell(write):
     shown = view(write("Q (L/s);h (m)\n850;2\n1,250;3"), ReadSettings.parse(**RIG))
     assert (shown.data, shown.refusal.line, shown.refusal.column) == (None, 2, 0)
-    assert shown.refusal.keywords == {"decimal": "comma"}
+    assert shown.refusal.gaps == {"decimal": "DECIMAL"}
     assert [column.role for column in shown.columns] == ["flow", "head_loss"]
     shown = view(write("only\nwords"), ReadSettings.parse())
     assert (shown.cells, shown.tables) == ([["only"], ["words"]], ())
@@ -200,3 +200,32 @@ def test_a_logs_totaliser_does_not_turn_its_clock_into_a_stopwatch(tmp_path):
     data = understood(save(tmp_path, rows), **RIG)
     assert_is_the_pipe(data)
     assert data.logged
+
+
+def test_blocks_side_by_side_are_pooled_only_if_they_cannot_be_told_apart(tmp_path):
+    noise = np.exp(np.random.default_rng(0).normal(0, 0.004, (2, 8)))
+
+    def sheet(ratio):
+        first, second = H * noise[0], H * ratio * noise[1]
+        flows = ("Flow 1 (L/s)", Q * 1e3), ("Flow 2 (L/s)", Q * 1e3)
+        rows = table(flows[0], ("Head loss 1 (m)", first), flows[1], ("Head loss 2 (m)", second))
+        return save(tmp_path, rows)
+
+    assert len(understood(sheet(1), **RIG)) == 16
+    assert "2 tables" in str(refusal(sheet(1.03), **RIG))
+    assert_is_the_pipe(understood(sheet(1.03), table=1, **RIG), tolerance=0.015)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_clear"),
+    [
+        ("Q (L/s);h (m)\n1;1,250\n2;4,800", True),
+        ("Durchfluss (L/s)\tDruckverlust (m)\n1\t1,250\n2\t5", True),
+        ("Flow (L/s)\tHead loss (m)\n1\t1,250\n2\t4,800", False),
+    ],
+)
+def test_semicolons_or_the_language_imply_a_decimal_comma(write, text, is_clear):
+    if is_clear:
+        assert understood(write(text), **RIG)["head_loss"][0] == 1.25
+    else:
+        assert "could be 1.25 or 1250" in str(refusal(write(text), **RIG))

@@ -48,10 +48,10 @@ def test_numbers(write, body, options, expected):
         (HEADER + "40;1.4\n50;2,248\n60;3.25", "2,248 could be"),
         ("Flow (m3/h),Head loss (m)\n40,0,77\n54,7,1,43", "line 2 has 3 fields"),
         ('Q (m3/h),h (m),Note\n40,1,"old\n50,2,x\n60,3,y', "quote"),
-        ("Flow;Head loss (m)\n40;1\n50;2", 'no unit.*--column "Flow=flow:m3/h"'),
+        ("Flow;Head loss (m)\n40;1\n50;2", 'no unit.*--column "Flow=flow:UNIT"'),
         ("Flow (buckets);Head loss (m)\n40;1", "'buckets' is not a known unit"),
         ("Flow (L/s);h (m)\nm3/h;m\n40;1", "two units"),
-        ("Meter;Head loss (m)\n40;1", '--column "Meter=flow:m3/h"'),
+        ("Meter;Head loss (m)\n40;1", '--column "1=ROLE:UNIT"'),
         ("Q (L/s);Flow (m3/h);h (m)\n1;9;1", "could be flow"),
         ("Расход, м3/год;h (m)\n40;1", "a year in Russian"),
         (
@@ -67,7 +67,7 @@ def test_numbers(write, body, options, expected):
     ],
 )
 def test_refusals_name_the_file_and_the_cause(write, text, words):
-    with pytest.raises(calib.InputError, match=rf"^data\.csv: .*{words}"):
+    with pytest.raises(calib.InputError, match=rf"(?s)^data\.csv: .*{words}"):
         calib.fit(write(text), **PIPE)
 
 
@@ -135,7 +135,7 @@ def test_sheets(tmp_path):
     assert calib.fit(path, **PIPE).data["reading"]["sheet"] == "May"
     with pd.ExcelWriter(path, mode="a", engine="openpyxl") as book:
         readings(7).to_excel(book, sheet_name="June", index=False)
-    with pytest.raises(calib.InputError, match=r"May, June.*--sheet"):
+    with pytest.raises(calib.InputError, match=r"(?s)May, June.*--sheet SHEET_NAME"):
         calib.fit(path, **PIPE)
     assert [calib.fit(path, sheet=s, **PIPE).data["rows_used"] for s in ("june", 2)] == [7, 5]
 
@@ -146,7 +146,7 @@ def test_webplotdigitizer_export(write):
         cells = [f"{x},{np.log10(100 * Clamond(10**x, e))}" for e in (1e-3, 1e-2)]
         lines.append(",".join(cells if x < 5.9 else [",", cells[1]]))
     path = write("\n".join(lines))
-    with pytest.raises(calib.InputError, match='--column "X=lg_reynolds"'):
+    with pytest.raises(calib.InputError, match="figure may be lg_reynolds"):
         calib.fit(path)
     fits = calib.fit_by(path, "series", columns={"X": "lg_reynolds", "Y": "lg_100_friction_factor"})
     found = {name: fit.parameters["k_e"].value for name, fit in fits.items()}

@@ -56,16 +56,13 @@ def test_the_command_in_a_message_keeps_the_other_flags(command):
     message = command("compare", SHEETS / "eighth-of-darcy.csv", *flags, status=2).err
     assert "factor of 8" in message
     assert pasted(message)[0] == "compare"
-    assert pasted(message)[-4:] == [
-        *flags[-2:],
-        "--column",
-        "8 * {Friction coefficient}=friction_factor",
-    ]
-    assert "colebrook" in command(*pasted(message)).out
+    assert pasted(message)[-4:] == [*flags[-2:], "--column", "Friction coefficient=ROLE"]
+    filled = [*pasted(message)[:-1], "8 * {Friction coefficient}=darcy"]
+    assert "colebrook" in command(*filled).out
 
 
 def test_the_hint_of_inches_of_water_works():
-    with pytest.raises(calib.InputError, match=r'"Pressure drop \(psi\)=head_loss:inH2O"'):
+    with pytest.raises(calib.InputError, match=r"in inH2O, not psi.*That is only a hint"):
         calib.fit(SHEETS / "mislabelled-psi.csv", **RIG)
     columns = {"Pressure drop (psi)": "head_loss:inH2O"}
     fit = calib.fit(SHEETS / "mislabelled-psi.csv", columns=columns, **RIG)
@@ -100,12 +97,7 @@ def test_air_from_raw_readings_agrees_with_senecals_own_arithmetic(real):
 
 
 @pytest.mark.parametrize(
-    ("name", "columns"),
-    [
-        ("ff_princeton.csv", {"1": "reynolds", "2": "friction_factor"}),
-        ("nikuradse_1.csv", {"target": "lg_100_friction_factor"}),
-        ("wall_shear_stress_measurements.csv", {"8 * {Friction coefficient}": "friction_factor"}),
-    ],
+    "name", ["ff_princeton.csv", "nikuradse_1.csv", "wall_shear_stress_measurements.csv"]
 )
-def test_advice_on_real_files_is_right(real, name, columns):
-    assert refusal(real / name).keywords == {"columns": columns}
+def test_real_files_with_unknown_columns_are_asked_about(real, name):
+    assert all("ROLE" in meaning for meaning in refusal(real / name).gaps["columns"].values())

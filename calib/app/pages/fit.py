@@ -89,6 +89,7 @@ def _one_pipe(
     html = render(
         "fit",
         headline=headline(fit),
+        verdict=fit.verdict,
         summary=wording.summary(fit),
         warnings=advised(FORM, fit.warnings, values),
         charts=pictures,
@@ -146,11 +147,6 @@ def _groups(
 
 
 def headline(fit: Fit) -> str:
-    has_doubts = any(warning.code != "not_measured" for warning in fit.warnings)
-    return _finding(fit) + " But see the warnings." * has_doubts
-
-
-def _finding(fit: Fit) -> str:
     """The first fitted parameter, which is the roughness in most laws, in plain words."""
     free = [(name, e) for name, e in fit.parameters.items() if e.status != "fixed"]
     if not free:

@@ -24,7 +24,6 @@ from calib.network.readings.matching import propose_sensors
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
 from calib.network.settings import NetworkSettings
 from calib.report.network.page import network_page
-from calib.report.network.wording import split_warnings
 from calib.report.page import to_html
 
 MAP_FILE = "confirmed-sensors.csv"
@@ -148,8 +147,7 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
         command += FORM.arguments(typed)
         command += [word for flag, file in outputs.items() for word in (flag, file.name)]
         needed = [Download("Input", path.name, path.read_bytes) for path in inputs]
-        harms, others = split_warnings(fit)
         offer = Offer(command, list(outputs.values()), needed)
-        return Shown(page, offer, warnings=advised(FORM, [*harms, *others], values))
+        return Shown(page, offer, warnings=advised(FORM, fit.warnings, values))
 
     return runs.Job((given, sensors), work)

@@ -1,7 +1,6 @@
 """The sheet as a grid, with the table, the roles and the units that were found marked on it."""
 
 import inspect
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,9 +11,6 @@ from calib.app.pages import sources
 from calib.app.pages.pipe_form import FORM
 from calib.app.rendering import render
 from calib.app.tab import Tab, Values
-from calib.cli.flags.groups import flags_of
-from calib.cli.flags.reading import READING
-from calib.data.advice import as_flags, spell
 from calib.data.columns.vocabulary import IGNORE, ROLES
 from calib.data.read import read
 from calib.data.settings import ReadSettings
@@ -129,7 +125,7 @@ def show(tab: Tab, values: Values) -> str:
         grids=grids,
         roles=ROLE_LABELS | {IGNORE: "not used"},
         corrections=[(x, {"pipe.columns": "\n".join(y for y in said if y != x)}) for x in said],
-        refusal=shown.refusal and _refusal(tab, shown, shown.refusal, values),
+        refusal=shown.refusal and _refusal(tab, shown, shown.refusal),
     )
 
 
@@ -171,24 +167,16 @@ def _lines(shown: SheetView, settings: ReadSettings) -> list[Line]:
     return found
 
 
-def _refusal(tab: Tab, shown: SheetView, refusal: Refusal, values: Values) -> dict[str, Any]:
-    """The reader's message, and what would answer it.
-
-    The reader's answers about the file get a button. Its values for the rig are only examples, so
-    for those the user is sent to the field.
-    """
-    of_file = {k: v for k, v in refusal.keywords.items() if k in flags_of(READING)}
-    missing = [FORM.fields[k] for k in refusal.keywords if k in FORM.fields and k not in of_file]
-    message = tab.without_folders(refusal.message).replace(": the command has only examples", "")
-    message = re.sub(r"\b([Tt]he) command\b", r"\1 button", message)  # which stands in for it here
+def _refusal(tab: Tab, shown: SheetView, refusal: Refusal) -> dict[str, Any]:
+    """The reader's message, and the fields in which the user answers it."""
     is_beside = refusal.line is not None and refusal.line < len(shown.cells)
     return {
-        "message": message,
+        "message": tab.without_folders(refusal.message),
+        "hints": refusal.hints,
         "after_line": (refusal.line or 0) + 1 if is_beside else None,
         "column": None if is_beside else refusal.column,
-        "answer": spell(as_flags(of_file)),
-        "fields": FORM.filled(of_file, values),
-        "missing": missing,
+        "missing": [FORM.fields[keyword] for keyword in refusal.gaps if keyword in FORM.fields],
+        "asks_columns": "columns" in refusal.gaps,
     }
 
 

@@ -73,20 +73,24 @@ WORKERS = Group(
 )
 
 
-def output(out: str) -> Group:
+STRICT = switch("strict", "Exit with the status 3 unless the verdict is good.")
+
+
+def output(out: str, *more: Flag) -> Group:
     """--out, with this help, --report and --json."""
     return Group(
         "Output",
         Flag("out", out, Path | None),
         Flag("report", "Write an HTML report.", Path | None),
         switch("json", "Print only JSON, in SI units."),
+        *more,
     )
 
 
 FIT = (
     RIG,
     MODEL,
-    output("Write the fit file; with --by, a table (.csv, .xlsx or .json)."),
+    output("Write the fit file; with --by, a table (.csv, .xlsx or .json).", STRICT),
     READING,
     INSTRUMENTS,
     INTERVALS,

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from calib.cli.flags.fit import output
+from calib.cli.flags.fit import STRICT, output
 from calib.cli.flags.groups import Flag, Group, Texts, mapping, switch
 from calib.cli.flags.reading import READING
 
@@ -64,10 +64,10 @@ VALIDATION = Group(
         Texts,
     ),
 )
-OUTPUT = Group(
-    "Output",
-    *output("Write the calibrated INP.").flags,
+OUTPUT = output(
+    "Write the calibrated INP.",
     Flag("fit_file", "Write the fit file here; else beside --out, as .json.", Path | None),
+    STRICT,
 )
 NETWORK_FIT = (UNKNOWNS, VALIDATION, OUTPUT, LOGS, TIMES, FILES)
 NETWORK_SENSORS = (

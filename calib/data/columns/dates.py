@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from calib.data.advice import Question
 from calib.errors import InputError
 
 _NUMERIC = r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d{2})(?!\d)"
@@ -46,14 +47,16 @@ def parse_dates(cells: pd.Series, order: str, title: str) -> pd.Series | None:
     parts = pd.Series(cells.str.slice(0, 11).unique()).str.extract(_NUMERIC).dropna()
     day_first, month_first = ((parts[i].astype(int) > 12).any() for i in (0, 2))
     if not order and day_first == month_first and (day_first or (parts[1] != ".").any()):
-        raise InputError(
-            f'column "{title}": {dated[0]} could have the day or the month first. Add '
-            f'--column "{title}=time:dmy" or --column "{title}=time:mdy".'
+        raise Question(
+            f'column "{title}": {dated[0]} could have the day or the month first. Say which, as '
+            f'--column "{title}=time:dmy" or --column "{title}=time:mdy".',
+            {"columns": {title: "time:ORDER"}},
         )
     day_first = order == "dmy" if order else not month_first
     separator, year = parts.iloc[0][1], "%Y" if len(parts.iloc[0][3]) == 4 else "%y"
     date = separator.join(["%d", "%m", year] if day_first else ["%m", "%d", year])
-    return _by_formats(cells, [date + time for time in _TIMES])
+    zoned = [f"{time}{gap}%z" for time in _TIMES[:2] for gap in ("", " ")]
+    return _by_formats(cells, [date + time for time in (*_TIMES, *zoned)])
 
 
 def _by_formats(cells: pd.Series, formats: Sequence[str]) -> pd.Series:

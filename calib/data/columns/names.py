@@ -46,6 +46,7 @@ class Name:
     Attributes:
         end: 1 or 2 if a word such as "inlet" or "final" says where or when it was read.
         is_repeat: It is numbered, as one of several readings.
+        is_weak: Its word is an instrument's, or a symbol with other uses, so it yields to others.
         includes_height: A head that certainly includes the tapping's elevation.
         is_thousandfold: The gradient 1000i, which is its own unit.
         datum: "absolute" or "gauge", if a word says so.
@@ -57,6 +58,7 @@ class Name:
     is_repeat: bool = False
     is_mean: bool = False
     is_symbol: bool = False
+    is_weak: bool = False
     includes_height: bool = False
     is_thousandfold: bool = False
     datum: str = ""
@@ -102,6 +104,7 @@ def read_name(text: str) -> Name | None:
         is_repeat=bool(number or "repeat" in said),
         is_mean="mean" in said,
         is_symbol=not words,
+        is_weak=any(term in lexicon("weak").terms for term, _ in terms),
         includes_height="piezometric" in quantities,
         is_thousandfold=any(term == "1000i" for term, _ in terms),
         datum="absolute" if "absolute" in said else "gauge" if "gauge" in said else "",

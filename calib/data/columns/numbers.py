@@ -1,14 +1,15 @@
 """Numbers as people write them, without guessing what 1,250 means."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.advice import Question, answer
+from calib.data.advice import Question, gaps_for
+from calib.data.columns.words import has_decimal_comma
 from calib.errors import InputError
 from calib.laws.law import Floats
 
@@ -163,11 +164,13 @@ def parse_columns(
     decimal: str | None,
     separator: str | None,
     locate: Callable[[str, int], str],
+    headers: Sequence[str] = (),
 ) -> tuple[dict[str, Floats], list[str]]:
     """Each column's numbers, NaN where a cell is none, and notes on how they were read.
 
     A cell such as 1,250 is read by `decimal`, or else by the mark that its column shows, or else
-    by the mark that the other columns show. Failing those it is refused.
+    by the mark that the other columns show, or else as the separator or the language of the
+    `headers` implies. Failing those it is refused.
     """
     surveys = {key: _survey(*column) for key, column in columns.items()}
     shown = set().union(*(survey.marks for survey in surveys.values()))
@@ -184,18 +187,18 @@ def parse_columns(
                 )
         mark = decimal or "."
         if decimal is None and survey.doubtful.any():
-            settled, place = _settle(survey, shown, separator)
+            settled, place = _settle(survey, shown, separator, headers)
             if settled is None:
                 low, high = sorted((survey.point[place], survey.comma[place]), key=abs)
-                likely = min(survey.marks or {"," if "," in survey.cells[place] else "."})
                 doubt = DoubtfulNumber(
-                    f"{locate(key, place)}: {survey.cells[place]} could be {low:g} or {high:g}.",
-                    answer(decimal=_WORD[likely]),
-                    caution="Check which mark is decimal: --decimal comma or --decimal point.",
+                    f"{locate(key, place)}: {survey.cells[place]} could be {low:g} or {high:g}. "
+                    "Say which mark is decimal: --decimal comma or --decimal point.",
+                    gaps_for("decimal"),
                 )
                 doubt.key, doubt.place = key, place
                 raise doubt
             mark = settled
+            shown |= {mark} & {","}
             if mark not in survey.cells[place]:
                 notes.append(
                     f"{survey.cells[place]} is read as {values[mark][place]:g}, since other "
@@ -208,7 +211,9 @@ def parse_columns(
     return numbers, notes
 
 
-def _settle(survey: _Survey, shown: set[str], separator: str | None) -> tuple[str | None, int]:
+def _settle(
+    survey: _Survey, shown: set[str], separator: str | None, headers: Sequence[str]
+) -> tuple[str | None, int]:
     """The mark that settles a column's doubtful cells, if any does, and a cell to name."""
     doubtful = survey.doubtful
     has = {mark: np.strings.find(survey.cells, mark) >= 0 for mark in ".,"}
@@ -219,6 +224,11 @@ def _settle(survey: _Survey, shown: set[str], separator: str | None) -> tuple[st
     usual = separator == "commas" or (separator != "semicolons" and has["."][numeric].all())
     if not marks and usual and not has[","][numeric].any():
         marks = {"."}
+    # Likewise a comma, where the language has decimal commas, or where semicolons say that the
+    # spreadsheet did and every number has one.
+    if not marks and not has["."][numeric].any():
+        is_implied = separator == "semicolons" and has[","][numeric].all()
+        marks = {","} if is_implied or has_decimal_comma(headers) else marks
     if len(marks) != 1:
         return None, int(np.argmax(doubtful))
     (mark,) = marks

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import fold, parse_unit
-from calib.data.columns.values import CLOCK, Column, Formula
+from calib.data.columns.values import CLOCK, STOPWATCH, Column, Formula
 from calib.data.columns.vocabulary import ALIASES, IGNORE, ROLES, TEXT_ROLES, split_unit
 from calib.data.tables.table import Table
 from calib.errors import InputError
@@ -17,6 +17,7 @@ from calib.laws.parser.expression import names, parse_columns
 from calib.laws.parser.tokens import fault
 
 _MOST_LISTED = 30
+_TWO_DELTAS = re.compile(r"(?:[δΔ∆]|[Dd]elta)[ _(\[]*(?:[δΔ∆]|[Dd]elta|[dD][pPhH])")
 
 
 def find_columns(table: Table, name: str) -> list[int]:
@@ -69,6 +70,7 @@ def name_columns(survey: Survey, mapping: Mapping[str, str]) -> list[Column]:
             columns.append(Column(index, str(header.role), written, name=header.name))
         elif is_free and header.role == "uncertainty" and columns and index not in in_formulas:
             columns += _uncertainty(table, index, columns[-1])
+    columns = [_as_error(table, column, columns) for column in columns]
     columns = [_with_row_units(survey, column) for column in columns]
     return _with_durations(survey, columns)
 
@@ -128,6 +130,18 @@ def _uncertainty(table: Table, index: int, before: Column) -> list[Column]:
     return [Column(index, f"{role}_error", written, "its header and its place")]
 
 
+def _as_error(table: Table, column: Column, columns: list[Column]) -> Column:
+    """δ(dP) and Δ(ΔP) are a loss's error. So is δp, unless no other column is the loss."""
+    header = table.headers[column.index]
+    if column.role != "head_loss" or column.is_mapped:
+        return column
+    rivals = (table.headers[other.index] for other in columns if other.role == column.role)
+    is_beside = header.startswith("δ") and not all(text.startswith("δ") for text in rivals)
+    if not (is_beside or _TWO_DELTAS.match(header)):
+        return column
+    return replace(column, role="head_loss_error", why="its header, in which δ marks an error")
+
+
 def _with_row_units(survey: Survey, column: Column) -> Column:
     """Find a column of units: the next one, or one whose header is this one's with "unit"."""
     table = survey.table
@@ -163,10 +177,21 @@ def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
         if column.role == "duration" or (
             is_collected and _is_duration(survey, column) and column not in clocks
         ):
-            is_clock = ":" in column.written
+            is_clock = ":" in column.written or _shows_minutes(survey, column)
             column = replace(column, role="duration", written=CLOCK if is_clock else column.written)
         settled.append(column)
     return settled
+
+
+def _shows_minutes(survey: Survey, column: Column) -> bool:
+    """Whether its cells are a stopwatch's, such as 1:41.86, and cannot be hours and minutes."""
+    cells = [] if column.formula else survey.table.cells[:20, column.index].tolist()
+    shown = [cell for cell in cells if re.fullmatch(STOPWATCH, cell)]
+    if not shown or (column.role == "time" and not column.written):
+        return any(re.fullmatch(r"\d+:\d\d[.,]\d+", cell) for cell in shown)
+    unit = parse_unit(column.written, ("duration",))
+    is_short = unit is not None and unit.factor <= 60
+    return is_short or all(not re.fullmatch(r"\d+:\d\d", cell) for cell in shown)
 
 
 def _keeps_pace(times: Floats) -> bool:
@@ -181,6 +206,7 @@ def _is_duration(survey: Survey, column: Column) -> bool:
         return False
     is_clock = bool(re.fullmatch(r"(?i)(mm?|min|мин):(ss?|sec|с|сек)(\.\w+)?", column.written))
     values = survey.finite(column.index)
+    is_clock = is_clock or _shows_minutes(survey, column)
     return is_clock or (len(values) > 0 and bool(np.median(values) < 20_000 or column.written))
 
 
@@ -189,11 +215,15 @@ def _is_seconds(survey: Survey, column: Column, is_wanted: bool, has_flow: bool)
     is_doubtful = column.role == "temperature" and column.name.is_symbol and not column.is_mapped
     if not is_doubtful or column.written not in ("c", "с", "C", "С"):
         return False
+    header, unit = survey.table.headers[column.index], column.written
+    is_cyrillic = bool(re.search("[а-яА-Я]", "".join([unit, *survey.table.headers[:50]])))
+    if header[0].isupper() and not is_cyrillic:
+        return False
+    if header[0].islower() and unit.islower() and is_cyrillic:
+        return True
     values = survey.finite(column.index)
     varies = len(values) > 0 and bool(np.ptp(values) > 15 or values.max() > 100)
-    if column.written.islower():
-        return True
-    return (is_wanted and (varies or not has_flow)) or (varies and column.written == "С")
+    return (is_wanted and (varies or not has_flow)) or (varies and unit != "C")
 
 
 def has_unit(survey: Survey, column: Column) -> bool:

@@ -64,15 +64,6 @@ class Survey:
         values = self.finite(index)
         return len(values) < 2 or bool(np.ptp(values) > 0)
 
-    def counts_rows(self, index: int) -> bool:
-        """Whether the column only numbers the rows, or the rows of each series."""
-        if self.table.header(index).role == "index":
-            return True
-        values = self.finite(index)[:_ROWS]
-        steps = np.diff(values[np.r_[True, np.diff(values) != 0]]) if len(values) else values
-        is_whole = bool((values == values.round()).all())
-        return is_whole and len(steps) > 0 and bool(np.mean(np.abs(steps) == 1) > 0.6)
-
 
 def power_law(rate: Floats, loss: Floats, exponents: tuple[float, float]) -> tuple[float, float]:
     """The exponent within these bounds with which the loss follows the rate, and the RMS misfit.

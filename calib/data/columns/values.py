@@ -24,6 +24,7 @@ from calib.laws.law import Floats
 from calib.laws.parser.expression import Node, evaluate
 
 CLOCK = "min:s"  # stands for the unit of a stopwatch's readings, such as 1:23.4
+STOPWATCH = r"(?:([0-9]{1,3}):)?([0-9]{1,3}):([0-5][0-9](?:[.,][0-9]+)?)"
 _MOST_ENDINGS = 200  # different ones in a column that are tried as units
 _PURE_NUMBER = Unit("ratio", 1.0)
 Codes = NDArray[np.intp]  # for each row, a place in a list of units, or -1
@@ -121,6 +122,7 @@ def read_parts(
             decimal,
             table.about.get("separator"),
             lambda index, place: table.locate(int(index), rows[place]),
+            table.headers,
         )
     except DoubtfulNumber as error:
         error.column = int(error.key) + table.column_offset
@@ -165,7 +167,7 @@ def _evaluate(
 
 def _stopwatch(cells: Cells) -> Floats:
     def seconds(cell: str) -> float:
-        match = re.fullmatch(r"(?:([0-9]{1,3}):)?([0-9]{1,3}):([0-5][0-9](?:[.,][0-9]+)?)", cell)
+        match = re.fullmatch(STOPWATCH, cell)
         if not match:
             return np.nan
         return 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))

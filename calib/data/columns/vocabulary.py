@@ -17,40 +17,39 @@ from calib.data.columns.words import fold, key_of, lexicon
 
 @dataclass(frozen=True)
 class Role:
-    """A role in plain words, the dimensions that its unit may have, and its most usual unit."""
+    """A role in plain words, and the dimensions that its unit may have."""
 
     description: str
     dimensions: tuple[str, ...] = ()
-    usual_unit: str = ""
 
 
 _HEAD, _LENGTH = ("length", "pressure"), ("length",)
 ROLES = {
-    "flow": Role("flow", ("flow", "mass flow"), "m3/h"),
-    "speed": Role("mean speed", ("speed",), "m/s"),
-    "volume": Role("volume collected", ("volume",), "L"),
-    "mass": Role("mass collected", ("mass",), "kg"),
-    "duration": Role("time taken to collect it", ("duration",), "s"),
-    "head_loss": Role("loss of head or pressure", _HEAD, "m"),
-    "gradient": Role("loss per length", ("ratio", "pressure gradient"), "m/km"),
-    "manometer": Role("difference of a manometer's legs", _HEAD, "mm"),
-    "manometer_1": Role("one leg of a manometer", _HEAD, "mm"),
-    "manometer_2": Role("its other leg", _HEAD, "mm"),
-    "pressure_1": Role("upstream pressure", _HEAD, "kPa"),
-    "pressure_2": Role("downstream pressure", _HEAD, "kPa"),
-    "head_1": Role("upstream head, elevation included", _HEAD, "m"),
-    "head_2": Role("downstream head, elevation included", _HEAD, "m"),
-    "height_1": Role("elevation of the upstream gauge", _LENGTH, "m"),
-    "height_2": Role("elevation of the downstream gauge", _LENGTH, "m"),
-    "diameter": Role("bore", _LENGTH, "mm"),
-    "length": Role("length between the gauges", _LENGTH, "m"),
-    "k_r": Role("grain size", _LENGTH, "mm"),
+    "flow": Role("flow", ("flow", "mass flow")),
+    "speed": Role("mean speed", ("speed",)),
+    "volume": Role("volume collected", ("volume",)),
+    "mass": Role("mass collected", ("mass",)),
+    "duration": Role("time taken to collect it", ("duration",)),
+    "head_loss": Role("loss of head or pressure", _HEAD),
+    "gradient": Role("loss per length", ("ratio", "pressure gradient")),
+    "manometer": Role("difference of a manometer's legs", _HEAD),
+    "manometer_1": Role("one leg of a manometer", _HEAD),
+    "manometer_2": Role("its other leg", _HEAD),
+    "pressure_1": Role("upstream pressure", _HEAD),
+    "pressure_2": Role("downstream pressure", _HEAD),
+    "head_1": Role("upstream head, elevation included", _HEAD),
+    "head_2": Role("downstream head, elevation included", _HEAD),
+    "height_1": Role("elevation of the upstream gauge", _LENGTH),
+    "height_2": Role("elevation of the downstream gauge", _LENGTH),
+    "diameter": Role("bore", _LENGTH),
+    "length": Role("length between the gauges", _LENGTH),
+    "k_r": Role("grain size", _LENGTH),
     "fluid": Role("name of the fluid"),
-    "temperature": Role("temperature", ("temperature",), "degC"),
-    "pressure": Role("pressure of a gas, for its density", ("pressure",), "kPa"),
-    "atmosphere": Role("atmospheric pressure", ("pressure",), "kPa"),
-    "density": Role("density", ("density",), "kg/m3"),
-    "viscosity": Role("viscosity", ("kinematic viscosity", "dynamic viscosity"), "mm2/s"),
+    "temperature": Role("temperature", ("temperature",)),
+    "pressure": Role("pressure of a gas, for its density", ("pressure",)),
+    "atmosphere": Role("atmospheric pressure", ("pressure",)),
+    "density": Role("density", ("density",)),
+    "viscosity": Role("viscosity", ("kinematic viscosity", "dynamic viscosity")),
     "reynolds": Role("Reynolds number"),
     "lg_reynolds": Role("lg Re"),
     "friction_factor": Role("Darcy's friction factor λ"),
@@ -58,17 +57,23 @@ ROLES = {
     "100_friction_factor": Role("100 λ"),
     "lg_friction_factor": Role("lg λ"),
     "lg_100_friction_factor": Role("lg(100 λ)"),
-    "flow_error": Role("error of the flow", ("flow", "mass flow", "speed", "ratio"), "%"),
-    "head_loss_error": Role("error of the loss", (*_HEAD, "ratio"), "%"),
-    "friction_factor_error": Role("error of λ", ("ratio",), "-"),
+    "flow_error": Role("error of the flow", ("flow", "mass flow", "speed", "ratio")),
+    "head_loss_error": Role("error of the loss", (*_HEAD, "ratio")),
+    "friction_factor_error": Role("error of λ", ("ratio",)),
     "series": Role("name of the pipe or series"),
     "time": Role("date or time"),
 }
 TEXT_ROLES = ("series", "time", "fluid")
 RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds")
 IGNORE = "ignore"
-# What --column also accepts: the unit decides between the two readings of each.
-ALIASES = {"mass_flow": "flow", "pressure_drop": "head_loss", "velocity": "speed", "date": "time"}
+# What --column also accepts.
+ALIASES = {
+    "mass_flow": "flow",
+    "pressure_drop": "head_loss",
+    "velocity": "speed",
+    "date": "time",
+    "darcy": "friction_factor",
+}
 
 _NO_UNIT = ("", "-", "–", "—", "1", "/", "dimensionless", "безразм.")
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")

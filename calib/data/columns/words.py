@@ -3,7 +3,7 @@
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -31,10 +31,26 @@ def plain(text: str) -> str:
 
 
 @cache
+def _languages() -> list[dict[str, dict[str, list[str]]]]:
+    return [tomllib.loads(path.read_text("utf-8")) for path in sorted(LANGUAGES.glob("*.toml"))]
+
+
+def has_decimal_comma(headers: Sequence[str]) -> bool:
+    """Whether a header names its quantity in a word that only languages with that mark have."""
+    words: dict[bool, set[str]] = {True: set(), False: set()}
+    for language in _languages():
+        has_comma = language.get("notation", {}).get("decimal") == [","]
+        listed = " ".join(" ".join(each) for each in language.get("quantities", {}).values())
+        words[has_comma] |= set(re.findall(rf"\w{{{_SHORTEST_PART + 1},}}", plain(listed)))
+    text, shared = plain(" ".join(headers[:50])), " ".join(words[False])
+    return any(word in text and word not in shared for word in words[True])
+
+
+@cache
 def _sections() -> dict[str, dict[str, list[str]]]:
     merged: dict[str, dict[str, list[str]]] = {}
-    for path in sorted(LANGUAGES.glob("*.toml")):
-        for section, entries in tomllib.loads(path.read_text("utf-8")).items():
+    for language in _languages():
+        for section, entries in language.items():
             for key, phrases in entries.items():
                 merged.setdefault(section, {}).setdefault(key, []).extend(phrases)
     return merged

@@ -41,7 +41,7 @@ def read_clocks(
         elif cells.head(20).str.fullmatch(_SPREADSHEET_TIME).all():
             dates = parse_dates(cells, "", "date")
             clocks |= {} if dates is None else {index: dates.dt.round("s")}
-    return clocks
+    return {index: clock for index, clock in clocks.items() if clock.notna().any()}
 
 
 def _time_of_day(cells: pd.Series) -> pd.Series | None:

@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.advice import Question, answer
+from calib.data.advice import Question
 from calib.data.columns.units import settle_case
 from calib.data.columns.values import Part
+from calib.data.columns.words import lexicon
 from calib.data.hydraulics import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
+from calib.predict import FitWarning
 
 _SPEEDS = 3e-4, 300.0  # m/s: far wider than any pipe's, and far narrower than mega over milli
 _SAME, _SAME_IN_A_ROW = 0.02, 0.06  # between two columns of one quantity
 _REPEATED, _UNDER_ONE_HEADER = 0.1, 0.25  # between repeat readings, in the median
+_CLEAR = 5  # standard errors, which a mean of a few rows seldom passes by chance
 _BY_DENSITY = {
     "mass flow": ("flow", 1.0),
     "pressure": ("length", GRAVITY),
@@ -32,6 +35,7 @@ class Combined:
     value: Value
     conflicts: NDArray[np.bool_] | None = None
     note: str = ""
+    warning: FitWarning | None = None
 
 
 def settle_prefix(table: Table, part: Part, diameter: Value | None) -> tuple[Part, str]:
@@ -48,9 +52,8 @@ def settle_prefix(table: Table, part: Part, diameter: Value | None) -> tuple[Par
     if not settled:
         raise Question(
             f'column "{title}": {part.written} could be millilitres (mL) or megalitres (ML), and '
-            "neither gives a speed that pipes have.",
-            answer(columns={title: f"flow:mL{part.written[2:].lower()}"}),
-            caution="Check the unit and the diameter.",
+            "neither gives a speed that pipes have. Check the unit and the diameter.",
+            {"columns": {title: "flow:UNIT"}},
             column=part.column.index + table.column_offset,
         )
     prefix = "mega" if settled[0].factor == max(each.factor for each in options) else "milli"
@@ -91,13 +94,31 @@ def combine(table: Table, parts: Sequence[Part], density: Callable[[], Floats]) 
         with np.errstate(invalid="ignore"):
             mean = np.nansum(stacked, axis=0) / counts
         note = f"The columns {listed} are repeat readings, and each row's are averaged."
-        return Combined(Value(mean, dimension), note=note)
+        return Combined(Value(mean, dimension), note=note, warning=_unlike(listed, stacked))
 
     steps = [_step(part, values) for part, values in zip(parts, stacked, strict=True)]
     best, conflicts = _compare(table, parts, compared, steps)
     note = f'The columns {listed} agree, and "{parts[best].column.title(table)}" is used first.'
     value = _first_known(stacked[[best, *range(len(parts))]])
     return Combined(Value(value, dimension), conflicts, note)
+
+
+def _unlike(listed: str, repeats: Floats) -> FitWarning | None:
+    """For repeats that differ one way in row after row, as two pipes or instruments would."""
+    with np.errstate(all="ignore"):
+        logs = np.log(np.abs(repeats))
+    logs = logs[:, np.isfinite(logs).all(axis=0)]
+    if logs.shape[1] < 3:
+        return None
+    levels = logs.mean(axis=1)
+    gaps = logs[np.argmax(levels)] - logs[np.argmin(levels)]
+    if gaps.mean() < max(_SAME, _CLEAR * gaps.std(ddof=1) / np.sqrt(len(gaps))):
+        return None
+    return FitWarning(
+        "unlike_repeats",
+        f"The columns {listed} are averaged as repeats, but differ by {gaps.mean():.1%} "
+        'throughout. If they are different pipes, drop one with --column "COLUMN=ignore".',
+    )
 
 
 def _compare(
@@ -135,11 +156,15 @@ def _allowed_between_repeats(table: Table, parts: Sequence[Part]) -> float | Non
     columns = [part.column for part in parts]
     if len({part.unit for part in parts}) > 1:
         return None
+    headers = [table.headers[column.index] for column in columns if not column.is_mapped]
+    words = lexicon("quantities")
+    if len({text for text in headers if ("quantities", "series") in words.mentions(text)}) > 1:
+        return None  # "Pipe 1" and "Pipe 2" are no repeats
     if all(column.is_mapped or column.index in table.parents for column in columns):
         return _UNDER_ONE_HEADER
     is_numbered = all(column.name.is_repeat or column.name.end for column in columns)
-    headers = {table.headers[column.index].rstrip("0123456789").rstrip(".") for column in columns}
-    return _REPEATED if is_numbered or len(headers) == 1 else None
+    stems = {table.headers[column.index].rstrip("0123456789").rstrip(".") for column in columns}
+    return _REPEATED if is_numbered or len(stems) == 1 else None
 
 
 def _median_gap(first: Floats, second: Floats, signed: bool = False) -> float:
@@ -176,8 +201,7 @@ def _disagreement(table: Table, parts: Sequence[Part], values: Floats, place: in
     if other.formula:
         return InputError(f"{problem} Give only one of them.")
     return Question(
-        problem,
-        answer(columns={other.title(table): "ignore"}),
-        caution="The command keeps the first column.",
+        f"{problem} Give one its role, and the other the role ignore.",
+        {"columns": {column.title(table): "ROLE" for column in (first, other)}},
         column=other.index + table.column_offset,
     )

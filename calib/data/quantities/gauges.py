@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.data.advice import EXAMPLE, Question, answer
+from calib.data.advice import Question, gaps_for
 from calib.data.columns.survey import likelier_loss
 from calib.data.columns.values import Column
 from calib.data.hydraulics import Value
@@ -62,8 +62,7 @@ def absolute_for_gas(values: Mapping[str, Value], title: str) -> tuple[dict[str,
     if "atmosphere" not in values:
         raise Question(
             f'column "{title}" is a gauge pressure, but a gas needs absolute pressures.',
-            answer(atmosphere="101.325 kPa"),
-            caution=EXAMPLE,
+            gaps_for("atmosphere"),
         )
     air, words = atmosphere(values)
     absolute = {role: Value(values[role].si + air, "pressure", "absolute") for role in GAUGES}
@@ -94,7 +93,7 @@ def heights_to_add(
         return without, f"{included}."
     if len(given) == 1:
         raise InputError(
-            'only one gauge has a height. Name the other, as in --column "z=height_2:m".'
+            'only one gauge has a height. Name the other, as in --column "COLUMN=height_2:UNIT".'
         )
     plain, raised = _loss({**values, **without}, weight), _loss(values, weight)
     if not (np.abs(raised - plain) > 1e-3 * np.abs(plain)).any():
@@ -107,9 +106,9 @@ def heights_to_add(
         return {}, f"The elevations are added to the heads, {evidence}"
     titles = " and ".join(f'"{gauge.title(table)}"' for gauge in heads.values())
     raise Question(
-        f"the readings do not show whether the heads {titles} include the elevations.",
-        answer(columns={gauge.title(table): gauge.role for gauge in heads.values()}),
-        caution="The command says that they do. If they are measured from each tapping, write "
-        "pressure_1 and pressure_2 instead.",
+        f"the readings do not show whether the heads {titles} include the elevations. If they "
+        "do, the roles are head_1 and head_2; if they are measured from each tapping, pressure_1 "
+        "and pressure_2.",
+        {"columns": {gauge.title(table): "ROLE" for gauge in heads.values()}},
         column=gauges[0].index + table.column_offset,
     )

@@ -1,6 +1,6 @@
 """The columns that say when a row was read, and to which pipe or group it belongs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from calib.data.advice import Question, answer
+from calib.data.advice import Question
+from calib.data.columns.by_unit import MOST_COLUMNS
 from calib.data.columns.dates import parse_dates
 from calib.data.columns.numbers import Cells
 from calib.data.columns.roles import find_column, list_columns
@@ -20,6 +21,7 @@ from calib.data.settings import FileSettings
 from calib.data.tables.table import Table
 from calib.errors import InputError
 
+_MOST_LABELS, _MOST_GROUPS, _ROWS_SAMPLED = 12, 50, 2000  # limits on the work for a large file
 PERIODS = {"year": "%Y", "month": "%Y-%m", "day": "%Y-%m-%d"}
 
 
@@ -47,6 +49,25 @@ class Labels:
 def as_series(cells: Cells) -> pd.Series:
     texts = cells.astype(object) if (cells != "").any() else np.full(len(cells), "", object)
     return pd.Series(texts, dtype=object, copy=False)
+
+
+def spare_labels(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
+    """By title, the other columns that sort the rows into a few groups, as a label does."""
+    found: dict[str, pd.Series] = {}
+    is_open = table.reasons == ""
+    sample = np.flatnonzero(is_open)[:: 1 + len(is_open) // _ROWS_SAMPLED]
+    for index in range(min(len(table.headers), MOST_COLUMNS)):
+        if index in taken or len(found) == _MOST_LABELS:
+            continue
+        cells = table.cells[:, index]
+        if table.native is not None and np.isfinite(table.native[sample, index]).all():
+            cells = table.native[:, index]
+        if 2 <= len(set(cells[sample].tolist())) <= min(len(sample) / 2, _MOST_GROUPS):
+            label = pd.Series(cells) if cells.dtype == float else as_series(cells)
+            if heads_blocks(label.to_numpy()[is_open] != ""):
+                label = label.mask(~is_open | (label == "")).ffill()
+            found[table.title(index)] = label.astype("category")
+    return found
 
 
 def read_labels(
@@ -90,21 +111,16 @@ def _read_times(
 ) -> dict[int, pd.Series]:
     """Only grouping and pairing cannot do without the order of day and month."""
     orders: dict[int | None, str] = {c.index: c.written for c in times if c.is_mapped}
-    # A date with the time of day beside it is one clock.
-    has_two_clocks = any(column.index > times[0].index + 1 for column in times)
+    # A date and a time of day are one clock.
+    has_two_clocks = sum(":" in "".join(table.cells[:20, c.index].tolist()) for c in times) > 1
     try:
         return read_clocks(table, [column.index for column in times], orders)
     except InputError as error:
         if not (needs_order or has_two_clocks or any(orders.values())):
-            notes.append(f"Rows are taken in the file's order: {error}")
+            why = error.problem if isinstance(error, Question) else error
+            notes.append(f"Rows are taken in the file's order: {why}")
             return {}
-        if "time:mdy" not in str(error):
-            raise
-        raise Question(
-            str(error).partition(" Add ")[0],
-            answer(columns={column.title(table): "time:dmy" for column in times}),
-            caution="For the month first, write time:mdy.",
-        ) from None
+        raise
 
 
 def _read_texts(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from calib.data import fluids
-from calib.data.advice import Answer, Question, answer
+from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import NO_NAME
 from calib.data.columns.survey import power_law
 from calib.data.columns.units import Unit, is_mercury, parse_unit
@@ -120,21 +120,19 @@ def manometer_factor(
     if fluid == "water" and not is_gas and column.name.fluid == "water":
         fluid = "air"  # a "water manometer" on a water pipe has air above its legs
     if fluid in ("", "unlisted"):
-        options = {"water": 1.0} if is_gas else {"mercury": 12.6, "air": 1.0}
         raise Question(
-            f'column "{column.title(table)}" is read from a manometer whose fluid is not known.',
-            [Answer({"manometer_fluid": name}, "loss", size) for name, size in options.items()],
-            caution="Check the manometer's fluid: give its name or its density, or air for an "
-            "inverted manometer.",
+            f'column "{column.title(table)}" is read from a manometer whose fluid is not known. '
+            "Give its name or its density, or air for an inverted manometer.",
+            gaps_for("manometer_fluid"),
             column=column.index + table.column_offset,
         )
     factor = np.abs(_density(fluid, values) / density - 1)
     name = fluid.replace("_", " ") if isinstance(fluid, str) else f"a fluid of {fluid:g} kg/m³"
     if not np.nanmedian(factor) > 0.01:
         raise Question(
-            f"a manometer of {name} shows nothing under a fluid of the same density.",
-            answer(manometer_fluid="water" if is_gas else "air"),
-            caution="Name the other fluid in it: that of an inverted manometer is air.",
+            f"a manometer of {name} shows nothing under a fluid of the same density. Name the "
+            "other fluid in it: that of an inverted manometer is air.",
+            gaps_for("manometer_fluid"),
         )
     note = (
         f"With {name} in the manometer, the head is {np.nanmedian(factor):.4g} times its reading."
@@ -167,10 +165,12 @@ def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bo
     if is_fluid_named:
         problem = "--manometer-fluid is for a manometer's readings, and none are in use."
         if not heights:
-            raise InputError(f'{problem} Name them, as in --column "2=manometer:mm".')
-        meanings = {column.title(table): f"manometer:{column.written}" for column in heights}
-        place = heights[0].index + table.column_offset
-        raise Question(problem, answer(columns=meanings), column=place)
+            raise InputError(f'{problem} Name them, as in --column "COLUMN=manometer:UNIT".')
+        raise Question(
+            f"{problem} If a loss is the difference of its legs, that column's role is manometer.",
+            {"columns": {column.title(table): "ROLE:UNIT" for column in heights}},
+            column=heights[0].index + table.column_offset,
+        )
     if not heights or not is_mercury(heights[0].written):
         return ""
     return (

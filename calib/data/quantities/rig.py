@@ -1,13 +1,13 @@
 """The rig as labelled cells give it, and the properties of a fluid that is named."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calib.data import fluids
-from calib.data.advice import EXAMPLE, Question, answer
+from calib.data.advice import Question, gaps_for
 from calib.data.columns.numbers import Cells, readings
 from calib.data.columns.units import parse_unit, settle_case
 from calib.data.columns.vocabulary import ROLES, fluid_in
@@ -18,6 +18,17 @@ from calib.data.tables.statements import STATED_ROLES, Statement
 from calib.data.tables.table import Table
 from calib.data.water import water
 from calib.laws.law import Floats
+from calib.predict import FitWarning
+
+# What liquid water has between 0 and 100 °C, in SI.
+_OF_WATER = {
+    "density": (955.0, 1005.0),
+    "dynamic viscosity": (0.27e-3, 1.85e-3),
+    "kinematic viscosity": (0.28e-6, 1.85e-6),
+}
+_PREFIX_SLIPS = 1e3 ** np.arange(-3, 4)  # by which a value in the wrong unit is off
+# Below hydrogen's and mercury's, which are the least that fluids in pipes have.
+_LEAST = {"dynamic viscosity": 5e-6, "kinematic viscosity": 5e-8}
 
 
 @dataclass
@@ -27,6 +38,12 @@ class Facts:
     values: dict[str, Value] = field(default_factory=dict)
     used: list[Statement] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[FitWarning] = field(default_factory=list)
+
+    def account(self) -> str:
+        """Which cells were used and which were not, for an error that one of them may cause."""
+        used = ", ".join(f"{each.role} {each} (cell {each.cell})" for each in self.used)
+        return " ".join([f"From the sheet: {used}.", *self.notes] if used else self.notes)
 
 
 def fluid_key(name: str) -> str | None:
@@ -39,12 +56,8 @@ def named_in_cells(table: Table, role: str) -> Statement | None:
     found = {fluid_key(s.value) or s.value: s for s in table.statements if s.role == role}
     if len(found) > 1:
         cells = " and ".join(f"{each.value} in {each.cell}" for each in found.values())
-        example = next((name for name in found if name in (*fluids.FLUIDS, "mercury")), "water")
-        raise Question(
-            f"the sheet names more than one {role.replace('_', ' ')}: {cells}.",
-            answer(**{role: example}),
-            caution="Check the fluid.",
-        )
+        problem = f"the sheet names more than one {role.replace('_', ' ')}: {cells}."
+        raise Question(problem, gaps_for(role))
     return next(iter(found.values()), None)
 
 
@@ -58,10 +71,12 @@ def read_facts(
         for each in table.statements:
             if each.role != role or each.fluid not in ("", fluid):
                 continue
-            if isinstance(value := _value(each, decimal, has_commas), Value):
+            if isinstance(value := value_of(each, decimal, has_commas), Value):
                 found.append((each, value))
             else:
                 facts.notes.append(f"Cell {each.cell} is not used for the {role}: {value}.")
+                if role in ("density", "viscosity"):
+                    facts.warnings.append(about_unused([each]))
         found = [(s, value) for s, value in found if value.dimension == found[0][1].dimension]
         if not found:
             continue
@@ -81,6 +96,26 @@ def read_facts(
     return facts
 
 
+def meant_for_water(table: Table, decimal: str | None) -> list[Statement]:
+    """The cells of density and viscosity, if all are water's but for a prefix of their unit."""
+    cells = [each for each in table.statements if each.role in ("density", "viscosity")]
+    for value in (value_of(each, decimal or ".", False) for each in cells):
+        if isinstance(value, Value):
+            low, high = _OF_WATER[value.dimension]
+            if not np.any((value.si * _PREFIX_SLIPS > low) & (value.si * _PREFIX_SLIPS < high)):
+                return []
+    return cells
+
+
+def about_unused(cells: Sequence[Statement]) -> FitWarning:
+    named = " and ".join(f"the {each.role} of {each} in cell {each.cell}" for each in cells)
+    return FitWarning(
+        "unused_cell",
+        f"Left out: {named}, with which the readings cannot be used. Check the unit there. If the "
+        "fluid is not water, give --fluid, or --density and --viscosity.",
+    )
+
+
 def _heads_rows(table: Table, statement: Statement, lines: NDArray[np.int64]) -> bool:
     """Whether it stands among the rows, on a line without readings."""
     if statement.sheet or not lines[0] <= statement.line < min(table.extent.bottom, lines[-1]):
@@ -89,7 +124,7 @@ def _heads_rows(table: Table, statement: Statement, lines: NDArray[np.int64]) ->
     return not any(cell[:1].isdecimal() for cell in row.tolist())
 
 
-def _value(statement: Statement, decimal: str | None, has_commas: bool) -> Value | str:
+def value_of(statement: Statement, decimal: str | None, has_commas: bool) -> Value | str:
     """The statement in SI, or why it cannot be used."""
     if (unit := parse_unit(statement.unit, ROLES[statement.role].dimensions)) is None:
         return "it has no unit"
@@ -104,6 +139,8 @@ def _value(statement: Statement, decimal: str | None, has_commas: bool) -> Value
     value = np.asarray(settle_case(unit, number).to_si(number))
     if not 0 < value < 1e100 and not (unit.datum == "gauge" and np.isfinite(value)):
         return "it is not above zero"
+    if value < _LEAST.get(unit.dimension, -np.inf):
+        return f"no fluid has {statement}"
     return Value(value, unit.dimension, unit.datum)
 
 
@@ -138,8 +175,7 @@ def with_fluid(
             return known, ""
         raise Question(
             f"the fluid is {listed[0]!r}, whose properties are not known.",
-            answer(**({} if "density" in known else {"density": "870 kg/m3"}), viscosity="32 cSt"),
-            caution=EXAMPLE,
+            gaps_for(*(role for role in ("density", "viscosity") if role not in known)),
         )
     if "temperature" not in known:
         raise ask_for("temperature", listed[0])
@@ -204,9 +240,9 @@ def _gas_pressure(values: Mapping[str, Value], is_gas_line: bool) -> tuple[Float
         datum = "absolute"
     if not datum:
         raise Question(
-            f"the gas's pressure, about {typical / 1000:.4g} kPa, could be absolute or gauge.",
-            answer(pressure=f"{typical / 1000:.4g} kPa gauge"),
-            caution="If it is absolute, leave out the word gauge.",
+            f"the gas's pressure, about {typical / 1000:.4g} kPa, could be absolute or gauge. "
+            "Give it with the word absolute or gauge after its unit.",
+            gaps_for("pressure"),
         )
     if datum == "absolute":
         return mean, f" at {typical / 1000:.4g} kPa absolute"

@@ -1,5 +1,6 @@
 """Rows that are no readings of their own: headings, totals, gaps and the parts of merged cells."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from calib.data.advice import CellError
 from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold
-from calib.data.columns.values import Column, Part
+from calib.data.columns.values import CLOCK, STOPWATCH, Column, Part
 from calib.data.columns.vocabulary import is_reading, is_unit, recognise
 from calib.data.hydraulics import Value
 from calib.data.reasons import HEADING, MERGED, TOTAL
@@ -70,13 +71,17 @@ def _is_heading(table: Table, indices: Sequence[int], cells: Sequence[str]) -> b
     return bool(said) and all(fold(c) in fold(table.headers[i]) or is_unit(c) for i, c in said)
 
 
-def mark_gaps(table: Table, columns: Sequence[Column], numbers: Floats, reasons: Cells) -> None:
-    """Give each row without this quantity its reason. Refuse a column with no number at all."""
+def mark_gaps(table: Table, parts: Sequence[Part], numbers: Floats, reasons: Cells) -> None:
+    """Give each row without this quantity its reason. Refuse a column with no number at all.
+
+    `parts` are what the quantity is made of, such as a volume and a duration.
+    """
     if not np.isnan(numbers).any() or not (gaps := np.isnan(numbers) & (reasons == "")).any():
         return
-    if not columns:
+    if not parts:
         reasons[gaps] = "no labelled cell above it describes the pipe"
         return
+    columns = [part.column for part in sorted(parts, key=lambda p: np.isfinite(p.numbers).any())]
     index, title = columns[0].index, columns[0].title(table)
     if np.isnan(numbers).all():
         place = int(np.argmax(gaps))
@@ -95,16 +100,18 @@ def mark_gaps(table: Table, columns: Sequence[Column], numbers: Floats, reasons:
         return
     for column in columns:  # the first whose cell is at fault
         codes, distinct = pd.factorize(table.cells[:, column.index][gaps].astype(object))
-        words = [_what_is_wrong(column.title(table), cell) for cell in distinct]
+        words = [_what_is_wrong(table, column, cell) for cell in distinct]
         reasons[gaps] = np.array(words, object)[codes]
         gaps &= reasons == ""
     reasons[gaps] = f'"{title}" has no known unit, or is beyond any real value'
 
 
-def _what_is_wrong(title: str, cell: str) -> str:
+def _what_is_wrong(table: Table, column: Column, cell: str) -> str:
+    title = column.title(table)
     if not cell:
         return f'"{title}" is empty'
-    return "" if is_reading(cell) else f'"{title}" is not a number: {cell[:30]}'
+    is_sound = re.fullmatch(STOPWATCH, cell) if column.written == CLOCK else is_reading(cell)
+    return "" if is_sound else f'"{title}" is not a number: {cell[:30]}'
 
 
 def join_merged(

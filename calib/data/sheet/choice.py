@@ -3,20 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
-from calib.data.advice import Question, answer
+from calib.data.advice import Question, add_context, gaps_for
 from calib.data.columns.roles import mentioned_headers
 from calib.data.columns.units import fold
-from calib.data.measurements import Measurements, Source
+from calib.data.measurements import SPARE_LABEL, Measurements, Source
 from calib.data.settings import ReadSettings
 from calib.data.sheet.interpret import interpret
+from calib.data.sheet.several import are_one_pipe, are_one_table, has_measurements
 from calib.data.tables.grid import Grid
 from calib.data.tables.layout import find_tables
 from calib.data.tables.statements import find_statements
 from calib.data.tables.table import Table
 from calib.errors import InputError
+from calib.predict import FitWarning
 
 TABLE, ALL = "table", "all"
 _MOST_LISTED = 12
@@ -30,7 +31,10 @@ def sheets_with_tables(
     found, errors = [], []
     for grid in grids:
         try:
-            found.append((grid, find_tables(grid, named)))
+            tables = find_tables(grid, named)
+            if settings.file.table is None and are_one_table(tables, settings):
+                tables = find_tables(grid, named, side_by_side=False)
+            found.append((grid, tables))
         except InputError as error:
             errors.append(error)
     if not found:
@@ -44,7 +48,7 @@ def tables_of_sheet(grids: Sequence[Grid], settings: ReadSettings) -> list[Table
     if len(sheets) > 1:
         names = [grid.about["sheet"] for grid, _ in sheets]
         problem = f"the sheets {', '.join(names)} each hold a table."
-        raise Question(problem, answer(sheet=names[0]), caution="The command takes the first.")
+        raise Question(problem, gaps_for("sheet"))
     # A sheet with no table may describe the rig.
     ((grid, tables),) = sheets
     elsewhere = [
@@ -103,7 +107,7 @@ def read_tables(
             data = interpret(tables[place], replace(source, line_offset=offset), settings, labels)
         except InputError as error:
             if len(tables) > 1 and wanted in (None, ALL):
-                error.args = (f"table {place + 1}: {error}",)
+                add_context(error, f"table {place + 1}: ")
             raise
         name = pd.Series(names[place], data.table.index, object) if by_table else None
         return replace(data, labels=data.labels.assign(**dict.fromkeys(by_table, name)))
@@ -116,18 +120,38 @@ def read_tables(
 
     is_figure = all(table.headers[:2] == ["X", "Y"] for table in tables)
     if wanted == ALL or by_table or is_figure:
-        return _join([read_one(place) for place in range(len(tables))], tables, names)
-    if _look_alike(tables):
-        parts = [read_one(place) for place in range(len(tables))]
-        if _on_one_curve(parts):
-            data = _join(parts, tables, None)
-            note = "The tables have one header and lie on one curve, so they are read as one."
-            return replace(data, reading={**data.reading, "notes": [note, *data.reading["notes"]]})
-    raise Question(
-        f"the sheet holds {len(tables)} tables: {list_tables(tables)}.",
-        answer(table="1"),
-        caution="The command takes the first; --by table fits each, and --table all pools them.",
+        return _join(
+            [read_one(place) for place in range(len(tables))], tables, names, as_series=True
+        )
+    question = Question(
+        f"the sheet holds {len(tables)} tables: {list_tables(tables)}. Choose one; or fit each "
+        "with --by table, or pool them with --table all.",
+        gaps_for("table"),
     )
+    places = [place for place, table in enumerate(tables) if has_measurements(table, settings)]
+    try:
+        parts = [read_one(place) for place in places or [0]]
+    except InputError as error:
+        if all(each.headers == tables[0].headers and not each.caption for each in tables[1:]):
+            raise  # they may be the pages of one table
+        if isinstance(error, Question):
+            question.include(error)
+            question.listing = error.listing
+        raise question from None
+    kept = [tables[place] for place in places]
+    if not are_one_pipe(parts, kept):
+        raise question
+    data = parts[0]
+    if len(parts) > 1:
+        data = _join(parts, kept, [names[place] for place in places], as_series=False)
+        data = data.with_note(f"The {len(kept)} tables lie on one curve, so they are one pipe's.")
+    if others := [_entry(table, i + 1) for i, table in enumerate(tables) if i not in places]:
+        message = (
+            f"Not used, since no flow with a loss is recognised there: table {', '.join(others)}. "
+            "If you meant that one, choose it with --table."
+        )
+        data = replace(data, warnings=(*data.warnings, FitWarning("unused_table", message)))
+    return data
 
 
 def _means_the_table(label: str, tables: Sequence[Table]) -> bool:
@@ -138,33 +162,8 @@ def _means_the_table(label: str, tables: Sequence[Table]) -> bool:
     return label == TABLE
 
 
-def _look_alike(tables: Sequence[Table]) -> bool:
-    """Whether they could be the pages of one table."""
-    first = tables[0]
-    return all(
-        (table.headers, table.units, table.column_offset)
-        == (first.headers, first.units, first.column_offset)
-        and table.caption in ("", first.caption)
-        for table in tables[1:]
-    )
-
-
-def _on_one_curve(parts: Sequence[Measurements]) -> bool:
-    """Whether their levels of ln λ agree, after the trend with ln Re that they share."""
-    parts = [part.usable() for part in parts if part.is_usable.any()]
-    if len(parts) < 2 or not all("reynolds" in part for part in parts):
-        return True
-    x, y = ([np.log(part[name]) for part in parts] for name in ("reynolds", "friction_factor"))
-    across, up = (np.concatenate([own - own.mean() for own in each]) for each in (x, y))
-    slope = float(across @ up / max(across @ across, 1e-12))
-    scatter = float(np.std(up - slope * across))
-    slope = float(np.clip(slope, -1, 0.1))
-    levels = [np.mean(own_y - slope * own_x) for own_x, own_y in zip(x, y, strict=True)]
-    return bool(np.ptp(levels) < max(0.04, 5 * scatter / np.sqrt(min(map(len, x)))))
-
-
 def _join(
-    parts: Sequence[Measurements], tables: Sequence[Table], series: Sequence[str] | None
+    parts: Sequence[Measurements], tables: Sequence[Table], names: Sequence[str], as_series: bool
 ) -> Measurements:
     """Rows are numbered from the first table's header, so that each still gives its line."""
     first, top = parts[0], min(table.line_offset for table in tables)
@@ -178,8 +177,9 @@ def _join(
     frames = []
     for place, (part, table) in enumerate(zip(parts, tables, strict=True)):
         frame = part.table[shared].assign(row=part.table["row"] + table.line_offset - top)
-        if series and "series" not in shared:
-            frame["series"] = series[place]
+        if as_series and "series" not in shared:
+            frame["series"] = names[place]
+        frame[SPARE_LABEL + TABLE] = names[place]
         frames.append(frame)
 
     def gathered(key: str) -> list[object]:
@@ -202,5 +202,6 @@ def _join(
         labels=pd.concat([part.labels for part in parts], ignore_index=True),
         source=replace(first.source, line_offset=first.source.line_offset and top),
         reading=reading,
+        warnings=tuple(dict.fromkeys(each for part in parts for each in part.warnings)),
         declared=all(part.declared for part in parts),
     )

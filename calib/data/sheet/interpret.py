@@ -8,15 +8,18 @@ import numpy as np
 
 from calib.data.advice import Question
 from calib.data.columns.survey import Survey
+from calib.data.columns.values import Column
 from calib.data.measurements import Measurements, Source
-from calib.data.plausibility import is_plausible
+from calib.data.plausibility import is_plausible, refuse_conventions
+from calib.data.quantities.rig import about_unused, meant_for_water
 from calib.data.settings import ReadSettings
 from calib.data.sheet.measure import measure
-from calib.data.sheet.questions import missing_roles
+from calib.data.sheet.questions import complete, missing_roles
 from calib.data.sheet.routes import Route, plan
 from calib.data.tables.table import Table
 from calib.errors import InputError
 
+_LIGHTEST_LIQUID = 70.0  # kg/m³, hydrogen
 _FLUID_FLAGS = {"fluid", "temperature", "density", "viscosity", "gas_constant"}
 _RIG_FLAGS = {"length", "manometer_fluid", *_FLUID_FLAGS}
 
@@ -27,10 +30,39 @@ def interpret(
     """The table's measurements, with the text of the columns named in `labels`."""
     survey = Survey(table)
     columns, routes = plan(survey, settings)
-    if not routes:
-        raise missing_roles(survey, columns)
+    try:
+        if not routes:
+            raise missing_roles(survey, columns)
+        data = _by_best_route(survey, columns, routes, source, settings, labels)
+        if not labels:  # groups are checked one by one
+            refuse_conventions(data)
+    except Question as question:
+        complete(question, survey, columns, next(iter(routes), None), settings)
+        raise
+    return data
 
+
+def _by_best_route(
+    survey: Survey,
+    columns: Sequence[Column],
+    routes: Sequence[Route],
+    source: Source,
+    settings: ReadSettings,
+    labels: Sequence[str],
+) -> Measurements:
     def by(route: Route) -> Measurements:
+        """A cell that misstates water's density or viscosity does not stop the rest."""
+        if cells := meant_for_water(survey.table, settings.file.decimal):
+            with suppress(InputError):
+                data = measure(survey, columns, route, source, settings, labels)
+                is_vapour = "density" in data and np.nanmedian(data["density"]) < _LIGHTEST_LIQUID
+                if is_plausible(data) and (data.gas or not is_vapour):
+                    return data
+            others = tuple(each for each in survey.table.statements if each not in cells)
+            without = Survey(replace(survey.table, statements=others))
+            with suppress(InputError):
+                if is_plausible(data := measure(without, columns, route, source, settings, labels)):
+                    return replace(data, warnings=(*data.warnings, about_unused(cells)))
         return measure(survey, columns, route, source, settings, labels)
 
     if len(routes) == 1:
@@ -47,7 +79,7 @@ def interpret(
         if not (lacks_a_flag and _RIG_FLAGS.intersection(settings.given)):
             with suppress(InputError):
                 note = f"The sheet's own friction factors are used, not its readings: {problem}"
-                return _with_note(by(computed), note)
+                return by(computed).with_note(note)
         raise
     try:
         own = by(computed)
@@ -71,11 +103,7 @@ def _reconcile(raw: Measurements, own: Measurements, is_fluid_stated: bool) -> M
         advice = " If the fluid is not water, name it, as in --fluid air, to use the readings."
         advice *= not 2 / 3 < reynolds < 1.5
         note = f"The sheet's own Re and λ are used, since its readings give {ratios}.{advice}"
-        return _with_note(own, note)
+        return own.with_note(note)
     if min(abs(np.log(friction / factor)) for factor in (1, 4)) > 0.05:  # it may be Fanning's
-        return _with_note(raw, f"The readings are used. They give {ratios}.")
+        return raw.with_note(f"The readings are used. They give {ratios}.")
     return raw
-
-
-def _with_note(data: Measurements, note: str) -> Measurements:
-    return replace(data, reading={**data.reading, "notes": [note, *data.reading["notes"]]})

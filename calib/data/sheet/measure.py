@@ -8,22 +8,25 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from calib.data import hydraulics
-from calib.data.advice import Question
+from calib.data.advice import add_context
 from calib.data.columns.numbers import DECIMAL_COMMAS, Cells
 from calib.data.columns.survey import Survey
 from calib.data.columns.values import Column, Part, read_parts
 from calib.data.columns.vocabulary import RATES, TEXT_ROLES
 from calib.data.logs.pairing import pair_in_time
-from calib.data.measurements import Measurements, Source, tabulate
+from calib.data.measurements import SPARE_LABEL, Measurements, Source, tabulate
 from calib.data.quantities import gauges, raw, rig, rows
 from calib.data.quantities.combine import combine, settle_prefix
-from calib.data.quantities.labels import as_series, read_labels
+from calib.data.quantities.labels import as_series, read_labels, spare_labels
 from calib.data.reasons import BLANK
 from calib.data.settings import ReadSettings
+from calib.data.sheet.conflicts import conflicts
 from calib.data.sheet.description import describe
-from calib.data.sheet.questions import check_unit
+from calib.data.sheet.questions import check_units
 from calib.data.sheet.routes import Route, columns_in_use
+from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
+from calib.predict import FitWarning
 
 _RIG = (
     "diameter",
@@ -63,11 +66,12 @@ def measure(
             reader.mark_rows()
             if route.has_rate:
                 reader.settle_gauges_and_fluid()
-            return reader.finish(source)
-    except Question as question:
-        if question.column is None and reader.facts.notes:  # why a labelled cell did not answer
-            problem = " ".join([question.problem, *reader.facts.notes])
-            raise Question(problem, *question.choices, caution=question.caution) from None
+            data = reader.finish(source)
+            doubts = conflicts(survey, columns, route, settings)
+            return replace(data, warnings=(*data.warnings, *doubts))
+    except InputError as error:
+        if getattr(error, "column", None) is None:  # then a labelled cell may be at fault
+            add_context(error, after=reader.facts.account())
         raise
 
 
@@ -84,11 +88,11 @@ class _Reader:
     ) -> None:
         self.table, self.route, self.settings = survey.table, route, settings
         self.is_gas_line = settings.fluid.gas_constant is not None
+        self.warnings: list[FitWarning] = []
         self.facts, self.values = rig.Facts(), hydraulics.stated_values(settings)
         name = self._fluid_name(columns) if route.has_rate else "water"
         self.columns = columns_in_use(survey, columns, route, settings, name)
-        for column in self.columns:
-            check_unit(survey, column, self.columns)
+        check_units(survey, self.columns)
         numeric = [column for column in self.columns if column.role not in TEXT_ROLES]
         self.parts, self.notes = read_parts(self.table, numeric, settings.file.decimal)
         self.reasons = self.table.reasons.copy()
@@ -130,6 +134,9 @@ class _Reader:
         wanted -= {column.role for column in self.columns}
         if self.settings.fluid.name:
             wanted -= {"density", "viscosity"}
+        labelled = {each.role for each in self.table.statements if each.unit}
+        if "diameter" in wanted - labelled:  # a grain size is of no use without a bore
+            wanted -= {"k_r"}
         if not rig.is_gas(self.fluid):
             wanted -= {"pressure"}
         fluid = rig.fluid_key(self.fluid) if isinstance(self.fluid, str) else ""
@@ -204,6 +211,8 @@ class _Reader:
             found.value, datum=datums[0], is_share=is_share
         )
         self.notes.append(found.note)
+        if role in (*_DIRECT_LOSSES, "flow"):
+            self.warnings += filter(None, [found.warning])
         if found.conflicts is not None:
             self.leave_out(found.conflicts, f"the columns of {role} disagree")
 
@@ -234,7 +243,8 @@ class _Reader:
         in_order = [_GIVES.get(column.role, column.role) for column in self.columns]
         for role in dict.fromkeys([*in_order, *self.values]):
             if role in self.values and self.values[role].si.ndim and not role.endswith("_error"):
-                rows.mark_gaps(self.table, self.having(role), self.values[role].si, self.reasons)
+                own = [part for part in self.parts if part.column in self.having(role)]
+                rows.mark_gaps(self.table, own, self.values[role].si, self.reasons)
 
     def settle_gauges_and_fluid(self) -> None:
         """Put two gauges on one datum with their heights, and find the fluid's properties."""
@@ -281,6 +291,9 @@ class _Reader:
         )
         if self.labels.series is not None:
             frame["series"] = self.labels.series
+        taken = {i for c in self.columns if c.role != "series" for i in c.sources}
+        for title, codes in spare_labels(table, taken | {*self.labels.columns}).items():
+            frame[SPARE_LABEL + title] = codes
         if self.dates is not None:
             frame["time"] = self.dates
         notes = self.notes + self.facts.notes + converted.notes
@@ -290,6 +303,7 @@ class _Reader:
             source,
             pd.DataFrame(self.labels.texts),
             describe(table, *used, settings, self.facts, notes),
+            warnings=(*self.facts.warnings, *self.warnings),
             by_speed="speed" in values,
             logged=bool(self.having("time")),
             gas=self.is_gas_line or rig.is_gas(self.fluid),

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.data.columns.guesses import FLOWS, LOSSES, guess_columns, loss_of, rate_of
+from calib.data.columns.by_unit import FLOWS, LOSSES, loss_of, rate_of, roles_by_unit
 from calib.data.columns.roles import has_unit, name_columns, parse_formula
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import is_mercury, parse_unit
-from calib.data.columns.values import Column
+from calib.data.columns.values import CLOCK, Column
 from calib.data.columns.vocabulary import IGNORE, TEXT_ROLES
 from calib.data.hydraulics import stated_values
 from calib.data.quantities.rig import fluid_key, is_gas
@@ -50,13 +50,13 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         for column in name_columns(survey, settings.file.columns)
         if column.is_mapped
         or (column.role in TEXT_ROLES and not _is_numbered_fluid(survey, column))
-        or ":" in column.written
+        or column.written == CLOCK
         or (column.role != "fluid" and survey.has_numbers(column.index))
     ]
     if stated & {"volume", "mass"}:
         columns = [_as_duration(column) for column in columns]
     constants = stated & {"volume", "mass", "duration"}
-    columns = guess_columns(survey, columns, "manometer_fluid" in stated, constants)
+    columns = roles_by_unit(survey, columns, "manometer_fluid" in stated, constants)
     if "manometer_fluid" in stated and not any("manometer" in column.role for column in columns):
         columns = [_as_manometer(column) for column in columns]
     columns = [
@@ -79,7 +79,7 @@ def _as_duration(column: Column) -> Column:
 
 def _as_manometer(column: Column) -> Column:
     """Once a manometer's fluid is named, h, Δh and mmHg are its readings. "Head loss" is not."""
-    is_vague = column.name.is_symbol or not column.name.roles
+    is_vague = (column.name.is_symbol and not column.name.is_weak) or not column.name.roles
     is_height = is_vague and parse_unit(column.written, ("length",)) is not None
     roles = {"head_loss": "manometer", "head_1": "manometer_1", "head_2": "manometer_2"}
     if (
@@ -103,6 +103,13 @@ def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
     if role in (IGNORE, "time") or len(rivals) == 1 or rivals[0].is_mapped:
         return rivals
     rivals = [column for column in rivals if has_unit(survey, column)] or rivals[:1]
+    if firm := [column for column in rivals if not column.name.is_weak]:
+        covered = np.any([np.isfinite(survey.numbers(column.index)) for column in firm], axis=0)
+        rivals = [
+            column
+            for column in rivals
+            if column in firm or np.isfinite(survey.numbers(column.index)[~covered]).any()
+        ]
     if role in ("volume", "mass") and sorted(c.name.end for c in rivals) in ([1, 2], [0, 1]):
         start, end = sorted(rivals, key=lambda column: column.name.end != 1)
         if start.written == end.written:
@@ -124,6 +131,9 @@ def _routes(
     present = own | {role for role in ("volume", "mass", "duration") if role in stated}
     chosen = {column.role for column in columns if column.is_mapped}
     unusable = {c.role for c in columns if c.role != IGNORE and not has_unit(survey, c)}
+    weak = own - {c.role for c in columns if not c.name.is_weak}
+    if [c.name.is_repeat for c in columns if c.role == "head_loss"] == [True]:
+        weak.add("head_loss")  # a lone "Head loss 2" may be that of another stretch
     preferred = {"pressure_1"} if is_gas_line else set()
     if "manometer_fluid" in stated:
         preferred |= {"manometer", "manometer_1"}
@@ -131,7 +141,8 @@ def _routes(
     def rank(option: tuple[str, ...]) -> tuple[bool, ...]:
         needs_fluid = option[0].startswith("manometer") and "manometer_fluid" not in stated
         is_chosen, is_preferred = chosen.intersection(option), preferred.intersection(option)
-        return not is_chosen, not is_preferred, bool(unusable.intersection(option)), needs_fluid
+        is_unusable, is_weak = bool(unusable.intersection(option)), bool(weak.intersection(option))
+        return not is_chosen, not is_preferred, is_unusable, needs_fluid, is_weak
 
     def pick(options: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
         whole = [each for each in options if present.issuperset(each) and own.intersection(each)]
@@ -185,8 +196,8 @@ def columns_in_use(
             return False
         if has_unit(survey, column):
             return True
-        if role in ("diameter", "k_r") and not route.has_rate:
-            return survey.varies(column.index)
+        if not route.has_rate:  # Re and λ need nothing else
+            return False
         if role in ("density", "viscosity"):
             return "temperature" not in known | labelled
         is_idle = role == "temperature" and {"density", "viscosity"} <= known

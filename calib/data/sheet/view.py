@@ -1,12 +1,11 @@
 """A sheet as it was understood, for showing beside its cells, even when it cannot be read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
-from calib.data.advice import CellError, Incomplete
+from calib.data.advice import CellError, Gaps, Question
 from calib.data.columns.survey import Survey
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import IGNORE
@@ -67,13 +66,15 @@ class Refusal:
 
     Attributes:
         line, column: The cell at fault, from 0, as far as there is one.
-        keywords: What to add to the reader's keywords so that it can be, where that is known.
+        gaps: The reader's keywords that the user has to give.
+        hints: The routes that suit the table.
     """
 
     message: str
     line: int | None = None
     column: int | None = None
-    keywords: Mapping[str, Any] = field(default_factory=dict)
+    gaps: Gaps = field(default_factory=dict)
+    hints: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -124,8 +125,8 @@ def view(path: Path, settings: ReadSettings, by: Sequence[str] = ()) -> SheetVie
 
 
 def _refusal(error: InputError) -> Refusal:
-    if isinstance(error, Incomplete):
-        return Refusal(error.problems, error.line, error.column, error.keywords)
+    if isinstance(error, Question):
+        return Refusal(error.problem, error.line, error.column, error.gaps, error.hints)
     if isinstance(error, CellError):
         return Refusal(str(error), error.line, error.column)
     return Refusal(str(error))

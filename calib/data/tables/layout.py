@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +18,22 @@ from calib.data.tables.statements import Statement, find_statements
 from calib.data.tables.table import Extent, Table
 from calib.errors import InputError
 
+TRANSPOSE = "Give each reading a row: in a spreadsheet, copy the table and paste it transposed."
+_FEWEST_SIDEWAYS = 4  # numbers after a label; fewer may be a few facts about the rig
 
-def find_tables(grid: Grid, named: Collection[str] = ()) -> list[Table]:
-    """The grid's tables, in reading order. `named` holds the headers that the user mentioned."""
+
+def find_tables(grid: Grid, named: Collection[str] = (), side_by_side: bool = True) -> list[Table]:
+    """The grid's tables, in reading order.
+
+    Args:
+        named: The headers that the user mentioned.
+        side_by_side: If False, headers in one line belong to one table.
+    """
     statements = [] if grid.about["format"] == "DataFrame" else find_statements(grid)
     anchors, first_row = _find_headers(grid, {name.casefold() for name in named}, statements)
+    if not side_by_side:
+        lines = [list(own) for _, own in groupby(anchors, key=lambda anchor: anchor.line)]
+        anchors = [replace(own[0], right=own[-1].right) for own in lines]
     statements = [each for each in statements if not _is_in_a_table(grid, each, anchors)]
     whole, written = Extent(0, 0, *grid.cells.shape), grid
     grid = _without(grid, statements)
@@ -66,12 +78,16 @@ def _find_headers(
 
 
 def _refuse_sideways(grid: Grid) -> None:
+    """Refuse a line of numbers after a flow's name, or two such lines after any quantities'."""
+    named = set()
     for line, column in np.argwhere(grid.filled[:HEAD_ROWS, :3] & ~grid.digits[:HEAD_ROWS, :3]):
-        if grid.digits[line, column:].sum() >= 4 and _names_a_rate(str(grid.cells[line, column])):
-            raise InputError(
-                f"the readings run along line {line + 1}. Give each reading a row: in a "
-                "spreadsheet, copy the table and paste it transposed."
-            )
+        if grid.digits[line, column:].sum() < _FEWEST_SIDEWAYS:
+            continue
+        label = str(grid.cells[line, column])
+        if dimension_of(read_header(label).unit) and not is_unit(label):
+            named.add(label)
+        if _names_a_rate(label) or len(named) > 1:
+            raise InputError(f"the table runs along the rows, as in line {line + 1}. {TRANSPOSE}")
 
 
 def _is_in_a_table(grid: Grid, statement: Statement, anchors: Sequence[Anchor]) -> bool:

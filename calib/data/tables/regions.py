@@ -8,14 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.columns.numbers import split_number
-from calib.data.columns.vocabulary import RATES, is_reading, is_value, read_header
+from calib.data.columns.vocabulary import RATES, dimension_of, is_reading, is_value, read_header
 from calib.data.tables.grid import HEAD_ROWS, Grid
 from calib.data.tables.headers import MOST_LINES, is_real_unit
+from calib.data.tables.statements import STATED_ROLES
 from calib.data.tables.table import Extent
 from calib.errors import InputError
 
 MOST_TABLES = 200
 _MOST_TEXTS = 5000  # different ones that are tried as headers
+_ROLE_BY_UNIT = {
+    "flow": "flow",
+    "mass flow": "flow",
+    "pressure": "head_loss",
+    "length": "head_loss",
+}
 _NO_LOSS = (*RATES, "time", "index", "unit", "series", "uncertainty", "flow_error", "temperature")
 
 
@@ -49,7 +56,7 @@ def find_anchors(
     anchors: list[Anchor] = []
     for line, found in by_line.items():
         row = grid.cells[line].tolist()
-        if not all(is_real_unit(cell) or cell in "-–—" for cell in row if cell):
+        if not _is_of_units(row):
             for anchor in _in_line(grid, line, row, found):
                 _add(grid, anchors, anchor)
         if len(anchors) > MOST_TABLES:
@@ -70,9 +77,9 @@ def _in_line(grid: Grid, line: int, row: list[str], rates: list[int]) -> list[An
         last, (left, right) = anchors[-1], run(rate)
         first, again = read_header(row[last.rate]), read_header(row[rate])
         is_same = row[rate] == row[last.rate] or (first.role and first.role == again.role)
-        if left < last.right:  # with no gap, only the same header starts another table
-            left = rate - (last.rate - last.left)
-            is_same = left > last.rate and _repeats(grid, line, last.left, left, right)
+        if left < last.right:
+            left = _cut_without_gap(grid, line, last, rate, right)
+            is_same = left > last.rate
         elif first.role in RATES[:4] and again.role in RATES[:4]:
             is_same = True
         if is_same and _has_loss(row[last.left : left]) and _has_loss(row[left:right]):
@@ -86,16 +93,31 @@ def _in_line(grid: Grid, line: int, row: list[str], rates: list[int]) -> list[An
     return [a for a in anchors if is_table and not _is_data(grid, a, row)]
 
 
-def _repeats(grid: Grid, line: int, first: int, second: int, end: int) -> bool:
-    """Whether the columns from `second` have the names and units of those from `first`."""
+def _cut_without_gap(grid: Grid, line: int, first: Anchor, rate: int, end: int) -> int:
+    """The column at which a second table starts right after the first; 0 if none does.
 
-    def said(column: int) -> tuple[str, ...]:
+    It does where the flow comes again in the same rows, and so does a loss in the same unit.
+    """
+
+    def kind(column: int) -> tuple[str, str]:
         text, below = (str(cell) for cell in grid.cells[line : line + 2, column])
         header = read_header(text)
-        return header.role or text, header.unit, "" if header.unit else split_number(below)[1]
+        unit = header.unit or split_number(below)[1]
+        role = header.role or _ROLE_BY_UNIT.get(dimension_of(unit) or "", text)
+        return role, "" if role in RATES else unit
 
-    width = second - first
-    return second + width <= end and all(said(first + i) == said(second + i) for i in range(width))
+    step = rate - first.rate
+
+    def comes_again(column: int) -> bool:
+        return first.left <= column < end - step and kind(column) == kind(column + step)
+
+    start = first.rate
+    while rate - start < 2 * step - 1 and comes_again(start - 1):
+        start -= 1
+    again = {kind(column)[0] for column in range(start, start + step) if comes_again(column)}
+    side_by_side = grid.digits[line + 1 : line + HEAD_ROWS, [first.rate, rate]].all(axis=1).any()
+    is_table = side_by_side and comes_again(first.rate) and again - {*_NO_LOSS, *STATED_ROLES, ""}
+    return start + step if is_table else 0
 
 
 def _is_data(grid: Grid, anchor: Anchor, row: list[str]) -> bool:
@@ -192,7 +214,7 @@ def header_without_words(grid: Grid, named: Collection[str]) -> tuple[int | None
     numbers = [sum(map(is_value, row)) * any(map(is_reading, row)) for row in head]
     known = [
         sum(cell.casefold() in named or bool(read_header(cell).role) for cell in row if cell)
-        if count < 2 and not all(is_real_unit(cell) for cell in row if cell)
+        if count < 2 and not _is_of_units(row)
         else 0
         for row, count in zip(head, numbers, strict=True)
     ]
@@ -204,10 +226,18 @@ def header_without_words(grid: Grid, named: Collection[str]) -> tuple[int | None
             "A column may be missing or empty."
         )
     above = [line for line in range(first) if sum(map(bool, head[line])) >= 2 and not numbers[line]]
-    if len(above) > 1 and all(is_real_unit(c) or c in "-–—" for c in head[above[-1]] if c):
+    if len(above) > 1 and _is_of_units(head[above[-1]]):
         above.pop()
     if above:
         return max(reversed(above), key=lambda line: known[line] * (known[line] >= 2)), first
     while first and numbers[first - 1] and sum(map(bool, head[first - 1])) >= 2:
         first -= 1  # a first row with a cell missing is a row all the same
     return None, first
+
+
+def _is_of_units(row: list[str]) -> bool:
+    """Whether half of its cells are known units. The others may be a signal's, such as mA."""
+    cells = [cell for cell in row if cell not in "-–—"]
+    is_short = all(is_real_unit(cell) or len(cell) <= len("(rpm)") for cell in cells)
+    has_names = any(read_header(cell).role for cell in cells if not is_real_unit(cell))
+    return is_short and not has_names and 2 * sum(map(is_real_unit, cells)) >= len(cells)

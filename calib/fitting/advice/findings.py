@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from calib.data.measurements import Measurements, name_rows
+from calib.fitting.advice.credibility import about_credibility
 from calib.fitting.advice.finding import NEGLIGIBLE, Finding
 from calib.fitting.advice.findings_of_instruments import about_instruments, spans_seasons
 from calib.fitting.advice.undetermined import join, reason, remedy
@@ -33,6 +34,7 @@ NOT_MEASURED = {
 
 def findings(fitted: Fitted) -> Iterator[Finding]:
     yield from about_data(fitted.rows)
+    yield from about_credibility(fitted)
     if fitted.model.names:
         yield from _about_parameters(fitted)
     yield from _about_residuals(fitted)
@@ -60,6 +62,8 @@ def about_data(rows: Stack) -> Iterator[Finding]:
     table, kind = rows.data.table, rows.data.source.kind
     if kind in NOT_MEASURED:
         yield Finding("not_measured", np.ones(rows.count, bool), NOT_MEASURED[kind])
+    for warning in rows.data.warnings:
+        yield Finding(warning.code, np.ones(rows.count, bool), warning.message)
     if "material" in rows:
         material = table["material"].to_numpy().reshape(rows.count, -1)
         pooled = f"This fit pools {join(list(table['material'].unique()))}. Add --by material."

@@ -12,6 +12,7 @@ from calib.fitting.record import named_estimates, pipe_errors
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Indices, diagonal
 from calib.predict import Estimate
+from calib.predict.verdict import Verdict, judge
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Summary:
     rms_percent: float
     practice: Mapping[str, Any]
     codes: list[str]
+
+    @property
+    def verdict(self) -> Verdict:
+        return judge(self.codes)
 
 
 def summarise(

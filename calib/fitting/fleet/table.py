@@ -142,6 +142,7 @@ class FitTable(Mapping[str, Fit]):
             "rows_left_out": len(group.rows) - len(summary.used),
             "kind": self._data.source.kind,
             **summary.practice,
+            "verdict": summary.verdict.level,
             "warnings": " ".join(summary.codes),
         }
 

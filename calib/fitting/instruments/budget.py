@@ -42,7 +42,7 @@ def budget(fitted: Fitted) -> Budget | None:
         of_flow *= (
             of_flow > 0.5
         )  # less is only the average over patterns that are hardly told apart
-    variances["scatter"], variances["meter"] = random * (1 - of_flow), random * of_flow
+    variances["scatter"], variances["meter"] = random * max(1 - of_flow, 0), random * of_flow
     for label, moved in zip(labels, influence @ noise.shared, strict=True):
         variances[label] = variances.get(label, 0.0) + float(moved**2)
     if analysis.interval == "averaged":  # what is left is the doubt about the wall's shape

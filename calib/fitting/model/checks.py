@@ -27,7 +27,7 @@ def check_columns(law: Law, data: Measurements) -> None:
         apt = [
             other for other in ("colebrook", "power", "rough") if not lacking(get_law(other), data)
         ]
-        flag = {"diameter": '--diameter "200 mm"', "speed": '--temperature "10 degC"'}.get(name)
+        flag = {"diameter": "--diameter DIAMETER", "speed": "--temperature TEMPERATURE"}.get(name)
         hint = f"Add {flag}, or use" if flag else "Use"
         name += ", which the data lack" * (name in _NEEDS.values())
         raise InputError(
@@ -53,7 +53,7 @@ def check_names(law: Law, rows: Stack, settings: ModelSettings) -> None:
         if name == "head_offset" and data.gas:
             raise InputError("head_offset is for a liquid: a gas's head varies with its density.")
         if name in ("head_offset", "minor_loss", "entrance_loss") and "length" not in data:
-            raise InputError(f'{name} needs the length. Add it, as in --length "850 m".')
+            raise InputError(f"{name} needs the length. Add --length LENGTH.")
         if name in fixed and name in ("diameter", "viscosity"):
             raise InputError(f"give the {name} with --{name}, not with --fix.")
     if "diameter" in free and np.ptp(rows["diameter"], axis=-1).any():

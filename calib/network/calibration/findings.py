@@ -118,6 +118,12 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     names, kept = [parameter.name for parameter in problem.parameters], found.kept
     is_group = np.array([parameter.kind == "roughness" for parameter in problem.parameters])
     unsettled = is_group & ~found.determined & ~found.implausible & ~kept
+    if not (is_group & found.determined).any():
+        yield FitWarning(
+            "nothing_determined",
+            "The readings settle no group's roughness. Measure at higher flows, as in hydrant "
+            "tests, or merge the groups.",
+        )
     if problem.departure and unsettled.any():
         quoted = [f'"{names[j]}"' for j in np.flatnonzero(unsettled)]
         yield FitWarning(

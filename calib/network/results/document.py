@@ -25,6 +25,7 @@ from calib.network.validation import Validation
 from calib.predict import FitWarning
 from calib.predict.document import Document, as_json
 from calib.predict.network_file import network_heading
+from calib.predict.verdict import judge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +71,7 @@ def to_document(
     document: Document = as_json(
         {
             **network_heading(layout.formula.law, layout.formula.parameter),
+            "verdict": judge((warning.code for warning in result.warnings), of_network=True),
             "model": {
                 "name": inp.name,
                 "sha256": inp.sha256,

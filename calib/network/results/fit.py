@@ -16,9 +16,17 @@ from calib.network.model.rewrite import Revision, rewrite
 from calib.network.readings.summary import LogSummary
 from calib.network.results.entries import PerPipe, Suspect, Unknown, Unsolved
 from calib.network.validation import Validation, validate
-from calib.predict import Estimate, Fit, FitWarning
+from calib.predict import Estimate, Fit, FitWarning, Verdict
 from calib.predict.display import HEADERS, as_html, parameter_rows
-from calib.predict.document import Document, copied, dump, parse, read_estimates, read_warnings
+from calib.predict.document import (
+    Document,
+    copied,
+    dump,
+    parse,
+    read_estimates,
+    read_verdict,
+    read_warnings,
+)
 from calib.predict.frame import estimate_frame
 from calib.predict.network_file import check_network, group_document
 
@@ -45,7 +53,7 @@ class NetworkFit:
 
     def _repr_html_(self) -> str:
         model, kind = self._document["model"], self._document["data"].get("kind")
-        title = f"Roughness of {model['name']} ({kind} data)"
+        title = f"Roughness of {model['name']} ({kind} data). {self.verdict}"
         rows, notes = parameter_rows(self.parameters), [w.message for w in self.warnings]
         return as_html(title, ("Group", *HEADERS[1:]), rows, notes)
 
@@ -97,6 +105,11 @@ class NetworkFit:
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
         return read_warnings(self._document)
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the model can be believed: its `level`, and the codes that are its `reasons`."""
+        return read_verdict(self._document, of_network=True)
 
     def group(self, name: str) -> Fit:
         """One determined group as a fit of a single pipe, for `calib.pipes`."""

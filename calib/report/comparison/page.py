@@ -15,6 +15,7 @@ from calib.predict.regimes import ROUGH_FROM
 from calib.report.comparison import differences as between
 from calib.report.comparison import wording as comparison
 from calib.report.fit.page import data_section
+from calib.report.fit.wording import warning_lines
 from calib.report.page import Block, Page, Section, listed
 from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
 
@@ -106,7 +107,7 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
 
 
 def comparison_page(result: Comparison) -> Page:
-    warnings = listed([warning.message for warning in result.warnings], warning=True)
+    warnings = listed(warning_lines(result.warnings), warning=True)
     ranking: list[Block] = [
         picture("ranking", RANKING_CAPTION, partial(draw_ranking, result=result)),
         comparison.ranking_table(result),

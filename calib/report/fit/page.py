@@ -23,7 +23,7 @@ def fit_page(calibration: Calibration) -> Page:
     fit, data = calibration.fit, calibration.data
     law = fit._law
     result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
-    result += listed([warning.message for warning in fit.warnings], warning=True)
+    result += listed(wording.warning_lines(fit.warnings), warning=True)
     result += [*budget.error_lines(fit), *wording.convergence(fit), *wording.advice(fit)]
     result.append(f"Law: {law.formula}. Source: {law.citation}.")
     sections = [Section("result", "Result", result)]
@@ -38,7 +38,8 @@ def fit_page(calibration: Calibration) -> Page:
     if blocks := blocks + _uncertainty_pictures(calibration):
         sections.append(Section("uncertainty", "Uncertainty", blocks))
     sections.append(data_section(data))
-    return Page(f"Calibration of {data.source.name}", wording.summary(fit), sections)
+    lead = f"{fit.verdict} {wording.summary(fit)}"
+    return Page(f"Calibration of {data.source.name}", lead, sections)
 
 
 def data_section(data: Measurements) -> Section:

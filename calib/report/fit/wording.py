@@ -1,12 +1,13 @@
 """Fits in words and rounded numbers, for the terminal and the pages alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from calib.laws import get_law
-from calib.predict import Fit
+from calib.predict import Fit, FitWarning
 from calib.predict.display import HEADERS, brief, parameter_rows, rounded
+from calib.predict.verdict import gravity
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,19 @@ def summary(fit: Fit) -> str:
         f"{fit.data['name']} ({fit.data['kind']} data). RMS error {fit.metrics['rms_percent']:.2f}%"
         f"{how if fit.has_intervals else ''}."
     )
+
+
+def by_gravity(warnings: Iterable[FitWarning], of_network: bool = False) -> list[FitWarning]:
+    return sorted(warnings, key=lambda warning: -gravity(warning.code, of_network))
+
+
+def warning_label(warning: FitWarning, of_network: bool = False) -> str:
+    """One that leaves the verdict good is only a note."""
+    return f"{'Warning' if gravity(warning.code, of_network) else 'Note'} ({warning.code}):"
+
+
+def warning_lines(warnings: Iterable[FitWarning], of_network: bool = False) -> list[str]:
+    return [f"{warning_label(w, of_network)} {w.message}" for w in by_gravity(warnings, of_network)]
 
 
 def convergence(fit: Fit) -> list[str]:

@@ -6,7 +6,13 @@ from calib.predict import Estimate
 from calib.report.fit import wording
 from calib.report.fit.page import data_section, fit_pictures
 from calib.report.fit.uncertainty_figures import draw_groups, draw_trend
-from calib.report.groups.wording import free_names, group_messages, group_table, trend_text
+from calib.report.groups.wording import (
+    free_names,
+    group_messages,
+    group_table,
+    trend_text,
+    verdict_text,
+)
 from calib.report.page import Block, Page, Section, listed
 from calib.report.style import on_one_axes, picture
 
@@ -49,8 +55,8 @@ def groups_page(data: Measurements, table: FitTable) -> Page:
         sections.append(Section(f"group-{number}", name, blocks, folded=len(fitted) > 3))
     sections.append(data_section(data))
     lead = (
-        f"Law {table._law.name}, fitted to {len(fitted):,} of {len(groups):,} groups "
-        f"({data.source.kind} data)."
+        f"{verdict_text(table)} Law {table._law.name}, fitted to {len(fitted):,} of "
+        f"{len(groups):,} groups ({data.source.kind} data)."
     )
     if len(fitted) > _MOST_DRAWN:
         lead += f" The first {_MOST_DRAWN} are drawn."

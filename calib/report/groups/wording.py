@@ -8,6 +8,7 @@ from calib.fitting.fleet.table import FitTable
 from calib.fitting.fleet.trend import Trend
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.predict.document import dump
+from calib.predict.verdict import LEVELS
 from calib.report.fit.wording import Table
 from calib.report.sheets import sheet_file
 
@@ -19,22 +20,33 @@ def free_names(table: FitTable) -> list[str]:
     return next(group.summary.free for group in table._groups if group.summary)
 
 
+def verdicts(table: FitTable) -> Counter[str]:
+    """The number of groups at each level, and of those that failed."""
+    return Counter(g.summary.verdict.level if g.summary else "failed" for g in table._groups)
+
+
+def verdict_text(table: FitTable) -> str:
+    counts = verdicts(table)
+    found = (f"{counts[level]:,} {level}" for level in (*LEVELS, "failed") if counts[level])
+    return f"Verdicts: {', '.join(found)}."
+
+
 def group_table(table: FitTable) -> Table:
     names = free_names(table)
     rows = []
     for group in table._groups:
         if (summary := group.summary) is None:
-            rows.append([group.name, *[""] * (2 * len(names) + 2), "failed"])
+            rows.append([group.name, *[""] * (2 * len(names) + 2), "failed", ""])
             continue
         cells = [group.name]
         for name in names:
             estimate = summary.estimates[name]
             cells += [value_text(name, estimate), interval_text(name, estimate)]
         cells += [f"{summary.rms_percent:.2f}%", str(len(summary.used))]
-        rows.append([*cells, ", ".join(summary.codes)])
+        rows.append([*cells, summary.verdict.level, ", ".join(summary.codes)])
     headers = [" / ".join(table._by), *(h for name in names for h in (name, "95% interval"))]
     numeric = [*range(1, len(headers), 2), len(headers), len(headers) + 1]
-    return Table([*headers, "RMS", "Rows", "Warnings"], rows, numeric)
+    return Table([*headers, "RMS", "Rows", "Verdict", "Warnings"], rows, numeric)
 
 
 def group_messages(table: FitTable) -> list[str]:

@@ -11,7 +11,8 @@ from calib.network import NetworkFit
 from calib.network.model.layout import Layout
 from calib.network.readings.summary import LogSummary
 from calib.network.validation import with_errors
-from calib.report.fit.wording import Table
+from calib.predict.verdict import WEIGHTS, gravity
+from calib.report.fit.wording import Table, warning_lines
 from calib.report.network import figures, maps, tables, wording
 from calib.report.page import Block, Page, Section, listed
 from calib.report.style import WIDTH, on_one_axes, picture
@@ -21,10 +22,11 @@ _PANELS = 12  # time plots in one picture
 
 def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
     """Without the model's `layout` there are no maps."""
-    readings, (harms, warnings) = with_errors(fit.readings()), wording.split_warnings(fit)
-    verdict = [
-        *listed([warning.message for warning in harms], warning=True),
-        wording.verdict(fit),
+    readings, said = with_errors(fit.readings()), warning_lines(fit.warnings, of_network=True)
+    grave = [w for w in fit.warnings if WEIGHTS[gravity(w.code, of_network=True)] == "unusable"]
+    validation = [
+        *listed(said[: len(grave)], warning=True),
+        wording.improvement(fit),
         tables.error_table(fit),
         wording.error_notes(fit),
         *_unless_empty(tables.band_table(fit)),
@@ -46,16 +48,17 @@ def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
             on_one_axes(figures.draw_roughness, fit, height=height),
         ),
     ]
-    said = [warning.message for warning in warnings]
+    said = said[len(grave) :]
     sections = [
-        Section("validation", "Did it work?", verdict),
+        Section("validation", "Did it work?", validation),
         Section("result", "What was found", result),
         *([Section("warnings", "Warnings", listed(said, warning=True))] if said else []),
         Section("map", "Where", _where(fit, layout)),
         Section("agreement", "Each sensor", _sensors(fit, readings)),
         Section("data", "How the data were read", _data(fit)),
     ]
-    return Page(f"Calibration of {fit._document['model']['name']}", wording.summary(fit), sections)
+    lead = f"{fit.verdict} {wording.summary(fit)}"
+    return Page(f"Calibration of {fit._document['model']['name']}", lead, sections)
 
 
 def _unless_empty(table: Table) -> list[Block]:

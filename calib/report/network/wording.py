@@ -6,17 +6,9 @@ from calib.network.calibration.checks import DEMAND_ERROR
 from calib.network.model.layout import some
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.validation import SHOWN, Score, Validation
-from calib.predict import FitWarning
 
-_HARMS = ("worse_unseen", "worse_later")
 _PLAIN_REASONS = ("gap", "not_number", "flagged", "clock", "early", "off")
 _MOST_LINES = 25
-
-
-def split_warnings(fit: NetworkFit) -> tuple[list[FitWarning], list[FitWarning]]:
-    """Those that say that the calibration did harm, which come before all else, and the rest."""
-    harms = [warning for warning in fit.warnings if warning.code in _HARMS]
-    return harms, [warning for warning in fit.warnings if warning not in harms]
 
 
 def summary(fit: NetworkFit) -> str:
@@ -34,7 +26,7 @@ def summary(fit: NetworkFit) -> str:
     )
 
 
-def verdict(fit: NetworkFit) -> str:
+def improvement(fit: NetworkFit) -> str:
     """Whether it worked, in a few sentences."""
     found = fit.validation
     if (score := found.score("head") or found.score("flow")) is None or score.after is None:

@@ -55,7 +55,7 @@ def test_later_readings_do_not_touch_the_fit(fit):
     log.loc[48:, "P_J12 (bar)"] += 0.3
     other = network.fit(TOWN, log, "tags", sensors=SENSORS, validate_from="2026-03-28")
     assert other.parameters["iron"].value == pytest.approx(fit.parameters["iron"].value, rel=1e-6)
-    assert "is at P_J12 (a steady +3.0" in wording.verdict(other)
+    assert "is at P_J12 (a steady +3.0" in wording.improvement(other)
 
 
 def pasted(message):
@@ -100,8 +100,11 @@ def test_an_edited_map_is_never_overwritten_and_can_be_extended(command):
 def test_harm_is_said_first(command, fit):
     document = fit.to_dict()
     document["warnings"].append({"code": "worse_unseen", "message": "It is worse."})
+    del document["verdict"]
     Path("fit.json").write_text(json.dumps(document))
-    assert command("network", "report", "fit.json").out.startswith("Warning (worse_unseen)")
+    verdict, first, *_ = command("network", "report", "fit.json").out.splitlines()
+    assert verdict.startswith("Verdict: unusable")
+    assert first.startswith("Warning (worse_unseen)")
 
 
 def test_a_saved_fit_gives_its_report_and_its_model_again(command, fit):

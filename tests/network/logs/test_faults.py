@@ -75,7 +75,7 @@ def test_two_values_for_one_time_are_both_left_out(read, log):
     table = log()
     readings = read([table, table[10:12].assign(J12=12.0)], **WIDE)
     assert stretches(readings) == [("J12", "repeated", 10, 11)]
-    assert len(readings) == 3 * 192 - 2
+    assert (len(readings), codes(readings)) == (3 * 192 - 2, {"repeated_times"})
 
 
 def driven(log):

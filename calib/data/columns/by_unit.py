@@ -1,4 +1,8 @@
-"""Roles that the units and the values give, where the words of a header do not."""
+"""Roles that a header's stated unit gives, where its words do not.
+
+The numbers never propose a role. They can only veto one, so that the user is asked; or choose
+between two readings that the words allow, such as which of two gauges is upstream.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -87,10 +91,10 @@ def unit_of(survey: Survey, column: Column) -> str:
     return next(filter(None, units), "")
 
 
-def guess_columns(
+def roles_by_unit(
     survey: Survey, columns: list[Column], has_manometer: bool, constants: Collection[str]
 ) -> list[Column]:
-    """The columns, with a role for those whose unit and values leave no doubt.
+    """The columns, with a role for those whose unit leaves no doubt.
 
     `constants` has any of volume, mass and duration that a labelled cell gives.
     """
@@ -181,7 +185,7 @@ def _losses(
     why = f"its unit: it is the only column in {unit_of(survey, column)} beside the flow"
     if follows_as_a_loss(rate, numbers):
         if pressures or not column.name.fluid:
-            return [("head_loss", column, f"{why}, and rises with it as a loss does")]
+            return [("head_loss", column, why)]
         return [("manometer", column, f"{why}, and names a manometer's fluid")]
     exponent, misfit = power_law(rate, numbers, (0, 5))
     is_possible = 0.9 < exponent < 2.5 or np.isnan(misfit)

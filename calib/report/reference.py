@@ -1,11 +1,13 @@
-"""The reference of the laws, from the registry: `python -m calib.report.formulas FILE`."""
+"""The docs' lists of laws and of warnings: `python -m calib.report.reference DOCS`."""
 
 import sys
 from pathlib import Path
 
 from calib._files import write_files
 from calib.laws import Law, Parameter, all_laws
+from calib.predict.verdict import warning_codes
 
+_WARNINGS = "## The warnings\n"
 _OPENING = """# The laws
 
 Generated from the registry by `make refresh`; `calib laws` prints the same. λ is Darcy's, lg is
@@ -37,11 +39,25 @@ def _section(law: Law) -> str:
     return "\n".join([*lines, *map(_row, law.parameters), ""])
 
 
-def reference() -> str:
+def laws_page() -> str:
     laws = sorted(all_laws(), key=lambda law: law.name)
     index = " · ".join(f"[{law.name}](#{law.name})" for law in laws) + "\n"
     return "\n".join([_OPENING, index, *map(_section, laws)])
 
 
+def with_warnings(page: str) -> str:
+    """The page, with the list of warnings in place of all that follows its heading."""
+    lines = [page.partition(_WARNINGS)[0] + _WARNINGS]
+    for of, title in (("pipe", "Pipes"), ("both", "Pipes and networks"), ("network", "Networks")):
+        lines += [f"### {title}", "", "| Code | Weight | Meaning | Remedy |", "|---|---|---|---|"]
+        for code, entry in warning_codes().items():
+            weight = "; in a network, ".join(filter(None, [entry.weight, entry.network_weight]))
+            if entry.of == of:
+                lines.append(f"| `{code}` | {weight} | {entry.meaning} | {entry.remedy} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
 if __name__ == "__main__":
-    write_files({Path(sys.argv[1]): reference()})
+    laws, verdicts = (Path(sys.argv[1], name) for name in ("laws.md", "verdicts.md"))
+    write_files({laws: laws_page(), verdicts: with_warnings(verdicts.read_text("utf-8"))})
