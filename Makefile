@@ -28,6 +28,7 @@ refresh: .venv/installed
 coverage: .venv/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage --into docs/coverage.md
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.instruments --into docs/coverage.md
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.comparing
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.beyond --into docs/extrapolation.md
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks coverage freed minima faults
 

@@ -117,6 +117,49 @@ def unset_zero(random: Generator, pipe: Pipe) -> pd.DataFrame:
     return one_gauge(flow, head * random.normal(1, 0.005, len(flow)) + head.max() * errors)
 
 
+def repeats(random: Generator, pipe: Pipe, shared: float = 0.02) -> pd.DataFrame:
+    """Five valve settings, run through six times. Most of the error belongs to the setting."""
+    flow = np.tile(pipe.flows(4, 5), 6)
+    error = np.tile(random.normal(0, shared, 5), 6) + random.normal(0, 0.004, 30)
+    return one_gauge(flow * (1 + random.normal(0, 0.001, 30)), pipe.head(flow) * np.exp(error))
+
+
+def one_flow_reading(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """Four settings. The flow is timed once at each, and the gauge is read five times."""
+    flow = pipe.flows(3, 4)
+    timed = np.repeat(flow * (1 + random.normal(0, 0.015, 4)), 5)
+    return one_gauge(timed, np.repeat(pipe.head(flow), 5) * np.exp(random.normal(0, 0.005, 20)))
+
+
+def slight_settings(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """As `repeats`, with an error of the setting that is hard to see beside the readings'."""
+    return repeats(random, pipe, shared=0.003)
+
+
+def independent_repeats(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """As `repeats`, with no error of the setting, and scatter that is 0.2% of the range."""
+    head = pipe.head(flow := np.tile(pipe.flows(4, 5), 6))
+    return one_gauge(flow, head + random.normal(0, 0.002 * head.max(), 30))
+
+
+def shuffled_settings(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """Seven settings read 2 to 8 times in any order, by two gauges and a meter that wanders."""
+    setting = random.permutation(np.repeat(np.arange(7), [2, 8, 3, 5, 2, 6, 4]))
+    flow = pipe.flows(5, 7)[setting]
+    head = pipe.head(flow) * np.exp(random.normal(0, 0.02, 7))[setting]
+    table = class_gauges(random, flow, head)
+    table["Flow (L/s)"] += random.normal(0, 3 * pipe.top_flow, len(flow))
+    return table
+
+
+def logged_settings(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """A logger takes 40 readings a second apart at each of six settings."""
+    flow = np.repeat(pipe.flows(4, 6), 40)
+    error = np.repeat(random.normal(0, 0.01, 6), 40) + random.normal(0, 0.01, 240)
+    table = one_gauge(flow * random.normal(1, 0.005, 240), pipe.head(flow) * np.exp(error))
+    return table.assign(Time=pd.date_range("2025-03-13", periods=240, freq="s"))
+
+
 Condition = Callable[[Generator, Pipe], pd.DataFrame]
 CONDITIONS: tuple[Condition, ...] = (
     proportional,
@@ -127,6 +170,12 @@ CONDITIONS: tuple[Condition, ...] = (
     station_log,
     coarse_display,
     unset_zero,
+    repeats,
+    one_flow_reading,
+    slight_settings,
+    independent_repeats,
+    shuffled_settings,
+    logged_settings,
 )
 PIPES = {
     "main": Pipe(),

@@ -1,6 +1,5 @@
 """calib compare, calib difference, calib convert"""
 
-import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
@@ -25,6 +24,7 @@ def compare(
     out: Path | None,
     report: Path | None,
     json: bool,
+    all: bool,
     **keywords: Any,
 ) -> None:
     """Rank the laws by how well they predict rows that they were not fitted to.
@@ -51,14 +51,16 @@ def compare(
     write_files(files)
     if json:
         return show_json([asdict(entry) for entry in result])
+    say(comparison.recommendation(result), *wording.warning_lines(result.warnings))
+    if all:
+        show(comparison.ranking_table(result))
+        say("", comparison.finding(result), *comparison.legend(result))
+    else:
+        show(comparison.best_table(result))
+        say("", *comparison.legend(result, brief=True))
+    say(*comparison.not_ranked(result) if all or laws else (), "")
     print_reading(result._data)
-    narrow = sys.stdout.isatty() and shutil.get_terminal_size().columns < 140
-    show(comparison.ranking_table(result, brief=narrow))
-    if narrow:
-        say("", "A wider terminal, --out or --report adds zones, AICc and the share out of range.")
-    say("", *comparison.legend(result), *comparison.not_ranked(result))
-    say(*wording.warning_lines(result.warnings))
-    return say("", comparison.finding(result), *(f"Wrote {path}." for path in outputs))
+    return say(*(f"Wrote {path}." for path in outputs))
 
 
 def _announced(laws: Sequence[Law]) -> Iterable[Law]:

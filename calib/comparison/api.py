@@ -55,6 +55,13 @@ def compare(
     bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
     all_regimes: bool = False,
     robust: bool = False,
+    flow_error: Quantity | None = None,
+    head_error: Quantity | None = None,
+    diameter_error: Quantity | None = None,
+    length_error: Quantity | None = None,
+    gauge_accuracy: str | Sequence[str] | None = None,
+    meter_accuracy: str | None = None,
+    plain: bool = False,
     progress: Progress = iter,
 ) -> Comparison:
     """Rank laws by how well they predict rows that they were not fitted to.
@@ -71,7 +78,8 @@ def compare(
         {keywords}
 
     Returns:
-        The entries, best first, with `to_frame()`, `plot()`, `residuals()` and `report()`.
+        The entries, best first, with the `recommended` one, each one's whole `fit()`, and
+        `to_frame()`, `plot()`, `residuals()` and `report()`.
 
     Raises:
         InputError: If the data or a keyword cannot be used. A law that fails is only listed.

@@ -8,18 +8,26 @@ from calib.fitting.model.build import build_model, roughness_basis
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.fitting.regimes.screening import Screened
-from calib.fitting.settings import Stated
+from calib.fitting.settings import ModelSettings, Stated
 from calib.laws import Law
 from calib.laws.tepaks_1958 import PER_K_E
 from calib.predict import load, shipped_fits
 
 
 @dataclass(frozen=True)
+class Choice:
+    """A law with one set of printed constants, or none: how it is fitted, and its model."""
+
+    settings: ModelSettings
+    model: Model
+
+
+@dataclass(frozen=True)
 class Contender:
-    """One law in one variant. Of several `models`, by name, the training rows choose one."""
+    """One law in one variant. Of several `choices`, by name, the training rows take one."""
 
     variant: str
-    models: Mapping[str, Model]
+    choices: Mapping[str, Choice]
 
 
 def contenders(
@@ -32,7 +40,7 @@ def contenders(
     """
     rig, own = screened.settings, {parameter.name for parameter in law.parameters}
 
-    def model_with(fixed: Mapping[str, float], freed: tuple[str, ...] = ()) -> Model:
+    def holding(fixed: Mapping[str, float], freed: tuple[str, ...] = ()) -> Choice:
         fix = {name: Stated(value) for name, value in fixed.items()} | dict(rig.fix)
         held = {p.name for p in law.parameters if p.held and p.name not in freed}
         fitted = (own - held - set(fix)) | set(rig.free)
@@ -43,16 +51,16 @@ def contenders(
             starts={name: start for name, start in rig.starts.items() if name in fitted},
             bounds={name: ends for name, ends in rig.bounds.items() if name in fitted},
         )
-        return build_model(law, rows, settings, screened.every_regime)
+        return Choice(settings, build_model(law, rows, settings, screened.every_regime))
 
-    refitted = model_with({}, law.constants)
+    refitted = holding({}, law.constants)
     basis, _, k_e = roughness_basis(law, rows)
     k_e = roughness.in_unit(basis) if roughness else k_e
     of_pipe = {} if k_e is None else {name: PER_K_E[name] * k_e for name in own & set(PER_K_E)}
-    published = {name: model_with(values | of_pipe) for name, values in _printed_sets(law).items()}
+    published = {name: holding(values | of_pipe) for name, values in _printed_sets(law).items()}
     if published:
         yield Contender("published", published)
-    if all(model.names != refitted.names for model in published.values()):
+    if all(each.model.names != refitted.model.names for each in published.values()):
         yield Contender("refitted", {"": refitted})
 
 

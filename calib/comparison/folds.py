@@ -1,93 +1,179 @@
 """Cross-validation: the folds, and a contender's fit to each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.comparison.contenders import Contender
+from calib.comparison.contenders import Choice, Contender
+from calib.comparison.instruments import CommonErrors, WithZeros
 from calib.data.measurements import Measurements
 from calib.errors import InputError
+from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.build import with_starts
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import find_series, series_labels
+from calib.fitting.model.stack import Stack, find_series, series_labels
 from calib.fitting.shapes.fitting import point_estimate
-from calib.fitting.steps import solve_model
+from calib.fitting.steps import ByReading, Solved, Weighted, solve_model, solve_readings
 from calib.inference.arrays import Indices
-from calib.inference.penalised import effective_count
+from calib.inference.noise.repeats import RepeatErrors
+from calib.inference.penalised import effective_count, most_likely_weight
 from calib.inference.solver import NoFinitePrediction, best_of, refit
 from calib.laws.averaged import AUTO
 from calib.laws.law import Floats
 
-LEAST_ROWS = 4
 _BLOCKS, _MOST_FOLDS = 5, 10
-_LEAST_SERIES = 3  # two would leave the gaps' errors one degree of freedom
+LEAST_FOLDS = 3  # two would leave the gaps' errors one degree of freedom
 Masks = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class Trial:
-    """A contender's fit to all the rows, and its prediction of each row from the other folds.
+class Scoring:
+    """What all laws are scored on.
 
-    The residuals are weighted, as in `Model.residuals`.
+    Attributes:
+        readings, rows: The usable readings; and the rows that are scored, which are the means of
+            any `repeats`.
+        errors: None for plain least squares.
     """
 
-    choice: str
-    model: Model
+    readings: Stack
+    rows: Stack
+    repeats: RepeatErrors | None
+    errors: CommonErrors | None
+    instruments: Instruments
+    folds: Indices
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A contender's fit to all the readings, and its prediction of each from the other folds.
+
+    Attributes:
+        name, choice: The printed set that all the rows choose.
+        theta, fit: The estimate and the residuals, as `calib.fit` has them.
+        residuals, root_weight: Weighted residuals of the rows that are scored, and those weights.
+        squares: For each such row, the square of its weighted residual when it is left out, with
+            its share of the cost of the zero.
+        left_out: For each reading, that residual unweighted.
+    """
+
+    name: str
+    choice: Choice
     theta: Floats
+    fit: ByReading
     count: float
     residuals: Floats
+    root_weight: Floats
+    squares: Floats
     left_out: Floats
 
 
-def make_folds(data: Measurements) -> tuple[Indices, str]:
+def make_folds(data: Measurements, is_weighted: bool) -> tuple[Indices, str]:
     """Each row's fold, and the folds in words."""
-    if len(data) < LEAST_ROWS:
-        raise InputError(f"a comparison needs at least {LEAST_ROWS} usable rows, not {len(data)}.")
     series = find_series(series_labels(data), len(data))
-    if series is not None and (count := int(series.max()) + 1) >= _LEAST_SERIES:
+    if series is not None and (count := int(series.max()) + 1) >= LEAST_FOLDS:
         if count <= _MOST_FOLDS:
             return series, f"each of the {count} series"
         return series % _MOST_FOLDS, f"each of {_MOST_FOLDS} sets of whole series"
     along = next((name for name in ("reynolds", "diameter") if name in data), "row")
     # Repeats of one reading stay together, or they would predict one another.
     levels, level = np.unique(data[along], return_inverse=True)
-    count = min(len(levels), _BLOCKS if along == "reynolds" else _MOST_FOLDS)
+    # Only the lowest flows show a zero, so no fold may take them all away.
+    count = min(len(levels), _BLOCKS if along == "reynolds" and not is_weighted else _MOST_FOLDS)
     name = {"reynolds": "Re", "row": "rows"}.get(along, along)
-    if count < _LEAST_SERIES:
+    if count < LEAST_FOLDS:
         raise InputError(f"a comparison needs readings at three or more values of {name}.")
     return level * count // len(levels), f"each of {count} blocks of {name}"
 
 
-def cross_validate(contender: Contender, folds: Indices) -> Trial:
-    """All that is chosen from data, the printed set and the penalty too, is chosen in each fold."""
-    count = int(folds.max()) + 1
-    masks = folds != np.arange(count + 1)[:, None]  # the last keeps every row
-    names = list(contender.models)
-    fitted = [_fit_each(model, masks) for model in contender.models.values()]
-    residuals = np.array([model.residuals(theta) for model, theta in fitted])
+def cross_validate(contender: Contender, scoring: Scoring) -> Trial:
+    """All that is chosen from data is chosen in each fold: the set, the penalty, the zero."""
+    folds, names = scoring.folds, list(contender.choices)
+    masks = folds != np.arange(folds.max() + 2)[:, None]  # the last keeps every row
+    # Of several printed sets, all set out from the first one's own fit.
+    own_fit = cache(lambda name: _own_fit(contender.choices[name], scoring))
+    fits = []
+    for choice in contender.choices.values():
+        if scoring.errors is None:
+            model, found = _least_squares(choice.model, masks)
+            fits.append((model, found, model.residuals(found), np.zeros(len(masks))))
+        else:
+            fits.append(_with_zeros(choice.model, own_fit(names[0]), masks, scoring.errors))
+    residuals, priors = np.array([fit[2] for fit in fits]), np.array([fit[3] for fit in fits])
     if not np.isfinite(residuals).all():
         raise InputError("it gives no finite λ for some rows.")
-    chosen = (residuals**2 * masks).sum(axis=2).argmin(axis=0)
-    model, theta = fitted[chosen[-1]]
-    parameters = effective_count(model, theta[-1]) if model.names else 0.0
+    chosen = ((residuals**2 * masks).sum(axis=2) + priors).argmin(axis=0)
+    name, (model, found, _, _) = names[chosen[-1]], fits[chosen[-1]]
+
+    whole, theta, weight = (
+        Weighted(rows=scoring.readings, model=model),
+        found[-1],
+        model.root_weight,
+    )
+    if scoring.errors:
+        whole, weight = own_fit(name), scoring.errors.root_weight
+        theta = theta if model.law.name == AUTO.name else own_fit(name).solution.theta[0]
+    left_out = residuals[chosen[folds], folds, np.arange(len(folds))]
+    by_reading = left_out / weight
+    if scoring.repeats:
+        by_reading = by_reading[scoring.repeats.setting[0]] + scoring.repeats.deviation[0]
+    count = effective_count(whole.model, theta) if model.names else 0.0
     return Trial(
-        names[chosen[-1]],
-        model,
-        theta[-1],
-        round(parameters, 6) + (len(names) > 1),  # a choice counts as one parameter
-        residuals[chosen[-1], -1],
-        residuals[chosen[folds], folds, np.arange(len(folds))],
+        name=name,
+        choice=contender.choices[name],
+        theta=theta,
+        fit=whole.readings_at(theta[None]),
+        count=round(count, 6) + (len(names) > 1),  # a choice counts as one parameter
+        residuals=residuals[chosen[-1], -1],
+        root_weight=weight,
+        squares=left_out**2 + priors[chosen[folds], folds] / len(folds),
+        left_out=by_reading,
     )
 
 
-def _fit_each(model: Model, masks: Masks) -> tuple[Model, Floats]:
-    """The model as fitted to the last mask's rows, and the estimate from each mask's."""
-    if not model.names:
-        return model, np.empty((len(masks), 0))
+def _own_fit(choice: Choice, scoring: Scoring) -> Solved:
+    """The law's fit to all the readings, as `calib.fit` makes it."""
+    law, every_regime = choice.model.law, choice.model.every_regime
+    readings, instruments = scoring.readings, scoring.instruments
+    return solve_readings(law, readings, choice.settings, every_regime, instruments)[0][1]
+
+
+def _check_rows(model: Model, masks: Masks) -> None:
     least, needed = int(masks.sum(axis=1).min()), len(model.names) - len(model.shape_names)
     if least < needed:
         raise InputError(f"{needed} parameters cannot come from the {least} rows of a fold.")
+
+
+def _with_zeros(
+    model: Model, start: Solved, masks: Masks, errors: CommonErrors
+) -> tuple[Model, Floats, Floats, Floats]:
+    """The model; and for each mask the estimate, its residuals, and the cost of its zeros."""
+    _check_rows(model, masks)
+    count, penalty = len(model.names), start.model.penalty
+    problem = WithZeros.of(replace(model, penalty=penalty), errors)
+    found = problem.fit_each(start.solution.theta[0], masks)
+    for fold, mask in enumerate(
+        masks if penalty or (count and model.law.name == AUTO.name) else ()
+    ):
+        part, theta = problem.as_model(found[fold]).take(mask), found[fold, :count]
+        if penalty is None:
+            found[fold, :count] = point_estimate(part, theta)
+            continue
+        matrix = most_likely_weight(part, theta, model.shape_penalty()) * model.shape_penalty()
+        if (matrix != penalty.matrix).any():
+            penalised = replace(model, penalty=replace(penalty, matrix=matrix))
+            found[fold] = WithZeros.of(penalised, errors).fit_each(theta, mask[None])[0]
+    prior = errors.scatter**2 * (found[:, count:] ** 2).sum(axis=1)
+    return model, found[:, :count], problem.residuals(found), prior
+
+
+def _least_squares(model: Model, masks: Masks) -> tuple[Model, Floats]:
+    """The model as fitted to the last mask's rows, and the estimate from each mask's."""
+    if not model.names:
+        return model, np.empty((len(masks), 0))
+    _check_rows(model, masks)
     parts = [with_starts(model.take(mask)) for mask in masks]
     if model.shape_names:
         fits = [solve_model(part) for part in parts]

@@ -7,25 +7,29 @@ import numpy as np
 
 from calib.comparison import scores
 from calib.comparison.contenders import contenders
-from calib.comparison.folds import cross_validate, make_folds
+from calib.comparison.folds import LEAST_FOLDS, Scoring, cross_validate, make_folds
+from calib.comparison.instruments import CommonErrors
 from calib.comparison.result import Comparison, Entry
-from calib.data.logs.screening import screen_log
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.advice import findings
+from calib.fitting.instruments.data_sheet import Accuracy
+from calib.fitting.instruments.readings import choose_rows
+from calib.fitting.instruments.repeats import averaged, find_repeats
+from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.build import build_model
 from calib.fitting.model.checks import lacking
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
-from calib.fitting.regimes.screening import Screened, not_comparable, screen
+from calib.fitting.regimes.screening import Screened, not_comparable
 from calib.fitting.settings import FitSettings, ModelSettings, Stated
-from calib.fitting.steps import OUTLIER, Solved, outlying_rows, solve_pipes
+from calib.fitting.steps import OUTLIER, Solved, outlying_rows, solve_pipes, solve_readings
 from calib.laws import Law, get_law
 from calib.laws.law import Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.registry import RIG_PARAMETERS
 
-MOST_ROWS = 2000
+_LEAST_ROWS, MOST_ROWS = 4, 2000
 THINNED = f"a comparison takes {MOST_ROWS:,} rows, evenly through the flows"
 Progress = Callable[[Sequence[Law]], Iterable[Law]]
 
@@ -67,14 +71,19 @@ def _rank(
         {*settings.model.starts, *settings.model.bounds} - coefficients - settings.model.named
     ):
         raise InputError(f"no law here has a parameter {name!r} to start or to bound.")
-    screened = _common_rows(data, settings)
+    given, instruments = (data, settings), settings.instruments
+    if "head_loss" not in data:  # a table of friction factors is ranked as it stands
+        instruments = Instruments(plain=True)
+    screened = _common_rows(data, settings, instruments)
     data, used, kind = screened.data, screened.data.usable(), data.source.kind
-    folds, in_words = make_folds(used)
-    yardstick = _yardstick(screened)
+    if len(used) < _LEAST_ROWS:
+        raise InputError(f"a comparison needs at least {_LEAST_ROWS} usable rows, not {len(used)}.")
+    yardstick = _yardstick(screened, Stack(used), instruments)
+    scoring, in_words = _scoring(screened, yardstick, instruments)
     if roughness is not None:
         basis = yardstick.model.units[yardstick.model.law.parameters[0].name]
         K_E.check(roughness.in_unit(basis) / yardstick.model.points.size)
-    k_plus = _wall_units(yardstick, used)
+    k_plus = _wall_units(yardstick)
     zones = None if k_plus is None else scores.flow_zones(k_plus)
 
     done, failed = [], []
@@ -86,34 +95,35 @@ def _rank(
             failed.append(Entry(law.name, None, kind, reason=reason))
             continue
         try:
-            variants = list(contenders(law, Stack(used), _holding(screened, law, held), roughness))
+            variants = list(contenders(law, scoring.rows, _holding(screened, law, held), roughness))
         except InputError as error:
             failed.append(Entry(law.name, None, kind, reason=str(error)))
             continue
         for contender in variants:
             try:
-                done.append((contender.variant, cross_validate(contender, folds)))
+                done.append((contender.variant, cross_validate(contender, scoring)))
             except (ArithmeticError, ValueError) as error:
                 failed.append(Entry(law.name, contender.variant, kind, reason=str(error)))
     if not done:
         raise InputError(f"no law applies. {failed[0].law}: {failed[0].reason}")
 
-    done.sort(key=lambda pair: round(scores.rms_percent(pair[1].left_out), 6))
+    done.sort(key=lambda pair: round(scores.left_out_percent(pair[1]), 6))
     ranked = [
         Entry(
-            trial.model.law.name,
+            trial.fit.model.law.name,
             variant,
             kind,
             rank=place,
-            fitted=_fitted(trial.model),
-            printed_set=trial.choice or None,
+            fitted=_fitted(trial.fit.model),
+            printed_set=trial.name or None,
             **scores.score(trial, zones),
-            **scores.gap(trial, done[0][1], folds),
+            **scores.gap(trial, done[0][1], scoring.folds),
         )
         for place, (variant, trial) in enumerate(done, 1)
     ]
     trials = [trial for _, trial in done]
-    return Comparison((*ranked, *failed), in_words, screened.warnings, data, trials, k_plus)
+    entries, weighted = (*ranked, *failed), scoring.errors is not None
+    return Comparison(entries, in_words, screened.warnings, data, trials, k_plus, given, weighted)
 
 
 def _holding(screened: Screened, law: Law, held: Mapping[str, Stated]) -> Screened:
@@ -134,16 +144,45 @@ def _yardstick_law(data: Measurements) -> Law:
     return get_law("colebrook" if "reynolds" in data else "prandtl-rough")
 
 
-def _yardstick(screened: Screened) -> Solved:
+def _yardstick(screened: Screened, rows: Stack, instruments: Instruments) -> Solved:
     rig = ModelSettings(fix=screened.settings.fix, free=screened.settings.free)
-    rows = Stack(screened.data.usable())
     through_transition = screened.settings.all_regimes and screened.every_regime
     law = get_law("transition") if through_transition else _yardstick_law(rows.data)
-    return solve_pipes(law, rows, rig, screened.every_regime)
+    return solve_readings(law, rows, rig, screened.every_regime, instruments)[0][1]
 
 
-def _common_rows(data: Measurements, settings: FitSettings) -> Screened:
-    screened = screen(screen_log(data), None, settings.model)
+def _scoring(
+    screened: Screened, yardstick: Solved, instruments: Instruments
+) -> tuple[Scoring, str]:
+    """What the laws are scored on, and the folds in words.
+
+    Repeats are always scored by their means, since a reading would predict its own repeats.
+    """
+    readings = rows = Stack(screened.data.usable())
+    repeats = errors = None
+    if not instruments.plain:
+        solved = _on_rows(yardstick, readings, screened, instruments)
+        for _, found in find_repeats(readings, solved.model, solved.solution.theta, solved.gauges):
+            if found.count.size >= LEAST_FOLDS:
+                repeats, rows = found, averaged(readings, found)
+                solved = _on_rows(yardstick, rows, screened, instruments)
+        errors = CommonErrors.learn(solved)
+    folds, in_words = make_folds(rows.data, errors is not None)
+    return Scoring(readings, rows, repeats, errors, instruments, folds), in_words
+
+
+def _on_rows(
+    yardstick: Solved, rows: Stack, screened: Screened, instruments: Instruments
+) -> Solved:
+    """The yardstick's fit of just these rows. A stated error of the zero becomes its prior."""
+    stated = [Accuracy(e.text, 0, e.size, e.dimension) for e in instruments.errors if e.is_zero]
+    instruments = Instruments(gauges=tuple(stated) or instruments.gauges)
+    rig = ModelSettings(fix=screened.settings.fix, free=screened.settings.free)
+    return solve_pipes(yardstick.model.law, rows, rig, screened.every_regime, instruments)
+
+
+def _common_rows(data: Measurements, settings: FitSettings, instruments: Instruments) -> Screened:
+    screened = choose_rows(data, None, settings.model, instruments)
     data, warnings, robust = screened.data, list(screened.warnings), settings.method.robust
     if data.is_usable.sum() > MOST_ROWS:
         model = build_model(_yardstick_law(data), Stack(data.usable()), ModelSettings())
@@ -151,7 +190,9 @@ def _common_rows(data: Measurements, settings: FitSettings) -> Screened:
         dropped[np.flatnonzero(dropped)[model.spread(MOST_ROWS)]] = False
         data = data.leave_out(dropped, THINNED)
     outliers = np.zeros(len(data), bool)
-    outliers[data.is_usable] = outlying_rows(_yardstick(replace(screened, data=data)))[0]
+    outliers[data.is_usable] = outlying_rows(
+        _yardstick(screened, Stack(data.usable()), instruments)
+    )[0]
     # Where the yardstick itself does not suit the pipe, its outliers mean nothing.
     if outliers.any() and (robust or outliers.mean() < 0.2):
         warnings.append(findings.about_outliers(data, outliers, robust))
@@ -162,12 +203,13 @@ def _common_rows(data: Measurements, settings: FitSettings) -> Screened:
     return replace(screened, data=data, warnings=tuple(warnings))
 
 
-def _wall_units(yardstick: Solved, used: Measurements) -> Floats | None:
+def _wall_units(yardstick: Solved) -> Floats | None:
     """Each row's k⁺: from k_r where it is known, else from the roughness of Colebrook's law."""
-    if "reynolds" not in used:
+    fit = yardstick.readings_at(yardstick.solution.theta)
+    if "reynolds" not in (used := fit.rows):
         return None
     if "relative_k_r" in used:
         height = used["relative_k_r"]
     else:
-        height = yardstick.solution.theta[0, 0] / yardstick.model.points.size
-    return np.asarray(height * used["reynolds"] * np.sqrt(used["friction_factor"] / 8))
+        height = yardstick.solution.theta[0, 0] / fit.model.points.size
+    return np.asarray(height * used["reynolds"] * np.sqrt(np.abs(fit.friction[0]) / 8))

@@ -1,7 +1,7 @@
 """What `calib.compare` returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -10,8 +10,11 @@ from calib._files import PathLike
 from calib.comparison import scores
 from calib.comparison.folds import Trial
 from calib.data.measurements import Measurements
+from calib.errors import InputError
+from calib.fitting.calibrate import calibrate
+from calib.fitting.settings import FitSettings
 from calib.laws.law import Floats
-from calib.predict import FitWarning
+from calib.predict import Fit, FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,10 +26,11 @@ class Entry:
 
     Attributes:
         kind: The data's kind.
+        parameters: The values of its fit to all the rows, in SI.
         fitted: The parameters that were fitted.
         printed_set: The shipped fit whose constants did best, where the source prints several.
         parameter_count: What the fit amounts to, for the AICc.
-        cv_rms_percent: The RMS error of rows predicted from the other folds.
+        cv_rms_percent: The RMS error of rows predicted from the other folds, each by its weight.
         gap_percent, gap_stderr: How far that is above the best law's.
         verdict: "best", "tie", "worse", "uneven" (over twice the best, but through so few folds
             that the gap is not significant), or "not ranked", with a `reason`.
@@ -51,6 +55,7 @@ class Entry:
     outside_share: float | None = None
     fitted: tuple[str, ...] = ()
     printed_set: str | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +68,27 @@ class Comparison:
     _data: Measurements
     _trials: Sequence[Trial]
     _k_plus: Floats | None
+    _given: tuple[Measurements, FitSettings]
+    _weighted: bool
+
+    @property
+    def recommended(self) -> Entry:
+        """Among the laws that tie with the best, the simplest that is within its range.
+
+        Of equally simple ones it is Colebrook's, as the standard of practice, or else the best.
+        """
+        return min(
+            (entry for entry in self.entries if entry.verdict in ("best", "tie")),
+            key=lambda e: (bool(e.outside_share), e.parameter_count or 0, e.law != "colebrook"),
+        )
+
+    def fit(self, entry: Entry | None = None) -> Fit:
+        """An entry's whole fit, with its intervals and its verdict; by default the recommended."""
+        entry = entry or self.recommended
+        if entry.rank is None:
+            raise InputError(f"{entry.law} is not ranked: {entry.reason}")
+        choice, (data, settings) = self._trials[entry.rank - 1].choice, self._given
+        return calibrate(data, choice.model.law, replace(settings, model=choice.settings)).fit
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self.entries)
@@ -85,6 +111,7 @@ class Comparison:
         """A row for each entry."""
         rows = [asdict(entry) for entry in self.entries]
         for row in rows:
+            del row["parameters"]
             row["fitted"] = " ".join(row["fitted"])
             by_zone = row.pop("zone_rms_percent")
             row |= {f"{zone}_rms_percent": by_zone.get(zone) for zone in scores.ZONES}
@@ -98,7 +125,7 @@ class Comparison:
         """
         table, used = self._data.table.set_index("row"), self._data.is_usable
         errors = {
-            f"{entry.law} ({entry.variant})": 100 * trial.left_out / trial.model.root_weight
+            f"{entry.law} ({entry.variant})": 100 * trial.left_out
             for entry, trial in zip(self.entries, self._trials, strict=False)
         }
         shown = [name for name in ("series", "reynolds", "friction_factor") if name in table]

@@ -67,8 +67,14 @@ class Measurements:
         return column in self.table.columns
 
     def __getitem__(self, column: str) -> Floats:
-        values: Floats = self.table[column].to_numpy(dtype=float)
-        return values
+        if column not in self._columns:
+            self._columns[column] = self.table[column].to_numpy(dtype=float)
+        return self._columns[column]
+
+    @cached_property
+    def _columns(self) -> dict[str, Floats]:
+        """Those that were asked for. A DataFrame is slow to hand one out."""
+        return {}
 
     @cached_property
     def is_usable(self) -> NDArray[np.bool_]:

@@ -9,7 +9,6 @@ import pandas as pd
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting import record
-from calib.fitting.advice.findings import about_outliers, findings
 from calib.fitting.advice.next_reading import next_reading
 from calib.fitting.advice.practice import describe_pipe
 from calib.fitting.instruments.description import describe_errors, scatter_shape
@@ -17,11 +16,11 @@ from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.model.checks import check_columns
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
+from calib.fitting.pipeline import Plan, fit_pipes
 from calib.fitting.residuals import residual_table
 from calib.fitting.settings import FitSettings
 from calib.fitting.shapes.check import with_shapes
-from calib.fitting.shapes.fitting import averaged_if_auto
-from calib.fitting.steps import OUTLIER, Fitted, Solved, analyse_pipes, outlying_rows, solve_pipes
+from calib.fitting.steps import OUTLIER, Fitted
 from calib.inference.analysis import Analysis
 from calib.inference.arrays import Mask, member_of
 from calib.laws import Law
@@ -73,34 +72,25 @@ def calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibratio
 def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibration:
     check_columns(law, data)
     screened = choose_rows(data, law, settings.model, settings.instruments)
-    data, law, warnings = screened.data, screened.law or law, list(screened.warnings)
-
-    def solve(rows: Measurements) -> Solved:
-        model, every_regime = screened.settings, screened.every_regime
-        return solve_pipes(law, Stack(rows.usable()), model, every_regime, settings.instruments)
-
-    solved = solve(data)
+    data, law = screened.data, screened.law or law
+    plan = Plan(law, screened.settings, screened.every_regime)
+    (found,) = fit_pipes(Stack(data.usable()), plan, settings, with_draws=True)
+    warnings = [
+        *screened.warnings,
+        *(each.warning() for each in found.findings() if each.applies[0]),
+    ]
     outliers = np.zeros(len(data), bool)
-    outliers[data.is_usable] = outlying_rows(solved)[0]
-    if outliers.any():
-        warnings.append(about_outliers(data, outliers, settings.method.robust))
-        if settings.method.robust:
-            data = data.leave_out(outliers, OUTLIER)
-            solved = solve(data)
+    outliers[data.is_usable] = found.outliers[0]
+    data, fitted = data.leave_out(outliers & found.robust, OUTLIER), found.fitted
 
-    fitted = averaged_if_auto(analyse_pipes(solved, settings, with_draws=True), settings.method)
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
-    warnings += [finding.warning() for finding in findings(fitted) if finding.applies[0]]
     errors = describe_errors(fitted, bool(outliers[data.is_usable].any()))
-    parameters, shape = record.parameters(fitted), scatter_shape(fitted)
-    if "head_offset" in settings.model.free and "head_offset" not in parameters and errors:
-        parameters["head_offset"] = record.offset_at_rest(errors.zeros)
+    shape = scatter_shape(fitted)
     result = FitRecord(
         law=law.name,
         formula=formula_record(law),
-        parameters=parameters,
+        parameters=record.parameters(fitted, settings.model),
         metrics=record.metrics(fitted),
-        range=record.ranges(model, fitted.rows, analysis),
+        range=record.ranges(fitted),
         data=record.provenance(data),
         options=settings.given,
         warnings=warnings,
@@ -109,6 +99,6 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         practice=describe_pipe(fitted),
         laminar=screened.laminar,
         errors=errors,
-        uncertainty=record.uncertainty(model, analysis, shape),
+        uncertainty=record.uncertainty(fitted, shape),
     )
-    return Calibration(with_shapes(result, fitted), data, outliers, fitted)
+    return Calibration(with_shapes(result, fitted, found.average), data, outliers, fitted)

@@ -57,14 +57,17 @@ def chart(
     calibration: Calibration, reference: Mapping[str, float] | None = None, as_head: bool = False
 ) -> Chart:
     """A long log is thinned, and of many series a few are kept."""
-    model, analysis, data = calibration.model, calibration.analysis, calibration.data
+    fitted, analysis, data = calibration.fitted, calibration.analysis, calibration.data
+    model, measured = fitted.readings.model, fitted.readings.friction[0]
     at, used = model.points, data.is_usable
     axis = "flow" if as_head else "reynolds" if "reynolds" in data else "diameter"
     outlier, numbers = calibration.outliers[used], data.table["row"].to_numpy()[used]
-    residual = 100 * model.residuals(analysis.theta) / model.root_weight
-    uncertainty, weighing = calibration.record.uncertainty, calibration.fitted.weighing
-    measured = weighing.friction[0] if weighing else np.exp(model.observed)
-    errors = 100 * calibration.fitted.row_errors[0]
+    residual = 100 * fitted.readings.log_ratios[0]
+    if fitted.repeats is None:  # on the scale of the fit, where a loss under zero has one too
+        residual = 100 * model.residuals(analysis.theta) / model.root_weight
+    residual = np.where(np.isnan(residual), -100, residual)
+    uncertainty, weighing = calibration.record.uncertainty, fitted.weighing
+    errors = 100 * np.sqrt(fitted.per_reading(fitted.new_variance)[0])
     has_errors = np.isfinite(errors).all() and ("head_loss" in data or weighing is not None)
 
     def place(points: Points, friction: Floats) -> tuple[Floats, Floats]:
@@ -120,7 +123,7 @@ def chart(
 
 
 def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.intp]]]:
-    at, table = calibration.model.points, calibration.data.usable().table
+    at, table = calibration.fitted.readings.model.points, calibration.data.usable().table
     if "series" in table and axis != "diameter":
         labels = table["series"]
     elif axis != "diameter" and np.ptp(at.size) > 0 and "diameter" in table:

@@ -1,17 +1,14 @@
 """Set a fit down as the typed record from which its file is written."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
 
 from calib.data.measurements import Measurements
-from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
-from calib.fitting.steps import Fitted
-from calib.inference.analysis import Analysis
+from calib.fitting.instruments.description import zero_records
+from calib.fitting.settings import ModelSettings
+from calib.fitting.steps import ByReading, Fitted
 from calib.inference.arrays import member_of, quotient
-from calib.inference.intervals.estimates import Estimates
 from calib.inference.noise.student import LEVEL, MOST_DOF, student
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
@@ -24,7 +21,6 @@ from calib.predict.records import (
     Provenance,
     TieRecord,
     Uncertainty,
-    ZeroRecord,
 )
 from calib.predict.scatter import ScatterShape
 
@@ -34,8 +30,9 @@ def number(value: float | Floats) -> float | None:
     return float(value) if value == value else None
 
 
-def named_estimates(model: Model, estimates: Estimates) -> list[dict[str, Estimate]]:
+def named_estimates(fitted: Fitted, settings: ModelSettings) -> list[dict[str, Estimate]]:
     """For each pipe, all its parameters in the law's order: fitted, fixed and tied."""
+    model, estimates = fitted.model, fitted.analysis.estimates
     status = np.select(
         [estimates.undetermined, estimates.at_bound], ["unidentified", "at_bound"], "fitted"
     )
@@ -53,13 +50,15 @@ def named_estimates(model: Model, estimates: Estimates) -> list[dict[str, Estima
             Estimate(value, model.units[name], error, (low, high), state)
             for (value, error, low, high), state in zip(lines, status[:, j].tolist(), strict=True)
         ]
+    if "head_offset" in settings.free and "head_offset" not in columns:
+        columns["head_offset"] = [_offset_at_rest(fitted.lone(j)) for j in range(len(status))]
     order = [n for n in (*(p.name for p in model.law.parameters), *RIG_PARAMETERS) if n in columns]
     return [{name: columns[name][pipe] for name in order} for pipe in range(len(status))]
 
 
-def parameters(fitted: Fitted) -> dict[str, ParameterRecord]:
+def parameters(fitted: Fitted, settings: ModelSettings) -> dict[str, ParameterRecord]:
     model, noise = fitted.model, member_of(fitted.analysis.noise, 0)
-    estimates = named_estimates(model, fitted.analysis.estimates)[0]
+    estimates = named_estimates(fitted, settings)[0]
     records = {name: ParameterRecord(**vars(estimate)) for name, estimate in estimates.items()}
     for j, name in enumerate(model.names):
         if records[name].stderr and noise.scatter > 0:
@@ -69,23 +68,28 @@ def parameters(fitted: Fitted) -> dict[str, ParameterRecord]:
     return records
 
 
-def offset_at_rest(zeros: Sequence[ZeroRecord]) -> ParameterRecord:
+def _offset_at_rest(fitted: Fitted) -> Estimate:
     """The head_offset that was asked for, where readings at rest measured it instead."""
+    assert fitted.gauges is not None
+    assert fitted.weighing is not None
+    zeros = zero_records(fitted, fitted.gauges, fitted.weighing)
     value = float(np.mean([zero.value for zero in zeros]))
     error = float(np.linalg.norm([zero.stderr for zero in zeros])) / len(zeros)
     reach = float(student(MOST_DOF)) * error
-    return ParameterRecord(value, "m", error, (value - reach, value + reach), "fitted")
+    return Estimate(value, "m", error, (value - reach, value + reach), "fitted")
 
 
-def uncertainty(model: Model, analysis: Analysis, shape: ScatterShape | None = None) -> Uncertainty:
+def uncertainty(fitted: Fitted, shape: ScatterShape | None) -> Uncertainty:
+    model, analysis = fitted.model, member_of(fitted.analysis, 0)
     noise, estimates = analysis.noise, analysis.estimates
+    scatter, scatter_dof = fitted.new_scatter(float(noise.scatter), float(noise.scatter_dof))
     with_error = np.flatnonzero(np.isfinite(estimates.stderr))
     drawn = {} if analysis.draws is None else model.values(analysis.draws)
     return Uncertainty(
         level=LEVEL,
         method=analysis.interval,
-        scatter=number(noise.scatter),
-        scatter_margin=number(student(noise.scatter_dof) * noise.scatter),
+        scatter=number(scatter),
+        scatter_margin=number(student(scatter_dof) * scatter),
         scatter_shape=shape,
         degrees_of_freedom={model.names[j]: float(noise.dof[j]) for j in with_error},
         series=noise.sampling.series_count or None,
@@ -113,19 +117,20 @@ def error_percents(log_ratios: Floats, root_weight: Floats) -> tuple[Floats, Flo
     return 100 * rms, 100 * bias, 100 * np.abs(log_ratios).max(axis=-1)
 
 
-def pipe_errors(fitted: Fitted) -> tuple[Floats, Floats, Floats]:
-    """Every row with a positive loss counts alike here, but for a column of weights."""
-    weight = fitted.rows.get("weight", 1.0) * np.isfinite(fitted.log_ratios)
+def pipe_errors(readings: ByReading) -> tuple[Floats, Floats, Floats]:
+    """Every reading with a positive loss counts alike here, but for a column of weights."""
+    weight = readings.rows.get("weight", 1.0) * np.isfinite(readings.log_ratios)
     root_weight = np.sqrt(quotient(weight, weight.mean(axis=-1, keepdims=True)))
-    return error_percents(np.nan_to_num(fitted.log_ratios), root_weight)
+    return error_percents(np.nan_to_num(readings.log_ratios), root_weight)
 
 
 def metrics(fitted: Fitted) -> Metrics:
-    return Metrics(*(float(figure[0]) for figure in pipe_errors(fitted)))
+    return Metrics(*(float(figure[0]) for figure in pipe_errors(fitted.readings)))
 
 
 def diagnostics(fitted: Fitted, outlier_rows: list[int]) -> Diagnostics:
-    tests, rows = member_of(fitted.tests, 0), fitted.rows.data.table["row"]
+    tests, rows = member_of(fitted.tests, 0), fitted.readings.rows.data.table["row"]
+    influential = fitted.per_reading(fitted.tests.influential)[0]
     largest = number(tests.cooks_distance.max())
     return Diagnostics(
         solver=fitted.analysis.solver,
@@ -134,14 +139,15 @@ def diagnostics(fitted: Fitted, outlier_rows: list[int]) -> Diagnostics:
         changing_scatter_p=number(tests.changing_scatter.p),
         drift_p=number(tests.drift.p),
         largest_cooks_distance=largest,
-        influential_rows=None if largest is None else rows[tests.influential].tolist(),
+        influential_rows=None if largest is None else rows[influential].tolist(),
         outlier_rows=outlier_rows,
     )
 
 
-def ranges(model: Model, rows: Stack, analysis: Analysis) -> dict[str, tuple[float, float]]:
+def ranges(fitted: Fitted) -> dict[str, tuple[float, float]]:
     """What the data covered. A fitted bore or viscosity moves Re with it."""
-    reynolds, _, bore, _ = model.true_flow(model.values(analysis.theta))
+    model, rows = fitted.readings.model, fitted.readings.rows
+    reynolds, _, bore, _ = model.true_flow(model.values(fitted.analysis.theta[0]))
     columns = {"reynolds": reynolds, "diameter": model.points.diameter * bore}
     if "k_r" in model.units.values():
         columns["relative_k_r"] = rows["relative_k_r"]

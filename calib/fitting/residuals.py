@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from calib.data.measurements import Measurements
-from calib.fitting.instruments.learning import Weighing
 from calib.fitting.model.build import points_of
 from calib.fitting.model.stack import Stack, series_labels
-from calib.fitting.steps import Fitted
+from calib.fitting.steps import ByReading, Fitted
 from calib.inference.arrays import Floats, Mask
 
 _SHOWN = ("series", "time", "flow", "head_loss", "reynolds", "diameter", "friction_factor")
@@ -35,14 +34,14 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
         predicted[sound] = np.exp(everywhere.predict(theta))
         zero = np.zeros(len(data))
         if "head_loss" in data and fitted.weighing:
-            added["zero"] = _zeros(data, fitted, fitted.weighing)
+            added["zero"] = _zeros(data, fitted.readings)
             zero = added["zero"] / points.head_per_friction
         percent = 100 * np.log((rows["friction_factor"] - zero) / predicted)
         predicted = predicted + zero
     if "head_loss" in data:
         added["predicted_head_loss"] = predicted * points.head_per_friction
     error = np.full(len(data), np.nan)
-    error[data.is_usable] = 100 * fitted.row_errors[0]
+    error[data.is_usable] = 100 * np.sqrt(fitted.per_reading(fitted.new_variance)[0])
     table = data.table[[name for name in _SHOWN if name in data]].assign(
         predicted_friction_factor=predicted,
         **added,
@@ -55,11 +54,11 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
     return table.set_axis(pd.Index(data.table["row"], name="row"))
 
 
-def _zeros(data: Measurements, fitted: Fitted, weighing: Weighing) -> Floats:
+def _zeros(data: Measurements, readings: ByReading) -> Floats:
     """In metres. A row that was left out has that of its series."""
-    used, zeros = fitted.rows, np.full(len(data), np.nan)
-    taken_off = used["friction_factor"] - weighing.friction[0]
-    zeros[data.is_usable] = (taken_off * fitted.model.points.head_per_friction).round(10)
+    used, zeros = readings.rows, np.full(len(data), np.nan)
+    taken_off = used["friction_factor"] - readings.friction[0]
+    zeros[data.is_usable] = (taken_off * readings.model.points.head_per_friction).round(10)
     labels = series_labels(data) if used.sampling.series is not None else None
     usual = pd.Series(zeros).groupby(np.zeros(len(data)) if labels is None else labels.to_numpy())
     return np.where(data.is_usable, zeros, usual.transform("median"))

@@ -1,14 +1,23 @@
 """The steps of a fit. Each takes a stack of pipes, of which a lone pipe is the simplest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calib.errors import InputError
 from calib.fitting.instruments.gauges import Gauges, has_error_model, read_gauges
 from calib.fitting.instruments.learning import Weighing, reweigh
 from calib.fitting.instruments.outliers import contradicted_rows
+from calib.fitting.instruments.repeats import (
+    Repeats,
+    averaged,
+    drift_of_repeats,
+    find_repeats,
+    share_errors,
+)
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.shared import shared_errors
 from calib.fitting.model.build import build_model
@@ -17,8 +26,10 @@ from calib.fitting.model.priors import priors_for_bayes
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.inference.analysis import Analysis, Request, analyse
-from calib.inference.arrays import Floats, Mask
-from calib.inference.diagnostics import ResidualTests, check_residuals
+from calib.inference.arrays import Floats, Indices, Mask, member_of
+from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals
+from calib.inference.noise.repeats import setting_means
+from calib.inference.noise.student import satterthwaite
 from calib.inference.outliers import find_outliers
 from calib.inference.penalised import fit_penalised
 from calib.inference.solver import NoFinitePrediction, Solution, polish, put_on_bounds, solve
@@ -29,47 +40,116 @@ from calib.laws.registry import RIG_PARAMETERS
 OUTLIER = "an outlier (--robust)"
 LEAST_OUTLIER = 0.01  # a row within 1% is no outlier, however exact the others
 _MOST_ROWS_POLISHED = 20_000
+# The degrees of freedom that it costs to learn the weights from the means of a few settings.
+# Without it their 95% intervals hold the truth 93% of the time.
+_SPENT_ON_WEIGHTS = 0.3
 
 
 @dataclass(frozen=True)
-class Solved:
-    """The rows, their model, and its least-squares solution.
+class ByReading:
+    """A fit's every reading, also where the means of repeats were fitted in their place.
 
-    The rest comes with an error model, and is None for plain least squares.
+    Attributes:
+        friction: λ as measured, less the zeros. It may be zero or negative.
+        log_predicted: ln λ by the fit.
     """
 
     rows: Stack
     model: Model
-    solution: Solution
-    gauges: Gauges | None = None
-    weighing: Weighing | None = None
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """All that is known of a stack's fits. `analysis` and `tests` have an axis of pipes."""
-
-    rows: Stack
-    model: Model
-    analysis: Analysis
-    tests: ResidualTests
-    instruments: Instruments
-    gauges: Gauges | None
-    weighing: Weighing | None
-
-    @property
-    def row_errors(self) -> Floats:
-        """The standard deviation of each reading, as a share of its predicted value."""
-        return self.analysis.noise.scatter[:, None] / self.model.root_weight
+    friction: Floats
+    log_predicted: Floats
 
     @cached_property
     def log_ratios(self) -> Floats:
-        """ln(measured/predicted), with the zero taken off; NaN for a loss that is not above it."""
-        model, theta = self.model, self.analysis.theta
-        if self.weighing is None:
-            return model.residuals(theta) / model.root_weight
-        friction = self.weighing.friction
-        return np.log(np.where(friction > 0, friction, np.nan)) - model.predict(theta)
+        """ln(measured/predicted); NaN for a loss that is not above its zero."""
+        return np.log(np.where(self.friction > 0, self.friction, np.nan)) - self.log_predicted
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weighted:
+    """The rows that are fitted, which may be the means of `repeats`, and their model.
+
+    Attributes:
+        gauges, weighing: The error model; None for plain least squares.
+        settings: For each pipe the number of settings at which its readings repeat, or 0; and
+            whether they are too few to show an error of their own.
+    """
+
+    rows: Stack
+    model: Model
+    gauges: Gauges | None = None
+    weighing: Weighing | None = None
+    repeats: Repeats | None = None
+    settings: tuple[Indices, Mask] | None = None
+
+    def per_reading(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Values of the fitted rows, with a line for each pipe, as values of the readings."""
+        if self.repeats is None:
+            return values
+        return np.take_along_axis(values, self.repeats.errors.setting, axis=1)
+
+    def readings_at(self, theta: Floats) -> ByReading:
+        rows, model = self.rows, self.model
+        friction = (
+            self.weighing.friction if self.weighing else np.exp(np.atleast_2d(model.observed))
+        )
+        if self.repeats:
+            taken_off = rows["friction_factor"] - friction if self.weighing else 0 * friction
+            zero = self.per_reading(taken_off * np.nan_to_num(model.points.head_per_friction))
+            rows = self.repeats.rows
+            model = replace(self.repeats.model, offset_origin=model.offset_origin)
+            friction = rows["friction_factor"] - np.nan_to_num(
+                zero / model.points.head_per_friction
+            )
+        # The model keeps the estimate's residuals, which saves a prediction.
+        predicted = model.observed - model.residuals(theta) / model.root_weight
+        return ByReading(rows, model, friction, predicted)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solved(Weighted):
+    solution: Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted(Weighted):
+    """All that is known of a stack's fits. `analysis` and `tests` have an axis of pipes."""
+
+    analysis: Analysis
+    tests: ResidualTests
+    instruments: Instruments
+
+    @cached_property
+    def readings(self) -> ByReading:
+        return self.readings_at(self.analysis.theta)
+
+    @property
+    def new_variance(self) -> Floats:
+        """Of one new reading like each fitted row, as a share of its predicted value squared."""
+        variance = (self.analysis.noise.scatter[:, None] / self.model.root_weight) ** 2
+        return variance + (self.repeats.errors.averaged_out if self.repeats else 0.0)
+
+    def new_scatter(self, scatter: float, dof: float) -> tuple[float, float]:
+        """From the scatter of a lone fit's rows, that of a new reading; each with its dof."""
+        if self.repeats is None:
+            return scatter, dof
+        errors = self.repeats.errors
+        added = np.mean(errors.averaged_out * self.model.root_weight**2, keepdims=True)[0]
+        parts = [(np.array([scatter**2]), max(dof, 1)), (added, errors.pure_dof)]
+        return np.sqrt(scatter**2 + added).item(), satterthwaite(scatter**2 + added, parts).item()
+
+    def lone(self, pipe: int) -> "Fitted":
+        """One pipe's fit, as a stack of one, without its `repeats`."""
+        own = slice(pipe, pipe + 1)
+        return Fitted(
+            rows=self.rows.pick(np.array([pipe])),
+            model=self.model.pick(pipe),
+            gauges=member_of(self.gauges, own),
+            weighing=member_of(self.weighing, own),
+            analysis=member_of(self.analysis, own),
+            tests=member_of(self.tests, own),
+            instruments=self.instruments,
+        )
 
 
 def solve_pipes(
@@ -77,14 +157,15 @@ def solve_pipes(
     rows: Stack,
     settings: ModelSettings,
     every_regime: bool,
-    instruments: Instruments | None = None,
+    instruments: Instruments,
 ) -> Solved:
-    """Without `instruments`, by plain least squares."""
+    """The estimate under the error model that the rows show, taken as independent."""
     model = build_model(law, rows, settings, every_regime)
-    if instruments is None or not has_error_model(rows, instruments):
-        return Solved(rows, *solve_model(model))
+    if not has_error_model(rows, instruments):
+        model, solution = solve_model(model)
+        return Solved(rows=rows, model=model, solution=solution)
     gauges = read_gauges(rows, model, instruments)
-    model, first = _search(replace(model, offset_origin=np.zeros(1)))
+    model, first = solve_model(replace(model, offset_origin=np.zeros(1)))
     with np.errstate(all="ignore"):  # a typed formula may have no value near its estimate
         weighing, theta = reweigh(model, first.theta, gauges, rows.sampling)
     if not np.isfinite(weighing.observed + weighing.root_weight).all():
@@ -95,14 +176,33 @@ def solve_pipes(
         model, solution = solve_model(replace(model, penalty=None))
     else:
         theta = theta if (theta == first.theta).all() else put_on_bounds(model, theta)
-        solution = _finish(model, replace(first, theta=theta))
-    return Solved(rows, model, solution, gauges, weighing)
+        solution = replace(first, theta=theta)
+    return Solved(rows=rows, model=model, solution=solution, gauges=gauges, weighing=weighing)
 
 
-def solve_model(model: Model) -> tuple[Model, Solution]:
-    """The solution, and the model with the penalty that was chosen if its law is a flexible one."""
-    model, solution = _search(model)
-    return model, solution if model.penalty else _finish(model, solution)
+def solve_readings(
+    law: Law, rows: Stack, settings: ModelSettings, every_regime: bool, instruments: Instruments
+) -> list[tuple[Indices, Solved]]:
+    """As `solve_pipes`, but pipes whose repeats share their errors are fitted by their means.
+
+    Each part comes with its pipes' places in `rows`. A pipe that a later part fits again has −1.
+    """
+    solved = solve_pipes(law, rows, settings, every_regime, instruments)
+    places, parts = np.arange(rows.count), []
+    if instruments.plain:
+        return [(places, solved)]
+    counts, too_few = np.zeros(rows.count, np.intp), np.zeros(rows.count, bool)
+    for pipes, errors in find_repeats(rows, solved.model, solved.solution.theta, solved.gauges):
+        counts[pipes], too_few[pipes] = errors.count.shape[1], np.isnan(errors.p)
+        if (shared := share_errors(rows, pipes, errors)).any():
+            pipes, errors = pipes[shared], member_of(errors, shared)
+            own = rows.pick(pipes)
+            means = solve_pipes(law, averaged(own, errors), settings, every_regime, instruments)
+            repeats = Repeats(own, build_model(law, own, settings, every_regime), errors)
+            parts.append((pipes, replace(means, repeats=repeats)))
+            places[pipes] = -1
+    rest = [(places, replace(solved, settings=(counts, too_few)))] if places.max() >= 0 else []
+    return rest + parts
 
 
 def _check_roots(model: Model, theta: Floats) -> None:
@@ -113,11 +213,11 @@ def _check_roots(model: Model, theta: Floats) -> None:
         model.law.check_at(reynolds, model.points.size * bore, values, viscosity)
 
 
-def _search(model: Model) -> tuple[Model, Solution]:
+def solve_model(model: Model) -> tuple[Model, Solution]:
+    """The solution, and the model with the penalty that was chosen if its law is a flexible one."""
     try:
         if model.law.penalty and model.shape_names:
-            matrix = model.law.penalty() @ np.equal.outer(model.shape_names, model.names)
-            return fit_penalised(model, matrix)
+            return fit_penalised(model, model.shape_penalty())
         return model, solve(model)
     except NoFinitePrediction:
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.") from None
@@ -126,7 +226,7 @@ def _search(model: Model) -> tuple[Model, Solution]:
 def _finish(model: Model, solution: Solution) -> Solution:
     """A lone fit of several coefficients ends with statsmodels or lmfit."""
     coefficients = set(model.names) - set(RIG_PARAMETERS)
-    if model.member_count > 1 or len(coefficients) < 2:
+    if model.member_count > 1 or len(coefficients) < 2 or model.penalty:
         return solution
     if (exact := _regression(model)) is not None:
         return Solution(exact[None], solution.minima, "statsmodels")
@@ -151,13 +251,22 @@ def _regression(model: Model) -> Floats | None:
 
 
 def outlying_rows(solved: Solved) -> Mask:
-    """For each pipe, the rows that its others contradict."""
+    """For each pipe, the readings that its others contradict."""
     model, theta = solved.model, solved.solution.theta
     if model.penalty:
         model, theta = model.holding(model.shape_names, theta)
     if solved.gauges:
-        return contradicted_rows(model, theta, solved.gauges, solved.rows.sampling, LEAST_OUTLIER)
-    return find_outliers(model, theta, LEAST_OUTLIER)
+        found = contradicted_rows(model, theta, solved.gauges, solved.rows.sampling, LEAST_OUTLIER)
+    else:
+        found = find_outliers(model, theta, LEAST_OUTLIER)
+    if solved.repeats is None:
+        return found
+    # A slip among repeats is an outlier only if it is large beside the setting's own error too.
+    errors, ratios = solved.repeats.errors, solved.readings_at(solved.solution.theta).log_ratios
+    least = np.maximum(2 * np.sqrt(solved.per_reading(errors.mean_variance)), LEAST_OUTLIER)
+    slips = errors.outliers(np.nan_to_num(ratios, nan=-np.inf), least)
+    is_sound = setting_means(slips.astype(float), errors.setting) == 0
+    return np.asarray(slips | solved.per_reading(found & is_sound))
 
 
 def can_stack(law: Law, settings: FitSettings) -> bool:
@@ -174,7 +283,11 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     request = Request(method.interval, with_draws, priors, method.seed, method.jobs)
     shared = partial(shared_errors, model, rows, settings.instruments)
     allowance = solved.weighing.allowance() if solved.weighing else None
-    analysis = analyse(model, solved.solution, rows.sampling, shared, request, allowance)
+    if allowance and solved.repeats:
+        allowance = replace(allowance, spent=allowance.spent + _SPENT_ON_WEIGHTS)
+    analysis = analyse(
+        model, _finish(model, solved.solution), rows.sampling, shared, request, allowance
+    )
     _check_roots(model, analysis.theta)
     # A posterior's centre leans toward its prior, which is no fault of the rows.
     theta = analysis.profile.estimate if analysis.profile else analysis.theta
@@ -187,6 +300,12 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     tests = check_residuals(
         model.residuals(theta), analysis.noise, along, rows.seconds, weight, blur
     )
-    return Fitted(
-        rows, model, analysis, tests, settings.instruments, solved.gauges, solved.weighing
-    )
+    if solved.repeats:
+        tests = replace(tests, drift=_clearer(tests.drift, drift_of_repeats(solved.repeats)))
+    known = {field.name: getattr(solved, field.name) for field in fields(Weighted)}
+    return Fitted(**known, analysis=analysis, tests=tests, instruments=settings.instruments)
+
+
+def _clearer(first: Pattern, second: Pattern) -> Pattern:
+    is_first = np.isnan(second.p) | (first.p < second.p)
+    return Pattern(np.fmin(first.p, second.p), np.where(is_first, first.size, second.size))

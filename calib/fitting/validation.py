@@ -19,5 +19,5 @@ def left_out_residuals(calibration: Calibration, folds: ArrayLike) -> Floats:
 
 def left_out_rms_percent(calibration: Calibration) -> float:
     """The RMS residual when each series is predicted from a fit to the others."""
-    residuals = left_out_residuals(calibration, calibration.data.usable().table["series"])
+    residuals = left_out_residuals(calibration, calibration.fitted.rows.data.table["series"])
     return float(100 * np.sqrt(np.mean(residuals**2)))

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Members = Indices | Mask | slice | int  # of a stack; a single number gives a lone problem
 Result = TypeVar("Result")
 
 
-def pick_members(values: Floats, members: Indices | Mask | slice) -> Floats:
+def pick_members(values: Floats, members: Members) -> Floats:
     """Those members' lines. An array of one dimension is common to all, and stays as it is."""
     return values[members] if values.ndim > 1 else values
 
@@ -24,7 +25,7 @@ def pick_rows(values: Floats, rows: Indices | Mask) -> Floats:
     return np.take_along_axis(values, rows.astype(np.intp), -1) if by_member else values[..., rows]
 
 
-def member_of(result: Result, member: int | slice | Indices | Mask) -> Result:
+def member_of(result: Result, member: Members) -> Result:
     """A result of this package for one member of its stack, or for several."""
     if isinstance(result, np.ndarray):
         picked: Any = result[member]

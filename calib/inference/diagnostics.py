@@ -113,6 +113,16 @@ def check_residuals(
     )
 
 
+def drift_within(deviations: Floats, time: Floats, rho: Floats) -> Pattern:
+    """A line in time through rows' deviations from their groups' means, by an F test.
+
+    The rows are in their order of taking, and `time` too is taken from each group's mean.
+    """
+    valid = np.where(np.ptp(time, axis=1) > 0, 1.0, np.nan)
+    line = np.nan_to_num(quotient(time, time.std(axis=1, keepdims=True)))
+    return _f_test(deviations, np.ones_like(line)[:, None], line[:, None], rho, valid)
+
+
 def group_effect(
     residuals: Floats, root_weight: Floats, covariate: Floats, groups: Indices
 ) -> tuple[Pattern, Floats]:
@@ -143,6 +153,7 @@ def _f_test(values: Floats, own: Floats, pattern: Floats, rho: Floats, valid: Fl
     squares, present = np.vecdot(lines, values[:, None]) ** 2, np.vecdot(lines, lines) > 0
     added, spare = np.maximum(present[:, count:].sum(axis=1), 1), rows - present.sum(axis=1)
     left = np.maximum(np.vecdot(values, values) - squares.sum(axis=1), 1e-200)
+    valid = np.where(spare > 0, valid, np.nan)
     ratio = squares[:, count:].sum(axis=1) / added * spare / left
     return Pattern(np.nan_to_num(fdtrc(added, spare, ratio)) * valid, size * valid)
 

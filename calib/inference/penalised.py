@@ -26,7 +26,7 @@ def fit_penalised(problem: Flexible, matrix: Floats) -> tuple[Flexible, Solution
     theta = best_of(*local_minima(penalised(sample.sample(60), weight)))
     for _ in range(4):
         theta = refit(penalised(sample, weight), theta)[0]
-        if (chosen := _most_likely_weight(sample, theta[0], matrix)) == weight:
+        if (chosen := most_likely_weight(sample, theta[0], matrix)) == weight:
             break
         weight = chosen
     problem = penalised(problem, weight)
@@ -34,10 +34,10 @@ def fit_penalised(problem: Flexible, matrix: Floats) -> tuple[Flexible, Solution
     return problem, Solution(theta, theta[None], "penalised least squares")
 
 
-def _most_likely_weight(problem: Problem, theta: Floats, matrix: Floats) -> float:
+def most_likely_weight(problem: Problem, theta: Floats, matrix: Floats) -> float:
     """By REML, with the problem linearised and the penalty read as a normal prior."""
     sizes = problem.sizes(theta)
-    slopes, matrix = problem.jacobian(theta) * sizes, matrix * sizes
+    slopes, matrix = (problem.tangent(theta[None])[1][0] * problem.root_weight).T, matrix * sizes
     response = problem.residuals(theta) + slopes @ (theta / sizes)
     spare = len(response) - (len(theta) - len(matrix))
     if spare < 2:

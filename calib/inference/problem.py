@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Indices, Mask, pick_members, pick_rows
+from calib.inference.arrays import Floats, Indices, Mask, Members, pick_members, pick_rows
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Unknowns:
     def clip(self, theta: Floats) -> Floats:
         return np.asarray(np.minimum(np.maximum(theta, self.lower), self.upper))
 
-    def pick(self, members: Indices | Mask | slice) -> Self:
+    def pick(self, members: Members) -> Self:
         lower, upper, scale = (pick_members(x, members) for x in self._arrays())
         return replace(self, lower=lower, upper=upper, scale=scale)
 
@@ -107,7 +107,7 @@ class Problem:
         observed, weight = (pick_rows(x, rows) for x in (self.observed, self.root_weight))
         return replace(self, observed=observed, root_weight=weight)
 
-    def pick(self, members: Indices | Mask | slice) -> Self:
+    def pick(self, members: Members) -> Self:
         """A stack of these members. Whatever all members share is kept as it is."""
         penalty = self.penalty
         return replace(

@@ -60,6 +60,11 @@ def gravity(code: str, of_network: bool = False) -> int:
 
 def judge(codes: Iterable[str], of_network: bool = False) -> Verdict:
     """The verdict that warnings with these codes imply."""
+    return _judge(frozenset(codes), of_network)
+
+
+@cache  # a fleet has many members, and few sets of warnings
+def _judge(codes: frozenset[str], of_network: bool) -> Verdict:
     weights = {code: gravity(code, of_network) for code in codes}
     reasons = sorted(filter(weights.__getitem__, weights), key=lambda code: (-weights[code], code))
     return Verdict(LEVELS[max(weights.values(), default=0)], tuple(reasons))

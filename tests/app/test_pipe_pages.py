@@ -122,7 +122,7 @@ def test_pasted_cells_are_compared_used_saved_and_opened_again(user, context, ap
     user.go("Compare laws")
     user.fill("compare", laws="colebrook\nblasius", formula="mine: f = c")
     user.press("Compare")
-    assert "data), colebrook (" in user.text(".headline")
+    assert "Use colebrook (" in user.text(".headline")
     assert b"mine" in user.check_command("compare", command)["pasted-laws.csv"]
 
     user.go("Use a fit")

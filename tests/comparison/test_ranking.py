@@ -1,6 +1,7 @@
 """Nikuradse's figures come from an independent least-squares fit of ln λ."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy.optimize import minimize_scalar
 
 import calib
 from calib.comparison.contenders import contenders
-from calib.comparison.folds import cross_validate, make_folds
+from calib.comparison.folds import Scoring, cross_validate, make_folds
 from calib.data.catalogue.readers import load_dataset
+from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.stack import Stack
 from calib.fitting.regimes.screening import screen
 from calib.fitting.settings import ModelSettings
@@ -94,14 +96,15 @@ def test_scores_against_a_calculation_by_hand():
 def test_a_fold_has_no_say_in_its_own_prediction(law):
     """Neither through the penalty, nor through the choice among printed sets."""
     data = load_dataset("nikuradse-summary")
-    folds = make_folds(data)[0]
-    moved = data.take(np.arange(len(data)))
-    moved.table.loc[folds == 2, "friction_factor"] *= 1.5
+    folds = make_folds(data, is_weighted=False)[0]
+    raised = data["friction_factor"] * np.where(folds == 2, 1.5, 1)
+    moved = replace(data, table=data.table.assign(friction_factor=raised))
 
     def predicted(rows):
         variants = contenders(get_law(law), Stack(rows), screen(rows, None, ModelSettings()), None)
-        trials = [cross_validate(each, folds) for each in variants]
-        return [(t.model.observed - t.left_out / t.model.root_weight) for t in trials]
+        scoring = Scoring(Stack(rows), Stack(rows), None, None, Instruments(plain=True), folds)
+        trials = [cross_validate(each, scoring) for each in variants]
+        return [trial.fit.model.observed - trial.left_out for trial in trials]
 
     for before, after in zip(predicted(data), predicted(moved), strict=True):
         np.testing.assert_allclose(before[folds == 2], after[folds == 2], atol=1e-7)
@@ -116,7 +119,7 @@ def test_ties_and_a_stated_roughness():
     found = trials[0]
     assert found["blasius", "published"].verdict == "worse"
     assert ("colebrook", "refitted") not in found  # it has no other coefficient to free
-    stated = by_name(calib.compare(readings(), "colebrook", roughness="2 mm", **PIPE))
+    stated = by_name(calib.compare(readings(), "colebrook", roughness="2 mm", plain=True, **PIPE))
     assert stated["colebrook", "published"].fitted == ()
     assert stated["colebrook", "published"].bias_percent < -25
     assert stated["colebrook", "refitted"].verdict == "best"

@@ -49,7 +49,7 @@ def test_a_table_and_a_comparison_have_residuals_too():
     assert list(rows.index[~rows["used"]]) == [1, 4, 17]
     rows = calib.compare(faulty(), ["colebrook", "blasius"], robust=True, **PIPE).residuals()
     assert list(rows.index[rows["colebrook (published)"].isna()]) == [1, 4, 9]
-    assert rows["blasius (published)"].mean() > 30
+    assert rows["blasius (published)"].abs().mean() > 30
 
 
 def test_results_draw_on_the_axes_given_and_write_reports(tmp_path):

@@ -116,6 +116,10 @@ COMPARE = (
         *MODEL.only("minor_loss", "starts", "bounds", "all_regimes").flags,
         switch("robust", "Leave out the rows that are outliers from Colebrook's law."),
     ),
-    output("Write the whole table, as .csv or .xlsx."),
+    output(
+        "Write the whole table, as .csv or .xlsx.",
+        switch("all", "Print every law and every column, and not only the ten best."),
+    ),
     READING,
+    INSTRUMENTS,
 )

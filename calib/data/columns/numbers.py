@@ -102,6 +102,8 @@ class _Survey:
 
     @property
     def doubtful(self) -> NDArray[np.bool_]:
+        if self.point is self.comma:  # stored as numbers
+            return np.zeros(len(self.point), bool)
         return np.asarray(np.abs(self.point - self.comma) > 0)
 
 

@@ -179,6 +179,9 @@ def _row_units(
     table: Table, column: Column, numbers: Floats, codes: Codes | None, units: list[str]
 ) -> tuple[Codes | None, list[str]]:
     """Each row's unit: its cell's, or else the last one given beside it or in a row of units."""
+    gaps = np.flatnonzero(np.isnan(numbers))
+    if not len(gaps) and column.unit_column is None:
+        return codes, units
     units, stated = list(units), np.full(len(numbers), np.nan)
 
     def note(cells: Cells, places: NDArray[np.intp], only_units: bool) -> None:
@@ -189,8 +192,7 @@ def _row_units(
                 units.extend([text] * (text not in units and not is_own))
                 stated[places[found == code]] = -1 if is_own else units.index(text)
 
-    gaps = np.flatnonzero(np.isnan(numbers) & (table.reasons == ""))
-    note(table.cells[:, column.index], gaps, only_units=True)
+    note(table.cells[:, column.index], gaps[table.reasons[gaps] == ""], only_units=True)
     if column.unit_column is not None:
         note(table.cells[:, column.unit_column], np.flatnonzero(table.reasons == ""), False)
     if np.isnan(stated).all():

@@ -8,9 +8,11 @@ import pandas as pd
 from calib.data.advice import spell
 from calib.data.measurements import SPARE_LABEL
 from calib.fitting.advice.finding import Finding
+from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Floats, Indices
 from calib.inference.diagnostics import group_effect
+from calib.inference.noise.repeats import setting_means
 from calib.inference.noise.student import FALSE_ALARM
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.logarithmic import equivalent_roughness
@@ -33,11 +35,11 @@ def about_credibility(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _about_scatter(fitted: Fitted) -> Iterator[Finding]:
-    rows, ratios = fitted.rows, fitted.log_ratios
+    rows, model, ratios = fitted.readings.rows, fitted.readings.model, fitted.readings.log_ratios
     variance = np.full(ratios.shape, _OF_READING**2)
     if "head_loss" in rows:
-        per_friction = np.abs(fitted.model.points.head_per_friction)
-        loss = np.exp(fitted.model.predict(fitted.analysis.theta)) * per_friction
+        per_friction = np.abs(model.points.head_per_friction)
+        loss = np.exp(fitted.readings.log_predicted) * per_friction
         in_metres = _OF_HIGHEST_LOSS * loss.max(axis=-1, keepdims=True)
         if "pressure_1" in rows:
             pressure = np.abs(rows["pressure_1"]).max(axis=-1, keepdims=True)
@@ -46,36 +48,35 @@ def _about_scatter(fitted: Fitted) -> Iterator[Finding]:
         of_flow = _OF_HIGHEST_FLOW * flow.max(axis=-1, keepdims=True) / flow
         variance += (in_metres / loss) ** 2 + (2 * of_flow) ** 2
     misses = np.nan_to_num(ratios, nan=1.0)  # a loss that is not above zero misses by all of it
-    excess, rms = (np.sqrt(np.mean(misses**2 / each, axis=1)) for each in (variance, 1))
+    excess, rms = (
+        np.sqrt(np.vecdot(misses, x) / len(misses.T)) for x in (misses / variance, misses)
+    )
+    is_wild = (excess > _WILD) | ((excess > 1) & (rms > _MOST_RMS))
     start = f"The readings miss the curve by {100 * rms[0]:.0f}% RMS, which is"
     yield Finding(
         "wild_scatter",
-        excess > _WILD,
+        is_wild,
         f"{start} far beyond any instrument's error, so they are not one pipe's friction by this "
         "law. Look for wild readings, a wrong column or unit, or several set-ups in one table.",
     )
     yield Finding(
         "large_scatter",
-        (excess <= _WILD) & ((excess > 1) | (rms > _MOST_RMS)),
+        ~is_wild & ((excess > 1) | (rms > _MOST_RMS)),
         f"{start} more than instruments usually do. Look at the residuals, and repeat the "
         "doubtful readings.",
     )
 
 
 def _about_labels(fitted: Fitted) -> Iterator[Finding]:
-    rows, model = fitted.rows, fitted.model
+    rows = fitted.readings.rows
     names = [name for name in rows.data.table if name.startswith(SPARE_LABEL)]
     if not names:
         return
-    residuals = model.residuals(fitted.analysis.theta)
-    weight = np.broadcast_to(model.root_weight, residuals.shape)
-    along = np.log(np.broadcast_to(rows.get("reynolds", 1.0), residuals.shape))
     best, most = np.zeros(rows.count, np.intp), np.zeros(rows.count)
     for place, name in enumerate(names):
-        codes = pd.factorize(rows.data.table[name], use_na_sentinel=False)[0]
-        groups = codes.reshape(residuals.shape)
-        if not np.ptp(groups, axis=1).any():
+        if not np.ptp(_groups(rows, name), axis=1).any():
             continue
+        residuals, weight, along, groups = _as_labelled(fitted, name)
         found, share = group_effect(residuals, weight, along, groups)
         is_clear = (found.p < FALSE_ALARM / len(names)) & (found.size > _LEAST_DIFFERENCE)
         if "reynolds" in rows:
@@ -90,6 +91,30 @@ def _about_labels(fitted: Fitted) -> Iterator[Finding]:
         f"one value does not describe them all. Fit each with {spell(['--by', title])}.",
         {"by": [title]},
     )
+
+
+def _groups(rows: Stack, label: str) -> Indices:
+    codes: Indices = pd.factorize(rows.data.table[label], use_na_sentinel=False)[0]
+    return codes.reshape(rows.count, -1)
+
+
+def _as_labelled(fitted: Fitted, label: str) -> tuple[Floats, Floats, Floats, Indices]:
+    """Weighted residuals, root weights, ln Re and groups: by setting, unless one is split."""
+    rows, residuals = fitted.rows, fitted.model.residuals(fitted.analysis.theta)
+    weight, groups = (
+        np.broadcast_to(fitted.model.root_weight, residuals.shape),
+        _groups(rows, label),
+    )
+    if fitted.repeats:
+        of_readings = _groups(fitted.repeats.rows, label)
+        setting = fitted.repeats.errors.setting
+        if (
+            fitted.per_reading(setting_means(of_readings.astype(float), setting)) != of_readings
+        ).any():
+            rows, weight, groups = fitted.repeats.rows, fitted.per_reading(weight), of_readings
+            residuals = fitted.per_reading(residuals) + fitted.repeats.errors.deviation * weight
+    along = np.log(np.broadcast_to(rows.get("reynolds", 1.0), residuals.shape))
+    return residuals, weight, along, groups
 
 
 def _spread_within(values: Floats, groups: Indices) -> Floats:

@@ -33,7 +33,7 @@ NOT_MEASURED = {
 
 
 def findings(fitted: Fitted) -> Iterator[Finding]:
-    yield from about_data(fitted.rows)
+    yield from about_data(fitted.readings.rows)
     yield from about_credibility(fitted)
     if fitted.model.names:
         yield from _about_parameters(fitted)
@@ -114,10 +114,7 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         smooth = (value == 0) | (estimates.interval[:, j, 0] == 0)
         smooth &= ~estimates.undetermined[:, j] & (name in model.unknowns.may_vanish)
         if smooth.any():
-            words = (
-                f"The data allow a smooth pipe, so they give only an upper limit for {name}. "
-                "Higher flows would lower it."
-            )
+            words = f"The data allow a smooth pipe, so they give only an upper limit for {name}."
             yield Finding("at_bound", smooth & at_bound, words)
             yield Finding("upper_limit_only", smooth & ~at_bound, words)
             yield _below_smooth(fitted, j, smooth)
@@ -191,9 +188,8 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
     yield Finding("drift", _is_clear(tests.drift), partial(_drift, fitted))
 
     def influential() -> str:
-        named = name_rows(
-            rows.data.table["row"][tests.influential[0]], rows.data.source.line_offset
-        )
+        data, marked = fitted.readings.rows.data, fitted.per_reading(tests.influential)[0]
+        named = name_rows(data.table["row"][marked], data.source.line_offset)
         return f"The result moves by more than its standard error without {named}."
 
     enough = fitted.model.row_count >= 8
@@ -253,6 +249,15 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
             else "no error is given. Measure more flows, or state the instruments' errors."
         ),
     )
+    if fitted.settings:
+        count = fitted.settings[0][0]
+        yield Finding(
+            "few_settings",
+            fitted.settings[1] & ~noise.is_exact,
+            f"The rows repeat only {'one setting' if count == 1 else f'{count} settings'} of the "
+            "flow. That cannot show the error which a setting's readings share, so the intervals "
+            "leave it out. Measure at other flows.",
+        )
     worth = max(1, round(rows / variance_inflation(float(noise.rho[0]))))
     yield Finding(
         "autocorrelated",

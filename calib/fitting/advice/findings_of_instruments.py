@@ -72,7 +72,7 @@ def _about_stated_errors(fitted: Fitted, weighing: Weighing) -> Finding:
 
 def spans_seasons(fitted: Fitted) -> Mask:
     """The logs that run through over a quarter of the year, at one stated viscosity."""
-    rows = fitted.rows
+    rows = fitted.readings.rows
     if rows.seconds is None or "head_loss" not in rows or rows.data.gas:
         return np.zeros(rows.count, bool)
     # The mean of the days, set around a circle, is 0.9 from its centre for a quarter of a year.
@@ -100,7 +100,8 @@ def _seasonal_effect(fitted: Fitted) -> str:
         effects += (
             f" and {model.names[0]} by {100 * float(quotient(abs(shift), np.abs(theta[0]))):.2g}%"
         )
-    days = np.nanmax(fitted.rows.seconds if fitted.rows.seconds is not None else 0) / 86_400
+    seconds = fitted.readings.rows.seconds
+    days = np.nanmax(seconds if seconds is not None else 0) / 86_400
     return (
         f"The log spans {days:,.0f} days, but has no column of temperatures. Here {cause} moves "
         f"{effects}, which the intervals do not include, and which can look like a drift. Add the "

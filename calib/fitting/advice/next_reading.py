@@ -81,7 +81,7 @@ def _variance_removed(fitted: Fitted, tried: Model, shape: ScatterShape | None) 
         both = np.r_[-moved, 1.0]
         covariance = np.pad(covariance, (0, 1)) + np.outer(both, both)
         slopes = np.column_stack([slopes, in_metres / (friction * tried.points.head_per_friction)])
-    scatter = noise.scatter * (
+    scatter = fitted.new_scatter(float(noise.scatter), float(noise.scatter_dof))[0] * (
         shape.at(tried.points.reynolds, friction)[0] if shape else np.ones(1)
     )
     return variance_removed(covariance, (slopes / scatter[:, None])[:, None])[

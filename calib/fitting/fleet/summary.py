@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from calib.fitting.advice.findings import findings
 from calib.fitting.advice.practice import hazen_williams_c, manning_n, pipe_states
+from calib.fitting.pipeline import StackResult
 from calib.fitting.record import named_estimates, pipe_errors
+from calib.fitting.settings import ModelSettings
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Indices, diagonal
 from calib.predict import Estimate
@@ -43,12 +44,16 @@ class Summary:
 
 
 def summarise(
-    fitted: Fitted, used: Indices, earlier_codes: Sequence[Sequence[str]]
+    result: StackResult,
+    settings: ModelSettings,
+    used: Indices,
+    earlier_codes: Sequence[Sequence[str]],
 ) -> list[Summary]:
     """A summary of each pipe. `used` has a line for each, as have the codes of earlier steps."""
+    fitted = result.fitted
     model, estimates, count = fitted.model, fitted.analysis.estimates, fitted.rows.count
     codes = [list(earlier) for earlier in earlier_codes]
-    for finding in findings(fitted):
+    for finding in result.findings():
         for pipe in np.flatnonzero(finding.applies).tolist():
             codes[pipe].append(finding.code)
     roughness: Sequence[tuple[str, float] | None] = [None] * count
@@ -61,8 +66,13 @@ def summarise(
     shape = model.shape_names
     free = [[name for name in model.names if name not in shape]] * count
     sizes = np.broadcast_to(model.points.size[..., 0], count).tolist()
-    rms, named = pipe_errors(fitted)[0].tolist(), named_estimates(model, estimates)
-    return list(map(Summary, named, free, roughness, sizes, used, rms, _practice(fitted), codes))
+    rms, named = pipe_errors(fitted.readings)[0].tolist(), named_estimates(fitted, settings)
+    kept = (
+        [own[~far] for own, far in zip(used, result.outliers, strict=True)]
+        if result.robust
+        else used
+    )
+    return list(map(Summary, named, free, roughness, sizes, kept, rms, _practice(fitted), codes))
 
 
 def _practice(fitted: Fitted) -> list[dict[str, Any]]:

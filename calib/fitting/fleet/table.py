@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
@@ -89,7 +90,9 @@ class FitTable(Mapping[str, Fit]):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each group, in SI. An undetermined parameter has no value here."""
-        results = pd.DataFrame([self._row(group) for group in self._groups])
+        fitted = {place: g for place, g in enumerate(self._groups) if g.summary}
+        results = pd.DataFrame(self._columns(list(fitted.values())), list(fitted))
+        results = results.reindex(range(len(self._groups)))
         results["error"] = [group.error or "" for group in self._groups]
         names = [f"{name} (group)" if name in results else name for name in self._by]
         labels = pd.DataFrame([group.labels for group in self._groups], columns=names)
@@ -126,24 +129,30 @@ class FitTable(Mapping[str, Fit]):
 
         report_groups(self, path)
 
-    def _row(self, group: Group) -> dict[str, Any]:
-        if (summary := group.summary) is None:
-            return {}
-        row: dict[str, Any] = {"law": self._law.name}
-        for name, estimate in summary.estimates.items():
-            row[name] = None if estimate.status == "unidentified" else estimate.value
-            row[f"{name}_unit"], row[f"{name}_stderr"] = estimate.unit, estimate.stderr
-            row[f"{name}_low"], row[f"{name}_high"] = estimate.interval
-            row[f"{name}_status"] = estimate.status
-        return {
-            **row,
-            "rms_percent": summary.rms_percent,
-            "rows_used": len(summary.used),
-            "rows_left_out": len(group.rows) - len(summary.used),
+    def _columns(self, groups: Sequence[Group]) -> dict[str, Any]:
+        """The table's columns for groups that have a fit. One may lack a parameter of another's."""
+        fits = [group.summary for group in groups if group.summary]
+        columns: dict[str, Any] = {"law": self._law.name}
+        for name in {name: None for fit in fits for name in fit.estimates}:
+            estimates = [fit.estimates.get(name) for fit in fits]
+            columns |= {
+                name: [e.value if e and e.status != "unidentified" else None for e in estimates],
+                f"{name}_unit": [e and e.unit for e in estimates],
+                f"{name}_stderr": [e and e.stderr for e in estimates],
+                f"{name}_low": [e and e.interval[0] for e in estimates],
+                f"{name}_high": [e and e.interval[1] for e in estimates],
+                f"{name}_status": [e and e.status for e in estimates],
+            }
+        used = np.array([len(fit.used) for fit in fits])
+        practice = next((fit.practice for fit in fits if fit.practice), ())
+        return columns | {
+            "rms_percent": [fit.rms_percent for fit in fits],
+            "rows_used": used,
+            "rows_left_out": np.array([len(group.rows) for group in groups]) - used,
             "kind": self._data.source.kind,
-            **summary.practice,
-            "verdict": summary.verdict.level,
-            "warnings": " ".join(summary.codes),
+            **{name: [fit.practice.get(name) for fit in fits] for name in practice},
+            "verdict": [fit.verdict.level for fit in fits],
+            "warnings": [" ".join(fit.codes) for fit in fits],
         }
 
     def _calibrations(

@@ -27,12 +27,14 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
     rows, gauges, weighing = fitted.rows, fitted.gauges, fitted.weighing
     if gauges is None or weighing is None:
         if "head_loss" not in rows:
-            return None
+            words = _repeat_words(fitted)
+            return ErrorRecord(summary=f"Errors: {words}.") if fitted.repeats else None
         unused = " The columns of errors are not used." * has_stated(rows, *ERROR_COLUMNS)
         summary = "Errors: assumed to be in proportion to the loss, with no zero error (--plain)."
         return ErrorRecord(summary=summary + unused, budget=budget(fitted))
     zeros = zero_records(fitted, gauges, weighing)
-    parts = [_scatter_words(fitted, gauges, weighing), _zero_words(fitted, weighing, zeros)]
+    parts = [_repeat_words(fitted), _scatter_words(fitted, gauges, weighing)]
+    parts += [_zero_words(fitted, weighing, zeros)]
     if rounding := float(gauges.rounding.max()):
         parts.append(f"the steps of the display add {rounding:.2g} m to every loss alike")
     opening = "Errors, with the outliers kept in" if outliers_kept else "Errors"
@@ -47,7 +49,10 @@ def scatter_shape(fitted: Fitted) -> ScatterShape | None:
         return None
     if fitted.rows.sampling.series is not None:  # a new series differs by more than its scatter
         return None
-    amounts, top = _amounts(fitted, gauges, 0.01)[0], int(np.argmax(np.abs(at.flow)))
+    variance = _usual_variance(fitted, gauges)
+    if fitted.repeats and np.isfinite(scatter := fitted.analysis.noise.scatter[0]):
+        variance = fitted.new_variance[0] / fitted.new_scatter(scatter, 1)[0] ** 2
+    amounts, top = _amounts(fitted, gauges, variance, 0.01)[0], int(np.argmax(np.abs(at.flow)))
     if not amounts[1:].any():
         return None
     row = fitted.model.take(np.array([top]))
@@ -56,7 +61,15 @@ def scatter_shape(fitted: Fitted) -> ScatterShape | None:
     return ScatterShape(float(reynolds.flat[0]), float(friction.flat[0]), *amounts.tolist())
 
 
-def _amounts(fitted: Fitted, gauges: Gauges, enough: float) -> tuple[Floats, float]:
+def _usual_variance(fitted: Fitted, gauges: Gauges) -> Floats:
+    """Each row's, over that of a weighted residual, and apart from a column of weights."""
+    given = 1.0 if fitted.repeats else gauges.row_variance[0]
+    return np.asarray(1 / (given * fitted.model.root_weight**2))
+
+
+def _amounts(
+    fitted: Fitted, gauges: Gauges, variance: Floats, enough: float
+) -> tuple[Floats, float]:
     """The variance at the top of each kind in `ScatterShape`, and the highest loss.
 
     They are fitted to the rows' variances, so that stated errors are described in the same terms.
@@ -67,7 +80,7 @@ def _amounts(fitted: Fitted, gauges: Gauges, enough: float) -> tuple[Floats, flo
     loss = np.exp(model.predict(fitted.analysis.theta)) / np.abs(gauges.per_metre[:, picked])
     top = highest(loss, None if series is None else series[0, picked])
     kinds = np.array([np.ones(len(picked)), gauges.slowness[0, picked], (top / loss)[0] ** 2])
-    kinds = (kinds * gauges.row_variance[0, picked] * model.root_weight**2).T
+    kinds = (kinds / variance[picked]).T
     best, least = np.zeros(3), np.inf
     for count in (1, 2, 3):
         for chosen in map(list, combinations(range(3), count)):
@@ -78,6 +91,22 @@ def _amounts(fitted: Fitted, gauges: Gauges, enough: float) -> tuple[Floats, flo
         if least < enough:
             break
     return best, float(loss.max())
+
+
+def _repeat_words(fitted: Fitted) -> str:
+    if fitted.repeats:
+        errors = fitted.repeats.errors
+        percent = 100 * np.sqrt(np.median(errors.reading_variance))
+        return (
+            f"the rows repeat {errors.count.shape[1]} settings of the flow, and each setting has "
+            f"an error of its own, beside about {percent:.2g}% in each reading"
+        )
+    if fitted.settings and fitted.settings[0][0] and not fitted.settings[1][0]:
+        return (
+            f"the rows repeat {fitted.settings[0][0]} settings of the flow, which show no error of "
+            "their own, so each reading counts"
+        )
+    return ""
 
 
 def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
@@ -91,7 +120,7 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
         variance = float(np.mean(weighing.variance * fitted.model.root_weight**2))
     if not gauges.is_rig:
         return f"the scatter, {100 * np.sqrt(variance):.2g}%, is more than the stated errors"
-    amounts, top = _amounts(fitted, gauges, 0.3)
+    amounts, top = _amounts(fitted, gauges, _usual_variance(fitted, gauges), 0.3)
     sizes = np.sqrt(amounts * variance)
     in_metres = "length" in fitted.rows and not fitted.rows.data.gas
     terms = [
@@ -102,7 +131,8 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
         else f"{100 * sizes[2]:.2g}% of the highest loss at every flow",
     ]
     found = ", plus ".join(term for term, size in zip(terms, sizes, strict=True) if size)
-    return f"the scatter is about {found}" + ", the stated errors included" * gauges.has_stated
+    subject = "the settings' means scatter by" if fitted.repeats else "the scatter is"
+    return f"{subject} about {found}" + ", the stated errors included" * gauges.has_stated
 
 
 def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[ZeroRecord]:

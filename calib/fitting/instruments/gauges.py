@@ -138,9 +138,8 @@ def _stated_variances(rows: Stack, head_per_friction: Floats) -> tuple[Floats, F
     return share**2 + of_flow**2, (absolute / head_per_friction) ** 2
 
 
-def possible_scatters(
-    gauges: Gauges, predicted: Floats, residuals: Floats, series: Indices | None
-) -> Scatters:
+def usual_scatters(gauges: Gauges, predicted: Floats, series: Indices | None) -> Scatters:
+    """The patterns that the scatter may follow, if nothing is stated of it."""
     components = np.ones((len(predicted), 5, predicted.shape[1]))
     if gauges.is_rig:
         loss = predicted / np.abs(gauges.per_metre)
@@ -148,13 +147,19 @@ def possible_scatters(
         components[:, RANGE] = (highest(loss, series) / loss) ** 2
         components[:, COMMON_RANGE] = (highest(loss, None) / loss) ** 2
     components *= gauges.row_variance[:, None]
-    if not gauges.has_stated:
-        mixes, chances = _patterns(predicted.shape[1] >= _MANY_ROWS, series is not None)
-        # Among a handful of rows, two that agree by luck look like a precise gauge.
-        doubt = min(predicted.shape[1] / _ENOUGH_ROWS, 1) ** 3
-        chances = np.r_[chances[0], chances[1:] * doubt]
-        return Scatters(components, mixes, chances, finest=_FINEST)
+    mixes, chances = _patterns(predicted.shape[1] >= _MANY_ROWS, series is not None)
+    # Among a handful of rows, two that agree by luck look like a precise gauge.
+    doubt = min(predicted.shape[1] / _ENOUGH_ROWS, 1) ** 3
+    return Scatters(components, mixes, np.r_[chances[0], chances[1:] * doubt], finest=_FINEST)
 
+
+def possible_scatters(
+    gauges: Gauges, predicted: Floats, residuals: Floats, series: Indices | None
+) -> Scatters:
+    usual = usual_scatters(gauges, predicted, series)
+    if not gauges.has_stated:
+        return usual
+    components = usual.components
     # The stated errors stand, and any scatter beyond them is tried at several sizes.
     stated = gauges.stated_share + gauges.stated_friction / predicted**2
     components[:, STATED] = stated + 1e-16

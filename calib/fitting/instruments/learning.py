@@ -29,6 +29,7 @@ class Weighing:
         observed, root_weight, offset_origin: For the `Model`.
         friction: λ as measured, less the zeros. It may be zero or negative.
         variance: Of a reading, relative to its square.
+        power: The power of the loss that its scatter follows, from 0 to 1.
         flow_share, stated_share: How much of that is noise in the flow, and how much was stated.
         zero_effects: (pipes, zeros, rows): what each zero's prior standard deviation adds to ln λ.
         zero_spread: (pipes, zeros): that standard deviation, in metres.
@@ -41,6 +42,7 @@ class Weighing:
     offset_origin: Floats
     friction: Floats
     variance: Floats
+    power: Floats
     flow_share: Floats
     stated_share: Floats
     zero_effects: Floats
@@ -102,9 +104,17 @@ def reweigh(
 
 
 def weigh_once(
-    model: Model, theta: Floats, gauges: Gauges, sampling: Sampling, used: Mask
+    model: Model,
+    theta: Floats,
+    gauges: Gauges,
+    sampling: Sampling,
+    used: Mask,
+    freedom: Floats | None = None,
 ) -> tuple[Weighing, Floats]:
-    """One round, and the ln λ about which it is linearised."""
+    """One round, and the ln λ about which it is linearised.
+
+    `freedom` has further directions, (pipes, directions, rows), in which ln λ may leave the law.
+    """
     origin = np.zeros((len(theta), 1)) + model.values(theta).get("head_offset", 0.0)
     model = replace(model, offset_origin=origin if model.observed.ndim > 1 else origin[0])
     log_predicted, slopes = model.tangent(theta)
@@ -117,6 +127,8 @@ def weigh_once(
     series = None if sampling.series is None else sampling.series[0]
     scatters = possible_scatters(gauges, predicted, residuals, series)
     zeros = gauges.zeros.offsets(gauges.per_metre / predicted, residuals)
+    if freedom is not None:  # these take up what noise in the flow would add to the zero
+        slopes, zeros = np.hstack([slopes, freedom]), replace(zeros, dilution=0 * zeros.dilution)
     learnt = learn_errors(Linearised(residuals, slopes, used), scatters, zeros, sampling)
 
     residuals = residuals - (learnt.offset[:, None] @ zeros.effects)[:, 0]
@@ -124,7 +136,6 @@ def weigh_once(
         learnt.mix[:, kind, None] * scatters.components[:, kind] for kind in (READING, FLOW, STATED)
     )
     variance = (learnt.mix[:, None] @ scatters.components)[:, 0]
-    # The power of the loss that each row's scatter follows, from 0 to 1.
     of_reading = of_reading + gauges.stated_share * learnt.mix[:, STATED, None]
     power = (of_reading + of_flow / 2) / variance
     # Noise in the flow dilutes the regression. This is the corrected score, to first order.
@@ -134,11 +145,12 @@ def weigh_once(
         rounding = gauges.rounding * gauges.per_metre / predicted
         zero_doubt = np.hstack([zero_doubt, rounding[:, None]])
     weighing = Weighing(
-        observed=log_predicted + _stabilised(residuals, power) + dilution,
+        observed=log_predicted + stabilised(residuals, power) + dilution,
         root_weight=np.sqrt(weight / weight.mean(axis=1, keepdims=True)),
         offset_origin=origin,
         friction=predicted * (1 + residuals),
         variance=variance,
+        power=power,
         flow_share=of_flow * weight,
         stated_share=stated * weight,
         zero_effects=zeros.effects * zeros.spread[..., None],
@@ -150,7 +162,7 @@ def weigh_once(
     return weighing, log_predicted
 
 
-def _stabilised(residuals: Floats, power: Floats) -> Floats:
+def stabilised(residuals: Floats, power: Floats) -> Floats:
     """Relative residuals on the scale on which their errors are symmetric.
 
     Where the scatter follows the reading (`power` 1) this is ln(measured/predicted), exactly as

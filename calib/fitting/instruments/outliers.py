@@ -28,7 +28,8 @@ def contradicted_rows(
     if model.row_count <= TOO_FEW_TO_TELL and is_bare:  # the warning says that it cannot tell
         ratios = np.maximum(1 + _relative_residuals(model, theta, gauges), 0.01)
         observed = (model.predict(theta) + np.log(ratios)).reshape(model.observed.shape)
-        plain = replace(model, observed=observed, root_weight=np.ones(model.row_count))
+        given = gauges.row_variance.reshape(observed.shape) ** -0.5
+        plain = replace(model, observed=observed, root_weight=given)
         return find_outliers(plain, theta, least)
     suspects = far_from_the_rest(model.residuals(theta), least)
     if model.row_count < FEW_ROWS:

@@ -42,7 +42,7 @@ _UNDITHERED = 0.6  # the share of readings that repeat the one before, when nois
 
 
 def choose_rows(
-    data: Measurements, law: Law, settings: ModelSettings, instruments: Instruments
+    data: Measurements, law: Law | None, settings: ModelSettings, instruments: Instruments
 ) -> Screened:
     data = screen_log(data)
     if instruments.plain or "head_loss" not in data or (data.is_usable.all() and not is_log(data)):

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from calib.fitting.model.points import Points
-from calib.inference.arrays import Floats, Indices, Mask, pick_members
+from calib.inference.arrays import Floats, Indices, Mask, Members, pick_members
 from calib.inference.problem import Problem
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM
@@ -59,7 +59,7 @@ class Model(Problem):
     def take(self, rows: Indices | Mask) -> Self:
         return replace(super().take(rows), points=self.points.take(rows))
 
-    def pick(self, members: Indices | Mask | slice) -> Self:
+    def pick(self, members: Members) -> Self:
         viscosity = pick_members(self.usual_viscosity, members)
         points = self.points.pick(members)
         origin = None if self.offset_origin is None else pick_members(self.offset_origin, members)
@@ -84,6 +84,11 @@ class Model(Problem):
         """The free parameters that the law's penalty acts on, if it is a flexible one."""
         shape = self.law.parameters[-len(self.law.penalty()) :] if self.law.penalty else ()
         return [parameter.name for parameter in shape if parameter.name in self.names]
+
+    def shape_penalty(self) -> Floats:
+        """The matrix of the law's penalty, with a column for each free parameter."""
+        assert self.law.penalty is not None
+        return np.asarray(self.law.penalty() @ np.equal.outer(self.shape_names, self.names))
 
     def holding(self, names: list[str], theta: Floats) -> tuple[Self, Floats]:
         """A lone model with those parameters fixed as `theta` has them, and the rest of `theta`."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Indices, Mask, pick_members, pick_rows
+from calib.inference.arrays import Floats, Indices, Mask, Members, pick_members, pick_rows
 
 _MOST_SORTED = 8000
 _GOLDEN_RATIO = 0.6180339887498949
@@ -41,7 +41,7 @@ class Points:
     def take(self, rows: Indices | Mask) -> Self:
         return self._map(lambda values: pick_rows(values, rows))
 
-    def pick(self, members: Indices | Mask | slice) -> Self:
+    def pick(self, members: Members) -> Self:
         return self._map(lambda values: pick_members(values, members))
 
     def spread(self, most: int) -> Indices:

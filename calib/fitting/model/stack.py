@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calib.data.measurements import Measurements
-from calib.inference.arrays import Floats, Indices
+from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.noise.covariance import Sampling
 
 
@@ -35,6 +35,15 @@ class Stack:
     def get(self, column: str, otherwise: float = np.nan) -> Floats:
         """The column, or else one line of a constant, which serves every pipe."""
         return self[column] if column in self else np.broadcast_to(otherwise, self.shape[-1])
+
+    def only(self, kept: Mask) -> "Stack":
+        """The rows that a mask of (pipes, rows) keeps: of each pipe none, or equally many."""
+        return Stack(self.data.take(kept.ravel()), int(kept.any(axis=1).sum()))
+
+    def pick(self, pipes: Indices) -> "Stack":
+        """Those pipes, as a stack of their own."""
+        rows = pipes[:, None] * self.shape[-1] + np.arange(self.shape[-1])
+        return Stack(self.data.take(rows.ravel()), len(pipes))
 
     @cached_property
     def seconds(self) -> Floats | None:
@@ -72,5 +81,8 @@ def find_series(labels: pd.Series | Indices | None, rows: int) -> Indices | None
     """Each of the first rows' series from 0, if there are several with a few rows each."""
     if labels is None:
         return None
-    codes, found = pd.factorize(labels.iloc[:rows] if isinstance(labels, pd.Series) else labels)
+    own = labels.to_numpy()[:rows] if isinstance(labels, pd.Series) else labels
+    if (own == own[:1]).all():
+        return None
+    codes, found = pd.factorize(own)
     return np.asarray(codes) if 2 <= len(found) <= rows / 2 else None

@@ -1,58 +1,138 @@
 """What the average over shapes adds to a fit's record: a check of Colebrook's law, and draws."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from calib.fitting.advice.finding import Finding
 from calib.fitting.record import number
-from calib.fitting.shapes.average import average_fit, drifts, shape_draws, wall_scatter, with_zeros
+from calib.fitting.shapes.average import (
+    Average,
+    average_fit,
+    drifts,
+    shape_draws,
+    wall_scatter,
+    with_zeros,
+)
 from calib.fitting.shapes.fitting import open_rig_parameters
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Floats, member_of
+from calib.inference.arrays import Floats, Mask, member_of
 from calib.inference.noise.student import TAILS, student
+from calib.inference.solver import take_step
 from calib.laws.averaged import AUTO, drift_factor
-from calib.predict import FitWarning
 from calib.predict.records import FitRecord, ShapeCheck
 
 AHEAD = 2.0  # the check is made at so many times the highest flow
 _REJECTED = 0.02  # the chance of a commercial wall under which the readings contradict one
 _DIFFERENT, _WIDER = 0.03, 0.05  # in ln λ: a centre so far off, or an interval so much wider
 _UNSETTLED = 1.0  # an interval of α so wide holds both commercial and sand-like walls
-_USE_AUTO = {"law": AUTO.name}
+_TRIAL_SHAPES = (0.3, 0.8, 1.8)  # α
+_HINT_OF_TREND = 0.1  # a p-value
+_CLEARLY_BETTER = 8.0  # the fall in deviance, which one commercial pipe in 500 reaches by chance
+_ROWS_SCREENED, _TINY = 200, 1e-20
+_NEAR_COMMERCIAL = 0.3  # α
 _MISFIT_CODES = ("systematic_residuals", "rest_disagrees")
 
 
-def with_shapes(record: FitRecord, fitted: Fitted) -> FitRecord:
-    """The record of a lone fit, with whatever the shapes add to it."""
-    if fitted.model.law.name not in (AUTO.name, "colebrook"):
-        return record
+def about_shape(fitted: Fitted, of_lone: Callable[[], Average | None]) -> Iterator[Finding]:
+    """`of_lone` gives the `colebrook_average` of a stack of one, which its record needs too."""
+    model, estimates = fitted.model, fitted.analysis.estimates
+    if model.law.name == AUTO.name and "alpha" in model.names:
+        low, high = estimates.interval[:, model.names.index("alpha")].T
+        yield Finding(
+            "rests_on_prior",
+            (low <= _NEAR_COMMERCIAL) & (high - low >= _UNSETTLED),
+            "These flows do not settle the wall's shape, so alpha rests on its prior: do not quote "
+            "it. The intervals of k_e and of predictions allow for that. A wider range of flows "
+            "would narrow them.",
+        )
+    if model.law.name == "colebrook":
+        if fitted.rows.count == 1:  # the same two tests, with the one that is at hand first
+            rejected = np.array([_is_rejected(of_lone()) and _may_be_sand_like(fitted)[0]])
+        else:
+            rejected = _may_be_sand_like(fitted)
+            for pipe in np.flatnonzero(rejected).tolist():
+                rejected[pipe] = _is_rejected(colebrook_average(fitted.lone(pipe)))
+        yield Finding(
+            "wall_shape",
+            rejected,
+            "The readings do not follow Colebrook's curve, but that of a more sand-like wall, so "
+            "k_e is not the roughness that higher flows would show. Use --law auto.",
+            {"law": AUTO.name},
+        )
+
+
+def _may_be_sand_like(fitted: Fitted) -> Mask:
+    """The pipes that a sand-like wall fits clearly better, by a likelihood ratio.
+
+    It is quick for a whole fleet, of which only these need the slow average over all shapes.
+    """
+    analysis, weighing = fitted.analysis, fitted.weighing
+    # A misfit shows as a trend, or it has passed for correlation or for a zero.
+    suspects = ~(fitted.tests.trend.p > _HINT_OF_TREND) | (analysis.noise.rho > 0)
+    if weighing:
+        in_priors = weighing.learnt.offset / weighing.zero_spread
+        imitated = (in_priors[:, None] @ weighing.zero_effects)[:, 0] * fitted.model.root_weight
+        suspects |= np.ptp(imitated, axis=1) > analysis.noise.scatter
+    spare = min(fitted.model.row_count, _ROWS_SCREENED) - len(fitted.model.names)
+    if "k_e" not in fitted.model.names or spare < 2 or not suspects.any():
+        return np.zeros_like(suspects)
+    whole = fitted.model.pick(suspects)
+    rows, theta = whole.spread(_ROWS_SCREENED), analysis.theta[suspects]
+    model = whole.take(rows)
+    observed, zeros = model.observed, np.empty((len(theta), 0, model.row_count))
+    if weighing:  # each wall gets the readings as they were, and a zero of its own
+        zeros = np.take_along_axis(weighing.zero_effects[suspects], np.atleast_2d(rows)[:, None], 2)
+        observed = observed + (in_priors[suspects, None] @ zeros)[:, 0]
+    is_zero = np.arange(len(model.names) + zeros.shape[1]) >= len(model.names)
+    variance = np.nan_to_num(analysis.noise.scatter[suspects, None, None]) ** 2
+    ridge = np.diag(is_zero) * variance + _TINY * np.eye(len(is_zero))
+
+    def least_squares(alpha: float, start: Floats, steps: int) -> Floats:
+        wall = replace(model, law=AUTO, fixed={**model.fixed, "alpha": alpha}) if alpha else model
+        for _ in range(steps):
+            predicted, slopes = wall.tangent(start)
+            lines = np.hstack([slopes, zeros]) * model.root_weight[..., None, :]
+            misses = (observed - predicted) * model.root_weight
+            pull = lines @ misses[..., None]
+            step = np.linalg.solve(np.nan_to_num(lines @ lines.mT) + ridge, pull)[..., 0]
+            start = take_step(wall, start, step[:, : len(model.names)].clip(-0.7))
+        return np.asarray(np.vecdot(misses, misses) - np.vecdot(step, pull[..., 0]))
+
+    own = least_squares(0.0, theta, 1)
+    best = np.min([least_squares(alpha, theta, 2) for alpha in _TRIAL_SHAPES], axis=0)
+    suspects[suspects] = own > best * np.exp(_CLEARLY_BETTER / spare)
+    return np.asarray(suspects)
+
+
+def colebrook_average(fitted: Fitted) -> Average | None:
+    """The average over shapes about a lone fit of Colebrook's k_e; None for any other fit."""
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
-    if analysis.draws is None or record.uncertainty is None:
+    is_apt = model.law.name == "colebrook" and "k_e" in model.names and analysis.noise.has_size
+    return average_fit(fitted) if is_apt and not open_rig_parameters(model, analysis) else None
+
+
+def _commercial_chance(average: Average) -> float:
+    return float(average.posterior.chance[0].sum())
+
+
+def _is_rejected(average: Average | None) -> bool:
+    return average is not None and _commercial_chance(average) < _REJECTED
+
+
+def with_shapes(record: FitRecord, fitted: Fitted, average: Average | None) -> FitRecord:
+    """The record of a lone fit, with whatever the shapes add to it."""
+    if (draws := fitted.analysis.draws) is None:
         return record
-    if model.law.name == AUTO.name:
-        shapes = shape_draws(model.values(analysis.draws))
-        return _with_uncertainty(_with_doubt(record), shapes=shapes)
-    if "k_e" in model.names and not open_rig_parameters(model, analysis):
-        return _checked(record, fitted, analysis.draws)
-    return record
+    if fitted.model.law.name == AUTO.name:
+        return _with_uncertainty(record, shapes=shape_draws(fitted.model.values(draws[0])))
+    return record if average is None else _checked(record, fitted, average, draws[0])
 
 
-def _with_doubt(record: FitRecord) -> FitRecord:
-    low, high = record.parameters["alpha"].interval
-    if low is None or high is None or low > 0.3 or high - low < _UNSETTLED:
-        return record
-    message = (
-        "These flows do not settle the wall's shape, so alpha rests on its prior: do not quote "
-        "it. The intervals of k_e and of predictions allow for that. A wider range of flows would "
-        "narrow them."
-    )
-    return replace(record, warnings=[*record.warnings, FitWarning("rests_on_prior", message)])
-
-
-def _checked(record: FitRecord, fitted: Fitted, draws: Floats) -> FitRecord:
+def _checked(record: FitRecord, fitted: Fitted, average: Average, draws: Floats) -> FitRecord:
     model, theta, noise = fitted.model, fitted.analysis.theta[0], fitted.analysis.noise
-    average = average_fit(fitted)
     top = model.take(np.argmax(model.points.reynolds, keepdims=True))
     highest, _, bore, _ = top.true_flow(top.values(theta))
     reynolds, size = AHEAD * highest, top.points.size * bore
@@ -64,7 +144,7 @@ def _checked(record: FitRecord, fitted: Fitted, draws: Floats) -> FitRecord:
     drifted = np.log(drift_factor(reynolds, drifts(), record.range["reynolds"]))
     widening = np.abs(np.quantile(gaps, TAILS)).max() - np.abs(np.quantile(own_drawn, TAILS)).max()
 
-    commercial = float(average.posterior.chance[0].sum())
+    commercial = _commercial_chance(average)
     # Rows in order of flow that miss the law smoothly look correlated, though they are no log.
     smooth_misfit = noise.rho[0] > 0.5 and not noise.sampling.is_log[0]
     trend = any(warning.code in _MISFIT_CODES for warning in record.warnings)
@@ -82,14 +162,7 @@ def _checked(record: FitRecord, fitted: Fitted, draws: Floats) -> FitRecord:
     record = replace(record, shape=check)
     if law_fits:
         return record
-    if commercial < _REJECTED:
-        message = (
-            "The readings do not follow Colebrook's curve, but that of a more sand-like wall, so "
-            "k_e is not the roughness that higher flows would show. Use --law auto."
-        )
-        warnings = [*record.warnings, FitWarning("wall_shape", message, _USE_AUTO)]
-        record = replace(record, warnings=warnings)
-    scatter, spare = wall_scatter(with_zeros(fitted, average), average)
+    scatter, spare = fitted.new_scatter(*wall_scatter(with_zeros(fitted, average), average))
     return _with_uncertainty(
         record,
         shapes=shape_draws(average.draws),

@@ -85,10 +85,7 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
     across = min(len(shown), 3)
     down = -(-len(shown) // across)
     figure.set_size_inches(WIDTH, 2.1 * down + 0.3)
-    residuals = [
-        100 * trial.left_out / trial.model.root_weight
-        for trial in (result._trials[place] for place in shown)
-    ]
+    residuals = [100 * result._trials[place].left_out for place in shown]
     reaches = [1.15 * np.abs(values).max() + 1e-3 for values in residuals]
     common = max(reach for reach in reaches if reach < 2 * np.median(reaches))
     for index, place in enumerate(shown):
@@ -109,6 +106,7 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
 def comparison_page(result: Comparison) -> Page:
     warnings = listed(warning_lines(result.warnings), warning=True)
     ranking: list[Block] = [
+        comparison.finding(result),
         picture("ranking", RANKING_CAPTION, partial(draw_ranking, result=result)),
         comparison.ranking_table(result),
         *comparison.legend(result),
@@ -117,7 +115,7 @@ def comparison_page(result: Comparison) -> Page:
     residuals = picture("residuals", RESIDUALS_CAPTION, partial(draw_residuals, result=result))
     return Page(
         f"Friction laws compared on {result._data.source.name}",
-        comparison.finding(result),
+        comparison.recommendation(result),
         [
             Section("ranking", "Ranking", warnings + ranking),
             Section("residuals", "Where the best laws miss", [residuals]),

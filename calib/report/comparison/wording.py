@@ -1,11 +1,12 @@
 """A comparison of laws, in words and as a table."""
 
 from calib.comparison import Comparison, Entry
-from calib.comparison.scores import ZONES
+from calib.comparison.scores import ZONES, spread_percent
 from calib.report.fit.wording import Table
 
 _ZONE_HEADS = dict(zip(ZONES, ("k⁺<5", "5–70", ">70"), strict=True))
-_MOST_NAMED = 6
+_MOST_NAMED, _MOST_SHOWN = 6, 10
+_BRIEF = ("Law", "As", "Left out", "Gap", "Verdict", "Outside", "Fitted")
 
 
 def label(entry: Entry) -> str:
@@ -47,12 +48,33 @@ def ranking_table(result: Comparison, most: int | None = None, brief: bool = Fal
     )
 
 
-def legend(result: Comparison) -> list[str]:
+def best_table(result: Comparison) -> Table:
+    """The ten best, and the recommended law if it is not among them, in a few columns."""
+    whole, rank = ranking_table(result), result.recommended.rank
+    columns = [whole.headers.index(header) for header in _BRIEF]
+    rows = [
+        [str(place), *(row[column] for column in columns)]
+        for place, row in enumerate(whole.rows, 1)
+        if place <= _MOST_SHOWN or place == rank
+    ]
+    return Table(["", *_BRIEF], rows, (0, 3, 4, 6))
+
+
+def legend(result: Comparison, brief: bool = False) -> list[str]:
+    weighted = (
+        " Rows count by their weights, which are the same for all laws, and the gauges' zero is "
+        "learnt again each time."
+    )
     lines = [
         f'Errors are in per cent of λ. "Left out" is the RMS when {result.folds} is predicted from '
         "the rest, and the gap to the best has its standard error. The other columns are of the "
         "fit to all rows; Outside is the share of them beyond the law's range."
+        + (weighted if result._weighted else "")
     ]
+    if brief:
+        ranked = len(result._trials)
+        more = f"{ranked} are ranked, and {len(result) - ranked} could not be."
+        return [*lines, f"{more} --all, --out or --report gives the whole table."]
     if any(entry.verdict == "uneven" for entry in result):
         lines.append('"Uneven" is far worse overall, but through too few folds to be significant.')
     return lines
@@ -65,6 +87,29 @@ def not_ranked(result: Comparison) -> list[str]:
         if entry.reason:
             laws.setdefault(entry.reason, []).append(label(entry))
     return [f"Not ranked: {', '.join(names)}. Reason: {reason}" for reason, names in laws.items()]
+
+
+def recommendation(result: Comparison) -> str:
+    """The law to use, and how much the choice among those that tie matters."""
+    chosen = result.recommended
+    tied = [entry for entry in result if entry.verdict in ("best", "tie") and entry is not chosen]
+    why = "it predicts best, and no other law ties with it"
+    if tied:
+        why = f"of the {len(tied) + 1} that predict equally well it is the simplest"
+        why += "" if chosen.outside_share else " that is within its range"
+    if chosen.outside_share:
+        why += f", though {chosen.outside_share:.0%} of the rows are outside its range"
+    text = f"Use {label(chosen)} for {result._data.source.name} ({chosen.kind} data): {why}."
+
+    rivals = tied or [entry for entry in result if entry.rank == 2]
+    own, *others = (result._trials[(entry.rank or 1) - 1] for entry in (chosen, *rivals))
+    if not others:
+        return text
+    those = "Those that tie differ" if tied else "The next best differs"
+    text += f" {those} from it by up to {spread_percent(own, others):.1f}% at these flows"
+    if "reynolds" not in result._data:
+        return f"{text}."
+    return f"{text}, and by {spread_percent(own, others, beyond=2):.1f}% at twice the highest."
 
 
 def finding(result: Comparison, name: str = "") -> str:

@@ -17,7 +17,7 @@ _NAMES = {
     "length": "Length",
 }
 _REMEDIES = {
-    "scatter": "the scatter: take more readings, at the highest flows that you can",
+    "scatter": "the scatter: take more readings, each at a new setting of the flow",
     "series": "the differences between series: measure more of them, or fit each with --by",
     "shape": "what is known of the wall's shape: widen the range of flows",
     "zero": "the zero: add readings at rest (a flow of 0), or widen the range of flows",

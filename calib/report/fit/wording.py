@@ -85,9 +85,11 @@ def advice(fit: Fit) -> list[str]:
         return [f"The next reading that would tell most about {step['parameter']} is at {where}."]
     if step["narrowing_percent"] < 0.5:
         return [f"One more reading would hardly narrow the interval of {step['parameter']}."]
+    is_low = step["reynolds"] < fit.to_dict()["range"]["reynolds"][0] and fit.errors.get("zeros")
+    why = " A low flow, like a reading at rest, shows the gauges' zero." if is_low else ""
     return [
         f"The best next reading is at {where}: it would narrow the interval of "
-        f"{step['parameter']} by about {step['narrowing_percent']:.0f}%."
+        f"{step['parameter']} by about {step['narrowing_percent']:.0f}%.{why}"
     ]
 
 
