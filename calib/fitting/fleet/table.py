@@ -1,6 +1,8 @@
 """The table of fits that `calib.fit_by` returns."""
 
+import gc
 from collections.abc import ItemsView, Iterator, Mapping, Sequence, ValuesView
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -50,8 +52,9 @@ class FitTable(Mapping[str, Fit]):
         except InputError as error:
             raise InputError(f"{data.source.name}: {error}") from None
         self._data, self._by, self._law, self._settings = data, by, law, settings
-        self._groups = groups = list(_split(data, by))
-        fit_groups(data, [group for group in groups if not group.error], law, settings, progress)
+        with _without_garbage_collection():
+            self._groups = groups = list(_split(data, by))
+            fit_groups(data, [each for each in groups if not each.error], law, settings, progress)
         self._fitted = {group.name: group for group in groups if group.summary}
         if not self._fitted:
             cause = f" {groups[0].name}: {groups[0].error}" if groups else ""
@@ -180,6 +183,18 @@ class FitTable(Mapping[str, Fit]):
                 reasons[list(group.reasons)] = list(group.reasons.values())
                 reasons[group.summary.used] = ""
         return replace(self._data, table=self._data.table.assign(reason=reasons))
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A fleet's many small results set off full collections, which take a sixth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _split(data: Measurements, by: Sequence[str]) -> Iterator[Group]:
