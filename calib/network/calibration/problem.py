@@ -22,6 +22,7 @@ _FIELDS = {
     "source": "head",
     "setting": "setting",
     "valve": "loss",
+    "leak": "leak",
 }
 
 

@@ -21,6 +21,7 @@ class Adjustments:
         demand: A factor on each of `Layout.demands`.
         head: Metres added at each node that is a reservoir: to its logged head, or else to the
             head in the file, which its pattern multiplies.
+        leak: The coefficient of an emitter added at each junction: its m³/s at 1 m of pressure.
     """
 
     roughness: Floats
@@ -28,6 +29,7 @@ class Adjustments:
     setting: Floats
     demand: Floats
     head: Floats
+    leak: Floats
 
     @classmethod
     def none(cls, layout: Layout) -> Self:
@@ -38,6 +40,7 @@ class Adjustments:
             setting=np.zeros(len(layout.links)),
             demand=np.ones(len(layout.demands.node)),
             head=np.zeros(len(layout.nodes)),
+            leak=np.zeros(len(layout.nodes)),
         )
 
 
@@ -53,6 +56,7 @@ class Directions:
     setting: coo_array
     demand: coo_array
     head: coo_array
+    leak: coo_array
 
     @property
     def count(self) -> int:

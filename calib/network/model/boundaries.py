@@ -32,6 +32,7 @@ class Boundary:
         place: The node's or link's number in the `Layout`.
         times: Seconds from the model's start, rising. `values` are finite, one for each.
         name: The logger's name, for messages.
+        case: The one case in which it holds, such as a hydrant test; "" for all.
     """
 
     kind: BoundaryKind
@@ -39,6 +40,7 @@ class Boundary:
     times: Floats
     values: Floats
     name: str = ""
+    case: str = ""
 
     @property
     def stepwise(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from calib._files import PathLike
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.formulas import FORMULAS, PASCALS_PER_METRE
+from calib.network.model.formulas import FORMULAS, METRES_PER_PRESSURE_UNIT, PASCALS_PER_METRE
 from calib.network.model.inp import read_inp
 from calib.network.model.layout import LINK_TYPES, Demands, Layout, Patterns
 from calib.network.model.project import Project, open_project
@@ -62,7 +62,11 @@ def describe(project: Project) -> Layout:
     throttling = (link_type == "TCV") & (status > project.OPEN)
     controlled = np.zeros(len(links), bool)
     controlled[[action.link for action in read_actions(project)]] = True
-    patterns = _patterns(project)
+    patterns, exponent = _patterns(project), project.getoption(project.EMITEXPON)
+    # Whatever the file's unit of pressure, emitters are in psi with US flows and else in metres.
+    emitter_pressure = 1.0
+    if project.length_unit != 1:
+        emitter_pressure = METRES_PER_PRESSURE_UNIT["psi"] / project.getoption(project.SP_GRAVITY)
     layout = Layout(
         name=project.inp.name,
         formula=formula,
@@ -71,6 +75,8 @@ def describe(project: Project) -> Layout:
         pressure_unit=project.pressure_name,
         roughness_unit=roughness_unit,
         setting_unit=project.pressure_unit,
+        emitter_unit=project.flow_unit / emitter_pressure**exponent,
+        emitter_exponent=exponent,
         pascals_per_metre=PASCALS_PER_METRE * project.getoption(project.SP_GRAVITY),
         duration=project.gettimeparam(project.DURATION),
         clock=project.gettimeparam(project.STARTTIME),

@@ -1,19 +1,18 @@
 """Imposing logged boundaries on an open project, in place of its patterns and controls."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.adjustments import Adjustments
 from calib.network.model.boundaries import AT_NODES, Boundaries, Boundary
 from calib.network.model.describe import NO_SETTING, Action
 from calib.network.model.layout import Indices, Layout, Mask, some
 from calib.network.model.project import Project
-
-_LEVEL_MARGIN = 0.01  # m: a logged level this far past a tank's limit shows the limit to be wrong
 
 
 @dataclass(frozen=True)
@@ -21,17 +20,20 @@ class District:
     """Junctions whose demands add up to what their meters show.
 
     Attributes:
+        meters: Their links.
         signs: For each meter, 1 if its positive flow enters the district, and -1 if it leaves.
         demands: Those of `Layout.demands` that are scaled: all that draw water in the district.
     """
 
     nodes: Mask
-    meters: tuple[Boundary, ...]
+    meters: tuple[int, ...]
     signs: tuple[int, ...]
     demands: Indices
 
-    def inflow(self, time: float) -> float:
-        return sum(s * meter.at(time) for s, meter in zip(self.signs, self.meters, strict=True))
+    def inflow(self, boundaries: Boundaries, time: float) -> float:
+        """NaN unless these have all its meters. Of two for one meter, the later counts."""
+        flows = {b.place: b.at(time) for b in boundaries if b.kind == "inflow"}
+        return float(np.dot(self.signs, [flows.get(link, np.nan) for link in self.meters]))
 
 
 def check_boundaries(layout: Layout, boundaries: Boundaries) -> None:
@@ -43,7 +45,7 @@ def check_boundaries(layout: Layout, boundaries: Boundaries) -> None:
         "setting": (layout.is_valve & (layout.link_type != "GPV"), "a valve other than a GPV"),
         "inflow": (np.ones(len(layout.links), bool), "a link"),
     }
-    seen: dict[tuple[str, int], Boundary] = {}
+    seen: dict[tuple[str, int, str], Boundary] = {}
     for boundary in boundaries:
         at_node = boundary.kind in AT_NODES
         name = list(layout.nodes if at_node else layout.links)[boundary.place]
@@ -53,8 +55,8 @@ def check_boundaries(layout: Layout, boundaries: Boundaries) -> None:
                 f"{boundary.name or name}: a logged {boundary.kind} can drive only {noun}, and "
                 f"{name!r} is not one."
             )
-        other = seen.setdefault(("head" if at_node else boundary.kind, boundary.place), boundary)
-        if other is not boundary:
+        key = "head" if at_node else boundary.kind, boundary.place, boundary.case
+        if (other := seen.setdefault(key, boundary)) is not boundary:
             raise InputError(
                 f"{other.name!r} and {boundary.name!r} both drive the {boundary.kind} of {name!r}. "
                 "Keep one."
@@ -63,12 +65,12 @@ def check_boundaries(layout: Layout, boundaries: Boundaries) -> None:
 
 def find_districts(layout: Layout, boundaries: Boundaries) -> tuple[District, ...]:
     """The parts that the inflow meters, and links that stay shut, cut off from all storage."""
-    meters = [boundary for boundary in boundaries if boundary.kind == "inflow"]
+    meters = list({b.place: b for b in boundaries if b.kind == "inflow"}.values())
     if not meters:
         return ()
     joining = ~(layout.is_closed | layout.is_all_but_shut) | layout.is_controlled
     for boundary in boundaries:
-        if boundary.stepwise:
+        if boundary.stepwise and not boundary.case:
             joining[boundary.place] = boundary.kind == "setting" or boundary.values.any()
     joining[[meter.place for meter in meters]] = False
     part, enclosed = layout.parts(joining), layout.cut_off(joining)
@@ -78,7 +80,7 @@ def find_districts(layout: Layout, boundaries: Boundaries) -> tuple[District, ..
         signs = [int(np.diff(inside[layout.ends[m.place]].astype(int))[0]) for m in meters]
         demands = np.flatnonzero(inside[layout.demands.node] & (layout.demands.base > 0))
         if (own := np.flatnonzero(signs).tolist()) and demands.size:
-            crossing = tuple(meters[j] for j in own), tuple(signs[j] for j in own)
+            crossing = tuple(meters[j].place for j in own), tuple(signs[j] for j in own)
             districts.append(District(inside, *crossing, demands))
             used.update(own)
     if idle := [
@@ -93,16 +95,15 @@ def find_districts(layout: Layout, boundaries: Boundaries) -> tuple[District, ..
 
 
 class Driver:
-    """Sets the logged heads, levels, states, speeds and settings before each solve."""
+    """Sets the logged heads of reservoirs, and the states, speeds and settings of links."""
 
     def __init__(
         self, project: Project, layout: Layout, boundaries: Boundaries, actions: Sequence[Action]
     ) -> None:
         self._project, self._layout = project, layout
-        self._at_nodes = [b for b in boundaries if b.kind in AT_NODES]
+        self._heads = [b for b in boundaries if b.kind == "head" and layout.is_reservoir[b.place]]
         self._states = {b.place: b for b in boundaries if b.kind == "state"}
         self._settings = {b.place: b for b in boundaries if b.kind in ("speed", "setting")}
-        self._levels = {b.place: self._free_node(b) for b in self._at_nodes}
         self._actions = {
             link: [action for action in actions if action.link == link]
             for link in sorted({*self._states, *self._settings})
@@ -111,38 +112,38 @@ class Driver:
         self._first_status = project.of_links(project.INITSTATUS)
         self._speed_pattern = project.of_links(project.LINKPATTERN).astype(int)
         self._timetables = {link: self._timetable(link) for link in self._actions}
-        # A rule that acts on other links too stays. It acts between solves, and so is overridden.
-        rules = [action for action in actions if action.clause != "control"]
-        needed = {action.index[0] for action in rules if not self.drives(action.link)}
-        for rule in {action.index[0] for action in rules} - needed:
-            project.setruleenabled(rule, 0)
+
+    def take_over(self, other: "Driver | None" = None) -> list[Callable[[], None]]:
+        """Switch off the patterns and controls that the logs replace, if the `other` has not.
+
+        Returns:
+            The steps that undo it.
+        """
+        project, undo = self._project, list[Callable[[], None]]()
+        for node in (boundary.place + 1 for boundary in self._heads):
+            for code in (project.PATTERN, project.ELEVATION):
+                value = project.getnodevalue(node, code)
+                undo.append(partial(project.setnodevalue, node, code, value))
+            project.setnodevalue(node, project.PATTERN, 0)
         for link, own in self._actions.items():
-            for action in own:
+            for action in () if other and other.drives(link) else own:
                 if action.clause == "control":
                     project.setcontrolenabled(*action.index, 0)
-            if self._speed_pattern[link]:
+                    undo.append(partial(project.setcontrolenabled, *action.index, 1))
+            if pattern := project.getlinkvalue(link + 1, project.LINKPATTERN):
                 project.setlinkvalue(link + 1, project.LINKPATTERN, 0)
+                undo.append(partial(project.setlinkvalue, link + 1, project.LINKPATTERN, pattern))
+        return undo
 
-    def _free_node(self, boundary: Boundary) -> tuple[float, float]:
-        """Make room for the logged values, and give the lowest and highest that can be set."""
-        project, node = self._project, boundary.place + 1
-        if not self._layout.is_tank[boundary.place]:
-            project.setnodevalue(node, project.PATTERN, 0)
-            return -np.inf, np.inf
-        levels = (boundary.values - self._floor(boundary)) / project.length_unit
-        margin = _LEVEL_MARGIN / project.length_unit
-        low, high = (project.getnodevalue(node, c) for c in (project.MINLEVEL, project.MAXLEVEL))
-        # EPANET shuts a full tank's inlet. A volume curve ends where it ends, so its limits stay.
-        if not project.getnodevalue(node, project.VOLCURVE):
-            if levels.max() > high + margin:
-                project.setnodevalue(node, project.MAXLEVEL, high := levels.max() + margin)
-            if levels.min() < low - margin:
-                project.setnodevalue(node, project.MINLEVEL, low := max(levels.min() - margin, 0))
-        return low + 1e-9, high - 1e-9
-
-    def _floor(self, boundary: Boundary) -> float:
-        is_depth = boundary.kind == "head" and self._layout.is_tank[boundary.place]
-        return float(self._layout.elevation[boundary.place]) if is_depth else 0.0
+    @contextmanager
+    def beside(self, other: "Driver") -> Iterator[None]:
+        """Drive for a moment, as a case does."""
+        undo = self.take_over(other)
+        try:
+            yield
+        finally:
+            for step in undo:
+                step()
 
     def _timetable(self, link: int) -> Floats:
         """The settings that the model's timed controls give a link: rows of time and setting."""
@@ -175,15 +176,13 @@ class Driver:
     def drives(self, link: int) -> bool:
         return link in self._actions
 
-    def impose_heads(self, time: int, adjustments: Adjustments) -> None:
+    def impose_heads(self, time: int, shifts: Floats) -> None:
         project = self._project
-        for boundary in self._at_nodes:
-            value = boundary.at(time) - self._floor(boundary) + adjustments.head[boundary.place]
-            low, high = self._levels[boundary.place]
-            level = min(max(value / project.length_unit, low), high)
-            project.setnodevalue(boundary.place + 1, project.TANKLEVEL, level)
+        for boundary in self._heads:
+            head = (boundary.at(time) + shifts[boundary.place]) / project.length_unit
+            project.setnodevalue(boundary.place + 1, project.TANKLEVEL, head)
 
-    def impose_links(self, time: int, adjustments: Adjustments) -> None:
+    def impose_links(self, time: int, shifts: Floats) -> None:
         project, layout = self._project, self._layout
         units = dict.fromkeys(("PRV", "PSV", "PBV"), project.pressure_unit)
         units["FCV"] = project.flow_unit
@@ -198,5 +197,5 @@ class Driver:
             if abs(setting) >= NO_SETTING:
                 project.setlinkvalue(link + 1, project.STATUS, float(setting > 0))
             else:
-                setting += adjustments.setting[link] / unit
+                setting += shifts[link] / unit
                 project.setlinkvalue(link + 1, project.SETTING, max(setting, 0.0))

@@ -10,11 +10,12 @@ import numpy as np
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.adjustments import Adjustments
-from calib.network.model.boundaries import Boundaries, BoundaryKind
+from calib.network.model.boundaries import AT_NODES, Boundaries, BoundaryKind
 from calib.network.model.describe import NO_SETTING, describe, read_actions
 from calib.network.model.drive import District, Driver, check_boundaries, find_districts
 from calib.network.model.inp import InpFile
 from calib.network.model.layout import Indices, Mask
+from calib.network.model.levels import Levels
 from calib.network.model.project import Project, is_toolkit_error, open_project
 
 # The relative change of flow at which a solve stops. Rounding keeps a model with many open valves
@@ -35,11 +36,15 @@ def clock(time: float) -> str:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A moment to be read: its time in seconds, and the demands added then, by node."""
+    """A moment to be read: its time in seconds, and the demands added then, by node.
+
+    With `is_drop`, what is read is each value without those demands less the value with them.
+    """
 
     time: int
     extra: tuple[tuple[int, float], ...] = ()
     case: str = ""
+    is_drop: bool = False
 
     def __str__(self) -> str:
         return f"{clock(self.time)} of case {self.case}" if self.case else clock(self.time)
@@ -52,14 +57,21 @@ class Step:
     Attributes:
         snapshots: The places of those that are to be read now.
         failure: Why there is no solution, or "".
-        is_stop: Whether its time was set beforehand, rather than by the run. Logged heads and
-            levels are imposed at stops, and tanks fill and drain between them.
+        is_stop: Whether its time was set beforehand, rather than by the run.
+        held: The tanks whose levels are the logs' now.
+        subtracts: It is the second step of a drop, whose values are taken off the first's.
     """
 
     time: int
     snapshots: Sequence[int]
     failure: str
-    is_stop: bool
+    is_stop: bool = False
+    held: Sequence[int] = ()
+    subtracts: bool = False
+
+    def reading(self, before: Floats, now: Floats) -> Floats:
+        """A snapshot's values, from any that it had `before` this step and those of `now`."""
+        return before - now if self.subtracts else now
 
 
 @contextmanager
@@ -73,6 +85,8 @@ class Engine:
 
     Attributes:
         pulse: Called at every time step. An exception from it ends the run.
+        boundaries: Those that belong to no case.
+        is_metered: For each district, whether its inflow was known in the last solve.
     """
 
     def __init__(self, project: Project) -> None:
@@ -82,7 +96,11 @@ class Engine:
         self.adjustments = Adjustments.none(self.layout)
         self.boundaries: Boundaries = ()
         self.districts: tuple[District, ...] = ()
+        self.is_metered: Mask = np.zeros(0, bool)
         self._actions = list(read_actions(project))
+        self._cases: dict[str, tuple[Boundaries, Driver]] = {}
+        self._levels = Levels(project, self.layout, (), self.hydraulic_step)
+        self._first_emitter = project.of_nodes(project.EMITTER)
         self._driver = Driver(project, self.layout, (), ())
         self._first_setting = project.of_links(project.INITSETTING)
         self._first_status = project.of_links(project.INITSTATUS)
@@ -97,12 +115,37 @@ class Engine:
 
     def drive(self, boundaries: Boundaries) -> None:
         """Have every run follow these logs. Call it once, before the first run."""
-        check_boundaries(self.layout, boundaries)
-        self.boundaries, self.districts = boundaries, find_districts(self.layout, boundaries)
-        self._driver = Driver(self.project, self.layout, boundaries, self._actions)
+        project, layout, actions = self.project, self.layout, self._actions
+        check_boundaries(layout, boundaries)
+        self.districts = find_districts(layout, boundaries)
+        self._levels = Levels(project, layout, self._of_tanks(boundaries), self.hydraulic_step)
+        for case in dict.fromkeys(boundary.case for boundary in boundaries):
+            own = tuple(boundary for boundary in boundaries if boundary.case == case)
+            self._cases[case] = own, Driver(project, layout, own, actions)
+        self.boundaries, self._driver = self._cases.pop("", ((), self._driver))
+        self._driver.take_over()
+        # A rule that acts on other links too stays. It acts between solves, and so is overridden.
+        rules = [action for action in actions if action.clause != "control"]
+        needed = {action.index[0] for action in rules if not self._driver.drives(action.link)}
+        for rule in {action.index[0] for action in rules} - needed:
+            project.setruleenabled(rule, 0)
 
-    def is_logged(self, place: int, kind: BoundaryKind) -> bool:
-        return any(b.place == place and b.kind == kind for b in self.boundaries)
+    def _of_tanks(self, boundaries: Boundaries) -> Boundaries:
+        return tuple(b for b in boundaries if b.kind in AT_NODES and self.layout.is_tank[b.place])
+
+    def is_logged(self, place: int, kind: BoundaryKind, in_cases: bool = False) -> bool:
+        of_cases = (b for own, _ in self._cases.values() for b in own if in_cases)
+        return any(b.place == place and b.kind == kind for b in (*self.boundaries, *of_cases))
+
+    def lift(self, time: int) -> Floats:
+        """By how much each reservoir rises with its `Adjustments.head`."""
+        lift = self.layout.patterns.at(time)[self.layout.head_pattern]
+        lift[[b.place for b in self.boundaries if b.kind == "head"]] = 1.0
+        return lift
+
+    def states(self) -> Floats:
+        """Each node's head, then each link's flow."""
+        return np.concatenate([self.heads(), self.flows()])
 
     def heads(self) -> Floats:
         return self.project.of_nodes(self.project.HEAD) * self.project.length_unit
@@ -143,34 +186,42 @@ class Engine:
     def steps(self, adjustments: Adjustments, snapshots: Sequence[Snapshot]) -> Iterator[Step]:
         """Run the model as far as the snapshots need. A step at time 0 begins a new run.
 
-        A snapshot with added demands has a run of its own, which is the plain one up to its time.
+        A snapshot with demands or boundaries of its own has a run of its own, which is the plain
+        one up to its time.
         """
         self._adjust(adjustments)
-        plain: dict[int, list[int]] = {}
+        plain, special = dict[int, list[int]](), []
         for place, snapshot in enumerate(snapshots):
-            if not snapshot.extra:
+            if snapshot.extra or snapshot.case in self._cases:
+                special.append(place)
+            else:
                 plain.setdefault(snapshot.time, []).append(place)
-        if plain:
-            yield from self._run(plain, ())
-        for place, snapshot in enumerate(snapshots):
-            if snapshot.extra:
-                yield from self._run({snapshot.time: [place]}, snapshot.extra)
+        for now, is_stop in self._run(list(plain)) if plain else ():
+            yield self._plain_step(now, is_stop, plain.get(now, ()))
+        for place in special:
+            for now, is_stop in self._run([snapshots[place].time]):
+                if now < snapshots[place].time:
+                    yield self._plain_step(now, is_stop, ())
+                else:
+                    yield from self._case_steps(snapshots[place], place)
 
     def _stops(self, times: Sequence[int]) -> list[int]:
         stops, end = {0, *times}, max(times)
-        if self.boundaries:
-            stops.update(range(0, end, self.hydraulic_step))
         for boundary in self.boundaries:
             if boundary.stepwise:
-                changes = np.ceil(boundary.times[1:][np.diff(boundary.values) != 0]).astype(int)
-                stops.update(changes[(changes > 0) & (changes < end)].tolist())
-        return sorted(stops)
+                changes = boundary.times[1:][np.diff(boundary.values) != 0]
+                stops.update(np.ceil(changes).astype(int).tolist())
+            elif self._of_tanks((boundary,)):
+                stops.update(self._levels.stops(boundary))
+            else:
+                stops.update(range(0, end, self.hydraulic_step))
+        return sorted(stop for stop in stops if 0 <= stop <= end)
 
-    def _run(
-        self, read: dict[int, list[int]], extra: Sequence[tuple[int, float]]
-    ) -> Iterator[Step]:
-        project, stops, now = self.project, self._stops(list(read)), 0
+    def _run(self, times: Sequence[int]) -> Iterator[tuple[int, bool]]:
+        """The time of each step, which the caller must solve, and whether it is a stop."""
+        project, stops, now = self.project, self._stops(times), 0
         project.settimeparam(project.DURATION, stops[-1])
+        self._levels.reset()
         project.initH(_COLD_START)
         for stop in stops:
             while now < stop:
@@ -178,21 +229,43 @@ class Engine:
                 if (taken := project.nextH()) <= 0:
                     raise NotSolved(f"EPANET stopped at {clock(now)}.")
                 if (now := now + taken) < stop:
-                    yield Step(now, (), self._solve(now, ()), False)
-            self._driver.impose_heads(now, self.adjustments)
-            failure = self._solve(now, extra if now == stops[-1] else ())
-            yield Step(now, read.get(now, ()), failure, True)
+                    yield now, False
+            yield now, True
 
-    def _solve(self, time: int, extra: Sequence[tuple[int, float]]) -> str:
+    def _impose(self, time: int, is_stop: bool, logs: Boundaries, driver: Driver) -> list[int]:
+        """Returns the tanks that are held. Heads are imposed only at stops."""
+        driver.impose_links(time, self.adjustments.setting)
+        if not (is_stop and logs):
+            return []
+        driver.impose_heads(time, self.adjustments.head * self.lift(time))
+        return [log.place for log in self._of_tanks(logs) if self._levels.impose(log, time)]
+
+    def _plain_step(self, time: int, is_stop: bool, snapshots: Sequence[int]) -> Step:
+        held = self._impose(time, is_stop, self.boundaries, self._driver)
+        return Step(time, snapshots, self._solve(time, self.boundaries), is_stop, held)
+
+    def _case_steps(self, snapshot: Snapshot, place: int) -> Iterator[Step]:
+        time, (own, driver) = snapshot.time, self._cases.get(snapshot.case, ((), self._driver))
+        held, logs = self._impose(time, True, self.boundaries, self._driver), self.boundaries + own
+        with driver.beside(self._driver):
+            held += self._impose(time, True, own, driver)
+            if snapshot.is_drop:
+                yield Step(time, [place], self._solve(time, logs), True, held)
+            self._add(snapshot.extra)
+            try:
+                failure = self._solve(time, logs, keeps_demands=snapshot.is_drop)
+            finally:
+                self._add([(node, 0.0) for node, _ in snapshot.extra])
+            yield Step(time, [place], failure, True, held, snapshot.is_drop)
+
+    def _solve(self, time: int, logs: Boundaries, keeps_demands: bool = False) -> str:
+        """A district's meters give its demands before a hydrant opens, which then `keeps` them."""
         self.pulse()
-        self._driver.impose_links(time, self.adjustments)
-        self._add(extra)
-        try:
-            return self._solve_districts(time) if self.districts else self._balance()
-        finally:
-            self._add([(node, 0.0) for node, _ in extra])
+        if keeps_demands or not self.districts:
+            return self._balance()
+        return self._solve_districts(time, logs)
 
-    def _solve_districts(self, time: int) -> str:
+    def _solve_districts(self, time: int, logs: Boundaries) -> str:
         """Scale each district's demands until it takes its logged inflow.
 
         Emitters, leaks and hydrants take a part, which shows only in the solution.
@@ -201,7 +274,9 @@ class Engine:
         base = demands.base * self.adjustments.demand
         usual = base * self.layout.patterns.at(time)[demands.pattern] * demands.multiplier
         totals = np.array([usual[district.demands].sum() for district in self.districts])
-        inflows = np.array([district.inflow(time) for district in self.districts])
+        inflows = np.array([district.inflow(logs, time) for district in self.districts])
+        totals *= (known := np.isfinite(inflows))
+        self.is_metered = known
         shares, failure = inflows, ""
         for _ in range(20):
             for district, share, total in zip(self.districts, shares, totals, strict=True):
@@ -267,6 +342,9 @@ class Engine:
         for node in np.flatnonzero(new.head != old.head).tolist():
             head = (layout.elevation[node] + new.head[node]) / project.length_unit
             project.setnodevalue(node + 1, project.ELEVATION, head)
+        for node in np.flatnonzero(new.leak != old.leak).tolist():
+            coefficient = self._first_emitter[node] + new.leak[node] / layout.emitter_unit
+            project.setnodevalue(node + 1, project.EMITTER, coefficient)
         self._set_demands(np.arange(len(self._base)), layout.demands.base * new.demand)
         self.adjustments = replace(new, **{k: v.copy() for k, v in vars(new).items()})
 

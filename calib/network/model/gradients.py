@@ -33,6 +33,7 @@ class Gradients:
         holding: The PRVs and PSVs that are holding a pressure, whatever their flow.
         by_head: Of each junction's outflow, by its head.
         delivered: The share of a change in a junction's demand that it draws.
+        by_leak: Of each junction's outflow, by the coefficient of an emitter there.
     """
 
     by_flow: Floats
@@ -41,6 +42,7 @@ class Gradients:
     holding: Mask
     by_head: Floats
     delivered: Floats
+    by_leak: Floats
 
 
 def slope_of_curve(x: Floats, y: Floats, at: float) -> float:
@@ -116,7 +118,8 @@ class Elements:
             by_roughness * np.sign(flow) * ~closed,
             by_loss,
             holding,
-            *self._outflows(head - layout.elevation),
+            *self._outflows(pressure := head - layout.elevation),
+            np.sign(pressure) * np.abs(pressure) ** layout.emitter_exponent,
         )
 
     def _friction(self, flow: Floats) -> tuple[Floats, Floats]:
@@ -160,8 +163,8 @@ class Elements:
         project = self._engine.project
         by_head, delivered = np.zeros(len(pressure)), np.ones(len(pressure))
         size = np.maximum(np.abs(pressure), 1e-6)
-        if self._emitters:
-            power = project.getoption(project.EMITEXPON)
+        if self._emitters or self._engine.adjustments.leak.any():
+            power = self._engine.layout.emitter_exponent
             by_head += power * np.abs(project.of_nodes(project.EMITTERFLOW)) / size
         if self._crack_area.any() or self._crack_growth.any():
             grown = self._crack_growth * size

@@ -73,6 +73,7 @@ class Layout:
         flow_unit, pressure_unit: The names of the file's units.
         length_unit, roughness_unit: The sizes of the file's units, in SI.
         setting_unit: The metres of head in one unit of a pressure valve's setting.
+        emitter_unit: The m³/s at 1 m of pressure that an emitter of coefficient 1 passes.
         is_closed: Whether a link is closed at the start.
         is_controlled: Whether a control or a rule acts on it.
         is_throttling: Whether it is a TCV whose setting is in force.
@@ -90,6 +91,8 @@ class Layout:
     pressure_unit: str
     roughness_unit: float
     setting_unit: float
+    emitter_unit: float
+    emitter_exponent: float
     pascals_per_metre: float
     duration: int
     clock: int

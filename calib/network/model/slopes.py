@@ -82,7 +82,7 @@ class Equations:
     ) -> Iterator[Sloped]:
         """For each snapshot that is solved, the states that are `wanted` of it, by its place."""
         engine, count, tanks = self.engine, directions.count, self._tanks
-        causes = None
+        causes, static = None, dict[int, Sloped]()
         for step in engine.steps(adjustments, snapshots):
             if not (step.snapshots or self.carries_tanks):
                 continue
@@ -95,10 +95,15 @@ class Equations:
             found = self._solve(matrix, causes.filled(entries), levels, states)
             if self.carries_tanks:
                 tanks.leave(step, found[len(states) :])
-            values, first = np.concatenate([engine.heads(), engine.flows()])[states], 0
+            values, first = engine.states()[states], 0
             for place in () if step.failure else step.snapshots:
                 own = slice(first, first := first + len(wanted(place)))
-                yield Sloped(place, values[own], found[own])
+                if not snapshots[place].is_drop:
+                    yield Sloped(place, values[own], found[own])
+                elif not step.subtracts:
+                    static[place] = Sloped(place, values[own], found[own])
+                elif before := static.pop(place, None):
+                    yield Sloped(place, before.values - values[own], before.slopes - found[own])
 
     def _solve(
         self, entries: _Entries, causes: csc_array, levels: Floats, states: Indices
@@ -145,9 +150,10 @@ class Equations:
             (downstream * scale, links, layout.ends[:, 1]),
         ]
         drawn = self._drawn(step, gradients) if self.engine.districts else np.empty(0)
-        for row, district in enumerate(self.engine.districts, links[-1] + 1):
-            own, meters = district.demands, links[[meter.place for meter in district.meters]]
-            scaled = float(drawn[own].sum() > 0)  # with no demand to scale, the factor stays
+        for j, district in enumerate(self.engine.districts):
+            own, meters, row = district.demands, links[list(district.meters)], links[-1] + 1 + j
+            # With no reading of its meters, or no demand to scale, the factor stays.
+            scaled = float(self.engine.is_metered[j] and drawn[own].sum() > 0)
             entries += [
                 (-drawn[own], layout.demands.node[own], np.full(len(own), row)),
                 (scaled * np.array(district.signs), np.full(len(meters), row), meters),
@@ -162,8 +168,6 @@ class Equations:
     def _causes(self, step: Step, gradients: Gradients, directions: Directions) -> _Entries:
         """The right-hand side: a column for each parameter."""
         layout, links, scale = self.engine.layout, self._links, _scale(gradients)
-        lift = layout.patterns.at(step.time)[layout.head_pattern]
-        lift[[b.place for b in self.engine.boundaries if b.kind == "head"]] = 1.0
         return [
             (effect[moves.row] * moves.data, rows[moves.row], moves.col)
             for moves, effect, rows in (
@@ -171,7 +175,8 @@ class Equations:
                 (directions.loss, -gradients.by_loss * scale, links),
                 (directions.setting, gradients.holding * scale, links),
                 (directions.demand, self._drawn(step, gradients), layout.demands.node),
-                (directions.head, lift, self._nodes),
+                (directions.head, self.engine.lift(step.time), self._nodes),
+                (directions.leak, gradients.by_leak, self._nodes),
             )
         ]
 

@@ -37,8 +37,7 @@ class Tanks:
         self._engine, project, layout = engine, engine.project, engine.layout
         self._nodes = np.flatnonzero(layout.is_tank)
         logged = [b.place for b in engine.boundaries if b.kind in ("head", "level")]
-        self._logged = np.isin(self._nodes, logged)
-        self.carried = self._nodes[:0] if self._logged.all() else self._nodes
+        self.carried = self._nodes[:0] if np.isin(self._nodes, logged).all() else self._nodes
         self._unit = project.length_unit
         self._area = np.pi / 4 * (project.of_nodes(project.TANKDIAM)[self._nodes] * self._unit) ** 2
         self._curves = {
@@ -109,7 +108,8 @@ class Tanks:
             self._time_slopes = 0 * self._time_slopes
         volumes += np.outer(before.inflows, self._time_slopes)
         low, high = self._limits
-        volumes[(levels < low + 1e-6) | (levels > high - 1e-6) | self._logged & step.is_stop] = 0.0
+        at_limit = (levels < low + 1e-6) | (levels > high - 1e-6)
+        volumes[at_limit | np.isin(self._nodes, step.held)] = 0.0
         return np.asarray(volumes / areas[:, None])
 
     def _trigger(self, levels: Floats, rates: Floats, taken: int) -> int | None:

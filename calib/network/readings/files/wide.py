@@ -8,6 +8,7 @@ import numpy as np
 
 from calib.data.columns.numbers import Cells, is_number
 from calib.data.columns.units import fold
+from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -33,6 +34,7 @@ from calib.network.settings import LogSettings
 _MOST_SUBHEADERS = 6
 _VALUE = re.compile(r"(?i)[ ._]+valuey?$")  # as in "J1 Value"
 _QUALITY = re.compile(r"(?i)(^|[ ._])(quality|qual|flag|status)$")
+_STATUS = re.compile(r"(?i)(^|[ ._])status$")
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,9 @@ def read_wide(
     records, columns = _describe(records, is_known)
     clocks = _time_columns(records, columns)
     cases = next((j for j, column in enumerate(columns) if column.role == "case"), None)
-    if not clocks and (not settings.wide or (cases is None and len(records.lines) > 1)):
+    # Rows with no times can differ only by their case, or by what a sensors' file lets drive them.
+    is_one_state = cases is not None or len(records.lines) == 1
+    if not (clocks or settings.sensors is not None or (settings.wide and is_one_state)):
         raise InputError(
             'it needs a column "time" and one for each logger; or a column "node" or "link", and '
             'one such as "pressure (m)", "head (ft)" or "flow (L/s)". For one of EPANET\'s '
@@ -99,6 +103,7 @@ def read_wide(
         for j in logged
         if columns[j].role in ("quality", "state") or _QUALITY.search(columns[j].name)
         if j - 1 in logged and not is_known(columns[j].name)
+        if not _is_own_state(columns[j], columns[j - 1], records.cells[:, j], layout)
         if (bad := flagged_as_bad(records.cells[:, j])) is not None
     }
     logged = [j for j in logged if j - 1 not in flagged]
@@ -110,6 +115,10 @@ def read_wide(
         pair[0]: _read_clock(records, pair, numbers.get(pair[-1]), columns[pair[-1]].unit, settings)
         for pair in clocks
     } or {0: Times(np.zeros(len(records.lines)))}
+    named = None if cases is None else records.cells[:, cases]
+    if not (clocks or is_one_state):
+        named = np.strings.add("line ", records.lines.astype(TEXT))
+        source.notes.append(f"{records.name}: with no times, each row is a case of its own.")
     seen: dict[tuple[str, str], int] = {}
     for j in logged:
         clock = max((k for k in times if k < j), default=min(times))
@@ -133,11 +142,25 @@ def read_wide(
             lines=records.lines[rows],
             cells=cells[rows],
             values=numbers[j][rows],
-            cases="" if cases is None else records.cells[rows, cases],
+            cases="" if named is None else named[rows],
             flagged=flagged[j][rows] if j in flagged else False,
         )
         source.channels += [channel] if rows.size else []
     return source
+
+
+def _is_own_state(column: _Column, before: _Column, cells: Cells, layout: Layout) -> bool:
+    """Whether TRUE and FALSE under "PU1 Status" are a link's state, and not a mark of quality.
+
+    They mark the column `before` only if the header says "quality", or names nothing else.
+    """
+    if not {fold(cell) for cell in distinct(cells)[1]} <= {"true", "false", ""}:
+        return False
+    if column.role == "quality" or (column.role != "state" and not _STATUS.search(column.name)):
+        return False
+    subject = fold(_STATUS.sub("", column.name))
+    is_link = subject in map(fold, layout.links) and subject not in map(fold, layout.nodes)
+    return is_link or subject not in ("", fold(before.name))
 
 
 def _describe(records: Records, is_known: Callable[[str], bool]) -> tuple[Records, list[_Column]]:

@@ -4,7 +4,7 @@ A wrong boundary spoils every reading and looks like no one fault, so each is ch
 model before it is used.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from calib.laws.law import Floats
 from calib.network.model.boundaries import Boundaries, Boundary
 from calib.network.model.drive import check_boundaries, find_districts
 from calib.network.model.layout import Layout, Mask, some
+from calib.network.model.levels import depths
 from calib.network.readings.files.times import HOUR
 from calib.network.readings.loggers import is_running
 from calib.network.readings.logs.series import Log, Logs
@@ -27,14 +28,15 @@ _FAR_INFLOW = 3.0  # the factor between a district's inflow and the model's dema
 
 def make_boundaries(found: Logs, layout: Layout) -> Boundaries:
     """The boundaries. The readings that they leave unknown or pointless are left out."""
-    boundaries = tuple(filter(None, map(_boundary, found.loggers)))
-    check_boundaries(layout, boundaries)
-    for boundary in boundaries:
+    every = tuple(boundary for log in found.loggers for boundary in _boundaries(log))
+    check_boundaries(layout, every)
+    for boundary in every:
         if boundary.kind in ("head", "level") and layout.is_tank[boundary.place]:
             _check_tank(boundary, layout)
-        elif boundary.kind == "head":
-            found.warnings += _about_source(boundary, layout)
-    _check_districts(found, boundaries, layout)
+    far = {b.name: _about_source(b, layout) for b in every if b.kind == "head"}
+    found.warnings += filter(None, far.values())
+    _check_districts(found, every, layout)
+    boundaries = tuple(boundary for boundary in every if not boundary.case)
     compared = [log for log in found.loggers if not log.target.drives] if boundaries else []
     for log in compared:
         for boundary in boundaries if log.kind == "flow" else ():
@@ -42,21 +44,21 @@ def make_boundaries(found: Logs, layout: Layout) -> Boundaries:
                 _drop_stopped(log, boundary)
     if compared:
         _drop_unknown(compared, boundaries, found.warnings)
-    return boundaries
+    return every
 
 
-def _boundary(log: Log) -> Boundary | None:
-    if not log.target.drives or not (used := log.rows[log.used]).size:
-        return None
-    if (used["case"] != "").any():
-        raise InputError(f"{log.name} drives the model, so it cannot belong to a case.")
-    used = used[np.diff(used["time"], append=np.inf) > 0]
-    return Boundary(*log.target.drives, used["time"].copy(), used["value"].copy(), log.name)
+def _boundaries(log: Log) -> Iterator[Boundary]:
+    """One for each case that the logger has values in, and one for the values in no case."""
+    rows = log.rows[log.used]
+    for case in dict.fromkeys(rows["case"].tolist()) if log.target.drives else ():
+        own = rows[rows["case"] == case]
+        own = own[np.diff(own["time"], append=np.inf) > 0]
+        assert log.target.drives
+        yield Boundary(*log.target.drives, own["time"].copy(), own["value"].copy(), log.name, case)
 
 
 def _check_tank(boundary: Boundary, layout: Layout) -> None:
-    floor = layout.elevation[boundary.place] * (boundary.kind == "head")
-    level, depth = float(np.median(boundary.values)) - floor, layout.tank_depth[boundary.place]
+    level, depth = np.median(depths(boundary, layout)), layout.tank_depth[boundary.place]
     if not -1 < level < 1.5 * depth + 1:
         tank = layout.node_names(np.array([boundary.place]))[0]
         raise InputError(
@@ -72,26 +74,27 @@ def _sampled(boundary: Boundary) -> list[int]:
     return [int(time) for time in np.linspace(first, last, 53)]
 
 
-def _about_source(boundary: Boundary, layout: Layout) -> list[FitWarning]:
+def _about_source(boundary: Boundary, layout: Layout) -> FitWarning | None:
     pattern = layout.head_pattern[boundary.place]
     factor = np.median([layout.patterns.at(time)[pattern] for time in _sampled(boundary)])
     own, logged = factor * layout.elevation[boundary.place], np.median(boundary.values)
-    if abs(logged - own) <= _FAR_HEAD:
-        return []
+    if abs(logged - own) <= _FAR_HEAD or layout.is_tank[boundary.place]:
+        return None
     message = (
         f"{boundary.name} drives its reservoir to a head of {logged:.4g} m, where the model has "
         f"{own:.4g} m. Check the logger's kind, unit and elevation."
     )
-    return [FitWarning("suspect_units", message)]
+    return FitWarning("suspect_units", message)
 
 
 def _check_districts(found: Logs, boundaries: Boundaries, layout: Layout) -> None:
     demands = layout.demands
     for district in find_districts(layout, boundaries):
-        times, names = _sampled(district.meters[0]), some([m.name for m in district.meters])
+        meters = tuple(b for b in boundaries if b.kind == "inflow" and b.place in district.meters)
+        times, names = _sampled(meters[0]), some(list(dict.fromkeys(m.name for m in meters)))
         base, pattern = demands.base[district.demands], demands.pattern[district.demands]
         own = demands.multiplier * np.mean([base @ layout.patterns.at(t)[pattern] for t in times])
-        logged = np.mean([district.inflow(time) for time in times])
+        logged = np.mean([district.inflow(meters, time) for time in times])
         if logged <= 0:
             raise InputError(
                 f"by {names}, more water leaves the district than enters it. A flow is positive "

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from calib.data.columns.units import parse_unit, settle_case
 from calib.errors import InputError
 from calib.network.model.layout import Indices, Layout
+from calib.network.model.levels import SAME_TIME
 from calib.network.readings.files.sources import model_unit
 from calib.network.readings.files.times import DAY, HOUR, day_comes_first
 from calib.network.readings.loggers import Target, in_si, locate
@@ -19,7 +20,6 @@ from calib.network.settings import LogSettings
 from calib.predict import FitWarning
 
 LONGEST = 366 * DAY
-SAME_TIME = 60  # seconds by which loggers' stamps of one moment may differ
 ROW = np.dtype(
     [
         *((name, np.intp) for name in ("source", "line", "column")),

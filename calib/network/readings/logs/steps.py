@@ -6,7 +6,8 @@ import numpy as np
 
 from calib.laws.law import Floats
 from calib.network.model.layout import Mask
-from calib.network.readings.logs.series import SAME_TIME, Log
+from calib.network.model.levels import SAME_TIME
+from calib.network.readings.logs.series import Log
 
 STEPS = (60, 300, 600, 900, 1800, 3600)  # seconds
 MOST_TIMES = 1500  # of logged readings, above which they are thinned unless --step says otherwise
