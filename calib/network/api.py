@@ -41,6 +41,7 @@ def fit(
     free: str | Sequence[str] | None = None,
     zones: Zones | None = None,
     per_pipe: bool = False,
+    demand_error: Quantity | None = None,
     validate_from: Quantity | datetime | None = None,
     bands: str | Sequence[str] | None = None,
     kind: str | None = None,
@@ -48,13 +49,13 @@ def fit(
 ) -> NetworkFit:
     """Calibrate the roughness of an EPANET model from measured pressures, heads and flows.
 
-    Even unasked, it tests whether one shut or throttled valve, or one wrong source head, explains
+    Even unasked, it tests whether a shut or throttled valve, a wrong source head or a leak explains
     the readings better. A quantity is text with its unit, such as "0.2 m", or a number in SI.
 
     Args:
         model: The INP file.
-        readings: A table, as a file or a DataFrame; EPANET's calibration files, as in
-            `{"pressure": "p.dat"}`; or a list of either.
+        readings: A table of logs or of hydrant tests, as a file or a DataFrame; EPANET's
+            calibration files, as in `{"pressure": "p.dat"}`; or a list of either.
         groups: Which pipes share a roughness: a file of pipes and groups, a dictionary of the
             same, "tags", or "diameter".
         wide: What a table with a column for each node or link holds, as in "head:m".
@@ -74,19 +75,21 @@ def fit(
         decimal: The decimal mark, where it cannot be told.
         sheet: A workbook's sheet, by name or by number from 1.
         prior_factor: One standard deviation of a group's prior, as a factor on its present
-            roughness. By default 10 for k_e, and 1.4 for C and n.
+            roughness. By default 10 for k_e and 1.4 for C and n, or less for some materials.
         priors: By group, such as `{"iron": "1 mm +- 0.5 mm"}`.
         roughness_range: The least and the greatest roughness that a pipe may be given. By default
-            C 30 to 160, k_e up to 30 mm, or n 0.007 to 0.045.
+            its material's, or else C 30 to 155, k_e up to 30 mm, or n 0.007 to 0.045.
         keep_ratios: Scale a group's pipes together, and do not set them equal.
         robust: Leave out the outliers, which are named either way.
-        free: What else to fit: any of "demands", "valves", "sources" and "offsets". The standard
-            deviation of a prior may follow, as in "demands=20%", "sources=0.5 m" or
+        free: What else to fit: any of "demands", "valves", "sources", "offsets" and "leaks". The
+            standard deviation of a prior may follow, as in "demands=20%", "sources=0.5 m" or
             "offsets=0.2 m". By default they are 10%, 1 m, and what the readings suggest.
         zones: Which demands share a factor: "pattern" (the default), "tags", a file of nodes and
             zones, or a dictionary of the same.
         per_pipe: Let each pipe depart from its group, by an amount chosen on sensors left out.
             The pipes start from their ratios in the model.
+        demand_error: By how much the demands of a district, and again of each junction, may be
+            off, such as "20%"; 0 takes them as exact. By default the readings decide, from 15%.
         validate_from: Keep the readings from this time on out of the fit, and judge the model by
             them: a duration such as "24 h", or a date.
         bands: The acceptance bands, such as "85% within 0.5 m, all within 2 m".

@@ -9,14 +9,12 @@ import pandas as pd
 from calib._files import PathLike
 from calib.errors import InputError
 from calib.inference.large.outliers import outlying_rows
-from calib.network.calibration import checks, findings, unknowns
-from calib.network.calibration.estimate import first_fit, judge
-from calib.network.calibration.per_pipe import fit_each_pipe
-from calib.network.calibration.problem import Observations, Problem
+from calib.network.calibration import checks, demands, findings, unknowns
+from calib.network.calibration.course import conclude, fit_groups
+from calib.network.calibration.problem import HEADS, Observations, Problem
 from calib.network.calibration.progress import Progress, ProgressCallback
-from calib.network.calibration.record import Outcome, per_pipe_entry
+from calib.network.calibration.record import per_pipe_entry
 from calib.network.calibration.survey import check_solvable, engine_warnings, survey
-from calib.network.calibration.suspects.inquiry import Inquiry, investigate
 from calib.network.calibration.suspects.wording import about_suspects
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.adjustments import Adjustments
@@ -75,7 +73,7 @@ def pose(
     """The problem with all the readings, those for validation included."""
     layout = engine.layout
     engine.drive(readings.boundaries)
-    limits = unknowns.roughness_limits(layout, method)
+    limits = unknowns.roughness_limits(layout, groups, method)
     zones = make_zones(layout, engine.project.inp, method.zones) if "demands" in method.free else {}
     parameters = (
         *unknowns.group_parameters(layout, groups, limits),
@@ -84,13 +82,6 @@ def pose(
     observations = Observations.of(readings, layout)
     keep_ratios = method.keep_ratios or method.per_pipe
     return Problem(Equations(engine), observations, parameters, limits, keep_ratios)
-
-
-def _fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Inquiry:
-    told.stage("Fitting", 0.3)
-    fitted = first_fit(problem, unknowns.offset_belief(method.free), problem.prior.centre)
-    told.stage("Testing valves and sources", 0.55)
-    return investigate(problem, fitted, "valves" in method.free)
 
 
 def _calibrate(
@@ -105,20 +96,14 @@ def _calibrate(
     check_solvable(everything.take(~readings["validation"]), before.unsolved)
     solved = np.isfinite(before.values)
     posed = everything.take(solved & ~readings["validation"])
-    inquiry = _fit_groups(posed, method, told)
+    grouped = fit_groups(posed, method, told)
     far: Mask = np.zeros(len(readings), bool)
-    far[posed.observations.line] = outlying_rows(inquiry.fitted)
+    far[posed.observations.line] = outlying_rows(grouped.inquiry.fitted)
     if method.robust and far.any():
-        inquiry = _fit_groups(posed.take(~far[posed.observations.line]), method, told)
-    problem, fitted, departures = inquiry.problem, inquiry.fitted, None
-    if method.per_pipe:
-        told.stage("Fitting each pipe", 0.75)
-        departures = fit_each_pipe(problem, fitted)
-        problem, fitted = departures.problem, departures.fitted
-
-    told.stage("Finding the intervals", 0.85)
-    outcome = Outcome(problem, fitted, judge(problem, fitted, inquiry.hidden_variance))
-    demand = checks.check_demands(problem, fitted, outcome.verdict.posterior.simultaneous)
+        grouped = fit_groups(posed.take(~far[posed.observations.line]), method, told)
+    (outcome, departures), inquiry = conclude(grouped, method, told), grouped.inquiry
+    problem, fitted, posterior = outcome.problem, outcome.fitted, outcome.standing.posterior
+    demand = demands.check_demands(grouped.problem, grouped.fitted, posterior.simultaneous)
     told.stage("Holding sensors out", 0.95)
     after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
     offsets = np.pad(outcome.offsets, (0, sensor.max() + 1 - len(outcome.offsets)))
@@ -138,8 +123,13 @@ def _calibrate(
         for j, reason in sorted((after.unsolved | before.unsolved).items())
     ]
     names = readings.table.groupby("sensor")["name"].first().tolist()
-    suspects = list(outcome.suspect_entries(inquiry.findings))
+    entries, others = (
+        outcome.group_entries(groups, demand.bias),
+        list(outcome.unknown_entries(names)),
+    )
+    suspects = list(outcome.suspect_entries(inquiry.findings, others))
     warnings = [
+        *findings.about_priors(outcome),
         *validation.warnings,
         *findings.about_kind(settings.kind),
         *findings.about_tanks(layout, readings, before.values),
@@ -149,18 +139,18 @@ def _calibrate(
         *findings.about_outliers(readings, far, method.robust),
         *findings.about_groups(outcome),
         *findings.about_pipes(outcome),
-        *findings.about_demands(demand),
+        *findings.about_demands(demand, grouped.is_allowing),
         *findings.about_errors(outcome, names),
         *findings.about_engine(
             unsolved, after.negative, engine_warnings(everything, outcome.adjustments)
         ),
     ]
     told.stage("Placing the next sensor", 1.0)
-    posterior = outcome.verdict.posterior
     return NetworkResult(
-        groups=outcome.group_entries(groups, demand.bias),
-        unknowns=list(outcome.unknown_entries(names)),
+        groups=entries,
+        unknowns=others,
         suspects=suspects,
+        changes=outcome.changes(entries, others),
         per_pipe=per_pipe_entry(layout, departures) if departures else None,
         revision=outcome.revision(),
         readings=kept,
@@ -169,6 +159,10 @@ def _calibrate(
         validation=validation,
         warnings=warnings,
         demand_change=(demand.change, demand.error, demand.p),
+        allowances=(
+            demands.error_size(grouped.problem, grouped.fitted),
+            grouped.fitted.errors.offset[HEADS],
+        ),
         next_sensors=checks.next_sensors(inquiry.problem, inquiry.fitted),
         interval_method=posterior.method,
         log_covariance=posterior.covariance[: len(groups), : len(groups)],

@@ -12,6 +12,7 @@ from calib.data.columns.units import fold, parameter_value
 from calib.data.tables.records import read_records
 from calib.errors import InputError
 from calib.laws.law import Floats
+from calib.network.materials import Material, material_named
 from calib.network.model.inp import InpFile
 from calib.network.model.layout import Indices, Layout, check_spellings, some
 
@@ -21,6 +22,7 @@ _MOST_EXACT = 15  # more combinations of diameter and roughness than this are pu
 _CLASSES = np.array([0, 90, 125, 175, 275, 425, 700, np.inf])  # mm, between the usual sizes
 _PIPE = r"((pipe|link)s?)?[ _]?(id|name)?|труба|ділянка|участок"
 _GROUP = r"(roughness[ _])?(group|tag|class|material|zone)|группа|група"
+_MATERIAL = r"(pipe[ _])?material|матер[иі]ал"
 _NODE = r"((node|junction)s?)?[ _]?(id|name)?|узел|вузол"
 _ZONE = r"(demand[ _])?(zone|district|dma|group|tag)|зона"
 _MOST_USUAL_ZONES = 30
@@ -31,6 +33,7 @@ class Group:
     """`present` is the length-weighted geometric mean of its pipes' roughness.
 
     The prior is normal in ln(roughness), about ln(`centre`) with the standard deviation `spread`.
+    `materials` has each pipe's, where it is known.
     """
 
     name: str
@@ -38,23 +41,29 @@ class Group:
     present: float
     centre: float
     spread: float
+    materials: tuple[Material | None, ...]
+
+    @property
+    def material(self) -> str | None:
+        """What was assumed, in words."""
+        names = dict.fromkeys(each.name if each else "unknown" for each in self.materials)
+        return ", ".join(names) if any(self.materials) else None
 
 
 def make_groups(
     layout: Layout, inp: InpFile, source: Grouping, priors: Mapping[str, str], factor: float | None
 ) -> list[Group]:
+    tags, stated = inp.tags(), dict[str, str]()
     if isinstance(source, Mapping):
         members = {str(pipe): str(group) for pipe, group in source.items()}
         _check_pipes(layout, "groups", dict.fromkeys(members, ""))
     elif source == "tags" and not Path(source).is_file():
-        tags = inp.tags().items()
-        members = {
-            p: tag for p, tag in tags if p in layout.links and layout.is_pipe[layout.links[p]]
-        }
+        pipes = set(layout.link_names(layout.is_pipe))
+        members = {pipe: tag for pipe, tag in tags.items() if pipe in pipes}
     elif source == "diameter" and not Path(source).is_file():
         members = _by_diameter(layout)
     else:
-        members, lines = _read_members(Path(source), ("pipe", "group"), (_PIPE, _GROUP))
+        members, lines, stated = _read_members(Path(source), ("pipe", "group"), (_PIPE, _GROUP))
         _check_pipes(layout, Path(source).name, lines)
     links: dict[str, list[int]] = {}
     for pipe, name in members.items():
@@ -71,15 +80,24 @@ def make_groups(
         raise InputError(
             f"--prior: there is no group {name!r}. There are: {some(list(links), 20)}."
         )
-    groups = []
+    groups, formula, ids = [], layout.formula, list(layout.links)
     for name, places in links.items():
         present = float(
             np.exp(np.average(np.log(layout.roughness[places]), weights=layout.length[places]))
         )
-        belief = present, float(np.log(factor)) if factor else layout.formula.spread
+        materials = tuple(
+            material_named(stated[pipe], formula)
+            if pipe in stated
+            else material_named(tags.get(pipe, ""), formula) or material_named(name, formula)
+            for pipe in map(ids.__getitem__, places)
+        )
+        centre, spread = present, formula.spread
+        if materials[0] and len(set(materials)) == 1:
+            centre, spread = materials[0].prior(present, spread)
+        spread = float(np.log(factor)) if factor else spread
         if name in priors:
-            belief = _prior(f"--prior {name}", str(priors[name]), layout, belief[1])
-        groups.append(Group(name, np.array(places), present, *belief))
+            centre, spread = _prior(f"--prior {name}", str(priors[name]), layout, spread)
+        groups.append(Group(name, np.array(places), present, centre, spread, materials))
     return groups
 
 
@@ -107,8 +125,8 @@ def _check_pipes(layout: Layout, source: str, places: Mapping[str, str]) -> None
 
 def _read_members(
     path: Path, nouns: tuple[str, str], forms: tuple[str, str]
-) -> tuple[dict[str, str], dict[str, str]]:
-    """From a table of pipes and groups, or of nodes and zones: each one's set, and its line."""
+) -> tuple[dict[str, str], dict[str, str], dict[str, str]]:
+    """Each pipe's group, or each node's zone; its line in the table; and any material."""
     member, kind = nouns
 
     def is_header(cells: list[str]) -> bool:
@@ -117,7 +135,9 @@ def _read_members(
     records = read_records(path, is_header)
     headers = [fold(header) for header in records.headers]
     found = [[j for j, h in enumerate(headers) if h and re.fullmatch(form, h)] for form in forms]
-    found[1] = [j for j in found[1] if kind in headers[j]] or found[1]
+    made_of = [j for j, header in enumerate(headers) if re.fullmatch(_MATERIAL, header)]
+    besides = [j for j in found[1] if j not in made_of]
+    found[1] = [j for j in found[1] if kind in headers[j]] or besides or found[1]
     if not any(headers) and (records.cells != "").any(axis=0).sum() == 2:
         found = [[0], [1]]
     if [len(columns) for columns in found] != [1, 1]:
@@ -137,7 +157,8 @@ def _read_members(
                 raise InputError(
                     f"{path.name}, line {line}: {member} {name!r} is in {members[name]!r} already."
                 )
-    return members, places
+    materials = records.cells[:, found[0] + made_of[:1]].tolist() if made_of else []
+    return members, places, {name: material for name, material in materials if material}
 
 
 def _rounded(values: Floats) -> Floats:
@@ -199,7 +220,7 @@ def _zone_members(layout: Layout, inp: InpFile, source: Grouping) -> dict[str, s
         members, name, places = inp.tags(b"NODE"), inp.name, {}
     else:
         name = Path(source).name
-        members, places = _read_members(Path(source), ("node", "zone"), (_NODE, _ZONE))
+        members, places, _ = _read_members(Path(source), ("node", "zone"), (_NODE, _ZONE))
     for node, where in places.items():
         if node not in layout.nodes:
             raise InputError(f"{name}{where}: {layout.name} has no node {node!r}.")

@@ -21,7 +21,13 @@ from calib.predict.document import plain_options
 
 Zones: TypeAlias = PathLike | Mapping[str, str]
 # What --free takes, and the dimension of the prior's standard deviation that may follow it.
-FREEABLE = {"demands": "ratio", "valves": None, "sources": "length", "offsets": "length"}
+FREEABLE = {
+    "demands": "ratio",
+    "valves": None,
+    "sources": "length",
+    "offsets": "length",
+    "leaks": None,
+}
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,7 @@ class MethodSettings:
         free: Each name of `FREEABLE` that is freed, with the standard deviation of its prior
             (a share of the demand, or metres), or None for the usual one.
         zones: Which junctions share a demand factor: "pattern", "tags", a file or a mapping.
+        demand_error: The share by which the demands may be off; 0 if exact, None to estimate it.
     """
 
     prior_factor: float | None = None
@@ -105,6 +112,7 @@ class MethodSettings:
     free: Mapping[str, float | None] = field(default_factory=dict)
     zones: Zones | None = None
     per_pipe: bool = False
+    demand_error: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,6 +158,7 @@ class NetworkSettings:
         free: str | Sequence[str] | None = None,
         zones: Zones | None = None,
         per_pipe: bool = False,
+        demand_error: Quantity | None = None,
         validate_from: Quantity | datetime | None = None,
         bands: str | Sequence[str] | None = None,
         kind: str | None = None,
@@ -191,6 +200,7 @@ class NetworkSettings:
             free=dict(map(_freed, _items(free))),
             zones=zones,
             per_pipe=per_pipe,
+            demand_error=_demand_error(demand_error),
         )
         if zones is not None and "demands" not in method.free:
             raise InputError("--zones says which demands move together. Add --free demands.")
@@ -252,6 +262,15 @@ def _roughness_range(
     if len(ends) != 2:
         raise InputError(f'--roughness-range takes two values, as in "60 .. 150", not {given!r}.')
     return ends[0], ends[1]
+
+
+def _demand_error(given: Quantity | None) -> float | None:
+    if given is None:
+        return None
+    share = 0.0 if given == "none" else parse_quantity("--demand-error", given, "ratio")[0]
+    if not 0 <= share <= 1:
+        raise InputError(f'--demand-error takes 0, or a share such as "20%", not {given!r}.')
+    return share
 
 
 def _freed(item: str) -> tuple[str, float | None]:

@@ -125,7 +125,12 @@ def validate(
         for band in bands
         if band.is_for_flows == (kind == "flow")
     )
-    warnings = (*_about_unseen(table), *_about_later(scores), *about_clocks(table))
+    warnings = (
+        *_about_fitted(scores),
+        *_about_unseen(table),
+        *_about_later(scores),
+        *about_clocks(table),
+    )
     return Validation(scores, sensors, shares, warnings)
 
 
@@ -174,6 +179,19 @@ def _is_worse(kind: str, new: float | None, old: float | None, share: float = _W
 def _shown(kind: str, error: float | None) -> str:
     _, factor, unit = SHOWN[kind]
     return f"{factor * (error or 0):.3g} {unit}"
+
+
+def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
+    for score in scores:
+        kind = score.quantity
+        if score.period == "fitted" and _is_worse(kind, score.after, score.before):
+            yield FitWarning(
+                "worse_fitted",
+                f"The calibrated model fits its own {SHOWN[kind][0]} readings worse than before: an "
+                f"RMS error of {_shown(kind, score.after)}, against {_shown(kind, score.before)}. "
+                "The fit has allowed for errors of the demands, the gauges' heights or a leak that "
+                "the model lacks. Mend those, or let them in with --free.",
+            )
 
 
 def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:

@@ -20,14 +20,23 @@ from calib.predict.document import (
 )
 
 NETWORK_FORMAT = "calib-network-fit"
-NETWORK_VERSION = 2
+NETWORK_VERSION = 3
 _DRAWS = 512
 _LISTS = {
     "unknowns": "kind id value unit stderr interval present changed",
-    "suspects": "kind id value unit gain rivals applied",
+    "suspects": "kind id value unit gain rivals applied interval area",
+    "changes": "kind id present value effect",
     "unsolved": "time case reason",
 }
-_REVISIONS = ("minor_losses", "shut", "settings", "setting_shifts", "head_shifts", "demand_factors")
+_REVISIONS = (
+    "minor_losses",
+    "shut",
+    "settings",
+    "setting_shifts",
+    "head_shifts",
+    "demand_factors",
+    "emitters",
+)
 
 
 def network_heading(law: str, parameter: str) -> Document:
@@ -62,8 +71,17 @@ def _from_version_1(document: Document) -> Document:
     }
 
 
+def _from_version_2(document: Document) -> Document:
+    """It knew no leaks or materials, and did not list its changes."""
+    suspects = document.get("suspects")
+    if isinstance(suspects, list):
+        added = {"interval": [None, None], "area": []}
+        suspects = [{**each, **added} if isinstance(each, dict) else each for each in suspects]
+    return {**document, "format_version": 3, "suspects": suspects, "changes": []}
+
+
 def _check_additions(document: Document) -> None:
-    """What version 2 added."""
+    """What the versions after the first added."""
     for key, fields in _LISTS.items():
         entries = document.get(key)
         whole = isinstance(entries, list) and all(
@@ -116,7 +134,9 @@ def check_network(document: Any) -> Document:
             )
     check_warnings(document.get("warnings"))
     check_verdict(document.get("verdict"))
-    checked: Document = _from_version_1(document) if version == 1 else document
+    checked: Document = document
+    for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
+        checked = migrate(checked)
     _check_additions(checked)
     return checked
 

@@ -64,13 +64,13 @@ def common_drift(
 
 def score_candidates(errors: Errors, linear: Linear, slopes: Floats) -> Candidates:
     """`slopes` has a column for each candidate."""
-    white = errors.whiten(linear.slopes)
+    white, spread = errors.whiten(linear.slopes), errors.spreads(linear)
     effects, step = errors.whiten(slopes), errors.step(linear)
     mimicked = errors.covariance(linear) @ (white.T @ effects)
     # The prior counts as further rows, on which a candidate has no effect.
-    distinct = np.vstack([effects - white @ mimicked, -mimicked / linear.spread[:, None]])
+    distinct = np.vstack([effects - white @ mimicked, -mimicked / spread[:, None]])
     left = np.concatenate(
-        [errors.whiten(linear.residuals) - white @ step, (linear.gap - step) / linear.spread]
+        [errors.whiten(linear.residuals) - white @ step, (linear.gap - step) / spread]
     )
     information = np.einsum("ij,ij->j", distinct, distinct)
     return Candidates(distinct, mimicked, left @ distinct, information, float(left @ left) + 1e-12)

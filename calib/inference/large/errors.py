@@ -1,15 +1,15 @@
 """The errors of sensors' readings: each one's own scatter, and an offset that a sensor's share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from calib.inference.arrays import Floats, Indices, Mask
-from calib.inference.large.model import Linear, Rows
+from calib.inference.large.model import Linear, Prior, Rows
 
-KINDS = 2
+KINDS = 3  # of reading. Sensors of the first are believed to have offsets; the last have none.
 STRAY = 2.0  # the standard deviation of a stray sensor's offset, in the unit of offsets
 
 
@@ -32,8 +32,7 @@ class Errors:
         scale: Multiplies the readings' own errors.
         offset: The standard deviation of the error common to all of a sensor's readings.
         estimated: Whether the scale comes from the residuals.
-        centred: Whether the first kind's offsets are held to a mean of zero. Sensors do not all
-            err one way, so an offset that they share must be left for the parameters to fit.
+        prior_scale: Multiplies the spreads of the parameters that are `Prior.scaled`.
         stray: A sensor of the first kind whose offset is far beyond the others', if one's is.
         memory: The correlation of a sensor's successive readings.
         inflation: How many readings are worth one independent reading, because of that.
@@ -45,7 +44,7 @@ class Errors:
     scale: Floats = field(default_factory=lambda: np.ones(KINDS))
     offset: Floats = field(default_factory=lambda: np.zeros(KINDS))
     estimated: Mask = field(default_factory=lambda: np.zeros(KINDS, bool))
-    centred: bool = False
+    prior_scale: float = 1.0
     stray: int | None = None
     memory: float = 0.0
     inflation: float = 1.0
@@ -74,22 +73,17 @@ class Errors:
         if self.offset_spreads.any():
             directions, variance = self._shared
             means = directions @ scaled
-            if self.centred:
-                means = self.split_common(means)[0]
             scaled -= directions.T @ (means.T * (1 - (1 + variance) ** -0.5)).T
         return np.asarray(scaled)
 
-    def split_common(self, means: Floats) -> tuple[Floats, Floats]:
-        """The sensors' scaled means, less what an offset common to all gives; and that part."""
-        direction = np.sqrt(self._common_weights / self._common_weights.sum())
-        common = direction @ means
-        return means - np.multiply.outer(direction, common), common
+    def spreads(self, of: Linear | Prior) -> Floats:
+        """The priors' standard deviations, as these errors have them."""
+        spread = of.spread.copy()
+        spread[of.scaled] *= self.prior_scale
+        return spread
 
-    @cached_property
-    def _common_weights(self) -> Floats:
-        weights = offset_directions(self.rows, self.rows.error)[1]
-        is_ordinary = (kind_of_sensor(self.rows) == 0) & (np.arange(len(weights)) != self.stray)
-        return np.asarray(weights * is_ordinary)
+    def prior(self, usual: Prior) -> Prior:
+        return replace(usual, spread=self.spreads(usual))
 
     def offsets(self, values: Floats) -> Floats:
         """The most probable offset of each sensor, from residuals; or its slopes, from slopes."""
@@ -103,7 +97,7 @@ class Errors:
 
     def covariance(self, linear: Linear) -> Floats:
         """Of the parameters, given the readings."""
-        white, spread = self.whiten(linear.slopes) * linear.spread, linear.spread
+        white = self.whiten(linear.slopes) * (spread := self.spreads(linear))
         return np.asarray(
             np.linalg.inv(white.T @ white + np.eye(len(spread))) * np.outer(spread, spread)
         )
@@ -118,7 +112,7 @@ class Errors:
     def step(self, linear: Linear) -> Floats:
         """To the most probable parameters."""
         pull = self.whiten(linear.slopes).T @ self.whiten(linear.residuals)
-        return np.asarray(self.covariance(linear) @ (pull + linear.gap / linear.spread**2))
+        return np.asarray(self.covariance(linear) @ (pull + linear.gap / self.spreads(linear) ** 2))
 
 
 def kind_of_sensor(rows: Rows) -> Indices:

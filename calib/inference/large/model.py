@@ -17,6 +17,7 @@ class Prior:
 
     Attributes:
         stride: The longest step over which the predictions can be trusted to be about linear.
+        scaled: The places of those whose spreads are known only up to one common factor.
     """
 
     centre: Floats
@@ -25,6 +26,7 @@ class Prior:
     upper: Floats
     stride: Floats
     parent: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    scaled: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
     @property
     def main(self) -> int:
@@ -51,7 +53,7 @@ class Rows:
 
     Attributes:
         sensor: Its sensor, by number.
-        kind: 0 or 1. Each kind has an error of its own size.
+        kind: Its number, below `KINDS`. Each kind has an error of its own size.
         moment, time: The number that simultaneous readings share, and their time.
         error, stated: Its standard error; and whether that was given, or is only a usual size.
         offset_unit: The unit in which its sensor's offset is measured.
@@ -117,9 +119,11 @@ class Linear:
 
     Attributes:
         gap: From the point of linearisation to the prior's centre.
+        scaled: As in `Prior`.
     """
 
     residuals: Floats
     slopes: Floats
     gap: Floats
     spread: Floats
+    scaled: Indices

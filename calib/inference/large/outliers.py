@@ -14,7 +14,7 @@ def outlying_rows(fitted: Fitted) -> Mask:
     """Readings far beyond the scatter of their kind, and beyond their stated error."""
     errors, linear, rows = fitted.errors, fitted.pinned, fitted.errors.rows
     # Only what the readings settle, more than the prior does, can move to hide an outlier.
-    left, singular, _ = np.linalg.svd(errors.whiten(linear.slopes) * linear.spread, False)
+    left, singular, _ = np.linalg.svd(errors.whiten(linear.slopes) * errors.spreads(linear), False)
     basis = left[:, singular > 1]
     residuals = errors.whiten(linear.residuals) * np.sqrt(errors.inflation)
     far = np.zeros(len(rows), bool)

@@ -12,7 +12,7 @@ from calib.inference.intervals.profile import trace_profiles
 from calib.inference.large.errors import KINDS, Errors
 from calib.inference.large.model import Simulation
 from calib.inference.large.search import Fitted, residuals_near
-from calib.inference.large.variances import Likelihood
+from calib.inference.large.variances import SCALE_DOUBT, Likelihood, belief_dof
 from calib.inference.noise.student import FALSE_ALARM, satterthwaite, student
 from calib.inference.problem import Penalty, Problem, Unknowns
 
@@ -69,7 +69,7 @@ def summarise(
 def _estimated_parts(fitted: Fitted, variance: Floats) -> list[tuple[Floats, float]]:
     """How much of each variance is owed to each size that is estimated, with that size's dof."""
     errors, linear = fitted.errors, fitted.linear
-    balance = Likelihood(errors, linear).at(errors.scale, errors.offset, errors.inflation)
+    balance = Likelihood(errors, linear).at(errors)
 
     def part(other: Errors) -> Floats:
         return np.asarray((np.diag(other.covariance(linear))[: len(variance)] - variance) / 0.01)
@@ -77,12 +77,15 @@ def _estimated_parts(fitted: Fitted, variance: Floats) -> list[tuple[Floats, flo
     parts = []
     for kind, nudge in enumerate(np.sqrt(1 + 0.01 * np.eye(KINDS))):
         if errors.estimated[kind]:
-            dof = max(balance.spare[kind], 1)
+            dof = max(balance.dof[kind], 1)
             parts.append((part(replace(errors, scale=errors.scale * nudge)), dof))
-        is_known = kind == 0 and errors.belief is not None and not errors.belief.doubt
-        if errors.offset[kind] and not is_known:
-            dof = max(balance.spare_sensors[kind], 2)
+        doubt = errors.belief.doubt if errors.belief and kind == 0 else np.inf
+        if errors.offset[kind] and doubt:
+            dof = max(balance.sensor_dof[kind] + belief_dof(doubt), 2)
             parts.append((part(replace(errors, offset=errors.offset * nudge)), dof))
+    if linear.scaled.size:
+        wider = replace(errors, prior_scale=errors.prior_scale * np.sqrt(1.01))
+        parts.append((part(wider), balance.scaled_dof + belief_dof(SCALE_DOUBT)))
     return parts
 
 
@@ -121,7 +124,7 @@ class _Whitened(Problem):
 
     @classmethod
     def of(cls, model: Simulation, fitted: Fitted) -> "_Whitened":
-        prior = model.prior
+        prior = fitted.errors.prior(model.prior)
         names = tuple(map(str, range(prior.main)))
         return cls(
             unknowns=Unknowns(names, prior.lower, prior.upper, prior.stride, prior.centre[None]),

@@ -72,7 +72,7 @@ class _Walk:
         sensors: Mask | None = None,
     ) -> Point | None:
         """A lower point, with the old slopes; None if no step would gain `enough`."""
-        prior = self.model.prior
+        prior = subproblem.errors.prior(self.model.prior)
         cost = misfit(point.residuals) + prior.cost(point.theta)
         for _ in range(5):
             if self.arrived:
@@ -121,13 +121,13 @@ def descend(model: Simulation, errors: Errors, point: Point, most: int) -> Subpr
 
 
 def settle(model: Simulation, errors: Errors, point: Point, most: int) -> Fitted:
-    """The parameters and the errors, each found in turn until they agree."""
+    """The parameters and the errors, each found in turn until they agree. `most` steps a turn."""
     subproblem = Subproblem(point, errors, model.prior)
     for turn in range(5):
         linear = subproblem.linear(model.prior, pinned=True)
         before, errors = errors, assess(errors, linear)
         old, new = (np.diag(each.covariance(linear)) for each in (before, errors))
-        if turn == 4 or (turn and np.abs(np.log(new / old)).max(initial=0) < 0.1):
+        if turn == 4 or not most or (turn and np.abs(np.log(new / old)).max(initial=0) < 0.1):
             break
         subproblem = descend(model, errors, subproblem.point, most)
     return Fitted(subproblem.point, errors, subproblem.linear(model.prior), linear)

@@ -66,7 +66,7 @@ class Subproblem:
         gap = -prior.departures(point.theta)
         movable = ~(pinned & prior.at_bound(point.theta))
         if not prior.parent.size:
-            return Linear(point.residuals, point.slopes * movable, gap, prior.spread)
+            return Linear(point.residuals, point.slopes * movable, gap, prior.spread, prior.scaled)
         members, spread = point.slopes[:, main:], prior.spread[main:]
         scaled = self.slopes[:, main:] * spread * movable[main:]
         family = _family(prior) * movable[main:, None]
@@ -78,6 +78,7 @@ class Subproblem:
             np.hstack([mains, members @ (axes * spread).T]),
             np.concatenate([gap[:main], axes @ (gap[main:] / spread)]),
             np.concatenate([prior.spread[:main], np.ones(len(axes))]),
+            prior.scaled,
         )
 
     def member_information(self, prior: Prior) -> tuple[Floats, Floats]:

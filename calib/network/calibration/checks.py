@@ -1,12 +1,9 @@
-"""Checks of a network's fit: sensors held out, outliers, the demands, and the next sensor."""
+"""Checks of a network's fit: sensors held out, and the next sensor."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtr
 
-from calib.inference.large.candidates import score_candidates
 from calib.inference.large.model import Point
 from calib.inference.large.search import Fitted, refit_without
 from calib.inference.large.step import Subproblem
@@ -14,14 +11,12 @@ from calib.inference.next_reading import information_gain, narrowing, variance_r
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import ration
 from calib.network.calibration.problem import Problem
-from calib.network.calibration.unknowns import demand_factor
 from calib.network.model.layout import Mask
 from calib.network.readings.collect import USUAL_HEAD_ERROR
 from calib.network.results.entries import NextSensor
 
 _MOST_FOLDS, _SUGGESTIONS = 30, 5
 _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the next sensor
-DEMAND_ERROR = 0.1  # the error of all demands whose effect is reported
 
 
 def fold_fits(
@@ -39,6 +34,7 @@ def held_out(problem: Problem, fitted: Fitted, everything: Problem) -> Floats:
     """Each of `everything`'s readings, as a fit without its sensor predicts it; NaN if none can."""
     sensor = everything.rows.sensor
     predicted, is_same = np.full(len(sensor), np.nan), len(sensor) == len(problem.rows)
+    is_same &= not any(parameter.is_allowance for parameter in problem.parameters)
     subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
     for sensors, point in fold_fits(problem, subproblem, ration(problem, 2e5, 2, 8)):
         own = np.isin(sensor, np.flatnonzero(sensors))
@@ -47,51 +43,10 @@ def held_out(problem: Problem, fitted: Fitted, everything: Problem) -> Floats:
                 point.solved, problem.rows.observed - point.residuals, np.nan
             )[own]
         else:
-            predicted[own] = everything.take(own).simulate(problem.adjustments(point.theta))
+            predicted[own] = everything.take(own).simulate(problem.as_written(point.theta))
     if (unfitted := ~np.isin(sensor, problem.rows.sensor)).any():
-        predicted[unfitted] = everything.take(unfitted).simulate(problem.adjustments(fitted.theta))
+        predicted[unfitted] = everything.take(unfitted).simulate(problem.as_written(fitted.theta))
     return predicted
-
-
-@dataclass(frozen=True)
-class DemandCheck:
-    """What a common factor on all the model's demands would do.
-
-    Attributes:
-        change, error: The share by which the readings would move the demands, ± its standard error;
-            None if the readings cannot tell demand from roughness, or if the demands are fitted.
-        p: The chance of so large a change if the demands are right.
-        bias: How far each parameter is off if the true demands are higher by `DEMAND_ERROR`.
-    """
-
-    change: float | None
-    error: float | None
-    p: float | None
-    bias: Floats
-
-
-def check_demands(problem: Problem, fitted: Fitted, simultaneous: float) -> DemandCheck:
-    """`simultaneous` is the correlation of the sensors' errors at one moment."""
-    every = demand_factor("all", np.arange(len(problem.layout.demands.node)), DEMAND_ERROR)
-    directions = replace(problem, parameters=(every,), departure=0.0).directions(np.zeros(1))
-    effect = problem.tangent_along(problem.adjustments(fitted.theta), directions)[1]
-    scores = score_candidates(fitted.errors, fitted.linear, effect)
-    bias = DEMAND_ERROR * scores.mimicked[: problem.prior.main, 0]
-    information, spare = float(scores.information[0]), len(problem.rows) - 1.0
-    # Where roughness can mimic the demands, only its prior would tell them apart.
-    by_readings = float(np.sum(scores.distinct[: len(problem.rows)] ** 2))
-    if (
-        by_readings < max(0.5**-2, information / 2)
-        or spare < 1
-        or any(p.kind == "demand" for p in problem.parameters)
-    ):
-        return DemandCheck(None, None, None, bias)
-    change, error = float(scores.pull[0]) / information, information**-0.5
-    if fitted.errors.estimated.any():  # then the misfit that this would remove is in the errors
-        error *= float(np.sqrt(max(1 - change**2 * information / scores.misfit, 1e-6)))
-    together = len(problem.rows) / len(problem.observations.snapshots)
-    error *= float(np.sqrt(1 + (together - 1) * simultaneous))
-    return DemandCheck(change, error, float(2 * stdtr(spare, -abs(change) / error)), bias)
 
 
 def next_sensors(problem: Problem, fitted: Fitted) -> list[NextSensor]:
@@ -114,6 +69,7 @@ def next_sensors(problem: Problem, fitted: Fitted) -> list[NextSensor]:
     gauges = rows.kind == 0
     error = float(np.median(errors.sizes[gauges])) if gauges.any() else USUAL_HEAD_ERROR
     left_of_mean = (1 + len(every) * (errors.offset[0] / error) ** 2) ** -0.5
+    left_of_mean = 1.0 if all(snapshot.is_drop for snapshot in every) else left_of_mean
     slopes -= (1 - left_of_mean) * slopes.mean(axis=1, keepdims=True)
     slopes *= np.sqrt(len(every) / len(snapshots)) / error
     free = layout.is_junction.copy()

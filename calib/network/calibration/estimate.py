@@ -43,22 +43,25 @@ def refit(problem: Problem, errors: Errors, theta: Floats) -> Fitted:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Standing:
     """What can be said of each parameter. The masks are false for all but the groups.
 
     Attributes:
         determined: The readings settle it, within the range that pipes have.
         implausible: The readings would take it clearly beyond that range.
-        kept: It is undetermined, and can keep the model's values.
     """
 
     posterior: Posterior
     determined: Mask
     implausible: Mask
-    kept: Mask
+
+    def only(self, which: Mask) -> "Standing":
+        old = self.posterior
+        new = replace(old, covariance=old.covariance[np.ix_(which, which)], ends=old.ends[which])
+        return Standing(new, self.determined[which], self.implausible[which])
 
 
-def judge(problem: Problem, fitted: Fitted, added: Floats) -> Verdict:
+def weigh_up(problem: Problem, fitted: Fitted, added: Floats) -> Standing:
     """`added` is each parameter's variance from valves that might be throttled unseen."""
     prior, linear, errors = problem.prior, fitted.linear, fitted.errors
     main, default = prior.main, problem.layout.formula.spread
@@ -71,7 +74,7 @@ def judge(problem: Problem, fitted: Fitted, added: Floats) -> Verdict:
     profiled = seen | (kinds == "valve")
     profiled &= profiled.sum() <= ration(problem, 1e6, 0, 200)
     # Pipes age together, so that a model is often too smooth in all of its groups at once.
-    is_vague = np.pad(is_group, (0, len(spread) - main)) & (linear.spread >= default)
+    is_vague = np.pad(is_group, (0, len(spread) - main)) & (linear.spread >= default - 1e-9)
     shift, drift = common_drift(errors, linear, is_vague, default)
     posterior = summarise(problem, fitted, shift[:main], added + drift[:main], profiled)
     error = np.sqrt(np.diag(posterior.covariance))
@@ -81,13 +84,12 @@ def judge(problem: Problem, fitted: Fitted, added: Floats) -> Verdict:
     width = np.where(cut, 2 * student(np.inf) * error, 0).clip(np.ptp(posterior.ends, axis=1))
     determined = seen & ~implausible & (width < 2 * student(np.inf) * DETERMINED * default)
     determined &= _within_limits(problem, fitted.theta)
-    free_to_keep = is_group & ~determined & ~implausible & (not problem.departure)
-    return Verdict(posterior, determined, implausible, _keepable(problem, fitted, free_to_keep))
+    return Standing(posterior, determined, implausible)
 
 
 def _within_limits(problem: Problem, theta: Floats) -> Mask:
     """A model may have a roughness that no pipe has, to stand for a valve. It is no estimate."""
-    low, high = problem.limits
+    low, high = problem.limits.low, problem.limits.high
     return np.array(
         [
             p.kind == "roughness"
@@ -112,14 +114,8 @@ def _pressed_on_bound(problem: Problem, fitted: Fitted) -> Mask:
     return pressed
 
 
-def keeping(problem: Problem, theta: Floats, kept: Mask) -> tuple[Problem, Floats]:
-    """The problem and its θ, with these groups as the model has them."""
-    parameters = tuple(p for p, same in zip(problem.parameters, kept, strict=True) if not same)
-    return replace(problem, parameters=parameters), np.delete(theta, np.flatnonzero(kept))
-
-
-def _keepable(problem: Problem, fitted: Fitted, candidates: Mask) -> Mask:
-    """Those that can keep their values, the least seen first.
+def keepable(problem: Problem, fitted: Fitted, candidates: Mask) -> Mask:
+    """The groups that can keep the model's values, the least seen first.
 
     One that the readings need changed, though they cannot say by how much, is not among them.
     """
@@ -128,8 +124,8 @@ def _keepable(problem: Problem, fitted: Fitted, candidates: Mask) -> Mask:
     allowed = np.sum(whiten(point.residuals) ** 2) + joint_rise(len(candidates))
 
     def fits(kept: Mask) -> bool:
-        fewer, theta = keeping(problem, point.theta, kept)
-        residuals = np.where(point.solved, problem.rows.observed - fewer.predict(theta), 0.0)
+        predicted = problem.without(kept).predict(point.theta[~kept])
+        residuals = np.where(point.solved, problem.rows.observed - predicted, 0.0)
         return bool(np.sum(whiten(residuals) ** 2) <= allowed)
 
     if not candidates.any() or fits(candidates):

@@ -8,9 +8,11 @@ from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
 from calib.fitting.advice.undetermined import join
 from calib.inference.noise.student import FALSE_ALARM
 from calib.laws.law import Floats
-from calib.network.calibration.checks import DemandCheck
+from calib.network.calibration.demands import DemandCheck
+from calib.network.calibration.problem import HEADS
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects.wording import called, roughly
+from calib.network.calibration.unknowns import ERROR_NAME, OFFSETS
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.collect import Readings
@@ -19,7 +21,15 @@ from calib.predict import FitWarning
 
 _OTHER_CAUSES = "Look for a closed valve, a wrong diameter or a wrong demand."
 _WRONG_LEVEL = 0.3  # m
-_KINDS = ("pressures and heads", "flows")
+# For each kind of reading: its name, its usual error, and the flag that states that.
+_KINDS = (
+    ("pressures and heads", "0.5 m", "--pressure-error"),
+    ("flows", "2%", "--flow-error"),
+    ("drops", "0.2 m a reading and 3% of the flow", "--pressure-error and --flow-error"),
+)
+_FAR, _ABSURD = 3.0, 6.0  # standard deviations from a prior
+_LARGE_OFFSETS = 2.0  # times the usual
+_LEAST_DEMAND_CHANGE = 0.02  # of all demands, to be worth a warning
 
 
 def about_kind(kind: str) -> Iterator[FitWarning]:
@@ -114,8 +124,8 @@ def about_readings(layout: Layout, readings: Readings, before: Floats) -> Iterat
 
 
 def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
-    problem, found, theta = outcome.problem, outcome.verdict, outcome.fitted.theta
-    names, kept = [parameter.name for parameter in problem.parameters], found.kept
+    problem, found, theta = outcome.problem, outcome.standing, outcome.fitted.theta
+    names, kept = [parameter.name for parameter in problem.parameters], outcome.kept
     is_group = np.array([parameter.kind == "roughness" for parameter in problem.parameters])
     unsettled = is_group & ~found.determined & ~found.implausible & ~kept
     if not (is_group & found.determined).any():
@@ -141,15 +151,9 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     errors = np.sqrt(np.diag(covariance := found.posterior.covariance))
     correlation = np.abs(covariance / np.outer(errors, errors)) - np.eye(len(names))
     for j in np.flatnonzero(unsettled):
-        partners = [
-            called(problem.layout, problem.parameters[k])
-            for k in np.flatnonzero(correlation[j] > 0.6)
-        ]
-        why = (
-            f"it trades against {join(partners[:4])}"
-            if partners
-            else "they bound it on one side only"
-        )
+        others = (problem.parameters[k] for k in np.flatnonzero(correlation[j] > 0.6))
+        partners = list(dict.fromkeys(called(problem.layout, other) for other in others))
+        why = f"it trades against {join(partners[:4] or ['the errors of demands and gauges'])}"
         yield FitWarning(
             "unidentified",
             f'The readings need "{names[j]}" changed, but cannot say to what: {why}. The model '
@@ -162,12 +166,33 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
             f"beyond what pipes have. That is a sign of something else, and not a calibration. "
             f"{_OTHER_CAUSES} The group is held at that limit, which --roughness-range sets.",
         )
-    for j in np.flatnonzero(found.determined):
-        if abs(theta[j] - problem.prior.centre[j]) > 3 * problem.prior.spread[j]:
-            yield FitWarning(
-                "far_from_prior",
-                f'"{names[j]}" is over three standard deviations from its prior. ' + _OTHER_CAUSES,
-            )
+
+
+def about_priors(outcome: Outcome) -> Iterator[FitWarning]:
+    """Whatever the fit took far from what was believed of it, the farthest first.
+
+    A valve or a leak has no usual size, and is named as a suspect.
+    """
+    problem, theta, layout = outcome.problem, outcome.fitted.theta, outcome.problem.layout
+    scores = np.abs(problem.prior.departures(theta) / problem.prior.spread)[: problem.prior.main]
+    for j in np.argsort(-scores)[: np.sum(scores > _FAR)]:
+        own, value = problem.parameters[j], problem.parameters[j].value(theta[j])
+        is_left = own.is_allowance or own.name == ERROR_NAME or outcome.kept[j]
+        if is_left or own.kind in ("valve", "leak"):
+            continue
+        cause = "Look for a logger there that is dead or has the wrong unit or height."
+        move = f"moved by {value:+.3g} m"
+        if own.kind == "demand":
+            move, cause = f"changed by {value - 1:+.0%}", "Look for a burst or a wrong meter."
+        elif own.kind == "roughness":
+            move, cause = f"taken to {_roughness(layout, theta[j])}", _OTHER_CAUSES
+        yield FitWarning(
+            "absurd_change"
+            if scores[j] > _ABSURD and own.kind != "roughness"
+            else "far_from_prior",
+            f"The fit has {called(layout, own)} {move}, which is {scores[j]:.0f} standard "
+            f"deviations from its prior. {cause}",
+        )
 
 
 def _roughness(layout: Layout, number: float) -> str:
@@ -181,8 +206,9 @@ def about_pipes(outcome: Outcome) -> Iterator[FitWarning]:
     problem, layout = outcome.problem, outcome.problem.layout
     links, parents = problem.pipes
     roughness, is_c = outcome.adjustments.roughness[links], layout.formula.parameter == "c"
-    held = np.isclose(roughness, problem.limits[0 if is_c else 1][links], rtol=1e-5, atol=0)
-    held &= (roughness != layout.roughness[links]) & ~outcome.verdict.implausible[parents]
+    roughest = problem.limits.low if is_c else problem.limits.high
+    held = np.isclose(roughness, roughest[links], rtol=1e-5, atol=0)
+    held &= (roughness != layout.roughness[links]) & ~outcome.standing.implausible[parents]
     if held.any():
         yield FitWarning(
             "at_bound",
@@ -195,31 +221,30 @@ def about_errors(outcome: Outcome, sensor_names: Sequence[str]) -> Iterator[FitW
     noise, rows = outcome.fitted.errors, outcome.problem.rows
     for kind in np.unique(rows.kind):
         own = rows.kind == kind
-        stated = rows.stated[own].all()
+        stated, (words, usual, flag) = rows.stated[own].all(), _KINDS[kind]
         if stated and noise.scale[kind] > 1:
             yield FitWarning(
                 "misfit",
-                f"The {_KINDS[kind]} miss by {noise.scale[kind]:.1f} times their stated errors, "
+                f"The {words} miss by {noise.scale[kind]:.1f} times their stated errors, "
                 "and the intervals are widened to match. Roughness alone does not explain the "
                 "readings.",
             )
         if not stated and not noise.estimated[kind]:
             yield FitWarning(
                 "no_scatter",
-                f"The {_KINDS[kind]} are too few to show their scatter, so an error of "
-                f"{('0.5 m', '2%')[kind]} is assumed. State it with "
-                f"--{('pressure', 'flow')[kind]}-error.",
+                f"The {words} are too few to show their scatter, so an error of "
+                f"{usual} is assumed. State it with {flag}.",
             )
-        if noise.offset[kind] and (kind or not noise.belief):
+        if noise.offset[kind] > (_LARGE_OFFSETS * OFFSETS.size if kind == HEADS else 0):
             shared = noise.offset[kind] * rows.offset_unit[own]
             ratio = np.median(shared / rows.error[own]) / noise.scale[kind]
-            advice = "calibration" if kind else "zeros and elevations, or add --free offsets"
+            advice = "calibration" if kind else "zeros and elevations"
             yield FitWarning(
                 "sensor_offsets",
-                f"The {_KINDS[kind]} of each sensor share an error, "
+                f"The {words} of each sensor share an error, "
                 f"{roughly(ratio)} times their scatter. The fit allows for it. "
                 f"Check the sensors' {advice}.",
-                {} if kind else {"free": ["offsets"]},
+                {} if kind or outcome.offsets_freed else {"free": ["offsets"]},
             )
     if noise.stray is not None:
         offset = noise.offsets(outcome.fitted.point.residuals)[noise.stray]
@@ -235,7 +260,7 @@ def about_errors(outcome: Outcome, sensor_names: Sequence[str]) -> Iterator[FitW
             f"A sensor's successive readings share their errors (correlation {noise.memory:.2f}), "
             "and the intervals are widened for it. Demand patterns that are off have this effect.",
         )
-    if (correlation := outcome.verdict.posterior.simultaneous) >= 0.1:
+    if (correlation := outcome.standing.posterior.simultaneous) >= 0.1:
         yield FitWarning(
             "simultaneous_errors",
             f"The sensors err together at each moment (correlation {correlation:.2f}), and the "
@@ -244,15 +269,17 @@ def about_errors(outcome: Outcome, sensor_names: Sequence[str]) -> Iterator[FitW
         )
 
 
-def about_demands(demand: DemandCheck) -> Iterator[FitWarning]:
+def about_demands(demand: DemandCheck, is_allowed_for: bool) -> Iterator[FitWarning]:
     if demand.change is None or demand.error is None or demand.p is None:
         return
-    if demand.p < FALSE_ALARM and abs(demand.change) > 0.005:
+    if demand.p < FALSE_ALARM and abs(demand.change) > _LEAST_DEMAND_CHANGE:
+        effect = "The roughness makes up for that, and is biased."
+        if is_allowed_for:
+            effect = "The roughness is fitted with that allowed for, but the model keeps its own."
         yield FitWarning(
             "demand_error",
             f"The readings fit better if all demands are {abs(demand.change):.0%} "
-            f"{'higher' if demand.change > 0 else 'lower'} (± {demand.error:.1%}). The roughness "
-            "makes up for that, and is biased beyond its intervals. Correct the demands, or add "
-            "--free demands.",
+            f"{'higher' if demand.change > 0 else 'lower'} (± {demand.error:.1%}). {effect} "
+            "Correct the demands, or add --free demands.",
             {"free": ["demands"]},
         )

@@ -11,10 +11,12 @@ from calib.laws.law import Floats
 from calib.network.calibration.checks import fold_fits
 from calib.network.calibration.estimate import ration
 from calib.network.calibration.problem import Problem
+from calib.network.calibration.unknowns import Limits
 from calib.network.model.layout import Indices
 
 _AMOUNTS = (0.25, 0.5, 1.0, 2.0)  # as multiples of the usual prior's spread
 _MOST_FOLDS = 15
+_NEAR = 2.0  # usual standard deviations: as far as a pipe of unknown material may go alone
 _WORTHWHILE = 0.99  # a greater amount must cut the error at sensors left out to this share
 _MOST_CELLS = 3e7  # readings times pipes; a longer record is thinned
 
@@ -38,6 +40,7 @@ class Departures:
 
 
 def fit_each_pipe(grouped: Problem, fitted: Fitted) -> Departures:
+    grouped = replace(grouped, limits=_near_present(grouped, fitted.theta))
     usual, pipes = grouped.layout.formula.spread, grouped.pipes[0]
     problem, count = replace(grouped, departure=usual), len(grouped.observations.snapshots)
     if (excess := len(problem.rows) * len(pipes) / _MOST_CELLS) > 1:
@@ -55,7 +58,21 @@ def fit_each_pipe(grouped: Problem, fitted: Fitted) -> Departures:
         fitted = settle(problem, errors, start, ration(problem, 2e6, 4, 10))
         subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
     information = subproblem.member_information(problem.prior)
-    return Departures(grouped, fitted, tuple(t[:2] for t in trials), pipes, *information)
+    tried = tuple(trial[:2] for trial in trials)
+    return Departures(grouped, fitted, tried, pipes, *information)
+
+
+def _near_present(problem: Problem, theta: Floats) -> Limits:
+    """With no material to bound it, a pipe stays near its present value, or its group's."""
+    limits, layout = problem.limits, problem.layout
+    both = layout.roughness, problem.adjustments(theta).roughness
+    reach = np.exp(_NEAR * layout.formula.spread)
+    low, high = np.min(both, axis=0) / reach, np.max(both, axis=0) * reach
+    return replace(
+        limits,
+        low=np.where(limits.has_material, limits.low, np.maximum(limits.low, low)),
+        high=np.where(limits.has_material, limits.high, np.minimum(limits.high, high)),
+    )
 
 
 def _try_amounts(problem: Problem, subproblem: Subproblem) -> list[tuple[float, float, float]]:

@@ -1,22 +1,28 @@
 """A network's readings as a function of its unknowns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from itertools import compress
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy.sparse import coo_array
 
+from calib.inference.large.errors import KINDS
 from calib.inference.large.model import Prior, Rows
 from calib.laws.law import Floats
-from calib.network.calibration.unknowns import Parameter
+from calib.network.calibration.unknowns import Limits, Parameter
 from calib.network.model.adjustments import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot
 from calib.network.model.layout import Indices, Layout, Mask
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Readings
 
-_FIELDS = {
+_Block: TypeAlias = tuple[Floats, Indices, Indices]  # values, their places and their columns
+HEADS, FLOWS, DROPS = range(KINDS)  # the kinds of reading
+# The field of `Adjustments` that each kind of parameter sets.
+FIELDS = {
     "roughness": "roughness",
     "demand": "demand",
     "source": "head",
@@ -50,7 +56,7 @@ class Observations:
         rows = Rows(
             observed=np.asarray(readings["value"], float),
             sensor=sensor,
-            kind=is_flow.astype(np.intp),
+            kind=np.select([is_flow, readings["quantity"] == "drop"], [FLOWS, DROPS], HEADS),
             moment=readings["snapshot"],
             time=np.asarray(readings["time"], float),
             error=error,
@@ -78,8 +84,8 @@ class Observations:
         return [self.moments[self.rows.moment[own[0]]] for own in self.by_snapshot]
 
     def thinned(self, most: int) -> Mask:
-        """The rows of about so many snapshots spread through the record, and of all flow tests."""
-        kept = np.array([bool(snapshot.extra) for snapshot in self.snapshots])
+        """The rows of about so many snapshots spread through the record, and of all cases."""
+        kept = np.array([bool(snapshot.extra or snapshot.case) for snapshot in self.snapshots])
         order = np.argsort([snapshot.time for snapshot in self.snapshots], kind="stable")
         kept[order[np.linspace(0, len(order) - 1, most).round().astype(int)]] = True
         rows = np.isin(self.rows.moment, np.unique(self.rows.moment)[kept])
@@ -95,7 +101,6 @@ class Problem:
     """θ has a number for each of `parameters`, and with a `departure` each pipe's ln(roughness).
 
     Attributes:
-        limits: The least and the greatest roughness that each link may be given.
         shut: Links that were found to be shut.
         departure: The standard deviation of each pipe's ln(roughness) about its group's.
     """
@@ -103,7 +108,7 @@ class Problem:
     equations: Equations
     observations: Observations
     parameters: tuple[Parameter, ...]
-    limits: tuple[Floats, Floats]
+    limits: Limits
     keep_ratios: bool
     shut: tuple[int, ...] = ()
     departure: float = 0.0
@@ -158,20 +163,24 @@ class Problem:
         """A pipe that starts outside the limits may stay there, but goes no further out."""
         links, parents = self.pipes
         start = np.array([p.centre for p in self.parameters])[parents] + self._pipe_ratios
-        low, high = (np.log(limit[links]) for limit in self.limits)
+        low, high = np.log(self.limits.low[links]), np.log(self.limits.high[links])
+        # A mean over several materials does not take each of them out of its range.
+        is_mixed = np.bincount(parents, np.abs(low - low[np.searchsorted(parents, parents)])) > 0
+        start = np.where(is_mixed[parents], np.log(self.layout.roughness[links]), start)
         return np.minimum(low, start), np.maximum(high, start)
 
     @cached_property
     def prior(self) -> Prior:
         names = "centre", "spread", "lower", "upper", "stride"
         own = [np.array([getattr(p, name) for p in self.parameters], float) for name in names]
+        scaled = np.flatnonzero([p.is_scaled for p in self.parameters])
         if not self.departure:
-            return Prior(own[0], own[1], own[2], own[3], own[4])
-        parents = self.pipes[1]
-        spread = np.full(len(parents), self.departure)
+            return Prior(own[0], own[1], own[2], own[3], own[4], scaled=scaled)
+        links, parents = self.pipes
+        spread = self.departure * self.limits.leeway[links]
         pipes = own[0][parents] + self._pipe_ratios, spread, *self._pipe_bounds, own[4][parents]
         centre, spread, lower, upper, stride = map(np.concatenate, zip(own, pipes, strict=True))
-        return Prior(centre, spread, lower, upper, stride, parents)
+        return Prior(centre, spread, lower, upper, stride, parents, scaled)
 
     def pipe_numbers(self, theta: Floats) -> Floats:
         """ln(roughness) of each of `pipes`."""
@@ -191,11 +200,33 @@ class Problem:
         for parameter, number in zip(self.parameters, theta, strict=False):
             value = parameter.value(number) * self._per_number(parameter)
             if parameter.kind == "demand":
-                found.demand[parameter.places] *= value
+                found.demand[parameter.places] *= np.exp(number * parameter.weights)
             elif parameter.kind != "roughness":
-                getattr(found, _FIELDS[parameter.kind])[parameter.places] = value
+                getattr(found, FIELDS[parameter.kind])[parameter.places] = value
         found.loss[list(self.shut)] = np.inf
         return found
+
+    def as_written(self, theta: Floats) -> Adjustments:
+        """Without the allowances."""
+        theta = theta.copy()
+        theta[[j for j, p in enumerate(self.parameters) if p.is_allowance]] = 0.0
+        return self.adjustments(theta)
+
+    def directions_of(
+        self, field: str, places: Indices, columns: Indices | None = None
+    ) -> Directions:
+        """A unit change in one field of the `Adjustments` at each place, in a column of its own."""
+        columns = np.arange(len(places)) if columns is None else columns
+        return self._gathered(
+            {field: [(np.ones(len(places)), places, columns)]}, columns.max(initial=-1) + 1
+        )
+
+    def _gathered(self, blocks: Mapping[str, list[_Block]], count: int) -> Directions:
+        matrices, nothing = {}, (np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))
+        for name, field in vars(self.engine.adjustments).items():
+            values, *where = map(np.concatenate, zip(nothing, *blocks.get(name, []), strict=True))
+            matrices[name] = coo_array((values, tuple(where)), (len(field), count))
+        return Directions(**matrices)
 
     def directions(self, theta: Floats) -> Directions:
         links, parents = self.pipes
@@ -204,29 +235,25 @@ class Problem:
         else:
             inside = np.abs(self.pipe_numbers(theta) - theta[parents] - self._pipe_ratios) < 1e-9
             moves = inside.astype(float), links, parents
-        blocks = {name: [moves] * (name == "roughness") for name in _FIELDS.values()}
+        blocks = {"roughness": [moves]}
         for j, parameter in enumerate(self.parameters):
             if parameter.kind != "roughness":
-                slope = parameter.slope(theta[j]) if parameter.kind != "demand" else 1.0
+                slope = (
+                    parameter.weights if parameter.kind == "demand" else parameter.slope(theta[j])
+                )
                 places, slope = parameter.places, slope * self._per_number(parameter)
                 block = np.full(len(places), slope), places, np.full(len(places), j)
-                blocks[_FIELDS[parameter.kind]].append(block)
-        matrices, nothing = {}, (np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))
-        for name, own in blocks.items():
-            values, *where = map(np.concatenate, zip(nothing, *own, strict=True))
-            shape = len(getattr(self.engine.adjustments, name)), len(theta)
-            matrices[name] = coo_array((values, tuple(where)), shape)
-        return Directions(**matrices)
+                blocks.setdefault(FIELDS[parameter.kind], []).append(block)
+        return self._gathered(blocks, len(theta))
 
     def simulate(self, adjustments: Adjustments) -> Floats:
         """The model's value of each reading; NaN at a time step that has no solution."""
         seen, engine = self.observations, self.engine
         values = np.full(len(seen.rows), np.nan)
         for step in engine.steps(adjustments, seen.snapshots):
-            if step.snapshots and not step.failure:
-                states = np.concatenate([engine.heads(), engine.flows()])
-                for own in map(seen.by_snapshot.__getitem__, step.snapshots):
-                    values[own] = states[seen.state[own]]
+            for own in map(seen.by_snapshot.__getitem__, step.snapshots):
+                now = engine.states()[seen.state[own]]
+                values[own] = np.nan if step.failure else step.reading(values[own], now)
         return np.asarray(values - seen.datum)
 
     def predict(self, theta: Floats) -> Floats:
@@ -253,3 +280,7 @@ class Problem:
     def including(self, *parameters: Parameter) -> Self:
         """With more parameters, at the end of θ. There must be no `departure`."""
         return replace(self, parameters=(*self.parameters, *parameters))
+
+    def without(self, which: Mask) -> Self:
+        """With these parameters as the model has them."""
+        return replace(self, parameters=tuple(compress(self.parameters, ~which)))

@@ -1,41 +1,52 @@
 """A finished calibration, turned into the entries of its result."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from calib.inference.large.search import Fitted
 from calib.inference.noise.student import student
 from calib.laws.law import Floats
-from calib.network.calibration.estimate import Verdict, keeping
+from calib.network.calibration.estimate import Standing, keepable
 from calib.network.calibration.per_pipe import Departures
-from calib.network.calibration.problem import Problem
+from calib.network.calibration.problem import FIELDS, FLOWS, HEADS, Problem
 from calib.network.calibration.suspects.inquiry import Finding
-from calib.network.calibration.unknowns import Parameter
+from calib.network.calibration.unknowns import ERROR_NAME, Parameter
 from calib.network.groups import Group
 from calib.network.model.adjustments import Adjustments
-from calib.network.model.layout import Layout
+from calib.network.model.layout import Layout, Mask
 from calib.network.model.rewrite import Revision
-from calib.network.results.entries import GroupEntry, GroupPrior, PerPipe, Suspect, Unknown
+from calib.network.results.entries import Change, GroupEntry, GroupPrior, PerPipe, Suspect, Unknown
 
-_UNITS = {"demand": "1", "valve": "1", "source": "m", "setting": "m"}
+_UNITS = {"demand": "1", "valve": "1", "source": "m", "setting": "m", "leak": "m3/s"}
+_TIMES_COMPARED = 24  # in ranking the changes
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The final fit, and what can be said of it."""
+    """The fit that is written, and what can be said of it."""
 
     problem: Problem
     fitted: Fitted
-    verdict: Verdict
+    standing: Standing
+    offsets_freed: bool
+
+    @cached_property
+    def kept(self) -> Mask:
+        """The groups that are undetermined, and can keep the model's values."""
+        unsettled = ~(self.standing.determined | self.standing.implausible)
+        unsettled &= [p.kind == "roughness" for p in self.problem.parameters]
+        return keepable(self.problem, self.fitted, unsettled & (not self.problem.departure))
 
     @cached_property
     def adjustments(self) -> Adjustments:
         """Rounded as they will be written, so that the figures are the calibrated file's."""
-        problem, theta = keeping(self.problem, self.fitted.theta, self.verdict.kept)
-        found, links = problem.adjustments(theta), problem.pipes[0]
+        problem, theta = self.problem.without(self.kept), self.fitted.theta
+        theta = np.delete(theta, np.flatnonzero(self.kept))
+        found, links = problem.as_written(theta), problem.pipes[0]
         unit = problem.layout.roughness_unit
         found.roughness[links] = [unit * float(f"{x:.6g}") for x in found.roughness[links] / unit]
         return found
@@ -44,17 +55,17 @@ class Outcome:
     def offsets(self) -> Floats:
         """By sensor, the metres by which it reads high; zeros unless the offsets are freed."""
         errors, rows = self.fitted.errors, self.problem.rows
-        is_gauge = np.bincount(rows.sensor, rows.kind == 0) > 0
+        is_gauge = np.bincount(rows.sensor, rows.kind == HEADS) > 0
         return np.asarray(
-            errors.offsets(self.fitted.point.residuals) * is_gauge * bool(errors.belief)
+            errors.offsets(self.fitted.point.residuals) * is_gauge * self.offsets_freed
         )
 
     def group_entries(self, groups: Sequence[Group], bias: Floats) -> dict[str, GroupEntry]:
         """The groups come first among the parameters."""
-        layout, verdict, entries = self.problem.layout, self.verdict, {}
+        layout, standing, entries = self.problem.layout, self.standing, {}
         for j, group in enumerate(groups):
-            known, (low, high) = verdict.determined[j], np.exp(verdict.posterior.ends[j]).tolist()
-            value = group.present if verdict.kept[j] else float(np.exp(self.fitted.theta[j]))
+            known, (low, high) = standing.determined[j], np.exp(standing.posterior.ends[j]).tolist()
+            value = group.present if self.kept[j] else float(np.exp(self.fitted.theta[j]))
             roughness = self.adjustments.roughness[group.links].tolist()
             entries[group.name] = GroupEntry(
                 value=value,
@@ -62,39 +73,54 @@ class Outcome:
                 stderr=value * self._error(j) if known else None,
                 interval=(min(low, value), max(high, value)) if known else (None, None),
                 status="fitted" if known else "unidentified",
-                changed=not verdict.kept[j],
+                changed=not self.kept[j],
                 present=group.present,
                 prior=GroupPrior(group.centre, float(np.exp(group.spread))),
                 demand_bias_percent=float(100 * np.expm1(min(bias[j], 50))) if known else None,
                 length=float(layout.length[group.links].sum()),
+                material=group.material,
                 pipes=dict(zip(layout.link_names(group.links), roughness, strict=True)),
             )
         return entries
 
     def _error(self, j: int) -> float:
-        return float(np.sqrt(self.verdict.posterior.covariance[j, j]))
+        return float(np.sqrt(self.standing.posterior.covariance[j, j]))
 
-    def _is_written(self, parameter: Parameter) -> bool:
+    def is_written(self, parameter: Parameter) -> bool:
         """A shift of a logged head or setting corrects its logger, and not the model."""
         engine, place = self.problem.engine, parameter.places[0]
         if parameter.kind == "source":
-            return not engine.is_logged(place, "head")
-        return parameter.kind != "setting" or not engine.is_logged(place, "setting")
+            return not engine.is_logged(place, "head", in_cases=True)
+        if parameter.kind == "setting":
+            return not engine.is_logged(place, "setting", in_cases=True)
+        return not parameter.is_allowance
+
+    def _per_value(self, parameter: Parameter, adjustments: Adjustments) -> float:
+        """A leak is reported as its mean flow, and not as its emitter's coefficient."""
+        if parameter.kind != "leak":
+            return 1.0
+        engine, layout, node = self.problem.engine, self.problem.layout, parameter.places[0]
+        steps = engine.steps(adjustments, self.problem.observations.snapshots)
+        heads = np.array([engine.heads()[node] for step in steps if step.snapshots])
+        return float(np.mean((heads - layout.elevation[node]).clip(0) ** layout.emitter_exponent))
 
     def unknown_entries(self, sensor_names: Sequence[str]) -> Iterator[Unknown]:
-        layout, ends = self.problem.layout, self.verdict.posterior.ends
+        layout, ends, theta = self.problem.layout, self.standing.posterior.ends, self.fitted.theta
         for j, parameter in enumerate(self.problem.parameters):
-            if parameter.kind != "roughness":
-                yield Unknown(
-                    kind=parameter.kind,
-                    id=parameter.name,
-                    value=parameter.value(self.fitted.theta[j]),
-                    unit=_UNITS[parameter.kind],
-                    stderr=parameter.slope(self.fitted.theta[j]) * self._error(j),
-                    interval=(parameter.value(ends[j, 0]), parameter.value(ends[j, 1])),
-                    present=parameter.value(parameter.centre),
-                    changed=self._is_written(parameter),
-                )
+            if parameter.kind == "roughness" or parameter.name == ERROR_NAME:
+                continue
+            per = self._per_value(parameter, self.problem.adjustments(theta))
+            value, low, high = (per * parameter.value(x) for x in (theta[j], *ends[j]))
+            yield Unknown(
+                kind=parameter.kind,
+                id=parameter.name,
+                value=value,
+                unit=_UNITS[parameter.kind],
+                stderr=per * parameter.slope(theta[j]) * self._error(j),
+                interval=(min(low, value), max(high, value)),
+                present=parameter.value(parameter.centre),
+                changed=self.is_written(parameter),
+            )
         for link in self.problem.shut:
             yield Unknown(
                 kind="valve",
@@ -110,13 +136,13 @@ class Outcome:
 
     def _offset_entries(self, sensor_names: Sequence[str]) -> Iterator[Unknown]:
         errors, linear, rows = self.fitted.errors, self.fitted.linear, self.problem.rows
-        if not errors.belief:
+        if not self.offsets_freed:
             return
         slopes = errors.offsets(linear.slopes)
         variances = errors.offset_variances() + np.vecdot(
             slopes @ errors.covariance(linear), slopes
         )
-        for sensor in np.unique(rows.sensor[rows.kind == 0]):
+        for sensor in np.unique(rows.sensor[rows.kind == HEADS]):
             value, error = float(self.offsets[sensor]), float(np.sqrt(variances[sensor]))
             reach = float(student(np.inf)) * error
             yield Unknown(
@@ -130,32 +156,60 @@ class Outcome:
                 changed=False,
             )
 
-    def suspect_entries(self, findings: Sequence[Finding]) -> Iterator[Suspect]:
+    def suspect_entries(
+        self, findings: Sequence[Finding], unknowns: Sequence[Unknown]
+    ) -> Iterator[Suspect]:
         """One that was applied has its value from the final fit."""
-        final = {
-            (p.kind, p.name): p.value(number)
-            for p, number in zip(self.problem.parameters, self.fitted.theta, strict=False)
-        }
+        final = {(unknown.kind, unknown.id): unknown for unknown in unknowns}
         for finding in findings:
             kind, name = finding.parameter.kind, finding.parameter.name
             assert kind != "roughness"
             assert kind != "demand"
-            value = final.get((kind, name), finding.value)
+            per = self._per_value(finding.parameter, self.adjustments)
+            value = per * finding.value if np.isfinite(finding.value) else None
+            reach = per * float(student(np.inf)) * finding.error
+            interval = (max((value or 0) - reach, 0), (value or 0) + reach)
+            known = final.get((kind, name))
             yield Suspect(
                 kind=kind,
                 id=name,
-                value=value if np.isfinite(value) else None,
+                value=known.value if known else value,
                 unit=_UNITS[kind],
                 gain=finding.share,
                 rivals=tuple(rival.name for rival in finding.rivals),
                 applied=finding.applied,
+                interval=(known.interval if known else interval) if finding.area else (None, None),
+                area=tuple(self.problem.layout.node_names(np.array(finding.area, np.intp))),
             )
+
+    def changes(
+        self, groups: Mapping[str, GroupEntry], unknowns: Sequence[Unknown]
+    ) -> list[Change]:
+        """Each is undone in turn, to see what it does."""
+        layout, seen = self.problem.layout, self.problem.observations
+        is_head = seen.rows.kind != FLOWS
+        problem = self.problem.take(seen.thinned(_TIMES_COMPARED) & (is_head | ~is_head.any()))
+        after, none = problem.simulate(self.adjustments), Adjustments.none(layout)
+        places = {(p.kind, p.name): p.places for p in problem.parameters}
+        places |= {("valve", list(layout.links)[j]): np.array([j]) for j in problem.shut}
+
+        def change(kind: Any, name: str, present: float, value: float | None) -> Change:
+            field, own = FIELDS[kind], places[kind, name]
+            undone = getattr(self.adjustments, field).copy()
+            undone[own] = getattr(none, field)[own]
+            moved = problem.simulate(replace(self.adjustments, **{field: undone})) - after
+            effect = float(np.sqrt(np.mean(np.nan_to_num(moved) ** 2)))
+            return Change(kind=kind, id=name, present=present, value=value, effect=effect)
+
+        every = [change("roughness", n, g.present, g.value) for n, g in groups.items() if g.changed]
+        every += [change(u.kind, u.id, u.present, u.value) for u in unknowns if u.changed]
+        return sorted(every, key=lambda each: -each.effect)
 
     def revision(self) -> Revision:
         """All that is written into the model but the roughness, in the file's units."""
         layout, found = self.problem.layout, self.adjustments
         minor, settings, shifts, heads = (dict[str, float]() for _ in range(4))
-        for parameter in filter(self._is_written, self.problem.parameters):
+        for parameter in filter(self.is_written, self.problem.parameters):
             name, place = parameter.name, parameter.places[0]
             if parameter.kind == "valve":
                 (settings if layout.is_throttling[place] else minor)[name] = float(
@@ -172,6 +226,8 @@ class Outcome:
             factors += [1.0] * (layout.demands.number[j] - 1 - len(factors))
             factors.append(float(found.demand[j]))
         shut = layout.link_names(np.array(self.problem.shut, np.intp))
+        leaking = found.leak > 0
+        emitters = self.problem.engine.first_emitter + found.leak / layout.emitter_unit
         return Revision(
             minor_losses=minor,
             shut=shut,
@@ -179,6 +235,7 @@ class Outcome:
             setting_shifts=shifts,
             head_shifts=heads,
             demand_factors=demands,
+            emitters=dict(zip(layout.node_names(leaking), emitters[leaking].tolist(), strict=True)),
         )
 
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.calibration.problem import Problem
+from calib.network.calibration.problem import FLOWS, Problem
 from calib.network.model.adjustments import Adjustments
-from calib.network.model.engine import clock
 from calib.network.model.layout import Mask, some
 
 _MOST_UNSOLVED = 0.2  # the share of the snapshots that may be left out
@@ -45,7 +44,7 @@ def survey(problem: Problem, adjustments: Adjustments) -> Survey:
             heads, links, demands = engine.heads(), engine.open_links(), np.abs(engine.demands())
             moment, gauges = (
                 int(seen.rows.moment[own[0]]),
-                seen.state[own][seen.rows.kind[own] == 0],
+                seen.state[own][seen.rows.kind[own] != FLOWS],
             )
             used = demands > 0
             used[gauges] = True
@@ -58,15 +57,18 @@ def survey(problem: Problem, adjustments: Adjustments) -> Survey:
                     + some(layout.node_names(cut))
                 )
             elif step.failure:
-                unsolved[moment] = f"the solve {step.failure}"
+                unsolved[moment] = (
+                    f"the solve {step.failure}. Look for valves or pumps that switch back and forth"
+                )
             elif (absurd := gauges[~(np.abs(heads[gauges]) < _ABSURD_HEAD)]).size:
                 unsolved[moment] = (
                     f"the head at {layout.node_names(absurd)[0]} is {heads[absurd[0]]:.2g} m, as "
                     "when a diameter or a demand is in the wrong unit"
                 )
             else:
-                values[own] = np.concatenate([heads, engine.flows()])[seen.state[own]]
                 low |= used & ~cut & (heads < layout.elevation - 0.01) & layout.is_junction
+            now = engine.states()[seen.state[own]]
+            values[own] = np.nan if moment in unsolved else step.reading(values[own], now)
     return Survey(values - seen.datum, unsolved, layout.node_names(low))
 
 
@@ -75,12 +77,9 @@ def check_solvable(problem: Problem, unsolved: dict[int, str]) -> None:
     moments = np.unique(problem.rows.moment).tolist()
     if len(failed := [m for m in moments if m in unsolved]) > _MOST_UNSOLVED * len(moments):
         when, reason = problem.observations.moments[failed[0]], unsolved[failed[0]]
-        if reason.startswith("the solve"):
-            said = reason.replace("the solve", f"the solve at {clock(when.time)}", 1)
-            reason = f"{said}. Look for valves or pumps that switch back and forth"
-        else:
-            reason = f"at {when}, {reason}"
-        raise InputError(f"{reason}. That leaves {len(failed)} of {len(moments)} times unsolved.")
+        raise InputError(
+            f"at {when}, {reason}. That leaves {len(failed)} of {len(moments)} times unsolved."
+        )
 
 
 def engine_warnings(problem: Problem, adjustments: Adjustments) -> dict[str, Sequence[str]]:

@@ -1,26 +1,29 @@
 """What a calibration may change, and what is believed of each thing beforehand."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from calib.data.columns.units import parameter_value
+from calib.data.columns.units import Quantity, parameter_value
 from calib.errors import InputError
 from calib.inference.large.errors import OffsetBelief
 from calib.laws.law import Floats
 from calib.network.groups import Group
-from calib.network.model.layout import Indices, Layout
+from calib.network.model.layout import Indices, Layout, Mask
 from calib.network.settings import MethodSettings
 
-Kind: TypeAlias = Literal["roughness", "demand", "source", "setting", "valve"]
+Kind: TypeAlias = Literal["roughness", "demand", "source", "setting", "valve", "leak"]
 # The standard deviations of the usual priors: a share of a zone's demand, and metres.
 DEMAND_SPREAD, HEAD_SPREAD = 0.1, 1.0
 OFFSETS = OffsetBelief(size=0.3, doubt=np.log(2))
-ALL_DEMANDS = "all demands"
+ALL_DEMANDS, ERROR_NAME = "all demands", "the error of the demands"  # names that no zone has
 _LOSS_UNIT = 10.0  # the loss coefficient at which a valve begins to matter
 _MOST_LOSS = 1e9
+_ROUGHEST = 0.2  # k_e over the bore
+_USUAL_PRESSURE = 40.0  # m, at which a leak's prior is set
+_LEAK_SPREAD = 0.3  # of all the demands: the standard deviation of that prior
 
 
 @dataclass(frozen=True)
@@ -34,9 +37,13 @@ class Parameter:
     | source    | metres added to a reservoir's head  | its node                |
     | setting   | metres added to a PRV's or a PSV's  | its link                |
     | valve     | ln(1 + K/10), for a loss K          | its link                |
+    | leak      | an emitter's m³/s at 1 m            | its junction            |
 
     Attributes:
         stride: The longest step that a search takes in it.
+        weights: What each of its places gets of the number, for demands that do not move alike.
+        is_allowance: It is fitted so that the others are right, and is left out of the model.
+        is_scaled: The readings decide its `spread`, by a factor that it shares with its like.
     """
 
     kind: Kind
@@ -47,16 +54,19 @@ class Parameter:
     lower: float
     upper: float
     stride: float
+    weights: Floats | float = 1.0
+    is_allowance: bool = False
+    is_scaled: bool = False
 
     def value(self, number: float) -> float:
-        """The roughness, the factor, the metres or the loss coefficient."""
+        """The roughness, the factor, the metres, or the valve's or the emitter's coefficient."""
         if self.kind == "valve":
             return float(_LOSS_UNIT * np.expm1(number))
         return float(np.exp(number) if self.kind in ("roughness", "demand") else number)
 
     def slope(self, number: float) -> float:
         """Of `value`."""
-        if self.kind in ("source", "setting"):
+        if self.kind in ("source", "setting", "leak"):
             return 1.0
         return self.value(number) + _LOSS_UNIT * (self.kind == "valve")
 
@@ -79,6 +89,15 @@ def demand_factor(name: str, demands: Indices, share: float) -> Parameter:
     return Parameter("demand", name, demands, 0.0, np.log1p(share), -np.log(10), np.log(10), 0.5)
 
 
+def leak(layout: Layout, node: int, is_written: bool) -> Parameter:
+    demands, name = layout.demands, list(layout.nodes)[node]
+    means = np.array([layout.patterns.mean(j) for j in range(len(layout.patterns.names))])
+    total = max(demands.base.clip(0) @ means[demands.pattern] * demands.multiplier, 1e-3)
+    spread = _LEAK_SPREAD * total / _USUAL_PRESSURE**layout.emitter_exponent
+    found = Parameter("leak", name, np.array([node]), 0.0, spread, 0.0, 30 * spread, spread)
+    return replace(found, is_allowance=not is_written)
+
+
 def sources(layout: Layout, spread: float) -> list[Parameter]:
     names, nodes = list(layout.nodes), np.flatnonzero(layout.is_reservoir).tolist()
     return [head_shift("source", names[node], node, spread) for node in nodes]
@@ -89,31 +108,55 @@ def valve_settings(layout: Layout, spread: float) -> list[Parameter]:
     return [head_shift("setting", names[link], link, spread) for link in links]
 
 
-def roughness_limits(layout: Layout, method: MethodSettings) -> tuple[Floats, Floats]:
-    """The least and the greatest roughness of each link that counts as a pipe's."""
-    formula, (low, high) = layout.formula, layout.formula.plausible
+@dataclass(frozen=True)
+class Limits:
+    """For each link, the roughness that it may be given.
+
+    Attributes:
+        leeway: How far it may depart from its group, as a share of what a pipe usually may.
+        has_material: Whether its material says so.
+    """
+
+    low: Floats
+    high: Floats
+    leeway: Floats
+    has_material: Mask
+
+
+def roughness_limits(layout: Layout, groups: Sequence[Group], method: MethodSettings) -> Limits:
+    """What the user states outranks a material's range."""
+    formula, count = layout.formula, len(layout.links)
+    ends, leeway = np.tile(np.array(formula.plausible, float), (count, 1)), np.ones(count)
+    has_material = np.zeros(count, bool)
+    for group in groups:
+        for link, material in zip(group.links, group.materials, strict=True):
+            if material:
+                ends[link], has_material[link] = material.range, True
+                spread = material.prior(layout.roughness[link], formula.spread)[1]
+                leeway[link] = spread / formula.spread
     if method.roughness_range:
-        low, high = (
-            parameter_value("--roughness-range", end, formula.unit)
-            for end in method.roughness_range
-        )
-        low = max(low, formula.bounds[0]) if formula.unit == "m" else low  # 0 stands for smooth
-        if not formula.bounds[0] <= low < high <= formula.bounds[1]:
-            unit = " m" * (formula.unit == "m")
-            raise InputError(
-                f"--roughness-range takes the least {formula.title} roughness and then the "
-                f"greatest, from {formula.bounds[0]:g}{unit} to {formula.bounds[1]:g}{unit}."
-            )
-    most = np.full(len(layout.links), float(high))
+        ends[:] = _stated_range(layout, method.roughness_range)
+    low, high = ends.T
     if formula.unit == "m":
-        most = np.clip(0.2 * layout.diameter, 1.1 * low, high)
-    return np.full(len(layout.links), float(low)), most
+        high = np.clip(_ROUGHEST * layout.diameter, 1.1 * low, high)
+    return Limits(low, high, leeway, has_material)
 
 
-def group_parameters(
-    layout: Layout, groups: Sequence[Group], limits: tuple[Floats, Floats]
-) -> list[Parameter]:
-    """A group's range is stretched to take in its prior's centre, which is the user's word."""
+def _stated_range(layout: Layout, given: tuple[Quantity, Quantity]) -> tuple[float, float]:
+    formula = layout.formula
+    low, high = (parameter_value("--roughness-range", end, formula.unit) for end in given)
+    low = max(low, formula.bounds[0]) if formula.unit == "m" else low  # 0 stands for smooth
+    if not formula.bounds[0] <= low < high <= formula.bounds[1]:
+        unit = " m" if formula.unit == "m" else ""
+        raise InputError(
+            f"--roughness-range takes the least {formula.title} roughness and then the "
+            f"greatest, from {formula.bounds[0]:g}{unit} to {formula.bounds[1]:g}{unit}."
+        )
+    return low, high
+
+
+def group_parameters(layout: Layout, groups: Sequence[Group], limits: Limits) -> list[Parameter]:
+    """A group's range holds those of all its pipes, and its prior's centre."""
     return [
         Parameter(
             kind="roughness",
@@ -121,8 +164,8 @@ def group_parameters(
             places=group.links,
             centre=np.log(group.centre),
             spread=group.spread,
-            lower=np.log(min(limits[0][group.links].max(), group.centre)),
-            upper=np.log(max(limits[1][group.links].min(), group.centre)),
+            lower=np.log(min(limits.low[group.links].min(), group.centre)),
+            upper=np.log(max(limits.high[group.links].max(), group.centre)),
             stride=max(layout.formula.spread, np.log(2)),
         )
         for group in groups
@@ -145,8 +188,6 @@ def freed_parameters(
     return freed
 
 
-def offset_belief(free: Mapping[str, float | None]) -> OffsetBelief | None:
-    """The loggers' heights are freed as a part of the errors, where they cost no parameters."""
-    if "offsets" not in free:
-        return None
-    return OffsetBelief(size, 0.0) if (size := free["offsets"]) else OFFSETS
+def offset_belief(free: Mapping[str, float | None]) -> OffsetBelief:
+    """The loggers' heights are a part of the errors, where they cost no parameters."""
+    return OffsetBelief(size, 0.0) if (size := free.get("offsets")) else OFFSETS

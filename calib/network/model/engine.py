@@ -86,6 +86,7 @@ class Engine:
     Attributes:
         pulse: Called at every time step. An exception from it ends the run.
         boundaries: Those that belong to no case.
+        first_emitter: Each node's emitter coefficient in the file, and in its units.
         is_metered: For each district, whether its inflow was known in the last solve.
     """
 
@@ -100,7 +101,7 @@ class Engine:
         self._actions = list(read_actions(project))
         self._cases: dict[str, tuple[Boundaries, Driver]] = {}
         self._levels = Levels(project, self.layout, (), self.hydraulic_step)
-        self._first_emitter = project.of_nodes(project.EMITTER)
+        self.first_emitter = project.of_nodes(project.EMITTER)
         self._driver = Driver(project, self.layout, (), ())
         self._first_setting = project.of_links(project.INITSETTING)
         self._first_status = project.of_links(project.INITSTATUS)
@@ -343,7 +344,7 @@ class Engine:
             head = (layout.elevation[node] + new.head[node]) / project.length_unit
             project.setnodevalue(node + 1, project.ELEVATION, head)
         for node in np.flatnonzero(new.leak != old.leak).tolist():
-            coefficient = self._first_emitter[node] + new.leak[node] / layout.emitter_unit
+            coefficient = self.first_emitter[node] + new.leak[node] / layout.emitter_unit
             project.setnodevalue(node + 1, project.EMITTER, coefficient)
         self._set_demands(np.arange(len(self._base)), layout.demands.base * new.demand)
         self.adjustments = replace(new, **{k: v.copy() for k, v in vars(new).items()})

@@ -52,7 +52,7 @@ class Formula:
 
 FORMULAS = (  # in the order of EPANET's codes
     Formula(
-        "Hazen-Williams", "hazen-williams", "c", "1", math.log(1.4), (30, 160), (5, 300), (5, 1e4)
+        "Hazen-Williams", "hazen-williams", "c", "1", math.log(1.4), (30, 155), (5, 300), (5, 1e4)
     ),
     Formula(
         "Darcy-Weisbach", "epanet", "k_e", "m", math.log(10), (1e-8, 0.03), (1e-8, 0.1), (0, 50)

@@ -25,6 +25,7 @@ class Revision:
         setting_shifts: What is added to a valve's setting, wherever the file gives it one.
         head_shifts: What is added to a reservoir's head.
         demand_factors: For a junction, the factor on each of its demands, in the file's order.
+        emitters: A junction's new emitter coefficient.
     """
 
     roughness: Mapping[str, float] = field(default_factory=dict)
@@ -34,14 +35,17 @@ class Revision:
     setting_shifts: Mapping[str, float] = field(default_factory=dict)
     head_shifts: Mapping[str, float] = field(default_factory=dict)
     demand_factors: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    emitters: Mapping[str, float] = field(default_factory=dict)
 
 
 def rewrite(inp: InpFile, revision: Revision) -> bytes:
+    emitters = {name: f"{value:.6g}" for name, value in revision.emitters.items()}
     edits = [
         *_pipes(inp, revision),
         *_valves(inp, revision),
         *_settings(inp, revision),
-        *_shut(inp, revision),
+        *_appended(inp, b"[STATUS]", dict.fromkeys(revision.shut, "Closed"), b"[PIPES", b"[VALVES"),
+        *_appended(inp, b"[EMITTERS]", emitters, b"[JUNCTIONS"),
         *_heads(inp, revision),
         *_demands(inp, revision),
     ]
@@ -112,17 +116,15 @@ def _settings(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
             yield _change(word, shift=max(shift, -float(word[0])))
 
 
-def _shut(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
-    """A [STATUS] section at the end has the last word, and is easy to find and to take out."""
-    if not revision.shut:
+def _appended(
+    inp: InpFile, heading: bytes, values: Mapping[str, str], *named_in: bytes
+) -> Iterator[_Edit]:
+    """A section at the end has the last word, and is easy to find and to take out."""
+    if not values:
         return
     newline = b"\r\n" if b"\r\n" in inp.content else b"\n"
-    spelled = {
-        name: words[0][0]
-        for section in (b"[PIPES", b"[VALVES")
-        for name, words in _lines(inp, section)
-    }
-    lines = [b"[STATUS]", *(b" " + spelled[name] + b" Closed" for name in revision.shut), b""]
+    spelled = {name: words[0][0] for section in named_in for name, words in _lines(inp, section)}
+    lines = [heading, *(b" %b %b" % (spelled[name], v.encode()) for name, v in values.items()), b""]
     end = re.search(rb"(?im)^[ \t]*\[END", inp.content)
     place = end.start() if end else len(inp.content)
     lead = b"" if inp.content[:place].endswith(b"\n") else newline

@@ -13,6 +13,7 @@ from calib.network.model.layout import Layout
 from calib.network.model.rewrite import Revision
 from calib.network.readings.collect import Readings
 from calib.network.results.entries import (
+    Change,
     GroupEntry,
     NextSensor,
     PerPipe,
@@ -38,12 +39,15 @@ class NetworkResult:
         left_out: The readings that the calibration set aside, each with its `reason`.
         demand_change: The share by which the readings would move all demands, its standard error,
             and its p-value.
+        allowances: The sizes that the intervals allow for: the share by which demands are off, and
+            the metres by which gauges are.
         log_covariance: Of the groups' ln(roughness).
     """
 
     groups: Mapping[str, GroupEntry]
     unknowns: Sequence[Unknown]
     suspects: Sequence[Suspect]
+    changes: Sequence[Change]
     per_pipe: PerPipe | None
     revision: Revision
     readings: pd.DataFrame
@@ -52,6 +56,7 @@ class NetworkResult:
     validation: Validation
     warnings: Sequence[FitWarning]
     demand_change: tuple[float | None, float | None, float | None]
+    allowances: tuple[float, float]
     next_sensors: Sequence[NextSensor]
     interval_method: str
     log_covariance: Floats
@@ -67,7 +72,7 @@ def to_document(
     sources, fitted = readings.sources, result.readings[~result.readings["validation"]]
     unread = [{"file": source.name, **row} for source in sources for row in source.left_out]
     grouped = (pipe for group in result.groups.values() for pipe in group.pipes)
-    checked = "demand_change", "demand_stderr", "demand_p"
+    checked = "demand_change", "demand_stderr", "demand_p", "demand_error", "gauge_offset"
     document: Document = as_json(
         {
             **network_heading(layout.formula.law, layout.formula.parameter),
@@ -84,6 +89,7 @@ def to_document(
             "parameters": result.groups,
             "unknowns": result.unknowns,
             "suspects": result.suspects,
+            "changes": result.changes,
             "metrics": _metrics(fitted),
             "validation": result.validation,
             "data": {
@@ -98,7 +104,9 @@ def to_document(
             },
             "unsolved": result.unsolved,
             "warnings": result.warnings,
-            "diagnostics": dict(zip(checked, result.demand_change, strict=True)),
+            "diagnostics": dict(
+                zip(checked, result.demand_change + result.allowances, strict=True)
+            ),
             "next_sensors": result.next_sensors,
             "uncertainty": {
                 "level": LEVEL,

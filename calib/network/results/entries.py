@@ -31,6 +31,7 @@ class GroupEntry:
         changed: Whether `pipes` are written into the calibrated model.
         present: The length-weighted geometric mean of its pipes in the model as it came.
         demand_bias_percent: How far `value` is off if the true demands are 10% higher.
+        material: What its pipes were taken to be made of, if that is known.
         pipes: Each pipe's roughness in the calibrated model.
     """
 
@@ -44,6 +45,7 @@ class GroupEntry:
     prior: GroupPrior
     demand_bias_percent: float | None
     length: float
+    material: str | None
     pipes: Mapping[str, float]
 
 
@@ -57,6 +59,7 @@ class Unknown:
     | source  | a reservoir  | metres added to its head                                       |
     | setting | a PRV or PSV | metres of head added to its settings                           |
     | valve   | a link       | its loss coefficient K; None if it is closed                   |
+    | leak    | a junction   | its mean flow, in m³/s                                         |
     | offset  | a logger     | metres by which it reads high, as it does if it sits that much |
     |         |              | lower than was stated                                          |
 
@@ -66,7 +69,7 @@ class Unknown:
         changed: Whether it is written into the calibrated model. What corrects a logger is not.
     """
 
-    kind: Literal["demand", "source", "setting", "valve", "offset"]
+    kind: Literal["demand", "source", "setting", "valve", "leak", "offset"]
     id: str
     value: float | None
     unit: str
@@ -88,20 +91,40 @@ class Suspect:
         value: As for an `Unknown` of this kind.
         gain: The share of the misfit that it removes, from 0 to 1.
         rivals: What else would explain the readings about as well.
-        applied: Whether the fit has it, and the calibrated model. It is then an `Unknown` too.
+        applied: Whether the fit has it. It is then an `Unknown` too.
+        interval, area: For a leak, its flow at 95%, and the junctions at which it may be.
     """
 
-    kind: Literal["source", "setting", "valve"]
+    kind: Literal["source", "setting", "valve", "leak"]
     id: str
     value: float | None
     unit: str
     gain: float
     rivals: tuple[str, ...]
     applied: bool
+    interval: Interval = (None, None)
+    area: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def is_shut(self) -> bool:
         return _is_shut(self.kind, self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """One thing that is written into the calibrated model.
+
+    Attributes:
+        kind, id: "roughness" and a group, or as for an `Unknown`. So are the values.
+        effect: By how much the model's values at the sensors would move if it alone were undone:
+            the RMS in metres, or in m³/s where there are only flows.
+    """
+
+    kind: str
+    id: str
+    present: float
+    value: float | None
+    effect: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from calib.network.model.inp import InpFile, read_inp
 from calib.network.model.layout import Layout
 from calib.network.model.rewrite import Revision, rewrite
 from calib.network.readings.summary import LogSummary
-from calib.network.results.entries import PerPipe, Suspect, Unknown, Unsolved
+from calib.network.results.entries import Change, PerPipe, Suspect, Unknown, Unsolved
 from calib.network.validation import Validation, validate
 from calib.predict import Estimate, Fit, FitWarning, Verdict
 from calib.predict.display import HEADERS, as_html, parameter_rows
@@ -64,22 +64,25 @@ class NetworkFit:
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
-        """The demands, valves, source heads and loggers' offsets that were fitted."""
-        entries = self._document["unknowns"]
-        return tuple(Unknown(**{**e, "interval": _pair(e["interval"])}) for e in entries)
+        """The demands, valves, source heads, leaks and loggers' offsets that were fitted."""
+        return tuple(Unknown(**_with_tuples(entry)) for entry in self._document["unknowns"])
 
     @property
     def suspects(self) -> tuple[Suspect, ...]:
-        """The valves and sources that explain the readings better than roughness does."""
-        entries = self._document["suspects"]
-        return tuple(Suspect(**{**e, "rivals": tuple(e["rivals"])}) for e in entries)
+        """The valves, sources and leaks that explain the readings better than roughness does."""
+        return tuple(Suspect(**_with_tuples(entry)) for entry in self._document["suspects"])
+
+    @property
+    def changes(self) -> tuple[Change, ...]:
+        """All that is written into the model, largest effect first. Older files have none."""
+        return tuple(Change(**entry) for entry in self._document["changes"])
 
     @property
     def per_pipe(self) -> PerPipe | None:
         """None unless the fit was by pipe."""
         if (entry := copied(self._document["per_pipe"])) is None:
             return None
-        return PerPipe(**{**entry, "trials": tuple(map(_pair, entry["trials"]))})
+        return PerPipe(**{**entry, "trials": tuple(map(tuple, entry["trials"]))})
 
     @property
     def unsolved(self) -> tuple[Unsolved, ...]:
@@ -219,8 +222,8 @@ class NetworkFit:
         return rewrite(inp, Revision(roughness=roughness, **self._document["revision"]))
 
 
-def _pair(values: list[Any]) -> tuple[Any, Any]:
-    return values[0], values[1]
+def _with_tuples(entry: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: tuple(each) if isinstance(each, list) else each for key, each in entry.items()}
 
 
 def load(path: PathLike) -> NetworkFit:

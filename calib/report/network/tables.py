@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from calib.network import NetworkFit
-from calib.network.calibration.checks import DEMAND_ERROR
+from calib.network.calibration.demands import BIAS_CHANGE
 from calib.network.model.layout import some
 from calib.network.readings.sensors import Sensor
 from calib.network.readings.summary import REASONS, LogSummary
@@ -43,7 +43,7 @@ def group_table(fit: NetworkFit) -> Table:
     headers = ["Group", "Pipes", "Present", "Calibrated", "95% interval"]
     if not any(row[-1] for row in rows):
         return Table(headers, [row[:-1] for row in rows], (1, 2, 3))
-    return Table([*headers, f"If demand is {DEMAND_ERROR:+.0%}"], rows, (1, 2, 3, 5))
+    return Table([*headers, f"If demand is {BIAS_CHANGE:+.0%}"], rows, (1, 2, 3, 5))
 
 
 def unknown_table(fit: NetworkFit, most: int | None = None) -> Table:

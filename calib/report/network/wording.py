@@ -2,7 +2,7 @@
 
 from calib.data.measurements import name_rows
 from calib.network import NetworkFit
-from calib.network.calibration.checks import DEMAND_ERROR
+from calib.network.calibration.demands import BIAS_CHANGE
 from calib.network.model.layout import some
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.validation import SHOWN, Score, Validation
@@ -117,7 +117,7 @@ def demand_text(fit: NetworkFit) -> str:
         return "The demands were fitted too, and the intervals allow for their uncertainty."
     bias = "The intervals take the model's demands as true."
     if any(e["demand_bias_percent"] is not None for e in fit._document["parameters"].values()):
-        higher = f"{DEMAND_ERROR:.0%} higher"
+        higher = f"{BIAS_CHANGE:.0%} higher"
         bias += f" The demand column is each group's bias if the real ones are {higher}."
     if found["demand_change"] is None:
         return f"{bias} These readings cannot tell demand from roughness: meter the inflow."

@@ -1,13 +1,11 @@
-"""Whether a shut or throttled valve, or a wrong source head, explains the readings better.
+"""Whether a shut or throttled valve, a wrong source head or a leak explains the readings better.
 
 Roughness is the last suspect. The best leads of a screening each get a whole fit, and are compared
-with the plain fit by their restricted likelihoods. A factor on all demands competes with them, so
-that a leak is not blamed on a valve.
+with the plain fit by their restricted likelihoods. A large error of all demands competes with them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
 
 import numpy as np
 
@@ -16,9 +14,10 @@ from calib.inference.large.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import ration, refit
 from calib.network.calibration.problem import Problem
-from calib.network.calibration.suspects.screening import Lead, Screening
+from calib.network.calibration.suspects.leaks import find_area
+from calib.network.calibration.suspects.screening import LEAK_PEERS, Lead, Screening
 from calib.network.calibration.suspects.trials import Trial, try_lead, try_neighbours
-from calib.network.calibration.unknowns import Parameter, valve
+from calib.network.calibration.unknowns import ERROR_NAME, Parameter, leak, valve
 
 _MOST_CELLS = 1e7  # readings times links; a longer record is thinned for this search
 _MOST_FOUND = 8
@@ -26,6 +25,8 @@ _MOST_FOUND = 8
 _ODDS, _ODDS_IF_FREED, _RIVAL = 6.0, 2.0, 6.0
 # The shares of the misfit that it must remove: to be looked at, to be named, and to be applied.
 _NOTICED, _NAMED, _APPLIED = 0.05, 0.2, 0.5
+_WORTH_A_FIT, _ALL_BUT_BEST, _AS_GOOD = 0.3, 0.7, 0.98  # a lead's gain over the best lead's
+_FREED_BY = {"valve": "valves", "leak": "leaks"}  # the word of --free for each sort
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Finding:
         value: The parameter's, or infinity for a link that is shut.
         share: Of the misfit, how much it removes.
         rivals: The links and sources that would explain the readings about as well.
-        applied: Whether the calibration goes on with it in the model.
+        applied: Whether the calibration goes on with it.
+        area, error: For a leak, the junctions at which it may be, and its standard error.
     """
 
     parameter: Parameter
@@ -44,11 +46,13 @@ class Finding:
     share: float
     rivals: tuple[Parameter, ...]
     applied: bool
+    area: tuple[int, ...] = ()
+    error: float = 0.0
 
 
 @dataclass(frozen=True)
 class Inquiry:
-    """The fit with the findings that were applied, and the variance from valves not found."""
+    """The fit with the findings that were applied, and what they add to each variance."""
 
     problem: Problem
     fitted: Fitted
@@ -65,79 +69,92 @@ class _Ranked:
     odds: float
 
 
-def investigate(whole: Problem, fitted: Fitted, valves_free: bool) -> Inquiry:
-    """Unasked, one suspect is sought. With the valves free, as many as the readings show."""
-    problem, first = whole, fitted
-    count = len(whole.observations.snapshots)
+def investigate(whole: Problem, fitted: Fitted, free: Collection[str]) -> Inquiry:
+    """Unasked, one suspect is sought. With valves or leaks `free`, as many as the readings show."""
+    problem, first, count = whole, fitted, len(whole.observations.snapshots)
     most = int(np.clip(count * _MOST_CELLS / len(whole.rows) / len(whole.layout.links), 4, 32))
     if is_thinned := count > 1.5 * most:
         problem = whole.take(whole.observations.thinned(most))
         fitted = refit(problem, fitted.errors, fitted.theta)
-    findings: list[Finding] = []
-    screening = Screening(problem, fitted)
-    for _ in range(_MOST_FOUND if valves_free else 1):
-        if not (verdict := _best_suspect(problem, fitted, screening, valves_free)):
+    freed = {sort for sort, word in _FREED_BY.items() if word in free}
+    findings, variances = list[Finding](), list[Floats]()
+    while len(findings) < (_MOST_FOUND if freed else 1):
+        screening = Screening(problem, fitted, "leak" in freed)
+        if not (best := _best_suspect(problem, fitted, screening.leads(), freed)):
+            variances += [screening.hidden_variance()] if "valve" in freed else []
             break
-        findings.append(verdict[0])
-        if not verdict[0].applied:
+        finding, trial = best
+        if trial.lead.sort == "leak":
+            area = find_area(trial)
+            error = np.sqrt(trial.fitted.errors.covariance(trial.fitted.linear)[-1, -1])
+            finding = replace(finding, area=tuple(area.nodes.tolist()), error=float(error))
+            variances += [area.variance] if finding.applied else []
+        findings += [finding] if trial.lead.sort != "demand" else []
+        if not finding.applied:
             break
-        problem, fitted = verdict[1].problem, verdict[1].fitted
-        screening = Screening(problem, fitted) if valves_free else screening
-    hidden = screening.hidden_variance() if valves_free else np.zeros(len(problem.parameters))
+        problem, fitted = trial.problem, trial.fitted
     problem = replace(problem, observations=whole.observations)
     if is_thinned:
-        changed = any(finding.applied for finding in findings)
+        changed = len(problem.parameters) > len(whole.parameters) or problem.shut
         fitted = refit(problem, fitted.errors, fitted.theta) if changed else first
+    hidden = np.zeros(len(problem.parameters))
+    for variance in variances:
+        hidden[: len(variance)] += variance
     return Inquiry(problem, fitted, tuple(findings), hidden)
 
 
 def _best_suspect(
-    problem: Problem, plain: Fitted, screening: Screening, valves_free: bool
+    problem: Problem, plain: Fitted, leads: Sequence[Lead], freed: Collection[str]
 ) -> tuple[Finding, Trial] | None:
-    leads = [lead for lead in screening.leads() if lead.gain >= _NOTICED]
-    trials = [try_lead(problem, plain, lead) for lead in _chosen(problem, leads, valves_free)]
-    ranked = _rank(problem, plain, trials)
-    if ranked and ranked[0].odds > _ODDS and (best := ranked[0].trial).lead.sort != "demand":
-        if problem.may_jump and not best.explains_all and ration(problem, 1e5, 0, 1):
-            again = try_lead(problem, plain, best.lead, afresh=True)
-            trials.append(best := _rank(problem, plain, [best, again])[0].trial)
-        trials += try_neighbours(problem, best, ration(problem, 3e4, 0, 6))
-        ranked = _rank(problem, plain, trials)
-    ranked_above_demands = list(takewhile(lambda each: each.trial.lead.sort != "demand", ranked))
-    freed = [e for e in ranked_above_demands if valves_free and e.trial.lead.sort == "valve"]
+    """The likeliest of all; and if that is not applied, the likeliest of a sort that is freed."""
+    leads = [lead for lead in leads if lead.gain >= _NOTICED]
+    trials = [try_lead(problem, plain, lead) for lead in _chosen(problem, leads, freed)]
+    if (ranked := _rank(problem, plain, trials)) and ranked[0].odds > _ODDS:
+        ranked = _rank(problem, plain, [*trials, *_closer_look(problem, plain, ranked[0].trial)])
     named = None
-    # The likeliest of all; and if that is not applied, the likeliest of the valves that are free.
-    for each in ranked_above_demands[:1] + freed[:1]:
-        trial, lead = each.trial, each.trial.lead
-        is_free, share = valves_free and lead.sort == "valve", trial.share_removed(plain)
-        if each.odds < (_ODDS_IF_FREED if is_free else _ODDS) or share < _NOTICED:
+    for each in ranked[:1] + [each for each in ranked if each.trial.lead.sort in freed][:1]:
+        trial, sort, share = each.trial, each.trial.lead.sort, each.trial.share_removed(plain)
+        if sort == "demand":  # beyond what is allowed for: allow for it, unless demands are exact
+            allowed = each.odds > _ODDS and any(p.name == ERROR_NAME for p in problem.parameters)
+            return (
+                (Finding(trial.lead.parameter, trial.value, share, (), True), trial)
+                if allowed
+                else None
+            )
+        if each.odds < (_ODDS_IF_FREED if sort in freed else _ODDS) or share < _NOTICED:
             continue
-        applied = is_free or share >= _APPLIED or trial.explains_all
+        applied = sort in freed or share >= _APPLIED or trial.explains_all
         rivals = _rivals(problem, each, ranked, leads)
-        finding = Finding(lead.parameter, trial.value, share, rivals, applied)
+        finding = Finding(trial.lead.parameter, trial.value, share, rivals, applied)
         if applied:
             return finding, trial
-        if share >= _NAMED and lead.sort != "pipe":
+        if share >= _NAMED and sort != "pipe":
             named = finding, trial
     return named
 
 
-def _chosen(problem: Problem, leads: Sequence[Lead], valves_free: bool) -> list[Lead]:
+def _closer_look(problem: Problem, plain: Fitted, best: Trial) -> list[Trial]:
+    """Further trials of the best suspect: from a wider search, and at places that are like it."""
+    trials, lead = [], best.lead
+    if problem.may_jump and not best.explains_all and ration(problem, 1e5, 0, 1):
+        again = try_lead(problem, plain, lead, afresh=True)
+        trials.append(best := _rank(problem, plain, [best, again])[0].trial)
+    if lead.sort == "leak" and (area := find_area(best)).nodes[0] != lead.parameter.places[0]:
+        moved = leak(problem.layout, int(area.nodes[0]), not lead.parameter.is_allowance)
+        trials.append(try_lead(problem, best.fitted, Lead(moved, "leak", area.amount, lead.gain)))
+    return [*trials, *try_neighbours(problem, best, ration(problem, 3e4, 0, 6))]
+
+
+def _chosen(problem: Problem, leads: Sequence[Lead], freed: Collection[str]) -> list[Lead]:
     """The best leads that can be afforded, as many valves, and the best of each other sort."""
-    if all(lead.sort == "demand" for lead in leads):
-        return []
     count = ration(problem, 1e5, 1, 8)
     chosen: list[Lead] = []
     for place, lead in enumerate(leads):
-        before, nearness = (
-            sum(lead.sort == other.sort for other in chosen),
-            lead.gain / leads[0].gain,
-        )
-        is_valve = lead.sort == "valve"
+        before, nearness = sum(lead.sort == c.sort for c in chosen), lead.gain / leads[0].gain
         if (
-            (place < count and nearness > 0.3)
-            or (nearness > 0.7 and before < (count if is_valve else 1))
-            or (valves_free and is_valve and not before)
+            (place < count and nearness > _WORTH_A_FIT)
+            or (nearness > _ALL_BUT_BEST and before < (count if lead.sort == "valve" else 1))
+            or (lead.sort in freed and not before)
         ):
             chosen.append(lead)
     return chosen
@@ -152,6 +169,7 @@ def _rank(problem: Problem, plain: Fitted, trials: Sequence[Trial]) -> list[_Ran
         "pipe": layout.is_pipe.sum(),
         "valve": layout.is_valve.sum(),
         "source": layout.is_reservoir.sum() + layout.is_regulating.sum(),
+        "leak": min(LEAK_PEERS, layout.is_junction.sum()),
         "demand": 1,
     }
     without = assess(plain.errors, plain.pinned, inflation).deviance
@@ -166,9 +184,10 @@ def _rivals(
     """Those whose own fit is about as good; and of those with none, any that the slopes favour."""
     own = best.trial.lead
     close = [own, *(each.trial.lead for each in ranked if each.gain > best.gain - _RIVAL)]
-    untried = [lead.parameter for lead in leads if lead.gain > 0.98 * own.gain]
+    untried = [lead.parameter for lead in leads if lead.gain > _AS_GOOD * own.gain]
     untried += [valve(problem.layout, link) for lead in close for link in lead.alike]
     tried = {(each.trial.lead.parameter.kind, each.trial.lead.parameter.name) for each in ranked}
     untried = [p for p in untried if (p.kind, p.name) not in tried]
     every = (*(lead.parameter for lead in close), *untried)
-    return tuple({(p.kind, p.name): p for p in every}.values())[1:]
+    distinct = list({(p.kind, p.name): p for p in every}.values())[1:]
+    return tuple(p for p in distinct if not p.kind == own.parameter.kind == "leak")

@@ -1,9 +1,10 @@
-"""Which valves and sources might explain the misfit, judged from their slopes alone."""
+"""Which valves, sources and leaks might explain the misfit, judged from their slopes alone."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array, hstack
+from scipy.sparse import hstack
 
 from calib.inference.arrays import quotient
 from calib.inference.large.candidates import Candidates, score_candidates
@@ -20,6 +21,8 @@ _SUSPECT_HEAD, _SUSPECT_DEMAND = 3.0, 0.25  # how far a faulty head (m) or deman
 _SHORTLIST = 60  # valves, and as many pipes
 _LEAST_ODDS = 4.0  # twice their logarithm, as the slopes promise them
 _ALIKE = 0.999  # the correlation of two effects that the readings cannot tell apart
+_AS_PROMISING = 0.9  # of the best one's gain
+LEAK_PEERS = 100  # the places that gauges could tell apart, of which a leak is one
 _USUAL_FRICTION = 0.025
 _ROUGHER = 3.0  # a pipe's friction may well be this much more than the model's, with no valve in it
 _THROTTLED = np.geomspace(10, 1e5, 9)  # loss coefficients, each taken to be as likely
@@ -31,7 +34,7 @@ class Lead:
     """A parameter that is worth a fit of its own.
 
     Attributes:
-        sort: "valve", "pipe" (for a valve that the model lacks), "source" or "demand".
+        sort: "valve", "pipe" (for a valve that the model lacks), "source", "leak" or "demand".
         start: Where the slopes put it.
         gain: The share of the misfit that it promises to remove.
         alike: Links whose effect on the readings is the same, as those in series have.
@@ -56,106 +59,138 @@ def friction_loss(layout: Layout, links: Indices) -> float:
 
 
 class Screening:
-    """The slopes of every link's loss, every source's head and all demands, at one fit."""
+    """The slopes of every source's head, all demands, every link's loss and a leak anywhere.
 
-    def __init__(self, problem: Problem, fitted: Fitted) -> None:
+    `writes_leaks` says whether a leak that is found goes into the model.
+    """
+
+    def __init__(self, problem: Problem, fitted: Fitted, writes_leaks: bool) -> None:
         self._problem, self._fitted, layout = problem, fitted, problem.layout
-        taken = {(p.kind, int(p.places[0])) for p in problem.parameters}
+        self._writes_leaks, self._adjustments = writes_leaks, problem.adjustments(fitted.theta)
+        taken = {(p.kind, p.name) for p in problem.parameters}
         eligible = ~(layout.is_pump | layout.is_closed | layout.is_controlled)
         eligible &= layout.link_type != "GPV"
         eligible[[b.place for b in problem.engine.boundaries if b.stepwise]] = False
-        eligible[[*problem.shut, *(link for kind, link in taken if kind == "valve")]] = False
-        self.links = np.flatnonzero(eligible)
+        eligible[[*problem.shut, *(layout.links[n] for kind, n in taken if kind == "valve")]] = (
+            False
+        )
+        self._links = np.flatnonzero(eligible)
+        self._junctions = np.flatnonzero(layout.is_junction & (self._adjustments.leak == 0))
+        every = np.arange(len(layout.demands.node))
+        demands = unknowns.demand_factor(unknowns.ALL_DEMANDS, every, _SUSPECT_DEMAND)
         others = [
             *unknowns.sources(layout, _SUSPECT_HEAD),
             *unknowns.valve_settings(layout, _SUSPECT_HEAD),
+            *([replace(demands, is_allowance=True)] if every.size else []),
         ]
-        self._others = [p for p in others if (p.kind, int(p.places[0])) not in taken]
-        if len(layout.demands.node):
-            every = np.arange(len(layout.demands.node))
-            self._others.append(
-                unknowns.demand_factor(unknowns.ALL_DEMANDS, every, _SUSPECT_DEMAND)
-            )
-        self._adjustments = problem.adjustments(fitted.theta)
+        self._others = [p for p in others if (p.kind, p.name) not in taken]
         only = replace(problem, parameters=tuple(self._others))
-        directions = _with_losses(only.directions(only.prior.centre), self.links)
-        self._slopes = problem.tangent_along(self._adjustments, directions)[1]
-
-    def _scores(self, errors: Errors) -> Candidates:
-        return score_candidates(errors, self._fitted.pinned, self._slopes)
+        parts = [
+            only.directions(only.prior.centre),
+            problem.directions_of("loss", self._links),
+            problem.directions_of("leak", self._junctions),
+        ]
+        joined = {name: hstack([vars(p)[name] for p in parts], "coo") for name in vars(parts[0])}
+        slopes = problem.tangent_along(self._adjustments, Directions(**joined))[1]
+        ends = np.cumsum([part.count for part in parts[:2]])
+        self._by_other, self._by_loss, self._by_leak = np.hsplit(slopes, ends)
 
     def leads(self) -> list[Lead]:
-        """The most promising first.
+        """The most promising first."""
+        every = *self._other_leads(), *self._link_leads(), *self._leak_leads()
+        return sorted((lead for lead in every if lead.gain), key=lambda lead: -lead.gain)
 
-        Errors that a sensor's readings share may be the very mark of a fault, so the slopes are
-        judged both with the fit's own errors and with errors taken to be independent.
+    def _score_tests(self, slopes: Floats) -> list[Candidates]:
+        """With the errors taken to be independent, and with the fit's own.
+
+        What a sensor's readings share may be the very mark of a fault, which the second would hide.
         """
-        rows, residuals = self._problem.rows, self._fitted.point.residuals
+        rows, residuals, own = self._problem.rows, self._fitted.point.residuals, self._fitted.errors
         squares = np.bincount(rows.kind, (residuals / rows.error) ** 2, KINDS)
         scale = np.sqrt(squares / np.maximum(np.bincount(rows.kind, minlength=KINDS), 1))
+        independent = Errors(
+            rows,
+            scale=np.maximum(scale, own.scale),
+            prior_scale=min(own.prior_scale, 1.0),
+            inflation=own.inflation,
+        )
+        return [score_candidates(each, self._fitted.pinned, slopes) for each in (independent, own)]
+
+    def _promised(
+        self, tests: list[Candidates], bounds: tuple[Floats, Floats], spread: Floats, peers: Floats
+    ) -> tuple[Floats, Floats]:
+        """Each candidate's amount, and the share of the misfit that it removes in its better test.
+
+        The share is 0 unless that is significant for one of so many `peers`.
+        """
         errors = self._fitted.errors
-        plain = Errors(rows, scale=np.maximum(scale, errors.scale), inflation=errors.inflation)
-        views = [self._scores(each) for each in ([errors] if errors.belief else [plain, errors])]
-        count, layout = len(self._others), self._problem.layout
-        least = np.concatenate([np.full(count, -np.inf), -layout.loss[self.links]])
-        most = np.full(len(least), np.inf)
-        spread = np.concatenate([[p.spread for p in self._others], most[count:]])
+        amounts, gains = np.transpose([test.best(*bounds, spread) for test in tests], (1, 0, 2))
+        shares = np.minimum(gains / [[test.misfit] for test in tests], 1 - 1e-12)
+        # Estimated errors shrink with the misfit, which makes a large share count for more.
+        dof = len(self._problem.rows) / errors.inflation * errors.estimated.any()
+        shares *= np.maximum(gains, -np.log1p(-shares) * dof) > _LEAST_ODDS + 2 * np.log(peers)
+        return np.choose(shares.argmax(axis=0), amounts), shares.max(axis=0)
 
-        sorts = layout.is_pipe[self.links].astype(int)
-        needed = _LEAST_ODDS + 2 * np.log(np.r_[np.ones(count), np.bincount(sorts)[sorts]])
-        spare = len(rows) / errors.inflation * errors.estimated.any()
+    def _other_leads(self) -> Iterator[Lead]:
+        spread, tests = (
+            np.array([p.spread for p in self._others]),
+            self._score_tests(self._by_other),
+        )
+        bounds = np.full(len(spread), -np.inf), np.full(len(spread), np.inf)
+        amounts, shares = self._promised(tests, bounds, spread, np.ones(len(spread)))
+        for parameter, amount, share in zip(self._others, amounts, shares, strict=True):
+            yield Lead(
+                parameter, "demand" if parameter.kind == "demand" else "source", amount, share
+            )
 
-        def best() -> tuple[Floats, Floats]:
-            amounts, gains = np.transpose([v.best(least, most, spread) for v in views], (1, 0, 2))
-            shares = np.minimum(gains / [[view.misfit] for view in views], 1 - 1e-12)
-            # Estimated errors shrink with the misfit, which makes a large share count for more.
-            shares *= np.maximum(gains, -np.log1p(-shares) * spare) > needed
-            return np.choose(shares.argmax(axis=0), amounts), shares.max(axis=0)
+    def _leak_leads(self) -> Iterator[Lead]:
+        """Only the best junction: its whole fit shows where else the leak may be."""
+        layout, ones = self._problem.layout, np.ones(len(self._junctions))
+        if not ones.size:
+            return
+        usual, tests = (
+            unknowns.leak(layout, 0, self._writes_leaks),
+            self._score_tests(self._by_leak),
+        )
+        bounds = usual.lower * ones, usual.upper * ones
+        amounts, shares = self._promised(tests, bounds, usual.spread * ones, LEAK_PEERS * ones)
+        best = int(shares.argmax())
+        leak = unknowns.leak(layout, int(self._junctions[best]), self._writes_leaks)
+        yield Lead(leak, "leak", amounts[best], shares[best])
 
-        amounts, shares = best()
-        ranked = count + np.argsort(-shares[count:], kind="stable")
-        ranked = ranked[shares[ranked] > 0]
-        is_valve = layout.is_valve[self.links[ranked - count]]
-        listed = np.concatenate([ranked[is_valve][:_SHORTLIST], ranked[~is_valve][:_SHORTLIST]])
-        if listed.size:
-            stopping = self._stopping_losses(self.links[listed - count])
-            most[listed] = 2 * stopping  # the diverted flow's own losses grow faster than linearly
-            amounts, shares = best()
-        leads = [
-            Lead(p, "demand" if p.kind == "demand" else "source", amounts[j], shares[j])
-            for j, p in enumerate(self._others)
-            if shares[j]
-        ]
-        left = listed[np.argsort(-shares[listed], kind="stable")]
-        while (left := left[shares[left] > 0]).size:
-            same = views[0].correlations(left[0], left) > _ALIKE
-            same &= shares[left] > 0.9 * shares[left[0]]
+    def _link_leads(self) -> Iterator[Lead]:
+        layout, tests = self._problem.layout, self._score_tests(self._by_loss)
+        is_pipe, no_prior = layout.is_pipe[self._links], np.full(len(self._links), np.inf)
+        peers = np.where(is_pipe, is_pipe.sum(), (~is_pipe).sum()).astype(float)
+        least, most = -layout.loss[self._links], no_prior.copy()
+        shares = self._promised(tests, (least, most), no_prior, peers)[1]
+        ranked = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+        listed = np.r_[ranked[~is_pipe[ranked]][:_SHORTLIST], ranked[is_pipe[ranked]][:_SHORTLIST]]
+        if not listed.size:
+            return
+        # The diverted flow's own losses grow faster than linearly.
+        most[listed] = 2 * self._stopping_losses(self._links[listed])
+        amounts, shares = self._promised(tests, (least, most), no_prior, peers)
+        waiting = listed[np.argsort(-shares[listed], kind="stable")]
+        while (waiting := waiting[shares[waiting] > 0]).size:
+            same = tests[0].correlations(waiting[0], waiting) > _ALIKE
+            same &= shares[waiting] > _AS_PROMISING * shares[waiting[0]]
             same[0] = True
             # Of links that the readings cannot tell apart, a valve is the likeliest.
-            own = left[same][
-                np.argsort(layout.is_pipe[self.links[left[same] - count]], kind="stable")
-            ]
-            links, left = self.links[own - count], left[~same]
-            loss = layout.loss[links[0]] + _true_loss(amounts[own[0]], most[own[0]] / 2)
-            if layout.is_valve[links[0]] or loss > friction_loss(layout, links):
-                start, alike = unknowns.loss_number(loss), tuple(links[1:].tolist())
-                leads.append(
-                    Lead(
-                        unknowns.valve(layout, links[0]),
-                        sort_of_link(layout, links[0]),
-                        start,
-                        shares[own[0]],
-                        alike,
-                    )
-                )
-        return sorted(leads, key=lambda lead: -lead.gain)
+            own = waiting[same][np.argsort(is_pipe[waiting[same]], kind="stable")]
+            links, first, waiting = self._links[own], own[0], waiting[~same]
+            loss = layout.loss[links[0]] + _true_loss(amounts[first], most[first] / 2)
+            if not is_pipe[first] or loss > friction_loss(layout, links):
+                valve, sort = unknowns.valve(layout, links[0]), sort_of_link(layout, links[0])
+                alike = tuple(links[1:].tolist())
+                yield Lead(valve, sort, unknowns.loss_number(loss), shares[first], alike)
 
     def _stopping_losses(self, links: Indices) -> Floats:
         """The added loss coefficient that would stop each link's flow, if it fell linearly."""
         problem, states = self._problem, len(self._problem.layout.nodes) + links
-        snapshots, nothing = problem.observations.snapshots, replace(problem, parameters=())
+        snapshots = [replace(each, is_drop=False) for each in problem.observations.snapshots]
         picks = np.unique(np.linspace(0, len(snapshots) - 1, 5).round().astype(int)[1:4])
-        directions = _with_losses(nothing.directions(np.empty(0)), links)
+        directions = problem.directions_of("loss", links)
         flows, falls = np.zeros((2, len(links)))
         for found in problem.equations.slopes(
             self._adjustments, directions, [snapshots[j] for j in picks], lambda _: states
@@ -166,8 +201,8 @@ class Screening:
 
     def hidden_variance(self) -> Floats:
         """What each parameter's variance gains from valves that might be throttled unseen."""
-        scores = score_candidates(self._fitted.errors, self._fitted.linear, self._slopes)
-        valves = len(self._others) + np.flatnonzero(self._problem.layout.is_valve[self.links])
+        scores = score_candidates(self._fitted.errors, self._fitted.linear, self._by_loss)
+        valves = np.flatnonzero(self._problem.layout.is_valve[self._links])
         chance = min(_CHANCE_THROTTLED, 1 / max(len(valves), 1))
         return scores.averaged_variance(valves, _THROTTLED, chance)
 
@@ -176,14 +211,3 @@ def _true_loss(linear: float, stopping: float) -> float:
     """The loss that cuts the flow as `linear` would, where all losses go as its square."""
     cut = min(linear / stopping, 0.9)
     return linear if cut < 1e-6 else stopping / 2 * ((1 - cut) ** -2 - 1)
-
-
-def _with_losses(directions: Directions, links: Indices) -> Directions:
-    """With a further parameter for the loss coefficient of each of these links."""
-    matrices, count = {}, len(links)
-    for name, old in vars(directions).items():
-        values = np.ones(count), (links, np.arange(count))
-        shape = old.shape[0], count
-        new = coo_array(values, shape) if name == "loss" else coo_array(shape)
-        matrices[name] = hstack([old, new], "coo")
-    return Directions(**matrices)

@@ -9,8 +9,10 @@ from calib.inference.large.variances import Likelihood, assess
 from calib.laws.law import Floats
 from calib.network.calibration import unknowns
 from calib.network.calibration.estimate import first_fit, refit
-from calib.network.calibration.problem import Problem
+from calib.network.calibration.problem import FLOWS, HEADS, Problem
 from calib.network.calibration.suspects.screening import Lead, friction_loss, sort_of_link
+
+_ORDINARY = 1.5  # gauges' offsets up to this many times the usual are no sign of a fault
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ class Trial:
     def explains_all(self) -> bool:
         """Whether what is left looks like the instruments' errors, in a record that can show it."""
         errors, rows = self.fitted.errors, self.problem.rows
-        has_offsets = errors.offset[int(errors.belief is not None) :].any()
+        has_offsets = (
+            errors.offset[HEADS] > _ORDINARY * unknowns.OFFSETS.size or errors.offset[FLOWS]
+        )
         is_wide = (errors.scale[rows.kind[rows.stated]] > 1).any()
         can_tell = rows.stated.all() or len(rows) >= 4 * len(np.unique(rows.sensor))
         return bool(can_tell and not (errors.memory or has_offsets or is_wide))
@@ -47,9 +51,7 @@ class Trial:
         """
         errors = self.fitted.errors
         before, after = (
-            Likelihood(errors, each.pinned)
-            .at(errors.scale, errors.offset, errors.inflation)
-            .squares.sum()
+            Likelihood(errors, each.pinned).at(errors).squares.sum()
             for each in (plain, self.fitted)
         )
         if before - errors.deletion_gains(plain.pinned).max() < 1.1 * after + 4:
@@ -67,7 +69,7 @@ def try_lead(problem: Problem, plain: Fitted, lead: Lead, afresh: bool = False) 
     def fit(trial: Problem, start: Floats) -> Fitted:
         if afresh:
             return first_fit(trial, plain.errors.belief, trial.prior.clip(start))
-        return refit(trial, replace(plain.errors, centred=False), trial.prior.clip(start))
+        return refit(trial, plain.errors, trial.prior.clip(start))
 
     parameter, count = lead.parameter, len(problem.parameters)
     wider, link = problem.including(parameter), int(parameter.places[0])

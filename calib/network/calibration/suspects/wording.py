@@ -3,10 +3,18 @@
 from collections.abc import Iterator, Sequence
 
 from calib.network.calibration.suspects.inquiry import Finding
-from calib.network.calibration.unknowns import ALL_DEMANDS, Parameter
+from calib.network.calibration.unknowns import ALL_DEMANDS, ERROR_NAME, Parameter
 from calib.network.model.layout import Layout, some
 from calib.network.results.entries import Suspect
 from calib.predict import FitWarning
+
+# For each kind of suspect: its warning, and the word of --free that lets it in.
+_CODES = {
+    "valve": ("shut_valve", "valves"),
+    "source": ("source_head", "sources"),
+    "setting": ("source_head", "sources"),
+    "leak": ("leak", "leaks"),
+}
 
 
 def roughly(value: float) -> str:
@@ -18,8 +26,12 @@ def called(layout: Layout, parameter: Parameter) -> str:
     if parameter.kind == "valve":
         return f"{'pipe' if layout.is_pipe[parameter.places[0]] else 'valve'} {name}"
     if parameter.kind == "demand":
-        return name if name == ALL_DEMANDS else f'the demands of "{name}"'
-    words = {"source": f"the head of {name}", "setting": f"the setting of {name}"}
+        return name if name in (ALL_DEMANDS, ERROR_NAME) else f'the demands of "{name}"'
+    words = {
+        "source": f"the head of {name}",
+        "setting": f"the setting of {name}",
+        "leak": f"a leak near {name}",
+    }
     return words.get(parameter.kind, f'"{name}"')
 
 
@@ -27,26 +39,36 @@ def about_suspects(
     layout: Layout, suspects: Sequence[Suspect], findings: Sequence[Finding]
 ) -> Iterator[FitWarning]:
     for suspect, finding in zip(suspects, findings, strict=True):
-        rivals = "No other single valve or source fits as well."
+        rivals = "No other single valve, source or leak fits as well."
         if finding.rivals:
             names = some([called(layout, rival) for rival in finding.rivals])
             rivals = f"The readings cannot tell it from {names}."
-        freeing = "valves" if suspect.kind == "valve" else "sources"
+        code, freeing = _CODES[suspect.kind]
+        is_written = suspect.applied and not finding.parameter.is_allowance
         action = "The roughness is fitted with that allowed for. Check it on site."
         if not suspect.applied:
             action = (
                 f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
             )
+        elif not is_written:
+            action += f" It is not written into the model without --free {freeing}."
         yield FitWarning(
-            "shut_valve" if suspect.kind == "valve" else "source_head",
-            f"{_claim(layout, suspect)}: that removes {min(suspect.gain, 0.99):.0%} of the misfit "
-            f"that roughness leaves. {rivals} {action}",
-            {} if suspect.applied else {"free": [freeing]},
+            code,
+            f"{_claim(layout, suspect)}. That explains {min(suspect.gain, 0.99):.0%} of the "
+            f"remaining error. {rivals} {action}",
+            {} if is_written else {"free": [freeing]},
         )
 
 
 def _claim(layout: Layout, suspect: Suspect) -> str:
     value, name = suspect.value or 0.0, suspect.id
+    if suspect.kind == "leak":
+        low, high = (f"{1000 * (end or 0):.3g}" for end in suspect.interval)
+        others = f", or at one of {len(suspect.area) - 1:,} other junctions on the map"
+        return (
+            f"There seems to be a leak of {1000 * value:.3g} L/s ({low} to {high}) at junction "
+            f"{name}{others if len(suspect.area) > 1 else ''}"
+        )
     if suspect.kind != "valve":
         what = f"Reservoir {name}" if suspect.kind == "source" else f"The setting of valve {name}"
         side = "high" if value < 0 else "low"
