@@ -99,18 +99,20 @@ class Simulation(Protocol):
 
 @dataclass(frozen=True)
 class Point:
-    """A simulation linearised at `theta`. A row that has no solution has zeros."""
+    """A simulation at `theta`, with its slopes at `anchor`. A row with no solution has zeros."""
 
     theta: Floats
     residuals: Floats
     slopes: Floats
     solved: Mask
+    anchor: Floats
 
 
 def linearise(model: Simulation, theta: Floats) -> Point:
     predicted, slopes = model.tangent(theta)
     solved = np.isfinite(predicted)
-    return Point(theta, np.where(solved, model.rows.observed - predicted, 0.0), slopes, solved)
+    residuals = np.where(solved, model.rows.observed - predicted, 0.0)
+    return Point(theta, residuals, slopes, solved, theta)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from calib.inference.outliers import MAD_TO_SIGMA
 _SETTLED = 0.003  # a fall in cost of this size is a move of a twentieth of a standard error
 _SETTLED_SHARE = 1e-3  # with members, a fall by this share of the cost is not worth another step
 _FORESEEN = 0.05
+_NEAR = 0.1  # strides: slopes are taken again only when a search has gone farther from them
+_LEFT_OUT = 1.0  # a fit without some sensors is wanted only to within a standard error
 _ROUGHLY = 3.0  # a robust fit is only a start, and stops at a fall of this size
 _CAUCHY = 2.385  # standard deviations at which a robust fit halves a reading's weight
 _MOST_UNSOLVED = 0.1  # the share of rows that a trial may leave without a solution
@@ -100,6 +102,11 @@ class _Walk:
         return None
 
 
+def _with_slopes(model: Simulation, point: Point) -> Point:
+    is_near = (np.abs(point.theta - point.anchor) < _NEAR * model.prior.stride).all()
+    return point if is_near else linearise(model, point.theta)
+
+
 def _squares(errors: Errors, rows: Mask | slice = slice(None)) -> Callable[[Floats], float]:
     return lambda residuals: float(np.sum(errors.whiten(residuals)[rows] ** 2))
 
@@ -116,7 +123,7 @@ def descend(model: Simulation, errors: Errors, point: Point, most: int) -> Subpr
         is_foreseen = walk.fall < 1 and abs(walk.fall - walk.expected) < _FORESEEN
         if walk.arrived or walk.fall < enough or is_foreseen:
             return Subproblem(lower, errors, prior)
-        subproblem = Subproblem(point := linearise(model, lower.theta), errors, prior)
+        subproblem = Subproblem(point := _with_slopes(model, lower), errors, prior)
     return subproblem
 
 
@@ -138,7 +145,7 @@ def refit_without(model: Simulation, subproblem: Subproblem, sensors: Mask, most
     point, walk = subproblem.point, _Walk(model)
     misfit = _squares(subproblem.errors, ~sensors[model.rows.sensor])
     for _ in range(most):
-        if not (lower := walk.step(subproblem, point, misfit, _SETTLED, ~sensors)):
+        if not (lower := walk.step(subproblem, point, misfit, _LEFT_OUT, ~sensors)):
             break
         point = lower
     return point
@@ -169,7 +176,7 @@ def descend_robustly(model: Simulation, theta: Floats, most: int) -> Point:
         subproblem = Subproblem(point, errors, model.prior)
         if not (lower := walk.step(subproblem, point, _cauchy(sizes), _ROUGHLY)):
             break
-        point = linearise(model, lower.theta)
+        point = _with_slopes(model, lower)
     return point
 
 

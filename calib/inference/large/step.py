@@ -5,6 +5,8 @@ in only a few ways, so its rows are first reduced to those. The members are then
 the space of the rows (Woodbury's identity), which leaves a small problem in the main parameters.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
@@ -81,18 +83,43 @@ class Subproblem:
             prior.scaled,
         )
 
+    def _row_covariance(self, prior: Prior) -> tuple[Floats, Floats, Floats]:
+        """The slopes of the main parameters and the members, times their spreads; and the whitened
+        readings' covariance before the fit."""
+        main = prior.main
+        members = self.slopes[:, main:] * prior.spread[main:]
+        mains = self.slopes[:, :main] + self.slopes[:, main:] @ _family(prior)
+        mains *= prior.spread[:main]
+        return mains, members, members @ members.T + mains @ mains.T + np.eye(len(members))
+
+    def left_out(self, prior: Prior, folds: Sequence[Mask]) -> Floats:
+        """The residual of each reading, in a linear fit that lacks its fold of sensors.
+
+        One inverse serves all folds (Rasmussen and Williams 2006, section 5.4.2).
+        """
+        point, main, (mains, members, covariance) = (
+            self.point,
+            prior.main,
+            self._row_covariance(prior),
+        )
+        precision, residuals = np.linalg.inv(covariance), point.residuals.copy()
+        target = self._reduced(residuals) + self.slopes @ (point.theta - prior.centre)
+        for sensors in folds:
+            out, own = sensors[self.sensor], sensors[self.errors.rows.sensor]
+            missed = np.linalg.solve(precision[np.ix_(out, out)], precision[out] @ target)
+            weights = precision @ target - precision[:, out] @ missed
+            moves = np.r_[weights @ mains, weights @ members] * prior.spread
+            moves[main:] += moves[prior.parent]
+            residuals[own] -= point.slopes[own] @ (prior.clip(prior.centre + moves) - point.theta)
+        return residuals
+
     def member_information(self, prior: Prior) -> tuple[Floats, Floats]:
         """For each member, two measures of how much the readings bear on it.
 
         The first is the share of the variance of its departure that they remove. The second is by
         how many standard errors they would change, if it alone departed by its spread.
         """
-        main = prior.main
-        members = self.slopes[:, main:] * prior.spread[main:]
-        mains = (self.slopes[:, :main] + self.slopes[:, main:] @ _family(prior)) * prior.spread[
-            :main
-        ]
-        total = members @ members.T + mains @ mains.T + np.eye(len(members))
+        _, members, total = self._row_covariance(prior)
         removed = np.vecdot(members.T, np.linalg.solve(total, members).T)
         return removed, np.linalg.norm(members, axis=0)
 

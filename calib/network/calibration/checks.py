@@ -1,10 +1,7 @@
 """Checks of a network's fit: sensors held out, and the next sensor."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from calib.inference.large.model import Point
 from calib.inference.large.search import Fitted, refit_without
 from calib.inference.large.step import Subproblem
 from calib.inference.next_reading import information_gain, narrowing, variance_removed
@@ -19,15 +16,11 @@ _MOST_FOLDS, _SUGGESTIONS = 30, 5
 _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the next sensor
 
 
-def fold_fits(
-    problem: Problem, subproblem: Subproblem, steps: int, most: int = _MOST_FOLDS
-) -> Iterator[tuple[Mask, Point]]:
-    """The sensors of each fold, and a fit without them. A fold is one sensor, if time allows."""
+def sensor_folds(problem: Problem, most: int) -> list[Mask]:
+    """The sensors of each fold. A fold is one sensor, if there are not more than `most`."""
     present = np.unique(problem.rows.sensor)
-    folds = min(ration(problem, 4e6, 5, most), len(present))
-    for fold in range(folds if len(present) > 1 else 0):
-        sensors = np.isin(np.arange(present[-1] + 1), present[fold::folds])
-        yield sensors, refit_without(problem, subproblem, sensors, steps)
+    count = min(most, len(present)) if len(present) > 1 else 0
+    return [np.isin(np.arange(present[-1] + 1), present[fold::count]) for fold in range(count)]
 
 
 def held_out(problem: Problem, fitted: Fitted, everything: Problem) -> Floats:
@@ -36,7 +29,8 @@ def held_out(problem: Problem, fitted: Fitted, everything: Problem) -> Floats:
     predicted, is_same = np.full(len(sensor), np.nan), len(sensor) == len(problem.rows)
     is_same &= not any(parameter.is_allowance for parameter in problem.parameters)
     subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
-    for sensors, point in fold_fits(problem, subproblem, ration(problem, 2e5, 2, 8)):
+    for sensors in sensor_folds(problem, ration(problem, 4e6, 5, _MOST_FOLDS)):
+        point = refit_without(problem, subproblem, sensors, ration(problem, 2e5, 2, 8))
         own = np.isin(sensor, np.flatnonzero(sensors))
         if is_same:
             predicted[own] = np.where(
@@ -57,7 +51,7 @@ def next_sensors(problem: Problem, fitted: Fitted) -> list[NextSensor]:
     """
     layout, errors, rows = problem.layout, fitted.errors, problem.rows
     every, nodes, main = problem.observations.snapshots, len(layout.nodes), problem.prior.main
-    count = int(np.clip(_MOST_CELLS / nodes / main, 2, 24))
+    count = int(np.clip(_MOST_CELLS / nodes / main, 2, 8))
     snapshots = [every[j] for j in np.unique(np.linspace(0, len(every) - 1, count).astype(int))]
     directions = problem.directions(fitted.theta)
     slopes = np.zeros((nodes, len(snapshots), main))

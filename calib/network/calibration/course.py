@@ -1,8 +1,9 @@
 """The course of the fits: one that gives the intervals, and the one that is written.
 
-The intervals allow for errors of the demands. The written model keeps its own demands, and must
-predict with them. So, once the suspects and the intervals are found with the allowance, each
-determined group is held at its most probable value, and the rest are fitted again without it.
+The intervals allow for errors of the demands and of the gauges' heights. The written model keeps
+its own demands, and must predict with them. So, once the suspects and the intervals are found with
+the allowance, each determined group is held at its most probable value, and the rest are fitted
+again without it, each within its interval.
 
 The order is the other way round for a fit by pipe, whose aim is to predict, and where the readings
 ask more of the demands than an error of demand can be. Then all is fitted with the model's own
@@ -13,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.inference.large.errors import OffsetBelief
 from calib.inference.large.model import linearise
 from calib.inference.large.search import Fitted, settle
 from calib.inference.large.variances import MOST_PRIOR_SCALE
@@ -46,12 +48,12 @@ class Grouped:
 
 def fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Grouped:
     told.stage("Fitting", 0.3)
-    fitted = first_fit(problem, offset_belief(method.free), problem.prior.centre)
+    belief = offset_belief(method.free)
+    fitted = first_fit(problem, belief if "offsets" in method.free else None, problem.prior.centre)
     is_written = "demands" in method.free and method.zones is None
     allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error, is_written)
-    allowing = not allowance
-    if allowance and (is_written or not method.per_pipe):
-        wider, start = _linearised_with(problem, fitted, allowance)
+    if allowing := is_written or not method.per_pipe:
+        wider, start = _linearised_with(problem, fitted, allowance, belief)
         if allowing := is_written or start.errors.prior_scale < 0.99 * MOST_PRIOR_SCALE:
             steps = ration(wider, 3e6, 3, 16)
             problem, fitted = wider, settle(wider, start.errors, start.point, steps)
@@ -59,16 +61,16 @@ def fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Grou
     inquiry = investigate(problem, fitted, method.free)
     if allowing:
         return Grouped(inquiry, inquiry.problem, inquiry.fitted)
-    return Grouped(inquiry, *_linearised_with(inquiry.problem, inquiry.fitted, allowance))
+    return Grouped(inquiry, *_linearised_with(inquiry.problem, inquiry.fitted, allowance, belief))
 
 
 def _linearised_with(
-    problem: Problem, fitted: Fitted, allowance: list[Parameter]
+    problem: Problem, fitted: Fitted, allowance: list[Parameter], belief: OffsetBelief
 ) -> tuple[Problem, Fitted]:
     """With the allowance at zero, and the errors that it would leave."""
     wider = problem.including(*allowance)
     start = linearise(wider, np.pad(fitted.theta, (0, len(allowance))))
-    return wider, settle(wider, fitted.errors, start, 0)
+    return wider, settle(wider, replace(fitted.errors, belief=belief), start, 0)
 
 
 def conclude(

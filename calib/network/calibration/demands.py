@@ -47,7 +47,7 @@ def smooth_shapes(layout: Layout) -> Floats:
         distances.append(dijkstra(graph, False, nearest.argmax()).clip(max=farthest))
         nearest = np.min(distances, axis=0)
         if number in _PATCHES:
-            bells = np.exp(-((np.array(distances) / max(nearest.max(), 1.0)) ** 2))
+            bells = np.exp(-((2 * np.array(distances) / max(nearest.max(), 1.0)) ** 2))
             shapes.append(bells / np.linalg.norm(bells, axis=0))
     return np.asarray(np.vstack(shapes).T / np.sqrt(len(_PATCHES)))
 

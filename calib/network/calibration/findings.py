@@ -128,10 +128,10 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     names, kept = [parameter.name for parameter in problem.parameters], outcome.kept
     is_group = np.array([parameter.kind == "roughness" for parameter in problem.parameters])
     unsettled = is_group & ~found.determined & ~found.implausible & ~kept
-    if not (is_group & found.determined).any():
+    if (kept | ~is_group).all():
         yield FitWarning(
             "nothing_determined",
-            "The readings settle no group's roughness. Measure at higher flows, as in hydrant "
+            "The readings settle no group's roughness, and none is changed. Measure at higher flows, as in hydrant "
             "tests, or merge the groups.",
         )
     if problem.departure and unsettled.any():

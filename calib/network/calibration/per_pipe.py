@@ -8,7 +8,7 @@ from calib.inference.large.model import linearise
 from calib.inference.large.search import Fitted, settle
 from calib.inference.large.step import Subproblem
 from calib.laws.law import Floats
-from calib.network.calibration.checks import fold_fits
+from calib.network.calibration.checks import sensor_folds
 from calib.network.calibration.estimate import ration
 from calib.network.calibration.problem import Problem
 from calib.network.calibration.unknowns import Limits
@@ -17,7 +17,7 @@ from calib.network.model.layout import Indices
 _AMOUNTS = (0.25, 0.5, 1.0, 2.0)  # as multiples of the usual prior's spread
 _MOST_FOLDS = 15
 _NEAR = 2.0  # usual standard deviations: as far as a pipe of unknown material may go alone
-_WORTHWHILE = 0.99  # a greater amount must cut the error at sensors left out to this share
+_WORTHWHILE = 0.995  # a greater amount must cut the error at sensors left out to this share
 _MOST_CELLS = 3e7  # readings times pipes; a longer record is thinned
 
 
@@ -83,9 +83,8 @@ def _try_amounts(problem: Problem, subproblem: Subproblem) -> list[tuple[float, 
     shown, sizes = rows.kind == rows.kind.min(), subproblem.errors.sizes
     for amount in problem.layout.formula.spread * np.array([0.0, *_AMOUNTS]):
         # The slopes by pipe serve for no departure too, with one too small to matter.
-        trial, residuals = replace(problem, departure=amount or 1e-4), np.zeros(len(rows))
-        for sensors, point in fold_fits(trial, subproblem, steps=1, most=_MOST_FOLDS):
-            residuals[sensors[rows.sensor]] = point.residuals[sensors[rows.sensor]]
+        prior = replace(problem, departure=amount or 1e-4).prior
+        residuals = subproblem.left_out(prior, sensor_folds(problem, _MOST_FOLDS))
         rms, score = (np.sqrt(np.mean(r**2)) for r in (residuals[shown], residuals / sizes))
         trials.append((float(amount), float(rms), float(score)))
         if np.argmin([each[2] for each in trials]) < len(trials) - 2:
