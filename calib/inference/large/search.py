@@ -20,6 +20,7 @@ _LEFT_OUT = 1.0  # a fit without some sensors is wanted only to within a standar
 _ROUGHLY = 3.0  # a robust fit is only a start, and stops at a fall of this size
 _CAUCHY = 2.385  # standard deviations at which a robust fit halves a reading's weight
 _MOST_UNSOLVED = 0.1  # the share of rows that a trial may leave without a solution
+_JUMPED = 3.0  # the mean squared residual, in errors, of a moment on the wrong side of a switch
 _HORIZONS = (1 / 12, 1 / 6, 1 / 3, 2 / 3)
 
 
@@ -215,6 +216,27 @@ def search_past_jumps(model: Simulation, theta: Floats, most: int, trials: int) 
         misfit = _squares(Errors(replace(rows, error=sizes)))
         best = min([best, *others], key=lambda p: misfit(p.residuals) + prior.cost(p.theta))
     return best
+
+
+def mend_jumps(model: Simulation, fitted: Fitted, most: int, trials: int) -> Fitted:
+    """Where a few moments miss at all sensors, a switch has come too early or too late.
+
+    The other moments are fitted alone, and the best of some draws from that fit is a new start.
+    """
+    rows, errors = model.rows, fitted.errors
+    squares = np.bincount(rows.moment, errors.whiten(fitted.point.residuals) ** 2)
+    sound = (squares < _JUMPED * np.bincount(rows.moment))[rows.moment]
+    if sound.all() or sound.mean() < 0.5 or not trials:
+        return fitted
+    rest = model.take(sound)
+    near = settle(rest, replace(errors, rows=rest.rows), linearise(rest, fitted.theta), most)
+    root = np.linalg.cholesky(near.errors.covariance(near.linear))
+    scores = np.random.default_rng(0).standard_normal((trials, len(root)))
+    draws = model.prior.clip(near.theta + np.linspace(0, 1.5, trials)[:, None] * scores @ root.T)
+    errors = replace(near.errors, rows=rows)
+    start = linearise(model, _lowest(model, fitted.point, draws, _squares(errors), 1)[0])
+    other = settle(model, errors, start, most)
+    return min(fitted, other, key=lambda f: assess(f.errors, f.pinned, errors.inflation).deviance)
 
 
 def _lowest(

@@ -16,7 +16,7 @@ import numpy as np
 
 from calib.inference.large.errors import OffsetBelief
 from calib.inference.large.model import linearise
-from calib.inference.large.search import Fitted, settle
+from calib.inference.large.search import Fitted, mend_jumps, settle
 from calib.inference.large.variances import MOST_PRIOR_SCALE
 from calib.laws.law import Floats
 from calib.network.calibration import demands
@@ -26,7 +26,7 @@ from calib.network.calibration.problem import Problem
 from calib.network.calibration.progress import Progress
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects.inquiry import Inquiry, investigate
-from calib.network.calibration.unknowns import ERROR_NAME, Parameter, offset_belief
+from calib.network.calibration.unknowns import ERROR_NAME, offset_belief
 from calib.network.settings import MethodSettings
 
 _HELD = 1e-7  # the room that a determined group is left, in ln(roughness)
@@ -53,24 +53,24 @@ def fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Grou
     is_written = "demands" in method.free and method.zones is None
     allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error, is_written)
     if allowing := is_written or not method.per_pipe:
-        wider, start = _linearised_with(problem, fitted, allowance, belief)
-        if allowing := is_written or start.errors.prior_scale < 0.99 * MOST_PRIOR_SCALE:
-            steps = ration(wider, 3e6, 3, 16)
-            problem, fitted = wider, settle(wider, start.errors, start.point, steps)
+        wider, steps = problem.including(*allowance), ration(problem, 3e6, 3, 16)
+        found = _widened(wider, fitted, belief, steps)
+        if wider.may_jump:
+            found = mend_jumps(wider, found, steps, ration(wider, 8e6, 0, 32))
+        if allowing := is_written or found.errors.prior_scale < 0.99 * MOST_PRIOR_SCALE:
+            problem, fitted = wider, found
     told.stage("Testing valves, sources and leaks", 0.55)
     inquiry = investigate(problem, fitted, method.free)
     if allowing:
         return Grouped(inquiry, inquiry.problem, inquiry.fitted)
-    return Grouped(inquiry, *_linearised_with(inquiry.problem, inquiry.fitted, allowance, belief))
+    wider = inquiry.problem.including(*allowance)
+    return Grouped(inquiry, wider, _widened(wider, inquiry.fitted, belief, steps=0))
 
 
-def _linearised_with(
-    problem: Problem, fitted: Fitted, allowance: list[Parameter], belief: OffsetBelief
-) -> tuple[Problem, Fitted]:
-    """With the allowance at zero, and the errors that it would leave."""
-    wider = problem.including(*allowance)
-    start = linearise(wider, np.pad(fitted.theta, (0, len(allowance))))
-    return wider, settle(wider, replace(fitted.errors, belief=belief), start, 0)
+def _widened(wider: Problem, fitted: Fitted, belief: OffsetBelief, steps: int) -> Fitted:
+    """From a fit that lacks the last parameters. With no steps, only the errors are found anew."""
+    start = linearise(wider, np.pad(fitted.theta, (0, len(wider.parameters) - len(fitted.theta))))
+    return settle(wider, replace(fitted.errors, belief=belief), start, steps)
 
 
 def conclude(

@@ -24,10 +24,10 @@ from calib.network.calibration.unknowns import ERROR_NAME, Parameter, demand_fac
 from calib.network.model.layout import Layout
 
 USUAL_ERROR = 0.15  # s, before the readings are seen
-TOTAL_ERROR = 0.05  # of the whole network's demand, which billing or a meter gives far better
+TOTAL_ERROR = 0.03  # of the whole network's demand, which billing or a meter gives far better
 BIAS_CHANGE = 0.1  # the error of all demands whose effect on each group is reported
 _PATCHES = (4, 16)  # the smooth part varies over areas of these shares of the network, half each
-_MOST_MODES, _MOST_TIMES = 30, 12
+_MOST_MODES, _MOST_TIMES = 60, 12
 _UNSEEN = 0.05  # a mode that moves the readings by less than this many usual errors is left out
 _TELLS_TOTAL = 0.15  # the standard error below which readings say something of the total demand
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
 from calib.fitting.advice.undetermined import join
+from calib.inference.large.search import Fitted
 from calib.inference.noise.student import FALSE_ALARM
 from calib.laws.law import Floats
 from calib.network.calibration.demands import DemandCheck
@@ -217,8 +218,11 @@ def about_pipes(outcome: Outcome) -> Iterator[FitWarning]:
         )
 
 
-def about_errors(outcome: Outcome, sensor_names: Sequence[str]) -> Iterator[FitWarning]:
-    noise, rows = outcome.fitted.errors, outcome.problem.rows
+def about_errors(
+    outcome: Outcome, fitted: Fitted, sensor_names: Sequence[str]
+) -> Iterator[FitWarning]:
+    """`fitted` is the fit from which the intervals come."""
+    noise, rows = fitted.errors, fitted.errors.rows
     for kind in np.unique(rows.kind):
         own = rows.kind == kind
         stated, (words, usual, flag) = rows.stated[own].all(), _KINDS[kind]
@@ -247,7 +251,7 @@ def about_errors(outcome: Outcome, sensor_names: Sequence[str]) -> Iterator[FitW
                 {} if kind or outcome.offsets_freed else {"free": ["offsets"]},
             )
     if noise.stray is not None:
-        offset = noise.offsets(outcome.fitted.point.residuals)[noise.stray]
+        offset = noise.offsets(fitted.point.residuals)[noise.stray]
         yield FitWarning(
             "logger_offset",
             f"{sensor_names[noise.stray]} reads {roughly(abs(offset))} m "
