@@ -14,7 +14,7 @@ from typer import Argument
 
 from calib._files import check_outputs, write_files
 from calib.cli.flags.groups import Group, GroupedHelp, as_arguments, takes
-from calib.cli.flags.network import NETWORK_FIT, NETWORK_SENSORS, OUTPUT
+from calib.cli.flags.network import NETWORK_FIT, NETWORK_PLAN, NETWORK_SENSORS, OUTPUT
 from calib.cli.output import complain, exit_if_doubtful, say, show, show_json, stages
 from calib.errors import InputError
 
@@ -29,7 +29,7 @@ Model = Annotated[Path, Argument(help="The EPANET input file.")]
 Readings = Annotated[
     list[str],
     Argument(
-        help="Tables or logs; or EPANET's calibration files, as pressure=FILE, head= or flow=."
+        help="Logs or hydrant tests; or EPANET's calibration files, as pressure=FILE or flow=FILE."
     ),
 ]
 _QUIET_FOR = 20  # seconds, after which a run whose messages go to a file says how far it is
@@ -81,6 +81,41 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
 
 
 @app.command(cls=GroupedHelp)
+@takes(*NETWORK_PLAN)
+def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
+    """Choose the hydrant tests that would determine most groups, and write their blank sheet.
+
+    Example: calib network plan model.inp --groups tags --tests 8 --out tests.csv
+    """
+    from calib import network
+    from calib.network.results.plan import blank_sheet
+    from calib.report.fit.wording import Table
+    from calib.report.network.plan import plan_page
+
+    inputs = [model, *filter(None, map(options.get, ("groups", "hydrants", "fit")))]
+    check_outputs([out] if out else [], inputs)
+    found = network.plan(model, **options)
+    _write_form(out, blank_sheet(found), "readings. Give another --out.")
+    if json:
+        return show_json(found.to_dict())
+    say((page := plan_page(found)).lead)
+    for block in (block for section in page.sections for block in section.blocks):
+        show(block) if isinstance(block, Table) else say("", str(block))
+    return say(
+        f"Wrote {out}. Filled in, it is the readings for `calib network fit`."
+        if out
+        else "For the crew's blank sheet, add --out tests.csv."
+    )
+
+
+def _write_form(out: Path | None, content: bytes, holds: str) -> None:
+    """A file that the user fills in is never overwritten."""
+    if out and out.is_file() and out.read_bytes() != content:
+        raise InputError(f"{out} exists, and may hold your {holds}")
+    write_files({out: content} if out else {})
+
+
+@app.command(cls=GroupedHelp)
 @takes(*NETWORK_SENSORS)
 def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **options: Any) -> None:
     """Propose what each logger reads, and where in the model, from its name and its values.
@@ -98,12 +133,9 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
     proposed = propose_sensors(_sources(readings), read_layout(model), settings)
     content = sensors_csv(proposed).encode()
     content = content if content.isascii() else b"\xef\xbb\xbf" + content  # Excel needs the mark
-    if out and out.is_file() and out.read_bytes() != content:
-        raise InputError(
-            f"{out} exists, and may hold your edits. Give another --out; with --sensors {out}, its "
-            "rows are carried over."
-        )
-    write_files({out: content} if out else {})
+    _write_form(
+        out, content, f"edits. Give another --out; with --sensors {out}, its rows are carried over."
+    )
     if json:
         rows = [{k: v for k, v in asdict(sensor).items() if k != "where"} for sensor in proposed]
         return show_json(rows)
@@ -242,6 +274,7 @@ def _print_fit(found: "NetworkFit") -> None:
     for table in (
         tables.group_table(found),
         tables.unknown_table(found, _MOST_UNKNOWNS),
+        tables.change_table(found),
         tables.error_table(found),
         tables.band_table(found),
     ):

@@ -1,18 +1,25 @@
-"""`calib.network.fit`."""
+"""`calib.network.fit` and `calib.network.plan`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
 from calib.data.columns.units import Quantity
+from calib.errors import InputError
 from calib.network.calibrate import calibrate_network
-from calib.network.groups import Grouping
+from calib.network.groups import Grouping, make_groups, read_hydrant_list
+from calib.network.model.engine import open_engine
+from calib.network.model.inp import read_inp
+from calib.network.planning import plan_tests
 from calib.network.readings.collect import Given
-from calib.network.results.fit import NetworkFit
-from calib.network.settings import NetworkSettings, Zones
+from calib.network.results.fit import NetworkFit, load
+from calib.network.results.plan import Plan
+from calib.network.settings import NetworkSettings, PlanSettings, Zones
 
 
 def fit(
@@ -110,3 +117,59 @@ def fit(
     return calibrate_network(
         model, readings, groups, NetworkSettings.parse(**keywords), progress
     ).fit
+
+
+def plan(
+    model: PathLike,
+    groups: Grouping = "diameter",
+    *,
+    tests: int = 10,
+    min_pressure: Quantity = "14 m",
+    max_flow: Quantity = "60 L/s",
+    at: str | None = None,
+    hydrants: PathLike | Sequence[str] | None = None,
+    fit: PathLike | NetworkFit | None = None,
+    pressure_error: Quantity | None = None,
+    flow_error: Quantity | None = None,
+    demand_error: Quantity | None = None,
+) -> Plan:
+    """Choose the hydrant tests that would determine most groups' roughness.
+
+    Args:
+        model: The INP file.
+        groups: As for `fit`. An earlier fit brings its own.
+        tests: How many.
+        min_pressure: What every customer must keep during a test.
+        max_flow: The most that a hydrant can give.
+        at: The time of day of the tests, such as "10:00". By default the model's hour 0.
+        hydrants: The junctions that have one, as IDs or a table with a column "node". By default
+            all.
+        fit: An earlier fit of this model, or its file. The tests then add to what it found.
+        pressure_error: Of one reading of the gauge. By default 0.2 m.
+        flow_error: Of a hydrant's flow. By default 3%.
+        demand_error: As for `fit`.
+
+    Returns:
+        The tests, and each group's interval after them. `write_sheet` writes the crew's sheet.
+
+    Raises:
+        InputError: The model or a keyword cannot be used, or no test keeps the pressure up.
+    """
+    errors = {"pressure_error": pressure_error, "flow_error": flow_error}
+    settings = PlanSettings.parse(
+        tests, min_pressure, max_flow, at, demand_error=demand_error, **errors
+    )
+    inp, known = read_inp(model), None
+    if fit is not None:
+        fit = fit if isinstance(fit, NetworkFit) else load(fit)
+        inp, pipes = replace(inp, content=fit._calibrated(inp)), fit.pipes()
+        groups = dict(zip(pipes["pipe"], pipes["group"], strict=True))
+        known = np.array(fit._document["uncertainty"]["log_covariance"])
+    with open_engine(inp) as engine:
+        layout = engine.layout
+        allowed = layout.is_junction if hydrants is None else read_hydrant_list(layout, hydrants)
+        found = make_groups(layout, inp, groups, {}, None)
+        try:
+            return plan_tests(engine, found, known, allowed, settings)
+        except InputError as error:
+            raise InputError(f"{inp.name}: {error}") from None

@@ -1,7 +1,8 @@
 """Which pipes share a roughness, what is believed of it, and which demands share a factor."""
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.materials import Material, material_named
 from calib.network.model.inp import InpFile
-from calib.network.model.layout import Indices, Layout, check_spellings, some
+from calib.network.model.layout import Indices, Layout, Mask, check_spellings, some
 
 Grouping = PathLike | Mapping[str, str]
 MOST_GROUPS = 200
@@ -226,3 +227,25 @@ def _zone_members(layout: Layout, inp: InpFile, source: Grouping) -> dict[str, s
             raise InputError(f"{name}{where}: {layout.name} has no node {node!r}.")
     check_spellings(dict.fromkeys(members.values()), "zones")
     return members
+
+
+def read_hydrant_list(layout: Layout, source: PathLike | Sequence[str]) -> Mask:
+    """The junctions that have a hydrant, from their IDs or from a table with a column of them."""
+    if isinstance(source, str | os.PathLike):
+
+        def is_named(cell: str) -> bool:
+            return bool(cell and re.fullmatch(f"{_NODE}|hydrants?", fold(cell)))
+
+        records = read_records(source, lambda cells: any(map(is_named, cells)))
+        named = [j for j, header in enumerate(records.headers) if is_named(header)]
+        # Beside the hydrants' own numbers, it is the column of junctions that is wanted.
+        column = max(
+            named or [0], key=lambda j: sum(c in layout.nodes for c in records.cells[:, j])
+        )
+        source = list(filter(None, records.cells[:, column].tolist()))
+    allowed = np.zeros(len(layout.nodes), bool)
+    for name in map(str, source):
+        if name not in layout.nodes or not layout.is_junction[layout.nodes[name]]:
+            raise InputError(f"--hydrants: {layout.name} has no junction {name!r}.")
+        allowed[layout.nodes[name]] = True
+    return allowed

@@ -16,7 +16,8 @@ from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
 from calib.data.settings import KINDS
 from calib.errors import InputError
-from calib.network.readings.files.times import parse_moment
+from calib.network.model.layout import Layout
+from calib.network.readings.files.times import DAY, clock_seconds, parse_moment
 from calib.predict.document import plain_options
 
 Zones: TypeAlias = PathLike | Mapping[str, str]
@@ -28,6 +29,7 @@ FREEABLE = {
     "offsets": "length",
     "leaks": None,
 }
+MOST_TESTS = 100  # in a plan
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,47 @@ class NetworkSettings:
             kind=kind or "measured",
             given=plain_options(given),
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanSettings:
+    """Of a plan of hydrant tests. `at` is their time of day in seconds, or None for hour 0."""
+
+    tests: int
+    min_pressure: Amount
+    max_flow: float
+    at: float | None
+    logs: LogSettings
+    method: MethodSettings
+
+    @classmethod
+    def parse(
+        cls, tests: int, min_pressure: Quantity, max_flow: Quantity, at: str | None, **errors: Any
+    ) -> Self:
+        """From the keywords of `calib.network.plan`."""
+        if not 1 <= tests <= MOST_TESTS:
+            raise InputError(f"--tests must be from 1 to {MOST_TESTS}, not {tests}.")
+        if at is not None and not clock_seconds(str(at)) < DAY:
+            raise InputError(f"--at takes a time of day, such as 14:30, not {at!r}.")
+        least = Amount(*parse_quantity("--min-pressure", min_pressure, "length", "pressure"))
+        if least.value < 0:
+            raise InputError(f"--min-pressure cannot be below zero, as {min_pressure} is.")
+        of_a_fit = NetworkSettings.parse(**errors)
+        return cls(
+            tests=tests,
+            min_pressure=least,
+            max_flow=positive_quantity("--max-flow", max_flow, "flow")[0],
+            at=None if at is None else clock_seconds(str(at)),
+            logs=of_a_fit.logs,
+            method=of_a_fit.method,
+        )
+
+    def least_head(self, layout: Layout) -> float:
+        is_pressure = self.min_pressure.dimension == "pressure"
+        return self.min_pressure.value / (layout.pascals_per_metre if is_pressure else 1)
+
+    def time_in(self, layout: Layout) -> int:
+        return 0 if self.at is None or not layout.duration else int(self.at - layout.clock) % DAY
 
 
 def _items(given: str | Sequence[str] | None) -> list[str]:

@@ -22,6 +22,7 @@ VIEWS: dict[str, tuple[Callable[[Tab, Values], str], tuple[Form, ...]]] = {
     "saved": (saved.show, ()),
     "sensors": (network.show_sensors, (network_form.FORM,)),
     "network": (network.show, (network_form.FORM,)),
+    "plan": (network.show_plan, (network_form.PLAN_FORM, network_form.FORM)),
 }
 
 
@@ -32,6 +33,7 @@ def layout() -> dict[str, Any]:
         "compare": compare.FORM,
         "use": use.FORM,
         "network": network_form.FORM,
+        "plan": network_form.PLAN_FORM,
         "examples": [
             (f"example:{name}", example.label, preset(example.keywords))
             for name, example in sources.EXAMPLES.items()

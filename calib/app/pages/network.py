@@ -11,7 +11,7 @@ from typing import Any
 from calib import network
 from calib.app.forms import file_argument, lines
 from calib.app.pages import runs
-from calib.app.pages.network_form import FORM
+from calib.app.pages.network_form import FORM, PLAN_FORM
 from calib.app.rendering import render
 from calib.app.results import Shown, advised
 from calib.app.tab import Download, Offer, Tab, Values, is_example, result_stem
@@ -22,8 +22,10 @@ from calib.network.model.inp import read_inp
 from calib.network.model.layout import Layout
 from calib.network.readings.matching import propose_sensors
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
+from calib.network.results.plan import blank_sheet
 from calib.network.settings import NetworkSettings
 from calib.report.network.page import network_page
+from calib.report.network.plan import plan_page
 from calib.report.page import to_html
 
 MAP_FILE = "confirmed-sensors.csv"
@@ -103,6 +105,8 @@ def _edited(sensor: Sensor, edit: Mapping[str, str]) -> Sensor:
 def show_sensors(tab: Tab, values: Values) -> str:
     if not (values.get("network.model") or values.get("network.logs")):
         return render("invitation", page="network")
+    if not values.get("network.logs"):
+        return render("invitation", page="plan")
     proposed, edits = _proposed(tab, _given(tab, values)), _edits(values)
     rows = []
     for sensor in proposed[:MOST_LISTED]:
@@ -151,3 +155,28 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
         return Shown(page, offer, warnings=advised(FORM, fit.warnings, values))
 
     return runs.Job((given, sensors), work)
+
+
+def show_plan(tab: Tab, values: Values) -> str:
+    return runs.show("plan", tab, values, _asked_plan)
+
+
+def _asked_plan(tab: Tab, values: Values) -> runs.Job:
+    if not values.get("network.model"):
+        raise InputError("Add the EPANET model.")
+    model, of_fit = tab.file(values["network.model"]), FORM.typed(tab, values)
+    typed = {key: of_fit[key] for key in PLAN_FORM.flags if key in of_fit}
+    typed |= PLAN_FORM.typed(tab, values)
+
+    def work(progress: runs.Progress) -> Shown:
+        with _engine(progress):
+            progress("Trying each hydrant")
+            plan = network.plan(model, **PLAN_FORM.keywords(typed))
+        sheet = Download(
+            "Blank sheet", f"{result_stem(model)}-tests.csv", lambda: blank_sheet(plan)
+        )
+        command = ["calib", "network", "plan", file_argument(model), *PLAN_FORM.arguments(typed)]
+        needed = [Download("Input", model.name, model.read_bytes)] if is_example(model) else []
+        return Shown(plan_page(plan), Offer([*command, "--out", sheet.name], [sheet], needed))
+
+    return runs.Job((model, typed), work)

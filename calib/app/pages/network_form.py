@@ -1,7 +1,7 @@
-"""The form of `calib network fit`."""
+"""The forms of `calib network fit` and `calib network plan`."""
 
 from calib.app.forms import Field, Form, Panel, choices
-from calib.cli.flags.network import NETWORK_FIT
+from calib.cli.flags.network import NETWORK_FIT, NETWORK_PLAN
 from calib.data.settings import KINDS
 from calib.network.settings import FREEABLE
 
@@ -67,6 +67,7 @@ FORM = Form(
             "What is known beforehand",
             [
                 Field("priors", "Priors", "iron=1 mm +- 0.5 mm"),
+                Field("demand_error", "Demands may be off by", "20%"),
                 Field("prior_factor", "Prior's factor", "1.4"),
                 Field("roughness_range", "Roughness range", "60 .. 150"),
                 Field(
@@ -81,6 +82,25 @@ FORM = Form(
     ],
 )
 
+# The plan takes its groups and its errors from the fields of the fit.
+PLAN_FORM = Form(
+    "network",
+    NETWORK_PLAN,
+    [
+        Panel(
+            "Planning hydrant tests",
+            [
+                Field("tests", "Number of tests", "10"),
+                Field("min_pressure", "Customers must keep", "14 m"),
+                Field("max_flow", "A hydrant gives at most", "60 L/s"),
+                Field("at", "Time of day", "10:00"),
+                Field("hydrants", "Junctions with a hydrant; all if not given", upload=True),
+                Field("fit", "An earlier fit to add to", upload=True),
+            ],
+            folded=True,
+        )
+    ],
+)
 EXAMPLE = {f"network.{keyword}": "" for keyword in FORM.fields} | {
     "network.model": "example:scada/town.inp",
     "network.logs": "example:scada/export.csv",

@@ -60,7 +60,7 @@ export async function upload(name, files) {
       fileNames.set(stored.key, stored.name);
       // Of two files of a pipe, the second is the other half of its log.
       const asked = name === "pipe.data" && file !== files[0] ? "pipe.second_log" : name;
-      place(stored.isFit ? "use.file" : /\.inp$/i.test(stored.name) ? "network.model" : asked, stored.key);
+      place(stored.isFit && asked !== "network.fit" ? "use.file" : /\.inp$/i.test(stored.name) ? "network.model" : asked, stored.key);
     }
   } catch (error) {
     complain(error);

@@ -40,12 +40,13 @@ UNKNOWNS = Group(
     switch("per_pipe", "Let each pipe depart from its group, as far as unseen sensors allow."),
     Flag(
         "free",
-        "Also fit demands, valves, sources or offsets. A prior's standard deviation may follow, as "
-        'in "demands=20%" or "offsets=0.2 m".',
+        "Also fit demands, valves, sources, offsets or leaks. A prior's standard deviation may "
+        'follow, as in "demands=20%" or "offsets=0.2 m".',
         Texts,
         metavar="NAME",
     ),
     Flag("zones", "Which demands move together: pattern, tags, or a table of node and zone."),
+    Flag("demand_error", 'How far demands may be off, as "20%", or 0; else the readings decide.'),
     mapping("priors", 'Such as "iron=1 mm +- 0.5 mm".', "GROUP=PRIOR", "--prior"),
     Flag(
         "prior_factor",
@@ -74,4 +75,19 @@ NETWORK_SENSORS = (
     output("Write the map as a sensors' file, to edit.").without("report"),
     LOGS.only("wide", "sensors"),
     FILES.without("kind"),
+)
+NETWORK_PLAN = (
+    Group(
+        "The tests",
+        Flag("tests", "How many.", int, default=10),
+        Flag("min_pressure", "What every customer must keep.", str, default="14 m"),
+        Flag("max_flow", "The most that a hydrant can give.", str, default="60 L/s"),
+        Flag("at", "Their time of day, such as 10:00; else the model's hour 0.", metavar="TIME"),
+        Flag("hydrants", "A table of the junctions that have one; else all.", Path | None),
+        Flag("fit", "An earlier fit's file, whose groups and findings they add to.", Path | None),
+        Flag("pressure_error", "Of one reading of the gauge; else 0.2 m."),
+        Flag("flow_error", "Of a hydrant's flow; else 3%."),
+    ),
+    UNKNOWNS.only("groups", "demand_error"),
+    output("Write the blank sheet for the crew, as CSV.").without("report"),
 )

@@ -7,7 +7,7 @@ from calib.inference.large.step import Subproblem
 from calib.inference.next_reading import information_gain, narrowing, variance_removed
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import ration
-from calib.network.calibration.problem import Problem
+from calib.network.calibration.problem import HEADS, Problem
 from calib.network.model.layout import Mask
 from calib.network.readings.collect import USUAL_HEAD_ERROR
 from calib.network.results.entries import NextSensor
@@ -50,7 +50,9 @@ def next_sensors(problem: Problem, fitted: Fitted) -> list[NextSensor]:
     the one by group, whose errors include what single pipes do.
     """
     layout, errors, rows = problem.layout, fitted.errors, problem.rows
-    every, nodes, main = problem.observations.snapshots, len(layout.nodes), problem.prior.main
+    nodes, main = len(layout.nodes), problem.prior.main
+    if not (every := [each for each in problem.observations.snapshots if not each.is_drop]):
+        return []
     count = int(np.clip(_MOST_CELLS / nodes / main, 2, 8))
     snapshots = [every[j] for j in np.unique(np.linspace(0, len(every) - 1, count).astype(int))]
     directions = problem.directions(fitted.theta)
@@ -60,10 +62,9 @@ def next_sensors(problem: Problem, fitted: Fitted) -> list[NextSensor]:
     ):
         supplied = ~layout.cut_off(problem.engine.open_links())
         slopes[supplied, found.snapshot] = np.nan_to_num(found.slopes[supplied])
-    gauges = rows.kind == 0
+    gauges = rows.kind == HEADS
     error = float(np.median(errors.sizes[gauges])) if gauges.any() else USUAL_HEAD_ERROR
-    left_of_mean = (1 + len(every) * (errors.offset[0] / error) ** 2) ** -0.5
-    left_of_mean = 1.0 if all(snapshot.is_drop for snapshot in every) else left_of_mean
+    left_of_mean = (1 + len(every) * (errors.offset[HEADS] / error) ** 2) ** -0.5
     slopes -= (1 - left_of_mean) * slopes.mean(axis=1, keepdims=True)
     slopes *= np.sqrt(len(every) / len(snapshots)) / error
     free = layout.is_junction.copy()

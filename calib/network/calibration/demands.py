@@ -27,7 +27,7 @@ USUAL_ERROR = 0.15  # s, before the readings are seen
 TOTAL_ERROR = 0.03  # of the whole network's demand, which billing or a meter gives far better
 BIAS_CHANGE = 0.1  # the error of all demands whose effect on each group is reported
 _PATCHES = (4, 16)  # the smooth part varies over areas of these shares of the network, half each
-_MOST_MODES, _MOST_TIMES = 60, 12
+_MOST_MODES, _MOST_TIMES, _MOST_ROWS = 60, 12, 1000
 _UNSEEN = 0.05  # a mode that moves the readings by less than this many usual errors is left out
 _TELLS_TOTAL = 0.15  # the standard error below which readings say something of the total demand
 
@@ -62,6 +62,8 @@ def demand_allowance(
         return []
     nodes, owner = np.unique(demands.node[drawing], return_inverse=True)
     thinned = problem.take(problem.observations.thinned(_MOST_TIMES))
+    if len(thinned.rows) > _MOST_ROWS:
+        thinned = thinned.take(np.random.default_rng(0).permutation(len(thinned.rows)) < _MOST_ROWS)
     by_node = problem.directions_of("demand", drawing, owner)
     jacobian = thinned.tangent_along(problem.adjustments(theta), by_node)[1]
     jacobian *= np.sqrt(len(problem.rows) / len(thinned.rows)) / thinned.rows.error[:, None]

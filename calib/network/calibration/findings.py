@@ -84,6 +84,7 @@ def about_outliers(readings: Readings, far: Mask, robust: bool) -> Iterator[FitW
 def about_readings(layout: Layout, readings: Readings, before: Floats) -> Iterator[FitWarning]:
     """Signs of a wrong unit or direction, from the values of the model as it came, `before`."""
     table = readings.table.assign(before=before).dropna(subset="before")
+    table = table[table["quantity"] != "drop"]  # which may well be several times the model's
     flows = table[table["is_flow"]].assign(opposed=lambda t: t["value"] * t["before"] < 0)
     if opposed := [
         str(name) for name, share in flows.groupby("id")["opposed"].mean().items() if share > 0.9

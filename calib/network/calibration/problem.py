@@ -84,8 +84,8 @@ class Observations:
         return [self.moments[self.rows.moment[own[0]]] for own in self.by_snapshot]
 
     def thinned(self, most: int) -> Mask:
-        """The rows of about so many snapshots spread through the record, and of all cases."""
-        kept = np.array([bool(snapshot.extra or snapshot.case) for snapshot in self.snapshots])
+        """The rows of about so many snapshots spread through the record, and of all flow tests."""
+        kept = np.array([bool(snapshot.extra) for snapshot in self.snapshots])
         order = np.argsort([snapshot.time for snapshot in self.snapshots], kind="stable")
         kept[order[np.linspace(0, len(order) - 1, most).round().astype(int)]] = True
         rows = np.isin(self.rows.moment, np.unique(self.rows.moment)[kept])

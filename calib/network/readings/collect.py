@@ -28,6 +28,9 @@ __all__ = ["Given", "Readings", "read_readings"]
 
 _EXPLAINING = ("dead_logger", "boundary_gap", "unused_logger")  # why no reading may be left
 USUAL_HEAD_ERROR, USUAL_FLOW_ERROR = 0.5, 0.02  # m; a share of the meter's typical flow
+# Of a hydrant test: one reading of a hand-held gauge, in metres, and the flow by a pitot or a meter.
+USUAL_GAUGE_ERROR, USUAL_HYDRANT_ERROR = 0.2, 0.03
+_FLOW_EXPONENT = 1.85  # a drop grows at most as this power of the hydrant's flow
 
 
 @dataclass(frozen=True)
@@ -84,10 +87,18 @@ def read_readings(
     firsts = table.drop_duplicates("snapshot")
     moments = list(zip(firsts["case"], seconds[firsts.index].tolist(), strict=True))
     extra = _added_demands(rows[rows["quantity"] == "demand"], moments)
-    snapshots = [Snapshot(time, tuple(extra[case, time].items()), case) for case, time in moments]
+    snapshots = [
+        Snapshot(time, tuple(extra[case, time].items()), case, quantity == "drop")
+        for (case, time), quantity in zip(moments, firsts["quantity"], strict=True)
+    ]
     table["is_flow"] = table["quantity"] == "flow"
-    table["sensor"] = table.groupby(["is_flow", "place", "name"], sort=False).ngroup()
-    table["error"], table["stated"] = _errors(table, layout, settings.logs)
+    is_drop = table["quantity"] == "drop"
+    table["sensor"] = table.groupby([is_drop, "is_flow", "place", "name"], sort=False).ngroup()
+    errors, stated = _errors(table, layout, settings.logs)
+    flows = np.array([sum(dict(each.extra).values()) for each in snapshots])[table["snapshot"]]
+    drops = table["value"].to_numpy()[is_drop]
+    errors[is_drop], stated[is_drop] = drop_errors(drops, flows[is_drop], layout, settings.logs)
+    table["error"], table["stated"] = errors, stated
     begins = settings.validation.begins
     table["validation"] = _kept_out(table["time"].to_numpy(), begins, found, summary)
     return Readings(table, snapshots, sources, boundaries, summary, warnings)
@@ -157,7 +168,11 @@ def _errors(table: pd.DataFrame, layout: Layout, settings: LogSettings) -> tuple
     typical = np.sqrt((table["value"] ** 2).groupby(table["sensor"]).transform("mean").to_numpy())
     typical = np.maximum(typical, 1e-4)
     for flag, given, own in (
-        ("--pressure-error", settings.pressure_error, ~is_flow),
+        (
+            "--pressure-error",
+            settings.pressure_error,
+            ~is_flow & (table["quantity"] != "drop").to_numpy(),
+        ),
         ("--flow-error", settings.flow_error, is_flow),
     ):
         missing = own & np.isnan(errors)
@@ -174,6 +189,18 @@ def _errors(table: pd.DataFrame, layout: Layout, settings: LogSettings) -> tuple
     usual = np.where(is_flow, USUAL_FLOW_ERROR * typical, USUAL_HEAD_ERROR)
     # A share of a flow near zero would be an error near zero.
     return np.where(stated, np.maximum(errors, 1e-3 * typical * is_flow), usual), stated
+
+
+def drop_errors(
+    drops: Floats, flows: Floats, layout: Layout, settings: LogSettings
+) -> tuple[Floats, bool]:
+    """From two readings of a gauge and the hydrants' flow; and whether the user stated both."""
+    gauge, share = np.full(len(drops), USUAL_GAUGE_ERROR), np.full(len(drops), USUAL_HYDRANT_ERROR)
+    if of_gauge := settings.pressure_error:
+        gauge = of_gauge.value * per_unit(of_gauge.dimension, drops, layout)
+    if of_flow := settings.flow_error:
+        share = of_flow.value * per_unit(of_flow.dimension, flows, layout) / flows
+    return np.hypot(np.sqrt(2) * gauge, _FLOW_EXPONENT * share * drops), bool(of_gauge and of_flow)
 
 
 def _kept_out(

@@ -88,7 +88,7 @@ def propose_sensors(
     found: dict[tuple[str, str], Sensor] = {}
     for channel in channels:
         key = channel.name, channel.quantity
-        if key not in found and channel.quantity != "demand" and not _rows_for(channel, names):
+        if key not in found and not _is_of_a_test(channel) and not _rows_for(channel, names):
             found[key] = _as_named(channel, layout, settings) or proposer.propose(channel)
     return [*declared, *found.values()]
 
@@ -187,12 +187,21 @@ def _read_sources(
             sources += [read_epanet(p, kind, layout, settings.encoding) for kind, p in each.items()]
         else:
             sources += read_tables(each, layout, settings, is_known, is_name)
+    # Every sheet numbers its tests from 1, and those of two sheets are not one test.
+    sheets = [s for s in sources if any(channel.quantity == "drop" for channel in s.channels)]
+    for sheet in sheets if len(sources) > 1 else ():
+        sheet.channels = [replace(c, cases=c.cases + f" of {sheet.name}") for c in sheet.channels]
     return sources
+
+
+def _is_of_a_test(channel: Channel) -> bool:
+    """What describes a hydrant test is named by the model's IDs, and is no logger's."""
+    return channel.quantity in ("demand", "drop") or channel.drives
 
 
 def _rows_for(channel: Channel, names: Mapping[str, list[Sensor]]) -> list[Sensor]:
     """The exact spelling counts only where the sensors' file has a name in several."""
-    rows = names.get(_key(channel.name), []) if channel.quantity != "demand" else []
+    rows = names.get(_key(channel.name), []) if not _is_of_a_test(channel) else []
     return [row for row in rows if row.name == channel.name] or rows
 
 
@@ -228,9 +237,8 @@ def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor
         element = alike[0] if len(alike) == 1 else element
     if not kind or element not in known:
         return None
-    return Sensor(
-        channel.name, element, kind, stated_unit(channel, kind, wide), drives=kind in ALWAYS_DRIVE
-    )
+    drives = channel.drives or kind in ALWAYS_DRIVE
+    return Sensor(channel.name, element, kind, stated_unit(channel, kind, wide), drives=drives)
 
 
 def _are_logger_names(source: Source, proposer: Proposer) -> bool:

@@ -19,8 +19,10 @@ from calib.network.readings.files.headers import (
     as_length,
     is_unit,
     kind_named,
+    quoted,
     role_of,
     split_unit,
+    unquoted,
 )
 from calib.network.readings.files.sources import Source
 
@@ -49,7 +51,6 @@ _YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0", "-")
 _LARGEST = 1e8  # in metres, in seconds, or as a factor
 _BLANK = ("", "-", "–", "n/a")
 _UNUSED = ("ignore", "none", "unused", "-")
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list
     sensors: list[Sensor] = []
     for line, row in zip(records.lines.tolist(), records.cells.tolist(), strict=True):
         where = f"{records.name}, line {line}"
-        cells = dict.fromkeys(_COLUMNS, "") | {r: _unquoted(row[j]) for r, j in columns.items()}
+        cells = dict.fromkeys(_COLUMNS, "") | {r: unquoted(row[j]) for r, j in columns.items()}
         if not sensors and not any(cells[role] for role in ("name", "id", "node", "link")):
             units |= {
                 r: cell.strip("()[] ") for r, cell in cells.items() if is_unit(cell.strip("()[] "))
@@ -122,17 +123,17 @@ def sensors_csv(sensors: Sequence[Sensor]) -> str:
     """The text of a sensors' file. Its rarer columns are written only if some logger needs them."""
     rows = [
         {
-            "name": _quoted(sensor.name),
-            "id": _quoted(sensor.id),
+            "name": quoted(sensor.name),
+            "id": quoted(sensor.id),
             "kind": sensor.kind,
-            "unit": _quoted(sensor.unit),
+            "unit": quoted(sensor.unit),
             "height (m)": "" if sensor.height is None else f"{sensor.height:.10g}",
             "elevation (m)": "" if sensor.elevation is None else f"{sensor.elevation:.10g}",
             "drives": ("yes" if sensor.drives else "no") if sensor.id else "",
             "scale": "" if sensor.scale == 1 else f"{sensor.scale:.10g}",
             "clock (s)": f"{sensor.clock:.10g}" if sensor.clock else "",
-            "error": _quoted(sensor.error),
-            "note": _quoted(sensor.note),
+            "error": quoted(sensor.error),
+            "note": quoted(sensor.note),
         }
         for sensor in [Sensor(""), *sensors]
     ]
@@ -154,14 +155,6 @@ def _is_utf8(data: Data) -> bool:
     except (InputError, UnicodeError):
         return False
     return True
-
-
-def _quoted(text: str) -> str:
-    return "'" + text if _FORMULA.match(text) else text
-
-
-def _unquoted(cell: str) -> str:
-    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
 
 
 def _role(header: str) -> tuple[str, str]:

@@ -19,7 +19,7 @@ from calib.report.style import COLOURS, literal
 
 _PALETTE = (*COLOURS[:6], *colormaps["tab20b"](np.arange(0, 20, 2)))
 _SMOOTH_TO_ROUGH = ListedColormap(colormaps["viridis_r"](np.linspace(0.08, 1, 128)))
-_GREY, _RED = "#c4c4c4", "#c00000"
+_GREY, _RED, _PINK = "#c4c4c4", "#c00000", "#f9cfcf"
 _MOST_IN_LEGEND, _MOST_NAMED = 18, 16
 _HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
@@ -120,7 +120,18 @@ def draw_map(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
         drawn.shade(list(pipes), values, label, cmap=colours, norm=norm)
     suspects, rivals = [], []
     for suspect in fit.suspects:
-        is_link = suspect.kind != "source"
+        is_link = suspect.kind not in ("source", "leak")
+        area = [drawn.at(node, False) for node in suspect.area]
+        size = 3 * drawn.width + 6
+        drawn.mark(
+            area,
+            "o",
+            "where the leak may be",
+            color=_PINK,
+            markeredgecolor="none",
+            ms=size,
+            zorder=0,
+        )
         suspects.append(drawn.at(suspect.id, is_link))
         drawn.write(suspects[-1], suspect_label(suspect), color=_RED, fontsize=8, xytext=(7, -11))
         for name in suspect.rivals:

@@ -37,11 +37,12 @@ def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
         ),
     ]
     height = figures.rows_height(len(fit.parameters))
-    result = [
+    result: list[Block] = [
         tables.group_table(fit),
         wording.demand_text(fit),
         *_unless_empty(tables.suspect_table(fit)),
         *_unless_empty(tables.unknown_table(fit)),
+        *_unless_empty(tables.change_table(fit), wording.EFFECT),
         picture(
             "groups",
             "Each group's roughness.",
@@ -61,8 +62,8 @@ def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
     return Page(f"Calibration of {fit._document['model']['name']}", lead, sections)
 
 
-def _unless_empty(table: Table) -> list[Block]:
-    return [table] if table.rows else []
+def _unless_empty(table: Table, *notes: str) -> list[Block]:
+    return [table, *notes] if table.rows else []
 
 
 def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:

@@ -1,7 +1,7 @@
 """A network's calibration as tables, for the terminal, the report and the app."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from calib.network import NetworkFit
 from calib.network.calibration.demands import BIAS_CHANGE
@@ -19,7 +19,9 @@ _UNKNOWNS = {
     "source": "Head of {}",
     "setting": "Setting of {}",
     "valve": "Valve {}",
+    "leak": "Leak at {}",
     "offset": "Offset of {}",
+    "roughness": "Roughness of {}",
 }
 
 
@@ -27,23 +29,50 @@ def group_table(fit: NetworkFit) -> Table:
     rows, entries = [], fit._document["parameters"]
     for name, estimate in fit.parameters.items():
         entry = entries[name]
-        factor, unit = display_unit("", entry["unit"])
         bias = entry["demand_bias_percent"]
+        written = _span(entry["pipes"].values(), entry["unit"])
         rows.append(
             [
                 name,
+                entry.get("material") or "",
                 f"{len(entry['pipes']):,}",
-                f"{rounded(factor * entry['present'])} {unit}".strip(),
+                _span([entry["present"]], entry["unit"]),
                 value_text("", estimate),
-                interval_text("", estimate)
-                or ("changed" if entry["changed"] else "kept as it was"),
+                interval_text("", estimate),
+                written if entry["changed"] else "as it was",
                 "" if bias is None else f"{bias:+z.0f}%" if bias < 1000 else "over +1000%",
             ]
         )
-    headers = ["Group", "Pipes", "Present", "Calibrated", "95% interval"]
-    if not any(row[-1] for row in rows):
-        return Table(headers, [row[:-1] for row in rows], (1, 2, 3))
-    return Table([*headers, f"If demand is {BIAS_CHANGE:+.0%}"], rows, (1, 2, 3, 5))
+    headers = ["Group", "Taken as", "Pipes", "Present", "Calibrated", "95% interval", "Written"]
+    headers.append(f"If demand is {BIAS_CHANGE:+.0%}")
+    shown = [j for j in range(len(headers)) if any(row[j] for row in rows)]
+    right = tuple(place for place, j in enumerate(shown) if j not in (0, 1, 5))
+    return Table([headers[j] for j in shown], [[row[j] for j in shown] for row in rows], right)
+
+
+def _span(roughness: Iterable[float], si_unit: str) -> str:
+    """The least and the greatest, or the one value."""
+    (factor, unit), values = display_unit("", si_unit), list(roughness)
+    ends = dict.fromkeys(rounded(factor * end) for end in (min(values), max(values)))
+    return f"{' to '.join(ends)} {unit}".strip()
+
+
+def change_table(fit: NetworkFit) -> Table:
+    """Everything that is written into the model, the largest effect first."""
+    _, factor, unit = SHOWN["head" if "head" in fit.metrics else "flow"]
+    rows = []
+    for change in fit.changes:
+        if change.kind == "roughness":
+            entry = fit._document["parameters"][change.id]
+            before = [fit._document["present"][pipe] for pipe in entry["pipes"]]
+            old, new = (_span(each, entry["unit"]) for each in (before, entry["pipes"].values()))
+        else:
+            old = _amount("valve", change.present) if change.kind == "valve" else ""
+            new = _amount(change.kind, change.value)
+        rows.append(
+            [_UNKNOWNS[change.kind].format(change.id), old, new, f"{factor * change.effect:.2f}"]
+        )
+    return Table(["Change to the model", "From", "To", f"Effect, {unit}"], rows, (1, 2, 3))
 
 
 def unknown_table(fit: NetworkFit, most: int | None = None) -> Table:
@@ -76,6 +105,8 @@ def _amount(kind: str, value: float | None) -> str:
         return "shut" if kind == "valve" else "unbounded"
     if kind == "valve":
         return f"K = {float(f'{value:.3g}'):,.10g}"
+    if kind == "leak":
+        return f"{1000 * value:.3g} L/s"
     return f"{value - 1:+z.1%}" if kind == "demand" else f"{value:+z.2f} m"
 
 
@@ -83,7 +114,7 @@ def _interval(unknown: Unknown) -> str:
     if unknown.interval == (None, None):
         return ""
     low, high = (_amount(unknown.kind, end) for end in unknown.interval)
-    return f"{low.removesuffix(' m')} to {high}".replace("K = ", "")
+    return f"{low.removesuffix(' m').removesuffix(' L/s')} to {high}".replace("K = ", "")
 
 
 def suspect_label(suspect: Suspect) -> str:

@@ -68,6 +68,9 @@ def _worst_sensors(found: Validation, total: Score) -> str:
     )
 
 
+EFFECT = "Effect: how far the model would move at the sensors, as an RMS, without that one change."
+
+
 def error_notes(fit: NetworkFit) -> str:
     """What the columns of the errors mean, and what they hold that the written model does not."""
     notes = ["Held out: each sensor as the other sensors predict it, to first order."]
@@ -112,10 +115,18 @@ def _stretch_lines(log: LogSummary) -> list[str]:
 
 
 def demand_text(fit: NetworkFit) -> str:
+    """What the intervals allow for. Files before the third format have no allowances."""
     found = fit._document["diagnostics"]
+    allowed = {
+        "demands that are off by {:.0%} in each district and again at each junction": "demand_error",
+        "gauges' heights that are off by {:.2f} m": "gauge_offset",
+    }
+    parts = [words.format(found[key]) for words, key in allowed.items() if found.get(key)]
+    bias = f"The intervals allow for {', and for '.join(parts)}." if parts else ""
     if any(unknown.kind == "demand" for unknown in fit.unknowns):
-        return "The demands were fitted too, and the intervals allow for their uncertainty."
-    bias = "The intervals take the model's demands as true."
+        return f"The demands were fitted too. {bias}".strip()
+    if not found.get("demand_error"):
+        bias = f"{bias} The model's demands are taken as true.".strip()
     if any(e["demand_bias_percent"] is not None for e in fit._document["parameters"].values()):
         higher = f"{BIAS_CHANGE:.0%} higher"
         bias += f" The demand column is each group's bias if the real ones are {higher}."

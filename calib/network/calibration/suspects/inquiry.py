@@ -107,7 +107,7 @@ def _best_suspect(
     problem: Problem, plain: Fitted, leads: Sequence[Lead], freed: Collection[str]
 ) -> tuple[Finding, Trial] | None:
     """The likeliest of all; and if that is not applied, the likeliest of a sort that is freed."""
-    leads = [lead for lead in leads if lead.gain >= _NOTICED]
+    leads = [lead for lead in leads if lead.gain >= _least_share(lead, plain)]
     trials = [try_lead(problem, plain, lead) for lead in _chosen(problem, leads, freed)]
     if (ranked := _rank(problem, plain, trials)) and ranked[0].odds > _ODDS:
         ranked = _rank(problem, plain, [*trials, *_closer_look(problem, plain, ranked[0].trial)])
@@ -121,7 +121,8 @@ def _best_suspect(
                 if allowed
                 else None
             )
-        if each.odds < (_ODDS_IF_FREED if sort in freed else _ODDS) or share < _NOTICED:
+        least_odds = _ODDS_IF_FREED if sort in freed else _ODDS
+        if each.odds < least_odds or share < _least_share(trial.lead, plain):
             continue
         applied = sort in freed or share >= _APPLIED or trial.explains_all
         rivals = _rivals(problem, each, ranked, leads)
@@ -131,6 +132,14 @@ def _best_suspect(
         if share >= _NAMED and sort != "pipe":
             named = finding, trial
     return named
+
+
+def _least_share(lead: Lead, plain: Fitted) -> float:
+    """Odds overstate the evidence where a model misses the day's shape, so a share is asked too.
+
+    A leak that only one meter shows has a small share of a long log's scatter, however clear it is.
+    """
+    return _NOTICED / 10 if lead.sort == "leak" and not plain.errors.memory else _NOTICED
 
 
 def _closer_look(problem: Problem, plain: Fitted, best: Trial) -> list[Trial]:

@@ -11,7 +11,7 @@ from calib.network.model.layout import Indices
 
 # A junction is outside the area if the deviance with the leak there is higher by this much, which is
 # odds of 1,000 to 1, and by this share of all that the leak gains, since slopes err far from it.
-_OUTSIDE, _SLOPES_ERROR = 14.0, 0.01
+_OUTSIDE, _SLOPES_ERROR = 14.0, 0.03
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def find_area(trial: Trial) -> Area:
     )
     scores, ones = score_candidates(fitted.errors, without, slopes), np.ones(len(junctions))
     amounts, gains = scores.best(leak.lower * ones, leak.upper * ones, leak.spread * ones)
-    allowed = _OUTSIDE + _SLOPES_ERROR * gains.max()
+    allowed = _OUTSIDE + _SLOPES_ERROR * (gains.max() - np.median(gains))
     order = np.argsort(-gains, kind="stable")
     inside = order[gains[order] > gains.max() - allowed]
     chances = np.exp((gains[inside] - gains.max()) / 2 * _OUTSIDE / allowed)

@@ -8,6 +8,7 @@ from calib.data.columns.units import DIMENSIONS, parse_unit
 # What a logger can read. These are roles of a header, and words of a column "type" or "kind".
 KINDS = ("pressure", "head", "level", "flow", "demand", "inflow", "state", "speed", "setting")
 AT_LINKS = ("flow", "inflow", "state", "speed", "setting")
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # a spreadsheet would run a cell that starts so
 
 
 def role_of(header: str) -> tuple[str, str]:
@@ -42,3 +43,12 @@ def split_unit(header: str) -> tuple[str, str]:
     name, unit = vocabulary.split_unit(header)
     is_clear = unit == "m" or (len(unit) > 2 and parse_unit(unit, ("pressure", "flow")))
     return (name, unit) if name and is_clear else (header, "")
+
+
+def quoted(text: str) -> str:
+    """A name as a cell of a sheet that is written for the user to fill in."""
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def unquoted(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell

@@ -53,6 +53,7 @@ class Channel:
         rows: The places of its values in `times`.
         cells: The text of the `values`, which are NaN where a cell is no number.
         flagged: Where the export itself marks a value as bad.
+        drives: Whether the file's very form says that it sets a boundary.
         errors: The standard errors that the file states, in `error_unit`, or NaN.
     """
 
@@ -71,6 +72,7 @@ class Channel:
     flagged: Mask | bool = False
     errors: Floats | float = np.nan
     error_unit: str = ""
+    drives: bool = False
 
     def locate(self, place: int = 0) -> str:
         return f"line {self.lines[place]}" + f', column "{self.header}"' * bool(self.header)

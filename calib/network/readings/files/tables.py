@@ -1,4 +1,4 @@
-"""Finding the tables of readings in a file, of either shape."""
+"""Finding the tables of readings in a file, of any shape."""
 
 import re
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from calib.data.tables.records import Records, read_all_records
 from calib.errors import InputError
 from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import KINDS, role_of
+from calib.network.readings.files.hydrants import is_hydrant_sheet, read_hydrants
 from calib.network.readings.files.long import is_long, read_long
 from calib.network.readings.files.sources import Source, distinct
 from calib.network.readings.files.wide import is_wide, read_wide, with_header
@@ -37,7 +38,9 @@ def read_tables(
         if len(used) > 1:
             records = replace(records, name=f"{records.name} ({records.place})")
         try:
-            if is_long(records.headers):
+            if is_hydrant_sheet(records.headers):
+                sources.append(read_hydrants(records, layout, settings))
+            elif is_long(records.headers):
                 sources.append(read_long(records, layout, settings))
             else:
                 sources.append(read_wide(records, layout, settings, is_known, owner))
@@ -49,16 +52,19 @@ def read_tables(
 
 
 def _find(data: Data, settings: LogSettings, is_name: Test) -> list[Records]:
+    def is_named(cells: list[str]) -> bool:
+        return is_hydrant_sheet(cells) or is_long(cells)
+
     def is_header(cells: list[str]) -> bool:
-        return is_long(cells) or is_wide(cells, is_name)
+        return is_named(cells) or is_wide(cells, is_name)
 
     tables = read_all_records(data, is_header, settings.encoding, settings.sheet)
     if not any(tables[0].headers):
         return [with_header(tables[0])]
     # A title such as "Time,morning" passes for a wide table's header, and hides the real one.
     lines = (re.split("[\t;,|]", "\t".join(row)) for row in tables[0].cells[:30].tolist())
-    if not is_long(tables[0].headers) and any(map(is_long, lines)):
-        return read_all_records(data, is_long, settings.encoding, settings.sheet)
+    if not is_named(tables[0].headers) and any(map(is_named, lines)):
+        return read_all_records(data, is_named, settings.encoding, settings.sheet)
     return tables
 
 

@@ -1,0 +1,222 @@
+"""Which hydrant tests would determine most groups, and how well.
+
+Each candidate hydrant gets the greatest flow that leaves every customer enough pressure, in a
+network rougher than the model. The drops at the other hydrants are linearised in ln(roughness), and
+tests are chosen one at a time by what they do to the groups' variances, then each is exchanged for
+a better one until none is (Fedorov 1972, Theory of Optimal Experiments).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.inference.large.errors import Errors
+from calib.inference.large.model import Rows
+from calib.inference.noise.student import student
+from calib.laws.law import Floats
+from calib.network.calibration.demands import demand_allowance
+from calib.network.calibration.estimate import DETERMINED
+from calib.network.calibration.problem import DROPS, Observations, Problem
+from calib.network.calibration.unknowns import group_parameters, roughness_limits
+from calib.network.groups import Group
+from calib.network.model.adjustments import Adjustments
+from calib.network.model.engine import Engine, Snapshot
+from calib.network.model.layout import Indices, Mask
+from calib.network.model.slopes import Equations
+from calib.network.readings.collect import drop_errors
+from calib.network.results.plan import HydrantTest, Plan, Promise
+from calib.network.settings import PlanSettings
+
+_MOST_CANDIDATES, _GAUGES = 250, 40  # flow hydrants, and residual hydrants for each
+_ROUGHER = (
+    1.3  # standard deviations: one network in ten is rougher than the one that sets the flows
+)
+_LEAST_SPARE = 0.3  # m that a customer who is already short of pressure may lose
+_LEAST_FLOW = 1e-3  # m³/s: less is no hydrant test
+
+
+def plan_tests(
+    engine: Engine,
+    groups: Sequence[Group],
+    known: Floats | None,
+    hydrants: Mask,
+    settings: PlanSettings,
+) -> Plan:
+    """`known` is the covariance of the groups' ln(roughness) from an earlier fit, if any."""
+    layout, usual = engine.layout, engine.layout.formula.spread
+    limits = roughness_limits(layout, groups, settings.method)
+    parameters = tuple(group_parameters(layout, groups, limits))
+    empty = _observations([], np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
+    problem = Problem(Equations(engine), empty, parameters, limits, keep_ratios=True)
+    theta = np.log([group.present for group in groups])
+    before = usual**2 * np.eye(len(groups)) if known is None else known
+    rougher = _ROUGHER * np.minimum(np.sqrt(np.diag(before)), problem.prior.spread)
+    rough = theta + (-rougher if layout.formula.parameter == "c" else rougher)
+    field = _Field(engine, problem.adjustments(theta), problem.adjustments(rough), settings)
+
+    nodes = _candidates(problem, hydrants & (field.static > field.least))
+    if not (tests := field.largest_tests(nodes)):
+        raise InputError(
+            f"no hydrant can be opened without taking a customer under {field.least:.3g} m. "
+            "Lower --min-pressure, or choose a quieter hour with --at."
+        )
+    drops, flows = field.drops(field.usual, tests), np.array([test.extra[0][1] for test in tests])
+    test, gauge = _gauges(np.where(hydrants & np.isfinite(field.static), drops, np.nan))
+    errors = drop_errors(drops[test, gauge], flows[test], layout, settings.logs)[0]
+    problem = replace(problem, observations=_observations(tests, test, gauge, errors))
+    jacobian = problem.tangent(theta)[1] / errors[:, None]
+    rows = _choose(jacobian, test, before, settings.tests, DETERMINED * usual)
+
+    problem = problem.take(np.isin(np.arange(len(test)), rows))
+    problem = problem.including(
+        *demand_allowance(problem, theta, settings.method.demand_error, False)
+    )
+    jacobian = Errors(problem.rows).whiten(
+        problem.tangent(np.pad(theta, (0, len(problem.parameters) - len(theta))))[1]
+    )
+    precision = np.diag(problem.prior.spread**-2.0)
+    precision[: len(groups), : len(groups)] = np.linalg.inv(before)
+    after = np.diag(np.linalg.inv(precision + jacobian.T @ jacobian))[: len(groups)]
+    names, reach = list(layout.nodes), float(student(np.inf))
+    return Plan(
+        tests=tuple(
+            HydrantTest(
+                flow_hydrant=names[tests[test[row]].extra[0][0]],
+                flow=float(flows[test[row]]),
+                residual_hydrant=names[gauge[row]],
+                static=float(field.static[gauge[row]]),
+                drop=float(drops[test[row], gauge[row]]),
+                watch=names[int(np.nanargmax(drops[test[row]] / field.spare))],
+            )
+            for row in rows
+        ),
+        groups={
+            group.name: Promise(
+                present=group.present,
+                factor_now=float(np.exp(reach * np.sqrt(now))),
+                factor=float(np.exp(reach * np.sqrt(then))),
+                determined=bool(np.sqrt(then) < DETERMINED * usual),
+            )
+            for group, now, then in zip(groups, np.diag(before), after, strict=True)
+        },
+        min_pressure=field.least,
+        time=settings.time_in(layout),
+        _layout=layout,
+    )
+
+
+class _Field:
+    """The network at the hour of the tests, as the model has it and with rougher pipes.
+
+    Attributes:
+        static: Each junction's pressure, or NaN if it has no supply.
+        spare: The metres that each customer may lose, and infinity at other nodes.
+    """
+
+    def __init__(
+        self, engine: Engine, usual: Adjustments, rough: Adjustments, settings: PlanSettings
+    ) -> None:
+        layout = engine.layout
+        self._engine, self._rough, self.usual, self._most = engine, rough, usual, settings.max_flow
+        self.least, self._time = settings.least_head(layout), settings.time_in(layout)
+        self.static, lower = self._pressures(usual), self._pressures(rough)
+        # The system does run today, so rough pipes are let take only so much of what is to spare.
+        spare = np.fmax(lower - self.least, (self.static - self.least) / 4)
+        self._own_spare = np.fmax(spare, _LEAST_SPARE)
+        is_customer = np.isin(np.arange(len(spare)), layout.demands.node) & np.isfinite(spare)
+        self.spare = np.where(is_customer, self._own_spare, np.inf)
+
+    def _pressures(self, adjustments: Adjustments) -> Floats:
+        engine, layout = self._engine, self._engine.layout
+        for step in engine.steps(adjustments, [Snapshot(self._time)]):
+            if step.snapshots and step.failure and adjustments is self.usual:
+                raise InputError(f"the solve {step.failure}.")
+        supplied = layout.is_junction & ~layout.cut_off(engine.open_links())
+        return np.where(supplied, engine.heads() - layout.elevation, np.nan)
+
+    def drops(self, adjustments: Adjustments, tests: Sequence[Snapshot]) -> Floats:
+        """At every node, with a row for each test; NaN if it has no solution."""
+        found = np.full((len(tests), len(self.static)), np.nan)
+        for step in self._engine.steps(adjustments, tests):
+            for place in step.snapshots:
+                heads = self._engine.heads()
+                found[place] = np.nan if step.failure else step.reading(found[place], heads)
+        return found
+
+    def largest_tests(self, nodes: Indices) -> list[Snapshot]:
+        """A drop grows as a power of the flow between 1 and 2, so each step errs on the safe side."""
+        flows, safe = np.full(len(nodes), self._most), np.zeros(len(nodes))
+        for _ in range(5):
+            drops = self.drops(self._rough, self._tests(nodes, flows))
+            at_hydrant = drops[np.arange(len(nodes)), nodes] / self._own_spare[nodes]
+            used = np.nan_to_num(np.maximum((drops / self.spare).max(axis=1), at_hydrant), nan=4.0)
+            safe = np.where(used <= 1, np.maximum(flows, safe), safe)
+            used = used.clip(1e-6) / 0.98
+            flows = np.minimum(flows / np.where(used > 1, used**0.75, used**0.5), self._most)
+        return self._tests(nodes[safe >= _LEAST_FLOW], safe[safe >= _LEAST_FLOW])
+
+    def _tests(self, nodes: Indices, flows: Floats) -> list[Snapshot]:
+        pairs = zip(nodes.tolist(), flows.tolist(), strict=True)
+        return [Snapshot(self._time, (pair,), is_drop=True) for pair in pairs]
+
+
+def _candidates(problem: Problem, allowed: Mask) -> Indices:
+    """Of many hydrants, some on the pipes of each group in turn, so that no group is passed over."""
+    random, turn = np.random.default_rng(0), np.full(len(allowed), len(allowed))
+    for parameter in problem.parameters:
+        ends = np.unique(problem.layout.ends[parameter.places])
+        own = random.permutation(ends[allowed[ends]])
+        turn[own] = np.minimum(turn[own], np.arange(len(own)))
+    nodes = np.flatnonzero(allowed)
+    return nodes[np.argsort(turn[nodes], kind="stable")[:_MOST_CANDIDATES]]
+
+
+def _gauges(drops: Floats) -> tuple[Indices, Indices]:
+    """Pairs of a test and a junction to read: those of its largest drops, and ever fewer after."""
+    pairs = []
+    for test, own in enumerate(drops):
+        if (ranked := np.argsort(-own, kind="stable")[: np.isfinite(own).sum()]).size:
+            picks = np.unique(np.geomspace(1, len(ranked), _GAUGES).round().astype(int)) - 1
+            pairs += [(test, node) for node in ranked[picks]]
+    tests, nodes = np.transpose(pairs)
+    return tests, nodes
+
+
+def _observations(
+    tests: Sequence[Snapshot], test: Indices, gauge: Indices, errors: Floats
+) -> Observations:
+    zeros, numbers = np.zeros(len(test)), np.arange(len(test))
+    rows = Rows(
+        zeros, numbers, np.full(len(test), DROPS), test, zeros, errors, zeros == 0, zeros + 1
+    )
+    return Observations(rows, tuple(tests), gauge, zeros, numbers)
+
+
+def _choose(jacobian: Floats, test: Indices, before: Floats, count: int, goal: float) -> list[int]:
+    """Rows of the whitened Jacobian, each of another test, the most telling first.
+
+    The score counts the groups whose standard error is safely under the `goal`, softly so that it
+    can be climbed, and adds the logarithm of each one's narrowing until that is well past the goal.
+    """
+
+    def best_beside(others: Sequence[int], among: Mask | bool = True) -> int:
+        own = jacobian[list(others)]
+        covariance = np.linalg.inv(np.linalg.inv(before) + own.T @ own)
+        moved = jacobian @ covariance
+        removed = moved**2 / (1 + np.vecdot(moved, jacobian))[:, None]
+        ratios = (np.diag(covariance) - removed) / goal**2
+        scores = np.sum(1 / (1 + (2 * ratios) ** 2) - np.log(ratios + 0.1) / 4, axis=1)
+        return int(np.argmax(np.where(among & ~np.isin(test, test[list(others)]), scores, -np.inf)))
+
+    def one_by_one(among: Mask | bool) -> list[int]:
+        rows: list[int] = []
+        for _ in range(min(count, len(np.unique(test)))):
+            rows.append(best_beside(rows, among))
+        return rows
+
+    rows = one_by_one(True)
+    for place in 3 * list(range(len(rows))):
+        rows[place] = best_beside(rows[:place] + rows[place + 1 :])
+    return one_by_one(np.isin(np.arange(len(test)), rows))

@@ -1,0 +1,195 @@
+"""A sheet of hydrant tests as crews keep it: a row for each test, with its static and residual.
+
+Each test becomes a case, with its flow as a demand, the drop as its reading, and whatever the row
+says of sources, tanks, pumps and valves as its own boundaries. Rows of one name are one test, with
+several hydrants open or several gauges read.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from calib.data.columns.numbers import Cells
+from calib.data.columns.units import fold
+from calib.data.tables.grid import TEXT
+from calib.data.tables.records import Records
+from calib.errors import InputError
+from calib.laws.law import Floats
+from calib.network.model.layout import Layout, Mask
+from calib.network.readings.files.headers import is_unit, kind_named, split_unit, unquoted
+from calib.network.readings.files.sources import Channel, Source, distinct, read_numbers, to_si
+from calib.network.readings.files.times import DAY, HOUR, Times
+from calib.network.settings import LogSettings
+
+_PLACE = r"(hydrant|hyd|node|junction|location|point)( (id|no|number))?"
+_COLUMNS = {
+    "test": r"(test|case)( (id|no|number|name|#))?|no|#",
+    "time": r"(date (and )?|test |start )?time( of (day|test))?",
+    "flow hydrant": rf"(flow|flowed|flowing|discharge) {_PLACE}",
+    "residual hydrant": rf"(residual|pressure|gauge|gage|test|static) {_PLACE}",
+    "flow": r"((hydrant|test|measured|total) )?(flow( rate)?|discharge|q)",
+    "static": r"static( (pressure|head|p))?",
+    "residual": r"(residual|flowing)( (pressure|head|p))?",
+}
+_NEEDED = ("flow hydrant", "flow", "residual hydrant", "static", "residual")
+_NOUNS = ("tank", "reservoir", "source", "pump", "valve", "of", "at")
+_CLOCK = re.compile(r"(?i)(?<![\d:])([01]?\d|2[0-3]):([0-5]\d)(?::\d\d)? ?(?:([ap])\.?m)?")
+
+
+def _role(header: str) -> str:
+    words = " ".join(re.sub(r"[_./]", " ", fold(split_unit(header[:80])[0])).split())
+    return next((role for role, form in _COLUMNS.items() if re.fullmatch(form, words)), "")
+
+
+def is_hydrant_sheet(headers: list[str]) -> bool:
+    return {"static", "residual"} <= {_role(header) for header in headers[:200] if header}
+
+
+def read_hydrants(records: Records, layout: Layout, settings: LogSettings) -> Source:
+    return _Sheet(records, layout, settings).read()
+
+
+class _Sheet:
+    def __init__(self, records: Records, layout: Layout, settings: LogSettings) -> None:
+        self.layout, self.settings = layout, settings
+        self.source, self.columns = Source(records.name, records.sha256), dict[str, int]()
+        for j, role in enumerate(map(_role, records.headers)):
+            if role and self.columns.setdefault(role, j) != j:
+                raise InputError(f"two columns are both the {role}. Keep one.")
+        if missing := [f'"{role}"' for role in _NEEDED if role not in self.columns]:
+            raise InputError(f"a sheet of hydrant tests needs a column {' and '.join(missing)}.")
+        self.units = [split_unit(header)[1] for header in records.headers]
+        first = [cell.strip("()[] ") for cell in records.cells[:1].ravel().tolist()]
+        if first and is_unit(first[self.columns["static"]]):  # a row of units
+            self.units = [a or b * is_unit(b) for a, b in zip(self.units, first, strict=True)]
+            records = records.below_first()
+        others = [j for j in range(len(self.units)) if j not in self.columns.values()]
+        found = {j: _boundary(records.headers[j], self.units[j], layout) for j in others}
+        self.boundaries = {j: each for j, each in found.items() if each}
+        if unused := [records.headers[j] for j in others if records.headers[j] and not found[j]]:
+            self.source.notes.append(f"{records.name}: columns not used: {'; '.join(unused)}.")
+        numeric = [
+            *(self.columns[role] for role in ("flow", "static", "residual")),
+            *self.boundaries,
+        ]
+        self.records, written = records.without_units(numeric)
+        for j, cells in written.items():
+            self.units[j] = self._one_unit(j, cells)
+        self.numbers, notes = read_numbers(self.records, numeric, settings.decimal)
+        self.source.notes += notes
+        names, lines = self.cells("test"), np.strings.add("line ", self.records.lines.astype(TEXT))
+        self.cases = np.where(names != "", names, lines)
+        self.times = Times(self._seconds())
+
+    def cells(self, role: str) -> Cells:
+        if role in self.columns:
+            return self.records.cells[:, self.columns[role]]
+        return np.zeros(len(self.records.lines), TEXT)
+
+    def refuse(self, rows: Mask, column: int, words: str) -> None:
+        if rows.any():
+            raise InputError(f"{self.records.locate(int(rows.argmax()), column)}: {words}")
+
+    def _one_unit(self, column: int, written: Cells) -> str:
+        units = {fold(unit): unit for unit in (self.units[column], *distinct(written)[1]) if unit}
+        if len(units) > 1:
+            header, both = self.records.headers[column], " and ".join(units.values())
+            raise InputError(f'column "{header}" is in {both}. Give it one unit.')
+        return "".join(units.values())
+
+    def _seconds(self) -> Floats:
+        """Each test's time of day, as the time since the model's start. Its first row gives it."""
+        cells, seconds = self.cells("time"), dict[str, float]()
+        if not self.layout.duration or not (cells != "").any():
+            if self.layout.duration:
+                self.source.notes.append(f"{self.source.name}: with no times, all is at hour 0.")
+            return np.zeros(len(cells))
+        for case, cell in zip(self.cases.tolist(), cells.tolist(), strict=True):
+            if clock := _CLOCK.search(cell):
+                hour = int(clock[1]) % 12 + 12 * (clock[3] in "pP") if clock[3] else int(clock[1])
+                seconds.setdefault(
+                    case, (hour * HOUR + 60 * int(clock[2]) - self.layout.clock) % DAY
+                )
+        found = np.array([seconds.get(case, np.nan) for case in self.cases.tolist()])
+        untimed = np.isnan(found) & (self.cells("static") != "")
+        self.refuse(untimed, self.columns["time"], "the test needs a time of day, such as 14:30.")
+        return found
+
+    def _metres(self, role: str) -> Floats:
+        column = self.columns[role]
+        unit, header = self.units[column], self.records.headers[column]
+        if not (unit or self.settings.model_units):
+            raise InputError(f'column "{header}" has no unit. Give one, as in "{header} (psi)".')
+        if (factor := to_si(self.layout, "pressure", unit or None, self.numbers[column])) is None:
+            raise InputError(f'column "{header}": {unit!r} is not a unit of gauge pressure.')
+        return self.numbers[column] * factor
+
+    def read(self) -> Source:
+        columns, flows = self.columns, self.numbers[self.columns["flow"]]
+        drops = self._metres("static") - self._metres("residual")
+        is_read, is_open = np.isfinite(drops), self.cells("flow") != ""
+        done = np.isin(self.cases, self.cases[is_read])
+        self.refuse(
+            is_open & done & ~(flows > 0), columns["flow"], "a flow is a number above zero."
+        )
+        unopened = is_read & ~np.isin(self.cases, self.cases[is_open])
+        self.refuse(unopened, columns["flow"], "this test has pressures, but no flow.")
+        if np.sum(drops < 0) > is_read.sum() / 2:
+            self.refuse(drops < 0, columns["residual"], "it is above the static. Are they swapped?")
+        for line in self.records.lines[~is_read & ~(is_open & done)].tolist():
+            reason = "it lacks a static or a residual pressure"
+            self.source.left_out.append({"line": line, "reason": reason})
+        channels = [
+            *self._by_hydrant("flow hydrant", "flow", is_open & done, "demand"),
+            *(
+                replace(channel, unit="m", values=drops[channel.rows])
+                for channel in self._by_hydrant("residual hydrant", "residual", is_read, "drop")
+            ),
+        ]
+        for column, (name, kind) in self.boundaries.items():
+            if (rows := done & (self.records.cells[:, column] != "")).any():
+                channels.append(replace(self._channel(name, kind, column, rows), drives=True))
+        self.source.channels += channels
+        return self.source
+
+    def _by_hydrant(self, place: str, value: str, rows: Mask, quantity: str) -> Iterator[Channel]:
+        names = np.array([unquoted(name) for name in self.cells(place).tolist()], TEXT)
+        self.refuse(rows & (names == ""), self.columns[place], "it must name a junction.")
+        for name in distinct(names[rows])[1]:
+            yield self._channel(name, quantity, self.columns[value], rows & (names == name))
+
+    def _channel(self, name: str, quantity: str, column: int, rows: Mask) -> Channel:
+        return Channel(
+            name=name,
+            quantity=quantity,
+            unit=self.units[column],
+            by_id=True,
+            column=column,
+            header=self.records.headers[column],
+            times=self.times,
+            rows=np.flatnonzero(rows),
+            lines=self.records.lines[rows],
+            cells=self.records.cells[rows, column],
+            values=self.numbers[column][rows],
+            cases=self.cases[rows],
+        )
+
+
+def _boundary(header: str, unit: str, layout: Layout) -> tuple[str, str] | None:
+    """The ID and the kind of a column such as "spring (m)", "Tank T1 level" or "PU1 status"."""
+    name = unquoted(split_unit(header)[0])
+    words = [name] if name in layout.nodes or name in layout.links else name.split()
+    ids = [word for word in words if word in layout.nodes or word in layout.links]
+    kinds = [kind_named(word) for word in words if word not in ids and fold(word) not in _NOUNS]
+    if len(ids) != 1 or len(kinds) > 1 or "" in kinds:
+        return None
+    kind, node, link = "".join(kinds), layout.nodes.get(ids[0]), layout.links.get(ids[0])
+    is_link = link is not None and not layout.is_pipe[link]
+    is_height = kind in ("head", "level") or (not kind and (unit or not is_link))
+    if node is not None and not layout.is_junction[node] and is_height:
+        return ids[0], (kind or "level") if layout.is_tank[node] else "head"
+    if link is not None and (kind in ("state", "speed", "setting") or (is_link and not kind)):
+        return ids[0], kind or ("setting" if unit and layout.is_valve[link] else "state")
+    return None
