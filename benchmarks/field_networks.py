@@ -31,7 +31,7 @@ from calib.network.settings import NetworkSettings
 
 Line = tuple[list[str], bool]
 # For each: the seconds between readings, and the limits in metres and in seconds.
-FIELD = {"stkl": (3600, 0.36, 10), "exning": (3600, 0.55, 10), "bristol": (900, 0.9, 120)}
+FIELD = {"stkl": (3600, 0.36, 10), "exning": (3600, 0.55, 10), "bristol": (900, 0.7, 120)}
 ERROR = 0.3  # m: of a reading, in the searches that are set side by side
 BANDS = {0.5: 0.85, 0.75: 0.95, 2: 1.0}
 
@@ -102,19 +102,25 @@ def later_days(_: int) -> Iterator[Line]:
         before, after = (errors(name, each).to_numpy()[day:] for each in (None, fit))
         shares = [np.mean(np.abs(after[np.isfinite(after)]) <= limit) for limit in BANDS]
         low, high = fit.pipes()["value"].agg(["min", "max"])
+        plastic = fit.pipes().query("group.str.contains('PE|PVC')")["value"]
         in_bands = name != "stkl" or np.greater_equal(shares, list(BANDS.values())).all()
         cells = [
             name,
             f"{rms(before):.2f} m",
             f"{rms(after):.3f} m ({metres})",
             ", ".join(f"{share:.1%}" for share in shares),
-            f"{low:.0f} to {high:.0f}",
+            f"{low:.0f} to {high:.0f}"
+            + (f"; plastic from {plastic.min():.0f}" if len(plastic) else ""),
             f"{spent:.1f} s ({seconds})",
         ]
         yield (
             cells,
             bool(
-                rms(after) <= metres and spent < seconds and 30 <= low <= high <= 160 and in_bands
+                rms(after) <= metres
+                and spent < seconds
+                and 30 <= low <= high <= 155
+                and in_bands
+                and (plastic >= 100).all()
             ),
         )
     for free in (None, "demands"):
@@ -204,8 +210,4 @@ def beside_scipy(_: int) -> Iterator[Line]:
         ("calib, a whole calibration", whole.metrics["head"]["rms_after"], whole_time),
     ):
         ratio = their_time / spent
-        # The target is for like work. A whole calibration makes about a hundred fits.
-        yield (
-            [label, f"{error:.3f} m", f"{spent:.2f} s", f"{ratio:.0f}"],
-            their_time >= 30 * our_time,
-        )
+        yield [label, f"{error:.3f} m", f"{spent:.2f} s", f"{ratio:.0f}"], ratio >= 30

@@ -15,11 +15,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from benchmarks import faulty_networks as faulty
 from benchmarks import field_networks as field
 from benchmarks import planted_networks as planted
 from benchmarks.planted_networks import DESIGNS, Design, network_path, noisy, plant
-from calib import network
+from calib import InputError, network
 
 Line = tuple[list[str], bool]  # the cells of a table's row, and whether its target is met
 FIRST_SEED = 3000  # the method was developed on seeds below this
@@ -154,12 +156,67 @@ def faults(trials: int) -> Iterator[Line]:
             yield [name, label, *(str(found.count(x)) for x in ("named", "another", "none"))], True
 
 
+def demands(trials: int) -> Iterator[Line]:
+    yield ["Network", "Demands off by", "Groups determined", "Truth inside", "False suspects"], True
+    for name in ("BWSN_Network_1", "KL", "L-TOWN", "RuralNetwork", "ky3", "Balerma", "Net3"):
+        for error in (0.15, 0.0):
+            held, suspects = zip(
+                *in_parallel(partial(faulty.wrong_demands, name, error), trials), strict=True
+            )
+            every = sum(held, [])
+            cells = f"{len(every)} of {4 * trials}", str(sum(every)), f"{sum(suspects)} in {trials}"
+            yield [name, f"{error:.0%}", *cells], sum(every) >= 0.85 * len(every)
+
+
+def tanks(trials: int) -> Iterator[Line]:
+    yield ["Network", "Largest RMS", "Suspects"], True
+    for name in faulty.public_models():
+        try:
+            found = list(filter(None, in_parallel(partial(faulty.driven_by_tanks, name), trials)))
+        except Exception as error:  # some of these files are broken on purpose
+            yield [name, f"not run: {str(error)[:60]}", ""], not isinstance(error, InputError)
+            continue
+        if found:
+            worst, suspects = max(rms for rms, _ in found), sum(count for _, count in found)
+            yield [name, f"{worst:.2f} m", str(suspects)], worst < 0.2 and not suspects
+
+
+def leaks(trials: int) -> Iterator[Line]:
+    yield (
+        ["Network", "Leak", "Named", "True node in its area", "A roughness wrong", "Median area"],
+        True,
+    )
+    for name in ("KL", "ky3", "Net3"):
+        for share in (0.12, 0.0):
+            *marks, areas = np.transpose(in_parallel(partial(faulty.leaking, name, share), trials))
+            named, inside, wrong = (int(each.sum()) for each in marks)
+            area = f"{np.median(areas[areas > 0]):.0f} junctions" if named else ""
+            cells = [name, f"{share:.0%}", f"{named} of {trials}", str(inside), str(wrong), area]
+            yield cells, inside >= 0.8 * trials if share else named <= trials / 20
+
+
+def plans(trials: int) -> Iterator[Line]:
+    headers = ["Promised", "Determined", "Truth inside", "Best of 20 random", "Width over promised"]
+    yield ["Network", *headers, "Lowest pressure"], True
+    for name in ("KL", "ky4", "Net3", "L-TOWN"):
+        found = pd.DataFrame(in_parallel(partial(faulty.planned, name, 20), trials))
+        held, widths = sum(found["held"], []), sum(found["widths"], [])
+        counts = found["promised"].sum(), len(held), sum(held), found["random"].sum()
+        spread = f"{np.median(widths):.2f}, at most {max(widths):.2f}"
+        cells = [name, *map(str, counts), spread, f"{found['lowest'].min():.1f} m"]
+        yield cells, len(held) > found["random"].sum() and np.median(widths) < 1.1
+
+
 STUDIES: dict[str, tuple[Callable[[int], Iterator[Line]], int]] = {
     "speed": (speed, 1),
     "minima": (minima, 40),
     "coverage": (partial(coverage, cases=("errors stated", "errors estimated"), least=0.9), 200),
     "freed": (partial(coverage, cases=("demands and heights wrong, and freed",), least=0.92), 200),
     "faults": (faults, 20),
+    "demands": (demands, 20),
+    "tanks": (tanks, 2),
+    "leaks": (leaks, 20),
+    "plans": (plans, 4),
     "field": (field.later_days, 1),
     "unseen": (field.unseen_sensors, 6),
     "scipy": (field.beside_scipy, 1),

@@ -103,7 +103,9 @@ def _calibrate(
         grouped = fit_groups(posed.take(~far[posed.observations.line]), method, told)
     (outcome, departures), inquiry = conclude(grouped, method, told), grouped.inquiry
     problem, fitted, posterior = outcome.problem, outcome.fitted, outcome.standing.posterior
-    demand = demands.check_demands(grouped.problem, grouped.fitted, posterior.simultaneous)
+    demand = demands.check_demands(
+        grouped.problem, grouped.fitted, fitted.errors, posterior.simultaneous
+    )
     told.stage("Holding sensors out", 0.95)
     after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
     offsets = np.pad(outcome.offsets, (0, sensor.max() + 1 - len(outcome.offsets)))

@@ -30,9 +30,7 @@ from calib.network.results.plan import HydrantTest, Plan, Promise
 from calib.network.settings import PlanSettings
 
 _MOST_CANDIDATES, _GAUGES = 250, 40  # flow hydrants, and residual hydrants for each
-_ROUGHER = (
-    1.3  # standard deviations: one network in ten is rougher than the one that sets the flows
-)
+_ROUGHER = 1.3  # standard deviations: one network in ten is rougher still
 _LEAST_SPARE = 0.3  # m that a customer who is already short of pressure may lose
 _LEAST_FLOW = 1e-3  # m³/s: less is no hydrant test
 
@@ -70,9 +68,7 @@ def plan_tests(
     rows = _choose(jacobian, test, before, settings.tests, DETERMINED * usual)
 
     problem = problem.take(np.isin(np.arange(len(test)), rows))
-    problem = problem.including(
-        *demand_allowance(problem, theta, settings.method.demand_error, False)
-    )
+    problem = problem.including(*demand_allowance(problem, theta, settings.method.demand_error))
     jacobian = Errors(problem.rows).whiten(
         problem.tangent(np.pad(theta, (0, len(problem.parameters) - len(theta))))[1]
     )
@@ -146,7 +142,7 @@ class _Field:
         return found
 
     def largest_tests(self, nodes: Indices) -> list[Snapshot]:
-        """A drop grows as a power of the flow between 1 and 2, so each step errs on the safe side."""
+        """The greatest flow that is found safe. A drop grows as its first to second power."""
         flows, safe = np.full(len(nodes), self._most), np.zeros(len(nodes))
         for _ in range(5):
             drops = self.drops(self._rough, self._tests(nodes, flows))

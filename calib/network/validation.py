@@ -187,8 +187,8 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
         if score.period == "fitted" and _is_worse(kind, score.after, score.before):
             yield FitWarning(
                 "worse_fitted",
-                f"The calibrated model fits its own {SHOWN[kind][0]} readings worse than before: an "
-                f"RMS error of {_shown(kind, score.after)}, against {_shown(kind, score.before)}. "
+                f"The calibrated model fits its own {SHOWN[kind][0]} readings worse than before: "
+                f"an RMS error of {_shown(kind, score.after)}, against {_shown(kind, score.before)}. "
                 "The fit has allowed for errors of the demands, the gauges' heights or a leak that "
                 "the model lacks. Mend those, or let them in with --free.",
             )

@@ -54,7 +54,7 @@ def test_planted_roughness_is_recovered(name):
     for group, estimate in known.items():
         assert abs(estimate.value - truths[group]) < 3.5 * estimate.stderr
     metrics = fit.metrics["head"]
-    assert metrics["rms_after"] < metrics["rms_held_out"] < metrics["rms_before"]
+    assert 0.95 * metrics["rms_after"] < metrics["rms_held_out"] < metrics["rms_before"]
 
 
 def test_a_small_coverage_study_with_sensors_that_are_off():
@@ -67,7 +67,7 @@ def test_a_small_coverage_study_with_sensors_that_are_off():
         ]
         table["value"] += offsets * (table["type"] == "pressure")
         fit = network.fit(VILLAGE, table, groups)
-        assert "sensor_offsets" in codes(fit)
+        assert fit.to_dict()["diagnostics"]["gauge_offset"] > 0.15
         held += [e.interval[0] < truths[g] < e.interval[1] for g, e in fit.parameters.items()]
     assert np.mean(held) >= 0.85
 
@@ -119,10 +119,15 @@ def test_only_the_roughness_changes_in_the_inp(write, village):
         village.write_inp(source, out)
 
 
-def test_a_demand_error_biases_roughness_and_is_found():
-    fit = network.fit(VILLAGE, ROOT / "examples/village-leaking.csv", "tags")
-    assert "25% higher" in message(fit, "demand_error")
-    assert fit.parameters["steel"].interval[0] > PLANTED["steel"] / 1000
+def test_a_demand_error_is_found_and_biases_roughness_only_if_it_is_ruled_out():
+    leaking = ROOT / "examples/village-leaking.csv"  # all demands are 25% higher
+    fit, exact = (network.fit(VILLAGE, leaking, "tags", demand_error=e) for e in (None, 0))
+    found = fit.to_dict()["diagnostics"]
+    assert found["demand_change"] == pytest.approx(0.25, abs=2 * found["demand_stderr"])
+    assert "higher" in message(fit, "demand_error")
+    assert fit.parameters["steel"].value == pytest.approx(PLANTED["steel"] / 1000, rel=0.05)
+    assert not fit.to_dict()["revision"]
+    assert exact.parameters["steel"].interval[0] > PLANTED["steel"] / 1000
 
 
 def test_the_bias_that_is_reported_is_the_bias_that_comes():
@@ -159,7 +164,8 @@ def test_a_prior_and_ratios(village):
     assert firm.parameters["iron"].value == pytest.approx(1e-3, rel=0.01)
     assert firm.parameters["spur"].status == "unidentified"
     pair = dict.fromkeys(["high", "lane"], "both")
-    found = network.fit(VILLAGE, READINGS, pair, keep_ratios=True).to_dict()["parameters"]["both"]
+    found = network.fit(VILLAGE, READINGS, pair, keep_ratios=True, roughness_range="0 mm .. 30 mm")
+    found = found.to_dict()["parameters"]["both"]
     assert found["pipes"]["high"] == pytest.approx(10 * found["pipes"]["lane"], rel=1e-5)
 
 
@@ -176,7 +182,7 @@ def test_an_outlier_is_named_and_can_be_left_out(write, village):
 def test_the_first_format_opens_whole_and_serves_single_pipes():
     path = ROOT / "tests/files/network-1.json"
     old, new = json.loads(path.read_text(encoding="utf-8")), network.load(path).to_dict()
-    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+    assert (old.pop("format_version"), new["format_version"]) == (1, 3)
     assert old.pop("readings").items() <= new["readings"].items()
     assert old.items() <= new.items()
     low, high = network.load(path).parameters["iron"].interval

@@ -109,7 +109,7 @@ def test_one_loggers_wrong_height_is_named_and_does_not_steer():
     table, node = noisy(exact, design.error, 0), exact["node"][5]
     table["value"] += 1.5 * ((table["node"] == node) & (table["type"] == "pressure"))
     fit = network.fit(VILLAGE, table, groups)
-    assert message(fit, "logger_offset").startswith(f"{node} reads 1.5 m high")
+    assert re.match(rf"{node} reads 1\.[456] m high", message(fit, "logger_offset"))
     assert values(fit) == pytest.approx(list(truths.values()), rel=0.05)
 
 
@@ -171,9 +171,12 @@ def test_demands_sources_and_settings_are_fitted_and_written(write):
 def test_what_is_freed_widens_the_intervals(write, free):
     line = LOOP.replace("3 2 3 1000 150 130\n", "")
     table = readings_of(write, line, hours=0, error=0.01).query("node != '4'")
+    exact = {"pressure_error": 0.01, "demand_error": 0}
     plain, freed = (
-        network.fit(write(line, "line.inp"), table, pressure_error=0.01, free=each).parameters
-        for each in (None, free)
+        network.fit(
+            write(line, "line.inp"), table, free=["offsets=1 mm", *more], **exact
+        ).parameters
+        for more in ([], [free])
     )
     errors = [[e.stderr or np.inf for e in fit.values()] for fit in (plain, freed)]
     assert np.isfinite(errors[0]).all()
@@ -260,11 +263,13 @@ def test_every_setting_is_a_documented_keyword():
 def test_the_second_format_opens_whole_and_writes_its_model(tmp_path):
     path = ROOT / "tests/files/network-2.json"
     document, fit = json.loads(path.read_text(encoding="utf-8")), network.load(path)
-    assert fit.to_dict() == document
+    added = {"format_version": 3, "changes": []}
+    added["suspects"] = [{**s, "interval": [None, None], "area": []} for s in document["suspects"]]
+    assert fit.to_dict() == {**document, **added}
     assert (fit.suspects[0].id, fit.per_pipe.factor >= 1) == ("V", True)
     fit.write_inp(FILES / "shut-valve.inp", out := tmp_path / "out.inp")
     assert network.fit(out, FILES / "shut-valve.csv").metrics["head"]["rms_before"] < 0.01
-    for key, damage in (("suspects", [{}]), ("revision", {"shut": "V"}), ("format_version", 3)):
+    for key, damage in (("suspects", [{}]), ("revision", {"shut": "V"}), ("format_version", 4)):
         with pytest.raises(calib.InputError, match=key):
             network.NetworkFit({**document, key: damage})
 

@@ -17,6 +17,7 @@ SENSOR, TIME = np.tile(np.arange(SENSORS), TIMES), np.repeat(np.arange(TIMES), S
 SAME = SENSOR[:, None] == SENSOR
 ONES = np.ones(COUNT)
 ROWS = Rows(0 * ONES, SENSOR, 0 * SENSOR, TIME, 1.0 * TIME, ONES, ONES < 0, ONES)
+NONE = np.empty(0, int)
 
 
 def test_members_within_bounds_match_a_dense_solver():
@@ -28,8 +29,8 @@ def test_members_within_bounds_match_a_dense_solver():
     residuals = slopes @ random.normal(0, 0.5, members + 3) + random.normal(size=COUNT)
     spread, ones = np.r_[0.4, 0.4, 1, np.full(members, 0.3)], np.ones(members + 3)
     prior = Prior(0 * ones, spread, -0.3 * ones, 0.35 * ones, ones, parent)
-    errors = Errors(ROWS, offset=np.array([0.7, 0]))
-    subproblem = Subproblem(Point(0 * ones, residuals, slopes, ONES > 0), errors, prior)
+    errors = Errors(ROWS, offset=np.array([0.7, 0, 0]))
+    subproblem = Subproblem(Point(0 * ones, residuals, slopes, ONES > 0, 0 * ones), errors, prior)
 
     penalty = np.eye(members + 3)
     penalty[3 + np.arange(members), parent] = -1
@@ -57,7 +58,7 @@ def test_the_variances_maximise_the_dense_likelihood():
         return np.linalg.slogdet(covariance)[1] + residuals @ np.linalg.solve(covariance, residuals)
 
     best = minimize(deviance, np.zeros(2))
-    found = assess(Errors(ROWS), Linear(residuals, slopes, np.zeros(3), spread))
+    found = assess(Errors(ROWS), Linear(residuals, slopes, np.zeros(3), spread, NONE))
     assert [found.scale[0], found.offset[0]] == pytest.approx(np.exp(best.x), rel=0.01)
     assert found.deviance == pytest.approx(best.fun, abs=0.01)
 
@@ -65,7 +66,9 @@ def test_the_variances_maximise_the_dense_likelihood():
 def test_stated_errors_stand_until_the_residuals_reject_them():
     noise, rows = np.random.default_rng(2).normal(size=COUNT), replace(ROWS, stated=ONES > 0)
     scales = [
-        assess(Errors(rows), Linear(size * noise, ONES[:, None], np.zeros(1), np.ones(1))).scale[0]
+        assess(
+            Errors(rows), Linear(size * noise, ONES[:, None], np.zeros(1), np.ones(1), NONE)
+        ).scale[0]
         for size in (0.2, 1.1, 3)
     ]
     assert scales == pytest.approx([1, 1, 3 * noise.std(ddof=1)], rel=0.02)

@@ -1,23 +1,22 @@
-"""The course of the fits: one that gives the intervals, and the one that is written.
+"""The course of the fits: one gives the intervals, and another is written.
 
-The intervals allow for errors of the demands and of the gauges' heights. The written model keeps
-its own demands, and must predict with them. So, once the suspects and the intervals are found with
-the allowance, each determined group is held at its most probable value, and the rest are fitted
-again without it, each within its interval.
+The intervals allow for errors of the demands and of the gauges' heights. The written model has
+neither, and must predict without them. So the suspects and the intervals are found with those
+allowances, and then all is fitted again without them, each value within its interval. If that
+fits clearly worse, the demands are off, and each determined group keeps its most probable value.
 
 The order is the other way round for a fit by pipe, whose aim is to predict, and where the readings
 ask more of the demands than an error of demand can be. Then all is fitted with the model's own
-demands, and the allowance only widens the intervals.
+demands, and the allowances only widen the intervals.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.inference.large.errors import OffsetBelief
 from calib.inference.large.model import linearise
 from calib.inference.large.search import Fitted, mend_jumps, settle
-from calib.inference.large.variances import MOST_PRIOR_SCALE
+from calib.inference.large.variances import MOST_PRIOR_SCALE, assess
 from calib.laws.law import Floats
 from calib.network.calibration import demands
 from calib.network.calibration.estimate import Standing, first_fit, ration, refit, weigh_up
@@ -27,9 +26,13 @@ from calib.network.calibration.progress import Progress
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects.inquiry import Inquiry, investigate
 from calib.network.calibration.unknowns import ERROR_NAME, offset_belief
+from calib.network.model.layout import Mask
 from calib.network.settings import MethodSettings
 
 _HELD = 1e-7  # the room that a determined group is left, in ln(roughness)
+_CLEARLY = 6.0  # a difference of deviance: odds of 20 to 1
+_SUSPECT_PRICE = 15.0  # in deviance, for being the best of some hundreds
+_PROMISED = 0.8  # of the share that a suspect must remove, what its slopes alone must promise
 
 
 @dataclass(frozen=True)
@@ -50,27 +53,38 @@ def fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Grou
     told.stage("Fitting", 0.3)
     belief = offset_belief(method.free)
     fitted = first_fit(problem, belief if "offsets" in method.free else None, problem.prior.centre)
-    is_written = "demands" in method.free and method.zones is None
-    allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error, is_written)
-    if allowing := is_written or not method.per_pipe:
-        wider, steps = problem.including(*allowance), ration(problem, 3e6, 3, 16)
-        found = _widened(wider, fitted, belief, steps)
-        if wider.may_jump:
+    allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error)
+
+    def widened(problem: Problem, fitted: Fitted, is_refitted: bool) -> tuple[Problem, Fitted]:
+        wider = problem.including(*allowance)
+        start = linearise(wider, np.pad(fitted.theta, (0, len(allowance))))
+        steps = ration(wider, 3e6, 3, 16) if is_refitted else 0
+        found = settle(wider, replace(fitted.errors, belief=belief), start, steps)
+        if is_refitted and wider.may_jump:
             found = mend_jumps(wider, found, steps, ration(wider, 8e6, 0, 32))
-        if allowing := is_written or found.errors.prior_scale < 0.99 * MOST_PRIOR_SCALE:
-            problem, fitted = wider, found
+        return wider, found
+
+    wider, allowing = (problem, None) if method.per_pipe else widened(problem, fitted, True)
     told.stage("Testing valves, sources and leaks", 0.55)
-    inquiry = investigate(problem, fitted, method.free)
-    if allowing:
-        return Grouped(inquiry, inquiry.problem, inquiry.fitted)
-    wider = inquiry.problem.including(*allowance)
-    return Grouped(inquiry, wider, _widened(wider, inquiry.fitted, belief, steps=0))
+    if allowing is None or allowing.errors.prior_scale > 0.99 * MOST_PRIOR_SCALE:
+        inquiry = investigate(problem, fitted, method.free)
+        return Grouped(inquiry, *widened(inquiry.problem, inquiry.fitted, False))
+    # One fault that explains all that the allowances do is likelier than many small errors.
+    explained = 1 - np.min(allowing.errors.scale / fitted.errors.scale) ** 2
+    inquiry = investigate(problem, fitted, method.free, _PROMISED * explained)
+    if inquiry.findings and _deviance_over(inquiry.fitted, allowing) < -_SUSPECT_PRICE:
+        wider, allowing = widened(inquiry.problem, inquiry.fitted, True)
+        hidden = np.pad(inquiry.hidden_variance, (0, len(allowance)))
+        inquiry = Inquiry(wider, allowing, inquiry.findings, hidden)
+    else:
+        inquiry = investigate(wider, allowing, method.free)
+    return Grouped(inquiry, inquiry.problem, inquiry.fitted)
 
 
-def _widened(wider: Problem, fitted: Fitted, belief: OffsetBelief, steps: int) -> Fitted:
-    """From a fit that lacks the last parameters. With no steps, only the errors are found anew."""
-    start = linearise(wider, np.pad(fitted.theta, (0, len(wider.parameters) - len(fitted.theta))))
-    return settle(wider, replace(fitted.errors, belief=belief), start, steps)
+def _deviance_over(one: Fitted, other: Fitted) -> float:
+    inflation = min(one.errors.inflation, other.errors.inflation)
+    first, second = (assess(f.errors, f.pinned, inflation).deviance for f in (one, other))
+    return first - second
 
 
 def conclude(
@@ -86,12 +100,16 @@ def conclude(
         problem, fitted = departures.problem, departures.fitted
     told.stage("Finding the intervals", 0.85)
     standing = weigh_up(problem, fitted, added)
-    dropped = np.array([p.kind == "demand" and p.is_allowance for p in problem.parameters])
-    if dropped.any() and not method.per_pipe:
-        problem, standing = problem.without(dropped), standing.only(~dropped)
-        theta = fitted.theta[~dropped]
-        fitted = refit(_confined(problem, theta, standing), fitted.errors, theta)
-    return Outcome(problem, fitted, standing, "offsets" in method.free), departures
+    offsets_freed = "offsets" in method.free
+    if grouped.problem is problem:
+        dropped = np.array([p.kind == "demand" and p.is_allowance for p in problem.parameters])
+        problem, standing, allowing = problem.without(dropped), standing.only(~dropped), fitted
+        errors = fitted.errors if offsets_freed else replace(fitted.errors, belief=None)
+        theta, nothing = fitted.theta[~dropped], np.zeros_like(standing.determined)
+        fitted = refit(_confined(problem, theta, standing, nothing), errors, theta)
+        if standing.determined.any() and _deviance_over(fitted, allowing) > _CLEARLY:
+            fitted = refit(_confined(problem, theta, standing, standing.determined), errors, theta)
+    return Outcome(problem, fitted, standing, offsets_freed), departures
 
 
 def _variance_from_allowance(plain: Fitted, allowing: Fitted) -> Floats:
@@ -103,9 +121,8 @@ def _variance_from_allowance(plain: Fitted, allowing: Fitted) -> Floats:
     )
 
 
-def _confined(problem: Problem, theta: Floats, standing: Standing) -> Problem:
-    """Each parameter within its interval. A determined group, or a leak, stays where it is."""
-    held = standing.determined | [parameter.kind == "leak" for parameter in problem.parameters]
+def _confined(problem: Problem, theta: Floats, standing: Standing, held: Mask) -> Problem:
+    """With each parameter bounded by its interval, and those that are `held` by their values."""
     ends = np.where(held[:, None], theta[:, None], standing.posterior.ends) + np.array(
         [-_HELD, _HELD]
     )

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.special import stdtr
 
 from calib.inference.large.candidates import score_candidates
+from calib.inference.large.errors import Errors
 from calib.inference.large.model import Linear
 from calib.inference.large.search import Fitted
 from calib.inference.large.variances import assess
@@ -52,9 +53,7 @@ def smooth_shapes(layout: Layout) -> Floats:
     return np.asarray(np.vstack(shapes).T / np.sqrt(len(_PATCHES)))
 
 
-def demand_allowance(
-    problem: Problem, theta: Floats, stated: float | None, is_written: bool
-) -> list[Parameter]:
+def demand_allowance(problem: Problem, theta: Floats, stated: float | None) -> list[Parameter]:
     """The parameters of the demands' error, of a size that is `stated` or left to the readings."""
     demands, size = problem.layout.demands, np.log1p(USUAL_ERROR if stated is None else stated)
     drawing = np.flatnonzero(demands.base > 0)
@@ -82,7 +81,7 @@ def demand_allowance(
         for mode in modes
     ]
     found.append(demand_factor(ERROR_NAME, drawing, min(TOTAL_ERROR, np.expm1(size))))
-    return [replace(p, is_allowance=not is_written) for p in found]
+    return [replace(p, is_allowance=True) for p in found]
 
 
 def error_size(problem: Problem, fitted: Fitted) -> float:
@@ -108,13 +107,21 @@ class DemandCheck:
     bias: Floats
 
 
-def check_demands(problem: Problem, fitted: Fitted, simultaneous: float) -> DemandCheck:
-    """`simultaneous` is the correlation of the sensors' errors at one moment."""
+def check_demands(
+    problem: Problem, fitted: Fitted, written: Errors, simultaneous: float
+) -> DemandCheck:
+    """`written` are the errors of the fit that is written, which has no allowance.
+
+    `simultaneous` is the correlation of the sensors' errors at one moment.
+    """
     linear, base, main = fitted.linear, problem.layout.demands.base, problem.prior.main
     every = problem.directions_of("demand", np.arange(len(base)), np.zeros(len(base), np.intp))
     effect = problem.tangent_along(problem.adjustments(fitted.theta), every)[1]
-    bias = BIAS_CHANGE * score_candidates(fitted.errors, linear, effect).mimicked[:main, 0]
     own = [(j, p) for j, p in enumerate(problem.parameters) if p.kind == "demand"]
+    in_model = ~np.isin(np.arange(len(linear.gap)), [j for j, p in own if p.is_allowance])
+    plain = replace(linear, slopes=linear.slopes * in_model)
+    written = replace(written, rows=problem.rows)
+    bias = BIAS_CHANGE * score_candidates(written, plain, effect).mimicked[:main, 0]
     if not base.any() or any(not p.is_allowance for _, p in own):
         return DemandCheck(None, None, None, bias)
     # With a free factor on all demands, and priors on the roughness too wide to stand in for data.

@@ -13,7 +13,7 @@ from calib.network.calibration.demands import DemandCheck
 from calib.network.calibration.problem import HEADS
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects.wording import called, roughly
-from calib.network.calibration.unknowns import ERROR_NAME, OFFSETS
+from calib.network.calibration.unknowns import OFFSETS
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.collect import Readings
@@ -179,7 +179,7 @@ def about_priors(outcome: Outcome) -> Iterator[FitWarning]:
     scores = np.abs(problem.prior.departures(theta) / problem.prior.spread)[: problem.prior.main]
     for j in np.argsort(-scores)[: np.sum(scores > _FAR)]:
         own, value = problem.parameters[j], problem.parameters[j].value(theta[j])
-        is_left = own.is_allowance or own.name == ERROR_NAME or outcome.kept[j]
+        is_left = own.is_allowance or outcome.kept[j]
         if is_left or own.kind in ("valve", "leak"):
             continue
         cause = "Look for a logger there that is dead or has the wrong unit or height."

@@ -14,7 +14,7 @@ from calib.network.calibration.estimate import Standing, keepable
 from calib.network.calibration.per_pipe import Departures
 from calib.network.calibration.problem import FIELDS, FLOWS, HEADS, Problem
 from calib.network.calibration.suspects.inquiry import Finding
-from calib.network.calibration.unknowns import ERROR_NAME, Parameter
+from calib.network.calibration.unknowns import Parameter
 from calib.network.groups import Group
 from calib.network.model.adjustments import Adjustments
 from calib.network.model.layout import Layout, Mask
@@ -107,7 +107,9 @@ class Outcome:
     def unknown_entries(self, sensor_names: Sequence[str]) -> Iterator[Unknown]:
         layout, ends, theta = self.problem.layout, self.standing.posterior.ends, self.fitted.theta
         for j, parameter in enumerate(self.problem.parameters):
-            if parameter.kind == "roughness" or parameter.name == ERROR_NAME:
+            if parameter.kind == "roughness" or (
+                parameter.kind == "demand" and parameter.is_allowance
+            ):
                 continue
             per = self._per_value(parameter, self.problem.adjustments(theta))
             value, low, high = (per * parameter.value(x) for x in (theta[j], *ends[j]))

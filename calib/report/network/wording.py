@@ -118,7 +118,7 @@ def demand_text(fit: NetworkFit) -> str:
     """What the intervals allow for. Files before the third format have no allowances."""
     found = fit._document["diagnostics"]
     allowed = {
-        "demands that are off by {:.0%} in each district and again at each junction": "demand_error",
+        "demands that are off by {:.0%} by district and again by junction": "demand_error",
         "gauges' heights that are off by {:.2f} m": "gauge_offset",
     }
     parts = [words.format(found[key]) for words, key in allowed.items() if found.get(key)]

@@ -69,8 +69,13 @@ class _Ranked:
     odds: float
 
 
-def investigate(whole: Problem, fitted: Fitted, free: Collection[str]) -> Inquiry:
-    """Unasked, one suspect is sought. With valves or leaks `free`, as many as the readings show."""
+def investigate(
+    whole: Problem, fitted: Fitted, free: Collection[str], least_gain: float = 0.0
+) -> Inquiry:
+    """Unasked, one suspect is sought. With valves or leaks `free`, as many as the readings show.
+
+    The first must promise to remove the share `least_gain` of the misfit.
+    """
     problem, first, count = whole, fitted, len(whole.observations.snapshots)
     most = int(np.clip(count * _MOST_CELLS / len(whole.rows) / len(whole.layout.links), 4, 32))
     if is_thinned := count > 1.5 * most:
@@ -80,7 +85,8 @@ def investigate(whole: Problem, fitted: Fitted, free: Collection[str]) -> Inquir
     findings, variances = list[Finding](), list[Floats]()
     while len(findings) < (_MOST_FOUND if freed else 1):
         screening = Screening(problem, fitted, "leak" in freed)
-        if not (best := _best_suspect(problem, fitted, screening.leads(), freed)):
+        leads = [lead for lead in screening.leads() if findings or lead.gain >= least_gain]
+        if not (best := _best_suspect(problem, fitted, leads, freed)):
             variances += [screening.hidden_variance()] if "valve" in freed else []
             break
         finding, trial = best

@@ -9,8 +9,8 @@ from calib.laws.law import Floats
 from calib.network.calibration.suspects.trials import Trial
 from calib.network.model.layout import Indices
 
-# A junction is outside the area if the deviance with the leak there is higher by this much, which is
-# odds of 1,000 to 1, and by this share of all that the leak gains, since slopes err far from it.
+# A junction is outside the area if the deviance with the leak there is higher by this much, odds
+# of 1,000 to 1, and by this share of what the best place gains over most, since slopes err so much.
 _OUTSIDE, _SLOPES_ERROR = 14.0, 0.03
 
 
