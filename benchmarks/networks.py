@@ -163,7 +163,7 @@ def demands(trials: int) -> Iterator[Line]:
             held, suspects = zip(
                 *in_parallel(partial(faulty.wrong_demands, name, error), trials), strict=True
             )
-            every = sum(held, [])
+            every = np.concatenate(held).astype(int)
             cells = f"{len(every)} of {4 * trials}", str(sum(every)), f"{sum(suspects)} in {trials}"
             yield [name, f"{error:.0%}", *cells], sum(every) >= 0.85 * len(every)
 
@@ -200,7 +200,7 @@ def plans(trials: int) -> Iterator[Line]:
     yield ["Network", *headers, "Lowest pressure"], True
     for name in ("KL", "ky4", "Net3", "L-TOWN"):
         found = pd.DataFrame(in_parallel(partial(faulty.planned, name, 20), trials))
-        held, widths = sum(found["held"], []), sum(found["widths"], [])
+        held, widths = np.concatenate(found["held"]).astype(int), np.concatenate(found["widths"])
         counts = found["promised"].sum(), len(held), sum(held), found["random"].sum()
         spread = f"{np.median(widths):.2f}, at most {max(widths):.2f}"
         cells = [name, *map(str, counts), spread, f"{found['lowest'].min():.1f} m"]

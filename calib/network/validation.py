@@ -19,6 +19,7 @@ SHOWN = {"head": ("pressure", 1.0, "m"), "flow": ("flow", 1000.0, "L/s")}
 # An RMS error counts as worse if it grows by this share and by this much, in m or m³/s.
 _WORSE_SHARE, _WORSE_BY = 0.05, {"head": 0.02, "flow": 1e-4}
 _DRIFT_FACTOR = 2.0
+_POOR_FIT = 5.0  # m RMS: over twice the widest of the usual acceptance bands
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,12 @@ def _shown(kind: str, error: float | None) -> str:
 def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
     for score in scores:
         kind = score.quantity
+        if (kind, score.period) == ("head", "fitted") and (score.after or 0) > _POOR_FIT:
+            yield FitWarning(
+                "poor_fit",
+                f"The calibrated model still misses its pressures by {_shown(kind, score.after)} "
+                "RMS. Check the loggers' IDs and units, and the model's sources, pumps and valves.",
+            )
         if score.period == "fitted" and _is_worse(kind, score.after, score.before):
             yield FitWarning(
                 "worse_fitted",

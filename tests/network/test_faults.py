@@ -109,7 +109,7 @@ def test_one_loggers_wrong_height_is_named_and_does_not_steer():
     table, node = noisy(exact, design.error, 0), exact["node"][5]
     table["value"] += 1.5 * ((table["node"] == node) & (table["type"] == "pressure"))
     fit = network.fit(VILLAGE, table, groups)
-    assert re.match(rf"{node} reads 1\.[456] m high", message(fit, "logger_offset"))
+    assert message(fit, "logger_offset").startswith(f"{node} reads 1.5 m high")
     assert values(fit) == pytest.approx(list(truths.values()), rel=0.05)
 
 

@@ -115,6 +115,8 @@ def check_demands(
     `simultaneous` is the correlation of the sensors' errors at one moment.
     """
     linear, base, main = fitted.linear, problem.layout.demands.base, problem.prior.main
+    if not base.size:
+        return DemandCheck(None, None, None, np.zeros(main))
     every = problem.directions_of("demand", np.arange(len(base)), np.zeros(len(base), np.intp))
     effect = problem.tangent_along(problem.adjustments(fitted.theta), every)[1]
     own = [(j, p) for j, p in enumerate(problem.parameters) if p.kind == "demand"]
@@ -122,7 +124,7 @@ def check_demands(
     plain = replace(linear, slopes=linear.slopes * in_model)
     written = replace(written, rows=problem.rows)
     bias = BIAS_CHANGE * score_candidates(written, plain, effect).mimicked[:main, 0]
-    if not base.any() or any(not p.is_allowance for _, p in own):
+    if base.max() <= 0 or any(not p.is_allowance for _, p in own):
         return DemandCheck(None, None, None, bias)
     # With a free factor on all demands, and priors on the roughness too wide to stand in for data.
     spread, totals = np.append(linear.spread, 1.0), np.append(np.zeros(len(linear.gap)), 1.0)
