@@ -202,8 +202,8 @@ def leaking(name: str, share: float, seed: int) -> tuple[bool, bool, bool, int]:
 
 
 def run_tests(truth: Truth, tests: Sequence[tuple[str, float, str]]) -> tuple[pd.DataFrame, float]:
-    """A crew's sheet for tests of (flow hydrant, m³/s, residual hydrant), at hour 0, with the errors
-    that a plan assumes; and the lowest pressure of any customer that had 14 m before."""
+    """A crew's sheet for tests of (flow hydrant, m³/s, residual hydrant), at hour 0, with the
+    errors that a plan assumes; and the lowest pressure of any customer that had 14 m before."""
     project, rows, lowest = truth.project, [], np.inf
     per_unit = {en.GPM: 6.30902e-5, en.LPS: 1e-3, en.CMH: 1 / 3600}[en.getflowunits(project)]
     per_unit *= en.getoption(project, en.DEMANDMULT)

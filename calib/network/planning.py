@@ -159,7 +159,7 @@ class _Field:
 
 
 def _candidates(problem: Problem, allowed: Mask) -> Indices:
-    """Of many hydrants, some on the pipes of each group in turn, so that no group is passed over."""
+    """Of many hydrants, some on the pipes of each group in turn, so that none is passed over."""
     random, turn = np.random.default_rng(0), np.full(len(allowed), len(allowed))
     for parameter in problem.parameters:
         ends = np.unique(problem.layout.ends[parameter.places])

@@ -195,9 +195,9 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
             yield FitWarning(
                 "worse_fitted",
                 f"The calibrated model fits its own {SHOWN[kind][0]} readings worse than before: "
-                f"an RMS error of {_shown(kind, score.after)}, against {_shown(kind, score.before)}. "
-                "The fit has allowed for errors of the demands, the gauges' heights or a leak that "
-                "the model lacks. Mend those, or let them in with --free.",
+                f"an RMS error of {_shown(kind, score.after)}, against "
+                f"{_shown(kind, score.before)}. The fit has allowed for errors of the demands, the "
+                "gauges' heights or a leak that the model lacks. Mend those, or add --free.",
             )
 
 

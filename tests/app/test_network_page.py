@@ -1,6 +1,8 @@
 """A network, in a real browser."""
 
+import shlex
 import shutil
+from pathlib import Path
 
 from tests.support import ROOT
 
@@ -21,6 +23,22 @@ def test_the_village_is_calibrated_to_the_commands_files(user, command):
     assert files["village-calibrated.inp"] != (EXAMPLES / "village.inp").read_bytes()
     user.fill("network", pressure_error="0.1 m")
     assert "Out of date" in user.text()
+
+
+def test_tests_are_planned_and_their_sheet_is_fitted(user, command):
+    user.go("Calibrate a network")
+    for name in ("village.inp", "village-hydrants.csv"):
+        shutil.copy(EXAMPLES / name, ".")
+    user.drop(EXAMPLES / "village.inp")
+    user.press("Use the model's tags")
+    user.press("Plan hydrant tests")
+    assert "tests would determine" in user.text('[data-view="plan"]')
+    arguments = shlex.split(user.text('[id="plan.command"]'))
+    command(*arguments[1:])
+    assert user.downloads("plan", False) == {arguments[-1]: Path(arguments[-1]).read_bytes()}
+    user.drop(EXAMPLES / "village-hydrants.csv")
+    user.press(START)
+    assert "3 of 4 groups determined" in user.text('[data-view="network"]')
 
 
 def test_a_proposed_map_is_corrected_and_a_run_is_cancelled(user, command):

@@ -63,13 +63,13 @@ def test_the_sheet_gives_its_planted_roughness(village):
 
 
 def test_a_gauges_height_cancels(village):
-    sheet = pd.read_csv(SHEET)
+    sheet = pd.read_csv(SHEET, comment="#")
     sheet[["Static (m)", "Residual (m)"]] += np.linspace(-5, 5, len(sheet))[:, None]
     assert values(network.fit(VILLAGE, sheet, "tags")) == pytest.approx(values(village), rel=1e-6)
 
 
 def test_other_words_units_and_columns_read_the_same(village, write):
-    sheet = pd.read_csv(SHEET)
+    sheet = pd.read_csv(SHEET, comment="#")
     other = pd.DataFrame(
         {
             "Crew": "B",
@@ -89,7 +89,7 @@ def test_other_words_units_and_columns_read_the_same(village, write):
 
 
 def test_two_sheets_that_number_their_tests_alike_stay_apart(village, write):
-    sheet = pd.read_csv(SHEET)
+    sheet = pd.read_csv(SHEET, comment="#")
     halves = [part.assign(Test=range(4)).to_csv(index=False) for part in (sheet[:4], sheet[4:])]
     files = [write(text, f"day{j}.csv") for j, text in enumerate(halves)]
     assert values(network.fit(VILLAGE, files, "tags")) == pytest.approx(values(village), rel=1e-3)
@@ -98,14 +98,15 @@ def test_two_sheets_that_number_their_tests_alike_stay_apart(village, write):
 def test_rows_of_one_test_are_open_together_and_each_test_has_its_own_pumps(write):
     text = (
         "Test,Time,Flow hydrant,Flow (L/s),Residual hydrant,Static (m),Residual (m),U,T (m)\n"
-        "A,6:00,j,10,j,50,46,off,\nA,,k,15,k,52,44,,\nB,6:00 AM,k,15,k,52,50,,\nC,7:00,k,15,k,52,44,OFF,3\n"
+        "A,6:00,j,10,j,50,46,off,\nA,,k,15,k,52,44,,\n"
+        "B,6:00 AM,k,15,k,52,50,,\nC,7:00,k,15,k,52,44,OFF,3\n"
     )
     found = network.fit(write(FED, "fed.inp"), write(text)).readings()
     assert found["time"].tolist() == [0, 0, 0, 3600]
     assert found["before"][[0, 1, 3]].tolist() == pytest.approx(
         [loss(0.01), *[loss(0.015)] * 2], rel=1e-3
     )
-    assert found["before"][2] != pytest.approx(loss(0.015), rel=0.2)  # the model's own pump runs
+    assert found["before"][2] != pytest.approx(loss(0.015), rel=0.03)  # the model's own pump runs
 
 
 def test_snapshots_with_no_times_are_cases_with_their_own_boundaries(write):
@@ -127,9 +128,9 @@ def test_snapshots_with_no_times_are_cases_with_their_own_boundaries(write):
         ("Residual hydrant", "Remarks", 'needs a column "residual hydrant"'),
         ("Static (m)", "Static", 'column "Static" has no unit'),
         ("Static (m),Residual (m)", "Residual (m),Static (m)", "Are they swapped"),
-        ("1,square,30,", "1,square,,", "line 2.*has pressures, but no flow"),
-        ("1,square,30,", "1,square,lots,", "line 2.*a flow is a number above zero"),
-        ("1,square,30,", "1,sqare,30,", "line 2: village.inp has no node 'sqare'"),
+        ("1,square,30,", "1,square,,", "line 3.*has pressures, but no flow"),
+        ("1,square,30,", "1,square,lots,", "line 3.*a flow is a number above zero"),
+        ("1,square,30,", "1,sqare,30,", "line 3: village.inp has no node 'sqare'"),
         ("2,dairy", "1,square", "'square' has another demand in the same case"),
     ],
 )

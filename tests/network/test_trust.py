@@ -139,16 +139,17 @@ def test_a_plastic_stays_a_plastic_unless_the_user_widens_the_range(write):
 
 
 def test_a_setting_that_moves_absurdly_far_is_named_first(write):
-    model, table = write(MODEL, "line.inp"), readings_of(write, LINE.format(130, 140, 130, 60))
+    model, table = write(MODEL, "line.inp"), readings_of(write, LINE.format(130, 140, 130, 49))
     fit = network.fit(model, table, GROUPS, free=["valves", "offsets=0.1 m"], pressure_error=0.02)
     assert (fit.verdict.level, fit.warnings[0].code) == ("unusable", "absurd_change")
-    assert "the setting of V moved by +20 m" in message(fit, "absurd_change")
+    assert "the setting of V moved by +8.9" in message(fit, "absurd_change")
 
 
 def test_a_model_that_stays_far_off_is_unusable(write):
     table = readings_of(write, MODEL)
     table["value"] += table["node"].map({"a": 12, "b": -9, "c": 8, "d": -14})
-    assert "poor_fit" in network.fit(write(MODEL, "line.inp"), table, GROUPS).verdict.reasons
+    fit = network.fit(write(MODEL, "line.inp"), table, GROUPS)
+    assert ("poor_fit" in fit.verdict.reasons, "sensor_offsets" in codes(fit)) == (True, True)
 
 
 def test_every_change_is_listed_with_its_effect(command, write):

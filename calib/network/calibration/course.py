@@ -31,8 +31,7 @@ from calib.network.settings import MethodSettings
 
 _HELD = 1e-7  # the room that a determined group is left, in ln(roughness)
 _CLEARLY = 6.0  # a difference of deviance: odds of 20 to 1
-_SUSPECT_PRICE = 15.0  # in deviance, for being the best of some hundreds
-_PROMISED = 0.8  # of the share that a suspect must remove, what its slopes alone must promise
+_PROMISED = 0.5  # of the share that a suspect must remove, what its slopes alone must promise
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ def fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Grou
     # One fault that explains all that the allowances do is likelier than many small errors.
     explained = 1 - np.min(allowing.errors.scale / fitted.errors.scale) ** 2
     inquiry = investigate(problem, fitted, method.free, _PROMISED * explained)
-    if inquiry.findings and _deviance_over(inquiry.fitted, allowing) < -_SUSPECT_PRICE:
+    if inquiry.findings and _deviance_over(inquiry.fitted, allowing) < -_CLEARLY:
         wider, allowing = widened(inquiry.problem, inquiry.fitted, True)
         hidden = np.pad(inquiry.hidden_variance, (0, len(allowance)))
         inquiry = Inquiry(wider, allowing, inquiry.findings, hidden)

@@ -133,8 +133,8 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     if (kept | ~is_group).all():
         yield FitWarning(
             "nothing_determined",
-            "The readings settle no group's roughness, and none is changed. Measure at higher flows, as in hydrant "
-            "tests, or merge the groups.",
+            "The readings settle no group's roughness, and none is changed. Measure at higher "
+            "flows, as in hydrant tests, or merge the groups.",
         )
     if problem.departure and unsettled.any():
         quoted = [f'"{names[j]}"' for j in np.flatnonzero(unsettled)]

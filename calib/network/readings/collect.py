@@ -28,7 +28,7 @@ __all__ = ["Given", "Readings", "read_readings"]
 
 _EXPLAINING = ("dead_logger", "boundary_gap", "unused_logger")  # why no reading may be left
 USUAL_HEAD_ERROR, USUAL_FLOW_ERROR = 0.5, 0.02  # m; a share of the meter's typical flow
-# Of a hydrant test: one reading of a hand-held gauge, in metres, and the flow by a pitot or a meter.
+# Of a hydrant test: one reading of a hand-held gauge, in metres, and a share of the flow.
 USUAL_GAUGE_ERROR, USUAL_HYDRANT_ERROR = 0.2, 0.03
 _FLOW_EXPONENT = 1.85  # a drop grows at most as this power of the hydrant's flow
 

@@ -41,7 +41,11 @@ def improvement(fit: NetworkFit) -> str:
             "all" if met == len(bands) else f"{met} of the {len(bands)}" if met else "none of the"
         )
         text += f", and the model meets {count} acceptance bands"
-    sentences = [f"{text}.", "" if found.meets_bands else _worst_sensors(found, score)]
+    sentences = [f"{text}."]
+    if any(unknown.kind == "leak" and not unknown.changed for unknown in fit.unknowns):
+        sentences.append("That is without the leak, which --free leaks would write into it.")
+    elif not found.meets_bands:
+        sentences.append(_worst_sensors(found, score))
     if found.period == "fitted" and max(fit._document["readings"]["time"]) > 86400:
         sentences.append('For a fairer test, add --validate-from "24 h".')
     return " ".join(filter(None, sentences))
