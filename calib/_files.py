@@ -16,6 +16,15 @@ def shipped(folder: str) -> Path:
     return (packed if packed.is_dir() else package.parent) / folder
 
 
+def check_ending(flag: str, path: Path | None, *endings: str) -> str:
+    """The ending of an output's name, which says its format. A stream takes the first."""
+    if path and path.suffix.lower() in endings:
+        return path.suffix.lower()
+    if path and not _is_stream(path):
+        raise InputError(f"{flag} {path}: the name must end in {' or '.join(endings)}.")
+    return endings[0]
+
+
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike] = ()) -> None:
     """Refuse an output that is a folder, an input or another output."""
     sources = [Path(path) for path in inputs if Path(path).exists()]
@@ -30,18 +39,33 @@ def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike] = ()) 
         seen.add(path.resolve())
 
 
+def readable(name: str) -> str:
+    """A file's name as text. Bytes of it that are not UTF-8 become U+FFFD."""
+    return name.encode(errors="surrogateescape").decode(errors="replace")
+
+
 def write_files(files: Mapping[Path, str | bytes]) -> None:
-    """Write every file beside its place, then rename, so that a failure leaves none half done."""
+    """Write every file beside its place, then rename, so that a failure leaves none half done.
+
+    A file that is replaced keeps its permissions. A pipe or a device is written to, and stays.
+    """
     check_outputs(files)
+    contents = {p: readable(c).encode() if isinstance(c, str) else c for p, c in files.items()}
+    streams = [path for path in files if _is_stream(path)]
     staged: dict[Path, Path] = {}
     try:
-        for path, content in files.items():
+        for path in (path for path in files if path not in streams):
             target = path.resolve()
             target.parent.mkdir(parents=True, exist_ok=True)
             temporary = target.with_name(f".{os.urandom(8).hex()}.part")
             with temporary.open("xb") as stream:
                 staged[target] = temporary
-                stream.write(content.encode() if isinstance(content, str) else content)
+                if target.exists():
+                    temporary.chmod(target.stat().st_mode)
+                stream.write(contents[path])
+        for path in streams:
+            with path.open("ab") as stream:
+                stream.write(contents[path])
         for path, temporary in staged.items():
             temporary.replace(path)
     except OSError as error:
@@ -49,3 +73,9 @@ def write_files(files: Mapping[Path, str | bytes]) -> None:
     finally:
         for temporary in staged.values():
             temporary.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """/dev/stdout is one even where the shell has sent it to a file."""
+    is_descriptor = path.as_posix().startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/"))
+    return is_descriptor or (path.exists() and not path.is_file())

@@ -4,68 +4,67 @@ Only the flags that a form lists are taken from a request. A flag that names a f
 uploads, which holds their keys.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from calib.app.tab import Tab, Values
-from calib.cli.flags.groups import Flag, Group, Texts, as_arguments, as_keywords, flags_of
+from calib.data.fluids import FLUIDS
+from calib.data.settings import KINDS
 from calib.errors import InputError
+from calib.laws import all_laws
+from calib.options import Option, Section, as_arguments, options_of, sections_of
+from calib.pipes.standards import standard_names
 
-
-@dataclass(frozen=True)
-class Field:
-    """A flag on the page.
-
-    Attributes:
-        example: Shown in the empty field.
-        choices: The only values allowed, each with its label. "" is the flag's default.
-        upload: It holds a file, unless one of the `choices` is taken.
-        usual: For a flag that can be repeated, values that get a button.
-    """
-
-    keyword: str
-    label: str
-    example: str = ""
-    choices: Mapping[str, str] | None = None
-    upload: bool = False
-    usual: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Panel:
-    title: str
-    fields: Sequence[Field]
-    folded: bool = False
-
-
-def choices(*names: str, default: str) -> dict[str, str]:
-    """Choices that are their own labels, with the default first."""
-    return {"": default} | {name: name for name in names if name != default}
+# The lists that an option's `choices` may name.
+_LISTS: dict[str, Callable[[], Iterable[str]]] = {
+    "laws": lambda: (law.name for law in all_laws()),
+    "fluids": lambda: FLUIDS,
+    "kinds": lambda: KINDS,
+    "sizes": standard_names,
+}
 
 
 @dataclass(frozen=True)
 class Form:
-    """On the page, a field is called NAME.KEYWORD."""
+    """The options of a command that have a label, in `only` some sections if those are given.
+
+    On the page, a field is called NAME.KEYWORD.
+    """
 
     name: str
-    groups: Sequence[Group]
-    panels: Sequence[Panel]
+    command: str
+    only: Sequence[str] = ()
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return options_of(self.command)
 
     @cached_property
-    def flags(self) -> dict[str, Flag]:
-        return flags_of(*self.groups)
+    def panels(self) -> list[Section]:
+        shown = (s for s in sections_of(self.command) if s.name in self.only or not self.only)
+        labelled = (replace(s, options=tuple(o for o in s.options if o.label)) for s in shown)
+        return [panel for panel in labelled if panel.options]
 
     @cached_property
-    def fields(self) -> dict[str, Field]:
-        return {field.keyword: field for panel in self.panels for field in panel.fields}
+    def fields(self) -> dict[str, Option]:
+        return {field.keyword: field for panel in self.panels for field in panel.options}
 
-    def widget(self, field: Field) -> str:
-        if field.upload or field.choices:
-            return "upload" if field.upload else "select"
-        return {bool: "switch", Texts: "lines"}.get(self.flags[field.keyword].kind, "text")
+    @staticmethod
+    def choices(field: Option) -> dict[str, str]:
+        """The only values allowed, each with its label. "" is the flag's default."""
+        listed = _LISTS[field.choices]() if isinstance(field.choices, str) else field.choices
+        labels = dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
+        labels.pop(field.blank, None)
+        return {"": field.blank, **labels} if field.blank else labels
+
+    @staticmethod
+    def widget(field: Option) -> str:
+        if field.file or field.choices:
+            return "upload" if field.file else "select"
+        return {"switch": "switch", "texts": "lines", "pairs": "lines"}.get(field.kind, "text")
 
     def typed(self, tab: Tab, values: Values) -> dict[str, Any]:
         """The fields that are filled in, as the command line would hand them over."""
@@ -73,33 +72,32 @@ class Form:
         for keyword, field in self.fields.items():
             if not (text := values.get(f"{self.name}.{keyword}", "").strip()):
                 continue
-            if field.upload and text not in (field.choices or ()):
+            if field.file and text not in self.choices(field):
                 found[keyword] = tab.file(text)
-            elif field.choices and text not in field.choices:
+            elif field.choices and text not in self.choices(field):
                 raise InputError(f"{field.label} cannot be {text!r}.")
             else:
-                found[keyword] = _parsed(self.flags[keyword], text)
+                found[keyword] = _parsed(field, text)
         return found
 
     def keywords(self, typed: Mapping[str, Any]) -> dict[str, Any]:
         """The Python keywords of the flags that were given."""
-        every = as_keywords(typed, *self.groups)
-        return {keyword: every[keyword] for keyword in typed}
+        return {key: self.options[key].from_typed(value) for key, value in typed.items()}
 
     def arguments(self, typed: Mapping[str, Any]) -> list[str]:
         named = {k: file_argument(v) if isinstance(v, Path) else v for k, v in typed.items()}
-        return as_arguments(named, *self.groups)
+        return as_arguments(self.command, named)
 
     def filled(self, keywords: Mapping[str, Any], values: Values) -> dict[str, str]:
         """The text that gives these keywords, by field. Lists are added to what is there."""
         texts = {}
         for keyword, value in keywords.items():
-            if keyword not in self.fields or self.fields[keyword].upload:
+            if keyword not in self.fields or self.fields[keyword].file:
                 continue
-            name, flag = f"{self.name}.{keyword}", self.flags[keyword]
-            if flag.kind == Texts:
+            name, field = f"{self.name}.{keyword}", self.fields[keyword]
+            if self.widget(field) == "lines":
                 texts[name] = _merged(values.get(name, ""), value)
-            elif value in (None, flag.default, (self.fields[keyword].choices or {}).get("")):
+            elif value in (None, field.unset, field.blank or None):
                 texts[name] = ""
             elif keyword == "skip_rows" and not isinstance(value, str | int):
                 texts[name] = ",".join(filter(None, [values.get(name), *map(str, value)]))
@@ -108,16 +106,15 @@ class Form:
         return texts
 
 
-def _parsed(flag: Flag, text: str) -> Any:
-    if flag.kind == Texts:
+def _parsed(field: Option, text: str) -> Any:
+    if field.kind in ("texts", "pairs"):
         return lines(text)
-    kinds = get_args(flag.kind) or (flag.kind,)
-    if bool in kinds:
+    if field.kind in ("switch", "either"):
         return text == "True"
     try:
-        return int(text) if int in kinds else float(text) if float in kinds else text
+        return {"int": int, "float": float}.get(field.kind, str)(text)
     except ValueError:
-        raise InputError(f"{flag.name} takes a number, not {text!r}.") from None
+        raise InputError(f"{field.name} takes a number, not {text!r}.") from None
 
 
 def lines(text: str) -> list[str]:
@@ -140,3 +137,14 @@ def _merged(text: str, added: Any) -> str:
 def file_argument(path: Path) -> str:
     """A file's name, such that a command does not take it for a flag or a dataset."""
     return path.name if path.suffix and not path.name.startswith("-") else f"./{path.name}"
+
+
+PIPE, USE, NETWORK = Form("pipe", "fit"), Form("use", "pipe"), Form("network", "network fit")
+COMPARE = Form("compare", "compare", only=["compare"])
+PLAN = Form("network", "network plan", only=["tests"])  # its other options are the fit's fields
+
+
+def preset(keywords: Mapping[str, Any]) -> dict[str, str]:
+    """The fields for an example or a dataset: its own keywords, and nothing else about a rig."""
+    fields = {f"pipe.{key}": keywords.get(key, "") for key in sorted(options_of("read"))}
+    return fields | PIPE.filled(keywords, {})

@@ -29,6 +29,6 @@ def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
         spelling: f"{form.name}.{keyword}"
         for form in reversed(forms)
         for keyword in form.fields
-        for spelling in form.flags[keyword].name.split("/")
+        for spelling in form.fields[keyword].name.split("/")
     }
     return [(piece, fields.get(piece)) for piece in re.split(r"(--[a-z][a-z-]*)", message)]

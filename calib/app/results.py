@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from calib.app.forms import Field, Form
+from calib.app.forms import Form
 from calib.app.rendering import render
 from calib.app.tab import Offer, Values
+from calib.options import Option
 from calib.predict import FitWarning
 from calib.report.fit.wording import by_gravity, warning_label
 from calib.report.page import Block, Page, Points
@@ -22,12 +23,12 @@ class Advised:
     fields: Mapping[str, str]
 
 
-def _step(form: Form, field: Field, text: str) -> str:
+def _step(form: Form, field: Option, text: str) -> str:
     if not text:
-        return f"Do without {form.flags[field.keyword].name}"
+        return f"Do without {field.name}"
     if form.widget(field) == "switch":
         return field.label
-    return f"{field.label}: {(field.choices or {}).get(text, ', '.join(text.splitlines()))}"
+    return f"{field.label}: {form.choices(field).get(text, ', '.join(text.splitlines()))}"
 
 
 def advised(form: Form, warnings: Iterable[FitWarning], values: Values) -> list[Advised]:

@@ -22,7 +22,7 @@ from calib.cli import (
     predict,
     reproduce,
 )
-from calib.cli.flags.groups import GroupedHelp
+from calib.cli.flags import GroupedHelp
 from calib.cli.output import complain
 from calib.data.advice import Question
 from calib.errors import InputError

@@ -6,9 +6,9 @@ from typing import Annotated
 
 from typer import Option
 
-from calib._files import check_outputs, write_files
-from calib.cli.flags import common as flags
-from calib.cli.output import Json, say, show, show_json
+from calib._files import check_ending, check_outputs
+from calib.cli import flags
+from calib.cli.output import Json, say, show, show_json, write_outputs
 
 
 def audit(
@@ -27,26 +27,27 @@ def audit(
     Example: calib audit --out audit.xlsx
     """
     from calib.report import sheets
-    from calib.report.page import Page, Section, to_html
+    from calib.report.page import Page, Section
     from calib.report.studies import audit as words
     from calib.studies import audit as study
     from calib.studies.audit.checks import TABLES
 
-    outputs = [path for path in (out, report) if path]
-    check_outputs(outputs, [tables / f"{name}.csv" for name in TABLES] if tables else ())
-    sheets.check_ending("--out", out, ".csv", ".xlsx")
+    own_tables = [tables / f"{name}.csv" for name in TABLES] if tables else []
+    check_outputs(filter(None, (out, report)), own_tables)
+    ending = check_ending("--out", out, ".csv", ".xlsx")
     result = study.audit(tables)
-    files: dict[Path, str | bytes] = {}
-    if out:
-        files[out] = sheets.sheet_file(out.suffix, words.as_frame(result), "Audit")
-    if report:
+
+    def page() -> Page:
         sections = [
             Section("findings", "Findings", words.blocks(result)),
             Section("figures", "Every figure", [words.check_table(result.checks)], folded=True),
         ]
         lead = "Each figure is recomputed by its source's own method and constants."
-        files[report] = to_html(Page("The printed figures, audited", lead, sections))
-    write_files(files)
+        return Page("The printed figures, audited", lead, sections)
+
+    wrote = write_outputs(
+        {out: lambda: sheets.sheet_file(ending, words.as_frame(result), "Audit"), report: page}
+    )
     if json:
         return show_json(
             {
@@ -61,4 +62,4 @@ def audit(
     for heading, text, _ in words.claims(result).items:
         say("", f"{heading}. {text}")
     show(words.count_table(result))
-    return say("", *words.legend(), "", words.summary(result), *(f"Wrote {p}." for p in outputs))
+    return say("", *words.legend(), "", words.summary(result), *wrote)

@@ -1,23 +1,23 @@
 """calib compare, calib difference, calib convert"""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from calib._files import check_outputs, write_files
-from calib.cli.flags import common as flags
-from calib.cli.flags.fit import COMPARE
-from calib.cli.flags.groups import Text, Texts, takes
-from calib.cli.output import Json, complain, progress, say, show, show_json
+from calib._files import check_ending, check_outputs
+from calib.cli import flags
+from calib.cli.flags import Text, Texts, takes
+from calib.cli.output import Json, complain, progress, say, show, show_json, write_outputs
 from calib.laws import Law
+from calib.options import pairs
 from calib.report.fit import wording
 
 
-@takes(*COMPARE)
+@takes("compare")
 def compare(
     data: flags.Data,
     laws: Texts,
@@ -33,22 +33,11 @@ def compare(
     """
     from calib.cli.fit_run import print_reading
     from calib.comparison import compare as rank
-    from calib.report import sheets
     from calib.report.comparison import wording as comparison
 
-    outputs = [path for path in (out, report) if path]
-    check_outputs(outputs, [data])
-    sheets.check_ending("--out", out, ".csv", ".xlsx")
+    check_ending("--out", out, ".csv", ".xlsx")
     result = rank(data, laws, progress=_announced, **keywords)
-    files: dict[Path, str | bytes] = {}
-    if out:
-        files[out] = sheets.sheet_file(out.suffix, result.to_frame(), "Laws")
-    if report:
-        from calib.report.comparison.page import comparison_page
-        from calib.report.page import to_html
-
-        files[report] = to_html(comparison_page(result))
-    write_files(files)
+    wrote = _write(result, out, report, "Laws", result.to_frame)
     if json:
         return show_json([asdict(entry) for entry in result])
     say(comparison.recommendation(result), *wording.warning_lines(result.warnings))
@@ -60,7 +49,25 @@ def compare(
         say("", *comparison.legend(result, brief=True))
     say(*comparison.not_ranked(result) if all or laws else (), "")
     print_reading(result._data)
-    return say(*(f"Wrote {path}." for path in outputs))
+    return say(*wrote)
+
+
+def _write(
+    result: Any, out: Path | None, report: Path | None, title: str, table: Callable[[], Any]
+) -> list[str]:
+    from calib.comparison import Comparison
+    from calib.report.sheets import sheet_file
+
+    def page() -> Any:
+        from calib.report.comparison import page  # matplotlib is slow to import
+
+        return (page.comparison_page if isinstance(result, Comparison) else page.difference_page)(
+            result
+        )
+
+    return write_outputs(
+        {out: lambda: sheet_file(out.suffix if out else "", table(), title), report: page}
+    )
 
 
 def _announced(laws: Sequence[Law]) -> Iterable[Law]:
@@ -86,12 +93,10 @@ def difference(
     Example: calib difference tepaks-1958/used-steel colebrook --report map.html
     """
     from calib import comparison
-    from calib.report import sheets
     from calib.report.comparison import differences as between
 
-    outputs = [path for path in (out, report) if path]
-    check_outputs(outputs, [first, second])
-    sheets.check_ending("--out", out, ".csv", ".xlsx")
+    check_outputs(filter(None, (out, report)), [first, second])
+    check_ending("--out", out, ".csv", ".xlsx")
     result = comparison.difference(
         first,
         second,
@@ -99,22 +104,14 @@ def difference(
         relative_roughness=relative_roughness,
         diameter=diameter,
         temperature=temperature,
-        fix=flags.pairs("--fix", fix),
+        fix=pairs("--fix", fix),
     )
-    files: dict[Path, str | bytes] = {}
-    if out:
-        files[out] = sheets.sheet_file(out.suffix, between.as_frame(result), "Difference")
-    if report:
-        from calib.report.comparison.page import difference_page
-        from calib.report.page import to_html
-
-        files[report] = to_html(difference_page(result))
-    write_files(files)
+    wrote = _write(result, out, report, "Difference", lambda: between.as_frame(result))
     if json:
         return show_json(between.as_json(result))
     say(between.summary(result))
     show(between.coarse_table(result))
-    return say("", *(f"Wrote {path}." for path in outputs))
+    return say("", *wrote)
 
 
 def convert(
@@ -136,11 +133,10 @@ def convert(
     --speed "0.5 m/s .. 2 m/s"
     """
     from calib import comparison
-    from calib.report import sheets
     from calib.report.comparison import differences as between
 
     check_outputs([out] if out else [], [fit])
-    sheets.check_ending("--out", out, ".json")
+    check_ending("--out", out, ".json")
     result = comparison.convert(
         fit,
         law,
@@ -149,7 +145,7 @@ def convert(
         speed=speed,
         temperature=temperature,
         k_r=k_r,
-        fix=flags.pairs("--fix", fix),
+        fix=pairs("--fix", fix),
         free=free,
     )
     if out:

@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from calib._files import check_outputs, write_files
-from calib.cli.flags import common as flags
+from calib._files import check_ending, check_outputs, write_files
+from calib.cli import flags
 from calib.cli.output import Json, say, show_json
 from calib.errors import InputError
+from calib.options import pairs
 
 _ENDINGS = {"excel": ".xlsx", "latex": ".tex"}
 
@@ -38,9 +39,8 @@ def export(
     kind = to.lower() if to else by_ending.get(out.suffix.lower() if out else "")
     if kind is None or kind not in _ENDINGS:
         raise InputError("Give --to excel or --to latex.")
-    if out and out.suffix.lower() != _ENDINGS[kind]:
-        raise InputError(f"--out {out}: with --to {kind} the name must end in {_ENDINGS[kind]}.")
-    found = find_fit(fit, flags.pairs("--fix", fix))
+    check_ending(f"With --to {kind}, --out", out, _ENDINGS[kind])
+    found = find_fit(fit, pairs("--fix", fix))
     if kind == "excel" and not out:
         out = Path(Path(fit).name.replace(".json", "").replace("#", "-") + ".xlsx")
         # main.json may well have been fitted from main.xlsx.

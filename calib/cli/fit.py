@@ -4,13 +4,12 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from calib.cli.flags import common as flags
-from calib.cli.flags.fit import FIT
-from calib.cli.flags.groups import Text, Texts, takes
+from calib.cli import flags
+from calib.cli.flags import Text, Texts, takes
 from calib.cli.output import exit_if_doubtful
 
 
-@takes(*FIT)
+@takes("fit")
 def fit(
     data: flags.Data,
     by: Texts,

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from calib._files import check_outputs, write_files
-from calib.cli.output import progress, say, show, show_json, stages
+from calib._files import check_ending
+from calib.cli.output import progress, say, show, show_json, stages, write_outputs
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting import FitTable, fit, fit_by
@@ -16,6 +16,9 @@ from calib.report.fit import budget, wording
 from calib.report.fit.regimes import regime_lines
 from calib.report.fit.shapes import shape_lines
 from calib.report.groups import wording as tables
+
+if TYPE_CHECKING:
+    from calib.report.page import Page
 
 
 def run(
@@ -27,51 +30,44 @@ def run(
     json: bool,
 ) -> bool:
     """Whether every verdict is good."""
-    others = [keywords[name] for name in ("prior_from", "second_log") if keywords.get(name)]
-    outputs = [path for path in (out, report) if path]
-    check_outputs(outputs, [source, *others])
-    if out and out.suffix.lower() not in (tables.TABLE_ENDINGS if by else (".json",)):
-        endings = ", ".join(tables.TABLE_ENDINGS) if by else ".json (a table needs --by)"
-        raise InputError(f"--out {out}: the name must end in {endings}.")
-    files: dict[Path, str | bytes] = {}
-
+    if out and not by and out.suffix.lower() in set(tables.TABLE_ENDINGS) - {".json"}:
+        raise InputError(f"--out {out}: the name must end in .json (a table needs --by).")
+    ending = check_ending("--out", out, *(tables.TABLE_ENDINGS if by else [".json"]))
     if by:
         fitting = partial(progress, doing="Fitting")
         table = fit_by(source, by, progress=fitting, **keywords)
-        if json or (out and out.suffix.lower() == ".json"):
+        if json or (out and ending == ".json"):
             table._calibrations(table._groups, fitting)
-        data = table._with_reasons()
-        if out:
-            files[out] = tables.table_file(out.suffix.lower(), table)
-        if report:
-            from calib.report.groups.page import groups_page  # matplotlib is slow to import
-            from calib.report.page import to_html
-
-            files[report] = to_html(groups_page(data, table))
+        wrote = write_outputs(
+            {out: lambda: tables.table_file(ending, table), report: lambda: _page(table)}
+        )
         is_good = tables.verdicts(table).keys() == {"good"}
-        content, print_result = partial(tables.as_json, table), partial(_print_table, data, table)
+        content, print_result = partial(tables.as_json, table), partial(_print_table, table)
     else:
         with stages("Reading and fitting"):
             calibration: Calibration = fit(source, **keywords)._calibration
-        if out:
-            files[out] = calibration.fit.to_json()
-        if report:
-            from calib.report.fit.page import fit_page
-            from calib.report.page import to_html
-
-            files[report] = to_html(fit_page(calibration))
+        wrote = write_outputs({out: calibration.fit.to_json, report: lambda: _page(calibration)})
         is_good = calibration.fit.verdict.level == "good"
         content, print_result = partial(calibration.fit.to_dict), partial(_print_fit, calibration)
-    write_files(files)
     if json:
         show_json(content())
     else:
         print_result()
-        say(*(f"Wrote {path}." for path in outputs))
+        say(*wrote)
     return is_good
 
 
-def _print_table(data: Measurements, table: FitTable) -> None:
+def _page(result: Calibration | FitTable) -> "Page":
+    from calib.report.fit.page import fit_page  # matplotlib is slow to import
+    from calib.report.groups.page import groups_page
+
+    if isinstance(result, Calibration):
+        return fit_page(result)
+    return groups_page(result._with_reasons(), result)
+
+
+def _print_table(table: FitTable) -> None:
+    data = table._with_reasons()
     say(tables.verdict_text(table), "")
     print_reading(data)
     say("", f"Law {table._law.name}, fitted to {data.source.kind} data.")

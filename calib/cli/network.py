@@ -1,6 +1,5 @@
 """calib network"""
 
-import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,15 +12,17 @@ import typer
 from typer import Argument
 
 from calib._files import check_outputs, write_files
-from calib.cli.flags.groups import Group, GroupedHelp, as_arguments, takes
-from calib.cli.flags.network import NETWORK_FIT, NETWORK_PLAN, NETWORK_SENSORS, OUTPUT
-from calib.cli.output import complain, exit_if_doubtful, say, show, show_json, stages
+from calib.cli.flags import GroupedHelp, takes
+from calib.cli.output import complain, exit_if_doubtful, say, show, show_json, stages, write_outputs
+from calib.data.advice import spell
 from calib.errors import InputError
+from calib.options import as_arguments
 
 if TYPE_CHECKING:
     from calib.network import NetworkFit
     from calib.network.model.layout import Layout
     from calib.network.readings.matching import UnmappedLoggers
+    from calib.report.page import Page
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
 
@@ -45,7 +46,7 @@ def _network() -> None:
 
 
 @app.command(cls=GroupedHelp)
-@takes(*NETWORK_FIT)
+@takes("network fit")
 def fit(model: Model, readings: Readings, **options: Any) -> None:
     """Fit the pipes' roughness to measured pressures, heads and flows, and test the result.
 
@@ -61,27 +62,27 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
         keywords.pop, ("groups", "out", "fit_file", "report", "json", "strict")
     )
     settings, fit_file = NetworkSettings.parse(**keywords), fit_file or _fit_file_beside(out)
-    outputs = [path for path in (out, fit_file, report) if path]
-    check_outputs(outputs, [*_inputs(model, readings, options), groups])
+    calibration_files = (text.partition("=")[2] for text in readings)
+    others = filter(None, (groups, options["sensors"], options["zones"], *calibration_files))
+    check_outputs(filter(None, (out, fit_file, report)), [model, *readings, *others])
     with _progress() as progress:
         try:
             found = calibrate_network(model, _sources(readings), groups, settings, progress)
         except UnmappedLoggers as error:
             raise _with_commands(error, [str(model), *readings], options) from None
         progress("Writing", 1.0)
-        files: dict[Path, str | bytes] = {}
-        if out:
-            files[out] = found.fit._calibrated(found.inp)
-        if fit_file:
-            files[fit_file] = found.fit.to_json()
-        if report:
-            files[report] = _report_html(found.fit, found.layout)
-    write_files(files)
-    _finish(found.fit, outputs, options)
+        wrote = write_outputs(
+            {
+                out: lambda: found.fit._calibrated(found.inp),
+                fit_file: found.fit.to_json,
+                report: lambda: _page(found.fit, found.layout),
+            }
+        )
+    _finish(found.fit, wrote, options)
 
 
 @app.command(cls=GroupedHelp)
-@takes(*NETWORK_PLAN)
+@takes("network plan")
 def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     """Choose the hydrant tests that would determine most groups, and write their blank sheet.
 
@@ -92,8 +93,6 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     from calib.report.fit.wording import Table
     from calib.report.network.plan import plan_page
 
-    inputs = [model, *filter(None, map(options.get, ("groups", "hydrants", "fit")))]
-    check_outputs([out] if out else [], inputs)
     found = network.plan(model, **options)
     _write_form(out, blank_sheet(found), "readings. Give another --out.")
     if json:
@@ -116,7 +115,7 @@ def _write_form(out: Path | None, content: bytes, holds: str) -> None:
 
 
 @app.command(cls=GroupedHelp)
-@takes(*NETWORK_SENSORS)
+@takes("network sensors")
 def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **options: Any) -> None:
     """Propose what each logger reads, and where in the model, from its name and its values.
 
@@ -128,7 +127,6 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
     from calib.network.settings import NetworkSettings
     from calib.report.network.tables import map_table
 
-    check_outputs([out] if out else [], _inputs(model, readings, options))
     settings = NetworkSettings.parse(**options).logs
     proposed = propose_sensors(_sources(readings), read_layout(model), settings)
     content = sensors_csv(proposed).encode()
@@ -146,7 +144,7 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
         "",
         "Check each ID, and whatever is marked as guessed. Add the height of any logger that is "
         "not at its node's elevation, and mark a district's inflow meters as driving the model.",
-        f"Wrote {out}. Give it to `calib network fit` as --sensors {shlex.quote(str(out))}."
+        f"Wrote {out}. Give it to `calib network fit` as --sensors {spell([str(out)])}."
         if out
         else "To edit the map, add --out sensors.csv. To use it as it is, give `calib network fit` "
         "--sensors proposed.",
@@ -154,7 +152,7 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
 
 
 @app.command(cls=GroupedHelp)
-@takes(OUTPUT.without("fit_file"))
+@takes("network report")
 def report(
     fit_file: Annotated[Path, Argument(help="A network's fit file.")],
     model: Annotated[
@@ -169,35 +167,29 @@ def report(
     from calib.network import load
     from calib.network.model.inp import read_inp
 
-    out, page = options["out"], options["report"]
-    outputs = [path for path in (out, page) if path]
-    check_outputs(outputs, [fit_file, *([model] if model else [])])
-    found = load(fit_file)
-    files: dict[Path, str | bytes] = {}
+    out, found = options["out"], load(fit_file)
     if out and not model:
         raise InputError("--out needs the model that was calibrated: name it after the fit file.")
-    if out and model:
-        files[out] = found._calibrated(read_inp(model))
-    if page:
-        files[page] = _report_html(found, found._layout_of(model))
-    write_files(files)
-    _finish(found, outputs, options)
+    makers: dict[Path | None, Callable[[], Any]] = {
+        out: lambda: found._calibrated(read_inp(model or "")),
+        options["report"]: lambda: _page(found, found._layout_of(model)),
+    }
+    _finish(found, write_outputs(makers), options)
 
 
-def _finish(found: "NetworkFit", outputs: Sequence[Path], options: Mapping[str, Any]) -> None:
+def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any]) -> None:
     if options["json"]:
         show_json(found.to_dict())
     else:
         _print_fit(found)
-        say(*(f"Wrote {path}." for path in outputs))
+        say(*wrote)
     exit_if_doubtful(options["strict"], found.verdict.level == "good")
 
 
-def _report_html(found: "NetworkFit", layout: "Layout | None") -> str:
+def _page(found: "NetworkFit", layout: "Layout | None") -> "Page":
     from calib.report.network.page import network_page
-    from calib.report.page import to_html
 
-    return to_html(network_page(found, layout))
+    return network_page(found, layout)
 
 
 def _sources(readings: Sequence[str]) -> list[Any]:
@@ -207,11 +199,6 @@ def _sources(readings: Sequence[str]) -> list[Any]:
         {kind: path} if mark and not Path(text).exists() else text
         for text, kind, mark, path in parts
     ]
-
-
-def _inputs(model: Path, readings: Sequence[str], options: Mapping[str, Any]) -> list[Any]:
-    named = [options.get("sensors"), options.get("zones"), *(r.partition("=")[2] for r in readings)]
-    return [model, *readings, *filter(None, named)]
 
 
 def _fit_file_beside(out: Path | None) -> Path | None:
@@ -244,24 +231,24 @@ def _with_commands(
 ) -> InputError:
     """The refusal, with whole commands to paste."""
 
-    def command(name: str, groups: Sequence[Group], **changes: Any) -> str:
-        known = {flag.keyword for group in groups for flag in group.flags}
-        keywords = {key: value for key, value in {**options, **changes}.items() if key in known}
-        arguments = ["calib", "network", name, *files, *as_arguments(keywords, *groups)]
-        return f"\n  {shlex.join(arguments)}"
+    def command(name: str, **changes: Any) -> str:
+        typed = {**options, **changes}
+        typed["priors"] = [f"{k}={v}" for k, v in (typed["priors"] or {}).items()] or None
+        words = as_arguments(f"network {name}", typed)
+        return "\n  " + spell(["calib", "network", name, *files, *words])
 
     if error.wide:
         return InputError(
             f"{error.summary} If it is {error.wide.replace(':', ' in ')}, run:"
-            + command("fit", NETWORK_FIT, wide=error.wide)
+            + command("fit", wide=error.wide)
         )
     names = (f"sensors{f'-{number}' if number > 1 else ''}.csv" for number in range(1, 1000))
     path = next((name for name in names if not Path(name).exists()), "sensors.csv")
     return InputError(
         f"{error.summary} The first command below writes the map. Check and edit it, and then run "
         "the second."
-        + command("sensors", NETWORK_SENSORS, out=path, json=False, sensors=None)
-        + command("fit", NETWORK_FIT, sensors=path)
+        + command("sensors", out=path, json=False, sensors=None)
+        + command("fit", sensors=path)
     )
 
 

@@ -4,21 +4,26 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from calib._files import readable, write_files
 from calib.predict.document import dump
 from calib.report.fit.wording import Table
+
+if TYPE_CHECKING:
+    from calib.report.page import Page
 
 Item = TypeVar("Item")
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON, in SI units.")]
 
 
 def _inert(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", readable(text))
 
 
 def say(*lines: str) -> None:
@@ -66,6 +71,21 @@ def show(table: Table) -> None:
     Console().print(drawn)
 
 
+def write_outputs(makers: Mapping[Path | None, Callable[[], "str | bytes | Page"]]) -> list[str]:
+    """Make and write each output that was given a path. Returns the lines that say so."""
+    files = {path: make() for path, make in makers.items() if path}
+    write_files({path: _as_file(content) for path, content in files.items()})
+    return [f"Wrote {path}." for path in files]
+
+
+def _as_file(content: "str | bytes | Page") -> str | bytes:
+    if isinstance(content, str | bytes):
+        return content
+    from calib.report.page import to_html
+
+    return to_html(content)
+
+
 def progress(items: Sequence[Item], doing: str) -> Iterable[Item]:
     """The items, with a bar on a terminal that goes when they are done."""
     if not (items and sys.stderr.isatty()):
@@ -89,7 +109,7 @@ def stages(first: str) -> Iterator[Callable[[str], None]]:
 
 
 def show_json(content: Any) -> None:
-    sys.stdout.write(dump(content))
+    sys.stdout.write(readable(dump(content)))
 
 
 def exit_if_doubtful(strict: bool, is_good: bool) -> None:

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from calib import pipes
-from calib._files import check_outputs, write_files
-from calib.cli.flags.groups import Text, Texts, pairs
+from calib._files import check_ending, check_outputs, write_files
+from calib.cli.flags import Text, Texts
 from calib.cli.output import say, show, show_json
 from calib.data.columns.units import parse_span
 from calib.data.named import find_fit, name_of
 from calib.errors import InputError, RangeWarning
+from calib.options import pairs
 from calib.pipes import design_charts
 from calib.pipes.line import Line
 from calib.pipes.result import Result
@@ -137,7 +138,7 @@ def run_table(
 
     fit = find_fit(name, fix)
     check_outputs([out] if out else [], [name])
-    sheets.check_ending("--out", out, ".csv", ".xlsx")
+    check_ending("--out", out, ".csv", ".xlsx")
     with _collected() as messages:
         frame = pipes.design_table(fit, sizes, **options)
     if out:

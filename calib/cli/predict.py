@@ -6,10 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from calib.cli.flags import common as flags
-from calib.cli.flags.common import Text
+from calib.cli import flags
+from calib.cli.flags import Text
 from calib.cli.output import Json, say, show_json
 from calib.errors import InputError, RangeWarning
+from calib.options import pairs
 from calib.predict import Fit
 from calib.predict.display import rounded
 from calib.report.fit.wording import origin
@@ -40,7 +41,7 @@ def predict(
         raise InputError("Give either --flow or --reynolds.")
     if reynolds is not None and not 0 < reynolds < math.inf:
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
-    pipe = find_fit(fit, flags.pairs("--fix", fix))
+    pipe = find_fit(fit, pairs("--fix", fix))
     stated = stated_values({"diameter": diameter, "length": length, "k_r": k_r})
     known = {name: float(value.si) for name, value in stated.items()}
     nu = stated_fluid({"temperature": temperature, "viscosity": viscosity, "density": density})[1]

@@ -8,15 +8,15 @@ from calib.comparison.ranking import Progress, rank_laws
 from calib.comparison.result import Comparison
 from calib.data.columns.units import Quantity
 from calib.data.read import Data, read
-from calib.fitting.keywords import documented
 from calib.fitting.settings import FitSettings, Stated
 from calib.laws import Law, all_laws, get_law
 from calib.laws.typed import typed_laws
+from calib.options import documented
 
 _OWN_ARGUMENTS = ("data", "laws", "formula", "fluids", "roughness", "progress")
 
 
-@documented
+@documented("compare")
 def compare(
     data: Data,
     laws: str | Sequence[str] | None = None,
@@ -70,12 +70,9 @@ def compare(
     named below. Each keyword is the flag of the same name in `calib compare`.
 
     Args:
-        laws: Names from `calib laws`. The default is all of them.
-        formula: Formulas of your own to rank beside them, as in `calib.fit`. Name them with a
-            mapping, or as in "mine: f = c * Re^(-n)".
-        fluids: Rank the methods of the `fluids` package too.
-        roughness: A known k_e, in m, for the laws as published.
+        data: A file (CSV, text, xlsx, xls or ods), a DataFrame, or a name from `calib datasets`.
         {keywords}
+        progress: Wraps the list of work to show progress, as `tqdm` does.
 
     Returns:
         The entries, best first, with the `recommended` one, each one's whole `fit()`, and

@@ -6,22 +6,16 @@ and is refused until it is filled.
 
 import re
 import shlex
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from calib.errors import InputError
+from calib.options import as_arguments, options_of
 
 Gaps = Mapping[str, Any]  # keywords of `calib.fit` whose values are, or hold, gaps
 
 # The units in which a bare number from Python is meant.
-_SI = {
-    **dict.fromkeys(("diameter", "length", "k_r"), "m"),
-    **dict.fromkeys(("pressure", "atmosphere"), "Pa"),
-    **dict.fromkeys(("density", "manometer_fluid"), "kg/m3"),
-    "temperature": "K",
-    "viscosity": "m2/s",
-    "time_tolerance": "s",
-}
 # Any other keyword's gap is its own name. A sheet or a table might really be called that.
 _GAP_WORDS = {"sheet": "SHEET_NAME", "table": "TABLE_NUMBER"}
 _GAP_IN_COLUMN = re.compile(r"^(?:FLOW|LOSS|RE|FRICTION)_COLUMN$")
@@ -125,22 +119,18 @@ def _without(arguments: Sequence[str], gaps: Gaps) -> list[str]:
 
 def as_flags(keywords: Mapping[str, Any]) -> list[str]:
     """The command's arguments for these keywords of the reader."""
-    words = []
+    typed = {}
     for keyword, value in keywords.items():
-        flag = "--column" if keyword == "columns" else "--" + keyword.replace("_", "-")
+        unit = option.unit if (option := options_of("fit").get(keyword)) else ""
         if isinstance(value, Mapping):
-            words += [word for pair in value.items() for word in (flag, f"{pair[0]}={pair[1]}")]
-        elif isinstance(value, bool):
-            words += [flag] if value else ["--darcy"] * (keyword == "fanning")
+            value = [f"{name}={text}" for name, text in value.items()]
         elif keyword == "skip_rows" and isinstance(value, Iterable) and not isinstance(value, str):
-            words += [flag, ",".join(map(str, value))]
-        elif hasattr(value, "magnitude") and keyword in _SI:
-            words += [flag, f"{value.to_base_units().magnitude:.12g} {_SI[keyword]}"]
-        elif keyword in _SI and not isinstance(value, str):
-            words += [flag, f"{value:.12g} {_SI[keyword]}"]
-        else:
-            words += [flag, str(value)]
-    return words
+            value = ",".join(map(str, value))
+        elif unit and not isinstance(value, str):
+            number = value.to_base_units().magnitude if hasattr(value, "magnitude") else value
+            value = f"{number:.12g} {unit}"
+        typed[keyword] = value
+    return [word for keyword in typed for word in as_arguments("fit", {keyword: typed[keyword]})]
 
 
 def spell(words: Sequence[str]) -> str:
@@ -149,6 +139,8 @@ def spell(words: Sequence[str]) -> str:
     def quoted(word: str) -> str:
         if re.fullmatch(r"[\w./-]+", word):
             return word
+        if sys.platform == "win32":  # cmd.exe knows only double quotes, and doubles those within
+            return '"' + word.replace('"', '""') + '"'
         return shlex.quote(word) if re.search(r'["$`\\!]', word) else f'"{word}"'
 
     return " ".join(map(quoted, words))

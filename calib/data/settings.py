@@ -12,6 +12,7 @@ from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positiv
 from calib.data.fluids import find_fluid
 from calib.data.gas import stated_gas
 from calib.errors import InputError
+from calib.options import Option, options_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,83 +103,60 @@ class ReadSettings:
     given: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def parse(
-        cls,
-        *,
-        diameter: Quantity | None = None,
-        length: Quantity | None = None,
-        k_r: Quantity | None = None,
-        atmosphere: Quantity | None = None,
-        manometer_fluid: Quantity | None = None,
-        fluid: str | None = None,
-        temperature: Quantity | None = None,
-        pressure: Quantity | None = None,
-        density: Quantity | None = None,
-        viscosity: Quantity | None = None,
-        gas_constant: Quantity | None = None,
-        compressibility: Quantity | None = None,
-        columns: Mapping[str, str] | Mapping[int, str] | None = None,
-        sheet: str | int | None = None,
-        table: str | int | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-        fanning: bool | None = None,
-        kind: str | None = None,
-        where: Mapping[str, str] | None = None,
-        skip_rows: str | int | Iterable[int] | None = None,
-        second_log: "PathLike | pd.DataFrame | None" = None,
-        time_tolerance: Quantity | None = None,
-        keep_faults: bool = False,
-    ) -> Self:
-        """Settings from the keywords of `calib.fit`: text with a unit, or numbers in SI."""
-        given = {name: value for name, value in locals().items() if _is_given(name, value)}
+    def parse(cls, **keywords: Any) -> Self:
+        """From those keywords of `calib.fit` that are about the data: text with a unit, or SI."""
+        said = keywords.get
+        given = {
+            n: said(n) for n, option in options_of("read").items() if _is_given(option, said(n))
+        }
+        columns, fanning, kind = said("columns"), said("fanning"), said("kind")
         refuse_gaps(given)
         if "darcy" in (str(meaning).strip().lower() for meaning in (columns or {}).values()):
             fanning = False
         if kind is not None and kind not in KINDS:
             raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
         file = FileSettings(
-            sheet=None if sheet is None else str(sheet),
-            table=None if table is None else str(table),
-            encoding=encoding,
-            decimal=decimal_mark(decimal),
+            sheet=None if said("sheet") is None else str(said("sheet")),
+            table=None if said("table") is None else str(said("table")),
+            encoding=said("encoding"),
+            decimal=decimal_mark(said("decimal")),
             columns={str(name): str(meaning) for name, meaning in (columns or {}).items()},
             fanning=fanning,
             kind=kind,
-            where={str(name): str(value) for name, value in (where or {}).items()},
-            skip_rows=_parse_rows(skip_rows),
-            second_log=second_log,
-            time_tolerance=_parse_tolerance(time_tolerance),
-            keep_faults=bool(keep_faults),
+            where={str(name): str(value) for name, value in (said("where") or {}).items()},
+            skip_rows=_parse_rows(said("skip_rows")),
+            second_log=said("second_log"),
+            time_tolerance=_parse_tolerance(said("time_tolerance")),
+            keep_faults=bool(said("keep_faults")),
         )
         rig = Rig(
-            diameter=_positive("--diameter", diameter, "length"),
-            length=_positive("--length", length, "length"),
-            k_r=_positive("--k-r", k_r, "length"),
-            atmosphere=_parse_atmosphere(atmosphere),
-            manometer_fluid=_name_or_density(manometer_fluid),
+            diameter=_positive("--diameter", said("diameter"), "length"),
+            length=_positive("--length", said("length"), "length"),
+            k_r=_positive("--k-r", said("k_r"), "length"),
+            atmosphere=_parse_atmosphere(said("atmosphere")),
+            manometer_fluid=_name_or_density(said("manometer_fluid")),
         )
         amount, dimension = None, None
-        if viscosity is not None:
+        if (viscosity := said("viscosity")) is not None:
             amount, dimension = positive_quantity(
                 "--viscosity", viscosity, "kinematic viscosity", "dynamic viscosity"
             )
         flowing = Fluid(
-            name=None if fluid is None else find_fluid(str(fluid)),
-            temperature=_positive("--temperature", temperature, "temperature"),
-            pressure=_absolute_pressure(pressure, rig.atmosphere or STANDARD_ATMOSPHERE),
-            density=_positive("--density", density, "density"),
+            name=None if said("fluid") is None else find_fluid(str(said("fluid"))),
+            temperature=_positive("--temperature", said("temperature"), "temperature"),
+            pressure=_absolute_pressure(said("pressure"), rig.atmosphere or STANDARD_ATMOSPHERE),
+            density=_positive("--density", said("density"), "density"),
             viscosity=amount,
             is_dynamic=dimension == "dynamic viscosity",
-            gas_constant=stated_gas(gas_constant, compressibility),
+            gas_constant=stated_gas(said("gas_constant"), said("compressibility")),
         )
         return cls(file, rig, flowing, given)
 
 
-def _is_given(keyword: str, value: object) -> bool:
+def _is_given(option: Option, value: object) -> bool:
     """Whether a keyword says anything. Zero does, and so does fanning=False."""
-    if keyword == "cls" or (keyword == "keep_faults" and not value):
-        return False
+    if option.kind == "switch":
+        return bool(value)
     return value is not None and not (isinstance(value, Mapping | list) and not value)
 
 

@@ -10,15 +10,15 @@ from calib.errors import InputError
 from calib.fitting.calibrate import calibrate
 from calib.fitting.fleet.stacks import Progress
 from calib.fitting.fleet.table import FitTable
-from calib.fitting.keywords import documented
 from calib.fitting.settings import FitSettings
 from calib.inference.analysis import IntervalMethod
 from calib.laws import Law, get_law
 from calib.laws.typed import typed_law
+from calib.options import documented
 from calib.predict import Fit
 
 
-@documented
+@documented("fit")
 def fit(
     data: Data,
     law: str | None = None,
@@ -75,6 +75,7 @@ def fit(
     named below. Each keyword is the flag of the same name in `calib fit`.
 
     Args:
+        data: A file (CSV, text, xlsx, xls or ods), a DataFrame, or a name from `calib datasets`.
         {keywords}
 
     Returns:
@@ -94,7 +95,7 @@ def fit(
     return calibrate(read(data, settings.reading), chosen, settings).fit
 
 
-@documented
+@documented("fit")
 def fit_by(
     data: Data,
     by: str | Sequence[str],
@@ -152,7 +153,9 @@ def fit_by(
     A group that cannot be fitted is listed in `failures`, and does not stop the others.
 
     Args:
+        data: As for `fit`.
         {keywords}
+        progress: Wraps the list of work to show progress, as `tqdm` does.
 
     Returns:
         A mapping from each group's name to its fit, with `to_frame()`, `plot()`, `residuals()`

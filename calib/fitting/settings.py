@@ -1,20 +1,18 @@
 """What a user can say about a fit, parsed once and held in SI."""
 
-import inspect
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self, get_args
 
 import numpy as np
 
-from calib._files import PathLike
 from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
-from calib.fitting.instruments.settings import Instruments
+from calib.fitting.instruments.settings import Instruments, Said
 from calib.inference.analysis import IntervalMethod
 from calib.predict import Fit, load
 from calib.predict.document import plain_options
@@ -80,25 +78,19 @@ class ModelSettings:
         return {*self.fix, *self.free}
 
     @classmethod
-    def parse(
-        cls,
-        *,
-        fix: Mapping[str, Quantity] | None = None,
-        free: str | Sequence[str] | None = None,
-        minor_loss: Quantity | None = None,
-        starts: Mapping[str, Quantity] | None = None,
-        bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
-        all_regimes: bool = False,
-    ) -> Self:
+    def parse(cls, said: Said) -> Self:
+        fix, free, starts, bounds = map(said, ("fix", "free", "starts", "bounds"))
         fixed = {name: Stated.parse(f"--fix {name}", value) for name, value in (fix or {}).items()}
-        if minor_loss is not None:
+        if (minor_loss := said("minor_loss")) is not None:
+            if "minor_loss" in fixed:
+                raise InputError("--minor-loss and --fix minor_loss say the same thing. Give one.")
             fixed["minor_loss"] = Stated.parse("--minor-loss", minor_loss)
         return cls(
             fix=fixed,
             free=(free,) if isinstance(free, str) else tuple(free or ()),
             starts={n: Stated.parse(f"--start {n}", value) for n, value in (starts or {}).items()},
             bounds={n: _bounds(f"--bounds {n}", ends) for n, ends in (bounds or {}).items()},
-            all_regimes=all_regimes,
+            all_regimes=bool(said("all_regimes")),
         )
 
 
@@ -155,17 +147,9 @@ class Method:
     jobs: int | None = None
 
     @classmethod
-    def parse(
-        cls,
-        *,
-        robust: bool = False,
-        interval: IntervalMethod = "profile",
-        priors: Mapping[str, str] | None = None,
-        prior_from: PathLike | Fit | None = None,
-        flow_range: tuple[Quantity, Quantity] | None = None,
-        seed: int = 0,
-        jobs: int | None = None,
-    ) -> Self:
+    def parse(cls, said: Said) -> Self:
+        interval, seed, jobs = said("interval"), said("seed"), said("jobs")
+        priors, prior_from, flow_range = said("priors"), said("prior_from"), said("flow_range")
         if interval not in (methods := get_args(IntervalMethod)):
             raise InputError(f"--interval is one of {', '.join(methods)}, not {interval!r}.")
         if interval != "bayes" and (priors or prior_from):
@@ -176,7 +160,7 @@ class Method:
             raise InputError(f"--seed is a whole number from 0 to {2**32 - 1}, not {seed!r}.")
         flows = [positive_quantity("--flow-range", end, "flow")[0] for end in flow_range or ()]
         return cls(
-            robust=bool(robust),
+            robust=bool(said("robust")),
             interval=interval,
             priors={
                 n: StatedPrior.parse(f"--prior {n}", text) for n, text in (priors or {}).items()
@@ -204,24 +188,24 @@ class FitSettings:
 
     @classmethod
     def parse(cls, **keywords: Any) -> Self:
-        """From the keywords of `calib.fit`. Each goes to the part whose `parse` names it."""
-        given = {"interval": "profile", "robust": False, "seed": 0, **keywords, "jobs": None}
+        """From the keywords of `calib.fit`."""
+        keywords = {"interval": "profile", "robust": False, "seed": 0, **keywords}
+        reading, said, given = (
+            ReadSettings.parse(**keywords),
+            keywords.get,
+            keywords | {"jobs": None},
+        )
         for name in ("second_log", "prior_from"):  # a file's folder is left off, as the data's is
             if isinstance(given.get(name), str | os.PathLike):
-                given[name] = Path(given[name]).name
-        parsers = ReadSettings.parse, ModelSettings.parse, Instruments.parse, Method.parse
-        reading, model, instruments, method = (_parse_part(parse, keywords) for parse in parsers)
-        for name in keywords:
-            raise TypeError(f"unexpected keyword argument {name!r}")
+                given[name] = Path(keywords[name]).name
+        model, instruments, method = (
+            ModelSettings.parse(said),
+            Instruments.parse(said),
+            Method.parse(said),
+        )
         given = {
             name: x for name, x in given.items() if x is not False or name in ("robust", "fanning")
         }
         return cls(
             reading, model, instruments, method, plain_options(given | {"free": sorted(model.free)})
         )
-
-
-def _parse_part(parse: Callable[..., Any], keywords: dict[str, Any]) -> Any:
-    """Call `parse` with the keywords that it takes, and remove them."""
-    own = inspect.signature(parse).parameters
-    return parse(**{name: keywords.pop(name) for name in own if name in keywords})

@@ -6,18 +6,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from calib._files import PathLike
 from calib.data.columns.numbers import decimal_mark
+from calib.data.columns.times import DAY, clock_seconds
 from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
 from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.network.model.layout import Layout
-from calib.network.readings.files.times import DAY, clock_seconds, parse_moment
+from calib.network.readings.files.times import parse_moment
 from calib.predict.document import plain_options
 
 Zones: TypeAlias = PathLike | Mapping[str, str]
@@ -136,39 +137,12 @@ class NetworkSettings:
     given: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def parse(
-        cls,
-        *,
-        wide: str | None = None,
-        sensors: PathLike | pd.DataFrame | None = None,
-        start: str | datetime | None = None,
-        dates: Literal["dmy", "mdy"] | None = None,
-        timezone: str | None = None,
-        step: Quantity | None = None,
-        keep_suspect: bool = False,
-        model_units: bool = False,
-        pressure_error: Quantity | None = None,
-        flow_error: Quantity | None = None,
-        encoding: str | None = None,
-        decimal: Literal["point", "comma"] | None = None,
-        sheet: str | int | None = None,
-        prior_factor: float | None = None,
-        priors: Mapping[str, str] | None = None,
-        roughness_range: str | tuple[Quantity, Quantity] | None = None,
-        keep_ratios: bool = False,
-        robust: bool = False,
-        free: str | Sequence[str] | None = None,
-        zones: Zones | None = None,
-        per_pipe: bool = False,
-        demand_error: Quantity | None = None,
-        validate_from: Quantity | datetime | None = None,
-        bands: str | Sequence[str] | None = None,
-        kind: str | None = None,
-    ) -> Self:
+    def parse(cls, **keywords: Any) -> Self:
         """From the keywords of `calib.network.fit`, each of which is the flag of the same name."""
-        given = {name: value for name, value in locals().items() if name != "cls"}
+        said, given = keywords.get, dict(keywords)
+        kind, dates, prior_factor = said("kind"), said("dates"), said("prior_factor")
         for name in ("sensors", "zones"):  # the same files give the same bytes from any folder
-            if isinstance(given[name], str | os.PathLike):
+            if isinstance(said(name), str | os.PathLike):
                 given[name] = Path(given[name]).name
         if (kind or "measured") not in KINDS:
             raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
@@ -179,34 +153,38 @@ class NetworkSettings:
                 f"--prior-factor must be between 1.001 and 1000, not {prior_factor:g}."
             )
         logs = LogSettings(
-            wide=_wide(wide),
-            sensors=sensors,
-            start=None if start is None else parse_moment("--start", start, dates),
+            wide=_wide(said("wide")),
+            sensors=said("sensors"),
+            start=None if said("start") is None else parse_moment("--start", said("start"), dates),
             dates=dates,
-            timezone=_timezone(timezone),
-            step=_step(step),
-            keep_suspect=keep_suspect,
-            model_units=model_units,
-            pressure_error=_amount("--pressure-error", pressure_error, "length", "pressure"),
-            flow_error=_amount("--flow-error", flow_error, "flow", "ratio"),
-            encoding=encoding,
-            decimal=decimal_mark(decimal),
-            sheet=sheet,
+            timezone=_timezone(said("timezone")),
+            step=_step(said("step")),
+            keep_suspect=bool(said("keep_suspect")),
+            model_units=bool(said("model_units")),
+            pressure_error=_amount(
+                "--pressure-error", said("pressure_error"), "length", "pressure"
+            ),
+            flow_error=_amount("--flow-error", said("flow_error"), "flow", "ratio"),
+            encoding=said("encoding"),
+            decimal=decimal_mark(said("decimal")),
+            sheet=said("sheet"),
         )
         method = MethodSettings(
             prior_factor=prior_factor,
-            priors=dict(priors or {}),
-            roughness_range=_roughness_range(roughness_range),
-            keep_ratios=keep_ratios,
-            robust=robust,
-            free=dict(map(_freed, _items(free))),
-            zones=zones,
-            per_pipe=per_pipe,
-            demand_error=_demand_error(demand_error),
+            priors=dict(said("priors") or {}),
+            roughness_range=_roughness_range(said("roughness_range")),
+            keep_ratios=bool(said("keep_ratios")),
+            robust=bool(said("robust")),
+            free=dict(map(_freed, _items(said("free")))),
+            zones=said("zones"),
+            per_pipe=bool(said("per_pipe")),
+            demand_error=_demand_error(said("demand_error")),
         )
-        if zones is not None and "demands" not in method.free:
+        if said("zones") is not None and "demands" not in method.free:
             raise InputError("--zones says which demands move together. Add --free demands.")
-        validation = ValidationSettings(begins=_begins(validate_from, dates), bands=_bands(bands))
+        validation = ValidationSettings(
+            begins=_begins(said("validate_from"), dates), bands=_bands(said("bands"))
+        )
         return cls(
             logs=logs,
             method=method,

@@ -2,18 +2,11 @@
 
 import io
 import re
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from calib.data.columns.numbers import is_number
-from calib.errors import InputError
-
-
-def check_ending(flag: str, path: Path | None, *endings: str) -> None:
-    if path and path.suffix.lower() not in endings:
-        raise InputError(f"{flag} {path}: the name must end in {' or '.join(endings)}.")
 
 
 def sheet_file(ending: str, frame: pd.DataFrame, title: str) -> bytes:

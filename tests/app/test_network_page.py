@@ -32,13 +32,13 @@ def test_tests_are_planned_and_their_sheet_is_fitted(user, command):
     user.drop(EXAMPLES / "village.inp")
     user.press("Use the model's tags")
     user.press("Plan hydrant tests")
-    assert "tests would determine" in user.text('[data-view="plan"]')
+    user.find('[data-view="plan"] >> text=tests would determine').wait_for()
     arguments = shlex.split(user.text('[id="plan.command"]'))
     command(*arguments[1:])
     assert user.downloads("plan", False) == {arguments[-1]: Path(arguments[-1]).read_bytes()}
     user.drop(EXAMPLES / "village-hydrants.csv")
     user.press(START)
-    assert "3 of 4 groups determined" in user.text('[data-view="network"]')
+    user.find('[data-view="network"] >> text=3 of 4 groups determined').wait_for()
 
 
 def test_a_proposed_map_is_corrected_and_a_run_is_cancelled(user, command):

@@ -12,7 +12,6 @@ import calib
 from benchmarks import planted_networks as planted
 from benchmarks.planted_networks import DESIGNS, Design, en, network_path, noisy, plant
 from calib import network
-from calib.network.settings import NetworkSettings
 from tests.support import ROOT, codes, message
 
 FILES = ROOT / "tests/files/networks"
@@ -255,8 +254,6 @@ def test_progress_is_told_and_can_cancel():
 
 def test_every_setting_is_a_documented_keyword():
     keywords = set(inspect.signature(network.fit).parameters)
-    own = {"model", "readings", "groups", "progress"}
-    assert keywords - own == set(inspect.signature(NetworkSettings.parse).parameters)
     assert keywords <= set(re.findall(r"(\w+): ", network.fit.__doc__))
 
 

@@ -4,10 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from calib._files import shipped
-from calib.app.forms import Form
-from calib.app.pages import compare, fit, network, network_form, saved, sheet, sources, use
-from calib.app.pages.pipe_form import FORM as PIPE
-from calib.app.pages.pipe_form import preset
+from calib.app.forms import COMPARE, NETWORK, PIPE, PLAN, USE, Form, preset
+from calib.app.pages import compare, fit, network, saved, sheet, sources, use
 from calib.app.tab import Tab, Values
 from calib.data.catalogue.cards import all_cards
 from calib.predict import shipped_fits
@@ -17,12 +15,12 @@ VIEWS: dict[str, tuple[Callable[[Tab, Values], str], tuple[Form, ...]]] = {
     "sheet": (sheet.show, (PIPE,)),
     "fit": (fit.show, (PIPE,)),
     "row": (fit.show_row, (PIPE,)),
-    "compare": (compare.show, (compare.FORM, PIPE)),
-    "use": (use.show, (use.FORM, PIPE)),
+    "compare": (compare.show, (COMPARE, PIPE)),
+    "use": (use.show, (USE, PIPE)),
     "saved": (saved.show, ()),
-    "sensors": (network.show_sensors, (network_form.FORM,)),
-    "network": (network.show, (network_form.FORM,)),
-    "plan": (network.show_plan, (network_form.PLAN_FORM, network_form.FORM)),
+    "sensors": (network.show_sensors, (NETWORK,)),
+    "network": (network.show, (NETWORK,)),
+    "plan": (network.show_plan, (PLAN, NETWORK)),
 }
 
 
@@ -30,10 +28,10 @@ def layout() -> dict[str, Any]:
     """What the page is built from."""
     return {
         "pipe": PIPE,
-        "compare": compare.FORM,
-        "use": use.FORM,
-        "network": network_form.FORM,
-        "plan": network_form.PLAN_FORM,
+        "compare": COMPARE,
+        "use": USE,
+        "network": NETWORK,
+        "plan": PLAN,
         "examples": [
             (f"example:{name}", example.label, preset(example.keywords))
             for name, example in sources.EXAMPLES.items()
@@ -45,7 +43,7 @@ def layout() -> dict[str, Any]:
         ],
         "roles": sheet.ROLE_LABELS,
         "shipped_fits": shipped_fits(),
-        "network_example": network_form.EXAMPLE,
+        "network_example": network.EXAMPLE,
     }
 
 

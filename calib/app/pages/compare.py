@@ -3,13 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import calib
-from calib.app.forms import Field, Form, Panel
+from calib.app.forms import COMPARE, PIPE
 from calib.app.pages import runs, sources
-from calib.app.pages.pipe_form import FORM as PIPE
 from calib.app.rendering import render
 from calib.app.results import Shown, advised
 from calib.app.tab import Download, Offer, Tab, Values
-from calib.cli.flags.fit import COMPARE
 from calib.laws import Law, all_laws
 from calib.laws.registry import RIG_PARAMETERS
 from calib.report.comparison.page import comparison_page
@@ -17,21 +15,6 @@ from calib.report.page import to_html
 from calib.report.sheets import sheet_file
 
 _MOST_BUTTONS = 4
-FORM = Form(
-    "compare",
-    COMPARE,
-    [
-        Panel(
-            "What to compare",
-            [
-                Field("laws", "Only these laws; all if empty", "colebrook"),
-                Field("formula", "Formulas of your own", "mine: f = c * Re^(-n)"),
-                Field("roughness", "Known k_e", "0.5 mm"),
-                Field("fluids", "Add the methods of the fluids package"),
-            ],
-        )
-    ],
-)
 
 
 def show(tab: Tab, values: Values) -> str:
@@ -45,14 +28,14 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
     typed = {
         keyword: value
         for keyword, value in PIPE.typed(tab, values).items()
-        if keyword in FORM.flags and keyword not in {*FORM.fields, "starts", "bounds"}
+        if keyword in COMPARE.options and keyword not in {*COMPARE.fields, "starts", "bounds"}
     }
     for keyword in typed.keys() & {"fix", "free"}:
         typed[keyword] = [
             x for x in typed[keyword] if x.partition("=")[0].strip() in RIG_PARAMETERS
         ]
     typed = {keyword: value for keyword, value in typed.items() if value != []}
-    typed |= FORM.typed(tab, values)
+    typed |= COMPARE.typed(tab, values)
 
     def work(progress: runs.Progress) -> Shown:
         def announced(laws: Sequence[Law]) -> Iterator[Law]:
@@ -60,7 +43,7 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
                 progress(f"Fitting {law.name}", place / len(laws))
                 yield law
 
-        result = calib.compare(source.data, **FORM.keywords(typed), progress=announced)
+        result = calib.compare(source.data, **COMPARE.keywords(typed), progress=announced)
         progress("Drawing")
         page = comparison_page(result)
         table = Download(
@@ -69,7 +52,7 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
             lambda: sheet_file(".csv", result.to_frame(), "Laws"),
         )
         report = Download("Report", f"{source.stem}-laws.html", lambda: to_html(page))
-        command = ["calib", "compare", source.argument, *FORM.arguments(typed)]
+        command = ["calib", "compare", source.argument, *COMPARE.arguments(typed)]
         command += ["--out", table.name, "--report", report.name]
         known = {law.name for law in all_laws()}
         best = list(dict.fromkeys(e.law for e in result if e.rank and e.law in known))

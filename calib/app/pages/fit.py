@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import calib
+from calib.app.forms import PIPE
 from calib.app.pages import charts, sheet, sources
-from calib.app.pages.pipe_form import FORM
 from calib.app.rendering import render
 from calib.app.results import Shown, advised
 from calib.app.tab import Download, Offer, Tab, Values
@@ -36,10 +36,10 @@ _PLAIN_NAMES = {"k_e": "The roughness k_e", "diameter": "The bore", "viscosity":
 
 
 def fitted(tab: Tab, values: Values) -> Fit | FitTable:
-    source, typed = sources.chosen(tab, values), FORM.typed(tab, values)
+    source, typed = sources.chosen(tab, values), PIPE.typed(tab, values)
 
     def compute() -> Fit | FitTable:
-        keywords = FORM.keywords(typed)
+        keywords = PIPE.keywords(typed)
         by = keywords.pop("by", None)
         return (
             calib.fit_by(source.data, by, **keywords) if by else calib.fit(source.data, **keywords)
@@ -57,7 +57,7 @@ def one_fit(tab: Tab, values: Values) -> Fit:
 def show(tab: Tab, values: Values) -> str:
     if not values.get("pipe.data") or sheet.shows_error(tab, values):
         return ""
-    found, source, typed = fitted(tab, values), sources.chosen(tab, values), FORM.typed(tab, values)
+    found, source, typed = fitted(tab, values), sources.chosen(tab, values), PIPE.typed(tab, values)
     draw = _one_pipe if isinstance(found, Fit) else _groups
     html, tab.offers["fit"] = tab.remembered(
         "fit page", (source, typed), lambda: draw(found, source, typed, values)
@@ -68,7 +68,7 @@ def show(tab: Tab, values: Values) -> str:
 def _offer(
     source: sources.Source, typed: Mapping[str, Any], out: Download, page: Download
 ) -> Offer:
-    command = ["calib", "fit", source.argument, *FORM.arguments(typed)]
+    command = ["calib", "fit", source.argument, *PIPE.arguments(typed)]
     return Offer(
         [*command, "--out", out.name, "--report", page.name], [out, page], source.downloads()
     )
@@ -91,7 +91,7 @@ def _one_pipe(
         headline=headline(fit),
         verdict=fit.verdict,
         summary=wording.summary(fit),
-        warnings=advised(FORM, fit.warnings, values),
+        warnings=advised(PIPE, fit.warnings, values),
         charts=pictures,
         thinned=f"All {used:,} rows are fitted, and {drawn:,} are drawn." * (drawn < used),
         sections=[(title, blocks) for title, blocks in _sections(calibration) if blocks],
@@ -136,7 +136,7 @@ def _groups(
     buttons = [
         (
             f"Open {group.name}",
-            FORM.filled({"where": dict(zip(table._by, group.labels, strict=True))}, values)
+            PIPE.filled({"where": dict(zip(table._by, group.labels, strict=True))}, values)
             | {"pipe.by": ""},
             "pipe",
         )

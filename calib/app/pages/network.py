@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from calib import network
-from calib.app.forms import file_argument, lines
+from calib.app.forms import NETWORK, PLAN, file_argument, lines
 from calib.app.pages import runs
-from calib.app.pages.network_form import FORM, PLAN_FORM
 from calib.app.rendering import render
 from calib.app.results import Shown, advised
 from calib.app.tab import Download, Offer, Tab, Values, is_example, result_stem
@@ -31,6 +30,15 @@ from calib.report.page import to_html
 MAP_FILE = "confirmed-sensors.csv"
 MOST_LISTED = 500  # loggers in the table; any others keep their proposal
 _OF_THE_PROPOSAL = ("wide", "sensors", "sheet", "encoding", "decimal")
+EXAMPLE = {f"network.{keyword}": "" for keyword in NETWORK.fields} | {
+    "network.model": "example:scada/town.inp",
+    "network.logs": "example:scada/export.csv",
+    "network.sensors": "example:scada/sensors.csv",
+    "network.map": "",
+    "network.groups": "tags",
+    "network.validate_from": "24 h",
+    "network.kind": "synthetic",
+}
 _ENGINE = threading.Lock()  # EPANET's reader of INP files is not safe in two threads at once
 
 
@@ -56,7 +64,7 @@ def _given(tab: Tab, values: Values) -> Given:
     model, logs = values.get("network.model"), lines(values.get("network.logs", ""))
     if not (model and logs):
         raise InputError(f"Add the {'readings' if model else 'EPANET model'}.")
-    return Given(tab.file(model), [tab.file(key) for key in logs], FORM.typed(tab, values))
+    return Given(tab.file(model), [tab.file(key) for key in logs], NETWORK.typed(tab, values))
 
 
 def _proposed(tab: Tab, given: Given) -> list[Sensor]:
@@ -137,7 +145,7 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
             typed["sensors"].write_text(sensors_csv(sensors), encoding="utf-8-sig")
             inputs.append(typed["sensors"])
         with _engine(progress):
-            fit = network.fit(given.model, given.logs, **FORM.keywords(typed), progress=progress)
+            fit = network.fit(given.model, given.logs, **NETWORK.keywords(typed), progress=progress)
         progress("Drawing the map and the sensors")
         page, stem = network_page(fit, fit._layout), f"{result_stem(given.model)}-calibrated"
         outputs = {
@@ -148,11 +156,11 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
             "--report": Download("Report", f"{stem}.html", lambda: to_html(page)),
         }
         command = ["calib", "network", "fit", *map(file_argument, (given.model, *given.logs))]
-        command += FORM.arguments(typed)
+        command += NETWORK.arguments(typed)
         command += [word for flag, file in outputs.items() for word in (flag, file.name)]
         needed = [Download("Input", path.name, path.read_bytes) for path in inputs]
         offer = Offer(command, list(outputs.values()), needed)
-        return Shown(page, offer, warnings=advised(FORM, fit.warnings, values))
+        return Shown(page, offer, warnings=advised(NETWORK, fit.warnings, values))
 
     return runs.Job((given, sensors), work)
 
@@ -164,18 +172,18 @@ def show_plan(tab: Tab, values: Values) -> str:
 def _asked_plan(tab: Tab, values: Values) -> runs.Job:
     if not values.get("network.model"):
         raise InputError("Add the EPANET model.")
-    model, of_fit = tab.file(values["network.model"]), FORM.typed(tab, values)
-    typed = {key: of_fit[key] for key in PLAN_FORM.flags if key in of_fit}
-    typed |= PLAN_FORM.typed(tab, values)
+    model, of_fit = tab.file(values["network.model"]), NETWORK.typed(tab, values)
+    typed = {key: of_fit[key] for key in PLAN.options if key in of_fit}
+    typed |= PLAN.typed(tab, values)
 
     def work(progress: runs.Progress) -> Shown:
         with _engine(progress):
             progress("Trying each hydrant")
-            plan = network.plan(model, **PLAN_FORM.keywords(typed))
+            plan = network.plan(model, **PLAN.keywords(typed))
         sheet = Download(
             "Blank sheet", f"{result_stem(model)}-tests.csv", lambda: blank_sheet(plan)
         )
-        command = ["calib", "network", "plan", file_argument(model), *PLAN_FORM.arguments(typed)]
+        command = ["calib", "network", "plan", file_argument(model), *PLAN.arguments(typed)]
         needed = [Download("Input", model.name, model.read_bytes)] if is_example(model) else []
         return Shown(plan_page(plan), Offer([*command, "--out", sheet.name], [sheet], needed))
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from calib import network
+from calib.app.forms import PIPE
 from calib.app.pages.fit import headline
-from calib.app.pages.pipe_form import FORM as PIPE
 from calib.app.results import Shown
 from calib.app.tab import Tab, Values
 from calib.errors import InputError

@@ -1,14 +1,12 @@
 """The sheet as a grid, with the table, the roles and the units that were found marked on it."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from calib.app.forms import lines
+from calib.app.forms import PIPE, lines
 from calib.app.pages import sources
-from calib.app.pages.pipe_form import FORM
 from calib.app.rendering import render
 from calib.app.tab import Tab, Values
 from calib.data.columns.vocabulary import IGNORE, ROLES
@@ -17,10 +15,10 @@ from calib.data.settings import ReadSettings
 from calib.data.sheet.view import MOST_LINES, ColumnView, Refusal, SheetView, TableView, view
 from calib.data.tables.grid import cell_name
 from calib.errors import InputError
+from calib.options import options_of
 from calib.report.fit.wording import Table
 
 ROLE_LABELS = {name: role.description for name, role in ROLES.items()}
-_READER_KEYWORDS = inspect.signature(ReadSettings.parse).parameters.keys()
 # What was said of one table's rows and columns does not hold for another.
 _OF_ONE_TABLE = dict.fromkeys(("pipe.columns", "pipe.skip_rows", "pipe.where", "pipe.row"), "")
 
@@ -56,12 +54,14 @@ class Grid:
 
 def _understood(tab: Tab, values: Values, name: str = "sheet") -> tuple[SheetView, ReadSettings]:
     """A field that cannot be understood is the refusal, and the grid is shown without it."""
-    path, typed = Path(sources.chosen(tab, values).data), FORM.typed(tab, values)
+    path, typed = Path(sources.chosen(tab, values).data), PIPE.typed(tab, values)
     keywords: dict[str, Any] = {}
     slips = []
-    for keyword in sorted(typed.keys() & _READER_KEYWORDS, key=lambda k: k == "compressibility"):
+    for keyword in sorted(
+        typed.keys() & options_of("read").keys(), key=lambda k: k == "compressibility"
+    ):
         try:
-            ReadSettings.parse(**(tried := keywords | FORM.keywords({keyword: typed[keyword]})))
+            ReadSettings.parse(**(tried := keywords | PIPE.keywords({keyword: typed[keyword]})))
             keywords = tried
         except InputError as error:
             slips.append(str(error))
@@ -118,7 +118,7 @@ def show(tab: Tab, values: Values) -> str:
     said = lines(values.get("pipe.columns", ""))
     return render(
         "sheet",
-        form=FORM,
+        form=PIPE,
         sheet=shown.sheet,
         sheets=[(x, _OF_ONE_TABLE | {"pipe.sheet": x, "pipe.table": ""}) for x in shown.sheets],
         tables=[(table, _choosing(table)) for table in shown.tables],
@@ -175,7 +175,7 @@ def _refusal(tab: Tab, shown: SheetView, refusal: Refusal) -> dict[str, Any]:
         "hints": refusal.hints,
         "after_line": (refusal.line or 0) + 1 if is_beside else None,
         "column": None if is_beside else refusal.column,
-        "missing": [FORM.fields[keyword] for keyword in refusal.gaps if keyword in FORM.fields],
+        "missing": [PIPE.fields[keyword] for keyword in refusal.gaps if keyword in PIPE.fields],
         "asks_columns": "columns" in refusal.gaps,
     }
 

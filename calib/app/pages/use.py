@@ -1,56 +1,17 @@
 """The head, flow or diameter of a pipe, from a fit."""
 
 from calib import pipes
-from calib.app.forms import Field, Form, Panel, choices, file_argument
+from calib.app.forms import USE, file_argument
 from calib.app.pages import fit as fit_page
 from calib.app.pages import saved, sources
 from calib.app.results import Shown
 from calib.app.tab import Download, Offer, Tab, Values
-from calib.cli.pipe import DUTY, LAW, LIQUID, LOSSES, SIZES
 from calib.errors import InputError
-from calib.pipes.standards import standard_names
 from calib.predict import Fit, load, shipped_fits
 from calib.report.page import to_html
 from calib.report.pipes.pages import pipe_page
 
 UNKNOWNS = ("head", "flow", "diameter")
-FORM = Form(
-    "use",
-    (DUTY, SIZES, LIQUID, LOSSES, LAW),
-    [
-        Panel(
-            "The pipe and its duty",
-            [
-                Field("flow", "Flow", "150 m3/h"),
-                Field("head", "Head", "12 m or 1.2 bar"),
-                Field("diameter", "Bore", "200 mm"),
-                Field("length", "Length", "850 m"),
-                Field("temperature", "Temperature", "10 degC"),
-                Field(
-                    "sizes", "Standard sizes", choices=choices(*standard_names(), default="none")
-                ),
-            ],
-        ),
-        Panel(
-            "Other losses",
-            [
-                Field("lift", "Lift", "8 m"),
-                Field("minor_loss", "Fittings, Σζ", "6"),
-                Field("allowance", "Or an allowance", "10 %"),
-                Field("outflow", "Outflow", choices=choices("free", default="submerged")),
-            ],
-        ),
-        Panel(
-            "Another liquid, or a grain size",
-            [
-                Field("density", "Density", "870 kg/m3"),
-                Field("viscosity", "Viscosity", "32 cSt"),
-                Field("k_r", "Grain size", "0.4 mm"),
-            ],
-            folded=True,
-        ),
-    ],
-)
 
 
 def _chosen(tab: Tab, values: Values) -> tuple[Fit, str, list[Download]]:
@@ -75,7 +36,7 @@ def show(tab: Tab, values: Values) -> str:
     if (unknown := values.get("use.unknown", "")) not in UNKNOWNS:
         raise InputError(f"Solve for one of {', '.join(UNKNOWNS)}.")
     hidden = {unknown, "sizes"} if unknown != "diameter" else {unknown}
-    typed = {key: value for key, value in FORM.typed(tab, values).items() if key not in hidden}
+    typed = {key: value for key, value in USE.typed(tab, values).items() if key not in hidden}
     needed = [key for key in (*UNKNOWNS, "length") if key not in typed.keys() | hidden]
     if needed:
         fields = " and ".join(f"--{keyword}" for keyword in needed)
@@ -87,6 +48,6 @@ def show(tab: Tab, values: Values) -> str:
         result = getattr(pipes, unknown)(fit, **given)
     page = pipe_page(result)
     report = Download("Report", f"{unknown}.html", lambda: to_html(page))
-    command = ["calib", "pipe", unknown, argument, *FORM.arguments(typed)]
+    command = ["calib", "pipe", unknown, argument, *USE.arguments(typed)]
     offer = tab.offers["use"] = Offer([*command, "--report", report.name], [report], inputs)
     return Shown(page, offer).html("use")

@@ -105,14 +105,14 @@ def fetch(card: Card) -> list[Path]:
             continue
         try:
             pooch.retrieve(file.url, f"sha256:{file.sha256}", file.name, cache_folder())
+        except OSError as error:  # as all of requests' are, even those that are ValueErrors too
+            raise InputError(
+                f"Cannot download {file.url} into {cache_folder()} ({error}). "
+                "You can get the file another way and set CALIB_DATA_DIR to its folder."
+            ) from error
         except ValueError as error:
             raise InputError(
                 f"{file.url} is not the file that the dataset {card.name} pins: its SHA-256 "
                 "differs. Nothing was kept."
-            ) from error
-        except OSError as error:  # the errors of requests are among these
-            raise InputError(
-                f"Cannot download {file.url} into {cache_folder()} ({type(error).__name__}). "
-                "You can get the file another way and set CALIB_DATA_DIR to its folder."
             ) from error
     return card.paths()

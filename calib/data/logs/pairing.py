@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from calib.data.columns.times import EPOCH
 from calib.data.logs import faults
-from calib.data.logs.clocks import EPOCH
 from calib.data.reasons import BLANK
 from calib.data.tables.table import Table
 from calib.errors import InputError

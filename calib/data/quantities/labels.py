@@ -1,8 +1,8 @@
 """The columns that say when a row was read, and to which pipe or group it belongs."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,19 @@ from numpy.typing import NDArray
 
 from calib.data.advice import Question
 from calib.data.columns.by_unit import MOST_COLUMNS
-from calib.data.columns.dates import parse_dates
 from calib.data.columns.numbers import Cells
 from calib.data.columns.roles import find_column, list_columns
+from calib.data.columns.times import DAY, Times, looks_like_clock, parse_times, past_midnight
+from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import recognise
-from calib.data.logs.clocks import EPOCH, read_clocks
 from calib.data.quantities.rows import heads_blocks
 from calib.data.settings import FileSettings
 from calib.data.tables.table import Table
 from calib.errors import InputError
 
 _MOST_LABELS, _MOST_GROUPS, _ROWS_SAMPLED = 12, 50, 2000  # limits on the work for a large file
+_LARGEST_TIME = 4e12  # Unix milliseconds
 PERIODS = {"year": "%Y", "month": "%Y-%m", "day": "%Y-%m-%d"}
 
 
@@ -80,12 +81,13 @@ def read_labels(
     """The labels in `names`, the series and the times."""
     notes: list[str] = []
     times = [column for column in columns if column.role == "time"]
-    clocks = _read_times(table, times, bool(names) or settings.second_log is not None, notes)
-    # Time that is counted from the start of a log has no months.
-    dated = [i for i, clock in clocks.items() if abs(clock.max() - EPOCH) > pd.Timedelta(days=366)]
+    found = _read_times(table, times, bool(names) or settings.second_log is not None, notes)
+    # All run on one steady clock: that of the first stamp that names its zone.
+    zone = next((each.offset for each in found.values() if each.offset), 0.0)
+    clocks = {index: each.as_dates(zone) for index, each in found.items()}
+    dated = {index: each for index, each in found.items() if each.basis != "elapsed"}
     by_role = {column.role: column.index for column in columns if not column.formula}
-    dated_by = next(iter(dated), None)
-    frame, used = _read_texts(table, names, by_role, clocks[dated[0]] if dated else None, dated_by)
+    frame, used = _read_texts(table, names, by_role, dated)
 
     def whole_blocks(text: pd.Series) -> pd.Series:
         if not heads_blocks(text.to_numpy()[is_open] != ""):
@@ -108,28 +110,55 @@ def read_labels(
 
 def _read_times(
     table: Table, times: Sequence[Column], needs_order: bool, notes: list[str]
-) -> dict[int, pd.Series]:
-    """Only grouping and pairing cannot do without the order of day and month."""
-    orders: dict[int | None, str] = {c.index: c.written for c in times if c.is_mapped}
-    # A date and a time of day are one clock.
+) -> dict[int, Times]:
+    """By column. A date and a time of day beside it are one clock.
+
+    Only grouping and pairing cannot do without the order of day and month.
+    """
+    clocks: dict[int, Times] = {}
     has_two_clocks = sum(":" in "".join(table.cells[:20, c.index].tolist()) for c in times) > 1
-    try:
-        return read_clocks(table, [column.index for column in times], orders)
-    except InputError as error:
-        if not (needs_order or has_two_clocks or any(orders.values())):
-            why = error.problem if isinstance(error, Question) else error
-            notes.append(f"Rows are taken in the file's order: {why}")
+    for column in sorted(times, key=lambda column: column.index):
+        index, order = column.index, column.written.strip() if column.is_mapped else ""
+        title, cells = table.title(index), table.cells[:, index]
+        heading = table.units[index] or table.headers[index]
+        unit = order or "".join(re.findall(r"[^\W_]+", heading)[-1:])
+        if order not in ("", "dmy", "mdy") and not parse_unit(order, ("duration",)):
+            raise InputError(f'--column "{title}=time:{order}": the order is dmy or mdy.')
+        found = _column_times(cells, unit, order if order in ("dmy", "mdy") else None)
+        if found.month_first is not None:
+            problem = (
+                f'column "{title}": {found.example} could have the day or the month first. Say '
+                f'which, as --column "{title}=time:dmy" or --column "{title}=time:mdy".'
+            )
+            if needs_order or has_two_clocks:
+                raise Question(problem, {"columns": {title: "time:ORDER"}})
+            notes.append(f"Rows are taken in the file's order: {problem}")
             return {}
-        raise
+        if np.isnan(found.seconds).all():
+            notes.append(f'Column "{title}" has no dates, clock times or unit, and is not used.')
+        elif not any(map(looks_like_clock, cells[:20].tolist())):
+            clocks[index] = found
+        elif day := clocks.get(index - 1):
+            clocks[index - 1] = replace(day, seconds=day.seconds // DAY * DAY + found.seconds)
+        else:
+            clocks[index] = Times(past_midnight(found.seconds))
+    return clocks
+
+
+def _column_times(cells: Cells, unit: str, order: str | None) -> Times:
+    numbers = np.full(len(cells), np.nan)
+    if not any(":" in cell or "/" in cell for cell in cells[:20].tolist()):  # which is quicker
+        texts = as_series(np.strings.replace(cells, ",", "."))
+        numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
+    return parse_times(
+        cells, np.where(np.abs(numbers) < _LARGEST_TIME, numbers, np.nan), unit, order
+    )
 
 
 def _read_texts(
-    table: Table,
-    names: Sequence[str],
-    columns: Mapping[str, int],
-    dates: pd.Series | None,
-    dated_by: int | None,
+    table: Table, names: Sequence[str], columns: Mapping[str, int], dated: Mapping[int, Times]
 ) -> tuple[pd.DataFrame, list[int]]:
+    """Dates are spelled one way, on the clock that stamped them, so that they sort."""
     labels, used = {}, []
     for name in names:
         index = find_column(table, name)
@@ -138,15 +167,14 @@ def _read_texts(
         if index is not None:
             labels[name] = as_series(table.cells[:, index])
             used.append(index)
-            # Written one way, dates can be told for dates and put in order.
-            known = dates if index == dated_by else None
-            with suppress(InputError):
-                known = parse_dates(labels[name], "", name) if known is None else known
-            if known is not None and not labels[name].str.fullmatch(r"\d{4}-\d\d").any():
-                spelled = known.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")
-                labels[name] = spelled.fillna(labels[name])
-        elif name in PERIODS and dates is not None:
-            labels[name] = dates.dt.strftime(PERIODS[name]).fillna("")
+            nothing = np.full(len(labels[name]), np.nan)
+            known = dated.get(index) or parse_times(table.cells[:, index], nothing, "", None)
+            is_dated = known.basis != "elapsed" and known.month_first is None
+            if is_dated and not labels[name].str.fullmatch(r"\d{4}-\d\d").any():
+                spelled = known.as_dates().dt.strftime("%Y-%m-%d %H:%M:%S")
+                labels[name] = spelled.str.removesuffix(" 00:00:00").fillna(labels[name])
+        elif name in PERIODS and dated:
+            labels[name] = dated[min(dated)].as_dates().dt.strftime(PERIODS[name]).fillna("")
         else:
             raise InputError(
                 f"there is no column {name!r} to group or select by. There are: "

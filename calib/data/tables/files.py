@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from calib._files import PathLike
+from calib._files import PathLike, readable
 from calib.data.tables import grid
 from calib.data.tables.text import read_labelled, read_text
 from calib.data.tables.workbook import is_workbook, read_sheets
@@ -17,7 +17,9 @@ Data: TypeAlias = PathLike | pd.DataFrame
 
 
 def name_of(data: Data) -> str:
-    return "the DataFrame" if isinstance(data, pd.DataFrame) else Path(data).name or str(data)
+    if isinstance(data, pd.DataFrame):
+        return "the DataFrame"
+    return readable(Path(data).name or str(data))
 
 
 def open_grids(

@@ -1,12 +1,14 @@
 """What a user can say about the instruments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
-from calib.data.columns.units import Quantity, parse_quantity
+from calib.data.columns.units import parse_quantity
 from calib.errors import InputError
 from calib.fitting.instruments.data_sheet import Accuracy, parse_accuracy
+
+Said = Callable[[str], Any]  # what the user gave for a keyword, or None
 
 
 @dataclass(frozen=True)
@@ -42,30 +44,20 @@ class Instruments:
     plain: bool = False
 
     @classmethod
-    def parse(
-        cls,
-        *,
-        flow_error: Quantity | None = None,
-        head_error: Quantity | None = None,
-        diameter_error: Quantity | None = None,
-        length_error: Quantity | None = None,
-        gauge_accuracy: str | Sequence[str] | None = None,
-        meter_accuracy: str | None = None,
-        plain: bool = False,
-    ) -> Self:
-        errors = []
-        for quantity, given, dimensions in (
-            ("flow", flow_error, ("flow", "ratio")),
-            ("head", head_error, ("length", "ratio", "pressure")),
-            ("diameter", diameter_error, ("length", "ratio")),
-            ("length", length_error, ("length", "ratio")),
+    def parse(cls, said: Said) -> Self:
+        errors, gauge_accuracy, plain = [], said("gauge_accuracy"), said("plain")
+        for quantity, dimensions in (
+            ("flow", ("flow", "ratio")),
+            ("head", ("length", "ratio", "pressure")),
+            ("diameter", ("length", "ratio")),
+            ("length", ("length", "ratio")),
         ):
-            if given is not None:
+            if (given := said(f"{quantity}_error")) is not None:
                 size, dimension = parse_quantity(flag := f"--{quantity}-error", given, *dimensions)
                 if size < 0:
                     raise InputError(f"{flag} cannot be negative: {given}.")
                 errors.append(SharedError(quantity, size, dimension, f"{flag} {given}"))
-        if meter_accuracy is not None:
+        if (meter_accuracy := said("meter_accuracy")) is not None:
             meter = parse_accuracy(
                 "--meter-accuracy", meter_accuracy, "100 L/s", "flow", "speed", "mass flow"
             )

@@ -1,11 +1,13 @@
 """An open EPANET project: its handle, its units, and its values as arrays."""
 
 import ctypes
+import locale
+import os
 import re
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -79,10 +81,22 @@ def is_toolkit_error(error: Exception) -> bool:
     return type(error) is Exception  # the toolkit raises only the base class
 
 
+def _scratch_root() -> str:
+    """A temporary folder whose name is in the system's code page, as the engine needs."""
+    for folder in (tempfile.gettempdir(), os.environ.get("PUBLIC"), os.environ.get("PROGRAMDATA")):
+        with suppress(UnicodeError):
+            if folder and folder.encode(locale.getencoding(), "surrogateescape"):
+                return folder
+    raise InputError(
+        f"EPANET cannot open files in {tempfile.gettempdir()}, whose name is outside the system's "
+        "code page. Set TEMP to a folder with a plain name."
+    )
+
+
 @contextmanager
 def open_project(inp: InpFile) -> Iterator[Project]:
     toolkit = load_toolkit()
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+    with tempfile.TemporaryDirectory(dir=_scratch_root()) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "WARNING")  # all that the toolkit says of any of them
         model, report = Path(folder, "model.inp"), Path(folder, "report.txt")
         handle = toolkit.createproject()

@@ -5,6 +5,7 @@ owa-epanet has no wheels for Windows or for Python 3.13, and building it takes a
 
 import ctypes
 import locale
+import platform
 import re
 import sys
 from collections.abc import Callable
@@ -30,7 +31,13 @@ def load_toolkit() -> Any:
         return toolkit
     try:
         return from_epyt()
-    except (ImportError, OSError):
+    except OSError as error:
+        raise InputError(
+            f"epyt's EPANET does not load on {sys.platform} {platform.machine()} ({error}). It is "
+            "built for Windows, for x86-64 Linux and for arm64 macOS. Elsewhere run `pip install "
+            '"owa-epanet>=2.3.5"`, which needs SWIG and a C compiler if there is no wheel.'
+        ) from None
+    except ImportError:
         raise InputError(
             'Calibrating a network needs EPANET: run `pip install ".[network]"` in pipecalib\'s '
             'folder, or `pip install "owa-epanet>=2.3.5"`.'
@@ -101,7 +108,7 @@ class Toolkit:
 
 
 def _to_c(kind: str, value: Any) -> Any:
-    if kind == "char":  # a path must be in the system's code page
+    if kind == "char":
         return value.encode(locale.getencoding(), "surrogateescape")
     return _TYPES[kind](value) if kind in _TYPES else value
 

@@ -6,7 +6,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from calib.data.logs.clocks import EPOCH
+from calib.data.columns.times import EPOCH
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, is_log
 from calib.data.measurements import Measurements
 from calib.data.reasons import NO_FLOW

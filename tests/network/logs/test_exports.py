@@ -50,6 +50,7 @@ SHAPES = {
     "hours": ("time,J12,J24\n" + rows(["0", "0.25", "0.5"]), WIDE),
     "minutes": ("time (min),J12,J24\n" + rows(["0", "15", "30"]), WIDE),
     "clock": ("Time,J12,J24\n" + rows(at("%H:%M")), WIDE),
+    "twelve-hour clock": ("Time,J12,J24\n" + rows(["12:00 AM", "12:15 AM", "12:30 AM"]), WIDE),
     "no title for the times": (",J12,J24\n" + rows(ISO), WIDE),
     "unknown title for the times": ("TS,Mill Lane,School\n" + rows(ISO), MAP),
     "units in the header": ("time,J12 (m),J24 [mH2O]\n" + rows(ISO), {"wide": "pressure"}),
@@ -204,7 +205,8 @@ def field(downloaded):
     """The public field networks, where they are at hand."""
     folder = Path(os.environ.get("CALIB_DATA_DIR", "")) / "networks"
     if not folder.is_dir():
-        pytest.skip("the field networks are not at hand")
+        stop = pytest.fail if os.environ.get("CALIB_REQUIRE_DATA") else pytest.skip
+        stop("the field networks are not at hand")
     return folder
 
 

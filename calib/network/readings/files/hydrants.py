@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from calib.data.columns.numbers import Cells
+from calib.data.columns.times import DAY, Times, clock_seconds
 from calib.data.columns.units import fold
 from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
@@ -20,7 +21,6 @@ from calib.laws.law import Floats
 from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import is_unit, kind_named, split_unit, unquoted
 from calib.network.readings.files.sources import Channel, Source, distinct, read_numbers, to_si
-from calib.network.readings.files.times import DAY, HOUR, Times
 from calib.network.settings import LogSettings
 
 _PLACE = r"(hydrant|hyd|node|junction|location|point)( (id|no|number))?"
@@ -35,7 +35,7 @@ _COLUMNS = {
 }
 _NEEDED = ("flow hydrant", "flow", "residual hydrant", "static", "residual")
 _NOUNS = ("tank", "reservoir", "source", "pump", "valve", "of", "at")
-_CLOCK = re.compile(r"(?i)(?<![\d:])([01]?\d|2[0-3]):([0-5]\d)(?::\d\d)? ?(?:([ap])\.?m)?")
+_CLOCK = re.compile(r"(?i)(?<![\d:])\d\d?:\d\d(:\d\d)?( ?[ap]\.?m)?")  # perhaps after a date
 
 
 def _role(header: str) -> str:
@@ -108,10 +108,7 @@ class _Sheet:
             return np.zeros(len(cells))
         for case, cell in zip(self.cases.tolist(), cells.tolist(), strict=True):
             if clock := _CLOCK.search(cell):
-                hour = int(clock[1]) % 12 + 12 * (clock[3] in "pP") if clock[3] else int(clock[1])
-                seconds.setdefault(
-                    case, (hour * HOUR + 60 * int(clock[2]) - self.layout.clock) % DAY
-                )
+                seconds.setdefault(case, (clock_seconds(clock[0]) - self.layout.clock) % DAY)
         found = np.array([seconds.get(case, np.nan) for case in self.cases.tolist()])
         untimed = np.isnan(found) & (self.cells("static") != "")
         self.refuse(untimed, self.columns["time"], "the test needs a time of day, such as 14:30.")

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.columns.numbers import Cells, is_number
+from calib.data.columns.times import Times, looks_dated
 from calib.data.columns.units import fold
 from calib.data.tables.records import Records
 from calib.errors import InputError
@@ -18,7 +19,7 @@ from calib.network.readings.files.sources import (
     read_numbers,
     to_si,
 )
-from calib.network.readings.files.times import Times, looks_dated, may_be_numbers, read_times
+from calib.network.readings.files.times import may_be_numbers, read_times
 from calib.network.settings import LogSettings
 
 _PLACES = ("node", "link", "id", "logger")

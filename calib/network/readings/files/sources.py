@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from calib._files import PathLike
 from calib.data.columns.numbers import Cells
+from calib.data.columns.times import Times, clock_seconds
 from calib.data.columns.units import fold, parse_unit, settle_case
 from calib.data.tables.files import read_bytes
 from calib.data.tables.records import Records
@@ -20,7 +21,6 @@ from calib.laws.law import Floats
 from calib.network.model.formulas import FLOW_UNITS
 from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import as_length
-from calib.network.readings.files.times import Times, clock_seconds
 
 _LARGEST = 1e15  # no reading or time is this large, in any unit
 _GOOD = ("good", "ok", "valid", "normal", "true", "192")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.data.columns.numbers import Cells, is_number
+from calib.data.columns.times import Times, looks_dated, looks_like_clock, past_midnight
 from calib.data.columns.units import fold
 from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
@@ -21,14 +22,7 @@ from calib.network.readings.files.sources import (
     flagged_as_bad,
     read_numbers,
 )
-from calib.network.readings.files.times import (
-    DAY,
-    Times,
-    looks_dated,
-    looks_like_clock,
-    may_be_numbers,
-    read_times,
-)
+from calib.network.readings.files.times import may_be_numbers, read_times
 from calib.network.settings import LogSettings
 
 _MOST_SUBHEADERS = 6
@@ -243,9 +237,8 @@ def _read_clock(
     times = read_times(
         cells, numbers, unit, settings.dates, dated, lambda row: records.locate(row, pair[-1])
     )
-    if all(map(looks_like_clock, cells[:20].tolist())) and not (times.seconds >= DAY).any():
-        midnights = np.cumsum(np.diff(times.seconds, prepend=0) < -DAY / 2)  # 23:45, then 00:00
-        return Times(times.seconds + DAY * midnights)
+    if all(map(looks_like_clock, cells[:20].tolist())):
+        return Times(past_midnight(times.seconds))
     return times
 
 

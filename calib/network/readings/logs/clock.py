@@ -12,10 +12,10 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 
+from calib.data.columns.times import DAY, HOUR
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Mask, some
-from calib.network.readings.files.times import DAY, HOUR
 from calib.network.settings import LogSettings
 from calib.predict import FitWarning
 

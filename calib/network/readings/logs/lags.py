@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from calib.data.columns.times import HOUR
 from calib.laws.law import Floats
 from calib.network.model.layout import some
-from calib.network.readings.files.times import HOUR
 from calib.predict import FitWarning
 
 _FEWEST_HOURS = 16  # of readings, in which a shift of the daily cycle can be told

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from calib.data.columns.times import HOUR
 from calib.data.logs import faults
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, Mask
-from calib.network.readings.files.times import HOUR
 from calib.network.readings.loggers import valve_holding
 from calib.network.readings.logs.series import Log
 

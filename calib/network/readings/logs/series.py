@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.data.columns.times import DAY, HOUR
 from calib.data.columns.units import parse_unit, settle_case
 from calib.errors import InputError
 from calib.network.model.layout import Indices, Layout
 from calib.network.model.levels import SAME_TIME
 from calib.network.readings.files.sources import model_unit
-from calib.network.readings.files.times import DAY, HOUR, day_comes_first
+from calib.network.readings.files.times import day_comes_first
 from calib.network.readings.loggers import Target, in_si, locate
 from calib.network.readings.logs.clock import Stamps, Timeline, count_from_start, written
 from calib.network.readings.matching import Matched, Pair
