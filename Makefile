@@ -26,11 +26,11 @@ refresh: .venv/installed
 	$(BIN)/python docs/images/draw.py
 
 coverage: .venv/installed-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage --into docs/coverage.md
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.instruments --into docs/coverage.md
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage --into docs/validation.md
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.instruments --into docs/validation.md
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.comparing
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.beyond --into docs/extrapolation.md
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks coverage freed minima faults
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.beyond --into docs/validation.md
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks demands coverage freed leaks faults plans tanks minima
 
 # Each runs even if one before it misses its target.
 bench: .venv/installed-bench

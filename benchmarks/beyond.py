@@ -1,4 +1,4 @@
-"""How well does a fit predict beyond the flows that it saw? Prints the tables of extrapolation.md.
+"""How well does a fit predict beyond the flows that it saw? Prints the tables of validation.md.
 
 A pipe is fitted below a cut in Re, and its points above the cut are set against the 95% prediction
 interval. The score is the interval score of ln λ: the width, plus 40 times any miss. Lower is
@@ -20,8 +20,7 @@ import pandas as pd
 
 import calib
 from calib.data.catalogue.readers import load_dataset
-from calib.fitting.shapes.average import average_fit, shape_draws
-from calib.fitting.shapes.posterior import WallPrior
+from calib.fitting.shapes.average import WallPrior, average_fit, shape_draws
 from calib.laws.law import Floats
 from calib.predict import Fit
 

@@ -281,11 +281,11 @@ def measure(pair: Pair) -> tuple[str, bool]:
         growth = f"{slower:.0f}×, {peak(large) / peak(small):.0f}×"
     ratio, met = theirs / ours, theirs / ours >= pair.target
     if pair.target > 1:
-        result, target = f"{ratio:.3g}× as fast", f"{pair.target:g}×"
+        result = f"{ratio:.3g}× as fast"
     else:
-        result, target = f"{1 / ratio:.2f}× its time", f"at most {1 / pair.target:g}×"
+        result = f"{1 / ratio:.2f}× its time"
     cells = pair.work, pair.peer, f"{1000 * ours:,.0f} ms", f"{1000 * theirs:,.0f} ms", result
-    return f"| {' | '.join(cells)} | {target}{', **missed**' * (not met)} | {growth} |", met
+    return f"| {' | '.join(cells)}{'' if met else ', **too slow**'} | {growth} |", met
 
 
 def peak(work: Work) -> int:
@@ -310,11 +310,11 @@ def heavy_imports() -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--into", type=Path, help="a page whose first table is replaced")
+    parser.add_argument("--into", type=Path, help="a page whose table is replaced")
     into, missed = parser.parse_args().into, False
     lines = [
-        "| Work | Peer | Ours | Peer's | Result | Target | At ten times the size: time, memory |",
-        "|---|---|--:|--:|---|---|---|",
+        "| Work | Peer | Ours | Peer's | Result | At ten times the size: time, memory |",
+        "|---|---|--:|--:|---|---|",
     ]
     print(*lines, sep="\n")
     for pairs in (law_pairs(), fit_pairs(), [import_pair()]):
@@ -323,15 +323,13 @@ def main() -> None:
             lines.append(line)
             missed |= not met
     heavy = heavy_imports()
-    lines.append(
-        f"| `calib --help`, `calib predict` | | | | {', '.join(heavy) or 'none'} imported | no "
-        "lmfit, pandas or matplotlib | |"
-    )
+    loaded = f"{', '.join(heavy)} imported" if heavy else "lmfit, pandas and matplotlib are not imported"
+    lines.append(f"| `calib --help`, `calib predict` | | | | {loaded} | |")
     print(lines[-1])
     if into:
         text = into.read_text(encoding="utf-8")
         into.write_text(
-            re.sub(r"(?m)(^\|.*\n)+", lambda _: "\n".join([*lines, ""]), text, count=1),
+            re.sub(r"(?m)^\| Work \| Peer .*\n(\|.*\n)+", lambda _: "\n".join([*lines, ""]), text, count=1),
             encoding="utf-8",
         )
     sys.exit("A target is missed." if missed or heavy else 0)

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from calib.network.model.toolkit import load_toolkit
+from calib.network.model.project import load_toolkit
 
 en = load_toolkit()
 

@@ -82,7 +82,7 @@ class Option:
 
 
 @dataclass(frozen=True)
-class Section:
+class OptionGroup:
     """A heading of the help, and a panel of the app."""
 
     name: str
@@ -97,7 +97,7 @@ def _table() -> dict[str, Any]:
 
 
 @cache
-def sections_of(command: str) -> tuple[Section, ...]:
+def sections_of(command: str) -> tuple[OptionGroup, ...]:
     sections = []
     for entry in _table()["commands"][command]:
         name, _, only = entry.partition(":")
@@ -108,7 +108,7 @@ def sections_of(command: str) -> tuple[Section, ...]:
             for keyword, record in records.items()
             if not only or keyword in only.split()
         )
-        sections.append(Section(name, title, folded, options))
+        sections.append(OptionGroup(name, title, folded, options))
     return tuple(sections)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calib.network.model.toolkit import load_toolkit
+from calib.network.model.project import load_toolkit
 
 en = load_toolkit()
 FOLDER = Path(__file__).parent

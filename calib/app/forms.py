@@ -15,8 +15,8 @@ from calib.data.fluids import FLUIDS
 from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.laws import all_laws
-from calib.options import Option, Section, as_arguments, options_of, sections_of
-from calib.pipes.standards import standard_names
+from calib.options import Option, OptionGroup, as_arguments, options_of, sections_of
+from calib.pipes.sizing import standard_names
 
 # The lists that an option's `choices` may name.
 _LISTS: dict[str, Callable[[], Iterable[str]]] = {
@@ -43,7 +43,7 @@ class Form:
         return options_of(self.command)
 
     @cached_property
-    def panels(self) -> list[Section]:
+    def panels(self) -> list[OptionGroup]:
         shown = (s for s in sections_of(self.command) if s.name in self.only or not self.only)
         labelled = (replace(s, options=tuple(o for o in s.options if o.label)) for s in shown)
         return [panel for panel in labelled if panel.options]

@@ -1,4 +1,9 @@
-"""The app's routes, and how it starts and stops."""
+"""The app's routes, which requests it answers, and how it starts and stops.
+
+Listening on loopback keeps other machines out, but not other sites that the user has open. Such a
+site can send requests here, which the browser marks with its Origin, or point a name of its own at
+127.0.0.1, which shows in the Host.
+"""
 
 import json
 import logging
@@ -17,19 +22,31 @@ from pathlib import Path
 import uvicorn
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from calib.app import pages
-from calib.app.guards import LOOPBACK, OwnPageOnly
-from calib.app.pages.saved import is_fit_file
+from calib.app.pages.use import is_fit_file
 from calib.app.rendering import render
 from calib.app.tab import Tab, Values
 from calib.data.tables.grid import MOST_BYTES
 from calib.errors import InputError, RangeWarning
+
+LOOPBACK = "127.0.0.1"
+_HEADERS = {
+    # The browser may load nothing from elsewhere, and runs no script that is written into a page.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
 
 USUAL_PORT = 8350
 MOST_TABS = 50
@@ -38,6 +55,33 @@ MOST_FORM_BYTES = 2**20
 _STATIC = {path.name: path for path in (Path(__file__).parent / "static").iterdir()}
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _UNEXPECTED = "Something went wrong that should not have. The terminal shows the details."
+
+
+class OwnPageOnly:
+    """Refuses a request whose Host or Origin is another site's."""
+
+    def __init__(self, app: ASGIApp, port: int) -> None:
+        self.app = app
+        ports = (f":{port}", "") if port == 80 else (f":{port}",)
+        self.hosts = {name + suffix for name in (LOOPBACK, "localhost") for suffix in ports}
+
+    def allows(self, headers: Headers) -> bool:
+        hosts = [host.lower() for host in headers.getlist("host")]
+        return (
+            len(hosts) == 1
+            and hosts[0] in self.hosts
+            and all(origin == f"http://{hosts[0]}" for origin in headers.getlist("origin"))
+        )
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        refusal = PlainTextResponse("calib app answers only its own page.", 403)
+        answer = self.app if self.allows(Headers(scope=scope)) else refusal
+        await answer(scope, receive, send_with_headers)
 
 
 class Site:

@@ -10,18 +10,7 @@ from typing import Annotated
 import typer
 
 from calib._version import __version__
-from calib.cli import (
-    audit,
-    browser,
-    compare,
-    export,
-    fit,
-    listings,
-    network,
-    pipe,
-    predict,
-    reproduce,
-)
+from calib.cli import browser, compare, export, fit, listings, network, pipe, predict, studies
 from calib.cli.flags import GroupedHelp
 from calib.cli.output import complain
 from calib.data.advice import Question
@@ -36,12 +25,12 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(browser.app)
-app.command()(reproduce.reproduce)
+app.command()(studies.reproduce)
 app.command(cls=GroupedHelp)(fit.fit)
 app.command(cls=GroupedHelp)(compare.compare)
 app.command()(compare.difference)
 app.command()(compare.convert)
-app.command()(audit.audit)
+app.command()(studies.audit)
 app.command()(predict.predict)
 app.command()(export.export)
 app.add_typer(pipe.app, name="pipe")

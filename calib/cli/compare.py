@@ -33,21 +33,21 @@ def compare(
     """
     from calib.cli.fit_run import print_reading
     from calib.comparison import compare as rank
-    from calib.report.comparison import wording as comparison
+    from calib.report.comparison import wording as words
 
     check_ending("--out", out, ".csv", ".xlsx")
     result = rank(data, laws, progress=_announced, **keywords)
     wrote = _write(result, out, report, "Laws", result.to_frame)
     if json:
         return show_json([asdict(entry) for entry in result])
-    say(comparison.recommendation(result), *wording.warning_lines(result.warnings))
+    say(words.recommendation(result), *wording.warning_lines(result.warnings))
     if all:
-        show(comparison.ranking_table(result))
-        say("", comparison.finding(result), *comparison.legend(result))
+        show(words.ranking_table(result))
+        say("", words.finding(result), *words.legend(result))
     else:
-        show(comparison.best_table(result))
-        say("", *comparison.legend(result, brief=True))
-    say(*comparison.not_ranked(result) if all or laws else (), "")
+        show(words.best_table(result))
+        say("", *words.legend(result, brief=True))
+    say(*words.not_ranked(result) if all or laws else (), "")
     print_reading(result._data)
     return say(*wrote)
 
@@ -93,7 +93,7 @@ def difference(
     Example: calib difference tepaks-1958/used-steel colebrook --report map.html
     """
     from calib import comparison
-    from calib.report.comparison import differences as between
+    from calib.report.comparison import wording as words
 
     check_outputs(filter(None, (out, report)), [first, second])
     check_ending("--out", out, ".csv", ".xlsx")
@@ -106,11 +106,11 @@ def difference(
         temperature=temperature,
         fix=pairs("--fix", fix),
     )
-    wrote = _write(result, out, report, "Difference", lambda: between.as_frame(result))
+    wrote = _write(result, out, report, "Difference", lambda: words.as_frame(result))
     if json:
-        return show_json(between.as_json(result))
-    say(between.summary(result))
-    show(between.coarse_table(result))
+        return show_json(words.as_json(result))
+    say(words.summary(result))
+    show(words.coarse_table(result))
     return say("", *wrote)
 
 
@@ -133,7 +133,7 @@ def convert(
     --speed "0.5 m/s .. 2 m/s"
     """
     from calib import comparison
-    from calib.report.comparison import differences as between
+    from calib.report.comparison import wording as words
 
     check_outputs([out] if out else [], [fit])
     check_ending("--out", out, ".json")
@@ -152,11 +152,11 @@ def convert(
         result.save(out)
     if json:
         return show_json(result.to_dict())
-    say(between.conversion(result))
+    say(words.conversion(result))
     rows = [
         [name, value, status] for name, value, _, _, status in wording.parameter_table(result).rows
     ]
-    show(wording.Table(["Parameter", "Value", "Status"], rows, (1,)))
+    show(wording.TextTable(["Parameter", "Value", "Status"], rows, (1,)))
     shown = [warning for warning in result.warnings if warning.code != "not_measured"]
     say("", *wording.warning_lines(shown))
     return say(*([f"Wrote {out}."] if out else []))

@@ -26,7 +26,7 @@ def fit(
     --report main.html
     """
     from calib.cli.fit_run import run
-    from calib.fitting.fleet.cluster import cluster
+    from calib.inference.workers import cluster
 
     if scheduler and options["jobs"] is None:
         options["jobs"] = -1

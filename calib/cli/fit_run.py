@@ -11,10 +11,8 @@ from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting import FitTable, fit, fit_by
 from calib.fitting.calibrate import Calibration
-from calib.report import reading
-from calib.report.fit import budget, wording
-from calib.report.fit.regimes import regime_lines
-from calib.report.fit.shapes import shape_lines
+from calib.report.fit import notes, wording
+from calib.report.fit.notes import regime_lines, shape_lines
 from calib.report.groups import wording as tables
 
 if TYPE_CHECKING:
@@ -76,23 +74,23 @@ def _print_table(table: FitTable) -> None:
 
 
 def print_reading(data: Measurements) -> None:
-    say(*reading.overview(data))
-    if columns := reading.column_table(data):
+    say(*notes.overview(data))
+    if columns := notes.column_table(data):
         show(columns)
         say("")
-    say(*reading.row_lines(data))
+    say(*notes.row_lines(data))
 
 
 def _print_fit(calibration: Calibration) -> None:
     fit = calibration.fit
     say(str(fit.verdict), *wording.warning_lines(fit.warnings), "")
     print_reading(calibration.data)
-    say("", wording.summary(fit), *budget.error_lines(fit), *wording.convergence(fit))
+    say("", wording.summary(fit), *notes.error_lines(fit), *wording.convergence(fit))
     if fit.parameters:
         show(wording.parameter_table(fit))
-    if parts := budget.budget_table(fit):
+    if parts := notes.budget_table(fit):
         show(parts)
     if practice := wording.practice(fit):
         show(practice[0])
-    say("", *(practice[1] if practice else ()), *budget.budget_advice(fit), *wording.advice(fit))
+    say("", *(practice[1] if practice else ()), *notes.budget_advice(fit), *wording.advice(fit))
     say(*regime_lines(calibration.record), *shape_lines(calibration.record))

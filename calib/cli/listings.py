@@ -9,7 +9,7 @@ import typer
 from calib.cli.output import Json, say, show, show_json
 from calib.laws import all_laws
 from calib.predict import load, shipped_fits
-from calib.report.fit.wording import Table
+from calib.report.fit.wording import TextTable
 
 datasets = typer.Typer(rich_markup_mode=None)
 
@@ -57,7 +57,7 @@ def fits(json: Json = False) -> None:
     if json:
         show_json([dict(zip(("name", "law", "kind", "description"), r, strict=True)) for r in rows])
     else:
-        show(Table(["Name", "Law", "Data", "Description"], rows))
+        show(TextTable(["Name", "Law", "Data", "Description"], rows))
 
 
 @datasets.callback(invoke_without_command=True)
@@ -76,7 +76,7 @@ def list_datasets(context: typer.Context, json: Json = False) -> None:
         show_json([{**asdict(card), "at_hand": card.at_hand} for card in cards])
         return
     rows = [[c.name, c.kind, str(c.rows), "yes" if c.at_hand else "no", c.citation] for c in cards]
-    show(Table(["Name", "Kind", "Rows", "At hand", "Citation"], rows, (2,)))
+    show(TextTable(["Name", "Kind", "Rows", "At hand", "Citation"], rows, (2,)))
     if not all(card.at_hand for card in cards):
         say("", f"For those not at hand, {HOW_TO_FETCH}.")
 

@@ -90,8 +90,8 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     """
     from calib import network
     from calib.network.results.plan import blank_sheet
-    from calib.report.fit.wording import Table
-    from calib.report.network.plan import plan_page
+    from calib.report.fit.wording import TextTable
+    from calib.report.network.wording import plan_page
 
     found = network.plan(model, **options)
     _write_form(out, blank_sheet(found), "readings. Give another --out.")
@@ -99,7 +99,7 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
         return show_json(found.to_dict())
     say((page := plan_page(found)).lead)
     for block in (block for section in page.sections for block in section.blocks):
-        show(block) if isinstance(block, Table) else say("", str(block))
+        show(block) if isinstance(block, TextTable) else say("", str(block))
     return say(
         f"Wrote {out}. Filled in, it is the readings for `calib network fit`."
         if out
@@ -187,7 +187,7 @@ def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any
 
 
 def _page(found: "NetworkFit", layout: "Layout | None") -> "Page":
-    from calib.report.network.page import network_page
+    from calib.report.network.views import network_page
 
     return network_page(found, layout)
 

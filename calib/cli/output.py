@@ -13,7 +13,7 @@ import typer
 
 from calib._files import readable, write_files
 from calib.predict.document import dump
-from calib.report.fit.wording import Table
+from calib.report.fit.wording import TextTable
 
 if TYPE_CHECKING:
     from calib.report.page import Page
@@ -39,7 +39,7 @@ def complain(message: str) -> None:
     print("\n  ".join(map(_inert, message.split("\n  "))), file=sys.stderr)
 
 
-def show(table: Table) -> None:
+def show(table: TextTable) -> None:
     """Print a table after a blank line. Cells are wrapped only in a terminal that is too narrow."""
     cells = [list(map(_inert, row)) for row in (table.headers, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

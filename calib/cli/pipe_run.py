@@ -162,7 +162,7 @@ def run_charts(
     **options: Any,
 ) -> None:
     from calib.report.page import to_html
-    from calib.report.pipes.pages import charts_page
+    from calib.report.pipes.views import charts_page
 
     check_outputs([report], names)
     span = parse_span("--diameter", diameter, "length")

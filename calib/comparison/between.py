@@ -12,7 +12,7 @@ from calib.data.hydraulics import stated_fluid
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.named import FitSource, find_fit, name_of, named_law
 from calib.errors import InputError, RangeWarning
-from calib.fitting.advice.undetermined import join, reason
+from calib.fitting.advice.next_reading import join, reason
 from calib.fitting.calibrate import calibrate
 from calib.fitting.settings import FitSettings
 from calib.laws import get_law

@@ -1,21 +1,39 @@
-"""What takes part in a comparison: each law as published, and as refitted."""
+"""What takes part in a comparison: each law as published and as fitted, and those of `fluids`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.errors import InputError
 from calib.fitting.model.build import build_model, roughness_basis
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.fitting.regimes.screening import Screened
 from calib.fitting.settings import ModelSettings, Stated
 from calib.laws import Law
+from calib.laws.law import TURBULENT_FROM, Floats
+from calib.laws.logarithmic import K_E_ROUGH
 from calib.laws.tepaks_1958 import PER_K_E
 from calib.predict import load, shipped_fits
 
+PREFIX = "fluids:"
+# These are laws of ours under other names, and join only when named.
+_OURS = (
+    "Alshul_1952",
+    "Churchill_1977",
+    "Clamond",
+    "Colebrook",
+    "Haaland",
+    "Serghides_1",
+    "Swamee_Jain_1976",
+)
+
 
 @dataclass(frozen=True)
-class Choice:
+class Candidate:
     """A law with one set of printed constants, or none: how it is fitted, and its model."""
 
     settings: ModelSettings
@@ -27,7 +45,7 @@ class Contender:
     """One law in one variant. Of several `choices`, by name, the training rows take one."""
 
     variant: str
-    choices: Mapping[str, Choice]
+    choices: Mapping[str, Candidate]
 
 
 def contenders(
@@ -40,7 +58,7 @@ def contenders(
     """
     rig, own = screened.settings, {parameter.name for parameter in law.parameters}
 
-    def holding(fixed: Mapping[str, float], freed: tuple[str, ...] = ()) -> Choice:
+    def holding(fixed: Mapping[str, float], freed: tuple[str, ...] = ()) -> Candidate:
         fix = {name: Stated(value) for name, value in fixed.items()} | dict(rig.fix)
         held = {p.name for p in law.parameters if p.held and p.name not in freed}
         fitted = (own - held - set(fix)) | set(rig.free)
@@ -51,7 +69,7 @@ def contenders(
             starts={name: start for name, start in rig.starts.items() if name in fitted},
             bounds={name: ends for name, ends in rig.bounds.items() if name in fitted},
         )
-        return Choice(settings, build_model(law, rows, settings, screened.every_regime))
+        return Candidate(settings, build_model(law, rows, settings, screened.every_regime))
 
     refitted = holding({}, law.constants)
     basis, _, k_e = roughness_basis(law, rows)
@@ -84,3 +102,43 @@ def _shipped() -> dict[str, dict[str, dict[str, float]]]:
             fit = load(name)
             sets.setdefault(fit.law, {})[name] = {n: e.value for n, e in fit.parameters.items()}
     return sets
+
+
+def other_methods() -> list[Law]:
+    from fluids.friction import fmethods
+
+    return [fluids_method(PREFIX + name) for name in fmethods if name not in _OURS]
+
+
+def fluids_method(name: str) -> Law:
+    """The method of a name such as "fluids:Moody". It is not registered, so it has no fit file."""
+    from fluids import friction
+
+    method = name.removeprefix(PREFIX)
+    if method not in friction.fmethods:
+        raise InputError(f"fluids has no method {method!r}. It has {', '.join(friction.fmethods)}.")
+    least_re, most_re, least, most = friction.fmethods[method]
+
+    def outside(reynolds: Floats, roughness: Floats) -> NDArray[np.bool_]:
+        return np.asarray((roughness < (least or 0)) | (roughness > (most or np.inf)))
+
+    return Law(
+        name=name,
+        function=_over_arrays(getattr(friction, method)),
+        inputs=("reynolds",),
+        parameters=(K_E_ROUGH,),  # several methods have no smooth limit
+        formula=f"fluids.friction.{method}",
+        citation="The fluids package, by Caleb Bell and others",
+        reynolds_range=(least_re or TURBULENT_FROM, most_re or np.inf),
+        outside=outside,
+    )
+
+
+def _over_arrays(method: Callable[[float, float], float]) -> Callable[..., Floats]:
+    def one(reynolds: float, roughness: float) -> float:
+        try:
+            return float(method(reynolds, roughness))
+        except (ArithmeticError, TypeError, ValueError):  # a complex result is a TypeError
+            return np.nan
+
+    return np.vectorize(one, otypes=[float])

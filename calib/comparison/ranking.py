@@ -1,37 +1,50 @@
-"""Rank laws on one set of rows."""
+"""`calib.compare`: from keywords to the laws' ranking."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from calib.comparison import scores
-from calib.comparison.contenders import contenders
-from calib.comparison.folds import LEAST_FOLDS, Scoring, cross_validate, make_folds
+from calib.comparison.contenders import PREFIX, contenders, fluids_method, other_methods
+from calib.comparison.folds import (
+    LEAST_FOLDS,
+    Scoring,
+    cross_validate,
+    flow_zones,
+    gap,
+    left_out_percent,
+    make_folds,
+    score,
+)
 from calib.comparison.instruments import CommonErrors
 from calib.comparison.result import Comparison, Entry
+from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements
+from calib.data.read import Data, read
 from calib.errors import InputError
 from calib.fitting.advice import findings
-from calib.fitting.instruments.data_sheet import Accuracy
 from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.instruments.repeats import averaged, find_repeats
-from calib.fitting.instruments.settings import Instruments
-from calib.fitting.model.build import build_model
-from calib.fitting.model.checks import lacking
+from calib.fitting.instruments.settings import Accuracy, Instruments
+from calib.fitting.model.build import build_model, lacking
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.fitting.regimes.screening import Screened, not_comparable
 from calib.fitting.settings import FitSettings, ModelSettings, Stated
 from calib.fitting.steps import OUTLIER, Solved, outlying_rows, solve_pipes, solve_readings
-from calib.laws import Law, get_law
+from calib.laws import Law, all_laws, get_law
 from calib.laws.law import Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.registry import RIG_PARAMETERS
+from calib.laws.typed import typed_laws
+from calib.options import documented
 
 _LEAST_ROWS, MOST_ROWS = 4, 2000
 THINNED = f"a comparison takes {MOST_ROWS:,} rows, evenly through the flows"
 Progress = Callable[[Sequence[Law]], Iterable[Law]]
+
+_OWN_ARGUMENTS = ("data", "laws", "formula", "fluids", "roughness", "progress")
 
 
 def rank_laws(
@@ -84,7 +97,7 @@ def _rank(
         basis = yardstick.model.units[yardstick.model.law.parameters[0].name]
         K_E.check(roughness.in_unit(basis) / yardstick.model.points.size)
     k_plus = _wall_units(yardstick)
-    zones = None if k_plus is None else scores.flow_zones(k_plus)
+    zones = None if k_plus is None else flow_zones(k_plus)
 
     done, failed = [], []
     for law in progress(laws):
@@ -107,7 +120,7 @@ def _rank(
     if not done:
         raise InputError(f"no law applies. {failed[0].law}: {failed[0].reason}")
 
-    done.sort(key=lambda pair: round(scores.left_out_percent(pair[1]), 6))
+    done.sort(key=lambda pair: round(left_out_percent(pair[1]), 6))
     ranked = [
         Entry(
             trial.fit.model.law.name,
@@ -116,8 +129,8 @@ def _rank(
             rank=place,
             fitted=_fitted(trial.fit.model),
             printed_set=trial.name or None,
-            **scores.score(trial, zones),
-            **scores.gap(trial, done[0][1], scoring.folds),
+            **score(trial, zones),
+            **gap(trial, done[0][1], scoring.folds),
         )
         for place, (variant, trial) in enumerate(done, 1)
     ]
@@ -213,3 +226,81 @@ def _wall_units(yardstick: Solved) -> Floats | None:
     else:
         height = yardstick.solution.theta[0, 0] / fit.model.points.size
     return np.asarray(height * used["reynolds"] * np.sqrt(np.abs(fit.friction[0]) / 8))
+
+
+@documented("compare")
+def compare(
+    data: Data,
+    laws: str | Sequence[str] | None = None,
+    *,
+    formula: str | Sequence[str] | Mapping[str, str] | None = None,
+    fluids: bool = False,
+    roughness: Quantity | None = None,
+    diameter: Quantity | None = None,
+    length: Quantity | None = None,
+    k_r: Quantity | None = None,
+    fluid: str | None = None,
+    temperature: Quantity | None = None,
+    pressure: Quantity | None = None,
+    density: Quantity | None = None,
+    viscosity: Quantity | None = None,
+    gas_constant: Quantity | None = None,
+    compressibility: Quantity | None = None,
+    atmosphere: Quantity | None = None,
+    manometer_fluid: Quantity | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | int | None = None,
+    table: str | int | None = None,
+    where: Mapping[str, str] | None = None,
+    skip_rows: str | int | Iterable[int] | None = None,
+    second_log: Data | None = None,
+    time_tolerance: Quantity | None = None,
+    keep_faults: bool = False,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    fanning: bool | None = None,
+    kind: str | None = None,
+    fix: Mapping[str, Quantity] | None = None,
+    free: str | Sequence[str] | None = None,
+    minor_loss: Quantity | None = None,
+    starts: Mapping[str, Quantity] | None = None,
+    bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
+    all_regimes: bool = False,
+    robust: bool = False,
+    flow_error: Quantity | None = None,
+    head_error: Quantity | None = None,
+    diameter_error: Quantity | None = None,
+    length_error: Quantity | None = None,
+    gauge_accuracy: str | Sequence[str] | None = None,
+    meter_accuracy: str | None = None,
+    plain: bool = False,
+    progress: Progress = iter,
+) -> Comparison:
+    """Rank laws by how well they predict rows that they were not fitted to.
+
+    A quantity is text with a unit, such as "200 mm", a pint Quantity, or a number in the SI unit
+    named below. Each keyword is the flag of the same name in `calib compare`.
+
+    Args:
+        data: A file (CSV, text, xlsx, xls or ods), a DataFrame, or a name from `calib datasets`.
+        {keywords}
+        progress: Wraps the list of work to show progress, as `tqdm` does.
+
+    Returns:
+        The entries, best first, with the `recommended` one, each one's whole `fit()`, and
+        `to_frame()`, `plot()`, `residuals()` and `report()`.
+
+    Raises:
+        InputError: If the data or a keyword cannot be used. A law that fails is only listed.
+    """
+    settings = FitSettings.parse(**{n: x for n, x in locals().items() if n not in _OWN_ARGUMENTS})
+    chosen = [*choose_laws(laws, fluids), *typed_laws(formula or (), all_regimes)]
+    stated = None if roughness is None else Stated.parse("--roughness", roughness)
+    return rank_laws(read(data, settings.reading), chosen, settings, stated, progress)
+
+
+def choose_laws(names: str | Sequence[str] | None, fluids: bool = False) -> list[Law]:
+    named = [names] if isinstance(names, str) else names or ()
+    laws = [fluids_method(name) if name.startswith(PREFIX) else get_law(name) for name in named]
+    laws = [*(laws or all_laws()), *(other_methods() if fluids else ())]
+    return list({law.name: law for law in laws}.values())

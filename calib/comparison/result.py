@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from calib._files import PathLike
-from calib.comparison import scores
-from calib.comparison.folds import Trial
+from calib.comparison.folds import ZONES, Trial
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.calibrate import calibrate
@@ -114,7 +113,7 @@ class Comparison:
             del row["parameters"]
             row["fitted"] = " ".join(row["fitted"])
             by_zone = row.pop("zone_rms_percent")
-            row |= {f"{zone}_rms_percent": by_zone.get(zone) for zone in scores.ZONES}
+            row |= {f"{zone}_rms_percent": by_zone.get(zone) for zone in ZONES}
         return pd.DataFrame(rows).astype({"rank": "Int64"})
 
     def residuals(self) -> pd.DataFrame:

@@ -1,16 +1,20 @@
-"""Density and viscosity of common fluids, from the `chemicals` package.
+"""Density and viscosity: of water from IAPWS-95, and of other fluids from `chemicals`.
 
 Air follows Lemmon et al. (2000) and Lemmon and Jacobsen (2004). The other fluids follow the PPDS
 correlations of the VDI Heat Atlas, and the gases among them Abbott's second virial coefficient.
 """
 
+from functools import cache
+
 import numpy as np
 
-from calib.data.columns.words import key_of
+from calib.data.columns.names import key_of
 from calib.data.gas import MOLAR_GAS_CONSTANT
-from calib.data.water import water
 from calib.errors import InputError
 from calib.laws.law import Floats
+
+COLDEST, HOTTEST = 273.15, 373.05  # K; water boils at 373.12
+_WATER_NODES = 16  # a polynomial through these is within 1e-7 of the formulation
 
 # Each one's CAS number, and a gas's formula.
 _GASES = {
@@ -38,6 +42,26 @@ FLUIDS = ("water", *GASES, *_LIQUIDS)
 MOST_PRESSURE = 2e6  # Pa; above it a gas's viscosity depends on the pressure
 _GAS_RANGE = 220.0, 800.0  # K
 _NODES = 33  # temperatures between which a long column is interpolated
+
+
+@cache
+def _polynomials() -> tuple[np.polynomial.Chebyshev, np.polynomial.Chebyshev]:
+    from chemicals import iapws95_rho, mu_IAPWS
+
+    span = (COLDEST, HOTTEST)
+    kelvins = np.interp(np.polynomial.chebyshev.chebpts1(_WATER_NODES), (-1, 1), span).tolist()
+    density = [iapws95_rho(kelvin, 101325.0) for kelvin in kelvins]
+    dynamic = [mu_IAPWS(kelvin, rho) for kelvin, rho in zip(kelvins, density, strict=True)]
+    fit = np.polynomial.Chebyshev.fit
+    degree = _WATER_NODES - 1
+    return fit(kelvins, density, degree, span), fit(kelvins, dynamic, degree, span)
+
+
+def water(kelvin: Floats | float) -> tuple[Floats, Floats]:
+    """Density and kinematic viscosity; NaN where water is not liquid."""
+    liquid = np.where((kelvin >= COLDEST - 1e-9) & (kelvin <= HOTTEST), kelvin, np.nan)
+    density, dynamic = (np.asarray(polynomial(liquid)) for polynomial in _polynomials())
+    return density, dynamic / density
 
 
 def find_fluid(name: str, flag: str = "--fluid") -> str:

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.advice import Question, gaps_for
+from calib.data.fluids import water
 from calib.data.gas import CHOKED
-from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
+from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW
 from calib.data.settings import ReadSettings
-from calib.data.water import water
 from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats
 

@@ -15,8 +15,7 @@ from calib.data.catalogue.readers import load_dataset
 from calib.data.columns.roles import mentioned_headers
 from calib.data.hydraulics import stated_values
 from calib.data.logs.pairing import side_by_side
-from calib.data.measurements import Measurements, Source
-from calib.data.reasons import SKIPPED
+from calib.data.measurements import SKIPPED, Measurements, Source
 from calib.data.settings import ReadSettings
 from calib.data.sheet.choice import read_tables, tables_of_sheet
 from calib.data.tables.files import Data as Data

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from calib.errors import InputError
 from calib.laws import Law
 from calib.laws.learned import COUNT, FIRST_KNOT, SPACING
-from calib.laws.parser.expression import Node, names, parse_equation
 from calib.laws.typed.formula import Formula
+from calib.laws.typed.parser import Node, names, parse_equation
 
 _COLEBROOK = "1/√f = -2 lg(k_e/(3.7D) + 2.51/(Re√f))"
 _K_PLUS = "k_plus = (k_e/D) Re √(f/8)"
@@ -112,34 +112,34 @@ class Relation:
 
 
 @dataclass(frozen=True)
-class Case:
+class Branch:
     equation: Relation
     condition: Relation | None = None
 
 
-Equations = Mapping[str, tuple[Case, ...]]
+Equations = Mapping[str, tuple[Branch, ...]]
 
 
 def equations_of(law: Law, guards: bool = True) -> Equations:
     """The cases that define each name, beginning with the friction factor f."""
     if isinstance(law.function, Formula):
-        return {"f": (Case(Relation(law.function.left, "=", law.function.right)),)}
+        return {"f": (Branch(Relation(law.function.left, "=", law.function.right)),)}
     if law.name not in _LAWS:
         raise InputError(
             f"The law {law.name} is Python code, which cannot be written out as a formula. "
             "Fit it as a typed formula, with --formula or formula=, and export that fit."
         )
-    defined: dict[str, tuple[Case, ...]] = {}
+    defined: dict[str, tuple[Branch, ...]] = {}
     for line in re.split(r"[;\n]", _LAWS[law.name].strip()):
         if line.endswith("!") and not guards:
             continue
         equation, *condition = map(_relation, line.removesuffix("!").split(" if "))
         name = next(iter(names(equation.left)))
-        defined[name] = (*defined.get(name, ()), Case(equation, *condition))
+        defined[name] = (*defined.get(name, ()), Branch(equation, *condition))
     return defined
 
 
-def names_in(cases: tuple[Case, ...]) -> list[str]:
+def names_in(cases: tuple[Branch, ...]) -> list[str]:
     relations = [r for case in cases for r in (case.equation, case.condition) if r]
     return list(names(*(side for r in relations for side in (r.left, r.right))))
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.export.equations import Case, Relation, equations_of, names_in
+from calib.export.equations import Branch, Relation, equations_of, names_in
 from calib.export.examples import fitted_range, friction_across_range
 from calib.laws.learned import COUNT
-from calib.laws.parser.expression import Call, Name, Negative, Node, Number, Operation
 from calib.laws.typed.algebra import substitute
 from calib.laws.typed.formula import Formula
+from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
 from calib.predict import Fit
 from calib.predict.display import display_unit, interval_text, value_text
 
@@ -188,7 +188,7 @@ class _Writer:
     def __init__(self, symbols: Mapping[str, str]) -> None:
         self.symbols = symbols
 
-    def definition(self, cases: tuple[Case, ...], numbers: Mapping[str, float]) -> str:
+    def definition(self, cases: tuple[Branch, ...], numbers: Mapping[str, float]) -> str:
         def with_number(node: Node) -> Node | None:
             if not isinstance(node, Name) or node.name not in numbers:
                 return None

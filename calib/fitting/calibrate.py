@@ -1,6 +1,6 @@
-"""One pipe's fit from start to finish."""
+"""One pipe's fit from start to finish, and every row beside what it predicts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,21 +13,72 @@ from calib.fitting.advice.next_reading import next_reading
 from calib.fitting.advice.practice import describe_pipe
 from calib.fitting.instruments.description import describe_errors, scatter_shape
 from calib.fitting.instruments.readings import choose_rows
-from calib.fitting.model.checks import check_columns
+from calib.fitting.model.build import check_columns, points_of
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
-from calib.fitting.pipeline import Plan, fit_pipes
-from calib.fitting.residuals import residual_table
+from calib.fitting.model.stack import Stack, series_labels
+from calib.fitting.pipeline import FitPlan, fit_pipes
 from calib.fitting.settings import FitSettings
-from calib.fitting.shapes.check import with_shapes
-from calib.fitting.steps import OUTLIER, Fitted
+from calib.fitting.shapes.fitting import with_shapes
+from calib.fitting.steps import OUTLIER, ByReading, Fitted
 from calib.inference.analysis import Analysis
-from calib.inference.arrays import Mask, member_of
+from calib.inference.arrays import Floats, Mask, member_of
 from calib.laws import Law
 from calib.laws.typed import formula_record
 from calib.predict import Fit
 from calib.predict.document import write
 from calib.predict.records import FitRecord
+
+_SHOWN = ("series", "time", "flow", "head_loss", "reynolds", "diameter", "friction_factor")
+
+
+def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.DataFrame:
+    """Rows that were left out are predicted too, where they have a flow and the law a value.
+
+    The prediction is of what the gauges would read, with their `zero`. The residual is taken
+    without it, and `error_percent` is the standard deviation that the error model gives the row.
+    """
+    model, theta = fitted.model, fitted.analysis.theta[0]
+    rows, predicted = Stack(data), np.full(len(data), np.nan)
+    unit = next((model.units[p.name] for p in model.law.parameters if p.relative), "m")
+    added = {}
+    with np.errstate(all="ignore"):  # in rows that were left out
+        size = 1 / rows["relative_k_r"] if unit == "k_r" else rows.get("diameter", 1.0)
+        points = points_of(rows, size)
+        sound = (size >= model.points.size.min()) & (points.viscosity > 0)
+        if "reynolds" in data:
+            sound &= (points.reynolds > 0) & np.isfinite(points.reynolds)
+        everywhere = replace(model.on(points.take(sound)), every_regime="reynolds" in data)
+        predicted[sound] = np.exp(everywhere.predict(theta))
+        zero = np.zeros(len(data))
+        if "head_loss" in data and fitted.weighing:
+            added["zero"] = _zeros(data, fitted.readings)
+            zero = added["zero"] / points.head_per_friction
+        percent = 100 * np.log((rows["friction_factor"] - zero) / predicted)
+        predicted = predicted + zero
+    if "head_loss" in data:
+        added["predicted_head_loss"] = predicted * points.head_per_friction
+    error = np.full(len(data), np.nan)
+    error[data.is_usable] = 100 * np.sqrt(fitted.per_reading(fitted.new_variance)[0])
+    table = data.table[[name for name in _SHOWN if name in data]].assign(
+        predicted_friction_factor=predicted,
+        **added,
+        residual_percent=np.where(np.isfinite(percent), percent, np.nan),
+        error_percent=error,
+        used=data.is_usable,
+        outlier=outliers,
+        reason=data.table["reason"],
+    )
+    return table.set_axis(pd.Index(data.table["row"], name="row"))
+
+
+def _zeros(data: Measurements, readings: ByReading) -> Floats:
+    """In metres. A row that was left out has that of its series."""
+    used, zeros = readings.rows, np.full(len(data), np.nan)
+    taken_off = used["friction_factor"] - readings.friction[0]
+    zeros[data.is_usable] = (taken_off * readings.model.points.head_per_friction).round(10)
+    labels = series_labels(data) if used.sampling.series is not None else None
+    usual = pd.Series(zeros).groupby(np.zeros(len(data)) if labels is None else labels.to_numpy())
+    return np.where(data.is_usable, zeros, usual.transform("median"))
 
 
 @dataclass(frozen=True)
@@ -73,7 +124,7 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
     check_columns(law, data)
     screened = choose_rows(data, law, settings.model, settings.instruments)
     data, law = screened.data, screened.law or law
-    plan = Plan(law, screened.settings, screened.every_regime)
+    plan = FitPlan(law, screened.settings, screened.every_regime)
     (found,) = fit_pipes(Stack(data.usable()), plan, settings, with_draws=True)
     warnings = [
         *screened.warnings,

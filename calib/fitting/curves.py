@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.fitting.calibrate import Calibration
-from calib.fitting.model.model import Model
-from calib.fitting.model.points import Points
+from calib.fitting.model.model import Conditions, Model
 from calib.fitting.shapes.curves import drawn_curves
 from calib.inference.noise.student import TAILS
 from calib.laws import colebrook
@@ -70,7 +69,7 @@ def chart(
     errors = 100 * np.sqrt(fitted.per_reading(fitted.new_variance)[0])
     has_errors = np.isfinite(errors).all() and ("head_loss" in data or weighing is not None)
 
-    def place(points: Points, friction: Floats) -> tuple[Floats, Floats]:
+    def place(points: Conditions, friction: Floats) -> tuple[Floats, Floats]:
         scale = np.abs(points.head_per_friction) if as_head else 1.0
         return np.abs(getattr(points, axis)), friction * scale
 
@@ -136,7 +135,7 @@ def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.in
     return [(str(names[code]), np.flatnonzero(codes == code)) for code in shown]
 
 
-def _grid(model: Model, axis: str) -> Points:
+def _grid(model: Model, axis: str) -> Conditions:
     """A smooth run of points across the model's."""
     at = model.points
     if axis == "diameter":

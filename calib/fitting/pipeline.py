@@ -12,15 +12,14 @@ from calib.fitting.advice.next_reading import reynolds_within_reach
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.fitting.shapes.average import Average
-from calib.fitting.shapes.check import about_shape, colebrook_average
-from calib.fitting.shapes.fitting import averaged_if_auto
+from calib.fitting.shapes.fitting import about_shape, averaged_if_auto, colebrook_average
 from calib.fitting.steps import Fitted, analyse_pipes, outlying_rows, solve_readings
 from calib.inference.arrays import Indices, Mask
 from calib.laws import Law
 
 
 @dataclass(frozen=True)
-class Plan:
+class FitPlan:
     """How `choose_rows` says that a pipe is to be fitted."""
 
     law: Law
@@ -61,7 +60,7 @@ class StackResult:
 
 
 def fit_pipes(
-    rows: Stack, plan: Plan, settings: FitSettings, with_draws: bool, seek_outliers: bool = True
+    rows: Stack, plan: FitPlan, settings: FitSettings, with_draws: bool, seek_outliers: bool = True
 ) -> Iterator[StackResult]:
     """Fit every pipe of the stack. Each has its final fit in exactly one of the results."""
     robust = settings.method.robust

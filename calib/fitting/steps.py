@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from calib.errors import InputError
 from calib.fitting.instruments.gauges import Gauges, has_error_model, read_gauges
-from calib.fitting.instruments.learning import Weighing, reweigh
-from calib.fitting.instruments.outliers import contradicted_rows
+from calib.fitting.instruments.learning import Weighing, contradicted_rows, reweigh
 from calib.fitting.instruments.repeats import (
     Repeats,
     averaged,
@@ -20,19 +19,17 @@ from calib.fitting.instruments.repeats import (
 )
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.shared import shared_errors
-from calib.fitting.model.build import build_model
+from calib.fitting.model.build import build_model, priors_for_bayes
 from calib.fitting.model.model import Model
-from calib.fitting.model.priors import priors_for_bayes
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.inference.analysis import Analysis, Request, analyse
 from calib.inference.arrays import Floats, Indices, Mask, member_of
-from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals
+from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals, find_outliers
 from calib.inference.noise.repeats import setting_means
 from calib.inference.noise.student import satterthwaite
-from calib.inference.outliers import find_outliers
 from calib.inference.penalised import fit_penalised
-from calib.inference.solver import NoFinitePrediction, Solution, polish, put_on_bounds, solve
+from calib.inference.solver import BestFit, NoFinitePrediction, polish, put_on_bounds, solve
 from calib.laws import Law
 from calib.laws.averaged import AUTO
 from calib.laws.registry import RIG_PARAMETERS
@@ -108,7 +105,7 @@ class Weighted:
 
 @dataclass(frozen=True, kw_only=True)
 class Solved(Weighted):
-    solution: Solution
+    solution: BestFit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,7 +210,7 @@ def _check_roots(model: Model, theta: Floats) -> None:
         model.law.check_at(reynolds, model.points.size * bore, values, viscosity)
 
 
-def solve_model(model: Model) -> tuple[Model, Solution]:
+def solve_model(model: Model) -> tuple[Model, BestFit]:
     """The solution, and the model with the penalty that was chosen if its law is a flexible one."""
     try:
         if model.law.penalty and model.shape_names:
@@ -223,13 +220,13 @@ def solve_model(model: Model) -> tuple[Model, Solution]:
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.") from None
 
 
-def _finish(model: Model, solution: Solution) -> Solution:
+def _finish(model: Model, solution: BestFit) -> BestFit:
     """A lone fit of several coefficients ends with statsmodels or lmfit."""
     coefficients = set(model.names) - set(RIG_PARAMETERS)
     if model.member_count > 1 or len(coefficients) < 2 or model.penalty:
         return solution
     if (exact := _regression(model)) is not None:
-        return Solution(exact[None], solution.minima, "statsmodels")
+        return BestFit(exact[None], solution.minima, "statsmodels")
     return polish(model, solution) if model.row_count <= _MOST_ROWS_POLISHED else solution
 
 

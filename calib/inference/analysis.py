@@ -9,12 +9,16 @@ import numpy as np
 from calib.errors import InputError
 from calib.inference.arrays import Floats, member_of
 from calib.inference.identify import Identification, UndeterminedGroup, identify
-from calib.inference.intervals import draws as drawing
-from calib.inference.intervals.bayes import Convergence, Prior, sample_posterior
+from calib.inference.intervals.bayes import Convergence, PriorDensity, sample_posterior
 from calib.inference.intervals.estimates import (
     Estimates,
+    bootstrap_draws,
+    curved_draws,
+    linear_changes,
     point_estimates,
+    profile_draws,
     supported_ends,
+    thin,
     wald_ends,
 )
 from calib.inference.intervals.profile import ENDS_ONLY, WHOLE_TRACE, Profile, profile
@@ -22,7 +26,7 @@ from calib.inference.noise.covariance import Allowance, Noise, Sampling, assess_
 from calib.inference.noise.student import TAILS
 from calib.inference.penalised import as_seen_by_data
 from calib.inference.problem import Problem
-from calib.inference.solver import Solution, solve
+from calib.inference.solver import BestFit, solve
 
 IntervalMethod = Literal["profile", "bootstrap", "bayes", "wald"]
 
@@ -36,7 +40,7 @@ class Request:
 
     interval: IntervalMethod = "profile"
     with_draws: bool = True
-    priors: Sequence[Prior] = ()
+    priors: Sequence[PriorDensity] = ()
     seed: int = 0
     jobs: int | None = None
 
@@ -73,7 +77,7 @@ class Analysis:
 
 def analyse(
     problem: Problem,
-    solution: Solution,
+    solution: BestFit,
     sampling: Sampling,
     shared_errors: Callable[[Floats], Floats],
     request: Request,
@@ -129,7 +133,7 @@ def analyse(
         estimates=point_estimates(unknowns, theta, covariance, ends, undetermined),
         profile=profiles,
         identification=found,
-        draws=drawing.thin(draws)[None] if draws is not None and noise.has_size[0] else None,
+        draws=thin(draws)[None] if draws is not None and noise.has_size[0] else None,
         on_prior=tuple(on_prior),
         convergence=convergence,
     )
@@ -142,20 +146,20 @@ def _quantiles(draws: Floats) -> Floats:
 def _draw(problem: Problem, noise: Noise, profiles: Profile, request: Request) -> Floats:
     noise, theta = member_of(noise, 0), profiles.estimate[0]
     if request.interval == "wald":
-        return problem.unknowns.clip(theta + drawing.linear_changes(noise, request.seed))
+        return problem.unknowns.clip(theta + linear_changes(noise, request.seed))
     if request.interval == "bootstrap":
-        return drawing.bootstrap_draws(problem, theta, noise, request.seed, request.jobs)
+        return bootstrap_draws(problem, theta, noise, request.seed, request.jobs)
     if request.interval == "bayes" and np.isnan(noise.scatter):
         raise InputError("a posterior needs more rows than parameters, to learn the scatter.")
-    return drawing.profile_draws(problem, noise, member_of(profiles, 0), request.seed)
+    return profile_draws(problem, noise, member_of(profiles, 0), request.seed)
 
 
-def _analyse_penalised(problem: Problem, solution: Solution, noise: Noise, seed: int) -> Analysis:
+def _analyse_penalised(problem: Problem, solution: BestFit, noise: Noise, seed: int) -> Analysis:
     """Wahba's intervals, in which the penalty is a prior, bent by the problem's curvature."""
     if not noise.has_size[0]:
         raise InputError("a penalised fit needs more rows than these, to see a scatter.")
-    theta, changes = solution.theta, drawing.linear_changes(member_of(noise, 0), seed)
-    draws = drawing.curved_draws(problem, theta[0], changes)
+    theta, changes = solution.theta, linear_changes(member_of(noise, 0), seed)
+    draws = curved_draws(problem, theta[0], changes)
     ends = _quantiles(draws)
     ends = np.stack([np.minimum(ends[..., 0], theta), np.maximum(ends[..., 1], theta)], axis=-1)
     estimates = point_estimates(

@@ -1,10 +1,10 @@
-"""Which parameters the data leave undetermined, and in what combinations."""
+"""Which parameters the data leave undetermined, and what a further reading would be worth."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Mask, diagonal, member_of
+from calib.inference.arrays import Floats, Mask, diagonal, member_of, quotient
 from calib.inference.intervals.profile import Profile
 from calib.inference.noise.covariance import NO_EFFECT, Noise
 from calib.inference.noise.student import joint_rise
@@ -181,4 +181,28 @@ def _entangled(noise: Noise, profile: Profile, exact: Mask) -> Mask:
     vague, loose = _wider_than(2.0, profile) & ~exact, _wider_than(0.1, profile)
     return np.asarray(
         close & (vague[:, None] | vague[..., None]) & loose[:, None] & loose[..., None]
+    )
+
+
+def variance_removed(covariance: Floats, slopes: Floats) -> Floats:
+    """What each candidate would take off the parameters' covariance.
+
+    `slopes` is (candidates, readings, parameters), for readings whose errors have the size 1.
+    """
+    moved = slopes @ covariance
+    return np.asarray(
+        moved.mT @ np.linalg.solve(np.eye(slopes.shape[-2]) + moved @ slopes.mT, moved)
+    )
+
+
+def narrowing(covariance: Floats, removed: Floats) -> Floats:
+    """The share by which each parameter's standard error falls."""
+    share = quotient(diagonal(removed), diagonal(covariance))
+    return np.asarray(1 - np.sqrt(np.maximum(1 - share, 0)))
+
+
+def information_gain(covariance: Floats, slopes: Floats) -> Floats:
+    """For each candidate, the fall in the logarithm of the covariance's determinant."""
+    return np.asarray(
+        np.linalg.slogdet(np.eye(slopes.shape[-2]) + slopes @ covariance @ slopes.mT)[1]
     )

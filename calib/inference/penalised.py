@@ -8,7 +8,7 @@ import numpy as np
 from calib.inference.arrays import Floats
 from calib.inference.noise.covariance import Noise, decompose
 from calib.inference.problem import Penalty, Problem
-from calib.inference.solver import Solution, best_of, local_minima, refit
+from calib.inference.solver import BestFit, best_of, local_minima, refit
 
 Flexible = TypeVar("Flexible", bound=Problem)
 # The scatter of the rows over the curvature expected of the coefficients.
@@ -16,7 +16,7 @@ _WEIGHTS = np.geomspace(30, 0.01, 36)
 _FIRST_WEIGHT = 0.3
 
 
-def fit_penalised(problem: Flexible, matrix: Floats) -> tuple[Flexible, Solution]:
+def fit_penalised(problem: Flexible, matrix: Floats) -> tuple[Flexible, BestFit]:
     """A lone problem with the best multiple of |matrix · θ|² as its penalty, and the estimate."""
 
     def penalised(plain: Flexible, weight: float) -> Flexible:
@@ -31,7 +31,7 @@ def fit_penalised(problem: Flexible, matrix: Floats) -> tuple[Flexible, Solution
         weight = chosen
     problem = penalised(problem, weight)
     theta = refit(problem, theta)[0]
-    return problem, Solution(theta, theta[None], "penalised least squares")
+    return problem, BestFit(theta, theta[None], "penalised least squares")
 
 
 def most_likely_weight(problem: Problem, theta: Floats, matrix: Floats) -> float:

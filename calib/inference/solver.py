@@ -20,7 +20,7 @@ class NoFinitePrediction(InputError):
 
 
 @dataclass(frozen=True)
-class Solution:
+class BestFit:
     """The best parameters, and where the search ended from each start.
 
     `theta` is (members, unknowns) and `minima` (starts, members, unknowns). `solver` names the
@@ -32,11 +32,11 @@ class Solution:
     solver: str = "batched"
 
 
-def solve(problem: Problem, start: Floats | None = None) -> Solution:
+def solve(problem: Problem, start: Floats | None = None) -> BestFit:
     """Search a sample of the rows from every start, and refine the best on all of them."""
     if not len(problem.unknowns):
         nothing = np.empty((1, problem.member_count, 0))
-        return Solution(nothing[0], nothing, "none")
+        return BestFit(nothing[0], nothing, "none")
     if start is None:
         minima, costs = local_minima(problem.sample(_MOST_ROWS_SEARCHED))
         theta = best_of(minima, costs)
@@ -47,7 +47,7 @@ def solve(problem: Problem, start: Floats | None = None) -> Solution:
         # step takes nearly all of that. So a long record can stop a step early.
         tolerance = 1e-2 / problem.row_count if problem.row_count > _LONG_RECORD else None
         theta = refit(problem, theta, tolerance=tolerance)[0]
-    return Solution(put_on_bounds(problem, theta), minima)
+    return BestFit(put_on_bounds(problem, theta), minima)
 
 
 def local_minima(problem: Problem) -> tuple[Floats, Floats]:
@@ -71,7 +71,7 @@ def best_of(candidates: Floats, costs: Floats) -> Floats:
     return np.asarray(candidates[first, np.arange(len(first))])
 
 
-def polish(problem: Problem, solution: Solution) -> Solution:
+def polish(problem: Problem, solution: BestFit) -> BestFit:
     """Finish a lone problem with lmfit, whose trust region follows a narrow valley further."""
     import lmfit  # slow to import
 
@@ -96,7 +96,7 @@ def polish(problem: Problem, solution: Solution) -> Solution:
         )
     theta = unpack(found.params)
     theta = start if problem.cost(start) < problem.cost(theta) else theta
-    return Solution(put_on_bounds(problem, theta[None]), solution.minima, "lmfit")
+    return BestFit(put_on_bounds(problem, theta[None]), solution.minima, "lmfit")
 
 
 def put_on_bounds(problem: Problem, theta: Floats) -> Floats:

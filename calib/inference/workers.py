@@ -1,7 +1,10 @@
-"""Spread work over processes or a cluster, through joblib."""
+"""Spread work over processes or a Dask cluster, through joblib."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
+
+from calib.errors import InputError
 
 Result = TypeVar("Result")
 
@@ -35,3 +38,20 @@ def _run_packed(packed: bytes) -> bytes:
 
     function, task = cloudpickle.loads(packed)
     return bytes(cloudpickle.dumps(function(*task)))
+
+
+@contextmanager
+def cluster(address: str) -> Iterator[None]:
+    """Within it, tasks run on the Dask cluster whose scheduler is at this address."""
+    from joblib import parallel_config
+
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: run `pip install "dask[distributed]"`.') from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}.") from None
+    with client, parallel_config(backend="dask"):
+        yield

@@ -3,10 +3,9 @@
 Every function returns Darcy's λ, broadcasts over its arguments and passes NaN through.
 """
 
-from calib.laws.all_regimes import cheng, churchill, epanet
 from calib.laws.averaged import auto
 from calib.laws.chezy import agroskin, forchheimer, manning, pavlovsky
-from calib.laws.explicit import frenkel, haaland, serghides, swamee_jain
+from calib.laws.explicit import cheng, churchill, epanet, frenkel, haaland, serghides, swamee_jain
 from calib.laws.gradients import gradient, hazen_williams, iso_10501, snip_plastic
 from calib.laws.law import Law, Parameter
 from calib.laws.learned import spline

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from calib.errors import InputError
 from calib.laws.law import Floats, Law, Parameter, positive
-from calib.laws.logarithmic import K_E
+from calib.laws.logarithmic import K_E, TWO_LG, solve_log_law
 from calib.laws.registry import register
-from calib.laws.solve import TWO_LG, solve_log_law
 
 FIRST_KNOT, SPACING, COUNT = -1.5, 0.25, 17  # in lg k⁺; fit files depend on all three
 _MOST_STEPS = 80

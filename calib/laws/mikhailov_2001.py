@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.laws.law import Floats, Law, Parameter, positive
-from calib.laws.logarithmic import K_E
+from calib.laws.logarithmic import K_E, TWO_LG, blockwise, is_usual, rough_guess, solve_log_law
 from calib.laws.registry import register
-from calib.laws.solve import TWO_LG, blockwise, is_usual, rough_guess, solve_log_law
 
 CITATION = (
     "V. V. Mikhailov, A refined formula for the hydraulic resistance coefficient of pipelines, 2001"

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.laws.law import Floats, Law, Parameter, positive
-from calib.laws.logarithmic import roughness_starts
+from calib.laws.logarithmic import TWO_LG, blockwise, roughness_starts, solve_log_law
 from calib.laws.registry import register
-from calib.laws.solve import TWO_LG, blockwise, solve_log_law
 
 CITATION = (
     "L. A. Tepaks, Hydraulic resistance of water pipes, Trans. Tallinn Polytechnic Institute, "

@@ -8,14 +8,13 @@ import pandas as pd
 
 from calib._files import PathLike
 from calib.errors import InputError
-from calib.inference.large.outliers import outlying_rows
+from calib.inference.large.search import outlying_rows
 from calib.network.calibration import checks, demands, findings, unknowns
-from calib.network.calibration.course import conclude, fit_groups
-from calib.network.calibration.problem import HEADS, Observations, Problem
-from calib.network.calibration.progress import Progress, ProgressCallback
+from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
+from calib.network.calibration.problem import HEADS, NetworkProblem, Observations
 from calib.network.calibration.record import per_pipe_entry
 from calib.network.calibration.survey import check_solvable, engine_warnings, survey
-from calib.network.calibration.suspects.wording import about_suspects
+from calib.network.calibration.suspects.inquiry import about_suspects
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.adjustments import Adjustments
 from calib.network.model.engine import Engine, open_engine
@@ -69,7 +68,7 @@ def calibrate_network(
 
 def pose(
     engine: Engine, groups: Sequence[Group], readings: Readings, method: MethodSettings
-) -> Problem:
+) -> NetworkProblem:
     """The problem with all the readings, those for validation included."""
     layout = engine.layout
     engine.drive(readings.boundaries)
@@ -81,11 +80,11 @@ def pose(
     )
     observations = Observations.of(readings, layout)
     keep_ratios = method.keep_ratios or method.per_pipe
-    return Problem(Equations(engine), observations, parameters, limits, keep_ratios)
+    return NetworkProblem(Equations(engine), observations, parameters, limits, keep_ratios)
 
 
 def _calibrate(
-    everything: Problem,
+    everything: NetworkProblem,
     groups: Sequence[Group],
     readings: Readings,
     settings: NetworkSettings,

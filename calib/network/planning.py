@@ -13,12 +13,12 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.inference.large.errors import Errors
-from calib.inference.large.model import Rows
+from calib.inference.large.model import SensorRows
 from calib.inference.noise.student import student
 from calib.laws.law import Floats
 from calib.network.calibration.demands import demand_allowance
 from calib.network.calibration.estimate import DETERMINED
-from calib.network.calibration.problem import DROPS, Observations, Problem
+from calib.network.calibration.problem import DROPS, NetworkProblem, Observations
 from calib.network.calibration.unknowns import group_parameters, roughness_limits
 from calib.network.groups import Group
 from calib.network.model.adjustments import Adjustments
@@ -47,7 +47,7 @@ def plan_tests(
     limits = roughness_limits(layout, groups, settings.method)
     parameters = tuple(group_parameters(layout, groups, limits))
     empty = _observations([], np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
-    problem = Problem(Equations(engine), empty, parameters, limits, keep_ratios=True)
+    problem = NetworkProblem(Equations(engine), empty, parameters, limits, keep_ratios=True)
     theta = np.log([group.present for group in groups])
     before = usual**2 * np.eye(len(groups)) if known is None else known
     rougher = _ROUGHER * np.minimum(np.sqrt(np.diag(before)), problem.prior.spread)
@@ -158,7 +158,7 @@ class _Field:
         return [Snapshot(self._time, (pair,), is_drop=True) for pair in pairs]
 
 
-def _candidates(problem: Problem, allowed: Mask) -> Indices:
+def _candidates(problem: NetworkProblem, allowed: Mask) -> Indices:
     """Of many hydrants, some on the pipes of each group in turn, so that none is passed over."""
     random, turn = np.random.default_rng(0), np.full(len(allowed), len(allowed))
     for parameter in problem.parameters:
@@ -184,7 +184,7 @@ def _observations(
     tests: Sequence[Snapshot], test: Indices, gauge: Indices, errors: Floats
 ) -> Observations:
     zeros, numbers = np.zeros(len(test)), np.arange(len(test))
-    rows = Rows(
+    rows = SensorRows(
         zeros, numbers, np.full(len(test), DROPS), test, zeros, errors, zeros == 0, zeros + 1
     )
     return Observations(rows, tuple(tests), gauge, zeros, numbers)

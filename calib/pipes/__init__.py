@@ -9,8 +9,7 @@ array in SI, text such as "40 ft", or a pint Quantity. Results are in SI.
 from calib.pipes.design_charts import design_table
 from calib.pipes.gases import GasLine, gas
 from calib.pipes.single import Solution, diameter, flow, head
-from calib.pipes.sizing import Choice, choose_size
-from calib.pipes.standards import Size, sizes
+from calib.pipes.sizing import Choice, Size, choose_size, sizes
 from calib.pipes.systems import SystemSolution, solve_system
 
 __all__ = [

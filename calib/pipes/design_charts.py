@@ -9,12 +9,11 @@ import numpy as np
 from calib.data.named import FitSource
 from calib.errors import RangeWarning
 from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
-from calib.pipes import regime
 from calib.pipes.arguments import Amount, above_zero, documented, single_value
 from calib.pipes.inverse import solve_flow
-from calib.pipes.line import Line, area
+from calib.pipes.line import Line, area, conveyance, quadratic_friction
 from calib.pipes.single import central_interval
-from calib.pipes.standards import sizes
+from calib.pipes.sizing import sizes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +25,7 @@ def reference_speed(line: Line, speed: Amount | None) -> float | None:
     """The speed at which K and A are stated; None for the quadratic zone."""
     if speed is not None:
         return single_value("speed", above_zero("speed", speed, "speed"))
-    return None if np.isfinite(regime.quadratic_friction(line, np.ones(()))) else USUAL_SPEED
+    return None if np.isfinite(quadratic_friction(line, np.ones(()))) else USUAL_SPEED
 
 
 def _reference(line: Line, diameter: Floats, speed: float | None) -> Floats:
@@ -39,7 +38,7 @@ def _band(line: Line, diameter: Floats, speed: float | None) -> tuple[Floats, Fl
         return None
     drawn = line.drawn()
     friction = _reference(drawn, np.maximum(diameter, drawn.narrowest()), speed)
-    return central_interval(np.atleast_2d(regime.conveyance(friction, diameter)))
+    return central_interval(np.atleast_2d(conveyance(friction, diameter)))
 
 
 @documented
@@ -75,7 +74,7 @@ def design_table(
     listed = [size for size in sizes(standard, wall) if size.design > line.narrowest()]
     bores, at_speed = np.array([size.design for size in listed]), reference_speed(line, speed)
     friction = _reference(line, bores, at_speed)
-    conveyance = regime.conveyance(friction, bores)
+    capacity = conveyance(friction, bores)
     columns = {
         "size": [size.name for size in listed],
         "bore_m": [size.bore for size in listed],
@@ -83,8 +82,8 @@ def design_table(
         "area_m2": area(bores),
         **({} if at_speed is None else {"speed_m_s": at_speed}),
         "friction_factor": friction,
-        "K_m3_s": conveyance,
-        "A_s2_m6": conveyance**-2,
+        "K_m3_s": capacity,
+        "A_s2_m6": capacity**-2,
     }
     if band := _band(line, bores, at_speed):
         columns |= {
@@ -137,7 +136,7 @@ def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -
         speeds,
         phi(solve_flow(line, slopes[:, None], bores).first),
         phi(speeds[:, None] * area(bores)),
-        regime.conveyance(reference, bores),
+        conveyance(reference, bores),
         _band(line, bores, speed),
         line.breaches(USUAL_SPEED * area(bores), bores),
     )

@@ -9,8 +9,7 @@ from calib.data.columns.units import refuse_gauge
 from calib.data.gas import CHOKED, gas_constant_of
 from calib.data.named import FitSource
 from calib.errors import InputError, RangeWarning
-from calib.laws.law import GRAVITY, Floats
-from calib.laws.quantities import in_si
+from calib.laws.law import GRAVITY, Floats, in_si
 from calib.pipes.arguments import Amount, above_zero, documented, texts_in
 from calib.pipes.line import Line, area
 from calib.pipes.result import Result

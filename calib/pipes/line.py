@@ -1,4 +1,4 @@
-"""One pipe with its fittings and its fluid: the head that it loses at any flow and diameter."""
+"""One pipe with its fittings and its fluid: the head that it loses, and its zone of flow."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,16 +9,19 @@ from numpy.typing import NDArray
 
 from calib.data.named import FitSource, find_fit
 from calib.errors import InputError
-from calib.laws import Law
+from calib.laws import Law, prandtl_smooth
 from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
+from calib.laws.transition import critical_zone
 from calib.pipes.arguments import Amount, above_zero, liquid, signed
 from calib.predict import Fit
-from calib.predict.regimes import LAMINAR_TO
+from calib.predict.regimes import LAMINAR_TO, SMOOTH_WITHIN
 
 NARROWEST, WIDEST = 1e-6, 50.0  # m
 
 
 Outflow = Literal["submerged", "free"]
+
+_ROUGH_WITHIN = 0.01  # of λ_q
 
 
 def area(diameter: Floats) -> Floats:
@@ -166,3 +169,33 @@ class Line:
     def breaches(self, flow: Floats, diameter: Floats) -> list[str]:
         at = self.reynolds(flow, diameter), diameter, self.size(diameter), self.given["viscosity"]
         return self.fit._breaches(*at)
+
+
+def quadratic_friction(line: Line, diameter: Floats) -> Floats:
+    """λ_q, the limit of λ at high Re; NaN for a law that has none."""
+    high, higher = (line.friction(np.asarray(reynolds), diameter) for reynolds in (1e16, 1e20))
+    return np.where(np.abs(high / higher - 1) < 1e-4, higher, np.nan)
+
+
+def conveyance(friction: Floats, diameter: Floats) -> Floats:
+    """K of Q = K√i."""
+    return np.asarray(area(diameter) * np.sqrt(2 * GRAVITY * diameter / friction))
+
+
+def zone(line: Line, reynolds: Floats, diameter: Floats) -> NDArray[np.str_]:
+    low, high = critical_zone(line.law, line.values)
+    turbulent, limit = np.maximum(reynolds, high), quadratic_friction(line, diameter)
+    # Sand's λ passes through λ_q on its way to the dip, so it must also stay there.
+    friction, later = (line.friction(factor * turbulent, diameter) for factor in (1, 3))
+    rough = (np.abs(friction / limit - 1) < _ROUGH_WITHIN) & (
+        np.abs(later / limit - 1) < _ROUGH_WITHIN
+    )
+    smooth = line.law.smooth | (friction < (1 + SMOOTH_WITHIN) * prandtl_smooth(turbulent))
+    cases = {
+        "": np.isnan(friction),
+        "laminar": reynolds <= low,
+        "critical": reynolds < high,
+        "rough": rough,
+        "smooth": smooth,
+    }
+    return np.select(np.broadcast_arrays(*cases.values()), list(cases), "transition")

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from calib.data.named import FitSource
 from calib.errors import InputError, RangeWarning
 from calib.laws.law import Floats
-from calib.pipes import regime
 from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, signed
 from calib.pipes.inverse import Roots, solve_diameter, solve_flow
-from calib.pipes.line import Line, Outflow, area
+from calib.pipes.line import Line, Outflow, area, conveyance, quadratic_friction, zone
 from calib.pipes.result import Result
 
 Unknown = Literal["head", "flow", "diameter"]
@@ -63,17 +62,17 @@ class Solution(Result):
     @property
     def zone(self) -> NDArray[np.str_]:
         """One of laminar, critical, smooth, transition and rough."""
-        return regime.zone(self._line, self.reynolds, self.diameter)[()]
+        return zone(self._line, self.reynolds, self.diameter)[()]
 
     @property
     def phi(self) -> Floats:
         """φ = λ/λ_q; NaN for a law with no quadratic zone."""
-        return self.friction_factor / regime.quadratic_friction(self._line, self.diameter)
+        return self.friction_factor / quadratic_friction(self._line, self.diameter)
 
     @property
     def conveyance(self) -> Floats:
         """K (m³/s) of Q = K√i, at this flow."""
-        return regime.conveyance(self.friction_factor, self.diameter)[()]
+        return conveyance(self.friction_factor, self.diameter)[()]
 
     @property
     def resistance(self) -> Floats:

@@ -75,7 +75,7 @@ def naming(where: str) -> Iterator[None]:
 def read_system(source: PathLike | Mapping[str, Any]) -> System:
     """From a file, or from its content as a dictionary, in which a bare number is SI."""
     if isinstance(source, Mapping):
-        return _Reader(None).system(source)
+        return _SystemReader(None).system(source)
     path = Path(source)
     with naming(path.name):
         try:
@@ -90,7 +90,7 @@ def read_system(source: PathLike | Mapping[str, Any]) -> System:
             raise InputError(
                 f'not valid TOML: {error}. A quantity is quoted, as in "850 m".'
             ) from None
-        return _Reader(path).system(content)
+        return _SystemReader(path).system(content)
 
 
 def _fields(table: Any, allowed: tuple[str, ...] | None = None) -> Mapping[str, Any]:
@@ -104,7 +104,7 @@ def _fields(table: Any, allowed: tuple[str, ...] | None = None) -> Mapping[str, 
     return table
 
 
-class _Reader:
+class _SystemReader:
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self.files = [path] if path else []

@@ -4,9 +4,8 @@ from calib.predict import load
 load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000)
 """
 
-from calib.predict.estimate import Estimate, FitWarning
+from calib.predict.estimate import Estimate, FitWarning, Verdict
 from calib.predict.fit import Fit
 from calib.predict.loading import from_law, load, shipped_fits
-from calib.predict.verdict import Verdict
 
 __all__ = ["Estimate", "Fit", "FitWarning", "Verdict", "from_law", "load", "shipped_fits"]

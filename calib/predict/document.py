@@ -14,9 +14,8 @@ from calib.errors import InputError
 from calib.laws import Law, get_law
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
-from calib.predict.estimate import Estimate, FitWarning
+from calib.predict.estimate import LEVELS, Estimate, FitWarning, Verdict, judge
 from calib.predict.scatter import ScatterShape
-from calib.predict.verdict import LEVELS, Verdict, judge
 
 if TYPE_CHECKING:
     from calib.predict.records import FitRecord

@@ -1,8 +1,18 @@
-"""A parameter of a fit, and a warning about one."""
+"""A parameter of a fit, a warning about one, and the verdict that the warnings come to."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
 from typing import Any
+
+LEVELS = ("good", "check", "unusable")
+WEIGHTS = ("note", "check", "unusable")  # a warning of each weight leads to the level in its place
+_IN_WORDS = {
+    "good": "Nothing was found against this result",
+    "check": "Probably right, but confirm what these warnings name",
+    "unusable": "Do not quote this result",
+}
 
 
 def optional() -> Any:
@@ -38,3 +48,59 @@ class FitWarning:
     advice: Mapping[str, Any] = field(
         default_factory=dict, compare=False, repr=False, metadata={"optional": True}
     )
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a fit can be believed.
+
+    Attributes:
+        level: "good": quote it. "check": it is probably right, but something that a warning
+            names must be confirmed. "unusable": do not quote it.
+        reasons: The codes of the warnings that lower it, the gravest first.
+    """
+
+    level: str
+    reasons: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        reasons = f": {', '.join(self.reasons)}" if self.reasons else ""
+        return f"Verdict: {self.level}. {_IN_WORDS[self.level]}{reasons}."
+
+
+@dataclass(frozen=True)
+class WarningCode:
+    """An entry of `warning_codes.toml`, whose first lines explain the fields."""
+
+    of: str
+    weight: str
+    meaning: str
+    remedy: str
+    network_weight: str | None = None
+
+
+@cache
+def warning_codes() -> Mapping[str, WarningCode]:
+    import tomllib  # a prediction does without it
+
+    text = Path(__file__).with_name("warning_codes.toml").read_text("utf-8")
+    return {code: WarningCode(**entry) for code, entry in tomllib.loads(text).items()}
+
+
+def gravity(code: str, of_network: bool = False) -> int:
+    """The place of its weight in `WEIGHTS`. A code from a later release is one to check."""
+    if (entry := warning_codes().get(code)) is None:
+        return WEIGHTS.index("check")
+    return WEIGHTS.index((entry.network_weight if of_network else None) or entry.weight)
+
+
+def judge(codes: Iterable[str], of_network: bool = False) -> Verdict:
+    """The verdict that warnings with these codes imply."""
+    return _judge(frozenset(codes), of_network)
+
+
+@cache  # a fleet has many members, and few sets of warnings
+def _judge(codes: frozenset[str], of_network: bool) -> Verdict:
+    weights = {code: gravity(code, of_network) for code in codes}
+    reasons = sorted(filter(weights.__getitem__, weights), key=lambda code: (-weights[code], code))
+    return Verdict(LEVELS[max(weights.values(), default=0)], tuple(reasons))

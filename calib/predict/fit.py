@@ -24,10 +24,9 @@ from calib.predict.document import (
     read_verdict,
     read_warnings,
 )
-from calib.predict.estimate import Estimate, FitWarning
+from calib.predict.estimate import Estimate, FitWarning, Verdict
 from calib.predict.limits import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
-from calib.predict.verdict import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from jinja2 import BaseLoader, Environment, PackageLoader, StrictUndefined
 
 from calib._files import PathLike, write_files
 from calib._version import __version__
-from calib.report.fit.wording import Table
+from calib.report.fit.wording import TextTable
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Points:
     warning: bool = False
 
 
-Block = str | Table | Picture | Points
+Block = str | TextTable | Picture | Points
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def listed(texts: Sequence[str], warning: bool = False) -> list[Block]:
     return [Points([("", text, "") for text in texts], warning)] if texts else []
 
 
-def _is_dense(table: Table) -> bool:
+def _is_dense(table: TextTable) -> bool:
     """Whether it needs small type to fit the page."""
     wordy = any(len(cell) > 60 for row in table.rows for cell in row)
     return len(table.headers) > (6 if wordy else 9)

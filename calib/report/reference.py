@@ -5,7 +5,7 @@ from pathlib import Path
 
 from calib._files import write_files
 from calib.laws import Law, Parameter, all_laws
-from calib.predict.verdict import warning_codes
+from calib.predict.estimate import warning_codes
 
 _WARNINGS = "## The warnings\n"
 _OPENING = """# The laws

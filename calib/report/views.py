@@ -21,8 +21,8 @@ from calib.predict import Fit
 from calib.predict.display import rounded
 from calib.report.comparison.page import comparison_page, draw_ranking_on, ranking_height
 from calib.report.fit import figures
+from calib.report.fit.figures import draw_groups, draw_trend
 from calib.report.fit.page import fit_page, has_one_loss_curve
-from calib.report.fit.uncertainty_figures import draw_groups, draw_trend
 from calib.report.fit.wording import origin
 from calib.report.groups.page import determined, groups_page
 from calib.report.groups.wording import free_names

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from calib.comparison import Comparison, compare
 from calib.data.catalogue.cards import Card, all_cards
 from calib.predict import Fit
-from calib.studies import sand, shevelev, single_pipes
+from calib.studies import sand, shevelev
 from calib.studies.audit import Audit, audit
 from calib.studies.published import published_fits
 from calib.studies.study import Case, Study
-from calib.studies.transition import Rig, transition_study
+from calib.studies.transition import RigStudy, transition_study
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Reproduction:
     missing: list[str]
     comparisons: dict[str, Comparison]
     audit: Audit
-    transition: list[Rig]
+    transition: list[RigStudy]
 
     def headlines(self) -> Iterator[tuple[Case, str]]:
         """Each recovered coefficient: its case and its name."""
@@ -46,9 +46,9 @@ def reproduce() -> Reproduction:
         shevelev.roughness(published),
         shevelev.power_law(published),
         shevelev.transition(published),
-        single_pipes.tsagi(published),
-        single_pipes.superpipe(rough) if rough else None,
-        single_pipes.smooth(smooth),
+        sand.tsagi(published),
+        sand.superpipe(rough) if rough else None,
+        sand.smooth(smooth),
     ]
     studies = [study for study in possible if study]
     ours = {

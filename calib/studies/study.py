@@ -1,15 +1,34 @@
-"""What a study hands to the report."""
+"""What a study hands to the report, and its errors on series that were left out."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration, calibrate
 from calib.fitting.settings import FitSettings
+from calib.inference.solver import refit
 from calib.laws import get_law
 from calib.laws.law import Floats
 from calib.predict import Estimate, Fit
+
+
+def left_out_residuals(calibration: Calibration, folds: ArrayLike) -> Floats:
+    """Each row's residual from a fit to the rows of the other folds. `folds` labels the rows."""
+    model, fold = calibration.model, np.unique(folds, return_inverse=True)[1]
+    others = fold != np.arange(fold.max() + 1)[:, None]
+    starts = np.tile(calibration.analysis.theta, (len(others), 1))
+    theta = refit(model, starts, root_weight=model.root_weight * others)[0]
+    return np.asarray(model.residuals(theta)[fold, np.arange(len(fold))])
+
+
+def left_out_rms_percent(calibration: Calibration) -> float:
+    """The RMS residual when each series is predicted from a fit to the others."""
+    residuals = left_out_residuals(calibration, calibration.fitted.rows.data.table["series"])
+    return float(100 * np.sqrt(np.mean(residuals**2)))
 
 
 @dataclass(frozen=True)

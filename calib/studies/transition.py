@@ -9,12 +9,11 @@ from calib import laws
 from calib.data.catalogue.readers import load_dataset
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
-from calib.fitting.validation import left_out_residuals
 from calib.inference.arrays import Floats, Mask
 from calib.laws.law import TURBULENT_FROM
 from calib.predict import Estimate
 from calib.predict.regimes import LAMINAR_TO, friction_factor
-from calib.studies.study import run
+from calib.studies.study import left_out_residuals, run
 
 TITLES = {"senecal": "Senecal", "oregon-smooth": "Oregon", "stanton-pannell": "Stanton and Pannell"}
 FORMULAS: dict[str, Callable[[Floats], Floats]] = {
@@ -39,7 +38,7 @@ class PipeTransition:
 
 
 @dataclass(frozen=True)
-class Rig:
+class RigStudy:
     """One dataset. Every error is an RMS in per cent, over its `rows` at Re 2000 to 4000.
 
     Attributes:
@@ -65,7 +64,7 @@ class Rig:
     curves: Mapping[str, Floats]
 
 
-def transition_study(at_hand: Sequence[str]) -> list[Rig]:
+def transition_study(at_hand: Sequence[str]) -> list[RigStudy]:
     """The rigs whose datasets are at hand. Oregon's always is."""
     fits = {
         name: run(load_dataset(name), "transition", fix=_SMOOTH)
@@ -75,7 +74,7 @@ def transition_study(at_hand: Sequence[str]) -> list[Rig]:
     return [_rig(name, fit, next(iter(fits.values()))) for name, fit in fits.items()]
 
 
-def _rig(name: str, fit: Calibration, first: Calibration) -> Rig:
+def _rig(name: str, fit: Calibration, first: Calibration) -> RigStudy:
     data = fit.data.usable()
     reynolds, friction, critical = data["reynolds"], data["friction_factor"], _critical(data)
 
@@ -88,7 +87,7 @@ def _rig(name: str, fit: Calibration, first: Calibration) -> Rig:
     folds = data.table["series"] if "series" in data else data.table["row"]
     drawn, grid = (reynolds > _DRAWN[0]) & (reynolds < _DRAWN[1]), np.geomspace(*_DRAWN, 200)
     curves = {**FORMULAS, "transition, fitted": _curve(fit)}
-    return Rig(
+    return RigStudy(
         name=name,
         rows=int(critical.sum()),
         critical_reynolds=fit.record.parameters["re_c"],

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calib.network.model.toolkit import load_toolkit
+from calib.network.model.project import load_toolkit
 
 FOLDER = Path(__file__).parent
 PLANTED = {"iron": 85, "lined": 115, "plastic": 140}

@@ -63,7 +63,7 @@ def served(offline, write, monkeypatch):
 
     def card(name="served.csv", content=b"1e5, 0.018\n"):
         url = f"http://127.0.0.1:{server.server_port}/{name}"
-        made = replace(template, files=[cards.Download(url, hashlib.sha256(content).hexdigest())])
+        made = replace(template, files=[cards.PinnedFile(url, hashlib.sha256(content).hexdigest())])
         monkeypatch.setattr(cards, "all_cards", lambda: {made.name: made})
         return made
 

@@ -4,9 +4,8 @@ import pint
 import pytest
 
 import calib
-from calib.data.columns.unit_sizes import SIZES
-from calib.data.columns.units import DIMENSIONS, parse_quantity, parse_unit
-from calib.data.columns.words import phrases
+from calib.data.columns.names import phrases
+from calib.data.columns.units import DIMENSIONS, SIZES, parse_quantity, parse_unit
 
 # Each unit's dimension, its size in SI to seven digits, and pint's name for it.
 FACTORS = {

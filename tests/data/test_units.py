@@ -5,7 +5,7 @@ from iapws import IAPWS95
 import calib
 from calib.data.columns.units import parse_quantity
 from calib.data.columns.vocabulary import recognise
-from calib.data.water import water
+from calib.data.fluids import water
 
 
 @pytest.mark.parametrize(

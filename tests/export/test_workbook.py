@@ -9,9 +9,9 @@ from python_calamine import CalamineWorkbook
 
 import calib
 from calib.export import to_excel
-from calib.export.cells import cell_formula
+from calib.export.workbook import cell_formula
 from calib.laws import Law, register, registry
-from calib.laws.parser.expression import parse_equation
+from calib.laws.typed.parser import parse_equation
 from calib.predict import Fit, from_law, load
 from tests.export.fits import every_law, program
 

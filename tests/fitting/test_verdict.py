@@ -12,7 +12,7 @@ from benchmarks import instruments
 from calib import comparison, network
 from calib.inference.intervals import bayes
 from calib.predict import Verdict, load
-from calib.predict.verdict import WEIGHTS, judge, warning_codes
+from calib.predict.estimate import WEIGHTS, judge, warning_codes
 from tests.support import FIELD, FLAGS, PIPE, ROOT, codes, message, readings
 
 LOSS = "Head loss (m)"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from calib.errors import InputError
-from calib.laws.parser.expression import evaluate, names, parse_columns, parse_equation
+from calib.laws.typed.parser import evaluate, names, parse_columns, parse_equation
 
 a, b, c, x, Re = 2.0, 3.0, 5.0, 7.0, 1e5
 VALUES = {"a": a, "b": b, "c": c, "x": x, "Re": Re, "n": 0.2, "k_e": 0.1, "a1": 11.0, "λ": 0.02}

@@ -12,9 +12,8 @@ from statsmodels.stats.stattools import durbin_watson
 
 from calib.inference.analysis import Request, analyse
 from calib.inference.arrays import member_of
-from calib.inference.diagnostics import check_residuals
+from calib.inference.diagnostics import check_residuals, find_outliers
 from calib.inference.noise.covariance import Sampling
-from calib.inference.outliers import find_outliers
 from calib.inference.problem import LinearProblem, Problem, Unknowns
 from calib.inference.solver import solve
 

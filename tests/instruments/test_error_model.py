@@ -8,9 +8,9 @@ from scipy.optimize import curve_fit
 import calib
 from benchmarks import instruments as rigs
 from benchmarks.instruments import Pipe, class_gauges, one_gauge, study
-from calib.fitting.instruments.data_sheet import parse_accuracy
+from calib.fitting.instruments.settings import parse_accuracy
 from calib.predict import load
-from calib.report.fit.budget import budget_advice, budget_table
+from calib.report.fit.notes import budget_advice, budget_table
 from tests.support import codes, head_loss, message
 
 PIPE = Pipe()

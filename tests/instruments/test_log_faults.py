@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from benchmarks.instruments import Pipe, class_gauges, one_gauge
-from calib.data.logs import faults
+from calib.data.logs import screening
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, screen_log
+from calib.data.measurements import NO_FLOW
 from calib.data.read import read
-from calib.data.reasons import NO_FLOW
 from calib.data.settings import ReadSettings
 
 PIPE, COUNT = Pipe(), 1200
@@ -107,5 +107,5 @@ def test_a_meter_s_noise_about_zero_is_rest_and_a_small_flow_is_not():
 
 def test_the_step_of_a_display():
     values = np.random.default_rng(0).normal(5, 0.3, 200)
-    assert faults.display_step(values.round(2) * 10.2) == pytest.approx(0.102)
-    assert faults.display_step(values) == 0
+    assert screening.display_step(values.round(2) * 10.2) == pytest.approx(0.102)
+    assert screening.display_step(values) == 0

@@ -8,7 +8,7 @@ import calib
 from benchmarks.planted_networks import Design, network_path, plant
 from calib import network
 from calib.network.model import engine
-from calib.network.model.toolkit import from_epyt, load_toolkit
+from calib.network.model.project import from_epyt, load_toolkit
 from tests.support import ROOT, codes
 
 en = load_toolkit()

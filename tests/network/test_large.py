@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear, minimize
 
 from calib.inference.large.errors import Errors
-from calib.inference.large.model import Linear, Point, Prior, Rows
+from calib.inference.large.model import Linear, Point, Prior, SensorRows
 from calib.inference.large.step import Subproblem
 from calib.inference.large.variances import assess
 
@@ -16,7 +16,7 @@ COUNT = SENSORS * TIMES
 SENSOR, TIME = np.tile(np.arange(SENSORS), TIMES), np.repeat(np.arange(TIMES), SENSORS)
 SAME = SENSOR[:, None] == SENSOR
 ONES = np.ones(COUNT)
-ROWS = Rows(0 * ONES, SENSOR, 0 * SENSOR, TIME, 1.0 * TIME, ONES, ONES < 0, ONES)
+ROWS = SensorRows(0 * ONES, SENSOR, 0 * SENSOR, TIME, 1.0 * TIME, ONES, ONES < 0, ONES)
 NONE = np.empty(0, int)
 
 

@@ -9,7 +9,7 @@ import pytest
 from benchmarks import faulty_networks as faulty
 from benchmarks.planted_networks import Design, en, noisy, plant
 from calib import InputError, network
-from calib.network.materials import material_named
+from calib.network.groups import material_named
 from calib.network.model.formulas import FORMULAS
 from tests.support import ROOT, codes, message
 

@@ -6,7 +6,7 @@ import pytest
 
 import calib
 from calib import pipes
-from calib.network.model.toolkit import load_toolkit
+from calib.network.model.project import load_toolkit
 from calib.pipes.systems import characteristics
 from tests.support import PIPE, ROOT, head_loss, readings
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from calib._files import shipped
 from calib.app.forms import COMPARE, NETWORK, PIPE, PLAN, USE, Form, preset
-from calib.app.pages import compare, fit, network, saved, sheet, sources, use
+from calib.app.pages import compare, fit, network, sheet, sources, use
 from calib.app.tab import Tab, Values
 from calib.data.catalogue.cards import all_cards
 from calib.predict import shipped_fits
@@ -17,7 +17,7 @@ VIEWS: dict[str, tuple[Callable[[Tab, Values], str], tuple[Form, ...]]] = {
     "row": (fit.show_row, (PIPE,)),
     "compare": (compare.show, (COMPARE, PIPE)),
     "use": (use.show, (USE, PIPE)),
-    "saved": (saved.show, ()),
+    "saved": (use.show_saved, ()),
     "sensors": (network.show_sensors, (NETWORK,)),
     "network": (network.show, (NETWORK,)),
     "plan": (network.show_plan, (PLAN, NETWORK)),

@@ -1,14 +1,18 @@
-"""The fit of a pipe, and the row that a click picks."""
+"""A pipe's fit on the first page, with charts whose points can be picked."""
 
+import io
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 import calib
 from calib.app.forms import PIPE
-from calib.app.pages import charts, sheet, sources
+from calib.app.pages import sheet, sources
 from calib.app.rendering import render
 from calib.app.results import Shown, advised
 from calib.app.tab import Download, Offer, Tab, Values
@@ -17,22 +21,91 @@ from calib.data.settings import ReadSettings
 from calib.errors import InputError
 from calib.fitting import FitTable
 from calib.fitting.calibrate import Calibration
+from calib.fitting.curves import Chart, chart
 from calib.predict import Fit
 from calib.predict.display import display_unit, interval_text, rounded, value_text
-from calib.report import reading
-from calib.report.fit import budget, wording
-from calib.report.fit.logs import log_pictures
-from calib.report.fit.page import fit_page
-from calib.report.fit.regimes import regime_lines
-from calib.report.fit.shapes import shape_lines
+from calib.report.fit import figures, notes, wording
+from calib.report.fit.figures import log_pictures
+from calib.report.fit.notes import regime_lines, shape_lines
+from calib.report.fit.page import fit_page, has_one_loss_curve
 from calib.report.groups.page import groups_page
 from calib.report.groups.wording import table_file
 from calib.report.page import Block, listed, to_html
+from calib.report.style import house_style
+
+SIZE = (4.9, 3.7)  # inches
 
 _MOST_GROUP_BUTTONS = 24
 _MEASURED = {"series": "Series", "time": "Time", "flow": "Flow (m³/s)", "head_loss": "Loss (m)"}
 _DERIVED = {"reynolds": "Re", "friction_factor": "λ"}
 _PLAIN_NAMES = {"k_e": "The roughness k_e", "diameter": "The bore", "viscosity": "The viscosity"}
+
+
+@dataclass(frozen=True)
+class ChartPoint:
+    """A data row, at a place in per cent of the picture from its top left."""
+
+    row: int
+    x: float
+    y: float
+
+
+@dataclass(frozen=True)
+class Clickable:
+    name: str
+    caption: str
+    svg: bytes
+    points: list[ChartPoint]
+
+
+def clickable_charts(calibration: Calibration) -> list[Clickable]:
+    """Loss against flow over the residuals, and the Moody chart. A long log is thinned."""
+    as_loss = has_one_loss_curve(calibration.data)
+    main = chart(calibration, as_head=as_loss)
+    with house_style():
+        # Fixed margins, since fitting them to the labels draws everything twice.
+        figure = Figure(SIZE)
+        top = figure.add_axes((0.13, 0.34, 0.85, 0.64))
+        bottom = figure.add_axes((0.13, 0.12, 0.85, 0.19), sharex=top)
+        figures.draw_points(top, main)
+        figures.draw_residuals(bottom, main)
+        top.set_xlabel("")
+        top.tick_params(labelbottom=False)
+        keys = figures.legend_keys([main], readings=True)
+        top.legend(keys.values(), keys, loc="upper left" if as_loss else "best")
+        caption = "Loss against flow" if as_loss else "The friction factor"
+        caption += ", with the residuals"
+        if calibration.fit.errors.get("zeros") or "head_offset" in calibration.fit.parameters:
+            caption += ". The gauges' zero is taken off" * bool(calibration.fitted.weighing)
+        found = [_clickable("fit", caption, figure, main, top, bottom)]
+        if "reynolds" in calibration.data:
+            figure, moody = Figure(SIZE), chart(calibration) if as_loss else main
+            axes = figure.add_axes((0.13, 0.12, 0.77, 0.81))
+            figures.draw_moody(axes, moody, "")
+            found.append(_clickable("moody", "The Moody chart", figure, moody, axes))
+    return found
+
+
+def _clickable(
+    name: str, caption: str, figure: Figure, drawn: Chart, axes: Axes, residuals: Axes | None = None
+) -> Clickable:
+    for each in figure.axes:
+        each.minorticks_off()  # they take a third of the drawing's time
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    marks = [(axes, one.rows, one.x, one.y) for one in drawn.series]
+    marks.append((axes, drawn.unfitted_rows, *drawn.unfitted))
+    marks += [(residuals, one.rows, one.x, one.residual) for one in drawn.series if residuals]
+    points = []
+    for where, rows, x, y in marks:
+        pixels = where.transData.transform(np.column_stack([figures.x_scale(drawn) * x, y]))
+        inside = (pixels >= where.bbox.min).all(axis=1) & (pixels <= where.bbox.max).all(axis=1)
+        places = (100 * pixels / figure.bbox.size)[inside]
+        points += [
+            ChartPoint(int(row), round(across, 2), round(100 - up, 2))
+            for row, (across, up) in zip(rows[inside], places.tolist(), strict=True)
+        ]
+    return Clickable(name, caption, svg.getvalue(), points)
 
 
 def fitted(tab: Tab, values: Values) -> Fit | FitTable:
@@ -66,7 +139,7 @@ def show(tab: Tab, values: Values) -> str:
 
 
 def _offer(
-    source: sources.Source, typed: Mapping[str, Any], out: Download, page: Download
+    source: sources.ChosenData, typed: Mapping[str, Any], out: Download, page: Download
 ) -> Offer:
     command = ["calib", "fit", source.argument, *PIPE.arguments(typed)]
     return Offer(
@@ -75,7 +148,7 @@ def _offer(
 
 
 def _one_pipe(
-    fit: Any, source: sources.Source, typed: Mapping[str, Any], values: Values
+    fit: Any, source: sources.ChosenData, typed: Mapping[str, Any], values: Values
 ) -> tuple[str, Offer]:
     calibration = fit._calibration
     offer = _offer(
@@ -84,7 +157,7 @@ def _one_pipe(
         Download("Fit file", f"{source.stem}.json", fit.to_json),
         Download("Report", f"{source.stem}.html", lambda: to_html(fit_page(calibration))),
     )
-    pictures = charts.pictures(calibration)
+    pictures = clickable_charts(calibration)
     drawn, used = len({point.row for point in pictures[0].points}), fit.data["rows_used"]
     html = render(
         "fit",
@@ -103,13 +176,13 @@ def _one_pipe(
 def _sections(calibration: Calibration) -> Iterator[tuple[str, list[Block]]]:
     """What the command prints below its first lines, and a log's plot against time."""
     fit, data, record = calibration.fit, calibration.data, calibration.record
-    parts, practice = budget.budget_table(fit), wording.practice(fit)
+    parts, practice = notes.budget_table(fit), wording.practice(fit)
     yield (
         "Where the uncertainty comes from",
         [
-            *budget.error_lines(fit),
+            *notes.error_lines(fit),
             *([parts] if parts else []),
-            *budget.budget_advice(fit),
+            *notes.budget_advice(fit),
             *wording.advice(fit),
         ],
     )
@@ -120,11 +193,11 @@ def _sections(calibration: Calibration) -> Iterator[tuple[str, list[Block]]]:
     )
     yield "At the measured flows", [practice[0], *practice[1]] if practice else []
     yield "At other flows", [*regime_lines(record), *shape_lines(record)]
-    yield "How the data were read", listed([*reading.overview(data), *reading.row_lines(data)])
+    yield "How the data were read", listed([*notes.overview(data), *notes.row_lines(data)])
 
 
 def _groups(
-    table: Any, source: sources.Source, typed: Mapping[str, Any], values: Values
+    table: Any, source: sources.ChosenData, typed: Mapping[str, Any], values: Values
 ) -> tuple[str, Offer]:
     page = groups_page(table._with_reasons(), table)
     offer = _offer(

@@ -23,8 +23,8 @@ from calib.network.readings.matching import propose_sensors
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
 from calib.network.results.plan import blank_sheet
 from calib.network.settings import NetworkSettings
-from calib.report.network.page import network_page
-from calib.report.network.plan import plan_page
+from calib.report.network.views import network_page
+from calib.report.network.wording import plan_page
 from calib.report.page import to_html
 
 MAP_FILE = "confirmed-sensors.csv"

@@ -16,7 +16,7 @@ from calib.data.sheet.view import MOST_LINES, ColumnView, Refusal, SheetView, Ta
 from calib.data.tables.grid import cell_name
 from calib.errors import InputError
 from calib.options import options_of
-from calib.report.fit.wording import Table
+from calib.report.fit.wording import TextTable
 
 ROLE_LABELS = {name: role.description for name, role in ROLES.items()}
 # What was said of one table's rows and columns does not hold for another.
@@ -33,7 +33,7 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Line:
+class ShownLine:
     """A line of the sheet, from 1, with its data row if it is one of the chosen table's."""
 
     number: int
@@ -43,13 +43,13 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Grid:
+class ShownGrid:
     """One file's cells. `columns` has each one's letter; `prefix` starts its IDs on the page."""
 
     prefix: str
     shown: SheetView
     columns: list[tuple[str, ColumnView | None]]
-    lines: list[Line]
+    lines: list[ShownLine]
 
 
 def _understood(tab: Tab, values: Values, name: str = "sheet") -> tuple[SheetView, ReadSettings]:
@@ -129,20 +129,20 @@ def show(tab: Tab, values: Values) -> str:
     )
 
 
-def _grid(shown: SheetView, settings: ReadSettings, prefix: str) -> Grid:
+def _grid(shown: SheetView, settings: ReadSettings, prefix: str) -> ShownGrid:
     has_chosen = any(table.is_chosen for table in shown.tables)
     shown = shown if has_chosen else replace(shown, columns=())
     placed = {column.column: column for column in shown.columns}
     width = len(shown.cells[0]) if shown.cells else 0
     columns = [(cell_name(0, place)[:-1], placed.get(place)) for place in range(width)]
-    return Grid(prefix, shown, columns, _lines(shown, settings))
+    return ShownGrid(prefix, shown, columns, _lines(shown, settings))
 
 
 def _choosing(table: TableView) -> dict[str, str]:
     return {} if table.is_chosen else _OF_ONE_TABLE | {"pipe.table": str(table.number)}
 
 
-def _lines(shown: SheetView, settings: ReadSettings) -> list[Line]:
+def _lines(shown: SheetView, settings: ReadSettings) -> list[ShownLine]:
     stated = {cell for each in shown.statements if not each.sheet for cell in each.cells}
     fault = shown.refusal and (shown.refusal.line, shown.refusal.column)
 
@@ -163,7 +163,9 @@ def _lines(shown: SheetView, settings: ReadSettings) -> list[Line]:
         is_data = table and table.first_line <= line < table.extent.bottom
         row = line - table.first_line + 1 if table and is_data else None
         skipped = bool(row) and any(a <= (row or 0) <= b for a, b in settings.file.skip_rows)
-        found.append(Line(line + 1, row, skipped, [cell(line, *each) for each in enumerate(texts)]))
+        found.append(
+            ShownLine(line + 1, row, skipped, [cell(line, *each) for each in enumerate(texts)])
+        )
     return found
 
 
@@ -187,5 +189,5 @@ def _dataset(name: str) -> str:
         [f"{value:.5g}" if isinstance(value, float) else str(value) for value in row]
         for row in frame.itertuples(index=False)
     ]
-    table = Table([column.replace("_", " ") for column in frame.columns], rows)
+    table = TextTable([column.replace("_", " ") for column in frame.columns], rows)
     return render("dataset", source=data.source, table=table, count=len(data))

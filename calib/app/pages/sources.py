@@ -33,7 +33,7 @@ EXAMPLES = {
 
 
 @dataclass(frozen=True)
-class Source:
+class ChosenData:
     """`data` is a file, or a dataset's name. `ours` are the files that the user has no copy of."""
 
     data: Path | str
@@ -51,11 +51,11 @@ class Source:
         return [Download("Input", path.name, path.read_bytes) for path in self.ours]
 
 
-def chosen(tab: Tab, values: Values) -> Source:
+def chosen(tab: Tab, values: Values) -> ChosenData:
     if not values.get("pipe.data"):
         raise InputError('There are no measurements yet. Give them on the page "Calibrate a pipe".')
     kind, _, name = values["pipe.data"].partition(":")
     if kind == "dataset" and name in all_cards():
-        return Source(name)
+        return ChosenData(name)
     files = [tab.file(key) for key in (values["pipe.data"], values.get("pipe.second_log")) if key]
-    return Source(files[0], [path for path in files if path.name == PASTED or is_example(path)])
+    return ChosenData(files[0], [path for path in files if path.name == PASTED or is_example(path)])

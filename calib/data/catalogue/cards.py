@@ -14,7 +14,7 @@ HOW_TO_FETCH = "run `calib datasets fetch`, or set CALIB_DATA_DIR to a folder th
 
 
 @dataclass(frozen=True)
-class Download:
+class PinnedFile:
     """Someone else's file, pinned by address and content."""
 
     url: str
@@ -48,7 +48,7 @@ class Card:
     errata: Sequence[str]
     table: str | None = None
     licence: str | None = None
-    files: Sequence[Download] = ()
+    files: Sequence[PinnedFile] = ()
 
     @property
     def at_hand(self) -> bool:
@@ -83,7 +83,7 @@ def all_cards() -> dict[str, Card]:
     cards = []
     for path in shipped("datasets").glob("*.toml"):
         fields = tomllib.loads(path.read_text(encoding="utf-8"))
-        files = [Download(**file) for file in fields.pop("files", [])]
+        files = [PinnedFile(**file) for file in fields.pop("files", [])]
         cards.append(Card(name=path.stem, files=files, **fields))
     return {card.name: card for card in sorted(cards, key=lambda c: (bool(c.files), c.name))}
 

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.data.columns.names import lexicon
 from calib.data.columns.survey import Survey, follows_as_a_loss, power_law
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import dimension_of
-from calib.data.columns.words import lexicon
 from calib.laws.law import Floats
-from calib.laws.parser.expression import evaluate
+from calib.laws.typed.parser import evaluate
 
 MOST_COLUMNS = 200  # that are looked at
 LOSSES = (

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.advice import Question, gaps_for
-from calib.data.columns.words import has_decimal_comma
+from calib.data.columns.names import has_decimal_comma
 from calib.errors import InputError
 from calib.laws.law import Floats
 

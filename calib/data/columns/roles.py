@@ -8,13 +8,12 @@ import numpy as np
 
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import fold, parse_unit
-from calib.data.columns.values import CLOCK, STOPWATCH, Column, Formula
+from calib.data.columns.values import CLOCK, STOPWATCH, Column, ColumnFormula
 from calib.data.columns.vocabulary import ALIASES, IGNORE, ROLES, TEXT_ROLES, split_unit
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.laws.parser.expression import names, parse_columns
-from calib.laws.parser.tokens import fault
+from calib.laws.typed.parser import fault, names, parse_columns
 
 _MOST_LISTED = 30
 _TWO_DELTAS = re.compile(r"(?:[δΔ∆]|[Dd]elta)[ _(\[]*(?:[δΔ∆]|[Dd]elta|[dD][pPhH])")
@@ -107,7 +106,7 @@ def _one_mapped(table: Table, index: int, role: str, written: str) -> Column:
     return Column(index, role, written, "--column", header.name, is_mapped=True)
 
 
-def parse_formula(table: Table, text: str) -> Formula:
+def parse_formula(table: Table, text: str) -> ColumnFormula:
     tree, columns = parse_columns(text), {}
     for name, place in names(tree).items():
         if len(found := find_columns(table, name)) != 1:
@@ -116,7 +115,7 @@ def parse_formula(table: Table, text: str) -> Formula:
         columns[name] = found[0]
     if not columns:
         raise InputError(f"the formula {text} names no column.")
-    return Formula(text, tree, columns)
+    return ColumnFormula(text, tree, columns)
 
 
 def _uncertainty(table: Table, index: int, before: Column) -> list[Column]:

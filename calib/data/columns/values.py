@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.advice import CellError
-from calib.data.columns.names import NO_NAME, Name
+from calib.data.columns.names import NO_NAME, HeaderName
 from calib.data.columns.numbers import (
     NUMBER_CHARACTERS,
     Cells,
@@ -21,7 +21,7 @@ from calib.data.columns.units import Unit, parse_unit
 from calib.data.columns.vocabulary import ROLES, bare, is_unit
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
-from calib.laws.parser.expression import Node, evaluate
+from calib.laws.typed.parser import Node, evaluate
 
 CLOCK = "min:s"  # stands for the unit of a stopwatch's readings, such as 1:23.4
 STOPWATCH = r"(?:([0-9]{1,3}):)?([0-9]{1,3}):([0-5][0-9](?:[.,][0-9]+)?)"
@@ -31,7 +31,7 @@ Codes = NDArray[np.intp]  # for each row, a place in a list of units, or -1
 
 
 @dataclass(frozen=True)
-class Formula:
+class ColumnFormula:
     """Arithmetic over columns, with the column that each name in it stands for."""
 
     text: str
@@ -54,9 +54,9 @@ class Column:
     role: str
     written: str
     why: str = "its header"
-    name: Name = NO_NAME
+    name: HeaderName = NO_NAME
     is_mapped: bool = False
-    formula: Formula | None = None
+    formula: ColumnFormula | None = None
     unit_column: int | None = None
 
     def title(self, table: Table) -> str:
@@ -149,7 +149,7 @@ def read_parts(
 
 def _evaluate(
     table: Table,
-    formula: Formula,
+    formula: ColumnFormula,
     numbers: Mapping[int, Floats],
     split: Mapping[int, tuple[Cells, Codes | None, list[str]]],
 ) -> Floats:

@@ -9,10 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
-from calib.data.columns.names import NO_NAME, Name, read_name
+from calib.data.columns.names import NO_NAME, HeaderName, fold, key_of, lexicon, read_name
 from calib.data.columns.numbers import is_number, split_number
 from calib.data.columns.units import DIMENSIONS, normalise, parse_unit
-from calib.data.columns.words import fold, key_of, lexicon
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ class Header:
 
     role: str | None = None
     unit: str = ""
-    name: Name = NO_NAME
+    name: HeaderName = NO_NAME
     is_other: bool = False
 
 
@@ -170,7 +169,7 @@ def read_header(header: str, below: str = "") -> Header:
     rest = f"{name} {note}"
     ends = {key for _, key in lexicon("qualifiers").mentions(rest)} & {"start", "end"}
     end = 1 if ends == {"start"} else 2 if ends == {"end"} else 0
-    return Header(None, unit, Name(end=end, fluid=fluid_in(rest)), _is_other(rest))
+    return Header(None, unit, HeaderName(end=end, fluid=fluid_in(rest)), _is_other(rest))
 
 
 def split_unit(header: str) -> tuple[str, str]:
@@ -223,7 +222,7 @@ def _with_note(name: str, unit: str, note: str, below: str) -> Header | None:
     return None
 
 
-def _in_order(said: Name, unit: str) -> list[str]:
+def _in_order(said: HeaderName, unit: str) -> list[str]:
     """The roles that a name can have, those that suit the unit first."""
     if fold(unit) in _NO_UNIT:
         return sorted(said.roles, key=lambda role: role not in ("index", "series"))

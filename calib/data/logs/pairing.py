@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.columns.times import EPOCH
-from calib.data.logs import faults
-from calib.data.reasons import BLANK
+from calib.data.logs import screening
+from calib.data.measurements import BLANK
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -187,7 +187,7 @@ class _Channel:
     def interval(self) -> float:
         return float(np.median(np.diff(self.seconds)))
 
-    def read_at(self, at: Floats, limit: float) -> tuple[Floats, faults.Mask, faults.Mask]:
+    def read_at(self, at: Floats, limit: float) -> tuple[Floats, screening.Mask, screening.Mask]:
         """The values at these times, where none is near enough, and where they are jumping.
 
         A value is interpolated if the readings on both sides are within the limit. If only one is,
@@ -200,7 +200,7 @@ class _Channel:
         between = np.interp(at, self.seconds, self.values)
         gap = np.minimum(since, until)
         values = np.where(np.maximum(since, until) <= limit, between, nearest)
-        return values, ~(gap <= limit), faults.jumps(self.values)[after] & (gap > 1e-3)
+        return values, ~(gap <= limit), screening.jumps(self.values)[after] & (gap > 1e-3)
 
 
 def _seconds(clock: pd.Series, groups: NDArray[np.intp] | None) -> Floats:

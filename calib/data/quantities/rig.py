@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from calib.data import fluids
 from calib.data.advice import Question, gaps_for
+from calib.data.columns.names import key_of
 from calib.data.columns.numbers import Cells, readings
 from calib.data.columns.units import parse_unit, settle_case
 from calib.data.columns.vocabulary import ROLES, fluid_in
-from calib.data.columns.words import key_of
+from calib.data.fluids import water
 from calib.data.hydraulics import Value, ask_for
 from calib.data.settings import STANDARD_ATMOSPHERE
 from calib.data.tables.statements import STATED_ROLES, Statement
 from calib.data.tables.table import Table
-from calib.data.water import water
 from calib.laws.law import Floats
 from calib.predict import FitWarning
 

@@ -14,14 +14,19 @@ from calib.data.columns.survey import Survey
 from calib.data.columns.values import Column, Part, read_parts
 from calib.data.columns.vocabulary import RATES, TEXT_ROLES
 from calib.data.logs.pairing import pair_in_time
-from calib.data.measurements import SPARE_LABEL, Measurements, Source, tabulate
-from calib.data.quantities import gauges, raw, rig, rows
-from calib.data.quantities.combine import combine, settle_prefix
+from calib.data.measurements import BLANK, SPARE_LABEL, Measurements, Source, tabulate
+from calib.data.quantities import raw, rig, rows
+from calib.data.quantities.combine import (
+    GAUGES,
+    absolute_for_gas,
+    combine,
+    heights_to_add,
+    on_one_datum,
+    settle_prefix,
+)
 from calib.data.quantities.labels import as_series, read_labels, spare_labels
-from calib.data.reasons import BLANK
 from calib.data.settings import ReadSettings
-from calib.data.sheet.conflicts import conflicts
-from calib.data.sheet.description import describe
+from calib.data.sheet.description import conflicts, describe
 from calib.data.sheet.questions import check_units
 from calib.data.sheet.routes import Route, columns_in_use
 from calib.errors import InputError
@@ -259,15 +264,15 @@ class _Reader:
             self.leave_out(unknown, "the fluid's properties are not known")
 
     def _reduce_gauges(self, rate: Floats) -> None:
-        columns = [self.having(role)[0] for role in gauges.GAUGES]
-        is_head = all(self.values[role].dimension == "length" for role in gauges.GAUGES)
+        columns = [self.having(role)[0] for role in GAUGES]
+        is_head = all(self.values[role].dimension == "length" for role in GAUGES)
         # A gas's density is not known before its pressure is, and its weight hardly matters.
         is_idle = is_head or self.is_gas_line or rig.is_gas(self.fluid)
         weight = GRAVITY * (np.asarray(1.2) if is_idle else self.density())
-        self._apply(*gauges.on_one_datum(self.values, rate, weight))
+        self._apply(*on_one_datum(self.values, rate, weight))
         if self.is_gas_line:
-            self._apply(*gauges.absolute_for_gas(self.values, columns[0].title(self.table)))
-        self._apply(*gauges.heights_to_add(self.table, self.values, columns, rate, weight))
+            self._apply(*absolute_for_gas(self.values, columns[0].title(self.table)))
+        self._apply(*heights_to_add(self.table, self.values, columns, rate, weight))
 
     def _apply(self, changed: dict[str, hydraulics.Value], note: str) -> None:
         self.values |= changed

@@ -1,25 +1,89 @@
-"""Find the tables in a grid, each with its header, its rows and the labelled cells around it."""
+"""The tables in a grid: their headers, their rows, and the rows that are no measurements."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_header
-from calib.data.reasons import BLANK
+from calib.data.advice import CellError
+from calib.data.columns.names import fold, phrases
+from calib.data.columns.numbers import Cells, is_number
+from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_header, recognise
+from calib.data.measurements import BLANK, HEADING, TOTAL
 from calib.data.tables import regions
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
-from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
-from calib.data.tables.regions import Anchor
-from calib.data.tables.rows import check_widths, mark_totals
+from calib.data.tables.regions import MOST_LINES, Anchor, Heading, heads_it, read_heading
 from calib.data.tables.statements import Statement, find_statements
 from calib.data.tables.table import Extent, Table
 from calib.errors import InputError
+from calib.laws.law import Floats
 
 TRANSPOSE = "Give each reading a row: in a spreadsheet, copy the table and paste it transposed."
 _FEWEST_SIDEWAYS = 4  # numbers after a label; fewer may be a few facts about the rig
+
+
+def mark_totals(cells: Cells, digits: NDArray[np.bool_], reasons: Cells) -> None:
+    """Mark rows that a word labels as totals, and a first row that only numbers the columns."""
+    seen = np.zeros(len(cells), bool)
+    for index, column in enumerate(cells.T):
+        if digits[:, index].all():
+            continue
+        wordy = (column >= "A") & ~seen  # letters sort after digits and signs
+        seen |= wordy  # only a row's first words label it; later ones are remarks
+        totals = filter(_label_of_a_total().match, set(column[wordy].tolist()))
+        for word in totals:
+            rows = wordy & (column == word)
+            is_name = (rows[1:] & rows[:-1]).any()  # of a pipe, such as Total Street
+            is_remark = index > 0 and fold(word).startswith(("min", "max"))
+            if not is_name and not is_remark:
+                reasons[rows] = TOTAL
+    first = [cell for cell in cells[0].tolist() if cell]
+    if len(first) >= 3 and first == [str(number + 1) for number in range(len(first))]:
+        reasons[0] = HEADING
+
+
+@cache
+def _label_of_a_total() -> re.Pattern[str]:
+    """A word for a total may start a label. A word such as "mean" must be the whole of it."""
+    total, summary = (
+        "|".join(map(re.escape, phrases("qualifiers")[key])) for key in ("total", "summary")
+    )
+    return re.compile(rf"(?:{total})\b|(?:{summary})[.:：]?$", re.IGNORECASE)
+
+
+def check_widths(table: Table, widths: Floats, header_width: float | None) -> None:
+    """Where a comma or a space separates, a stray one shifts every later value of its row."""
+    separator = table.about["separator"]
+    if separator not in ("commas", "spaces"):
+        return
+    open_rows = table.reasons == ""
+    usual = int(np.bincount(widths[open_rows].astype(int), minlength=1).argmax())
+    expected = int(header_width or usual)
+    if separator == "spaces" and expected != usual and not any(map(recognise, table.headers)):
+        table.headers[:] = [""] * len(table.headers)  # a title, not a header
+        expected = usual
+    extra = open_rows & (table.cells[:, expected:] != "").any(axis=1)
+    for place in np.flatnonzero(extra):
+        row = table.cells[place].tolist()
+        if sum(map(is_number, row)) >= 2 and any(map(is_number, row[expected:])):
+            line = int(table.rows[place]) + table.line_offset
+            raise CellError(
+                f"line {line} has {widths[place]:.0f} fields "
+                f"where {expected} are expected. The {separator} that separate the fields may "
+                "also be inside a number or a name: quote it, or separate with semicolons.",
+                line - 1,
+            )
+    if separator == "spaces":
+        if expected > usual:
+            raise InputError(
+                f"the header has {expected} names and the rows have {usual} fields. "
+                "Quote names that hold spaces, or separate with tabs."
+            )
+        table.reasons[open_rows & (widths < expected)] = "too few fields"
 
 
 def find_tables(grid: Grid, named: Collection[str] = (), side_by_side: bool = True) -> list[Table]:

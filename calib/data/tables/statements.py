@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.data.columns.names import CHINESE, key_of, lexicon
 from calib.data.columns.numbers import is_number, split_number
 from calib.data.columns.units import normalise, parse_unit
 from calib.data.columns.vocabulary import ROLES, Header, bare, fluid_in, is_unit, read_header
-from calib.data.columns.words import CHINESE, key_of, lexicon
 from calib.data.tables.grid import HEAD_ROWS, Grid, cell_name
 
 STATED_ROLES = (

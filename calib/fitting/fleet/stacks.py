@@ -1,10 +1,10 @@
-"""Fit the groups of a fleet in stacks.
+"""Fit the groups of a fleet in stacks, and sum up each for the table.
 
 The fixed costs of a fit dwarf the arithmetic of twenty rows. So groups with the same number of
 rows and the same series are put side by side, and go through the steps of a fit together.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,25 +14,100 @@ import pandas as pd
 from calib.data.logs.screening import SHORTEST_LOG
 from calib.data.measurements import Measurements
 from calib.errors import InputError
-from calib.fitting.advice.practice import FINE_TUBE
+from calib.fitting.advice.practice import FINE_TUBE, hazen_williams_c, manning_n, pipe_states
 from calib.fitting.calibrate import Calibration
-from calib.fitting.fleet.summary import Summary, summarise
 from calib.fitting.instruments.readings import ADDED_COLUMNS, choose_rows
 from calib.fitting.model.stack import Stack, find_series, series_labels
-from calib.fitting.pipeline import Plan, fit_pipes
+from calib.fitting.pipeline import FitPlan, StackResult, fit_pipes
+from calib.fitting.record import named_estimates, pipe_errors
 from calib.fitting.regimes.screening import needs_screening
-from calib.fitting.settings import FitSettings
-from calib.fitting.steps import OUTLIER, can_stack
-from calib.inference.arrays import Floats, Indices, Mask
+from calib.fitting.settings import FitSettings, ModelSettings
+from calib.fitting.steps import OUTLIER, Fitted, can_stack
+from calib.inference.arrays import Floats, Indices, Mask, diagonal
 from calib.inference.workers import run_tasks
 from calib.laws import Law
+from calib.predict import Estimate
+from calib.predict.estimate import Verdict, judge
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 _CELLS_A_STACK, _MOST_ROWS_STACKED = 70_000, 2000
 
 
+@dataclass(frozen=True)
+class Summary:
+    """One group's result.
+
+    Attributes:
+        free: The parameters that were fitted, a spline's coefficients aside.
+        roughness: The one of them that is a roughness, with its standard error by row.
+        size: The diameter, in the unit of that roughness.
+        used: The places of the rows that it was fitted to, in the whole data.
+        practice: The cells on its Hazen-Williams C, Manning's n, regime and condition, if any.
+        codes: Those of its warnings.
+    """
+
+    estimates: Mapping[str, Estimate]
+    free: list[str]
+    roughness: tuple[str, float] | None
+    size: float
+    used: Indices
+    rms_percent: float
+    practice: Mapping[str, Any]
+    codes: list[str]
+
+    @property
+    def verdict(self) -> Verdict:
+        return judge(self.codes)
+
+
+def summarise(
+    result: StackResult,
+    settings: ModelSettings,
+    used: Indices,
+    earlier_codes: Sequence[Sequence[str]],
+) -> list[Summary]:
+    """A summary of each pipe. `used` has a line for each, as have the codes of earlier steps."""
+    fitted = result.fitted
+    model, estimates, count = fitted.model, fitted.analysis.estimates, fitted.rows.count
+    codes = [list(earlier) for earlier in earlier_codes]
+    for finding in result.findings():
+        for pipe in np.flatnonzero(finding.applies).tolist():
+            codes[pipe].append(finding.code)
+    roughness: Sequence[tuple[str, float] | None] = [None] * count
+    for name in model.unknowns.may_vanish[:1]:
+        j = model.names.index(name)
+        by_row = np.sqrt(diagonal(fitted.analysis.noise.by_row)[:, j]) * (
+            estimates.stderr[:, j] > 0
+        )
+        roughness = [(name, error) for error in by_row.tolist()]
+    shape = model.shape_names
+    free = [[name for name in model.names if name not in shape]] * count
+    sizes = np.broadcast_to(model.points.size[..., 0], count).tolist()
+    rms, named = pipe_errors(fitted.readings)[0].tolist(), named_estimates(fitted, settings)
+    kept = (
+        [own[~far] for own, far in zip(used, result.outliers, strict=True)]
+        if result.robust
+        else used
+    )
+    return list(map(Summary, named, free, roughness, sizes, kept, rms, _practice(fitted), codes))
+
+
+def _practice(fitted: Fitted) -> list[dict[str, Any]]:
+    if (at := pipe_states(fitted)) is None:
+        return [{}] * fitted.rows.count
+    middle = at.friction.shape[1] // 2
+    cells = {
+        "hazen_williams_c": hazen_williams_c(at.friction, at.speed, at.diameter)[:, middle],
+        "manning_n": manning_n(at.friction, at.diameter)[:, middle],
+        "regime": at.regime[:, middle],
+        "nearest_published": at.nearest,
+    }
+    lines = zip(at.valid.tolist(), *(column.tolist() for column in cells.values()), strict=True)
+    return [dict(zip(cells, line, strict=True)) if valid else {} for valid, *line in lines]
+
+
 @dataclass
-class Group:
+class FleetMember:
     """One group's labels and rows, and its result or the reason why it has none.
 
     Attributes:
@@ -56,14 +131,18 @@ class Group:
         return " / ".join(label or "(blank)" for label in self.labels)
 
 
-_Planned = tuple[Plan, tuple[str, ...]]  # with the columns that screening added to the rows
+_Planned = tuple[FitPlan, tuple[str, ...]]  # with the columns that screening added to the rows
 
 
 def fit_groups(
-    data: Measurements, groups: Sequence[Group], law: Law, settings: FitSettings, progress: Progress
+    data: Measurements,
+    groups: Sequence[FleetMember],
+    law: Law,
+    settings: FitSettings,
+    progress: Progress,
 ) -> None:
     """Give each group its summary or its error."""
-    usual: _Planned = Plan(law, settings.model), ()
+    usual: _Planned = FitPlan(law, settings.model), ()
     marked = any_in_each(needs_screening(data, law, settings.model), [g.rows for g in groups])
     shortest_log = SHORTEST_LOG if data.logged else len(data) + 1
     added: dict[str, Floats] = {}
@@ -102,7 +181,11 @@ def any_in_each(marks: Mask, groups: Sequence[Indices]) -> list[bool]:
 
 
 def _screen(
-    data: Measurements, group: Group, law: Law, settings: FitSettings, added: dict[str, Floats]
+    data: Measurements,
+    group: FleetMember,
+    law: Law,
+    settings: FitSettings,
+    added: dict[str, Floats],
 ) -> _Planned | None:
     """Choose the group's rows. What its readings at rest show goes into the `added` columns."""
     try:
@@ -116,19 +199,19 @@ def _screen(
     columns = tuple(name for name in ADDED_COLUMNS if name in screened.data)
     for name in columns:
         added.setdefault(name, np.zeros(len(data)))[group.rows] = screened.data[name]
-    return Plan(screened.law or law, screened.settings, screened.every_regime), columns
+    return FitPlan(screened.law or law, screened.settings, screened.every_regime), columns
 
 
 def _stacks(
-    data: Measurements, waiting: Sequence[tuple[Group, _Planned]], settings: FitSettings
-) -> Iterator[tuple[_Planned, list[Group]]]:
+    data: Measurements, waiting: Sequence[tuple[FleetMember, _Planned]], settings: FitSettings
+) -> Iterator[tuple[_Planned, list[FleetMember]]]:
     """Groups that are alike enough to share a model, a stack at a time."""
     labels = series_labels(data)
     series = np.zeros(len(data), np.intp) if labels is None else pd.factorize(labels)[0]
     bore = Stack(data).get("diameter", 1.0)
     # A model has one k_r, and a fine tube must not change what the others are compared with.
     special = Stack(data).get("relative_k_r", 0.0) * bore + bore * (bore < FINE_TUBE)
-    by_length: dict[Hashable, tuple[_Planned, list[Group]]] = {}
+    by_length: dict[Hashable, tuple[_Planned, list[FleetMember]]] = {}
     for group, planned in waiting:
         plan, columns = planned
         key = len(group.used), plan.law.name, id(plan.model), plan.every_regime, columns
@@ -136,7 +219,7 @@ def _stacks(
     for planned, members in by_length.values():
         used = np.array([group.used for group in members])
         unusual = (np.ptp(series[used], axis=1) > 0) | special[used].any(axis=1)
-        alike: dict[Hashable, list[Group]] = {}
+        alike: dict[Hashable, list[FleetMember]] = {}
         for group, odd in zip(members, unusual.tolist(), strict=True):
             alike.setdefault(_pattern(series, special, group.used) if odd else None, []).append(
                 group
@@ -153,7 +236,11 @@ def _pattern(series: Indices, special: np.ndarray, used: Indices) -> Hashable:
 
 
 def _fit_stack(
-    rows: Stack, used: Indices, codes: Sequence[tuple[str, ...]], plan: Plan, settings: FitSettings
+    rows: Stack,
+    used: Indices,
+    codes: Sequence[tuple[str, ...]],
+    plan: FitPlan,
+    settings: FitSettings,
 ) -> list[Summary | str]:
     """Each group's summary, or why it has no fit."""
     found: dict[int, Summary] = {}

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
-from calib.data.measurements import Measurements, name_rows
-from calib.data.reasons import NO_MEASUREMENT
+from calib.data.measurements import NO_MEASUREMENT, Measurements, name_rows
 from calib.errors import InputError
 from calib.fitting.calibrate import Calibration, calibrate
-from calib.fitting.fleet.stacks import Group, Progress, any_in_each, fit_groups
+from calib.fitting.fleet.stacks import FleetMember, Progress, any_in_each, fit_groups
 from calib.fitting.fleet.trend import Trend, find_trends
-from calib.fitting.model.checks import check_columns
+from calib.fitting.model.build import check_columns
 from calib.fitting.settings import FitSettings
 from calib.inference.workers import run_tasks
 from calib.laws import Law
@@ -132,7 +131,7 @@ class FitTable(Mapping[str, Fit]):
 
         report_groups(self, path)
 
-    def _columns(self, groups: Sequence[Group]) -> dict[str, Any]:
+    def _columns(self, groups: Sequence[FleetMember]) -> dict[str, Any]:
         """The table's columns for groups that have a fit. One may lack a parameter of another's."""
         fits = [group.summary for group in groups if group.summary]
         columns: dict[str, Any] = {"law": self._law.name}
@@ -159,7 +158,7 @@ class FitTable(Mapping[str, Fit]):
         }
 
     def _calibrations(
-        self, groups: Sequence[Group], progress: Progress = iter
+        self, groups: Sequence[FleetMember], progress: Progress = iter
     ) -> list[Calibration]:
         """The whole calibration of each of these groups that has one."""
         todo = [group for group in groups if not (group.calibration or group.error)]
@@ -197,11 +196,11 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _split(data: Measurements, by: Sequence[str]) -> Iterator[Group]:
+def _split(data: Measurements, by: Sequence[str]) -> Iterator[FleetMember]:
     measured = ~data.table["reason"].isin(NO_MEASUREMENT).to_numpy()
     places = list(data.places(by))
     for labels, rows in compress(places, any_in_each(measured, [rows for _, rows in places])):
-        group = Group(labels, rows, used=rows)
+        group = FleetMember(labels, rows, used=rows)
         if "" in labels:
             shown = rows[data.is_usable[rows]] if data.is_usable[rows].any() else rows
             named = name_rows(data.table["row"].to_numpy()[shown], data.source.line_offset)

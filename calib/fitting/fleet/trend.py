@@ -9,7 +9,7 @@ import pandas as pd
 
 from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
-from calib.fitting.fleet.summary import Summary
+from calib.fitting.fleet.stacks import Summary
 from calib.inference.noise.student import student
 from calib.laws.law import Floats
 

@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from calib.data.logs import faults
+from calib.data.logs import screening
 from calib.data.logs.screening import is_log, screen_log
-from calib.data.measurements import Measurements
-from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
+from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
+from calib.fitting.instruments.gauges import ENOUGH_AT_REST, usual_zero
 from calib.fitting.instruments.settings import Instruments
-from calib.fitting.instruments.zeros import ENOUGH_AT_REST, usual_zero
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.stack import Stack, series_labels
 from calib.fitting.regimes.screening import Screened, screen
@@ -147,8 +146,8 @@ def _measure_zero(
     spell = spell if spell[-1] >= 3 else np.arange(count) * ENOUGH_AT_REST // count
     sums, spells = np.bincount(spell, loss - loss.mean()), spell[-1] + 1
     error = max(error, np.sqrt(sums @ sums * spells / (spells - 1)) / count)
-    if faults.repeats(loss).mean() > _UNDITHERED:
-        step = faults.display_step(np.r_[moving["head_loss"][:10_000], loss])
+    if screening.repeats(loss).mean() > _UNDITHERED:
+        step = screening.display_step(np.r_[moving["head_loss"][:10_000], loss])
         error = np.hypot(error, step / np.sqrt(12))
     return float(loss.mean()), float(error), count
 
@@ -161,7 +160,9 @@ def _rounding(log: Measurements) -> float:
     variance = 0.0
     for name in ("pressure_1", "pressure_2") if "pressure_1" in log else ("head_loss",):
         values = log[name][:20_000]
-        if faults.repeats(values).mean() > _UNDITHERED and (step := faults.display_step(values)):
+        if screening.repeats(values).mean() > _UNDITHERED and (
+            step := screening.display_step(values)
+        ):
             shares = np.unique(np.round(values / step), return_counts=True)[1] / len(values)
             variance += step**2 / 12 * float(shares @ shares)
     return float(np.sqrt(variance))

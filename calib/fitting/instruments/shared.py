@@ -3,8 +3,7 @@
 import numpy as np
 
 from calib.errors import InputError
-from calib.fitting.instruments.data_sheet import Accuracy
-from calib.fitting.instruments.settings import Instruments, SharedError
+from calib.fitting.instruments.settings import Accuracy, Instruments, SharedError
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.laws.law import GRAVITY, Floats

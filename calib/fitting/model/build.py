@@ -1,4 +1,4 @@
-"""From a law, data and the user's choices to a model: what is free, fixed or tied."""
+"""A model and its priors, from a law, the data and the user's choices, if those go together."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,22 +7,80 @@ from itertools import product
 
 import numpy as np
 
+from calib.data.measurements import Measurements
 from calib.errors import InputError
-from calib.fitting.model.checks import check_names
-from calib.fitting.model.model import Model, Tie
-from calib.fitting.model.points import Points
+from calib.fitting.model.model import Conditions, Model, Tie
 from calib.fitting.model.stack import Stack
-from calib.fitting.settings import ModelSettings
+from calib.fitting.settings import Method, ModelSettings, StatedPrior
+from calib.inference.intervals.bayes import (
+    PriorDensity,
+    normal_prior,
+    prior_from_draws,
+    uniform_prior,
+)
 from calib.inference.problem import Unknowns
-from calib.laws import Law
+from calib.laws import Law, get_law
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Rows, within
 from calib.laws.registry import RIG_PARAMETERS
+from calib.predict import Fit
+
+_NEEDS = {"reynolds": "Reynolds number", "diameter": "diameter", "viscosity": "speed"}
 
 Span = tuple[float | Floats, float | Floats]  # in a stack, an end may have a line for each pipe
 _BORE = (0.3, 1.5)  # how far a fitted bore may be from the stated one
 _VISCOSITY = (1e-3, 1e3)  # likewise
 _PER_FLOW = 2 * GRAVITY * (np.pi / 4) ** 2
 _MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed
+
+_MOST_ROWS = 20_000
+
+
+def lacking(law: Law, data: Measurements) -> str | None:
+    """What the law needs and the data lack, in words."""
+    if data.gas and "speed" in law.inputs:
+        return "fluid to be water"
+    needs = {*law.inputs, *(("reynolds", "viscosity") if "speed" in law.inputs else ())}
+    absent = (name for name in _NEEDS if name in needs and name not in data)
+    return _NEEDS.get(next(absent, ""))
+
+
+def check_columns(law: Law, data: Measurements) -> None:
+    """Refuse a law that needs a column which the data lack."""
+    if name := lacking(law, data):
+        apt = [
+            other for other in ("colebrook", "power", "rough") if not lacking(get_law(other), data)
+        ]
+        flag = {"diameter": "--diameter DIAMETER", "speed": "--temperature TEMPERATURE"}.get(name)
+        hint = f"Add {flag}, or use" if flag else "Use"
+        name += ", which the data lack" * (name in _NEEDS.values())
+        raise InputError(
+            f"the law {law.name} needs the {name}. "
+            f"{hint} another law, such as --law {' or '.join(apt)}."
+        )
+
+
+def check_names(law: Law, rows: Stack, settings: ModelSettings) -> None:
+    """Refuse a parameter that the law lacks, or that these data cannot have."""
+    data, free, fixed = rows.data, settings.free, list(settings.fix)
+    own = [parameter.name for parameter in law.parameters]
+    for name in (*free, *fixed, *settings.starts, *settings.bounds):
+        if name in free and name in fixed:
+            raise InputError(f"{name} cannot be both fixed and free.")
+        if name not in own and name not in RIG_PARAMETERS:
+            raise InputError(
+                f"the law {law.name} has no parameter {name!r}. It has {', '.join(own) or 'none'}; "
+                f"a rig adds {', '.join(RIG_PARAMETERS)}."
+            )
+        if name in RIG_PARAMETERS and "flow" not in data:
+            raise InputError(f"{name} needs measured flows and losses, not friction factors.")
+        if name == "head_offset" and data.gas:
+            raise InputError("head_offset is for a liquid: a gas's head varies with its density.")
+        if name in ("head_offset", "minor_loss", "entrance_loss") and "length" not in data:
+            raise InputError(f"{name} needs the length. Add --length LENGTH.")
+        if name in fixed and name in ("diameter", "viscosity"):
+            raise InputError(f"give the {name} with --{name}, not with --fix.")
+    if "diameter" in free and np.ptp(rows["diameter"], axis=-1).any():
+        raise InputError("--free diameter needs one pipe at a time. Add --by and its column.")
 
 
 def build_model(
@@ -92,8 +150,8 @@ def roughness_basis(law: Law, rows: Stack) -> tuple[str, Floats, float | None]:
     return "k_r", 1 / rows["relative_k_r"], 1.0
 
 
-def points_of(rows: Stack, size: Floats) -> Points:
-    return Points(
+def points_of(rows: Stack, size: Floats) -> Conditions:
+    return Conditions(
         reynolds=rows.get("reynolds"),
         size=size,
         viscosity=rows.get("viscosity", DEFAULT_VISCOSITY),
@@ -114,7 +172,7 @@ def head_per_friction(rows: Stack) -> Floats:
     )
 
 
-def _first_observed(rows: Stack, points: Points) -> Floats:
+def _first_observed(rows: Stack, points: Conditions) -> Floats:
     """ln λ to start from. A loss that is not above zero has none, and borrows the median."""
     friction = rows["friction_factor"]
     if "rest_zero" in rows:
@@ -140,7 +198,7 @@ def _law_spans(law: Law, size: Floats, bore_is_free: bool, tie: Tie | None) -> d
     return spans
 
 
-def _rig_span(name: str, points: Points, viscosity: Floats) -> Span:
+def _rig_span(name: str, points: Conditions, viscosity: Floats) -> Span:
     if name == "diameter":
         return _BORE[0] * points.diameter[..., :1], _BORE[1] * points.diameter[..., :1]
     if name == "viscosity":
@@ -231,3 +289,54 @@ def _rig_starts(name: str, model: Model, friction: Floats) -> tuple[list[float],
         return [stated, 0.8 * stated], stated
     usual = float(np.median(model.usual_viscosity)) if name == "viscosity" else 1.25
     return [usual], usual
+
+
+def priors_for_bayes(model: Model, method: Method) -> list[PriorDensity]:
+    """A flag takes precedence over the earlier fit. Other parameters are flat within bounds."""
+    try:
+        import emcee  # noqa: F401
+    except ImportError:
+        raise InputError(
+            "--interval bayes needs emcee. Install it with: python -m pip install emcee"
+        ) from None
+    if model.row_count > _MOST_ROWS:
+        raise InputError(f"--interval bayes takes at most {_MOST_ROWS:,} rows. Use profile.")
+    priors = [_from_flag(model, name, stated) for name, stated in method.priors.items()]
+    if method.prior_fit:
+        priors.append(_from_fit(model, method.prior_fit, set(method.priors)))
+    return priors
+
+
+def _from_flag(model: Model, name: str, stated: StatedPrior) -> PriorDensity:
+    if name not in model.names:
+        raise InputError(f"--prior {name}: the free parameters are {', '.join(model.names)}.")
+    first, second = (each.in_unit(model.units[name]) for each in (stated.first, stated.second))
+    j = model.names.index(name)
+    if not stated.is_range:
+        return normal_prior([j], np.array([first]), np.array([[second**2]]))
+    low, high = max(first, model.unknowns.lower[j]), min(second, model.unknowns.upper[j])
+    if low >= high:
+        raise InputError(f"--prior {name}: that range holds no allowed value.")
+    return uniform_prior(j, low, high)
+
+
+def _from_fit(model: Model, fit: Fit, stated: set[str]) -> PriorDensity:
+    if fit.law != model.law.name:
+        raise InputError(f"--prior-from is a fit of the law {fit.law}, not of {model.law.name}.")
+    if fit._law.formula != model.law.formula:
+        raise InputError(f"--prior-from is a fit of another formula: {fit._law.formula}")
+    drawn = fit.to_dict().get("uncertainty", {}).get("draws", {})
+    names = [
+        name
+        for name in model.names
+        if name not in stated
+        and np.ptp(drawn.get(name, [0])) > 0
+        and fit.parameters[name].status != "unidentified"
+    ]
+    if not names:
+        raise InputError("--prior-from has no uncertainty for any parameter that is free here.")
+    for name in names:
+        if (unit := fit.parameters[name].unit) != model.units[name]:
+            raise InputError(f"--prior-from gives {name} in {unit}, not in {model.units[name]}.")
+    draws = np.array([drawn[name] for name in names], float).T
+    return prior_from_draws([model.names.index(name) for name in names], draws)

@@ -1,4 +1,10 @@
-"""From the least-squares fit of a pipe to draws that average over the shapes of its wall."""
+"""The posterior of a wall's roughness and shape, summed on a grid, and draws from it.
+
+A reading of λ is Mikhailov's law, plus the wall's own departure from that law, plus the errors
+that the readings share, plus scatter. The departure is a Gaussian process in ln Re, the usual
+model of a discrepancy. It is why many readings of a short range cannot settle the shape:
+neighbours depart together. Its size and the scatter's are unknown, and are summed over.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +15,6 @@ from scipy.special import ndtri
 
 from calib.fitting.model.model import Model
 from calib.fitting.record import rounded_draws
-from calib.fitting.shapes.posterior import Likelihood, Posterior, Span, WallPrior, find_posterior
 from calib.fitting.shapes.readings import (
     RowErrors,
     WallReadings,
@@ -20,8 +25,177 @@ from calib.fitting.shapes.readings import (
 )
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Floats
-from calib.inference.intervals.draws import DRAWS
+from calib.inference.intervals.estimates import DRAWS
 from calib.laws.averaged import AUTO, SHAPE, auto
+
+Span = tuple[float, float]
+_SHAPES, _ROUGHNESSES, _REFINEMENTS = 26, 20, 3
+_NEGLIGIBLE = 9.0  # a fall of the log-likelihood beyond which a roughness has no weight
+_SCATTERS = np.geomspace(5e-4, 0.3, 14)
+_USUAL_SCATTER, _SCATTER_SPREAD = 0.01, 1.2  # a log-normal prior, which matters for a few rows only
+
+
+@dataclass(frozen=True)
+class WallPrior:
+    """What is assumed of real walls. docs/validation.md says how the figures were chosen.
+
+    Attributes:
+        commercial: The chance that the wall has exactly Colebrook's shape, α = 0.
+        most_alpha: Otherwise α is uniform from 0 to this.
+        departures: Equally likely standard deviations of ln λ about Mikhailov's law.
+        memory: The distance in ln Re over which their correlation falls by a factor e.
+        drift: The standard deviation that ln λ gains for each factor e in Re beyond the data.
+        smoothest: k_e/D is uniform in its logarithm, from this up.
+    """
+
+    commercial: float = 0.2
+    most_alpha: float = SHAPE.upper
+    departures: tuple[float, ...] = (0.001, 0.003, 0.01, 0.03)
+    memory: float = 1.0
+    drift: float = 0.02
+    smoothest: float = 1e-7
+
+
+@dataclass(frozen=True)
+class ShapePosterior:
+    """The chance of each cell of a grid, which has a row for each α and a column for each k_e.
+
+    `log_roughness` is at the cells' centres, and `step` is each row's spacing.
+    """
+
+    alpha: Floats
+    log_roughness: Floats
+    step: Floats
+    chance: Floats
+
+    def draws(self, count: int) -> tuple[Floats, Floats]:
+        """k_e and α at evenly spaced quantiles, so that no random number is needed."""
+        cumulative = np.concatenate([[0], np.cumsum(self.chance)])
+        place = np.interp((np.arange(count) + 0.5) / count, cumulative, np.arange(len(cumulative)))
+        cell = place.astype(np.intp)
+        row = cell // self.chance.shape[1]
+        inside = (place - cell - 0.5) * self.step[row]
+        return np.exp(self.log_roughness.ravel()[cell] + inside), self.alpha[row]
+
+    def roughness_limit(self, probability: float) -> float:
+        """An upper limit for a k_e that may be zero, under a prior that is flat in k_e itself.
+
+        Flat in the logarithm, the limit would depend on how far down that prior reaches.
+        """
+        order = np.argsort(self.log_roughness, axis=None)
+        ends = np.exp(self.log_roughness + self.step[:, None] / 2).ravel()[order]
+        cumulative = np.cumsum(self.chance.ravel()[order] * ends)
+        return float(ends[np.searchsorted(cumulative, probability * cumulative[-1])])
+
+
+class ShapeLikelihood:
+    """The readings' covariance in each case, diagonalised once for every size of scatter.
+
+    A case is a size of departure, with the gauges' zeros or without them.
+    """
+
+    def __init__(self, readings: WallReadings, prior: WallPrior) -> None:
+        self.readings, chance = readings, readings.zero_chance
+        cases = [
+            (departure, has_zeros, weight)
+            for departure in prior.departures
+            for has_zeros, weight in ((0, 1 - chance), (1, chance))
+            if weight
+        ]
+        departure, has_zeros, weight = np.array(cases).T[..., None, None]
+        shared = np.repeat(readings.shared[None], len(cases), axis=0)
+        lines = np.hstack([shared, has_zeros * readings.zeros]) / readings.error
+        places = np.log([readings.reynolds, readings.size])
+        apart = np.abs(places[:, :, None] - places[:, None]).sum(axis=0)
+        departures = np.exp(-apart / prior.memory) / np.outer(readings.error, readings.error)
+        values, self._axes = np.linalg.eigh(departure**2 * departures + lines.mT @ lines)
+        self._lines = lines @ self._axes
+
+        variances = np.clip(_SCATTERS, readings.scatter[0], readings.scatter[1])[:, None] ** 2
+        # The dimensions are the case, the scatter and the axis.
+        self._precision = 1 / (np.maximum(values, 0)[:, None] + variances)
+        self._constant = np.log(weight) + 0.5 * (
+            np.log(self._precision).sum(axis=2, keepdims=True)
+            - readings.within_dof * np.log(variances)
+            - readings.within / variances
+            - (np.log(_SCATTERS[:, None] / _USUAL_SCATTER) / _SCATTER_SPREAD) ** 2
+        )
+
+    def _residuals(self, k_e: Floats, alpha: Floats) -> Floats:
+        """Of each pair, along each case's axes: (cases, pairs, axes)."""
+        at = self.readings
+        friction = auto(at.reynolds, k_e[:, None] / at.size, alpha[:, None])
+        return np.asarray((at.excess + 1 - friction / at.curve) / at.error @ self._axes)
+
+    def _shares(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Each pair's greatest log-likelihood, and the likelihoods as shares of that.
+
+        The shares have a line for each case and scatter.
+        """
+        terms = (self._constant - 0.5 * self._precision @ residuals.mT**2).reshape(
+            -1, residuals.shape[1]
+        )
+        most = terms.max(axis=0)
+        # Single precision is ample and faster. So is staying clear of underflow.
+        return most, np.exp(np.maximum(terms - most, -50), dtype=np.float32)
+
+    def log(self, k_e: Floats, alpha: Floats) -> Floats:
+        most, shares = self._shares(self._residuals(k_e, alpha))
+        return np.asarray(most + np.log(shares.sum(axis=0)))
+
+    def expected_errors(self, k_e: float, alpha: float) -> Floats:
+        """The mean of each shared error and zero, given this wall, in standard deviations."""
+        residuals = self._residuals(np.array([k_e]), np.array([alpha]))
+        shares = self._shares(residuals)[1].reshape(len(residuals), -1, 1)
+        means = (self._precision * residuals) @ self._lines.mT
+        return np.asarray((shares * means).sum(axis=(0, 1)) / shares.sum())
+
+    def draw_errors(self, k_e: Floats, alpha: Floats, random: np.random.Generator) -> Floats:
+        """For each pair, a draw of those errors."""
+        residuals = self._residuals(k_e, alpha)
+        cumulative = np.cumsum(self._shares(residuals)[1], axis=0)
+        chosen = (cumulative < random.random(len(k_e)) * cumulative[-1]).sum(axis=0)
+        case, scatter = np.divmod(chosen, len(_SCATTERS))
+        lines = self._lines[case]
+        gain = lines * self._precision[case, scatter][:, None]
+        mean = np.vecdot(gain, residuals[case, np.arange(len(k_e))][:, None])
+        # A case without zeros leaves them at exactly none.
+        unit = np.eye(mean.shape[1]) * lines.any(axis=2, keepdims=True)
+        values, axes = np.linalg.eigh(unit - gain @ lines.mT)
+        normal = np.sqrt(np.maximum(values, 0)) * random.standard_normal(mean.shape)
+        return np.asarray(mean + np.vecdot(axes, normal[:, None]))
+
+
+def find_posterior(
+    likelihood: ShapeLikelihood, prior: WallPrior, k_e: Span, alpha: Span
+) -> ShapePosterior:
+    """The posterior within these spans. One of no width holds its parameter."""
+    shapes, weight = _shapes(prior, *alpha)
+    least = np.clip(prior.smoothest * likelihood.readings.size.min(), *k_e)
+    ends = np.log(np.maximum([least, k_e[1]], 1e-300))
+    low, high = np.repeat(ends[:, None], len(shapes), axis=1)
+    for _ in range(_REFINEMENTS):  # each narrows every row to the roughnesses that have weight
+        step = (high - low) / _ROUGHNESSES
+        grid = low[:, None] + step[:, None] * (np.arange(_ROUGHNESSES) + 0.5)
+        level = likelihood.log(np.exp(grid).ravel(), np.repeat(shapes, _ROUGHNESSES))
+        level = level.reshape(grid.shape)
+        kept = level > level.max(axis=1, keepdims=True) - _NEGLIGIBLE
+        low = low + step * np.maximum(kept.argmax(axis=1) - 0.5, 0)
+        high = high - step * np.maximum(kept[:, ::-1].argmax(axis=1) - 0.5, 0)
+    chance = np.exp(level - level.max()) * (weight * (step if step.any() else 1))[:, None]
+    return ShapePosterior(shapes, grid, step, chance / chance.sum())
+
+
+def _shapes(prior: WallPrior, least: float, most: float) -> tuple[Floats, Floats]:
+    """The grid of α, and the prior chance of each."""
+    if least == most:
+        return np.array([least]), np.ones(1)
+    weight = np.ones(_SHAPES)
+    weight[[0, -1]] = 0.5
+    weight *= (1 - prior.commercial) / weight.sum()
+    weight[0] += prior.commercial * (least == 0)
+    return np.linspace(least, max(min(most, prior.most_alpha), least), _SHAPES).round(9), weight
+
 
 USUAL_WALLS = WallPrior()
 WALL = ("k_e", "alpha")
@@ -44,7 +218,7 @@ class Average:
             for, in standard deviations of their prior.
     """
 
-    posterior: Posterior
+    posterior: ShapePosterior
     draws: dict[str, Floats]
     values: dict[str, float]
     zeros: Floats
@@ -69,7 +243,7 @@ def average_shapes(
     if names:
         lines = (model.jacobian(theta)[:, added] * reach).T / model.root_weight
         errors = replace(errors, shared=np.vstack([lines, errors.shared]))
-    likelihood = Likelihood(read_wall(model, theta, errors), prior)
+    likelihood = ShapeLikelihood(read_wall(model, theta, errors), prior)
     posterior = find_posterior(likelihood, prior, *(_span(model, name) for name in WALL))
 
     k_e, alpha = posterior.draws(DRAWS * (_OVERSAMPLING if "minor_loss" in names else 1))

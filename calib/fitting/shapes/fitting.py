@@ -1,11 +1,15 @@
-"""The fit of `auto`: the average over shapes, in the place of the least-squares estimate."""
+"""The fit of `auto`: the average over shapes, and what it adds to a fit's record."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from calib.errors import InputError
+from calib.fitting.advice.finding import Finding
 from calib.fitting.model.model import Model
+from calib.fitting.record import number
 from calib.fitting.settings import Method
 from calib.fitting.shapes.average import (
     USUAL_WALLS,
@@ -13,22 +17,36 @@ from calib.fitting.shapes.average import (
     Average,
     average_fit,
     average_shapes,
+    drifts,
+    shape_draws,
     wall_scatter,
     with_zeros,
 )
 from calib.fitting.shapes.readings import RowErrors
 from calib.fitting.steps import Fitted
 from calib.inference.analysis import Analysis
-from calib.inference.arrays import Floats, member_of
+from calib.inference.arrays import Floats, Mask, member_of
 from calib.inference.diagnostics import Pattern, ResidualTests
-from calib.inference.intervals.draws import DRAWS
-from calib.inference.intervals.estimates import Estimates
-from calib.inference.noise.student import TAILS
-from calib.laws.averaged import AUTO, auto
+from calib.inference.intervals.estimates import DRAWS, Estimates
+from calib.inference.noise.student import TAILS, student
+from calib.inference.solver import take_step
+from calib.laws.averaged import AUTO, auto, drift_factor
+from calib.predict.records import FitRecord, ShapeCheck
 from calib.predict.regimes import ROUGH_FROM
 
 _ONE_SIGMA = (0.1587, 0.8413)
 _ENDLESS = 1e12  # an Re at which every wall is fully rough
+
+AHEAD = 2.0  # the check is made at so many times the highest flow
+_REJECTED = 0.02  # the chance of a commercial wall under which the readings contradict one
+_DIFFERENT, _WIDER = 0.03, 0.05  # in ln λ: a centre so far off, or an interval so much wider
+_UNSETTLED = 1.0  # an interval of α so wide holds both commercial and sand-like walls
+_TRIAL_SHAPES = (0.3, 0.8, 1.8)  # α
+_HINT_OF_TREND = 0.1  # a p-value
+_CLEARLY_BETTER = 8.0  # the fall in deviance, which one commercial pipe in 500 reaches by chance
+_ROWS_SCREENED, _TINY = 200, 1e-20
+_NEAR_COMMERCIAL = 0.3  # α
+_MISFIT_CODES = ("systematic_residuals", "rest_disagrees")
 
 
 def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
@@ -151,3 +169,142 @@ def _estimates(
         covariance=np.atleast_2d(np.cov(draws.T)),
     )
     return Estimates(**{name: array[None] for name, array in vars(estimates).items()})
+
+
+def about_shape(fitted: Fitted, of_lone: Callable[[], Average | None]) -> Iterator[Finding]:
+    """`of_lone` gives the `colebrook_average` of a stack of one, which its record needs too."""
+    model, estimates = fitted.model, fitted.analysis.estimates
+    if model.law.name == AUTO.name and "alpha" in model.names:
+        low, high = estimates.interval[:, model.names.index("alpha")].T
+        yield Finding(
+            "rests_on_prior",
+            (low <= _NEAR_COMMERCIAL) & (high - low >= _UNSETTLED),
+            "These flows do not settle the wall's shape, so alpha rests on its prior: do not quote "
+            "it. The intervals of k_e and of predictions allow for that. A wider range of flows "
+            "would narrow them.",
+        )
+    if model.law.name == "colebrook":
+        if fitted.rows.count == 1:  # the same two tests, with the one that is at hand first
+            rejected = np.array([_is_rejected(of_lone()) and _may_be_sand_like(fitted)[0]])
+        else:
+            rejected = _may_be_sand_like(fitted)
+            for pipe in np.flatnonzero(rejected).tolist():
+                rejected[pipe] = _is_rejected(colebrook_average(fitted.lone(pipe)))
+        yield Finding(
+            "wall_shape",
+            rejected,
+            "The readings do not follow Colebrook's curve, but that of a more sand-like wall, so "
+            "k_e is not the roughness that higher flows would show. Use --law auto.",
+            {"law": AUTO.name},
+        )
+
+
+def _may_be_sand_like(fitted: Fitted) -> Mask:
+    """The pipes that a sand-like wall fits clearly better, by a likelihood ratio.
+
+    It is quick for a whole fleet, of which only these need the slow average over all shapes.
+    """
+    analysis, weighing = fitted.analysis, fitted.weighing
+    # A misfit shows as a trend, or it has passed for correlation or for a zero.
+    suspects = ~(fitted.tests.trend.p > _HINT_OF_TREND) | (analysis.noise.rho > 0)
+    if weighing:
+        in_priors = weighing.learnt.offset / weighing.zero_spread
+        imitated = (in_priors[:, None] @ weighing.zero_effects)[:, 0] * fitted.model.root_weight
+        suspects |= np.ptp(imitated, axis=1) > analysis.noise.scatter
+    spare = min(fitted.model.row_count, _ROWS_SCREENED) - len(fitted.model.names)
+    if "k_e" not in fitted.model.names or spare < 2 or not suspects.any():
+        return np.zeros_like(suspects)
+    whole = fitted.model.pick(suspects)
+    rows, theta = whole.spread(_ROWS_SCREENED), analysis.theta[suspects]
+    model = whole.take(rows)
+    observed, zeros = model.observed, np.empty((len(theta), 0, model.row_count))
+    if weighing:  # each wall gets the readings as they were, and a zero of its own
+        zeros = np.take_along_axis(weighing.zero_effects[suspects], np.atleast_2d(rows)[:, None], 2)
+        observed = observed + (in_priors[suspects, None] @ zeros)[:, 0]
+    is_zero = np.arange(len(model.names) + zeros.shape[1]) >= len(model.names)
+    variance = np.nan_to_num(analysis.noise.scatter[suspects, None, None]) ** 2
+    ridge = np.diag(is_zero) * variance + _TINY * np.eye(len(is_zero))
+
+    def least_squares(alpha: float, start: Floats, steps: int) -> Floats:
+        wall = replace(model, law=AUTO, fixed={**model.fixed, "alpha": alpha}) if alpha else model
+        for _ in range(steps):
+            predicted, slopes = wall.tangent(start)
+            lines = np.hstack([slopes, zeros]) * model.root_weight[..., None, :]
+            misses = (observed - predicted) * model.root_weight
+            pull = lines @ misses[..., None]
+            step = np.linalg.solve(np.nan_to_num(lines @ lines.mT) + ridge, pull)[..., 0]
+            start = take_step(wall, start, step[:, : len(model.names)].clip(-0.7))
+        return np.asarray(np.vecdot(misses, misses) - np.vecdot(step, pull[..., 0]))
+
+    own = least_squares(0.0, theta, 1)
+    best = np.min([least_squares(alpha, theta, 2) for alpha in _TRIAL_SHAPES], axis=0)
+    suspects[suspects] = own > best * np.exp(_CLEARLY_BETTER / spare)
+    return np.asarray(suspects)
+
+
+def colebrook_average(fitted: Fitted) -> Average | None:
+    """The average over shapes about a lone fit of Colebrook's k_e; None for any other fit."""
+    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    is_apt = model.law.name == "colebrook" and "k_e" in model.names and analysis.noise.has_size
+    return average_fit(fitted) if is_apt and not open_rig_parameters(model, analysis) else None
+
+
+def _commercial_chance(average: Average) -> float:
+    return float(average.posterior.chance[0].sum())
+
+
+def _is_rejected(average: Average | None) -> bool:
+    return average is not None and _commercial_chance(average) < _REJECTED
+
+
+def with_shapes(record: FitRecord, fitted: Fitted, average: Average | None) -> FitRecord:
+    """The record of a lone fit, with whatever the shapes add to it."""
+    if (draws := fitted.analysis.draws) is None:
+        return record
+    if fitted.model.law.name == AUTO.name:
+        return _with_uncertainty(record, shapes=shape_draws(fitted.model.values(draws[0])))
+    return record if average is None else _checked(record, fitted, average, draws[0])
+
+
+def _checked(record: FitRecord, fitted: Fitted, average: Average, draws: Floats) -> FitRecord:
+    model, theta, noise = fitted.model, fitted.analysis.theta[0], fitted.analysis.noise
+    top = model.take(np.argmax(model.points.reynolds, keepdims=True))
+    highest, _, bore, _ = top.true_flow(top.values(theta))
+    reynolds, size = AHEAD * highest, top.points.size * bore
+
+    own = model.law.evaluate(reynolds, size, model.values(theta))
+    own_drawn = np.log(model.law.evaluate(reynolds, size, model.values(draws)) / own)
+    gaps = np.log(AUTO.evaluate(reynolds, size, average.draws) / own)
+    gap = np.log(AUTO.evaluate(reynolds, size, average.values) / own).item()
+    drifted = np.log(drift_factor(reynolds, drifts(), record.range["reynolds"]))
+    widening = np.abs(np.quantile(gaps, TAILS)).max() - np.abs(np.quantile(own_drawn, TAILS)).max()
+
+    commercial = _commercial_chance(average)
+    # Rows in order of flow that miss the law smoothly look correlated, though they are no log.
+    smooth_misfit = noise.rho[0] > 0.5 and not noise.sampling.is_log[0]
+    trend = any(warning.code in _MISFIT_CODES for warning in record.warnings)
+    law_fits = not (commercial < _REJECTED or trend or smooth_misfit)
+    flow = AHEAD * float(np.abs(top.points.flow[0]))
+    check = ShapeCheck(
+        reynolds=float(reynolds[0]),
+        flow=flow if np.isfinite(flow) and not fitted.rows.data.gas else None,
+        difference_percent=float(100 * np.expm1(gap)),
+        interval_percent=(100 * np.expm1(np.quantile(gaps + drifted, TAILS))).tolist(),
+        commercial_chance=commercial,
+        law_fits=law_fits,
+        in_doubt=bool(commercial < _REJECTED or abs(gap) > _DIFFERENT or widening > _WIDER),
+    )
+    record = replace(record, shape=check)
+    if law_fits:
+        return record
+    scatter, spare = fitted.new_scatter(*wall_scatter(with_zeros(fitted, average), average))
+    return _with_uncertainty(
+        record,
+        shapes=shape_draws(average.draws),
+        scatter=number(scatter),
+        scatter_margin=number(student(spare) * scatter),
+    )
+
+
+def _with_uncertainty(record: FitRecord, **fields: Any) -> FitRecord:
+    return replace(record, uncertainty=record.uncertainty and replace(record.uncertainty, **fields))

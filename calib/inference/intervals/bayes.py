@@ -16,7 +16,7 @@ _LENGTH = 40  # autocorrelation times in a chain that counts as converged
 
 
 @dataclass(frozen=True)
-class Prior:
+class PriorDensity:
     """A log density, up to a constant, over some of the free parameters, and a way to sample it."""
 
     members: list[int]
@@ -26,7 +26,7 @@ class Prior:
 
 def normal_prior(
     members: list[int], mean: Floats, covariance: Floats, in_logs: bool = False
-) -> Prior:
+) -> PriorDensity:
     root = np.linalg.cholesky(covariance)
     inverse = np.linalg.inv(root)
 
@@ -38,18 +38,18 @@ def normal_prior(
         x = mean + random.normal(size=(count, len(mean))) @ root.T
         return np.asarray(np.exp(x) if in_logs else x)
 
-    return Prior(members, log_density, sample)
+    return PriorDensity(members, log_density, sample)
 
 
-def uniform_prior(member: int, low: float, high: float) -> Prior:
-    return Prior(
+def uniform_prior(member: int, low: float, high: float) -> PriorDensity:
+    return PriorDensity(
         [member],
         lambda values: np.where((values >= low) & (values <= high), 0.0, -np.inf)[..., 0],
         lambda random, count: random.uniform(low, high, (count, 1)),
     )
 
 
-def prior_from_draws(members: list[int], draws: Floats) -> Prior:
+def prior_from_draws(members: list[int], draws: Floats) -> PriorDensity:
     """A normal distribution matched to the draws, or to their logarithms if less skewed."""
 
     def skew(x: Floats) -> float:
@@ -74,7 +74,7 @@ class Convergence:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class SampledPosterior:
     """Draws of the parameters, and the draw nearest their medians."""
 
     draws: Floats
@@ -83,8 +83,8 @@ class Posterior:
 
 
 def sample_posterior(
-    problem: Problem, starts: Floats, noise: Noise, priors: Sequence[Prior], seed: int
-) -> Posterior:
+    problem: Problem, starts: Floats, noise: Noise, priors: Sequence[PriorDensity], seed: int
+) -> SampledPosterior:
     """Sample from around `starts`, which are draws of the fit without priors."""
     import emcee
 
@@ -127,11 +127,11 @@ def sample_posterior(
         effective_draws=len(draws) / time,
         acceptance=float(sampler.acceptance_fraction.mean()),
     )
-    return Posterior(draws, draws[distance.argmin()], convergence)
+    return SampledPosterior(draws, draws[distance.argmin()], convergence)
 
 
 def _log_posterior(
-    problem: Problem, noise: Noise, priors: Sequence[Prior], scatter: float
+    problem: Problem, noise: Noise, priors: Sequence[PriorDensity], scatter: float
 ) -> Callable[[Floats], Floats]:
     """The density of (parameters, ln of the scatter, ln of the series' spread).
 

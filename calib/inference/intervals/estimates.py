@@ -1,14 +1,23 @@
-"""Each parameter's status, standard error and interval."""
+"""Each parameter's status, standard error and interval, and draws that stand for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri, ndtri, stdtrit
 
 from calib.inference.arrays import Floats, Mask, diagonal
 from calib.inference.intervals.profile import Profile
-from calib.inference.noise.covariance import Noise
+from calib.inference.noise.autocorrelation import accumulate, whiten
+from calib.inference.noise.covariance import Noise, left_out_changes
 from calib.inference.noise.student import student
-from calib.inference.problem import Unknowns
+from calib.inference.problem import Problem, Unknowns
+from calib.inference.solver import refit
+
+DRAWS = 512
+RESAMPLES = 2000
+_MOST_ROWS_REFITTED = 2000
+# Webb's six weights: two signs alone give too few distinct resamples of a few series.
+_WEBB = np.sqrt([0.5, 1.0, 1.5]) * [[-1], [1]]
 
 
 @dataclass(frozen=True)
@@ -57,3 +66,98 @@ def supported_ends(
     capped = np.isclose(points[..., None], bounds[:, None, None], 1e-3, 0).any(-1) & (points != 0)
     sound = profile.closed & ~(capped & undetermined[:, None, None]).any(axis=-1)
     return np.where(undetermined[..., None], np.where(sound, profile.ends, np.nan), ends)
+
+
+def linear_changes(noise: Noise, seed: int) -> Floats:
+    """Changes of the parameters from Student's distribution, spread evenly and in ± pairs."""
+    count, dof = len(noise.dof), noise.dof.min()
+    if count == 1:
+        standard = stdtrit(dof, (np.arange(DRAWS)[:, None] + 0.5) / DRAWS)
+    else:
+        from scipy.stats import qmc  # slow to import
+
+        cube = qmc.Sobol(count + 1, seed=seed).random(DRAWS // 2).clip(1e-9, 1 - 1e-9)
+        half = ndtri(cube[:, 1:]) * np.sqrt(dof / chdtri(dof, cube[:, :1]))
+        standard = np.vstack([half, -half])
+    errors = np.sqrt(np.diag(noise.covariance))
+    safe = np.where(errors > 0, errors, 1)
+    values, axes = np.linalg.eigh(noise.covariance / np.outer(safe, safe))
+    root = axes * np.sqrt(np.maximum(values, 0)) @ axes.T
+    return np.asarray(standard @ root * errors * student(noise.dof) / student(dof))
+
+
+def profile_draws(problem: Problem, noise: Noise, profile: Profile, seed: int) -> Floats:
+    """Draws that follow the profile of a sole parameter, or the curvature with several."""
+    if len(profile.estimate) > 1:
+        return curved_draws(problem, profile.estimate, linear_changes(noise, seed))
+    roots = stdtrit(noise.dof, (np.arange(DRAWS) + 0.5) / DRAWS) / student(noise.dof)
+    values, traced = profile.trace(0)
+    draws = np.interp(roots, traced, values)
+    for tail, end, inner in ((roots < traced[0], 0, 1), (roots > traced[-1], -1, -2)):
+        if traced[end] != traced[inner]:
+            slope = (values[end] - values[inner]) / (traced[end] - traced[inner])
+            draws[tail] += slope * (roots[tail] - traced[end])
+    return problem.unknowns.clip(draws[:, None])
+
+
+def curved_draws(problem: Problem, theta: Floats, changes: Floats) -> Floats:
+    """Turn normal changes of the parameters into draws that respect curvature and bounds.
+
+    It is the errors of the observations that are normal, not those of the parameters. So each
+    change is turned into the predictions that the linearised problem gives, and those are fitted.
+    """
+    sample = problem.sample(32)
+    if penalty := problem.penalty:  # it must keep its weight against the fewer rows
+        share = sample.row_count / problem.row_count
+        sample = replace(sample, penalty=replace(penalty, matrix=penalty.matrix * np.sqrt(share)))
+    slopes = sample.jacobian(theta) / sample.root_weight[:, None]
+    targets = sample.predict(theta) + changes @ slopes.T
+    return refit(sample, np.tile(theta, (len(changes), 1)), targets, anchors=theta + changes)[0]
+
+
+def bootstrap_draws(
+    problem: Problem, theta: Floats, noise: Noise, seed: int, jobs: int | None
+) -> Floats:
+    """Refits to the fitted curve plus resampled errors.
+
+    A series keeps its residuals together and is flipped and scaled as one (a wild bootstrap).
+    Each resample is also rescaled by a draw of how far the scatter itself may be off, which is
+    what keeps the interval wide enough with few series or few rows.
+    """
+    random, rows = np.random.default_rng(seed), problem.row_count
+    residuals, series, order = problem.residuals(theta), noise.sampling.series, noise.sampling.order
+    if noise.is_exact and series is None:  # the errors are stated, whatever the residuals are
+        pool, dof = noise.scatter * ndtri((np.arange(1000) + 0.5) / 1000), float(noise.row_dof)
+    elif series is not None:
+        changes = left_out_changes(residuals, noise.basis, series)
+        pool = residuals - (noise.basis * changes[series]).sum(axis=1)
+        pool, dof = pool * np.sqrt(1 - 1 / len(changes)), len(changes) - 1.0
+    else:
+        pool = whiten(residuals[order], noise.rho)
+        pool = pool - pool.mean()
+        pool *= np.nan_to_num(noise.scatter) / max(pool.std(), 1e-300)
+        dof = float(noise.row_dof)
+
+    def errors(count: int) -> Floats:
+        if series is not None:
+            drawn = random.choice(_WEBB.ravel(), (count, len(changes)))[:, series] * pool
+        else:
+            drawn = random.choice(pool, (count, rows))
+            drawn[:, 1:] *= np.sqrt(1 - noise.rho**2)
+            drawn[:, order] = accumulate(drawn.copy(), noise.rho)
+        factor = dof / random.chisquare(dof, (count, 1))
+        shared = random.normal(size=(count, noise.shared.shape[1]))
+        shared *= np.sqrt(1 + noise.estimated * (factor - 1) * (series is None))
+        return np.asarray(drawn * np.sqrt(factor) + shared @ noise.shared.T)
+
+    if rows <= _MOST_ROWS_REFITTED:
+        targets = problem.predict(theta) + errors(RESAMPLES) / problem.root_weight
+        return refit(problem, np.tile(theta, (RESAMPLES, 1)), targets, jobs=jobs)[0]
+    moved = [errors(10) @ noise.basis @ noise.to_parameters.T for _ in range(RESAMPLES // 10)]
+    return curved_draws(problem, theta, np.vstack(moved))
+
+
+def thin(draws: Floats) -> Floats:
+    """At most `DRAWS` of them, taken evenly along the first parameter."""
+    picks = ((np.arange(DRAWS) + 0.5) * len(draws) / DRAWS).astype(int)
+    return draws[np.argsort(draws[:, 0], kind="stable")[picks]] if len(draws) > DRAWS else draws

@@ -1,19 +1,245 @@
-"""Profile likelihood: the best fit that is left as one parameter is moved from its estimate."""
+"""Profile likelihood: the best fit that is left as one parameter is moved.
+
+Far enough out the arithmetic fails and the cost rises. That is not the end of an interval.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Mask, diagonal, quotient
-from calib.inference.intervals.profile_search import Searches, bracket, follow_tangent
-from calib.inference.noise.covariance import Noise, decompose
+from calib.inference.arrays import Floats, Indices, Mask, diagonal, member_of, quotient
+from calib.inference.noise.covariance import NO_EFFECT, Noise, decompose
 from calib.inference.noise.student import student
 from calib.inference.problem import Problem
+from calib.inference.solver import leaves_bounds, linearise, normal_equations, refit, take_step
+
+_FAR = 1000.0
+_MOST_INFLATION = 1e6  # of a variance by the other parameters: a thousandfold standard error
 
 # Levels of the root of the rise in cost, where 1 ends the interval.
 ENDS_ONLY, WHOLE_TRACE = (1.0,), (0.25, 0.5, 0.75, 1.0, 1.4)
 _MOST_ROWS = 2000
 NOMINAL_SCATTER = 0.01  # only to explore what is undetermined when no error is known
+
+
+def on_ridge(problem: Problem, theta: Floats, rise: Floats) -> Mask:
+    """The parameters that others make up for so nearly that they could change by their whole size.
+
+    They are undetermined, and a walk along such a valley is slow and finds no limit to be trusted.
+    """
+    slopes = np.nan_to_num(problem.jacobian(theta), posinf=0.0, neginf=0.0)
+    slopes = slopes * problem.sizes(theta)[:, None]
+    floor = NO_EFFECT**2 * problem.row_count
+    _, singular, axes = np.linalg.svd(slopes, full_matrices=False)
+    seen = (axes**2 / (singular[..., None] ** 2 + floor)).sum(axis=1)
+    variance = seen + np.maximum(1 - (axes**2).sum(axis=1), 0) / floor  # with too few rows
+    inflation = variance * (slopes**2).sum(axis=1)
+    return np.asarray((inflation > _MOST_INFLATION) & (variance * rise[:, None] > 1))
+
+
+def in_logarithms(theta: Floats, change: Floats) -> Floats:
+    """`theta` + `change` taken as a factor, which follows the valley of a power law."""
+    return np.asarray(theta * np.exp(np.clip(quotient(change * theta, theta**2), -10, 10)))
+
+
+def has_run_off(problem: Problem, start: Floats, theta: Floats, ridge: Mask) -> Mask:
+    """Whether a parameter has grown a thousandfold, or a factor has shrunk as much.
+
+    A factor is told from a term that passes through zero by its slope, which grows as it shrinks.
+    Growth along a `ridge` does not count, since a search drifts there and no harm comes of it.
+    """
+    grown = ~ridge & (np.abs(theta) > _FAR * np.maximum(np.abs(start), problem.unknowns.scale))
+    shrunk = (_FAR * np.abs(theta) < np.abs(start)) & (theta != problem.unknowns.lower)
+    if shrunk.any():
+        before, now = (np.abs(problem.tangent(x)[1]).max(axis=-1) for x in (start, theta))
+        shrunk &= ~(now < 10 * before)
+    return np.asarray((grown | shrunk).any(axis=1))
+
+
+@dataclass(frozen=True)
+class Searches:
+    """A line for each point sought: where the cost is `least` + `level`² · `rise`.
+
+    Attributes:
+        member, parameter, sign: Whose profile it is on, and on which side of the estimate.
+        start: That member's estimate.
+        reach, slope: To first order, how far the parameter moves, and how the others follow it.
+    """
+
+    member: Indices
+    parameter: Indices
+    sign: Floats
+    level: Floats
+    start: Floats
+    least: Floats
+    rise: Floats
+    reach: Floats
+    slope: Floats
+
+    def only(self, lines: Mask | Indices) -> Self:
+        return member_of(self, lines)
+
+
+@dataclass
+class BestSoFar:
+    """Each member's best fit. A profile can come upon a lower minimum than the estimate."""
+
+    theta: Floats
+    cost: Floats
+
+    def offer(self, member: Indices, theta: Floats, cost: Floats) -> None:
+        lower = np.flatnonzero(cost < self.cost[member])
+        lower = lower[np.argsort(-cost[lower])]  # so that the lowest is written last
+        self.theta[member[lower]], self.cost[member[lower]] = theta[lower], cost[lower]
+
+
+def follow_tangent(
+    problem: Problem, estimate: Floats, searches: Searches, asked: Mask
+) -> tuple[Floats, Floats, Mask, BestSoFar]:
+    """Step to the point that the linearised problem gives, and repeat (Venzon and Moolgavkar).
+
+    Gives the points, their roots, which of them were reached smoothly, and the best fits met.
+    """
+    best = BestSoFar(estimate.copy(), problem.cost(estimate) * (1 - 1e-6) - 1e-18)
+    points, root, smooth = searches.start.copy(), searches.level.copy(), np.zeros(len(asked), bool)
+    live, at = np.flatnonzero(asked), searches.only(asked)
+    residuals, slopes = (x[at.member] for x in linearise(problem, estimate))
+    fits, theta, jumped = problem.pick(at.member), at.start, np.zeros(len(live), bool)
+    precision, turns = (3e-3, 25) if problem.costly else (1e-3, 10)
+    for _ in range(turns):
+        cost, pull, normal = normal_equations(residuals, slopes)
+        best.offer(at.member, theta, cost)
+        sought = at.level**2 * at.rise
+        step, at_bound, sound = _step_to_level(
+            fits, theta, pull, normal, at.least + sought - cost, at
+        )
+        arrived = np.vecdot(step, (normal @ step[..., None])[..., 0]) < precision**2 * sought
+        points[live] = moved = take_step(fits, theta, step)
+        reached = np.sqrt(np.maximum(cost - at.least, 0) / at.rise)
+        onward = at.sign * (moved - at.start)[np.arange(len(live)), at.parameter] >= 0
+        smooth[live] = arrived & sound & onward & ~jumped & (reached < 1.01 * at.level)
+        root[live] = np.where(at_bound, reached, at.level)
+        if not (going := ~arrived & sound).any():
+            break
+        if not going.all():
+            live, at, fits, jumped = live[going], at.only(going), fits.pick(going), jumped[going]
+            theta, moved = theta[going], moved[going]
+        if problem.costly:
+            limit = at.least + 11 * at.level**2 * at.rise
+            theta, residuals, slopes, cut = _update_slopes(
+                fits, theta, moved, residuals[going], slopes[going], limit
+            )
+            jumped |= cut
+        else:
+            theta, (residuals, slopes) = moved, linearise(fits, moved)
+    return points, root, smooth, best
+
+
+def _step_to_level(
+    problem: Problem, theta: Floats, pull: Floats, normal: Floats, gap: Floats, at: Searches
+) -> tuple[Floats, Mask, Mask]:
+    """The linear step, whether a bound stops the parameter, and whether the step can be trusted."""
+    lines, j, eye = np.arange(len(theta)), at.parameter, np.eye(theta.shape[1])
+    finite = np.isfinite(gap + normal.sum(axis=(1, 2)))
+    normal, pull = np.where(finite[:, None, None], normal, eye), np.nan_to_num(pull)
+    ridge = 1e-13 * (problem.row_count + diagonal(normal).sum(axis=1))[:, None, None] * eye
+
+    def solve(inverse: Floats) -> Floats:
+        to_minimum, column = np.vecdot(inverse, pull[:, None]), inverse[lines, j]
+        rise = np.fmax(gap + np.vecdot(to_minimum, pull), 0)
+        along = at.sign * np.sqrt(quotient(rise, column[lines, j]))
+        return np.asarray(to_minimum + along[:, None] * column)
+
+    step = solve(inverse := np.linalg.inv(normal + ridge))
+    sound = finite & (np.abs(diagonal(inverse)).max(axis=1) * problem.row_count < 1e8)
+    if (blocked := leaves_bounds(problem, theta, step)).any():
+        free = ~blocked[:, :, None] & ~blocked[:, None, :]
+        step = solve(np.linalg.inv(np.where(free, normal + ridge, eye)) * free)
+    return step, blocked[lines, j], sound
+
+
+def _update_slopes(
+    problem: Problem, theta: Floats, moved: Floats, residuals: Floats, slopes: Floats, limit: Floats
+) -> tuple[Floats, Floats, Floats, Mask]:
+    """Move with one prediction each, and correct the slopes along the step by Broyden's rule.
+
+    Past a jump the cost is far above `limit`, so the end lies before it: such a step is cut.
+    """
+    moved, after, cut = moved.copy(), residuals.copy(), np.zeros(len(theta), bool)
+    beyond = np.ones(len(theta), bool)
+    for _ in range(5):
+        fits = problem.pick(beyond)
+        after[beyond, : problem.row_count] = fits.residuals(moved[beyond])
+        if fits.penalty:
+            after[beyond, problem.row_count :] = (
+                fits.penalty.centre - moved[beyond]
+            ) @ fits.penalty.matrix.T
+        if not (beyond := ~(np.vecdot(after, after) < limit)).any():
+            break
+        moved[beyond], cut = (theta + moved)[beyond] / 2, cut | beyond
+    moved[beyond], after[beyond] = theta[beyond], np.nan  # these searches end here
+    step = (moved - theta) / problem.sizes(theta)
+    expected = (step[:, None] @ slopes)[:, 0]
+    metric = quotient(np.vecdot(slopes, expected[:, None]), np.vecdot(expected, expected)[:, None])
+    return moved, after, slopes + metric[..., None] * (residuals - after - expected)[:, None], cut
+
+
+def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Floats]:
+    """Walk outward with a refit at each step, then close in on the level from both sides."""
+    fits, lines, j = problem.pick(at.member), np.arange(len(at.level)), at.parameter
+    held, level = np.eye(at.start.shape[1], dtype=bool)[j], at.level
+    bound = np.where(at.sign[:, None] < 0, fits.unknowns.lower, fits.unknowns.upper)
+    room, sizes = np.abs(bound - at.start)[lines, j], fits.sizes(at.start)[lines, j]
+    unbounded = problem.unknowns.unbounded
+    ridges = on_ridge(fits, at.start, at.rise) if unbounded else np.zeros(held.shape, bool)
+    ridge = ridges[lines, j]
+    room = np.where(ridge, np.minimum(room, sizes / 2), room)  # one step shows what it allows
+    reach = np.minimum(np.where(at.reach > 0, np.minimum(at.reach, sizes), level * sizes), room)
+    reach = np.where(ridge, room * level / level.max(), reach)
+    slope = at.slope * at.sign[:, None]
+
+    # For each search: the farthest point known to be inside, and the nearest known to be outside.
+    found, root = at.start.copy(), np.zeros(len(j))
+    near, far, far_root = np.zeros(len(j)), np.full(len(j), np.inf), np.zeros(len(j))
+    live = np.flatnonzero(room > 0)
+    for turn in range(40):
+        if not live.size:
+            break
+        step = (reach - near)[live, None]
+        value = (at.start[lines, j] + at.sign * reach)[live, None]
+        # From the last point and from its extrapolation, since a kink can trap either.
+        starts = [found[live] + slope[live] * step, found[live]]
+        starts += [in_logarithms(found[live], slope[live] * step)] if unbounded else []
+        tried, costs = refit(fits.pick(live), np.where(held[live], value, starts), held=held[live])
+        least = np.argmin(np.fmin(costs, np.inf), axis=0), np.arange(len(live))
+        points, costs = tried[least], costs[least]
+        best.offer(at.member[live], points, costs)
+        new_root = np.sqrt(np.maximum(costs - at.least[live], 0) / at.rise[live])
+        new_root = np.where(np.isfinite(new_root), new_root, 1e3)  # no prediction is no fit
+        hit = np.abs(new_root / level[live] - 1) < 1e-4
+        is_in = hit | (new_root < level[live])
+        if unbounded:  # these stay open, at their last point
+            kept = ~(is_in & has_run_off(fits.pick(live), at.start[live], points, ridges[live]))
+            live, points, step = live[kept], points[kept], step[kept]
+            new_root, hit, is_in = new_root[kept], hit[kept], is_in[kept]
+        won, lost = live[is_in], live[~is_in]
+        slope[won] = (points[is_in] - found[won]) / np.maximum(step[is_in], 1e-300)
+        found[won], near[won], root[won] = points[is_in], reach[won], new_root[is_in]
+        far[lost], far_root[lost] = reach[lost], new_root[~is_in]
+
+        pinched = np.isfinite(far[live]) & (far[live] - near[live] <= 1e-5 * far[live])
+        if not unbounded:  # the cost jumps past the level here; a formula's would have failed
+            root[live[pinched]] = level[live[pinched]]
+        live = live[~hit & ~pinched & ~ridge[live] & (near[live] < room[live])]
+        out, to = live[np.isinf(far[live])], live[np.isfinite(far[live])]
+        growth = np.minimum(level[out] / np.maximum(root[out], 1e-9), 3.0) ** min(1 + turn / 8, 2)
+        reach[out] = np.minimum(near[out] * growth, room[out])
+        share = (level[to] - root[to]) / (far_root[to] - root[to])
+        share = 0.5 if turn > 4 and turn % 2 else np.clip(share, 1e-4, 1 - 1e-4)
+        reach[to] = near[to] + share * (far[to] - near[to])
+    root[live] = np.where(np.isfinite(far[live]) & (not unbounded), level[live], root[live])
+    return found, root
 
 
 @dataclass(frozen=True)

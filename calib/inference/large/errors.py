@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from calib.inference.arrays import Floats, Indices, Mask
-from calib.inference.large.model import Linear, Prior, Rows
+from calib.inference.large.model import Linear, Prior, SensorRows
 
 KINDS = 3  # of reading. Sensors of the first are believed to have offsets; the last have none.
 STRAY = 2.0  # the standard deviation of a stray sensor's offset, in the unit of offsets
@@ -39,7 +39,7 @@ class Errors:
         deviance: −2 ln of the restricted likelihood, but for a constant.
     """
 
-    rows: Rows
+    rows: SensorRows
     belief: OffsetBelief | None = None
     scale: Floats = field(default_factory=lambda: np.ones(KINDS))
     offset: Floats = field(default_factory=lambda: np.zeros(KINDS))
@@ -115,13 +115,13 @@ class Errors:
         return np.asarray(self.covariance(linear) @ (pull + linear.gap / self.spreads(linear) ** 2))
 
 
-def kind_of_sensor(rows: Rows) -> Indices:
+def kind_of_sensor(rows: SensorRows) -> Indices:
     kinds = np.zeros(rows.sensor.max() + 1, np.intp)
     kinds[rows.sensor] = rows.kind
     return kinds
 
 
-def offset_directions(rows: Rows, sizes: Floats) -> tuple[csr_array, Floats]:
+def offset_directions(rows: SensorRows, sizes: Floats) -> tuple[csr_array, Floats]:
     effect = rows.offset_unit / sizes
     weights = np.asarray(np.bincount(rows.sensor, effect**2), float)
     places = rows.sensor, np.arange(len(rows))

@@ -48,7 +48,7 @@ class Prior:
 
 
 @dataclass(frozen=True)
-class Rows:
+class SensorRows:
     """How each reading was taken.
 
     Attributes:
@@ -85,7 +85,7 @@ class Simulation(Protocol):
     def prior(self) -> Prior: ...
 
     @property
-    def rows(self) -> Rows: ...
+    def rows(self) -> SensorRows: ...
 
     def predict(self, theta: Floats) -> Floats:
         """A value for each row; NaN where there is no solution."""

@@ -11,7 +11,7 @@ from calib.inference.arrays import Floats, Mask
 from calib.inference.intervals.profile import trace_profiles
 from calib.inference.large.errors import KINDS, Errors
 from calib.inference.large.model import Simulation
-from calib.inference.large.search import Fitted, residuals_near
+from calib.inference.large.search import Optimum, residuals_near
 from calib.inference.large.variances import SCALE_DOUBT, Likelihood, belief_dof
 from calib.inference.noise.student import FALSE_ALARM, satterthwaite, student
 from calib.inference.problem import Penalty, Problem, Unknowns
@@ -37,7 +37,7 @@ class Posterior:
 
 
 def summarise(
-    model: Simulation, fitted: Fitted, shift: Floats, added: Floats, profiled: Mask
+    model: Simulation, fitted: Optimum, shift: Floats, added: Floats, profiled: Mask
 ) -> Posterior:
     """Causes outside the problem `shift` each interval, and bring `added` variance.
 
@@ -66,7 +66,7 @@ def summarise(
     return Posterior(covariance * np.outer(widening, widening), ends, simultaneous, method)
 
 
-def _estimated_parts(fitted: Fitted, variance: Floats) -> list[tuple[Floats, float]]:
+def _estimated_parts(fitted: Optimum, variance: Floats) -> list[tuple[Floats, float]]:
     """How much of each variance is owed to each size that is estimated, with that size's dof."""
     errors, linear = fitted.errors, fitted.linear
     balance = Likelihood(errors, linear).at(errors)
@@ -89,7 +89,7 @@ def _estimated_parts(fitted: Fitted, variance: Floats) -> list[tuple[Floats, flo
     return parts
 
 
-def _simultaneous_errors(fitted: Fitted, covariance: Floats) -> tuple[float, Floats]:
+def _simultaneous_errors(fitted: Optimum, covariance: Floats) -> tuple[float, Floats]:
     """The correlation of sensors at one moment, by analysis of variance, and the variance it adds.
 
     That is the part of the sandwich estimator, clustered by moment, which pairs different rows.
@@ -120,10 +120,10 @@ class _Whitened(Problem):
 
     costly: ClassVar[bool] = True
     model: Simulation
-    fitted: Fitted
+    fitted: Optimum
 
     @classmethod
-    def of(cls, model: Simulation, fitted: Fitted) -> "_Whitened":
+    def of(cls, model: Simulation, fitted: Optimum) -> "_Whitened":
         prior = fitted.errors.prior(model.prior)
         names = tuple(map(str, range(prior.main)))
         return cls(

@@ -1,4 +1,4 @@
-"""Trust-region Gauss-Newton searches on a simulation, whose predictions may jump."""
+"""The most probable parameters of a large problem, and the rows that contradict them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.inference.arrays import Floats, Mask
+from calib.inference.diagnostics import MAD_TO_SIGMA, find_outliers, outlier_limit
 from calib.inference.large.errors import KINDS, Errors
-from calib.inference.large.model import Linear, Point, Rows, Simulation, linearise
+from calib.inference.large.model import Linear, Point, SensorRows, Simulation, linearise
 from calib.inference.large.step import Subproblem
 from calib.inference.large.variances import assess
-from calib.inference.outliers import MAD_TO_SIGMA
+from calib.inference.problem import LinearProblem, Unknowns
 
 _SETTLED = 0.003  # a fall in cost of this size is a move of a twentieth of a standard error
 _SETTLED_SHARE = 1e-3  # with members, a fall by this share of the cost is not worth another step
@@ -23,9 +24,11 @@ _MOST_UNSOLVED = 0.1  # the share of rows that a trial may leave without a solut
 _JUMPED = 3.0  # the mean squared residual, in errors, of a moment on the wrong side of a switch
 _HORIZONS = (1 / 12, 1 / 6, 1 / 3, 2 / 3)
 
+_LEAST_UNSTATED = 0.2  # of the scatter: among readings that are all but exact, none stands out
+
 
 @dataclass(frozen=True)
-class Fitted:
+class Optimum:
     """The most probable parameters, with the errors that go with them.
 
     `linear` and `pinned` are the two forms of `Subproblem.linear`.
@@ -128,7 +131,7 @@ def descend(model: Simulation, errors: Errors, point: Point, most: int) -> Subpr
     return subproblem
 
 
-def settle(model: Simulation, errors: Errors, point: Point, most: int) -> Fitted:
+def settle(model: Simulation, errors: Errors, point: Point, most: int) -> Optimum:
     """The parameters and the errors, each found in turn until they agree. `most` steps a turn."""
     subproblem = Subproblem(point, errors, model.prior)
     for turn in range(5):
@@ -138,7 +141,7 @@ def settle(model: Simulation, errors: Errors, point: Point, most: int) -> Fitted
         if turn == 4 or not most or (turn and np.abs(np.log(new / old)).max(initial=0) < 0.1):
             break
         subproblem = descend(model, errors, subproblem.point, most)
-    return Fitted(subproblem.point, errors, subproblem.linear(model.prior), linear)
+    return Optimum(subproblem.point, errors, subproblem.linear(model.prior), linear)
 
 
 def refit_without(model: Simulation, subproblem: Subproblem, sensors: Mask, most: int) -> Point:
@@ -152,7 +155,7 @@ def refit_without(model: Simulation, subproblem: Subproblem, sensors: Mask, most
     return point
 
 
-def _robust_sizes(rows: Rows, residuals: Floats) -> Floats:
+def _robust_sizes(rows: SensorRows, residuals: Floats) -> Floats:
     """Each reading's error, from the median residual of its kind."""
     scaled, scales = np.abs(residuals / rows.error), np.ones(KINDS)
     for kind in np.unique(rows.kind):
@@ -164,7 +167,7 @@ def _cauchy(sizes: Floats) -> Callable[[Floats], float]:
     return lambda residuals: float(_CAUCHY**2 * np.log1p((residuals / sizes / _CAUCHY) ** 2).sum())
 
 
-def _weighted_down(rows: Rows, residuals: Floats, sizes: Floats) -> Errors:
+def _weighted_down(rows: SensorRows, residuals: Floats, sizes: Floats) -> Errors:
     return Errors(replace(rows, error=np.hypot(sizes, residuals / _CAUCHY)))
 
 
@@ -218,7 +221,7 @@ def search_past_jumps(model: Simulation, theta: Floats, most: int, trials: int) 
     return best
 
 
-def mend_jumps(model: Simulation, fitted: Fitted, most: int, trials: int) -> Fitted:
+def mend_jumps(model: Simulation, fitted: Optimum, most: int, trials: int) -> Optimum:
     """Where a few moments miss at all sensors, a switch has come too early or too late.
 
     The other moments are fitted alone, and the best of some draws from that fit is a new start.
@@ -247,3 +250,33 @@ def _lowest(
         for theta in draws
     ]
     return draws[np.argsort(costs)[:count]]
+
+
+def outlying_rows(fitted: Optimum) -> Mask:
+    """Readings far beyond the scatter of their kind, and beyond their stated error."""
+    errors, linear, rows = fitted.errors, fitted.pinned, fitted.errors.rows
+    # Only what the readings settle, more than the prior does, can move to hide an outlier.
+    left, singular, _ = np.linalg.svd(errors.whiten(linear.slopes) * errors.spreads(linear), False)
+    basis = left[:, singular > 1]
+    residuals = errors.whiten(linear.residuals) * np.sqrt(errors.inflation)
+    far = np.zeros(len(rows), bool)
+    for kind in np.unique(rows.kind):
+        own = rows.kind == kind
+        left, singular, _ = np.linalg.svd(basis[own], full_matrices=False)
+        slopes = left[:, singular**2 > 0.5] * np.sqrt(own.sum())
+        size = np.ones(slopes.shape[1])
+        if own.sum() - len(size) < 8:
+            continue
+        unknowns = Unknowns(
+            tuple(map(str, range(len(size)))), -1e6 * size, 1e6 * size, 10 * size, 0 * size[None]
+        )
+        problem = LinearProblem(
+            unknowns=unknowns,
+            observed=residuals[own],
+            root_weight=np.ones(own.sum()),
+            slopes=slopes,
+        )
+        floor = 1 / errors.scale[kind] if rows.stated[own].all() else _LEAST_UNSTATED
+        least = floor * float(outlier_limit(np.inf, len(rows)))
+        far[own] = find_outliers(problem, 0 * size[None], least)[0]
+    return far

@@ -1,4 +1,7 @@
-"""Learn from the residuals how the scatter varies from row to row, and what offsets the rows share.
+"""Learn from the residuals how a fit's errors vary from row to row.
+
+A matrix has its own two axes first, and then those of the regressions. Each step is then one
+operation on long arrays, which is many times as fast as a solver that takes a matrix at a time.
 
 This is Bayesian model averaging in the linearised problem. A model is one pattern of variances,
 with the offsets present or absent. The parameters, the offsets and the size of the scatter can be
@@ -13,8 +16,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from calib.inference.arrays import Floats, Mask, join_members, member_of, quotient
+from calib.inference.noise.autocorrelation import whiten
 from calib.inference.noise.covariance import Sampling, neighbour_correlation
-from calib.inference.noise.sweep import COLLINEAR, diagonal_of, sweep, weighted_products
+
+COLLINEAR = 1e-9  # a line with under this share of its squares left repeats earlier ones
 
 _OCCAM = 0.1  # a model under this share of the best one's probability is dropped (Occam's window)
 MOST_ROWS_COMPARED = 2000
@@ -24,6 +29,37 @@ _DILUTION = 0.7  # the standard deviation of a false slope, as a share of the la
 _NARROW = 0.05  # the share of an offset's effect that the parameters cannot imitate
 _ROUNDING = 1e-18  # the variance of data that are fitted exactly
 _TINY = 1e-300
+
+
+def weighted_products(lines: Floats, weights: Floats, rho: Floats) -> Floats:
+    """The weighted sums of products of the lines, (lines, lines, members, patterns)."""
+    members, count, rows = lines.shape
+    if rho.any() or weights.shape[1] < count:
+        white = whiten(lines[:, None] * np.sqrt(weights)[:, :, None], rho[:, None, None])
+        sums = white @ white.mT
+    else:  # the same, far faster for a large stack
+        pairs = (lines[:, :, None] * lines[:, None]).reshape(members, count**2, rows)
+        sums = (weights @ pairs.mT).reshape(members, -1, count, count)
+    return np.ascontiguousarray(np.moveaxis(sums, (2, 3), (0, 1)))
+
+
+def diagonal_of(products: Floats) -> Floats:
+    return np.asarray(np.einsum("ii...->i...", products))
+
+
+def sweep(products: Floats, j: int, size: Floats | float) -> Floats:
+    """Regress the other lines on line j, in place, and give the pivot.
+
+    Afterwards row j holds the coefficients, and the swept block the negative of its inverse. A line
+    with next to nothing left of its `size` repeats earlier ones: it is skipped, with a pivot of 0.
+    """
+    pivot = np.where(products[j, j] > COLLINEAR * size, products[j, j], 0.0)
+    inverse = quotient(1.0, pivot)
+    line = products[j] * inverse
+    products -= products[j][:, None] * line
+    products[j] = products[:, j] = line
+    products[j, j] = -inverse
+    return pivot
 
 
 @dataclass(frozen=True)

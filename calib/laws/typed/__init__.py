@@ -15,8 +15,7 @@ from calib.errors import InputError
 from calib.laws.law import TURBULENT_FROM, Law, Parameter
 from calib.laws.logarithmic import K_E
 from calib.laws.registry import is_registered
-from calib.laws.typed.formula import Formula
-from calib.laws.typed.naming import ROUGHNESS, VARIABLES
+from calib.laws.typed.formula import ROUGHNESS, VARIABLES, Formula
 from calib.laws.typed.starts import find_starts
 
 DEFAULT_NAME = "formula"

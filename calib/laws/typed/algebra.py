@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from calib.laws.law import Floats
-from calib.laws.parser.expression import (
+from calib.laws.typed.parser import (
     FUNCTIONS,
     OPERATORS,
     Call,

@@ -1,28 +1,49 @@
-"""A typed friction formula as a function of arrays."""
+"""A typed friction formula as a function of arrays: what its names mean, and its roots.
 
-from collections.abc import Sequence
+The unknown is y = 1/√λ, in which the usual formulas are nearly straight lines. The secant method
+settles those in a few steps. Any point that it leaves is scanned for a change of sign.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.laws.parser.expression import (
+from calib.laws.logarithmic import blockwise
+from calib.laws.registry import RIG_PARAMETERS
+from calib.laws.typed.algebra import Program, isolate, rename, substitute
+from calib.laws.typed.parser import (
     Call,
     Name,
     Node,
     Number,
     Operation,
     evaluate,
+    fault,
     names,
     parse_equation,
     walk,
 )
-from calib.laws.parser.tokens import fault
-from calib.laws.solve import blockwise
-from calib.laws.typed import roots
-from calib.laws.typed.algebra import Program, isolate, rename, substitute
-from calib.laws.typed.naming import FRICTION, ROUGHNESS, SYNONYMS, VARIABLES, coefficient_names
+
+FRICTION, ROUGHNESS = "f", "k_e"
+SYNONYMS = {"λ": FRICTION, "lambda": FRICTION}
+VARIABLES = {"Re": "reynolds", "V": "speed", "D": "diameter"}  # and each one's name in a Law
+MAX_COEFFICIENTS = 10
+
+_LOOK_ALIKES = {"re": "Re", "re_d": "Re", "ke": ROUGHNESS, "k_e": ROUGHNESS}
+_CYRILLIC = str.maketrans("ек", "ek")  # as a Russian keyboard or scan has them
+
+LEAST_FRICTION = 1e-4  # a smooth pipe has ten times this at Re 1e15
+_FIRST, _SECOND = 7.0, 6.0  # λ of 0.020 and 0.028
+_MOST_STEPS = 12
+_TOLERANCE = 1e-9  # the step after one this small is below rounding
+_CELLS_AT_ONCE = 50_000
+
+Mask = NDArray[np.bool_]
 
 # A smooth pipe's k_e is raised to this, since formulas such as Mikhailov's divide by it.
 LEAST_ROUGHNESS = 1e-30
@@ -30,6 +51,107 @@ MOST_SCANNED = 1000  # points at which one call of `verify` looks for a second r
 _SCAN_TRIALS = 300
 _Y = "1/√λ"  # no typed name can be spelled so
 _PRIMES = [p for p in range(2, 200) if all(p % q for q in range(2, min(p, 15)))]
+
+
+def coefficient_names(text: str, places: Mapping[str, int]) -> list[str]:
+    """The names to fit, with the roughness first. `places` has every name in the text."""
+    if FRICTION not in places:
+        raise fault(text, 0, "the friction factor, f or λ, does not appear")
+    own = [name for name in places if name not in (FRICTION, ROUGHNESS, *VARIABLES)]
+    for name in own:
+        if problem := _doubt(name, places):
+            raise fault(text, places[name], problem)
+    if len(own) > MAX_COEFFICIENTS:
+        limit = f"the limit is {MAX_COEFFICIENTS} coefficients"
+        raise fault(text, places[own[MAX_COEFFICIENTS]], limit)
+    if ROUGHNESS in places and not {"D", "V"} & set(places):
+        problem = "k_e is a length. Write k_e/D for the relative roughness, with a capital D"
+        raise fault(text, places[ROUGHNESS], problem)
+    return [ROUGHNESS] * (ROUGHNESS in places) + own
+
+
+def _doubt(name: str, places: Mapping[str, int]) -> str | None:
+    """Why a name should not be fitted as a coefficient without asking."""
+    otherwise = "If it is a coefficient, give it another name"
+    meant = _LOOK_ALIKES.get(name.lower().translate(_CYRILLIC))
+    if name in ("d", "v") and not set(VARIABLES) & set(places):
+        meant = name.upper()
+    if meant:
+        return f"is {name} meant as {meant}? Write it so. {otherwise}"
+    if match := re.fullmatch(r"(sqrt|ln|lg|log10|log|exp)(Re|D|V|f|λ|k_e)", name):
+        return f"is {name} meant as {match[1]}({match[2]})? Write it so. {otherwise}"
+    if match := re.fullmatch(r"([a-z])(Re|D|V|k_e)|(Re)(f|λ|k_e)", name):
+        product = "*".join(filter(None, match.groups()))
+        return f"is {name} meant as ({product})? Write it so. {otherwise}"
+    if name in RIG_PARAMETERS:
+        return f"{name} names a parameter of the rig. The known names are f, Re, D, V and k_e"
+    return None
+
+
+def solve(program: Program, arguments: Sequence[Floats], most_friction: float) -> Floats:
+    """A λ at which the program's value is zero, or NaN where none is found."""
+    y, settled = _secant(program.prepare(arguments), _FIRST, _SECOND)
+    settled &= (y >= most_friction**-0.5) & (y <= LEAST_FRICTION**-0.5)
+    if settled.all():
+        return 1 / (y * y)
+    friction, *spread = np.broadcast_arrays(np.where(settled, 1 / (y * y), np.nan), *arguments)
+    friction, left = friction.copy(), np.isnan(friction)
+    for argument in spread:
+        left &= ~np.isnan(argument)
+    points, roots = all_roots(program, [argument[left] for argument in spread], most_friction, 40)
+    found = np.full(np.count_nonzero(left), np.nan)
+    found[points] = roots
+    friction[left] = found
+    return np.asarray(friction)
+
+
+def all_roots(
+    program: Program, arguments: Sequence[Floats], most_friction: float, trials: int
+) -> tuple[NDArray[np.intp], Floats]:
+    """Each root that so many trial values of λ reveal, as the index of its point and its λ.
+
+    The arguments have one dimension and one length.
+    """
+    grid = np.geomspace(most_friction, LEAST_FRICTION, trials) ** -0.5
+    count, block = len(arguments[0]) if arguments else 1, _CELLS_AT_ONCE // trials
+    crossed = np.zeros((count, trials - 1), bool)
+    for first in range(0, count, block):
+        part = slice(first, first + block)
+        signs = np.sign(program.prepare([argument[part, None] for argument in arguments])(grid))
+        crossed[part] = signs[..., :-1] * signs[..., 1:] <= 0
+    points, cells = np.nonzero(crossed)
+    if not points.size:
+        return points, np.empty(0)
+    excess = program.prepare([argument[points] for argument in arguments])
+    low, high = grid[cells], grid[cells + 1]
+    sign_at_low = np.sign(excess(low))
+    for _ in range(10):
+        middle = (low + high) / 2
+        above = np.sign(excess(middle)) == sign_at_low
+        low, high = np.where(above, middle, low), np.where(above, high, middle)
+    y, settled = _secant(excess, low, high)
+    # The sign changes across a pole too, but there the secant method leaves the bracket.
+    is_root = settled & (y > low - _TOLERANCE) & (y < high + _TOLERANCE)
+    return points[is_root], y[is_root] ** -2
+
+
+def _secant(
+    excess: Callable[[Floats | float], Floats], first: Floats | float, second: Floats | float
+) -> tuple[Floats, Mask]:
+    """Where the secant method leads from two values of y, and whether that is a root."""
+    before, now = excess(first), excess(second)
+    slope = (now - before) / (second - first)
+    step = now / slope
+    y = second - step
+    for turn in range(_MOST_STEPS):
+        before, now = now, excess(y)
+        moving = np.abs(step) > _TOLERANCE
+        step = np.where(moving, step * now / (before - now), 0.0)
+        y = y - step
+        if turn > 1 and not (np.abs(step) > _TOLERANCE).any():
+            break
+    # A steep flank also gives a small step, so the value itself must be small as well.
+    return y, np.asarray((np.abs(step) <= _TOLERANCE) & (np.abs(now) <= 1e-6 * np.abs(slope)))
 
 
 def spread_evenly(count: int, dimensions: int) -> Floats:
@@ -97,9 +219,7 @@ class Formula:
             return
         with np.errstate(all="ignore"):
             sample = self._arrays([column[rows] for column in columns])
-            points, others = roots.all_roots(
-                self._program, sample, self.most_friction, _SCAN_TRIALS
-            )
+            points, others = all_roots(self._program, sample, self.most_friction, _SCAN_TRIALS)
         for second in np.flatnonzero(np.abs(others / found[rows[points]] - 1) > 1e-6)[:1]:
             row = rows[points[second]]
             low, high = sorted((found[row], others[second]))
@@ -123,7 +243,7 @@ class Formula:
 
     def _friction(self, *arrays: Floats) -> Floats:
         if not self.solution:
-            return roots.solve(self._program, arrays, self.most_friction)
+            return solve(self._program, arrays, self.most_friction)
         friction = self._program.prepare(arrays)(0.0)
         return np.where((friction > 0) & (friction < np.inf), friction, np.nan)
 
@@ -178,7 +298,7 @@ class Formula:
 
     def _no_root(self, point: Sequence[float]) -> InputError:
         """The error points at the first part that has no value whatever f is, if there is one."""
-        trial = np.geomspace(roots.LEAST_FRICTION, self.most_friction, _SCAN_TRIALS)
+        trial = np.geomspace(LEAST_FRICTION, self.most_friction, _SCAN_TRIALS)
         values = {"D": np.ones(()), FRICTION: trial}
         values |= zip(self._names, self._arrays(point), strict=True)
         where = self._describe(point)

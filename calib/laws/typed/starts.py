@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from calib.errors import InputError
 from calib.laws.law import Floats, Law, Rows
 from calib.laws.logarithmic import roughness_starts
-from calib.laws.parser.expression import Name, Negative, Node, Operation, walk
-from calib.laws.typed.formula import Formula, spread_evenly
-from calib.laws.typed.naming import ROUGHNESS
+from calib.laws.typed.formula import ROUGHNESS, Formula, spread_evenly
+from calib.laws.typed.parser import Name, Negative, Node, Operation, walk
 
 _MOST_STARTS = 4
 _MOST_STEPS = 40

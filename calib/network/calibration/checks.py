@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from calib.inference.large.search import Fitted, refit_without
+from calib.inference.identify import information_gain, narrowing, variance_removed
+from calib.inference.large.search import Optimum, refit_without
 from calib.inference.large.step import Subproblem
-from calib.inference.next_reading import information_gain, narrowing, variance_removed
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import ration
-from calib.network.calibration.problem import HEADS, Problem
+from calib.network.calibration.problem import HEADS, NetworkProblem
 from calib.network.model.layout import Mask
 from calib.network.readings.collect import USUAL_HEAD_ERROR
 from calib.network.results.entries import NextSensor
@@ -16,14 +16,14 @@ _MOST_FOLDS, _SUGGESTIONS = 30, 5
 _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the next sensor
 
 
-def sensor_folds(problem: Problem, most: int) -> list[Mask]:
+def sensor_folds(problem: NetworkProblem, most: int) -> list[Mask]:
     """The sensors of each fold. A fold is one sensor, if there are not more than `most`."""
     present = np.unique(problem.rows.sensor)
     count = min(most, len(present)) if len(present) > 1 else 0
     return [np.isin(np.arange(present[-1] + 1), present[fold::count]) for fold in range(count)]
 
 
-def held_out(problem: Problem, fitted: Fitted, everything: Problem) -> Floats:
+def held_out(problem: NetworkProblem, fitted: Optimum, everything: NetworkProblem) -> Floats:
     """Each of `everything`'s readings, as a fit without its sensor predicts it; NaN if none can."""
     sensor = everything.rows.sensor
     predicted, is_same = np.full(len(sensor), np.nan), len(sensor) == len(problem.rows)
@@ -43,7 +43,7 @@ def held_out(problem: Problem, fitted: Fitted, everything: Problem) -> Floats:
     return predicted
 
 
-def next_sensors(problem: Problem, fitted: Fitted) -> list[NextSensor]:
+def next_sensors(problem: NetworkProblem, fitted: Optimum) -> list[NextSensor]:
     """Junctions for more pressure gauges, each the most informative once those before it are in.
 
     A new gauge is taken to be as good as the present ones, and read as often. The fit is

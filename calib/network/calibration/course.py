@@ -1,4 +1,4 @@
-"""The course of the fits: one gives the intervals, and another is written.
+"""The course of a calibration's fits, and how far it has come.
 
 The intervals allow for errors of the demands and of the gauges' heights. The written model has
 neither, and must predict without them. So the suspects and the intervals are found with those
@@ -10,28 +10,69 @@ ask more of the demands than an error of demand can be. Then all is fitted with 
 demands, and the allowances only widen the intervals.
 """
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from calib.inference.large.model import linearise
-from calib.inference.large.search import Fitted, mend_jumps, settle
+from calib.inference.large.search import Optimum, mend_jumps, settle
 from calib.inference.large.variances import MOST_PRIOR_SCALE, assess
 from calib.laws.law import Floats
 from calib.network.calibration import demands
 from calib.network.calibration.estimate import Standing, first_fit, ration, refit, weigh_up
 from calib.network.calibration.per_pipe import Departures, fit_each_pipe
-from calib.network.calibration.problem import Problem
-from calib.network.calibration.progress import Progress
+from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects.inquiry import Inquiry, investigate
 from calib.network.calibration.unknowns import ERROR_NAME, offset_belief
 from calib.network.model.layout import Mask
 from calib.network.settings import MethodSettings
 
+ProgressCallback: TypeAlias = Callable[[str, float], None]
+_INTERVAL = 0.2  # s
+_TYPICAL_STAGE = 5.0  # s
+
 _HELD = 1e-7  # the room that a determined group is left, in ln(roughness)
 _CLEARLY = 6.0  # a difference of deviance: odds of 20 to 1
 _PROMISED = 0.5  # of the share that a suspect must remove, what its slopes alone must promise
+
+
+class Progress:
+    """Calls back with the stage's name and the share done. An exception from there cancels.
+
+    Attributes:
+        raised: That exception, so that it is not taken for the calibration's own.
+    """
+
+    def __init__(self, callback: ProgressCallback | None) -> None:
+        self._callback = callback
+        self.raised: Exception | None = None
+        self._stage, self._start, self._end = "", 0.0, 0.0
+        self._began = self._told = time.monotonic()
+
+    def stage(self, name: str, end: float) -> None:
+        """Begin a stage, at whose end this share of the work will be done."""
+        self._stage, self._start, self._end = name, self._end, max(end, self._end)
+        self._began = self._told = time.monotonic()
+        self._tell(self._start)
+
+    def pulse(self) -> None:
+        """A stage's length is not known beforehand, so the share creeps toward its end."""
+        if self._callback and (now := time.monotonic()) > self._told + _INTERVAL:
+            self._told, spent = now, now - self._began
+            share = spent / (spent + _TYPICAL_STAGE)
+            self._tell(self._start + share * (self._end - self._start))
+
+    def _tell(self, done: float) -> None:
+        try:
+            if self._callback:
+                self._callback(self._stage, done)
+        except Exception as error:
+            self.raised = error
+            raise
 
 
 @dataclass(frozen=True)
@@ -39,8 +80,8 @@ class Grouped:
     """The fit by group with its suspects; and as `problem` and `fitted`, with the allowance too."""
 
     inquiry: Inquiry
-    problem: Problem
-    fitted: Fitted
+    problem: NetworkProblem
+    fitted: Optimum
 
     @property
     def is_allowing(self) -> bool:
@@ -48,13 +89,15 @@ class Grouped:
         return any(parameter.name == ERROR_NAME for parameter in self.inquiry.problem.parameters)
 
 
-def fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Grouped:
+def fit_groups(problem: NetworkProblem, method: MethodSettings, told: Progress) -> Grouped:
     told.stage("Fitting", 0.3)
     belief = offset_belief(method.free)
     fitted = first_fit(problem, belief if "offsets" in method.free else None, problem.prior.centre)
     allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error)
 
-    def widened(problem: Problem, fitted: Fitted, is_refitted: bool) -> tuple[Problem, Fitted]:
+    def widened(
+        problem: NetworkProblem, fitted: Optimum, is_refitted: bool
+    ) -> tuple[NetworkProblem, Optimum]:
         wider = problem.including(*allowance)
         start = linearise(wider, np.pad(fitted.theta, (0, len(allowance))))
         steps = ration(wider, 3e6, 3, 16) if is_refitted else 0
@@ -80,7 +123,7 @@ def fit_groups(problem: Problem, method: MethodSettings, told: Progress) -> Grou
     return Grouped(inquiry, inquiry.problem, inquiry.fitted)
 
 
-def _deviance_over(one: Fitted, other: Fitted) -> float:
+def _deviance_over(one: Optimum, other: Optimum) -> float:
     inflation = min(one.errors.inflation, other.errors.inflation)
     first, second = (assess(f.errors, f.pinned, inflation).deviance for f in (one, other))
     return first - second
@@ -111,7 +154,7 @@ def conclude(
     return Outcome(problem, fitted, standing, offsets_freed), departures
 
 
-def _variance_from_allowance(plain: Fitted, allowing: Fitted) -> Floats:
+def _variance_from_allowance(plain: Optimum, allowing: Optimum) -> Floats:
     """What it adds to each parameter's variance, and the square of how far it would move it."""
     count = len(plain.theta)
     without, including = (np.diag(f.errors.covariance(f.linear))[:count] for f in (plain, allowing))
@@ -120,7 +163,9 @@ def _variance_from_allowance(plain: Fitted, allowing: Fitted) -> Floats:
     )
 
 
-def _confined(problem: Problem, theta: Floats, standing: Standing, held: Mask) -> Problem:
+def _confined(
+    problem: NetworkProblem, theta: Floats, standing: Standing, held: Mask
+) -> NetworkProblem:
     """With each parameter bounded by its interval, and those that are `held` by their values."""
     ends = np.where(held[:, None], theta[:, None], standing.posterior.ends) + np.array(
         [-_HELD, _HELD]

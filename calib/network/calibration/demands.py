@@ -17,11 +17,11 @@ from scipy.special import stdtr
 from calib.inference.large.candidates import score_candidates
 from calib.inference.large.errors import Errors
 from calib.inference.large.model import Linear
-from calib.inference.large.search import Fitted
+from calib.inference.large.search import Optimum
 from calib.inference.large.variances import assess
 from calib.laws.law import Floats
-from calib.network.calibration.problem import Problem
-from calib.network.calibration.unknowns import ERROR_NAME, Parameter, demand_factor
+from calib.network.calibration.problem import NetworkProblem
+from calib.network.calibration.unknowns import ERROR_NAME, NetworkParameter, demand_factor
 from calib.network.model.layout import Layout
 
 USUAL_ERROR = 0.15  # s, before the readings are seen
@@ -53,7 +53,9 @@ def smooth_shapes(layout: Layout) -> Floats:
     return np.asarray(np.vstack(shapes).T / np.sqrt(len(_PATCHES)))
 
 
-def demand_allowance(problem: Problem, theta: Floats, stated: float | None) -> list[Parameter]:
+def demand_allowance(
+    problem: NetworkProblem, theta: Floats, stated: float | None
+) -> list[NetworkParameter]:
     """The parameters of the demands' error, of a size that is `stated` or left to the readings."""
     demands, size = problem.layout.demands, np.log1p(USUAL_ERROR if stated is None else stated)
     drawing = np.flatnonzero(demands.base > 0)
@@ -84,7 +86,7 @@ def demand_allowance(problem: Problem, theta: Floats, stated: float | None) -> l
     return [replace(p, is_allowance=True) for p in found]
 
 
-def error_size(problem: Problem, fitted: Fitted) -> float:
+def error_size(problem: NetworkProblem, fitted: Optimum) -> float:
     """The share that s came to; 0 if the demands were taken as exact, or no reading sees them."""
     spreads = zip(problem.parameters, fitted.errors.spreads(problem.prior), strict=False)
     return next((float(np.expm1(s)) for p, s in spreads if np.ndim(p.weights)), 0.0)
@@ -108,7 +110,7 @@ class DemandCheck:
 
 
 def check_demands(
-    problem: Problem, fitted: Fitted, written: Errors, simultaneous: float
+    problem: NetworkProblem, fitted: Optimum, written: Errors, simultaneous: float
 ) -> DemandCheck:
     """`written` are the errors of the fit that is written, which has no allowance.
 

@@ -8,11 +8,11 @@ from calib.inference.large.candidates import common_drift
 from calib.inference.large.errors import Errors, OffsetBelief
 from calib.inference.large.model import linearise
 from calib.inference.large.posterior import Posterior, summarise
-from calib.inference.large.search import Fitted, descend_robustly, search_past_jumps, settle
+from calib.inference.large.search import Optimum, descend_robustly, search_past_jumps, settle
 from calib.inference.large.variances import assess
 from calib.inference.noise.student import joint_rise, student
 from calib.laws.law import Floats
-from calib.network.calibration.problem import Problem
+from calib.network.calibration.problem import NetworkProblem
 from calib.network.model.layout import Mask
 
 # A group is determined if the readings cut the width of a weak prior to this share.
@@ -20,12 +20,12 @@ DETERMINED = 1 / 3
 _BEYOND = 2.5  # standard errors by which the readings would take a group past its range
 
 
-def ration(problem: Problem, budget: float, least: int, most: int) -> int:
+def ration(problem: NetworkProblem, budget: float, least: int, most: int) -> int:
     """How many times a step can be afforded, if `budget` is its share in units of `work`."""
     return int(np.clip(budget / problem.work, least, most))
 
 
-def first_fit(problem: Problem, belief: OffsetBelief | None, start: Floats) -> Fitted:
+def first_fit(problem: NetworkProblem, belief: OffsetBelief | None, start: Floats) -> Optimum:
     """From a start that may be far from the best."""
     steps = ration(problem, 2e6, 4, 16)
     if problem.may_jump:
@@ -36,7 +36,7 @@ def first_fit(problem: Problem, belief: OffsetBelief | None, start: Floats) -> F
     return settle(problem, Errors(problem.rows, belief), point, steps)
 
 
-def refit(problem: Problem, errors: Errors, theta: Floats) -> Fitted:
+def refit(problem: NetworkProblem, errors: Errors, theta: Floats) -> Optimum:
     """From an earlier fit, perhaps of other rows."""
     errors = replace(errors, rows=problem.rows)
     return settle(problem, errors, linearise(problem, theta), ration(problem, 3e6, 3, 16))
@@ -61,7 +61,7 @@ class Standing:
         return Standing(new, self.determined[which], self.implausible[which])
 
 
-def weigh_up(problem: Problem, fitted: Fitted, added: Floats) -> Standing:
+def weigh_up(problem: NetworkProblem, fitted: Optimum, added: Floats) -> Standing:
     """`added` is each parameter's variance from valves that might be throttled unseen."""
     prior, linear, errors = problem.prior, fitted.linear, fitted.errors
     main, default = prior.main, problem.layout.formula.spread
@@ -87,7 +87,7 @@ def weigh_up(problem: Problem, fitted: Fitted, added: Floats) -> Standing:
     return Standing(posterior, determined, implausible)
 
 
-def _within_limits(problem: Problem, theta: Floats) -> Mask:
+def _within_limits(problem: NetworkProblem, theta: Floats) -> Mask:
     """A model may have a roughness that no pipe has, to stand for a valve. It is no estimate."""
     low, high = problem.limits.low, problem.limits.high
     return np.array(
@@ -99,7 +99,7 @@ def _within_limits(problem: Problem, theta: Floats) -> Mask:
     )
 
 
-def _pressed_on_bound(problem: Problem, fitted: Fitted) -> Mask:
+def _pressed_on_bound(problem: NetworkProblem, fitted: Optimum) -> Mask:
     """Each parameter that is at a bound is let go in turn, to see how far it would move."""
     prior, main = problem.prior, problem.prior.main
     at_bound, pressed = prior.at_bound(fitted.theta)[:main], np.zeros(main, bool)
@@ -114,7 +114,7 @@ def _pressed_on_bound(problem: Problem, fitted: Fitted) -> Mask:
     return pressed
 
 
-def keepable(problem: Problem, fitted: Fitted, candidates: Mask) -> Mask:
+def keepable(problem: NetworkProblem, fitted: Optimum, candidates: Mask) -> Mask:
     """The groups that can keep the model's values, the least seen first.
 
     One that the readings need changed, though they cannot say by how much, is not among them.

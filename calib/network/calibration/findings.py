@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
-from calib.fitting.advice.undetermined import join
-from calib.inference.large.search import Fitted
+from calib.fitting.advice.next_reading import join
+from calib.inference.large.search import Optimum
 from calib.inference.noise.student import FALSE_ALARM
 from calib.laws.law import Floats
 from calib.network.calibration.demands import DemandCheck
 from calib.network.calibration.problem import HEADS
 from calib.network.calibration.record import Outcome
-from calib.network.calibration.suspects.wording import called, roughly
+from calib.network.calibration.suspects.inquiry import called, roughly
 from calib.network.calibration.unknowns import OFFSETS
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, some
@@ -220,7 +220,7 @@ def about_pipes(outcome: Outcome) -> Iterator[FitWarning]:
 
 
 def about_errors(
-    outcome: Outcome, fitted: Fitted, sensor_names: Sequence[str]
+    outcome: Outcome, fitted: Optimum, sensor_names: Sequence[str]
 ) -> Iterator[FitWarning]:
     """`fitted` is the fit from which the intervals come."""
     noise, rows = fitted.errors, fitted.errors.rows

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.inference.large.model import linearise
-from calib.inference.large.search import Fitted, settle
+from calib.inference.large.search import Optimum, settle
 from calib.inference.large.step import Subproblem
 from calib.laws.law import Floats
 from calib.network.calibration.checks import sensor_folds
 from calib.network.calibration.estimate import ration
-from calib.network.calibration.problem import Problem
+from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.unknowns import Limits
 from calib.network.model.layout import Indices
 
@@ -31,15 +31,15 @@ class Departures:
         informed, influence: For each of `pipes`, as from `Subproblem.member_information`.
     """
 
-    problem: Problem
-    fitted: Fitted
+    problem: NetworkProblem
+    fitted: Optimum
     trials: tuple[tuple[float, float], ...]
     pipes: Indices
     informed: Floats
     influence: Floats
 
 
-def fit_each_pipe(grouped: Problem, fitted: Fitted) -> Departures:
+def fit_each_pipe(grouped: NetworkProblem, fitted: Optimum) -> Departures:
     grouped = replace(grouped, limits=_near_present(grouped, fitted.theta))
     usual, pipes = grouped.layout.formula.spread, grouped.pipes[0]
     problem, count = replace(grouped, departure=usual), len(grouped.observations.snapshots)
@@ -62,7 +62,7 @@ def fit_each_pipe(grouped: Problem, fitted: Fitted) -> Departures:
     return Departures(grouped, fitted, tried, pipes, *information)
 
 
-def _near_present(problem: Problem, theta: Floats) -> Limits:
+def _near_present(problem: NetworkProblem, theta: Floats) -> Limits:
     """With no material to bound it, a pipe stays near its present value, or its group's."""
     limits, layout = problem.limits, problem.layout
     both = layout.roughness, problem.adjustments(theta).roughness
@@ -75,7 +75,9 @@ def _near_present(problem: Problem, theta: Floats) -> Limits:
     )
 
 
-def _try_amounts(problem: Problem, subproblem: Subproblem) -> list[tuple[float, float, float]]:
+def _try_amounts(
+    problem: NetworkProblem, subproblem: Subproblem
+) -> list[tuple[float, float, float]]:
     """Each amount, from none upward until two in a row do no better; its RMS; and its score."""
     rows, trials = problem.rows, []
     if len(np.unique(rows.sensor)) < 2:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from calib.inference.large.errors import KINDS
-from calib.inference.large.model import Prior, Rows
+from calib.inference.large.model import Prior, SensorRows
 from calib.laws.law import Floats
-from calib.network.calibration.unknowns import Limits, Parameter
+from calib.network.calibration.unknowns import Limits, NetworkParameter
 from calib.network.model.adjustments import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot
 from calib.network.model.layout import Indices, Layout, Mask
@@ -42,7 +42,7 @@ class Observations:
         line: Its row in the table of all the readings.
     """
 
-    rows: Rows
+    rows: SensorRows
     moments: tuple[Snapshot, ...]
     state: Indices
     datum: Floats
@@ -53,7 +53,7 @@ class Observations:
         is_flow, place, sensor = (readings[name] for name in ("is_flow", "place", "sensor"))
         error = np.asarray(readings["error"], float)
         typical = np.bincount(sensor, error) / np.maximum(np.bincount(sensor), 1)
-        rows = Rows(
+        rows = SensorRows(
             observed=np.asarray(readings["value"], float),
             sensor=sensor,
             kind=np.select([is_flow, readings["quantity"] == "drop"], [FLOWS, DROPS], HEADS),
@@ -97,7 +97,7 @@ class Observations:
 
 
 @dataclass(frozen=True)
-class Problem:
+class NetworkProblem:
     """θ has a number for each of `parameters`, and with a `departure` each pipe's ln(roughness).
 
     Attributes:
@@ -107,7 +107,7 @@ class Problem:
 
     equations: Equations
     observations: Observations
-    parameters: tuple[Parameter, ...]
+    parameters: tuple[NetworkParameter, ...]
     limits: Limits
     keep_ratios: bool
     shut: tuple[int, ...] = ()
@@ -122,7 +122,7 @@ class Problem:
         return self.engine.layout
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> SensorRows:
         return self.observations.rows
 
     def take(self, which: Mask) -> Self:
@@ -188,7 +188,7 @@ class Problem:
             return theta[len(self.parameters) :]
         return np.clip(theta[self.pipes[1]] + self._pipe_ratios, *self._pipe_bounds)
 
-    def _per_number(self, parameter: Parameter) -> float:
+    def _per_number(self, parameter: NetworkParameter) -> float:
         """A source's number is in metres, and the file's head is multiplied by its pattern."""
         if parameter.kind != "source" or self.engine.is_logged(parameter.places[0], "head"):
             return 1.0
@@ -277,7 +277,7 @@ class Problem:
             values[own], slopes[own] = found.values, found.slopes
         return values - seen.datum, np.nan_to_num(slopes, copy=False, posinf=0.0, neginf=0.0)
 
-    def including(self, *parameters: Parameter) -> Self:
+    def including(self, *parameters: NetworkParameter) -> Self:
         """With more parameters, at the end of θ. There must be no `departure`."""
         return replace(self, parameters=(*self.parameters, *parameters))
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from calib.inference.large.search import Fitted
+from calib.inference.large.search import Optimum
 from calib.inference.noise.student import student
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import Standing, keepable
 from calib.network.calibration.per_pipe import Departures
-from calib.network.calibration.problem import FIELDS, FLOWS, HEADS, Problem
-from calib.network.calibration.suspects.inquiry import Finding
-from calib.network.calibration.unknowns import Parameter
+from calib.network.calibration.problem import FIELDS, FLOWS, HEADS, NetworkProblem
+from calib.network.calibration.suspects.inquiry import FoundFault
+from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.groups import Group
 from calib.network.model.adjustments import Adjustments
+from calib.network.model.inp import Revision
 from calib.network.model.layout import Layout, Mask
-from calib.network.model.rewrite import Revision
 from calib.network.results.entries import Change, GroupEntry, GroupPrior, PerPipe, Suspect, Unknown
 
 _UNITS = {"demand": "1", "valve": "1", "source": "m", "setting": "m", "leak": "m3/s"}
@@ -29,8 +29,8 @@ _TIMES_COMPARED = 24  # in ranking the changes
 class Outcome:
     """The fit that is written, and what can be said of it."""
 
-    problem: Problem
-    fitted: Fitted
+    problem: NetworkProblem
+    fitted: Optimum
     standing: Standing
     offsets_freed: bool
 
@@ -86,7 +86,7 @@ class Outcome:
     def _error(self, j: int) -> float:
         return float(np.sqrt(self.standing.posterior.covariance[j, j]))
 
-    def is_written(self, parameter: Parameter) -> bool:
+    def is_written(self, parameter: NetworkParameter) -> bool:
         """A shift of a logged head or setting corrects its logger, and not the model."""
         engine, place = self.problem.engine, parameter.places[0]
         if parameter.kind == "source":
@@ -95,7 +95,7 @@ class Outcome:
             return not engine.is_logged(place, "setting", in_cases=True)
         return not parameter.is_allowance
 
-    def _per_value(self, parameter: Parameter, adjustments: Adjustments) -> float:
+    def _per_value(self, parameter: NetworkParameter, adjustments: Adjustments) -> float:
         """A leak is reported as its mean flow, and not as its emitter's coefficient."""
         if parameter.kind != "leak":
             return 1.0
@@ -159,7 +159,7 @@ class Outcome:
             )
 
     def suspect_entries(
-        self, findings: Sequence[Finding], unknowns: Sequence[Unknown]
+        self, findings: Sequence[FoundFault], unknowns: Sequence[Unknown]
     ) -> Iterator[Suspect]:
         """One that was applied has its value from the final fit."""
         final = {(unknown.kind, unknown.id): unknown for unknown in unknowns}

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.calibration.problem import FLOWS, Problem
+from calib.network.calibration.problem import FLOWS, NetworkProblem
 from calib.network.model.adjustments import Adjustments
 from calib.network.model.layout import Mask, some
 
@@ -19,7 +19,7 @@ _WHEN = re.compile(r" at +(\d+:\d\d):\d\d hrs")
 
 
 @dataclass(frozen=True)
-class Survey:
+class FirstRun:
     """What a run showed.
 
     Attributes:
@@ -33,7 +33,7 @@ class Survey:
     negative: list[str]
 
 
-def survey(problem: Problem, adjustments: Adjustments) -> Survey:
+def survey(problem: NetworkProblem, adjustments: Adjustments) -> FirstRun:
     """A solution is of no use if closed links cut off a gauge, or much of the demand."""
     engine, layout, seen = problem.engine, problem.layout, problem.observations
     values, unsolved = np.full(len(seen.rows), np.nan), {}
@@ -69,10 +69,10 @@ def survey(problem: Problem, adjustments: Adjustments) -> Survey:
                 low |= used & ~cut & (heads < layout.elevation - 0.01) & layout.is_junction
             now = engine.states()[seen.state[own]]
             values[own] = np.nan if moment in unsolved else step.reading(values[own], now)
-    return Survey(values - seen.datum, unsolved, layout.node_names(low))
+    return FirstRun(values - seen.datum, unsolved, layout.node_names(low))
 
 
-def check_solvable(problem: Problem, unsolved: dict[int, str]) -> None:
+def check_solvable(problem: NetworkProblem, unsolved: dict[int, str]) -> None:
     """Refuse a model that fails at more than a few of the snapshots that are to be fitted."""
     moments = np.unique(problem.rows.moment).tolist()
     if len(failed := [m for m in moments if m in unsolved]) > _MOST_UNSOLVED * len(moments):
@@ -82,7 +82,7 @@ def check_solvable(problem: Problem, unsolved: dict[int, str]) -> None:
         )
 
 
-def engine_warnings(problem: Problem, adjustments: Adjustments) -> dict[str, Sequence[str]]:
+def engine_warnings(problem: NetworkProblem, adjustments: Adjustments) -> dict[str, Sequence[str]]:
     """Each of EPANET's warnings in its own words, with the times at which it is given."""
     with problem.engine.listening() as heard:
         problem.simulate(adjustments)

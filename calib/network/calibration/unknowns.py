@@ -27,7 +27,7 @@ _LEAK_SPREAD = 0.3  # of all the demands: the standard deviation of that prior
 
 
 @dataclass(frozen=True)
-class Parameter:
+class NetworkParameter:
     """One number to fit, with a normal prior.
 
     | kind      | the number                          | places                  |
@@ -75,35 +75,39 @@ def loss_number(loss: float) -> float:
     return float(np.log1p(min(max(loss, 0.0), _MOST_LOSS) / _LOSS_UNIT))
 
 
-def valve(layout: Layout, link: int) -> Parameter:
+def valve(layout: Layout, link: int) -> NetworkParameter:
     """A link that is suspected of being throttled, by any amount."""
     centre, name = loss_number(layout.loss[link]), list(layout.links)[link]
-    return Parameter("valve", name, np.array([link]), centre, 6.0, 0.0, loss_number(np.inf), 2.5)
+    return NetworkParameter(
+        "valve", name, np.array([link]), centre, 6.0, 0.0, loss_number(np.inf), 2.5
+    )
 
 
-def head_shift(kind: Kind, name: str, place: int, spread: float) -> Parameter:
-    return Parameter(kind, name, np.array([place]), 0.0, spread, -100.0, 100.0, 10.0)
+def head_shift(kind: Kind, name: str, place: int, spread: float) -> NetworkParameter:
+    return NetworkParameter(kind, name, np.array([place]), 0.0, spread, -100.0, 100.0, 10.0)
 
 
-def demand_factor(name: str, demands: Indices, share: float) -> Parameter:
-    return Parameter("demand", name, demands, 0.0, np.log1p(share), -np.log(10), np.log(10), 0.5)
+def demand_factor(name: str, demands: Indices, share: float) -> NetworkParameter:
+    return NetworkParameter(
+        "demand", name, demands, 0.0, np.log1p(share), -np.log(10), np.log(10), 0.5
+    )
 
 
-def leak(layout: Layout, node: int, is_written: bool) -> Parameter:
+def leak(layout: Layout, node: int, is_written: bool) -> NetworkParameter:
     demands, name = layout.demands, list(layout.nodes)[node]
     means = np.array([layout.patterns.mean(j) for j in range(len(layout.patterns.names))])
     total = max(demands.base.clip(0) @ means[demands.pattern] * demands.multiplier, 1e-3)
     spread = _LEAK_SPREAD * total / _USUAL_PRESSURE**layout.emitter_exponent
-    found = Parameter("leak", name, np.array([node]), 0.0, spread, 0.0, 30 * spread, spread)
+    found = NetworkParameter("leak", name, np.array([node]), 0.0, spread, 0.0, 30 * spread, spread)
     return replace(found, is_allowance=not is_written)
 
 
-def sources(layout: Layout, spread: float) -> list[Parameter]:
+def sources(layout: Layout, spread: float) -> list[NetworkParameter]:
     names, nodes = list(layout.nodes), np.flatnonzero(layout.is_reservoir).tolist()
     return [head_shift("source", names[node], node, spread) for node in nodes]
 
 
-def valve_settings(layout: Layout, spread: float) -> list[Parameter]:
+def valve_settings(layout: Layout, spread: float) -> list[NetworkParameter]:
     names, links = list(layout.links), np.flatnonzero(layout.is_regulating).tolist()
     return [head_shift("setting", names[link], link, spread) for link in links]
 
@@ -155,10 +159,12 @@ def _stated_range(layout: Layout, given: tuple[Quantity, Quantity]) -> tuple[flo
     return low, high
 
 
-def group_parameters(layout: Layout, groups: Sequence[Group], limits: Limits) -> list[Parameter]:
+def group_parameters(
+    layout: Layout, groups: Sequence[Group], limits: Limits
+) -> list[NetworkParameter]:
     """A group's range holds those of all its pipes, and its prior's centre."""
     return [
-        Parameter(
+        NetworkParameter(
             kind="roughness",
             name=group.name,
             places=group.links,
@@ -174,7 +180,7 @@ def group_parameters(layout: Layout, groups: Sequence[Group], limits: Limits) ->
 
 def freed_parameters(
     layout: Layout, free: Mapping[str, float | None], zones: Mapping[str, Indices]
-) -> list[Parameter]:
+) -> list[NetworkParameter]:
     """A pressure valve is the source of the zone that it feeds, so either word frees its setting.
 
     Throttled valves are too few among the open ones for a normal prior; `suspects` finds them.

@@ -9,13 +9,11 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.adjustments import Adjustments
-from calib.network.model.boundaries import AT_NODES, Boundaries, BoundaryKind
+from calib.network.model.adjustments import AT_NODES, Adjustments, Boundaries, BoundaryKind
 from calib.network.model.describe import NO_SETTING, describe, read_actions
-from calib.network.model.drive import District, Driver, check_boundaries, find_districts
+from calib.network.model.drive import District, Driver, Levels, check_boundaries, find_districts
 from calib.network.model.inp import InpFile
 from calib.network.model.layout import Indices, Mask
-from calib.network.model.levels import Levels
 from calib.network.model.project import Project, is_toolkit_error, open_project
 
 # The relative change of flow at which a solve stops. Rounding keeps a model with many open valves

@@ -33,7 +33,7 @@ PRESSURE_UNITS = tuple(METRES_PER_PRESSURE_UNIT)
 
 
 @dataclass(frozen=True)
-class Formula:
+class RoughnessMeaning:
     """`spread` is the default prior's standard deviation of ln(roughness).
 
     `plausible` is the range, in SI, that pipes have, and `bounds` is what a user may ask for.
@@ -51,13 +51,13 @@ class Formula:
 
 
 FORMULAS = (  # in the order of EPANET's codes
-    Formula(
+    RoughnessMeaning(
         "Hazen-Williams", "hazen-williams", "c", "1", math.log(1.4), (30, 155), (5, 300), (5, 1e4)
     ),
-    Formula(
+    RoughnessMeaning(
         "Darcy-Weisbach", "epanet", "k_e", "m", math.log(10), (1e-8, 0.03), (1e-8, 0.1), (0, 50)
     ),
-    Formula(
+    RoughnessMeaning(
         "Chezy-Manning", "manning", "n", "1", math.log(1.4), (0.007, 0.045), (0.001, 0.1), (0, 0.2)
     ),
 )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.laws.all_regimes import epanet
+from calib.laws.explicit import epanet
 from calib.laws.law import Floats
 from calib.network.model.engine import Engine
 from calib.network.model.formulas import FOOT

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from calib.data.columns.units import fold
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.formulas import Formula
+from calib.network.model.formulas import RoughnessMeaning
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
@@ -85,7 +85,7 @@ class Layout:
     """
 
     name: str
-    formula: Formula
+    formula: RoughnessMeaning
     flow_unit: str
     length_unit: float
     pressure_unit: str

@@ -9,16 +9,14 @@ import pandas as pd
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.boundaries import Boundaries
+from calib.network.model.adjustments import Boundaries
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, check_spellings
-from calib.network.readings.files.sources import Source
+from calib.network.readings.files.sources import LogFile
 from calib.network.readings.loggers import per_unit
-from calib.network.readings.logs.account import about_faults, summarise
 from calib.network.readings.logs.driving import make_boundaries
-from calib.network.readings.logs.screening import drop_repeats, screen
-from calib.network.readings.logs.series import ROW, Logs, read_logs
-from calib.network.readings.logs.steps import thin
+from calib.network.readings.logs.screening import about_faults, drop_repeats, screen, summarise
+from calib.network.readings.logs.series import ROW, Logs, read_logs, thin
 from calib.network.readings.matching import Given, match_sensors
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.settings import LogSettings, NetworkSettings
@@ -45,7 +43,7 @@ class Readings:
 
     table: pd.DataFrame
     snapshots: list[Snapshot]
-    sources: list[Source]
+    sources: list[LogFile]
     boundaries: Boundaries = ()
     log: LogSummary = field(default_factory=LogSummary)
     warnings: tuple[FitWarning, ...] = ()
@@ -104,7 +102,7 @@ def read_readings(
     return Readings(table, snapshots, sources, boundaries, summary, warnings)
 
 
-def _compared_rows(found: Logs, sources: Sequence[Source]) -> pd.DataFrame:
+def _compared_rows(found: Logs, sources: Sequence[LogFile]) -> pd.DataFrame:
     """The rows in use that do not drive the model, in the order of their files."""
     logs = [log for log in found.logs if not log.target.drives]
     used = [log.rows[log.used] for log in logs]
@@ -125,7 +123,7 @@ def _compared_rows(found: Logs, sources: Sequence[Source]) -> pd.DataFrame:
 
 
 def _nothing_usable(
-    sources: Sequence[Source], summary: LogSummary, warnings: Sequence[FitWarning]
+    sources: Sequence[LogFile], summary: LogSummary, warnings: Sequence[FitWarning]
 ) -> InputError:
     """With the likeliest reason."""
     names = ", ".join(source.name for source in sources) or "readings"

@@ -9,7 +9,7 @@ from calib.data.columns.numbers import is_number
 from calib.data.columns.units import fold, parse_quantity, positive_quantity
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.boundaries import BoundaryKind
+from calib.network.model.adjustments import BoundaryKind
 from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import AT_LINKS
 from calib.network.readings.files.sources import Channel, distinct, model_unit, to_si

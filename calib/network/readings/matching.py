@@ -13,7 +13,7 @@ from calib.data.tables.files import Data
 from calib.errors import InputError
 from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import AT_LINKS
-from calib.network.readings.files.sources import Channel, Source, read_epanet
+from calib.network.readings.files.sources import Channel, LogFile, read_epanet
 from calib.network.readings.files.tables import read_tables
 from calib.network.readings.propose import Proposer, stated_unit
 from calib.network.readings.sensors import ALWAYS_DRIVE, Sensor, read_sensors
@@ -57,7 +57,7 @@ class UnmappedLoggers(InputError):
 
 @dataclass(frozen=True)
 class Pair:
-    source: Source
+    source: LogFile
     channel: Channel
     sensor: Sensor
 
@@ -66,7 +66,7 @@ class Pair:
 class Matched:
     """The files, the sensors' own last, and the channels that are used."""
 
-    sources: list[Source]
+    sources: list[LogFile]
     pairs: list[Pair]
     warnings: list[FitWarning]
 
@@ -143,7 +143,7 @@ def _accepts_proposal(settings: LogSettings) -> bool:
     return isinstance(settings.sensors, str) and settings.sensors == PROPOSED
 
 
-def _declared(layout: Layout, settings: LogSettings) -> tuple[list[Sensor], list[Source]]:
+def _declared(layout: Layout, settings: LogSettings) -> tuple[list[Sensor], list[LogFile]]:
     if settings.sensors is None or _accepts_proposal(settings):
         return [], []
     sensors, source = read_sensors(settings.sensors, layout, settings.encoding)
@@ -172,7 +172,7 @@ def _read_sources(
     layout: Layout,
     settings: LogSettings,
     names: Mapping[str, object],
-) -> list[Source]:
+) -> list[LogFile]:
     proposer = Proposer(layout)
 
     def is_known(name: str) -> bool:
@@ -205,7 +205,7 @@ def _rows_for(channel: Channel, names: Mapping[str, list[Sensor]]) -> list[Senso
     return [row for row in rows if row.name == channel.name] or rows
 
 
-def _with_several_quantities(source: Source) -> set[str]:
+def _with_several_quantities(source: LogFile) -> set[str]:
     quantities: dict[str, set[str]] = {}
     for channel in source.channels:
         quantities.setdefault(channel.name, set()).add(channel.quantity)
@@ -241,7 +241,7 @@ def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor
     return Sensor(channel.name, element, kind, stated_unit(channel, kind, wide), drives=drives)
 
 
-def _are_logger_names(source: Source, proposer: Proposer) -> bool:
+def _are_logger_names(source: LogFile, proposer: Proposer) -> bool:
     """Whether a column of IDs holds loggers' names instead, rather than a mistyped ID."""
     names, layout = {channel.name for channel in source.channels}, proposer.layout
     if any(name in layout.nodes or name in layout.links for name in names):

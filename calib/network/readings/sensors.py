@@ -24,7 +24,7 @@ from calib.network.readings.files.headers import (
     split_unit,
     unquoted,
 )
-from calib.network.readings.files.sources import Source
+from calib.network.readings.files.sources import LogFile
 
 ALWAYS_DRIVE = ("inflow", "state", "speed", "setting")
 SENSOR_KINDS = tuple(kind for kind in KINDS if kind != "demand")
@@ -86,10 +86,10 @@ class Sensor:
     where: str = field(default="", compare=False)
 
 
-def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list[Sensor], Source]:
+def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list[Sensor], LogFile]:
     """The file's rows, and the file as a source with no readings of its own."""
     records = read_records(data, _is_header, None if _is_utf8(data) else encoding)
-    source, columns, units = Source(records.name, records.sha256), {}, {}
+    source, columns, units = LogFile(records.name, records.sha256), {}, {}
     for j, header in enumerate(records.headers):
         role, unit = _role(header)
         if role in columns and role != "note":

@@ -8,9 +8,8 @@ import pandas as pd
 
 from calib.inference.noise.student import LEVEL
 from calib.laws.law import Floats
-from calib.network.model.inp import InpFile
+from calib.network.model.inp import InpFile, Revision
 from calib.network.model.layout import Layout
-from calib.network.model.rewrite import Revision
 from calib.network.readings.collect import Readings
 from calib.network.results.entries import (
     Change,
@@ -25,8 +24,8 @@ from calib.network.settings import NetworkSettings
 from calib.network.validation import Validation
 from calib.predict import FitWarning
 from calib.predict.document import Document, as_json
+from calib.predict.estimate import judge
 from calib.predict.network_file import network_heading
-from calib.predict.verdict import judge
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,8 @@ import pandas as pd
 from calib._files import PathLike, check_outputs, write_files
 from calib.errors import InputError
 from calib.network.model.describe import read_layout
-from calib.network.model.inp import InpFile, read_inp
+from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
-from calib.network.model.rewrite import Revision, rewrite
 from calib.network.readings.summary import LogSummary
 from calib.network.results.entries import Change, PerPipe, Suspect, Unknown, Unsolved
 from calib.network.validation import Validation, validate

@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from calib.comparison import Comparison, Difference
-from calib.comparison.scores import SMOOTH_TO
+from calib.comparison.folds import SMOOTH_TO
 from calib.predict.regimes import ROUGH_FROM
-from calib.report.comparison import differences as between
+from calib.report.comparison import wording
 from calib.report.comparison import wording as comparison
 from calib.report.fit.page import data_section
 from calib.report.fit.wording import warning_lines
@@ -145,7 +145,7 @@ def difference_page(result: Difference) -> Page:
     caption = "100(λ₁/λ₂ − 1), with Δ = 0.3 k_e. Hatching is beyond a law's stated range."
     blocks: list[Block] = [
         picture("difference", caption, partial(_draw_difference, result=result)),
-        between.coarse_table(result),
+        wording.coarse_table(result),
     ]
     title = f"{result.first} against {result.second}"
-    return Page(title, between.summary(result), [Section("map", "The difference", blocks)])
+    return Page(title, wording.summary(result), [Section("map", "The difference", blocks)])

@@ -1,8 +1,15 @@
-"""A comparison of laws, in words and as a table."""
+"""Laws compared, on data and with each other, in words and as tables."""
 
-from calib.comparison import Comparison, Entry
-from calib.comparison.scores import ZONES, spread_percent
-from calib.report.fit.wording import Table
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.comparison import Comparison, Difference, Entry
+from calib.comparison.folds import ZONES, spread_percent
+from calib.predict import Fit
+from calib.predict.display import brief, rounded
+from calib.report.fit.wording import TextTable
 
 _ZONE_HEADS = dict(zip(ZONES, ("k⁺<5", "5–70", ">70"), strict=True))
 _MOST_NAMED, _MOST_SHOWN = 6, 10
@@ -19,7 +26,7 @@ def percent(value: float | None, sign: str = "z") -> str:
     return f"{value:{sign}.{2 if abs(value) < 9.995 else 1 if abs(value) < 999 else 0}f}"
 
 
-def ranking_table(result: Comparison, most: int | None = None, brief: bool = False) -> Table:
+def ranking_table(result: Comparison, most: int | None = None, brief: bool = False) -> TextTable:
     ranked = [entry for entry in result if entry.rank]
     least = min((entry.aicc for entry in ranked if entry.aicc is not None), default=0.0)
     zones = [zone for zone in ZONES if zone in ranked[0].zone_rms_percent]
@@ -43,12 +50,12 @@ def ranking_table(result: Comparison, most: int | None = None, brief: bool = Fal
     headers = ["Law", "As", "Left out", "Gap", "Verdict", "RMS", "Bias", "Max"]
     headers += [*(_ZONE_HEADS[zone] for zone in zones), "ΔAICc", "Outside", "Fitted"]
     width = 7 if brief else len(headers)
-    return Table(
+    return TextTable(
         headers[:width], [row[:width] for row in rows], (2, 3, *range(5, len(headers) - 1))
     )
 
 
-def best_table(result: Comparison) -> Table:
+def best_table(result: Comparison) -> TextTable:
     """The ten best, and the recommended law if it is not among them, in a few columns."""
     whole, rank = ranking_table(result), result.recommended.rank
     columns = [whole.headers.index(header) for header in _BRIEF]
@@ -57,7 +64,7 @@ def best_table(result: Comparison) -> Table:
         for place, row in enumerate(whole.rows, 1)
         if place <= _MOST_SHOWN or place == rank
     ]
-    return Table(["", *_BRIEF], rows, (0, 3, 4, 6))
+    return TextTable(["", *_BRIEF], rows, (0, 3, 4, 6))
 
 
 def legend(result: Comparison, brief: bool = False) -> list[str]:
@@ -127,3 +134,62 @@ def finding(result: Comparison, name: str = "") -> str:
         within = " that stay within their range" * (not simplest.outside_share)
         text += f" Of those{within}, {label(simplest)} fits the fewest parameters."
     return text
+
+
+def summary(result: Difference) -> str:
+    low, high = (
+        f"{end['percent']:+.3g}% (Re {brief(end['reynolds'], 2)}, "
+        f"k_e/D {brief(end['relative_roughness'], 2)})"
+        for end in result.extremes()
+    )
+    outside = 1 - result.inside.mean()
+    beyond = f" {outside:.0%} of the map is beyond a law's stated range." * bool(outside)
+    return f"λ of {result.first} differs from that of {result.second} by {low} to {high}.{beyond}"
+
+
+def coarse_table(result: Difference) -> TextTable:
+    """Every twentieth row and column of the map."""
+    headers = ["k_e/D", *(f"Re {brief(reynolds, 2)}" for reynolds in result.reynolds[::20])]
+    rows = [
+        [brief(roughness, 2), *(f"{value:+z.2f}%" for value in values)]
+        for roughness, values in zip(
+            result.relative_roughness[::-20], result.percent[::-20, ::20], strict=True
+        )
+    ]
+    return TextTable(headers, rows, range(len(headers)))
+
+
+def as_frame(result: Difference) -> pd.DataFrame:
+    reynolds, roughness = np.meshgrid(result.reynolds, result.relative_roughness)
+    return pd.DataFrame(
+        {
+            "reynolds": reynolds.ravel(),
+            "relative_roughness": roughness.ravel(),
+            "difference_percent": result.percent.ravel(),
+            "within_range": result.inside.ravel(),
+        }
+    )
+
+
+def as_json(result: Difference) -> dict[str, Any]:
+    least, greatest = result.extremes()
+    return {
+        "first": result.first,
+        "second": result.second,
+        "least": least,
+        "greatest": greatest,
+        "reynolds": result.reynolds.tolist(),
+        "relative_roughness": result.relative_roughness.tolist(),
+        "percent": result.percent.tolist(),
+    }
+
+
+def conversion(fit: Fit) -> str:
+    spans = fit.to_dict()["range"]
+    bores = " to ".join(dict.fromkeys(rounded(1000 * end) for end in spans["diameter"]))
+    return (
+        f"{fit.data['name']} as {fit.law}, over Re {brief(spans['reynolds'][0])} to "
+        f"{brief(spans['reynolds'][1])} and D {bores} mm. The error left in λ is "
+        f"{fit.metrics['rms_percent']:.2f}% RMS, and {fit.metrics['max_percent']:.2f}% at most. "
+        "It is the gap between two formulas, not an experimental uncertainty."
+    )

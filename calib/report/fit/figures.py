@@ -1,19 +1,29 @@
-"""Measurements with their fitted curves."""
+"""The figures of fits: measurements and curves, profiles, correlations, groups and logs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from numpy.typing import NDArray
 
+from calib.data.columns.times import EPOCH
+from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, is_log
+from calib.data.measurements import NO_FLOW, Measurements
 from calib.fitting.curves import Chart, Series, moody_lines
+from calib.fitting.fleet.trend import Trend
 from calib.laws.law import Floats
-from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis
+from calib.predict import Estimate, Fit
+from calib.predict.display import display_unit
+from calib.report.page import Picture
+from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis, picture
 from calib.studies.study import Collapse
 
 _AXES = {
@@ -23,6 +33,16 @@ _AXES = {
 }
 _GREY = "#444444"
 _MOST_BARS = 80
+
+_MOST_MARKS = 6000  # of each kind; more would only hide one another
+_KINDS = {  # a row's reason: its label, colour, marker and size
+    "": ("fitted", COLOURS[0], ".", 2.0),
+    NO_FLOW: ("at rest", COLOURS[2], ".", 2.0),
+    FROZEN: ("frozen", COLOURS[4], "s", 2.0),
+    SURGE: ("surge", COLOURS[1], "^", 3.5),
+    DROPOUT: ("dropout", COLOURS[6], "x", 4.0),
+}
+_OTHER = ("left out for another reason", COLOURS[7], "+", 3.5)
 
 
 def draw_fits(
@@ -190,3 +210,130 @@ def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
     log_axis(axes, "y")
     if len(chart.series) > 1:
         axes.legend(loc="lower left")
+
+
+def _scale(name: str, unit: str) -> tuple[float, str]:
+    factor, label = display_unit(name, unit)
+    return factor, f"{name} ({label})" if label else name
+
+
+def _panels(figure: Figure, count: int) -> list[Axes]:
+    across = min(count, 3)
+    down = -(-count // across)
+    figure.set_size_inches(WIDTH, 2.5 * down)
+    panels = [figure.add_subplot(down, across, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.xaxis.set_major_locator(MaxNLocator(4 if across > 1 else 8))
+    return panels
+
+
+def draw_profiles(figure: Figure, fit: Fit, traces: Mapping[str, tuple[Floats, Floats]]) -> None:
+    for axes, (name, (values, roots)) in zip(
+        _panels(figure, len(traces)), traces.items(), strict=True
+    ):
+        factor, label = _scale(name, fit.parameters[name].unit)
+        axes.plot(factor * values, roots, "o-", color=COLOURS[0], ms=2.5)
+        axes.axhline(1, color="#444444", linestyle="--", linewidth=0.8)
+        axes.set(xlabel=label, ylim=(-0.05, 1.5), yticks=[0, 0.5, 1])
+    figure.axes[0].set_ylabel("Misfit (1 = the 95% limit)")
+
+
+def draw_correlations(figure: Figure, fit: Fit, names: Sequence[str], draws: Floats) -> None:
+    pairs = list(combinations(range(len(names)), 2))[:9]
+    for axes, (i, j) in zip(_panels(figure, len(pairs)), pairs, strict=True):
+        (fx, x_label), (fy, y_label) = (
+            _scale(names[k], fit.parameters[names[k]].unit) for k in (i, j)
+        )
+        axes.plot(fx * draws[:, i], fy * draws[:, j], ".", color=COLOURS[0], ms=2.5, alpha=0.5)
+        axes.set(xlabel=x_label, ylabel=y_label)
+
+
+def draw_groups(
+    axes: Axes, name: str, estimates: Mapping[str, Estimate], most_labelled: int = 60
+) -> None:
+    factor, label = _scale(name, next(iter(estimates.values())).unit)
+    places, found = np.arange(len(estimates)), estimates.values()
+    ends = [[e.value if end is None else end for end in e.interval] for e in found]
+    axes.hlines(places, *(factor * np.array(ends).T), color=COLOURS[0])
+    axes.plot([factor * e.value for e in found], places, "o", color=COLOURS[0])
+    step = -(-len(estimates) // most_labelled)
+    axes.set_yticks(places[::step], [literal(group) for group in list(estimates)[::step]])
+    axes.set(xlabel=label, ylim=(len(estimates) - 0.5, -0.5))
+
+
+def draw_trend(axes: Axes, trend: Trend, title: str) -> None:
+    axes.set_title(literal(title))
+    factor, label = _scale(trend.parameter, trend.unit)
+    dates = np.datetime64("1970-01-01T00") + ((np.array(trend.years) - 1970) * 8765.82).astype(
+        "m8[h]"
+    )
+    band, limits = factor * np.array(trend.band).T, factor * np.array(trend.limits).T
+    axes.fill_between(dates, *band, color=COLOURS[1], alpha=0.2, linewidth=0)
+    axes.plot(dates, band.mean(axis=0), color=COLOURS[1], label="trend, with its 95% band")
+    axes.vlines(dates, *limits, color=COLOURS[0])
+    axes.plot(
+        dates,
+        factor * np.array(trend.values),
+        "o",
+        color=COLOURS[0],
+        label="period, with its 95% interval",
+    )
+    axes.set_ylabel(label)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+    axes.legend()
+
+
+def log_pictures(data: Measurements) -> list[Picture]:
+    """The time plot for a report, or none if the data are no log."""
+    if not is_log(data):
+        return []
+    caption = (
+        "The log against time. Readings at rest measure the zero of the gauges. Surges, frozen "
+        "stretches and dropouts are left out; one that is off the scale is drawn at its edge."
+    )
+    return [picture("log", caption, lambda figure: draw_log(figure, data))]
+
+
+def draw_log(figure: Figure, data: Measurements) -> None:
+    panels = {"Flow (m³/h)": 3600 * data["flow"], "Head loss (m)": data["head_loss"]}
+    if "pressure_1" in data:
+        panels |= {"Inlet (m)": data["pressure_1"], "Outlet (m)": data["pressure_2"]}
+    figure.set_size_inches(WIDTH, 0.9 + 1.25 * len(panels))
+    column = figure.subplots(len(panels), sharex=True)
+    times = _time_axis(column[-1], data)
+
+    reasons = data.table["reason"].to_numpy()
+    kinds = {style: reasons == reason for reason, style in _KINDS.items()}
+    kinds[_OTHER] = ~np.any(list(kinds.values()), axis=0) & np.isfinite(data["head_loss"])
+    sound = data.is_usable | (reasons == NO_FLOW)
+    for axes, (title, values) in zip(column, panels.items(), strict=True):
+        shown = _within_view(values, sound)
+        for (label, colour, marker, size), mask in kinds.items():
+            if len(rows := np.flatnonzero(mask)):
+                named = f"{label} ({len(rows):,})"
+                rows = rows[:: 1 + len(rows) // _MOST_MARKS]
+                axes.plot(times[rows], shown[rows], marker, color=colour, ms=size, label=named)
+        axes.set_ylabel(title)
+    marks, labels = column[0].get_legend_handles_labels()
+    figure.legend(marks, labels, loc="outside lower center", ncols=5, markerscale=2)
+
+
+def _time_axis(axes: Axes, data: Measurements) -> NDArray[np.generic]:
+    """Label the axis, and give each row's place along it."""
+    if "time" not in data:
+        axes.set_xlabel("Data row")
+        return data["row"]
+    times = data.table["time"]
+    if times.min().year == EPOCH.year:  # the log gives no date
+        axes.set_xlabel("Time (h)")
+        return np.asarray((times - EPOCH).dt.total_seconds() / 3600)
+    locator = AutoDateLocator()  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    return np.asarray(times)
+
+
+def _within_view(values: Floats, sound: NDArray[np.bool_]) -> Floats:
+    """The values, with any that would squash the sound ones moved to the edge."""
+    low, high = np.nanmin(values[sound]), np.nanmax(values[sound])
+    return np.asarray(np.clip(values, low - (high - low) / 2, high + (high - low) / 2))

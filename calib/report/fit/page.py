@@ -3,20 +3,94 @@
 from functools import partial
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart, profile_traces
+from calib.fitting.regimes.screening import POISEUILLE, REGIME_REASONS, TOLERANCE
+from calib.fitting.shapes.curves import Outlook, outlook
+from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
-from calib.report import reading
-from calib.report.fit import budget, wording
-from calib.report.fit.figures import draw_fits, draw_moody
-from calib.report.fit.logs import log_pictures
-from calib.report.fit.regimes_page import regime_sections
-from calib.report.fit.shapes_page import shape_sections
-from calib.report.fit.uncertainty_figures import draw_correlations, draw_profiles
+from calib.predict.records import LaminarCheck
+from calib.report.fit import notes, wording
+from calib.report.fit.figures import (
+    draw_correlations,
+    draw_fits,
+    draw_moody,
+    draw_profiles,
+    log_pictures,
+)
+from calib.report.fit.notes import regime_lines, shape_lines
 from calib.report.page import Block, Page, Section, listed
-from calib.report.style import on_one_axes, picture
+from calib.report.style import COLOURS, log_axis, on_one_axes, picture
+
+_MOST_POINTS = 1000
+_LAMINAR_CAPTION = (
+    "λ·Re at the stated bore and viscosity, from the whole measured loss. A level other than 64 "
+    "points to the bore, the viscosity or an instrument's scale. A steady rise with Re points to a "
+    "loss at the entrance, and a bend at the lowest flows to a gauge's zero."
+)
+
+_BEYOND_CAPTION = (
+    "Colebrook's λ falls steadily with the flow, while that of a sand-like wall dips and rises "
+    "again. The law auto averages over the shapes that the readings allow, and its band widens "
+    "beyond them."
+)
+
+
+def regime_sections(calibration: Calibration) -> list[Section]:
+    blocks: list[Block] = [*regime_lines(calibration.record)]
+    if (check := calibration.record.laminar) and check.rows > 1:
+        draw = on_one_axes(draw_products, calibration.data, check, height=3.0)
+        blocks.append(picture("laminar", _LAMINAR_CAPTION, draw))
+    return [Section("regimes", "Laminar flow and transition", blocks)] if blocks else []
+
+
+def draw_products(axes: Axes, data: Measurements, check: LaminarCheck) -> None:
+    data = data.take(data.table["reason"].isin(["", *REGIME_REASONS]).to_numpy())
+    reynolds = data["reynolds"]
+    products = reynolds * data["friction_factor"]
+    shown = (reynolds > 0) & (reynolds < max(TURBULENT_FROM, check.reynolds[1])) & (products > 0)
+    laminar = reynolds <= check.reynolds[1]
+    for rows, marker, colour, label in (
+        (shown & laminar, "o", COLOURS[0], "laminar rows"),
+        (shown & ~laminar & (products < 2 * check.product), "x", "#888888", "transitional rows"),
+    ):
+        if rows.any():
+            thinned = np.flatnonzero(rows)[:: 1 + rows.sum() // _MOST_POINTS]
+            points = reynolds[thinned], products[thinned]
+            axes.plot(*points, marker, color=colour, fillstyle="none", label=label)
+    axes.plot(
+        check.reynolds, [check.product] * 2, color=COLOURS[0], label="mean of the laminar rows"
+    )
+    axes.axhline(POISEUILLE, color="black", linestyle="--", label="64")
+    band = POISEUILLE * (1 - TOLERANCE), POISEUILLE * (1 + TOLERANCE)
+    axes.axhspan(*band, color="#777777", alpha=0.15, lw=0, label=f"within {TOLERANCE:.0%}")
+    axes.set(xlabel="Reynolds number", ylabel="λ·Re", xlim=(0, None))
+    axes.figure.legend(loc="outside lower center", ncols=5)
+
+
+def shape_sections(calibration: Calibration) -> list[Section]:
+    if (ahead := outlook(calibration)) is None:
+        return []
+    drawn = picture("beyond", _BEYOND_CAPTION, on_one_axes(draw_outlook, ahead, height=3.4))
+    return [
+        Section("beyond", "Beyond the measured flows", [*shape_lines(calibration.record), drawn])
+    ]
+
+
+def draw_outlook(axes: Axes, ahead: Outlook) -> None:
+    reynolds, colour = ahead.reynolds, COLOURS[1]
+    axes.plot(*ahead.points, "o", color="black", fillstyle="none", label="readings")
+    if ahead.colebrook is not None:
+        axes.plot(reynolds, ahead.colebrook, "--", color=COLOURS[0], label="colebrook")
+    axes.plot(reynolds, ahead.averaged, color=colour, label="auto")
+    axes.fill_between(reynolds, *ahead.band, color=colour, alpha=0.2, lw=0, label="its 95% band")
+    axes.axvline(2 * ahead.points[0].max(), color="#777777", ls=":", label="twice the highest flow")
+    axes.set(xlabel="Reynolds number", ylabel="Friction factor λ")
+    log_axis(axes, "x")
+    axes.figure.legend(loc="outside lower center", ncols=5)
 
 
 def fit_page(calibration: Calibration) -> Page:
@@ -24,7 +98,7 @@ def fit_page(calibration: Calibration) -> Page:
     law = fit._law
     result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
     result += listed(wording.warning_lines(fit.warnings), warning=True)
-    result += [*budget.error_lines(fit), *wording.convergence(fit), *wording.advice(fit)]
+    result += [*notes.error_lines(fit), *wording.convergence(fit), *wording.advice(fit)]
     result.append(f"Law: {law.formula}. Source: {law.citation}.")
     sections = [Section("result", "Result", result)]
     if practice := wording.practice(fit):
@@ -33,8 +107,8 @@ def fit_page(calibration: Calibration) -> Page:
     sections += [*regime_sections(calibration), *shape_sections(calibration)]
     if pictures := log_pictures(data):
         sections.append(Section("log", "The log", pictures))
-    parts = budget.budget_table(fit)
-    blocks: list[Block] = [parts, *budget.budget_advice(fit)] if parts else []
+    parts = notes.budget_table(fit)
+    blocks: list[Block] = [parts, *notes.budget_advice(fit)] if parts else []
     if blocks := blocks + _uncertainty_pictures(calibration):
         sections.append(Section("uncertainty", "Uncertainty", blocks))
     sections.append(data_section(data))
@@ -43,9 +117,9 @@ def fit_page(calibration: Calibration) -> Page:
 
 
 def data_section(data: Measurements) -> Section:
-    columns = reading.column_table(data)
-    blocks: list[Block] = [*reading.overview(data), *([columns] if columns else [])]
-    return Section("data", "How the data were read", blocks + listed(reading.row_lines(data)))
+    columns = notes.column_table(data)
+    blocks: list[Block] = [*notes.overview(data), *([columns] if columns else [])]
+    return Section("data", "How the data were read", blocks + listed(notes.row_lines(data)))
 
 
 def has_one_loss_curve(data: Measurements) -> bool:

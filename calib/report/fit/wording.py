@@ -7,11 +7,11 @@ from typing import Any
 from calib.laws import get_law
 from calib.predict import Fit, FitWarning
 from calib.predict.display import HEADERS, brief, parameter_rows, rounded
-from calib.predict.verdict import gravity
+from calib.predict.estimate import gravity
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Text in rows. The columns at the places in `numeric` align right."""
 
     headers: Sequence[str]
@@ -31,8 +31,8 @@ def symbol(law: str, name: str) -> str:
     return known.get(name, name.replace("_", " "))
 
 
-def parameter_table(fit: Fit) -> Table:
-    return Table(HEADERS, parameter_rows(fit.parameters), (1, 2))
+def parameter_table(fit: Fit) -> TextTable:
+    return TextTable(HEADERS, parameter_rows(fit.parameters), (1, 2))
 
 
 def summary(fit: Fit) -> str:
@@ -93,7 +93,7 @@ def advice(fit: Fit) -> list[str]:
     ]
 
 
-def practice(fit: Fit) -> tuple[Table, list[str]] | None:
+def practice(fit: Fit) -> tuple[TextTable, list[str]] | None:
     """The equivalent coefficients at the measured flows, and the nearest published condition."""
     found = fit.to_dict()["practice"]
     if not found:
@@ -116,7 +116,9 @@ def practice(fit: Fit) -> tuple[Table, list[str]] | None:
         ]
         for row in found["flows"]
     ]
-    table = Table(["Flow", "Re", "λ", "Regime", "Hazen-Williams C", "Manning n"], rows, (0, 1, 2))
+    table = TextTable(
+        ["Flow", "Re", "λ", "Regime", "Hazen-Williams C", "Manning n"], rows, (0, 1, 2)
+    )
     if not (near := found["nearest_published"]):
         return table, []
     gap = near["difference_percent"]

@@ -4,8 +4,8 @@ from calib.data.measurements import Measurements
 from calib.fitting.fleet.table import FitTable
 from calib.predict import Estimate
 from calib.report.fit import wording
+from calib.report.fit.figures import draw_groups, draw_trend
 from calib.report.fit.page import data_section, fit_pictures
-from calib.report.fit.uncertainty_figures import draw_groups, draw_trend
 from calib.report.groups.wording import (
     free_names,
     group_messages,

@@ -8,8 +8,8 @@ from calib.fitting.fleet.table import FitTable
 from calib.fitting.fleet.trend import Trend
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.predict.document import dump
-from calib.predict.verdict import LEVELS
-from calib.report.fit.wording import Table
+from calib.predict.estimate import LEVELS
+from calib.report.fit.wording import TextTable
 from calib.report.sheets import sheet_file
 
 TABLE_ENDINGS = (".csv", ".xlsx", ".json")
@@ -31,7 +31,7 @@ def verdict_text(table: FitTable) -> str:
     return f"Verdicts: {', '.join(found)}."
 
 
-def group_table(table: FitTable) -> Table:
+def group_table(table: FitTable) -> TextTable:
     names = free_names(table)
     rows = []
     for group in table._groups:
@@ -46,7 +46,7 @@ def group_table(table: FitTable) -> Table:
         rows.append([*cells, summary.verdict.level, ", ".join(summary.codes)])
     headers = [" / ".join(table._by), *(h for name in names for h in (name, "95% interval"))]
     numeric = [*range(1, len(headers), 2), len(headers), len(headers) + 1]
-    return Table([*headers, "RMS", "Rows", "Verdict", "Warnings"], rows, numeric)
+    return TextTable([*headers, "RMS", "Rows", "Verdict", "Warnings"], rows, numeric)
 
 
 def group_messages(table: FitTable) -> list[str]:

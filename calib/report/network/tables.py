@@ -11,7 +11,7 @@ from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.results.entries import Suspect, Unknown
 from calib.network.validation import SHOWN, BandScore, Score
 from calib.predict.display import display_unit, interval_text, rounded, value_text
-from calib.report.fit.wording import Table
+from calib.report.fit.wording import TextTable
 
 QUANTITIES = {"head": "Pressure and head", "flow": "Flow"}
 _UNKNOWNS = {
@@ -25,7 +25,7 @@ _UNKNOWNS = {
 }
 
 
-def group_table(fit: NetworkFit) -> Table:
+def group_table(fit: NetworkFit) -> TextTable:
     rows, entries = [], fit._document["parameters"]
     for name, estimate in fit.parameters.items():
         entry = entries[name]
@@ -47,7 +47,7 @@ def group_table(fit: NetworkFit) -> Table:
     headers.append(f"If demand is {BIAS_CHANGE:+.0%}")
     shown = [j for j in range(len(headers)) if any(row[j] for row in rows)]
     right = tuple(place for place, j in enumerate(shown) if j not in (0, 1, 5))
-    return Table([headers[j] for j in shown], [[row[j] for j in shown] for row in rows], right)
+    return TextTable([headers[j] for j in shown], [[row[j] for j in shown] for row in rows], right)
 
 
 def _span(roughness: Iterable[float], si_unit: str) -> str:
@@ -57,7 +57,7 @@ def _span(roughness: Iterable[float], si_unit: str) -> str:
     return f"{' to '.join(ends)} {unit}".strip()
 
 
-def change_table(fit: NetworkFit) -> Table:
+def change_table(fit: NetworkFit) -> TextTable:
     """Everything that is written into the model, the largest effect first."""
     _, factor, unit = SHOWN["head" if "head" in fit.metrics else "flow"]
     rows = []
@@ -72,10 +72,10 @@ def change_table(fit: NetworkFit) -> Table:
         rows.append(
             [_UNKNOWNS[change.kind].format(change.id), old, new, f"{factor * change.effect:.2f}"]
         )
-    return Table(["Change to the model", "From", "To", f"Effect, {unit}"], rows, (1, 2, 3))
+    return TextTable(["Change to the model", "From", "To", f"Effect, {unit}"], rows, (1, 2, 3))
 
 
-def unknown_table(fit: NetworkFit, most: int | None = None) -> Table:
+def unknown_table(fit: NetworkFit, most: int | None = None) -> TextTable:
     """What was fitted besides roughness. With `most`, those that moved the most clearly."""
     unknowns = list(fit.unknowns)
     shown = sorted(unknowns, key=_clearness, reverse=True)[:most]
@@ -91,7 +91,7 @@ def unknown_table(fit: NetworkFit, most: int | None = None) -> Table:
     ]
     if len(shown) < len(unknowns):
         rows.append([f"and {len(unknowns) - len(shown):,} more", "", "", ""])
-    return Table(["Also fitted", "Value", "95% interval", "Written to the model"], rows, (1,))
+    return TextTable(["Also fitted", "Value", "95% interval", "Written to the model"], rows, (1,))
 
 
 def _clearness(unknown: Unknown) -> float:
@@ -122,7 +122,7 @@ def suspect_label(suspect: Suspect) -> str:
     return f"{suspect.id}: {value}"
 
 
-def suspect_table(fit: NetworkFit) -> Table:
+def suspect_table(fit: NetworkFit) -> TextTable:
     rows = [
         [
             _UNKNOWNS[suspect.kind].format(suspect.id),
@@ -133,7 +133,7 @@ def suspect_table(fit: NetworkFit) -> Table:
         ]
         for suspect in fit.suspects
     ]
-    return Table(["Suspect", "Seems", "Misfit removed", "Rivals", "In the fit"], rows, (1, 2))
+    return TextTable(["Suspect", "Seems", "Misfit removed", "Rivals", "In the fit"], rows, (1, 2))
 
 
 def _errors(score: Score) -> list[str]:
@@ -142,7 +142,7 @@ def _errors(score: Score) -> list[str]:
     return ["" if error is None else f"{factor * error:.3f}" for error in errors]
 
 
-def error_table(fit: NetworkFit) -> Table:
+def error_table(fit: NetworkFit) -> TextTable:
     found = fit.validation
     rows = [
         [
@@ -153,7 +153,7 @@ def error_table(fit: NetworkFit) -> Table:
         ]
         for score in found.scores
     ]
-    return Table(["RMS error", "Readings", "Before", "After", "Held out"], rows, (1, 2, 3, 4))
+    return TextTable(["RMS error", "Readings", "Before", "After", "Held out"], rows, (1, 2, 3, 4))
 
 
 def band_limit(band: BandScore) -> str:
@@ -168,7 +168,7 @@ def _share(share: float | None) -> str:
     return "" if share is None else f"{math.floor(1000 * share + 1e-6) / 10:.1f}%"
 
 
-def band_table(fit: NetworkFit) -> Table:
+def band_table(fit: NetworkFit) -> TextTable:
     """The shares within each acceptance band, of the later readings if there are any."""
     found = fit.validation
     rows = [
@@ -182,10 +182,10 @@ def band_table(fit: NetworkFit) -> Table:
         if band.period == found.period
     ]
     headers = [f"{found.period.capitalize()} readings within", "Needed", "Before", "After"]
-    return Table([*headers, "Held out", "Band"], rows, (1, 2, 3, 4))
+    return TextTable([*headers, "Held out", "Band"], rows, (1, 2, 3, 4))
 
 
-def sensor_table(fit: NetworkFit) -> Table:
+def sensor_table(fit: NetworkFit) -> TextTable:
     """Each sensor's errors, on its later readings if it has any."""
     found = fit.validation
     scores = {(s.sensor, s.id, s.quantity): s for s in found.sensors if s.period == "fitted"}
@@ -197,14 +197,14 @@ def sensor_table(fit: NetworkFit) -> Table:
         bias = f"{factor * (score.bias or 0):+z.3f}"
         rows.append([sensor_label(score.sensor, score.id), unit, count, *_errors(score), bias])
     headers = ["Sensor", "Unit", "Readings", "RMS before", "After", "Held out", "Mean after"]
-    return Table(headers, rows, (2, 3, 4, 5, 6))
+    return TextTable(headers, rows, (2, 3, 4, 5, 6))
 
 
 def sensor_label(name: str, element: str) -> str:
     return name if element in name else f"{name} ({element})"
 
 
-def pipe_table(fit: NetworkFit, most: int = 25) -> Table:
+def pipe_table(fit: NetworkFit, most: int = 25) -> TextTable:
     """After a fit by pipe, those for which the readings matter most."""
     factor, unit = display_unit("", next(iter(fit.parameters.values())).unit)
     pipes = fit.pipes().query("influence >= 1").nlargest(most, "influence")
@@ -219,10 +219,10 @@ def pipe_table(fit: NetworkFit, most: int = 25) -> Table:
         for pipe in pipes.to_dict("records")
     ]
     headers = ["Pipe", "Group", "Present", "Calibrated", "Influence", "Settled"]
-    return Table(headers, rows, (2, 3, 4, 5))
+    return TextTable(headers, rows, (2, 3, 4, 5))
 
 
-def logger_table(log: LogSummary) -> Table:
+def logger_table(log: LogSummary) -> TextTable:
     rows = [
         [
             logger.name,
@@ -234,10 +234,10 @@ def logger_table(log: LogSummary) -> Table:
         ]
         for logger in log.loggers
     ]
-    return Table(["Logger", "ID", "Reads", "Use", "Logged", "Used"], rows, (4, 5))
+    return TextTable(["Logger", "ID", "Reads", "Use", "Logged", "Used"], rows, (4, 5))
 
 
-def stretch_table(log: LogSummary, most: int = 200) -> Table:
+def stretch_table(log: LogSummary, most: int = 200) -> TextTable:
     """The longest stretches that are missing or left out, in order of time."""
     stretches = [stretch for stretch in log.stretches if stretch.reason != "off"]
     longest = set(sorted(stretches, key=lambda s: s.begins - s.ends)[:most])
@@ -254,10 +254,10 @@ def stretch_table(log: LogSummary, most: int = 200) -> Table:
     ]
     if len(stretches) > most:
         rows.append([f"and {len(stretches) - most:,} shorter", "", "", "", "see the fit file"])
-    return Table(["Logger", "From", "To", "Readings", "Why"], rows, (3,))
+    return TextTable(["Logger", "From", "To", "Readings", "Why"], rows, (3,))
 
 
-def map_table(sensors: Sequence[Sensor]) -> Table:
+def map_table(sensors: Sequence[Sensor]) -> TextTable:
     """A sensors' map, to be checked."""
     rows = [
         [
@@ -270,4 +270,4 @@ def map_table(sensors: Sequence[Sensor]) -> Table:
         ]
         for s in sensors
     ]
-    return Table(["Logger", "ID", "Kind", "Unit", "Drives", "Note"], rows, ())
+    return TextTable(["Logger", "ID", "Kind", "Unit", "Drives", "Note"], rows, ())

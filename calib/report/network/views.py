@@ -1,6 +1,12 @@
-"""What `.plot()` and `.report()` of a network's fit do. The fit loads this module on first use."""
+"""The report of a network's calibration, and its fit's `.plot()` and `.report()`."""
 
+from collections.abc import Sequence
+from functools import partial
+
+import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from calib._files import PathLike
 from calib.errors import InputError
@@ -8,13 +14,157 @@ from calib.network import NetworkFit
 from calib.network.model.layout import Layout, some
 from calib.network.readings.summary import LogSummary
 from calib.network.validation import with_errors
-from calib.report.network import figures, maps
-from calib.report.network.page import network_page
-from calib.report.page import write_page
-from calib.report.style import drawing_on
+from calib.predict.estimate import WEIGHTS, gravity
+from calib.report.fit.wording import TextTable, warning_lines
+from calib.report.network import figures, tables, wording
+from calib.report.page import Block, Page, Section, listed, write_page
+from calib.report.style import WIDTH, drawing_on, on_one_axes, picture
 
-MAPS = {"map": maps.draw_map, "groups": maps.draw_groups, "influence": maps.draw_influence}
+_PANELS = 12  # time plots in one picture
+
+MAPS = {"map": figures.draw_map, "groups": figures.draw_groups, "influence": figures.draw_influence}
 FIGURES = ("errors", "bands", "roughness", *MAPS)
+
+
+def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
+    """Without the model's `layout` there are no maps."""
+    readings, said = with_errors(fit.readings()), warning_lines(fit.warnings, of_network=True)
+    grave = [w for w in fit.warnings if WEIGHTS[gravity(w.code, of_network=True)] == "unusable"]
+    validation = [
+        *listed(said[: len(grave)], warning=True),
+        wording.improvement(fit),
+        tables.error_table(fit),
+        wording.error_notes(fit),
+        *_unless_empty(tables.band_table(fit)),
+        picture(
+            "bands",
+            "A model meets a band if its line passes through the triangle, or above it.",
+            on_one_axes(figures.draw_bands, fit, readings, height=3.1),
+        ),
+    ]
+    height = figures.rows_height(len(fit.parameters))
+    result: list[Block] = [
+        tables.group_table(fit),
+        wording.demand_text(fit),
+        *_unless_empty(tables.suspect_table(fit)),
+        *_unless_empty(tables.unknown_table(fit)),
+        *_unless_empty(tables.change_table(fit), wording.EFFECT),
+        picture(
+            "groups",
+            "Each group's roughness.",
+            on_one_axes(figures.draw_roughness, fit, height=height),
+        ),
+    ]
+    said = said[len(grave) :]
+    sections = [
+        Section("validation", "Did it work?", validation),
+        Section("result", "What was found", result),
+        *([Section("warnings", "Warnings", listed(said, warning=True))] if said else []),
+        Section("map", "Where", _where(fit, layout)),
+        Section("agreement", "Each sensor", _sensors(fit, readings)),
+        Section("data", "How the data were read", _data(fit)),
+    ]
+    lead = f"{fit.verdict} {wording.summary(fit)}"
+    return Page(f"Calibration of {fit._document['model']['name']}", lead, sections)
+
+
+def _unless_empty(table: TextTable, *notes: str) -> list[Block]:
+    return [table, *notes] if table.rows else []
+
+
+def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:
+    captions = {
+        figures.draw_map: "The calibrated roughness, and any suspects. Darker pipes are rougher, "
+        "and grey links are unchanged.",
+        figures.draw_influence: "The pipes for which the readings matter. The grey ones only "
+        "follow their groups.",
+        figures.draw_groups: "The groups, and where to measure next. Dotted pipes are "
+        "undetermined.",
+    }
+    pipes = tables.pipe_table(fit) if fit.per_pipe else None
+    if not (pipes and pipes.rows):
+        del captions[figures.draw_influence]
+    blocks: list[Block] = ["The model has no coordinates, so there is no map."]
+    if layout is None:
+        blocks = ["For the maps, make this report with the model that was calibrated."]
+    elif figures.has_map(layout):
+        height = figures.map_height(layout)
+        blocks = [
+            picture(f"map{j}", caption, on_one_axes(draw, fit, layout, height=height))
+            for j, (draw, caption) in enumerate(captions.items())
+        ]
+    blocks += [*listed(wording.next_gauge_lines(fit)), *wording.per_pipe_lines(fit)]
+    if pipes and pipes.rows:
+        blocks += [
+            pipes,
+            "Influence: by how many standard errors the readings would move if that pipe alone "
+            "departed by one standard deviation. Settled: the share of its variance that the "
+            "readings remove. A pipe can matter and stay unsettled, if others can stand in for it.",
+        ]
+    return blocks
+
+
+def _sensors(fit: NetworkFit, readings: pd.DataFrame) -> list[Block]:
+    sensors = [own for _, own in readings.groupby(["name", "id", "quantity"], sort=False)]
+    count = min(len(sensors), figures.MOST_ROWS)
+    blocks: list[Block] = [
+        picture(
+            "errors",
+            "The error at each sensor, the worst first."
+            + f" Only {count} are shown." * (count < len(sensors)),
+            on_one_axes(figures.draw_errors, fit, height=figures.rows_height(count)),
+        ),
+        tables.sensor_table(fit),
+        picture(
+            "agreement",
+            "The model before and after, against the readings.",
+            partial(_draw_agreement, readings=readings),
+        ),
+    ]
+    span = readings["time"].min(), readings["time"].max()
+    if span[0] == span[1] and readings["case"].nunique() == 1:
+        return blocks
+    for first in range(0, len(sensors), _PANELS):
+        own = sensors[first : first + _PANELS]
+        caption = "Each sensor over time" if span[0] < span[1] else "Each sensor in each case"
+        caption += f" ({first + 1} to {first + len(own)})." if len(sensors) > _PANELS else "."
+        draw = partial(_draw_panels, sensors=own, log=fit.log or LogSummary(), span=span)
+        blocks.append(picture(f"sensors{first // _PANELS}", caption, draw))
+    return blocks
+
+
+def _draw_agreement(figure: Figure, readings: pd.DataFrame) -> None:
+    kinds = [part for _, part in readings.groupby("kind")][::-1]
+    figure.set_size_inches(WIDTH, 3.0 * len(kinds))
+    for (left, right), part in zip(
+        figure.subplots(len(kinds), 2, squeeze=False), kinds, strict=True
+    ):
+        figures.draw_agreement(left, right, part)
+
+
+def _draw_panels(
+    figure: Figure, sensors: Sequence[pd.DataFrame], log: LogSummary, span: tuple[float, float]
+) -> None:
+    columns = 1 if span[1] - span[0] > 4 * 86400 or len(sensors) == 1 else 2
+    rows = -(-len(sensors) // columns)
+    figure.set_size_inches(WIDTH, 0.6 + (1.25 if columns == 1 else 1.55) * rows)
+    keys: dict[str, Artist] = {}
+    for place, own in enumerate(sensors):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        figures.draw_sensor(axes, own, log, span)
+        if place < len(sensors) - columns:
+            axes.set_xlabel("")
+        handles, labels = axes.get_legend_handles_labels()
+        keys |= dict(zip(labels, handles, strict=True))
+    figure.legend(keys.values(), list(keys), loc="outside upper center", ncols=6)
+
+
+def _data(fit: NetworkFit) -> list[Block]:
+    files = [f"{file['name']}: SHA-256 {file['sha256']}" for file in fit._document["data"]["files"]]
+    blocks = listed([*files, *wording.reading_lines(fit)])
+    if (log := fit.log) and (log.stretches or any(each.name != each.id for each in log.loggers)):
+        blocks += [tables.logger_table(log), *_unless_empty(tables.stretch_table(log))]
+    return blocks
 
 
 def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = None) -> Axes:
@@ -22,11 +172,11 @@ def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = No
     if what in MAPS:
         if layout is None:
             raise InputError("A map needs the model that was calibrated: give it as model=.")
-        if not maps.has_map(layout):
+        if not figures.has_map(layout):
             raise InputError(f"{layout.name} has no coordinates, so there is no map.")
         if what == "influence" and fit.per_pipe is None:
             raise InputError("The map of influence needs a fit with per_pipe=True.")
-        with drawing_on(ax, maps.map_height(layout)) as axes:
+        with drawing_on(ax, figures.map_height(layout)) as axes:
             MAPS[what](axes, fit, layout)
     elif what == "roughness":
         with drawing_on(ax, figures.rows_height(len(fit.parameters))) as axes:

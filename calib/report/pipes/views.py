@@ -1,23 +1,190 @@
-"""`plot` and `report` of the results of `calib.pipes`."""
+"""The figures and pages of pipes, systems, gas lines and design charts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from calib._files import PathLike, check_outputs
 from calib.errors import InputError
 from calib.pipes import Choice, GasLine, Solution, SystemSolution
-from calib.report.page import Page, write_page
-from calib.report.pipes import pages
-from calib.report.style import drawing_on
+from calib.pipes.design_charts import Charts
+from calib.pipes.gases import pressure_along
+from calib.pipes.line import area
+from calib.pipes.single import characteristic_curves
+from calib.pipes.systems import characteristics
+from calib.predict.display import rounded
+from calib.report.fit.wording import origin
+from calib.report.page import Block, Page, Picture, Section, listed, write_page
+from calib.report.pipes import wording as pipelines
+from calib.report.style import COLOURS, WIDTH, drawing_on, literal, log_axis, on_one_axes, picture
+
+_MOST_CURVES = 12
+_PHI = np.array(
+    [0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.99, 1.001, 1.02, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5, 2, 3]
+)
+
+
+def draw_pipe(axes: Axes, solved: Solution) -> None:
+    """Head against flow, with a mark at each case that was solved."""
+    for curve, colour in zip(characteristic_curves(solved, len(COLOURS)), COLOURS, strict=False):
+        label = f"bore {rounded(1000 * curve.diameter)} mm"
+        axes.plot(1000 * curve.flows, curve.heads, color=colour, label=label)
+        if curve.band:
+            band = {"color": colour, "alpha": 0.25, "linewidth": 0}
+            axes.fill_between(1000 * curve.flows, *curve.band, **band)  # type: ignore[arg-type]
+    flows, heads = np.ravel(solved.flow), np.ravel(solved.head)
+    axes.plot(1000 * flows, heads, "o", color="black", markersize=5, label="working point")
+    axes.set(xlabel="Flow (L/s)", ylabel="Head (m)")
+    axes.legend()
+
+
+def draw_choice(axes: Axes, choice: Choice) -> None:
+    axes.axhline(float(choice.exact.head), color="#444444", linestyle="--", label="head at hand")
+    draw_pipe(axes, choice.at_duty)
+    axes.set_title(f"{choice.size.name} of {choice.size.standard}")
+
+
+def draw_gas(axes: Axes, line: GasLine) -> None:
+    distances, pressures = pressure_along(line)
+    axes.plot(distances, pressures / 1000, color=COLOURS[0])
+    axes.set(xlabel="Distance from the inlet (m)", ylabel="Absolute pressure (kPa)")
+
+
+def _answer_page(record: Mapping[str, Any], lines: list[str], figure: Picture) -> Page:
+    blocks: list[Block] = [*listed(record["warnings"], warning=True), *filter(None, lines[1:])]
+    blocks += [figure, f"Law {record['law']}, {origin(record['kind'])}."]
+    given = Section("given", "What was given", [pipelines.given_table(record)])
+    title = f"The {record['unknown'].replace('_', ' ')} of a pipeline"
+    return Page(title, lines[0], [Section("result", "Result", blocks), given])
+
+
+def pipe_page(result: Solution | Choice) -> Page:
+    if isinstance(result, Choice):
+        record, draw = (
+            pipelines.single_record(result.exact, result),
+            on_one_axes(draw_choice, result),
+        )
+    else:
+        record, draw = pipelines.single_record(result, None), on_one_axes(draw_pipe, result)
+    caption = "The head that each flow needs. A band is the 95% interval, where the fit has one."
+    return _answer_page(record, pipelines.single_lines(record), picture("curve", caption, draw))
+
+
+def gas_page(line: GasLine) -> Page:
+    record = pipelines.gas_record(line)
+    caption = "The pressure along the line, with any local losses spread evenly."
+    figure = picture("pressure", caption, on_one_axes(draw_gas, line))
+    return _answer_page(record, pipelines.gas_lines(record), figure)
+
+
+def draw_system(axes: Axes, result: SystemSolution) -> None:
+    curves, whole = characteristics(result)
+    levels = [result.head] if whole else []
+    styles = [(colour, dashes) for dashes in ("-", "--") for colour in COLOURS[:6]]
+    for (name, (flows, heads)), (colour, dashes) in zip(curves.items(), styles, strict=False):
+        pipe = result.pipes[name]
+        static = result._system.nodes[pipe.end].head or 0.0
+        axes.plot(1000 * flows, heads, dashes, color=colour, label=literal(name))
+        axes.plot(1000 * pipe.flow, static + pipe.head_loss, "o", color=colour, markersize=5)
+        levels += [static, static + pipe.head_loss]
+    if whole:
+        label = f"the system, at {literal(result.source)}"
+        axes.plot(1000 * whole[0], whole[1], color="black", linewidth=2, label=label)
+        axes.plot(1000 * result.flow, result.head, "o", color="black", markersize=6)
+    reach = np.ptp(levels) or 1.0
+    axes.set(
+        xlabel="Flow (L/s)",
+        ylabel="Head (m)",
+        ylim=(min(levels) - 0.06 * reach, max(levels) + 0.4 * reach),
+    )
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def system_page(result: SystemSolution) -> Page:
+    caption = (
+        "Characteristic curves, with a dot where each works. A pipe's curve is its loss, added to "
+        "the head at its end where the file states one."
+    )
+    caption += f" The first {_MOST_CURVES} pipes are drawn." * (len(result.pipes) > _MOST_CURVES)
+    tables: list[Block] = [*listed(result.warnings, warning=True), *pipelines.system_tables(result)]
+    curves = picture("curves", caption, on_one_axes(draw_system, result))
+    return Page(
+        f"Flows in {result._system.name}",
+        pipelines.system_summary(result),
+        [
+            Section("flows", "Flows and heads", tables),
+            Section("curves", "Characteristics", [curves]),
+        ],
+    )
+
+
+def _draw_phi(figure: Figure, charts: Charts) -> None:
+    panels = (
+        ("Hydraulic gradient i", charts.slopes, charts.phi_by_slope),
+        ("Speed V (m/s)", charts.speeds, charts.phi_by_speed),
+    )
+    for axes, (label, up, phi) in zip(figure.subplots(1, 2), panels, strict=True):
+        grid = 1000 * charts.diameters, up
+        axes.set(xlabel="Diameter (mm)", ylabel=label, xlim=grid[0][[0, -1]], ylim=up[[0, -1]])
+        log_axis(axes, "x")
+        log_axis(axes, "y")
+        axes.grid(which="minor")
+        axes.contourf(*grid, np.isnan(phi), [0.5, 1.5], colors="#dddddd")
+        known = phi[np.isfinite(phi)]
+        levels = _PHI[(known.min(initial=9) < _PHI) & (known.max(initial=0) > _PHI)]
+        if len(levels):
+            lines = axes.contour(*grid, phi, levels, colors=COLOURS[0], linewidths=0.9)
+            axes.clabel(lines, fmt="%.2f", fontsize=7)
+        elif known.size:
+            axes.set_title(f"φ = {known.mean():.2f} throughout")
+
+
+def _draw_curves(figure: Figure, drawn: Mapping[str, Charts]) -> None:
+    figure.set_size_inches(WIDTH, 3.4 + 0.17 * len(drawn))
+    left, right = figure.subplots(1, 2)
+    for (name, charts), colour in zip(drawn.items(), cycle(COLOURS), strict=False):
+        across = 1000 * charts.diameters
+        left.plot(across, charts.velocity_characteristic, color=colour, label=literal(name, 90))
+        right.plot(across, charts.conveyance, color=colour)
+        for axes, per in ((left, area(charts.diameters)), (right, 1.0)) if charts.band else ():
+            axes.fill_between(
+                across, *np.divide(charts.band or (), per), color=colour, alpha=0.25, lw=0
+            )
+    for axes, label in ((left, "W (m/s)"), (right, "K (m³/s)")):
+        axes.set(xlabel="Diameter (mm)", ylabel=label)
+        log_axis(axes, "x")
+        log_axis(axes, "y")
+    figure.legend(loc="outside lower center")
+
+
+def charts_page(drawn: Mapping[str, Charts]) -> Page:
+    sections = []
+    for place, (name, charts) in enumerate(drawn.items()):
+        caption = "Lines of equal φ, the ratio of λ to its reference. Grey is under Re 4000."
+        blocks: list[Block] = [
+            pipelines.reference_text(charts.speed),
+            *listed(charts.warnings, warning=True),
+            picture(f"phi-{place}", caption, partial(_draw_phi, charts=charts)),
+        ]
+        sections.append(Section(f"phi-{place}", name, blocks))
+    caption = "V = W√i and Q = K√i. A band is the 95% interval, where the fit has one."
+    curves = picture("curves", caption, partial(_draw_curves, drawn=drawn))
+    sections.append(Section("curves", "Velocity and flow characteristics", [curves]))
+    return Page(
+        "Design charts", "After Tepaks 1958, and the Kyiv paper on pressure pipelines.", sections
+    )
+
 
 _VIEWS: dict[type, tuple[Callable[[Axes, Any], None], Callable[[Any], Page]]] = {
-    Solution: (pages.draw_pipe, pages.pipe_page),
-    Choice: (pages.draw_choice, pages.pipe_page),
-    GasLine: (pages.draw_gas, pages.gas_page),
-    SystemSolution: (pages.draw_system, pages.system_page),
+    Solution: (draw_pipe, pipe_page),
+    Choice: (draw_choice, pipe_page),
+    GasLine: (draw_gas, gas_page),
+    SystemSolution: (draw_system, system_page),
 }
 
 

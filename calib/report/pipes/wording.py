@@ -10,7 +10,7 @@ from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
 from calib.pipes.line import Line
 from calib.predict.display import brief, rounded
-from calib.report.fit.wording import Table
+from calib.report.fit.wording import TextTable
 
 Record = Mapping[str, Any]
 # How each quantity reads: its name, its factor from SI, and its unit.
@@ -87,9 +87,9 @@ def _answer(record: Record) -> str:
     return text
 
 
-def given_table(record: Record) -> Table:
+def given_table(record: Record) -> TextTable:
     names = [name for name in _SHOWN if name != record["unknown"] and record.get(name)]
-    return Table(["Quantity", "Value"], [[_SHOWN[n][0], _amount(n, record[n])] for n in names])
+    return TextTable(["Quantity", "Value"], [[_SHOWN[n][0], _amount(n, record[n])] for n in names])
 
 
 def _chance(probability: float) -> str:
@@ -132,7 +132,7 @@ def single_lines(record: Record) -> list[str]:
     return lines
 
 
-def materials_table(records: Sequence[Record]) -> Table:
+def materials_table(records: Sequence[Record]) -> TextTable:
     rows = [
         [
             r["fit"],
@@ -155,7 +155,7 @@ def materials_table(records: Sequence[Record]) -> Table:
         "Passes",
     ]
     width = 7 if any(row[6] for row in rows) else 6
-    return Table(headers[:width], [row[:width] for row in rows], (1, 3, 4, 5, 6))
+    return TextTable(headers[:width], [row[:width] for row in rows], (1, 3, 4, 5, 6))
 
 
 def gas_record(result: GasLine) -> dict[str, Any]:
@@ -184,7 +184,7 @@ def _spanned(value: float, ends: tuple[float, float] | None, factor: float = 1.0
     return text if low == high else f"{text} ({low} to {high})"
 
 
-def system_tables(result: SystemSolution) -> tuple[Table, Table]:
+def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
     pipes = [
         [
             name,
@@ -207,8 +207,10 @@ def system_tables(result: SystemSolution) -> tuple[Table, Table]:
         for name, node in result.nodes.items()
     ]
     return (
-        Table(["Pipe", "Runs", "Flow, L/s", "Loss, m", "V, m/s", "λ", "Zone"], pipes, (2, 3, 4, 5)),
-        Table(["Node", "Head, m", "Above its height, m", "Inflow, L/s"], nodes, (1, 2, 3)),
+        TextTable(
+            ["Pipe", "Runs", "Flow, L/s", "Loss, m", "V, m/s", "λ", "Zone"], pipes, (2, 3, 4, 5)
+        ),
+        TextTable(["Node", "Head, m", "Above its height, m", "Inflow, L/s"], nodes, (1, 2, 3)),
     )
 
 
@@ -228,7 +230,7 @@ def reference_text(speed: float | None) -> str:
     return f"K and A are stated {where}. At another flow, multiply A by φ and divide K by √φ."
 
 
-def design_table(frame: Any) -> Table:
+def design_table(frame: Any) -> TextTable:
     rows = [
         [
             row["size"],
@@ -239,7 +241,7 @@ def design_table(frame: Any) -> Table:
         ]
         for row in frame.to_dict("records")
     ]
-    return Table(["Size", "Design, mm", "Area, m²", "K, m³/s", "A, s²/m⁶"], rows, (1, 2, 3, 4))
+    return TextTable(["Size", "Design, mm", "Area, m²", "K, m³/s", "A, s²/m⁶"], rows, (1, 2, 3, 4))
 
 
 def curves_record(charts: Charts) -> dict[str, Any]:

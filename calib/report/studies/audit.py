@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from calib.report.fit.wording import Table
+from calib.report.fit.wording import TextTable
 from calib.report.page import Block, Points, listed
 from calib.studies.audit import Audit
 from calib.studies.audit.checks import VERDICTS, Check
@@ -26,16 +26,16 @@ def legend() -> list[str]:
     return [f"{verdict.capitalize()}: {meaning}." for verdict, meaning in VERDICTS.items()]
 
 
-def count_table(result: Audit) -> Table:
+def count_table(result: Audit) -> TextTable:
     counts = Counter((each.table, each.verdict) for each in result.checks)
     rows = [
         [table, *(str(counts[table, verdict] or "") for verdict in VERDICTS)]
         for table in dict.fromkeys(each.table for each in result.checks)
     ]
-    return Table(["Table", *map(str.capitalize, VERDICTS)], rows, (1, 2, 3, 4))
+    return TextTable(["Table", *map(str.capitalize, VERDICTS)], rows, (1, 2, 3, 4))
 
 
-def check_table(checks: Sequence[Check], with_verdict: bool = True) -> Table:
+def check_table(checks: Sequence[Check], with_verdict: bool = True) -> TextTable:
     def number(value: float | None, form: str) -> str:
         return "" if value is None else format(value, form)
 
@@ -53,10 +53,10 @@ def check_table(checks: Sequence[Check], with_verdict: bool = True) -> Table:
         for each in checks
     ]
     headers = ["Table", "Figure", "Printed", "Recomputed", "Difference", "Tolerance"]
-    return Table([*headers, *["Verdict"] * with_verdict, "Note"], rows, (2, 3, 4, 5))
+    return TextTable([*headers, *["Verdict"] * with_verdict, "Note"], rows, (2, 3, 4, 5))
 
 
-def differing(result: Audit) -> tuple[Table, list[str]]:
+def differing(result: Audit) -> tuple[TextTable, list[str]]:
     """Those with a recomputed value as a table, and the copied ones as a line for each table."""
     found = [each for each in result.checks if each.verdict == "differs"]
     copies = Counter((each.table, each.note) for each in found if each.recomputed is None)

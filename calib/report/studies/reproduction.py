@@ -1,7 +1,10 @@
-"""The report of `calib reproduce`."""
+"""The report of the studies: words, tables and figures."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+
+from matplotlib.figure import Figure
 
 from calib.data.catalogue.cards import HOW_TO_FETCH
 from calib.data.settings import KINDS
@@ -15,15 +18,100 @@ from calib.report.comparison.page import (
     draw_residuals,
 )
 from calib.report.fit.figures import draw_collapse, draw_fits
-from calib.report.fit.wording import Table, symbol
+from calib.report.fit.wording import TextTable, symbol
 from calib.report.page import Block, Page, Picture, Points, Section, listed, to_html, to_markdown
-from calib.report.studies import audit, transition
-from calib.report.style import picture
+from calib.report.studies import audit
+from calib.report.style import COLOURS, WIDTH, log_axis, picture
 from calib.studies.reproduce import Reproduction
 from calib.studies.study import Case, Study
+from calib.studies.transition import FORMULAS, TITLES, RigStudy
+
+KEY, TITLE = "critical-zone", "From laminar to turbulent flow"
+_METHOD = (
+    "The pipes are taken as smooth, and the law transition is fitted to all the rows of each "
+    "dataset, then to each pipe that has enough rows at Re 2000 to 4000. The errors are the RMS of "
+    "100 ln(measured/predicted) over those rows. Left out in turn are Senecal's runs, Stanton and "
+    "Pannell's pipes, and Oregon's rows. Our bridge is what a fit of a turbulent law predicts "
+    "there. The form of the law transition was chosen with these data in view."
+)
+_DASHES = ("--", "-.", ":", (0, (4, 1, 1, 1, 1, 1)), "-")
 
 _SHOWN_WARNINGS = ("not_measured", "flagged_rows", "unidentified", "at_bound")
 _LEADERS = 6
+
+
+def finding(rigs: Sequence[RigStudy]) -> str:
+    first = rigs[0]
+    places = "; ".join(
+        f"{TITLES[rig.name]} {value_text('re_c', rig.critical_reynolds)} "
+        f"({interval_text('re_c', rig.critical_reynolds)})"
+        for rig in rigs
+    )
+    of_pipes = [pipe.critical_reynolds.value for rig in rigs for pipe in rig.pipes]
+    if len(of_pipes) > 1:
+        places += f". Pipe by pipe it runs from {min(of_pipes):.0f} to {max(of_pipes):.0f}"
+    errors = ", ".join(f"{label} {error:.1f}%" for label, error in first.errors.items())
+    text = (
+        f"The critical Reynolds number belongs to the rig: {places}. On the {first.rows} rows of "
+        f"{first.name} at Re 2000 to 4000, the RMS errors are: {errors}. The law transition has "
+        f"{first.left_out:.1f}% on rows that it was not fitted to, and {first.left_out_rough:.1f}% "
+        "with a roughness fitted too."
+    )
+    if others := [f"{rig.borrowed:.0f}% on {rig.name}" for rig in rigs[1:]]:
+        text += f" With those coefficients it has {' and '.join(others)}."
+    return text
+
+
+def section(rigs: Sequence[RigStudy]) -> Section:
+    caption = "λ through transition: the readings, the usual formulas, and the fitted law."
+    drawn = picture(KEY, caption, partial(_draw, rigs=rigs), vector=True)
+    return Section(KEY, TITLE, [finding(rigs), _METHOD, drawn, _errors(rigs), _pipes(rigs)])
+
+
+def _errors(rigs: Sequence[RigStudy]) -> TextTable:
+    lines = {label: [rig.errors[label] for rig in rigs] for label in FORMULAS}
+    lines["transition, fitted"] = [rig.fitted for rig in rigs]
+    lines["transition, left out"] = [rig.left_out for rig in rigs]
+    if len(rigs) > 1:
+        lines[f"transition, as fitted to {rigs[0].name}"] = [rig.borrowed for rig in rigs]
+    return TextTable(
+        ["RMS error at Re 2000 to 4000", *(f"{TITLES[r.name]}, {r.rows} rows" for r in rigs)],
+        [[label, *(f"{error:.1f}%" for error in errors)] for label, errors in lines.items()],
+        range(1, len(rigs) + 1),
+    )
+
+
+def _pipes(rigs: Sequence[RigStudy]) -> TextTable:
+    rows = [
+        [
+            pipe.label,
+            str(pipe.rows),
+            value_text("re_c", pipe.critical_reynolds),
+            interval_text("re_c", pipe.critical_reynolds),
+            value_text("width", pipe.width),
+            interval_text("width", pipe.width),
+        ]
+        for rig in rigs
+        for pipe in rig.pipes
+    ]
+    headers = ["Pipe", "Rows at Re 2000 to 4000", "Critical Re", "95% interval", "Width"]
+    return TextTable([*headers, "95% interval"], rows, (1, 2, 4))
+
+
+def _draw(figure: Figure, rigs: Sequence[RigStudy]) -> None:
+    figure.set_size_inches(WIDTH, 3.4)
+    panels = figure.subplots(1, len(rigs), sharey=True, squeeze=False)[0]
+    for axes, rig in zip(panels, rigs, strict=True):
+        axes.plot(*rig.points, "o", color="#555555", ms=3, fillstyle="none", label="measured")
+        for (label, curve), colour, dashes in zip(
+            rig.curves.items(), COLOURS, _DASHES, strict=False
+        ):
+            colour = "black" if dashes == "-" else colour
+            axes.plot(rig.grid, curve, color=colour, linestyle=dashes, label=label)
+        axes.set(title=TITLES[rig.name], xlabel="Reynolds number", ylim=(0.022, 0.06))
+        log_axis(axes, "x")
+    panels[0].set_ylabel("Friction factor λ")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
 
 
 def _published(case: Case, name: str) -> str:
@@ -32,7 +120,7 @@ def _published(case: Case, name: str) -> str:
     return "; ".join(f"{factor * value:g} {words}".strip() for words, value in values.items())
 
 
-def headline_table(result: Reproduction) -> Table:
+def headline_table(result: Reproduction) -> TextTable:
     rows = [
         [
             symbol(case.fit.law, name),
@@ -44,7 +132,7 @@ def headline_table(result: Reproduction) -> Table:
         ]
         for case, name in result.headlines()
     ]
-    return Table(["", "Pipe", "Recovered", "95% interval", "Published", "Data"], rows)
+    return TextTable(["", "Pipe", "Recovered", "95% interval", "Published", "Data"], rows)
 
 
 def missing_line(result: Reproduction) -> str:
@@ -56,7 +144,7 @@ def report_files(result: Reproduction) -> dict[str, str | bytes]:
     findings = Points(
         [
             *((study.title, study.finding, study.key) for study in result.studies),
-            (transition.TITLE, transition.finding(result.transition), transition.KEY),
+            (TITLE, finding(result.transition), KEY),
             ("The laws compared", _winners(result), "comparison"),
             ("The printed figures, audited", audit.summary(result.audit), "audit"),
         ]
@@ -76,7 +164,7 @@ def report_files(result: Reproduction) -> dict[str, str | bytes]:
             ],
         ),
         *map(_study_section, result.studies),
-        transition.section(result.transition),
+        section(result.transition),
         _comparison_section(result),
         Section("audit", "The printed figures, audited", audit.blocks(result.audit)),
         Section("data", "Data", [_cards(result)]),
@@ -175,7 +263,7 @@ def _study_section(study: Study) -> Section:
     )
 
 
-def _case_table(study: Study) -> Table:
+def _case_table(study: Study) -> TextTable:
     rows = []
     for case in study.cases:
         data, entries = case.fit.data, case.fit.to_dict()["parameters"]
@@ -197,4 +285,4 @@ def _case_table(study: Study) -> Table:
             rows.append([case.label, count, case.rms, *row] if index == 0 else ["", "", "", *row])
     headers = ["Case", "Rows", "RMS", "", "Value", "Std. error", "95% interval", "Published"]
     width = len(headers) if any(row[3] for row in rows) else 3
-    return Table(headers[:width], [row[:width] for row in rows], (1, 2))
+    return TextTable(headers[:width], [row[:width] for row in rows], (1, 2))

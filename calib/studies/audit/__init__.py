@@ -7,7 +7,7 @@ from pathlib import Path
 from calib._files import shipped
 from calib.errors import InputError
 from calib.predict import load
-from calib.studies.audit import criticisms, kyiv, mikhailov, reshetnikova, tepaks
+from calib.studies.audit import kyiv, mikhailov, reshetnikova, tepaks
 from calib.studies.audit.checks import Check, Claim, Tables
 
 # Coefficients that we refit: the row, the fit under rederived/, and its parameters by column.
@@ -48,7 +48,7 @@ def audit(folder: Path | None = None) -> Audit:
             c for source in (tepaks, kyiv, reshetnikova, mikhailov) for c in source.checks(tables)
         ]
         checks += reshetnikova.gas_table(tables)
-        claims = [*criticisms.claims(tables), *mikhailov.claims(), *reshetnikova.claims(tables)]
+        claims = [*tepaks.claims(tables), *mikhailov.claims(), *reshetnikova.claims(tables)]
     except (ArithmeticError, RuntimeError, TypeError, ValueError) as error:
         if isinstance(error, InputError) or not own:
             raise

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from calib import InputError, network
 from calib.network.validation import with_errors
-from calib.report.network import maps, tables, wording
+from calib.report.network import figures, tables, wording
 from tests.support import ROOT, codes
 
 SCADA = ROOT / "examples/scada"
@@ -146,7 +146,7 @@ def test_the_map_shades_each_pipe_and_marks_the_suspect(fit, town):
 def test_a_node_left_at_the_origin_does_not_shrink_the_map(fit, town):
     places = town.places + 500_000
     places[0] = 0
-    maps.draw_map(drawn := axes(), fit, replace(town, places=places))
+    figures.draw_map(drawn := axes(), fit, replace(town, places=places))
     assert drawn.get_xlim()[0] > 490_000
 
 

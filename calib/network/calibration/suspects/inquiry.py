@@ -1,23 +1,36 @@
-"""Whether a shut or throttled valve, a wrong source head or a leak explains the readings better.
+"""The search for faults other than roughness, and the warnings that name them.
 
 Roughness is the last suspect. The best leads of a screening each get a whole fit, and are compared
 with the plain fit by their restricted likelihoods. A large error of all demands competes with them.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.inference.large.search import Fitted
+from calib.inference.large.search import Optimum
 from calib.inference.large.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import ration, refit
-from calib.network.calibration.problem import Problem
-from calib.network.calibration.suspects.leaks import find_area
+from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.suspects.screening import LEAK_PEERS, Lead, Screening
-from calib.network.calibration.suspects.trials import Trial, try_lead, try_neighbours
-from calib.network.calibration.unknowns import ERROR_NAME, Parameter, leak, valve
+from calib.network.calibration.suspects.trials import (
+    SuspectFit,
+    find_area,
+    try_lead,
+    try_neighbours,
+)
+from calib.network.calibration.unknowns import (
+    ALL_DEMANDS,
+    ERROR_NAME,
+    NetworkParameter,
+    leak,
+    valve,
+)
+from calib.network.model.layout import Layout, some
+from calib.network.results.entries import Suspect
+from calib.predict import FitWarning
 
 _MOST_CELLS = 1e7  # readings times links; a longer record is thinned for this search
 _MOST_FOUND = 8
@@ -28,9 +41,17 @@ _NOTICED, _NAMED, _APPLIED = 0.05, 0.2, 0.5
 _WORTH_A_FIT, _ALL_BUT_BEST, _AS_GOOD = 0.3, 0.7, 0.98  # a lead's gain over the best lead's
 _FREED_BY = {"valve": "valves", "leak": "leaks"}  # the word of --free for each sort
 
+# For each kind of suspect: its warning, and the word of --free that lets it in.
+_CODES = {
+    "valve": ("shut_valve", "valves"),
+    "source": ("source_head", "sources"),
+    "setting": ("source_head", "sources"),
+    "leak": ("leak", "leaks"),
+}
+
 
 @dataclass(frozen=True)
-class Finding:
+class FoundFault:
     """A suspect.
 
     Attributes:
@@ -41,10 +62,10 @@ class Finding:
         area, error: For a leak, the junctions at which it may be, and its standard error.
     """
 
-    parameter: Parameter
+    parameter: NetworkParameter
     value: float
     share: float
-    rivals: tuple[Parameter, ...]
+    rivals: tuple[NetworkParameter, ...]
     applied: bool
     area: tuple[int, ...] = ()
     error: float = 0.0
@@ -54,9 +75,9 @@ class Finding:
 class Inquiry:
     """The fit with the findings that were applied, and what they add to each variance."""
 
-    problem: Problem
-    fitted: Fitted
-    findings: tuple[Finding, ...]
+    problem: NetworkProblem
+    fitted: Optimum
+    findings: tuple[FoundFault, ...]
     hidden_variance: Floats
 
 
@@ -64,13 +85,13 @@ class Inquiry:
 class _Ranked:
     """The fall in deviance that a trial brings, and the same less what its many peers cost it."""
 
-    trial: Trial
+    trial: SuspectFit
     gain: float
     odds: float
 
 
 def investigate(
-    whole: Problem, fitted: Fitted, free: Collection[str], least_gain: float = 0.0
+    whole: NetworkProblem, fitted: Optimum, free: Collection[str], least_gain: float = 0.0
 ) -> Inquiry:
     """Unasked, one suspect is sought. With valves or leaks `free`, as many as the readings show.
 
@@ -82,7 +103,7 @@ def investigate(
         problem = whole.take(whole.observations.thinned(most))
         fitted = refit(problem, fitted.errors, fitted.theta)
     freed = {sort for sort, word in _FREED_BY.items() if word in free}
-    findings, variances = list[Finding](), list[Floats]()
+    findings, variances = list[FoundFault](), list[Floats]()
     while len(findings) < (_MOST_FOUND if freed else 1):
         screening = Screening(problem, fitted, "leak" in freed)
         leads = [lead for lead in screening.leads() if findings or lead.gain >= least_gain]
@@ -110,8 +131,8 @@ def investigate(
 
 
 def _best_suspect(
-    problem: Problem, plain: Fitted, leads: Sequence[Lead], freed: Collection[str]
-) -> tuple[Finding, Trial] | None:
+    problem: NetworkProblem, plain: Optimum, leads: Sequence[Lead], freed: Collection[str]
+) -> tuple[FoundFault, SuspectFit] | None:
     """The likeliest of all; and if that is not applied, the likeliest of a sort that is freed."""
     leads = [lead for lead in leads if lead.gain >= _least_share(lead, plain)]
     trials = [try_lead(problem, plain, lead) for lead in _chosen(problem, leads, freed)]
@@ -123,7 +144,7 @@ def _best_suspect(
         if sort == "demand":  # beyond what is allowed for: allow for it, unless demands are exact
             allowed = each.odds > _ODDS and any(p.name == ERROR_NAME for p in problem.parameters)
             return (
-                (Finding(trial.lead.parameter, trial.value, share, (), True), trial)
+                (FoundFault(trial.lead.parameter, trial.value, share, (), True), trial)
                 if allowed
                 else None
             )
@@ -132,7 +153,7 @@ def _best_suspect(
             continue
         applied = sort in freed or share >= _APPLIED or trial.explains_all
         rivals = _rivals(problem, each, ranked, leads)
-        finding = Finding(trial.lead.parameter, trial.value, share, rivals, applied)
+        finding = FoundFault(trial.lead.parameter, trial.value, share, rivals, applied)
         if applied:
             return finding, trial
         if share >= _NAMED and sort != "pipe":
@@ -140,7 +161,7 @@ def _best_suspect(
     return named
 
 
-def _least_share(lead: Lead, plain: Fitted) -> float:
+def _least_share(lead: Lead, plain: Optimum) -> float:
     """Odds overstate the evidence where a model misses the day's shape, so a share is asked too.
 
     A leak that only one meter shows has a small share of a long log's scatter, however clear it is.
@@ -148,7 +169,7 @@ def _least_share(lead: Lead, plain: Fitted) -> float:
     return _NOTICED / 10 if lead.sort == "leak" and not plain.errors.memory else _NOTICED
 
 
-def _closer_look(problem: Problem, plain: Fitted, best: Trial) -> list[Trial]:
+def _closer_look(problem: NetworkProblem, plain: Optimum, best: SuspectFit) -> list[SuspectFit]:
     """Further trials of the best suspect: from a wider search, and at places that are like it."""
     trials, lead = [], best.lead
     if problem.may_jump and not best.explains_all and ration(problem, 1e5, 0, 1):
@@ -160,7 +181,7 @@ def _closer_look(problem: Problem, plain: Fitted, best: Trial) -> list[Trial]:
     return [*trials, *try_neighbours(problem, best, ration(problem, 3e4, 0, 6))]
 
 
-def _chosen(problem: Problem, leads: Sequence[Lead], freed: Collection[str]) -> list[Lead]:
+def _chosen(problem: NetworkProblem, leads: Sequence[Lead], freed: Collection[str]) -> list[Lead]:
     """The best leads that can be afforded, as many valves, and the best of each other sort."""
     count = ration(problem, 1e5, 1, 8)
     chosen: list[Lead] = []
@@ -175,7 +196,7 @@ def _chosen(problem: Problem, leads: Sequence[Lead], freed: Collection[str]) -> 
     return chosen
 
 
-def _rank(problem: Problem, plain: Fitted, trials: Sequence[Trial]) -> list[_Ranked]:
+def _rank(problem: NetworkProblem, plain: Optimum, trials: Sequence[SuspectFit]) -> list[_Ranked]:
     """The likeliest first. One of many of its sort must be the more convincing."""
     if not (trials := [trial for trial in trials if not trial.is_roughness]):
         return []
@@ -194,8 +215,8 @@ def _rank(problem: Problem, plain: Fitted, trials: Sequence[Trial]) -> list[_Ran
 
 
 def _rivals(
-    problem: Problem, best: _Ranked, ranked: Sequence[_Ranked], leads: Sequence[Lead]
-) -> tuple[Parameter, ...]:
+    problem: NetworkProblem, best: _Ranked, ranked: Sequence[_Ranked], leads: Sequence[Lead]
+) -> tuple[NetworkParameter, ...]:
     """Those whose own fit is about as good; and of those with none, any that the slopes favour."""
     own = best.trial.lead
     close = [own, *(each.trial.lead for each in ranked if each.gain > best.gain - _RIVAL)]
@@ -206,3 +227,67 @@ def _rivals(
     every = (*(lead.parameter for lead in close), *untried)
     distinct = list({(p.kind, p.name): p for p in every}.values())[1:]
     return tuple(p for p in distinct if not p.kind == own.parameter.kind == "leak")
+
+
+def roughly(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.10g}"
+
+
+def called(layout: Layout, parameter: NetworkParameter) -> str:
+    name = parameter.name
+    if parameter.kind == "valve":
+        return f"{'pipe' if layout.is_pipe[parameter.places[0]] else 'valve'} {name}"
+    if parameter.kind == "demand":
+        return name if name in (ALL_DEMANDS, ERROR_NAME) else f'the demands of "{name}"'
+    words = {
+        "source": f"the head of {name}",
+        "setting": f"the setting of {name}",
+        "leak": f"a leak near {name}",
+    }
+    return words.get(parameter.kind, f'"{name}"')
+
+
+def about_suspects(
+    layout: Layout, suspects: Sequence[Suspect], findings: Sequence[FoundFault]
+) -> Iterator[FitWarning]:
+    for suspect, finding in zip(suspects, findings, strict=True):
+        rivals = "No other single valve, source or leak fits as well."
+        if finding.rivals:
+            names = some([called(layout, rival) for rival in finding.rivals])
+            rivals = f"The readings cannot tell it from {names}."
+        code, freeing = _CODES[suspect.kind]
+        is_written = suspect.applied and not finding.parameter.is_allowance
+        action = "The roughness is fitted with that allowed for. Check it on site."
+        if not suspect.applied:
+            action = (
+                f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
+            )
+        elif not is_written:
+            action += f" It is not written into the model without --free {freeing}."
+        yield FitWarning(
+            code,
+            f"{_claim(layout, suspect)}. That explains {min(suspect.gain, 0.99):.0%} of the "
+            f"remaining error. {rivals} {action}",
+            {} if is_written else {"free": [freeing]},
+        )
+
+
+def _claim(layout: Layout, suspect: Suspect) -> str:
+    value, name = suspect.value or 0.0, suspect.id
+    if suspect.kind == "leak":
+        low, high = (f"{1000 * (end or 0):.3g}" for end in suspect.interval)
+        others = f", or at one of {len(suspect.area) - 1:,} other junctions on the map"
+        return (
+            f"There seems to be a leak of {1000 * value:.3g} L/s ({low} to {high}) at junction "
+            f"{name}{others if len(suspect.area) > 1 else ''}"
+        )
+    if suspect.kind != "valve":
+        what = f"Reservoir {name}" if suspect.kind == "source" else f"The setting of valve {name}"
+        side = "high" if value < 0 else "low"
+        return f"{what} seems to be {roughly(abs(value))} m too {side} in the model"
+    link = layout.links[name]
+    what = f"A valve in pipe {name}" if layout.is_pipe[link] else f"Valve {name}"
+    if suspect.is_shut:
+        return f"{what} seems to be shut"
+    state = "throttled" if value > layout.loss[link] else "more open than in the model"
+    return f"{what} seems to be {state}, with a loss coefficient of {roughly(value)}"

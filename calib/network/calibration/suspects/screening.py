@@ -9,11 +9,11 @@ from scipy.sparse import hstack
 from calib.inference.arrays import quotient
 from calib.inference.large.candidates import Candidates, score_candidates
 from calib.inference.large.errors import KINDS, Errors
-from calib.inference.large.search import Fitted
+from calib.inference.large.search import Optimum
 from calib.laws.law import Floats
 from calib.network.calibration import unknowns
-from calib.network.calibration.problem import Problem
-from calib.network.calibration.unknowns import Parameter
+from calib.network.calibration.problem import NetworkProblem
+from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.model.adjustments import Directions
 from calib.network.model.layout import Indices, Layout
 
@@ -40,7 +40,7 @@ class Lead:
         alike: Links whose effect on the readings is the same, as those in series have.
     """
 
-    parameter: Parameter
+    parameter: NetworkParameter
     sort: str
     start: float
     gain: float
@@ -64,7 +64,7 @@ class Screening:
     `writes_leaks` says whether a leak that is found goes into the model.
     """
 
-    def __init__(self, problem: Problem, fitted: Fitted, writes_leaks: bool) -> None:
+    def __init__(self, problem: NetworkProblem, fitted: Optimum, writes_leaks: bool) -> None:
         self._problem, self._fitted, layout = problem, fitted, problem.layout
         self._writes_leaks, self._adjustments = writes_leaks, problem.adjustments(fitted.theta)
         taken = {(p.kind, p.name) for p in problem.parameters}

@@ -20,7 +20,7 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import is_unit, kind_named, split_unit, unquoted
-from calib.network.readings.files.sources import Channel, Source, distinct, read_numbers, to_si
+from calib.network.readings.files.sources import Channel, LogFile, distinct, read_numbers, to_si
 from calib.network.settings import LogSettings
 
 _PLACE = r"(hydrant|hyd|node|junction|location|point)( (id|no|number))?"
@@ -47,14 +47,14 @@ def is_hydrant_sheet(headers: list[str]) -> bool:
     return {"static", "residual"} <= {_role(header) for header in headers[:200] if header}
 
 
-def read_hydrants(records: Records, layout: Layout, settings: LogSettings) -> Source:
+def read_hydrants(records: Records, layout: Layout, settings: LogSettings) -> LogFile:
     return _Sheet(records, layout, settings).read()
 
 
 class _Sheet:
     def __init__(self, records: Records, layout: Layout, settings: LogSettings) -> None:
         self.layout, self.settings = layout, settings
-        self.source, self.columns = Source(records.name, records.sha256), dict[str, int]()
+        self.source, self.columns = LogFile(records.name, records.sha256), dict[str, int]()
         for j, role in enumerate(map(_role, records.headers)):
             if role and self.columns.setdefault(role, j) != j:
                 raise InputError(f"two columns are both the {role}. Keep one.")
@@ -123,7 +123,7 @@ class _Sheet:
             raise InputError(f'column "{header}": {unit!r} is not a unit of gauge pressure.')
         return self.numbers[column] * factor
 
-    def read(self) -> Source:
+    def read(self) -> LogFile:
         columns, flows = self.columns, self.numbers[self.columns["flow"]]
         drops = self._metres("static") - self._metres("residual")
         is_read, is_open = np.isfinite(drops), self.cells("flow") != ""

@@ -10,16 +10,22 @@ from calib.data.columns.units import fold
 from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.network.model.layout import Layout, Mask, some
-from calib.network.readings.files.headers import AT_LINKS, KINDS, kind_named, role_of
+from calib.network.readings.files.headers import (
+    AT_LINKS,
+    KINDS,
+    kind_named,
+    may_be_numbers,
+    read_times,
+    role_of,
+)
 from calib.network.readings.files.sources import (
     Channel,
-    Source,
+    LogFile,
     distinct,
     flagged_as_bad,
     read_numbers,
     to_si,
 )
-from calib.network.readings.files.times import may_be_numbers, read_times
 from calib.network.settings import LogSettings
 
 _PLACES = ("node", "link", "id", "logger")
@@ -33,14 +39,14 @@ def is_long(headers: list[str]) -> bool:
     return bool(roles & set(_PLACES) and roles & {"value", *_QUANTITIES})
 
 
-def read_long(records: Records, layout: Layout, settings: LogSettings) -> Source:
+def read_long(records: Records, layout: Layout, settings: LogSettings) -> LogFile:
     return _Table(records, layout, settings).read()
 
 
 class _Table:
     def __init__(self, records: Records, layout: Layout, settings: LogSettings) -> None:
         self.records, self.layout, self.settings = records, layout, settings
-        self.source = Source(records.name, records.sha256)
+        self.source = LogFile(records.name, records.sha256)
         self.columns: dict[str, int] = {}
         self.units: dict[str, str] = {}
         for j, header in enumerate(records.headers):
@@ -131,7 +137,7 @@ class _Table:
                 flagged |= bad
         return flagged
 
-    def read(self) -> Source:
+    def read(self) -> LogFile:
         given = {role: self.cells(role) != "" for role in ("value", *_QUANTITIES)}
         count = np.sum([rows for role, rows in given.items() if role != "demand"], axis=0)
         if (twice := (count > 1) & (self.cells("error") != "")).any():

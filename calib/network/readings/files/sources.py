@@ -79,7 +79,7 @@ class Channel:
 
 
 @dataclass
-class Source:
+class LogFile:
     """A file's channels, the lines left out of it, and notes on how it was read."""
 
     name: str
@@ -148,7 +148,7 @@ def model_unit(layout: Layout, quantity: str) -> str:
     return "m" if layout.length_unit == 1 else "ft"
 
 
-def read_epanet(path: PathLike, quantity: str, layout: Layout, encoding: str | None) -> Source:
+def read_epanet(path: PathLike, quantity: str, layout: Layout, encoding: str | None) -> LogFile:
     """Lines of a location, a time and a value, in the model's units; a location carries down."""
     name, place = Path(path).name, ""
     if quantity not in ("pressure", "head", "flow"):
@@ -180,7 +180,7 @@ def read_epanet(path: PathLike, quantity: str, layout: Layout, encoding: str | N
                 f"time and value, not {whole.strip()[:60]!r}."
             ) from None
         found.setdefault(place, []).append((line, time, value))
-    source = Source(name, hashlib.sha256(content).hexdigest())
+    source = LogFile(name, hashlib.sha256(content).hexdigest())
     for place, rows in found.items():
         lines, times, values = np.array(rows).T
         channel = Channel(

@@ -13,7 +13,7 @@ from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import KINDS, role_of
 from calib.network.readings.files.hydrants import is_hydrant_sheet, read_hydrants
 from calib.network.readings.files.long import is_long, read_long
-from calib.network.readings.files.sources import Source, distinct
+from calib.network.readings.files.sources import LogFile, distinct
 from calib.network.readings.files.wide import is_wide, read_wide, with_header
 from calib.network.settings import LogSettings
 
@@ -22,7 +22,7 @@ Test = Callable[[str], bool]
 
 def read_tables(
     data: Data, layout: Layout, settings: LogSettings, is_known: Test, is_name: Test
-) -> list[Source]:
+) -> list[LogFile]:
     """A source for each table, on any sheet.
 
     Args:

@@ -14,15 +14,21 @@ from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, some
-from calib.network.readings.files.headers import KINDS, is_unit, role_of, split_unit
+from calib.network.readings.files.headers import (
+    KINDS,
+    is_unit,
+    may_be_numbers,
+    read_times,
+    role_of,
+    split_unit,
+)
 from calib.network.readings.files.sources import (
     Channel,
-    Source,
+    LogFile,
     distinct,
     flagged_as_bad,
     read_numbers,
 )
-from calib.network.readings.files.times import may_be_numbers, read_times
 from calib.network.settings import LogSettings
 
 _MOST_SUBHEADERS = 6
@@ -69,14 +75,14 @@ def read_wide(
     settings: LogSettings,
     is_known: Callable[[str], bool],
     owner: str,
-) -> Source:
+) -> LogFile:
     """Read it as a channel for each column.
 
     Args:
         is_known: Whether the model or the sensors' file has a name, which then stays whole.
         owner: The name of the logger, if the header only says "pressure" or "value".
     """
-    source = Source(records.name, records.sha256)
+    source = LogFile(records.name, records.sha256)
     records, columns = _describe(records, is_known)
     clocks = _time_columns(records, columns)
     cases = next((j for j, column in enumerate(columns) if column.role == "case"), None)
@@ -201,7 +207,7 @@ def _time_columns(records: Records, columns: list[_Column]) -> list[tuple[int, .
     return found
 
 
-def _without_footer(records: Records, clocks: list[tuple[int, ...]], source: Source) -> Records:
+def _without_footer(records: Records, clocks: list[tuple[int, ...]], source: LogFile) -> Records:
     """Take away the last rows if they have no time: totals, means or a word of farewell."""
     stamps = records.cells[-20:, [j for pair in clocks for j in pair]].tolist()
     count = 0

@@ -1,4 +1,4 @@
-"""Dates as seconds since the model's hour 0, through time zones and changes of the clock.
+"""The logs' clock beside the model's, and loggers that are out by whole hours.
 
 A model runs on elapsed time, so the hour that a clock skips in spring is no gap, and the hour that
 it repeats in autumn is two hours.
@@ -27,6 +27,10 @@ _ZONES = (
 _YEAR = 366 * DAY
 _STRAY = 15 * 60  # seconds before midnight, within which a first reading belongs to the next day
 
+_FEWEST_HOURS = 16  # of readings, in which a shift of the daily cycle can be told
+_LEAST_CORRELATION = 0.8  # with the model, once shifted
+_LEFT_OVER = 0.35  # the share of the misfit in shape that the shift may leave
+
 
 @dataclass(frozen=True)
 class Stamps:
@@ -40,7 +44,7 @@ class Stamps:
 
 
 @dataclass(frozen=True, order=True)
-class Change:
+class ClockChange:
     """When the clock showed `at`, it was moved by `shift` seconds: forward, or back if negative."""
 
     at: float
@@ -90,7 +94,7 @@ class Timeline:
     local clock showed it.
     """
 
-    changes: tuple[Change, ...]
+    changes: tuple[ClockChange, ...]
     offset: float
     knows_zone: bool
     zero: float = 0.0
@@ -173,7 +177,7 @@ def _check_zones(logs: Sequence[Stamps], start: pd.Timestamp | None) -> None:
         raise InputError(_only_one_zone(*files.values()))
 
 
-def _changes_of(zone: tzinfo, first: float, last: float) -> tuple[float, list[Change]]:
+def _changes_of(zone: tzinfo, first: float, last: float) -> tuple[float, list[ClockChange]]:
     """A zone's lead on UTC shortly before the first time, and its changes until the last."""
     utc = np.arange((first // DAY - 2) * DAY, last + 2 * DAY, HOUR / 2)
     moments = pd.to_datetime(utc, unit="s", utc=True)
@@ -182,18 +186,18 @@ def _changes_of(zone: tzinfo, first: float, last: float) -> tuple[float, list[Ch
     ).total_seconds()
     leads = offsets.to_numpy()
     changes = [
-        Change(float(utc[j + 1] + leads[j]), float(leads[j + 1] - leads[j]))
+        ClockChange(float(utc[j + 1] + leads[j]), float(leads[j + 1] - leads[j]))
         for j in np.flatnonzero(np.diff(leads))
     ]
     return float(leads[0]), changes
 
 
-def _changes_shown(logs: Sequence[Stamps], first: float, last: float) -> list[Change]:
+def _changes_shown(logs: Sequence[Stamps], first: float, last: float) -> list[ClockChange]:
     """The changes that some log shows: any step back by an hour, and summer time's steps forward.
 
     A missing hour is a gap, unless it is the very hour that the clocks of some country skipped.
     """
-    possible: set[Change] = set()
+    possible: set[ClockChange] = set()
     for name in _ZONES.split():
         try:
             possible.update(_changes_of(ZoneInfo(name), first, last)[1])
@@ -203,16 +207,18 @@ def _changes_shown(logs: Sequence[Stamps], first: float, last: float) -> list[Ch
         steps, rising = np.diff(log.seconds), np.diff(np.unique(log.seconds))
         if (steps <= 0).sum() <= 2 and rising.size > 3:
             back = (steps <= 0) & (np.abs(steps - np.median(rising) + HOUR) < 60)
-            possible.update(Change(at // HOUR * HOUR + HOUR, -HOUR) for at in log.seconds[1:][back])
+            possible.update(
+                ClockChange(at // HOUR * HOUR + HOUR, -HOUR) for at in log.seconds[1:][back]
+            )
     votes = {change: sum(map(change.shows_in, logs)) for change in sorted(possible)}
-    found: list[Change] = []
+    found: list[ClockChange] = []
     for change in sorted(votes, key=lambda change: -votes[change]):
         if votes[change] and all(abs(change.at - other.at) > DAY for other in found):
             found.append(change)
     return found
 
 
-def _applies(change: Change, log: Stamps, logs: Sequence[Stamps], zone: tzinfo | None) -> bool:
+def _applies(change: ClockChange, log: Stamps, logs: Sequence[Stamps], zone: tzinfo | None) -> bool:
     """Whether a logger's clock was changed. Some loggers keep one time all year."""
     if not change.is_denied_by(log):
         return True
@@ -227,7 +233,7 @@ def _applies(change: Change, log: Stamps, logs: Sequence[Stamps], zone: tzinfo |
 
 
 def _told(
-    changes: Sequence[Change], logs: Sequence[Stamps], zone: tzinfo | None
+    changes: Sequence[ClockChange], logs: Sequence[Stamps], zone: tzinfo | None
 ) -> Iterator[FitWarning]:
     for change in changes:
         spanning = [log for log in logs if log.seconds.min() <= change.at <= log.seconds.max()]
@@ -244,7 +250,7 @@ def _told(
         )
 
 
-def _steady(seconds: Floats, changes: Sequence[Change]) -> tuple[Floats, Mask]:
+def _steady(seconds: Floats, changes: Sequence[ClockChange]) -> tuple[Floats, Mask]:
     """The stamps on the clock as it was before the changes, and those that cannot be placed."""
     steady, doubtful = seconds.copy(), np.zeros(len(seconds), bool)
     order = slice(None, None, -1 if seconds[-1] < seconds[0] else 1)  # the newest may come first
@@ -256,3 +262,67 @@ def _steady(seconds: Floats, changes: Sequence[Change]) -> tuple[Floats, Mask]:
             doubtful |= change.inside(seconds) & ~again.any()
         steady[after] -= change.shift
     return steady, doubtful
+
+
+@dataclass(frozen=True)
+class Lag:
+    """A logger's clock is `hours` ahead: throughout, or from `since` seconds after hour 0."""
+
+    hours: int
+    since: float | None = None
+
+
+def about_clocks(readings: pd.DataFrame) -> Iterator[FitWarning]:
+    """From a table with each reading's `name`, `case`, `time`, `value`, and the model's `after`."""
+    lags: dict[int, dict[str, Lag]] = {}
+    plain = readings[readings["case"] == ""].groupby(["name", "quantity"], sort=False)
+    for (name, _), part in plain:
+        series = part.drop_duplicates("time").sort_values("time")[["time", "value", "after"]]
+        if lag := find_lag(*series.to_numpy(float).T):
+            lags.setdefault(lag.hours, {})[str(name)] = lag
+    for hours, found in lags.items():
+        way = f"{abs(hours)} h {'earlier' if hours > 0 else 'later'}"
+        starts = [lag.since for lag in found.values() if lag.since is not None]
+        if len(starts) > len(found) / 2:
+            way += f" from about {np.median(starts) / HOUR:.0f} h on"
+            advice = (
+                "Either the demands came at other hours, or a clock was changed then. For summer "
+                "time, add --timezone."
+            )
+        elif len(found) > plain.ngroups / 2:
+            advice = (
+                "Check --start, the time zone, and the hour at which the model's patterns begin."
+            )
+        else:
+            advice = f'If a clock is wrong, put "{hours} h" in the sensors\' file, under "clock".'
+        yield FitWarning(
+            "logger_clock",
+            f"The readings of {some(list(found))} follow the model far better if taken {way}. "
+            + advice,
+        )
+
+
+def find_lag(times: Floats, logged: Floats, modelled: Floats) -> Lag | None:
+    """Only shapes are compared, since a fit bends the size of the swings to a bad clock."""
+    if len(times) < _FEWEST_HOURS or np.ptp(times) < _FEWEST_HOURS * HOUR:
+        return None
+    if min(np.ptp(logged), np.ptp(modelled)) < 1e-6:
+        return None
+    logged, modelled = ((x - x.mean()) / x.std() for x in (logged, modelled))
+    plain, best = (logged - modelled) ** 2, None
+    least = _LEFT_OVER
+    for hours in (*range(-12, 0), *range(1, 12)):
+        moved = np.interp(times - hours * HOUR, times, modelled, left=np.nan, right=np.nan)
+        known = np.flatnonzero(np.isfinite(moved))
+        if len(known) < _FEWEST_HOURS:
+            continue
+        old, new = plain[known], (logged - moved)[known] ** 2
+        # Summer time may also begin part of the way through: at the place that suits best.
+        first = int(np.argmin(np.cumsum(old - new))) if abs(hours) == 1 else 0
+        first *= bool(times[known[first]] - times[0] > _FEWEST_HOURS * HOUR / 2)
+        if times[known[-1]] - times[known[first]] < _FEWEST_HOURS * HOUR or not old[first:].any():
+            continue
+        left = new[first:].sum() / old[first:].sum()
+        if left < least and 1 - new[first:].mean() / 2 > _LEAST_CORRELATION:
+            least, best = left, Lag(hours, float(times[known[first]]) if first else None)
+    return best

@@ -1,16 +1,19 @@
-"""The faults of a network's loggers: repeated times, dead and frozen loggers, and dropouts."""
+"""The faults of a network's loggers, and an account of each stretch that is lost."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from calib.data.columns.times import HOUR
-from calib.data.logs import faults
+from calib.data.logs import screening
+from calib.data.logs.screening import runs
 from calib.laws.law import Floats
-from calib.network.model.layout import Layout, Mask
+from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.loggers import valve_holding
-from calib.network.readings.logs.series import Log
+from calib.network.readings.logs.series import Log, Logs, usual_step
+from calib.network.readings.summary import Logger, LogSummary, Stretch
+from calib.predict import FitWarning
 
 FEWEST = 12  # readings, in which a fault can show
 _LONG = 6 * HOUR  # a logger that stays at one value for this long, and for most of its log, is dead
@@ -18,6 +21,8 @@ _NO_PRESSURE, _WORKING_PRESSURE = 0.5, 10.0  # m
 _VACUUM, _BEYOND_ANY_MAIN = -11.0, 2000.0  # m of pressure
 _OFTEN = 0.15  # the share of the time at zero above which a flow is taken to stop of itself
 _HELD = ("state", "speed", "setting")  # kinds that stay at one value by nature
+
+_KEEP = "Left out, unless you add --keep-suspect."
 
 
 def drop_repeats(log: Log) -> None:
@@ -38,7 +43,7 @@ def screen(logs: Sequence[Log], layout: Layout) -> None:
         plain = log.plain
         if log.kind in _HELD:
             raw = log.rows["raw"][plain]
-            coded = faults.codes(raw) if log.kind == "speed" and raw.size else False
+            coded = screening.codes(raw) if log.kind == "speed" and raw.size else False
             log.leave_out(plain[(raw < 0) | coded], "dropout")
         elif len(plain) >= FEWEST and np.diff(log.rows["time"][plain]).all():
             series.append(log)
@@ -51,7 +56,7 @@ def screen(logs: Sequence[Log], layout: Layout) -> None:
 def _is_still(log: Log) -> bool:
     """Whether it hardly ever leaves one value."""
     values = log.rows["value"][log.plain]
-    firsts = np.flatnonzero(~faults.repeats(values))
+    firsts = np.flatnonzero(~screening.repeats(values))
     return len(firsts) < 10 and bool(
         np.diff(firsts, append=len(values)).max() >= 0.75 * len(values)
     )
@@ -61,14 +66,14 @@ def _screen_one(log: Log, layout: Layout, others_move: bool) -> None:
     plain, is_still = log.plain, _is_still(log)
     times, raw, values = (log.rows[key][plain] for key in ("time", "raw", "value"))
     judge = _of_flows if log.kind in ("flow", "inflow") else _of_heads
-    dropped, natural, may_be_still = judge(log, layout, faults.dropouts(raw), values)
+    dropped, natural, may_be_still = judge(log, layout, screening.dropouts(raw), values)
     is_stuck = is_still and np.ptp(times) >= _LONG and others_move and not may_be_still
     if is_stuck or dropped.mean() > 0.9:
         log.leave_out(plain, "dead")
         return
     log.leave_out(plain[dropped], "dropout")
     if (moving := ~dropped & ~natural).any():
-        log.leave_out(plain[moving][faults.frozen(values[moving])], "frozen")
+        log.leave_out(plain[moving][screening.frozen(values[moving])], "frozen")
 
 
 def _of_flows(log: Log, layout: Layout, dropped: Mask, values: Floats) -> tuple[Mask, Mask, bool]:
@@ -92,3 +97,58 @@ def _of_heads(log: Log, layout: Layout, dropped: Mask, values: Floats) -> tuple[
     full_or_empty = np.isin(values, (kept.max(initial=-np.inf), kept.min(initial=np.inf)))
     is_held = layout.is_reservoir[node] or valve_holding(node, layout) is not None
     return dropped, full_or_empty & layout.is_tank[node], bool(is_held)
+
+
+def summarise(found: Logs) -> LogSummary:
+    logs = found.loggers
+    logged = [
+        log.rows[(log.rows["reason"] != "blank") & (log.rows["reason"] != "copy")] for log in logs
+    ]
+    times = np.concatenate([[], *(rows["time"] for rows in logged)])
+    first, last = times.min(initial=np.inf), times.max(initial=0)
+    loggers, stretches = [], []
+    for log, rows in zip(logs, logged, strict=True):
+        drives, element = log.target.drives[0] if log.target.drives else "", log.target.sensor.id
+        loggers.append(
+            Logger(log.name, element, log.kind, log.unit, drives, len(log.used), len(rows))
+        )
+        shown = rows[rows["reason"] != "thinned"]
+        for reason in sorted(set(shown["reason"].tolist()) - {""}):
+            for start, stop in zip(*runs(shown["reason"] == reason), strict=True):
+                begins, ends = shown["time"][[start, stop - 1]].tolist()
+                stretches.append(Stretch(log.name, reason, begins, ends, int(stop - start)))
+        if len(rows) >= FEWEST:
+            stretches += _gaps(log.name, rows["time"], max(first, 0), last)
+    start = found.timeline.start if found.timeline else None
+    return LogSummary(start, tuple(loggers), tuple(sorted(stretches, key=lambda s: s.begins)))
+
+
+def _gaps(name: str, times: Floats, first: float, last: float) -> Iterator[Stretch]:
+    """Where a logger with a steady rate has no readings, between the first time and the last."""
+    if step := usual_step(times):
+        edges = np.concatenate([[first - step], np.unique(times[times >= first]), [last + step]])
+        for j in np.flatnonzero(np.diff(edges) >= 1.9 * step).tolist():
+            begins = float(edges[j] + step)
+            yield Stretch(name, "gap", begins, max(float(edges[j + 1] - step), begins), 0)
+
+
+def about_faults(summary: LogSummary) -> Iterator[FitWarning]:
+    alive = {s.name for s in summary.stretches if s.reason in ("off", "boundary_gap", "early")}
+    if dead := [each for each in summary.loggers if not each.used and each.name not in alive]:
+        yield FitWarning(
+            "dead_logger",
+            f"No usable readings from {some([logger.name for logger in dead], 10)}: they are "
+            "missing, never change, or show no pressure or an impossible one. Check each logger "
+            "and its unit. A logger that is merely steady is kept with --keep-suspect."
+            + " The model's own boundaries stand in."
+            * any(logger.drives for logger in dead),
+        )
+    for code, reason, words in (
+        ("frozen_logger", "frozen", "Frozen at one value"),
+        ("logger_dropout", "dropout", "Dropped to zero or to an impossible value"),
+    ):
+        if described := summary.describe(reason):
+            yield FitWarning(code, f"{words}: {described}. {_KEEP}")
+    if described := summary.describe("repeated"):
+        message = f"Two different values for one time: {described}. Both are left out."
+        yield FitWarning("repeated_times", message)

@@ -1,1 +1,0 @@
-"""The parser of column formulas and typed friction formulas. It executes nothing."""
