@@ -280,10 +280,7 @@ def measure(pair: Pair) -> tuple[str, bool]:
         slower = min(timed(large)[0] for _ in range(2)) / ours
         growth = f"{slower:.0f}×, {peak(large) / peak(small):.0f}×"
     ratio, met = theirs / ours, theirs / ours >= pair.target
-    if pair.target > 1:
-        result = f"{ratio:.3g}× as fast"
-    else:
-        result = f"{1 / ratio:.2f}× its time"
+    result = f"{ratio:.3g}× as fast" if pair.target > 1 else f"{1 / ratio:.2f}× its time"
     cells = pair.work, pair.peer, f"{1000 * ours:,.0f} ms", f"{1000 * theirs:,.0f} ms", result
     return f"| {' | '.join(cells)}{'' if met else ', **too slow**'} | {growth} |", met
 
@@ -323,13 +320,20 @@ def main() -> None:
             lines.append(line)
             missed |= not met
     heavy = heavy_imports()
-    loaded = f"{', '.join(heavy)} imported" if heavy else "lmfit, pandas and matplotlib are not imported"
+    loaded = (
+        f"{', '.join(heavy)} imported" if heavy else "lmfit, pandas and matplotlib are not imported"
+    )
     lines.append(f"| `calib --help`, `calib predict` | | | | {loaded} | |")
     print(lines[-1])
     if into:
         text = into.read_text(encoding="utf-8")
         into.write_text(
-            re.sub(r"(?m)^\| Work \| Peer .*\n(\|.*\n)+", lambda _: "\n".join([*lines, ""]), text, count=1),
+            re.sub(
+                r"(?m)^\| Work \| Peer .*\n(\|.*\n)+",
+                lambda _: "\n".join([*lines, ""]),
+                text,
+                count=1,
+            ),
             encoding="utf-8",
         )
     sys.exit("A target is missed." if missed or heavy else 0)

@@ -4,7 +4,7 @@ import re
 from functools import cache
 from typing import Any
 
-from jinja2 import ChoiceLoader, Environment, PackageLoader
+from jinja2 import Environment
 
 from calib.app.forms import Form
 from calib.data.advice import spell
@@ -13,8 +13,7 @@ from calib.report.page import environment
 
 @cache
 def _environment() -> Environment:
-    loader = ChoiceLoader([PackageLoader("calib.app"), PackageLoader("calib.report")])
-    found = environment(loader, escape=True)
+    found = environment(["calib.app", "calib.report"], escape=True)
     found.filters |= {"shell": spell, "with_fields": _with_fields}
     return found
 

@@ -11,7 +11,16 @@ from typer import Argument, Option
 from calib._files import check_ending, check_outputs
 from calib.cli import flags
 from calib.cli.flags import Text, Texts, takes
-from calib.cli.output import Json, complain, progress, say, show, show_json, write_outputs
+from calib.cli.output import (
+    Json,
+    complain,
+    progress,
+    say,
+    show,
+    show_json,
+    show_sections,
+    write_outputs,
+)
 from calib.laws import Law
 from calib.options import pairs
 from calib.report.fit import wording
@@ -31,9 +40,9 @@ def compare(
 
     Example: calib compare nikuradse-summary --report laws.html
     """
-    from calib.cli.fit_run import print_reading
     from calib.comparison import compare as rank
     from calib.report.comparison import wording as words
+    from calib.report.fit.notes import data_section
 
     check_ending("--out", out, ".csv", ".xlsx")
     result = rank(data, laws, progress=_announced, **keywords)
@@ -47,8 +56,8 @@ def compare(
     else:
         show(words.best_table(result))
         say("", *words.legend(result, brief=True))
-    say(*words.not_ranked(result) if all or laws else (), "")
-    print_reading(result._data)
+    say(*words.not_ranked(result) if all or laws else ())
+    show_sections([data_section(result._data)])
     return say(*wrote)
 
 

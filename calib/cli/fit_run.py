@@ -3,20 +3,16 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from calib._files import check_ending
-from calib.cli.output import progress, say, show, show_json, stages, write_outputs
-from calib.data.measurements import Measurements
+from calib.cli.output import progress, say, show, show_json, show_sections, stages, write_outputs
 from calib.errors import InputError
 from calib.fitting import FitTable, fit, fit_by
 from calib.fitting.calibrate import Calibration
 from calib.report.fit import notes, wording
-from calib.report.fit.notes import regime_lines, shape_lines
 from calib.report.groups import wording as tables
-
-if TYPE_CHECKING:
-    from calib.report.page import Page
+from calib.report.page import Page
 
 
 def run(
@@ -55,7 +51,7 @@ def run(
     return is_good
 
 
-def _page(result: Calibration | FitTable) -> "Page":
+def _page(result: Calibration | FitTable) -> Page:
     from calib.report.fit.page import fit_page  # matplotlib is slow to import
     from calib.report.groups.page import groups_page
 
@@ -66,31 +62,13 @@ def _page(result: Calibration | FitTable) -> "Page":
 
 def _print_table(table: FitTable) -> None:
     data = table._with_reasons()
-    say(tables.verdict_text(table), "")
-    print_reading(data)
-    say("", f"Law {table._law.name}, fitted to {data.source.kind} data.")
+    say(tables.verdict_text(table), f"Law {table._law.name}, fitted to {data.source.kind} data.")
     show(tables.group_table(table))
     say("", *tables.group_messages(table), *map(tables.trend_text, table.trends))
-
-
-def print_reading(data: Measurements) -> None:
-    say(*notes.overview(data))
-    if columns := notes.column_table(data):
-        show(columns)
-        say("")
-    say(*notes.row_lines(data))
+    show_sections([notes.data_section(data)])
 
 
 def _print_fit(calibration: Calibration) -> None:
     fit = calibration.fit
-    say(str(fit.verdict), *wording.warning_lines(fit.warnings), "")
-    print_reading(calibration.data)
-    say("", wording.summary(fit), *notes.error_lines(fit), *wording.convergence(fit))
-    if fit.parameters:
-        show(wording.parameter_table(fit))
-    if parts := notes.budget_table(fit):
-        show(parts)
-    if practice := wording.practice(fit):
-        show(practice[0])
-    say("", *(practice[1] if practice else ()), *notes.budget_advice(fit), *wording.advice(fit))
-    say(*regime_lines(calibration.record), *shape_lines(calibration.record))
+    say(str(fit.verdict), *wording.warning_lines(fit.warnings), "", wording.summary(fit))
+    show_sections(notes.fit_sections(calibration))

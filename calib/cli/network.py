@@ -13,10 +13,20 @@ from typer import Argument
 
 from calib._files import check_outputs, write_files
 from calib.cli.flags import GroupedHelp, takes
-from calib.cli.output import complain, exit_if_doubtful, say, show, show_json, stages, write_outputs
+from calib.cli.output import (
+    complain,
+    exit_if_doubtful,
+    say,
+    show,
+    show_json,
+    show_sections,
+    stages,
+    write_outputs,
+)
 from calib.data.advice import spell
 from calib.errors import InputError
 from calib.options import as_arguments
+from calib.report.fit.wording import warning_lines
 
 if TYPE_CHECKING:
     from calib.network import NetworkFit
@@ -34,7 +44,6 @@ Readings = Annotated[
     ),
 ]
 _QUIET_FOR = 20  # seconds, after which a run whose messages go to a file says how far it is
-_MOST_UNKNOWNS = 15
 
 
 @app.callback()
@@ -90,7 +99,6 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     """
     from calib import network
     from calib.network.results.plan import blank_sheet
-    from calib.report.fit.wording import TextTable
     from calib.report.network.wording import plan_page
 
     found = network.plan(model, **options)
@@ -98,8 +106,7 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     if json:
         return show_json(found.to_dict())
     say((page := plan_page(found)).lead)
-    for block in (block for section in page.sections for block in section.blocks):
-        show(block) if isinstance(block, TextTable) else say("", str(block))
+    show_sections(page.sections)
     return say(
         f"Wrote {out}. Filled in, it is the readings for `calib network fit`."
         if out
@@ -181,7 +188,11 @@ def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any
     if options["json"]:
         show_json(found.to_dict())
     else:
-        _print_fit(found)
+        from calib.report.network import wording
+
+        say(str(found.verdict), *warning_lines(found.warnings, of_network=True))
+        say("", wording.summary(found))
+        show_sections(wording.network_sections(found, brief=True))
         say(*wrote)
     exit_if_doubtful(options["strict"], found.verdict.level == "good")
 
@@ -250,22 +261,3 @@ def _with_commands(
         + command("sensors", out=path, json=False, sensors=None)
         + command("fit", sensors=path)
     )
-
-
-def _print_fit(found: "NetworkFit") -> None:
-    from calib.report.fit.wording import warning_lines
-    from calib.report.network import tables, wording
-
-    say(str(found.verdict), *warning_lines(found.warnings, of_network=True), "")
-    say(wording.summary(found), *wording.reading_lines(found))
-    for table in (
-        tables.group_table(found),
-        tables.unknown_table(found, _MOST_UNKNOWNS),
-        tables.change_table(found),
-        tables.error_table(found),
-        tables.band_table(found),
-    ):
-        if table.rows:
-            show(table)
-    say("", wording.improvement(found), wording.error_notes(found), wording.demand_text(found))
-    say(*wording.per_pipe_lines(found), *wording.next_gauge_lines(found)[:1])

@@ -7,16 +7,14 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import typer
 
 from calib._files import readable, write_files
 from calib.predict.document import dump
 from calib.report.fit.wording import TextTable
-
-if TYPE_CHECKING:
-    from calib.report.page import Page
+from calib.report.page import Page, Points, Section, to_html
 
 Item = TypeVar("Item")
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON, in SI units.")]
@@ -71,19 +69,23 @@ def show(table: TextTable) -> None:
     Console().print(drawn)
 
 
-def write_outputs(makers: Mapping[Path | None, Callable[[], "str | bytes | Page"]]) -> list[str]:
+def show_sections(sections: Iterable[Section]) -> None:
+    """Print the words and tables of a page, with a blank line for each title."""
+    for section in sections:
+        for before, block in zip([None, *section.blocks], section.blocks, strict=False):
+            if isinstance(block, TextTable):
+                show(block)
+                continue
+            if not isinstance(before, str | Points):
+                say("")
+            say(*(item[1] for item in block.items) if isinstance(block, Points) else [str(block)])
+
+
+def write_outputs(makers: Mapping[Path | None, Callable[[], str | bytes | Page]]) -> list[str]:
     """Make and write each output that was given a path. Returns the lines that say so."""
     files = {path: make() for path, make in makers.items() if path}
-    write_files({path: _as_file(content) for path, content in files.items()})
+    write_files({p: to_html(made) if isinstance(made, Page) else made for p, made in files.items()})
     return [f"Wrote {path}." for path in files]
-
-
-def _as_file(content: "str | bytes | Page") -> str | bytes:
-    if isinstance(content, str | bytes):
-        return content
-    from calib.report.page import to_html
-
-    return to_html(content)
 
 
 def progress(items: Sequence[Item], doing: str) -> Iterable[Item]:

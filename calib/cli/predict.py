@@ -34,15 +34,16 @@ def predict(
     Example: calib predict tepaks-1958/used-steel --diameter "105 mm" --flow "7 L/s" --length "1 km"
     """
     from calib.data.columns.units import parse_quantity
-    from calib.data.hydraulics import stated_fluid, stated_values
+    from calib.data.hydraulics import stated_fluid
     from calib.data.named import find_fit
+    from calib.data.settings import ReadSettings
 
     if (flow is None) == (reynolds is None):
         raise InputError("Give either --flow or --reynolds.")
     if reynolds is not None and not 0 < reynolds < math.inf:
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
     pipe = find_fit(fit, pairs("--fix", fix))
-    stated = stated_values({"diameter": diameter, "length": length, "k_r": k_r})
+    stated = ReadSettings.parse(diameter=diameter, length=length, k_r=k_r).stated
     known = {name: float(value.si) for name, value in stated.items()}
     nu = stated_fluid({"temperature": temperature, "viscosity": viscosity, "density": density})[1]
     per_reynolds = math.pi / 4 * known["diameter"] * nu

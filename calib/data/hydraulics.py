@@ -11,22 +11,12 @@ from numpy.typing import NDArray
 from calib.data.advice import Question, gaps_for
 from calib.data.fluids import water
 from calib.data.gas import CHOKED
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW
-from calib.data.settings import ReadSettings
+from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
+from calib.data.settings import ReadSettings, Value
 from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats
 
 _DEFAULT_DENSITY = 999.7  # kg/m³
-
-
-@dataclass(frozen=True)
-class Value:
-    """A column or a flag, in SI. A pressure's `datum` may be "absolute" or "gauge"."""
-
-    si: Floats
-    dimension: str = "ratio"
-    datum: str = ""
-    is_share: bool = False  # an error in per cent of its reading
 
 
 @dataclass
@@ -36,29 +26,6 @@ class Converted:
     columns: dict[str, Floats] = field(default_factory=dict)
     faults: list[tuple[NDArray[np.bool_], str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-
-def stated_values(settings: ReadSettings | Mapping[str, Any]) -> dict[str, Value]:
-    """The quantities that came as flags."""
-    if not isinstance(settings, ReadSettings):
-        settings = ReadSettings.parse(**settings)
-    rig, flowing = settings.rig, settings.fluid
-    viscosity = "dynamic viscosity" if flowing.is_dynamic else "kinematic viscosity"
-    stated = {
-        "diameter": (rig.diameter, "length"),
-        "length": (rig.length, "length"),
-        "temperature": (flowing.temperature, "temperature"),
-        "density": (flowing.density, "density"),
-        "viscosity": (flowing.viscosity, viscosity),
-        "k_r": (rig.k_r, "length"),
-        "atmosphere": (rig.atmosphere, "pressure"),
-        "pressure": (flowing.pressure, "pressure"),
-    }
-    return {
-        role: Value(np.asarray(number), dimension, "absolute" * (dimension == "pressure"))
-        for role, (number, dimension) in stated.items()
-        if number is not None
-    }
 
 
 def fluid(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
@@ -84,9 +51,9 @@ def fluid(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
     return density_of_water, viscosity_of_water
 
 
-def stated_fluid(options: ReadSettings | Mapping[str, Any]) -> tuple[float | None, float]:
+def stated_fluid(options: Mapping[str, Any]) -> tuple[float | None, float]:
     """The density, if known, and the kinematic viscosity; with no flag, of water near 10 °C."""
-    stated = stated_values(options)
+    stated = ReadSettings.parse(**options).stated
     if not stated.keys() & {"temperature", "viscosity", "density"}:
         return _DEFAULT_DENSITY, DEFAULT_VISCOSITY
     density, viscosity = fluid(stated)

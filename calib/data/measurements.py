@@ -1,4 +1,4 @@
-"""Measurements in SI, whatever they came from, and why some rows are left out."""
+"""Measurements in SI, whatever they came from."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,14 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.predict import FitWarning
-
-SKIPPED = "skipped on request"
-NO_FLOW = "no flow"
-NEGATIVE_LOSS = "the loss is zero or negative"
-
-BLANK, TOTAL, HEADING = "blank", "a total or an average", "a heading"
-MERGED = "merged with the reading above"
-NO_MEASUREMENT = (BLANK, TOTAL, HEADING, MERGED)
 
 SPARE_LABEL = "label: "  # with its title, the name of an unused column that may tell set-ups apart
 

@@ -13,9 +13,9 @@ from calib.data.advice import Question, add_context, as_flags
 from calib.data.catalogue.cards import all_cards
 from calib.data.catalogue.readers import load_dataset
 from calib.data.columns.roles import mentioned_headers
-from calib.data.hydraulics import stated_values
 from calib.data.logs.pairing import side_by_side
-from calib.data.measurements import SKIPPED, Measurements, Source
+from calib.data.measurements import Measurements, Source
+from calib.data.reasons import SKIPPED
 from calib.data.settings import ReadSettings
 from calib.data.sheet.choice import read_tables, tables_of_sheet
 from calib.data.tables.files import Data as Data
@@ -110,5 +110,5 @@ def _read_dataset(name: str, settings: ReadSettings) -> Measurements:
         if key not in allowed:
             flag = "--column" if key == "columns" else "--" + key.replace("_", "-")
             raise InputError(f"{flag} does not apply to the dataset {name}.")
-    stated = {role: float(value.si) for role, value in stated_values(settings).items()}
+    stated = {role: float(value.si) for role, value in settings.stated.items()}
     return replace(measurements, table=measurements.table.assign(**stated))

@@ -5,19 +5,24 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from calib._files import PathLike
 from calib.data.advice import refuse_gaps
 from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positive_quantity
+from calib.data.columns.vocabulary import RIG_ROLES, ROLES
 from calib.data.fluids import find_fluid
 from calib.data.gas import stated_gas
 from calib.errors import InputError
+from calib.laws.law import Floats
 from calib.options import Option, options_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 STANDARD_ATMOSPHERE = 101_325.0  # Pa
+_ON_EARTH = (30e3, 150e3)  # Pa: from the top of Everest to the deepest mines
 KINDS = {
     "measured": "experimental points",
     "summary": "averages of experimental points",
@@ -58,48 +63,41 @@ class FileSettings:
 
 
 @dataclass(frozen=True)
-class Rig:
-    """The pipe and its gauges. Lengths are in metres.
+class Value:
+    """A column or a flag, in SI. A pressure's `datum` may be "absolute" or "gauge"."""
 
-    Attributes:
-        atmosphere: Its pressure in Pa, which lies between absolute and gauge readings.
-        manometer_fluid: A name, or a density in kg/m³.
-    """
-
-    diameter: float | None = None
-    length: float | None = None
-    k_r: float | None = None
-    atmosphere: float | None = None
-    manometer_fluid: str | float | None = None
+    si: Floats
+    dimension: str = "ratio"
+    datum: str = ""
+    is_share: bool = False  # an error in per cent of its reading
 
 
 @dataclass(frozen=True)
 class Fluid:
-    """What flows. Without a name or properties of its own, it is water.
+    """What flows. Without a name or stated properties, it is water.
 
     Attributes:
-        temperature: In kelvin.
-        pressure: Absolute, in Pa, at which a named fluid's properties are taken.
-        viscosity: In Pa·s if `is_dynamic`, and otherwise in m²/s.
         gas_constant: Z·R in J/(kg·K), for a gas line whose density changes along it.
+        in_manometer: A manometer's own fluid, by name or by its density in kg/m³.
     """
 
     name: str | None = None
-    temperature: float | None = None
-    pressure: float | None = None
-    density: float | None = None
-    viscosity: float | None = None
-    is_dynamic: bool = False
     gas_constant: float | None = None
+    in_manometer: str | float | None = None
 
 
 @dataclass(frozen=True)
 class ReadSettings:
-    """All that `read` needs beside the data. `given` holds the keywords as they were typed."""
+    """All that `read` needs beside the data.
+
+    Attributes:
+        stated: The quantities of the rig that came as flags, by role.
+        given: The keywords as they were typed.
+    """
 
     file: FileSettings = FileSettings()
-    rig: Rig = Rig()
     fluid: Fluid = Fluid()
+    stated: Mapping[str, Value] = field(default_factory=dict)
     given: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -129,28 +127,13 @@ class ReadSettings:
             time_tolerance=_parse_tolerance(said("time_tolerance")),
             keep_faults=bool(said("keep_faults")),
         )
-        rig = Rig(
-            diameter=_positive("--diameter", said("diameter"), "length"),
-            length=_positive("--length", said("length"), "length"),
-            k_r=_positive("--k-r", said("k_r"), "length"),
-            atmosphere=_parse_atmosphere(said("atmosphere")),
-            manometer_fluid=_name_or_density(said("manometer_fluid")),
-        )
-        amount, dimension = None, None
-        if (viscosity := said("viscosity")) is not None:
-            amount, dimension = positive_quantity(
-                "--viscosity", viscosity, "kinematic viscosity", "dynamic viscosity"
-            )
-        flowing = Fluid(
+        stated = {role: _stated(role, keywords) for role in RIG_ROLES if said(role) is not None}
+        fluid = Fluid(
             name=None if said("fluid") is None else find_fluid(str(said("fluid"))),
-            temperature=_positive("--temperature", said("temperature"), "temperature"),
-            pressure=_absolute_pressure(said("pressure"), rig.atmosphere or STANDARD_ATMOSPHERE),
-            density=_positive("--density", said("density"), "density"),
-            viscosity=amount,
-            is_dynamic=dimension == "dynamic viscosity",
             gas_constant=stated_gas(said("gas_constant"), said("compressibility")),
+            in_manometer=_name_or_density(said("manometer_fluid")),
         )
-        return cls(file, rig, flowing, given)
+        return cls(file, fluid, stated, given)
 
 
 def _is_given(option: Option, value: object) -> bool:
@@ -160,8 +143,23 @@ def _is_given(option: Option, value: object) -> bool:
     return value is not None and not (isinstance(value, Mapping | list) and not value)
 
 
-def _positive(flag: str, given: Quantity | None, dimension: str) -> float | None:
-    return None if given is None else positive_quantity(flag, given, dimension)[0]
+def _stated(role: str, keywords: Mapping[str, Any]) -> Value:
+    """A pressure comes out as absolute."""
+    flag, given = "--" + role.replace("_", "-"), keywords[role]
+    if role == "pressure" and is_gauge(str(given)):
+        air = keywords.get("atmosphere")
+        air = STANDARD_ATMOSPHERE if air is None else _stated("atmosphere", keywords).si
+        value, dimension = parse_quantity(flag, given, "pressure")[0] + air, "pressure"
+        if value <= 0:
+            raise InputError(f"--pressure {given} is below a vacuum.")
+    else:
+        value, dimension = positive_quantity(flag, given, *ROLES[role].dimensions)
+    if role == "atmosphere" and not _ON_EARTH[0] < value < _ON_EARTH[1]:
+        raise InputError(
+            f"--atmosphere is {value / 1000:.4g} kPa, which no place on Earth has. "
+            'At sea level it is about "101.3 kPa".'
+        )
+    return Value(np.asarray(value), dimension, "absolute" if dimension == "pressure" else "")
 
 
 def _parse_tolerance(given: Quantity | None) -> float | None:
@@ -171,29 +169,10 @@ def _parse_tolerance(given: Quantity | None) -> float | None:
     return seconds
 
 
-def _parse_atmosphere(given: Quantity | None) -> float | None:
-    value = _positive("--atmosphere", given, "pressure")
-    if value is not None and not 30e3 < value < 150e3:
-        raise InputError(
-            f"--atmosphere is {value / 1000:.4g} kPa, which no place on Earth has. "
-            'At sea level it is about "101.3 kPa".'
-        )
-    return value
-
-
-def _absolute_pressure(given: Quantity | None, atmosphere: float) -> float | None:
-    if given is None or not is_gauge(str(given)):
-        return _positive("--pressure", given, "pressure")
-    absolute = parse_quantity("--pressure", given, "pressure")[0] + atmosphere
-    if absolute <= 0:
-        raise InputError(f"--pressure {given} is below a vacuum.")
-    return absolute
-
-
 def _name_or_density(given: Quantity | None) -> str | float | None:
     if isinstance(given, str) and given.strip()[:1].isalpha():
         return find_fluid(given.strip(), "--manometer-fluid")
-    return _positive("--manometer-fluid", given, "density")
+    return None if given is None else positive_quantity("--manometer-fluid", given, "density")[0]
 
 
 def _parse_rows(given: str | int | Iterable[int] | None) -> tuple[tuple[int, int], ...]:

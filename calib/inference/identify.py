@@ -12,6 +12,7 @@ from calib.inference.problem import Problem
 from calib.inference.solver import refit
 
 _ENTANGLED = 0.99  # a correlation that inflates a standard error sevenfold
+_NEGLIGIBLE = 1e-3  # a parameter's share in a direction, or a direction's in the predictions
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,10 @@ class UndeterminedGroup:
         It is zero where the row would leave the directions without effect as they are.
         """
         gap = np.ptp(problem.predict(self.allowed), axis=0)
-        if np.abs(self.flat).max() < 1e-3:
+        if np.abs(self.flat).max() < _NEGLIGIBLE:
             return np.asarray(gap)
         slopes = problem.jacobian(self.allowed) * problem.sizes(self.allowed)[:, None]
-        return np.asarray(gap * (np.abs(slopes @ self.flat).max(axis=(0, 2)) > 1e-3))
+        return np.asarray(gap * (np.abs(slopes @ self.flat).max(axis=(0, 2)) > _NEGLIGIBLE))
 
 
 def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -> Identification:
@@ -127,7 +128,10 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
 
 
 def _without_effect(problem: Problem, places: Floats, profile: Profile) -> tuple[Floats, Mask]:
-    """`Identification.flat`, and the links that follow from it."""
+    """At each place, the projection on the Jacobian's null space; and the pairs that it links.
+
+    Two parameters are linked if some direction without effect changes them both.
+    """
     count, at = places.shape[-1], np.swapaxes(places, 0, 1)
     slopes = problem.jacobian(at) * problem.sizes(at)[..., None, :] / np.sqrt(problem.row_count)
     slopes = np.pad(slopes, ((0, 0), (0, 0), (0, max(0, count - problem.row_count)), (0, 0)))
@@ -143,8 +147,8 @@ def _without_effect(problem: Problem, places: Floats, profile: Profile) -> tuple
     # it determines, and whose interval is narrow, is not undone by a sliver of plateau elsewhere.
     flatness = diagonal(flat).sum(axis=-1, keepdims=True)
     simplest = flatness > flatness.max(axis=1, keepdims=True) - 0.5
-    doubtful = (simplest & (diagonal(flat) > 1e-3)).any(axis=1) | _wider_than(0.5, profile)
-    return flat, (np.abs(flat) > 1e-3).any(axis=1) & doubtful[:, None] & doubtful[..., None]
+    doubtful = (simplest & (diagonal(flat) > _NEGLIGIBLE)).any(axis=1) | _wider_than(0.5, profile)
+    return flat, (np.abs(flat) > _NEGLIGIBLE).any(axis=1) & doubtful[:, None] & doubtful[..., None]
 
 
 def _rivals(problem: Problem, minima: Floats, profile: Profile) -> Floats:

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.data.columns.units import DIMENSIONS, parse_quantity, refuse_absolute
-from calib.data.hydraulics import Value, fluid, stated_fluid
+from calib.data.hydraulics import fluid, stated_fluid
+from calib.data.settings import Value
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, as_floats, positive, within
 

@@ -2,15 +2,17 @@
 
 import base64
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-
-from jinja2 import BaseLoader, Environment, PackageLoader, StrictUndefined
+from typing import TYPE_CHECKING
 
 from calib._files import PathLike, write_files
 from calib._version import __version__
 from calib.report.fit.wording import TextTable
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,12 @@ class Page:
     sections: Sequence[Section]
 
 
+def extended(sections: Sequence[Section], more: Mapping[str, Sequence[Block]]) -> list[Section]:
+    """The sections with more blocks, such as figures, by their keys. Empty ones are dropped."""
+    whole = (replace(each, blocks=[*each.blocks, *more.get(each.key, ())]) for each in sections)
+    return [each for each in whole if each.blocks]
+
+
 def listed(texts: Sequence[str], warning: bool = False) -> list[Block]:
     return [Points([("", text, "") for text in texts], warning)] if texts else []
 
@@ -61,10 +69,12 @@ def _is_dense(table: TextTable) -> bool:
     return len(table.headers) > (6 if wordy else 9)
 
 
-def environment(loader: BaseLoader, escape: bool) -> Environment:
-    """Jinja, with the filters that the templates use."""
+def environment(packages: Sequence[str], escape: bool) -> "Environment":
+    """Jinja, with the templates of these packages and the filters that they use."""
+    from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined  # slow to import
+
     found = Environment(
-        loader=loader,
+        loader=ChoiceLoader([PackageLoader(package) for package in packages]),
         autoescape=escape,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -79,7 +89,7 @@ def environment(loader: BaseLoader, escape: bool) -> Environment:
 
 
 def _render(page: Page, template: str, escape: bool) -> str:
-    loaded = environment(PackageLoader("calib.report"), escape).get_template(template)
+    loaded = environment(["calib.report"], escape).get_template(template)
     return loaded.render(page=page, version=__version__)
 
 

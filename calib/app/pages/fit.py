@@ -1,7 +1,7 @@
 """A pipe's fit on the first page, with charts whose points can be picked."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,11 +26,10 @@ from calib.predict import Fit
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.report.fit import figures, notes, wording
 from calib.report.fit.figures import log_pictures
-from calib.report.fit.notes import regime_lines, shape_lines
 from calib.report.fit.page import fit_page, has_one_loss_curve
 from calib.report.groups.page import groups_page
 from calib.report.groups.wording import table_file
-from calib.report.page import Block, listed, to_html
+from calib.report.page import extended, to_html
 from calib.report.style import house_style
 
 SIZE = (4.9, 3.7)  # inches
@@ -167,33 +166,10 @@ def _one_pipe(
         warnings=advised(PIPE, fit.warnings, values),
         charts=pictures,
         thinned=f"All {used:,} rows are fitted, and {drawn:,} are drawn." * (drawn < used),
-        sections=[(title, blocks) for title, blocks in _sections(calibration) if blocks],
+        sections=extended(notes.fit_sections(calibration), {"log": log_pictures(calibration.data)}),
         offer=offer,
     )
     return html, offer
-
-
-def _sections(calibration: Calibration) -> Iterator[tuple[str, list[Block]]]:
-    """What the command prints below its first lines, and a log's plot against time."""
-    fit, data, record = calibration.fit, calibration.data, calibration.record
-    parts, practice = notes.budget_table(fit), wording.practice(fit)
-    yield (
-        "Where the uncertainty comes from",
-        [
-            *notes.error_lines(fit),
-            *([parts] if parts else []),
-            *notes.budget_advice(fit),
-            *wording.advice(fit),
-        ],
-    )
-    yield "The log", [*log_pictures(data)]
-    yield (
-        "Parameters",
-        [wording.parameter_table(fit), *wording.convergence(fit)] * bool(fit.parameters),
-    )
-    yield "At the measured flows", [practice[0], *practice[1]] if practice else []
-    yield "At other flows", [*regime_lines(record), *shape_lines(record)]
-    yield "How the data were read", listed([*notes.overview(data), *notes.row_lines(data)])
 
 
 def _groups(

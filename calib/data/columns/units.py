@@ -1,8 +1,8 @@
 """Units: the size of each, and how people write them.
 
-The sizes are exact by definition, and the tests hold every one
-against pint. Pint does not read the text: its parser takes almost any short word for some unit,
-which would turn a typing slip into a wrong number, and its registry takes half a second to load.
+The sizes are exact by definition, and the tests hold every one against pint. Pint does not read
+the text: its parser takes almost any short word for some unit, which would turn a typing slip into
+a wrong number, and its registry takes half a second to load.
 """
 
 import re

@@ -7,7 +7,8 @@ not taken for the bore. The words themselves are in calib/data/languages.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Literal
 
 from calib.data.columns.names import NO_NAME, HeaderName, fold, key_of, lexicon, read_name
 from calib.data.columns.numbers import is_number, split_number
@@ -16,39 +17,62 @@ from calib.data.columns.units import DIMENSIONS, normalise, parse_unit
 
 @dataclass(frozen=True)
 class Role:
-    """A role in plain words, and the dimensions that its unit may have."""
+    """A role in plain words, and the dimensions that its unit may have.
+
+    Attributes:
+        describes: "pipe" or "fluid", if it is used wherever that is, with no route of its own.
+        is_flag: A flag of the same name states it, in place of a column or a labelled cell.
+        in_cells: A labelled cell may state it.
+        is_steady: It is often written once, so an empty cell takes the value above.
+        gives: The role that this raw reading is turned into.
+        tolerance: The share by which a flag may differ from the sheet: about what moves the loss
+            by 1%. None if they are not compared.
+        shown_in: The unit in which a flag's value is repeated to the user.
+    """
 
     description: str
     dimensions: tuple[str, ...] = ()
+    describes: Literal["", "pipe", "fluid"] = ""
+    is_flag: bool = False
+    in_cells: bool = False
+    is_steady: bool = False
+    gives: str = ""
+    tolerance: float | None = None
+    shown_in: str = ""
 
 
-_HEAD, _LENGTH = ("length", "pressure"), ("length",)
+_of_rig = partial(Role, is_flag=True, in_cells=True, is_steady=True)
+_collected = partial(Role, in_cells=True, gives="flow")
+_HEAD, _LENGTH, _PRESSURE = ("length", "pressure"), ("length",), ("pressure",)
+_VISCOSITY = ("kinematic viscosity", "dynamic viscosity")
 ROLES = {
     "flow": Role("flow", ("flow", "mass flow")),
     "speed": Role("mean speed", ("speed",)),
-    "volume": Role("volume collected", ("volume",)),
-    "mass": Role("mass collected", ("mass",)),
-    "duration": Role("time taken to collect it", ("duration",)),
+    "volume": _collected("volume collected", ("volume",), is_steady=True),
+    "mass": _collected("mass collected", ("mass",), is_steady=True),
+    "duration": _collected("time taken to collect it", ("duration",)),
     "head_loss": Role("loss of head or pressure", _HEAD),
     "gradient": Role("loss per length", ("ratio", "pressure gradient")),
-    "manometer": Role("difference of a manometer's legs", _HEAD),
-    "manometer_1": Role("one leg of a manometer", _HEAD),
-    "manometer_2": Role("its other leg", _HEAD),
+    "manometer": Role("difference of a manometer's legs", _HEAD, gives="head_loss"),
+    "manometer_1": Role("one leg of a manometer", _HEAD, gives="head_loss"),
+    "manometer_2": Role("its other leg", _HEAD, gives="head_loss"),
     "pressure_1": Role("upstream pressure", _HEAD),
     "pressure_2": Role("downstream pressure", _HEAD),
-    "head_1": Role("upstream head, elevation included", _HEAD),
-    "head_2": Role("downstream head, elevation included", _HEAD),
-    "height_1": Role("elevation of the upstream gauge", _LENGTH),
-    "height_2": Role("elevation of the downstream gauge", _LENGTH),
-    "diameter": Role("bore", _LENGTH),
-    "length": Role("length between the gauges", _LENGTH),
-    "k_r": Role("grain size", _LENGTH),
-    "fluid": Role("name of the fluid"),
-    "temperature": Role("temperature", ("temperature",)),
-    "pressure": Role("pressure of a gas, for its density", ("pressure",)),
-    "atmosphere": Role("atmospheric pressure", ("pressure",)),
-    "density": Role("density", ("density",)),
-    "viscosity": Role("viscosity", ("kinematic viscosity", "dynamic viscosity")),
+    "head_1": Role("upstream head, elevation included", _HEAD, gives="pressure_1"),
+    "head_2": Role("downstream head, elevation included", _HEAD, gives="pressure_2"),
+    "height_1": Role("elevation of the upstream gauge", _LENGTH, is_steady=True),
+    "height_2": Role("elevation of the downstream gauge", _LENGTH, is_steady=True),
+    "diameter": _of_rig("bore", _LENGTH, "pipe", tolerance=0.002, shown_in="mm"),
+    "length": _of_rig("length between the gauges", _LENGTH, tolerance=0.01, shown_in="m"),
+    "k_r": _of_rig("grain size", _LENGTH, "pipe", tolerance=0.03, shown_in="mm"),
+    "fluid": Role("name of the fluid", (), "fluid"),
+    "temperature": _of_rig(
+        "temperature", ("temperature",), "fluid", tolerance=0.005, shown_in="°C"
+    ),
+    "density": _of_rig("density", ("density",), "fluid", tolerance=0.01, shown_in="kg/m³"),
+    "viscosity": _of_rig("viscosity", _VISCOSITY, "fluid", tolerance=0.04),
+    "pressure": _of_rig("pressure of a gas, for its density", _PRESSURE, "fluid", shown_in="kPa"),
+    "atmosphere": _of_rig("atmospheric pressure", _PRESSURE, "fluid", shown_in="kPa"),
     "reynolds": Role("Reynolds number"),
     "lg_reynolds": Role("lg Re"),
     "friction_factor": Role("Darcy's friction factor λ"),
@@ -59,9 +83,11 @@ ROLES = {
     "flow_error": Role("error of the flow", ("flow", "mass flow", "speed", "ratio")),
     "head_loss_error": Role("error of the loss", (*_HEAD, "ratio")),
     "friction_factor_error": Role("error of λ", ("ratio",)),
-    "series": Role("name of the pipe or series"),
+    "series": Role("name of the pipe or series", (), "pipe"),
     "time": Role("date or time"),
 }
+RIG_ROLES = tuple(name for name, role in ROLES.items() if role.is_flag)
+STATED_ROLES = (*RIG_ROLES, *(n for n, role in ROLES.items() if role.in_cells and not role.is_flag))
 TEXT_ROLES = ("series", "time", "fluid")
 RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds")
 IGNORE = "ignore"

@@ -1,4 +1,4 @@
-"""A log's faults: readings at rest, surges, spikes and frozen stretches. Values are finite.
+"""A log's faults: readings at rest, surges, spikes and frozen stretches.
 
 A fault is recognised in two ways: by how one channel behaves, and by a loss that disagrees with
 the log's other losses at the same flow. Neither needs a friction law.
@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
+from calib.data.measurements import Measurements
+from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.laws.law import Floats
 
 Mask = NDArray[np.bool_]

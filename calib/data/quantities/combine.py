@@ -11,8 +11,8 @@ from calib.data.columns.names import lexicon
 from calib.data.columns.survey import likelier_loss
 from calib.data.columns.units import settle_case
 from calib.data.columns.values import Column, Part
-from calib.data.hydraulics import Value
 from calib.data.quantities.rig import atmosphere
+from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats

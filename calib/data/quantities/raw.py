@@ -11,9 +11,9 @@ from calib.data.columns.names import NO_NAME
 from calib.data.columns.survey import power_law
 from calib.data.columns.units import Unit, is_mercury, parse_unit
 from calib.data.columns.values import Column, Part
-from calib.data.hydraulics import Value
 from calib.data.quantities.combine import combine
 from calib.data.quantities.rig import atmosphere
+from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats

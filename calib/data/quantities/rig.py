@@ -11,11 +11,11 @@ from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import key_of
 from calib.data.columns.numbers import Cells, readings
 from calib.data.columns.units import parse_unit, settle_case
-from calib.data.columns.vocabulary import ROLES, fluid_in
+from calib.data.columns.vocabulary import ROLES, STATED_ROLES, fluid_in
 from calib.data.fluids import water
-from calib.data.hydraulics import Value, ask_for
-from calib.data.settings import STANDARD_ATMOSPHERE
-from calib.data.tables.statements import STATED_ROLES, Statement
+from calib.data.hydraulics import ask_for
+from calib.data.settings import STANDARD_ATMOSPHERE, Value
+from calib.data.tables.statements import Statement
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
 from calib.predict import FitWarning

@@ -13,8 +13,8 @@ from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold
 from calib.data.columns.values import CLOCK, STOPWATCH, Column, Part
 from calib.data.columns.vocabulary import is_reading, is_unit, recognise
-from calib.data.hydraulics import Value
-from calib.data.measurements import HEADING, MERGED, TOTAL
+from calib.data.reasons import HEADING, MERGED, TOTAL
+from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
 

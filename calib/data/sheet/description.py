@@ -9,23 +9,14 @@ from calib.data.columns.survey import Survey
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column, Part
 from calib.data.columns.vocabulary import ROLES
-from calib.data.hydraulics import Value, stated_values
 from calib.data.quantities.rig import Facts, fluid_key, value_of
-from calib.data.settings import ReadSettings
+from calib.data.settings import ReadSettings, Value
 from calib.data.sheet.questions import signal_in
 from calib.data.sheet.routes import Route
 from calib.data.tables.table import Table
 from calib.predict import FitWarning
 
-# The share by which a flag may differ from the sheet: about what moves the loss by 1%.
-_TOLERANCE = {
-    "diameter": 0.002,
-    "length": 0.01,
-    "k_r": 0.03,
-    "temperature": 0.005,  # 1.5 K
-    "density": 0.01,
-    "viscosity": 0.04,
-}
+_TOLERANCE = {name: role.tolerance for name, role in ROLES.items() if role.tolerance}
 
 
 def describe(
@@ -56,7 +47,7 @@ def describe(
         if index not in used and (header or (table.cells[:, index] != "").any())
     ]
 
-    stated, notes = stated_values(settings), list(notes)
+    stated, notes = settings.stated, list(notes)
     for index in unused:
         if (role := table.header(index).role) in stated:
             notes.append(f'The flag for the {role} replaces the column "{table.title(index)}".')
@@ -70,7 +61,7 @@ def describe(
         **table.about,
         "columns": [entries[key] for key in sorted(entries)],
         "unused_columns": [table.title(index) for index in unused],
-        "stated": {role: float(value.si) for role, value in (constant | stated).items()},
+        "stated": {role: float(value.si) for role, value in {**constant, **stated}.items()},
         **({"labelled_cells": labelled} if labelled else {}),
         "notes": list(dict.fromkeys(filter(None, notes))),
     }
@@ -79,7 +70,7 @@ def describe(
 def conflicts(
     survey: Survey, columns: Sequence[Column], route: Route, settings: ReadSettings
 ) -> Iterator[FitWarning]:
-    flags, fluid = stated_values(settings), settings.fluid.name or "water"
+    flags, fluid = settings.stated, settings.fluid.name or "water"
     found = [
         f"--{role.replace('_', '-')} differs from the {role} of {words}"
         for role, value, words in _said_by_sheet(survey, columns, fluid, settings.file.decimal)

@@ -12,9 +12,9 @@ from calib.data.advice import add_context
 from calib.data.columns.numbers import DECIMAL_COMMAS, Cells
 from calib.data.columns.survey import Survey
 from calib.data.columns.values import Column, Part, read_parts
-from calib.data.columns.vocabulary import RATES, TEXT_ROLES
+from calib.data.columns.vocabulary import RATES, RIG_ROLES, ROLES, TEXT_ROLES
 from calib.data.logs.pairing import pair_in_time
-from calib.data.measurements import BLANK, SPARE_LABEL, Measurements, Source, tabulate
+from calib.data.measurements import SPARE_LABEL, Measurements, Source, tabulate
 from calib.data.quantities import raw, rig, rows
 from calib.data.quantities.combine import (
     GAUGES,
@@ -25,7 +25,8 @@ from calib.data.quantities.combine import (
     settle_prefix,
 )
 from calib.data.quantities.labels import as_series, read_labels, spare_labels
-from calib.data.settings import ReadSettings
+from calib.data.reasons import BLANK
+from calib.data.settings import ReadSettings, Value
 from calib.data.sheet.description import conflicts, describe
 from calib.data.sheet.questions import check_units
 from calib.data.sheet.routes import Route, columns_in_use
@@ -33,25 +34,8 @@ from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
 from calib.predict import FitWarning
 
-_RIG = (
-    "diameter",
-    "length",
-    "k_r",
-    "temperature",
-    "atmosphere",
-    "pressure",
-    "density",
-    "viscosity",
-)
 _DIRECT_LOSSES = ("head_loss", "manometer")
-_CONSTANT = (*_RIG, "height_1", "height_2", "volume", "mass")
-# The quantity that each raw reading goes into.
-_GIVES = {
-    "head_1": "pressure_1",
-    "head_2": "pressure_2",
-    **dict.fromkeys(("volume", "mass", "duration"), "flow"),
-    **dict.fromkeys(("manometer", "manometer_1", "manometer_2"), "head_loss"),
-}
+_GIVES = {name: role.gives for name, role in ROLES.items() if role.gives}
 
 
 def measure(
@@ -94,7 +78,7 @@ class _Reader:
         self.table, self.route, self.settings = survey.table, route, settings
         self.is_gas_line = settings.fluid.gas_constant is not None
         self.warnings: list[FitWarning] = []
-        self.facts, self.values = rig.Facts(), hydraulics.stated_values(settings)
+        self.facts, self.values = rig.Facts(), dict(settings.stated)
         name = self._fluid_name(columns) if route.has_rate else "water"
         self.columns = columns_in_use(survey, columns, route, settings, name)
         check_units(survey, self.columns)
@@ -120,7 +104,7 @@ class _Reader:
             self.reasons[(self.reasons == "") & np.asarray(fault)] = reason
 
     def _fluid_name(self, columns: Sequence[Column]) -> str:
-        if self.settings.fluid.name or self.settings.fluid.viscosity:
+        if self.settings.fluid.name or "viscosity" in self.settings.stated:
             return (self.settings.fluid.name or "water").replace("_", " ")
         if statement := rig.named_in_cells(self.table, "fluid"):
             self.facts.used.append(statement)
@@ -153,9 +137,9 @@ class _Reader:
     def read_quantities(self) -> None:
         """A value for each role: the rig's first, since the others may need its density."""
         roles = dict.fromkeys(part.column.role for part in self.parts)
-        for role in (role for role in roles if role in _RIG):
+        for role in (role for role in roles if role in RIG_ROLES):
             self._combine(role, self._parts_of(role))
-        parts = {role: self._parts_of(role) for role in roles if role not in _RIG}
+        parts = {role: self._parts_of(role) for role in roles if role not in RIG_ROLES}
         self._reduce_raw_readings(parts)
         for role, own in parts.items():
             self._combine(role, own[:1] if role.endswith("_error") else own)
@@ -169,7 +153,7 @@ class _Reader:
             parts["flow"] = parts.get("flow", []) + flows
             self.notes += notes
         taken = {role: parts.pop(role) for role in list(parts) if role.startswith("manometer")}
-        fluid = self.settings.rig.manometer_fluid
+        fluid = self.settings.fluid.in_manometer
         if not taken:
             losses = self.having("head_loss") if self.route.has_rate else []
             is_named = fluid is not None and self.route.has_rate
@@ -195,7 +179,7 @@ class _Reader:
     def _parts_of(self, role: str) -> list[Part]:
         parts = []
         for part in (each for each in self.parts if each.column.role == role):
-            if role in _CONSTANT and not part.column.formula:
+            if ROLES[role].is_steady and not part.column.formula:
                 filled = rows.fill_down(self.table, part, self.reasons == "", self.labels.groups)
                 if filled:
                     title, part = part.column.title(self.table), filled
@@ -274,7 +258,7 @@ class _Reader:
             self._apply(*absolute_for_gas(self.values, columns[0].title(self.table)))
         self._apply(*heights_to_add(self.table, self.values, columns, rate, weight))
 
-    def _apply(self, changed: dict[str, hydraulics.Value], note: str) -> None:
+    def _apply(self, changed: dict[str, Value], note: str) -> None:
         self.values |= changed
         self.notes.append(note)
 

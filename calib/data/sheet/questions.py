@@ -15,7 +15,7 @@ from calib.data.columns.survey import Survey
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import IGNORE, ROLES, TEXT_ROLES
-from calib.data.hydraulics import ask_for, stated_values
+from calib.data.hydraulics import ask_for
 from calib.data.quantities.rig import read_facts
 from calib.data.settings import ReadSettings
 from calib.data.sheet.routes import FRICTIONS, REYNOLDS, Route
@@ -73,7 +73,7 @@ def _about_rig(
 ) -> Iterator[Question]:
     # A lone letter with no unit, such as t, may yet turn out to be something else.
     roles = {c.role for c in columns if not c.name.is_symbol or _is_settled(survey, c)}
-    roles |= set(stated_values(settings))
+    roles |= set(settings.stated)
     is_of_rig = roles & _READINGS
     if not (route.has_rate if route else is_of_rig and not roles.intersection(REYNOLDS)):
         return

@@ -10,8 +10,7 @@ from calib.data.columns.roles import has_unit, name_columns, parse_formula
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
-from calib.data.columns.vocabulary import IGNORE, TEXT_ROLES
-from calib.data.hydraulics import stated_values
+from calib.data.columns.vocabulary import IGNORE, ROLES, TEXT_ROLES
 from calib.data.quantities.rig import fluid_key, is_gas
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
@@ -25,8 +24,9 @@ FRICTIONS = (
 )
 REYNOLDS = ("reynolds", "lg_reynolds")
 MOST_RIVALS = 100  # columns of one role
-_FLUID = ("fluid", "temperature", "density", "viscosity", "pressure", "atmosphere")
-_PIPE = ("diameter", "k_r", "series")
+_SECOND_INSTRUMENT = 0.1  # of the rows: fewer gaps than this are slips, not another range
+_FLUID = tuple(name for name, role in ROLES.items() if role.describes == "fluid")
+_PIPE = tuple(name for name, role in ROLES.items() if role.describes == "pipe")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Route:
 
 def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Route]]:
     """The columns that have roles, and the routes from them to a measurement."""
-    stated = {*stated_values(settings), *(each.role for each in survey.table.statements)}
+    stated = {*settings.stated, *(each.role for each in survey.table.statements)}
     stated |= {"manometer_fluid"} & set(settings.given)
     columns = [
         column
@@ -127,47 +127,51 @@ def _routes(
     survey: Survey, columns: Sequence[Column], stated: Collection[str], is_gas_line: bool
 ) -> list[Route]:
     """Raw readings go before a computed λ, and what the user mapped goes before either."""
-    own = {column.role for column in columns}
-    present = own | {role for role in ("volume", "mass", "duration") if role in stated}
-    chosen = {column.role for column in columns if column.is_mapped}
+    in_columns = {column.role for column in columns}
+    present = in_columns | {role for role in ("volume", "mass", "duration") if role in stated}
+    mapped = {column.role for column in columns if column.is_mapped}
     unusable = {c.role for c in columns if c.role != IGNORE and not has_unit(survey, c)}
-    weak = own - {c.role for c in columns if not c.name.is_weak}
+    weak = in_columns - {c.role for c in columns if not c.name.is_weak}
     if [c.name.is_repeat for c in columns if c.role == "head_loss"] == [True]:
         weak.add("head_loss")  # a lone "Head loss 2" may be that of another stretch
     preferred = {"pressure_1"} if is_gas_line else set()
     if "manometer_fluid" in stated:
         preferred |= {"manometer", "manometer_1"}
 
-    def rank(option: tuple[str, ...]) -> tuple[bool, ...]:
-        needs_fluid = option[0].startswith("manometer") and "manometer_fluid" not in stated
-        is_chosen, is_preferred = chosen.intersection(option), preferred.intersection(option)
-        is_unusable, is_weak = bool(unusable.intersection(option)), bool(weak.intersection(option))
-        return not is_chosen, not is_preferred, is_unusable, needs_fluid, is_weak
+    def rank(roles: tuple[str, ...]) -> tuple[bool, ...]:
+        """Sorts the ways to a flow or a loss, the best first."""
+        needs_fluid = roles[0].startswith("manometer") and "manometer_fluid" not in stated
+        is_mapped, is_preferred = mapped.intersection(roles), preferred.intersection(roles)
+        is_unusable, is_weak = bool(unusable.intersection(roles)), bool(weak.intersection(roles))
+        return not is_mapped, not is_preferred, is_unusable, needs_fluid, is_weak
 
-    def pick(options: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
-        whole = [each for each in options if present.issuperset(each) and own.intersection(each)]
+    def pick(ways: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+        whole = [
+            each for each in ways if present.issuperset(each) and in_columns.intersection(each)
+        ]
         return min(whole, key=rank, default=())
 
-    def with_second(options: Sequence[tuple[str, ...]], first: tuple[str, ...]) -> tuple[str, ...]:
+    def with_second(ways: Sequence[tuple[str, ...]], first: tuple[str, ...]) -> tuple[str, ...]:
         """Add an instrument of another kind, if it has the readings that the first lacks."""
-        second = pick([each for each in options if each != first and own.issuperset(each)])
-        if first not in options or not second or unusable.intersection(second):
+        second = pick([each for each in ways if each != first and in_columns.issuperset(each)])
+        if first not in ways or not second or unusable.intersection(second):
             return first
         read = rate_of if first in FLOWS else loss_of
         ours, theirs = (read(survey, [c for c in columns if c.role in o]) for o in (first, second))
         if ours is None or theirs is None or {"volume", "mass"} <= {*first, *second}:
             return first
-        return first + second * bool(np.mean(np.isnan(ours) & np.isfinite(theirs)) > 0.1)
+        fills_gaps = np.mean(np.isnan(ours) & np.isfinite(theirs)) > _SECOND_INSTRUMENT
+        return first + second if fills_gaps else first
 
     rate, loss = with_second(FLOWS[:3], pick(FLOWS)), with_second(LOSSES[:3], pick(LOSSES))
     friction, reynolds = pick([(role,) for role in FRICTIONS]), pick([(role,) for role in REYNOLDS])
     routes = []
-    if rate and loss and not chosen.intersection(friction):
-        heights = ("height_1", "height_2") * (loss in LOSSES[3:] and len(loss) == 2)
-        length = ("length",) * (loss != ("gradient",))
+    if rate and loss and not mapped.intersection(friction):
+        heights = ("height_1", "height_2") if loss in LOSSES[3:] and len(loss) == 2 else ()
+        length = () if loss == ("gradient",) else ("length",)
         errors = ("flow_error", "head_loss_error")
         routes.append(Route((*rate, *loss), (*heights, *length, *_PIPE, *_FLUID, *errors)))
-        if chosen.intersection(loss):
+        if mapped.intersection(loss):
             return routes
     if friction and (reynolds or not rate):
         routes.append(Route((*reynolds, *friction), (*_PIPE, "friction_factor_error")))
@@ -180,7 +184,7 @@ def columns_in_use(
     survey: Survey, columns: Sequence[Column], route: Route, settings: ReadSettings, fluid: str
 ) -> list[Column]:
     """Those of the route, less any that a flag replaces, or that has no unit and is not needed."""
-    flagged = set(stated_values(settings)) | ({"fluid"} & set(settings.given))
+    flagged = set(settings.stated) | ({"fluid"} & set(settings.given))
     known = {column.role for column in columns if column.role in TEXT_ROLES} | flagged
     known |= {c.role for c in columns if c.role != IGNORE and has_unit(survey, c)}
     labelled = {each.role for each in survey.table.statements if each.unit}

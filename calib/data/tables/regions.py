@@ -12,6 +12,7 @@ from calib.data.columns.numbers import split_number
 from calib.data.columns.vocabulary import (
     RATES,
     ROLES,
+    STATED_ROLES,
     TEXT_ROLES,
     Header,
     bare,
@@ -22,7 +23,6 @@ from calib.data.columns.vocabulary import (
     read_header,
 )
 from calib.data.tables.grid import HEAD_ROWS, Grid
-from calib.data.tables.statements import STATED_ROLES
 from calib.data.tables.table import Extent
 from calib.errors import InputError
 

@@ -9,22 +9,17 @@ import numpy as np
 from calib.data.columns.names import CHINESE, key_of, lexicon
 from calib.data.columns.numbers import is_number, split_number
 from calib.data.columns.units import normalise, parse_unit
-from calib.data.columns.vocabulary import ROLES, Header, bare, fluid_in, is_unit, read_header
+from calib.data.columns.vocabulary import (
+    ROLES,
+    STATED_ROLES,
+    Header,
+    bare,
+    fluid_in,
+    is_unit,
+    read_header,
+)
 from calib.data.tables.grid import HEAD_ROWS, Grid, cell_name
 
-STATED_ROLES = (
-    "diameter",
-    "length",
-    "k_r",
-    "temperature",
-    "pressure",
-    "atmosphere",
-    "density",
-    "viscosity",
-    "volume",
-    "mass",
-    "duration",
-)
 _NUMBER = re.compile(
     r"(?<![0-9A-Za-z.,/^+−-])[-−]?(?:[0-9]+/[1-9][0-9]?(?![0-9])"
     r"|(?:[1-9][0-9]{0,2}(?: [0-9]{3})+|[0-9]+)(?:[.,][0-9]+)*(?:[eE][-+]?[0-9]+)?)"

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
-from calib.data.measurements import NO_MEASUREMENT, Measurements, name_rows
+from calib.data.measurements import Measurements, name_rows
+from calib.data.reasons import NO_MEASUREMENT
 from calib.errors import InputError
 from calib.fitting.calibrate import Calibration, calibrate
 from calib.fitting.fleet.stacks import FleetMember, Progress, any_in_each, fit_groups

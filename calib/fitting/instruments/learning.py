@@ -30,6 +30,7 @@ _MOST_ROUNDS = 8
 _WILDEST = 1e6  # of relative residuals; a typed formula may be so far off that squares overflow
 _SETTLED = 0.01  # a weighted change of ln λ that is too small to alter the error model
 
+_MOST_FLOW_VARIANCE = 0.1  # beyond this, a correction to first order does not hold
 TOO_FEW_TO_TELL = 5  # rows, to tell one wild reading from scatter that is a share of the range
 
 
@@ -123,7 +124,10 @@ def weigh_once(
     used: Mask,
     freedom: Floats | None = None,
 ) -> tuple[Weighing, Floats]:
-    """One round, and the ln λ about which it is linearised.
+    """One round of iteratively reweighted least squares, and the ln λ that `theta` predicts.
+
+    The errors are learnt from the relative residuals, measured/predicted − 1. The zeros are taken
+    off those, and they become the working response for the next fit.
 
     `freedom` has further directions, (pipes, directions, rows), in which ln λ may leave the law.
     """
@@ -151,13 +155,13 @@ def weigh_once(
     of_reading = of_reading + gauges.stated_share * learnt.mix[:, STATED, None]
     power = (of_reading + of_flow / 2) / variance
     # Noise in the flow dilutes the regression. This is the corrected score, to first order.
-    dilution = np.minimum(of_flow, 0.1) * (5 - 6 * power) / 4
+    correction = np.minimum(of_flow, _MOST_FLOW_VARIANCE) * (5 - 6 * power) / 4
     weight, zero_doubt = 1 / variance, _root(learnt.offset_covariance) @ zeros.effects
     if gauges.rounding.any():
         rounding = gauges.rounding * gauges.per_metre / predicted
         zero_doubt = np.hstack([zero_doubt, rounding[:, None]])
     weighing = Weighing(
-        observed=log_predicted + stabilised(residuals, power) + dilution,
+        observed=log_predicted + stabilised(residuals, power) + correction,
         root_weight=np.sqrt(weight / weight.mean(axis=1, keepdims=True)),
         offset_origin=origin,
         friction=predicted * (1 + residuals),

@@ -11,7 +11,8 @@ import pandas as pd
 
 from calib.data.logs import screening
 from calib.data.logs.screening import is_log, screen_log
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
+from calib.data.measurements import Measurements
+from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.fitting.instruments.gauges import ENOUGH_AT_REST, usual_zero
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.build import head_per_friction

@@ -1,6 +1,12 @@
 """Profile likelihood: the best fit that is left as one parameter is moved.
 
-Far enough out the arithmetic fails and the cost rises. That is not the end of an interval.
+With S the sum of squares, least over the other parameters, an interval ends where
+
+    root = √((S − S_least)/rise) = 1,   rise = t²·σ²
+
+which is Bates and Watts' (1988) profile t. `follow_tangent` finds such points quickly, and
+`bracket` finds those that it misses. No bound stops a typed formula's parameter, and far enough out
+its arithmetic fails and S rises. That is not taken for the end of an interval.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +26,8 @@ _MOST_INFLATION = 1e6  # of a variance by the other parameters: a thousandfold s
 # Levels of the root of the rise in cost, where 1 ends the interval.
 ENDS_ONLY, WHOLE_TRACE = (1.0,), (0.25, 0.5, 0.75, 1.0, 1.4)
 _MOST_ROWS = 2000
+_MOST_TURNS = 40  # of a bracket: enough to walk a millionfold out, and then halve twenty times
+_ON_LEVEL = 1e-4  # a root this near its level gives an interval's end to four digits
 NOMINAL_SCATTER = 0.01  # only to explore what is undetermined when no error is known
 
 
@@ -108,11 +116,11 @@ def follow_tangent(
     fits, theta, jumped = problem.pick(at.member), at.start, np.zeros(len(live), bool)
     precision, turns = (3e-3, 25) if problem.costly else (1e-3, 10)
     for _ in range(turns):
-        cost, pull, normal = normal_equations(residuals, slopes)
+        cost, gradient, normal = normal_equations(residuals, slopes)
         best.offer(at.member, theta, cost)
         sought = at.level**2 * at.rise
         step, at_bound, sound = _step_to_level(
-            fits, theta, pull, normal, at.least + sought - cost, at
+            fits, theta, gradient, normal, at.least + sought - cost, at
         )
         arrived = np.vecdot(step, (normal @ step[..., None])[..., 0]) < precision**2 * sought
         points[live] = moved = take_step(fits, theta, step)
@@ -137,17 +145,17 @@ def follow_tangent(
 
 
 def _step_to_level(
-    problem: Problem, theta: Floats, pull: Floats, normal: Floats, gap: Floats, at: Searches
+    problem: Problem, theta: Floats, gradient: Floats, normal: Floats, gap: Floats, at: Searches
 ) -> tuple[Floats, Mask, Mask]:
     """The linear step, whether a bound stops the parameter, and whether the step can be trusted."""
     lines, j, eye = np.arange(len(theta)), at.parameter, np.eye(theta.shape[1])
     finite = np.isfinite(gap + normal.sum(axis=(1, 2)))
-    normal, pull = np.where(finite[:, None, None], normal, eye), np.nan_to_num(pull)
+    normal, gradient = np.where(finite[:, None, None], normal, eye), np.nan_to_num(gradient)
     ridge = 1e-13 * (problem.row_count + diagonal(normal).sum(axis=1))[:, None, None] * eye
 
     def solve(inverse: Floats) -> Floats:
-        to_minimum, column = np.vecdot(inverse, pull[:, None]), inverse[lines, j]
-        rise = np.fmax(gap + np.vecdot(to_minimum, pull), 0)
+        to_minimum, column = np.vecdot(inverse, gradient[:, None]), inverse[lines, j]
+        rise = np.fmax(gap + np.vecdot(to_minimum, gradient), 0)
         along = at.sign * np.sqrt(quotient(rise, column[lines, j]))
         return np.asarray(to_minimum + along[:, None] * column)
 
@@ -186,7 +194,11 @@ def _update_slopes(
 
 
 def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Floats]:
-    """Walk outward with a refit at each step, then close in on the level from both sides."""
+    """Walk outward with a refit at each step, then close in on the level by false position.
+
+    Gives the points and their roots. Distances are of the held parameter from its estimate: `room`
+    to its bound, and `reach` to the next trial.
+    """
     fits, lines, j = problem.pick(at.member), np.arange(len(at.level)), at.parameter
     held, level = np.eye(at.start.shape[1], dtype=bool)[j], at.level
     bound = np.where(at.sign[:, None] < 0, fits.unknowns.lower, fits.unknowns.upper)
@@ -203,7 +215,7 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
     found, root = at.start.copy(), np.zeros(len(j))
     near, far, far_root = np.zeros(len(j)), np.full(len(j), np.inf), np.zeros(len(j))
     live = np.flatnonzero(room > 0)
-    for turn in range(40):
+    for turn in range(_MOST_TURNS):
         if not live.size:
             break
         step = (reach - near)[live, None]
@@ -217,27 +229,29 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
         best.offer(at.member[live], points, costs)
         new_root = np.sqrt(np.maximum(costs - at.least[live], 0) / at.rise[live])
         new_root = np.where(np.isfinite(new_root), new_root, 1e3)  # no prediction is no fit
-        hit = np.abs(new_root / level[live] - 1) < 1e-4
+        hit = np.abs(new_root / level[live] - 1) < _ON_LEVEL
         is_in = hit | (new_root < level[live])
         if unbounded:  # these stay open, at their last point
             kept = ~(is_in & has_run_off(fits.pick(live), at.start[live], points, ridges[live]))
             live, points, step = live[kept], points[kept], step[kept]
             new_root, hit, is_in = new_root[kept], hit[kept], is_in[kept]
-        won, lost = live[is_in], live[~is_in]
-        slope[won] = (points[is_in] - found[won]) / np.maximum(step[is_in], 1e-300)
-        found[won], near[won], root[won] = points[is_in], reach[won], new_root[is_in]
-        far[lost], far_root[lost] = reach[lost], new_root[~is_in]
+        inside, outside = live[is_in], live[~is_in]
+        slope[inside] = (points[is_in] - found[inside]) / np.maximum(step[is_in], 1e-300)
+        found[inside], near[inside], root[inside] = points[is_in], reach[inside], new_root[is_in]
+        far[outside], far_root[outside] = reach[outside], new_root[~is_in]
 
-        pinched = np.isfinite(far[live]) & (far[live] - near[live] <= 1e-5 * far[live])
+        at_jump = np.isfinite(far[live]) & (far[live] - near[live] <= 1e-5 * far[live])
         if not unbounded:  # the cost jumps past the level here; a formula's would have failed
-            root[live[pinched]] = level[live[pinched]]
-        live = live[~hit & ~pinched & ~ridge[live] & (near[live] < room[live])]
-        out, to = live[np.isinf(far[live])], live[np.isfinite(far[live])]
-        growth = np.minimum(level[out] / np.maximum(root[out], 1e-9), 3.0) ** min(1 + turn / 8, 2)
-        reach[out] = np.minimum(near[out] * growth, room[out])
-        share = (level[to] - root[to]) / (far_root[to] - root[to])
+            root[live[at_jump]] = level[live[at_jump]]
+        live = live[~hit & ~at_jump & ~ridge[live] & (near[live] < room[live])]
+        walking, closing = live[np.isinf(far[live])], live[np.isfinite(far[live])]
+        growth = np.minimum(level[walking] / np.maximum(root[walking], 1e-9), 3.0) ** min(
+            1 + turn / 8, 2
+        )
+        reach[walking] = np.minimum(near[walking] * growth, room[walking])
+        share = (level[closing] - root[closing]) / (far_root[closing] - root[closing])
         share = 0.5 if turn > 4 and turn % 2 else np.clip(share, 1e-4, 1 - 1e-4)
-        reach[to] = near[to] + share * (far[to] - near[to])
+        reach[closing] = near[closing] + share * (far[closing] - near[closing])
     root[live] = np.where(np.isfinite(far[live]) & (not unbounded), level[live], root[live])
     return found, root
 

@@ -1,7 +1,12 @@
 """The covariance of a least-squares estimate whose rows are not all independent.
 
-It has three parts: scatter, perhaps correlated from row to row; disagreement between series, by
-the jackknife; and stated errors that all rows share.
+With U an orthonormal `basis` of the Jacobian's columns, the covariance along U is the sum of:
+
+- within: σ²·UᵀRU, where R = ρ^|i−j| is the correlation of neighbouring rows' scatter;
+- between: whatever the jackknife over series (Tukey 1958) finds beyond that;
+- shared: UᵀS·SᵀU, for the errors S that all rows share.
+
+The degrees of freedom of the sum are Satterthwaite's (1946).
 """
 
 from dataclasses import dataclass
@@ -166,63 +171,78 @@ def assess_noise(
     shared: Floats,
     allowance: Allowance | None = None,
 ) -> Noise:
+    """The errors of the fit at `theta`, from its residuals and the errors that are `shared`."""
     basis, to_parameters = decompose(problem, theta)
     residuals, rows = problem.residuals(theta), problem.row_count
     allowance = allowance or Allowance.none(len(theta), rows)
     series = None if sampling.series is None else sampling.series[0]
     eye, rank = np.eye(basis.shape[-1]), basis.any(axis=1).sum(axis=1)
     from_data = basis.mT @ basis  # the identity, but for a penalty's share
-    spare = rows - diagonal(from_data).sum(axis=1).round()
-    spare = np.maximum(spare - allowance.spent, np.minimum(spare, 1))
-    variance = quotient(np.maximum(np.vecdot(residuals, residuals), spare * _LEAST_VARIANCE), spare)
-    least = allowance.least_variance
-    variance = np.where(allowance.is_exact, least, np.maximum(variance, least))
-    scatter, scatter_dof, row_dof = variance.copy(), spare.copy(), np.maximum(spare, 1)
+    residual_dof = rows - diagonal(from_data).sum(axis=1).round()
+    residual_dof = np.maximum(residual_dof - allowance.spent, np.minimum(residual_dof, 1))
+    variance = quotient(
+        np.maximum(np.vecdot(residuals, residuals), residual_dof * _LEAST_VARIANCE), residual_dof
+    )
+    stated = allowance.least_variance
+    variance = np.where(allowance.is_exact, stated, np.maximum(variance, stated))
+    scatter, scatter_dof, row_dof = (
+        variance.copy(),
+        residual_dof.copy(),
+        np.maximum(residual_dof, 1),
+    )
     within, rho = variance[:, None, None] * eye, np.zeros(len(theta))
 
     if sampling.may_correlate().any():
         ordered = sampling.in_order(basis.mT)
         rho, marginal = neighbour_correlation(sampling.in_order(residuals), ordered, sampling)
-        if (linked := rho > 0).any():
-            marginal = np.maximum(marginal, least)
+        if (is_correlated := rho > 0).any():
+            marginal = np.maximum(marginal, stated)
             forward = ordered @ accumulate(ordered, rho[:, None]).mT
             sandwich = marginal[:, None, None] * (forward + forward.mT + eye - 2 * from_data)
-            within[linked] = sandwich[linked]
-            scatter[linked] = np.maximum(marginal, variance)[linked]
+            within[is_correlated] = sandwich[is_correlated]
+            scatter[is_correlated] = np.maximum(marginal, variance)[is_correlated]
             # Both come from the sampling variance of rho, on which the two variances depend.
-            row_dof[linked] = np.maximum(spare * (1 - rho) / (3 + rho), 2)[linked]
-            scatter_dof[linked] = np.maximum(spare * (1 - rho**2) / (1 + rho**2), 2)[linked]
-    if least.any():  # only the variance beyond the stated one is estimated
-        unknown = np.where(rho > 0, 1, (1 - quotient(least, variance)) ** 2)
+            row_dof[is_correlated] = np.maximum(residual_dof * (1 - rho) / (3 + rho), 2)[
+                is_correlated
+            ]
+            scatter_dof[is_correlated] = np.maximum(residual_dof * (1 - rho**2) / (1 + rho**2), 2)[
+                is_correlated
+            ]
+    if stated.any():  # only the variance beyond the stated one is estimated
+        unknown = np.where(rho > 0, 1, (1 - quotient(stated, variance)) ** 2)
         row_dof, scatter_dof = (
             np.minimum(quotient(dof, unknown, MOST_DOF), MOST_DOF) for dof in (row_dof, scatter_dof)
         )
 
+    # Differences between series count only as far as the other parts do not explain them.
     learnt = basis.mT @ allowance.columns
     between, count = 0 * within, sampling.series_count
     if series is not None:
         inside, new_series, new_dof = _scatter_of_series(residuals, series, rank, variance)
-        plain = (rho == 0) & (spare > 0)
-        scatter[plain], scatter_dof[plain] = np.maximum(new_series, least)[plain], new_dof[plain]
+        is_independent = (rho == 0) & (residual_dof > 0)
+        scatter[is_independent], scatter_dof[is_independent] = (
+            np.maximum(new_series, stated)[is_independent],
+            new_dof[is_independent],
+        )
         # Where a series alone determines a direction, the jackknife is blind to it.
-        floor = np.maximum(np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance), least)
-        within[plain] = floor[plain, None, None] * eye
+        floor = np.maximum(np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance), stated)
+        within[is_independent] = floor[is_independent, None, None] * eye
         changes = left_out_changes(residuals, basis, series)
         changes -= changes.mean(axis=1, keepdims=True)
         jackknife = changes.mT @ changes * (1 - 1 / count)
         values, axes = np.linalg.eigh(jackknife - within - learnt @ learnt.mT)
-        between = axes * (np.maximum(values, 0) * (spare > 0)[:, None])[:, None] @ axes.mT
+        between = axes * (np.maximum(values, 0) * (residual_dof > 0)[:, None])[:, None] @ axes.mT
 
-    moved = to_parameters @ np.dstack([basis.mT @ shared, learnt])
+    shifts = to_parameters @ np.dstack([basis.mT @ shared, learnt])
     estimated = np.hstack([np.zeros((len(theta), shared.shape[-1])), allowance.estimated])
     random = [to_parameters @ part @ to_parameters.mT for part in (within, between)]
-    own, of_series = (np.maximum(diagonal(part), 0) for part in random)
-    common, with_scatter = np.vecdot(moved, moved), np.vecdot(moved**2, estimated[:, None])
+    of_rows, of_series = (np.maximum(diagonal(part), 0) for part in random)
+    of_shared, with_scatter = np.vecdot(shifts, shifts), np.vecdot(shifts**2, estimated[:, None])
     # Where the jackknife prevails, the whole random part rests on the few series.
-    by_series = of_series > 1e-6 * own
+    by_series = of_series > 1e-6 * of_rows
     parts = [
-        ((own + of_series) * by_series, max(count - 1, 1)),
-        (own * ~by_series + with_scatter, row_dof[:, None]),
+        ((of_rows + of_series) * by_series, max(count - 1, 1)),
+        (of_rows * ~by_series + with_scatter, row_dof[:, None]),
     ]
     random_dof = np.where(by_series, max(count - 1, 1), row_dof[:, None])
     return Noise(
@@ -235,10 +255,12 @@ def assess_noise(
         rho=rho,
         by_row=variance[:, None, None] * to_parameters @ to_parameters.mT,
         random=random[0] + random[1],
-        systematic=moved @ moved.mT,
-        dof=np.where(common > 0, satterthwaite(own + of_series + common, parts), random_dof),
+        systematic=shifts @ shifts.mT,
+        dof=np.where(
+            of_shared > 0, satterthwaite(of_rows + of_series + of_shared, parts), random_dof
+        ),
         row_dof=row_dof,
-        scatter=np.where((spare > 0) | (least > 0), np.sqrt(scatter), np.nan),
+        scatter=np.where((residual_dof > 0) | (stated > 0), np.sqrt(scatter), np.nan),
         scatter_dof=scatter_dof,
     )
 

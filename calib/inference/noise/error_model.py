@@ -1,11 +1,19 @@
 """Learn from the residuals how a fit's errors vary from row to row.
 
-A matrix has its own two axes first, and then those of the regressions. Each step is then one
-operation on long arrays, which is many times as fast as a solver that takes a matrix at a time.
+This is Bayesian model averaging (Hoeting, Madigan, Raftery and Volinsky 1999) in the linearised
+problem r = J·θ + Z·z + e. J is the Jacobian, z the offsets that rows share, with the prior
+N(0, σ²·P), and e the scatter, N(0, σ²·V). A model is one diagonal V, with z present or absent.
+θ, z and σ are integrated out exactly, which leaves its deviance:
 
-This is Bayesian model averaging in the linearised problem. A model is one pattern of variances,
-with the offsets present or absent. The parameters, the offsets and the size of the scatter can be
-integrated out of each exactly, which gives its probability.
+    dof·ln(squares) + ln|V| + ln|JᵀV⁻¹J| + ln|I + P·S|
+
+`squares` is the least weighted sum of squares, with the prior's term; `dof` is the residual degrees
+of freedom; S is ZᵀV⁻¹Z once J is regressed out; and `log_det` sums the logarithms. If σ is known,
+the first term is `squares` itself.
+
+The regressions are by the sweep operator (Goodnight 1979) on the weighted products of the `lines`
+[J, Z, r]. A matrix has its own two axes first, and then (members, patterns), so that each step is
+one operation on long arrays.
 """
 
 from collections.abc import Callable
@@ -214,109 +222,118 @@ def _average(
 def _weigh(
     rows: _Rows, count: int, scatters: Scatters, offsets: Offsets, rho: Floats
 ) -> LearntErrors:
-    """Below, small matrices have their own axes first, and then (members, patterns)."""
-    variances, sized = scatters.mixes @ rows.components, scatters.sizes is not None
+    """The average over the models. The first `count` lines are the parameters'."""
+    variances, is_sized = scatters.mixes @ rows.components, scatters.sizes is not None
     weights = rows.used[:, None] / variances
     products = weighted_products(rows.lines, weights, rho)
-    volume = (np.log(variances) @ rows.used[..., None].astype(float))[..., 0]
-    spare = rows.used.sum(axis=1, keepdims=True) + 0 * volume
-    first = len(products) - 1 - offsets.spread.shape[1]
+    log_det = (np.log(variances) @ rows.used[..., None].astype(float))[..., 0]
+    dof = rows.used.sum(axis=1, keepdims=True) + np.zeros_like(log_det)
 
+    # Regress out the parameters and the series, which leaves the offsets and the residuals.
+    first_offset = len(products) - 1 - offsets.spread.shape[1]
     sizes = diagonal_of(products).copy()
-    shifts = products[:0, first:]
-    for j in range(first):
+    coefficients = products[:0, first_offset:]
+    for j in range(first_offset):
         pivot = sweep(products, j, sizes[j])
-        volume, spare = volume + np.log(pivot + (pivot == 0)), spare - (pivot > 0)
+        log_det, dof = log_det + np.log(pivot + (pivot == 0)), dof - (pivot > 0)
         if j == count - 1:
-            shifts = products[:count, first:].copy()
-    left = products[first:, first:]
-    for j in range(len(left) - 1):  # an offset that the parameters can imitate leaves only rounding
-        kept = left[j, j] > COLLINEAR * sizes[first + j]
-        left[j], left[:, j] = left[j] * kept, left[:, j] * kept
+            coefficients = products[:count, first_offset:].copy()
+    absent, sizes = products[first_offset:, first_offset:], sizes[first_offset:]
+    for j in range(len(absent) - 1):  # an offset that the parameters imitate leaves only rounding
+        kept = absent[j, j] > COLLINEAR * sizes[j]
+        absent[j], absent[:, j] = absent[j] * kept, absent[:, j] * kept
+    log_det = log_det + _allow_for_dilution(absent, sizes, dof, offsets, is_sized)
+    present, offset_log_det, prior = _fit_offsets(absent, sizes, dof, offsets, is_sized)
 
-    volume = volume + _allow_for_dilution(left, sizes[first:], spare, offsets, sized)
-    present, offset_volume, prior = _fit_offsets(left, sizes[first:], spare, offsets, sized)
     # From here a first axis has the model without offsets, and with them.
-    squares = np.maximum([left[-1, -1], present[-1, -1]], _ROUNDING * np.maximum(spare, 1))
-    unseen = scatters.finest**2 * weights.sum(axis=2)
-    misfit = squares if sized else spare * np.log(squares + unseen)
-    misfit = misfit + np.array([volume, volume + offset_volume])
+    squares = np.maximum([absent[-1, -1], present[-1, -1]], _ROUNDING * np.maximum(dof, 1))
+    rounding = scatters.finest**2 * weights.sum(axis=2)
+    deviance = squares if is_sized else dof * np.log(squares + rounding)
+    deviance = deviance + np.array([log_det, log_det + offset_log_det])
     odds = np.array([1 - offsets.chance, offsets.chance])[..., None] * scatters.chances
-    log_odds = np.log(odds + _TINY) - misfit / 2 - 1e9 * (odds == 0)
-    best, dof = log_odds.max(axis=(0, 2)), spare[:, 0]
-    chances = np.exp(log_odds - best[:, None])
-    constant = -dof * np.log(2) / 2 if sized else gammaln(np.maximum(dof, 1) / 2)
-    evidence = best + np.log(chances.sum(axis=(0, 2))) + constant - dof * np.log(np.pi) / 2
-    chances *= chances >= _OCCAM
-    chances /= chances.sum(axis=(0, 2), keepdims=True)
+    chances, evidence = _posterior_chances(odds, deviance, dof[:, 0], is_sized)
 
-    factor = np.ones_like(squares) if sized else squares / np.maximum(spare, 1)
-    found, inverse = present[:-1, -1], -present[:-1, :-1]
+    sigma_squared = np.ones_like(squares) if is_sized else squares / np.maximum(dof, 1)
+    found, covariance = present[:-1, -1], -present[:-1, :-1]
     offset = np.vecdot(found, chances[1])
-    second_moment = np.vecdot(inverse * factor[1] + found * found[:, None], chances[1])
+    second_moment = np.vecdot(covariance * sigma_squared[1] + found * found[:, None], chances[1])
     of_pattern = chances.sum(axis=0)
-    moved = shifts[:, -1] - (shifts[:, :-1] * offset[..., None]).sum(axis=1)
-    moved = (moved - np.vecdot(moved, of_pattern)[..., None]) * (spare > 0)
-    settled = 1 - diagonal_of(inverse) / prior
+    steps = coefficients[:, -1] - (coefficients[:, :-1] * offset[..., None]).sum(axis=1)
+    steps = (steps - np.vecdot(steps, of_pattern)[..., None]) * (dof > 0)
     return LearntErrors(
-        mix=(chances * factor).sum(axis=0) @ scatters.mixes,
+        mix=(chances * sigma_squared).sum(axis=0) @ scatters.mixes,
         offset=offset.T,
         offset_covariance=(second_moment - offset * offset[:, None]).T,
         offset_chance=chances[1].sum(axis=1),
-        measured=np.vecdot(settled, chances[1]).T,
-        choice_covariance=np.vecdot(moved * moved[:, None], of_pattern).T,
+        measured=np.vecdot(1 - diagonal_of(covariance) / prior, chances[1]).T,
+        choice_covariance=np.vecdot(steps * steps[:, None], of_pattern).T,
         evidence=evidence,
     )
 
 
+def _posterior_chances(
+    odds: Floats, deviance: Floats, dof: Floats, is_sized: bool
+) -> tuple[Floats, Floats]:
+    """Each model's probability within Occam's window, and the log marginal likelihood of all."""
+    log_odds = np.log(odds + _TINY) - deviance / 2 - 1e9 * (odds == 0)
+    best = log_odds.max(axis=(0, 2))
+    chances = np.exp(log_odds - best[:, None])
+    constant = -dof * np.log(2) / 2 if is_sized else gammaln(np.maximum(dof, 1) / 2)
+    evidence = best + np.log(chances.sum(axis=(0, 2))) + constant - dof * np.log(np.pi) / 2
+    chances *= chances >= _OCCAM
+    return chances / chances.sum(axis=(0, 2), keepdims=True), evidence
+
+
 def _allow_for_dilution(
-    left: Floats, sizes: Floats, spare: Floats, offsets: Offsets, sized: bool
+    products: Floats, sizes: Floats, dof: Floats, offsets: Offsets, is_sized: bool
 ) -> Floats:
-    """Limit, in place, what the rows can say of each offset; and give the volume that this adds.
+    """Limit, in place, what the rows can say of each offset; give what this adds to `log_det`.
 
     An offset shows in how the residuals slope along the covariate. Noise in the covariate makes
     such a slope too (regression dilution), which more rows do not average out. Its size lies
     between nothing and what all the scatter would make, so it gets a normal prior of that order.
     """
-    volume, own = np.zeros_like(spare), _free_fit(left, sizes, spare)[1]
-    whole = left[-1, -1] / np.maximum(spare, 1)
+    log_det, variance = np.zeros_like(dof), _free_fit(products, sizes, dof)[1]
+    total = products[-1, -1] / np.maximum(dof, 1)
     for j, dilution in enumerate(offsets.dilution.T[..., None]):
-        information = left[j, j]
+        information = products[j, j]
         # Over a narrow range the dilution may itself be most of the residuals.
-        scatter = np.where(information > _NARROW * sizes[j], own, whole) * (spare > 1)
+        scatter = np.where(information > _NARROW * sizes[j], variance, total) * (dof > 1)
         # The false offset's variance, over that of the offset's estimate.
-        ratio = quotient((_DILUTION * dilution * scatter) ** 2, information * (1 if sized else own))
-        left -= left[j][:, None] * left[j] * quotient(ratio / (1 + ratio), information)
-        volume += np.log1p(ratio)
-    return volume
+        ratio = quotient(
+            (_DILUTION * dilution * scatter) ** 2, information * (1 if is_sized else variance)
+        )
+        products -= products[j][:, None] * products[j] * quotient(ratio / (1 + ratio), information)
+        log_det += np.log1p(ratio)
+    return log_det
 
 
 def _fit_offsets(
-    left: Floats, sizes: Floats, spare: Floats, offsets: Offsets, sized: bool
+    products: Floats, sizes: Floats, dof: Floats, offsets: Offsets, is_sized: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """The products swept with the prior, the volume that this adds, and the prior's variances.
+    """Regress out the offsets under their prior. Gives the swept products, ln|I + P·S| and P.
 
     The prior is in units of the scatter, as estimated with the offsets left free. That makes it
     conjugate. An offset that is clearly over three times its spread widens its own prior, so that
     a gross one is found and not held back.
     """
-    count, (free, variance, still_spare) = len(left) - 1, _free_fit(left, sizes, spare)
-    variance = np.ones_like(variance) if sized else variance
+    count, (free, variance, free_dof) = len(products) - 1, _free_fit(products, sizes, dof)
+    variance = np.ones_like(variance) if is_sized else variance
     gross = free[:-1, -1] ** 2 / 9 + variance * diagonal_of(free)[:-1]
-    gross *= sized | (still_spare > 2)
+    gross *= is_sized | (free_dof > 2)
     prior = np.maximum(offsets.spread.T[..., None] ** 2, gross) / variance + _TINY
 
-    present, volume = left.copy(), np.zeros_like(spare)
+    present, log_det = products.copy(), np.zeros_like(dof)
     for j in range(count):
         present[j, j] = np.maximum(present[j, j], 0) + 1 / prior[j]
-        volume += np.log(sweep(present, j, 0.0) * prior[j])
-    return present, volume, prior
+        log_det += np.log(sweep(present, j, 0.0) * prior[j])
+    return present, log_det, prior
 
 
-def _free_fit(left: Floats, sizes: Floats, spare: Floats) -> tuple[Floats, Floats, Floats]:
-    """The products swept with no prior on the offsets, the variance then, and the rows to spare."""
-    free, still_spare = left.copy(), spare
-    for j in range(len(left) - 1):
-        still_spare = still_spare - (sweep(free, j, sizes[j]) > 0)
-    variance = quotient(free[-1, -1], still_spare, left[-1, -1] / np.maximum(spare, 1))
-    return free, np.maximum(variance, _ROUNDING), still_spare
+def _free_fit(products: Floats, sizes: Floats, dof: Floats) -> tuple[Floats, Floats, Floats]:
+    """Regress out the offsets with no prior. Gives the swept products, σ² and its `dof`."""
+    free, free_dof = products.copy(), dof
+    for j in range(len(products) - 1):
+        free_dof = free_dof - (sweep(free, j, sizes[j]) > 0)
+    variance = quotient(free[-1, -1], free_dof, products[-1, -1] / np.maximum(dof, 1))
+    return free, np.maximum(variance, _ROUNDING), free_dof

@@ -1,7 +1,8 @@
 """A typed friction formula as a function of arrays: what its names mean, and its roots.
 
-The unknown is y = 1/√λ, in which the usual formulas are nearly straight lines. The secant method
-settles those in a few steps. Any point that it leaves is scanned for a change of sign.
+In an implicit formula the unknown is y = 1/√λ, in which the usual formulas are nearly straight
+lines. The secant method settles those in a few steps. Any point that it leaves is scanned for a
+change of sign.
 """
 
 import re

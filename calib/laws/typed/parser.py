@@ -1,6 +1,6 @@
-"""The text of a formula, cut into tokens and parsed into a tree. Nothing is run.
+"""The text of a formula, cut into tokens and parsed into a tree.
 
-Text becomes a tree of five kinds of node, and is never executed. Notation that two readers could
+The tree has five kinds of node, and the text is never executed. Notation that two readers could
 take differently, such as a/b c or log(x), is refused with a question.
 """
 

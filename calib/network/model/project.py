@@ -1,6 +1,7 @@
 """EPANET's toolkit, and an open project: its handle, its units, and its values as arrays.
 
-owa-epanet has no wheels for Windows or for Python 3.13, and building it takes a recent SWIG.
+The toolkit is owa-epanet's, or else the same engine as epyt ships it: owa-epanet has no wheels for
+Windows or for Python 3.13, and building it takes a recent SWIG.
 """
 
 import ctypes

@@ -106,19 +106,16 @@ class Proposer:
         kind = channel.quantity or match.kind or stated or self._usual_kind(match, channel, values)
         if kind not in SENSOR_KINDS or not self._suits(match, kind):
             return Sensor(name, unit=channel.unit, note=f"kind not known; {logged}")
-        told = channel.quantity or match.kind or (self.wide and self.wide.kind == kind)
-        why = [] if told else ["kind guessed"]
-        unit = stated_unit(channel, kind, self.wide)
-        if not unit and kind not in ("state", "speed", "setting"):
-            unit, why = self._usual_unit(match, kind, values), [*why, "unit guessed"]
-        elif not unit and kind == "speed" and values.size and values.max() > 2:
-            unit, why = "%", [*why, "unit guessed"]
-        elif not unit and kind == "setting":
-            unit = _setting_unit(self.layout, match.id)
-            why += ["unit guessed"] if unit else []
-        stored = not match.is_link and not self.layout.is_junction[self.layout.nodes[match.id]]
-        drives = kind in ALWAYS_DRIVE or stored
-        note = f"{', '.join(why) or 'from the name'}; {logged}"
+        is_stated = channel.quantity or match.kind or (self.wide and self.wide.kind == kind)
+        guesses = [] if is_stated else ["kind guessed"]
+        if not (unit := stated_unit(channel, kind, self.wide)):
+            unit = self._usual_unit(match, kind, values)
+            guesses += ["unit guessed"] if unit else []
+        is_tank_or_source = (
+            not match.is_link and not self.layout.is_junction[self.layout.nodes[match.id]]
+        )
+        drives = kind in ALWAYS_DRIVE or is_tank_or_source
+        note = f"{', '.join(guesses) or 'from the name'}; {logged}"
         return Sensor(name, match.id, kind, unit, drives=drives, note=note)
 
     def _matches(self, name: str) -> Iterator[_Match]:
@@ -198,6 +195,10 @@ class Proposer:
 
     def _usual_unit(self, match: _Match, kind: str, values: Floats) -> str:
         """The model's, unless the values suit the model far better in another."""
+        if kind == "setting":
+            return _setting_unit(self.layout, match.id)
+        if kind in ("state", "speed"):  # a relative speed is never over 2
+            return "%" if kind == "speed" and values.size and values.max() > 2 else ""
         layout, unit = self.layout, model_unit(self.layout, kind)
         if kind == "level" and values.size:
             depth = layout.tank_depth[layout.nodes[match.id]]

@@ -1,8 +1,8 @@
 """The parts of a network's result, in SI. The fit file holds each under its attributes' names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from calib.network.model.layout import SHUT_LOSS
 
@@ -168,3 +168,46 @@ class NextSensor:
     node: str
     group: str
     narrowing_percent: float
+
+
+@dataclass(frozen=True)
+class ModelEntry:
+    name: str
+    formula: str
+    flow_unit: str
+    pipes: int
+
+
+@dataclass(frozen=True)
+class DataEntry:
+    """`files` each have a name and a sha256; the rows `left_out`, a file, a line and a reason."""
+
+    kind: str | None
+    files: Sequence[Mapping[str, str]]
+    rows_used: int
+    sensors: int
+    left_out: Sequence[Mapping[str, Any]]
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True)
+class DemandEntry:
+    """The share by which the readings would move all demands, and what the intervals allow for."""
+
+    demand_change: float | None
+    demand_stderr: float | None
+    demand_error: float | None
+    gauge_offset: float | None
+
+
+@dataclass(frozen=True)
+class Details:
+    """What a report needs of the file beyond the public parts. `present` is by pipe."""
+
+    model: ModelEntry
+    data: DataEntry
+    demands: DemandEntry
+    parameter: str
+    groups: Mapping[str, GroupEntry]
+    present: Mapping[str, float]
+    next_sensors: Sequence[NextSensor]

@@ -1,6 +1,8 @@
 """A network's fit, as its file holds it."""
 
 from collections.abc import Mapping
+from dataclasses import fields
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -13,6 +15,7 @@ from calib.network.model.describe import read_layout
 from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
 from calib.network.readings.summary import LogSummary
+from calib.network.results import entries
 from calib.network.results.entries import Change, PerPipe, Suspect, Unknown, Unsolved
 from calib.network.validation import Validation, validate
 from calib.predict import Estimate, Fit, FitWarning, Verdict
@@ -55,6 +58,19 @@ class NetworkFit:
         title = f"Roughness of {model['name']} ({kind} data). {self.verdict}"
         rows, notes = parameter_rows(self.parameters), [w.message for w in self.warnings]
         return as_html(title, ("Group", *HEADERS[1:]), rows, notes)
+
+    @cached_property
+    def _details(self) -> entries.Details:
+        document = self._document
+        return entries.Details(
+            _typed(entries.ModelEntry, document["model"]),
+            _typed(entries.DataEntry, document["data"]),
+            _typed(entries.DemandEntry, document["diagnostics"]),
+            document["parameter"],
+            {name: _typed(entries.GroupEntry, e) for name, e in document["parameters"].items()},
+            document["present"],
+            [_typed(entries.NextSensor, entry) for entry in document["next_sensors"]],
+        )
 
     @property
     def parameters(self) -> Mapping[str, Estimate]:
@@ -119,8 +135,8 @@ class NetworkFit:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each group. An undetermined one has no value here."""
-        entries = self._document["parameters"].values()
-        more = {key: [entry[key] for entry in entries] for key in ("present", "changed")}
+        groups = self._document["parameters"].values()
+        more = {key: [entry[key] for entry in groups] for key in ("present", "changed")}
         return estimate_frame(self.parameters, "group").assign(**more)
 
     def pipes(self) -> pd.DataFrame:
@@ -219,6 +235,11 @@ class NetworkFit:
         changed = (entry["pipes"] for entry in entries.values() if entry["changed"])
         roughness = {pipe: value / unit for pipes in changed for pipe, value in pipes.items()}
         return rewrite(inp, Revision(roughness=roughness, **self._document["revision"]))
+
+
+def _typed(record: type[Any], entry: Mapping[str, Any]) -> Any:
+    """A field that an older format lacks is None."""
+    return record(**{field.name: entry.get(field.name) for field in fields(record)})
 
 
 def _with_tuples(entry: Mapping[str, Any]) -> dict[str, Any]:

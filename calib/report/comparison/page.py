@@ -14,7 +14,7 @@ from calib.comparison.folds import SMOOTH_TO
 from calib.predict.regimes import ROUGH_FROM
 from calib.report.comparison import wording
 from calib.report.comparison import wording as comparison
-from calib.report.fit.page import data_section
+from calib.report.fit.notes import data_section
 from calib.report.fit.wording import warning_lines
 from calib.report.page import Block, Page, Section, listed
 from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture

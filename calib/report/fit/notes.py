@@ -1,25 +1,21 @@
-"""How a fit came about, in words: its reading, its errors, its regimes and its wall's shape."""
+"""The sections of a fit's result, in words: its errors, regimes, wall's shape and reading."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from calib.data.columns.units import parse_unit
+from calib.data.columns.vocabulary import ROLES
 from calib.data.measurements import Measurements, name_rows
+from calib.fitting.calibrate import Calibration
 from calib.fitting.regimes.screening import POISEUILLE
 from calib.laws.transition import TRANSITION, critical_zone
 from calib.predict import Fit
 from calib.predict.display import brief, rounded
 from calib.predict.records import FitRecord, LaminarCheck
+from calib.report.fit import wording
 from calib.report.fit.wording import TextTable, flow_text
+from calib.report.page import Block, Section, listed
 
-_STATED = {
-    "diameter": (1000, 0, "mm"),
-    "length": (1, 0, "m"),
-    "temperature": (1, -273.15, "°C"),
-    "density": (1, 0, "kg/m³"),
-    "k_r": (1000, 0, "mm"),
-    "pressure": (1e-3, 0, "kPa"),
-    "atmosphere": (1e-3, 0, "kPa"),
-}
 _MOST_REASONS = 25
 
 _NAMES = {
@@ -46,6 +42,35 @@ _FLAGS = {"meter": "--meter-accuracy", "bore": "--diameter-error", "length": "--
 _USUAL_ERROR = 0.5  # per cent: a bore, a meter or a length is seldom known better
 
 
+def fit_sections(calibration: Calibration) -> list[Section]:
+    """What the terminal, the report and the app say of a fit. The last two add figures."""
+    fit, record = calibration.fit, calibration.record
+    result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
+    result += [fit.errors["summary"]] if fit.errors else []
+    parts = budget_table(fit)
+    budget: list[Block] = [parts, *budget_advice(fit)] if parts else []
+    return [
+        Section("result", "Result", [*result, *wording.convergence(fit)]),
+        Section("practice", "At the measured flows", practice_blocks(fit)),
+        Section("fit", "The data and the fit", []),
+        Section("uncertainty", "Where the uncertainty comes from", [*budget, *wording.advice(fit)]),
+        Section("regimes", "Laminar flow and transition", regime_lines(record)),
+        Section("beyond", "Beyond the measured flows", shape_lines(record)),
+        Section("log", "The log", []),
+        data_section(calibration.data),
+    ]
+
+
+def practice_blocks(fit: Fit) -> list[Block]:
+    return [found[0], *found[1]] if (found := wording.practice(fit)) else []
+
+
+def data_section(data: Measurements) -> Section:
+    columns = column_table(data)
+    blocks: list[Block] = [*overview(data), *([columns] if columns else [])]
+    return Section("data", "How the data were read", blocks + listed(row_lines(data)))
+
+
 def overview(data: Measurements) -> list[str]:
     """The file's form, the flags, and the notes on how it was read."""
     reading = data.reading
@@ -62,9 +87,10 @@ def overview(data: Measurements) -> list[str]:
     lines = [f"Read {data.source.name}: {', '.join(parts)}{rows}."]
     labelled = reading.get("labelled_cells", ())
     stated = [
-        f"{role} {rounded(reading['stated'][role] * factor + offset)} {unit}"
-        for role, (factor, offset, unit) in _STATED.items()
-        if role in reading["stated"] and role not in {cell["role"] for cell in labelled}
+        f"{name} {rounded((reading['stated'][name] - unit.offset) / unit.factor)} {role.shown_in}"
+        for name, role in ROLES.items()
+        if name in reading["stated"].keys() - {cell["role"] for cell in labelled}
+        and (unit := parse_unit(role.shown_in, role.dimensions))
     ]
     if stated:
         lines.append(f"Stated: {', '.join(stated)}.")
@@ -99,11 +125,6 @@ def row_lines(data: Measurements) -> list[str]:
     return lines
 
 
-def error_lines(fit: Fit) -> list[str]:
-    """The line that says what was found or assumed of the errors, if there is one."""
-    return [fit.errors["summary"]] if fit.errors else []
-
-
 def budget_table(fit: Fit) -> TextTable | None:
     if not (budget := fit.errors.get("budget")):
         return None
@@ -125,7 +146,7 @@ def budget_advice(fit: Fit) -> list[str]:
     if not (budget := fit.errors.get("budget")):
         return []
     largest = max(budget["parts"], key=lambda part: part["share"])
-    advice = f"Of what is counted, improve first {_REMEDIES[largest['source']]}."
+    advice = f"Of the errors included, improve first {_REMEDIES[largest['source']]}."
     unstated = {part["source"]: part.get("effect_of_one_percent") or 0 for part in budget["parts"]}
     source = max(unstated, key=unstated.__getitem__)
     if unstated[source] * _USUAL_ERROR > budget["stderr"]:

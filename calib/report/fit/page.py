@@ -21,8 +21,7 @@ from calib.report.fit.figures import (
     draw_profiles,
     log_pictures,
 )
-from calib.report.fit.notes import regime_lines, shape_lines
-from calib.report.page import Block, Page, Section, listed
+from calib.report.page import Block, Page, extended, listed
 from calib.report.style import COLOURS, log_axis, on_one_axes, picture
 
 _MOST_POINTS = 1000
@@ -37,14 +36,6 @@ _BEYOND_CAPTION = (
     "again. The law auto averages over the shapes that the readings allow, and its band widens "
     "beyond them."
 )
-
-
-def regime_sections(calibration: Calibration) -> list[Section]:
-    blocks: list[Block] = [*regime_lines(calibration.record)]
-    if (check := calibration.record.laminar) and check.rows > 1:
-        draw = on_one_axes(draw_products, calibration.data, check, height=3.0)
-        blocks.append(picture("laminar", _LAMINAR_CAPTION, draw))
-    return [Section("regimes", "Laminar flow and transition", blocks)] if blocks else []
 
 
 def draw_products(axes: Axes, data: Measurements, check: LaminarCheck) -> None:
@@ -71,15 +62,6 @@ def draw_products(axes: Axes, data: Measurements, check: LaminarCheck) -> None:
     axes.figure.legend(loc="outside lower center", ncols=5)
 
 
-def shape_sections(calibration: Calibration) -> list[Section]:
-    if (ahead := outlook(calibration)) is None:
-        return []
-    drawn = picture("beyond", _BEYOND_CAPTION, on_one_axes(draw_outlook, ahead, height=3.4))
-    return [
-        Section("beyond", "Beyond the measured flows", [*shape_lines(calibration.record), drawn])
-    ]
-
-
 def draw_outlook(axes: Axes, ahead: Outlook) -> None:
     reynolds, colour = ahead.reynolds, COLOURS[1]
     axes.plot(*ahead.points, "o", color="black", fillstyle="none", label="readings")
@@ -94,32 +76,23 @@ def draw_outlook(axes: Axes, ahead: Outlook) -> None:
 
 
 def fit_page(calibration: Calibration) -> Page:
-    fit, data = calibration.fit, calibration.data
-    law = fit._law
-    result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
-    result += listed(wording.warning_lines(fit.warnings), warning=True)
-    result += [*notes.error_lines(fit), *wording.convergence(fit), *wording.advice(fit)]
-    result.append(f"Law: {law.formula}. Source: {law.citation}.")
-    sections = [Section("result", "Result", result)]
-    if practice := wording.practice(fit):
-        sections.append(Section("practice", "At the measured flows", [practice[0], *practice[1]]))
-    sections.append(Section("fit", "The data and the fit", fit_pictures(calibration)))
-    sections += [*regime_sections(calibration), *shape_sections(calibration)]
-    if pictures := log_pictures(data):
-        sections.append(Section("log", "The log", pictures))
-    parts = notes.budget_table(fit)
-    blocks: list[Block] = [parts, *notes.budget_advice(fit)] if parts else []
-    if blocks := blocks + _uncertainty_pictures(calibration):
-        sections.append(Section("uncertainty", "Uncertainty", blocks))
-    sections.append(data_section(data))
+    fit, data, law = calibration.fit, calibration.data, calibration.fit._law
+    warnings = listed(wording.warning_lines(fit.warnings), warning=True)
+    more: dict[str, list[Block]] = {
+        "result": [*warnings, f"Law: {law.formula}. Source: {law.citation}."],
+        "fit": fit_pictures(calibration),
+        "uncertainty": _uncertainty_pictures(calibration),
+        "log": [*log_pictures(data)],
+    }
+    if (check := calibration.record.laminar) and check.rows > 1:
+        draw = on_one_axes(draw_products, data, check, height=3.0)
+        more["regimes"] = [picture("laminar", _LAMINAR_CAPTION, draw)]
+    if ahead := outlook(calibration):
+        draw = on_one_axes(draw_outlook, ahead, height=3.4)
+        more["beyond"] = [picture("beyond", _BEYOND_CAPTION, draw)]
+    sections = extended(notes.fit_sections(calibration), more)
     lead = f"{fit.verdict} {wording.summary(fit)}"
     return Page(f"Calibration of {data.source.name}", lead, sections)
-
-
-def data_section(data: Measurements) -> Section:
-    columns = notes.column_table(data)
-    blocks: list[Block] = [*notes.overview(data), *([columns] if columns else [])]
-    return Section("data", "How the data were read", blocks + listed(notes.row_lines(data)))
 
 
 def has_one_loss_curve(data: Measurements) -> bool:

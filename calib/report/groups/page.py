@@ -3,9 +3,9 @@
 from calib.data.measurements import Measurements
 from calib.fitting.fleet.table import FitTable
 from calib.predict import Estimate
-from calib.report.fit import wording
 from calib.report.fit.figures import draw_groups, draw_trend
-from calib.report.fit.page import data_section, fit_pictures
+from calib.report.fit.notes import data_section, practice_blocks
+from calib.report.fit.page import fit_pictures
 from calib.report.groups.wording import (
     free_names,
     group_messages,
@@ -49,9 +49,7 @@ def groups_page(data: Measurements, table: FitTable) -> Page:
     fitted = [group for group in groups if group.summary]
     for number, calibration in enumerate(table._calibrations(fitted[:_MOST_DRAWN]), 1):
         name = fitted[number - 1].name
-        practice = wording.practice(calibration.fit)
-        blocks: list[Block] = [practice[0], *practice[1]] if practice else []
-        blocks += fit_pictures(calibration)
+        blocks = practice_blocks(calibration.fit) + fit_pictures(calibration)
         sections.append(Section(f"group-{number}", name, blocks, folded=len(fitted) > 3))
     sections.append(data_section(data))
     lead = (

@@ -40,7 +40,7 @@ def roughness_label(fit: NetworkFit) -> tuple[float, str]:
     """The factor from SI, and the name of an axis of roughness."""
     factor, unit = display_unit("", next(iter(fit.parameters.values())).unit)
     names = {"k_e": f"Roughness $k_e$ ({unit})", "c": "Hazen-Williams C", "n": "Manning's n"}
-    return factor, names[fit._document["parameter"]]
+    return factor, names[fit._details.parameter]
 
 
 def rows_height(count: int) -> float:
@@ -62,21 +62,19 @@ def _legend_above(axes: Axes, columns: int) -> None:
 
 def draw_roughness(axes: Axes, fit: NetworkFit) -> None:
     """Each group's roughness, before and after."""
-    entries, (factor, label) = fit._document["parameters"], roughness_label(fit)
-    present = [factor * entry["present"] for entry in entries.values()]
+    entries, (factor, label) = fit._details.groups, roughness_label(fit)
+    present = [factor * entry.present for entry in entries.values()]
     axes.plot(present, range(len(entries)), **{**_points("before"), "ms": 6})
     names = []
     for place, (name, entry) in enumerate(entries.items()):
-        names.append(literal(name, 32) + " (undetermined)" * (entry["status"] != "fitted"))
-        if entry["status"] == "fitted":
-            axes.plot(
-                factor * np.array(entry["interval"], float), [place] * 2, color=COLOURS[0], lw=2
-            )
-            axes.plot(factor * entry["value"], place, "o", color=COLOURS[0], ms=5)
+        names.append(literal(name, 32) + " (undetermined)" * (entry.status != "fitted"))
+        if entry.status == "fitted":
+            axes.plot(factor * np.array(entry.interval, float), [place] * 2, color=COLOURS[0], lw=2)
+            axes.plot(factor * entry.value, place, "o", color=COLOURS[0], ms=5)
     axes.plot([], [], "o-", color=COLOURS[0], label="after, with its 95% interval")
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel=label, ylim=(len(names) - 0.4, -0.6))
-    if fit._document["parameter"] == "k_e":
+    if fit._details.parameter == "k_e":
         log_axis(axes, "x")
     _legend_above(axes, 2)
 
@@ -302,9 +300,9 @@ class _Map:
 def draw_map(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
     """The pipes that were calibrated, by their roughness, and the suspects with their rivals."""
     drawn, (factor, label) = _Map(axes, fit, layout), roughness_label(fit)
-    changed = (entry["pipes"] for entry in fit._document["parameters"].values() if entry["changed"])
+    changed = (entry.pipes for entry in fit._details.groups.values() if entry.changed)
     if pipes := {pipe: value for own in changed for pipe, value in own.items()}:
-        values, parameter = factor * np.array(list(pipes.values())), fit._document["parameter"]
+        values, parameter = factor * np.array(list(pipes.values())), fit._details.parameter
         scale = LogNorm if parameter == "k_e" else Normalize
         colours = _SMOOTH_TO_ROUGH.reversed() if parameter == "c" else _SMOOTH_TO_ROUGH
         norm = scale(values.min() / 1.02, values.max() * 1.02)
@@ -337,15 +335,15 @@ def draw_map(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
 def draw_groups(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
     """The groups, and where more gauges would tell most."""
     drawn = _Map(axes, fit, layout)
-    for place, (name, entry) in enumerate(fit._document["parameters"].items()):
+    for place, (name, entry) in enumerate(fit._details.groups.items()):
         drawn.lines(
-            [layout.links[pipe] for pipe in entry["pipes"]],
+            [layout.links[pipe] for pipe in entry.pipes],
             colors=[_PALETTE[place % len(_PALETTE)]],
-            linestyles="-" if entry["status"] == "fitted" else ":",
+            linestyles="-" if entry.status == "fitted" else ":",
             capstyle="butt",
             label=literal(name, 26) if place < _MOST_IN_LEGEND else None,
         )
-    points = [drawn.at(step["node"], False) for step in fit._document["next_sensors"]]
+    points = [drawn.at(step.node, False) for step in fit._details.next_sensors]
     drawn.mark(points, "*", "next gauge", color=_RED, markeredgecolor=_RED, ms=9)
     for number, point in enumerate(points, 1):
         drawn.write(point, str(number), color=_RED, fontsize=9)

@@ -12,6 +12,7 @@ from calib.network.results.entries import Suspect, Unknown
 from calib.network.validation import SHOWN, BandScore, Score
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.report.fit.wording import TextTable
+from calib.report.page import Block
 
 QUANTITIES = {"head": "Pressure and head", "flow": "Flow"}
 _UNKNOWNS = {
@@ -25,21 +26,25 @@ _UNKNOWNS = {
 }
 
 
+def unless_empty(table: TextTable, *notes: str) -> list[Block]:
+    return [table, *notes] if table.rows else []
+
+
 def group_table(fit: NetworkFit) -> TextTable:
-    rows, entries = [], fit._document["parameters"]
+    rows, entries = [], fit._details.groups
     for name, estimate in fit.parameters.items():
         entry = entries[name]
-        bias = entry["demand_bias_percent"]
-        written = _span(entry["pipes"].values(), entry["unit"])
+        bias = entry.demand_bias_percent
+        written = _span(entry.pipes.values(), entry.unit)
         rows.append(
             [
                 name,
-                entry.get("material") or "",
-                f"{len(entry['pipes']):,}",
-                _span([entry["present"]], entry["unit"]),
+                entry.material or "",
+                f"{len(entry.pipes):,}",
+                _span([entry.present], entry.unit),
                 value_text("", estimate),
                 interval_text("", estimate),
-                written if entry["changed"] else "as it was",
+                written if entry.changed else "as it was",
                 "" if bias is None else f"{bias:+z.0f}%" if bias < 1000 else "over +1000%",
             ]
         )
@@ -63,9 +68,9 @@ def change_table(fit: NetworkFit) -> TextTable:
     rows = []
     for change in fit.changes:
         if change.kind == "roughness":
-            entry = fit._document["parameters"][change.id]
-            before = [fit._document["present"][pipe] for pipe in entry["pipes"]]
-            old, new = (_span(each, entry["unit"]) for each in (before, entry["pipes"].values()))
+            entry = fit._details.groups[change.id]
+            before = [fit._details.present[pipe] for pipe in entry.pipes]
+            old, new = (_span(each, entry.unit) for each in (before, entry.pipes.values()))
         else:
             old = _amount("valve", change.present) if change.kind == "valve" else ""
             new = _amount(change.kind, change.value)

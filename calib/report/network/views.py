@@ -1,6 +1,7 @@
 """The report of a network's calibration, and its fit's `.plot()` and `.report()`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -15,9 +16,9 @@ from calib.network.model.layout import Layout, some
 from calib.network.readings.summary import LogSummary
 from calib.network.validation import with_errors
 from calib.predict.estimate import WEIGHTS, gravity
-from calib.report.fit.wording import TextTable, warning_lines
+from calib.report.fit.wording import warning_lines
 from calib.report.network import figures, tables, wording
-from calib.report.page import Block, Page, Section, listed, write_page
+from calib.report.page import Block, Page, extended, listed, write_page
 from calib.report.style import WIDTH, drawing_on, on_one_axes, picture
 
 _PANELS = 12  # time plots in one picture
@@ -30,46 +31,23 @@ def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
     """Without the model's `layout` there are no maps."""
     readings, said = with_errors(fit.readings()), warning_lines(fit.warnings, of_network=True)
     grave = [w for w in fit.warnings if WEIGHTS[gravity(w.code, of_network=True)] == "unusable"]
-    validation = [
-        *listed(said[: len(grave)], warning=True),
-        wording.improvement(fit),
-        tables.error_table(fit),
-        wording.error_notes(fit),
-        *_unless_empty(tables.band_table(fit)),
-        picture(
-            "bands",
-            "A model meets a band if its line passes through the triangle, or above it.",
-            on_one_axes(figures.draw_bands, fit, readings, height=3.1),
-        ),
-    ]
-    height = figures.rows_height(len(fit.parameters))
-    result: list[Block] = [
-        tables.group_table(fit),
-        wording.demand_text(fit),
-        *_unless_empty(tables.suspect_table(fit)),
-        *_unless_empty(tables.unknown_table(fit)),
-        *_unless_empty(tables.change_table(fit), wording.EFFECT),
-        picture(
-            "groups",
-            "Each group's roughness.",
-            on_one_axes(figures.draw_roughness, fit, height=height),
-        ),
-    ]
-    said = said[len(grave) :]
-    sections = [
-        Section("validation", "Did it work?", validation),
-        Section("result", "What was found", result),
-        *([Section("warnings", "Warnings", listed(said, warning=True))] if said else []),
-        Section("map", "Where", _where(fit, layout)),
-        Section("agreement", "Each sensor", _sensors(fit, readings)),
-        Section("data", "How the data were read", _data(fit)),
-    ]
+    bands = on_one_axes(figures.draw_bands, fit, readings, height=3.1)
+    groups = on_one_axes(
+        figures.draw_roughness, fit, height=figures.rows_height(len(fit.parameters))
+    )
+    caption = "A model meets a band if its line passes through the triangle, or above it."
+    more: dict[str, Sequence[Block]] = {
+        "validation": [picture("bands", caption, bands)],
+        "result": [picture("groups", "Each group's roughness.", groups)],
+        "warnings": listed(said[len(grave) :], warning=True),
+        "map": _where(fit, layout),
+        "agreement": _sensors(fit, readings),
+        "data": _data(fit),
+    }
+    first, *others = extended(wording.network_sections(fit), more)
+    first = replace(first, blocks=[*listed(said[: len(grave)], warning=True), *first.blocks])
     lead = f"{fit.verdict} {wording.summary(fit)}"
-    return Page(f"Calibration of {fit._document['model']['name']}", lead, sections)
-
-
-def _unless_empty(table: TextTable, *notes: str) -> list[Block]:
-    return [table, *notes] if table.rows else []
+    return Page(f"Calibration of {fit._details.model.name}", lead, [first, *others])
 
 
 def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:
@@ -93,7 +71,6 @@ def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:
             picture(f"map{j}", caption, on_one_axes(draw, fit, layout, height=height))
             for j, (draw, caption) in enumerate(captions.items())
         ]
-    blocks += [*listed(wording.next_gauge_lines(fit)), *wording.per_pipe_lines(fit)]
     if pipes and pipes.rows:
         blocks += [
             pipes,
@@ -160,10 +137,10 @@ def _draw_panels(
 
 
 def _data(fit: NetworkFit) -> list[Block]:
-    files = [f"{file['name']}: SHA-256 {file['sha256']}" for file in fit._document["data"]["files"]]
-    blocks = listed([*files, *wording.reading_lines(fit)])
+    files = [f"{file['name']}: SHA-256 {file['sha256']}" for file in fit._details.data.files]
+    blocks = listed(files)
     if (log := fit.log) and (log.stretches or any(each.name != each.id for each in log.loggers)):
-        blocks += [tables.logger_table(log), *_unless_empty(tables.stretch_table(log))]
+        blocks += [tables.logger_table(log), *tables.unless_empty(tables.stretch_table(log))]
     return blocks
 
 
@@ -182,7 +159,7 @@ def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = No
         with drawing_on(ax, figures.rows_height(len(fit.parameters))) as axes:
             figures.draw_roughness(axes, fit)
     elif what == "errors":
-        count = min(fit._document["data"]["sensors"], figures.MOST_ROWS)
+        count = min(fit._details.data.sensors, figures.MOST_ROWS)
         with drawing_on(ax, figures.rows_height(count)) as axes:
             figures.draw_errors(axes, fit)
     elif what == "bands":
@@ -190,7 +167,7 @@ def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = No
             figures.draw_bands(axes, fit, with_errors(fit.readings()))
     else:
         axes = _plot_sensor(fit, what, ax)
-    if (kind := fit._document["data"].get("kind", "measured")) != "measured":
+    if (kind := fit._details.data.kind or "measured") != "measured":
         pad = 22 if what in FIGURES and what not in MAPS else None  # clear of the legend
         axes.set_title(
             f"{kind} data", loc="left" if what in FIGURES else "right", pad=pad, fontsize=8

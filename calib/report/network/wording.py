@@ -9,22 +9,49 @@ from calib.network.results.plan import field_units, time_of_day
 from calib.network.validation import SHOWN, Score, Validation
 from calib.predict.display import display_unit
 from calib.report.fit.wording import TextTable
-from calib.report.page import Page, Section
+from calib.report.network import tables
+from calib.report.page import Page, Section, listed
 
 _PLAIN_REASONS = ("gap", "not_number", "flagged", "clock", "early", "off")
-_MOST_LINES = 25
+_MOST_LINES, _MOST_UNKNOWNS = 25, 15
+
+
+def network_sections(fit: NetworkFit, brief: bool = False) -> list[Section]:
+    """What the terminal, the report and the app say. The last two add figures and long tables."""
+    result = [
+        tables.group_table(fit),
+        demand_text(fit),
+        *tables.unless_empty(tables.suspect_table(fit)),
+        *tables.unless_empty(tables.unknown_table(fit, _MOST_UNKNOWNS if brief else None)),
+        *tables.unless_empty(tables.change_table(fit), EFFECT),
+    ]
+    validation = [
+        improvement(fit),
+        tables.error_table(fit),
+        error_notes(fit),
+        *tables.unless_empty(tables.band_table(fit)),
+    ]
+    next_gauges = listed(next_gauge_lines(fit)[: 1 if brief else None])
+    return [
+        Section("validation", "Did it work?", validation),
+        Section("result", "What was found", result),
+        Section("warnings", "Warnings", []),
+        Section("map", "Where", [*next_gauges, *per_pipe_lines(fit)]),
+        Section("agreement", "Each sensor", []),
+        Section("data", "How the data were read", listed(reading_lines(fit))),
+    ]
 
 
 def summary(fit: NetworkFit) -> str:
-    model, data = fit._document["model"], fit._document["data"]
-    entries = fit._document["parameters"].values()
-    known = sum(entry["status"] == "fitted" for entry in entries)
-    fixed = model["pipes"] - sum(len(entry["pipes"]) for entry in entries)
+    model, data = fit._details.model, fit._details.data
+    entries = fit._details.groups.values()
+    known = sum(entry.status == "fitted" for entry in entries)
+    fixed = model.pipes - sum(len(entry.pipes) for entry in entries)
     later = sum(score.count for score in fit.validation.scores if score.period == "later")
     return (
-        f"{model['name']} ({model['formula']}, {model['flow_unit']}): {known} of {len(entries)} "
-        f"groups determined by {data['rows_used']:,} readings from {data['sensors']} sensors "
-        f"({data['kind']} data)."
+        f"{model.name} ({model.formula}, {model.flow_unit}): {known} of {len(entries)} "
+        f"groups determined by {data.rows_used:,} readings from {data.sensors} sensors "
+        f"({data.kind} data)."
         + f" {later:,} later readings were kept out of the fit." * bool(later)
         + f" Pipes in no group, and unchanged: {fixed:,}." * bool(fixed)
     )
@@ -50,7 +77,7 @@ def improvement(fit: NetworkFit) -> str:
         sentences.append("That is without the leak, which --free leaks would write into it.")
     elif not found.meets_bands:
         sentences.append(_worst_sensors(found, score))
-    if found.period == "fitted" and max(fit._document["readings"]["time"]) > 86400:
+    if found.period == "fitted" and fit.readings()["time"].max() > 86400:
         sentences.append('For a fairer test, add --validate-from "24 h".')
     return " ".join(filter(None, sentences))
 
@@ -91,16 +118,16 @@ def error_notes(fit: NetworkFit) -> str:
 
 def reading_lines(fit: NetworkFit) -> list[str]:
     """How the files were read, what drives the model, and what was left out."""
-    data = fit._document["data"]
+    data = fit._details.data
     lines: dict[tuple[str, str], set[int]] = {}
-    for row in data["left_out"]:
+    for row in data.left_out:
         lines.setdefault((row["file"], row["reason"]), set()).add(row["line"])
     left_out = [
         f"Left out of {file}, {name_rows(sorted(own)).replace('data row', 'line')}: {reason}."
         for (file, reason), own in list(lines.items())[:_MOST_LINES]
     ]
     log = fit.log or LogSummary()
-    return [*data["notes"], *_driving(log), *left_out, *_stretch_lines(log)]
+    return [*data.notes, *_driving(log), *left_out, *_stretch_lines(log)]
 
 
 def _driving(log: LogSummary) -> list[str]:
@@ -124,25 +151,25 @@ def _stretch_lines(log: LogSummary) -> list[str]:
 
 def demand_text(fit: NetworkFit) -> str:
     """What the intervals allow for. Files before the third format have no allowances."""
-    found = fit._document["diagnostics"]
+    found = fit._details.demands
     allowed = {
-        "demands that are off by {:.0%} by district and again by junction": "demand_error",
-        "gauges' heights that are off by {:.2f} m": "gauge_offset",
+        "demands that are off by {:.0%} by district and again by junction": found.demand_error,
+        "gauges' heights that are off by {:.2f} m": found.gauge_offset,
     }
-    parts = [words.format(found[key]) for words, key in allowed.items() if found.get(key)]
+    parts = [words.format(size) for words, size in allowed.items() if size]
     bias = f"The intervals allow for {', and for '.join(parts)}." if parts else ""
     if any(unknown.kind == "demand" for unknown in fit.unknowns):
         return f"The demands were fitted too. {bias}".strip()
-    if not found.get("demand_error"):
+    if not found.demand_error:
         bias = f"{bias} The model's demands are taken as true.".strip()
-    if any(e["demand_bias_percent"] is not None for e in fit._document["parameters"].values()):
+    if any(e.demand_bias_percent is not None for e in fit._details.groups.values()):
         higher = f"{BIAS_CHANGE:.0%} higher"
         bias += f" The demand column is each group's bias if the real ones are {higher}."
-    if found["demand_change"] is None:
+    if found.demand_change is None:
         return f"{bias} These readings cannot tell demand from roughness: meter the inflow."
     return (
-        f"{bias} The readings put all demands at {found['demand_change']:+z.1%} ± "
-        f"{found['demand_stderr']:.1%} of the model's."
+        f"{bias} The readings put all demands at {found.demand_change:+z.1%} ± "
+        f"{found.demand_stderr:.1%} of the model's."
     )
 
 
@@ -169,9 +196,9 @@ def per_pipe_lines(fit: NetworkFit) -> list[str]:
 
 def next_gauge_lines(fit: NetworkFit) -> list[str]:
     return [
-        f"{'Then' if place else 'One more gauge would tell most'} at node {step['node']}: it would "
-        f'narrow the interval of "{step["group"]}" by {step["narrowing_percent"]:.0f}%.'
-        for place, step in enumerate(fit._document["next_sensors"])
+        f"{'Then' if place else 'One more gauge would tell most'} at node {step.node}: it would "
+        f'narrow the interval of "{step.group}" by {step.narrowing_percent:.0f}%.'
+        for place, step in enumerate(fit._details.next_sensors)
     ]
 
 
