@@ -10,6 +10,7 @@ import pytest
 
 import calib
 from benchmarks import planted_networks as planted
+from benchmarks.networks import minimum_trial
 from benchmarks.planted_networks import DESIGNS, Design, en, network_path, noisy, plant
 from calib import network
 from tests.support import ROOT, codes, message
@@ -41,6 +42,11 @@ def rms_of_written(fit, model, table, **options):
 def test_many_open_valves_are_solved():
     fit = fit_case("open-valves")
     assert (values(fit), codes(fit)) == (pytest.approx([100], rel=1e-3), set())
+
+
+@pytest.mark.parametrize("seed", [1, 34])
+def test_the_written_model_switches_its_pumps_when_the_readings_do(seed):
+    assert minimum_trial(2, seed)
 
 
 def test_pumps_that_follow_tanks_leave_no_local_minimum():

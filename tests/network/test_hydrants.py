@@ -170,3 +170,18 @@ def test_a_plan_after_a_fit_turns_to_what_is_still_unknown(village):
         InputError, match="no hydrant can be opened without taking a customer under 90"
     ):
         network.plan(VILLAGE, min_pressure="90 m")
+
+
+def test_a_row_of_units_may_not_contradict_the_header(write):
+    note, header, *rows = TEXT.splitlines()
+    with pytest.raises(InputError, match="psi contradicts the header's m"):
+        network.fit(VILLAGE, write("\n".join([note, header, ",,L/s,,psi,psi,m", *rows])), "tags")
+
+
+def test_a_plan_is_written_from_python_and_kept_to_listed_hydrants(write, tmp_path):
+    listed = write("Hydrant\nsquare\nschool\nbridge\n", "hydrants.csv")
+    plan = network.plan(VILLAGE, "tags", tests=2, hydrants=listed)
+    plan.write_sheet(tmp_path / "sheet.csv")
+    sheet = pd.read_csv(tmp_path / "sheet.csv")
+    assert {*sheet["Flow hydrant"], *sheet["Residual hydrant"]} <= {"square", "school", "bridge"}
+    assert len(sheet) == len(plan.to_dict()["tests"]) == 2

@@ -60,10 +60,6 @@ class Survey:
     def finite(self, index: int) -> Floats:
         return self.numbers(index)[np.isfinite(self.numbers(index))]
 
-    def varies(self, index: int) -> bool:
-        values = self.finite(index)
-        return len(values) < 2 or bool(np.ptp(values) > 0)
-
 
 def power_law(rate: Floats, loss: Floats, exponents: tuple[float, float]) -> tuple[float, float]:
     """The exponent within these bounds with which the loss follows the rate, and the RMS misfit.

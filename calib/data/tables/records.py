@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.columns.numbers import Cells, parse_columns
+from calib.data.columns.units import fold
 from calib.data.columns.values import split_units
 from calib.data.columns.vocabulary import network_header
 from calib.data.tables.files import Data, name_of, open_grids
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
+from calib.data.tables.regions import Anchor, divide
 from calib.data.tables.table import Extent
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -43,6 +45,15 @@ class Records:
     def below_first(self) -> Self:
         native = None if self.native is None else self.native[1:]
         return replace(self, cells=self.cells[1:], native=native, lines=self.lines[1:])
+
+    def unit_below(self, column: int, headed: str, below: str) -> str:
+        """A column's unit, from its header or from the first row, which must not differ."""
+        below = below.strip("-–—")  # a dash says nothing
+        if headed and below and fold(headed) != fold(below):
+            raise InputError(
+                f"{self.locate(0, column)}: {below} contradicts the header's {headed}."
+            )
+        return below or headed
 
     def without_units(self, columns: Sequence[int]) -> tuple[Self, dict[int, Cells]]:
         """These records with "3.2 bar" as "3.2", and the units of each column that had any."""
@@ -118,10 +129,8 @@ def _find_parts(grid: Grid, is_header: IsHeader) -> Iterator[Extent]:
         has_rows = grid.digits[tops[-1] + 1 : line].any()
         if row != grid.cells[tops[-1]].tolist() and has_rows and starts_a_table(row):
             tops.append(line)
+    anchors = []
     for top, bottom in pairwise([*tops, len(grid.cells)]):
-        if bottom < len(grid.cells):  # the titles above the next header are not this table's rows
-            with_numbers = np.flatnonzero(grid.digits[top:bottom, 1:].any(axis=1))
-            bottom = top + 1 + int(with_numbers.max(initial=0))
         row, used = grid.cells[top].tolist(), np.asarray(grid.filled[top:bottom].any(axis=0))
         starts = (1 + np.flatnonzero(~used[:-1] & used[1:])).tolist()
         cuts = [0]
@@ -129,7 +138,10 @@ def _find_parts(grid: Grid, is_header: IsHeader) -> Iterator[Extent]:
             if starts_a_table(row[cuts[-1] : cut]) and starts_a_table(row[cut:end]):
                 cuts.append(cut)
         for left, right in pairwise([*cuts, len(row)]):
-            yield Extent(top, left, bottom, right)
+            anchors.append(Anchor(top, left, right, min(left + 1, right - 1), has_rate=False))
+    parts = divide(grid, anchors, Extent(0, 0, *grid.cells.shape))
+    parts.sort(key=lambda each: (each[0].line, each[0].left))
+    yield from (replace(part, top=anchor.line) for anchor, part in parts)
 
 
 def _records(name: str, digest: str, grid: Grid, part: Extent, has_header: bool) -> Records:

@@ -176,12 +176,16 @@ def _meaning(parent: str, name: str, unit: str, is_wide: bool) -> Header:
 
 @dataclass(frozen=True)
 class Anchor:
-    """A table's header: its line, the columns that it covers, and the column of its flow."""
+    """A table's header: its line, the columns that it covers, and the column of its flow.
+
+    A table that is not a pipe's has no flow. Its rows are the lines with a number from `rate` on.
+    """
 
     line: int
     left: int
     right: int
     rate: int
+    has_rate: bool = True
 
 
 def find_anchors(
@@ -314,32 +318,38 @@ def _without_repeats(grid: Grid, anchors: list[Anchor]) -> list[Anchor]:
 
 def is_data_row(grid: Grid, anchor: Anchor, lines: slice) -> NDArray[np.bool_]:
     digits = grid.digits[lines]
+    if not anchor.has_rate:
+        return np.asarray(digits[:, anchor.rate : anchor.right].any(axis=1))
     enough = np.count_nonzero(digits, axis=1) >= 2
     return np.asarray(enough & digits[:, anchor.rate])
 
 
 def divide(grid: Grid, anchors: list[Anchor], whole: Extent) -> list[tuple[Anchor, Extent]]:
     """Each header with its part of the sheet, which includes the titles above it."""
-    if len(anchors) == 1:
-        return [(anchors[0], whole)]
+    found, todo = [], [(anchors, whole)]
+    while todo:
+        own, part = todo.pop()
+        if len(own) == 1:
+            found.append((own[0], part))
+        else:
+            for piece in reversed(_cut(grid, own, part)):
+                todo.append(([a for a in own if piece.holds(a.line, a.rate)], piece))
+    return found
+
+
+def _cut(grid: Grid, anchors: list[Anchor], whole: Extent) -> list[Extent]:
+    """Between columns wherever that crosses no header; or else under the topmost tables."""
     cuts = [
         cut
         for cut in sorted({anchor.left for anchor in anchors})[1:]
         if all(anchor.right <= cut or anchor.left >= cut for anchor in anchors)
     ]
     if cuts:
-        parts = [
-            replace(whole, left=a, right=b) for a, b in pairwise([whole.left, *cuts, whole.right])
-        ]
-    else:
-        lines = sorted({anchor.line for anchor in anchors})
-        cut = _end_of_rows(grid, [a for a in anchors if a.line == lines[0]], lines[1])
-        parts = [replace(whole, bottom=cut), replace(whole, top=cut)]
-    return [
-        found
-        for part in parts
-        for found in divide(grid, [a for a in anchors if part.holds(a.line, a.rate)], part)
-    ]
+        edges = pairwise([whole.left, *cuts, whole.right])
+        return [replace(whole, left=left, right=right) for left, right in edges]
+    lines = sorted({anchor.line for anchor in anchors})
+    cut = _end_of_rows(grid, [a for a in anchors if a.line == lines[0]], lines[1])
+    return [replace(whole, bottom=cut), replace(whole, top=cut)]
 
 
 def _end_of_rows(grid: Grid, upper: list[Anchor], next_header: int) -> int:

@@ -1,8 +1,7 @@
 """A table that was found in a grid: its headers, its rows, and what is written around it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,13 +80,3 @@ class Table:
         line = int(self.rows[place]) + self.line_offset - 1
         message = f"{self.locate(column, place)}: {problem}"
         return CellError(message, line, column + self.column_offset)
-
-    def take(self, places: slice | NDArray[np.intp]) -> Self:
-        return replace(
-            self,
-            cells=self.cells[places],
-            native=None if self.native is None else self.native[places],
-            rows=self.rows[places],
-            reasons=self.reasons[places],
-            merged=None if self.merged is None else self.merged[places],
-        )

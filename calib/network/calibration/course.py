@@ -77,11 +77,15 @@ class Progress:
 
 @dataclass(frozen=True)
 class Grouped:
-    """The fit by group with its suspects; and as `problem` and `fitted`, with the allowance too."""
+    """The fit by group with its suspects; and as `problem` and `fitted`, with the allowance too.
+
+    `plain` is the estimate with neither.
+    """
 
     inquiry: Inquiry
     problem: NetworkProblem
     fitted: Optimum
+    plain: Floats
 
     @property
     def is_allowing(self) -> bool:
@@ -110,7 +114,7 @@ def fit_groups(problem: NetworkProblem, method: MethodSettings, told: Progress) 
     told.stage("Testing valves, sources and leaks", 0.55)
     if allowing is None or allowing.errors.prior_scale > 0.99 * MOST_PRIOR_SCALE:
         inquiry = investigate(problem, fitted, method.free)
-        return Grouped(inquiry, *widened(inquiry.problem, inquiry.fitted, False))
+        return Grouped(inquiry, *widened(inquiry.problem, inquiry.fitted, False), fitted.theta)
     # One fault that explains all that the allowances do is likelier than many small errors.
     explained = 1 - np.min(allowing.errors.scale / fitted.errors.scale) ** 2
     inquiry = investigate(problem, fitted, method.free, _PROMISED * explained)
@@ -120,7 +124,7 @@ def fit_groups(problem: NetworkProblem, method: MethodSettings, told: Progress) 
         inquiry = Inquiry(wider, allowing, inquiry.findings, hidden)
     else:
         inquiry = investigate(wider, allowing, method.free)
-    return Grouped(inquiry, inquiry.problem, inquiry.fitted)
+    return Grouped(inquiry, inquiry.problem, inquiry.fitted, fitted.theta)
 
 
 def _deviance_over(one: Optimum, other: Optimum) -> float:
@@ -148,7 +152,12 @@ def conclude(
         problem, standing, allowing = problem.without(dropped), standing.only(~dropped), fitted
         errors = fitted.errors if offsets_freed else replace(fitted.errors, belief=None)
         theta, nothing = fitted.theta[~dropped], np.zeros_like(standing.determined)
-        fitted = refit(_confined(problem, theta, standing, nothing), errors, theta)
+        confined = _confined(problem, theta, standing, nothing)
+        fitted = refit(confined, errors, theta)
+        if problem.may_jump:  # without the allowances, a pump may switch a step earlier or later
+            start = confined.prior.clip(np.r_[grouped.plain, theta[len(grouped.plain) :]])
+            other = refit(confined, errors, start)
+            fitted = other if _deviance_over(other, fitted) < 0 else fitted
         if standing.determined.any() and _deviance_over(fitted, allowing) > _CLEARLY:
             fitted = refit(_confined(problem, theta, standing, standing.determined), errors, theta)
     return Outcome(problem, fitted, standing, offsets_freed), departures

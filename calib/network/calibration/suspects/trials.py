@@ -18,7 +18,7 @@ _ORDINARY = 1.5  # gauges' offsets up to this many times the usual are no sign o
 
 # A junction is outside the area if the deviance with the leak there is higher by this much, odds
 # of 1,000 to 1, and by this share of what the best place gains over most, since slopes err so much.
-_OUTSIDE, _SLOPES_ERROR = 14.0, 0.03
+_OUTSIDE, _SLOPES_ERROR = 14.0, 0.1
 
 
 @dataclass(frozen=True)

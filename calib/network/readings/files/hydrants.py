@@ -63,7 +63,8 @@ class _Sheet:
         self.units = [split_unit(header)[1] for header in records.headers]
         first = [cell.strip("()[] ") for cell in records.cells[:1].ravel().tolist()]
         if first and is_unit(first[self.columns["static"]]):  # a row of units
-            self.units = [a or b * is_unit(b) for a, b in zip(self.units, first, strict=True)]
+            for j in (j for j, cell in enumerate(first) if is_unit(cell)):
+                self.units[j] = records.unit_below(j, self.units[j], first[j])
             records = records.below_first()
         others = [j for j in range(len(self.units)) if j not in self.columns.values()]
         found = {j: _boundary(records.headers[j], self.units[j], layout) for j in others}

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 
 from calib.data.columns.numbers import Cells, is_number
 from calib.data.columns.times import Times, looks_dated
-from calib.data.columns.units import fold
 from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.network.model.layout import Layout, Mask, some
@@ -98,9 +97,7 @@ class _Table:
         if any(cells.values()) and not units:  # a row with no value, which is reported
             return
         for role, unit in units.items():
-            if fold(self.units[role] or unit) != fold(unit):
-                raise self.fault(0, role, f"{unit} contradicts the header's {self.units[role]}.")
-            self.units[role] = unit
+            self.units[role] = self.records.unit_below(self.columns[role], self.units[role], unit)
         self.records = self.records.below_first()
 
     def choose_columns(self) -> None:

@@ -185,11 +185,8 @@ def _describe(records: Records, is_known: Callable[[str], bool]) -> tuple[Record
             role, unit = role_of(cell)
             bare = cell.strip("()[] ")
             unit = unit or (bare if is_unit(bare) and bare != "-" else "")
-            if unit and columns[j].unit not in ("", unit):
-                raise InputError(
-                    f"{records.locate(0, j)}: {unit} contradicts the header's {columns[j].unit}."
-                )
-            columns[j] = _Column(columns[j].name, role or columns[j].role, unit or columns[j].unit)
+            unit = records.unit_below(j, columns[j].unit, unit)
+            columns[j] = _Column(columns[j].name, role or columns[j].role, unit)
         records = records.below_first()
     return records, columns
 
