@@ -3,9 +3,12 @@
 Every function returns Darcy's λ, broadcasts over its arguments and passes NaN through.
 """
 
+# Laws are listed in the order of their import, and of two that tie exactly the first ranks higher.
+from calib.laws.explicit import cheng, churchill, epanet, frenkel, haaland, serghides, swamee_jain
+
+# isort: split
 from calib.laws.averaged import auto
 from calib.laws.chezy import agroskin, forchheimer, manning, pavlovsky
-from calib.laws.explicit import cheng, churchill, epanet, frenkel, haaland, serghides, swamee_jain
 from calib.laws.gradients import gradient, hazen_williams, iso_10501, snip_plastic
 from calib.laws.law import Law, Parameter
 from calib.laws.learned import spline

@@ -60,3 +60,11 @@ def test_cmd_gets_double_quotes(monkeypatch):
     assert (
         spell(["--diameter", '6"', r"C:\my logs\a.csv"]) == r'--diameter "6""" "C:\my logs\a.csv"'
     )
+
+
+@posix
+def test_epanet_leaves_the_working_folder_alone(tmp_path):
+    model, before = shipped("examples") / "village.inp", tmp_path.stat().st_mtime_ns
+    words = [sys.executable, "-m", "calib", "network", "plan", model, "--tests", "1"]
+    subprocess.run(words, cwd=tmp_path, capture_output=True, check=True)
+    assert tmp_path.stat().st_mtime_ns == before

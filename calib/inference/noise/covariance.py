@@ -3,10 +3,10 @@
 With U an orthonormal `basis` of the Jacobian's columns, the covariance along U is the sum of:
 
 - within: σ²·UᵀRU, where R = ρ^|i−j| is the correlation of neighbouring rows' scatter;
-- between: whatever the jackknife over series (Tukey 1958) finds beyond that;
+- between: whatever the jackknife over series finds beyond that;
 - shared: UᵀS·SᵀU, for the errors S that all rows share.
 
-The degrees of freedom of the sum are Satterthwaite's (1946).
+The degrees of freedom of the sum are Satterthwaite's.
 """
 
 from dataclasses import dataclass

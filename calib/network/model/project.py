@@ -11,9 +11,10 @@ import platform
 import re
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager, nullcontext, suppress
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -210,7 +211,10 @@ def open_project(inp: InpFile) -> Iterator[Project]:
     with tempfile.TemporaryDirectory(dir=_scratch_root()) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "WARNING")  # all that the toolkit says of any of them
         model, report = Path(folder, "model.inp"), Path(folder, "report.txt")
-        handle = toolkit.createproject()
+        # EPANET makes its scratch files in the working folder, and deletes them at once.
+        # That folder is the whole process's, so it is left alone while other threads run.
+        with chdir(folder) if threading.active_count() == 1 else nullcontext():
+            handle = toolkit.createproject()
         try:
             try:
                 inp.check_pipes()
