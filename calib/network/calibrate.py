@@ -140,7 +140,7 @@ def _calibrate(
         *findings.about_outliers(readings, far, method.robust),
         *findings.about_groups(outcome),
         *findings.about_pipes(outcome),
-        *findings.about_demands(demand, grouped.is_allowing),
+        *findings.about_demands(demand, grouped.inquiry.problem.allows_for_demands),
         *findings.about_errors(outcome, fitted if departures else inquiry.fitted, names),
         *findings.about_engine(
             unsolved, after.negative, engine_warnings(everything, outcome.adjustments)

@@ -185,3 +185,9 @@ def test_a_plan_is_written_from_python_and_kept_to_listed_hydrants(write, tmp_pa
     sheet = pd.read_csv(tmp_path / "sheet.csv")
     assert {*sheet["Flow hydrant"], *sheet["Residual hydrant"]} <= {"square", "school", "bridge"}
     assert len(sheet) == len(plan.to_dict()["tests"]) == 2
+
+
+def test_a_dash_in_a_row_of_units_says_nothing(village, write):
+    note, header, *rows = TEXT.splitlines()
+    fit = network.fit(VILLAGE, write("\n".join([note, header, "-,-,-,-,m,m,m", *rows])), "tags")
+    assert fit.parameters["iron"].value == pytest.approx(village.parameters["iron"].value)

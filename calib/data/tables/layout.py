@@ -16,7 +16,8 @@ from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_hea
 from calib.data.reasons import BLANK, HEADING, TOTAL
 from calib.data.tables import regions
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
-from calib.data.tables.regions import MOST_LINES, Anchor, Heading, heads_it, read_heading
+from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
+from calib.data.tables.regions import Anchor
 from calib.data.tables.statements import Statement, find_statements
 from calib.data.tables.table import Extent, Table
 from calib.errors import InputError

@@ -27,7 +27,7 @@ from calib.network.calibration.per_pipe import Departures, fit_each_pipe
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects.inquiry import Inquiry, investigate
-from calib.network.calibration.unknowns import ERROR_NAME, offset_belief
+from calib.network.calibration.unknowns import offset_belief
 from calib.network.model.layout import Mask
 from calib.network.settings import MethodSettings
 
@@ -86,11 +86,6 @@ class Grouped:
     problem: NetworkProblem
     fitted: Optimum
     plain: Floats
-
-    @property
-    def is_allowing(self) -> bool:
-        """Whether the inquiry's own fit has an allowance."""
-        return any(parameter.name == ERROR_NAME for parameter in self.inquiry.problem.parameters)
 
 
 def fit_groups(problem: NetworkProblem, method: MethodSettings, told: Progress) -> Grouped:

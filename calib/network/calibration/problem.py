@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from calib.inference.large.errors import KINDS
 from calib.inference.large.model import Prior, SensorRows
 from calib.laws.law import Floats
-from calib.network.calibration.unknowns import Limits, NetworkParameter
+from calib.network.calibration.unknowns import ERROR_NAME, Limits, NetworkParameter
 from calib.network.model.adjustments import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot
 from calib.network.model.layout import Indices, Layout, Mask
@@ -276,6 +276,10 @@ class NetworkProblem:
             own = seen.by_snapshot[found.snapshot]
             values[own], slopes[own] = found.values, found.slopes
         return values - seen.datum, np.nan_to_num(slopes, copy=False, posinf=0.0, neginf=0.0)
+
+    @property
+    def allows_for_demands(self) -> bool:
+        return any(parameter.name == ERROR_NAME for parameter in self.parameters)
 
     def including(self, *parameters: NetworkParameter) -> Self:
         """With more parameters, at the end of θ. There must be no `departure`."""

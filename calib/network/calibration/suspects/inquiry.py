@@ -142,7 +142,7 @@ def _best_suspect(
     for each in ranked[:1] + [each for each in ranked if each.trial.lead.sort in freed][:1]:
         trial, sort, share = each.trial, each.trial.lead.sort, each.trial.share_removed(plain)
         if sort == "demand":  # beyond what is allowed for: allow for it, unless demands are exact
-            allowed = each.odds > _ODDS and any(p.name == ERROR_NAME for p in problem.parameters)
+            allowed = each.odds > _ODDS and problem.allows_for_demands
             return (
                 (FoundFault(trial.lead.parameter, trial.value, share, (), True), trial)
                 if allowed

@@ -20,7 +20,14 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import is_unit, kind_named, split_unit, unquoted
-from calib.network.readings.files.sources import Channel, LogFile, distinct, read_numbers, to_si
+from calib.network.readings.files.sources import (
+    Channel,
+    LogFile,
+    column_unit,
+    distinct,
+    read_numbers,
+    to_si,
+)
 from calib.network.settings import LogSettings
 
 _PLACE = r"(hydrant|hyd|node|junction|location|point)( (id|no|number))?"
@@ -77,7 +84,7 @@ class _Sheet:
         ]
         self.records, written = records.without_units(numeric)
         for j, cells in written.items():
-            self.units[j] = self._one_unit(j, cells)
+            self.units[j] = column_unit(records, j, self.units[j], cells)
         self.numbers, notes = read_numbers(self.records, numeric, settings.decimal)
         self.source.notes += notes
         names, lines = self.cells("test"), np.strings.add("line ", self.records.lines.astype(TEXT))
@@ -92,13 +99,6 @@ class _Sheet:
     def refuse(self, rows: Mask, column: int, words: str) -> None:
         if rows.any():
             raise InputError(f"{self.records.locate(int(rows.argmax()), column)}: {words}")
-
-    def _one_unit(self, column: int, written: Cells) -> str:
-        units = {fold(unit): unit for unit in (self.units[column], *distinct(written)[1]) if unit}
-        if len(units) > 1:
-            header, both = self.records.headers[column], " and ".join(units.values())
-            raise InputError(f'column "{header}" is in {both}. Give it one unit.')
-        return "".join(units.values())
 
     def _seconds(self) -> Floats:
         """Each test's time of day, as the time since the model's start. Its first row gives it."""

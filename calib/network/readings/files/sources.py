@@ -19,7 +19,7 @@ from calib.data.tables.text import decode
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.formulas import FLOW_UNITS
-from calib.network.model.layout import Layout, Mask
+from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.files.headers import as_length
 
 _LARGEST = 1e15  # no reading or time is this large, in any unit
@@ -93,6 +93,14 @@ def distinct(cells: Cells) -> tuple[NDArray[np.intp], list[str]]:
     """Each cell's place among the different cells, and those, so that each is parsed once."""
     codes, texts = pd.factorize(cells.astype(object))
     return codes, list(texts)
+
+
+def column_unit(records: Records, j: int, headed: str, written: Cells | None) -> str:
+    """A column's one unit, from its header or from cells such as "3.2 bar"."""
+    units = [headed, *([] if written is None else distinct(written)[1])]
+    if len(found := list({fold(unit): unit for unit in units if unit}.values())) > 1:
+        raise InputError(f'column "{records.headers[j]}" is in {some(found)}. Give it one unit.')
+    return "".join(found)
 
 
 def read_numbers(

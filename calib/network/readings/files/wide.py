@@ -13,7 +13,7 @@ from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.layout import Layout, some
+from calib.network.model.layout import Layout
 from calib.network.readings.files.headers import (
     KINDS,
     is_unit,
@@ -25,6 +25,7 @@ from calib.network.readings.files.headers import (
 from calib.network.readings.files.sources import (
     Channel,
     LogFile,
+    column_unit,
     distinct,
     flagged_as_bad,
     read_numbers,
@@ -133,7 +134,7 @@ def read_wide(
         channel = Channel(
             name=name,
             quantity=quantity,
-            unit=_unit(records, j, columns[j].unit, written.get(j)),
+            unit=column_unit(records, j, columns[j].unit, written.get(j)),
             by_id=False,
             column=j,
             header=records.headers[j] or name,
@@ -243,14 +244,6 @@ def _read_clock(
     if all(map(looks_like_clock, cells[:20].tolist())):
         return Times(past_midnight(times.seconds))
     return times
-
-
-def _unit(records: Records, j: int, headed: str, written: Cells | None) -> str:
-    """A column's one unit, from its header or from cells such as "3.2 bar"."""
-    units = [headed, *([] if written is None else distinct(written)[1])]
-    if len(found := list({fold(unit): unit for unit in units if unit}.values())) > 1:
-        raise InputError(f'column "{records.headers[j]}" is in {some(found)}. Give it one unit.')
-    return "".join(found)
 
 
 def _name(records: Records, columns: list[_Column], j: int, clock: int, owner: str) -> str:
