@@ -250,3 +250,8 @@ def test_without_the_extra(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "epyt", None)
     from_epyt.cache_clear()
     assert "pip install" in command("network", "fit", VILLAGE, READINGS, status=2).err
+
+
+def test_a_height_above_a_datum_is_a_length_in_a_row_of_units(write):
+    found = before(VILLAGE, write("node,head\n,mAOD\ngate,144"))
+    assert found["value"].tolist() == [144]

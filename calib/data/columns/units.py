@@ -161,6 +161,7 @@ def size_of(text: str) -> UnitSize | None:
     text = re.sub(r"\b(kg|кг|lbs?)(?=/(cm|см|in|ft)\^?2)", _as_force, text)
     text = re.sub(r"\b(mpa|мпа)[ ·⋅∙*.×_-]*(s|с)\b", "cp", text)
     text = re.sub(r"\b(u?pa|μpa)-s\b", r"\1 s", text)
+    text = re.sub(rf"^(m|ft)[ .]*{unit_word('above_datum')}\.?$", r"\1", text)
     scale = 1.0
     if power := re.match(r"[x×*]? ?(?:10\^(-?[0-9])|10(-[0-9])|1e(-?[0-9]))[ ·*×]*(?=\D)", text):
         scale, text = 10.0 ** int(power[1] or power[2] or power[3]), text[power.end() :]

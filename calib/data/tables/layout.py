@@ -127,7 +127,7 @@ def _find_headers(
 ) -> tuple[list[Anchor], int]:
     """The headers. If there is none, the first line of numbers is given too."""
     taken = {cell for statement in statements for cell in statement.cells}
-    anchors = regions.find_anchors(grid, _names_a_rate, taken)
+    anchors = regions.gather(grid, regions.by_flow(grid, _names_a_rate, taken))
     if anchors and anchors[0].line < HEAD_ROWS:
         return anchors, 0
     _refuse_sideways(grid)
@@ -138,7 +138,7 @@ def _find_headers(
     row = grid.cells[line].tolist()
     numeric = [c for c, text in enumerate(row) if text and grid.digits[first_row, c]] or [0]
     column = next((c for c in numeric if read_header(row[c]).role != "index"), numeric[0])
-    anchors = regions.find_anchors(grid, row[column].__eq__, taken)
+    anchors = regions.gather(grid, regions.by_flow(grid, row[column].__eq__, taken))
     return anchors or [Anchor(line, 0, len(row), column)], 0
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -11,16 +10,17 @@ from numpy.typing import NDArray
 from calib.data.columns.numbers import Cells, parse_columns
 from calib.data.columns.units import fold
 from calib.data.columns.values import split_units
-from calib.data.columns.vocabulary import network_header
+from calib.data.columns.vocabulary import is_value, network_header
 from calib.data.tables.files import Data, name_of, open_grids
-from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
-from calib.data.tables.regions import Anchor, divide
+from calib.data.tables.grid import TEXT, Grid
+from calib.data.tables.headers import is_real_unit, read_heading
+from calib.data.tables.regions import by_whole_line, divide, gather
 from calib.data.tables.table import Extent
 from calib.errors import InputError
 from calib.laws.law import Floats
 
 IsHeader = Callable[[list[str]], bool]
-_MOST_HEADERS = 2000  # rows of words that are tried as the header of a further table
+_MOST_UNDER_HEADER = 6  # lines of units or descriptions
 
 
 @dataclass(frozen=True)
@@ -42,18 +42,36 @@ class Records:
     def locate(self, row: int, column: int) -> str:
         return f'line {self.lines[row]}, column "{self.headers[column] or column + 1}"'
 
-    def below_first(self) -> Self:
-        native = None if self.native is None else self.native[1:]
-        return replace(self, cells=self.cells[1:], native=native, lines=self.lines[1:])
+    def take(self, rows: slice) -> Self:
+        native = None if self.native is None else self.native[rows]
+        return replace(self, cells=self.cells[rows], native=native, lines=self.lines[rows])
 
-    def unit_below(self, column: int, headed: str, below: str) -> str:
-        """A column's unit, from its header or from the first row, which must not differ."""
-        below = below.strip("-–—")  # a dash says nothing
-        if headed and below and fold(headed) != fold(below):
-            raise InputError(
-                f"{self.locate(0, column)}: {below} contradicts the header's {headed}."
-            )
-        return below or headed
+    def column(self, index: int | None) -> Cells:
+        """Its cells; all empty for a column that the table lacks."""
+        return np.zeros(len(self.lines), TEXT) if index is None else self.cells[:, index]
+
+    def below_heading(self, units: Sequence[str], valued: Sequence[int]) -> tuple[Self, list[str]]:
+        """The rows under any lines of units or descriptions, and each column's unit.
+
+        Args:
+            units: Those in the headers, which a line of units must not contradict.
+            valued: The columns of numbers. A word in any other marks a reading that has no value.
+        """
+        units, count = list(units), 0
+        for row in self.cells[:_MOST_UNDER_HEADER].tolist():
+            is_named = any(cell.strip("-–—") for j, cell in enumerate(row) if j not in valued)
+            has_units = any(is_real_unit(row[j]) for j in valued)
+            if any(map(is_value, row)) or (is_named and not has_units):
+                break
+            below = read_heading([self.headers, row], set()).units
+            for j in valued:
+                unit = (below[j] or (network_header(row[j]) or ("", ""))[1]).strip("-–—")
+                if unit and units[j] and fold(unit) != fold(units[j]):
+                    where = self.locate(count, j)
+                    raise InputError(f"{where}: {unit} contradicts the header's {units[j]}.")
+                units[j] = unit or units[j]
+            count += 1
+        return self.take(slice(count, None)), units
 
     def without_units(self, columns: Sequence[int]) -> tuple[Self, dict[int, Cells]]:
         """These records with "3.2 bar" as "3.2", and the units of each column that had any."""
@@ -115,31 +133,8 @@ def read_all_records(
 
 def _find_parts(grid: Grid, is_header: IsHeader) -> Iterator[Extent]:
     """Each table's part of the sheet, from its header down."""
-    head = grid.cells[:HEAD_ROWS].tolist()
-    if (first := next((line for line, row in enumerate(head) if is_header(row)), None)) is None:
-        return
-
-    def starts_a_table(row: list[str]) -> bool:
-        return any(map(network_header, filter(None, row[:20]))) and is_header(row)
-
-    of_words = (np.count_nonzero(grid.filled, axis=1) > 1) & ~np.asarray(grid.digits.any(axis=1))
-    tops = [first]
-    for line in (first + 1 + np.flatnonzero(of_words[first + 1 :]))[:_MOST_HEADERS].tolist():
-        row = grid.cells[line].tolist()
-        has_rows = grid.digits[tops[-1] + 1 : line].any()
-        if row != grid.cells[tops[-1]].tolist() and has_rows and starts_a_table(row):
-            tops.append(line)
-    anchors = []
-    for top, bottom in pairwise([*tops, len(grid.cells)]):
-        row, used = grid.cells[top].tolist(), np.asarray(grid.filled[top:bottom].any(axis=0))
-        starts = (1 + np.flatnonzero(~used[:-1] & used[1:])).tolist()
-        cuts = [0]
-        for cut, end in pairwise([*starts, len(row)]):
-            if starts_a_table(row[cuts[-1] : cut]) and starts_a_table(row[cut:end]):
-                cuts.append(cut)
-        for left, right in pairwise([*cuts, len(row)]):
-            anchors.append(Anchor(top, left, right, min(left + 1, right - 1), has_rate=False))
-    parts = divide(grid, anchors, Extent(0, 0, *grid.cells.shape))
+    anchors = gather(grid, by_whole_line(grid, is_header))
+    parts = divide(grid, anchors, Extent(0, 0, *grid.cells.shape)) if anchors else []
     parts.sort(key=lambda each: (each[0].line, each[0].left))
     yield from (replace(part, top=anchor.line) for anchor, part in parts)
 

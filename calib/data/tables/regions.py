@@ -1,6 +1,11 @@
-"""Where a grid's tables lie: the line of each header, and its part of the sheet."""
+"""Where a grid's tables lie: the line of each header, and its part of the sheet.
 
-from collections.abc import Callable, Collection
+A pipe's header is known by the cell that names its flow, and a network's by the whole line. From
+there on they go one way: `gather` drops a header's own further lines and its repeats, and `divide`
+gives each of the rest its part.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -14,6 +19,7 @@ from calib.data.columns.vocabulary import (
     dimension_of,
     is_reading,
     is_value,
+    network_header,
     read_header,
 )
 from calib.data.tables.grid import HEAD_ROWS, Grid
@@ -46,9 +52,41 @@ class Anchor:
     has_rate: bool = True
 
 
-def find_anchors(
+def gather(grid: Grid, headers: Iterable[Anchor]) -> list[Anchor]:
+    """Those of the headers, from the top down, that start a table."""
+    anchors: list[Anchor] = []
+    for anchor in headers:
+        _add(grid, anchors, anchor)
+        if len(anchors) > MOST_TABLES:
+            return _without_repeats(grid, anchors)
+    return anchors
+
+
+def by_whole_line(grid: Grid, is_header: Callable[[list[str]], bool]) -> Iterator[Anchor]:
+    """The first line that `is_header` accepts, and later ones that also name a known column."""
+    head = grid.cells[:HEAD_ROWS].tolist()
+    if (first := next((line for line, row in enumerate(head) if is_header(row)), None)) is None:
+        return
+
+    def starts_a_table(row: list[str]) -> bool:
+        return any(map(network_header, filter(None, row[:20]))) and is_header(row)
+
+    of_words = (np.count_nonzero(grid.filled, axis=1) > 1) & ~np.asarray(grid.digits.any(axis=1))
+    later = (first + 1 + np.flatnonzero(of_words[first + 1 :]))[:_MOST_TEXTS].tolist()
+    tops = [first, *(line for line in later if starts_a_table(grid.cells[line].tolist()))]
+    for top, bottom in pairwise([*tops, len(grid.cells)]):
+        row, used = grid.cells[top].tolist(), np.asarray(grid.filled[top:bottom].any(axis=0))
+        cuts = [0]
+        for cut, end in pairwise([*(1 + np.flatnonzero(~used[:-1] & used[1:])).tolist(), len(row)]):
+            if starts_a_table(row[cuts[-1] : cut]) and starts_a_table(row[cut:end]):
+                cuts.append(cut)
+        for left, right in pairwise([*cuts, len(row)]):
+            yield Anchor(top, left, right, min(left + 1, right - 1), has_rate=False)
+
+
+def by_flow(
     grid: Grid, is_rate: Callable[[str], bool], taken: Collection[tuple[int, int]]
-) -> list[Anchor]:
+) -> Iterator[Anchor]:
     """The headers that name a flow above a column of numbers. Cells in `taken` are no headers."""
     over_numbers = np.zeros_like(grid.digits)
     for step in range(1, MOST_LINES + 3):
@@ -63,15 +101,9 @@ def find_anchors(
         if text in rates and (line, column) not in taken:
             by_line.setdefault(line, []).append(column)
 
-    anchors: list[Anchor] = []
     for line, found in by_line.items():
-        row = grid.cells[line].tolist()
-        if not _is_of_units(row):
-            for anchor in _in_line(grid, line, row, found):
-                _add(grid, anchors, anchor)
-        if len(anchors) > MOST_TABLES:
-            return _without_repeats(grid, anchors)
-    return anchors
+        if not _is_of_units(row := grid.cells[line].tolist()):
+            yield from _in_line(grid, line, row, found)
 
 
 def _in_line(grid: Grid, line: int, row: list[str], rates: list[int]) -> list[Anchor]:
@@ -153,12 +185,14 @@ def _add(grid: Grid, anchors: list[Anchor], new: Anchor) -> None:
     if not above:
         return anchors.append(new)
     last, columns = above[-1], slice(new.left, new.right)
-    if not is_data_row(grid, last, slice(last.line + 1, min(new.line, last.line + 50))).any():
-        if _score(grid, new) > _score(grid, last) or new.line > last.line + 2:
+    between = slice(last.line + 1, min(new.line, last.line + HEAD_ROWS))
+    if not is_data_row(grid, last, between).any():
+        if new.has_rate and (_score(grid, new) > _score(grid, last) or new.line > last.line + 2):
             anchors[anchors.index(last)] = new
         return None
     is_same = (grid.cells[last.line, columns] == grid.cells[new.line, columns]).all()
-    if not (is_same and is_data_row(grid, last, slice(new.line - 1, new.line))[0]):
+    runs_on = not new.has_rate or is_data_row(grid, last, slice(new.line - 1, new.line))[0]
+    if not (is_same and runs_on):
         anchors.append(new)
     return None
 

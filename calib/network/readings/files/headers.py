@@ -39,8 +39,8 @@ def is_unit(text: str) -> bool:
 
 
 def as_length(unit: str) -> str:
-    """A column of water is a head, and so is a height above a datum: "m H2O" and "mAOD" are m."""
-    marks = r"h2o|w\.?c\.?|ws|c\.?a\.?|ce|вод\.? ?ст\.?|aod|ahd|asl|head|hd"
+    """In a network a column of water is a head: "m H2O" is m."""
+    marks = r"h2o|w\.?c\.?|ws|c\.?a\.?|ce|вод\.? ?ст\.?"
     return re.sub(rf"(?i)(?<=\S)[\s.]*({marks})$", "", unit)
 
 

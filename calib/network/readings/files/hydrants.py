@@ -19,7 +19,7 @@ from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, Mask
-from calib.network.readings.files.headers import is_unit, kind_named, split_unit, unquoted
+from calib.network.readings.files.headers import kind_named, split_unit, unquoted
 from calib.network.readings.files.sources import (
     Channel,
     LogFile,
@@ -67,12 +67,10 @@ class _Sheet:
                 raise InputError(f"two columns are both the {role}. Keep one.")
         if missing := [f'"{role}"' for role in _NEEDED if role not in self.columns]:
             raise InputError(f"a sheet of hydrant tests needs a column {' and '.join(missing)}.")
-        self.units = [split_unit(header)[1] for header in records.headers]
-        first = [cell.strip("()[] ") for cell in records.cells[:1].ravel().tolist()]
-        if first and is_unit(first[self.columns["static"]]):  # a row of units
-            for j in (j for j, cell in enumerate(first) if is_unit(cell)):
-                self.units[j] = records.unit_below(j, self.units[j], first[j])
-            records = records.below_first()
+        places = [self.columns[role] for role in ("flow hydrant", "residual hydrant")]
+        units = [split_unit(header)[1] for header in records.headers]
+        valued = [j for j in range(len(units)) if j not in places]
+        records, self.units = records.below_heading(units, valued)
         others = [j for j in range(len(self.units)) if j not in self.columns.values()]
         found = {j: _boundary(records.headers[j], self.units[j], layout) for j in others}
         self.boundaries = {j: each for j, each in found.items() if each}
@@ -92,9 +90,7 @@ class _Sheet:
         self.times = Times(self._seconds())
 
     def cells(self, role: str) -> Cells:
-        if role in self.columns:
-            return self.records.cells[:, self.columns[role]]
-        return np.zeros(len(self.records.lines), TEXT)
+        return self.records.column(self.columns.get(role))
 
     def refuse(self, rows: Mask, column: int, words: str) -> None:
         if rows.any():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from calib.data.columns.numbers import Cells, is_number
+from calib.data.columns.numbers import Cells
 from calib.data.columns.times import Times, looks_dated
 from calib.data.tables.records import Records
 from calib.errors import InputError
@@ -47,15 +47,13 @@ class _Table:
         self.records, self.layout, self.settings = records, layout, settings
         self.source = LogFile(records.name, records.sha256)
         self.columns: dict[str, int] = {}
-        self.units: dict[str, str] = {}
-        for j, header in enumerate(records.headers):
-            role, unit = role_of(header)
-            if role and self.columns.setdefault(role, j) == j:
-                self.units[role] = unit
-            elif role and role not in _REPEATABLE:
+        roles, units = zip(*map(role_of, records.headers), strict=True)
+        for j, role in enumerate(roles):
+            if role and self.columns.setdefault(role, j) != j and role not in _REPEATABLE:
                 raise InputError(f"two columns are both {role}. Keep one.")
-        if len(records.lines):
-            self.take_units()
+        valued = [self.columns[role] for role in self.numeric()]
+        self.records, found = records.below_heading(units, valued)
+        self.units = {role: found[j] for role, j in self.columns.items()}
         self.choose_columns()
         self.flagged = self.quality()
         used = set(self.columns.values())
@@ -79,26 +77,12 @@ class _Table:
         return [role for role in self.columns if role.split()[-1] in kinds]
 
     def cells(self, role: str) -> Cells:
-        if role in self.columns:
-            return self.records.cells[:, self.columns[role]]
-        return np.zeros(len(self.records.lines), self.records.cells.dtype)
+        return self.records.column(self.columns.get(role))
 
     def fault(self, rows: Mask | int, role: str, words: str) -> InputError:
         """About the first of these rows."""
         row = rows if isinstance(rows, int) else int(np.argmax(rows))
         return InputError(f"{self.records.locate(row, self.columns[role])}: {words}")
-
-    def take_units(self) -> None:
-        """From a row under the header that names no place and has no number, if there is one."""
-        cells = {role: str(self.cells(role)[0]).strip("()[] -–") for role in self.columns}
-        units = {role: cells[role] for role in self.numeric() if cells[role]}
-        if any(map(cells.get, _PLACES)) or any(map(is_number, units.values())):
-            return
-        if any(cells.values()) and not units:  # a row with no value, which is reported
-            return
-        for role, unit in units.items():
-            self.units[role] = self.records.unit_below(self.columns[role], self.units[role], unit)
-        self.records = self.records.below_first()
 
     def choose_columns(self) -> None:
         """Forget the columns that another makes needless."""

@@ -16,7 +16,6 @@ from calib.laws.law import Floats
 from calib.network.model.layout import Layout
 from calib.network.readings.files.headers import (
     KINDS,
-    is_unit,
     may_be_numbers,
     read_times,
     role_of,
@@ -32,7 +31,6 @@ from calib.network.readings.files.sources import (
 )
 from calib.network.settings import LogSettings
 
-_MOST_SUBHEADERS = 6
 _VALUE = re.compile(r"(?i)[ ._]+valuey?$")  # as in "J1 Value"
 _QUALITY = re.compile(r"(?i)(^|[ ._])(quality|qual|flag|status)$")
 _STATUS = re.compile(r"(?i)(^|[ ._])status$")
@@ -65,9 +63,7 @@ def with_header(records: Records) -> Records:
     if not first:
         return records
     top = max(range(first), key=lambda j: sum(map(bool, head[j])))
-    for _ in range(top + 1):
-        records = records.below_first()
-    return replace(records, headers=head[top])
+    return replace(records.take(slice(top + 1, None)), headers=head[top])
 
 
 def read_wide(
@@ -178,18 +174,11 @@ def _describe(records: Records, is_known: Callable[[str], bool]) -> tuple[Record
         else:
             name, unit = split_unit(header)
             columns.append(_Column(name if is_known(name) else _VALUE.sub("", name), "", unit))
-    for _ in range(min(_MOST_SUBHEADERS, len(records.lines))):
-        row = records.cells[0].tolist()
-        if any(is_number(cell) or looks_dated(cell) or looks_like_clock(cell) for cell in row):
-            break
-        for j, cell in enumerate(row):
-            role, unit = role_of(cell)
-            bare = cell.strip("()[] ")
-            unit = unit or (bare if is_unit(bare) and bare != "-" else "")
-            unit = records.unit_below(j, columns[j].unit, unit)
-            columns[j] = _Column(columns[j].name, role or columns[j].role, unit)
-        records = records.below_first()
-    return records, columns
+    rows, units = records.below_heading([c.unit for c in columns], range(len(columns)))
+    for line in records.cells[: len(records.lines) - len(rows.lines)].tolist():
+        for j, cell in enumerate(line):
+            columns[j] = _Column(columns[j].name, role_of(cell)[0] or columns[j].role, units[j])
+    return rows, columns
 
 
 def _time_columns(records: Records, columns: list[_Column]) -> list[tuple[int, ...]]:
@@ -217,8 +206,7 @@ def _without_footer(records: Records, clocks: list[tuple[int, ...]], source: Log
     source.left_out += [
         {"line": n, "reason": "it has no time"} for n in records.lines[end:].tolist()
     ]
-    native = None if records.native is None else records.native[:end]
-    return replace(records, cells=records.cells[:end], native=native, lines=records.lines[:end])
+    return records.take(slice(end))
 
 
 def _is_time(cell: str) -> bool:
