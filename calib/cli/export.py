@@ -25,6 +25,7 @@ def export(
             help="The file. By default a workbook is named for the fit; LaTeX is printed."
         ),
     ] = None,
+    section: flags.Duct = None,
     fix: flags.Coefficients = None,
     json: Json = False,
 ) -> None:
@@ -47,11 +48,11 @@ def export(
         if out.exists():
             raise InputError(f'{out} exists. Give another name with --out, or --out "{out}".')
     check_outputs([out] if out else [], [fit])
-    text = to_latex(found) if kind == "latex" else None
+    text = to_latex(found, section) if kind == "latex" else None
     if out and text:
         write_files({out: text})
     elif out:
-        to_excel(found, out)
+        to_excel(found, out, section)
     if json:
         show_json({"law": found.law, "to": kind, "out": out and str(out), "latex": text})
     elif out:

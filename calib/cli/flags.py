@@ -24,6 +24,9 @@ Command = Callable[..., None]
 Data = Annotated[str, typer.Argument(help="A file, or a name from `calib datasets`.")]
 Report = Annotated[Path | None, typer.Option(help="An HTML report.")]
 TableFile = Annotated[Path | None, typer.Option(help="The whole table, as .csv or .xlsx.")]
+Duct = Annotated[
+    Text, typer.Option(help='A duct in place of a round pipe: "rectangle 60 mm x 10 mm".')
+]
 FitName = Annotated[
     str, typer.Argument(help="A fit file, a name from `calib fits`, or a law with --fix.")
 ]

@@ -11,14 +11,16 @@ from calib.cli.flags import Text
 from calib.cli.output import Json, say, show_json
 from calib.errors import InputError, RangeWarning
 from calib.options import pairs
-from calib.predict import Fit
+from calib.predict import CrossSection, Fit
 from calib.predict.display import rounded
+from calib.predict.sections import area_factor
 from calib.report.fit.wording import origin
 
 
 def predict(
     fit: flags.FitName,
-    diameter: Annotated[str, typer.Option(help='The bore, such as "200 mm".')],
+    diameter: Annotated[Text, typer.Option(help='The bore, such as "200 mm".')] = None,
+    section: flags.Duct = None,
     flow: Annotated[Text, typer.Option(help='Such as "150 m3/h".')] = None,
     reynolds: Annotated[float | None, typer.Option(help="Instead of the flow.")] = None,
     length: Annotated[Text, typer.Option(help="Gives the head loss over this length.")] = None,
@@ -42,11 +44,13 @@ def predict(
         raise InputError("Give either --flow or --reynolds.")
     if reynolds is not None and not 0 < reynolds < math.inf:
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
-    pipe = find_fit(fit, pairs("--fix", fix))
-    stated = ReadSettings.parse(diameter=diameter, length=length, k_r=k_r).stated
-    known = {name: float(value.si) for name, value in stated.items()}
+    pipe = find_fit(fit, pairs("--fix", fix), or_fitting=True)
+    rig = ReadSettings.parse(diameter=diameter, section=section, length=length, k_r=k_r)
+    known = {name: float(value.si) for name, value in rig.stated.items()}
+    if "diameter" not in known:
+        raise InputError("Give the --diameter, or a duct's --section.")
     nu = stated_fluid({"temperature": temperature, "viscosity": viscosity, "density": density})[1]
-    per_reynolds = math.pi / 4 * known["diameter"] * nu
+    per_reynolds = math.pi / 4 * known["diameter"] * nu * area_factor(rig.section)
     rate = reynolds * per_reynolds if reynolds else parse_quantity("--flow", flow or "", "flow")[0]
     result: dict[str, Any] = {
         "law": pipe.law,
@@ -59,7 +63,7 @@ def predict(
     }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RangeWarning)
-        result |= _predictions(pipe, result, known.get("k_r"))
+        result |= _predictions(pipe, result, rig.section or known["diameter"], known.get("k_r"))
     result["warnings"] = list(dict.fromkeys(str(warning.message) for warning in caught))
     if json:
         show_json(result)
@@ -67,18 +71,18 @@ def predict(
         _print(fit, result)
 
 
-def _predictions(pipe: Fit, at: dict[str, Any], k_r: float | None) -> dict[str, Any]:
-    def loss(length: float) -> tuple[float, ...]:
-        return at["flow"], at["diameter"], length
-
+def _predictions(
+    pipe: Fit, at: dict[str, Any], bore: float | CrossSection, k_r: float | None
+) -> dict[str, Any]:
+    factor = "loss_coefficient" if pipe.is_fitting else "friction_factor"
     wanted: dict[str, Any] = {
-        "friction_factor": (
-            "friction_factor",
-            (at["reynolds"], at["diameter"]),
-            at["reynolds"] > 0,
+        factor: ("friction_factor", (at["reynolds"], bore), at["reynolds"] > 0),
+        "gradient": ("head_loss", (at["flow"], bore, 1.0), not pipe.is_fitting),
+        "head_loss": (
+            "head_loss",
+            (at["flow"], bore, at["length"]),
+            at["length"] or pipe.is_fitting,
         ),
-        "gradient": ("head_loss", loss(1.0), True),
-        "head_loss": ("head_loss", loss(at["length"]), at["length"]),
     }
     has_scatter = pipe.to_dict().get("uncertainty", {}).get("scatter_margin") is not None
     kinds = {"confidence": pipe.has_intervals, "prediction": pipe.has_intervals and has_scatter}
@@ -101,10 +105,11 @@ def _print(name: str, result: dict[str, Any]) -> None:
     )
     for key, label, factor, unit in (
         ("friction_factor", "λ", 1, ""),
+        ("loss_coefficient", "K", 1, ""),
         ("gradient", "Gradient", 1000, " m/km"),
         ("head_loss", "Head loss", 1, " m"),
     ):
-        if result[key] is None:
+        if result.get(key) is None:
             continue
         spans = [
             f"{words} {rounded(factor * ends[0])} to {rounded(factor * ends[1])}"

@@ -39,6 +39,7 @@ from calib.laws.logarithmic import K_E
 from calib.laws.registry import RIG_PARAMETERS
 from calib.laws.typed import typed_laws
 from calib.options import documented
+from calib.predict import CrossSection
 
 _LEAST_ROWS, MOST_ROWS = 4, 2000
 THINNED = f"a comparison takes {MOST_ROWS:,} rows, evenly through the flows"
@@ -238,6 +239,12 @@ def compare(
     roughness: Quantity | None = None,
     diameter: Quantity | None = None,
     length: Quantity | None = None,
+    section: str | CrossSection | None = None,
+    height_1: Quantity | None = None,
+    height_2: Quantity | None = None,
+    nozzle: Quantity | None = None,
+    nozzle_coefficient: Quantity | None = None,
+    taps: str | Sequence[Quantity] | None = None,
     k_r: Quantity | None = None,
     fluid: str | None = None,
     temperature: Quantity | None = None,

@@ -15,7 +15,6 @@ from calib.options import as_arguments, options_of
 
 Gaps = Mapping[str, Any]  # keywords of `calib.fit` whose values are, or hold, gaps
 
-# The units in which a bare number from Python is meant.
 # Any other keyword's gap is its own name. A sheet or a table might really be called that.
 _GAP_WORDS = {"sheet": "SHEET_NAME", "table": "TABLE_NUMBER"}
 _GAP_IN_COLUMN = re.compile(r"^(?:FLOW|LOSS|RE|FRICTION)_COLUMN$")
@@ -90,6 +89,7 @@ def refuse_gaps(given: Mapping[str, Any]) -> None:
         arithmetic = re.sub(r"\{[^{}]*\}", " ", str(name)) if "{" in str(name) else ""
         left += _GAP_IN_COLUMN.findall(str(name)) + _GAP_IN_FORMULA.findall(arithmetic)
         left += _GAP_IN_MEANING.findall(str(meaning))
+    left += [value for value in (given.get("fix") or {}).values() if str(value) == "ROUGHNESS"]
     if left:
         raise InputError(
             f"Still to be filled in: {', '.join(dict.fromkeys(left))}. Each word in capitals "
@@ -111,7 +111,7 @@ def _without(arguments: Sequence[str], gaps: Gaps) -> list[str]:
         joined, value = bool(value), value or "".join(kept[place + 1 : place + 2])
         named = value.rpartition("=")[0].strip() if flag == "--column" else None
         if named in gaps.get("columns", ()) or (
-            flag[:2] == "--" and flag[2:].replace("-", "_") in gaps
+            flag[:2] == "--" and flag != "--fix" and flag[2:].replace("-", "_") in gaps
         ):
             del kept[place : place + 2 - joined]
     return kept
@@ -126,6 +126,8 @@ def as_flags(keywords: Mapping[str, Any]) -> list[str]:
             value = [f"{name}={text}" for name, text in value.items()]
         elif keyword == "skip_rows" and isinstance(value, Iterable) and not isinstance(value, str):
             value = ",".join(map(str, value))
+        elif keyword == "taps" and not isinstance(value, str):
+            value = ", ".join(str(x) if isinstance(x, str) else f"{x} m" for x in value)
         elif unit and not isinstance(value, str):
             number = value.to_base_units().magnitude if hasattr(value, "magnitude") else value
             value = f"{number:.12g} {unit}"

@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.advice import Question, gaps_for
+from calib.data.fittings import beside_fitting
 from calib.data.fluids import water
 from calib.data.gas import CHOKED
 from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.data.settings import ReadSettings, Value
 from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats
+from calib.predict.sections import area_factor, shape_factor
 
 _DEFAULT_DENSITY = 999.7  # kg/m³
 
@@ -62,7 +64,7 @@ def stated_fluid(options: Mapping[str, Any]) -> tuple[float | None, float]:
 
 def ask_for(role: str, purpose: str) -> Question:
     """The question for a quantity of the rig that neither the file nor a flag gives."""
-    problem = f"{purpose} needs the {role}."
+    problem = f"{purpose} needs the {role.replace('_', ' ')}."
     if (role, purpose) == ("temperature", "water"):
         problem = (
             "the fluid is not known: water needs its --temperature, and another fluid needs "
@@ -77,11 +79,19 @@ def _need(values: Mapping[str, Value], role: str, purpose: str) -> Value:
     return values[role]
 
 
-def convert(values: Mapping[str, Value], fanning: bool) -> Converted:
+def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
     """Re and λ, and the rig's own quantities where there is a rig."""
     out = Converted()
-    for role in ("diameter", "length", "density", "viscosity", "k_r", "reynolds"):
-        if role in values:
+    for role in (
+        "diameter",
+        "length",
+        "density",
+        "viscosity",
+        "k_r",
+        "reynolds",
+        "outlet_diameter",
+    ):
+        if role in values and not (settings.fitting and role == "length"):
             out.faults.append((values[role].si <= 0, f"{role} is not above zero"))
     with np.errstate(all="ignore"):
         if "diameter" in values:
@@ -89,13 +99,15 @@ def convert(values: Mapping[str, Value], fanning: bool) -> Converted:
         if "k_r" in values:
             diameter = _need(values, "diameter", "k_r").si
             out.columns["relative_k_r"] = values["k_r"].si / diameter
-        friction = _stated_friction(values, fanning)
+        friction = _stated_friction(values, bool(settings.file.fanning))
         if "reynolds" in values:
             out.columns["reynolds"] = values["reynolds"].si
         elif "lg_reynolds" in values:
             out.columns["reynolds"] = 10 ** values["lg_reynolds"].si
         elif "flow" in values or "speed" in values:
-            _convert_rig(values, out, with_loss=friction is None)
+            _convert_rig(values, settings, out, with_loss=friction is None)
+        if settings.section and "reynolds" in out.columns:
+            out.columns["reynolds"] = out.columns["reynolds"] / shape_factor(settings.section)
         if "viscosity" not in out.columns:
             with suppress(InputError):  # only a law of the speed needs it, and says so
                 out.columns["viscosity"] = fluid(values)[1]
@@ -113,7 +125,9 @@ def convert(values: Mapping[str, Value], fanning: bool) -> Converted:
     return out
 
 
-def convert_gas(values: Mapping[str, Value], z_r: float, rows: NDArray[np.int64]) -> Converted:
+def convert_gas(
+    values: Mapping[str, Value], settings: ReadSettings, rows: NDArray[np.int64]
+) -> Converted:
     """As `convert`, for a liquid of the mean density, less the loss that accelerates the gas."""
     for role, dimension, words in (
         ("flow", "mass flow", "a column of mass flow, such as kg/s"),
@@ -131,13 +145,13 @@ def convert_gas(values: Mapping[str, Value], z_r: float, rows: NDArray[np.int64]
     if "density" in values:
         raise InputError("a gas's density follows from its pressure, so do not give one.")
     first, second = values["pressure_1"].si, values["pressure_2"].si
-    zrt = z_r * values["temperature"].si
+    zrt = (settings.fluid.gas_constant or np.nan) * values["temperature"].si
     with np.errstate(all="ignore"):
-        out = convert({**values, "density": Value((first + second) / (2 * zrt))}, False)
+        out = convert({**values, "density": Value((first + second) / (2 * zrt))}, settings)
         out.faults.insert(
             0, (np.minimum(first, second) <= 0, "an absolute pressure is not above zero")
         )
-        columns, area = out.columns, np.pi / 4 * out.columns["diameter"] ** 2
+        columns, area = out.columns, out.columns["area"]
         least = np.abs(values["flow"].si) / area * np.sqrt(zrt)
         lowest = np.minimum(first, second)
         if (choked := (lowest > 0) & (lowest < least)).any():
@@ -173,9 +187,11 @@ def _stated_friction(values: Mapping[str, Value], fanning: bool) -> Floats | Non
     return None
 
 
-def _convert_rig(values: Mapping[str, Value], out: Converted, with_loss: bool) -> None:
+def _convert_rig(
+    values: Mapping[str, Value], settings: ReadSettings, out: Converted, with_loss: bool
+) -> None:
     diameter = _need(values, "diameter", "a flow or a speed").si
-    area = np.pi / 4 * diameter**2
+    area = np.pi / 4 * diameter**2 * area_factor(settings.section)
     density, viscosity = fluid(values)
     if "viscosity" not in values:
         out.faults.append((np.isnan(viscosity), "the temperature is outside 0–99.9 °C"))
@@ -206,7 +222,9 @@ def _convert_rig(values: Mapping[str, Value], out: Converted, with_loss: bool) -
         length = values["length"].si if "length" in values else np.asarray(1.0)
         loss = head("gradient") * length
     else:
-        length = _need(values, "length", "a loss of head or pressure").si
+        length = np.asarray(0.0)
+        if "length" in values or not settings.fitting:
+            length = _need(values, "length", "a loss of head or pressure").si
         loss = (
             head("head_loss") if "head_loss" in values else head("pressure_1") - head("pressure_2")
         )
@@ -217,19 +235,26 @@ def _convert_rig(values: Mapping[str, Value], out: Converted, with_loss: bool) -
     elif (flow < 0).any() and not (loss < 0).any():
         out.notes.append("No loss is negative, so with reverse flow it is taken as a magnitude.")
         loss = np.where(flow < 0, -loss, loss)
+    read, velocity_head = loss, speed * np.abs(speed) / (2 * GRAVITY)
+    if settings.fitting:
+        out.columns |= beside_fitting(values, settings, out.columns["reynolds"], viscosity)
+        loss = loss - (out.columns["straight_pipe"] - out.columns["recovery"]) * velocity_head
+        if "outlet_diameter" in values:
+            out.faults.append((flow < 0, "the flow runs from the outlet to the inlet"))
+    if "nozzle_coefficient" in values:
+        out.columns["nozzle_error"] = settings.nozzle_error / values["nozzle_coefficient"].si
     out.faults.append((loss * np.sign(flow) <= 0, NEGATIVE_LOSS))
-    out.columns |= {"flow": flow, "head_loss": loss}
+    out.columns |= {"flow": flow, "head_loss": loss, "area": area}
     if error := values.get("flow_error"):
         scale = {"ratio": np.abs(flow), "speed": area}.get(error.dimension, 1.0)
         size = per_density(error) if error.dimension == "mass flow" else error.si * scale
         out.columns["flow_error"] = _positive(size)
     if error := values.get("head_loss_error"):
-        size = error.si * np.abs(loss) if error.dimension == "ratio" else head("head_loss_error")
+        size = error.si * np.abs(read) if error.dimension == "ratio" else head("head_loss_error")
         out.columns["head_loss_error"] = _positive(size)
     if density is not None:
         out.columns["density"] = density
-    if "length" in values:
+    if "length" in values or settings.fitting:
         out.columns["length"] = length
-    out.columns["friction_factor"] = (
-        2 * GRAVITY * diameter * loss / (length * speed * np.abs(speed))
-    )
+    slenderness = 1.0 if settings.fitting else length / diameter
+    out.columns["friction_factor"] = loss / (slenderness * velocity_head)

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.predict import FitWarning
+from calib.predict import CrossSection, FitWarning
+from calib.predict.records import Tap
 
+TAP = "tap: "
 SPARE_LABEL = "label: "  # with its title, the name of an unused column that may tell set-ups apart
 
 
@@ -39,6 +41,8 @@ class Measurements:
             with `length` and `density`. Where a sheet has such columns: `temperature`;
             `pressure_1` and `pressure_2`, as read, in metres of the fluid; and the standard errors
             `head_loss_error`, `flow_error` and `friction_factor_error`, NaN where a cell is empty.
+            A rig has the `area` of its section, and a hydrant's flow its `nozzle_error`, as a
+            share. For a fitting's columns see `fittings.py`, and for a row of taps `taps`.
         labels: Text columns to group or select by, on the index of `table`.
         reading: How a file was understood.
         warnings: What is doubtful in that.
@@ -47,6 +51,10 @@ class Measurements:
         gas: The rows are of a gas, given as a liquid of each row's mean density.
         declared: The user said whether λ is Darcy's or Fanning's.
         keep_faults: A log's surges and dropouts are to be kept.
+        section: A duct's. `reynolds` is then Jones's, and `diameter` the hydraulic one.
+        fitting: The loss is a fitting's own, and `friction_factor` is that in velocity heads.
+        taps: Each has its heads in the column `TAP` + its number from 0.
+        has_levels: False for two gauges whose difference in level is not stated.
     """
 
     table: pd.DataFrame
@@ -59,6 +67,10 @@ class Measurements:
     gas: bool = False
     declared: bool = True
     keep_faults: bool = False
+    section: CrossSection | None = None
+    fitting: bool = False
+    taps: tuple[Tap, ...] = ()
+    has_levels: bool = True
 
     def __len__(self) -> int:
         return len(self.table)

@@ -30,13 +30,22 @@ def name_of(source: FitSource) -> str:
 
 
 def find_fit(
-    source: FitSource, fix: Mapping[str, Quantity] | None = None, flag: str = "--fix"
+    source: FitSource,
+    fix: Mapping[str, Quantity] | None = None,
+    flag: str = "--fix",
+    or_fitting: bool = False,
 ) -> Fit:
     """`fix` holds a law's coefficients, as text with units or as numbers in SI."""
     if (law := named_law(source)) is None:
         if fix:
             raise InputError(f"{flag} goes with a law's name; a fit has its own coefficients.")
-        return source if isinstance(source, Fit) else load(source)
+        fit = source if isinstance(source, Fit) else load(source)
+        if fit.is_fitting and not or_fitting:
+            raise InputError(
+                f"{name_of(source)} is the fit of a fitting, and a pipe's is needed here. "
+                "`calib predict` takes it, and `calib pipe` with --fitting."
+            )
+        return fit
     units = {parameter.name: parameter.unit for parameter in law.parameters}
     values = {
         name: parameter_value(f"{flag} {name}", value, units[name]) if name in units else 0.0

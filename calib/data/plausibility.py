@@ -57,7 +57,7 @@ def over_smooth(reynolds: Floats, friction: Floats) -> float:
 def is_plausible(data: Measurements) -> bool:
     """Whether some pipe could give these rows, with λ as Darcy's or as Fanning's."""
     usable = _thinned(data)
-    if not len(usable) or "reynolds" not in usable:
+    if not len(usable) or "reynolds" not in usable or data.fitting:
         return bool(len(usable))
     return 0.2 < over_smooth(usable["reynolds"], usable["friction_factor"]) < 20
 
@@ -120,7 +120,7 @@ def _slips(data: Measurements) -> str:
 
 def doubtful_rows(rig: Measurements) -> NDArray[np.bool_]:
     """If no row of a liquid's rig is marked, `check_units` has no doubt of its size."""
-    speed = np.abs(rig["flow"]) / (np.pi / 4 * rig["diameter"] ** 2)
+    speed = np.abs(rig["flow"]) / rig["area"]
     ratio = rig["friction_factor"] / friction_factor(rig["reynolds"], prandtl_smooth)
     return np.asarray(
         (speed <= _SLOWEST) | (speed >= _FASTEST) | (ratio < _USUAL[0]) | (ratio > _USUAL[1])
@@ -136,6 +136,8 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
     against[against] = data.table["reason"].to_numpy()[against] == NEGATIVE_LOSS
     usable = data.usable()
     causes = "Gauges may be swapped, a height missing, or the flow's sign reversed."
+    if data.fitting:
+        causes += " Or the outlet is wider (--outlet-diameter), or the straight pipe smoother."
     if against.sum() > len(usable):
         raise InputError(f"the loss is zero or negative in {against.sum()} rows. {causes}")
     found = []
@@ -156,13 +158,15 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
     rig, reynolds = "flow" in usable, usable["reynolds"]
     speeds = ""
     if rig and not data.gas:
-        fastest = np.quantile(np.abs(usable["flow"]) / (np.pi / 4 * usable["diameter"] ** 2), 0.9)
+        fastest = np.quantile(np.abs(usable["flow"]) / usable["area"], 0.9)
         if not _SLOWEST < fastest < _FASTEST:
             speeds = f"The speed reaches {fastest:.3g} m/s, which is implausible for a liquid. "
             message = f"{speeds}Check the units of the flow and the diameter."
             found.append(FitWarning("implausible_speed", message))
     elif not rig and np.median(reynolds) > 1e9:
         raise InputError(f"Re is about {np.median(reynolds):.3g}. Is it a natural logarithm?")
+    if data.fitting:  # a valve may have any K
+        return found
     refuse_conventions(usable)
 
     ratio = over_smooth(reynolds, friction)

@@ -9,20 +9,29 @@ import numpy as np
 
 from calib._files import PathLike
 from calib.data.advice import refuse_gaps
-from calib.data.columns.numbers import decimal_mark
+from calib.data.columns.numbers import decimal_mark, split_number
 from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positive_quantity
 from calib.data.columns.vocabulary import RIG_ROLES, ROLES
 from calib.data.fluids import find_fluid
 from calib.data.gas import stated_gas
+from calib.data.named import find_fit
 from calib.errors import InputError
+from calib.laws import get_law
+from calib.laws.fittings import FITTING
 from calib.laws.law import Floats
+from calib.laws.registry import RIG_PARAMETERS
 from calib.options import Option, options_of
+from calib.predict import CrossSection, Fit
 
 if TYPE_CHECKING:
     import pandas as pd
 
 STANDARD_ATMOSPHERE = 101_325.0  # Pa
 _ON_EARTH = (30e3, 150e3)  # Pa: from the top of Everest to the deepest mines
+# A hydrant's outlet is given 0.7, 0.8 or 0.9 by the feel of its edge, so the truth may lie anywhere
+# within 0.05 of that: a standard uncertainty of 0.05/√3.
+NOZZLE_ERROR = 0.03
+OF_A_FITTING = {*(parameter.name for parameter in FITTING.parameters), *RIG_PARAMETERS}
 KINDS = {
     "measured": "experimental points",
     "summary": "averages of experimental points",
@@ -87,18 +96,31 @@ class Fluid:
 
 
 @dataclass(frozen=True)
+class Fitting:
+    """The readings are of a fitting. `pipe` gives the friction of any straight pipe beside it."""
+
+    pipe: Fit | None = None
+
+
+@dataclass(frozen=True)
 class ReadSettings:
     """All that `read` needs beside the data.
 
     Attributes:
         stated: The quantities of the rig that came as flags, by role.
         given: The keywords as they were typed.
+        taps: Their positions, in the order of their columns.
+        nozzle_error: The standard uncertainty of a nozzle's coefficient.
     """
 
     file: FileSettings = FileSettings()
     fluid: Fluid = Fluid()
     stated: Mapping[str, Value] = field(default_factory=dict)
     given: Mapping[str, Any] = field(default_factory=dict)
+    section: CrossSection | None = None
+    fitting: Fitting | None = None
+    taps: tuple[float, ...] = ()
+    nozzle_error: float = NOZZLE_ERROR
 
     @classmethod
     def parse(cls, **keywords: Any) -> Self:
@@ -108,7 +130,7 @@ class ReadSettings:
             n: said(n) for n, option in options_of("read").items() if _is_given(option, said(n))
         }
         columns, fanning, kind = said("columns"), said("fanning"), said("kind")
-        refuse_gaps(given)
+        refuse_gaps(given | {"fix": said("fix")})
         if "darcy" in (str(meaning).strip().lower() for meaning in (columns or {}).values()):
             fanning = False
         if kind is not None and kind not in KINDS:
@@ -127,13 +149,63 @@ class ReadSettings:
             time_tolerance=_parse_tolerance(said("time_tolerance")),
             keep_faults=bool(said("keep_faults")),
         )
+        nozzle_error, section = NOZZLE_ERROR, section_of(said("section"), said("diameter"))
+        if len(parts := re.split(r"±|\+/?-", str(said("nozzle_coefficient")))) == 2:
+            keywords["nozzle_coefficient"] = parts[0]
+            nozzle_error = abs(parse_quantity("--nozzle-coefficient", parts[1], "ratio")[0])
+            nozzle_error *= _stated("nozzle_coefficient", keywords).si.item() ** ("%" in parts[1])
+        if section:
+            keywords["diameter"] = section.hydraulic_diameter
         stated = {role: _stated(role, keywords) for role in RIG_ROLES if said(role) is not None}
         fluid = Fluid(
             name=None if said("fluid") is None else find_fluid(str(said("fluid"))),
             gas_constant=stated_gas(said("gas_constant"), said("compressibility")),
             in_manometer=_name_or_density(said("manometer_fluid")),
         )
-        return cls(file, fluid, stated, given)
+        fitting = Fitting(_straight_pipe(keywords)) if said("fitting") else None
+        taps = lengths_in("--taps", said("taps"))
+        return cls(file, fluid, stated, given, section, fitting, taps, nozzle_error)
+
+
+def _straight_pipe(keywords: Mapping[str, Any]) -> Fit | None:
+    """An earlier fit, or a law with those held coefficients that are not the fitting's own."""
+    law, fix = keywords.get("law"), keywords.get("fix") or {}
+    fix = {name: value for name, value in fix.items() if name not in OF_A_FITTING}
+    if keywords.get("pipe_fit") is None:
+        return find_fit(get_law(law or "colebrook").name, fix) if law or fix else None
+    if law:
+        raise InputError("--pipe-fit has a law of its own, so it takes no --law.")
+    return find_fit(keywords["pipe_fit"], fix)
+
+
+def lengths_in(flag: str, given: str | Iterable[Quantity] | None) -> tuple[float, ...]:
+    """Of a list, or of text such as "0 m, 1.5 m" or "60 x 10 mm", whose last unit serves all."""
+    if isinstance(given, str):
+        parts = re.split(r"\s*(?:;|[x×*]|\bby\b|\band\b|,(?=\s)|(?<=\D),)\s*", given.strip())
+        parts = given.split(",") if len(parts) == 1 and given.count(",") > 1 else parts
+        unit = split_number(parts[-1].strip())[1]
+        given = [part if split_number(part.strip())[1] else f"{part} {unit}" for part in parts]
+    return tuple(
+        parse_quantity(flag, each, "length")[0] for each in (() if given is None else given)
+    )
+
+
+def section_of(given: str | CrossSection | None, diameter: object = None) -> CrossSection | None:
+    if given is not None and diameter is not None:
+        raise InputError("--section stands in place of --diameter. Give one of them.")
+    if given is None or isinstance(given, CrossSection):
+        return given
+    shape, _, rest = str(given).strip().lower().replace(":", " ").partition(" ")
+    make = {"rectangle": CrossSection.rectangle, "annulus": CrossSection.annulus}
+    make["square"] = make["rectangle"]
+    sizes = lengths_in("--section", rest) if shape in make and rest else ()
+    sizes *= 2 if shape == "square" and len(sizes) == 1 else 1
+    if len(sizes) != 2 or min(sizes) <= 0:
+        raise InputError(
+            '--section takes "rectangle 60 mm x 10 mm", "square 200 mm", or "annulus 50 mm, 30 mm" '
+            f"with the two diameters, not {given!r}."
+        )
+    return make[shape](*sizes)
 
 
 def _is_given(option: Option, value: object) -> bool:
@@ -153,7 +225,10 @@ def _stated(role: str, keywords: Mapping[str, Any]) -> Value:
         if value <= 0:
             raise InputError(f"--pressure {given} is below a vacuum.")
     else:
-        value, dimension = positive_quantity(flag, given, *ROLES[role].dimensions)
+        value, dimension = parse_quantity(flag, given, *ROLES[role].dimensions)
+        no_pipe = role == "length" and value == 0 and keywords.get("fitting")
+        if not (ROLES[role].allows(value) or no_pipe):
+            raise InputError(f"{flag} must be above zero, not {given}.")
     if role == "atmosphere" and not _ON_EARTH[0] < value < _ON_EARTH[1]:
         raise InputError(
             f"--atmosphere is {value / 1000:.4g} kPa, which no place on Earth has. "

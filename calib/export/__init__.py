@@ -4,19 +4,24 @@ from pathlib import Path
 from typing import Any
 
 from calib._files import PathLike, write_files
+from calib.data.named import find_fit
+from calib.data.settings import section_of
 from calib.errors import InputError
 from calib.laws import Law, get_law
 from calib.laws.typed import typed_law
-from calib.predict import Fit, load
+from calib.predict import CrossSection, Fit
 
 __all__ = ["lmfit_model", "to_excel", "to_latex"]
 
 
-def to_excel(fit: Fit | PathLike, path: PathLike) -> None:
+def to_excel(
+    fit: Fit | PathLike, path: PathLike, section: str | CrossSection | None = None
+) -> None:
     """Write a workbook with the coefficients, and live cell formulas for λ and head loss.
 
     Args:
         fit: A fit, a fit file, or the name of a shipped fit.
+        section: A duct to write it for; by default the one that was measured, if any.
         path: Where to write. It must end in .xlsx.
 
     Raises:
@@ -26,21 +31,24 @@ def to_excel(fit: Fit | PathLike, path: PathLike) -> None:
 
     if Path(path).suffix.lower() != ".xlsx":
         raise InputError(f"{path}: a workbook's name must end in .xlsx.")
-    write_files({Path(path): workbook(fit if isinstance(fit, Fit) else load(fit))})
+    write_files(
+        {Path(path): workbook(found := find_fit(fit), section_of(section) or found.section)}
+    )
 
 
-def to_latex(fit: Fit | PathLike) -> str:
+def to_latex(fit: Fit | PathLike, section: str | CrossSection | None = None) -> str:
     """The formula with its numbers, its range and a table of intervals, as LaTeX with amsmath.
 
     Args:
         fit: A fit, a fit file, or the name of a shipped fit.
+        section: A duct to write it for; by default the one that was measured, if any.
 
     Raises:
         InputError: If the law is one that was registered from Python, and so has no formula.
     """
     from calib.export.latex import latex
 
-    return latex(fit if isinstance(fit, Fit) else load(fit))
+    return latex(found := find_fit(fit), section_of(section) or found.section)
 
 
 def lmfit_model(law: str | Law | Fit, **options: Any) -> Any:

@@ -13,7 +13,7 @@ from calib.laws.learned import COUNT
 from calib.laws.typed.algebra import substitute
 from calib.laws.typed.formula import Formula
 from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
-from calib.predict import Fit
+from calib.predict import CrossSection, Fit
 from calib.predict.display import display_unit, interval_text, value_text
 
 _ROUNDING_ERROR = 5e-4  # the most by which rounding the coefficients may change λ
@@ -35,7 +35,7 @@ _FUNCTIONS = {"ln": r"\ln", "log10": r"\log_{10}", "exp": r"\exp"}
 _SIGNS = {"<=": r"\le", ">=": r"\ge"}
 
 
-def latex(fit: Fit) -> str:
+def latex(fit: Fit, section: CrossSection | None = None) -> str:
     """A fragment to paste or \\input. It needs the package amsmath."""
     notes = [
         f"Law {fit.law}, {fit.data.get('name')} ({fit.data.get('kind')}). Needs amsmath.",
@@ -45,7 +45,7 @@ def latex(fit: Fit) -> str:
     comments = ["% " + " ".join("".join(filter(str.isprintable, n)).split()) for n in notes]
     symbols = _SYMBOLS | ({} if isinstance(fit._law.function, Formula) else _BUILT_IN)
     writer = _Writer(symbols)
-    parts = [*comments, _equation(fit, writer), _scope(fit), _table(fit, writer)]
+    parts = [*comments, _equation(fit, writer), _scope(fit), _duct(section), _table(fit, writer)]
     return "\n".join(filter(None, parts)) + "\n"
 
 
@@ -101,6 +101,16 @@ def _rounded(fit: Fit) -> dict[str, float]:
         if not (np.abs(friction_across_range(fit, values) / exact - 1) > _ROUNDING_ERROR).any():
             break
     return values
+
+
+def _duct(section: CrossSection | None) -> str:
+    if section is None:
+        return ""
+    return (
+        f"The duct is a{'n' if section.shape == 'annulus' else ''} {section}. $D$ is its hydraulic "
+        f"diameter, {1000 * section.hydraulic_diameter:.4g}~mm, and ${_SYMBOLS['Re']}$ is Jones's, "
+        rf"$(64/{section.laminar_constant:.4g})\,VD/\nu$."
+    )
 
 
 def _scope(fit: Fit) -> str:

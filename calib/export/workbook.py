@@ -21,9 +21,10 @@ from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, TURBULENT_FROM
 from calib.laws.typed.algebra import isolate
 from calib.laws.typed.formula import LEAST_ROUGHNESS
 from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
-from calib.predict import Fit
+from calib.predict import CrossSection, Fit
 from calib.predict.display import STATUS
 from calib.predict.regimes import LAMINAR_TO, LEAST_BRIDGEABLE
+from calib.predict.sections import area_factor, shape_factor
 
 ROW = "{row}"  # stands for the row's number in a formula
 VISCOSITY = "kinematic viscosity"  # its key among the cells, which no coefficient can have
@@ -47,6 +48,8 @@ _INPUTS = {
     "length": "Length (m)",
     "viscosity": "Kinematic viscosity (m²/s)",
     "k_r": "Geometric roughness k_r (m)",
+    "area": "Area (m²)",
+    "laminar_constant": "Laminar λ·Re",
 }
 
 
@@ -177,12 +180,12 @@ def _root(name: str, excess: Callable[[str], str], steps: Steps) -> str:
     return f"IF(ABS({now[1]})<=1E-6*ABS({rise}),{now[0]},NA())"
 
 
-def workbook(fit: Fit) -> bytes:
+def workbook(fit: Fit, section: CrossSection | None = None) -> bytes:
     """The content of the .xlsx file."""
     book = Workbook()
     book.active.title = "Head loss"
-    examples = _examples(fit)
-    extra = ["k_r"] * (fit._basis == "k_r")
+    examples = _examples(fit, section)
+    extra = [name for name in ("k_r", "area", "laminar_constant") if name in examples]
     for sheet, inputs in (
         (book.active, ["flow", "diameter", "length", "viscosity", *extra]),
         (book.create_sheet("Friction factor"), ["reynolds", "diameter", "viscosity", *extra]),
@@ -194,20 +197,21 @@ def workbook(fit: Fit) -> bytes:
     return content.getvalue()
 
 
-def _examples(fit: Fit) -> dict[str, list[float]]:
+def _examples(fit: Fit, section: CrossSection | None) -> dict[str, list[float]]:
     """Round inputs, a little inside the fitted range."""
-    reynolds = example_values(fit, "reynolds", _EXAMPLES + 2)[1:-1]
+    reynolds = example_values(fit, "reynolds", _EXAMPLES + 2)[1:-1] * shape_factor(section)
     diameter = float(f"{example_values(fit, 'diameter', 3)[1]:.4g}")
+    diameter = section.hydraulic_diameter if section else diameter
+    flows = reynolds * math.pi / 4 * diameter * DEFAULT_VISCOSITY * area_factor(section)
     columns = {
         "reynolds": [float(f"{value:.3g}") for value in reynolds],
-        "flow": [float(f"{v * math.pi / 4 * diameter * DEFAULT_VISCOSITY:.3g}") for v in reynolds],
+        "flow": [float(f"{value:.3g}") for value in flows],
     }
-    same = {
-        "diameter": diameter,
-        "length": 1000.0,
-        "viscosity": DEFAULT_VISCOSITY,
-        "k_r": float(f"{example_values(fit, 'relative_k_r', 3)[1] * diameter:.3g}"),
-    }
+    same = {"diameter": diameter, "length": 1000.0, "viscosity": DEFAULT_VISCOSITY}
+    if fit._basis == "k_r":
+        same["k_r"] = float(f"{example_values(fit, 'relative_k_r', 3)[1] * diameter:.3g}")
+    if section:
+        same |= {"area": section.area, "laminar_constant": section.laminar_constant}
     return columns | {name: [value] * _EXAMPLES for name, value in same.items()}
 
 
@@ -218,6 +222,11 @@ def _calculation(sheet: Any, fit: Fit, inputs: Mapping[str, Sequence[float]]) ->
     at = {name: get_column_letter(j) + ROW for j, name in enumerate([*inputs, *results], 1)}
     at.setdefault("reynolds", at.get("Re", ""))
     steps = Steps(len(inputs) + len(results) + 2)
+    viscosity, note = at["viscosity"], ""
+    if "area" in at:  # Jones's Re is that of a thicker fluid at the same speed
+        at["reynolds"] = steps.add("Jones's Re", f"{at['reynolds']}*64/{at['laminar_constant']}")
+        at["viscosity"] = steps.add("Its viscosity", f"{viscosity}*{at['laminar_constant']}/64")
+        note = " The diameter is the duct's hydraulic one."
     friction = friction_formula(
         equations_of(fit._law), _law_cells(fit, at, steps), steps, fit._law.transition is None
     )
@@ -225,8 +234,8 @@ def _calculation(sheet: Any, fit: Fit, inputs: Mapping[str, Sequence[float]]) ->
     if with_flow:
         speed, diameter = at["Speed (m/s)"], at["diameter"]
         loss = f"{at['λ']}*{at['length']}/{diameter}*{speed}*ABS({speed})/(2*{GRAVITY})"
-        formulas["Speed (m/s)"] = f"{at['flow']}/(PI()/4*{diameter}^2)"
-        formulas["Re"] = f"ABS({speed})*{diameter}/{at['viscosity']}"
+        formulas["Speed (m/s)"] = f"{at['flow']}/" + at.get("area", f"(PI()/4*{diameter}^2)")
+        formulas["Re"] = f"ABS({speed})*{diameter}/{viscosity}"
         formulas["Head loss (m)"] = f"IF({speed}=0,0,{loss})"
     if max(len(formula) for _, formula in steps.columns) > _LONGEST_FORMULA - 1000:
         raise InputError("This formula is longer than a cell of Excel can hold.")
@@ -235,7 +244,7 @@ def _calculation(sheet: Any, fit: Fit, inputs: Mapping[str, Sequence[float]]) ->
         sheet,
         _title(fit),
         "Change the shaded cells, and copy a whole row down for more. λ is Darcy's. The loss is "
-        "that of wall friction alone. The folded columns on the right hold the steps.",
+        "that of wall friction alone. The folded columns on the right hold the steps." + note,
         [*map(_INPUTS.get, inputs), *results, "", *(heading for heading, _ in steps.columns)],
     )
     formats = {"Speed (m/s)": "0.000", "Re": "#,##0", "λ": "0.00000", "Head loss (m)": "0.000"}

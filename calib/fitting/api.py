@@ -13,9 +13,10 @@ from calib.fitting.fleet.table import FitTable
 from calib.fitting.settings import FitSettings
 from calib.inference.analysis import IntervalMethod
 from calib.laws import Law, get_law
+from calib.laws.fittings import FITTING
 from calib.laws.typed import typed_law
 from calib.options import documented
-from calib.predict import Fit
+from calib.predict import CrossSection, Fit
 
 
 @documented("fit")
@@ -26,6 +27,17 @@ def fit(
     formula: str | None = None,
     diameter: Quantity | None = None,
     length: Quantity | None = None,
+    section: str | CrossSection | None = None,
+    height_1: Quantity | None = None,
+    height_2: Quantity | None = None,
+    nozzle: Quantity | None = None,
+    nozzle_coefficient: Quantity | None = None,
+    taps: str | Sequence[Quantity] | None = None,
+    fitting: bool = False,
+    pipe_fit: PathLike | Fit | None = None,
+    outlet_diameter: Quantity | None = None,
+    outlet_length: Quantity | None = None,
+    like: str | None = None,
     k_r: Quantity | None = None,
     fluid: str | None = None,
     temperature: Quantity | None = None,
@@ -91,7 +103,7 @@ def fit(
         fit("oregon-smooth", formula="f = c * Re^(-n)")
     """
     settings = FitSettings.parse(**_keywords(locals()))
-    chosen = choose_law(law, formula, all_regimes)
+    chosen = choose_law(law, formula, all_regimes, fitting)
     return calibrate(read(data, settings.reading), chosen, settings).fit
 
 
@@ -104,6 +116,17 @@ def fit_by(
     formula: str | None = None,
     diameter: Quantity | None = None,
     length: Quantity | None = None,
+    section: str | CrossSection | None = None,
+    height_1: Quantity | None = None,
+    height_2: Quantity | None = None,
+    nozzle: Quantity | None = None,
+    nozzle_coefficient: Quantity | None = None,
+    taps: str | Sequence[Quantity] | None = None,
+    fitting: bool = False,
+    pipe_fit: PathLike | Fit | None = None,
+    outlet_diameter: Quantity | None = None,
+    outlet_length: Quantity | None = None,
+    like: str | None = None,
     k_r: Quantity | None = None,
     fluid: str | None = None,
     temperature: Quantity | None = None,
@@ -164,17 +187,19 @@ def fit_by(
     settings = FitSettings.parse(**_keywords(locals()))
     if not (names := [by] if isinstance(by, str) else list(dict.fromkeys(by))):
         raise InputError("by must name at least one column.")
-    chosen = choose_law(law, formula, all_regimes)
+    chosen = choose_law(law, formula, all_regimes, fitting)
     return FitTable(read(data, settings.reading, names), names, chosen, settings, progress)
 
 
 def _keywords(arguments: Mapping[str, object]) -> dict[str, object]:
-    return {
-        n: x for n, x in arguments.items() if n not in ("data", "by", "law", "formula", "progress")
-    }
+    return {n: x for n, x in arguments.items() if n not in ("data", "by", "progress")}
 
 
-def choose_law(name: str | None, formula: str | None, all_regimes: bool) -> Law:
+def choose_law(name: str | None, formula: str | None, all_regimes: bool, fitting: bool) -> Law:
+    if fitting and formula is None:  # a law's name is then that of the straight pipe
+        return FITTING
+    if fitting:
+        raise InputError("--formula is for a pipe's friction, and does not go with --fitting.")
     if formula is None:
         return get_law("colebrook" if name is None else name)
     if name is not None:

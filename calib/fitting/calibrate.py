@@ -9,6 +9,7 @@ import pandas as pd
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting import record
+from calib.fitting.advice.handbook import about_handbook, describe_fitting
 from calib.fitting.advice.next_reading import next_reading
 from calib.fitting.advice.practice import describe_pipe
 from calib.fitting.instruments.description import describe_errors, scatter_shape
@@ -27,6 +28,7 @@ from calib.laws.typed import formula_record
 from calib.predict import Fit
 from calib.predict.document import write
 from calib.predict.records import FitRecord
+from calib.predict.sections import shape_factor
 
 _SHOWN = ("series", "time", "flow", "head_loss", "reynolds", "diameter", "friction_factor")
 
@@ -59,6 +61,8 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
         added["predicted_head_loss"] = predicted * points.head_per_friction
     error = np.full(len(data), np.nan)
     error[data.is_usable] = 100 * np.sqrt(fitted.per_reading(fitted.new_variance)[0])
+    if data.section and "reynolds" in data:  # on the hydraulic diameter, as the user knows it
+        added["reynolds"] = data["reynolds"] * shape_factor(data.section)
     table = data.table[[name for name in _SHOWN if name in data]].assign(
         predicted_friction_factor=predicted,
         **added,
@@ -136,10 +140,14 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
 
     errors = describe_errors(fitted, bool(outliers[data.is_usable].any()))
     shape = scatter_shape(fitted)
+    parameters, fitting = record.parameters(fitted, settings.model), None
+    if data.fitting:
+        fitting = describe_fitting(parameters["K"], data.usable(), settings.method.like)
+        warnings += about_handbook(parameters["K"], fitting)
     result = FitRecord(
         law=law.name,
         formula=formula_record(law),
-        parameters=record.parameters(fitted, settings.model),
+        parameters=parameters,
         metrics=record.metrics(fitted),
         range=record.ranges(fitted),
         data=record.provenance(data),
@@ -148,6 +156,9 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         diagnostics=record.diagnostics(fitted, data.table["row"][outliers].tolist()),
         next_measurement=next_reading(fitted, shape, settings.method.flow_range),
         practice=describe_pipe(fitted),
+        fitting=fitting,
+        section=data.section,
+        taps=data.taps or None,
         laminar=screened.laminar,
         errors=errors,
         uncertainty=record.uncertainty(fitted, shape),

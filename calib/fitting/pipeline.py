@@ -10,12 +10,16 @@ from calib.fitting.advice.finding import Finding
 from calib.fitting.advice.findings import about_outliers, findings
 from calib.fitting.advice.next_reading import reynolds_within_reach
 from calib.fitting.model.stack import Stack
-from calib.fitting.settings import FitSettings, ModelSettings
+from calib.fitting.settings import FitSettings, Method, ModelSettings
 from calib.fitting.shapes.average import Average
 from calib.fitting.shapes.fitting import about_shape, averaged_if_auto, colebrook_average
 from calib.fitting.steps import Fitted, analyse_pipes, outlying_rows, solve_readings
-from calib.inference.arrays import Indices, Mask
+from calib.inference.arrays import Indices, Mask, member_of
+from calib.inference.noise.student import FALSE_ALARM, student
 from calib.laws import Law
+from calib.laws.fittings import K1
+
+_LEAST_LAMINAR_SHARE = 0.01  # of a fitting's loss: less is not worth a second coefficient
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,8 @@ def fit_pipes(
 ) -> Iterator[StackResult]:
     """Fit every pipe of the stack. Each has its final fit in exactly one of the results."""
     robust = settings.method.robust
+    if rows.data.fitting and K1.name not in plan.model.named:
+        plan = _two_k_if_shown(rows, plan, settings)
     parts = solve_readings(plan.law, rows, plan.model, plan.every_regime, settings.instruments)
     for places, solved in parts:
         reynolds_within_reach(solved.model, settings.method.flow_range)
@@ -82,6 +88,21 @@ def fit_pipes(
                 yield replace(
                     result, places=final, rows=own.pick(within), outliers=outliers[within]
                 )
+
+
+def _two_k_if_shown(rows: Stack, plan: FitPlan, settings: FitSettings) -> FitPlan:
+    """The plan with a fitting's K₁ free, if the readings clearly need it; or else as it is."""
+    freed = replace(plan, model=replace(plan.model, free=(*plan.model.free, K1.name)))
+    trial = replace(settings, method=Method(robust=True, interval="wald"))
+    zero = () if "head_offset" in plan.model.named else ("head_offset",)  # which can imitate K₁
+    tried = replace(freed, model=replace(freed.model, free=(*freed.model.free, *zero)))
+    fitted = list(fit_pipes(rows, tried, trial, with_draws=False))[-1].fitted
+    j, analysis = fitted.model.names.index(K1.name), member_of(fitted.analysis, 0)
+    value, noise = analysis.theta[j], analysis.noise
+    least = student(noise.dof[j], 1 - FALSE_ALARM) * np.sqrt(noise.covariance[j, j])
+    share = value / fitted.model.points.reynolds / np.exp(fitted.model.predict(analysis.theta))
+    is_shown = np.isfinite(noise.scatter) and value > least and share.max() > _LEAST_LAMINAR_SHARE
+    return freed if is_shown else plan
 
 
 def _alike_without(rows: Stack, outliers: Mask, wanted: Mask) -> list[Indices]:

@@ -10,8 +10,9 @@ from typing import Any, Self, get_args
 import numpy as np
 
 from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
-from calib.data.settings import ReadSettings
+from calib.data.settings import OF_A_FITTING, ReadSettings
 from calib.errors import InputError
+from calib.fitting.advice.handbook import find_handbook
 from calib.fitting.instruments.settings import Instruments, Said
 from calib.inference.analysis import IntervalMethod
 from calib.predict import Fit, load
@@ -80,6 +81,8 @@ class ModelSettings:
     @classmethod
     def parse(cls, said: Said) -> Self:
         fix, free, starts, bounds = map(said, ("fix", "free", "starts", "bounds"))
+        if said("fitting"):  # the others are the straight pipe's
+            fix = {name: value for name, value in (fix or {}).items() if name in OF_A_FITTING}
         fixed = {name: Stated.parse(f"--fix {name}", value) for name, value in (fix or {}).items()}
         if (minor_loss := said("minor_loss")) is not None:
             if "minor_loss" in fixed:
@@ -136,6 +139,7 @@ class Method:
         robust: Outliers are left out, and not only named.
         prior_fit: An earlier fit, whose uncertainty is the prior.
         flow_range: The least and greatest flow at which a next reading could be taken, in m³/s.
+        like: The handbook's fitting to compare with.
     """
 
     robust: bool = False
@@ -145,6 +149,7 @@ class Method:
     flow_range: tuple[float, float] | None = None
     seed: int = 0
     jobs: int | None = None
+    like: str | None = None
 
     @classmethod
     def parse(cls, said: Said) -> Self:
@@ -169,6 +174,7 @@ class Method:
             flow_range=(min(flows), max(flows)) if flows else None,
             seed=seed,
             jobs=jobs,
+            like=said("like") and find_handbook(said("like")),
         )
 
 
@@ -195,7 +201,15 @@ class FitSettings:
             keywords.get,
             keywords | {"jobs": None},
         )
-        for name in ("second_log", "prior_from"):  # a file's folder is left off, as the data's is
+        for name in ("like", "pipe_fit"):
+            if said(name) is not None and not said("fitting"):
+                raise InputError(f"--{name.replace('_', '-')} is of use only with --fitting.")
+        given |= {"formula": None} | ({} if said("fitting") else {"law": None})  # kept elsewhere
+        for name in (
+            "second_log",
+            "prior_from",
+            "pipe_fit",
+        ):  # a file's folder is left off, as the data's is
             if isinstance(given.get(name), str | os.PathLike):
                 given[name] = Path(keywords[name]).name
         model, instruments, method = (

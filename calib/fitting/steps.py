@@ -18,7 +18,7 @@ from calib.fitting.instruments.repeats import (
     share_errors,
 )
 from calib.fitting.instruments.settings import Instruments
-from calib.fitting.instruments.shared import shared_errors
+from calib.fitting.instruments.shared import shared_dof, shared_errors
 from calib.fitting.model.build import build_model, priors_for_bayes
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
@@ -26,12 +26,14 @@ from calib.fitting.settings import FitSettings, ModelSettings
 from calib.inference.analysis import Analysis, Request, analyse
 from calib.inference.arrays import Floats, Indices, Mask, member_of
 from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals, find_outliers
+from calib.inference.noise.covariance import Allowance
 from calib.inference.noise.repeats import setting_means
 from calib.inference.noise.student import satterthwaite
 from calib.inference.penalised import fit_penalised
 from calib.inference.solver import BestFit, NoFinitePrediction, polish, put_on_bounds, solve
 from calib.laws import Law
 from calib.laws.averaged import AUTO
+from calib.laws.fittings import FITTING
 from calib.laws.registry import RIG_PARAMETERS
 
 OUTLIER = "an outlier (--robust)"
@@ -267,8 +269,8 @@ def outlying_rows(solved: Solved) -> Mask:
 
 
 def can_stack(law: Law, settings: FitSettings) -> bool:
-    """Whether a table of fits needs no draws, which are made for one pipe at a time."""
-    drawn = law.penalty or law.name == AUTO.name
+    """Whether no pipe needs draws or a form of its own, which are found for one at a time."""
+    drawn = law.penalty or law.name in (AUTO.name, FITTING.name)
     return settings.method.interval in ("profile", "wald") and not drawn
 
 
@@ -282,6 +284,9 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     allowance = solved.weighing.allowance() if solved.weighing else None
     if allowance and solved.repeats:
         allowance = replace(allowance, spent=allowance.spent + _SPENT_ON_WEIGHTS)
+    if "taps_dof" in rows:
+        allowance = allowance or Allowance.none(rows.count, model.row_count)
+        allowance = replace(allowance, shared_dof=shared_dof(rows, settings.instruments))
     analysis = analyse(
         model, _finish(model, solved.solution), rows.sampling, shared, request, allowance
     )

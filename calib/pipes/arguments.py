@@ -36,7 +36,8 @@ _SHARED_TEXT = {
         allowance: Instead of `minor_loss`, a share of the friction to add for the fittings of a
             long pipe, such as 0.1 or "10 %".
         outflow: "submerged", or "free", which adds the velocity head of the jet.
-        lift: The static head (m) that the flow must overcome besides its losses.""",
+        lift: The static head (m) that the flow must overcome besides its losses.
+        fittings: The fits of measured fittings in the line, whose uncertainty carries over.""",
     "{units}": """Numbers are in the SI units shown. Text such as "40 ft" and pint Quantities are
     converted.""",
 }

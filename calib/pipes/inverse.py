@@ -42,8 +42,7 @@ def solve_flow(line: Line, loss: Floats, diameter: Floats) -> Roots:
     def excess(x: Floats, rows: Rows) -> Floats:
         return np.asarray(np.log(line.take(rows).loss(np.exp(x), diameter[rows])) - target[rows])
 
-    per_reynolds = np.pi / 4 * diameter * line.given["viscosity"]
-    cuts = [np.log(reynolds * per_reynolds) for reynolds in line.jumps(diameter)]
+    cuts = [np.log(line.flow_at(reynolds, diameter)) for reynolds in line.jumps(diameter)]
     start = (
         np.log(area(diameter) * np.sqrt(2 * GRAVITY * diameter / (0.02 * line.given["length"])))
         + target / 2

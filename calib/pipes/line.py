@@ -1,26 +1,30 @@
 """One pipe with its fittings and its fluid: the head that it loses, and its zone of flow."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.named import FitSource, find_fit
+from calib.data.named import FitSource, find_fit, name_of
+from calib.data.settings import section_of
 from calib.errors import InputError
 from calib.laws import Law, prandtl_smooth
 from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
 from calib.laws.transition import critical_zone
 from calib.pipes.arguments import Amount, above_zero, liquid, signed
-from calib.predict import Fit
+from calib.predict import CrossSection, Fit
 from calib.predict.regimes import LAMINAR_TO, SMOOTH_WITHIN
+from calib.predict.sections import area_factor, shape_factor
 
 NARROWEST, WIDEST = 1e-6, 50.0  # m
 
 
 Outflow = Literal["submerged", "free"]
 
+DRAWS = 512
 _ROUGH_WITHIN = 0.01  # of λ_q
 
 
@@ -34,9 +38,11 @@ class Line:
 
     Attributes:
         free: Whether it discharges into the air.
-        given: Its length, viscosity, minor_loss, allowance, lift and any k_r.
+        given: Its length, viscosity, minor_loss, allowance, lift and any k_r; and the sums K and
+            K1 of any `fittings`.
         values: The parameters of the fit's law.
         density: Of the liquid, if known. It only turns a pressure into a head.
+        section: A duct's. Its diameter is then the hydraulic one, and its Re is Jones's.
     """
 
     fit: Fit
@@ -44,6 +50,8 @@ class Line:
     given: Mapping[str, Floats]
     values: Mapping[str, float | Floats]
     density: Floats | None = None
+    fittings: tuple[Fit, ...] = ()
+    section: CrossSection | None = None
 
     @classmethod
     def build(
@@ -58,6 +66,8 @@ class Line:
         allowance: Amount = 0.0,
         outflow: Outflow = "submerged",
         lift: Amount = 0.0,
+        fittings: FitSource | Sequence[FitSource] | None = None,
+        section: CrossSection | None = None,
     ) -> Self:
         """From the arguments of `pipes.head`, which says what each means."""
         fit = find_fit(source)
@@ -71,18 +81,45 @@ class Line:
             "allowance": signed("allowance", allowance, "ratio", 0.0, 1.0),
             "lift": signed("lift", lift, "length"),
         }
-        if given["minor_loss"].any() and given["allowance"].any():
+        listed: Any = (
+            fittings if isinstance(fittings, list | tuple) else [fittings] if fittings else []
+        )
+        measured = tuple(map(_fitting, listed))
+        given |= _sums([each._values for each in measured])
+        if (measured or given["minor_loss"].any()) and given["allowance"].any():
             raise InputError(
                 "allowance stands for the local losses: give it or minor_loss, not both."
             )
         if k_r is not None:
             given["k_r"] = above_zero("k_r", k_r)
         fit._size(np.ones(()), given.get("k_r"))  # refuses a k_r that is missing or does not apply
-        return cls(fit, outflow == "free", given, fit._values, known_density)
+        return cls(fit, outflow == "free", given, fit._values, known_density, measured, section)
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """From all the arguments of a function such as `pipes.head`, by name."""
+        own = {name: arguments.get(name) for name in inspect.signature(cls.build).parameters}
+        own["section"] = section_of(own["section"], arguments.get("diameter"))
+        return cls.build(**own | {"source": arguments["fit"]})  # type: ignore[arg-type]
 
     @property
     def law(self) -> Law:
         return self.fit._law
+
+    @property
+    def has_intervals(self) -> bool:
+        return any(fit.has_intervals for fit in (self.fit, *self.fittings))
+
+    @property
+    def viscosity(self) -> Floats:
+        """Jones's Re of a duct is that of a thicker fluid at the same speed."""
+        return self.given["viscosity"] * shape_factor(self.section)
+
+    def area(self, diameter: Floats) -> Floats:
+        return area(diameter) * area_factor(self.section)
+
+    def flow_at(self, reynolds: float | Floats, diameter: Floats) -> Floats:
+        return np.asarray(reynolds * self.area(diameter) * self.viscosity / diameter)
 
     def shape(self, *others: Floats) -> tuple[int, ...]:
         shapes = [np.shape(x) for x in (*self.given.values(), *self.values.values(), *others)]
@@ -113,11 +150,11 @@ class Line:
             values={n: np.asarray(x)[rows] if np.ndim(x) else x for n, x in self.values.items()},
         )
 
-    def drawn(self) -> Self:
+    def drawn(self) -> "Line":
         """A flat line at each of the fit's draws, which become a first dimension."""
-        if not self.fit.has_intervals:
+        if not self.has_intervals:
             raise InputError("This fit has no uncertainty to carry: see its `has_intervals`.")
-        return replace(self, values=self.fit._drawn())
+        return drawn_lines([self], (DRAWS, 1))[0]
 
     def size(self, diameter: Floats) -> Floats:
         return self.fit._size(diameter, self.given.get("k_r"))
@@ -132,17 +169,18 @@ class Line:
         return least
 
     def reynolds(self, flow: Floats, diameter: Floats) -> Floats:
-        return np.asarray(np.abs(flow) / (np.pi / 4 * diameter * self.given["viscosity"]))
+        return np.asarray(np.abs(flow) / self.flow_at(1.0, diameter))
 
     def friction(self, reynolds: Floats, diameter: Floats) -> Floats:
-        return self.fit._friction(
-            reynolds, self.size(diameter), self.given["viscosity"], self.values
-        )
+        return self.fit._friction(reynolds, self.size(diameter), self.viscosity, self.values)
 
     def local(self, reynolds: Floats) -> Floats:
         """Σζ, with the velocity head of a free jet."""
+        total = self.given["minor_loss"]
+        if self.fittings:
+            total = total + self.given["K"] + self.given["K1"] / np.maximum(reynolds, 1e-200)
         if not self.free:
-            return self.given["minor_loss"]
+            return total
         low, high = self.law.transition or (LAMINAR_TO, TURBULENT_FROM)
         # From 2 to 1 in a way that keeps the loss rising with the flow.
         share = (
@@ -150,11 +188,14 @@ class Line:
             if high > low
             else reynolds >= low
         )
-        return np.asarray(self.given["minor_loss"] + 2.0 ** (1 - share))
+        return np.asarray(total + 2.0 ** (1 - share))
 
     def loss(self, flow: Floats, diameter: Floats) -> Floats:
         """All the losses, with the sign of the flow."""
-        reynolds, speed = np.maximum(self.reynolds(flow, diameter), 1e-200), flow / area(diameter)
+        reynolds, speed = (
+            np.maximum(self.reynolds(flow, diameter), 1e-200),
+            flow / self.area(diameter),
+        )
         slenderness = (1 + self.given["allowance"]) * self.given["length"] / diameter
         total = self.friction(reynolds, diameter) * slenderness + self.local(reynolds)
         return np.asarray(total * speed * np.abs(speed) / (2 * GRAVITY))
@@ -167,8 +208,42 @@ class Line:
         return list(self.law.jumps(*arguments[len({"reynolds", "speed"} & set(self.law.inputs)) :]))
 
     def breaches(self, flow: Floats, diameter: Floats) -> list[str]:
-        at = self.reynolds(flow, diameter), diameter, self.size(diameter), self.given["viscosity"]
-        return self.fit._breaches(*at)
+        at = self.reynolds(flow, diameter), diameter, self.size(diameter), self.viscosity
+        return [message for fit in (self.fit, *self.fittings) for message in fit._breaches(*at)]
+
+
+def _fitting(source: FitSource) -> Fit:
+    if not (fit := find_fit(source, or_fitting=True)).is_fitting:
+        raise InputError(f"{name_of(source)} is a pipe's fit. A fitting's is made with --fitting.")
+    return fit
+
+
+def _sums(fittings: Sequence[Mapping[str, float | Floats]]) -> dict[str, Floats]:
+    names = ("K", "K1") if fittings else ()
+    return {name: np.asarray(sum(values[name] for values in fittings)) for name in names}
+
+
+def drawn_lines(lines: Sequence[Line], shape: tuple[int, ...] = (DRAWS,)) -> list[Line]:
+    """The lines at `DRAWS` sets of coefficients. Equal fits err alike, and others independently."""
+    random, drawn = np.random.default_rng(0), dict[str, Mapping[str, float | Floats]]()
+
+    def draws(fit: Fit) -> Mapping[str, float | Floats]:
+        if not fit.has_intervals:
+            return fit._values
+        if (key := repr(fit._document["uncertainty"])) not in drawn:
+            place = (random.permutation(DRAWS) + 0.5) / DRAWS
+            drawn[key] = {
+                name: x[(place * len(x)).astype(int)].reshape(shape)
+                if isinstance(x, np.ndarray)
+                else x
+                for name, x in fit._drawn().items()
+            }
+        return drawn[key]
+
+    return [
+        replace(x, values=draws(x.fit), given={**x.given, **_sums([*map(draws, x.fittings)])})
+        for x in lines
+    ]
 
 
 def quadratic_friction(line: Line, diameter: Floats) -> Floats:

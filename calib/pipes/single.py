@@ -1,6 +1,7 @@
 """The three problems of a simple pipeline: its head, its flow and its diameter."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -13,8 +14,9 @@ from calib.errors import InputError, RangeWarning
 from calib.laws.law import Floats
 from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, signed
 from calib.pipes.inverse import Roots, solve_diameter, solve_flow
-from calib.pipes.line import Line, Outflow, area, conveyance, quadratic_friction, zone
+from calib.pipes.line import Line, Outflow, conveyance, quadratic_friction, zone
 from calib.pipes.result import Result
+from calib.predict.sections import CrossSection, area_factor, shape_factor
 
 Unknown = Literal["head", "flow", "diameter"]
 _AT_ONCE = 200  # problems, times the draws: bounds the memory of an interval
@@ -49,20 +51,25 @@ class Solution(Result):
     @property
     def speed(self) -> Floats:
         """The mean speed (m/s)."""
-        return self.flow / area(self.diameter)
+        return self.flow / self._line.area(self.diameter)
 
     @property
     def reynolds(self) -> Floats:
+        """On the diameter, which for a duct is the hydraulic one."""
+        return self._reynolds * shape_factor(self._line.section)
+
+    @property
+    def _reynolds(self) -> Floats:
         return self._line.reynolds(self.flow, self.diameter)[()]
 
     @cached_property
     def friction_factor(self) -> Floats:
-        return self._line.friction(np.asarray(self.reynolds), self.diameter)[()]
+        return self._line.friction(np.asarray(self._reynolds), self.diameter)[()]
 
     @property
     def zone(self) -> NDArray[np.str_]:
         """One of laminar, critical, smooth, transition and rough."""
-        return zone(self._line, self.reynolds, self.diameter)[()]
+        return zone(self._line, self._reynolds, self.diameter)[()]
 
     @property
     def phi(self) -> Floats:
@@ -72,7 +79,7 @@ class Solution(Result):
     @property
     def conveyance(self) -> Floats:
         """K (m³/s) of Q = K√i, at this flow."""
-        return conveyance(self.friction_factor, self.diameter)[()]
+        return conveyance(self.friction_factor, self.diameter)[()] * area_factor(self._line.section)
 
     @property
     def resistance(self) -> Floats:
@@ -87,7 +94,7 @@ class Solution(Result):
         """
         if not 0 < share < 1:
             raise InputError(f"share must lie between 0 and 1, not {share}.")
-        equivalent = self._line.local(self.reynolds) * self.diameter / self.friction_factor
+        equivalent = self._line.local(self._reynolds) * self.diameter / self.friction_factor
         return np.asarray(equivalent / ((1 - share) ** -2 - 1))[()]
 
     def interval(self) -> tuple[Floats, Floats]:
@@ -122,7 +129,7 @@ def characteristic_curves(solved: Solution, most: int) -> list[Curve]:
     curves = []
     for place in firsts if len(firsts) <= most else ():
         one, bore, band = line.take(slice(place, place + 1)), bores[place, ...], None
-        if line.fit.has_intervals:
+        if line.has_intervals:
             drawn = one.drawn()
             losses = drawn.loss(flows, np.maximum(bore, drawn.narrowest()))
             band = central_interval(one.given["lift"] + np.atleast_2d(losses))
@@ -174,6 +181,14 @@ def solution(line: Line, unknown: Unknown, **known: Floats) -> Solution:
     )
 
 
+def _bore(line: Line, diameter: Amount | None) -> Floats:
+    if line.section:
+        return np.asarray(line.section.hydraulic_diameter)
+    if diameter is None:
+        raise InputError("Give the --diameter, or a duct's --section.")
+    return above_zero("diameter", diameter)
+
+
 def _warned(result: Solution) -> Solution:
     if result.warnings:
         warnings.warn(" ".join(result.warnings), RangeWarning, stacklevel=3)
@@ -185,7 +200,8 @@ def head(
     fit: FitSource,
     *,
     flow: Amount,
-    diameter: Amount,
+    diameter: Amount | None = None,
+    section: str | CrossSection | None = None,
     length: Amount,
     temperature: Amount | None = None,
     density: Amount | None = None,
@@ -195,6 +211,7 @@ def head(
     allowance: Amount = 0.0,
     outflow: Outflow = "submerged",
     lift: Amount = 0.0,
+    fittings: FitSource | Sequence[FitSource] | None = None,
 ) -> Solution:
     """The head that drives a flow: the lift, the friction and the local losses.
 
@@ -204,6 +221,7 @@ def head(
         {fit}
         flow: The flow (m³/s).
         diameter: The bore (m).
+        section: In its place, a duct's, such as "rectangle 60 mm x 10 mm".
         length: The length of the pipe (m).
         {liquid}
         {losses}
@@ -211,10 +229,8 @@ def head(
     Returns:
         The solution, in SI. Its `head` is the answer, and `interval()` the 95% interval.
     """
-    line = Line.build(
-        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
-    )
-    known = {"flow": signed("flow", flow, "flow"), "diameter": above_zero("diameter", diameter)}
+    line = Line.of(locals())
+    known = {"flow": signed("flow", flow, "flow"), "diameter": _bore(line, diameter)}
     return _warned(solution(line, "head", **known))
 
 
@@ -223,7 +239,8 @@ def flow(
     fit: FitSource,
     *,
     head: Amount,
-    diameter: Amount,
+    diameter: Amount | None = None,
+    section: str | CrossSection | None = None,
     length: Amount,
     temperature: Amount | None = None,
     density: Amount | None = None,
@@ -233,6 +250,7 @@ def flow(
     allowance: Amount = 0.0,
     outflow: Outflow = "submerged",
     lift: Amount = 0.0,
+    fittings: FitSource | Sequence[FitSource] | None = None,
 ) -> Solution:
     """The flow that a head drives. It is negative where the head is under the lift.
 
@@ -242,6 +260,7 @@ def flow(
         {fit}
         head: The head at hand (m), with the lift. It may be a gauge pressure, such as "1.2 bar".
         diameter: The bore (m).
+        section: In its place, a duct's, such as "rectangle 60 mm x 10 mm".
         length: The length of the pipe (m).
         {liquid}
         {losses}
@@ -249,12 +268,10 @@ def flow(
     Returns:
         The solution, in SI. Its `flow` is the answer, and `interval()` the 95% interval.
     """
-    line = Line.build(
-        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
-    )
+    line = Line.of(locals())
     known = {
         "head": head_in_metres(head, line.density),
-        "diameter": above_zero("diameter", diameter),
+        "diameter": _bore(line, diameter),
     }
     return _warned(solution(line, "flow", **known))
 
@@ -274,6 +291,7 @@ def diameter(
     allowance: Amount = 0.0,
     outflow: Outflow = "submerged",
     lift: Amount = 0.0,
+    fittings: FitSource | Sequence[FitSource] | None = None,
 ) -> Solution:
     """The bore that carries a flow with a head.
 
@@ -290,8 +308,6 @@ def diameter(
     Returns:
         The solution, in SI. Its `diameter` is the answer, and `interval()` the 95% interval.
     """
-    line = Line.build(
-        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
-    )
+    line = Line.of(locals())
     known = {"flow": signed("flow", flow, "flow"), "head": head_in_metres(head, line.density)}
     return _warned(solution(line, "diameter", **known))

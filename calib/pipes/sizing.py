@@ -3,6 +3,7 @@
 import csv
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -177,6 +178,7 @@ def choose_size(
     allowance: Amount = 0.0,
     outflow: Outflow = "submerged",
     lift: Amount = 0.0,
+    fittings: FitSource | Sequence[FitSource] | None = None,
 ) -> Choice:
     """The smallest standard size that carries one flow with the head at hand.
 
@@ -195,9 +197,7 @@ def choose_size(
     Raises:
         InputError: If no size is large enough.
     """
-    line = Line.build(
-        fit, length, temperature, density, viscosity, k_r, minor_loss, allowance, outflow, lift
-    )
+    line = Line.of(locals())
     duty, at_hand = above_zero("flow", flow, "flow"), head_in_metres(head, line.density)
     if line.shape(duty, at_hand) or np.isnan(duty + at_hand):
         raise InputError(
@@ -214,7 +214,7 @@ def choose_size(
             f"{1000 * bores.max(initial=0):.4g}."
         )
     place, probability, safe = int(passes.argmax()), None, None
-    if line.fit.has_intervals:
+    if line.has_intervals:
         drawn = line.drawn()
         loss = np.atleast_2d(drawn.loss(duty, np.maximum(bores, drawn.narrowest())))
         shares = (loss <= spare).mean(axis=0)

@@ -14,6 +14,7 @@ from calib._files import PathLike
 from calib.data.columns.units import parse_quantity, positive_quantity, refuse_absolute
 from calib.data.hydraulics import stated_fluid
 from calib.data.named import find_fit, named_law
+from calib.data.settings import section_of
 from calib.errors import InputError
 from calib.laws.law import GRAVITY
 from calib.pipes.line import Line
@@ -32,6 +33,8 @@ _PIPE = (
     "allowance",
     "outflow",
     "k_r",
+    "section",
+    "fittings",
 )
 
 
@@ -108,7 +111,6 @@ class _SystemReader:
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self.files = [path] if path else []
-        self.fits: dict[str, Fit] = {}
 
     def given(self, value: Any) -> Any:
         """In a file a bare number has no unit, and is refused where one is needed."""
@@ -154,7 +156,8 @@ class _SystemReader:
         return System(title, every, pipes, source, density, tuple(self.files))
 
     def pipe(self, table: Mapping[str, Any], top: Mapping[str, Any], viscosity: float) -> Pipe:
-        for field in _PIPE[:4]:
+        section = section_of(table.get("section"), table.get("diameter"))
+        for field in _PIPE[: 3 if section else 4]:
             if field not in table:
                 raise InputError(f"{field} is missing.")
         start, end = str(table["from"]), str(table["to"])
@@ -168,6 +171,12 @@ class _SystemReader:
             for field in ("length", "diameter", "k_r")
             if field in table
         }
+        if section:
+            lengths["diameter"], options["section"] = section.hydraulic_diameter, section
+        with naming("fittings"):
+            listed = table.get("fittings", [])
+            listed = listed if isinstance(listed, list | tuple) else [listed]
+            options["fittings"] = [self.fit(each, {}) for each in listed]
         owner = table if "fit" in table else top
         if "fit" not in owner:
             raise InputError("fit is missing, here and at the top of the file.")
@@ -181,7 +190,6 @@ class _SystemReader:
         return Pipe(start, end, lengths["diameter"], line)
 
     def fit(self, source: Any, fix: Mapping[str, Any]) -> Fit:
-        """Equal fits become one object, which is how pipes come to share its error."""
         if not isinstance(source, str | Path | Fit):
             raise InputError(f"it must be a file or a name in quotes, not {source!r}.")
         if self.path and isinstance(source, str) and (self.path.parent / source).is_file():
@@ -193,8 +201,8 @@ class _SystemReader:
             and Path(source).is_file()
         ):
             raise InputError(f"{source} is not in {self.path.parent}, where it is looked for.")
-        fit = find_fit(source, {name: self.given(value) for name, value in fix.items()}, "fix")
-        return self.fits.setdefault(fit.to_json(), fit)
+        stated = {name: self.given(value) for name, value in fix.items()}
+        return find_fit(source, stated, "fix", or_fitting=True)
 
     def node(self, table: Mapping[str, Any], density: float | None) -> Node:
         def number(field: str, *dimensions: str) -> tuple[float, str]:

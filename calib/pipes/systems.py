@@ -16,7 +16,7 @@ from calib._files import PathLike
 from calib.errors import InputError, RangeWarning
 from calib.laws.law import Floats
 from calib.pipes.arguments import Amount, signed, single_value
-from calib.pipes.line import Line, area
+from calib.pipes.line import DRAWS, Line, area, drawn_lines
 from calib.pipes.result import Result
 from calib.pipes.single import central_interval, solution
 from calib.pipes.system_file import System, naming, read_system
@@ -25,7 +25,6 @@ RAMP = 1e-5  # a law's jump is spread over this share of the flow on each side
 _SHUT = 1e15  # s/m²: the resistance of a free outlet to a flow that would run backwards
 
 Interval = tuple[float, float] | None
-_DRAWS = 512
 _DRY = 1e-11  # m³/s: rounding, in the flow of an outlet that is dry
 
 
@@ -113,7 +112,7 @@ def pipe_loss(line: Line, flow: Floats, diameter: Floats) -> Floats:
     """The loss, made continuous across the law's jumps, and with a free outlet as a check valve."""
     loss = line.loss(flow, diameter)
     for reynolds in line.jumps(diameter):
-        at = reynolds * np.pi / 4 * diameter * line.given["viscosity"]
+        at = line.flow_at(reynolds, diameter)
         share = (np.abs(flow) / at - 1) / RAMP
         if (np.abs(share) < 1).any():
             low, high = (line.loss(at * (1 + side), diameter) for side in (-RAMP, RAMP))
@@ -261,21 +260,6 @@ def _balance(system: System, lines: list[Line], inflows: Floats) -> tuple[Floats
     return flows, heads, flows @ tree.incidence
 
 
-def _drawn_lines(system: System) -> list[Line] | None:
-    """Pipes of one fit take the same draw in each case, and different fits independent ones."""
-    fits = dict.fromkeys(pipe.line.fit for pipe in system.pipes.values())
-    random, drawn = np.random.default_rng(0), {}
-    for fit in fits:
-        if fit.has_intervals:
-            place = (random.permutation(_DRAWS) + 0.5) / _DRAWS
-            drawn[fit] = {
-                name: x[(place * len(x)).astype(int), 0] if isinstance(x, np.ndarray) else x
-                for name, x in fit._drawn().items()
-            }
-    lines = [pipe.line for pipe in system.pipes.values()]
-    return [replace(x, values=drawn.get(x.fit, x.values)) for x in lines] if drawn else None
-
-
 def _solve(system: System) -> SystemSolution:
     check_shape(system)
     place = {name: j for j, name in enumerate(system.nodes)}
@@ -283,8 +267,8 @@ def _solve(system: System) -> SystemSolution:
     lines = [pipe.line for pipe in system.pipes.values()]
     flows, heads, inflows = (x[0] for x in _balance(system, lines, stated))
     drawn = None
-    if varied := _drawn_lines(system):
-        drawn = _balance(system, varied, np.repeat(stated, _DRAWS, axis=0))
+    if any(line.has_intervals for line in lines):
+        drawn = _balance(system, drawn_lines(lines), np.repeat(stated, DRAWS, axis=0))
 
     def interval(part: int, column: int, less: int | None = None) -> Interval:
         if drawn is None:
@@ -308,7 +292,7 @@ def _solve(system: System) -> SystemSolution:
             *["Its outlet is above the head that feeds it, so it runs dry."] * dry,
         ]
         if pipe.line.law.jumps and flow:
-            near = [abs(at.reynolds / jump - 1) < RAMP for jump in pipe.line.jumps(bore)]
+            near = [abs(at._reynolds / jump - 1) < RAMP for jump in pipe.line.jumps(bore)]
             if any(near):
                 notes.append("It sits on a jump of its law, so no flow balances exactly.")
             elif solution(pipe.line, "flow", head=at.head, diameter=bore).answers == 2:

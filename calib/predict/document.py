@@ -12,10 +12,12 @@ import numpy as np
 from calib._version import __version__
 from calib.errors import InputError
 from calib.laws import Law, get_law
+from calib.laws.fittings import FITTING
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.estimate import LEVELS, Estimate, FitWarning, Verdict, judge
 from calib.predict.scatter import ScatterShape
+from calib.predict.sections import CrossSection
 
 if TYPE_CHECKING:
     from calib.predict.records import FitRecord
@@ -77,6 +79,8 @@ def plain_options(given: Mapping[str, Any]) -> Document:
 
 def law_of(document: Document) -> Law:
     """The law that the file names, or the formula that it carries."""
+    if document["law"] == FITTING.name and document.get("formula") is None:
+        return FITTING
     if document.get("formula") is None:
         return get_law(document["law"])
     from calib.laws.typed import law_from_record  # most files do without the parser
@@ -202,6 +206,8 @@ def _check(document: Document) -> Law:
         _check_span(span, f"range.{key}")
     if shapes := document.get("uncertainty", {}).get("shapes"):
         _check_shapes(shapes, document)
+    if document.get("section") is not None:
+        CrossSection._from_record(document["section"])
     check_warnings(document.get("warnings", []))
     check_verdict(document.get("verdict"))
     return law

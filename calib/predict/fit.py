@@ -13,6 +13,7 @@ from calib._files import PathLike, write_files
 from calib.errors import InputError, RangeWarning
 from calib.laws import Law
 from calib.laws.averaged import AUTO, drift_factor
+from calib.laws.fittings import FITTING
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, positive, within
 from calib.predict import regimes
 from calib.predict.document import (
@@ -27,6 +28,7 @@ from calib.predict.document import (
 from calib.predict.estimate import Estimate, FitWarning, Verdict
 from calib.predict.limits import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
+from calib.predict.sections import CrossSection, area_factor, shape_factor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +42,8 @@ class Fit:
     """The content of a fit file. Get one from `load` or `calib.fit`.
 
     All quantities are SI and all arguments broadcast. A fit whose roughness is a multiple of the
-    geometric height (unit "k_r") needs that height, in metres, as `k_r`.
+    geometric height (unit "k_r") needs that height, in metres, as `k_r`. For a duct, give a
+    `CrossSection` as the diameter; Re and λ are then on its hydraulic diameter.
     """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
@@ -122,6 +125,17 @@ class Fit:
         return read_verdict(self._document)
 
     @property
+    def section(self) -> CrossSection | None:
+        """That of the duct that was measured; None for a round pipe."""
+        record = self._document.get("section")
+        return None if record is None else CrossSection._from_record(record)
+
+    @property
+    def is_fitting(self) -> bool:
+        """Whether it is of a fitting, whose loss coefficient then stands in the place of λ."""
+        return self._law.name == FITTING.name
+
+    @property
     def has_intervals(self) -> bool:
         """Whether predictions have intervals. A published set or a single row gives none."""
         return bool(self._document.get("uncertainty", {}).get("draws"))
@@ -186,7 +200,7 @@ class Fit:
     def friction_factor(
         self,
         reynolds: ArrayLike,
-        diameter: ArrayLike,
+        diameter: ArrayLike | CrossSection,
         *,
         k_r: ArrayLike | None = None,
         viscosity: ArrayLike = DEFAULT_VISCOSITY,
@@ -201,8 +215,8 @@ class Fit:
     def head_loss(
         self,
         flow: ArrayLike,
-        diameter: ArrayLike,
-        length: ArrayLike,
+        diameter: ArrayLike | CrossSection,
+        length: ArrayLike | None = None,
         viscosity: ArrayLike = DEFAULT_VISCOSITY,
         *,
         k_r: ArrayLike | None = None,
@@ -210,16 +224,17 @@ class Fit:
         """Head lost to wall friction, in metres of the fluid, with the sign of the flow.
 
         `viscosity` is kinematic; the default is water near 10 °C. Local losses and a gauge's
-        offset belong to the rig that was measured, and are not added.
+        offset belong to the rig that was measured, and are not added. A fitting's
+        loss is that of its own coefficient, and takes no length.
         """
-        reynolds, per_friction = _hydraulics(flow, diameter, length, viscosity)
+        reynolds, per_friction = self._hydraulics(flow, diameter, length, viscosity)
         at = self._locate(reynolds, diameter, viscosity, k_r)
         return (per_friction * self._friction(*at))[()]
 
     def friction_factor_interval(
         self,
         reynolds: ArrayLike,
-        diameter: ArrayLike,
+        diameter: ArrayLike | CrossSection,
         *,
         kind: IntervalKind = "confidence",
         k_r: ArrayLike | None = None,
@@ -232,15 +247,15 @@ class Fit:
     def head_loss_interval(
         self,
         flow: ArrayLike,
-        diameter: ArrayLike,
-        length: ArrayLike,
+        diameter: ArrayLike | CrossSection,
+        length: ArrayLike | None = None,
         viscosity: ArrayLike = DEFAULT_VISCOSITY,
         *,
         kind: IntervalKind = "confidence",
         k_r: ArrayLike | None = None,
     ) -> tuple[Floats, Floats]:
         """The 95% interval of `head_loss`: for the curve, or for a new reading."""
-        reynolds, per_friction = _hydraulics(flow, diameter, length, viscosity)
+        reynolds, per_friction = self._hydraulics(flow, diameter, length, viscosity)
         low, high = self._interval(*self._locate(reynolds, diameter, viscosity, k_r), kind)
         ends = per_friction * low, per_friction * high
         return np.minimum(*ends), np.maximum(*ends)
@@ -271,12 +286,37 @@ class Fit:
             found.append("The fit has undetermined parameters, so it cannot be extrapolated.")
         return found
 
+    def _hydraulics(
+        self,
+        flow: ArrayLike,
+        bore: ArrayLike | CrossSection,
+        length: ArrayLike | None,
+        viscosity: ArrayLike,
+    ) -> tuple[Floats, Floats]:
+        """Re, and the head loss per unit of λ."""
+        if self.is_fitting != (length is None):
+            needs = "has no length" if self.is_fitting else "needs its length"
+            raise InputError(f"The loss of a {'fitting' if self.is_fitting else 'pipe'} {needs}.")
+        diameter, section = _diameter_of(bore)
+        speed = within("flow", flow) / (np.pi / 4 * diameter**2 * area_factor(section))
+        # The floor keeps 64/Re finite at no flow, where the loss is zero.
+        reynolds = np.maximum(np.abs(speed) * diameter / positive("viscosity", viscosity), 1e-300)
+        slenderness = 1.0 if length is None else within("length", length, 0.0) / diameter
+        return reynolds, slenderness * speed * np.abs(speed) / (2 * GRAVITY)
+
     def _locate(
-        self, reynolds: ArrayLike, diameter: ArrayLike, viscosity: ArrayLike, k_r: ArrayLike | None
+        self,
+        reynolds: ArrayLike,
+        bore: ArrayLike | CrossSection,
+        viscosity: ArrayLike,
+        k_r: ArrayLike | None,
     ) -> tuple[Floats, Floats, Floats]:
         """The arguments of `_friction`, checked against the range."""
-        reynolds, diameter = within("reynolds", reynolds, 0.0), positive("diameter", diameter)
+        reynolds, (diameter, section) = within("reynolds", reynolds, 0.0), _diameter_of(bore)
         size, viscosity = self._size(diameter, k_r), positive("viscosity", viscosity)
+        if section:  # Jones's Re is that of a thicker fluid at the same speed
+            factor = shape_factor(section)
+            reynolds, viscosity = reynolds / factor, viscosity * factor
         if found := self._breaches(reynolds, diameter, size, viscosity):
             warnings.warn(" ".join(found), RangeWarning, stacklevel=3)
         return reynolds, size, viscosity
@@ -341,13 +381,7 @@ class Fit:
         return np.asarray(ends[0]), np.asarray(ends[1])
 
 
-def _hydraulics(
-    flow: ArrayLike, diameter: ArrayLike, length: ArrayLike, viscosity: ArrayLike
-) -> tuple[Floats, Floats]:
-    """Re, and the head loss per unit of λ."""
-    diameter = positive("diameter", diameter)
-    speed = within("flow", flow) / (np.pi / 4 * diameter**2)
-    # The floor keeps 64/Re finite at no flow, where the loss is zero.
-    reynolds = np.maximum(np.abs(speed) * diameter / positive("viscosity", viscosity), 1e-300)
-    slenderness = within("length", length, 0.0) / diameter
-    return reynolds, slenderness * speed * np.abs(speed) / (2 * GRAVITY)
+def _diameter_of(bore: ArrayLike | CrossSection) -> tuple[Floats, CrossSection | None]:
+    if isinstance(bore, CrossSection):
+        return np.asarray(bore.hydraulic_diameter), bore
+    return positive("diameter", bore), None

@@ -6,6 +6,7 @@ from typing import Any
 
 from calib.predict.estimate import Estimate, FitWarning, optional
 from calib.predict.scatter import ScatterShape
+from calib.predict.sections import CrossSection
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,8 @@ class Uncertainty:
 class LaminarCheck:
     """λ·Re of the laminar rows, at the stated bore and viscosity. It should be 64.
 
+    In a duct it is on the hydraulic diameter, and should be the section's laminar constant.
+
     Attributes:
         verdict: "agrees", "differs", or "unclear" if scatter or a gauge's zero may be the cause.
         diameter, viscosity: The value of either that alone would explain the product.
@@ -210,6 +213,39 @@ class ErrorRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Tap:
+    """One of a row of taps, at its `position` along the pipe.
+
+    `miss` is its mean height above the grade line. `fault` is "faulty_tap" or "entrance_region"
+    if it was left out.
+    """
+
+    name: str
+    position: float
+    miss: float | None = optional()
+    fault: str | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittingRecord:
+    """A fitting's K in the terms of practice. Each is a value and the ends of its 95% interval.
+
+    Attributes:
+        kv, cv: The flow of water in m³/h at a drop of 1 bar, and in US gpm at 1 psi.
+        equivalent_length: Of straight pipe whose λ is `friction_factor`.
+        straight_pipe: The share of the fitting's own loss that was taken off for it.
+        handbook: The name given with `like`, and its `source` and `value` at the highest flow.
+    """
+
+    kv: Sequence[float | None]
+    cv: Sequence[float | None]
+    equivalent_length: Sequence[float | None]
+    friction_factor: float
+    straight_pipe: float
+    handbook: Mapping[str, Any] | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitRecord:
     """A whole fit. `range` is what the data covered, and `options` the keywords as given."""
 
@@ -225,6 +261,9 @@ class FitRecord:
     diagnostics: Diagnostics | None = optional()
     next_measurement: NextMeasurement | None = None
     practice: Practice | None = None
+    fitting: FittingRecord | None = optional()
+    section: CrossSection | None = optional()
+    taps: Sequence[Tap] | None = optional()
     laminar: LaminarCheck | None = optional()
     shape: ShapeCheck | None = optional()
     errors: ErrorRecord | None = optional()

@@ -8,6 +8,7 @@ from calib.data.catalogue.cards import Card, all_cards
 from calib.predict import Fit
 from calib.studies import sand, shevelev
 from calib.studies.audit import Audit, audit
+from calib.studies.ducts import DUCTS, ducts
 from calib.studies.published import published_fits
 from calib.studies.study import Case, Study
 from calib.studies.transition import RigStudy, transition_study
@@ -49,6 +50,7 @@ def reproduce() -> Reproduction:
         sand.tsagi(published),
         sand.superpipe(rough) if rough else None,
         sand.smooth(smooth),
+        ducts(at_hand) if (at_hand := [name for name in DUCTS if name in cards]) else None,
     ]
     studies = [study for study in possible if study]
     ours = {

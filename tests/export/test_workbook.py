@@ -60,7 +60,7 @@ def computed(tmp_path_factory):
     soffice, folder = program("soffice"), tmp_path_factory.mktemp("workbooks")
     to_excel(load("tepaks-1958/used-steel"), folder / "untouched.xlsx")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("calib.export.workbook._examples", lambda fit: INPUTS)
+        patch.setattr("calib.export.workbook._examples", lambda *_: INPUTS)
         for name, fit in {**FITS, "no-root": from_law("f + f^2 = -1/Re")}.items():
             to_excel(fit, folder / f"{name}.xlsx")
     book = openpyxl.load_workbook(folder / "colebrook.xlsx")

@@ -165,7 +165,7 @@ def test_readings_at_rest_find_a_height_that_was_not_given():
     fit = calib.fit(table, **RIG, free="head_offset")
     assert holds(fit, 0.08)
     assert fit.parameters["head_offset"].value == pytest.approx(-10.2, abs=1)
-    assert "heights" in message(fit, "large_zero")
+    assert "large_zero" not in codes(fit)
 
 
 def test_a_display_too_coarse_for_its_noise_does_not_average_out():

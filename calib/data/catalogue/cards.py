@@ -15,14 +15,15 @@ HOW_TO_FETCH = "run `calib datasets fetch`, or set CALIB_DATA_DIR to a folder th
 
 @dataclass(frozen=True)
 class PinnedFile:
-    """Someone else's file, pinned by address and content."""
+    """Someone else's file, pinned by address and content. `saved_as` is its local name."""
 
     url: str
     sha256: str
+    saved_as: str = ""
 
     @property
     def name(self) -> str:
-        return self.url.rsplit("/", 1)[1]
+        return self.saved_as or self.url.rsplit("/", 1)[1]
 
     def find(self) -> Path | None:
         """The local copy: in CALIB_DATA_DIR, or else in the cache."""

@@ -10,9 +10,16 @@ import pandas as pd
 from calib.data.catalogue.cards import get_card
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.laws.snip import VISCOSITY
+from calib.predict.sections import CrossSection, shape_factor
 
 _LABELS = ("series", "material", "fluid")
 _INCH, _FOOT = 0.0254, 0.3048
+# Huebscher's file gives no sides. These have his ratio of 8 and his mean hydraulic diameter.
+_SECTIONS = {
+    "huebscher-square": CrossSection.rectangle(7.88 * _INCH, 7.88 * _INCH),
+    "huebscher-rectangular": CrossSection.rectangle(35.865 * _INCH, 4.483 * _INCH),
+    "cornish": CrossSection.rectangle(11.78e-3, 4.04e-3),
+}
 
 
 def _shevelev_quadratic(path: Path) -> pd.DataFrame:
@@ -125,6 +132,17 @@ def _huebscher(path: Path) -> pd.DataFrame:
     )
 
 
+def _cornish(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
+    diameter, reynolds = _SECTIONS["cornish"].hydraulic_diameter, 4 * raw["Reynolds number"]
+    return tabulate(
+        friction_factor=8 * raw["Friction factor"],
+        reynolds=reynolds,
+        diameter=diameter,
+        viscosity=raw["Bulk velocity"] / 100 * diameter / reynolds,
+    )
+
+
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     "shevelev-quadratic": _shevelev_quadratic,
     "shevelev-curves": lambda path: _generated(path).assign(viscosity=VISCOSITY),
@@ -138,6 +156,9 @@ _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     "stanton-pannell": _stanton_pannell,
     "senecal": _senecal,
     "huebscher": _huebscher,
+    "huebscher-square": _huebscher,
+    "huebscher-rectangular": _huebscher,
+    "cornish": _cornish,
 }
 
 
@@ -149,4 +170,7 @@ def load_dataset(name: str) -> Measurements:
     content = b"".join(path.read_bytes() for path in paths)
     digest = hashlib.sha256(content or table.to_csv(lineterminator="\n").encode()).hexdigest()
     labels = table[[label for label in _LABELS if label in table]]
-    return Measurements(table, Source(name, card.kind, card.citation, digest), labels)
+    if section := _SECTIONS.get(name):
+        table["reynolds"] /= shape_factor(section)
+    source = Source(name, card.kind, card.citation, digest)
+    return Measurements(table, source, labels, section=section)

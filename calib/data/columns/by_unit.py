@@ -27,10 +27,12 @@ LOSSES = (
     ("pressure_1", "head_2"),
     ("head_1", "pressure_2"),
     ("gradient",),
+    ("tap",),
 )
 _GAUGE_WORDS = {("quantities", word) for word in ("pressure", "head", "piezometric")}
 _DIFFERENCE = "its values: the difference of the two rises with the flow as a loss does"
-FLOWS = (("flow",), ("volume", "duration"), ("mass", "duration"), ("speed",))
+_METERED = (("flow",), ("volume", "duration"), ("mass", "duration"), ("speed",))
+FLOWS = (*_METERED, ("pitot",))
 
 
 def has_any(columns: Sequence[Column], options: Sequence[Sequence[str]]) -> bool:
@@ -42,7 +44,7 @@ def numbers_of(survey: Survey, column: Column) -> Floats:
     if not column.formula:
         return survey.numbers(column.index)
     values = {name: survey.numbers(index) for name, index in column.formula.columns.items()}
-    return evaluate(column.formula.tree, values)
+    return evaluate(column.formula.tree, values) + np.zeros(survey.row_count)
 
 
 def rate_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
@@ -55,6 +57,7 @@ def rate_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
             if duration and {1, 2} <= ends.keys():
                 amount = numbers_of(survey, ends[2]) - numbers_of(survey, ends[1])
             with np.errstate(all="ignore"):
+                amount = np.sqrt(amount) if roles == ("pitot",) else amount
                 return amount / duration[0] if duration else amount
     return None
 
@@ -113,9 +116,9 @@ def roles_by_unit(
             columns[:] = [each for each in columns if each.index != column.index or each.formula]
             columns.append(replace(column, role=role, why=why, unit_column=beside))
 
-    if not has_any(columns, FLOWS):
+    if not has_any(columns, _METERED):
         take(having("flow", "mass flow"), "flow")
-    if not has_any(columns, FLOWS) and not having("flow", "mass flow"):
+    if not has_any(columns, _METERED) and not having("flow", "mass flow"):
         timed = [c for c in columns if c.role == "time" and dimension_of(c.written) == "duration"]
         is_timed = has_any(columns, [("duration",)]) or "duration" in constants
         if is_timed or len(having("duration") + timed) == 1:
@@ -127,7 +130,7 @@ def roles_by_unit(
                     take(found, role, "its unit, and its word for start or end" * is_read_twice)
         if has_any(columns, [("volume",), ("mass",)]) or {"volume", "mass"} & {*constants}:
             take(having("duration") + timed, "duration")
-    if not has_any(columns, FLOWS):
+    if not has_any(columns, _METERED):
         take(having("speed"), "speed")
     rate = rate_of(survey, columns)
     for column in columns if rate is None and constants else ():

@@ -43,6 +43,7 @@ _ERRORS = {
 _NARROWER = {
     "manometer": {"head_loss", "head", "height", "pressure"},
     "head": {"height"},
+    "pitot": {"pressure", "head"},
     "piezometric": {"head", "height"},
     "fanning": {"friction_factor"},
     "friction_factor": {"friction_factor"},
@@ -303,6 +304,8 @@ def _roles(quantity: str, said: set[str], number: str) -> list[str]:
         if end in ("1", "2"):
             also = [f"pressure_{end}"] * (quantity == "manometer")
             return [f"{_AT_AN_END[quantity]}_{end}", *also]
+    if quantity == "diameter" and end and not number:
+        return ["diameter" if end == "1" else "outlet_diameter"]
     if (end and quantity not in _READ_AT_EITHER_END) or (number and quantity not in _REPEATED):
         return []
     if quantity in ("head", "piezometric", "height"):

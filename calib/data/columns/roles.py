@@ -16,6 +16,7 @@ from calib.laws.law import Floats
 from calib.laws.typed.parser import fault, names, parse_columns
 
 _MOST_LISTED = 30
+_ARITHMETIC = re.compile(r"[-+ (]*[\d.][-+*/^()\d.eE ]*")  # a formula that is a constant
 _TWO_DELTAS = re.compile(r"(?:[δΔ∆]|[Dd]elta)[ _(\[]*(?:[δΔ∆]|[Dd]elta|[dD][pPhH])")
 
 
@@ -88,12 +89,14 @@ def _mapped(table: Table, name: str, meaning: str) -> list[Column]:
         raise InputError(f"{flag}: {role} takes no unit.")
     if indices := find_columns(table, name):
         return [_one_mapped(table, index, role, written) for index in indices]
-    if "{" not in name:
+    # A whole number is more likely a slip for a column's, unless it is of a size of the rig.
+    is_constant = not name.isdecimal() or name == "0" or (role in ROLES and ROLES[role].is_steady)
+    if "{" not in name and not (is_constant and _ARITHMETIC.fullmatch(name)):
         raise InputError(f"--column: no column is {name!r}. There are: {list_columns(table)}.")
     if role in (*TEXT_ROLES, IGNORE):
         raise InputError(f"{flag}: a formula gives numbers, which cannot be {role}.")
     formula = parse_formula(table, name)
-    first = min(formula.columns.values())
+    first = min(formula.columns.values(), default=0)
     return [Column(first, role, written, "--column", is_mapped=True, formula=formula)]
 
 
@@ -113,8 +116,6 @@ def parse_formula(table: Table, text: str) -> ColumnFormula:
             problem = f"{name!r} is not one column. There are: {list_columns(table)}"
             raise fault(text, place, problem)
         columns[name] = found[0]
-    if not columns:
-        raise InputError(f"the formula {text} names no column.")
     return ColumnFormula(text, tree, columns)
 
 
@@ -144,7 +145,7 @@ def _as_error(table: Table, column: Column, columns: list[Column]) -> Column:
 def _with_row_units(survey: Survey, column: Column) -> Column:
     """Find a column of units: the next one, or one whose header is this one's with "unit"."""
     table = survey.table
-    if column.role == "friction_factor_error" and not column.written:
+    if column.role in ("friction_factor_error", "nozzle_coefficient") and not column.written:
         return replace(column, written="-")
     if column.role not in ROLES or column.formula:
         return column

@@ -21,7 +21,7 @@ class Survey:
         if len(rows) > 2 * _ROWS:
             spread = np.random.default_rng(0).choice(rows[_ROWS:], _ROWS, replace=False)
             rows = np.r_[rows[:_ROWS], np.sort(spread)]
-        self.table, self._rows = table, rows
+        self.table, self._rows, self.row_count = table, rows, len(rows)
         self._read = cache(self._read_column)
 
     def _is_native(self, index: int) -> bool:

@@ -47,6 +47,7 @@ class Column:
         index: Its place in the table; for a formula, that of the first column in it.
         written: Its unit's text, for the cells that have none of their own.
         why: What decided its role.
+        position: A tap's, in metres along the pipe.
         unit_column: The column that gives its unit row by row.
     """
 
@@ -56,6 +57,7 @@ class Column:
     why: str = "its header"
     name: HeaderName = NO_NAME
     is_mapped: bool = False
+    position: float | None = None
     formula: ColumnFormula | None = None
     unit_column: int | None = None
 

@@ -28,6 +28,8 @@ class Role:
         tolerance: The share by which a flag may differ from the sheet: about what moves the loss
             by 1%. None if they are not compared.
         shown_in: The unit in which a flag's value is repeated to the user.
+        goes_with: It is of use only beside this role, or for a "fitting".
+        least: "zero" or "any" if it need not be above zero.
     """
 
     description: str
@@ -39,11 +41,20 @@ class Role:
     gives: str = ""
     tolerance: float | None = None
     shown_in: str = ""
+    goes_with: str = ""
+    least: Literal["", "zero", "any"] = ""
+
+    def allows(self, value: float) -> bool:
+        return value > 0 or self.least == "any" or (self.least == "zero" and value == 0)
 
 
 _of_rig = partial(Role, is_flag=True, in_cells=True, is_steady=True)
 _collected = partial(Role, in_cells=True, gives="flow")
 _HEAD, _LENGTH, _PRESSURE = ("length", "pressure"), ("length",), ("pressure",)
+_level = partial(
+    _of_rig, dimensions=_LENGTH, tolerance=0.001, shown_in="m", goes_with="pressure_1", least="any"
+)
+_of_outlet = partial(_of_rig, dimensions=_LENGTH, goes_with="fitting")
 _VISCOSITY = ("kinematic viscosity", "dynamic viscosity")
 ROLES = {
     "flow": Role("flow", ("flow", "mass flow")),
@@ -60,8 +71,16 @@ ROLES = {
     "pressure_2": Role("downstream pressure", _HEAD),
     "head_1": Role("upstream head, elevation included", _HEAD, gives="pressure_1"),
     "head_2": Role("downstream head, elevation included", _HEAD, gives="pressure_2"),
-    "height_1": Role("elevation of the upstream gauge", _LENGTH, is_steady=True),
-    "height_2": Role("elevation of the downstream gauge", _LENGTH, is_steady=True),
+    "tap": Role("head or pressure at one of a row of taps", _HEAD, gives="head_loss"),
+    "pitot": Role("pitot reading in a hydrant's jet", _HEAD, gives="flow"),
+    "nozzle": _of_rig("nozzle's bore", _LENGTH, tolerance=0.003, shown_in="mm", goes_with="pitot"),
+    "nozzle_coefficient": _of_rig(
+        "nozzle's coefficient", ("ratio",), tolerance=0.005, shown_in="-", goes_with="pitot"
+    ),
+    "height_1": _level("level of the upstream gauge"),
+    "height_2": _level("level of the downstream gauge"),
+    "outlet_diameter": _of_outlet("outlet's bore", tolerance=0.002, shown_in="mm"),
+    "outlet_length": _of_outlet("length at the outlet's bore", shown_in="m", least="zero"),
     "diameter": _of_rig("bore", _LENGTH, "pipe", tolerance=0.002, shown_in="mm"),
     "length": _of_rig("length between the gauges", _LENGTH, tolerance=0.01, shown_in="m"),
     "k_r": _of_rig("grain size", _LENGTH, "pipe", tolerance=0.03, shown_in="mm"),
@@ -89,7 +108,7 @@ ROLES = {
 RIG_ROLES = tuple(name for name, role in ROLES.items() if role.is_flag)
 STATED_ROLES = (*RIG_ROLES, *(n for n, role in ROLES.items() if role.in_cells and not role.is_flag))
 TEXT_ROLES = ("series", "time", "fluid")
-RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds")
+RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds", "pitot")
 IGNORE = "ignore"
 # What --column also accepts.
 ALIASES = {

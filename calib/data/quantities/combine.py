@@ -30,6 +30,7 @@ _BY_DENSITY = {
 }
 
 GAUGES = ("pressure_1", "pressure_2")
+_LEVEL = "they are taken to be level"
 _HEIGHTS = ("height_1", "height_2")
 
 
@@ -279,20 +280,21 @@ def heights_to_add(
     }
     given = [role for role in _HEIGHTS if role in values]
     if not given:
-        return {}, "The gauges have no heights, so they are taken to be level." * (len(heads) < 2)
+        level = "a reading at rest gives the difference" if (rate == 0).any() else _LEVEL
+        return {}, "" if len(heads) == 2 else f"The gauges have no heights, so {level}."
     without = dict.fromkeys(heads, Value(np.asarray(0.0), "length"))
     included = "The heads are piezometric: they include the elevations, which are not added"
     is_certain = all(gauge.is_mapped or gauge.name.includes_height for gauge in heads.values())
     if heads and is_certain and {*given, *heads} == set(_HEIGHTS):
         return without, f"{included}."
     if len(given) == 1:
-        raise InputError(
-            'only one gauge has a height. Name the other, as in --column "COLUMN=height_2:UNIT".'
-        )
+        raise Question("only one gauge has a height.", gaps_for(*set(_HEIGHTS) - set(given)))
     plain, raised = _loss({**values, **without}, weight), _loss(values, weight)
     if not (np.abs(raised - plain) > 1e-3 * np.abs(plain)).any():
         return without, ""
     better = likelier_loss(rate, plain, raised)
+    if not heads and (better is None or values["height_1"].si.ndim == 0):
+        return {}, ""  # they were stated for these gauges
     evidence = "since only then does the loss fall to nothing with the flow."
     if better == 0:
         return without, f"{included}, {evidence}"

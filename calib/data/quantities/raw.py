@@ -1,23 +1,26 @@
-"""From raw readings to a flow and a loss: a vessel and a stopwatch, and a manometer."""
+"""From raw readings to a flow and a loss: a vessel, a pitot tube, a manometer, a row of taps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from calib.data import fluids
 from calib.data.advice import Question, gaps_for
-from calib.data.columns.names import NO_NAME
+from calib.data.columns.names import NO_NAME, lexicon
 from calib.data.columns.survey import power_law
 from calib.data.columns.units import Unit, is_mercury, parse_unit
 from calib.data.columns.values import Column, Part
+from calib.data.hydraulics import ask_for
 from calib.data.quantities.combine import combine
 from calib.data.quantities.rig import atmosphere
 from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
+from calib.predict.records import Tap
 
+_MOST_COEFFICIENT = 1.5  # that of a diffuser, given on the hydrant's own outlet, may pass 1
 _ROOM = np.asarray(293.15)  # K
 _MERCURY = 13595.1 * GRAVITY  # Pa/m, as in the unit mmHg
 
@@ -177,3 +180,54 @@ def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bo
         f"{heights[0].written} is taken as a unit of pressure. If it is the difference of a "
         "manometer's legs, add --manometer-fluid mercury, which allows for the fluid above them."
     )
+
+
+def _in_metres(part: Part, density: Callable[[], Floats]) -> Floats:
+    return part.si / (density() * GRAVITY) if part.unit.dimension == "pressure" else part.si
+
+
+def pitot_flow(
+    parts: Sequence[Part], values: Mapping[str, Value], density: Callable[[], Floats]
+) -> list[Part]:
+    """Q = c·(πd²/4)·√(2gh), for a jet whose velocity head is h."""
+    if len({part.column for part in parts}) > 1:
+        raise InputError(
+            "there are several pitot columns, which may be repeats or several open outlets. Give "
+            "one, or a column of the total flow."
+        )
+    for role in ("nozzle", "nozzle_coefficient"):
+        if role not in values:
+            raise ask_for(role, "a pitot reading")
+    coefficient, area = values["nozzle_coefficient"].si, np.pi / 4 * values["nozzle"].si ** 2
+    if np.any(coefficient > _MOST_COEFFICIENT):
+        raise InputError(
+            f"a nozzle's coefficient is about 0.7 to 1, not {np.nanmax(coefficient):g}."
+        )
+    speeds = (np.sqrt(2 * GRAVITY * _in_metres(part, density)) for part in parts)
+    return [
+        Part(part.column, coefficient * area * speed, unit=Unit("flow", 1.0))
+        for part, speed in zip(parts, speeds, strict=True)
+    ]
+
+
+def tap_heads(
+    table: Table, parts: Sequence[Part], density: Callable[[], Floats]
+) -> tuple[tuple[Tap, ...], Floats]:
+    """The taps from upstream down, and a line of heads for each."""
+    columns = sorted(dict.fromkeys(p.column for p in parts), key=lambda c: c.position or 0.0)
+    own = ([_in_metres(p, density) for p in parts if p.column == column] for column in columns)
+    heads = np.array([np.fmax.reduce(each) for each in own])  # a row is in one unit only
+    taps = tuple(Tap(name=c.title(table), position=c.position or 0.0) for c in columns)
+    # "Head loss at 2 m" is counted from the inlet, and so rises along the pipe.
+    said = lexicon("quantities").mentions(taps[-1].name)
+    return taps, -heads if ("quantities", "head_loss") in said else heads
+
+
+def grade_lines(positions: Floats, heads: Floats) -> tuple[Floats, Floats]:
+    """Each row's straight line through the heads that it has: its value at 0, and its fall."""
+    known = np.isfinite(heads)
+    with np.errstate(all="ignore"):
+        centre, level = positions @ known / known.sum(0), np.nansum(heads, 0) / known.sum(0)
+        along = (positions[:, None] - centre) * known
+        fall = -np.nansum(along * (heads - level), 0) / (along**2).sum(0)
+    return level + fall * centre, fall

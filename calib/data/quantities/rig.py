@@ -126,7 +126,8 @@ def _heads_rows(table: Table, statement: Statement, lines: NDArray[np.int64]) ->
 
 def value_of(statement: Statement, decimal: str | None, has_commas: bool) -> Value | str:
     """The statement in SI, or why it cannot be used."""
-    if (unit := parse_unit(statement.unit, ROLES[statement.role].dimensions)) is None:
+    role = ROLES[statement.role]
+    if (unit := parse_unit(statement.unit or "-", role.dimensions)) is None:
         return "it has no unit"
     text, _, denominator = statement.value.partition("/")
     found = readings(text)
@@ -137,7 +138,7 @@ def value_of(statement: Statement, decimal: str | None, has_commas: bool) -> Val
         found = {mark: found[decimal or mark]}
     number = np.asarray(next(iter(found.values())) / int(denominator or 1))
     value = np.asarray(settle_case(unit, number).to_si(number))
-    if not 0 < value < 1e100 and not (unit.datum == "gauge" and np.isfinite(value)):
+    if not (abs(value) < 1e100 and (role.allows(float(value)) or unit.datum == "gauge")):
         return "it is not above zero"
     if value < _LEAST.get(unit.dimension, -np.inf):
         return f"no fluid has {statement}"

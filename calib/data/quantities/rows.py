@@ -9,6 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.advice import CellError
+from calib.data.columns.by_unit import MOST_COLUMNS
+from calib.data.columns.names import key_of
 from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold
 from calib.data.columns.values import CLOCK, STOPWATCH, Column, Part
@@ -37,6 +39,18 @@ def fill_down(
     source = pd.Series(np.arange(len(given))).where(given & is_open)
     source = source.groupby([*groups, np.zeros(len(given))]).ffill()
     return replace(part, numbers=pd.Series(part.numbers).reindex(source).to_numpy())
+
+
+def with_rest(table: Table, part: Part) -> Part:
+    """A flow with 0 in the rows that have none, and a word such as "Static" instead."""
+    gaps = np.flatnonzero(np.isnan(part.numbers) & (table.reasons == ""))[:_MOST_KINDS]
+    if part.column.role not in ("flow", "speed", "pitot") or not gaps.size:
+        return part
+    numbers = part.numbers.copy()
+    for place, cells in zip(gaps, table.cells[gaps, :MOST_COLUMNS].tolist(), strict=True):
+        if any(cell[:1].isalpha() and key_of(cell, "setups") == "at_rest" for cell in cells):
+            numbers[place] = 0.0
+    return replace(part, numbers=numbers)
 
 
 def mark_other_rows(table: Table, parts: Sequence[Part], reasons: Cells) -> None:

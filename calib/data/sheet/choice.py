@@ -1,5 +1,6 @@
 """Which of a sheet's blocks is read, and whether they are one table, one pipe or several."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations, groupby
@@ -9,9 +10,11 @@ import pandas as pd
 
 from calib.data.advice import Question, add_context, gaps_for
 from calib.data.columns.by_unit import LOSSES, loss_of, rate_of
+from calib.data.columns.names import phrases
 from calib.data.columns.roles import mentioned_headers
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import fold
+from calib.data.columns.vocabulary import read_header
 from calib.data.measurements import SPARE_LABEL, Measurements, Source
 from calib.data.settings import ReadSettings
 from calib.data.sheet.interpret import interpret
@@ -126,12 +129,23 @@ def sheets_with_tables(
             tables = find_tables(grid, named)
             if settings.file.table is None and are_one_table(tables, settings):
                 tables = find_tables(grid, named, side_by_side=False)
-            found.append((grid, tables))
+            found.append((grid, list(map(_of_fitting, tables)) if settings.fitting else tables))
         except InputError as error:
             errors.append(error)
     if not found:
         raise errors[0] if len(errors) == 1 else InputError("no sheet has a table of numbers.")
     return [each for each in found if any(_is_headed(table, named) for table in each[1])] or found
+
+
+def _of_fitting(table: Table) -> Table:
+    """The table with "Valve pressure drop" read as a loss, which for a pipe it is not."""
+    words = re.compile(rf"(?i)\b({'|'.join(phrases('setups')['fitting'])})\b")
+    meanings = {
+        index: read_header(words.sub(" ", header), table.units[index])
+        for index, header in enumerate(table.headers)
+        if words.search(header)
+    }
+    return replace(table, meanings={**table.meanings, **meanings})
 
 
 def tables_of_sheet(grids: Sequence[Grid], settings: ReadSettings) -> list[Table]:
@@ -266,6 +280,8 @@ def _join(
                 f"only some of the tables give the {needed}, so they cannot be read together. "
                 f"Choose one with --table: {list_tables(tables)}."
             )
+    if any(part.taps != first.taps for part in parts):
+        raise InputError(f"the tables have different taps. Choose one: {list_tables(tables)}.")
     frames = []
     for place, (part, table) in enumerate(zip(parts, tables, strict=True)):
         frame = part.table[shared].assign(row=part.table["row"] + table.line_offset - top)

@@ -77,7 +77,7 @@ def conflicts(
         if role in flags
         and role in route.optional
         and value.dimension == flags[role].dimension
-        and np.any(np.abs(value.si / flags[role].si - 1) > _TOLERANCE[role])
+        and not np.allclose(value.si, flags[role].si, _TOLERANCE[role], 0)
     ]
     found += [
         f"--fluid differs from {each.value} in cell {each.cell}"

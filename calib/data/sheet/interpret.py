@@ -29,8 +29,9 @@ def interpret(
 ) -> Measurements:
     """The table's measurements, with the text of the columns named in `labels`."""
     survey = Survey(table)
-    columns, routes = plan(survey, settings)
+    columns, routes = list[Column](), list[Route]()
     try:
+        columns, routes = plan(survey, settings)
         if not routes:
             raise missing_roles(survey, columns)
         data = _by_best_route(survey, columns, routes, source, settings, labels)

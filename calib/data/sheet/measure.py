@@ -11,10 +11,11 @@ from calib.data import hydraulics
 from calib.data.advice import add_context
 from calib.data.columns.numbers import DECIMAL_COMMAS, Cells
 from calib.data.columns.survey import Survey
+from calib.data.columns.units import Unit
 from calib.data.columns.values import Column, Part, read_parts
 from calib.data.columns.vocabulary import RATES, RIG_ROLES, ROLES, TEXT_ROLES
 from calib.data.logs.pairing import pair_in_time
-from calib.data.measurements import SPARE_LABEL, Measurements, Source, tabulate
+from calib.data.measurements import SPARE_LABEL, TAP, Measurements, Source, tabulate
 from calib.data.quantities import raw, rig, rows
 from calib.data.quantities.combine import (
     GAUGES,
@@ -29,15 +30,22 @@ from calib.data.reasons import BLANK
 from calib.data.settings import ReadSettings, Value
 from calib.data.sheet.description import conflicts, describe
 from calib.data.sheet.questions import check_units
-from calib.data.sheet.routes import Route, columns_in_use
+from calib.data.sheet.routes import FRICTIONS, Route, columns_in_use
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
 from calib.predict import FitWarning
+from calib.predict.records import Tap
 
 _DIRECT_LOSSES = ("head_loss", "manometer")
+_NEEDED_BESIDE = {
+    "pressure_1": "a column for each of two gauges. A loss is taken to allow for their levels",
+    "pitot": 'a column of pitot readings, as in --column "COLUMN=pitot:psi"',
+    "fitting": "--fitting",
+}
 _GIVES = {name: role.gives for name, role in ROLES.items() if role.gives}
 
 
+@np.errstate(all="ignore")  # a row with an impossible value gets a reason
 def measure(
     survey: Survey,
     columns: Sequence[Column],
@@ -48,20 +56,28 @@ def measure(
 ) -> Measurements:
     reader = _Reader(survey, columns, route, settings, labels)
     try:
-        with np.errstate(all="ignore"):  # a row with an impossible value gets a reason
-            reader.read_labelled_cells()
-            reader.read_quantities()
-            reader.pair_logs()
-            reader.mark_rows()
-            if route.has_rate:
-                reader.settle_gauges_and_fluid()
-            data = reader.finish(source)
-            doubts = conflicts(survey, columns, route, settings)
-            return replace(data, warnings=(*data.warnings, *doubts))
+        reader.read_labelled_cells()
+        reader.read_quantities()
+        reader.pair_logs()
+        reader.mark_rows()
+        if route.has_rate:
+            reader.settle_gauges_and_fluid()
+        data = reader.finish(source)
+        doubts = conflicts(survey, columns, route, settings)
+        return replace(data, warnings=(*data.warnings, *doubts))
     except InputError as error:
         if getattr(error, "column", None) is None:  # then a labelled cell may be at fault
             add_context(error, after=reader.facts.account())
         raise
+
+
+def _refuse_idle_flags(route: Route, settings: ReadSettings) -> None:
+    if settings.fitting and not set(route.needed).isdisjoint(FRICTIONS):
+        raise InputError("--fitting needs measured flows and losses, not friction factors.")
+    for role in settings.stated:
+        if (other := ROLES[role].goes_with) and role not in route.optional:
+            needs = _NEEDED_BESIDE[other]
+            raise InputError(f"--{role.replace('_', '-')} is of use only with {needs}.")
 
 
 class _Reader:
@@ -82,9 +98,13 @@ class _Reader:
         name = self._fluid_name(columns) if route.has_rate else "water"
         self.columns = columns_in_use(survey, columns, route, settings, name)
         check_units(survey, self.columns)
+        _refuse_idle_flags(route, settings)
         numeric = [column for column in self.columns if column.role not in TEXT_ROLES]
         self.parts, self.notes = read_parts(self.table, numeric, settings.file.decimal)
-        self.reasons = self.table.reasons.copy()
+        self.parts = [rows.with_rest(self.table, part) for part in self.parts]
+        self.reasons, self.has_levels = self.table.reasons.copy(), True
+        self.taps: tuple[Tap, ...] = ()
+        self.heads = np.empty((0, len(self.reasons)))
         rows.mark_other_rows(self.table, self.parts, self.reasons)
         is_open = self.reasons == ""
         self.labels = read_labels(self.table, self.columns, labels, settings.file, is_open)
@@ -152,6 +172,10 @@ class _Reader:
             flows, notes = raw.collected_flows(self.table, taken, self.values, loss)
             parts["flow"] = parts.get("flow", []) + flows
             self.notes += notes
+        if "pitot" in taken:
+            parts["flow"] = raw.pitot_flow(taken["pitot"], self.values, self.density)
+        if "tap" in parts:
+            parts["head_loss"] = [self._along_taps(parts.pop("tap"))]
         taken = {role: parts.pop(role) for role in list(parts) if role.startswith("manometer")}
         fluid = self.settings.fluid.in_manometer
         if not taken:
@@ -175,6 +199,18 @@ class _Reader:
             if errors and errors[0].unit.dimension == reading.unit.dimension and len(readings) == 1:
                 parts["head_loss_error"] = [raw.as_head(errors[0], factor)]
         return self.notes.extend(notes)
+
+    def _along_taps(self, parts: Sequence[Part]) -> Part:
+        """The loss from the first tap to the last, by the slope of the line through them all."""
+        if self.settings.fitting:
+            raise InputError("--fitting takes two taps. Name them, as head_1 and head_2.")
+        self.taps, self.heads = raw.tap_heads(self.table, parts, self.density)
+        positions = np.array([tap.position for tap in self.taps])
+        if "length" in self.values:
+            self.notes.append("The taps' positions give the length, so the stated one is not used.")
+        self.values["length"] = Value(np.ptp(positions), "length")
+        loss = raw.grade_lines(positions, self.heads)[1] * np.ptp(positions)
+        return Part(parts[0].column, loss, unit=Unit("length", 1.0))
 
     def _parts_of(self, role: str) -> list[Part]:
         parts = []
@@ -256,6 +292,8 @@ class _Reader:
         self._apply(*on_one_datum(self.values, rate, weight))
         if self.is_gas_line:
             self._apply(*absolute_for_gas(self.values, columns[0].title(self.table)))
+        are_heads = all(column.name.includes_height for column in columns)
+        self.has_levels = are_heads or "height_1" in self.values
         self._apply(*heights_to_add(self.table, self.values, columns, rate, weight))
 
     def _apply(self, changed: dict[str, Value], note: str) -> None:
@@ -264,10 +302,11 @@ class _Reader:
 
     def finish(self, source: Source) -> Measurements:
         table, settings, values = self.table, self.settings, self.values
-        if gas := settings.fluid.gas_constant:
-            converted = hydraulics.convert_gas(values, gas, table.rows)
+        if self.is_gas_line:
+            converted = hydraulics.convert_gas(values, settings, table.rows)
         else:
-            converted = hydraulics.convert(values, bool(settings.file.fanning))
+            converted = hydraulics.convert(values, settings)
+        converted.columns |= {f"{TAP}{place}": heads for place, heads in enumerate(self.heads)}
         for fault, reason in converted.faults:
             self.leave_out(fault, reason)
         if self.having("temperature"):
@@ -298,6 +337,10 @@ class _Reader:
             gas=self.is_gas_line or rig.is_gas(self.fluid),
             declared=settings.file.fanning is not None or "fanning" in values,
             keep_faults=settings.file.keep_faults,
+            section=settings.section,
+            fitting=settings.fitting is not None,
+            taps=self.taps,
+            has_levels=self.has_levels,
         )
         # The rows of a log's other instruments have gone into these.
         return data if self.is_own_row is None else data.take(self.is_own_row)

@@ -34,9 +34,10 @@ _WANTED = {
     "FRICTION_COLUMN": ("friction_factor", "ROLE"),
 }
 _ALL_ROUTES = (
-    "A measurement is a flow, a speed, or a volume or mass with its duration; beside a head_loss "
-    "(a head or a pressure), a manometer, or pressure_1 and pressure_2. Or else it is reynolds "
-    "with darcy or fanning, which take no unit. A column that is none of these has the role ignore."
+    "A measurement is a flow, a speed, a volume or mass with its duration, or a pitot reading; "
+    "beside a head_loss (a head or a pressure), a manometer, pressure_1 and pressure_2, or a row "
+    "of columns that are each a tap. Or else it is reynolds with darcy or fanning, which take no "
+    "unit. A column that is none of these has the role ignore."
 )
 # An instrument's raw output, by its unit: the formula that scales it, and what that needs.
 _SIGNALS = {
@@ -80,7 +81,11 @@ def _about_rig(
     roles |= read_facts(survey.table, ROLES, "water", settings.file.decimal, False).values.keys()
     if "diameter" not in roles:
         yield ask_for("diameter", "a flow or a speed")
-    if "length" not in roles and ("length" in route.optional if route else "gradient" not in roles):
+    for role in sorted({"nozzle", "nozzle_coefficient"} - roles):
+        if route and "pitot" in route.needed:
+            yield ask_for(role, "a pitot reading")
+    needs_length = "length" in route.optional if route else not roles & {"gradient", "tap"}
+    if "length" not in roles and needs_length and not settings.fitting:
         yield ask_for("length", "a loss of head or pressure")
     if not roles & {"temperature", "viscosity", "density"}:
         yield ask_for("temperature", settings.fluid.name or "water")

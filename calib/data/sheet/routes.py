@@ -8,6 +8,7 @@ import numpy as np
 from calib.data.columns.by_unit import FLOWS, LOSSES, loss_of, rate_of, roles_by_unit
 from calib.data.columns.roles import has_unit, name_columns, parse_formula
 from calib.data.columns.survey import Survey
+from calib.data.columns.taps import with_taps
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
 from calib.data.columns.vocabulary import IGNORE, ROLES, TEXT_ROLES
@@ -57,6 +58,7 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         columns = [_as_duration(column) for column in columns]
     constants = stated & {"volume", "mass", "duration"}
     columns = roles_by_unit(survey, columns, "manometer_fluid" in stated, constants)
+    columns = with_taps(survey, columns, settings.taps, "length" in stated)
     if "manometer_fluid" in stated and not any("manometer" in column.role for column in columns):
         columns = [_as_manometer(column) for column in columns]
     columns = [
@@ -64,7 +66,7 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         for role in dict.fromkeys(column.role for column in columns)
         for kept in _best(survey, [column for column in columns if column.role == role])
     ]
-    return columns, _routes(survey, columns, stated, settings.fluid.gas_constant is not None)
+    return columns, _routes(survey, columns, stated, settings)
 
 
 def _is_numbered_fluid(survey: Survey, column: Column) -> bool:
@@ -100,7 +102,7 @@ def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
         raise InputError(
             f"{len(rivals):,} columns are all {role}, over the limit of {MOST_RIVALS}."
         )
-    if role in (IGNORE, "time") or len(rivals) == 1 or rivals[0].is_mapped:
+    if role in (IGNORE, "time", "tap") or len(rivals) == 1 or rivals[0].is_mapped:
         return rivals
     rivals = [column for column in rivals if has_unit(survey, column)] or rivals[:1]
     if firm := [column for column in rivals if not column.name.is_weak]:
@@ -124,7 +126,7 @@ def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
 
 
 def _routes(
-    survey: Survey, columns: Sequence[Column], stated: Collection[str], is_gas_line: bool
+    survey: Survey, columns: Sequence[Column], stated: Collection[str], settings: ReadSettings
 ) -> list[Route]:
     """Raw readings go before a computed λ, and what the user mapped goes before either."""
     in_columns = {column.role for column in columns}
@@ -134,7 +136,9 @@ def _routes(
     weak = in_columns - {c.role for c in columns if not c.name.is_weak}
     if [c.name.is_repeat for c in columns if c.role == "head_loss"] == [True]:
         weak.add("head_loss")  # a lone "Head loss 2" may be that of another stretch
-    preferred = {"pressure_1"} if is_gas_line else set()
+    preferred = {"tap", *(ROLES[role].goes_with for role in settings.stated)}
+    if settings.fluid.gas_constant is not None:
+        preferred.add("pressure_1")
     if "manometer_fluid" in stated:
         preferred |= {"manometer", "manometer_1"}
 
@@ -167,11 +171,13 @@ def _routes(
     friction, reynolds = pick([(role,) for role in FRICTIONS]), pick([(role,) for role in REYNOLDS])
     routes = []
     if rate and loss and not mapped.intersection(friction):
-        heights = ("height_1", "height_2") if loss in LOSSES[3:] and len(loss) == 2 else ()
-        length = () if loss == ("gradient",) else ("length",)
+        length = () if loss in (("gradient",), ("tap",)) else ("length",)
+        used = {ROLES[role].gives or role for role in loss} | {*rate}
+        used |= {"fitting"} if settings.fitting else set()
+        beside = (name for name, role in ROLES.items() if role.goes_with in used)
         errors = ("flow_error", "head_loss_error")
-        routes.append(Route((*rate, *loss), (*heights, *length, *_PIPE, *_FLUID, *errors)))
-        if mapped.intersection(loss):
+        routes.append(Route((*rate, *loss), (*beside, *length, *_PIPE, *_FLUID, *errors)))
+        if mapped.intersection(loss) or settings.fitting:
             return routes
     if friction and (reynolds or not rate):
         routes.append(Route((*reynolds, *friction), (*_PIPE, "friction_factor_error")))
@@ -205,7 +211,7 @@ def columns_in_use(
         if role in ("density", "viscosity"):
             return "temperature" not in known | labelled
         is_idle = role == "temperature" and {"density", "viscosity"} <= known
-        is_of_rig = role in ("diameter", "length", "temperature", "height_1", "height_2")
+        is_of_rig = role in ("diameter", "length", "temperature") or bool(ROLES[role].goes_with)
         return is_of_rig and role not in labelled and not is_idle
 
     roles = [role for role in (*route.needed, *route.optional, "time") if role not in flagged]

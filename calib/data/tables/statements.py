@@ -138,7 +138,8 @@ def _below(grid: Grid, line: int, column: int) -> Statement | None:
 
 def _role(header: Header) -> str | None:
     role = "duration" if header.role == "time" else header.role
-    return role if role in STATED_ROLES and not header.name.is_repeat else None
+    is_one = not header.name.is_repeat or role in ("height_1", "height_2")
+    return role if role in STATED_ROLES and is_one else None
 
 
 def _quantity(label: str, value: str, unit: str) -> Statement | None:
@@ -151,6 +152,8 @@ def _quantity(label: str, value: str, unit: str) -> Statement | None:
     unit = bare(own_unit) or header.unit or unit
     if (role := _role(header)) is None:
         return None
+    if not unit and ROLES[role].dimensions == ("ratio",):
+        return Statement(role, number)
     if (known := parse_unit(unit, ROLES[role].dimensions)) is None:
         is_clear = not unit and not header.name.is_symbol and role in ("diameter", "length")
         return Statement(role, number) if is_clear else None

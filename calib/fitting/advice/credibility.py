@@ -30,7 +30,7 @@ _WITHIN_GROUP = 0.05  # sd of ln Re. A label whose groups each have one flow onl
 def about_credibility(fitted: Fitted) -> Iterator[Finding]:
     yield from _about_scatter(fitted)
     yield from _about_labels(fitted)
-    if fitted.model.names and "reynolds" in fitted.rows:
+    if fitted.model.names and "reynolds" in fitted.rows and not fitted.model.is_fitting:
         yield from _about_roughness(fitted)
 
 

@@ -206,7 +206,7 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
 def _may_be_entrance(fitted: Fitted) -> bool:
     model = fitted.model
     allowed_for = "entrance_loss" in (*model.names, *model.fixed)
-    return model.every_regime and "length" in fitted.rows and not allowed_for
+    return model.every_regime and "length" in fitted.rows and not (allowed_for or model.is_fitting)
 
 
 def _causes_of_trend(fitted: Fitted) -> str:
@@ -214,6 +214,11 @@ def _causes_of_trend(fitted: Fitted) -> str:
     rows, model = fitted.rows, fitted.model
     if "head_loss" not in rows:
         return "The law may not suit this pipe: try another --law."
+    if model.is_fitting:
+        return (
+            "It may be straight pipe between the taps (--length), a valve that moves with the "
+            "flow, or a meter whose error changes with it."
+        )
     causes = ["a law that does not suit this pipe (try --law auto)"]
     if fitted.weighing is None and "head_offset" not in model.names:
         causes.insert(

@@ -197,6 +197,8 @@ def _screen(
     group.used, group.codes = group.rows[kept], tuple(w.code for w in screened.warnings)
     group.reasons = dict(zip(group.rows[~kept].tolist(), reasons[~kept], strict=True))
     columns = tuple(name for name in ADDED_COLUMNS if name in screened.data)
+    if data.taps:  # one of them may have been left out
+        columns += ("head_loss", "friction_factor")
     for name in columns:
         added.setdefault(name, np.zeros(len(data)))[group.rows] = screened.data[name]
     return FitPlan(screened.law or law, screened.settings, screened.every_regime), columns

@@ -22,6 +22,7 @@ from calib.inference.noise.error_model import MOST_SERIES, Offsets, Scatters
 # differential gauge is usually set to zero before a test, but not always.
 EACH_OF_TWO = 0.005  # of the highest pressure
 ONE_GAUGE, ONE_GAUGE_CHANCE = 0.01, 0.2  # of the highest loss
+FITTING_CHANCE = 0.6  # a fitting's small loss is read low on the gauge's scale, where a zero counts
 ENOUGH_AT_REST = 5  # readings, to show their own scatter
 
 READING, FLOW, RANGE, COMMON_RANGE, STATED = range(5)
@@ -80,7 +81,9 @@ def usual_zero(rows: Stack, instruments: Instruments) -> tuple[Floats, float, fl
     if "pressure_1" in rows:
         highest = np.maximum(np.abs(rows["pressure_1"]), np.abs(rows["pressure_2"])).max(axis=-1)
         return nothing + np.sqrt(2) * EACH_OF_TWO * highest, 0.0, 1.0
-    return nothing, ONE_GAUGE, ONE_GAUGE_CHANCE
+    if "taps_zero" in rows and rows["taps_zero"].any():
+        return nothing + rows["taps_zero"].max(axis=-1), ONE_GAUGE, 1.0
+    return nothing, ONE_GAUGE, FITTING_CHANCE if rows.data.fitting else ONE_GAUGE_CHANCE
 
 
 def zero_priors(

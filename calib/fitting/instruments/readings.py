@@ -15,6 +15,7 @@ from calib.data.measurements import Measurements
 from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.fitting.instruments.gauges import ENOUGH_AT_REST, usual_zero
 from calib.fitting.instruments.settings import Instruments
+from calib.fitting.instruments.taps import TAP_COLUMNS, screen_taps
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.stack import Stack, series_labels
 from calib.fitting.regimes.screening import Screened, screen
@@ -27,7 +28,7 @@ from calib.predict.regimes import LAMINAR_TO
 
 # What `choose_rows` may add to a table: the mean loss at rest, its standard error where there are
 # readings enough to show it, and their number; and the rounding that does not average out.
-ADDED_COLUMNS = ("rest_zero", "rest_error", "rest_count", "rounding")
+ADDED_COLUMNS = ("rest_zero", "rest_error", "rest_count", "rounding", *TAP_COLUMNS)
 _LOW_LOSS = "the loss is within the gauges' error of zero, and the flow is not turbulent"
 _NOT_A_ZERO = (
     "which the readings with flow contradict, so it is not taken for their zero. A check valve "
@@ -44,7 +45,14 @@ _UNDITHERED = 0.6  # the share of readings that repeat the one before, when nois
 def choose_rows(
     data: Measurements, law: Law | None, settings: ModelSettings, instruments: Instruments
 ) -> Screened:
-    data = screen_log(data)
+    data, warnings = screen_taps(screen_log(data))
+    screened = _by_instruments(data, law, settings, instruments)
+    return replace(screened, warnings=(*warnings, *screened.warnings))
+
+
+def _by_instruments(
+    data: Measurements, law: Law | None, settings: ModelSettings, instruments: Instruments
+) -> Screened:
     if instruments.plain or "head_loss" not in data or (data.is_usable.all() and not is_log(data)):
         return screen(data, law, settings)
     reasons = data.table["reason"].to_numpy().copy()
@@ -75,7 +83,8 @@ def choose_rows(
 
     table = screened.data.table.assign(friction_factor=data["friction_factor"])
     reynolds = data["reynolds"]
-    back = low & ((reynolds >= TURBULENT_FROM) | ((reynolds <= LAMINAR_TO) & screened.every_regime))
+    is_laminar = (reynolds <= LAMINAR_TO) & screened.every_regime
+    back = low & ((reynolds >= TURBULENT_FROM) | is_laminar | data.fitting)
     table["reason"] = table["reason"].mask(back, "")
     data = replace(screened.data, table=table)
     return replace(screened, data=data, warnings=(*screened.warnings, *warnings))
@@ -114,7 +123,7 @@ def _with_rest(
             warnings["rest_disagrees"] = start + _NOT_A_ZERO
             continue
         found[:, own] = np.array(zero)[:, None]
-        if is_large:
+        if is_large and data.has_levels:  # without them it is their difference
             warnings["large_zero"] = start + _LARGE_ZERO
     if np.isfinite(found[0]).any():
         columns = dict(zip(ADDED_COLUMNS, found, strict=False))

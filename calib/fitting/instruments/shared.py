@@ -6,6 +6,7 @@ from calib.errors import InputError
 from calib.fitting.instruments.settings import Accuracy, Instruments, SharedError
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
+from calib.inference.noise.student import MOST_DOF
 from calib.laws.law import GRAVITY, Floats
 
 SOURCES = {"flow": "meter", "head": "gauge", "diameter": "bore", "length": "length"}
@@ -15,7 +16,7 @@ _STEP = 1e-5
 def shared_errors(model: Model, rows: Stack, instruments: Instruments, theta: Floats) -> Floats:
     """A column for each of `sources`: how one standard uncertainty moves each residual."""
     lines = []
-    if instruments.errors or instruments.gauges:
+    if instruments.errors or instruments.gauges or _of_setup(rows):
         # The loss without the zero, and never negative as a reading near zero may be.
         loss = np.exp(model.observed) * model.points.head_per_friction
         if not instruments.plain:
@@ -26,10 +27,17 @@ def shared_errors(model: Model, rows: Stack, instruments: Instruments, theta: Fl
                 "--diameter-error does not go with --free diameter, which fits the bore."
             )
         share = _share_of_reading(error, rows, loss)
-        lines.append(share * sensitivity(model, theta, error.quantity))
+        lines.append(share if error.is_zero else share * sensitivity(model, theta, error.quantity))
     for sheet, reading in gauge_readings(rows, instruments):
         if sheet.gain:
-            lines.append(sheet.gain * (loss if reading == "head_loss" else rows[reading]) / loss)
+            as_read = sensitivity(model, theta, "head")
+            lines.append(sheet.gain * (as_read if reading == "head_loss" else rows[reading] / loss))
+    for source in _of_setup(rows):
+        if source == "nozzle":
+            lines.append(rows["nozzle_error"] * sensitivity(model, theta, "flow"))
+        else:  # in velocity heads
+            speed = rows["flow"] / rows["area"]
+            lines.append(rows[f"{source}_error"] * speed * np.abs(speed) / (2 * GRAVITY) / loss)
     columns = np.empty((len(theta), model.row_count, len(lines)))
     for place, line in enumerate(lines):
         columns[..., place] = line * model.root_weight
@@ -39,13 +47,28 @@ def shared_errors(model: Model, rows: Stack, instruments: Instruments, theta: Fl
 def sources(rows: Stack, instruments: Instruments) -> list[str]:
     """What each column of `shared_errors` is due to."""
     stated = ["zero" if error.is_zero else SOURCES[error.quantity] for error in instruments.errors]
-    return stated + ["gauge" for sheet, _ in gauge_readings(rows, instruments) if sheet.gain]
+    gauges = ["gauge" for sheet, _ in gauge_readings(rows, instruments) if sheet.gain]
+    return stated + gauges + _of_setup(rows)
+
+
+def _of_setup(rows: Stack) -> list[str]:
+    """The shared errors that the rows bring with them, each in a column of its name."""
+    return [name for name in ("nozzle", "pipe", "taps") if f"{name}_error" in rows]
+
+
+def shared_dof(rows: Stack, instruments: Instruments) -> Floats:
+    """Of each of `sources`, for each pipe. The taps' error is known from those few taps alone."""
+    of_taps = np.atleast_2d(rows.get("taps_dof", MOST_DOF))[:, :1]
+    return np.where([name == "taps" for name in sources(rows, instruments)], of_taps, MOST_DOF)
 
 
 def sensitivity(model: Model, theta: Floats, quantity: str) -> Floats:
     """The change of ln λ for a change in the logarithm of the true flow, diameter or length."""
     if quantity == "head":
-        return np.ones(1)
+        if not model.is_fitting:
+            return np.ones(1)
+        beside = model.points.straight_pipe - model.points.recovery
+        return np.asarray(1 + beside / np.exp(model.predict(theta)))
     factor = "bore" if quantity == "diameter" else quantity
     ahead, behind = (model.predict(theta, **{factor: 1 + step}) for step in (_STEP, -_STEP))
     return (ahead - behind) / (2 * _STEP)
@@ -88,12 +111,12 @@ def _share_of_reading(error: SharedError, rows: Stack, loss: Floats) -> Floats:
         share = np.array([error.size])
     elif error.quantity == "head":
         share = as_head(error.size, error.dimension, error.text, rows) / loss
-    elif error.quantity not in rows:
+    elif error.quantity not in rows or not rows[error.quantity].all():
         raise InputError(f"{error.text} needs --length; or give it in per cent.")
     else:
         share = error.size / rows[error.quantity]
         if error.dimension == "speed":
-            share = share * np.pi / 4 * rows["diameter"] ** 2
+            share = share * rows["area"]
         elif error.dimension == "mass flow":
             if "density" not in rows:
                 raise InputError(f"{error.text} needs --density; or give it as a volume flow.")

@@ -23,13 +23,13 @@ from calib.laws import Law, get_law
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Rows, within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Fit
+from calib.predict.sections import shape_factor
 
 _NEEDS = {"reynolds": "Reynolds number", "diameter": "diameter", "viscosity": "speed"}
 
 Span = tuple[float | Floats, float | Floats]  # in a stack, an end may have a line for each pipe
 _BORE = (0.3, 1.5)  # how far a fitted bore may be from the stated one
 _VISCOSITY = (1e-3, 1e3)  # likewise
-_PER_FLOW = 2 * GRAVITY * (np.pi / 4) ** 2
 _MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed
 
 _MOST_ROWS = 20_000
@@ -71,6 +71,8 @@ def check_names(law: Law, rows: Stack, settings: ModelSettings) -> None:
                 f"the law {law.name} has no parameter {name!r}. It has {', '.join(own) or 'none'}; "
                 f"a rig adds {', '.join(RIG_PARAMETERS)}."
             )
+        if name in RIG_PARAMETERS.keys() - {"head_offset"} and data.fitting:
+            raise InputError(f"{name} cannot be told from a fitting's own K, so leave it out.")
         if name in RIG_PARAMETERS and "flow" not in data:
             raise InputError(f"{name} needs measured flows and losses, not friction factors.")
         if name == "head_offset" and data.gas:
@@ -114,7 +116,7 @@ def build_model(
     points, weight = points_of(rows, size), rows.get("weight", 1.0)
     viscosity = points.viscosity[..., :1]
     if "viscosity" in freed:
-        viscosity = np.median(points.viscosity, axis=-1, keepdims=True)
+        viscosity = np.median(rows["viscosity"], axis=-1, keepdims=True)
     spans = _law_spans(law, size, "diameter" in freed, tie)
     spans = {name: span for name, span in spans.items() if name not in fixed}
     spans |= {name: _rig_span(name, points, viscosity) for name in RIG_PARAMETERS if name in freed}
@@ -154,22 +156,29 @@ def points_of(rows: Stack, size: Floats) -> Conditions:
     return Conditions(
         reynolds=rows.get("reynolds"),
         size=size,
-        viscosity=rows.get("viscosity", DEFAULT_VISCOSITY),
+        viscosity=_viscosity(rows),
         diameter=rows.get("diameter"),
         length=rows.get("length"),
         flow=rows.get("flow"),
         head_per_friction=head_per_friction(rows),
+        straight_pipe=rows.get("straight_pipe", 0.0),
+        recovery=rows.get("recovery", 0.0),
     )
+
+
+def _viscosity(rows: Stack) -> Floats:
+    """Jones's Re of a duct is that of a thicker fluid at the same speed."""
+    stated = rows.get("viscosity", DEFAULT_VISCOSITY)
+    return stated * shape_factor(rows.data.section) if rows.data.section else stated
 
 
 def head_per_friction(rows: Stack) -> Floats:
     """The head that λ = 1 would lose, with the sign of the flow. A gradient is over one metre."""
     if "head_loss" not in rows:
         return rows.get("head_loss")
-    flow, bore = rows["flow"], rows["diameter"]
-    return np.asarray(
-        rows.get("length", 1.0) * flow * np.abs(flow) / (_PER_FLOW * (bore * bore) ** 2 * bore)
-    )
+    speed = rows["flow"] / rows["area"]
+    slenderness = 1.0 if rows.data.fitting else rows.get("length", 1.0) / rows["diameter"]
+    return np.asarray(slenderness * speed * np.abs(speed) / (2 * GRAVITY))
 
 
 def _first_observed(rows: Stack, points: Conditions) -> Floats:

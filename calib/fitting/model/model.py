@@ -10,6 +10,7 @@ import numpy as np
 from calib.inference.arrays import Floats, Indices, Mask, Members, pick_members, pick_rows
 from calib.inference.problem import Problem
 from calib.laws import Law
+from calib.laws.fittings import FITTING
 from calib.laws.law import TURBULENT_FROM
 from calib.predict.regimes import of_law
 
@@ -28,6 +29,7 @@ class Conditions:
     Attributes:
         size: The diameter, in the unit of the law's roughness.
         head_per_friction: The head that λ = 1 would lose, with the sign of the flow.
+        straight_pipe, recovery: What was allowed for beside a fitting, in velocity heads.
     """
 
     reynolds: Floats
@@ -37,6 +39,8 @@ class Conditions:
     length: Floats
     flow: Floats
     head_per_friction: Floats
+    straight_pipe: Floats
+    recovery: Floats
 
     def __len__(self) -> int:
         return int(self.reynolds.shape[-1])
@@ -144,6 +148,10 @@ class Model(Problem):
         return replace(self, points=points, observed=nothing, root_weight=ones)
 
     @property
+    def is_fitting(self) -> bool:
+        return self.law.name == FITTING.name
+
+    @property
     def least_reynolds(self) -> float:
         """Down to where curves are drawn and further readings are considered."""
         return float(np.fmin(TURBULENT_FROM, self.points.reynolds.min()))
@@ -207,7 +215,14 @@ class Model(Problem):
             friction = of_law(self.law, values, reynolds, _scaled(at.size, bore), viscosity)
         else:
             friction = self.law.evaluate(reynolds, _scaled(at.size, bore), values, viscosity)
-        friction = _scaled(friction, length / bore)
+        if (
+            self.is_fitting
+        ):  # the taps show the true pipe and recovery, and the stated are taken off
+            recovery = np.where(at.recovery == 0, 0.0, 1 - bore**4 * (1 - at.recovery))
+            beside = at.straight_pipe * length / bore - recovery
+            friction = friction + (beside - (at.straight_pipe - at.recovery) / speed**2)
+        else:
+            friction = _scaled(friction, length / bore)
         if "minor_loss" in values:
             friction = friction + values["minor_loss"] * at.diameter / at.length
         if "entrance_loss" in values:  # only laminar flow pays for building its parabolic profile

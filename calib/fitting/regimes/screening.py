@@ -20,6 +20,7 @@ from calib.laws.typed import formula_record
 from calib.predict import FitWarning
 from calib.predict.records import LaminarCheck
 from calib.predict.regimes import LAMINAR_TO
+from calib.predict.sections import shape_factor
 
 POISEUILLE = 64.0
 ENTRANCE_LOSS = 1.25  # about what it costs to build the parabolic profile, in velocity heads
@@ -119,11 +120,12 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
             diameter = float(rows["diameter"][0] * bore_factor(product, data.by_speed))
         if "length" in rows and not settings.named & set(_ADDED_LOSSES):
             entrance = float(100 * ENTRANCE_LOSS * added["entrance_loss"].mean() / POISEUILLE)
+    factor = shape_factor(data.section)  # from Jones's Re to that on the hydraulic diameter
     return LaminarCheck(
         rows=count,
-        reynolds=[float(reynolds.min()), float(reynolds.max())],
-        product=product,
-        interval=interval,
+        reynolds=[factor * float(reynolds.min()), factor * float(reynolds.max())],
+        product=factor * product,
+        interval=interval and [factor * end for end in interval],
         verdict="agrees" if close else "differs" if ruled_out else "unclear",
         diameter=diameter,
         viscosity=viscosity,
@@ -146,9 +148,9 @@ def _level(products: Floats, columns: Floats) -> tuple[float, float]:
     return float(level - reach), float(level + reach)
 
 
-def mismatch_warning(check: LaminarCheck) -> FitWarning:
-    """For a check whose verdict is that λ·Re differs from 64."""
-    gap = 100 * (check.product / POISEUILLE - 1)
+def mismatch_warning(check: LaminarCheck, theory: float) -> FitWarning:
+    """For a check whose verdict is that λ·Re differs from the theory's."""
+    gap = 100 * (check.product / theory - 1)
     causes, advice = [], {}
     if check.diameter:
         causes.append(f"a bore of {1000 * check.diameter:.4g} mm (--free diameter)")
@@ -160,9 +162,10 @@ def mismatch_warning(check: LaminarCheck) -> FitWarning:
     causes = causes or ["a wrong bore or viscosity"]
     return FitWarning(
         "laminar_mismatch",
-        f"The laminar rows lose {abs(gap):.0f}% {'more' if gap > 0 else 'less'} than 64/Re, which "
-        f"no roughness can cause. Each of these would: {'; '.join(causes)}; an error of the meter, "
-        "the gauge or the length. The same fault would spoil a roughness from this rig.",
+        f"The laminar rows lose {abs(gap):.0f}% {'more' if gap > 0 else 'less'} than "
+        f"{theory:.3g}/Re, which no roughness can cause. Each of these would: {'; '.join(causes)}; "
+        "an error of the meter, the gauge or the length. The same fault would spoil a roughness "
+        "from this rig.",
         advice,
     )
 
@@ -212,7 +215,7 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
             f"the law {law.name} is for turbulent flow alone. With --all-regimes use one of "
             f"{spanning}."
         )
-    if "reynolds" not in data:
+    if "reynolds" not in data or data.fitting:  # a fitting's law is for every regime
         return Screened(data, law, settings, False, tuple(warnings))
 
     reynolds = true_reynolds(data, settings)
@@ -224,7 +227,7 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
     if doubtful_units:
         warnings += filter(None, [viscosity_warning(data)])
     elif check and check.verdict == "differs" and not explained:
-        warnings.append(mismatch_warning(check))
+        warnings.append(mismatch_warning(check, POISEUILLE * shape_factor(data.section)))
 
     every_row = settings.all_regimes or _is(law, TRANSITION)
     faster = data.is_usable & (reynolds > LAMINAR_TO if every_row else reynolds >= TURBULENT_FROM)
@@ -256,7 +259,7 @@ def needs_screening(data: Measurements, law: Law, settings: ModelSettings) -> Ma
     """A quick look for a fleet: `screen` would change nothing of a group with no row marked."""
     marked = ~data.is_usable
     unusual = settings.all_regimes or _is(law, LAMINAR) or _FROM_LAMINAR & set(settings.free)
-    if "flow" not in data or data.gas or unusual:
+    if "flow" not in data or data.gas or data.fitting or data.taps or unusual:
         return marked | True
     marked[data.is_usable] = doubtful_rows(data.usable())
     return np.asarray(marked | (data["reynolds"] < TURBULENT_FROM))

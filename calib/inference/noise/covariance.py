@@ -66,6 +66,7 @@ class Allowance:
         spent: The degrees of freedom that it took from the residuals.
         least_variance: That of a weighted residual, from the errors that were stated for the rows.
         is_exact: The residuals agree with those errors, so their variance need not be estimated.
+        shared_dof: The degrees of freedom of each shared error, where its size is an estimate.
     """
 
     columns: Floats
@@ -73,6 +74,7 @@ class Allowance:
     spent: Floats
     least_variance: Floats
     is_exact: Mask
+    shared_dof: Floats | None = None
 
     @classmethod
     def none(cls, members: int, rows: int) -> Self:
@@ -244,6 +246,10 @@ def assess_noise(
         ((of_rows + of_series) * by_series, max(count - 1, 1)),
         (of_rows * ~by_series + with_scatter, row_dof[:, None]),
     ]
+    if allowance.shared_dof is not None:
+        parts += [
+            (shifts[..., k] ** 2, dof[:, None]) for k, dof in enumerate(allowance.shared_dof.T)
+        ]
     random_dof = np.where(by_series, max(count - 1, 1), row_dof[:, None])
     return Noise(
         sampling=sampling,

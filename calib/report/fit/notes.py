@@ -27,6 +27,9 @@ _NAMES = {
     "meter": "Flow meter",
     "bore": "Bore",
     "length": "Length",
+    "nozzle": "Nozzle's coefficient",
+    "pipe": "Straight pipe",
+    "taps": "Errors of the taps",
 }
 _REMEDIES = {
     "scatter": "the scatter: take more readings, each at a new setting of the flow",
@@ -37,6 +40,9 @@ _REMEDIES = {
     "meter": "the flow meter: calibrate it, and average its readings for longer",
     "bore": "the bore: measure it, since the loss goes with its fifth power",
     "length": "the length: measure it between the tappings",
+    "nozzle": "the nozzle's coefficient: calibrate the outlet, or use a flow meter",
+    "pipe": "the straight pipe: measure its friction better, or bring the taps closer",
+    "taps": "the taps: deburr them, add more, or spread them over a longer pipe",
 }
 _FLAGS = {"meter": "--meter-accuracy", "bore": "--diameter-error", "length": "--length-error"}
 _USUAL_ERROR = 0.5  # per cent: a bore, a meter or a length is seldom known better

@@ -25,6 +25,7 @@ _SHOWN = {
     "viscosity": ("Kinematic viscosity", 1e6, "mm²/s"),
     "minor_loss": ("Local losses, Σζ", 1, ""),
     "allowance": ("Allowance for local losses", 100, "%"),
+    "K": ("Measured fittings, ΣK", 1, ""),
     "lift": ("Lift", 1, "m"),
     "k_r": ("Grain size", 1000, "mm"),
 }
@@ -41,6 +42,7 @@ def _context(line: Line, messages: Sequence[str]) -> dict[str, Any]:
         "law": line.fit.law,
         "kind": line.fit.data.get("kind"),
         **{name: float(value) for name, value in line.given.items()},
+        **({"section": asdict(line.section)} if line.section else {}),
         "warnings": list(dict.fromkeys([*messages, *note * bool(rig)])),
     }
 
@@ -51,7 +53,7 @@ def single_record(solved: Solution, choice: Choice | None) -> dict[str, Any]:
     record = {
         "unknown": solved.unknown,
         **{name: _number(getattr(solved, name)) for name in names.split()},
-        "interval": [float(end) for end in solved.interval()] if line.fit.has_intervals else None,
+        "interval": [float(end) for end in solved.interval()] if line.has_intervals else None,
         "zone": str(solved.zone),
         "long_from_2_percent": _number(solved.long_from(0.02)),
         "long_from_5_percent": _number(solved.long_from(0.05)),
@@ -165,7 +167,7 @@ def gas_record(result: GasLine) -> dict[str, Any]:
     return {
         "unknown": result.unknown,
         **{name: float(getattr(result, name)) for name in names.split()},
-        "interval": [_number(end) for end in result.interval()] if line.fit.has_intervals else None,
+        "interval": [_number(end) for end in result.interval()] if line.has_intervals else None,
         **{name: context[name] for name in ("length", "minor_loss", "law", "kind", "warnings")},
     }
 

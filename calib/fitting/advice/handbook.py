@@ -1,0 +1,95 @@
+"""A fitting's K as Kv, Cv and a length of pipe, and beside the handbooks' values in `fluids`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from calib.data.measurements import Measurements
+from calib.errors import InputError
+from calib.predict import Estimate, FitWarning
+from calib.predict.records import FittingRecord
+
+_INCH = 0.0254
+_FAR_OFF = 3.0  # times: makes of one kind differ by up to about two
+# Each name's key in fluids' table of Hooper's coefficients, which files a tee's branch as an elbow.
+_HOOPER = {
+    "elbow-90": "Elbow, 90°, Standard (R/D = 1), Screwed",
+    "elbow-90-flanged": "Elbow, 90°, Standard (R/D = 1), Flanged/welded",
+    "elbow-90-long": "Elbow, 90°, Long-radius (R/D = 1.5), All types",
+    "elbow-90-mitred": "Elbow, 90°, Mitered (R/D = 1.5), 1 weld (90° angle)",
+    "elbow-45": "Elbow, 45°, Standard (R/D = 1), All types",
+    "bend-180": "Elbow, 180°, Standard (R/D = 1), Flanged/welded",
+    "tee-run": "Tee, Run, Screwed",
+    "tee-branch": "Elbow, Used as, Standard, Screwed",
+    "gate-valve": "Valve, Gate, Full line size, Beta = 1",
+    "ball-valve": "Valve, Ball, Reduced trim, Beta = 0.9",
+    "plug-valve": "Valve, Plug, Reduced trim, Beta = 0.8",
+    "globe-valve": "Valve, Globe, Standard",
+    "angle-valve": "Valve, Globe, Angle or Y-type",
+    "diaphragm-valve": "Valve, Diaphragm, Dam type",
+    "butterfly-valve": "Valve, Butterfly,",
+    "swing-check-valve": "Valve, Check, Swing",
+    "lift-check-valve": "Valve, Check, Lift",
+}
+FITTINGS = (*_HOOPER, "expansion", "contraction")
+
+
+def find_handbook(name: str) -> str:
+    if (key := "-".join(str(name).lower().replace("_", " ").split())) not in FITTINGS:
+        raise InputError(f"--like is one of {', '.join(FITTINGS)}, not {name!r}.")
+    return key
+
+
+def describe_fitting(k: Estimate, rows: Measurements, like: str | None) -> FittingRecord | None:
+    """At the highest flow. None unless K is determined, and of one size of fitting."""
+    from fluids import fittings, ft_Crane
+
+    top = rows.take([np.argmax(rows["reynolds"])])
+    bore = top["diameter"].item()
+    handbook = _handbook(like, top) if like else None
+    if k.status == "unidentified" or np.ptp(rows["diameter"]) > 0:
+        return None
+    friction = top["pipe_friction"].item() if "pipe_friction" in top else ft_Crane(bore)
+
+    def each(convert: Callable[[float, float], float]) -> list[float | None]:
+        """They fall as K rises."""
+        return [convert(x, bore) if x else None for x in (k.value, *k.interval[::-1])]
+
+    return FittingRecord(
+        kv=each(fittings.K_to_Kv),
+        cv=each(fittings.K_to_Cv),
+        equivalent_length=[x and x * bore / friction for x in (k.value, *k.interval)],
+        friction_factor=friction,
+        straight_pipe=top["straight_pipe"].item(),
+        handbook=handbook,
+    )
+
+
+def _handbook(name: str, top: Measurements) -> dict[str, Any]:
+    from fluids import fittings
+
+    bore, reynolds, recovery = (top[key].item() for key in ("diameter", "reynolds", "recovery"))
+    if name in _HOOPER:
+        value = fittings.Hooper2K(bore / _INCH, reynolds, _HOOPER[name])
+        return {"name": name, "value": value, "source": "Hooper 1981"}
+    if not (recovery > 0 if name == "expansion" else recovery < 0):
+        wider = "wider" if name == "expansion" else "narrower"
+        raise InputError(f"--like {name} needs an --outlet-diameter that is {wider} than the bore.")
+    outlet = bore / (1 - recovery) ** 0.25
+    if name == "expansion":
+        value = fittings.diffuser_sharp(bore, outlet)
+    else:  # fluids has it on the outlet's speed
+        value = fittings.contraction_sharp(bore, outlet) * (1 - recovery)
+    return {"name": name, "value": value, "source": "Rennels and Hudson 2012"}
+
+
+def about_handbook(k: Estimate, record: FittingRecord | None) -> list[FitWarning]:
+    if not (record and record.handbook):
+        return []
+    ratio, name = k.value / record.handbook["value"], record.handbook["name"]
+    message = (
+        f"K is {ratio:.2g} times the handbook's for {name}. Check the units, the bore, any "
+        "straight pipe between the taps, and that a valve was fully open."
+    )
+    return [] if 1 / _FAR_OFF < ratio < _FAR_OFF else [FitWarning("unlike_handbook", message)]
