@@ -8,10 +8,16 @@ from calib.errors import InputError, RangeWarning
 
 if TYPE_CHECKING:
     from calib.comparison import compare
+    from calib.data.columns.shown import show_in
     from calib.fitting import fit, fit_by
 
-__all__ = ["InputError", "RangeWarning", "__version__", "compare", "fit", "fit_by"]
-_HOMES = {"compare": "comparison", "fit": "fitting", "fit_by": "fitting"}
+__all__ = ["InputError", "RangeWarning", "__version__", "compare", "fit", "fit_by", "show_in"]
+_HOMES = {
+    "compare": "comparison",
+    "fit": "fitting",
+    "fit_by": "fitting",
+    "show_in": "data.columns.shown",
+}
 
 
 def __getattr__(name: str) -> object:

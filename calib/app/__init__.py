@@ -3,9 +3,9 @@
 The page holds the forms, whose fields are the command line's flags. After a change it sends their
 text, and the server makes the same call as the command and answers with a piece of HTML.
 
-    server.py     the routes, and starting and stopping
-    guards.py     which requests are answered
+    server.py     the routes, which requests are answered, and starting and stopping
     tab.py        one browser tab's files, results and background runs
+    project.py    the files, the fields and the results in one file
     forms.py      fields, and how their text becomes keywords and a command
     rendering.py  HTML from the templates
     results.py    a report on the page, with buttons for its warnings

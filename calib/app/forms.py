@@ -10,21 +10,26 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from calib.app.tab import Tab, Values
+from calib.app.tab import Offer, Tab, Values
+from calib.data.advice import as_typed
 from calib.data.fluids import FLUIDS
 from calib.data.settings import KINDS
 from calib.errors import InputError
-from calib.laws import all_laws
+from calib.fitting.advice.handbook import FITTINGS
+from calib.laws import Law, all_laws
 from calib.options import Option, OptionGroup, as_arguments, options_of, sections_of
 from calib.pipes.sizing import standard_names
+from calib.report.page import Cover
 
 # The lists that an option's `choices` may name.
 _LISTS: dict[str, Callable[[], Iterable[str]]] = {
-    "laws": lambda: (law.name for law in all_laws()),
+    "laws": lambda: {law.name: f"{law.label}: for {law.validity}" for law in all_laws()},
+    "fittings": lambda: FITTINGS,
     "fluids": lambda: FLUIDS,
     "kinds": lambda: KINDS,
     "sizes": standard_names,
 }
+_OF_THE_COVER = ("heading", "author", "date")  # they change no result, so they start no new fit
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,15 @@ class Form:
         """The only values allowed, each with its label. "" is the flag's default."""
         listed = _LISTS[field.choices]() if isinstance(field.choices, str) else field.choices
         labels = dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
-        labels.pop(field.blank, None)
-        return {"": field.blank, **labels} if field.blank else labels
+        return {"": labels.pop(field.blank, field.blank), **labels} if field.blank else labels
+
+    def grouped(self, field: Option) -> dict[str, dict[str, str]]:
+        """The choices under their headings. Only laws have any."""
+        uses = {law.name: _use_of(law) for law in all_laws()} if field.choices == "laws" else {}
+        groups: dict[str, dict[str, str]] = {}
+        for value, label in self.choices(field).items():
+            groups.setdefault(uses.get(value or field.blank, ""), {})[value] = label
+        return groups
 
     @staticmethod
     def widget(field: Option) -> str:
@@ -70,10 +82,13 @@ class Form:
         """The fields that are filled in, as the command line would hand them over."""
         found = {}
         for keyword, field in self.fields.items():
-            if not (text := values.get(f"{self.name}.{keyword}", "").strip()):
+            text = values.get(f"{self.name}.{keyword}", "").strip()
+            if not text or keyword in _OF_THE_COVER:
                 continue
             if field.file and text not in self.choices(field):
-                found[keyword] = tab.file(text)
+                found[keyword] = (
+                    [*map(tab.file, lines(text))] if field.kind == "texts" else tab.file(text)
+                )
             elif field.choices and text not in self.choices(field):
                 raise InputError(f"{field.label} cannot be {text!r}.")
             else:
@@ -81,12 +96,21 @@ class Form:
         return found
 
     def keywords(self, typed: Mapping[str, Any]) -> dict[str, Any]:
-        """The Python keywords of the flags that were given."""
-        return {key: self.options[key].from_typed(value) for key, value in typed.items()}
+        """The Python keywords of the flags that were given. The units are in force already."""
+        return {
+            key: self.options[key].from_typed(value)
+            for key, value in typed.items()
+            if key != "units"
+        }
 
     def arguments(self, typed: Mapping[str, Any]) -> list[str]:
-        named = {k: file_argument(v) if isinstance(v, Path) else v for k, v in typed.items()}
-        return as_arguments(self.command, named)
+        return as_arguments(self.command, {key: _named(value) for key, value in typed.items()})
+
+    def signed(self, offer: Offer, values: Values) -> Offer:
+        """With the title, the author and the date that were typed for its report."""
+        texts = {key: values.get(f"{self.name}.{key}", "").strip() for key in _OF_THE_COVER}
+        flags = self.arguments({key: text for key, text in texts.items() if text})
+        return replace(offer, command=[*offer.command, *flags], cover=Cover.taken_from(texts))
 
     def filled(self, keywords: Mapping[str, Any], values: Values) -> dict[str, str]:
         """The text that gives these keywords, by field. Lists are added to what is there."""
@@ -102,8 +126,24 @@ class Form:
             elif keyword == "skip_rows" and not isinstance(value, str | int):
                 texts[name] = ",".join(filter(None, [values.get(name), *map(str, value)]))
             else:
-                texts[name] = _as_typed(value)
+                texts[name] = as_typed(value)
         return texts
+
+
+def _use_of(law: Law) -> str:
+    if law.transition:
+        return "From laminar to turbulent flow"
+    if law.smooth:
+        return "Smooth and plastic pipe"
+    if "speed" in law.inputs:
+        return "Water alone"
+    return "Turbulent flow of any fluid" if "reynolds" in law.inputs else "Fully rough flow"
+
+
+def _named(typed: Any) -> Any:
+    if isinstance(typed, list):
+        return [*map(_named, typed)]
+    return file_argument(typed) if isinstance(typed, Path) else typed
 
 
 def _parsed(field: Option, text: str) -> Any:
@@ -114,23 +154,18 @@ def _parsed(field: Option, text: str) -> Any:
     try:
         return {"int": int, "float": float}.get(field.kind, str)(text)
     except ValueError:
-        raise InputError(f"{field.name} takes a number, not {text!r}.") from None
+        raise InputError(f"{field.label} takes a number, not {text!r}.") from None
 
 
 def lines(text: str) -> list[str]:
     return [line.strip() for line in text.splitlines() if line.strip()]
 
 
-def _as_typed(value: Any) -> str:
-    """A pair is a range."""
-    return " .. ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-
-
 def _merged(text: str, added: Any) -> str:
     kept = lines(text)
     if isinstance(added, Mapping):
         kept = [line for line in kept if line.rpartition("=")[0].strip() not in added]
-        added = [f"{name}={_as_typed(value)}" for name, value in added.items()]
+        added = [f"{name}={as_typed(value)}" for name, value in added.items()]
     return "\n".join(dict.fromkeys([*kept, *([added] if isinstance(added, str) else added or ())]))
 
 
@@ -142,9 +177,4 @@ def file_argument(path: Path) -> str:
 PIPE, USE, NETWORK = Form("pipe", "fit"), Form("use", "pipe"), Form("network", "network fit")
 COMPARE = Form("compare", "compare", only=["compare"])
 PLAN = Form("network", "network plan", only=["tests"])  # its other options are the fit's fields
-
-
-def preset(keywords: Mapping[str, Any]) -> dict[str, str]:
-    """The fields for an example or a dataset: its own keywords, and nothing else about a rig."""
-    fields = {f"pipe.{key}": keywords.get(key, "") for key in sorted(options_of("read"))}
-    return fields | PIPE.filled(keywords, {})
+FORMS = (PIPE, COMPARE, USE, NETWORK, PLAN)

@@ -1,6 +1,5 @@
 """HTML from the templates. Everything put into one is escaped, so users' text stays text."""
 
-import re
 from functools import cache
 from typing import Any
 
@@ -9,12 +8,13 @@ from jinja2 import Environment
 from calib.app.forms import Form
 from calib.data.advice import spell
 from calib.report.page import environment
+from calib.report.plain import FLAG, plain_names, with_labels
 
 
 @cache
 def _environment() -> Environment:
     found = environment(["calib.app", "calib.report"], escape=True)
-    found.filters |= {"shell": spell, "with_fields": _with_fields}
+    found.filters |= {"shell": spell, "with_fields": _with_fields, "plain": plain_names}
     return found
 
 
@@ -23,11 +23,11 @@ def render(template: str, **content: Any) -> str:
 
 
 def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
-    """A message in pieces. One that is a flag comes with the name of its field on the page."""
+    """A message in pieces. A flag becomes the label of its field, with that field's name."""
     fields = {
-        spelling: f"{form.name}.{keyword}"
+        spelling: (field.label, f"{form.name}.{keyword}")
         for form in reversed(forms)
-        for keyword in form.fields
-        for spelling in form.fields[keyword].name.split("/")
+        for keyword, field in form.fields.items()
+        for spelling in field.name.split("/")
     }
-    return [(piece, fields.get(piece)) for piece in re.split(r"(--[a-z][a-z-]*)", message)]
+    return [fields.get(piece, (with_labels(piece), None)) for piece in FLAG.split(message)]

@@ -1,6 +1,6 @@
 """A result on the page: its report, its files, and each warning with a button for its advice."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from calib.app.forms import Form
@@ -8,65 +8,62 @@ from calib.app.rendering import render
 from calib.app.tab import Offer, Values
 from calib.options import Option
 from calib.predict import FitWarning
-from calib.report.fit.wording import by_gravity, warning_label
-from calib.report.page import Block, Page, Points
+from calib.report.page import REPEAT, Block, Page, Points, reworded
+from calib.report.plain import plain_names, with_labels
+
+Button = tuple[str, Mapping[str, str], str]  # its label, the fields that it fills in, its page
 
 
-@dataclass(frozen=True)
-class Advised:
-    """A warning. `remedy` labels the button that fills in `fields`; it is empty if none would."""
-
-    label: str
-    message: str
-    form: Form
-    remedy: str
-    fields: Mapping[str, str]
+def in_app_words(text: str) -> str:
+    return plain_names(with_labels(text))
 
 
 def _step(form: Form, field: Option, text: str) -> str:
     if not text:
-        return f"Do without {field.name}"
+        return f"Clear “{field.label}”"
     if form.widget(field) == "switch":
         return field.label
-    return f"{field.label}: {form.choices(field).get(text, ', '.join(text.splitlines()))}"
+    label = form.choices(field).get(text, ", ".join(text.splitlines())).partition(": for ")[0]
+    return plain_names(f"{field.label}: {label}")
 
 
-def advised(form: Form, warnings: Iterable[FitWarning], values: Values) -> list[Advised]:
-    found = []
-    of_network = form.name == "network"
-    for warning in by_gravity(warnings, of_network):
-        fields, steps = form.filled(warning.advice, values), []
-        for name, text in form.filled(warning.advice, {}).items():
-            field = form.fields[name.partition(".")[2]]
-            if values.get(name, "") != fields[name]:  # or else it has been done
-                steps.append(_step(form, field, text))
-        found.append(
-            Advised(
-                warning_label(warning, of_network), warning.message, form, "; ".join(steps), fields
-            )
-        )
-    return found
+def remedy(form: Form, warning: FitWarning, values: Values) -> Button | None:
+    """The button that follows a warning's advice, unless that has been done."""
+    fields = form.filled(warning.advice, values)
+    steps = [
+        _step(form, form.fields[name.partition(".")[2]], text)
+        for name, text in form.filled(warning.advice, {}).items()
+        if values.get(name, "") != fields[name]
+    ]
+    return ("; ".join(steps), fields, "") if steps else None
 
 
 @dataclass(frozen=True)
 class Shown:
-    """`buttons` each have a label, the fields that they fill in, and the page that they open."""
+    """`warnings` are those of a page with no opening, and `form` has the fields that they name."""
 
     page: Page
-    offer: Offer | None
-    buttons: Sequence[tuple[str, Mapping[str, str], str]] = ()
-    warnings: Sequence[Advised] = ()
+    form: Form
+    offer: Offer | None = None
+    buttons: Sequence[Button] = ()
+    warnings: Sequence[FitWarning] = ()
 
-    def html(self, name: str, stale: bool = False) -> str:
-        lifted = {f"{warning.label} {warning.message}" for warning in self.warnings}
+    def html(self, name: str, values: Values, notice: str = "") -> str:
+        """The offer replaces the report's closing section. Without `values`, nothing is advised."""
 
         def is_lifted(block: Block) -> bool:
-            return isinstance(block, Points) and all(item[1] in lifted for item in block.items)
+            return bool(self.warnings) and isinstance(block, Points) and block.warning
 
-        sections = [
-            replace(section, blocks=blocks)
+        kept = [
+            replace(section, blocks=[block for block in section.blocks if not is_lifted(block)])
             for section in self.page.sections
-            if (blocks := [block for block in section.blocks if not is_lifted(block)])
+            if section.key != REPEAT
         ]
-        shown = replace(self, page=replace(self.page, sections=sections))
-        return render("report", name=name, stale=stale, **vars(shown))
+        page = reworded(replace(self.page, sections=kept), in_app_words)
+        if page.opening and (first := self.page.opening):  # whose flags become links
+            page = replace(page, opening=replace(page.opening, warnings=first.warnings))
+        return render(
+            "report",
+            **vars(self) | {"page": page, "name": name, "notice": notice},
+            remedy=lambda warning: values and remedy(self.form, warning, values),
+        )

@@ -18,6 +18,7 @@ import webbrowser
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import uvicorn
 from starlette.applications import Starlette
@@ -29,10 +30,10 @@ from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from calib.app import pages
+from calib.app import pages, project
 from calib.app.pages.use import is_fit_file
 from calib.app.rendering import render
-from calib.app.tab import Tab, Values
+from calib.app.tab import Tab, Values, discard
 from calib.data.tables.grid import MOST_BYTES
 from calib.errors import InputError, RangeWarning
 
@@ -54,6 +55,7 @@ MOST_TAB_BYTES = 10 * MOST_BYTES
 MOST_FORM_BYTES = 2**20
 _STATIC = {path.name: path for path in (Path(__file__).parent / "static").iterdir()}
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
+_BYTES = "application/octet-stream"
 _UNEXPECTED = "Something went wrong that should not have. The terminal shows the details."
 
 
@@ -107,32 +109,41 @@ class Site:
         return Response(path.read_bytes(), media_type=_MEDIA_TYPES.get(path.suffix))
 
     async def open(self, request: Request) -> Response:
-        if len(self.tabs) >= MOST_TABS:
-            self.tabs.pop(next(iter(self.tabs))).close()
         token = secrets.token_urlsafe(24)
-        self.tabs[token] = Tab(self.folder / secrets.token_hex(8))
+        self.tabs[token] = Tab(self.folder, self.tabs.get(request.headers.get("x-tab", "")))
+        if len(self.tabs) > MOST_TABS:
+            self.tabs.pop(next(iter(self.tabs))).close(list(self.tabs.values()))
         return PlainTextResponse(token)
 
-    async def close(self, request: Request) -> Response:
-        self.tab(request).close()
-        del self.tabs[request.headers["x-tab"]]
+    async def leave(self, request: Request) -> Response:
+        """The page may come back, so its files stay. It is the first to go if room is needed."""
+        (tab := self.tab(request)).forget_results()
+        self.tabs = {request.headers["x-tab"]: tab, **self.tabs}
         return Response()
 
     async def upload(self, request: Request) -> Response:
         tab = self.tab(request)
         if tab.size() > MOST_TAB_BYTES:
-            raise HTTPException(413, "This tab holds too many files. Reload the page to drop them.")
-        key, path = tab.new_file(request.query_params.get("name", ""))
+            raise HTTPException(413, "This tab holds too many files. Go on in a new one.")
+        path = tab.new_file(request.query_params.get("name", ""))
         try:
             with path.open("xb") as stream:
                 async for chunk in _body(request, MOST_BYTES):
                     stream.write(chunk)
         except (HTTPException, ClientDisconnect, OSError) as error:
-            tab.discard(key)
+            discard(path)
             if isinstance(error, HTTPException):
                 raise
             raise HTTPException(400, f"{path.name} could not be stored. {error}") from None
-        return JSONResponse({"key": key, "name": path.name, "isFit": is_fit_file(path)})
+        if path.suffix.lower() == project.ENDING:
+            return JSONResponse(await _unless_refused(tab, project.unpack, tab, path))
+        is_fit = is_fit_file(path)
+        key = await run_in_threadpool(tab.keep, path)
+        return JSONResponse({"key": key, "name": path.name, "isFit": is_fit})
+
+    async def save(self, request: Request) -> Response:
+        tab, values = self.tab(request), await _values(request)
+        return Response(await _unless_refused(tab, project.pack, tab, values), media_type=_BYTES)
 
     async def view(self, request: Request) -> Response:
         tab, values = self.tab(request), await _values(request)
@@ -140,27 +151,32 @@ class Site:
             raise HTTPException(404)
         return HTMLResponse(await run_in_threadpool(_shown, name, tab, values))
 
-    def download(self, request: Request) -> Response:
+    async def download(self, request: Request) -> Response:
         tab, number = self.tab(request), request.path_params["number"]
         offer = tab.offers.get(request.path_params["name"])
         if offer is None or number >= len(files := [*offer.outputs, *offer.inputs]):
             raise HTTPException(404, "That result is no longer there.")
-        try:
-            return Response(files[number].content(), media_type="application/octet-stream")
-        except InputError as error:
-            raise HTTPException(400, tab.without_folders(str(error))) from None
+        return Response(await _unless_refused(tab, offer.content, files[number]), media_type=_BYTES)
 
     def application(self, port: int) -> ASGIApp:
         routes = [
             Route("/", self.index),
             Route("/static/{name}", self.static),
             Route("/open", self.open, methods=["POST"]),
-            Route("/close", self.close, methods=["POST"]),
+            Route("/leave", self.leave, methods=["POST"]),
             Route("/upload", self.upload, methods=["POST"]),
             Route("/view/{name}", self.view, methods=["POST"]),
+            Route("/download/project", self.save, methods=["POST"]),
             Route("/download/{name}/{number:int}", self.download, methods=["POST"]),
         ]
         return OwnPageOnly(Starlette(routes=routes), port)
+
+
+async def _unless_refused(tab: Tab, work: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return await run_in_threadpool(work, *arguments)
+    except InputError as error:
+        raise HTTPException(400, tab.without_folders(str(error))) from None
 
 
 async def _body(request: Request, most: int) -> AsyncIterator[bytes]:

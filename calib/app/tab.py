@@ -1,5 +1,6 @@
 """What the server keeps for one browser tab: its files, its latest results and its runs."""
 
+import hashlib
 import os
 import re
 import secrets
@@ -7,13 +8,15 @@ import shutil
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from contextvars import Context, copy_context
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from calib._files import shipped
 from calib.errors import InputError
+from calib.report.page import Cover, Page, to_html
 
 Result = TypeVar("Result")
 Values = Mapping[str, str]  # the text of every field on the page, by names such as "pipe.diameter"
@@ -27,7 +30,7 @@ class Download:
 
     label: str
     name: str
-    content: Callable[[], str | bytes]
+    content: Callable[[], str | bytes | Page]
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,13 @@ class Offer:
     command: Sequence[str]
     outputs: Sequence[Download]
     inputs: Sequence[Download] = ()
+    cover: Cover = field(default_factory=Cover)
+    context: Context = field(default_factory=copy_context)  # it has the units that were asked for
+
+    def content(self, file: Download) -> bytes:
+        made = self.context.copy().run(file.content)
+        made = to_html(self.cover.on(made)) if isinstance(made, Page) else made
+        return made.encode() if isinstance(made, str) else made
 
 
 class Cancelled(Exception):
@@ -55,7 +65,7 @@ class Run(Generic[Result]):
         self.share: float | None = None
         self.cancelled = False
         self.outcome: Future[Result] = Future()
-        threading.Thread(target=self._run, args=(work,), daemon=False).start()
+        threading.Thread(target=copy_context().run, args=(self._run, work), daemon=False).start()
 
     def _run(self, work: Callable[[Callable[..., None]], Result]) -> None:
         try:
@@ -86,35 +96,51 @@ def result_stem(path: Path) -> str:
     return stem + "-fit" * (path.suffix.lower() in (".json", ".html"))
 
 
-class Tab:
-    """Requests name a file by the key that its upload was given, and never by a path."""
+def discard(path: Path) -> None:
+    """Remove what `Tab.new_file` made."""
+    shutil.rmtree(path.parent, ignore_errors=True)
 
-    def __init__(self, folder: Path) -> None:
+
+class Tab:
+    """Requests name a file by the key that its upload was given, and never by a path.
+
+    After a reload a page gets a new one, with the files and the runs of the one `before`. A
+    browser's copy of a tab does too, so the two never share a result to download.
+    """
+
+    def __init__(self, folder: Path, before: "Tab | None" = None) -> None:
         self.folder = folder
         self.offers: dict[str, Offer] = {}
-        self.runs: dict[str, Run[Any]] = {}
-        self._files: dict[str, Path] = {}
+        self.runs: dict[str, Run[Any]] = dict(before.runs) if before else {}
+        self.saved_fit: tuple[object, Path] | None = before.saved_fit if before else None
+        self._files: dict[str, Path] = dict(before._files) if before else {}
         self._latest: dict[str, tuple[object, Any]] = {}
 
-    def new_file(self, name: str) -> tuple[str, Path]:
-        """A key, and a place for a file. It keeps its own name, which the fit file records."""
+    def new_file(self, name: str) -> Path:
+        """A place for a file. It keeps its own name, which the fit file records."""
         name = re.sub(_NOT_IN_NAMES, "_", re.split(r"[/\\]", name)[-1])
         name = name.encode(errors="replace")[-_LONGEST_NAME:].decode(errors="ignore")
-        key = secrets.token_hex(8)
-        (self.folder / key).mkdir(parents=True)
-        self._files[key] = self.folder / key / (name if name.strip(". ") else "upload")
-        return key, self._files[key]
+        (folder := self.folder / secrets.token_hex(8)).mkdir(parents=True)
+        return folder / (name if name.strip(". ") else "upload")
+
+    def keep(self, path: Path) -> str:
+        """A new file's key. The same name and content give the same key, and so its settings."""
+        with path.open("rb") as stream:
+            content = hashlib.file_digest(stream, "sha256").digest()
+        key = hashlib.sha256(content + os.fsencode(path.name)).hexdigest()[:16]
+        if self._files.setdefault(key, path) != path:
+            discard(path)
+        return key
 
     def file(self, key: str) -> Path:
         """An upload, or with a key such as "example:main.csv" a shipped example."""
         if key in _examples():
             return _examples()[key]
         if key not in self._files:
-            raise InputError("That file was not given in this tab. Choose it again.")
+            raise InputError(
+                "That file was not given in this tab, or the app was restarted. Choose it again."
+            )
         return self._files[key]
-
-    def discard(self, key: str) -> None:
-        shutil.rmtree(self._files.pop(key).parent, ignore_errors=True)
 
     def size(self) -> int:
         """The bytes that its files take."""
@@ -143,7 +169,13 @@ class Tab:
         if name in self.runs and not self.runs[name].outcome.done():
             self.runs[name].cancelled = True
 
-    def close(self) -> None:
-        for name in self.runs:
-            self.cancel(name)
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def forget_results(self) -> None:
+        self._latest, self.offers = {}, {}
+
+    def close(self, others: Sequence["Tab"] = ()) -> None:
+        """Stop its runs and remove its files, but for those that the others hold."""
+        for name, run in self.runs.items():
+            if not any(run in other.runs.values() for other in others):
+                self.cancel(name)
+        for path in set(self._files.values()).difference(*(o._files.values() for o in others)):
+            discard(path)

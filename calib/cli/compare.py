@@ -24,6 +24,8 @@ from calib.cli.output import (
 from calib.laws import Law
 from calib.options import pairs
 from calib.report.fit import wording
+from calib.report.opening import warning_lines
+from calib.report.page import Cover
 
 
 @takes("compare")
@@ -45,11 +47,12 @@ def compare(
     from calib.report.fit.notes import data_section
 
     check_ending("--out", out, ".csv", ".xlsx")
+    cover = Cover.taken_from(keywords)
     result = rank(data, laws, progress=_announced, **keywords)
-    wrote = _write(result, out, report, "Laws", result.to_frame)
+    wrote = _write(result, out, report, "Laws", result.to_frame, cover)
     if json:
         return show_json([asdict(entry) for entry in result])
-    say(words.recommendation(result), *wording.warning_lines(result.warnings))
+    say(words.recommendation(result), *warning_lines(result.warnings))
     if all:
         show(words.ranking_table(result))
         say("", words.finding(result), *words.legend(result))
@@ -57,12 +60,18 @@ def compare(
         show(words.best_table(result))
         say("", *words.legend(result, brief=True))
     say(*words.not_ranked(result) if all or laws else ())
-    show_sections([data_section(result._data)])
+    with result._data.in_own_units():
+        show_sections([data_section(result._data)])
     return say(*wrote)
 
 
 def _write(
-    result: Any, out: Path | None, report: Path | None, title: str, table: Callable[[], Any]
+    result: Any,
+    out: Path | None,
+    report: Path | None,
+    title: str,
+    table: Callable[[], Any],
+    cover: Cover | None = None,
 ) -> list[str]:
     from calib.comparison import Comparison
     from calib.report.sheets import sheet_file
@@ -75,7 +84,7 @@ def _write(
         )
 
     return write_outputs(
-        {out: lambda: sheet_file(out.suffix if out else "", table(), title), report: page}
+        {out: lambda: sheet_file(out.suffix if out else "", table(), title), report: page}, cover
     )
 
 
@@ -167,5 +176,5 @@ def convert(
     ]
     show(wording.TextTable(["Parameter", "Value", "Status"], rows, (1,)))
     shown = [warning for warning in result.warnings if warning.code != "not_measured"]
-    say("", *wording.warning_lines(shown))
+    say("", *warning_lines(shown))
     return say(*([f"Wrote {out}."] if out else []))

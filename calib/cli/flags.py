@@ -9,12 +9,14 @@ The command then has `--diameter`, and `options` holds it as the Python keyword 
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
+import calib
 from calib._files import check_outputs
 from calib.options import Option, options_of, sections_of
 
@@ -56,7 +58,9 @@ def takes(name: str) -> Callable[[Command], Command]:
             roles = {key: options[key].file if key in options else "in" for key in typed}
             named = [(roles[key], each) for key, value in typed.items() for each in _listed(value)]
             check_outputs(*([path for role, path in named if role == r] for r in ("out", "in")))
-            command(**typed | {key: each.from_typed(typed[key]) for key, each in options.items()})
+            keywords = typed | {key: each.from_typed(typed[key]) for key, each in options.items()}
+            with _shown_in(keywords.pop("units", None)):
+                command(**keywords)
 
         # Typer reads a command's flags from its signature and annotations.
         parameters = [
@@ -70,6 +74,10 @@ def takes(name: str) -> Callable[[Command], Command]:
         return run
 
     return decorate
+
+
+def _shown_in(units: Text) -> AbstractContextManager[None]:
+    return calib.show_in(units) if units else nullcontext()
 
 
 def _listed(value: Any) -> list[Any]:

@@ -2,16 +2,39 @@
 
 import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from calib._files import shipped, write_files
 from calib.cli.output import Json, say, show, show_json
+from calib.errors import InputError
 from calib.laws import all_laws
 from calib.predict import load, shipped_fits
 from calib.report.fit.wording import TextTable
 
 datasets = typer.Typer(rich_markup_mode=None)
+
+
+def examples(
+    folder: Annotated[Path, typer.Argument(help="Where to put them; it is made if need be.")],
+    json: Json = False,
+) -> None:
+    """Copy the generated examples into a folder. No file there is replaced.
+
+    Example: calib examples examples
+    """
+    source = shipped("examples")
+    found = (path for path in sorted(source.rglob("*")) if path.suffix not in (".py", ".pyc"))
+    files = {folder / p.relative_to(source): p.read_bytes() for p in found if p.is_file()}
+    for path, content in files.items():
+        if path.exists() and not (path.is_file() and path.read_bytes() == content):
+            raise InputError(f"{path} exists, and is not the example. Give another folder.")
+    write_files({path: content for path, content in files.items() if not path.exists()})
+    if json:
+        return show_json([str(path) for path in files])
+    return say(f"The {len(files)} examples are in {folder}. They are generated, not measured.")
 
 
 def laws(json: Json = False) -> None:
@@ -38,7 +61,7 @@ def laws(json: Json = False) -> None:
         )
         return
     for law in all_laws():
-        say(f"{law.name}: {law.formula}", f"  For {law.validity}. {law.citation}.")
+        say(f"{law.name}: {law.formula}", f"  {law.label}, for {law.validity}. {law.citation}.")
         for p in law.parameters:
             say(f"  {p.name}: {p.description}" + (f" (held at {p.published:g})" if p.held else ""))
         say("")

@@ -19,6 +19,7 @@ from calib.cli.output import (
     say,
     show,
     show_json,
+    show_page,
     show_sections,
     stages,
     write_outputs,
@@ -26,13 +27,12 @@ from calib.cli.output import (
 from calib.data.advice import spell
 from calib.errors import InputError
 from calib.options import as_arguments
-from calib.report.fit.wording import warning_lines
+from calib.report.page import Cover, Page
 
 if TYPE_CHECKING:
     from calib.network import NetworkFit
     from calib.network.model.layout import Layout
     from calib.network.readings.matching import UnmappedLoggers
-    from calib.report.page import Page
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
 
@@ -67,8 +67,9 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
     from calib.network.settings import NetworkSettings
 
     keywords = dict(options)
+    cover = Cover.taken_from(keywords)
     groups, out, fit_file, report, *_ = map(
-        keywords.pop, ("groups", "out", "fit_file", "report", "json", "strict")
+        keywords.pop, ("groups", "out", "fit_file", "report", "json", "verbose", "strict")
     )
     settings, fit_file = NetworkSettings.parse(**keywords), fit_file or _fit_file_beside(out)
     calibration_files = (text.partition("=")[2] for text in readings)
@@ -85,7 +86,8 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
                 out: lambda: found.fit._calibrated(found.inp),
                 fit_file: found.fit.to_json,
                 report: lambda: _page(found.fit, found.layout),
-            }
+            },
+            cover,
         )
     _finish(found.fit, wrote, options)
 
@@ -181,7 +183,7 @@ def report(
         out: lambda: found._calibrated(read_inp(model or "")),
         options["report"]: lambda: _page(found, found._layout_of(model)),
     }
-    _finish(found, write_outputs(makers), options)
+    _finish(found, write_outputs(makers, Cover.taken_from(options)), options)
 
 
 def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any]) -> None:
@@ -190,9 +192,9 @@ def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any
     else:
         from calib.report.network import wording
 
-        say(str(found.verdict), *warning_lines(found.warnings, of_network=True))
-        say("", wording.summary(found))
-        show_sections(wording.network_sections(found, brief=True))
+        with found._in_own_units():
+            sections, first = wording.network_sections(found), wording.opening(found)
+        show_page(Page("", wording.summary(found), sections, first), options["verbose"])
         say(*wrote)
     exit_if_doubtful(options["strict"], found.verdict.level == "good")
 

@@ -14,7 +14,8 @@ import typer
 from calib._files import readable, write_files
 from calib.predict.document import dump
 from calib.report.fit.wording import TextTable
-from calib.report.page import Page, Points, Section, to_html
+from calib.report.opening import warning_lines
+from calib.report.page import Cover, Page, Points, Section, to_html
 
 Item = TypeVar("Item")
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON, in SI units.")]
@@ -69,6 +70,20 @@ def show(table: TextTable) -> None:
     Console().print(drawn)
 
 
+def show_page(page: Page, verbose: bool) -> None:
+    """Print a result, its opening first. Without `verbose`, what is folded is only named."""
+    assert page.opening is not None
+    first = page.opening
+    lines = [*first.answer, first.verdict_text]
+    say(*(lines[-1:] + lines[:-1] if first.of_network else lines))
+    say(*warning_lines(first.warnings if verbose else first.reasons, first.of_network))
+    say(*([f"Next: {first.next_step}"] if first.next_step else []), "", page.lead)
+    show_sections(each for each in page.sections if verbose or not each.folded)
+    if not verbose:
+        notes = ", ".join(note.code for note in first.notes)
+        say("", f"--verbose gives the rest{f', and the notes: {notes}' if notes else ''}.")
+
+
 def show_sections(sections: Iterable[Section]) -> None:
     """Print the words and tables of a page, with a blank line for each title."""
     for section in sections:
@@ -81,10 +96,15 @@ def show_sections(sections: Iterable[Section]) -> None:
             say(*(item[1] for item in block.items) if isinstance(block, Points) else [str(block)])
 
 
-def write_outputs(makers: Mapping[Path | None, Callable[[], str | bytes | Page]]) -> list[str]:
+def write_outputs(
+    makers: Mapping[Path | None, Callable[[], str | bytes | Page]], cover: Cover | None = None
+) -> list[str]:
     """Make and write each output that was given a path. Returns the lines that say so."""
     files = {path: make() for path, make in makers.items() if path}
-    write_files({p: to_html(made) if isinstance(made, Page) else made for p, made in files.items()})
+    signed = (cover or Cover()).on
+    write_files(
+        {p: to_html(signed(made)) if isinstance(made, Page) else made for p, made in files.items()}
+    )
     return [f"Wrote {path}." for path in files]
 
 

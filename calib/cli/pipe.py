@@ -9,7 +9,6 @@ from typer import Argument, Option
 
 from calib.cli import flags
 from calib.cli.flags import GroupedHelp, Text, Texts, takes
-from calib.cli.output import Json
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
 command = partial(app.command, cls=GroupedHelp)
@@ -77,13 +76,10 @@ def materials(
     run_materials(material, **options)
 
 
-@app.command()
+@command()
+@takes("pipe system")
 def system(
-    file: Annotated[Path, Argument(help="The nodes and pipes, as TOML.")],
-    flow: Annotated[Text, Option(help="The total flow, in place of the source's own.")] = None,
-    head: Annotated[Text, Option(help="The source's head, likewise.")] = None,
-    report: flags.Report = None,
-    json: Json = False,
+    file: Annotated[Path, Argument(help="The nodes and pipes, as TOML.")], **options: Any
 ) -> None:
     """The flows and heads of series, parallel and branched pipes.
 
@@ -91,7 +87,7 @@ def system(
     """
     from calib.cli.pipe_run import run_system
 
-    run_system(file, flow, head, report, json)
+    run_system(file, **options)
 
 
 @command()

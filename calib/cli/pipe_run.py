@@ -73,7 +73,8 @@ def run_single(
     record = pipelines.single_record(solved, choice)
     if json:
         return show_json(record)
-    say(_heading(name, fit), *pipelines.single_lines(record))
+    with solved._in_own_units():
+        say(*pipelines.single_lines(record), _heading(name, fit))
     _warn(record["warnings"])
     return say(*[f"Wrote {report}."] * bool(report))
 
@@ -89,7 +90,8 @@ def run_materials(materials: Texts, json: bool, **options: Any) -> None:
         records.append({"fit": name_of(name), **pipelines.single_record(choice.exact, choice)})
     if json:
         return show_json(records)
-    show(pipelines.materials_table(records))
+    with choice._in_own_units():
+        show(pipelines.materials_table(records))
     return _warn([f"{r['fit']}: {message}" for r in records for message in r["warnings"]])
 
 
@@ -111,9 +113,10 @@ def run_system(
                 "warnings": result.warnings,
             }
         )
-    for table in pipelines.system_tables(result):
-        show(table)
-    say("", pipelines.system_summary(result))
+    with result._in_own_units():
+        say(pipelines.system_summary(result))
+        for table in pipelines.system_tables(result):
+            show(table)
     _warn(result.warnings)
     return say(*[f"Wrote {report}."] * bool(report))
 
@@ -126,7 +129,8 @@ def run_gas(name: str, fix: Coefficients, report: Path | None, json: bool, **opt
     record = pipelines.gas_record(result)
     if json:
         return show_json(record)
-    say(_heading(name, fit), *pipelines.gas_lines(record))
+    with result._in_own_units():
+        say(*pipelines.gas_lines(record), _heading(name, fit))
     _warn(record["warnings"])
     return say(*[f"Wrote {report}."] * bool(report))
 

@@ -2,39 +2,33 @@
 
 import math
 import warnings
-from typing import Annotated, Any
-
-import typer
+from collections.abc import Mapping
+from typing import Any
 
 from calib.cli import flags
-from calib.cli.flags import Text
-from calib.cli.output import Json, say, show_json
+from calib.cli.flags import Text, takes
+from calib.cli.output import say, show_json
 from calib.errors import InputError, RangeWarning
-from calib.options import pairs
 from calib.predict import CrossSection, Fit
-from calib.predict.display import rounded
+from calib.predict.display import rounded, unit_for
 from calib.predict.sections import area_factor
 from calib.report.fit.wording import origin
 
 
+@takes("predict")
 def predict(
     fit: flags.FitName,
-    diameter: Annotated[Text, typer.Option(help='The bore, such as "200 mm".')] = None,
-    section: flags.Duct = None,
-    flow: Annotated[Text, typer.Option(help='Such as "150 m3/h".')] = None,
-    reynolds: Annotated[float | None, typer.Option(help="Instead of the flow.")] = None,
-    length: Annotated[Text, typer.Option(help="Gives the head loss over this length.")] = None,
-    temperature: Annotated[Text, typer.Option(help="Of water; else ν is 1.3e-6 m²/s.")] = None,
-    viscosity: Annotated[Text, typer.Option(help='Of another fluid, such as "32 cSt".')] = None,
-    density: Annotated[Text, typer.Option(help="With a dynamic viscosity.")] = None,
-    k_r: Annotated[Text, typer.Option(help="The grain size, for a fit in units of it.")] = None,
-    fix: flags.Coefficients = None,
-    json: Json = False,
+    flow: Text,
+    reynolds: float | None,
+    fix: Mapping[str, str] | None,
+    json: bool,
+    **options: Any,
 ) -> None:
     """Predict λ and head loss from a fit, with 95% intervals where it has them.
 
     Example: calib predict tepaks-1958/used-steel --diameter "105 mm" --flow "7 L/s" --length "1 km"
     """
+    from calib.data.columns.shown import in_units, units_of
     from calib.data.columns.units import parse_quantity
     from calib.data.hydraulics import stated_fluid
     from calib.data.named import find_fit
@@ -44,12 +38,12 @@ def predict(
         raise InputError("Give either --flow or --reynolds.")
     if reynolds is not None and not 0 < reynolds < math.inf:
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
-    pipe = find_fit(fit, pairs("--fix", fix), or_fitting=True)
-    rig = ReadSettings.parse(diameter=diameter, section=section, length=length, k_r=k_r)
+    pipe = find_fit(fit, fix, or_fitting=True)
+    rig = ReadSettings.parse(**{n: options[n] for n in ("diameter", "section", "length", "k_r")})
     known = {name: float(value.si) for name, value in rig.stated.items()}
     if "diameter" not in known:
         raise InputError("Give the --diameter, or a duct's --section.")
-    nu = stated_fluid({"temperature": temperature, "viscosity": viscosity, "density": density})[1]
+    density, nu = stated_fluid(options)
     per_reynolds = math.pi / 4 * known["diameter"] * nu * area_factor(rig.section)
     rate = reynolds * per_reynolds if reynolds else parse_quantity("--flow", flow or "", "flow")[0]
     result: dict[str, Any] = {
@@ -68,7 +62,8 @@ def predict(
     if json:
         show_json(result)
     else:
-        _print(fit, result)
+        with in_units(units_of({"flow": flow, **options}), density):
+            _print(fit, result)
 
 
 def _predictions(
@@ -106,8 +101,8 @@ def _print(name: str, result: dict[str, Any]) -> None:
     for key, label, factor, unit in (
         ("friction_factor", "λ", 1, ""),
         ("loss_coefficient", "K", 1, ""),
-        ("gradient", "Gradient", 1000, " m/km"),
-        ("head_loss", "Head loss", 1, " m"),
+        ("gradient", "Gradient", 1000, " ft/1000 ft" if unit_for("length")[1] == "ft" else " m/km"),
+        ("head_loss", "Head loss", unit_for("head")[0], f" {unit_for('head')[1]}"),
     ):
         if result.get(key) is None:
             continue

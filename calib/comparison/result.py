@@ -137,8 +137,15 @@ class Comparison:
 
         return plot_comparison(self, ax, most)
 
-    def report(self, path: PathLike) -> None:
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str | None = None,
+        author: str | None = None,
+        date: str | None = None,
+    ) -> None:
         """Write the HTML report, as `calib compare --report` does."""
-        from calib.report.views import report_comparison
+        from calib.report.views import report
 
-        report_comparison(self, path)
+        report(self, path, title, author, date)

@@ -123,16 +123,31 @@ def as_flags(keywords: Mapping[str, Any]) -> list[str]:
     for keyword, value in keywords.items():
         unit = option.unit if (option := options_of("fit").get(keyword)) else ""
         if isinstance(value, Mapping):
-            value = [f"{name}={text}" for name, text in value.items()]
+            value = [f"{name}={as_typed(text)}" for name, text in value.items()]
+        elif option and option.kind == "range":
+            value = as_typed([_with_unit(end, unit) for end in value])
         elif keyword == "skip_rows" and isinstance(value, Iterable) and not isinstance(value, str):
             value = ",".join(map(str, value))
         elif keyword == "taps" and not isinstance(value, str):
             value = ", ".join(str(x) if isinstance(x, str) else f"{x} m" for x in value)
-        elif unit and not isinstance(value, str):
-            number = value.to_base_units().magnitude if hasattr(value, "magnitude") else value
-            value = f"{number:.12g} {unit}"
+        elif not isinstance(value, bool | list):
+            value = _with_unit(value, unit)
         typed[keyword] = value
     return [word for keyword in typed for word in as_arguments("fit", {keyword: typed[keyword]})]
+
+
+def as_typed(value: Any) -> str:
+    """A pair is a range."""
+    is_pair = isinstance(value, list | tuple)
+    return " .. ".join("" if end is None else str(end) for end in value) if is_pair else str(value)
+
+
+def _with_unit(value: Any, unit: str) -> Any:
+    if not unit or isinstance(value, str):
+        return value
+    return (
+        f"{value.to_base_units().magnitude if hasattr(value, 'magnitude') else value:.12g} {unit}"
+    )
 
 
 def spell(words: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """Measurements in SI, whatever they came from."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from calib.data.columns.shown import Units, in_units
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.predict import CrossSection, FitWarning
@@ -55,6 +57,7 @@ class Measurements:
         fitting: The loss is a fitting's own, and `friction_factor` is that in velocity heads.
         taps: Each has its heads in the column `TAP` + its number from 0.
         has_levels: False for two gauges whose difference in level is not stated.
+        units: Those of the sheet and the flags, in which results are shown.
     """
 
     table: pd.DataFrame
@@ -71,6 +74,7 @@ class Measurements:
     fitting: bool = False
     taps: tuple[Tap, ...] = ()
     has_levels: bool = True
+    units: Units = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -91,6 +95,10 @@ class Measurements:
     @cached_property
     def is_usable(self) -> NDArray[np.bool_]:
         return np.asarray(self.table["reason"].to_numpy() == "")
+
+    def in_own_units(self) -> AbstractContextManager[None]:
+        densities = self["density"][self.is_usable] if "density" in self else np.empty(0)
+        return in_units(self.units, float(densities[0]) if densities.size else None)
 
     def take(self, rows: ArrayLike) -> Self:
         """The rows that a mask or a list of positions picks."""

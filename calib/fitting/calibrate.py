@@ -119,7 +119,8 @@ class Calibration:
 def calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibration:
     """Fit the law to the data. An error names the data."""
     try:
-        return _calibrate(data, law, settings)
+        with data.in_own_units():  # for the words of its warnings
+            return _calibrate(data, law, settings)
     except InputError as error:
         raise InputError(f"{data.source.name}: {error}") from None
 
@@ -156,6 +157,8 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         diagnostics=record.diagnostics(fitted, data.table["row"][outliers].tolist()),
         next_measurement=next_reading(fitted, shape, settings.method.flow_range),
         practice=describe_pipe(fitted),
+        rig=record.rig(data.usable()),
+        shown_in=data.units or None,
         fitting=fitting,
         section=data.section,
         taps=data.taps or None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from calib.fitting.shapes.curves import drawn_curves
 from calib.inference.noise.student import TAILS
 from calib.laws import colebrook
 from calib.laws.law import TURBULENT_FROM, Floats
+from calib.predict.display import amount
 from calib.predict.scatter import reading_interval
 
 _MOST_POINTS, _MOST_SERIES = 3000, 8
@@ -50,6 +52,7 @@ class Chart:
     series: list[Series]
     unfitted: tuple[Floats, Floats]
     unfitted_rows: NDArray[np.intp]
+    is_fitting: bool = False
 
 
 def chart(
@@ -116,9 +119,8 @@ def chart(
     other_rows = data.take(np.flatnonzero(~used)[:_MOST_POINTS])
     x, y = np.abs(other_rows[axis]), other_rows["head_loss" if as_head else "friction_factor"]
     sound = (x > 0) & (other_rows["friction_factor"] > 0) & np.isfinite(x + y)
-    return Chart(
-        axis, series, (x[sound], np.abs(y[sound])), other_rows.table["row"].to_numpy()[sound]
-    )
+    numbers = other_rows.table["row"].to_numpy()[sound]
+    return Chart(axis, series, (x[sound], np.abs(y[sound])), numbers, data.fitting)
 
 
 def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.intp]]]:
@@ -126,7 +128,7 @@ def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.in
     if "series" in table and axis != "diameter":
         labels = table["series"]
     elif axis != "diameter" and np.ptp(at.size) > 0 and "diameter" in table:
-        labels = (1000 * table["diameter"]).map("{:.4g} mm".format)
+        labels = table["diameter"].map(partial(amount, "diameter"))
     else:
         return [("", np.arange(len(at)))]
     codes, names = pd.factorize(labels)

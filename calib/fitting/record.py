@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from calib.data.fluids import water
 from calib.data.measurements import Measurements
 from calib.fitting.instruments.description import zero_records
 from calib.fitting.settings import ModelSettings
@@ -23,6 +24,8 @@ from calib.predict.records import (
     Uncertainty,
 )
 from calib.predict.scatter import ScatterShape
+
+_OF_FLUID = ("temperature", "density", "viscosity")
 
 
 def number(value: float | Floats) -> float | None:
@@ -152,6 +155,16 @@ def ranges(fitted: Fitted) -> dict[str, tuple[float, float]]:
     if "k_r" in model.units.values():
         columns["relative_k_r"] = rows["relative_k_r"]
     return {n: (float(x.min()), float(x.max())) for n, x in columns.items() if n in rows}
+
+
+def rig(rows: Measurements) -> dict[str, float] | None:
+    """One bore and one length, and the usual fluid: water by its temperature, if that serves."""
+    found = {n: rows[n][0] for n in ("diameter", "length") if n in rows and not np.ptp(rows[n])}
+    fluid = {n: np.median(rows[n][:: 1 + len(rows) // 1000]) for n in _OF_FLUID if n in rows}
+    kelvin = fluid.pop("temperature", rows.reading.get("stated", {}).get("temperature", np.nan))
+    if np.isclose(water(kelvin)[1], fluid.get("viscosity", np.nan), rtol=0.01, atol=0):
+        fluid = {"temperature": kelvin}
+    return {name: float(x) for name, x in (found | fluid).items()} if "flow" in rows else None
 
 
 def provenance(data: Measurements) -> Provenance:

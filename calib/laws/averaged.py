@@ -39,6 +39,7 @@ def drift_factor(reynolds: Floats, drift: float | Floats, fitted: Sequence[float
 AUTO = register(
     Law(
         name="auto",
+        title="Average of wall shapes",
         function=auto,
         inputs=("reynolds",),
         parameters=(K_E, SHAPE),

@@ -214,6 +214,7 @@ register(
 register(
     Law(
         name="epanet",
+        title="EPANET's",
         function=epanet,
         inputs=("reynolds",),
         parameters=(K_E,),

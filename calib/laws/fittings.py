@@ -36,6 +36,7 @@ def two_k(reynolds: ArrayLike, k: ArrayLike, k1: ArrayLike) -> Floats:
 
 FITTING = Law(
     name="fitting",
+    title="Loss coefficient",
     function=two_k,
     inputs=("reynolds",),
     parameters=(K, K1),

@@ -100,6 +100,7 @@ def hazen_williams(speed: ArrayLike, diameter: ArrayLike, c: ArrayLike) -> Float
 register(
     Law(
         name="gradient",
+        title="Power law of the gradient",
         function=gradient,
         inputs=("speed", "diameter"),
         parameters=(K, N, M),
@@ -111,6 +112,7 @@ register(
 register(
     Law(
         name="iso-10501",
+        title="ISO/TR 10501",
         function=iso_10501,
         inputs=("reynolds", "speed", "diameter"),
         parameters=(*ISO_LOW, *ISO_HIGH),
@@ -126,6 +128,7 @@ register(
 register(
     Law(
         name="snip-plastic",
+        title="SNiP, plastic",
         function=snip_plastic,
         inputs=("speed", "diameter"),
         parameters=_coefficients(6.85e-4, -1.226, 1.774),

@@ -186,6 +186,7 @@ class Law:
             of the speed holds for water alone.
         parameters: Its coefficients.
         formula, validity, citation: Text for listings and reports.
+        title: Its name for a reader, if that is not `name` with capitals.
         reynolds_range: Where the source says that it holds.
         outside: For a limit that a range of Re cannot state: takes the function's arguments and
             marks the points beyond it.
@@ -214,6 +215,7 @@ class Law:
     formula: str
     citation: str
     validity: str = "turbulent flow"
+    title: str = ""
     reynolds_range: tuple[float, float] = (TURBULENT_FROM, np.inf)
     outside: Callable[..., NDArray[np.bool_]] | None = None
     roughness_ratio: tuple[str, str] | None = None
@@ -230,6 +232,10 @@ class Law:
     def quadratic(self) -> bool:
         """Whether λ is the same at every flow, as it is in the quadratic zone."""
         return not {"reynolds", "speed"} & set(self.inputs)
+
+    @property
+    def label(self) -> str:
+        return self.title or self.name.title()
 
     def arguments(
         self,

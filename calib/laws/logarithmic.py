@@ -178,6 +178,7 @@ def _adamov(reynolds: Floats, roughness: Floats, n: Floats) -> Floats:
 register(
     Law(
         name="colebrook",
+        title="Colebrook-White",
         function=colebrook,
         inputs=("reynolds",),
         parameters=(K_E,),
@@ -189,6 +190,7 @@ register(
 register(
     Law(
         name="prandtl-smooth",
+        title="Prandtl, smooth",
         function=prandtl_smooth,
         inputs=("reynolds",),
         parameters=(),
@@ -201,6 +203,7 @@ register(
 register(
     Law(
         name="prandtl-rough",
+        title="Prandtl, rough",
         function=prandtl_rough,
         inputs=(),
         parameters=(K_E_ROUGH, ROUGH_CONSTANT),

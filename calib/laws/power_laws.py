@@ -159,6 +159,7 @@ def _branch_ends(diameter: Floats, *values: Floats) -> list[Floats]:
 register(
     Law(
         name="power",
+        title="Power of the diameter",
         function=power,
         inputs=("diameter",),
         parameters=(K, TAU),
@@ -183,6 +184,7 @@ register(
 register(
     Law(
         name="kyiv-field",
+        title="Kyiv, in the field",
         function=kyiv_field,
         inputs=("reynolds", "diameter"),
         parameters=(

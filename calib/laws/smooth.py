@@ -58,6 +58,7 @@ register(
 register(
     Law(
         name="vti",
+        title="VTI",
         function=vti,
         inputs=("reynolds",),
         parameters=VTI,

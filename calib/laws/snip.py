@@ -93,6 +93,7 @@ register(
 register(
     Law(
         name="sp-40-102",
+        title="SP 40-102",
         function=sp_40_102,
         inputs=("reynolds",),
         parameters=(K_E_ROUGH, VISCOUS),

@@ -98,6 +98,7 @@ register(
 register(
     Law(
         name="rough",
+        title="Tepaks, rough",
         function=rough,
         inputs=(),
         parameters=(DELTA,),

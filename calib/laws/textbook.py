@@ -87,6 +87,7 @@ register(
 register(
     Law(
         name="altshul-log",
+        title="Altshul, logarithmic",
         function=altshul_log,
         inputs=("reynolds",),
         parameters=(K_E, LOG_SLOPE, LOG_VISCOUS),
@@ -111,6 +112,7 @@ register(
 register(
     Law(
         name="zones",
+        title="Textbook zones",
         function=zones,
         inputs=("reynolds",),
         parameters=(K_E,),

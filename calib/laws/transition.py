@@ -65,6 +65,7 @@ def transition(
 LAMINAR = register(
     Law(
         name="laminar",
+        title="Hagen-Poiseuille",
         function=laminar,
         inputs=("reynolds",),
         parameters=(),
@@ -78,6 +79,7 @@ LAMINAR = register(
 TRANSITION = register(
     Law(
         name="transition",
+        title="Laminar to turbulent",
         function=transition,
         inputs=("reynolds",),
         parameters=(K_E, CRITICAL_REYNOLDS, WIDTH),

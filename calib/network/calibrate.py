@@ -22,6 +22,7 @@ from calib.network.model.inp import InpFile, read_inp
 from calib.network.model.layout import Layout, Mask
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
+from calib.network.readings.summary import LogSummary
 from calib.network.results.document import NetworkResult, to_document
 from calib.network.results.entries import Unsolved
 from calib.network.results.fit import NetworkFit
@@ -55,7 +56,8 @@ def calibrate_network(
         readings = read_readings(given, layout, settings)
         problem = pose(engine, groups, readings, method)
         try:
-            result = _calibrate(problem, groups, readings, settings, told)
+            with (readings.log or LogSummary()).in_own_units(layout.flow_unit):  # for its warnings
+                result = _calibrate(problem, groups, readings, settings, told)
         except InputError as error:
             if error is told.raised:
                 raise

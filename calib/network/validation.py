@@ -12,10 +12,11 @@ from calib.network.model.layout import some
 from calib.network.readings.logs.clock import about_clocks
 from calib.network.settings import DEFAULT_BANDS, Band
 from calib.predict import FitWarning
+from calib.predict.display import amount
 
 MODELS = ("before", "after", "held_out")  # columns of the readings: see `Score`
 # By quantity: its name in a sentence, and the factor and unit in which it is shown.
-SHOWN = {"head": ("pressure", 1.0, "m"), "flow": ("flow", 1000.0, "L/s")}
+NOUNS = {"head": "pressure", "flow": "flow"}
 # An RMS error counts as worse if it grows by this share and by this much, in m or m³/s.
 _WORSE_SHARE, _WORSE_BY = 0.05, {"head": 0.02, "flow": 1e-4}
 _DRIFT_FACTOR = 2.0
@@ -178,8 +179,7 @@ def _is_worse(kind: str, new: float | None, old: float | None, share: float = _W
 
 
 def _shown(kind: str, error: float | None) -> str:
-    _, factor, unit = SHOWN[kind]
-    return f"{factor * (error or 0):.3g} {unit}"
+    return amount(kind, error or 0, ".3g")
 
 
 def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
@@ -194,7 +194,7 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
         if score.period == "fitted" and _is_worse(kind, score.after, score.before):
             yield FitWarning(
                 "worse_fitted",
-                f"The calibrated model fits its own {SHOWN[kind][0]} readings worse than before: "
+                f"The calibrated model fits its own {NOUNS[kind]} readings worse than before: "
                 f"an RMS error of {_shown(kind, score.after)}, against "
                 f"{_shown(kind, score.before)}. The fit has allowed for errors of the demands, the "
                 "gauges' heights or a leak that the model lacks. Mend those, or add --free.",
@@ -204,7 +204,7 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
 def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:
     """Both errors are taken over the same readings: the later ones, if there are any."""
     both = table.dropna(subset=["before_error", "held_out_error"])
-    for kind in SHOWN:
+    for kind in NOUNS:
         part = both[both["kind"] == kind]
         part = part[part["period"] == "later"] if (part["period"] == "later").any() else part
         before, unseen = _rms(part["before_error"]), _rms(part["held_out_error"])
@@ -215,7 +215,7 @@ def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:
         worst = [str(name) for name in loss[loss > 0.2 * loss.max()].sort_values().index[::-1]]
         yield FitWarning(
             "worse_unseen",
-            f"Calibration makes the {SHOWN[kind][0]} worse at sensors that it did not see: an RMS "
+            f"Calibration makes the {NOUNS[kind]} worse at sensors that it did not see: an RMS "
             f"error of {_shown(kind, unseen)}, against {_shown(kind, before)} before, most of all "
             f"at {some(worst, 4)}. Do not rely on this model away from the sensors. What was "
             "fitted is probably making up for something else, such as a valve, a demand or a "
@@ -226,7 +226,7 @@ def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:
 def _about_later(scores: Sequence[Score]) -> Iterator[FitWarning]:
     fitted = {score.quantity: score.after for score in scores if score.period == "fitted"}
     for score in (score for score in scores if score.period == "later"):
-        kind, words = score.quantity, SHOWN[score.quantity][0]
+        kind, words = score.quantity, NOUNS[score.quantity]
         if _is_worse(kind, score.after, score.before):
             yield FitWarning(
                 "worse_later",

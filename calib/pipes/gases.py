@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from calib.data.columns.shown import units_of
 from calib.data.columns.units import refuse_gauge
 from calib.data.gas import CHOKED, gas_constant_of
 from calib.data.named import FitSource
@@ -103,6 +104,9 @@ def gas(
     # With a unit density, a mass flow and a dynamic viscosity give Re as a liquid's would.
     dynamic = above_zero("viscosity", viscosity, "dynamic viscosity")
     line = Line.build(fit, length, viscosity=dynamic, k_r=k_r, minor_loss=minor_loss)
+    typed = {"mass_flow": mass_flow, "diameter": diameter, "length": length}
+    pressure = outlet_pressure if inlet_pressure is None else inlet_pressure
+    line = replace(line, units=units_of(typed | {"pressure": pressure}))
     if "speed" in line.law.inputs:
         raise InputError(f"The law {line.law.name} is for water, not for a gas.")
     zrt = (

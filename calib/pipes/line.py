@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.data.columns.shown import Units, in_units, units_of
 from calib.data.named import FitSource, find_fit, name_of
 from calib.data.settings import section_of
 from calib.errors import InputError
@@ -43,6 +45,7 @@ class Line:
         values: The parameters of the fit's law.
         density: Of the liquid, if known. It only turns a pressure into a head.
         section: A duct's. Its diameter is then the hydraulic one, and its Re is Jones's.
+        units: Those that its arguments were given in.
     """
 
     fit: Fit
@@ -52,6 +55,7 @@ class Line:
     density: Floats | None = None
     fittings: tuple[Fit, ...] = ()
     section: CrossSection | None = None
+    units: Units = field(default_factory=dict)
 
     @classmethod
     def build(
@@ -100,7 +104,11 @@ class Line:
         """From all the arguments of a function such as `pipes.head`, by name."""
         own = {name: arguments.get(name) for name in inspect.signature(cls.build).parameters}
         own["section"] = section_of(own["section"], arguments.get("diameter"))
-        return cls.build(**own | {"source": arguments["fit"]})  # type: ignore[arg-type]
+        line = cls.build(**own | {"source": arguments["fit"]})  # type: ignore[arg-type]
+        return replace(line, units=units_of(arguments))
+
+    def in_own_units(self) -> AbstractContextManager[None]:
+        return in_units(self.units, None if self.density is None else float(self.density.flat[0]))
 
     @property
     def law(self) -> Law:

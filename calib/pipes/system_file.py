@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from calib._files import PathLike
+from calib.data.columns.shown import units_of
 from calib.data.columns.units import parse_quantity, positive_quantity, refuse_absolute
 from calib.data.hydraulics import stated_fluid
 from calib.data.named import find_fit, named_law
@@ -22,6 +23,7 @@ from calib.predict import Fit
 
 _TOP = ("fit", "fix", "temperature", "density", "viscosity", "source", "nodes", "pipes")
 _NODE = ("head", "pressure", "height", "inflow", "demand")
+_KINDS = {"pressure": "head", "inflow": "flow", "demand": "flow"}  # for the units of the results
 _PIPE = (
     "from",
     "to",
@@ -126,6 +128,14 @@ class _SystemReader:
         except InputError as error:
             raise InputError(str(error).replace("--", "")) from None
         pipes, nodes = {}, {}
+        self.density = None if density is None else np.asarray(density)
+        with naming("nodes"):
+            tables = (
+                each for each in _fields(top.get("nodes", {})).values() if isinstance(each, Mapping)
+            )
+            self.of_nodes: dict[Any, Any] = {
+                _KINDS.get(key, key): x for each in tables for key, x in each.items()
+            }
         with naming("pipes"):
             if not (listed := _fields(top.get("pipes", {}))):
                 raise InputError("there are none. Each is a table, such as [pipes.main].")
@@ -185,6 +195,7 @@ class _SystemReader:
                 owner["fit"], {**_fields(owner.get("fix", {})), **_fields(table.get("fix", {}))}
             )
         line = Line.build(fit, lengths["length"], k_r=lengths.get("k_r"), **options)
+        line = replace(line, units=units_of({**self.of_nodes, **table}), density=self.density)
         with naming("diameter"):
             line.friction(np.asarray(1e5), np.asarray(lengths["diameter"]))
         return Pipe(start, end, lengths["diameter"], line)

@@ -3,6 +3,8 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
 
 from calib.predict.estimate import Estimate
 
@@ -15,10 +17,49 @@ STATUS = {
 }
 
 
+@dataclass(frozen=True)
+class ShownUnit:
+    """A unit to show a quantity in. `factor` turns SI into it, once `offset` is taken off."""
+
+    label: str
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+METRIC = {
+    "flow": ShownUnit("L/s", 1000),
+    "head": ShownUnit("m"),
+    "diameter": ShownUnit("mm", 1000),
+    "length": ShownUnit("m"),
+    "roughness": ShownUnit("mm", 1000),
+    "speed": ShownUnit("m/s"),
+    "temperature": ShownUnit("°C", 1, 273.15),
+    "pressure": ShownUnit("kPa", 1e-3),
+    "mass_flow": ShownUnit("kg/s"),
+    "density": ShownUnit("kg/m³"),
+}
+# Like matplotlib's style, the units in force hold for all that is worded or drawn in a block.
+UNITS: ContextVar[Mapping[str, ShownUnit]] = ContextVar("units", default=METRIC)
+
+
+def unit_for(kind: str) -> tuple[float, str]:
+    """The factor from SI and the label of the unit in force, for a key of `METRIC`."""
+    return UNITS.get()[kind].factor, UNITS.get()[kind].label
+
+
+def amount(kind: str, value: float, form: str = "") -> str:
+    """An SI value with its unit, to four digits or in this `form`, as in "+.2g"."""
+    unit = UNITS.get()[kind]
+    number = (value - unit.offset) * unit.factor
+    is_long = form.endswith("g") and abs(number) >= 100  # which would read 1.2e+02
+    text = format(number, form[:-3] + ".0f" if is_long else form) if form else rounded(number)
+    return f"{text} {unit.label}"
+
+
 def display_unit(name: str, unit: str) -> tuple[float, str]:
-    """The factor from SI, and the unit's label. Roughness and bore read best in millimetres."""
-    if unit == "m" and name != "head_offset":
-        return 1000.0, "mm"
+    """The factor from SI and the label, for a parameter of this name and unit."""
+    if unit == "m":
+        return unit_for({"head_offset": "head", "diameter": "diameter"}.get(name, "roughness"))
     if unit == "m2/s":
         return 1e6, "mm²/s"
     return 1.0, {"1": "", "D": "× D", "k_r": "× k_r"}.get(unit, unit)

@@ -10,7 +10,7 @@ LEVELS = ("good", "check", "unusable")
 WEIGHTS = ("note", "check", "unusable")  # a warning of each weight leads to the level in its place
 _IN_WORDS = {
     "good": "Nothing was found against this result",
-    "check": "Probably right, but confirm what these warnings name",
+    "check": "Probably right, but confirm what is named here",
     "unusable": "Do not quote this result",
 }
 

@@ -183,11 +183,18 @@ class Fit:
             return views.plot_curve(self, ax)
         return views.plot_fit(self._with_rows(f"plot of the kind {kind!r}"), ax, kind)
 
-    def report(self, path: PathLike) -> None:
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str | None = None,
+        author: str | None = None,
+        date: str | None = None,
+    ) -> None:
         """Write the HTML report, as `calib fit --report` does."""
         from calib.report import views
 
-        views.report_fit(self._with_rows("report"), path)
+        views.report(self._with_rows("report"), path, title, author, date)
 
     def _with_rows(self, wanted: str) -> Any:
         if self._calibration is None:

@@ -247,7 +247,10 @@ class FittingRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class FitRecord:
-    """A whole fit. `range` is what the data covered, and `options` the keywords as given."""
+    """A whole fit. `range` is what the data covered, and `options` the keywords as given.
+
+    `rig` has the sizes and the fluid that all rows share, and `shown_in` the user's own units.
+    """
 
     law: str
     formula: Mapping[str, Any] | None = optional()
@@ -261,6 +264,8 @@ class FitRecord:
     diagnostics: Diagnostics | None = optional()
     next_measurement: NextMeasurement | None = None
     practice: Practice | None = None
+    rig: Mapping[str, float] | None = optional()
+    shown_in: Mapping[str, str] | None = optional()
     fitting: FittingRecord | None = optional()
     section: CrossSection | None = optional()
     taps: Sequence[Tap] | None = optional()

@@ -2,17 +2,21 @@
 
 import base64
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from calib._files import PathLike, write_files
 from calib._version import __version__
 from calib.report.fit.wording import TextTable
+from calib.report.opening import Opening, warning_lines
+from calib.report.plain import for_a_client
 
 if TYPE_CHECKING:
     from jinja2 import Environment
+
+REPEAT = "repeat"
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ Block = str | TextTable | Picture | Points
 
 @dataclass(frozen=True)
 class Section:
-    """In HTML, a `folded` one shows only its title until it is opened."""
+    """A `folded` one shows only its title until it is opened, and is printed with --verbose."""
 
     key: str
     title: str
@@ -48,9 +52,55 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
+    """`lead` says what was done, and follows the `opening` if there is one."""
+
     title: str
     lead: str
     sections: Sequence[Section]
+    opening: Opening | None = None
+    byline: str = ""
+
+
+@dataclass(frozen=True)
+class Cover:
+    """What the user says of a report itself."""
+
+    title: str | None = None
+    author: str | None = None
+    date: str | None = None
+
+    @classmethod
+    def taken_from(cls, keywords: dict[str, Any]) -> "Cover":
+        return cls(*(keywords.pop(key, None) for key in ("heading", "author", "date")))
+
+    def on(self, page: Page) -> Page:
+        byline = " · ".join(str(part) for part in (self.author, self.date) if part)
+        return replace(page, title=self.title or page.title, byline=byline)
+
+
+def reworded(page: Page, change: Callable[[str], str]) -> Page:
+    """The page with all its words changed so, but for the section on how to repeat it."""
+
+    def block(one: Block) -> Block:
+        if isinstance(one, TextTable):
+            rows = [[*map(change, row)] for row in one.rows]
+            return replace(one, headers=[*map(change, one.headers)], rows=rows)
+        if isinstance(one, Points):
+            return replace(one, items=[(a, change(text), b) for a, text, b in one.items])
+        return change(one) if isinstance(one, str) else replace(one, caption=change(one.caption))
+
+    sections = [
+        each if each.key == REPEAT else replace(each, blocks=[*map(block, each.blocks)])
+        for each in page.sections
+    ]
+    opening = page.opening and page.opening.reworded(change)
+    return replace(page, lead=change(page.lead), sections=sections, opening=opening)
+
+
+def repeat_section(opening: Opening, *lines: str) -> Section:
+    """The one place in a report for flags and codes."""
+    coded = warning_lines(opening.warnings, opening.of_network)
+    return Section(REPEAT, "How to repeat this", [*filter(None, lines), *listed(coded)])
 
 
 def extended(sections: Sequence[Section], more: Mapping[str, Sequence[Block]]) -> list[Section]:
@@ -95,11 +145,11 @@ def _render(page: Page, template: str, escape: bool) -> str:
 
 def to_html(page: Page) -> str:
     """One self-contained page. All text is escaped."""
-    return _render(page, "page.html", escape=True)
+    return _render(reworded(page, for_a_client) if page.opening else page, "page.html", escape=True)
 
 
-def write_page(page: Page, path: PathLike) -> None:
-    write_files({Path(path): to_html(page)})
+def write_page(page: Page, path: PathLike, *cover: str | None) -> None:
+    write_files({Path(path): to_html(Cover(*cover).on(page))})
 
 
 def to_markdown(page: Page) -> str:

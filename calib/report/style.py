@@ -77,7 +77,7 @@ def drawing_on(ax: Axes | None, height: float = HEIGHT) -> Iterator[Axes]:
 
 
 def on_one_axes(
-    draw: Callable[..., None], *arguments: Any, height: float = HEIGHT
+    draw: Callable[..., object], *arguments: Any, height: float = HEIGHT
 ) -> Callable[[Figure], None]:
     """For `picture`, a function that draws on axes. The height is in inches."""
 

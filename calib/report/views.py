@@ -18,15 +18,15 @@ from calib.fitting.fleet.table import FitTable
 from calib.laws.law import TURBULENT_FROM
 from calib.pipes.arguments import above_zero, single_value
 from calib.predict import Fit
-from calib.predict.display import rounded
+from calib.predict.display import amount
 from calib.report.comparison.page import comparison_page, draw_ranking_on, ranking_height
 from calib.report.fit import figures
 from calib.report.fit.figures import draw_groups, draw_trend
 from calib.report.fit.page import fit_page, has_one_loss_curve
 from calib.report.fit.wording import origin
-from calib.report.groups.page import determined, groups_page
+from calib.report.groups.page import characteristic, determined, groups_page
 from calib.report.groups.wording import free_names
-from calib.report.page import write_page
+from calib.report.page import Page, write_page
 from calib.report.style import COLOURS, drawing_on, literal, log_axis
 
 KINDS = ("loss", "friction", "moody", "residuals")
@@ -43,12 +43,14 @@ def plot_fit(calibration: Calibration, ax: Axes | None = None, kind: str | None 
     data, as_loss = calibration.data, has_one_loss_curve(calibration.data)
     if kind not in (None, *KINDS):
         raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
-    if (kind == "loss" and not as_loss) or (kind == "moody" and "reynolds" not in data):
+    if (kind == "loss" and not as_loss) or (
+        kind == "moody" and ("reynolds" not in data or data.fitting)
+    ):
         needs = "flows and losses of a liquid over one length" if kind == "loss" else "Re"
         raise InputError(f'kind="{kind}" needs {needs}. Use kind="friction".')
     drawn = chart(calibration, as_head=as_loss and kind not in ("friction", "moody"))
     title = f"{data.source.name} ({data.source.kind} data)"
-    with drawing_on(ax) as axes:
+    with data.in_own_units(), drawing_on(ax) as axes:
         axes.set_title(literal(title))
         if kind == "moody":
             figures.draw_moody(axes, drawn, title)
@@ -89,8 +91,8 @@ def plot_curve(
     low, high = ranges.get("reynolds", (None, None))
     low = low or TURBULENT_FROM
     reynolds = np.geomspace(low / 1.05, 1.05 * (high or max(1e7, 10 * low)), 150)
-    label = f"{fit.law}, D = {rounded(1000 * bore)} mm"
-    label += f", $k_r$ = {rounded(1000 * grain)} mm" if grain else ""
+    label = f"{fit._law.label}, D = {amount('diameter', bore)}"
+    label += f", $k_r$ = {amount('roughness', grain)}" if grain else ""
     with drawing_on(ax) as axes, warnings.catch_warnings(action="ignore", category=RangeWarning):
         colour = COLOURS[len(axes.lines) % len(COLOURS)]
         friction = fit.friction_factor(reynolds, bore, k_r=grain)
@@ -98,7 +100,7 @@ def plot_curve(
         if fit.has_intervals:
             band = fit.friction_factor_interval(reynolds, bore, k_r=grain)
             axes.fill_between(reynolds, *band, color=colour, alpha=0.3, linewidth=0)
-        axes.set(xlabel="Reynolds number", ylabel="Friction factor λ")
+        axes.set(xlabel="Reynolds number", ylabel="K" if fit.is_fitting else "Friction factor λ")
         axes.set_title(origin(fit.data.get("kind")).capitalize())
         log_axis(axes, "x")
         log_axis(axes, "y")
@@ -120,15 +122,20 @@ def plot_groups(
     if trend is not None and trend not in trends:
         raise InputError(f"No trend is named {trend!r}. Found: {', '.join(trends) or 'none'}.")
     if trend is not None or (parameter is None and list(trends) == [""]):
-        with drawing_on(ax) as axes:
+        with table._data.in_own_units(), drawing_on(ax) as axes:
             draw_trend(axes, trends[trend or ""], trend or "")
+        return axes
+    if parameter is None and (valve := characteristic(table)):
+        with drawing_on(ax) as axes:
+            figures.draw_characteristic(axes, *valve)
         return axes
     names = free_names(table)
     if (name := parameter or next(iter(names), "")) not in names:
         raise InputError(f"parameter is one that was fitted: {', '.join(names) or 'none was'}.")
     if not (estimates := determined(table, name)):
         raise InputError(f"No group determines {name}, so there is nothing to draw.")
-    with drawing_on(ax, 1.0 + 0.24 * min(len(estimates), _MOST_LABELLED)) as axes:
+    height = 1.0 + 0.24 * min(len(estimates), _MOST_LABELLED)
+    with table._data.in_own_units(), drawing_on(ax, height) as axes:
         draw_groups(axes, name, estimates, _MOST_LABELLED)
     return axes
 
@@ -145,13 +152,11 @@ def plot_comparison(result: Comparison, ax: Axes | None = None, most: int | None
     return axes
 
 
-def report_fit(calibration: Calibration, path: PathLike) -> None:
-    write_page(fit_page(calibration), path)
+def report(result: Calibration | FitTable | Comparison, path: PathLike, *cover: str | None) -> None:
+    write_page(page_of(result), path, *cover)
 
 
-def report_groups(table: FitTable, path: PathLike) -> None:
-    write_page(groups_page(table._with_reasons(), table), path)
-
-
-def report_comparison(result: Comparison, path: PathLike) -> None:
-    write_page(comparison_page(result), path)
+def page_of(result: Calibration | FitTable | Comparison) -> Page:
+    if isinstance(result, Calibration):
+        return fit_page(result)
+    return groups_page(result) if isinstance(result, FitTable) else comparison_page(result)

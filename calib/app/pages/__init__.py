@@ -1,25 +1,51 @@
 """The pages. A view is a function from a tab and the fields' text to a piece of HTML."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from calib._files import shipped
-from calib.app.forms import COMPARE, NETWORK, PIPE, PLAN, USE, Form, preset
+from calib.app.forms import COMPARE, NETWORK, PIPE, PLAN, USE, Form
 from calib.app.pages import compare, fit, network, sheet, sources, use
 from calib.app.tab import Tab, Values
 from calib.data.catalogue.cards import all_cards
+from calib.data.columns.shown import show_in
+from calib.errors import InputError
 from calib.predict import shipped_fits
 
+View = Callable[[Tab, Values], str]
+
+
+def _in_units(form: Form, view: View) -> View:
+    def shown(tab: Tab, values: Values) -> str:
+        with show_in(values.get(f"{form.name}.units")):
+            return view(tab, values)
+
+    return shown
+
+
+def _quietly(view: View) -> View:
+    """For a view under another, which says why there is nothing to show."""
+
+    def shown(tab: Tab, values: Values) -> str:
+        with suppress(InputError):
+            return view(tab, values)
+        return ""
+
+    return shown
+
+
 # Each view, with the forms whose flags its messages may name.
-VIEWS: dict[str, tuple[Callable[[Tab, Values], str], tuple[Form, ...]]] = {
+VIEWS: dict[str, tuple[View, tuple[Form, ...]]] = {
+    "answer": (_in_units(PIPE, fit.show_answer), (PIPE,)),
     "sheet": (sheet.show, (PIPE,)),
-    "fit": (fit.show, (PIPE,)),
-    "row": (fit.show_row, (PIPE,)),
-    "compare": (compare.show, (COMPARE, PIPE)),
-    "use": (use.show, (USE, PIPE)),
+    "fit": (_quietly(_in_units(PIPE, fit.show)), (PIPE,)),
+    "row": (_in_units(PIPE, fit.show_row), (PIPE,)),
+    "compare": (_in_units(PIPE, compare.show), (COMPARE, PIPE)),
+    "use": (_in_units(USE, use.show), (USE, PIPE)),
     "saved": (use.show_saved, ()),
     "sensors": (network.show_sensors, (NETWORK,)),
-    "network": (network.show, (NETWORK,)),
+    "network": (_in_units(NETWORK, network.show), (NETWORK,)),
     "plan": (network.show_plan, (PLAN, NETWORK)),
 }
 
@@ -33,11 +59,11 @@ def layout() -> dict[str, Any]:
         "network": NETWORK,
         "plan": PLAN,
         "examples": [
-            (f"example:{name}", example.label, preset(example.keywords))
+            (f"example:{name}", example.label, example.fields)
             for name, example in sources.EXAMPLES.items()
         ],
         "datasets": [
-            (f"dataset:{name}", f"{name} ({card.kind})", preset({}))
+            (f"dataset:{name}", f"{name} ({card.kind})", {})
             for name, card in all_cards().items()
             if card.at_hand
         ],
@@ -50,5 +76,6 @@ def layout() -> dict[str, Any]:
 def warm_up() -> None:
     """Show an example to no one, so that the user's first fit does not wait for imports."""
     name, example = next(iter(sources.EXAMPLES.items()))
-    values = {"pipe.data": f"example:{name}", **preset(example.keywords)}
-    fit.show(Tab(shipped("examples") / "never-written"), values)
+    values = {"pipe.data": f"example:{name}", **example.fields}
+    for view in (fit.show_answer, fit.show):
+        view(Tab(shipped("examples") / "never-written"), values)

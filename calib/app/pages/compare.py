@@ -6,12 +6,12 @@ import calib
 from calib.app.forms import COMPARE, PIPE
 from calib.app.pages import runs, sources
 from calib.app.rendering import render
-from calib.app.results import Shown, advised
+from calib.app.results import Shown
 from calib.app.tab import Download, Offer, Tab, Values
 from calib.laws import Law, all_laws
 from calib.laws.registry import RIG_PARAMETERS
 from calib.report.comparison.page import comparison_page
-from calib.report.page import to_html
+from calib.report.opening import by_kind
 from calib.report.sheets import sheet_file
 
 _MOST_BUTTONS = 4
@@ -19,7 +19,7 @@ _MOST_BUTTONS = 4
 
 def show(tab: Tab, values: Values) -> str:
     sources.chosen(tab, values)
-    return runs.show("compare", tab, values, _asked) or render("invitation", page="compare")
+    return runs.show("compare", tab, values, _asked, PIPE) or render("invitation", page="compare")
 
 
 def _asked(tab: Tab, values: Values) -> runs.Job:
@@ -40,7 +40,7 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
     def work(progress: runs.Progress) -> Shown:
         def announced(laws: Sequence[Law]) -> Iterator[Law]:
             for place, law in enumerate(laws):
-                progress(f"Fitting {law.name}", place / len(laws))
+                progress(f"Fitting {law.label}", place / len(laws))
                 yield law
 
         result = calib.compare(source.data, **COMPARE.keywords(typed), progress=announced)
@@ -51,16 +51,16 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
             f"{source.stem}-laws.csv",
             lambda: sheet_file(".csv", result.to_frame(), "Laws"),
         )
-        report = Download("Report", f"{source.stem}-laws.html", lambda: to_html(page))
+        report = Download("Report", f"{source.stem}-laws.html", lambda: page)
         command = ["calib", "compare", source.argument, *COMPARE.arguments(typed)]
         command += ["--out", table.name, "--report", report.name]
-        known = {law.name for law in all_laws()}
+        known = {law.name: law.label for law in all_laws()}
         best = list(dict.fromkeys(e.law for e in result if e.rank and e.law in known))
         buttons = [
-            (f"Fit {law}", PIPE.filled({"law": law, "formula": None}, values), "pipe")
+            (f"Fit {known[law]}", PIPE.filled({"law": law, "formula": None}, values), "pipe")
             for law in best
         ]
         offer = Offer(command, [table, report], source.downloads())
-        return Shown(page, offer, buttons[:_MOST_BUTTONS], advised(PIPE, result.warnings, values))
+        return Shown(page, PIPE, offer, buttons[:_MOST_BUTTONS], by_kind(result.warnings))
 
     return runs.Job((source, typed), work)

@@ -1,12 +1,12 @@
 """A pipe's fit on the first page, with charts whose points can be picked."""
 
 import io
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,8 +14,9 @@ import calib
 from calib.app.forms import PIPE
 from calib.app.pages import sheet, sources
 from calib.app.rendering import render
-from calib.app.results import Shown, advised
+from calib.app.results import Button, Shown, in_app_words
 from calib.app.tab import Download, Offer, Tab, Values
+from calib.data.columns.shown import show_in
 from calib.data.measurements import name_rows
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
@@ -23,21 +24,23 @@ from calib.fitting import FitTable
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import Chart, chart
 from calib.predict import Fit
-from calib.predict.display import display_unit, interval_text, rounded, value_text
-from calib.report.fit import figures, notes, wording
-from calib.report.fit.figures import log_pictures
-from calib.report.fit.page import fit_page, has_one_loss_curve
-from calib.report.groups.page import groups_page
-from calib.report.groups.wording import table_file
-from calib.report.page import extended, to_html
+from calib.predict.display import amount, rounded
+from calib.report.fit import answer, figures, notes, wording
+from calib.report.fit.page import has_one_loss_curve, setup_pictures
+from calib.report.groups.wording import group_opening, summary, table_file
+from calib.report.page import Page, extended, reworded
+from calib.report.plain import symbols
 from calib.report.style import house_style
+from calib.report.views import page_of
 
 SIZE = (4.9, 3.7)  # inches
 
 _MOST_GROUP_BUTTONS = 24
-_MEASURED = {"series": "Series", "time": "Time", "flow": "Flow (m³/s)", "head_loss": "Loss (m)"}
 _DERIVED = {"reynolds": "Re", "friction_factor": "λ"}
-_PLAIN_NAMES = {"k_e": "The roughness k_e", "diameter": "The bore", "viscosity": "The viscosity"}
+_DIFFERS = (
+    "This result was computed afresh, and is not byte for byte the one in the project, which "
+    "another version or machine may have made. That one is under Download."
+)
 
 
 @dataclass(frozen=True)
@@ -72,12 +75,12 @@ def clickable_charts(calibration: Calibration) -> list[Clickable]:
         top.tick_params(labelbottom=False)
         keys = figures.legend_keys([main], readings=True)
         top.legend(keys.values(), keys, loc="upper left" if as_loss else "best")
-        caption = "Loss against flow" if as_loss else "The friction factor"
+        caption = "Loss against flow" if as_loss else figures.axes_of(main)[1][1]
         caption += ", with the residuals"
         if calibration.fit.errors.get("zeros") or "head_offset" in calibration.fit.parameters:
             caption += ". The gauges' zero is taken off" * bool(calibration.fitted.weighing)
         found = [_clickable("fit", caption, figure, main, top, bottom)]
-        if "reynolds" in calibration.data:
+        if "reynolds" in calibration.data and not calibration.data.fitting:
             figure, moody = Figure(SIZE), chart(calibration) if as_loss else main
             axes = figure.add_axes((0.13, 0.12, 0.77, 0.81))
             figures.draw_moody(axes, moody, "")
@@ -96,8 +99,10 @@ def _clickable(
     marks.append((axes, drawn.unfitted_rows, *drawn.unfitted))
     marks += [(residuals, one.rows, one.x, one.residual) for one in drawn.series if residuals]
     points = []
+    (per_x, _), (per_y, _) = figures.axes_of(drawn)
     for where, rows, x, y in marks:
-        pixels = where.transData.transform(np.column_stack([figures.x_scale(drawn) * x, y]))
+        height = y if where is residuals else per_y * y
+        pixels = where.transData.transform(np.column_stack([per_x * x, height]))
         inside = (pixels >= where.bbox.min).all(axis=1) & (pixels <= where.bbox.max).all(axis=1)
         places = (100 * pixels / figure.bbox.size)[inside]
         points += [
@@ -107,17 +112,39 @@ def _clickable(
     return Clickable(name, caption, svg.getvalue(), points)
 
 
+def _asked(tab: Tab, values: Values) -> tuple[sources.ChosenData, dict[str, Any]]:
+    return sources.chosen(tab, values), PIPE.typed(tab, values)
+
+
 def fitted(tab: Tab, values: Values) -> Fit | FitTable:
-    source, typed = sources.chosen(tab, values), PIPE.typed(tab, values)
+    source, typed = _asked(tab, values)
 
     def compute() -> Fit | FitTable:
         keywords = PIPE.keywords(typed)
-        by = keywords.pop("by", None)
-        return (
-            calib.fit_by(source.data, by, **keywords) if by else calib.fit(source.data, **keywords)
-        )
+        with show_in(typed.get("units")):  # the first page's, whichever page asks
+            if by := keywords.pop("by", None):
+                return calib.fit_by(source.data, by, **keywords)
+            return calib.fit(source.data, **keywords)
 
     return tab.remembered("fit", (source, typed), compute)
+
+
+def result(tab: Tab, values: Values) -> bytes:
+    """The fit file, or that of all the groups."""
+    found = fitted(tab, values)
+    content = found.to_json() if isinstance(found, Fit) else table_file(".json", found)
+    return content.encode() if isinstance(content, str) else content
+
+
+def restore(tab: Tab, values: Values, saved: Path) -> None:
+    """A fit is quick, and its charts need the rows. So a project's is only checked against."""
+    tab.saved_fit = _asked(tab, values), saved
+
+
+def _differing(tab: Tab, values: Values) -> Path | None:
+    inputs, saved = tab.saved_fit or (None, None)
+    is_unchanged = saved and inputs == _asked(tab, values)
+    return saved if saved and is_unchanged and saved.read_bytes() != result(tab, values) else None
 
 
 def one_fit(tab: Tab, values: Values) -> Fit:
@@ -126,63 +153,62 @@ def one_fit(tab: Tab, values: Values) -> Fit:
     return found
 
 
-def show(tab: Tab, values: Values) -> str:
+def show_answer(tab: Tab, values: Values) -> str:
+    """The opening alone, which does not wait for the charts."""
     if not values.get("pipe.data") or sheet.shows_error(tab, values):
         return ""
-    found, source, typed = fitted(tab, values), sources.chosen(tab, values), PIPE.typed(tab, values)
-    draw = _one_pipe if isinstance(found, Fit) else _groups
-    html, tab.offers["fit"] = tab.remembered(
-        "fit page", (source, typed), lambda: draw(found, source, typed, values)
-    )
-    return html
+    found = fitted(tab, values)
+    if isinstance(found, Fit):
+        with _rows(found).data.in_own_units():
+            page = Page("", wording.summary(found), [], answer.opening(found))
+    else:
+        with found._data.in_own_units():
+            page = Page("", summary(found), [], group_opening(found))
+    return Shown(page, PIPE).html("answer", values, _DIFFERS if _differing(tab, values) else "")
 
 
-def _offer(
-    source: sources.ChosenData, typed: Mapping[str, Any], out: Download, page: Download
-) -> Offer:
+def _rows(fit: Fit) -> Calibration:
+    calibration: Calibration = fit._calibration
+    return calibration
+
+
+def show(tab: Tab, values: Values) -> str:
+    """All that follows the opening and the sheet."""
+    if sheet.shows_error(tab, values):
+        return ""
+    found, (source, typed), held = fitted(tab, values), _asked(tab, values), dict(values)
+    whole = partial(page_of, _rows(found) if isinstance(found, Fit) else found)
+    out = Download("Fit file", f"{source.stem}.json", partial(result, tab, held))
+    outputs = [out, Download("Report", f"{source.stem}.html", whole)]
     command = ["calib", "fit", source.argument, *PIPE.arguments(typed)]
-    return Offer(
-        [*command, "--out", out.name, "--report", page.name], [out, page], source.downloads()
-    )
+    command += ["--out", out.name, "--report", outputs[1].name]
+    if saved := _differing(tab, values):
+        outputs.append(Download("As saved", f"{source.stem}-saved.json", saved.read_bytes))
+    offer = tab.offers["fit"] = PIPE.signed(Offer(command, outputs, source.downloads()), values)
+    if isinstance(found, Fit):
+        parts = tab.remembered("fit page", (source, typed), partial(_one_pipe, _rows(found)))
+        return render("fit", offer=offer, **parts)
+    page = replace(tab.remembered("fit page", (source, typed), whole), opening=None, lead="")
+    return Shown(page, PIPE, offer, _group_buttons(found, values)).html("fit", values)
 
 
-def _one_pipe(
-    fit: Any, source: sources.ChosenData, typed: Mapping[str, Any], values: Values
-) -> tuple[str, Offer]:
-    calibration = fit._calibration
-    offer = _offer(
-        source,
-        typed,
-        Download("Fit file", f"{source.stem}.json", fit.to_json),
-        Download("Report", f"{source.stem}.html", lambda: to_html(fit_page(calibration))),
-    )
-    pictures = clickable_charts(calibration)
-    drawn, used = len({point.row for point in pictures[0].points}), fit.data["rows_used"]
-    html = render(
-        "fit",
-        headline=headline(fit),
-        verdict=fit.verdict,
-        summary=wording.summary(fit),
-        warnings=advised(PIPE, fit.warnings, values),
-        charts=pictures,
-        thinned=f"All {used:,} rows are fitted, and {drawn:,} are drawn." * (drawn < used),
-        sections=extended(notes.fit_sections(calibration), {"log": log_pictures(calibration.data)}),
-        offer=offer,
-    )
-    return html, offer
+def _one_pipe(calibration: Calibration) -> dict[str, Any]:
+    with calibration.data.in_own_units():
+        charts = clickable_charts(calibration)
+        sections = extended(notes.fit_sections(calibration), setup_pictures(calibration))
+    drawn, used = len({point.row for point in charts[0].points}), calibration.fit.data["rows_used"]
+    return {
+        "charts": charts,
+        "thinned": f"All {used:,} rows are fitted, and {drawn:,} are drawn."
+        if drawn < used
+        else "",
+        "sections": reworded(Page("", "", sections), in_app_words).sections,
+        "symbols": symbols(calibration.fit.is_fitting),
+    }
 
 
-def _groups(
-    table: Any, source: sources.ChosenData, typed: Mapping[str, Any], values: Values
-) -> tuple[str, Offer]:
-    page = groups_page(table._with_reasons(), table)
-    offer = _offer(
-        source,
-        typed,
-        Download("Fits", f"{source.stem}.json", lambda: table_file(".json", table)),
-        Download("Report", f"{source.stem}.html", lambda: to_html(page)),
-    )
-    buttons = [
+def _group_buttons(table: FitTable, values: Values) -> list[Button]:
+    return [
         (
             f"Open {group.name}",
             PIPE.filled({"where": dict(zip(table._by, group.labels, strict=True))}, values)
@@ -192,30 +218,6 @@ def _groups(
         for group in table._groups[:_MOST_GROUP_BUTTONS]
         if not group.error
     ]
-    return Shown(page, offer, buttons).html("fit"), offer
-
-
-def headline(fit: Fit) -> str:
-    """The first fitted parameter, which is the roughness in most laws, in plain words."""
-    free = [(name, e) for name, e in fit.parameters.items() if e.status != "fixed"]
-    if not free:
-        return "Every coefficient is given, so there was none to fit."
-    name, estimate = free[0]
-    subject = _PLAIN_NAMES.get(name, f"The coefficient {name}")
-    value, ends = value_text(name, estimate), interval_text(name, estimate)
-    if estimate.status == "unidentified":
-        return (
-            f"{subject} is not determined by these rows."
-            + f" They show only that it is {ends}." * bool(ends)
-        )
-    if estimate.status == "at_bound":
-        value += ", the limit of what it can be"
-    if not ends:
-        return f"{subject} is {value}. There are too few rows to say how certain that is."
-    unit = display_unit(name, estimate.unit)[1]
-    is_bayes = fit.to_dict()["uncertainty"].get("method") == "bayes"
-    level = "95% probability" if is_bayes else "95% confidence"
-    return f"{subject} is {value}. With {level} it is {f'{ends} {unit}'.strip()}."
 
 
 def show_row(tab: Tab, values: Values) -> str:
@@ -235,11 +237,19 @@ def show_row(tab: Tab, values: Values) -> str:
         miss = 100 * np.expm1(entry["residual_percent"] / 100)
         state = f"It lies {abs(miss):.1f}% {'above' if miss > 0 else 'below'} the curve."
     cells = sheet.cells_of(tab, values, row)
-    shown = _DERIVED if cells else _MEASURED | _DERIVED
+    if not cells:
+        with _rows(fit).data.in_own_units():
+            cells += [(key.title(), str(entry[key])) for key in ("series", "time") if key in entry]
+            for key, label, kind in (("flow", "Flow", "flow"), ("head_loss", "Loss", "head")):
+                cells += (
+                    [(label, amount(kind, entry[key]))]
+                    if np.isfinite(entry.get(key, np.nan))
+                    else []
+                )
     cells += [
-        (label, rounded(entry[key]) if isinstance(entry[key], float) else str(entry[key]))
-        for key, label in shown.items()
-        if key in entry and pd.notna(entry[key]) and entry[key] not in (np.inf, -np.inf)
+        (name, rounded(entry[k]))
+        for k, name in _DERIVED.items()
+        if np.isfinite(entry.get(k, np.nan))
     ]
     return render(
         "row",

@@ -12,9 +12,10 @@ from calib import network
 from calib.app.forms import NETWORK, PLAN, file_argument, lines
 from calib.app.pages import runs
 from calib.app.rendering import render
-from calib.app.results import Shown, advised
-from calib.app.tab import Download, Offer, Tab, Values, is_example, result_stem
+from calib.app.results import Shown
+from calib.app.tab import Download, Offer, Run, Tab, Values, is_example, result_stem
 from calib.data.columns.numbers import parse_number
+from calib.data.columns.shown import show_in
 from calib.errors import InputError
 from calib.network.model.describe import read_layout
 from calib.network.model.inp import read_inp
@@ -25,16 +26,14 @@ from calib.network.results.plan import blank_sheet
 from calib.network.settings import NetworkSettings
 from calib.report.network.views import network_page
 from calib.report.network.wording import plan_page
-from calib.report.page import to_html
 
 MAP_FILE = "confirmed-sensors.csv"
 MOST_LISTED = 500  # loggers in the table; any others keep their proposal
 _OF_THE_PROPOSAL = ("wide", "sensors", "sheet", "encoding", "decimal")
-EXAMPLE = {f"network.{keyword}": "" for keyword in NETWORK.fields} | {
+EXAMPLE = {
     "network.model": "example:scada/town.inp",
     "network.logs": "example:scada/export.csv",
     "network.sensors": "example:scada/sensors.csv",
-    "network.map": "",
     "network.groups": "tags",
     "network.validate_from": "24 h",
     "network.kind": "synthetic",
@@ -127,10 +126,29 @@ def show_sensors(tab: Tab, values: Values) -> str:
 
 
 def show(tab: Tab, values: Values) -> str:
-    return runs.show("network", tab, values, _asked)
+    return runs.show("network", tab, values, _asked, NETWORK)
 
 
-def _asked(tab: Tab, values: Values) -> runs.Job:
+def result(tab: Tab, values: Values) -> bytes:
+    """The fit file, for a project."""
+    run = tab.runs.get("network")
+    is_done = run and run.outcome.done() and not (run.cancelled or run.outcome.exception())
+    if not (run and is_done and runs.is_current(run, tab, values, _asked)):
+        raise InputError("There is no result.")
+    offer: Offer = run.outcome.result().offer
+    return offer.content(offer.outputs[1])
+
+
+def restore(tab: Tab, values: Values, saved: Path) -> None:
+    """Show a project's own result, since a calibration can take minutes."""
+    with show_in(values.get("network.units")):
+        job = _asked(tab, values, saved)
+        tab.cancel("network")
+        tab.runs["network"] = run = Run(job.work, job.inputs)
+    run.outcome.exception()  # waits
+
+
+def _asked(tab: Tab, values: Values, saved: Path | None = None) -> runs.Job:
     given, edits = _given(tab, values), _edits(values)
     proposed = _proposed(tab, given)
     sensors = [_edited(sensor, edits.get(_key(sensor), {})) for sensor in proposed]
@@ -141,26 +159,29 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
         typed = dict(given.typed)
         inputs = [path for path in (given.model, *given.logs) if is_example(path)]
         if needs_map:
-            typed["sensors"] = tab.new_file(MAP_FILE)[1]
+            typed["sensors"] = tab.new_file(MAP_FILE)
             typed["sensors"].write_text(sensors_csv(sensors), encoding="utf-8-sig")
             inputs.append(typed["sensors"])
         with _engine(progress):
-            fit = network.fit(given.model, given.logs, **NETWORK.keywords(typed), progress=progress)
+            keywords = NETWORK.keywords(typed)
+            keywords["progress"] = progress
+            fit = network.load(saved) if saved else network.fit(given.model, given.logs, **keywords)
+            layout = fit._layout_of(given.model if saved else None)
         progress("Drawing the map and the sensors")
-        page, stem = network_page(fit, fit._layout), f"{result_stem(given.model)}-calibrated"
+        page, stem = network_page(fit, layout), f"{result_stem(given.model)}-calibrated"
         outputs = {
             "--out": Download(
                 "Calibrated model", f"{stem}.inp", lambda: fit._calibrated(read_inp(given.model))
             ),
             "--fit-file": Download("Fit file", f"{stem}.json", fit.to_json),
-            "--report": Download("Report", f"{stem}.html", lambda: to_html(page)),
+            "--report": Download("Report", f"{stem}.html", lambda: page),
         }
         command = ["calib", "network", "fit", *map(file_argument, (given.model, *given.logs))]
         command += NETWORK.arguments(typed)
         command += [word for flag, file in outputs.items() for word in (flag, file.name)]
         needed = [Download("Input", path.name, path.read_bytes) for path in inputs]
         offer = Offer(command, list(outputs.values()), needed)
-        return Shown(page, offer, warnings=advised(NETWORK, fit.warnings, values))
+        return Shown(page, NETWORK, offer)
 
     return runs.Job((given, sensors), work)
 
@@ -185,6 +206,6 @@ def _asked_plan(tab: Tab, values: Values) -> runs.Job:
         )
         command = ["calib", "network", "plan", file_argument(model), *PLAN.arguments(typed)]
         needed = [Download("Input", model.name, model.read_bytes)] if is_example(model) else []
-        return Shown(plan_page(plan), Offer([*command, "--out", sheet.name], [sheet], needed))
+        return Shown(plan_page(plan), PLAN, Offer([*command, "--out", sheet.name], [sheet], needed))
 
     return runs.Job((model, typed), work)

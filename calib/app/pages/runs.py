@@ -1,8 +1,11 @@
 """Long work: started and cancelled by buttons, and shown as its report."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
+from calib.app.forms import Form
 from calib.app.rendering import render
 from calib.app.results import Shown
 from calib.app.tab import Run, Tab, Values
@@ -19,8 +22,18 @@ class Job:
     work: Callable[[Progress], Shown]
 
 
-def show(name: str, tab: Tab, values: Values, asked: Callable[[Tab, Values], Job]) -> str:
-    """The run of this name, after any action that the request names."""
+Asked = Callable[[Tab, Values], Job]
+_STALE = "Out of date. The data or the settings have changed since this was run. Run it again."
+
+
+def is_current(run: Run[Any], tab: Tab, values: Values, asked: Asked) -> bool:
+    with suppress(InputError):
+        return asked(tab, values).inputs == run.inputs
+    return False
+
+
+def show(name: str, tab: Tab, values: Values, asked: Asked, signer: Form | None = None) -> str:
+    """The run of this name, after any action in the request. `signer` has its report's title."""
     if values.get("action") in ("start", "cancel"):
         tab.cancel(name)
     if values.get("action") == "start":
@@ -33,9 +46,6 @@ def show(name: str, tab: Tab, values: Values, asked: Callable[[Tab, Values], Job
         return render("progress", run=run)
     finished: Shown = run.outcome.result()
     assert finished.offer
-    tab.offers[name] = finished.offer
-    try:
-        stale = asked(tab, values).inputs != run.inputs
-    except InputError:
-        stale = True
-    return finished.html(name, stale)
+    offer = tab.offers[name] = signer.signed(finished.offer, values) if signer else finished.offer
+    notice = "" if is_current(run, tab, values, asked) else _STALE
+    return replace(finished, offer=offer).html(name, values, notice)

@@ -119,6 +119,7 @@ def show(tab: Tab, values: Values) -> str:
     return render(
         "sheet",
         form=PIPE,
+        typed={role: settings.given.get(role) for role in settings.stated},
         sheet=shown.sheet,
         sheets=[(x, _OF_ONE_TABLE | {"pipe.sheet": x, "pipe.table": ""}) for x in shown.sheets],
         tables=[(table, _choosing(table)) for table in shown.tables],

@@ -1,11 +1,11 @@
 """Where a pipe's rows come from: an upload, a shipped example, or a dataset."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from calib.app.forms import file_argument
+from calib.app.forms import PIPE, file_argument
 from calib.app.tab import Download, Tab, Values, is_example, result_stem
 from calib.data.catalogue.cards import all_cards
 from calib.errors import InputError
@@ -19,6 +19,11 @@ class Example:
 
     label: str
     keywords: Mapping[str, Any]
+    files: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> dict[str, str]:
+        return {**PIPE.filled(self.keywords, {}), **self.files}
 
 
 _MAIN = {"length": "850 m", "temperature": "10 degC", "kind": "synthetic"}
@@ -26,7 +31,8 @@ EXAMPLES = {
     "main.csv": Example("A water main", {"diameter": "200 mm", **_MAIN}),
     "station-flow.csv": Example(
         "A station's log, in two files",
-        {"diameter": "200 mm", "second_log": "example:station-pressure.csv", **_MAIN},
+        {"diameter": "200 mm", **_MAIN},
+        {"pipe.second_log": "example:station-pressure.csv"},
     ),
     "survey.csv": Example("Two pipes over five years", {"by": ["Pipe", "year"], **_MAIN}),
 }

@@ -1,28 +1,38 @@
 """Using a fit: a saved file opened again, and a pipe's head, flow or diameter from it."""
 
+import re
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from calib import network, pipes
-from calib.app.forms import PIPE, USE, file_argument
+from calib.app.forms import NETWORK, PIPE, USE, file_argument
 from calib.app.pages import fit as fit_page
 from calib.app.pages import sources
-from calib.app.pages.fit import headline
 from calib.app.results import Shown
 from calib.app.tab import Download, Offer, Tab, Values
+from calib.data.columns.shown import in_units
+from calib.data.columns.vocabulary import ROLES
 from calib.errors import InputError
 from calib.predict import Fit, load, shipped_fits
+from calib.predict.display import amount
 from calib.predict.document import FORMAT
 from calib.predict.network_file import NETWORK_FORMAT
 from calib.report import views
-from calib.report.fit import wording
+from calib.report.fit import answer, wording
 from calib.report.network.views import network_page
-from calib.report.page import Block, Page, Section, listed, to_html
-from calib.report.pipes.views import pipe_page
-from calib.report.style import picture
+from calib.report.page import Page, Section
+from calib.report.pipes.views import page_of
+from calib.report.style import on_one_axes, picture
 
 UNKNOWNS = ("head", "flow", "diameter")
+# If one of a set is typed, none of it is taken from the fit's test.
+_ALTERNATIVES = (
+    {"diameter", "section"},
+    {"length"},
+    {"temperature", "density", "viscosity"},
+    {"minor_loss", "allowance"},
+)
 
 
 def _announces(path: Path, form: str) -> bool:
@@ -47,33 +57,54 @@ def show_saved(tab: Tab, values: Values) -> str:
 
 def _opened(path: Path) -> str:
     if is_network_file(path):
-        return Shown(network_page(network.load(path), None), None).html("saved")
+        return Shown(network_page(network.load(path), None), NETWORK).html("saved", {})
     try:
         fit = load(path)
     except InputError:
         return ""  # the view above says why
     buttons = []
-    if options := fit.to_dict().get("options"):
+    if options := fit._document.get("options"):
         blank = {f"pipe.{keyword}": "" for keyword in PIPE.fields}
-        law = None if "formula" in options else fit.law
+        law = None if "formula" in options or fit.is_fitting else fit.law
         fields = blank | PIPE.filled({"law": law, **options}, {})
         buttons.append(("Put its settings on the first page", fields, "pipe"))
-    return Shown(_pipe_page(fit, path.name), None, buttons).html("saved")
+    caption = "The fitted curve. A fit file does not hold the measured points."
+    with _in_own_units(fit):
+        curve = picture("curve", caption, on_one_axes(lambda axes: views.plot_curve(fit, axes)))
+        section = Section("fit", "The saved fit", [wording.parameter_table(fit), curve])
+        page = Page("", f"{path.name}: {wording.summary(fit)}", [section], answer.opening(fit))
+    return Shown(page, PIPE, None, buttons).html("saved", {})
 
 
-def _pipe_page(fit: Fit, name: str) -> Page:
-    origin = f"Law {fit.law}, {wording.origin(fit.data.get('kind'))}: {fit.data.get('name')}."
+def _in_own_units(fit: Fit) -> AbstractContextManager[None]:
+    return in_units(fit._document.get("shown_in", {}))
 
-    def draw(figure: Figure) -> None:
-        views.plot_curve(fit, figure.add_subplot())
 
-    blocks: list[Block] = [
-        origin,
-        *listed([warning.message for warning in fit.warnings], warning=True),
-        wording.parameter_table(fit),
-        picture("curve", "The fitted curve. A fit file does not hold the measured points.", draw),
-    ]
-    return Page(name, f"{name}: {headline(fit)}", [Section("fit", "The saved fit", blocks)])
+def _of_its_test(fit: Fit) -> dict[str, str]:
+    """The pipe, the fittings and the liquid that the fit was made with, as they would be typed."""
+    stated = fit.data.get("reading", {}).get("stated", {})
+    # Files before the record of a rig have only what was stated, and any viscosity may be dynamic.
+    older = {k: stated[k] for k in ("diameter", "length", "temperature") if k in stated}
+    if stated.keys() & {"viscosity", "density"} or "fluid" in fit._document.get("options", {}):
+        older.pop("temperature", None)
+    known = dict(fit._document.get("rig") or older)
+    for name in ("diameter", "minor_loss", "viscosity"):
+        known |= {name: fit.parameters[name].value} if name in fit.parameters else {}
+    with _in_own_units(fit):
+        texts = {
+            name: amount(ROLES[name].kind, x, ".10f")
+            if name in ROLES and ROLES[name].kind
+            else f"{x:.10g}"
+            for name, x in known.items()
+        }
+    texts = {name: re.sub(r"\.?0+ ", " ", text, count=1) for name, text in texts.items()}
+    if "viscosity" in texts:
+        texts["viscosity"] += " m2/s"
+        texts.pop("temperature", None)
+    if fit.section:
+        texts.pop("diameter", None)
+        texts["section"] = fit._document["options"]["section"]
+    return texts
 
 
 def _chosen(tab: Tab, values: Values) -> tuple[Fit, str, list[Download]]:
@@ -97,19 +128,26 @@ def show(tab: Tab, values: Values) -> str:
     fit, argument, inputs = _chosen(tab, values)
     if (unknown := values.get("use.unknown", "")) not in UNKNOWNS:
         raise InputError(f"Solve for one of {', '.join(UNKNOWNS)}.")
-    hidden = {unknown, "sizes"} if unknown != "diameter" else {unknown}
+    hidden = {unknown, "section" if unknown == "diameter" else "sizes"}
     typed = {key: value for key, value in USE.typed(tab, values).items() if key not in hidden}
-    needed = [key for key in (*UNKNOWNS, "length") if key not in typed.keys() | hidden]
+    said = {key for group in _ALTERNATIVES if group & (typed.keys() | hidden) for key in group}
+    taken = {key: text for key, text in _of_its_test(fit).items() if key not in said}
+    typed |= taken
+    known = typed.keys() | hidden | ({"diameter"} if "section" in typed else set())
+    needed = [key for key in (*UNKNOWNS, "length") if key not in known]
     if needed:
         fields = " and ".join(f"--{keyword}" for keyword in needed)
         raise InputError(f"To find the {unknown}, fill in {fields}, with a unit.")
-    given = {key: value for key, value in typed.items() if key != "sizes"}
+    given = {key: value for key, value in typed.items() if key not in ("sizes", "units")}
     if "sizes" in typed:
         result = pipes.choose_size(fit, typed["sizes"], **given)
     else:
         result = getattr(pipes, unknown)(fit, **given)
-    page = pipe_page(result)
-    report = Download("Report", f"{unknown}.html", lambda: to_html(page))
+    page = page_of(result)
+    rig = "; ".join(f"{USE.fields[key].label} {text}" for key, text in taken.items())
+    byline = f"From {argument}: {wording.summary(fit)} {fit.verdict}"
+    byline += f" Taken from its test: {rig}." if rig else ""
+    report = Download("Report", f"{unknown}.html", lambda: page)
     command = ["calib", "pipe", unknown, argument, *USE.arguments(typed)]
     offer = tab.offers["use"] = Offer([*command, "--report", report.name], [report], inputs)
-    return Shown(page, offer).html("use")
+    return Shown(replace(page, byline=byline), USE, offer).html("use", values)

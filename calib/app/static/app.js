@@ -1,7 +1,8 @@
 // What clicks, keys, drops and pastes do.
 
-import { applyPreset, download, setSource, upload, usePasted } from "./files.js";
-import { all, byId, change, complain, goTo, lines, load, markRow, one, openPage, post, read, refresh, refreshAfterPause, setColumn, showPage, write } from "./page.js";
+import { all, byId, lines, one, read, store, write } from "./fields.js";
+import { download, upload, usePasted } from "./files.js";
+import { change, complain, goTo, load, markRow, openPage, post, refresh, refreshAfterPause, setColumn, showPage } from "./page.js";
 
 // ---- Points and rows
 
@@ -72,13 +73,14 @@ on("click", "#formula\\.add", () => {
   const [text, role, unit] = ["text", "role", "unit"].map((part) => byId(`formula.${part}`).value.trim());
   if (text) setColumn(text, role, unit);
 });
-on("click", "#network\\.example", (button) => (applyPreset("network", JSON.parse(button.dataset.preset)), refresh()));
+on("click", "#network\\.example", (button) => change(JSON.parse(button.dataset.preset)));
 on("keydown", ".chart svg", stepThrough);
 on("keydown", "#formula input", (_, event) => event.key === "Enter" && byId("formula.add").click());
 
 on("input", ".controls [name]", refreshAfterPause);
+on("input", "#cells", store);
 on("change", ".controls [name]", () => refresh());
-on("change", "#source", (select) => setSource(select.value, JSON.parse(select.selectedOptions[0].dataset.preset ?? "{}")));
+on("change", "#source", (select) => change({ "pipe.data": select.value, ...JSON.parse(select.selectedOptions[0].dataset.preset ?? "{}") }));
 on("change", "input[type=file]", (input) => {
   upload(input.id, [...input.files]);
   input.value = "";
@@ -108,9 +110,7 @@ addEventListener("paste", (event) => {
   const text = event.clipboardData.getData("text");
   if (openPage().dataset.page === "pipe" && !event.target.closest?.("input, textarea") && text.includes("\n")) usePasted(text);
 });
-addEventListener("pagehide", (event) => event.persisted || post("/close", "", true));
+addEventListener("pagehide", (event) => event.persisted || post("/leave", "", true));
 addEventListener("hashchange", showPage);
 
-// A browser refills fields on reload, but the files that they name are gone.
-for (const input of all("input[type=hidden]")) input.value = "";
 showPage();

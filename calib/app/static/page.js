@@ -1,20 +1,17 @@
-// The fields hold all that the user has said. After a change their text goes to the server, which
-// answers with the HTML of each part of the page that has a data-view.
+// After a change the fields' text goes to the server, which answers with the HTML of each part of
+// the page that has a data-view.
 
+import { all, byId, followOwners, lines, one, read, readAll, state, store, write } from "./fields.js";
 import { listFiles } from "./files.js";
 
-export const one = (selector, within = document) => within.querySelector(selector);
-export const all = (selector, within = document) => [...within.querySelectorAll(selector)];
-export const byId = (id) => document.getElementById(id);
-const field = (name) => one(`[name="${name}"]`);
-export const lines = (name) => field(name).value.split("\n").filter((line) => line.trim());
 export const openPage = () => one("main:not([hidden])");
 
-const TYPING_PAUSE = 400, POLL_PAUSE = 300; // ms
+const AFTER_NUMBER = 500, AFTER_UNIT = 120, POLL_PAUSE = 300; // ms; a number's unit is still to come
 
 // ---- The server
 
-const tab = fetch("/open", { method: "POST" }).then((response) => response.text());
+const tab = fetch("/open", { method: "POST", headers: { "X-Tab": state.tab ?? "" } })
+  .then(async (response) => ((state.tab = await response.text()), store(), state.tab));
 
 export async function post(path, body, keepalive = false) {
   const response = await fetch(path, { method: "POST", body, keepalive, headers: { "X-Tab": await tab } })
@@ -30,21 +27,6 @@ export function complain(error) {
 
 // ---- Fields
 
-export function read(name) {
-  const input = field(name);
-  return input.type === "checkbox" ? (input.checked ? "True" : "") : input.value;
-}
-
-export const readAll = (names) => Object.fromEntries(names.map((name) => [name, read(name)]));
-
-export function write(texts) {
-  for (const [name, text] of Object.entries(texts)) {
-    const input = field(name);
-    if (input.type === "checkbox") input.checked = text === "True";
-    else input.value = text;
-  }
-}
-
 export function change(texts) {
   write(texts);
   refresh();
@@ -52,6 +34,7 @@ export function change(texts) {
 
 // What follows from the fields alone.
 function tidy() {
+  followOwners();
   for (const panel of all(".panel")) {
     const count = all("[name]", panel).filter((input) => read(input.name)).length;
     one(".count", panel).textContent = count ? `${count} set` : "";
@@ -63,7 +46,11 @@ function tidy() {
   }
   one('[data-field="use.sizes"]').hidden = read("use.unknown") !== "diameter";
   byId("formula").hidden = !read("pipe.data") || read("pipe.data").startsWith("dataset:");
+  one('[data-field="use.section"]').hidden = read("use.unknown") === "diameter";
+  byId("source").value = read("pipe.data");
+  if (byId("source").selectedIndex < 0) byId("source").selectedIndex = 0;
   all("[data-upload]").forEach(listFiles);
+  store();
 }
 
 export function setColumn(key, role, unit) {
@@ -77,9 +64,9 @@ export function setColumn(key, role, unit) {
 export const wanted = new Set(), working = new Set(), latestHtml = new WeakMap();
 let typing;
 
-export function refreshAfterPause() {
+export function refreshAfterPause(input) {
   clearTimeout(typing);
-  typing = setTimeout(refresh, TYPING_PAUSE);
+  typing = setTimeout(refresh, /[\d.,\s]$/.test(input.value) ? AFTER_NUMBER : AFTER_UNIT);
   tidy();
 }
 
@@ -114,7 +101,7 @@ export function showBusy(page, busy) {
 export async function load(view, action = "") {
   const name = view.dataset.view;
   try {
-    const values = { ...readAll(all("[name*='.']").map((input) => input.name)), action };
+    const values = { ...readAll(), action };
     const html = await (await post(`/view/${name}`, JSON.stringify(values))).text();
     if (html !== latestHtml.get(view)) replace(view, html);
     if (one("[data-poll]", view)) setTimeout(() => (wanted.add(name), work(view.closest("main"))), POLL_PAUSE);
@@ -128,11 +115,13 @@ function replace(view, html) {
   const focused = view.contains(document.activeElement) ? document.activeElement : null;
   const draft = focused?.matches("input") && focused.value !== focused.defaultValue ? focused.value : null;
   const scrolled = all(".grid[id]", view).map((grid) => [grid.id, grid.scrollLeft, grid.scrollTop]);
+  const unfolded = all("details[open] > summary", view).map((summary) => summary.textContent);
   const wasRunning = one("[data-poll]", view);
   latestHtml.set(view, html);
   const inner = one("[data-view]", view);
   view.innerHTML = html;
   if (inner) one("[data-view]", view)?.replaceWith(inner);
+  for (const summary of all("summary", view)) summary.parentElement.open ||= unfolded.includes(summary.textContent);
   for (const [id, left, top] of scrolled) byId(id)?.scrollTo(left, top);
   const again = focused && (byId(focused.id) ?? view.closest(".results"));
   again?.focus({ preventScroll: true });
@@ -140,7 +129,7 @@ function replace(view, html) {
   if (one('[data-view="row"]', view)) wanted.add("row");
   one(".at-fault", view)?.scrollIntoView({ block: "nearest", inline: "nearest" });
   if (view.dataset.view === "row" && document.activeElement.closest(".chart, .grid[tabindex]:focus")) view.scrollIntoView({ block: "nearest" });
-  if (wasRunning) one(".headline, .problem", view)?.scrollIntoView();
+  if (wasRunning) one(".opening, .headline, .problem", view)?.scrollIntoView();
   if (one("[data-say]", view)) byId("spoken").textContent = one("[data-say]", view).textContent;
   markRow();
 }
@@ -150,17 +139,7 @@ export function showPage() {
   const page = pages.find((each) => each.dataset.page === name) ?? pages[0];
   for (const each of pages) each.hidden = each !== page;
   for (const link of all("nav a")) link.ariaCurrent = link.hash === `#${page.dataset.page}` ? "page" : null;
-  if (page.dataset.page === "use") offerRig();
   refresh();
-}
-
-// The measured pipe is the usual one to ask about. What the user typed there is left alone.
-const offered = {};
-function offerRig() {
-  for (const keyword of ["diameter", "length", "temperature", "density", "viscosity"]) {
-    const name = `use.${keyword}`;
-    if (read(name) === (offered[name] ?? "")) write({ [name]: (offered[name] = read(`pipe.${keyword}`)) });
-  }
 }
 
 export function goTo(page) {

@@ -27,7 +27,7 @@ class Role:
         gives: The role that this raw reading is turned into.
         tolerance: The share by which a flag may differ from the sheet: about what moves the loss
             by 1%. None if they are not compared.
-        shown_in: The unit in which a flag's value is repeated to the user.
+        kind: The kind of quantity that it is shown as, whose unit it sets for the results.
         goes_with: It is of use only beside this role, or for a "fitting".
         least: "zero" or "any" if it need not be above zero.
     """
@@ -40,7 +40,7 @@ class Role:
     is_steady: bool = False
     gives: str = ""
     tolerance: float | None = None
-    shown_in: str = ""
+    kind: str = ""
     goes_with: str = ""
     least: Literal["", "zero", "any"] = ""
 
@@ -52,46 +52,49 @@ _of_rig = partial(Role, is_flag=True, in_cells=True, is_steady=True)
 _collected = partial(Role, in_cells=True, gives="flow")
 _HEAD, _LENGTH, _PRESSURE = ("length", "pressure"), ("length",), ("pressure",)
 _level = partial(
-    _of_rig, dimensions=_LENGTH, tolerance=0.001, shown_in="m", goes_with="pressure_1", least="any"
+    _of_rig, dimensions=_LENGTH, tolerance=0.001, kind="length", goes_with="pressure_1", least="any"
 )
 _of_outlet = partial(_of_rig, dimensions=_LENGTH, goes_with="fitting")
+_head = partial(Role, dimensions=_HEAD, kind="head")
 _VISCOSITY = ("kinematic viscosity", "dynamic viscosity")
 ROLES = {
-    "flow": Role("flow", ("flow", "mass flow")),
-    "speed": Role("mean speed", ("speed",)),
+    "flow": Role("flow", ("flow", "mass flow"), kind="flow"),
+    "speed": Role("mean speed", ("speed",), kind="speed"),
     "volume": _collected("volume collected", ("volume",), is_steady=True),
     "mass": _collected("mass collected", ("mass",), is_steady=True),
     "duration": _collected("time taken to collect it", ("duration",)),
-    "head_loss": Role("loss of head or pressure", _HEAD),
+    "head_loss": _head("loss of head or pressure"),
     "gradient": Role("loss per length", ("ratio", "pressure gradient")),
     "manometer": Role("difference of a manometer's legs", _HEAD, gives="head_loss"),
     "manometer_1": Role("one leg of a manometer", _HEAD, gives="head_loss"),
     "manometer_2": Role("its other leg", _HEAD, gives="head_loss"),
-    "pressure_1": Role("upstream pressure", _HEAD),
-    "pressure_2": Role("downstream pressure", _HEAD),
-    "head_1": Role("upstream head, elevation included", _HEAD, gives="pressure_1"),
-    "head_2": Role("downstream head, elevation included", _HEAD, gives="pressure_2"),
-    "tap": Role("head or pressure at one of a row of taps", _HEAD, gives="head_loss"),
+    "pressure_1": _head("upstream pressure"),
+    "pressure_2": _head("downstream pressure"),
+    "head_1": _head("upstream head, elevation included", gives="pressure_1"),
+    "head_2": _head("downstream head, elevation included", gives="pressure_2"),
+    "tap": _head("head or pressure at one of a row of taps", gives="head_loss"),
     "pitot": Role("pitot reading in a hydrant's jet", _HEAD, gives="flow"),
-    "nozzle": _of_rig("nozzle's bore", _LENGTH, tolerance=0.003, shown_in="mm", goes_with="pitot"),
+    "nozzle": _of_rig(
+        "nozzle's bore", _LENGTH, tolerance=0.003, kind="diameter", goes_with="pitot"
+    ),
     "nozzle_coefficient": _of_rig(
-        "nozzle's coefficient", ("ratio",), tolerance=0.005, shown_in="-", goes_with="pitot"
+        "nozzle's coefficient", ("ratio",), tolerance=0.005, goes_with="pitot"
     ),
     "height_1": _level("level of the upstream gauge"),
     "height_2": _level("level of the downstream gauge"),
-    "outlet_diameter": _of_outlet("outlet's bore", tolerance=0.002, shown_in="mm"),
-    "outlet_length": _of_outlet("length at the outlet's bore", shown_in="m", least="zero"),
-    "diameter": _of_rig("bore", _LENGTH, "pipe", tolerance=0.002, shown_in="mm"),
-    "length": _of_rig("length between the gauges", _LENGTH, tolerance=0.01, shown_in="m"),
-    "k_r": _of_rig("grain size", _LENGTH, "pipe", tolerance=0.03, shown_in="mm"),
+    "outlet_diameter": _of_outlet("outlet's bore", tolerance=0.002, kind="diameter"),
+    "outlet_length": _of_outlet("length at the outlet's bore", kind="length", least="zero"),
+    "diameter": _of_rig("bore", _LENGTH, "pipe", tolerance=0.002, kind="diameter"),
+    "length": _of_rig("length between the gauges", _LENGTH, tolerance=0.01, kind="length"),
+    "k_r": _of_rig("grain size", _LENGTH, "pipe", tolerance=0.03, kind="roughness"),
     "fluid": Role("name of the fluid", (), "fluid"),
     "temperature": _of_rig(
-        "temperature", ("temperature",), "fluid", tolerance=0.005, shown_in="°C"
+        "temperature", ("temperature",), "fluid", tolerance=0.005, kind="temperature"
     ),
-    "density": _of_rig("density", ("density",), "fluid", tolerance=0.01, shown_in="kg/m³"),
+    "density": _of_rig("density", ("density",), "fluid", tolerance=0.01, kind="density"),
     "viscosity": _of_rig("viscosity", _VISCOSITY, "fluid", tolerance=0.04),
-    "pressure": _of_rig("pressure of a gas, for its density", _PRESSURE, "fluid", shown_in="kPa"),
-    "atmosphere": _of_rig("atmospheric pressure", _PRESSURE, "fluid", shown_in="kPa"),
+    "pressure": _of_rig("pressure of a gas, for its density", _PRESSURE, "fluid", kind="pressure"),
+    "atmosphere": _of_rig("atmospheric pressure", _PRESSURE, "fluid", kind="pressure"),
     "reynolds": Role("Reynolds number"),
     "lg_reynolds": Role("lg Re"),
     "friction_factor": Role("Darcy's friction factor λ"),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from calib.data.columns.shown import units_of
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column, Part
@@ -65,6 +66,18 @@ def describe(
         **({"labelled_cells": labelled} if labelled else {}),
         "notes": list(dict.fromkeys(filter(None, notes))),
     }
+
+
+def written_units(parts: Sequence[Part], facts: Facts, settings: ReadSettings) -> dict[str, str]:
+    """By kind of quantity. The bore and the length have the last word over other sizes."""
+    written = [(part.column.role, part.written) for part in reversed(parts)]
+    written += [(each.role, each.unit) for each in facts.used]
+    written += [(role, settings.given.get(role, "")) for role in settings.stated]
+    written.sort(key=lambda each: each[0] in ("diameter", "length"))
+    by_kind = {ROLES[role].kind: text for role, text in written if role in ROLES}
+    if settings.section:
+        by_kind["diameter"] = str(settings.given["section"]).split()[-1]
+    return units_of({kind: text for kind, text in by_kind.items() if kind})
 
 
 def conflicts(

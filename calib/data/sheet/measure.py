@@ -28,7 +28,7 @@ from calib.data.quantities.combine import (
 from calib.data.quantities.labels import as_series, read_labels, spare_labels
 from calib.data.reasons import BLANK
 from calib.data.settings import ReadSettings, Value
-from calib.data.sheet.description import conflicts, describe
+from calib.data.sheet.description import conflicts, describe, written_units
 from calib.data.sheet.questions import check_units
 from calib.data.sheet.routes import FRICTIONS, Route, columns_in_use
 from calib.errors import InputError
@@ -341,6 +341,7 @@ class _Reader:
             fitting=settings.fitting is not None,
             taps=self.taps,
             has_levels=self.has_levels,
+            units=written_units(self.parts, self.facts, settings),
         )
         # The rows of a log's other instruments have gone into these.
         return data if self.is_own_row is None else data.take(self.is_own_row)

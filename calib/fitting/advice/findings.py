@@ -24,6 +24,7 @@ from calib.inference.noise.student import FALSE_ALARM
 from calib.inference.penalised import effective_count
 from calib.laws.transition import LAMINAR
 from calib.predict import FitWarning
+from calib.predict.display import amount
 
 NOT_MEASURED = {
     "curve": "These points are sampled from a formula. The errors describe how two formulas "
@@ -58,7 +59,7 @@ def about_outliers(data: Measurements, outliers: Mask, robust: bool) -> FitWarni
 
 
 def outlier_warning(others: str, named: str, robust: bool) -> FitWarning:
-    action = "left out, as --robust asks" if robust else "kept. Check, or add --robust"
+    action = "left out, as asked" if robust else "kept. Check, or add --robust"
     message = f"Far from the other {others}: {named}; {action}."
     return FitWarning("outliers", message, {} if robust else {"robust": True})
 
@@ -318,7 +319,7 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> Iterator
     yield Finding(
         "large_zero",
         (unusual & ~at_rest).any(axis=1),
-        f"The readings call for a zero of {largest:+.2g} m, which is more than "
+        f"The readings call for a zero of {amount('head', largest, '+.2g')}, which is more than "
         + ("the data sheet allows" if fitted.instruments.gauges else "gauges usually have")
         + ". It is taken off. A difference in the gauges' heights would look the same, and so "
         "would a law that does not suit this pipe. A reading at rest would tell which.",
@@ -326,8 +327,9 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> Iterator
     yield Finding(
         "rest_disagrees",
         (unusual & at_rest).any(axis=1),
-        f"The readings with flow call for a zero that is {abs(largest):.2g} m or more "
-        f"{'above' if largest > 0 else 'below'} the one at rest, and the fit goes between them. "
+        f"The readings with flow call for a zero that is {amount('head', abs(largest), '.2g')} "
+        f"or more {'above' if largest > 0 else 'below'} the one at rest, and the fit goes between "
+        "them. "
         "Likely causes: a check valve between the gauges, a flow that the meter misses, or a law "
         "that does not suit this pipe.",
     )

@@ -13,6 +13,7 @@ from calib.inference.intervals.profile import NOMINAL_SCATTER
 from calib.inference.noise.covariance import Noise
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.transition import LAMINAR
+from calib.predict.display import amount
 from calib.predict.records import NextMeasurement
 from calib.predict.regimes import LAMINAR_TO
 from calib.predict.scatter import ScatterShape
@@ -70,7 +71,7 @@ def remedy(model: Model, group: UndeterminedGroup, noise: Noise) -> str:
             if parted.any():
                 reynolds = tried.reynolds[np.argmax(parted)]
                 flow = tried.flow[np.argmax(parted)]
-                as_flow = f" ({3600 * flow:.3g} m³/h)" if np.isfinite(flow) else ""
+                as_flow = f" ({amount('flow', flow, '.3g')})" if np.isfinite(flow) else ""
                 stretch = abs(np.log(reynolds / at.reynolds[row]))
                 options.append((stretch, f"at Re {reynolds:.2g}{as_flow} or {words}"))
     if options:

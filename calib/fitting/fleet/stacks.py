@@ -14,6 +14,7 @@ import pandas as pd
 from calib.data.logs.screening import SHORTEST_LOG
 from calib.data.measurements import Measurements
 from calib.errors import InputError
+from calib.fitting.advice.handbook import describe_fitting
 from calib.fitting.advice.practice import FINE_TUBE, hazen_williams_c, manning_n, pipe_states
 from calib.fitting.calibrate import Calibration
 from calib.fitting.instruments.readings import ADDED_COLUMNS, choose_rows
@@ -93,6 +94,11 @@ def summarise(
 
 
 def _practice(fitted: Fitted) -> list[dict[str, Any]]:
+    if fitted.model.is_fitting:  # which are fitted one at a time
+        k = named_estimates(fitted, ModelSettings())[0]["K"]
+        found = describe_fitting(k, fitted.rows.data, None)
+        names = ("kv", "kv_low", "kv_high", "cv")
+        return [dict(zip(names, [*found.kv, found.cv[0]], strict=True)) if found else {}]
     if (at := pipe_states(fitted)) is None:
         return [{}] * fitted.rows.count
     middle = at.friction.shape[1] // 2

@@ -126,11 +126,18 @@ class FitTable(Mapping[str, Fit]):
 
         return plot_groups(self, ax, parameter, trend)
 
-    def report(self, path: PathLike) -> None:
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str | None = None,
+        author: str | None = None,
+        date: str | None = None,
+    ) -> None:
         """Write the HTML report, as `calib fit --by ... --report` does."""
-        from calib.report.views import report_groups
+        from calib.report.views import report
 
-        report_groups(self, path)
+        report(self, path, title, author, date)
 
     def _columns(self, groups: Sequence[FleetMember]) -> dict[str, Any]:
         """The table's columns for groups that have a fit. One may lack a parameter of another's."""

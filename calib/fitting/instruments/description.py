@@ -1,5 +1,6 @@
 """A fit's errors as its file records them: their model, and their budget."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +18,7 @@ from calib.fitting.model.stack import series_labels
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Floats, member_of
 from calib.inference.noise.covariance import decompose
+from calib.predict.display import amount, unit_for
 from calib.predict.records import Budget, BudgetPart, ErrorRecord, ZeroRecord
 from calib.predict.scatter import ScatterShape
 
@@ -95,7 +97,7 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
     parts = [_repeat_words(fitted), _scatter_words(fitted, gauges, weighing)]
     parts += [_zero_words(fitted, weighing, zeros)]
     if rounding := float(gauges.rounding.max()):
-        parts.append(f"the steps of the display add {rounding:.2g} m to every loss alike")
+        parts.append(f"the steps of the display add {amount('head', rounding, '.2g')} to each loss")
     opening = "Errors, with the outliers kept in" if outliers_kept else "Errors"
     summary = f"{opening}: {'; '.join(filter(None, parts))}."
     return ErrorRecord(summary=summary, zeros=zeros, budget=budget(fitted))
@@ -185,7 +187,7 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
     terms = [
         f"{100 * sizes[0]:.2g}% of the loss",
         f"{100 * sizes[1] / 2:.2g}% of the highest flow, as noise in the meter",
-        f"{sizes[2] * top:.2g} m at every flow"
+        f"{amount('head', sizes[2] * top, '.2g')} at every flow"
         if in_metres
         else f"{100 * sizes[2]:.2g}% of the highest loss at every flow",
     ]
@@ -213,7 +215,7 @@ def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[Zer
             variance += fitted.analysis.noise.covariance[0, j, j]
         at_rest = int(np.nan_to_num(rows.get("rest_count")[row]))
         label = labels.iloc[row] if labels is not None and len(firsts) > 1 else None
-        name = f"{1000 * label:.4g} mm" if isinstance(label, float) else label
+        name = amount("diameter", label) if isinstance(label, float) else label
         records.append(ZeroRecord(name, float(value), float(np.sqrt(abs(variance))), at_rest))
     # A typed formula may have no value at some rows.
     return [zero for zero in records if np.isfinite(zero.value + zero.stderr)]
@@ -230,7 +232,9 @@ def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> 
             return "the zero is as stated"
         return "no zero error shows" if weighing.zero_spread.size else "no zero error is assumed"
 
-    unit = " m" if "length" in rows else " m/m"
+    factor, unit = unit_for("head") if "length" in rows else (1.0, "m/m")
+    zeros = [replace(z, value=factor * z.value, stderr=factor * z.stderr) for z in zeros]
+    unit = f" {unit}"
     values = [
         f"{_with_error(zero)}{unit}" + (f" in {zero.series}" if zero.series else "")
         for zero in zeros

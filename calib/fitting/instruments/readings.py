@@ -24,6 +24,7 @@ from calib.inference.arrays import Floats, Indices, Mask
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM
 from calib.predict import FitWarning
+from calib.predict.display import amount
 from calib.predict.regimes import LAMINAR_TO
 
 # What `choose_rows` may add to a table: the mean loss at rest, its standard error where there are
@@ -118,7 +119,7 @@ def _with_rest(
         zero = _measure_zero(data.take(own & resting), moving, np.flatnonzero(own & resting))
         spread, share, _ = usual_zero(Stack(moving), instruments)
         is_large = abs(zero[0]) > 5 * (spread[0] + share * np.abs(moving["head_loss"]).max())
-        start = f"At rest the gauges show a loss of {zero[0]:+.3g} m, "
+        start = f"At rest the gauges show a loss of {amount('head', zero[0], '+.3g')}, "
         if is_large and _is_contradicted(zero[0], moving):
             warnings["rest_disagrees"] = start + _NOT_A_ZERO
             continue

@@ -18,6 +18,7 @@ from calib.laws.registry import RIG_PARAMETERS
 from calib.laws.transition import LAMINAR, TRANSITION
 from calib.laws.typed import formula_record
 from calib.predict import FitWarning
+from calib.predict.display import amount
 from calib.predict.records import LaminarCheck
 from calib.predict.regimes import LAMINAR_TO
 from calib.predict.sections import shape_factor
@@ -153,7 +154,7 @@ def mismatch_warning(check: LaminarCheck, theory: float) -> FitWarning:
     gap = 100 * (check.product / theory - 1)
     causes, advice = [], {}
     if check.diameter:
-        causes.append(f"a bore of {1000 * check.diameter:.4g} mm (--free diameter)")
+        causes.append(f"a bore of {amount('diameter', check.diameter)} (--free diameter)")
         advice = {"free": ["diameter"]}
     if check.viscosity:
         causes.append(f"a viscosity of {check.viscosity:.3g} m²/s (--free viscosity)")
@@ -307,7 +308,7 @@ def _no_roughness(data: Measurements, reynolds: Floats) -> str:
     needed, fastest = "Re 4000", np.argmax(reynolds)
     if "flow" in rows and not data.gas and reynolds[fastest] > 0:
         flow = np.abs(rows["flow"][fastest]) * TURBULENT_FROM / reynolds[fastest]
-        needed += f", a flow of {3600 * flow:.3g} m³/h"
+        needed += f", a flow of {amount('flow', flow, '.3g')}"
     return (
         f"{len(rows)} usable rows are {regime} (Re {reynolds.min():.4g} to {reynolds.max():.4g}), "
         f"so they say nothing about roughness. Turbulent flow needs {needed}. If the flow was that "

@@ -87,6 +87,7 @@ def _law(name: str, text: str, all_regimes: bool) -> Law:
     flow = "every regime" if all_regimes else "turbulent flow"
     law = Law(
         name=name,
+        title="A typed formula" if name == DEFAULT_NAME else name,
         function=formula,
         inputs=inputs,
         parameters=tuple(_parameter(own, formula) for own in formula.coefficients),

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import GRAVITY, Floats
 from calib.laws.logarithmic import blockwise
 from calib.laws.registry import RIG_PARAMETERS
 from calib.laws.typed.algebra import Program, isolate, rename, substitute
@@ -33,6 +33,8 @@ from calib.laws.typed.parser import (
 FRICTION, ROUGHNESS = "f", "k_e"
 SYNONYMS = {"λ": FRICTION, "lambda": FRICTION}
 VARIABLES = {"Re": "reynolds", "V": "speed", "D": "diameter"}  # and each one's name in a Law
+_LOSSES = ("hf", "h_f", "hL", "h_L", "h")
+_IN_A_LOSS = {"L": "1", "Q": f"{np.pi / 4}*V*D^2", "g": str(GRAVITY)}
 MAX_COEFFICIENTS = 10
 
 _LOOK_ALIKES = {"re": "Re", "re_d": "Re", "ke": ROUGHNESS, "k_e": ROUGHNESS}
@@ -57,7 +59,7 @@ _PRIMES = [p for p in range(2, 200) if all(p % q for q in range(2, min(p, 15)))]
 def coefficient_names(text: str, places: Mapping[str, int]) -> list[str]:
     """The names to fit, with the roughness first. `places` has every name in the text."""
     if FRICTION not in places:
-        raise fault(text, 0, "the friction factor, f or λ, does not appear")
+        raise fault(text, 0, "the friction factor, f or λ, does not appear, nor the head loss hf")
     own = [name for name in places if name not in (FRICTION, ROUGHNESS, *VARIABLES)]
     for name in own:
         if problem := _doubt(name, places):
@@ -69,6 +71,21 @@ def coefficient_names(text: str, places: Mapping[str, int]) -> list[str]:
         problem = "k_e is a length. Write k_e/D for the relative roughness, with a capital D"
         raise fault(text, places[ROUGHNESS], problem)
     return [ROUGHNESS] * (ROUGHNESS in places) + own
+
+
+def _for_friction(text: str, sides: Sequence[Node]) -> list[Node]:
+    """The sides in terms of f. A formula for the head loss hf, in SI, may use Q, L and g too."""
+    left, right = (rename(side, SYNONYMS) for side in sides)
+    used = names(left, right)
+    if FRICTION in used or not (isinstance(left, Name) and left.name in _LOSSES):
+        return [left, right]
+    trial = {name: 1 + 0.01 * place for place, name in enumerate(used)}
+    short, long = (evaluate(right, trial | {"L": length}) for length in (1.0, 2.0))
+    if np.isfinite(short) and not np.isclose(long, 2 * short, atol=0):
+        raise fault(text, used.get("L", 0), "a head loss must be in proportion to the length L")
+    known = {name: parse_equation(f"x = {form}")[1] for name, form in _IN_A_LOSS.items()}
+    gradient = substitute(right, lambda n: known.get(n.name) if isinstance(n, Name) else None)
+    return [Name(FRICTION), Operation("*", parse_equation(f"x = {2 * GRAVITY}*D/V^2")[1], gradient)]
 
 
 def _doubt(name: str, places: Mapping[str, int]) -> str | None:
@@ -174,7 +191,7 @@ class Formula:
 
     def __init__(self, text: str, all_regimes: bool = False) -> None:
         self.text, self.all_regimes = text, all_regimes
-        self.left, self.right = (rename(side, SYNONYMS) for side in parse_equation(text))
+        self.left, self.right = _for_friction(text, parse_equation(text))
         used = names(self.left, self.right)
         self.coefficients = coefficient_names(text, used)
         self.solution = isolate(FRICTION, self.left, self.right)

@@ -19,6 +19,7 @@ from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.collect import Readings
 from calib.network.results.entries import Unsolved
 from calib.predict import FitWarning
+from calib.predict.display import amount
 
 _OTHER_CAUSES = "Look for a closed valve, a wrong diameter or a wrong demand."
 _WRONG_LEVEL = 0.3  # m
@@ -47,7 +48,7 @@ def about_tanks(layout: Layout, readings: Readings, before: Floats) -> Iterator[
         side = "higher" if row["off"] > 0 else "lower"
         yield FitWarning(
             "tank_start",
-            f"Tank {row['id']} starts {abs(row['off']):.2g} m {side} "
+            f"Tank {row['id']} starts {amount('head', abs(row['off']), '.2g')} {side} "
             "in the model than in the readings, which may be what the warnings below see. Correct "
             "its initial level, or let its logger drive the model.",
         )
@@ -183,7 +184,7 @@ def about_priors(outcome: Outcome) -> Iterator[FitWarning]:
         if is_left or own.kind in ("valve", "leak"):
             continue
         cause = "Look for a logger there that is dead or has the wrong unit or height."
-        move = f"moved by {value:+.3g} m"
+        move = f"moved by {amount('head', value, '+.3g')}"
         if own.kind == "demand":
             move, cause = f"changed by {value - 1:+.0%}", "Look for a burst or a wrong meter."
         elif own.kind == "roughness":

@@ -1,10 +1,13 @@
 """What became of each logger's readings, as the fit file records it."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from statistics import mode
 from typing import Any, Self
 
+from calib.data.columns.shown import in_units, units_of
 from calib.network.model.layout import some
 
 # Why a stretch of a log is not in the fit.
@@ -21,6 +24,8 @@ REASONS = {
     "off": "its link was logged as off",
     "boundary_gap": "a logger that drives the model has no readings",
 }
+_SHOWN_AS = {"head": ("pressure", "head", "drop"), "flow": ("flow", "inflow", "demand")}
+_WATER = 1000.0  # kg/m³, to show a head as a pressure
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,15 @@ class LogSummary:
             tuple(Logger(**logger) for logger in entry["loggers"]),
             tuple(Stretch(**stretch) for stretch in entry["stretches"]),
         )
+
+    def in_own_units(self, flow_unit: str) -> AbstractContextManager[None]:
+        """Those of most loggers, and else the model's, whose flows are in `flow_unit`."""
+        is_us = flow_unit in ("CFS", "GPM", "MGD", "IMGD", "AFD")
+        written = {"diameter": "in", "length": "ft"} if is_us else {}
+        for kind, kinds in _SHOWN_AS.items():
+            if logged := [each.unit for each in self.loggers if each.kind in kinds and each.unit]:
+                written[kind] = mode(logged)
+        return in_units(units_of(written), _WATER)
 
     def counts(self, reason: str) -> dict[str, int]:
         """By logger, the readings that are left out for this reason."""

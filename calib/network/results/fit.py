@@ -1,6 +1,7 @@
 """A network's fit, as its file holds it."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
@@ -195,12 +196,20 @@ class NetworkFit:
 
         return views.plot(self, what, self._layout_of(model), ax)
 
-    def report(self, path: PathLike, model: PathLike | None = None) -> None:
+    def report(
+        self,
+        path: PathLike,
+        model: PathLike | None = None,
+        *,
+        title: str | None = None,
+        author: str | None = None,
+        date: str | None = None,
+    ) -> None:
         """Write the report as one self-contained HTML page. `model` is as for `plot`."""
         from calib.report.network import views
 
         check_outputs([path], [model] if model else [])
-        views.report(self, self._layout_of(model), path)
+        views.report(self, self._layout_of(model), path, title, author, date)
 
     def to_dict(self) -> Document:
         document: Document = copied(self._document)
@@ -216,6 +225,9 @@ class NetworkFit:
         """Write a copy of the model that was calibrated, with all that was fitted and no more."""
         check_outputs([out], [model])
         write_files({Path(out): self._calibrated(read_inp(model))})
+
+    def _in_own_units(self) -> AbstractContextManager[None]:
+        return (self.log or LogSummary()).in_own_units(self._details.model.flow_unit)
 
     def _layout_of(self, model: PathLike | None) -> Layout | None:
         if model is None:

@@ -13,9 +13,8 @@ from calib.comparison import Comparison, Difference
 from calib.comparison.folds import SMOOTH_TO
 from calib.predict.regimes import ROUGH_FROM
 from calib.report.comparison import wording
-from calib.report.comparison import wording as comparison
 from calib.report.fit.notes import data_section
-from calib.report.fit.wording import warning_lines
+from calib.report.opening import warning_lines
 from calib.report.page import Block, Page, Section, listed
 from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
 
@@ -50,7 +49,7 @@ def draw_ranking_on(axes: Axes, result: Comparison, most: int | None) -> dict[st
         face = colour if entry.variant == "refitted" else "white"
         axes.plot(error, place, "o", color=colour, markerfacecolor=face, markersize=4.5)
     axes.axvline(errors[0], color=_VERDICTS["best"], linestyle="--", linewidth=0.7)
-    axes.set_yticks(range(len(ranked)), [literal(comparison.label(e)) for e in ranked], size=7.5)
+    axes.set_yticks(range(len(ranked)), [literal(wording.label(e)) for e in ranked], size=7.5)
     axes.set(xlim=(errors[0] / 1.3, errors[-1] * 1.4), ylim=(len(ranked) - 0.3, -0.7))
     axes.set_xlabel("Left-out RMS error of λ (%)")
     log_axis(axes, "x")
@@ -96,7 +95,7 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
         for edge in (SMOOTH_TO, ROUGH_FROM) if by_wall else ():
             axes.axvline(edge, color="#999999", linewidth=0.6, linestyle=":")
         reach = max(common, reaches[index])
-        axes.set(title=literal(comparison.label(result[place])), ylim=(-reach, reach))
+        axes.set(title=literal(wording.label(result[place])), ylim=(-reach, reach))
         axes.set_xscale("log")
         log_axis(axes, "x")
     figure.supxlabel(name, size=9)
@@ -106,20 +105,22 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
 def comparison_page(result: Comparison) -> Page:
     warnings = listed(warning_lines(result.warnings), warning=True)
     ranking: list[Block] = [
-        comparison.finding(result),
+        wording.finding(result),
         picture("ranking", RANKING_CAPTION, partial(draw_ranking, result=result)),
-        comparison.ranking_table(result),
-        *comparison.legend(result),
-        *listed(comparison.not_ranked(result)),
+        wording.ranking_table(result),
+        *wording.legend(result),
+        *listed(wording.not_ranked(result)),
     ]
     residuals = picture("residuals", RESIDUALS_CAPTION, partial(draw_residuals, result=result))
+    with result._data.in_own_units():
+        reading = data_section(result._data)
     return Page(
         f"Friction laws compared on {result._data.source.name}",
-        comparison.recommendation(result),
+        wording.recommendation(result),
         [
             Section("ranking", "Ranking", warnings + ranking),
             Section("residuals", "Where the best laws miss", [residuals]),
-            data_section(result._data),
+            reading,
         ],
     )
 

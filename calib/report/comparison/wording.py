@@ -129,10 +129,9 @@ def finding(result: Comparison, name: str = "") -> str:
         return f"{text} No other law ties with it."
     more = f" and {len(tied) - _MOST_NAMED} more" * (len(tied) > _MOST_NAMED)
     text += f" The data cannot tell it from {', '.join(map(label, tied[:_MOST_NAMED]))}{more}."
-    simplest = min([best, *tied], key=lambda e: (bool(e.outside_share), e.parameter_count or 0))
-    if simplest is not best:
+    if (simplest := result.recommended) is not best:
         within = " that stay within their range" * (not simplest.outside_share)
-        text += f" Of those{within}, {label(simplest)} fits the fewest parameters."
+        text += f" Of those{within}, {label(simplest)} is the simplest."
     return text
 
 

@@ -1,6 +1,7 @@
 """The figures of fits: measurements and curves, profiles, correlations, groups and logs."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -15,25 +16,23 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import NDArray
 
 from calib.data.columns.times import EPOCH
+from calib.data.columns.vocabulary import ROLES
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, is_log
-from calib.data.measurements import Measurements
+from calib.data.measurements import TAP, Measurements
+from calib.data.quantities.raw import grade_lines
 from calib.data.reasons import NO_FLOW
 from calib.fitting.curves import Chart, Series, moody_lines
 from calib.fitting.fleet.trend import Trend
 from calib.laws.law import Floats
 from calib.predict import Estimate, Fit
-from calib.predict.display import display_unit
+from calib.predict.display import amount, display_unit, unit_for
 from calib.report.page import Picture
+from calib.report.plain import plain_names
 from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis, picture
 from calib.studies.study import Collapse
 
-_AXES = {
-    "reynolds": (1, "Reynolds number", "Friction factor λ"),
-    "diameter": (1000, "Diameter (mm)", "Friction factor λ"),
-    "flow": (3600, "Flow (m³/h)", "Head loss (m)"),
-}
 _GREY = "#444444"
-_MOST_BARS = 80
+_MOST_BARS, _MOST_LINES = 80, 5
 
 _MOST_MARKS = 6000  # of each kind; more would only hide one another
 _KINDS = {  # a row's reason: its label, colour, marker and size
@@ -98,32 +97,47 @@ def legend_keys(charts: Sequence[Chart], readings: bool) -> dict[str, Artist]:
     return {label: key for label, key in keys.items() if not isinstance(key, bool)}
 
 
-def x_scale(chart: Chart) -> float:
-    """From the chart's x in SI to the unit of its axis."""
-    return _AXES[chart.axis][0]
+def axis_of(kind: str, title: str) -> tuple[float, str]:
+    """The factor from SI to the unit in force, and the axis's label."""
+    return unit_for(kind)[0], f"{title} ({unit_for(kind)[1]})"
+
+
+def axes_of(chart: Chart) -> tuple[tuple[float, str], tuple[float, str]]:
+    if chart.axis == "flow":
+        return axis_of("flow", "Flow"), axis_of("head", "Loss")
+    across = axis_of("diameter", "Diameter") if chart.axis == "diameter" else (1, "Reynolds number")
+    return across, (1, "Loss coefficient K" if chart.is_fitting else "Friction factor λ")
 
 
 def draw_points(axes: Axes, chart: Chart, readings: bool = True) -> None:
     """The points, the curve and its band. With `readings`, also the band of a new reading."""
-    scale, x_label, y_label = _AXES[chart.axis]
+    (scale, x_label), (up, y_label) = axes_of(chart)
     for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
         grid = scale * one.grid
         if readings and one.scatter_band is not None:
-            axes.fill_between(grid, *one.scatter_band, color=colour, alpha=0.1, linewidth=0)
+            axes.fill_between(grid, *up * one.scatter_band, color=colour, alpha=0.1, linewidth=0)
         if one.band is not None:
-            axes.fill_between(grid, *one.band, color=colour, alpha=0.3, linewidth=0)
+            axes.fill_between(grid, *up * one.band, color=colour, alpha=0.3, linewidth=0)
         if one.reference is not None:
-            axes.plot(grid, one.reference, "--", color=_GREY, linewidth=0.8)
-        axes.plot(grid, one.curve, color=colour)
-        _mark(axes, one, scale * one.x, one.y, colour, marker)
-        _error_bars(axes, one, scale * one.x, one.y, colour, relative=True)
+            axes.plot(grid, up * one.reference, "--", color=_GREY, linewidth=0.8)
+        axes.plot(grid, up * one.curve, color=colour)
+        _mark(axes, one, scale * one.x, up * one.y, colour, marker)
+        _error_bars(
+            axes, replace(one, curve=up * one.curve), scale * one.x, up * one.y, colour, True
+        )
     if readings:
-        axes.plot(scale * chart.unfitted[0], chart.unfitted[1], "x", color="#888888")
+        axes.plot(scale * chart.unfitted[0], up * chart.unfitted[1], "x", color="#888888")
     log_axis(axes, "x")
     axes.set_yscale("log")
-    axes.set_ylim(bottom=max(axes.get_ylim()[0], _lowest_shown(chart)))
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], up * _lowest_shown(chart)))
     log_axis(axes, "y")
     axes.set(xlabel=x_label, ylabel=y_label)
+
+
+def draw_coefficient(axes: Axes, chart: Chart) -> None:
+    """A fitting's K against Re, on a scale from zero so that a steady one looks steady."""
+    draw_points(axes, chart)
+    axes.set(yscale="linear", ylim=(0, 1.25 * axes.get_ylim()[1]))
 
 
 def _lowest_shown(chart: Chart) -> float:
@@ -136,7 +150,7 @@ def _lowest_shown(chart: Chart) -> float:
 
 
 def draw_residuals(axes: Axes, chart: Chart) -> None:
-    scale, x_label, _ = _AXES[chart.axis]
+    scale, x_label = axes_of(chart)[0]
     for one, colour, marker in zip(chart.series, COLOURS, MARKERS, strict=False):
         _mark(axes, one, scale * one.x, one.residual, colour, marker)
         _error_bars(axes, one, scale * one.x, one.residual, colour, relative=False)
@@ -203,7 +217,7 @@ def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
         axes.plot(one.x, one.y, marker, color=colour, fillstyle="none", label=literal(one.label))
         _error_bars(axes, one, one.x, one.y, colour, relative=True)
     axes.plot(*chart.unfitted, "x", color="#888888")
-    axes.set(xlim=(laminar[0], most), xlabel=_AXES["reynolds"][1], ylabel=_AXES["reynolds"][2])
+    axes.set(xlim=(laminar[0], most), xlabel="Reynolds number", ylabel="Friction factor λ")
     axes.set_title("$k_e/D$", loc="right", x=1.07)
     log_axis(axes, "x")
     axes.set_yscale("log")
@@ -215,6 +229,7 @@ def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
 
 def _scale(name: str, unit: str) -> tuple[float, str]:
     factor, label = display_unit(name, unit)
+    name = f"${name}$" if name == "k_e" else plain_names(name)
     return factor, f"{name} ({label})" if label else name
 
 
@@ -262,6 +277,38 @@ def draw_groups(
     axes.set(xlabel=label, ylim=(len(estimates) - 0.5, -0.5))
 
 
+def draw_characteristic(axes: Axes, label: str, openings: Floats, kv: Floats) -> None:
+    """A valve's Kv against its opening. `kv` has a row of the value and its two ends for each."""
+    order = np.argsort(openings)
+    axes.vlines(openings, *kv.T[1:], color=COLOURS[0])
+    axes.plot(openings[order], kv[order, 0], "o-", color=COLOURS[0])
+    axes.set(xlabel=literal(label), ylabel="Kv (m³/h at 1 bar)", ylim=(0, None))
+
+
+def draw_taps(figure: Figure, data: Measurements) -> None:
+    (along, x_label), (up, y_label) = axis_of("length", "Position"), axis_of("head", "Head")
+    rows, positions = data.usable(), np.array([tap.position for tap in data.taps])
+    picked = np.unique(np.quantile(range(len(rows)), np.linspace(0, 1, _MOST_LINES)).astype(int))
+    rows = rows.take(np.argsort(np.abs(rows["flow"]))[picked])
+    heads = np.array([rows[f"{TAP}{place}"] for place in range(len(positions))])
+    kept = np.array([not tap.fault for tap in data.taps])
+    level, fall = grade_lines(positions[kept], heads[kept])
+    lines = level - fall * positions[:, None]
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1.1])
+    for own, line, flow, colour in zip(heads.T, lines.T, rows["flow"], COLOURS, strict=False):
+        top.plot(along * positions, up * (line - line[0]), color=colour, label=amount("flow", flow))
+        for marked, marker in ((kept, "o"), (~kept, "x")):
+            top.plot(along * positions[marked], up * (own - line[0])[marked], marker, color=colour)
+    misses = up * np.array([tap.miss or 0.0 for tap in data.taps])
+    for marked, marker in ((kept, "o"), (~kept, "x")):
+        bottom.plot(along * positions[marked], misses[marked], marker, color=_GREY)
+    bottom.axhline(0, color=_GREY, linewidth=0.6)
+    bottom.set(xlabel=x_label, ylabel=axis_of("head", "Miss")[1], ymargin=0.2)
+    bottom.autoscale(axis="y")
+    top.set_ylabel(y_label)
+    top.legend(loc="lower left")
+
+
 def draw_trend(axes: Axes, trend: Trend, title: str) -> None:
     axes.set_title(literal(title))
     factor, label = _scale(trend.parameter, trend.unit)
@@ -296,9 +343,9 @@ def log_pictures(data: Measurements) -> list[Picture]:
 
 
 def draw_log(figure: Figure, data: Measurements) -> None:
-    panels = {"Flow (m³/h)": 3600 * data["flow"], "Head loss (m)": data["head_loss"]}
-    if "pressure_1" in data:
-        panels |= {"Inlet (m)": data["pressure_1"], "Outlet (m)": data["pressure_2"]}
+    titles = {"flow": "Flow", "head_loss": "Loss", "pressure_1": "Inlet", "pressure_2": "Outlet"}
+    shown_as = {n: axis_of(ROLES[n].kind, title) for n, title in titles.items() if n in data}
+    panels = {label: factor * data[name] for name, (factor, label) in shown_as.items()}
     figure.set_size_inches(WIDTH, 0.9 + 1.25 * len(panels))
     column = figure.subplots(len(panels), sharex=True)
     times = _time_axis(column[-1], data)

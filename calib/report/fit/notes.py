@@ -1,70 +1,56 @@
 """The sections of a fit's result, in words: its errors, regimes, wall's shape and reading."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from calib.data.columns.units import parse_unit
 from calib.data.columns.vocabulary import ROLES
 from calib.data.measurements import Measurements, name_rows
 from calib.fitting.calibrate import Calibration
 from calib.fitting.regimes.screening import POISEUILLE
 from calib.laws.transition import TRANSITION, critical_zone
 from calib.predict import Fit
-from calib.predict.display import brief, rounded
+from calib.predict.display import amount, brief
 from calib.predict.records import FitRecord, LaminarCheck
+from calib.predict.sections import shape_factor
 from calib.report.fit import wording
-from calib.report.fit.wording import TextTable, flow_text
+from calib.report.fit.answer import budget_table
+from calib.report.fit.wording import TextTable
 from calib.report.page import Block, Section, listed
 
 _MOST_REASONS = 25
 
-_NAMES = {
-    "scatter": "Scatter of the readings",
-    "series": "Differences between series",
-    "shape": "Shape of the wall",
-    "zero": "Zero of the gauges",
-    "gauge": "Calibration of the gauges",
-    "meter": "Flow meter",
-    "bore": "Bore",
-    "length": "Length",
-    "nozzle": "Nozzle's coefficient",
-    "pipe": "Straight pipe",
-    "taps": "Errors of the taps",
-}
-_REMEDIES = {
-    "scatter": "the scatter: take more readings, each at a new setting of the flow",
-    "series": "the differences between series: measure more of them, or fit each with --by",
-    "shape": "what is known of the wall's shape: widen the range of flows",
-    "zero": "the zero: add readings at rest (a flow of 0), or widen the range of flows",
-    "gauge": "the gauges: calibrate them, or use one differential gauge",
-    "meter": "the flow meter: calibrate it, and average its readings for longer",
-    "bore": "the bore: measure it, since the loss goes with its fifth power",
-    "length": "the length: measure it between the tappings",
-    "nozzle": "the nozzle's coefficient: calibrate the outlet, or use a flow meter",
-    "pipe": "the straight pipe: measure its friction better, or bring the taps closer",
-    "taps": "the taps: deburr them, add more, or spread them over a longer pipe",
-}
-_FLAGS = {"meter": "--meter-accuracy", "bore": "--diameter-error", "length": "--length-error"}
-_USUAL_ERROR = 0.5  # per cent: a bore, a meter or a length is seldom known better
-
 
 def fit_sections(calibration: Calibration) -> list[Section]:
-    """What the terminal, the report and the app say of a fit. The last two add figures."""
+    """What follows the opening in the terminal, the report and the app."""
     fit, record = calibration.fit, calibration.record
-    result: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
-    result += [fit.errors["summary"]] if fit.errors else []
-    parts = budget_table(fit)
-    budget: list[Block] = [parts, *budget_advice(fit)] if parts else []
+    table: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
+    budget: list[Block] = [*filter(None, [budget_table(fit)]), *wording.advice(fit)]
     return [
-        Section("result", "Result", [*result, *wording.convergence(fit)]),
-        Section("practice", "At the measured flows", practice_blocks(fit)),
-        Section("fit", "The data and the fit", []),
-        Section("uncertainty", "Where the uncertainty comes from", [*budget, *wording.advice(fit)]),
+        Section("errors", "The instruments", [fit.errors["summary"]] if fit.errors else []),
+        Section("fit", "The readings and the fit", []),
+        Section("taps", "The grade line", tap_blocks(record)),
         Section("regimes", "Laminar flow and transition", regime_lines(record)),
-        Section("beyond", "Beyond the measured flows", shape_lines(record)),
         Section("log", "The log", []),
         data_section(calibration.data),
+        Section("result", "The coefficients", [*table, *wording.convergence(fit)], folded=True),
+        Section("practice", "At the measured flows", practice_blocks(fit), folded=True),
+        Section("uncertainty", "Where the uncertainty comes from", budget, folded=True),
+        Section("beyond", "Beyond the measured flows", shape_lines(record), folded=True),
     ]
+
+
+def tap_blocks(record: FitRecord) -> list[Block]:
+    rows = [
+        [
+            tap.name,
+            amount("length", tap.position),
+            "" if tap.miss is None else amount("head", tap.miss, "+.2g"),
+            f"left out: {tap.fault.replace('_', ' ')}" if tap.fault else "",
+        ]
+        for tap in record.taps or ()
+    ]
+    return (
+        [TextTable(["Tap", "Position", "Mean miss from the line", ""], rows, (1, 2))]
+        if rows
+        else []
+    )
 
 
 def practice_blocks(fit: Fit) -> list[Block]:
@@ -92,14 +78,19 @@ def overview(data: Measurements) -> list[str]:
     rows = "" if start is None else f"; the rows start at line {start + 1}"
     lines = [f"Read {data.source.name}: {', '.join(parts)}{rows}."]
     labelled = reading.get("labelled_cells", ())
+    flags = reading["stated"].keys() - {cell["role"] for cell in labelled}
     stated = [
-        f"{name} {rounded((reading['stated'][name] - unit.offset) / unit.factor)} {role.shown_in}"
+        f"{name.replace('_', ' ')} {amount(role.kind, reading['stated'][name])}"
         for name, role in ROLES.items()
-        if name in reading["stated"].keys() - {cell["role"] for cell in labelled}
-        and (unit := parse_unit(role.shown_in, role.dimensions))
+        if name in flags and role.kind
     ]
     if stated:
         lines.append(f"Stated: {', '.join(stated)}.")
+    if section := data.section:
+        lines.append(
+            f"The section is {section}. Its diameter is the hydraulic one, and laminar flow in it "
+            f"has λ·Re = {section.laminar_constant:.1f}. Other values of Re here are Jones's."
+        )
     if labelled:
         facts = (f"{c['role'].replace('_', ' ')} {c['text']} (cell {c['cell']})" for c in labelled)
         lines.append(f"From the sheet: {', '.join(facts)}.")
@@ -131,48 +122,6 @@ def row_lines(data: Measurements) -> list[str]:
     return lines
 
 
-def budget_table(fit: Fit) -> TextTable | None:
-    if not (budget := fit.errors.get("budget")):
-        return None
-    rows = []
-    for part in budget["parts"]:
-        counted = [_size(fit, budget, part["stderr"]), f"{100 * part['share']:.0f}%"]
-        note = ""
-        if (effect := part.get("effect_of_one_percent")) is not None:
-            note = f"not stated; 1% off would give {_size(fit, budget, effect)}"
-            note = "its noise; its calibration is " * bool(part["stderr"]) + note
-            counted = counted if part["stderr"] else ["", ""]
-        rows.append([_NAMES[part["source"]], *counted, note])
-    headers = [f"Uncertainty of {budget['parameter']} from", "Std. error", "Share", ""]
-    return TextTable(headers, rows, (1, 2))
-
-
-def budget_advice(fit: Fit) -> list[str]:
-    """What to improve first, and any error that is not counted but probably outweighs the rest."""
-    if not (budget := fit.errors.get("budget")):
-        return []
-    largest = max(budget["parts"], key=lambda part: part["share"])
-    advice = f"Of the errors included, improve first {_REMEDIES[largest['source']]}."
-    unstated = {part["source"]: part.get("effect_of_one_percent") or 0 for part in budget["parts"]}
-    source = max(unstated, key=unstated.__getitem__)
-    if unstated[source] * _USUAL_ERROR > budget["stderr"]:
-        advice += (
-            f" But an error of only {budget['stderr'] / unstated[source]:.2g}% in the "
-            f"{_NAMES[source].lower()} would matter as much as all of that. To count it, add "
-            f"{_FLAGS[source]}."
-        )
-    return [advice]
-
-
-def _size(fit: Fit, budget: Mapping[str, Any], stderr: float) -> str:
-    """As a share of the parameter, unless that is near zero."""
-    estimate = fit.parameters[budget["parameter"]]
-    if abs(estimate.value) > budget["stderr"]:
-        percent = 100 * stderr / abs(estimate.value)
-        return f"{percent:.0f}%" if percent >= 10 else f"{percent:.2g}%"
-    return f"{1000 * stderr:.2g} mm" if estimate.unit == "m" else f"{stderr:.2g}"
-
-
 def regime_lines(record: FitRecord) -> list[str]:
     lines = [_laminar_text(record.laminar, record)] if record.laminar else []
     if record.law == TRANSITION.name:
@@ -194,8 +143,9 @@ def _laminar_text(check: LaminarCheck, record: FitRecord) -> str:
     product = f"{check.product:.1f}"
     if check.interval:
         product += " ({:.1f} to {:.1f})".format(*check.interval)
-    gap = 100 * (check.product / POISEUILLE - 1)
-    text = f"{rows} λ·Re = {product}, against 64 in theory ({gap:+.1f}%)."
+    theory = POISEUILLE * shape_factor(record.section)
+    gap = 100 * (check.product / theory - 1)
+    text = f"{rows} λ·Re = {product}, against {theory:.3g} in theory ({gap:+.1f}%)."
     if fitted := [name for name in ("diameter", "viscosity") if name in record.parameters]:
         return f"{text} That is at the stated {' and '.join(fitted)}."
     if check.verdict == "agrees":
@@ -207,7 +157,7 @@ def _laminar_text(check: LaminarCheck, record: FitRecord) -> str:
     )
     if check.diameter and check.viscosity and record.law == "laminar":
         text += (
-            f" So could a bore of {rounded(1000 * check.diameter)} mm (--free diameter), or a "
+            f" So could a bore of {amount('diameter', check.diameter)} (--free diameter), or a "
             f"viscosity of {brief(check.viscosity)} m²/s (--free viscosity)."
         )
     return text
@@ -217,15 +167,17 @@ def shape_lines(record: FitRecord) -> list[str]:
     if not (check := record.shape):
         return []
     where = f"Re {brief(check.reynolds, 2)}"
-    where = flow_text(check.flow) if check.flow else where
+    where = amount("flow", check.flow) if check.flow else where
     gap, (low, high) = check.difference_percent, check.interval_percent
     differs = f"{abs(gap):.1f}% {'more' if gap > 0 else 'less'}" if abs(gap) >= 0.05 else "the same"
     text = (
-        f"At twice the highest flow ({where}), --law auto would give {differs} friction "
-        f"({low:+.0f}% to {high:+.0f}%)."
+        f"At twice the highest flow ({where}), an average over the shapes that a wall can have "
+        f"gives {differs} friction ({low:+.0f}% to {high:+.0f}%)."
     )
     if check.in_doubt:
-        text += " The wall's shape is in doubt, so use --law auto to predict beyond these flows."
+        text += " The wall's shape is in doubt. To predict beyond these flows, use --law auto."
     if not check.law_fits:
-        text += " Since Colebrook's law does not fit, predictions take their intervals from auto."
+        text += (
+            " Colebrook's law does not fit, so predictions take their intervals from that average."
+        )
     return [text]

@@ -1,5 +1,6 @@
 """The report of one calibration."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,34 +14,39 @@ from calib.fitting.shapes.curves import Outlook, outlook
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.records import LaminarCheck
-from calib.report.fit import notes, wording
+from calib.predict.sections import shape_factor
+from calib.report.fit import annex, notes, wording
+from calib.report.fit.answer import opening
 from calib.report.fit.figures import (
+    draw_coefficient,
     draw_correlations,
     draw_fits,
     draw_moody,
     draw_profiles,
+    draw_taps,
     log_pictures,
 )
-from calib.report.page import Block, Page, extended, listed
+from calib.report.page import Block, Page, extended
 from calib.report.style import COLOURS, log_axis, on_one_axes, picture
 
 _MOST_POINTS = 1000
 _LAMINAR_CAPTION = (
-    "λ·Re at the stated bore and viscosity, from the whole measured loss. A level other than 64 "
+    "λ·Re at the stated bore and viscosity, from the whole measured loss. Any other level "
     "points to the bore, the viscosity or an instrument's scale. A steady rise with Re points to a "
     "loss at the entrance, and a bend at the lowest flows to a gauge's zero."
 )
 
 _BEYOND_CAPTION = (
     "Colebrook's λ falls steadily with the flow, while that of a sand-like wall dips and rises "
-    "again. The law auto averages over the shapes that the readings allow, and its band widens "
-    "beyond them."
+    "again. The average is over the shapes that the readings allow, and its band widens beyond "
+    "them."
 )
 
 
 def draw_products(axes: Axes, data: Measurements, check: LaminarCheck) -> None:
     data = data.take(data.table["reason"].isin(["", *REGIME_REASONS]).to_numpy())
-    reynolds = data["reynolds"]
+    theory = POISEUILLE * shape_factor(data.section)
+    reynolds = data["reynolds"] * shape_factor(data.section)
     products = reynolds * data["friction_factor"]
     shown = (reynolds > 0) & (reynolds < max(TURBULENT_FROM, check.reynolds[1])) & (products > 0)
     laminar = reynolds <= check.reynolds[1]
@@ -55,8 +61,8 @@ def draw_products(axes: Axes, data: Measurements, check: LaminarCheck) -> None:
     axes.plot(
         check.reynolds, [check.product] * 2, color=COLOURS[0], label="mean of the laminar rows"
     )
-    axes.axhline(POISEUILLE, color="black", linestyle="--", label="64")
-    band = POISEUILLE * (1 - TOLERANCE), POISEUILLE * (1 + TOLERANCE)
+    axes.axhline(theory, color="black", linestyle="--", label="theory")
+    band = theory * (1 - TOLERANCE), theory * (1 + TOLERANCE)
     axes.axhspan(*band, color="#777777", alpha=0.15, lw=0, label=f"within {TOLERANCE:.0%}")
     axes.set(xlabel="Reynolds number", ylabel="λ·Re", xlim=(0, None))
     axes.figure.legend(loc="outside lower center", ncols=5)
@@ -66,8 +72,8 @@ def draw_outlook(axes: Axes, ahead: Outlook) -> None:
     reynolds, colour = ahead.reynolds, COLOURS[1]
     axes.plot(*ahead.points, "o", color="black", fillstyle="none", label="readings")
     if ahead.colebrook is not None:
-        axes.plot(reynolds, ahead.colebrook, "--", color=COLOURS[0], label="colebrook")
-    axes.plot(reynolds, ahead.averaged, color=colour, label="auto")
+        axes.plot(reynolds, ahead.colebrook, "--", color=COLOURS[0], label="Colebrook")
+    axes.plot(reynolds, ahead.averaged, color=colour, label="average of shapes")
     axes.fill_between(reynolds, *ahead.band, color=colour, alpha=0.2, lw=0, label="its 95% band")
     axes.axvline(2 * ahead.points[0].max(), color="#777777", ls=":", label="twice the highest flow")
     axes.set(xlabel="Reynolds number", ylabel="Friction factor λ")
@@ -76,23 +82,44 @@ def draw_outlook(axes: Axes, ahead: Outlook) -> None:
 
 
 def fit_page(calibration: Calibration) -> Page:
-    fit, data, law = calibration.fit, calibration.data, calibration.fit._law
-    warnings = listed(wording.warning_lines(fit.warnings), warning=True)
-    more: dict[str, list[Block]] = {
-        "result": [*warnings, f"Law: {law.formula}. Source: {law.citation}."],
-        "fit": fit_pictures(calibration),
-        "uncertainty": _uncertainty_pictures(calibration),
-        "log": [*log_pictures(data)],
-    }
-    if (check := calibration.record.laminar) and check.rows > 1:
-        draw = on_one_axes(draw_products, data, check, height=3.0)
-        more["regimes"] = [picture("laminar", _LAMINAR_CAPTION, draw)]
-    if ahead := outlook(calibration):
-        draw = on_one_axes(draw_outlook, ahead, height=3.4)
-        more["beyond"] = [picture("beyond", _BEYOND_CAPTION, draw)]
-    sections = extended(notes.fit_sections(calibration), more)
-    lead = f"{fit.verdict} {wording.summary(fit)}"
-    return Page(f"Calibration of {data.source.name}", lead, sections)
+    """The whole report, in which nothing is folded but the notes."""
+    fit, data = calibration.fit, calibration.data
+    with data.in_own_units():
+        first, more = opening(fit), setup_pictures(calibration)
+        more |= {
+            "fit": fit_pictures(calibration),
+            "uncertainty": _uncertainty_pictures(calibration),
+        }
+        if (check := calibration.record.laminar) and check.rows > 1:
+            draw = on_one_axes(draw_products, data, check, height=3.0)
+            more["regimes"] = [picture("laminar", _LAMINAR_CAPTION, draw)]
+        if ahead := outlook(calibration):
+            draw = on_one_axes(draw_outlook, ahead, height=3.4)
+            more["beyond"] = [picture("beyond", _BEYOND_CAPTION, draw)]
+        found = {each.key: each for each in extended(notes.fit_sections(calibration), more)}
+        errors, reading = found.pop("errors", None), found.pop("data")
+        sections = [
+            annex.rig_section(fit, errors.blocks if errors else ()),
+            *(replace(each, folded=False) for each in found.values()),
+            annex.readings_section(data, calibration.residuals()),
+            reading,
+            annex.method_section(fit),
+            annex.closing_section(first, data, fit._document["options"], fit._law),
+        ]
+    return Page(f"Calibration of {data.source.name}", wording.summary(fit), sections, first)
+
+
+def setup_pictures(calibration: Calibration) -> dict[str, list[Block]]:
+    """Those of a log and of a row of taps, by the key of their section."""
+    data = calibration.data
+    caption = (
+        "The head along the pipe at several flows, from each line's own start, and the taps' mean "
+        "misses from those lines. A cross is a tap that was left out."
+    )
+    taps: list[Block] = (
+        [picture("taps", caption, partial(draw_taps, data=data))] if data.taps else []
+    )
+    return {"log": [*log_pictures(data)], "taps": taps}
 
 
 def has_one_loss_curve(data: Measurements) -> bool:
@@ -117,7 +144,10 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
     pictures: list[Block] = [
         picture("fit", caption, partial(draw_fits, panels=[(title, main)], readings=True))
     ]
-    if "reynolds" in data:
+    if data.fitting:
+        draw = on_one_axes(draw_coefficient, chart(calibration), height=3.0)
+        pictures.append(picture("coefficient", "The fitting's own loss, in velocity heads.", draw))
+    elif "reynolds" in data:
         caption = "The points on a Moody chart. The grey lines are Colebrook's law and 64/Re."
         if set(RIG_PARAMETERS) & set(calibration.fit.parameters):
             caption += " λ here is the whole measured loss, at the stated diameter."

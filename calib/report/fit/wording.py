@@ -1,13 +1,12 @@
 """Fits in words and rounded numbers, for the terminal and the pages alike."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from calib.laws import get_law
-from calib.predict import Fit, FitWarning
-from calib.predict.display import HEADERS, brief, parameter_rows, rounded
-from calib.predict.estimate import gravity
+from calib.predict import Fit
+from calib.predict.display import HEADERS, amount, brief, parameter_rows
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,11 @@ def origin(kind: str | None) -> str:
     return f"fitted to {kind or 'unknown'} data"
 
 
+def zone_text(zone: str) -> str:
+    """The files say "transition", which to a reader is also the passage from laminar flow."""
+    return "partly rough" if zone == "transition" else zone
+
+
 def symbol(law: str, name: str) -> str:
     known = {p.name: p.symbol for p in get_law(law).parameters}
     return known.get(name, name.replace("_", " "))
@@ -36,27 +40,13 @@ def parameter_table(fit: Fit) -> TextTable:
 
 
 def summary(fit: Fit) -> str:
-    uncertainty, rows = fit.to_dict()["uncertainty"], fit.data["rows_used"]
-    how = f"; {uncertainty['method']} intervals"
-    how += f", by {uncertainty['series']} series" if uncertainty["series"] else ""
+    rows, rms = fit.data.get("rows_used"), fit.metrics.get("rms_percent")
+    if rows is None or rms is None:
+        return f"{fit._law.label}, {origin(fit.data.get('kind'))}."
     return (
-        f"Law {fit.law}, fitted to {rows:,} row{'s' * (rows > 1)} of "
-        f"{fit.data['name']} ({fit.data['kind']} data). RMS error {fit.metrics['rms_percent']:.2f}%"
-        f"{how if fit.has_intervals else ''}."
+        f"{fit._law.label}, fitted to {rows:,} row{'s' * (rows > 1)} of {fit.data['name']} "
+        f"({fit.data['kind']} data). RMS error {rms:.2f}%."
     )
-
-
-def by_gravity(warnings: Iterable[FitWarning], of_network: bool = False) -> list[FitWarning]:
-    return sorted(warnings, key=lambda warning: -gravity(warning.code, of_network))
-
-
-def warning_label(warning: FitWarning, of_network: bool = False) -> str:
-    """One that leaves the verdict good is only a note."""
-    return f"{'Warning' if gravity(warning.code, of_network) else 'Note'} ({warning.code}):"
-
-
-def warning_lines(warnings: Iterable[FitWarning], of_network: bool = False) -> list[str]:
-    return [f"{warning_label(w, of_network)} {w.message}" for w in by_gravity(warnings, of_network)]
 
 
 def convergence(fit: Fit) -> list[str]:
@@ -71,16 +61,12 @@ def convergence(fit: Fit) -> list[str]:
     ]
 
 
-def flow_text(flow: float) -> str:
-    return f"{rounded(3600 * flow)} m³/h"
-
-
 def advice(fit: Fit) -> list[str]:
-    step = fit.to_dict()["next_measurement"]
+    step = fit._document.get("next_measurement")
     if not step:
         return []
     where = f"Re {brief(step['reynolds'], 2)}"
-    where = f"{flow_text(step['flow'])} ({where})" if step["flow"] else where
+    where = f"{amount('flow', step['flow'])} ({where})" if step["flow"] else where
     if step["narrowing_percent"] is None:
         return [f"The next reading that would tell most about {step['parameter']} is at {where}."]
     if step["narrowing_percent"] < 0.5:
@@ -91,6 +77,11 @@ def advice(fit: Fit) -> list[str]:
         f"The best next reading is at {where}: it would narrow the interval of "
         f"{step['parameter']} by about {step['narrowing_percent']:.0f}%.{why}"
     ]
+
+
+def _condition(name: str) -> str:
+    source, _, pipe = (part.replace("-", " ") for part in name.partition("/"))
+    return f"{pipe} ({'SNiP' if source == 'snip' else source.title()})"
 
 
 def practice(fit: Fit) -> tuple[TextTable, list[str]] | None:
@@ -107,10 +98,10 @@ def practice(fit: Fit) -> tuple[TextTable, list[str]] | None:
 
     rows = [
         [
-            flow_text(row["flow"]) if "flow" in row else "",
+            amount("flow", row["flow"]) if "flow" in row else "",
             brief(row["reynolds"]),
             f"{row['friction_factor']:.4f}",
-            row["regime"],
+            zone_text(row["regime"]),
             with_interval(row, "hazen_williams_c", ".1f"),
             with_interval(row, "manning_n", ".5f"),
         ]
@@ -123,6 +114,6 @@ def practice(fit: Fit) -> tuple[TextTable, list[str]] | None:
         return table, []
     gap = near["difference_percent"]
     return table, [
-        f"Nearest published condition: {near['name']}. This pipe loses {abs(gap):.1f}% "
+        f"Nearest published condition: {_condition(near['name'])}. This pipe loses {abs(gap):.1f}% "
         f"{'more' if gap > 0 else 'less'}."
     ]

@@ -1,19 +1,25 @@
 """The report of many pipes or periods."""
 
+import numpy as np
+
+from calib.data.columns.numbers import readings
 from calib.data.measurements import Measurements
 from calib.fitting.fleet.table import FitTable
+from calib.laws.law import Floats
 from calib.predict import Estimate
-from calib.report.fit.figures import draw_groups, draw_trend
+from calib.report.fit import annex
+from calib.report.fit.figures import draw_characteristic, draw_groups, draw_trend
 from calib.report.fit.notes import data_section, practice_blocks
 from calib.report.fit.page import fit_pictures
 from calib.report.groups.wording import (
+    MOST_WORDED,
     free_names,
-    group_messages,
+    group_opening,
     group_table,
+    summary,
     trend_text,
-    verdict_text,
 )
-from calib.report.page import Block, Page, Section, listed
+from calib.report.page import Block, Page, Section
 from calib.report.style import on_one_axes, picture
 
 _MOST_DRAWN, _MOST_COMPARED = 12, 60
@@ -21,14 +27,38 @@ _MOST_DRAWN, _MOST_COMPARED = 12, 60
 
 def determined(table: FitTable, name: str) -> dict[str, Estimate]:
     """This parameter in each group whose data determine it."""
-    estimates = {g.name: g.summary.estimates[name] for g in table._groups if g.summary}
-    return {group: e for group, e in estimates.items() if e.status != "unidentified"}
+    estimates = {g.name: g.summary.estimates.get(name) for g in table._groups if g.summary}
+    return {group: e for group, e in estimates.items() if e and e.status != "unidentified"}
 
 
-def groups_page(data: Measurements, table: FitTable) -> Page:
-    groups, by = table._groups, table._by
-    result: list[Block] = [group_table(table), *listed(group_messages(table), warning=True)]
-    for name in free_names(table)[:1]:
+def characteristic(table: FitTable) -> tuple[str, Floats, Floats] | None:
+    """For `draw_characteristic`, if the groups are a valve's openings."""
+    rows = [
+        [*readings(group.labels[0].strip("%° ")).values()][:1]
+        + [group.summary.practice.get(key) for key in ("kv", "kv_low", "kv_high")]
+        for group in table._groups
+        if group.summary and group.summary.practice.get("kv")
+    ]
+    if len(table._by) > 1 or len(rows) < 2 or any(len(row) < 4 for row in rows):
+        return None
+    numbers = np.array(rows, float)
+    return table._by[0], numbers[:, 0], numbers[:, 1:]
+
+
+def groups_page(table: FitTable) -> Page:
+    with table._data.in_own_units():
+        return _page(table._with_reasons(), table)
+
+
+def _page(data: Measurements, table: FitTable) -> Page:
+    groups, by, first = table._groups, table._by, group_opening(table)
+    result: list[Block] = [group_table(table)]
+    if valve := characteristic(table):
+        caption = f"The valve's characteristic, with 95% intervals ({data.source.kind} data)."
+        result.append(
+            picture("valve", caption, on_one_axes(draw_characteristic, *valve, height=3.2))
+        )
+    for name in () if valve else free_names(table)[:1]:
         estimates = determined(table, name)
         if 1 < len(estimates) <= _MOST_COMPARED and not table.trends:
             caption = f"{name} of each group, with its 95% interval ({data.source.kind} data)."
@@ -47,15 +77,17 @@ def groups_page(data: Measurements, table: FitTable) -> Page:
         sections.append(Section("trend", "Roughness over time", over_time))
 
     fitted = [group for group in groups if group.summary]
-    for number, calibration in enumerate(table._calibrations(fitted[:_MOST_DRAWN]), 1):
-        name = fitted[number - 1].name
+    drawn = table._calibrations(fitted[:_MOST_DRAWN])
+    for number, (group, calibration) in enumerate(zip(fitted, drawn, strict=False), 1):
         blocks = practice_blocks(calibration.fit) + fit_pictures(calibration)
-        sections.append(Section(f"group-{number}", name, blocks, folded=len(fitted) > 3))
-    sections.append(data_section(data))
-    lead = (
-        f"{verdict_text(table)} Law {table._law.name}, fitted to {len(fitted):,} of "
-        f"{len(groups):,} groups ({data.source.kind} data)."
-    )
+        sections.append(Section(f"group-{number}", group.name, blocks, folded=len(fitted) > 3))
+    if len(groups) <= MOST_WORDED and len(data) <= annex.MOST_READINGS:
+        rows = table.residuals()
+        in_order = data.take(np.argsort(data["row"], kind="stable"))
+        sections.append(annex.readings_section(in_order, rows))
+    sections += [data_section(data), *(annex.method_section(each.fit) for each in drawn[:1])]
+    sections.append(annex.closing_section(first, data, table._settings.given, table._law, by))
+    lead = summary(table)
     if len(fitted) > _MOST_DRAWN:
         lead += f" The first {_MOST_DRAWN} are drawn."
-    return Page(f"Calibration of {data.source.name} by {' and '.join(by)}", lead, sections)
+    return Page(f"Calibration of {data.source.name} by {' and '.join(by)}", lead, sections, first)

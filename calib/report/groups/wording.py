@@ -8,16 +8,19 @@ from calib.fitting.fleet.table import FitTable
 from calib.fitting.fleet.trend import Trend
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.predict.document import dump
-from calib.predict.estimate import LEVELS
+from calib.predict.estimate import LEVELS, FitWarning, Verdict, warning_codes
 from calib.report.fit.wording import TextTable
+from calib.report.opening import Opening
 from calib.report.sheets import sheet_file
 
 TABLE_ENDINGS = (".csv", ".xlsx", ".json")
+_TERMS = {"hazen_williams_c": "Hazen-Williams C", "kv": "Kv", "cv": "Cv"}
+MOST_NAMED = 12
 MOST_WORDED = 200  # of more groups than this, warnings are counted and not spelled out
 
 
 def free_names(table: FitTable) -> list[str]:
-    return next(group.summary.free for group in table._groups if group.summary)
+    return [*dict.fromkeys(n for g in table._groups if g.summary for n in g.summary.free)]
 
 
 def verdicts(table: FitTable) -> Counter[str]:
@@ -28,47 +31,66 @@ def verdicts(table: FitTable) -> Counter[str]:
 def verdict_text(table: FitTable) -> str:
     counts = verdicts(table)
     found = (f"{counts[level]:,} {level}" for level in (*LEVELS, "failed") if counts[level])
-    return f"Verdicts: {', '.join(found)}."
+    return f"Groups: {', '.join(found)}."
 
 
 def group_table(table: FitTable) -> TextTable:
-    names = free_names(table)
-    rows = []
+    names, rows = free_names(table), []
+    summaries = [group.summary for group in table._groups if group.summary]
+    terms = {k: v for k, v in _TERMS.items() if any(k in each.practice for each in summaries)}
     for group in table._groups:
         if (summary := group.summary) is None:
-            rows.append([group.name, *[""] * (2 * len(names) + 2), "failed", ""])
+            rows.append([group.name, *[""] * (2 * len(names) + len(terms) + 2), "failed"])
             continue
         cells = [group.name]
         for name in names:
-            estimate = summary.estimates[name]
-            cells += [value_text(name, estimate), interval_text(name, estimate)]
+            estimate = summary.estimates.get(name)
+            cells += [
+                text(name, estimate) if estimate else "" for text in (value_text, interval_text)
+            ]
+        cells += [rounded(summary.practice[k]) if summary.practice.get(k) else "" for k in terms]
         cells += [f"{summary.rms_percent:.2f}%", str(len(summary.used))]
-        rows.append([*cells, summary.verdict.level, ", ".join(summary.codes)])
+        rows.append([*cells, summary.verdict.level])
     headers = [" / ".join(table._by), *(h for name in names for h in (name, "95% interval"))]
-    numeric = [*range(1, len(headers), 2), len(headers), len(headers) + 1]
-    return TextTable([*headers, "RMS", "Rows", "Verdict", "Warnings"], rows, numeric)
+    numeric = [*range(1, len(headers), 2), *range(len(headers), len(headers) + len(terms) + 2)]
+    return TextTable([*headers, *terms.values(), "RMS", "Rows", "Verdict"], rows, numeric)
 
 
-def group_messages(table: FitTable) -> list[str]:
-    """Each failure and warning. One that several groups share is said once."""
-    groups, counted = table._groups, []
-    if len(groups) > MOST_WORDED:
-        codes = Counter(code for g in groups if g.summary for code in g.summary.codes)
-        counted = [f"{code}: {count:,} of {len(groups):,} groups." for code, count in codes.items()]
-        counted += [f'For the words, fit one group: --where "{table._by[0]}=NAME".'] * bool(codes)
-    else:
+def group_warnings(table: FitTable) -> list[FitWarning]:
+    """Each failure and warning, with its groups. One that several share is said once."""
+    groups, said = table._groups, dict[FitWarning, list[str]]()
+    if len(groups) <= MOST_WORDED:
         table._calibrations([group for group in groups if group.summary and group.summary.codes])
-    said: dict[str, list[str]] = {}
     for group in groups:
-        warnings = group.calibration.fit.warnings if group.calibration and not counted else ()
-        for message in (
-            [f"Not fitted: {group.error}"] if group.error else [w.message for w in warnings]
-        ):
-            said.setdefault(message, []).append(group.name)
-    return counted + [
-        f"{'All groups' if len(names) == len(groups) > 1 else ', '.join(names)}: {message}"
-        for message, names in said.items()
-    ]
+        own = [FitWarning("not_fitted", f"Not fitted: {group.error}")] if group.error else []
+        if group.summary and len(groups) > MOST_WORDED:
+            own = [FitWarning(c, f"{warning_codes()[c].meaning}.") for c in group.summary.codes]
+        elif group.calibration:
+            own = [*group.calibration.fit.warnings]
+        for warning in dict.fromkeys(own):
+            said.setdefault(warning, []).append(group.name)
+
+    def who(names: list[str]) -> str:
+        if len(names) > MOST_NAMED or len(names) == len(groups) > 1:
+            return "All groups" if len(names) == len(groups) else f"{len(names):,} groups"
+        return ", ".join(names)
+
+    return [FitWarning(w.code, f"{who(names)}: {w.message}") for w, names in said.items()]
+
+
+def group_opening(table: FitTable) -> Opening:
+    """The verdict is the worst group's."""
+    counts = verdicts(table)
+    level = max(LEVELS.index("check" if name == "failed" else name) for name in counts)
+    lines = [verdict_text(table), *map(trend_text, table.trends[:MOST_NAMED])]
+    return Opening.of(lines, Verdict(LEVELS[level]), group_warnings(table))
+
+
+def summary(table: FitTable) -> str:
+    return (
+        f"{table._law.label}, fitted to {len(table):,} of {len(table._groups):,} groups of "
+        f"{table._data.source.name} ({table._data.source.kind} data)."
+    )
 
 
 def trend_text(trend: Trend) -> str:

@@ -15,8 +15,8 @@ from calib.laws.law import Floats
 from calib.network import NetworkFit
 from calib.network.model.layout import Layout
 from calib.network.readings.summary import LogSummary
-from calib.network.validation import MODELS, SHOWN
-from calib.predict.display import display_unit
+from calib.network.validation import MODELS
+from calib.predict.display import display_unit, unit_for
 from calib.report.network.tables import QUANTITIES, sensor_label, suspect_label
 from calib.report.style import COLOURS, literal, log_axis
 
@@ -85,7 +85,7 @@ def draw_errors(axes: Axes, fit: NetworkFit) -> None:
     quantity = "head" if found.score("head") else "flow"
     scores = [s for s in found.sensors if (s.quantity, s.period) == (quantity, found.period)]
     scores = sorted(scores, key=lambda score: -(score.after or 0))[:MOST_ROWS]
-    _, factor, unit = SHOWN[quantity]
+    factor, unit = unit_for(quantity)
     for model in MODELS:
         errors = np.array([getattr(score, model) for score in scores], float)
         axes.plot(
@@ -105,7 +105,7 @@ def draw_bands(axes: Axes, fit: NetworkFit, readings: pd.DataFrame) -> None:
     found = fit.validation
     quantity = "head" if found.score("head") else "flow"
     part = readings[(readings["kind"] == quantity) & (readings["period"] == found.period)]
-    _, factor, unit = SHOWN[quantity]
+    factor, unit = unit_for(quantity)
     dimension = "length" if quantity == "head" else "flow"
     bands = [b for b in found.bands if (b.dimension, b.period) == (dimension, found.period)]
     for model in MODELS:
@@ -128,7 +128,7 @@ def draw_bands(axes: Axes, fit: NetworkFit, readings: pd.DataFrame) -> None:
 def draw_agreement(left: Axes, right: Axes, readings: pd.DataFrame) -> None:
     """The model against readings of one kind, and the difference."""
     kind = readings["kind"].iloc[0]
-    _, factor, unit = SHOWN[kind]
+    factor, unit = unit_for(kind)
     if len(readings) > _MOST_POINTS:
         readings = readings.sample(_MOST_POINTS, random_state=0)
     observed, size = factor * readings["value"], 4 if len(readings) < 150 else 1.5
@@ -146,7 +146,7 @@ def draw_agreement(left: Axes, right: Axes, readings: pd.DataFrame) -> None:
 def draw_sensor(axes: Axes, own: pd.DataFrame, log: LogSummary, span: tuple[float, float]) -> None:
     """One sensor's readings with the models, over the `span` of time, or case by case."""
     first = own.iloc[0]
-    _, factor, unit = SHOWN[first["kind"]]
+    factor, unit = unit_for(first["kind"])
     axes.set_title(literal(sensor_label(first["name"], first["id"]), 44))
     axes.set_ylabel(f"{first['quantity'].capitalize()} ({unit})")
     if span[0] == span[1]:

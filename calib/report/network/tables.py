@@ -9,8 +9,8 @@ from calib.network.model.layout import some
 from calib.network.readings.sensors import Sensor
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.results.entries import Suspect, Unknown
-from calib.network.validation import SHOWN, BandScore, Score
-from calib.predict.display import display_unit, interval_text, rounded, value_text
+from calib.network.validation import BandScore, Score
+from calib.predict.display import amount, display_unit, interval_text, rounded, unit_for, value_text
 from calib.report.fit.wording import TextTable
 from calib.report.page import Block
 
@@ -64,7 +64,7 @@ def _span(roughness: Iterable[float], si_unit: str) -> str:
 
 def change_table(fit: NetworkFit) -> TextTable:
     """Everything that is written into the model, the largest effect first."""
-    _, factor, unit = SHOWN["head" if "head" in fit.metrics else "flow"]
+    factor, unit = unit_for("head" if "head" in fit.metrics else "flow")
     rows = []
     for change in fit.changes:
         if change.kind == "roughness":
@@ -80,10 +80,8 @@ def change_table(fit: NetworkFit) -> TextTable:
     return TextTable(["Change to the model", "From", "To", f"Effect, {unit}"], rows, (1, 2, 3))
 
 
-def unknown_table(fit: NetworkFit, most: int | None = None) -> TextTable:
-    """What was fitted besides roughness. With `most`, those that moved the most clearly."""
-    unknowns = list(fit.unknowns)
-    shown = sorted(unknowns, key=_clearness, reverse=True)[:most]
+def unknown_table(fit: NetworkFit) -> TextTable:
+    """What was fitted besides roughness."""
     rows = [
         [
             _UNKNOWNS[unknown.kind].format(unknown.id),
@@ -91,18 +89,9 @@ def unknown_table(fit: NetworkFit, most: int | None = None) -> TextTable:
             "" if unknown.is_shut else _interval(unknown),
             "yes" if unknown.changed else "no",
         ]
-        for unknown in unknowns
-        if unknown in shown
+        for unknown in fit.unknowns
     ]
-    if len(shown) < len(unknowns):
-        rows.append([f"and {len(unknowns) - len(shown):,} more", "", "", ""])
     return TextTable(["Also fitted", "Value", "95% interval", "Written to the model"], rows, (1,))
-
-
-def _clearness(unknown: Unknown) -> float:
-    if unknown.kind == "valve" or unknown.value is None or not unknown.stderr:
-        return math.inf if unknown.changed else 0.0
-    return abs(unknown.value - unknown.present) / unknown.stderr
 
 
 def _amount(kind: str, value: float | None) -> str:
@@ -111,20 +100,25 @@ def _amount(kind: str, value: float | None) -> str:
     if kind == "valve":
         return f"K = {float(f'{value:.3g}'):,.10g}"
     if kind == "leak":
-        return f"{1000 * value:.3g} L/s"
-    return f"{value - 1:+z.1%}" if kind == "demand" else f"{value:+z.2f} m"
+        return amount("flow", value, ".3g")
+    return f"{value - 1:+z.1%}" if kind == "demand" else amount("head", value, "+z.2f")
 
 
 def _interval(unknown: Unknown) -> str:
     if unknown.interval == (None, None):
         return ""
     low, high = (_amount(unknown.kind, end) for end in unknown.interval)
-    return f"{low.removesuffix(' m').removesuffix(' L/s')} to {high}".replace("K = ", "")
+    return f"{low.removeprefix('K = ').split()[0]} to {high.removeprefix('K = ')}"
 
 
 def suspect_label(suspect: Suspect) -> str:
     value = "shut" if suspect.is_shut else _amount(suspect.kind, suspect.value)
     return f"{suspect.id}: {value}"
+
+
+def suspect_text(suspect: Suspect) -> str:
+    named = _UNKNOWNS[suspect.kind].format(suspect_label(suspect))
+    return named[0].lower() + named[1:]
 
 
 def suspect_table(fit: NetworkFit) -> TextTable:
@@ -142,7 +136,7 @@ def suspect_table(fit: NetworkFit) -> TextTable:
 
 
 def _errors(score: Score) -> list[str]:
-    factor = SHOWN[score.quantity][1]
+    factor = unit_for(score.quantity)[0]
     errors = (score.before, score.after, score.held_out)
     return ["" if error is None else f"{factor * error:.3f}" for error in errors]
 
@@ -151,7 +145,7 @@ def error_table(fit: NetworkFit) -> TextTable:
     found = fit.validation
     rows = [
         [
-            f"{QUANTITIES[score.quantity]}, {SHOWN[score.quantity][2]}"
+            f"{QUANTITIES[score.quantity]}, {unit_for(score.quantity)[1]}"
             + f", {score.period}" * (found.period == "later"),
             f"{score.count:,}",
             *_errors(score),
@@ -162,10 +156,9 @@ def error_table(fit: NetworkFit) -> TextTable:
 
 
 def band_limit(band: BandScore) -> str:
-    factor, unit = {"length": (1, " m"), "flow": (1000, " L/s"), "ratio": (100, "% of the flow")}[
-        band.dimension
-    ]
-    return f"{factor * band.limit:.3g}{unit}"
+    if band.dimension == "ratio":
+        return f"{100 * band.limit:.3g}% of the flow"
+    return amount("head" if band.dimension == "length" else "flow", band.limit, ".3g")
 
 
 def _share(share: float | None) -> str:
@@ -197,7 +190,7 @@ def sensor_table(fit: NetworkFit) -> TextTable:
     scores |= {(s.sensor, s.id, s.quantity): s for s in found.sensors if s.period == "later"}
     rows = []
     for score in scores.values():
-        _, factor, unit = SHOWN[score.quantity]
+        factor, unit = unit_for(score.quantity)
         count = f"{score.count:,}" + f" {score.period}" * (found.period == "later")
         bias = f"{factor * (score.bias or 0):+z.3f}"
         rows.append([sensor_label(score.sensor, score.id), unit, count, *_errors(score), bias])

@@ -15,22 +15,31 @@ from calib.network import NetworkFit
 from calib.network.model.layout import Layout, some
 from calib.network.readings.summary import LogSummary
 from calib.network.validation import with_errors
-from calib.predict.estimate import WEIGHTS, gravity
-from calib.report.fit.wording import warning_lines
 from calib.report.network import figures, tables, wording
-from calib.report.page import Block, Page, extended, listed, write_page
+from calib.report.page import Block, Page, Section, extended, repeat_section, write_page
 from calib.report.style import WIDTH, drawing_on, on_one_axes, picture
 
 _PANELS = 12  # time plots in one picture
 
+_METHOD = (
+    "The model is solved by EPANET, of the US Environmental Protection Agency. The pipes of a "
+    "group share one roughness, which is fitted to the readings by weighted least squares from a "
+    "prior about its present value. A shut valve, a source's head and a leak are each tried as the "
+    "cause of the misfit before roughness is. The 95% intervals allow for errors of the demands "
+    "and of the gauges' heights. RMS is the root mean square."
+)
 MAPS = {"map": figures.draw_map, "groups": figures.draw_groups, "influence": figures.draw_influence}
 FIGURES = ("errors", "bands", "roughness", *MAPS)
 
 
 def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
     """Without the model's `layout` there are no maps."""
-    readings, said = with_errors(fit.readings()), warning_lines(fit.warnings, of_network=True)
-    grave = [w for w in fit.warnings if WEIGHTS[gravity(w.code, of_network=True)] == "unusable"]
+    with fit._in_own_units():
+        return _page(fit, layout)
+
+
+def _page(fit: NetworkFit, layout: Layout | None) -> Page:
+    readings, first = with_errors(fit.readings()), wording.opening(fit)
     bands = on_one_axes(figures.draw_bands, fit, readings, height=3.1)
     groups = on_one_axes(
         figures.draw_roughness, fit, height=figures.rows_height(len(fit.parameters))
@@ -39,15 +48,20 @@ def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
     more: dict[str, Sequence[Block]] = {
         "validation": [picture("bands", caption, bands)],
         "result": [picture("groups", "Each group's roughness.", groups)],
-        "warnings": listed(said[len(grave) :], warning=True),
         "map": _where(fit, layout),
         "agreement": _sensors(fit, readings),
         "data": _data(fit),
     }
-    first, *others = extended(wording.network_sections(fit), more)
-    first = replace(first, blocks=[*listed(said[: len(grave)], warning=True), *first.blocks])
-    lead = f"{fit.verdict} {wording.summary(fit)}"
-    return Page(f"Calibration of {fit._details.model.name}", lead, [first, *others])
+    model, files = fit._details.model.name, fit._details.data.files
+    sections = [replace(s, folded=False) for s in extended(wording.network_sections(fit), more)]
+    sums = [
+        f"{each['name']} has the SHA-256 {each['sha256']}."
+        for each in (fit._document["model"], *files)
+    ]
+    given = "; ".join(f"{key} {value}" for key, value in fit._document.get("options", {}).items())
+    closing = repeat_section(first, *sums, given and f"The options of calib network fit: {given}.")
+    sections += [Section("method", "Method", [_METHOD]), closing]
+    return Page(f"Calibration of {model}", wording.summary(fit), sections, first)
 
 
 def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:
@@ -137,8 +151,7 @@ def _draw_panels(
 
 
 def _data(fit: NetworkFit) -> list[Block]:
-    files = [f"{file['name']}: SHA-256 {file['sha256']}" for file in fit._details.data.files]
-    blocks = listed(files)
+    blocks: list[Block] = []
     if (log := fit.log) and (log.stretches or any(each.name != each.id for each in log.loggers)):
         blocks += [tables.logger_table(log), *tables.unless_empty(tables.stretch_table(log))]
     return blocks
@@ -146,6 +159,11 @@ def _data(fit: NetworkFit) -> list[Block]:
 
 def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = None) -> Axes:
     """Draw one of `FIGURES`, or the time plot of the sensor that has this name or ID."""
+    with fit._in_own_units():
+        return _plot(fit, what, layout, ax)
+
+
+def _plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None) -> Axes:
     if what in MAPS:
         if layout is None:
             raise InputError("A map needs the model that was calibrated: give it as model=.")
@@ -192,5 +210,5 @@ def _plot_sensor(fit: NetworkFit, name: str, ax: Axes | None = None) -> Axes:
     return axes
 
 
-def report(fit: NetworkFit, layout: Layout | None, path: PathLike) -> None:
-    write_page(network_page(fit, layout), path)
+def report(fit: NetworkFit, layout: Layout | None, path: PathLike, *cover: str | None) -> None:
+    write_page(network_page(fit, layout), path, *cover)

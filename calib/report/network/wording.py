@@ -6,38 +6,59 @@ from calib.network.calibration.demands import BIAS_CHANGE
 from calib.network.model.layout import some
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.results.plan import field_units, time_of_day
-from calib.network.validation import SHOWN, Score, Validation
-from calib.predict.display import display_unit
+from calib.network.validation import NOUNS, Score, Validation
+from calib.predict.display import amount, display_unit, interval_text, unit_for, value_text
 from calib.report.fit.wording import TextTable
 from calib.report.network import tables
+from calib.report.opening import Opening
 from calib.report.page import Page, Section, listed
 
 _PLAIN_REASONS = ("gap", "not_number", "flagged", "clock", "early", "off")
-_MOST_LINES, _MOST_UNKNOWNS = 25, 15
+_MOST_LINES, _MOST_VALUES = 25, 6
 
 
-def network_sections(fit: NetworkFit, brief: bool = False) -> list[Section]:
-    """What the terminal, the report and the app say. The last two add figures and long tables."""
+def opening(fit: NetworkFit) -> Opening:
+    suspects = "; ".join(map(tables.suspect_text, fit.suspects))
+    known = [(name, e) for name, e in fit.parameters.items() if e.status == "fitted"]
+    values = [f"{name} {value_text('', e)} ({interval_text('', e)})" for name, e in known]
+    more = f"; and {len(known) - _MOST_VALUES} more" if len(known) > _MOST_VALUES else ""
+    subject = {"k_e": "Roughness k_e", "c": "Hazen-Williams C", "n": "Manning's n"}
+    lines = [
+        *improvement(fit),
+        f"Suspects: {suspects or 'none'}.",
+        f"{subject[fit._details.parameter]}, with 95% intervals: "
+        f"{'; '.join(values[:_MOST_VALUES]) or 'no group is determined'}{more}.",
+    ]
+    step = "".join(next_gauge_lines(fit)[:1])
+    if fit.validation.period == "fitted" and fit.readings()["time"].max() > 86400:
+        step = 'Test the model on readings that it has not seen. Add --validate-from "24 h".'
+    return Opening.of(lines, fit.verdict, fit.warnings, step, of_network=True)
+
+
+def network_sections(fit: NetworkFit) -> list[Section]:
+    """What follows the opening in the terminal, the report and the app."""
     result = [
         tables.group_table(fit),
         demand_text(fit),
         *tables.unless_empty(tables.suspect_table(fit)),
-        *tables.unless_empty(tables.unknown_table(fit, _MOST_UNKNOWNS if brief else None)),
+    ]
+    changes = [
+        *tables.unless_empty(tables.unknown_table(fit)),
         *tables.unless_empty(tables.change_table(fit), EFFECT),
     ]
     validation = [
-        improvement(fit),
         tables.error_table(fit),
         error_notes(fit),
         *tables.unless_empty(tables.band_table(fit)),
     ]
-    next_gauges = listed(next_gauge_lines(fit)[: 1 if brief else None])
     return [
-        Section("validation", "Did it work?", validation),
         Section("result", "What was found", result),
-        Section("warnings", "Warnings", []),
-        Section("map", "Where", [*next_gauges, *per_pipe_lines(fit)]),
-        Section("agreement", "Each sensor", []),
+        Section("validation", "Did it work?", validation),
+        Section("changes", "What else was fitted, and what is written", changes, folded=True),
+        Section(
+            "map", "Where", [*listed(next_gauge_lines(fit)), *per_pipe_lines(fit)], folded=True
+        ),
+        Section("agreement", "Each sensor", [], folded=True),
         Section("data", "How the data were read", listed(reading_lines(fit))),
     ]
 
@@ -57,12 +78,12 @@ def summary(fit: NetworkFit) -> str:
     )
 
 
-def improvement(fit: NetworkFit) -> str:
+def improvement(fit: NetworkFit) -> list[str]:
     """Whether it worked, in a few sentences."""
     found = fit.validation
     if (score := found.score("head") or found.score("flow")) is None or score.after is None:
-        return ""
-    words, factor, unit = SHOWN[score.quantity]
+        return []
+    words, (factor, unit) = NOUNS[score.quantity], unit_for(score.quantity)
     which = "the later readings" if found.period == "later" else "the readings that were fitted"
     before = "" if score.before is None else f"from {factor * score.before:.2f} {unit} "
     text = f"On {which}, the RMS {words} error went {before}to {factor * score.after:.2f} {unit}"
@@ -74,12 +95,10 @@ def improvement(fit: NetworkFit) -> str:
         text += f", and the model meets {count} acceptance bands"
     sentences = [f"{text}."]
     if any(unknown.kind == "leak" and not unknown.changed for unknown in fit.unknowns):
-        sentences.append("That is without the leak, which --free leaks would write into it.")
+        sentences.append("That is without the leak. To write it into the model, add --free leaks.")
     elif not found.meets_bands:
         sentences.append(_worst_sensors(found, score))
-    if found.period == "fitted" and fit.readings()["time"].max() > 86400:
-        sentences.append('For a fairer test, add --validate-from "24 h".')
-    return " ".join(filter(None, sentences))
+    return sentences
 
 
 def _worst_sensors(found: Validation, total: Score) -> str:
@@ -90,7 +109,7 @@ def _worst_sensors(found: Validation, total: Score) -> str:
     if not worst or not total.after:
         return ""
     share = sum(s.count * (s.after or 0) ** 2 for s in worst) / (total.count * total.after**2)
-    _, factor, unit = SHOWN[total.quantity]
+    factor, unit = unit_for(total.quantity)
     named = [
         f"{s.sensor} (a steady {factor * s.bias:+.2f} {unit})"
         if s.bias and abs(s.bias) > 0.9 * (s.after or 0)
@@ -152,9 +171,10 @@ def _stretch_lines(log: LogSummary) -> list[str]:
 def demand_text(fit: NetworkFit) -> str:
     """What the intervals allow for. Files before the third format have no allowances."""
     found = fit._details.demands
+    height = amount("head", found.gauge_offset or 0, ".2f")
     allowed = {
         "demands that are off by {:.0%} by district and again by junction": found.demand_error,
-        "gauges' heights that are off by {:.2f} m": found.gauge_offset,
+        f"gauges' heights that are off by {height}": found.gauge_offset,
     }
     parts = [words.format(size) for words, size in allowed.items() if size]
     bias = f"The intervals allow for {', and for '.join(parts)}." if parts else ""

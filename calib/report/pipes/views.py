@@ -15,9 +15,11 @@ from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
 from calib.pipes.gases import pressure_along
 from calib.pipes.line import area
+from calib.pipes.result import Result
 from calib.pipes.single import characteristic_curves
 from calib.pipes.systems import characteristics
-from calib.predict.display import rounded
+from calib.predict.display import amount, unit_for
+from calib.report.fit.figures import axis_of
 from calib.report.fit.wording import origin
 from calib.report.page import Block, Page, Picture, Section, listed, write_page
 from calib.report.pipes import wording as pipelines
@@ -31,28 +33,32 @@ _PHI = np.array(
 
 def draw_pipe(axes: Axes, solved: Solution) -> None:
     """Head against flow, with a mark at each case that was solved."""
+    (across, x_label), (up, y_label) = axis_of("flow", "Flow"), axis_of("head", "Head")
     for curve, colour in zip(characteristic_curves(solved, len(COLOURS)), COLOURS, strict=False):
-        label = f"bore {rounded(1000 * curve.diameter)} mm"
-        axes.plot(1000 * curve.flows, curve.heads, color=colour, label=label)
+        label = f"bore {amount('diameter', curve.diameter)}"
+        axes.plot(across * curve.flows, up * curve.heads, color=colour, label=label)
         if curve.band:
             band = {"color": colour, "alpha": 0.25, "linewidth": 0}
-            axes.fill_between(1000 * curve.flows, *curve.band, **band)  # type: ignore[arg-type]
+            axes.fill_between(across * curve.flows, *up * np.array(curve.band), **band)  # type: ignore[arg-type]
     flows, heads = np.ravel(solved.flow), np.ravel(solved.head)
-    axes.plot(1000 * flows, heads, "o", color="black", markersize=5, label="working point")
-    axes.set(xlabel="Flow (L/s)", ylabel="Head (m)")
+    axes.plot(across * flows, up * heads, "o", color="black", markersize=5, label="working point")
+    axes.set(xlabel=x_label, ylabel=y_label)
     axes.legend()
 
 
 def draw_choice(axes: Axes, choice: Choice) -> None:
-    axes.axhline(float(choice.exact.head), color="#444444", linestyle="--", label="head at hand")
+    at_hand = unit_for("head")[0] * float(choice.exact.head)
+    axes.axhline(at_hand, color="#444444", linestyle="--", label="head at hand")
     draw_pipe(axes, choice.at_duty)
     axes.set_title(f"{choice.size.name} of {choice.size.standard}")
 
 
 def draw_gas(axes: Axes, line: GasLine) -> None:
     distances, pressures = pressure_along(line)
-    axes.plot(distances, pressures / 1000, color=COLOURS[0])
-    axes.set(xlabel="Distance from the inlet (m)", ylabel="Absolute pressure (kPa)")
+    across, x_label = axis_of("length", "Distance from the inlet")
+    up, y_label = axis_of("pressure", "Absolute pressure")
+    axes.plot(across * distances, up * pressures, color=COLOURS[0])
+    axes.set(xlabel=x_label, ylabel=y_label)
 
 
 def _answer_page(record: Mapping[str, Any], lines: list[str], figure: Picture) -> Page:
@@ -84,24 +90,24 @@ def gas_page(line: GasLine) -> Page:
 
 def draw_system(axes: Axes, result: SystemSolution) -> None:
     curves, whole = characteristics(result)
+    (across, x_label), (up, y_label) = axis_of("flow", "Flow"), axis_of("head", "Head")
     levels = [result.head] if whole else []
     styles = [(colour, dashes) for dashes in ("-", "--") for colour in COLOURS[:6]]
     for (name, (flows, heads)), (colour, dashes) in zip(curves.items(), styles, strict=False):
         pipe = result.pipes[name]
         static = result._system.nodes[pipe.end].head or 0.0
-        axes.plot(1000 * flows, heads, dashes, color=colour, label=literal(name))
-        axes.plot(1000 * pipe.flow, static + pipe.head_loss, "o", color=colour, markersize=5)
+        axes.plot(across * flows, up * heads, dashes, color=colour, label=literal(name))
+        axes.plot(
+            across * pipe.flow, up * (static + pipe.head_loss), "o", color=colour, markersize=5
+        )
         levels += [static, static + pipe.head_loss]
     if whole:
         label = f"the system, at {literal(result.source)}"
-        axes.plot(1000 * whole[0], whole[1], color="black", linewidth=2, label=label)
-        axes.plot(1000 * result.flow, result.head, "o", color="black", markersize=6)
+        axes.plot(across * whole[0], up * whole[1], color="black", linewidth=2, label=label)
+        axes.plot(across * result.flow, up * result.head, "o", color="black", markersize=6)
     reach = np.ptp(levels) or 1.0
-    axes.set(
-        xlabel="Flow (L/s)",
-        ylabel="Head (m)",
-        ylim=(min(levels) - 0.06 * reach, max(levels) + 0.4 * reach),
-    )
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.set_ylim(up * (min(levels) - 0.06 * reach), up * (max(levels) + 0.4 * reach))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
@@ -188,17 +194,22 @@ _VIEWS: dict[type, tuple[Callable[[Axes, Any], None], Callable[[Any], Page]]] = 
 }
 
 
-def plot(result: object, ax: Axes | None) -> Axes:
+def page_of(result: Result) -> Page:
+    with result._in_own_units():
+        return _VIEWS[type(result)][1](result)
+
+
+def plot(result: Result, ax: Axes | None) -> Axes:
     if isinstance(result, GasLine) and np.ndim(result.diameter):
         raise InputError("A gas line is drawn for one case: solve it with numbers, not arrays.")
-    with drawing_on(ax) as axes:
+    with result._in_own_units(), drawing_on(ax) as axes:
         _VIEWS[type(result)][0](axes, result)
     return axes
 
 
-def report(result: object, path: PathLike) -> None:
+def report(result: Result, path: PathLike) -> None:
     if isinstance(result, Solution | GasLine) and np.ndim(result.diameter):
         raise InputError("A report is of one case: solve it with numbers, not arrays.")
     if isinstance(result, SystemSolution):
         check_outputs([path], result._system.files)
-    write_page(_VIEWS[type(result)][1](result), path)
+    write_page(page_of(result), path)

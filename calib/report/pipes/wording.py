@@ -5,29 +5,31 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from calib.laws.registry import RIG_PARAMETERS
 from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
 from calib.pipes.line import Line
-from calib.predict.display import brief, rounded
-from calib.report.fit.wording import TextTable
+from calib.predict.display import amount, brief, rounded, unit_for
+from calib.report.fit.wording import TextTable, zone_text
 
 Record = Mapping[str, Any]
-# How each quantity reads: its name, its factor from SI, and its unit.
-_SHOWN = {
-    "head": ("Head", 1, "m"),
-    "flow": ("Flow", 1000, "L/s"),
-    "diameter": ("Diameter", 1000, "mm"),
-    "mass_flow": ("Mass flow", 1, "kg/s"),
-    "inlet_pressure": ("Inlet pressure", 1e-3, "kPa"),
-    "outlet_pressure": ("Outlet pressure", 1e-3, "kPa"),
-    "length": ("Length", 1, "m"),
-    "viscosity": ("Kinematic viscosity", 1e6, "mm²/s"),
-    "minor_loss": ("Local losses, Σζ", 1, ""),
-    "allowance": ("Allowance for local losses", 100, "%"),
-    "K": ("Measured fittings, ΣK", 1, ""),
-    "lift": ("Lift", 1, "m"),
-    "k_r": ("Grain size", 1000, "mm"),
+# Each quantity's name, and its kind or else its own factor from SI and its unit.
+_SHOWN: dict[str, tuple[str, str | tuple[float, str]]] = {
+    "head": ("Head", "head"),
+    "flow": ("Flow", "flow"),
+    "diameter": ("Diameter", "diameter"),
+    "mass_flow": ("Mass flow", "mass_flow"),
+    "inlet_pressure": ("Inlet pressure", "pressure"),
+    "outlet_pressure": ("Outlet pressure", "pressure"),
+    "length": ("Length", "length"),
+    "viscosity": ("Kinematic viscosity", (1e6, "mm²/s")),
+    "minor_loss": ("Local losses, Σζ", (1, "")),
+    "allowance": ("Allowance for local losses", (100, "%")),
+    "K": ("Measured fittings, ΣK", (1, "")),
+    "lift": ("Lift", "length"),
+    "k_r": ("Grain size", "roughness"),
 }
 
 
@@ -35,8 +37,13 @@ def _number(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
+def _uses(line: Line, name: str) -> bool:
+    """Whether the line was given that very value of the measured rig."""
+    return bool(np.allclose(line.given.get(name, np.nan), line.fit.parameters[name].value, 1e-4, 0))
+
+
 def _context(line: Line, messages: Sequence[str]) -> dict[str, Any]:
-    rig = [name for name in RIG_PARAMETERS if name in line.fit.parameters]
+    rig = [name for name in RIG_PARAMETERS if name in line.fit.parameters and not _uses(line, name)]
     note = [f"The fit's {', '.join(rig)} belongs to the measured rig, and is not used here."]
     return {
         "law": line.fit.law,
@@ -75,15 +82,14 @@ def single_record(solved: Solution, choice: Choice | None) -> dict[str, Any]:
 
 
 def _amount(name: str, value: float | None) -> str:
-    _, factor, unit = _SHOWN[name]
+    kind = _SHOWN[name][1]
+    factor, unit = unit_for(kind) if isinstance(kind, str) else kind
     return "choking" if value is None else f"{rounded(factor * value)} {unit}"
 
 
 def _answer(record: Record) -> str:
     name, ends = record["unknown"], record["interval"]
     text: str = f"{_SHOWN[name][0]} = {_amount(name, record[name])}"
-    if name == "flow":
-        text += f" = {rounded(3600 * record[name])} m³/h"
     if ends:
         text += f" (95% interval {_amount(name, ends[0])} to {_amount(name, ends[1])})"
     return text
@@ -106,22 +112,22 @@ def single_lines(record: Record) -> list[str]:
     if record["flow"]:
         phi = f", φ = {record['phi']:.3f}" if record["phi"] and record["reynolds"] >= 4000 else ""
         lines += [
-            f"V = {rounded(record['speed'])} m/s, Re = {brief(record['reynolds'], 4)}, "
-            f"λ = {rounded(record['friction_factor'])}, {record['zone']} zone{phi}",
+            f"V = {amount('speed', record['speed'])}, Re = {brief(record['reynolds'], 4)}, "
+            f"λ = {rounded(record['friction_factor'])}, {zone_text(record['zone'])} zone{phi}",
             f"K = {rounded(record['conveyance'])} m³/s, A = {rounded(record['resistance'])} s²/m⁶",
         ]
     if record["long_from_2_percent"]:
         lines.append(
             f"These local losses cut the flow by under 5% in a pipe over "
-            f"{record['long_from_5_percent']:,.0f} m long, and by under 2% over "
-            f"{record['long_from_2_percent']:,.0f} m."
+            f"{amount('length', record['long_from_5_percent'], ',.0f')} long, and by under 2% over "
+            f"{amount('length', record['long_from_2_percent'], ',.0f')}."
         )
     if size := record.get("size"):
         lines += [
             "",
             f"Size: {size['name']} of {size['standard']}, calculated at "
             f"{_amount('diameter', size['design'])}. It needs {_amount('head', size['head'])} at "
-            f"{rounded(size['speed'])} m/s, and can carry {_amount('flow', size['capacity'])}.",
+            f"{amount('speed', size['speed'])}, and can carry {_amount('flow', size['capacity'])}.",
         ]
         if (probability := size["probability"]) is None:
             lines.append("This fit has no uncertainty, so no probability can be given.")
@@ -138,24 +144,16 @@ def materials_table(records: Sequence[Record]) -> TextTable:
     rows = [
         [
             r["fit"],
-            rounded(1000 * r["diameter"]),
+            amount("diameter", r["diameter"]),
             f"{r['size']['name']} ({r['size']['standard']})",
-            rounded(r["size"]["speed"]),
+            amount("speed", r["size"]["speed"]),
             rounded(100 * (r["size"]["head"] - r["lift"]) / r["length"]),
-            rounded(1000 * r["size"]["capacity"]),
+            amount("flow", r["size"]["capacity"]),
             "" if r["size"]["probability"] is None else _chance(r["size"]["probability"]),
         ]
         for r in records
     ]
-    headers = [
-        "Fit",
-        "Bore needed, mm",
-        "Size",
-        "V, m/s",
-        "Loss, m/100 m",
-        "Capacity, L/s",
-        "Passes",
-    ]
+    headers = ["Fit", "Bore needed", "Size", "Speed", "Loss, % of length", "Capacity", "Passes"]
     width = 7 if any(row[6] for row in rows) else 6
     return TextTable(headers[:width], [row[:width] for row in rows], (1, 3, 4, 5, 6))
 
@@ -187,32 +185,41 @@ def _spanned(value: float, ends: tuple[float, float] | None, factor: float = 1.0
 
 
 def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
+    (per_flow, flow), (per_head, head), (per_speed, speed) = map(
+        unit_for, ("flow", "head", "speed")
+    )
     pipes = [
         [
             name,
             f"{pipe.start} → {pipe.end}" + ", backwards" * (pipe.flow < 0),
-            _spanned(pipe.flow, pipe.flow_interval, 1000),
-            _spanned(pipe.head_loss, pipe.head_loss_interval),
-            f"{pipe.speed:.2f}",
+            _spanned(pipe.flow, pipe.flow_interval, per_flow),
+            _spanned(pipe.head_loss, pipe.head_loss_interval, per_head),
+            f"{per_speed * pipe.speed:.2f}",
             f"{pipe.friction_factor:.4f}" if pipe.friction_factor else "",
-            pipe.zone if pipe.friction_factor else "no flow",
+            zone_text(pipe.zone) if pipe.friction_factor else "no flow",
         ]
         for name, pipe in result.pipes.items()
     ]
     nodes = [
         [
             name,
-            _spanned(node.head, node.head_interval),
-            rounded(round(node.pressure_head, 8)),
-            _spanned(node.inflow, node.inflow_interval, 1000) if node.inflow else "",
+            _spanned(node.head, node.head_interval, per_head),
+            rounded(round(per_head * node.pressure_head, 8)),
+            _spanned(node.inflow, node.inflow_interval, per_flow) if node.inflow else "",
         ]
         for name, node in result.nodes.items()
     ]
     return (
         TextTable(
-            ["Pipe", "Runs", "Flow, L/s", "Loss, m", "V, m/s", "λ", "Zone"], pipes, (2, 3, 4, 5)
+            ["Pipe", "Runs", f"Flow, {flow}", f"Loss, {head}", f"V, {speed}", "λ", "Zone"],
+            pipes,
+            (2, 3, 4, 5),
         ),
-        TextTable(["Node", "Head, m", "Above its height, m", "Inflow, L/s"], nodes, (1, 2, 3)),
+        TextTable(
+            ["Node", f"Head, {head}", f"Above its height, {head}", f"Inflow, {flow}"],
+            nodes,
+            (1, 2, 3),
+        ),
     )
 
 

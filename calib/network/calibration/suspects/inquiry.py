@@ -31,6 +31,7 @@ from calib.network.calibration.unknowns import (
 from calib.network.model.layout import Layout, some
 from calib.network.results.entries import Suspect
 from calib.predict import FitWarning
+from calib.predict.display import amount, unit_for
 
 _MOST_CELLS = 1e7  # readings times links; a longer record is thinned for this search
 _MOST_FOUND = 8
@@ -275,16 +276,17 @@ def about_suspects(
 def _claim(layout: Layout, suspect: Suspect) -> str:
     value, name = suspect.value or 0.0, suspect.id
     if suspect.kind == "leak":
-        low, high = (f"{1000 * (end or 0):.3g}" for end in suspect.interval)
+        low, high = (f"{unit_for('flow')[0] * (end or 0):.3g}" for end in suspect.interval)
         others = f", or at one of {len(suspect.area) - 1:,} other junctions on the map"
         return (
-            f"There seems to be a leak of {1000 * value:.3g} L/s ({low} to {high}) at junction "
-            f"{name}{others if len(suspect.area) > 1 else ''}"
+            f"There seems to be a leak of {amount('flow', value, '.3g')} ({low} to {high}) at "
+            f"junction {name}{others if len(suspect.area) > 1 else ''}"
         )
     if suspect.kind != "valve":
         what = f"Reservoir {name}" if suspect.kind == "source" else f"The setting of valve {name}"
         side = "high" if value < 0 else "low"
-        return f"{what} seems to be {roughly(abs(value))} m too {side} in the model"
+        factor, unit = unit_for("head")
+        return f"{what} seems to be {roughly(factor * abs(value))} {unit} too {side} in the model"
     link = layout.links[name]
     what = f"A valve in pipe {name}" if layout.is_pipe[link] else f"Valve {name}"
     if suspect.is_shut:

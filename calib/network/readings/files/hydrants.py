@@ -111,18 +111,22 @@ class _Sheet:
         self.refuse(untimed, self.columns["time"], "the test needs a time of day, such as 14:30.")
         return found
 
-    def _metres(self, role: str) -> Floats:
+    def _factor(self, role: str) -> float:
+        """To metres, from the unit of this column of pressures."""
         column = self.columns[role]
         unit, header = self.units[column], self.records.headers[column]
         if not (unit or self.settings.model_units):
             raise InputError(f'column "{header}" has no unit. Give one, as in "{header} (psi)".')
         if (factor := to_si(self.layout, "pressure", unit or None, self.numbers[column])) is None:
             raise InputError(f'column "{header}": {unit!r} is not a unit of gauge pressure.')
-        return self.numbers[column] * factor
+        return factor
 
     def read(self) -> LogFile:
         columns, flows = self.columns, self.numbers[self.columns["flow"]]
-        drops = self._metres("static") - self._metres("residual")
+        static, residual = (
+            self.numbers[columns[r]] * self._factor(r) for r in ("static", "residual")
+        )
+        drops = static - residual
         is_read, is_open = np.isfinite(drops), self.cells("flow") != ""
         done = np.isin(self.cases, self.cases[is_read])
         self.refuse(
@@ -138,7 +142,7 @@ class _Sheet:
         channels = [
             *self._by_hydrant("flow hydrant", "flow", is_open & done, "demand"),
             *(
-                replace(channel, unit="m", values=drops[channel.rows])
+                replace(channel, values=drops[channel.rows] / self._factor("residual"))
                 for channel in self._by_hydrant("residual hydrant", "residual", is_read, "drop")
             ),
         ]

@@ -1,0 +1,81 @@
+"""The lines that every result opens with: its answer, its verdict and why, and what to do next."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from calib.predict import FitWarning, Verdict
+from calib.predict.estimate import gravity, warning_codes
+
+
+@dataclass(frozen=True)
+class Opening:
+    """`warnings` are one of each kind, the gravest first. A network's verdict comes first."""
+
+    answer: Sequence[str]
+    verdict: Verdict
+    warnings: Sequence[FitWarning]
+    next_step: str
+    of_network: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        answer: Iterable[str],
+        verdict: Verdict,
+        warnings: Iterable[FitWarning],
+        if_good: str = "",
+        of_network: bool = False,
+    ) -> Self:
+        """The next step is the remedy for the gravest warning, and `if_good` if there is none."""
+        merged = by_kind(warnings, of_network)
+        known = (warning_codes().get(w.code) for w in merged if gravity(w.code, of_network))
+        step = next((f"{each.remedy.replace('`', '')}." for each in known if each), if_good)
+        return cls([*filter(None, answer)], verdict, merged, step, of_network)
+
+    @property
+    def reasons(self) -> list[FitWarning]:
+        return [each for each in self.warnings if gravity(each.code, self.of_network)]
+
+    @property
+    def notes(self) -> list[FitWarning]:
+        """The warnings that leave the verdict good."""
+        return [each for each in self.warnings if not gravity(each.code, self.of_network)]
+
+    @property
+    def verdict_text(self) -> str:
+        """Without the codes, since the reasons follow it in full."""
+        return str(Verdict(self.verdict.level))
+
+    def reworded(self, change: Callable[[str], str]) -> Self:
+        return replace(
+            self,
+            answer=[*map(change, self.answer)],
+            warnings=[replace(each, message=change(each.message)) for each in self.warnings],
+            next_step=change(self.next_step),
+        )
+
+
+def sentences(text: str) -> list[str]:
+    return re.split(r"(?<=\.) (?=[A-Z-])", text)
+
+
+def by_kind(warnings: Iterable[FitWarning], of_network: bool = False) -> list[FitWarning]:
+    """One warning for each code, the gravest first. What several say is said once, at the end."""
+    kinds: dict[str, list[FitWarning]] = {}
+    for warning in sorted(warnings, key=lambda warning: -gravity(warning.code, of_network)):
+        kinds.setdefault(warning.code, []).append(warning)
+    merged = []
+    for own in kinds.values():
+        said = [sentence for warning in own for sentence in sentences(warning.message)]
+        merged.append(replace(own[0], message=" ".join([*dict.fromkeys(said[::-1])][::-1])))
+    return merged
+
+
+def warning_lines(warnings: Iterable[FitWarning], of_network: bool = False) -> list[str]:
+    """Each with its code. One that leaves the verdict good is only a note."""
+    return [
+        f"{'Warning' if gravity(each.code, of_network) else 'Note'} ({each.code}): {each.message}"
+        for each in by_kind(warnings, of_network)
+    ]
