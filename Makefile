@@ -29,6 +29,7 @@ coverage: .venv/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage --into docs/validation.md
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.instruments --into docs/validation.md
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.comparing
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.rigs
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.beyond --into docs/validation.md
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks demands coverage freed leaks faults plans tanks minima
 

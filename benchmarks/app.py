@@ -3,7 +3,6 @@
 import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,17 @@ from calib.laws import colebrook
 from tests.app.support import User, running_app
 from tests.support import GRAVITY, PIPE, WATER
 
-SECONDS, MOST_POINTS = 1.0, 20_000
+SECONDS, MOST_POINTS = 0.3, 20_000
+# From the last key, with the field still in focus, to the frame that shows the new headline.
+TYPE_AND_WAIT = """async (text) => {
+    const headline = () => document.querySelector(".headline").textContent;
+    const field = document.getElementById("pipe.length"), before = headline();
+    const start = performance.now();
+    field.value = text;
+    field.dispatchEvent(new Event("input", { bubbles: true }));
+    while (headline() === before) await new Promise(requestAnimationFrame);
+    return performance.now() - start;
+}"""
 
 
 def write_rows(path: Path, count: int) -> None:
@@ -26,17 +35,17 @@ def write_rows(path: Path, count: int) -> None:
 
 
 def redraws(user: User, path: Path, changes: int) -> list[float]:
-    """The seconds from each change of the length to the new fit on the page."""
+    """The seconds from each change of the length to the new headline on the page."""
     user.page.set_default_timeout(300_000)
+    with user.page.expect_response("**/view/fit"):
+        user.page.set_input_files('[id="pipe.data"]', path)
     user.fill("pipe", **PIPE)
-    user.page.set_input_files('[id="pipe.data"]', path)
     user.find(f'p:has-text("rows of {path.name}")').wait_for()
     times = []
     for step in range(changes):
         user.settle()
-        start = time.perf_counter()
-        user.fill("pipe", length=f"{851 + step} m")
-        times.append(time.perf_counter() - start)
+        times.append(user.page.evaluate(TYPE_AND_WAIT, f"{900 + 50 * step} m") / 1000)
+    user.settle()
     return times
 
 

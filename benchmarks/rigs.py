@@ -117,7 +117,7 @@ def trial(case, seed):
     return is_closed and low <= truth <= high, not is_closed, fit.verdict.level == "good"
 
 
-def main(trials=400):
+def main(trials=600):
     print("| Test | Holds | Open | Verdict good |\n|---|--:|--:|--:|")
     missed = False
     for case in CASES:

@@ -30,5 +30,38 @@ for pipe, bore, start, growth in (("North", 200, 3e-4, 5e-5), ("South", 250, 1.2
         losses = zip(FLOWS, head_loss(start + growth * age, bore / 1000), strict=True)
         survey += [f"{pipe},{2021 + age}-06-15,{bore},{q},{h:.3f}" for q, h in losses]
 
-for name, lines in (("main.csv", main), ("survey.csv", survey)):
-    Path(__file__).with_name(name).write_text("\n".join(lines) + "\n")
+# An 8 in main, 1500 ft between gauges whose levels differ by 12 ft. The outlet is 2.5 in, with a
+# coefficient of 0.9, and the water is at 68 °F.
+PSI, FOOT, INCH = 6894.757, 0.3048, 0.0254
+WEIGHT = 998.2 * 9.80665
+hydrant = ["Generated example: planted k_e 0.06 in", ""]
+hydrant += ["Pitot (psi),U/S pressure (psi),D/S pressure (psi)"]
+for pitot in (0, 6, 12, 19, 26, 33, 40):
+    speed = 0.9 * (2.5 / 8) ** 2 * np.sqrt(2 * pitot * PSI / 998.2)
+    friction = colebrook(speed * 8 * INCH / 1.0034e-6, 0.06 / 8) if pitot else 0.0
+    drop = (friction * 1500 * 12 / 8 * speed**2 / (2 * 9.80665) - 12 * FOOT) * WEIGHT / PSI
+    upstream = 72 - 0.15 * pitot
+    read = np.array([upstream, upstream - drop]) + random.normal(0, 0.08, 2)
+    hydrant.append(f"{pitot},{read[0]:.1f},{read[1]:.1f}")
+
+valve = ["Generated example: a 25 mm valve with a planted K of 24, 6, 1.8 and 0.9", ""]
+valve += ["Opening (%),Flow (L/min),Pressure drop (kPa)"]
+for opening, k in ((25, 24), (50, 6), (75, 1.8), (100, 0.9)):
+    for flow in range(20, 100, 10):
+        speed = flow / 60_000 / (np.pi / 4 * 0.025**2)
+        valve.append(f"{opening},{flow},{k * 998.2 * speed**2 / 2000 * random.normal(1, 0.01):.3f}")
+
+taps = ["Generated example: a 25 mm pipe with a planted k_e of 0.15 mm", ""]
+taps += [",".join(["Flow (L/s)", *(f"Head at {place} m (mm)" for place in range(6))])]
+for flow in np.arange(0.4, 1.7, 0.2):
+    speed = flow / 1000 / (np.pi / 4 * 0.025**2)
+    velocity_head = 1000 * speed**2 / (2 * 9.80665)
+    heads = (
+        5000 - colebrook(speed * 0.025 / 1.0034e-6, 0.006) * np.arange(6) / 0.025 * velocity_head
+    )
+    heads += 0.5 * velocity_head * (np.arange(6) == 3) + random.normal(0, 2, 6)  # one has a burr
+    taps.append(",".join([f"{flow:.1f}", *(f"{head:.0f}" for head in heads)]))
+
+sheets = {"main": main, "survey": survey, "hydrant": hydrant, "valve": valve, "taps": taps}
+for name, lines in sheets.items():
+    Path(__file__).with_name(f"{name}.csv").write_text("\n".join(lines) + "\n")

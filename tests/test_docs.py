@@ -16,7 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_is_true(page, command, monkeypatch):
     monkeypatch.setattr(registry, "_LAWS", dict(registry._LAWS))
-    shutil.copytree(ROOT / "examples", "examples")
+    if page.name != "README.md":  # which starts from an empty folder
+        shutil.copytree(ROOT / "examples", "examples")
     text, printed = page.read_text(encoding="utf-8"), ""
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         lines = block.replace("\\\n", "").splitlines()

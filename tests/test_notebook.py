@@ -26,4 +26,4 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
         assert low < planted < high
     north = next(trend for trend in names["fits"].trends if trend.pipe == "North")
     assert north.slope == pytest.approx(5e-5, rel=0.2)
-    assert "k_e" in (tmp_path / "examples/main.html").read_text(encoding="utf-8")
+    assert "Roughness kₑ = " in (tmp_path / "examples/main.html").read_text(encoding="utf-8")

@@ -8,7 +8,7 @@ from jinja2 import Environment
 from calib.app.forms import Form
 from calib.data.advice import spell
 from calib.report.page import environment
-from calib.report.plain import FLAG, plain_names, with_labels
+from calib.report.plain import FLAG, for_fields, plain_names, with_labels
 
 
 @cache
@@ -30,4 +30,6 @@ def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
         for keyword, field in form.fields.items()
         for spelling in field.name.split("/")
     }
-    return [fields.get(piece, (with_labels(piece), None)) for piece in FLAG.split(message)]
+    return [
+        fields.get(piece, (with_labels(piece), None)) for piece in FLAG.split(for_fields(message))
+    ]

@@ -117,11 +117,11 @@ def _without(arguments: Sequence[str], gaps: Gaps) -> list[str]:
     return kept
 
 
-def as_flags(keywords: Mapping[str, Any]) -> list[str]:
-    """The command's arguments for these keywords of the reader."""
+def as_flags(keywords: Mapping[str, Any], command: str = "fit") -> list[str]:
+    """The command's arguments for these keywords."""
     typed = {}
     for keyword, value in keywords.items():
-        unit = option.unit if (option := options_of("fit").get(keyword)) else ""
+        unit = option.unit if (option := options_of(command).get(keyword)) else ""
         if isinstance(value, Mapping):
             value = [f"{name}={as_typed(text)}" for name, text in value.items()]
         elif option and option.kind == "range":
@@ -133,7 +133,7 @@ def as_flags(keywords: Mapping[str, Any]) -> list[str]:
         elif not isinstance(value, bool | list):
             value = _with_unit(value, unit)
         typed[keyword] = value
-    return [word for keyword in typed for word in as_arguments("fit", {keyword: typed[keyword]})]
+    return [word for keyword in typed for word in as_arguments(command, {keyword: typed[keyword]})]
 
 
 def as_typed(value: Any) -> str:

@@ -1,7 +1,9 @@
 """A network's calibration from start to finish."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -27,7 +29,7 @@ from calib.network.results.document import NetworkResult, to_document
 from calib.network.results.entries import Unsolved
 from calib.network.results.fit import NetworkFit
 from calib.network.settings import MethodSettings, NetworkSettings
-from calib.network.validation import validate
+from calib.network.validation import about_bands, validate
 
 _SHOWN = ["file", "line", "name", "quantity", "id", "case", "time", "value"]
 
@@ -50,6 +52,8 @@ def calibrate_network(
 ) -> NetworkCalibration:
     (told := Progress(progress)).stage("Reading", 0.05)
     inp, method = read_inp(model), settings.method
+    if isinstance(grouping, str | os.PathLike):
+        settings = replace(settings, given={**settings.given, "groups": Path(grouping).name})
     with open_engine(inp) as engine:
         layout, engine.pulse = engine.layout, told.pulse
         groups = make_groups(layout, inp, grouping, method.priors, method.prior_factor)
@@ -147,6 +151,7 @@ def _calibrate(
         *findings.about_engine(
             unsolved, after.negative, engine_warnings(everything, outcome.adjustments)
         ),
+        *about_bands(validation),
     ]
     told.stage("Placing the next sensor", 1.0)
     return NetworkResult(

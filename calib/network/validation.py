@@ -136,6 +136,16 @@ def validate(
     return Validation(scores, sensors, shares, warnings)
 
 
+def about_bands(found: Validation) -> Iterator[FitWarning]:
+    """A symptom, which belongs after the warnings that may name its cause."""
+    if missed := [band for band in found.bands if band.period == found.period and not band.met]:
+        yield FitWarning(
+            "bands_missed",
+            f"The calibrated model misses {len(missed)} of its acceptance bands on the "
+            f"{found.period} readings.",
+        )
+
+
 def with_errors(readings: pd.DataFrame) -> pd.DataFrame:
     """The readings with each one's `kind` and `period`, and its error against each of `MODELS`.
 

@@ -56,6 +56,12 @@ def amount(kind: str, value: float, form: str = "") -> str:
     return f"{text} {unit.label}"
 
 
+def decimals(kind: str, in_metric: int) -> str:
+    """A format with that many decimals, and one more for each tenfold that the unit is larger."""
+    larger = METRIC[kind].factor / UNITS.get()[kind].factor
+    return f".{max(in_metric + round(math.log10(larger)), 0)}f"
+
+
 def display_unit(name: str, unit: str) -> tuple[float, str]:
     """The factor from SI and the label, for a parameter of this name and unit."""
     if unit == "m":

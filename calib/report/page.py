@@ -11,7 +11,7 @@ from calib._files import PathLike, write_files
 from calib._version import __version__
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
-from calib.report.plain import for_a_client
+from calib.report.plain import FLAG, for_a_client
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -99,7 +99,10 @@ def reworded(page: Page, change: Callable[[str], str]) -> Page:
 
 def repeat_section(opening: Opening, *lines: str) -> Section:
     """The one place in a report for flags and codes."""
-    coded = warning_lines(opening.warnings, opening.of_network)
+    advice = (each for each in opening.warnings if FLAG.search(each.message))
+    coded = warning_lines(advice, opening.of_network)
+    if codes := [each.code for each in opening.warnings]:
+        coded.insert(0, f"The codes of the warnings and notes: {', '.join(codes)}.")
     return Section(REPEAT, "How to repeat this", [*filter(None, lines), *listed(coded)])
 
 

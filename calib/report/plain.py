@@ -1,7 +1,6 @@
 """Words that were written for the terminal, for readers who have none: a client, and the app's."""
 
 import re
-from collections.abc import Mapping
 from functools import cache
 
 from calib.options import options_of
@@ -40,12 +39,17 @@ def plain_names(text: str) -> str:
     return _NAME.sub(lambda found: _NAMES[found[1]], text)
 
 
-def with_labels(text: str, labels: Mapping[str, str] | None = None) -> str:
+def for_fields(text: str) -> str:
+    """A flag is added to a command, but a field is used."""
+    return re.sub(r"\b([Aa])dd (?=--)", lambda add: "Use " if add[1] == "A" else "use ", text)
+
+
+def with_labels(text: str) -> str:
     """Each flag as the name of its field in the app."""
-    if "--" in text:
-        known = {**_labels(), **(labels or {})}
-        text = FLAG.sub(lambda flag: f"“{known[flag[1]]}”" if known.get(flag[1]) else flag[1], text)
-    return text
+    if "--" not in text:
+        return text
+    known = _labels()
+    return FLAG.sub(lambda f: f"“{known[f[1]]}”" if known.get(f[1]) else f[1], for_fields(text))
 
 
 def for_a_client(text: str) -> str:

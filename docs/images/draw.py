@@ -61,7 +61,7 @@ def app() -> None:
         sync_playwright() as playwright,
     ):
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        user = User(browser.new_context(viewport={"width": 1240, "height": 820}), running.address)
+        user = User(browser.new_context(viewport={"width": 1240, "height": 1020}), running.address)
         user.find("#source").select_option("example:main.csv")
         user.fill("pipe", diameter_error="0.5 mm")
         save("app", user.page.screenshot())

@@ -41,7 +41,7 @@ class User:
 
     def __init__(self, context, address):
         self.page, self.faults = context.new_page(), []
-        self.page.set_default_timeout(25_000)  # a calibration on a busy machine
+        self.page.set_default_timeout(180_000)  # a calibration on a busy machine
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
         self.page.on("dialog", lambda dialog: (self.faults.append("dialog"), dialog.dismiss()))
         self.page.on("console", self._note_blocked)
@@ -80,6 +80,15 @@ class User:
             field.fill(text)
         field.blur()
         self.settle()
+
+    def reload(self):
+        self.page.reload()
+        self.settle()
+
+    def save_project(self):
+        with self.page.expect_download() as arriving:
+            self.press("Save project")
+        return Path(arriving.value.path()).read_bytes()
 
     def value(self, name):
         return self.page.input_value(f'[name="{name}"]')

@@ -8,6 +8,7 @@ import stat
 import pytest
 
 from calib.app import server
+from calib.app.server import MOST_TABS
 from calib.data.tables.grid import MOST_BYTES
 from tests.app.support import running_app
 from tests.support import PIPE, readings
@@ -69,8 +70,8 @@ def test_no_path_in_a_request_is_read(app):
             assert "not given in this tab" in view(app, tab, name, values)
         assert "no shipped fit" in view(app, tab, "use", {"use.fit": path})
     # Flags that name files and are no fields are not taken at all.
-    html = view(app, tab, "fit", rows | {"pipe.prior_from": str(private), "pipe.out": "x.json"})
-    assert "The roughness" in html
+    html = view(app, tab, "answer", rows | {"pipe.prior_from": str(private), "pipe.out": "x.json"})
+    assert "Roughness" in html
     assert "private" not in html
     for path in ("/static/../server.py", "/static/..%2Fserver.py", "/private.csv"):
         assert ask(app, path, method="GET")[0] == 404
@@ -85,14 +86,15 @@ def test_a_files_name_cannot_choose_its_folder(app):
     assert stat.S_IMODE(private.stat().st_mode) == 0o700
     assert upload(app, tab, "..")["name"] == "upload"
     assert upload(app, tab, "n" * 999 + ".csv")["name"].endswith("n.csv")
-    ask(app, "/close", x_tab=tab)
+    for _ in range(MOST_TABS):  # which drops the tab
+        open_tab(app)
     assert not stored.exists()
 
 
 def test_a_tab_cannot_use_anothers_files_or_results(app):
     first, second = open_tab(app), open_tab(app)
     values = {"pipe.data": upload(app, first)["key"], **RIG}
-    assert "The roughness" in view(app, first, "fit", values)
+    assert "Download" in view(app, first, "fit", values)
     assert ask(app, "/download/fit/0", x_tab=first)[0] == 200
     assert "not given in this tab" in view(app, second, "sheet", values)
     assert ask(app, "/download/fit/0", x_tab=second)[0] == 404

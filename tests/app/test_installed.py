@@ -20,5 +20,5 @@ def test_it_runs_from_a_wheel(tmp_path, context):
         user = User(context, app.address)
         assert "From the wheel" in user.text()
         user.find("#source").select_option("example:main.csv")
-        assert "The roughness k_e is 0.5" in user.text(".headline")
+        assert "Roughness kₑ = 0.5" in user.text(".headline")
         assert not user.faults

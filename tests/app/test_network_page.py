@@ -17,7 +17,7 @@ def test_the_village_is_calibrated_to_the_commands_files(user, command):
         shutil.copy(EXAMPLES / name, ".")
     user.press("Use the model's tags")
     user.press(START)
-    assert "groups determined" in user.text(".headline")
+    assert "RMS pressure error went from" in user.text(".headline")
     assert user.find("#network\\.map img").count()
     files = user.check_command("network", command)
     assert files["village-calibrated.inp"] != (EXAMPLES / "village.inp").read_bytes()
@@ -59,7 +59,11 @@ def test_a_proposed_map_is_corrected_and_a_run_is_cancelled(user, command):
     user.press(START)
     user.find("progress[value]").wait_for()
     user.find(".headline").wait_for()
-    for words in ("Valve V2", "Each sensor over time", "0.75 m"):  # the planted fault, and a band
+    for words in (
+        "Valve V2",
+        "Each sensor over time",
+        "readings within",
+    ):  # the planted fault, and a band
         assert words in user.text()
     files = user.check_command("network", command, report=False)
     assert "Estate meter,PRV1,inflow,m3/h,,,yes" in files["confirmed-sensors.csv"].decode()

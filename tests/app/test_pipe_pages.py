@@ -71,9 +71,9 @@ def test_columns_are_corrected_by_clicking_and_by_a_formula(user, write):
 def test_a_warnings_button_applies_its_advice(user):
     user.drop(FIELD / "outliers.csv")
     user.fill("pipe", **PIPE)
-    user.press("Leave out the outliers")
+    (remedy := user.find('.opening [data-set]:text("Leave out the outliers")')).click()
     assert "--robust" in user.text(".command")
-    assert user.find('.warning button:text("Leave out the outliers")').count() == 0
+    assert remedy.count() == 0
 
 
 def test_a_bad_file_is_explained_at_its_cell_and_loses_nothing(user, write):
@@ -137,7 +137,7 @@ def test_pasted_cells_are_compared_used_saved_and_opened_again(user, context, ap
     assert "Drop your sheet" in other.text()
     other.drop(Path("pasted.json"))
     other.find("#use\\.unknown").select_option("flow")
-    other.fill("use", head=user.value("use.head"), **PIPE)
+    other.fill("use", head=user.value("use.head"))
     assert other.text(".headline") == answer
     other.press("Put its settings on the first page")
     assert other.value("pipe.length") == "850 m"

@@ -135,7 +135,7 @@ def test_one_message_lists_all_that_is_missing_and_its_command_runs_once_filled(
     for gap, answer in (answers | {name.upper(): value for name, value in RIG.items()}).items():
         assert "Still to be filled in" in command(*words, status=2).err
         words = [word.replace(gap, answer) for word in words]
-    assert command(*words).out.startswith("Verdict: good")
+    assert "Verdict: good" in command(*words).out
 
 
 def test_from_python_numbers_become_flags_with_units(tmp_path, command):

@@ -12,7 +12,7 @@ from calib.export import to_excel
 from calib.export.workbook import cell_formula
 from calib.laws import Law, register, registry
 from calib.laws.typed.parser import parse_equation
-from calib.predict import Fit, from_law, load
+from calib.predict import CrossSection, Fit, from_law, load
 from tests.export.fits import every_law, program
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.errors.RangeWarning")
@@ -30,6 +30,7 @@ INPUTS = {
     "viscosity": VISCOSITY,
     "k_r": np.full(8, 2e-4),
 }
+DUCT = CrossSection.rectangle(0.06, 0.01)
 
 
 def in_unit(unit, k_e):
@@ -59,6 +60,7 @@ def computed(tmp_path_factory):
     """Each fit's sheets, with our inputs as their rows, as LibreOffice computes them."""
     soffice, folder = program("soffice"), tmp_path_factory.mktemp("workbooks")
     to_excel(load("tepaks-1958/used-steel"), folder / "untouched.xlsx")
+    to_excel(FITS["colebrook"], folder / "duct.xlsx", DUCT)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("calib.export.workbook._examples", lambda *_: INPUTS)
         for name, fit in {**FITS, "no-root": from_law("f + f^2 = -1/Re")}.items():
@@ -88,6 +90,12 @@ def test_values_are_the_predictors(computed, name):
     friction = fit.friction_factor(abs(REYNOLDS), DIAMETER, viscosity=VISCOSITY, k_r=k_r)
     at_rest, *flowing = computed(name, "Friction factor", "λ")
     assert (at_rest, flowing) == ("", pytest.approx(friction[1:], rel=1e-8))
+
+
+def test_a_ducts_values_are_the_predictors(computed):
+    flow, length = (computed("duct", "Head loss", name) for name in ("Flow (m³/s)", "Length (m)"))
+    expected = FITS["colebrook"].head_loss(flow, DUCT, length)
+    assert computed("duct", "Head loss", "Head loss (m)") == pytest.approx(expected, rel=1e-8)
 
 
 def test_coefficients_and_inputs_are_live(computed):

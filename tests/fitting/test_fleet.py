@@ -95,8 +95,10 @@ def test_every_backend_of_joblib_serves(backend, monkeypatch):
 
 def test_a_large_fleets_warnings_are_counted(command):
     pipes(210).to_csv("fleet.csv", index=False)
-    out = command("fit", "fleet.csv", *FLAGS, "--by", "Pipe", "--kind", "synthetic").out
-    assert "not_measured: 210 of 210 groups." in out
+    out = command(
+        "fit", "fleet.csv", *FLAGS, "--by", "Pipe", "--kind", "synthetic", "--verbose"
+    ).out
+    assert "Note (not_measured): All groups: The data are generated" in out
 
 
 def test_results_do_not_depend_on_the_workers(monkeypatch):

@@ -6,6 +6,8 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.fft import dstn, idstn
+from scipy.integrate import solve_bvp, trapezoid
 
 import calib
 from benchmarks.rigs import BORE, K_E, RIG, WATER, G, K, friction, sheet, tap_sheet
@@ -140,7 +142,8 @@ def test_a_fittings_file_serves_a_pipeline_with_its_uncertainty(tmp_path, comman
     line = {"from": "a", "to": "b", "length": 4, "diameter": BORE, "fittings": [path, path]}
     nodes = {"a": {"inflow": 1e-3}, "b": {"head": 0}}
     system = {"fit": wall, "temperature": 293.15, "pipes": {"p": line}, "nodes": nodes}
-    assert pipes.solve_system(system).nodes["a"].head_interval == pytest.approx(ends, rel=0.002)
+    with pytest.warns(calib.RangeWarning, match="take them as exact"):  # the wall's roughness
+        assert pipes.solve_system(system).nodes["a"].head_interval == pytest.approx(ends, rel=0.002)
     assert "K = 0.9" in command("predict", path, "--diameter", "25 mm", "--flow", "1 L/s").out
     assert "of a fitting" in command("export", path, "--to", "latex", status=2).err
 
@@ -181,13 +184,30 @@ def test_the_error_of_taps_does_not_average_out():
     assert many.parameters["k_e"].stderr > 0.8 * few.parameters["k_e"].stderr
 
 
+def rectangle_constant(width, height, cells=2000):
+    """λ·Re = 2D²/ū, where ∇²u = −1 is solved on a grid by a sine transform."""
+    waves = (2 * cells * np.sin(np.pi * np.arange(1, cells) / (2 * cells))) ** 2
+    source = dstn(np.ones((cells - 1, cells - 1)), type=1)
+    speeds = idstn(source / (waves[:, None] / width**2 + waves / height**2), type=1)
+    return 2 * (2 * width * height / (width + height)) ** 2 / (speeds.sum() / cells**2)
+
+
+def annulus_constant(outer, inner):
+    radii = np.linspace(inner / 2, outer / 2, 2001)
+    found = solve_bvp(
+        lambda r, u: [u[1], -1 - u[1] / r], lambda a, b: [a[0], b[0]], radii, np.zeros((2, 2001))
+    )
+    mean = trapezoid(found.sol(radii)[0] * radii, radii) / trapezoid(radii, radii)
+    return 2 * (outer - inner) ** 2 / mean
+
+
 @pytest.mark.parametrize(
     ("section", "constant"),
-    [  # Shah and London's values of 1978, as Darcy's
-        (CrossSection.rectangle(1, 1), 56.91),
-        (CrossSection.rectangle(1, 8), 82.34),
-        (CrossSection.annulus(2, 1), 95.25),
-        (CrossSection.annulus(1, 1 - 1e-7), 96),
+    [
+        (CrossSection.rectangle(1, 1), rectangle_constant(1, 1)),
+        (CrossSection.rectangle(1, 8), rectangle_constant(1, 8)),
+        (CrossSection.annulus(2, 1), annulus_constant(2, 1)),
+        (CrossSection.annulus(1, 1 - 1e-7), 96),  # parallel plates
     ],
 )
 def test_the_laminar_constant_of_a_section(section, constant):

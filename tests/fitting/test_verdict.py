@@ -142,13 +142,13 @@ def test_a_conversion_beyond_its_source():
 def test_strict_sets_the_status_and_still_writes(command, write, tmp_path):
     command("fit", FIELD / "clean.csv", *FLAGS, "--strict")
     doubtful = ["fit", sheet(write, "D = 210 mm"), *FLAGS]
-    assert command(*doubtful).out.startswith("Verdict: check")
+    assert "Verdict: check" in command(*doubtful).out
     command(*doubtful, "--strict", "--out", "fit.json", status=3)
     assert json.loads((tmp_path / "fit.json").read_bytes())["verdict"]["level"] == "check"
     table = pd.concat([readings().assign(Main="a"), readings(noise=0.6).assign(Main="b")])
     path = write(table.to_csv(index=False))
     said = command("fit", path, *FLAGS, "--by", "Main", "--strict", status=3).out
-    assert said.startswith("Verdicts: 1 good, 1 unusable.")
+    assert "Groups: 1 good, 1 unusable.\nVerdict: unusable" in said
     command("fit", path, *FLAGS, "--by", "Main", "--where", "Main=a", "--strict")
 
 

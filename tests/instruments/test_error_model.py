@@ -10,7 +10,7 @@ from benchmarks import instruments as rigs
 from benchmarks.instruments import Pipe, class_gauges, one_gauge, study
 from calib.fitting.instruments.settings import parse_accuracy
 from calib.predict import load
-from calib.report.fit.notes import budget_advice, budget_table
+from calib.report.fit.answer import budget_advice, budget_table
 from tests.support import codes, head_loss, message
 
 PIPE = Pipe()
@@ -217,15 +217,15 @@ def test_the_budget_adds_up_and_names_what_to_improve():
     assert fit.errors["budget"]["stderr"] == pytest.approx(fit.parameters["k_e"].stderr)
     assert sum(shares(fit).values()) == pytest.approx(1)
     assert shares(fit)["zero"] > 0.9
-    assert "readings at rest" in budget_advice(fit)[0]
+    assert "readings at rest" in budget_advice(fit)
 
     table = made(rigs.proportional)
     bore = calib.fit(table, **RIG).errors["budget"]["parts"][3]
     moved = k_e(table, diameter=0.2002).value - k_e(table).value
     assert bore["effect_of_one_percent"] == pytest.approx(10 * moved, rel=0.03)
     fit = calib.fit(table, **RIG, diameter_error="2 mm")
-    assert "improve first the bore" in budget_advice(fit)[0]
-    assert [row[0] for row in budget_table(fit).rows][2:] == ["Flow meter", "Bore", "Length"]
+    assert "largest error included is the bore" in budget_advice(fit)
+    assert [row[0] for row in budget_table(fit).rows][-3:] == ["Flow meter", "Bore", "Length"]
     assert shares(calib.fit(made(rigs.meter_noise), **RIG))["meter"] > 0.5
 
 

@@ -109,6 +109,6 @@ def test_one_setting_cannot_show_its_own_error():
 
 
 def test_advice_does_not_contradict_itself(command):
-    out = command("fit", ROOT / "examples/main.csv", *FLAGS).out
+    out = command("fit", ROOT / "examples/main.csv", *FLAGS, "--verbose").out
     assert "highest flows" not in out
     assert "shows the gauges' zero" in out

@@ -159,7 +159,7 @@ def test_every_change_is_listed_with_its_effect(command, write):
     assert [(c.kind, c.id) for c in (first, second)] == [("roughness", "CI"), ("setting", "V")]
     assert second.effect == pytest.approx(2 / np.sqrt(2), rel=0.02)  # at two gauges of four
     fit.save(saved := model.with_suffix(".json"))
-    assert "Change to the model" in command("network", "report", saved).out
+    assert "Change to the model" in command("network", "report", saved, "--verbose").out
 
 
 def test_a_model_that_fits_its_own_readings_worse_is_unusable(write):

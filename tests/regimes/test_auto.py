@@ -149,7 +149,9 @@ def test_the_default_recommends_auto_for_sand_and_keeps_a_sensible_interval(comm
     assert holds(band, sand_loss(flow))
     assert np.log(band[1] / band[0]).max() < 0.3
 
-    out = command("fit", write(sand().to_csv(index=False)), *FLAGS, "--report", "fit.html").out
+    out = command(
+        "fit", write(sand().to_csv(index=False)), *FLAGS, "--report", "fit.html", "--verbose"
+    ).out
     for text in (" ".join(out.split()), Path("fit.html").read_text(encoding="utf-8")):
-        assert f"--law auto would give {gap:.1f}% more" in text
+        assert f"can have gives {gap:.1f}% more" in text
         assert "shape is in doubt" in text

@@ -55,7 +55,9 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
         command = ["calib", "compare", source.argument, *COMPARE.arguments(typed)]
         command += ["--out", table.name, "--report", report.name]
         known = {law.name: law.label for law in all_laws()}
-        best = list(dict.fromkeys(e.law for e in result if e.rank and e.law in known))
+        best = list(
+            dict.fromkeys(e.law for e in (result.recommended, *result) if e.rank and e.law in known)
+        )
         buttons = [
             (f"Fit {known[law]}", PIPE.filled({"law": law, "formula": None}, values), "pipe")
             for law in best

@@ -27,8 +27,16 @@ class Example:
 
 
 _MAIN = {"length": "850 m", "temperature": "10 degC", "kind": "synthetic"}
+_BENCH = {"diameter": "25 mm", "temperature": "20 degC", "kind": "synthetic"}
+_HYDRANT = {"diameter": "8 in", "length": "1500 ft", "temperature": "68 degF", "kind": "synthetic"}
+_HYDRANT |= {"nozzle": "2.5 in", "nozzle_coefficient": "0.9"}
 EXAMPLES = {
     "main.csv": Example("A water main", {"diameter": "200 mm", **_MAIN}),
+    "hydrant.csv": Example("A hydrant test, in US units", _HYDRANT),
+    "valve.csv": Example(
+        "A valve at four openings", {"fitting": True, "by": ["Opening"], **_BENCH}
+    ),
+    "taps.csv": Example("A row of taps", _BENCH),
     "station-flow.csv": Example(
         "A station's log, in two files",
         {"diameter": "200 mm", **_MAIN},

@@ -215,7 +215,7 @@ def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[Zer
             variance += fitted.analysis.noise.covariance[0, j, j]
         at_rest = int(np.nan_to_num(rows.get("rest_count")[row]))
         label = labels.iloc[row] if labels is not None and len(firsts) > 1 else None
-        name = amount("diameter", label) if isinstance(label, float) else label
+        name = f"{1000 * label:.4g} mm" if isinstance(label, float) else label
         records.append(ZeroRecord(name, float(value), float(np.sqrt(abs(variance))), at_rest))
     # A typed formula may have no value at some rows.
     return [zero for zero in records if np.isfinite(zero.value + zero.stderr)]

@@ -29,6 +29,7 @@ _KINDS = (
     ("flows", "2%", "--flow-error"),
     ("drops", "0.2 m a reading and 3% of the flow", "--pressure-error and --flow-error"),
 )
+_TRADES = 0.6  # the correlation from which two unknowns are said to trade
 _FAR, _ABSURD = 3.0, 6.0  # standard deviations from a prior
 _LARGE_OFFSETS = 2.0  # times the usual
 _LEAST_DEMAND_CHANGE = 0.02  # of all demands, to be worth a warning
@@ -148,19 +149,21 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     if quoted := [f'"{names[j]}"' for j in np.flatnonzero(kept)]:
         yield FitWarning(
             "unidentified",
-            f"The readings cannot settle {some(quoted, 10)}: the model's values are kept. Measure "
+            f"The readings cannot settle {some(quoted, 3)}: the model's values are kept. Measure "
             "at higher flow through those pipes, as in a hydrant test.",
         )
     errors = np.sqrt(np.diag(covariance := found.posterior.covariance))
     correlation = np.abs(covariance / np.outer(errors, errors)) - np.eye(len(names))
-    for j in np.flatnonzero(unsettled):
-        others = (problem.parameters[k] for k in np.flatnonzero(correlation[j] > 0.6))
-        partners = list(dict.fromkeys(called(problem.layout, other) for other in others))
-        why = f"it trades against {join(partners[:4] or ['the errors of demands and gauges'])}"
+    if quoted := [f'"{names[j]}"' for j in np.flatnonzero(unsettled)]:
+        tied = (correlation[unsettled] > _TRADES).any(axis=0)
+        others = (problem.parameters[k] for k in np.flatnonzero(tied & ~unsettled))
+        partners = [*dict.fromkeys(called(problem.layout, other) for other in others)][:3]
+        partners += ["the rest of them"] if (tied & unsettled).any() else []
+        rivals = join(partners or ["the errors of demands and gauges"])
         yield FitWarning(
             "unidentified",
-            f'The readings need "{names[j]}" changed, but cannot say to what: {why}. The model '
-            "has one of many values that fit. Merge the groups, or add a sensor.",
+            f"The readings need {some(quoted, 3)} changed, but cannot say to what: one "
+            f"trades against {rivals}. Merge the groups, or add a sensor.",
         )
     for j in np.flatnonzero(found.implausible):
         yield FitWarning(

@@ -9,7 +9,7 @@ import pandas as pd
 from calib.data.advice import as_flags, spell
 from calib.data.columns.vocabulary import ROLES
 from calib.data.measurements import Measurements
-from calib.data.reasons import NO_MEASUREMENT
+from calib.data.reasons import NO_FLOW, NO_MEASUREMENT
 from calib.laws import Law
 from calib.options import options_of, sections_of
 from calib.predict import Fit
@@ -81,12 +81,16 @@ def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
         numbers[factor] = numbers[factor] * (1 - own["zero"] / own["head_loss"]).to_numpy()
     columns |= {t: [rounded(x) if np.isfinite(x) else "" for x in xs] for t, xs in numbers.items()}
     columns["Miss"] = [f"{x:+z.1f}%" if np.isfinite(x) else "" for x in own["residual_percent"]]
+    worded = {"": "", NO_FLOW: "at rest"}
     columns["Remark"] = [
-        f"left out: {reason}" if reason else "an outlier, kept" if is_outlier is True else ""
+        worded.get(reason, f"left out: {reason}")
+        or ("an outlier, kept" if is_outlier is True else "")
         for reason, is_outlier in zip(own["reason"], own["outlier"].tolist(), strict=True)
     ]
     rows = [*zip(*columns.values(), strict=True)]
     blocks: list[Block] = [TextTable([*columns], rows, (0, *range(first, len(columns) - 1)))]
+    if "zero" in own:
+        blocks.append(f"The loss is as it was read. The gauges' zero is taken off {factor}.")
     if len(shown) < is_reading.sum():
         blocks.append(f"These are the first {len(shown):,} of {is_reading.sum():,} readings.")
     return Section("readings", "The readings", blocks)

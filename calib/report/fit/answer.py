@@ -51,12 +51,16 @@ def opening(fit: Fit) -> Opening:
     return Opening.of(lines, fit.verdict, fit.warnings, step)
 
 
+def subject(name: str) -> str:
+    return _SUBJECTS.get(name, f"Coefficient {name}")
+
+
 def _parameter(name: str, estimate: Estimate) -> str:
-    subject, ends = _SUBJECTS.get(name, f"Coefficient {name}"), interval_text(name, estimate)
+    what, ends = subject(name), interval_text(name, estimate)
     if estimate.status == "unidentified":
-        return f"{subject} is not determined" + (f": it is {ends}." if ends else ".")
+        return f"{what} is not determined" + (f": it is {ends}." if ends else ".")
     ends = ends and f"95% interval {ends} {display_unit(name, estimate.unit)[1]}".strip()
-    return f"{subject} = {value_text(name, estimate)} ({ends or 'too few rows for an interval'})"
+    return f"{what} = {value_text(name, estimate)} ({ends or 'too few rows for an interval'})"
 
 
 def _spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "") -> str:

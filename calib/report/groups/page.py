@@ -80,7 +80,11 @@ def _page(data: Measurements, table: FitTable) -> Page:
     drawn = table._calibrations(fitted[:_MOST_DRAWN])
     for number, (group, calibration) in enumerate(zip(fitted, drawn, strict=False), 1):
         blocks = practice_blocks(calibration.fit) + fit_pictures(calibration)
-        sections.append(Section(f"group-{number}", group.name, blocks, folded=len(fitted) > 3))
+        sections.append(
+            Section(
+                f"group-{number}", f"{' / '.join(by)}: {group.name}", blocks, folded=len(fitted) > 3
+            )
+        )
     if len(groups) <= MOST_WORDED and len(data) <= annex.MOST_READINGS:
         rows = table.residuals()
         in_order = data.take(np.argsort(data["row"], kind="stable"))

@@ -9,6 +9,7 @@ from calib.fitting.fleet.trend import Trend
 from calib.predict.display import display_unit, interval_text, rounded, value_text
 from calib.predict.document import dump
 from calib.predict.estimate import LEVELS, FitWarning, Verdict, warning_codes
+from calib.report.fit.answer import subject
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening
 from calib.report.sheets import sheet_file
@@ -78,11 +79,22 @@ def group_warnings(table: FitTable) -> list[FitWarning]:
     return [FitWarning(w.code, f"{who(names)}: {w.message}") for w, names in said.items()]
 
 
+def _spread(table: FitTable) -> list[str]:
+    """The least and the greatest of the first parameter, over the groups that determine it."""
+    for name in free_names(table)[:1]:
+        found = (g.summary.estimates.get(name) for g in table._groups if g.summary)
+        known = [e for e in found if e and e.status in ("fitted", "at_bound")]
+        if len({e.unit for e in known}) == 1:
+            ends = (pick(known, key=lambda e: e.value) for pick in (min, max))
+            return [f"{subject(name)} is from {' to '.join(value_text(name, e) for e in ends)}"]
+    return []
+
+
 def group_opening(table: FitTable) -> Opening:
     """The verdict is the worst group's."""
     counts = verdicts(table)
     level = max(LEVELS.index("check" if name == "failed" else name) for name in counts)
-    lines = [verdict_text(table), *map(trend_text, table.trends[:MOST_NAMED])]
+    lines = [*_spread(table), verdict_text(table), *map(trend_text, table.trends[:MOST_NAMED])]
     return Opening.of(lines, Verdict(LEVELS[level]), group_warnings(table))
 
 

@@ -10,7 +10,15 @@ from calib.network.readings.sensors import Sensor
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.results.entries import Suspect, Unknown
 from calib.network.validation import BandScore, Score
-from calib.predict.display import amount, display_unit, interval_text, rounded, unit_for, value_text
+from calib.predict.display import (
+    amount,
+    decimals,
+    display_unit,
+    interval_text,
+    rounded,
+    unit_for,
+    value_text,
+)
 from calib.report.fit.wording import TextTable
 from calib.report.page import Block
 
@@ -75,7 +83,12 @@ def change_table(fit: NetworkFit) -> TextTable:
             old = _amount("valve", change.present) if change.kind == "valve" else ""
             new = _amount(change.kind, change.value)
         rows.append(
-            [_UNKNOWNS[change.kind].format(change.id), old, new, f"{factor * change.effect:.2f}"]
+            [
+                _UNKNOWNS[change.kind].format(change.id),
+                old,
+                new,
+                format(factor * change.effect, decimals("head", 2)),
+            ]
         )
     return TextTable(["Change to the model", "From", "To", f"Effect, {unit}"], rows, (1, 2, 3))
 
@@ -101,7 +114,11 @@ def _amount(kind: str, value: float | None) -> str:
         return f"K = {float(f'{value:.3g}'):,.10g}"
     if kind == "leak":
         return amount("flow", value, ".3g")
-    return f"{value - 1:+z.1%}" if kind == "demand" else amount("head", value, "+z.2f")
+    return (
+        f"{value - 1:+z.1%}"
+        if kind == "demand"
+        else amount("head", value, "+z" + decimals("head", 2))
+    )
 
 
 def _interval(unknown: Unknown) -> str:

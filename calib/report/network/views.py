@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from calib._files import PathLike
+from calib.data.advice import as_flags, spell
 from calib.errors import InputError
 from calib.network import NetworkFit
 from calib.network.model.layout import Layout, some
@@ -19,7 +20,7 @@ from calib.report.network import figures, tables, wording
 from calib.report.page import Block, Page, Section, extended, repeat_section, write_page
 from calib.report.style import WIDTH, drawing_on, on_one_axes, picture
 
-_PANELS = 12  # time plots in one picture
+_PANELS = 8  # time plots in one picture, which then fills a printed page
 
 _METHOD = (
     "The model is solved by EPANET, of the US Environmental Protection Agency. The pipes of a "
@@ -58,8 +59,10 @@ def _page(fit: NetworkFit, layout: Layout | None) -> Page:
         f"{each['name']} has the SHA-256 {each['sha256']}."
         for each in (fit._document["model"], *files)
     ]
-    given = "; ".join(f"{key} {value}" for key, value in fit._document.get("options", {}).items())
-    closing = repeat_section(first, *sums, given and f"The options of calib network fit: {given}.")
+    options = fit._document.get("options", {})
+    logs = [each["name"] for each in files if each["name"] != options.get("sensors")]
+    command = spell(["calib", "network", "fit", model, *logs, *as_flags(options, "network fit")])
+    closing = repeat_section(first, *sums, command)
     sections += [Section("method", "Method", [_METHOD]), closing]
     return Page(f"Calibration of {model}", wording.summary(fit), sections, first)
 

@@ -7,7 +7,14 @@ from calib.network.model.layout import some
 from calib.network.readings.summary import REASONS, LogSummary
 from calib.network.results.plan import field_units, time_of_day
 from calib.network.validation import NOUNS, Score, Validation
-from calib.predict.display import amount, display_unit, interval_text, unit_for, value_text
+from calib.predict.display import (
+    amount,
+    decimals,
+    display_unit,
+    interval_text,
+    unit_for,
+    value_text,
+)
 from calib.report.fit.wording import TextTable
 from calib.report.network import tables
 from calib.report.opening import Opening
@@ -85,8 +92,9 @@ def improvement(fit: NetworkFit) -> list[str]:
         return []
     words, (factor, unit) = NOUNS[score.quantity], unit_for(score.quantity)
     which = "the later readings" if found.period == "later" else "the readings that were fitted"
-    before = "" if score.before is None else f"from {factor * score.before:.2f} {unit} "
-    text = f"On {which}, the RMS {words} error went {before}to {factor * score.after:.2f} {unit}"
+    form = decimals(score.quantity, 2)
+    before = "" if score.before is None else f"from {factor * score.before:{form}} {unit} "
+    text = f"On {which}, the RMS {words} error went {before}to {factor * score.after:{form}} {unit}"
     if bands := [band for band in found.bands if band.period == found.period]:
         met = sum(band.met for band in bands)
         count = (
@@ -111,9 +119,9 @@ def _worst_sensors(found: Validation, total: Score) -> str:
     share = sum(s.count * (s.after or 0) ** 2 for s in worst) / (total.count * total.after**2)
     factor, unit = unit_for(total.quantity)
     named = [
-        f"{s.sensor} (a steady {factor * s.bias:+.2f} {unit})"
+        f"{s.sensor} (a steady {factor * s.bias:+{decimals(s.quantity, 2)}} {unit})"
         if s.bias and abs(s.bias) > 0.9 * (s.after or 0)
-        else f"{s.sensor} ({factor * (s.after or 0):.2f} {unit})"
+        else f"{s.sensor} ({factor * (s.after or 0):{decimals(s.quantity, 2)}} {unit})"
         for s in worst
     ]
     return (
@@ -171,7 +179,7 @@ def _stretch_lines(log: LogSummary) -> list[str]:
 def demand_text(fit: NetworkFit) -> str:
     """What the intervals allow for. Files before the third format have no allowances."""
     found = fit._details.demands
-    height = amount("head", found.gauge_offset or 0, ".2f")
+    height = amount("head", found.gauge_offset or 0, decimals("head", 2))
     allowed = {
         "demands that are off by {:.0%} by district and again by junction": found.demand_error,
         f"gauges' heights that are off by {height}": found.gauge_offset,

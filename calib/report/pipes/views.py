@@ -30,6 +30,11 @@ _PHI = np.array(
     [0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.99, 1.001, 1.02, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5, 2, 3]
 )
 
+_SYMBOLS = (
+    "V is the mean speed, λ Darcy's friction factor, and φ its ratio to that of fully rough flow. "
+    "K is the conveyance and A the specific resistance: Q = K√i and i = AQ², at a gradient i."
+)
+
 
 def draw_pipe(axes: Axes, solved: Solution) -> None:
     """Head against flow, with a mark at each case that was solved."""
@@ -78,7 +83,8 @@ def pipe_page(result: Solution | Choice) -> Page:
     else:
         record, draw = pipelines.single_record(result, None), on_one_axes(draw_pipe, result)
     caption = "The head that each flow needs. A band is the 95% interval, where the fit has one."
-    return _answer_page(record, pipelines.single_lines(record), picture("curve", caption, draw))
+    lines = [*pipelines.single_lines(record), _SYMBOLS]
+    return _answer_page(record, lines, picture("curve", caption, draw))
 
 
 def gas_page(line: GasLine) -> Page:
