@@ -12,6 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import calib
+from calib.data.columns.shown import units_of
 from calib.predict import FitWarning
 from calib.predict.estimate import warning_codes
 from calib.report.opening import by_kind
@@ -85,6 +86,11 @@ def test_answers_come_in_the_sheets_units_and_json_in_si(command, in_gpm):
     assert number(command("pipe", "head", "fit.json", *duty).out) == pytest.approx(
         head_loss(0.05) / FOOT, rel=0.005
     )
+
+
+def test_a_quantitys_number_is_no_part_of_its_unit():
+    written = {"pressure": "100 psi", "diameter": "1/2 in", "flow": "m3/h", "head": "10 kPa"}
+    assert list(map(units_of(written).get, written)) == ["psi", "in", "m³/h", "kPa"]
 
 
 def test_axes_come_in_the_sheets_units_unless_others_are_asked(in_gpm):

@@ -148,6 +148,12 @@ def test_a_fittings_file_serves_a_pipeline_with_its_uncertainty(tmp_path, comman
     assert "of a fitting" in command("export", path, "--to", "latex", status=2).err
 
 
+def test_a_column_formula_may_be_a_constant():
+    table = sheet(SPEED, **{"Inlet pressure (m)": LOSS + 20})
+    fit = calib.fit(table, columns={"20.0": "pressure_2:m"}, length=4, **RIG)
+    assert value(fit) == pytest.approx(K_E, rel=0.03)
+
+
 def taps(count=6, **errors):
     return tap_sheet(np.random.default_rng(1), count, **errors)
 

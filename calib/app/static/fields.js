@@ -46,7 +46,9 @@ function put(names, texts) {
 // After an owner has changed: put its predecessor's fields aside, and bring back its own.
 export function followOwners() {
   for (const group of OWNED) {
-    const [page] = group.pages, owner = group.owners.map(read).find(Boolean) ?? "", last = state.open[page] ?? "";
+    // The shipped fits have no pipe of their own, so they share the one that is typed.
+    const keys = group.owners.map((name) => (name === "use.fit" ? read(name) && "shipped" : read(name)));
+    const [page] = group.pages, owner = keys.find(Boolean) ?? "", last = state.open[page] ?? "";
     if (owner === last) continue;
     const aside = (state.aside[page] ??= {});
     aside[last] = readAll(ownedBy(group));

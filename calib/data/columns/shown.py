@@ -62,7 +62,7 @@ def units_of(written: Mapping[str, Any]) -> dict[str, str]:
     own = {
         kind: label
         for kind, text in texts.items()
-        if (label := _spelled(kind, text) or _spelled(kind, _unit_in(text)))
+        if (label := _spelled(kind, _unit_in(text)) or _spelled(kind, text))
     }
     votes = [
         own[kind] in _CUSTOMARY for kind in ("flow", "head", "diameter", "length") if kind in own

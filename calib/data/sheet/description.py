@@ -85,7 +85,7 @@ def conflicts(
 ) -> Iterator[FitWarning]:
     flags, fluid = settings.stated, settings.fluid.name or "water"
     found = [
-        f"--{role.replace('_', '-')} differs from the {role} of {words}"
+        f"The value given (--{role.replace('_', '-')}) differs from the {role} of {words}"
         for role, value, words in _said_by_sheet(survey, columns, fluid, settings.file.decimal)
         if role in flags
         and role in route.optional
@@ -93,7 +93,7 @@ def conflicts(
         and not np.allclose(value.si, flags[role].si, _TOLERANCE[role], 0)
     ]
     found += [
-        f"--fluid differs from {each.value} in cell {each.cell}"
+        f"The fluid given (--fluid) differs from {each.value} in cell {each.cell}"
         for each in survey.table.statements
         if each.role == "fluid" and settings.fluid.name and fluid_key(each.value) != fluid
     ]
@@ -106,7 +106,7 @@ def conflicts(
         and signal_in(survey, column.index)
     ]
     for words in found:
-        yield FitWarning("contradicts_sheet", f"{words}. The flag is used: check which is right.")
+        yield FitWarning("contradicts_sheet", f"{words}. The one given is used: check both.")
 
 
 def _said_by_sheet(
