@@ -59,6 +59,19 @@ def test_a_fit_opens_with_its_answer_its_verdict_and_the_next_step(command):
     assert ("Manning" in out, "Manning" in verbose, "transition" in verbose) == (False, True, False)
 
 
+def test_a_doubt_follows_the_readings_into_a_comparison_and_a_design(command):
+    wild = [FIELD / "outliers.csv", *FLAGS]
+    laws = ["--law", "colebrook", "--law", "blasius"]
+    assert "Verdict: unusable" in command("compare", *wild, *laws).out
+    assert "Verdict: good" in command("compare", FIELD / "clean.csv", *FLAGS, *laws).out
+    command("fit", *wild, "--out", "wild.json")
+    for words in (["pipe", "head"], ["predict"]):
+        assert (
+            "unusable"
+            in command(*words, "wild.json", "--flow", "50 L/s", *FLAGS).out.split("\n")[0]
+        )
+
+
 def test_warnings_of_one_kind_are_one_and_the_gravest_comes_first():
     said = [FitWarning("not_measured", "Generated.")]
     said += [FitWarning("drift", f"{name} drifts. Check it.") for name in "AB"]

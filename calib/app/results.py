@@ -8,7 +8,7 @@ from calib.app.rendering import render
 from calib.app.tab import Offer, Values
 from calib.options import Option
 from calib.predict import FitWarning
-from calib.report.page import REPEAT, Block, Page, Points, reworded
+from calib.report.page import REPEAT, Page, reworded
 from calib.report.plain import plain_names, with_labels
 
 Button = tuple[str, Mapping[str, str], str]  # its label, the fields that it fills in, its page
@@ -40,25 +40,17 @@ def remedy(form: Form, warning: FitWarning, values: Values) -> Button | None:
 
 @dataclass(frozen=True)
 class Shown:
-    """`warnings` are those of a page with no opening, and `form` has the fields that they name."""
+    """`form` has the fields that the page's warnings name."""
 
     page: Page
     form: Form
     offer: Offer | None = None
     buttons: Sequence[Button] = ()
-    warnings: Sequence[FitWarning] = ()
 
     def html(self, name: str, values: Values, notice: str = "") -> str:
         """The offer replaces the report's closing section. Without `values`, nothing is advised."""
 
-        def is_lifted(block: Block) -> bool:
-            return bool(self.warnings) and isinstance(block, Points) and block.warning
-
-        kept = [
-            replace(section, blocks=[block for block in section.blocks if not is_lifted(block)])
-            for section in self.page.sections
-            if section.key != REPEAT
-        ]
+        kept = [section for section in self.page.sections if section.key != REPEAT]
         page = reworded(replace(self.page, sections=kept), in_app_words)
         if page.opening and (first := self.page.opening):  # whose flags become links
             page = replace(page, opening=replace(page.opening, warnings=first.warnings))

@@ -18,6 +18,7 @@ from calib.cli.output import (
     say,
     show,
     show_json,
+    show_opening,
     show_sections,
     write_outputs,
 )
@@ -52,7 +53,7 @@ def compare(
     wrote = _write(result, out, report, "Laws", result.to_frame, cover)
     if json:
         return show_json([asdict(entry) for entry in result])
-    say(words.recommendation(result), *warning_lines(result.warnings))
+    show_opening(words.opening(result), notes=True)
     if all:
         show(words.ranking_table(result))
         say("", words.finding(result), *words.legend(result))

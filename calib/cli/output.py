@@ -14,7 +14,7 @@ import typer
 from calib._files import readable, write_files
 from calib.predict.document import dump
 from calib.report.fit.wording import TextTable
-from calib.report.opening import warning_lines
+from calib.report.opening import Opening, warning_lines
 from calib.report.page import Cover, Page, Points, Section, to_html
 
 Item = TypeVar("Item")
@@ -70,14 +70,18 @@ def show(table: TextTable) -> None:
     Console().print(drawn)
 
 
+def show_opening(first: Opening, notes: bool) -> None:
+    lines = [*first.answer, first.verdict_text]
+    say(*(lines[-1:] + lines[:-1] if first.of_network else lines))
+    say(*warning_lines(first.warnings if notes else first.reasons, first.of_network))
+    say(*([f"Next: {first.next_step}"] if first.next_step else []))
+
+
 def show_page(page: Page, verbose: bool) -> None:
     """Print a result, its opening first. Without `verbose`, what is folded is only named."""
     assert page.opening is not None
-    first = page.opening
-    lines = [*first.answer, first.verdict_text]
-    say(*(lines[-1:] + lines[:-1] if first.of_network else lines))
-    say(*warning_lines(first.warnings if verbose else first.reasons, first.of_network))
-    say(*([f"Next: {first.next_step}"] if first.next_step else []), "", page.lead)
+    show_opening(first := page.opening, notes=verbose)
+    say("", page.lead)
     show_sections(each for each in page.sections if verbose or not each.folded)
     if not verbose:
         notes = ", ".join(note.code for note in first.notes)

@@ -20,7 +20,7 @@ from calib.pipes.line import Line
 from calib.pipes.result import Result
 from calib.pipes.sizing import MATERIALS
 from calib.predict import Fit
-from calib.report.fit.wording import origin
+from calib.report.fit.wording import doubt, origin
 from calib.report.pipes import wording as pipelines
 
 Coefficients = Mapping[str, str] | None
@@ -74,7 +74,7 @@ def run_single(
     if json:
         return show_json(record)
     with solved._in_own_units():
-        say(*pipelines.single_lines(record), _heading(name, fit))
+        say(*doubt(fit), *pipelines.single_lines(record), _heading(name, fit))
     _warn(record["warnings"])
     return say(*[f"Wrote {report}."] * bool(report))
 
@@ -130,7 +130,7 @@ def run_gas(name: str, fix: Coefficients, report: Path | None, json: bool, **opt
     if json:
         return show_json(record)
     with result._in_own_units():
-        say(*pipelines.gas_lines(record), _heading(name, fit))
+        say(*doubt(fit), *pipelines.gas_lines(record), _heading(name, fit))
     _warn(record["warnings"])
     return say(*[f"Wrote {report}."] * bool(report))
 

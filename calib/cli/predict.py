@@ -12,7 +12,7 @@ from calib.errors import InputError, RangeWarning
 from calib.predict import CrossSection, Fit
 from calib.predict.display import rounded, unit_for
 from calib.predict.sections import area_factor
-from calib.report.fit.wording import origin
+from calib.report.fit.wording import doubt, origin
 
 
 @takes("predict")
@@ -63,6 +63,7 @@ def predict(
         show_json(result)
     else:
         with in_units(units_of({"flow": flow, **options}), density):
+            say(*doubt(pipe))
             _print(fit, result)
 
 

@@ -17,6 +17,11 @@ LABELLED = ROOT / "examples/sheets/rig-above-table.csv"  # its A1 gives 25 mm; p
 RELEASED = ROOT / "tests/files/project-1.calib"
 
 
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 def answer(user):
     return float(user.text(".headline").split("= ")[1].split()[0])
 

@@ -11,7 +11,6 @@ from calib.app.tab import Download, Offer, Tab, Values
 from calib.laws import Law, all_laws
 from calib.laws.registry import RIG_PARAMETERS
 from calib.report.comparison.page import comparison_page
-from calib.report.opening import by_kind
 from calib.report.sheets import sheet_file
 
 _MOST_BUTTONS = 4
@@ -63,6 +62,6 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
             for law in best
         ]
         offer = Offer(command, [table, report], source.downloads())
-        return Shown(page, PIPE, offer, buttons[:_MOST_BUTTONS], by_kind(result.warnings))
+        return Shown(page, PIPE, offer, buttons[:_MOST_BUTTONS])
 
     return runs.Job((source, typed), work)

@@ -144,13 +144,12 @@ def show(tab: Tab, values: Values) -> str:
     else:
         result = getattr(pipes, unknown)(fit, **given)
     page = page_of(result)
-    doubt = (
-        "" if fit.verdict.level == "good" else f"This fit has the verdict “{fit.verdict.level}”."
-    )
     rig = "; ".join(f"{USE.fields[key].label} {text}" for key, text in taken.items())
     byline = f"From {argument}: {wording.summary(fit)}"
     byline += f" Taken from its test: {rig}." if rig else ""
     report = Download("Report", f"{unknown}.html", lambda: page)
     command = ["calib", "pipe", unknown, argument, *USE.arguments(typed)]
     offer = tab.offers["use"] = Offer([*command, "--report", report.name], [report], inputs)
-    return Shown(replace(page, byline=byline), USE, offer).html("use", values, doubt)
+    return Shown(replace(page, byline=byline), USE, offer).html(
+        "use", values, "".join(wording.doubt(fit))
+    )

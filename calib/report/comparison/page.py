@@ -14,8 +14,7 @@ from calib.comparison.folds import SMOOTH_TO
 from calib.predict.regimes import ROUGH_FROM
 from calib.report.comparison import wording
 from calib.report.fit.notes import data_section
-from calib.report.opening import warning_lines
-from calib.report.page import Block, Page, Section, listed
+from calib.report.page import Block, Page, Section, listed, repeat_section
 from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
 
 _VERDICTS = {"best": COLOURS[2], "tie": COLOURS[0], "uneven": COLOURS[4], "worse": COLOURS[7]}
@@ -103,7 +102,7 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
 
 
 def comparison_page(result: Comparison) -> Page:
-    warnings = listed(warning_lines(result.warnings), warning=True)
+    first, source = wording.opening(result), result._data.source
     ranking: list[Block] = [
         wording.finding(result),
         picture("ranking", RANKING_CAPTION, partial(draw_ranking, result=result)),
@@ -115,13 +114,15 @@ def comparison_page(result: Comparison) -> Page:
     with result._data.in_own_units():
         reading = data_section(result._data)
     return Page(
-        f"Friction laws compared on {result._data.source.name}",
-        wording.recommendation(result),
+        f"Friction laws compared on {source.name}",
+        "",
         [
-            Section("ranking", "Ranking", warnings + ranking),
+            Section("ranking", "Ranking", ranking),
             Section("residuals", "Where the best laws miss", [residuals]),
             reading,
+            repeat_section(first, f"The data have the SHA-256 {source.sha256}."),
         ],
+        first,
     )
 
 

@@ -9,7 +9,10 @@ from calib.comparison import Comparison, Difference, Entry
 from calib.comparison.folds import ZONES, spread_percent
 from calib.predict import Fit
 from calib.predict.display import brief, rounded
+from calib.predict.estimate import judge
+from calib.report.fit import answer
 from calib.report.fit.wording import TextTable
+from calib.report.opening import Opening
 
 _ZONE_HEADS = dict(zip(ZONES, ("k⁺<5", "5–70", ">70"), strict=True))
 _MOST_NAMED, _MOST_SHOWN = 6, 10
@@ -94,6 +97,16 @@ def not_ranked(result: Comparison) -> list[str]:
         if entry.reason:
             laws.setdefault(entry.reason, []).append(label(entry))
     return [f"Not ranked: {', '.join(names)}. Reason: {reason}" for reason, names in laws.items()]
+
+
+def opening(result: Comparison) -> Opening:
+    """The recommendation, and then the answer and the verdict of that law's own fit."""
+    fit = result.fit()
+    with result._data.in_own_units():
+        own = answer.opening(fit)
+    warnings = [*result.warnings, *fit.warnings]
+    verdict = judge(warning.code for warning in warnings)
+    return Opening.of([recommendation(result), *own.answer], verdict, warnings, own.next_step)
 
 
 def recommendation(result: Comparison) -> str:

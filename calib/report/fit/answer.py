@@ -42,7 +42,8 @@ _MOST_LINES = 3  # of parameters; a table has them all
 def opening(fit: Fit) -> Opening:
     """It needs only the fit file."""
     free = [(name, e) for name, e in fit.parameters.items() if e.status != "fixed"]
-    lines = [_parameter(name, estimate) for name, estimate in free[:_MOST_LINES]]
+    count = 1 if fit._law.penalty else _MOST_LINES  # a spline's coefficients mean nothing alone
+    lines = [_parameter(name, estimate) for name, estimate in free[:count]]
     if not free:
         is_laminar = fit.law == "laminar"
         lines = ["Laminar flow shows no roughness." if is_laminar else "No coefficient was fitted."]

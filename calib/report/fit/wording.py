@@ -25,6 +25,12 @@ def origin(kind: str | None) -> str:
     return f"fitted to {kind or 'unknown'} data"
 
 
+def doubt(fit: Fit) -> list[str]:
+    """What to say first wherever a fit is used, unless it is good."""
+    level = fit.verdict.level
+    return [] if level == "good" else [f"The fit has the verdict “{level}”. See its warnings."]
+
+
 def zone_text(zone: str) -> str:
     """The files say "transition", which to a reader is also the passage from laminar flow."""
     return "partly rough" if zone == "transition" else zone
