@@ -16,20 +16,19 @@ from calib.data.fluids import FLUIDS
 from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.fitting.advice.handbook import FITTINGS
-from calib.laws import Law, all_laws
+from calib.laws import Law, all_laws, get_law
 from calib.options import Option, OptionGroup, as_arguments, options_of, sections_of
 from calib.pipes.sizing import standard_names
-from calib.report.page import Cover
+from calib.report.page import COVER_KEYWORDS, Cover
 
 # The lists that an option's `choices` may name.
 _LISTS: dict[str, Callable[[], Iterable[str]]] = {
-    "laws": lambda: {law.name: f"{law.label}: for {law.validity}" for law in all_laws()},
+    "laws": lambda: {law.name: law.label for law in all_laws()},
     "fittings": lambda: FITTINGS,
     "fluids": lambda: FLUIDS,
     "kinds": lambda: KINDS,
     "sizes": standard_names,
 }
-_OF_THE_COVER = ("heading", "author", "date")  # they change no result, so they start no new fit
 
 
 @dataclass(frozen=True)
@@ -65,11 +64,13 @@ class Form:
         return {"": labels.pop(field.blank, field.blank), **labels} if field.blank else labels
 
     def grouped(self, field: Option) -> dict[str, dict[str, str]]:
-        """The choices under their headings. Only laws have any."""
-        uses = {law.name: _use_of(law) for law in all_laws()} if field.choices == "laws" else {}
+        """The choices under their headings. Only laws have any, and each says what it is for."""
+        if field.choices != "laws":
+            return {"": self.choices(field)}
         groups: dict[str, dict[str, str]] = {}
-        for value, label in self.choices(field).items():
-            groups.setdefault(uses.get(value or field.blank, ""), {})[value] = label
+        for value in self.choices(field):
+            law = get_law(value or field.blank)
+            groups.setdefault(_use_of(law), {})[value] = f"{law.label}: for {law.validity}"
         return groups
 
     @staticmethod
@@ -83,7 +84,7 @@ class Form:
         found = {}
         for keyword, field in self.fields.items():
             text = values.get(f"{self.name}.{keyword}", "").strip()
-            if not text or keyword in _OF_THE_COVER:
+            if not text or keyword in COVER_KEYWORDS:  # which start no new fit
                 continue
             if field.file and text not in self.choices(field):
                 found[keyword] = (
@@ -108,7 +109,7 @@ class Form:
 
     def signed(self, offer: Offer, values: Values) -> Offer:
         """With the title, the author and the date that were typed for its report."""
-        texts = {key: values.get(f"{self.name}.{key}", "").strip() for key in _OF_THE_COVER}
+        texts = {key: values.get(f"{self.name}.{key}", "").strip() for key in COVER_KEYWORDS}
         flags = self.arguments({key: text for key, text in texts.items() if text})
         return replace(offer, command=[*offer.command, *flags], cover=Cover.taken_from(texts))
 

@@ -23,7 +23,7 @@ def _step(form: Form, field: Option, text: str) -> str:
         return f"Clear “{field.label}”"
     if form.widget(field) == "switch":
         return field.label
-    label = form.choices(field).get(text, ", ".join(text.splitlines())).partition(": for ")[0]
+    label = form.choices(field).get(text, ", ".join(text.splitlines()))
     return plain_names(f"{field.label}: {label}")
 
 

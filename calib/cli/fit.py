@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ from calib._files import check_ending
 from calib.cli import flags, output
 from calib.cli.flags import Text, Texts, takes
 from calib.errors import InputError
-from calib.report.page import Cover, Page, Section
+from calib.report.page import Cover, Page
 
 if TYPE_CHECKING:
     from calib.fitting import FitTable
@@ -34,7 +35,6 @@ def fit(
     Example: calib fit main.xlsx --diameter "200 mm" --length "850 m" --temperature "10 degC"
     --report main.html
     """
-    from calib import fitting
     from calib.inference.workers import cluster
     from calib.report.groups import wording as groups
 
@@ -42,55 +42,63 @@ def fit(
         raise InputError(f"--out {out}: the name must end in .json (a table needs --by).")
     ending = check_ending("--out", out, *(groups.TABLE_ENDINGS if by else [".json"]))
     cover = Cover.taken_from(keywords)
-    result: Any
-    file: Callable[[], str | bytes]
     if scheduler and keywords["jobs"] is None:
         keywords["jobs"] = -1
     with cluster(scheduler) if scheduler else nullcontext():
         if by:
-            progress = partial(output.progress, doing="Fitting")
-            result = fitting.fit_by(data, by, progress=progress, **keywords)
-            if json or (out and ending == ".json"):
-                result._calibrations(result._groups, progress)
-            file, content = (
-                partial(groups.table_file, ending, result),
-                partial(groups.as_json, result),
-            )
-            is_good, words = groups.verdicts(result).keys() == {"good"}, partial(_of_groups, result)
+            found = _fit_groups(data, by, keywords, ending, json or bool(out and ending == ".json"))
         else:
-            with output.stages("Reading and fitting"):
-                one = fitting.fit(data, **keywords)
-            result, file, content = one._calibration, one.to_json, partial(one.to_dict)
-            is_good, words = one.verdict.level == "good", partial(_of_one, result)
-        wrote = output.write_outputs({out: file, report: partial(_report, result)}, cover)
+            found = _fit_one(data, keywords)
+        wrote = output.write_outputs({out: found.file, report: found.report}, cover)
         if json:
-            output.show_json(content())
+            output.show_json(found.as_json())
         else:
-            output.show_page(words(), verbose)
+            output.show_page(found.words(), verbose)
             output.say(*wrote)
-    output.exit_if_doubtful(strict, is_good)
+    output.exit_if_doubtful(strict, found.is_good)
+
+
+@dataclass(frozen=True)
+class _Outputs:
+    """Each is made only if it is asked for."""
+
+    is_good: bool
+    file: Callable[[], str | bytes]
+    as_json: Callable[[], Any]
+    report: Callable[[], Page]
+    words: Callable[[], Page]
+
+
+def _fit_one(data: str, keywords: dict[str, Any]) -> _Outputs:
+    from calib import fitting
+    from calib.report.fit.notes import fit_words
+
+    with output.stages("Reading and fitting"):
+        found = fitting.fit(data, **keywords)
+    report, words = (partial(make, found._calibration) for make in (_report, fit_words))
+    return _Outputs(found.verdict.level == "good", found.to_json, found.to_dict, report, words)
+
+
+def _fit_groups(
+    data: str, by: list[str], keywords: dict[str, Any], ending: str, needs_whole_fits: bool
+) -> _Outputs:
+    from calib import fitting
+    from calib.report.groups import wording
+
+    progress = partial(output.progress, doing="Fitting")
+    table = fitting.fit_by(data, by, progress=progress, **keywords)
+    if needs_whole_fits:
+        table._calibrations(table._groups, progress)
+    return _Outputs(
+        is_good=wording.verdicts(table).keys() == {"good"},
+        file=partial(wording.table_file, ending, table),
+        as_json=partial(wording.as_json, table),
+        report=partial(_report, table),
+        words=partial(wording.group_words, table),
+    )
 
 
 def _report(result: "Calibration | FitTable") -> Page:
     from calib.report.views import page_of  # matplotlib is slow to import
 
     return page_of(result)
-
-
-def _of_one(calibration: "Calibration") -> Page:
-    from calib.report.fit import answer, notes, wording
-
-    with calibration.data.in_own_units():
-        sections, found = notes.fit_sections(calibration), calibration.fit
-        return Page("", wording.summary(found), sections, answer.opening(found))
-
-
-def _of_groups(table: "FitTable") -> Page:
-    from calib.report.fit.notes import data_section
-    from calib.report.groups import wording
-
-    with table._data.in_own_units():
-        trends = map(wording.trend_text, table.trends[wording.MOST_NAMED :])
-        result = Section("result", "", [wording.group_table(table), *trends])
-        sections = [result, data_section(table._with_reasons())]
-        return Page("", wording.summary(table), sections, wording.group_opening(table))

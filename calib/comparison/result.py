@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -88,6 +89,11 @@ class Comparison:
             raise InputError(f"{entry.law} is not ranked: {entry.reason}")
         choice, (data, settings) = self._trials[entry.rank - 1].choice, self._given
         return calibrate(data, choice.model.law, replace(settings, model=choice.settings)).fit
+
+    @cached_property
+    def _recommended_fit(self) -> Fit:
+        """For the opening, which the terminal and the report both show."""
+        return self.fit()
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self.entries)

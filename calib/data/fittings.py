@@ -45,12 +45,13 @@ def beside_fitting(
     beyond = values.get("outlet_length", nothing).si
     if np.any(beyond > length) or np.any(length < 0):
         raise InputError("--length is all the straight pipe, and --outlet-length a part of it.")
-    inlet_side = (length - beyond) / bore * _friction(pipe, reynolds, bore, viscosity)
+    at_inlet = _friction(pipe, reynolds, bore, viscosity)
+    inlet_side = (length - beyond) / bore * at_inlet
     outlet_side = (
         beyond / bore * ratio**5 * _friction(pipe, reynolds * ratio, bore / ratio, viscosity)
     )
     found["straight_pipe"], found["pipe_error"] = inlet_side + outlet_side
-    found["pipe_friction"] = _friction(pipe, reynolds, bore, viscosity)[0]
+    found["pipe_friction"] = at_inlet[0]
     return found
 
 
@@ -63,8 +64,6 @@ def _friction(pipe: Fit, reynolds: Floats, bore: Floats, viscosity: Floats) -> F
     if not pipe.has_intervals:
         return np.array([friction, 0 * friction])
     # As a share it changes slowly, so rows within a few per cent of each other take one value.
-    first, alike = np.unique(np.log(at).round(1), return_index=True, return_inverse=True, axis=1)[
-        1:
-    ]
+    _, first, alike = np.unique(np.log(at).round(1), return_index=True, return_inverse=True, axis=1)
     low, high = pipe._interval(at[0, first], at[1, first], at[2, first], "confidence")
     return np.array([friction, friction * np.log(high / low)[alike.ravel()] / _SPAN_OF_INTERVAL])

@@ -153,7 +153,8 @@ class ReadSettings:
         if len(parts := re.split(r"±|\+/?-", str(said("nozzle_coefficient")))) == 2:
             keywords["nozzle_coefficient"] = parts[0]
             nozzle_error = abs(parse_quantity("--nozzle-coefficient", parts[1], "ratio")[0])
-            nozzle_error *= _stated("nozzle_coefficient", keywords).si.item() ** ("%" in parts[1])
+            if "%" in parts[1]:  # of the coefficient
+                nozzle_error *= _stated("nozzle_coefficient", keywords).si.item()
         if section:
             keywords["diameter"] = section.hydraulic_diameter
         stated = {role: _stated(role, keywords) for role in RIG_ROLES if said(role) is not None}

@@ -159,12 +159,14 @@ def ranges(fitted: Fitted) -> dict[str, tuple[float, float]]:
 
 def rig(rows: Measurements) -> dict[str, float] | None:
     """One bore and one length, and the usual fluid: water by its temperature, if that serves."""
+    if "flow" not in rows:
+        return None
     found = {n: rows[n][0] for n in ("diameter", "length") if n in rows and not np.ptp(rows[n])}
     fluid = {n: np.median(rows[n][:: 1 + len(rows) // 1000]) for n in _OF_FLUID if n in rows}
     kelvin = fluid.pop("temperature", rows.reading.get("stated", {}).get("temperature", np.nan))
     if np.isclose(water(kelvin)[1], fluid.get("viscosity", np.nan), rtol=0.01, atol=0):
         fluid = {"temperature": kelvin}
-    return {name: float(x) for name, x in (found | fluid).items()} if "flow" in rows else None
+    return {name: float(x) for name, x in (found | fluid).items()}
 
 
 def provenance(data: Measurements) -> Provenance:

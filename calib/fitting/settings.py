@@ -205,11 +205,8 @@ class FitSettings:
             if said(name) is not None and not said("fitting"):
                 raise InputError(f"--{name.replace('_', '-')} is of use only with --fitting.")
         given |= {"formula": None} | ({} if said("fitting") else {"law": None})  # kept elsewhere
-        for name in (
-            "second_log",
-            "prior_from",
-            "pipe_fit",
-        ):  # a file's folder is left off, as the data's is
+        # A file's folder is left off, as the data's is.
+        for name in ("second_log", "prior_from", "pipe_fit"):
             if isinstance(given.get(name), str | os.PathLike):
                 given[name] = Path(keywords[name]).name
         model, instruments, method = (

@@ -15,7 +15,7 @@ from calib.predict import FitWarning
 from calib.predict.display import amount
 
 MODELS = ("before", "after", "held_out")  # columns of the readings: see `Score`
-# By quantity: its name in a sentence, and the factor and unit in which it is shown.
+# Each quantity's name in a sentence.
 NOUNS = {"head": "pressure", "flow": "flow"}
 # An RMS error counts as worse if it grows by this share and by this much, in m or m³/s.
 _WORSE_SHARE, _WORSE_BY = 0.05, {"head": 0.02, "flow": 1e-4}

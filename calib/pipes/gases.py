@@ -1,6 +1,7 @@
 """Isothermal flow of a gas: p₁² − p₂² = G²·ZRT·(λL/D + Σζ + 2 ln(p₁/p₂)), with G = ṁ/area."""
 
 import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -43,6 +44,9 @@ class GasLine(Result):
     warnings: tuple[str, ...] = field(repr=False)
     _line: Line = field(repr=False)
     _zrt: Floats = field(repr=False)
+
+    def _in_own_units(self) -> AbstractContextManager[None]:
+        return self._line.in_own_units()
 
     def interval(self) -> tuple[Floats, Floats]:
         """The 95% interval of the unknown, from the uncertainty of the fit's coefficients.

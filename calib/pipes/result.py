@@ -1,7 +1,7 @@
 """What every result of this package can do: draw itself, and write its report."""
 
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from calib._files import PathLike
 
@@ -13,11 +13,8 @@ class Result:
     """The figures and pages are loaded on first use, since matplotlib is slow to import."""
 
     def _in_own_units(self) -> AbstractContextManager[None]:
-        system = getattr(self, "_system", None)
-        holder: Any = getattr(self, "exact", self)  # a choice of size has an exact solution
-        line = next(iter(system.pipes.values())).line if system else holder._line
-        found: AbstractContextManager[None] = line.in_own_units()
-        return found
+        """Puts in force the units that its pipe was given in."""
+        raise NotImplementedError
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw head against flow with the working point; for a gas, the pressure along the line.

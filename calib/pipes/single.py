@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -47,6 +48,9 @@ class Solution(Result):
     other: Floats = field(repr=False)
     warnings: tuple[str, ...] = field(repr=False)
     _line: Line = field(repr=False)
+
+    def _in_own_units(self) -> AbstractContextManager[None]:
+        return self._line.in_own_units()
 
     @property
     def speed(self) -> Floats:

@@ -4,6 +4,7 @@ import csv
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 
@@ -159,6 +160,9 @@ class Choice(Result):
     capacity: float
     probability: float | None
     safe: Size | None
+
+    def _in_own_units(self) -> AbstractContextManager[None]:
+        return self.exact._in_own_units()
 
 
 @documented

@@ -7,6 +7,7 @@ so that mass is conserved to rounding at every step. Newton's method finds the c
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -209,6 +210,9 @@ class SystemSolution(Result):
     nodes: Mapping[str, NodeHead]
     warnings: tuple[str, ...]
     _system: System = field(repr=False)
+
+    def _in_own_units(self) -> AbstractContextManager[None]:
+        return next(iter(self._system.pipes.values())).line.in_own_units()
 
     @property
     def head(self) -> float:

@@ -51,8 +51,9 @@ def amount(kind: str, value: float, form: str = "") -> str:
     """An SI value with its unit, to four digits or in this `form`, as in "+.2g"."""
     unit = UNITS.get()[kind]
     number = (value - unit.offset) * unit.factor
-    is_long = form.endswith("g") and abs(number) >= 100  # which would read 1.2e+02
-    text = format(number, form[:-3] + ".0f" if is_long else form) if form else rounded(number)
+    text = format(number, form) if form else rounded(number)
+    if form and "e+" in text:  # 120 reads better than 1.2e+02
+        text = format(number, form.partition(".")[0] + ".0f")
     return f"{text} {unit.label}"
 
 

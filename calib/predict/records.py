@@ -233,7 +233,7 @@ class FittingRecord:
     Attributes:
         kv, cv: The flow of water in m³/h at a drop of 1 bar, and in US gpm at 1 psi.
         equivalent_length: Of straight pipe whose λ is `friction_factor`.
-        straight_pipe: The share of the fitting's own loss that was taken off for it.
+        straight_pipe: The velocity heads that were taken off for it.
         handbook: The name given with `like`, and its `source` and `value` at the highest flow.
     """
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 from calib.errors import InputError
 from calib.laws.law import positive
 
-ROUND, PLATES = 64.0, 96.0  # λ·Re of laminar flow in a round pipe, and between parallel plates
+POISEUILLE, PLATES = 64.0, 96.0  # λ·Re of laminar flow in a round pipe, and between parallel plates
 _NARROW_GAP = 1e-3  # of an annulus's radius: it is then two plates, and its formula cancels out
 _ODD_TERMS = range(1, 200, 2)  # the series of a rectangle falls as n⁻⁵
 
@@ -47,7 +47,9 @@ class CrossSection:
             raise InputError("an annulus needs two different diameters.")
         constant = PLATES
         if 1 - ratio > _NARROW_GAP:
-            constant = ROUND * (1 - ratio) ** 2 / (1 + ratio**2 + (1 - ratio**2) / math.log(ratio))
+            constant = (
+                POISEUILLE * (1 - ratio) ** 2 / (1 + ratio**2 + (1 - ratio**2) / math.log(ratio))
+            )
         area = math.pi / 4 * (outer**2 - inner**2)
         return cls("annulus", (outer, inner), outer - inner, area, constant)
 
@@ -66,7 +68,7 @@ class CrossSection:
 
 def shape_factor(section: CrossSection | None) -> float:
     """Re on the hydraulic diameter, over Jones's."""
-    return section.laminar_constant / ROUND if section else 1.0
+    return section.laminar_constant / POISEUILLE if section else 1.0
 
 
 def area_factor(section: CrossSection | None) -> float:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jinja2 import Environment
 
 REPEAT = "repeat"
+COVER_KEYWORDS = ("heading", "author", "date")  # the options that fill in a `Cover`
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Cover:
 
     @classmethod
     def taken_from(cls, keywords: dict[str, Any]) -> "Cover":
-        return cls(*(keywords.pop(key, None) for key in ("heading", "author", "date")))
+        return cls(*(keywords.pop(key, None) for key in COVER_KEYWORDS))
 
     def on(self, page: Page) -> Page:
         byline = " · ".join(str(part) for part in (self.author, self.date) if part)

@@ -197,11 +197,10 @@ def _one_pipe(calibration: Calibration) -> dict[str, Any]:
         charts = clickable_charts(calibration)
         sections = extended(notes.fit_sections(calibration), setup_pictures(calibration))
     drawn, used = len({point.row for point in charts[0].points}), calibration.fit.data["rows_used"]
+    thinned = f"All {used:,} rows are fitted, and {drawn:,} are drawn." if drawn < used else ""
     return {
         "charts": charts,
-        "thinned": f"All {used:,} rows are fitted, and {drawn:,} are drawn."
-        if drawn < used
-        else "",
+        "thinned": thinned,
         "sections": reworded(Page("", "", sections), in_app_words).sections,
         "symbols": symbols(calibration.fit.is_fitting),
     }
@@ -241,11 +240,8 @@ def show_row(tab: Tab, values: Values) -> str:
         with _rows(fit).data.in_own_units():
             cells += [(key.title(), str(entry[key])) for key in ("series", "time") if key in entry]
             for key, label, kind in (("flow", "Flow", "flow"), ("head_loss", "Loss", "head")):
-                cells += (
-                    [(label, amount(kind, entry[key]))]
-                    if np.isfinite(entry.get(key, np.nan))
-                    else []
-                )
+                if np.isfinite(entry.get(key, np.nan)):
+                    cells.append((label, amount(kind, entry[key])))
     cells += [
         (name, rounded(entry[k]))
         for k, name in _DERIVED.items()

@@ -1,6 +1,5 @@
 """Using a fit: a saved file opened again, and a pipe's head, flow or diameter from it."""
 
-import re
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
@@ -26,6 +25,7 @@ from calib.report.pipes.views import page_of
 from calib.report.style import on_one_axes, picture
 
 UNKNOWNS = ("head", "flow", "diameter")
+_KINDS = {name: role.kind for name, role in ROLES.items()}
 # If one of a set is typed, none of it is taken from the fit's test.
 _ALTERNATIVES = (
     {"diameter", "section"},
@@ -92,12 +92,9 @@ def _of_its_test(fit: Fit) -> dict[str, str]:
         known |= {name: fit.parameters[name].value} if name in fit.parameters else {}
     with _in_own_units(fit):
         texts = {
-            name: amount(ROLES[name].kind, x, ".10f")
-            if name in ROLES and ROLES[name].kind
-            else f"{x:.10g}"
+            name: amount(kind, x, ".10g") if (kind := _KINDS.get(name)) else f"{x:.10g}"
             for name, x in known.items()
         }
-    texts = {name: re.sub(r"\.?0+ ", " ", text, count=1) for name, text in texts.items()}
     if "viscosity" in texts:
         texts["viscosity"] += " m2/s"
         texts.pop("temperature", None)

@@ -215,9 +215,8 @@ class Model(Problem):
             friction = of_law(self.law, values, reynolds, _scaled(at.size, bore), viscosity)
         else:
             friction = self.law.evaluate(reynolds, _scaled(at.size, bore), values, viscosity)
-        if (
-            self.is_fitting
-        ):  # the taps show the true pipe and recovery, and the stated are taken off
+        if self.is_fitting:
+            # The taps show the true pipe and recovery, and the stated ones are taken off.
             recovery = np.where(at.recovery == 0, 0.0, 1 - bore**4 * (1 - at.recovery))
             beside = at.straight_pipe * length / bore - recovery
             friction = friction + (beside - (at.straight_pipe - at.recovery) / speed**2)

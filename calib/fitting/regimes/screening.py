@@ -21,9 +21,8 @@ from calib.predict import FitWarning
 from calib.predict.display import amount
 from calib.predict.records import LaminarCheck
 from calib.predict.regimes import LAMINAR_TO
-from calib.predict.sections import shape_factor
+from calib.predict.sections import POISEUILLE, shape_factor
 
-POISEUILLE = 64.0
 ENTRANCE_LOSS = 1.25  # about what it costs to build the parabolic profile, in velocity heads
 TOLERANCE = 0.05  # a sound rig is often so far off: a bore that is wrong by 1% gives 4%
 _ASSUMED_SCATTER = 0.02  # where the rows are too few to show their own

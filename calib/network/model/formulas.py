@@ -19,6 +19,7 @@ FLOW_UNITS = {
     "CMD": 1 / _DAY,
     "CMS": 1.0,
 }
+US_FLOW_UNITS = tuple(FLOW_UNITS)[:5]
 # EPANET's 0.4333 psi a foot, so that pressures which it printed convert back exactly.
 PASCALS_PER_METRE = 0.4333 * 6894.757293 / FOOT
 # In the order of EPANET's codes, with its own rounded factors.

@@ -8,6 +8,7 @@ from statistics import mode
 from typing import Any, Self
 
 from calib.data.columns.shown import in_units, units_of
+from calib.network.model.formulas import US_FLOW_UNITS
 from calib.network.model.layout import some
 
 # Why a stretch of a log is not in the fit.
@@ -77,8 +78,7 @@ class LogSummary:
 
     def in_own_units(self, flow_unit: str) -> AbstractContextManager[None]:
         """Those of most loggers, and else the model's, whose flows are in `flow_unit`."""
-        is_us = flow_unit in ("CFS", "GPM", "MGD", "IMGD", "AFD")
-        written = {"diameter": "in", "length": "ft"} if is_us else {}
+        written = {"diameter": "in", "length": "ft"} if flow_unit in US_FLOW_UNITS else {}
         for kind, kinds in _SHOWN_AS.items():
             if logged := [each.unit for each in self.loggers if each.kind in kinds and each.unit]:
                 written[kind] = mode(logged)

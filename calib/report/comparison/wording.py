@@ -101,7 +101,7 @@ def not_ranked(result: Comparison) -> list[str]:
 
 def opening(result: Comparison) -> Opening:
     """The recommendation, and then the answer and the verdict of that law's own fit."""
-    fit = result.fit()
+    fit = result._recommended_fit
     with result._data.in_own_units():
         own = answer.opening(fit)
     warnings = [*result.warnings, *fit.warnings]

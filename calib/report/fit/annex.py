@@ -30,16 +30,14 @@ _INTERVALS = {
 
 
 def rig_section(fit: Fit, errors: Sequence[Block]) -> Section:
-    known = {**fit.data.get("reading", {}).get("stated", {}), **fit._document.get("rig", {})}
-    options, rows = fit._document["options"], []
+    stated = dict(fit.data.get("reading", {}).get("stated", {}))
+    stated.pop("viscosity", None)  # which may be a dynamic one
+    known, options, rows = stated | fit._document.get("rig", {}), fit._document["options"], []
     for name, role in ROLES.items():
         if known.get(name) or (name in known and role.least):
             value = amount(role.kind, known[name]) if role.kind else brief(known[name], 4)
             unit = " m²/s" if name == "viscosity" else ""
-            if name != "viscosity" or name in fit._document.get(
-                "rig", {}
-            ):  # else it may be dynamic
-                rows.append([role.description.capitalize(), value + unit])
+            rows.append([role.description.capitalize(), value + unit])
     rows += [["Section", str(fit.section)]] if fit.section else []
     instruments = next(each for each in sections_of("fit") if each.name == "instruments")
     for option in (

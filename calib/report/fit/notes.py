@@ -3,18 +3,24 @@
 from calib.data.columns.vocabulary import ROLES
 from calib.data.measurements import Measurements, name_rows
 from calib.fitting.calibrate import Calibration
-from calib.fitting.regimes.screening import POISEUILLE
 from calib.laws.transition import TRANSITION, critical_zone
 from calib.predict import Fit
 from calib.predict.display import amount, brief
 from calib.predict.records import FitRecord, LaminarCheck
-from calib.predict.sections import shape_factor
+from calib.predict.sections import POISEUILLE, shape_factor
 from calib.report.fit import wording
-from calib.report.fit.answer import budget_table
+from calib.report.fit.answer import budget_table, opening
 from calib.report.fit.wording import TextTable
-from calib.report.page import Block, Section, listed
+from calib.report.page import Block, Page, Section, listed
 
 _MOST_REASONS = 25
+
+
+def fit_words(calibration: Calibration) -> Page:
+    """The result without its figures, for the terminal."""
+    fit = calibration.fit
+    with calibration.data.in_own_units():
+        return Page("", wording.summary(fit), fit_sections(calibration), opening(fit))
 
 
 def fit_sections(calibration: Calibration) -> list[Section]:

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart, profile_traces
-from calib.fitting.regimes.screening import POISEUILLE, REGIME_REASONS, TOLERANCE
+from calib.fitting.regimes.screening import REGIME_REASONS, TOLERANCE
 from calib.fitting.shapes.curves import Outlook, outlook
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.records import LaminarCheck
-from calib.predict.sections import shape_factor
+from calib.predict.sections import POISEUILLE, shape_factor
 from calib.report.fit import annex, notes, wording
 from calib.report.fit.answer import opening
 from calib.report.fit.figures import (

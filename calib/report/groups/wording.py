@@ -10,13 +10,15 @@ from calib.predict.display import display_unit, interval_text, rounded, value_te
 from calib.predict.document import dump
 from calib.predict.estimate import LEVELS, FitWarning, Verdict, warning_codes
 from calib.report.fit.answer import subject
+from calib.report.fit.notes import data_section
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening
+from calib.report.page import Page, Section
 from calib.report.sheets import sheet_file
 
 TABLE_ENDINGS = (".csv", ".xlsx", ".json")
 _TERMS = {"hazen_williams_c": "Hazen-Williams C", "kv": "Kv", "cv": "Cv"}
-MOST_NAMED = 12
+_MOST_NAMED = 12
 MOST_WORDED = 200  # of more groups than this, warnings are counted and not spelled out
 
 
@@ -72,7 +74,7 @@ def group_warnings(table: FitTable) -> list[FitWarning]:
             said.setdefault(warning, []).append(group.name)
 
     def who(names: list[str]) -> str:
-        if len(names) > MOST_NAMED or len(names) == len(groups) > 1:
+        if len(names) > _MOST_NAMED or len(names) == len(groups) > 1:
             return "All groups" if len(names) == len(groups) else f"{len(names):,} groups"
         return ", ".join(names)
 
@@ -94,8 +96,17 @@ def group_opening(table: FitTable) -> Opening:
     """The verdict is the worst group's."""
     counts = verdicts(table)
     level = max(LEVELS.index("check" if name == "failed" else name) for name in counts)
-    lines = [*_spread(table), verdict_text(table), *map(trend_text, table.trends[:MOST_NAMED])]
+    lines = [*_spread(table), verdict_text(table), *map(trend_text, table.trends[:_MOST_NAMED])]
     return Opening.of(lines, Verdict(LEVELS[level]), group_warnings(table))
+
+
+def group_words(table: FitTable) -> Page:
+    """The result without its figures, for the terminal."""
+    with table._data.in_own_units():
+        trends = map(trend_text, table.trends[_MOST_NAMED:])
+        result = Section("result", "", [group_table(table), *trends])
+        sections = [result, data_section(table._with_reasons())]
+        return Page("", summary(table), sections, group_opening(table))
 
 
 def summary(table: FitTable) -> str:

@@ -40,7 +40,6 @@ _ODDS, _ODDS_IF_FREED, _RIVAL = 6.0, 2.0, 6.0
 # The shares of the misfit that it must remove: to be looked at, to be named, and to be applied.
 _NOTICED, _NAMED, _APPLIED = 0.05, 0.2, 0.5
 _WORTH_A_FIT, _ALL_BUT_BEST, _AS_GOOD = 0.3, 0.7, 0.98  # a lead's gain over the best lead's
-_FREED_BY = {"valve": "valves", "leak": "leaks"}  # the word of --free for each sort
 
 # For each kind of suspect: its warning, and the word of --free that lets it in.
 _CODES = {
@@ -103,7 +102,7 @@ def investigate(
     if is_thinned := count > 1.5 * most:
         problem = whole.take(whole.observations.thinned(most))
         fitted = refit(problem, fitted.errors, fitted.theta)
-    freed = {sort for sort, word in _FREED_BY.items() if word in free}
+    freed = {sort for sort in ("valve", "leak") if _CODES[sort][1] in free}
     findings, variances = list[FoundFault](), list[Floats]()
     while len(findings) < (_MOST_FOUND if freed else 1):
         screening = Screening(problem, fitted, "leak" in freed)
