@@ -1,4 +1,4 @@
-"""Draw the tutorial's pictures. With --app, also take the app's, which needs Chromium."""
+"""Draw the tutorial's pictures. With --app, the town's and the app's too, which need extras."""
 
 import io
 import shutil
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import calib
-from calib import pipes
+from calib import network, pipes
 from calib.report.style import house_style
 
 HERE = Path(__file__).resolve().parent
@@ -49,6 +49,15 @@ def tutorial() -> None:
     draw("tutorial-flow", pipes.flow(stated, head="12 m", **RIG).plot)
 
 
+def town() -> None:
+    folder = EXAMPLES / "scada"
+    more = {"sensors": folder / "sensors.csv", "validate_from": "24 h", "kind": "synthetic"}
+    fit = network.fit(folder / "town.inp", folder / "export.csv", "tags", **more)
+    for name, what in (("map", "map"), ("sensor", "P_J24")):
+        # In full colour, since `save` would lose the pale shading.
+        fit.plot(what).figure.savefig(HERE / f"network-{name}.png", dpi=110)
+
+
 def app() -> None:
     from playwright.sync_api import sync_playwright
 
@@ -70,4 +79,5 @@ def app() -> None:
 if __name__ == "__main__":
     tutorial()
     if "--app" in sys.argv:
+        town()
         app()

@@ -87,8 +87,8 @@ def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
     ]
     rows = [*zip(*columns.values(), strict=True)]
     blocks: list[Block] = [TextTable([*columns], rows, (0, *range(first, len(columns) - 1)))]
-    if "zero" in own:
-        blocks.append(f"The loss is as it was read. The gauges' zero is taken off {factor}.")
+    if "zero" in own and own["zero"].any():
+        blocks.append(f"The gauges' zero is taken off {factor}, but not off the loss.")
     if len(shown) < is_reading.sum():
         blocks.append(f"These are the first {len(shown):,} of {is_reading.sum():,} readings.")
     return Section("readings", "The readings", blocks)

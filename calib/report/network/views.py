@@ -26,8 +26,8 @@ _METHOD = (
     "The model is solved by EPANET, of the US Environmental Protection Agency. The pipes of a "
     "group share one roughness, which is fitted to the readings by weighted least squares from a "
     "prior about its present value. A shut valve, a source's head and a leak are each tried as the "
-    "cause of the misfit before roughness is. The 95% intervals allow for errors of the demands "
-    "and of the gauges' heights. RMS is the root mean square."
+    "cause of the misfit before roughness is. The 95% intervals allow for any errors of the "
+    "demands and of the gauges' heights that are named above. RMS is the root mean square."
 )
 MAPS = {"map": figures.draw_map, "groups": figures.draw_groups, "influence": figures.draw_influence}
 FIGURES = ("errors", "bands", "roughness", *MAPS)
