@@ -22,7 +22,7 @@ from calib.comparison.result import Comparison, Entry
 from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements
 from calib.data.read import Data, read
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.fitting.advice import findings
 from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.instruments.repeats import averaged, find_repeats
@@ -56,10 +56,8 @@ def rank_laws(
     progress: Progress = iter,
 ) -> Comparison:
     """An error names the data. A law that fails is listed with its reason and stops nothing."""
-    try:
+    with errors_about(data.source.name):
         return _rank(data, laws, settings, roughness, progress)
-    except InputError as error:
-        raise InputError(f"{data.source.name}: {error}") from None
 
 
 def _rank(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calib.data.measurements import Measurements
-from calib.errors import InputError
+from calib.errors import errors_about
 from calib.fitting import record
 from calib.fitting.advice.handbook import about_handbook, describe_fitting
 from calib.fitting.advice.next_reading import next_reading
@@ -118,11 +118,8 @@ class Calibration:
 
 def calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibration:
     """Fit the law to the data. An error names the data."""
-    try:
-        with data.in_own_units():  # for the words of its warnings
-            return _calibrate(data, law, settings)
-    except InputError as error:
-        raise InputError(f"{data.source.name}: {error}") from None
+    with errors_about(data.source.name), data.in_own_units():  # for the words of its warnings
+        return _calibrate(data, law, settings)
 
 
 def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibration:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from calib._files import PathLike
 from calib.data.columns.units import Quantity
-from calib.errors import InputError
+from calib.errors import errors_about
 from calib.network.calibrate import calibrate_network
 from calib.network.groups import Grouping, make_groups, read_hydrant_list
 from calib.network.model.engine import open_engine
@@ -122,12 +122,10 @@ def plan(
         fit = fit if isinstance(fit, NetworkFit) else load(fit)
         inp, pipes = replace(inp, content=fit._calibrated(inp)), fit.pipes()
         groups = dict(zip(pipes["pipe"], pipes["group"], strict=True))
-        known = np.array(fit._document["uncertainty"]["log_covariance"])
+        known = np.array(fit._record.uncertainty.log_covariance)
     with open_engine(inp) as engine:
         layout = engine.layout
         allowed = layout.is_junction if hydrants is None else read_hydrant_list(layout, hydrants)
         found = make_groups(layout, inp, groups, {}, None)
-        try:
+        with errors_about(inp.name):
             return plan_tests(engine, found, known, allowed, settings)
-        except InputError as error:
-            raise InputError(f"{inp.name}: {error}") from None

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,11 @@ import pandas as pd
 from calib._files import PathLike
 from calib.errors import InputError
 from calib.inference.large.search import outlying_rows
+from calib.inference.noise.student import LEVEL
 from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
 from calib.network.calibration.problem import HEADS, NetworkProblem, Observations
-from calib.network.calibration.record import per_pipe_entry
+from calib.network.calibration.record import data_entry, metrics_entry, model_entry, per_pipe_entry
 from calib.network.calibration.survey import check_solvable, engine_warnings, survey
 from calib.network.calibration.suspects.inquiry import about_suspects
 from calib.network.groups import Group, Grouping, make_groups, make_zones
@@ -25,8 +26,13 @@ from calib.network.model.layout import Layout, Mask
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
 from calib.network.readings.summary import LogSummary
-from calib.network.results.document import NetworkResult, to_document
-from calib.network.results.entries import Unsolved
+from calib.network.results.entries import (
+    DemandEntry,
+    IntervalEntry,
+    NetworkRecord,
+    Unsolved,
+    to_document,
+)
 from calib.network.results.fit import NetworkFit
 from calib.network.settings import MethodSettings, NetworkSettings
 from calib.network.validation import about_bands, validate
@@ -61,12 +67,11 @@ def calibrate_network(
         problem = pose(engine, groups, readings, method)
         try:
             with (readings.log or LogSummary()).in_own_units(layout.flow_unit):  # for its warnings
-                result = _calibrate(problem, groups, readings, settings, told)
+                fit = _calibrate(problem, groups, readings, settings, told)
         except InputError as error:
             if error is told.raised:
                 raise
             raise InputError(f"{inp.name}: {error}") from None
-    fit = NetworkFit(to_document(result, inp, layout, readings, settings))
     fit._layout = layout
     told.stage("Done", 1.0)
     return NetworkCalibration(fit, inp, layout)
@@ -95,7 +100,7 @@ def _calibrate(
     readings: Readings,
     settings: NetworkSettings,
     told: Progress,
-) -> NetworkResult:
+) -> NetworkFit:
     layout, method = everything.layout, settings.method
     before = survey(everything, Adjustments.none(layout))
     check_solvable(everything.take(~readings["validation"]), before.unsolved)
@@ -111,6 +116,8 @@ def _calibrate(
     demand = demands.check_demands(
         grouped.problem, grouped.fitted, fitted.errors, posterior.simultaneous
     )
+    gauge_offset = grouped.fitted.errors.offset[HEADS]
+    allowed_for = demands.error_size(grouped.problem, grouped.fitted), gauge_offset
     told.stage("Holding sensors out", 0.95)
     after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
     offsets = np.pad(outcome.offsets, (0, sensor.max() + 1 - len(outcome.offsets)))
@@ -124,16 +131,15 @@ def _calibrate(
     reasons = pd.Series("", table.index).mask(far & method.robust, "an outlier (--robust)")
     reasons = reasons.mask(~solved | table["after"].isna(), "the model has no solution then")
     kept = table[reasons == ""].reset_index(drop=True)
+    left_out = table[_SHOWN].assign(reason=reasons)[reasons != ""]
     validation = validate(kept, settings.validation.bands, layout.pascals_per_metre)
     unsolved = [
         Unsolved(readings.snapshots[j].time, readings.snapshots[j].case, reason)
         for j, reason in sorted((after.unsolved | before.unsolved).items())
     ]
     names = readings.table.groupby("sensor")["name"].first().tolist()
-    entries, others = (
-        outcome.group_entries(groups, demand.bias),
-        list(outcome.unknown_entries(names)),
-    )
+    entries = outcome.group_entries(groups, demand.bias)
+    others = list(outcome.unknown_entries(names))
     suspects = list(outcome.suspect_entries(inquiry.findings, others))
     warnings = [
         *findings.about_priors(outcome),
@@ -154,24 +160,27 @@ def _calibrate(
         *about_bands(validation),
     ]
     told.stage("Placing the next sensor", 1.0)
-    return NetworkResult(
-        groups=entries,
-        unknowns=others,
-        suspects=suspects,
-        changes=outcome.changes(entries, others),
-        per_pipe=per_pipe_entry(layout, departures) if departures else None,
-        revision=outcome.revision(),
-        readings=kept,
-        left_out=table[_SHOWN].assign(reason=reasons)[reasons != ""],
-        unsolved=unsolved,
+    used, covariance = kept[~kept["validation"]], posterior.covariance[: len(groups), : len(groups)]
+    grouped_pipes = (pipe for entry in entries.values() for pipe in entry.pipes)
+    record = NetworkRecord(
+        law=layout.formula.law,
+        parameter=layout.formula.parameter,
+        model=model_entry(everything.engine.project.inp, layout),
+        options=settings.given,
+        parameters=entries,
+        unknowns=tuple(others),
+        suspects=tuple(suspects),
+        changes=tuple(outcome.changes(entries, others)),
+        metrics=metrics_entry(validation),
         validation=validation,
-        warnings=warnings,
-        demand_change=(demand.change, demand.error, demand.p),
-        allowances=(
-            demands.error_size(grouped.problem, grouped.fitted),
-            grouped.fitted.errors.offset[HEADS],
-        ),
-        next_sensors=checks.next_sensors(inquiry.problem, inquiry.fitted),
-        interval_method=posterior.method,
-        log_covariance=posterior.covariance[: len(groups), : len(groups)],
+        data=data_entry(readings, used, left_out, settings.kind),
+        unsolved=tuple(unsolved),
+        warnings=tuple(warnings),
+        diagnostics=DemandEntry(demand.change, demand.error, demand.p, *allowed_for),
+        next_sensors=tuple(checks.next_sensors(inquiry.problem, inquiry.fitted)),
+        uncertainty=IntervalEntry(LEVEL, posterior.method, covariance.tolist()),
+        per_pipe=per_pipe_entry(layout, departures) if departures else None,
+        present={pipe: float(layout.roughness[layout.links[pipe]]) for pipe in grouped_pipes},
+        revision={name: value for name, value in asdict(outcome.revision()).items() if value},
     )
+    return NetworkFit(to_document(record, kept))

@@ -1,8 +1,7 @@
 """Whether a calibration worked: its errors on readings and at sensors that it did not see."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -77,16 +76,6 @@ class Validation:
     sensors: tuple[Score, ...]
     bands: tuple[BandScore, ...]
     warnings: tuple[FitWarning, ...]
-
-    @classmethod
-    def from_dict(cls, entry: Mapping[str, Any]) -> Self:
-        """The reverse of `dataclasses.asdict`."""
-        return cls(
-            tuple(Score(**score) for score in entry["scores"]),
-            tuple(Score(**score) for score in entry["sensors"]),
-            tuple(BandScore(**band) for band in entry["bands"]),
-            tuple(FitWarning(**warning) for warning in entry["warnings"]),
-        )
 
     @property
     def period(self) -> str:

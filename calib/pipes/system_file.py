@@ -16,7 +16,7 @@ from calib.data.columns.units import parse_quantity, positive_quantity, refuse_a
 from calib.data.hydraulics import stated_fluid
 from calib.data.named import find_fit, named_law
 from calib.data.settings import section_of
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.laws.law import GRAVITY
 from calib.pipes.line import Line
 from calib.predict import Fit
@@ -71,10 +71,8 @@ class System:
 
 @contextmanager
 def naming(where: str) -> Iterator[None]:
-    try:
+    with errors_about(where):
         yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
 
 
 def read_system(source: PathLike | Mapping[str, Any]) -> System:

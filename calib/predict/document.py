@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,13 +34,8 @@ LENGTH_UNITS = ("m", "D", "k_r")
 Document = dict[str, Any]
 
 
-def heading(law: str) -> Document:
-    return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "package_version": __version__,
-        "law": law,
-    }
+def heading(law: str, kind: str = FORMAT, version: int = FORMAT_VERSION) -> Document:
+    return {"format": kind, "format_version": version, "package_version": __version__, "law": law}
 
 
 def write(record: "FitRecord") -> Document:
@@ -144,6 +140,13 @@ def parse(text: str | bytes) -> Any:
         raise InputError(f"not valid JSON: {error}.") from None
 
 
+def read_json(path: Path) -> Any:
+    try:
+        return parse(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}.") from None
+
+
 def copied(content: Any) -> Any:
     """A deep copy of JSON's containers, many times faster than `copy.deepcopy` on the draws."""
     if isinstance(content, dict):
@@ -165,14 +168,32 @@ def check(document: Any) -> Law:
     """The document's law, if it is a sound fit file of a version that this release reads."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'not a fit file: it lacks "format": "{FORMAT}".')
+    check_version(document, FORMAT_VERSION)
+    require(isinstance(document.get("law"), str), "law", "a law's name")
+    require("parameters" in document, "parameters", "given")
+    for key in ("parameters", "uncertainty", "metrics", "range", "data", "options"):
+        require(isinstance(document.get(key, {}), dict), key, "an object")
+    _check_parameters(law := law_of(document), document["parameters"])
+    _check_uncertainty(document.get("uncertainty", {}), document["parameters"])
+    for key, span in document.get("range", {}).items():
+        _check_span(span, f"range.{key}")
+    if shapes := document.get("uncertainty", {}).get("shapes"):
+        _check_shapes(shapes, document)
+    if document.get("section") is not None:
+        CrossSection._from_record(document["section"])
+    check_warnings(document.get("warnings", []))
+    check_verdict(document.get("verdict"))
+    return law
+
+
+def check_version(document: Document, newest: int) -> None:
     version = document.get("format_version")
     require(type(version) is int and version >= 1, "format_version", "a whole number from 1")
-    if document["format_version"] > FORMAT_VERSION:
+    if document["format_version"] > newest:
         raise InputError(
-            f"format_version {version} is newer than this pipecalib reads ({FORMAT_VERSION}). "
+            f"format_version {version} is newer than this pipecalib reads ({newest}). "
             "Upgrade pipecalib."
         )
-    return _check(document)
 
 
 def require(holds: bool, where: str, what: str) -> None:
@@ -193,24 +214,6 @@ def _check_span(span: Any, where: str) -> None:
         where,
         "[low, high], with null for an open end",
     )
-
-
-def _check(document: Document) -> Law:
-    require(isinstance(document.get("law"), str), "law", "a law's name")
-    require("parameters" in document, "parameters", "given")
-    for key in ("parameters", "uncertainty", "metrics", "range", "data", "options"):
-        require(isinstance(document.get(key, {}), dict), key, "an object")
-    _check_parameters(law := law_of(document), document["parameters"])
-    _check_uncertainty(document.get("uncertainty", {}), document["parameters"])
-    for key, span in document.get("range", {}).items():
-        _check_span(span, f"range.{key}")
-    if shapes := document.get("uncertainty", {}).get("shapes"):
-        _check_shapes(shapes, document)
-    if document.get("section") is not None:
-        CrossSection._from_record(document["section"])
-    check_warnings(document.get("warnings", []))
-    check_verdict(document.get("verdict"))
-    return law
 
 
 def check_warnings(warnings: Any) -> None:

@@ -5,10 +5,10 @@ import os
 from pathlib import Path
 
 from calib._files import PathLike, shipped
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.laws import get_law
 from calib.laws.law import as_floats
-from calib.predict.document import fixed_entry, heading, parse
+from calib.predict.document import fixed_entry, heading, read_json
 from calib.predict.fit import Fit
 from calib.predict.network_file import check_network, group_document, is_network
 
@@ -33,15 +33,11 @@ def load(source: PathLike) -> Fit:
             hint = f"Did you mean {' or '.join(near)}?" if near else "`calib fits` lists them."
             raise InputError(f"{name} is neither a file nor a shipped fit. {hint}")
         path = shipped("fits") / f"{name}.json"
-    try:
-        document = parse(path.read_bytes())
+    with errors_about(name):
+        document = read_json(path)
         if group or is_network(document):
             document = group_document(check_network(document), group)
         return Fit(document)
-    except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def from_law(law: str, /, **coefficients: float) -> Fit:

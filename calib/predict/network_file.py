@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from calib._version import __version__
 from calib.errors import InputError
 from calib.laws import get_law
 from calib.predict.document import (
@@ -12,6 +11,7 @@ from calib.predict.document import (
     as_json,
     check_entry,
     check_verdict,
+    check_version,
     check_warnings,
     fixed_entry,
     heading,
@@ -37,16 +37,6 @@ _REVISIONS = (
     "demand_factors",
     "emitters",
 )
-
-
-def network_heading(law: str, parameter: str) -> Document:
-    return {
-        "format": NETWORK_FORMAT,
-        "format_version": NETWORK_VERSION,
-        "package_version": __version__,
-        "law": law,
-        "parameter": parameter,
-    }
 
 
 def is_network(document: Any) -> bool:
@@ -110,12 +100,7 @@ def check_network(document: Any) -> Document:
     """The document in the current format, checked."""
     if not is_network(document):
         raise InputError(f'not a network\'s fit file: it lacks "format": "{NETWORK_FORMAT}".')
-    version = document.get("format_version")
-    require(type(version) is int and version >= 1, "format_version", "a whole number from 1")
-    if version > NETWORK_VERSION:
-        raise InputError(
-            f"format_version {version} is newer than this pipecalib reads. Upgrade it."
-        )
+    check_version(document, NETWORK_VERSION)
     for key in ("law", "parameter"):
         require(isinstance(document.get(key), str), key, "text")
     for key in ("model", "parameters", "metrics", "data", "readings"):
@@ -135,7 +120,7 @@ def check_network(document: Any) -> Document:
     check_warnings(document.get("warnings"))
     check_verdict(document.get("verdict"))
     checked: Document = document
-    for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
+    for migrate in (_from_version_1, _from_version_2)[document["format_version"] - 1 :]:
         checked = migrate(checked)
     _check_additions(checked)
     return checked

@@ -43,7 +43,7 @@ _WORD = {".": "point", ",": "comma"}
 class DoubtfulNumber(Question):
     """A cell, by its column's key and its place, that is a number with either decimal mark."""
 
-    key: str
+    key: int
     place: int
 
 
@@ -162,19 +162,23 @@ def likely_numbers(cells: Cells, native: Floats | None) -> Floats:
 
 
 def parse_columns(
-    columns: Mapping[str, tuple[Cells, Floats | None]],
+    columns: Mapping[int, Cells],
+    native: Floats | None,
     decimal: str | None,
     separator: str | None,
-    locate: Callable[[str, int], str],
+    locate: Callable[[int, int], str],
     headers: Sequence[str] = (),
-) -> tuple[dict[str, Floats], list[str]]:
+) -> tuple[dict[int, Floats], list[str]]:
     """Each column's numbers, NaN where a cell is none, and notes on how they were read.
 
     A cell such as 1,250 is read by `decimal`, or else by the mark that its column shows, or else
     by the mark that the other columns show, or else as the separator or the language of the
-    `headers` implies. Failing those it is refused.
+    `headers` implies. Failing those it is refused. `native` is as in `Grid`, and `locate` names a
+    cell by its row and column.
     """
-    surveys = {key: _survey(*column) for key, column in columns.items()}
+    surveys = {
+        j: _survey(cells, None if native is None else native[:, j]) for j, cells in columns.items()
+    }
     shown = set().union(*(survey.marks for survey in surveys.values()))
     numbers, notes = {}, []
     for key, survey in surveys.items():
@@ -184,7 +188,7 @@ def parse_columns(
             if wrong.any():
                 place = int(np.argmax(wrong))
                 raise InputError(
-                    f"{locate(key, place)}: {survey.cells[place]} is not a number with a decimal "
+                    f"{locate(place, key)}: {survey.cells[place]} is not a number with a decimal "
                     f"{_WORD[decimal]}, which --decimal declares."
                 )
         mark = decimal or "."
@@ -193,7 +197,7 @@ def parse_columns(
             if settled is None:
                 low, high = sorted((survey.point[place], survey.comma[place]), key=abs)
                 doubt = DoubtfulNumber(
-                    f"{locate(key, place)}: {survey.cells[place]} could be {low:g} or {high:g}. "
+                    f"{locate(place, key)}: {survey.cells[place]} could be {low:g} or {high:g}. "
                     "Say which mark is decimal: --decimal comma or --decimal point.",
                     gaps_for("decimal"),
                 )

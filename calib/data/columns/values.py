@@ -117,22 +117,20 @@ def read_parts(
     }
     try:
         parsed, notes = parse_columns(
-            {
-                str(i): (cells[kept], None if table.native is None else table.native[:, i][kept])
-                for i, (cells, _, _) in split.items()
-            },
+            {index: cells[kept] for index, (cells, _, _) in split.items()},
+            None if table.native is None else table.native[kept],
             decimal,
             table.about.get("separator"),
-            lambda index, place: table.locate(int(index), rows[place]),
+            lambda place, index: table.locate(index, rows[place]),
             table.headers,
         )
     except DoubtfulNumber as error:
-        error.column = int(error.key) + table.column_offset
+        error.column = error.key + table.column_offset
         error.line = int(table.rows[rows[error.place]]) + table.line_offset - 1
         raise
     numbers = {index: np.full(len(is_open), np.nan) for index in split}
     for index in split:
-        numbers[index][kept] = parsed[str(index)]
+        numbers[index][kept] = parsed[index]
 
     parts = []
     for column in columns:

@@ -17,7 +17,7 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Pass
 from calib._files import PathLike, readable
 from calib.data.tables import grid
 from calib.data.tables.grid import MOST_BYTES, Grid, check_cells, from_values
-from calib.data.tables.text import read_labelled, read_text
+from calib.data.tables.text import read_text
 from calib.errors import InputError
 
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -137,9 +137,7 @@ def open_grids(
         return read_sheets(content, sheet), digest
     if sheet is not None:
         raise InputError("--sheet is for workbooks, and this is text.")
-    if is_header:
-        return [read_labelled(content, encoding, is_header)], digest
-    return [read_text(content, encoding)], digest
+    return [read_text(content, encoding, is_header)], digest
 
 
 def read_bytes(path: Path, otherwise: str = "") -> bytes:

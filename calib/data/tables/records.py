@@ -16,10 +16,11 @@ from calib.data.tables.grid import TEXT, Grid
 from calib.data.tables.headers import is_real_unit, read_heading
 from calib.data.tables.regions import by_whole_line, divide, gather
 from calib.data.tables.table import Extent
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.laws.law import Floats
 
 IsHeader = Callable[[list[str]], bool]
+_LARGEST = 1e15  # no reading or time is this large; some systems write the largest float for "none"
 _MOST_UNDER_HEADER = 6  # lines of units or descriptions
 
 
@@ -87,16 +88,9 @@ class Records:
         self, columns: list[int], decimal: str | None
     ) -> tuple[dict[int, Floats], list[str]]:
         """Those columns, with NaN for a cell that is no number, and notes on their reading."""
-        parsed, notes = parse_columns(
-            {
-                str(j): (self.cells[:, j], None if self.native is None else self.native[:, j])
-                for j in columns
-            },
-            decimal,
-            self.separator,
-            lambda column, row: self.locate(row, int(column)),
-        )
-        return {int(j): values for j, values in parsed.items()}, notes
+        cells = {j: self.cells[:, j] for j in columns}
+        parsed, notes = parse_columns(cells, self.native, decimal, self.separator, self.locate)
+        return {j: np.where(np.abs(x) < _LARGEST, x, np.nan) for j, x in parsed.items()}, notes
 
 
 def read_records(
@@ -120,15 +114,13 @@ def read_all_records(
     If no line is a header, the first sheet is one table without any.
     """
     name = name_of(source)
-    try:
+    with errors_about(name):
         grids, digest = open_grids(source, sheet, encoding, is_header=is_header)
         found = [(grid, part) for grid in grids for part in _find_parts(grid, is_header)]
         if not found:
             whole = Extent(0, 0, *grids[0].cells.shape)
             return [_records(name, digest, grids[0], whole, has_header=False)]
         return [_records(name, digest, grid, part, has_header=True) for grid, part in found]
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def _find_parts(grid: Grid, is_header: IsHeader) -> Iterator[Extent]:

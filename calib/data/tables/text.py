@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from calib.data.columns.numbers import is_number
 from calib.data.columns.units import normalise
@@ -50,28 +51,24 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
     return text, encoding
 
 
-def read_text(content: bytes, encoding: str | None) -> Grid:
-    """The cells of a text file."""
+def read_text(
+    content: bytes, encoding: str | None, is_header: Callable[[list[str]], bool] | None
+) -> Grid:
+    """The cells of a text file. Where rows may hold no numbers, the header shows the separator."""
     text, encoding = decode(content, encoding)
-    separator = _detect_separator(text)
+    separator = _separator_of_header(text, is_header) if is_header else _detect_separator(text)
     about = {"format": "text", "encoding": encoding, "separator": _SEPARATORS[separator]}
     return from_text_rows(_split(text, separator), about)
 
 
-def read_labelled(
-    content: bytes, encoding: str | None, is_header: Callable[[list[str]], bool]
-) -> Grid:
-    """As `read_text`, for rows that may hold no numbers: the header shows the separator."""
-    text, encoding = decode(content, encoding)
+def _separator_of_header(text: str, is_header: Callable[[list[str]], bool]) -> str:
     lines = [line[:2000] for line in text[:200_000].splitlines()[:HEAD_ROWS]]
     marks = [mark for mark in "\t;|," if mark in "".join(lines)]
     headed = (
         m for line in lines for m in marks if is_header([c.strip(' "') for c in line.split(m)])
     )
     spaced = any(is_header(_header_fields(line)) for line in lines)
-    separator = next(headed, " " if spaced or not marks else marks[0])
-    about = {"format": "text", "encoding": encoding, "separator": _SEPARATORS[separator]}
-    return from_text_rows(_split(text, separator), about)
+    return next(headed, " " if spaced or not marks else marks[0])
 
 
 def _detect_encoding(content: bytes) -> str:
@@ -81,11 +78,8 @@ def _detect_encoding(content: bytes) -> str:
     head = content[:8192]
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
+    with suppress(UnicodeDecodeError):
         content.decode()
-    except UnicodeDecodeError:
-        pass
-    else:
         return "utf-8"
 
     # A header is too short for statistics, so first ask under which page it makes sense.

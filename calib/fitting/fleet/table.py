@@ -13,7 +13,7 @@ import pandas as pd
 from calib._files import PathLike
 from calib.data.measurements import Measurements, name_rows
 from calib.data.reasons import NO_MEASUREMENT
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.fitting.calibrate import Calibration, calibrate
 from calib.fitting.fleet.stacks import FleetMember, Progress, any_in_each, fit_groups
 from calib.fitting.fleet.trend import Trend, find_trends
@@ -47,10 +47,8 @@ class FitTable(Mapping[str, Fit]):
         progress: Progress = iter,
     ) -> None:
         """Fit each group. One that fails keeps its reason; only if all do is that an error."""
-        try:
+        with errors_about(data.source.name):
             check_columns(law, data)
-        except InputError as error:
-            raise InputError(f"{data.source.name}: {error}") from None
         self._data, self._by, self._law, self._settings = data, by, law, settings
         with _without_garbage_collection():
             self._groups = groups = list(_split(data, by))

@@ -5,13 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from calib.fitting.instruments.gauges import (
-    EACH_OF_TWO,
-    ERROR_COLUMNS,
-    Gauges,
-    has_stated,
-    highest,
-)
+from calib.fitting.instruments.gauges import EACH_OF_TWO, ERROR_COLUMNS, Gauges, has_stated, highest
 from calib.fitting.instruments.learning import Weighing
 from calib.fitting.instruments.shared import SOURCES, sensitivity, sources
 from calib.fitting.model.stack import series_labels

@@ -20,12 +20,7 @@ from calib.fitting.model.stack import Stack
 from calib.inference.arrays import Floats, Indices, Mask, member_of, pick_rows
 from calib.inference.diagnostics import Pattern, drift_within
 from calib.inference.noise.error_model import MOST_SERIES
-from calib.inference.noise.repeats import (
-    RepeatErrors,
-    assess_repeats,
-    find_settings,
-    setting_means,
-)
+from calib.inference.noise.repeats import RepeatErrors, assess_repeats, find_settings, setting_means
 from calib.inference.noise.student import FALSE_ALARM
 from calib.inference.penalised import directions_seen
 

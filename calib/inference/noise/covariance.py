@@ -204,12 +204,9 @@ def assess_noise(
             within[is_correlated] = sandwich[is_correlated]
             scatter[is_correlated] = np.maximum(marginal, variance)[is_correlated]
             # Both come from the sampling variance of rho, on which the two variances depend.
-            row_dof[is_correlated] = np.maximum(residual_dof * (1 - rho) / (3 + rho), 2)[
-                is_correlated
-            ]
-            scatter_dof[is_correlated] = np.maximum(residual_dof * (1 - rho**2) / (1 + rho**2), 2)[
-                is_correlated
-            ]
+            dof, own = residual_dof[is_correlated], rho[is_correlated]
+            row_dof[is_correlated] = np.maximum(dof * (1 - own) / (3 + own), 2)
+            scatter_dof[is_correlated] = np.maximum(dof * (1 - own**2) / (1 + own**2), 2)
     if stated.any():  # only the variance beyond the stated one is estimated
         unknown = np.where(rho > 0, 1, (1 - quotient(stated, variance)) ** 2)
         row_dof, scatter_dof = (

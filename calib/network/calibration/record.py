@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from calib.inference.large.search import Optimum
 from calib.inference.noise.student import student
@@ -17,9 +18,20 @@ from calib.network.calibration.suspects.inquiry import FoundFault
 from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.groups import Group
 from calib.network.model.adjustments import Adjustments
-from calib.network.model.inp import Revision
+from calib.network.model.inp import InpFile, Revision
 from calib.network.model.layout import Layout, Mask
-from calib.network.results.entries import Change, GroupEntry, GroupPrior, PerPipe, Suspect, Unknown
+from calib.network.readings.collect import Readings
+from calib.network.results.entries import (
+    Change,
+    DataEntry,
+    GroupEntry,
+    GroupPrior,
+    ModelEntry,
+    PerPipe,
+    Suspect,
+    Unknown,
+)
+from calib.network.validation import MODELS, Validation
 
 _UNITS = {"demand": "1", "valve": "1", "source": "m", "setting": "m", "leak": "m3/s"}
 _TIMES_COMPARED = 24  # in ranking the changes
@@ -214,9 +226,8 @@ class Outcome:
         for parameter in filter(self.is_written, self.problem.parameters):
             name, place = parameter.name, parameter.places[0]
             if parameter.kind == "valve":
-                (settings if layout.is_throttling[place] else minor)[name] = float(
-                    found.loss[place]
-                )
+                losses = settings if layout.is_throttling[place] else minor
+                losses[name] = float(found.loss[place])
             elif parameter.kind == "setting":
                 shifts[name] = float(found.setting[place] / layout.setting_unit)
             elif parameter.kind == "source":
@@ -248,4 +259,34 @@ def per_pipe_entry(layout: Layout, found: Departures) -> PerPipe:
         trials=tuple((float(np.exp(amount)), rms) for amount, rms in found.trials),
         informed=dict(zip(names, found.informed.clip(0, 1).round(4).tolist(), strict=True)),
         influence=dict(zip(names, found.influence.round(3).tolist(), strict=True)),
+    )
+
+
+def model_entry(inp: InpFile, layout: Layout) -> ModelEntry:
+    units, pipes = (layout.flow_unit, layout.roughness_unit), int(layout.is_pipe.sum())
+    return ModelEntry(inp.name, inp.sha256, layout.formula.title, *units, pipes)
+
+
+def metrics_entry(validation: Validation) -> dict[str, Any]:
+    return {
+        score.quantity: {"count": score.count} | {f"rms_{m}": getattr(score, m) for m in MODELS}
+        for score in validation.scores
+        if score.period == "fitted"
+    }
+
+
+def data_entry(
+    readings: Readings, used: pd.DataFrame, left_out: pd.DataFrame, kind: str
+) -> DataEntry:
+    sources = readings.sources
+    unread = [{"file": source.name, **row} for source in sources for row in source.left_out]
+    return DataEntry(
+        kind=kind,
+        files=[{"name": source.name, "sha256": source.sha256} for source in sources],
+        rows_used=len(used),
+        sensors=len(used.drop_duplicates(["name", "quantity", "id"])),
+        snapshots=len(used.drop_duplicates(["case", "time"])),
+        left_out=unread + left_out.to_dict("records"),
+        notes=[note for source in sources for note in source.notes],
+        log=readings.log,
     )

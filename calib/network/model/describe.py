@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib._files import PathLike
-from calib.errors import InputError
+from calib.errors import errors_about
 from calib.laws.law import Floats
 from calib.network.model.formulas import FORMULAS, METRES_PER_PRESSURE_UNIT, PASCALS_PER_METRE
 from calib.network.model.inp import read_inp
@@ -104,10 +104,8 @@ def describe(project: Project) -> Layout:
         places=np.array([_place(project, i) for i in nodes]),
         vertices={i - 1: bends for i in links if len(bends := _vertices(project, i))},
     )
-    try:
+    with errors_about(layout.name):
         layout.check()
-    except InputError as error:
-        raise InputError(f"{layout.name}: {error}") from None
     return layout
 
 

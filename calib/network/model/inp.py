@@ -13,7 +13,7 @@ from typing import TypeAlias
 from calib._files import PathLike
 from calib.data.tables.files import read_bytes
 from calib.data.tables.text import decode
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 
 _TOKEN = re.compile(rb'"[^"\r\n]*"|[^ \t\r\n]+')
 _HEADING = re.compile(rb"(?m)^(?:\xef\xbb\xbf)?[ \t\"]*(\[.*)")
@@ -99,7 +99,7 @@ class InpFile:
 
 def read_inp(path: PathLike) -> InpFile:
     name = Path(path).name
-    try:
+    with errors_about(name):
         content = read_bytes(Path(path))
         if b"\0" in content[:4000] or not re.search(rb"(?i)\[PIPES\]", content):
             raise InputError(
@@ -110,8 +110,6 @@ def read_inp(path: PathLike) -> InpFile:
             raise InputError(
                 "lines end in CR alone, which EPANET misreads. Save it with LF or CRLF."
             )
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     try:
         encoding = decode(content)[1].removesuffix("-sig")
     except InputError:

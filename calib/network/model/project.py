@@ -29,6 +29,7 @@ from calib.network.model.formulas import (
     FOOT,
     METRES_PER_PRESSURE_UNIT,
     PRESSURE_UNITS,
+    US_FLOW_UNITS,
 )
 from calib.network.model.inp import InpFile
 
@@ -148,7 +149,7 @@ class Project:
     def __init__(self, toolkit: Any, handle: Any, inp: InpFile, folder: Path) -> None:
         self._toolkit, self._handle, self._folder, self.inp = toolkit, handle, folder, inp
         self.flow_name = list(FLOW_UNITS)[self.getflowunits()]
-        us = self.flow_name in list(FLOW_UNITS)[:5]
+        us = self.flow_name in US_FLOW_UNITS
         self.flow_unit = FLOW_UNITS[self.flow_name]
         self.length_unit, self.diameter_unit = (FOOT, FOOT / 12) if us else (1.0, 1e-3)
         self.pressure_name = PRESSURE_UNITS[int(self.getoption(self.PRESS_UNITS))]

@@ -126,7 +126,7 @@ def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogS
             )
         raise UnmappedLoggers(list(proposals.values()))
     if placed and _accepts_proposal(settings):
-        guessed = dict.fromkeys(f"{s.kind} in {s.unit}" for s in placed if "guessed" in s.note)
+        guessed = dict.fromkeys(f"{s.kind} in {s.unit}" for s in placed if s.is_guessed)
         sources[0].notes.append(
             f"The proposed map is used for {len(placed)} loggers."
             + f" It guesses: {', '.join(guessed)}." * bool(guessed)

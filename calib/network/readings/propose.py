@@ -116,7 +116,9 @@ class Proposer:
         )
         drives = kind in ALWAYS_DRIVE or is_tank_or_source
         note = f"{', '.join(guesses) or 'from the name'}; {logged}"
-        return Sensor(name, match.id, kind, unit, drives=drives, note=note)
+        return Sensor(
+            name, match.id, kind, unit, drives=drives, note=note, is_guessed=bool(guesses)
+        )
 
     def _matches(self, name: str) -> Iterator[_Match]:
         words = _words(name) if len(name) <= _LONGEST_NAME else []

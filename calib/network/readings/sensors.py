@@ -12,7 +12,7 @@ from calib.data.columns.numbers import is_number, parse_number
 from calib.data.columns.units import fold, parse_quantity
 from calib.data.tables.files import Data, read_bytes
 from calib.data.tables.records import read_records
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.network.model.layout import Layout
 from calib.network.readings.files.headers import (
     KINDS,
@@ -68,7 +68,7 @@ class Sensor:
             in which 1 means off.
         clock: The seconds by which its clock is ahead.
         error: The standard error of a reading, as typed: "0.1 m" or "2 %".
-        note: Free text. A proposal says here what it rests on.
+        note: Free text. A proposal says here what it rests on, and whether it `is_guessed`.
         where: Its file and line, for messages.
     """
 
@@ -84,6 +84,7 @@ class Sensor:
     error: str = ""
     note: str = ""
     where: str = field(default="", compare=False)
+    is_guessed: bool = field(default=False, compare=False)
 
 
 def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list[Sensor], LogFile]:
@@ -112,10 +113,8 @@ def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list
                 r: cell.strip("()[] ") for r, cell in cells.items() if is_unit(cell.strip("()[] "))
             }
             continue  # a row of units under the header
-        try:
+        with errors_about(where):
             sensors.append(_sensor(cells, units, layout, where))
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
     return sensors, source
 
 

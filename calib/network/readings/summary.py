@@ -1,11 +1,9 @@
 """What became of each logger's readings, as the fit file records it."""
 
-from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from statistics import mode
-from typing import Any, Self
 
 from calib.data.columns.shown import in_units, units_of
 from calib.network.model.formulas import US_FLOW_UNITS
@@ -66,15 +64,6 @@ class LogSummary:
     start: str | None = None
     loggers: tuple[Logger, ...] = ()
     stretches: tuple[Stretch, ...] = ()
-
-    @classmethod
-    def from_dict(cls, entry: Mapping[str, Any]) -> Self:
-        """The reverse of `dataclasses.asdict`."""
-        return cls(
-            entry["start"],
-            tuple(Logger(**logger) for logger in entry["loggers"]),
-            tuple(Stretch(**stretch) for stretch in entry["stretches"]),
-        )
 
     def in_own_units(self, flow_unit: str) -> AbstractContextManager[None]:
         """Those of most loggers, and else the model's, whose flows are in `flow_unit`."""

@@ -1,10 +1,18 @@
 """The parts of a network's result, in SI. The fit file holds each under its attributes' names."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, fields, is_dataclass
+from types import UnionType
+from typing import Any, Literal, get_args, get_origin
+
+import pandas as pd
 
 from calib.network.model.layout import SHUT_LOSS
+from calib.network.readings.summary import LogSummary
+from calib.network.validation import Validation
+from calib.predict.document import Document, as_json, copied, heading
+from calib.predict.estimate import FitWarning, judge
+from calib.predict.network_file import NETWORK_FORMAT, NETWORK_VERSION
 
 Interval = tuple[float | None, float | None]
 
@@ -173,12 +181,14 @@ class NextSensor:
 @dataclass(frozen=True)
 class ModelEntry:
     name: str
+    sha256: str
     formula: str
     flow_unit: str
+    roughness_unit: float
     pipes: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DataEntry:
     """`files` each have a name and a sha256; the rows `left_out`, a file, a line and a reason."""
 
@@ -186,28 +196,86 @@ class DataEntry:
     files: Sequence[Mapping[str, str]]
     rows_used: int
     sensors: int
+    snapshots: int
     left_out: Sequence[Mapping[str, Any]]
     notes: Sequence[str]
+    log: LogSummary | None
 
 
 @dataclass(frozen=True)
 class DemandEntry:
-    """The share by which the readings would move all demands, and what the intervals allow for."""
+    """The share by which the readings would move all demands, with its error and its p-value.
+
+    The last two are what the intervals allow for: the share by which demands are off, and the
+    metres by which gauges are.
+    """
 
     demand_change: float | None
     demand_stderr: float | None
+    demand_p: float | None
     demand_error: float | None
     gauge_offset: float | None
 
 
 @dataclass(frozen=True)
-class Details:
-    """What a report needs of the file beyond the public parts. `present` is by pipe."""
+class IntervalEntry:
+    """`log_covariance` is that of the groups' ln(roughness)."""
 
-    model: ModelEntry
-    data: DataEntry
-    demands: DemandEntry
+    level: float
+    method: str
+    log_covariance: Sequence[Sequence[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkRecord:
+    """A whole fit file, but for its format, its verdict and its table of readings.
+
+    Attributes:
+        parameter: The name of the roughness in the `law`.
+        present: Each grouped pipe's roughness in the model as it came.
+        revision: What is written into the model besides the groups' pipes, as in `Revision`.
+    """
+
+    law: str
     parameter: str
-    groups: Mapping[str, GroupEntry]
+    model: ModelEntry
+    options: Mapping[str, Any]
+    parameters: Mapping[str, GroupEntry]
+    unknowns: tuple[Unknown, ...]
+    suspects: tuple[Suspect, ...]
+    changes: tuple[Change, ...]
+    metrics: Mapping[str, Any]
+    validation: Validation | None
+    data: DataEntry
+    unsolved: tuple[Unsolved, ...]
+    warnings: tuple[FitWarning, ...]
+    diagnostics: DemandEntry
+    next_sensors: tuple[NextSensor, ...]
+    uncertainty: IntervalEntry
+    per_pipe: PerPipe | None
     present: Mapping[str, float]
-    next_sensors: Sequence[NextSensor]
+    revision: Mapping[str, Any]
+
+
+def to_document(record: NetworkRecord, readings: pd.DataFrame) -> Document:
+    verdict = judge((warning.code for warning in record.warnings), of_network=True)
+    columns = readings.astype(object).where(readings.notna(), None).to_dict("list")
+    top = heading(record.law, NETWORK_FORMAT, NETWORK_VERSION) | {"parameter": record.parameter}
+    return {**top, "verdict": as_json(verdict), **as_json(record), "readings": columns}
+
+
+def from_json(kind: Any, content: Any) -> Any:
+    """The reverse of `as_json`, for content of this type. What an older format lacks is None."""
+    container, inner = get_origin(kind), get_args(kind)
+    if content is None:
+        return None
+    if isinstance(kind, type) and is_dataclass(kind):
+        own = (f for f in fields(kind) if f.name in content or not f.metadata.get("optional"))
+        return kind(**{f.name: from_json(f.type, content.get(f.name)) for f in own})
+    if container is UnionType:
+        return from_json(inner[0], content)
+    if container is tuple:
+        return tuple(from_json(inner[0], each) for each in content)
+    if container is Mapping:
+        return {key: from_json(inner[1], each) for key, each in content.items()}
+    return copied(content)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -11,13 +10,20 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from calib._files import PathLike, check_outputs, write_files
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.network.model.describe import read_layout
 from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
 from calib.network.readings.summary import LogSummary
-from calib.network.results import entries
-from calib.network.results.entries import Change, PerPipe, Suspect, Unknown, Unsolved
+from calib.network.results.entries import (
+    Change,
+    NetworkRecord,
+    PerPipe,
+    Suspect,
+    Unknown,
+    Unsolved,
+    from_json,
+)
 from calib.network.validation import Validation, validate
 from calib.predict import Estimate, Fit, FitWarning, Verdict
 from calib.predict.display import HEADERS, as_html, parameter_rows
@@ -25,8 +31,8 @@ from calib.predict.document import (
     Document,
     copied,
     dump,
-    parse,
     read_estimates,
+    read_json,
     read_verdict,
     read_warnings,
 )
@@ -49,29 +55,19 @@ class NetworkFit:
 
     def __repr__(self) -> str:
         known = sum(estimate.status == "fitted" for estimate in self.parameters.values())
-        return (
-            f"<NetworkFit {self._document['model']['name']}: {known} of {len(self.parameters)} "
-            "groups determined>"
-        )
+        name, count = self._record.model.name, len(self.parameters)
+        return f"<NetworkFit {name}: {known} of {count} groups determined>"
 
     def _repr_html_(self) -> str:
-        model, kind = self._document["model"], self._document["data"].get("kind")
-        title = f"Roughness of {model['name']} ({kind} data). {self.verdict}"
+        model, data = self._record.model, self._record.data
+        title = f"Roughness of {model.name} ({data.kind} data). {self.verdict}"
         rows, notes = parameter_rows(self.parameters), [w.message for w in self.warnings]
         return as_html(title, ("Group", *HEADERS[1:]), rows, notes)
 
     @cached_property
-    def _details(self) -> entries.Details:
-        document = self._document
-        return entries.Details(
-            _typed(entries.ModelEntry, document["model"]),
-            _typed(entries.DataEntry, document["data"]),
-            _typed(entries.DemandEntry, document["diagnostics"]),
-            document["parameter"],
-            {name: _typed(entries.GroupEntry, e) for name, e in document["parameters"].items()},
-            document["present"],
-            [_typed(entries.NextSensor, entry) for entry in document["next_sensors"]],
-        )
+    def _record(self) -> NetworkRecord:
+        record: NetworkRecord = from_json(NetworkRecord, self._document)
+        return record
 
     @property
     def parameters(self) -> Mapping[str, Estimate]:
@@ -81,40 +77,36 @@ class NetworkFit:
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
         """The demands, valves, source heads, leaks and loggers' offsets that were fitted."""
-        return tuple(Unknown(**_with_tuples(entry)) for entry in self._document["unknowns"])
+        return self._record.unknowns
 
     @property
     def suspects(self) -> tuple[Suspect, ...]:
         """The valves, sources and leaks that explain the readings better than roughness does."""
-        return tuple(Suspect(**_with_tuples(entry)) for entry in self._document["suspects"])
+        return self._record.suspects
 
     @property
     def changes(self) -> tuple[Change, ...]:
         """All that is written into the model, largest effect first. Older files have none."""
-        return tuple(Change(**entry) for entry in self._document["changes"])
+        return self._record.changes
 
     @property
     def per_pipe(self) -> PerPipe | None:
         """None unless the fit was by pipe."""
-        if (entry := copied(self._document["per_pipe"])) is None:
-            return None
-        return PerPipe(**{**entry, "trials": tuple(map(tuple, entry["trials"]))})
+        return self._record.per_pipe
 
     @property
     def unsolved(self) -> tuple[Unsolved, ...]:
-        return tuple(Unsolved(**entry) for entry in self._document["unsolved"])
+        return self._record.unsolved
 
     @property
     def validation(self) -> Validation:
         """The errors before and after, and the shares within the acceptance bands."""
-        entry = self._document["validation"]
-        return Validation.from_dict(entry) if entry else validate(self.readings())
+        return self._record.validation or validate(self.readings())
 
     @property
     def log(self) -> LogSummary | None:
         """What became of each logger's readings. None in a file of the first format."""
-        entry = self._document["data"].get("log")
-        return LogSummary.from_dict(entry) if entry else None
+        return self._record.data.log
 
     @property
     def metrics(self) -> Mapping[str, Any]:
@@ -136,8 +128,8 @@ class NetworkFit:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each group. An undetermined one has no value here."""
-        groups = self._document["parameters"].values()
-        more = {key: [entry[key] for entry in groups] for key in ("present", "changed")}
+        groups = self._record.parameters.values()
+        more = {key: [getattr(entry, key) for entry in groups] for key in ("present", "changed")}
         return estimate_frame(self.parameters, "group").assign(**more)
 
     def pipes(self) -> pd.DataFrame:
@@ -148,11 +140,11 @@ class NetworkFit:
         """
         rows = [
             (pipe, group, value)
-            for group, entry in self._document["parameters"].items()
-            for pipe, value in entry["pipes"].items()
+            for group, entry in self._record.parameters.items()
+            for pipe, value in entry.pipes.items()
         ]
         table, found = pd.DataFrame(rows, columns=["pipe", "group", "value"]), self.per_pipe
-        table.insert(2, "present", table["pipe"].map(self._document["present"]).astype(float))
+        table.insert(2, "present", table["pipe"].map(self._record.present).astype(float))
         for name in ("informed", "influence"):
             table[name] = table["pipe"].map(getattr(found, name, {})).astype(float)
         return table
@@ -176,7 +168,7 @@ class NetworkFit:
         table["residual"] = table["value"] - table["after"]
         table["used"] = ~table["validation"]
         table["reason"] = table["validation"].map({True: "kept for validation", False: ""})
-        left_out = pd.DataFrame(self._document["data"].get("left_out", []))
+        left_out = pd.DataFrame(self._record.data.left_out)
         if left_out.empty:
             return table
         return pd.concat([table, left_out.assign(used=False, validation=False)], ignore_index=True)
@@ -227,7 +219,7 @@ class NetworkFit:
         write_files({Path(out): self._calibrated(read_inp(model))})
 
     def _in_own_units(self) -> AbstractContextManager[None]:
-        return (self.log or LogSummary()).in_own_units(self._details.model.flow_unit)
+        return (self.log or LogSummary()).in_own_units(self._record.model.flow_unit)
 
     def _layout_of(self, model: PathLike | None) -> Layout | None:
         if model is None:
@@ -236,33 +228,20 @@ class NetworkFit:
         return read_layout(model)
 
     def _check_model(self, inp: InpFile) -> None:
-        if inp.sha256 != (about := self._document["model"])["sha256"]:
+        if inp.sha256 != (own := self._record.model).sha256:
             raise InputError(
-                f"{inp.name} is not the {about['name']} that was calibrated: its content differs."
+                f"{inp.name} is not the {own.name} that was calibrated: its content differs."
             )
 
     def _calibrated(self, inp: InpFile) -> bytes:
         self._check_model(inp)
-        unit, entries = self._document["model"]["roughness_unit"], self._document["parameters"]
-        changed = (entry["pipes"] for entry in entries.values() if entry["changed"])
+        record, unit = self._record, self._record.model.roughness_unit
+        changed = (entry.pipes for entry in record.parameters.values() if entry.changed)
         roughness = {pipe: value / unit for pipes in changed for pipe, value in pipes.items()}
-        return rewrite(inp, Revision(roughness=roughness, **self._document["revision"]))
-
-
-def _typed(record: type[Any], entry: Mapping[str, Any]) -> Any:
-    """A field that an older format lacks is None."""
-    return record(**{field.name: entry.get(field.name) for field in fields(record)})
-
-
-def _with_tuples(entry: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: tuple(each) if isinstance(each, list) else each for key, each in entry.items()}
+        return rewrite(inp, Revision(roughness=roughness, **record.revision))
 
 
 def load(path: PathLike) -> NetworkFit:
     """Read a network's fit file. This does not need EPANET."""
-    try:
-        return NetworkFit(parse(Path(path).read_bytes()))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with errors_about(path):
+        return NetworkFit(read_json(Path(path)))

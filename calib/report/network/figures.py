@@ -40,7 +40,7 @@ def roughness_label(fit: NetworkFit) -> tuple[float, str]:
     """The factor from SI, and the name of an axis of roughness."""
     factor, unit = display_unit("", next(iter(fit.parameters.values())).unit)
     names = {"k_e": f"Roughness $k_e$ ({unit})", "c": "Hazen-Williams C", "n": "Manning's n"}
-    return factor, names[fit._details.parameter]
+    return factor, names[fit._record.parameter]
 
 
 def rows_height(count: int) -> float:
@@ -62,7 +62,7 @@ def _legend_above(axes: Axes, columns: int) -> None:
 
 def draw_roughness(axes: Axes, fit: NetworkFit) -> None:
     """Each group's roughness, before and after."""
-    entries, (factor, label) = fit._details.groups, roughness_label(fit)
+    entries, (factor, label) = fit._record.parameters, roughness_label(fit)
     present = [factor * entry.present for entry in entries.values()]
     axes.plot(present, range(len(entries)), **{**_points("before"), "ms": 6})
     names = []
@@ -74,7 +74,7 @@ def draw_roughness(axes: Axes, fit: NetworkFit) -> None:
     axes.plot([], [], "o-", color=COLOURS[0], label="after, with its 95% interval")
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel=label, ylim=(len(names) - 0.4, -0.6))
-    if fit._details.parameter == "k_e":
+    if fit._record.parameter == "k_e":
         log_axis(axes, "x")
     _legend_above(axes, 2)
 
@@ -300,9 +300,9 @@ class _Map:
 def draw_map(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
     """The pipes that were calibrated, by their roughness, and the suspects with their rivals."""
     drawn, (factor, label) = _Map(axes, fit, layout), roughness_label(fit)
-    changed = (entry.pipes for entry in fit._details.groups.values() if entry.changed)
+    changed = (entry.pipes for entry in fit._record.parameters.values() if entry.changed)
     if pipes := {pipe: value for own in changed for pipe, value in own.items()}:
-        values, parameter = factor * np.array(list(pipes.values())), fit._details.parameter
+        values, parameter = factor * np.array(list(pipes.values())), fit._record.parameter
         scale = LogNorm if parameter == "k_e" else Normalize
         colours = _SMOOTH_TO_ROUGH.reversed() if parameter == "c" else _SMOOTH_TO_ROUGH
         norm = scale(values.min() / 1.02, values.max() * 1.02)
@@ -335,7 +335,7 @@ def draw_map(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
 def draw_groups(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
     """The groups, and where more gauges would tell most."""
     drawn = _Map(axes, fit, layout)
-    for place, (name, entry) in enumerate(fit._details.groups.items()):
+    for place, (name, entry) in enumerate(fit._record.parameters.items()):
         drawn.lines(
             [layout.links[pipe] for pipe in entry.pipes],
             colors=[_PALETTE[place % len(_PALETTE)]],
@@ -343,7 +343,7 @@ def draw_groups(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
             capstyle="butt",
             label=literal(name, 26) if place < _MOST_IN_LEGEND else None,
         )
-    points = [drawn.at(step.node, False) for step in fit._details.next_sensors]
+    points = [drawn.at(step.node, False) for step in fit._record.next_sensors]
     drawn.mark(points, "*", "next gauge", color=_RED, markeredgecolor=_RED, ms=9)
     for number, point in enumerate(points, 1):
         drawn.write(point, str(number), color=_RED, fontsize=9)

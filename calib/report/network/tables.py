@@ -39,7 +39,7 @@ def unless_empty(table: TextTable, *notes: str) -> list[Block]:
 
 
 def group_table(fit: NetworkFit) -> TextTable:
-    rows, entries = [], fit._details.groups
+    rows, entries = [], fit._record.parameters
     for name, estimate in fit.parameters.items():
         entry = entries[name]
         bias = entry.demand_bias_percent
@@ -76,8 +76,8 @@ def change_table(fit: NetworkFit) -> TextTable:
     rows = []
     for change in fit.changes:
         if change.kind == "roughness":
-            entry = fit._details.groups[change.id]
-            before = [fit._details.present[pipe] for pipe in entry.pipes]
+            entry = fit._record.parameters[change.id]
+            before = [fit._record.present[pipe] for pipe in entry.pipes]
             old, new = (_span(each, entry.unit) for each in (before, entry.pipes.values()))
         else:
             old = _amount("valve", change.present) if change.kind == "valve" else ""

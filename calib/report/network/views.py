@@ -53,13 +53,13 @@ def _page(fit: NetworkFit, layout: Layout | None) -> Page:
         "agreement": _sensors(fit, readings),
         "data": _data(fit),
     }
-    model, files = fit._details.model.name, fit._details.data.files
+    model, files = fit._record.model.name, fit._record.data.files
     sections = [replace(s, folded=False) for s in extended(wording.network_sections(fit), more)]
     sums = [
         f"{each['name']} has the SHA-256 {each['sha256']}."
-        for each in (fit._document["model"], *files)
+        for each in (vars(fit._record.model), *files)
     ]
-    options = fit._document.get("options", {})
+    options = fit._record.options or {}
     logs = [each["name"] for each in files if each["name"] != options.get("sensors")]
     command = spell(["calib", "network", "fit", model, *logs, *as_flags(options, "network fit")])
     closing = repeat_section(first, *sums, command)
@@ -180,7 +180,7 @@ def _plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None) ->
         with drawing_on(ax, figures.rows_height(len(fit.parameters))) as axes:
             figures.draw_roughness(axes, fit)
     elif what == "errors":
-        count = min(fit._details.data.sensors, figures.MOST_ROWS)
+        count = min(fit._record.data.sensors, figures.MOST_ROWS)
         with drawing_on(ax, figures.rows_height(count)) as axes:
             figures.draw_errors(axes, fit)
     elif what == "bands":
@@ -188,7 +188,7 @@ def _plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None) ->
             figures.draw_bands(axes, fit, with_errors(fit.readings()))
     else:
         axes = _plot_sensor(fit, what, ax)
-    if (kind := fit._details.data.kind or "measured") != "measured":
+    if (kind := fit._record.data.kind or "measured") != "measured":
         pad = 22 if what in FIGURES and what not in MAPS else None  # clear of the legend
         axes.set_title(
             f"{kind} data", loc="left" if what in FIGURES else "right", pad=pad, fontsize=8

@@ -33,7 +33,7 @@ def opening(fit: NetworkFit) -> Opening:
     lines = [
         *improvement(fit),
         f"Suspects: {suspects or 'none'}.",
-        f"{subject[fit._details.parameter]}, with 95% intervals: "
+        f"{subject[fit._record.parameter]}, with 95% intervals: "
         f"{'; '.join(values[:_MOST_VALUES]) or 'no group is determined'}{more}.",
     ]
     step = "".join(next_gauge_lines(fit)[:1])
@@ -71,8 +71,8 @@ def network_sections(fit: NetworkFit) -> list[Section]:
 
 
 def summary(fit: NetworkFit) -> str:
-    model, data = fit._details.model, fit._details.data
-    entries = fit._details.groups.values()
+    model, data = fit._record.model, fit._record.data
+    entries = fit._record.parameters.values()
     known = sum(entry.status == "fitted" for entry in entries)
     fixed = model.pipes - sum(len(entry.pipes) for entry in entries)
     later = sum(score.count for score in fit.validation.scores if score.period == "later")
@@ -145,7 +145,7 @@ def error_notes(fit: NetworkFit) -> str:
 
 def reading_lines(fit: NetworkFit) -> list[str]:
     """How the files were read, what drives the model, and what was left out."""
-    data = fit._details.data
+    data = fit._record.data
     lines: dict[tuple[str, str], set[int]] = {}
     for row in data.left_out:
         lines.setdefault((row["file"], row["reason"]), set()).add(row["line"])
@@ -178,7 +178,7 @@ def _stretch_lines(log: LogSummary) -> list[str]:
 
 def demand_text(fit: NetworkFit) -> str:
     """What the intervals allow for. Files before the third format have no allowances."""
-    found = fit._details.demands
+    found = fit._record.diagnostics
     height = amount("head", found.gauge_offset or 0, decimals("head", 2))
     allowed = {
         "demands that are off by {:.0%} by district and again by junction": found.demand_error,
@@ -190,7 +190,7 @@ def demand_text(fit: NetworkFit) -> str:
         return f"The demands were fitted too. {bias}".strip()
     if not found.demand_error:
         bias = f"{bias} The model's demands are taken as true.".strip()
-    if any(e.demand_bias_percent is not None for e in fit._details.groups.values()):
+    if any(e.demand_bias_percent is not None for e in fit._record.parameters.values()):
         higher = f"{BIAS_CHANGE:.0%} higher"
         bias += f" The demand column is each group's bias if the real ones are {higher}."
     if found.demand_change is None:
@@ -226,7 +226,7 @@ def next_gauge_lines(fit: NetworkFit) -> list[str]:
     return [
         f"{'Then' if place else 'One more gauge would tell most'} at node {step.node}: it would "
         f'narrow the interval of "{step.group}" by {step.narrowing_percent:.0f}%.'
-        for place, step in enumerate(fit._details.next_sensors)
+        for place, step in enumerate(fit._record.next_sensors)
     ]
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from calib import InputError, network
+from calib.network.results.entries import from_json
 from calib.network.settings import NetworkSettings
 from calib.network.validation import Validation, validate
 from tests.support import ROOT, codes
@@ -40,7 +41,7 @@ def test_errors_and_shares_of_each_period():
     bands = [(b.limit, b.after, b.met) for b in result.bands if b.period == "later"]
     assert bands == [(0.5, 0.5, False), (0.75, 0.75, False), (2, 1, True)]
     assert not result.meets_bands
-    assert Validation.from_dict(json.loads(json.dumps(asdict(result)))) == result
+    assert from_json(Validation, json.loads(json.dumps(asdict(result)))) == result
 
 
 def test_the_users_own_bands():

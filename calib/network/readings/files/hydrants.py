@@ -20,14 +20,7 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, Mask
 from calib.network.readings.files.headers import kind_named, split_unit, unquoted
-from calib.network.readings.files.sources import (
-    Channel,
-    LogFile,
-    column_unit,
-    distinct,
-    read_numbers,
-    to_si,
-)
+from calib.network.readings.files.sources import Channel, LogFile, column_unit, distinct, to_si
 from calib.network.settings import LogSettings
 
 _PLACE = r"(hydrant|hyd|node|junction|location|point)( (id|no|number))?"
@@ -83,7 +76,7 @@ class _Sheet:
         self.records, written = records.without_units(numeric)
         for j, cells in written.items():
             self.units[j] = column_unit(records, j, self.units[j], cells)
-        self.numbers, notes = read_numbers(self.records, numeric, settings.decimal)
+        self.numbers, notes = self.records.numbers(numeric, settings.decimal)
         self.source.notes += notes
         names, lines = self.cells("test"), np.strings.add("line ", self.records.lines.astype(TEXT))
         self.cases = np.where(names != "", names, lines)

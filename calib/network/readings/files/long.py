@@ -17,14 +17,7 @@ from calib.network.readings.files.headers import (
     read_times,
     role_of,
 )
-from calib.network.readings.files.sources import (
-    Channel,
-    LogFile,
-    distinct,
-    flagged_as_bad,
-    read_numbers,
-    to_si,
-)
+from calib.network.readings.files.sources import Channel, LogFile, distinct, flagged_as_bad, to_si
 from calib.network.settings import LogSettings
 
 _PLACES = ("node", "link", "id", "logger")
@@ -61,15 +54,9 @@ class _Table:
             self.source.notes.append(f"{records.name}: columns not used: {'; '.join(unused)}.")
         valued = [self.columns[role] for role in ("value", *_QUANTITIES) if role in self.columns]
         self.records, self.written = self.records.without_units(valued)  # as in "3.2 bar"
-        self.numbers, notes = read_numbers(
-            self.records,
-            [
-                self.columns[role]
-                for role in self.numeric()
-                if role != "time" or may_be_numbers(self.cells(role))
-            ],
-            settings.decimal,
-        )
+        read = (r for r in self.numeric() if r != "time" or may_be_numbers(self.cells(r)))
+        numeric = [self.columns[role] for role in read]
+        self.numbers, notes = self.records.numbers(numeric, settings.decimal)
         self.source.notes += notes
 
     def numeric(self) -> list[str]:

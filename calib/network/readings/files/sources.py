@@ -16,13 +16,12 @@ from calib.data.columns.units import fold, parse_unit, settle_case
 from calib.data.tables.files import read_bytes
 from calib.data.tables.records import Records
 from calib.data.tables.text import decode
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.laws.law import Floats
 from calib.network.model.formulas import FLOW_UNITS
 from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.files.headers import as_length
 
-_LARGEST = 1e15  # no reading or time is this large, in any unit
 _GOOD = ("good", "ok", "valid", "normal", "true", "192")
 _BAD = (
     "bad",
@@ -103,14 +102,6 @@ def column_unit(records: Records, j: int, headed: str, written: Cells | None) ->
     return "".join(found)
 
 
-def read_numbers(
-    records: Records, columns: list[int], decimal: str | None
-) -> tuple[dict[int, Floats], list[str]]:
-    """As `Records.numbers`. Some systems write the largest float for "no reading"."""
-    numbers, notes = records.numbers(columns, decimal)
-    return {j: np.where(np.abs(x) < _LARGEST, x, np.nan) for j, x in numbers.items()}, notes
-
-
 def flagged_as_bad(cells: Cells) -> Mask | None:
     """The rows that a column of quality marks condemns. None if its marks are not understood.
 
@@ -163,11 +154,9 @@ def read_epanet(path: PathLike, quantity: str, layout: Layout, encoding: str | N
         raise InputError(
             f"{name}: a calibration file holds pressure, head or flow, not {quantity!r}."
         )
-    try:
+    with errors_about(name):
         content = read_bytes(Path(path))
         text = decode(content, encoding)[0]
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     found: dict[str, list[tuple[int, float, float]]] = {}
     for line, whole in enumerate(text.splitlines(), 1):
         if not (words := whole.partition(";")[0].split()):

@@ -8,7 +8,7 @@ from pathlib import Path
 from calib.data.columns.numbers import is_number
 from calib.data.tables.files import Data
 from calib.data.tables.records import Records, read_all_records
-from calib.errors import InputError
+from calib.errors import errors_about
 from calib.network.model.layout import Layout, some
 from calib.network.readings.files.headers import KINDS, role_of
 from calib.network.readings.files.hydrants import is_hydrant_sheet, read_hydrants
@@ -37,15 +37,13 @@ def read_tables(
         owner = sheet if len(used) > 1 and sheet else Path(records.name).stem
         if len(used) > 1:
             records = replace(records, name=f"{records.name} ({records.place})")
-        try:
+        with errors_about(records.name):
             if is_hydrant_sheet(records.headers):
                 sources.append(read_hydrants(records, layout, settings))
             elif is_long(records.headers):
                 sources.append(read_long(records, layout, settings))
             else:
                 sources.append(read_wide(records, layout, settings, is_known, owner))
-        except InputError as error:
-            raise InputError(f"{records.name}: {error}") from None
     if others := [each.place for each in tables if each.place not in {kept.place for kept in used}]:
         sources[0].notes.append(f"{tables[0].name}: tables not used: {some(others)}.")
     return sources

@@ -27,7 +27,6 @@ from calib.network.readings.files.sources import (
     column_unit,
     distinct,
     flagged_as_bad,
-    read_numbers,
 )
 from calib.network.settings import LogSettings
 
@@ -106,7 +105,7 @@ def read_wide(
     logged = [j for j in logged if j - 1 not in flagged]
     records, written = records.without_units(logged)
     hours = [pair[-1] for pair in clocks if may_be_numbers(records.cells[:, pair[0]])]
-    numbers, notes = read_numbers(records, [*logged, *hours], settings.decimal)
+    numbers, notes = records.numbers([*logged, *hours], settings.decimal)
     source.notes += notes
     times = {
         pair[0]: _read_clock(records, pair, numbers.get(pair[-1]), columns[pair[-1]].unit, settings)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from calib.data.columns.times import DAY, HOUR
 from calib.data.columns.units import parse_unit, settle_case
-from calib.errors import InputError
+from calib.errors import InputError, errors_about
 from calib.laws.law import Floats
 from calib.network.model.drive import SAME_TIME
 from calib.network.model.layout import Indices, Layout, Mask
@@ -135,16 +135,12 @@ def _day_first(matched: Matched, settings: LogSettings, notes: list[str]) -> boo
 
 def _converted(pair: Pair, layout: Layout, settings: LogSettings) -> Log:
     channel, sensor, file = pair.channel, pair.sensor, pair.source.name
-    try:
+    where = f"line {channel.lines[0]}" if channel.by_id else f'column "{channel.header}"'
+    with errors_about(sensor.where or f"{file}, {where}"):
         target = locate(sensor, layout)
-    except InputError as error:
-        where = f"line {channel.lines[0]}" if channel.by_id else f'column "{channel.header}"'
-        raise InputError(f"{sensor.where or f'{file}, {where}'}: {error}") from None
-    try:
+    where = channel.locate() if channel.by_id else f"logger {channel.name}"
+    with errors_about(f"{file}: {where}"):
         values, errors = in_si(channel, target, layout, settings)
-    except InputError as error:
-        where = channel.locate() if channel.by_id else f"logger {channel.name}"
-        raise InputError(f"{file}: {where}: {error}") from None
     rows = np.zeros(len(values), ROW)
     rows["line"], rows["column"], rows["case"] = channel.lines, channel.column, channel.cases
     rows["raw"], rows["value"], rows["error"] = channel.values, values + target.datum, errors
