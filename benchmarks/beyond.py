@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import calib
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.fitting.shapes.average import WallPrior, average_fit, shape_draws
 from calib.laws.law import Floats
 from calib.predict import Fit

@@ -19,8 +19,7 @@ from scipy.optimize import OptimizeResult, least_squares
 
 from benchmarks.planted_networks import en
 from calib import network
-from calib.inference.large.errors import Errors
-from calib.inference.large.model import linearise
+from calib.inference.large.model import Errors, linearise
 from calib.inference.large.search import descend
 from calib.network.calibrate import pose
 from calib.network.groups import make_groups

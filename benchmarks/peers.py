@@ -22,8 +22,7 @@ from fluids import vectorized
 
 import calib
 from calib import laws
-from calib.data.catalogue.cards import get_card
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import get_card, load_dataset
 from calib.fitting.model.build import build_model
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.planted_networks import network_path
-from calib.network.model.describe import read_layout
+from calib.network.model.project import read_layout
 from calib.network.readings.collect import read_readings
 from calib.network.settings import NetworkSettings
 

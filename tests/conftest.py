@@ -11,7 +11,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the workers fill
 @pytest.fixture(scope="session")
 def downloaded():
     """Needs the datasets that are other people's."""
-    from calib.data.catalogue.cards import all_cards
+    from calib.data.catalogue import all_cards
 
     missing = [name for name, card in all_cards().items() if not card.at_hand]
     if missing:

@@ -92,7 +92,7 @@ def list_datasets(context: typer.Context, json: Json = False) -> None:
     if context.invoked_subcommand:
         context.obj = json
         return
-    from calib.data.catalogue.cards import HOW_TO_FETCH, all_cards
+    from calib.data.catalogue import HOW_TO_FETCH, all_cards
 
     cards = all_cards().values()
     if json:
@@ -116,11 +116,11 @@ def fetch(
 
     Example: calib datasets fetch nikuradse
     """
-    from calib.data.catalogue import cards
+    from calib.data import catalogue
 
-    wanted = [cards.get_card(name) for name in names or cards.all_cards()]
+    wanted = [catalogue.get_card(name) for name in names or catalogue.all_cards()]
     paths = {
-        card.name: [str(path) for path in cards.fetch(card)]
+        card.name: [str(path) for path in catalogue.fetch(card)]
         for card in wanted
         if card.files or names
     }

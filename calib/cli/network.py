@@ -100,7 +100,7 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     Example: calib network plan model.inp --groups tags --tests 8 --out tests.csv
     """
     from calib import network
-    from calib.network.results.plan import blank_sheet
+    from calib.network.planning import blank_sheet
     from calib.report.network.wording import plan_page
 
     found = network.plan(model, **options)
@@ -130,7 +130,7 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
 
     Example: calib network sensors model.inp scada.csv --out sensors.csv
     """
-    from calib.network.model.describe import read_layout
+    from calib.network.model.project import read_layout
     from calib.network.readings.matching import propose_sensors
     from calib.network.readings.sensors import sensors_csv
     from calib.network.settings import NetworkSettings

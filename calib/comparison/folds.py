@@ -19,11 +19,16 @@ from calib.fitting.model.stack import Stack, find_series, series_labels
 from calib.fitting.record import pipe_errors
 from calib.fitting.shapes.fitting import point_estimate
 from calib.fitting.steps import ByReading, Solved, Weighted, solve_model, solve_readings
-from calib.inference.arrays import Indices
-from calib.inference.noise.repeats import RepeatErrors
-from calib.inference.noise.student import student
-from calib.inference.penalised import effective_count, most_likely_weight
-from calib.inference.solver import NoFinitePrediction, best_of, refit
+from calib.inference.covariance import student
+from calib.inference.problem import Indices
+from calib.inference.repeats import RepeatErrors
+from calib.inference.solver import (
+    NoFinitePrediction,
+    best_of,
+    effective_count,
+    most_likely_weight,
+    refit,
+)
 from calib.laws.averaged import AUTO
 from calib.laws.law import Floats
 from calib.predict.regimes import ROUGH_FROM

@@ -15,8 +15,7 @@ from calib.fitting.instruments.learning import stabilised, weigh_once
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Solved
-from calib.inference.arrays import Floats, Mask
-from calib.inference.problem import Penalty, Problem, Unknowns
+from calib.inference.problem import Floats, Mask, Penalty, Problem, Unknowns
 from calib.inference.solver import refit
 
 _MOST_ZERO = 3.0  # standard deviations of its prior

@@ -1,17 +1,20 @@
-"""Density and viscosity: of water from IAPWS-95, and of other fluids from `chemicals`.
+"""A gas's constant; density and viscosity, of water by IAPWS-95 and of others by `chemicals`.
 
 Air follows Lemmon et al. (2000) and Lemmon and Jacobsen (2004). The other fluids follow the PPDS
 correlations of the VDI Heat Atlas, and the gases among them Abbott's second virial coefficient.
 """
 
+import re
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from calib.data.columns.names import key_of
-from calib.data.gas import MOLAR_GAS_CONSTANT
+from calib.data.columns.numbers import parse_number
+from calib.data.columns.units import Quantity, fold, positive_quantity
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import Floats, as_floats
 
 COLDEST, HOTTEST = 273.15, 373.05  # K; water boils at 373.12
 _WATER_NODES = 16  # a polynomial through these is within 1e-7 of the formulation
@@ -42,6 +45,12 @@ FLUIDS = ("water", *GASES, *_LIQUIDS)
 MOST_PRESSURE = 2e6  # Pa; above it a gas's viscosity depends on the pressure
 _GAS_RANGE = 220.0, 800.0  # K
 _NODES = 33  # temperatures between which a long column is interpolated
+
+CHOKED = "The flow is choked: an isothermal gas cannot pass the speed √(ZRT), so"
+MOLAR_GAS_CONSTANT = 8.314462618  # J/(mol·K)
+_LEAST, _MOST = 20.0, 4200.0  # J/(kg·K): from the heaviest gases to hydrogen
+_UNITS = {"": 1.0, "jkgk": 1.0, "kjkgk": 1e3, "джкгк": 1.0, "кджкгк": 1e3}
+_MOLAR = ("gmol", "kgkmol", "гмоль", "кгкмоль")
 
 
 @cache
@@ -161,3 +170,36 @@ def _air(_: str, kelvin: float) -> tuple[float, ...]:
     moles = lemmon2000_rho(kelvin, 1e5)
     virial = 1 / moles - lemmon2000_air_R * kelvin / 1e5
     return virial, np.log(mu_air_lemmon(kelvin, moles)), np.log(1e9), lemmon2000_air_MW / 1000
+
+
+def gas_constant_of(flag: str, given: str | ArrayLike) -> Floats:
+    """The specific gas constant, from a number in SI, "518 J/(kg K)", or a molar mass."""
+    if isinstance(given, str):
+        number, unit = re.fullmatch(r"([-+\d.,eE]*)(.*)", given.strip(), re.DOTALL).groups()  # type: ignore[union-attr]
+        unit, value = re.sub(r"[\s/()*·⋅.]", "", fold(unit)), parse_number(number, flag)
+        if unit not in (*_UNITS, *_MOLAR):
+            raise InputError(
+                f'{flag} takes "518 J/(kg K)" or a molar mass, "16 g/mol", not {given!r}.'
+            )
+        given = (
+            1000 * MOLAR_GAS_CONSTANT / (value or np.inf)
+            if unit in _MOLAR
+            else value * _UNITS[unit]
+        )
+    constant = as_floats(flag, given)
+    if (odd := (constant < _LEAST) | (constant > _MOST)).any():
+        raise InputError(
+            f"{flag} is {constant[odd].flat[0]:g} J/(kg K), which no gas has. It is per kilogram: "
+            "287 for air, 518 for methane."
+        )
+    return constant
+
+
+def stated_gas(constant: Quantity | None, factor: Quantity | None) -> float | None:
+    """Z·R, if the options say that the fluid is a gas."""
+    if constant is None:
+        if factor is not None:
+            raise InputError("--compressibility is for a gas. Add --gas-constant.")
+        return None
+    factor = 1.0 if factor is None else positive_quantity("--compressibility", factor, "ratio")[0]
+    return factor * float(gas_constant_of("--gas-constant", constant))

@@ -1,4 +1,4 @@
-"""Measurements in SI, whatever they came from."""
+"""Measurements in SI, whatever they came from, and the reasons for leaving a row out."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -15,6 +15,14 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.predict import CrossSection, FitWarning
 from calib.predict.records import Tap
+
+SKIPPED = "skipped on request"
+NO_FLOW = "no flow"
+NEGATIVE_LOSS = "the loss is zero or negative"
+
+BLANK, TOTAL, HEADING = "blank", "a total or an average", "a heading"
+MERGED = "merged with the reading above"
+NO_MEASUREMENT = (BLANK, TOTAL, HEADING, MERGED)
 
 TAP = "tap: "
 SPARE_LABEL = "label: "  # with its title, the name of an unused column that may tell set-ups apart

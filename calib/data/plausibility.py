@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 
 from calib.data.advice import Question
 from calib.data.columns.units import parse_unit
-from calib.data.measurements import Measurements, name_rows
-from calib.data.reasons import NEGATIVE_LOSS
+from calib.data.measurements import NEGATIVE_LOSS, Measurements, name_rows
 from calib.errors import InputError
 from calib.laws import prandtl_smooth
 from calib.laws.law import TURBULENT_FROM, Floats

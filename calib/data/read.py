@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 
 from calib.data.advice import Question, add_context, as_flags
-from calib.data.catalogue.cards import all_cards
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import all_cards, load_dataset
 from calib.data.columns.roles import mentioned_headers
 from calib.data.logs.pairing import side_by_side
-from calib.data.measurements import Measurements, Source
-from calib.data.reasons import SKIPPED
+from calib.data.measurements import SKIPPED, Measurements, Source
 from calib.data.settings import ReadSettings
 from calib.data.sheet.choice import read_tables, tables_of_sheet
 from calib.data.tables.files import Data as Data

@@ -12,8 +12,7 @@ from calib.data.advice import refuse_gaps
 from calib.data.columns.numbers import decimal_mark, split_number
 from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positive_quantity
 from calib.data.columns.vocabulary import RIG_ROLES, ROLES
-from calib.data.fluids import find_fluid
-from calib.data.gas import stated_gas
+from calib.data.fluids import find_fluid, stated_gas
 from calib.data.named import find_fit
 from calib.errors import InputError
 from calib.laws import get_law

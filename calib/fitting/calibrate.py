@@ -22,7 +22,7 @@ from calib.fitting.settings import FitSettings
 from calib.fitting.shapes.fitting import with_shapes
 from calib.fitting.steps import OUTLIER, ByReading, Fitted
 from calib.inference.analysis import Analysis
-from calib.inference.arrays import Floats, Mask, member_of
+from calib.inference.problem import Floats, Mask, member_of
 from calib.laws import Law
 from calib.laws.typed import formula_record
 from calib.predict import Fit

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Conditions, Model
 from calib.fitting.shapes.curves import drawn_curves
-from calib.inference.noise.student import TAILS
+from calib.inference.covariance import TAILS
 from calib.laws import colebrook
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.predict.display import amount

@@ -14,8 +14,8 @@ from calib.fitting.settings import FitSettings, Method, ModelSettings
 from calib.fitting.shapes.average import Average
 from calib.fitting.shapes.fitting import about_shape, averaged_if_auto, colebrook_average
 from calib.fitting.steps import Fitted, analyse_pipes, outlying_rows, solve_readings
-from calib.inference.arrays import Indices, Mask, member_of
-from calib.inference.noise.student import FALSE_ALARM, student
+from calib.inference.covariance import FALSE_ALARM, student
+from calib.inference.problem import Indices, Mask, member_of
 from calib.laws import Law
 from calib.laws.fittings import K1
 

@@ -9,8 +9,8 @@ from calib.data.measurements import Measurements
 from calib.fitting.instruments.description import zero_records
 from calib.fitting.settings import ModelSettings
 from calib.fitting.steps import ByReading, Fitted
-from calib.inference.arrays import member_of, quotient
-from calib.inference.noise.student import LEVEL, MOST_DOF, student
+from calib.inference.covariance import LEVEL, MOST_DOF, student
+from calib.inference.problem import member_of, quotient
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate

@@ -24,13 +24,18 @@ from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.inference.analysis import Analysis, Request, analyse
-from calib.inference.arrays import Floats, Indices, Mask, member_of
+from calib.inference.covariance import Allowance, satterthwaite
 from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals, find_outliers
-from calib.inference.noise.covariance import Allowance
-from calib.inference.noise.repeats import setting_means
-from calib.inference.noise.student import satterthwaite
-from calib.inference.penalised import fit_penalised
-from calib.inference.solver import BestFit, NoFinitePrediction, polish, put_on_bounds, solve
+from calib.inference.problem import Floats, Indices, Mask, member_of
+from calib.inference.repeats import setting_means
+from calib.inference.solver import (
+    BestFit,
+    NoFinitePrediction,
+    fit_penalised,
+    polish,
+    put_on_bounds,
+    solve,
+)
 from calib.laws import Law
 from calib.laws.averaged import AUTO
 from calib.laws.fittings import FITTING

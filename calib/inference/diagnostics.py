@@ -5,11 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.inference.arrays import Floats, Indices, Mask, pick_rows, quotient
-from calib.inference.noise.autocorrelation import whiten
-from calib.inference.noise.covariance import Noise, neighbour_correlation
-from calib.inference.noise.student import FALSE_ALARM, student
-from calib.inference.problem import Problem
+from calib.inference.covariance import FALSE_ALARM, Noise, neighbour_correlation, student, whiten
+from calib.inference.problem import Floats, Indices, Mask, Problem, pick_rows, quotient
 from calib.inference.solver import refit
 
 _MOST_ROWS = 20_000

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Mask, diagonal, member_of, quotient
-from calib.inference.intervals.profile import Profile
-from calib.inference.noise.covariance import NO_EFFECT, Noise
-from calib.inference.noise.student import joint_rise
-from calib.inference.problem import Problem
+from calib.inference.covariance import NO_EFFECT, Noise, joint_rise
+from calib.inference.problem import Floats, Mask, Problem, diagonal, member_of, quotient
+from calib.inference.profile import Profile
 from calib.inference.solver import refit
 
 _ENTANGLED = 0.99  # a correlation that inflates a standard error sevenfold

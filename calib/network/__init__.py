@@ -1,7 +1,7 @@
 """Calibrate the roughness of an EPANET network. Fitting needs the extra `network`."""
 
-from calib.network.api import fit, plan
-from calib.network.results.fit import NetworkFit, load
-from calib.network.results.plan import Plan
+from calib.network.calibrate import fit
+from calib.network.planning import Plan, plan
+from calib.network.result import NetworkFit, load
 
 __all__ = ["NetworkFit", "Plan", "fit", "load", "plan"]

@@ -1,43 +1,114 @@
-"""A network's calibration from start to finish."""
+"""`calib.network.fit`: a network's calibration from start to finish."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from datetime import datetime
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
+from calib.data.columns.units import Quantity
 from calib.errors import InputError
+from calib.inference.covariance import LEVEL
 from calib.inference.large.search import outlying_rows
-from calib.inference.noise.student import LEVEL
 from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
-from calib.network.calibration.problem import HEADS, NetworkProblem, Observations
+from calib.network.calibration.problem import (
+    HEADS,
+    NetworkProblem,
+    Observations,
+    check_solvable,
+    engine_warnings,
+    survey,
+)
 from calib.network.calibration.record import data_entry, metrics_entry, model_entry, per_pipe_entry
-from calib.network.calibration.survey import check_solvable, engine_warnings, survey
-from calib.network.calibration.suspects.inquiry import about_suspects
+from calib.network.calibration.suspects import about_suspects
 from calib.network.groups import Group, Grouping, make_groups, make_zones
-from calib.network.model.adjustments import Adjustments
+from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, open_engine
 from calib.network.model.inp import InpFile, read_inp
 from calib.network.model.layout import Layout, Mask
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
-from calib.network.readings.summary import LogSummary
-from calib.network.results.entries import (
+from calib.network.readings.logs.screening import LogSummary
+from calib.network.result import (
     DemandEntry,
     IntervalEntry,
+    NetworkFit,
     NetworkRecord,
     Unsolved,
     to_document,
 )
-from calib.network.results.fit import NetworkFit
-from calib.network.settings import MethodSettings, NetworkSettings
+from calib.network.settings import MethodSettings, NetworkSettings, Zones
 from calib.network.validation import about_bands, validate
+from calib.options import documented
 
 _SHOWN = ["file", "line", "name", "quantity", "id", "case", "time", "value"]
+
+
+@documented("network fit")
+def fit(
+    model: PathLike,
+    readings: Given | Sequence[Given],
+    groups: Grouping = "diameter",
+    *,
+    wide: str | None = None,
+    sensors: PathLike | pd.DataFrame | None = None,
+    start: str | datetime | None = None,
+    dates: Literal["dmy", "mdy"] | None = None,
+    timezone: str | None = None,
+    step: Quantity | None = None,
+    keep_suspect: bool = False,
+    model_units: bool = False,
+    pressure_error: Quantity | None = None,
+    flow_error: Quantity | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    sheet: str | int | None = None,
+    prior_factor: float | None = None,
+    priors: Mapping[str, str] | None = None,
+    roughness_range: str | tuple[Quantity, Quantity] | None = None,
+    keep_ratios: bool = False,
+    robust: bool = False,
+    free: str | Sequence[str] | None = None,
+    zones: Zones | None = None,
+    per_pipe: bool = False,
+    demand_error: Quantity | None = None,
+    validate_from: Quantity | datetime | None = None,
+    bands: str | Sequence[str] | None = None,
+    kind: str | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> NetworkFit:
+    """Calibrate the roughness of an EPANET model from measured pressures, heads and flows.
+
+    Even unasked, it tests whether a shut or throttled valve, a wrong source head or a leak explains
+    the readings better. A quantity is text with its unit, such as "0.2 m", or a number in SI.
+    A table may be a DataFrame, and groups and zones may be dictionaries.
+
+    Args:
+        model: The INP file.
+        readings: A table of logs or of hydrant tests, as a file or a DataFrame; EPANET's
+            calibration files, as in `{"pressure": "p.dat"}`; or a list of either.
+        {keywords}
+        progress: Called several times a second with the stage's name and the share done, 0 to 1.
+            To cancel, raise an exception from it.
+
+    Returns:
+        Each group's roughness with its 95% interval, whatever else was fitted or is suspected, and
+        the errors before and after. `write_inp` writes the calibrated model.
+
+    Raises:
+        InputError: The model, the readings or a keyword cannot be used. The message says why.
+    """
+    keywords = {
+        n: x for n, x in locals().items() if n not in ("model", "readings", "groups", "progress")
+    }
+    settings = NetworkSettings.parse(**keywords)
+    return calibrate_network(model, readings, groups, settings, progress).fit
 
 
 @dataclass(frozen=True)

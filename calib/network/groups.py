@@ -17,9 +17,15 @@ from calib.data.columns.units import fold, parameter_value
 from calib.data.tables.records import read_records
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.formulas import RoughnessMeaning
 from calib.network.model.inp import InpFile
-from calib.network.model.layout import Indices, Layout, Mask, check_spellings, some
+from calib.network.model.layout import (
+    Indices,
+    Layout,
+    Mask,
+    RoughnessMeaning,
+    check_spellings,
+    some,
+)
 
 Grouping = PathLike | Mapping[str, str]
 MOST_GROUPS = 200

@@ -1,4 +1,4 @@
-"""Which hydrant tests would determine most groups, and how well.
+"""`calib.network.plan`: which hydrant tests would determine most groups, and how well.
 
 Each candidate hydrant gets the greatest flow that leaves every customer enough pressure, in a
 network rougher than the model. The drops at the other hydrants are linearised in ln(roughness), and
@@ -6,33 +6,186 @@ tests are chosen one at a time by what they do to the groups' variances, then ea
 a better one until none is (Fedorov 1972, Theory of Optimal Experiments).
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
-from calib.errors import InputError
-from calib.inference.large.errors import Errors
-from calib.inference.large.model import SensorRows
-from calib.inference.noise.student import student
+from calib._files import PathLike, write_files
+from calib.data.columns.units import Quantity
+from calib.errors import InputError, errors_about
+from calib.inference.covariance import student
+from calib.inference.large.model import Errors, SensorRows
 from calib.laws.law import Floats
 from calib.network.calibration.demands import demand_allowance
 from calib.network.calibration.estimate import DETERMINED
 from calib.network.calibration.problem import DROPS, NetworkProblem, Observations
 from calib.network.calibration.unknowns import group_parameters, roughness_limits
-from calib.network.groups import Group
-from calib.network.model.adjustments import Adjustments
-from calib.network.model.engine import Engine, Snapshot
-from calib.network.model.layout import Indices, Mask
+from calib.network.groups import Group, Grouping, make_groups, read_hydrant_list
+from calib.network.model.drive import Adjustments
+from calib.network.model.engine import Engine, Snapshot, clock, open_engine
+from calib.network.model.inp import read_inp
+from calib.network.model.layout import (
+    FLOW_UNITS,
+    FOOT,
+    METRES_PER_PRESSURE_UNIT,
+    PASCALS_PER_METRE,
+    Indices,
+    Layout,
+    Mask,
+)
 from calib.network.model.slopes import Equations
+from calib.network.readings.channels import quoted
 from calib.network.readings.collect import drop_errors
-from calib.network.results.plan import HydrantTest, Plan, Promise
+from calib.network.result import NetworkFit, load
 from calib.network.settings import PlanSettings
+from calib.options import documented
+from calib.predict.document import Document, as_json
 
 _MOST_CANDIDATES, _GAUGES = 250, 40  # flow hydrants, and residual hydrants for each
 _ROUGHER = 1.3  # standard deviations: one network in ten is rougher still
 _LEAST_SPARE = 0.3  # m that a customer who is already short of pressure may lose
 _LEAST_FLOW = 1e-3  # m³/s: less is no hydrant test
+
+
+@dataclass(frozen=True, kw_only=True)
+class HydrantTest:
+    """`static` and `drop` are what the model expects at the residual hydrant, in metres.
+
+    `watch` is the customer who would be the first to run short of pressure.
+    """
+
+    flow_hydrant: str
+    flow: float
+    residual_hydrant: str
+    static: float
+    drop: float
+    watch: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Promise:
+    """A group's 95% interval is its value divided and multiplied by a factor: now, and after."""
+
+    present: float
+    factor_now: float
+    factor: float
+    determined: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The `tests`, the most telling first, and what they promise for each of the `groups`.
+
+    Get one from `calib.network.plan`. `time` is in seconds after the model's hour 0.
+    """
+
+    tests: tuple[HydrantTest, ...]
+    groups: Mapping[str, Promise]
+    min_pressure: float
+    time: int
+    _layout: Layout = field(repr=False)
+
+    def to_dict(self) -> Document:
+        document: Document = as_json({k: v for k, v in vars(self).items() if k != "_layout"})
+        return document
+
+    def write_sheet(self, path: PathLike) -> None:
+        """The blank sheet as CSV. Filled in, it is readings for `calib.network.fit`."""
+        write_files({Path(path): blank_sheet(self)})
+
+
+def time_of_day(plan: Plan) -> str:
+    return clock((plan.time + plan._layout.clock) % 86400)
+
+
+def field_units(layout: Layout) -> tuple[tuple[str, float], tuple[str, float], str]:
+    """The units of flow and of pressure with their sizes in SI, and the unit of length."""
+    if layout.length_unit != FOOT:
+        return ("L/s", 1e-3), ("m", 1.0), "m"
+    psi = METRES_PER_PRESSURE_UNIT["psi"] * PASCALS_PER_METRE / layout.pascals_per_metre
+    return ("gpm", FLOW_UNITS["GPM"]), ("psi", psi), "ft"
+
+
+def blank_sheet(plan: Plan) -> bytes:
+    """What is to be measured is left empty, so that no planned figure passes for a reading."""
+    layout = plan._layout
+    (flow, per_flow), (pressure, per_pressure), length = field_units(layout)
+    boundaries = [
+        *(f"{name} head ({length})" for name in layout.node_names(layout.is_reservoir)),
+        *(f"{name} level ({length})" for name in layout.node_names(layout.is_tank)),
+        *(f"{name} state" for name in layout.link_names(layout.is_pump)),
+    ]
+    rows = [
+        {
+            "Test": number,
+            **({"Time": time_of_day(plan)} if layout.duration else {}),
+            "Flow hydrant": quoted(test.flow_hydrant),
+            f"Aim for ({flow})": f"{test.flow / per_flow:.1f}",
+            f"Flow ({flow})": "",
+            "Residual hydrant": quoted(test.residual_hydrant),
+            f"Static ({pressure})": "",
+            f"Residual ({pressure})": "",
+            f"Expected drop ({pressure})": f"{test.drop / per_pressure:.1f}",
+            "Watch": quoted(test.watch),
+            **dict.fromkeys(map(quoted, boundaries), ""),
+        }
+        for number, test in enumerate(plan.tests, 1)
+    ]
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+
+
+@documented("network plan")
+def plan(
+    model: PathLike,
+    groups: Grouping = "diameter",
+    *,
+    tests: int = 10,
+    min_pressure: Quantity = "14 m",
+    max_flow: Quantity = "60 L/s",
+    at: str | None = None,
+    hydrants: PathLike | Sequence[str] | None = None,
+    fit: PathLike | NetworkFit | None = None,
+    pressure_error: Quantity | None = None,
+    flow_error: Quantity | None = None,
+    demand_error: Quantity | None = None,
+) -> Plan:
+    """Choose the hydrant tests that would determine most groups' roughness.
+
+    The `hydrants` may be a list of IDs, and the earlier `fit` a `NetworkFit`.
+
+    Args:
+        model: The INP file.
+        {keywords}
+
+    Returns:
+        The tests, and each group's interval after them. `write_sheet` writes the crew's sheet.
+
+    Raises:
+        InputError: The model or a keyword cannot be used, or no test keeps the pressure up.
+    """
+    errors = {"pressure_error": pressure_error, "flow_error": flow_error}
+    settings = PlanSettings.parse(
+        tests, min_pressure, max_flow, at, demand_error=demand_error, **errors
+    )
+    inp, known = read_inp(model), None
+    if fit is not None:
+        fit = fit if isinstance(fit, NetworkFit) else load(fit)
+        inp, pipes = replace(inp, content=fit._calibrated(inp)), fit.pipes()
+        groups = dict(zip(pipes["pipe"], pipes["group"], strict=True))
+        known = np.array(fit._record.uncertainty.log_covariance)
+    with open_engine(inp) as engine:
+        layout = engine.layout
+        allowed = layout.is_junction if hydrants is None else read_hydrant_list(layout, hydrants)
+        found = make_groups(layout, inp, groups, {}, None)
+        with errors_about(inp.name):
+            return plan_tests(engine, found, known, allowed, settings)
 
 
 def plan_tests(

@@ -18,7 +18,7 @@ from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
 from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.network.model.layout import Layout
-from calib.network.readings.files.headers import parse_moment
+from calib.network.readings.channels import parse_moment
 from calib.predict.document import plain_options
 
 Zones: TypeAlias = PathLike | Mapping[str, str]

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calib.network.model.formulas import PASCALS_PER_METRE
-from calib.network.model.layout import some
+from calib.network.model.layout import PASCALS_PER_METRE, some
 from calib.network.readings.logs.clock import about_clocks
 from calib.network.settings import DEFAULT_BANDS, Band
 from calib.predict import FitWarning

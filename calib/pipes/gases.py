@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.data.columns.shown import units_of
 from calib.data.columns.units import refuse_gauge
-from calib.data.gas import CHOKED, gas_constant_of
+from calib.data.fluids import CHOKED, gas_constant_of
 from calib.data.named import FitSource
 from calib.errors import InputError, RangeWarning
 from calib.laws.law import GRAVITY, Floats, in_si

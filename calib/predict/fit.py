@@ -1,5 +1,7 @@
-"""A law with its coefficients, and the predictions that follow."""
+"""A law with its coefficients, the predictions that follow, and where to get one."""
 
+import math
+import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,24 +11,28 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib._files import PathLike, write_files
-from calib.errors import InputError, RangeWarning
-from calib.laws import Law
+from calib._files import PathLike, shipped, write_files
+from calib.errors import InputError, RangeWarning, errors_about
+from calib.laws import Law, get_law
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.fittings import FITTING
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, positive, within
+from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, as_floats, positive, within
 from calib.predict import regimes
 from calib.predict.document import (
     Document,
     check,
     copied,
     dump,
+    fixed_entry,
+    heading,
     read_estimates,
+    read_json,
     read_verdict,
     read_warnings,
 )
 from calib.predict.estimate import Estimate, FitWarning, Verdict
-from calib.predict.limits import breaches
+from calib.predict.network_file import check_network, group_document, is_network
+from calib.predict.regimes import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
 from calib.predict.sections import CrossSection, area_factor, shape_factor
 
@@ -392,3 +398,69 @@ def _diameter_of(bore: ArrayLike | CrossSection) -> tuple[Floats, CrossSection |
     if isinstance(bore, CrossSection):
         return np.asarray(bore.hydraulic_diameter), bore
     return positive("diameter", bore), None
+
+
+def shipped_fits() -> list[str]:
+    """The names of the fits that come with the package, such as `tepaks-1958/used-steel`."""
+    folder = shipped("fits")
+    return sorted(p.relative_to(folder).with_suffix("").as_posix() for p in folder.rglob("*.json"))
+
+
+def load(source: PathLike) -> Fit:
+    """Read a fit file, or else the shipped fit of that name. "a.json#b" is a network's group."""
+    name, path, group = os.fspath(source), Path(source), ""
+    if not path.is_file() and Path((parts := name.partition("#"))[0]).is_file():
+        path, group = Path(parts[0]), parts[2]
+    if not path.is_file():
+        names = shipped_fits()
+        if name not in names:
+            from difflib import get_close_matches
+
+            near = get_close_matches(name, names, 3) or [n for n in names if name in n][:3]
+            hint = f"Did you mean {' or '.join(near)}?" if near else "`calib fits` lists them."
+            raise InputError(f"{name} is neither a file nor a shipped fit. {hint}")
+        path = shipped("fits") / f"{name}.json"
+    with errors_about(name):
+        document = read_json(path)
+        if group or is_network(document):
+            document = group_document(check_network(document), group)
+        return Fit(document)
+
+
+def from_law(law: str, /, **coefficients: float) -> Fit:
+    """A law with coefficients that you state, in SI, as in `from_law("colebrook", k_e=1e-4)`.
+
+    The others take their published values. Such a fit has no intervals. `law` may also be a
+    formula, as in `from_law("f = c * Re^(-0.25)", c=0.3164)`.
+    """
+    if "=" in law:
+        from calib.laws.typed import formula_record, typed_law  # most fits do without the parser
+
+        carried = {"formula": formula_record(found := typed_law(law))}
+    else:
+        found, carried = get_law(law), {}
+    values = {parameter.name: parameter.published for parameter in found.parameters}
+    for name in coefficients.keys() - values:
+        own = ", ".join(values) or "none"
+        raise InputError(f"The law {found.name} has no parameter {name!r}. It has {own}.")
+    entries = {}
+    for parameter in found.parameters:
+        name = parameter.name
+        if (value := coefficients.get(name, values[name])) is None:
+            raise InputError(f"The law {found.name} needs {name} ({parameter.description}).")
+        if (number := as_floats(name, value, parameter.unit)).ndim:
+            raise InputError(f"{name} must be one number.")
+        entries[name] = fixed_entry(float(number), parameter.unit)
+    return Fit(
+        {
+            **heading(found.name),
+            **carried,
+            "parameters": entries,
+            "range": {"reynolds": [None if math.isinf(x) else x for x in found.reynolds_range]},
+            "data": {
+                "name": found.name,
+                "kind": "stated",
+                "citation": found.citation,
+            },
+        }
+    )

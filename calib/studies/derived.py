@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calib._files import write_files
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.errors import InputError
 from calib.laws import mikhailov, shevelev
 from calib.laws.power_laws import JOINTS, LAYING

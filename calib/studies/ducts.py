@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.predict.sections import shape_factor
 from calib.studies.study import Case, Study, run
 

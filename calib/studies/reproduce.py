@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from calib.comparison import Comparison, compare
-from calib.data.catalogue.cards import Card, all_cards
+from calib.data.catalogue import Card, all_cards
 from calib.predict import Fit
 from calib.studies import sand, shevelev
 from calib.studies.audit import Audit, audit

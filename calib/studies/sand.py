@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.data.measurements import Measurements
 from calib.laws import colebrook, mikhailov
 from calib.laws.law import Floats

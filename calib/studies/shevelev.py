@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.predict import Fit
 from calib.studies.study import Case, Study, run, sole, values_of
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib import laws
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
-from calib.inference.arrays import Floats, Mask
+from calib.inference.problem import Floats, Mask
 from calib.laws.law import TURBULENT_FROM
 from calib.predict import Estimate
 from calib.predict.regimes import LAMINAR_TO, friction_factor

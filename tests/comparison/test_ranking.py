@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 import calib
 from calib.comparison.contenders import contenders
 from calib.comparison.folds import Scoring, cross_validate, make_folds
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.stack import Stack
 from calib.fitting.regimes.screening import screen

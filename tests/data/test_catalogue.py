@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import calib
-from calib.data.catalogue import cards
-from calib.data.catalogue.readers import load_dataset
+from calib.data import catalogue
+from calib.data.catalogue import load_dataset
 
 
-@pytest.mark.parametrize("card", cards.all_cards().values(), ids=lambda card: card.name)
+@pytest.mark.parametrize("card", catalogue.all_cards().values(), ids=lambda card: card.name)
 def test_each_dataset_is_as_its_card_says(card, request):
     if card.files:
         request.getfixturevalue("downloaded")
@@ -59,12 +59,14 @@ def served(offline, write, monkeypatch):
     path = write("1e5, 0.018\n", "served.csv")
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=path.parent))
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-    template = cards.get_card("superpipe-smooth")
+    template = catalogue.get_card("superpipe-smooth")
 
     def card(name="served.csv", content=b"1e5, 0.018\n"):
         url = f"http://127.0.0.1:{server.server_port}/{name}"
-        made = replace(template, files=[cards.PinnedFile(url, hashlib.sha256(content).hexdigest())])
-        monkeypatch.setattr(cards, "all_cards", lambda: {made.name: made})
+        made = replace(
+            template, files=[catalogue.PinnedFile(url, hashlib.sha256(content).hexdigest())]
+        )
+        monkeypatch.setattr(catalogue, "all_cards", lambda: {made.name: made})
         return made
 
     yield card
@@ -85,4 +87,4 @@ def test_fetch_fills_the_cache(served, command):
 def test_a_failed_fetch_keeps_nothing(served, command, fault, words):
     served(**fault)
     assert words in command("datasets", "fetch", status=2).err
-    assert list(cards.cache_folder().iterdir()) == []
+    assert list(catalogue.cache_folder().iterdir()) == []

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.api as sm
 
 import calib
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from tests.support import PIPE, codes, message, readings
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import calib
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.fitting.model.build import build_model
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import calib
 from benchmarks.cases import CASES
 from benchmarks.coverage import EVERY, study
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from tests.support import FIELD, PIPE, codes, head_loss, message, readings
 
 

@@ -10,7 +10,7 @@ import pytest
 import calib
 from benchmarks import instruments
 from calib import comparison, network
-from calib.inference.intervals import bayes
+from calib.inference import bayes
 from calib.predict import Verdict, load
 from calib.predict.estimate import WEIGHTS, judge, warning_codes
 from tests.support import FIELD, FLAGS, PIPE, ROOT, codes, message, readings

@@ -11,10 +11,9 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.stattools import durbin_watson
 
 from calib.inference.analysis import Request, analyse
-from calib.inference.arrays import member_of
+from calib.inference.covariance import Sampling
 from calib.inference.diagnostics import check_residuals, find_outliers
-from calib.inference.noise.covariance import Sampling
-from calib.inference.problem import LinearProblem, Problem, Unknowns
+from calib.inference.problem import LinearProblem, Problem, Unknowns, member_of
 from calib.inference.solver import solve
 
 X = np.linspace(0.2, 5, 14)

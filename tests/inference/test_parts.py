@@ -5,12 +5,17 @@ import pytest
 import statsmodels.api as sm
 from scipy import linalg, optimize, stats
 
+from calib.inference import error_model, profile
+from calib.inference.covariance import (
+    Sampling,
+    accumulate,
+    assess_noise,
+    joint_rise,
+    satterthwaite,
+    student,
+    whiten,
+)
 from calib.inference.identify import information_gain, variance_removed
-from calib.inference.intervals import profile
-from calib.inference.noise import error_model
-from calib.inference.noise.autocorrelation import accumulate, whiten
-from calib.inference.noise.covariance import Sampling, assess_noise
-from calib.inference.noise.student import joint_rise, satterthwaite, student
 from calib.inference.problem import LinearProblem
 from calib.inference.solver import solve
 from tests.inference.test_core import X, analysed, curves, problem_of, saturation, unknowns

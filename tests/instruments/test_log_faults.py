@@ -7,8 +7,8 @@ import pytest
 from benchmarks.instruments import Pipe, class_gauges, one_gauge
 from calib.data.logs import screening
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, screen_log
+from calib.data.measurements import NO_FLOW
 from calib.data.read import read
-from calib.data.reasons import NO_FLOW
 from calib.data.settings import ReadSettings
 
 PIPE, COUNT = Pipe(), 1200

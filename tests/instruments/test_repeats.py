@@ -8,7 +8,7 @@ from scipy import stats
 import calib
 from benchmarks import instruments
 from benchmarks.instruments import Pipe
-from calib.inference.noise.repeats import assess_repeats, find_settings
+from calib.inference.repeats import assess_repeats, find_settings
 from tests.support import FLAGS, ROOT, WATER, codes, message
 
 RIG, LOSS = Pipe().keywords, "Head loss (m)"

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, minimize
 
-from calib.inference.large.errors import Errors
-from calib.inference.large.model import Linear, Point, Prior, SensorRows
+from calib.inference.large.model import Errors, Linear, Point, Prior, SensorRows
 from calib.inference.large.step import Subproblem
 from calib.inference.large.variances import assess
 

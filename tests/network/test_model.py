@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 
 import calib
 from benchmarks.planted_networks import network_path
-from calib.network.model.adjustments import Adjustments, Boundary, Directions
+from calib.network.model.drive import Adjustments, Boundary, Directions
 from calib.network.model.engine import Snapshot, open_engine
 from calib.network.model.inp import Revision, read_inp, rewrite
 from calib.network.model.slopes import Equations

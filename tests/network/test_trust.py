@@ -10,7 +10,7 @@ from benchmarks import faulty_networks as faulty
 from benchmarks.planted_networks import Design, en, noisy, plant
 from calib import InputError, network
 from calib.network.groups import material_named
-from calib.network.model.formulas import FORMULAS
+from calib.network.model.layout import FORMULAS
 from tests.support import ROOT, codes, message
 
 TOWN = ROOT / "examples/scada"

@@ -8,7 +8,7 @@ from calib._files import shipped
 from calib.app.forms import COMPARE, NETWORK, PIPE, PLAN, USE, Form
 from calib.app.pages import compare, fit, network, sheet, sources, use
 from calib.app.tab import Tab, Values
-from calib.data.catalogue.cards import all_cards
+from calib.data.catalogue import all_cards
 from calib.data.columns.shown import show_in
 from calib.errors import InputError
 from calib.predict import shipped_fits

@@ -17,12 +17,12 @@ from calib.app.tab import Download, Offer, Run, Tab, Values, is_example, result_
 from calib.data.columns.numbers import parse_number
 from calib.data.columns.shown import show_in
 from calib.errors import InputError
-from calib.network.model.describe import read_layout
 from calib.network.model.inp import read_inp
 from calib.network.model.layout import Layout
+from calib.network.model.project import read_layout
+from calib.network.planning import blank_sheet
 from calib.network.readings.matching import propose_sensors
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
-from calib.network.results.plan import blank_sheet
 from calib.network.settings import NetworkSettings
 from calib.report.network.views import network_page
 from calib.report.network.wording import plan_page

@@ -7,7 +7,7 @@ from typing import Any
 
 from calib.app.forms import PIPE, file_argument
 from calib.app.tab import Download, Tab, Values, is_example, result_stem
-from calib.data.catalogue.cards import all_cards
+from calib.data.catalogue import all_cards
 from calib.errors import InputError
 
 PASTED = "pasted.tsv"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from calib.data.columns.times import EPOCH
 from calib.data.logs import screening
-from calib.data.reasons import BLANK
+from calib.data.measurements import BLANK
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import Floats

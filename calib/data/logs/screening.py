@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.measurements import Measurements
-from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
+from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
 from calib.laws.law import Floats
 
 Mask = NDArray[np.bool_]

@@ -15,8 +15,7 @@ from calib.data.columns.vocabulary import ROLES, STATED_ROLES, fluid_in
 from calib.data.fluids import water
 from calib.data.hydraulics import ask_for
 from calib.data.settings import STANDARD_ATMOSPHERE, Value
-from calib.data.tables.statements import Statement
-from calib.data.tables.table import Table
+from calib.data.tables.table import Statement, Table
 from calib.laws.law import Floats
 from calib.predict import FitWarning
 

@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from calib.data.advice import Question, add_context, gaps_for
-from calib.data.columns.by_unit import LOSSES, loss_of, rate_of
 from calib.data.columns.names import phrases
 from calib.data.columns.roles import mentioned_headers
-from calib.data.columns.survey import Survey
+from calib.data.columns.survey import LOSSES, Survey, loss_of, rate_of
 from calib.data.columns.units import fold
 from calib.data.columns.vocabulary import read_header
 from calib.data.measurements import SPARE_LABEL, Measurements, Source
 from calib.data.settings import ReadSettings
-from calib.data.sheet.interpret import interpret
+from calib.data.sheet.measure import interpret
 from calib.data.sheet.routes import plan
 from calib.data.tables.grid import Grid
 from calib.data.tables.layout import find_tables
-from calib.data.tables.statements import find_statements
-from calib.data.tables.table import Table
+from calib.data.tables.table import Table, find_statements
 from calib.errors import InputError
 from calib.laws import prandtl_smooth
 from calib.laws.law import TURBULENT_FROM, Floats

@@ -8,10 +8,9 @@ import re
 from collections.abc import Iterator, Sequence
 
 from calib.data.advice import Question, merge
-from calib.data.columns.by_unit import FLOWS, LOSSES, MOST_COLUMNS, has_any, spare_columns
 from calib.data.columns.numbers import split_number
 from calib.data.columns.roles import has_unit
-from calib.data.columns.survey import Survey
+from calib.data.columns.survey import FLOWS, LOSSES, MOST_COLUMNS, Survey, has_any, spare_columns
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import IGNORE, ROLES, TEXT_ROLES

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.data.columns.by_unit import FLOWS, LOSSES, loss_of, rate_of, roles_by_unit
-from calib.data.columns.roles import has_unit, name_columns, parse_formula
-from calib.data.columns.survey import Survey
-from calib.data.columns.taps import with_taps
+from calib.data.columns.roles import has_unit, name_columns, parse_formula, with_taps
+from calib.data.columns.survey import FLOWS, LOSSES, Survey, loss_of, rate_of, roles_by_unit
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
 from calib.data.columns.vocabulary import IGNORE, ROLES, TEXT_ROLES

@@ -15,8 +15,7 @@ from calib.data.settings import ReadSettings
 from calib.data.sheet.choice import ALL, pick_table, sheets_with_tables
 from calib.data.sheet.routes import plan
 from calib.data.tables.files import open_grids
-from calib.data.tables.statements import Statement
-from calib.data.tables.table import Extent, Table
+from calib.data.tables.table import Extent, Statement, Table
 from calib.errors import InputError
 
 MOST_LINES, MOST_COLUMNS = 200, 60  # that are shown

@@ -13,13 +13,11 @@ from calib.data.advice import CellError
 from calib.data.columns.names import fold, phrases
 from calib.data.columns.numbers import Cells, is_number
 from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_header, recognise
-from calib.data.reasons import BLANK, HEADING, TOTAL
+from calib.data.measurements import BLANK, HEADING, TOTAL
 from calib.data.tables import regions
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
-from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
-from calib.data.tables.regions import Anchor
-from calib.data.tables.statements import Statement, find_statements
-from calib.data.tables.table import Extent, Table
+from calib.data.tables.regions import MOST_LINES, Anchor, Heading, heads_it, read_heading
+from calib.data.tables.table import Extent, Statement, Table, find_statements
 from calib.errors import InputError
 from calib.laws.law import Floats
 

@@ -1,17 +1,283 @@
-"""A table that was found in a grid: its headers, its rows, and what is written around it."""
+"""A table that was found in a grid, and the labelled cells about it, such as "D = 25 mm"."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calib.data.advice import CellError
-from calib.data.columns.numbers import Cells
-from calib.data.columns.vocabulary import Header, read_header
-from calib.data.tables.grid import cell_name
-from calib.data.tables.statements import Statement
+from calib.data.columns.names import CHINESE, key_of, lexicon
+from calib.data.columns.numbers import Cells, is_number, split_number
+from calib.data.columns.units import normalise, parse_unit
+from calib.data.columns.vocabulary import (
+    ROLES,
+    STATED_ROLES,
+    Header,
+    bare,
+    fluid_in,
+    is_unit,
+    read_header,
+)
+from calib.data.tables.grid import HEAD_ROWS, Grid, cell_name
 from calib.laws.law import Floats
+
+_NUMBER = re.compile(
+    r"(?<![0-9A-Za-z.,/^+−-])[-−]?(?:[0-9]+/[1-9][0-9]?(?![0-9])"
+    r"|(?:[1-9][0-9]{0,2}(?: [0-9]{3})+|[0-9]+)(?:[.,][0-9]+)*(?:[eE][-+]?[0-9]+)?)"
+)
+_CLAUSE_END = re.compile(r"[;|]|,(?![0-9])|\. | [-–—] |[。、]")
+_MOST_CELLS = 3000  # that are searched
+_LONGEST = 400  # characters of a title
+
+
+@dataclass(frozen=True)
+class Statement:
+    """One fact about the rig.
+
+    Attributes:
+        value: A number as it is written, or a fluid's name.
+        fluid: The fluid that its label speaks of, as "Air temperature" does.
+        cells: The line and column, from 0, of its label and of any further cell.
+        sheet: Its sheet, if that is not the table's.
+    """
+
+    role: str
+    value: str
+    unit: str = ""
+    fluid: str = ""
+    cells: tuple[tuple[int, int], ...] = ()
+    sheet: str = ""
+
+    @property
+    def line(self) -> int:
+        return self.cells[0][0]
+
+    @property
+    def cell(self) -> str:
+        return f"{self.sheet}!" * bool(self.sheet) + cell_name(*self.cells[0])
+
+    def __str__(self) -> str:
+        return f"{self.value} {self.unit}".strip()
+
+
+def find_statements(grid: Grid) -> list[Statement]:
+    """Those in the head of the sheet, and in later lines that are no rows of numbers."""
+    searched = np.count_nonzero(grid.digits, axis=1) < 2
+    searched[:HEAD_ROWS] = True
+    lines = np.flatnonzero(searched & grid.filled.any(axis=1))[:_MOST_CELLS]
+    if grid.about.get("separator") == "spaces":  # which have cut each title into words
+        return [
+            replace(found, cells=tuple((line, c) for c in range(grid.cells.shape[1])))
+            for line in lines[~grid.digits[lines, 0]].tolist()
+            for found in _in_text(" ".join(grid.cells[line].tolist()))
+        ]
+    statements = []
+    is_title = grid.digits[lines] & (np.strings.str_len(grid.cells[lines]) > 9)  # "25 mm bore"
+    is_title &= (np.count_nonzero(grid.digits[lines], axis=1) < 2)[:, None]
+    wordy = (grid.filled[lines] & ~grid.digits[lines]) | is_title
+    for place, column in np.argwhere(wordy)[:_MOST_CELLS].tolist():
+        line = int(lines[place])
+        labelled = _beside(grid, line, column) or _below(grid, line, column)
+        if labelled:
+            statements.append(labelled)
+        elif not any((line, column) in each.cells for each in statements[-50:]):
+            found = _in_text(str(grid.cells[line, column]))
+            statements += [replace(each, cells=((line, column),)) for each in found]
+    return statements
+
+
+def _has_digits(grid: Grid, line: int, column: int | slice) -> bool:
+    return line < len(grid.cells) and bool(grid.digits[line, column].any())
+
+
+def _beside(grid: Grid, line: int, column: int) -> Statement | None:
+    """A label with its value to the right: "Diameter | 25 | mm", or "Diameter | mm | 25"."""
+    row = grid.cells[line, column : column + 6].tolist()
+    rest = [(column + i, text) for i, text in enumerate(row) if i and text.strip("=: ")]
+    if not rest or rest[0][0] > column + 3:
+        return None
+    name = row[0].strip("=:： ")
+    symbol = read_header(rest[0][1]).name
+    if len(rest) > 1 and symbol.is_symbol and read_header(name).role in symbol.roles:
+        rest = rest[1:]  # "Diameter | D | 25 | mm"
+    values = [each for each in rest[:2] if _has_digits(grid, line, each[0])][:1]
+    units = [each for each in rest[:2] if is_unit(each[1]) and not is_number(each[1])][:1]
+    if not values or (values[0] != rest[0] and units != rest[:1]):
+        found = _named_fluid(name, rest[0][1], is_alone=len(rest) == 1 and column == 0)
+        return found and replace(found, cells=((line, column), (line, rest[0][0])))
+    if _has_digits(grid, line + 1, column) and _has_digits(grid, line + 2, column):
+        return None  # a header, beside the numbers of repeat readings
+    if units and units[0][0] > values[0][0] and _has_digits(grid, line, slice(*_after(units))):
+        units = units if not read_header(units[0][1]).role else []  # "D (mm) | 25 | L | 4"
+    found = _quantity(name, values[0][1], bare(units[0][1]) if units else "")
+    last = max(place for place, _ in values + units)
+    return found and replace(found, cells=tuple((line, c) for c in range(column, last + 1)))
+
+
+def _after(cells: list[tuple[int, str]]) -> tuple[int, int]:
+    return cells[0][0] + 1, cells[0][0] + 2
+
+
+def _below(grid: Grid, line: int, column: int) -> Statement | None:
+    """A label with its value under it, in a block that has only that one row of values."""
+    if line + 1 >= len(grid.cells) or not (value := str(grid.cells[line + 1, column])):
+        return None
+    name, unit, last = str(grid.cells[line, column]), "", line + 1
+    if is_unit(value) and not is_number(value) and _has_digits(grid, line + 2, column):
+        unit, value, last = bare(value), str(grid.cells[line + 2, column]), line + 2
+    found = _quantity(name, value, unit) or _named_fluid(name, value, is_alone=False)
+    if not found:
+        return None
+    gaps = np.flatnonzero(~grid.filled[line])
+    left = gaps[gaps < column].max(initial=-1) + 1
+    block = slice(left, gaps[gaps > column].min(initial=grid.cells.shape[1]))
+    roles = {read_header(label).role for label in grid.cells[line, block][:50].tolist()}
+    if _has_digits(grid, last + 1, block) or roles & {"flow", "speed", "head_loss", "reynolds"}:
+        return None
+    return replace(found, cells=tuple((each, column) for each in range(line, last + 1)))
+
+
+def _role(header: Header) -> str | None:
+    role = "duration" if header.role == "time" else header.role
+    is_one = not header.name.is_repeat or role in ("height_1", "height_2")
+    return role if role in STATED_ROLES and is_one else None
+
+
+def _quantity(label: str, value: str, unit: str) -> Statement | None:
+    number, own_unit = split_number(value)
+    if fraction := re.fullmatch(r"(/[1-9][0-9]?)\s*(\D.*)?", own_unit):
+        number, own_unit = number + fraction[1], fraction[2] or ""
+    if not is_number(number.partition("/")[0]):
+        return None
+    header = read_header(label, bare(own_unit) or unit)
+    unit = bare(own_unit) or header.unit or unit
+    if (role := _role(header)) is None:
+        return None
+    if not unit and ROLES[role].dimensions == ("ratio",):
+        return Statement(role, number)
+    if (known := parse_unit(unit, ROLES[role].dimensions)) is None:
+        is_clear = not unit and not header.name.is_symbol and role in ("diameter", "length")
+        return Statement(role, number) if is_clear else None
+    if known.dimension == "pressure" and not known.datum and header.name.datum:
+        unit = f"{unit} {header.name.datum}"
+    return Statement(role, number, unit, header.name.fluid)
+
+
+def _named_fluid(label: str, text: str, is_alone: bool) -> Statement | None:
+    """A name that is not known counts too, if nothing else stands in its line."""
+    role = read_header(label).role
+    if role in ("manometer", "manometer_fluid") and key_of(text, "fluids"):
+        return Statement("manometer_fluid", text)
+    if role == "fluid" and not read_header(text).role and not _in_text(text, with_fluids=False):
+        is_name = is_alone and not is_number(text)
+        return Statement("fluid", text[:60]) if key_of(text, "fluids") or is_name else None
+    return None
+
+
+def _in_text(title: str, with_fluids: bool = True) -> list[Statement]:
+    text = " ".join(normalise(title[:_LONGEST]).split())
+    if labelled := re.fullmatch(r"([^=:0-9]+,[^=:0-9]+)[=:] ?([-0-9.,]+)", text):  # "D, mm = 25"
+        return [found] if (found := _quantity(labelled[1], labelled[2], "")) else []
+    statements: list[Statement] = []
+    for clause in _CLAUSE_END.split(text):
+        if _NUMBER.search(clause):
+            statements += _in_clause(clause)
+        elif with_fluids and (found := _fluid_clause(clause)):
+            statements.append(found)
+    return statements
+
+
+def _fluid_clause(clause: str) -> Statement | None:
+    label, colon, name = (part.strip() for part in clause.replace("=", ":").rpartition(":"))
+    if colon and (found := _named_fluid(label, name, is_alone=bool(name))):
+        return found
+    header = read_header(name)
+    if header.role == "manometer" and header.name.fluid and not header.unit:
+        return Statement("manometer_fluid", header.name.fluid)
+    is_name = key_of(name, "fluids") not in (None, "mercury") and not is_unit(name)
+    is_labelled = read_header(label).role is not None or read_header(label).is_other
+    return Statement("fluid", name) if is_name and not is_labelled else None
+
+
+def _in_clause(clause: str) -> Iterator[Statement]:
+    start = 0
+    for number in _NUMBER.finditer(clause):
+        if number.start() < start:
+            continue
+        label, rest = clause[start : number.start()], clause[number.end() :]
+        unit = _leading_unit(rest)
+        after = rest.lstrip()[len(unit) :]
+        start = len(clause) - len(after)
+        if not unit and not label.rstrip().endswith(("=", ":")):
+            continue  # as the 2 in "Volume (L), rig 2"
+        name = label.strip(" =:≈~()" if unit else " =:≈~")
+        found = next(filter(None, (_quantity(n, number[0], unit) for n in _endings(name))), None)
+        if found and re.match(r" ?([-–/×]|x |to )", after) and not re.match(r" [-–/] \D", after):
+            continue  # a range, or a size with its wall
+        if found and not (_is_foreign(after) and not _NUMBER.search(after)):
+            yield found
+        elif unit and not _is_foreign(label) and not _is_foreign(after):
+            yield from _unlabelled(name, number[0], unit, after)
+
+
+def _endings(label: str) -> Iterator[str]:
+    """The label, and its last words if those before them cannot change their meaning."""
+    yield label
+    if _is_foreign(label.rpartition(":")[2]):
+        return
+    for cut in re.finditer(rf"[ :(]|(?<=[{CHINESE}])(?=[A-Za-z])", label[-60:]):
+        ending = label[-60:][cut.end() :].strip()
+        said = read_header(ending).name
+        of_pipe = ("quantities", "series") in lexicon("quantities").mentions(ending)
+        if (
+            cut[0] in (":", "(")
+            or said.is_symbol
+            or of_pipe
+            or said.fluid
+            or (key_of(ending, "quantities") == "diameter" and ending.casefold() == "bore")
+        ):
+            yield ending
+
+
+def _is_foreign(text: str) -> bool:
+    return ("qualifiers", "other") in lexicon("qualifiers").mentions(text)
+
+
+def _unlabelled(before: str, number: str, unit: str, after: str) -> Iterator[Statement]:
+    """Such as "25 mm bore", "water at 20 °C", or a lone "20 °C"."""
+    fluid = fluid_in(before)
+    if parse_unit(unit, ("temperature",)) and (fluid or (not before and "°" in unit)):
+        yield Statement("temperature", number, unit, fluid)
+        if fluid and fluid != "mercury" and read_header(before).role is None:
+            names = [word for word in re.split(r"[ :]", before) if key_of(word, "fluids") == fluid]
+            yield Statement("fluid", fluid.replace("_", " ") if not names else names[0])
+    elif not before.endswith(("=", ":")):
+        words = re.split(r"[0-9=]", after)[0].strip(" ()-").split()
+        for count in (2, 1) if "=" not in after else ():
+            found = _quantity(" ".join(words[:count]), number, unit) if words else None
+            if found and found.role in ("diameter", "length"):
+                yield found
+                return
+
+
+def _leading_unit(text: str) -> str:
+    """The longest unit with which the text starts."""
+    text = text.lstrip()
+    for end in range(min(len(text), 20), 0, -1):
+        is_edge = not re.fullmatch(rf"[^\W{CHINESE}]{{2}}", text[end - 1 : end + 1])
+        unit = text[:end]
+        is_label = text[end:].lstrip().startswith("=") or unit[0] in ":,-–—1"
+        if (
+            is_edge
+            and not is_label
+            and unit[-1] not in " (-"
+            and bare(unit) == unit
+            and is_unit(unit)
+        ):
+            return unit
+    return ""
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from calib.data.measurements import SPARE_LABEL
 from calib.fitting.advice.finding import Finding
 from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Floats, Indices
+from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import group_effect
-from calib.inference.noise.repeats import setting_means
-from calib.inference.noise.student import FALSE_ALARM
+from calib.inference.problem import Floats, Indices
+from calib.inference.repeats import setting_means
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.logarithmic import equivalent_roughness
 

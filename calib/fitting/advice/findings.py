@@ -17,11 +17,10 @@ from calib.fitting.instruments.gauges import Gauges
 from calib.fitting.instruments.learning import TOO_FEW_TO_TELL, Weighing
 from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Mask, diagonal, member_of, quotient
+from calib.inference.covariance import FALSE_ALARM, variance_inflation
 from calib.inference.diagnostics import Pattern
-from calib.inference.noise.autocorrelation import variance_inflation
-from calib.inference.noise.student import FALSE_ALARM
-from calib.inference.penalised import effective_count
+from calib.inference.problem import Mask, diagonal, member_of, quotient
+from calib.inference.solver import effective_count
 from calib.laws.transition import LAMINAR
 from calib.predict import FitWarning
 from calib.predict.display import amount

@@ -7,10 +7,10 @@ import numpy as np
 from calib.errors import InputError
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import member_of
+from calib.inference.covariance import Noise
 from calib.inference.identify import UndeterminedGroup, narrowing, variance_removed
-from calib.inference.intervals.profile import NOMINAL_SCATTER
-from calib.inference.noise.covariance import Noise
+from calib.inference.problem import member_of
+from calib.inference.profile import NOMINAL_SCATTER
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.transition import LAMINAR
 from calib.predict.display import amount

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from calib import laws
 from calib.errors import InputError
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Mask, member_of
-from calib.inference.noise.student import TAILS
+from calib.inference.covariance import TAILS
+from calib.inference.problem import Mask, member_of
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import equivalent_roughness
 from calib.laws.tepaks_1958 import PER_K_E

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from calib._files import PathLike
-from calib.data.measurements import Measurements, name_rows
-from calib.data.reasons import NO_MEASUREMENT
+from calib.data.measurements import NO_MEASUREMENT, Measurements, name_rows
 from calib.errors import InputError, errors_about
 from calib.fitting.calibrate import Calibration, calibrate
 from calib.fitting.fleet.stacks import FleetMember, Progress, any_in_each, fit_groups

@@ -10,7 +10,7 @@ import pandas as pd
 from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
 from calib.fitting.fleet.stacks import Summary
-from calib.inference.noise.student import student
+from calib.inference.covariance import student
 from calib.laws.law import Floats
 
 _DATE = r"(19|20)\d\d(-\d\d(-\d\d( .*)?)?)?"

@@ -10,8 +10,8 @@ from calib.fitting.instruments.learning import Weighing
 from calib.fitting.instruments.shared import SOURCES, sensitivity, sources
 from calib.fitting.model.stack import series_labels
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Floats, member_of
-from calib.inference.noise.covariance import decompose
+from calib.inference.covariance import decompose
+from calib.inference.problem import Floats, member_of
 from calib.predict.display import amount, unit_for
 from calib.predict.records import Budget, BudgetPart, ErrorRecord, ZeroRecord
 from calib.predict.scatter import ScatterShape

@@ -15,8 +15,8 @@ from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.shared import as_head, gauge_readings
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
-from calib.inference.arrays import Floats, Indices
-from calib.inference.noise.error_model import MOST_SERIES, Offsets, Scatters
+from calib.inference.error_model import MOST_SERIES, Offsets, Scatters
+from calib.inference.problem import Floats, Indices
 
 # The priors, as standard deviations. A gauge on a pressurised line is never quite right. A
 # differential gauge is usually set to zero before a test, but not always.

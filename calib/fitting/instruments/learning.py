@@ -13,18 +13,11 @@ import numpy as np
 
 from calib.fitting.instruments.gauges import FLOW, READING, STATED, Gauges, possible_scatters
 from calib.fitting.model.model import Model
-from calib.inference.arrays import Floats, Mask, member_of, quotient, with_members
+from calib.inference.covariance import FALSE_ALARM, Allowance, Sampling
 from calib.inference.diagnostics import FEW_ROWS, far_from_the_rest, find_outliers, outliers_about
-from calib.inference.noise.covariance import Allowance, Sampling
-from calib.inference.noise.error_model import (
-    MOST_ROWS_COMPARED,
-    LearntErrors,
-    Linearised,
-    learn_errors,
-)
-from calib.inference.noise.student import FALSE_ALARM
-from calib.inference.penalised import directions_seen
-from calib.inference.solver import refit
+from calib.inference.error_model import MOST_ROWS_COMPARED, LearntErrors, Linearised, learn_errors
+from calib.inference.problem import Floats, Mask, member_of, quotient, with_members
+from calib.inference.solver import directions_seen, refit
 
 _MOST_ROUNDS = 8
 _WILDEST = 1e6  # of relative residuals; a typed formula may be so far off that squares overflow

@@ -11,8 +11,7 @@ import pandas as pd
 
 from calib.data.logs import screening
 from calib.data.logs.screening import is_log, screen_log
-from calib.data.measurements import Measurements
-from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
+from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
 from calib.fitting.instruments.gauges import ENOUGH_AT_REST, usual_zero
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.taps import TAP_COLUMNS, screen_taps
@@ -20,7 +19,7 @@ from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.stack import Stack, series_labels
 from calib.fitting.regimes.screening import Screened, screen
 from calib.fitting.settings import ModelSettings
-from calib.inference.arrays import Floats, Indices, Mask
+from calib.inference.problem import Floats, Indices, Mask
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM
 from calib.predict import FitWarning

@@ -17,12 +17,12 @@ from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
-from calib.inference.arrays import Floats, Indices, Mask, member_of, pick_rows
+from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import Pattern, drift_within
-from calib.inference.noise.error_model import MOST_SERIES
-from calib.inference.noise.repeats import RepeatErrors, assess_repeats, find_settings, setting_means
-from calib.inference.noise.student import FALSE_ALARM
-from calib.inference.penalised import directions_seen
+from calib.inference.error_model import MOST_SERIES
+from calib.inference.problem import Floats, Indices, Mask, member_of, pick_rows
+from calib.inference.repeats import RepeatErrors, assess_repeats, find_settings, setting_means
+from calib.inference.solver import directions_seen
 
 # Repeats count as independent only if the lack-of-fit test is far from significant (Bancroft's
 # "sometimes pool" rule). At the usual 5%, a shared error that the test misses spoils the coverage.

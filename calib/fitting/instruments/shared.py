@@ -6,7 +6,7 @@ from calib.errors import InputError
 from calib.fitting.instruments.settings import Accuracy, Instruments, SharedError
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
-from calib.inference.noise.student import MOST_DOF
+from calib.inference.covariance import MOST_DOF
 from calib.laws.law import GRAVITY, Floats
 
 SOURCES = {"flow": "meter", "head": "gauge", "diameter": "bore", "length": "length"}

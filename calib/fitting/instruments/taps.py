@@ -14,13 +14,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.data.measurements import TAP, Measurements
+from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, TAP, Measurements
 from calib.data.quantities.raw import grade_lines
-from calib.data.reasons import NEGATIVE_LOSS, NO_FLOW
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.stack import Stack
-from calib.inference.arrays import Floats, Mask
-from calib.inference.noise.student import student
+from calib.inference.covariance import student
+from calib.inference.problem import Floats, Mask
 from calib.laws.law import GRAVITY
 from calib.predict import FitWarning
 

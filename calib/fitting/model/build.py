@@ -12,12 +12,7 @@ from calib.errors import InputError
 from calib.fitting.model.model import Conditions, Model, Tie
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import Method, ModelSettings, StatedPrior
-from calib.inference.intervals.bayes import (
-    PriorDensity,
-    normal_prior,
-    prior_from_draws,
-    uniform_prior,
-)
+from calib.inference.bayes import PriorDensity, normal_prior, prior_from_draws, uniform_prior
 from calib.inference.problem import Unknowns
 from calib.laws import Law, get_law
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Rows, within

@@ -7,8 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Indices, Mask, Members, pick_members, pick_rows
-from calib.inference.problem import Problem
+from calib.inference.problem import Floats, Indices, Mask, Members, Problem, pick_members, pick_rows
 from calib.laws import Law
 from calib.laws.fittings import FITTING
 from calib.laws.law import TURBULENT_FROM

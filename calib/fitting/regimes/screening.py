@@ -10,8 +10,8 @@ from calib.errors import InputError
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings, Stated
-from calib.inference.arrays import Floats, Mask
-from calib.inference.noise.student import student
+from calib.inference.covariance import student
+from calib.inference.problem import Floats, Mask
 from calib.laws import Law, all_laws
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS

@@ -24,8 +24,8 @@ from calib.fitting.shapes.readings import (
     zero_spread,
 )
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Floats
-from calib.inference.intervals.estimates import DRAWS
+from calib.inference.analysis import DRAWS
+from calib.inference.problem import Floats
 from calib.laws.averaged import AUTO, SHAPE, auto
 
 Span = tuple[float, float]

@@ -7,8 +7,8 @@ import numpy as np
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Model
 from calib.fitting.shapes.average import WALL, average_fit, drifts, with_wall, with_zeros
-from calib.inference.arrays import Floats
-from calib.inference.noise.student import TAILS
+from calib.inference.covariance import TAILS
+from calib.inference.problem import Floats
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.law import TURBULENT_FROM
 

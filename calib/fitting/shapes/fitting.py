@@ -24,11 +24,10 @@ from calib.fitting.shapes.average import (
 )
 from calib.fitting.shapes.readings import RowErrors
 from calib.fitting.steps import Fitted
-from calib.inference.analysis import Analysis
-from calib.inference.arrays import Floats, Mask, member_of
+from calib.inference.analysis import DRAWS, Analysis, Estimates
+from calib.inference.covariance import TAILS, student
 from calib.inference.diagnostics import Pattern, ResidualTests
-from calib.inference.intervals.estimates import DRAWS, Estimates
-from calib.inference.noise.student import TAILS, student
+from calib.inference.problem import Floats, Mask, member_of
 from calib.inference.solver import take_step
 from calib.laws.averaged import AUTO, auto, drift_factor
 from calib.predict.records import FitRecord, ShapeCheck

@@ -7,8 +7,8 @@ import numpy as np
 from calib.fitting.instruments.learning import Weighing
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Floats, Indices, member_of
-from calib.inference.noise.autocorrelation import variance_inflation
+from calib.inference.covariance import variance_inflation
+from calib.inference.problem import Floats, Indices, member_of
 from calib.laws.law import TURBULENT_FROM
 
 _BINS_OF_REYNOLDS, _BINS_OF_SIZE, _MOST_BINS = 16, 8, 48

@@ -7,14 +7,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import fdtrc
 
-from calib.inference.arrays import Floats, Mask
-from calib.inference.intervals.profile import trace_profiles
-from calib.inference.large.errors import KINDS, Errors
-from calib.inference.large.model import Simulation
+from calib.inference.covariance import FALSE_ALARM, satterthwaite, student
+from calib.inference.large.model import KINDS, Errors, Simulation
 from calib.inference.large.search import Optimum, residuals_near
 from calib.inference.large.variances import SCALE_DOUBT, Likelihood, belief_dof
-from calib.inference.noise.student import FALSE_ALARM, satterthwaite, student
-from calib.inference.problem import Penalty, Problem, Unknowns
+from calib.inference.problem import Floats, Mask, Penalty, Problem, Unknowns
+from calib.inference.profile import trace_profiles
 
 _MOST_CELLS = 2e7  # in the slopes of all the profiles' searches
 

@@ -5,13 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Mask
 from calib.inference.diagnostics import MAD_TO_SIGMA, find_outliers, outlier_limit
-from calib.inference.large.errors import KINDS, Errors
-from calib.inference.large.model import Linear, Point, SensorRows, Simulation, linearise
+from calib.inference.large.model import (
+    KINDS,
+    Errors,
+    Linear,
+    Point,
+    SensorRows,
+    Simulation,
+    linearise,
+)
 from calib.inference.large.step import Subproblem
 from calib.inference.large.variances import assess
-from calib.inference.problem import LinearProblem, Unknowns
+from calib.inference.problem import Floats, LinearProblem, Mask, Unknowns
 
 _SETTLED = 0.003  # a fall in cost of this size is a move of a twentieth of a standard error
 _SETTLED_SHARE = 1e-3  # with members, a fall by this share of the cost is not worth another step

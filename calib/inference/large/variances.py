@@ -18,10 +18,16 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 from scipy.special import chdtrc
 
-from calib.inference.arrays import Floats, Mask, quotient
-from calib.inference.large.errors import KINDS, STRAY, Errors, kind_of_sensor, offset_directions
-from calib.inference.large.model import Linear
-from calib.inference.noise.autocorrelation import estimate_autocorrelation, variance_inflation
+from calib.inference.covariance import estimate_autocorrelation, variance_inflation
+from calib.inference.large.model import (
+    KINDS,
+    STRAY,
+    Errors,
+    Linear,
+    kind_of_sensor,
+    offset_directions,
+)
+from calib.inference.problem import Floats, Mask, quotient
 
 _LEAST_SCALE = 0.002  # of the usual errors; a simulation's own rounding starts near there
 _LEAST_DOF = 3  # readings beyond those that the parameters use up, to estimate a scatter

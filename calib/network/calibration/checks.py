@@ -10,7 +10,7 @@ from calib.network.calibration.estimate import ration
 from calib.network.calibration.problem import HEADS, NetworkProblem
 from calib.network.model.layout import Mask
 from calib.network.readings.collect import USUAL_HEAD_ERROR
-from calib.network.results.entries import NextSensor
+from calib.network.result import NextSensor
 
 _MOST_FOLDS, _SUGGESTIONS = 30, 5
 _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the next sensor

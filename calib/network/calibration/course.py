@@ -26,7 +26,7 @@ from calib.network.calibration.estimate import Standing, first_fit, ration, refi
 from calib.network.calibration.per_pipe import Departures, fit_each_pipe
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.record import Outcome
-from calib.network.calibration.suspects.inquiry import Inquiry, investigate
+from calib.network.calibration.suspects import Inquiry, investigate
 from calib.network.calibration.unknowns import offset_belief
 from calib.network.model.layout import Mask
 from calib.network.settings import MethodSettings

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.inference.large.candidates import common_drift
-from calib.inference.large.errors import Errors, OffsetBelief
-from calib.inference.large.model import linearise
+from calib.inference.covariance import joint_rise, student
+from calib.inference.large.model import Errors, OffsetBelief, linearise
 from calib.inference.large.posterior import Posterior, summarise
 from calib.inference.large.search import Optimum, descend_robustly, search_past_jumps, settle
+from calib.inference.large.step import common_drift
 from calib.inference.large.variances import assess
-from calib.inference.noise.student import joint_rise, student
 from calib.laws.law import Floats
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.model.layout import Mask

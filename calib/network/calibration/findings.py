@@ -6,18 +6,18 @@ import numpy as np
 
 from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
 from calib.fitting.advice.next_reading import join
+from calib.inference.covariance import FALSE_ALARM
 from calib.inference.large.search import Optimum
-from calib.inference.noise.student import FALSE_ALARM
 from calib.laws.law import Floats
 from calib.network.calibration.demands import DemandCheck
 from calib.network.calibration.problem import HEADS
 from calib.network.calibration.record import Outcome
-from calib.network.calibration.suspects.inquiry import called, roughly
+from calib.network.calibration.suspects import called, roughly
 from calib.network.calibration.unknowns import OFFSETS
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, some
 from calib.network.readings.collect import Readings
-from calib.network.results.entries import Unsolved
+from calib.network.result import Unsolved
 from calib.predict import FitWarning
 from calib.predict.display import amount
 

@@ -1,6 +1,7 @@
-"""A network's readings as a function of its unknowns."""
+"""A network's readings as a function of its unknowns, and the times that have no solution."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -9,13 +10,13 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy.sparse import coo_array
 
-from calib.inference.large.errors import KINDS
-from calib.inference.large.model import Prior, SensorRows
+from calib.errors import InputError
+from calib.inference.large.model import KINDS, Prior, SensorRows
 from calib.laws.law import Floats
 from calib.network.calibration.unknowns import ERROR_NAME, Limits, NetworkParameter
-from calib.network.model.adjustments import Adjustments, Directions
+from calib.network.model.drive import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot
-from calib.network.model.layout import Indices, Layout, Mask
+from calib.network.model.layout import Indices, Layout, Mask, some
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Readings
 
@@ -30,6 +31,11 @@ FIELDS = {
     "valve": "loss",
     "leak": "leak",
 }
+
+_MOST_UNSOLVED = 0.2  # the share of the snapshots that may be left out
+_MOST_CUT_OFF = 0.02  # of all demand. EPANET's warning is enough for less.
+_ABSURD_HEAD = 1e5  # m
+_WHEN = re.compile(r" at +(\d+:\d\d):\d\d hrs")
 
 
 @dataclass(frozen=True)
@@ -288,3 +294,78 @@ class NetworkProblem:
     def without(self, which: Mask) -> Self:
         """With these parameters as the model has them."""
         return replace(self, parameters=tuple(compress(self.parameters, ~which)))
+
+
+@dataclass(frozen=True)
+class FirstRun:
+    """What a run showed.
+
+    Attributes:
+        values: The model's value of each reading, or NaN.
+        unsolved: For each snapshot with no usable solution, by its number, the reason.
+        negative: The junctions with a demand or a reading whose pressure goes below zero.
+    """
+
+    values: Floats
+    unsolved: dict[int, str]
+    negative: list[str]
+
+
+def survey(problem: NetworkProblem, adjustments: Adjustments) -> FirstRun:
+    """A solution is of no use if closed links cut off a gauge, or much of the demand."""
+    engine, layout, seen = problem.engine, problem.layout, problem.observations
+    values, unsolved = np.full(len(seen.rows), np.nan), {}
+    low = np.zeros(len(layout.nodes), bool)
+    cut_off: dict[bytes, Mask] = {}
+    for step in engine.steps(adjustments, seen.snapshots):
+        for own in map(seen.by_snapshot.__getitem__, step.snapshots):
+            heads, links, demands = engine.heads(), engine.open_links(), np.abs(engine.demands())
+            moment, gauges = (
+                int(seen.rows.moment[own[0]]),
+                seen.state[own][seen.rows.kind[own] != FLOWS],
+            )
+            used = demands > 0
+            used[gauges] = True
+            if links.tobytes() not in cut_off:
+                cut_off[links.tobytes()] = layout.cut_off(links)
+            cut = cut_off[links.tobytes()] & used
+            if cut[gauges].any() or demands[cut].sum() > _MOST_CUT_OFF * demands.sum():
+                unsolved[moment] = (
+                    "closed links leave disconnected a node with a demand or a reading: "
+                    + some(layout.node_names(cut))
+                )
+            elif step.failure:
+                unsolved[moment] = (
+                    f"the solve {step.failure}. Look for valves or pumps that switch back and forth"
+                )
+            elif (absurd := gauges[~(np.abs(heads[gauges]) < _ABSURD_HEAD)]).size:
+                unsolved[moment] = (
+                    f"the head at {layout.node_names(absurd)[0]} is {heads[absurd[0]]:.2g} m, as "
+                    "when a diameter or a demand is in the wrong unit"
+                )
+            else:
+                low |= used & ~cut & (heads < layout.elevation - 0.01) & layout.is_junction
+            now = engine.states()[seen.state[own]]
+            values[own] = np.nan if moment in unsolved else step.reading(values[own], now)
+    return FirstRun(values - seen.datum, unsolved, layout.node_names(low))
+
+
+def check_solvable(problem: NetworkProblem, unsolved: dict[int, str]) -> None:
+    """Refuse a model that fails at more than a few of the snapshots that are to be fitted."""
+    moments = np.unique(problem.rows.moment).tolist()
+    if len(failed := [m for m in moments if m in unsolved]) > _MOST_UNSOLVED * len(moments):
+        when, reason = problem.observations.moments[failed[0]], unsolved[failed[0]]
+        raise InputError(
+            f"at {when}, {reason}. That leaves {len(failed)} of {len(moments)} times unsolved."
+        )
+
+
+def engine_warnings(problem: NetworkProblem, adjustments: Adjustments) -> dict[str, Sequence[str]]:
+    """Each of EPANET's warnings in its own words, with the times at which it is given."""
+    with problem.engine.listening() as heard:
+        problem.simulate(adjustments)
+    found: dict[str, dict[str, None]] = {}
+    for line in heard:
+        times = dict.fromkeys(_WHEN.findall(line))
+        found.setdefault(_WHEN.sub("", line).rstrip("."), {}).update(times)
+    return {words: list(times) for words, times in found.items()}

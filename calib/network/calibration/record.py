@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.inference.covariance import student
 from calib.inference.large.search import Optimum
-from calib.inference.noise.student import student
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import Standing, keepable
 from calib.network.calibration.per_pipe import Departures
 from calib.network.calibration.problem import FIELDS, FLOWS, HEADS, NetworkProblem
-from calib.network.calibration.suspects.inquiry import FoundFault
+from calib.network.calibration.suspects import FoundFault
 from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.groups import Group
-from calib.network.model.adjustments import Adjustments
+from calib.network.model.drive import Adjustments
 from calib.network.model.inp import InpFile, Revision
 from calib.network.model.layout import Layout, Mask
 from calib.network.readings.collect import Readings
-from calib.network.results.entries import (
+from calib.network.result import (
     Change,
     DataEntry,
     GroupEntry,

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.data.columns.units import Quantity, parameter_value
 from calib.errors import InputError
-from calib.inference.large.errors import OffsetBelief
+from calib.inference.large.model import OffsetBelief
 from calib.laws.law import Floats
 from calib.network.groups import Group
 from calib.network.model.layout import Indices, Layout, Mask

@@ -9,12 +9,27 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.adjustments import AT_NODES, Adjustments, Boundaries, BoundaryKind
-from calib.network.model.describe import NO_SETTING, describe, read_actions
-from calib.network.model.drive import District, Driver, Levels, check_boundaries, find_districts
+from calib.network.model.drive import (
+    AT_NODES,
+    Adjustments,
+    Boundaries,
+    BoundaryKind,
+    District,
+    Driver,
+    Levels,
+    check_boundaries,
+    find_districts,
+)
 from calib.network.model.inp import InpFile
 from calib.network.model.layout import Indices, Mask
-from calib.network.model.project import Project, is_toolkit_error, open_project
+from calib.network.model.project import (
+    NO_SETTING,
+    Project,
+    describe,
+    is_toolkit_error,
+    open_project,
+    read_actions,
+)
 
 # The relative change of flow at which a solve stops. Rounding keeps a model with many open valves
 # from going much lower, and one that cannot reach this is solved to its own accuracy instead.

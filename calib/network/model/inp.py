@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from calib._files import PathLike
-from calib.data.tables.files import read_bytes
-from calib.data.tables.text import decode
+from calib.data.tables.files import decode, read_bytes
 from calib.errors import InputError, errors_about
 
 _TOKEN = re.compile(rb'"[^"\r\n]*"|[^ \t\r\n]+')

@@ -9,16 +9,22 @@ import pandas as pd
 
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.network.model.adjustments import Boundaries
+from calib.network.model.drive import Boundaries
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout, Mask, check_spellings
-from calib.network.readings.files.sources import LogFile
-from calib.network.readings.loggers import per_unit
+from calib.network.readings.channels import LogFile
 from calib.network.readings.logs.driving import make_boundaries
-from calib.network.readings.logs.screening import about_faults, drop_repeats, screen, summarise
+from calib.network.readings.logs.screening import (
+    REASONS,
+    LogSummary,
+    about_faults,
+    drop_repeats,
+    screen,
+    summarise,
+)
 from calib.network.readings.logs.series import ROW, Logs, read_logs, thin
 from calib.network.readings.matching import Given, match_sensors
-from calib.network.readings.summary import REASONS, LogSummary
+from calib.network.readings.sensors import per_unit
 from calib.network.settings import LogSettings, NetworkSettings
 from calib.predict import FitWarning
 

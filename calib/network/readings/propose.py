@@ -10,10 +10,15 @@ import numpy as np
 from calib.data.columns.units import fold, parse_unit
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, some
-from calib.network.readings.files.headers import AT_LINKS, as_length, kind_named
-from calib.network.readings.files.sources import Channel, model_unit, to_si
-from calib.network.readings.loggers import SETTINGS, state_words
-from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor
+from calib.network.readings.channels import (
+    AT_LINKS,
+    Channel,
+    as_length,
+    kind_named,
+    model_unit,
+    to_si,
+)
+from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, SETTINGS, Sensor, state_words
 from calib.network.settings import Wide
 
 # The abbreviations in tags, ISA's among them: PT is a pressure transmitter.

@@ -8,8 +8,7 @@ import pandas as pd
 
 from calib.data.advice import as_flags, spell
 from calib.data.columns.vocabulary import ROLES
-from calib.data.measurements import Measurements
-from calib.data.reasons import NO_FLOW, NO_MEASUREMENT
+from calib.data.measurements import NO_FLOW, NO_MEASUREMENT, Measurements
 from calib.laws import Law
 from calib.options import options_of, sections_of
 from calib.predict import Fit

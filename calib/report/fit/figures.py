@@ -18,9 +18,8 @@ from numpy.typing import NDArray
 from calib.data.columns.times import EPOCH
 from calib.data.columns.vocabulary import ROLES
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, is_log
-from calib.data.measurements import TAP, Measurements
+from calib.data.measurements import NO_FLOW, TAP, Measurements
 from calib.data.quantities.raw import grade_lines
-from calib.data.reasons import NO_FLOW
 from calib.fitting.curves import Chart, Series, moody_lines
 from calib.fitting.fleet.trend import Trend
 from calib.laws.law import Floats

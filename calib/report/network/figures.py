@@ -14,7 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 from calib.laws.law import Floats
 from calib.network import NetworkFit
 from calib.network.model.layout import Layout
-from calib.network.readings.summary import LogSummary
+from calib.network.readings.logs.screening import LogSummary
 from calib.network.validation import MODELS
 from calib.predict.display import display_unit, unit_for
 from calib.report.network.tables import QUANTITIES, sensor_label, suspect_label

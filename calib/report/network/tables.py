@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from calib.network import NetworkFit
 from calib.network.calibration.demands import BIAS_CHANGE
 from calib.network.model.layout import some
+from calib.network.readings.logs.screening import REASONS, LogSummary
 from calib.network.readings.sensors import Sensor
-from calib.network.readings.summary import REASONS, LogSummary
-from calib.network.results.entries import Suspect, Unknown
+from calib.network.result import Suspect, Unknown
 from calib.network.validation import BandScore, Score
 from calib.predict.display import (
     amount,

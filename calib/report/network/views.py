@@ -14,7 +14,7 @@ from calib.data.advice import as_flags, spell
 from calib.errors import InputError
 from calib.network import NetworkFit
 from calib.network.model.layout import Layout, some
-from calib.network.readings.summary import LogSummary
+from calib.network.readings.logs.screening import LogSummary
 from calib.network.validation import with_errors
 from calib.report.network import figures, tables, wording
 from calib.report.page import Block, Page, Section, extended, repeat_section, write_page

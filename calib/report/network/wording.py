@@ -4,8 +4,8 @@ from calib.data.measurements import name_rows
 from calib.network import NetworkFit, Plan
 from calib.network.calibration.demands import BIAS_CHANGE
 from calib.network.model.layout import some
-from calib.network.readings.summary import REASONS, LogSummary
-from calib.network.results.plan import field_units, time_of_day
+from calib.network.planning import field_units, time_of_day
+from calib.network.readings.logs.screening import REASONS, LogSummary
 from calib.network.validation import NOUNS, Score, Validation
 from calib.predict.display import (
     amount,

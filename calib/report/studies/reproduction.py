@@ -6,7 +6,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from calib.data.catalogue.cards import HOW_TO_FETCH
+from calib.data.catalogue import HOW_TO_FETCH
 from calib.data.settings import KINDS
 from calib.fitting.curves import Chart, chart
 from calib.predict.display import display_unit, error_text, interval_text, value_text

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
-from calib.data.tables.text import decode
+from calib.data.tables.files import decode
 from calib.errors import InputError
 
 VERDICTS = {

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from calib import laws
-from calib.data.catalogue.readers import load_dataset
+from calib.data.catalogue import load_dataset
 from calib.errors import InputError
 from calib.laws import prandtl_rough
 from calib.pipes.sizing import design_diameter

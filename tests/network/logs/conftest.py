@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calib.network.model.describe import read_layout
+from calib.network.model.project import read_layout
 from calib.network.readings.collect import read_readings
 from calib.network.settings import NetworkSettings
 from tests.support import ROOT

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from calib import InputError
-from calib.network.model.describe import read_layout
+from calib.network.model.project import read_layout
 from calib.network.readings.collect import read_readings
 from calib.network.settings import NetworkSettings
 

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.planted_networks import network_path
 from calib import InputError
-from calib.network.model.describe import read_layout
+from calib.network.model.project import read_layout
 from calib.network.readings.matching import UnmappedLoggers, propose_sensors
 from calib.network.readings.sensors import Sensor, read_sensors, sensors_csv
 from tests.support import codes

@@ -19,8 +19,16 @@ from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout, Mask
-from calib.network.readings.files.headers import kind_named, split_unit, unquoted
-from calib.network.readings.files.sources import Channel, LogFile, column_unit, distinct, to_si
+from calib.network.readings.channels import (
+    Channel,
+    LogFile,
+    column_unit,
+    distinct,
+    kind_named,
+    split_unit,
+    to_si,
+    unquoted,
+)
 from calib.network.settings import LogSettings
 
 _PLACE = r"(hydrant|hyd|node|junction|location|point)( (id|no|number))?"

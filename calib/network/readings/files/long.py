@@ -9,15 +9,19 @@ from calib.data.columns.times import Times, looks_dated
 from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.network.model.layout import Layout, Mask, some
-from calib.network.readings.files.headers import (
+from calib.network.readings.channels import (
     AT_LINKS,
     KINDS,
+    Channel,
+    LogFile,
+    distinct,
+    flagged_as_bad,
     kind_named,
     may_be_numbers,
     read_times,
     role_of,
+    to_si,
 )
-from calib.network.readings.files.sources import Channel, LogFile, distinct, flagged_as_bad, to_si
 from calib.network.settings import LogSettings
 
 _PLACES = ("node", "link", "id", "logger")

@@ -14,19 +14,17 @@ from calib.data.tables.records import Records
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout
-from calib.network.readings.files.headers import (
+from calib.network.readings.channels import (
     KINDS,
-    may_be_numbers,
-    read_times,
-    role_of,
-    split_unit,
-)
-from calib.network.readings.files.sources import (
     Channel,
     LogFile,
     column_unit,
     distinct,
     flagged_as_bad,
+    may_be_numbers,
+    read_times,
+    role_of,
+    split_unit,
 )
 from calib.network.settings import LogSettings
 

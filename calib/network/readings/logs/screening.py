@@ -1,19 +1,40 @@
-"""The faults of a network's loggers, and an account of each stretch that is lost."""
+"""The faults of a network's loggers, and the fit file's account of each stretch that is lost."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from statistics import mode
 
 import numpy as np
 import pandas as pd
 
+from calib.data.columns.shown import in_units, units_of
 from calib.data.columns.times import HOUR
 from calib.data.logs import screening
 from calib.data.logs.screening import runs
 from calib.laws.law import Floats
-from calib.network.model.layout import Layout, Mask, some
-from calib.network.readings.loggers import valve_holding
+from calib.network.model.layout import US_FLOW_UNITS, Layout, Mask, some
 from calib.network.readings.logs.series import Log, Logs, usual_step
-from calib.network.readings.summary import Logger, LogSummary, Stretch
+from calib.network.readings.sensors import valve_holding
 from calib.predict import FitWarning
+
+# Why a stretch of a log is not in the fit.
+REASONS = {
+    "gap": "no readings",
+    "not_number": "no number in the cell",
+    "flagged": "marked as bad in the export",
+    "dead": "the logger seems dead",
+    "frozen": "frozen at one value",
+    "dropout": "dropped to zero or to an impossible value",
+    "repeated": "two different values for one time",
+    "clock": "in the hour that the clock passed twice",
+    "early": "before the model's hour 0",
+    "off": "its link was logged as off",
+    "boundary_gap": "a logger that drives the model has no readings",
+}
+_SHOWN_AS = {"head": ("pressure", "head", "drop"), "flow": ("flow", "inflow", "demand")}
+_WATER = 1000.0  # kg/m³, to show a head as a pressure
 
 FEWEST = 12  # readings, in which a fault can show
 _LONG = 6 * HOUR  # a logger that stays at one value for this long, and for most of its log, is dead
@@ -23,6 +44,81 @@ _OFTEN = 0.15  # the share of the time at zero above which a flow is taken to st
 _HELD = ("state", "speed", "setting")  # kinds that stay at one value by nature
 
 _KEEP = "Left out, unless you add --keep-suspect."
+
+
+@dataclass(frozen=True)
+class Logger:
+    """A logger in use, with the count of its readings that are `used` and that were `logged`.
+
+    `drives` is the kind of boundary that it sets, or empty if it is compared with the model.
+    """
+
+    name: str
+    id: str
+    kind: str
+    unit: str
+    drives: str
+    used: int
+    logged: int
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Successive readings left out for one of the `REASONS`, in seconds after hour 0.
+
+    A gap has a `count` of 0.
+    """
+
+    name: str
+    reason: str
+    begins: float
+    ends: float
+    count: int
+
+
+@dataclass(frozen=True)
+class LogSummary:
+    """`start` is the date of hour 0 if the readings have dates, as in "2026-05-01 06:00:00"."""
+
+    start: str | None = None
+    loggers: tuple[Logger, ...] = ()
+    stretches: tuple[Stretch, ...] = ()
+
+    def in_own_units(self, flow_unit: str) -> AbstractContextManager[None]:
+        """Those of most loggers, and else the model's, whose flows are in `flow_unit`."""
+        written = {"diameter": "in", "length": "ft"} if flow_unit in US_FLOW_UNITS else {}
+        for kind, kinds in _SHOWN_AS.items():
+            if logged := [each.unit for each in self.loggers if each.kind in kinds and each.unit]:
+                written[kind] = mode(logged)
+        return in_units(units_of(written), _WATER)
+
+    def counts(self, reason: str) -> dict[str, int]:
+        """By logger, the readings that are left out for this reason."""
+        counts: dict[str, int] = {}
+        for stretch in self.stretches:
+            if stretch.reason == reason:
+                counts[stretch.name] = counts.get(stretch.name, 0) + stretch.count
+        return counts
+
+    def describe(self, reason: str) -> str:
+        """Which loggers lose readings for this reason, when, and how many; or nothing."""
+        if not (own := [stretch for stretch in self.stretches if stretch.reason == reason]):
+            return ""
+        first, last = min(s.begins for s in own), max(s.ends for s in own)
+        when = f"from {self.when(first)} to {self.when(last)}"
+        if len({(stretch.begins, stretch.ends) for stretch in own}) > 1:
+            when = f"at times {when}"
+        elif first == last:
+            when = f"at {self.when(first)}"
+        count = sum(self.counts(reason).values())
+        number = f" ({count:,} reading{'s' * (count > 1)})" * bool(count)
+        return f"{some(list(dict.fromkeys(stretch.name for stretch in own)))}, {when}{number}"
+
+    def when(self, seconds: float) -> str:
+        """A time as the user knows it: a date on the clock of hour 0, or hours since then."""
+        if self.start is None:
+            return f"{round(seconds / 3600, 2):g} h"
+        return f"{datetime.fromisoformat(self.start) + timedelta(seconds=seconds):%Y-%m-%d %H:%M}"
 
 
 def drop_repeats(log: Log) -> None:

@@ -13,11 +13,10 @@ from calib.errors import InputError, errors_about
 from calib.laws.law import Floats
 from calib.network.model.drive import SAME_TIME
 from calib.network.model.layout import Indices, Layout, Mask
-from calib.network.readings.files.headers import day_comes_first
-from calib.network.readings.files.sources import model_unit
-from calib.network.readings.loggers import Target, in_si, locate
+from calib.network.readings.channels import day_comes_first, model_unit
 from calib.network.readings.logs.clock import Stamps, Timeline, count_from_start, written
 from calib.network.readings.matching import Matched, Pair
+from calib.network.readings.sensors import Target, in_si, locate
 from calib.network.settings import LogSettings
 from calib.predict import FitWarning
 

@@ -14,10 +14,8 @@ from typing import Self
 
 import numpy as np
 
-from calib.inference.arrays import Floats, Indices, Mask, diagonal, member_of, quotient
-from calib.inference.noise.covariance import NO_EFFECT, Noise, decompose
-from calib.inference.noise.student import student
-from calib.inference.problem import Problem
+from calib.inference.covariance import NO_EFFECT, Noise, decompose, student
+from calib.inference.problem import Floats, Indices, Mask, Problem, diagonal, member_of, quotient
 from calib.inference.solver import leaves_bounds, linearise, normal_equations, refit, take_step
 
 _FAR = 1000.0

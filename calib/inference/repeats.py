@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.inference.arrays import Floats, Indices, Mask, pick_rows, quotient
 from calib.inference.diagnostics import outlier_limit
+from calib.inference.problem import Floats, Indices, Mask, pick_rows, quotient
 
 _CLEAR_GAP = 2.5  # the least gap between settings, over the greatest gap within one
 _BY_CHANCE = 2e-4  # for each way to cut; about one set of random flows in 1,000 then has settings

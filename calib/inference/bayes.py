@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.errors import InputError
-from calib.inference.arrays import Floats
-from calib.inference.noise.autocorrelation import whiten
-from calib.inference.noise.covariance import Noise
-from calib.inference.problem import Problem
+from calib.inference.covariance import Noise, whiten
+from calib.inference.problem import Floats, Problem
 
 _WALKERS, _STEPS, _MOST_STEPS = 32, 750, 6000
 _LENGTH = 40  # autocorrelation times in a chain that counts as converged

@@ -13,14 +13,16 @@ from calib.inference.large.search import Optimum
 from calib.inference.large.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import ration, refit
-from calib.network.calibration.problem import NetworkProblem
-from calib.network.calibration.suspects.screening import LEAK_PEERS, Lead, Screening
-from calib.network.calibration.suspects.trials import (
+from calib.network.calibration.leads import (
+    LEAK_PEERS,
+    Lead,
+    Screening,
     SuspectFit,
     find_area,
     try_lead,
     try_neighbours,
 )
+from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.unknowns import (
     ALL_DEMANDS,
     ERROR_NAME,
@@ -29,7 +31,7 @@ from calib.network.calibration.unknowns import (
     valve,
 )
 from calib.network.model.layout import Layout, some
-from calib.network.results.entries import Suspect
+from calib.network.result import Suspect
 from calib.predict import FitWarning
 from calib.predict.display import amount, unit_for
 

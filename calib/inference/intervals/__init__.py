@@ -1,1 +1,0 @@
-"""Intervals of the parameters, and draws that carry their uncertainty into predictions."""

@@ -1,1 +1,0 @@
-"""How large the errors of the observations are, and how they are related."""

@@ -1,1 +1,0 @@
-"""What a network's calibration gives, and its fit file."""
