@@ -1,6 +1,7 @@
 """What the package raises and warns."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -19,3 +20,18 @@ def errors_about(subject: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{subject}: {error}") from None
+
+
+def warn_of_range(messages: Sequence[str], stacklevel: int = 2) -> None:
+    """One `RangeWarning` with all these messages, if there are any."""
+    if messages:
+        warnings.warn(" ".join(messages), RangeWarning, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def range_warnings() -> Iterator[list[str]]:
+    """Collect a block's warnings, each once, and issue none. The list is filled at its end."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=RangeWarning) as caught:
+        yield messages
+    messages += dict.fromkeys(str(warning.message) for warning in caught or ())

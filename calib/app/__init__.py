@@ -7,8 +7,7 @@ text, and the server makes the same call as the command and answers with a piece
     tab.py        one browser tab's files, results and background runs
     project.py    the files, the fields and the results in one file
     forms.py      fields, and how their text becomes keywords and a command
-    rendering.py  HTML from the templates
-    results.py    a report on the page, with buttons for its warnings
+    results.py    HTML from the templates; a report, with buttons for its warnings
     pages/        one module for each page: its form, and what it shows
     static/       the style sheet, and the script that sends the forms
 """

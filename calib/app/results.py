@@ -1,17 +1,48 @@
-"""A result on the page: its report, its files, and each warning with a button for its advice."""
+"""HTML from the templates, and a result with its files and a button for each warning's advice.
+
+Everything put into a template is escaped, so users' text stays text.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment
 
 from calib.app.forms import Form
-from calib.app.rendering import render
 from calib.app.tab import Offer, Values
+from calib.data.advice import spell
 from calib.options import Option
 from calib.predict import FitWarning
-from calib.report.page import REPEAT, Page, reworded
-from calib.report.plain import plain_names, with_labels
+from calib.report.page import REPEAT, Page, environment, reworded
+from calib.report.plain import FLAG, for_fields, plain_names, with_labels
 
 Button = tuple[str, Mapping[str, str], str]  # its label, the fields that it fills in, its page
+
+
+@cache
+def _environment() -> Environment:
+    found = environment(["calib.app", "calib.report"], escape=True)
+    found.filters |= {"shell": spell, "with_fields": _with_fields, "plain": plain_names}
+    return found
+
+
+def render(template: str, **content: Any) -> str:
+    return _environment().get_template(f"{template}.html").render(**content)
+
+
+def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
+    """A message in pieces. A flag becomes the label of its field, with that field's name."""
+    fields = {
+        spelling: (field.label, f"{form.name}.{keyword}")
+        for form in reversed(forms)
+        for keyword, field in form.fields.items()
+        for spelling in field.name.split("/")
+    }
+    return [
+        fields.get(piece, (with_labels(piece), None)) for piece in FLAG.split(for_fields(message))
+    ]
 
 
 def in_app_words(text: str) -> str:

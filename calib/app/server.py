@@ -32,7 +32,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from calib.app import pages, project
 from calib.app.pages.use import is_fit_file
-from calib.app.rendering import render
+from calib.app.results import render
 from calib.app.tab import Tab, Values, discard
 from calib.data.tables.grid import MOST_BYTES
 from calib.errors import InputError, RangeWarning

@@ -93,7 +93,7 @@ def is_example(path: Path) -> bool:
 def result_stem(path: Path) -> str:
     """The start of a result's name: not the input's name, and one that a browser will keep."""
     stem = re.sub(r"[^\w ,()+=.-]", "_", path.stem).lstrip("-. ") or "fit"
-    return stem + "-fit" * (path.suffix.lower() in (".json", ".html"))
+    return stem + ("-fit" if path.suffix.lower() in (".json", ".html") else "")
 
 
 def discard(path: Path) -> None:

@@ -1,18 +1,19 @@
 """calib compare, calib difference, calib convert"""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
-from calib._files import check_ending, check_outputs
+from calib._files import check_ending
 from calib.cli import flags
-from calib.cli.flags import Text, Texts, takes
+from calib.cli.flags import Texts, takes
 from calib.cli.output import (
-    Json,
     complain,
     progress,
     say,
@@ -23,7 +24,6 @@ from calib.cli.output import (
     write_outputs,
 )
 from calib.laws import Law
-from calib.options import pairs
 from calib.report.fit import wording
 from calib.report.opening import warning_lines
 from calib.report.page import Cover
@@ -46,11 +46,18 @@ def compare(
     from calib.comparison import compare as rank
     from calib.report.comparison import wording as words
     from calib.report.fit.notes import data_section
+    from calib.report.sheets import sheet_file
 
-    check_ending("--out", out, ".csv", ".xlsx")
+    ending = check_ending("--out", out, ".csv", ".xlsx")
     cover = Cover.taken_from(keywords)
     result = rank(data, laws, progress=_announced, **keywords)
-    wrote = _write(result, out, report, "Laws", result.to_frame, cover)
+    wrote = write_outputs(
+        {
+            out: lambda: sheet_file(ending, result.to_frame(), "Laws"),
+            report: lambda: _pages().comparison_page(result),
+        },
+        cover,
+    )
     if json:
         return show_json([asdict(entry) for entry in result])
     show_opening(words.opening(result), notes=True)
@@ -66,27 +73,8 @@ def compare(
     return say(*wrote)
 
 
-def _write(
-    result: Any,
-    out: Path | None,
-    report: Path | None,
-    title: str,
-    table: Callable[[], Any],
-    cover: Cover | None = None,
-) -> list[str]:
-    from calib.comparison import Comparison
-    from calib.report.sheets import sheet_file
-
-    def page() -> Any:
-        from calib.report.comparison import page  # matplotlib is slow to import
-
-        return (page.comparison_page if isinstance(result, Comparison) else page.difference_page)(
-            result
-        )
-
-    return write_outputs(
-        {out: lambda: sheet_file(out.suffix if out else "", table(), title), report: page}, cover
-    )
+def _pages() -> ModuleType:
+    return import_module("calib.report.comparison.page")  # matplotlib is slow to import
 
 
 def _announced(laws: Sequence[Law]) -> Iterable[Law]:
@@ -95,17 +83,14 @@ def _announced(laws: Sequence[Law]) -> Iterable[Law]:
     return progress(laws, "Comparing laws")
 
 
+@takes("difference")
 def difference(
     first: flags.FitName,
     second: flags.FitName,
-    reynolds: Annotated[str, Option(help="The range of Re.")] = "4000 .. 1e8",
-    relative_roughness: Annotated[str, Option(help="The range of k_e/D.")] = "1e-6 .. 0.05",
-    diameter: Annotated[Text, Option(help="For a law that depends on the size.")] = None,
-    temperature: Annotated[Text, Option(help="Of water, for a law of the speed.")] = None,
-    fix: flags.Coefficients = None,
-    out: flags.TableFile = None,
-    report: flags.Report = None,
-    json: Json = False,
+    out: Path | None,
+    report: Path | None,
+    json: bool,
+    **keywords: Any,
 ) -> None:
     """Map how far one law's λ is from another's over Re and k_e/D.
 
@@ -113,19 +98,16 @@ def difference(
     """
     from calib import comparison
     from calib.report.comparison import wording as words
+    from calib.report.sheets import sheet_file
 
-    check_outputs(filter(None, (out, report)), [first, second])
-    check_ending("--out", out, ".csv", ".xlsx")
-    result = comparison.difference(
-        first,
-        second,
-        reynolds=reynolds,
-        relative_roughness=relative_roughness,
-        diameter=diameter,
-        temperature=temperature,
-        fix=pairs("--fix", fix),
+    ending = check_ending("--out", out, ".csv", ".xlsx")
+    result = comparison.difference(first, second, **keywords)
+    wrote = write_outputs(
+        {
+            out: lambda: sheet_file(ending, words.as_frame(result), "Difference"),
+            report: lambda: _pages().difference_page(result),
+        }
     )
-    wrote = _write(result, out, report, "Difference", lambda: words.as_frame(result))
     if json:
         return show_json(words.as_json(result))
     say(words.summary(result))
@@ -133,18 +115,13 @@ def difference(
     return say("", *wrote)
 
 
+@takes("convert")
 def convert(
     fit: flags.FitName,
     law: Annotated[str, Argument(help="The law to convert to.")],
-    diameter: Annotated[str, Option(help='One bore, or a range: "100 mm .. 500 mm".')],
-    reynolds: Annotated[Text, Option(help='The range of Re: "1e4 .. 1e6".')] = None,
-    speed: Annotated[Text, Option(help='Instead, that of the speed: "0.5 m/s .. 2 m/s".')] = None,
-    temperature: Annotated[Text, Option(help="Of water; else ν is 1.3e-6 m²/s.")] = None,
-    k_r: Annotated[Text, Option(help="The grain size, for a fit in units of it.")] = None,
-    fix: flags.Coefficients = None,
-    free: Annotated[Texts, Option(metavar="NAME", help="Fit a held coefficient too.")] = None,
-    out: Annotated[Path | None, Option(help="The fit file.")] = None,
-    json: Json = False,
+    out: Path | None,
+    json: bool,
+    **keywords: Any,
 ) -> None:
     """Convert one law's coefficients into another's over a range, and give the error left.
 
@@ -154,21 +131,9 @@ def convert(
     from calib import comparison
     from calib.report.comparison import wording as words
 
-    check_outputs([out] if out else [], [fit])
     check_ending("--out", out, ".json")
-    result = comparison.convert(
-        fit,
-        law,
-        diameter=diameter,
-        reynolds=reynolds,
-        speed=speed,
-        temperature=temperature,
-        k_r=k_r,
-        fix=pairs("--fix", fix),
-        free=free,
-    )
-    if out:
-        result.save(out)
+    result = comparison.convert(fit, law, **keywords)
+    wrote = write_outputs({out: result.to_json})
     if json:
         return show_json(result.to_dict())
     say(words.conversion(result))
@@ -178,4 +143,4 @@ def convert(
     show(wording.TextTable(["Parameter", "Value", "Status"], rows, (1,)))
     shown = [warning for warning in result.warnings if warning.code != "not_measured"]
     say("", *warning_lines(shown))
-    return say(*([f"Wrote {out}."] if out else []))
+    return say(*wrote)

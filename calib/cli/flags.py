@@ -24,17 +24,10 @@ Text = str | None
 Texts = list[str] | None
 Command = Callable[..., None]
 Data = Annotated[str, typer.Argument(help="A file, or a name from `calib datasets`.")]
-Report = Annotated[Path | None, typer.Option(help="An HTML report.")]
-TableFile = Annotated[Path | None, typer.Option(help="The whole table, as .csv or .xlsx.")]
-Duct = Annotated[
-    Text, typer.Option(help='A duct in place of a round pipe: "rectangle 60 mm x 10 mm".')
-]
 FitName = Annotated[
     str, typer.Argument(help="A fit file, a name from `calib fits`, or a law with --fix.")
 ]
-Coefficients = Annotated[
-    Texts, typer.Option(metavar="NAME=VALUE", help='For a law given by name: "k_e=0.5 mm".')
-]
+
 _TYPES: dict[str, Any] = {
     "texts": Texts,
     "pairs": Texts,

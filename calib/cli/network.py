@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -132,7 +132,7 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
     """
     from calib.network.model.project import read_layout
     from calib.network.readings.matching import propose_sensors
-    from calib.network.readings.sensors import sensors_csv
+    from calib.network.readings.sensors import Sensor, sensors_csv
     from calib.network.settings import NetworkSettings
     from calib.report.network.tables import map_table
 
@@ -144,8 +144,8 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
         out, content, f"edits. Give another --out; with --sensors {out}, its rows are carried over."
     )
     if json:
-        rows = [{k: v for k, v in asdict(sensor).items() if k != "where"} for sensor in proposed]
-        return show_json(rows)
+        columns = [field.name for field in fields(Sensor) if field.compare]
+        return show_json([{name: getattr(each, name) for name in columns} for each in proposed])
     placed = sum(bool(sensor.id) for sensor in proposed)
     say(f"{placed} of {len(proposed)} loggers are placed in {model.name}.")
     show(map_table(proposed))

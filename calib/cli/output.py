@@ -33,6 +33,10 @@ def say(*lines: str) -> None:
         print(line)
 
 
+def warn(messages: Iterable[str]) -> None:
+    say(*(f"Warning: {message}" for message in messages))
+
+
 def complain(message: str) -> None:
     """Indented lines stay lines: an error shows a formula on one, and marks a place in the next."""
     print("\n  ".join(map(_inert, message.split("\n  "))), file=sys.stderr)

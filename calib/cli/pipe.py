@@ -1,5 +1,6 @@
-"""calib pipe: its commands and flags."""
+"""calib pipe"""
 
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,11 +8,18 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from calib._files import check_ending
 from calib.cli import flags
 from calib.cli.flags import GroupedHelp, Text, Texts, takes
+from calib.cli.output import say, show, show_json, warn, write_outputs
+from calib.errors import InputError, range_warnings
+from calib.options import pairs
+from calib.predict import Fit
+from calib.report.fit.wording import doubt, origin
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
 command = partial(app.command, cls=GroupedHelp)
+Fixed = Mapping[str, str] | None  # a law's coefficients
 
 
 @app.callback()
@@ -29,9 +37,7 @@ def head(fit: flags.FitName, **options: Any) -> None:
 
     Example: calib pipe head tepaks-1958/used-steel --flow "7 L/s" --diameter "105 mm" --length 1km
     """
-    from calib.cli.pipe_run import run_single
-
-    run_single("head", fit, **options)
+    _single("head", fit, **options)
 
 
 @command()
@@ -41,9 +47,7 @@ def flow(fit: flags.FitName, **options: Any) -> None:
 
     Example: calib pipe flow tepaks-1958/used-steel --head "13.6 m" --diameter "105 mm" --length 1km
     """
-    from calib.cli.pipe_run import run_single
-
-    run_single("flow", fit, **options)
+    _single("flow", fit, **options)
 
 
 @command()
@@ -54,9 +58,7 @@ def diameter(fit: flags.FitName, **options: Any) -> None:
     Example: calib pipe diameter tepaks-1958/used-steel --flow "15 L/s" --head "10 m" --length 1km
     --sizes gost3262-55
     """
-    from calib.cli.pipe_run import run_single
-
-    run_single("diameter", fit, **options)
+    _single("diameter", fit, **options)
 
 
 @command()
@@ -65,58 +67,102 @@ def materials(
     material: Annotated[
         Texts, Option(metavar="FIT=SIZES", help="Each to compare; else new and used steel, and PE.")
     ] = None,
+    json: bool = False,
     **options: Any,
 ) -> None:
     """The size that each material needs for one duty.
 
     Example: calib pipe materials --flow "400 m3/h" --head "40 m" --length 1km
     """
-    from calib.cli.pipe_run import run_materials
+    from calib import pipes
+    from calib.data.named import name_of
+    from calib.pipes.sizing import MATERIALS
+    from calib.report.pipes import wording
 
-    run_materials(material, **options)
+    listed = [pairs("--material", [item], "FIT=SIZES").popitem() for item in material or ()]
+    records = []
+    for name, standard in listed or MATERIALS.items():
+        with range_warnings():
+            choice = pipes.choose_size(name, standard, **_given(options))
+        records.append({"fit": name_of(name), **wording.single_record(choice.exact, choice)})
+    if json:
+        return show_json(records)
+    with choice._in_own_units():
+        show(wording.materials_table(records))
+    return warn(f"{r['fit']}: {message}" for r in records for message in r["warnings"])
 
 
 @command()
 @takes("pipe system")
 def system(
-    file: Annotated[Path, Argument(help="The nodes and pipes, as TOML.")], **options: Any
+    file: Annotated[Path, Argument(help="The nodes and pipes, as TOML.")],
+    report: Path | None,
+    json: bool,
+    **at_source: Any,
 ) -> None:
     """The flows and heads of series, parallel and branched pipes.
 
     Example: calib pipe system examples/branches.toml --report branches.html
     """
-    from calib.cli.pipe_run import run_system
+    from calib import pipes
+    from calib.report.pipes import wording
 
-    run_system(file, **options)
+    with range_warnings():
+        result = pipes.solve_system(file, **at_source)
+    wrote = _report(result, report)
+    if json:
+        return show_json(wording.system_record(result))
+    with result._in_own_units():
+        say(wording.system_summary(result))
+        for table in wording.system_tables(result):
+            show(table)
+    warn(result.warnings)
+    return say(*wrote)
 
 
 @command()
 @takes("pipe gas")
-def gas(fit: flags.FitName, **options: Any) -> None:
+def gas(fit: flags.FitName, fix: Fixed, report: Path | None, json: bool, **options: Any) -> None:
     """An isothermal gas line: give three of the mass flow, the two pressures and the diameter.
 
     Example: calib pipe gas reshetnikova/pe --mass-flow "0.5 kg/s" --inlet-pressure "7 bar"
     --diameter "100 mm" --length 5km --temperature 10degC --gas-constant 518 --viscosity 0.011cP
     """
-    from calib.cli.pipe_run import run_gas
+    from calib import pipes
+    from calib.data.named import find_fit
+    from calib.report.pipes import wording
 
-    run_gas(fit, **options)
+    found = find_fit(fit, fix)
+    with range_warnings():
+        result = pipes.gas(found, **_given(options))
+    _finish(result, wording.gas_record(result), wording.gas_lines, fit, found, report, json)
 
 
 @command()
 @takes("pipe table")
 def table(
-    fit: flags.FitName,
-    out: Path | None,
-    **options: Any,
+    fit: flags.FitName, sizes: str, fix: Fixed, out: Path | None, json: bool, **options: Any
 ) -> None:
     """Tepaks' table of K and A, with Q = K√i and i = AQ², for standard sizes.
 
     Example: calib pipe table tepaks-1958/used-cast-iron --sizes gost5525-50 --out table.xlsx
     """
-    from calib.cli.pipe_run import run_table
+    from calib import pipes
+    from calib.data.named import find_fit, name_of
+    from calib.report.pipes import wording
+    from calib.report.sheets import sheet_file
 
-    run_table(fit, options.pop("sizes"), out, **options)
+    found, ending = find_fit(fit, fix), check_ending("--out", out, ".csv", ".xlsx")
+    with range_warnings() as messages:
+        frame = pipes.design_table(found, sizes, **options)
+    labelled = frame.assign(fit=name_of(fit), kind=found.data.get("kind"))
+    wrote = write_outputs({out: lambda: sheet_file(ending, labelled, "K and A")})
+    if json:
+        return show_json(frame.to_dict("records"))
+    say(_heading(fit, found), wording.reference_text(frame.get("speed_m_s", [None])[0]))
+    show(wording.design_table(frame))
+    warn(messages)
+    return say(*wrote)
 
 
 @command()
@@ -126,12 +172,81 @@ def charts(
     report: Path,
     diameter: str,
     speed: Text,
+    fix: Fixed,
+    json: bool,
     **options: Any,
 ) -> None:
     """Tepaks' charts of φ over (i, D) and (V, D), and Kyiv's curves of W and K.
 
     Example: calib pipe charts tepaks-1958/used-steel tepaks-1958/used-cast-iron
     """
-    from calib.cli.pipe_run import run_charts
+    from calib.data.columns.units import parse_span
+    from calib.data.named import find_fit, name_of
+    from calib.pipes import design_charts
+    from calib.pipes.line import Line
+    from calib.report.pipes import views, wording
 
-    run_charts(fits, report, diameter, speed, **options)
+    span = parse_span("--diameter", diameter, "length")
+    if span[0] == span[1]:
+        raise InputError('--diameter takes a range, such as "50 mm .. 1 m".')
+    drawn: dict[str, design_charts.Charts] = {}
+    for name in fits:
+        fit = find_fit(name, fix)
+        label = f"{name_of(name)} ({origin(fit.data.get('kind'))})"
+        label += "′" * sum(key.startswith(label) for key in drawn)  # two files of one name
+        drawn[label] = design_charts.charts(Line.build(fit, 1.0, **options), span, speed)
+    wrote = write_outputs({report: lambda: views.charts_page(drawn)})
+    if json:
+        named = zip(fits, drawn.values(), strict=True)
+        return show_json([{"fit": name, **wording.curves_record(each)} for name, each in named])
+    warn(f"{name}: {message}" for name, each in drawn.items() for message in each.warnings)
+    return say(*wrote)
+
+
+def _single(
+    unknown: str, name: str, fix: Fixed, report: Path | None, json: bool, **options: Any
+) -> None:
+    from calib import pipes
+    from calib.data.named import find_fit
+    from calib.report.pipes import wording
+
+    fit, sizes = find_fit(name, fix), options.pop("sizes", None)
+    if options.get("wall") and not sizes:
+        raise InputError("--wall needs --sizes.")
+    with range_warnings():
+        choice = pipes.choose_size(fit, sizes, **_given(options)) if sizes else None
+        solved = choice.exact if choice else getattr(pipes, unknown)(fit, **_given(options))
+    record = wording.single_record(solved, choice)
+    _finish(choice or solved, record, wording.single_lines, name, fit, report, json)
+
+
+def _finish(
+    result: Any,
+    record: Mapping[str, Any],
+    in_words: Callable[[Mapping[str, Any]], list[str]],
+    name: str,
+    fit: Fit,
+    report: Path | None,
+    json: bool,
+) -> None:
+    wrote = _report(result, report)
+    if json:
+        return show_json(record)
+    with result._in_own_units():
+        say(*doubt(fit), *in_words(record), _heading(name, fit))
+    warn(record["warnings"])
+    return say(*wrote)
+
+
+def _report(result: Any, path: Path | None) -> list[str]:
+    if path:
+        result.report(path)
+    return [f"Wrote {path}."] if path else []
+
+
+def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _heading(name: str, fit: Fit) -> str:
+    return f"{name}: law {fit.law}, {origin(fit.data.get('kind'))}."

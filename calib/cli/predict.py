@@ -1,14 +1,13 @@
 """calib predict"""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from calib.cli import flags
 from calib.cli.flags import Text, takes
-from calib.cli.output import say, show_json
-from calib.errors import InputError, RangeWarning
+from calib.cli.output import say, show_json, warn
+from calib.errors import InputError, range_warnings
 from calib.predict import CrossSection, Fit
 from calib.predict.display import rounded, unit_for
 from calib.predict.sections import area_factor
@@ -55,10 +54,9 @@ def predict(
         "flow": rate,
         "reynolds": reynolds or abs(rate) / per_reynolds,
     }
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RangeWarning)
+    with range_warnings() as messages:
         result |= _predictions(pipe, result, rig.section or known["diameter"], known.get("k_r"))
-    result["warnings"] = list(dict.fromkeys(str(warning.message) for warning in caught))
+    result["warnings"] = messages
     if json:
         show_json(result)
     else:
@@ -114,6 +112,6 @@ def _print(name: str, result: dict[str, Any]) -> None:
         ]
         say(
             f"{label} = {rounded(factor * result[key])}{unit}"
-            + f" ({'; '.join(spans)})" * bool(spans)
+            + (f" ({'; '.join(spans)})" if spans else "")
         )
-    say(*(f"Warning: {message}" for message in result["warnings"]))
+    warn(result["warnings"])

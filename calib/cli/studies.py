@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
 
 from calib._files import check_ending, check_outputs, write_files
-from calib.cli import flags
+from calib.cli.flags import takes
 from calib.cli.output import Json, complain, say, show, show_json, stages, write_outputs
 
 
@@ -60,17 +59,8 @@ def reproduce(
     show(headline_table(result))
 
 
-def audit(
-    every: Annotated[
-        bool, Option("--all", help="List every figure, not only those that differ.")
-    ] = False,
-    tables: Annotated[
-        Path | None, Option(metavar="DIR", help="Your own copies of any of the tables, as CSV.")
-    ] = None,
-    out: flags.TableFile = None,
-    report: flags.Report = None,
-    json: Json = False,
-) -> None:
+@takes("audit")
+def audit(all: bool, tables: str | None, out: Path | None, report: Path | None, json: bool) -> None:
     """Recompute each figure that the sources print, and test their claims.
 
     Example: calib audit --out audit.xlsx
@@ -81,10 +71,10 @@ def audit(
     from calib.studies import audit as study
     from calib.studies.audit.checks import TABLES
 
-    own_tables = [tables / f"{name}.csv" for name in TABLES] if tables else []
+    own_tables = [Path(tables, f"{name}.csv") for name in TABLES] if tables else []
     check_outputs(filter(None, (out, report)), own_tables)
     ending = check_ending("--out", out, ".csv", ".xlsx")
-    result = study.audit(tables)
+    result = study.audit(Path(tables) if tables else None)
 
     def page() -> Page:
         sections = [
@@ -104,8 +94,8 @@ def audit(
                 "claims": [asdict(c) for c in result.claims],
             }
         )
-    table, copies = (words.check_table(result.checks), []) if every else words.differing(result)
-    say("Every figure:" if every else "The figures that differ:")
+    table, copies = (words.check_table(result.checks), []) if all else words.differing(result)
+    say("Every figure:" if all else "The figures that differ:")
     show(table)
     say(*copies)
     for heading, text, _ in words.claims(result).items:

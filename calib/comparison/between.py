@@ -1,20 +1,20 @@
 """Law against law: where two differ, and one's coefficients in terms of another."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from calib._words import join
 from calib.data.columns.units import Quantity, parse_span, positive_quantity
 from calib.data.hydraulics import stated_fluid
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.named import FitSource, find_fit, name_of, named_law
-from calib.errors import InputError, RangeWarning
-from calib.fitting.advice.next_reading import join, reason
+from calib.errors import InputError, range_warnings
+from calib.fitting.advice.next_reading import reason
 from calib.fitting.calibrate import calibrate
 from calib.fitting.settings import FitSettings
+from calib.inference.problem import Mask
 from calib.laws import get_law
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E
@@ -39,7 +39,7 @@ class Difference:
     reynolds: Floats
     relative_roughness: Floats
     percent: Floats
-    inside: NDArray[np.bool_]
+    inside: Mask
 
     def extremes(self) -> list[dict[str, float]]:
         """The least and the greatest difference, each with its place."""
@@ -133,7 +133,7 @@ def convert(
     if at.min() < TURBULENT_FROM * (1 - 1e-9):
         raise InputError(f"The range reaches down to Re {at.min():.4g}; it must stay from 4000.")
     height = None if k_r is None else positive_quantity("--k-r", k_r, "length")[0]
-    with warnings.catch_warnings(record=True, action="always", category=RangeWarning) as caught:
+    with range_warnings() as beyond:
         friction = fit.friction_factor(at, size, k_r=height, viscosity=viscosity)
     table = tabulate(
         friction_factor=friction,
@@ -149,7 +149,7 @@ def convert(
         members = join([model.names[j] for j in group.members])
         words = f"This range leaves {members} open: {reason(model, group)}"
         found.append(FitWarning("unidentified", words))
-    found += [FitWarning("source_extrapolated", str(each.message)) for each in caught or ()]
+    found += [FitWarning("source_extrapolated", message) for message in beyond]
     converted = replace(
         record,
         description=f"Converted from {name_of(source)}, of the law {fit.law}",

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.errors import InputError
 from calib.fitting.model.build import build_model, roughness_basis
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
-from calib.fitting.regimes.screening import Screened
+from calib.fitting.regimes import Screened
 from calib.fitting.settings import ModelSettings, Stated
+from calib.inference.problem import Mask
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E_ROUGH
@@ -119,7 +119,7 @@ def fluids_method(name: str) -> Law:
         raise InputError(f"fluids has no method {method!r}. It has {', '.join(friction.fmethods)}.")
     least_re, most_re, least, most = friction.fmethods[method]
 
-    def outside(reynolds: Floats, roughness: Floats) -> NDArray[np.bool_]:
+    def outside(reynolds: Floats, roughness: Floats) -> Mask:
         return np.asarray((roughness < (least or 0)) | (roughness > (most or np.inf)))
 
     return Law(

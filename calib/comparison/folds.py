@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.comparison.contenders import Candidate, Contender
 from calib.comparison.instruments import CommonErrors, WithZeros
@@ -20,7 +19,7 @@ from calib.fitting.record import pipe_errors
 from calib.fitting.shapes.fitting import point_estimate
 from calib.fitting.steps import ByReading, Solved, Weighted, solve_model, solve_readings
 from calib.inference.covariance import student
-from calib.inference.problem import Indices
+from calib.inference.problem import Indices, Mask
 from calib.inference.repeats import RepeatErrors
 from calib.inference.solver import (
     NoFinitePrediction,
@@ -35,7 +34,6 @@ from calib.predict.regimes import ROUGH_FROM
 
 _BLOCKS, _MOST_FOLDS = 5, 10
 LEAST_FOLDS = 3  # two would leave the gaps' errors one degree of freedom
-Masks = NDArray[np.bool_]
 
 SMOOTH_TO = 5.0  # k⁺
 ZONES = ("smooth", "transition", "rough")
@@ -121,11 +119,9 @@ def cross_validate(contender: Contender, scoring: Scoring) -> Trial:
     chosen = ((residuals**2 * masks).sum(axis=2) + priors).argmin(axis=0)
     name, (model, found, _, _) = names[chosen[-1]], fits[chosen[-1]]
 
-    whole, theta, weight = (
-        Weighted(rows=scoring.readings, model=model),
-        found[-1],
-        model.root_weight,
-    )
+    whole = Weighted(rows=scoring.readings, model=model)
+    theta = found[-1]
+    weight = model.root_weight
     if scoring.errors:
         whole, weight = own_fit(name), scoring.errors.root_weight
         theta = theta if model.law.name == AUTO.name else own_fit(name).solution.theta[0]
@@ -154,14 +150,14 @@ def _own_fit(choice: Candidate, scoring: Scoring) -> Solved:
     return solve_readings(law, readings, choice.settings, every_regime, instruments)[0][1]
 
 
-def _check_rows(model: Model, masks: Masks) -> None:
+def _check_rows(model: Model, masks: Mask) -> None:
     least, needed = int(masks.sum(axis=1).min()), len(model.names) - len(model.shape_names)
     if least < needed:
         raise InputError(f"{needed} parameters cannot come from the {least} rows of a fold.")
 
 
 def _with_zeros(
-    model: Model, start: Solved, masks: Masks, errors: CommonErrors
+    model: Model, start: Solved, masks: Mask, errors: CommonErrors
 ) -> tuple[Model, Floats, Floats, Floats]:
     """The model; and for each mask the estimate, its residuals, and the cost of its zeros."""
     _check_rows(model, masks)
@@ -183,7 +179,7 @@ def _with_zeros(
     return model, found[:, :count], problem.residuals(found), prior
 
 
-def _least_squares(model: Model, masks: Masks) -> tuple[Model, Floats]:
+def _least_squares(model: Model, masks: Mask) -> tuple[Model, Floats]:
     """The model as fitted to the last mask's rows, and the estimate from each mask's."""
     if not model.names:
         return model, np.empty((len(masks), 0))

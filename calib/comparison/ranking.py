@@ -30,7 +30,7 @@ from calib.fitting.instruments.settings import Accuracy, Instruments
 from calib.fitting.model.build import build_model, lacking
 from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
-from calib.fitting.regimes.screening import Screened, not_comparable
+from calib.fitting.regimes import Screened, not_comparable
 from calib.fitting.settings import FitSettings, ModelSettings, Stated
 from calib.fitting.steps import OUTLIER, Solved, outlying_rows, solve_pipes, solve_readings
 from calib.laws import Law, all_laws, get_law

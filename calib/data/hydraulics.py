@@ -19,15 +19,15 @@ from numpy.typing import NDArray
 
 from calib.data.advice import Question, gaps_for
 from calib.data.fluids import CHOKED, water
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW
 from calib.data.settings import ReadSettings, Value
 from calib.errors import InputError
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats
+from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Mask
 from calib.predict import Fit
 from calib.predict.sections import area_factor, shape_factor
 
+NO_FLOW = "no flow"
+NEGATIVE_LOSS = "the loss is zero or negative"
 _DEFAULT_DENSITY = 999.7  # kg/m³
-
 _SPAN_OF_INTERVAL = 3.92  # standard deviations
 
 
@@ -36,7 +36,7 @@ class Converted:
     """Columns for `Measurements`, the rows that they show to be unusable, and notes."""
 
     columns: dict[str, Floats] = field(default_factory=dict)
-    faults: list[tuple[NDArray[np.bool_], str]] = field(default_factory=list)
+    faults: list[tuple[Mask, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 

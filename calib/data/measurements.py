@@ -8,18 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from calib.data.columns.shown import Units, in_units
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Indices, Mask
 from calib.predict import CrossSection, FitWarning
 from calib.predict.records import Tap
 
 SKIPPED = "skipped on request"
-NO_FLOW = "no flow"
-NEGATIVE_LOSS = "the loss is zero or negative"
-
 BLANK, TOTAL, HEADING = "blank", "a total or an average", "a heading"
 MERGED = "merged with the reading above"
 NO_MEASUREMENT = (BLANK, TOTAL, HEADING, MERGED)
@@ -52,7 +49,7 @@ class Measurements:
             `pressure_1` and `pressure_2`, as read, in metres of the fluid; and the standard errors
             `head_loss_error`, `flow_error` and `friction_factor_error`, NaN where a cell is empty.
             A rig has the `area` of its section, and a hydrant's flow its `nozzle_error`, as a
-            share. For a fitting's columns see `fittings.py`, and for a row of taps `taps`.
+            share. For a fitting's columns see `hydraulics.py`, and for a row of taps `taps`.
         labels: Text columns to group or select by, on the index of `table`.
         reading: How a file was understood.
         warnings: What is doubtful in that.
@@ -101,7 +98,7 @@ class Measurements:
         return {}
 
     @cached_property
-    def is_usable(self) -> NDArray[np.bool_]:
+    def is_usable(self) -> Mask:
         return np.asarray(self.table["reason"].to_numpy() == "")
 
     def in_own_units(self) -> AbstractContextManager[None]:
@@ -160,7 +157,7 @@ class Measurements:
             raise InputError(f"{self.source.name}: no row has {name} = {value!r}. Found: {known}.")
         return self.take((label == value).to_numpy())
 
-    def places(self, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], NDArray[np.intp]]]:
+    def places(self, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Indices]]:
         """Each combination of the labels, with the places of its rows, in order of appearance."""
         labels = [self.label(name).to_numpy() for name in names]
         codes = np.zeros(len(self), np.intp)
@@ -193,7 +190,7 @@ def name_rows(rows: ArrayLike, line_offset: int | None = None, most: int = 12) -
             f"{a}" if a == b else f"{a}{', ' if b == a + 1 else '–'}{b}"
             for a, b in runs[:most] + shift
         ]
-        return f"{noun}{'s' * (len(ordered) > 1)} {', '.join(parts)}"
+        return f"{noun}{'s' if len(ordered) > 1 else ''} {', '.join(parts)}"
 
     text = spell("data row", 0)
     if len(runs) > most:

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.data.advice import Question
 from calib.data.columns.units import parse_unit
-from calib.data.measurements import NEGATIVE_LOSS, Measurements, name_rows
+from calib.data.hydraulics import NEGATIVE_LOSS
+from calib.data.measurements import Measurements, name_rows
 from calib.errors import InputError
 from calib.laws import prandtl_smooth
-from calib.laws.law import TURBULENT_FROM, Floats
+from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats, Mask
 from calib.predict import FitWarning
-from calib.predict.regimes import LAMINAR_TO, friction_factor
+from calib.predict.regimes import friction_factor
 
 _SLOWEST, _FASTEST = 0.002, 30.0  # m/s, for a liquid
 _USUAL = (0.7, 8.0)  # λ over a smooth pipe's
@@ -117,7 +117,7 @@ def _slips(data: Measurements) -> str:
     )
 
 
-def doubtful_rows(rig: Measurements) -> NDArray[np.bool_]:
+def doubtful_rows(rig: Measurements) -> Mask:
     """If no row of a liquid's rig is marked, `check_units` has no doubt of its size."""
     speed = np.abs(rig["flow"]) / rig["area"]
     ratio = rig["friction_factor"] / friction_factor(rig["reynolds"], prandtl_smooth)

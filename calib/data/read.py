@@ -69,7 +69,8 @@ def _command(data: Data, settings: ReadSettings, by: Sequence[str]) -> list[str]
         return None
     path = os.fspath(data)
     groups = [word for label in by for word in ("--by", label)]
-    return ["fit", "./" * path.startswith("-") + path, *as_flags(settings.given), *groups]
+    file = f"./{path}" if path.startswith("-") else path  # so that it is no flag
+    return ["fit", file, *as_flags(settings.given), *groups]
 
 
 def _second_log(data: Data, settings: ReadSettings, as_text: Sequence[str]) -> tuple[Table, str]:

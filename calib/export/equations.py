@@ -1,4 +1,4 @@
-"""Each built-in law written out as equations, from which a workbook and LaTeX are made.
+"""What a workbook and LaTeX are made from: each law as equations, and points in a fit's range.
 
 The text is that of a typed formula, with three additions: later lines define names that earlier
 ones use, a line may end in a condition, and g is gravity. Of several lines for one name, the first
@@ -10,11 +10,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from calib.errors import InputError
 from calib.laws import Law
+from calib.laws.law import DEFAULT_VISCOSITY, TURBULENT_FROM, Floats
 from calib.laws.learned import COUNT, FIRST_KNOT, SPACING
 from calib.laws.typed.formula import Formula
 from calib.laws.typed.parser import Node, names, parse_equation
+from calib.predict import Fit
+from calib.predict.regimes import of_law
 
 _COLEBROOK = "1/√f = -2 lg(k_e/(3.7D) + 2.51/(Re√f))"
 _K_PLUS = "k_plus = (k_e/D) Re √(f/8)"
@@ -103,6 +108,12 @@ _LAWS = {
         f = 0.11 (k_e/D)^0.25""",
 }
 
+_USUAL = {
+    "reynolds": (TURBULENT_FROM, 1e7),
+    "diameter": (0.1, 0.4),
+    "relative_k_r": (1e-3, 1e-2),
+}
+
 
 @dataclass(frozen=True)
 class Relation:
@@ -148,3 +159,27 @@ def _relation(text: str) -> Relation:
     left, sign, right = re.split("([<>]=?|=)", text)
     sides = parse_equation(f"{left} = {right}")
     return Relation(sides[0], sign, sides[1])
+
+
+def fitted_range(fit: Fit, name: str) -> tuple[float | None, float | None]:
+    """The least and the most of a quantity in the fit's data. None for an open end."""
+    low, high = fit._document.get("range", {}).get(name, (None, None))
+    return low or None, high or None
+
+
+def example_values(fit: Fit, name: str, count: int) -> Floats:
+    """Values through the fitted range, or through a usual one where the fit has none."""
+    (low, high), usual = fitted_range(fit, name), _USUAL[name]
+    low = low or min(usual[0] if fit._law.transition is None else usual[0] / 4, high or np.inf)
+    return np.geomspace(low, high or max(usual[1], low), count)
+
+
+def friction_across_range(fit: Fit, values: dict[str, float]) -> Floats:
+    """λ on a grid of the fitted flows and sizes, with other values of the coefficients."""
+    sizes = {
+        "m": example_values(fit, "diameter", 5),
+        "D": np.ones(1),
+        "k_r": 1 / example_values(fit, "relative_k_r", 5),
+    }
+    reynolds = example_values(fit, "reynolds", 30)[:, None]
+    return of_law(fit._law, values, reynolds, sizes[fit._basis], DEFAULT_VISCOSITY)

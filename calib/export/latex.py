@@ -7,8 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.export.equations import Branch, Relation, equations_of, names_in
-from calib.export.examples import fitted_range, friction_across_range
+from calib.export.equations import (
+    Branch,
+    Relation,
+    equations_of,
+    fitted_range,
+    friction_across_range,
+    names_in,
+)
 from calib.laws.learned import COUNT
 from calib.laws.typed.algebra import substitute
 from calib.laws.typed.formula import Formula
@@ -117,7 +123,7 @@ def _scope(fit: Fit) -> str:
     """A sentence on units, and one on the data."""
     units = {"diameter": "$D$ in m", "speed": "$V$ in m/s"}
     taken = [units[name] for name in fit._law.inputs if name in units]
-    text = r"Here $\lambda$ is the Darcy friction factor" + ", with " * bool(taken)
+    text = r"Here $\lambda$ is the Darcy friction factor" + (", with " if taken else "")
     text += " and ".join(taken) + "."
     kind, rows = fit.data.get("kind"), fit.data.get("rows_used")
     if not isinstance(rows, int):
@@ -129,7 +135,7 @@ def _scope(fit: Fit) -> str:
             span = f"{symbol} = {low}" if low == high else rf"{low} \le {symbol} \le {high}"
             spans.append(f"${span}${unit}")
     text += f"\nIt was fitted to {rows} rows of {re.sub('[^a-z ]', '', str(kind))} data"
-    text += " at " * bool(spans) + " and ".join(spans)
+    text += (" at " if spans else "") + " and ".join(spans)
     if isinstance(rms := fit.metrics.get("rms_percent"), float):
         text += f", with an RMS error of {rms:.2g}\\%"
     return text + "."
@@ -168,7 +174,7 @@ def _powers(digits: str) -> str:
     mantissa, _, power = digits.partition("e")
     if not power:
         return mantissa
-    return rf"{mantissa} \times " * (mantissa != "1") + f"10^{{{int(power)}}}"
+    return (rf"{mantissa} \times " if mantissa != "1" else "") + f"10^{{{int(power)}}}"
 
 
 def _number(value: float) -> str:

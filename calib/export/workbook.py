@@ -15,15 +15,21 @@ from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.utils import get_column_letter
 
 from calib.errors import InputError
-from calib.export.equations import Branch, Equations, equations_of, names_in
-from calib.export.examples import example_values, fitted_range
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, TURBULENT_FROM
+from calib.export.equations import (
+    Branch,
+    Equations,
+    equations_of,
+    example_values,
+    fitted_range,
+    names_in,
+)
+from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, LAMINAR_TO, TURBULENT_FROM
 from calib.laws.typed.algebra import isolate
 from calib.laws.typed.formula import LEAST_ROUGHNESS
 from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
 from calib.predict import CrossSection, Fit
 from calib.predict.display import STATUS
-from calib.predict.regimes import LAMINAR_TO, LEAST_BRIDGEABLE
+from calib.predict.regimes import LEAST_BRIDGEABLE
 from calib.predict.sections import area_factor, shape_factor
 
 ROW = "{row}"  # stands for the row's number in a formula
@@ -242,7 +248,7 @@ def _calculation(sheet: Any, fit: Fit, inputs: Mapping[str, Sequence[float]]) ->
 
     _heading(
         sheet,
-        _title(fit),
+        fit._title,
         "Change the shaded cells, and copy a whole row down for more. λ is Darcy's. The loss is "
         "that of wall friction alone. The folded columns on the right hold the steps." + note,
         [*map(_INPUTS.get, inputs), *results, "", *(heading for heading, _ in steps.columns)],
@@ -272,7 +278,7 @@ def _law_cells(fit: Fit, at: Mapping[str, str], steps: Steps) -> dict[str, str]:
         name = parameter.name
         cells[name] = f"{COEFFICIENTS}!$B${rows[name]}"
         if parameter.relative or name == "k_e":
-            least = f"{LEAST_ROUGHNESS:G}" + f"*{cells['D']}" * parameter.relative
+            least = f"{LEAST_ROUGHNESS:G}" + (f"*{cells['D']}" if parameter.relative else "")
             cells[name] = steps.add(f"{name}, above zero", f"MAX({cells[name]},{least})")
     return cells
 
@@ -301,7 +307,7 @@ def _range_note(fit: Fit, at: Mapping[str, str]) -> str:
 def _coefficients(sheet: Any, fit: Fit) -> None:
     law = fit._law
     headers = ["Name", "Value", "Unit", "Standard error", "95% from", "95% to", "Status", "Meaning"]
-    _heading(sheet, _title(fit), "The other sheets compute from the shaded values.", headers)
+    _heading(sheet, fit._title, "The other sheets compute from the shaded values.", headers)
     meanings = {parameter.name: parameter.description for parameter in law.parameters}
     for row, (name, found) in enumerate(fit.parameters.items(), HEADER_ROW + 1):
         meaning = meanings.get(name, "belongs to the measured rig, and is not used here")
@@ -327,11 +333,6 @@ def _coefficients(sheet: Any, fit: Fit) -> None:
     for row, (label, text) in enumerate(((a, b) for a, b in notes if b is not None), first):
         _put(sheet, row, 1, label).font = _BOLD
         _put(sheet, row, 2, text)
-
-
-def _title(fit: Fit) -> str:
-    data = fit.data
-    return f"Law {fit.law}" + f": {data.get('name')} ({data.get('kind')})" * bool(data)
 
 
 def _heading(sheet: Any, title: str, note: str, headers: Sequence[str | None]) -> None:

@@ -112,6 +112,12 @@ class Calibration:
     def fit(self) -> Fit:
         return Fit._just_fitted(write(self.record), self.model.law, self)
 
+    @property
+    def takes_zero_off(self) -> bool:
+        """Whether the points that are drawn are the readings less the gauges' zero."""
+        has_zero = self.fit.errors.get("zeros") or "head_offset" in self.fit.parameters
+        return bool(has_zero and self.fitted.weighing)
+
     def residuals(self) -> pd.DataFrame:
         return residual_table(self.data, self.outliers, self.fitted)
 

@@ -6,18 +6,22 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Conditions, Model
-from calib.fitting.shapes.curves import drawn_curves
+from calib.fitting.shapes.average import WALL, average_fit, drifts, with_wall, with_zeros
 from calib.inference.covariance import TAILS
+from calib.inference.problem import Floats, Indices, Mask
 from calib.laws import colebrook
-from calib.laws.law import TURBULENT_FROM, Floats
+from calib.laws.averaged import AUTO, drift_factor
+from calib.laws.law import TURBULENT_FROM
 from calib.predict.display import amount
 from calib.predict.scatter import reading_interval
 
 _MOST_POINTS, _MOST_SERIES = 3000, 8
+
+_OUTLOOK_REACH = 4.0  # times the highest Re
+_OUTLOOK_POINTS = 500
 
 
 @dataclass(frozen=True)
@@ -31,11 +35,11 @@ class Series:
     """
 
     label: str
-    rows: NDArray[np.intp]
+    rows: Indices
     x: Floats
     y: Floats
     residual: Floats
-    outlier: NDArray[np.bool_]
+    outlier: Mask
     grid: Floats
     curve: Floats
     band: Floats | None
@@ -51,7 +55,7 @@ class Chart:
     axis: str
     series: list[Series]
     unfitted: tuple[Floats, Floats]
-    unfitted_rows: NDArray[np.intp]
+    unfitted_rows: Indices
     is_fitting: bool = False
 
 
@@ -91,12 +95,7 @@ def chart(
                 ends = reading_interval(np.exp(centre), reach, margin, shape, reynolds)
                 scatter_band = place(along.points, ends)[1]
         if reference:
-            published = replace(
-                along,
-                unknowns=model.unknowns.only(model.unknowns.marks([])),
-                fixed=reference,
-                tie=None,
-            )
+            published = replace(along, tie=None).with_values(reference)
             other = place(along.points, np.exp(published.predict(np.empty(0))))[1]
         rows = np.union1d(rows[at.take(rows).spread(_MOST_POINTS)], rows[outlier[rows]][:100])
         x, y = place(at.take(rows), measured[rows])
@@ -123,7 +122,7 @@ def chart(
     return Chart(axis, series, (x[sound], np.abs(y[sound])), numbers, data.fitting)
 
 
-def _split(calibration: Calibration, axis: str) -> list[tuple[str, NDArray[np.intp]]]:
+def _split(calibration: Calibration, axis: str) -> list[tuple[str, Indices]]:
     at, table = calibration.fitted.readings.model.points, calibration.data.usable().table
     if "series" in table and axis != "diameter":
         labels = table["series"]
@@ -167,3 +166,62 @@ def profile_traces(calibration: Calibration) -> dict[str, tuple[Floats, Floats]]
             if np.ptp(profile.ends[j]) > 0:
                 traces[name] = values, np.abs(roots)
     return traces
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """λ against Re for the pipe that reached the highest flow, as its rig would report it.
+
+    `points` is the measured (Re, λ), less the gauges' zero. `band` is the 95% interval of
+    `averaged`, and `colebrook` is the fit's own curve where that is its law.
+    """
+
+    points: tuple[Floats, Floats]
+    reynolds: Floats
+    averaged: Floats
+    band: Floats
+    colebrook: Floats | None
+
+
+def outlook(calibration: Calibration) -> Outlook | None:
+    """None unless the fit is of `auto`, or was checked against it."""
+    model, analysis = calibration.model, calibration.analysis
+    is_auto, at = model.law.name == AUTO.name, model.points
+    if analysis.draws is None or not (is_auto or calibration.record.shape):
+        return None
+    top = int(np.argmax(at.reynolds))
+    turbulent = model.true_flow(model.values(analysis.theta))[0] >= TURBULENT_FROM
+    rows = np.union1d(np.flatnonzero(np.isclose(at.size, at.size[top]) & turbulent), [top])
+    rows = rows[at.take(rows).spread(_OUTLOOK_POINTS)]
+    reynolds = np.geomspace(at.reynolds[rows].min(), _OUTLOOK_REACH * at.reynolds[top], 120)
+    along = model.on(at.moved(top, reynolds))
+    own = np.exp(along.predict(analysis.theta))
+    fitted = calibration.fitted
+    if is_auto:
+        centre, drawn = own, along.predict(analysis.draws)
+    else:
+        average = average_fit(fitted)
+        fitted = with_zeros(fitted, average)
+        centre = np.exp(with_wall(along, analysis.theta, average.values).predict(np.empty(0)))
+        drawn = _predict_walls(along, analysis.theta, average.draws)
+    measured = fitted.weighing.friction[0] if fitted.weighing else np.exp(model.observed)
+    span = float(reynolds[0]), float(at.reynolds[top])
+    drawn = np.exp(drawn) * drift_factor(reynolds, drifts()[:, None], span)
+    points = at.reynolds[rows], measured[rows]
+    return Outlook(
+        points, reynolds, centre, np.quantile(drawn, TAILS, axis=0), None if is_auto else own
+    )
+
+
+def drawn_curves(calibration: Calibration, along: Model) -> Floats:
+    """ln λ along a model's points, for each of the draws from which the fit predicts."""
+    analysis, uncertainty = calibration.analysis, calibration.record.uncertainty
+    assert analysis.draws is not None
+    if along.law.name == AUTO.name or not (uncertainty and uncertainty.shapes):
+        return along.predict(analysis.draws)
+    return _predict_walls(along, analysis.theta, {n: np.array(uncertainty.shapes[n]) for n in WALL})
+
+
+def _predict_walls(model: Model, theta: Floats, draws: dict[str, Floats]) -> Floats:
+    columns = {name: drawn[:, None] for name, drawn in draws.items()}
+    return with_wall(model, theta, columns).predict(np.empty(0))

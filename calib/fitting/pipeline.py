@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calib.fitting.advice.finding import Finding
+from calib.fitting.advice import Finding
 from calib.fitting.advice.findings import about_outliers, findings
 from calib.fitting.advice.next_reading import reynolds_within_reach
 from calib.fitting.model.stack import Stack

@@ -18,11 +18,8 @@ from calib.inference.analysis import IntervalMethod
 from calib.predict import Fit, load
 from calib.predict.document import plain_options
 
-_DIMENSIONS = {
-    "m": "length",
-    "m/s": "speed",
-    "m2/s": "kinematic viscosity",
-}  # any other is a bare number
+# By a parameter's unit. Any other is a bare number.
+_DIMENSIONS = {"m": "length", "m/s": "speed", "m2/s": "kinematic viscosity"}
 _EXAMPLE_UNITS = {"length": "mm", "speed": "m/s", "kinematic viscosity": "cSt"}
 
 
@@ -196,11 +193,9 @@ class FitSettings:
     def parse(cls, **keywords: Any) -> Self:
         """From the keywords of `calib.fit`."""
         keywords = {"interval": "profile", "robust": False, "seed": 0, **keywords}
-        reading, said, given = (
-            ReadSettings.parse(**keywords),
-            keywords.get,
-            keywords | {"jobs": None},
-        )
+        reading = ReadSettings.parse(**keywords)
+        said = keywords.get
+        given = keywords | {"jobs": None}
         for name in ("like", "pipe_fit"):
             if said(name) is not None and not said("fitting"):
                 raise InputError(f"--{name.replace('_', '-')} is of use only with --fitting.")
@@ -209,11 +204,9 @@ class FitSettings:
         for name in ("second_log", "prior_from", "pipe_fit"):
             if isinstance(given.get(name), str | os.PathLike):
                 given[name] = Path(keywords[name]).name
-        model, instruments, method = (
-            ModelSettings.parse(said),
-            Instruments.parse(said),
-            Method.parse(said),
-        )
+        model = ModelSettings.parse(said)
+        instruments = Instruments.parse(said)
+        method = Method.parse(said)
         given = {
             name: x for name, x in given.items() if x is not False or name in ("robust", "fanning")
         }

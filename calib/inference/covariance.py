@@ -29,6 +29,9 @@ _LEAST_VARIANCE = 1e-18  # rounding, in data that are fitted exactly
 # The jackknife over a few series is noisy, so this share of the variance within them is its floor.
 # With the whole variance as the floor, intervals would cover 97% when the series agree.
 _JACKKNIFE_FLOOR = 0.85
+# The fall in deviance at which a correlation counts: any where one is expected, and else χ²₁'s 95%.
+_ANY_GAIN, _SIGNIFICANT_GAIN = 0.01, 3.84
+_LEAST_DOF_FOR_RHO = 8  # fewer cannot show a correlation beside the scatter
 
 
 def student(dof: float | Floats, probability: float = TAILS[1]) -> Floats:
@@ -47,8 +50,8 @@ def satterthwaite(total: Floats, parts: Iterable[tuple[Floats, Floats | float]])
 
     Whatever of the total is in no part counts as exactly known.
     """
-    doubt = sum((variance**2 / dof for variance, dof in parts), np.zeros_like(total))
-    return np.minimum(quotient(total**2, doubt, MOST_DOF), MOST_DOF)
+    denominator = sum((variance**2 / dof for variance, dof in parts), np.zeros_like(total))
+    return np.minimum(quotient(total**2, denominator, MOST_DOF), MOST_DOF)
 
 
 def whiten(values: Floats, rho: Floats | float) -> Floats:
@@ -95,12 +98,14 @@ def estimate_autocorrelation(
         offsets = series[:rows] == np.unique(series[:rows])[:200, None]
         basis = np.hstack([basis, np.broadcast_to(offsets, (len(basis), *offsets.shape))])
     if tried.any():
-        deviance, spare = _restricted_deviance(residuals[tried], basis[tried])
+        deviance, residual_dof = _restricted_deviance(residuals[tried], basis[tried])
         # A longer memory than the record cannot be seen in it.
-        best = _golden_section(lambda rho: deviance(rho)[0], np.full(len(spare), 1 - 2 / rows))
+        longest = np.full(tried.sum(), 1 - 2 / rows)
+        best = _golden_section(lambda rho: deviance(rho)[0], longest)
         least, variance[tried] = deviance(best)
         gain = deviance(0 * best)[0] - least
-        rho[tried] = best * (spare >= 8) * (gain > np.where(expected[tried], 0.01, 3.84))
+        is_shown = gain > np.where(expected[tried], _ANY_GAIN, _SIGNIFICANT_GAIN)
+        rho[tried] = np.where(is_shown & (residual_dof >= _LEAST_DOF_FOR_RHO), best, 0.0)
     return rho, variance
 
 
@@ -112,27 +117,25 @@ def _restricted_deviance(
     seen = singular > 1e-9 * singular.max(axis=1, keepdims=True, initial=0)
     both = np.hstack([left.mT * seen[..., None], residuals[:, None]])
     rows = residuals.shape[1]
-    spare = np.maximum(rows - seen.sum(axis=1), 1)
+    residual_dof = np.maximum(rows - seen.sum(axis=1), 1)
     # The products of the whitened columns are quadratic in rho, so the rows are summed only once.
     first, later, earlier = both[..., :1], both[..., 1:], both[..., :-1]
-    start, now, before, across = (
-        first @ first.mT,
-        later @ later.mT,
-        earlier @ earlier.mT,
-        later @ earlier.mT,
-    )
+    start = first @ first.mT
+    now = later @ later.mT
+    before = earlier @ earlier.mT
+    across = later @ earlier.mT
     unseen = np.eye(seen.shape[1]) * ~seen[..., None]
 
     def deviance(rho: Floats) -> tuple[Floats, Floats]:
         r = rho[:, None, None]
         products = start + (now - r * (across + across.mT) + r**2 * before) / (1 - r**2)
         normal, score = products[:, :-1, :-1] + unseen, products[:, :-1, -1:]
-        left_over = products[:, -1, -1] - (score.mT @ np.linalg.solve(normal, score))[:, 0, 0]
-        variance = np.maximum(left_over / spare, 1e-30)
-        volume = (rows - 1) * np.log(1 - rho**2) + np.linalg.slogdet(normal)[1]
-        return spare * np.log(variance) + volume, variance
+        explained = (score.mT @ np.linalg.solve(normal, score))[:, 0, 0]
+        variance = np.maximum((products[:, -1, -1] - explained) / residual_dof, 1e-30)
+        log_determinant = (rows - 1) * np.log(1 - rho**2) + np.linalg.slogdet(normal)[1]
+        return residual_dof * np.log(variance) + log_determinant, variance
 
-    return deviance, spare
+    return deviance, residual_dof
 
 
 def _golden_section(function: Callable[[Floats], Floats], high: Floats) -> Floats:
@@ -166,6 +169,11 @@ class Sampling:
     @property
     def series_count(self) -> int:
         return 0 if self.series is None else int(self.series.max()) + 1
+
+    @property
+    def common_series(self) -> Indices | None:
+        """The one line of `series` that all members have."""
+        return None if self.series is None else self.series[0]
 
     def may_correlate(self) -> Mask:
         """Whether there are rows enough to look for errors that neighbours share."""
@@ -222,7 +230,7 @@ class Noise:
         by_row: The parameters' covariance if the rows were independent.
         random, systematic: Their covariance from scatter and series, and from `shared`.
         dof, row_dof: Each parameter's degrees of freedom, and those that the rows alone give.
-        scatter, scatter_dof: The standard deviation of a new reading; NaN without spare rows.
+        scatter, scatter_dof: The standard deviation of a new reading; NaN with no row to spare.
     """
 
     sampling: Sampling
@@ -299,7 +307,7 @@ def assess_noise(
     basis, to_parameters = decompose(problem, theta)
     residuals, rows = problem.residuals(theta), problem.row_count
     allowance = allowance or Allowance.none(len(theta), rows)
-    series = None if sampling.series is None else sampling.series[0]
+    series = sampling.common_series
     eye, rank = np.eye(basis.shape[-1]), basis.any(axis=1).sum(axis=1)
     from_data = basis.mT @ basis  # the identity, but for a penalty's share
     residual_dof = rows - diagonal(from_data).sum(axis=1).round()
@@ -309,11 +317,9 @@ def assess_noise(
     )
     stated = allowance.least_variance
     variance = np.where(allowance.is_exact, stated, np.maximum(variance, stated))
-    scatter, scatter_dof, row_dof = (
-        variance.copy(),
-        residual_dof.copy(),
-        np.maximum(residual_dof, 1),
-    )
+    scatter = variance.copy()
+    scatter_dof = residual_dof.copy()
+    row_dof = np.maximum(residual_dof, 1)
     within, rho = variance[:, None, None] * eye, np.zeros(len(theta))
 
     if sampling.may_correlate().any():
@@ -341,10 +347,8 @@ def assess_noise(
     if series is not None:
         inside, new_series, new_dof = _scatter_of_series(residuals, series, rank, variance)
         is_independent = (rho == 0) & (residual_dof > 0)
-        scatter[is_independent], scatter_dof[is_independent] = (
-            np.maximum(new_series, stated)[is_independent],
-            new_dof[is_independent],
-        )
+        scatter[is_independent] = np.maximum(new_series, stated)[is_independent]
+        scatter_dof[is_independent] = new_dof[is_independent]
         # Where a series alone determines a direction, the jackknife is blind to it.
         floor = np.maximum(np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance), stated)
         within[is_independent] = floor[is_independent, None, None] * eye
@@ -418,11 +422,11 @@ def _scatter_of_series(
     rows, count = len(series), len(sizes)
     means = _sum_by_series(residuals, series) / sizes
     inside = ((residuals - means[:, series]) ** 2).sum(axis=1) / (rows - count)
-    spare = np.maximum(count - np.minimum(rank, 1), 1)
-    across = means**2 @ sizes / spare
+    residual_dof = np.maximum(count - np.minimum(rank, 1), 1)
+    across = means**2 @ sizes / residual_dof
     typical = (rows - sizes @ sizes / rows) / (count - 1)
     first, second = across / typical, inside * (1 - 1 / typical)
-    dof = satterthwaite(first + second, [(first, spare), (second, rows - count)])
+    dof = satterthwaite(first + second, [(first, residual_dof), (second, rows - count)])
     differ = across > inside
     return (
         np.where(differ, np.maximum(inside, _LEAST_VARIANCE), variance),

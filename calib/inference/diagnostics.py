@@ -65,7 +65,7 @@ def check_residuals(
     covariate stands in for the row's own, as an instrumental variable.
     """
     rows, rank = residuals.shape[1], noise.rank
-    spare = (rows - rank) * (residuals.std(axis=1) >= 1e-7)
+    residual_dof = (rows - rank) * (residuals.std(axis=1) >= 1e-7)
     total, ordered = np.vecdot(residuals, residuals), noise.sampling.in_order(residuals)
     step = 1 + rows // _MOST_ROWS
     errors, rho = ordered[:, ::step], noise.rho**step
@@ -83,7 +83,7 @@ def check_residuals(
     def standardised(values: Floats) -> tuple[Floats, Floats]:
         """The values with mean 0 and variance 1; and 1, or NaN where they cannot be tested."""
         values = stand_ins.in_order(np.broadcast_to(values, residuals.shape))
-        varied = (np.ptp(values, axis=1) > 1e-6) & (spare >= 4)
+        varied = (np.ptp(values, axis=1) > 1e-6) & (residual_dof >= 4)
         values = np.where(varied[:, None], values - values.mean(axis=1, keepdims=True), 0.0)
         return quotient(values, values.std(axis=1, keepdims=True)), np.where(varied, 1, np.nan)
 
@@ -98,17 +98,18 @@ def check_residuals(
         known, line = np.hstack([own, parabola]), moment[:, None] * weight
         if rho.any() and step == 1:  # a drift passes for correlation, which would then hide it
             lines = _orthonormal(np.hstack([known, line]))
-            left = errors - (np.vecdot(lines, errors[:, None])[:, None] @ lines)[:, 0]
-            rho = np.minimum(rho, neighbour_correlation(left, lines, noise.sampling)[0])
+            remainder = errors - (np.vecdot(lines, errors[:, None])[:, None] @ lines)[:, 0]
+            rho = np.minimum(rho, neighbour_correlation(remainder, lines, noise.sampling)[0])
         drift = _f_test(errors, known, line, rho, timed)
 
     leverage = np.minimum(np.vecdot(noise.basis, noise.basis), 1 - 1e-9)
-    variance = quotient(total, spare * (spare >= 3), np.nan)
+    can_test = residual_dof >= 3
+    variance = quotient(total, residual_dof * can_test, np.nan)
     influence = residuals**2 * leverage / (1 - leverage) ** 2
     distance = quotient(influence, (rank * variance)[:, None], np.nan)
     far_off = residuals**2 > _FAR_OFF**2 * variance[:, None] * (1 - leverage)
     return ResidualTests(
-        durbin_watson=quotient((np.diff(ordered) ** 2).sum(axis=1), total * (spare >= 3), np.nan),
+        durbin_watson=quotient((np.diff(ordered) ** 2).sum(axis=1), total * can_test, np.nan),
         trend=trend,
         changing_scatter=Pattern(changing.p, white.std(axis=1) * valid),
         drift=drift,
@@ -141,8 +142,8 @@ def group_effect(
     along = along - along.mean(axis=1, keepdims=True)
     parabola = np.stack([weight, weight * along, weight * along**2], axis=1)
     levels = (groups[:, None] == np.arange(groups.max() + 1)[:, None]) * weight[:, None]
-    spare = residuals.shape[1] - levels.any(axis=2).sum(axis=1) - 2
-    valid = np.where((np.ptp(groups, axis=1) > 0) & (spare >= 2), 1.0, np.nan)
+    residual_dof = residuals.shape[1] - levels.any(axis=2).sum(axis=1) - 2
+    valid = np.where((np.ptp(groups, axis=1) > 0) & (residual_dof >= 2), 1.0, np.nan)
     found = _f_test(residuals, parabola, levels, np.zeros(len(residuals)), valid)
     return found, quotient(found.size**2, np.mean(residuals**2, axis=1))
 
@@ -155,11 +156,11 @@ def _f_test(values: Floats, own: Floats, pattern: Floats, rho: Floats, valid: Fl
     if rho.any():
         lines, values = _orthonormal(whiten(lines, rho[:, None])), whiten(values, rho)
     squares, present = np.vecdot(lines, values[:, None]) ** 2, np.vecdot(lines, lines) > 0
-    added, spare = np.maximum(present[:, count:].sum(axis=1), 1), rows - present.sum(axis=1)
-    left = np.maximum(np.vecdot(values, values) - squares.sum(axis=1), 1e-200)
-    valid = np.where(spare > 0, valid, np.nan)
-    ratio = squares[:, count:].sum(axis=1) / added * spare / left
-    return Pattern(np.nan_to_num(fdtrc(added, spare, ratio)) * valid, size * valid)
+    added, residual_dof = np.maximum(present[:, count:].sum(axis=1), 1), rows - present.sum(axis=1)
+    residual_squares = np.maximum(np.vecdot(values, values) - squares.sum(axis=1), 1e-200)
+    valid = np.where(residual_dof > 0, valid, np.nan)
+    ratio = squares[:, count:].sum(axis=1) / added * residual_dof / residual_squares
+    return Pattern(np.nan_to_num(fdtrc(added, residual_dof, ratio)) * valid, size * valid)
 
 
 def _orthonormal(lines: Floats) -> Floats:

@@ -201,11 +201,12 @@ def _correlation(rows: _Rows, learnt: LearntErrors, sampling: Sampling) -> Float
         return np.zeros(len(learnt.mix))
     rows, first = rows.changed(lambda values: values[..., :50_000]), -1 - learnt.offset.shape[1]
     lines = rows.lines * (rows.used[:, None] / np.sqrt(learnt.mix[:, None] @ rows.components))
-    design, left = lines[:, :first], lines[:, -1:] - learnt.offset[:, None] @ lines[:, first:-1]
+    design = lines[:, :first]
+    remainder = lines[:, -1:] - learnt.offset[:, None] @ lines[:, first:-1]
     design = design / np.sqrt(np.vecdot(design, design) + _TINY)[..., None]
     inverse = np.linalg.pinv(design @ design.mT, 1e-12, hermitian=True)
-    left -= left @ design.mT @ inverse @ design
-    return neighbour_correlation(left[:, 0], design, sampling)[0]
+    remainder -= remainder @ design.mT @ inverse @ design
+    return neighbour_correlation(remainder[:, 0], design, sampling)[0]
 
 
 def _average(

@@ -101,10 +101,8 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
     sample = problem.pick(searched).sample(400)
     if searched.any():
         # Fits between the estimate and each end come to rest on any plateau that lies there.
-        starts, held = (
-            np.moveaxis(between[searched], 0, 2),
-            np.eye(count, dtype=bool)[:, None, None],
-        )
+        starts = np.moveaxis(between[searched], 0, 2)
+        held = np.eye(count, dtype=bool)[:, None, None]
         landed = refit(sample, starts, sample.predict(theta[searched]), held=held)[0]
         between[searched] = np.moveaxis(landed, 2, 0)
     on_profiles = np.concatenate([inside, between], axis=2)

@@ -360,8 +360,8 @@ def trace_profiles(
 def _stand_in(problem: Problem, theta: Floats, noise: Noise) -> Problem:
     """Fewer rows with the same estimate, which keep the cost's shape and its pull on a bound."""
     rows, basis = problem.spread(_MOST_ROWS), noise.basis[0]
-    pull = basis[rows] @ (basis.T @ problem.residuals(theta)[0])
+    projected = basis[rows] @ (basis.T @ problem.residuals(theta)[0])
     sample = problem.take(rows)
-    observed = sample.predict(theta[0]) + pull / sample.root_weight
+    observed = sample.predict(theta[0]) + projected / sample.root_weight
     weight = sample.root_weight * np.sqrt(problem.row_count / len(rows))
     return replace(sample, observed=observed, root_weight=weight)

@@ -198,17 +198,17 @@ def _levenberg_marquardt(
     theta = problem.unknowns.clip(starts)
     if held.all():
         return theta, problem.cost(theta)
-    costs, pull, normal = normal_equations(*linearise(problem, theta, alike))
+    costs, score, normal = normal_equations(*linearise(problem, theta, alike))
     damping, eye = np.full(len(theta), 1e-5), np.eye(theta.shape[1])
     live: Indices = np.arange(len(theta))
     for _ in range(80):
-        moves = ~(held[live] | leaves_bounds(problem, theta[live], pull[live]))
+        moves = ~(held[live] | leaves_bounds(problem, theta[live], score[live]))
         moves &= np.isfinite(costs[live] + normal[live].sum(axis=(1, 2)))[:, None]
         system = np.where(moves[:, :, None] & moves[:, None, :], normal[live], 0.0)
         ridge = damping[live, None] * (diagonal(system) + 1e-9 * problem.row_count)
-        force = np.where(moves, pull[live], 0.0)
-        step = np.linalg.solve(system + ridge[..., None] * eye, force[..., None])[..., 0]
-        going = np.vecdot(step, force) > tolerance * costs[live] + 1e-18
+        free_score = np.where(moves, score[live], 0.0)
+        step = np.linalg.solve(system + ridge[..., None] * eye, free_score[..., None])[..., 0]
+        going = np.vecdot(step, free_score) > tolerance * costs[live] + 1e-18
         # The last step gains too little to be worth checking, but it doubles the correct digits.
         last = step * (~going & (np.abs(step).max(axis=1) < 1e-4))[:, None]
         if not problem.unknowns.unbounded:  # unchecked, it could leave a formula without a value
@@ -218,11 +218,11 @@ def _levenberg_marquardt(
         if not going.all():
             live, step, problem = live[going], step[going], problem.pick(going)
         trial = take_step(problem, theta[live], step)
-        new_costs, new_pull, new_normal = normal_equations(*linearise(problem, trial))
+        new_costs, new_score, new_normal = normal_equations(*linearise(problem, trial))
         better = new_costs < costs[live]
         won = live[better]
         theta[won], costs[won] = trial[better], new_costs[better]
-        pull[won], normal[won] = new_pull[better], new_normal[better]
+        score[won], normal[won] = new_score[better], new_normal[better]
         damping[live] = np.maximum(damping[live] * np.where(better, 0.2, 10), 1e-10)
     return theta, costs
 
@@ -250,8 +250,8 @@ def most_likely_weight(problem: Problem, theta: Floats, matrix: Floats) -> float
     sizes = problem.sizes(theta)
     slopes, matrix = (problem.tangent(theta[None])[1][0] * problem.root_weight).T, matrix * sizes
     response = problem.residuals(theta) + slopes @ (theta / sizes)
-    spare = len(response) - (len(theta) - len(matrix))
-    if spare < 2:
+    residual_dof = len(response) - (len(theta) - len(matrix))
+    if residual_dof < 2:
         return float(_WEIGHTS[0])
     # Take out what the unpenalised parameters explain; the rest is a ridge regression.
     shaped = matrix.any(axis=0)
@@ -261,7 +261,8 @@ def most_likely_weight(problem: Problem, theta: Floats, matrix: Floats) -> float
     along = left.T @ both[:, -1]
     inflation = 1 + (singular / _WEIGHTS[:, None]) ** 2
     rest = max(both[:, -1] @ both[:, -1] - along @ along, 1e-20)
-    deviance = spare * np.log(rest + (along**2 / inflation).sum(1)) + np.log(inflation).sum(1)
+    log_determinant = np.log(inflation).sum(1)
+    deviance = residual_dof * np.log(rest + (along**2 / inflation).sum(1)) + log_determinant
     return float(_WEIGHTS[np.argmin(deviance)])
 
 

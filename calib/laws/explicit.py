@@ -1,9 +1,9 @@
 """Explicit stand-ins for Colebrook's law, some of which also cover laminar flow."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from calib.laws.law import Floats, Law, positive, printed
+from calib.laws.law import CRITICAL_ZONE, Floats, Law, Mask, positive, printed
 from calib.laws.logarithmic import K_E
 from calib.laws.registry import register
 
@@ -21,7 +21,6 @@ HAALAND = (
     printed("n", "exponent of the roughness", 1.11, 0.5, 3.0, held=True),
 )
 
-_TRANSITION = (2000.0, 4000.0)
 _CREEPING = 10.0  # below this Re all three are 64/Re to the last digit
 
 ONSET = printed("onset", "Re·k_e/D halfway from smooth to rough", 160.0, 1.0, 1e4, held=True)
@@ -72,7 +71,7 @@ def serghides(reynolds: ArrayLike, relative_roughness: ArrayLike) -> Floats:
     return friction
 
 
-def _too_rough(reynolds: Floats, relative_roughness: Floats, *_: Floats) -> NDArray[np.bool_]:
+def _too_rough(reynolds: Floats, relative_roughness: Floats, *_: Floats) -> Mask:
     return np.asarray(relative_roughness > 0.05)
 
 
@@ -170,7 +169,7 @@ def epanet(reynolds: ArrayLike, relative_roughness: ArrayLike) -> Floats:
     itself takes g = 9.81456 m/s², so its head losses are 0.08% below ours.
     """
     reynolds, roughness = positive("reynolds", reynolds), K_E.check(relative_roughness)
-    low, high = _TRANSITION
+    low, high = CRITICAL_ZONE
     turbulent = swamee_jain(np.maximum(reynolds, high), roughness)
     if not (reynolds < high).any():
         return turbulent
@@ -192,7 +191,7 @@ register(
         "A = [2.457 ln((7/Re)^0.9 + 0.27 k_e/D)]¹⁶, B = (37530/Re)¹⁶",
         validity="every regime in commercial pipe",
         reynolds_range=(0.0, np.inf),
-        transition=_TRANSITION,
+        transition=CRITICAL_ZONE,
         citation="S. W. Churchill 1977, Friction factor equation spans all fluid flow regimes",
     )
 )
@@ -207,7 +206,7 @@ register(
         "p = 1/(1 + (Re/2720)⁹), q = 1/(1 + (Re·k_e/(onset·D))^sharpness)",
         validity="every regime in sand-roughened pipe",
         reynolds_range=(0.0, np.inf),
-        transition=_TRANSITION,
+        transition=CRITICAL_ZONE,
         citation="N.-S. Cheng 2008, J. Hydraulic Engineering 134(9), 1357–1362",
     )
 )
@@ -221,7 +220,7 @@ register(
         formula="64/Re to Re 2000, Swamee-Jain from 4000, and a cubic between",
         validity="every regime in commercial pipe",
         reynolds_range=(0.0, np.inf),
-        transition=_TRANSITION,
+        transition=CRITICAL_ZONE,
         citation="The Darcy-Weisbach option of EPANET 2",
     )
 )

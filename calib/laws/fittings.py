@@ -6,7 +6,7 @@ It is not in the registry, since it is no law of a pipe's wall.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.laws.law import TURBULENT_FROM, Floats, Law, Parameter, positive
+from calib.laws.law import CRITICAL_ZONE, Floats, Law, Parameter, positive
 
 _MOST = 1e9  # a valve that is all but shut
 K = Parameter(
@@ -44,5 +44,5 @@ FITTING = Law(
     citation="The two-K form of W. B. Hooper 1981",
     validity="a fitting or a valve, in any regime",
     reynolds_range=(0.0, np.inf),
-    transition=(2000.0, TURBULENT_FROM),
+    transition=CRITICAL_ZONE,
 )

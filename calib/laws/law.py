@@ -21,10 +21,12 @@ SI_UNITS = {
 _PLAIN = frozenset((float, int))
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 GRAVITY = 9.80665
 DEFAULT_VISCOSITY = 1.3e-6  # m²/s: water near 10 °C
-TURBULENT_FROM = 4000.0
+LAMINAR_TO, TURBULENT_FROM = CRITICAL_ZONE = 2000.0, 4000.0  # Re
 WATER_VISCOSITY = (0.28e-6, 1.8e-6)  # m²/s, from boiling to freezing
 
 
@@ -51,8 +53,10 @@ def in_si(name: str, value: Any, unit: str | None = None) -> Any:
     except Exception:  # each library has an error class of its own
         own = getattr(value, "units", None) or getattr(value, "unit", "another unit")
         needed = "be a pure number" if unit == "1" else f"have a unit that converts to {unit}"
-        hint = " Divide a dynamic viscosity by the density." * (unit == SI_UNITS["viscosity"])
-        raise InputError(f"{name} must {needed}, but it is in {own}.{hint}") from None
+        message = f"{name} must {needed}, but it is in {own}."
+        if unit == SI_UNITS["viscosity"]:
+            message += " Divide a dynamic viscosity by the density."
+        raise InputError(message) from None
 
 
 def as_floats(name: str, value: ArrayLike, unit: str | None = None) -> Floats:
@@ -217,7 +221,7 @@ class Law:
     validity: str = "turbulent flow"
     title: str = ""
     reynolds_range: tuple[float, float] = (TURBULENT_FROM, np.inf)
-    outside: Callable[..., NDArray[np.bool_]] | None = None
+    outside: Callable[..., Mask] | None = None
     roughness_ratio: tuple[str, str] | None = None
     freed_by_k_r: tuple[str, ...] = ()
     constants: tuple[str, ...] = ()
@@ -285,7 +289,7 @@ class Law:
         diameter: Floats,
         values: Mapping[str, float | Floats],
         viscosity: float | Floats = DEFAULT_VISCOSITY,
-    ) -> NDArray[np.bool_]:
+    ) -> Mask:
         """The points that break a limit of the law other than `reynolds_range`."""
         marks = np.zeros(np.broadcast(reynolds, diameter, viscosity).shape, bool)
         if self.outside:

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from calib.laws.law import Floats, Law, Parameter, positive, printed
+from calib.laws.law import Floats, Law, Mask, Parameter, positive, printed
 from calib.laws.registry import register
 
 CITATION = (
@@ -147,7 +147,7 @@ def kyiv_field(
 
 
 # Both laws end with the eight coefficients of `kyiv`, of which N and η are the third and fourth.
-def _below_branches(reynolds: Floats, diameter: Floats, *values: Floats) -> NDArray[np.bool_]:
+def _below_branches(reynolds: Floats, diameter: Floats, *values: Floats) -> Mask:
     return _onset_ratio(reynolds, diameter, *values[-6:-4]) < _HOLDS_FROM
 
 

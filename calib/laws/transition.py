@@ -5,14 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.laws.law import TURBULENT_FROM, Floats, Law, Parameter, positive
+from calib.laws.law import CRITICAL_ZONE, LAMINAR_TO, Floats, Law, Parameter, positive
 from calib.laws.logarithmic import K_E, colebrook
 from calib.laws.registry import register
 
 # Below this Re, Colebrook's law is held at its value here. It means nothing there, and would climb
 # back above 64/Re in creeping flow.
 _LEAST_TURBULENT = 400.0
-_USUAL_ZONE = (2000.0, TURBULENT_FROM)
 _WIDTHS_TO_AN_END = 3.5  # so many widths from the middle, one regime has 95% of the weight
 
 CRITICAL_REYNOLDS = Parameter(
@@ -71,8 +70,8 @@ LAMINAR = register(
         parameters=(),
         formula="λ = 64/Re",
         validity="laminar flow",
-        reynolds_range=(0.0, _USUAL_ZONE[0]),
-        transition=_USUAL_ZONE,
+        reynolds_range=(0.0, LAMINAR_TO),
+        transition=CRITICAL_ZONE,
         citation="The law of Hagen and Poiseuille",
     )
 )
@@ -87,7 +86,7 @@ TRANSITION = register(
         "γ = 1/(1 + exp(−3·asinh(ln(Re/Re_c)/3w)))",
         validity="every regime, in the rig that it was fitted to",
         reynolds_range=(0.0, np.inf),
-        transition=_USUAL_ZONE,
+        transition=CRITICAL_ZONE,
         citation="Our blend of 64/Re and Colebrook's law",
     )
 )
@@ -98,6 +97,6 @@ def critical_zone(
 ) -> tuple[float | Floats, float | Floats]:
     """The Re at which a law's laminar flow ends, and that at which its turbulent flow starts."""
     if law.name != TRANSITION.name:
-        return law.transition or _USUAL_ZONE
+        return law.transition or CRITICAL_ZONE
     factor = np.exp(_WIDTHS_TO_AN_END * values["width"])
     return values["re_c"] / factor, values["re_c"] * factor

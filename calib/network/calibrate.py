@@ -15,6 +15,7 @@ from calib.data.columns.units import Quantity
 from calib.errors import InputError
 from calib.inference.covariance import LEVEL
 from calib.inference.large.search import outlying_rows
+from calib.inference.problem import Mask
 from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
 from calib.network.calibration.problem import (
@@ -31,7 +32,7 @@ from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, open_engine
 from calib.network.model.inp import InpFile, read_inp
-from calib.network.model.layout import Layout, Mask
+from calib.network.model.layout import Layout
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
 from calib.network.readings.logs.screening import LogSummary
@@ -127,24 +128,25 @@ def calibrate_network(
     settings: NetworkSettings,
     progress: ProgressCallback | None = None,
 ) -> NetworkCalibration:
-    (told := Progress(progress)).stage("Reading", 0.05)
+    reporter = Progress(progress)
+    reporter.stage("Reading", 0.05)
     inp, method = read_inp(model), settings.method
     if isinstance(grouping, str | os.PathLike):
         settings = replace(settings, given={**settings.given, "groups": Path(grouping).name})
     with open_engine(inp) as engine:
-        layout, engine.pulse = engine.layout, told.pulse
+        layout, engine.pulse = engine.layout, reporter.pulse
         groups = make_groups(layout, inp, grouping, method.priors, method.prior_factor)
         readings = read_readings(given, layout, settings)
         problem = pose(engine, groups, readings, method)
         try:
             with (readings.log or LogSummary()).in_own_units(layout.flow_unit):  # for its warnings
-                fit = _calibrate(problem, groups, readings, settings, told)
+                fit = _calibrate(problem, groups, readings, settings, reporter)
         except InputError as error:
-            if error is told.raised:
+            if error is reporter.raised:
                 raise
             raise InputError(f"{inp.name}: {error}") from None
     fit._layout = layout
-    told.stage("Done", 1.0)
+    reporter.stage("Done", 1.0)
     return NetworkCalibration(fit, inp, layout)
 
 
@@ -170,26 +172,26 @@ def _calibrate(
     groups: Sequence[Group],
     readings: Readings,
     settings: NetworkSettings,
-    told: Progress,
+    reporter: Progress,
 ) -> NetworkFit:
     layout, method = everything.layout, settings.method
     before = survey(everything, Adjustments.none(layout))
     check_solvable(everything.take(~readings["validation"]), before.unsolved)
     solved = np.isfinite(before.values)
     posed = everything.take(solved & ~readings["validation"])
-    grouped = fit_groups(posed, method, told)
+    grouped = fit_groups(posed, method, reporter)
     far: Mask = np.zeros(len(readings), bool)
     far[posed.observations.line] = outlying_rows(grouped.inquiry.fitted)
     if method.robust and far.any():
-        grouped = fit_groups(posed.take(~far[posed.observations.line]), method, told)
-    (outcome, departures), inquiry = conclude(grouped, method, told), grouped.inquiry
+        grouped = fit_groups(posed.take(~far[posed.observations.line]), method, reporter)
+    (outcome, departures), inquiry = conclude(grouped, method, reporter), grouped.inquiry
     problem, fitted, posterior = outcome.problem, outcome.fitted, outcome.standing.posterior
     demand = demands.check_demands(
         grouped.problem, grouped.fitted, fitted.errors, posterior.simultaneous
     )
     gauge_offset = grouped.fitted.errors.offset[HEADS]
     allowed_for = demands.error_size(grouped.problem, grouped.fitted), gauge_offset
-    told.stage("Holding sensors out", 0.95)
+    reporter.stage("Holding sensors out", 0.95)
     after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
     offsets = np.pad(outcome.offsets, (0, sensor.max() + 1 - len(outcome.offsets)))
     table = readings.table[_SHOWN].assign(
@@ -230,7 +232,7 @@ def _calibrate(
         ),
         *about_bands(validation),
     ]
-    told.stage("Placing the next sensor", 1.0)
+    reporter.stage("Placing the next sensor", 1.0)
     used, covariance = kept[~kept["validation"]], posterior.covariance[: len(groups), : len(groups)]
     grouped_pipes = (pipe for entry in entries.values() for pipe in entry.pipes)
     record = NetworkRecord(

@@ -13,19 +13,14 @@ from typing import Any
 import numpy as np
 
 from calib._files import PathLike
+from calib._words import some
 from calib.data.columns.units import fold, parameter_value
 from calib.data.tables.records import read_records
 from calib.errors import InputError
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.inp import InpFile
-from calib.network.model.layout import (
-    Indices,
-    Layout,
-    Mask,
-    RoughnessMeaning,
-    check_spellings,
-    some,
-)
+from calib.network.model.layout import Layout, RoughnessMeaning, check_spellings
 
 Grouping = PathLike | Mapping[str, str]
 MOST_GROUPS = 200
@@ -222,11 +217,9 @@ def _rounded(values: Floats) -> Floats:
 
 def _by_diameter(layout: Layout) -> dict[str, str]:
     pipes = np.flatnonzero(layout.is_pipe)
-    unit = " mm" * (layout.formula.unit == "m")
-    sizes, walls = (
-        _rounded(1000 * layout.diameter[pipes]),
-        _rounded(layout.roughness[pipes] * (1000 if unit else 1)),
-    )
+    unit = " mm" if layout.formula.unit == "m" else ""
+    sizes = _rounded(1000 * layout.diameter[pipes])
+    walls = _rounded(layout.roughness[pipes] * (1000 if unit else 1))
     keys = np.column_stack([sizes, walls])
     if len(np.unique(keys, axis=0)) > _MOST_EXACT:
         keys = np.column_stack(

@@ -15,10 +15,12 @@ from pathlib import Path
 import numpy as np
 
 from calib._files import PathLike, write_files
+from calib.data.columns.times import DAY
 from calib.data.columns.units import Quantity
 from calib.errors import InputError, errors_about
 from calib.inference.covariance import student
 from calib.inference.large.model import Errors, SensorRows
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.calibration.demands import demand_allowance
 from calib.network.calibration.estimate import DETERMINED
@@ -33,9 +35,7 @@ from calib.network.model.layout import (
     FOOT,
     METRES_PER_PRESSURE_UNIT,
     PASCALS_PER_METRE,
-    Indices,
     Layout,
-    Mask,
 )
 from calib.network.model.slopes import Equations
 from calib.network.readings.channels import quoted
@@ -99,7 +99,7 @@ class Plan:
 
 
 def time_of_day(plan: Plan) -> str:
-    return clock((plan.time + plan._layout.clock) % 86400)
+    return clock((plan.time + plan._layout.clock) % DAY)
 
 
 def field_units(layout: Layout) -> tuple[tuple[str, float], tuple[str, float], str]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calib.network.model.layout import PASCALS_PER_METRE, some
+from calib._words import some
+from calib.network.model.layout import PASCALS_PER_METRE
 from calib.network.readings.logs.clock import about_clocks
 from calib.network.settings import DEFAULT_BANDS, Band
 from calib.predict import FitWarning

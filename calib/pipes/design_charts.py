@@ -1,13 +1,12 @@
 """Tables and charts for design by hand: Tepaks' K, A and φ, and the Kyiv curves of W and K."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from calib.data.named import FitSource
-from calib.errors import RangeWarning
+from calib.errors import warn_of_range
 from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
 from calib.pipes.arguments import Amount, above_zero, documented, single_value
 from calib.pipes.inverse import solve_flow
@@ -92,8 +91,7 @@ def design_table(
             "A_low": band[1] ** -2,
             "A_high": band[0] ** -2,
         }
-    if messages := line.breaches((at_speed or 10.0) * area(bores), bores):
-        warnings.warn(" ".join(messages), RangeWarning, stacklevel=2)
+    warn_of_range(line.breaches((at_speed or 10.0) * area(bores), bores))
     return pd.DataFrame(columns)
 
 

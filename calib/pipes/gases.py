@@ -1,6 +1,5 @@
 """Isothermal flow of a gas: p₁² − p₂² = G²·ZRT·(λL/D + Σζ + 2 ln(p₁/p₂)), with G = ṁ/area."""
 
-import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
@@ -10,12 +9,11 @@ from calib.data.columns.shown import units_of
 from calib.data.columns.units import refuse_gauge
 from calib.data.fluids import CHOKED, gas_constant_of
 from calib.data.named import FitSource
-from calib.errors import InputError, RangeWarning
+from calib.errors import InputError, warn_of_range
 from calib.laws.law import GRAVITY, Floats, in_si
 from calib.pipes.arguments import Amount, above_zero, documented, texts_in
 from calib.pipes.line import Line, area
-from calib.pipes.result import Result
-from calib.pipes.single import central_interval, solution
+from calib.pipes.single import Result, central_interval, solution
 
 # Any three of these give the fourth. Each has its dimension.
 _ENDS = {
@@ -137,8 +135,7 @@ def gas(
             )
         )
     messages = list(dict.fromkeys([*line.breaches(flow, bore), *messages]))
-    if messages:
-        warnings.warn(" ".join(messages), RangeWarning, stacklevel=2)
+    warn_of_range(messages)
     values = flow, inlet, outlet, bore, reynolds, friction, least / outlet
     flow, inlet, outlet, bore, reynolds, friction, share = (np.asarray(x)[()] for x in values)
     return GasLine(

@@ -8,13 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.errors import InputError
-from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
+from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats, Indices, Mask
 from calib.pipes.line import WIDEST, Line, area
 
-Rows = NDArray[np.intp] | slice
+Rows = Indices | slice
 Rising = Callable[[Floats, Rows], Floats]
 _ASIDE = 1e-11  # in x: how far from a jump its two sides are looked at
 _SAME = 1e-9  # in ln(head): a smaller jump is none
@@ -27,7 +26,7 @@ class Roots:
 
     first: Floats
     second: Floats
-    count: NDArray[np.intp]
+    count: Indices
 
 
 def solve_flow(line: Line, loss: Floats, diameter: Floats) -> Roots:
@@ -137,12 +136,12 @@ def _roots(
 
 
 def _in_piece(
-    excess: Rising, start: Floats, slope: float, low: Floats, high: Floats, rows: NDArray[np.intp]
-) -> tuple[Floats, NDArray[np.bool_]]:
+    excess: Rising, start: Floats, slope: float, low: Floats, high: Floats, rows: Indices
+) -> tuple[Floats, Mask]:
     """The root in a piece, or else the nearer end, and where that is so."""
     from scipy.optimize.elementwise import bracket_root, find_root
 
-    def continued(x: Floats, low: Floats, high: Floats, rows: NDArray[np.intp]) -> Floats:
+    def continued(x: Floats, low: Floats, high: Floats, rows: Indices) -> Floats:
         inside = np.clip(x, low, high)
         # scipy passes indices along with the shape of x, which may have two dimensions.
         values = excess(inside.ravel(), np.ravel(rows).astype(np.intp)).reshape(x.shape)

@@ -14,11 +14,11 @@ from calib.data.named import FitSource, find_fit, name_of
 from calib.data.settings import section_of
 from calib.errors import InputError
 from calib.laws import Law, prandtl_smooth
-from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
+from calib.laws.law import GRAVITY, LAMINAR_TO, TURBULENT_FROM, Floats, Indices
 from calib.laws.transition import critical_zone
 from calib.pipes.arguments import Amount, above_zero, liquid, signed
 from calib.predict import CrossSection, Fit
-from calib.predict.regimes import LAMINAR_TO, SMOOTH_WITHIN
+from calib.predict.regimes import SMOOTH_WITHIN
 from calib.predict.sections import area_factor, shape_factor
 
 NARROWEST, WIDEST = 1e-6, 50.0  # m
@@ -150,7 +150,7 @@ class Line:
             },
         )
 
-    def take(self, rows: NDArray[np.intp] | slice) -> Self:
+    def take(self, rows: Indices | slice) -> Self:
         """Those rows of a flat line."""
         return replace(
             self,
@@ -200,10 +200,8 @@ class Line:
 
     def loss(self, flow: Floats, diameter: Floats) -> Floats:
         """All the losses, with the sign of the flow."""
-        reynolds, speed = (
-            np.maximum(self.reynolds(flow, diameter), 1e-200),
-            flow / self.area(diameter),
-        )
+        reynolds = np.maximum(self.reynolds(flow, diameter), 1e-200)
+        speed = flow / self.area(diameter)
         slenderness = (1 + self.given["allowance"]) * self.given["length"] / diameter
         total = self.friction(reynolds, diameter) * slenderness + self.local(reynolds)
         return np.asarray(total * speed * np.abs(speed) / (2 * GRAVITY))

@@ -1,26 +1,52 @@
 """The three problems of a simple pipeline: its head, its flow and its diameter."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from calib._files import PathLike
 from calib.data.named import FitSource
-from calib.errors import InputError, RangeWarning
-from calib.laws.law import Floats
+from calib.errors import InputError, warn_of_range
+from calib.laws.law import Floats, Indices
 from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, signed
 from calib.pipes.inverse import Roots, solve_diameter, solve_flow
 from calib.pipes.line import Line, Outflow, conveyance, quadratic_friction, zone
-from calib.pipes.result import Result
 from calib.predict.sections import CrossSection, area_factor, shape_factor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Unknown = Literal["head", "flow", "diameter"]
 _AT_ONCE = 200  # problems, times the draws: bounds the memory of an interval
+
+
+class Result:
+    """The figures and pages are loaded on first use, since matplotlib is slow to import."""
+
+    def _in_own_units(self) -> AbstractContextManager[None]:
+        """Puts in force the units that its pipe was given in."""
+        raise NotImplementedError
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw head against flow with the working point; for a gas, the pressure along the line.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+        """
+        from calib.report.pipes import views
+
+        return views.plot(self, ax)
+
+    def report(self, path: PathLike) -> None:
+        """Write the result and its figure as one self-contained HTML page."""
+        from calib.report.pipes import views
+
+        views.report(self, path)
 
 
 def central_interval(drawn: Floats) -> tuple[Floats, Floats]:
@@ -44,7 +70,7 @@ class Solution(Result):
     head: Floats
     flow: Floats
     diameter: Floats
-    answers: NDArray[np.intp] = field(repr=False)
+    answers: Indices = field(repr=False)
     other: Floats = field(repr=False)
     warnings: tuple[str, ...] = field(repr=False)
     _line: Line = field(repr=False)
@@ -168,7 +194,7 @@ def solution(line: Line, unknown: Unknown, **known: Floats) -> Solution:
         (2, "two {}s give this head. The result is the safer one"),
     ):
         if (found := roots.count == count).any():
-            share = f" in {found.sum():,} of {found.size:,} cases" * (found.size > 1)
+            share = f" in {found.sum():,} of {found.size:,} cases" if found.size > 1 else ""
             place = f"Re {line.reynolds(flow, diameter)[found][0]:.4g}"
             messages.append(
                 f"The law {line.law.name} jumps near {place}, so{share} {words.format(unknown)}."
@@ -194,8 +220,7 @@ def _bore(line: Line, diameter: Amount | None) -> Floats:
 
 
 def _warned(result: Solution) -> Solution:
-    if result.warnings:
-        warnings.warn(" ".join(result.warnings), RangeWarning, stacklevel=3)
+    warn_of_range(result.warnings, stacklevel=3)
     return result
 
 

@@ -2,7 +2,6 @@
 
 import csv
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -12,11 +11,10 @@ import numpy as np
 
 from calib._files import shipped
 from calib.data.named import FitSource
-from calib.errors import InputError, RangeWarning
+from calib.errors import InputError, warn_of_range
 from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, single_value
 from calib.pipes.line import Line, Outflow
-from calib.pipes.result import Result
-from calib.pipes.single import Solution, solution
+from calib.pipes.single import Result, Solution, solution
 
 _GOST = ("gost3262-55", "gost3262-55-reinforced", "gost3101-46", "gost4015-52", "gost5525-50")
 _PE_OUTER = (
@@ -104,8 +102,9 @@ def _gost() -> dict[str, list[Size]]:
     tables: dict[str, list[Size]] = {}
     text = (shipped("datasets") / "published/tepaks_appendix.csv").read_text(encoding="utf-8")
     for row in csv.DictReader(text.splitlines()):
-        standard = row["standard"] + "-reinforced" * (row["series"] == "reinforced")
-        names, outer, wall = [f"DN{row['nominal_mm']}"] * bool(row["nominal_mm"]), None, None
+        standard = row["standard"] + ("-reinforced" if row["series"] == "reinforced" else "")
+        names = [f"DN{row['nominal_mm']}"] if row["nominal_mm"] else []
+        outer = wall = None
         if row["outer_mm"]:
             outer, wall = float(row["outer_mm"]), float(row["wall_mm"])
             names.append(f"{outer:g} × {wall:g}")
@@ -228,6 +227,5 @@ def choose_size(
         )
     at_duty = solution(line, "head", flow=duty, diameter=bores[place, ...])
     capacity = solution(line, "flow", head=at_hand, diameter=bores[place, ...]).flow
-    if at_duty.warnings:
-        warnings.warn(" ".join(at_duty.warnings), RangeWarning, stacklevel=2)
+    warn_of_range(at_duty.warnings)
     return Choice(listed[place], exact, at_duty, float(capacity), probability, safe)

@@ -1,8 +1,7 @@
 """A system of pipes, from its TOML file. Each error names the pipe or node, and the field."""
 
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -69,18 +68,12 @@ class System:
     files: tuple[Path, ...]
 
 
-@contextmanager
-def naming(where: str) -> Iterator[None]:
-    with errors_about(where):
-        yield
-
-
 def read_system(source: PathLike | Mapping[str, Any]) -> System:
     """From a file, or from its content as a dictionary, in which a bare number is SI."""
     if isinstance(source, Mapping):
         return _SystemReader(None).system(source)
     path = Path(source)
-    with naming(path.name):
+    with errors_about(path.name):
         try:
             raw = path.read_bytes()
             wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
@@ -127,24 +120,24 @@ class _SystemReader:
             raise InputError(str(error).replace("--", "")) from None
         pipes, nodes = {}, {}
         self.density = None if density is None else np.asarray(density)
-        with naming("nodes"):
+        with errors_about("nodes"):
             tables = (
                 each for each in _fields(top.get("nodes", {})).values() if isinstance(each, Mapping)
             )
             self.of_nodes: dict[Any, Any] = {
                 _KINDS.get(key, key): x for each in tables for key, x in each.items()
             }
-        with naming("pipes"):
+        with errors_about("pipes"):
             if not (listed := _fields(top.get("pipes", {}))):
                 raise InputError("there are none. Each is a table, such as [pipes.main].")
         for name, table in listed.items():
-            with naming(f"pipe {name}"):
+            with errors_about(f"pipe {name}"):
                 pipes[name] = self.pipe(_fields(table, _PIPE), top, viscosity)
         named = dict.fromkeys(end for pipe in pipes.values() for end in (pipe.start, pipe.end))
-        with naming("nodes"):
+        with errors_about("nodes"):
             listed = _fields(top.get("nodes", {}))
         for name, table in listed.items():
-            with naming(f"node {name}"):
+            with errors_about(f"node {name}"):
                 if name not in named:
                     raise InputError(f"no pipe runs from or to it. Pipes name {', '.join(named)}.")
                 nodes[name] = self.node(_fields(table, _NODE), density)
@@ -181,20 +174,20 @@ class _SystemReader:
         }
         if section:
             lengths["diameter"], options["section"] = section.hydraulic_diameter, section
-        with naming("fittings"):
+        with errors_about("fittings"):
             listed = table.get("fittings", [])
             listed = listed if isinstance(listed, list | tuple) else [listed]
             options["fittings"] = [self.fit(each, {}) for each in listed]
         owner = table if "fit" in table else top
         if "fit" not in owner:
             raise InputError("fit is missing, here and at the top of the file.")
-        with naming("fit"):
+        with errors_about("fit"):
             fit = self.fit(
                 owner["fit"], {**_fields(owner.get("fix", {})), **_fields(table.get("fix", {}))}
             )
         line = Line.build(fit, lengths["length"], k_r=lengths.get("k_r"), **options)
         line = replace(line, units=units_of({**self.of_nodes, **table}), density=self.density)
-        with naming("diameter"):
+        with errors_about("diameter"):
             line.friction(np.asarray(1e5), np.asarray(lengths["diameter"]))
         return Pipe(start, end, lengths["diameter"], line)
 

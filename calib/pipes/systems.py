@@ -4,7 +4,6 @@ Flows are a fixed solution of continuity plus circulations through the chords of
 so that mass is conserved to rounding at every step. Newton's method finds the circulations.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -14,13 +13,12 @@ from typing import Any
 import numpy as np
 
 from calib._files import PathLike
-from calib.errors import InputError, RangeWarning
-from calib.laws.law import Floats
+from calib.errors import InputError, errors_about, warn_of_range
+from calib.laws.law import Floats, Mask
 from calib.pipes.arguments import Amount, signed, single_value
 from calib.pipes.line import DRAWS, Line, area, drawn_lines
-from calib.pipes.result import Result
-from calib.pipes.single import central_interval, solution
-from calib.pipes.system_file import System, naming, read_system
+from calib.pipes.single import Result, central_interval, solution
+from calib.pipes.system_file import System, read_system
 
 RAMP = 1e-5  # a law's jump is spread over this share of the flow on each side
 _SHUT = 1e15  # s/m²: the resistance of a free outlet to a flow that would run backwards
@@ -69,7 +67,7 @@ class Tree:
     """
 
     incidence: Floats
-    known: np.typing.NDArray[np.bool_]
+    known: Mask
     paths: Floats
     chords: list[int]
     loops: Floats
@@ -155,10 +153,8 @@ def balance(
         for _ in range(80):
             loss = losses(flows + share[:, None] * change)
             along = ((loss - drive) @ loops * step).sum(axis=1)
-            over, short = (
-                along > 0.01 * np.abs(start) + noise,
-                (along < 0.1 * start - noise) & (share < 1),
-            )
+            over = along > 0.01 * np.abs(start) + noise
+            short = (along < 0.1 * start - noise) & (share < 1)
             if not (over | short).any():
                 break
             low, high = np.where(short, share, low), np.where(over, share, high)
@@ -243,10 +239,9 @@ def solve_system(
         read = _with_source(read, None, single_value("flow", signed("flow", flow, "flow")))
     if head is not None:
         read = _with_source(read, single_value("head", signed("head", head, "length")), 0.0)
-    with naming(read.name):
+    with errors_about(read.name):
         result = _solve(read)
-    if result.warnings:
-        warnings.warn(" ".join(result.warnings), RangeWarning, stacklevel=2)
+    warn_of_range(result.warnings)
     return result
 
 
@@ -291,10 +286,9 @@ def _solve(system: System) -> SystemSolution:
             )
         flow, bore = 0.0 if dry else flow, np.asarray(pipe.diameter)
         at = solution(pipe.line, "head", flow=np.asarray(flow), diameter=bore)
-        notes = [
-            *at.warnings,
-            *["Its outlet is above the head that feeds it, so it runs dry."] * dry,
-        ]
+        notes = list(at.warnings)
+        if dry:
+            notes.append("Its outlet is above the head that feeds it, so it runs dry.")
         if pipe.line.law.jumps and flow:
             near = [abs(at._reynolds / jump - 1) < RAMP for jump in pipe.line.jumps(bore)]
             if any(near):

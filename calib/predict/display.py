@@ -145,6 +145,6 @@ def as_html(
     body = "".join(
         "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows
     )
-    table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>" * bool(rows)
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>" if rows else ""
     below = "".join(f"<p>Warning: {escape(note)}</p>" for note in notes)
     return f"<div><p><b>{escape(title)}</b></p>{table}{below}</div>"

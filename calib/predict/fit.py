@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calib._files import PathLike, shipped, write_files
-from calib.errors import InputError, RangeWarning, errors_about
+from calib.errors import InputError, errors_about, warn_of_range
 from calib.laws import Law, get_law
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.fittings import FITTING
@@ -81,13 +80,17 @@ class Fit:
         ]
         return f"<Fit {', '.join([self.law, *shown])}>"
 
+    @property
+    def _title(self) -> str:
+        source = f": {self.data.get('name')} ({self.data.get('kind')})" if self.data else ""
+        return f"Law {self.law}{source}"
+
     def _repr_html_(self) -> str:
         from calib.predict.display import HEADERS, as_html, parameter_rows
 
-        data, rms = self.data, self.metrics.get("rms_percent")
-        title = f"Law {self.law}" + f": {data.get('name')} ({data.get('kind')})" * bool(data)
-        title += "" if rms is None else f", RMS error {rms:.2f}%"
-        title += f". {self.verdict}"
+        rms = self.metrics.get("rms_percent")
+        error = "" if rms is None else f", RMS error {rms:.2f}%"
+        title = f"{self._title}{error}. {self.verdict}"
         return as_html(
             title, HEADERS, parameter_rows(self.parameters), [w.message for w in self.warnings]
         )
@@ -330,8 +333,7 @@ class Fit:
         if section:  # Jones's Re is that of a thicker fluid at the same speed
             factor = shape_factor(section)
             reynolds, viscosity = reynolds / factor, viscosity * factor
-        if found := self._breaches(reynolds, diameter, size, viscosity):
-            warnings.warn(" ".join(found), RangeWarning, stacklevel=3)
+        warn_of_range(self._breaches(reynolds, diameter, size, viscosity), stacklevel=3)
         return reynolds, size, viscosity
 
     def _drawn(self) -> dict[str, float | Floats]:

@@ -138,9 +138,8 @@ def group_document(network: Document, name: str) -> Document:
         raise InputError(f"the readings did not determine the group {name!r}.")
     quantile = NormalDist().inv_cdf
     scores = np.array([quantile((j + 0.5) / _DRAWS) for j in range(_DRAWS)]) / quantile(0.975)
-    draws = entry["value"] * (np.where(scores < 0, *entry["interval"]) / entry["value"]) ** np.abs(
-        scores
-    )
+    ends = np.where(scores < 0, *entry["interval"])
+    draws = entry["value"] * (ends / entry["value"]) ** np.abs(scores)
     law = get_law(network["law"])
     entries = {p.name: fixed_entry(p.published or 0.0, p.unit) for p in law.parameters}
     entries[network["parameter"]] = {

@@ -6,10 +6,9 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws import prandtl_smooth
-from calib.laws.law import TURBULENT_FROM, Floats, Law
+from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats, Law
 from calib.laws.transition import LAMINAR
 
-LAMINAR_TO = 2000.0
 ROUGH_FROM = 70.0  # k⁺
 # Of a smooth pipe's λ. The usual k⁺ < 5 holds for sand; commercial pipe is well above smooth there.
 SMOOTH_WITHIN = 0.03

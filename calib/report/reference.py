@@ -22,11 +22,12 @@ holds for water alone, and needs data with a flow or a temperature.
 def _row(parameter: Parameter) -> str:
     published = "" if parameter.published is None else f"{parameter.published:.4g}"
     span = f"{parameter.lower:g} to {parameter.upper:g}"
-    span += " × D" if parameter.relative else f" {parameter.unit}" * (parameter.unit != "1")
+    if parameter.unit != "1":
+        span += " × D" if parameter.relative else f" {parameter.unit}"
     cells = (
         f"`{parameter.name}`",
         parameter.description,
-        published + ", held" * parameter.held,
+        published + (", held" if parameter.held else ""),
         span,
     )
     return f"| {' | '.join(cells)} |"

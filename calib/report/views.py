@@ -7,7 +7,6 @@ import warnings
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
 
 from calib._files import PathLike
 from calib.comparison import Comparison
@@ -16,7 +15,6 @@ from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart
 from calib.fitting.fleet.table import FitTable
 from calib.laws.law import TURBULENT_FROM
-from calib.pipes.arguments import above_zero, single_value
 from calib.predict import Fit
 from calib.predict.display import amount
 from calib.report.comparison.page import comparison_page, draw_ranking_on, ranking_height
@@ -64,30 +62,16 @@ def plot_fit(calibration: Calibration, ax: Axes | None = None, kind: str | None 
     return axes
 
 
-def plot_curve(
-    fit: Fit,
-    ax: Axes | None = None,
-    diameter: ArrayLike | None = None,
-    k_r: ArrayLike | None = None,
-) -> Axes:
-    """λ against Re over the fit's range, with its 95% band. It needs no measurements.
-
-    Args:
-        diameter: The bore (m, or with a unit). The default is the middle of the fit's range.
-        k_r: The grain size, for a fit whose roughness is a multiple of it. The default is the
-            middle of the fit's range, or else a thousandth of the bore.
-    """
+def plot_curve(fit: Fit, ax: Axes | None = None) -> Axes:
+    """λ against Re with its 95% band, for a pipe in the middle of the fit's range."""
     ranges = fit.to_dict().get("range", {})
 
     def middle(name: str, default: float) -> float:
         ends = [end for end in ranges.get(name, ()) if end]
         return float(np.exp(np.mean(np.log(ends)))) if ends else default
 
-    bore = middle("diameter", 0.2) if diameter is None else diameter
-    bore = single_value("diameter", above_zero("diameter", bore))
-    if k_r is None and fit._basis == "k_r":
-        k_r = bore * middle("relative_k_r", 1e-3)
-    grain = None if k_r is None else single_value("k_r", above_zero("k_r", k_r))
+    bore = middle("diameter", 0.2)
+    grain = bore * middle("relative_k_r", 1e-3) if fit._basis == "k_r" else None
     low, high = ranges.get("reynolds", (None, None))
     low = low or TURBULENT_FROM
     reynolds = np.geomspace(low / 1.05, 1.05 * (high or max(1e7, 10 * low)), 150)

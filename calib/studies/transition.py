@@ -10,9 +10,9 @@ from calib.data.catalogue import load_dataset
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
 from calib.inference.problem import Floats, Mask
-from calib.laws.law import TURBULENT_FROM
+from calib.laws.law import LAMINAR_TO, TURBULENT_FROM
 from calib.predict import Estimate
-from calib.predict.regimes import LAMINAR_TO, friction_factor
+from calib.predict.regimes import friction_factor
 from calib.studies.study import left_out_residuals, run
 
 TITLES = {"senecal": "Senecal", "oregon-smooth": "Oregon", "stanton-pannell": "Stanton and Pannell"}

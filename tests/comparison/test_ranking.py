@@ -16,7 +16,7 @@ from calib.comparison.folds import Scoring, cross_validate, make_folds
 from calib.data.catalogue import load_dataset
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.stack import Stack
-from calib.fitting.regimes.screening import screen
+from calib.fitting.regimes import screen
 from calib.fitting.settings import ModelSettings
 from calib.laws import all_laws, get_law
 from calib.predict import load

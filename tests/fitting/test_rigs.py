@@ -79,6 +79,10 @@ def test_a_nozzles_doubt_does_not_average_out(write):
     )
     assert usual.parameters["k_e"].stderr > 2 * exact.parameters["k_e"].stderr
     assert usual.parameters["k_e"].interval == pytest.approx(metered.parameters["k_e"].interval)
+    # The nozzle is the meter, so the budget does not call the flow exact beside it.
+    parts = {part["source"]: part for part in usual.errors["budget"]["parts"]}
+    assert parts["nozzle"]["stderr"] > 0
+    assert not parts["meter"].get("effect_of_one_percent")
 
 
 def elbow(loss=K * VELOCITY_HEAD * SCATTER, **keywords):

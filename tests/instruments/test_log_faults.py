@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from benchmarks.instruments import Pipe, class_gauges, one_gauge
+from calib.data.hydraulics import NO_FLOW
 from calib.data.logs import screening
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, screen_log
-from calib.data.measurements import NO_FLOW
 from calib.data.read import read
 from calib.data.settings import ReadSettings
 

@@ -17,7 +17,7 @@ def axes():
 
 def test_a_curve_needs_no_rows():
     ax = axes()
-    assert views.plot_curve(from_law("colebrook", k_e=1e-3), ax, diameter="10 cm") is ax
+    assert views.plot_curve(from_law("colebrook", k_e=2e-3), ax) is ax
     assert ax.lines[0].get_ydata()[-1] == pytest.approx(0.0379, rel=0.005)  # Moody's, at 0.01
 
 

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 import calib
 from calib.app.forms import COMPARE, PIPE
 from calib.app.pages import runs, sources
-from calib.app.rendering import render
-from calib.app.results import Shown
+from calib.app.results import Shown, render
 from calib.app.tab import Download, Offer, Tab, Values
 from calib.laws import Law, all_laws
 from calib.laws.registry import RIG_PARAMETERS

@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 import calib
 from calib.app.forms import PIPE
 from calib.app.pages import sheet, sources
-from calib.app.rendering import render
-from calib.app.results import Button, Shown, in_app_words
+from calib.app.results import Button, Shown, in_app_words, render
 from calib.app.tab import Download, Offer, Tab, Values
 from calib.data.columns.shown import show_in
 from calib.data.measurements import name_rows
@@ -77,8 +76,8 @@ def clickable_charts(calibration: Calibration) -> list[Clickable]:
         top.legend(keys.values(), keys, loc="upper left" if as_loss else "best")
         caption = "Loss against flow" if as_loss else figures.axes_of(main)[1][1]
         caption += ", with the residuals"
-        if calibration.fit.errors.get("zeros") or "head_offset" in calibration.fit.parameters:
-            caption += ". The gauges' zero is taken off" * bool(calibration.fitted.weighing)
+        if calibration.takes_zero_off:
+            caption += ". The gauges' zero is taken off"
         found = [_clickable("fit", caption, figure, main, top, bottom)]
         if "reynolds" in calibration.data and not calibration.data.fitting:
             figure, moody = Figure(SIZE), chart(calibration) if as_loss else main

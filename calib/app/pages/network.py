@@ -11,8 +11,7 @@ from typing import Any
 from calib import network
 from calib.app.forms import NETWORK, PLAN, file_argument, lines
 from calib.app.pages import runs
-from calib.app.rendering import render
-from calib.app.results import Shown
+from calib.app.results import Shown, render
 from calib.app.tab import Download, Offer, Run, Tab, Values, is_example, result_stem
 from calib.data.columns.numbers import parse_number
 from calib.data.columns.shown import show_in

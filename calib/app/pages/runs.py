@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from calib.app.forms import Form
-from calib.app.rendering import render
-from calib.app.results import Shown
+from calib.app.results import Shown, render
 from calib.app.tab import Run, Tab, Values
 from calib.errors import InputError
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from calib.app.forms import PIPE, lines
 from calib.app.pages import sources
-from calib.app.rendering import render
+from calib.app.results import render
 from calib.app.tab import Tab, Values
 from calib.data.columns.vocabulary import IGNORE, ROLES
 from calib.data.read import read

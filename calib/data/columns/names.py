@@ -294,15 +294,15 @@ def _roles(quantity: str, said: set[str], number: str) -> list[str]:
     if said & {"error", "uncertainty"}:
         return [_ERRORS[quantity]] if quantity in _ERRORS and not number and not end else []
     if quantity in ("reynolds", "friction_factor"):
-        if end or number not in ("", "100" * (quantity != "reynolds")):
+        if end or (number and (quantity, number) != ("friction_factor", "100")):
             return []
-        return ["lg_" * ("logarithm" in said) + "100_" * bool(number) + quantity]
+        return [("lg_" if "logarithm" in said else "") + ("100_" if number else "") + quantity]
     if "logarithm" in said or len(number) > 2:
         return []
     if quantity in _AT_AN_END:
         end = end or ("" if "repeat" in said else number)
         if end in ("1", "2"):
-            also = [f"pressure_{end}"] * (quantity == "manometer")
+            also = [f"pressure_{end}"] if quantity == "manometer" else []
             return [f"{_AT_AN_END[quantity]}_{end}", *also]
     if quantity == "diameter" and end and not number:
         return ["diameter" if end == "1" else "outlet_diameter"]

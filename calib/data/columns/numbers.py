@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import has_decimal_comma
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Mask
 
 Cells = NDArray[Any]  # of numpy's StringDType
 
@@ -101,13 +101,13 @@ class _Survey:
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
     @property
-    def doubtful(self) -> NDArray[np.bool_]:
+    def doubtful(self) -> Mask:
         if self.point is self.comma:  # stored as numbers
             return np.zeros(len(self.point), bool)
         return np.asarray(np.abs(self.point - self.comma) > 0)
 
 
-def _plain(cells: Cells) -> tuple[Floats, NDArray[np.uint8], NDArray[np.bool_]]:
+def _plain(cells: Cells) -> tuple[Floats, NDArray[np.uint8], Mask]:
     """Read digits with at most a minus and one mark, which are nearly all cells, as arrays.
 
     Returns the value with the mark as decimal (NaN for any other cell), the mark's code or 0,

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from calib._words import some
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import key_of, lexicon
 from calib.data.columns.numbers import readings
@@ -57,8 +58,7 @@ def find_column(table: Table, name: str) -> int | None:
 
 def list_columns(table: Table) -> str:
     used = [i for i, header in enumerate(table.headers) if header or table.cells[0, i]]
-    listed = ", ".join(f'"{table.title(index)}"' for index in used[:_MOST_LISTED])
-    return listed + f" and {len(used) - _MOST_LISTED:,} more" * (len(used) > _MOST_LISTED)
+    return some([f'"{table.title(i)}"' for i in used[:_MOST_LISTED]], _MOST_LISTED, len(used))
 
 
 def mentioned_headers(mapping: Mapping[str, str]) -> list[str]:
@@ -160,7 +160,7 @@ def _with_row_units(survey: Survey, column: Column) -> Column:
         return replace(column, written="-")
     if column.role not in ROLES or column.formula:
         return column
-    dimensions = ROLES[column.role].dimensions or ("duration",) * (column.role == "time")
+    dimensions = ("duration",) if column.role == "time" else ROLES[column.role].dimensions
     named = [i for i in range(min(len(table.headers), 100)) if table.header(i).role == "unit"]
     own = fold(split_unit(table.headers[column.index])[0])
     for index in [*(i for i in named if own and own in fold(table.headers[i])), column.index + 1]:

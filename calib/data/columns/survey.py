@@ -214,8 +214,11 @@ def roles_by_unit(
                 if has_any(columns, [("volume",), ("mass",)]):
                     break
                 is_read_twice = sorted(column.name.end for column in having(role)) == [1, 2]
-                for found in [[each] for each in having(role)] if is_read_twice else [having(role)]:
-                    take(found, role, "its unit, and its word for start or end" * is_read_twice)
+                if not is_read_twice:
+                    take(having(role), role, "")
+                    continue
+                for each in having(role):
+                    take([each], role, "its unit, and its word for start or end")
         if has_any(columns, [("volume",), ("mass",)]) or {"volume", "mass"} & {*constants}:
             take(having("duration") + timed, "duration")
     if not has_any(columns, _METERED):

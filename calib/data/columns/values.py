@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from calib.data.advice import CellError
 from calib.data.columns.names import NO_NAME, HeaderName
@@ -20,14 +19,14 @@ from calib.data.columns.numbers import (
 from calib.data.columns.units import Unit, parse_unit
 from calib.data.columns.vocabulary import ROLES, bare, is_unit
 from calib.data.tables.table import Table
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Indices
 from calib.laws.typed.parser import Node, evaluate
 
 CLOCK = "min:s"  # stands for the unit of a stopwatch's readings, such as 1:23.4
 STOPWATCH = r"(?:([0-9]{1,3}):)?([0-9]{1,3}):([0-5][0-9](?:[.,][0-9]+)?)"
 _MOST_ENDINGS = 200  # different ones in a column that are tried as units
 _PURE_NUMBER = Unit("ratio", 1.0)
-Codes = NDArray[np.intp]  # for each row, a place in a list of units, or -1
+Codes = Indices  # for each row, a place in a list of units, or -1
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,8 @@ def split_units(cells: Cells) -> tuple[Cells, Codes | None, list[str]]:
     for code in np.argsort(-np.bincount(found), kind="stable")[:_MOST_ENDINGS].tolist():
         if is_unit(text := split_number("1" + distinct[code])[1]):
             rows = places[found == code]
-            units += [bare(text)] * (bare(text) not in units)
+            if bare(text) not in units:
+                units.append(bare(text))
             numbers[rows] = np.strings.strip(np.strings.replace(cells[rows], text, ""))
             codes[rows] = units.index(bare(text))
     return (numbers, codes, units) if units else (cells, None, [])
@@ -184,12 +184,13 @@ def _row_units(
         return codes, units
     units, stated = list(units), np.full(len(numbers), np.nan)
 
-    def note(cells: Cells, places: NDArray[np.intp], only_units: bool) -> None:
+    def note(cells: Cells, places: Indices, only_units: bool) -> None:
         found, distinct = pd.factorize(cells[places].astype(object))
         for code, text in enumerate(map(bare, distinct[:_MOST_ENDINGS])):
             is_own = text == table.units[column.index]
             if text.strip("-–—") and (not only_units or _is_unit_of(column, text)):
-                units.extend([text] * (text not in units and not is_own))
+                if text not in units and not is_own:
+                    units.append(text)
                 stated[places[found == code]] = -1 if is_own else units.index(text)
 
     note(table.cells[:, column.index], gaps[table.reasons[gaps] == ""], only_units=True)
@@ -215,8 +216,10 @@ def _by_unit(column: Column, numbers: Floats, codes: Codes | None, units: list[s
     for text in dict.fromkeys([default, *units]):
         values = numbers
         if codes is not None:
-            own = [-1] * (text == default) + [units.index(text)] if text in units else [-1]
-            values = np.where(np.isin(codes, own), numbers, np.nan)
+            is_own = codes == (units.index(text) if text in units else -1)
+            if text == default:
+                is_own |= codes == -1  # the cells that name no unit
+            values = np.where(is_own, numbers, np.nan)
         if (unit := parse_unit(text, dimensions)) and np.isfinite(values).any():
             parts.append(Part(column, values, text, unit))
     return parts or [Part(column, np.full(len(numbers), np.nan))]

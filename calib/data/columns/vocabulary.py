@@ -155,7 +155,7 @@ class Header:
 def bare(unit: str) -> str:
     """A unit without its brackets."""
     text = unit.strip(" ()[]{},:")
-    return text + ")" * (text.count("(") > text.count(")"))
+    return text + (")" if text.count("(") > text.count(")") else "")
 
 
 def dimension_of(unit: str) -> str | None:

@@ -12,7 +12,7 @@ from calib.data.logs import screening
 from calib.data.measurements import BLANK
 from calib.data.tables.table import Table
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Indices, Mask
 
 UNPAIRED = "no reading of the other instrument is near enough in time"
 CHANGING = "the other instrument's reading jumped at about this time"
@@ -70,7 +70,7 @@ def pair_in_time(
     places: Mapping[str, int],
     clocks: Mapping[int, pd.Series],
     tolerance: float | None = None,
-    groups: NDArray[np.intp] | None = None,
+    groups: Indices | None = None,
 ) -> Paired | None:
     """The readings paired, or None if each row already holds a whole measurement.
 
@@ -187,7 +187,7 @@ class _Channel:
     def interval(self) -> float:
         return float(np.median(np.diff(self.seconds)))
 
-    def read_at(self, at: Floats, limit: float) -> tuple[Floats, screening.Mask, screening.Mask]:
+    def read_at(self, at: Floats, limit: float) -> tuple[Floats, Mask, Mask]:
         """The values at these times, where none is near enough, and where they are jumping.
 
         A value is interpolated if the readings on both sides are within the limit. If only one is,
@@ -203,7 +203,7 @@ class _Channel:
         return values, ~(gap <= limit), screening.jumps(self.values)[after] & (gap > 1e-3)
 
 
-def _seconds(clock: pd.Series, groups: NDArray[np.intp] | None) -> Floats:
+def _seconds(clock: pd.Series, groups: Indices | None) -> Floats:
     """Each pipe is put in an age of its own, so that none is paired with another's readings."""
     seconds = (clock - EPOCH).dt.total_seconds().to_numpy(float)
     return np.asarray(seconds if groups is None else seconds + 1e10 * groups)

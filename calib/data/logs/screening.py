@@ -7,13 +7,10 @@ the log's other losses at the same flow. Neither needs a friction law.
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
-from calib.laws.law import Floats
-
-Mask = NDArray[np.bool_]
-Indices = NDArray[np.intp]
+from calib.data.hydraulics import NEGATIVE_LOSS, NO_FLOW
+from calib.data.measurements import Measurements
+from calib.laws.law import Floats, Indices, Mask
 
 SHORTEST_FREEZE = 5  # readings
 _CHANCE = 1e-4  # of calling a healthy channel frozen

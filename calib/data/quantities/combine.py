@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import lexicon
@@ -15,7 +14,7 @@ from calib.data.quantities.rig import atmosphere
 from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError
-from calib.laws.law import GRAVITY, Floats
+from calib.laws.law import GRAVITY, Floats, Mask
 from calib.predict import FitWarning
 
 _SPEEDS = 3e-4, 300.0  # m/s: far wider than any pipe's, and far narrower than mega over milli
@@ -39,7 +38,7 @@ class Combined:
     """A quantity, the rows in which its columns contradict each other, and how it was made."""
 
     value: Value
-    conflicts: NDArray[np.bool_] | None = None
+    conflicts: Mask | None = None
     note: str = ""
     warning: FitWarning | None = None
 
@@ -129,7 +128,7 @@ def _unlike(listed: str, repeats: Floats) -> FitWarning | None:
 
 def _compare(
     table: Table, parts: Sequence[Part], values: Floats, steps: Sequence[float]
-) -> tuple[int, NDArray[np.bool_]]:
+) -> tuple[int, Mask]:
     """The first column, unless it is a rounded copy of another; and the rows that disagree."""
     best, conflicts = 0, np.zeros(values.shape[1], bool)
     for place in range(1, len(parts)):

@@ -197,7 +197,7 @@ def with_fluid(
     loss = known.get("head_loss")
     if loss and loss.dimension == "pressure" and is_gas(names) and (loss.si > pressure / 10).any():
         at += ", though it loses over a tenth of that and so expands (see --gas-constant)"
-    about = "about " * density.ndim
+    about = "about " if density.ndim else ""
     return known, (
         f"{listed[0].capitalize()}{at}: density {about}{np.nanmedian(density):.5g} kg/m³, "
         f"viscosity {about}{np.nanmedian(viscosity):.4g} Pa·s."

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from calib.data.advice import CellError, Question
 from calib.data.columns.names import key_of
@@ -21,7 +20,7 @@ from calib.data.measurements import HEADING, MERGED, TOTAL
 from calib.data.settings import FileSettings, Value
 from calib.data.tables.table import Table
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Mask
 
 _MOST_LABELS, _MOST_GROUPS, _ROWS_SAMPLED = 12, 50, 2000  # limits on the work for a large file
 _LARGEST_TIME = 4e12  # Unix milliseconds
@@ -80,7 +79,7 @@ def read_labels(
     columns: Sequence[Column],
     names: Sequence[str],
     settings: FileSettings,
-    is_open: NDArray[np.bool_],
+    is_open: Mask,
 ) -> Labels:
     """The labels in `names`, the series and the times."""
     notes: list[str] = []
@@ -187,14 +186,12 @@ def _read_texts(
     return pd.DataFrame(labels), used
 
 
-def heads_blocks(filled: NDArray[np.bool_]) -> bool:
+def heads_blocks(filled: Mask) -> bool:
     """Whether a column is filled only at the top of each block, as merged cells are exported."""
     return len(filled) > 1 and bool(filled[0] and not (filled[1:] & filled[:-1]).any())
 
 
-def fill_down(
-    table: Table, part: Part, is_open: NDArray[np.bool_], groups: Sequence[pd.Series]
-) -> Part | None:
+def fill_down(table: Table, part: Part, is_open: Mask, groups: Sequence[pd.Series]) -> Part | None:
     """The part with each block's first value in all its rows, if that is how it is written."""
     given = table.cells[:, part.column.index] != ""
     if not heads_blocks(given[is_open]):

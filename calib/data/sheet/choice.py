@@ -8,6 +8,7 @@ from itertools import combinations, groupby
 import numpy as np
 import pandas as pd
 
+from calib._words import some
 from calib.data.advice import Question, add_context, gaps_for
 from calib.data.columns.names import phrases
 from calib.data.columns.roles import mentioned_headers
@@ -180,8 +181,7 @@ def _entry(table: Table, number: int) -> str:
 
 def list_tables(tables: Sequence[Table]) -> str:
     entries = [_entry(table, number) for number, table in enumerate(tables[:_MOST_LISTED], 1)]
-    more = len(tables) - len(entries)
-    return ", ".join(entries) + f" and {more} more" * (more > 0)
+    return some(entries, _MOST_LISTED, len(tables))
 
 
 def pick_table(tables: Sequence[Table], wanted: str) -> int:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from calib.data import hydraulics
 from calib.data.advice import Question, add_context
@@ -35,7 +35,7 @@ from calib.data.sheet.questions import check_units, complete, missing_roles
 from calib.data.sheet.routes import FRICTIONS, Route, columns_in_use, plan
 from calib.data.tables.table import Table
 from calib.errors import InputError
-from calib.laws.law import GRAVITY, Floats
+from calib.laws.law import GRAVITY, Floats, Mask
 from calib.predict import FitWarning
 from calib.predict.records import Tap
 
@@ -204,7 +204,7 @@ class _Reader:
         self.dates = next(iter(self.labels.clocks.values()), None)
         self.notes += self.labels.notes
         self.fluid: str | Cells = name
-        self.is_own_row: NDArray[np.bool_] | None = None
+        self.is_own_row: Mask | None = None
         for column in self.having("fluid"):
             names = self.table.cells[:, column.index].astype(object)
             self.fluid = names[np.maximum.accumulate(np.arange(len(names)) * (names != ""))]

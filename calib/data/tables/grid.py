@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold
 from calib.data.columns.vocabulary import TEXT_ROLES, recognise
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Mask
 
 MOST_BYTES = 200 * 2**20  # of a file, and of a workbook once unpacked
 MOST_CELLS = 30_000_000
@@ -45,7 +44,7 @@ class Grid:
     merges: tuple[tuple[int, int, int, int], ...] = ()
 
     @cached_property
-    def digits(self) -> NDArray[np.bool_]:
+    def digits(self) -> Mask:
         """Which cells start as a number does. It is quick enough for a million rows."""
         found = np.ones(self.cells.shape, bool, order="F")
         for index, column in enumerate(self.cells.T):
@@ -57,7 +56,7 @@ class Grid:
         return found
 
     @cached_property
-    def filled(self) -> NDArray[np.bool_]:
+    def filled(self) -> Mask:
         found = np.ones(self.cells.shape, bool, order="F")
         for index, column in enumerate(self.cells.T):
             rows = self._not_native(index)

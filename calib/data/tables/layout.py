@@ -7,7 +7,6 @@ from functools import cache
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.data.advice import CellError
 from calib.data.columns.names import fold, phrases
@@ -19,13 +18,13 @@ from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
 from calib.data.tables.regions import MOST_LINES, Anchor, Heading, heads_it, read_heading
 from calib.data.tables.table import Extent, Statement, Table, find_statements
 from calib.errors import InputError
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Mask
 
 TRANSPOSE = "Give each reading a row: in a spreadsheet, copy the table and paste it transposed."
 _FEWEST_SIDEWAYS = 4  # numbers after a label; fewer may be a few facts about the rig
 
 
-def mark_totals(cells: Cells, digits: NDArray[np.bool_], reasons: Cells) -> None:
+def mark_totals(cells: Cells, digits: Mask, reasons: Cells) -> None:
     """Mark rows that a word labels as totals, and a first row that only numbers the columns."""
     seen = np.zeros(len(cells), bool)
     for index, column in enumerate(cells.T):
@@ -232,7 +231,7 @@ def _table(grid: Grid, part: Extent, heading: Heading, top: int) -> Table:
     return table
 
 
-def _merged_down(grid: Grid, body: slice, columns: slice) -> NDArray[np.bool_] | None:
+def _merged_down(grid: Grid, body: slice, columns: slice) -> Mask | None:
     if not grid.merges:
         return None
     merged = np.zeros(grid.cells.shape, bool)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.data.columns.numbers import Cells, parse_columns
 from calib.data.columns.units import fold
@@ -16,7 +15,7 @@ from calib.data.tables.grid import TEXT, Grid
 from calib.data.tables.regions import by_whole_line, divide, gather, is_real_unit, read_heading
 from calib.data.tables.table import Extent
 from calib.errors import InputError, errors_about
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Indices
 
 IsHeader = Callable[[list[str]], bool]
 _LARGEST = 1e15  # no reading or time is this large; some systems write the largest float for "none"
@@ -35,7 +34,7 @@ class Records:
     headers: list[str]
     cells: Cells
     native: Floats | None
-    lines: NDArray[np.intp]
+    lines: Indices
     separator: str | None
     place: str = ""
 

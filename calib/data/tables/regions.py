@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.data.columns.names import key_of
 from calib.data.columns.numbers import split_number
@@ -31,6 +30,7 @@ from calib.data.columns.vocabulary import (
 from calib.data.tables.grid import HEAD_ROWS, Grid
 from calib.data.tables.table import Extent
 from calib.errors import InputError
+from calib.laws.law import Mask
 
 MOST_LINES = 4
 
@@ -350,7 +350,7 @@ def _without_repeats(grid: Grid, anchors: list[Anchor]) -> list[Anchor]:
     return [first]
 
 
-def is_data_row(grid: Grid, anchor: Anchor, lines: slice) -> NDArray[np.bool_]:
+def is_data_row(grid: Grid, anchor: Anchor, lines: slice) -> Mask:
     digits = grid.digits[lines]
     if not anchor.has_rate:
         return np.asarray(digits[:, anchor.rate : anchor.right].any(axis=1))

@@ -21,7 +21,7 @@ from calib.data.columns.vocabulary import (
     read_header,
 )
 from calib.data.tables.grid import HEAD_ROWS, Grid, cell_name
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Mask
 
 _NUMBER = re.compile(
     r"(?<![0-9A-Za-z.,/^+−-])[-−]?(?:[0-9]+/[1-9][0-9]?(?![0-9])"
@@ -56,7 +56,7 @@ class Statement:
 
     @property
     def cell(self) -> str:
-        return f"{self.sheet}!" * bool(self.sheet) + cell_name(*self.cells[0])
+        return (f"{self.sheet}!" if self.sheet else "") + cell_name(*self.cells[0])
 
     def __str__(self) -> str:
         return f"{self.value} {self.unit}".strip()
@@ -327,7 +327,7 @@ class Table:
     caption: str = ""
     parents: Mapping[int, str] = field(default_factory=dict)
     meanings: Mapping[int, Header] = field(default_factory=dict)
-    merged: NDArray[np.bool_] | None = None
+    merged: Mask | None = None
     statements: tuple[Statement, ...] = ()
 
     def header(self, column: int) -> Header:

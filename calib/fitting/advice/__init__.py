@@ -1,1 +1,28 @@
 """What a fit means to its user: warnings, the next reading, and the terms of practice."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from calib.inference.problem import Mask
+from calib.predict import FitWarning
+
+NEGLIGIBLE = 0.002  # a pattern of under 0.2% is not worth a warning, however significant
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A warning's code, and the pipes that it `applies` to.
+
+    `words` is its message, or gives that of a lone pipe. `advice` is as in `FitWarning`.
+    """
+
+    code: str
+    applies: Mask
+    words: str | Callable[[], str]
+    advice: Mapping[str, Any] = field(default_factory=dict)
+
+    def warning(self) -> FitWarning:
+        return FitWarning(
+            self.code, self.words if isinstance(self.words, str) else self.words(), self.advice
+        )

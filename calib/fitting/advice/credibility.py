@@ -7,7 +7,7 @@ import pandas as pd
 
 from calib.data.advice import spell
 from calib.data.measurements import SPARE_LABEL
-from calib.fitting.advice.finding import Finding
+from calib.fitting.advice import Finding
 from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Fitted
 from calib.inference.covariance import FALSE_ALARM
@@ -101,16 +101,13 @@ def _groups(rows: Stack, label: str) -> Indices:
 def _as_labelled(fitted: Fitted, label: str) -> tuple[Floats, Floats, Floats, Indices]:
     """Weighted residuals, root weights, ln Re and groups: by setting, unless one is split."""
     rows, residuals = fitted.rows, fitted.model.residuals(fitted.analysis.theta)
-    weight, groups = (
-        np.broadcast_to(fitted.model.root_weight, residuals.shape),
-        _groups(rows, label),
-    )
+    weight = np.broadcast_to(fitted.model.root_weight, residuals.shape)
+    groups = _groups(rows, label)
     if fitted.repeats:
         of_readings = _groups(fitted.repeats.rows, label)
         setting = fitted.repeats.errors.setting
-        if (
-            fitted.per_reading(setting_means(of_readings.astype(float), setting)) != of_readings
-        ).any():
+        means = fitted.per_reading(setting_means(of_readings.astype(float), setting))
+        if (means != of_readings).any():
             rows, weight, groups = fitted.repeats.rows, fitted.per_reading(weight), of_readings
             residuals = fitted.per_reading(residuals) + fitted.repeats.errors.deviation * weight
     along = np.log(np.broadcast_to(rows.get("reynolds", 1.0), residuals.shape))

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from calib._words import join
+from calib.data.columns.times import DAY
 from calib.data.fluids import water
 from calib.data.measurements import Measurements, name_rows
+from calib.fitting.advice import NEGLIGIBLE, Finding
 from calib.fitting.advice.credibility import about_credibility
-from calib.fitting.advice.finding import NEGLIGIBLE, Finding
-from calib.fitting.advice.next_reading import join, reason, remedy
+from calib.fitting.advice.next_reading import reason, remedy
 from calib.fitting.instruments.gauges import Gauges
 from calib.fitting.instruments.learning import TOO_FEW_TO_TELL, Weighing
 from calib.fitting.model.stack import Stack
@@ -32,7 +34,12 @@ NOT_MEASURED = {
     "the uncertainty of an experiment.",
 }
 
-_YEAR = 365.25 * 86_400  # seconds
+_FEWEST_FOR_INFLUENCE = 8  # among fewer rows, those at the ends are influential in any test
+_STEADY_CHANGE = 0.8  # a correlation of the flow with time, at which their effects are confounded
+_UNUSUAL_ZERO = 3.0  # standard deviations of its prior
+_OVER_STATED = 1.1  # times the stated errors: a smaller excess hardly widens an interval
+_QUARTER_YEAR = 0.9  # the length of the mean of a quarter's days, set around a unit circle
+_YEAR = 365.25 * DAY
 _SEASONAL_SWING = 5.0  # kelvin, either way
 _VISCOSITY_SWING = 1.15  # what that does to cold water
 
@@ -134,10 +141,8 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
 def _undetermined(fitted: Fitted, j: int) -> str:
     model, analysis = fitted.model, member_of(fitted.analysis, 0)
     group = next(group for group in analysis.undetermined_groups() if j in group.members)
-    names, verb = (
-        join([model.names[k] for k in group.members]),
-        "are" if len(group.members) > 1 else "is",
-    )
+    names = join([model.names[k] for k in group.members])
+    verb = "are" if len(group.members) > 1 else "is"
     why, cure = reason(model, group), remedy(model, group, analysis.noise)
     return f"{names} {verb} undetermined: {why} {cure}"
 
@@ -147,10 +152,10 @@ def _below_smooth(fitted: Fitted, roughness: int, may_be_smooth: Mask) -> Findin
     theta[:, roughness] = 0
     residuals = fitted.model.residuals(theta)
     mean = residuals.mean(axis=1)
-    doubt = 2 * residuals.std(axis=1) / np.sqrt(max(residuals.shape[1] - 1, 1))
+    margin = 2 * residuals.std(axis=1) / np.sqrt(max(residuals.shape[1] - 1, 1))
     return Finding(
         "below_smooth",
-        may_be_smooth & (mean < -np.maximum(doubt, NEGLIGIBLE)),
+        may_be_smooth & (mean < -np.maximum(margin, NEGLIGIBLE)),
         f"The loss is {-100 * np.expm1(mean[0]):.1f}% less than a perfectly smooth pipe's, so the "
         "upper limit cannot be trusted either. Likely causes: a bore larger than stated (1% gives "
         "5%), a meter that reads high, warmer water, a shorter length, or a gauge's zero.",
@@ -169,10 +174,10 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
     if _may_be_entrance(fitted):
         advice = {"free": ["entrance_loss"]}
     # With nothing fitted, the check of the laminar rows has already said it.
-    told = fitted.model.law.name == LAMINAR.name and not fitted.model.names
+    is_said = fitted.model.law.name == LAMINAR.name and not fitted.model.names
     yield Finding(
         "systematic_residuals",
-        _is_clear(tests.trend) & (not told),
+        _is_clear(tests.trend) & (not is_said),
         lambda: (
             f"The residuals follow {along} instead of scattering (by "
             f"{100 * tests.trend.size[0]:.1f}% RMS), so the intervals understate the error. "
@@ -187,7 +192,7 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
         f"The scatter changes with {along}"
         + (f" {unheeded}. " if fitted.weighing else ", but all rows weigh the same. ")
         + "Prediction intervals are too wide where the readings are steady and too narrow "
-        "elsewhere." + " Without --plain the fit allows for it." * is_plain_rig,
+        "elsewhere." + (" Without --plain the fit allows for it." if is_plain_rig else ""),
         {"plain": False} if is_plain_rig else {},
     )
     yield Finding("drift", _is_clear(tests.drift), partial(_drift, fitted))
@@ -197,7 +202,7 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
         named = name_rows(data.table["row"][marked], data.source.line_offset)
         return f"The result moves by more than its standard error without {named}."
 
-    enough = fitted.model.row_count >= 8
+    enough = fitted.model.row_count >= _FEWEST_FOR_INFLUENCE
     yield Finding(
         "influential_rows", np.asarray(tests.influential.any(axis=1)) & enough, influential
     )
@@ -233,13 +238,13 @@ def _causes_of_trend(fitted: Fitted) -> str:
     causes.append("a meter whose error changes with the flow")
     if rows.seconds is not None and np.ptp(rows.seconds) > 0:
         with np.errstate(invalid="ignore"):
-            if abs(np.corrcoef(rows.seconds[0], rows["reynolds"])[0, 1]) > 0.8:
+            if abs(np.corrcoef(rows.seconds[0], rows["reynolds"])[0, 1]) > _STEADY_CHANGE:
                 causes.append("a drift, since the flow changed steadily with time")
     return f"The data cannot tell the cause. It may be {', '.join(causes[:-1])}, or {causes[-1]}."
 
 
 def _drift(fitted: Fitted) -> str:
-    seasons = " or the water's temperature," * bool(spans_seasons(fitted)[0])
+    seasons = " or the water's temperature," if spans_seasons(fitted)[0] else ""
     return (
         f"At a given flow the loss drifts with time (by {100 * fitted.tests.drift.size[0]:.1f}% "
         f"RMS). The pipe may be changing,{seasons} or an instrument. To see how, add --by year, "
@@ -276,12 +281,10 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
         f"are worth about {worth:,} independent ones. The intervals allow for it.",
     )
     if count := noise.sampling.series_count:
-        with_error = (
-            np.isfinite(fitted.analysis.estimates.stderr) & np.isfinite(noise.scatter)[:, None]
-        )
-        widening = (quotient(diagonal(noise.random), diagonal(noise.by_row)) * with_error).max(
-            axis=1
-        )
+        with_error = np.isfinite(fitted.analysis.estimates.stderr)
+        with_error &= np.isfinite(noise.scatter)[:, None]
+        ratios = quotient(diagonal(noise.random), diagonal(noise.by_row))
+        widening = (ratios * with_error).max(axis=1)
         yield Finding(
             "series_effects",
             widening > chdtri(count - 1, 0.01) / (count - 1),
@@ -313,7 +316,7 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> Iterator
     effect = size * np.sqrt(
         np.mean((weighing.zero_effects * fitted.model.root_weight[..., None, :]) ** 2, axis=2)
     )
-    unusual = (size > 3) & (effect > NEGLIGIBLE)
+    unusual = (size > _UNUSUAL_ZERO) & (effect > NEGLIGIBLE)
     at_rest, largest = gauges.zeros.at_rest > 0, found[0, np.argmax(size[0])]
     yield Finding(
         "large_zero",
@@ -338,11 +341,11 @@ def _about_stated_errors(fitted: Fitted, weighing: Weighing) -> Finding:
     model, noise = fitted.model, fitted.analysis.noise
     stated = weighing.variance * weighing.stated_share * model.root_weight**2
     squares = (model.residuals(fitted.analysis.theta) ** 2 / stated).sum(axis=1)
-    spare = np.maximum(model.row_count - noise.rank, 1)
-    ratio = np.sqrt(squares / spare)
+    dof = np.maximum(model.row_count - noise.rank, 1)
+    ratio = np.sqrt(squares / dof)
     return Finding(
         "scatter_exceeds_stated",
-        (chdtrc(spare, squares) < FALSE_ALARM) & (ratio > 1.1) & ~noise.is_exact,
+        (chdtrc(dof, squares) < FALSE_ALARM) & (ratio > _OVER_STATED) & ~noise.is_exact,
         f"The residuals are {ratio[0]:.2g} times the stated errors, so the intervals follow the "
         "residuals. The stated errors may be too small, or the law may not suit this pipe.",
     )
@@ -353,11 +356,10 @@ def spans_seasons(fitted: Fitted) -> Mask:
     rows = fitted.readings.rows
     if rows.seconds is None or "head_loss" not in rows or rows.data.gas:
         return np.zeros(rows.count, bool)
-    # The mean of the days, set around a circle, is 0.9 from its centre for a quarter of a year.
     season = 2 * np.pi * np.nan_to_num(rows.seconds[:, :: 1 + rows.shape[-1] // 5000]) / _YEAR
     gathered = np.abs(np.exp(1j * season).mean(axis=1))
     constant = np.ptp(rows["viscosity"], axis=-1) == 0
-    return np.asarray(rows.sampling.is_log & (gathered < 0.9) & constant)
+    return np.asarray(rows.sampling.is_log & (gathered < _QUARTER_YEAR) & constant)
 
 
 def _seasonal_effect(fitted: Fitted) -> str:
@@ -372,14 +374,12 @@ def _seasonal_effect(fitted: Fitted) -> str:
     change = replace(model, points=moved).predict(theta) - model.predict(theta)
     effects = f"the loss by {100 * np.abs(change).mean():.2g}%"
     if model.names and not analysis.estimates.undetermined[0] and theta[0]:
-        shift = analysis.noise.to_parameters[0] @ (
-            analysis.noise.basis.T @ (change * model.root_weight)
-        )
-        effects += (
-            f" and {model.names[0]} by {100 * float(quotient(abs(shift), np.abs(theta[0]))):.2g}%"
-        )
+        noise = analysis.noise
+        shift = noise.to_parameters[0] @ (noise.basis.T @ (change * model.root_weight))
+        share = float(quotient(abs(shift), np.abs(theta[0])))
+        effects += f" and {model.names[0]} by {100 * share:.2g}%"
     seconds = fitted.readings.rows.seconds
-    days = np.nanmax(seconds if seconds is not None else 0) / 86_400
+    days = np.nanmax(seconds if seconds is not None else 0) / DAY
     return (
         f"The log spans {days:,.0f} days, but has no column of temperatures. Here {cause} moves "
         f"{effects}, which the intervals do not include, and which can look like a drift. Add the "

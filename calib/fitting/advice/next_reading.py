@@ -1,7 +1,5 @@
 """What to measure next: to determine a parameter, or to narrow the result most."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from calib.errors import InputError
@@ -11,16 +9,11 @@ from calib.inference.covariance import Noise
 from calib.inference.identify import UndeterminedGroup, narrowing, variance_removed
 from calib.inference.problem import member_of
 from calib.inference.profile import NOMINAL_SCATTER
-from calib.laws.law import TURBULENT_FROM, Floats
+from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats
 from calib.laws.transition import LAMINAR
 from calib.predict.display import amount
 from calib.predict.records import NextMeasurement
-from calib.predict.regimes import LAMINAR_TO
 from calib.predict.scatter import ScatterShape
-
-
-def join(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def reason(model: Model, group: UndeterminedGroup) -> str:
@@ -46,10 +39,9 @@ def reason(model: Model, group: UndeterminedGroup) -> str:
             if paired.any() and np.mean(np.isclose(across, sign * along, 1e-3, 0)) > 0.5:
                 return f"the data determine only the {noun} {mark.join(names)}."
     one_size = "diameter" in model.law.inputs and bool(np.ptp(model.points.size) == 0)
-    return (
-        f"{'at one diameter, ' * one_size}a change in one of them is undone exactly by the "
-        f"other{'s' * (len(names) > 2)}."
-    )
+    others = "others" if len(names) > 2 else "other"
+    undone = f"a change in one of them is undone exactly by the {others}."
+    return f"at one diameter, {undone}" if one_size else undone
 
 
 def remedy(model: Model, group: UndeterminedGroup, noise: Noise) -> str:
@@ -137,11 +129,9 @@ def next_reading(
 
 def _variance_removed(fitted: Fitted, tried: Model, shape: ScatterShape | None) -> Floats:
     """By a reading at each point tried. It tells of the zero too, but not of stated errors."""
-    model, theta, noise = (
-        fitted.model,
-        fitted.analysis.theta[0],
-        member_of(fitted.analysis.noise, 0),
-    )
+    model = fitted.model
+    theta = fitted.analysis.theta[0]
+    noise = member_of(fitted.analysis.noise, 0)
     slopes, covariance = np.nan_to_num(tried.jacobian(theta)), noise.random
     friction = np.nan_to_num(np.exp(tried.predict(theta)), nan=1.0)
     if fitted.weighing and fitted.weighing.zero_doubt.size and noise.sampling.series is None:
@@ -155,6 +145,5 @@ def _variance_removed(fitted: Fitted, tried: Model, shape: ScatterShape | None) 
     scatter = fitted.new_scatter(float(noise.scatter), float(noise.scatter_dof))[0] * (
         shape.at(tried.points.reynolds, friction)[0] if shape else np.ones(1)
     )
-    return variance_removed(covariance, (slopes / scatter[:, None])[:, None])[
-        :, : len(theta), : len(theta)
-    ]
+    removed = variance_removed(covariance, (slopes / scatter[:, None])[:, None])
+    return removed[:, : len(theta), : len(theta)]

@@ -18,10 +18,10 @@ from calib.fitting.advice.handbook import describe_fitting
 from calib.fitting.advice.practice import FINE_TUBE, hazen_williams_c, manning_n, pipe_states
 from calib.fitting.calibrate import Calibration
 from calib.fitting.instruments.readings import ADDED_COLUMNS, choose_rows
-from calib.fitting.model.stack import Stack, find_series, series_labels
+from calib.fitting.model.stack import Stack, find_series, series_codes
 from calib.fitting.pipeline import FitPlan, StackResult, fit_pipes
 from calib.fitting.record import named_estimates, pipe_errors
-from calib.fitting.regimes.screening import needs_screening
+from calib.fitting.regimes import needs_screening
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.fitting.steps import OUTLIER, Fitted, can_stack
 from calib.inference.problem import Floats, Indices, Mask, diagonal
@@ -77,9 +77,8 @@ def summarise(
     roughness: Sequence[tuple[str, float] | None] = [None] * count
     for name in model.unknowns.may_vanish[:1]:
         j = model.names.index(name)
-        by_row = np.sqrt(diagonal(fitted.analysis.noise.by_row)[:, j]) * (
-            estimates.stderr[:, j] > 0
-        )
+        by_row = np.sqrt(diagonal(fitted.analysis.noise.by_row)[:, j])
+        by_row *= estimates.stderr[:, j] > 0
         roughness = [(name, error) for error in by_row.tolist()]
     shape = model.shape_names
     free = [[name for name in model.names if name not in shape]] * count
@@ -214,8 +213,7 @@ def _stacks(
     data: Measurements, waiting: Sequence[tuple[FleetMember, _Planned]], settings: FitSettings
 ) -> Iterator[tuple[_Planned, list[FleetMember]]]:
     """Groups that are alike enough to share a model, a stack at a time."""
-    labels = series_labels(data)
-    series = np.zeros(len(data), np.intp) if labels is None else pd.factorize(labels)[0]
+    series = series_codes(data)
     bore = Stack(data).get("diameter", 1.0)
     # A model has one k_r, and a fine tube must not change what the others are compared with.
     special = Stack(data).get("relative_k_r", 0.0) * bore + bore * (bore < FINE_TUBE)
@@ -229,9 +227,8 @@ def _stacks(
         unusual = (np.ptp(series[used], axis=1) > 0) | special[used].any(axis=1)
         alike: dict[Hashable, list[FleetMember]] = {}
         for group, odd in zip(members, unusual.tolist(), strict=True):
-            alike.setdefault(_pattern(series, special, group.used) if odd else None, []).append(
-                group
-            )
+            pattern = _pattern(series, special, group.used) if odd else None
+            alike.setdefault(pattern, []).append(group)
         stacked = can_stack(planned[0].law, settings) and used.shape[1] <= _MOST_ROWS_STACKED
         most = _CELLS_A_STACK // used.shape[1] if stacked else 1
         for same in alike.values():

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from calib.data.columns.times import DAY
 from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
 from calib.fitting.fleet.stacks import Summary
@@ -62,7 +63,7 @@ def find_trends(
 
 def _years(dates: pd.Series) -> Floats:
     elapsed = (dates - pd.Timestamp(1970, 1, 1)).dt.total_seconds().to_numpy()
-    return np.asarray(1970 + elapsed / (365.2425 * 86400))
+    return np.asarray(1970 + elapsed / (365.2425 * DAY))
 
 
 def _is_pipe(column: str) -> bool:
@@ -90,7 +91,7 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
     design = np.column_stack([np.ones(len(years)), years - years.mean()])
     line = WLS(values, design, weights=_weights(design, values, errors)).fit()
     spread = student(len(years) - 2) * np.sqrt((design @ line.cov_params() * design).sum(axis=1))
-    low, high = line.conf_int()[1]
+    (low, high), fitted = line.conf_int()[1], line.fittedvalues
     return Trend(
         pipe,
         name,
@@ -100,13 +101,7 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
         tuple(years.tolist()),
         tuple(values.tolist()),
         tuple(zip(lows.tolist(), highs.tolist(), strict=True)),
-        tuple(
-            zip(
-                (line.fittedvalues - spread).tolist(),
-                (line.fittedvalues + spread).tolist(),
-                strict=True,
-            )
-        ),
+        tuple(zip((fitted - spread).tolist(), (fitted + spread).tolist(), strict=True)),
     )
 
 

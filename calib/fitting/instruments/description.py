@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from calib._words import counted
 from calib.fitting.instruments.gauges import EACH_OF_TWO, ERROR_COLUMNS, Gauges, has_stated, highest
 from calib.fitting.instruments.learning import Weighing
 from calib.fitting.instruments.shared import SOURCES, sensitivity, sources
@@ -45,13 +46,14 @@ def budget(fitted: Fitted) -> Budget | None:
         )
         random -= variances["zero"]
     stated, of_flow = set(labels), 0.0
+    if "nozzle" in stated:  # it is the meter
+        stated.add("meter")
     if weighing := fitted.weighing:
         labels += ["zero"] * weighing.zero_doubt.shape[1]
         labels += ["scatter"] * weighing.choice_doubt.shape[1]
         of_flow = float(influence**2 @ weighing.flow_share[0] / (influence @ influence))
-        of_flow *= (
-            of_flow > 0.5
-        )  # less is only the average over patterns that are hardly told apart
+        if of_flow <= 0.5:  # that is only the average over patterns that are hardly told apart
+            of_flow = 0.0
     variances["scatter"], variances["meter"] = random * max(1 - of_flow, 0), random * of_flow
     for label, moved in zip(labels, influence @ noise.shared, strict=True):
         variances[label] = variances.get(label, 0.0) + float(moved**2)
@@ -84,7 +86,7 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
         if "head_loss" not in rows:
             words = _repeat_words(fitted)
             return ErrorRecord(summary=f"Errors: {words}.") if fitted.repeats else None
-        unused = " The columns of errors are not used." * has_stated(rows, *ERROR_COLUMNS)
+        unused = " The columns of errors are not used." if has_stated(rows, *ERROR_COLUMNS) else ""
         summary = "Errors: assumed to be in proportion to the loss, with no zero error (--plain)."
         return ErrorRecord(summary=summary + unused, budget=budget(fitted))
     zeros = zero_records(fitted, gauges, weighing)
@@ -187,7 +189,8 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
     ]
     found = ", plus ".join(term for term, size in zip(terms, sizes, strict=True) if size)
     subject = "the settings' means scatter by" if fitted.repeats else "the scatter is"
-    return f"{subject} about {found}" + ", the stated errors included" * gauges.has_stated
+    included = ", the stated errors included" if gauges.has_stated else ""
+    return f"{subject} about {found}{included}"
 
 
 def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[ZeroRecord]:
@@ -201,7 +204,7 @@ def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[Zer
     records = []
     for row in firsts:
         applies = gauges.zeros.applies[0, :, row]
-        value = applies @ learnt.offset[0] + np.nan_to_num(rows.get("rest_zero")[row])
+        value = applies @ learnt.offset[0] + rows.rest_zero[row]
         variance = applies @ learnt.offset_covariance[0] @ applies
         if "head_offset" in names:
             j = names.index("head_offset")
@@ -238,7 +241,7 @@ def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> 
         largest = max(abs(zero.value) for zero in zeros)
         named = f"each series has a zero of its own, up to {largest:.2g}{unit}"
     if at_rest := sum(zero.readings_at_rest for zero in zeros):
-        return f"{named}, as measured by {at_rest:,} reading{'s' * (at_rest > 1)} at rest"
+        return f"{named}, as measured by {counted(at_rest, 'reading')} at rest"
     if "head_offset" in model.names:
         return f"{named}, and head_offset is their mean"
     if (np.abs(weighing.learnt.offset) > 3 * weighing.zero_spread).any():

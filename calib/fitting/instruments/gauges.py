@@ -17,6 +17,7 @@ from calib.fitting.model.model import Model
 from calib.fitting.model.stack import Stack
 from calib.inference.error_model import MOST_SERIES, Offsets, Scatters
 from calib.inference.problem import Floats, Indices
+from calib.laws.law import LAMINAR_TO
 
 # The priors, as standard deviations. A gauge on a pressurised line is never quite right. A
 # differential gauge is usually set to zero before a test, but not always.
@@ -182,11 +183,11 @@ def read_gauges(rows: Stack, model: Model, instruments: Instruments) -> Gauges:
     if is_rig:
         per_metre = 1 / head_per_friction
         if "rest_zero" in rows:
-            friction = friction - np.nan_to_num(rows["rest_zero"]) * per_metre
+            friction = friction - rows.rest_zero * per_metre
         if rows.data.gas:  # a gauge reads a pressure, which is less head where the gas is dense
             per_metre = per_metre * rows["density"].mean(axis=-1, keepdims=True) / rows["density"]
         square = column(rows["flow"] ** 2)
-        slowness = highest(square, _pipes(rows)) / square
+        slowness = highest(square, rows.sampling.common_series) / square
     share, absolute = _stated_variances(rows, head_per_friction)
     return Gauges(
         friction=column(friction),
@@ -210,10 +211,6 @@ def highest(values: Floats, series: Indices | None) -> Floats:
     tops = np.zeros((series.max() + 1, len(values)))
     np.maximum.at(tops, series, values.T)
     return tops[series].T
-
-
-def _pipes(rows: Stack) -> Indices | None:
-    return None if rows.sampling.series is None else rows.sampling.series[0]
 
 
 def _stated_variances(rows: Stack, head_per_friction: Floats) -> tuple[Floats, Floats]:
@@ -240,7 +237,7 @@ def _stated_variances(rows: Stack, head_per_friction: Floats) -> tuple[Floats, F
         return share**2, absolute**2  # that error already holds the flow's
     share, absolute = errors("head_loss_error", rows["head_loss"])
     of_flow, in_flow = errors("flow_error", rows["flow"])
-    power = np.where(rows["reynolds"] < 2000, 1.0, 1.9)  # of the flow, that the loss follows
+    power = np.where(rows["reynolds"] < LAMINAR_TO, 1.0, 1.9)  # of the flow, that the loss follows
     of_flow = power * (of_flow + in_flow / np.abs(rows["flow"]))
     return share**2 + of_flow**2, (absolute / head_per_friction) ** 2
 

@@ -17,7 +17,7 @@ from calib.inference.covariance import FALSE_ALARM, Allowance, Sampling
 from calib.inference.diagnostics import FEW_ROWS, far_from_the_rest, find_outliers, outliers_about
 from calib.inference.error_model import MOST_ROWS_COMPARED, LearntErrors, Linearised, learn_errors
 from calib.inference.problem import Floats, Mask, member_of, quotient, with_members
-from calib.inference.solver import directions_seen, refit
+from calib.inference.solver import refit
 
 _MOST_ROUNDS = 8
 _WILDEST = 1e6  # of relative residuals; a typed formula may be so far off that squares overflow
@@ -126,15 +126,12 @@ def weigh_once(
     """
     origin = np.zeros((len(theta), 1)) + model.values(theta).get("head_offset", 0.0)
     model = replace(model, offset_origin=origin if model.observed.ndim > 1 else origin[0])
-    log_predicted, slopes = model.tangent(theta)
-    if model.penalty:
-        slopes = directions_seen(model, theta).mT / model.root_weight
+    log_predicted, slopes = model.directions(theta)
     predicted = np.exp(log_predicted)
     friction = gauges.friction - origin * gauges.per_metre
     residuals = np.clip(friction / predicted - 1, -_WILDEST, _WILDEST)
 
-    series = None if sampling.series is None else sampling.series[0]
-    scatters = possible_scatters(gauges, predicted, residuals, series)
+    scatters = possible_scatters(gauges, predicted, residuals, sampling.common_series)
     zeros = gauges.zeros.offsets(gauges.per_metre / predicted, residuals)
     if freedom is not None:  # these take up what noise in the flow would add to the zero
         slopes, zeros = np.hstack([slopes, freedom]), replace(zeros, dilution=0 * zeros.dilution)
@@ -215,9 +212,8 @@ def contradicted_rows(
     weighing, theta = reweigh(model, theta[tested], gauges, sampling, ~suspects[tested])
     model = weighing.applied_to(model)
     outliers = outliers_about(model, theta, least, len(model.names))
-    if (
-        some := np.flatnonzero(outliers.any(axis=1))
-    ).size and model.row_count <= MOST_ROWS_COMPARED:
+    some = np.flatnonzero(outliers.any(axis=1))
+    if some.size and model.row_count <= MOST_ROWS_COMPARED:
         gauges, sampling = member_of(gauges, some), member_of(sampling, some)
         outliers[some] &= _unlikely(model.pick(some), theta[some], gauges, sampling, outliers[some])
     found[tested] = outliers

@@ -7,24 +7,23 @@ negative at a low flow is a reading like any other, since leaving it out would b
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
+from calib.data.hydraulics import NEGATIVE_LOSS, NO_FLOW
 from calib.data.logs import screening
 from calib.data.logs.screening import is_log, screen_log
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, Measurements
+from calib.data.measurements import Measurements
 from calib.fitting.instruments.gauges import ENOUGH_AT_REST, usual_zero
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.taps import TAP_COLUMNS, screen_taps
 from calib.fitting.model.build import head_per_friction
-from calib.fitting.model.stack import Stack, series_labels
-from calib.fitting.regimes.screening import Screened, screen
+from calib.fitting.model.stack import Stack, series_codes
+from calib.fitting.regimes import Screened, screen
 from calib.fitting.settings import ModelSettings
 from calib.inference.problem import Floats, Indices, Mask
 from calib.laws import Law
-from calib.laws.law import TURBULENT_FROM
+from calib.laws.law import LAMINAR_TO, TURBULENT_FROM
 from calib.predict import FitWarning
 from calib.predict.display import amount
-from calib.predict.regimes import LAMINAR_TO
 
 # What `choose_rows` may add to a table: the mean loss at rest, its standard error where there are
 # readings enough to show it, and their number; and the rounding that does not average out.
@@ -66,9 +65,9 @@ def _by_instruments(
         data = replace(data, table=data.table.assign(rounding=rounding))
 
     # The units are checked on the losses less their zero, and without the lowest of them.
-    zero = np.nan_to_num(data["rest_zero"]) if "rest_zero" in data else 0.0
+    zero = Stack(data).rest_zero
     if "head_offset" in settings.fix:
-        zero = settings.fix["head_offset"].in_unit("m")
+        zero = np.array(settings.fix["head_offset"].in_unit("m"))
     loss = (data["head_loss"] - zero) * np.sign(data["flow"])
     low = flowing & (loss <= 0)
     reasons[flowing] = ""
@@ -109,8 +108,7 @@ def _with_rest(
     resting = resting & np.isfinite(data["head_loss"])
     if not resting.any() or data.gas:
         return data, []
-    labels = series_labels(data)
-    series = np.zeros(len(data), np.intp) if labels is None else pd.factorize(labels)[0]
+    series = series_codes(data)
     found, warnings = np.full((3, len(data)), np.nan), {}
     for code in np.intersect1d(series[resting], series[flowing]):
         own = series == code
@@ -170,9 +168,8 @@ def _rounding(log: Measurements) -> float:
     variance = 0.0
     for name in ("pressure_1", "pressure_2") if "pressure_1" in log else ("head_loss",):
         values = log[name][:20_000]
-        if screening.repeats(values).mean() > _UNDITHERED and (
-            step := screening.display_step(values)
-        ):
+        is_coarse = screening.repeats(values).mean() > _UNDITHERED
+        if is_coarse and (step := screening.display_step(values)):
             shares = np.unique(np.round(values / step), return_counts=True)[1] / len(values)
             variance += step**2 / 12 * float(shares @ shares)
     return float(np.sqrt(variance))

@@ -22,7 +22,6 @@ from calib.inference.diagnostics import Pattern, drift_within
 from calib.inference.error_model import MOST_SERIES
 from calib.inference.problem import Floats, Indices, Mask, member_of, pick_rows
 from calib.inference.repeats import RepeatErrors, assess_repeats, find_settings, setting_means
-from calib.inference.solver import directions_seen
 
 # Repeats count as independent only if the lack-of-fit test is far from significant (Bancroft's
 # "sometimes pool" rule). At the usual 5%, a shared error that the test misses spoils the coverage.
@@ -81,13 +80,9 @@ def find_repeats(
         of_settings[setting[pipe]] = 0 if series is None else series[0]
         alike.setdefault(of_settings.tobytes(), []).append(pipe)
     for pipes in map(np.array, alike.values()):
-        own, read = (
-            model.pick(pipes),
-            member_of(gauges or read_gauges(rows, model, Instruments()), pipes),
-        )
-        log_predicted, slopes = own.tangent(theta[pipes])
-        if own.penalty:
-            slopes = directions_seen(own, theta[pipes]).mT / own.root_weight
+        own = model.pick(pipes)
+        read = member_of(gauges or read_gauges(rows, model, Instruments()), pipes)
+        log_predicted, slopes = own.directions(theta[pipes])
         predicted = np.exp(log_predicted)
         lines = [np.nan_to_num(slopes)]
         if series is not None:  # their differences are allowed for elsewhere
@@ -98,7 +93,7 @@ def find_repeats(
         lines.append(read.zeros.applies * is_unknown[..., None] * per_loss)
         origin = 0.0 if own.offset_origin is None else own.offset_origin
         residuals = (read.friction - origin * read.per_metre) / predicted - 1
-        patterns = usual_scatters(read, predicted, None if series is None else series[0])
+        patterns = usual_scatters(read, predicted, rows.sampling.common_series)
         order = rows.sampling.order[pipes] if _are_logs(rows)[pipes].any() else None
         variances = patterns.mixes @ patterns.components, patterns.chances
         yield pipes, assess_repeats(residuals, np.hstack(lines), setting[pipes], variances, order)

@@ -14,7 +14,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.data.measurements import NEGATIVE_LOSS, NO_FLOW, TAP, Measurements
+from calib.data.hydraulics import NEGATIVE_LOSS, NO_FLOW
+from calib.data.measurements import TAP, Measurements
 from calib.data.quantities.raw import grade_lines
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.stack import Stack

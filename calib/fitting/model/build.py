@@ -47,7 +47,7 @@ def check_columns(law: Law, data: Measurements) -> None:
         ]
         flag = {"diameter": "--diameter DIAMETER", "speed": "--temperature TEMPERATURE"}.get(name)
         hint = f"Add {flag}, or use" if flag else "Use"
-        name += ", which the data lack" * (name in _NEEDS.values())
+        name += ", which the data lack" if name in _NEEDS.values() else ""
         raise InputError(
             f"the law {law.name} needs the {name}. "
             f"{hint} another law, such as --law {' or '.join(apt)}."
@@ -180,7 +180,7 @@ def _first_observed(rows: Stack, points: Conditions) -> Floats:
     """ln λ to start from. A loss that is not above zero has none, and borrows the median."""
     friction = rows["friction_factor"]
     if "rest_zero" in rows:
-        friction = friction - np.nan_to_num(rows["rest_zero"]) / points.head_per_friction
+        friction = friction - rows.rest_zero / points.head_per_friction
     if (friction <= 0).any():
         usual = np.median(np.abs(friction), axis=-1, keepdims=True)
         friction = np.where(friction > 0, friction, usual)

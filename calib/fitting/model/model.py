@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from calib.inference.problem import Floats, Indices, Mask, Members, Problem, pick_members, pick_rows
+from calib.inference.solver import directions_seen
 from calib.laws import Law
 from calib.laws.fittings import FITTING
 from calib.laws.law import TURBULENT_FROM
@@ -68,9 +69,8 @@ class Conditions:
         # Steps of the golden ratio, unlike a fixed stride, miss no pipe of an interleaved log.
         picked = np.zeros(len(self), bool)
         picked[(np.arange(_MOST_SORTED) * _GOLDEN_RATIO % 1 * len(self)).astype(int)] = True
-        picked[[end(x) for end in (np.argmin, np.argmax) for x in (self.reynolds, self.size)]] = (
-            True
-        )
+        for values in (self.reynolds, self.size):
+            picked[[np.argmin(values), np.argmax(values)]] = True
         rows = np.flatnonzero(picked)
         return np.asarray(rows[np.lexsort((self.reynolds[rows], self.size[rows]))])
 
@@ -169,13 +169,20 @@ class Model(Problem):
     def holding(self, names: list[str], theta: Floats) -> tuple[Self, Floats]:
         """A lone model with those parameters fixed as `theta` has them, and the rest of `theta`."""
         held = self.unknowns.marks(names)
-        fixed = {
-            **self.fixed,
-            **dict(zip(np.array(self.names)[held].tolist(), theta[0, held].tolist(), strict=True)),
-        }
-        return replace(self, unknowns=self.unknowns.only(~held), fixed=fixed, penalty=None), theta[
-            :, ~held
-        ]
+        values = {name: float(theta[0, j]) for j, name in enumerate(self.names) if held[j]}
+        rest = replace(self, unknowns=self.unknowns.only(~held), fixed={**self.fixed, **values})
+        return replace(rest, penalty=None), theta[:, ~held]
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """The model with every parameter held at these, and nothing left to fit."""
+        return replace(self, unknowns=self.unknowns.only(self.unknowns.marks([])), fixed=values)
+
+    def directions(self, theta: Floats) -> tuple[Floats, Floats]:
+        """ln λ, and a line for each direction in which a fit is free to move it."""
+        predicted, slopes = self.tangent(theta)
+        if self.penalty:
+            slopes = directions_seen(self, theta).mT / self.root_weight
+        return predicted, slopes
 
     def values(self, theta: Floats) -> dict[str, float | Floats]:
         """Every parameter by name; the free ones shaped to broadcast against the rows."""

@@ -36,6 +36,11 @@ class Stack:
         """The column, or else one line of a constant, which serves every pipe."""
         return self[column] if column in self else np.broadcast_to(otherwise, self.shape[-1])
 
+    @property
+    def rest_zero(self) -> Floats:
+        """The loss that the gauges showed at rest, in metres; 0 where that was not read."""
+        return np.nan_to_num(self.get("rest_zero"))
+
     def only(self, kept: Mask) -> "Stack":
         """The rows that a mask of (pipes, rows) keeps: of each pipe none, or equally many."""
         return Stack(self.data.take(kept.ravel()), int(kept.any(axis=1).sum()))
@@ -56,10 +61,8 @@ class Stack:
     @cached_property
     def sampling(self) -> Sampling:
         rows = self.shape[-1]
-        order, is_log = (
-            np.tile(np.arange(rows), (self.count, 1)),
-            np.full(self.count, self.data.logged),
-        )
+        order = np.tile(np.arange(rows), (self.count, 1))
+        is_log = np.full(self.count, self.data.logged)
         if self.seconds is not None:
             dated = np.isfinite(self.seconds).all(axis=1)
             order[dated] = np.argsort(self.seconds[dated], kind="stable")
@@ -86,3 +89,9 @@ def find_series(labels: pd.Series | Indices | None, rows: int) -> Indices | None
         return None
     codes, found = pd.factorize(own)
     return np.asarray(codes) if 2 <= len(found) <= rows / 2 else None
+
+
+def series_codes(data: Measurements) -> Indices:
+    """Each row's series from 0, however few its rows."""
+    labels = series_labels(data)
+    return np.zeros(len(data), np.intp) if labels is None else np.asarray(pd.factorize(labels)[0])

@@ -132,9 +132,8 @@ class ShapeLikelihood:
 
         The shares have a line for each case and scatter.
         """
-        terms = (self._constant - 0.5 * self._precision @ residuals.mT**2).reshape(
-            -1, residuals.shape[1]
-        )
+        terms = self._constant - 0.5 * self._precision @ residuals.mT**2
+        terms = terms.reshape(-1, residuals.shape[1])
         most = terms.max(axis=0)
         # Single precision is ample and faster. So is staying clear of underflow.
         return most, np.exp(np.maximum(terms - most, -50), dtype=np.float32)
@@ -260,12 +259,11 @@ def average_shapes(
     centre = _most_central(likelihood.readings, k_e, alpha)
     expected = likelihood.expected_errors(k_e[centre], alpha[centre])
     usual = np.clip(theta[added] + reach * expected[: len(added)], lower, upper)
+    central = np.r_[k_e[centre], alpha[centre], usual]
     return Average(
         posterior,
-        draws=dict(zip([*WALL, *names], [k_e, alpha, *losses.T], strict=True)),
-        values=dict(
-            zip([*WALL, *names], np.r_[k_e[centre], alpha[centre], usual].tolist(), strict=True)
-        ),
+        draws={"k_e": k_e, "alpha": alpha, **dict(zip(names, losses.T, strict=True))},
+        values=dict(zip([*WALL, *names], central.tolist(), strict=True)),
         zeros=expected[len(errors.shared) :],
         zero_draws=drawn[kept, len(errors.shared) :],
     )
@@ -306,8 +304,7 @@ def _span(model: Model, name: str) -> Span:
 
 def with_wall(model: Model, theta: Floats, values: Mapping[str, float | Floats]) -> Model:
     """The model with the law `auto` and these values, and nothing left to fit."""
-    nothing = model.unknowns.only(model.unknowns.marks([]))
-    return replace(model, law=AUTO, unknowns=nothing, fixed={**model.values(theta), **values})  # type: ignore[dict-item]
+    return replace(model, law=AUTO).with_values({**model.values(theta), **values})
 
 
 def with_zeros(fitted: Fitted, average: Average) -> Fitted:
@@ -339,9 +336,9 @@ def wall_scatter(fitted: Fitted, average: Average) -> tuple[float, int]:
     """
     model, noise = fitted.model, fitted.analysis.noise
     residuals = with_wall(model, fitted.analysis.theta[0], average.values).residuals(np.empty(0))
-    spare = max(model.row_count - len({*model.names, *WALL} - set(model.fixed)), 1)
+    residual_dof = max(model.row_count - len({*model.names, *WALL} - set(model.fixed)), 1)
     least = fitted.weighing.allowance().least_variance[0] if fitted.weighing else 0.0
-    variance = float(residuals @ residuals / spare)
+    variance = float(residuals @ residuals / residual_dof)
     if noise.is_exact[0] or np.isnan(noise.scatter[0]):
         return float(noise.scatter[0]), int(noise.scatter_dof[0])
-    return float(np.sqrt(max(variance, least))), spare
+    return float(np.sqrt(max(variance, least))), residual_dof

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from calib.errors import InputError
-from calib.fitting.advice.finding import Finding
+from calib.fitting.advice import Finding
 from calib.fitting.model.model import Model
 from calib.fitting.record import number
 from calib.fitting.settings import Method
@@ -70,11 +70,11 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
     estimates = _estimates(model, average, draws, analysis.estimates)
 
     fitted = with_zeros(fitted, average)
-    noise, (scatter, spare) = fitted.analysis.noise, wall_scatter(fitted, average)
+    noise, (scatter, residual_dof) = fitted.analysis.noise, wall_scatter(fitted, average)
     noise = replace(
         noise,
         scatter=np.array([scatter]),
-        scatter_dof=np.array([float(spare)]),
+        scatter_dof=np.array([float(residual_dof)]),
         rho=noise.rho * noise.sampling.is_log,
     )
     kept = draws[None] if analysis.noise.has_size else None
@@ -210,8 +210,8 @@ def _may_be_sand_like(fitted: Fitted) -> Mask:
         in_priors = weighing.learnt.offset / weighing.zero_spread
         imitated = (in_priors[:, None] @ weighing.zero_effects)[:, 0] * fitted.model.root_weight
         suspects |= np.ptp(imitated, axis=1) > analysis.noise.scatter
-    spare = min(fitted.model.row_count, _ROWS_SCREENED) - len(fitted.model.names)
-    if "k_e" not in fitted.model.names or spare < 2 or not suspects.any():
+    residual_dof = min(fitted.model.row_count, _ROWS_SCREENED) - len(fitted.model.names)
+    if "k_e" not in fitted.model.names or residual_dof < 2 or not suspects.any():
         return np.zeros_like(suspects)
     whole = fitted.model.pick(suspects)
     rows, theta = whole.spread(_ROWS_SCREENED), analysis.theta[suspects]
@@ -230,14 +230,14 @@ def _may_be_sand_like(fitted: Fitted) -> Mask:
             predicted, slopes = wall.tangent(start)
             lines = np.hstack([slopes, zeros]) * model.root_weight[..., None, :]
             misses = (observed - predicted) * model.root_weight
-            pull = lines @ misses[..., None]
-            step = np.linalg.solve(np.nan_to_num(lines @ lines.mT) + ridge, pull)[..., 0]
+            score = lines @ misses[..., None]
+            step = np.linalg.solve(np.nan_to_num(lines @ lines.mT) + ridge, score)[..., 0]
             start = take_step(wall, start, step[:, : len(model.names)].clip(-0.7))
-        return np.asarray(np.vecdot(misses, misses) - np.vecdot(step, pull[..., 0]))
+        return np.asarray(np.vecdot(misses, misses) - np.vecdot(step, score[..., 0]))
 
     own = least_squares(0.0, theta, 1)
     best = np.min([least_squares(alpha, theta, 2) for alpha in _TRIAL_SHAPES], axis=0)
-    suspects[suspects] = own > best * np.exp(_CLEARLY_BETTER / spare)
+    suspects[suspects] = own > best * np.exp(_CLEARLY_BETTER / residual_dof)
     return np.asarray(suspects)
 
 
@@ -296,12 +296,12 @@ def _checked(record: FitRecord, fitted: Fitted, average: Average, draws: Floats)
     record = replace(record, shape=check)
     if law_fits:
         return record
-    scatter, spare = fitted.new_scatter(*wall_scatter(with_zeros(fitted, average), average))
+    scatter, residual_dof = fitted.new_scatter(*wall_scatter(with_zeros(fitted, average), average))
     return _with_uncertainty(
         record,
         shapes=shape_draws(average.draws),
         scatter=number(scatter),
-        scatter_margin=number(student(spare) * scatter),
+        scatter_margin=number(student(residual_dof) * scatter),
     )
 
 

@@ -143,11 +143,11 @@ class Linear:
 class OffsetBelief:
     """That the sensors of the first kind do have offsets, with about this standard deviation.
 
-    `doubt` is the standard deviation of its logarithm, and 0 if it is known.
+    `log_spread` is the standard deviation of its logarithm, and 0 if it is known.
     """
 
     size: float
-    doubt: float
+    log_spread: float
 
 
 @dataclass(frozen=True)
@@ -231,14 +231,15 @@ class Errors:
     def deletion_gains(self, linear: Linear) -> Floats:
         """By how much the least sum of squares would fall, were each reading left out."""
         white = self.whiten(linear.slopes)
-        spare = 1 - np.vecdot(white @ self.covariance(linear), white)
-        left = self.whiten(linear.residuals) - white @ self.step(linear)
-        return np.asarray(left**2 / np.maximum(spare, 1e-6))
+        one_less_leverage = 1 - np.vecdot(white @ self.covariance(linear), white)
+        residuals = self.whiten(linear.residuals) - white @ self.step(linear)
+        return np.asarray(residuals**2 / np.maximum(one_less_leverage, 1e-6))
 
     def step(self, linear: Linear) -> Floats:
         """To the most probable parameters."""
-        pull = self.whiten(linear.slopes).T @ self.whiten(linear.residuals)
-        return np.asarray(self.covariance(linear) @ (pull + linear.gap / self.spreads(linear) ** 2))
+        score = self.whiten(linear.slopes).T @ self.whiten(linear.residuals)
+        of_prior = linear.gap / self.spreads(linear) ** 2
+        return np.asarray(self.covariance(linear) @ (score + of_prior))
 
 
 def kind_of_sensor(rows: SensorRows) -> Indices:

@@ -10,7 +10,7 @@ from scipy.special import fdtrc
 from calib.inference.covariance import FALSE_ALARM, satterthwaite, student
 from calib.inference.large.model import KINDS, Errors, Simulation
 from calib.inference.large.search import Optimum, residuals_near
-from calib.inference.large.variances import SCALE_DOUBT, Likelihood, belief_dof
+from calib.inference.large.variances import SCALE_LOG_SPREAD, Likelihood, belief_dof
 from calib.inference.problem import Floats, Mask, Penalty, Problem, Unknowns
 from calib.inference.profile import trace_profiles
 
@@ -77,13 +77,13 @@ def _estimated_parts(fitted: Optimum, variance: Floats) -> list[tuple[Floats, fl
         if errors.estimated[kind]:
             dof = max(balance.dof[kind], 1)
             parts.append((part(replace(errors, scale=errors.scale * nudge)), dof))
-        doubt = errors.belief.doubt if errors.belief and kind == 0 else np.inf
-        if errors.offset[kind] and doubt:
-            dof = max(balance.sensor_dof[kind] + belief_dof(doubt), 2)
+        log_spread = errors.belief.log_spread if errors.belief and kind == 0 else np.inf
+        if errors.offset[kind] and log_spread:
+            dof = max(balance.sensor_dof[kind] + belief_dof(log_spread), 2)
             parts.append((part(replace(errors, offset=errors.offset * nudge)), dof))
     if linear.scaled.size:
         wider = replace(errors, prior_scale=errors.prior_scale * np.sqrt(1.01))
-        parts.append((part(wider), balance.scaled_dof + belief_dof(SCALE_DOUBT)))
+        parts.append((part(wider), balance.scaled_dof + belief_dof(SCALE_LOG_SPREAD)))
     return parts
 
 

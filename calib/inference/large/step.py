@@ -97,11 +97,9 @@ class Subproblem:
 
         One inverse serves all folds (Rasmussen and Williams 2006, section 5.4.2).
         """
-        point, main, (mains, members, covariance) = (
-            self.point,
-            prior.main,
-            self._row_covariance(prior),
-        )
+        point = self.point
+        main = prior.main
+        (mains, members, covariance) = self._row_covariance(prior)
         precision, residuals = np.linalg.inv(covariance), point.residuals.copy()
         target = self._reduced(residuals) + self.slopes @ (point.theta - prior.centre)
         for sensors in folds:
@@ -154,15 +152,15 @@ def _solve_holding(
     # A held member still says something of its parent.
     normal = weighted.T @ effects + np.diag(precision + family.T @ (is_held / variance))
     mains = _bounded(normal, weighted.T @ target + family.T @ (is_held * held / variance), *bounds)
-    pull = cho_solve(factor, target - effects @ mains, check_finite=False) @ members
-    return np.concatenate([mains, mains[prior.parent] + variance * pull])
+    score = cho_solve(factor, target - effects @ mains, check_finite=False) @ members
+    return np.concatenate([mains, mains[prior.parent] + variance * score])
 
 
-def _bounded(normal: Floats, pull: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The least of xᵀ·normal·x − 2·pull·x."""
+def _bounded(normal: Floats, score: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The least of xᵀ·normal·x − 2·score·x."""
     size = np.sqrt(np.diag(normal))
     root = cholesky(normal / np.outer(size, size) + 1e-13 * np.eye(len(size)), check_finite=False)
-    target = solve_triangular(root, pull / size, trans="T", check_finite=False)
+    target = solve_triangular(root, score / size, trans="T", check_finite=False)
     best = solve_triangular(root, target, check_finite=False) / size
     if ((best < lower) | (best > upper)).any():
         best = lsq_linear(root, target, (lower * size, upper * size), "bvls").x / size
@@ -176,21 +174,21 @@ class Candidates:
     Attributes:
         distinct: A column for each: the part of its whitened effect that they cannot mimic.
         mimicked: A column for each: by how much they move when they mimic the rest.
-        pull, information: An amount `a` of it lowers the cost by 2·a·pull − a²·information.
+        score, information: An amount `a` of it lowers the cost by 2·a·score − a²·information.
         misfit: The cost without any.
     """
 
     distinct: Floats
     mimicked: Floats
-    pull: Floats
+    score: Floats
     information: Floats
     misfit: float
 
     def best(self, least: Floats, most: Floats, spread: Floats) -> tuple[Floats, Floats]:
         """Each one's best amount, within bounds and with a normal prior; and the fall in cost."""
         information = self.information + spread**-2.0
-        amount = np.clip(quotient(self.pull, information), least, most)
-        return amount, amount * (2 * self.pull - amount * information)
+        amount = np.clip(quotient(self.score, information), least, most)
+        return amount, amount * (2 * self.score - amount * information)
 
     def correlations(self, one: int, others: Indices) -> Floats:
         sizes = np.sqrt(self.information[one] * self.information[others])
@@ -201,9 +199,8 @@ class Candidates:
 
         Beforehand, each of `which` has this `chance` of being present, at any of the `amounts`.
         """
-        falls = 2 * np.outer(self.pull[which], amounts) - np.outer(
-            self.information[which], amounts**2
-        )
+        falls = np.outer(2 * self.score[which], amounts)
+        falls -= np.outer(self.information[which], amounts**2)
         odds = chance / len(amounts) * np.exp(np.minimum(falls / 2, 50))
         return np.asarray(self.mimicked[:, which] ** 2 @ (odds @ amounts**2) / (1 + odds.sum()))
 
@@ -216,10 +213,10 @@ def common_drift(
     Independent priors together say much of their mean, and bias a fit that sees it poorly. Their
     common error has a normal prior with this `spread`.
     """
-    scores = score_candidates(errors, linear, linear.slopes @ which[:, None])
-    variance = 1 / (scores.information[0] + spread**-2)
-    moved = which - scores.mimicked[:, 0]
-    return moved * scores.pull[0] * variance, moved**2 * variance
+    common = score_candidates(errors, linear, linear.slopes @ which[:, None])
+    variance = 1 / (common.information[0] + spread**-2)
+    moved = which - common.mimicked[:, 0]
+    return moved * common.score[0] * variance, moved**2 * variance
 
 
 def score_candidates(errors: Errors, linear: Linear, slopes: Floats) -> Candidates:
@@ -229,8 +226,9 @@ def score_candidates(errors: Errors, linear: Linear, slopes: Floats) -> Candidat
     mimicked = errors.covariance(linear) @ (white.T @ effects)
     # The prior counts as further rows, on which a candidate has no effect.
     distinct = np.vstack([effects - white @ mimicked, -mimicked / spread[:, None]])
-    left = np.concatenate(
+    residuals = np.concatenate(
         [errors.whiten(linear.residuals) - white @ step, (linear.gap - step) / spread]
     )
     information = np.einsum("ij,ij->j", distinct, distinct)
-    return Candidates(distinct, mimicked, left @ distinct, information, float(left @ left) + 1e-12)
+    misfit = float(residuals @ residuals) + 1e-12
+    return Candidates(distinct, mimicked, residuals @ distinct, information, misfit)

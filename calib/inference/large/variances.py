@@ -34,7 +34,7 @@ _LEAST_DOF = 3  # readings beyond those that the parameters use up, to estimate 
 _SIGNIFICANT = 2.71  # twice the gain in likelihood, at 5% for a variance that cannot be negative
 _REJECTED = 0.01  # the chance of so large a misfit, at which stated errors give way
 _LEAST_LOG = 6  # times at which a sensor is read, for its readings to count as a log
-SCALE_DOUBT = np.log(2)  # the standard deviation of ln(`Errors.prior_scale`) beforehand
+SCALE_LOG_SPREAD = np.log(2)  # the standard deviation of ln(`Errors.prior_scale`) beforehand
 MOST_PRIOR_SCALE = 3.0  # beyond this, the scaled parameters are standing in for something else
 _STRAY_DOMINATES = 0.4  # the share of the misfit of all sensors' means that a stray one must have
 _STRAY_ODDS = 4.0  # twice the logarithm of the odds that a stray sensor must have
@@ -63,9 +63,9 @@ class Balance:
     dominates: bool
 
 
-def belief_dof(doubt: float) -> float:
+def belief_dof(log_spread: float) -> float:
     """The degrees of freedom of a sample that would tell ln(a standard deviation) this well."""
-    return 0.5 / doubt**2
+    return 0.5 / log_spread**2
 
 
 class Likelihood:
@@ -207,10 +207,10 @@ def _maximise(
     first = likelihood.at(replace(plain, offset=likelihood.typical_offset * with_offset))
     scale = np.sqrt(quotient(first.squares, first.dof, 1.0)).clip(least, 1e3)
     logs = 2 * np.log(np.r_[np.where(estimated, scale, 1.0), likelihood.typical_offset, 1.0])
-    doubts = np.r_[np.full(2 * KINDS, np.inf), SCALE_DOUBT]
+    log_spreads = np.r_[np.full(2 * KINDS, np.inf), SCALE_LOG_SPREAD]
     if belief:
-        logs[KINDS], doubts[KINDS] = 2 * np.log(belief.size), belief.doubt or np.inf
-        free[KINDS] &= belief.doubt > 0
+        logs[KINDS], log_spreads[KINDS] = 2 * np.log(belief.size), belief.log_spread or np.inf
+        free[KINDS] &= belief.log_spread > 0
     expected = logs.copy()
 
     def with_logs(values: Floats) -> Errors:
@@ -221,15 +221,13 @@ def _maximise(
 
     def deviance(values: Floats) -> tuple[float, Floats]:
         balance = likelihood.at(with_logs(values))
-        scores = (logs - expected) / 2 / doubts
-        return balance.deviance + scores @ scores, (balance.gradient + scores / doubts)[free]
+        scores = (logs - expected) / 2 / log_spreads
+        return balance.deviance + scores @ scores, (balance.gradient + scores / log_spreads)[free]
 
     values = logs[free]
     if free.any():
-        lower, upper = (
-            np.r_[2 * np.log(least), [-20] * KINDS, -20],
-            np.r_[[25] * 2 * KINDS, 2 * np.log(MOST_PRIOR_SCALE)],
-        )
+        lower = np.r_[2 * np.log(least), [-20] * KINDS, -20]
+        upper = np.r_[[25] * 2 * KINDS, 2 * np.log(MOST_PRIOR_SCALE)]
         bounds, options = np.column_stack([lower, upper])[free], {"gtol": 0.01, "ftol": 1e-10}
         values = minimize(deviance, values, jac=True, bounds=bounds, options=options).x
     found = replace(with_logs(values), estimated=estimated, deviance=deviance(values)[0])

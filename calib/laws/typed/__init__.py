@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from calib.errors import InputError
-from calib.laws.law import TURBULENT_FROM, Law, Parameter
+from calib.laws.law import CRITICAL_ZONE, TURBULENT_FROM, Law, Parameter
 from calib.laws.logarithmic import K_E
 from calib.laws.registry import is_registered
 from calib.laws.typed.formula import ROUGHNESS, VARIABLES, Formula
@@ -93,9 +93,9 @@ def _law(name: str, text: str, all_regimes: bool) -> Law:
         parameters=tuple(_parameter(own, formula) for own in formula.coefficients),
         formula=text,
         citation="A typed formula",
-        validity=flow + " of water" * ("speed" in inputs),
+        validity=flow + (" of water" if "speed" in inputs else ""),
         reynolds_range=(0.0 if all_regimes else TURBULENT_FROM, np.inf),
-        transition=(2000.0, TURBULENT_FROM) if all_regimes else None,
+        transition=CRITICAL_ZONE if all_regimes else None,
         verify=formula.verify,
     )
     return replace(law, search=partial(find_starts, law))

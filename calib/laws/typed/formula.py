@@ -10,10 +10,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.errors import InputError
-from calib.laws.law import GRAVITY, Floats
+from calib.laws.law import GRAVITY, Floats, Indices, Mask
 from calib.laws.logarithmic import blockwise
 from calib.laws.registry import RIG_PARAMETERS
 from calib.laws.typed.algebra import Program, isolate, rename, substitute
@@ -46,7 +45,6 @@ _MOST_STEPS = 12
 _TOLERANCE = 1e-9  # the step after one this small is below rounding
 _CELLS_AT_ONCE = 50_000
 
-Mask = NDArray[np.bool_]
 
 # A smooth pipe's k_e is raised to this, since formulas such as Mikhailov's divide by it.
 LEAST_ROUGHNESS = 1e-30
@@ -70,7 +68,7 @@ def coefficient_names(text: str, places: Mapping[str, int]) -> list[str]:
     if ROUGHNESS in places and not {"D", "V"} & set(places):
         problem = "k_e is a length. Write k_e/D for the relative roughness, with a capital D"
         raise fault(text, places[ROUGHNESS], problem)
-    return [ROUGHNESS] * (ROUGHNESS in places) + own
+    return [ROUGHNESS, *own] if ROUGHNESS in places else own
 
 
 def _for_friction(text: str, sides: Sequence[Node]) -> list[Node]:
@@ -125,7 +123,7 @@ def solve(program: Program, arguments: Sequence[Floats], most_friction: float) -
 
 def all_roots(
     program: Program, arguments: Sequence[Floats], most_friction: float, trials: int
-) -> tuple[NDArray[np.intp], Floats]:
+) -> tuple[Indices, Floats]:
     """Each root that so many trial values of λ reveal, as the index of its point and its λ.
 
     The arguments have one dimension and one length.
@@ -309,7 +307,7 @@ class Formula:
 
     def _describe(self, point: Sequence[float]) -> str:
         shown = [
-            f"{name}{'/D' * (self.relative and name == ROUGHNESS)} = {value:.4g}"
+            f"{name}{'/D' if self.relative and name == ROUGHNESS else ''} = {value:.4g}"
             for name, value in zip(self._names, point, strict=True)
         ]
         return f" at {', '.join(shown)}" if shown else ""

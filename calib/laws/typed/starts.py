@@ -7,10 +7,9 @@ downhill together, and the distinct minima that they reach are where the real fi
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.errors import InputError
-from calib.laws.law import Floats, Law, Rows
+from calib.laws.law import Floats, Law, Mask, Rows
 from calib.laws.logarithmic import roughness_starts
 from calib.laws.typed.formula import ROUGHNESS, Formula, spread_evenly
 from calib.laws.typed.parser import Name, Negative, Node, Operation, walk
@@ -101,7 +100,7 @@ def _exponent_names(formula: Formula) -> list[str]:
     return [name for own in found if not {"Re", ROUGHNESS} & set(own) for name in own]
 
 
-def _trials(count: int, typical: Floats, exponents: NDArray[np.bool_], bounds: Floats) -> Floats:
+def _trials(count: int, typical: Floats, exponents: Mask, bounds: Floats) -> Floats:
     """Most are positive and within a decade or two of 1, as printed constants are."""
     size, sign = np.split(spread_evenly(count, 2 * len(typical)), 2, axis=1)
     decades = np.where(exponents, 1.7 * size - 1.2, 0.9 * np.log(size / (1 - size)))
@@ -127,7 +126,7 @@ def _slopes(misfit: Misfit, theta: Floats, upper: Floats) -> tuple[Floats, Float
     return values[:, 0], np.where(np.isfinite(slopes), slopes, 0.0)
 
 
-def descend(misfit: Misfit, theta: Floats, exponents: NDArray[np.bool_], bounds: Floats) -> Floats:
+def descend(misfit: Misfit, theta: Floats, exponents: Mask, bounds: Floats) -> Floats:
     """Damped Gauss-Newton steps, each tried both as it is and in the logarithms.
 
     A factor that is wrong by decades needs the logarithm. A term of the wrong sign cannot have it.
@@ -144,8 +143,8 @@ def descend(misfit: Misfit, theta: Floats, exponents: NDArray[np.bool_], bounds:
         slopes /= norms[..., None]
         ridges = damping[live, None] * factors
         systems = (slopes @ slopes.mT)[:, None] + ridges[..., None, None] * eye
-        pull = (slopes @ values[..., None])[:, None]
-        step = -np.linalg.solve(systems, pull)[..., 0] / norms[:, None]
+        gradient = (slopes @ values[..., None])[:, None]
+        step = -np.linalg.solve(systems, gradient)[..., 0] / norms[:, None]
         at = at[:, None]
         scaled = np.where(exponents, at + step, at * np.exp(np.clip(step / at, -3, 3)))
         tried = np.clip(np.concatenate([at + step, scaled], axis=1), *bounds)

@@ -5,14 +5,13 @@ import numpy as np
 from calib.inference.identify import information_gain, narrowing, variance_removed
 from calib.inference.large.search import Optimum, refit_without
 from calib.inference.large.step import Subproblem
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
-from calib.network.calibration.estimate import ration
 from calib.network.calibration.problem import HEADS, NetworkProblem
-from calib.network.model.layout import Mask
 from calib.network.readings.collect import USUAL_HEAD_ERROR
 from calib.network.result import NextSensor
 
-_MOST_FOLDS, _SUGGESTIONS = 30, 5
+_SUGGESTIONS = 5
 _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the next sensor
 
 
@@ -29,8 +28,8 @@ def held_out(problem: NetworkProblem, fitted: Optimum, everything: NetworkProble
     predicted, is_same = np.full(len(sensor), np.nan), len(sensor) == len(problem.rows)
     is_same &= not any(parameter.is_allowance for parameter in problem.parameters)
     subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
-    for sensors in sensor_folds(problem, ration(problem, 4e6, 5, _MOST_FOLDS)):
-        point = refit_without(problem, subproblem, sensors, ration(problem, 2e5, 2, 8))
+    for sensors in sensor_folds(problem, problem.affordable("folds")):
+        point = refit_without(problem, subproblem, sensors, problem.affordable("steps in a fold"))
         own = np.isin(sensor, np.flatnonzero(sensors))
         if is_same:
             predicted[own] = np.where(

@@ -20,15 +20,15 @@ import numpy as np
 from calib.inference.large.model import linearise
 from calib.inference.large.search import Optimum, mend_jumps, settle
 from calib.inference.large.variances import MOST_PRIOR_SCALE, assess
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.calibration import demands
-from calib.network.calibration.estimate import Standing, first_fit, ration, refit, weigh_up
+from calib.network.calibration.estimate import Standing, first_fit, refit, weigh_up
 from calib.network.calibration.per_pipe import Departures, fit_each_pipe
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects import Inquiry, investigate
 from calib.network.calibration.unknowns import offset_belief
-from calib.network.model.layout import Mask
 from calib.network.settings import MethodSettings
 
 ProgressCallback: TypeAlias = Callable[[str, float], None]
@@ -88,8 +88,8 @@ class Grouped:
     plain: Floats
 
 
-def fit_groups(problem: NetworkProblem, method: MethodSettings, told: Progress) -> Grouped:
-    told.stage("Fitting", 0.3)
+def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progress) -> Grouped:
+    reporter.stage("Fitting", 0.3)
     belief = offset_belief(method.free)
     fitted = first_fit(problem, belief if "offsets" in method.free else None, problem.prior.centre)
     allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error)
@@ -99,14 +99,14 @@ def fit_groups(problem: NetworkProblem, method: MethodSettings, told: Progress) 
     ) -> tuple[NetworkProblem, Optimum]:
         wider = problem.including(*allowance)
         start = linearise(wider, np.pad(fitted.theta, (0, len(allowance))))
-        steps = ration(wider, 3e6, 3, 16) if is_refitted else 0
+        steps = wider.affordable("refit steps") if is_refitted else 0
         found = settle(wider, replace(fitted.errors, belief=belief), start, steps)
         if is_refitted and wider.may_jump:
-            found = mend_jumps(wider, found, steps, ration(wider, 8e6, 0, 32))
+            found = mend_jumps(wider, found, steps, wider.affordable("trials at jumps"))
         return wider, found
 
     wider, allowing = (problem, None) if method.per_pipe else widened(problem, fitted, True)
-    told.stage("Testing valves, sources and leaks", 0.55)
+    reporter.stage("Testing valves, sources and leaks", 0.55)
     if allowing is None or allowing.errors.prior_scale > 0.99 * MOST_PRIOR_SCALE:
         inquiry = investigate(problem, fitted, method.free)
         return Grouped(inquiry, *widened(inquiry.problem, inquiry.fitted, False), fitted.theta)
@@ -129,17 +129,17 @@ def _deviance_over(one: Optimum, other: Optimum) -> float:
 
 
 def conclude(
-    grouped: Grouped, method: MethodSettings, told: Progress
+    grouped: Grouped, method: MethodSettings, reporter: Progress
 ) -> tuple[Outcome, Departures | None]:
     problem, fitted = grouped.inquiry.problem, grouped.inquiry.fitted
     added, departures = grouped.inquiry.hidden_variance, None
     if grouped.problem is not problem:
         added = added + _variance_from_allowance(fitted, grouped.fitted)
     if method.per_pipe:
-        told.stage("Fitting each pipe", 0.75)
+        reporter.stage("Fitting each pipe", 0.75)
         departures = fit_each_pipe(problem, fitted)
         problem, fitted = departures.problem, departures.fitted
-    told.stage("Finding the intervals", 0.85)
+    reporter.stage("Finding the intervals", 0.85)
     standing = weigh_up(problem, fitted, added)
     offsets_freed = "offsets" in method.free
     if grouped.problem is problem:

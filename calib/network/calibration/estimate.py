@@ -10,26 +10,22 @@ from calib.inference.large.posterior import Posterior, summarise
 from calib.inference.large.search import Optimum, descend_robustly, search_past_jumps, settle
 from calib.inference.large.step import common_drift
 from calib.inference.large.variances import assess
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.calibration.problem import NetworkProblem
-from calib.network.model.layout import Mask
 
 # A group is determined if the readings cut the width of a weak prior to this share.
 DETERMINED = 1 / 3
+_FEWEST_STARTS = 8  # if fewer can be afforded, the search past jumps tries none
 _BEYOND = 2.5  # standard errors by which the readings would take a group past its range
-
-
-def ration(problem: NetworkProblem, budget: float, least: int, most: int) -> int:
-    """How many times a step can be afforded, if `budget` is its share in units of `work`."""
-    return int(np.clip(budget / problem.work, least, most))
 
 
 def first_fit(problem: NetworkProblem, belief: OffsetBelief | None, start: Floats) -> Optimum:
     """From a start that may be far from the best."""
-    steps = ration(problem, 2e6, 4, 16)
+    steps = problem.affordable("first steps")
     if problem.may_jump:
-        trials = ration(problem, 1.5e6, 0, 64)
-        point = search_past_jumps(problem, start, steps, trials * (trials >= 8))
+        trials = problem.affordable("starts past jumps")
+        point = search_past_jumps(problem, start, steps, trials if trials >= _FEWEST_STARTS else 0)
     else:
         point = descend_robustly(problem, start, steps // 2)
     return settle(problem, Errors(problem.rows, belief), point, steps)
@@ -38,7 +34,7 @@ def first_fit(problem: NetworkProblem, belief: OffsetBelief | None, start: Float
 def refit(problem: NetworkProblem, errors: Errors, theta: Floats) -> Optimum:
     """From an earlier fit, perhaps of other rows."""
     errors = replace(errors, rows=problem.rows)
-    return settle(problem, errors, linearise(problem, theta), ration(problem, 3e6, 3, 16))
+    return settle(problem, errors, linearise(problem, theta), problem.affordable("refit steps"))
 
 
 @dataclass(frozen=True)
@@ -71,7 +67,7 @@ def weigh_up(problem: NetworkProblem, fitted: Optimum, added: Floats) -> Standin
     weak = np.diag(errors.covariance(replace(linear, spread=spread)))[:main]
     seen = is_group & (np.sqrt(weak) < DETERMINED * default)
     profiled = seen | (kinds == "valve")
-    profiled &= profiled.sum() <= ration(problem, 1e6, 0, 200)
+    profiled &= profiled.sum() <= problem.affordable("profiles")
     # Pipes age together, so that a model is often too smooth in all of its groups at once.
     is_vague = np.pad(is_group, (0, len(spread) - main)) & (linear.spread >= default - 1e-9)
     shift, drift = common_drift(errors, linear, is_vague, default)

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from calib._words import join, some
 from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
-from calib.fitting.advice.next_reading import join
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.large.search import Optimum
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.calibration.demands import DemandCheck
 from calib.network.calibration.problem import HEADS
@@ -15,7 +16,7 @@ from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects import called, roughly
 from calib.network.calibration.unknowns import OFFSETS
 from calib.network.model.engine import Snapshot
-from calib.network.model.layout import Layout, Mask, some
+from calib.network.model.layout import Layout
 from calib.network.readings.collect import Readings
 from calib.network.result import Unsolved
 from calib.predict import FitWarning
@@ -78,9 +79,8 @@ def about_engine(
 
 def about_outliers(readings: Readings, far: Mask, robust: bool) -> Iterator[FitWarning]:
     if far.any():
-        named = ", ".join(map(readings.describe, np.flatnonzero(far)[:4].tolist()))
-        named += f" and {far.sum() - 4:,} more" * bool(far.sum() > 4)
-        yield outlier_warning("readings", named, robust)
+        first = [readings.describe(each) for each in np.flatnonzero(far)[:4].tolist()]
+        yield outlier_warning("readings", some(first, len(first), int(far.sum())), robust)
 
 
 def about_readings(layout: Layout, readings: Readings, before: Floats) -> Iterator[FitWarning]:

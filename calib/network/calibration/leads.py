@@ -10,14 +10,14 @@ from calib.inference.large.model import KINDS, Errors
 from calib.inference.large.search import Optimum
 from calib.inference.large.step import Candidates, score_candidates
 from calib.inference.large.variances import Likelihood, assess
-from calib.inference.problem import quotient
+from calib.inference.problem import Indices, quotient
 from calib.laws.law import Floats
 from calib.network.calibration import unknowns
 from calib.network.calibration.estimate import first_fit, refit
 from calib.network.calibration.problem import FLOWS, HEADS, NetworkProblem
 from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.model.drive import Directions
-from calib.network.model.layout import Indices, Layout
+from calib.network.model.layout import Layout
 
 _SUSPECT_HEAD, _SUSPECT_DEMAND = 3.0, 0.25  # how far a faulty head (m) or demand might be off
 _SHORTLIST = 60  # valves, and as many pipes
@@ -140,10 +140,8 @@ class Screening:
         return np.choose(shares.argmax(axis=0), amounts), shares.max(axis=0)
 
     def _other_leads(self) -> Iterator[Lead]:
-        spread, tests = (
-            np.array([p.spread for p in self._others]),
-            self._score_tests(self._by_other),
-        )
+        spread = np.array([p.spread for p in self._others])
+        tests = self._score_tests(self._by_other)
         bounds = np.full(len(spread), -np.inf), np.full(len(spread), np.inf)
         amounts, shares = self._promised(tests, bounds, spread, np.ones(len(spread)))
         for parameter, amount, share in zip(self._others, amounts, shares, strict=True):
@@ -156,10 +154,8 @@ class Screening:
         layout, ones = self._problem.layout, np.ones(len(self._junctions))
         if not ones.size:
             return
-        usual, tests = (
-            unknowns.leak(layout, 0, self._writes_leaks),
-            self._score_tests(self._by_leak),
-        )
+        usual = unknowns.leak(layout, 0, self._writes_leaks)
+        tests = self._score_tests(self._by_leak)
         bounds = usual.lower * ones, usual.upper * ones
         amounts, shares = self._promised(tests, bounds, usual.spread * ones, LEAK_PEERS * ones)
         best = int(shares.argmax())

@@ -7,12 +7,11 @@ import numpy as np
 from calib.inference.large.model import linearise
 from calib.inference.large.search import Optimum, settle
 from calib.inference.large.step import Subproblem
+from calib.inference.problem import Indices
 from calib.laws.law import Floats
 from calib.network.calibration.checks import sensor_folds
-from calib.network.calibration.estimate import ration
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.unknowns import Limits
-from calib.network.model.layout import Indices
 
 _AMOUNTS = (0.25, 0.5, 1.0, 2.0)  # as multiples of the usual prior's spread
 _MOST_FOLDS = 15
@@ -55,7 +54,7 @@ def fit_each_pipe(grouped: NetworkProblem, fitted: Optimum) -> Departures:
             amount, least = departure, score
     if amount:
         grouped = problem = replace(problem, departure=amount)
-        fitted = settle(problem, errors, start, ration(problem, 2e6, 4, 10))
+        fitted = settle(problem, errors, start, problem.affordable("per-pipe steps"))
         subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
     information = subproblem.member_information(problem.prior)
     tried = tuple(trial[:2] for trial in trials)

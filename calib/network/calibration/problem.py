@@ -10,13 +10,15 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy.sparse import coo_array
 
+from calib._words import some
 from calib.errors import InputError
 from calib.inference.large.model import KINDS, Prior, SensorRows
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.calibration.unknowns import ERROR_NAME, Limits, NetworkParameter
 from calib.network.model.drive import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot
-from calib.network.model.layout import Indices, Layout, Mask, some
+from calib.network.model.layout import Layout
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Readings
 
@@ -36,6 +38,22 @@ _MOST_UNSOLVED = 0.2  # the share of the snapshots that may be left out
 _MOST_CUT_OFF = 0.02  # of all demand. EPANET's warning is enough for less.
 _ABSURD_HEAD = 1e5  # m
 _WHEN = re.compile(r" at +(\d+:\d\d):\d\d hrs")
+
+# A small network gets the most of each kind of step, and a large one fewer, so that it ends in
+# minutes. Each has the `work` that it may take in all, and the least and the most steps.
+_BUDGETS = {
+    "first steps": (2e6, 4, 16),
+    "refit steps": (3e6, 3, 16),
+    "per-pipe steps": (2e6, 4, 10),
+    "starts past jumps": (1.5e6, 0, 64),
+    "trials at jumps": (8e6, 0, 32),
+    "profiles": (1e6, 0, 200),
+    "leads": (1e5, 1, 8),
+    "fresh searches": (1e5, 0, 1),
+    "neighbours": (3e4, 0, 6),
+    "folds": (4e6, 5, 30),
+    "steps in a fold": (2e5, 2, 8),
+}
 
 
 @dataclass(frozen=True)
@@ -136,12 +154,17 @@ class NetworkProblem:
 
     @cached_property
     def work(self) -> float:
-        """A measure of one run's cost, by which costly steps are rationed, alike on any machine."""
+        """A measure of one run's cost, in links times steps, which is alike on any machine."""
         times = [snapshot.time for snapshot in self.observations.snapshots]
         tests = [snapshot.time for snapshot in self.observations.snapshots if snapshot.extra]
         steps = max((max(times) + sum(tests)) / self.engine.hydraulic_step, len(times) + 1)
         switching = 1 + (self.layout.is_controlled.sum() / 20 if self.may_jump else 0)
         return float(steps * switching * (len(self.layout.links) + 500))
+
+    def affordable(self, kind: str) -> int:
+        """How many of this kind of costly step to take, by `_BUDGETS`."""
+        budget, least, most = _BUDGETS[kind]
+        return int(np.clip(budget / self.work, least, most))
 
     @cached_property
     def may_jump(self) -> bool:
@@ -320,10 +343,8 @@ def survey(problem: NetworkProblem, adjustments: Adjustments) -> FirstRun:
     for step in engine.steps(adjustments, seen.snapshots):
         for own in map(seen.by_snapshot.__getitem__, step.snapshots):
             heads, links, demands = engine.heads(), engine.open_links(), np.abs(engine.demands())
-            moment, gauges = (
-                int(seen.rows.moment[own[0]]),
-                seen.state[own][seen.rows.kind[own] != FLOWS],
-            )
+            moment = int(seen.rows.moment[own[0]])
+            gauges = seen.state[own][seen.rows.kind[own] != FLOWS]
             used = demands > 0
             used[gauges] = True
             if links.tobytes() not in cut_off:

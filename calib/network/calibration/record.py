@@ -10,6 +10,7 @@ import pandas as pd
 
 from calib.inference.covariance import student
 from calib.inference.large.search import Optimum
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import Standing, keepable
 from calib.network.calibration.per_pipe import Departures
@@ -19,7 +20,7 @@ from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.groups import Group
 from calib.network.model.drive import Adjustments
 from calib.network.model.inp import InpFile, Revision
-from calib.network.model.layout import Layout, Mask
+from calib.network.model.layout import Layout
 from calib.network.readings.collect import Readings
 from calib.network.result import (
     Change,

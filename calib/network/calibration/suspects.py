@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib._words import some
 from calib.inference.large.search import Optimum
 from calib.inference.large.variances import assess
 from calib.laws.law import Floats
-from calib.network.calibration.estimate import ration, refit
+from calib.network.calibration.estimate import refit
 from calib.network.calibration.leads import (
     LEAK_PEERS,
     Lead,
@@ -30,7 +31,7 @@ from calib.network.calibration.unknowns import (
     leak,
     valve,
 )
-from calib.network.model.layout import Layout, some
+from calib.network.model.layout import Layout
 from calib.network.result import Suspect
 from calib.predict import FitWarning
 from calib.predict.display import amount, unit_for
@@ -174,18 +175,18 @@ def _least_share(lead: Lead, plain: Optimum) -> float:
 def _closer_look(problem: NetworkProblem, plain: Optimum, best: SuspectFit) -> list[SuspectFit]:
     """Further trials of the best suspect: from a wider search, and at places that are like it."""
     trials, lead = [], best.lead
-    if problem.may_jump and not best.explains_all and ration(problem, 1e5, 0, 1):
+    if problem.may_jump and not best.explains_all and problem.affordable("fresh searches"):
         again = try_lead(problem, plain, lead, afresh=True)
         trials.append(best := _rank(problem, plain, [best, again])[0].trial)
     if lead.sort == "leak" and (area := find_area(best)).nodes[0] != lead.parameter.places[0]:
         moved = leak(problem.layout, int(area.nodes[0]), not lead.parameter.is_allowance)
         trials.append(try_lead(problem, best.fitted, Lead(moved, "leak", area.amount, lead.gain)))
-    return [*trials, *try_neighbours(problem, best, ration(problem, 3e4, 0, 6))]
+    return [*trials, *try_neighbours(problem, best, problem.affordable("neighbours"))]
 
 
 def _chosen(problem: NetworkProblem, leads: Sequence[Lead], freed: Collection[str]) -> list[Lead]:
     """The best leads that can be afforded, as many valves, and the best of each other sort."""
-    count = ration(problem, 1e5, 1, 8)
+    count = problem.affordable("leads")
     chosen: list[Lead] = []
     for place, lead in enumerate(leads):
         before, nearness = sum(lead.sort == c.sort for c in chosen), lead.gain / leads[0].gain

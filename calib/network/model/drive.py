@@ -14,9 +14,11 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from scipy.sparse import coo_array
 
+from calib._words import some
 from calib.errors import InputError
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
-from calib.network.model.layout import Indices, Layout, Mask, some
+from calib.network.model.layout import Layout
 from calib.network.model.project import NO_SETTING, Action, Project
 
 BoundaryKind: TypeAlias = Literal["head", "level", "state", "speed", "setting", "inflow"]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.errors import InputError
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import (
     AT_NODES,
@@ -21,7 +22,6 @@ from calib.network.model.drive import (
     find_districts,
 )
 from calib.network.model.inp import InpFile
-from calib.network.model.layout import Indices, Mask
 from calib.network.model.project import (
     NO_SETTING,
     Project,
@@ -308,7 +308,7 @@ class Engine:
 
     def _balance(self) -> str:
         project = self.project
-        finer = [ACCURACY] * (self._stalls < _STALLS and self._own_accuracy > ACCURACY)
+        finer = [ACCURACY] if self._stalls < _STALLS and self._own_accuracy > ACCURACY else []
         for accuracy in (*finer, self._own_accuracy):
             project.setoption(project.ACCURACY, accuracy)
             try:

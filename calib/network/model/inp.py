@@ -42,10 +42,8 @@ class InpFile:
         """Each line of a section that is no comment: its number, and its words in the content."""
         for heading, start, end in self._sections:
             if heading.startswith(section):
-                lines, first = (
-                    self.content[start:end].split(b"\n"),
-                    self.content.count(b"\n", 0, start),
-                )
+                lines = self.content[start:end].split(b"\n")
+                first = self.content.count(b"\n", 0, start)
                 for number, line in enumerate(lines, first + 1):
                     stop = start + len(line.partition(b";")[0])
                     if words := list(_TOKEN.finditer(self.content, start, stop)):

@@ -1,7 +1,7 @@
 """A network's nodes and links in SI, EPANET's units and formulas, and faults seen unsolved."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from calib._words import some
 from calib.data.columns.units import fold
 from calib.errors import InputError
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
 
 FOOT = 0.3048
@@ -42,8 +44,6 @@ METRES_PER_PRESSURE_UNIT = {
 }
 PRESSURE_UNITS = tuple(METRES_PER_PRESSURE_UNIT)
 
-Mask = NDArray[np.bool_]
-Indices = NDArray[np.intp]
 SHUT_LOSS = 1e6  # some models shut a valve with a loss coefficient of this size or more
 # In the order of EPANET's codes. A CV is a pipe with a check valve.
 LINK_TYPES = ("CV", "PIPE", "PUMP", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
@@ -78,10 +78,6 @@ FORMULAS = (  # in the order of EPANET's codes
         "Chezy-Manning", "manning", "n", "1", math.log(1.4), (0.007, 0.045), (0.001, 0.1), (0, 0.2)
     ),
 )
-
-
-def some(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def check_spellings(names: Iterable[str], noun: str) -> None:

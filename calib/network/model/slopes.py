@@ -17,11 +17,12 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
+from calib.inference.problem import Indices, Mask
 from calib.laws.explicit import epanet
 from calib.laws.law import Floats
 from calib.network.model.drive import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot, Step
-from calib.network.model.layout import FOOT, Indices, Mask
+from calib.network.model.layout import FOOT
 
 _GRAVITY = 32.2 * FOOT
 _VISCOSITY = 1.1e-5 * FOOT**2  # m²/s, which the file's option multiplies
@@ -105,10 +106,8 @@ class Elements:
         project, layout = engine.project, engine.layout
         flow, head = engine.flows(), engine.heads()
         state, setting = project.of_links(project.PUMP_STATE), project.of_links(project.SETTING)
-        size, drop = (
-            np.maximum(np.abs(flow), 1e-12),
-            head[layout.ends[:, 0]] - head[layout.ends[:, 1]],
-        )
+        size = np.maximum(np.abs(flow), 1e-12)
+        drop = head[layout.ends[:, 0]] - head[layout.ends[:, 1]]
         active, closed = state == _ACTIVE, state <= _CLOSED
         throttling = kind["TCV"] & (setting > 0)
         loss = np.where(throttling, setting, project.of_links(project.MINORLOSS))

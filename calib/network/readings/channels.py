@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from calib._files import PathLike
+from calib._words import some
 from calib.data.columns import vocabulary
 from calib.data.columns.numbers import Cells
 from calib.data.columns.times import (
@@ -31,8 +31,9 @@ from calib.data.columns.units import DIMENSIONS, fold, parse_unit, settle_case
 from calib.data.tables.files import decode, read_bytes
 from calib.data.tables.records import Records
 from calib.errors import InputError, errors_about
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
-from calib.network.model.layout import FLOW_UNITS, Layout, Mask, some
+from calib.network.model.layout import FLOW_UNITS, Layout
 
 # What a logger can read. These are roles of a header, and words of a column "type" or "kind".
 KINDS = ("pressure", "head", "level", "flow", "demand", "inflow", "state", "speed", "setting")
@@ -206,8 +207,8 @@ class Channel:
     column: int
     header: str
     times: Times
-    rows: NDArray[np.intp]
-    lines: NDArray[np.intp]
+    rows: Indices
+    lines: Indices
     cells: Cells
     values: Floats
     cases: Cells | str = ""
@@ -217,7 +218,7 @@ class Channel:
     drives: bool = False
 
     def locate(self, place: int = 0) -> str:
-        return f"line {self.lines[place]}" + f', column "{self.header}"' * bool(self.header)
+        return f"line {self.lines[place]}" + (f', column "{self.header}"' if self.header else "")
 
 
 @dataclass
@@ -231,7 +232,7 @@ class LogFile:
     notes: list[str] = field(default_factory=list)
 
 
-def distinct(cells: Cells) -> tuple[NDArray[np.intp], list[str]]:
+def distinct(cells: Cells) -> tuple[Indices, list[str]]:
     """Each cell's place among the different cells, and those, so that each is parsed once."""
     codes, texts = pd.factorize(cells.astype(object))
     return codes, list(texts)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import InputError
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import Boundaries
 from calib.network.model.engine import Snapshot
-from calib.network.model.layout import Layout, Mask, check_spellings
+from calib.network.model.layout import Layout, check_spellings
 from calib.network.readings.channels import LogFile
 from calib.network.readings.logs.driving import make_boundaries
 from calib.network.readings.logs.screening import (

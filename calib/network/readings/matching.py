@@ -10,12 +10,13 @@ from typing import TypeAlias
 import pandas as pd
 
 from calib._files import PathLike
+from calib._words import some
 from calib.data.columns.numbers import is_number
 from calib.data.columns.units import fold
 from calib.data.tables.files import Data
 from calib.data.tables.records import Records, read_all_records
 from calib.errors import InputError, errors_about
-from calib.network.model.layout import Layout, some
+from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
     AT_LINKS,
     KINDS,
@@ -127,10 +128,10 @@ class UnmappedLoggers(InputError):
                 next(s for s in placed if s.kind == k)
                 for k in dict.fromkeys(s.kind for s in placed)
             ]
-            self.summary += (
-                f" One is proposed for {len(placed)} of the {len(sensors)}: "
-                f"{'; '.join(map(_described, kinds))}{'; and so on' * (len(kinds) < len(placed))}."
-            )
+            named = "; ".join(map(_described, kinds))
+            if len(kinds) < len(placed):
+                named += "; and so on"
+            self.summary += f" One is proposed for {len(placed)} of the {len(sensors)}: {named}."
             advice += f" Or accept it as it is, with --sensors {PROPOSED}."
         super().__init__(f"{self.summary} {advice}")
 
@@ -212,7 +213,7 @@ def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogS
         guessed = dict.fromkeys(f"{s.kind} in {s.unit}" for s in placed if s.is_guessed)
         sources[0].notes.append(
             f"The proposed map is used for {len(placed)} loggers."
-            + f" It guesses: {', '.join(guessed)}." * bool(guessed)
+            + (f" It guesses: {', '.join(guessed)}." if guessed else "")
         )
     used = {(pair.channel.name, pair.channel.quantity) for pair in pairs}
     unused = [
@@ -343,11 +344,11 @@ def _unmatched(
             "logger, and one with no ID says that it is not wanted.",
         )
     if absent := [sensor for sensor in declared if sensor.id and sensor.name not in used]:
-        yield FitWarning(
-            "missing_logger",
-            f"In the sensors' file but not in the readings: {some([s.name for s in absent], 10)}."
-            + " The model's own boundaries stand in." * any(sensor.drives for sensor in absent),
-        )
+        names = some([sensor.name for sensor in absent], 10)
+        message = f"In the sensors' file but not in the readings: {names}."
+        if any(sensor.drives for sensor in absent):
+            message += " The model's own boundaries stand in."
+        yield FitWarning("missing_logger", message)
 
 
 def _as_wide(sensors: Sequence[Sensor]) -> str:
@@ -358,6 +359,6 @@ def _as_wide(sensors: Sequence[Sensor]) -> str:
 
 
 def _described(sensor: Sensor) -> str:
-    unit = f" ({sensor.unit})" * bool(sensor.unit)
-    role = ", driving the model" * sensor.drives
+    unit = f" ({sensor.unit})" if sensor.unit else ""
+    role = ", driving the model" if sensor.drives else ""
     return f"{sensor.name} as the {sensor.kind}{unit} of {sensor.id}{role}"

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from calib._words import some
 from calib.data.columns.units import fold, parse_unit
 from calib.laws.law import Floats
-from calib.network.model.layout import Layout, some
+from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
     AT_LINKS,
     Channel,
@@ -237,7 +238,7 @@ def _kind_of_unit(unit: str) -> str:
 def _setting_unit(layout: Layout, valve: str) -> str:
     kind = layout.link_type[layout.links[valve]]
     quantity = SETTINGS.get(kind)
-    return model_unit(layout, quantity) if quantity else "%" * (kind == "PCV")
+    return model_unit(layout, quantity) if quantity else ("%" if kind == "PCV" else "")
 
 
 def _best(matches: list[_Match]) -> list[_Match]:

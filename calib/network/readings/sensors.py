@@ -15,9 +15,10 @@ from calib.data.columns.units import fold, parse_quantity, positive_quantity
 from calib.data.tables.files import Data, read_bytes
 from calib.data.tables.records import read_records
 from calib.errors import InputError, errors_about
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import BoundaryKind
-from calib.network.model.layout import Layout, Mask
+from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
     AT_LINKS,
     KINDS,
@@ -261,7 +262,7 @@ def locate(sensor: Sensor, layout: Layout) -> Target:
         ("link", layout.links, layout.nodes) if is_link else ("node", layout.nodes, layout.links)
     )
     if name not in known:
-        hint = f" A {kind} belongs to a {noun}, and that ID is not one." * (name in others)
+        hint = f" A {kind} belongs to a {noun}, and that ID is not one." if name in others else ""
         raise InputError(f"{layout.name} has no {noun} {name!r}.{hint}")
     place = known[name]
     if is_link:
@@ -401,8 +402,8 @@ def _factor(layout: Layout, quantity: str, unit: str, values: Floats) -> float:
         span, dimension = parse_quantity("the unit", found[1], *dimensions)
         return span / 100 * float(per_unit(dimension, np.ones(1), layout)[0])
     if (factor := to_si(layout, quantity, unit or None, values)) is None:
-        hint = ' In the sensors\' file, say of what: "% of 6.5 m".' * (unit == "%")
-        gauge = "gauge " * (quantity == "pressure")
+        hint = ' In the sensors\' file, say of what: "% of 6.5 m".' if unit == "%" else ""
+        gauge = "gauge " if quantity == "pressure" else ""
         raise InputError(f"{unit!r} is not a unit of {gauge}{quantity}.{hint}")
     return factor
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib._words import some
 from calib.comparison import Comparison, Difference, Entry
 from calib.comparison.folds import ZONES, spread_percent
 from calib.predict import Fit
@@ -140,10 +141,9 @@ def finding(result: Comparison, name: str = "") -> str:
     )
     if not tied:
         return f"{text} No other law ties with it."
-    more = f" and {len(tied) - _MOST_NAMED} more" * (len(tied) > _MOST_NAMED)
-    text += f" The data cannot tell it from {', '.join(map(label, tied[:_MOST_NAMED]))}{more}."
+    text += f" The data cannot tell it from {some([label(each) for each in tied], _MOST_NAMED)}."
     if (simplest := result.recommended) is not best:
-        within = " that stay within their range" * (not simplest.outside_share)
+        within = "" if simplest.outside_share else " that stay within their range"
         text += f" Of those{within}, {label(simplest)} is the simplest."
     return text
 
@@ -155,7 +155,7 @@ def summary(result: Difference) -> str:
         for end in result.extremes()
     )
     outside = 1 - result.inside.mean()
-    beyond = f" {outside:.0%} of the map is beyond a law's stated range." * bool(outside)
+    beyond = f" {outside:.0%} of the map is beyond a law's stated range." if outside else ""
     return f"λ of {result.first} differs from that of {result.second} by {low} to {high}.{beyond}"
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from calib.data.advice import as_flags, spell
 from calib.data.columns.vocabulary import ROLES
-from calib.data.measurements import NO_FLOW, NO_MEASUREMENT, Measurements
+from calib.data.hydraulics import NO_FLOW
+from calib.data.measurements import NO_MEASUREMENT, Measurements
 from calib.laws import Law
 from calib.options import options_of, sections_of
 from calib.predict import Fit
@@ -36,7 +37,10 @@ def rig_section(fit: Fit, errors: Sequence[Block]) -> Section:
         if known.get(name) or (name in known and role.least):
             value = amount(role.kind, known[name]) if role.kind else brief(known[name], 4)
             unit = " m²/s" if name == "viscosity" else ""
-            rows.append([role.description.capitalize(), value + unit])
+            is_duct = name == "diameter" and fit.section
+            rows.append(
+                ["Hydraulic diameter" if is_duct else role.description.capitalize(), value + unit]
+            )
     rows += [["Section", str(fit.section)]] if fit.section else []
     instruments = next(each for each in sections_of("fit") if each.name == "instruments")
     for option in (

@@ -97,8 +97,6 @@ def _taken_as_exact(fit: Fit) -> str:
         return ""
     effects = {part["source"]: part.get("effect_of_one_percent") for part in budget["parts"]}
     names = [_SOURCES[source][0].lower() for source, effect in effects.items() if effect]
-    if "nozzle" in effects and "flow meter" in names:
-        names.remove("flow meter")
     text = f"Taken as exact: the {', the '.join(names)}." if names else ""
     if bore := effects.get("bore"):
         text += f" An error of 1% in the bore would move {budget['parameter']} by "

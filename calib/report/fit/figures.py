@@ -17,12 +17,13 @@ from numpy.typing import NDArray
 
 from calib.data.columns.times import EPOCH
 from calib.data.columns.vocabulary import ROLES
+from calib.data.hydraulics import NO_FLOW
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE, is_log
-from calib.data.measurements import NO_FLOW, TAP, Measurements
+from calib.data.measurements import TAP, Measurements
 from calib.data.quantities.raw import grade_lines
 from calib.fitting.curves import Chart, Series, moody_lines
 from calib.fitting.fleet.trend import Trend
-from calib.laws.law import Floats
+from calib.laws.law import Floats, Mask
 from calib.predict import Estimate, Fit
 from calib.predict.display import amount, display_unit, unit_for
 from calib.report.page import Picture
@@ -63,7 +64,7 @@ def draw_fits(
         draw_residuals(bottom, chart)
         top.set_xlabel("")
         top.tick_params(labelbottom=False)
-        top.set_title(f"({'abcdefgh'[index]}) " * (len(panels) > 1) + literal(title))
+        top.set_title((f"({'abcdefgh'[index]}) " if len(panels) > 1 else "") + literal(title))
         if len(chart.series) > 1:
             place: dict[str, Any] = {"ncols": 2, "columnspacing": 0.4, "fontsize": 7}
             if len(panels) == 1:
@@ -380,7 +381,7 @@ def _time_axis(axes: Axes, data: Measurements) -> NDArray[np.generic]:
     return np.asarray(times)
 
 
-def _within_view(values: Floats, sound: NDArray[np.bool_]) -> Floats:
+def _within_view(values: Floats, sound: Mask) -> Floats:
     """The values, with any that would squash the sound ones moved to the edge."""
     low, high = np.nanmin(values[sound]), np.nanmax(values[sound])
     return np.asarray(np.clip(values, low - (high - low) / 2, high + (high - low) / 2))

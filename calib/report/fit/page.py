@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
-from calib.fitting.curves import chart, profile_traces
-from calib.fitting.regimes.screening import REGIME_REASONS, TOLERANCE
-from calib.fitting.shapes.curves import Outlook, outlook
+from calib.fitting.curves import Outlook, chart, outlook, profile_traces
+from calib.fitting.regimes import REGIME_REASONS, TOLERANCE
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.records import LaminarCheck
@@ -136,8 +135,8 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
     )
     if main.series[0].error is not None:
         caption += " Error bars are one standard deviation of a reading."
-    if calibration.fit.errors.get("zeros") or "head_offset" in calibration.fit.parameters:
-        caption += " The gauges' zero is taken off the points." * bool(calibration.fitted.weighing)
+    if calibration.takes_zero_off:
+        caption += " The gauges' zero is taken off the points."
     drawn = sum(len(one.x) for one in main.series)
     if drawn < (used := calibration.fit.data["rows_used"]):
         caption += f" Of the {used:,} rows, {drawn:,} are drawn."

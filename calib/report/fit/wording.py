@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from calib._words import counted
 from calib.laws import get_law
 from calib.predict import Fit
 from calib.predict.display import HEADERS, amount, brief, parameter_rows
@@ -50,7 +51,7 @@ def summary(fit: Fit) -> str:
     if rows is None or rms is None:
         return f"{fit._law.label}, {origin(fit.data.get('kind'))}."
     return (
-        f"{fit._law.label}, fitted to {rows:,} row{'s' * (rows > 1)} of {fit.data['name']} "
+        f"{fit._law.label}, fitted to {counted(rows, 'row')} of {fit.data['name']} "
         f"({fit.data['kind']} data). RMS error {rms:.2f}%."
     )
 

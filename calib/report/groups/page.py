@@ -68,7 +68,7 @@ def _page(data: Measurements, table: FitTable) -> Page:
 
     over_time: list[Block] = []
     for trend in table.trends[:_MOST_DRAWN]:
-        title = f"{data.source.kind.capitalize()} data{': ' * bool(trend.pipe)}{trend.pipe}"
+        title = f"{data.source.kind.capitalize()} data" + (f": {trend.pipe}" if trend.pipe else "")
         over_time.append(
             picture("trend", trend_text(trend), on_one_axes(draw_trend, trend, title, height=3.2))
         )

@@ -67,7 +67,7 @@ def draw_roughness(axes: Axes, fit: NetworkFit) -> None:
     axes.plot(present, range(len(entries)), **{**_points("before"), "ms": 6})
     names = []
     for place, (name, entry) in enumerate(entries.items()):
-        names.append(literal(name, 32) + " (undetermined)" * (entry.status != "fitted"))
+        names.append(literal(name, 32) + (" (undetermined)" if entry.status != "fitted" else ""))
         if entry.status == "fitted":
             axes.plot(factor * np.array(entry.interval, float), [place] * 2, color=COLOURS[0], lw=2)
             axes.plot(factor * entry.value, place, "o", color=COLOURS[0], ms=5)

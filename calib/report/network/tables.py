@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from calib._words import some
 from calib.network import NetworkFit
 from calib.network.calibration.demands import BIAS_CHANGE
-from calib.network.model.layout import some
 from calib.network.readings.logs.screening import REASONS, LogSummary
 from calib.network.readings.sensors import Sensor
 from calib.network.result import Suspect, Unknown
@@ -163,7 +163,7 @@ def error_table(fit: NetworkFit) -> TextTable:
     rows = [
         [
             f"{QUANTITIES[score.quantity]}, {unit_for(score.quantity)[1]}"
-            + f", {score.period}" * (found.period == "later"),
+            + (f", {score.period}" if found.period == "later" else ""),
             f"{score.count:,}",
             *_errors(score),
         ]
@@ -208,7 +208,7 @@ def sensor_table(fit: NetworkFit) -> TextTable:
     rows = []
     for score in scores.values():
         factor, unit = unit_for(score.quantity)
-        count = f"{score.count:,}" + f" {score.period}" * (found.period == "later")
+        count = f"{score.count:,}" + (f" {score.period}" if found.period == "later" else "")
         bias = f"{factor * (score.bias or 0):+z.3f}"
         rows.append([sensor_label(score.sensor, score.id), unit, count, *_errors(score), bias])
     headers = ["Sensor", "Unit", "Readings", "RMS before", "After", "Held out", "Mean after"]

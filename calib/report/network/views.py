@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from calib._files import PathLike
+from calib._words import some
 from calib.data.advice import as_flags, spell
+from calib.data.columns.times import DAY
 from calib.errors import InputError
 from calib.network import NetworkFit
-from calib.network.model.layout import Layout, some
+from calib.network.model.layout import Layout
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.validation import with_errors
 from calib.report.network import figures, tables, wording
@@ -105,7 +107,7 @@ def _sensors(fit: NetworkFit, readings: pd.DataFrame) -> list[Block]:
         picture(
             "errors",
             "The error at each sensor, the worst first."
-            + f" Only {count} are shown." * (count < len(sensors)),
+            + (f" Only {count} are shown." if count < len(sensors) else ""),
             on_one_axes(figures.draw_errors, fit, height=figures.rows_height(count)),
         ),
         tables.sensor_table(fit),
@@ -139,7 +141,7 @@ def _draw_agreement(figure: Figure, readings: pd.DataFrame) -> None:
 def _draw_panels(
     figure: Figure, sensors: Sequence[pd.DataFrame], log: LogSummary, span: tuple[float, float]
 ) -> None:
-    columns = 1 if span[1] - span[0] > 4 * 86400 or len(sensors) == 1 else 2
+    columns = 1 if span[1] - span[0] > 4 * DAY or len(sensors) == 1 else 2
     rows = -(-len(sensors) // columns)
     figure.set_size_inches(WIDTH, 0.6 + (1.25 if columns == 1 else 1.55) * rows)
     keys: dict[str, Artist] = {}

@@ -1,9 +1,10 @@
 """A network's calibration, and a plan of tests, in sentences."""
 
+from calib._words import some
+from calib.data.columns.times import DAY
 from calib.data.measurements import name_rows
 from calib.network import NetworkFit, Plan
 from calib.network.calibration.demands import BIAS_CHANGE
-from calib.network.model.layout import some
 from calib.network.planning import field_units, time_of_day
 from calib.network.readings.logs.screening import REASONS, LogSummary
 from calib.network.validation import NOUNS, Score, Validation
@@ -37,7 +38,7 @@ def opening(fit: NetworkFit) -> Opening:
         f"{'; '.join(values[:_MOST_VALUES]) or 'no group is determined'}{more}.",
     ]
     step = "".join(next_gauge_lines(fit)[:1])
-    if fit.validation.period == "fitted" and fit.readings()["time"].max() > 86400:
+    if fit.validation.period == "fitted" and fit.readings()["time"].max() > DAY:
         step = 'Test the model on readings that it has not seen. Add --validate-from "24 h".'
     return Opening.of(lines, fit.verdict, fit.warnings, step, of_network=True)
 
@@ -80,8 +81,8 @@ def summary(fit: NetworkFit) -> str:
         f"{model.name} ({model.formula}, {model.flow_unit}): {known} of {len(entries)} "
         f"groups determined by {data.rows_used:,} readings from {data.sensors} sensors "
         f"({data.kind} data)."
-        + f" {later:,} later readings were kept out of the fit." * bool(later)
-        + f" Pipes in no group, and unchanged: {fixed:,}." * bool(fixed)
+        + (f" {later:,} later readings were kept out of the fit." if later else "")
+        + (f" Pipes in no group, and unchanged: {fixed:,}." if fixed else "")
     )
 
 

@@ -15,8 +15,7 @@ from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
 from calib.pipes.gases import pressure_along
 from calib.pipes.line import area
-from calib.pipes.result import Result
-from calib.pipes.single import characteristic_curves
+from calib.pipes.single import Result, characteristic_curves
 from calib.pipes.systems import characteristics
 from calib.predict.display import amount, unit_for
 from calib.report.fit.figures import axis_of
@@ -76,10 +75,8 @@ def _answer_page(record: Mapping[str, Any], lines: list[str], figure: Picture) -
 
 def pipe_page(result: Solution | Choice) -> Page:
     if isinstance(result, Choice):
-        record, draw = (
-            pipelines.single_record(result.exact, result),
-            on_one_axes(draw_choice, result),
-        )
+        record = pipelines.single_record(result.exact, result)
+        draw = on_one_axes(draw_choice, result)
     else:
         record, draw = pipelines.single_record(result, None), on_one_axes(draw_pipe, result)
     caption = "The head that each flow needs. A band is the 95% interval, where the fit has one."
@@ -122,7 +119,8 @@ def system_page(result: SystemSolution) -> Page:
         "Characteristic curves, with a dot where each works. A pipe's curve is its loss, added to "
         "the head at its end where the file states one."
     )
-    caption += f" The first {_MOST_CURVES} pipes are drawn." * (len(result.pipes) > _MOST_CURVES)
+    if len(result.pipes) > _MOST_CURVES:
+        caption += f" The first {_MOST_CURVES} pipes are drawn."
     tables: list[Block] = [*listed(result.warnings, warning=True), *pipelines.system_tables(result)]
     curves = picture("curves", caption, on_one_axes(draw_system, result))
     return Page(

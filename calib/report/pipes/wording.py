@@ -184,6 +184,15 @@ def _spanned(value: float, ends: tuple[float, float] | None, factor: float = 1.0
     return text if low == high else f"{text} ({low} to {high})"
 
 
+def system_record(result: SystemSolution) -> dict[str, Any]:
+    return {
+        **{name: getattr(result, name) for name in ("source", "head", "flow")},
+        "pipes": {name: asdict(pipe) for name, pipe in result.pipes.items()},
+        "nodes": {name: asdict(node) for name, node in result.nodes.items()},
+        "warnings": result.warnings,
+    }
+
+
 def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
     (per_flow, flow), (per_head, head), (per_speed, speed) = map(
         unit_for, ("flow", "head", "speed")
@@ -191,7 +200,7 @@ def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
     pipes = [
         [
             name,
-            f"{pipe.start} → {pipe.end}" + ", backwards" * (pipe.flow < 0),
+            f"{pipe.start} → {pipe.end}" + (", backwards" if pipe.flow < 0 else ""),
             _spanned(pipe.flow, pipe.flow_interval, per_flow),
             _spanned(pipe.head_loss, pipe.head_loss_interval, per_head),
             f"{per_speed * pipe.speed:.2f}",
@@ -226,12 +235,13 @@ def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
 def system_summary(result: SystemSolution) -> str:
     fits = {pipe.line.fit for pipe in result._system.pipes.values()}
     kinds = sorted({str(fit.data.get("kind")) for fit in fits} & {"curve", "synthetic"})
-    return (
-        f"At {result.source}, a head of {_amount('head', result.head)} goes with a flow of "
-        f"{_amount('flow', result.flow)}."
-        + " Ranges in brackets are 95% intervals." * any(fit.has_intervals for fit in fits)
-        + f" A fit here comes from {' and '.join(kinds)} data." * bool(kinds)
-    )
+    head, flow = _amount("head", result.head), _amount("flow", result.flow)
+    text = f"At {result.source}, a head of {head} goes with a flow of {flow}."
+    if any(fit.has_intervals for fit in fits):
+        text += " Ranges in brackets are 95% intervals."
+    if kinds:
+        text += f" A fit here comes from {' and '.join(kinds)} data."
+    return text
 
 
 def reference_text(speed: float | None) -> str:

@@ -14,7 +14,7 @@ from calib.studies.audit.checks import VERDICTS, Check
 
 def summary(result: Audit) -> str:
     counts = Counter(each.verdict for each in result.checks)
-    own = f" From your folder: {', '.join(result.own)}." * bool(result.own)
+    own = f" From your folder: {', '.join(result.own)}." if result.own else ""
     return (
         f"Of {len(result.checks) - counts['given']:,} figures that can be recomputed, "
         f"{counts['agrees']:,} agree, {counts['near']} are near and {counts['differs']} differ."
@@ -42,18 +42,19 @@ def check_table(checks: Sequence[Check], with_verdict: bool = True) -> TextTable
     rows = [
         [
             each.table.replace("_", " "),
-            each.row + f", {each.column}" * (each.column != "printed"),
+            each.row + (f", {each.column}" if each.column != "printed" else ""),
             each.printed,
             number(each.recomputed, ".5g"),
             number(each.difference, "+z.2g"),
             number(each.tolerance, ".2g"),
-            *[each.verdict] * with_verdict,
+            *([each.verdict] if with_verdict else []),
             each.note,
         ]
         for each in checks
     ]
     headers = ["Table", "Figure", "Printed", "Recomputed", "Difference", "Tolerance"]
-    return TextTable([*headers, *["Verdict"] * with_verdict, "Note"], rows, (2, 3, 4, 5))
+    headers += ["Verdict", "Note"] if with_verdict else ["Note"]
+    return TextTable(headers, rows, (2, 3, 4, 5))
 
 
 def differing(result: Audit) -> tuple[TextTable, list[str]]:

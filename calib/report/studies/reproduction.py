@@ -6,6 +6,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from calib._words import counted
 from calib.data.catalogue import HOW_TO_FETCH
 from calib.data.settings import KINDS
 from calib.fitting.curves import Chart, chart
@@ -150,10 +151,9 @@ def report_files(result: Reproduction) -> dict[str, str | bytes]:
         ]
     )
     kinds = "; ".join(f"{kind}: {meaning}" for kind, meaning in KINDS.items())
+    missing = [missing_line(result)] if result.missing else []
     sections = [
-        Section(
-            "findings", "Findings", [findings, *([missing_line(result)] * bool(result.missing))]
-        ),
+        Section("findings", "Findings", [findings, *missing]),
         Section(
             "coefficients",
             "Recovered coefficients",
@@ -193,7 +193,9 @@ def _winners(result: Reproduction) -> str:
     for key, each in result.comparisons.items():
         ties = sum(entry.verdict == "tie" for entry in each)
         error = comparison.percent(each[0].cv_rms_percent)
-        parts.append(f"{key}, {each[0].law} at {error}% ({ties or 'no'} tie{'s' * (ties != 1)})")
+        parts.append(
+            f"{key}, {each[0].law} at {error}% ({counted(ties, 'tie') if ties else 'no ties'})"
+        )
     return f"The least left-out RMS error: {'; '.join(parts)}."
 
 
@@ -267,8 +269,8 @@ def _case_table(study: Study) -> TextTable:
     rows = []
     for case in study.cases:
         data, entries = case.fit.data, case.fit.to_dict()["parameters"]
-        count = f"{data['rows_used']}" + f" of {len(case.calibration.data)}" * bool(
-            data["rows_left_out"]
+        count = f"{data['rows_used']}" + (
+            f" of {len(case.calibration.data)}" if data["rows_left_out"] else ""
         )
         cells = [
             [

@@ -17,8 +17,9 @@ from calib.data.columns.units import fold
 from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
 from calib.errors import InputError
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
-from calib.network.model.layout import Layout, Mask
+from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
     Channel,
     LogFile,

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from calib._words import some
 from calib.data.columns.numbers import Cells
 from calib.data.columns.times import Times, looks_dated
 from calib.data.tables.records import Records
 from calib.errors import InputError
-from calib.network.model.layout import Layout, Mask, some
+from calib.inference.problem import Indices, Mask
+from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
     AT_LINKS,
     KINDS,
@@ -160,7 +162,7 @@ class _Table:
         for place in places:
             names = np.where(self.cells(place) != "", self.cells(place), names)
         if (nameless := rows & (names == "")).any():
-            hint = ' A hydrant\'s flow is a "demand".' * (quantity == "flow")
+            hint = ' A hydrant\'s flow is a "demand".' if quantity == "flow" else ""
             needed = places[0] if by_id else "logger's name"
             raise self.fault(nameless, role, f"a {quantity or 'value'} needs a {needed}.{hint}")
         timeless = rows & np.isnan(times.seconds) & (quantity != "demand")
@@ -231,7 +233,7 @@ class _Table:
         )
 
 
-def _groups(rows: Mask, *keys: Cells) -> list[NDArray[np.intp]]:
+def _groups(rows: Mask, *keys: Cells) -> list[Indices]:
     """The rows that share all the keys, in the order of their first appearance."""
     places = np.flatnonzero(rows)
     codes = pd.DataFrame({j: distinct(key[places])[0] for j, key in enumerate(keys)})

@@ -12,10 +12,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 
+from calib._words import some
 from calib.data.columns.times import DAY, HOUR
 from calib.errors import InputError
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
-from calib.network.model.layout import Mask, some
 from calib.network.settings import LogSettings
 from calib.predict import FitWarning
 
@@ -240,14 +241,15 @@ def _told(
         if not spanning:
             continue
         steady = [log.name for log in logs if not _applies(change, log, logs, zone)]
-        yield FitWarning(
-            "clock_change",
+        message = (
             f"The clock went {change}. Later readings are placed by the time that really passed, "
             "and dates in this result stay on the clock of hour 0."
-            + f" These loggers did not change, and are taken as they are: {some(steady)}."
-            * bool(steady)
-            + " If it did not change, add --timezone UTC." * (zone is None),
         )
+        if steady:
+            message += f" These loggers did not change, and are taken as they are: {some(steady)}."
+        if zone is None:
+            message += " If it did not change, add --timezone UTC."
+        yield FitWarning("clock_change", message)
 
 
 def _steady(seconds: Floats, changes: Sequence[ClockChange]) -> tuple[Floats, Mask]:

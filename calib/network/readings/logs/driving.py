@@ -8,11 +8,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from calib._words import some
 from calib.data.columns.times import HOUR
 from calib.errors import InputError
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import Boundaries, Boundary, check_boundaries, depths, find_districts
-from calib.network.model.layout import Layout, Mask, some
+from calib.network.model.layout import Layout
 from calib.network.readings.logs.series import Log, Logs, usual_step
 from calib.network.readings.sensors import is_running
 from calib.predict import FitWarning

@@ -9,12 +9,14 @@ from statistics import mode
 import numpy as np
 import pandas as pd
 
+from calib._words import counted, some
 from calib.data.columns.shown import in_units, units_of
 from calib.data.columns.times import HOUR
 from calib.data.logs import screening
 from calib.data.logs.screening import runs
+from calib.inference.problem import Mask
 from calib.laws.law import Floats
-from calib.network.model.layout import US_FLOW_UNITS, Layout, Mask, some
+from calib.network.model.layout import US_FLOW_UNITS, Layout
 from calib.network.readings.logs.series import Log, Logs, usual_step
 from calib.network.readings.sensors import valve_holding
 from calib.predict import FitWarning
@@ -111,7 +113,7 @@ class LogSummary:
         elif first == last:
             when = f"at {self.when(first)}"
         count = sum(self.counts(reason).values())
-        number = f" ({count:,} reading{'s' * (count > 1)})" * bool(count)
+        number = f" ({counted(count, 'reading')})" if count else ""
         return f"{some(list(dict.fromkeys(stretch.name for stretch in own)))}, {when}{number}"
 
     def when(self, seconds: float) -> str:
@@ -231,14 +233,14 @@ def _gaps(name: str, times: Floats, first: float, last: float) -> Iterator[Stret
 def about_faults(summary: LogSummary) -> Iterator[FitWarning]:
     alive = {s.name for s in summary.stretches if s.reason in ("off", "boundary_gap", "early")}
     if dead := [each for each in summary.loggers if not each.used and each.name not in alive]:
-        yield FitWarning(
-            "dead_logger",
+        message = (
             f"No usable readings from {some([logger.name for logger in dead], 10)}: they are "
             "missing, never change, or show no pressure or an impossible one. Check each logger "
             "and its unit. A logger that is merely steady is kept with --keep-suspect."
-            + " The model's own boundaries stand in."
-            * any(logger.drives for logger in dead),
         )
+        if any(logger.drives for logger in dead):
+            message += " The model's own boundaries stand in."
+        yield FitWarning("dead_logger", message)
     for code, reason, words in (
         ("frozen_logger", "frozen", "Frozen at one value"),
         ("logger_dropout", "dropout", "Dropped to zero or to an impossible value"),

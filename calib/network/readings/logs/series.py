@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from calib.data.columns.times import DAY, HOUR
 from calib.data.columns.units import parse_unit, settle_case
 from calib.errors import InputError, errors_about
+from calib.inference.problem import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import SAME_TIME
-from calib.network.model.layout import Indices, Layout, Mask
+from calib.network.model.layout import Layout
 from calib.network.readings.channels import day_comes_first, model_unit
 from calib.network.readings.logs.clock import Stamps, Timeline, count_from_start, written
 from calib.network.readings.matching import Matched, Pair

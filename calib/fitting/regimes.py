@@ -13,14 +13,13 @@ from calib.fitting.settings import ModelSettings, Stated
 from calib.inference.covariance import student
 from calib.inference.problem import Floats, Mask
 from calib.laws import Law, all_laws
-from calib.laws.law import TURBULENT_FROM
+from calib.laws.law import LAMINAR_TO, TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
 from calib.laws.transition import LAMINAR, TRANSITION
 from calib.laws.typed import formula_record
 from calib.predict import FitWarning
 from calib.predict.display import amount
 from calib.predict.records import LaminarCheck
-from calib.predict.regimes import LAMINAR_TO
 from calib.predict.sections import POISEUILLE, shape_factor
 
 ENTRANCE_LOSS = 1.25  # about what it costs to build the parabolic profile, in velocity heads
@@ -96,8 +95,7 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
     if "head_loss" in rows:
         # What one unit of each other loss adds to λ·Re.
         added = {"head_offset": reynolds / head_per_friction(Stack(rows))}
-        at_rest = np.nan_to_num(rows["rest_zero"]) if "rest_zero" in rows else 0.0
-        products = (rows["head_loss"] - at_rest) * added["head_offset"]
+        products = (rows["head_loss"] - Stack(rows).rest_zero) * added["head_offset"]
         if "length" in rows:
             added |= dict.fromkeys(_ADDED_LOSSES, reynolds * rows["diameter"] / rows["length"])
         for name in added.keys() & settings.fix.keys():
@@ -137,10 +135,12 @@ def _level(products: Floats, columns: Floats) -> tuple[float, float]:
     """The 95% interval of a constant λ·Re, beside effects of standard normal size in `columns`."""
     design = np.column_stack([np.ones(len(products)), columns])
     solved, _, rank, _ = np.linalg.lstsq(design, products)
-    spare, least = len(products) - rank, _ASSUMED_SCATTER * abs(np.median(products))
-    scatter = max(np.linalg.norm(products - design @ solved) / np.sqrt(max(spare, 1)), least / 20)
+    residual_dof, least = len(products) - rank, _ASSUMED_SCATTER * abs(np.median(products))
+    scatter = max(
+        np.linalg.norm(products - design @ solved) / np.sqrt(max(residual_dof, 1)), least / 20
+    )
     # One spare row says little of the scatter, so a usual one is assumed, and trusted loosely.
-    scatter, dof = (scatter, spare) if spare >= 2 else (max(scatter, least), 4)
+    scatter, dof = (scatter, residual_dof) if residual_dof >= 2 else (max(scatter, least), 4)
     prior = np.diag(np.arange(design.shape[1]) > 0)
     covariance = np.linalg.pinv(design.T @ design / scatter**2 + prior, 1e-15, hermitian=True)
     level = (covariance @ design.T @ products)[0] / scatter**2
@@ -238,7 +238,8 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
         kept, reason = laminar, NOT_LAMINAR
     elif every_row:
         kept, reason = data.is_usable, ""
-        warnings += [_BRIDGED] * (law is None)
+        if law is None:
+            warnings.append(_BRIDGED)
     elif check and faster.any() and _FROM_LAMINAR & set(settings.free):
         kept, reason = laminar | faster, TRANSITIONAL
     else:

@@ -1,1 +1,0 @@
-"""Which rows a law is fitted to, by their regime of flow."""
