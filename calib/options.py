@@ -1,6 +1,7 @@
 """The options in options.toml, each a flag, a Python keyword and perhaps a field of the app."""
 
 import inspect
+import re
 import textwrap
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,8 @@ from typing import Any, Literal, TypeVar
 
 from calib.errors import InputError
 
+# Between the ends of a range. All its dots are taken, or "1...5" would end at 0.5.
+RANGE_MARK = r"\.{2,}|…"
 Function = TypeVar("Function", bound=Callable[..., Any])
 Kind = Literal["text", "texts", "pairs", "range", "switch", "either", "int", "float"]
 
@@ -64,11 +67,7 @@ class Option:
         if typed is not None and self.kind == "pairs":
             return pairs(self.name, typed, self.form or "NAME=VALUE")
         if typed is not None and self.kind == "range":
-            if typed.count("..") != 1:
-                raise InputError(
-                    f'{self.name} takes two values, as in "{self.example}", not {typed!r}.'
-                )
-            return tuple(end.strip() for end in typed.split(".."))
+            return range_ends(self.name, typed, self.example)
         return typed
 
     def arguments(self, typed: Any) -> list[str]:
@@ -121,6 +120,16 @@ def as_arguments(command: str, typed: Mapping[str, Any]) -> list[str]:
     """What was typed for some of a command's flags, as its words. Defaults are left out."""
     given = (option for option in options_of(command).values() if option.keyword in typed)
     return [word for option in given for word in option.arguments(typed[option.keyword])]
+
+
+def range_ends(flag: str, given: Any, example: str) -> tuple[Any, Any]:
+    """The two ends of a text such as "1 mm .. 2 mm", or of a pair."""
+    ends = [end.strip() for end in re.split(RANGE_MARK, given)] if isinstance(given, str) else given
+    try:
+        low, high = ends
+    except (TypeError, ValueError):
+        raise InputError(f'{flag} takes two values, as in "{example}", not {given!r}.') from None
+    return low, high
 
 
 def pairs(flag: str, items: Sequence[str] | None, form: str = "NAME=VALUE") -> dict[str, str]:

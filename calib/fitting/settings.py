@@ -9,12 +9,13 @@ from typing import Any, Self, get_args
 
 import numpy as np
 
-from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
+from calib.data.columns.units import Quantity, parse_quantity, parse_span
 from calib.data.settings import OF_A_FITTING, ReadSettings
 from calib.errors import InputError
 from calib.fitting.advice.handbook import find_handbook
 from calib.fitting.instruments.settings import Instruments, Said
 from calib.inference.analysis import IntervalMethod
+from calib.options import RANGE_MARK, range_ends
 from calib.predict import Fit, load
 from calib.predict.document import plain_options
 
@@ -97,12 +98,8 @@ class ModelSettings:
 def _bounds(
     flag: str, given: str | Sequence[Quantity | None]
 ) -> tuple[Stated | None, Stated | None]:
-    ends = [end.strip() or None for end in given.split("..")] if isinstance(given, str) else given
-    if not isinstance(ends, Sequence) or len(ends) != 2:
-        raise InputError(f'{flag} takes two ends, as in "0 .. 2" or "0 ..", not {given!r}.')
-    low, high = (
-        None if end in (None, np.inf, -np.inf) else Stated.parse(flag, end) for end in ends
-    )
+    ends = range_ends(flag, given, "0 .. 2")
+    low, high = (None if x in (None, "", np.inf, -np.inf) else Stated.parse(flag, x) for x in ends)
     return low, high
 
 
@@ -116,13 +113,14 @@ class StatedPrior:
 
     @classmethod
     def parse(cls, flag: str, text: str) -> Self:
-        parts = re.split(r"(±|\+/?-|\.\.)", str(text))
+        parts = re.split(rf"(±|\+/?-|{RANGE_MARK})", str(text))
         if len(parts) != 3:
             raise InputError(
                 f'{flag}: write a mean and a standard deviation, as in "0.5 mm +- 0.2 mm", or a '
                 f'range, as in "0.1 mm .. 2 mm", not {text!r}.'
             )
-        prior = cls(Stated.parse(flag, parts[0]), Stated.parse(flag, parts[2]), parts[1] == "..")
+        is_range = bool(re.fullmatch(RANGE_MARK, parts[1]))
+        prior = cls(Stated.parse(flag, parts[0]), Stated.parse(flag, parts[2]), is_range)
         if not prior.is_range and prior.second.value <= 0:
             raise InputError(f"{flag}: the standard deviation must be above zero.")
         return prior
@@ -160,7 +158,6 @@ class Method:
             raise InputError(f"--jobs is a number of workers, or -1 for all cores, not {jobs!r}.")
         if not isinstance(seed, int) or not 0 <= seed < 2**32:
             raise InputError(f"--seed is a whole number from 0 to {2**32 - 1}, not {seed!r}.")
-        flows = [positive_quantity("--flow-range", end, "flow")[0] for end in flow_range or ()]
         return cls(
             robust=bool(said("robust")),
             interval=interval,
@@ -168,7 +165,7 @@ class Method:
                 n: StatedPrior.parse(f"--prior {n}", text) for n, text in (priors or {}).items()
             },
             prior_fit=prior_from if isinstance(prior_from, Fit | None) else load(prior_from),
-            flow_range=(min(flows), max(flows)) if flows else None,
+            flow_range=parse_span("--flow-range", flow_range, "flow") if flow_range else None,
             seed=seed,
             jobs=jobs,
             like=said("like") and find_handbook(said("like")),

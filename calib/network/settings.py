@@ -19,6 +19,7 @@ from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.network.model.layout import Layout
 from calib.network.readings.channels import parse_moment
+from calib.options import range_ends
 from calib.predict.document import plain_options
 
 Zones: TypeAlias = PathLike | Mapping[str, str]
@@ -169,10 +170,12 @@ class NetworkSettings:
             decimal=decimal_mark(said("decimal")),
             sheet=said("sheet"),
         )
+        if (span := said("roughness_range")) is not None:
+            span = range_ends("--roughness-range", span, "60 .. 150")
         method = MethodSettings(
             prior_factor=prior_factor,
             priors=dict(said("priors") or {}),
-            roughness_range=_roughness_range(said("roughness_range")),
+            roughness_range=span,
             keep_ratios=bool(said("keep_ratios")),
             robust=bool(said("robust")),
             free=dict(map(_freed, _items(said("free")))),
@@ -272,17 +275,6 @@ def _step(given: Quantity | None) -> float | None:
     if (seconds := round(positive_quantity("--step", given, "duration")[0])) < 1:
         raise InputError(f"--step must be a second or more, not {given}.")
     return float(seconds)
-
-
-def _roughness_range(
-    given: str | tuple[Quantity, Quantity] | None,
-) -> tuple[Quantity, Quantity] | None:
-    if given is None:
-        return None
-    ends = [end.strip() for end in given.split("..")] if isinstance(given, str) else list(given)
-    if len(ends) != 2:
-        raise InputError(f'--roughness-range takes two values, as in "60 .. 150", not {given!r}.')
-    return ends[0], ends[1]
 
 
 def _demand_error(given: Quantity | None) -> float | None:

@@ -19,6 +19,7 @@ from calib.data.columns.names import phrases, plain
 from calib.data.columns.numbers import parse_number
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
+from calib.options import RANGE_MARK
 
 Quantity = str | float  # "200 mm", or a number in SI
 
@@ -384,9 +385,9 @@ def parse_span(
     flag: str, given: Quantity | Sequence[Quantity], dimension: str
 ) -> tuple[float, float]:
     """The ends, in rising order, of "50 mm .. 500 mm", of a pair, or of one value twice."""
-    ends = (
-        given.split("..") if isinstance(given, str) else np.array(given, object, ndmin=1).tolist()
-    )
+    ends: Any = re.split(RANGE_MARK, given) if isinstance(given, str) else given
+    if not np.iterable(ends):
+        ends = [ends]
     if len(ends) not in (1, 2):
         raise InputError(f'{flag} takes one value, or two as in "LOW .. HIGH", not {given!r}.')
     values = [positive_quantity(flag, end, dimension)[0] for end in ends]
