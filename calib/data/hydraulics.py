@@ -23,7 +23,7 @@ from calib.data.settings import ReadSettings, Value
 from calib.errors import InputError
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Mask
 from calib.predict import Fit
-from calib.predict.sections import area_factor, shape_factor
+from calib.predict.sections import flow_area, shape_factor
 
 NO_FLOW = "no flow"
 NEGATIVE_LOSS = "the loss is zero or negative"
@@ -201,7 +201,7 @@ def _convert_rig(
     values: Mapping[str, Value], settings: ReadSettings, out: Converted, with_loss: bool
 ) -> None:
     diameter = _need(values, "diameter", "a flow or a speed").si
-    area = np.pi / 4 * diameter**2 * area_factor(settings.section)
+    area = flow_area(diameter, settings.section)
     density, viscosity = fluid(values)
     if "viscosity" not in values:
         out.faults.append((np.isnan(viscosity), "the temperature is outside 0–99.9 °C"))

@@ -10,9 +10,10 @@ from calib.errors import warn_of_range
 from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats
 from calib.pipes.arguments import Amount, above_zero, documented, single_value
 from calib.pipes.inverse import solve_flow
-from calib.pipes.line import Line, area, conveyance, quadratic_friction
+from calib.pipes.line import Line, conveyance, quadratic_friction
 from calib.pipes.single import central_interval
 from calib.pipes.sizing import sizes
+from calib.predict.sections import flow_area
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,7 +79,7 @@ def design_table(
         "size": [size.name for size in listed],
         "bore_m": [size.bore for size in listed],
         "design_m": bores,
-        "area_m2": area(bores),
+        "area_m2": flow_area(bores),
         **({} if at_speed is None else {"speed_m_s": at_speed}),
         "friction_factor": friction,
         "K_m3_s": capacity,
@@ -91,7 +92,7 @@ def design_table(
             "A_low": band[1] ** -2,
             "A_high": band[0] ** -2,
         }
-    warn_of_range(line.breaches((at_speed or 10.0) * area(bores), bores))
+    warn_of_range(line.breaches((at_speed or 10.0) * flow_area(bores), bores))
     return pd.DataFrame(columns)
 
 
@@ -114,7 +115,7 @@ class Charts:
 
     @property
     def velocity_characteristic(self) -> Floats:
-        return self.conveyance / area(self.diameters)
+        return self.conveyance / flow_area(self.diameters)
 
 
 def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -> Charts:
@@ -124,7 +125,7 @@ def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -
     reference = _reference(line, bores, speed)
 
     def phi(flow: Floats) -> Floats:
-        friction = line.loss(flow, bores) * 2 * GRAVITY * bores / (flow / area(bores)) ** 2
+        friction = line.loss(flow, bores) * 2 * GRAVITY * bores / (flow / flow_area(bores)) ** 2
         return np.where(line.reynolds(flow, bores) < TURBULENT_FROM, np.nan, friction / reference)
 
     return Charts(
@@ -133,8 +134,8 @@ def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -
         slopes,
         speeds,
         phi(solve_flow(line, slopes[:, None], bores).first),
-        phi(speeds[:, None] * area(bores)),
+        phi(speeds[:, None] * flow_area(bores)),
         conveyance(reference, bores),
         _band(line, bores, speed),
-        line.breaches(USUAL_SPEED * area(bores), bores),
+        line.breaches(USUAL_SPEED * flow_area(bores), bores),
     )

@@ -12,8 +12,9 @@ from calib.data.named import FitSource
 from calib.errors import InputError, warn_of_range
 from calib.laws.law import GRAVITY, Floats, in_si
 from calib.pipes.arguments import Amount, above_zero, documented, texts_in
-from calib.pipes.line import Line, area
+from calib.pipes.line import Line
 from calib.pipes.single import Result, central_interval, solution
+from calib.predict.sections import flow_area
 
 # Any three of these give the fourth. Each has its dimension.
 _ENDS = {
@@ -119,7 +120,7 @@ def gas(
     (unknown,), shape = set(_ENDS) - set(known), line.shape(zrt, *known.values())
     known[unknown], messages = _solve(line, zrt, unknown, known)
     flow, inlet, outlet, bore = (np.broadcast_to(known[name], shape) for name in _ENDS)
-    least = flow / area(bore) * np.sqrt(zrt)
+    least = flow / flow_area(bore) * np.sqrt(zrt)
     reynolds = line.reynolds(flow, bore)
     friction = line.friction(reynolds, bore)
     blocked = np.isnan(outlet) & np.isfinite(least + inlet + friction + line.given["length"])
@@ -197,8 +198,8 @@ def _pressure(line: Line, zrt: Floats, known: dict[str, Floats]) -> Floats:
     from scipy.optimize.elementwise import find_root
 
     flow, bore = known["mass_flow"], known["diameter"]
-    least = flow / area(bore) * np.sqrt(zrt)
-    resistance = 2 * GRAVITY * line.loss(flow, bore) / (flow / area(bore)) ** 2
+    least = flow / flow_area(bore) * np.sqrt(zrt)
+    resistance = 2 * GRAVITY * line.loss(flow, bore) / (flow / flow_area(bore)) ** 2
     sign, name = (-1, "inlet_pressure") if "inlet_pressure" in known else (1, "outlet_pressure")
     w = (known[name] / least) ** 2
     target = np.where((w < 1) & (sign < 0), np.nan, w - np.log(w) + sign * resistance)

@@ -11,7 +11,7 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, TURBULENT_FROM, Floats, Indices, Mask
-from calib.pipes.line import WIDEST, Line, area
+from calib.pipes.line import WIDEST, Line, conveyance
 
 Rows = Indices | slice
 Rising = Callable[[Floats, Rows], Floats]
@@ -42,10 +42,8 @@ def solve_flow(line: Line, loss: Floats, diameter: Floats) -> Roots:
         return np.asarray(np.log(line.take(rows).loss(np.exp(x), diameter[rows])) - target[rows])
 
     cuts = [np.log(line.flow_at(reynolds, diameter)) for reynolds in line.jumps(diameter)]
-    start = (
-        np.log(area(diameter) * np.sqrt(2 * GRAVITY * diameter / (0.02 * line.given["length"])))
-        + target / 2
-    )
+    usual = conveyance(np.asarray(0.02), diameter)  # Q = K√i, with a λ that is near most pipes'
+    start = np.log(usual / np.sqrt(line.given["length"])) + target / 2
     roots = _roots(excess, start, 2.0, np.log(_LEAST_FLOW), np.log(_MOST_FLOW), cuts)
     if (roots.count < 0).any():
         raise InputError(f"No real flow loses a head of {loss[roots.count < 0][0]:.4g} m.")

@@ -19,7 +19,7 @@ from calib.laws.transition import critical_zone
 from calib.pipes.arguments import Amount, above_zero, liquid, signed
 from calib.predict import CrossSection, Fit
 from calib.predict.regimes import SMOOTH_WITHIN
-from calib.predict.sections import area_factor, shape_factor
+from calib.predict.sections import flow_area, shape_factor
 
 NARROWEST, WIDEST = 1e-6, 50.0  # m
 
@@ -28,10 +28,6 @@ Outflow = Literal["submerged", "free"]
 
 DRAWS = 512
 _ROUGH_WITHIN = 0.01  # of λ_q
-
-
-def area(diameter: Floats) -> Floats:
-    return np.pi / 4 * diameter**2
 
 
 @dataclass(frozen=True)
@@ -124,7 +120,7 @@ class Line:
         return self.given["viscosity"] * shape_factor(self.section)
 
     def area(self, diameter: Floats) -> Floats:
-        return area(diameter) * area_factor(self.section)
+        return flow_area(diameter, self.section)
 
     def flow_at(self, reynolds: float | Floats, diameter: Floats) -> Floats:
         return np.asarray(reynolds * self.area(diameter) * self.viscosity / diameter)
@@ -260,7 +256,7 @@ def quadratic_friction(line: Line, diameter: Floats) -> Floats:
 
 def conveyance(friction: Floats, diameter: Floats) -> Floats:
     """K of Q = K√i."""
-    return np.asarray(area(diameter) * np.sqrt(2 * GRAVITY * diameter / friction))
+    return np.asarray(flow_area(diameter) * np.sqrt(2 * GRAVITY * diameter / friction))
 
 
 def zone(line: Line, reynolds: Floats, diameter: Floats) -> NDArray[np.str_]:

@@ -16,9 +16,10 @@ from calib._files import PathLike
 from calib.errors import InputError, errors_about, warn_of_range
 from calib.laws.law import Floats, Mask
 from calib.pipes.arguments import Amount, signed, single_value
-from calib.pipes.line import DRAWS, Line, area, drawn_lines
+from calib.pipes.line import DRAWS, Line, drawn_lines
 from calib.pipes.single import Result, central_interval, solution
 from calib.pipes.system_file import System, read_system
+from calib.predict.sections import flow_area
 
 RAMP = 1e-5  # a law's jump is spread over this share of the flow on each side
 _SHUT = 1e15  # s/m²: the resistance of a free outlet to a flow that would run backwards
@@ -142,7 +143,7 @@ def balance(
         if (np.abs(miss) <= (1e-13 if turn < 30 else 1e-9) * scale + 1e-15).all():
             break
         # The first slopes are taken at a usual speed, since those at rest are laminar.
-        nudge = 1e-8 * np.abs(flows) + (1e-14 if turn else 1.0) * area(diameters)
+        nudge = 1e-8 * np.abs(flows) + (1e-14 if turn else 1.0) * flow_area(diameters)
         nudge = np.where(flows < 0, -nudge, nudge)
         slopes = np.abs((losses(flows + nudge) - loss) / nudge) + 1e-12
         step = np.linalg.solve(loops.T * slopes[:, None, :] @ loops, -miss[..., None])[..., 0]

@@ -33,7 +33,7 @@ from calib.predict.estimate import Estimate, FitWarning, Verdict
 from calib.predict.network_file import check_network, group_document, is_network
 from calib.predict.regimes import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
-from calib.predict.sections import CrossSection, area_factor, shape_factor
+from calib.predict.sections import CrossSection, flow_area, shape_factor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -314,7 +314,7 @@ class Fit:
             needs = "has no length" if self.is_fitting else "needs its length"
             raise InputError(f"The loss of a {'fitting' if self.is_fitting else 'pipe'} {needs}.")
         diameter, section = _diameter_of(bore)
-        speed = within("flow", flow) / (np.pi / 4 * diameter**2 * area_factor(section))
+        speed = within("flow", flow) / flow_area(diameter, section)
         # The floor keeps 64/Re finite at no flow, where the loss is zero.
         reynolds = np.maximum(np.abs(speed) * diameter / positive("viscosity", viscosity), 1e-300)
         slenderness = 1.0 if length is None else within("length", length, 0.0) / diameter

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from calib.errors import InputError
-from calib.laws.law import positive
+from calib.laws.law import Floats, positive
 
 POISEUILLE, PLATES = 64.0, 96.0  # λ·Re of laminar flow in a round pipe, and between parallel plates
 _NARROW_GAP = 1e-3  # of an annulus's radius: it is then two plates, and its formula cancels out
@@ -74,3 +74,8 @@ def shape_factor(section: CrossSection | None) -> float:
 def area_factor(section: CrossSection | None) -> float:
     """The area, over that of a round pipe of the same hydraulic diameter."""
     return section.area / (math.pi / 4 * section.hydraulic_diameter**2) if section else 1.0
+
+
+def flow_area(diameter: Floats, section: CrossSection | None = None) -> Floats:
+    """Of a round pipe, or of a duct with this shape and this hydraulic diameter."""
+    return math.pi / 4 * diameter**2 * area_factor(section)

@@ -16,6 +16,7 @@ from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, Mask
 from calib.predict import FitWarning
+from calib.predict.sections import flow_area
 
 _SPEEDS = 3e-4, 300.0  # m/s: far wider than any pipe's, and far narrower than mega over milli
 _SAME, _SAME_IN_A_ROW = 0.02, 0.06  # between two columns of one quantity
@@ -51,7 +52,7 @@ def settle_prefix(table: Table, part: Part, diameter: Value | None) -> tuple[Par
     settled = [settle_case(part.unit, part.numbers)]
     if part.column.role == "flow" and diameter is not None:
         with np.errstate(all="ignore"):
-            speeds = np.abs(part.numbers) / (np.pi / 4 * diameter.si**2)
+            speeds = np.abs(part.numbers) / flow_area(diameter.si)
         fastest = np.quantile(speeds[np.isfinite(speeds)], 0.9) if np.isfinite(speeds).any() else 0
         settled = [each for each in options if _SPEEDS[0] < fastest * each.factor < _SPEEDS[1]]
     if not settled:

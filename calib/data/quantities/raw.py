@@ -19,6 +19,7 @@ from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats
 from calib.predict.records import Tap
+from calib.predict.sections import flow_area
 
 _MOST_COEFFICIENT = 1.5  # that of a diffuser, given on the hydrant's own outlet, may pass 1
 _ROOM = np.asarray(293.15)  # K
@@ -198,7 +199,7 @@ def pitot_flow(
     for role in ("nozzle", "nozzle_coefficient"):
         if role not in values:
             raise ask_for(role, "a pitot reading")
-    coefficient, area = values["nozzle_coefficient"].si, np.pi / 4 * values["nozzle"].si ** 2
+    coefficient, area = values["nozzle_coefficient"].si, flow_area(values["nozzle"].si)
     if np.any(coefficient > _MOST_COEFFICIENT):
         raise InputError(
             f"a nozzle's coefficient is about 0.7 to 1, not {np.nanmax(coefficient):g}."

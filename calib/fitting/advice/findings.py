@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from calib._words import join
+from calib._words import counted, join
 from calib.data.columns.times import DAY
 from calib.data.fluids import water
 from calib.data.measurements import Measurements, name_rows
@@ -278,7 +278,7 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
         "autocorrelated",
         noise.rho > 2 / np.sqrt(rows),
         f"Neighbouring rows share their errors (correlation {noise.rho[0]:.2f}), so {rows:,} rows "
-        f"are worth about {worth:,} independent ones. The intervals allow for it.",
+        f"are worth about {counted(worth, 'independent one')}. The intervals allow for it.",
     )
     if count := noise.sampling.series_count:
         with_error = np.isfinite(fitted.analysis.estimates.stderr)

@@ -18,7 +18,7 @@ from calib.laws.tepaks_1958 import PER_K_E
 from calib.predict import Fit, load, shipped_fits
 from calib.predict.records import AtFlow, NearestPublished, Practice
 from calib.predict.regimes import ROUGH_FROM, SMOOTH_WITHIN, of_law
-from calib.predict.sections import area_factor
+from calib.predict.sections import flow_area
 
 FINE_TUBE = 0.005  # m: in a finer bore some published conditions have no room for their roughness
 
@@ -81,9 +81,7 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
     return PipeStates(
         (np.ptp(at.diameter, axis=-1) == 0) & ~hidden.any(axis=1) & turbulent,
         np.abs(stated.flow),
-        np.abs(stated.flow)
-        / (np.pi / 4 * stated.diameter**2 * area_factor(fitted.rows.data.section))
-        * faster,
+        np.abs(stated.flow) / flow_area(stated.diameter, fitted.rows.data.section) * faster,
         diameter,
         viscosity,
         reynolds,

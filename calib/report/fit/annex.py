@@ -14,6 +14,7 @@ from calib.laws import Law
 from calib.options import options_of, sections_of
 from calib.predict import Fit
 from calib.predict.display import amount, brief, rounded, unit_for
+from calib.predict.sections import shape_factor
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening
 from calib.report.page import Block, Section, repeat_section
@@ -92,6 +93,11 @@ def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
     blocks: list[Block] = [TextTable([*columns], rows, (0, *range(first, len(columns) - 1)))]
     if "zero" in own and own["zero"].any():
         blocks.append(f"The gauges' zero is taken off {factor}, but not off the loss.")
+    if data.section and "reynolds" in own:
+        blocks.append(
+            "Re is on the hydraulic diameter. The regimes, and so the remarks, go by Jones's Re, "
+            f"which is {1 / shape_factor(data.section):.3g} times that."
+        )
     if len(shown) < is_reading.sum():
         blocks.append(f"These are the first {len(shown):,} of {is_reading.sum():,} readings.")
     return Section("readings", "The readings", blocks)

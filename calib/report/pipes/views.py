@@ -14,10 +14,10 @@ from calib.errors import InputError
 from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
 from calib.pipes.gases import pressure_along
-from calib.pipes.line import area
 from calib.pipes.single import Result, characteristic_curves
 from calib.pipes.systems import characteristics
 from calib.predict.display import amount, unit_for
+from calib.predict.sections import flow_area
 from calib.report.fit.figures import axis_of
 from calib.report.fit.wording import origin
 from calib.report.page import Block, Page, Picture, Section, listed, write_page
@@ -161,7 +161,7 @@ def _draw_curves(figure: Figure, drawn: Mapping[str, Charts]) -> None:
         across = 1000 * charts.diameters
         left.plot(across, charts.velocity_characteristic, color=colour, label=literal(name, 90))
         right.plot(across, charts.conveyance, color=colour)
-        for axes, per in ((left, area(charts.diameters)), (right, 1.0)) if charts.band else ():
+        for axes, per in ((left, flow_area(charts.diameters)), (right, 1.0)) if charts.band else ():
             axes.fill_between(
                 across, *np.divide(charts.band or (), per), color=colour, alpha=0.25, lw=0
             )
