@@ -24,9 +24,8 @@ from calib.cli.output import (
     stages,
     write_outputs,
 )
-from calib.data.advice import spell
+from calib.data.advice import as_flags, spell
 from calib.errors import InputError
-from calib.options import as_arguments
 from calib.report.page import Cover, Page
 
 if TYPE_CHECKING:
@@ -245,9 +244,8 @@ def _with_commands(
     """The refusal, with whole commands to paste."""
 
     def command(name: str, **changes: Any) -> str:
-        typed = {**options, **changes}
-        typed["priors"] = [f"{k}={v}" for k, v in (typed["priors"] or {}).items()] or None
-        words = as_arguments(f"network {name}", typed)
+        given = {key: x for key, x in {**options, **changes}.items() if x is not None}
+        words = as_flags(given, f"network {name}")
         return "\n  " + spell(["calib", "network", name, *files, *words])
 
     if error.wide:

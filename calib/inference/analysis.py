@@ -8,17 +8,16 @@ import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
 
 from calib.errors import InputError
+from calib.inference.autocorrelation import accumulate, whiten
 from calib.inference.bayes import Convergence, PriorDensity, sample_posterior
 from calib.inference.covariance import (
     TAILS,
     Allowance,
     Noise,
     Sampling,
-    accumulate,
     assess_noise,
     left_out_changes,
     student,
-    whiten,
 )
 from calib.inference.identify import Identification, UndeterminedGroup, identify
 from calib.inference.problem import Floats, Mask, Problem, Unknowns, diagonal, member_of

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.errors import InputError
-from calib.inference.covariance import Noise, whiten
+from calib.inference.autocorrelation import whiten
+from calib.inference.covariance import Noise
 from calib.inference.problem import Floats, Problem
 
 _WALKERS, _STEPS, _MOST_STEPS = 32, 750, 6000

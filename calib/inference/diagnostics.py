@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.inference.covariance import FALSE_ALARM, Noise, neighbour_correlation, student, whiten
+from calib.inference.autocorrelation import whiten
+from calib.inference.covariance import FALSE_ALARM, Noise, neighbour_correlation, student
 from calib.inference.problem import Floats, Indices, Mask, Problem, pick_rows, quotient
 from calib.inference.solver import refit
 

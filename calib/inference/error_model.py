@@ -23,7 +23,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from calib.inference.covariance import Sampling, neighbour_correlation, whiten
+from calib.inference.autocorrelation import whiten
+from calib.inference.covariance import Sampling, neighbour_correlation
 from calib.inference.problem import Floats, Mask, join_members, member_of, quotient
 
 COLLINEAR = 1e-9  # a line with under this share of its squares left repeats earlier ones

@@ -36,14 +36,8 @@ from calib.network.model.layout import Layout
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
 from calib.network.readings.logs.screening import LogSummary
-from calib.network.result import (
-    DemandEntry,
-    IntervalEntry,
-    NetworkFit,
-    NetworkRecord,
-    Unsolved,
-    to_document,
-)
+from calib.network.records import DemandEntry, IntervalEntry, NetworkRecord, Unsolved, to_document
+from calib.network.result import NetworkFit
 from calib.network.settings import MethodSettings, NetworkSettings, Zones
 from calib.network.validation import about_bands, validate
 from calib.options import documented

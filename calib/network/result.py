@@ -1,312 +1,47 @@
-"""A network's fit, in SI. The fit file holds each record under its attributes' names."""
+"""A network's fit: its results, its plots, and the model that it writes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
-from types import MappingProxyType, UnionType
-from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from calib._files import PathLike, check_outputs, write_files
 from calib.errors import InputError, errors_about
 from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
-from calib.network.model.layout import SHUT_LOSS, Layout
+from calib.network.model.layout import Layout
 from calib.network.model.project import read_layout
 from calib.network.readings.logs.screening import LogSummary
+from calib.network.records import (
+    Change,
+    NetworkRecord,
+    PerPipe,
+    Suspect,
+    Unknown,
+    Unsolved,
+    from_json,
+)
 from calib.network.validation import Validation, validate
 from calib.predict import Estimate, Fit, Verdict
 from calib.predict.display import HEADERS, as_html, parameter_rows
 from calib.predict.document import (
     Document,
-    as_json,
     copied,
     dump,
-    heading,
     read_estimates,
     read_json,
     read_verdict,
     read_warnings,
 )
-from calib.predict.estimate import FitWarning, judge
+from calib.predict.estimate import FitWarning
 from calib.predict.frame import estimate_frame
-from calib.predict.network_file import (
-    NETWORK_FORMAT,
-    NETWORK_VERSION,
-    check_network,
-    group_document,
-)
+from calib.predict.network_file import check_network, group_document
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Interval = tuple[float | None, float | None]
-
-
-def _is_shut(kind: str, value: float | None) -> bool:
-    """Closed, or with so great a loss that next to nothing passes."""
-    return kind == "valve" and (value is None or value >= SHUT_LOSS)
-
-
-@dataclass(frozen=True)
-class GroupPrior:
-    """Its centre, and the factor that is one standard deviation."""
-
-    value: float
-    factor: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class GroupEntry:
-    """A group's roughness: k_e in metres, Hazen-Williams C, or Manning's n.
-
-    Attributes:
-        status: "unidentified" if the readings do not settle it within the range that pipes have.
-        changed: Whether `pipes` are written into the calibrated model.
-        present: The length-weighted geometric mean of its pipes in the model as it came.
-        demand_bias_percent: How far `value` is off if the true demands are 10% higher.
-        material: What its pipes were taken to be made of, if that is known.
-        pipes: Each pipe's roughness in the calibrated model.
-    """
-
-    value: float
-    unit: str
-    stderr: float | None
-    interval: Interval
-    status: Literal["fitted", "unidentified"]
-    changed: bool
-    present: float
-    prior: GroupPrior
-    demand_bias_percent: float | None
-    length: float
-    material: str | None
-    pipes: Mapping[str, float]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Unknown:
-    """Something other than roughness that was fitted.
-
-    | kind    | id           | value                                                          |
-    |---------|--------------|----------------------------------------------------------------|
-    | demand  | a zone       | the factor on its demands                                      |
-    | source  | a reservoir  | metres added to its head                                       |
-    | setting | a PRV or PSV | metres of head added to its settings                           |
-    | valve   | a link       | its loss coefficient K; None if it is closed                   |
-    | leak    | a junction   | its mean flow, in m³/s                                         |
-    | offset  | a logger     | metres by which it reads high, as it does if it sits that much |
-    |         |              | lower than was stated                                          |
-
-    Attributes:
-        interval: At 95%.
-        present: The value that stands for the model as it came.
-        changed: Whether it is written into the calibrated model. What corrects a logger is not.
-    """
-
-    kind: Literal["demand", "source", "setting", "valve", "leak", "offset"]
-    id: str
-    value: float | None
-    unit: str
-    stderr: float | None
-    interval: Interval
-    present: float
-    changed: bool
-
-    @property
-    def is_shut(self) -> bool:
-        return _is_shut(self.kind, self.value)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Suspect:
-    """A fault that explains the readings better than roughness does.
-
-    Attributes:
-        value: As for an `Unknown` of this kind.
-        gain: The share of the misfit that it removes, from 0 to 1.
-        rivals: What else would explain the readings about as well.
-        applied: Whether the fit has it. It is then an `Unknown` too.
-        interval, area: For a leak, its flow at 95%, and the junctions at which it may be.
-    """
-
-    kind: Literal["source", "setting", "valve", "leak"]
-    id: str
-    value: float | None
-    unit: str
-    gain: float
-    rivals: tuple[str, ...]
-    applied: bool
-    interval: Interval = (None, None)
-    area: tuple[str, ...] = field(default=(), repr=False)
-
-    @property
-    def is_shut(self) -> bool:
-        return _is_shut(self.kind, self.value)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Change:
-    """One thing that is written into the calibrated model.
-
-    Attributes:
-        kind, id: "roughness" and a group, or as for an `Unknown`. So are the values.
-        effect: By how much the model's values at the sensors would move if it alone were undone:
-            the RMS in metres, or in m³/s where there are only flows.
-    """
-
-    kind: str
-    id: str
-    present: float
-    value: float | None
-    effect: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class PerPipe:
-    """How far the pipes were let depart from their groups, and for which the readings matter.
-
-    Attributes:
-        factor: One standard deviation of a pipe about its group, as a factor; 1 for none.
-        trials: Each factor that was tried, with the RMS error at sensors left out: in metres, or
-            in m³/s where there are only flows.
-        informed: By pipe, the share of the variance of its departure that the readings remove.
-        influence: By pipe, how many standard errors the readings would move, all told, if it
-            alone departed by one standard deviation: the usual prior's, if `factor` is 1.
-    """
-
-    factor: float
-    trials: tuple[tuple[float, float], ...]
-    informed: Mapping[str, float] = field(repr=False)
-    influence: Mapping[str, float] = field(repr=False)
-
-    @property
-    def mattering(self) -> list[str]:
-        """The pipes whose departure the readings would notice, the most noticed first."""
-        noticed = [pipe for pipe, size in self.influence.items() if size >= 1]
-        return sorted(noticed, key=lambda pipe: -self.influence[pipe])
-
-
-@dataclass(frozen=True)
-class Unsolved:
-    """A time, in seconds after hour 0, whose readings are left out for want of a solution."""
-
-    time: int
-    case: str
-    reason: str
-
-
-@dataclass(frozen=True)
-class NextSensor:
-    """A junction for one more gauge, and the group whose interval it would narrow most."""
-
-    node: str
-    group: str
-    narrowing_percent: float
-
-
-@dataclass(frozen=True)
-class ModelEntry:
-    name: str
-    sha256: str
-    formula: str
-    flow_unit: str
-    roughness_unit: float
-    pipes: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class DataEntry:
-    """`files` each have a name and a sha256; the rows `left_out`, a file, a line and a reason."""
-
-    kind: str | None
-    files: Sequence[Mapping[str, str]]
-    rows_used: int
-    sensors: int
-    snapshots: int
-    left_out: Sequence[Mapping[str, Any]]
-    notes: Sequence[str]
-    log: LogSummary | None
-
-
-@dataclass(frozen=True)
-class DemandEntry:
-    """The share by which the readings would move all demands, with its error and its p-value.
-
-    The last two are what the intervals allow for: the share by which demands are off, and the
-    metres by which gauges are.
-    """
-
-    demand_change: float | None
-    demand_stderr: float | None
-    demand_p: float | None
-    demand_error: float | None
-    gauge_offset: float | None
-
-
-@dataclass(frozen=True)
-class IntervalEntry:
-    """`log_covariance` is that of the groups' ln(roughness)."""
-
-    level: float
-    method: str
-    log_covariance: Sequence[Sequence[float]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class NetworkRecord:
-    """A whole fit file, but for its format, its verdict and its table of readings.
-
-    Attributes:
-        parameter: The name of the roughness in the `law`.
-        present: Each grouped pipe's roughness in the model as it came.
-        revision: What is written into the model besides the groups' pipes, as in `Revision`.
-    """
-
-    law: str
-    parameter: str
-    model: ModelEntry
-    options: Mapping[str, Any]
-    parameters: Mapping[str, GroupEntry]
-    unknowns: tuple[Unknown, ...]
-    suspects: tuple[Suspect, ...]
-    changes: tuple[Change, ...]
-    metrics: Mapping[str, Any]
-    validation: Validation | None
-    data: DataEntry
-    unsolved: tuple[Unsolved, ...]
-    warnings: tuple[FitWarning, ...]
-    diagnostics: DemandEntry
-    next_sensors: tuple[NextSensor, ...]
-    uncertainty: IntervalEntry
-    per_pipe: PerPipe | None
-    present: Mapping[str, float]
-    revision: Mapping[str, Any]
-
-
-def to_document(record: NetworkRecord, readings: pd.DataFrame) -> Document:
-    verdict = judge((warning.code for warning in record.warnings), of_network=True)
-    columns = readings.astype(object).where(readings.notna(), None).to_dict("list")
-    top = heading(record.law, NETWORK_FORMAT, NETWORK_VERSION) | {"parameter": record.parameter}
-    return {**top, "verdict": as_json(verdict), **as_json(record), "readings": columns}
-
-
-def from_json(kind: Any, content: Any) -> Any:
-    """The reverse of `as_json`, for content of this type. What an older format lacks is None."""
-    container, inner = get_origin(kind), get_args(kind)
-    if content is None:
-        return None
-    if isinstance(kind, type) and is_dataclass(kind):
-        own = (f for f in fields(kind) if f.name in content or not f.metadata.get("optional"))
-        return kind(**{f.name: from_json(f.type, content.get(f.name)) for f in own})
-    if container is UnionType:
-        return from_json(inner[0], content)
-    if container is tuple:
-        return tuple(from_json(inner[0], each) for each in content)
-    if container is Mapping:
-        return {key: from_json(inner[1], each) for key, each in content.items()}
-    return copied(content)
 
 
 class NetworkFit:
@@ -502,8 +237,7 @@ class NetworkFit:
     def _calibrated(self, inp: InpFile) -> bytes:
         self._check_model(inp)
         record, unit = self._record, self._record.model.roughness_unit
-        changed = (entry.pipes for entry in record.parameters.values() if entry.changed)
-        roughness = {pipe: value / unit for pipes in changed for pipe, value in pipes.items()}
+        roughness = {pipe: value / unit for pipe, value in record.written_roughness.items()}
         return rewrite(inp, Revision(roughness=roughness, **record.revision))
 
 

@@ -21,7 +21,7 @@ from calib.predict.sections import CrossSection, area_factor, shape_factor
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Unknown = Literal["head", "flow", "diameter"]
+Sought = Literal["head", "flow", "diameter"]
 _AT_ONCE = 200  # problems, times the draws: bounds the memory of an interval
 
 
@@ -66,7 +66,7 @@ class Solution(Result):
         warnings: What was warned of with `RangeWarning`.
     """
 
-    unknown: Unknown
+    unknown: Sought
     head: Floats
     flow: Floats
     diameter: Floats
@@ -167,7 +167,7 @@ def characteristic_curves(solved: Solution, most: int) -> list[Curve]:
     return curves
 
 
-def solve(line: Line, unknown: Unknown, head: Floats, flow: Floats, diameter: Floats) -> Roots:
+def solve(line: Line, unknown: Sought, head: Floats, flow: Floats, diameter: Floats) -> Roots:
     """The unknown from the other two."""
     shape, loss = line.shape(head, flow, diameter), head - line.given["lift"]
     if line.free and ((loss if unknown == "flow" else flow) < 0).any():
@@ -183,7 +183,7 @@ def solve(line: Line, unknown: Unknown, head: Floats, flow: Floats, diameter: Fl
     return Roots(total, np.full(shape, np.nan), np.ones(shape, np.intp))
 
 
-def solution(line: Line, unknown: Unknown, **known: Floats) -> Solution:
+def solution(line: Line, unknown: Sought, **known: Floats) -> Solution:
     """The result, with its warnings kept and not yet issued."""
     roots = solve(line, unknown, **{unknown: np.zeros(()), **known})
     values = {**known, unknown: roots.first}

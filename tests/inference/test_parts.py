@@ -6,15 +6,8 @@ import statsmodels.api as sm
 from scipy import linalg, optimize, stats
 
 from calib.inference import error_model, profile
-from calib.inference.covariance import (
-    Sampling,
-    accumulate,
-    assess_noise,
-    joint_rise,
-    satterthwaite,
-    student,
-    whiten,
-)
+from calib.inference.autocorrelation import accumulate, whiten
+from calib.inference.covariance import Sampling, assess_noise, joint_rise, satterthwaite, student
 from calib.inference.identify import information_gain, variance_removed
 from calib.inference.problem import LinearProblem
 from calib.inference.solver import solve

@@ -15,7 +15,8 @@ from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_hea
 from calib.data.measurements import BLANK, HEADING, TOTAL
 from calib.data.tables import regions
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
-from calib.data.tables.regions import MOST_LINES, Anchor, Heading, heads_it, read_heading
+from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
+from calib.data.tables.regions import Anchor
 from calib.data.tables.table import Extent, Statement, Table, find_statements
 from calib.errors import InputError
 from calib.laws.law import Floats, Mask

@@ -12,7 +12,8 @@ from calib.data.columns.values import split_units
 from calib.data.columns.vocabulary import is_value, network_header
 from calib.data.tables.files import Data, name_of, open_grids
 from calib.data.tables.grid import TEXT, Grid
-from calib.data.tables.regions import by_whole_line, divide, gather, is_real_unit, read_heading
+from calib.data.tables.headers import is_real_unit, read_heading
+from calib.data.tables.regions import by_whole_line, divide, gather
 from calib.data.tables.table import Extent
 from calib.errors import InputError, errors_about
 from calib.laws.law import Floats, Indices

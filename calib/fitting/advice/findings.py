@@ -19,7 +19,8 @@ from calib.fitting.instruments.gauges import Gauges
 from calib.fitting.instruments.learning import TOO_FEW_TO_TELL, Weighing
 from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Fitted
-from calib.inference.covariance import FALSE_ALARM, variance_inflation
+from calib.inference.autocorrelation import variance_inflation
+from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import Pattern
 from calib.inference.problem import Mask, diagonal, member_of, quotient
 from calib.inference.solver import effective_count

@@ -7,7 +7,7 @@ import numpy as np
 from calib.fitting.instruments.learning import Weighing
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
-from calib.inference.covariance import variance_inflation
+from calib.inference.autocorrelation import variance_inflation
 from calib.inference.problem import Floats, Indices, member_of
 from calib.laws.law import TURBULENT_FROM
 

@@ -97,9 +97,8 @@ class Subproblem:
 
         One inverse serves all folds (Rasmussen and Williams 2006, section 5.4.2).
         """
-        point = self.point
-        main = prior.main
-        (mains, members, covariance) = self._row_covariance(prior)
+        point, main = self.point, prior.main
+        mains, members, covariance = self._row_covariance(prior)
         precision, residuals = np.linalg.inv(covariance), point.residuals.copy()
         target = self._reduced(residuals) + self.slopes @ (point.theta - prior.centre)
         for sensors in folds:

@@ -18,7 +18,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 from scipy.special import chdtrc
 
-from calib.inference.covariance import estimate_autocorrelation, variance_inflation
+from calib.inference.autocorrelation import estimate_autocorrelation, variance_inflation
 from calib.inference.large.model import (
     KINDS,
     STRAY,

@@ -9,7 +9,7 @@ from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.calibration.problem import HEADS, NetworkProblem
 from calib.network.readings.collect import USUAL_HEAD_ERROR
-from calib.network.result import NextSensor
+from calib.network.records import NextSensor
 
 _SUGGESTIONS = 5
 _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the next sensor

@@ -18,7 +18,7 @@ from calib.network.calibration.unknowns import OFFSETS
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout
 from calib.network.readings.collect import Readings
-from calib.network.result import Unsolved
+from calib.network.records import Unsolved
 from calib.predict import FitWarning
 from calib.predict.display import amount
 

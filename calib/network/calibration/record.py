@@ -22,7 +22,7 @@ from calib.network.model.drive import Adjustments
 from calib.network.model.inp import InpFile, Revision
 from calib.network.model.layout import Layout
 from calib.network.readings.collect import Readings
-from calib.network.result import (
+from calib.network.records import (
     Change,
     DataEntry,
     GroupEntry,

@@ -32,7 +32,7 @@ from calib.network.calibration.unknowns import (
     valve,
 )
 from calib.network.model.layout import Layout
-from calib.network.result import Suspect
+from calib.network.records import Suspect
 from calib.predict import FitWarning
 from calib.predict.display import amount, unit_for
 

@@ -25,7 +25,7 @@ from calib.network.readings.logs.screening import (
 )
 from calib.network.readings.logs.series import ROW, Logs, read_logs, thin
 from calib.network.readings.matching import Given, match_sensors
-from calib.network.readings.sensors import per_unit
+from calib.network.readings.targets import per_unit
 from calib.network.settings import LogSettings, NetworkSettings
 from calib.predict import FitWarning
 

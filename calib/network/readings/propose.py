@@ -19,7 +19,8 @@ from calib.network.readings.channels import (
     model_unit,
     to_si,
 )
-from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, SETTINGS, Sensor, state_words
+from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor
+from calib.network.readings.targets import SETTINGS, state_words
 from calib.network.settings import Wide
 
 # The abbreviations in tags, ISA's among them: PT is a pressure transmitter.

@@ -300,8 +300,7 @@ class _Map:
 def draw_map(axes: Axes, fit: NetworkFit, layout: Layout) -> None:
     """The pipes that were calibrated, by their roughness, and the suspects with their rivals."""
     drawn, (factor, label) = _Map(axes, fit, layout), roughness_label(fit)
-    changed = (entry.pipes for entry in fit._record.parameters.values() if entry.changed)
-    if pipes := {pipe: value for own in changed for pipe, value in own.items()}:
+    if pipes := fit._record.written_roughness:
         values, parameter = factor * np.array(list(pipes.values())), fit._record.parameter
         scale = LogNorm if parameter == "k_e" else Normalize
         colours = _SMOOTH_TO_ROUGH.reversed() if parameter == "c" else _SMOOTH_TO_ROUGH

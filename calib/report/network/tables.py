@@ -8,7 +8,7 @@ from calib.network import NetworkFit
 from calib.network.calibration.demands import BIAS_CHANGE
 from calib.network.readings.logs.screening import REASONS, LogSummary
 from calib.network.readings.sensors import Sensor
-from calib.network.result import Suspect, Unknown
+from calib.network.records import Suspect, Unknown
 from calib.network.validation import BandScore, Score
 from calib.predict.display import (
     amount,
@@ -280,7 +280,7 @@ def map_table(sensors: Sequence[Sensor]) -> TextTable:
             s.id or "not used",
             s.kind,
             s.unit,
-            ("yes" if s.drives else "no") * bool(s.id),
+            ("yes" if s.drives else "no") if s.id else "",
             s.note,
         ]
         for s in sensors

@@ -44,13 +44,15 @@ def _uses(line: Line, name: str) -> bool:
 
 def _context(line: Line, messages: Sequence[str]) -> dict[str, Any]:
     rig = [name for name in RIG_PARAMETERS if name in line.fit.parameters and not _uses(line, name)]
-    note = [f"The fit's {', '.join(rig)} belongs to the measured rig, and is not used here."]
+    if rig:
+        note = f"The fit's {', '.join(rig)} belongs to the measured rig, and is not used here."
+        messages = [*messages, note]
     return {
         "law": line.fit.law,
         "kind": line.fit.data.get("kind"),
         **{name: float(value) for name, value in line.given.items()},
         **({"section": asdict(line.section)} if line.section else {}),
-        "warnings": list(dict.fromkeys([*messages, *note * bool(rig)])),
+        "warnings": list(dict.fromkeys(messages)),
     }
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from calib import InputError, network
-from calib.network.result import from_json
+from calib.network.records import from_json
 from calib.network.settings import NetworkSettings
 from calib.network.validation import Validation, validate
 from tests.support import ROOT, codes

@@ -16,7 +16,7 @@ from calib.laws.law import Floats
 from calib.network.model.drive import Boundaries, Boundary, check_boundaries, depths, find_districts
 from calib.network.model.layout import Layout
 from calib.network.readings.logs.series import Log, Logs, usual_step
-from calib.network.readings.sensors import is_running
+from calib.network.readings.targets import is_running
 from calib.predict import FitWarning
 
 _BRIDGED = 2 * HOUR  # a gap up to this long is bridged, in a log with a steady rate

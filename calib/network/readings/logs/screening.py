@@ -18,7 +18,7 @@ from calib.inference.problem import Mask
 from calib.laws.law import Floats
 from calib.network.model.layout import US_FLOW_UNITS, Layout
 from calib.network.readings.logs.series import Log, Logs, usual_step
-from calib.network.readings.sensors import valve_holding
+from calib.network.readings.targets import valve_holding
 from calib.predict import FitWarning
 
 # Why a stretch of a log is not in the fit.

@@ -17,7 +17,7 @@ from calib.network.model.layout import Layout
 from calib.network.readings.channels import day_comes_first, model_unit
 from calib.network.readings.logs.clock import Stamps, Timeline, count_from_start, written
 from calib.network.readings.matching import Matched, Pair
-from calib.network.readings.sensors import Target, in_si, locate
+from calib.network.readings.targets import Target, in_si, locate
 from calib.network.settings import LogSettings
 from calib.predict import FitWarning
 
