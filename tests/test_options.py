@@ -8,6 +8,7 @@ import pytest
 
 import calib
 from calib import network
+from calib.data.advice import as_flags
 from calib.data.columns.units import parse_span
 from calib.fitting.settings import FitSettings
 from calib.network.settings import NetworkSettings
@@ -82,3 +83,11 @@ def test_the_ends_of_a_range_keep_their_units():
     for given in ((quantity(50, "mm"), quantity(2, "m")), quantity([5, 200], "cm")):
         assert parse_span("--diameter", given, "length") == pytest.approx((0.05, 2))
     assert parse_span("--diameter", quantity(50, "mm"), "length") == pytest.approx((0.05, 0.05))
+
+
+def test_a_range_given_as_text_is_repeated_whole_in_a_command():
+    for keyword, command, text in (
+        ("flow_range", "fit", "20 m3/h .. 400 m3/h"),
+        ("roughness_range", "network fit", "60 .. 150"),
+    ):
+        assert as_flags({keyword: text}, command) == ["--" + keyword.replace("_", "-"), text]

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from calib.errors import InputError
-from calib.options import as_arguments, options_of
+from calib.options import as_arguments, options_of, range_ends
 
 Gaps = Mapping[str, Any]  # keywords of `calib.fit` whose values are, or hold, gaps
 
@@ -125,7 +125,8 @@ def as_flags(keywords: Mapping[str, Any], command: str = "fit") -> list[str]:
         if isinstance(value, Mapping):
             value = [f"{name}={as_typed(text)}" for name, text in value.items()]
         elif option and option.kind == "range":
-            value = as_typed([_with_unit(end, unit) for end in value])
+            ends = range_ends(option.name, value, option.example)
+            value = as_typed([_with_unit(end, unit) for end in ends])
         elif keyword == "skip_rows" and isinstance(value, Iterable) and not isinstance(value, str):
             value = ",".join(map(str, value))
         elif keyword == "taps" and not isinstance(value, str):
