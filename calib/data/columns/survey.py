@@ -14,7 +14,7 @@ from calib.data.columns.names import lexicon
 from calib.data.columns.numbers import likely_numbers
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column, split_units
-from calib.data.columns.vocabulary import dimension_of, is_unit
+from calib.data.columns.vocabulary import FLOWS, LOSSES, METERED, dimension_of, is_unit
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
 from calib.laws.typed.parser import evaluate
@@ -22,21 +22,8 @@ from calib.laws.typed.parser import evaluate
 _ROWS = 500  # from the top, and as many again from all over
 
 MOST_COLUMNS = 200  # that are looked at
-LOSSES = (
-    ("head_loss",),
-    ("manometer",),
-    ("manometer_1", "manometer_2"),
-    ("pressure_1", "pressure_2"),
-    ("head_1", "head_2"),
-    ("pressure_1", "head_2"),
-    ("head_1", "pressure_2"),
-    ("gradient",),
-    ("tap",),
-)
 _GAUGE_WORDS = {("quantities", word) for word in ("pressure", "head", "piezometric")}
 _DIFFERENCE = "its values: the difference of the two rises with the flow as a loss does"
-_METERED = (("flow",), ("volume", "duration"), ("mass", "duration"), ("speed",))
-FLOWS = (*_METERED, ("pitot",))
 
 
 class Survey:
@@ -204,9 +191,9 @@ def roles_by_unit(
             columns[:] = [each for each in columns if each.index != column.index or each.formula]
             columns.append(replace(column, role=role, why=why, unit_column=beside))
 
-    if not has_any(columns, _METERED):
+    if not has_any(columns, METERED):
         take(having("flow", "mass flow"), "flow")
-    if not has_any(columns, _METERED) and not having("flow", "mass flow"):
+    if not has_any(columns, METERED) and not having("flow", "mass flow"):
         timed = [c for c in columns if c.role == "time" and dimension_of(c.written) == "duration"]
         is_timed = has_any(columns, [("duration",)]) or "duration" in constants
         if is_timed or len(having("duration") + timed) == 1:
@@ -221,7 +208,7 @@ def roles_by_unit(
                     take([each], role, "its unit, and its word for start or end")
         if has_any(columns, [("volume",), ("mass",)]) or {"volume", "mass"} & {*constants}:
             take(having("duration") + timed, "duration")
-    if not has_any(columns, _METERED):
+    if not has_any(columns, METERED):
         take(having("speed"), "speed")
     rate = rate_of(survey, columns)
     for column in columns if rate is None and constants else ():

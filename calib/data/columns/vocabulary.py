@@ -111,6 +111,20 @@ ROLES = {
 RIG_ROLES = tuple(name for name, role in ROLES.items() if role.is_flag)
 STATED_ROLES = (*RIG_ROLES, *(n for n, role in ROLES.items() if role.in_cells and not role.is_flag))
 TEXT_ROLES = ("series", "time", "fluid")
+# The ways to a flow and to a loss, each with the roles that it takes.
+METERED = (("flow",), ("volume", "duration"), ("mass", "duration"), ("speed",))
+FLOWS = (*METERED, ("pitot",))
+LOSSES = (
+    ("head_loss",),
+    ("manometer",),
+    ("manometer_1", "manometer_2"),
+    ("pressure_1", "pressure_2"),
+    ("head_1", "head_2"),
+    ("pressure_1", "head_2"),
+    ("head_1", "pressure_2"),
+    ("gradient",),
+    ("tap",),
+)
 RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds", "pitot")
 IGNORE = "ignore"
 # What --column also accepts.

@@ -12,9 +12,9 @@ from calib._words import some
 from calib.data.advice import Question, add_context, gaps_for
 from calib.data.columns.names import phrases
 from calib.data.columns.roles import mentioned_headers
-from calib.data.columns.survey import LOSSES, Survey, loss_of, rate_of
+from calib.data.columns.survey import Survey, loss_of, rate_of
 from calib.data.columns.units import fold
-from calib.data.columns.vocabulary import read_header
+from calib.data.columns.vocabulary import LOSSES, read_header
 from calib.data.measurements import SPARE_LABEL, Measurements, Source
 from calib.data.settings import ReadSettings
 from calib.data.sheet.measure import interpret

@@ -10,10 +10,10 @@ from collections.abc import Iterator, Sequence
 from calib.data.advice import Question, merge
 from calib.data.columns.numbers import split_number
 from calib.data.columns.roles import has_unit
-from calib.data.columns.survey import FLOWS, LOSSES, MOST_COLUMNS, Survey, has_any, spare_columns
+from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, spare_columns
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import Column
-from calib.data.columns.vocabulary import IGNORE, ROLES, TEXT_ROLES
+from calib.data.columns.vocabulary import FLOWS, IGNORE, LOSSES, ROLES, TEXT_ROLES
 from calib.data.hydraulics import ask_for
 from calib.data.quantities.rig import read_facts
 from calib.data.settings import ReadSettings

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.data.columns.roles import has_unit, name_columns, parse_formula, with_taps
-from calib.data.columns.survey import FLOWS, LOSSES, Survey, loss_of, rate_of, roles_by_unit
+from calib.data.columns.survey import Survey, loss_of, rate_of, roles_by_unit
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
-from calib.data.columns.vocabulary import IGNORE, ROLES, TEXT_ROLES
+from calib.data.columns.vocabulary import FLOWS, IGNORE, LOSSES, ROLES, TEXT_ROLES
 from calib.data.quantities.rig import fluid_key, is_gas
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
