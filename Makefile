@@ -25,18 +25,18 @@ refresh: .venv/installed
 	$(BIN)/python -m calib.report.reference docs
 	$(BIN)/python docs/images/draw.py
 
-coverage: .venv/installed-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage --into docs/validation.md
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.instruments --into docs/validation.md
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.comparing
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.rigs
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.beyond --into docs/validation.md
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks demands coverage freed leaks faults plans tanks minima
+# Runs each of these studies even if one before it misses its limit, and fails if any did.
+run_studies = failed=; for study in $(1); do \
+    OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$study || failed="$$failed $${study%% *}"; done; \
+    test -z "$$failed" || { echo "Studies that missed a limit:$$failed"; exit 1; }
 
-# Each runs even if one before it misses its target.
+coverage: .venv/installed-test
+	@$(call run_studies,"coverage --into docs/validation.md" "instruments --into docs/validation.md" \
+	    comparing rigs "beyond --into docs/validation.md" \
+	    "networks demands coverage freed leaks faults plans tanks minima")
+
 bench: .venv/installed-bench
-	@status=0; for name in peers startup formulas pipelines networks scada_reader large_file app; do \
-	    OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
+	@$(call run_studies,peers startup formulas pipelines networks scada_reader large_file app)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -7,7 +7,6 @@ better, and neither a narrow nor a wide interval can win by itself.
 
 import argparse
 import re
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,12 +18,13 @@ import numpy as np
 import pandas as pd
 
 import calib
+from benchmarks.limits import finish, is_nominal
 from calib.data.catalogue import load_dataset
 from calib.fitting.shapes.average import WallPrior, average_fit, shape_draws
 from calib.laws.law import Floats
 from calib.predict import Fit
 
-LEAST_HELD, MOST_SCORE = 92.0, 16.0
+MOST_SCORE = 16.0
 USUAL_CUTS = (0.3, 0.5, 0.7)
 # The constants among which the other pipes choose, when one pipe is left out.
 PRIORS = [
@@ -122,7 +122,7 @@ def measured_table() -> tuple[list[list[str]], bool]:
         held, width, score = found.mean(axis=0)
         rows.append([label, str(len(found)), f"{held:.1f}%", f"{width:.1f}%", f"{score:.1f}"])
     held, _, score = results["`auto`"].mean(axis=0)
-    return rows, held >= LEAST_HELD and score <= MOST_SCORE
+    return rows, is_nominal(held, may_exceed=True) and score <= MOST_SCORE
 
 
 def mikhailov_wall(alpha: float) -> Callable[[Floats, float], Floats]:
@@ -186,14 +186,17 @@ def generated_results(wall: str, count: int, gauge_zero: float = 0.0) -> Floats:
     return np.mean(found, axis=0)
 
 
-def generated_table(count: int) -> list[list[str]]:
+def generated_table(count: int) -> tuple[list[list[str]], list[str]]:
+    """Return the table's rows, and the walls on which too few intervals cover the truth."""
     cases = {wall: (wall, 0.0) for wall in WALLS}
     cases["α = 1.25, with a gauge's zero"] = "α = 1.25", 0.005
-    rows = []
+    rows, missed = [], []
     for label, (wall, zero) in cases.items():
         held, width, score, roughness = generated_results(wall, count, zero)
         rows.append([label, f"{held:.0f}%", f"{width:.0f}%", f"{score:.0f}", f"{roughness:.0f}%"])
-    return rows
+        if not is_nominal(min(held, roughness), may_exceed=True):
+            missed.append(label)
+    return rows, missed
 
 
 def main() -> None:
@@ -202,9 +205,10 @@ def main() -> None:
     parser.add_argument("--into", type=Path, help="a page whose two tables are replaced")
     given = parser.parse_args()
     measured, met = measured_table()
+    generated, missed = generated_table(given.rigs)
     tables = {
         "| Measured pipes | Points | Held | Mean width | Score |": measured,
-        "| Generated wall | Held | Mean width | Score | k_e held |": generated_table(given.rigs),
+        "| Generated wall | Held | Mean width | Score | k_e held |": generated,
     }
     for header, rows in tables.items():
         lines = [header, "|---|--:|--:|--:|--:|", *(f"| {' | '.join(row)} |" for row in rows)]
@@ -213,7 +217,7 @@ def main() -> None:
             page = given.into.read_text(encoding="utf-8")
             page = re.sub(rf"{re.escape(header)}\n(\|.*\n)*", table, page, count=1)
             given.into.write_text(page, encoding="utf-8")
-    sys.exit(0 if met else "The target is missed.")
+    finish(missed if met else ["the measured pipes", *missed])
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from scipy.special import ndtr
 
 import calib
 from benchmarks.cases import CASES, GRAVITY, LENGTH, VISCOSITY, Case
+from benchmarks.limits import enough_cover, finish, is_nominal
 from calib.laws import get_law
 from calib.predict import Fit
 
@@ -22,6 +23,7 @@ Hits = dict[tuple[str, str], float]  # by method and by what was covered
 # The slower checks run on every nth trial. Those two are too slow to judge case by case.
 EVERY = {"predictions": 10, "lmfit": 5, "bootstrap": 100, "bayes": 500}
 POOLED = ("bootstrap", "bayes")
+MOST_OPEN = 0.01  # of a case's trials: an open interval must not pass for a hit
 
 
 def _held(low: float | None, high: float | None, truth: float) -> float:
@@ -99,13 +101,23 @@ def study(index: int, numbers: range, seed: int = 0) -> pd.DataFrame:
     return found.set_axis(pd.MultiIndex.from_tuples(found.columns), axis=1)
 
 
+def _is_nominal(case: Case, percent: float) -> bool:
+    return is_nominal(percent, may_exceed=0 in case.truth.values())
+
+
+def meets_limits(case: Case, rates: pd.Series) -> bool:
+    """Return whether the default interval of every parameter is closed and covers as it should."""
+    covers = all(_is_nominal(case, 100 * rates["profile", name]) for name in case.truth)
+    return covers and rates["profile", "open"] <= MOST_OPEN
+
+
 def _row(case: Case, rates: pd.Series) -> str:
     def cell(method: str, *names: str) -> str:
-        least, most = 92, 100 if 0 in case.truth.values() else 98
-        if method == "predictions":  # too few trials to mark a miss
-            least, most = 0, 100
-        shares = [round(100 * rates[method, name], 1) for name in names or case.truth]
-        return ", ".join(f"{x:.1f}" if least <= x <= most else f"**{x:.1f}**" for x in shares)
+        shares = [100 * rates[method, name] for name in names or case.truth]
+        is_marked = method != "predictions"  # which have too few trials to mark a miss
+        return ", ".join(
+            f"**{x:.1f}**" if is_marked and not _is_nominal(case, x) else f"{x:.1f}" for x in shares
+        )
 
     cells = [case.law, case.name, str(case.rows), cell("profile")]
     cells += [f"{100 * rates['profile', 'open']:.1f}", cell("predictions", "curve")]
@@ -124,21 +136,27 @@ def main() -> None:
     headers = ["Law", "Case", "Rows", "profile", "open", "its curve", "its new reading"]
     headers += ["wald", "lmfit"]
     lines = [f"| {' | '.join(headers)} |", "|---" * len(headers) + "|"]
-    pooled: dict[str, list[float]] = {method: [] for method in POOLED}
+    pooled: dict[str, list[float]] = {method: [] for method in (*POOLED, "predictions")}
+    missed = []
     with ProcessPoolExecutor(given.jobs) as pool:
         arguments = given.cases, repeat(range(given.trials)), repeat(given.seed)
         for index, hits in zip(given.cases, pool.map(study, *arguments), strict=True):
             lines.append(_row(CASES[index], hits.mean()))
             print(lines[-1], flush=True)
+            if not meets_limits(case := CASES[index], hits.mean()):
+                missed.append(f"{case.law}, {case.name}, {case.rows} rows")
             for method, found in pooled.items():
                 found += hits[method].stack().dropna().tolist()
     for method, found in pooled.items():
         print(f"{method}, over all cases: {100 * np.mean(found):.1f}% of {len(found)} intervals")
+        if not enough_cover(sum(found), len(found)):
+            missed.append(method)
     if given.into:
         table = "\n".join(lines) + "\n"
         page = given.into.read_text(encoding="utf-8")
         page = re.sub(r"\| Law \| Case \|.*\n(\|.*\n)*", lambda _: table, page, count=1)
         given.into.write_text(page, encoding="utf-8")
+    finish(missed)
 
 
 if __name__ == "__main__":

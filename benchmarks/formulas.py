@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 import calib
+from benchmarks.limits import finish
 from calib.laws import get_law
 from calib.laws.law import Rows
 from calib.laws.typed import typed_law
 
 VISCOSITY = 1.3e-6
+MOST_TIME_RATIO = 5  # of a typed formula's fit over the built-in law's
+TABLES, LEAST_FOUND = 50, 45  # the search must find the best fit on nine tables in ten
 _K_PLUS = "(k_e/D * Re * sqrt(f/8))"
 _ROUNDS = ["(-2 lg(k_e/(3.7D) + 12/Re))"]
 for _ in range(2):
@@ -151,17 +154,24 @@ def seconds(work, repeats=3):
 
 
 def main():
-    print("Time of a whole fit in ms: built-in, typed, and their ratio (the target is under 5)")
+    print(f"Time of a whole fit in ms: built-in, typed, and their ratio (limit {MOST_TIME_RATIO})")
+    missed = []
     for name in TYPED:
         cells = []
         for flows in (8, 2500):
             built_in, typed = map(seconds, fit_both_ways(name, flows=flows))
             times = f"{1e3 * built_in:5.0f} {1e3 * typed:5.0f} {typed / built_in:4.1f}"
             cells.append(f"{4 * flows} rows: {times}")
+            if typed / built_in > MOST_TIME_RATIO:
+                missed.append(f"the time of {name} on {4 * flows} rows")
         print(f"{name:15}", "   ".join(cells), flush=True)
-    print("\nOf 50 tables, those on which the search found the best fit")
+    print(f"\nOf {TABLES} tables, those on which the search found the best fit")
     for text in FREE_FORMS:
-        print(f"{sum(search_succeeds(text, seed) for seed in range(50)):3}  {text}", flush=True)
+        found = sum(search_succeeds(text, seed) for seed in range(TABLES))
+        print(f"{found:3}  {text}", flush=True)
+        if found < LEAST_FOUND:
+            missed.append(f"the search for {text}")
+    finish(missed)
 
 
 if __name__ == "__main__":

@@ -16,10 +16,12 @@ from numpy.random import Generator
 
 import calib
 from benchmarks.cases import GRAVITY, Floats, colebrook
+from benchmarks.limits import finish, is_nominal
 
 DENSITY, VISCOSITY = 999.70, 1.3063e-6  # water at 10 °C
 METRES_PER_BAR = 1e5 / (DENSITY * GRAVITY)
 ALARMS = {"outliers", "systematic_residuals", "drift"}  # false here, since the law is the true one
+MOST_ALARMS = 5.0  # per cent of the tests
 
 
 @dataclass(frozen=True)
@@ -211,22 +213,30 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=400, help="a quarter as many of the log")
     parser.add_argument("--pipes", nargs="*", default=list(PIPES), choices=list(PIPES))
+    names = [condition.__name__ for condition in CONDITIONS]
+    parser.add_argument("--conditions", nargs="*", default=names, choices=names)
     parser.add_argument("--plain", action="store_true", help="plain least squares, to compare")
     parser.add_argument("--into", type=Path, help="a page whose table is replaced")
     given = parser.parse_args()
     lines = ["| Condition | Pipe | RMS error | Coverage | Open | Half-width | Alarms | Good |"]
     lines.append("|---|---" + "|--:" * 6 + "|")
-    for condition in CONDITIONS:
+    missed = []
+    for condition in (each for each in CONDITIONS if each.__name__ in given.conditions):
         for name in given.pipes:
             seeds = range(given.sets // (4 if condition is station_log else 1))
             found = study(condition, PIPES[name], seeds, plain=given.plain)
             cells = [f"{x:.2f}" if 0 < x < 2 else f"{x:.1f}" for x in found.values()]
             lines.append(f"| {condition.__name__} | {name} | {' | '.join(cells)} |")
             print(lines[-1], flush=True)
+            if not is_nominal(found["coverage"]):
+                missed.append(f"the coverage of {condition.__name__} on {name}")
+            if found["alarms"] > MOST_ALARMS:
+                missed.append(f"the false alarms of {condition.__name__} on {name}")
     if given.into:
         page, table = given.into.read_text(encoding="utf-8"), "\n".join(lines) + "\n"
         page = re.sub(r"\| Condition \| Pipe \|.*\n(\|.*\n)*", lambda _: table, page, count=1)
         given.into.write_text(page, encoding="utf-8")
+    finish(missed)
 
 
 if __name__ == "__main__":

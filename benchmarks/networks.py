@@ -7,7 +7,6 @@ The studies of field networks read them from CALIB_DATA_DIR/networks. Times are 
 import argparse
 import os
 import resource
-import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -20,11 +19,14 @@ import pandas as pd
 from benchmarks import faulty_networks as faulty
 from benchmarks import field_networks as field
 from benchmarks import planted_networks as planted
+from benchmarks.limits import enough_cover, finish
 from benchmarks.planted_networks import DESIGNS, Design, network_path, noisy, plant
-from calib import InputError, network
+from calib import network
 
 Line = tuple[list[str], bool]  # the cells of a table's row, and whether its target is met
 FIRST_SEED = 3000  # the method was developed on seeds below this
+# The shares of the trials in which a planted fault must be found, and a false one may be named.
+LEAST_FOUND, MOST_FALSE = 0.8, 0.05
 # For each: the design, and the limits in seconds and in gigabytes.
 LARGE = {
     "ky4": (DESIGNS["ky4"], 10, 2),
@@ -111,7 +113,7 @@ def coverage_trial(name: str, case: str, seed: int) -> tuple[list[tuple[bool, bo
     return held, bool(fit.suspects)
 
 
-def coverage(trials: int, cases: tuple[str, ...], least: float) -> Iterator[Line]:
+def coverage(trials: int, cases: tuple[str, ...]) -> Iterator[Line]:
     yield ["Network", "Case", "Groups determined", "Coverage", "By group", "False suspects"], True
     for name in DESIGNS:
         for case in cases:
@@ -129,7 +131,7 @@ def coverage(trials: int, cases: tuple[str, ...], least: float) -> Iterator[Line
                 f"{each.min():.1%} to {each.max():.1%}" if each.size else "",
                 f"{sum(suspects)} in {trials}",
             ]
-            yield cells, least <= share  # the allowance for demands may be more than is needed
+            yield cells, enough_cover(held.sum(), known.sum())
 
 
 def fault_trial(name: str, kind: str, seed: int) -> str:
@@ -153,7 +155,9 @@ def faults(trials: int) -> Iterator[Line]:
     for name in DESIGNS:
         for kind, label in cases.items():
             found = in_parallel(partial(fault_trial, name, kind), trials)
-            yield [name, label, *(str(found.count(x)) for x in ("named", "another", "none"))], True
+            named, another, none = map(found.count, ("named", "another", "none"))
+            met = named >= LEAST_FOUND * trials if kind else another <= MOST_FALSE * trials
+            yield [name, label, str(named), str(another), str(none)], met
 
 
 def demands(trials: int) -> Iterator[Line]:
@@ -165,7 +169,7 @@ def demands(trials: int) -> Iterator[Line]:
             )
             every = np.concatenate(held).astype(int)
             cells = f"{len(every)} of {4 * trials}", str(sum(every)), f"{sum(suspects)} in {trials}"
-            yield [name, f"{error:.0%}", *cells], sum(every) >= 0.85 * len(every)
+            yield [name, f"{error:.0%}", *cells], enough_cover(sum(every), len(every))
 
 
 def tanks(trials: int) -> Iterator[Line]:
@@ -173,8 +177,10 @@ def tanks(trials: int) -> Iterator[Line]:
     for name in faulty.public_models():
         try:
             found = list(filter(None, in_parallel(partial(faulty.driven_by_tanks, name), trials)))
-        except Exception as error:  # some of these files are broken on purpose
-            yield [name, f"not run: {str(error)[:60]}", ""], not isinstance(error, InputError)
+        except Exception as error:
+            # Some of these files are broken on purpose, and EPANET's toolkit then raises a bare
+            # Exception. Any other error comes from calib.
+            yield [name, f"not run: {str(error)[:60]}", ""], type(error) is Exception
             continue
         if found:
             worst, suspects = max(rms for rms, _ in found), sum(count for _, count in found)
@@ -192,7 +198,7 @@ def leaks(trials: int) -> Iterator[Line]:
             named, inside, wrong = (int(each.sum()) for each in marks)
             area = f"{np.median(areas[areas > 0]):.0f} junctions" if named else ""
             cells = [name, f"{share:.0%}", f"{named} of {trials}", str(inside), str(wrong), area]
-            yield cells, inside >= 0.8 * trials if share else named <= trials / 20
+            yield cells, inside >= LEAST_FOUND * trials if share else named <= MOST_FALSE * trials
 
 
 def plans(trials: int) -> Iterator[Line]:
@@ -204,14 +210,15 @@ def plans(trials: int) -> Iterator[Line]:
         counts = found["promised"].sum(), len(held), sum(held), found["random"].sum()
         spread = f"{np.median(widths):.2f}, at most {max(widths):.2f}"
         cells = [name, *map(str, counts), spread, f"{found['lowest'].min():.1f} m"]
-        yield cells, len(held) > found["random"].sum() and np.median(widths) < 1.1
+        is_useful = len(held) > found["random"].sum() and np.median(widths) < 1.1
+        yield cells, is_useful and enough_cover(sum(held), len(held))
 
 
 STUDIES: dict[str, tuple[Callable[[int], Iterator[Line]], int]] = {
     "speed": (speed, 1),
     "minima": (minima, 40),
-    "coverage": (partial(coverage, cases=("errors stated", "errors estimated"), least=0.9), 200),
-    "freed": (partial(coverage, cases=("demands and heights wrong, and freed",), least=0.92), 200),
+    "coverage": (partial(coverage, cases=("errors stated", "errors estimated")), 200),
+    "freed": (partial(coverage, cases=("demands and heights wrong, and freed",)), 200),
     "faults": (faults, 20),
     "demands": (demands, 20),
     "tanks": (tanks, 2),
@@ -236,9 +243,10 @@ def main() -> None:
             print("|", " | ".join(cells), "|", flush=True)
             if not place:
                 print("|---" * len(cells) + "|")
-            missed += [f"{name}, {cells[0]}"] * (not met)
+            if not met:
+                missed.append(f"{name}, {cells[0]}, {cells[1]}")
         print()
-    sys.exit(f"Missed: {'; '.join(missed)}." if missed else 0)
+    finish(missed)
 
 
 if __name__ == "__main__":

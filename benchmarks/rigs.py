@@ -15,11 +15,11 @@ from iapws import IAPWS95
 from joblib import Parallel, delayed
 
 import calib
+from benchmarks.limits import finish, is_nominal
 
 G, BORE, K_E, K = 9.80665, 0.025, 1.5e-4, 0.9
 WATER = IAPWS95(T=293.15, P=0.101325)
 RIG = {"diameter": BORE, "temperature": "20 degC"}
-LOWEST, HIGHEST = 92, 98  # per cent
 
 
 def friction(speed, bore=BORE, k_e=K_E):
@@ -119,14 +119,15 @@ def trial(case, seed):
 
 def main(trials=600):
     print("| Test | Holds | Open | Verdict good |\n|---|--:|--:|--:|")
-    missed = False
+    missed = []
     for case in CASES:
         found = Parallel(-1)(delayed(trial)(case, seed) for seed in range(trials))
         holds, is_open, good = 100 * np.mean(found, axis=0)
         print(f"| {case} | {holds:.1f}% | {is_open:.0f}% | {good:.0f}% |", flush=True)
-        missed |= not LOWEST <= holds <= HIGHEST
-    return missed
+        if not is_nominal(holds):
+            missed.append(case)
+    finish(missed)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    main(*map(int, sys.argv[1:]))

@@ -4,6 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
+pytest_plugins = ["tests.warning_coverage"]
+
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the workers fill the cores
     os.environ.setdefault(variable, "1")
 

@@ -30,15 +30,11 @@ def test_the_gravest_warning_sets_the_level():
     assert [judge(["unidentified"], each).level for each in (False, True)] == ["unusable", "check"]
 
 
-def test_every_code_is_in_the_table_and_in_a_test():
-    source, tests = (
-        " ".join(path.read_text(encoding="utf-8") for path in (ROOT / folder).rglob("*.py"))
-        for folder in ("calib", "tests")
-    )
+def test_every_code_in_the_source_is_in_the_table():
+    """That each code is also raised in a test is checked by tests/warning_coverage.py."""
+    source = " ".join(path.read_text(encoding="utf-8") for path in (ROOT / "calib").rglob("*.py"))
     assert set(re.findall(r'(?:FitWarning|Finding)\(\s*"(\w+)"', source)) <= set(warning_codes())
-    for code, entry in warning_codes().items():
-        assert f'"{code}"' in source
-        assert f'"{code}"' in tests
+    for entry in warning_codes().values():
         assert {entry.weight, entry.network_weight or entry.weight} <= set(WEIGHTS)
 
 
