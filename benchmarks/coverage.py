@@ -21,7 +21,7 @@ from calib.predict import Fit
 
 Hits = dict[tuple[str, str], float]  # by method and by what was covered
 # The slower checks run on every nth trial. Those two are too slow to judge case by case.
-EVERY = {"predictions": 10, "lmfit": 5, "bootstrap": 100, "bayes": 500}
+EVERY = {"predictions": 10, "lmfit": 5, "bootstrap": 100, "bayes": 100}
 POOLED = ("bootstrap", "bayes")
 MOST_OPEN = 0.01  # of a case's trials: an open interval must not pass for a hit
 

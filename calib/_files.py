@@ -1,6 +1,7 @@
 """Where the shipped files are, and how outputs are written."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -16,18 +17,36 @@ def shipped(folder: str) -> Path:
     return (packed if packed.is_dir() else package.parent) / folder
 
 
+def split_group(source: PathLike) -> tuple[Path, str]:
+    """Return the file and the group that "net.json#iron" names. Any other path has no group."""
+    name = os.fspath(source)
+    for place in reversed([i for i, mark in enumerate(name) if mark == "#"]):
+        if not Path(name).is_file() and Path(name[:place]).is_file():
+            return Path(name[:place]), name[place + 1 :]
+    return Path(name), ""
+
+
 def check_ending(flag: str, path: Path | None, *endings: str) -> str:
-    """The ending of an output's name, which says its format. A stream takes the first."""
-    if path and path.suffix.lower() in endings:
-        return path.suffix.lower()
-    if path and not _is_stream(path):
+    """The ending of an output's name, which says its format. A stream takes the first.
+
+    So does a name without an ending, where there is only one format.
+    """
+    if path and (ending := re.sub("htm$", "html", path.suffix.lower())) in endings:
+        return ending
+    if path and not _is_stream(path) and (path.suffix or len(endings) > 1):
         raise InputError(f"{flag} {path}: the name must end in {' or '.join(endings)}.")
     return endings[0]
 
 
+def write_file(path: PathLike, content: str | bytes, ending: str) -> None:
+    """Write one file, whole or not at all, unless its name says another format than `ending`."""
+    check_ending("Cannot write", Path(path), ending)
+    write_files({Path(path): content})
+
+
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike] = ()) -> None:
     """Refuse an output that is a folder, an input or another output."""
-    sources = [Path(path) for path in inputs if Path(path).exists()]
+    sources = [path for path, _ in map(split_group, inputs) if path.exists()]
     seen: set[Path] = set()
     for path in map(Path, outputs):
         if path.is_dir():

@@ -28,6 +28,7 @@ class Option:
         flag, form: The flag, if not the keyword with hyphens; and what stands after it in the help.
         unit: That of a bare number in Python.
         file: Whether it names a file that is read ("in") or written ("out").
+        ending: That of a written file's name, where the file has only one format.
         label: Its name in the app, which has no field for an option without one.
         choices, blank: The values that the app offers, or the name of a list of them; and the
             label of giving none.
@@ -44,6 +45,7 @@ class Option:
     form: str = ""
     unit: str = ""
     file: Literal["", "in", "out"] = ""
+    ending: str = ""
     label: str = ""
     choices: str | Sequence[str] | Mapping[str, str] = ()
     blank: str = ""

@@ -5,6 +5,7 @@ import gc
 import io
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -71,7 +72,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 encoding=stream.encoding if stream.isatty() else "utf-8", errors="replace"
             )
     try:
-        app(arguments, prog_name="calib")
+        try:
+            app(arguments, prog_name="calib")
+        finally:
+            sys.stdout.flush()
+    except OSError as error:  # such as a full disk, under the output or a temporary file
+        with suppress(OSError):
+            sys.stdout.close()  # or Python would try to write it again as it exits
+        complain(f"Error: {error.filename or 'The output failed'}: {error.strerror or error}.")
+        sys.exit(2)
     except InputError as error:
         if isinstance(error, Question) and error.command is not None:
             error.command = list(sys.argv[1:] if arguments is None else arguments)

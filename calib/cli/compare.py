@@ -131,7 +131,6 @@ def convert(
     from calib import comparison
     from calib.report.comparison import wording as words
 
-    check_ending("--out", out, ".json")
     result = comparison.convert(fit, law, **keywords)
     wrote = write_outputs({out: result.to_json})
     if json:

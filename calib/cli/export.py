@@ -8,6 +8,7 @@ from calib.cli import flags
 from calib.cli.flags import Text, takes
 from calib.cli.output import say, show_json
 from calib.errors import InputError
+from calib.report.basis import fit_record, verdict_lines
 
 _ENDINGS = {"excel": ".xlsx", "latex": ".tex"}
 
@@ -45,8 +46,9 @@ def export(
     elif out:
         to_excel(found, out, section)
     if json:
-        show_json({"law": found.law, "to": kind, "out": out and str(out), "latex": text})
+        show_json({**fit_record(found), "to": kind, "out": out and str(out), "latex": text})
     elif out:
-        say(f"Wrote {out}.", *(f"Warning: {warning.message}" for warning in found.warnings))
+        say(f"Wrote {out}.", *verdict_lines([found]))
+        say(*(f"Warning: {warning.message}" for warning in found.warnings))
     else:
         print(text, end="")

@@ -17,7 +17,7 @@ import typer
 from typer.core import TyperCommand
 
 import calib
-from calib._files import check_outputs
+from calib._files import check_ending, check_outputs
 from calib.options import Option, options_of, sections_of
 
 Text = str | None
@@ -51,6 +51,9 @@ def takes(name: str) -> Callable[[Command], Command]:
             roles = {key: options[key].file if key in options else "in" for key in typed}
             named = [(roles[key], each) for key, value in typed.items() for each in _listed(value)]
             check_outputs(*([path for role, path in named if role == r] for r in ("out", "in")))
+            for key, option in options.items():
+                if option.ending:
+                    check_ending(option.name, typed[key] and Path(typed[key]), option.ending)
             keywords = typed | {key: each.from_typed(typed[key]) for key, each in options.items()}
             with _shown_in(keywords.pop("units", None)):
                 command(**keywords)

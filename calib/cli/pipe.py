@@ -14,8 +14,7 @@ from calib.cli.flags import GroupedHelp, Text, Texts, takes
 from calib.cli.output import say, show, show_json, warn, write_outputs
 from calib.errors import InputError, range_warnings
 from calib.options import pairs
-from calib.predict import Fit
-from calib.report.fit.wording import doubt, origin
+from calib.report.basis import basis_lines, fit_label, verdict_lines
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
 command = partial(app.command, cls=GroupedHelp)
@@ -75,19 +74,25 @@ def materials(
     Example: calib pipe materials --flow "400 m3/h" --head "40 m" --length 1km
     """
     from calib import pipes
-    from calib.data.named import name_of
+    from calib.data.named import find_fit
+    from calib.pipes.arguments import FLUID_KEYWORDS, choose_fluid
     from calib.pipes.sizing import MATERIALS
     from calib.report.pipes import wording
 
     listed = [pairs("--material", [item], "FIT=SIZES").popitem() for item in material or ()]
-    records = []
-    for name, standard in listed or MATERIALS.items():
-        with range_warnings():
-            choice = pipes.choose_size(name, standard, **_given(options))
-        records.append({"fit": name_of(name), **wording.single_record(choice.exact, choice)})
+    standards = {find_fit(name): standard for name, standard in listed or MATERIALS.items()}
+    fluid = choose_fluid([*standards], **{key: options.pop(key) for key in FLUID_KEYWORDS})
+    with range_warnings():
+        choices = [
+            pipes.choose_size(fit, standard, fluid=fluid, **_given(options))
+            for fit, standard in standards.items()
+        ]
+    records = [wording.single_record(choice.exact, choice) for choice in choices]
     if json:
         return show_json(records)
-    with choice._in_own_units():
+    fits = [fit for choice in choices for fit in choice.fits]
+    with choices[0]._in_own_units():
+        say(*verdict_lines(fits), *basis_lines(fits, fluid))
         show(wording.materials_table(records))
     return warn(f"{r['fit']}: {message}" for r in records for message in r["warnings"])
 
@@ -113,7 +118,8 @@ def system(
     if json:
         return show_json(wording.system_record(result))
     with result._in_own_units():
-        say(wording.system_summary(result))
+        say(*verdict_lines(result.fits), wording.system_summary(result))
+        say(*basis_lines(result.fits, result.fluid))
         for table in wording.system_tables(result):
             show(table)
     warn(result.warnings)
@@ -132,10 +138,9 @@ def gas(fit: flags.FitName, fix: Fixed, report: Path | None, json: bool, **optio
     from calib.data.named import find_fit
     from calib.report.pipes import wording
 
-    found = find_fit(fit, fix)
     with range_warnings():
-        result = pipes.gas(found, **_given(options))
-    _finish(result, wording.gas_record(result), wording.gas_lines, fit, found, report, json)
+        result = pipes.gas(find_fit(fit, fix), **_given(options))
+    _finish(result, wording.gas_record(result), wording.gas_lines, report, json)
 
 
 @command()
@@ -148,18 +153,18 @@ def table(
     Example: calib pipe table tepaks-1958/used-cast-iron --sizes gost5525-50 --out table.xlsx
     """
     from calib import pipes
-    from calib.data.named import find_fit, name_of
+    from calib.data.named import find_fit
     from calib.report.pipes import wording
     from calib.report.sheets import sheet_file
 
     found, ending = find_fit(fit, fix), check_ending("--out", out, ".csv", ".xlsx")
     with range_warnings() as messages:
         frame = pipes.design_table(found, sizes, **options)
-    labelled = frame.assign(fit=name_of(fit), kind=found.data.get("kind"))
-    wrote = write_outputs({out: lambda: sheet_file(ending, labelled, "K and A")})
+    wrote = write_outputs({out: lambda: sheet_file(ending, frame, "K and A")})
     if json:
         return show_json(frame.to_dict("records"))
-    say(_heading(fit, found), wording.reference_text(frame.get("speed_m_s", [None])[0]))
+    say(*verdict_lines([found]), *basis_lines([found], frame["fluid"][0]))
+    say(wording.reference_text(frame.get("speed_m_s", [None])[0]))
     show(wording.design_table(frame))
     warn(messages)
     return say(*wrote)
@@ -181,7 +186,7 @@ def charts(
     Example: calib pipe charts tepaks-1958/used-steel tepaks-1958/used-cast-iron
     """
     from calib.data.columns.units import parse_span
-    from calib.data.named import find_fit, name_of
+    from calib.data.named import find_fit
     from calib.pipes import design_charts
     from calib.pipes.line import Line
     from calib.report.pipes import views, wording
@@ -192,13 +197,14 @@ def charts(
     drawn: dict[str, design_charts.Charts] = {}
     for name in fits:
         fit = find_fit(name, fix)
-        label = f"{name_of(name)} ({origin(fit.data.get('kind'))})"
+        label = fit_label(fit)
         label += "′" * sum(key.startswith(label) for key in drawn)  # two files of one name
         drawn[label] = design_charts.charts(Line.build(fit, 1.0, **options), span, speed)
     wrote = write_outputs({report: lambda: views.charts_page(drawn)})
     if json:
-        named = zip(fits, drawn.values(), strict=True)
-        return show_json([{"fit": name, **wording.curves_record(each)} for name, each in named])
+        return show_json([wording.curves_record(each) for each in drawn.values()])
+    for line in (each.line for each in drawn.values()):
+        say(*verdict_lines(line.fits), *basis_lines(line.fits, line.fluid))
     warn(f"{name}: {message}" for name, each in drawn.items() for message in each.warnings)
     return say(*wrote)
 
@@ -217,15 +223,13 @@ def _single(
         choice = pipes.choose_size(fit, sizes, **_given(options)) if sizes else None
         solved = choice.exact if choice else getattr(pipes, unknown)(fit, **_given(options))
     record = wording.single_record(solved, choice)
-    _finish(choice or solved, record, wording.single_lines, name, fit, report, json)
+    _finish(choice or solved, record, wording.single_lines, report, json)
 
 
 def _finish(
     result: Any,
     record: Mapping[str, Any],
     in_words: Callable[[Mapping[str, Any]], list[str]],
-    name: str,
-    fit: Fit,
     report: Path | None,
     json: bool,
 ) -> None:
@@ -233,7 +237,8 @@ def _finish(
     if json:
         return show_json(record)
     with result._in_own_units():
-        say(*doubt(fit), *in_words(record), _heading(name, fit))
+        say(*verdict_lines(result.fits), *in_words(record))
+        say(*basis_lines(result.fits, result.fluid))
     warn(record["warnings"])
     return say(*wrote)
 
@@ -246,7 +251,3 @@ def _report(result: Any, path: Path | None) -> list[str]:
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
-
-
-def _heading(name: str, fit: Fit) -> str:
-    return f"{name}: law {fit.law}, {origin(fit.data.get('kind'))}."

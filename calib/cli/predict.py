@@ -11,7 +11,7 @@ from calib.errors import InputError, range_warnings
 from calib.predict import CrossSection, Fit
 from calib.predict.display import rounded, unit_for
 from calib.predict.sections import area_factor
-from calib.report.fit.wording import doubt, origin
+from calib.report.basis import basis_lines, basis_record, verdict_lines
 
 
 @takes("predict")
@@ -29,8 +29,9 @@ def predict(
     """
     from calib.data.columns.shown import in_units, units_of
     from calib.data.columns.units import parse_quantity
-    from calib.data.hydraulics import stated_fluid
+    from calib.data.columns.vocabulary import ROLES
     from calib.data.named import find_fit
+    from calib.data.properties import fluid_to_predict
     from calib.data.settings import ReadSettings
 
     if (flow is None) == (reynolds is None):
@@ -38,19 +39,19 @@ def predict(
     if reynolds is not None and not 0 < reynolds < math.inf:
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
     pipe = find_fit(fit, fix, or_fitting=True)
-    rig = ReadSettings.parse(**{n: options[n] for n in ("diameter", "section", "length", "k_r")})
+    rig = ReadSettings.parse(**options)
     known = {name: float(value.si) for name, value in rig.stated.items()}
     if "diameter" not in known:
         raise InputError("Give the --diameter, or a duct's --section.")
-    density, nu = stated_fluid(options)
-    per_reynolds = math.pi / 4 * known["diameter"] * nu * area_factor(rig.section)
+    state = {role: value for role, value in rig.stated.items() if ROLES[role].describes == "fluid"}
+    fluid = fluid_to_predict(pipe.fluid, options["fluid"], state)
+    per_reynolds = math.pi / 4 * known["diameter"] * fluid.viscosity * area_factor(rig.section)
     rate = reynolds * per_reynolds if reynolds else parse_quantity("--flow", flow or "", "flow")[0]
     result: dict[str, Any] = {
-        "law": pipe.law,
-        "kind": pipe.data.get("kind"),
+        **basis_record([pipe], fluid),
         "diameter": known["diameter"],
         "length": known.get("length"),
-        "viscosity": nu,
+        "viscosity": fluid.viscosity,
         "flow": rate,
         "reynolds": reynolds or abs(rate) / per_reynolds,
     }
@@ -60,9 +61,9 @@ def predict(
     if json:
         show_json(result)
     else:
-        with in_units(units_of({"flow": flow, **options}), density):
-            say(*doubt(pipe))
-            _print(fit, result)
+        with in_units(units_of({"flow": flow, **options}), fluid.density):
+            say(*verdict_lines([pipe]), *basis_lines([pipe], fluid))
+            _print(result)
 
 
 def _predictions(
@@ -92,11 +93,8 @@ def _predictions(
     return found
 
 
-def _print(name: str, result: dict[str, Any]) -> None:
-    say(
-        f"{name}: law {result['law']}, {origin(result['kind'])}.",
-        f"Re = {result['reynolds']:.4g} at ν = {result['viscosity']:.4g} m²/s",
-    )
+def _print(result: dict[str, Any]) -> None:
+    say(f"Re = {result['reynolds']:.4g}")
     for key, label, factor, unit in (
         ("friction_factor", "λ", 1, ""),
         ("loss_coefficient", "K", 1, ""),

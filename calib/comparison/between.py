@@ -1,15 +1,14 @@
 """Law against law: where two differ, and one's coefficients in terms of another."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from calib._words import join
 from calib.data.columns.units import Quantity, parse_span, positive_quantity
-from calib.data.hydraulics import stated_fluid
 from calib.data.measurements import Measurements, Source, tabulate
-from calib.data.named import FitSource, find_fit, name_of, named_law
+from calib.data.named import FitSource, find_fit, inherited_warnings, name_of, named_law
 from calib.errors import InputError, range_warnings
 from calib.fitting.advice.next_reading import reason
 from calib.fitting.calibrate import calibrate
@@ -19,6 +18,7 @@ from calib.laws import get_law
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.tepaks_1958 import PER_K_E
+from calib.pipes.arguments import choose_fluid
 from calib.predict import Estimate, Fit, FitWarning
 from calib.predict.document import write
 from calib.predict.regimes import of_law
@@ -32,6 +32,7 @@ class Difference:
     """100(λ₁/λ₂ − 1) in `percent`, with a row for each k_e/D and a column for each Re.
 
     `inside` marks the points within both laws' stated limits of Re and of their own arguments.
+    `fits` are the two that were compared.
     """
 
     first: str
@@ -40,6 +41,7 @@ class Difference:
     relative_roughness: Floats
     percent: Floats
     inside: Mask
+    fits: tuple[Fit, ...] = field(repr=False)
 
     def extremes(self) -> list[dict[str, float]]:
         """The least and the greatest difference, each with its place."""
@@ -77,8 +79,8 @@ def difference(
         1.0 if diameter is None else positive_quantity("--diameter", diameter, "length")[0]
     )
     swept = {name: share * K_E.check(down)[:, None] * bore for name, share in PER_K_E.items()}
-    viscosity, unused = stated_fluid({"temperature": temperature})[1], set(fix or {})
-    frictions, inside = [], np.ones((len(down), len(across)), bool)
+    viscosity, unused = choose_fluid([], temperature=temperature).viscosity, set(fix or {})
+    fits, frictions, inside = [], [], np.ones((len(down), len(across)), bool)
     for source in (first, second):
         stated: dict[str, Quantity] = {}
         if named := named_law(source):
@@ -88,7 +90,7 @@ def difference(
             }
             unused -= set(stated)
             stated |= dict.fromkeys(own & set(swept), 1e-3)
-        fit = find_fit(source, stated)
+        fits.append(fit := find_fit(source, stated))
         law = fit._law
         if "diameter" in law.inputs and diameter is None:
             raise InputError(f'The law {law.name} depends on the size. Add --diameter "200 mm".')
@@ -99,7 +101,7 @@ def difference(
     for name in unused:
         raise InputError(f"--fix {name}: it is swept, or neither of the laws named has it.")
     percent = np.broadcast_to(100 * (frictions[0] / frictions[1] - 1), inside.shape)
-    return Difference(name_of(first), name_of(second), across, down, percent, inside)
+    return Difference(name_of(first), name_of(second), across, down, percent, inside, tuple(fits))
 
 
 def convert(
@@ -120,7 +122,9 @@ def convert(
     is a law's name, and `free` names held ones of `law` to fit too. The result has no intervals:
     it is one formula fitted to another.
     """
-    fit, viscosity = find_fit(source, fix), stated_fluid({"temperature": temperature})[1]
+    fit = find_fit(source, fix)
+    fluid = choose_fluid([fit], temperature=temperature)
+    viscosity = fluid.viscosity
     if (reynolds is None) == (speed is None):
         raise InputError('Give the range as either --reynolds "1e4 .. 1e6" or --speed.')
     bores = np.unique(np.geomspace(*parse_span("--diameter", diameter, "length"), 9).round(12))
@@ -150,6 +154,7 @@ def convert(
         words = f"This range leaves {members} open: {reason(model, group)}"
         found.append(FitWarning("unidentified", words))
     found += [FitWarning("source_extrapolated", message) for message in beyond]
+    found += inherited_warnings(fit, "The curve that is converted")
     converted = replace(
         record,
         description=f"Converted from {name_of(source)}, of the law {fit.law}",
@@ -162,6 +167,7 @@ def convert(
         diagnostics=None,
         next_measurement=None,
         practice=None,
+        fluid=fluid,
         uncertainty=None,
     )
     return Fit(write(converted))

@@ -21,9 +21,10 @@ from calib.comparison.instruments import CommonErrors
 from calib.comparison.result import Comparison, Entry
 from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements
-from calib.data.read import Data, read
+from calib.data.read import Data
 from calib.errors import InputError, errors_about
 from calib.fitting.advice import findings
+from calib.fitting.api import read_for_fit
 from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.instruments.repeats import averaged, find_repeats
 from calib.fitting.instruments.settings import Accuracy, Instruments
@@ -301,7 +302,8 @@ def compare(
     settings = FitSettings.parse(**{n: x for n, x in locals().items() if n not in _OWN_ARGUMENTS})
     chosen = [*choose_laws(laws, fluids), *typed_laws(formula or (), all_regimes)]
     stated = None if roughness is None else Stated.parse("--roughness", roughness)
-    return rank_laws(read(data, settings.reading), chosen, settings, stated, progress)
+    rows, settings = read_for_fit(data, settings)
+    return rank_laws(rows, chosen, settings, stated, progress)
 
 
 def choose_laws(names: str | Sequence[str] | None, fluids: bool = False) -> list[Law]:

@@ -78,6 +78,17 @@ def gaps_for(*keywords: str) -> dict[str, Any]:
     return {keyword: _GAP_WORDS.get(keyword, keyword.upper()) for keyword in keywords}
 
 
+def ask_for(role: str, purpose: str) -> Question:
+    """The question for a quantity of the rig that neither the file nor a flag gives."""
+    problem = f"{purpose} needs the {role.replace('_', ' ')}."
+    if (role, purpose) == ("temperature", "water"):
+        problem = (
+            "the fluid is not known: water needs its --temperature, and another fluid needs "
+            "--fluid, or --density and --viscosity."
+        )
+    return Question(problem, gaps_for(role))
+
+
 def refuse_gaps(given: Mapping[str, Any]) -> None:
     """Refuse keywords in which a gap is still to be filled."""
     left = [

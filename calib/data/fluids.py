@@ -1,11 +1,10 @@
-"""A gas's constant; density and viscosity, of water by IAPWS-95 and of others by `chemicals`.
+"""A gas's constant; density and viscosity, of fluids other than water by `chemicals`.
 
 Air follows Lemmon et al. (2000) and Lemmon and Jacobsen (2004). The other fluids follow the PPDS
 correlations of the VDI Heat Atlas, and the gases among them Abbott's second virial coefficient.
 """
 
 import re
-from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +14,7 @@ from calib.data.columns.numbers import parse_number
 from calib.data.columns.units import Quantity, fold, positive_quantity
 from calib.errors import InputError
 from calib.laws.law import Floats, as_floats
-
-COLDEST, HOTTEST = 273.15, 373.05  # K; water boils at 373.12
-_WATER_NODES = 16  # a polynomial through these is within 1e-7 of the formulation
+from calib.predict.fluid import water
 
 # Each one's CAS number, and a gas's formula.
 _GASES = {
@@ -51,26 +48,6 @@ MOLAR_GAS_CONSTANT = 8.314462618  # J/(mol·K)
 _LEAST, _MOST = 20.0, 4200.0  # J/(kg·K): from the heaviest gases to hydrogen
 _UNITS = {"": 1.0, "jkgk": 1.0, "kjkgk": 1e3, "джкгк": 1.0, "кджкгк": 1e3}
 _MOLAR = ("gmol", "kgkmol", "гмоль", "кгкмоль")
-
-
-@cache
-def _polynomials() -> tuple[np.polynomial.Chebyshev, np.polynomial.Chebyshev]:
-    from chemicals import iapws95_rho, mu_IAPWS
-
-    span = (COLDEST, HOTTEST)
-    kelvins = np.interp(np.polynomial.chebyshev.chebpts1(_WATER_NODES), (-1, 1), span).tolist()
-    density = [iapws95_rho(kelvin, 101325.0) for kelvin in kelvins]
-    dynamic = [mu_IAPWS(kelvin, rho) for kelvin, rho in zip(kelvins, density, strict=True)]
-    fit = np.polynomial.Chebyshev.fit
-    degree = _WATER_NODES - 1
-    return fit(kelvins, density, degree, span), fit(kelvins, dynamic, degree, span)
-
-
-def water(kelvin: Floats | float) -> tuple[Floats, Floats]:
-    """Density and kinematic viscosity; NaN where water is not liquid."""
-    liquid = np.where((kelvin >= COLDEST - 1e-9) & (kelvin <= HOTTEST), kelvin, np.nan)
-    density, dynamic = (np.asarray(polynomial(liquid)) for polynomial in _polynomials())
-    return density, dynamic / density
 
 
 def find_fluid(name: str, flag: str = "--fluid") -> str:

@@ -10,24 +10,23 @@ standard uncertainty of `straight_pipe`, which all rows share.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.advice import Question, gaps_for
-from calib.data.fluids import CHOKED, water
+from calib.data.advice import Question, ask_for, gaps_for
+from calib.data.fluids import CHOKED
+from calib.data.properties import density_and_viscosity
 from calib.data.settings import ReadSettings, Value
 from calib.errors import InputError
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Mask
+from calib.laws.law import GRAVITY, Floats, Mask
 from calib.predict import Fit
+from calib.predict.fluid import water
 from calib.predict.sections import flow_area, shape_factor
 
 NO_FLOW = "no flow"
 NEGATIVE_LOSS = "the loss is zero or negative"
-_DEFAULT_DENSITY = 999.7  # kg/m³
 _SPAN_OF_INTERVAL = 3.92  # standard deviations
 
 
@@ -40,47 +39,12 @@ class Converted:
     notes: list[str] = field(default_factory=list)
 
 
-def fluid(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
-    """Density, if known, and kinematic viscosity: as stated, or else those of water."""
-    if "viscosity" in values:
-        density, viscosity = values.get("density"), values["viscosity"]
-        if viscosity.dimension == "kinematic viscosity":
-            return None if density is None else density.si, viscosity.si
-        known = _need(values, "density", "a dynamic viscosity").si
-        return known, viscosity.si / known
-    if "density" in values:
-        _need(values, "viscosity", "a fluid of stated density")
-    if "temperature" not in values:
-        raise ask_for("temperature", "water")
-    kelvin = values["temperature"].si
-    density_of_water, viscosity_of_water = water(kelvin)
-    if np.isnan(density_of_water).all():
-        raise InputError(
-            f"the temperature, {np.nanmax(kelvin) - 273.15:.4g} °C, is outside 0–99.9 °C, where "
-            "water is liquid. Check its unit (a bare number in Python is in kelvin), or give "
-            "--density and --viscosity."
-        )
-    return density_of_water, viscosity_of_water
-
-
-def stated_fluid(options: Mapping[str, Any]) -> tuple[float | None, float]:
-    """The density, if known, and the kinematic viscosity; with no flag, of water near 10 °C."""
-    stated = ReadSettings.parse(**options).stated
-    if not stated.keys() & {"temperature", "viscosity", "density"}:
-        return _DEFAULT_DENSITY, DEFAULT_VISCOSITY
-    density, viscosity = fluid(stated)
-    return None if density is None else float(density), float(viscosity)
-
-
-def ask_for(role: str, purpose: str) -> Question:
-    """The question for a quantity of the rig that neither the file nor a flag gives."""
-    problem = f"{purpose} needs the {role.replace('_', ' ')}."
-    if (role, purpose) == ("temperature", "water"):
-        problem = (
-            "the fluid is not known: water needs its --temperature, and another fluid needs "
-            "--fluid, or --density and --viscosity."
-        )
-    return Question(problem, gaps_for(role))
+def describes_fluid(values: Mapping[str, Value]) -> bool:
+    """Return whether the values settle a kinematic viscosity, which Re and λ do not need."""
+    if viscosity := values.get("viscosity"):
+        return "density" in values or viscosity.dimension == "kinematic viscosity"
+    is_liquid = "temperature" in values and np.isfinite(water(values["temperature"].si)[0]).all()
+    return bool(is_liquid) and "density" not in values
 
 
 def _need(values: Mapping[str, Value], role: str, purpose: str) -> Value:
@@ -106,6 +70,8 @@ def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
     with np.errstate(all="ignore"):
         if "diameter" in values:
             out.columns["diameter"] = values["diameter"].si
+        if (pressure := values.get("pressure")) and pressure.datum == "absolute":
+            out.columns["pressure"] = pressure.si
         if "k_r" in values:
             diameter = _need(values, "diameter", "k_r").si
             out.columns["relative_k_r"] = values["k_r"].si / diameter
@@ -118,9 +84,9 @@ def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
             _convert_rig(values, settings, out, with_loss=friction is None)
         if settings.section and "reynolds" in out.columns:
             out.columns["reynolds"] = out.columns["reynolds"] / shape_factor(settings.section)
-        if "viscosity" not in out.columns:
-            with suppress(InputError):  # only a law of the speed needs it, and says so
-                out.columns["viscosity"] = fluid(values)[1]
+        if "viscosity" not in out.columns and describes_fluid(values):  # for a law of the speed
+            density, out.columns["viscosity"] = density_and_viscosity(values)
+            out.columns |= {} if density is None else {"density": density}
         if friction is not None:
             out.columns["friction_factor"] = friction
             out.faults.append((friction <= 0, "the friction factor is not above zero"))
@@ -172,6 +138,7 @@ def convert_gas(
             )
         speeding = np.log(first / second) * (columns["flow"] / area) ** 2 / GRAVITY
         share = 1 - speeding / columns["head_loss"]
+        columns["pressure"] = (first + second) / 2
         for name in ("head_loss", "friction_factor"):
             columns[name] = columns[name] * share
     out.faults.append((share <= 0, NEGATIVE_LOSS))
@@ -202,7 +169,7 @@ def _convert_rig(
 ) -> None:
     diameter = _need(values, "diameter", "a flow or a speed").si
     area = flow_area(diameter, settings.section)
-    density, viscosity = fluid(values)
+    density, viscosity = density_and_viscosity(values)
     if "viscosity" not in values:
         out.faults.append((np.isnan(viscosity), "the temperature is outside 0–99.9 °C"))
         if viscosity.ndim == 0:

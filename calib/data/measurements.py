@@ -14,6 +14,7 @@ from calib.data.columns.shown import Units, in_units
 from calib.errors import InputError
 from calib.laws.law import Floats, Indices, Mask
 from calib.predict import CrossSection, FitWarning
+from calib.predict.fluid import Fluid, is_like_water
 from calib.predict.records import Tap
 
 SKIPPED = "skipped on request"
@@ -45,7 +46,8 @@ class Measurements:
             `friction_factor`, which for a rig is the whole loss expressed as λ. Where known:
             `reynolds`, `diameter`, `viscosity`, `relative_k_r` (k_r/D), `weight`, `series`, `time`,
             `flag` (a doubt about a row that is kept), and a rig's signed `flow` and `head_loss`,
-            with `length` and `density`. Where a sheet has such columns: `temperature`;
+            with `length` and `density`. The `fluid` is named, or empty if only its properties are
+            known, and a gas has its `pressure`. Where a sheet has such columns: `temperature`;
             `pressure_1` and `pressure_2`, as read, in metres of the fluid; and the standard errors
             `head_loss_error`, `flow_error` and `friction_factor_error`, NaN where a cell is empty.
             A rig has the `area` of its section, and a hydrant's flow its `nozzle_error`, as a
@@ -92,6 +94,9 @@ class Measurements:
             self._columns[column] = self.table[column].to_numpy(dtype=float)
         return self._columns[column]
 
+    def get(self, column: str) -> Floats | None:
+        return self[column] if column in self.table.columns else None
+
     @cached_property
     def _columns(self) -> dict[str, Floats]:
         """Those that were asked for. A DataFrame is slow to hand one out."""
@@ -101,9 +106,33 @@ class Measurements:
     def is_usable(self) -> Mask:
         return np.asarray(self.table["reason"].to_numpy() == "")
 
-    def in_own_units(self) -> AbstractContextManager[None]:
+    @property
+    def is_water(self) -> Mask:
+        """Mark the rows whose fluid may be water, as its name and its properties show."""
+        marks = np.full(len(self), not self.gas)
+        if "fluid" in self:
+            marks = self.table["fluid"].isin(["water", ""]).to_numpy()
+        if "viscosity" in self:
+            marks = marks & is_like_water(self["viscosity"], self.get("density"))
+        return marks
+
+    def fluid(self) -> Fluid | None:
+        """Return the fluid of a sheet's rows in its median state, or None unless there is one."""
+        if not self.reading or "fluid" not in self or self.table["fluid"].nunique() != 1:
+            return None
+        state = {"temperature": self.reading["stated"].get("temperature")}
+        for name in {"temperature", "pressure", "density", "viscosity"} & set(self.table):
+            state[name] = float(np.median(self[name]))
+        return Fluid(name=self.table["fluid"].iloc[0] or None, **state)
+
+    @cached_property
+    def density(self) -> float | None:
+        """The median of the usable rows' densities (kg/m³), if they are known."""
         densities = self["density"][self.is_usable] if "density" in self else np.empty(0)
-        return in_units(self.units, float(densities[0]) if densities.size else None)
+        return float(np.median(densities)) if densities.size else None
+
+    def in_own_units(self) -> AbstractContextManager[None]:
+        return in_units(self.units, self.density)
 
     def take(self, rows: ArrayLike) -> Self:
         """The rows that a mask or a list of positions picks."""

@@ -81,7 +81,7 @@ class Value:
 
 
 @dataclass(frozen=True)
-class Fluid:
+class FluidSettings:
     """What flows. Without a name or stated properties, it is water.
 
     Attributes:
@@ -113,7 +113,7 @@ class ReadSettings:
     """
 
     file: FileSettings = FileSettings()
-    fluid: Fluid = Fluid()
+    fluid: FluidSettings = FluidSettings()
     stated: Mapping[str, Value] = field(default_factory=dict)
     given: Mapping[str, Any] = field(default_factory=dict)
     section: CrossSection | None = None
@@ -157,7 +157,7 @@ class ReadSettings:
         if section:
             keywords["diameter"] = section.hydraulic_diameter
         stated = {role: _stated(role, keywords) for role in RIG_ROLES if said(role) is not None}
-        fluid = Fluid(
+        fluid = FluidSettings(
             name=None if said("fluid") is None else find_fluid(str(said("fluid"))),
             gas_constant=stated_gas(said("gas_constant"), said("compressibility")),
             in_manometer=_name_or_density(said("manometer_fluid")),

@@ -1,12 +1,10 @@
 """A fit or a law where it is used: in a workbook, in a paper, or in lmfit."""
 
-from pathlib import Path
 from typing import Any
 
-from calib._files import PathLike, write_files
+from calib._files import PathLike, write_file
 from calib.data.named import find_fit
 from calib.data.settings import section_of
-from calib.errors import InputError
 from calib.laws import Law, get_law
 from calib.laws.typed import typed_law
 from calib.predict import CrossSection, Fit
@@ -29,11 +27,8 @@ def to_excel(
     """
     from calib.export.workbook import workbook
 
-    if Path(path).suffix.lower() != ".xlsx":
-        raise InputError(f"{path}: a workbook's name must end in .xlsx.")
-    write_files(
-        {Path(path): workbook(found := find_fit(fit), section_of(section) or found.section)}
-    )
+    found = find_fit(fit)
+    write_file(path, workbook(found, section_of(section) or found.section), ".xlsx")
 
 
 def to_latex(fit: Fit | PathLike, section: str | CrossSection | None = None) -> str:
@@ -56,7 +51,8 @@ def lmfit_model(law: str | Law | Fit, **options: Any) -> Any:
 
     The model's variables are `reynolds`, `diameter` in metres and the kinematic `viscosity` in
     m²/s. Give those that the law needs. A roughness is in metres, or a multiple of the diameter
-    if none is given. Parameters that the law holds have `vary=False`.
+    if none is given. The independent variable, against which a result is plotted, is `reynolds`,
+    or `diameter` for a law of the quadratic zone. Parameters that the law holds have `vary=False`.
 
         model = lmfit_model("colebrook")
         start = model.guess(friction, reynolds=reynolds, diameter=0.2)

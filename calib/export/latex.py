@@ -46,6 +46,8 @@ def latex(fit: Fit, section: CrossSection | None = None) -> str:
     notes = [
         f"Law {fit.law}, {fit.data.get('name')} ({fit.data.get('kind')}). Needs amsmath.",
         fit._law.citation,
+        *([f"Measured with {fit.fluid}."] if fit._measured_fluid else []),
+        *([str(fit.verdict)] if fit.metrics else []),
         *(f"Warning: {warning.message}" for warning in fit.warnings),
     ]
     comments = ["% " + " ".join("".join(filter(str.isprintable, n)).split()) for n in notes]

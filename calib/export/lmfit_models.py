@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from copy import copy
 from itertools import product
 from keyword import iskeyword
 from typing import Any
@@ -62,9 +63,11 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
         for parameter in law.parameters:
             if parameter.name in _TAKEN or iskeyword(parameter.name):
                 raise InputError(f"lmfit cannot have a parameter named {parameter.name}.")
-        # As an option, each variable has the default None, so lmfit does not insist on it.
-        options = dict.fromkeys(_VARIABLES) | options
-        super().__init__(_Function(law), independent_vars=list(_VARIABLES), **options)
+        # lmfit plots only a model with one independent variable. The others are its options.
+        along = "diameter" if law.quadratic else "reynolds"
+        options = {name: None for name in _VARIABLES if name != along} | options
+        names = [parameter.name for parameter in law.parameters]
+        super().__init__(_Function(law), independent_vars=[along], param_names=names, **options)
         for parameter in law.parameters:
             usual = _starts(parameter, *_USUAL_ROW)[0]
             self.set_param_hint(
@@ -75,6 +78,25 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
                 vary=not parameter.held,
             )
 
+    def fit(self, data: ArrayLike, *arguments: Any, **keywords: Any) -> Any:
+        """As `lmfit.Model.fit`. The result keeps the other variables for its `eval` and `plot`."""
+        model, (along,) = copy(self), self.independent_vars
+        if keywords.get(along) is None:
+            raise InputError(f"The law {self.func.law.name} needs {along}=.")
+        omits = (keywords.get("nan_policy") or self.nan_policy) == "omit"
+        kept = ~np.isnan(np.asarray(data, float)) if omits else slice(None)
+        given = {name: keywords.pop(name) for name in _VARIABLES if name in keywords}
+        keywords[along] = np.broadcast_to(given.pop(along), np.shape(data))
+        others = {name: np.asarray(x)[kept] if np.ndim(x) else x for name, x in given.items()}
+        model.opts = self.opts | others
+        return lmfit.Model.fit(model, np.asarray(data, float), *arguments, **keywords)
+
+    def __copy__(self) -> "LawModel":
+        """lmfit's own `copy` raises an error."""
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        return model
+
     def guess(
         self,
         data: ArrayLike,
@@ -82,10 +104,13 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
         diameter: ArrayLike | None = None,
         viscosity: ArrayLike | None = None,
     ) -> Any:
-        """Parameters whose starting values come from the measured λ, `data`."""
+        """Parameters whose starting values come from the measured λ, `data`, without NaN."""
         law, parameters = self.func.law, self.make_params()
         points = self.func.points(reynolds, diameter, viscosity)
-        rows = Rows(*map(np.ravel, np.broadcast_arrays(*points, positive("data", data))))
+        columns = np.array([*map(np.ravel, np.broadcast_arrays(*points, positive("data", data)))])
+        if not (is_whole := np.isfinite(columns).all(axis=0)).any():
+            raise InputError("No row has all its values, so there is nothing to guess from.")
+        rows = Rows(*columns[:, is_whole])
         own = {p.name: parameters[self.prefix + p.name] for p in law.parameters}
         free = [p for p in law.parameters if own[p.name].vary]
         fixed = {name: parameter.value for name, parameter in own.items() if not parameter.vary}

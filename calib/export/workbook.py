@@ -23,7 +23,7 @@ from calib.export.equations import (
     fitted_range,
     names_in,
 )
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, LAMINAR_TO, TURBULENT_FROM
+from calib.laws.law import GRAVITY, LAMINAR_TO, TURBULENT_FROM
 from calib.laws.typed.algebra import isolate
 from calib.laws.typed.formula import LEAST_ROUGHNESS
 from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
@@ -208,12 +208,13 @@ def _examples(fit: Fit, section: CrossSection | None) -> dict[str, list[float]]:
     reynolds = example_values(fit, "reynolds", _EXAMPLES + 2)[1:-1] * shape_factor(section)
     diameter = float(f"{example_values(fit, 'diameter', 3)[1]:.4g}")
     diameter = section.hydraulic_diameter if section else diameter
-    flows = reynolds * math.pi / 4 * diameter * DEFAULT_VISCOSITY * area_factor(section)
+    viscosity = float(fit._viscosity(None))
+    flows = reynolds * math.pi / 4 * diameter * viscosity * area_factor(section)
     columns = {
         "reynolds": [float(f"{value:.3g}") for value in reynolds],
         "flow": [float(f"{value:.3g}") for value in flows],
     }
-    same = {"diameter": diameter, "length": 1000.0, "viscosity": DEFAULT_VISCOSITY}
+    same = {"diameter": diameter, "length": 1000.0, "viscosity": viscosity}
     if fit._basis == "k_r":
         same["k_r"] = float(f"{example_values(fit, 'relative_k_r', 3)[1] * diameter:.3g}")
     if section:
@@ -248,7 +249,7 @@ def _calculation(sheet: Any, fit: Fit, inputs: Mapping[str, Sequence[float]]) ->
 
     _heading(
         sheet,
-        fit._title,
+        fit._title + (f". {fit.verdict}" if fit.verdict.reasons else ""),
         "Change the shaded cells, and copy a whole row down for more. λ is Darcy's. The loss is "
         "that of wall friction alone. The folded columns on the right hold the steps." + note,
         [*map(_INPUTS.get, inputs), *results, "", *(heading for heading, _ in steps.columns)],
@@ -327,6 +328,8 @@ def _coefficients(sheet: Any, fit: Fit) -> None:
         ("Source", law.citation),
         ("Data", fit.data.get("citation")),
         ("RMS error (%)", fit.metrics.get("rms_percent")),
+        ("Fluid", f"The examples are for {fit.fluid}."),
+        ("Verdict", str(fit.verdict) if fit.metrics else None),
         *(("Warning", warning.message) for warning in fit.warnings),
     ]
     first = HEADER_ROW + len(fit.parameters) + 2

@@ -1,10 +1,13 @@
 """`calib.fit` and `calib.fit_by`: keywords in, results out."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 from calib._files import PathLike
 from calib.data.columns.units import Quantity
+from calib.data.measurements import Measurements
+from calib.data.named import inherited_warnings
 from calib.data.read import Data, read
 from calib.errors import InputError
 from calib.fitting.calibrate import calibrate
@@ -104,7 +107,8 @@ def fit(
     """
     settings = FitSettings.parse(**_keywords(locals()))
     chosen = choose_law(law, formula, all_regimes, fitting)
-    return calibrate(read(data, settings.reading), chosen, settings).fit
+    rows, settings = read_for_fit(data, settings)
+    return calibrate(rows, chosen, settings).fit
 
 
 @documented("fit")
@@ -188,7 +192,23 @@ def fit_by(
     if not (names := [by] if isinstance(by, str) else list(dict.fromkeys(by))):
         raise InputError("by must name at least one column.")
     chosen = choose_law(law, formula, all_regimes, fitting)
-    return FitTable(read(data, settings.reading, names), names, chosen, settings, progress)
+    rows, settings = read_for_fit(data, settings, names)
+    return FitTable(rows, names, chosen, settings, progress)
+
+
+def read_for_fit(
+    data: Data, settings: FitSettings, by: Sequence[str] = ()
+) -> tuple[Measurements, FitSettings]:
+    """Read the data, and complete the settings with the density that only the data give.
+
+    The data get a warning for any earlier fit that they rest on and that is not good.
+    """
+    rows, fitting = read(data, settings.reading, by), settings.reading.fitting
+    inherited = [
+        *inherited_warnings(fitting.pipe if fitting else None, "The straight pipe's friction"),
+        *inherited_warnings(settings.method.prior_fit, "The prior"),
+    ]
+    return replace(rows, warnings=(*rows.warnings, *inherited)), settings.with_heads(rows.density)
 
 
 def _keywords(arguments: Mapping[str, object]) -> dict[str, object]:

@@ -161,6 +161,7 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         next_measurement=next_reading(fitted, shape, settings.method.flow_range),
         practice=describe_pipe(fitted),
         rig=record.rig(data.usable()),
+        fluid=data.usable().fluid(),
         shown_in=data.units or None,
         fitting=fitting,
         section=data.section,

@@ -4,7 +4,6 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from calib.data.fluids import water
 from calib.data.measurements import Measurements
 from calib.fitting.instruments.description import zero_records
 from calib.fitting.settings import ModelSettings
@@ -14,6 +13,7 @@ from calib.inference.problem import member_of, quotient
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate
+from calib.predict.fluid import water
 from calib.predict.records import (
     Covariance,
     Diagnostics,
@@ -24,8 +24,6 @@ from calib.predict.records import (
     Uncertainty,
 )
 from calib.predict.scatter import ScatterShape
-
-_OF_FLUID = ("temperature", "density", "viscosity")
 
 
 def number(value: float | Floats) -> float | None:
@@ -162,11 +160,11 @@ def rig(rows: Measurements) -> dict[str, float] | None:
     if "flow" not in rows:
         return None
     found = {n: rows[n][0] for n in ("diameter", "length") if n in rows and not np.ptp(rows[n])}
-    fluid = {n: np.median(rows[n][:: 1 + len(rows) // 1000]) for n in _OF_FLUID if n in rows}
-    kelvin = fluid.pop("temperature", rows.reading.get("stated", {}).get("temperature", np.nan))
-    if np.isclose(water(kelvin)[1], fluid.get("viscosity", np.nan), rtol=0.01, atol=0):
-        fluid = {"temperature": kelvin}
-    return {name: float(x) for name, x in (found | fluid).items()}
+    if fluid := rows.fluid():
+        is_usual = np.isclose(water(fluid.temperature or np.nan)[1], fluid.viscosity, 0.01, 0)
+        names = ("temperature",) if is_usual else ("density", "viscosity")
+        found |= {name: getattr(fluid, name) for name in names}
+    return {name: float(x) for name, x in found.items() if x is not None}
 
 
 def provenance(data: Measurements) -> Provenance:

@@ -15,6 +15,7 @@ from calib.errors import InputError
 from calib.fitting.advice.handbook import find_handbook
 from calib.fitting.instruments.settings import Instruments, Said
 from calib.inference.analysis import IntervalMethod
+from calib.laws.law import GRAVITY
 from calib.options import RANGE_MARK, range_ends
 from calib.predict import Fit, load
 from calib.predict.document import plain_options
@@ -34,9 +35,17 @@ class Stated:
 
     @classmethod
     def parse(cls, flag: str, given: Quantity) -> Self:
-        value, dimension = parse_quantity(flag, given, "ratio", *_DIMENSIONS.values())
+        value, dimension = parse_quantity(flag, given, "ratio", *_DIMENSIONS.values(), "pressure")
         is_number = isinstance(given, int | float | np.number)
         return cls(value, None if is_number else dimension, f"{flag} {str(given).strip()}")
+
+    def as_head(self, density: float | None) -> Self:
+        """Return a pressure as metres of a fluid of this density (kg/m³); any other value as is."""
+        if self.dimension != "pressure":
+            return self
+        if density is None:
+            raise InputError(f"{self.source}: a pressure needs the fluid's --density.")
+        return replace(self, value=self.value / (GRAVITY * density), dimension="length")
 
     def in_unit(self, unit: str) -> float:
         """The value, if it suits a parameter of this unit, which only the law and the data tell."""
@@ -181,6 +190,26 @@ class FitSettings:
     instruments: Instruments = field(default_factory=Instruments)
     method: Method = Method()
     given: Mapping[str, Any] = field(default_factory=dict)
+
+    def with_heads(self, density: float | None) -> Self:
+        """Return the settings with any pressure that was given for `head_offset` as a head."""
+
+        def converted(value: Any) -> Any:
+            if isinstance(value, StatedPrior):
+                return replace(value, first=converted(value.first), second=converted(value.second))
+            if isinstance(value, tuple):
+                return tuple(map(converted, value))
+            return value and value.as_head(density)
+
+        def each(given: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: converted(x) if name == "head_offset" else x for name, x in given.items()}
+
+        fix, starts, bounds = map(each, (self.model.fix, self.model.starts, self.model.bounds))
+        return replace(
+            self,
+            model=replace(self.model, fix=fix, starts=starts, bounds=bounds),
+            method=replace(self.method, priors=each(self.method.priors)),
+        )
 
     def for_one_of(self, tasks: int) -> Self:
         """For each of so many tasks. Several share the workers, so none starts more of its own."""

@@ -10,11 +10,10 @@ import csv
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
-from calib._files import PathLike, write_files
+from calib._files import PathLike, write_file
 from calib.data.columns.times import DAY
 from calib.data.columns.units import Quantity
 from calib.errors import InputError, errors_about
@@ -95,7 +94,7 @@ class Plan:
 
     def write_sheet(self, path: PathLike) -> None:
         """The blank sheet as CSV. Filled in, it is readings for `calib.network.fit`."""
-        write_files({Path(path): blank_sheet(self)})
+        write_file(path, blank_sheet(self), ".csv")
 
 
 def time_of_day(plan: Plan) -> str:

@@ -1,19 +1,20 @@
 """What a network's fit holds, in SI. The fit file has each record under its attributes' names."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
-from types import UnionType
-from typing import Any, Literal, get_args, get_origin
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
 from calib.network.model.layout import SHUT_LOSS
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.validation import Validation
-from calib.predict.document import Document, as_json, copied, heading
+from calib.predict.document import Document, as_json, heading
 from calib.predict.estimate import FitWarning, judge
 from calib.predict.network_file import NETWORK_FORMAT, NETWORK_VERSION
+from calib.predict.typed_json import from_json, require
 
+ROUGHNESS_NAMES = ("k_e", "c", "n")
 Interval = tuple[float | None, float | None]
 
 
@@ -53,7 +54,7 @@ class GroupEntry:
     prior: GroupPrior
     demand_bias_percent: float | None
     length: float
-    material: str | None
+    material: str | None = None
     pipes: Mapping[str, float]
 
 
@@ -128,7 +129,7 @@ class Change:
             the RMS in metres, or in m³/s where there are only flows.
     """
 
-    kind: str
+    kind: Literal["roughness", "demand", "source", "setting", "valve", "leak", "offset"]
     id: str
     present: float
     value: float | None
@@ -188,18 +189,50 @@ class ModelEntry:
     pipes: int
 
 
+class FileEntry(TypedDict):
+    name: str
+    sha256: str
+
+
+class ErrorEntry(TypedDict):
+    """The number of fitted readings of one quantity, and their RMS errors in m or m³/s."""
+
+    count: int
+    rms_before: float
+    rms_after: float
+    rms_held_out: float | None
+
+
+class ReadingColumns(TypedDict):
+    """The table of readings, as a list for each column. `NetworkFit.readings` explains them."""
+
+    file: Sequence[str]
+    line: Sequence[int | None]
+    name: Sequence[str]
+    quantity: Sequence[str]
+    id: Sequence[str]
+    case: Sequence[str]
+    time: Sequence[float]
+    value: Sequence[float]
+    error: Sequence[float | None]
+    before: Sequence[float | None]
+    after: Sequence[float | None]
+    held_out: Sequence[float | None]
+    validation: Sequence[bool]
+
+
 @dataclass(frozen=True, kw_only=True)
 class DataEntry:
     """`files` each have a name and a sha256; the rows `left_out`, a file, a line and a reason."""
 
     kind: str | None
-    files: Sequence[Mapping[str, str]]
+    files: Sequence[FileEntry]
     rows_used: int
     sensors: int
     snapshots: int
     left_out: Sequence[Mapping[str, Any]]
     notes: Sequence[str]
-    log: LogSummary | None
+    log: LogSummary | None = None
 
 
 @dataclass(frozen=True)
@@ -213,8 +246,8 @@ class DemandEntry:
     demand_change: float | None
     demand_stderr: float | None
     demand_p: float | None
-    demand_error: float | None
-    gauge_offset: float | None
+    demand_error: float | None = None
+    gauge_offset: float | None = None
 
 
 @dataclass(frozen=True)
@@ -244,7 +277,7 @@ class NetworkRecord:
     unknowns: tuple[Unknown, ...]
     suspects: tuple[Suspect, ...]
     changes: tuple[Change, ...]
-    metrics: Mapping[str, Any]
+    metrics: Mapping[str, ErrorEntry]
     validation: Validation | None
     data: DataEntry
     unsolved: tuple[Unsolved, ...]
@@ -263,25 +296,31 @@ class NetworkRecord:
         return {pipe: value for pipes in changed for pipe, value in pipes.items()}
 
 
+def from_document(document: Document) -> NetworkRecord:
+    """Return the record of a file that `check_network` has brought to the current format.
+
+    Raises:
+        InputError: If a value has the wrong type, or the file's parts contradict each other.
+    """
+    record: NetworkRecord = from_json(NetworkRecord, document)
+    columns = from_json(ReadingColumns, document["readings"], "readings")
+    lengths = set(map(len, columns.values()))
+    require(len(lengths) == 1 and 0 not in lengths, "readings", "lists of one length")
+    require(record.parameter in ROUGHNESS_NAMES, "parameter", " or ".join(ROUGHNESS_NAMES))
+    require(record.model.roughness_unit > 0, "model.roughness_unit", "above zero")
+    require(bool(record.parameters), "parameters", "given for at least one group")
+    for name, group in record.parameters.items():
+        values = [group.value, group.present, *group.pipes.values()]
+        require(bool(group.pipes) and min(values) > 0, f"parameters.{name}", "above zero")
+        is_known = not record.present or group.pipes.keys() <= record.present.keys()
+        require(is_known, "present", f"given for the pipes of the group {name}")
+    for change in (each for each in record.changes if each.kind == "roughness"):
+        require(change.id in record.parameters and bool(record.present), "changes", "of its groups")
+    return record
+
+
 def to_document(record: NetworkRecord, readings: pd.DataFrame) -> Document:
     verdict = judge((warning.code for warning in record.warnings), of_network=True)
     columns = readings.astype(object).where(readings.notna(), None).to_dict("list")
     top = heading(record.law, NETWORK_FORMAT, NETWORK_VERSION) | {"parameter": record.parameter}
     return {**top, "verdict": as_json(verdict), **as_json(record), "readings": columns}
-
-
-def from_json(kind: Any, content: Any) -> Any:
-    """The reverse of `as_json`, for content of this type. What an older format lacks is None."""
-    container, inner = get_origin(kind), get_args(kind)
-    if content is None:
-        return None
-    if isinstance(kind, type) and is_dataclass(kind):
-        own = (f for f in fields(kind) if f.name in content or not f.metadata.get("optional"))
-        return kind(**{f.name: from_json(f.type, content.get(f.name)) for f in own})
-    if container is UnionType:
-        return from_json(inner[0], content)
-    if container is tuple:
-        return tuple(from_json(inner[0], each) for each in content)
-    if container is Mapping:
-        return {key: from_json(inner[1], each) for key, each in content.items()}
-    return copied(content)

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calib._files import PathLike, check_outputs, write_files
+from calib._files import PathLike, check_outputs, write_file
 from calib.errors import InputError, errors_about
 from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
@@ -17,12 +16,11 @@ from calib.network.model.project import read_layout
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.records import (
     Change,
-    NetworkRecord,
     PerPipe,
     Suspect,
     Unknown,
     Unsolved,
-    from_json,
+    from_document,
 )
 from calib.network.validation import Validation, validate
 from calib.predict import Estimate, Fit, Verdict
@@ -52,6 +50,7 @@ class NetworkFit:
 
     def __init__(self, document: Mapping[str, Any]) -> None:
         self._document = check_network(copied(document))
+        self._record = from_document(self._document)
         self._layout: Layout | None = None  # for the map; a fit that was just made has it
 
     def __repr__(self) -> str:
@@ -64,11 +63,6 @@ class NetworkFit:
         title = f"Roughness of {model.name} ({data.kind} data). {self.verdict}"
         rows, notes = parameter_rows(self.parameters), [w.message for w in self.warnings]
         return as_html(title, ("Group", *HEADERS[1:]), rows, notes)
-
-    @cached_property
-    def _record(self) -> NetworkRecord:
-        record: NetworkRecord = from_json(NetworkRecord, self._document)
-        return record
 
     @property
     def parameters(self) -> Mapping[str, Estimate]:
@@ -125,7 +119,7 @@ class NetworkFit:
 
     def group(self, name: str) -> Fit:
         """One determined group as a fit of a single pipe, for `calib.pipes`."""
-        return Fit(group_document(self._document, name))
+        return Fit(group_document(self._document, name), f"the group {name}")
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each group. An undetermined one has no value here."""
@@ -212,12 +206,12 @@ class NetworkFit:
         return dump(self._document)
 
     def save(self, path: PathLike) -> None:
-        write_files({Path(path): self.to_json()})
+        write_file(path, self.to_json(), ".json")
 
     def write_inp(self, model: PathLike, out: PathLike) -> None:
         """Write a copy of the model that was calibrated, with all that was fitted and no more."""
         check_outputs([out], [model])
-        write_files({Path(out): self._calibrated(read_inp(model))})
+        write_file(out, self._calibrated(read_inp(model)), ".inp")
 
     def _in_own_units(self) -> AbstractContextManager[None]:
         return (self.log or LogSummary()).in_own_units(self._record.model.flow_unit)

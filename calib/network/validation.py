@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ class Score:
         sensor: The logger's name, and `id` its node or link. Both are empty for all sensors.
     """
 
-    quantity: str
+    quantity: Literal["head", "flow"]
     period: str
     count: int
     before: float | None

@@ -4,32 +4,35 @@ An amount is a number or an array in SI, text with a unit such as "40 ft", a pin
 list of any of these.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.data.columns.units import DIMENSIONS, parse_quantity, refuse_absolute
-from calib.data.hydraulics import fluid, stated_fluid
+from calib.data.columns.units import DIMENSIONS, is_gauge, parse_quantity, refuse_absolute
+from calib.data.columns.vocabulary import ROLES
+from calib.data.properties import fluid_to_predict
 from calib.data.settings import Value
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, as_floats, positive, within
+from calib.predict import Fit, Fluid
+from calib.predict.fluid import DEFAULT_WATER
 
 Amount = ArrayLike
+FLUID_KEYWORDS = ("fluid", "temperature", "pressure", "density", "viscosity")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FLUID = {
-    "temperature": ("temperature",),
-    "density": ("density",),
-    "viscosity": ("kinematic viscosity", "dynamic viscosity"),
-}
 _SHARED_TEXT = {
     "{fit}": """fit: A `Fit`, the path of a fit file, or a name from `calib fits`.""",
-    "{liquid}": """temperature: Of the water (K). With no fluid given, it is water near 10 °C.
-        density: Of another liquid (kg/m³). It is needed only with a dynamic viscosity, or with
-            a head given as a pressure.
-        viscosity: Of another liquid. A number is kinematic (m²/s); with a unit it may be dynamic.
+    "{liquid}": """fluid: Another fluid than the one that the fit was measured with, by a name such
+            as "water" or "air", or as another fit's `fluid`. A published set is for water near
+            10 °C.
+        temperature: Of the fluid (K), if not as it was measured.
+        pressure: Of a gas (Pa, absolute), if not as it was measured.
+        density: Of a fluid that is given by its properties (kg/m³). It is needed only with a
+            dynamic viscosity, or with a head given as a pressure.
+        viscosity: Of such a fluid. A number is kinematic (m²/s); with a unit it may be dynamic.
         k_r: The grain size (m), for a fit whose roughness is a multiple of it.""",
     "{losses}": """minor_loss: The sum of the fittings' loss coefficients, Σζ. If the outflow is
             submerged, include the exit's 1.
@@ -98,22 +101,40 @@ def single_value(name: str, values: Floats) -> float:
     return float(values.item())
 
 
-def liquid(
-    temperature: Amount | None, density: Amount | None, viscosity: Amount | None
-) -> tuple[Floats | None, Floats]:
-    """The density, if it is known, and the kinematic viscosity."""
-    values = {}
-    for name, given in zip(_FLUID, (temperature, density, viscosity), strict=True):
+def choose_fluid(
+    fits: Sequence[Fit], fluid: str | Fluid | None = None, **state: Amount | None
+) -> Fluid:
+    """Return the one fluid for a calculation with these fits: theirs, but for what is given.
+
+    Args:
+        fits: The fits of the pipes. If they were measured at several temperatures of one fluid,
+            the first is used.
+        fluid: Another fluid.
+        **state: Any of the temperature, the pressure, the density and the viscosity.
+
+    Raises:
+        InputError: If the fits were measured with different fluids, and none is given.
+    """
+    stated = {}
+    for name, given in state.items():
         if given is not None:
-            numbers, dimension = measure(name, given, *_FLUID[name])
-            values[name] = Value(positive(name, numbers), dimension)
-    if values:
-        return fluid(values)
-    default_density, default_viscosity = stated_fluid({})
-    return np.asarray(default_density), np.asarray(default_viscosity)
+            numbers, dimension = measure(name, given, *ROLES[name].dimensions)
+            datum = "gauge" if is_gauge(str(given)) else "absolute"
+            stated[name] = Value(positive(name, numbers), dimension, datum)
+    if isinstance(fluid, Fluid):
+        return fluid_to_predict(fluid, None, stated)
+    measured = {fit.fluid.name or str(fit.fluid): fit for fit in fits[::-1] if fit._measured_fluid}
+    if len(measured) > 1 and fluid is None and "viscosity" not in stated:
+        listed = "; ".join(f"{fit.name} with {fit.fluid}" for fit in measured.values())
+        raise InputError(
+            f"The fits were measured with different fluids: {listed}. Say which flows here, with "
+            "--fluid, or with --viscosity and --density."
+        )
+    own = next((fit.fluid for fit in fits if fit._measured_fluid), DEFAULT_WATER)
+    return fluid_to_predict(own, fluid, stated)
 
 
-def head_in_metres(given: Amount, density: Floats | None) -> Floats:
+def head_in_metres(given: Amount, density: float | None) -> Floats:
     """A head, or a gauge pressure, in metres of the liquid."""
     for text in texts_in(given):
         refuse_absolute("--head", text)

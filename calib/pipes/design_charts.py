@@ -13,6 +13,7 @@ from calib.pipes.inverse import solve_flow
 from calib.pipes.line import Line, conveyance, quadratic_friction
 from calib.pipes.single import central_interval
 from calib.pipes.sizing import sizes
+from calib.predict import Fluid
 from calib.predict.sections import flow_area
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ def _band(line: Line, diameter: Floats, speed: float | None) -> tuple[Floats, Fl
         return None
     drawn = line.drawn()
     friction = _reference(drawn, np.maximum(diameter, drawn.narrowest()), speed)
-    return central_interval(np.atleast_2d(conveyance(friction, diameter)))
+    estimate = conveyance(_reference(line, diameter, speed), diameter)
+    return central_interval(np.atleast_2d(conveyance(friction, diameter)), estimate)
 
 
 @documented
@@ -48,7 +50,9 @@ def design_table(
     *,
     wall: Amount | None = None,
     speed: Amount | None = None,
+    fluid: str | Fluid | None = None,
     temperature: Amount | None = None,
+    pressure: Amount | None = None,
     density: Amount | None = None,
     viscosity: Amount | None = None,
     k_r: Amount | None = None,
@@ -67,10 +71,12 @@ def design_table(
 
     Returns:
         A row for each size, in SI. If K and A are for one speed, the column `speed_m_s` gives it.
+        The last columns name the fit, the kind of its data, its verdict and the fluid.
     """
     import pandas as pd
 
-    line = Line.build(fit, 1.0, temperature, density, viscosity, k_r)
+    state = {"temperature": temperature, "pressure": pressure, "density": density}
+    line = Line.build(fit, 1.0, fluid, k_r, viscosity=viscosity, **state)  # type: ignore[arg-type]
     listed = [size for size in sizes(standard, wall) if size.design > line.narrowest()]
     bores, at_speed = np.array([size.design for size in listed]), reference_speed(line, speed)
     friction = _reference(line, bores, at_speed)
@@ -93,7 +99,9 @@ def design_table(
             "A_high": band[0] ** -2,
         }
     warn_of_range(line.breaches((at_speed or 10.0) * flow_area(bores), bores))
-    return pd.DataFrame(columns)
+    basis = {"fit": line.fit.name, "kind": line.fit.data.get("kind")}
+    basis |= {"verdict": line.fit.verdict.level, "fluid": str(line.fluid)}
+    return pd.DataFrame(columns | basis)
 
 
 @dataclass(frozen=True)
@@ -103,6 +111,7 @@ class Charts:
     `speed` is that of the reference λ, or None for the quadratic zone. W is of V = W√i.
     """
 
+    line: Line
     speed: float | None
     diameters: Floats
     slopes: Floats
@@ -129,6 +138,7 @@ def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -
         return np.where(line.reynolds(flow, bores) < TURBULENT_FROM, np.nan, friction / reference)
 
     return Charts(
+        line,
         speed,
         bores,
         slopes,

@@ -1,19 +1,21 @@
 """Isothermal flow of a gas: p₁² − p₂² = G²·ZRT·(λL/D + Σζ + 2 ln(p₁/p₂)), with G = ṁ/area."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from calib.data.columns.shown import units_of
 from calib.data.columns.units import refuse_gauge
 from calib.data.fluids import CHOKED, gas_constant_of
-from calib.data.named import FitSource
+from calib.data.named import FitSource, find_fit
 from calib.errors import InputError, warn_of_range
 from calib.laws.law import GRAVITY, Floats, in_si
-from calib.pipes.arguments import Amount, above_zero, documented, texts_in
+from calib.pipes.arguments import Amount, above_zero, choose_fluid, documented, texts_in
 from calib.pipes.line import Line
 from calib.pipes.single import Result, central_interval, solution
+from calib.predict import Fit, Fluid
 from calib.predict.sections import flow_area
 
 # Any three of these give the fourth. Each has its dimension.
@@ -29,7 +31,8 @@ _ENDS = {
 class GasLine(Result):
     """A gas line in SI, of which `unknown` was solved for. Pressures are absolute.
 
-    `choking` is the speed at the outlet over √(ZRT), at which the line chokes.
+    `choking` is the speed at the outlet over √(ZRT), at which the line chokes. Its `fluid` is
+    the gas at the mean of the two pressures.
     """
 
     unknown: str
@@ -44,8 +47,9 @@ class GasLine(Result):
     _line: Line = field(repr=False)
     _zrt: Floats = field(repr=False)
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
-        return self._line.in_own_units()
+    @property
+    def _lines(self) -> Sequence[Line]:
+        return [self._line]
 
     def interval(self) -> tuple[Floats, Floats]:
         """The 95% interval of the unknown, from the uncertainty of the fit's coefficients.
@@ -56,8 +60,9 @@ class GasLine(Result):
         known = {name: np.ravel(getattr(self, name)) for name in _ENDS if name != self.unknown}
         zrt = np.broadcast_to(self._zrt, shape).ravel()
         drawn = np.atleast_2d(_solve(self._line.flat(shape).drawn(), zrt, self.unknown, known)[0])
+        answer = np.ravel(getattr(self, self.unknown))
         floor = np.ravel(self.choking * self.outlet_pressure)
-        ends = central_interval(np.where(np.isnan(drawn), floor, drawn))
+        ends = central_interval(np.where(np.isnan(drawn), floor, drawn), answer)
         if self.unknown == "outlet_pressure":
             ends = np.where(ends[0] > floor, ends[0], np.nan), ends[1]
         return ends[0].reshape(shape)[()], ends[1].reshape(shape)[()]
@@ -68,9 +73,9 @@ def gas(
     fit: FitSource,
     *,
     length: Amount,
-    temperature: Amount,
-    gas_constant: Amount,
-    viscosity: Amount,
+    temperature: Amount | None = None,
+    gas_constant: Amount | None = None,
+    viscosity: Amount | None = None,
     mass_flow: Amount | None = None,
     inlet_pressure: Amount | None = None,
     outlet_pressure: Amount | None = None,
@@ -86,7 +91,8 @@ def gas(
     Args:
         {fit}
         length: The length of the line (m).
-        temperature: Of the gas (K), the same all along.
+        temperature: Of the gas (K), the same all along. It and the next two are by default those
+            of the gas that the fit was measured with.
         gas_constant: The specific gas constant (J/(kg·K)), or a molar mass such as "16 g/mol".
         viscosity: The dynamic viscosity (Pa·s).
         mass_flow: The mass flow (kg/s).
@@ -104,19 +110,15 @@ def gas(
     known = {name: _end(name, value) for name, value in ends if value is not None}
     if len(known) != 3:
         raise InputError(f"Give three of {', '.join(_ENDS)}; the fourth is solved for.")
+    found = find_fit(fit)
+    name, kelvin, zrt, dynamic = _gas(found, temperature, gas_constant, viscosity, compressibility)
     # With a unit density, a mass flow and a dynamic viscosity give Re as a liquid's would.
-    dynamic = above_zero("viscosity", viscosity, "dynamic viscosity")
-    line = Line.build(fit, length, viscosity=dynamic, k_r=k_r, minor_loss=minor_loss)
+    line = Line.build(found, length, viscosity=dynamic, k_r=k_r, minor_loss=minor_loss)
     typed = {"mass_flow": mass_flow, "diameter": diameter, "length": length}
     pressure = outlet_pressure if inlet_pressure is None else inlet_pressure
     line = replace(line, units=units_of(typed | {"pressure": pressure}))
     if "speed" in line.law.inputs:
         raise InputError(f"The law {line.law.name} is for water, not for a gas.")
-    zrt = (
-        above_zero("compressibility", compressibility, "ratio")
-        * _gas_constant(gas_constant)
-        * above_zero("temperature", temperature, "temperature")
-    )
     (unknown,), shape = set(_ENDS) - set(known), line.shape(zrt, *known.values())
     known[unknown], messages = _solve(line, zrt, unknown, known)
     flow, inlet, outlet, bore = (np.broadcast_to(known[name], shape) for name in _ENDS)
@@ -137,11 +139,44 @@ def gas(
         )
     messages = list(dict.fromkeys([*line.breaches(flow, bore), *messages]))
     warn_of_range(messages)
+    mean = (inlet + outlet) / 2
+    state: dict[str, Any] = {"temperature": kelvin, "pressure": mean, "density": mean / zrt}
+    state["viscosity"] = dynamic / state["density"]
+    line = replace(line, fluid=Fluid(name=name, **{key: x[()] for key, x in state.items()}))
     values = flow, inlet, outlet, bore, reynolds, friction, least / outlet
     flow, inlet, outlet, bore, reynolds, friction, share = (np.asarray(x)[()] for x in values)
     return GasLine(
         unknown, flow, inlet, outlet, bore, reynolds, friction, share, tuple(messages), line, zrt
     )
+
+
+def _gas(
+    fit: Fit,
+    temperature: Amount | None,
+    gas_constant: Amount | None,
+    viscosity: Amount | None,
+    compressibility: Amount,
+) -> tuple[str | None, Floats, Floats, Floats]:
+    """Return the gas's name, its temperature, Z·R·T and its dynamic viscosity, in SI."""
+    factor = above_zero("compressibility", compressibility, "ratio")
+    if gas_constant is not None and temperature is not None and viscosity is not None:
+        kelvin = above_zero("temperature", temperature, "temperature")
+        dynamic = above_zero("viscosity", viscosity, "dynamic viscosity")
+        return None, kelvin, factor * _gas_constant(gas_constant) * kelvin, dynamic
+    if gas_constant is not None or fit.fluid.pressure is None or (factor != 1).any():
+        raise InputError(
+            "Give the gas's --temperature, --gas-constant and --viscosity. Only a fit that was "
+            "measured with a gas can supply them, with that gas's own compressibility."
+        )
+    # A stated viscosity is all that a change of temperature needs to know of the gas.
+    own = choose_fluid([fit], temperature=temperature if viscosity is None else None)
+    pressure, density, measured_at = map(np.asarray, (own.pressure, own.density, own.temperature))
+    kelvin, dynamic = measured_at, own.viscosity * density
+    if temperature is not None:
+        kelvin = above_zero("temperature", temperature, "temperature")
+    if viscosity is not None:
+        dynamic = above_zero("viscosity", viscosity, "dynamic viscosity")
+    return own.name, kelvin, pressure / density * kelvin / measured_at, dynamic
 
 
 def _end(name: str, given: Amount) -> Floats:

@@ -16,8 +16,8 @@ from calib.errors import InputError
 from calib.laws import Law, prandtl_smooth
 from calib.laws.law import GRAVITY, LAMINAR_TO, TURBULENT_FROM, Floats, Indices
 from calib.laws.transition import critical_zone
-from calib.pipes.arguments import Amount, above_zero, liquid, signed
-from calib.predict import CrossSection, Fit
+from calib.pipes.arguments import FLUID_KEYWORDS, Amount, above_zero, choose_fluid, signed
+from calib.predict import CrossSection, Fit, Fluid
 from calib.predict.regimes import SMOOTH_WITHIN
 from calib.predict.sections import flow_area, shape_factor
 
@@ -39,7 +39,7 @@ class Line:
         given: Its length, viscosity, minor_loss, allowance, lift and any k_r; and the sums K and
             K1 of any `fittings`.
         values: The parameters of the fit's law.
-        density: Of the liquid, if known. It only turns a pressure into a head.
+        fluid: What flows. Its fields are arrays where its state was given as arrays.
         section: A duct's. Its diameter is then the hydraulic one, and its Re is Jones's.
         units: Those that its arguments were given in.
     """
@@ -48,7 +48,7 @@ class Line:
     free: bool
     given: Mapping[str, Floats]
     values: Mapping[str, float | Floats]
-    density: Floats | None = None
+    fluid: Fluid
     fittings: tuple[Fit, ...] = ()
     section: CrossSection | None = None
     units: Units = field(default_factory=dict)
@@ -58,9 +58,7 @@ class Line:
         cls,
         source: FitSource,
         length: Amount,
-        temperature: Amount | None = None,
-        density: Amount | None = None,
-        viscosity: Amount | None = None,
+        fluid: str | Fluid | None = None,
         k_r: Amount | None = None,
         minor_loss: Amount = 0.0,
         allowance: Amount = 0.0,
@@ -68,15 +66,19 @@ class Line:
         lift: Amount = 0.0,
         fittings: FitSource | Sequence[FitSource] | None = None,
         section: CrossSection | None = None,
+        **state: Amount | None,
     ) -> Self:
-        """From the arguments of `pipes.head`, which says what each means."""
+        """From the arguments of `pipes.head`, which says what each means.
+
+        `state` holds any of the fluid's temperature, pressure, density and viscosity.
+        """
         fit = find_fit(source)
         if outflow not in ("submerged", "free"):
             raise InputError(f'outflow must be "submerged" or "free", not {outflow!r}.')
-        known_density, kinematic = liquid(temperature, density, viscosity)
+        flowing = choose_fluid([fit], fluid, **state)
         given = {
             "length": above_zero("length", length),
-            "viscosity": kinematic,
+            "viscosity": np.asarray(flowing.viscosity),
             "minor_loss": signed("minor_loss", minor_loss, "ratio", 0.0),
             "allowance": signed("allowance", allowance, "ratio", 0.0, 1.0),
             "lift": signed("lift", lift, "length"),
@@ -93,26 +95,33 @@ class Line:
         if k_r is not None:
             given["k_r"] = above_zero("k_r", k_r)
         fit._size(np.ones(()), given.get("k_r"))  # refuses a k_r that is missing or does not apply
-        return cls(fit, outflow == "free", given, fit._values, known_density, measured, section)
+        return cls(fit, outflow == "free", given, fit._values, flowing, measured, section)
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
         """From all the arguments of a function such as `pipes.head`, by name."""
-        own = {name: arguments.get(name) for name in inspect.signature(cls.build).parameters}
+        names = {*inspect.signature(cls.build).parameters, *FLUID_KEYWORDS} - {"state"}
+        own = {name: arguments.get(name) for name in names}
         own["section"] = section_of(own["section"], arguments.get("diameter"))
         line = cls.build(**own | {"source": arguments["fit"]})  # type: ignore[arg-type]
         return replace(line, units=units_of(arguments))
 
     def in_own_units(self) -> AbstractContextManager[None]:
-        return in_units(self.units, None if self.density is None else float(self.density.flat[0]))
+        density = self.fluid.density
+        return in_units(self.units, None if density is None else float(np.ravel(density)[0]))
 
     @property
     def law(self) -> Law:
         return self.fit._law
 
     @property
+    def fits(self) -> tuple[Fit, ...]:
+        """The fit of the wall, and those of the fittings."""
+        return self.fit, *self.fittings
+
+    @property
     def has_intervals(self) -> bool:
-        return any(fit.has_intervals for fit in (self.fit, *self.fittings))
+        return any(fit.has_intervals for fit in self.fits)
 
     @property
     def viscosity(self) -> Floats:
@@ -211,7 +220,7 @@ class Line:
 
     def breaches(self, flow: Floats, diameter: Floats) -> list[str]:
         at = self.reynolds(flow, diameter), diameter, self.size(diameter), self.viscosity
-        return [message for fit in (self.fit, *self.fittings) for message in fit._breaches(*at)]
+        return [message for fit in self.fits for message in fit._breaches(*at)]
 
 
 def _fitting(source: FitSource) -> Fit:

@@ -16,6 +16,7 @@ from calib.laws.law import Floats, Indices
 from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, signed
 from calib.pipes.inverse import Roots, solve_diameter, solve_flow
 from calib.pipes.line import Line, Outflow, conveyance, quadratic_friction, zone
+from calib.predict import Fit, Fluid
 from calib.predict.sections import CrossSection, area_factor, shape_factor
 
 if TYPE_CHECKING:
@@ -28,9 +29,24 @@ _AT_ONCE = 200  # problems, times the draws: bounds the memory of an interval
 class Result:
     """The figures and pages are loaded on first use, since matplotlib is slow to import."""
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
-        """Puts in force the units that its pipe was given in."""
+    @property
+    def _lines(self) -> Sequence[Line]:
+        """Its pipes, which all carry one fluid."""
         raise NotImplementedError
+
+    @property
+    def fluid(self) -> Fluid:
+        """The fluid that the result is for."""
+        return self._lines[0].fluid
+
+    @property
+    def fits(self) -> tuple[Fit, ...]:
+        """The fits of the pipes and the fittings that it rests on, each with name and verdict."""
+        return tuple(dict.fromkeys(fit for line in self._lines for fit in line.fits))
+
+    def _in_own_units(self) -> AbstractContextManager[None]:
+        """Put in force the units that its first pipe was given in."""
+        return self._lines[0].in_own_units()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw head against flow with the working point; for a gas, the pressure along the line.
@@ -49,10 +65,13 @@ class Result:
         views.report(self, path)
 
 
-def central_interval(drawn: Floats) -> tuple[Floats, Floats]:
-    """The 95% interval of draws along the first dimension."""
+def central_interval(drawn: Floats, estimate: float | Floats) -> tuple[Floats, Floats]:
+    """Return the 95% interval of draws along the first dimension, widened to hold the estimate.
+
+    All the draws lie on one side of an estimate that is at a bound, such as a roughness of zero.
+    """
     low, high = np.quantile(drawn, (0.025, 0.975), axis=0, method="hazen")
-    return low, high
+    return np.minimum(low, estimate), np.maximum(high, estimate)
 
 
 @dataclass(frozen=True)
@@ -75,8 +94,9 @@ class Solution(Result):
     warnings: tuple[str, ...] = field(repr=False)
     _line: Line = field(repr=False)
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
-        return self._line.in_own_units()
+    @property
+    def _lines(self) -> Sequence[Line]:
+        return [self._line]
 
     @property
     def speed(self) -> Floats:
@@ -132,10 +152,11 @@ class Solution(Result):
         shape = np.shape(self.head)
         line, ends = self._line.flat(shape), np.empty((2, np.size(self.head)))
         known = [np.ravel(x) for x in (self.head, self.flow, self.diameter)]
+        answer = np.ravel(getattr(self, self.unknown))
         for start in range(0, ends.shape[1], _AT_ONCE):
             part = slice(start, start + _AT_ONCE)
             drawn = solve(line.take(part).drawn(), self.unknown, *(x[part] for x in known))
-            ends[:, part] = central_interval(np.atleast_2d(drawn.first))
+            ends[:, part] = central_interval(np.atleast_2d(drawn.first), answer[part])
         return ends[0].reshape(shape)[()], ends[1].reshape(shape)[()]
 
 
@@ -159,11 +180,12 @@ def characteristic_curves(solved: Solution, most: int) -> list[Curve]:
     curves = []
     for place in firsts if len(firsts) <= most else ():
         one, bore, band = line.take(slice(place, place + 1)), bores[place, ...], None
+        heads = one.given["lift"] + one.loss(flows, bore)
         if line.has_intervals:
             drawn = one.drawn()
             losses = drawn.loss(flows, np.maximum(bore, drawn.narrowest()))
-            band = central_interval(one.given["lift"] + np.atleast_2d(losses))
-        curves.append(Curve(float(bore), flows, one.given["lift"] + one.loss(flows, bore), band))
+            band = central_interval(one.given["lift"] + np.atleast_2d(losses), heads)
+        curves.append(Curve(float(bore), flows, heads, band))
     return curves
 
 
@@ -232,7 +254,9 @@ def head(
     diameter: Amount | None = None,
     section: str | CrossSection | None = None,
     length: Amount,
+    fluid: str | Fluid | None = None,
     temperature: Amount | None = None,
+    pressure: Amount | None = None,
     density: Amount | None = None,
     viscosity: Amount | None = None,
     k_r: Amount | None = None,
@@ -271,7 +295,9 @@ def flow(
     diameter: Amount | None = None,
     section: str | CrossSection | None = None,
     length: Amount,
+    fluid: str | Fluid | None = None,
     temperature: Amount | None = None,
+    pressure: Amount | None = None,
     density: Amount | None = None,
     viscosity: Amount | None = None,
     k_r: Amount | None = None,
@@ -299,7 +325,7 @@ def flow(
     """
     line = Line.of(locals())
     known = {
-        "head": head_in_metres(head, line.density),
+        "head": head_in_metres(head, line.fluid.density),
         "diameter": _bore(line, diameter),
     }
     return _warned(solution(line, "flow", **known))
@@ -312,7 +338,9 @@ def diameter(
     flow: Amount,
     head: Amount,
     length: Amount,
+    fluid: str | Fluid | None = None,
     temperature: Amount | None = None,
+    pressure: Amount | None = None,
     density: Amount | None = None,
     viscosity: Amount | None = None,
     k_r: Amount | None = None,
@@ -338,5 +366,5 @@ def diameter(
         The solution, in SI. Its `diameter` is the answer, and `interval()` the 95% interval.
     """
     line = Line.of(locals())
-    known = {"flow": signed("flow", flow, "flow"), "head": head_in_metres(head, line.density)}
+    known = {"flow": signed("flow", flow, "flow"), "head": head_in_metres(head, line.fluid.density)}
     return _warned(solution(line, "diameter", **known))

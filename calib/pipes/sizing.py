@@ -3,7 +3,6 @@
 import csv
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 
@@ -15,6 +14,7 @@ from calib.errors import InputError, warn_of_range
 from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, single_value
 from calib.pipes.line import Line, Outflow
 from calib.pipes.single import Result, Solution, solution
+from calib.predict import Fluid
 
 _GOST = ("gost3262-55", "gost3262-55-reinforced", "gost3101-46", "gost4015-52", "gost5525-50")
 _PE_OUTER = (
@@ -160,8 +160,9 @@ class Choice(Result):
     probability: float | None
     safe: Size | None
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
-        return self.exact._in_own_units()
+    @property
+    def _lines(self) -> Sequence[Line]:
+        return self.exact._lines
 
 
 @documented
@@ -173,7 +174,9 @@ def choose_size(
     head: Amount,
     length: Amount,
     wall: Amount | None = None,
+    fluid: str | Fluid | None = None,
     temperature: Amount | None = None,
+    pressure: Amount | None = None,
     density: Amount | None = None,
     viscosity: Amount | None = None,
     k_r: Amount | None = None,
@@ -201,7 +204,7 @@ def choose_size(
         InputError: If no size is large enough.
     """
     line = Line.of(locals())
-    duty, at_hand = above_zero("flow", flow, "flow"), head_in_metres(head, line.density)
+    duty, at_hand = above_zero("flow", flow, "flow"), head_in_metres(head, line.fluid.density)
     if line.shape(duty, at_hand) or np.isnan(duty + at_hand):
         raise InputError(
             "A size is chosen for one duty at a time: give numbers, not arrays or NaN."

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from calib._files import PathLike
+from calib._files import PathLike, split_group
 from calib.data.columns.shown import units_of
 from calib.data.columns.units import parse_quantity, positive_quantity, refuse_absolute
-from calib.data.hydraulics import stated_fluid
 from calib.data.named import find_fit, named_law
 from calib.data.settings import section_of
 from calib.errors import InputError, errors_about
 from calib.laws.law import GRAVITY
+from calib.pipes.arguments import FLUID_KEYWORDS, choose_fluid
 from calib.pipes.line import Line
-from calib.predict import Fit
+from calib.predict import Fit, Fluid
 
-_TOP = ("fit", "fix", "temperature", "density", "viscosity", "source", "nodes", "pipes")
+_TOP = ("fit", "fix", *FLUID_KEYWORDS, "source", "nodes", "pipes")
 _NODE = ("head", "pressure", "height", "inflow", "demand")
 _KINDS = {"pressure": "head", "inflow": "flow", "demand": "flow"}  # for the units of the results
 _PIPE = (
@@ -64,7 +64,6 @@ class System:
     nodes: Mapping[str, Node]
     pipes: Mapping[str, Pipe]
     source: str
-    density: float | None
     files: tuple[Path, ...]
 
 
@@ -104,6 +103,7 @@ class _SystemReader:
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self.files = [path] if path else []
+        self.fits: dict[tuple[object, str], Fit] = {}  # each is loaded, and then named, once
 
     def given(self, value: Any) -> Any:
         """In a file a bare number has no unit, and is refused where one is needed."""
@@ -111,15 +111,7 @@ class _SystemReader:
 
     def system(self, content: Mapping[str, Any]) -> System:
         top = _fields(content, _TOP)
-        fluid: Any = {
-            key: self.given(top.get(key)) for key in ("temperature", "density", "viscosity")
-        }
-        try:
-            density, viscosity = stated_fluid(fluid)
-        except InputError as error:
-            raise InputError(str(error).replace("--", "")) from None
         pipes, nodes = {}, {}
-        self.density = None if density is None else np.asarray(density)
         with errors_about("nodes"):
             tables = (
                 each for each in _fields(top.get("nodes", {})).values() if isinstance(each, Mapping)
@@ -130,9 +122,18 @@ class _SystemReader:
         with errors_about("pipes"):
             if not (listed := _fields(top.get("pipes", {}))):
                 raise InputError("there are none. Each is a table, such as [pipes.main].")
+        walls = {}
         for name, table in listed.items():
             with errors_about(f"pipe {name}"):
-                pipes[name] = self.pipe(_fields(table, _PIPE), top, viscosity)
+                walls[name] = self.wall(_fields(table, _PIPE), top)
+        try:
+            stated = {key: self.given(top.get(key)) for key in FLUID_KEYWORDS}
+            fluid = choose_fluid([*walls.values()], **stated)
+        except InputError as error:
+            raise InputError(str(error).replace("--", "")) from None
+        for name, table in listed.items():
+            with errors_about(f"pipe {name}"):
+                pipes[name] = self.pipe(table, walls[name], fluid)
         named = dict.fromkeys(end for pipe in pipes.values() for end in (pipe.start, pipe.end))
         with errors_about("nodes"):
             listed = _fields(top.get("nodes", {}))
@@ -140,7 +141,7 @@ class _SystemReader:
             with errors_about(f"node {name}"):
                 if name not in named:
                     raise InputError(f"no pipe runs from or to it. Pipes name {', '.join(named)}.")
-                nodes[name] = self.node(_fields(table, _NODE), density)
+                nodes[name] = self.node(_fields(table, _NODE), fluid.density)
         ends = [end for pipe in pipes.values() for end in (pipe.start, pipe.end)]
         for name, pipe in pipes.items():
             for field, end in (("from", pipe.start), ("to", pipe.end)):
@@ -154,9 +155,18 @@ class _SystemReader:
             raise InputError(f"source: there is no node {source!r}.")
         every = {name: nodes.get(name, Node()) for name in named}
         title = self.path.name if self.path else "the system"
-        return System(title, every, pipes, source, density, tuple(self.files))
+        return System(title, every, pipes, source, tuple(self.files))
 
-    def pipe(self, table: Mapping[str, Any], top: Mapping[str, Any], viscosity: float) -> Pipe:
+    def wall(self, table: Mapping[str, Any], top: Mapping[str, Any]) -> Fit:
+        """Return a pipe's own fit, or else the one at the top of the file."""
+        owner = table if "fit" in table else top
+        if "fit" not in owner:
+            raise InputError("fit is missing, here and at the top of the file.")
+        with errors_about("fit"):
+            fix = {**_fields(owner.get("fix", {})), **_fields(table.get("fix", {}))}
+            return self.fit(owner["fit"], fix)
+
+    def pipe(self, table: Mapping[str, Any], fit: Fit, fluid: Fluid) -> Pipe:
         section = section_of(table.get("section"), table.get("diameter"))
         for field in _PIPE[: 3 if section else 4]:
             if field not in table:
@@ -164,7 +174,7 @@ class _SystemReader:
         start, end = str(table["from"]), str(table["to"])
         if start == end:
             raise InputError(f"from and to are both {start!r}.")
-        options: Any = {"viscosity": viscosity, "outflow": table.get("outflow", "submerged")}
+        options: Any = {"fluid": fluid, "outflow": table.get("outflow", "submerged")}
         for field in table.keys() & {"minor_loss", "allowance"}:
             options[field] = parse_quantity(field, self.given(table[field]), "ratio")[0]
         lengths = {
@@ -178,15 +188,8 @@ class _SystemReader:
             listed = table.get("fittings", [])
             listed = listed if isinstance(listed, list | tuple) else [listed]
             options["fittings"] = [self.fit(each, {}) for each in listed]
-        owner = table if "fit" in table else top
-        if "fit" not in owner:
-            raise InputError("fit is missing, here and at the top of the file.")
-        with errors_about("fit"):
-            fit = self.fit(
-                owner["fit"], {**_fields(owner.get("fix", {})), **_fields(table.get("fix", {}))}
-            )
         line = Line.build(fit, lengths["length"], k_r=lengths.get("k_r"), **options)
-        line = replace(line, units=units_of({**self.of_nodes, **table}), density=self.density)
+        line = replace(line, units=units_of({**self.of_nodes, **table}))
         with errors_about("diameter"):
             line.friction(np.asarray(1e5), np.asarray(lengths["diameter"]))
         return Pipe(start, end, lengths["diameter"], line)
@@ -194,17 +197,20 @@ class _SystemReader:
     def fit(self, source: Any, fix: Mapping[str, Any]) -> Fit:
         if not isinstance(source, str | Path | Fit):
             raise InputError(f"it must be a file or a name in quotes, not {source!r}.")
-        if self.path and isinstance(source, str) and (self.path.parent / source).is_file():
-            self.files.append(source := self.path.parent / source)
+        beside = self.path.parent / source if self.path and isinstance(source, str) else None
+        if beside and split_group(beside)[0].is_file():
+            self.files.append(source := beside)
         elif (
             self.path
             and isinstance(source, str)
             and not named_law(source)
-            and Path(source).is_file()
+            and split_group(source)[0].is_file()
         ):
             raise InputError(f"{source} is not in {self.path.parent}, where it is looked for.")
         stated = {name: self.given(value) for name, value in fix.items()}
-        return find_fit(source, stated, "fix", or_fitting=True)
+        if (key := (source, repr(stated))) not in self.fits:
+            self.fits[key] = find_fit(source, stated, "fix", or_fitting=True)
+        return self.fits[key]
 
     def node(self, table: Mapping[str, Any], density: float | None) -> Node:
         def number(field: str, *dimensions: str) -> tuple[float, str]:

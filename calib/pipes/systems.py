@@ -6,7 +6,6 @@ so that mass is conserved to rounding at every step. Newton's method finds the c
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -208,8 +207,9 @@ class SystemSolution(Result):
     warnings: tuple[str, ...]
     _system: System = field(repr=False)
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
-        return next(iter(self._system.pipes.values())).line.in_own_units()
+    @property
+    def _lines(self) -> Sequence[Line]:
+        return [pipe.line for pipe in self._system.pipes.values()]
 
     @property
     def head(self) -> float:
@@ -273,8 +273,11 @@ def _solve(system: System) -> SystemSolution:
     def interval(part: int, column: int, less: int | None = None) -> Interval:
         if drawn is None:
             return None
-        values = drawn[part][:, column] - (0 if less is None else drawn[part][:, less])
-        low, high = central_interval(values)
+        values, estimate = (
+            each[part][..., column] - (0 if less is None else each[part][..., less])
+            for each in (drawn, (flows, heads, inflows))
+        )
+        low, high = central_interval(values, estimate)
         return float(low), float(high)
 
     pipes, messages = {}, []

@@ -6,6 +6,7 @@ load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000
 
 from calib.predict.estimate import Estimate, FitWarning, Verdict
 from calib.predict.fit import Fit, from_law, load, shipped_fits
+from calib.predict.fluid import Fluid
 from calib.predict.sections import CrossSection
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "FitWarning",
+    "Fluid",
     "Verdict",
     "from_law",
     "load",

@@ -3,10 +3,10 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from calib.laws.fittings import FITTING
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.estimate import LEVELS, Estimate, FitWarning, Verdict, judge
+from calib.predict.fluid import Fluid
 from calib.predict.scatter import ScatterShape
 from calib.predict.sections import CrossSection
+from calib.predict.typed_json import from_json, require
 
 if TYPE_CHECKING:
     from calib.predict.records import FitRecord
@@ -31,7 +33,40 @@ STATUSES = ("fitted", "fixed", "at_bound", "unidentified")
 # Data without a diameter give a roughness only as a multiple of D, or of the geometric height.
 LENGTH_UNITS = ("m", "D", "k_r")
 
+# An estimate at a bound has all its draws on one side, so it may lie outside them by this share of
+# their span. Draws are also rounded, to five digits or more.
+_OUTSIDE, _ROUNDING = 0.05, 1e-5
+
 Document = dict[str, Any]
+
+
+class _Column(TypedDict):
+    role: str
+
+
+class _Reading(TypedDict, total=False):
+    stated: Mapping[str, float]
+    columns: Sequence[_Column]
+    notes: Sequence[str]
+
+
+class _Data(TypedDict, total=False):
+    name: str
+    reading: _Reading
+
+
+class _NextMeasurement(TypedDict):
+    flow: float | None
+    reynolds: float
+
+
+class _Particulars(TypedDict, total=False):
+    """The keys from which a prediction takes the fit's name and its fluid."""
+
+    data: _Data
+    rig: Mapping[str, float]
+    fluid: Fluid | None
+    next_measurement: _NextMeasurement | None
 
 
 def heading(law: str, kind: str = FORMAT, version: int = FORMAT_VERSION) -> Document:
@@ -181,6 +216,9 @@ def check(document: Any) -> Law:
         _check_shapes(shapes, document)
     if document.get("section") is not None:
         CrossSection._from_record(document["section"])
+    from_json(_Particulars, document)
+    for name, value in (document.get("fluid") or {}).items():
+        require(name == "name" or not _is_number(value) or value > 0, f"fluid.{name}", "above zero")
     check_warnings(document.get("warnings", []))
     check_verdict(document.get("verdict"))
     return law
@@ -194,11 +232,6 @@ def check_version(document: Document, newest: int) -> None:
             f"format_version {version} is newer than this pipecalib reads ({newest}). "
             "Upgrade pipecalib."
         )
-
-
-def require(holds: bool, where: str, what: str) -> None:
-    if not holds:
-        raise InputError(f"{where} must be {what}.")
 
 
 def _is_number(value: Any) -> bool:
@@ -251,7 +284,21 @@ def check_entry(entry: Any, where: str) -> None:
         f"{where}.stderr",
         "null or a number from 0",
     )
-    _check_span(entry.get("interval", [None, None]), f"{where}.interval")
+    _check_span(interval := entry.get("interval", [None, None]), f"{where}.interval")
+    if entry["status"] != "unidentified" and None not in interval:
+        _check_among(entry["value"], interval, where, "its interval")
+
+
+def _check_among(value: float, others: Sequence[float], where: str, what: str) -> None:
+    """Refuse an estimate that lies outside the span of its interval or of its draws."""
+    low, high = min(others), max(others)
+    slack = _OUTSIDE * (high - low) + _ROUNDING * abs(value)
+    if not low - slack <= value <= high + slack:
+        raise InputError(
+            f"{where}.value, {value:.6g}, lies outside {what} ({low:.6g} to {high:.6g}), so the "
+            "file was edited or damaged. To predict with a value of your own, name the law and "
+            "give the value with --fix."
+        )
 
 
 def _check_parameters(law: Law, entries: Document) -> None:
@@ -301,6 +348,9 @@ def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
         "uncertainty.draws",
         "an equally long list of numbers for each parameter that it names",
     )
+    for name, drawn in draws.items():
+        if parameters[name]["status"] != "unidentified":
+            _check_among(parameters[name]["value"], drawn, f"parameters.{name}", "its draws")
     margin = uncertainty.get("scatter_margin")
     require(
         margin is None or (_is_number(margin) and margin >= 0),

@@ -3,19 +3,20 @@
 import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib._files import PathLike, shipped, write_files
+from calib._files import PathLike, shipped, split_group, write_file
 from calib.errors import InputError, errors_about, warn_of_range
 from calib.laws import Law, get_law
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.fittings import FITTING
-from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, as_floats, positive, within
+from calib.laws.law import GRAVITY, Floats, as_floats, positive, within
 from calib.predict import regimes
 from calib.predict.document import (
     Document,
@@ -30,6 +31,7 @@ from calib.predict.document import (
     read_warnings,
 )
 from calib.predict.estimate import Estimate, FitWarning, Verdict
+from calib.predict.fluid import DEFAULT_WATER, Fluid, read_fluid
 from calib.predict.network_file import check_network, group_document, is_network
 from calib.predict.regimes import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
@@ -51,9 +53,9 @@ class Fit:
     `CrossSection` as the diameter; Re and λ are then on its hydraulic diameter.
     """
 
-    def __init__(self, document: Mapping[str, Any]) -> None:
+    def __init__(self, document: Mapping[str, Any], name: str | None = None) -> None:
         own = copied(document)
-        self._hold(own, check(own), None)
+        self._hold(own, check(own), None, name)
 
     @classmethod
     def _just_fitted(cls, document: Document, law: Law, calibration: Any) -> Self:
@@ -62,14 +64,17 @@ class Fit:
         fit._hold(document, law, calibration)
         return fit
 
-    def _hold(self, document: Document, law: Law, calibration: Any) -> None:
+    def _hold(
+        self, document: Document, law: Law, calibration: Any, name: str | None = None
+    ) -> None:
+        self._name = name
         self._document, self._law, self._calibration = document, law, calibration
         entries = document["parameters"]
         self._values = {p.name: float(entries[p.name]["value"]) for p in law.parameters}
         self._basis = next((entries[p.name]["unit"] for p in law.parameters if p.relative), "m")
 
-    def __reduce__(self) -> tuple[type, tuple[Document]]:
-        return Fit, (self._document,)
+    def __reduce__(self) -> tuple[type, tuple[Document, str | None]]:
+        return Fit, (self._document, self._name)
 
     def __repr__(self) -> str:
         shown = [
@@ -94,6 +99,26 @@ class Fit:
         return as_html(
             title, HEADERS, parameter_rows(self.parameters), [w.message for w in self.warnings]
         )
+
+    @property
+    def name(self) -> str:
+        """What results call the fit: its file's name, its shipped name, or its data's name."""
+        data_name = self._document.get("data", {}).get("name")
+        return self._name or (f"the fit of {data_name}" if data_name else self.law)
+
+    @property
+    def fluid(self) -> Fluid:
+        """The fluid that predictions use by default: the measured one, with any fitted viscosity.
+
+        A published set and a table of friction factors have none, and use water near 10 °C.
+        """
+        return self._measured_fluid or DEFAULT_WATER
+
+    @cached_property
+    def _measured_fluid(self) -> Fluid | None:
+        fluid, fitted = read_fluid(self._document), self._document["parameters"].get("viscosity")
+        is_known = fitted and fitted["status"] != "unidentified" and "viscosity" not in self._values
+        return replace(fluid, viscosity=fitted["value"]) if fluid and is_known else fluid
 
     @property
     def law(self) -> str:
@@ -166,7 +191,7 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit file, whole or not at all."""
-        write_files({Path(path): self.to_json()})
+        write_file(path, self.to_json(), ".json")
 
     def residuals(self) -> "pd.DataFrame":
         """Every row of the data, by its number, beside what the fit predicts for it.
@@ -219,7 +244,7 @@ class Fit:
         diameter: ArrayLike | CrossSection,
         *,
         k_r: ArrayLike | None = None,
-        viscosity: ArrayLike = DEFAULT_VISCOSITY,
+        viscosity: ArrayLike | None = None,
     ) -> Floats:
         """Darcy's λ: 64/Re up to Re 2000, the law from 4000, and a smooth bridge between.
 
@@ -233,14 +258,14 @@ class Fit:
         flow: ArrayLike,
         diameter: ArrayLike | CrossSection,
         length: ArrayLike | None = None,
-        viscosity: ArrayLike = DEFAULT_VISCOSITY,
+        viscosity: ArrayLike | None = None,
         *,
         k_r: ArrayLike | None = None,
     ) -> Floats:
         """Head lost to wall friction, in metres of the fluid, with the sign of the flow.
 
-        `viscosity` is kinematic; the default is water near 10 °C. Local losses and a gauge's
-        offset belong to the rig that was measured, and are not added. A fitting's
+        `viscosity` is kinematic (m²/s); the default is that of the fit's `fluid`. Local losses and
+        a gauge's offset belong to the rig that was measured, and are not added. A fitting's
         loss is that of its own coefficient, and takes no length.
         """
         reynolds, per_friction = self._hydraulics(flow, diameter, length, viscosity)
@@ -254,7 +279,7 @@ class Fit:
         *,
         kind: IntervalKind = "confidence",
         k_r: ArrayLike | None = None,
-        viscosity: ArrayLike = DEFAULT_VISCOSITY,
+        viscosity: ArrayLike | None = None,
     ) -> tuple[Floats, Floats]:
         """The 95% interval of λ: "confidence" for the curve, "prediction" for a new reading."""
         low, high = self._interval(*self._locate(reynolds, diameter, viscosity, k_r), kind)
@@ -265,7 +290,7 @@ class Fit:
         flow: ArrayLike,
         diameter: ArrayLike | CrossSection,
         length: ArrayLike | None = None,
-        viscosity: ArrayLike = DEFAULT_VISCOSITY,
+        viscosity: ArrayLike | None = None,
         *,
         kind: IntervalKind = "confidence",
         k_r: ArrayLike | None = None,
@@ -278,6 +303,11 @@ class Fit:
 
     def _section(self, key: str) -> Mapping[str, Any]:
         return MappingProxyType(copied(self._document.get(key, {})))
+
+    def _viscosity(self, given: ArrayLike | None) -> Floats:
+        if given is None and math.isnan(self.fluid.viscosity):
+            raise InputError("This fit file does not record its fluid's viscosity. Give it.")
+        return positive("viscosity", self.fluid.viscosity if given is None else given)
 
     def _size(self, diameter: Floats, k_r: ArrayLike | None) -> Floats:
         """The diameter in the unit of the roughness."""
@@ -307,7 +337,7 @@ class Fit:
         flow: ArrayLike,
         bore: ArrayLike | CrossSection,
         length: ArrayLike | None,
-        viscosity: ArrayLike,
+        viscosity: ArrayLike | None,
     ) -> tuple[Floats, Floats]:
         """Re, and the head loss per unit of λ."""
         if self.is_fitting != (length is None):
@@ -316,7 +346,7 @@ class Fit:
         diameter, section = _diameter_of(bore)
         speed = within("flow", flow) / flow_area(diameter, section)
         # The floor keeps 64/Re finite at no flow, where the loss is zero.
-        reynolds = np.maximum(np.abs(speed) * diameter / positive("viscosity", viscosity), 1e-300)
+        reynolds = np.maximum(np.abs(speed) * diameter / self._viscosity(viscosity), 1e-300)
         slenderness = 1.0 if length is None else within("length", length, 0.0) / diameter
         return reynolds, slenderness * speed * np.abs(speed) / (2 * GRAVITY)
 
@@ -324,12 +354,12 @@ class Fit:
         self,
         reynolds: ArrayLike,
         bore: ArrayLike | CrossSection,
-        viscosity: ArrayLike,
+        viscosity: ArrayLike | None,
         k_r: ArrayLike | None,
     ) -> tuple[Floats, Floats, Floats]:
         """The arguments of `_friction`, checked against the range."""
         reynolds, (diameter, section) = within("reynolds", reynolds, 0.0), _diameter_of(bore)
-        size, viscosity = self._size(diameter, k_r), positive("viscosity", viscosity)
+        size, viscosity = self._size(diameter, k_r), self._viscosity(viscosity)
         if section:  # Jones's Re is that of a thicker fluid at the same speed
             factor = shape_factor(section)
             reynolds, viscosity = reynolds / factor, viscosity * factor
@@ -410,10 +440,8 @@ def shipped_fits() -> list[str]:
 
 def load(source: PathLike) -> Fit:
     """Read a fit file, or else the shipped fit of that name. "a.json#b" is a network's group."""
-    name, path, group = os.fspath(source), Path(source), ""
-    if not path.is_file() and Path((parts := name.partition("#"))[0]).is_file():
-        path, group = Path(parts[0]), parts[2]
-    if not path.is_file():
+    name, (path, group) = os.fspath(source), split_group(source)
+    if not (is_file := path.is_file()):
         names = shipped_fits()
         if name not in names:
             from difflib import get_close_matches
@@ -426,7 +454,8 @@ def load(source: PathLike) -> Fit:
         document = read_json(path)
         if group or is_network(document):
             document = group_document(check_network(document), group)
-        return Fit(document)
+        file_name = f"{path.name}#{group}" if group else path.name
+        return Fit(document, file_name if is_file else name)
 
 
 def from_law(law: str, /, **coefficients: float) -> Fit:
@@ -464,5 +493,6 @@ def from_law(law: str, /, **coefficients: float) -> Fit:
                 "kind": "stated",
                 "citation": found.citation,
             },
-        }
+        },
+        found.name,
     )

@@ -16,8 +16,8 @@ from calib.predict.document import (
     fixed_entry,
     heading,
     read_verdict,
-    require,
 )
+from calib.predict.typed_json import require
 
 NETWORK_FORMAT = "calib-network-fit"
 NETWORK_VERSION = 3
@@ -46,7 +46,7 @@ def is_network(document: Any) -> bool:
 def _from_version_1(document: Document) -> Document:
     """It fitted the groups' roughness alone, to all the readings, and named a sensor by its ID."""
     readings = document["readings"]
-    ids = readings.get("id", [])
+    require(isinstance(ids := readings.get("id"), list), "readings.id", "a list")
     return {
         **document,
         "format_version": 2,

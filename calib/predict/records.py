@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from calib.predict.estimate import Estimate, FitWarning, optional
+from calib.predict.fluid import Fluid
 from calib.predict.scatter import ScatterShape
 from calib.predict.sections import CrossSection
 
@@ -249,7 +250,8 @@ class FittingRecord:
 class FitRecord:
     """A whole fit. `range` is what the data covered, and `options` the keywords as given.
 
-    `rig` has the sizes and the fluid that all rows share, and `shown_in` the user's own units.
+    `rig` has the sizes that all rows share, and `shown_in` the user's own units. `fluid` is None
+    for a table of friction factors that names none, and for rows of several fluids.
     """
 
     law: str
@@ -265,6 +267,7 @@ class FitRecord:
     next_measurement: NextMeasurement | None = None
     practice: Practice | None = None
     rig: Mapping[str, float] | None = optional()
+    fluid: Fluid | None = None
     shown_in: Mapping[str, str] | None = optional()
     fitting: FittingRecord | None = optional()
     section: CrossSection | None = optional()

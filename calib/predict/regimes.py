@@ -8,6 +8,7 @@ from calib.errors import InputError
 from calib.laws import prandtl_smooth
 from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats, Law
 from calib.laws.transition import LAMINAR
+from calib.predict.fluid import is_like_water
 
 ROUGH_FROM = 70.0  # k⁺
 # Of a smooth pipe's λ. The usual k⁺ < 5 holds for sand; commercial pipe is well above smooth there.
@@ -118,6 +119,8 @@ def breaches(
     turbulent = np.maximum(reynolds, TURBULENT_FROM)
     if law.beyond(turbulent, size, values, viscosity).any():
         yield f"The law {law.name} holds only for {law.validity}."
+    if "speed" in law.inputs and not (is_like_water(viscosity, None) | np.isnan(viscosity)).all():
+        yield f"The law {law.name} is for water, and takes no account of this fluid's viscosity."
     if law.quadratic and (law.evaluate(turbulent, size, values) < prandtl_smooth(turbulent)).any():
         yield (
             f"The law {law.name} is for the quadratic zone, and here gives less friction than "

@@ -4,10 +4,9 @@ import base64
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from calib._files import PathLike, write_files
+from calib._files import PathLike, write_file
 from calib._version import __version__
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
@@ -153,7 +152,7 @@ def to_html(page: Page) -> str:
 
 
 def write_page(page: Page, path: PathLike, *cover: str | None) -> None:
-    write_files({Path(path): to_html(Cover(*cover).on(page))})
+    write_file(path, to_html(Cover(*cover).on(page)), ".html")
 
 
 def to_markdown(page: Page) -> str:

@@ -18,6 +18,7 @@ from calib.predict.display import amount
 from calib.predict.document import FORMAT
 from calib.predict.network_file import NETWORK_FORMAT
 from calib.report import views
+from calib.report.basis import verdict_lines
 from calib.report.fit import answer, wording
 from calib.report.network.views import network_page
 from calib.report.page import Page, Section
@@ -30,7 +31,6 @@ _KINDS = {name: role.kind for name, role in ROLES.items()}
 _ALTERNATIVES = (
     {"diameter", "section"},
     {"length"},
-    {"temperature", "density", "viscosity"},
     {"minor_loss", "allowance"},
 )
 
@@ -81,23 +81,17 @@ def _in_own_units(fit: Fit) -> AbstractContextManager[None]:
 
 
 def _of_its_test(fit: Fit) -> dict[str, str]:
-    """The pipe, the fittings and the liquid that the fit was made with, as they would be typed."""
-    stated = fit.data.get("reading", {}).get("stated", {})
-    # Files before the record of a rig have only what was stated, and any viscosity may be dynamic.
-    older = {k: stated[k] for k in ("diameter", "length", "temperature") if k in stated}
-    if stated.keys() & {"viscosity", "density"} or "fluid" in fit._document.get("options", {}):
-        older.pop("temperature", None)
-    known = dict(fit._document.get("rig") or older)
-    for name in ("diameter", "minor_loss", "viscosity"):
+    """The pipe and the fittings that the fit was made with, as they would be typed."""
+    # Files before the record of a rig have only what was stated.
+    rig = fit._document.get("rig") or fit.data.get("reading", {}).get("stated", {})
+    known = {name: rig[name] for name in ("diameter", "length") if name in rig}
+    for name in ("diameter", "minor_loss"):
         known |= {name: fit.parameters[name].value} if name in fit.parameters else {}
     with _in_own_units(fit):
         texts = {
             name: amount(kind, x, ".10g") if (kind := _KINDS.get(name)) else f"{x:.10g}"
             for name, x in known.items()
         }
-    if "viscosity" in texts:
-        texts["viscosity"] += " m2/s"
-        texts.pop("temperature", None)
     if fit.section:
         texts.pop("diameter", None)
         texts["section"] = fit._document["options"]["section"]
@@ -148,5 +142,5 @@ def show(tab: Tab, values: Values) -> str:
     command = ["calib", "pipe", unknown, argument, *USE.arguments(typed)]
     offer = tab.offers["use"] = Offer([*command, "--report", report.name], [report], inputs)
     return Shown(replace(page, byline=byline), USE, offer).html(
-        "use", values, "".join(wording.doubt(fit))
+        "use", values, " ".join(verdict_lines(result.fits))
     )

@@ -10,7 +10,7 @@ from calib.data.columns.names import lexicon
 from calib.data.columns.survey import likelier_loss
 from calib.data.columns.units import settle_case
 from calib.data.columns.values import Column, Part
-from calib.data.quantities.rig import atmosphere
+from calib.data.properties import atmosphere
 from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError

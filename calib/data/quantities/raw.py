@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from calib.data import fluids
-from calib.data.advice import Question, gaps_for
+from calib.data.advice import Question, ask_for, gaps_for
 from calib.data.columns.names import NO_NAME, lexicon
 from calib.data.columns.survey import power_law
 from calib.data.columns.units import Unit, is_mercury, parse_unit
 from calib.data.columns.values import Column, Part
-from calib.data.hydraulics import ask_for
+from calib.data.properties import atmosphere
 from calib.data.quantities.combine import combine
-from calib.data.quantities.rig import atmosphere
 from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError

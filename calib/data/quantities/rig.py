@@ -1,22 +1,18 @@
 """The rig as labelled cells give it, and the properties of a fluid that is named."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data import fluids
 from calib.data.advice import Question, gaps_for
-from calib.data.columns.names import key_of
-from calib.data.columns.numbers import Cells, readings
+from calib.data.columns.numbers import readings
 from calib.data.columns.units import parse_unit, settle_case
-from calib.data.columns.vocabulary import ROLES, STATED_ROLES, fluid_in
-from calib.data.fluids import water
-from calib.data.hydraulics import ask_for
-from calib.data.settings import STANDARD_ATMOSPHERE, Value
+from calib.data.columns.vocabulary import ROLES, STATED_ROLES
+from calib.data.properties import fluid_key
+from calib.data.settings import Value
 from calib.data.tables.table import Statement, Table
-from calib.laws.law import Floats
 from calib.predict import FitWarning
 
 # What liquid water has between 0 and 100 °C, in SI.
@@ -43,11 +39,6 @@ class Facts:
         """Which cells were used and which were not, for an error that one of them may cause."""
         used = ", ".join(f"{each.role} {each} (cell {each.cell})" for each in self.used)
         return " ".join([f"From the sheet: {used}.", *self.notes] if used else self.notes)
-
-
-def fluid_key(name: str) -> str | None:
-    """The fluid of this name. Words around "water", such as "potable", change nothing."""
-    return key_of(name, "fluids") or ("water" if fluid_in(name[:100]) == "water" else None)
 
 
 def named_in_cells(table: Table, role: str) -> Statement | None:
@@ -142,108 +133,3 @@ def value_of(statement: Statement, decimal: str | None, has_commas: bool) -> Val
     if value < _LEAST.get(unit.dimension, -np.inf):
         return f"no fluid has {statement}"
     return Value(value, unit.dimension, unit.datum)
-
-
-def _listed(names: str | Cells) -> list[str]:
-    return [names] if isinstance(names, str) else sorted(set(names.tolist()) - {""})
-
-
-def is_gas(names: str | Cells) -> bool:
-    """Whether a fluid's name, or any in a column of them, is a gas's."""
-    return any(fluid_key(name) in fluids.GASES for name in _listed(names))
-
-
-def atmosphere(values: Mapping[str, Value]) -> tuple[Floats, str]:
-    """Its pressure, and words for it."""
-    if "atmosphere" not in values:
-        words = "a standard atmosphere of 101.325 kPa (set another with --atmosphere)"
-        return np.asarray(STANDARD_ATMOSPHERE), words
-    pressure = values["atmosphere"].si
-    return pressure, f"an atmosphere of {np.nanmedian(pressure) / 1000:.6g} kPa"
-
-
-def with_fluid(
-    values: Mapping[str, Value], names: str | Cells, is_gas_line: bool
-) -> tuple[dict[str, Value], str]:
-    """The values, with the density and viscosity of a named fluid, and a note on them."""
-    known, listed = dict(values), _listed(names)
-    keys = {name: fluid_key(name) for name in listed}
-    if {"density", "viscosity"} <= known.keys() or set(keys.values()) <= {"water"}:
-        return _with_rest_of_water(known), ""
-    if not set(keys.values()) & set(fluids.FLUIDS):
-        if "viscosity" in known:
-            return known, ""
-        raise Question(
-            f"the fluid is {listed[0]!r}, whose properties are not known.",
-            gaps_for(*(role for role in ("density", "viscosity") if role not in known)),
-        )
-    if "temperature" not in known:
-        raise ask_for("temperature", listed[0])
-
-    pressure, at = _gas_pressure(known, is_gas_line) if is_gas(names) else _liquid_pressure(known)
-    kelvin, density, viscosity = known["temperature"].si, np.asarray(np.nan), np.asarray(np.nan)
-    for name, key in keys.items():
-        if key in fluids.FLUIDS:
-            own = fluids.properties(str(key), kelvin, pressure)
-            density = np.where(names == name, own[0], density)
-            viscosity = np.where(names == name, own[1], viscosity)
-    if np.isnan(density).all():
-        raise fluids.out_of_range(listed[0], kelvin, pressure)
-    if not is_gas_line:
-        known.setdefault("density", Value(density, "density"))
-    known.setdefault("viscosity", Value(viscosity, "dynamic viscosity"))
-    if len(listed) > 1:
-        return known, f"Each row's fluid has its own density and viscosity{at}."
-    loss = known.get("head_loss")
-    if loss and loss.dimension == "pressure" and is_gas(names) and (loss.si > pressure / 10).any():
-        at += ", though it loses over a tenth of that and so expands (see --gas-constant)"
-    about = "about " if density.ndim else ""
-    return known, (
-        f"{listed[0].capitalize()}{at}: density {about}{np.nanmedian(density):.5g} kg/m³, "
-        f"viscosity {about}{np.nanmedian(viscosity):.4g} Pa·s."
-    )
-
-
-def _with_rest_of_water(values: dict[str, Value]) -> dict[str, Value]:
-    """A density that is water's needs no viscosity beside it, and the other way round."""
-    given = [role for role in ("density", "viscosity") if role in values]
-    if len(given) != 1 or "temperature" not in values:
-        return values
-    (role,) = given
-    density, kinematic = water(values["temperature"].si)
-    own = {"density": density, "kinematic viscosity": kinematic}
-    gaps = np.abs(values[role].si / own.get(values[role].dimension, density * kinematic) - 1)
-    if np.isnan(gaps).all() or np.nanmedian(gaps) > (0.01 if role == "density" else 0.15):
-        return values
-    usual = {"density": Value(density, "density")}
-    return {**usual, "viscosity": Value(kinematic, "kinematic viscosity"), **values}
-
-
-def _liquid_pressure(values: Mapping[str, Value]) -> tuple[Floats, str]:
-    """It only decides whether the liquid boils."""
-    stated = values.get("pressure")
-    return stated.si if stated and stated.datum == "absolute" else atmosphere(values)[0], ""
-
-
-def _gas_pressure(values: Mapping[str, Value], is_gas_line: bool) -> tuple[Floats, str]:
-    """The absolute pressure: as stated, or the mean of the two gauges, or the atmosphere's."""
-    air, words = atmosphere(values)
-    roles = ["pressure"] if "pressure" in values else ["pressure_1", "pressure_2"]
-    gauges = [values[role] for role in roles if role in values]
-    if not gauges or any(gauge.dimension != "pressure" for gauge in gauges):
-        return air, f" at {words}"
-    mean = np.asarray(sum(gauge.si for gauge in gauges) / len(gauges))
-    datum, typical = "absolute" if is_gas_line else gauges[0].datum, float(np.nanmedian(mean))
-    if not datum and typical < 20e3:
-        datum = "gauge"
-    elif not datum and 85e3 < typical < 104e3 and typical != 1e5:  # as a barometer reads
-        datum = "absolute"
-    if not datum:
-        raise Question(
-            f"the gas's pressure, about {typical / 1000:.4g} kPa, could be absolute or gauge. "
-            "Give it with the word absolute or gauge after its unit.",
-            gaps_for("pressure"),
-        )
-    if datum == "absolute":
-        return mean, f" at {typical / 1000:.4g} kPa absolute"
-    return mean + air, f" at {typical / 1000:.4g} kPa above {words}"

@@ -10,7 +10,8 @@ from calib.data.columns.survey import Survey
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column, Part
 from calib.data.columns.vocabulary import ROLES
-from calib.data.quantities.rig import Facts, fluid_key, value_of
+from calib.data.properties import fluid_key
+from calib.data.quantities.rig import Facts, value_of
 from calib.data.settings import ReadSettings, Value
 from calib.data.sheet.questions import signal_in
 from calib.data.sheet.routes import Route

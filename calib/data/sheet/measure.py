@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from calib.data import hydraulics
-from calib.data.advice import Question, add_context
+from calib.data import hydraulics, properties
+from calib.data.advice import Question, add_context, ask_for
 from calib.data.columns.numbers import DECIMAL_COMMAS, Cells
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import Unit
@@ -226,9 +226,9 @@ class _Reader:
         return named[0].replace("unlisted", "that in the header") if named else "water"
 
     def density(self) -> Floats:
-        values = rig.with_fluid(self.values, self.fluid, self.is_gas_line)[0]
-        if (density := hydraulics.fluid(values)[0]) is None:
-            raise hydraulics.ask_for("density", "this loss")
+        values = properties.with_fluid(self.values, self.fluid, self.is_gas_line)[0]
+        if (density := properties.density_and_viscosity(values)[0]) is None:
+            raise ask_for("density", "this loss")
         return density
 
     def read_labelled_cells(self) -> None:
@@ -239,9 +239,9 @@ class _Reader:
         labelled = {each.role for each in self.table.statements if each.unit}
         if "diameter" in wanted - labelled:  # a grain size is of no use without a bore
             wanted -= {"k_r"}
-        if not rig.is_gas(self.fluid):
+        if not properties.is_gas(self.fluid):
             wanted -= {"pressure"}
-        fluid = rig.fluid_key(self.fluid) if isinstance(self.fluid, str) else ""
+        fluid = properties.fluid_key(self.fluid) if isinstance(self.fluid, str) else ""
         decimal, has_commas = self.settings.file.decimal, DECIMAL_COMMAS in self.notes
         facts = rig.read_facts(self.table, wanted, fluid or "", decimal, has_commas)
         self.facts = replace(facts, used=self.facts.used + facts.used)
@@ -370,7 +370,7 @@ class _Reader:
         rate = np.where(self.reasons == "", (values.get("flow") or values["speed"]).si, np.nan)
         if "pressure_1" in values:
             self._reduce_gauges(rate)
-        self.values, note = rig.with_fluid(values, self.fluid, self.is_gas_line)
+        self.values, note = properties.with_fluid(values, self.fluid, self.is_gas_line)
         self.notes.append(note)
         if "viscosity" in self.values:
             unknown = np.isnan(self.values["viscosity"].si)
@@ -380,7 +380,7 @@ class _Reader:
         columns = [self.having(role)[0] for role in GAUGES]
         is_head = all(self.values[role].dimension == "length" for role in GAUGES)
         # A gas's density is not known before its pressure is, and its weight hardly matters.
-        is_idle = is_head or self.is_gas_line or rig.is_gas(self.fluid)
+        is_idle = is_head or self.is_gas_line or properties.is_gas(self.fluid)
         weight = GRAVITY * (np.asarray(1.2) if is_idle else self.density())
         self._apply(*on_one_datum(self.values, rate, weight))
         if self.is_gas_line:
@@ -415,6 +415,18 @@ class _Reader:
         taken = {i for c in self.columns if c.role != "series" for i in c.sources}
         for title, codes in spare_labels(table, taken | {*self.labels.columns}).items():
             frame[SPARE_LABEL + title] = codes
+        if "viscosity" in frame:
+            codes, listed = pd.factorize(np.broadcast_to(np.array(self.fluid, object), size))
+            names = np.array(
+                [
+                    properties.fluid_name(
+                        each, converted.columns["viscosity"], converted.columns.get("density")
+                    )
+                    or ""
+                    for each in listed
+                ]
+            )
+            frame["fluid"] = pd.Categorical(names)[codes]
         if self.dates is not None:
             frame["time"] = self.dates
         notes = self.notes + self.facts.notes + converted.notes
@@ -427,7 +439,7 @@ class _Reader:
             warnings=(*self.facts.warnings, *self.warnings),
             by_speed="speed" in values,
             logged=bool(self.having("time")),
-            gas=self.is_gas_line or rig.is_gas(self.fluid),
+            gas=self.is_gas_line or properties.is_gas(self.fluid),
             declared=settings.file.fanning is not None or "fanning" in values,
             keep_faults=settings.file.keep_faults,
             section=settings.section,

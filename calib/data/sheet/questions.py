@@ -7,14 +7,13 @@ which routes suit the kinds of column that there are.
 import re
 from collections.abc import Iterator, Sequence
 
-from calib.data.advice import Question, merge
+from calib.data.advice import Question, ask_for, merge
 from calib.data.columns.numbers import split_number
 from calib.data.columns.roles import has_unit
 from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, spare_columns
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import FLOWS, IGNORE, LOSSES, ROLES, TEXT_ROLES
-from calib.data.hydraulics import ask_for
 from calib.data.quantities.rig import read_facts
 from calib.data.settings import ReadSettings
 from calib.data.sheet.routes import FRICTIONS, REYNOLDS, Route

@@ -10,7 +10,7 @@ from calib.data.columns.survey import Survey, loss_of, rate_of, roles_by_unit
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
 from calib.data.columns.vocabulary import FLOWS, IGNORE, LOSSES, ROLES, TEXT_ROLES
-from calib.data.quantities.rig import fluid_key, is_gas
+from calib.data.properties import fluid_key, is_gas
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
 

@@ -10,7 +10,6 @@ from scipy.special import chdtrc, chdtri
 
 from calib._words import counted, join
 from calib.data.columns.times import DAY
-from calib.data.fluids import water
 from calib.data.measurements import Measurements, name_rows
 from calib.fitting.advice import NEGLIGIBLE, Finding
 from calib.fitting.advice.credibility import about_credibility
@@ -27,6 +26,7 @@ from calib.inference.solver import effective_count
 from calib.laws.transition import LAMINAR
 from calib.predict import FitWarning
 from calib.predict.display import amount
+from calib.predict.fluid import water
 
 NOT_MEASURED = {
     "curve": "These points are sampled from a formula. The errors describe how two formulas "

@@ -29,10 +29,12 @@ class PipeStates:
 
     Attributes:
         valid: The data are of one pipe, whose wall's own share of the loss is known.
+        is_water: The fluid may be water, for which alone Hazen-Williams' formula holds.
         nearest, gap: The published condition that is nearest, and the mean gap from it in ln λ.
     """
 
     valid: Mask
+    is_water: Mask
     flow: Floats
     speed: Floats
     diameter: Floats
@@ -80,6 +82,7 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
     smooth = friction < (1 + SMOOTH_WITHIN) * laws.prandtl_smooth(reynolds)
     return PipeStates(
         (np.ptp(at.diameter, axis=-1) == 0) & ~hidden.any(axis=1) & turbulent,
+        np.asarray(fitted.rows.data.is_water.reshape(fitted.rows.count, -1).all(axis=1)),
         np.abs(stated.flow),
         np.abs(stated.flow) / flow_area(stated.diameter, fitted.rows.data.section) * faster,
         diameter,
@@ -103,14 +106,14 @@ def describe_pipe(fitted: Fitted) -> Practice | None:
         "reynolds": at.reynolds,
         "friction_factor": at.friction,
         "k_plus": at.k_plus,
-        "hazen_williams_c": hazen_williams_c(at.friction, at.speed, at.diameter),
+        "hazen_williams_c": hazen_williams_c(at, at.friction),
         "manning_n": manning_n(at.friction, at.diameter),
     }
     if draws is not None:
         drawn = of_law(model.law, model.values(draws[0]), at.reynolds, at.diameter, at.viscosity)
         band = np.nanquantile(np.atleast_2d(drawn), TAILS, axis=0, method="hazen")
         band = np.array([np.minimum(band[0], at.friction), np.maximum(band[1], at.friction)])
-        columns["hazen_williams_c_interval"] = hazen_williams_c(band[::-1], at.speed, at.diameter).T
+        columns["hazen_williams_c_interval"] = hazen_williams_c(at, band[::-1]).T
         columns["manning_n_interval"] = manning_n(band, at.diameter).T
     columns = {name: column for name, column in columns.items() if np.isfinite(column).all()}
     flows = [
@@ -120,8 +123,10 @@ def describe_pipe(fitted: Fitted) -> Practice | None:
     return Practice(flows, NearestPublished(str(at.nearest), float(100 * np.expm1(at.gap))))
 
 
-def hazen_williams_c(friction: Floats, speed: Floats, diameter: float | Floats) -> Floats:
-    return np.asarray(100 * (laws.hazen_williams(speed, diameter, 100) / friction) ** 0.54)
+def hazen_williams_c(at: PipeStates, friction: Floats) -> Floats:
+    """Return the C that gives this λ in each state; NaN where the fluid is not water."""
+    c = 100 * (laws.hazen_williams(at.speed, at.diameter, 100) / friction) ** 0.54
+    return np.where(np.asarray(at.is_water)[..., None], c, np.nan)
 
 
 def manning_n(friction: Floats, diameter: float | Floats) -> Floats:

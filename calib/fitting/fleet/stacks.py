@@ -102,13 +102,16 @@ def _practice(fitted: Fitted) -> list[dict[str, Any]]:
         return [{}] * fitted.rows.count
     middle = at.friction.shape[1] // 2
     cells = {
-        "hazen_williams_c": hazen_williams_c(at.friction, at.speed, at.diameter)[:, middle],
+        "hazen_williams_c": hazen_williams_c(at, at.friction)[:, middle],
         "manning_n": manning_n(at.friction, at.diameter)[:, middle],
         "regime": at.regime[:, middle],
         "nearest_published": at.nearest,
     }
     lines = zip(at.valid.tolist(), *(column.tolist() for column in cells.values()), strict=True)
-    return [dict(zip(cells, line, strict=True)) if valid else {} for valid, *line in lines]
+    return [  # NaN, which does not equal itself, stands for a cell that does not apply
+        {name: cell for name, cell in zip(cells, line, strict=True) if valid and cell == cell}
+        for valid, *line in lines
+    ]
 
 
 @dataclass

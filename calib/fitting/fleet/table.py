@@ -151,7 +151,7 @@ class FitTable(Mapping[str, Fit]):
                 f"{name}_status": [e and e.status for e in estimates],
             }
         used = np.array([len(fit.used) for fit in fits])
-        practice = next((fit.practice for fit in fits if fit.practice), ())
+        practice = {name: None for fit in fits for name in fit.practice}
         return columns | {
             "rms_percent": [fit.rms_percent for fit in fits],
             "rows_used": used,

@@ -32,7 +32,7 @@ _MOST_ROWS = 20_000
 
 def lacking(law: Law, data: Measurements) -> str | None:
     """What the law needs and the data lack, in words."""
-    if data.gas and "speed" in law.inputs:
+    if "speed" in law.inputs and not data.is_water[data.is_usable].all():
         return "fluid to be water"
     needs = {*law.inputs, *(("reynolds", "viscosity") if "speed" in law.inputs else ())}
     absent = (name for name in _NEEDS if name in needs and name not in data)

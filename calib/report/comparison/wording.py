@@ -11,6 +11,7 @@ from calib.comparison.folds import ZONES, spread_percent
 from calib.predict import Fit
 from calib.predict.display import brief, rounded
 from calib.predict.estimate import judge
+from calib.report.basis import fit_record, verdict_lines
 from calib.report.fit import answer
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening
@@ -156,7 +157,8 @@ def summary(result: Difference) -> str:
     )
     outside = 1 - result.inside.mean()
     beyond = f" {outside:.0%} of the map is beyond a law's stated range." if outside else ""
-    return f"λ of {result.first} differs from that of {result.second} by {low} to {high}.{beyond}"
+    text = f"λ of {result.first} differs from that of {result.second} by {low} to {high}.{beyond}"
+    return " ".join([text, *verdict_lines(result.fits)])
 
 
 def coarse_table(result: Difference) -> TextTable:
@@ -188,6 +190,7 @@ def as_json(result: Difference) -> dict[str, Any]:
     return {
         "first": result.first,
         "second": result.second,
+        "fits": [fit_record(fit) for fit in result.fits],
         "least": least,
         "greatest": greatest,
         "reynolds": result.reynolds.tolist(),

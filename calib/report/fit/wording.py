@@ -26,12 +26,6 @@ def origin(kind: str | None) -> str:
     return f"fitted to {kind or 'unknown'} data"
 
 
-def doubt(fit: Fit) -> list[str]:
-    """What to say first wherever a fit is used, unless it is good."""
-    level = fit.verdict.level
-    return [] if level == "good" else [f"The fit has the verdict “{level}”. See its warnings."]
-
-
 def zone_text(zone: str) -> str:
     """The files say "transition", which to a reader is also the passage from laminar flow."""
     return "partly rough" if zone == "transition" else zone
@@ -114,9 +108,11 @@ def practice(fit: Fit) -> tuple[TextTable, list[str]] | None:
         ]
         for row in found["flows"]
     ]
-    table = TextTable(
-        ["Flow", "Re", "λ", "Regime", "Hazen-Williams C", "Manning n"], rows, (0, 1, 2)
-    )
+    headers = ["Flow", "Re", "λ", "Regime", "Hazen-Williams C", "Manning n"]
+    if "hazen_williams_c" not in found["flows"][0]:
+        for cells in (headers, *rows):
+            del cells[4]
+    table = TextTable(headers, rows, (0, 1, 2))
     if not (near := found["nearest_published"]):
         return table, []
     gap = near["difference_percent"]

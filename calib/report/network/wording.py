@@ -194,7 +194,7 @@ def demand_text(fit: NetworkFit) -> str:
     if any(e.demand_bias_percent is not None for e in fit._record.parameters.values()):
         higher = f"{BIAS_CHANGE:.0%} higher"
         bias += f" The demand column is each group's bias if the real ones are {higher}."
-    if found.demand_change is None:
+    if found.demand_change is None or found.demand_stderr is None:
         return f"{bias} These readings cannot tell demand from roughness: meter the inflow."
     return (
         f"{bias} The readings put all demands at {found.demand_change:+z.1%} ± "

@@ -18,13 +18,13 @@ from calib.pipes.single import Result, characteristic_curves
 from calib.pipes.systems import characteristics
 from calib.predict.display import amount, unit_for
 from calib.predict.sections import flow_area
+from calib.report.basis import basis_lines, fit_label, verdict_lines
 from calib.report.fit.figures import axis_of
-from calib.report.fit.wording import origin
 from calib.report.page import Block, Page, Picture, Section, listed, write_page
 from calib.report.pipes import wording as pipelines
 from calib.report.style import COLOURS, WIDTH, drawing_on, literal, log_axis, on_one_axes, picture
 
-_MOST_CURVES = 12
+_MOST_CURVES, _MOST_FITS_NAMED = 12, 4
 _PHI = np.array(
     [0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.99, 1.001, 1.02, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5, 2, 3]
 )
@@ -65,12 +65,26 @@ def draw_gas(axes: Axes, line: GasLine) -> None:
     axes.set(xlabel=x_label, ylabel=y_label)
 
 
-def _answer_page(record: Mapping[str, Any], lines: list[str], figure: Picture) -> Page:
+def _basis_section(result: Result) -> Section:
+    return Section("basis", "The fits and the fluid", [*basis_lines(result.fits, result.fluid)])
+
+
+def _lead(result: Result, answer: str) -> str:
+    """Return the answer, followed by the verdict of any fit that is not good."""
+    return " ".join([f"{answer.rstrip('.')}.", *verdict_lines(result.fits)])
+
+
+def _answer_page(
+    result: Result, record: Mapping[str, Any], lines: list[str], figure: Picture
+) -> Page:
     blocks: list[Block] = [*listed(record["warnings"], warning=True), *filter(None, lines[1:])]
-    blocks += [figure, f"Law {record['law']}, {origin(record['kind'])}."]
-    given = Section("given", "What was given", [pipelines.given_table(record)])
+    sections = [
+        Section("result", "Result", [*blocks, figure]),
+        Section("given", "What was given", [pipelines.given_table(record)]),
+        _basis_section(result),
+    ]
     title = f"The {record['unknown'].replace('_', ' ')} of a pipeline"
-    return Page(title, lines[0], [Section("result", "Result", blocks), given])
+    return Page(title, _lead(result, lines[0]), sections)
 
 
 def pipe_page(result: Solution | Choice) -> Page:
@@ -81,14 +95,14 @@ def pipe_page(result: Solution | Choice) -> Page:
         record, draw = pipelines.single_record(result, None), on_one_axes(draw_pipe, result)
     caption = "The head that each flow needs. A band is the 95% interval, where the fit has one."
     lines = [*pipelines.single_lines(record), _SYMBOLS]
-    return _answer_page(record, lines, picture("curve", caption, draw))
+    return _answer_page(result, record, lines, picture("curve", caption, draw))
 
 
 def gas_page(line: GasLine) -> Page:
     record = pipelines.gas_record(line)
     caption = "The pressure along the line, with any local losses spread evenly."
     figure = picture("pressure", caption, on_one_axes(draw_gas, line))
-    return _answer_page(record, pipelines.gas_lines(record), figure)
+    return _answer_page(line, record, pipelines.gas_lines(record), figure)
 
 
 def draw_system(axes: Axes, result: SystemSolution) -> None:
@@ -125,10 +139,11 @@ def system_page(result: SystemSolution) -> Page:
     curves = picture("curves", caption, on_one_axes(draw_system, result))
     return Page(
         f"Flows in {result._system.name}",
-        pipelines.system_summary(result),
+        _lead(result, pipelines.system_summary(result)),
         [
             Section("flows", "Flows and heads", tables),
             Section("curves", "Characteristics", [curves]),
+            _basis_section(result),
         ],
     )
 
@@ -177,8 +192,8 @@ def charts_page(drawn: Mapping[str, Charts]) -> Page:
     for place, (name, charts) in enumerate(drawn.items()):
         caption = "Lines of equal φ, the ratio of λ to its reference. Grey is under Re 4000."
         blocks: list[Block] = [
-            pipelines.reference_text(charts.speed),
-            *listed(charts.warnings, warning=True),
+            f"Fluid: {charts.line.fluid}. {pipelines.reference_text(charts.speed)}",
+            *listed([*verdict_lines(charts.line.fits), *charts.warnings], warning=True),
             picture(f"phi-{place}", caption, partial(_draw_phi, charts=charts)),
         ]
         sections.append(Section(f"phi-{place}", name, blocks))
@@ -208,12 +223,16 @@ def plot(result: Result, ax: Axes | None) -> Axes:
         raise InputError("A gas line is drawn for one case: solve it with numbers, not arrays.")
     with result._in_own_units(), drawing_on(ax) as axes:
         _VIEWS[type(result)][0](axes, result)
+        labels = [*dict.fromkeys(map(fit_label, result.fits))][:_MOST_FITS_NAMED]
+        fluid = [] if np.ndim(result.fluid.viscosity) else [str(result.fluid)]
+        lines = [axes.get_title(), *(literal(text, 90) for text in (*labels, *fluid))]
+        axes.set_title("\n".join(filter(None, lines)), fontsize="small")
     return axes
 
 
 def report(result: Result, path: PathLike) -> None:
     if isinstance(result, Solution | GasLine) and np.ndim(result.diameter):
         raise InputError("A report is of one case: solve it with numbers, not arrays.")
-    if isinstance(result, SystemSolution):
-        check_outputs([path], result._system.files)
+    files = result._system.files if isinstance(result, SystemSolution) else ()
+    check_outputs([path], files)
     write_page(page_of(result), path)

@@ -12,9 +12,12 @@ from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
 from calib.pipes.line import Line
 from calib.predict.display import amount, brief, rounded, unit_for
+from calib.predict.document import as_json
+from calib.report.basis import basis_record, fit_record
 from calib.report.fit.wording import TextTable, zone_text
 
 Record = Mapping[str, Any]
+_OF_A_LIQUID_LINE = ("viscosity", "allowance", "lift")
 # Each quantity's name, and its kind or else its own factor from SI and its unit.
 _SHOWN: dict[str, tuple[str, str | tuple[float, str]]] = {
     "head": ("Head", "head"),
@@ -24,7 +27,6 @@ _SHOWN: dict[str, tuple[str, str | tuple[float, str]]] = {
     "inlet_pressure": ("Inlet pressure", "pressure"),
     "outlet_pressure": ("Outlet pressure", "pressure"),
     "length": ("Length", "length"),
-    "viscosity": ("Kinematic viscosity", (1e6, "mm²/s")),
     "minor_loss": ("Local losses, Σζ", (1, "")),
     "allowance": ("Allowance for local losses", (100, "%")),
     "K": ("Measured fittings, ΣK", (1, "")),
@@ -43,13 +45,13 @@ def _uses(line: Line, name: str) -> bool:
 
 
 def _context(line: Line, messages: Sequence[str]) -> dict[str, Any]:
-    rig = [name for name in RIG_PARAMETERS if name in line.fit.parameters and not _uses(line, name)]
+    fitted = (name for name in RIG_PARAMETERS if name in line.fit.parameters)
+    rig = [name for name in fitted if name != "viscosity" and not _uses(line, name)]
     if rig:
         note = f"The fit's {', '.join(rig)} belongs to the measured rig, and is not used here."
         messages = [*messages, note]
     return {
-        "law": line.fit.law,
-        "kind": line.fit.data.get("kind"),
+        **basis_record(line.fits, line.fluid),
         **{name: float(value) for name, value in line.given.items()},
         **({"section": asdict(line.section)} if line.section else {}),
         "warnings": list(dict.fromkeys(messages)),
@@ -168,7 +170,7 @@ def gas_record(result: GasLine) -> dict[str, Any]:
         "unknown": result.unknown,
         **{name: float(getattr(result, name)) for name in names.split()},
         "interval": [_number(end) for end in result.interval()] if line.has_intervals else None,
-        **{name: context[name] for name in ("length", "minor_loss", "law", "kind", "warnings")},
+        **{name: x for name, x in context.items() if name not in _OF_A_LIQUID_LINE},
     }
 
 
@@ -189,7 +191,12 @@ def _spanned(value: float, ends: tuple[float, float] | None, factor: float = 1.0
 def system_record(result: SystemSolution) -> dict[str, Any]:
     return {
         **{name: getattr(result, name) for name in ("source", "head", "flow")},
-        "pipes": {name: asdict(pipe) for name, pipe in result.pipes.items()},
+        "fluid": as_json(result.fluid),
+        "fits": [fit_record(fit) for fit in result.fits],
+        "pipes": {
+            name: asdict(pipe) | {"fit": result._system.pipes[name].line.fit.name}
+            for name, pipe in result.pipes.items()
+        },
         "nodes": {name: asdict(node) for name, node in result.nodes.items()},
         "warnings": result.warnings,
     }
@@ -235,14 +242,10 @@ def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
 
 
 def system_summary(result: SystemSolution) -> str:
-    fits = {pipe.line.fit for pipe in result._system.pipes.values()}
-    kinds = sorted({str(fit.data.get("kind")) for fit in fits} & {"curve", "synthetic"})
     head, flow = _amount("head", result.head), _amount("flow", result.flow)
     text = f"At {result.source}, a head of {head} goes with a flow of {flow}."
-    if any(fit.has_intervals for fit in fits):
+    if any(fit.has_intervals for fit in result.fits):
         text += " Ranges in brackets are 95% intervals."
-    if kinds:
-        text += f" A fit here comes from {' and '.join(kinds)} data."
     return text
 
 
@@ -267,6 +270,7 @@ def design_table(frame: Any) -> TextTable:
 
 def curves_record(charts: Charts) -> dict[str, Any]:
     return {
+        **basis_record(charts.line.fits, charts.line.fluid),
         "speed": charts.speed,
         "diameter": charts.diameters.tolist(),
         "velocity_characteristic": charts.velocity_characteristic.tolist(),
