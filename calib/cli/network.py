@@ -136,7 +136,7 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
     from calib.report.network.tables import map_table
 
     settings = NetworkSettings.parse(**options).logs
-    proposed = propose_sensors(_sources(readings), read_layout(model), settings)
+    proposed = propose_sensors(_sources(readings), read_layout(model, settings.encoding), settings)
     content = sensors_csv(proposed).encode()
     content = content if content.isascii() else b"\xef\xbb\xbf" + content  # Excel needs the mark
     _write_form(
@@ -173,13 +173,12 @@ def report(
     Example: calib network report calibrated.json model.inp --report net.html
     """
     from calib.network import load
-    from calib.network.model.inp import read_inp
 
     out, found = options["out"], load(fit_file)
     if out and not model:
         raise InputError("--out needs the model that was calibrated: name it after the fit file.")
     makers: dict[Path | None, Callable[[], Any]] = {
-        out: lambda: found._calibrated(read_inp(model or "")),
+        out: lambda: found._calibrated(found._read_model(model or "")),
         options["report"]: lambda: _page(found, found._layout_of(model)),
     }
     _finish(found, write_outputs(makers, Cover.taken_from(options)), options)

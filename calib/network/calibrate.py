@@ -124,7 +124,7 @@ def calibrate_network(
 ) -> NetworkCalibration:
     reporter = Progress(progress)
     reporter.stage("Reading", 0.05)
-    inp, method = read_inp(model), settings.method
+    inp, method = read_inp(model, settings.logs.encoding), settings.method
     if isinstance(grouping, str | os.PathLike):
         settings = replace(settings, given={**settings.given, "groups": Path(grouping).name})
     with open_engine(inp) as engine:

@@ -154,6 +154,7 @@ def plan(
     pressure_error: Quantity | None = None,
     flow_error: Quantity | None = None,
     demand_error: Quantity | None = None,
+    encoding: str | None = None,
 ) -> Plan:
     """Choose the hydrant tests that would determine most groups' roughness.
 
@@ -173,9 +174,11 @@ def plan(
     settings = PlanSettings.parse(
         tests, min_pressure, max_flow, at, demand_error=demand_error, **errors
     )
-    inp, known = read_inp(model), None
-    if fit is not None:
+    if fit is None:
+        inp, known = read_inp(model, encoding), None
+    else:
         fit = fit if isinstance(fit, NetworkFit) else load(fit)
+        inp = fit._read_model(model)
         inp, pipes = replace(inp, content=fit._calibrated(inp)), fit.pipes()
         groups = dict(zip(pipes["pipe"], pipes["group"], strict=True))
         known = np.array(fit._record.uncertainty.log_covariance)

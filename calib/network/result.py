@@ -12,7 +12,7 @@ from calib._files import PathLike, check_outputs, write_file
 from calib.errors import InputError, errors_about
 from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
-from calib.network.model.project import read_layout
+from calib.network.model.project import describe, open_project
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.records import (
     Change,
@@ -211,7 +211,7 @@ class NetworkFit:
     def write_inp(self, model: PathLike, out: PathLike) -> None:
         """Write a copy of the model that was calibrated, with all that was fitted and no more."""
         check_outputs([out], [model])
-        write_file(out, self._calibrated(read_inp(model)), ".inp")
+        write_file(out, self._calibrated(self._read_model(model)), ".inp")
 
     def _in_own_units(self) -> AbstractContextManager[None]:
         return (self.log or LogSummary()).in_own_units(self._record.model.flow_unit)
@@ -219,17 +219,20 @@ class NetworkFit:
     def _layout_of(self, model: PathLike | None) -> Layout | None:
         if model is None:
             return self._layout
-        self._check_model(read_inp(model))
-        return read_layout(model)
+        with open_project(self._read_model(model)) as project:
+            return describe(project)
 
-    def _check_model(self, inp: InpFile) -> None:
+    def _read_model(self, model: PathLike) -> InpFile:
+        """Read the model that was calibrated, with its IDs spelled as the fit has them."""
+        encoding = self._record.options.get("encoding")
+        inp = read_inp(model, None if encoding is None else str(encoding))
         if inp.sha256 != (own := self._record.model).sha256:
             raise InputError(
                 f"{inp.name} is not the {own.name} that was calibrated: its content differs."
             )
+        return inp
 
     def _calibrated(self, inp: InpFile) -> bytes:
-        self._check_model(inp)
         record, unit = self._record, self._record.model.roughness_unit
         roughness = {pipe: value / unit for pipe, value in record.written_roughness.items()}
         return rewrite(inp, Revision(roughness=roughness, **record.revision))

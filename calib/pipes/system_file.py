@@ -14,6 +14,7 @@ from calib.data.columns.shown import units_of
 from calib.data.columns.units import parse_quantity, positive_quantity, refuse_absolute
 from calib.data.named import find_fit, named_law
 from calib.data.settings import section_of
+from calib.data.tables.files import decode, read_bytes
 from calib.errors import InputError, errors_about
 from calib.laws.law import GRAVITY
 from calib.pipes.arguments import FLUID_KEYWORDS, choose_fluid
@@ -74,13 +75,7 @@ def read_system(source: PathLike | Mapping[str, Any]) -> System:
     path = Path(source)
     with errors_about(path.name):
         try:
-            raw = path.read_bytes()
-            wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
-            content = tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}.") from None
-        except UnicodeError:
-            raise InputError("it is not UTF-8 text; save it as that.") from None
+            content = tomllib.loads(decode(read_bytes(path))[0])
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(
                 f'not valid TOML: {error}. A quantity is quoted, as in "850 m".'

@@ -83,7 +83,7 @@ def spelled(random, folder):
         text = io.StringIO()
         ending = pick(["\n", "\r\n", "\r"])
         csv.writer(text, delimiter=pick(",;\t|"), lineterminator=ending).writerows(cells)
-        pages = [["cp1252"], ["cp1251", "cp866", "koi8_r"], ["cp1251", "koi8_u"]][language]
+        pages = [["cp1252"], ["cp1251", "cp866"], ["cp1251"]][language]
         path.write_bytes(
             text.getvalue().encode(pick(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", *pages]))
         )

@@ -16,7 +16,6 @@ from calib.app.tab import Download, Offer, Run, Tab, Values, is_example, result_
 from calib.data.columns.numbers import parse_number
 from calib.data.columns.shown import show_in
 from calib.errors import InputError
-from calib.network.model.inp import read_inp
 from calib.network.model.layout import Layout
 from calib.network.model.project import read_layout
 from calib.network.planning import blank_sheet
@@ -70,9 +69,9 @@ def _proposed(tab: Tab, given: Given) -> list[Sensor]:
 
     def read_model() -> Layout:
         with _ENGINE:
-            return read_layout(given.model)
+            return read_layout(given.model, keywords.get("encoding"))
 
-    layout = tab.remembered("layout", given.model, read_model)
+    layout = tab.remembered("layout", (given.model, keywords.get("encoding")), read_model)
     settings = NetworkSettings.parse(**keywords).logs
     return tab.remembered(
         "sensors",
@@ -170,7 +169,9 @@ def _asked(tab: Tab, values: Values, saved: Path | None = None) -> runs.Job:
         page, stem = network_page(fit, layout), f"{result_stem(given.model)}-calibrated"
         outputs = {
             "--out": Download(
-                "Calibrated model", f"{stem}.inp", lambda: fit._calibrated(read_inp(given.model))
+                "Calibrated model",
+                f"{stem}.inp",
+                lambda: fit._calibrated(fit._read_model(given.model)),
             ),
             "--fit-file": Download("Fit file", f"{stem}.json", fit.to_json),
             "--report": Download("Report", f"{stem}.html", lambda: page),

@@ -36,7 +36,6 @@ _CLEAN = {
 }
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and signs
 DECIMAL_COMMAS = "Numbers have decimal commas."
-_BLOCK = 32_768  # cells
 _WORD = {".": "point", ",": "comma"}
 
 
@@ -107,40 +106,31 @@ class _Survey:
         return np.asarray(np.abs(self.point - self.comma) > 0)
 
 
-def _plain(cells: Cells) -> tuple[Floats, NDArray[np.uint8], Mask]:
-    """Read digits with at most a minus and one mark, which are nearly all cells, as arrays.
+def _plain(cells: Cells) -> tuple[Floats, Floats]:
+    """Return the values of the cells with at most one mark, as a decimal point and comma give them.
 
-    Returns the value with the mark as decimal (NaN for any other cell), the mark's code or 0,
-    and whether the mark could be grouping thousands instead.
+    These are nearly all cells, so they are read as arrays. Any other cell gives NaN.
     """
-    length = np.strings.str_len(cells)
-    width = int(min(length.max(initial=1), 24)) or 1
-    codes = cells.astype(f"U{width}").view(np.uint32).reshape(-1, width).clip(max=255)
-    places = np.ascontiguousarray(codes.astype(np.uint8).T)
-    minus = places[0] == ord("-")
-    mantissa = np.zeros(len(cells))
-    mark, digits, decimals = np.zeros((3, len(cells)), np.uint8)
-    for code in places:
-        digit = code - np.uint8(ord("0"))
-        is_digit = digit < 10
-        mantissa = np.where(is_digit, 10 * mantissa + digit, mantissa)
-        digits += is_digit
-        decimals += is_digit & (mark > 0)
-        mark = np.where((code == ord(".")) | (code == ord(",")), code, mark)
-    sound = (digits > 0) & (length == digits + minus + (mark > 0))
-    value = np.where(sound, np.where(minus, -mantissa, mantissa) / 10.0**decimals, np.nan)
-    # Three decimals, after one to three digits of which the first is not 0.
-    grouping = (decimals == 3) & (digits >= 4) & (digits <= 6) & (mantissa >= 10.0 ** (digits - 1))
-    return value, mark, grouping
+    import pandas as pd  # which a prediction from the command line does without
+
+    has_comma = np.strings.find(cells, ",") >= 0
+    pointed = np.strings.replace(cells, ",", ".") if has_comma.any() else cells
+    value = np.asarray(pd.to_numeric(pointed.astype(object), errors="coerce"), float)
+    # The mark could also group thousands if three digits follow it, and one to three precede it.
+    place = np.strings.find(pointed, ".")
+    before = place - (pointed < ".")  # a sign sorts before the mark
+    grouping = (np.strings.str_len(cells) - place == 4) & (before >= 1) & (before <= 3)
+    grouping &= np.abs(value) >= 10.0 ** (before.clip(max=3) - 1)  # it has no leading zero
+    for exponent in "eE":
+        grouping[grouping] = np.strings.find(cells[grouping], exponent) < 0
+    grouped = np.round(1000 * np.where(grouping, value, np.nan))
+    return np.where(has_comma, grouped, value), np.where(has_comma | (place < 0), value, grouped)
 
 
 def _survey(cells: Cells, native: Floats | None) -> _Survey:
     if native is not None and np.isfinite(native).all():
         return _Survey(cells, native, native)
-    blocks = [_plain(cells[start : start + _BLOCK]) for start in range(0, len(cells) or 1, _BLOCK)]
-    value, mark, grouping = map(np.concatenate, zip(*blocks, strict=True))
-    grouped = np.where(grouping, np.round(1000 * value), np.nan)
-    point, comma = (np.where(mark == ord(other), grouped, value) for other in ",.")
+    point, comma = _plain(cells)
     if native is not None:
         point, comma = (np.where(np.isnan(native), read, native) for read in (point, comma))
     todo = np.isnan(point) & np.isnan(comma) & (cells != "")

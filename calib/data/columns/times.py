@@ -5,7 +5,7 @@ numbers in a unit of time. What 01/02/2024 means is never guessed here: both rea
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,15 +21,14 @@ EPOCH = pd.Timestamp(0)  # also stands for the start of a log that gives no date
 _CLOCK = re.compile(
     r"(?i)(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
 )
-_ZONE = re.compile(r"(?i)(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|([-+])(\d\d):?(\d\d)?)$")
+_ZONE = re.compile(r"(?i) ?(?:Z|UTC|GMT|([-+])(\d\d):?(\d\d)?)$")
+_ENDS_IN_TIME = re.compile(r":\d\d[\d:.,]*(?: ?[A-Za-z.]{1,4})?(?: ?[-+][\d:]+)?$")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?[- ][A-Za-z]{3,9}[- ,]+\d\d|[A-Za-z]{3,9} \d\d?, \d"
 )
 _MONTH = re.compile(r"\d{4}[-/]\d\d?$")
 _MONTH_NAME = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d{2}")
 _DAY_OR_MONTH_FIRST = r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d{2})(?!\d)"
-_END_OF_DAY = r"(?<=[ T])24:00(?::00)?$"
-_TIMES = (" %H:%M:%S", " %H:%M", "", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S.%f", " %H")
 # A bare number in these ranges is a date: a spreadsheet's days, or Unix seconds or milliseconds.
 _SPREADSHEET_DAYS, _UNIX_SECONDS = (2e4, 7e4), (6e8, 4e9)
 _DAYS_TO_1970 = 25569  # from a spreadsheet's day 0
@@ -127,68 +126,65 @@ def parse_times(cells: Cells, numbers: Floats, unit: str, order: str | None) -> 
 
 
 def parse_dates(texts: Sequence[str], order: str | None) -> Times | None:
-    """None unless most of them are dates."""
+    """Return the texts as dates with their times of day, or None unless most of them are dates.
+
+    A long log has few different days and few different times of day, so each is read only once.
+    """
     sample = [text for text in texts[:_SAMPLE] if text]
-    dated = [t for t in sample if _DATE.match(t) or _MONTH.match(t) or _MONTH_NAME.search(t)]
-    if len(dated) <= len(sample) / 2:
+    if sum(map(_is_date, sample)) <= len(sample) / 2:
         return None
-    offsets, cells = np.zeros(len(texts)), pd.Series(texts, dtype=object)
-    if is_zoned := any(map(_ZONE.search, texts)):
-        offsets = np.array([_utc_offset(text) for text in texts])
-        cells = cells.str.replace(_ZONE, r"\1", regex=True)
-    readings = []
-    for formats in _formats(cells, dated[0], order):
-        dates = _by_formats(cells, formats)
-        seconds = (dates.where(dates.dt.year.between(1900, 2200)) - EPOCH).dt.total_seconds()
-        readings += [seconds.to_numpy() - np.nan_to_num(offsets)] if seconds.notna().any() else []
-    if not readings:
+    ends_in_time = any(map(_ENDS_IN_TIME.search, sample))
+    cuts = [text.find(":") - 2 if ends_in_time and ":" in text else len(text) for text in texts]
+    of_day, days = pd.factorize(np.array([t[:c] for t, c in zip(texts, cuts, strict=True)], object))
+    ends = [text[cut:] for text, cut in zip(texts, cuts, strict=True)]
+    of_time, times = pd.factorize(np.array(ends, object))
+    seconds, offsets = np.transpose([_time_of_day(text) for text in times])[:, of_time]
+    is_zoned = np.isfinite(offsets).any()
+    readings = [
+        midnights[of_day] + seconds - np.nan_to_num(offsets)
+        for midnights in _midnights([day.strip(" T_,-") for day in days], order)
+    ]
+    if not (readings := [each for each in readings if np.isfinite(each).any()]):
         return None
     other = None if np.array_equal(readings[0], readings[-1], equal_nan=True) else readings[-1]
-    return Times(readings[0], "utc" if is_zoned else "local", other, offsets, sample[0])
+    if is_zoned:
+        return Times(readings[0], "utc", other, offsets, sample[0])
+    return Times(readings[0], "local", other, example=sample[0])
 
 
-def _utc_offset(text: str) -> float:
-    if not (match := _ZONE.search(text)):
-        return np.nan
-    return (-1 if match[2] == "-" else 1) * (int(match[3] or 0) * HOUR + int(match[4] or 0) * 60)
+def _is_date(text: str) -> bool:
+    return bool(_DATE.match(text) or _MONTH.match(text) or _MONTH_NAME.search(text))
 
 
-def _formats(cells: pd.Series, first: str, order: str | None) -> list[list[str]]:
-    """The formats to try, for each way in which the dates can be read: day first, then month.
+def _time_of_day(text: str) -> tuple[float, float]:
+    """Return the seconds since midnight, and those by which its zone, if any, is ahead of UTC."""
+    offset, text = np.nan, text.lstrip(" T_,-")
+    if zone := _ZONE.search(text):
+        offset = (-1 if zone[1] == "-" else 1) * (int(zone[2] or 0) * HOUR + int(zone[3] or 0) * 60)
+        text = text[: zone.start()]
+    seconds = clock_seconds(text) if text else 0.0
+    return seconds if seconds <= DAY else np.nan, offset  # 24:00 is the next day's midnight
 
-    Dates with points are day first, as everywhere that writes them so; with slashes or dashes,
-    only a day over 12 shows the order.
+
+def _midnights(texts: Sequence[str], order: str | None) -> Iterator[Floats]:
+    """Yield the days as seconds since 1970, in each order that they allow: day, then month first.
+
+    Dates with points are day first, as everywhere that writes them so. With slashes or dashes, only
+    a day over 12 shows the order.
     """
-    if _MONTH_NAME.search(first):
-        named = [f"%d{mark}%b{mark}{year}" for mark in "- " for year in ("%y", "%Y")]
-        return [[*(date + time for time in _TIMES[:2] for date in named), "mixed"]]
-    if not (match := re.match(_DAY_OR_MONTH_FIRST, first)):
-        return [["ISO8601", *(f"%Y-%m-%d{time}" for time in _TIMES[3:5])]]
-    parts = pd.Series(cells.str.slice(0, 11).unique()).str.extract(_DAY_OR_MONTH_FIRST).dropna()
-    shown = [each for each, i in (("dmy", 0), ("mdy", 2)) if (parts[i].astype(int) > 12).any()]
-    orders = [order] if order else shown or (["dmy"] if match[2] == "." else ["dmy", "mdy"])
-    year = "%Y" if len(match[4]) == 4 else "%y"
-    dates = (match[2].join([f"%{each[0]}", f"%{each[1]}", year]) for each in orders)
-    return [[date + time for time in _TIMES] for date in dates]
-
-
-def _by_formats(cells: pd.Series, formats: Sequence[str]) -> pd.Series:
-    """Each cell by the first format that suits it, as written or with its time of day tidied."""
-    dates = _first_that_suits(cells, formats)
-    if (left := dates.isna() & (cells != "")).any():
-        texts = cells[left].str.replace(r"(?<=\d)(T|_|, *| +-? *)(?=\d\d?:)", " ", regex=True)
-        texts = texts.str.replace(r"(?<=:\d\d),(?=\d+$)", ".", regex=True)
-        late = texts.str.contains(_END_OF_DAY).astype(int)  # 24:00 is the next day's midnight
-        tidied = _first_that_suits(texts.str.replace(_END_OF_DAY, "00:00", regex=True), formats)
-        dates[left] = tidied + pd.to_timedelta(late, "D")
-    return dates
-
-
-def _first_that_suits(cells: pd.Series, formats: Sequence[str]) -> pd.Series:
-    dates = pd.Series(pd.NaT, index=cells.index, dtype="datetime64[us]")
-    for form in formats:
-        if not (todo := dates.isna()).any():
-            break
-        found = pd.to_datetime(cells[todo], format=form, errors="coerce", utc=True)
-        dates[todo] = found.dt.tz_localize(None).dt.as_unit("us")
-    return dates
+    days = pd.Series([text if _is_date(text) else "" for text in texts], dtype=object)
+    fields = days.str.extract(_DAY_OR_MONTH_FIRST)
+    stated_days = {"dmy": fields[0].astype(float), "mdy": fields[2].astype(float)}
+    orders = ["ymd"]
+    if fields[0].count() > (days != "").sum() / 2:
+        shown = [each for each, stated in stated_days.items() if (stated > 12).any()]
+        usual = ["dmy"] if (fields[1] == ".").any() else ["dmy", "mdy"]
+        orders = [order] if order else shown or usual
+    for each in orders:
+        dates = pd.to_datetime(
+            days, format="mixed", dayfirst=each == "dmy", errors="coerce", utc=True
+        ).dt.tz_localize(None)
+        # Where a date does not suit the order, pandas takes the other, which would be a guess.
+        is_in_order = dates.dt.day == stated_days[each] if each != "ymd" else fields[0].isna()
+        is_sound = is_in_order & dates.dt.year.between(1900, 2200)
+        yield (dates.where(is_sound) - EPOCH).dt.total_seconds().to_numpy()

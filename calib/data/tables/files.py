@@ -1,6 +1,5 @@
 """From delimited text, a workbook (xlsx, xls, ods) or a DataFrame to the grids of its sheets."""
 
-import codecs
 import csv
 import hashlib
 import io
@@ -8,7 +7,6 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, TypeAlias
@@ -20,7 +18,7 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Pass
 from calib._files import PathLike, readable
 from calib.data.columns.numbers import is_number
 from calib.data.columns.units import normalise
-from calib.data.columns.vocabulary import is_unit, is_value, read_header, recognise
+from calib.data.columns.vocabulary import is_unit, is_value, recognise
 from calib.data.tables import grid
 from calib.data.tables.grid import (
     HEAD_ROWS,
@@ -37,25 +35,10 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br=["\']([A-Z]{1,3})(\d+)["\'][
 
 Data: TypeAlias = PathLike | pd.DataFrame
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    "cp1252",
-    "cp1251",
-    "koi8_u",
-    "cp866",
-    "mac_cyrillic",
-    "cp1250",
-    "mac_roman",
-    "cp850",
-    "gb18030",
-    "big5",
-)
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# Western, Cyrillic (Windows and DOS) and Chinese. A header is short, so each further code page
+# costs files in these: KOI8 is taken for cp1251 in capitals, and Big5 for accented letters.
+_CODE_PAGES = ("cp1252", "cp1251", "cp866", "gb18030")
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 # A quoted name, a date with its time, or a run of anything but space.
 _FIELD = re.compile(r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\d\S*|\S+)')
@@ -194,16 +177,31 @@ def read_bytes(path: Path, otherwise: str = "") -> bytes:
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
-    """A file's text, and its encoding."""
-    encoding = encoding or _detect_encoding(content)
+    """Return a file's text and its encoding.
+
+    Args:
+        encoding: That of a file that is not in Unicode. One command may read files of both kinds.
+    """
+    import chardet
+
+    try:
+        b" ".decode(encoding or "utf-8", "ignore")
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding {encoding} is not a known encoding.") from None
+    # Rows of plain digits say nothing of the encoding, and would drown the lines that do.
+    telling = [line for line in content.split(b"\n") if not line.isascii() or b"\0" in line]
+    detected = chardet.detect(
+        b"\n".join(telling), include_encodings=_UNICODE + _CODE_PAGES, compat_names=False
+    )["encoding"]
+    if encoding is None or detected in _UNICODE:
+        encoding = detected or "utf-8"
+    problem = f"it is neither text in {encoding} nor an xlsx, xls or ods workbook."
     try:
         text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
-    except LookupError:
-        raise InputError(f"--encoding {encoding} is not a known encoding.") from None
-    except UnicodeError as error:
-        raise InputError(f"it is not {encoding} text ({error}). Give --encoding.") from None
+    except UnicodeError:
+        raise InputError(f"{problem} If it is text, give its --encoding.") from None
     if "\0" in text:
-        raise InputError("it is neither text nor an xlsx, xls or ods workbook.")
+        raise InputError(problem)
     return text, encoding
 
 
@@ -225,38 +223,6 @@ def _separator_of_header(text: str, is_header: Callable[[list[str]], bool]) -> s
     )
     spaced = any(is_header(_header_fields(line)) for line in lines)
     return next(headed, " " if spaced or not marks else marks[0])
-
-
-def _detect_encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:8192]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    with suppress(UnicodeDecodeError):
-        content.decode()
-        return "utf-8"
-
-    # A header is too short for statistics, so first ask under which page it makes sense.
-    def sense(page: str) -> int:
-        lines = head.decode(page, "replace").splitlines()[:30]
-        pieces = {p.strip(' "') for line in lines for p in re.split(r"[\t;|,()\[\]]", line)}
-        foreign = sorted(piece for piece in pieces if not piece.isascii())[:100]
-        return sum(bool(read_header(piece).role or is_unit(piece)) for piece in foreign)
-
-    scores = {page: sense(page) for page in _CODE_PAGES}
-    likely = [page for page in _CODE_PAGES if scores[page] == max(scores.values())]
-    if scores[likely[0]]:
-        return likely[0]
-    words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content[:1_000_000]))
-    # Cyrillic words are made of high bytes throughout; Western ones have one here and there.
-    if not re.search(rb"[\x80-\xff]{3}", words):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(words, cp_isolation=["cp1251", "koi8_r", "cp866"]).best()
-    return best.encoding if best else "cp1251"
 
 
 def _detect_separator(text: str) -> str:

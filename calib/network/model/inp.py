@@ -94,7 +94,8 @@ class InpFile:
                 )
 
 
-def read_inp(path: PathLike) -> InpFile:
+def read_inp(path: PathLike, encoding: str | None = None) -> InpFile:
+    """Read a model. `encoding` is its code page, if it is not in UTF-8."""
     name = Path(path).name
     with errors_about(name):
         content = read_bytes(Path(path))
@@ -107,11 +108,9 @@ def read_inp(path: PathLike) -> InpFile:
             raise InputError(
                 "lines end in CR alone, which EPANET misreads. Save it with LF or CRLF."
             )
-    try:
-        encoding = decode(content)[1].removesuffix("-sig")
-    except InputError:
-        encoding = "latin-1"
-    return InpFile(name, content, encoding)
+        if encoding and encoding.lower().startswith("utf"):  # then it is meant for the logs
+            encoding = None
+        return InpFile(name, content, decode(content, encoding)[1].removesuffix("-sig"))
 
 
 @dataclass(frozen=True)

@@ -275,9 +275,9 @@ def read_actions(project: Project) -> Iterator[Action]:
                 yield Action(link - 1, setting, clause, (rule, index))
 
 
-def read_layout(path: PathLike) -> Layout:
+def read_layout(path: PathLike, encoding: str | None = None) -> Layout:
     """The nodes and links of an INP file, without solving it."""
-    with open_project(read_inp(path)) as project:
+    with open_project(read_inp(path, encoding)) as project:
         return describe(project)
 
 

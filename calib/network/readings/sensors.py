@@ -2,15 +2,13 @@
 
 import csv
 import io
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from calib.data.columns.numbers import is_number, parse_number
 from calib.data.columns.units import fold, parse_quantity
-from calib.data.tables.files import Data, read_bytes
+from calib.data.tables.files import Data
 from calib.data.tables.records import read_records
 from calib.errors import InputError, errors_about
 from calib.network.model.layout import Layout
@@ -89,7 +87,7 @@ class Sensor:
 
 def read_sensors(data: Data, layout: Layout, encoding: str | None) -> tuple[list[Sensor], LogFile]:
     """The file's rows, and the file as a source with no readings of its own."""
-    records = read_records(data, _is_header, None if _is_utf8(data) else encoding)
+    records = read_records(data, _is_header, encoding)
     source, columns, units = LogFile(records.name, records.sha256), {}, {}
     for j, header in enumerate(records.headers):
         role, unit = _role(header)
@@ -143,17 +141,6 @@ def sensors_csv(sensors: Sequence[Sensor]) -> str:
     writer.writeheader()
     writer.writerows(rows[1:])
     return text.getvalue()
-
-
-def _is_utf8(data: Data) -> bool:
-    """--encoding is meant for the logs, and `calib network sensors` writes UTF-8."""
-    if not isinstance(data, str | os.PathLike) or not Path(data).is_file():
-        return False
-    try:
-        read_bytes(Path(data)).decode()
-    except (InputError, UnicodeError):
-        return False
-    return True
 
 
 def _role(header: str) -> tuple[str, str]:
