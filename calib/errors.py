@@ -8,6 +8,10 @@ from contextlib import contextmanager
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause."""
 
+    def about(self, subject: object) -> "InputError":
+        """Return the error with its message starting as in "flows.csv: ..."."""
+        return InputError(f"{subject}: {self}")
+
 
 class RangeWarning(UserWarning):
     """A prediction goes beyond what its fit or its law supports."""
@@ -19,7 +23,7 @@ def errors_about(subject: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
+        raise error.about(subject) from None
 
 
 def warn_of_range(messages: Sequence[str], stacklevel: int = 2) -> None:

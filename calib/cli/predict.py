@@ -31,8 +31,8 @@ def predict(
     from calib.data.columns.units import parse_quantity
     from calib.data.columns.vocabulary import ROLES
     from calib.data.named import find_fit
-    from calib.data.properties import fluid_to_predict
     from calib.data.settings import ReadSettings
+    from calib.pipes.fluid import fluid_to_predict
 
     if (flow is None) == (reynolds is None):
         raise InputError("Give either --flow or --reynolds.")

@@ -8,9 +8,10 @@ import numpy as np
 from calib._words import join
 from calib.data.columns.units import Quantity, parse_span, positive_quantity
 from calib.data.measurements import Measurements, Source, tabulate
-from calib.data.named import FitSource, find_fit, inherited_warnings, name_of, named_law
+from calib.data.named import FitSource, find_fit, name_of, named_law
 from calib.errors import InputError, range_warnings
 from calib.fitting.advice.next_reading import reason
+from calib.fitting.advice.sources import inherited_warnings
 from calib.fitting.calibrate import calibrate
 from calib.fitting.settings import FitSettings
 from calib.inference.problem import Mask

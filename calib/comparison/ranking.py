@@ -19,6 +19,7 @@ from calib.comparison.folds import (
 )
 from calib.comparison.instruments import CommonErrors
 from calib.comparison.result import Comparison, Entry
+from calib.data.advice import Question
 from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements
 from calib.data.read import Data
@@ -90,7 +91,8 @@ def _rank(
     screened = _common_rows(data, settings, instruments)
     data, used, kind = screened.data, screened.data.usable(), data.source.kind
     if len(used) < _LEAST_ROWS:
-        raise InputError(f"a comparison needs at least {_LEAST_ROWS} usable rows, not {len(used)}.")
+        problem = f"a comparison needs at least {_LEAST_ROWS} usable rows, not {len(used)}."
+        raise data.refusal(problem, ways=())
     yardstick = _yardstick(screened, Stack(used), instruments)
     scoring, in_words = _scoring(screened, yardstick, instruments)
     if roughness is not None:
@@ -110,7 +112,7 @@ def _rank(
         try:
             variants = list(contenders(law, scoring.rows, _holding(screened, law, held), roughness))
         except InputError as error:
-            failed.append(Entry(law.name, None, kind, reason=str(error)))
+            failed.append(Entry(law.name, None, kind, reason=Question.of(error).problem))
             continue
         for contender in variants:
             try:
@@ -243,6 +245,7 @@ def compare(
     height_2: Quantity | None = None,
     nozzle: Quantity | None = None,
     nozzle_coefficient: Quantity | None = None,
+    pumper: Literal["yes", "no"] | bool | None = None,
     taps: str | Sequence[Quantity] | None = None,
     k_r: Quantity | None = None,
     fluid: str | None = None,

@@ -22,40 +22,48 @@ _GAP_IN_FORMULA = re.compile(r"\b(?:SPAN|ZERO|FACTOR|VOLUME|DURATION)\b")
 _GAP_IN_MEANING = re.compile(r"\b(?:ROLE|UNIT|ORDER)\b")
 
 
-class CellError(InputError):
-    """A fault that may lie in one cell or column of a sheet. `line` and `column` count from 0."""
-
-    def __init__(self, message: str, line: int | None = None, column: int | None = None) -> None:
-        super().__init__(message)
-        self.line, self.column = line, column
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return InputError, (str(self),)  # so that it can cross between processes
-
-
-class Question(CellError):
-    """Something that only the user can say.
+class Question(InputError):
+    """A refusal of a table, with the gaps that only the user can fill, if there are any.
 
     Attributes:
+        column, line: The column or the cell of the sheet that is at fault, from 0, if there is one.
         listing: The table's columns, a line for each.
         hints: The routes that suit them.
         command: The arguments of `calib` that met the question, where they are known.
     """
 
-    def __init__(self, problem: str, gaps: Gaps, column: int | None = None) -> None:
-        super().__init__(problem, column=column)
-        self.problem, self.gaps = problem, gaps
+    def __init__(
+        self,
+        problem: str,
+        gaps: Gaps | None = None,
+        column: int | None = None,
+        line: int | None = None,
+    ) -> None:
+        super().__init__(problem)
+        self.problem, self.gaps, self.column, self.line = problem, gaps or {}, column, line
         self.listing: Sequence[str] = ()
         self.hints: Sequence[str] = ()
         self.command: Sequence[str] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, (str(self),)  # so that it can cross between processes
+
     def __str__(self) -> str:
-        if self.command is None:
-            ending = f"Fill in the words in capitals, and add: {spell(as_flags(self.gaps))}"
-        else:
-            words = ["calib", *_without(self.command, self.gaps), *as_flags(self.gaps)]
-            ending = f"Fill in the words in capitals, and run: {spell(words)}"
-        return "\n  ".join([self.problem, *self.listing, *self.hints, ending])
+        verb, words = "add", as_flags(self.gaps)
+        if self.command is not None:
+            verb, words = "run", ["calib", *_without(self.command, self.gaps), *words]
+        ending = [f"Fill in the words in capitals, and {verb}: {spell(words)}"] if self.gaps else []
+        return "\n  ".join([self.problem, *self.listing, *self.hints, *ending])
+
+    @classmethod
+    def of(cls, error: InputError) -> "Question":
+        """Return any refusal as a question, which may have no gaps."""
+        return error if isinstance(error, Question) else cls(str(error))
+
+    def about(self, subject: object) -> "Question":
+        self.problem = f"{subject}: {self.problem}"
+        self.args = (self.problem,)
+        return self
 
     def include(self, other: "Question") -> None:
         """Ask the other question too, unless this one leaves all its gaps already."""
@@ -63,14 +71,6 @@ class Question(CellError):
             self.problem += f" {other.problem[0].upper()}{other.problem[1:]}"
             self.gaps = merge(self.gaps, gaps)
             self.hints = list(dict.fromkeys([*self.hints, *other.hints]))
-
-
-def add_context(error: InputError, before: str = "", after: str = "") -> None:
-    """Put words before and after what the error says is wrong."""
-    if isinstance(error, Question):
-        error.problem = f"{before}{error.problem} {after}".strip()
-    else:
-        error.args = (f"{before}{error} {after}".strip(),)
 
 
 def gaps_for(*keywords: str) -> dict[str, Any]:
@@ -91,11 +91,8 @@ def ask_for(role: str, purpose: str) -> Question:
 
 def refuse_gaps(given: Mapping[str, Any]) -> None:
     """Refuse keywords in which a gap is still to be filled."""
-    left = [
-        word
-        for keyword, word in gaps_for(*given).items()
-        if isinstance(given[keyword], str) and given[keyword] == word
-    ]
+    texts = {keyword: value for keyword, value in given.items() if isinstance(value, str)}
+    left = [word for keyword, word in gaps_for(*texts).items() if texts[keyword] == word]
     for name, meaning in given.get("columns", {}).items():
         arithmetic = re.sub(r"\{[^{}]*\}", " ", str(name)) if "{" in str(name) else ""
         left += _GAP_IN_COLUMN.findall(str(name)) + _GAP_IN_FORMULA.findall(arithmetic)

@@ -199,11 +199,8 @@ def _stanton_pannell(readings: Path, pipes: Path) -> pd.DataFrame:
     density = raw["Wall shear stress"] / raw["Friction coefficient"] / raw["Bulk velocity"] ** 2
     off = density / density.groupby(raw["Working fluid"]).transform("median") - 1
     diameter = raw["Pipe"].map(pipe["Diameter"]) / 100
-    return tabulate(
-        friction_factor=8 * raw["Friction coefficient"],
-        reynolds=raw["Reynolds number"],
-        diameter=diameter,
-        viscosity=raw["Bulk velocity"] / 100 * diameter / raw["Reynolds number"],
+    friction, speed = 8 * raw["Friction coefficient"], raw["Bulk velocity"] / 100
+    return _duct(friction, raw["Reynolds number"], speed, diameter).assign(
         series=raw["Pipe"],
         material=raw["Pipe"].map(pipe["Material"]).str.lower(),
         fluid=raw["Working fluid"].str.lower(),
@@ -218,11 +215,7 @@ def _senecal(path: Path) -> pd.DataFrame:
     # Each row's pressure drop implies a density, which is nearly the same in all.
     density = raw["Pressure drop [inH2O]"] / raw["Length [in]"] * diameter / factor / speed**2
     contradicted = ((density / density.median() - 1).abs() > 0.1) & (raw["Outlier"] == 0)
-    return tabulate(
-        friction_factor=4 * factor,
-        reynolds=reynolds,
-        diameter=diameter,
-        viscosity=speed * diameter / reynolds,
+    return _duct(4 * factor, reynolds, speed, diameter).assign(
         series=raw["Run number"].astype(str),
         flag=np.where(contradicted, "the pressure drop contradicts the friction factor", ""),
         reason=np.select(
@@ -233,26 +226,24 @@ def _senecal(path: Path) -> pd.DataFrame:
     )
 
 
+def _duct(
+    friction: pd.Series, reynolds: pd.Series, speed: pd.Series, diameter: pd.Series | float
+) -> pd.DataFrame:
+    """Return rows in SI, with the viscosity that their Re implies."""
+    rows = tabulate(friction_factor=friction, reynolds=reynolds, diameter=diameter)
+    return rows.assign(viscosity=speed * diameter / reynolds)
+
+
 def _huebscher(path: Path) -> pd.DataFrame:
     raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
-    diameter = raw["Hydraulic diameter"] * _INCH
-    return tabulate(
-        friction_factor=raw["f"],
-        reynolds=raw["R_e"],
-        diameter=diameter,
-        viscosity=raw["Mean velocity"] * _FOOT / 60 * diameter / raw["R_e"],
-    )
+    speed, diameter = raw["Mean velocity"] * _FOOT / 60, raw["Hydraulic diameter"] * _INCH
+    return _duct(raw["f"], raw["R_e"], speed, diameter)
 
 
 def _cornish(path: Path) -> pd.DataFrame:
     raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
-    diameter, reynolds = _SECTIONS["cornish"].hydraulic_diameter, 4 * raw["Reynolds number"]
-    return tabulate(
-        friction_factor=8 * raw["Friction factor"],
-        reynolds=reynolds,
-        diameter=diameter,
-        viscosity=raw["Bulk velocity"] / 100 * diameter / reynolds,
-    )
+    speed, diameter = raw["Bulk velocity"] / 100, _SECTIONS["cornish"].hydraulic_diameter
+    return _duct(8 * raw["Friction factor"], 4 * raw["Reynolds number"], speed, diameter)
 
 
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {

@@ -158,11 +158,8 @@ def gas_constant_of(flag: str, given: str | ArrayLike) -> Floats:
             raise InputError(
                 f'{flag} takes "518 J/(kg K)" or a molar mass, "16 g/mol", not {given!r}.'
             )
-        given = (
-            1000 * MOLAR_GAS_CONSTANT / (value or np.inf)
-            if unit in _MOLAR
-            else value * _UNITS[unit]
-        )
+        of_molar_mass = 1000 * MOLAR_GAS_CONSTANT / (value or np.inf)
+        given = of_molar_mass if unit in _MOLAR else value * _UNITS[unit]
     constant = as_floats(flag, given)
     if (odd := (constant < _LEAST) | (constant > _MOST)).any():
         raise InputError(

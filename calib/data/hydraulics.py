@@ -27,6 +27,15 @@ from calib.predict.sections import flow_area, shape_factor
 
 NO_FLOW = "no flow"
 NEGATIVE_LOSS = "the loss is zero or negative"
+_POSITIVE = ("diameter", "length", "density", "viscosity", "k_r", "reynolds", "outlet_diameter")
+_OF_GAS_LINE = (
+    ("flow", "mass flow", "a column of mass flow, such as kg/s"),
+    ("pressure_1", "pressure", "columns of the absolute pressure at both ends"),
+    ("pressure_2", "pressure", "columns of the absolute pressure at both ends"),
+    ("temperature", "temperature", "its temperature, from --temperature or a column"),
+    ("viscosity", "dynamic viscosity", 'its dynamic viscosity, as in --viscosity "0.011 mPa s"'),
+)
+_NOISE = 1.2  # the factor by which a measured rise may pass that of a fitting with no loss
 _SPAN_OF_INTERVAL = 3.92  # standard deviations
 
 
@@ -47,24 +56,10 @@ def describes_fluid(values: Mapping[str, Value]) -> bool:
     return bool(is_liquid) and "density" not in values
 
 
-def _need(values: Mapping[str, Value], role: str, purpose: str) -> Value:
-    if role not in values:
-        raise ask_for(role, purpose)
-    return values[role]
-
-
 def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
     """Re and λ, and the rig's own quantities where there is a rig."""
     out = Converted()
-    for role in (
-        "diameter",
-        "length",
-        "density",
-        "viscosity",
-        "k_r",
-        "reynolds",
-        "outlet_diameter",
-    ):
+    for role in _POSITIVE:
         if role in values and not (settings.fitting and role == "length"):
             out.faults.append((values[role].si <= 0, f"{role} is not above zero"))
     with np.errstate(all="ignore"):
@@ -73,8 +68,7 @@ def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
         if (pressure := values.get("pressure")) and pressure.datum == "absolute":
             out.columns["pressure"] = pressure.si
         if "k_r" in values:
-            diameter = _need(values, "diameter", "k_r").si
-            out.columns["relative_k_r"] = values["k_r"].si / diameter
+            out.columns["relative_k_r"] = values["k_r"].si / values["diameter"].si
         friction = _stated_friction(values, bool(settings.file.fanning))
         if "reynolds" in values:
             out.columns["reynolds"] = values["reynolds"].si
@@ -105,17 +99,7 @@ def convert_gas(
     values: Mapping[str, Value], settings: ReadSettings, rows: NDArray[np.int64]
 ) -> Converted:
     """As `convert`, for a liquid of the mean density, less the loss that accelerates the gas."""
-    for role, dimension, words in (
-        ("flow", "mass flow", "a column of mass flow, such as kg/s"),
-        ("pressure_1", "pressure", "columns of the absolute pressure at both ends"),
-        ("pressure_2", "pressure", "columns of the absolute pressure at both ends"),
-        ("temperature", "temperature", "its temperature, from --temperature or a column"),
-        (
-            "viscosity",
-            "dynamic viscosity",
-            'its dynamic viscosity, as in --viscosity "0.011 mPa s"',
-        ),
-    ):
+    for role, dimension, words in _OF_GAS_LINE:
         if role not in values or values[role].dimension != dimension:
             raise InputError(f"a gas needs {words}.")
     if "density" in values:
@@ -124,12 +108,10 @@ def convert_gas(
     zrt = (settings.fluid.gas_constant or np.nan) * values["temperature"].si
     with np.errstate(all="ignore"):
         out = convert({**values, "density": Value((first + second) / (2 * zrt))}, settings)
-        out.faults.insert(
-            0, (np.minimum(first, second) <= 0, "an absolute pressure is not above zero")
-        )
+        lowest = np.minimum(first, second)
+        out.faults.insert(0, (lowest <= 0, "an absolute pressure is not above zero"))
         columns, area = out.columns, out.columns["area"]
         least = np.abs(values["flow"].si) / area * np.sqrt(zrt)
-        lowest = np.minimum(first, second)
         if (choked := (lowest > 0) & (lowest < least)).any():
             place = int(np.argmax(choked))
             raise InputError(
@@ -167,7 +149,7 @@ def _stated_friction(values: Mapping[str, Value], fanning: bool) -> Floats | Non
 def _convert_rig(
     values: Mapping[str, Value], settings: ReadSettings, out: Converted, with_loss: bool
 ) -> None:
-    diameter = _need(values, "diameter", "a flow or a speed").si
+    diameter = values["diameter"].si
     area = flow_area(diameter, settings.section)
     density, viscosity = density_and_viscosity(values)
     if "viscosity" not in values:
@@ -176,8 +158,9 @@ def _convert_rig(
             out.notes.append(f"Water: density {density:.5g} kg/m³, viscosity {viscosity:.4g} m²/s.")
 
     def per_density(value: Value) -> Floats:
-        known = _need(values, "density", f"a {value.dimension}").si if density is None else density
-        return value.si / known
+        if density is None:
+            raise ask_for("density", f"a {value.dimension}")
+        return value.si / density
 
     def head(role: str) -> Floats:
         value = values[role]
@@ -199,9 +182,7 @@ def _convert_rig(
         length = values["length"].si if "length" in values else np.asarray(1.0)
         loss = head("gradient") * length
     else:
-        length = np.asarray(0.0)
-        if "length" in values or not settings.fitting:
-            length = _need(values, "length", "a loss of head or pressure").si
+        length = values["length"].si if "length" in values else np.asarray(0.0)
         loss = (
             head("head_loss") if "head_loss" in values else head("pressure_1") - head("pressure_2")
         )
@@ -215,7 +196,10 @@ def _convert_rig(
     read, velocity_head = loss, speed * np.abs(speed) / (2 * GRAVITY)
     if settings.fitting:
         out.columns |= beside_fitting(values, settings, out.columns["reynolds"], viscosity)
-        loss = loss - (out.columns["straight_pipe"] - out.columns["recovery"]) * velocity_head
+        without_loss = (out.columns["straight_pipe"] - out.columns["recovery"]) * velocity_head
+        if "head_loss" in values:
+            loss = _as_drop(loss, without_loss, settings.fitting.is_rise)
+        loss = loss - without_loss
         if "outlet_diameter" in values:
             out.faults.append((flow < 0, "the flow runs from the outlet to the inlet"))
     if "nozzle_coefficient" in values:
@@ -237,6 +221,22 @@ def _convert_rig(
     out.columns["friction_factor"] = loss / (slenderness * velocity_head)
 
 
+def _as_drop(reading: Floats, without_loss: Floats, is_rise: bool | None) -> Floats:
+    """Return a differential reading as a drop of head, or ask if it could as well be a rise.
+
+    Args:
+        without_loss: The drop (m) that a fitting with no loss would show, negative if it widens.
+    """
+    if is_rise is None and np.mean((reading > 0) & (reading < -without_loss * _NOISE)) > 0.5:
+        raise Question(
+            "the outlet is wider, so the pressure may rise across the fitting, and these readings "
+            "could be a drop or a rise. Say which. If they are losses that already allow for the "
+            "change of speed, give no outlet.",
+            gaps_for("differential"),
+        )
+    return -reading if is_rise else reading
+
+
 def beside_fitting(
     values: Mapping[str, Value], settings: ReadSettings, reynolds: Floats, viscosity: Floats
 ) -> dict[str, Floats]:
@@ -247,18 +247,8 @@ def beside_fitting(
     length, outlet = values.get("length", nothing).si, values.get("outlet_diameter")
     ratio = bore / outlet.si if outlet else np.ones(())
     found = {"recovery": 1 - ratio**4, "straight_pipe": np.zeros(())}
-    if pipe is None and length.any():
-        raise Question(
-            "the straight pipe between the taps is taken off, and needs its roughness; or give an "
-            "earlier fit of it with --pipe-fit.",
-            {"fix": {"k_e": "ROUGHNESS"}},
-        )
     if pipe is None:
         return found
-    if "length" not in values:
-        raise Question("the straight pipe between the taps needs its length.", gaps_for("length"))
-    if outlet and "outlet_length" not in values:
-        raise Question("how much of that length has the outlet's bore?", gaps_for("outlet_length"))
     beyond = values.get("outlet_length", nothing).si
     if np.any(beyond > length) or np.any(length < 0):
         raise InputError("--length is all the straight pipe, and --outlet-length a part of it.")

@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from calib.data.advice import Question
+from calib.data.columns.numbers import without_end_zeros
 from calib.data.columns.shown import Units, in_units
+from calib.data.columns.vocabulary import FLOWS, FRICTIONS, LOSSES, REYNOLDS
 from calib.errors import InputError
 from calib.laws.law import Floats, Indices, Mask
 from calib.predict import CrossSection, FitWarning
@@ -21,6 +24,9 @@ SKIPPED = "skipped on request"
 BLANK, TOTAL, HEADING = "blank", "a total or an average", "a heading"
 MERGED = "merged with the reading above"
 NO_MEASUREMENT = (BLANK, TOTAL, HEADING, MERGED)
+
+Ways = Sequence[Sequence[str]]
+_MEASUREMENT = FLOWS + LOSSES + REYNOLDS + FRICTIONS
 
 TAP = "tap: "
 SPARE_LABEL = "label: "  # with its title, the name of an unused column that may tell set-ups apart
@@ -65,6 +71,7 @@ class Measurements:
         taps: Each has its heads in the column `TAP` + its number from 0.
         has_levels: False for two gauges whose difference in level is not stated.
         units: Those of the sheet and the flags, in which results are shown.
+        listing, command: As in `Question`, for a refusal of these data that comes after reading.
     """
 
     table: pd.DataFrame
@@ -82,6 +89,8 @@ class Measurements:
     taps: tuple[Tap, ...] = ()
     has_levels: bool = True
     units: Units = field(default_factory=dict)
+    listing: Sequence[str] = ()
+    command: Sequence[str] | None = None
 
     def __len__(self) -> int:
         return len(self.table)
@@ -143,13 +152,24 @@ class Measurements:
         """Mark rows as unusable. A row keeps the first reason that it gets."""
         if not np.any(mask):
             return self
-        reasons = self.table["reason"]
-        return replace(
-            self,
-            table=self.table.assign(
-                reason=reasons.mask(self.is_usable & np.asarray(mask, bool), reason)
-            ),
-        )
+        reasons = self.table["reason"].mask(self.is_usable & np.asarray(mask, bool), reason)
+        return replace(self, table=self.table.assign(reason=reasons))
+
+    def refusal(self, problem: str, ways: Ways = _MEASUREMENT, meaning: str = "") -> Question:
+        """Return the error for these data, with a sheet's columns and the command to mend them.
+
+        Args:
+            ways: The sets of roles whose columns may be at fault, and get a gap.
+            meaning: That gap. By default it is a reading's unit, or else the role.
+        """
+        columns = {
+            each["column"]: meaning or (f"{each['role']}:UNIT" if each["unit"] else "ROLE")
+            for each in (self.reading["columns"] if self.listing else ())
+            if any(each["role"] in way for way in ways)
+        }
+        question = Question(problem, {"columns": columns} if columns else {})
+        question.listing, question.command = self.listing, self.command
+        return question
 
     def with_note(self, note: str) -> Self:
         """With a further note on how the file was read, before the others."""
@@ -181,7 +201,10 @@ class Measurements:
     def where(self, name: str, value: str) -> Self:
         """The rows whose label has this value."""
         label = self.label(name)
-        if not (label == value).any():
+        texts = label.unique().tolist()
+        alike = (text for text in texts if without_end_zeros(text) == without_end_zeros(value))
+        value = value if value in texts else next(alike, value)
+        if value not in texts:
             known = ", ".join(label[label != ""].unique()[:12])
             raise InputError(f"{self.source.name}: no row has {name} = {value!r}. Found: {known}.")
         return self.take((label == value).to_numpy())

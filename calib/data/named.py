@@ -7,7 +7,7 @@ from calib._files import PathLike
 from calib.data.columns.units import Quantity, parameter_value
 from calib.errors import InputError
 from calib.laws import Law, get_law
-from calib.predict import Fit, FitWarning, from_law, load
+from calib.predict import Fit, from_law, load
 
 FitSource = Fit | PathLike
 
@@ -27,22 +27,6 @@ def name_of(source: FitSource) -> str:
     if isinstance(source, Fit):
         return source.name
     return Path(source).name if Path(source).is_file() else str(source)
-
-
-def inherited_warnings(source: Fit | None, purpose: str) -> list[FitWarning]:
-    """Return a warning for a result that rests on another fit, unless that fit is good.
-
-    Args:
-        source: The other fit, if there is one.
-        purpose: What it gives, such as "The prior".
-    """
-    if source is None or (verdict := source.verdict).level == "good":
-        return []
-    reasons = ", ".join(verdict.reasons)
-    message = f"{purpose} comes from {source.name}, whose verdict is {verdict.level}: {reasons}."
-    if verdict.level == "check":
-        return [FitWarning("doubtful_source", message)]
-    return [FitWarning("unusable_source", message)]
 
 
 def find_fit(

@@ -1,14 +1,11 @@
 """Signs that a unit or a convention is wrong, found before anything is fitted."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from calib.data.advice import Question
 from calib.data.columns.units import parse_unit
+from calib.data.columns.vocabulary import FRICTIONS, LOSSES
 from calib.data.hydraulics import NEGATIVE_LOSS
 from calib.data.measurements import Measurements, name_rows
-from calib.errors import InputError
 from calib.laws import prandtl_smooth
 from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats, Mask
 from calib.predict import FitWarning
@@ -20,29 +17,21 @@ _MOST_FRICTION = 0.5  # in turbulent flow it takes a roughness of most of the bo
 _POWERS = {"flow": (1, -2), "loss": (0, 1), "bore": (-1, 5)}  # with which each enters Re and λ
 
 
-@dataclass(frozen=True)
-class _Slip:
-    """A slip of unit: what is multiplied, by how much either way, and the words for it."""
-
-    what: str
-    size: float
-    words: str
-
-
+# Slips of unit: what is multiplied, by how much either way, and the words for it.
 _SLIPS = (
-    _Slip("flow", 1e9, "the flow's unit is off by 10⁹ (mL, ML)"),
-    _Slip("flow", 3600, "the flow's unit is off by 3600, and λ by 3600² (per hour, per second)"),
-    _Slip("flow", 1000, "the flow's unit is off by 1000 (litres, cubic metres)"),
-    _Slip("flow", 60, "the flow's unit is off by 60 (per minute)"),
-    _Slip("flow", 3.6, "the flow's unit is off by 3.6 (L/s, m³/h)"),
-    _Slip("loss", 1e9, "the loss's unit is off by 10⁹ (mPa, MPa)"),
-    _Slip("loss", 1000, "the unit of the loss or the length is off by 1000 (mm, m, km; Pa, kPa)"),
-    _Slip("loss", 100, "the loss's unit is off by 100 (cm, m; kPa, bar; per cent)"),
-    _Slip("loss", 10, "the loss's unit is off by about 10 (m, kPa; bar, m)"),
-    _Slip("loss", 4, "λ is off by 4 (Fanning's factor, Darcy's)"),
-    _Slip("bore", 1000, "the diameter's unit is off by 1000 (mm, m)"),
-    _Slip("bore", 25.4, "the diameter's unit is off by 25.4 (inches, mm)"),
-    _Slip("bore", 2, "the radius stands for the diameter"),
+    ("flow", 1e9, "the flow's unit is off by 10⁹ (mL, ML)"),
+    ("flow", 3600, "the flow's unit is off by 3600, and λ by 3600² (per hour, per second)"),
+    ("flow", 1000, "the flow's unit is off by 1000 (litres, cubic metres)"),
+    ("flow", 60, "the flow's unit is off by 60 (per minute)"),
+    ("flow", 3.6, "the flow's unit is off by 3.6 (L/s, m³/h)"),
+    ("loss", 1e9, "the loss's unit is off by 10⁹ (mPa, MPa)"),
+    ("loss", 1000, "the unit of the loss or the length is off by 1000 (mm, m, km; Pa, kPa)"),
+    ("loss", 100, "the loss's unit is off by 100 (cm, m; kPa, bar; per cent)"),
+    ("loss", 10, "the loss's unit is off by about 10 (m, kPa; bar, m)"),
+    ("loss", 4, "λ is off by 4 (Fanning's factor, Darcy's)"),
+    ("bore", 1000, "the diameter's unit is off by 1000 (mm, m)"),
+    ("bore", 25.4, "the diameter's unit is off by 25.4 (inches, mm)"),
+    ("bore", 2, "the radius stands for the diameter"),
 )
 # Units of loss that are taken for each other, because one gauge often has both scales.
 _MIXED_UP = (("psi", "inH2O"), ("psi", "kPa"), ("psi", "bar"), ("mmHg", "mmH2O"), ("ft", "in"))
@@ -51,14 +40,6 @@ _MIXED_UP = (("psi", "inH2O"), ("psi", "kPa"), ("psi", "bar"), ("mmHg", "mmH2O")
 def over_smooth(reynolds: Floats, friction: Floats) -> float:
     """The median of λ over a smooth pipe's, which no real pipe is below."""
     return float(np.median(friction / friction_factor(reynolds, prandtl_smooth)))
-
-
-def is_plausible(data: Measurements) -> bool:
-    """Whether some pipe could give these rows, with λ as Darcy's or as Fanning's."""
-    usable = _thinned(data)
-    if not len(usable) or "reynolds" not in usable or data.fitting:
-        return bool(len(usable))
-    return 0.2 < over_smooth(usable["reynolds"], usable["friction_factor"]) < 20
 
 
 def _thinned(data: Measurements) -> Measurements:
@@ -104,11 +85,9 @@ def _slips(data: Measurements) -> str:
     likely = _slips_of_columns(data)
     if not is_rig and _is_mended(data, "loss", 8):
         likely.append("the column holds λ/8, which is τ/ρV², and is off by a factor of 8")
-    for slip in _SLIPS:
-        if (is_rig or slip.what == "loss") and any(
-            _is_mended(data, slip.what, factor) for factor in (slip.size, 1 / slip.size)
-        ):
-            likely.append(slip.words if is_rig else f"λ is off by a factor of {slip.size:g}")
+    for what, size, words in _SLIPS:
+        if (is_rig or what == "loss") and any(_is_mended(data, what, x) for x in (size, 1 / size)):
+            likely.append(words if is_rig else f"λ is off by a factor of {size:g}")
     if not likely:
         return "Check the units."
     return (
@@ -138,7 +117,8 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
     if data.fitting:
         causes += " Or the outlet is wider (--outlet-diameter), or the straight pipe smoother."
     if against.sum() > len(usable):
-        raise InputError(f"the loss is zero or negative in {against.sum()} rows. {causes}")
+        problem = f"the loss is zero or negative in {against.sum()} rows. {causes}"
+        raise data.refusal(problem, LOSSES, "ROLE:UNIT")
     found = []
     if against.any():
         rows = name_rows(data.table["row"][against], data.source.line_offset)
@@ -151,7 +131,7 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
     friction = usable["friction_factor"]
     if "reynolds" not in usable:
         if not 0.003 < np.median(friction) < 0.5:
-            raise InputError(f"λ is about {np.median(friction):.3g}, which no pipe gives.")
+            raise data.refusal(f"λ is about {np.median(friction):.3g}, which no pipe gives.")
         return found
 
     rig, reynolds = "flow" in usable, usable["reynolds"]
@@ -163,7 +143,7 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
             message = f"{speeds}Check the units of the flow and the diameter."
             found.append(FitWarning("implausible_speed", message))
     elif not rig and np.median(reynolds) > 1e9:
-        raise InputError(f"Re is about {np.median(reynolds):.3g}. Is it a natural logarithm?")
+        raise data.refusal(f"Re is about {np.median(reynolds):.3g}. Is it a natural logarithm?")
     if data.fitting:  # a valve may have any K
         return found
     refuse_conventions(usable)
@@ -178,7 +158,7 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
         is_too_rough = np.median(friction) > _MOST_FRICTION and np.median(reynolds) > TURBULENT_FROM
         is_mixed_up = is_too_rough and not other_losses and _slips_of_columns(usable)
         if ratio < 0.1 or ratio > 60 * allowance or is_mixed_up:
-            raise InputError(f"no pipe gives these readings. {speeds}{message}")
+            raise data.refusal(f"no pipe gives these readings. {speeds}{message}")
         found.append(FitWarning("suspect_units", message))
     return found
 
@@ -190,16 +170,13 @@ def refuse_conventions(data: Measurements) -> None:
     data = _thinned(data)
     reynolds, friction = data["reynolds"], data["friction_factor"]
     for rows, most in ((reynolds <= LAMINAR_TO, 0.3), (reynolds >= TURBULENT_FROM, 0.75)):
-        if (
-            not rows.any()
-            or not 0.105 < (ratio := over_smooth(reynolds[rows], friction[rows])) < most
-        ):
+        ratio = over_smooth(reynolds[rows], friction[rows]) if rows.any() else np.nan
+        if not 0.105 < ratio < most:
             continue
-        title = next((column["column"] for column in _columns(data, "friction_factor")), "")
-        raise Question(
+        raise data.refusal(
             f"the friction factor is {ratio:.2f} of a smooth pipe's. Fanning's factor is a quarter "
             "of Darcy's λ, and τ/ρV² is off by a factor of 8. Say which it is: the role is darcy "
             "or fanning, which --darcy and --fanning also say; and τ/ρV² needs a formula, such as "
             '"8 * {COLUMN}=darcy".',
-            {"columns": {title or "FRICTION_COLUMN": "ROLE"}},
+            FRICTIONS,
         )

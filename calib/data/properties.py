@@ -1,7 +1,6 @@
 """The density and viscosity of what flows, from a fluid's name and from what is stated of it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,11 @@ from calib.data.columns.vocabulary import fluid_in
 from calib.data.settings import STANDARD_ATMOSPHERE, Value
 from calib.errors import InputError
 from calib.laws.law import Floats
-from calib.predict.fluid import Fluid, is_like_water, water
+from calib.predict.fluid import is_like_water, water
 
 PROPERTIES = {"density", "viscosity"}
 # The shares by which a stated property may differ from water's at the stated temperature.
 _WATER_WITHIN = {"density": 0.01, "viscosity": 0.15}
-_SAME_TEMPERATURE = 0.05  # K: the rounding of a temperature that is typed again
 
 
 def fluid_key(name: str) -> str | None:
@@ -172,45 +170,3 @@ def density_and_viscosity(values: Mapping[str, Value]) -> tuple[Floats | None, F
             "--density and --viscosity."
         )
     return density_of_water, viscosity_of_water
-
-
-def fluid_to_predict(measured: Fluid, name: str | None, stated: Mapping[str, Value]) -> Fluid:
-    """Return the fluid of a prediction, which is the measured one but for what is stated anew.
-
-    Args:
-        measured: The fit's own fluid.
-        name: Another fluid, by name.
-        stated: Any of the temperature, the absolute pressure, the density and the viscosity. Where
-            these are arrays, so are the fields of the result.
-
-    Raises:
-        InputError: If a temperature is given for a fluid whose properties at it are not known.
-    """
-    own_key = fluid_key(measured.name or "")
-    key = own_key if name is None else fluids.find_fluid(name)
-    values = dict(stated)
-    if name is None and values.keys() & PROPERTIES:
-        key = "water"  # which `fluid_name` keeps only if the properties agree
-    elif key == own_key:
-        kelvin = values.get("temperature")
-        is_as_measured = not kelvin or np.allclose(
-            kelvin.si, measured.temperature or np.nan, rtol=0, atol=_SAME_TEMPERATURE
-        )
-        if is_as_measured and values.keys() <= {"temperature"} and measured.viscosity > 0:
-            return measured
-        if key not in fluids.FLUIDS:
-            raise InputError(
-                f"The fit was measured with {measured}, whose properties in this state are not "
-                "known. Give --viscosity and --density, or name a fluid with --fluid."
-            )
-        for role, datum in (("temperature", ""), ("pressure", "absolute")):
-            if (known := getattr(measured, role)) is not None:
-                values.setdefault(role, Value(np.asarray(known), role, datum))
-    values = with_fluid(values, str(key))[0]
-    density, viscosity = density_and_viscosity(values)
-    state = {role: values[role].si for role in ("temperature", "pressure") if role in values}
-    arrays: dict[str, Floats | None] = {"density": density, "viscosity": viscosity, **state}
-    fields: dict[str, Any] = {
-        role: x if x is None or x.ndim else float(x) for role, x in arrays.items()
-    }
-    return Fluid(name=fluid_name(str(key), viscosity, density), **fields)

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calib.data.advice import Question, add_context, as_flags
+from calib.data.advice import Question, as_flags
 from calib.data.catalogue import all_cards, load_dataset
 from calib.data.columns.roles import mentioned_headers
 from calib.data.logs.pairing import side_by_side
 from calib.data.measurements import SKIPPED, Measurements, Source
 from calib.data.settings import ReadSettings
-from calib.data.sheet.choice import read_tables, tables_of_sheet
+from calib.data.sheet.choice import TABLE, read_tables, tables_of_sheet
+from calib.data.tables.blocks import split_blocks
 from calib.data.tables.files import Data as Data
 from calib.data.tables.files import name_of, open_grids
 from calib.data.tables.table import Table
@@ -34,10 +35,11 @@ def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurem
         try:
             measurements = _read_sheet(data, settings, by)
         except InputError as error:
-            add_context(error, f"{name_of(data)}: ")
-            if isinstance(error, Question):
-                error.command = _command(data, settings, by)
-            raise
+            question = Question.of(error).about(name_of(data))
+            question.command = _command(data, settings, by)
+            raise question from None
+        listing = () if by else measurements.listing  # a group's refusal is one line of a table
+        measurements = replace(measurements, listing=listing, command=_command(data, settings, by))
     measurements = _skip_rows(measurements, settings.file.skip_rows)
     for column, value in settings.file.where.items():
         measurements = measurements.where(column, value)
@@ -58,7 +60,9 @@ def _read_sheet(data: Data, settings: ReadSettings, by: Sequence[str]) -> Measur
             source, name=name, sha256=hashlib.sha256(f"{digest}{own}".encode()).hexdigest()
         )
     tables = tables_of_sheet(grids, settings)
-    if second is not None:
+    if second is None:
+        tables = split_blocks(tables, bool(set(by) - {TABLE}))
+    else:
         tables = [side_by_side(replace(table, merged=None), second) for table in tables]
     return read_tables(tables, source, settings, labels)
 
@@ -77,10 +81,9 @@ def _second_log(data: Data, settings: ReadSettings, as_text: Sequence[str]) -> t
     try:
         grids, digest = open_grids(data, None, settings.file.encoding, as_text)
         table, *others = tables_of_sheet(grids, settings)
-    except Question as question:
-        raise InputError(f"--second-log {name_of(data)}: {question.problem} Keep one.") from None
     except InputError as error:
-        raise InputError(f"--second-log {name_of(data)}: {error}") from None
+        problem = Question.of(error).problem  # a flag would answer for the first log
+        raise InputError(f"--second-log {name_of(data)}: {problem}") from None
     if others:
         raise InputError(f"--second-log {name_of(data)} holds several tables. Keep one.")
     return table, digest

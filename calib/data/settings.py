@@ -96,9 +96,16 @@ class FluidSettings:
 
 @dataclass(frozen=True)
 class Fitting:
-    """The readings are of a fitting. `pipe` gives the friction of any straight pipe beside it."""
+    """The readings are of a fitting.
+
+    Attributes:
+        pipe: It gives the friction of any straight pipe beside the fitting.
+        is_rise: Whether a differential reading is the outlet's pressure less the inlet's, and not
+            the other way round. None if the user did not say.
+    """
 
     pipe: Fit | None = None
+    is_rise: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +117,7 @@ class ReadSettings:
         given: The keywords as they were typed.
         taps: Their positions, in the order of their columns.
         nozzle_error: The standard uncertainty of a nozzle's coefficient.
+        is_pumper: Whether a pitot reading is corrected for a pumper outlet; None if not said.
     """
 
     file: FileSettings = FileSettings()
@@ -120,6 +128,7 @@ class ReadSettings:
     fitting: Fitting | None = None
     taps: tuple[float, ...] = ()
     nozzle_error: float = NOZZLE_ERROR
+    is_pumper: bool | None = None
 
     @classmethod
     def parse(cls, **keywords: Any) -> Self:
@@ -162,9 +171,19 @@ class ReadSettings:
             gas_constant=stated_gas(said("gas_constant"), said("compressibility")),
             in_manometer=_name_or_density(said("manometer_fluid")),
         )
-        fitting = Fitting(_straight_pipe(keywords)) if said("fitting") else None
+        is_rise = _either("--differential", said("differential"), "rise", "drop")
+        fitting = Fitting(_straight_pipe(keywords), is_rise) if said("fitting") else None
+        is_pumper = _either("--pumper", said("pumper"), "yes", "no")
         taps = lengths_in("--taps", said("taps"))
-        return cls(file, fluid, stated, given, section, fitting, taps, nozzle_error)
+        return cls(file, fluid, stated, given, section, fitting, taps, nozzle_error, is_pumper)
+
+
+def _either(flag: str, given: object, true: str, false: str) -> bool | None:
+    """Return which of two words was given, or None if neither was."""
+    word = {"true": "yes", "false": "no"}.get(text := str(given).strip().lower(), text)
+    if given is not None and word not in (true, false):
+        raise InputError(f"{flag} is {true} or {false}, not {given!r}.")
+    return None if given is None else word == true
 
 
 def _straight_pipe(keywords: Mapping[str, Any]) -> Fit | None:

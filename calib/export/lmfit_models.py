@@ -94,7 +94,7 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
     def __copy__(self) -> "LawModel":
         """lmfit's own `copy` raises an error."""
         model = object.__new__(type(self))
-        vars(model).update(vars(self))
+        model.__dict__.update(self.__dict__)
         return model
 
     def guess(

@@ -7,9 +7,9 @@ from typing import Literal
 from calib._files import PathLike
 from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements
-from calib.data.named import inherited_warnings
 from calib.data.read import Data, read
 from calib.errors import InputError
+from calib.fitting.advice.sources import inherited_warnings
 from calib.fitting.calibrate import calibrate
 from calib.fitting.fleet.stacks import Progress
 from calib.fitting.fleet.table import FitTable
@@ -35,11 +35,13 @@ def fit(
     height_2: Quantity | None = None,
     nozzle: Quantity | None = None,
     nozzle_coefficient: Quantity | None = None,
+    pumper: Literal["yes", "no"] | bool | None = None,
     taps: str | Sequence[Quantity] | None = None,
     fitting: bool = False,
     pipe_fit: PathLike | Fit | None = None,
     outlet_diameter: Quantity | None = None,
     outlet_length: Quantity | None = None,
+    differential: Literal["drop", "rise"] | None = None,
     like: str | None = None,
     k_r: Quantity | None = None,
     fluid: str | None = None,
@@ -125,11 +127,13 @@ def fit_by(
     height_2: Quantity | None = None,
     nozzle: Quantity | None = None,
     nozzle_coefficient: Quantity | None = None,
+    pumper: Literal["yes", "no"] | bool | None = None,
     taps: str | Sequence[Quantity] | None = None,
     fitting: bool = False,
     pipe_fit: PathLike | Fit | None = None,
     outlet_diameter: Quantity | None = None,
     outlet_length: Quantity | None = None,
+    differential: Literal["drop", "rise"] | None = None,
     like: str | None = None,
     k_r: Quantity | None = None,
     fluid: str | None = None,

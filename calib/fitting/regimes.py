@@ -208,7 +208,7 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
     """`law` is None for a comparison, whose rows must suit every law."""
     warnings = check_units(data, bool(settings.named & set(RIG_PARAMETERS)))
     if not data.is_usable.any():
-        raise InputError(f"no row is usable. {_reasons(data)}.")
+        raise data.refusal(f"no row is usable. {_reasons(data)}.")
     if settings.all_regimes and law and not law.transition:
         spanning = ", ".join(x.name for x in all_laws() if x.transition and not _is(x, LAMINAR))
         raise InputError(
@@ -245,7 +245,7 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
     else:
         kept, reason = faster, NOT_TURBULENT
     if not kept.any():
-        raise InputError(_nothing_to_fit(data, law))
+        raise data.refusal(_nothing_to_fit(data, law))
     return Screened(
         data=data.leave_out(data.is_usable & ~kept, reason),
         law=law,

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from calib.data.columns.units import DIMENSIONS, is_gauge, parse_quantity, refuse_absolute
 from calib.data.columns.vocabulary import ROLES
-from calib.data.properties import fluid_to_predict
 from calib.data.settings import Value
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, as_floats, positive, within
+from calib.pipes.fluid import fluid_to_predict
 from calib.predict import Fit, Fluid
 from calib.predict.fluid import DEFAULT_WATER
 

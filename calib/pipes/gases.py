@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from calib.data.columns.shown import units_of
-from calib.data.columns.units import refuse_gauge
+from calib.data.columns.units import is_gauge
 from calib.data.fluids import CHOKED, gas_constant_of
 from calib.data.named import FitSource, find_fit
 from calib.errors import InputError, warn_of_range
@@ -180,8 +180,11 @@ def _gas(
 
 
 def _end(name: str, given: Amount) -> Floats:
-    for text in texts_in(given):
-        refuse_gauge("--" + name.replace("_", "-"), text)
+    for text in filter(is_gauge, texts_in(given)):
+        raise InputError(
+            f"--{name.replace('_', '-')} is in {text}, but a gas needs absolute pressures. Add the "
+            "atmosphere's."
+        )
     return above_zero(name, given, _ENDS[name])
 
 

@@ -77,6 +77,7 @@ class WarningCode:
     meaning: str
     remedy: str
     network_weight: str | None = None
+    specificity: int = 0
 
 
 @cache

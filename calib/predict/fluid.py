@@ -110,7 +110,8 @@ def _from_older_file(document: Mapping[str, Any]) -> Fluid | None:
     viscosity, density = rig.get("viscosity"), rig.get("density", stated.get("density"))
     if note := next(filter(None, map(_OLD_NOTE.match, reading.get("notes", ()))), None):
         density = density or float(note["density"])
-        pascals = note["kPa"] and 1e3 * float(note["kPa"]) + (101_325 if note["above"] else 0)
+        air = 101_325 if note["above"] else 0
+        pascals = 1e3 * float(note["kPa"]) + air if note["kPa"] else None
         return Fluid(
             name=note["name"].lower(),
             viscosity=viscosity or float(note["viscosity"]) / density,

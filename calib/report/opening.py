@@ -18,6 +18,7 @@ class Opening:
     warnings: Sequence[FitWarning]
     next_step: str
     of_network: bool = False
+    several_verdicts: str = ""  # in place of the one verdict, where a result's parts differ
 
     @classmethod
     def of(
@@ -28,10 +29,18 @@ class Opening:
         if_good: str = "",
         of_network: bool = False,
     ) -> Self:
-        """The next step is the remedy for the gravest warning, and `if_good` if there is none."""
+        """The next step is the most specific warning's remedy, and `if_good` if there is none."""
         merged = by_kind(warnings, of_network)
-        known = (warning_codes().get(w.code) for w in merged if gravity(w.code, of_network))
-        step = next((f"{each.remedy.replace('`', '')}." for each in known if each), if_good)
+        known = [
+            w.code for w in merged if gravity(w.code, of_network) and w.code in warning_codes()
+        ]
+
+        def rank(code: str) -> tuple[bool, int, int]:
+            specificity = warning_codes()[code].specificity
+            return specificity > 1, gravity(code, of_network), specificity
+
+        remedy = warning_codes()[max(known, key=rank)].remedy if known else ""
+        step = f"{remedy.replace('`', '')}." if remedy else if_good
         return cls([*filter(None, answer)], verdict, merged, step, of_network)
 
     @property
@@ -46,7 +55,7 @@ class Opening:
     @property
     def verdict_text(self) -> str:
         """Without the codes, since the reasons follow it in full."""
-        return str(Verdict(self.verdict.level))
+        return self.several_verdicts or str(Verdict(self.verdict.level))
 
     def reworded(self, change: Callable[[str], str]) -> Self:
         return replace(

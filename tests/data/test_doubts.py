@@ -117,6 +117,37 @@ LEVELS = ("z1 (m)", 2.0004), ("z2 (m)", 2)
             "include the elevations",
             columns(None, "head_1", "head_2"),
         ),
+        (
+            table(FLOW, ("h1 (m)", 5), ("h2 (m)", 5.4 - H), ("z1 (m)", 1.4), ("z2 (m)", 1)),
+            "include the elevations",
+            columns(None, "pressure_1", "pressure_2"),
+        ),
+        (
+            table(FLOW, ("p1 (bara)", 3.01325), ("p2 (bar)", 2 - P / 1e5)),
+            "bara and barg",
+            columns(None, None, "pressure_2:barg"),
+        ),
+        (
+            table(FLOW, ("Piezometer B (m)", 3 + H), ("Piezometer A (m)", 3)),
+            "recognised as head_loss",
+            columns(None, "head_1", "head_2"),
+        ),
+        (
+            table(
+                FLOW, ("h1 (m)", H * (1 + (-1) ** ROW / 50)), ("h2 (m)", H * (1 - (-1) ** ROW / 50))
+            ),
+            "recognised as head_loss",
+            columns(None, "head_loss", "head_loss"),
+        ),
+        (
+            table(
+                FLOW,
+                ("Cell A (Pa)", np.where(ROW <= 4, P.astype(object), "")),
+                ("Cell B (kPa)", np.where(ROW > 4, (P / 1e3).astype(object), "")),
+            ),
+            "recognised as head_loss",
+            columns(None, "head_loss", "head_loss"),
+        ),
     ],
 )
 def test_a_question_leaves_gaps_and_its_answer_gives_the_pipe(rows, words, answer, tmp_path):
@@ -174,7 +205,6 @@ def test_from_python_numbers_become_flags_with_units(tmp_path, command):
         (table(("Flow (L/s) x 1000", Q * 1e6), LOSS), {}, "as flow"),
         (table(("Q×10³ (m3/s)", Q * 1e3), LOSS), {}, "as flow"),
         (table(FLOW, ("Head loss (m) per metre run", H / 4)), {}, "head_loss"),
-        (table(("Flow (ml/s)", Q * 10), LOSS), {}, "neither gives a speed"),
         (table(("Flow (Nm3/h)", Q * 3600), LOSS), {}, "not a known unit"),
         (table(("V (L)", np.cumsum(Q) * 6e4), ("t (s)", ROW * 60), LOSS), {}, "meter's total"),
         (BASE, {"manometer_fluid": "mercury"}, "none are in use"),

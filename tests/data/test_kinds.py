@@ -112,11 +112,6 @@ GAUGES = [
         "not added",
     ),
     case(
-        "heads from each tapping",
-        table(FLOW, ("h1 (m)", 5), ("h2 (m)", 5.4 - H), ("z1 (m)", 1.4), ("z2 (m)", 1)),
-        "are added",
-    ),
-    case(
         "pressure heads",
         table(
             FLOW, ("Pressure head 1 (m)", 5), ("p2 (m)", 5.01 - H), ("z1 (m)", 1.01), ("z2 (m)", 1)
@@ -147,9 +142,6 @@ GAUGES = [
         atmosphere="950 hPa",
     ),
     case("ата, ати", table(FLOW, ("p1, ата", 4 + 101325 / 98066.5), ("p2, ати", 4 - P / 98066.5))),
-    case(
-        "bara, bar", table(FLOW, ("p1 (bara)", 3.01325), ("p2 (bar)", 2 - P / 1e5)), "readings show"
-    ),
     case("both absolute", table(FLOW, ("p1 (bara)", 3), ("p2 (bar)", 3 - P / 1e5))),
     case(
         "a barometer",
@@ -243,10 +235,6 @@ SEVERAL = [
     case(
         "each in its own pair",
         table(FLOW, LOSS, ("Flow (m3/h)", Q * 3600), ("Head loss (mm)", H * 1e3)),
-    ),
-    case(
-        "two ranges",
-        table(FLOW, ("Cell A (Pa)", only(LOW, P)), ("Cell B (kPa)", only(~LOW, P / 1e3))),
     ),
     case(
         "two ranges, named",

@@ -173,7 +173,7 @@ def test_the_view_of_a_refusal_points_at_the_cell(write):
     assert (shown.cells, shown.tables) == ([["only"], ["words"]], ())
     assert (
         "neither text"
-        in view(write("\0\1 binary, of a sort"), ReadSettings.parse()).refusal.message
+        in view(write("\0\1 binary, of a sort"), ReadSettings.parse()).refusal.problem
     )
 
 

@@ -144,7 +144,7 @@ def test_strict_sets_the_status_and_still_writes(command, write, tmp_path):
     table = pd.concat([readings().assign(Main="a"), readings(noise=0.6).assign(Main="b")])
     path = write(table.to_csv(index=False))
     said = command("fit", path, *FLAGS, "--by", "Main", "--strict", status=3).out
-    assert "Groups: 1 good, 1 unusable.\nVerdict: unusable" in said
+    assert "Groups: 1 good, 1 unusable. Each has its own verdict." in said
     command("fit", path, *FLAGS, "--by", "Main", "--where", "Main=a", "--strict")
 
 

@@ -9,10 +9,11 @@ from calib.app.forms import PIPE, lines
 from calib.app.pages import sources
 from calib.app.results import render
 from calib.app.tab import Tab, Values
+from calib.data.advice import Question
 from calib.data.columns.vocabulary import IGNORE, ROLES
 from calib.data.read import read
 from calib.data.settings import ReadSettings
-from calib.data.sheet.view import MOST_LINES, ColumnView, Refusal, SheetView, TableView, view
+from calib.data.sheet.view import MOST_LINES, ColumnView, SheetView, TableView, view
 from calib.data.tables.grid import cell_name
 from calib.errors import InputError
 from calib.options import options_of
@@ -70,7 +71,7 @@ def _understood(tab: Tab, values: Values, name: str = "sheet") -> tuple[SheetVie
     shown = tab.remembered(
         name, (path, keywords, by), lambda: replace(view(path, settings, by), data=None)
     )
-    return replace(shown, refusal=Refusal(" ".join(slips))) if slips else shown, settings
+    return replace(shown, refusal=Question(" ".join(slips))) if slips else shown, settings
 
 
 def _is_dataset(tab: Tab, values: Values) -> bool:
@@ -170,11 +171,11 @@ def _lines(shown: SheetView, settings: ReadSettings) -> list[ShownLine]:
     return found
 
 
-def _refusal(tab: Tab, shown: SheetView, refusal: Refusal) -> dict[str, Any]:
+def _refusal(tab: Tab, shown: SheetView, refusal: Question) -> dict[str, Any]:
     """The reader's message, and the fields in which the user answers it."""
     is_beside = refusal.line is not None and refusal.line < len(shown.cells)
     return {
-        "message": tab.without_folders(refusal.message),
+        "message": tab.without_folders(refusal.problem),
         "hints": refusal.hints,
         "after_line": (refusal.line or 0) + 1 if is_beside else None,
         "column": None if is_beside else refusal.column,

@@ -22,16 +22,10 @@ _ORDER = (  # noqa: SIM905
     "head_loss speed flow volume length mass temperature time diameter manometer pressure "
     "piezometric head height fanning friction_factor"
 ).split()
-_AT_AN_END = {
-    "pressure": "pressure",
-    "head": "head",
-    "piezometric": "head",
-    "height": "height",
-    "manometer": "manometer",
-}
+_AT_AN_END = {"pressure", "head", "piezometric", "height", "manometer"}
 _READ_AT_EITHER_END = {"flow", "temperature", "volume", "mass"}
 _REPEATED = {"flow", "speed", "volume", "mass", "time", "head_loss", "manometer", "temperature"}
-_ERRORS = {
+ERRORS = {
     "flow": "flow_error",
     "speed": "flow_error",
     "head_loss": "head_loss_error",
@@ -111,24 +105,12 @@ class Lexicon:
         best: dict[int, list[tuple[str, Tags]]] = {0: []}
         for start in range(len(letters)):
             if start in best:
-                for end, tags in self._terms_at(letters, edges, start):
+                for end, tags in self.terms_at(letters, edges, start):
                     if end not in best or len(best[start]) + 1 < len(best[end]):
                         best[end] = [*best[start], (letters[start:end], tags)]
         return best.get(len(letters))
 
-    def mentions(self, text: str) -> set[tuple[str, str]]:
-        """The tags of the known terms in a text, whatever else it holds."""
-        letters, edges = _letters(text)
-        return {
-            tag
-            for start in edges
-            for end, tags in self._terms_at(letters, edges, start)
-            if end in edges
-            for tag in tags
-            if tag[0] != "number"
-        }
-
-    def _terms_at(self, letters: str, edges: set[int], start: int) -> Iterator[tuple[int, Tags]]:
+    def terms_at(self, letters: str, edges: set[int], start: int) -> Iterator[tuple[int, Tags]]:
         for end in range(start + 1, min(len(letters), start + _LONGEST_TERM) + 1):
             piece = letters[start:end]
             is_whole = start in edges and end in edges
@@ -162,6 +144,13 @@ def lexicon(*sections: str) -> Lexicon:
                 home = stems if phrase.endswith("*") else terms
                 home[letters] = home[letters] | tag if letters in home else tag
     return Lexicon(terms, stems)
+
+
+def mentioned(text: str, *sections: str) -> set[str]:
+    """Return the keys of these sections whose terms stand in a text, whatever else it holds."""
+    letters, edges = _letters(text)
+    terms = (each for start in edges for each in lexicon(*sections).terms_at(letters, edges, start))
+    return {key for end, tags in terms if end in edges for own, key in tags if own != "number"}
 
 
 def key_of(text: str, section: str) -> str | None:
@@ -292,7 +281,7 @@ def _roles(quantity: str, said: set[str], number: str) -> list[str]:
     """The roles of a quantity with these qualifiers."""
     end = "1" if "start" in said else "2" if "end" in said else ""
     if said & {"error", "uncertainty"}:
-        return [_ERRORS[quantity]] if quantity in _ERRORS and not number and not end else []
+        return [ERRORS[quantity]] if quantity in ERRORS and not number and not end else []
     if quantity in ("reynolds", "friction_factor"):
         if end or (number and (quantity, number) != ("friction_factor", "100")):
             return []
@@ -303,9 +292,9 @@ def _roles(quantity: str, said: set[str], number: str) -> list[str]:
         end = end or ("" if "repeat" in said else number)
         if end in ("1", "2"):
             also = [f"pressure_{end}"] if quantity == "manometer" else []
-            return [f"{_AT_AN_END[quantity]}_{end}", *also]
-    if quantity == "diameter" and end and not number:
-        return ["diameter" if end == "1" else "outlet_diameter"]
+            return [f"{quantity.replace('piezometric', 'head')}_{end}", *also]
+    if quantity == "diameter" and "repeat" not in said and end + number in ("1", "2", "11", "22"):
+        return ["diameter" if "1" in (end, number) else "outlet_diameter"]
     if (end and quantity not in _READ_AT_EITHER_END) or (number and quantity not in _REPEATED):
         return []
     if quantity in ("head", "piezometric", "height"):

@@ -35,15 +35,7 @@ _CLEAN = {
     for mark, other in (".,", ",.")
 }
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and signs
-DECIMAL_COMMAS = "Numbers have decimal commas."
 _WORD = {".": "point", ",": "comma"}
-
-
-class DoubtfulNumber(Question):
-    """A cell, by its column's key and its place, that is a number with either decimal mark."""
-
-    key: int
-    place: int
 
 
 def decimal_mark(given: str | None) -> str | None:
@@ -66,6 +58,13 @@ def readings(text: str) -> dict[str, float]:
 
 def is_number(text: str) -> bool:
     return any(grammar.fullmatch(text.translate(_NARROW)) for grammar in _GRAMMARS.values())
+
+
+def without_end_zeros(text: str, is_measured: bool = True) -> str:
+    """Return a number as 25 for 25.0. Only a measured one is 1.1 for 1.10, since a name is not."""
+    match = re.fullmatch(r"(-?\d+)(?:[.,]0+|([.,]\d*[1-9])0+)", text)
+    is_kept = not match or text.endswith(",000") or (match[2] and not is_measured)
+    return text if is_kept or not match else match[1] + (match[2] or "")
 
 
 def split_number(text: str) -> tuple[str, str]:
@@ -164,7 +163,7 @@ def parse_columns(
     A cell such as 1,250 is read by `decimal`, or else by the mark that its column shows, or else
     by the mark that the other columns show, or else as the separator or the language of the
     `headers` implies. Failing those it is refused. `native` is as in `Grid`, and `locate` names a
-    cell by its row and column.
+    cell by its row and column, which are also the `line` and `column` of a `Question`.
     """
     surveys = {
         j: _survey(cells, None if native is None else native[:, j]) for j, cells in columns.items()
@@ -186,13 +185,13 @@ def parse_columns(
             settled, place = _settle(survey, shown, separator, headers)
             if settled is None:
                 low, high = sorted((survey.point[place], survey.comma[place]), key=abs)
-                doubt = DoubtfulNumber(
+                raise Question(
                     f"{locate(place, key)}: {survey.cells[place]} could be {low:g} or {high:g}. "
                     "Say which mark is decimal: --decimal comma or --decimal point.",
                     gaps_for("decimal"),
+                    column=key,
+                    line=place,
                 )
-                doubt.key, doubt.place = key, place
-                raise doubt
             mark = settled
             shown |= {mark} & {","}
             if mark not in survey.cells[place]:
@@ -203,7 +202,7 @@ def parse_columns(
         either = np.fmax(survey.point, survey.comma)
         numbers[key] = np.where(np.isnan(values[mark]), either, values[mark])
     if "," in shown or decimal == ",":
-        notes.append(DECIMAL_COMMAS)
+        notes.append("Numbers have decimal commas.")
     return numbers, notes
 
 

@@ -8,13 +8,14 @@ from itertools import pairwise
 import numpy as np
 
 from calib._words import some
-from calib.data.advice import Question, gaps_for
-from calib.data.columns.names import key_of, lexicon
+from calib.data.columns.names import ERRORS, key_of, mentioned
 from calib.data.columns.numbers import readings
+from calib.data.columns.phrases import find_phrases, stands_alone
 from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, rate_of
-from calib.data.columns.units import fold, parse_unit
+from calib.data.columns.units import fold, join_feet, normalise, parse_unit
 from calib.data.columns.values import CLOCK, STOPWATCH, Column, ColumnFormula
 from calib.data.columns.vocabulary import ALIASES, IGNORE, ROLES, TEXT_ROLES, split_unit
+from calib.data.settings import ReadSettings
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import Floats
@@ -24,8 +25,9 @@ _MOST_LISTED = 30
 _ARITHMETIC = re.compile(r"[-+ (]*[\d.][-+*/^()\d.eE ]*")  # a formula that is a constant
 _TWO_DELTAS = re.compile(r"(?:[δΔ∆]|[Dd]elta)[ _(\[]*(?:[δΔ∆]|[Dd]elta|[dD][pPhH])")
 
+_SECONDS_OR_CELSIUS = ("c", "с", "C", "С")  # Latin and Cyrillic
+
 _FEWEST = 3  # two are an upstream and a downstream gauge
-_POSITION = re.compile(r"(?<![\w.,])([-−]?\d+(?:[.,]\d+)?) ?([^\W\d_]+)")
 _NUMBERING = re.compile(r"\d+|(?<=[ _])[A-Z]\b")
 _OF_A_TAP = {"pressure", "head", "piezometric", "manometer", "head_loss", "tap"}
 _MOSTLY = 0.8  # of the rows
@@ -132,13 +134,10 @@ def parse_formula(table: Table, text: str) -> ColumnFormula:
 
 def _uncertainty(table: Table, index: int, before: Column) -> list[Column]:
     """A column headed only "±" is the error of the one on its left."""
-    role = {"speed": "flow", "manometer": "head_loss", "fanning": "friction_factor"}.get(
-        before.role, before.role
-    )
-    if before.index != index - 1 or f"{role}_error" not in ROLES:
+    if before.index != index - 1 or before.role not in ERRORS:
         return []
     written = table.header(index).unit or table.units[index] or before.written
-    return [Column(index, f"{role}_error", written, "its header and its place")]
+    return [Column(index, ERRORS[before.role], written, "its header and its place")]
 
 
 def _as_error(table: Table, column: Column, columns: list[Column]) -> Column:
@@ -174,7 +173,8 @@ def _with_row_units(survey: Survey, column: Column) -> Column:
 def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
     """Tell a time taken from a time of day, and t in seconds from t in degrees."""
     roles = {column.role for column in columns}
-    is_collected = bool(roles & {"volume", "mass"})
+    stated = (each.role for each in survey.table.statements)
+    is_collected = bool({*roles, *stated} & {"volume", "mass"})
     is_timed = "duration" in roles or any(_is_duration(survey, column) for column in columns)
     timed = [column for column in columns if _is_duration(survey, column)]
     # Beside a flow or another time, one that keeps a steady pace is the clock's.
@@ -182,9 +182,12 @@ def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
     clocks = clocks[: len(timed) - (not roles & {"flow", "speed"})]
     settled = []
     for column in columns:
-        if _is_seconds(survey, column, is_collected and not is_timed, "flow" in roles):
-            why = f"its header, in which {column.written} is taken for seconds"
-            column = replace(column, role="time", written="s", why=why)
+        if column.written in _SECONDS_OR_CELSIUS and column.name.is_symbol and not column.is_mapped:
+            if _is_seconds(survey, column, is_collected and not is_timed and "flow" not in roles):
+                why = f"its header, in which {column.written} is taken for seconds"
+                column = replace(column, role="time", written="s", why=why)
+            elif column.role == "temperature" and _is_no_temperature(survey, column):
+                continue
         if column.role == "duration" or (
             is_collected and _is_duration(survey, column) and column not in clocks
         ):
@@ -221,20 +224,20 @@ def _is_duration(survey: Survey, column: Column) -> bool:
     return is_clock or (len(values) > 0 and bool(np.median(values) < 20_000 or column.written))
 
 
-def _is_seconds(survey: Survey, column: Column, is_wanted: bool, has_flow: bool) -> bool:
-    """Whether "t, с" is in seconds. The Cyrillic с is the second, and looks like Celsius's C."""
-    is_doubtful = column.role == "temperature" and column.name.is_symbol and not column.is_mapped
-    if not is_doubtful or column.written not in ("c", "с", "C", "С"):
-        return False
+def _is_seconds(survey: Survey, column: Column, needs_duration: bool) -> bool:
+    """Return whether "t, с" is in seconds. The Cyrillic с for them looks like Celsius's C."""
     header, unit = survey.table.headers[column.index], column.written
     is_cyrillic = bool(re.search("[а-яА-Я]", "".join([unit, *survey.table.headers[:50]])))
-    if header[0].isupper() and not is_cyrillic:
+    if column.role != "temperature" or (header[0].isupper() and not is_cyrillic):
         return False
-    if header[0].islower() and unit.islower() and is_cyrillic:
-        return True
+    return needs_duration or (header[0].islower() and unit.islower() and is_cyrillic)
+
+
+def _is_no_temperature(survey: Survey, column: Column) -> bool:
+    """Return whether a column whose unit may be seconds ranges too widely for water in a test."""
     values = survey.finite(column.index)
-    varies = len(values) > 0 and bool(np.ptp(values) > 15 or values.max() > 100)
-    return (is_wanted and (varies or not has_flow)) or (varies and unit != "C")
+    is_clear = column.written == "C" or survey.table.headers[column.index][0] == "T"
+    return not is_clear and len(values) > 0 and bool(np.ptp(values) > 15 or values.max() > 100)
 
 
 def has_unit(survey: Survey, column: Column) -> bool:
@@ -246,52 +249,51 @@ def has_unit(survey: Survey, column: Column) -> bool:
     return any(parse_unit(unit, dimensions) for unit in [column.written, *units])
 
 
-def with_taps(
-    survey: Survey, columns: Sequence[Column], stated: Sequence[float], has_length: bool
-) -> list[Column]:
-    """The columns, with the role tap and a position for those of a row of taps, if there is one.
+def with_taps(survey: Survey, columns: Sequence[Column], settings: ReadSettings) -> list[Column]:
+    """Return the columns, with the role tap for those of a row of taps, if there is one.
 
-    `stated` are the positions that a flag gives.
+    Each tap gets its position, unless neither a flag nor the sheet gives them all.
     """
-    taps = [column for column in columns if column.role == "tap"]
+    taps, stated = [column for column in columns if column.role == "tap"], settings.taps
     is_said = bool(taps or stated)
     if not is_said and has_any(
         [c for c in columns if c.is_mapped or not c.name.is_repeat], _OWN_LOSS
     ):
         return list(columns)
     taps = taps or _alike(survey, columns, len(stated))
-    positions = list(stated) or _written_positions(survey, taps)
+    positions = list(stated) or written_positions(survey.table, taps)
     if stated and len(taps) != len(stated):
         raise InputError(
             f"--taps gives {len(stated)} positions, and {len(taps)} columns are recognised as "
             'taps. Name each one, as in --column "COLUMN=tap:UNIT".'
         )
-    if not positions and (is_said or _fall_in_turn(survey, columns, taps)):
-        titles = ", ".join(f'"{tap.title(survey.table)}"' for tap in taps)
-        raise Question(
-            f"the columns {titles} are a row of taps with no positions. Give where each is along "
-            'the pipe, as in "0 m, 1 m, 2.5 m"; or name just two, as head_1 and head_2.',
-            gaps_for("taps"),
-        )
-    if not positions or not (is_said or len(taps) >= _FEWEST or not has_length):
+    if not (positions or is_said or _fall_in_turn(survey, columns, taps)):
         return list(columns)
-    if len(set(positions)) < max(len(positions), 2):
+    if positions and len(set(positions)) < max(len(positions), 2):
         raise InputError("a row of taps needs two or more, each at a position of its own.")
     places = {tap.index for tap in taps}
     others = [c for c in columns if c.role != "tap" and (c.formula or c.index not in places)]
-    return others + [
-        replace(tap, role="tap", position=x) for tap, x in zip(taps, positions, strict=True)
-    ]
+    if positions:
+        taps = [replace(tap, position=x) for tap, x in zip(taps, positions, strict=True)]
+    if positions and settings.fitting and len(taps) == 2:  # a fitting's loss is their difference
+        taps.sort(key=lambda tap: tap.position or 0.0)
+        taps = [replace(tap, role=f"head_{end}") for end, tap in enumerate(taps, 1)]
+    return others + taps
 
 
-def _split(header: str) -> tuple[str, float | None]:
-    """A header less the position in it, and that position."""
-    for found in _POSITION.finditer(header[:200]):
-        numbers = set(readings(found[1]).values())
-        if len(numbers) == 1 and (unit := parse_unit(found[2], ("length",))):
-            rest = header[: found.start()] + header[found.end() :]
-            return re.sub(r"[(\[][ x=]*[)\]]", "", rest), numbers.pop() * unit.factor
-    return header, None
+def split_length(header: str) -> tuple[str, dict[str, float]]:
+    """Return a header less the one length in it, and that length (m) by its decimal mark."""
+    text = join_feet(normalise(header[:200]))
+    found = [each for each in find_phrases(text) if parse_unit(each.unit, ("length",))]
+    if len(found) != 1 or not stands_alone(text, found[0]):
+        return header, {}
+    rest = re.sub(r"[(\[][ x=]*[)\]]", "", text[: found[0].start] + text[found[0].end :])
+    return rest, _in_metres(found[0].number, found[0].unit)
+
+
+def _in_metres(number: str, written: str) -> dict[str, float]:
+    unit = parse_unit(written, ("length",))
+    return {mark: value * unit.factor for mark, value in readings(number).items()} if unit else {}
 
 
 def _alike(survey: Survey, columns: Sequence[Column], count: int) -> list[Column]:
@@ -299,9 +301,9 @@ def _alike(survey: Survey, columns: Sequence[Column], count: int) -> list[Column
     table, groups = survey.table, dict[str, list[Column]]()
     taken = {i for column in columns if column.is_mapped for i in column.sources}
     for index, header in enumerate(table.headers[:MOST_COLUMNS]):
-        name, unit = split_unit(_split(header)[0])
+        name, unit = split_unit(split_length(header)[0])
         stem = " ".join(_NUMBERING.sub(" ", name).split())
-        said = {key for _, key in lexicon("quantities", "symbols", "setups").mentions(stem)}
+        said = mentioned(stem, "quantities", "symbols", "setups")
         unit = unit or table.units[index] or table.header(index).unit
         is_head = not unit or parse_unit(unit, ("length", "pressure"))
         is_free = index not in taken and not table.header(index).is_other
@@ -312,16 +314,18 @@ def _alike(survey: Survey, columns: Sequence[Column], count: int) -> list[Column
     return found if len(found) > 1 else []
 
 
-def _written_positions(survey: Survey, taps: Sequence[Column]) -> list[float]:
-    """From the headers, or from a first row that is labelled as in "Position (m)"."""
-    table = survey.table
-    found = [_split(table.headers[tap.index])[1] for tap in taps]
+def written_positions(table: Table, taps: Sequence[Column]) -> list[float]:
+    """Return the positions (m) in the headers, or in a first row labelled as "Position (m)" is."""
+    found = [split_length(table.headers[tap.index])[1] for tap in taps]
     for name, written in map(split_unit, table.cells[0, :MOST_COLUMNS].tolist()):
-        if key_of(name, "setups") == "position" and (unit := parse_unit(written, ("length",))):
-            numbers = (set(readings(table.cells[0, tap.index]).values()) for tap in taps)
-            found = [each.pop() * unit.factor if len(each) == 1 else None for each in numbers]
-    known = [position for position in found if position is not None]
-    return known if len(known) == len(taps) else []
+        if key_of(name, "setups") == "position" and written:
+            found = [_in_metres(table.cells[0, tap.index], written) for tap in taps]
+    by_mark = [[each[mark] for each in found] for mark in ".," if all(mark in x for x in found)]
+    if len(by_mark) == 2 and by_mark[0] != by_mark[1]:
+        # Then 1.250 has a decimal point if that keeps the taps in order, and 1,250 is asked about.
+        is_ordered = by_mark[0] in (sorted(by_mark[0]), sorted(by_mark[0], reverse=True))
+        return by_mark[0] if is_ordered and by_mark[0] < by_mark[1] else []
+    return next(iter(by_mark), [])
 
 
 def _fall_in_turn(survey: Survey, columns: Sequence[Column], taps: Sequence[Column]) -> bool:

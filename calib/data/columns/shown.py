@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from calib.data.columns.numbers import split_number
-from calib.data.columns.units import Unit, parse_unit
+from calib.data.columns.units import Unit, join_feet, parse_unit
 from calib.errors import InputError
 from calib.laws.law import GRAVITY
 from calib.predict.display import METRIC, UNITS, ShownUnit
@@ -54,16 +54,9 @@ def _spelled(kind: str, text: str) -> str:
 
 def units_of(written: Mapping[str, Any]) -> dict[str, str]:
     """From units, or quantities such as "8 in", by kind. The rest follow the most of them."""
-    texts = {
-        kind: each.strip()
-        for kind, each in written.items()
-        if isinstance(each, str) and kind in METRIC
-    }
-    own = {
-        kind: label
-        for kind, text in texts.items()
-        if (label := _spelled(kind, _unit_in(text)) or _spelled(kind, text))
-    }
+    texts = {k: x.strip() for k, x in written.items() if isinstance(x, str) and k in METRIC}
+    labels = {kind: _spelled(kind, _unit_in(x)) or _spelled(kind, x) for kind, x in texts.items()}
+    own = {kind: label for kind, label in labels.items() if label}
     votes = [
         own[kind] in _CUSTOMARY for kind in ("flow", "head", "diameter", "length") if kind in own
     ]
@@ -71,7 +64,7 @@ def units_of(written: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _unit_in(quantity: str) -> str:
-    return split_number(quantity)[1].lstrip("/0123456789 ")  # as in 1/8 in
+    return split_number(join_feet(quantity))[1].lstrip("/0123456789 ")  # as in 1/8 in
 
 
 @contextmanager

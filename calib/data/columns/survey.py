@@ -1,29 +1,33 @@
 """A first look at a table's values, and the roles that a unit gives where the words do not.
 
-The numbers never propose a role. They can only veto one, so that the user is asked; or choose
-between two readings that the words allow, such as which of two gauges is upstream.
+The numbers never give a role. They can only veto one, so that the user is asked.
 """
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from calib.data.columns.names import lexicon
-from calib.data.columns.numbers import likely_numbers
+from calib.data.columns.names import mentioned
+from calib.data.columns.numbers import likely_numbers, readings
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column, split_units
-from calib.data.columns.vocabulary import FLOWS, LOSSES, METERED, dimension_of, is_unit
+from calib.data.columns.vocabulary import FLOWS, LOSSES, METERED, ROLES, dimension_of, is_unit
+from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
 from calib.laws.typed.parser import evaluate
 
 _ROWS = 500  # from the top, and as many again from all over
+_FIRST_ROWS = 20  # which show how the numbers are written
+
 
 MOST_COLUMNS = 200  # that are looked at
-_GAUGE_WORDS = {("quantities", word) for word in ("pressure", "head", "piezometric")}
-_DIFFERENCE = "its values: the difference of the two rises with the flow as a loss does"
+_GAUGE_WORDS = {"pressure", "head", "piezometric"}
+_REPEATED = ("head_loss", "manometer", "duration", "flow")
+_TAPPING = re.compile(r"(?i)[hн][\W_]*\d")  # h3 is the head at a tapping, where hf3 is a loss
 
 
 class Survey:
@@ -34,19 +38,19 @@ class Survey:
         if len(rows) > 2 * _ROWS:
             spread = np.random.default_rng(0).choice(rows[_ROWS:], _ROWS, replace=False)
             rows = np.r_[rows[:_ROWS], np.sort(spread)]
-        self.table, self._rows, self.row_count = table, rows, len(rows)
+        self.table, self.rows = table, rows
         self._read = cache(self._read_column)
 
     def _is_native(self, index: int) -> bool:
         """Whether these rows are all stored as numbers, so that their text says nothing more."""
         native = self.table.native
-        return native is not None and bool(np.isfinite(native[self._rows, index]).all())
+        return native is not None and bool(np.isfinite(native[self.rows, index]).all())
 
     def _read_column(self, index: int) -> tuple[Floats, list[str]]:
         if self.table.native is not None and self._is_native(index):
-            return self.table.native[self._rows, index], []
-        cells, _, units = split_units(self.table.cells[self._rows, index])
-        native = None if self.table.native is None else self.table.native[self._rows, index]
+            return self.table.native[self.rows, index], []
+        cells, _, units = split_units(self.table.cells[self.rows, index])
+        native = None if self.table.native is None else self.table.native[self.rows, index]
         return likely_numbers(cells, native), units
 
     def numbers(self, index: int) -> Floats:
@@ -65,13 +69,19 @@ class Survey:
         """The units that a column holds, if it holds little else."""
         if index >= len(self.table.headers) or self._is_native(index):
             return []
-        texts = [text for text in self.table.cells[self._rows, index].tolist() if text.strip("-–1")]
+        texts = [text for text in self.table.cells[self.rows, index].tolist() if text.strip("-–1")]
         known = {text for text in set(texts) if not text[0].isdecimal() and is_unit(text[:41])}
         units = [text for text in texts if text in known]
         return list(dict.fromkeys(units)) if 2 * len(units) > len(texts) else []
 
     def finite(self, index: int) -> Floats:
         return self.numbers(index)[np.isfinite(self.numbers(index))]
+
+    def has_decimal_commas(self) -> bool:
+        """Return whether its first numbers have commas, and none must have a decimal point."""
+        cells = self.table.cells[self.rows[:_FIRST_ROWS], :MOST_COLUMNS].ravel().tolist()
+        marks = {cell: set(readings(cell)) for cell in cells}
+        return {"."} not in marks.values() and any("," in cell for cell in marks if marks[cell])
 
 
 def power_law(rate: Floats, loss: Floats, exponents: tuple[float, float]) -> tuple[float, float]:
@@ -98,18 +108,6 @@ def follows_as_a_loss(rate: Floats, loss: Floats) -> bool:
     return 0.9 < exponent < 2.3 and misfit < 0.25
 
 
-def likelier_loss(rate: Floats, first: Floats, second: Floats) -> int | None:
-    """Which of two readings of the loss, 0 or 1, clearly falls to nothing with the flow."""
-    step = 1 + len(rate) // 5000
-    misfits = [
-        min(power_law(rate[::step], loss[::step], bounds)[1] for bounds in ((1.7, 2.05), (1, 1)))
-        for loss in (first, second)
-    ]
-    best = int(misfits[1] < misfits[0])
-    is_clear = misfits[1 - best] > max(2.5 * misfits[best], 0.01)
-    return best if is_clear or (np.isinf(misfits[1 - best]) and np.isnan(misfits[best])) else None
-
-
 def has_any(columns: Sequence[Column], options: Sequence[Sequence[str]]) -> bool:
     roles = {column.role for column in columns}
     return any(roles.issuperset(option) for option in options)
@@ -119,15 +117,16 @@ def numbers_of(survey: Survey, column: Column) -> Floats:
     if not column.formula:
         return survey.numbers(column.index)
     values = {name: survey.numbers(index) for name, index in column.formula.columns.items()}
-    return evaluate(column.formula.tree, values) + np.zeros(survey.row_count)
+    return evaluate(column.formula.tree, values) + np.zeros(len(survey.rows))
 
 
-def rate_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
-    """Numbers in proportion to the flow."""
+def rate_of(survey: Survey, columns: Sequence[Column], fixed: Iterable[str] = ()) -> Floats | None:
+    """Numbers in proportion to the flow. A labelled cell gives the roles in `fixed`."""
     first = {column.role: column for column in reversed(columns)}
     for roles in FLOWS:
-        if all(role in first for role in roles):
-            amount, *duration = (numbers_of(survey, first[role]) for role in roles)
+        if {*first, *fixed}.issuperset(roles) and first.keys() & roles:
+            one = np.ones(len(survey.rows))
+            amount, *duration = (numbers_of(survey, first[x]) if x in first else one for x in roles)
             ends = {column.name.end: column for column in columns if column.role == roles[0]}
             if duration and {1, 2} <= ends.keys():
                 amount = numbers_of(survey, ends[2]) - numbers_of(survey, ends[1])
@@ -169,6 +168,15 @@ def unit_of(survey: Survey, column: Column) -> str:
     return next(filter(None, units), "")
 
 
+def sampled(survey: Survey, column: Column) -> Value | None:
+    """Return a column's numbers in SI, or None if it has none, or no known unit."""
+    unit = parse_unit(unit_of(survey, column), ROLES[column.role].dimensions)
+    numbers = numbers_of(survey, column)
+    if unit is None or not np.isfinite(numbers).any():
+        return None
+    return Value(unit.to_si(numbers), unit.dimension)
+
+
 def roles_by_unit(
     survey: Survey, columns: list[Column], has_manometer: bool, constants: Collection[str]
 ) -> list[Column]:
@@ -176,7 +184,7 @@ def roles_by_unit(
 
     `constants` has any of volume, mass and duration that a labelled cell gives.
     """
-    columns = _with_repeats(survey, columns)
+    columns = _with_numbered(survey, columns)
     spare = spare_columns(survey, columns)
 
     def having(*dimensions: str) -> list[Column]:
@@ -198,103 +206,78 @@ def roles_by_unit(
         is_timed = has_any(columns, [("duration",)]) or "duration" in constants
         if is_timed or len(having("duration") + timed) == 1:
             for role in ("volume", "mass"):
-                if has_any(columns, [("volume",), ("mass",)]):
-                    break
-                is_read_twice = sorted(column.name.end for column in having(role)) == [1, 2]
-                if not is_read_twice:
-                    take(having(role), role, "")
-                    continue
-                for each in having(role):
+                found = [] if has_any(columns, [("volume",), ("mass",)]) else having(role)
+                take(found, role)
+                for each in found if sorted(c.name.end for c in found) == [1, 2] else ():
                     take([each], role, "its unit, and its word for start or end")
         if has_any(columns, [("volume",), ("mass",)]) or {"volume", "mass"} & {*constants}:
             take(having("duration") + timed, "duration")
     if not has_any(columns, METERED):
         take(having("speed"), "speed")
-    rate = rate_of(survey, columns)
-    for column in columns if rate is None and constants else ():
-        if column.role in ("volume", "mass", "duration"):
-            with np.errstate(all="ignore"):
-                rate = survey.numbers(column.index) ** (-1 if column.role == "duration" else 1)
-    if rate is None:
+    if (rate := rate_of(survey, columns, constants)) is None:
         return columns
 
     if not has_any(columns, LOSSES):
         pressures, lengths = having("pressure"), having("length")
-        for role, column, why in _losses(survey, columns, rate, pressures, lengths, has_manometer):
-            take([column], role, why)
+        for roles, own, why in _ways_to_loss(survey, columns, pressures, lengths, has_manometer):
+            proposed = [replace(c, role=role) for c, role in zip(own, roles, strict=True)]
+            if not _is_vetoed(survey, rate, proposed):
+                for column in proposed:
+                    take([column], column.role, why)
+                break
     if not has_any(columns, LOSSES):
         take(having("pressure gradient"), "gradient")
     take([c for c in having("temperature") if c.name.fluid in ("", "water")], "temperature")
-    return _with_neighbours(survey, columns)
+    return _with_spanned(survey, columns)
 
 
-def _losses(
+def _ways_to_loss(
     survey: Survey,
     columns: Sequence[Column],
-    rate: Floats,
     pressures: Sequence[Column],
     lengths: Sequence[Column],
     has_manometer: bool,
-) -> list[tuple[str, Column, str]]:
-    def difference(pair: Sequence[Column]) -> Floats:
-        return survey.numbers(pair[0].index) - survey.numbers(pair[1].index)
-
+) -> Iterator[tuple[Sequence[str], Sequence[Column], str]]:
+    """Yield the roles that the headers propose for the spare columns, with these and the reason."""
     ends = sorted(pressures, key=lambda column: column.name.end)
     if [column.name.end for column in ends] == [1, 2]:
-        why = "its unit, and the word for its end of the pipe"
-        return [("pressure_1", ends[0], why), ("pressure_2", ends[1], why)]
+        yield ("pressure_1", "pressure_2"), ends, "its unit, and the word for its end of the pipe"
     heights = sorted((c for c in columns if c.role.startswith("height")), key=lambda c: c.role)
-    if len(heights) == 2 and not pressures and follows_as_a_loss(rate, difference(heights)):
-        return [("head_1", heights[0], _DIFFERENCE), ("head_2", heights[1], _DIFFERENCE)]
-    if has_manometer and len(lengths) == 2 and follows_as_a_loss(rate, abs(difference(lengths))):
-        why = "its unit and its values, with --manometer-fluid"
-        return [("manometer_1", lengths[0], why), ("manometer_2", lengths[1], why)]
-
+    if len(heights) == 2 and not pressures:
+        yield ("head_1", "head_2"), heights, "its header, with no gauges beside it"
+    if has_manometer and len(lengths) == 2:
+        yield ("manometer_1", "manometer_2"), lengths, "its unit, with --manometer-fluid"
     for pair, role in ((pressures, "pressure"), (lengths, "head")):
         if len(pair) == 2 and pair[0].written == pair[1].written and _are_gauges(survey, pair):
-            for upper, lower in (pair, pair[::-1]):
-                if follows_as_a_loss(rate, difference([upper, lower])):
-                    return [(f"{role}_1", upper, _DIFFERENCE), (f"{role}_2", lower, _DIFFERENCE)]
+            ordered = sorted(pair, key=lambda column: survey.table.headers[column.index])
+            yield (f"{role}_1", f"{role}_2"), ordered, "its header: the first by name is upstream"
+    if any(column.role.endswith(("_1", "_2")) for column in columns):
+        return
+    if len(found := pressures or lengths) == 1 and not found[0].name.end:
+        why = f"its unit: it is the only column in {unit_of(survey, found[0])} beside the flow"
+        if pressures or not found[0].name.fluid:
+            yield ("head_loss",), found, why
+        else:
+            yield ("manometer",), found, f"{why}, and names a manometer's fluid"
 
-    has_gauge = any(column.role.endswith(("_1", "_2")) for column in columns)
-    if not has_gauge and _share_a_range(survey, rate, shared := [*pressures, *lengths]):
-        why = "its unit and its values: it has the loss in the rows where the other has none"
-        return [("head_loss", column, why) for column in shared]
-    if has_gauge or len(found := pressures or lengths) != 1 or found[0].name.end:
-        return []
-    column, numbers = found[0], survey.numbers(found[0].index)
-    why = f"its unit: it is the only column in {unit_of(survey, column)} beside the flow"
-    if follows_as_a_loss(rate, numbers):
-        if pressures or not column.name.fluid:
-            return [("head_loss", column, why)]
-        return [("manometer", column, f"{why}, and names a manometer's fluid")]
-    exponent, misfit = power_law(rate, numbers, (0, 5))
-    is_possible = 0.9 < exponent < 2.5 or np.isnan(misfit)
-    return [("head_loss", column, why)] if pressures and is_possible else []
+
+def _is_vetoed(survey: Survey, rate: Floats, proposed: Sequence[Column]) -> bool:
+    """Return whether the loss that these columns would give does not behave as one."""
+    first, (loss, *lower) = proposed[0], (survey.numbers(column.index) for column in proposed)
+    if first.role == "pressure_1" and first.name.end:
+        return False  # its words are clear, and the gauges may stand at different levels
+    if not lower and dimension_of(unit_of(survey, first)) == "pressure":  # seldom anything else
+        exponent, misfit = power_law(rate, loss, (0, 5))
+        return not (0.9 < exponent < 2.5 or np.isnan(misfit))
+    loss = loss - sum(lower)
+    return not follows_as_a_loss(rate, np.abs(loss) if first.role == "manometer_1" else loss)
 
 
 def _are_gauges(survey: Survey, pair: Sequence[Column]) -> bool:
     """Whether they are such as "Piezometer A" and "Piezometer B"."""
-    said = [lexicon("quantities").mentions(survey.table.headers[column.index]) for column in pair]
+    said = [mentioned(survey.table.headers[column.index], "quantities") for column in pair]
     is_plain = all(column.name.fluid in ("", "water") for column in pair)
-    return is_plain and all(
-        words & _GAUGE_WORDS
-        and not words & {("quantities", "head_loss"), ("quantities", "manometer")}
-        for words in said
-    )
-
-
-def _share_a_range(survey: Survey, rate: Floats, columns: Sequence[Column]) -> bool:
-    """Whether two instruments, each in its own rows, together give a loss."""
-    units = [parse_unit(unit_of(survey, column), ("pressure", "length")) for column in columns]
-    if len(columns) != 2 or not units[0] or not units[1]:
-        return False
-    first, second = (
-        survey.numbers(column.index) * unit.factor * (1e4 if unit.dimension == "length" else 1)
-        for column, unit in zip(columns, (units[0], units[1]), strict=True)
-    )
-    is_apart = np.mean(np.isfinite(first + second)) < 0.4
-    return bool(is_apart) and follows_as_a_loss(rate, np.where(np.isnan(first), second, first))
+    return is_plain and all(x & _GAUGE_WORDS and not x & {"head_loss", "manometer"} for x in said)
 
 
 def _agree(survey: Survey, first: int, second: int) -> bool:
@@ -304,62 +287,44 @@ def _agree(survey: Survey, first: int, second: int) -> bool:
     return len(ratios) > 0 and bool(np.median(np.abs(ratios - 1)) < 0.1)
 
 
-def _with_neighbours(survey: Survey, columns: list[Column]) -> list[Column]:
-    """A column with no header, beside a reading that it nearly equals, is a repeat of it."""
-    table, joined = survey.table, list(columns)
-    taken = {index for column in columns for index in column.sources}
-    for place, column in enumerate(columns):
-        if column.formula or column.role not in ("head_loss", "manometer", "duration", "flow"):
-            continue
-        repeat = replace(column, name=replace(column.name, is_repeat=True))
-        for index in range(column.index + 1, min(len(table.headers), MOST_COLUMNS)):
-            is_blank = not table.headers[index] or table.headers[index].startswith("Unnamed: ")
-            is_free = is_blank and index not in taken and bool(table.headers[column.index])
-            if not is_free or not _agree(survey, index, column.index):
-                break
-            why = "its values: it has no header, and repeats the column before it"
-            joined[place] = repeat
-            joined.append(replace(repeat, index=index, why=why))
-    return joined
+def _with_spanned(survey: Survey, columns: list[Column]) -> list[Column]:
+    """Let a reading's header span the empty ones to its right, as a merged cell is exported.
+
+    Numbers that do not repeat the reading veto that.
+    """
+    headers, by_index = survey.table.headers, {c.index: c for c in columns if not c.formula}
+    for index in range(1, min(len(headers), MOST_COLUMNS)):
+        left = by_index.get(index - 1)
+        is_free = index not in by_index and re.fullmatch(r"(Unnamed: \d+)?", headers[index])
+        if is_free and left and left.role in _REPEATED and _agree(survey, index, left.index):
+            by_index[index - 1] = left = replace(left, name=replace(left.name, is_repeat=True))
+            by_index[index] = replace(left, index=index, why="the header to its left")
+    return [*(column for column in columns if column.formula), *by_index.values()]
 
 
-def _as_two_tappings(survey: Survey, columns: list[Column], group: list[Column]) -> list[Column]:
-    """h3 and h4 are no repeats of a loss if it is their difference that behaves as one."""
-    rate = rate_of(survey, columns)
-    if len(group) != 2 or rate is None or not all(column.name.is_symbol for column in group):
-        return columns
-    upper, lower = (survey.numbers(column.index) for column in group)
-    if follows_as_a_loss(rate, lower) or not follows_as_a_loss(rate, upper - lower):
-        return columns
-    heads = [replace(c, role=f"head_{end}", why=_DIFFERENCE) for end, c in enumerate(group, 1)]
-    return [column for column in columns if column not in group] + heads
+def _with_numbered(survey: Survey, columns: list[Column]) -> list[Column]:
+    """Take two numbered heads or legs, such as h1 and h2, for the ends, and more for repeats.
 
-
-def _with_repeats(survey: Survey, columns: list[Column]) -> list[Column]:
-    """h1, h2 and h3 are repeats of the loss if they agree, unless two lie one above the other."""
+    Where the numbers say otherwise, the columns lose their roles.
+    """
+    rate, table = rate_of(survey, columns), survey.table
     for gauge, single in (("head", "head_loss"), ("manometer", "manometer")):
-        group = [
-            column
-            for column in columns
-            if column.role in (f"{gauge}_1", f"{gauge}_2", single)
-            and column.name.is_repeat
-            and not column.is_mapped
-        ]
-        if not has_any(group, [(f"{gauge}_1", f"{gauge}_2")]):
-            columns = _as_two_tappings(survey, columns, group) if gauge == "head" else columns
+        numbered = [column for column in columns if column.name.is_repeat and not column.is_mapped]
+        ends = [column for column in numbered if column.role in (f"{gauge}_1", f"{gauge}_2")]
+        further = [c for c in numbered if c.role == single]
+        further = [c for c in further if ends or _TAPPING.match(table.headers[c.index])]
+        group = sorted(ends + further, key=lambda column: column.index)
+        if len(group) < 2 or (len(group) > 2 and not further):
             continue
-        step = survey.numbers(group[0].index) - survey.numbers(group[1].index)
-        is_pair = len(group) == 2 and group[0].index not in survey.table.parents
-        is_ordered = is_pair and max(np.mean(step > 0), np.mean(step < 0)) > 0.8
-        rate = rate_of(survey, columns)
-        is_loss = rate is not None and follows_as_a_loss(rate, survey.numbers(group[0].index))
-        if (
-            is_loss
-            and not is_ordered
-            and all(_agree(survey, c.index, group[0].index) for c in group)
-        ):
-            why = "its header and its values, which repeat one reading"
-            columns = [replace(c, role=single, why=why) if c in group else c for c in columns]
-        else:  # a third tapping is no loss
-            columns = [c for c in columns if c not in group or c.role != single]
+        first, second = (survey.numbers(column.index) for column in group[:2])
+        is_loss = rate is not None and follows_as_a_loss(rate, first)
+        are_repeats = is_loss and all(_agree(survey, c.index, group[0].index) for c in group)
+        if len(group) > 2:
+            kept = [replace(column, role=single) for column in group if are_repeats]
+        else:
+            is_ordered = max(np.mean(first > second), np.mean(first < second)) > 0.8
+            is_vetoed = are_repeats and (not is_ordered or group[0].index in table.parents)
+            named = [replace(c, role=f"{gauge}_{end}") for end, c in enumerate(group, 1)]
+            kept = [] if is_vetoed else named if further else group
+        columns = [column for column in columns if column not in group] + kept
     return columns

@@ -42,6 +42,10 @@ DIMENSIONS = {
 }
 _TEMPERATURES = {"degC": (1.0, 273.15), "degF": (5 / 9, 459.67 * 5 / 9), "K": (1.0, 0.0)}
 _MEGA_OVER_MILLI = 1e9
+_FEET_AND_INCHES = re.compile(
+    r"(?i)(?<![\d.,/])(\d{1,9}) ?(?:ft\.?|feet|foot|['’′])[ ,+-]*(?:and )?(\d\d?(?:\.\d+)?) ?"
+    r"(?:in(?:ch(?:es)?)?\b|[\"”″]|''|′′)"
+)
 # What pipes have, in SI. The two readings of a prefix are too far apart for both to be usual.
 _USUAL = {"flow": (1e-8, 100.0), "volume": (1e-6, 1e3), "pressure": (0.1, 1e8)}
 
@@ -159,7 +163,8 @@ def _spellings() -> dict[str, UnitSize]:
 def size_of(text: str) -> UnitSize | None:
     """The size of a unit, from text that `plain` has folded."""
     text = re.sub(rf"[ _]{unit_word('per')}[ _]|每", "/", text.replace("−", "-").replace("**", "^"))
-    text = re.sub(r"\b(kg|кг|lbs?)(?=/(cm|см|in|ft)\^?2)", _as_force, text)
+    for mass, force in (("kg|кг", "kgf"), ("lbs?", "lbf")):  # over an area, a mass is its weight
+        text = re.sub(rf"\b({mass})(?=/(cm|см|in|ft)\^?2)", force, text)
     text = re.sub(r"\b(mpa|мпа)[ ·⋅∙*.×_-]*(s|с)\b", "cp", text)
     text = re.sub(r"\b(u?pa|μpa)-s\b", r"\1 s", text)
     text = re.sub(rf"^(m|ft)[ .]*{unit_word('above_datum')}\.?$", r"\1", text)
@@ -171,10 +176,6 @@ def size_of(text: str) -> UnitSize | None:
     if "_" in text and not re.search(r"/|-\d", text) and not _column(text):
         whole = _quotient(re.sub(r"(?<!pa)_", "/", text))  # as in flow_m3_h
     return whole and whole * scale
-
-
-def _as_force(mass: re.Match[str]) -> str:
-    return "lbf" if mass[1].startswith("lb") else "kgf"
 
 
 def _quotient(text: str) -> UnitSize | None:
@@ -211,7 +212,7 @@ def _product(text: str) -> UnitSize | None:
         if not match or match[2] not in _spellings():
             return None
         total = total * _spellings()[match[2]] ** int(match[3] or 1) * int(match[1] or 1)
-    return None if text.isdecimal() else total * count
+    return None if token.isdecimal() else total * count
 
 
 @dataclass(frozen=True)
@@ -233,17 +234,13 @@ class Unit:
     def to_si(self, values: Floats) -> Floats:
         return values * self.factor + self.offset
 
-    def readings(self) -> list["Unit"]:
-        """The units that the text could mean, the usual one first."""
-        factors = [self.factor] if self.other_factor is None else [self.factor, self.other_factor]
-        return [replace(self, factor=factor, other_factor=None) for factor in factors]
-
 
 def settle_case(unit: Unit, values: Floats) -> Unit:
     """The reading of a doubtful prefix that gives values which pipes have, else the usual one."""
     low, high = _USUAL.get(unit.dimension, (0, np.inf))
     largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-    options = unit.readings()
+    factors = filter(None, (unit.factor, unit.other_factor))  # the usual one first
+    options = [replace(unit, factor=factor, other_factor=None) for factor in factors]
     return next((each for each in options if low <= largest * each.factor <= high), options[0])
 
 
@@ -251,10 +248,6 @@ def datum_of(text: str) -> str:
     """Whether a unit, or a quantity, is marked as an "absolute" or a "gauge" pressure."""
     unit = parse_unit(text.lstrip("-+−0123456789.,' eE"), ("pressure",))
     return unit.datum if unit else ""
-
-
-def is_absolute(text: str) -> bool:
-    return datum_of(text) == "absolute"
 
 
 def is_gauge(text: str) -> bool:
@@ -266,21 +259,19 @@ def is_mercury(text: str) -> bool:
     return bool(re.search(rf".{unit_word('mercury_column')}[ .]*$", plain(text)))
 
 
-def refuse_gauge(name: str, unit: str) -> None:
-    if is_gauge(unit):
-        raise InputError(
-            f"{name} is in {unit}, but a gas needs absolute pressures. Add the atmosphere's."
-        )
-
-
 def refuse_absolute(name: str, given: object) -> None:
-    if is_absolute(str(given)):
+    if datum_of(str(given)) == "absolute":
         raise InputError(f"{name} is a gauge pressure: take the atmosphere's off {given}.")
 
 
 def normalise(text: str) -> str:
     """Text with full-width letters made plain, and 10⁻³ as 10^-3, not as the number 103."""
     return unicodedata.normalize("NFKC", re.sub("(?<=10)(?=[⁻⁰¹²³⁴-⁹])", "^", text))
+
+
+def join_feet(text: str) -> str:
+    """Return the text with each length such as 4 ft 6 in, or 4'-6", as a number of feet."""
+    return _FEET_AND_INCHES.sub(lambda x: f"{int(x[1]) + float(x[2]) / 12:.10g} ft", text)
 
 
 @lru_cache(maxsize=4096)
@@ -337,12 +328,9 @@ def parse_quantity(flag: str, given: Quantity, *dimensions: str) -> tuple[float,
         return float(given), dimensions[0]
     if hasattr(given, "magnitude") and hasattr(given, "units"):
         return _from_pint(flag, given, dimensions)
-    text = str(given).strip()
-    example = (
-        "mm"
-        if "diameter" in flag or flag in ("--k-r", "k_r", "--wall")
-        else DIMENSIONS[dimensions[0]][1]
-    )
+    text = join_feet(str(given).strip())
+    is_small = "diameter" in flag or flag in ("--k-r", "k_r", "--wall")
+    example = "mm" if is_small else DIMENSIONS[dimensions[0]][1]
     match = re.fullmatch(r"([-+−]?[\d.,][\d.,\s']*(?:[eE][-+]?\d+)?)(?:/([1-9]\d*))?\s*(.*)", text)
     if not match:
         raise InputError(f'{flag} needs a number and a unit, such as "10 {example}", not {text!r}.')

@@ -1,21 +1,14 @@
 """The numbers of the columns in use, each with its unit, which may change from row to row."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from calib.data.advice import CellError
+from calib.data.advice import Question
 from calib.data.columns.names import NO_NAME, HeaderName
-from calib.data.columns.numbers import (
-    NUMBER_CHARACTERS,
-    Cells,
-    DoubtfulNumber,
-    parse_columns,
-    split_number,
-)
+from calib.data.columns.numbers import NUMBER_CHARACTERS, Cells, parse_columns, split_number
 from calib.data.columns.units import Unit, parse_unit
 from calib.data.columns.vocabulary import ROLES, bare, is_unit
 from calib.data.tables.table import Table
@@ -124,9 +117,9 @@ def read_parts(
             lambda place, index: table.locate(index, rows[place]),
             table.headers,
         )
-    except DoubtfulNumber as error:
-        error.column = error.key + table.column_offset
-        error.line = int(table.rows[rows[error.place]]) + table.line_offset - 1
+    except Question as error:  # which counts within the cells that it was given
+        error.column = (error.column or 0) + table.column_offset
+        error.line = int(table.rows[rows[error.line or 0]]) + table.line_offset - 1
         raise
     numbers = {index: np.full(len(is_open), np.nan) for index in split}
     for index in split:
@@ -155,24 +148,16 @@ def _evaluate(
 ) -> Floats:
     for index in formula.columns.values():
         if len(units := split[index][2]) > 1:
-            raise CellError(
-                f'the formula {formula.text} needs the column "{table.title(index)}" in one unit, '
-                f"and it has {' and '.join(units)}.",
-                column=index + table.column_offset,
-            )
+            raise table.ask(index, f"has {' and '.join(units)}, and a formula needs one unit.", {})
     values = evaluate(formula.tree, {name: numbers[i] for name, i in formula.columns.items()})
     is_defined = np.isfinite(values) & (table.reasons == "")
     return np.where(is_defined, values, np.nan)
 
 
 def _stopwatch(cells: Cells) -> Floats:
-    def seconds(cell: str) -> float:
-        match = re.fullmatch(STOPWATCH, cell)
-        if not match:
-            return np.nan
-        return 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))
-
-    return np.array([seconds(cell) for cell in cells.tolist()])
+    """Return the seconds in each cell, or NaN if it is not a stopwatch's reading."""
+    fields = pd.Series(cells, dtype=object).str.replace(",", ".").str.extract(f"^{STOPWATCH}$")
+    return np.asarray(fields.astype(float).fillna({0: 0.0}).to_numpy() @ [3600, 60, 1])
 
 
 def _row_units(

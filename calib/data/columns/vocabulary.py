@@ -10,7 +10,15 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Literal
 
-from calib.data.columns.names import NO_NAME, HeaderName, fold, key_of, lexicon, read_name
+from calib.data.columns.names import (
+    NO_NAME,
+    HeaderName,
+    fold,
+    key_of,
+    lexicon,
+    mentioned,
+    read_name,
+)
 from calib.data.columns.numbers import is_number, split_number
 from calib.data.columns.units import DIMENSIONS, normalise, parse_unit
 
@@ -125,6 +133,10 @@ LOSSES = (
     ("gradient",),
     ("tap",),
 )
+# Likewise to λ and to Re.
+FRICTIONS = tuple((x,) for x in ROLES if x.endswith(("friction_factor", "fanning")))
+REYNOLDS = (("reynolds",), ("lg_reynolds",))
+READINGS = {role for way in FLOWS + LOSSES for role in way}
 RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds", "pitot")
 IGNORE = "ignore"
 # What --column also accepts.
@@ -139,7 +151,7 @@ ALIASES = {
 _NO_UNIT = ("", "-", "–", "—", "1", "/", "dimensionless", "безразм.")
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _SCALED = re.compile(
-    r"(?i)[×*^/]|(?<![a-z])x ?[0-9]|[0-9] ?x\b|(?<![\w-])10{2,}\b|·10|[0-9]e-?[0-9]"
+    r"(?i)[×*^/]|\+ ?[0-9]|(?<![a-z])x ?[0-9]|[0-9] ?x\b|(?<![\w-])10{2,}\b|·10|[0-9]e-?[0-9]"
 )
 _STAMP = re.compile(
     r"\d+[-./]\d+[-./]\d+|\d+:\d\d|\d\d?[ -][^\W\d]{3,9}[ -]\d\d|[A-Za-z]{3,9} \d\d? \d{4}"
@@ -229,7 +241,7 @@ def read_header(header: str, below: str = "") -> Header:
             if role == "time" or (role in ROLES and ROLES[role].dimensions):
                 return Header(role, own_unit, said)
     rest = f"{name} {note}"
-    ends = {key for _, key in lexicon("qualifiers").mentions(rest)} & {"start", "end"}
+    ends = mentioned(rest, "qualifiers") & {"start", "end"}
     end = 1 if ends == {"start"} else 2 if ends == {"end"} else 0
     return Header(None, unit, HeaderName(end=end, fluid=fluid_in(rest)), _is_other(rest))
 
@@ -299,13 +311,13 @@ def _accepts(role: str, unit: str) -> bool:
 
 
 def _is_other(text: str) -> bool:
-    said = {key for _, key in lexicon("qualifiers").mentions(re.sub(r"(?i)\bu\b", " ", text))}
+    said = mentioned(re.sub(r"(?i)\bu\b", " ", text), "qualifiers")
     return bool(said & {"other", "error", "uncertainty"} or _SCALED.search(text))
 
 
 def fluid_in(text: str) -> str:
     """The fluid that a text mentions, or else nothing."""
-    return min((key for _, key in lexicon("fluids").mentions(text)), default="")
+    return min(mentioned(text, "fluids"), default="")
 
 
 @lru_cache(maxsize=16384)

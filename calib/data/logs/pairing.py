@@ -87,16 +87,15 @@ def pair_in_time(
     if not clocks and _SECOND_LOG not in table.about:
         return None
     timed = [role for role in (*measured, "temperature") if role in numbers]
-    clock_of = _assign_clocks(table, {role: places[role] for role in timed}, sorted(clocks))
+    assigned = _assign_clocks(table, {role: places[role] for role in timed}, sorted(clocks))
+    clock_of = {role: clocks[index] for role, index in assigned.items()}
     present = {role: np.isfinite(numbers[role]) for role in measured}
     filled = np.array(list(present.values()))
-    one_clock = all(
-        clocks[clock_of[role]].equals(clocks[clock_of[measured[0]]]) for role in measured
-    )
+    one_clock = all(clock_of[role].equals(clock_of[measured[0]]) for role in measured)
     if one_clock and filled.all(axis=0).sum() >= 0.6 * filled.any(axis=0).sum():
         return None
 
-    seconds = {role: _seconds(clocks[index], groups) for role, index in clock_of.items()}
+    seconds = {role: _seconds(clock, groups) for role, clock in clock_of.items()}
     channels = {role: _Channel.of(role, seconds[role], numbers[role]) for role in clock_of}
     anchor = max(reversed(measured), key=lambda role: round(np.log(channels[role].interval), 1))
     at, is_anchor = seconds[anchor], present[anchor] & np.isfinite(seconds[anchor])
@@ -115,7 +114,7 @@ def pair_in_time(
 
     count = int((reasons == "").sum())
     if not count:
-        raise InputError(_nothing_paired(channels, clocks, clock_of, anchor, allowed))
+        raise InputError(_nothing_paired(channels, clock_of, anchor, allowed))
     notes = [
         f"The instruments were logged at different times. The others are interpolated to the times "
         f"of {_named(anchor)}, from readings within {spell_duration(allowed)} (--time-tolerance): "
@@ -127,7 +126,7 @@ def pair_in_time(
             f"moved {spell_duration(abs(lag))} {'later' if lag > 0 else 'earlier'}. Check the "
             "time zones, and correct one column of times."
         )
-    return Paired(paired, clocks[clock_of[anchor]], reasons, notes)
+    return Paired(paired, clock_of[anchor], reasons, notes)
 
 
 def _assign_clocks(table: Table, places: Mapping[str, int], clocks: list[int]) -> dict[str, int]:
@@ -135,17 +134,15 @@ def _assign_clocks(table: Table, places: Mapping[str, int], clocks: list[int]) -
     boundary = int(table.about.get(_SECOND_LOG, 1)) - 1
     assigned = {}
     for role, place in places.items():
-        own = [index for index in clocks if (index < boundary) == (place < boundary)]
+        is_first = place < boundary
+        own = [index for index in clocks if (index < boundary) == is_first]
         if not own:
-            which = "first" if place < boundary else "second"
+            which = "first" if is_first else "second"
             raise InputError(
                 f"the {which} log has no column of times, so the two cannot be paired. "
                 'If it has one, name it, as in --column "Stamp=time".'
             )
-        times_lead = own[0] < min(
-            p for p in places.values() if (p < boundary) == (place < boundary)
-        )
-        if times_lead:
+        if own[0] < min(p for p in places.values() if (p < boundary) == is_first):  # times lead
             assigned[role] = max(index for index in own if index < place)
         else:
             assigned[role] = min((index for index in own if index > place), default=own[-1])
@@ -187,14 +184,18 @@ class _Channel:
     def interval(self) -> float:
         return float(np.median(np.diff(self.seconds)))
 
+    def around(self, at: Floats) -> tuple[Indices, Floats, Floats]:
+        """Return the next reading after each time, and the seconds since the last and until it."""
+        after = np.searchsorted(self.seconds, at).clip(1, len(self.seconds) - 1)
+        return after, np.abs(at - self.seconds[after - 1]), np.abs(self.seconds[after] - at)
+
     def read_at(self, at: Floats, limit: float) -> tuple[Floats, Mask, Mask]:
         """The values at these times, where none is near enough, and where they are jumping.
 
         A value is interpolated if the readings on both sides are within the limit. If only one is,
         it is taken as it stands.
         """
-        after = np.searchsorted(self.seconds, at).clip(1, len(self.seconds) - 1)
-        since, until = np.abs(at - self.seconds[after - 1]), np.abs(self.seconds[after] - at)
+        after, since, until = self.around(at)
         limit += 1e-3  # times are rounded
         nearest = self.values[np.where(since <= until, after - 1, after)]
         between = np.interp(at, self.seconds, self.values)
@@ -210,28 +211,19 @@ def _seconds(clock: pd.Series, groups: Indices | None) -> Floats:
 
 
 def _nothing_paired(
-    channels: Mapping[str, _Channel],
-    clocks: Mapping[int, pd.Series],
-    clock_of: Mapping[str, int],
-    anchor: str,
-    allowed: float,
+    channels: Mapping[str, _Channel], clocks: Mapping[str, pd.Series], anchor: str, allowed: float
 ) -> str:
-    others = [role for role in channels if role not in (anchor, "temperature")]
     at = channels[anchor].seconds
-    gaps = {}
-    for role in others:
-        times = channels[role].seconds
-        after = np.searchsorted(times, at).clip(1, len(times) - 1)
-        gaps[role] = np.median(np.minimum(np.abs(at - times[after - 1]), np.abs(times[after] - at)))
+    others = (role for role in channels if role not in (anchor, "temperature"))
+    gaps = {role: np.median(np.minimum(*channels[role].around(at)[1:])) for role in others}
     other = max(gaps, key=gaps.__getitem__)
     near = f"within {spell_duration(allowed)} of one of {_named(anchor)}"
     start = f"no reading of {_named(other)} is {near}. "
     if channels[other].seconds[0] < at[-1] and at[0] < channels[other].seconds[-1]:
         return start + f'To allow more, add --time-tolerance "{int(gaps[other]) + 1} s".'
     spans = [
-        f"{clock.min():%Y-%m-%d %H:%M} to {clock.max():%Y-%m-%d %H:%M} for {_named(role)}"
-        for role in (anchor, other)
-        for clock in [clocks[clock_of[role]]]
+        f"{clocks[x].min():%Y-%m-%d %H:%M} to {clocks[x].max():%Y-%m-%d %H:%M} for {_named(x)}"
+        for x in (anchor, other)
     ]
     return start + f"The logs do not overlap: {', and '.join(spans)}."
 

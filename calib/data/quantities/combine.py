@@ -1,24 +1,20 @@
-"""Several columns made into one quantity: repeated readings, and two gauges' pressures."""
+"""Several columns made into one quantity: repeat readings, or copies in other units."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.data.advice import Question, gaps_for
-from calib.data.columns.names import lexicon
-from calib.data.columns.survey import likelier_loss
+from calib.data.advice import Question
+from calib.data.columns.names import mentioned
 from calib.data.columns.units import settle_case
-from calib.data.columns.values import Column, Part
-from calib.data.properties import atmosphere
+from calib.data.columns.values import Part
 from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, Mask
 from calib.predict import FitWarning
-from calib.predict.sections import flow_area
 
-_SPEEDS = 3e-4, 300.0  # m/s: far wider than any pipe's, and far narrower than mega over milli
 _SAME, _SAME_IN_A_ROW = 0.02, 0.06  # between two columns of one quantity
 _REPEATED, _UNDER_ONE_HEADER = 0.1, 0.25  # between repeat readings, in the median
 _CLEAR = 5  # standard errors, which a mean of a few rows seldom passes by chance
@@ -28,10 +24,6 @@ _BY_DENSITY = {
     "pressure gradient": ("ratio", GRAVITY),
     "dynamic viscosity": ("kinematic viscosity", 1.0),
 }
-
-GAUGES = ("pressure_1", "pressure_2")
-_LEVEL = "they are taken to be level"
-_HEIGHTS = ("height_1", "height_2")
 
 
 @dataclass(frozen=True)
@@ -44,31 +36,15 @@ class Combined:
     warning: FitWarning | None = None
 
 
-def settle_prefix(table: Table, part: Part, diameter: Value | None) -> tuple[Part, str]:
+def settle_prefix(table: Table, part: Part) -> tuple[Part, str]:
     """Milli or mega, by the size of the numbers, for a unit such as ml/day; and a note of it."""
     if part.unit.other_factor is None:
         return part, ""
-    options, title = part.unit.readings(), part.column.title(table)
-    settled = [settle_case(part.unit, part.numbers)]
-    if part.column.role == "flow" and diameter is not None:
-        with np.errstate(all="ignore"):
-            speeds = np.abs(part.numbers) / flow_area(diameter.si)
-        fastest = np.quantile(speeds[np.isfinite(speeds)], 0.9) if np.isfinite(speeds).any() else 0
-        settled = [each for each in options if _SPEEDS[0] < fastest * each.factor < _SPEEDS[1]]
-    if not settled:
-        raise Question(
-            f'column "{title}": {part.written} could be millilitres (mL) or megalitres (ML), and '
-            "neither gives a speed that pipes have. Check the unit and the diameter.",
-            {"columns": {title: "flow:UNIT"}},
-            column=part.column.index + table.column_offset,
-        )
-    prefix = "mega" if settled[0].factor == max(each.factor for each in options) else "milli"
-    base, symbol = ("pascals", "Pa") if part.unit.dimension == "pressure" else ("litres", "L")
-    note = (
-        f'In "{title}", {part.written[: len(symbol) + 1]} is read as {prefix}{base} '
-        f"({'M' if prefix == 'mega' else 'm'}{symbol}), since only that gives plausible values."
-    )
-    return replace(part, unit=settled[0]), note
+    unit = settle_case(part.unit, part.numbers)
+    prefix = "mega" if unit.factor == max(part.unit.factor, part.unit.other_factor) else "milli"
+    base = "pascals" if unit.dimension == "pressure" else "litres"
+    note = f'"{part.column.title(table)}" is read in {prefix}{base}: its case does not say which.'
+    return replace(part, unit=unit), note
 
 
 def combine(table: Table, parts: Sequence[Part], density: Callable[[], Floats]) -> Combined:
@@ -163,8 +139,7 @@ def _allowed_between_repeats(table: Table, parts: Sequence[Part]) -> float | Non
     if len({part.unit for part in parts}) > 1:
         return None
     headers = [table.headers[column.index] for column in columns if not column.is_mapped]
-    words = lexicon("quantities")
-    if len({text for text in headers if ("quantities", "series") in words.mentions(text)}) > 1:
+    if len({text for text in headers if "series" in mentioned(text, "quantities")}) > 1:
         return None  # "Pipe 1" and "Pipe 2" are no repeats
     if all(column.is_mapped or column.index in table.parents for column in columns):
         return _UNDER_ONE_HEADER
@@ -210,101 +185,4 @@ def _disagreement(table: Table, parts: Sequence[Part], values: Floats, place: in
         f"{problem} Give one its role, and the other the role ignore.",
         {"columns": {column.title(table): "ROLE" for column in (first, other)}},
         column=other.index + table.column_offset,
-    )
-
-
-def _loss(values: Mapping[str, Value], weight: Floats) -> Floats:
-    first, second = (
-        values[role].si / weight if values[role].dimension == "pressure" else values[role].si
-        for role in GAUGES
-    )
-    if all(role in values for role in _HEIGHTS):
-        return first - second + values["height_1"].si - values["height_2"].si
-    return first - second
-
-
-def on_one_datum(
-    values: Mapping[str, Value], rate: Floats, weight: Floats
-) -> tuple[dict[str, Value], str]:
-    """The gauges, both absolute if one is absolute and one is not; and a note.
-
-    `weight` is the fluid's ρg.
-    """
-    first, second = (values[role] for role in GAUGES)
-    if first.datum == second.datum:
-        return {}, ""
-    air, words = atmosphere(values)
-    low = GAUGES[first.datum != "gauge" and second.datum != "absolute"]
-    step = air / weight if values[low].dimension == "length" else air
-    raised = {**values, low: replace(values[low], si=values[low].si + step)}
-    why = ""
-    if not (first.datum and second.datum):
-        better = likelier_loss(rate, _loss(values, weight), _loss(raised, weight))
-        if better != 1:
-            datum = first.datum or second.datum
-            note = f"Only one pressure is marked as {datum}, and both are taken to be."
-            same = {role: replace(values[role], datum=datum) for role in GAUGES}
-            return same, note if better is None else ""
-        why = ", as the readings show"
-    absolute = {role: replace(raised[role], datum="absolute") for role in GAUGES}
-    return absolute, f"One pressure is absolute and one is gauge{why}. They differ by {words}."
-
-
-def absolute_for_gas(values: Mapping[str, Value], title: str) -> tuple[dict[str, Value], str]:
-    """A gas line's pressures. Its density depends on the atmosphere's, so that is not assumed."""
-    if values["pressure_1"].datum != "gauge":
-        return {}, ""
-    if "atmosphere" not in values:
-        raise Question(
-            f'column "{title}" is a gauge pressure, but a gas needs absolute pressures.',
-            gaps_for("atmosphere"),
-        )
-    air, words = atmosphere(values)
-    absolute = {role: Value(values[role].si + air, "pressure", "absolute") for role in GAUGES}
-    return absolute, f"The gauge pressures are made absolute with {words}."
-
-
-def heights_to_add(
-    table: Table,
-    values: Mapping[str, Value],
-    gauges: Sequence[Column],
-    rate: Floats,
-    weight: Floats,
-) -> tuple[dict[str, Value], str]:
-    """The heights that change, which are nothing for a piezometric head; and a note."""
-    heads = {
-        height: gauge
-        for height, role, gauge in zip(_HEIGHTS, GAUGES, gauges, strict=True)
-        if gauge.role.startswith("head")
-        and (values[role].dimension == "length" or gauge.is_mapped or gauge.name.includes_height)
-    }
-    given = [role for role in _HEIGHTS if role in values]
-    if not given:
-        level = "a reading at rest gives the difference" if (rate == 0).any() else _LEVEL
-        return {}, "" if len(heads) == 2 else f"The gauges have no heights, so {level}."
-    without = dict.fromkeys(heads, Value(np.asarray(0.0), "length"))
-    included = "The heads are piezometric: they include the elevations, which are not added"
-    is_certain = all(gauge.is_mapped or gauge.name.includes_height for gauge in heads.values())
-    if heads and is_certain and {*given, *heads} == set(_HEIGHTS):
-        return without, f"{included}."
-    if len(given) == 1:
-        raise Question("only one gauge has a height.", gaps_for(*set(_HEIGHTS) - set(given)))
-    plain, raised = _loss({**values, **without}, weight), _loss(values, weight)
-    if not (np.abs(raised - plain) > 1e-3 * np.abs(plain)).any():
-        return without, ""
-    better = likelier_loss(rate, plain, raised)
-    if not heads and (better is None or values["height_1"].si.ndim == 0):
-        return {}, ""  # they were stated for these gauges
-    evidence = "since only then does the loss fall to nothing with the flow."
-    if better == 0:
-        return without, f"{included}, {evidence}"
-    if better == 1:
-        return {}, f"The elevations are added to the heads, {evidence}"
-    titles = " and ".join(f'"{gauge.title(table)}"' for gauge in heads.values())
-    raise Question(
-        f"the readings do not show whether the heads {titles} include the elevations. If they "
-        "do, the roles are head_1 and head_2; if they are measured from each tapping, pressure_1 "
-        "and pressure_2.",
-        {"columns": {gauge.title(table): "ROLE" for gauge in heads.values()}},
-        column=gauges[0].index + table.column_offset,
     )

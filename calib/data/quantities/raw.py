@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from calib.data import fluids
-from calib.data.advice import Question, ask_for, gaps_for
-from calib.data.columns.names import NO_NAME, lexicon
+from calib.data.advice import Question, gaps_for
+from calib.data.columns.names import NO_NAME, mentioned
 from calib.data.columns.survey import power_law
-from calib.data.columns.units import Unit, is_mercury, parse_unit
+from calib.data.columns.units import SIZES, Unit, is_mercury, parse_unit
 from calib.data.columns.values import Column, Part
 from calib.data.properties import atmosphere
 from calib.data.quantities.combine import combine
@@ -20,7 +20,13 @@ from calib.laws.law import GRAVITY, Floats
 from calib.predict.records import Tap
 from calib.predict.sections import flow_area
 
+Density = Callable[[], Floats]  # which asks for it if it is not known
+
 _MOST_COEFFICIENT = 1.5  # that of a diffuser, given on the hydrant's own outlet, may pass 1
+PUMPER_BORE = 0.0995  # m: an outlet of 4 in, or of 100 mm, and any larger one may be a pumper's
+# NFPA 291's coefficients for pumper outlets: pitot pressures in psi, and factors on the flow.
+_PUMPER_FACTORS = (2, 3, 4, 5, 6, 7), (0.97, 0.92, 0.89, 0.86, 0.84, 0.83)
+_PSI = SIZES["psi"].factor
 _ROOM = np.asarray(293.15)  # K
 _MERCURY = 13595.1 * GRAVITY  # Pa/m, as in the unit mmHg
 
@@ -29,9 +35,7 @@ def _one(table: Table, parts: Sequence[Part], notes: list[str]) -> Part:
     """The repeats of one raw reading, or its rows in several units, as one part in SI."""
 
     def no_density() -> Floats:
-        raise InputError(
-            f'the column "{parts[0].column.title(table)}" mixes lengths and pressures.'
-        )
+        raise table.ask(parts[0].column.index, "mixes lengths and pressures.", {})
 
     found = combine(table, parts, no_density)
     notes.append(found.note)
@@ -122,13 +126,6 @@ def manometer_factor(
     is_gas = np.nanmedian(density) < 100
     if fluid == "water" and not is_gas and column.name.fluid == "water":
         fluid = "air"  # a "water manometer" on a water pipe has air above its legs
-    if fluid in ("", "unlisted"):
-        raise Question(
-            f'column "{column.title(table)}" is read from a manometer whose fluid is not known. '
-            "Give its name or its density, or air for an inverted manometer.",
-            gaps_for("manometer_fluid"),
-            column=column.index + table.column_offset,
-        )
     factor = np.abs(_density(fluid, values) / density - 1)
     name = fluid.replace("_", " ") if isinstance(fluid, str) else f"a fluid of {fluid:g} kg/m³"
     if not np.nanmedian(factor) > 0.01:
@@ -166,13 +163,10 @@ def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bo
     """Refuse a manometer's fluid that nothing uses, and point out mmHg that may need one."""
     heights = [c for c in losses if parse_unit(c.written, ("length",)) or is_mercury(c.written)]
     if is_fluid_named:
-        problem = "--manometer-fluid is for a manometer's readings, and none are in use."
-        if not heights:
-            raise InputError(f'{problem} Name them, as in --column "COLUMN=manometer:UNIT".')
         raise Question(
-            f"{problem} If a loss is the difference of its legs, that column's role is manometer.",
-            {"columns": {column.title(table): "ROLE:UNIT" for column in heights}},
-            column=heights[0].index + table.column_offset,
+            "--manometer-fluid is for a manometer's readings, and none are in use. If a column is "
+            "the difference of its legs, its role is manometer.",
+            {"columns": {column.title(table): "ROLE:UNIT" for column in losses}},
         )
     if not heights or not is_mercury(heights[0].written):
         return ""
@@ -182,36 +176,41 @@ def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bo
     )
 
 
-def _in_metres(part: Part, density: Callable[[], Floats]) -> Floats:
+def _in_metres(part: Part, density: Density) -> Floats:
     return part.si / (density() * GRAVITY) if part.unit.dimension == "pressure" else part.si
 
 
 def pitot_flow(
-    parts: Sequence[Part], values: Mapping[str, Value], density: Callable[[], Floats]
+    parts: Sequence[Part], values: Mapping[str, Value], density: Density, is_pumper: bool
 ) -> list[Part]:
-    """Q = c·(πd²/4)·√(2gh), for a jet whose velocity head is h."""
+    """Return Q = c·(πd²/4)·√(2gh), for a jet whose velocity head is h.
+
+    With `is_pumper` it is corrected for a pumper outlet, whose jet does not fill it evenly. Among
+    outlets of several sizes, only the large ones are.
+    """
     if len({part.column for part in parts}) > 1:
         raise InputError(
             "there are several pitot columns, which may be repeats or several open outlets. Give "
             "one, or a column of the total flow."
         )
-    for role in ("nozzle", "nozzle_coefficient"):
-        if role not in values:
-            raise ask_for(role, "a pitot reading")
     coefficient, area = values["nozzle_coefficient"].si, flow_area(values["nozzle"].si)
     if np.any(coefficient > _MOST_COEFFICIENT):
         raise InputError(
             f"a nozzle's coefficient is about 0.7 to 1, not {np.nanmax(coefficient):g}."
         )
-    speeds = (np.sqrt(2 * GRAVITY * _in_metres(part, density)) for part in parts)
-    return [
-        Part(part.column, coefficient * area * speed, unit=Unit("flow", 1.0))
-        for part, speed in zip(parts, speeds, strict=True)
-    ]
+    flows, bore = [], values["nozzle"].si
+    for part in parts:
+        head = _in_metres(part, density)
+        flow = coefficient * area * np.sqrt(2 * GRAVITY * head)
+        if is_pumper:
+            factor = np.interp(head * density() * GRAVITY / _PSI, *_PUMPER_FACTORS)
+            flow = np.where(bore >= min(PUMPER_BORE, np.nanmax(bore)), flow * factor, flow)
+        flows.append(Part(part.column, flow, unit=Unit("flow", 1.0)))
+    return flows
 
 
 def tap_heads(
-    table: Table, parts: Sequence[Part], density: Callable[[], Floats]
+    table: Table, parts: Sequence[Part], density: Density
 ) -> tuple[tuple[Tap, ...], Floats]:
     """The taps from upstream down, and a line of heads for each."""
     columns = sorted(dict.fromkeys(p.column for p in parts), key=lambda c: c.position or 0.0)
@@ -219,8 +218,7 @@ def tap_heads(
     heads = np.array([np.fmax.reduce(each) for each in own])  # a row is in one unit only
     taps = tuple(Tap(name=c.title(table), position=c.position or 0.0) for c in columns)
     # "Head loss at 2 m" is counted from the inlet, and so rises along the pipe.
-    said = lexicon("quantities").mentions(taps[-1].name)
-    return taps, -heads if ("quantities", "head_loss") in said else heads
+    return taps, -heads if "head_loss" in mentioned(taps[-1].name, "quantities") else heads
 
 
 def grade_lines(positions: Floats, heads: Floats) -> tuple[Floats, Floats]:

@@ -1,37 +1,36 @@
 """The rig as labelled cells give it, and the properties of a fluid that is named."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.numbers import readings
+from calib.data.columns.survey import Survey
 from calib.data.columns.units import parse_unit, settle_case
 from calib.data.columns.vocabulary import ROLES, STATED_ROLES
-from calib.data.properties import fluid_key
+from calib.data.properties import PROPERTIES, fluid_key, is_waters
 from calib.data.settings import Value
 from calib.data.tables.table import Statement, Table
+from calib.laws.law import Floats
 from calib.predict import FitWarning
 
-# What liquid water has between 0 and 100 °C, in SI.
-_OF_WATER = {
-    "density": (955.0, 1005.0),
-    "dynamic viscosity": (0.27e-3, 1.85e-3),
-    "kinematic viscosity": (0.28e-6, 1.85e-6),
-}
-_PREFIX_SLIPS = 1e3 ** np.arange(-3, 4)  # by which a value in the wrong unit is off
+_PREFIX_SLIPS = (1e-9, 1e-6, 1e-3, 1e3, 1e6, 1e9)  # by which a value in the wrong unit is off
 # Below hydrogen's and mercury's, which are the least that fluids in pipes have.
 _LEAST = {"dynamic viscosity": 5e-6, "kinematic viscosity": 5e-8}
 
 
 @dataclass
 class Facts:
-    """What labelled cells give, the statements that were used, and why any other was not."""
+    """What labelled cells give, the statements that were used, and why any other was not.
+
+    `unread` are the statements with text left over, of quantities that no other cell gives.
+    """
 
     values: dict[str, Value] = field(default_factory=dict)
     used: list[Statement] = field(default_factory=list)
+    unread: list[Statement] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[FitWarning] = field(default_factory=list)
 
@@ -51,27 +50,30 @@ def named_in_cells(table: Table, role: str) -> Statement | None:
     return next(iter(found.values()), None)
 
 
-def read_facts(
-    table: Table, wanted: Collection[str], fluid: str, decimal: str | None, has_commas: bool
-) -> Facts:
+def read_facts(survey: Survey, wanted: Collection[str], fluid: str, decimal: str | None) -> Facts:
     """The wanted quantities that labelled cells give. One among the rows holds from there down."""
+    table, has_commas = survey.table, survey.has_decimal_commas()
     facts, lines = Facts(), table.rows + table.line_offset - 1
     for role in (role for role in STATED_ROLES if role in wanted):
-        found = []
+        found, partial = [], []
         for each in table.statements:
             if each.role != role or each.fluid not in ("", fluid):
                 continue
             if isinstance(value := value_of(each, decimal, has_commas), Value):
                 found.append((each, value))
+            elif each.is_partial:
+                partial.append(each)
             else:
                 facts.notes.append(f"Cell {each.cell} is not used for the {role}: {value}.")
                 if role in ("density", "viscosity"):
                     facts.warnings.append(about_unused([each]))
         found = [(s, value) for s, value in found if value.dimension == found[0][1].dimension]
+        facts.unread += [each for each in partial if each.heads_rows or not found][:1]
+        facts.notes += [f'Cell {s.cell} is not used: "{s.text}".' for s in partial if found]
         if not found:
             continue
-        heads = [(s, value) for s, value in found if _heads_rows(table, s, lines)]
-        rest = [float(value.si) for s, value in found if not _heads_rows(table, s, lines)]
+        heads = [(s, value) for s, value in found if s.heads_rows]
+        rest = [float(value.si) for s, value in found if not s.heads_rows]
         if not np.allclose(rest, rest[:1], rtol=1e-3, atol=0):
             cells = " and ".join(f"{each} in {each.cell}" for each, _ in found)
             facts.notes.append(f"The sheet gives more than one {role}: {cells}.")
@@ -86,37 +88,30 @@ def read_facts(
     return facts
 
 
-def meant_for_water(table: Table, decimal: str | None) -> list[Statement]:
-    """The cells of density and viscosity, if all are water's but for a prefix of their unit."""
-    cells = [each for each in table.statements if each.role in ("density", "viscosity")]
-    for value in (value_of(each, decimal or ".", False) for each in cells):
-        if isinstance(value, Value):
-            low, high = _OF_WATER[value.dimension]
-            if not np.any((value.si * _PREFIX_SLIPS > low) & (value.si * _PREFIX_SLIPS < high)):
-                return []
-    return cells
+def is_water_in_wrong_unit(values: Mapping[str, Value], kelvin: Floats) -> bool:
+    """Return whether the density and viscosity are water's, once a prefix of a unit is mended."""
+    wrong = [r for r in PROPERTIES & values.keys() if not is_waters(r, values[r], kelvin)]
+    mended = (
+        any(is_waters(r, replace(values[r], si=values[r].si * x), kelvin) for x in _PREFIX_SLIPS)
+        for r in wrong
+    )
+    return bool(wrong) and all(mended)
 
 
 def about_unused(cells: Sequence[Statement]) -> FitWarning:
     named = " and ".join(f"the {each.role} of {each} in cell {each.cell}" for each in cells)
     return FitWarning(
         "unused_cell",
-        f"Left out: {named}, with which the readings cannot be used. Check the unit there. If the "
-        "fluid is not water, give --fluid, or --density and --viscosity.",
+        f"Left out: {named}, which no fluid has, or which is water's in another unit. Check "
+        "the unit there. If the fluid is not water, give --fluid, or --density and --viscosity.",
     )
-
-
-def _heads_rows(table: Table, statement: Statement, lines: NDArray[np.int64]) -> bool:
-    """Whether it stands among the rows, on a line without readings."""
-    if statement.sheet or not lines[0] <= statement.line < min(table.extent.bottom, lines[-1]):
-        return False
-    row = table.cells[np.searchsorted(lines, statement.line)]
-    return not any(cell[:1].isdecimal() for cell in row.tolist())
 
 
 def value_of(statement: Statement, decimal: str | None, has_commas: bool) -> Value | str:
     """The statement in SI, or why it cannot be used."""
     role = ROLES[statement.role]
+    if statement.is_partial:
+        return "it has text left over"
     if (unit := parse_unit(statement.unit or "-", role.dimensions)) is None:
         return "it has no unit"
     text, _, denominator = statement.value.partition("/")

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calib.data.advice import CellError, Question
+from calib.data.advice import Question
 from calib.data.columns.names import key_of
-from calib.data.columns.numbers import Cells
+from calib.data.columns.numbers import Cells, without_end_zeros
 from calib.data.columns.roles import find_column, list_columns
 from calib.data.columns.survey import MOST_COLUMNS
 from calib.data.columns.times import DAY, Times, looks_like_clock, parse_times, past_midnight
@@ -53,6 +53,14 @@ class Labels:
 def as_series(cells: Cells) -> pd.Series:
     texts = cells.astype(object) if (cells != "").any() else np.full(len(cells), "", object)
     return pd.Series(texts, dtype=object, copy=False)
+
+
+def _as_label(table: Table, index: int) -> pd.Series:
+    """Return a column's text, with the spellings of one number, such as 25 and 25.0, made one."""
+    codes, texts = pd.factorize(table.cells[:, index].astype(object))
+    is_measured, first = bool(table.header(index).unit or table.units[index]), dict[str, str]()
+    spelled = [first.setdefault(without_end_zeros(text, is_measured), text) for text in texts]
+    return pd.Series(np.array(spelled, object)[codes], dtype=object)
 
 
 def spare_labels(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
@@ -106,8 +114,7 @@ def read_labels(
         # Turning a long column into Python's strings is slow, and a label may have done it.
         same = [name for name in frame if find_column(table, name) == by_role["series"]]
         is_done = bool(same) and same[0] not in marks
-        cells = table.cells[:, by_role["series"]]
-        series = texts[same[0]] if is_done else whole_blocks(as_series(cells))
+        series = texts[same[0]] if is_done else whole_blocks(_as_label(table, by_role["series"]))
     return Labels(texts, used, series, clocks, notes)
 
 
@@ -168,7 +175,7 @@ def _read_texts(
         if index is None and name in columns:
             index = columns[name]
         if index is not None:
-            labels[name] = as_series(table.cells[:, index])
+            labels[name] = _as_label(table, index)
             used.append(index)
             nothing = np.full(len(labels[name]), np.nan)
             known = dated.get(index) or parse_times(table.cells[:, index], nothing, "", None)
@@ -220,20 +227,11 @@ def mark_other_rows(table: Table, parts: Sequence[Part], reasons: Cells) -> None
     indices = list(dict.fromkeys(part.column.index for part in parts))
     empty = np.flatnonzero(np.isnan(stacked).all(axis=0) & (reasons == ""))
     texts = [table.cells[empty, index].tolist() for index in indices]
-    known: dict[tuple[str, ...], bool] = {}
-    for place, cells in zip(empty.tolist(), zip(*texts, strict=True), strict=True):
-        if cells not in known and len(known) < _MOST_KINDS:
-            known[cells] = _is_heading(table, indices, cells)
-            is_header = len(cells) > 1 and all(map(recognise, cells[:2]))
-            if is_header and not known[cells] and np.isfinite(stacked[:, place:]).any():
-                line = int(table.rows[place]) + table.line_offset
-                raise CellError(
-                    f"line {line} starts a second table with other headers. Give each table a "
-                    "file or a sheet of its own.",
-                    line - 1,
-                )
-        if known.get(cells):
-            reasons[place] = HEADING
+    rows = list(zip(*texts, strict=True))
+    headings = {
+        x for x in list(dict.fromkeys(rows))[:_MOST_KINDS] if _is_heading(table, indices, x)
+    }
+    reasons[empty[[cells in headings for cells in rows]]] = HEADING
     whole = np.flatnonzero(np.isfinite(stacked[:2]).all(axis=0))
     if len(whole) > 3 and all(
         np.isclose(x[whole[:-1]].sum(), x[whole[-1]], 1e-3, 0) for x in stacked[:2]
@@ -259,17 +257,10 @@ def mark_gaps(table: Table, parts: Sequence[Part], numbers: Floats, reasons: Cel
     columns = [part.column for part in sorted(parts, key=lambda p: np.isfinite(p.numbers).any())]
     index, title = columns[0].index, columns[0].title(table)
     if np.isnan(numbers).all():
-        place = int(np.argmax(gaps))
-        cell = str(table.cells[place, index])[:30]
         if columns[0].formula:
-            raise table.fault(index, place, f"the formula {title} has no value here or below.")
-        what = f"{cell!r} is not a number" if cell else "the cell is empty"
-        raise table.fault(
-            index,
-            place,
-            f"{what}, and no cell below it is a number with a known unit. To do without the "
-            f'column, add --column "{title}=ignore".',
-        )
+            raise InputError(f"the formula {title} has no value in any row.")
+        advice = f' with a known unit. To do without the column, add --column "{title}=ignore"'
+        raise table.without_numbers(index, int(np.argmax(gaps)), advice)
     if columns[0].formula:
         reasons[gaps] = f"the formula {title[:60]} has no value"
         return

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from calib._words import some
-from calib.data.advice import Question, add_context, gaps_for
+from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import phrases
 from calib.data.columns.roles import mentioned_headers
 from calib.data.columns.survey import Survey, loss_of, rate_of
@@ -33,7 +33,7 @@ _ROUNDING = 0.02  # by which a column that was computed from another may stray f
 # another are often sittings, between which the water warms. Side by side they are often pipes.
 _BETWEEN_SITTINGS, _SIDE_BY_SIDE = 0.04, 0.005
 _STANDARD_ERRORS = 4  # of that difference, which chance seldom exceeds
-_SURELY_DIFFERENT = 0.25  # however few and scattered the rows are
+_SURELY_DIFFERENT = 0.1  # however few and scattered the rows are
 
 TABLE, ALL = "table", "all"
 _MOST_LISTED = 12
@@ -42,7 +42,7 @@ _MOST_LISTED = 12
 def has_measurements(table: Table, settings: ReadSettings) -> bool:
     """Whether its columns make a measurement, perhaps once their units are known."""
     try:
-        return bool(plan(Survey(table), settings)[1])
+        return bool(plan(Survey(table), settings)[1][0].needed)
     except InputError:
         return False
 
@@ -90,6 +90,8 @@ def are_one_pipe(parts: Sequence[Measurements], tables: Sequence[Table]) -> bool
 
     The curve is a line or parabola of ln(λ/λ_smooth) in ln Re, with a level for each table.
     Laminar rows are alike in all pipes, so only turbulent ones are compared if there are any.
+    Nothing then shows that a laminar table is of the same pipe as a turbulent one. Nor does it for
+    tables side by side that share no range of Re.
     """
     parts = [part.usable() for part in parts if part.is_usable.any()]
     if len({float(np.median(part["diameter"])) for part in parts if "diameter" in part}) > 1:
@@ -97,11 +99,15 @@ def are_one_pipe(parts: Sequence[Measurements], tables: Sequence[Table]) -> bool
     if len(parts) < 2 or not all("reynolds" in part for part in parts):
         return len(parts) < 2 or len({table.caption for table in tables[1:]} - {""}) == 0
     turbulent = [part.take(part["reynolds"] >= TURBULENT_FROM) for part in parts]
+    has_one_header = len({(table.line_offset, table.column_offset) for table in tables}) == 1
+    if not has_one_header and 0 < sum(len(part) > 0 for part in turbulent) < len(parts):
+        return False
     parts = [part for part in turbulent if len(part)] or parts
     reynolds, friction = (
         np.concatenate([part[name] for part in parts]) for name in ("reynolds", "friction_factor")
     )
-    excess = np.log(friction / friction_factor(reynolds, prandtl_smooth))
+    usual = 1.0 if parts[0].fitting else friction_factor(reynolds, prandtl_smooth)
+    excess = np.log(friction / usual)
     along = np.log(reynolds) - np.log(reynolds).mean()
     of_table = np.repeat(np.eye(len(parts)), list(map(len, parts)), axis=0)
     degree = int(np.clip(len(along) - len(parts) - 3, 1, 2))
@@ -114,7 +120,9 @@ def are_one_pipe(parts: Sequence[Measurements], tables: Sequence[Table]) -> bool
     by_chance = _STANDARD_ERRORS * scatter * np.linalg.norm(solver[high] - solver[low])
     is_stacked = len({table.extent.top for table in tables}) == len(tables)
     allowed = max(by_chance, _BETWEEN_SITTINGS if is_stacked else _SIDE_BY_SIDE)
-    return bool(fitted[high] - fitted[low] < min(allowed, _SURELY_DIFFERENT))
+    overlap = max(x["reynolds"].min() for x in parts) <= min(x["reynolds"].max() for x in parts)
+    is_close = fitted[high] - fitted[low] < min(allowed, _SURELY_DIFFERENT)
+    return bool(is_close and (is_stacked or overlap))
 
 
 def sheets_with_tables(
@@ -210,9 +218,8 @@ def read_tables(
         try:
             data = interpret(tables[place], replace(source, line_offset=offset), settings, labels)
         except InputError as error:
-            if len(tables) > 1 and wanted in (None, ALL):
-                add_context(error, f"table {place + 1}: ")
-            raise
+            is_one_of_many = len(tables) > 1 and wanted in (None, ALL)
+            raise error.about(f"table {place + 1}") if is_one_of_many else error from None
         name = pd.Series(names[place], data.table.index, object) if by_table else None
         return replace(data, labels=data.labels.assign(**dict.fromkeys(by_table, name)))
 
@@ -224,9 +231,7 @@ def read_tables(
 
     is_figure = all(table.headers[:2] == ["X", "Y"] for table in tables)
     if wanted == ALL or by_table or is_figure:
-        return _join(
-            [read_one(place) for place in range(len(tables))], tables, names, as_series=True
-        )
+        return _join(list(map(read_one, range(len(tables)))), tables, names, as_series=True)
     question = Question(
         f"the sheet holds {len(tables)} tables: {list_tables(tables)}. Choose one; or fit each "
         "with --by table, or pool them with --table all.",
@@ -235,15 +240,15 @@ def read_tables(
     places = [place for place, table in enumerate(tables) if has_measurements(table, settings)]
     try:
         parts = [read_one(place) for place in places or [0]]
-    except InputError as error:
+    except Question as error:
         if all(each.headers == tables[0].headers and not each.caption for each in tables[1:]):
             raise  # they may be the pages of one table
-        if isinstance(error, Question):
-            question.include(error)
-            question.listing = error.listing
+        question.include(error)
+        question.listing = error.listing
         raise question from None
     kept = [tables[place] for place in places]
     if not are_one_pipe(parts, kept):
+        question.listing = parts[0].listing
         raise question
     data = parts[0]
     if len(parts) > 1:
@@ -292,14 +297,11 @@ def _join(
         items = [item for part in parts for item in part.reading.get(key, ())]
         return list({repr(item): item for item in items}.values())
 
+    stated = [part.reading["stated"].items() for part in parts]
     reading = {
         **first.reading,
         **{key: gathered(key) for key in ("columns", "unused_columns", "labelled_cells", "notes")},
-        "stated": {
-            role: value
-            for role, value in first.reading["stated"].items()
-            if all(part.reading["stated"].get(role) == value for part in parts)
-        },
+        "stated": dict(x for x in stated[0] if all(x in each for each in stated)),
         "layout": f"{len(tables)} tables: {list_tables(tables)}",
     }
     return replace(

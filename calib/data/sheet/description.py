@@ -1,35 +1,21 @@
-"""How a table was understood, as the fit file records it, and where a flag contradicts it."""
+"""How a table was understood, as the fit file records it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from calib.data.columns.shown import units_of
-from calib.data.columns.survey import Survey
-from calib.data.columns.units import parse_unit
-from calib.data.columns.values import Column, Part
+from calib.data.columns.values import Part
 from calib.data.columns.vocabulary import ROLES
-from calib.data.properties import fluid_key
-from calib.data.quantities.rig import Facts, value_of
-from calib.data.settings import ReadSettings, Value
-from calib.data.sheet.questions import signal_in
-from calib.data.sheet.routes import Route
-from calib.data.tables.table import Table
-from calib.predict import FitWarning
-
-_TOLERANCE = {name: role.tolerance for name, role in ROLES.items() if role.tolerance}
+from calib.data.quantities.rig import Facts
+from calib.data.settings import ReadSettings
+from calib.data.sheet.specification import Specification
 
 
 def describe(
-    table: Table,
-    columns: Sequence[Column],
-    parts: Sequence[Part],
-    label_columns: Sequence[int],
-    settings: ReadSettings,
-    facts: Facts,
-    notes: Sequence[str],
+    spec: Specification, parts: Sequence[Part], label_columns: Sequence[int], notes: Sequence[str]
 ) -> dict[str, Any]:
+    """Return the record of the columns and cells that were used, and of those that were not."""
+    table, columns, settings, facts = spec.survey.table, spec.columns, spec.settings, spec.facts
     entries = {
         (index, ""): {"column": table.title(index), "role": "label", "unit": "", "why": "a flag"}
         for index in label_columns
@@ -57,6 +43,10 @@ def describe(
         if each.role in settings.given and each.fluid in ("", "water"):
             role = each.role.replace("_", " ")
             notes.append(f"The flag for the {role} replaces {each} in cell {each.cell}.")
+        elif each.role == "length" and any(column.position is not None for column in columns):
+            notes.append(f"The taps' positions give the length, not {each} in cell {each.cell}.")
+    said = {each.cell: each.text for each in facts.used if each.text}
+    notes += [f'The whole of cell {cell} is "{text}".' for cell, text in said.items()]
     labelled = [{"cell": each.cell, "role": each.role, "text": str(each)} for each in facts.used]
     constant = {role: value for role, value in facts.values.items() if value.si.ndim == 0}
     return {
@@ -79,52 +69,3 @@ def written_units(parts: Sequence[Part], facts: Facts, settings: ReadSettings) -
     if settings.section:
         by_kind["diameter"] = str(settings.given["section"]).split()[-1]
     return units_of({kind: text for kind, text in by_kind.items() if kind})
-
-
-def conflicts(
-    survey: Survey, columns: Sequence[Column], route: Route, settings: ReadSettings
-) -> Iterator[FitWarning]:
-    flags, fluid = settings.stated, settings.fluid.name or "water"
-    found = [
-        f"The value given (--{role.replace('_', '-')}) differs from the {role} of {words}"
-        for role, value, words in _said_by_sheet(survey, columns, fluid, settings.file.decimal)
-        if role in flags
-        and role in route.optional
-        and value.dimension == flags[role].dimension
-        and not np.allclose(value.si, flags[role].si, _TOLERANCE[role], 0)
-    ]
-    found += [
-        f"The fluid given (--fluid) differs from {each.value} in cell {each.cell}"
-        for each in survey.table.statements
-        if each.role == "fluid" and settings.fluid.name and fluid_key(each.value) != fluid
-    ]
-    found += [
-        f'--column takes the raw signal "{column.title(survey.table)}" for {column.written}'
-        for column in columns
-        if column.is_mapped
-        and column.written
-        and not column.formula
-        and signal_in(survey, column.index)
-    ]
-    for words in found:
-        yield FitWarning("contradicts_sheet", f"{words}. The one given is used: check both.")
-
-
-def _said_by_sheet(
-    survey: Survey, columns: Sequence[Column], fluid: str, decimal: str | None
-) -> Iterator[tuple[str, Value, str]]:
-    """Each quantity of the rig that a cell or a column gives, with its value and where it is."""
-    for each in survey.table.statements:
-        is_of_rig = each.role in _TOLERANCE and each.fluid in ("", fluid)
-        if is_of_rig and isinstance(value := value_of(each, decimal, False), Value):
-            yield each.role, value, f"{each} in cell {each.cell}"
-    for column in columns:
-        if column.role not in _TOLERANCE or column.formula or column.name.fluid not in ("", fluid):
-            continue
-        unit = parse_unit(column.written, ROLES[column.role].dimensions)
-        if unit and len(numbers := survey.finite(column.index)):
-            # A column may wander a little, as a temperature does, or hold several pipes' sizes.
-            ends = np.unique(np.quantile(numbers, [0.25, 0.75], method="nearest"))
-            words = f"{' to '.join(f'{end:g}' for end in ends)} {column.written}"
-            place = f'in the column "{column.title(survey.table)}"'
-            yield column.role, Value(unit.to_si(ends), unit.dimension), f"{words} {place}"

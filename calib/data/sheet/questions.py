@@ -1,36 +1,33 @@
-"""What to ask when a column, a unit or a size of the rig is missing.
-
-Nothing here looks at how the numbers behave. A question says what the headers leave open, and
-which routes suit the kinds of column that there are.
-"""
+"""The check of a column specification: all that it leaves open, as one question for the user."""
 
 import re
 from collections.abc import Iterator, Sequence
 
-from calib.data.advice import Question, ask_for, merge
+import numpy as np
+
+from calib.data import properties
+from calib.data.advice import Question, ask_for, gaps_for, merge
 from calib.data.columns.numbers import split_number
 from calib.data.columns.roles import has_unit
-from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, spare_columns
+from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, sampled, spare_columns, unit_of
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import Column
-from calib.data.columns.vocabulary import FLOWS, IGNORE, LOSSES, ROLES, TEXT_ROLES
-from calib.data.quantities.rig import read_facts
-from calib.data.settings import ReadSettings
-from calib.data.sheet.routes import FRICTIONS, REYNOLDS, Route
-from calib.data.tables.layout import TRANSPOSE
+from calib.data.columns.vocabulary import FLOWS, FRICTIONS, IGNORE, LOSSES, REYNOLDS, ROLES
+from calib.data.quantities.raw import PUMPER_BORE
+from calib.data.sheet.specification import Specification
 from calib.errors import InputError
 
 _MOST_LISTED, _FIRST_VALUES = 30, 3
 _MOST_GAPS = 4  # of more columns without a role, the user names only those that are needed
-_SIDEWAYS = 3  # times as many columns of numbers as rows
-_READINGS = {role for option in FLOWS + LOSSES for role in option}
-# What is missing, by the gap for its column: its name in a message, and its meaning.
-_WANTED = {
-    "FLOW_COLUMN": ("flow", "flow:UNIT"),
-    "LOSS_COLUMN": ("head_loss", "head_loss:UNIT"),
-    "RE_COLUMN": ("reynolds", "reynolds"),
-    "FRICTION_COLUMN": ("friction_factor", "ROLE"),
-}
+_NEED_DENSITY = ("pressure", "pressure gradient", "mass flow", "mass")
+_SIDEWAYS = 4  # columns of numbers without a role, from which each may be a reading
+# What a table may lack: the gap for its column, the meaning to give that, and the ways to have it.
+_WANTED = (
+    ("FLOW_COLUMN", "flow:UNIT", FLOWS),
+    ("LOSS_COLUMN", "head_loss:UNIT", LOSSES),
+    ("RE_COLUMN", "reynolds", REYNOLDS),
+    ("FRICTION_COLUMN", "ROLE", FRICTIONS),
+)
 _ALL_ROUTES = (
     "A measurement is a flow, a speed, a volume or mass with its duration, or a pitot reading; "
     "beside a head_loss (a head or a pressure), a manometer, pressure_1 and pressure_2, or a row "
@@ -54,53 +51,110 @@ _SIGNALS = {
 }
 
 
-def complete(
-    question: Question,
-    survey: Survey,
-    columns: Sequence[Column],
-    route: Route | None,
-    settings: ReadSettings,
-) -> None:
-    """Add to a question whatever else is plainly missing, and the list of the table's columns."""
-    for other in _about_rig(survey, columns, route, settings):
-        question.include(other)
-    question.listing = _listing(survey, columns)
-
-
-def _about_rig(
-    survey: Survey, columns: Sequence[Column], route: Route | None, settings: ReadSettings
-) -> Iterator[Question]:
+def open_questions(spec: Specification) -> list[Question]:
+    """Return all that has to be answered before the table can be read."""
+    survey = spec.survey
+    found = [] if spec.route.needed else [_missing_roles(survey, spec.recognised)]
+    found += filter(None, (_about_unit(survey, column) for column in spec.columns))
+    for each in spec.facts.unread:
+        problem = f'cell {each.cell} says "{each.text}", which is not one plain value.'
+        found.append(Question(problem, gaps_for(each.role) if ROLES[each.role].is_flag else {}))
     # A lone letter with no unit, such as t, may yet turn out to be something else.
-    roles = {c.role for c in columns if not c.name.is_symbol or _is_settled(survey, c)}
-    roles |= set(settings.stated)
-    is_of_rig = roles & _READINGS
-    if not (route.has_rate if route else is_of_rig and not roles.intersection(REYNOLDS)):
-        return
-    roles |= read_facts(survey.table, ROLES, "water", settings.file.decimal, False).values.keys()
-    if "diameter" not in roles:
-        yield ask_for("diameter", "a flow or a speed")
-    for role in sorted({"nozzle", "nozzle_coefficient"} - roles):
-        if route and "pitot" in route.needed:
-            yield ask_for(role, "a pitot reading")
-    needs_length = "length" in route.optional if route else not roles & {"gradient", "tap"}
-    if "length" not in roles and needs_length and not settings.fitting:
-        yield ask_for("length", "a loss of head or pressure")
-    if not roles & {"temperature", "viscosity", "density"}:
-        yield ask_for("temperature", settings.fluid.name or "water")
+    sure = [c for c in spec.columns if not c.name.is_symbol or has_unit(survey, c)]
+    known = {*spec.constants, *(c.role for c in (spec.columns if spec.route.needed else sure))}
+    if "diameter" not in known and (spec.route.has_rate or "k_r" in known):
+        found.append(ask_for("diameter", "a flow or a speed" if spec.route.has_rate else "k_r"))
+    if spec.route.has_rate:
+        found += [*_about_instruments(spec, known), *_about_pipe(spec, known)]
+        found += _about_fluid(spec, known)
+    return found
 
 
-def _is_settled(survey: Survey, column: Column) -> bool:
-    return column.role == IGNORE or has_unit(survey, column)
+def as_refusal(errors: Sequence[InputError], survey: Survey, columns: Sequence[Column]) -> Question:
+    """Return the errors as one question, with the list of the table's columns."""
+    question, *others = map(Question.of, errors)
+    for other in others:
+        question.include(other)
+    question.listing = listing(survey, columns)
+    return question
 
 
-def _listing(survey: Survey, columns: Sequence[Column]) -> list[str]:
+def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Question]:
+    table = spec.survey.table
+    for role in sorted({"nozzle", "nozzle_coefficient"} - known) if "pitot" in known else ():
+        yield ask_for(role, "a pitot reading")
+    nozzle = spec.sample("nozzle")
+    if nozzle and np.nanmax(nozzle.si) >= PUMPER_BORE and spec.settings.is_pumper is None:
+        yield Question(
+            "an outlet of 4 in or more may be a pumper outlet, whose flow NFPA 291 corrects by a "
+            "further factor, of 0.83 from 7 psi up. Say yes to apply it, or no if the coefficient "
+            "includes it or is a diffuser's.",
+            gaps_for("pumper"),
+        )
+    if taps := [c.title(table) for c in spec.columns if c.role == "tap" and c.position is None]:
+        yield Question(
+            f"the columns {'; '.join(taps)} are a row of taps with no clear positions. Give these, "
+            'as in "0 m, 1 m, 2.5 m"; or name just two columns, as head_1 and head_2.',
+            gaps_for("taps"),
+        )
+    for column in spec.columns if spec.in_manometer is None else ():
+        is_height = not parse_unit(unit_of(spec.survey, column), ("pressure",))
+        is_unnamed = column.name.fluid in ("", "unlisted")
+        if column.role in ("manometer", "manometer_1") and is_height and is_unnamed:
+            problem = "is read from a manometer whose fluid is not known. Give its name or density."
+            yield table.ask(column.index, problem, gaps_for("manometer_fluid"))
+
+
+def _about_pipe(spec: Specification, known: set[str]) -> Iterator[Question]:
+    fitting, table = spec.settings.fitting, spec.survey.table
+    if fitting is None:
+        if "length" in set(spec.route.optional) - known:
+            yield ask_for("length", "a loss of head or pressure")
+        problem = "gives a second bore, as a fitting has. Add --fitting, or say that it is not one."
+        for column in (column for column in spec.recognised if column.role == "outlet_diameter"):
+            outlet, title = sampled(spec.survey, column), column.title(table)
+            if outlet and not np.isclose(np.nanmedian(outlet.si), spec.typical("diameter"), 0.01):
+                yield table.ask(column.index, problem, {"columns": {title: "ROLE"}})
+        for each in table.statements if "diameter" in spec.facts.values else ():
+            if each.role == "outlet_diameter":
+                yield Question(f"cell {each.cell} {problem}", gaps_for("diameter"))
+    elif fitting.pipe is None:
+        if "length" in known and spec.typical("length") != 0:
+            problem = "the straight pipe between the taps needs its roughness, or a --pipe-fit."
+            yield Question(problem, {"fix": {"k_e": "ROUGHNESS"}})
+    elif "length" not in known:
+        yield ask_for("length", "the straight pipe between the taps")
+    is_long = fitting and (fitting.pipe or spec.typical("length") > 0)
+    if is_long and "outlet_diameter" in known and "outlet_length" not in known:
+        yield Question("how much of that length has the outlet's bore?", gaps_for("outlet_length"))
+
+
+def _about_fluid(spec: Specification, known: set[str]) -> Iterator[Question]:
+    given = known & {"temperature", *properties.PROPERTIES}
+    values = {role: value for role in given if (value := spec.sample(role))}
+    if not given:
+        yield ask_for("temperature", spec.fluid)
+    if not 0 < len(values) == len(given) or "fluid" in known or spec.settings.fluid.gas_constant:
+        return  # the rest depends on units that are still open, or on each row
+    try:
+        density = properties.density_and_viscosity(properties.with_fluid(values, spec.fluid)[0])[0]
+    except Question as question:
+        yield question
+    except InputError as error:
+        yield Question(str(error), gaps_for("temperature"))
+    else:
+        units = (unit_of(spec.survey, c) for c in spec.columns if c.role in spec.route.needed)
+        if density is None and any(parse_unit(unit, _NEED_DENSITY) for unit in units):
+            yield ask_for("density", "a pressure or a mass")
+
+
+def listing(survey: Survey, columns: Sequence[Column]) -> list[str]:
     """A line for each column: its number, its header, its first values and its role."""
     table = survey.table
-    roles = {
-        column.index: column.role if _is_settled(survey, column) else f"{column.role}? (no unit)"
-        for column in columns
-        if not column.formula
-    }
+    roles = {column.index: column.role for column in columns if not column.formula}
+    for column in columns:
+        if column.role != IGNORE and not column.formula and not has_unit(survey, column):
+            roles[column.index] += "? (no unit)"
     first_rows = table.cells[:100][table.reasons[:100] == ""][:_FIRST_VALUES].T.tolist()
     shown = [i for i, cells in enumerate(first_rows) if table.headers[i] or any(cells)]
     rows = [
@@ -116,20 +170,15 @@ def _listing(survey: Survey, columns: Sequence[Column]) -> list[str]:
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     more = len(shown) - _MOST_LISTED
-    return [*lines, f"and {more:,} more"] if more > 0 else lines
+    lines += [f"and {more:,} more"] * (more > 0)
+    if not (encoding := table.about.get("encoding", "utf")).startswith("utf"):
+        lines.append(f"The file is read as {encoding}. If its words are garbled, give --encoding.")
+    return lines
 
 
 def _short(text: str, most: int) -> str:
     text = " ".join(text.split())
     return text if len(text) <= most else f"{text[: most - 1]}…"
-
-
-def check_units(survey: Survey, columns: Sequence[Column]) -> None:
-    """Ask about every column whose unit is missing, unknown or contradicted."""
-    if questions := [found for column in columns if (found := _about_unit(survey, column))]:
-        for other in questions[1:]:
-            questions[0].include(other)
-        raise questions[0]
 
 
 def _about_unit(survey: Survey, column: Column) -> Question | None:
@@ -153,9 +202,8 @@ def _about_unit(survey: Survey, column: Column) -> Question | None:
         return None
     # A lone letter may stand for several things: V for a speed or a volume, h for a manometer.
     role = "ROLE" if column.name.is_symbol and not column.is_mapped else column.role
-    question = Question(
-        problem, {"columns": {name: f"{role}:UNIT"}}, column.index + table.column_offset
-    )
+    gaps = {"columns": {name: f"{role}:UNIT"}}
+    question = Question(problem, gaps, column.index + table.column_offset)
     question.hints = [_ALL_ROUTES] if role == "ROLE" else []
     return question
 
@@ -174,25 +222,15 @@ def signal_in(survey: Survey, index: int) -> tuple[str, str] | None:
     return None
 
 
-def missing_roles(survey: Survey, columns: Sequence[Column]) -> InputError:
+def _missing_roles(survey: Survey, columns: Sequence[Column]) -> Question:
     """The error for a table in which no set of columns makes a measurement."""
-    table, roles = survey.table, {column.role for column in columns}
-    lacking = {
-        "FLOW_COLUMN": not has_any(columns, FLOWS),
-        "LOSS_COLUMN": not has_any(columns, LOSSES),
-    }
-    if all(lacking.values()) and roles & {*REYNOLDS, *FRICTIONS}:
-        lacking = {
-            "RE_COLUMN": not roles.intersection(REYNOLDS),
-            "FRICTION_COLUMN": not roles.intersection(FRICTIONS),
-        }
-    wanted = {gap: _WANTED[gap] for gap, lacks in lacking.items() if lacks}
-    names = [name for name, _ in wanted.values()]
+    table = survey.table
+    is_of_rig = has_any(columns, FLOWS + LOSSES) or not has_any(columns, REYNOLDS + FRICTIONS)
+    wanted = [x for x in (_WANTED[:2] if is_of_rig else _WANTED[2:]) if not has_any(columns, x[2])]
+    names = [ways[0][0] for *_, ways in wanted]
     for index in range(min(len(table.headers), MOST_COLUMNS)):
         if table.header(index).role in names and not survey.has_numbers(index):
-            cell = str(table.cells[0, index])[:30]
-            what = f"{cell!r} is not a number" if cell else "the cell is empty"
-            return table.fault(index, 0, f"{what}, and no cell below it is a number.")
+            return table.without_numbers(index, 0)
 
     question = Question(f"no column is recognised as {' or '.join(names)}.", {})
     spare = [column.index for column in spare_columns(survey, columns, with_others=True)]
@@ -205,16 +243,12 @@ def missing_roles(survey: Survey, columns: Sequence[Column]) -> InputError:
             name = table.title(index) if name in table.headers else name
             question.gaps = merge(question.gaps, {"columns": {name: "ROLE:UNIT"}})
     else:
-        question.gaps = {"columns": {gap: meaning for gap, (_, meaning) in wanted.items()}}
+        question.gaps = {"columns": {gap: meaning for gap, meaning, _ in wanted}}
     question.hints = [
         *(f"C{words[1:]} Scale it as {formula}." for formula, words in signals.values()),
         *_routes_begun(survey, columns, len(spare)),
         _ALL_ROUTES,
     ]
-    for column in columns:
-        is_whole = column.role in _READINGS and not _is_half(column, columns)
-        if is_whole and (other := _about_unit(survey, column)):
-            question.include(other)
     return question
 
 
@@ -223,7 +257,7 @@ def _is_half(column: Column, columns: Sequence[Column]) -> bool:
     if column.is_mapped or column.role == IGNORE:
         return False
     role = "duration" if column.role == "time" else column.role
-    return role not in TEXT_ROLES and any(
+    return any(
         not has_any(columns, options) and any(role in option for option in options)
         for options in (FLOWS, LOSSES)
     )
@@ -248,5 +282,5 @@ def _routes_begun(survey: Survey, columns: Sequence[Column], spare: int) -> Iter
             )
     if table.headers[:2] == ["X", "Y"]:
         yield "The axes of a digitized figure may be lg_reynolds and lg_100_friction_factor."
-    if spare >= _SIDEWAYS * len(table.rows):
-        yield f"The table seems to run along the rows. {TRANSPOSE}"
+    if spare >= _SIDEWAYS:
+        yield "If the readings run along the rows, copy the table and paste it transposed."

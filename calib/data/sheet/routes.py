@@ -1,27 +1,20 @@
-"""The sets of columns that make a measurement, in the order in which they are tried."""
+"""The sets of columns that make a measurement, in the order in which they are preferred."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.data.columns import vocabulary
 from calib.data.columns.roles import has_unit, name_columns, parse_formula, with_taps
 from calib.data.columns.survey import Survey, loss_of, rate_of, roles_by_unit
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
-from calib.data.columns.vocabulary import FLOWS, IGNORE, LOSSES, ROLES, TEXT_ROLES
+from calib.data.columns.vocabulary import FLOWS, FRICTIONS, IGNORE, LOSSES, REYNOLDS, ROLES
 from calib.data.properties import fluid_key, is_gas
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
 
-FRICTIONS = (
-    "friction_factor",
-    "fanning",
-    "100_friction_factor",
-    "lg_friction_factor",
-    "lg_100_friction_factor",
-)
-REYNOLDS = ("reynolds", "lg_reynolds")
 MOST_RIVALS = 100  # columns of one role
 _SECOND_INSTRUMENT = 0.1  # of the rows: fewer gaps than this are slips, not another range
 _FLUID = tuple(name for name, role in ROLES.items() if role.describes == "fluid")
@@ -30,14 +23,17 @@ _PIPE = tuple(name for name, role in ROLES.items() if role.describes == "pipe")
 
 @dataclass(frozen=True)
 class Route:
-    """One way to a measurement: the roles that it needs, and those that it uses if present."""
+    """One way to a measurement.
+
+    Attributes:
+        needed: The roles that it needs; none if the table's columns make no measurement yet.
+        optional: Those that it uses if they are present.
+        has_rate: It starts from a flow or a speed, and so needs the bore and the fluid.
+    """
 
     needed: tuple[str, ...]
     optional: tuple[str, ...]
-
-    @property
-    def has_rate(self) -> bool:
-        return any(option[0] in self.needed for option in FLOWS)
+    has_rate: bool = True
 
 
 def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Route]]:
@@ -48,15 +44,14 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         column
         for column in name_columns(survey, settings.file.columns)
         if column.is_mapped
-        or (column.role in TEXT_ROLES and not _is_numbered_fluid(survey, column))
+        or column.role in ("series", "time")
         or column.written == CLOCK
-        or (column.role != "fluid" and survey.has_numbers(column.index))
+        # A column of numbers under "Gas" or "Liquid" names no fluid.
+        or survey.has_numbers(column.index) != (column.role == "fluid")
     ]
-    if stated & {"volume", "mass"}:
-        columns = [_as_duration(column) for column in columns]
     constants = stated & {"volume", "mass", "duration"}
     columns = roles_by_unit(survey, columns, "manometer_fluid" in stated, constants)
-    columns = with_taps(survey, columns, settings.taps, "length" in stated)
+    columns = with_taps(survey, columns, settings)
     if "manometer_fluid" in stated and not any("manometer" in column.role for column in columns):
         columns = [_as_manometer(column) for column in columns]
     columns = [
@@ -67,26 +62,13 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
     return columns, _routes(survey, columns, stated, settings)
 
 
-def _is_numbered_fluid(survey: Survey, column: Column) -> bool:
-    """A column of numbers under "Gas" or "Liquid" names no fluid."""
-    return column.role == "fluid" and survey.has_numbers(column.index)
-
-
-def _as_duration(column: Column) -> Column:
-    is_duration = column.role == "time" and parse_unit(column.written, ("duration",))
-    return replace(column, role="duration") if is_duration and not column.is_mapped else column
-
-
 def _as_manometer(column: Column) -> Column:
     """Once a manometer's fluid is named, h, Δh and mmHg are its readings. "Head loss" is not."""
     is_vague = (column.name.is_symbol and not column.name.is_weak) or not column.name.roles
     is_height = is_vague and parse_unit(column.written, ("length",)) is not None
     roles = {"head_loss": "manometer", "head_1": "manometer_1", "head_2": "manometer_2"}
-    if (
-        column.is_mapped
-        or column.role not in roles
-        or not (is_height or is_mercury(column.written))
-    ):
+    is_reading = column.role in roles and (is_height or is_mercury(column.written))
+    if column.is_mapped or not is_reading:
         return column
     return replace(column, role=roles[column.role], why=f"{column.why}, with the manometer's fluid")
 
@@ -166,22 +148,23 @@ def _routes(
         return first + second if fills_gaps else first
 
     rate, loss = with_second(FLOWS[:3], pick(FLOWS)), with_second(LOSSES[:3], pick(LOSSES))
-    friction, reynolds = pick([(role,) for role in FRICTIONS]), pick([(role,) for role in REYNOLDS])
-    routes = []
+    friction, reynolds = pick(FRICTIONS), pick(REYNOLDS)
+    routes = list[Route]()
+    length = () if loss in (("gradient",), ("tap",)) else ("length",)
+    used = {ROLES[role].gives or role for role in loss} | {*rate}
+    used |= {"fitting"} if settings.fitting else set()
+    beside = (name for name, role in ROLES.items() if role.goes_with in used)
+    of_rig = (*beside, *length, *_PIPE, *_FLUID, "flow_error", "head_loss_error")
     if rate and loss and not mapped.intersection(friction):
-        length = () if loss in (("gradient",), ("tap",)) else ("length",)
-        used = {ROLES[role].gives or role for role in loss} | {*rate}
-        used |= {"fitting"} if settings.fitting else set()
-        beside = (name for name, role in ROLES.items() if role.goes_with in used)
-        errors = ("flow_error", "head_loss_error")
-        routes.append(Route((*rate, *loss), (*beside, *length, *_PIPE, *_FLUID, *errors)))
+        routes.append(Route((*rate, *loss), of_rig))
         if mapped.intersection(loss) or settings.fitting:
             return routes
     if friction and (reynolds or not rate):
-        routes.append(Route((*reynolds, *friction), (*_PIPE, "friction_factor_error")))
+        routes.append(Route((*reynolds, *friction), (*_PIPE, "friction_factor_error"), False))
     elif friction:
         routes.append(Route((*rate, *friction), (*_PIPE, *_FLUID, "friction_factor_error")))
-    return routes
+    is_of_rig = bool(in_columns & vocabulary.READINGS) and not reynolds
+    return routes or [Route((), (*rate, *loss, *of_rig) if is_of_rig else (), is_of_rig)]
 
 
 def columns_in_use(
@@ -189,13 +172,13 @@ def columns_in_use(
 ) -> list[Column]:
     """Those of the route, less any that a flag replaces, or that has no unit and is not needed."""
     flagged = set(settings.stated) | ({"fluid"} & set(settings.given))
-    known = {column.role for column in columns if column.role in TEXT_ROLES} | flagged
+    known = {column.role for column in columns if column.role in vocabulary.TEXT_ROLES} | flagged
     known |= {c.role for c in columns if c.role != IGNORE and has_unit(survey, c)}
     labelled = {each.role for each in survey.table.statements if each.unit}
 
     def is_used(column: Column) -> bool:
         role = column.role
-        if column.is_mapped or role in route.needed:
+        if column.is_mapped or role in route.needed or role in vocabulary.READINGS:
             return True
         if role in ("temperature", "density", "viscosity"):
             if column.name.fluid not in ("", fluid_key(fluid)):

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from calib.data.advice import CellError, Gaps, Question
+from calib.data.advice import Question
 from calib.data.columns.survey import Survey
 from calib.data.columns.values import Column
-from calib.data.columns.vocabulary import IGNORE
+from calib.data.columns.vocabulary import ROLES
 from calib.data.measurements import Measurements
 from calib.data.read import read
 from calib.data.settings import ReadSettings
-from calib.data.sheet.choice import ALL, pick_table, sheets_with_tables
-from calib.data.sheet.routes import plan
-from calib.data.tables.files import open_grids
+from calib.data.sheet.choice import ALL, TABLE, pick_table, sheets_with_tables
+from calib.data.sheet.routes import Route, plan
+from calib.data.tables.blocks import split_blocks
+from calib.data.tables.files import find_sheet, open_grids
 from calib.data.tables.table import Extent, Statement, Table
 from calib.errors import InputError
 
@@ -60,23 +61,6 @@ class ColumnView:
 
 
 @dataclass(frozen=True)
-class Refusal:
-    """Why the sheet cannot be read.
-
-    Attributes:
-        line, column: The cell at fault, from 0, as far as there is one.
-        gaps: The reader's keywords that the user has to give.
-        hints: The routes that suit the table.
-    """
-
-    message: str
-    line: int | None = None
-    column: int | None = None
-    gaps: Gaps = field(default_factory=dict)
-    hints: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
 class SheetView:
     """What is in a file, and what was made of it. Either `data` or `refusal` is None.
 
@@ -94,7 +78,7 @@ class SheetView:
     columns: Sequence[ColumnView] = ()
     statements: Sequence[Statement] = ()
     data: Measurements | None = None
-    refusal: Refusal | None = None
+    refusal: Question | None = None
 
 
 def view(path: Path, settings: ReadSettings, by: Sequence[str] = ()) -> SheetView:
@@ -102,33 +86,20 @@ def view(path: Path, settings: ReadSettings, by: Sequence[str] = ()) -> SheetVie
     try:
         shown = SheetView(data=read(path, settings, by))
     except InputError as error:
-        shown = SheetView(refusal=_refusal(error))
+        shown = SheetView(refusal=Question.of(error).with_traceback(None))
     with suppress(InputError):  # each step shows what it can, and `read` has said why not more
         grids = open_grids(path, None, settings.file.encoding)[0]
         shown = replace(shown, sheets=[g.about["sheet"] for g in grids if "sheet" in g.about])
-        if (wanted := settings.file.sheet) is not None:
-            grids = [
-                grid
-                for number, grid in enumerate(grids, 1)
-                if wanted.casefold() == grid.about.get("sheet", "").casefold()
-                or (wanted == str(number) and wanted not in shown.sheets)
-            ] or grids
+        if (place := find_sheet(shown.sheets, settings.file.sheet)) is not None:
+            grids = [grids[place]]
         grid, tables = grids[0], list[Table]()
         with suppress(InputError):
             grid, tables = sheets_with_tables(grids, settings)[0]
         cells, (lines, columns) = grid.cells[:MOST_LINES, :MOST_COLUMNS].tolist(), grid.cells.shape
         shown = replace(shown, sheet=grid.about.get("sheet"), cells=cells, shape=(lines, columns))
         if tables:
-            return _with_tables(shown, tables, settings)
+            return _with_tables(shown, split_blocks(tables, bool(set(by) - {TABLE})), settings)
     return shown
-
-
-def _refusal(error: InputError) -> Refusal:
-    if isinstance(error, Question):
-        return Refusal(error.problem, error.line, error.column, error.gaps, error.hints)
-    if isinstance(error, CellError):
-        return Refusal(str(error), error.line, error.column)
-    return Refusal(str(error))
 
 
 def _with_tables(shown: SheetView, tables: Sequence[Table], settings: ReadSettings) -> SheetView:
@@ -146,12 +117,12 @@ def _with_tables(shown: SheetView, tables: Sequence[Table], settings: ReadSettin
 
 
 def _columns(table: Table, settings: ReadSettings, data: Measurements | None) -> list[ColumnView]:
-    survey, planned, needed = Survey(table), list[Column](), set[str]()
+    survey, planned, route = Survey(table), list[Column](), Route((), ())
     # If what the user said of the columns cannot be followed, the headers still say something.
     for attempt in (replace(settings, file=replace(settings.file, columns={})), settings):
         with suppress(InputError):
-            planned, routes = plan(survey, attempt)
-            needed = {role for route in routes[:1] for role in (*route.needed, *route.optional)}
+            planned, (route, *_) = plan(survey, attempt)
+    needed = {*route.needed, *route.optional} if route.needed else set(ROLES)
     used = {entry["column"]: entry for entry in data.reading["columns"]} if data else {}
 
     def of(place: int | None, key: str, header: str, column: Column | None) -> ColumnView:
@@ -159,17 +130,13 @@ def _columns(table: Table, settings: ReadSettings, data: Measurements | None) ->
             return ColumnView(place, key, header, entry["role"], entry["unit"], entry["why"], True)
         if column is None:
             return ColumnView(place, key, header)
-        is_used = data is None and column.role != IGNORE and (not needed or column.role in needed)
+        is_used = data is None and column.role in needed
         return ColumnView(place, key, header, column.role, column.written, column.why, is_used)
 
     by_index = {column.index: column for column in planned if not column.formula}
     first, last = table.extent.left - table.column_offset, table.extent.right - table.column_offset
-    return [
-        of(
-            index + table.column_offset,
-            table.title(index),
-            table.headers[index],
-            by_index.get(index),
-        )
-        for index in range(first, min(last, MOST_COLUMNS))
-    ] + [of(None, each.title(table), each.title(table), each) for each in planned if each.formula]
+    plain = [
+        of(i + table.column_offset, table.title(i), table.headers[i], by_index.get(i))
+        for i in range(first, min(last, MOST_COLUMNS))
+    ]
+    return plain + [of(None, c.title(table), c.title(table), c) for c in planned if c.formula]

@@ -6,7 +6,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, TypeAlias
@@ -20,14 +20,7 @@ from calib.data.columns.numbers import is_number
 from calib.data.columns.units import normalise
 from calib.data.columns.vocabulary import is_unit, is_value, recognise
 from calib.data.tables import grid
-from calib.data.tables.grid import (
-    HEAD_ROWS,
-    MOST_BYTES,
-    Grid,
-    check_cells,
-    from_text_rows,
-    from_values,
-)
+from calib.data.tables.grid import HEAD_ROWS, Grid, check_cells, from_text_rows, from_values
 from calib.errors import InputError
 
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -48,6 +41,13 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLE))
 
 
+def find_sheet(names: Sequence[str], wanted: str | int | None) -> int | None:
+    """Return the place of the sheet with this name, or else with this number from 1."""
+    places = {str(place + 1): place for place in range(len(names))}
+    places |= {name.casefold(): place for place, name in enumerate(names)}
+    return None if wanted is None else places.get(str(wanted).casefold())
+
+
 def read_sheets(content: bytes, sheet: str | int | None) -> list[Grid]:
     """The sheet of that name or number (from 1), or else every sheet."""
     try:
@@ -56,11 +56,9 @@ def read_sheets(content: bytes, sheet: str | int | None) -> list[Grid]:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names
         if sheet is not None:
-            by_key = {str(number): name for number, name in enumerate(names, 1)}
-            by_key |= {name.casefold(): name for name in names}
-            if str(sheet).casefold() not in by_key:
+            if (place := find_sheet(names, sheet)) is None:
                 raise InputError(f"there is no sheet {sheet!r}. It has: {', '.join(names)}.")
-            names = [by_key[str(sheet).casefold()]]
+            names = [names[place]]
         return [_grid(book.get_sheet_by_name(name)) for name in names]
     except PasswordError:
         raise InputError("the workbook has a password. Save a copy without one.") from None
@@ -84,10 +82,10 @@ def _check_size(content: bytes) -> None:
     """Refuse a workbook that unpacks too far, before the reader allocates its whole rectangle."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        if size > MOST_BYTES:
+        if size > grid.MOST_BYTES:
             raise InputError(
                 f"the workbook unpacks to {size / 2**20:,.0f} MB, over the limit of "
-                f"{MOST_BYTES // 2**20} MB. Save the table as CSV."
+                f"{grid.MOST_BYTES // 2**20} MB. Save the table as CSV."
             )
         for member in archive.infolist():
             unpacked = archive.read(member)  # fails if the member is longer than it declares

@@ -49,10 +49,8 @@ class Grid:
         found = np.ones(self.cells.shape, bool, order="F")
         for index, column in enumerate(self.cells.T):
             rows = self._not_native(index)
-            codes = column[rows].astype("U3").view(np.uint32).reshape(-1, 3).T
-            is_digit = (codes - np.uint32(ord("0")) < 10) | (codes - np.uint32(ord("０")) < 10)
-            leads = np.isin(codes[:2], [ord(sign) for sign in "+-−–.,"])
-            found[rows, index] = is_digit[0] | (leads[0] & (is_digit[1] | (leads[1] & is_digit[2])))
+            unsigned = np.strings.lstrip(column[rows].astype("U3"), "+-−–.,")
+            found[rows, index] = np.strings.isdecimal(unsigned.astype("U1"))
         return found
 
     @cached_property

@@ -4,25 +4,23 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import groupby
+from itertools import groupby, product
 
 import numpy as np
 
-from calib.data.advice import CellError
+from calib.data.advice import Question
 from calib.data.columns.names import fold, phrases
 from calib.data.columns.numbers import Cells, is_number
 from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_header, recognise
 from calib.data.measurements import BLANK, HEADING, TOTAL
 from calib.data.tables import regions
+from calib.data.tables.blocks import with_titles
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
 from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
 from calib.data.tables.regions import Anchor
 from calib.data.tables.table import Extent, Statement, Table, find_statements
 from calib.errors import InputError
 from calib.laws.law import Floats, Mask
-
-TRANSPOSE = "Give each reading a row: in a spreadsheet, copy the table and paste it transposed."
-_FEWEST_SIDEWAYS = 4  # numbers after a label; fewer may be a few facts about the rig
 
 
 def mark_totals(cells: Cells, digits: Mask, reasons: Cells) -> None:
@@ -70,11 +68,11 @@ def check_widths(table: Table, widths: Floats, header_width: float | None) -> No
         row = table.cells[place].tolist()
         if sum(map(is_number, row)) >= 2 and any(map(is_number, row[expected:])):
             line = int(table.rows[place]) + table.line_offset
-            raise CellError(
+            raise Question(
                 f"line {line} has {widths[place]:.0f} fields "
                 f"where {expected} are expected. The {separator} that separate the fields may "
                 "also be inside a number or a name: quote it, or separate with semicolons.",
-                line - 1,
+                line=line - 1,
             )
     if separator == "spaces":
         if expected > usual:
@@ -128,7 +126,6 @@ def _find_headers(
     anchors = regions.gather(grid, regions.by_flow(grid, _names_a_rate, taken))
     if anchors and anchors[0].line < HEAD_ROWS:
         return anchors, 0
-    _refuse_sideways(grid)
     line, first_row = regions.header_without_words(_without(grid, statements), named)
     if line is None:
         return [], first_row
@@ -138,19 +135,6 @@ def _find_headers(
     column = next((c for c in numeric if read_header(row[c]).role != "index"), numeric[0])
     anchors = regions.gather(grid, regions.by_flow(grid, row[column].__eq__, taken))
     return anchors or [Anchor(line, 0, len(row), column)], 0
-
-
-def _refuse_sideways(grid: Grid) -> None:
-    """Refuse a line of numbers after a flow's name, or two such lines after any quantities'."""
-    named = set()
-    for line, column in np.argwhere(grid.filled[:HEAD_ROWS, :3] & ~grid.digits[:HEAD_ROWS, :3]):
-        if grid.digits[line, column:].sum() < _FEWEST_SIDEWAYS:
-            continue
-        label = str(grid.cells[line, column])
-        if dimension_of(read_header(label).unit) and not is_unit(label):
-            named.add(label)
-        if _names_a_rate(label) or len(named) > 1:
-            raise InputError(f"the table runs along the rows, as in line {line + 1}. {TRANSPOSE}")
 
 
 def _is_in_a_table(grid: Grid, statement: Statement, anchors: Sequence[Anchor]) -> bool:
@@ -250,6 +234,13 @@ def _reading_order(tables: Sequence[Table]) -> list[int]:
     return sorted(bands, key=lambda i: (bands[i], tables[i].extent.left, tables[i].extent.top))
 
 
+def _heads_rows(grid: Grid, table: Table, line: int) -> bool:
+    """Return whether a line stands among the table's rows, and has no readings."""
+    columns = slice(table.column_offset, table.column_offset + len(table.headers))
+    is_among = table.line_offset <= line < table.extent.bottom - 1
+    return is_among and not grid.digits[line, columns].any()
+
+
 def _with_surroundings(
     written: Grid,
     grid: Grid,
@@ -279,14 +270,15 @@ def _with_surroundings(
         own = [s for s in own if s not in shared]
         own += [s for s in shared if s.role not in {each.role for each in own}]
         in_text = {s.cells[0] for s in own if len(s.cells) == 1}
-        texts = [
-            [
-                str(written.cells[line, column])
-                for column in range(part.left, part.right)
-                if grid.filled[line, column] or (line, column) in in_text
-            ]
-            for line in lines
+        said = [
+            (line, str(written.cells[line, column]))
+            for line, column in product(lines, range(part.left, part.right))
+            if grid.filled[line, column] or (line, column) in in_text
         ]
-        caption = " ".join(next(filter(None, texts), []))
-        finished.append(replace(table, caption=caption[:80], statements=tuple(own)))
+        caption = " ".join(text for line, text in said if line == said[0][0])
+        own = [replace(s, heads_rows=_heads_rows(grid, table, s.line)) for s in own]
+        table = replace(table, caption=caption[:80], statements=tuple(own))
+        start = table.line_offset
+        body = np.s_[start : start + len(table.rows), part.left : part.right]
+        finished.append(with_titles(table, written.cells[body], grid.digits[body]))
     return finished

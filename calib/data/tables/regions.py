@@ -14,6 +14,7 @@ import numpy as np
 from calib.data.columns.numbers import split_number
 from calib.data.columns.vocabulary import (
     RATES,
+    ROLES,
     STATED_ROLES,
     dimension_of,
     is_reading,
@@ -29,12 +30,7 @@ from calib.laws.law import Mask
 
 MOST_TABLES = 200
 _MOST_TEXTS = 5000  # different ones that are tried as headers
-_ROLE_BY_UNIT = {
-    "flow": "flow",
-    "mass flow": "flow",
-    "pressure": "head_loss",
-    "length": "head_loss",
-}
+_ROLE_BY_UNIT = {each: role for role in ("flow", "head_loss") for each in ROLES[role].dimensions}
 _NO_LOSS = (*RATES, "time", "index", "unit", "series", "uncertainty", "flow_error", "temperature")
 
 

@@ -3,15 +3,18 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice, takewhile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.data.advice import CellError
-from calib.data.columns.names import CHINESE, key_of, lexicon
-from calib.data.columns.numbers import Cells, is_number, split_number
-from calib.data.columns.units import normalise, parse_unit
+from calib.data.advice import Gaps, Question
+from calib.data.columns.names import CHINESE, key_of, mentioned
+from calib.data.columns.numbers import Cells, is_number
+from calib.data.columns.phrases import find_phrases, stands_alone
+from calib.data.columns.units import join_feet, normalise, parse_unit
 from calib.data.columns.vocabulary import (
+    RIG_ROLES,
     ROLES,
     STATED_ROLES,
     Header,
@@ -23,10 +26,6 @@ from calib.data.columns.vocabulary import (
 from calib.data.tables.grid import HEAD_ROWS, Grid, cell_name
 from calib.laws.law import Floats, Mask
 
-_NUMBER = re.compile(
-    r"(?<![0-9A-Za-z.,/^+−-])[-−]?(?:[0-9]+/[1-9][0-9]?(?![0-9])"
-    r"|(?:[1-9][0-9]{0,2}(?: [0-9]{3})+|[0-9]+)(?:[.,][0-9]+)*(?:[eE][-+]?[0-9]+)?)"
-)
 _CLAUSE_END = re.compile(r"[;|]|,(?![0-9])|\. | [-–—] |[。、]")
 _MOST_CELLS = 3000  # that are searched
 _LONGEST = 400  # characters of a title
@@ -41,6 +40,9 @@ class Statement:
         fluid: The fluid that its label speaks of, as "Air temperature" does.
         cells: The line and column, from 0, of its label and of any further cell.
         sheet: Its sheet, if that is not the table's.
+        text: All that its cells say, with any words that were not understood.
+        is_partial: Its value is only a part of what the text gives, as the 4 m of "4 m 20 cm" is.
+        heads_rows: It stands among a table's rows, and so holds from there down.
     """
 
     role: str
@@ -49,6 +51,9 @@ class Statement:
     fluid: str = ""
     cells: tuple[tuple[int, int], ...] = ()
     sheet: str = ""
+    text: str = ""
+    is_partial: bool = False
+    heads_rows: bool = False
 
     @property
     def line(self) -> int:
@@ -109,15 +114,16 @@ def _beside(grid: Grid, line: int, column: int) -> Statement | None:
         return found and replace(found, cells=((line, column), (line, rest[0][0])))
     if _has_digits(grid, line + 1, column) and _has_digits(grid, line + 2, column):
         return None  # a header, beside the numbers of repeat readings
-    if units and units[0][0] > values[0][0] and _has_digits(grid, line, slice(*_after(units))):
+    if units and (place := units[0][0]) > values[0][0] and grid.digits[line, place + 1 :][:1].any():
         units = units if not read_header(units[0][1]).role else []  # "D (mm) | 25 | L | 4"
-    found = _quantity(name, values[0][1], bare(units[0][1]) if units else "")
     last = max(place for place, _ in values + units)
+    after = takewhile(_is_no_label, row[last - column + 1 :])
+    found = _in_cell(name, values[0][1], bare(units[0][1]) if units else "", " ".join(after))
     return found and replace(found, cells=tuple((line, c) for c in range(column, last + 1)))
 
 
-def _after(cells: list[tuple[int, str]]) -> tuple[int, int]:
-    return cells[0][0] + 1, cells[0][0] + 2
+def _is_no_label(cell: str) -> bool:
+    return cell[:1].isdecimal() or is_unit(cell) or not read_header(cell).role
 
 
 def _below(grid: Grid, line: int, column: int) -> Statement | None:
@@ -127,7 +133,7 @@ def _below(grid: Grid, line: int, column: int) -> Statement | None:
     name, unit, last = str(grid.cells[line, column]), "", line + 1
     if is_unit(value) and not is_number(value) and _has_digits(grid, line + 2, column):
         unit, value, last = bare(value), str(grid.cells[line + 2, column]), line + 2
-    found = _quantity(name, value, unit) or _named_fluid(name, value, is_alone=False)
+    found = _in_cell(name, value, unit) or _named_fluid(name, value, is_alone=False)
     if not found:
         return None
     gaps = np.flatnonzero(~grid.filled[line])
@@ -141,24 +147,43 @@ def _below(grid: Grid, line: int, column: int) -> Statement | None:
 
 def _role(header: Header) -> str | None:
     role = "duration" if header.role == "time" else header.role
-    is_one = not header.name.is_repeat or role in ("height_1", "height_2")
+    is_one = not header.name.is_repeat or str(role).endswith(("_1", "_2", "diameter"))
     return role if role in STATED_ROLES and is_one else None
 
 
-def _quantity(label: str, value: str, unit: str) -> Statement | None:
-    number, own_unit = split_number(value)
-    if fraction := re.fullmatch(r"(/[1-9][0-9]?)\s*(\D.*)?", own_unit):
-        number, own_unit = number + fraction[1], fraction[2] or ""
+def _in_cell(label: str, value: str, unit: str, after: str = "") -> Statement | None:
+    """Return the statement of a label whose value has a cell to itself.
+
+    Args:
+        unit: The text of a cell that gives the unit.
+        after: That of the cells which follow, up to the next label.
+    """
+    text = join_feet(" ".join(normalise(f"{value} {unit}"[:_LONGEST]).split()))
+    phrase = next(find_phrases(text), None)
+    if phrase is None or text[: phrase.start] not in ("", "+"):
+        return None
+    if not (found := _quantity(label, phrase.number, phrase.unit)):  # perhaps its unit is not one
+        found = _quantity(label, phrase.number, "")
+        return found and replace(found, text=f"{label} {text}", is_partial=True)
+    # Bare numbers in further cells are more often the value again, in another unit, than a part.
+    whole = text if all(map(is_number, after.split())) else f"{text} {after}"
+    rest = text[phrase.end :].strip(" ()[]")
+    is_plain = stands_alone(whole, replace(phrase, unit=found.unit)) and (phrase.unit or not rest)
+    said = f"{label} {text} {after}".strip() if rest or after.strip() else ""
+    return replace(found, text=said, is_partial=not is_plain or _is_foreign(whole[phrase.end :]))
+
+
+def _quantity(label: str, number: str, unit: str) -> Statement | None:
     if not is_number(number.partition("/")[0]):
         return None
-    header = read_header(label, bare(own_unit) or unit)
-    unit = bare(own_unit) or header.unit or unit
+    header = read_header(label, unit)
+    unit = unit or header.unit
     if (role := _role(header)) is None:
         return None
     if not unit and ROLES[role].dimensions == ("ratio",):
         return Statement(role, number)
     if (known := parse_unit(unit, ROLES[role].dimensions)) is None:
-        is_clear = not unit and not header.name.is_symbol and role in ("diameter", "length")
+        is_clear = not unit and not header.name.is_symbol and role in RIG_ROLES
         return Statement(role, number) if is_clear else None
     if known.dimension == "pressure" and not known.datum and header.name.datum:
         unit = f"{unit} {header.name.datum}"
@@ -177,14 +202,12 @@ def _named_fluid(label: str, text: str, is_alone: bool) -> Statement | None:
 
 
 def _in_text(title: str, with_fluids: bool = True) -> list[Statement]:
-    text = " ".join(normalise(title[:_LONGEST]).split())
+    text = join_feet(" ".join(normalise(title[:_LONGEST]).split()))
     if labelled := re.fullmatch(r"([^=:0-9]+,[^=:0-9]+)[=:] ?([-0-9.,]+)", text):  # "D, mm = 25"
         return [found] if (found := _quantity(labelled[1], labelled[2], "")) else []
-    statements: list[Statement] = []
-    for clause in _CLAUSE_END.split(text):
-        if _NUMBER.search(clause):
-            statements += _in_clause(clause)
-        elif with_fluids and (found := _fluid_clause(clause)):
+    statements = list(_in_running_text(text))
+    for clause in _CLAUSE_END.split(text) if with_fluids else ():
+        if not any(find_phrases(clause)) and (found := _fluid_clause(clause)):
             statements.append(found)
     return statements
 
@@ -201,25 +224,24 @@ def _fluid_clause(clause: str) -> Statement | None:
     return Statement("fluid", name) if is_name and not is_labelled else None
 
 
-def _in_clause(clause: str) -> Iterator[Statement]:
+def _in_running_text(text: str) -> Iterator[Statement]:
+    """Yield the quantities that a title states, each named by the words in its own clause."""
     start = 0
-    for number in _NUMBER.finditer(clause):
-        if number.start() < start:
-            continue
-        label, rest = clause[start : number.start()], clause[number.end() :]
-        unit = _leading_unit(rest)
-        after = rest.lstrip()[len(unit) :]
-        start = len(clause) - len(after)
+    for phrase in find_phrases(text):
+        label, start = _CLAUSE_END.split(text[start : phrase.start])[-1], phrase.end
+        number, unit, after = phrase.number, phrase.unit, _CLAUSE_END.split(text[start:])[0]
         if not unit and not label.rstrip().endswith(("=", ":")):
             continue  # as the 2 in "Volume (L), rig 2"
         name = label.strip(" =:≈~()" if unit else " =:≈~")
-        found = next(filter(None, (_quantity(n, number[0], unit) for n in _endings(name))), None)
-        if found and re.match(r" ?([-–/×]|x |to )", after) and not re.match(r" [-–/] \D", after):
-            continue  # a range, or a size with its wall
-        if found and not (_is_foreign(after) and not _NUMBER.search(after)):
-            yield found
-        elif unit and not _is_foreign(label) and not _is_foreign(after):
-            yield from _unlabelled(name, number[0], unit, after)
+        found = [*islice(filter(None, (_quantity(n, number, unit) for n in _endings(name))), 1)]
+        is_qualified = _is_foreign(after) and not re.search("[=:]", after)
+        is_plain = bool(found) and not text[: phrase.start].removesuffix(label) + text[start:]
+        if not found and unit and not _is_foreign(label) and not is_qualified:
+            found = list(_unlabelled(name, number, unit, after))
+        for each in found:
+            is_partial = is_qualified or not stands_alone(text, replace(phrase, unit=each.unit))
+            is_plain &= read_header(name).role is not None
+            yield replace(each, text="" if is_plain else text, is_partial=is_partial)
 
 
 def _endings(label: str) -> Iterator[str]:
@@ -230,7 +252,7 @@ def _endings(label: str) -> Iterator[str]:
     for cut in re.finditer(rf"[ :(]|(?<=[{CHINESE}])(?=[A-Za-z])", label[-60:]):
         ending = label[-60:][cut.end() :].strip()
         said = read_header(ending).name
-        of_pipe = ("quantities", "series") in lexicon("quantities").mentions(ending)
+        of_pipe = "series" in mentioned(ending, "quantities")
         if (
             cut[0] in (":", "(")
             or said.is_symbol
@@ -242,7 +264,7 @@ def _endings(label: str) -> Iterator[str]:
 
 
 def _is_foreign(text: str) -> bool:
-    return ("qualifiers", "other") in lexicon("qualifiers").mentions(text)
+    return "other" in mentioned(text, "qualifiers")
 
 
 def _unlabelled(before: str, number: str, unit: str, after: str) -> Iterator[Statement]:
@@ -260,24 +282,6 @@ def _unlabelled(before: str, number: str, unit: str, after: str) -> Iterator[Sta
             if found and found.role in ("diameter", "length"):
                 yield found
                 return
-
-
-def _leading_unit(text: str) -> str:
-    """The longest unit with which the text starts."""
-    text = text.lstrip()
-    for end in range(min(len(text), 20), 0, -1):
-        is_edge = not re.fullmatch(rf"[^\W{CHINESE}]{{2}}", text[end - 1 : end + 1])
-        unit = text[:end]
-        is_label = text[end:].lstrip().startswith("=") or unit[0] in ":,-–—1"
-        if (
-            is_edge
-            and not is_label
-            and unit[-1] not in " (-"
-            and bare(unit) == unit
-            and is_unit(unit)
-        ):
-            return unit
-    return ""
 
 
 @dataclass(frozen=True)
@@ -312,6 +316,7 @@ class Table:
         meanings: What such a column's headers say together.
         merged: Which cells continue a merged cell above them.
         statements: The labelled cells that apply to it, such as "D = 25 mm".
+        titles: The cells of each row of words that starts a block, by the block's first place.
     """
 
     headers: list[str]
@@ -329,6 +334,7 @@ class Table:
     meanings: Mapping[int, Header] = field(default_factory=dict)
     merged: Mask | None = None
     statements: tuple[Statement, ...] = ()
+    titles: Mapping[int, list[str]] = field(default_factory=dict)
 
     def header(self, column: int) -> Header:
         return self.meanings.get(column) or read_header(self.headers[column], self.units[column])
@@ -342,7 +348,14 @@ class Table:
     def locate(self, column: int, place: int) -> str:
         return f'line {self.rows[place] + self.line_offset}, column "{self.title(column)}"'
 
-    def fault(self, column: int, place: int, problem: str) -> CellError:
-        line = int(self.rows[place]) + self.line_offset - 1
-        message = f"{self.locate(column, place)}: {problem}"
-        return CellError(message, line, column + self.column_offset)
+    def ask(self, column: int, problem: str, gaps: Gaps) -> Question:
+        """Return a question about a column, which the problem is prefixed with."""
+        words = f'column "{self.title(column)}" {problem}'
+        return Question(words, gaps, column + self.column_offset)
+
+    def without_numbers(self, column: int, place: int, advice: str = "") -> Question:
+        """Return the refusal of a column that has no usable number from this row down."""
+        cell, line = str(self.cells[place, column])[:30], int(self.rows[place]) + self.line_offset
+        what = f"{cell!r} is not a number" if cell else "the cell is empty"
+        problem = f"{self.locate(column, place)}: {what}, and no cell below it is a number{advice}."
+        return Question(problem, {}, column + self.column_offset, line - 1)

@@ -1,7 +1,7 @@
 """The result of many fits: in words, and as a file."""
 
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from calib.fitting.fleet.table import FitTable
@@ -82,22 +82,30 @@ def group_warnings(table: FitTable) -> list[FitWarning]:
 
 
 def _spread(table: FitTable) -> list[str]:
-    """The least and the greatest of the first parameter, over the groups that determine it."""
+    """The least and the greatest of the first parameter, over the groups that determine it.
+
+    Those that are unusable are left out, unless all are.
+    """
+    fitted = [group.summary for group in table._groups if group.summary]
+    usable = [each for each in fitted if each.verdict.level != "unusable"] or fitted
     for name in free_names(table)[:1]:
-        found = (g.summary.estimates.get(name) for g in table._groups if g.summary)
+        found = (each.estimates.get(name) for each in usable)
         known = [e for e in found if e and e.status in ("fitted", "at_bound")]
         if len({e.unit for e in known}) == 1:
             ends = (pick(known, key=lambda e: e.value) for pick in (min, max))
-            return [f"{subject(name)} is from {' to '.join(value_text(name, e) for e in ends)}"]
+            low, high = (value_text(name, each) for each in ends)
+            return [f"{subject(name)} is {low if low == high else f'from {low} to {high}'}"]
     return []
 
 
 def group_opening(table: FitTable) -> Opening:
-    """The verdict is the worst group's."""
-    counts = verdicts(table)
-    level = max(LEVELS.index("check" if name == "failed" else name) for name in counts)
-    lines = [*_spread(table), verdict_text(table), *map(trend_text, table.trends[:_MOST_NAMED])]
-    return Opening.of(lines, Verdict(LEVELS[level]), group_warnings(table))
+    """Groups that share a verdict have that one. Otherwise each verdict is counted."""
+    levels, trends = set(verdicts(table)), [*map(trend_text, table.trends[:_MOST_NAMED])]
+    if len(levels) == 1 and levels <= set(LEVELS):
+        lines = [*_spread(table), verdict_text(table), *trends]
+        return Opening.of(lines, Verdict(levels.pop()), group_warnings(table))
+    opening = Opening.of([*_spread(table), *trends], Verdict("check"), group_warnings(table))
+    return replace(opening, several_verdicts=f"{verdict_text(table)} Each has its own verdict.")
 
 
 def group_words(table: FitTable) -> Page:
