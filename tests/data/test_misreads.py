@@ -77,7 +77,11 @@ def taps(*positions):
         (table(FLOW, LOSS, ("Diameter", 27)), {}, 'of 27 in the column "Diameter"'),
         (table(FLOW, LOSS, ("L", ["3 m"] * 8)), {}, 'of 3 m in the column "L"'),
         (table(FLOW, ("Head loss (m) over 2 m", H)), {}, "in the header"),
-        (table(FLOW, LOSS, ("Re", RE / 9), ("f", LAMBDA)), {}, "9 times the sheet's Re"),
+        (
+            table(FLOW, LOSS, ("Re", RE / 9), ("f", LAMBDA)),
+            {"fluid": "water"},
+            "9 times the sheet's Re",
+        ),
     ],
 )
 def test_a_contradicted_geometry_lowers_the_verdict(rows, keywords, words, tmp_path):
@@ -146,6 +150,13 @@ def test_the_sign_across_an_expansion_is_asked(column, keywords, tmp_path):
 def test_a_drop_that_cannot_be_a_rise_is_not_asked_about(drop, k, tmp_path):
     fit = calib.fit(save(tmp_path, table(FLOW, ("Δh (m)", drop))), outlet_diameter=0.04, **FITTING)
     assert fit.parameters["K"].value == pytest.approx(k, rel=1e-3)
+
+
+def test_a_sheets_own_reynolds_number_can_deny_that_it_is_water(tmp_path):
+    rows = table(FLOW, LOSS, ("Re", RE / 9), ("f", LAMBDA))
+    assert refusal(save(tmp_path, rows), **RIG).gaps == {"fluid": "FLUID"}
+    data = understood(save(tmp_path, [["D = 25 mm, L = 4 m, T = 20 °C"], *rows]))
+    np.testing.assert_allclose(data["reynolds"], RE / 9, 1e-6)
 
 
 def test_a_rise_is_no_loss(tmp_path):

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from calib.data import hydraulics, properties
-from calib.data.advice import ask_for
+from calib.data.advice import Question, ask_for, gaps_for
 from calib.data.columns.numbers import Cells
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import Unit
@@ -33,8 +33,7 @@ from calib.laws.law import GRAVITY, Floats, Mask
 from calib.predict import FitWarning
 from calib.predict.records import Tap
 
-_FLUID_FLAGS = {"fluid", "temperature", "density", "viscosity", "gas_constant"}
-_RIG_FLAGS = {"length", "manometer_fluid", *_FLUID_FLAGS}
+_RIG_FLAGS = {"length", "manometer_fluid", "fluid", "temperature", "density", "viscosity"}
 _OF_WATER = (0.2e-6, 2.7e-6)  # m²/s: its viscosities from 100 to 0 °C, with half as much to spare
 
 _DIRECT_LOSSES = ("head_loss", "manometer")
@@ -84,13 +83,14 @@ def _choose(specs: Sequence[Specification]) -> tuple[Specification, str]:
     if len(specs) == 1 or open_questions(computed):
         return readings, ""
     given, viscosity = readings.settings.given, readings.implied_viscosity()
-    is_assumed = readings.fluid == "water" and not _FLUID_FLAGS.intersection(given)
-    is_denied = viscosity < _OF_WATER[0] or viscosity > _OF_WATER[1]
-    if is_assumed and is_denied and not readings.sample("viscosity"):
-        return computed, (
-            f"The sheet's own Re and λ are used, since they imply a viscosity of {viscosity:.2g} "
-            "m²/s, which is not water's. Name the fluid, as in --fluid air, to use the readings."
-        )
+    is_assumed = readings.fluid == "water" and not (
+        "fluid" in given or readings.sample("viscosity")
+    )
+    if is_assumed and (viscosity < _OF_WATER[0] or viscosity > _OF_WATER[1]):
+        why = f"the sheet's Re implies a viscosity of {viscosity:.2g} m²/s, which is not water's."
+        if _RIG_FLAGS.intersection(given):
+            raise Question(f"{why} Name the fluid, or give its --viscosity.", gaps_for("fluid"))
+        return computed, f"The sheet's own Re and λ are used, since {why} See --fluid."
     questions = open_questions(readings)
     # One who describes the rig means the readings to be used.
     is_meant = _RIG_FLAGS.intersection(given) and all(each.column is None for each in questions)

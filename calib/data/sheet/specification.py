@@ -17,6 +17,8 @@ from calib.data.sheet.routes import Route, columns_in_use
 from calib.laws.law import Floats
 from calib.predict.sections import flow_area
 
+_ONE_FLUID = 1.5  # the factor within which the middle half of the rows must imply one viscosity
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -63,7 +65,9 @@ class Specification:
         density = 1000.0 if rate.dimension == "mass flow" else 1.0  # as water's
         with np.errstate(all="ignore"):
             implied = np.abs(rate.si) / density / area * bore.si / reynolds
-        return float(np.median(known)) if len(known := implied[np.isfinite(implied)]) else np.nan
+        known = implied[np.isfinite(implied)]
+        low, middle, high = np.quantile(known, [0.25, 0.5, 0.75]) if len(known) else [np.nan] * 3
+        return float(middle) if high < _ONE_FLUID * low else np.nan
 
 
 def specify(
