@@ -54,3 +54,18 @@ def test_what_is_missing_is_named():
         lmfit_model("manning").fit(FRICTION, reynolds=REYNOLDS)
     with pytest.raises(InputError, match="parameter named weights"):
         lmfit_model("f = weights/Re")
+
+
+def test_a_missing_reading_is_omitted_and_the_result_plots():
+    from matplotlib.figure import Figure
+
+    friction, bores = FRICTION.copy(), np.full(12, 0.1)
+    friction[3] = np.nan
+    model, at = lmfit_model("colebrook"), {"reynolds": REYNOLDS, "diameter": bores}
+    start = model.guess(friction, **at)
+    assert np.isfinite(start["k_e"].value)
+    result = model.fit(friction, start, nan_policy="omit", **at)
+    assert result.params["k_e"].value == pytest.approx(2e-4, rel=1e-5)
+    for fitted in (result, model.fit(FRICTION, start, **at)):
+        curve = fitted.plot_fit(ax=Figure().subplots()).lines[-1]
+        assert curve.get_ydata()[-1] == pytest.approx(FRICTION[-1], rel=1e-5)

@@ -255,3 +255,15 @@ def test_without_the_extra(command, monkeypatch):
 def test_a_height_above_a_datum_is_a_length_in_a_row_of_units(write):
     found = before(VILLAGE, write("node,head\n,mAOD\ngate,144"))
     assert found["value"].tolist() == [144]
+
+
+@pytest.mark.parametrize(("encoding", "stated"), [("cp1251", None), ("koi8_r", "koi8_r")])
+def test_a_model_in_a_code_page_matches_its_readings(encoding, stated, write, tmp_path):
+    text = TEXT.replace("square", "площадь").replace("trunk", "магистраль")
+    model = write(text, "model.inp", encoding)
+    readings = write("case,node,pressure (m),demand (L/s)\n1,площадь,33.5,30")  # in UTF-8
+    fit = network.fit(model, readings, "diameter", encoding=stated)
+    assert "магистраль" in set(fit.pipes()["pipe"])
+    fit.save(tmp_path / "fit.json")
+    network.load(tmp_path / "fit.json").write_inp(model, tmp_path / "calibrated.inp")
+    assert "магистраль" in (tmp_path / "calibrated.inp").read_text(encoding)

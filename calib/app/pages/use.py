@@ -110,7 +110,8 @@ def _chosen(tab: Tab, values: Values) -> tuple[Fit, str, list[Download]]:
     if not values.get("pipe.data"):
         raise InputError("Calibrate a pipe first, open a saved fit file, or choose a shipped fit.")
     fit, name = fit_page.one_fit(tab, values), f"{sources.chosen(tab, values).stem}.json"
-    return fit, name, [Download("Fit file", name, fit.to_json)]
+    saved = Fit(fit.to_dict(), name)  # as the command will find it
+    return saved, name, [Download("Fit file", name, fit.to_json)]
 
 
 def show(tab: Tab, values: Values) -> str:
