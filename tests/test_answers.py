@@ -81,7 +81,7 @@ def test_warnings_of_one_kind_are_one_and_the_gravest_comes_first():
 def test_a_group_that_fails_is_a_reason_for_the_verdict(command, write):
     table = pd.concat([readings().assign(Main="a"), readings().mul(0).assign(Main="b")])
     out = command("fit", write(table.to_csv(index=False)), *FLAGS, "--by", "Main").out
-    assert "Verdict: check" in out
+    assert "Groups: 1 good, 1 failed." in out
     assert re.findall(r"Warning \((\w+)\): b: ", out) == ["not_fitted"]
 
 

@@ -63,11 +63,10 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
         for parameter in law.parameters:
             if parameter.name in _TAKEN or iskeyword(parameter.name):
                 raise InputError(f"lmfit cannot have a parameter named {parameter.name}.")
-        # lmfit plots only a model with one independent variable. The others are its options.
-        along = "diameter" if law.quadratic else "reynolds"
-        options = {name: None for name in _VARIABLES if name != along} | options
+        # As an option, each variable has the default None, so lmfit does not insist on it.
+        options = dict.fromkeys(_VARIABLES) | options
         names = [parameter.name for parameter in law.parameters]
-        super().__init__(_Function(law), independent_vars=[along], param_names=names, **options)
+        super().__init__(_Function(law), [*_VARIABLES], names, **options)
         for parameter in law.parameters:
             usual = _starts(parameter, *_USUAL_ROW)[0]
             self.set_param_hint(
@@ -80,7 +79,9 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
 
     def fit(self, data: ArrayLike, *arguments: Any, **keywords: Any) -> Any:
         """As `lmfit.Model.fit`. The result keeps the other variables for its `eval` and `plot`."""
-        model, (along,) = copy(self), self.independent_vars
+        # lmfit plots only a model with one independent variable, so the others become options.
+        model, along = copy(self), "diameter" if self.func.law.quadratic else "reynolds"
+        model.independent_vars = [along]
         if keywords.get(along) is None:
             raise InputError(f"The law {self.func.law.name} needs {along}=.")
         omits = (keywords.get("nan_policy") or self.nan_policy) == "omit"

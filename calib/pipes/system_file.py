@@ -14,7 +14,6 @@ from calib.data.columns.shown import units_of
 from calib.data.columns.units import parse_quantity, positive_quantity, refuse_absolute
 from calib.data.named import find_fit, named_law
 from calib.data.settings import section_of
-from calib.data.tables.files import decode, read_bytes
 from calib.errors import InputError, errors_about
 from calib.laws.law import GRAVITY
 from calib.pipes.arguments import FLUID_KEYWORDS, choose_fluid
@@ -72,6 +71,8 @@ def read_system(source: PathLike | Mapping[str, Any]) -> System:
     """From a file, or from its content as a dictionary, in which a bare number is SI."""
     if isinstance(source, Mapping):
         return _SystemReader(None).system(source)
+    from calib.data.tables.files import decode, read_bytes  # which load pandas
+
     path = Path(source)
     with errors_about(path.name):
         try:

@@ -47,6 +47,9 @@ def test_a_fit_gives_the_starting_values_and_models_combine():
     both = wall + lmfit_model("f = c", prefix="extra_")
     found = both.eval(both.make_params(extra_c=0.01), reynolds=REYNOLDS)
     assert found == pytest.approx(FRICTION + 0.01)
+    at = {"reynolds": REYNOLDS, "diameter": 1.0, "viscosity": 1e-6}
+    result = both.fit(FRICTION + 0.01, both.make_params(extra_c=0.02), **at)
+    assert result.params["extra_c"].value == pytest.approx(0.01, rel=1e-3)
 
 
 def test_what_is_missing_is_named():
