@@ -89,7 +89,7 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
         given = {name: keywords.pop(name) for name in _VARIABLES if name in keywords}
         keywords[along] = np.broadcast_to(given.pop(along), np.shape(data))
         others = {name: np.asarray(x)[kept] if np.ndim(x) else x for name, x in given.items()}
-        model.opts = self.opts | others
+        model.opts = {name: x for name, x in self.opts.items() if name != along} | others
         return lmfit.Model.fit(model, np.asarray(data, float), *arguments, **keywords)
 
     def __copy__(self) -> "LawModel":
