@@ -18,7 +18,7 @@ from calib.predict.display import amount
 from calib.predict.document import FORMAT
 from calib.predict.network_file import NETWORK_FORMAT
 from calib.report import views
-from calib.report.basis import verdict_lines
+from calib.report.basis import basis_lines, verdict_lines
 from calib.report.fit import answer, wording
 from calib.report.network.views import network_page
 from calib.report.page import Page, Section
@@ -137,7 +137,8 @@ def show(tab: Tab, values: Values) -> str:
         result = getattr(pipes, unknown)(fit, **given)
     page = page_of(result)
     rig = "; ".join(f"{USE.fields[key].label} {text}" for key, text in taken.items())
-    byline = f"From {argument}: {wording.summary(fit)}"
+    basis = " ".join(basis_lines(result.fits, result.fluid))
+    byline = f"From {argument}: {wording.summary(fit)} {basis}"
     byline += f" Taken from its test: {rig}." if rig else ""
     report = Download("Report", f"{unknown}.html", lambda: page)
     command = ["calib", "pipe", unknown, argument, *USE.arguments(typed)]

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 from pathlib import Path
 from typing import IO, TypeAlias
 from xml.parsers import expat
@@ -187,7 +188,8 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
     except (LookupError, ValueError):
         raise InputError(f"--encoding {encoding} is not a known encoding.") from None
     # Rows of plain digits say nothing of the encoding, and would drown the lines that do.
-    telling = [line for line in content.split(b"\n") if not line.isascii() or b"\0" in line]
+    # In UTF-16 every line tells, by its zero bytes.
+    telling = [content] if b"\0" in content else filterfalse(bytes.isascii, content.split(b"\n"))
     detected = chardet.detect(
         b"\n".join(telling), include_encodings=_UNICODE + _CODE_PAGES, compat_names=False
     )["encoding"]
