@@ -31,6 +31,7 @@ def test_what_was_typed_belongs_to_its_file(user):
     user.fill("pipe", **PIPE | {"diameter": "27 mm"})
     user.page.locator("summary", has_text="What to fit").first.click()
     user.page.get_by_label("Leave out the outliers").first.check()
+    user.settle()  # or the drop would take this change's answer for its own
     user.drop(LABELLED)
     assert (user.value("pipe.diameter"), "--robust" in user.text(".command")) == ("", False)
     assert answer(user) == pytest.approx(0.15, rel=0.05)
