@@ -36,10 +36,9 @@ NOT_LAMINAR = "Re is over 2000, so the flow may not be laminar"
 TRANSITIONAL = "Re is between 2000 and 4000, so the flow is neither laminar nor turbulent"
 REGIME_REASONS = (NOT_TURBULENT, NOT_LAMINAR, TRANSITIONAL)
 _FROM_LAMINAR = {"diameter", "viscosity", "entrance_loss"}  # what laminar rows are evidence of
-_BRIDGED = FitWarning(
-    "bridged",
+_BRIDGED = (
     "A law of turbulent flow alone is ranked as its fit would predict: by 64/Re up to Re 2000, and "
-    "by a fixed bridge from there to 4000.",
+    "by a fixed bridge from there to 4000."
 )
 
 
@@ -239,7 +238,7 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
     elif every_row:
         kept, reason = data.is_usable, ""
         if law is None:
-            warnings.append(_BRIDGED)
+            warnings.append(FitWarning("bridged", _BRIDGED))
     elif check and faster.any() and _FROM_LAMINAR & set(settings.free):
         kept, reason = laminar | faster, TRANSITIONAL
     else:

@@ -168,6 +168,15 @@ def test_readings_at_rest_find_a_height_that_was_not_given():
     assert "large_zero" not in codes(fit)
 
 
+def test_a_large_zero_between_gauges_of_stated_levels_is_named():
+    flow = np.r_[np.zeros(6), PIPE.flows(10)]
+    table = class_gauges(np.random.default_rng(1), flow, PIPE.head(flow))
+    table["p1 (bar)"] += 1.0
+    fit = calib.fit(table, **RIG, height_1="5 m", height_2="5 m")
+    assert "At rest the gauges show a loss of +10" in message(fit, "large_zero")
+    assert holds(fit, 0.08)
+
+
 def test_a_display_too_coarse_for_its_noise_does_not_average_out():
     minutes = np.arange(600)
     flow = PIPE.top_flow * np.array([0.5, 0.7, 0.8, 1.0, 0.9, 0.0])[minutes // 100]
