@@ -126,3 +126,9 @@ def test_feet_and_inches_in_a_flag(text, tmp_path):
 def test_a_cell_that_the_fit_could_do_without_is_not_passed_over(cells, flag, tmp_path):
     with pytest.raises(calib.InputError, match=flag):
         understood(save(tmp_path, [cells, *BASE]), **RIG)
+
+
+def test_inches_in_the_next_column_are_asked_about(tmp_path):
+    path = save(tmp_path, table(FLOW, LOSS, ("Length (ft)", 13), ("(in)", 1.48)))
+    with pytest.raises(calib.InputError, match="could be length, and they disagree"):
+        understood(path, **RIG | {"length": None})

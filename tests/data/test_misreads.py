@@ -121,6 +121,17 @@ def test_two_bores_are_a_fittings_and_are_asked_about_for_a_pipe(rows, tmp_path)
     assert "second bore" in str(refusal(path, **RIG | {"diameter": None}))
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["Reducer, 25 mm to 20 mm"], *table(FLOW, CONTRACTION)],
+        table(FLOW, CONTRACTION, ("Large diameter (mm)", 25), ("Small diameter (mm)", 20)),
+    ],
+)
+def test_a_change_of_bore_that_is_only_spoken_of_is_asked_about(rows, tmp_path):
+    assert refusal(save(tmp_path, rows), **FITTING).gaps == {"outlet_diameter": "OUTLET_DIAMETER"}
+
+
 RATIO = (25 / 40) ** 2
 RISE = 2 * RATIO * (1 - RATIO) * VELOCITY_HEAD  # m, by the momentum of a sudden expansion
 
@@ -229,6 +240,12 @@ def test_a_table_of_working_is_no_readings(above, tmp_path):
     fit = calib.fit(save(tmp_path, [*BASE, *above, *working]), **RIG)
     assert fit.data["rows_used"] == 8
     assert "unused_table" in codes(fit)
+
+
+def test_titled_settings_of_one_test_are_one_pipe(tmp_path):
+    blocks = [[[f"Setting {row}"], cells, cells] for row, cells in enumerate(ROWS, 1)]
+    data = understood(save(tmp_path, [*HEADER, *(row for block in blocks for row in block)]), **RIG)
+    assert len(data.usable()) == 16
 
 
 def test_tables_with_nothing_to_compare_are_not_called_one_pipe(tmp_path):

@@ -57,9 +57,7 @@ def units_of(written: Mapping[str, Any]) -> dict[str, str]:
     texts = {k: x.strip() for k, x in written.items() if isinstance(x, str) and k in METRIC}
     labels = {kind: _spelled(kind, _unit_in(x)) or _spelled(kind, x) for kind, x in texts.items()}
     own = {kind: label for kind, label in labels.items() if label}
-    votes = [
-        own[kind] in _CUSTOMARY for kind in ("flow", "head", "diameter", "length") if kind in own
-    ]
+    votes = [own[x] in _CUSTOMARY for x in own.keys() & {"flow", "head", "diameter", "length"}]
     return (_US if 2 * sum(votes) > len(votes) else {}) | own | dict(_ASKED.get())
 
 

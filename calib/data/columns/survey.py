@@ -14,7 +14,7 @@ from calib.data.columns.names import mentioned
 from calib.data.columns.numbers import likely_numbers, readings
 from calib.data.columns.units import parse_unit
 from calib.data.columns.values import Column, split_units
-from calib.data.columns.vocabulary import FLOWS, LOSSES, METERED, ROLES, dimension_of, is_unit
+from calib.data.columns.vocabulary import FLOWS, LOSSES, METERED, ROLES, bare, dimension_of, is_unit
 from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
@@ -26,6 +26,7 @@ _FIRST_ROWS = 20  # which show how the numbers are written
 
 MOST_COLUMNS = 200  # that are looked at
 _GAUGE_WORDS = {"pressure", "head", "piezometric"}
+_SIZES = ("length", "diameter")
 _REPEATED = ("head_loss", "manometer", "duration", "flow")
 _TAPPING = re.compile(r"(?i)[hн][\W_]*\d")  # h3 is the head at a tapping, where hf3 is a loss
 
@@ -290,7 +291,8 @@ def _agree(survey: Survey, first: int, second: int) -> bool:
 def _with_spanned(survey: Survey, columns: list[Column]) -> list[Column]:
     """Let a reading's header span the empty ones to its right, as a merged cell is exported.
 
-    Numbers that do not repeat the reading veto that.
+    Numbers that do not repeat the reading veto that. A size spans a header that is only a unit, so
+    that the inches in "Length (ft)", "(in)" are asked about.
     """
     headers, by_index = survey.table.headers, {c.index: c for c in columns if not c.formula}
     for index in range(1, min(len(headers), MOST_COLUMNS)):
@@ -299,6 +301,8 @@ def _with_spanned(survey: Survey, columns: list[Column]) -> list[Column]:
         if is_free and left and left.role in _REPEATED and _agree(survey, index, left.index):
             by_index[index - 1] = left = replace(left, name=replace(left.name, is_repeat=True))
             by_index[index] = replace(left, index=index, why="the header to its left")
+        elif left and left.role in _SIZES and parse_unit(bare(headers[index]), ("length",)):
+            by_index.setdefault(index, replace(left, index=index, written=bare(headers[index])))
     return [*(column for column in columns if column.formula), *by_index.values()]
 
 

@@ -33,6 +33,7 @@ _ROUNDING = 0.02  # by which a column that was computed from another may stray f
 # another are often sittings, between which the water warms. Side by side they are often pipes.
 _BETWEEN_SITTINGS, _SIDE_BY_SIDE = 0.04, 0.005
 _STANDARD_ERRORS = 4  # of that difference, which chance seldom exceeds
+_ONE_FLOW = 0.1  # the range of ln Re within which a block's rows repeat one reading
 _SURELY_DIFFERENT = 0.1  # however few and scattered the rows are
 
 TABLE, ALL = "table", "all"
@@ -102,6 +103,9 @@ def are_one_pipe(parts: Sequence[Measurements], tables: Sequence[Table]) -> bool
     has_one_header = len({(table.line_offset, table.column_offset) for table in tables}) == 1
     if not has_one_header and 0 < sum(len(part) > 0 for part in turbulent) < len(parts):
         return False
+    is_one_flow = all(np.ptp(np.log(part["reynolds"])) < _ONE_FLOW for part in parts)
+    if has_one_header and is_one_flow and not parts[0].fitting:
+        return True  # the blocks are the settings of one test
     parts = [part for part in turbulent if len(part)] or parts
     reynolds, friction = (
         np.concatenate([part[name] for part in parts]) for name in ("reynolds", "friction_factor")

@@ -29,11 +29,8 @@ def describe(
             "why": column.why,
         }
     used = {*label_columns, *(i for c in columns for i in (*c.sources, c.unit_column))}
-    unused = [
-        index
-        for index, header in enumerate(table.headers)
-        if index not in used and (header or (table.cells[:, index] != "").any())
-    ]
+    others = (index for index in range(len(table.headers)) if index not in used)
+    unused = [i for i in others if table.headers[i] or (table.cells[:, i] != "").any()]
 
     stated, notes = settings.stated, list(notes)
     for index in unused:

@@ -7,6 +7,7 @@ import numpy as np
 
 from calib.data import properties
 from calib.data.advice import Question, ask_for, gaps_for, merge
+from calib.data.columns.names import mentioned
 from calib.data.columns.numbers import split_number
 from calib.data.columns.roles import has_unit
 from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, sampled, spare_columns, unit_of
@@ -124,6 +125,11 @@ def _about_pipe(spec: Specification, known: set[str]) -> Iterator[Question]:
             yield Question(problem, {"fix": {"k_e": "ROUGHNESS"}})
     elif "length" not in known:
         yield ask_for("length", "the straight pipe between the taps")
+    unknown = (table.headers[c.index][:99] for c in spare_columns(spec.survey, spec.recognised))
+    said = mentioned(" ".join([table.caption, *table.headers[:50]])[:2000], "setups")
+    said |= mentioned(" ".join(unknown), "quantities")
+    if fitting and "outlet_diameter" not in known and said & {"new_bore", "diameter"}:
+        yield ask_for("outlet_diameter", "a fitting whose sheet speaks of another bore")
     is_long = fitting and (fitting.pipe or spec.typical("length") > 0)
     if is_long and "outlet_diameter" in known and "outlet_length" not in known:
         yield Question("how much of that length has the outlet's bore?", gaps_for("outlet_length"))
@@ -282,5 +288,5 @@ def _routes_begun(survey: Survey, columns: Sequence[Column], spare: int) -> Iter
             )
     if table.headers[:2] == ["X", "Y"]:
         yield "The axes of a digitized figure may be lg_reynolds and lg_100_friction_factor."
-    if spare >= _SIDEWAYS:
+    if spare >= _SIDEWAYS or (spare > 1 and mentioned(str(table.cells[0, 0])[:99], "quantities")):
         yield "If the readings run along the rows, copy the table and paste it transposed."

@@ -54,11 +54,9 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
     columns = with_taps(survey, columns, settings)
     if "manometer_fluid" in stated and not any("manometer" in column.role for column in columns):
         columns = [_as_manometer(column) for column in columns]
-    columns = [
-        kept
-        for role in dict.fromkeys(column.role for column in columns)
-        for kept in _best(survey, [column for column in columns if column.role == role])
-    ]
+    roles = dict.fromkeys(column.role for column in columns)
+    by_role = {x: [c for c in columns if c.role == x] for x in roles}
+    columns = [kept for rivals in by_role.values() for kept in _best(survey, rivals)]
     return columns, _routes(survey, columns, stated, settings)
 
 

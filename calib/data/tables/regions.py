@@ -227,11 +227,8 @@ def divide(grid: Grid, anchors: list[Anchor], whole: Extent) -> list[tuple[Ancho
 
 def _cut(grid: Grid, anchors: list[Anchor], whole: Extent) -> list[Extent]:
     """Between columns wherever that crosses no header; or else under the topmost tables."""
-    cuts = [
-        cut
-        for cut in sorted({anchor.left for anchor in anchors})[1:]
-        if all(anchor.right <= cut or anchor.left >= cut for anchor in anchors)
-    ]
+    lefts = sorted({anchor.left for anchor in anchors})[1:]
+    cuts = [cut for cut in lefts if not any(a.left < cut < a.right for a in anchors)]
     if cuts:
         edges = pairwise([whole.left, *cuts, whole.right])
         return [replace(whole, left=left, right=right) for left, right in edges]
