@@ -1,6 +1,6 @@
 """Measurements in SI, whatever they came from, and the reasons for leaving a row out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -71,6 +71,7 @@ class Measurements:
         taps: Each has its heads in the column `TAP` + its number from 0.
         has_levels: False for two gauges whose difference in level is not stated.
         units: Those of the sheet and the flags, in which results are shown.
+        measured_labels: The labels that have a unit, so that 2.5 and 2.50 are one value.
         listing, command: As in `Question`, for a refusal of these data that comes after reading.
     """
 
@@ -89,6 +90,7 @@ class Measurements:
     taps: tuple[Tap, ...] = ()
     has_levels: bool = True
     units: Units = field(default_factory=dict)
+    measured_labels: Collection[str] = ()
     listing: Sequence[str] = ()
     command: Sequence[str] | None = None
 
@@ -200,9 +202,9 @@ class Measurements:
 
     def where(self, name: str, value: str) -> Self:
         """The rows whose label has this value."""
-        label = self.label(name)
-        texts = label.unique().tolist()
-        alike = (text for text in texts if without_end_zeros(text) == without_end_zeros(value))
+        label, is_measured = self.label(name), name in self.measured_labels
+        texts, wanted = label.unique().tolist(), without_end_zeros(value, is_measured)
+        alike = (text for text in texts if without_end_zeros(text, is_measured) == wanted)
         value = value if value in texts else next(alike, value)
         if value not in texts:
             known = ", ".join(label[label != ""].unique()[:12])

@@ -327,6 +327,26 @@ def test_a_number_selects_its_rows_in_any_spelling(tmp_path):
     assert len(understood(path, where={"Size": 25}, **RIG)) == 6
 
 
+def test_a_zero_at_the_end_of_a_name_matters_and_of_a_measure_does_not(tmp_path):
+    labels = ["1.1"] * 6 + ["1.2"] * 2
+    path = save(tmp_path, table(FLOW, LOSS, ("Main", labels), ("Opening (mm)", labels)))
+    assert len(understood(path, where={"Opening (mm)": "1.10"}, **RIG)) == 6
+    with pytest.raises(calib.InputError, match=r"no row has Main = '1\.10'"):
+        understood(path, where={"Main": "1.10"}, **RIG)
+
+
+@pytest.mark.parametrize("repeats", [1, 80])
+def test_bores_among_the_rows_beside_the_sheets_own_results(repeats, tmp_path):
+    rows = [["Flow (L/s)", "Head loss (m)", "Re", "Darcy friction factor"]]
+    for bore in (0.025, 0.032):
+        loss, speed = loss_of(Q, diameter=bore), Q / (np.pi / 4 * bore**2)
+        results = speed * bore / WATER.nu, loss * bore / 4 * 2 * GRAVITY / speed**2
+        rows += [[f"D = {bore * 1000:g} mm"], *np.c_[Q * 1e3, loss, *results].tolist() * repeats]
+    data = understood(save(tmp_path, rows), length="4 m", temperature="20 degC").usable()
+    assert data["diameter"] == pytest.approx(np.repeat([0.025, 0.032], 8 * repeats))
+    assert not data.warnings
+
+
 def test_the_next_step_follows_the_warning_that_names_a_cause(command):
     flags = [word for name, value in RIG.items() for word in (f"--{name}", value)]
     said = command("fit", ROOT / "tests/files/doubts/unlike-setups.csv", *flags).out

@@ -60,7 +60,7 @@ def is_number(text: str) -> bool:
     return any(grammar.fullmatch(text.translate(_NARROW)) for grammar in _GRAMMARS.values())
 
 
-def without_end_zeros(text: str, is_measured: bool = True) -> str:
+def without_end_zeros(text: str, is_measured: bool) -> str:
     """Return a number as 25 for 25.0. Only a measured one is 1.1 for 1.10, since a name is not."""
     match = re.fullmatch(r"(-?\d+)(?:[.,]0+|([.,]\d*[1-9])0+)", text)
     is_kept = not match or text.endswith(",000") or (match[2] and not is_measured)

@@ -35,12 +35,14 @@ class Labels:
 
     Attributes:
         texts: The labels to group or select by, and `columns` the columns that gave them.
+        measured: The labels whose columns have a unit, so that 2.5 and 2.50 are one value.
         series: Each row's pipe or series, if a column names it.
         clocks: The times that each column of them gives.
     """
 
     texts: dict[str, pd.Series]
     columns: list[int]
+    measured: set[str]
     series: pd.Series | None
     clocks: dict[int, pd.Series]
     notes: list[str]
@@ -55,10 +57,14 @@ def as_series(cells: Cells) -> pd.Series:
     return pd.Series(texts, dtype=object, copy=False)
 
 
+def _is_measured(table: Table, index: int) -> bool:
+    return bool(table.header(index).unit or table.units[index])
+
+
 def _as_label(table: Table, index: int) -> pd.Series:
     """Return a column's text, with the spellings of one number, such as 25 and 25.0, made one."""
     codes, texts = pd.factorize(table.cells[:, index].astype(object))
-    is_measured, first = bool(table.header(index).unit or table.units[index]), dict[str, str]()
+    is_measured, first = _is_measured(table, index), dict[str, str]()
     spelled = [first.setdefault(without_end_zeros(text, is_measured), text) for text in texts]
     return pd.Series(np.array(spelled, object)[codes], dtype=object)
 
@@ -115,7 +121,8 @@ def read_labels(
         same = [name for name in frame if find_column(table, name) == by_role["series"]]
         is_done = bool(same) and same[0] not in marks
         series = texts[same[0]] if is_done else whole_blocks(_as_label(table, by_role["series"]))
-    return Labels(texts, used, series, clocks, notes)
+    measured = {name for name, index in used.items() if _is_measured(table, index)}
+    return Labels(texts, list(used.values()), measured, series, clocks, notes)
 
 
 def _read_times(
@@ -167,16 +174,19 @@ def _column_times(cells: Cells, unit: str, order: str | None) -> Times:
 
 def _read_texts(
     table: Table, names: Sequence[str], columns: Mapping[str, int], dated: Mapping[int, Times]
-) -> tuple[pd.DataFrame, list[int]]:
-    """Dates are spelled one way, on the clock that stamped them, so that they sort."""
-    labels, used = {}, []
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """Return the labels, and by name the columns that gave them.
+
+    Dates are spelled one way, on the clock that stamped them, so that they sort.
+    """
+    labels, used = {}, {}
     for name in names:
         index = find_column(table, name)
         if index is None and name in columns:
             index = columns[name]
         if index is not None:
             labels[name] = _as_label(table, index)
-            used.append(index)
+            used[name] = index
             nothing = np.full(len(labels[name]), np.nan)
             known = dated.get(index) or parse_times(table.cells[:, index], nothing, "", None)
             is_dated = known.basis != "elapsed" and known.month_first is None

@@ -355,6 +355,7 @@ class _Reader:
             taps=self.taps,
             has_levels=self.has_levels,
             units=written_units(self.parts, self.spec.facts, settings),
+            measured_labels=self.labels.measured,
         )
         # The rows of a log's other instruments have gone into these.
         return data if self.is_own_row is None else data.take(self.is_own_row)

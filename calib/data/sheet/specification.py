@@ -4,7 +4,7 @@ It is settled before any column is read in full. `questions` checks it, and `mea
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,9 +44,10 @@ class Specification:
     constants: dict[str, Value]
 
     def sample(self, role: str) -> Value | None:
-        """Return some of a quantity's values in SI, from wherever it is given."""
-        own = (sampled(self.survey, column) for column in self.columns if column.role == role)
-        return self.constants.get(role) or next(own, None)
+        """Return a quantity in SI: as one value, or else in each of the survey's rows."""
+        if value := self.constants.get(role):
+            return replace(value, si=value.si[self.survey.rows]) if np.ndim(value.si) else value
+        return next((sampled(self.survey, c) for c in self.columns if c.role == role), None)
 
     def typical(self, role: str) -> float:
         """Return the median of a quantity in SI, or NaN if it is not known."""
