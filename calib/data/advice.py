@@ -61,16 +61,18 @@ class Question(InputError):
         return error if isinstance(error, Question) else cls(str(error))
 
     def about(self, subject: object) -> "Question":
+        """Put the name of a file or a table before the problem, and return this question."""
         self.problem = f"{subject}: {self.problem}"
         self.args = (self.problem,)
         return self
 
-    def include(self, other: "Question") -> None:
-        """Ask the other question too, unless this one leaves all its gaps already."""
+    def include(self, other: "Question") -> "Question":
+        """Add the other question, unless this one has all its gaps, and return this one."""
         if (gaps := merge(other.gaps, self.gaps)) != self.gaps:
             self.problem += f" {other.problem[0].upper()}{other.problem[1:]}"
             self.gaps = merge(self.gaps, gaps)
             self.hints = list(dict.fromkeys([*self.hints, *other.hints]))
+        return self
 
 
 def gaps_for(*keywords: str) -> dict[str, Any]:

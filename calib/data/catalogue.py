@@ -200,7 +200,7 @@ def _stanton_pannell(readings: Path, pipes: Path) -> pd.DataFrame:
     off = density / density.groupby(raw["Working fluid"]).transform("median") - 1
     diameter = raw["Pipe"].map(pipe["Diameter"]) / 100
     friction, speed = 8 * raw["Friction coefficient"], raw["Bulk velocity"] / 100
-    return _duct(friction, raw["Reynolds number"], speed, diameter).assign(
+    return _with_viscosity(friction, raw["Reynolds number"], speed, diameter).assign(
         series=raw["Pipe"],
         material=raw["Pipe"].map(pipe["Material"]).str.lower(),
         fluid=raw["Working fluid"].str.lower(),
@@ -215,7 +215,7 @@ def _senecal(path: Path) -> pd.DataFrame:
     # Each row's pressure drop implies a density, which is nearly the same in all.
     density = raw["Pressure drop [inH2O]"] / raw["Length [in]"] * diameter / factor / speed**2
     contradicted = ((density / density.median() - 1).abs() > 0.1) & (raw["Outlier"] == 0)
-    return _duct(4 * factor, reynolds, speed, diameter).assign(
+    return _with_viscosity(4 * factor, reynolds, speed, diameter).assign(
         series=raw["Run number"].astype(str),
         flag=np.where(contradicted, "the pressure drop contradicts the friction factor", ""),
         reason=np.select(
@@ -226,7 +226,7 @@ def _senecal(path: Path) -> pd.DataFrame:
     )
 
 
-def _duct(
+def _with_viscosity(
     friction: pd.Series, reynolds: pd.Series, speed: pd.Series, diameter: pd.Series | float
 ) -> pd.DataFrame:
     """Return rows in SI, with the viscosity that their Re implies."""
@@ -237,13 +237,13 @@ def _duct(
 def _huebscher(path: Path) -> pd.DataFrame:
     raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
     speed, diameter = raw["Mean velocity"] * _FOOT / 60, raw["Hydraulic diameter"] * _INCH
-    return _duct(raw["f"], raw["R_e"], speed, diameter)
+    return _with_viscosity(raw["f"], raw["R_e"], speed, diameter)
 
 
 def _cornish(path: Path) -> pd.DataFrame:
     raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
     speed, diameter = raw["Bulk velocity"] / 100, _SECTIONS["cornish"].hydraulic_diameter
-    return _duct(8 * raw["Friction factor"], 4 * raw["Reynolds number"], speed, diameter)
+    return _with_viscosity(8 * raw["Friction factor"], 4 * raw["Reynolds number"], speed, diameter)
 
 
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {

@@ -48,7 +48,7 @@ class Converted:
     notes: list[str] = field(default_factory=list)
 
 
-def describes_fluid(values: Mapping[str, Value]) -> bool:
+def _describes_fluid(values: Mapping[str, Value]) -> bool:
     """Return whether the values settle a kinematic viscosity, which Re and λ do not need."""
     if viscosity := values.get("viscosity"):
         return "density" in values or viscosity.dimension == "kinematic viscosity"
@@ -78,7 +78,7 @@ def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
             _convert_rig(values, settings, out, with_loss=friction is None)
         if settings.section and "reynolds" in out.columns:
             out.columns["reynolds"] = out.columns["reynolds"] / shape_factor(settings.section)
-        if "viscosity" not in out.columns and describes_fluid(values):  # for a law of the speed
+        if "viscosity" not in out.columns and _describes_fluid(values):  # for a law of the speed
             density, out.columns["viscosity"] = density_and_viscosity(values)
             out.columns |= {} if density is None else {"density": density}
         if friction is not None:

@@ -106,11 +106,12 @@ class Measurements:
         return self._columns[column]
 
     def get(self, column: str) -> Floats | None:
+        """Return a column as numbers, or None if these measurements lack it."""
         return self[column] if column in self.table.columns else None
 
     @cached_property
     def _columns(self) -> dict[str, Floats]:
-        """Those that were asked for. A DataFrame is slow to hand one out."""
+        """The columns that were asked for, since a DataFrame is slow to hand one out."""
         return {}
 
     @cached_property
@@ -161,8 +162,8 @@ class Measurements:
         """Return the error for these data, with a sheet's columns and the command to mend them.
 
         Args:
-            ways: The sets of roles whose columns may be at fault, and get a gap.
-            meaning: That gap. By default it is a reading's unit, or else the role.
+            ways: The sets of roles whose columns may be at fault. Each gets a --column flag.
+            meaning: What those flags leave to fill in. By default it is the unit, or else the role.
         """
         columns = {
             each["column"]: meaning or (f"{each['role']}:UNIT" if each["unit"] else "ROLE")

@@ -32,14 +32,15 @@ def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurem
     if isinstance(data, str) and data in all_cards() and not Path(data).is_file():
         measurements = _read_dataset(data, settings)
     else:
+        command = _command(data, settings, by)
         try:
             measurements = _read_sheet(data, settings, by)
         except InputError as error:
             question = Question.of(error).about(name_of(data))
-            question.command = _command(data, settings, by)
+            question.command = command
             raise question from None
         listing = () if by else measurements.listing  # a group's refusal is one line of a table
-        measurements = replace(measurements, listing=listing, command=_command(data, settings, by))
+        measurements = replace(measurements, listing=listing, command=command)
     measurements = _skip_rows(measurements, settings.file.skip_rows)
     for column, value in settings.file.where.items():
         measurements = measurements.where(column, value)

@@ -293,6 +293,7 @@ def _roles(quantity: str, said: set[str], number: str) -> list[str]:
         if end in ("1", "2"):
             also = [f"pressure_{end}"] if quantity == "manometer" else []
             return [f"{quantity.replace('piezometric', 'head')}_{end}", *also]
+    # The end of a bore is given by a word, by a number, or by both alike: "inlet diameter D1".
     if quantity == "diameter" and "repeat" not in said and end + number in ("1", "2", "11", "22"):
         return ["diameter" if "1" in (end, number) else "outlet_diameter"]
     if (end and quantity not in _READ_AT_EITHER_END) or (number and quantity not in _REPEATED):

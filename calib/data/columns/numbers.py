@@ -63,8 +63,9 @@ def is_number(text: str) -> bool:
 def without_end_zeros(text: str, is_measured: bool) -> str:
     """Return a number as 25 for 25.0. Only a measured one is 1.1 for 1.10, since a name is not."""
     match = re.fullmatch(r"(-?\d+)(?:[.,]0+|([.,]\d*[1-9])0+)", text)
-    is_kept = not match or text.endswith(",000") or (match[2] and not is_measured)
-    return text if is_kept or not match else match[1] + (match[2] or "")
+    if not match or text.endswith(",000") or (match[2] and not is_measured):
+        return text
+    return match[1] + (match[2] or "")
 
 
 def split_number(text: str) -> tuple[str, str]:

@@ -27,7 +27,7 @@ _TWO_DELTAS = re.compile(r"(?:[δΔ∆]|[Dd]elta)[ _(\[]*(?:[δΔ∆]|[Dd]elta|[
 
 _SECONDS_OR_CELSIUS = ("c", "с", "C", "С")  # Latin and Cyrillic
 
-_FEWEST = 3  # two are an upstream and a downstream gauge
+_FEWEST = 3  # taps whose falling heads make a row; two may be any pair of gauges
 _NUMBERING = re.compile(r"\d+|(?<=[ _])[A-Z]\b")
 _OF_A_TAP = {"pressure", "head", "piezometric", "manometer", "head_loss", "tap"}
 _MOSTLY = 0.8  # of the rows
@@ -235,7 +235,7 @@ def _is_seconds(survey: Survey, column: Column, needs_duration: bool) -> bool:
 
 def _is_no_temperature(survey: Survey, column: Column) -> bool:
     """Return whether a column whose unit may be seconds ranges too widely for water in a test."""
-    values = survey.finite(column.index)
+    values = survey.finite(column.index)  # in a test, water varies by under 15 °C, and boils at 100
     is_clear = column.written == "C" or survey.table.headers[column.index][0] == "T"
     return not is_clear and len(values) > 0 and bool(np.ptp(values) > 15 or values.max() > 100)
 

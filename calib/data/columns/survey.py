@@ -1,12 +1,13 @@
 """A first look at a table's values, and the roles that a unit gives where the words do not.
 
-The numbers never give a role. They can only veto one, so that the user is asked.
+The numbers can veto a role, so that the user is asked. They give one only to a column that repeats
+a neighbour's readings.
 """
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -22,8 +23,6 @@ from calib.laws.typed.parser import evaluate
 
 _ROWS = 500  # from the top, and as many again from all over
 _FIRST_ROWS = 20  # which show how the numbers are written
-
-
 MOST_COLUMNS = 200  # that are looked at
 _GAUGE_WORDS = {"pressure", "head", "piezometric"}
 _SIZES = ("length", "diameter")
@@ -78,8 +77,9 @@ class Survey:
     def finite(self, index: int) -> Floats:
         return self.numbers(index)[np.isfinite(self.numbers(index))]
 
+    @cached_property
     def has_decimal_commas(self) -> bool:
-        """Return whether its first numbers have commas, and none must have a decimal point."""
+        """Whether the first numbers have commas, and none must have a decimal point."""
         cells = self.table.cells[self.rows[:_FIRST_ROWS], :MOST_COLUMNS].ravel().tolist()
         marks = {cell: set(readings(cell)) for cell in cells}
         return {"."} not in marks.values() and any("," in cell for cell in marks if marks[cell])
@@ -181,7 +181,7 @@ def sampled(survey: Survey, column: Column) -> Value | None:
 def roles_by_unit(
     survey: Survey, columns: list[Column], has_manometer: bool, constants: Collection[str]
 ) -> list[Column]:
-    """The columns, with a role for those whose unit leaves no doubt.
+    """The columns, with a role for those whose unit allows only one.
 
     `constants` has any of volume, mass and duration that a labelled cell gives.
     """

@@ -34,7 +34,7 @@ class Role:
         is_steady: It is often written once, so an empty cell takes the value above.
         gives: The role that this raw reading is turned into.
         tolerance: The share by which a flag may differ from the sheet: about what moves the loss
-            by 1%. None if they are not compared.
+            by 1%. It is 0 if they are not compared.
         kind: The kind of quantity that it is shown as, whose unit it sets for the results.
         goes_with: It is of use only beside this role, or for a "fitting".
         least: "zero" or "any" if it need not be above zero.
@@ -47,7 +47,7 @@ class Role:
     in_cells: bool = False
     is_steady: bool = False
     gives: str = ""
-    tolerance: float | None = None
+    tolerance: float = 0.0
     kind: str = ""
     goes_with: str = ""
     least: Literal["", "zero", "any"] = ""

@@ -43,7 +43,7 @@ def settle_prefix(table: Table, part: Part) -> tuple[Part, str]:
     unit = settle_case(part.unit, part.numbers)
     prefix = "mega" if unit.factor == max(part.unit.factor, part.unit.other_factor) else "milli"
     base = "pascals" if unit.dimension == "pressure" else "litres"
-    note = f'"{part.column.title(table)}" is read in {prefix}{base}: its case does not say which.'
+    note = f'"{part.column.title(table)}" could be milli or mega, and is read in {prefix}{base}.'
     return replace(part, unit=unit), note
 
 

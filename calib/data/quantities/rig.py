@@ -1,4 +1,4 @@
-"""The rig as labelled cells give it, and the properties of a fluid that is named."""
+"""The quantities of the rig that a sheet's labelled cells give."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -52,14 +52,14 @@ def named_in_cells(table: Table, role: str) -> Statement | None:
 
 def read_facts(survey: Survey, wanted: Collection[str], fluid: str, decimal: str | None) -> Facts:
     """The wanted quantities that labelled cells give. One among the rows holds from there down."""
-    table, has_commas = survey.table, survey.has_decimal_commas()
-    facts, lines = Facts(), table.rows + table.line_offset - 1
+    table, facts = survey.table, Facts()
+    lines = table.rows + table.line_offset - 1
     for role in (role for role in STATED_ROLES if role in wanted):
         found, partial = [], []
         for each in table.statements:
             if each.role != role or each.fluid not in ("", fluid):
                 continue
-            if isinstance(value := value_of(each, decimal, has_commas), Value):
+            if isinstance(value := value_of(each, decimal, survey.has_decimal_commas), Value):
                 found.append((each, value))
             elif each.is_partial:
                 partial.append(each)
@@ -102,8 +102,8 @@ def about_unused(cells: Sequence[Statement]) -> FitWarning:
     named = " and ".join(f"the {each.role} of {each} in cell {each.cell}" for each in cells)
     return FitWarning(
         "unused_cell",
-        f"Left out: {named}, which no fluid has, or which is water's in another unit. Check "
-        "the unit there. If the fluid is not water, give --fluid, or --density and --viscosity.",
+        f"The fit does not use {named}: no fluid has such a value, or it is water's in another "
+        "unit. Check the unit. For another fluid, give --fluid, or --density and --viscosity.",
     )
 
 

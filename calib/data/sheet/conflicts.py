@@ -15,7 +15,6 @@ from calib.data.sheet.specification import Specification
 from calib.laws.law import Floats
 from calib.predict import FitWarning
 
-_TOLERANCE = {name: role.tolerance for name, role in ROLES.items() if role.tolerance}
 _UNITS_OF_LENGTH = (1.0, 0.01, 0.001, 1000.0, 0.0254, 0.3048)  # m, which a bare number may be in
 _OTHER_FLUID = 1.5  # a factor on Re that no guess at water's temperature explains
 _OTHER_FRICTION = 0.05  # in ln λ: more than a sheet's rounding, or its choice of g, explains
@@ -31,24 +30,24 @@ def conflicts(spec: Specification) -> list[FitWarning]:
         if each.role == "fluid" and settings.fluid.name not in (None, fluid_key(each.value))
     ]
     found += [
-        f'--column gives {column.written} to the raw signal "{column.title(table)}"'
+        f'The unit given (--column) differs from that of the raw signal "{column.title(table)}"'
         for column in spec.columns
         if column.is_mapped and column.written and not column.formula
         if signal_in(spec.survey, column.index)
     ]
-    return [FitWarning("contradicts_sheet", f"{x}. The first is used: check both.") for x in found]
+    return [FitWarning("contradicts_sheet", f"{x}. The former is used. Check both.") for x in found]
 
 
 def _differs(role: str, value: Floats, used: Floats) -> bool:
     """Return whether any of the values lies outside the range of those that are used."""
     nearest = np.clip(value, np.nanmin(used), np.nanmax(used))
-    return not np.allclose(value, nearest, _TOLERANCE[role], 0)
+    return not np.allclose(value, nearest, ROLES[role].tolerance, 0)
 
 
 def _of_quantities(spec: Specification) -> Iterator[str]:
     """Compare each flag with the columns and the cells, and a column of sizes with the cells."""
     survey, flags, fluid = spec.survey, spec.settings.stated, spec.settings.fluid.name or "water"
-    for role in (role for role in spec.route.optional if role in _TOLERANCE):
+    for role in (role for role in spec.route.optional if ROLES[role].tolerance):
         used, name = spec.sample(role), role.replace("_", " ")
         is_size = ROLES[role].dimensions == ("length",)
         if not used or not (role in flags or (is_size and role not in spec.constants)):
@@ -56,7 +55,7 @@ def _of_quantities(spec: Specification) -> Iterator[str]:
         ours = f"The value given (--{name.replace(' ', '-')})" if role in flags else "The column"
         for each in survey.table.statements:
             if each.role == role and each.fluid in ("", fluid):
-                value = value_of(each, spec.settings.file.decimal, survey.has_decimal_commas())
+                value = value_of(each, spec.settings.file.decimal, survey.has_decimal_commas)
                 if isinstance(value, str) or value.dimension != used.dimension:
                     continue
                 if _differs(role, value.si, used.si):
@@ -89,7 +88,7 @@ def _of_positions(spec: Specification) -> Iterator[str]:
     taps = sorted((c for c in spec.columns if c.position is not None), key=lambda c: c.index)
     if len(written := written_positions(table, taps)) > 1:
         shifts = np.array([tap.position for tap in taps]) - written
-        if np.ptp(shifts) > _TOLERANCE["length"] * length.si:
+        if np.ptp(shifts) > ROLES["length"].tolerance * length.si:
             yield "The positions given (--taps) differ from those in the sheet"
     others = [sampled(spec.survey, c) for c in spec.recognised if c.role == "length"]
     for stated in filter(None, [spec.settings.stated.get("length"), *others] if taps else ()):

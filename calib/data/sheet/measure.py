@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,10 @@ from calib.data.plausibility import refuse_conventions
 from calib.data.quantities import raw, rows
 from calib.data.quantities.combine import combine, settle_prefix
 from calib.data.quantities.gauges import GAUGES, absolute_for_gas, heights_to_add, on_one_datum
-from calib.data.quantities.rows import as_series, read_labels, spare_labels
 from calib.data.settings import ReadSettings, Value
 from calib.data.sheet.conflicts import against_own_results, conflicts
 from calib.data.sheet.description import describe, written_units
-from calib.data.sheet.questions import as_refusal, listing, open_questions
+from calib.data.sheet.questions import listing, open_questions
 from calib.data.sheet.routes import Route, plan
 from calib.data.sheet.specification import Specification, specify
 from calib.data.tables.table import Table
@@ -60,12 +60,13 @@ def interpret(
         spec, note = _choose([specify(survey, recognised, route, settings) for route in routes])
         account = spec.facts.account()
         if questions := open_questions(spec):
-            raise as_refusal(questions, survey, recognised)
+            raise reduce(Question.include, questions)
         data = replace(_apply(spec, source, labels), listing=listing(survey, recognised))
         if not labels:  # groups are checked one by one
             refuse_conventions(data)
     except InputError as error:
-        refusal = as_refusal([error], survey, recognised)
+        refusal = Question.of(error)
+        refusal.listing = listing(survey, recognised)
         if refusal.column is None:  # then a labelled cell may be at fault
             refusal.problem = f"{refusal.problem} {account}".strip()
         raise refusal from None
@@ -90,7 +91,7 @@ def _choose(specs: Sequence[Specification]) -> tuple[Specification, str]:
         why = f"the sheet's Re implies a viscosity of {viscosity:.2g} m²/s, which is not water's."
         if _RIG_FLAGS.intersection(given):
             raise Question(f"{why} Name the fluid, or give its --viscosity.", gaps_for("fluid"))
-        return computed, f"The sheet's own Re and λ are used, since {why} See --fluid."
+        return computed, f"The sheet's own Re and λ are used, since {why} Give --fluid if known."
     questions = open_questions(readings)
     # One who describes the rig means the readings to be used.
     is_meant = _RIG_FLAGS.intersection(given) and all(each.column is None for each in questions)
@@ -140,8 +141,8 @@ class _Reader:
         self.taps: tuple[Tap, ...] = ()
         self.heads = np.empty((0, len(self.reasons)))
         rows.mark_other_rows(self.table, self.parts, self.reasons)
-        is_open = self.reasons == ""
-        self.labels = read_labels(self.table, self.columns, labels, self.settings.file, is_open)
+        is_open, file = self.reasons == "", self.settings.file
+        self.labels = rows.read_labels(self.table, self.columns, labels, file, is_open)
         self.dates = next(iter(self.labels.clocks.values()), None)
         self.notes += self.labels.notes
         self.fluid: str | Cells = spec.fluid
@@ -323,18 +324,18 @@ class _Reader:
         frame = tabulate(
             **{name: np.broadcast_to(column, size) for name, column in converted.columns.items()},
             row=table.rows,
-            reason=as_series(self.reasons),
+            reason=rows.as_series(self.reasons),
         )
         if self.labels.series is not None:
             frame["series"] = self.labels.series
         taken = {i for c in self.columns if c.role != "series" for i in c.sources}
-        for title, codes in spare_labels(table, taken | {*self.labels.columns}).items():
+        for title, codes in rows.spare_labels(table, taken | {*self.labels.columns}).items():
             frame[SPARE_LABEL + title] = codes
         if "viscosity" in frame:
-            codes, listed = pd.factorize(np.broadcast_to(np.array(self.fluid, object), size))
+            codes, listed = pd.factorize(np.array(self.fluid, object, ndmin=1))
             state = converted.columns["viscosity"], converted.columns.get("density")
             names = [properties.fluid_name(each, *state) or "" for each in listed]
-            frame["fluid"] = pd.Categorical(names)[codes]
+            frame["fluid"] = pd.Categorical(names)[np.broadcast_to(codes, size)]
         if self.dates is not None:
             frame["time"] = self.dates
         note, doubts = against_own_results(self.spec, frame)

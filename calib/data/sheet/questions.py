@@ -21,6 +21,7 @@ from calib.errors import InputError
 _MOST_LISTED, _FIRST_VALUES = 30, 3
 _MOST_GAPS = 4  # of more columns without a role, the user names only those that are needed
 _NEED_DENSITY = ("pressure", "pressure gradient", "mass flow", "mass")
+_SAME_BORE = 0.01  # the share by which two measurements of one bore may differ
 _SIDEWAYS = 4  # columns of numbers without a role, from which each may be a reading
 # What a table may lack: the gap for its column, the meaning to give that, and the ways to have it.
 _WANTED = (
@@ -60,24 +61,16 @@ def open_questions(spec: Specification) -> list[Question]:
     for each in spec.facts.unread:
         problem = f'cell {each.cell} says "{each.text}", which is not one plain value.'
         found.append(Question(problem, gaps_for(each.role) if ROLES[each.role].is_flag else {}))
-    # A lone letter with no unit, such as t, may yet turn out to be something else.
+    # A single letter with no unit, such as t, may yet turn out to be something else.
     sure = [c for c in spec.columns if not c.name.is_symbol or has_unit(survey, c)]
     known = {*spec.constants, *(c.role for c in (spec.columns if spec.route.needed else sure))}
     if "diameter" not in known and (spec.route.has_rate or "k_r" in known):
         found.append(ask_for("diameter", "a flow or a speed" if spec.route.has_rate else "k_r"))
     if spec.route.has_rate:
-        found += [*_about_instruments(spec, known), *_about_pipe(spec, known)]
-        found += _about_fluid(spec, known)
+        about_setup = _about_fitting if spec.settings.fitting else _about_pipe
+        for about in (_about_instruments, about_setup, _about_fluid):
+            found += about(spec, known)
     return found
-
-
-def as_refusal(errors: Sequence[InputError], survey: Survey, columns: Sequence[Column]) -> Question:
-    """Return the errors as one question, with the list of the table's columns."""
-    question, *others = map(Question.of, errors)
-    for other in others:
-        question.include(other)
-    question.listing = listing(survey, columns)
-    return question
 
 
 def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Question]:
@@ -107,31 +100,34 @@ def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Questio
 
 
 def _about_pipe(spec: Specification, known: set[str]) -> Iterator[Question]:
-    fitting, table = spec.settings.fitting, spec.survey.table
-    if fitting is None:
-        if "length" in set(spec.route.optional) - known:
-            yield ask_for("length", "a loss of head or pressure")
-        problem = "gives a second bore, as a fitting has. Add --fitting, or say that it is not one."
-        for column in (column for column in spec.recognised if column.role == "outlet_diameter"):
-            outlet, title = sampled(spec.survey, column), column.title(table)
-            if outlet and not np.isclose(np.nanmedian(outlet.si), spec.typical("diameter"), 0.01):
-                yield table.ask(column.index, problem, {"columns": {title: "ROLE"}})
-        for each in table.statements if "diameter" in spec.facts.values else ():
-            if each.role == "outlet_diameter":
-                yield Question(f"cell {each.cell} {problem}", gaps_for("diameter"))
-    elif fitting.pipe is None:
-        if "length" in known and spec.typical("length") != 0:
-            problem = "the straight pipe between the taps needs its roughness, or a --pipe-fit."
-            yield Question(problem, {"fix": {"k_e": "ROUGHNESS"}})
-    elif "length" not in known:
+    """Ask for a straight pipe's length, and about any second bore that its sheet gives."""
+    table = spec.survey.table
+    if "length" in set(spec.route.optional) - known:
+        yield ask_for("length", "a loss of head or pressure")
+    problem = "gives a second bore, as a fitting has. Add --fitting, or say that it is not one."
+    for column in (column for column in spec.recognised if column.role == "outlet_diameter"):
+        outlet, bore = sampled(spec.survey, column), spec.typical("diameter")
+        if outlet and not np.isclose(np.nanmedian(outlet.si), bore, _SAME_BORE):
+            yield table.ask(column.index, problem, {"columns": {column.title(table): "ROLE"}})
+    for each in table.statements if "diameter" in spec.facts.values else ():
+        if each.role == "outlet_diameter":
+            yield Question(f"cell {each.cell} {problem}", gaps_for("diameter"))
+
+
+def _about_fitting(spec: Specification, known: set[str]) -> Iterator[Question]:
+    """Ask about the straight pipe between a fitting's taps, and about its outlet."""
+    table, pipe = spec.survey.table, spec.settings.fitting and spec.settings.fitting.pipe
+    if pipe is None and "length" in known and spec.typical("length") != 0:
+        problem = "the straight pipe between the taps needs its roughness, or a --pipe-fit."
+        yield Question(problem, {"fix": {"k_e": "ROUGHNESS"}})
+    if pipe is not None and "length" not in known:
         yield ask_for("length", "the straight pipe between the taps")
-    unknown = (table.headers[c.index][:99] for c in spare_columns(spec.survey, spec.recognised))
-    said = mentioned(" ".join([table.caption, *table.headers[:50]])[:2000], "setups")
-    said |= mentioned(" ".join(unknown), "quantities")
-    if fitting and "outlet_diameter" not in known and said & {"new_bore", "diameter"}:
-        yield ask_for("outlet_diameter", "a fitting whose sheet speaks of another bore")
-    is_long = fitting and (fitting.pipe or spec.typical("length") > 0)
-    if is_long and "outlet_diameter" in known and "outlet_length" not in known:
+    if "outlet_diameter" not in known:
+        spare = (table.headers[c.index][:99] for c in spare_columns(spec.survey, spec.recognised))
+        said = mentioned(" ".join([table.caption, *table.headers[:50]])[:2000], "setups")
+        if (said | mentioned(" ".join(spare), "quantities")) & {"new_bore", "diameter"}:
+            yield ask_for("outlet_diameter", "a fitting whose sheet speaks of another bore")
+    elif "outlet_length" not in known and (pipe or spec.typical("length") > 0):
         yield Question("how much of that length has the outlet's bore?", gaps_for("outlet_length"))
 
 
@@ -206,7 +202,7 @@ def _about_unit(survey: Survey, column: Column) -> Question | None:
         problem = f'column "{title}": год is a year in Russian and an hour in Ukrainian.'
     else:
         return None
-    # A lone letter may stand for several things: V for a speed or a volume, h for a manometer.
+    # A single letter may stand for several things: V for a speed or a volume, h for a manometer.
     role = "ROLE" if column.name.is_symbol and not column.is_mapped else column.role
     gaps = {"columns": {name: f"{role}:UNIT"}}
     question = Question(problem, gaps, column.index + table.column_offset)

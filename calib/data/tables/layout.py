@@ -17,7 +17,6 @@ from calib.data.tables import regions
 from calib.data.tables.blocks import with_titles
 from calib.data.tables.grid import HEAD_ROWS, TEXT, Grid
 from calib.data.tables.headers import MOST_LINES, Heading, heads_it, read_heading
-from calib.data.tables.regions import Anchor
 from calib.data.tables.table import Extent, Statement, Table, find_statements
 from calib.errors import InputError
 from calib.laws.law import Floats, Mask
@@ -120,7 +119,7 @@ def _names_a_rate(text: str) -> bool:
 
 def _find_headers(
     grid: Grid, named: Collection[str], statements: Sequence[Statement]
-) -> tuple[list[Anchor], int]:
+) -> tuple[list[regions.Anchor], int]:
     """The headers. If there is none, the first line of numbers is given too."""
     taken = {cell for statement in statements for cell in statement.cells}
     anchors = regions.gather(grid, regions.by_flow(grid, _names_a_rate, taken))
@@ -134,10 +133,10 @@ def _find_headers(
     numeric = [c for c, text in enumerate(row) if text and grid.digits[first_row, c]] or [0]
     column = next((c for c in numeric if read_header(row[c]).role != "index"), numeric[0])
     anchors = regions.gather(grid, regions.by_flow(grid, row[column].__eq__, taken))
-    return anchors or [Anchor(line, 0, len(row), column)], 0
+    return anchors or [regions.Anchor(line, 0, len(row), column)], 0
 
 
-def _is_in_a_table(grid: Grid, statement: Statement, anchors: Sequence[Anchor]) -> bool:
+def _is_in_a_table(grid: Grid, statement: Statement, anchors: Sequence[regions.Anchor]) -> bool:
     """Whether it is a header, or a name or a remark in a row of readings."""
     line, column = statement.cells[0]
     above = [a for a in anchors if a.line <= line and a.left <= column < a.right]
@@ -166,7 +165,7 @@ def _without(grid: Grid, statements: Sequence[Statement]) -> Grid:
     return replace(grid, cells=cells, native=native)
 
 
-def _headed_table(grid: Grid, anchor: Anchor, part: Extent) -> Table:
+def _headed_table(grid: Grid, anchor: regions.Anchor, part: Extent) -> Table:
     def lines(start: int) -> list[list[str]]:
         stop = min(start + MOST_LINES, part.bottom)
         return grid.cells[start:stop, part.left : part.right].tolist()  # type: ignore[no-any-return]

@@ -123,6 +123,7 @@ def _beside(grid: Grid, line: int, column: int) -> Statement | None:
 
 
 def _is_no_label(cell: str) -> bool:
+    """Return whether the cell may continue a value, since it names no other quantity."""
     return cell[:1].isdecimal() or is_unit(cell) or not read_header(cell).role
 
 
@@ -235,12 +236,12 @@ def _in_running_text(text: str) -> Iterator[Statement]:
         name = label.strip(" =:≈~()" if unit else " =:≈~")
         found = [*islice(filter(None, (_quantity(n, number, unit) for n in _endings(name))), 1)]
         is_qualified = _is_foreign(after) and not re.search("[=:]", after)
-        is_plain = bool(found) and not text[: phrase.start].removesuffix(label) + text[start:]
+        other_text = text[: phrase.start].removesuffix(label) + text[start:]
+        is_plain = bool(found) and not other_text and read_header(name).role is not None
         if not found and unit and not _is_foreign(label) and not is_qualified:
             found = list(_unlabelled(name, number, unit, after))
         for each in found:
             is_partial = is_qualified or not stands_alone(text, replace(phrase, unit=each.unit))
-            is_plain &= read_header(name).role is not None
             yield replace(each, text="" if is_plain else text, is_partial=is_partial)
 
 
