@@ -19,8 +19,8 @@ from scipy.optimize import OptimizeResult, least_squares
 
 from benchmarks.planted_networks import en
 from calib import network
-from calib.inference.large.model import Errors, linearise
-from calib.inference.large.search import descend
+from calib.inference.simulation.model import Errors, linearise
+from calib.inference.simulation.search import descend
 from calib.network.calibrate import pose
 from calib.network.groups import make_groups
 from calib.network.model.engine import open_engine

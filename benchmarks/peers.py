@@ -23,8 +23,8 @@ from fluids import vectorized
 import calib
 from calib import laws
 from calib.data.catalogue import get_card, load_dataset
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import build_model
-from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings
 from calib.inference.solver import refit, solve
 
@@ -209,7 +209,7 @@ def resample_pair() -> Iterator[Pair]:
         print("Skipped the bootstrap: run `calib datasets fetch nikuradse`.", file=sys.stderr)
         return
     data = load_dataset("nikuradse")
-    model = build_model(laws.get_law("mikhailov"), Stack(data), ModelSettings())
+    model = build_model(laws.get_law("mikhailov"), Batch(data), ModelSettings())
     theta, reynolds, height = solve(model).theta[0], data["reynolds"], data["relative_k_r"]
 
     def resamples(scale: int) -> np.ndarray:

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from calib.errors import InputError
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import build_model, roughness_basis
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
 from calib.fitting.regimes import Screened
 from calib.fitting.settings import ModelSettings, Stated
 from calib.inference.problem import Mask
@@ -49,7 +49,7 @@ class Contender:
 
 
 def contenders(
-    law: Law, rows: Stack, screened: Screened, roughness: Stated | None
+    law: Law, rows: Batch, screened: Screened, roughness: Stated | None
 ) -> Iterator[Contender]:
     """The published variant, if the law has one, and the refitted one, if it differs.
 

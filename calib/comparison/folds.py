@@ -12,9 +12,9 @@ from calib.comparison.instruments import CommonErrors, WithZeros
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.instruments.settings import Instruments
+from calib.fitting.model.batch import Batch, find_series, series_labels
 from calib.fitting.model.build import with_starts
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack, find_series, series_labels
 from calib.fitting.record import pipe_errors
 from calib.fitting.shapes.fitting import point_estimate
 from calib.fitting.steps import ByReading, Solved, Weighted, solve_model, solve_readings
@@ -50,8 +50,8 @@ class Scoring:
         errors: None for plain least squares.
     """
 
-    readings: Stack
-    rows: Stack
+    readings: Batch
+    rows: Batch
     repeats: RepeatErrors | None
     errors: CommonErrors | None
     instruments: Instruments
@@ -193,7 +193,7 @@ def _least_squares(model: Model, masks: Mask) -> tuple[Model, Floats]:
     starts = np.stack(
         [np.resize(p.unknowns.starts, (most, len(model.names))) for p in parts], axis=1
     )
-    weights, rows = model.root_weight * masks, model.spread(80)
+    weights, rows = model.root_weight * masks, model.subsample_rows(80)
     try:
         best = best_of(*refit(model.take(rows), starts, root_weight=weights[:, rows]))
     except NoFinitePrediction:

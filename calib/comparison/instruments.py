@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from calib.fitting.instruments.learning import stabilised, weigh_once
+from calib.fitting.instruments.learning import fit_errors_once, stabilised
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
 from calib.fitting.steps import Solved
 from calib.inference.problem import Floats, Mask, Penalty, Problem, Unknowns
 from calib.inference.solver import refit
@@ -35,7 +35,7 @@ class CommonErrors:
         zero_price: What having zeros at all adds to χ²: their prior odds and Occam's factor.
     """
 
-    rows: Stack
+    rows: Batch
     reference: Floats
     power: Floats
     measured: Floats
@@ -54,12 +54,14 @@ class CommonErrors:
         freedom = freedom[:, : 2 * (len(along) >= _ROWS_FOR_FREEDOM)]
         every = np.ones((1, len(along)), bool)
         theta = yardstick.solution.theta
-        weighing, log_reference = weigh_once(model, theta, gauges, rows.sampling, every, freedom)
-        weight, reference = weighing.root_weight[0], np.exp(log_reference[0])
-        scatter = float(np.sqrt(np.mean(weighing.variance[0] * weight**2)))
+        fitted_errors, log_reference = fit_errors_once(
+            model, theta, gauges, rows.sampling, every, freedom
+        )
+        weight, reference = fitted_errors.root_weight[0], np.exp(log_reference[0])
+        scatter = float(np.sqrt(np.mean(fitted_errors.variance[0] * weight**2)))
 
         # A zero that even the free curve needs is real, as a difference of two heights is.
-        spread = np.maximum(weighing.zero_spread[0], np.abs(weighing.learnt.offset[0]) / 2)
+        spread = np.maximum(fitted_errors.zero_sd[0], np.abs(fitted_errors.learnt.offset[0]) / 2)
         zeros = spread[:, None] * gauges.zeros.applies[0] * gauges.per_metre[0]
         price, chance = 0.0, float(gauges.zeros.chance[0])
         if len(zeros) and chance < 1:
@@ -67,7 +69,7 @@ class CommonErrors:
             lines = (lines - np.outer(lines @ weight / (weight @ weight), weight)) / scatter
             occam = np.linalg.slogdet(np.eye(len(lines)) + lines @ lines.T)[1]
             price = float(occam + 2 * np.log((1 - chance) / chance))
-        power, measured = weighing.power[0], weighing.friction[0]
+        power, measured = fitted_errors.power[0], fitted_errors.friction[0]
         taken_off = gauges.friction[0] - measured
         return cls(rows, reference, power, measured, taken_off, weight, scatter, zeros, price)
 

@@ -29,9 +29,9 @@ from calib.fitting.api import read_for_fit
 from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.instruments.repeats import averaged, find_repeats
 from calib.fitting.instruments.settings import Accuracy, Instruments
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import build_model, lacking
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
 from calib.fitting.regimes import Screened, not_comparable
 from calib.fitting.settings import FitSettings, ModelSettings, Stated
 from calib.fitting.steps import OUTLIER, Solved, outlying_rows, solve_pipes, solve_readings
@@ -93,7 +93,7 @@ def _rank(
     if len(used) < _LEAST_ROWS:
         problem = f"a comparison needs at least {_LEAST_ROWS} usable rows, not {len(used)}."
         raise data.refusal(problem, ways=())
-    yardstick = _yardstick(screened, Stack(used), instruments)
+    yardstick = _yardstick(screened, Batch(used), instruments)
     scoring, in_words = _scoring(screened, yardstick, instruments)
     if roughness is not None:
         basis = yardstick.model.units[yardstick.model.law.parameters[0].name]
@@ -159,7 +159,7 @@ def _yardstick_law(data: Measurements) -> Law:
     return get_law("colebrook" if "reynolds" in data else "prandtl-rough")
 
 
-def _yardstick(screened: Screened, rows: Stack, instruments: Instruments) -> Solved:
+def _yardstick(screened: Screened, rows: Batch, instruments: Instruments) -> Solved:
     rig = ModelSettings(fix=screened.settings.fix, free=screened.settings.free)
     through_transition = screened.settings.all_regimes and screened.every_regime
     law = get_law("transition") if through_transition else _yardstick_law(rows.data)
@@ -173,7 +173,7 @@ def _scoring(
 
     Repeats are always scored by their means, since a reading would predict its own repeats.
     """
-    readings = rows = Stack(screened.data.usable())
+    readings = rows = Batch(screened.data.usable())
     repeats = errors = None
     if not instruments.plain:
         solved = _on_rows(yardstick, readings, screened, instruments)
@@ -187,7 +187,7 @@ def _scoring(
 
 
 def _on_rows(
-    yardstick: Solved, rows: Stack, screened: Screened, instruments: Instruments
+    yardstick: Solved, rows: Batch, screened: Screened, instruments: Instruments
 ) -> Solved:
     """The yardstick's fit of just these rows. A stated error of the zero becomes its prior."""
     stated = [Accuracy(e.text, 0, e.size, e.dimension) for e in instruments.errors if e.is_zero]
@@ -200,20 +200,20 @@ def _common_rows(data: Measurements, settings: FitSettings, instruments: Instrum
     screened = choose_rows(data, None, settings.model, instruments)
     data, warnings, robust = screened.data, list(screened.warnings), settings.method.robust
     if data.is_usable.sum() > MOST_ROWS:
-        model = build_model(_yardstick_law(data), Stack(data.usable()), ModelSettings())
+        model = build_model(_yardstick_law(data), Batch(data.usable()), ModelSettings())
         dropped = data.is_usable.copy()
-        dropped[np.flatnonzero(dropped)[model.spread(MOST_ROWS)]] = False
+        dropped[np.flatnonzero(dropped)[model.subsample_rows(MOST_ROWS)]] = False
         data = data.leave_out(dropped, THINNED)
     outliers = np.zeros(len(data), bool)
     outliers[data.is_usable] = outlying_rows(
-        _yardstick(screened, Stack(data.usable()), instruments)
+        _yardstick(screened, Batch(data.usable()), instruments)
     )[0]
     # Where the yardstick itself does not suit the pipe, its outliers mean nothing.
     if outliers.any() and (robust or outliers.mean() < 0.2):
         warnings.append(findings.about_outliers(data, outliers, robust))
         data = data.leave_out(outliers & robust, OUTLIER)
     warnings += [
-        each.warning() for each in findings.about_data(Stack(data.usable())) if each.applies[0]
+        each.warning() for each in findings.about_data(Batch(data.usable())) if each.applies[0]
     ]
     return replace(screened, data=data, warnings=tuple(warnings))
 

@@ -11,7 +11,7 @@ from calib.data.read import Data, read
 from calib.errors import InputError
 from calib.fitting.advice.sources import inherited_warnings
 from calib.fitting.calibrate import calibrate
-from calib.fitting.fleet.stacks import Progress
+from calib.fitting.fleet.batches import Progress
 from calib.fitting.fleet.table import FitTable
 from calib.fitting.settings import FitSettings
 from calib.inference.analysis import IntervalMethod

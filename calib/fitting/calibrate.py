@@ -14,15 +14,15 @@ from calib.fitting.advice.next_reading import next_reading
 from calib.fitting.advice.practice import describe_pipe
 from calib.fitting.instruments.description import describe_errors, scatter_shape
 from calib.fitting.instruments.readings import choose_rows
+from calib.fitting.model.batch import Batch, series_labels
 from calib.fitting.model.build import check_columns, points_of
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack, series_labels
 from calib.fitting.pipeline import FitPlan, fit_pipes
 from calib.fitting.settings import FitSettings
 from calib.fitting.shapes.fitting import with_shapes
 from calib.fitting.steps import OUTLIER, ByReading, Fitted
 from calib.inference.analysis import Analysis
-from calib.inference.problem import Floats, Mask, member_of
+from calib.inference.problem import Floats, Mask, select
 from calib.laws import Law
 from calib.laws.typed import formula_record
 from calib.predict import Fit
@@ -40,7 +40,7 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
     without it, and `error_percent` is the standard deviation that the error model gives the row.
     """
     model, theta = fitted.model, fitted.analysis.theta[0]
-    rows, predicted = Stack(data), np.full(len(data), np.nan)
+    rows, predicted = Batch(data), np.full(len(data), np.nan)
     unit = next((model.units[p.name] for p in model.law.parameters if p.relative), "m")
     added = {}
     with np.errstate(all="ignore"):  # in rows that were left out
@@ -52,7 +52,7 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
         everywhere = replace(model.on(points.take(sound)), every_regime="reynolds" in data)
         predicted[sound] = np.exp(everywhere.predict(theta))
         zero = np.zeros(len(data))
-        if "head_loss" in data and fitted.weighing:
+        if "head_loss" in data and fitted.fitted_errors:
             added["zero"] = _zeros(data, fitted.readings)
             zero = added["zero"] / points.head_per_friction
         percent = 100 * np.log((rows["friction_factor"] - zero) / predicted)
@@ -92,7 +92,7 @@ class Calibration:
     Attributes:
         data: Every row, with the reason for each that is left out.
         outliers: Marks rows of `data`, whether they were left out or not.
-        fitted: The fit of the rows in use, as a stack of one; `analysis` is its only member.
+        fitted: The fit of the rows in use, as a batch of one; `analysis` is its only member.
     """
 
     record: FitRecord
@@ -102,7 +102,7 @@ class Calibration:
 
     @cached_property
     def analysis(self) -> Analysis:
-        return member_of(self.fitted.analysis, 0)
+        return select(self.fitted.analysis, 0)
 
     @property
     def model(self) -> Model:
@@ -116,7 +116,7 @@ class Calibration:
     def takes_zero_off(self) -> bool:
         """Whether the points that are drawn are the readings less the gauges' zero."""
         has_zero = self.fit.errors.get("zeros") or "head_offset" in self.fit.parameters
-        return bool(has_zero and self.fitted.weighing)
+        return bool(has_zero and self.fitted.fitted_errors)
 
     def residuals(self) -> pd.DataFrame:
         return residual_table(self.data, self.outliers, self.fitted)
@@ -133,7 +133,7 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
     screened = choose_rows(data, law, settings.model, settings.instruments)
     data, law = screened.data, screened.law or law
     plan = FitPlan(law, screened.settings, screened.every_regime)
-    (found,) = fit_pipes(Stack(data.usable()), plan, settings, with_draws=True)
+    (found,) = fit_pipes(Batch(data.usable()), plan, settings, with_draws=True)
     warnings = [
         *screened.warnings,
         *(each.warning() for each in found.findings() if each.applies[0]),

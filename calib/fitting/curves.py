@@ -72,9 +72,9 @@ def chart(
     if fitted.repeats is None:  # on the scale of the fit, where a loss under zero has one too
         residual = 100 * model.residuals(analysis.theta) / model.root_weight
     residual = np.where(np.isnan(residual), -100, residual)
-    uncertainty, weighing = calibration.record.uncertainty, fitted.weighing
+    uncertainty, fitted_errors = calibration.record.uncertainty, fitted.fitted_errors
     errors = 100 * np.sqrt(fitted.per_reading(fitted.new_variance)[0])
-    has_errors = np.isfinite(errors).all() and ("head_loss" in data or weighing is not None)
+    has_errors = np.isfinite(errors).all() and ("head_loss" in data or fitted_errors is not None)
 
     def place(points: Conditions, friction: Floats) -> tuple[Floats, Floats]:
         scale = np.abs(points.head_per_friction) if as_head else 1.0
@@ -97,7 +97,9 @@ def chart(
         if reference:
             published = replace(along, tie=None).with_values(reference)
             other = place(along.points, np.exp(published.predict(np.empty(0))))[1]
-        rows = np.union1d(rows[at.take(rows).spread(_MOST_POINTS)], rows[outlier[rows]][:100])
+        rows = np.union1d(
+            rows[at.take(rows).subsample_rows(_MOST_POINTS)], rows[outlier[rows]][:100]
+        )
         x, y = place(at.take(rows), measured[rows])
         series.append(
             Series(
@@ -192,7 +194,7 @@ def outlook(calibration: Calibration) -> Outlook | None:
     top = int(np.argmax(at.reynolds))
     turbulent = model.true_flow(model.values(analysis.theta))[0] >= TURBULENT_FROM
     rows = np.union1d(np.flatnonzero(np.isclose(at.size, at.size[top]) & turbulent), [top])
-    rows = rows[at.take(rows).spread(_OUTLOOK_POINTS)]
+    rows = rows[at.take(rows).subsample_rows(_OUTLOOK_POINTS)]
     reynolds = np.geomspace(at.reynolds[rows].min(), _OUTLOOK_REACH * at.reynolds[top], 120)
     along = model.on(at.moved(top, reynolds))
     own = np.exp(along.predict(analysis.theta))
@@ -204,7 +206,7 @@ def outlook(calibration: Calibration) -> Outlook | None:
         fitted = with_zeros(fitted, average)
         centre = np.exp(with_wall(along, analysis.theta, average.values).predict(np.empty(0)))
         drawn = _predict_walls(along, analysis.theta, average.draws)
-    measured = fitted.weighing.friction[0] if fitted.weighing else np.exp(model.observed)
+    measured = fitted.fitted_errors.friction[0] if fitted.fitted_errors else np.exp(model.observed)
     span = float(reynolds[0]), float(at.reynolds[top])
     drawn = np.exp(drawn) * drift_factor(reynolds, drifts()[:, None], span)
     points = at.reynolds[rows], measured[rows]

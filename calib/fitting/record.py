@@ -9,7 +9,7 @@ from calib.fitting.instruments.description import zero_records
 from calib.fitting.settings import ModelSettings
 from calib.fitting.steps import ByReading, Fitted
 from calib.inference.covariance import LEVEL, MOST_DOF, student
-from calib.inference.problem import member_of, quotient
+from calib.inference.problem import quotient, select
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate
@@ -52,13 +52,13 @@ def named_estimates(fitted: Fitted, settings: ModelSettings) -> list[dict[str, E
             for (value, error, low, high), state in zip(lines, status[:, j].tolist(), strict=True)
         ]
     if "head_offset" in settings.free and "head_offset" not in columns:
-        columns["head_offset"] = [_offset_at_rest(fitted.lone(j)) for j in range(len(status))]
+        columns["head_offset"] = [_offset_at_rest(fitted.single(j)) for j in range(len(status))]
     order = [n for n in (*(p.name for p in model.law.parameters), *RIG_PARAMETERS) if n in columns]
     return [{name: columns[name][pipe] for name in order} for pipe in range(len(status))]
 
 
 def parameters(fitted: Fitted, settings: ModelSettings) -> dict[str, ParameterRecord]:
-    model, noise = fitted.model, member_of(fitted.analysis.noise, 0)
+    model, noise = fitted.model, select(fitted.analysis.noise, 0)
     estimates = named_estimates(fitted, settings)[0]
     records = {name: ParameterRecord(**vars(estimate)) for name, estimate in estimates.items()}
     for j, name in enumerate(model.names):
@@ -72,8 +72,8 @@ def parameters(fitted: Fitted, settings: ModelSettings) -> dict[str, ParameterRe
 def _offset_at_rest(fitted: Fitted) -> Estimate:
     """The head_offset that was asked for, where readings at rest measured it instead."""
     assert fitted.gauges is not None
-    assert fitted.weighing is not None
-    zeros = zero_records(fitted, fitted.gauges, fitted.weighing)
+    assert fitted.fitted_errors is not None
+    zeros = zero_records(fitted, fitted.gauges, fitted.fitted_errors)
     value = float(np.mean([zero.value for zero in zeros]))
     error = float(np.linalg.norm([zero.stderr for zero in zeros])) / len(zeros)
     reach = float(student(MOST_DOF)) * error
@@ -81,7 +81,7 @@ def _offset_at_rest(fitted: Fitted) -> Estimate:
 
 
 def uncertainty(fitted: Fitted, shape: ScatterShape | None) -> Uncertainty:
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    model, analysis = fitted.model, select(fitted.analysis, 0)
     noise, estimates = analysis.noise, analysis.estimates
     scatter, scatter_dof = fitted.new_scatter(float(noise.scatter), float(noise.scatter_dof))
     with_error = np.flatnonzero(np.isfinite(estimates.stderr))
@@ -130,7 +130,7 @@ def metrics(fitted: Fitted) -> Metrics:
 
 
 def diagnostics(fitted: Fitted, outlier_rows: list[int]) -> Diagnostics:
-    tests, rows = member_of(fitted.tests, 0), fitted.readings.rows.data.table["row"]
+    tests, rows = select(fitted.tests, 0), fitted.readings.rows.data.table["row"]
     influential = fitted.per_reading(fitted.tests.influential)[0]
     largest = number(tests.cooks_distance.max())
     return Diagnostics(

@@ -7,8 +7,8 @@ import numpy as np
 from calib.data.measurements import Measurements, name_rows
 from calib.data.plausibility import check_units, doubtful_rows
 from calib.errors import InputError
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import head_per_friction
-from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings, Stated
 from calib.inference.covariance import student
 from calib.inference.problem import Floats, Mask
@@ -51,7 +51,7 @@ def readable_rows(data: Measurements, reynolds: Floats) -> Mask:
     """The usable laminar rows; none if their loss is too small for the gauge to have shown it."""
     rows = data.is_usable & (reynolds > 0) & (reynolds <= LAMINAR_TO)
     if rows.any() and "head_loss" in data:
-        expected = np.abs(head_per_friction(Stack(data.take(rows)))) * POISEUILLE / reynolds[rows]
+        expected = np.abs(head_per_friction(Batch(data.take(rows)))) * POISEUILLE / reynolds[rows]
         rows &= expected.max() > _RESOLUTION * np.abs(data.usable()["head_loss"]).max()
     return np.asarray(rows)
 
@@ -93,8 +93,8 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
     products, columns = rows["friction_factor"] * reynolds, []
     if "head_loss" in rows:
         # What one unit of each other loss adds to λ·Re.
-        added = {"head_offset": reynolds / head_per_friction(Stack(rows))}
-        products = (rows["head_loss"] - Stack(rows).rest_zero) * added["head_offset"]
+        added = {"head_offset": reynolds / head_per_friction(Batch(rows))}
+        products = (rows["head_loss"] - Batch(rows).rest_zero) * added["head_offset"]
         if "length" in rows:
             added |= dict.fromkeys(_ADDED_LOSSES, reynolds * rows["diameter"] / rows["length"])
         for name in added.keys() & settings.fix.keys():

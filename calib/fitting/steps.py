@@ -1,4 +1,4 @@
-"""The steps of a fit. Each takes a stack of pipes, of which a lone pipe is the simplest."""
+"""The steps of a fit. Each takes a batch of pipes, of which a single pipe is the simplest."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from calib.errors import InputError
 from calib.fitting.instruments.gauges import Gauges, has_error_model, read_gauges
-from calib.fitting.instruments.learning import Weighing, contradicted_rows, reweigh
+from calib.fitting.instruments.learning import FittedErrors, contradicted_rows, fit_errors
 from calib.fitting.instruments.repeats import (
     Repeats,
     averaged,
@@ -19,14 +19,14 @@ from calib.fitting.instruments.repeats import (
 )
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.shared import shared_dof, shared_errors
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import build_model, priors_for_bayes
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.inference.analysis import Analysis, Request, analyse
 from calib.inference.covariance import Allowance, satterthwaite
 from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals, find_outliers
-from calib.inference.problem import Floats, Indices, Mask, member_of
+from calib.inference.problem import Floats, Indices, Mask, select
 from calib.inference.repeats import setting_means
 from calib.inference.solver import (
     BestFit,
@@ -58,7 +58,7 @@ class ByReading:
         log_predicted: ln λ by the fit.
     """
 
-    rows: Stack
+    rows: Batch
     model: Model
     friction: Floats
     log_predicted: Floats
@@ -79,10 +79,10 @@ class Weighted:
             whether they are too few to show an error of their own.
     """
 
-    rows: Stack
+    rows: Batch
     model: Model
     gauges: Gauges | None = None
-    weighing: Weighing | None = None
+    fitted_errors: FittedErrors | None = None
     repeats: Repeats | None = None
     settings: tuple[Indices, Mask] | None = None
 
@@ -95,10 +95,12 @@ class Weighted:
     def readings_at(self, theta: Floats) -> ByReading:
         rows, model = self.rows, self.model
         friction = (
-            self.weighing.friction if self.weighing else np.exp(np.atleast_2d(model.observed))
+            self.fitted_errors.friction
+            if self.fitted_errors
+            else np.exp(np.atleast_2d(model.observed))
         )
         if self.repeats:
-            taken_off = rows["friction_factor"] - friction if self.weighing else 0 * friction
+            taken_off = rows["friction_factor"] - friction if self.fitted_errors else 0 * friction
             zero = self.per_reading(taken_off * np.nan_to_num(model.points.head_per_friction))
             rows = self.repeats.rows
             model = replace(self.repeats.model, offset_origin=model.offset_origin)
@@ -117,7 +119,7 @@ class Solved(Weighted):
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted(Weighted):
-    """All that is known of a stack's fits. `analysis` and `tests` have an axis of pipes."""
+    """All that is known of a batch's fits. `analysis` and `tests` have an axis of pipes."""
 
     analysis: Analysis
     tests: ResidualTests
@@ -134,7 +136,7 @@ class Fitted(Weighted):
         return variance + (self.repeats.errors.averaged_out if self.repeats else 0.0)
 
     def new_scatter(self, scatter: float, dof: float) -> tuple[float, float]:
-        """From the scatter of a lone fit's rows, that of a new reading; each with its dof."""
+        """From the scatter of a single fit's rows, that of a new reading; each with its dof."""
         if self.repeats is None:
             return scatter, dof
         errors = self.repeats.errors
@@ -142,23 +144,23 @@ class Fitted(Weighted):
         parts = [(np.array([scatter**2]), max(dof, 1)), (added, errors.pure_dof)]
         return np.sqrt(scatter**2 + added).item(), satterthwaite(scatter**2 + added, parts).item()
 
-    def lone(self, pipe: int) -> "Fitted":
-        """One pipe's fit, as a stack of one, without its `repeats`."""
+    def single(self, pipe: int) -> "Fitted":
+        """One pipe's fit, as a batch of one, without its `repeats`."""
         own = slice(pipe, pipe + 1)
         return Fitted(
             rows=self.rows.pick(np.array([pipe])),
             model=self.model.pick(pipe),
-            gauges=member_of(self.gauges, own),
-            weighing=member_of(self.weighing, own),
-            analysis=member_of(self.analysis, own),
-            tests=member_of(self.tests, own),
+            gauges=select(self.gauges, own),
+            fitted_errors=select(self.fitted_errors, own),
+            analysis=select(self.analysis, own),
+            tests=select(self.tests, own),
             instruments=self.instruments,
         )
 
 
 def solve_pipes(
     law: Law,
-    rows: Stack,
+    rows: Batch,
     settings: ModelSettings,
     every_regime: bool,
     instruments: Instruments,
@@ -171,21 +173,23 @@ def solve_pipes(
     gauges = read_gauges(rows, model, instruments)
     model, first = solve_model(replace(model, offset_origin=np.zeros(1)))
     with np.errstate(all="ignore"):  # a typed formula may have no value near its estimate
-        weighing, theta = reweigh(model, first.theta, gauges, rows.sampling)
-    if not np.isfinite(weighing.observed + weighing.root_weight).all():
+        fitted_errors, theta = fit_errors(model, first.theta, gauges, rows.sampling)
+    if not np.isfinite(fitted_errors.observed + fitted_errors.root_weight).all():
         _check_roots(model, first.theta)
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.")
-    model = weighing.applied_to(model)
+    model = fitted_errors.applied_to(model)
     if model.penalty:  # its weight must suit the rows' new weights
         model, solution = solve_model(replace(model, penalty=None))
     else:
         theta = theta if (theta == first.theta).all() else put_on_bounds(model, theta)
         solution = replace(first, theta=theta)
-    return Solved(rows=rows, model=model, solution=solution, gauges=gauges, weighing=weighing)
+    return Solved(
+        rows=rows, model=model, solution=solution, gauges=gauges, fitted_errors=fitted_errors
+    )
 
 
 def solve_readings(
-    law: Law, rows: Stack, settings: ModelSettings, every_regime: bool, instruments: Instruments
+    law: Law, rows: Batch, settings: ModelSettings, every_regime: bool, instruments: Instruments
 ) -> list[tuple[Indices, Solved]]:
     """As `solve_pipes`, but pipes whose repeats share their errors are fitted by their means.
 
@@ -199,7 +203,7 @@ def solve_readings(
     for pipes, errors in find_repeats(rows, solved.model, solved.solution.theta, solved.gauges):
         counts[pipes], too_few[pipes] = errors.count.shape[1], np.isnan(errors.p)
         if (shared := share_errors(rows, pipes, errors)).any():
-            pipes, errors = pipes[shared], member_of(errors, shared)
+            pipes, errors = pipes[shared], select(errors, shared)
             own = rows.pick(pipes)
             means = solve_pipes(law, averaged(own, errors), settings, every_regime, instruments)
             repeats = Repeats(own, build_model(law, own, settings, every_regime), errors)
@@ -228,9 +232,9 @@ def solve_model(model: Model) -> tuple[Model, BestFit]:
 
 
 def _finish(model: Model, solution: BestFit) -> BestFit:
-    """A lone fit of several coefficients ends with statsmodels or lmfit."""
+    """A single fit of several coefficients ends with statsmodels or lmfit."""
     coefficients = set(model.names) - set(RIG_PARAMETERS)
-    if model.member_count > 1 or len(coefficients) < 2 or model.penalty:
+    if model.batch_size > 1 or len(coefficients) < 2 or model.penalty:
         return solution
     if (exact := _regression(model)) is not None:
         return BestFit(exact[None], solution.minima, "statsmodels")
@@ -273,7 +277,7 @@ def outlying_rows(solved: Solved) -> Mask:
     return np.asarray(slips | solved.per_reading(found & is_sound))
 
 
-def can_stack(law: Law, settings: FitSettings) -> bool:
+def can_batch(law: Law, settings: FitSettings) -> bool:
     """Whether no pipe needs draws or a form of its own, which are found for one at a time."""
     drawn = law.penalty or law.name in (AUTO.name, FITTING.name)
     return settings.method.interval in ("profile", "wald") and not drawn
@@ -286,7 +290,7 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     priors = priors_for_bayes(model, method) if method.interval == "bayes" and model.names else []
     request = Request(method.interval, with_draws, priors, method.seed, method.jobs)
     shared = partial(shared_errors, model, rows, settings.instruments)
-    allowance = solved.weighing.allowance() if solved.weighing else None
+    allowance = solved.fitted_errors.allowance() if solved.fitted_errors else None
     if allowance and solved.repeats:
         allowance = replace(allowance, spent=allowance.spent + _SPENT_ON_WEIGHTS)
     if "taps_dof" in rows:
@@ -300,7 +304,7 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     theta = analysis.profile.estimate if analysis.profile else analysis.theta
     along = np.log(rows.get("reynolds" if "reynolds" in rows else "diameter", 1.0))
     weight = blur = None
-    if solved.weighing:
+    if solved.fitted_errors:
         weight = model.root_weight
         if "flow" in rows:  # an error of the loss may be one of the flow, half as large
             blur = analysis.noise.scatter[:, None] / weight / 2

@@ -16,11 +16,11 @@ from calib.inference.covariance import (
     Noise,
     Sampling,
     assess_noise,
-    left_out_changes,
+    jackknife_changes,
     student,
 )
 from calib.inference.identify import Identification, UndeterminedGroup, identify
-from calib.inference.problem import Floats, Mask, Problem, Unknowns, diagonal, member_of
+from calib.inference.problem import Floats, Mask, Problem, Unknowns, diagonal, select
 from calib.inference.profile import ENDS_ONLY, WHOLE_TRACE, Profile, profile
 from calib.inference.solver import BestFit, as_seen_by_data, refit, solve
 
@@ -142,7 +142,7 @@ def bootstrap_draws(
     if noise.is_exact and series is None:  # the errors are stated, whatever the residuals are
         pool, dof = noise.scatter * ndtri((np.arange(1000) + 0.5) / 1000), float(noise.row_dof)
     elif series is not None:
-        changes = left_out_changes(residuals, noise.basis, series)
+        changes = jackknife_changes(residuals, noise.basis, series)
         pool = residuals - (noise.basis * changes[series]).sum(axis=1)
         pool, dof = pool * np.sqrt(1 - 1 / len(changes)), len(changes) - 1.0
     else:
@@ -180,7 +180,7 @@ def thin(draws: Floats) -> Floats:
 class Request:
     """What is asked of an analysis.
 
-    Draws, and the methods that rest on them ("bootstrap" and "bayes"), are for a lone problem.
+    Draws, and the methods that rest on them ("bootstrap" and "bayes"), are for a single problem.
     """
 
     interval: IntervalMethod = "profile"
@@ -192,7 +192,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Analysis:
-    """Every array has a leading axis of members; `member_of` gives one member's.
+    """Every array has a leading axis of members; `select` gives one member's.
 
     Attributes:
         solver: The library that found the least-squares estimate.
@@ -256,13 +256,11 @@ def analyse(
     elif request.interval == "bootstrap" and draws is not None:
         ends = _quantiles(draws)
     elif request.interval == "bayes" and draws is not None:
-        posterior = sample_posterior(
-            problem, draws, member_of(noise, 0), request.priors, request.seed
-        )
+        posterior = sample_posterior(problem, draws, select(noise, 0), request.priors, request.seed)
         theta, draws, convergence = posterior.centre[None], posterior.draws, posterior.convergence
         covariance, ends = np.atleast_2d(np.cov(draws.T))[None], _quantiles(draws)
         informed = np.isin(range(len(unknowns)), [j for p in request.priors for j in p.members])
-        for group in member_of(found, 0).groups():
+        for group in select(found, 0).groups():
             if (~informed[list(group.members)]).sum() < min(2, len(group.members)):
                 on_prior.append(group)
                 undetermined[0, list(group.members)] = False
@@ -289,21 +287,21 @@ def _quantiles(draws: Floats) -> Floats:
 
 
 def _draw(problem: Problem, noise: Noise, profiles: Profile, request: Request) -> Floats:
-    noise, theta = member_of(noise, 0), profiles.estimate[0]
+    noise, theta = select(noise, 0), profiles.estimate[0]
     if request.interval == "wald":
         return problem.unknowns.clip(theta + linear_changes(noise, request.seed))
     if request.interval == "bootstrap":
         return bootstrap_draws(problem, theta, noise, request.seed, request.jobs)
     if request.interval == "bayes" and np.isnan(noise.scatter):
         raise InputError("a posterior needs more rows than parameters, to learn the scatter.")
-    return profile_draws(problem, noise, member_of(profiles, 0), request.seed)
+    return profile_draws(problem, noise, select(profiles, 0), request.seed)
 
 
 def _analyse_penalised(problem: Problem, solution: BestFit, noise: Noise, seed: int) -> Analysis:
     """Wahba's intervals, in which the penalty is a prior, bent by the problem's curvature."""
     if not noise.has_size[0]:
         raise InputError("a penalised fit needs more rows than these, to see a scatter.")
-    theta, changes = solution.theta, linear_changes(member_of(noise, 0), seed)
+    theta, changes = solution.theta, linear_changes(select(noise, 0), seed)
     draws = curved_draws(problem, theta[0], changes)
     ends = _quantiles(draws)
     ends = np.stack([np.minimum(ends[..., 0], theta), np.maximum(ends[..., 1], theta)], axis=-1)

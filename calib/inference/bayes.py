@@ -1,4 +1,4 @@
-"""A lone problem's posterior, sampled with emcee."""
+"""A single problem's posterior, sampled with emcee."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -34,7 +34,7 @@ _JACKKNIFE_FLOOR = 0.85
 
 def student(dof: float | Floats, probability: float = TAILS[1]) -> Floats:
     """Student's quantile; by default, the multiple of a standard error that spans an interval."""
-    distinct, places = np.unique(dof, return_inverse=True)  # a stack has few, and each is slow
+    distinct, places = np.unique(dof, return_inverse=True)  # a batch has few, and each is slow
     return np.asarray(stdtrit(distinct, probability)[places].reshape(np.shape(dof)))
 
 
@@ -252,7 +252,7 @@ def assess_noise(
         # Where a series alone determines a direction, the jackknife is blind to it.
         floor = np.maximum(np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance), stated)
         within[is_independent] = floor[is_independent, None, None] * eye
-        changes = left_out_changes(residuals, basis, series)
+        changes = jackknife_changes(residuals, basis, series)
         changes -= changes.mean(axis=1, keepdims=True)
         jackknife = changes.mT @ changes * (1 - 1 / count)
         values, axes = np.linalg.eigh(jackknife - within - learnt @ learnt.mT)
@@ -301,7 +301,7 @@ def _sum_by_series(values: Floats, series: Indices) -> Floats:
     return np.asarray(np.add.reduceat(values[..., order], firsts, axis=-1))
 
 
-def left_out_changes(residuals: Floats, basis: Floats, series: Indices) -> Floats:
+def jackknife_changes(residuals: Floats, basis: Floats, series: Indices) -> Floats:
     """For each series, how far along `basis` the fit moves when that series is left out."""
     lines = basis.mT
     scores = _sum_by_series(lines * residuals[..., None, :], series).mT

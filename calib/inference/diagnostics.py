@@ -248,7 +248,7 @@ def least_absolute_fit(problem: Problem, theta: Floats, floor: float) -> Floats:
 def _confirm(problem: Problem, theta: Floats, clean: Mask, least: float, fitted: int) -> Mask:
     """The rows outside the prediction interval of a fit to the clean ones."""
     if len(problem.unknowns):
-        rows = problem.spread(_MOST_ROWS_REFITTED)
+        rows = problem.subsample_rows(_MOST_ROWS_REFITTED)
         weight = pick_rows(problem.root_weight * clean, rows)
         theta = refit(problem.take(rows), theta, root_weight=weight, tolerance=1e-6)[0]
     residuals, dof = problem.residuals(theta), clean.sum(axis=1, keepdims=True) - float(fitted)

@@ -25,7 +25,7 @@ from scipy.special import gammaln
 
 from calib.inference.autocorrelation import whiten
 from calib.inference.covariance import Sampling, neighbour_correlation
-from calib.inference.problem import Floats, Mask, join_members, member_of, quotient
+from calib.inference.problem import Floats, Mask, concatenate, quotient, select
 
 COLLINEAR = 1e-9  # a line with under this share of its squares left repeats earlier ones
 
@@ -45,7 +45,7 @@ def weighted_products(lines: Floats, weights: Floats, rho: Floats) -> Floats:
     if rho.any() or weights.shape[1] < count:
         white = whiten(lines[:, None] * np.sqrt(weights)[:, :, None], rho[:, None, None])
         sums = white @ white.mT
-    else:  # the same, far faster for a large stack
+    else:  # the same, far faster for a large batch
         pairs = (lines[:, :, None] * lines[:, None]).reshape(members, count**2, rows)
         sums = (weights @ pairs.mT).reshape(members, -1, count, count)
     return np.ascontiguousarray(np.moveaxis(sums, (2, 3), (0, 1)))
@@ -125,7 +125,7 @@ class LearntErrors:
     mix: Floats
     offset: Floats
     offset_covariance: Floats
-    offset_chance: Floats
+    offset_probability: Floats
     measured: Floats
     choice_covariance: Floats
     evidence: Floats
@@ -175,7 +175,7 @@ def _learn(
     rho = _correlation(whole, learnt, sampling)
     if (rho**step > 0.05).any():
         learnt = _average(sample, count, scatters, of_sample, rho**step * (rho**step > 0.05))
-    if step == 1 or not learnt.offset_chance.any():
+    if step == 1 or not learnt.offset_probability.any():
         return learnt
     # A sample is enough to show the pattern, but the offsets deserve every row.
     variances = learnt.mix[:, None] @ whole.components
@@ -215,8 +215,8 @@ def _average(
 ) -> LearntErrors:
     block = max(1, _CELLS_AT_ONCE // (len(scatters.mixes) * rows.used.shape[1]))
     parts = (slice(first, first + block) for first in range(0, len(rho), block))
-    return join_members(
-        [_weigh(member_of(rows, p), count, scatters, member_of(offsets, p), rho[p]) for p in parts]
+    return concatenate(
+        [_weigh(select(rows, p), count, scatters, select(offsets, p), rho[p]) for p in parts]
     )
 
 
@@ -265,7 +265,7 @@ def _weigh(
         mix=(chances * sigma_squared).sum(axis=0) @ scatters.mixes,
         offset=offset.T,
         offset_covariance=(second_moment - offset * offset[:, None]).T,
-        offset_chance=chances[1].sum(axis=1),
+        offset_probability=chances[1].sum(axis=1),
         measured=np.vecdot(1 - diagonal_of(covariance) / prior, chances[1]).T,
         choice_covariance=np.vecdot(steps * steps[:, None], of_pattern).T,
         evidence=evidence,

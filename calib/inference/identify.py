@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.inference.covariance import NO_EFFECT, Noise, joint_rise
-from calib.inference.problem import Floats, Mask, Problem, diagonal, member_of, quotient
+from calib.inference.problem import Floats, Mask, Problem, diagonal, quotient, select
 from calib.inference.profile import Profile
 from calib.inference.solver import refit
 
@@ -115,7 +115,7 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
     flat, links = np.zeros((*places.shape, count)), np.zeros((members, count, count), bool)
     if searched.any():
         flat[searched], links[searched] = _without_effect(
-            sample, places[searched], member_of(profile, searched)
+            sample, places[searched], select(profile, searched)
         )
     exact = np.diagonal(links, 0, 1, 2).copy()
     unbounded = np.eye(count, dtype=bool) & ~profile.closed.any(axis=-1, keepdims=True)

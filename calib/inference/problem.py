@@ -1,6 +1,6 @@
 """What is to be inferred: unknowns with bounds and a prior, observations, and predictions.
 
-Like problems make a stack, whose members lie along the leading axis of each array.
+Like problems make a batch, whose members lie along the leading axis of each array.
 """
 
 from collections.abc import Sequence
@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-Members = Indices | Mask | slice | int  # of a stack; a single number gives a lone problem
+BatchIndex = Indices | Mask | slice | int  # of a batch; a single number gives a single problem
 Result = TypeVar("Result")
 
 
-def pick_members(values: Floats, members: Members) -> Floats:
+def select_batch(values: Floats, members: BatchIndex) -> Floats:
     """Those members' lines. An array of one dimension is common to all, and stays as it is."""
     return values[members] if values.ndim > 1 else values
 
@@ -28,38 +28,40 @@ def pick_rows(values: Floats, rows: Indices | Mask) -> Floats:
     return np.take_along_axis(values, rows.astype(np.intp), -1) if by_member else values[..., rows]
 
 
-def member_of(result: Result, member: Members) -> Result:
-    """A result of this package for one member of its stack, or for several."""
+def select(result: Result, member: BatchIndex) -> Result:
+    """A result of this package for one member of its batch, or for several."""
     if isinstance(result, np.ndarray):
         picked: Any = result[member]
     elif is_dataclass(result) and not isinstance(result, type):
-        picked = replace(result, **{n: member_of(v, member) for n, v in vars(result).items()})
+        picked = replace(result, **{n: select(v, member) for n, v in vars(result).items()})
     else:
         picked = result
     same: Result = picked
     return same
 
 
-def join_members(parts: Sequence[Result]) -> Result:
-    """One result, from those of several stacks."""
+def concatenate(parts: Sequence[Result]) -> Result:
+    """One result, from those of several batches."""
     first: Any = parts[0]
     if len(parts) > 1 and isinstance(first, np.ndarray):
         first = np.concatenate(parts)  # type: ignore[arg-type]
     elif len(parts) > 1 and is_dataclass(first) and not isinstance(first, type):
-        joined = {name: join_members([vars(part)[name] for part in parts]) for name in vars(first)}
+        joined = {name: concatenate([vars(part)[name] for part in parts]) for name in vars(first)}
         first = replace(first, **joined)
     same: Result = first
     return same
 
 
-def with_members(result: Result, members: Indices, part: Result) -> Result:
+def with_replaced(result: Result, members: Indices, part: Result) -> Result:
     """The result, with `part` in the place of those members."""
     changed: Any = result
     if isinstance(result, np.ndarray):
         changed = result.copy()
         changed[members] = part
     elif is_dataclass(result) and not isinstance(result, type):
-        new = {name: with_members(x, members, vars(part)[name]) for name, x in vars(result).items()}
+        new = {
+            name: with_replaced(x, members, vars(part)[name]) for name, x in vars(result).items()
+        }
         changed = replace(result, **new)
     same: Result = changed
     return same
@@ -107,8 +109,8 @@ class Unknowns:
     def clip(self, theta: Floats) -> Floats:
         return np.asarray(np.minimum(np.maximum(theta, self.lower), self.upper))
 
-    def pick(self, members: Members) -> Self:
-        lower, upper, scale = (pick_members(x, members) for x in self._arrays())
+    def pick(self, members: BatchIndex) -> Self:
+        lower, upper, scale = (select_batch(x, members) for x in self._arrays())
         return replace(self, lower=lower, upper=upper, scale=scale)
 
     def only(self, kept: Mask) -> Self:
@@ -133,8 +135,8 @@ class Problem:
     """Observations, and a function of the unknowns that should match them.
 
     A subclass gives `predict`, and extends `take` and `pick` to any arrays of its own. If
-    `observed` has two axes, this is a stack of like problems with one member on each line.
-    Parameter sets `theta` have the shape (..., unknowns), or (..., members, unknowns) for a stack.
+    `observed` has two axes, this is a batch of like problems with one member on each line.
+    Parameter sets `theta` have the shape (..., unknowns), or (..., members, unknowns) for a batch.
 
     Attributes:
         root_weight: The square root of each row's weight.
@@ -165,7 +167,7 @@ class Problem:
         return int(self.observed.shape[-1])
 
     @property
-    def member_count(self) -> int:
+    def batch_size(self) -> int:
         return len(self.observed) if self.observed.ndim > 1 else 1
 
     def take(self, rows: Indices | Mask) -> Self:
@@ -173,23 +175,23 @@ class Problem:
         observed, weight = (pick_rows(x, rows) for x in (self.observed, self.root_weight))
         return replace(self, observed=observed, root_weight=weight)
 
-    def pick(self, members: Members) -> Self:
-        """A stack of these members. Whatever all members share is kept as it is."""
+    def pick(self, members: BatchIndex) -> Self:
+        """A batch of these members. Whatever all members share is kept as it is."""
         penalty = self.penalty
         return replace(
             self,
             unknowns=self.unknowns.pick(members),
-            observed=pick_members(self.observed, members),
-            root_weight=pick_members(self.root_weight, members),
-            penalty=penalty and Penalty(penalty.matrix, pick_members(penalty.centre, members)),
+            observed=select_batch(self.observed, members),
+            root_weight=select_batch(self.root_weight, members),
+            penalty=penalty and Penalty(penalty.matrix, select_batch(penalty.centre, members)),
         )
 
-    def spread(self, most: int) -> Indices:
+    def subsample_rows(self, most: int) -> Indices:
         """At most so many rows that can stand for all."""
         return np.linspace(0, self.row_count - 1, min(most, self.row_count)).round().astype(np.intp)
 
     def sample(self, most: int) -> Self:
-        return self if self.row_count <= most else self.take(self.spread(most))
+        return self if self.row_count <= most else self.take(self.subsample_rows(most))
 
     def sizes(self, theta: Floats) -> Floats:
         """Each parameter's magnitude, kept away from zero. Steps are measured in these."""
@@ -251,7 +253,7 @@ class Problem:
 
 @dataclass(frozen=True, kw_only=True)
 class LinearProblem(Problem):
-    """A lone problem whose predictions are `slopes` · θ. It can stand in for a costly one."""
+    """A single problem whose predictions are `slopes` · θ. It can stand in for a costly one."""
 
     slopes: Floats
 

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from calib.inference.covariance import NO_EFFECT, Noise, decompose, student
-from calib.inference.problem import Floats, Indices, Mask, Problem, diagonal, member_of, quotient
+from calib.inference.problem import Floats, Indices, Mask, Problem, diagonal, quotient, select
 from calib.inference.solver import leaves_bounds, linearise, normal_equations, refit, take_step
 
 _FAR = 1000.0
@@ -84,7 +84,7 @@ class Searches:
     slope: Floats
 
     def only(self, lines: Mask | Indices) -> Self:
-        return member_of(self, lines)
+        return select(self, lines)
 
 
 @dataclass
@@ -359,7 +359,7 @@ def trace_profiles(
 
 def _stand_in(problem: Problem, theta: Floats, noise: Noise) -> Problem:
     """Fewer rows with the same estimate, which keep the cost's shape and its pull on a bound."""
-    rows, basis = problem.spread(_MOST_ROWS), noise.basis[0]
+    rows, basis = problem.subsample_rows(_MOST_ROWS), noise.basis[0]
     projected = basis[rows] @ (basis.T @ problem.residuals(theta)[0])
     sample = problem.take(rows)
     observed = sample.predict(theta[0]) + projected / sample.root_weight

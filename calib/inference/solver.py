@@ -41,7 +41,7 @@ class BestFit:
 def solve(problem: Problem, start: Floats | None = None) -> BestFit:
     """Search a sample of the rows from every start, and refine the best on all of them."""
     if not len(problem.unknowns):
-        nothing = np.empty((1, problem.member_count, 0))
+        nothing = np.empty((1, problem.batch_size, 0))
         return BestFit(nothing[0], nothing, "none")
     if start is None:
         minima, costs = local_minima(problem.sample(_MOST_ROWS_SEARCHED))
@@ -59,7 +59,7 @@ def solve(problem: Problem, start: Floats | None = None) -> BestFit:
 def local_minima(problem: Problem) -> tuple[Floats, Floats]:
     """The minima reached from the grid of starts, (starts, members, unknowns), and their costs."""
     unknowns = problem.unknowns
-    starts = unknowns.clip(np.repeat(unknowns.starts[:, None], problem.member_count, axis=1))
+    starts = unknowns.clip(np.repeat(unknowns.starts[:, None], problem.batch_size, axis=1))
     if unknowns.unimodal:
         costs, alike = problem.cost(starts), defaultdict(list)
         for place, others in enumerate(unknowns.starts[:, ~unknowns.marks([unknowns.unimodal])]):
@@ -78,7 +78,7 @@ def best_of(candidates: Floats, costs: Floats) -> Floats:
 
 
 def polish(problem: Problem, solution: BestFit) -> BestFit:
-    """Finish a lone problem with lmfit, whose trust region follows a narrow valley further."""
+    """Finish a single problem with lmfit, whose trust region follows a narrow valley further."""
     import lmfit  # slow to import
 
     start, unknowns, parameters = solution.theta[0], problem.unknowns, lmfit.Parameters()
@@ -141,7 +141,7 @@ def refit(
     def flat(values: Floats) -> Floats:
         return np.broadcast_to(values, (*shape, values.shape[-1])).reshape(-1, values.shape[-1])
 
-    members = np.broadcast_to(np.arange(problem.member_count), shape).ravel()
+    members = np.broadcast_to(np.arange(problem.batch_size), shape).ravel()
     own = {"observed": targets, "root_weight": root_weight}
     own = {name: flat(values) for name, values in own.items() if values is not None}
     frozen = np.broadcast_to(False if held is None else held, starts.shape).reshape(-1, count)
@@ -151,7 +151,7 @@ def refit(
         fits = replace(problem.pick(members[part]), **{n: v[part] for n, v in own.items()})  # type: ignore[arg-type, index]
         if problem.penalty and centres is not None:
             fits = replace(fits, penalty=Penalty(problem.penalty.matrix, centres[part]))
-        alike = problem.member_count == 1 and bool((theta[part] == theta[part][0]).all())
+        alike = problem.batch_size == 1 and bool((theta[part] == theta[part][0]).all())
         tasks.append((fits, theta[part], frozen[part], tolerance or problem.tolerance, alike))
     found, costs = zip(*run_tasks(_levenberg_marquardt, tasks, jobs), strict=True)
     return np.concatenate(found).reshape(starts.shape), np.concatenate(costs).reshape(shape)
@@ -228,7 +228,7 @@ def _levenberg_marquardt(
 
 
 def fit_penalised(problem: Flexible, matrix: Floats) -> tuple[Flexible, BestFit]:
-    """A lone problem with the best multiple of |matrix · θ|² as its penalty, and the estimate."""
+    """A single problem with the best multiple of |matrix · θ|² as its penalty, and the estimate."""
 
     def penalised(plain: Flexible, weight: float) -> Flexible:
         return replace(plain, penalty=Penalty(weight * matrix, np.zeros(len(plain.unknowns))))
@@ -267,7 +267,7 @@ def most_likely_weight(problem: Problem, theta: Floats, matrix: Floats) -> float
 
 
 def effective_count(problem: Problem, theta: Floats) -> float:
-    """How many parameters a lone fit amounts to: the trace of its hat matrix."""
+    """How many parameters a single fit amounts to: the trace of its hat matrix."""
     return float((decompose(problem, theta)[0] ** 2).sum())
 
 

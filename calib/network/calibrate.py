@@ -14,8 +14,8 @@ from calib._files import PathLike
 from calib.data.columns.units import Quantity
 from calib.errors import InputError
 from calib.inference.covariance import LEVEL
-from calib.inference.large.search import outlying_rows
 from calib.inference.problem import Mask
+from calib.inference.simulation.search import outlying_rows
 from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
 from calib.network.calibration.problem import (

@@ -18,8 +18,8 @@ from calib.data.columns.times import DAY
 from calib.data.columns.units import Quantity
 from calib.errors import InputError, errors_about
 from calib.inference.covariance import student
-from calib.inference.large.model import Errors, SensorRows
 from calib.inference.problem import Indices, Mask
+from calib.inference.simulation.model import Errors, SensorRows
 from calib.laws.law import Floats
 from calib.network.calibration.demands import demand_allowance
 from calib.network.calibration.estimate import DETERMINED

@@ -15,7 +15,7 @@ from calib.comparison.contenders import contenders
 from calib.comparison.folds import Scoring, cross_validate, make_folds
 from calib.data.catalogue import load_dataset
 from calib.fitting.instruments.settings import Instruments
-from calib.fitting.model.stack import Stack
+from calib.fitting.model.batch import Batch
 from calib.fitting.regimes import screen
 from calib.fitting.settings import ModelSettings
 from calib.laws import all_laws, get_law
@@ -101,8 +101,8 @@ def test_a_fold_has_no_say_in_its_own_prediction(law):
     moved = replace(data, table=data.table.assign(friction_factor=raised))
 
     def predicted(rows):
-        variants = contenders(get_law(law), Stack(rows), screen(rows, None, ModelSettings()), None)
-        scoring = Scoring(Stack(rows), Stack(rows), None, None, Instruments(plain=True), folds)
+        variants = contenders(get_law(law), Batch(rows), screen(rows, None, ModelSettings()), None)
+        scoring = Scoring(Batch(rows), Batch(rows), None, None, Instruments(plain=True), folds)
         trials = [cross_validate(each, scoring) for each in variants]
         return [trial.fit.model.observed - trial.left_out for trial in trials]
 

@@ -6,8 +6,8 @@ from scipy.optimize import brentq
 
 import calib
 from calib.data.catalogue import load_dataset
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import build_model
-from calib.fitting.model.stack import Stack
 from calib.fitting.settings import ModelSettings
 from calib.inference.solver import refit
 from calib.laws import all_laws, get_law, mikhailov
@@ -40,7 +40,7 @@ def test_any_law_fits_any_dataset_that_has_its_columns(law, dataset):
         fit = calib.fit(dataset, law.name)
         data = load_dataset(dataset)
         data = data.take(data["reynolds"] >= 4000) if "reynolds" in data else data
-        model = build_model(law, Stack(data), ModelSettings())
+        model = build_model(law, Batch(data), ModelSettings())
         best = np.array([fit.parameters[name].value for name in model.names])
         nudges = np.random.default_rng(0).normal(1, 0.01, (200, len(best)))
         nearby = model.residuals(model.unknowns.clip(best * nudges))
@@ -109,7 +109,7 @@ def test_a_measured_grain_size_ties_k_e_to_alpha():
 
 def test_batched_refits_equal_lmfit():
     model = build_model(
-        get_law("mikhailov"), Stack(load_dataset("nikuradse-summary")), ModelSettings()
+        get_law("mikhailov"), Batch(load_dataset("nikuradse-summary")), ModelSettings()
     )
     at = model.points
     targets = model.observed + np.random.default_rng(0).normal(0, 0.02, (4, len(at)))

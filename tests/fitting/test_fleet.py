@@ -15,7 +15,7 @@ import pytest
 from distributed import LocalCluster
 
 import calib
-from calib.fitting.fleet import stacks
+from calib.fitting.fleet import batches
 from calib.inference import solver
 from calib.laws import register, registry
 from tests.laws.test_registry import blasius
@@ -83,7 +83,7 @@ def test_a_group_that_fails_in_a_stack_stops_no_other():
 
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
 def test_every_backend_of_joblib_serves(backend, monkeypatch):
-    monkeypatch.setattr(stacks, "_CELLS_A_STACK", 60)
+    monkeypatch.setattr(batches, "_CELLS_A_BATCH", 60)
     monkeypatch.setattr(registry, "_LAWS", dict(registry._LAWS))
     register(blasius())
     alone = calib.fit_by(pipes(10), "Pipe", "my-blasius", jobs=1, **PIPE)

@@ -13,7 +13,7 @@ from statsmodels.stats.stattools import durbin_watson
 from calib.inference.analysis import Request, analyse
 from calib.inference.covariance import Sampling
 from calib.inference.diagnostics import check_residuals, find_outliers
-from calib.inference.problem import LinearProblem, Problem, Unknowns, member_of
+from calib.inference.problem import LinearProblem, Problem, Unknowns, select
 from calib.inference.solver import solve
 
 X = np.linspace(0.2, 5, 14)
@@ -48,7 +48,7 @@ def problem_of(observed):
 
 
 def analysed(problem):
-    count, rows = problem.member_count, problem.row_count
+    count, rows = problem.batch_size, problem.row_count
     sampling = Sampling(np.tile(np.arange(rows), (count, 1)), np.zeros(count, bool))
     nothing_shared = np.empty((count, rows, 0))
     request = Request(with_draws=False)
@@ -59,7 +59,7 @@ def test_each_member_of_a_stack_gets_scipys_estimate_and_lmfits_profile():
     observed = curves(3)
     estimates = analysed(problem_of(observed)).estimates
     for member, values in enumerate(observed):
-        found, (best, covariance) = member_of(estimates, member), curve_fit(saturation, X, values)
+        found, (best, covariance) = select(estimates, member), curve_fit(saturation, X, values)
         assert found.value == pytest.approx(best, rel=1e-5)
         assert found.stderr == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-4)
         peer = lmfit.Model(saturation).fit(values, x=X, top=2, half=1).conf_interval(sigmas=[0.95])
@@ -82,9 +82,7 @@ def test_the_tests_of_the_residuals_are_those_of_statsmodels():
         unknowns=unknowns(-np.inf), observed=observed, root_weight=np.ones(len(X)), slopes=design
     )
     analysis = analysed(problem)
-    tests = member_of(
-        check_residuals(problem.residuals(analysis.theta), analysis.noise, X, None), 0
-    )
+    tests = select(check_residuals(problem.residuals(analysis.theta), analysis.noise, X, None), 0)
     line, parabola = sm.OLS(observed, design).fit(), sm.OLS(observed, np.vander(X, 3)).fit()
     assert analysis.estimates.interval[0] == pytest.approx(line.conf_int(), rel=1e-5)
     assert tests.durbin_watson == pytest.approx(durbin_watson(line.resid))

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, minimize
 
-from calib.inference.large.model import Errors, Linear, Point, Prior, SensorRows
-from calib.inference.large.step import Subproblem
-from calib.inference.large.variances import assess
+from calib.inference.simulation.model import Errors, Linear, Point, Prior, SensorRows
+from calib.inference.simulation.step import Subproblem
+from calib.inference.simulation.variances import assess
 
 SENSORS, TIMES = 6, 10
 COUNT = SENSORS * TIMES

@@ -14,7 +14,7 @@ NEGLIGIBLE = 0.002  # a pattern of under 0.2% is not worth a warning, however si
 class Finding:
     """A warning's code, and the pipes that it `applies` to.
 
-    `words` is its message, or gives that of a lone pipe. `advice` is as in `FitWarning`.
+    `words` is its message, or gives that of a single pipe. `advice` is as in `FitWarning`.
     """
 
     code: str

@@ -8,7 +8,7 @@ import pandas as pd
 from calib.data.advice import spell
 from calib.data.measurements import SPARE_LABEL
 from calib.fitting.advice import Finding
-from calib.fitting.model.stack import Stack
+from calib.fitting.model.batch import Batch
 from calib.fitting.steps import Fitted
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import group_effect
@@ -93,7 +93,7 @@ def _about_labels(fitted: Fitted) -> Iterator[Finding]:
     )
 
 
-def _groups(rows: Stack, label: str) -> Indices:
+def _groups(rows: Batch, label: str) -> Indices:
     codes: Indices = pd.factorize(rows.data.table[label], use_na_sentinel=False)[0]
     return codes.reshape(rows.count, -1)
 
@@ -124,7 +124,7 @@ def _spread_within(values: Floats, groups: Indices) -> Floats:
 def _about_roughness(fitted: Fitted) -> Iterator[Finding]:
     """Judged at the highest Re by Colebrook's k_e for the same λ, so that it serves every law."""
     model = fitted.model
-    highest = np.broadcast_to(model.points.reynolds, (model.member_count, model.row_count))
+    highest = np.broadcast_to(model.points.reynolds, (model.batch_size, model.row_count))
     top = model.take(np.argmax(highest, axis=1, keepdims=True))
     values = top.values(fitted.analysis.theta)
     reynolds, viscosity, bore, _ = top.true_flow(values)
@@ -132,7 +132,7 @@ def _about_roughness(fitted: Fitted) -> Iterator[Finding]:
     with np.errstate(all="ignore"):  # a typed formula may have no value there
         friction = model.law.evaluate(turbulent, top.points.size * bore, values, viscosity)
         relative = equivalent_roughness(turbulent, friction) * (reynolds >= TURBULENT_FROM)
-    relative = np.broadcast_to(relative, (model.member_count, 1))[:, 0]
+    relative = np.broadcast_to(relative, (model.batch_size, 1))[:, 0]
     start = f"The loss is that of a roughness of {relative[0]:.0%} of the bore"
     causes = "Check the units and the bore, and allow for any fittings or valve with --minor-loss."
     yield Finding(

@@ -15,13 +15,13 @@ from calib.fitting.advice import NEGLIGIBLE, Finding
 from calib.fitting.advice.credibility import about_credibility
 from calib.fitting.advice.next_reading import reason, remedy
 from calib.fitting.instruments.gauges import Gauges
-from calib.fitting.instruments.learning import TOO_FEW_TO_TELL, Weighing
-from calib.fitting.model.stack import Stack
+from calib.fitting.instruments.learning import TOO_FEW_TO_TELL, FittedErrors
+from calib.fitting.model.batch import Batch
 from calib.fitting.steps import Fitted
 from calib.inference.autocorrelation import variance_inflation
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import Pattern
-from calib.inference.problem import Mask, diagonal, member_of, quotient
+from calib.inference.problem import Mask, diagonal, quotient, select
 from calib.inference.solver import effective_count
 from calib.laws.transition import LAMINAR
 from calib.predict import FitWarning
@@ -71,7 +71,7 @@ def outlier_warning(others: str, named: str, robust: bool) -> FitWarning:
     return FitWarning("outliers", message, {} if robust else {"robust": True})
 
 
-def about_data(rows: Stack) -> Iterator[Finding]:
+def about_data(rows: Batch) -> Iterator[Finding]:
     table, kind = rows.data.table, rows.data.source.kind
     if kind in NOT_MEASURED:
         yield Finding("not_measured", np.ones(rows.count, bool), NOT_MEASURED[kind])
@@ -89,7 +89,7 @@ def about_data(rows: Stack) -> Iterator[Finding]:
 
 def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
     model, analysis, estimates = fitted.model, fitted.analysis, fitted.analysis.estimates
-    every = np.ones(model.member_count, bool)
+    every = np.ones(model.batch_size, bool)
     if model.penalty:
         yield Finding(
             "penalised",
@@ -140,7 +140,7 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _undetermined(fitted: Fitted, j: int) -> str:
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    model, analysis = fitted.model, select(fitted.analysis, 0)
     group = next(group for group in analysis.undetermined_groups() if j in group.members)
     names = join([model.names[k] for k in group.members])
     verb = "are" if len(group.members) > 1 else "is"
@@ -170,7 +170,7 @@ def _is_clear(pattern: Pattern) -> Mask:
 def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
     rows, tests = fitted.rows, fitted.tests
     along = "the flow" if "reynolds" in rows else "the diameter"
-    is_plain_rig = "head_loss" in rows and fitted.weighing is None
+    is_plain_rig = "head_loss" in rows and fitted.fitted_errors is None
     advice: dict[str, Any] = {"plain": False} if is_plain_rig else {}
     if _may_be_entrance(fitted):
         advice = {"free": ["entrance_loss"]}
@@ -191,7 +191,7 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
         "changing_scatter",
         _is_clear(tests.changing_scatter) & ~_is_clear(tests.trend),
         f"The scatter changes with {along}"
-        + (f" {unheeded}. " if fitted.weighing else ", but all rows weigh the same. ")
+        + (f" {unheeded}. " if fitted.fitted_errors else ", but all rows weigh the same. ")
         + "Prediction intervals are too wide where the readings are steady and too narrow "
         "elsewhere." + (" Without --plain the fit allows for it." if is_plain_rig else ""),
         {"plain": False} if is_plain_rig else {},
@@ -226,7 +226,7 @@ def _causes_of_trend(fitted: Fitted) -> str:
             "flow, or a meter whose error changes with it."
         )
     causes = ["a law that does not suit this pipe (try --law auto)"]
-    if fitted.weighing is None and "head_offset" not in model.names:
+    if fitted.fitted_errors is None and "head_offset" not in model.names:
         causes.insert(
             0, "a gauge's zero or a noisy meter (the fit allows for both without --plain)"
         )
@@ -301,21 +301,21 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
 
 
 def about_instruments(fitted: Fitted) -> Iterator[Finding]:
-    if fitted.gauges and fitted.weighing:
-        yield from _about_zeros(fitted, fitted.gauges, fitted.weighing)
+    if fitted.gauges and fitted.fitted_errors:
+        yield from _about_zeros(fitted, fitted.gauges, fitted.fitted_errors)
         if fitted.gauges.loss_is_stated:
-            yield _about_stated_errors(fitted, fitted.weighing)
+            yield _about_stated_errors(fitted, fitted.fitted_errors)
     yield Finding("no_temperature", spans_seasons(fitted), lambda: _seasonal_effect(fitted))
 
 
-def _about_zeros(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> Iterator[Finding]:
-    found = weighing.learnt.offset
+def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> Iterator[Finding]:
+    found = fitted_errors.learnt.offset
     if not found.size or "head_offset" in fitted.model.names:
         return
     # In units of the prior; and what it does to the weighted ln λ, on the whole.
-    size = np.abs(found) / weighing.zero_spread
+    size = np.abs(found) / fitted_errors.zero_sd
     effect = size * np.sqrt(
-        np.mean((weighing.zero_effects * fitted.model.root_weight[..., None, :]) ** 2, axis=2)
+        np.mean((fitted_errors.zero_effects * fitted.model.root_weight[..., None, :]) ** 2, axis=2)
     )
     unusual = (size > _UNUSUAL_ZERO) & (effect > NEGLIGIBLE)
     at_rest, largest = gauges.zeros.at_rest > 0, found[0, np.argmax(size[0])]
@@ -338,9 +338,9 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> Iterator
     )
 
 
-def _about_stated_errors(fitted: Fitted, weighing: Weighing) -> Finding:
+def _about_stated_errors(fitted: Fitted, fitted_errors: FittedErrors) -> Finding:
     model, noise = fitted.model, fitted.analysis.noise
-    stated = weighing.variance * weighing.stated_share * model.root_weight**2
+    stated = fitted_errors.variance * fitted_errors.stated_share * model.root_weight**2
     squares = (model.residuals(fitted.analysis.theta) ** 2 / stated).sum(axis=1)
     dof = np.maximum(model.row_count - noise.rank, 1)
     ratio = np.sqrt(squares / dof)
@@ -364,7 +364,7 @@ def spans_seasons(fitted: Fitted) -> Mask:
 
 
 def _seasonal_effect(fitted: Fitted) -> str:
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    model, analysis = fitted.model, select(fitted.analysis, 0)
     at, theta = model.points, analysis.theta
     thicker, cause = _VISCOSITY_SWING, "a change of 15% in the viscosity"
     kelvin = fitted.rows.data.reading.get("stated", {}).get("temperature", np.nan)

@@ -7,7 +7,7 @@ from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
 from calib.inference.covariance import Noise
 from calib.inference.identify import UndeterminedGroup, narrowing, variance_removed
-from calib.inference.problem import member_of
+from calib.inference.problem import select
 from calib.inference.profile import NOMINAL_SCATTER
 from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats
 from calib.laws.transition import LAMINAR
@@ -95,8 +95,8 @@ def reynolds_within_reach(
 def next_reading(
     fitted: Fitted, shape: ScatterShape | None, flow_range: tuple[float, float] | None
 ) -> NextMeasurement | None:
-    """The best flow for one more reading of a lone pipe, aimed at its least certain parameter."""
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    """The best flow for one more reading of a single pipe, aimed at its least certain parameter."""
+    model, analysis = fitted.model, select(fitted.analysis, 0)
     at, noise, (low, high) = model.points, analysis.noise, reynolds_within_reach(model, flow_range)
     if not analysis.profile or not np.isfinite(at.reynolds).all() or np.ptp(at.size) > 0:
         return None
@@ -131,12 +131,16 @@ def _variance_removed(fitted: Fitted, tried: Model, shape: ScatterShape | None) 
     """By a reading at each point tried. It tells of the zero too, but not of stated errors."""
     model = fitted.model
     theta = fitted.analysis.theta[0]
-    noise = member_of(fitted.analysis.noise, 0)
+    noise = select(fitted.analysis.noise, 0)
     slopes, covariance = np.nan_to_num(tried.jacobian(theta)), noise.random
     friction = np.nan_to_num(np.exp(tried.predict(theta)), nan=1.0)
-    if fitted.weighing and fitted.weighing.zero_doubt.size and noise.sampling.series is None:
+    if (
+        fitted.fitted_errors
+        and fitted.fitted_errors.zero_doubt.size
+        and noise.sampling.series is None
+    ):
         # What is unknown of the zero joins the parameters, as one more with a variance of 1.
-        doubt, first = fitted.weighing.zero_doubt[0, 0], model.take(np.zeros(1, np.intp))
+        doubt, first = fitted.fitted_errors.zero_doubt[0, 0], model.take(np.zeros(1, np.intp))
         in_metres = doubt[0] * np.exp(first.predict(theta)) * first.points.head_per_friction
         moved = noise.to_parameters @ (noise.basis.T @ (doubt * model.root_weight))
         both = np.r_[-moved, 1.0]

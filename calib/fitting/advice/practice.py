@@ -11,7 +11,7 @@ from calib import laws
 from calib.errors import InputError
 from calib.fitting.steps import Fitted
 from calib.inference.covariance import TAILS
-from calib.inference.problem import Mask, member_of
+from calib.inference.problem import Mask, select
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import equivalent_roughness
 from calib.laws.tepaks_1958 import PER_K_E
@@ -49,7 +49,7 @@ class PipeStates:
 
 def pipe_states(fitted: Fitted) -> PipeStates | None:
     model, estimates = fitted.model, fitted.analysis.estimates
-    at, shape = model.points, (model.member_count, model.row_count)
+    at, shape = model.points, (model.batch_size, model.row_count)
     if (
         fitted.rows.data.gas
         or model.is_fitting
@@ -96,10 +96,10 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
 
 
 def describe_pipe(fitted: Fitted) -> Practice | None:
-    """The record of a lone pipe's states, with intervals where it has draws."""
+    """The record of a single pipe's states, with intervals where it has draws."""
     if (states := pipe_states(fitted)) is None or not states.valid[0]:
         return None
-    at, model, draws = member_of(states, 0), fitted.model, fitted.analysis.draws
+    at, model, draws = select(states, 0), fitted.model, fitted.analysis.draws
     columns = {
         "flow": at.flow,
         "speed": at.speed,
@@ -150,6 +150,6 @@ def _nearest(
             gaps[name] = np.log(
                 friction / condition._law.evaluate(reynolds, diameter, condition._values)
             )
-    stacked = np.array(list(gaps.values()))
-    best = (stacked**2).sum(axis=-1).argmin(axis=0)
-    return np.array(list(gaps))[best], np.take_along_axis(stacked.mean(axis=-1), best[None], 0)[0]
+    batched = np.array(list(gaps.values()))
+    best = (batched**2).sum(axis=-1).argmin(axis=0)
+    return np.array(list(gaps))[best], np.take_along_axis(batched.mean(axis=-1), best[None], 0)[0]

@@ -14,7 +14,7 @@ from calib._files import PathLike
 from calib.data.measurements import NO_MEASUREMENT, Measurements, name_rows
 from calib.errors import InputError, errors_about
 from calib.fitting.calibrate import Calibration, calibrate
-from calib.fitting.fleet.stacks import FleetMember, Progress, any_in_each, fit_groups
+from calib.fitting.fleet.batches import FleetMember, Progress, any_in_each, fit_groups
 from calib.fitting.fleet.trend import Trend, find_trends
 from calib.fitting.model.build import check_columns
 from calib.fitting.settings import FitSettings

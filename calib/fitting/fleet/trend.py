@@ -10,7 +10,7 @@ import pandas as pd
 from calib.data.columns.times import DAY
 from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
-from calib.fitting.fleet.stacks import Summary
+from calib.fitting.fleet.batches import Summary
 from calib.inference.covariance import student
 from calib.laws.law import Floats
 

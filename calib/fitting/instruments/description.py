@@ -7,12 +7,12 @@ import numpy as np
 
 from calib._words import counted
 from calib.fitting.instruments.gauges import EACH_OF_TWO, ERROR_COLUMNS, Gauges, has_stated, highest
-from calib.fitting.instruments.learning import Weighing
+from calib.fitting.instruments.learning import FittedErrors
 from calib.fitting.instruments.shared import SOURCES, sensitivity, sources
-from calib.fitting.model.stack import series_labels
+from calib.fitting.model.batch import series_labels
 from calib.fitting.steps import Fitted
 from calib.inference.covariance import decompose
-from calib.inference.problem import Floats, member_of
+from calib.inference.problem import Floats, select
 from calib.predict.display import amount, unit_for
 from calib.predict.records import Budget, BudgetPart, ErrorRecord, ZeroRecord
 from calib.predict.scatter import ScatterShape
@@ -24,7 +24,7 @@ _MOST_ZEROS_NAMED = 4
 
 def budget(fitted: Fitted) -> Budget | None:
     """The parts of the variance of the roughness, or else of the first parameter that has one."""
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    model, analysis = fitted.model, select(fitted.analysis, 0)
     noise, names = analysis.noise, model.names
     known = [
         j
@@ -48,10 +48,10 @@ def budget(fitted: Fitted) -> Budget | None:
     stated, of_flow = set(labels), 0.0
     if "nozzle" in stated:  # it is the meter
         stated.add("meter")
-    if weighing := fitted.weighing:
-        labels += ["zero"] * weighing.zero_doubt.shape[1]
-        labels += ["scatter"] * weighing.choice_doubt.shape[1]
-        of_flow = float(influence**2 @ weighing.flow_share[0] / (influence @ influence))
+    if fitted_errors := fitted.fitted_errors:
+        labels += ["zero"] * fitted_errors.zero_doubt.shape[1]
+        labels += ["scatter"] * fitted_errors.choice_doubt.shape[1]
+        of_flow = float(influence**2 @ fitted_errors.flow_share[0] / (influence @ influence))
         if of_flow <= 0.5:  # that is only the average over patterns that are hardly told apart
             of_flow = 0.0
     variances["scatter"], variances["meter"] = random * max(1 - of_flow, 0), random * of_flow
@@ -81,17 +81,17 @@ def budget(fitted: Fitted) -> Budget | None:
 
 def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
     """None for a table of friction factors that states no errors."""
-    rows, gauges, weighing = fitted.rows, fitted.gauges, fitted.weighing
-    if gauges is None or weighing is None:
+    rows, gauges, fitted_errors = fitted.rows, fitted.gauges, fitted.fitted_errors
+    if gauges is None or fitted_errors is None:
         if "head_loss" not in rows:
             words = _repeat_words(fitted)
             return ErrorRecord(summary=f"Errors: {words}.") if fitted.repeats else None
         unused = " The columns of errors are not used." if has_stated(rows, *ERROR_COLUMNS) else ""
         summary = "Errors: assumed to be in proportion to the loss, with no zero error (--plain)."
         return ErrorRecord(summary=summary + unused, budget=budget(fitted))
-    zeros = zero_records(fitted, gauges, weighing)
-    parts = [_repeat_words(fitted), _scatter_words(fitted, gauges, weighing)]
-    parts += [_zero_words(fitted, weighing, zeros)]
+    zeros = zero_records(fitted, gauges, fitted_errors)
+    parts = [_repeat_words(fitted), _scatter_words(fitted, gauges, fitted_errors)]
+    parts += [_zero_words(fitted, fitted_errors, zeros)]
     if rounding := float(gauges.rounding.max()):
         parts.append(f"the steps of the display add {amount('head', rounding, '.2g')} to each loss")
     opening = "Errors, with the outliers kept in" if outliers_kept else "Errors"
@@ -132,7 +132,7 @@ def _amounts(
     They are fitted to the rows' variances, so that stated errors are described in the same terms.
     Fewer kinds are preferred, if they are off by no more than the share `enough`.
     """
-    picked = fitted.model.spread(200)
+    picked = fitted.model.subsample_rows(200)
     model, series = fitted.model.take(picked), fitted.rows.sampling.series
     loss = np.exp(model.predict(fitted.analysis.theta)) / np.abs(gauges.per_metre[:, picked])
     top = highest(loss, None if series is None else series[0, picked])
@@ -166,15 +166,15 @@ def _repeat_words(fitted: Fitted) -> str:
     return ""
 
 
-def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
+def _scatter_words(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> str:
     noise = fitted.analysis.noise
     if np.isnan(noise.scatter[0]):
         return "the scatter is unknown"
-    if gauges.has_stated and weighing.stated_share.mean() > 0.8:
+    if gauges.has_stated and fitted_errors.stated_share.mean() > 0.8:
         return "the scatter is as the columns of errors state"
     variance = float(noise.scatter[0] ** 2)
     if noise.sampling.series is not None:  # that holds their differences too
-        variance = float(np.mean(weighing.variance * fitted.model.root_weight**2))
+        variance = float(np.mean(fitted_errors.variance * fitted.model.root_weight**2))
     if not gauges.is_rig:
         return f"the scatter, {100 * np.sqrt(variance):.2g}%, is more than the stated errors"
     amounts, top = _amounts(fitted, gauges, _usual_variance(fitted, gauges), 0.3)
@@ -193,11 +193,11 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> str:
     return f"{subject} about {found}{included}"
 
 
-def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[ZeroRecord]:
-    """The whole zero of each series, or of the lone pipe."""
-    if not gauges.zeros.applies.shape[1] or not weighing.learnt.offset_chance[0]:
+def zero_records(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> list[ZeroRecord]:
+    """The whole zero of each series, or of the single pipe."""
+    if not gauges.zeros.applies.shape[1] or not fitted_errors.learnt.offset_probability[0]:
         return []
-    rows, learnt, names = fitted.rows, weighing.learnt, fitted.model.names
+    rows, learnt, names = fitted.rows, fitted_errors.learnt, fitted.model.names
     firsts, labels = np.zeros(1, np.intp), series_labels(rows.data)
     if gauges.zeros.applies.shape[1] > 1 and rows.sampling.series is not None:
         firsts = np.unique(rows.sampling.series[0], return_index=True)[1]
@@ -218,7 +218,7 @@ def zero_records(fitted: Fitted, gauges: Gauges, weighing: Weighing) -> list[Zer
     return [zero for zero in records if np.isfinite(zero.value + zero.stderr)]
 
 
-def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> str:
+def _zero_words(fitted: Fitted, fitted_errors: FittedErrors, zeros: list[ZeroRecord]) -> str:
     rows, model, instruments = fitted.rows, fitted.model, fitted.instruments
     if "head_loss" not in rows:
         return ""
@@ -227,7 +227,7 @@ def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> 
             return "the zero is fitted, as head_offset"
         if "head_offset" in model.fixed or any(error.is_zero for error in instruments.errors):
             return "the zero is as stated"
-        return "no zero error shows" if weighing.zero_spread.size else "no zero error is assumed"
+        return "no zero error shows" if fitted_errors.zero_sd.size else "no zero error is assumed"
 
     factor, unit = unit_for("head") if "length" in rows else (1.0, "m/m")
     zeros = [replace(z, value=factor * z.value, stderr=factor * z.stderr) for z in zeros]
@@ -244,7 +244,7 @@ def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> 
         return f"{named}, as measured by {counted(at_rest, 'reading')} at rest"
     if "head_offset" in model.names:
         return f"{named}, and head_offset is their mean"
-    if (np.abs(weighing.learnt.offset) > 3 * weighing.zero_spread).any():
+    if (np.abs(fitted_errors.learnt.offset) > 3 * fitted_errors.zero_sd).any():
         return f"{named}, as the readings show"
     if any(sheet.zero for sheet in instruments.gauges):
         return f"{named}, from the readings and the data sheet"
@@ -253,7 +253,7 @@ def _zero_words(fitted: Fitted, weighing: Weighing, zeros: list[ZeroRecord]) -> 
             f"{named}, assuming that each gauge's is within about {100 * EACH_OF_TWO:g}% of the "
             "highest pressure"
         )
-    if weighing.learnt.offset_chance[0] > 0.9:
+    if fitted_errors.learnt.offset_probability[0] > 0.9:
         return f"{named}, as the readings show"
     spread = max(np.hypot(zero.value, zero.stderr) for zero in zeros)
     return f"no zero error is certain, and one of about {spread:.2g}{unit} is allowed for"

@@ -13,8 +13,8 @@ import numpy as np
 
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.shared import as_head, gauge_readings
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
 from calib.inference.error_model import MOST_SERIES, Offsets, Scatters
 from calib.inference.problem import Floats, Indices
 from calib.laws.law import LAMINAR_TO
@@ -69,7 +69,7 @@ class ZeroPriors:
         return Offsets(effects, spread + 1e-12, self.chance, effects.sum(axis=2))
 
 
-def usual_zero(rows: Stack, instruments: Instruments) -> tuple[Floats, float, float]:
+def usual_zero(rows: Batch, instruments: Instruments) -> tuple[Floats, float, float]:
     """`ZeroPriors.spread`, `share` and `chance`, from the data sheet or the number of gauges."""
     nothing = np.zeros(rows.count)
     stated = [
@@ -88,7 +88,7 @@ def usual_zero(rows: Stack, instruments: Instruments) -> tuple[Floats, float, fl
 
 
 def zero_priors(
-    rows: Stack, model: Model, instruments: Instruments, has_stated: bool
+    rows: Batch, model: Model, instruments: Instruments, has_stated: bool
 ) -> ZeroPriors:
     count, series = rows.count, rows.sampling.series
     applies = np.ones((1, model.row_count))
@@ -120,7 +120,7 @@ def zero_priors(
 
 
 def _has_unknown_zero(
-    rows: Stack, model: Model, instruments: Instruments, has_stated: bool
+    rows: Batch, model: Model, instruments: Instruments, has_stated: bool
 ) -> bool:
     if "head_loss" not in rows or "head_offset" in model.fixed:
         return False
@@ -135,7 +135,7 @@ def _has_unknown_zero(
 
 @dataclass(frozen=True)
 class Gauges:
-    """A stack's readings. Every array has a line for each pipe, and a last axis of rows.
+    """A batch's readings. Every array has a line for each pipe, and a last axis of rows.
 
     Attributes:
         friction: λ as measured, less the zero at rest. It may be zero or negative.
@@ -160,18 +160,18 @@ class Gauges:
     loss_is_stated: bool
 
 
-def has_error_model(rows: Stack, instruments: Instruments) -> bool:
+def has_error_model(rows: Batch, instruments: Instruments) -> bool:
     """A table of friction factors has one only if it states their errors."""
     is_rig = "head_loss" in rows
     return not instruments.plain and (is_rig or has_stated(rows, "friction_factor_error"))
 
 
-def has_stated(rows: Stack, *columns: str) -> bool:
+def has_stated(rows: Batch, *columns: str) -> bool:
     """Whether any of these columns of errors holds one; by default, any such column at all."""
     return any(name in rows and (rows[name] > 0).any() for name in columns or ERROR_COLUMNS)
 
 
-def read_gauges(rows: Stack, model: Model, instruments: Instruments) -> Gauges:
+def read_gauges(rows: Batch, model: Model, instruments: Instruments) -> Gauges:
     head_per_friction = model.points.head_per_friction
     shape = rows.count, rows.shape[-1]
 
@@ -213,7 +213,7 @@ def highest(values: Floats, series: Indices | None) -> Floats:
     return tops[series].T
 
 
-def _stated_variances(rows: Stack, head_per_friction: Floats) -> tuple[Floats, Floats]:
+def _stated_variances(rows: Batch, head_per_friction: Floats) -> tuple[Floats, Floats]:
     """A row with no stated error takes the median of the others."""
 
     def errors(name: str, readings: Floats) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ from calib.fitting.model.model import Model
 from calib.inference.covariance import FALSE_ALARM, Allowance, Sampling
 from calib.inference.diagnostics import FEW_ROWS, far_from_the_rest, find_outliers, outliers_about
 from calib.inference.error_model import MOST_ROWS_COMPARED, LearntErrors, Linearised, learn_errors
-from calib.inference.problem import Floats, Mask, member_of, quotient, with_members
+from calib.inference.problem import Floats, Mask, quotient, select, with_replaced
 from calib.inference.solver import refit
 
 _MOST_ROUNDS = 8
@@ -28,7 +28,7 @@ TOO_FEW_TO_TELL = 5  # rows, to tell one wild reading from scatter that is a sha
 
 
 @dataclass(frozen=True)
-class Weighing:
+class FittedErrors:
     """The error model of each pipe. Arrays have a line for each, and most a last axis of rows.
 
     Attributes:
@@ -52,7 +52,7 @@ class Weighing:
     flow_share: Floats
     stated_share: Floats
     zero_effects: Floats
-    zero_spread: Floats
+    zero_sd: Floats
     zero_doubt: Floats
     choice_doubt: Floats
     learnt: LearntErrors
@@ -82,20 +82,20 @@ class Weighing:
         )
 
 
-def reweigh(
+def fit_errors(
     model: Model, theta: Floats, gauges: Gauges, sampling: Sampling, used: Mask | None = None
-) -> tuple[Weighing, Floats]:
+) -> tuple[FittedErrors, Floats]:
     """The error model that the `used` rows show, and the estimate under it."""
     used = np.ones(gauges.friction.shape, bool) if used is None else used
     theta, live, whole = theta.copy(), np.arange(len(theta)), None
     for _ in range(_MOST_ROUNDS):
-        weighing, predicted = weigh_once(model, theta[live], gauges, sampling, used)
-        whole = weighing if whole is None else with_members(whole, live, weighing)
-        change = np.abs(weighing.observed - model.observed)
-        change += np.abs(weighing.root_weight * used - model.root_weight)
-        moving, model = change.max(axis=1) > 1e-9, weighing.applied_to(model)
+        fitted_errors, predicted = fit_errors_once(model, theta[live], gauges, sampling, used)
+        whole = fitted_errors if whole is None else with_replaced(whole, live, fitted_errors)
+        change = np.abs(fitted_errors.observed - model.observed)
+        change += np.abs(fitted_errors.root_weight * used - model.root_weight)
+        moving, model = change.max(axis=1) > 1e-9, fitted_errors.applied_to(model)
         if model.names and moving.any():
-            weights = weighing.root_weight * used
+            weights = fitted_errors.root_weight * used
             part = model.pick(moving)
             found = refit(part, theta[live[moving]], root_weight=weights[moving], tolerance=1e-9)[0]
             theta[live[moving]] = found
@@ -104,19 +104,19 @@ def reweigh(
         if not model.names or not moving.any():
             break
         live, model, used = live[moving], model.pick(moving), used[moving]
-        gauges, sampling = member_of(gauges, moving), member_of(sampling, moving)
+        gauges, sampling = select(gauges, moving), select(sampling, moving)
     assert whole is not None
     return whole, theta
 
 
-def weigh_once(
+def fit_errors_once(
     model: Model,
     theta: Floats,
     gauges: Gauges,
     sampling: Sampling,
     used: Mask,
     freedom: Floats | None = None,
-) -> tuple[Weighing, Floats]:
+) -> tuple[FittedErrors, Floats]:
     """One round of iteratively reweighted least squares, and the ln λ that `theta` predicts.
 
     The errors are learnt from the relative residuals, measured/predicted − 1. The zeros are taken
@@ -150,7 +150,7 @@ def weigh_once(
     if gauges.rounding.any():
         rounding = gauges.rounding * gauges.per_metre / predicted
         zero_doubt = np.hstack([zero_doubt, rounding[:, None]])
-    weighing = Weighing(
+    fitted_errors = FittedErrors(
         observed=log_predicted + stabilised(residuals, power) + correction,
         root_weight=np.sqrt(weight / weight.mean(axis=1, keepdims=True)),
         offset_origin=origin,
@@ -160,12 +160,12 @@ def weigh_once(
         flow_share=of_flow * weight,
         stated_share=stated * weight,
         zero_effects=zeros.effects * zeros.spread[..., None],
-        zero_spread=zeros.spread,
+        zero_sd=zeros.spread,
         zero_doubt=zero_doubt,
         choice_doubt=_root(learnt.choice_covariance) @ slopes,
         learnt=learnt,
     )
-    return weighing, log_predicted
+    return fitted_errors, log_predicted
 
 
 def stabilised(residuals: Floats, power: Floats) -> Floats:
@@ -208,13 +208,13 @@ def contradicted_rows(
     if not tested.size:
         return found
     model = model.pick(tested)
-    gauges, sampling = member_of(gauges, tested), member_of(sampling, tested)
-    weighing, theta = reweigh(model, theta[tested], gauges, sampling, ~suspects[tested])
-    model = weighing.applied_to(model)
+    gauges, sampling = select(gauges, tested), select(sampling, tested)
+    fitted_errors, theta = fit_errors(model, theta[tested], gauges, sampling, ~suspects[tested])
+    model = fitted_errors.applied_to(model)
     outliers = outliers_about(model, theta, least, len(model.names))
     some = np.flatnonzero(outliers.any(axis=1))
     if some.size and model.row_count <= MOST_ROWS_COMPARED:
-        gauges, sampling = member_of(gauges, some), member_of(sampling, some)
+        gauges, sampling = select(gauges, some), select(sampling, some)
         outliers[some] &= _unlikely(model.pick(some), theta[some], gauges, sampling, outliers[some])
     found[tested] = outliers
     return found
@@ -232,8 +232,8 @@ def _unlikely(
     The ratio of the marginal likelihoods with and without them is their predictive density. Far
     out in a Student tail, the chance of a larger residual is about that times 2·residual/dof.
     """
-    without = weigh_once(model, theta, gauges, sampling, ~outliers)[0]
-    whole = weigh_once(model, theta, gauges, sampling, np.ones_like(outliers))[0]
+    without = fit_errors_once(model, theta, gauges, sampling, ~outliers)[0]
+    whole = fit_errors_once(model, theta, gauges, sampling, np.ones_like(outliers))[0]
     sizes = np.abs(without.friction / np.exp(without.applied_to(model).predict(theta)) - 1)
     dof = np.clip((~outliers).sum(axis=1, keepdims=True) - len(model.names), 1, 9)
     over_limit = np.log(2 * sizes / dof * model.row_count / FALSE_ALARM + 1e-300)

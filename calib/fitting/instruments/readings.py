@@ -15,8 +15,8 @@ from calib.data.measurements import Measurements
 from calib.fitting.instruments.gauges import ENOUGH_AT_REST, usual_zero
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.taps import TAP_COLUMNS, screen_taps
+from calib.fitting.model.batch import Batch, series_codes
 from calib.fitting.model.build import head_per_friction
-from calib.fitting.model.stack import Stack, series_codes
 from calib.fitting.regimes import Screened, screen
 from calib.fitting.settings import ModelSettings
 from calib.inference.problem import Floats, Indices, Mask
@@ -65,7 +65,7 @@ def _by_instruments(
         data = replace(data, table=data.table.assign(rounding=rounding))
 
     # The units are checked on the losses less their zero, and without the lowest of them.
-    zero = Stack(data).rest_zero
+    zero = Batch(data).rest_zero
     if "head_offset" in settings.fix:
         zero = np.array(settings.fix["head_offset"].in_unit("m"))
     loss = (data["head_loss"] - zero) * np.sign(data["flow"])
@@ -76,7 +76,7 @@ def _by_instruments(
         low[flowing] &= _within_error(data.take(flowing), loss[flowing], instruments)
         reasons[low] = _LOW_LOSS
     with np.errstate(all="ignore"):  # in rows that are left out
-        friction = loss / np.abs(head_per_friction(Stack(data)))
+        friction = loss / np.abs(head_per_friction(Batch(data)))
     checked = replace(data, table=data.table.assign(reason=reasons, friction_factor=friction))
     screened = screen(checked, law, settings)
 
@@ -96,7 +96,7 @@ def _within_error(flowing: Measurements, loss: Floats, instruments: Instruments)
     lower = square <= np.quantile(square, 0.33)
     rise, run = (np.median(x[upper]) - np.median(x[lower]) for x in (loss, square))
     per_square = max(np.median(loss[upper] / square[upper]), rise / run if run else 0.0)
-    spread, share, _ = usual_zero(Stack(flowing), instruments)
+    spread, share, _ = usual_zero(Batch(flowing), instruments)
     reach = 3 * np.hypot(spread, (share + _USUAL_SCATTER) * per_square * square.max())
     return np.asarray((per_square > 0) & (per_square * square - loss <= reach))
 
@@ -114,7 +114,7 @@ def _with_rest(
         own = series == code
         moving = data.take(own & flowing)
         zero = _measure_zero(data.take(own & resting), moving, np.flatnonzero(own & resting))
-        spread, share, _ = usual_zero(Stack(moving), instruments)
+        spread, share, _ = usual_zero(Batch(moving), instruments)
         is_large = abs(zero[0]) > 5 * (spread[0] + share * np.abs(moving["head_loss"]).max())
         start = f"At rest the gauges show a loss of {amount('head', zero[0], '+.3g')}, "
         if is_large and _is_contradicted(zero[0], moving):

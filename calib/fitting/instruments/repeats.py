@@ -14,13 +14,13 @@ from calib.data.logs.screening import SHORTEST_LOG
 from calib.data.measurements import SPARE_LABEL
 from calib.fitting.instruments.gauges import Gauges, read_gauges, usual_scatters
 from calib.fitting.instruments.settings import Instruments
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import Pattern, drift_within
 from calib.inference.error_model import MOST_SERIES
-from calib.inference.problem import Floats, Indices, Mask, member_of, pick_rows
+from calib.inference.problem import Floats, Indices, Mask, pick_rows, select
 from calib.inference.repeats import RepeatErrors, assess_repeats, find_settings, setting_means
 
 # Repeats count as independent only if the lack-of-fit test is far from significant (Bancroft's
@@ -34,14 +34,14 @@ _ROWS_GLANCED = 2000  # of a long record, to see whether it has settings at all
 
 @dataclass(frozen=True)
 class Repeats:
-    """The readings of a stack whose fit is of its settings' means, with their own model."""
+    """The readings of a batch whose fit is of its settings' means, with their own model."""
 
-    rows: Stack
+    rows: Batch
     model: Model
     errors: RepeatErrors
 
 
-def settings_of(rows: Stack) -> Indices:
+def settings_of(rows: Batch) -> Indices:
     """Each row's setting, with a line for each pipe; −1 for a pipe that has none."""
     shape, sampling = (rows.count, rows.shape[-1]), rows.sampling
     if "reynolds" not in rows or "weight" in rows or sampling.series_count > MOST_SERIES:
@@ -63,14 +63,14 @@ def settings_of(rows: Stack) -> Indices:
     return setting
 
 
-def _are_logs(rows: Stack) -> Mask:
+def _are_logs(rows: Batch) -> Mask:
     return rows.sampling.is_log & (rows.shape[-1] >= SHORTEST_LOG)
 
 
 def find_repeats(
-    rows: Stack, model: Model, theta: Floats, gauges: Gauges | None
+    rows: Batch, model: Model, theta: Floats, gauges: Gauges | None
 ) -> Iterator[tuple[Indices, RepeatErrors]]:
-    """Each set of pipes whose settings are alike enough to be stacked, and what their repeats show.
+    """Each set of pipes whose settings are alike enough to be batched, and what their repeats show.
 
     `model` and `theta` are a fit that takes the rows for independent.
     """
@@ -81,7 +81,7 @@ def find_repeats(
         alike.setdefault(of_settings.tobytes(), []).append(pipe)
     for pipes in map(np.array, alike.values()):
         own = model.pick(pipes)
-        read = member_of(gauges or read_gauges(rows, model, Instruments()), pipes)
+        read = select(gauges or read_gauges(rows, model, Instruments()), pipes)
         log_predicted, slopes = own.directions(theta[pipes])
         predicted = np.exp(log_predicted)
         lines = [np.nan_to_num(slopes)]
@@ -99,12 +99,12 @@ def find_repeats(
         yield pipes, assess_repeats(residuals, np.hstack(lines), setting[pipes], variances, order)
 
 
-def share_errors(rows: Stack, pipes: Indices, errors: RepeatErrors) -> Mask:
+def share_errors(rows: Batch, pipes: Indices, errors: RepeatErrors) -> Mask:
     """Which of those pipes have settings whose errors cannot be taken for nothing."""
     return np.asarray(errors.p < np.where(_are_logs(rows)[pipes], FALSE_ALARM, _POOL_ABOVE))
 
 
-def averaged(rows: Stack, errors: RepeatErrors) -> Stack:
+def averaged(rows: Batch, errors: RepeatErrors) -> Batch:
     """A row for each setting, with the mean of its readings and the weight of that mean."""
     table, setting = rows.data.table, errors.setting
     cells = (setting + errors.count.shape[1] * np.arange(rows.count)[:, None]).ravel()
@@ -128,12 +128,12 @@ def averaged(rows: Stack, errors: RepeatErrors) -> Stack:
             columns[f"{name}_error"] = np.sqrt(np.maximum(stated**2 - shown, least))
     weight = 1 / errors.mean_variance
     columns["weight"] = (weight / weight.mean(axis=1, keepdims=True)).ravel()
-    means = Stack(replace(data, table=data.table.assign(**columns), logged=False), rows.count)
+    means = Batch(replace(data, table=data.table.assign(**columns), logged=False), rows.count)
     if "head_loss" not in rows:
         return means
     friction = (means["head_loss"] / head_per_friction(means)).ravel()
     data = replace(means.data, table=means.data.table.assign(friction_factor=friction))
-    return Stack(data, rows.count)
+    return Batch(data, rows.count)
 
 
 def drift_of_repeats(repeats: Repeats) -> Pattern:

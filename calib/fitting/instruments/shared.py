@@ -4,8 +4,8 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.fitting.instruments.settings import Accuracy, Instruments, SharedError
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
-from calib.fitting.model.stack import Stack
 from calib.inference.covariance import MOST_DOF
 from calib.laws.law import GRAVITY, Floats
 
@@ -13,7 +13,7 @@ SOURCES = {"flow": "meter", "head": "gauge", "diameter": "bore", "length": "leng
 _STEP = 1e-5
 
 
-def shared_errors(model: Model, rows: Stack, instruments: Instruments, theta: Floats) -> Floats:
+def shared_errors(model: Model, rows: Batch, instruments: Instruments, theta: Floats) -> Floats:
     """A column for each of `sources`: how one standard uncertainty moves each residual."""
     lines = []
     if instruments.errors or instruments.gauges or _of_setup(rows):
@@ -44,19 +44,19 @@ def shared_errors(model: Model, rows: Stack, instruments: Instruments, theta: Fl
     return columns
 
 
-def sources(rows: Stack, instruments: Instruments) -> list[str]:
+def sources(rows: Batch, instruments: Instruments) -> list[str]:
     """What each column of `shared_errors` is due to."""
     stated = ["zero" if error.is_zero else SOURCES[error.quantity] for error in instruments.errors]
     gauges = ["gauge" for sheet, _ in gauge_readings(rows, instruments) if sheet.gain]
     return stated + gauges + _of_setup(rows)
 
 
-def _of_setup(rows: Stack) -> list[str]:
+def _of_setup(rows: Batch) -> list[str]:
     """The shared errors that the rows bring with them, each in a column of its name."""
     return [name for name in ("nozzle", "pipe", "taps") if f"{name}_error" in rows]
 
 
-def shared_dof(rows: Stack, instruments: Instruments) -> Floats:
+def shared_dof(rows: Batch, instruments: Instruments) -> Floats:
     """Of each of `sources`, for each pipe. The taps' error is known from those few taps alone."""
     of_taps = np.atleast_2d(rows.get("taps_dof", MOST_DOF))[:, :1]
     return np.where([name == "taps" for name in sources(rows, instruments)], of_taps, MOST_DOF)
@@ -74,7 +74,7 @@ def sensitivity(model: Model, theta: Floats, quantity: str) -> Floats:
     return (ahead - behind) / (2 * _STEP)
 
 
-def gauge_readings(rows: Stack, instruments: Instruments) -> list[tuple[Accuracy, str]]:
+def gauge_readings(rows: Batch, instruments: Instruments) -> list[tuple[Accuracy, str]]:
     """Each gauge's data sheet, with the column of its readings."""
     if not (sheets := instruments.gauges):
         return []
@@ -89,7 +89,7 @@ def gauge_readings(rows: Stack, instruments: Instruments) -> list[tuple[Accuracy
     return [(sheet, "head_loss") for sheet in sheets]
 
 
-def as_head(size: float, dimension: str, text: str, rows: Stack) -> Floats:
+def as_head(size: float, dimension: str, text: str, rows: Batch) -> Floats:
     """A stated head or pressure, in metres of each row's fluid."""
     if "length" not in rows:
         raise InputError(f"{text} needs --length; or give it in per cent of the reading.")
@@ -100,12 +100,12 @@ def as_head(size: float, dimension: str, text: str, rows: Stack) -> Floats:
     return np.asarray(size / (GRAVITY * rows["density"]))
 
 
-def _need_rig(text: str, rows: Stack) -> None:
+def _need_rig(text: str, rows: Batch) -> None:
     if "head_loss" not in rows:
         raise InputError(f"{text} needs measured flows and losses, not friction factors.")
 
 
-def _share_of_reading(error: SharedError, rows: Stack, loss: Floats) -> Floats:
+def _share_of_reading(error: SharedError, rows: Batch, loss: Floats) -> Floats:
     _need_rig(error.text, rows)
     if error.dimension == "ratio":
         share = np.array([error.size])

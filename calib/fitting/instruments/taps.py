@@ -17,8 +17,8 @@ from scipy.special import fdtrc
 from calib.data.hydraulics import NEGATIVE_LOSS, NO_FLOW
 from calib.data.measurements import TAP, Measurements
 from calib.data.quantities.raw import grade_lines
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import head_per_friction
-from calib.fitting.model.stack import Stack
 from calib.inference.covariance import student
 from calib.inference.problem import Floats, Mask
 from calib.laws.law import GRAVITY
@@ -66,7 +66,7 @@ def screen_taps(data: Measurements) -> tuple[Measurements, list[FitWarning]]:
     with np.errstate(all="ignore"):  # in rows that are left out
         table = data.table.assign(
             head_loss=loss,
-            friction_factor=loss / head_per_friction(Stack(data)),
+            friction_factor=loss / head_per_friction(Batch(data)),
             reason=reasons.mask(is_read, np.where(loss * sign > 0, "", NEGATIVE_LOSS)),
             **dict(zip(TAP_COLUMNS, (*shared, kept.sum() - 2.0), strict=True)),
         )

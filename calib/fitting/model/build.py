@@ -9,8 +9,8 @@ import numpy as np
 
 from calib.data.measurements import Measurements
 from calib.errors import InputError
+from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Conditions, Model, Tie
-from calib.fitting.model.stack import Stack
 from calib.fitting.settings import Method, ModelSettings, StatedPrior
 from calib.inference.bayes import PriorDensity, normal_prior, prior_from_draws, uniform_prior
 from calib.inference.problem import Unknowns
@@ -22,7 +22,7 @@ from calib.predict.sections import shape_factor
 
 _NEEDS = {"reynolds": "Reynolds number", "diameter": "diameter", "viscosity": "speed"}
 
-Span = tuple[float | Floats, float | Floats]  # in a stack, an end may have a line for each pipe
+Span = tuple[float | Floats, float | Floats]  # in a batch, an end may have a line for each pipe
 _BORE = (0.3, 1.5)  # how far a fitted bore may be from the stated one
 _VISCOSITY = (1e-3, 1e3)  # likewise
 _MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed
@@ -54,7 +54,7 @@ def check_columns(law: Law, data: Measurements) -> None:
         )
 
 
-def check_names(law: Law, rows: Stack, settings: ModelSettings) -> None:
+def check_names(law: Law, rows: Batch, settings: ModelSettings) -> None:
     """Refuse a parameter that the law lacks, or that these data cannot have."""
     data, free, fixed = rows.data, settings.free, list(settings.fix)
     own = [parameter.name for parameter in law.parameters]
@@ -81,7 +81,7 @@ def check_names(law: Law, rows: Stack, settings: ModelSettings) -> None:
 
 
 def build_model(
-    law: Law, rows: Stack, settings: ModelSettings, every_regime: bool = False
+    law: Law, rows: Batch, settings: ModelSettings, every_regime: bool = False
 ) -> Model:
     """The model of the rows, all of which are usable."""
     check_names(law, rows, settings)
@@ -136,7 +136,7 @@ def build_model(
     )
 
 
-def roughness_basis(law: Law, rows: Stack) -> tuple[str, Floats, float | None]:
+def roughness_basis(law: Law, rows: Batch) -> tuple[str, Floats, float | None]:
     """The unit that a roughness comes out in, the diameter in that unit, and k_r in it."""
     basis, size = "m" if "diameter" in rows else "D", rows.get("diameter", 1.0)
     if "relative_k_r" not in rows or not any(p.relative for p in law.parameters):
@@ -147,7 +147,7 @@ def roughness_basis(law: Law, rows: Stack) -> tuple[str, Floats, float | None]:
     return "k_r", 1 / rows["relative_k_r"], 1.0
 
 
-def points_of(rows: Stack, size: Floats) -> Conditions:
+def points_of(rows: Batch, size: Floats) -> Conditions:
     return Conditions(
         reynolds=rows.get("reynolds"),
         size=size,
@@ -161,13 +161,13 @@ def points_of(rows: Stack, size: Floats) -> Conditions:
     )
 
 
-def _viscosity(rows: Stack) -> Floats:
+def _viscosity(rows: Batch) -> Floats:
     """Jones's Re of a duct is that of a thicker fluid at the same speed."""
     stated = rows.get("viscosity", DEFAULT_VISCOSITY)
     return stated * shape_factor(rows.data.section) if rows.data.section else stated
 
 
-def head_per_friction(rows: Stack) -> Floats:
+def head_per_friction(rows: Batch) -> Floats:
     """The head that λ = 1 would lose, with the sign of the flow. A gradient is over one metre."""
     if "head_loss" not in rows:
         return rows.get("head_loss")
@@ -176,7 +176,7 @@ def head_per_friction(rows: Stack) -> Floats:
     return np.asarray(slenderness * speed * np.abs(speed) / (2 * GRAVITY))
 
 
-def _first_observed(rows: Stack, points: Conditions) -> Floats:
+def _first_observed(rows: Batch, points: Conditions) -> Floats:
     """ln λ to start from. A loss that is not above zero has none, and borrows the median."""
     friction = rows["friction_factor"]
     if "rest_zero" in rows:
@@ -211,7 +211,7 @@ def _rig_span(name: str, points: Conditions, viscosity: Floats) -> Span:
 
 
 def _side_by_side(columns: list[float | Floats]) -> Floats:
-    """An array with a place for each parameter, from numbers or from columns of a stack."""
+    """An array with a place for each parameter, from numbers or from columns of a batch."""
     return np.concatenate(np.broadcast_arrays(np.ones(1), *columns), axis=-1)[..., 1:]
 
 
@@ -243,7 +243,7 @@ def _bounded(
 
 
 def with_starts(model: Model, given: Mapping[str, float] | None = None) -> Model:
-    """The model with trial values from its own rows, after any `given`. A stack pools its rows."""
+    """The model with trial values from its own rows, after any `given`. A batch pools its rows."""
     unknowns, given, at = model.unknowns, given or {}, model.points
     friction = np.exp(model.observed)
     pooled = np.broadcast_arrays(at.reynolds, at.size, at.viscosity, friction)

@@ -7,7 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from calib.inference.problem import Floats, Indices, Mask, Members, Problem, pick_members, pick_rows
+from calib.inference.problem import (
+    BatchIndex,
+    Floats,
+    Indices,
+    Mask,
+    Problem,
+    pick_rows,
+    select_batch,
+)
 from calib.inference.solver import directions_seen
 from calib.laws import Law
 from calib.laws.fittings import FITTING
@@ -24,7 +32,7 @@ Factor = float | Floats
 class Conditions:
     """Arrays with a last axis of rows, in SI; NaN where the data do not say.
 
-    In a stack of pipes, an array that differs between them has a line for each.
+    In a batch of pipes, an array that differs between them has a line for each.
 
     Attributes:
         size: The diameter, in the unit of the law's roughness.
@@ -51,10 +59,10 @@ class Conditions:
     def take(self, rows: Indices | Mask) -> Self:
         return self._map(lambda values: pick_rows(values, rows))
 
-    def pick(self, members: Members) -> Self:
-        return self._map(lambda values: pick_members(values, members))
+    def pick(self, members: BatchIndex) -> Self:
+        return self._map(lambda values: select_batch(values, members))
 
-    def spread(self, most: int) -> Indices:
+    def subsample_rows(self, most: int) -> Indices:
         """At most so many rows, evenly through the diameters and flows, the extremes included."""
         if len(self) <= most:
             return np.arange(len(self))
@@ -104,7 +112,7 @@ def _scaled(values: Floats, factor: Factor) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Model(Problem):
-    """A pipe, or a stack of pipes, as a problem. What is observed and predicted is ln λ.
+    """A pipe, or a batch of pipes, as a problem. What is observed and predicted is ln λ.
 
     For a rig, λ stands for the whole loss between the gauges, fittings and a gauge's zero included.
 
@@ -131,15 +139,15 @@ class Model(Problem):
     def take(self, rows: Indices | Mask) -> Self:
         return replace(super().take(rows), points=self.points.take(rows))
 
-    def pick(self, members: Members) -> Self:
-        viscosity = pick_members(self.usual_viscosity, members)
+    def pick(self, members: BatchIndex) -> Self:
+        viscosity = select_batch(self.usual_viscosity, members)
         points = self.points.pick(members)
-        origin = None if self.offset_origin is None else pick_members(self.offset_origin, members)
+        origin = None if self.offset_origin is None else select_batch(self.offset_origin, members)
         picked = super().pick(members)
         return replace(picked, points=points, usual_viscosity=viscosity, offset_origin=origin)
 
-    def spread(self, most: int) -> Indices:
-        return self.points.spread(most)
+    def subsample_rows(self, most: int) -> Indices:
+        return self.points.subsample_rows(most)
 
     def on(self, points: Conditions) -> Self:
         """The model at other points, where nothing is observed."""
@@ -167,7 +175,7 @@ class Model(Problem):
         return np.asarray(self.law.penalty() @ np.equal.outer(self.shape_names, self.names))
 
     def holding(self, names: list[str], theta: Floats) -> tuple[Self, Floats]:
-        """A lone model with those parameters fixed as `theta` has them, and the rest of `theta`."""
+        """A single model with those parameters fixed as `theta` has them, and the rest of `theta`."""
         held = self.unknowns.marks(names)
         values = {name: float(theta[0, j]) for j, name in enumerate(self.names) if held[j]}
         rest = replace(self, unknowns=self.unknowns.only(~held), fixed={**self.fixed, **values})

@@ -21,7 +21,7 @@ from calib.fitting.shapes.readings import (
     read_wall,
     row_errors,
     zero_lines,
-    zero_spread,
+    zero_sd,
 )
 from calib.fitting.steps import Fitted
 from calib.inference.analysis import DRAWS
@@ -95,7 +95,7 @@ class ShapeLikelihood:
     """
 
     def __init__(self, readings: WallReadings, prior: WallPrior) -> None:
-        self.readings, chance = readings, readings.zero_chance
+        self.readings, chance = readings, readings.zero_probability
         cases = [
             (departure, has_zeros, weight)
             for departure in prior.departures
@@ -225,9 +225,13 @@ class Average:
 
 
 def average_fit(fitted: Fitted, prior: WallPrior = USUAL_WALLS, seed: int = 0) -> Average:
-    """Average about a lone fit of `auto`, or about some of the rows of a fit of Colebrook's law."""
+    """Average about a single fit of `auto`, or about some of the rows of a fit of Colebrook's law."""
     model = fitted.model
-    rows = np.arange(model.row_count) if model.law.name == AUTO.name else model.spread(_MOST_ROWS)
+    rows = (
+        np.arange(model.row_count)
+        if model.law.name == AUTO.name
+        else model.subsample_rows(_MOST_ROWS)
+    )
     theta, errors = fitted.analysis.theta[0], row_errors(fitted, rows)
     return average_shapes(model.take(rows), theta, errors, prior, seed)
 
@@ -247,7 +251,7 @@ def average_shapes(
 
     k_e, alpha = posterior.draws(DRAWS * (_OVERSAMPLING if "minor_loss" in names else 1))
     drawn = np.empty((len(k_e), 0))
-    if names or (errors.zero_chance and model.law.name == AUTO.name):
+    if names or (errors.zero_probability and model.law.name == AUTO.name):
         drawn = likelihood.draw_errors(k_e, alpha, np.random.default_rng(seed))
     losses = theta[added] + reach * drawn[:, : len(added)]
     # If the readings press against a bound, few draws are inside, and all are moved to it.
@@ -309,10 +313,10 @@ def with_wall(model: Model, theta: Floats, values: Mapping[str, float | Floats])
 
 def with_zeros(fitted: Fitted, average: Average) -> Fitted:
     """The fit with the zeros that suit the averaged wall, in place of those that it found."""
-    model, weighing = fitted.model, fitted.weighing
-    if weighing is None or not average.zeros.size:
+    model, fitted_errors = fitted.model, fitted.fitted_errors
+    if fitted_errors is None or not average.zeros.size:
         return fitted
-    spread, learnt = zero_spread(weighing), weighing.learnt
+    spread, learnt = zero_sd(fitted_errors), fitted_errors.learnt
     change = (average.zeros * spread - learnt.offset) @ zero_lines(fitted)
     learnt = replace(learnt, offset=average.zeros * spread)
     if average.zero_draws.size:
@@ -320,13 +324,13 @@ def with_zeros(fitted: Fitted, average: Average) -> Fitted:
         learnt = replace(
             learnt,
             offset_covariance=np.atleast_2d(np.cov(drawn.T))[None],
-            offset_chance=np.array([drawn.any(axis=1).mean()]),
+            offset_probability=np.array([drawn.any(axis=1).mean()]),
         )
-    friction = weighing.friction - change
+    friction = fitted_errors.friction - change
     predicted = with_wall(model, fitted.analysis.theta[0], average.values).predict(np.empty(0))
     observed = predicted + friction / np.exp(predicted) - 1
-    weighing = replace(weighing, observed=observed, friction=friction, learnt=learnt)
-    return replace(fitted, model=weighing.applied_to(model), weighing=weighing)
+    fitted_errors = replace(fitted_errors, observed=observed, friction=friction, learnt=learnt)
+    return replace(fitted, model=fitted_errors.applied_to(model), fitted_errors=fitted_errors)
 
 
 def wall_scatter(fitted: Fitted, average: Average) -> tuple[float, int]:
@@ -337,7 +341,7 @@ def wall_scatter(fitted: Fitted, average: Average) -> tuple[float, int]:
     model, noise = fitted.model, fitted.analysis.noise
     residuals = with_wall(model, fitted.analysis.theta[0], average.values).residuals(np.empty(0))
     residual_dof = max(model.row_count - len({*model.names, *WALL} - set(model.fixed)), 1)
-    least = fitted.weighing.allowance().least_variance[0] if fitted.weighing else 0.0
+    least = fitted.fitted_errors.allowance().least_variance[0] if fitted.fitted_errors else 0.0
     variance = float(residuals @ residuals / residual_dof)
     if noise.is_exact[0] or np.isnan(noise.scatter[0]):
         return float(noise.scatter[0]), int(noise.scatter_dof[0])

@@ -27,7 +27,7 @@ from calib.fitting.steps import Fitted
 from calib.inference.analysis import DRAWS, Analysis, Estimates
 from calib.inference.covariance import TAILS, student
 from calib.inference.diagnostics import Pattern, ResidualTests
-from calib.inference.problem import Floats, Mask, member_of
+from calib.inference.problem import Floats, Mask, select
 from calib.inference.solver import take_step
 from calib.laws.averaged import AUTO, auto, drift_factor
 from calib.predict.records import FitRecord, ShapeCheck
@@ -55,7 +55,7 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
     """
     if fitted.model.law.name != AUTO.name or not fitted.model.names:
         return fitted
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    model, analysis = fitted.model, select(fitted.analysis, 0)
     if method.interval != "profile":
         raise InputError("the law auto has intervals of its own, so it takes no --interval.")
     if names := open_rig_parameters(model, analysis):
@@ -171,7 +171,7 @@ def _estimates(
 
 
 def about_shape(fitted: Fitted, of_lone: Callable[[], Average | None]) -> Iterator[Finding]:
-    """`of_lone` gives the `colebrook_average` of a stack of one, which its record needs too."""
+    """`of_lone` gives the `colebrook_average` of a batch of one, which its record needs too."""
     model, estimates = fitted.model, fitted.analysis.estimates
     if model.law.name == AUTO.name and "alpha" in model.names:
         low, high = estimates.interval[:, model.names.index("alpha")].T
@@ -188,7 +188,7 @@ def about_shape(fitted: Fitted, of_lone: Callable[[], Average | None]) -> Iterat
         else:
             rejected = _may_be_sand_like(fitted)
             for pipe in np.flatnonzero(rejected).tolist():
-                rejected[pipe] = _is_rejected(colebrook_average(fitted.lone(pipe)))
+                rejected[pipe] = _is_rejected(colebrook_average(fitted.single(pipe)))
         yield Finding(
             "wall_shape",
             rejected,
@@ -203,22 +203,26 @@ def _may_be_sand_like(fitted: Fitted) -> Mask:
 
     It is quick for a whole fleet, of which only these need the slow average over all shapes.
     """
-    analysis, weighing = fitted.analysis, fitted.weighing
+    analysis, fitted_errors = fitted.analysis, fitted.fitted_errors
     # A misfit shows as a trend, or it has passed for correlation or for a zero.
     suspects = ~(fitted.tests.trend.p > _HINT_OF_TREND) | (analysis.noise.rho > 0)
-    if weighing:
-        in_priors = weighing.learnt.offset / weighing.zero_spread
-        imitated = (in_priors[:, None] @ weighing.zero_effects)[:, 0] * fitted.model.root_weight
+    if fitted_errors:
+        in_priors = fitted_errors.learnt.offset / fitted_errors.zero_sd
+        imitated = (in_priors[:, None] @ fitted_errors.zero_effects)[
+            :, 0
+        ] * fitted.model.root_weight
         suspects |= np.ptp(imitated, axis=1) > analysis.noise.scatter
     residual_dof = min(fitted.model.row_count, _ROWS_SCREENED) - len(fitted.model.names)
     if "k_e" not in fitted.model.names or residual_dof < 2 or not suspects.any():
         return np.zeros_like(suspects)
     whole = fitted.model.pick(suspects)
-    rows, theta = whole.spread(_ROWS_SCREENED), analysis.theta[suspects]
+    rows, theta = whole.subsample_rows(_ROWS_SCREENED), analysis.theta[suspects]
     model = whole.take(rows)
     observed, zeros = model.observed, np.empty((len(theta), 0, model.row_count))
-    if weighing:  # each wall gets the readings as they were, and a zero of its own
-        zeros = np.take_along_axis(weighing.zero_effects[suspects], np.atleast_2d(rows)[:, None], 2)
+    if fitted_errors:  # each wall gets the readings as they were, and a zero of its own
+        zeros = np.take_along_axis(
+            fitted_errors.zero_effects[suspects], np.atleast_2d(rows)[:, None], 2
+        )
         observed = observed + (in_priors[suspects, None] @ zeros)[:, 0]
     is_zero = np.arange(len(model.names) + zeros.shape[1]) >= len(model.names)
     variance = np.nan_to_num(analysis.noise.scatter[suspects, None, None]) ** 2
@@ -242,8 +246,8 @@ def _may_be_sand_like(fitted: Fitted) -> Mask:
 
 
 def colebrook_average(fitted: Fitted) -> Average | None:
-    """The average over shapes about a lone fit of Colebrook's k_e; None for any other fit."""
-    model, analysis = fitted.model, member_of(fitted.analysis, 0)
+    """The average over shapes about a single fit of Colebrook's k_e; None for any other fit."""
+    model, analysis = fitted.model, select(fitted.analysis, 0)
     is_apt = model.law.name == "colebrook" and "k_e" in model.names and analysis.noise.has_size
     return average_fit(fitted) if is_apt and not open_rig_parameters(model, analysis) else None
 
@@ -257,7 +261,7 @@ def _is_rejected(average: Average | None) -> bool:
 
 
 def with_shapes(record: FitRecord, fitted: Fitted, average: Average | None) -> FitRecord:
-    """The record of a lone fit, with whatever the shapes add to it."""
+    """The record of a single fit, with whatever the shapes add to it."""
     if (draws := fitted.analysis.draws) is None:
         return record
     if fitted.model.law.name == AUTO.name:

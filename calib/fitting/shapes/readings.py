@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.fitting.instruments.learning import Weighing
+from calib.fitting.instruments.learning import FittedErrors
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
 from calib.inference.autocorrelation import variance_inflation
-from calib.inference.problem import Floats, Indices, member_of
+from calib.inference.problem import Floats, Indices, select
 from calib.laws.law import TURBULENT_FROM
 
 _BINS_OF_REYNOLDS, _BINS_OF_SIZE, _MOST_BINS = 16, 8, 48
@@ -23,7 +23,7 @@ class RowErrors:
     Attributes:
         measured: λ as the rig reported it, with no estimate of the gauges' zeros taken off.
         shared: A line for each error that rows share: what one standard deviation adds to ln λ.
-        zeros: Likewise for the gauges' zeros, but added to λ. They exist with `zero_chance`.
+        zeros: Likewise for the gauges' zeros, but added to λ. They exist with `zero_probability`.
         inflation: What correlation does to the variance of a mean of rows.
         least_scatter: That of a weighted residual, from the errors that were stated.
         only_stated: There is no more scatter than that, or none that the rows could show.
@@ -32,7 +32,7 @@ class RowErrors:
     measured: Floats
     shared: Floats
     zeros: Floats
-    zero_chance: float = 0.0
+    zero_probability: float = 0.0
     inflation: float = 1.0
     least_scatter: float = 0.0
     only_stated: bool = False
@@ -65,19 +65,19 @@ class WallReadings:
     error: Floats
     shared: Floats
     zeros: Floats
-    zero_chance: float
+    zero_probability: float
     scatter: tuple[float, float]
     within: float
     within_dof: int
 
 
 def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
-    """Those of some rows of a lone fit."""
-    model, weighing, gauges = fitted.model, fitted.weighing, fitted.gauges
-    theta, noise = fitted.analysis.theta[0], member_of(fitted.analysis.noise, 0)
+    """Those of some rows of a single fit."""
+    model, fitted_errors, gauges = fitted.model, fitted.fitted_errors, fitted.gauges
+    theta, noise = fitted.analysis.theta[0], select(fitted.analysis.noise, 0)
     weight, stated = model.root_weight[rows], noise.shared.shape[1]
-    if weighing:  # its own columns are doubts that remain under the fitted shape
-        stated -= weighing.zero_doubt.shape[1] + weighing.choice_doubt.shape[1]
+    if fitted_errors:  # its own columns are doubts that remain under the fitted shape
+        stated -= fitted_errors.zero_doubt.shape[1] + fitted_errors.choice_doubt.shape[1]
     shared = list(noise.shared[rows, :stated].T / weight)
     for j in np.flatnonzero(model.unknowns.marks(["diameter", "viscosity"])):
         slope = model.take(rows).jacobian(theta)[:, j] / weight
@@ -90,28 +90,30 @@ def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
     inflation = max(inflation * len(rows) / model.row_count, 1.0)
     only_stated = bool(noise.is_exact or (np.isnan(noise.scatter) and noise.has_size))
 
-    if weighing is None or gauges is None:
+    if fitted_errors is None or gauges is None:
         lines, measured = np.reshape(shared, (len(shared), len(rows))), np.exp(model.observed[rows])
         return RowErrors(measured, lines, lines[:0], inflation=inflation, only_stated=only_stated)
     per_zero = zero_lines(fitted, rows)
     if gauges.rounding.any():
         rounding = (gauges.rounding * gauges.per_metre)[0, rows]
         shared.append(rounding / np.exp(model.take(rows).predict(theta)))
-    stated_variance = (weighing.variance[0, rows] * weighing.stated_share[0, rows]) * weight**2
+    stated_variance = (
+        fitted_errors.variance[0, rows] * fitted_errors.stated_share[0, rows]
+    ) * weight**2
     return RowErrors(
-        measured=weighing.friction[0, rows] + weighing.learnt.offset[0] @ per_zero,
+        measured=fitted_errors.friction[0, rows] + fitted_errors.learnt.offset[0] @ per_zero,
         shared=np.reshape(shared, (len(shared), len(rows))),
-        zeros=per_zero * zero_spread(weighing).T,
-        zero_chance=float(gauges.zeros.chance[0]) * bool(len(per_zero)),
+        zeros=per_zero * zero_sd(fitted_errors).T,
+        zero_probability=float(gauges.zeros.chance[0]) * bool(len(per_zero)),
         inflation=inflation,
         least_scatter=float(np.sqrt(stated_variance.mean())),
         only_stated=only_stated,
     )
 
 
-def zero_spread(weighing: Weighing) -> Floats:
+def zero_sd(fitted_errors: FittedErrors) -> Floats:
     """Each zero's prior standard deviation in metres, widened to take in the one that was found."""
-    return np.maximum(weighing.zero_spread, np.abs(weighing.learnt.offset))
+    return np.maximum(fitted_errors.zero_sd, np.abs(fitted_errors.learnt.offset))
 
 
 def zero_lines(fitted: Fitted, rows: Indices | slice = slice(None)) -> Floats:
@@ -121,7 +123,7 @@ def zero_lines(fitted: Fitted, rows: Indices | slice = slice(None)) -> Floats:
 
 
 def read_wall(model: Model, theta: Floats, errors: RowErrors) -> WallReadings:
-    """The readings that a lone model's turbulent rows give, about its fit `theta`."""
+    """The readings that a single model's turbulent rows give, about its fit `theta`."""
     values, predicted = model.values(theta), model.predict(theta)
     reynolds, _, bore, _ = model.true_flow(values)
     rows = reynolds >= min(TURBULENT_FROM * model.every_regime, reynolds.max())
@@ -152,7 +154,7 @@ def read_wall(model: Model, theta: Floats, errors: RowErrors) -> WallReadings:
         error=np.sqrt(errors.inflation / total),
         shared=means(errors.shared[:, rows] / share),
         zeros=means(errors.zeros[:, rows] / (whole * share)),
-        zero_chance=errors.zero_chance,
+        zero_probability=errors.zero_probability,
         scatter=(least, max(least, _ROUNDING) if errors.only_stated else np.inf),
         within=float(weight @ (excess - pooled[bins]) ** 2),
         within_dof=len(bins) - len(total),

@@ -3,9 +3,9 @@
 import numpy as np
 
 from calib.inference.identify import information_gain, narrowing, variance_removed
-from calib.inference.large.search import Optimum, refit_without
-from calib.inference.large.step import Subproblem
 from calib.inference.problem import Mask
+from calib.inference.simulation.search import Optimum, refit_without
+from calib.inference.simulation.step import Subproblem
 from calib.laws.law import Floats
 from calib.network.calibration.problem import HEADS, NetworkProblem
 from calib.network.readings.collect import USUAL_HEAD_ERROR

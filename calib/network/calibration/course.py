@@ -17,10 +17,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from calib.inference.large.model import linearise
-from calib.inference.large.search import Optimum, mend_jumps, settle
-from calib.inference.large.variances import MOST_PRIOR_SCALE, assess
 from calib.inference.problem import Mask
+from calib.inference.simulation.model import linearise
+from calib.inference.simulation.search import Optimum, mend_jumps, settle
+from calib.inference.simulation.variances import MOST_PRIOR_SCALE, assess
 from calib.laws.law import Floats
 from calib.network.calibration import demands
 from calib.network.calibration.estimate import Standing, first_fit, refit, weigh_up
@@ -28,7 +28,7 @@ from calib.network.calibration.per_pipe import Departures, fit_each_pipe
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects import Inquiry, investigate
-from calib.network.calibration.unknowns import offset_belief
+from calib.network.calibration.unknowns import offset_prior
 from calib.network.settings import MethodSettings
 
 ProgressCallback: TypeAlias = Callable[[str, float], None]
@@ -90,7 +90,7 @@ class Grouped:
 
 def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progress) -> Grouped:
     reporter.stage("Fitting", 0.3)
-    belief = offset_belief(method.free)
+    belief = offset_prior(method.free)
     fitted = first_fit(problem, belief if "offsets" in method.free else None, problem.prior.centre)
     allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error)
 

@@ -14,10 +14,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.special import stdtr
 
-from calib.inference.large.model import Errors, Linear
-from calib.inference.large.search import Optimum
-from calib.inference.large.step import score_candidates
-from calib.inference.large.variances import assess
+from calib.inference.simulation.model import Errors, Linear
+from calib.inference.simulation.search import Optimum
+from calib.inference.simulation.step import score_candidates
+from calib.inference.simulation.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.unknowns import ERROR_NAME, NetworkParameter, demand_factor

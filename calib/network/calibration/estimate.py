@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.inference.covariance import joint_rise, student
-from calib.inference.large.model import Errors, OffsetBelief, linearise
-from calib.inference.large.posterior import Posterior, summarise
-from calib.inference.large.search import Optimum, descend_robustly, search_past_jumps, settle
-from calib.inference.large.step import common_drift
-from calib.inference.large.variances import assess
 from calib.inference.problem import Mask
+from calib.inference.simulation.model import Errors, OffsetPrior, linearise
+from calib.inference.simulation.posterior import Posterior, summarise
+from calib.inference.simulation.search import Optimum, descend_robustly, search_past_jumps, settle
+from calib.inference.simulation.step import common_drift
+from calib.inference.simulation.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.problem import NetworkProblem
 
@@ -20,7 +20,7 @@ _FEWEST_STARTS = 8  # if fewer can be afforded, the search past jumps tries none
 _BEYOND = 2.5  # standard errors by which the readings would take a group past its range
 
 
-def first_fit(problem: NetworkProblem, belief: OffsetBelief | None, start: Floats) -> Optimum:
+def first_fit(problem: NetworkProblem, belief: OffsetPrior | None, start: Floats) -> Optimum:
     """From a start that may be far from the best."""
     steps = problem.affordable("first steps")
     if problem.may_jump:

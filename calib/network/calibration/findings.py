@@ -7,8 +7,8 @@ import numpy as np
 from calib._words import join, some
 from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
 from calib.inference.covariance import FALSE_ALARM
-from calib.inference.large.search import Optimum
 from calib.inference.problem import Mask
+from calib.inference.simulation.search import Optimum
 from calib.laws.law import Floats
 from calib.network.calibration.demands import DemandCheck
 from calib.network.calibration.problem import HEADS

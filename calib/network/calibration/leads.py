@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import hstack
 
-from calib.inference.large.model import KINDS, Errors
-from calib.inference.large.search import Optimum
-from calib.inference.large.step import Candidates, score_candidates
-from calib.inference.large.variances import Likelihood, assess
 from calib.inference.problem import Indices, quotient
+from calib.inference.simulation.model import KINDS, Errors
+from calib.inference.simulation.search import Optimum
+from calib.inference.simulation.step import Candidates, score_candidates
+from calib.inference.simulation.variances import Likelihood, assess
 from calib.laws.law import Floats
 from calib.network.calibration import unknowns
 from calib.network.calibration.estimate import first_fit, refit

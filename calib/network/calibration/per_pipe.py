@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.inference.large.model import linearise
-from calib.inference.large.search import Optimum, settle
-from calib.inference.large.step import Subproblem
 from calib.inference.problem import Indices
+from calib.inference.simulation.model import linearise
+from calib.inference.simulation.search import Optimum, settle
+from calib.inference.simulation.step import Subproblem
 from calib.laws.law import Floats
 from calib.network.calibration.checks import sensor_folds
 from calib.network.calibration.problem import NetworkProblem
@@ -27,7 +27,7 @@ class Departures:
     Attributes:
         trials: Each amount that was tried, with the RMS error at sensors left out. That is in
             metres of head, or in m³/s where there are only flows.
-        informed, influence: For each of `pipes`, as from `Subproblem.member_information`.
+        informed, influence: For each of `pipes`, as from `Subproblem.effect_information`.
     """
 
     problem: NetworkProblem
@@ -56,7 +56,7 @@ def fit_each_pipe(grouped: NetworkProblem, fitted: Optimum) -> Departures:
         grouped = problem = replace(problem, departure=amount)
         fitted = settle(problem, errors, start, problem.affordable("per-pipe steps"))
         subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
-    information = subproblem.member_information(problem.prior)
+    information = subproblem.effect_information(problem.prior)
     tried = tuple(trial[:2] for trial in trials)
     return Departures(grouped, fitted, tried, pipes, *information)
 

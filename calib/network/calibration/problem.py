@@ -12,8 +12,8 @@ from scipy.sparse import coo_array
 
 from calib._words import some
 from calib.errors import InputError
-from calib.inference.large.model import KINDS, Prior, SensorRows
 from calib.inference.problem import Indices, Mask
+from calib.inference.simulation.model import KINDS, Prior, SensorRows
 from calib.laws.law import Floats
 from calib.network.calibration.unknowns import ERROR_NAME, Limits, NetworkParameter
 from calib.network.model.drive import Adjustments, Directions

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from calib.inference.covariance import student
-from calib.inference.large.search import Optimum
 from calib.inference.problem import Mask
+from calib.inference.simulation.search import Optimum
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import Standing, keepable
 from calib.network.calibration.per_pipe import Departures

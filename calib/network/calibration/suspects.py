@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib._words import some
-from calib.inference.large.search import Optimum
-from calib.inference.large.variances import assess
+from calib.inference.simulation.search import Optimum
+from calib.inference.simulation.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import refit
 from calib.network.calibration.leads import (

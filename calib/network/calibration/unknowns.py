@@ -8,8 +8,8 @@ import numpy as np
 
 from calib.data.columns.units import Quantity, parameter_value
 from calib.errors import InputError
-from calib.inference.large.model import OffsetBelief
 from calib.inference.problem import Indices, Mask
+from calib.inference.simulation.model import OffsetPrior
 from calib.laws.law import Floats
 from calib.network.groups import Group
 from calib.network.model.layout import Layout
@@ -18,7 +18,7 @@ from calib.network.settings import MethodSettings
 Kind: TypeAlias = Literal["roughness", "demand", "source", "setting", "valve", "leak"]
 # The standard deviations of the usual priors: a share of a zone's demand, and metres.
 DEMAND_SPREAD, HEAD_SPREAD = 0.1, 1.0
-OFFSETS = OffsetBelief(size=0.3, log_spread=np.log(2))
+OFFSETS = OffsetPrior(size=0.3, log_spread=np.log(2))
 ALL_DEMANDS, ERROR_NAME = "all demands", "the error of the demands"  # names that no zone has
 _LOSS_UNIT = 10.0  # the loss coefficient at which a valve begins to matter
 _MOST_LOSS = 1e9
@@ -195,6 +195,6 @@ def freed_parameters(
     return freed
 
 
-def offset_belief(free: Mapping[str, float | None]) -> OffsetBelief:
+def offset_prior(free: Mapping[str, float | None]) -> OffsetPrior:
     """The loggers' heights are a part of the errors, where they cost no parameters."""
-    return OffsetBelief(size, 0.0) if (size := free.get("offsets")) else OFFSETS
+    return OffsetPrior(size, 0.0) if (size := free.get("offsets")) else OFFSETS

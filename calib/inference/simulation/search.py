@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.inference.diagnostics import MAD_TO_SIGMA, find_outliers, outlier_limit
-from calib.inference.large.model import (
+from calib.inference.problem import Floats, LinearProblem, Mask, Unknowns
+from calib.inference.simulation.model import (
     KINDS,
     Errors,
     Linear,
@@ -15,9 +16,8 @@ from calib.inference.large.model import (
     Simulation,
     linearise,
 )
-from calib.inference.large.step import Subproblem
-from calib.inference.large.variances import assess
-from calib.inference.problem import Floats, LinearProblem, Mask, Unknowns
+from calib.inference.simulation.step import Subproblem
+from calib.inference.simulation.variances import assess
 
 _SETTLED = 0.003  # a fall in cost of this size is a move of a twentieth of a standard error
 _SETTLED_SHARE = 1e-3  # with members, a fall by this share of the cost is not worth another step

@@ -12,10 +12,10 @@ from calib.inference.problem import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Stack:
+class Batch:
     """Usable rows, as `count` pipes of equally many rows each, one pipe after another.
 
-    A column has a line for each pipe; for a lone pipe it is a plain array. All the pipes must
+    A column has a line for each pipe; for a single pipe it is a plain array. All the pipes must
     have the same series, if any.
     """
 
@@ -41,14 +41,14 @@ class Stack:
         """The loss that the gauges showed at rest, in metres; 0 where that was not read."""
         return np.nan_to_num(self.get("rest_zero"))
 
-    def only(self, kept: Mask) -> "Stack":
+    def only(self, kept: Mask) -> "Batch":
         """The rows that a mask of (pipes, rows) keeps: of each pipe none, or equally many."""
-        return Stack(self.data.take(kept.ravel()), int(kept.any(axis=1).sum()))
+        return Batch(self.data.take(kept.ravel()), int(kept.any(axis=1).sum()))
 
-    def pick(self, pipes: Indices) -> "Stack":
-        """Those pipes, as a stack of their own."""
+    def pick(self, pipes: Indices) -> "Batch":
+        """Those pipes, as a batch of their own."""
         rows = pipes[:, None] * self.shape[-1] + np.arange(self.shape[-1])
-        return Stack(self.data.take(rows.ravel()), len(pipes))
+        return Batch(self.data.take(rows.ravel()), len(pipes))
 
     @cached_property
     def seconds(self) -> Floats | None:

@@ -140,7 +140,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class OffsetBelief:
+class OffsetPrior:
     """That the sensors of the first kind do have offsets, with about this standard deviation.
 
     `log_spread` is the standard deviation of its logarithm, and 0 if it is known.
@@ -166,7 +166,7 @@ class Errors:
     """
 
     rows: SensorRows
-    belief: OffsetBelief | None = None
+    belief: OffsetPrior | None = None
     scale: Floats = field(default_factory=lambda: np.ones(KINDS))
     offset: Floats = field(default_factory=lambda: np.zeros(KINDS))
     estimated: Mask = field(default_factory=lambda: np.zeros(KINDS, bool))

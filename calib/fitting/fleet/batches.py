@@ -1,4 +1,4 @@
-"""Fit the groups of a fleet in stacks, and sum up each for the table.
+"""Fit the groups of a fleet in batches, and sum up each for the table.
 
 The fixed costs of a fit dwarf the arithmetic of twenty rows. So groups with the same number of
 rows and the same series are put side by side, and go through the steps of a fit together.
@@ -18,12 +18,12 @@ from calib.fitting.advice.handbook import describe_fitting
 from calib.fitting.advice.practice import FINE_TUBE, hazen_williams_c, manning_n, pipe_states
 from calib.fitting.calibrate import Calibration
 from calib.fitting.instruments.readings import ADDED_COLUMNS, choose_rows
-from calib.fitting.model.stack import Stack, find_series, series_codes
-from calib.fitting.pipeline import FitPlan, StackResult, fit_pipes
+from calib.fitting.model.batch import Batch, find_series, series_codes
+from calib.fitting.pipeline import BatchResult, FitPlan, fit_pipes
 from calib.fitting.record import named_estimates, pipe_errors
 from calib.fitting.regimes import needs_screening
 from calib.fitting.settings import FitSettings, ModelSettings
-from calib.fitting.steps import OUTLIER, Fitted, can_stack
+from calib.fitting.steps import OUTLIER, Fitted, can_batch
 from calib.inference.problem import Floats, Indices, Mask, diagonal
 from calib.inference.workers import run_tasks
 from calib.laws import Law
@@ -31,7 +31,7 @@ from calib.predict import Estimate
 from calib.predict.estimate import Verdict, judge
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
-_CELLS_A_STACK, _MOST_ROWS_STACKED = 70_000, 2000
+_CELLS_A_BATCH, _MOST_ROWS_BATCHED = 70_000, 2000
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Summary:
 
 
 def summarise(
-    result: StackResult,
+    result: BatchResult,
     settings: ModelSettings,
     used: Indices,
     earlier_codes: Sequence[Sequence[str]],
@@ -159,17 +159,17 @@ def fit_groups(
         for g, odd in zip(groups, marked, strict=True)
     ]
     waiting = [(g, plan) for g, plan in zip(groups, plans, strict=True) if plan is not None]
-    stacks = list(_stacks(data, waiting, settings))
+    batches = list(_batches(data, waiting, settings))
     tasks = []
-    for (plan, columns), members in stacks:
+    for (plan, columns), members in batches:
         used, codes = np.array([g.used for g in members]), [g.codes for g in members]
         rows = replace(data, labels=pd.DataFrame()).take(used.ravel())
         if columns:
             own = {name: added[name][used.ravel()] for name in columns}
             rows = replace(rows, table=rows.table.assign(**own))
-        tasks.append((Stack(rows, len(used)), used, codes, plan, settings.for_one_of(len(stacks))))
-    outcomes = (x for part in run_tasks(_fit_stack, tasks, settings.method.jobs) for x in part)
-    in_order = [group for _, members in stacks for group in members]
+        tasks.append((Batch(rows, len(used)), used, codes, plan, settings.for_one_of(len(batches))))
+    outcomes = (x for part in run_tasks(_fit_batch, tasks, settings.method.jobs) for x in part)
+    in_order = [group for _, members in batches for group in members]
     for group, outcome in zip(progress(in_order), outcomes, strict=True):
         if isinstance(outcome, str):
             group.error = outcome
@@ -212,14 +212,14 @@ def _screen(
     return FitPlan(screened.law or law, screened.settings, screened.every_regime), columns
 
 
-def _stacks(
+def _batches(
     data: Measurements, waiting: Sequence[tuple[FleetMember, _Planned]], settings: FitSettings
 ) -> Iterator[tuple[_Planned, list[FleetMember]]]:
-    """Groups that are alike enough to share a model, a stack at a time."""
+    """Groups that are alike enough to share a model, a batch at a time."""
     series = series_codes(data)
-    bore = Stack(data).get("diameter", 1.0)
+    bore = Batch(data).get("diameter", 1.0)
     # A model has one k_r, and a fine tube must not change what the others are compared with.
-    special = Stack(data).get("relative_k_r", 0.0) * bore + bore * (bore < FINE_TUBE)
+    special = Batch(data).get("relative_k_r", 0.0) * bore + bore * (bore < FINE_TUBE)
     by_length: dict[Hashable, tuple[_Planned, list[FleetMember]]] = {}
     for group, planned in waiting:
         plan, columns = planned
@@ -232,8 +232,8 @@ def _stacks(
         for group, odd in zip(members, unusual.tolist(), strict=True):
             pattern = _pattern(series, special, group.used) if odd else None
             alike.setdefault(pattern, []).append(group)
-        stacked = can_stack(planned[0].law, settings) and used.shape[1] <= _MOST_ROWS_STACKED
-        most = _CELLS_A_STACK // used.shape[1] if stacked else 1
+        batched = can_batch(planned[0].law, settings) and used.shape[1] <= _MOST_ROWS_BATCHED
+        most = _CELLS_A_BATCH // used.shape[1] if batched else 1
         for same in alike.values():
             yield from ((planned, same[i : i + most]) for i in range(0, len(same), most))
 
@@ -243,8 +243,8 @@ def _pattern(series: Indices, special: np.ndarray, used: Indices) -> Hashable:
     return None if own is None else own.tobytes(), tuple(np.unique(special[used].round(15)))
 
 
-def _fit_stack(
-    rows: Stack,
+def _fit_batch(
+    rows: Batch,
     used: Indices,
     codes: Sequence[tuple[str, ...]],
     plan: FitPlan,
@@ -253,18 +253,18 @@ def _fit_stack(
     """Each group's summary, or why it has no fit."""
     found: dict[int, Summary] = {}
     try:
-        for result in fit_pipes(rows, plan, settings, not can_stack(plan.law, settings)):
+        for result in fit_pipes(rows, plan, settings, not can_batch(plan.law, settings)):
             earlier = [codes[place] for place in result.places.tolist()]
             summaries = summarise(result, plan.model, used[result.places], earlier)
             found |= zip(result.places.tolist(), summaries, strict=True)
     except InputError as error:
         if rows.count == 1:
             return [str(error)]
-        # Find which group it is: halve the stack.
+        # Find which group it is: halve the batch.
         return [
             outcome
             for half in np.array_split(np.arange(rows.count), 2)
-            for outcome in _fit_stack(
+            for outcome in _fit_batch(
                 rows.pick(half), used[half], [codes[j] for j in half], plan, settings
             )
         ]

@@ -19,7 +19,8 @@ from scipy.optimize import minimize
 from scipy.special import chdtrc
 
 from calib.inference.autocorrelation import estimate_autocorrelation, variance_inflation
-from calib.inference.large.model import (
+from calib.inference.problem import Floats, Mask, quotient
+from calib.inference.simulation.model import (
     KINDS,
     STRAY,
     Errors,
@@ -27,7 +28,6 @@ from calib.inference.large.model import (
     kind_of_sensor,
     offset_directions,
 )
-from calib.inference.problem import Floats, Mask, quotient
 
 _LEAST_SCALE = 0.002  # of the usual errors; a simulation's own rounding starts near there
 _LEAST_DOF = 3  # readings beyond those that the parameters use up, to estimate a scatter

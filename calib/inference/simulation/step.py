@@ -13,8 +13,8 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 from scipy.sparse import block_diag, csr_array
 
-from calib.inference.large.model import Errors, Linear, Point, Prior
 from calib.inference.problem import Floats, Indices, Mask, quotient
+from calib.inference.simulation.model import Errors, Linear, Point, Prior
 
 _NEGLIGIBLE = 1e-3  # the variance of a response, from steps of one stride, over that of the errors
 _MOST_ROWS = 1200
@@ -110,7 +110,7 @@ class Subproblem:
             residuals[own] -= point.slopes[own] @ (prior.clip(prior.centre + moves) - point.theta)
         return residuals
 
-    def member_information(self, prior: Prior) -> tuple[Floats, Floats]:
+    def effect_information(self, prior: Prior) -> tuple[Floats, Floats]:
         """For each member, two measures of how much the readings bear on it.
 
         The first is the share of the variance of its departure that they remove. The second is by

@@ -8,11 +8,11 @@ from scipy.sparse import csr_array
 from scipy.special import fdtrc
 
 from calib.inference.covariance import FALSE_ALARM, satterthwaite, student
-from calib.inference.large.model import KINDS, Errors, Simulation
-from calib.inference.large.search import Optimum, residuals_near
-from calib.inference.large.variances import SCALE_LOG_SPREAD, Likelihood, belief_dof
 from calib.inference.problem import Floats, Mask, Penalty, Problem, Unknowns
 from calib.inference.profile import trace_profiles
+from calib.inference.simulation.model import KINDS, Errors, Simulation
+from calib.inference.simulation.search import Optimum, residuals_near
+from calib.inference.simulation.variances import SCALE_LOG_SPREAD, Likelihood, belief_dof
 
 _MOST_CELLS = 2e7  # in the slopes of all the profiles' searches
 
