@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import calib
+from benchmarks.cases import EXACT
 from benchmarks.limits import finish, is_nominal
 from calib.data.catalogue import load_dataset
 from calib.fitting.shapes.average import WallPrior, average_fit, shape_draws
@@ -66,7 +67,9 @@ def trials(
         for cut in np.quantile(reynolds, cuts):
             seen = reynolds <= cut
             ahead = (reynolds > reach[0] * cut) & (reynolds <= reach[1] * cut)
-            fit = calib.fit(pd.DataFrame({"Re": reynolds[seen], "λ": friction[seen]}), law)
+            # The later points have the same instruments, so their calibration errors cancel.
+            table = pd.DataFrame({"Re": reynolds[seen], "λ": friction[seen]})
+            fit = calib.fit(table, law, **EXACT)
             yield Trial(pipe, fit, reynolds[ahead], friction[ahead])
 
 
@@ -178,7 +181,7 @@ def generated_results(wall: str, count: int, gauge_zero: float = 0.0) -> Floats:
     random, found = np.random.default_rng(0), []
     for _ in range(count):
         table, k_e, flow, head = generated_rig(WALLS[wall], random, gauge_zero)
-        fit = calib.fit(table, "auto", diameter=BORE, length=LENGTH, viscosity=VISCOSITY)
+        fit = calib.fit(table, "auto", diameter=BORE, length=LENGTH, viscosity=VISCOSITY, **EXACT)
         with warnings.catch_warnings(action="ignore", category=calib.RangeWarning):
             ends = fit.head_loss_interval(flow, BORE, LENGTH, VISCOSITY, kind="prediction")
         low, high = fit.parameters["k_e"].interval

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 DIAMETER, LENGTH, VISCOSITY, GRAVITY = 0.2, 850.0, 1.3e-6, 9.80665
+# The keywords that say that a rig has no calibration errors, as most generated readings have none.
+EXACT = dict.fromkeys(("flow_error", "head_error", "diameter_error", "temperature_error"), 0)
 
 
 def _bisect(right_side: Callable[[Floats], Floats], like: Floats) -> Floats:
@@ -103,7 +105,7 @@ class Case:
         table["Flow (m3/s)"] = flow
         table["Head loss (m)"] = friction * LENGTH / bore * speed**2 / (2 * GRAVITY)
         options = {"length": LENGTH, "viscosity": VISCOSITY, "fix": self.held, "kind": "synthetic"}
-        return table, options | ({"diameter_error": self.bore_error} if self.bore_error else {})
+        return table, options | EXACT | {"diameter_error": self.bore_error}
 
 
 _MAIN, _FLOWS = {"k_e": 2e-4}, (3e4, 3e5)

@@ -19,7 +19,7 @@ from scipy.optimize import OptimizeResult, least_squares
 
 from benchmarks.planted_networks import en
 from calib import network
-from calib.inference.simulation.model import Errors, linearise
+from calib.inference.simulation.model import Errors, point_at
 from calib.inference.simulation.search import descend
 from calib.network.calibrate import pose
 from calib.network.groups import make_groups
@@ -159,8 +159,8 @@ def our_search(departure: float) -> tuple[float, float]:
         readings = read_readings(table[:day].reset_index(), engine.layout, settings)
         start = time.process_time()
         problem = replace(pose(engine, groups, readings, settings.method), departure=departure)
-        errors = Errors(problem.rows, scale=np.full(2, ERROR / problem.rows.error[0]))
-        point = descend(problem, errors, linearise(problem, problem.prior.centre), 30).point
+        errors = Errors(problem.rows, scale=np.full(3, ERROR / problem.rows.error[0]))
+        point = descend(problem, errors, point_at(problem, problem.prior.centre), 30).point
         return rms(point.residuals), time.process_time() - start
 
 

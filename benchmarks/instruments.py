@@ -21,6 +21,7 @@ from benchmarks.limits import finish, is_nominal
 DENSITY, VISCOSITY = 999.70, 1.3063e-6  # water at 10 °C
 METRES_PER_BAR = 1e5 / (DENSITY * GRAVITY)
 ALARMS = {"outliers", "systematic_residuals", "drift"}  # false here, since the law is the true one
+LEVEL = {"height_1": 0.0, "height_2": 0.0}  # the two gauges are level, and the fit is told so
 MOST_ALARMS = 5.0  # per cent of the tests
 
 
@@ -189,11 +190,13 @@ PIPES = {
 def study(
     condition: Condition, pipe: Pipe, seeds: Iterable[int], **keywords: object
 ) -> dict[str, float]:
-    """Figures for k_e, in per cent. An open interval counts as a miss."""
+    """Figures for the repeatability of k_e, in per cent. An open interval counts as a miss."""
     tables = [condition(np.random.default_rng(seed), pipe).assign(Set=f"s{seed}") for seed in seeds]
-    fits = calib.fit_by(pd.concat(tables), "Set", **pipe.keywords, **keywords).to_frame()
+    levels = LEVEL if "p1 (bar)" in tables[0] else {}
+    fits = calib.fit_by(pd.concat(tables), "Set", **pipe.keywords, **levels, **keywords).to_frame()
     value, low, high = (
-        fits[name].to_numpy(float, na_value=0) for name in ("k_e", "k_e_low", "k_e_high")
+        fits[name].to_numpy(float, na_value=0)
+        for name in ("k_e", "k_e_repeatability_low", "k_e_repeatability_high")
     )
     low, high = (np.where(end > 0, end, np.nan) for end in (low, high))
     error, width = np.log(np.maximum(value, 1e-9) / pipe.roughness), np.log(high / low)

@@ -1,8 +1,9 @@
-"""How often the intervals hold for fittings, rows of taps and hydrant tests.
+"""How often the intervals cover the truth for fittings, rows of taps and hydrant tests.
 
     python -m benchmarks.rigs [TRIALS]
 
 The readings are generated with `fluids` and `iapws`, and each trial draws every error anew.
+The fits are told that there are no calibration errors but those that a case names.
 """
 
 import sys
@@ -15,11 +16,12 @@ from iapws import IAPWS95
 from joblib import Parallel, delayed
 
 import calib
+from benchmarks.cases import EXACT
 from benchmarks.limits import finish, is_nominal
 
 G, BORE, K_E, K = 9.80665, 0.025, 1.5e-4, 0.9
 WATER = IAPWS95(T=293.15, P=0.101325)
-RIG = {"diameter": BORE, "temperature": "20 degC"}
+RIG = {"diameter": BORE, "temperature": "20 degC", **EXACT}
 
 
 def friction(speed, bore=BORE, k_e=K_E):
@@ -57,7 +59,7 @@ def expansion(random):
     speed, ratio = np.linspace(0.6, 3.4, 10), (25 / 40) ** 2
     drop = gauge(random, ((1 - ratio) ** 2 - 1 + ratio**2) * speed**2 / (2 * G))
     table = sheet(speed * random.normal(1, 0.01), **{"Head loss (m)": drop})
-    fit = calib.fit(table, fitting=True, outlet_diameter=0.04, flow_error="1 %", **RIG)
+    fit = calib.fit(table, fitting=True, outlet_diameter=0.04, **RIG | {"flow_error": "1 %"})
     return fit, "K", (1 - ratio) ** 2
 
 
@@ -65,7 +67,7 @@ def two_k(random):
     speed, viscosity = np.geomspace(0.2, 4, 12), 2e-5
     loss = gauge(random, (K + 800 * viscosity / (speed * BORE)) * speed**2 / (2 * G))
     table = sheet(speed, **{"Head loss (m)": loss})
-    return calib.fit(table, fitting=True, diameter=BORE, viscosity=viscosity), "K", K
+    return calib.fit(table, fitting=True, diameter=BORE, viscosity=viscosity, **EXACT), "K", K
 
 
 def tap_sheet(random, count, burr=0.0, datum=0.0, noise=0.002, faults=0.0):
@@ -90,7 +92,7 @@ def hydrant(random):
     columns = {"Inlet pressure (m)": 50 + noise[0], "Outlet pressure (m)": 54 - loss + noise[1]}
     table = pd.DataFrame({"Pitot (m)": gauge(random, pitot, 0.01), **columns})
     rig = {"diameter": 0.2, "length": 450, "nozzle": 0.0635, "nozzle_coefficient": 0.9}
-    return calib.fit(table, temperature="20 degC", **rig), "k_e", 1.5e-3
+    return calib.fit(table, temperature="20 degC", **rig, **EXACT), "k_e", 1.5e-3
 
 
 CASES = {
@@ -118,7 +120,7 @@ def trial(case, seed):
 
 
 def main(trials=600):
-    print("| Test | Holds | Open | Verdict good |\n|---|--:|--:|--:|")
+    print("| Test | Covers | Open | Verdict good |\n|---|--:|--:|--:|")
     missed = []
     for case in CASES:
         found = Parallel(-1)(delayed(trial)(case, seed) for seed in range(trials))

@@ -7,10 +7,13 @@ import pandas as pd
 from fluids.friction import Clamond
 from iapws import IAPWS95
 
+from benchmarks.cases import EXACT
+
 ROOT = Path(__file__).parents[1]
 FIELD = ROOT / "tests" / "files" / "field"
 PIPE = {"diameter": "200 mm", "length": "850 m", "temperature": "10 degC"}
 FLAGS = [word for name, value in PIPE.items() for word in (f"--{name}", value)]
+EXACT_PIPE = PIPE | EXACT  # with no calibration errors, so that the interval is the repeatability
 WATER = IAPWS95(T=283.15, P=0.101325)
 GRAVITY = 9.80665
 

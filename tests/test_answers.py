@@ -47,12 +47,19 @@ def words_of(path):
 
 def test_a_fit_opens_with_its_answer_its_verdict_and_the_next_step(command):
     out = command("fit", FIELD / "clean.csv", *FLAGS).out
-    starts = ("Roughness k_e", "Hazen-Williams C", "Taken as exact", "Verdict: good", "Next: ")
+    starts = (
+        "Roughness k_e",
+        "Hazen-Williams C",
+        "The interval includes assumed",
+        "Verdict: good",
+        "Next: ",
+    )
     assert all(map(str.startswith, out.splitlines(), starts))
     rough, wider = (
         calib.fit(FIELD / "clean.csv", **PIPE | {"diameter": bore}).parameters["k_e"].value
         for bore in (0.2, 0.2002)
     )
+    out = command("fit", FIELD / "clean.csv", *FLAGS, "--diameter-error", "0").out
     said = float(re.search(r"1% in the bore would move k_e by (\d+)%", out)[1])
     assert said == pytest.approx(1000 * (wider / rough - 1), abs=1.5)
     verbose = command("fit", FIELD / "clean.csv", *FLAGS, "--verbose").out

@@ -25,6 +25,8 @@ def predict(
 ) -> None:
     """Predict λ and head loss from a fit, with 95% intervals where it has them.
 
+    Without --diameter and --length, the head loss is that of the tested pipe itself.
+
     Example: calib predict tepaks-1958/used-steel --diameter "105 mm" --flow "7 L/s" --length "1 km"
     """
     from calib.data.columns.shown import in_units, units_of
@@ -40,23 +42,34 @@ def predict(
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
     pipe = find_fit(fit, fix, or_fitting=True)
     rig = ReadSettings.parse(**options)
-    known = {name: float(value.si) for name, value in rig.stated.items()}
-    if "diameter" not in known:
-        raise InputError("Give the --diameter, or a duct's --section.")
+    known: dict[str, Any] = {name: float(value.si) for name, value in rig.stated.items()}
+    section, is_tested = rig.section, "diameter" not in known
+    if is_tested:
+        if "length" in known or not {
+            "diameter",
+            "diameter" if pipe.is_fitting else "length",
+        } <= set(pipe._document.get("rig") or ()):
+            raise InputError("Give the --diameter, or a duct's --section.")
+        bore, known["length"], _ = pipe._pipe(None, None)
+        section = pipe.section
+        known["diameter"] = section.hydraulic_diameter if section else bore
     state = {role: value for role, value in rig.stated.items() if ROLES[role].describes == "fluid"}
     fluid = fluid_to_predict(pipe.fluid, options["fluid"], state)
-    per_reynolds = math.pi / 4 * known["diameter"] * fluid.viscosity * area_factor(rig.section)
+    per_reynolds = math.pi / 4 * known["diameter"] * fluid.viscosity * area_factor(section)
     rate = reynolds * per_reynolds if reynolds else parse_quantity("--flow", flow or "", "flow")[0]
     result: dict[str, Any] = {
         **basis_record([pipe], fluid),
         "diameter": known["diameter"],
         "length": known.get("length"),
+        "is_tested_pipe": is_tested,
         "viscosity": fluid.viscosity,
         "flow": rate,
         "reynolds": reynolds or abs(rate) / per_reynolds,
     }
     with range_warnings() as messages:
-        result |= _predictions(pipe, result, rig.section or known["diameter"], known.get("k_r"))
+        result |= _predictions(
+            pipe, result, section or known["diameter"], known.get("k_r"), is_tested
+        )
     result["warnings"] = messages
     if json:
         show_json(result)
@@ -67,7 +80,7 @@ def predict(
 
 
 def _predictions(
-    pipe: Fit, at: dict[str, Any], bore: float | CrossSection, k_r: float | None
+    pipe: Fit, at: dict[str, Any], bore: float | CrossSection, k_r: float | None, is_tested: bool
 ) -> dict[str, Any]:
     factor = "loss_coefficient" if pipe.is_fitting else "friction_factor"
     wanted: dict[str, Any] = {
@@ -79,6 +92,10 @@ def _predictions(
             at["length"] or pipe.is_fitting,
         ),
     }
+    if is_tested:  # λ and the gradient would bring the errors of the bore and the length back
+        wanted = {key: (*x[:2], False) for key, x in wanted.items()} | {
+            "head_loss": ("head_loss", (at["flow"],), True)
+        }
     has_scatter = pipe.to_dict().get("uncertainty", {}).get("scatter_margin") is not None
     kinds = {"confidence": pipe.has_intervals, "prediction": pipe.has_intervals and has_scatter}
     found: dict[str, Any] = {}
@@ -94,6 +111,8 @@ def _predictions(
 
 
 def _print(result: dict[str, Any]) -> None:
+    if result["is_tested_pipe"]:
+        say("For the tested pipe itself, where the errors of the bore and the length cancel:")
     say(f"Re = {result['reynolds']:.4g}")
     for key, label, factor, unit in (
         ("friction_factor", "λ", 1, ""),

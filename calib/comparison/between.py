@@ -14,7 +14,7 @@ from calib.fitting.advice.next_reading import reason
 from calib.fitting.advice.sources import inherited_warnings
 from calib.fitting.calibrate import calibrate
 from calib.fitting.settings import FitSettings
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws import get_law
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E
@@ -151,7 +151,7 @@ def convert(
     record, model = calibration.record, calibration.model
     found = [warning for warning in record.warnings if warning.code in _KEPT_WARNINGS]
     for group in calibration.analysis.undetermined_groups():
-        members = join([model.names[j] for j in group.members])
+        members = join([model.names[j] for j in group.parameters])
         words = f"This range leaves {members} open: {reason(model, group)}"
         found.append(FitWarning("unidentified", words))
     found += [FitWarning("source_extrapolated", message) for message in beyond]

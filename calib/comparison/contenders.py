@@ -12,7 +12,7 @@ from calib.fitting.model.build import build_model, roughness_basis
 from calib.fitting.model.model import Model
 from calib.fitting.regimes import Screened
 from calib.fitting.settings import ModelSettings, Stated
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E_ROUGH

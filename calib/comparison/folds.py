@@ -18,14 +18,14 @@ from calib.fitting.model.model import Model
 from calib.fitting.record import pipe_errors
 from calib.fitting.shapes.fitting import point_estimate
 from calib.fitting.steps import ByReading, Solved, Weighted, solve_model, solve_readings
+from calib.inference.arrays import Indices, Mask
 from calib.inference.covariance import student
-from calib.inference.problem import Indices, Mask
 from calib.inference.repeats import RepeatErrors
 from calib.inference.solver import (
     NoFinitePrediction,
     best_of,
     effective_count,
-    most_likely_weight,
+    most_likely_prior,
     refit,
 )
 from calib.laws.averaged import AUTO
@@ -161,19 +161,19 @@ def _with_zeros(
 ) -> tuple[Model, Floats, Floats, Floats]:
     """The model; and for each mask the estimate, its residuals, and the cost of its zeros."""
     _check_rows(model, masks)
-    count, penalty = len(model.names), start.model.penalty
-    problem = WithZeros.of(replace(model, penalty=penalty), errors)
+    count, penalty = len(model.names), start.model.prior
+    problem = WithZeros.of(replace(model, prior=penalty), errors)
     found = problem.fit_each(start.solution.theta[0], masks)
     for fold, mask in enumerate(
         masks if penalty or (count and model.law.name == AUTO.name) else ()
     ):
         part, theta = problem.as_model(found[fold]).take(mask), found[fold, :count]
-        if penalty is None:
+        if not penalty:
             found[fold, :count] = point_estimate(part, theta)
             continue
-        matrix = most_likely_weight(part, theta, model.shape_penalty()) * model.shape_penalty()
-        if (matrix != penalty.matrix).any():
-            penalised = replace(model, penalty=replace(penalty, matrix=matrix))
+        chosen = most_likely_prior(part, theta, model.shape_penalty())
+        if (chosen.sd != penalty.sd).any():
+            penalised = replace(model, prior=chosen)
             found[fold] = WithZeros.of(penalised, errors).fit_each(theta, mask[None])[0]
     prior = errors.scatter**2 * (found[:, count:] ** 2).sum(axis=1)
     return model, found[:, :count], problem.residuals(found), prior

@@ -15,7 +15,8 @@ from calib.fitting.instruments.learning import fit_errors_once, stabilised
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Solved
-from calib.inference.problem import Floats, Mask, Penalty, Problem, Unknowns
+from calib.inference.arrays import Floats, Mask
+from calib.inference.problem import FLAT, Prior, Problem, Unknowns
 from calib.inference.solver import refit
 
 _MOST_ZERO = 3.0  # standard deviations of its prior
@@ -50,8 +51,8 @@ class CommonErrors:
         rows, model, gauges = yardstick.rows, yardstick.model, yardstick.gauges
         assert gauges is not None
         along = np.log(rows["reynolds"])
-        freedom = np.array([np.ones(len(along)), along - along.mean()])[None]
-        freedom = freedom[:, : 2 * (len(along) >= _ROWS_FOR_FREEDOM)]
+        freedom = np.array([np.ones(len(along)), along - along.mean()]).T[None]
+        freedom = freedom[..., : 2 * (len(along) >= _ROWS_FOR_FREEDOM)]
         every = np.ones((1, len(along)), bool)
         theta = yardstick.solution.theta
         fitted_errors, log_reference = fit_errors_once(
@@ -61,9 +62,9 @@ class CommonErrors:
         scatter = float(np.sqrt(np.mean(fitted_errors.variance[0] * weight**2)))
 
         # A zero that even the free curve needs is real, as a difference of two heights is.
-        spread = np.maximum(fitted_errors.zero_sd[0], np.abs(fitted_errors.learnt.offset[0]) / 2)
+        spread = np.maximum(fitted_errors.zero_sd[0], np.abs(fitted_errors.posterior.offset[0]) / 2)
         zeros = spread[:, None] * gauges.zeros.applies[0] * gauges.per_metre[0]
-        price, chance = 0.0, float(gauges.zeros.chance[0])
+        price, chance = 0.0, float(gauges.zeros.probability[0])
         if len(zeros) and chance < 1:
             lines = zeros / reference * weight
             lines = (lines - np.outer(lines @ weight / (weight @ weight), weight)) / scatter
@@ -96,13 +97,13 @@ class WithZeros(Problem):
             starts=np.empty((0, len(own) + len(ones))),
             unbounded=own.unbounded,
         )
-        shape = model.penalty.matrix if model.penalty else np.empty((0, len(own)))
+        shape = model.prior.matrix if model.prior else np.empty((0, len(own)))
         matrix = block_diag(shape, errors.scatter * np.diag(ones))
         return cls(
             unknowns=unknowns,
             observed=errors.scaled(errors.measured),
             root_weight=errors.root_weight,
-            penalty=Penalty(matrix, np.zeros(len(unknowns))) if matrix.size else None,
+            prior=Prior(np.zeros(len(unknowns)), np.ones(len(matrix)), matrix),
             model=model,
             errors=errors,
         )
@@ -120,7 +121,7 @@ class WithZeros(Problem):
             return starts
         held = np.array([np.zeros_like(is_zero), is_zero])[: 1 + bool(self.errors.zero_price), None]
         starts, weights = np.array([starts] * len(held)), self.root_weight * masks
-        tolerance = _ROUGHLY if self.model.penalty else None
+        tolerance = _ROUGHLY if self.model.prior else None
         theta, costs = refit(self, starts, root_weight=weights, held=held, tolerance=tolerance)
         costs[0] += self.errors.zero_price * self.errors.scatter**2
         return np.asarray(theta[np.argmin(costs, axis=0), np.arange(len(masks))])
@@ -129,4 +130,4 @@ class WithZeros(Problem):
         """The law's own model near an estimate, with its zeros taken off the readings."""
         own = theta[: len(self.model.names)]
         observed = self.model.predict(own) + self.observed - self.predict(theta)
-        return replace(self.model, observed=observed, root_weight=self.root_weight, penalty=None)
+        return replace(self.model, observed=observed, root_weight=self.root_weight, prior=FLAT)

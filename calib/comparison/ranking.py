@@ -280,6 +280,7 @@ def compare(
     head_error: Quantity | None = None,
     diameter_error: Quantity | None = None,
     length_error: Quantity | None = None,
+    temperature_error: Quantity | None = None,
     gauge_accuracy: str | Sequence[str] | None = None,
     meter_accuracy: str | None = None,
     plain: bool = False,

@@ -5,8 +5,8 @@ The taps about a fitting show more than its own loss. In velocity heads of its i
     difference of the taps = own loss + `straight_pipe` − `recovery`
 
 `recovery` is 1 − (D/D₂)⁴, the velocity head that becomes pressure in a wider outlet. Both speeds
-are taken as uniform across the pipe, as they nearly are in turbulent flow. `pipe_error` is the
-standard uncertainty of `straight_pipe`, which all rows share.
+are taken as uniform across the pipe, as they nearly are in turbulent flow. `pipe_error` and
+`pipe_calibration` are the standard uncertainties of `straight_pipe`, which all rows share.
 """
 
 from collections.abc import Mapping
@@ -257,20 +257,33 @@ def beside_fitting(
     outlet_side = (
         beyond / bore * ratio**5 * _friction(pipe, reynolds * ratio, bore / ratio, viscosity)
     )
-    found["straight_pipe"], found["pipe_error"] = inlet_side + outlet_side
+    found["straight_pipe"], found["pipe_error"], found["pipe_calibration"] = (
+        inlet_side + outlet_side
+    )
     found["pipe_friction"] = at_inlet[0]
     return found
 
 
 def _friction(pipe: Fit, reynolds: Floats, bore: Floats, viscosity: Floats) -> Floats:
-    """λ and its standard uncertainty. A row that has no flow or is unusable gets some value."""
+    """Return λ, and its standard uncertainties from the repeatability and from calibration.
+
+    A row that has no flow or is unusable gets some value.
+    """
     given = np.broadcast_arrays(reynolds, bore, viscosity)
     at = np.array([np.where((x > 0) & np.isfinite(x), x, 1.0) for x in given])
     at[1] = pipe._size(at[1], None)
     friction = pipe._friction(*at)
     if not pipe.has_intervals:
-        return np.array([friction, 0 * friction])
+        return np.array([friction, 0 * friction, 0 * friction])
     # As a share it changes slowly, so rows within a few per cent of each other take one value.
     _, first, alike = np.unique(np.log(at).round(1), return_index=True, return_inverse=True, axis=1)
-    low, high = pipe._interval(at[0, first], at[1, first], at[2, first], "confidence")
-    return np.array([friction, friction * np.log(high / low)[alike.ravel()] / _SPAN_OF_INTERVAL])
+    tested, (reynolds, size, viscosity) = (
+        pipe._document["uncertainty"].get("tested_pipe"),
+        at[:, first],
+    )
+    sources = None, tested and tested | {"calibration": 0}
+    ends = (pipe._interval(reynolds, size, viscosity, "confidence", each) for each in sources)
+    whole, part = (np.log(high / low)[alike.ravel()] / _SPAN_OF_INTERVAL for low, high in ends)
+    return np.array(
+        [friction, friction * part, friction * np.sqrt(np.maximum(whole**2 - part**2, 0))]
+    )

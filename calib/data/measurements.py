@@ -69,7 +69,7 @@ class Measurements:
         section: A duct's. `reynolds` is then Jones's, and `diameter` the hydraulic one.
         fitting: The loss is a fitting's own, and `friction_factor` is that in velocity heads.
         taps: Each has its heads in the column `TAP` + its number from 0.
-        has_levels: False for two gauges whose difference in level is not stated.
+        has_levels: False for two gauges, or taps, whose difference in level is not stated.
         units: Those of the sheet and the flags, in which results are shown.
         measured_labels: The labels that have a unit, so that 2.5 and 2.50 are one value.
         listing, command: As in `Question`, for a refusal of these data that comes after reading.

@@ -12,7 +12,7 @@ from calib.fitting import record
 from calib.fitting.advice.handbook import about_handbook, describe_fitting
 from calib.fitting.advice.next_reading import next_reading
 from calib.fitting.advice.practice import describe_pipe
-from calib.fitting.instruments.description import describe_errors, scatter_shape
+from calib.fitting.error_record import describe_errors, scatter_shape
 from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.model.batch import Batch, series_labels
 from calib.fitting.model.build import check_columns, points_of
@@ -22,7 +22,7 @@ from calib.fitting.settings import FitSettings
 from calib.fitting.shapes.fitting import with_shapes
 from calib.fitting.steps import OUTLIER, ByReading, Fitted
 from calib.inference.analysis import Analysis
-from calib.inference.problem import Floats, Mask, select
+from calib.inference.arrays import Floats, Mask, select
 from calib.laws import Law
 from calib.laws.typed import formula_record
 from calib.predict import Fit
@@ -55,7 +55,9 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
         if "head_loss" in data and fitted.fitted_errors:
             added["zero"] = _zeros(data, fitted.readings)
             zero = added["zero"] / points.head_per_friction
-        percent = 100 * np.log((rows["friction_factor"] - zero) / predicted)
+        percent = 100 * np.log(
+            (rows["friction_factor"] - zero) * (rows["friction_factor"] != 0) / predicted
+        )
         predicted = predicted + zero
     if "head_loss" in data:
         added["predicted_head_loss"] = predicted * points.head_per_friction

@@ -10,8 +10,8 @@ import pandas as pd
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Conditions, Model
 from calib.fitting.shapes.average import WALL, average_fit, drifts, with_wall, with_zeros
+from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.covariance import TAILS
-from calib.inference.problem import Floats, Indices, Mask
 from calib.laws import colebrook
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.law import TURBULENT_FROM
@@ -200,7 +200,7 @@ def outlook(calibration: Calibration) -> Outlook | None:
     own = np.exp(along.predict(analysis.theta))
     fitted = calibration.fitted
     if is_auto:
-        centre, drawn = own, along.predict(analysis.draws)
+        centre, drawn = own, drawn_curves(calibration, along)
     else:
         average = average_fit(fitted)
         fitted = with_zeros(fitted, average)
@@ -216,12 +216,14 @@ def outlook(calibration: Calibration) -> Outlook | None:
 
 
 def drawn_curves(calibration: Calibration, along: Model) -> Floats:
-    """ln λ along a model's points, for each of the draws from which the fit predicts."""
+    """Return ln λ along a model's points, for each draw without the calibration errors."""
     analysis, uncertainty = calibration.analysis, calibration.record.uncertainty
-    assert analysis.draws is not None
+    draws = analysis.draws if analysis.repeatability.draws is None else analysis.repeatability.draws
+    assert draws is not None
     if along.law.name == AUTO.name or not (uncertainty and uncertainty.shapes):
-        return along.predict(analysis.draws)
-    return _predict_walls(along, analysis.theta, {n: np.array(uncertainty.shapes[n]) for n in WALL})
+        return along.predict(draws)
+    walls = average_fit(calibration.fitted).draws
+    return _predict_walls(along, analysis.theta, {name: walls[name] for name in WALL})
 
 
 def _predict_walls(model: Model, theta: Floats, draws: dict[str, Floats]) -> Floats:

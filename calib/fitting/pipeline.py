@@ -14,8 +14,8 @@ from calib.fitting.settings import FitSettings, Method, ModelSettings
 from calib.fitting.shapes.average import Average
 from calib.fitting.shapes.fitting import about_shape, averaged_if_auto, colebrook_average
 from calib.fitting.steps import Fitted, analyse_pipes, outlying_rows, solve_readings
+from calib.inference.arrays import Indices, Mask, select
 from calib.inference.covariance import FALSE_ALARM, student
-from calib.inference.problem import Indices, Mask, select
 from calib.laws import Law
 from calib.laws.fittings import K1
 
@@ -70,7 +70,9 @@ def fit_pipes(
     robust = settings.method.robust
     if rows.data.fitting and K1.name not in plan.model.named:
         plan = _two_k_if_shown(rows, plan, settings)
-    parts = solve_readings(plan.law, rows, plan.model, plan.every_regime, settings.instruments)
+    parts = solve_readings(
+        plan.law, rows, plan.model, plan.every_regime, settings.instruments, with_draws
+    )
     for places, solved in parts:
         reynolds_within_reach(solved.model, settings.method.flow_range)
         own = solved.repeats.rows if solved.repeats else solved.rows
@@ -98,7 +100,7 @@ def _two_k_if_shown(rows: Batch, plan: FitPlan, settings: FitSettings) -> FitPla
     tried = replace(freed, model=replace(freed.model, free=(*freed.model.free, *zero)))
     fitted = list(fit_pipes(rows, tried, trial, with_draws=False))[-1].fitted
     j, analysis = fitted.model.names.index(K1.name), select(fitted.analysis, 0)
-    value, noise = analysis.theta[j], analysis.noise
+    value, noise = analysis.theta[j], analysis.noise.without_calibration()
     least = student(noise.dof[j], 1 - FALSE_ALARM) * np.sqrt(noise.covariance[j, j])
     share = value / fitted.model.points.reynolds / np.exp(fitted.model.predict(analysis.theta))
     is_shown = np.isfinite(noise.scatter) and value > least and share.max() > _LEAST_LAMINAR_SHARE

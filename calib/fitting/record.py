@@ -5,11 +5,13 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from calib.data.measurements import Measurements
-from calib.fitting.instruments.description import zero_records
+from calib.fitting.error_record import zero_records
+from calib.fitting.model.model import Model
 from calib.fitting.settings import ModelSettings
 from calib.fitting.steps import ByReading, Fitted
-from calib.inference.covariance import LEVEL, MOST_DOF, student
-from calib.inference.problem import quotient, select
+from calib.inference.arrays import quotient, select
+from calib.inference.covariance import LEVEL, student
+from calib.inference.terms import KNOWN
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate
@@ -20,6 +22,7 @@ from calib.predict.records import (
     Metrics,
     ParameterRecord,
     Provenance,
+    TestedPipe,
     TieRecord,
     Uncertainty,
 )
@@ -37,7 +40,14 @@ def named_estimates(fitted: Fitted, settings: ModelSettings) -> list[dict[str, E
     status = np.select(
         [estimates.undetermined, estimates.at_bound], ["unidentified", "at_bound"], "fitted"
     )
-    numbers = np.dstack([estimates.value, estimates.stderr, estimates.interval])
+    numbers = np.dstack(
+        [
+            estimates.value,
+            estimates.stderr,
+            estimates.interval,
+            fitted.analysis.repeatability.interval,
+        ]
+    )
     columns = {
         n: [Estimate(v, model.units[n], None, (None, None), "fixed")] * len(status)
         for n, v in model.fixed.items()
@@ -48,8 +58,10 @@ def named_estimates(fitted: Fitted, settings: ModelSettings) -> list[dict[str, E
     for name, j, factor in sources:
         lines = np.where(np.isnan(numbers[:, j]), None, factor * numbers[:, j]).tolist()  # type: ignore[call-overload]
         columns[name] = [
-            Estimate(value, model.units[name], error, (low, high), state)
-            for (value, error, low, high), state in zip(lines, status[:, j].tolist(), strict=True)
+            Estimate(value, model.units[name], error, (low, high), state, (least, most))
+            for (value, error, low, high, least, most), state in zip(
+                lines, status[:, j].tolist(), strict=True
+            )
         ]
     if "head_offset" in settings.free and "head_offset" not in columns:
         columns["head_offset"] = [_offset_at_rest(fitted.single(j)) for j in range(len(status))]
@@ -76,8 +88,9 @@ def _offset_at_rest(fitted: Fitted) -> Estimate:
     zeros = zero_records(fitted, fitted.gauges, fitted.fitted_errors)
     value = float(np.mean([zero.value for zero in zeros]))
     error = float(np.linalg.norm([zero.stderr for zero in zeros])) / len(zeros)
-    reach = float(student(MOST_DOF)) * error
-    return Estimate(value, "m", error, (value - reach, value + reach), "fitted")
+    reach = float(student(KNOWN)) * error
+    ends = value - reach, value + reach
+    return Estimate(value, "m", error, ends, "fitted", ends)
 
 
 def uncertainty(fitted: Fitted, shape: ScatterShape | None) -> Uncertainty:
@@ -85,7 +98,6 @@ def uncertainty(fitted: Fitted, shape: ScatterShape | None) -> Uncertainty:
     noise, estimates = analysis.noise, analysis.estimates
     scatter, scatter_dof = fitted.new_scatter(float(noise.scatter), float(noise.scatter_dof))
     with_error = np.flatnonzero(np.isfinite(estimates.stderr))
-    drawn = {} if analysis.draws is None else model.values(analysis.draws)
     return Uncertainty(
         level=LEVEL,
         method=analysis.interval,
@@ -95,12 +107,39 @@ def uncertainty(fitted: Fitted, shape: ScatterShape | None) -> Uncertainty:
         degrees_of_freedom={model.names[j]: float(noise.dof[j]) for j in with_error},
         series=noise.sampling.series_count or None,
         autocorrelation=float(noise.rho),
-        convergence=asdict(analysis.convergence) if analysis.convergence else None,
+        convergence=asdict(analysis.estimates.convergence)
+        if analysis.estimates.convergence
+        else None,
         covariance=Covariance(
             [model.names[j] for j in with_error],
             estimates.covariance[np.ix_(with_error, with_error)].tolist(),
         ),
-        draws={n: rounded_draws(v[:, 0]) for n, v in drawn.items() if isinstance(v, np.ndarray)},
+        draws=_named_draws(model, analysis.draws),
+        tested_pipe=_tested_pipe(fitted),
+    )
+
+
+def _named_draws(model: Model, draws: Floats | None) -> dict[str, list[float]]:
+    drawn = {} if draws is None else model.values(draws)
+    return {n: rounded_draws(v[:, 0]) for n, v in drawn.items() if isinstance(v, np.ndarray)}
+
+
+def _tested_pipe(fitted: Fitted) -> TestedPipe | None:
+    model, analysis = fitted.model, select(fitted.analysis, 0)
+    errors, weight = (
+        [error for error in fitted.of_rig if error.is_calibration],
+        model.root_weight**2,
+    )
+    if not errors or analysis.repeatability.draws is None:
+        return None
+    remaining = [
+        np.mean(e.effect**2 * weight) for e in errors if e.source not in ("bore", "length")
+    ]
+    shortfall = float(np.mean(model.residuals(analysis.theta) * model.root_weight))
+    return TestedPipe(
+        draws=_named_draws(model, analysis.repeatability.draws),
+        calibration=float(np.sqrt(sum(remaining))),
+        level=float(np.exp(min(shortfall, 0))) if model.is_pinned(analysis.theta) else 1.0,
     )
 
 

@@ -7,11 +7,14 @@ import numpy as np
 from calib.data.measurements import Measurements, name_rows
 from calib.data.plausibility import check_units, doubtful_rows
 from calib.errors import InputError
+from calib.fitting.instruments.gauges import unknown_level
+from calib.fitting.instruments.settings import Instruments
+from calib.fitting.instruments.systematic import assumed_errors, relative_size
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.settings import ModelSettings, Stated
+from calib.inference.arrays import Floats, Mask
 from calib.inference.covariance import student
-from calib.inference.problem import Floats, Mask
 from calib.laws import Law, all_laws
 from calib.laws.law import LAMINAR_TO, TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
@@ -23,7 +26,7 @@ from calib.predict.records import LaminarCheck
 from calib.predict.sections import POISEUILLE, shape_factor
 
 ENTRANCE_LOSS = 1.25  # about what it costs to build the parabolic profile, in velocity heads
-TOLERANCE = 0.05  # a sound rig is often so far off: a bore that is wrong by 1% gives 4%
+TOLERANCE = 0.05  # a smaller gap is never a fault, even in a rig that is stated to be exact
 _ASSUMED_SCATTER = 0.02  # where the rows are too few to show their own
 _ZERO = 0.02  # the standard deviation of a gauge's zero, as a share of the greatest loss
 _VAGUE = 10.0  # that of a loss which is being fitted, in metres or in velocity heads
@@ -86,7 +89,9 @@ def true_reynolds(data: Measurements, settings: ModelSettings) -> Floats:
     return reynolds if _LAMINAR_SLOPE[0] < slope < _LAMINAR_SLOPE[1] else stated
 
 
-def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) -> LaminarCheck:
+def check_laminar(
+    data: Measurements, laminar: Mask, settings: ModelSettings, instruments: Instruments
+) -> LaminarCheck:
     """λ·Re of the marked rows, at the stated bore and viscosity, less any stated other loss."""
     rows = data.take(laminar)
     reynolds = rows["reynolds"]
@@ -99,16 +104,27 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
             added |= dict.fromkeys(_ADDED_LOSSES, reynolds * rows["diameter"] / rows["length"])
         for name in added.keys() & settings.fix.keys():
             products = products - added[name] * settings.fix[name].in_unit(RIG_PARAMETERS[name])
-        columns = [_ZERO * np.abs(data.usable()["head_loss"]).max() * added["head_offset"]]
+        level = unknown_level(Batch(rows))[0] * (
+            "rest_zero" not in rows and "head_offset" not in settings.fix
+        )
+        columns = [
+            np.hypot(_ZERO * np.abs(data.usable()["head_loss"]).max(), level) * added["head_offset"]
+        ]
         columns += [_VAGUE * added[name] for name in added if name in settings.free]
 
     logs = np.log(np.maximum(products, 1e-3 * POISEUILLE))
     product, count = float(np.exp(logs.mean())), len(logs)
     reach = student(count - 1) * logs.std(ddof=1) / np.sqrt(count) if count > 1 else None
-    interval = None if reach is None else (product * np.exp([-reach, reach])).tolist()
+    of_rig = float(student(np.inf)) * _calibration_of_product(rows, instruments)
+    interval = (
+        None
+        if reach is None
+        else (product * np.exp(np.hypot(reach, of_rig) * np.array([-1, 1]))).tolist()
+    )
+    tolerance = max(TOLERANCE, of_rig)
     low, high = _level(products, np.array(columns).reshape(-1, count).T)
-    close = abs(product / POISEUILLE - 1) <= TOLERANCE
-    ruled_out = low > POISEUILLE * (1 + TOLERANCE) or high < POISEUILLE * (1 - TOLERANCE)
+    close = abs(product / POISEUILLE - 1) <= tolerance
+    ruled_out = low > POISEUILLE * (1 + tolerance) or high < POISEUILLE * (1 - tolerance)
 
     diameter = viscosity = entrance = None
     if "head_loss" in rows:
@@ -128,6 +144,22 @@ def check_laminar(data: Measurements, laminar: Mask, settings: ModelSettings) ->
         viscosity=viscosity,
         entrance_percent=entrance,
     )
+
+
+def _calibration_of_product(rows: Measurements, instruments: Instruments) -> float:
+    """Return the standard deviation of ln(λ·Re) from the rig's calibration errors."""
+    batch = Batch(rows)
+    # In laminar flow λ·Re goes as the loss times the bore to the fourth power, over the flow, the
+    # length and the viscosity. With a measured speed the bore's power is two.
+    errors = (*instruments.errors, *assumed_errors(batch, instruments, []))
+    powers = {"diameter": 2 if rows.by_speed else 4}
+    loss = batch.get("head_loss", 1.0)
+    parts = [
+        powers.get(e.quantity, 1) * np.mean(relative_size(e, batch, loss))
+        for e in errors
+        if not e.is_zero
+    ]
+    return float(np.linalg.norm([*parts, *(sheet.gain for sheet in instruments.gauges)]))
 
 
 def _level(products: Floats, columns: Floats) -> tuple[float, float]:
@@ -203,7 +235,9 @@ class Screened:
     laminar: LaminarCheck | None = None
 
 
-def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Screened:
+def screen(
+    data: Measurements, law: Law | None, settings: ModelSettings, instruments: Instruments
+) -> Screened:
     """`law` is None for a comparison, whose rows must suit every law."""
     warnings = check_units(data, bool(settings.named & set(RIG_PARAMETERS)))
     if not data.is_usable.any():
@@ -219,7 +253,7 @@ def screen(data: Measurements, law: Law | None, settings: ModelSettings) -> Scre
 
     reynolds = true_reynolds(data, settings)
     laminar = readable_rows(data, reynolds)
-    check = check_laminar(data, laminar, settings) if laminar.any() else None
+    check = check_laminar(data, laminar, settings, instruments) if laminar.any() else None
     # A bore or a viscosity that is fitted accounts for whatever λ·Re is.
     explained = bool({"diameter", "viscosity"} & set(settings.free))
     doubtful_units = not explained and any(w.code == "suspect_units" for w in warnings)

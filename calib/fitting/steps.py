@@ -8,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.errors import InputError
-from calib.fitting.instruments.gauges import Gauges, has_error_model, read_gauges
+from calib.fitting.instruments.gauges import (
+    Gauges,
+    has_error_model,
+    has_stated,
+    read_gauges,
+    unknown_level,
+)
 from calib.fitting.instruments.learning import FittedErrors, contradicted_rows, fit_errors
 from calib.fitting.instruments.repeats import (
     Repeats,
@@ -17,25 +23,26 @@ from calib.fitting.instruments.repeats import (
     find_repeats,
     share_errors,
 )
-from calib.fitting.instruments.settings import Instruments
-from calib.fitting.instruments.shared import shared_dof, shared_errors
+from calib.fitting.instruments.settings import Instruments, SharedError
+from calib.fitting.instruments.systematic import assumed_errors, systematic_errors
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import build_model, priors_for_bayes
 from calib.fitting.model.model import Model
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.inference.analysis import Analysis, Request, analyse
-from calib.inference.covariance import Allowance, satterthwaite
+from calib.inference.arrays import Floats, Indices, Mask, group_means, select, select_batch
+from calib.inference.covariance import assess_noise, satterthwaite, student
 from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals, find_outliers
-from calib.inference.problem import Floats, Indices, Mask, select
-from calib.inference.repeats import setting_means
+from calib.inference.problem import FLAT
 from calib.inference.solver import (
     BestFit,
     NoFinitePrediction,
+    Solver,
     fit_penalised,
-    polish,
     put_on_bounds,
     solve,
 )
+from calib.inference.terms import KNOWN, SystematicError
 from calib.laws import Law
 from calib.laws.averaged import AUTO
 from calib.laws.fittings import FITTING
@@ -43,10 +50,9 @@ from calib.laws.registry import RIG_PARAMETERS
 
 OUTLIER = "an outlier (--robust)"
 LEAST_OUTLIER = 0.01  # a row within 1% is no outlier, however exact the others
-_MOST_ROWS_POLISHED = 20_000
-# The degrees of freedom that it costs to learn the weights from the means of a few settings.
-# Without it their 95% intervals hold the truth 93% of the time.
-_SPENT_ON_WEIGHTS = 0.3
+# If unknown levels leave the highest loss uncertain by more than this share, the roughness is
+# uncertain by about a factor of ten from end to end, and a first-order interval no longer holds.
+_MOST_OF_LEVELS = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -65,8 +71,9 @@ class ByReading:
 
     @cached_property
     def log_ratios(self) -> Floats:
-        """ln(measured/predicted); NaN for a loss that is not above its zero."""
-        return np.log(np.where(self.friction > 0, self.friction, np.nan)) - self.log_predicted
+        """ln(measured/predicted); NaN for a loss that is 0, or is not above its zero."""
+        has_loss = (self.friction > 0) & (self.rows["friction_factor"] != 0)
+        return np.log(np.where(has_loss, self.friction, np.nan)) - self.log_predicted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +98,22 @@ class Weighted:
         if self.repeats is None:
             return values
         return np.take_along_axis(values, self.repeats.errors.setting, axis=1)
+
+    def lacks_levels(self, analysis: Analysis) -> Mask:
+        """Mark the pipes whose gauges' levels are neither stated, nor shown well by the readings."""
+        model, errors, level = self.model, self.fitted_errors, unknown_level(self.rows)
+        if errors is None or not level.any() or "head_offset" in (*model.names, *model.fixed):
+            return np.zeros(len(level), bool)
+        friction = np.exp(model.predict(analysis.theta))
+        per_metre = 1 / np.abs(friction * model.points.head_per_friction)
+        reach = student(KNOWN) * level[:, None] * per_metre
+        reach = reach * (np.nan_to_num(self.rows.get("rest_count")) == 0)
+        if model.row_count > len(model.names) - len(model.shape_names) + 1:  # so the rows can tell
+            shown = student(analysis.noise.row_dof)[:, None] * np.linalg.norm(
+                errors.of_zeros, axis=1
+            )
+            reach = np.minimum(reach, shown)
+        return np.asarray(reach.min(axis=1) > _MOST_OF_LEVELS)
 
     def readings_at(self, theta: Floats) -> ByReading:
         rows, model = self.rows, self.model
@@ -119,11 +142,18 @@ class Solved(Weighted):
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted(Weighted):
-    """All that is known of a batch's fits. `analysis` and `tests` have an axis of pipes."""
+    """All that is known of a batch's fits. `analysis` and `tests` have an axis of pipes.
+
+    Attributes:
+        of_rig: The systematic errors that were stated or assumed.
+        assumed: The sizes of those that were assumed.
+    """
 
     analysis: Analysis
     tests: ResidualTests
     instruments: Instruments
+    of_rig: tuple[SystematicError, ...]
+    assumed: tuple[SharedError, ...]
 
     @cached_property
     def readings(self) -> ByReading:
@@ -155,6 +185,8 @@ class Fitted(Weighted):
             analysis=select(self.analysis, own),
             tests=select(self.tests, own),
             instruments=self.instruments,
+            of_rig=tuple(replace(e, effect=select_batch(e.effect, own)) for e in self.of_rig),
+            assumed=self.assumed,
         )
 
 
@@ -164,22 +196,31 @@ def solve_pipes(
     settings: ModelSettings,
     every_regime: bool,
     instruments: Instruments,
+    is_single: bool = False,
 ) -> Solved:
-    """The estimate under the error model that the rows show, taken as independent."""
+    """Find the estimate under the error model that the rows show, taken as independent.
+
+    Args:
+        is_single: The fit is wanted for its own sake, and is not one of many in a fleet or a
+            comparison. If it has several coefficients, lmfit then solves it.
+    """
     model = build_model(law, rows, settings, every_regime)
+    solver: Solver = (
+        "lmfit" if is_single and len(set(model.names) - set(RIG_PARAMETERS)) > 1 else "batched"
+    )
     if not has_error_model(rows, instruments):
-        model, solution = solve_model(model)
+        model, solution = solve_model(model, solver)
         return Solved(rows=rows, model=model, solution=solution)
     gauges = read_gauges(rows, model, instruments)
-    model, first = solve_model(replace(model, offset_origin=np.zeros(1)))
+    model, first = solve_model(replace(model, offset_origin=np.zeros(1)), solver)
     with np.errstate(all="ignore"):  # a typed formula may have no value near its estimate
-        fitted_errors, theta = fit_errors(model, first.theta, gauges, rows.sampling)
+        fitted_errors, theta = fit_errors(model, first.theta, gauges, rows.sampling, None, solver)
     if not np.isfinite(fitted_errors.observed + fitted_errors.root_weight).all():
         _check_roots(model, first.theta)
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.")
     model = fitted_errors.applied_to(model)
-    if model.penalty:  # its weight must suit the rows' new weights
-        model, solution = solve_model(replace(model, penalty=None))
+    if model.prior:  # its weight must suit the rows' new weights
+        model, solution = solve_model(replace(model, prior=FLAT), solver)
     else:
         theta = theta if (theta == first.theta).all() else put_on_bounds(model, theta)
         solution = replace(first, theta=theta)
@@ -189,13 +230,18 @@ def solve_pipes(
 
 
 def solve_readings(
-    law: Law, rows: Batch, settings: ModelSettings, every_regime: bool, instruments: Instruments
+    law: Law,
+    rows: Batch,
+    settings: ModelSettings,
+    every_regime: bool,
+    instruments: Instruments,
+    is_single: bool = False,
 ) -> list[tuple[Indices, Solved]]:
     """As `solve_pipes`, but pipes whose repeats share their errors are fitted by their means.
 
     Each part comes with its pipes' places in `rows`. A pipe that a later part fits again has −1.
     """
-    solved = solve_pipes(law, rows, settings, every_regime, instruments)
+    solved = solve_pipes(law, rows, settings, every_regime, instruments, is_single)
     places, parts = np.arange(rows.count), []
     if instruments.plain:
         return [(places, solved)]
@@ -205,7 +251,9 @@ def solve_readings(
         if (shared := share_errors(rows, pipes, errors)).any():
             pipes, errors = pipes[shared], select(errors, shared)
             own = rows.pick(pipes)
-            means = solve_pipes(law, averaged(own, errors), settings, every_regime, instruments)
+            means = solve_pipes(
+                law, averaged(own, errors), settings, every_regime, instruments, is_single
+            )
             repeats = Repeats(own, build_model(law, own, settings, every_regime), errors)
             parts.append((pipes, replace(means, repeats=repeats)))
             places[pipes] = -1
@@ -221,47 +269,20 @@ def _check_roots(model: Model, theta: Floats) -> None:
         model.law.check_at(reynolds, model.points.size * bore, values, viscosity)
 
 
-def solve_model(model: Model) -> tuple[Model, BestFit]:
+def solve_model(model: Model, solver: Solver = "batched") -> tuple[Model, BestFit]:
     """The solution, and the model with the penalty that was chosen if its law is a flexible one."""
     try:
         if model.law.penalty and model.shape_names:
-            return fit_penalised(model, model.shape_penalty())
-        return model, solve(model)
+            return fit_penalised(model, model.shape_penalty(), solver)
+        return model, solve(model, solver)
     except NoFinitePrediction:
         raise InputError(f"the law {model.law.name} gives no finite λ for these data.") from None
-
-
-def _finish(model: Model, solution: BestFit) -> BestFit:
-    """A single fit of several coefficients ends with statsmodels or lmfit."""
-    coefficients = set(model.names) - set(RIG_PARAMETERS)
-    if model.batch_size > 1 or len(coefficients) < 2 or model.penalty:
-        return solution
-    if (exact := _regression(model)) is not None:
-        return BestFit(exact[None], solution.minima, "statsmodels")
-    return polish(model, solution) if model.row_count <= _MOST_ROWS_POLISHED else solution
-
-
-def _regression(model: Model) -> Floats | None:
-    """The power law is a straight line in ln λ and ln D, so regression solves it exactly."""
-    size = model.points.size
-    if model.law.name != "power" or model.names != ["k", "tau"] or model.fixed:
-        return None
-    if np.ptp(np.log(size)) < 1e-6:
-        return None
-    from statsmodels.regression.linear_model import WLS  # slow to import
-
-    design = np.column_stack([np.ones(len(size)), -np.log(1000 * size)])
-    log_k, tau = WLS(model.observed, design, weights=model.root_weight**2).fit().params
-    theta = np.array([np.exp(min(log_k, 700)), tau])
-    return (
-        theta if ((theta > model.unknowns.lower) & (theta < model.unknowns.upper)).all() else None
-    )
 
 
 def outlying_rows(solved: Solved) -> Mask:
     """For each pipe, the readings that its others contradict."""
     model, theta = solved.model, solved.solution.theta
-    if model.penalty:
+    if model.prior:
         model, theta = model.holding(model.shape_names, theta)
     if solved.gauges:
         found = contradicted_rows(model, theta, solved.gauges, solved.rows.sampling, LEAST_OUTLIER)
@@ -273,7 +294,7 @@ def outlying_rows(solved: Solved) -> Mask:
     errors, ratios = solved.repeats.errors, solved.readings_at(solved.solution.theta).log_ratios
     least = np.maximum(2 * np.sqrt(solved.per_reading(errors.mean_variance)), LEAST_OUTLIER)
     slips = errors.outliers(np.nan_to_num(ratios, nan=-np.inf), least)
-    is_sound = setting_means(slips.astype(float), errors.setting) == 0
+    is_sound = group_means(slips.astype(float), errors.setting) == 0
     return np.asarray(slips | solved.per_reading(found & is_sound))
 
 
@@ -284,21 +305,28 @@ def can_batch(law: Law, settings: FitSettings) -> bool:
 
 
 def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fitted:
-    rows, model, method = solved.rows, solved.model, settings.method
-    if model.penalty and method.interval in ("bootstrap", "bayes"):
+    """Declare the rig's errors, find the intervals, and test the residuals."""
+    rows, model, method, instruments = (
+        solved.rows,
+        solved.model,
+        settings.method,
+        settings.instruments,
+    )
+    if model.prior and method.interval in ("bootstrap", "bayes"):
         raise InputError(f"the law {model.law.name} is penalised, so its intervals are wald's.")
     priors = priors_for_bayes(model, method) if method.interval == "bayes" and model.names else []
     request = Request(method.interval, with_draws, priors, method.seed, method.jobs)
-    shared = partial(shared_errors, model, rows, settings.instruments)
-    allowance = solved.fitted_errors.allowance() if solved.fitted_errors else None
-    if allowance and solved.repeats:
-        allowance = replace(allowance, spent=allowance.spent + _SPENT_ON_WEIGHTS)
-    if "taps_dof" in rows:
-        allowance = allowance or Allowance.none(rows.count, model.row_count)
-        allowance = replace(allowance, shared_dof=shared_dof(rows, settings.instruments))
-    analysis = analyse(
-        model, _finish(model, solved.solution), rows.sampling, shared, request, allowance
-    )
+    assumed = assumed_errors(rows, instruments, model.names)
+    is_stated = any(e.size for e in instruments.errors) or instruments.gauges or has_stated(rows)
+    if model.row_count <= len(model.names) - len(model.shape_names) and not is_stated:
+        assumed = []  # with the scatter unknown, an interval of these alone would mislead
+    of_rig = tuple(systematic_errors(model, rows, instruments, solved.solution.theta, assumed))
+    errors, known = of_rig, None
+    if solved.fitted_errors and solved.gauges:
+        errors += tuple(solved.fitted_errors.remaining_errors(solved.gauges))
+        known = solved.fitted_errors.known_scatter
+    noise_at = partial(assess_noise, model, sampling=rows.sampling, errors=errors, known=known)
+    analysis = _without_lost_levels(analyse(model, solved.solution, noise_at, request), solved)
     _check_roots(model, analysis.theta)
     # A posterior's centre leans toward its prior, which is no fault of the rows.
     theta = analysis.profile.estimate if analysis.profile else analysis.theta
@@ -309,12 +337,35 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
         if "flow" in rows:  # an error of the loss may be one of the flow, half as large
             blur = analysis.noise.scatter[:, None] / weight / 2
     tests = check_residuals(
-        model.residuals(theta), analysis.noise, along, rows.seconds, weight, blur
+        model.residuals(theta), analysis.noise, along, rows.seconds, weight, blur, errors
     )
     if solved.repeats:
         tests = replace(tests, drift=_clearer(tests.drift, drift_of_repeats(solved.repeats)))
-    known = {field.name: getattr(solved, field.name) for field in fields(Weighted)}
-    return Fitted(**known, analysis=analysis, tests=tests, instruments=settings.instruments)
+    weighted = {field.name: getattr(solved, field.name) for field in fields(Weighted)}
+    return Fitted(
+        **weighted,
+        analysis=analysis,
+        tests=tests,
+        instruments=instruments,
+        of_rig=of_rig,
+        assumed=tuple(assumed),
+    )
+
+
+def _without_lost_levels(analysis: Analysis, solved: Solved) -> Analysis:
+    """Mark every parameter as undetermined where the gauges' levels leave the friction so."""
+    if not (lost := solved.lacks_levels(analysis)).any():
+        return analysis
+    whole, part = (
+        replace(
+            each,
+            undetermined=each.undetermined | lost[:, None],
+            at_bound=each.at_bound & ~lost[:, None],
+            interval=np.where(lost[:, None, None], np.nan, each.interval),
+        )
+        for each in (analysis.estimates, analysis.repeatability)
+    )
+    return replace(analysis, estimates=whole, repeatability=part)
 
 
 def _clearer(first: Pattern, second: Pattern) -> Pattern:

@@ -1,22 +1,29 @@
 """Errors that neighbouring rows share, as a first-order autoregression.
 
-Rows i and j have the correlation ρ^|i−j|. ρ is estimated by restricted maximum likelihood, which
+Rows i and j have the correlation ρ^|i−j|. ρ is estimated from the restricted likelihood, which
 allows for the directions that the fit has already taken out of the residuals.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from calib.inference.problem import Floats, Indices, Mask
+from calib.inference.arrays import Floats, Mask
+from calib.inference.likelihood import (
+    ANY_GAIN,
+    ROUNDING,
+    Likelihood,
+    maximise,
+    restricted_likelihood,
+)
+from calib.inference.terms import Sampling
 
-# The fall in deviance at which a correlation counts: any where one is expected, and else χ²₁'s 95%.
-_ANY_GAIN, _SIGNIFICANT_GAIN = 0.01, 3.84
-_LEAST_DOF_FOR_RHO = 8  # fewer cannot show a correlation beside the scatter
+_SIGNIFICANT_GAIN = 3.84  # the 95% point of χ²₁, which makes a one-sided test at 2.5%
+_LEAST_DOF = 8  # fewer residual degrees of freedom cannot show a correlation beside the scatter
+_HINT = 1.5  # standard errors of the plain correlation, under which the test cannot succeed
+_MOST_ROWS = 50_000  # they give ρ to better than 0.005
 
 
 def whiten(values: Floats, rho: Floats | float) -> Floats:
-    """Correlated rows made independent, with their variance kept."""
+    """Make correlated rows independent, and keep their variance. The rows are the last axis."""
     if not np.any(rho):
         return values
     rho = np.asarray(rho)[..., None]
@@ -25,89 +32,72 @@ def whiten(values: Floats, rho: Floats | float) -> Floats:
 
 
 def accumulate(values: Floats, rho: Floats | float) -> Floats:
-    """Rows in which each is its own value plus rho times the row before."""
+    """Return the series along the last axis in which xᵢ = valueᵢ + ρ·xᵢ₋₁."""
     if not np.any(rho) or not values.size:
         return values
     from scipy.linalg import solve_banded  # slow to import
 
     link = np.broadcast_to(-np.asarray(rho)[..., None], values.shape).copy()
-    link[..., -1] = 0  # all lines are solved as one, and none runs on into the next
+    link[..., -1] = 0  # all the series are solved as one, and none runs on into the next
     bands = np.stack([np.ones(values.size), link.ravel()])
     return np.asarray(solve_banded((1, 0), bands, values.ravel())).reshape(values.shape)
 
 
 def variance_inflation(rho: float) -> float:
-    """How many correlated rows of a long record are worth one independent row."""
+    """Return how many correlated rows of a long record are worth one independent row."""
     return (1 + rho) / (1 - rho)
 
 
 def estimate_autocorrelation(
-    residuals: Floats, basis: Floats, series: Indices | None, expected: Mask
+    residuals: Floats, design: Floats, sampling: Sampling, tested: Mask | None = None
 ) -> tuple[Floats, Floats]:
-    """Each member's correlation of neighbours, and the variance of one row, by REML.
+    """Estimate ρ and the variance of one row, for each problem of a batch.
 
-    `basis` (members, directions, rows) spans what the fit has taken out of the residuals. Unless
-    the rows are `expected` to be correlated, the correlation is 0 short of the 2.5% level.
+    In a log any positive ρ counts. Elsewhere it must be significant, or it is given as 0.
+
+    Args:
+        residuals: (batch, rows), weighted, and already in their order of taking.
+        design: (batch, rows, columns), likewise: what the fit has taken out of the residuals.
+        tested: The problems to test. By default they are those that `Sampling.may_correlate`.
     """
     rho, variance = np.zeros((2, len(residuals)))
-    rows = min(residuals.shape[1], 50_000 if series is None else 5000)
-    residuals, basis = residuals[:, :rows], basis[..., :rows]
-    # The plain correlation of neighbours shows at once where the search cannot succeed.
-    plain = np.vecdot(residuals[:, 1:], residuals[:, :-1]) / np.vecdot(residuals, residuals)
-    tried = expected | ((plain + basis.shape[1] / rows) * np.sqrt(rows) >= 1.5)
-    if series is not None:  # an offset between series is not a correlation within them
-        offsets = series[:rows] == np.unique(series[:rows])[:200, None]
-        basis = np.hstack([basis, np.broadcast_to(offsets, (len(basis), *offsets.shape))])
-    if tried.any():
-        deviance, residual_dof = _restricted_deviance(residuals[tried], basis[tried])
-        # A longer memory than the record cannot be seen in it.
-        longest = np.full(tried.sum(), 1 - 2 / rows)
-        best = _golden_section(lambda rho: deviance(rho)[0], longest)
-        least, variance[tried] = deviance(best)
-        gain = deviance(0 * best)[0] - least
-        is_shown = gain > np.where(expected[tried], _ANY_GAIN, _SIGNIFICANT_GAIN)
-        rho[tried] = np.where(is_shown & (residual_dof >= _LEAST_DOF_FOR_RHO), best, 0.0)
-    return rho, variance
+    residuals, design = residuals[:, :_MOST_ROWS], design[:, :_MOST_ROWS]
+    rows, squares = residuals.shape[1], np.vecdot(residuals, residuals)
+    plain = np.vecdot(residuals[:, 1:], residuals[:, :-1]) / (squares + ROUNDING)
+    tested = (sampling.may_correlate() if tested is None else tested) & (
+        squares > 2 * rows * ROUNDING
+    )
+    tested &= sampling.is_log | ((plain + design.shape[2] / rows) * np.sqrt(rows) >= _HINT)
+    if not tested.any():
+        return rho, variance
+    columns = np.dstack([design[tested], residuals[tested]])
+    series = np.zeros(rows) if sampling.series is None else np.sort(sampling.series[0])[:rows]
+    firsts = np.flatnonzero(np.diff(series, prepend=-1))
+    counts = np.diff(firsts, append=rows)
+    first, last = columns[:, firsts], columns[:, firsts + counts - 1]
+    # The products of the whitened columns are quadratic in ρ, so the rows are summed only once.
+    whole, sums = columns.mT @ columns, np.add.reduceat(columns, firsts, axis=1)
+    inner = whole - first.mT @ first - last.mT @ last
+    lagged = columns[:, 1:].mT @ columns[:, :-1] - first[:, 1:].mT @ last[:, :-1]
 
-
-def _restricted_deviance(
-    residuals: Floats, basis: Floats
-) -> tuple[Callable[[Floats], tuple[Floats, Floats]], Floats]:
-    """A function of rho that gives −2 ln L and the variance; and the rows to spare."""
-    left, singular, _ = np.linalg.svd(basis.mT, full_matrices=False)
-    seen = singular > 1e-9 * singular.max(axis=1, keepdims=True, initial=0)
-    both = np.hstack([left.mT * seen[..., None], residuals[:, None]])
-    rows = residuals.shape[1]
-    residual_dof = np.maximum(rows - seen.sum(axis=1), 1)
-    # The products of the whitened columns are quadratic in rho, so the rows are summed only once.
-    first, later, earlier = both[..., :1], both[..., 1:], both[..., :-1]
-    start = first @ first.mT
-    now = later @ later.mT
-    before = earlier @ earlier.mT
-    across = later @ earlier.mT
-    unseen = np.eye(seen.shape[1]) * ~seen[..., None]
-
-    def deviance(rho: Floats) -> tuple[Floats, Floats]:
+    def at(rho: Floats) -> Likelihood:
         r = rho[:, None, None]
-        products = start + (now - r * (across + across.mT) + r**2 * before) / (1 - r**2)
-        normal, score = products[:, :-1, :-1] + unseen, products[:, :-1, -1:]
-        explained = (score.mT @ np.linalg.solve(normal, score))[:, 0, 0]
-        variance = np.maximum((products[:, -1, -1] - explained) / residual_dof, 1e-30)
-        log_determinant = (rows - 1) * np.log(1 - rho**2) + np.linalg.slogdet(normal)[1]
-        return residual_dof * np.log(variance) + log_determinant, variance
+        products = (whole - r * (lagged + lagged.mT) + r**2 * inner) / (1 - r**2)
+        log_det = (rows - len(firsts)) * np.log(1 - rho**2)
+        if sampling.series is None:
+            return restricted_likelihood(products, rows, log_det)
+        # A difference between series is no correlation within them, so each has a free level.
+        weight = ((1 - r) * counts[:, None] + 2 * r) / (1 + r)
+        scores = ((1 - r) * sums + r * (first + last)) / (1 + r)
+        products, log_det = (
+            products - scores.mT @ (scores / weight),
+            log_det + np.log(weight).sum((1, 2)),
+        )
+        return restricted_likelihood(products, rows - len(firsts), log_det)
 
-    return deviance, residual_dof
-
-
-def _golden_section(function: Callable[[Floats], Floats], high: Floats) -> Floats:
-    """The minimum of each of several functions between 0 and `high`, to about 1e-5."""
-    ratio, ends = (np.sqrt(5) - 1) / 2, (0 * high, high)
-    inner = ratio * high
-    least = function(inner)
-    for _ in range(24):
-        trial = ends[0] + ends[1] - inner
-        value = function(trial)
-        inner, outer = np.where(value < least, [trial, inner], [inner, trial])
-        least = np.minimum(value, least)
-        ends = np.where(outer < inner, outer, ends[0]), np.where(outer < inner, ends[1], outer)
-    return np.asarray(inner)
+    # A correlation that outlasts the record cannot be seen in it.
+    best, gain = maximise(at, np.full(len(columns), 1 - 2 / rows))
+    found = at(best)
+    is_shown = gain > np.where(sampling.is_log[tested], ANY_GAIN, _SIGNIFICANT_GAIN)
+    rho[tested], variance[tested] = best * (is_shown & (found.dof >= _LEAST_DOF)), found.variance
+    return rho, variance

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.errors import InputError
+from calib.inference.arrays import Floats
 from calib.inference.autocorrelation import whiten
 from calib.inference.covariance import Noise
-from calib.inference.problem import Floats, Problem
+from calib.inference.likelihood import restricted_likelihood
+from calib.inference.problem import Problem
 
 _WALKERS, _STEPS, _MOST_STEPS = 32, 750, 6000
 _LENGTH = 40  # autocorrelation times in a chain that counts as converged
@@ -16,16 +18,21 @@ _LENGTH = 40  # autocorrelation times in a chain that counts as converged
 
 @dataclass(frozen=True)
 class PriorDensity:
-    """A log density, up to a constant, over some of the free parameters, and a way to sample it."""
+    """A log density, up to a constant, over some of the free parameters, and a way to sample it.
 
-    members: list[int]
+    `shares_calibration` marks a prior from a test whose calibration errors may be this test's too.
+    """
+
+    parameters: list[int]
     log_density: Callable[[Floats], Floats]
     sample: Callable[[np.random.Generator, int], Floats]
+    shares_calibration: bool = False
 
 
 def normal_prior(
-    members: list[int], mean: Floats, covariance: Floats, in_logs: bool = False
+    parameters: list[int], mean: Floats, covariance: Floats, in_logs: bool = False
 ) -> PriorDensity:
+    """Return a normal prior for the parameters at these positions, or for their logarithms."""
     root = np.linalg.cholesky(covariance)
     inverse = np.linalg.inv(root)
 
@@ -37,18 +44,19 @@ def normal_prior(
         x = mean + random.normal(size=(count, len(mean))) @ root.T
         return np.asarray(np.exp(x) if in_logs else x)
 
-    return PriorDensity(members, log_density, sample)
+    return PriorDensity(parameters, log_density, sample)
 
 
-def uniform_prior(member: int, low: float, high: float) -> PriorDensity:
+def uniform_prior(parameter: int, low: float, high: float) -> PriorDensity:
+    """Return a flat prior between two limits, for the parameter at this position."""
     return PriorDensity(
-        [member],
+        [parameter],
         lambda values: np.where((values >= low) & (values <= high), 0.0, -np.inf)[..., 0],
         lambda random, count: random.uniform(low, high, (count, 1)),
     )
 
 
-def prior_from_draws(members: list[int], draws: Floats) -> PriorDensity:
+def prior_from_draws(parameters: list[int], draws: Floats) -> PriorDensity:
     """A normal distribution matched to the draws, or to their logarithms if less skewed."""
 
     def skew(x: Floats) -> float:
@@ -57,7 +65,7 @@ def prior_from_draws(members: list[int], draws: Floats) -> PriorDensity:
     in_logs = bool((draws > 0).all()) and skew(np.log(draws)) < skew(draws)
     x = np.log(draws) if in_logs else draws
     covariance = np.atleast_2d(np.cov(x.T)) + 1e-10 * np.diag(x.var(axis=0))
-    return normal_prior(members, x.mean(0), covariance, in_logs)
+    return normal_prior(parameters, x.mean(0), covariance, in_logs)
 
 
 @dataclass(frozen=True)
@@ -72,19 +80,14 @@ class Convergence:
     acceptance: float
 
 
-@dataclass(frozen=True)
-class SampledPosterior:
-    """Draws of the parameters, and the draw nearest their medians."""
-
-    draws: Floats
-    centre: Floats
-    convergence: Convergence
-
-
 def sample_posterior(
     problem: Problem, starts: Floats, noise: Noise, priors: Sequence[PriorDensity], seed: int
-) -> SampledPosterior:
-    """Sample from around `starts`, which are draws of the fit without priors."""
+) -> tuple[Floats, Floats, Convergence]:
+    """Sample from around `starts`, which are draws of the fit without priors.
+
+    Returns:
+        Draws of the parameters, the draw nearest their medians, and the sampler's record.
+    """
     import emcee
 
     random, count = np.random.default_rng(seed), len(problem.unknowns)
@@ -96,7 +99,7 @@ def sample_posterior(
         0.05 * starts.std(axis=0) + 1e-9 * problem.sizes(starts[0])
     )
     for prior in priors:
-        trials[::2, prior.members] = prior.sample(random, len(trials[::2]))
+        trials[::2, prior.parameters] = prior.sample(random, len(trials[::2]))
     inside = problem.unknowns.clip(trials)
     trials = 2 * inside - trials  # reflected at the bounds
     scales = 1 + (noise.sampling.series is not None)
@@ -126,44 +129,47 @@ def sample_posterior(
         effective_draws=len(draws) / time,
         acceptance=float(sampler.acceptance_fraction.mean()),
     )
-    return SampledPosterior(draws, draws[distance.argmin()], convergence)
+    return draws, draws[distance.argmin()], convergence
 
 
 def _log_posterior(
     problem: Problem, noise: Noise, priors: Sequence[PriorDensity], scatter: float
 ) -> Callable[[Floats], Floats]:
-    """The density of (parameters, ln of the scatter, ln of the series' spread).
+    """The density of (parameters, ln of the scatter, ln of the series' standard deviation).
 
     Both scales are in units of the observed scatter. The first has Jeffreys' prior and the second
-    a half-Cauchy. Series offsets and shared errors are normal, and are integrated out exactly.
+    a half-Cauchy. The series' levels and the systematic errors are integrated out exactly.
     """
-    count, rows = len(problem.unknowns), problem.row_count
-    effects = noise.shared
-    if noise.sampling.series is not None:
-        offsets = noise.sampling.series[:, None] == np.arange(noise.sampling.series.max() + 1)
-        effects = np.column_stack([effects, offsets * problem.root_weight[:, None]])
-    effects = whiten(effects[noise.sampling.order].T, noise.rho).T
-    normal, stated = effects.T @ effects, noise.shared.shape[1]
+    count, sampling = len(problem.unknowns), noise.sampling
+    effects = noise.basis @ noise.shared
+    if sampling.series is not None:
+        levels = np.eye(sampling.series_count)[sampling.series] * problem.root_weight[:, None]
+        effects = np.column_stack([effects, levels])
+    effects = whiten(effects[sampling.order].T, noise.rho)
+    normal, is_series = effects @ effects.T, np.arange(len(effects)) >= len(noise.sources)
 
     def density(state: Floats) -> Floats:
-        theta, logs = state[:, :count], state[:, count:]
-        inside = problem.unknowns.clip(theta)
-        allowed = (theta == inside).all(1) & (np.abs(logs) < 15).all(1)
-        theta, logs = inside, np.clip(logs, -15, 15)
-        errors = whiten(problem.residuals(theta)[:, noise.sampling.order], noise.rho)
-        own = scatter * np.exp(0 * logs[:, 0] if noise.is_exact else logs[:, 0])
-        spread = scatter * np.exp(logs[:, -1:])
-        size = np.where(np.arange(len(normal)) < stated, 1.0, spread) / own[:, None]
-        inner = np.eye(len(normal)) + size[:, :, None] * normal * size[:, None, :]
-        score = errors @ effects * size
-        explained = (score * np.linalg.solve(inner, score[..., None])[..., 0]).sum(1)
-        total = -0.5 * (((errors**2).sum(1) - explained) / own**2 + np.linalg.slogdet(inner)[1])
-        # A stated scatter is not sampled, and its coordinate is given an idle density.
-        total -= logs[:, 0] ** 2 if noise.is_exact else rows * np.log(own)
-        if noise.sampling.series is not None:
+        theta, logs = problem.unknowns.clip(state[:, :count]), np.clip(state[:, count:], -15, 15)
+        errors = whiten(problem.residuals(theta)[:, sampling.order], noise.rho)
+        row_sd = scatter * np.exp(logs[:, 0] * ~noise.is_exact)
+        products = np.zeros((len(state), len(effects) + 1, len(effects) + 1))
+        products[:, :-1, :-1], products[:, -1, -1] = normal, np.vecdot(errors, errors)
+        products[:, -1, :-1] = products[:, :-1, -1] = errors @ effects.T
+        precision = np.where(is_series, scatter * np.exp(logs[:, -1:]), 1.0) ** -2
+        rows, products = problem.row_count, products / row_sd[:, None, None] ** 2
+        total = (
+            restricted_likelihood(
+                products, rows, 2 * rows * np.log(row_sd), precision, True
+            ).deviance
+            / -2
+        )
+        total -= logs[:, 0] ** 2 * noise.is_exact  # a stated scatter leaves its coordinate idle
+        if sampling.series is not None:
             total += logs[:, 1] - np.log1p(np.exp(2 * logs[:, 1]))
         for prior in priors:
-            total += prior.log_density(theta[:, prior.members])
-        return np.where(allowed & ~np.isnan(total), total, -np.inf)
+            total += prior.log_density(theta[:, prior.parameters])
+        return np.where(
+            (np.hstack([theta, logs]) == state).all(axis=1) & ~np.isnan(total), total, -np.inf
+        )
 
     return density

@@ -1,156 +1,156 @@
-"""The covariance of a least-squares estimate whose rows are not all independent.
+"""The covariance of a weighted least-squares estimate, under the whole error model.
 
-With U an orthonormal `basis` of the Jacobian's columns, the covariance along U is the sum of:
+To first order the estimate moves by G·Uᵀ·(weighted errors), where U is an orthonormal basis of the
+weighted Jacobian's columns, and G turns a step along U into a change of θ. Its covariance is the
+sandwich G·UᵀV·U·Gᵀ. Each term of the model adds its part to UᵀV·U:
 
-- within: σ²·UᵀRU, where R = ρ^|i−j| is the correlation of neighbouring rows' scatter;
-- between: whatever the jackknife over series finds beyond that;
-- shared: UᵀS·SᵀU, for the errors S that all rows share.
+- the scatter adds σ²·UᵀC·U, where C = ρ^|i−j| is the correlation of neighbouring rows;
+- the series add whatever the jackknife over series finds beyond that;
+- each systematic error s adds Uᵀs·sᵀU.
 
-The degrees of freedom of the sum are Satterthwaite's.
+An interval is the estimate ± t·(standard error), or the profile that corresponds to it. Each part
+has a Student's t of its own, and `combined_dof` says how they are joined.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
+from calib.inference.arrays import Floats, Indices, Mask, covariance_root, diagonal, quotient
 from calib.inference.autocorrelation import accumulate, estimate_autocorrelation
-from calib.inference.problem import Floats, Indices, Mask, Problem, diagonal, quotient
+from calib.inference.likelihood import ROUNDING, GroupedRows
+from calib.inference.problem import Problem
+from calib.inference.terms import KNOWN, RandomEffect, Sampling, SystematicError
 
 LEVEL = 0.95
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 FALSE_ALARM = 0.005  # of each test behind a warning; it is low because a fit runs several
-MOST_DOF = 1e6
-
 # A combination of parameters has no effect if doubling it changes the predictions by less.
 NO_EFFECT = 1e-7
-_LEAST_VARIANCE = 1e-18  # rounding, in data that are fitted exactly
-# The jackknife over a few series is noisy, so this share of the variance within them is its floor.
-# With the whole variance as the floor, intervals would cover 97% when the series agree.
-_JACKKNIFE_FLOOR = 0.85
 
 
 def student(dof: float | Floats, probability: float = TAILS[1]) -> Floats:
-    """Student's quantile; by default, the multiple of a standard error that spans an interval."""
+    """Return Student's quantile; by default, the standard errors that half an interval spans."""
     distinct, places = np.unique(dof, return_inverse=True)  # a batch has few, and each is slow
     return np.asarray(stdtrit(distinct, probability)[places].reshape(np.shape(dof)))
 
 
 def joint_rise(count: int) -> float:
-    """The rise in χ² that bounds the joint confidence region of so many parameters."""
+    """Return the rise in χ² that bounds the joint confidence region of so many parameters."""
     return float(chdtri(count, 1 - LEVEL))
 
 
 def satterthwaite(total: Floats, parts: Iterable[tuple[Floats, Floats | float]]) -> Floats:
-    """The degrees of freedom of a variance, from each estimated part with its own.
+    """Return the degrees of freedom of a sum of variances, by Satterthwaite's formula.
 
-    Whatever of the total is in no part counts as exactly known.
+    Args:
+        total: The sum. Whatever of it is in no part counts as exactly known.
+        parts: Each estimated variance, with its degrees of freedom.
     """
     denominator = sum((variance**2 / dof for variance, dof in parts), np.zeros_like(total))
-    return np.minimum(quotient(total**2, denominator, MOST_DOF), MOST_DOF)
+    return np.minimum(quotient(total**2, denominator, KNOWN), KNOWN)
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """How the rows were taken. Each array has a line for each member.
+def combined_dof(squared_t: Floats) -> Floats:
+    """Return the degrees of freedom at which Student's t² has this value.
 
-    Attributes:
-        order: The rows in the order of their taking, series by series.
-        is_log: The rows follow one another in time, so neighbours are expected to share errors.
-        series: Each row's series from 0, if there are two or more. It is the same on every line.
+    Independent parts are joined by adding their half-widths t·u in quadrature, so t² is the mean
+    of the parts' t², weighted by their variances. Unlike Satterthwaite's formula, this still
+    covers where one part has only one or two degrees of freedom, and adding an error to an
+    interval can never narrow it.
     """
+    inverse = np.round(np.interp(np.log(squared_t), *_student_table()), 4)  # few values, for speed
+    return np.asarray(1 / np.maximum(inverse, 1 / KNOWN))
 
-    order: Indices
-    is_log: Mask
-    series: Indices | None = None
 
-    @property
-    def series_count(self) -> int:
-        return 0 if self.series is None else int(self.series.max()) + 1
-
-    @property
-    def common_series(self) -> Indices | None:
-        """The one line of `series` that all members have."""
-        return None if self.series is None else self.series[0]
-
-    def may_correlate(self) -> Mask:
-        """Whether there are rows enough to look for errors that neighbours share."""
-        rows = self.order.shape[-1]
-        return np.asarray(np.where(self.is_log, rows >= 10, rows >= 30 and self.series is None))
-
-    def in_order(self, values: Floats) -> Floats:
-        """`values` has a last axis of rows, and may have a middle one."""
-        order = self.order if values.ndim == self.order.ndim else self.order[..., None, :]
-        return np.take_along_axis(values, order, -1)
+@cache
+def _student_table() -> tuple[Floats, Floats]:
+    inverse_dof = np.linspace(1 / KNOWN, 1, 201)
+    return 2 * np.log(student(1 / inverse_dof)), inverse_dof
 
 
 @dataclass(frozen=True)
-class Allowance:
-    """What an error model adds to the evidence of the residuals. Arrays have an axis of members.
+class KnownScatter:
+    """What is known of the scatter beside the residuals, for each problem of a batch.
 
     Attributes:
-        columns: Independent errors that it leaves in all rows, in the form of `Noise.shared`.
-        estimated: For each column, the share of its variance that was estimated from the scatter.
-        spent: The degrees of freedom that it took from the residuals.
-        least_variance: That of a weighted residual, from the errors that were stated for the rows.
+        spent: The degrees of freedom that estimated offsets have taken from the residuals.
+        variance: The posterior mean of a weighted residual's variance. Weights that were learnt
+            from the residuals make those look smaller than they are, and this allows for that.
+        least_variance: The variance of a weighted residual that the rows' stated errors give.
         is_exact: The residuals agree with those errors, so their variance need not be estimated.
-        shared_dof: The degrees of freedom of each shared error, where its size is an estimate.
     """
 
-    columns: Floats
-    estimated: Floats
     spent: Floats
+    variance: Floats
     least_variance: Floats
     is_exact: Mask
-    shared_dof: Floats | None = None
-
-    @classmethod
-    def none(cls, members: int, rows: int) -> Self:
-        zeros = np.zeros(members)
-        return cls(np.zeros((members, rows, 0)), np.zeros((members, 0)), zeros, zeros, zeros > 0)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The errors of each member's fit, linearised at its estimate.
+    """The errors of each fit of a batch, linearised at its estimate.
 
     Attributes:
-        basis: Orthonormal columns that span what the parameters can do to the rows, with zeros
-            for a direction that has no effect. With a penalty they are orthonormal only together
-            with its rows, which are left off.
-        to_parameters: Turns a change along `basis` into a change of the parameters.
-        shared: A column for each stated error: how one standard uncertainty moves each residual.
-            Those of an `Allowance` follow. They have only their part along `basis`, since the rest
-            has been learnt from already.
-        estimated: For each column of `shared`, as in `Allowance`.
-        is_exact: Likewise.
+        basis: U, with a column of zeros for a direction that has no effect. With a prior the
+            columns are orthonormal only together with the prior's rows, which are left off.
+        to_parameters: G.
+        shared: (batch, directions, errors): Uᵀs for each systematic error s.
+        sources, is_calibration, shared_dof, scatter_share: As in each `SystematicError`.
+        is_exact: As in `KnownScatter`.
         rho: The correlation of neighbouring rows' errors.
-        by_row: The parameters' covariance if the rows were independent.
-        random, systematic: Their covariance from scatter and series, and from `shared`.
-        dof, row_dof: Each parameter's degrees of freedom, and those that the rows alone give.
-        scatter, scatter_dof: The standard deviation of a new reading; NaN with no row to spare.
+        by_row: The covariance that θ would have if the rows were independent.
+        random, random_dof: θ's covariance from the scatter and the series, and for each parameter
+            the degrees of freedom of that variance.
+        row_dof: The degrees of freedom that the rows alone give.
+        scatter, scatter_dof: The standard deviation of a new weighted reading, and its degrees of
+            freedom. It is NaN if there is no row to spare.
     """
 
     sampling: Sampling
     basis: Floats
     to_parameters: Floats
     shared: Floats
-    estimated: Floats
+    sources: tuple[str, ...]
+    is_calibration: tuple[bool, ...]
+    shared_dof: Floats
+    scatter_share: Floats
     is_exact: Mask
     rho: Floats
     by_row: Floats
     random: Floats
-    systematic: Floats
-    dof: Floats
+    random_dof: Floats
     row_dof: Floats
     scatter: Floats
     scatter_dof: Floats
 
-    @property
+    @cached_property
+    def shifts(self) -> Floats:
+        """(batch, parameters, errors): how far each systematic error moves each parameter."""
+        return self.to_parameters @ self.shared
+
+    @cached_property
     def covariance(self) -> Floats:
-        return self.random + self.systematic
+        """The whole covariance of θ."""
+        return self.random + self.shifts @ self.shifts.mT
+
+    @cached_property
+    def dof(self) -> Floats:
+        """The degrees of freedom of each parameter's variance."""
+        of_errors, share = student(self.shared_dof) ** 2, self.scatter_share
+        of_errors = of_errors + share * (student(self.row_dof)[..., None] ** 2 - of_errors)
+        added = np.vecdot(self.shifts**2, of_errors[..., None, :])
+        squared = student(self.random_dof) ** 2 * diagonal(self.random) + added
+        return np.where(
+            added > 0,
+            combined_dof(quotient(squared, diagonal(self.covariance), 1)),
+            self.random_dof,
+        )
 
     @property
     def unit_covariance(self) -> Floats:
@@ -159,177 +159,147 @@ class Noise:
 
     @property
     def rank(self) -> Indices:
-        return np.asarray(self.basis.any(axis=-2).sum(axis=-1))
+        """The number of directions in which θ can move the predictions."""
+        return np.asarray(self.to_parameters.any(axis=-2).sum(axis=-1))
 
     @property
     def has_size(self) -> Mask:
         """Whether anything says how large the errors are."""
         return np.asarray(np.isfinite(self.scatter) | self.shared.any(axis=(-2, -1)))
 
+    def without_calibration(self) -> Self:
+        """Return the errors of a test that is repeated on the same rig: the repeatability."""
+        kept = ~np.array(self.is_calibration, bool)
+        arrays = {n: getattr(self, n)[..., kept] for n in ("shared", "shared_dof", "scatter_share")}
+        sources = tuple(compress(self.sources, kept))
+        return replace(self, sources=sources, is_calibration=(False,) * len(sources), **arrays)
+
 
 def decompose(problem: Problem, theta: Floats) -> tuple[Floats, Floats]:
-    """`Noise.basis` and `Noise.to_parameters`, from the singular values of the Jacobian."""
-    sizes, rows, slopes = problem.sizes(theta), problem.row_count, problem.jacobian(theta)
-    if problem.unknowns.unbounded:  # a formula may have no slope at its estimate
-        slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-    if problem.penalty:
-        matrix = problem.penalty.matrix
-        slopes = np.concatenate(
-            [slopes, np.broadcast_to(matrix, theta.shape[:-1] + matrix.shape)], -2
+    """Return U and G, from the singular values of the weighted Jacobian."""
+    sizes, rows, jacobian = (
+        problem.sizes(theta),
+        problem.row_count,
+        problem.weighted_jacobian(theta),
+    )
+    if problem.unknowns.unbounded:  # a formula may have no derivative at its estimate
+        jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
+    if problem.prior:
+        matrix = problem.prior.matrix
+        jacobian = np.concatenate(
+            [jacobian, np.broadcast_to(matrix, theta.shape[:-1] + matrix.shape)], -2
         )
-    left, singular, right = np.linalg.svd(slopes * sizes[..., None, :], full_matrices=False)
+    left, singular, right = np.linalg.svd(jacobian * sizes[..., None, :], full_matrices=False)
     singular = (singular * (singular > NO_EFFECT * np.sqrt(rows)))[..., None, :]
     return left[..., :rows, :] * (singular > 0), quotient(sizes[..., None] * right.mT, singular)
-
-
-def neighbour_correlation(
-    residuals: Floats, directions: Floats, sampling: Sampling
-) -> tuple[Floats, Floats]:
-    """`estimate_autocorrelation` where it applies, for rows that are already in order."""
-    rho, variance = np.zeros((2, len(residuals)))
-    tested = sampling.may_correlate() & (np.mean(residuals**2, axis=1) > 2 * _LEAST_VARIANCE)
-    if tested.any():
-        series = None if sampling.series is None else np.sort(sampling.series[0])
-        rho[tested], variance[tested] = estimate_autocorrelation(
-            residuals[tested], directions[tested], series, sampling.is_log[tested]
-        )
-    return rho, variance
 
 
 def assess_noise(
     problem: Problem,
     theta: Floats,
     sampling: Sampling,
-    shared: Floats,
-    allowance: Allowance | None = None,
+    errors: Sequence[SystematicError] = (),
+    known: KnownScatter | None = None,
 ) -> Noise:
-    """The errors of the fit at `theta`, from its residuals and the errors that are `shared`."""
+    """Find the errors of each fit, from its residuals and from the terms that were declared.
+
+    Args:
+        theta: The estimates, with the shape (batch, unknowns).
+    """
     basis, to_parameters = decompose(problem, theta)
-    residuals, rows = problem.residuals(theta), problem.row_count
-    allowance = allowance or Allowance.none(len(theta), rows)
-    series = sampling.common_series
-    eye, rank = np.eye(basis.shape[-1]), basis.any(axis=1).sum(axis=1)
-    from_data = basis.mT @ basis  # the identity, but for a penalty's share
-    residual_dof = rows - diagonal(from_data).sum(axis=1).round()
-    residual_dof = np.maximum(residual_dof - allowance.spent, np.minimum(residual_dof, 1))
-    variance = quotient(
-        np.maximum(np.vecdot(residuals, residuals), residual_dof * _LEAST_VARIANCE), residual_dof
-    )
-    stated = allowance.least_variance
-    variance = np.where(allowance.is_exact, stated, np.maximum(variance, stated))
-    scatter = variance.copy()
-    scatter_dof = residual_dof.copy()
-    row_dof = np.maximum(residual_dof, 1)
-    within, rho = variance[:, None, None] * eye, np.zeros(len(theta))
+    residuals, none = problem.residuals(theta), np.zeros(len(theta))
+    known = known or KnownScatter(none, none, none, none > 0)
+    shared = np.empty((len(theta), basis.shape[-1], len(errors)))
+    shared_dof, scatter_share = np.empty((2, len(theta), len(errors)))
+    for k, error in enumerate(errors):
+        shared[..., k] = np.vecdot(basis.mT, (error.effect * problem.root_weight)[..., None, :])
+        shared_dof[:, k], scatter_share[:, k] = error.dof, error.scatter_share
 
-    if sampling.may_correlate().any():
-        ordered = sampling.in_order(basis.mT)
-        rho, marginal = neighbour_correlation(sampling.in_order(residuals), ordered, sampling)
-        if (is_correlated := rho > 0).any():
-            marginal = np.maximum(marginal, stated)
-            forward = ordered @ accumulate(ordered, rho[:, None]).mT
-            sandwich = marginal[:, None, None] * (forward + forward.mT + eye - 2 * from_data)
-            within[is_correlated] = sandwich[is_correlated]
-            scatter[is_correlated] = np.maximum(marginal, variance)[is_correlated]
-            # Both come from the sampling variance of rho, on which the two variances depend.
-            dof, own = residual_dof[is_correlated], rho[is_correlated]
-            row_dof[is_correlated] = np.maximum(dof * (1 - own) / (3 + own), 2)
-            scatter_dof[is_correlated] = np.maximum(dof * (1 - own**2) / (1 + own**2), 2)
-    if stated.any():  # only the variance beyond the stated one is estimated
-        unknown = np.where(rho > 0, 1, (1 - quotient(stated, variance)) ** 2)
-        row_dof, scatter_dof = (
-            np.minimum(quotient(dof, unknown, MOST_DOF), MOST_DOF) for dof in (row_dof, scatter_dof)
+    # The scatter of independent rows.
+    eye, from_data = np.eye(basis.shape[-1]), basis.mT @ basis  # they differ by a prior's share
+    dof = problem.row_count - diagonal(from_data).sum(axis=1).round()
+    dof, stated = np.maximum(dof - known.spent, np.minimum(dof, 1)), known.least_variance
+    variance = quotient(np.maximum(np.vecdot(residuals, residuals), dof * ROUNDING), dof)
+    variance = np.where(known.is_exact | (dof == 0), stated, np.maximum(variance, known.variance))
+    within, scatter = variance[:, None, None] * eye, variance
+    row_dof, scatter_dof = np.maximum(dof, 1), dof
+
+    ordered = sampling.in_order(basis)
+    rho, marginal = estimate_autocorrelation(sampling.in_order(residuals), ordered, sampling)
+    if (is_correlated := rho > 0).any():
+        forward = ordered.mT @ accumulate(ordered.mT, rho[:, None]).mT
+        sandwich = np.maximum(marginal, stated)[:, None, None] * (
+            forward + forward.mT + eye - 2 * from_data
         )
+        within = np.where(is_correlated[:, None, None], sandwich, within)
+        scatter = np.maximum(marginal * is_correlated, variance)
+        # Both come from the sampling variance of ρ, on which the two variances depend.
+        row_dof = np.where(is_correlated, np.maximum(dof * (1 - rho) / (3 + rho), 2), row_dof)
+        scatter_dof = np.where(is_correlated, np.maximum(dof * (1 - rho**2) / (1 + rho**2), 2), dof)
+    # Only the variance beyond the stated one is estimated.
+    unknown = np.where(is_correlated, 1, (1 - quotient(stated, variance)) ** 2)
+    row_dof, scatter_dof = (
+        np.minimum(quotient(x, unknown, KNOWN), KNOWN) for x in (row_dof, scatter_dof)
+    )
 
-    # Differences between series count only as far as the other parts do not explain them.
-    learnt = basis.mT @ allowance.columns
     between, count = 0 * within, sampling.series_count
-    if series is not None:
-        inside, new_series, new_dof = _scatter_of_series(residuals, series, rank, variance)
-        is_independent = (rho == 0) & (residual_dof > 0)
-        scatter[is_independent] = np.maximum(new_series, stated)[is_independent]
-        scatter_dof[is_independent] = new_dof[is_independent]
+    if sampling.series is not None:
+        inside, of_new, new_dof = _series_variances(residuals, sampling.series)
+        differ = ~is_correlated & (dof > 0) & (of_new > inside)
+        scatter = np.where(differ, np.maximum(of_new, stated), scatter)
+        scatter_dof = np.where(differ, new_dof, scatter_dof)
         # Where a series alone determines a direction, the jackknife is blind to it.
-        floor = np.maximum(np.where(count > rank, _JACKKNIFE_FLOOR * inside, variance), stated)
-        within[is_independent] = floor[is_independent, None, None] * eye
-        changes = jackknife_changes(residuals, basis, series)
+        differ &= count > basis.any(axis=1).sum(axis=1)
+        within[differ] = np.maximum(inside, stated)[differ, None, None] * eye
+        changes = jackknife_changes(residuals, basis, sampling.series)
         changes -= changes.mean(axis=1, keepdims=True)
-        jackknife = changes.mT @ changes * (1 - 1 / count)
-        values, axes = np.linalg.eigh(jackknife - within - learnt @ learnt.mT)
-        between = axes * (np.maximum(values, 0) * (residual_dof > 0)[:, None])[:, None] @ axes.mT
-
-    shifts = to_parameters @ np.dstack([basis.mT @ shared, learnt])
-    estimated = np.hstack([np.zeros((len(theta), shared.shape[-1])), allowance.estimated])
-    random = [to_parameters @ part @ to_parameters.mT for part in (within, between)]
-    of_rows, of_series = (np.maximum(diagonal(part), 0) for part in random)
-    of_shared, with_scatter = np.vecdot(shifts, shifts), np.vecdot(shifts**2, estimated[:, None])
+        learnt = shared[..., np.array([error.is_learnt for error in errors], bool)]
+        root = covariance_root(changes.mT @ changes * (1 - 1 / count) - within - learnt @ learnt.mT)
+        between = root.mT @ root * (dof > 0)[:, None, None]
+    of_rows, of_series = (to_parameters @ part @ to_parameters.mT for part in (within, between))
     # Where the jackknife prevails, the whole random part rests on the few series.
-    by_series = of_series > 1e-6 * of_rows
-    parts = [
-        ((of_rows + of_series) * by_series, max(count - 1, 1)),
-        (of_rows * ~by_series + with_scatter, row_dof[:, None]),
-    ]
-    if allowance.shared_dof is not None:
-        parts += [
-            (shifts[..., k] ** 2, dof[:, None]) for k, dof in enumerate(allowance.shared_dof.T)
-        ]
-    random_dof = np.where(by_series, max(count - 1, 1), row_dof[:, None])
+    by_series = diagonal(of_series) > 1e-6 * diagonal(of_rows)
     return Noise(
         sampling=sampling,
         basis=basis,
         to_parameters=to_parameters,
-        shared=np.dstack([shared, basis @ learnt]),
-        estimated=estimated,
-        is_exact=allowance.is_exact,
+        shared=shared,
+        sources=tuple(error.source for error in errors),
+        is_calibration=tuple(error.is_calibration for error in errors),
+        shared_dof=shared_dof,
+        scatter_share=scatter_share,
+        is_exact=known.is_exact,
         rho=rho,
         by_row=variance[:, None, None] * to_parameters @ to_parameters.mT,
-        random=random[0] + random[1],
-        systematic=shifts @ shifts.mT,
-        dof=np.where(
-            of_shared > 0, satterthwaite(of_rows + of_series + of_shared, parts), random_dof
-        ),
+        random=of_rows + of_series,
+        random_dof=np.where(by_series, max(count - 1, 1), row_dof[:, None]),
         row_dof=row_dof,
-        scatter=np.where((residual_dof > 0) | (stated > 0), np.sqrt(scatter), np.nan),
+        scatter=np.where((dof > 0) | (stated > 0), np.sqrt(scatter), np.nan),
         scatter_dof=scatter_dof,
     )
 
 
-def _sum_by_series(values: Floats, series: Indices) -> Floats:
-    """Sums over the last axis, with a place there for each series."""
-    order = np.argsort(series, kind="stable")
-    firsts = np.searchsorted(series[order], np.arange(series.max() + 1))
-    return np.asarray(np.add.reduceat(values[..., order], firsts, axis=-1))
+def _series_variances(residuals: Floats, series: Indices) -> tuple[Floats, Floats, Floats]:
+    """Return by REML the variance within a series, that of a row of a new series, and its dof."""
+    ones = np.ones_like(residuals)
+    grouped = GroupedRows.of(np.dstack([ones, residuals]), ones, RandomEffect(series))
+    ratio, _, found = grouped.estimate()
+    rows, count = series.shape[1], grouped.weight.shape[1]
+    parts = (ratio + count / rows, count - 1), (1 - count / rows + 0 * ratio, rows - count)
+    return found.variance, found.variance * (1 + ratio), satterthwaite(1 + ratio, parts)
 
 
 def jackknife_changes(residuals: Floats, basis: Floats, series: Indices) -> Floats:
-    """For each series, how far along `basis` the fit moves when that series is left out."""
-    lines = basis.mT
-    scores = _sum_by_series(lines * residuals[..., None, :], series).mT
-    shares = np.moveaxis(
-        _sum_by_series(lines[..., None, :] * lines[..., None, :, :], series), -1, -3
-    )
+    """Return how far along U the fit moves without each series, as (..., series, directions).
+
+    Real pipes differ in their roughness and their shape, and not only by one factor on the loss.
+    The jackknife sees all of that, which a random level for each series does not.
+    """
+    design, sizes = RandomEffect(series).design(1.0)
+    products = basis[..., None] * np.concatenate([basis, residuals[..., None]], -1)[..., None, :]
+    sums = (design @ products.reshape(series.size, -1)).reshape(*sizes.shape, *products.shape[-2:])
+    sums *= np.sqrt(sizes)[..., None, None]
     # A direction that one series alone determines cannot be checked against the others.
-    rest, axes = np.linalg.eigh(np.eye(basis.shape[-1]) - shares)
+    rest, axes = np.linalg.eigh(np.eye(basis.shape[-1]) - sums[..., :-1])
     inverse = quotient(1.0, rest * (rest > 1e-8))
-    return np.asarray(-np.einsum("...ij,...j,...kj,...k->...i", axes, inverse, axes, scores))
-
-
-def _scatter_of_series(
-    residuals: Floats, series: Indices, rank: Indices, variance: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """By analysis of variance: that within a series, that in a new one, and the latter's dof."""
-    sizes = np.bincount(series)
-    rows, count = len(series), len(sizes)
-    means = _sum_by_series(residuals, series) / sizes
-    inside = ((residuals - means[:, series]) ** 2).sum(axis=1) / (rows - count)
-    residual_dof = np.maximum(count - np.minimum(rank, 1), 1)
-    across = means**2 @ sizes / residual_dof
-    typical = (rows - sizes @ sizes / rows) / (count - 1)
-    first, second = across / typical, inside * (1 - 1 / typical)
-    dof = satterthwaite(first + second, [(first, residual_dof), (second, rows - count)])
-    differ = across > inside
-    return (
-        np.where(differ, np.maximum(inside, _LEAST_VARIANCE), variance),
-        np.where(differ, first + second, variance),
-        np.where(differ, dof, rows - rank),
-    )
+    return np.asarray(-np.einsum("...ij,...j,...kj,...k->...i", axes, inverse, axes, sums[..., -1]))

@@ -1,17 +1,19 @@
 """Tests of the residuals: a trend, a changing scatter, a drift, and outliers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.inference.autocorrelation import whiten
-from calib.inference.covariance import FALSE_ALARM, Noise, neighbour_correlation, student
-from calib.inference.problem import Floats, Indices, Mask, Problem, pick_rows, quotient
+from calib.inference.arrays import Floats, Indices, Mask, pick_rows, quotient, with_replaced
+from calib.inference.autocorrelation import estimate_autocorrelation, whiten
+from calib.inference.covariance import FALSE_ALARM, Noise, student
+from calib.inference.problem import Problem
 from calib.inference.solver import refit
+from calib.inference.terms import SystematicError
 
-_MOST_ROWS = 20_000
-_MOST_ROWS_GROUPED = 3000
+_MOST_ROWS, _MOST_ROWS_GROUPED = 20_000, 3000  # a longer record is thinned for the tests
 _BLURRED = 5.0  # standard deviations of the covariate
 _FAR_OFF = 2.6  # standard deviations
 
@@ -22,7 +24,7 @@ _MOST_ROWS_REFITTED = 2000
 
 @dataclass(frozen=True)
 class Pattern:
-    """For each member, a pattern's p-value and its RMS size. Both are NaN where it is untested."""
+    """For each problem, a pattern's p-value and its RMS size. Both are NaN where it is untested."""
 
     p: Floats
     size: Floats
@@ -30,7 +32,7 @@ class Pattern:
 
 @dataclass(frozen=True)
 class ResidualTests:
-    """Each figure is NaN for a member with too few rows, or with no scatter.
+    """Each figure is NaN for a problem with too few rows, or with no scatter.
 
     Attributes:
         trend: A parabola in the covariate, by an F test.
@@ -57,13 +59,18 @@ def check_residuals(
     time: Floats | None,
     root_weight: Floats | None = None,
     blur: Floats | None = None,
+    errors_of_rig: Sequence[SystematicError] = (),
 ) -> ResidualTests:
-    """`covariate` is what the fitted curve runs along. Any NaN in a member's `time` voids it.
+    """Test each fit's weighted residuals for patterns, and measure each row's influence.
 
-    The last two are for rows that an error model has weighted.
-    `blur` is how noisy the covariate itself may be. That noise is in a row's residual too, and
-    would show as a trend. So where the row before is no further off than such noise explains, its
-    covariate stands in for the row's own, as an instrumental variable.
+    Args:
+        covariate: What the fitted curve runs along.
+        time: Each row's time. A NaN voids the test of drift for that problem.
+        root_weight: The rows' weights, if an error model gave them.
+        blur: How noisy the covariate itself may be. That noise is in a row's residual too, and
+            would show as a trend. So where the row before is no further off than such noise
+            explains, its covariate stands in for this row's, as an instrumental variable.
+        errors_of_rig: A trend that these errors can explain, within their sizes, is no alarm.
     """
     rows, rank = residuals.shape[1], noise.rank
     residual_dof = (rows - rank) * (residuals.std(axis=1) >= 1e-7)
@@ -76,7 +83,7 @@ def check_residuals(
         gaps = np.abs(pick_rows(covariate, order) - pick_rows(covariate, before))
         order = np.where(gaps < _BLURRED * pick_rows(blur, order), before, order)
     stand_ins = replace(noise.sampling, order=order[:, ::step])
-    own = stand_ins.in_order(noise.basis.mT)
+    base = stand_ins.in_order(noise.basis).mT
     weight = stand_ins.in_order(
         np.broadcast_to(1.0 if root_weight is None else root_weight, residuals.shape)
     )[:, None]
@@ -90,18 +97,29 @@ def check_residuals(
 
     level, valid = standardised(covariate)
     parabola = np.stack([ones, level, level**2], axis=1) * weight
-    trend = _f_test(errors, own, parabola, rho, valid)
+    trend = _f_test(errors, base, parabola, rho, valid)
+    effects = [
+        np.broadcast_to(each.effect, residuals.shape)
+        for each in errors_of_rig
+        if not each.is_learnt
+    ]
+    if effects and (suspects := np.flatnonzero(trend.p < FALSE_ALARM)).size:
+        shared = stand_ins.in_order(np.stack(effects, axis=2)).mT * weight
+        again = _f_test(*(x[suspects] for x in (errors, base, parabola, rho, valid, shared)))
+        trend = with_replaced(trend, suspects, again)
     white = whiten(ordered, noise.rho)[:, ::step]
     changing = _f_test(white**2, ones[:, None], level[:, None], 0 * rho, valid)
     drift = Pattern(np.nan * total, np.nan * total)
     if time is not None:
         moment, timed = standardised(time)
-        known, line = np.hstack([own, parabola]), moment[:, None] * weight
+        known, column = np.hstack([base, parabola]), moment[:, None] * weight
         if rho.any() and step == 1:  # a drift passes for correlation, which would then hide it
-            lines = _orthonormal(np.hstack([known, line]))
-            remainder = errors - (np.vecdot(lines, errors[:, None])[:, None] @ lines)[:, 0]
-            rho = np.minimum(rho, neighbour_correlation(remainder, lines, noise.sampling)[0])
-        drift = _f_test(errors, known, line, rho, timed)
+            columns = _orthonormal(np.hstack([known, column]))
+            remainder = errors - (np.vecdot(columns, errors[:, None])[:, None] @ columns)[:, 0]
+            rho = np.minimum(
+                rho, estimate_autocorrelation(remainder, columns.mT, noise.sampling)[0]
+            )
+        drift = _f_test(errors, known, column, rho, timed)
 
     leverage = np.minimum(np.vecdot(noise.basis, noise.basis), 1 - 1e-9)
     can_test = residual_dof >= 3
@@ -125,8 +143,8 @@ def drift_within(deviations: Floats, time: Floats, rho: Floats) -> Pattern:
     The rows are in their order of taking, and `time` too is taken from each group's mean.
     """
     valid = np.where(np.ptp(time, axis=1) > 0, 1.0, np.nan)
-    line = np.nan_to_num(quotient(time, time.std(axis=1, keepdims=True)))
-    return _f_test(deviations, np.ones_like(line)[:, None], line[:, None], rho, valid)
+    column = np.nan_to_num(quotient(time, time.std(axis=1, keepdims=True)))
+    return _f_test(deviations, np.ones_like(column)[:, None], column[:, None], rho, valid)
 
 
 def group_effect(
@@ -134,7 +152,7 @@ def group_effect(
 ) -> tuple[Pattern, Floats]:
     """Whether groups of rows differ in level, beyond a parabola in the covariate: an F test.
 
-    Every argument has a line for each member, and `groups` numbers the groups from 0. The share of
+    Every argument has a batch axis, and `groups` numbers the groups from 0. The share of
     the residuals' variance that the groups explain is given too.
     """
     step = 1 + residuals.shape[1] // _MOST_ROWS_GROUPED
@@ -149,35 +167,62 @@ def group_effect(
     return found, quotient(found.size**2, np.mean(residuals**2, axis=1))
 
 
-def _f_test(values: Floats, own: Floats, pattern: Floats, rho: Floats, valid: Floats) -> Pattern:
-    """What the lines of `pattern` explain of the values beyond the lines of `own`."""
-    rows, count = values.shape[1], own.shape[1]
-    lines = _orthonormal(np.hstack([own, pattern]))
-    size = np.linalg.norm(np.vecdot(lines[:, count:], values[:, None]), axis=1) / np.sqrt(rows)
+def _f_test(
+    values: Floats,
+    base: Floats,
+    added: Floats,
+    rho: Floats,
+    valid: Floats,
+    shared: Floats | None = None,
+) -> Pattern:
+    """Make the partial F test of the regressors `added`, given `base`.
+
+    Args:
+        values: (batch, rows). The regressors have the shape (batch, columns, rows).
+        rho: The rows' autocorrelation.
+        valid: 1 for each problem that can be tested, and NaN for the others.
+        shared: Further regressors of the base, whose coefficients have a standard normal prior.
+    """
+    rows, columns = values.shape[1], np.hstack([base, added])
+    if shared is not None:
+        # Generalised least squares: whiten by V = σ²·I + SᵀS, with σ² from what S cannot explain.
+        _, size, axes = np.linalg.svd(shared, full_matrices=False)
+        axes = axes * (size > 1e-6 * size[:, :1])[..., None]
+        variance = np.mean((values - (values[:, None] @ axes.mT @ axes)[:, 0]) ** 2, axis=1)
+        shrunk = axes * (1 - (1 + size**2 / (variance[:, None] + 1e-30)) ** -0.5)[..., None]
+        values, columns = (
+            values - (values[:, None] @ axes.mT @ shrunk)[:, 0],
+            columns - columns @ axes.mT @ shrunk,
+        )
+    columns, count = _orthonormal(columns), base.shape[1]
+    size = np.linalg.norm(np.vecdot(columns[:, count:], values[:, None]), axis=1) / np.sqrt(rows)
     if rho.any():
-        lines, values = _orthonormal(whiten(lines, rho[:, None])), whiten(values, rho)
-    squares, present = np.vecdot(lines, values[:, None]) ** 2, np.vecdot(lines, lines) > 0
-    added, residual_dof = np.maximum(present[:, count:].sum(axis=1), 1), rows - present.sum(axis=1)
+        columns, values = _orthonormal(whiten(columns, rho[:, None])), whiten(values, rho)
+    squares, present = np.vecdot(columns, values[:, None]) ** 2, np.vecdot(columns, columns) > 0
+    added_dof, residual_dof = (
+        np.maximum(present[:, count:].sum(axis=1), 1),
+        rows - present.sum(axis=1),
+    )
     residual_squares = np.maximum(np.vecdot(values, values) - squares.sum(axis=1), 1e-200)
     valid = np.where(residual_dof > 0, valid, np.nan)
-    ratio = squares[:, count:].sum(axis=1) / added * residual_dof / residual_squares
-    return Pattern(np.nan_to_num(fdtrc(added, residual_dof, ratio)) * valid, size * valid)
+    ratio = squares[:, count:].sum(axis=1) / added_dof * residual_dof / residual_squares
+    return Pattern(np.nan_to_num(fdtrc(added_dof, residual_dof, ratio)) * valid, size * valid)
 
 
-def _orthonormal(lines: Floats) -> Floats:
-    """By Gram and Schmidt. A line that adds nothing to those before it becomes zero."""
+def _orthonormal(columns: Floats) -> Floats:
+    """Apply Gram and Schmidt's method. A column that adds nothing to earlier ones becomes zero."""
     done: list[Floats] = []
-    for line in np.swapaxes(lines, 0, 1):
-        before = np.vecdot(line, line)
+    for column in np.swapaxes(columns, 0, 1):
+        before = np.vecdot(column, column)
         for other in done:
-            line = line - np.vecdot(line, other)[:, None] * other
-        after = np.vecdot(line, line)
-        done.append(line * quotient(1.0, np.sqrt(after) * (after > 1e-12 * before))[:, None])
+            column = column - np.vecdot(column, other)[:, None] * other
+        after = np.vecdot(column, column)
+        done.append(column * quotient(1.0, np.sqrt(after) * (after > 1e-12 * before))[:, None])
     return np.stack(done, axis=1)
 
 
 def outlier_limit(dof: float | Floats, rows: int) -> Floats:
-    """How many standard deviations off makes an outlier, with Bonferroni's allowance for rows."""
+    """How many standard deviations off makes an outlier, with Bonferroni's correction."""
     return student(dof, 1 - FALSE_ALARM / (2 * rows))
 
 
@@ -212,15 +257,15 @@ def outliers_about(problem: Problem, theta: Floats, least: float, fitted: int) -
     # Such a fit may pass through as many rows as it has parameters; those say nothing of scatter.
     scale = MAD_TO_SIGMA * np.median(np.sort(distance)[:, fitted:], axis=1, keepdims=True)
     clean, found = distance <= np.maximum(3 * scale, least), np.zeros(distance.shape, bool)
-    if (doubted := ~clean.all(axis=1) & (clean.sum(axis=1) - fitted >= 2)).any():
-        found[doubted] = _confirm(
-            problem.pick(doubted), theta[doubted], clean[doubted], least, fitted
+    if (suspected := ~clean.all(axis=1) & (clean.sum(axis=1) - fitted >= 2)).any():
+        found[suspected] = _confirm(
+            problem.pick(suspected), theta[suspected], clean[suspected], least, fitted
         )
     return found
 
 
 def far_from_the_rest(residuals: Floats, least: float, most: int | None = None) -> Mask:
-    """A quick look for suspects, with no refit. Each member gets at `most` so many."""
+    """A quick look for suspects, with no refit. Each problem gets at `most` so many."""
     rows = residuals.shape[1]
     step = 1 + rows // (5 * _MOST_ROWS_REFITTED)  # a sample is enough for the medians
     centred = np.abs(residuals - np.median(residuals[:, ::step], axis=1, keepdims=True))
@@ -254,11 +299,11 @@ def _confirm(problem: Problem, theta: Floats, clean: Mask, least: float, fitted:
     residuals, dof = problem.residuals(theta), clean.sum(axis=1, keepdims=True) - float(fitted)
     scatter = np.sqrt((residuals**2 * clean).sum(axis=1, keepdims=True) / dof)
     sizes = problem.sizes(theta)[:, None]
-    slopes = problem.jacobian(theta) * sizes
-    normal = slopes.mT @ (slopes * clean[..., None])
-    if problem.penalty:
-        prior = problem.penalty.matrix * sizes * scatter[..., None]
+    jacobian = problem.weighted_jacobian(theta) * sizes
+    normal = jacobian.mT @ (jacobian * clean[..., None])
+    if problem.prior:
+        prior = problem.prior.matrix * sizes * scatter[..., None]
         normal += prior.mT @ prior
-    leverage = np.vecdot(slopes @ np.linalg.pinv(normal, 1e-12, hermitian=True), slopes)
+    leverage = np.vecdot(jacobian @ np.linalg.pinv(normal, 1e-12, hermitian=True), jacobian)
     most = outlier_limit(dof, problem.row_count) * scatter * np.sqrt(1 + leverage)
     return np.asarray(~clean & (np.abs(residuals) > np.maximum(most, least)))

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calib.inference.arrays import Floats, Mask, diagonal, quotient, select
 from calib.inference.covariance import NO_EFFECT, Noise, joint_rise
-from calib.inference.problem import Floats, Mask, Problem, diagonal, quotient, select
+from calib.inference.problem import Problem
 from calib.inference.profile import Profile
 from calib.inference.solver import refit
 
@@ -15,7 +16,7 @@ _NEGLIGIBLE = 1e-3  # a parameter's share in a direction, or a direction's in th
 
 @dataclass(frozen=True)
 class Identification:
-    """For each member, which parameters are undetermined together.
+    """For each problem of a batch, which parameters are undetermined together.
 
     Attributes:
         links: Marks each pair that is undetermined together, and each that is so alone.
@@ -44,14 +45,18 @@ class Identification:
         return together
 
     def groups(self) -> list["UndeterminedGroup"]:
-        """Of one member."""
+        """Return the groups of a single problem."""
         together, found = self.together, []
-        for members in dict.fromkeys(tuple(np.flatnonzero(own).tolist()) for own in together):
-            if members:
-                own, places = together[members[0]], np.isin(self.along, (*members, -1))
-                exact = bool(self.exact[own].any())
+        for parameters in dict.fromkeys(
+            tuple(np.flatnonzero(linked).tolist()) for linked in together
+        ):
+            if parameters:
+                linked, places = together[parameters[0]], np.isin(self.along, (*parameters, -1))
+                exact = bool(self.exact[linked].any())
                 found.append(
-                    UndeterminedGroup(members, exact, self.places[places], self.flat[places] * own)
+                    UndeterminedGroup(
+                        parameters, exact, self.places[places], self.flat[places] * linked
+                    )
                 )
         return found
 
@@ -63,7 +68,7 @@ class UndeterminedGroup:
     If not `exact`, one makes up for another only within the scatter.
     """
 
-    members: tuple[int, ...]
+    parameters: tuple[int, ...]
     exact: bool
     allowed: Floats
     flat: Floats
@@ -76,8 +81,8 @@ class UndeterminedGroup:
         gap = np.ptp(problem.predict(self.allowed), axis=0)
         if np.abs(self.flat).max() < _NEGLIGIBLE:
             return np.asarray(gap)
-        slopes = problem.jacobian(self.allowed) * problem.sizes(self.allowed)[:, None]
-        return np.asarray(gap * (np.abs(slopes @ self.flat).max(axis=(0, 2)) > _NEGLIGIBLE))
+        jacobian = problem.weighted_jacobian(self.allowed) * problem.sizes(self.allowed)[:, None]
+        return np.asarray(gap * (np.abs(jacobian @ self.flat).max(axis=(0, 2)) > _NEGLIGIBLE))
 
 
 def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -> Identification:
@@ -86,13 +91,13 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
     The estimate alone is not enough: noise can lodge it on a kink, where the Jacobian has full
     rank although an equally good fit lies on a plateau next to it. `minima` are the search's.
     """
-    theta, (members, count) = profile.estimate, profile.estimate.shape
+    theta, (batch, count) = profile.estimate, profile.estimate.shape
     inside = profile.theta[:, :, :, : profile.levels.index(1.0) + 1].reshape(
-        members, count, -1, count
+        batch, count, -1, count
     )
     thirds = np.array([1 / 3, 2 / 3])[:, None]
     between = (1 - thirds) * theta[:, None, None, None] + thirds * profile.end_points[..., None, :]
-    between, rivals = between.reshape(members, count, 4, count), _rivals(problem, minima, profile)
+    between, rivals = between.reshape(batch, count, 4, count), _rivals(problem, minima, profile)
 
     # Regular profiles have shown that the Jacobian keeps its rank, so only the rest are searched.
     ends = profile.ends[:, None]
@@ -106,13 +111,13 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
         landed = refit(sample, starts, sample.predict(theta[searched]), held=held)[0]
         between[searched] = np.moveaxis(landed, 2, 0)
     on_profiles = np.concatenate([inside, between], axis=2)
-    places = np.hstack([theta[:, None], on_profiles.reshape(members, -1, count), rivals])
+    places = np.hstack([theta[:, None], on_profiles.reshape(batch, -1, count), rivals])
     along = (
         -1,
         *np.repeat(np.arange(count), on_profiles.shape[2]).tolist(),
         *[-1] * rivals.shape[1],
     )
-    flat, links = np.zeros((*places.shape, count)), np.zeros((members, count, count), bool)
+    flat, links = np.zeros((*places.shape, count)), np.zeros((batch, count, count), bool)
     if searched.any():
         flat[searched], links[searched] = _without_effect(
             sample, places[searched], select(profile, searched)
@@ -129,10 +134,14 @@ def _without_effect(problem: Problem, places: Floats, profile: Profile) -> tuple
     Two parameters are linked if some direction without effect changes them both.
     """
     count, at = places.shape[-1], np.swapaxes(places, 0, 1)
-    slopes = problem.jacobian(at) * problem.sizes(at)[..., None, :] / np.sqrt(problem.row_count)
-    slopes = np.pad(slopes, ((0, 0), (0, 0), (0, max(0, count - problem.row_count)), (0, 0)))
-    _, singular, axes = np.linalg.svd(np.nan_to_num(np.swapaxes(slopes, 0, 1)), full_matrices=False)
-    defined = np.asarray(np.isfinite(slopes).all(axis=(-2, -1))).T  # a formula may have no value
+    jacobian = (
+        problem.weighted_jacobian(at) * problem.sizes(at)[..., None, :] / np.sqrt(problem.row_count)
+    )
+    jacobian = np.pad(jacobian, ((0, 0), (0, 0), (0, max(0, count - problem.row_count)), (0, 0)))
+    _, singular, axes = np.linalg.svd(
+        np.nan_to_num(np.swapaxes(jacobian, 0, 1)), full_matrices=False
+    )
+    defined = np.asarray(np.isfinite(jacobian).all(axis=(-2, -1))).T  # a formula may have no value
     null = axes * ((singular < NO_EFFECT) & defined[..., None])[..., None]
     flat = null.mT @ null
     # A parameter too small to matter is bounded from above, which is not the same as unknown.
@@ -143,8 +152,8 @@ def _without_effect(problem: Problem, places: Floats, profile: Profile) -> tuple
     # it determines, and whose interval is narrow, is not undone by a sliver of plateau elsewhere.
     flatness = diagonal(flat).sum(axis=-1, keepdims=True)
     simplest = flatness > flatness.max(axis=1, keepdims=True) - 0.5
-    doubtful = (simplest & (diagonal(flat) > _NEGLIGIBLE)).any(axis=1) | _wider_than(0.5, profile)
-    return flat, (np.abs(flat) > _NEGLIGIBLE).any(axis=1) & doubtful[:, None] & doubtful[..., None]
+    suspect = (simplest & (diagonal(flat) > _NEGLIGIBLE)).any(axis=1) | _wider_than(0.5, profile)
+    return flat, (np.abs(flat) > _NEGLIGIBLE).any(axis=1) & suspect[:, None] & suspect[..., None]
 
 
 def _rivals(problem: Problem, minima: Floats, profile: Profile) -> Floats:
@@ -157,7 +166,7 @@ def _rivals(problem: Problem, minima: Floats, profile: Profile) -> Floats:
         return np.empty((len(theta), 0, 1))
     limit = problem.cost(theta) + joint_rise(count) / joint_rise(1) * profile.rise.min(axis=1)
     rounded = np.round(minima / problem.sizes(theta), 3).reshape(len(minima), -1)
-    minima = minima[list({line.tobytes(): place for place, line in enumerate(rounded)}.values())]
+    minima = minima[list({row.tobytes(): place for place, row in enumerate(rounded)}.values())]
     fitting = [np.where((problem.cost(each) <= limit)[:, None], each, theta) for each in minima]
     return np.stack(fitting, axis=1)
 
@@ -176,22 +185,22 @@ def _entangled(noise: Noise, profile: Profile, exact: Mask) -> Mask:
     partner is open only along an `exact` ridge, as n is in a·b·xⁿ.
     """
     unit = noise.unit_covariance
-    spread = np.sqrt(diagonal(unit)[:, None] * diagonal(unit)[..., None])
-    close = (np.abs(unit) > _ENTANGLED * spread) & ~np.eye(unit.shape[1], dtype=bool)
+    sd = np.sqrt(diagonal(unit)[:, None] * diagonal(unit)[..., None])
+    close = (np.abs(unit) > _ENTANGLED * sd) & ~np.eye(unit.shape[1], dtype=bool)
     vague, loose = _wider_than(2.0, profile) & ~exact, _wider_than(0.1, profile)
     return np.asarray(
         close & (vague[:, None] | vague[..., None]) & loose[:, None] & loose[..., None]
     )
 
 
-def variance_removed(covariance: Floats, slopes: Floats) -> Floats:
+def variance_removed(covariance: Floats, jacobian: Floats) -> Floats:
     """What each candidate would take off the parameters' covariance.
 
-    `slopes` is (candidates, readings, parameters), for readings whose errors have the size 1.
+    `jacobian` is (candidates, readings, parameters), for readings whose errors have the size 1.
     """
-    moved = slopes @ covariance
+    moved = jacobian @ covariance
     return np.asarray(
-        moved.mT @ np.linalg.solve(np.eye(slopes.shape[-2]) + moved @ slopes.mT, moved)
+        moved.mT @ np.linalg.solve(np.eye(jacobian.shape[-2]) + moved @ jacobian.mT, moved)
     )
 
 
@@ -201,8 +210,8 @@ def narrowing(covariance: Floats, removed: Floats) -> Floats:
     return np.asarray(1 - np.sqrt(np.maximum(1 - share, 0)))
 
 
-def information_gain(covariance: Floats, slopes: Floats) -> Floats:
+def information_gain(covariance: Floats, jacobian: Floats) -> Floats:
     """For each candidate, the fall in the logarithm of the covariance's determinant."""
     return np.asarray(
-        np.linalg.slogdet(np.eye(slopes.shape[-2]) + slopes @ covariance @ slopes.mT)[1]
+        np.linalg.slogdet(np.eye(jacobian.shape[-2]) + jacobian @ covariance @ jacobian.mT)[1]
     )

@@ -1,94 +1,36 @@
-"""What is to be inferred: unknowns with bounds and a prior, observations, and predictions.
+"""The fixed part of the model, y = f(x; θ): the unknowns θ, their prior, and the function f.
 
-Like problems make a batch, whose members lie along the leading axis of each array.
+A pipe, a batch of pipes and a network are all subclasses of `Problem`. Every Jacobian in the
+package has the shape (..., rows, unknowns).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, is_dataclass, replace
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
-BatchIndex = Indices | Mask | slice | int  # of a batch; a single number gives a single problem
-Result = TypeVar("Result")
+from calib.inference.arrays import BatchIndex, Floats, Indices, Mask, pick_rows, select_batch
 
-
-def select_batch(values: Floats, members: BatchIndex) -> Floats:
-    """Those members' lines. An array of one dimension is common to all, and stays as it is."""
-    return values[members] if values.ndim > 1 else values
-
-
-def pick_rows(values: Floats, rows: Indices | Mask) -> Floats:
-    """Those places along the last axis. `rows` may have a line for each member."""
-    by_member = rows.ndim > 1 and values.ndim > 1
-    return np.take_along_axis(values, rows.astype(np.intp), -1) if by_member else values[..., rows]
-
-
-def select(result: Result, member: BatchIndex) -> Result:
-    """A result of this package for one member of its batch, or for several."""
-    if isinstance(result, np.ndarray):
-        picked: Any = result[member]
-    elif is_dataclass(result) and not isinstance(result, type):
-        picked = replace(result, **{n: select(v, member) for n, v in vars(result).items()})
-    else:
-        picked = result
-    same: Result = picked
-    return same
-
-
-def concatenate(parts: Sequence[Result]) -> Result:
-    """One result, from those of several batches."""
-    first: Any = parts[0]
-    if len(parts) > 1 and isinstance(first, np.ndarray):
-        first = np.concatenate(parts)  # type: ignore[arg-type]
-    elif len(parts) > 1 and is_dataclass(first) and not isinstance(first, type):
-        joined = {name: concatenate([vars(part)[name] for part in parts]) for name in vars(first)}
-        first = replace(first, **joined)
-    same: Result = first
-    return same
-
-
-def with_replaced(result: Result, members: Indices, part: Result) -> Result:
-    """The result, with `part` in the place of those members."""
-    changed: Any = result
-    if isinstance(result, np.ndarray):
-        changed = result.copy()
-        changed[members] = part
-    elif is_dataclass(result) and not isinstance(result, type):
-        new = {
-            name: with_replaced(x, members, vars(part)[name]) for name, x in vars(result).items()
-        }
-        changed = replace(result, **new)
-    same: Result = changed
-    return same
-
-
-def diagonal(matrices: Floats) -> Floats:
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
-
-
-def quotient(top: Floats | float, bottom: Floats, otherwise: Floats | float = 0.0) -> Floats:
-    """top/bottom where the bottom is above zero."""
-    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
+_AT_BOUND = 1e-9  # the distance from a bound that a bounded linear solver's rounding can leave
+_JUMP = 1e-4  # a second difference of the predictions beyond this is a jump, not curvature
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The parameters to fit. Each array has one for each, and perhaps a line for each member.
+    """The parameters to fit. Each array has a last axis of parameters, and may have a batch axis.
 
     Attributes:
-        scale: A size at which the parameter matters.
-        starts: Trial values from which a search sets out, (starts, unknowns).
-        may_vanish: Those for which zero is a proper value, as it is for a roughness. Data that
-            allow zero give such a parameter an upper limit, and do not leave it undetermined.
-        unimodal: One along which the cost is known to have a single minimum. Of starts that
-            differ only in it, the search then follows just the best.
-        unbounded: They belong to a continuous formula of which nothing else is known, so no bound
-            stops a profile before the arithmetic fails.
+        lower, upper: The bounds.
+        scale: A size at which the parameter matters. For a simulation it is also the longest step
+            over which the predictions can be trusted to be about linear.
+        starts: Trial values from which a search sets out, with the shape (starts, unknowns).
+        may_vanish: The parameters for which zero is a proper value, as it is for a roughness. Data
+            that allow zero give such a parameter an upper limit, and do not leave it undetermined.
+        unimodal: A parameter along which the cost is known to have a single minimum. Of starts
+            that differ only in this parameter, the search follows just the best.
+        unbounded: The parameters belong to a continuous formula of which nothing else is known,
+            so no bound stops a profile before the arithmetic fails.
     """
 
     names: tuple[str, ...]
@@ -103,59 +45,96 @@ class Unknowns:
     def __len__(self) -> int:
         return len(self.names)
 
-    def marks(self, names: tuple[str, ...] | list[str]) -> Mask:
+    def marks(self, names: Sequence[str]) -> Mask:
+        """Return a mask of the parameters that have one of these names."""
         return np.array([name in names for name in self.names], bool)
 
     def clip(self, theta: Floats) -> Floats:
+        """Return the parameters, moved inside their bounds."""
         return np.asarray(np.minimum(np.maximum(theta, self.lower), self.upper))
 
-    def pick(self, members: BatchIndex) -> Self:
-        lower, upper, scale = (select_batch(x, members) for x in self._arrays())
-        return replace(self, lower=lower, upper=upper, scale=scale)
+    def at_bound(self, theta: Floats) -> Mask:
+        """Return a mask of the parameters that are on a bound, to within rounding."""
+        return np.minimum(theta - self.lower, self.upper - theta) <= _AT_BOUND * self.scale
 
-    def only(self, kept: Mask) -> Self:
-        lower, upper, scale, starts = (x[..., kept] for x in (*self._arrays(), self.starts))
-        names = tuple(self.names[j] for j in np.flatnonzero(kept))
-        return replace(self, names=names, lower=lower, upper=upper, scale=scale, starts=starts)
-
-    def _arrays(self) -> tuple[Floats, Floats, Floats]:
-        return self.lower, self.upper, self.scale
+    def only(self, which: Mask | Indices) -> Self:
+        """Return the parameters that a mask or a list of positions selects."""
+        arrays = {n: getattr(self, n)[..., which] for n in ("lower", "upper", "scale", "starts")}
+        return replace(self, names=tuple(np.array(self.names)[which].tolist()), **arrays)
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """A normal prior: |matrix · (θ − centre)|² is added to the sum of squares."""
+class Prior:
+    """A normal prior: the `departures` of θ are independent, with mean 0 and deviations `sd`.
 
-    matrix: Floats
+    For a simulation, `sd` is in the parameters' units. For a penalised fit it is in units of the
+    rows' scatter, so that `cost` is the penalty that is added to the sum of squares.
+
+    Attributes:
+        contrasts: A matrix whose rows are the combinations of θ − `centre` that have the prior,
+            such as a spline's second differences. By default each parameter has a prior itself.
+        parent: The last parameters may be random effects about the earlier, main parameters, as a
+            pipe's roughness is about its group's. This is the position of each effect's parent.
+        scaled: The positions of the deviations that are known only up to one common factor.
+    """
+
     centre: Floats
+    sd: Floats
+    contrasts: Floats | None = None
+    parent: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    scaled: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+
+    def __bool__(self) -> bool:
+        """Whether there is any prior at all."""
+        return bool(self.sd.size)
+
+    @property
+    def main(self) -> int:
+        """The number of main parameters."""
+        return int(self.centre.shape[-1]) - len(self.parent)
+
+    @property
+    def matrix(self) -> Floats:
+        """The rows that the prior adds to the Jacobian. There must be no random effects."""
+        return (np.eye(self.main) if self.contrasts is None else self.contrasts) / self.sd[:, None]
+
+    def departures(self, theta: Floats) -> Floats:
+        """Return how far the parameters, or their contrasts, are from what is expected."""
+        moved = theta - self.centre
+        moved[..., self.main :] -= moved[..., self.parent]
+        return moved if self.contrasts is None else moved @ self.contrasts.T
+
+    def cost(self, theta: Floats) -> Floats:
+        """Return −2 ln(prior density), but for a constant."""
+        return np.asarray(np.sum((self.departures(theta) / self.sd) ** 2, axis=-1))
+
+
+FLAT = Prior(np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """Observations, and a function of the unknowns that should match them.
 
-    A subclass gives `predict`, and extends `take` and `pick` to any arrays of its own. If
-    `observed` has two axes, this is a batch of like problems with one member on each line.
-    Parameter sets `theta` have the shape (..., unknowns), or (..., members, unknowns) for a batch.
+    A subclass gives `predict`, and extends `take` and `pick` to any arrays that it adds. If
+    `observed` has two axes, this is a batch. A parameter vector `theta` has the shape
+    (..., unknowns), or (..., batch, unknowns) for a batch.
 
     Attributes:
         root_weight: The square root of each row's weight.
-        tolerance: A search stops when it could gain no more than this share of the cost.
-        costly: A prediction is slow and may jump, as a simulation's does. Profiles then update
-            the slopes along their way and do not compute them anew.
+        index: If some parameters have a value for each group (see `by_group`), then for each
+            parameter of f, the position in θ of its value at each row.
     """
-
-    tolerance: ClassVar[float] = 1e-11
-    costly: ClassVar[bool] = False
 
     unknowns: Unknowns
     observed: Floats
     root_weight: Floats
-    penalty: Penalty | None = None
+    prior: Prior = FLAT
+    index: Mapping[str, Indices] = field(default_factory=dict)
     _last: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
 
     def predict(self, theta: Floats) -> Floats:
-        """What would be observed, with the shape (..., rows). NaN where there is no answer."""
+        """Return f(x; θ), with the shape (..., rows). It is NaN where there is no answer."""
         raise NotImplementedError
 
     @property
@@ -170,35 +149,63 @@ class Problem:
     def batch_size(self) -> int:
         return len(self.observed) if self.observed.ndim > 1 else 1
 
-    def take(self, rows: Indices | Mask) -> Self:
-        """The same problem with only these rows."""
-        observed, weight = (pick_rows(x, rows) for x in (self.observed, self.root_weight))
-        return replace(self, observed=observed, root_weight=weight)
+    def by_group(self, labels: Mapping[str, Sequence[str]]) -> Self:
+        """Return the problem in which each named parameter has a value for each group of rows.
 
-    def pick(self, members: BatchIndex) -> Self:
-        """A batch of these members. Whatever all members share is kept as it is."""
-        penalty = self.penalty
+        The new unknowns are named as in `delta[P1]`. The other parameters stay common to all rows.
+
+        Args:
+            labels: For each such parameter, the label of each row's group.
+        """
+        names, origin, index = list[str](), list[int](), {}
+        for j, name in enumerate(self.names):
+            groups = labels.get(name, [""] * self.row_count)
+            position = {label: len(names) + k for k, label in enumerate(dict.fromkeys(groups))}
+            index[name] = np.array([position[label] for label in groups])
+            names += [f"{name}[{label}]" if name in labels else name for label in position]
+            origin += [j] * len(position)
+        unknowns = self.unknowns.only(np.array(origin))
+        vanish = tuple(np.array(names)[unknowns.marks(unknowns.may_vanish)].tolist())
+        unknowns = replace(unknowns, names=tuple(names), may_vanish=vanish, unimodal=None)
+        return replace(self, unknowns=unknowns, index=index)
+
+    def row_values(self, theta: Floats) -> dict[str, Floats]:
+        """Return each free parameter of f by name, in a shape that broadcasts against the rows."""
+        index = self.index or {name: np.array([j]) for j, name in enumerate(self.names)}
+        return {name: theta[..., positions] for name, positions in index.items()}
+
+    def take(self, rows: Indices | Mask) -> Self:
+        """Return the same problem with only these rows."""
+        observed, weight = (pick_rows(x, rows) for x in (self.observed, self.root_weight))
+        index = {name: positions[rows] for name, positions in self.index.items()}
+        return replace(self, observed=observed, root_weight=weight, index=index)
+
+    def pick(self, which: BatchIndex) -> Self:
+        """Select problems along the batch axis. Whatever they all share is kept as it is."""
+
+        def picked(source: object, *names: str) -> dict[str, Any]:
+            return {name: select_batch(getattr(source, name), which) for name in names}
+
+        unknowns = replace(self.unknowns, **picked(self.unknowns, "lower", "upper", "scale"))
+        prior = replace(self.prior, centre=select_batch(self.prior.centre, which))
         return replace(
-            self,
-            unknowns=self.unknowns.pick(members),
-            observed=select_batch(self.observed, members),
-            root_weight=select_batch(self.root_weight, members),
-            penalty=penalty and Penalty(penalty.matrix, select_batch(penalty.centre, members)),
+            self, unknowns=unknowns, prior=prior, **picked(self, "observed", "root_weight")
         )
 
     def subsample_rows(self, most: int) -> Indices:
-        """At most so many rows that can stand for all."""
+        """Return the positions of at most so many rows that can stand for all."""
         return np.linspace(0, self.row_count - 1, min(most, self.row_count)).round().astype(np.intp)
 
     def sample(self, most: int) -> Self:
+        """Return the problem with at most so many rows."""
         return self if self.row_count <= most else self.take(self.subsample_rows(most))
 
     def sizes(self, theta: Floats) -> Floats:
-        """Each parameter's magnitude, kept away from zero. Steps are measured in these."""
+        """Return each parameter's magnitude, kept away from zero. Steps are measured in these."""
         return np.maximum(np.abs(theta), 0.1 * self.unknowns.scale)
 
     def residuals(self, theta: Floats) -> Floats:
-        """Observed less predicted, weighted. Many steps ask for the estimate's, so it is kept."""
+        """Return observed less predicted, weighted. The last result is kept for the next caller."""
         key = repr(theta.shape).encode() + theta.tobytes()
         if key not in self._last:
             self._last.clear()
@@ -207,58 +214,66 @@ class Problem:
         return self._last[key]
 
     def cost(self, theta: Floats) -> Floats:
-        """The sum of squared residuals, with the penalty."""
+        """Return the sum of the squared residuals, plus the prior's cost."""
         residuals = self.residuals(theta)
-        cost = np.vecdot(residuals, residuals)
-        if self.penalty:
-            cost = cost + (((theta - self.penalty.centre) @ self.penalty.matrix.T) ** 2).sum(-1)
-        return np.asarray(cost)
-
-    def jacobian(self, theta: Floats) -> Floats:
-        """The weighted slopes of `predict`, (..., rows, unknowns), by central differences."""
-        step = 1e-5 * self.sizes(theta)
-        centre = np.clip(
-            theta, self.unknowns.lower + 1.01 * step, self.unknowns.upper - 1.01 * step
+        return np.asarray(
+            np.vecdot(residuals, residuals) + (self.prior.cost(theta) if self.prior else 0)
         )
+
+    def linearise(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the predictions and their unweighted Jacobian, by forward differences.
+
+        These are exact enough for a search, at half the cost of `weighted_jacobian`. A simulation
+        overrides this with the sensitivities of its own equations.
+        """
+        count, step = theta.shape[-1], 1e-7 * self.sizes(theta)
+        step = np.where(theta + step > self.unknowns.upper, -step, step)
+        shifts = np.eye(count + 1, count, -1).reshape(count + 1, *[1] * (theta.ndim - 1), count)
+        predicted = self.predict(theta + step * shifts)
+        jacobian = np.moveaxis(predicted[1:], 0, -1)
+        jacobian -= predicted[0][..., None]
+        jacobian *= 1 / step[..., None, :]
+        return predicted[0], jacobian
+
+    def weighted_jacobian(self, theta: Floats) -> Floats:
+        """Return the weighted Jacobian by central differences, which can show a rank deficiency."""
+        step, unknowns = 1e-5 * self.sizes(theta), self.unknowns
+        centre = np.clip(theta, unknowns.lower + 1.01 * step, unknowns.upper - 1.01 * step)
         middle = self.predict(centre)
-        jacobian = np.empty((*middle.shape, len(self.unknowns)))
-        for j, unit in enumerate(np.eye(len(self.unknowns))):
+        jacobian = np.empty((*middle.shape, len(unknowns)))
+        for j, unit in enumerate(np.eye(len(unknowns))):
             ahead = self.predict(centre + step * unit) - middle
             behind = middle - self.predict(centre - step * unit)
-            if self.unknowns.unbounded:  # a formula may have no value on one side
-                ahead, behind = (
-                    np.where(np.isnan(a), b, a) for a, b in ((ahead, behind), (behind, ahead))
+            if unknowns.unbounded:  # a formula may have no value on one side
+                ahead, behind = np.where(
+                    np.isnan([ahead, behind]), [behind, ahead], [ahead, behind]
                 )
-            # Where the prediction jumps, the side without the jump gives the slope.
+            # Where the prediction jumps, the side without the jump gives the derivative.
             smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
-            change = np.where(np.abs(ahead - behind) > 1e-4, 2 * smaller, ahead + behind)
+            change = np.where(np.abs(ahead - behind) > _JUMP, 2 * smaller, ahead + behind)
             jacobian[..., j] = change * self.root_weight / (2 * step[..., j, None])
         return jacobian
-
-    def tangent(self, theta: Floats) -> tuple[Floats, Floats]:
-        """For a search: the predictions, and their slopes for a change of one `size`.
-
-        `theta` is (fits, unknowns), and the slopes are (fits, unknowns, rows) and unweighted.
-        Forward differences are exact enough here, at half the cost of `jacobian`.
-        """
-        step = 1e-7 * self.sizes(theta)
-        sign = np.where(theta + step > self.unknowns.upper, -1.0, 1.0)
-        shifts = np.eye(theta.shape[1] + 1, theta.shape[1], -1)[:, None]
-        predicted = self.predict(theta + sign * step * shifts)
-        slopes = np.swapaxes(predicted[1:], 0, 1)
-        slopes -= predicted[0][:, None]
-        slopes *= 1e7 * sign[..., None]
-        return predicted[0], slopes
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinearProblem(Problem):
-    """A single problem whose predictions are `slopes` · θ. It can stand in for a costly one."""
+    """A single problem whose predictions are `design` · θ. It can stand in for a slow one."""
 
-    slopes: Floats
+    design: Floats
+
+    @classmethod
+    def of(cls, design: Floats, observed: Floats, prior: Prior = FLAT) -> Self:
+        """Return the unweighted regression, with no bounds on its coefficients."""
+        ones = np.ones(design.shape[1])
+        names = tuple(map(str, range(len(ones))))
+        unknowns = Unknowns(names, -np.inf * ones, np.inf * ones, 10 * ones, 0 * ones[None])
+        weight = np.ones(len(observed))
+        return cls(
+            unknowns=unknowns, observed=observed, root_weight=weight, prior=prior, design=design
+        )
 
     def predict(self, theta: Floats) -> Floats:
-        return theta @ self.slopes.T
+        return theta @ self.design.T
 
     def take(self, rows: Indices | Mask) -> Self:
-        return replace(super().take(rows), slopes=self.slopes[rows])
+        return replace(super().take(rows), design=self.design[rows])

@@ -9,16 +9,30 @@ which is Bates and Watts' (1988) profile t. `follow_tangent` finds such points q
 its arithmetic fails and S rises. That is not taken for the end of an interval.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from calib.inference.arrays import Floats, Indices, Mask, diagonal, quotient, select
 from calib.inference.covariance import NO_EFFECT, Noise, decompose, student
-from calib.inference.problem import Floats, Indices, Mask, Problem, diagonal, quotient, select
-from calib.inference.solver import leaves_bounds, linearise, normal_equations, refit, take_step
+from calib.inference.problem import Problem
+from calib.inference.solver import (
+    leaves_bounds,
+    normal_equations,
+    refit,
+    take_step,
+    weighted_system,
+)
 
-_FAR = 1000.0
+# Moves searches from one point toward another, given their weighted residuals and Jacobians. It
+# returns the points reached, the same two there, and which of the steps were cut short at a jump.
+Advance = Callable[
+    ["Searches", Floats, Floats, Floats, Floats], tuple[Floats, Floats, Floats, Mask]
+]
+
+_FAR = 1000.0  # a parameter that grows or shrinks by this factor has run off
 _MOST_INFLATION = 1e6  # of a variance by the other parameters: a thousandfold standard error
 
 # Levels of the root of the rise in cost, where 1 ends the interval.
@@ -34,13 +48,13 @@ def on_ridge(problem: Problem, theta: Floats, rise: Floats) -> Mask:
 
     They are undetermined, and a walk along such a valley is slow and finds no limit to be trusted.
     """
-    slopes = np.nan_to_num(problem.jacobian(theta), posinf=0.0, neginf=0.0)
-    slopes = slopes * problem.sizes(theta)[:, None]
+    jacobian = np.nan_to_num(problem.weighted_jacobian(theta), posinf=0.0, neginf=0.0)
+    jacobian = jacobian * problem.sizes(theta)[:, None]
     floor = NO_EFFECT**2 * problem.row_count
-    _, singular, axes = np.linalg.svd(slopes, full_matrices=False)
+    _, singular, axes = np.linalg.svd(jacobian, full_matrices=False)
     seen = (axes**2 / (singular[..., None] ** 2 + floor)).sum(axis=1)
     variance = seen + np.maximum(1 - (axes**2).sum(axis=1), 0) / floor  # with too few rows
-    inflation = variance * (slopes**2).sum(axis=1)
+    inflation = variance * (jacobian**2).sum(axis=1)
     return np.asarray((inflation > _MOST_INFLATION) & (variance * rise[:, None] > 1))
 
 
@@ -52,28 +66,30 @@ def in_logarithms(theta: Floats, change: Floats) -> Floats:
 def has_run_off(problem: Problem, start: Floats, theta: Floats, ridge: Mask) -> Mask:
     """Whether a parameter has grown a thousandfold, or a factor has shrunk as much.
 
-    A factor is told from a term that passes through zero by its slope, which grows as it shrinks.
+    A factor is told from a term that passes through zero by its derivative, which grows as it shrinks.
     Growth along a `ridge` does not count, since a search drifts there and no harm comes of it.
     """
     grown = ~ridge & (np.abs(theta) > _FAR * np.maximum(np.abs(start), problem.unknowns.scale))
     shrunk = (_FAR * np.abs(theta) < np.abs(start)) & (theta != problem.unknowns.lower)
     if shrunk.any():
-        before, now = (np.abs(problem.tangent(x)[1]).max(axis=-1) for x in (start, theta))
+        before, now = (
+            np.abs(problem.linearise(x)[1]).max(axis=-2) * problem.sizes(x) for x in (start, theta)
+        )
         shrunk &= ~(now < 10 * before)
     return np.asarray((grown | shrunk).any(axis=1))
 
 
 @dataclass(frozen=True)
 class Searches:
-    """A line for each point sought: where the cost is `least` + `level`² · `rise`.
+    """The points that are sought, one to a row: where the cost is `least` + `level`² · `rise`.
 
     Attributes:
-        member, parameter, sign: Whose profile it is on, and on which side of the estimate.
-        start: That member's estimate.
-        reach, slope: To first order, how far the parameter moves, and how the others follow it.
+        problem_index, parameter, sign: Whose profile the point is on, and on which side.
+        start: That problem's estimate.
+        reach, direction: To first order, how far the parameter moves, and how all follow it.
     """
 
-    member: Indices
+    problem_index: Indices
     parameter: Indices
     sign: Floats
     level: Floats
@@ -81,41 +97,67 @@ class Searches:
     least: Floats
     rise: Floats
     reach: Floats
-    slope: Floats
+    direction: Floats
 
-    def only(self, lines: Mask | Indices) -> Self:
-        return select(self, lines)
+    @classmethod
+    def of(
+        cls, theta: Floats, least: Floats, unit: Floats, rise: Floats, levels: tuple[float, ...]
+    ) -> Self:
+        """List the searches by problem, parameter, side and level. `unit` is (JᵀJ)⁻¹."""
+        grid = np.meshgrid(*map(np.arange, theta.shape), (-1.0, 1.0), levels, indexing="ij")
+        b, j, sign, level = (axis.ravel() for axis in grid)
+        direction = quotient(unit[b, j], unit[b, j, j, None], np.eye(theta.shape[1])[j])
+        reach = level * np.sqrt(rise[b, j] * unit[b, j, j])
+        return cls(b, j, sign, level, theta[b], least[b], rise[b, j], reach, direction)
 
 
 @dataclass
 class BestSoFar:
-    """Each member's best fit. A profile can come upon a lower minimum than the estimate."""
+    """Each problem's best fit. A profile can come upon a lower minimum than the estimate."""
 
     theta: Floats
     cost: Floats
 
-    def offer(self, member: Indices, theta: Floats, cost: Floats) -> None:
-        lower = np.flatnonzero(cost < self.cost[member])
+    def offer(self, problem_index: Indices, theta: Floats, cost: Floats) -> None:
+        """Keep those of these fits that are better than the best so far."""
+        lower = np.flatnonzero(cost < self.cost[problem_index])
         lower = lower[np.argsort(-cost[lower])]  # so that the lowest is written last
-        self.theta[member[lower]], self.cost[member[lower]] = theta[lower], cost[lower]
+        self.theta[problem_index[lower]], self.cost[problem_index[lower]] = (
+            theta[lower],
+            cost[lower],
+        )
 
 
 def follow_tangent(
-    problem: Problem, estimate: Floats, searches: Searches, asked: Mask
-) -> tuple[Floats, Floats, Mask, BestSoFar]:
+    problem: Problem,
+    at: Searches,
+    system: tuple[Floats, ...],
+    best: BestSoFar | None = None,
+    advance: Advance | None = None,
+) -> tuple[Floats, Floats, Mask]:
     """Step to the point that the linearised problem gives, and repeat (Venzon and Moolgavkar).
 
-    Gives the points, their roots, which of them were reached smoothly, and the best fits met.
+    Args:
+        system: The weighted residuals and Jacobian at each problem's estimate.
+        best: It is offered every fit on the way.
+        advance: Takes each step, where linearising the problem anew would be too slow.
+
+    Returns:
+        The points, the root of the rise at each, and which of them were reached smoothly.
     """
-    best = BestSoFar(estimate.copy(), problem.cost(estimate) * (1 - 1e-6) - 1e-18)
-    points, root, smooth = searches.start.copy(), searches.level.copy(), np.zeros(len(asked), bool)
-    live, at = np.flatnonzero(asked), searches.only(asked)
-    residuals, slopes = (x[at.member] for x in linearise(problem, estimate))
-    fits, theta, jumped = problem.pick(at.member), at.start, np.zeros(len(live), bool)
-    precision, turns = (3e-3, 25) if problem.costly else (1e-3, 10)
+    points, root, smooth = at.start.copy(), at.level.copy(), np.zeros(len(at.level), bool)
+    residuals, jacobian = (x[at.problem_index] for x in system)
+    live, fits, theta, jumped = (
+        np.arange(len(root)),
+        problem.pick(at.problem_index),
+        at.start,
+        smooth.copy(),
+    )
+    precision, turns = (3e-3, 25) if advance else (1e-3, 10)
     for _ in range(turns):
-        cost, gradient, normal = normal_equations(residuals, slopes)
-        best.offer(at.member, theta, cost)
+        cost, gradient, normal = normal_equations(residuals, jacobian, fits.sizes(theta))
+        if best:
+            best.offer(at.problem_index, theta, cost)
         sought = at.level**2 * at.rise
         step, at_bound, sound = _step_to_level(
             fits, theta, gradient, normal, at.least + sought - cost, at
@@ -129,32 +171,30 @@ def follow_tangent(
         if not (going := ~arrived & sound).any():
             break
         if not going.all():
-            live, at, fits, jumped = live[going], at.only(going), fits.pick(going), jumped[going]
-            theta, moved = theta[going], moved[going]
-        if problem.costly:
-            limit = at.least + 11 * at.level**2 * at.rise
-            theta, residuals, slopes, cut = _update_slopes(
-                fits, theta, moved, residuals[going], slopes[going], limit
+            live, at, fits, jumped = live[going], select(at, going), fits.pick(going), jumped[going]
+        if advance:
+            theta, residuals, jacobian, cut = advance(
+                at, *(x[going] for x in (theta, moved, residuals, jacobian))
             )
             jumped |= cut
         else:
-            theta, (residuals, slopes) = moved, linearise(fits, moved)
-    return points, root, smooth, best
+            residuals, jacobian = weighted_system(fits, theta := moved[going])
+    return points, root, smooth
 
 
 def _step_to_level(
     problem: Problem, theta: Floats, gradient: Floats, normal: Floats, gap: Floats, at: Searches
 ) -> tuple[Floats, Mask, Mask]:
     """The linear step, whether a bound stops the parameter, and whether the step can be trusted."""
-    lines, j, eye = np.arange(len(theta)), at.parameter, np.eye(theta.shape[1])
+    places, j, eye = np.arange(len(theta)), at.parameter, np.eye(theta.shape[1])
     finite = np.isfinite(gap + normal.sum(axis=(1, 2)))
     normal, gradient = np.where(finite[:, None, None], normal, eye), np.nan_to_num(gradient)
     ridge = 1e-13 * (problem.row_count + diagonal(normal).sum(axis=1))[:, None, None] * eye
 
     def solve(inverse: Floats) -> Floats:
-        to_minimum, column = np.vecdot(inverse, gradient[:, None]), inverse[lines, j]
+        to_minimum, column = np.vecdot(inverse, gradient[:, None]), inverse[places, j]
         rise = np.fmax(gap + np.vecdot(to_minimum, gradient), 0)
-        along = at.sign * np.sqrt(quotient(rise, column[lines, j]))
+        along = at.sign * np.sqrt(quotient(rise, column[places, j]))
         return np.asarray(to_minimum + along[:, None] * column)
 
     step = solve(inverse := np.linalg.inv(normal + ridge))
@@ -162,33 +202,7 @@ def _step_to_level(
     if (blocked := leaves_bounds(problem, theta, step)).any():
         free = ~blocked[:, :, None] & ~blocked[:, None, :]
         step = solve(np.linalg.inv(np.where(free, normal + ridge, eye)) * free)
-    return step, blocked[lines, j], sound
-
-
-def _update_slopes(
-    problem: Problem, theta: Floats, moved: Floats, residuals: Floats, slopes: Floats, limit: Floats
-) -> tuple[Floats, Floats, Floats, Mask]:
-    """Move with one prediction each, and correct the slopes along the step by Broyden's rule.
-
-    Past a jump the cost is far above `limit`, so the end lies before it: such a step is cut.
-    """
-    moved, after, cut = moved.copy(), residuals.copy(), np.zeros(len(theta), bool)
-    beyond = np.ones(len(theta), bool)
-    for _ in range(5):
-        fits = problem.pick(beyond)
-        after[beyond, : problem.row_count] = fits.residuals(moved[beyond])
-        if fits.penalty:
-            after[beyond, problem.row_count :] = (
-                fits.penalty.centre - moved[beyond]
-            ) @ fits.penalty.matrix.T
-        if not (beyond := ~(np.vecdot(after, after) < limit)).any():
-            break
-        moved[beyond], cut = (theta + moved)[beyond] / 2, cut | beyond
-    moved[beyond], after[beyond] = theta[beyond], np.nan  # these searches end here
-    step = (moved - theta) / problem.sizes(theta)
-    expected = (step[:, None] @ slopes)[:, 0]
-    metric = quotient(np.vecdot(slopes, expected[:, None]), np.vecdot(expected, expected)[:, None])
-    return moved, after, slopes + metric[..., None] * (residuals - after - expected)[:, None], cut
+    return step, blocked[places, j], sound
 
 
 def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Floats]:
@@ -197,17 +211,17 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
     Gives the points and their roots. Distances are of the held parameter from its estimate: `room`
     to its bound, and `reach` to the next trial.
     """
-    fits, lines, j = problem.pick(at.member), np.arange(len(at.level)), at.parameter
+    fits, places, j = problem.pick(at.problem_index), np.arange(len(at.level)), at.parameter
     held, level = np.eye(at.start.shape[1], dtype=bool)[j], at.level
     bound = np.where(at.sign[:, None] < 0, fits.unknowns.lower, fits.unknowns.upper)
-    room, sizes = np.abs(bound - at.start)[lines, j], fits.sizes(at.start)[lines, j]
+    room, sizes = np.abs(bound - at.start)[places, j], fits.sizes(at.start)[places, j]
     unbounded = problem.unknowns.unbounded
     ridges = on_ridge(fits, at.start, at.rise) if unbounded else np.zeros(held.shape, bool)
-    ridge = ridges[lines, j]
+    ridge = ridges[places, j]
     room = np.where(ridge, np.minimum(room, sizes / 2), room)  # one step shows what it allows
     reach = np.minimum(np.where(at.reach > 0, np.minimum(at.reach, sizes), level * sizes), room)
     reach = np.where(ridge, room * level / level.max(), reach)
-    slope = at.slope * at.sign[:, None]
+    direction = at.direction * at.sign[:, None]
 
     # For each search: the farthest point known to be inside, and the nearest known to be outside.
     found, root = at.start.copy(), np.zeros(len(j))
@@ -217,14 +231,14 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
         if not live.size:
             break
         step = (reach - near)[live, None]
-        value = (at.start[lines, j] + at.sign * reach)[live, None]
+        value = (at.start[places, j] + at.sign * reach)[live, None]
         # From the last point and from its extrapolation, since a kink can trap either.
-        starts = [found[live] + slope[live] * step, found[live]]
-        starts += [in_logarithms(found[live], slope[live] * step)] if unbounded else []
+        starts = [found[live] + direction[live] * step, found[live]]
+        starts += [in_logarithms(found[live], direction[live] * step)] if unbounded else []
         tried, costs = refit(fits.pick(live), np.where(held[live], value, starts), held=held[live])
         least = np.argmin(np.fmin(costs, np.inf), axis=0), np.arange(len(live))
         points, costs = tried[least], costs[least]
-        best.offer(at.member[live], points, costs)
+        best.offer(at.problem_index[live], points, costs)
         new_root = np.sqrt(np.maximum(costs - at.least[live], 0) / at.rise[live])
         new_root = np.where(np.isfinite(new_root), new_root, 1e3)  # no prediction is no fit
         hit = np.abs(new_root / level[live] - 1) < _ON_LEVEL
@@ -234,7 +248,7 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
             live, points, step = live[kept], points[kept], step[kept]
             new_root, hit, is_in = new_root[kept], hit[kept], is_in[kept]
         inside, outside = live[is_in], live[~is_in]
-        slope[inside] = (points[is_in] - found[inside]) / np.maximum(step[is_in], 1e-300)
+        direction[inside] = (points[is_in] - found[inside]) / np.maximum(step[is_in], 1e-300)
         found[inside], near[inside], root[inside] = points[is_in], reach[inside], new_root[is_in]
         far[outside], far_root[outside] = reach[outside], new_root[~is_in]
 
@@ -256,14 +270,14 @@ def bracket(problem: Problem, at: Searches, best: BestSoFar) -> tuple[Floats, Fl
 
 @dataclass(frozen=True)
 class Profile:
-    """Points along the profiles, indexed by member, parameter, side (down, up) and level.
+    """Points along the profiles, indexed by problem, parameter, side (down, up) and level.
 
     Attributes:
         estimate: Where the profiles set out from.
         theta: All parameters at each point.
         root: The root of the rise in cost there. It is short of its level where a bound came first.
         rise: For each parameter, the rise in cost that ends its interval.
-        regular: All the member's profiles are smooth, and meet no direction without effect.
+        regular: All the problem's profiles are smooth, and meet no direction without effect.
         better: The best fit that was met on the way, which is the estimate unless one beat it.
     """
 
@@ -291,70 +305,34 @@ class Profile:
         return self.root[..., self.levels.index(1.0)] > 0.99
 
     def trace(self, j: int) -> tuple[Floats, Floats]:
-        """Of one member: the parameter's values in rising order, and the signed root at each."""
+        """Return a single problem's values of one parameter in rising order, with their roots."""
         values = np.r_[self.theta[j, 0, ::-1, j], self.estimate[j], self.theta[j, 1, :, j]]
         return values, np.r_[-self.root[j, 0, ::-1], 0.0, self.root[j, 1]]
 
 
 def profile(problem: Problem, theta: Floats, noise: Noise, levels: tuple[float, ...]) -> Profile:
-    """With independent rows this gives the profile-t interval.
+    """Find where the cost has risen by each level, for all parameters and both sides at once.
 
-    Otherwise the rise that ends an interval is scaled by the ratio of the parameter's true
-    variance to the variance that independent rows would give.
+    With independent rows this gives the profile-t interval. Otherwise the rise that ends an
+    interval is scaled by the ratio of the parameter's whole variance to the variance that
+    independent rows would give. For a linear f, the interval is then the estimate ± t·stderr.
     """
-    unit, long = noise.unit_covariance, problem.row_count > _MOST_ROWS
-    if long:
+    unit, is_long = noise.unit_covariance, problem.row_count > _MOST_ROWS
+    if is_long:
         problem = _stand_in(problem, theta, noise)
         to_parameters = decompose(problem, theta)[1]
         unit = to_parameters @ to_parameters.mT
     ratio = quotient(diagonal(noise.covariance), diagonal(unit))
     fallback = np.maximum(ratio.max(axis=1), np.nan_to_num(noise.scatter, nan=NOMINAL_SCATTER) ** 2)
     rise = student(noise.dof) ** 2 * np.where(ratio > 0, ratio, fallback[:, None])
-    found = trace_profiles(problem, theta, unit, rise, levels)
-    return replace(found, better=theta) if long else found
-
-
-def trace_profiles(
-    problem: Problem,
-    theta: Floats,
-    unit_covariance: Floats,
-    rise: Floats,
-    levels: tuple[float, ...] = ENDS_ONLY,
-    wanted: Mask | None = None,
-) -> Profile:
-    """Find where the cost has risen by each level, for all parameters and both sides at once.
-
-    A parameter that is not `wanted` gets the points of the linearised problem.
-    """
-    members, count = theta.shape
-    grid = np.meshgrid(np.arange(members), np.arange(count), (-1.0, 1.0), levels, indexing="ij")
-    member, j, sign, level = (axis.ravel() for axis in grid)
-    variance = unit_covariance[member, j, j]
-    searches = Searches(
-        member=member,
-        parameter=j,
-        sign=sign,
-        level=level,
-        start=theta[member],
-        least=problem.cost(theta)[member],
-        rise=rise[member, j],
-        reach=level * np.sqrt(rise[member, j] * variance),
-        slope=quotient(unit_covariance[member, j], variance[:, None], np.eye(count)[j]),
-    )
-    asked = np.ones(len(j), bool) if wanted is None else wanted[j]
-    points, root, smooth, better = follow_tangent(problem, theta, searches, asked)
-    if problem.costly:
-        # A search cannot follow the edge of a jump, so there it may stop short of the linear end.
-        linear = searches.start + (sign * searches.reach)[:, None] * searches.slope
-        linear = problem.pick(member).unknowns.clip(linear)
-        short = ~smooth & (sign * (linear - points)[np.arange(len(j)), j] > 0)
-        points[short], root[~smooth] = linear[short], level[~smooth]
-    elif (rest := asked & ~smooth).any():
-        points[rest], root[rest] = bracket(problem, searches.only(rest), better)
-    shape = grid[0].shape
-    regular = np.asarray(smooth.reshape(members, -1).all(axis=1))
-    points, root = points.reshape(*shape, count), root.reshape(shape)
-    return Profile(levels, theta, points, root, rise, regular, better.theta)
+    searches = Searches.of(theta, least := problem.cost(theta), unit, rise, levels)
+    best = BestSoFar(theta.copy(), least * (1 - 1e-6) - 1e-18)
+    points, root, smooth = follow_tangent(problem, searches, weighted_system(problem, theta), best)
+    if not smooth.all():
+        points[~smooth], root[~smooth] = bracket(problem, select(searches, ~smooth), best)
+    shape, regular = (*theta.shape, 2, len(levels)), np.all(smooth.reshape(len(theta), -1), axis=1)
+    points, root = points.reshape(*shape, -1), root.reshape(shape)
+    return Profile(levels, theta, points, root, rise, regular, theta if is_long else best.theta)
 
 
 def _stand_in(problem: Problem, theta: Floats, noise: Noise) -> Problem:

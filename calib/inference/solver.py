@@ -1,24 +1,35 @@
-"""Bounded least squares: a search from many starts, many refits at once, and a penalised fit."""
+"""Bounded least squares: from many starts, for many fits at once, and with a smoothing penalty.
+
+There are two solvers. `refit` is our Levenberg-Marquardt method, which steps a whole batch of small
+problems together. It serves the starts, the profiles, the resamples and the fleets, where a call
+of a library for each fit would cost far more than the arithmetic. `refit_with_lmfit` solves a
+single fit of several parameters, whose narrow valleys its trust region follows further.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from calib.errors import InputError
-from calib.inference.covariance import Noise, decompose
-from calib.inference.problem import Floats, Indices, Mask, Penalty, Problem, diagonal
+from calib.inference.arrays import Floats, Indices, Mask, diagonal
+from calib.inference.covariance import decompose
+from calib.inference.likelihood import restricted_likelihood
+from calib.inference.problem import Prior, Problem
 from calib.inference.workers import run_tasks
+
+Solver = Literal["batched", "lmfit"]
+Flexible = TypeVar("Flexible", bound=Problem)
 
 _CELLS_AT_ONCE = 100_000  # fits times rows, so that the arrays stay in cache
 _MOST_ROWS_SEARCHED, _LONG_RECORD = 200, 50_000
+_TOLERANCE = 1e-11  # a search stops when it could gain no more than this share of the cost
+_RANKING = 1e-4  # that share, where the starts need only be ranked
+_NARROW = 4  # up to so many unknowns, dot products are faster than a product of matrices
 _NO_FIT = 1e3  # the residual of a row without a prediction, since lmfit stops at a NaN
-
-Flexible = TypeVar("Flexible", bound=Problem)
-# The scatter of the rows over the curvature expected of the coefficients.
-_WEIGHTS = np.geomspace(30, 0.01, 36)
-_FIRST_WEIGHT = 0.3
+# The weights that a penalty may have: the rows' scatter over the curvature that is expected.
+_WEIGHTS, _FIRST_WEIGHT = np.geomspace(30, 0.01, 36), 0.3
 
 
 class NoFinitePrediction(InputError):
@@ -29,47 +40,52 @@ class NoFinitePrediction(InputError):
 class BestFit:
     """The best parameters, and where the search ended from each start.
 
-    `theta` is (members, unknowns) and `minima` (starts, members, unknowns). `solver` names the
-    library that gave `theta`.
+    Attributes:
+        theta: (batch, unknowns).
+        minima: (starts, batch, unknowns).
+        solver: The solver that gave `theta`.
     """
 
     theta: Floats
     minima: Floats
-    solver: str = "batched"
+    solver: Solver = "batched"
 
 
-def solve(problem: Problem, start: Floats | None = None) -> BestFit:
-    """Search a sample of the rows from every start, and refine the best on all of them."""
+def solve(problem: Problem, solver: Solver = "batched", start: Floats | None = None) -> BestFit:
+    """Search a sample of the rows from every start, and solve for all rows from the best."""
     if not len(problem.unknowns):
         nothing = np.empty((1, problem.batch_size, 0))
-        return BestFit(nothing[0], nothing, "none")
+        return BestFit(nothing[0], nothing)
+    sample = problem.sample(_MOST_ROWS_SEARCHED)
     if start is None:
-        minima, costs = local_minima(problem.sample(_MOST_ROWS_SEARCHED))
+        minima, costs = local_minima(sample, _RANKING if solver == "lmfit" else _TOLERANCE)
         theta = best_of(minima, costs)
     else:
         minima, theta = start[None], start
-    if start is not None or problem.row_count > _MOST_ROWS_SEARCHED:
+    if solver == "lmfit":
+        theta = refit_with_lmfit(problem, theta)
+    elif start is not None or sample is not problem:
         # A gain of a hundredth of one row's cost is a tenth of a standard error, and the last
         # step takes nearly all of that. So a long record can stop a step early.
-        tolerance = 1e-2 / problem.row_count if problem.row_count > _LONG_RECORD else None
-        theta = refit(problem, theta, tolerance=tolerance)[0]
-    return BestFit(put_on_bounds(problem, theta), minima)
+        is_long = problem.row_count > _LONG_RECORD
+        theta = refit(problem, theta, tolerance=1e-2 / problem.row_count if is_long else None)[0]
+    return BestFit(put_on_bounds(problem, theta), minima, solver)
 
 
-def local_minima(problem: Problem) -> tuple[Floats, Floats]:
-    """The minima reached from the grid of starts, (starts, members, unknowns), and their costs."""
+def local_minima(problem: Problem, tolerance: float | None = None) -> tuple[Floats, Floats]:
+    """Return the minimum reached from each start, (starts, batch, unknowns), and its cost."""
     unknowns = problem.unknowns
     starts = unknowns.clip(np.repeat(unknowns.starts[:, None], problem.batch_size, axis=1))
     if unknowns.unimodal:
         costs, alike = problem.cost(starts), defaultdict(list)
         for place, others in enumerate(unknowns.starts[:, ~unknowns.marks([unknowns.unimodal])]):
             alike[others.tobytes()].append(place)
-        starts = np.array([best_of(starts[own], costs[own]) for own in alike.values()])
-    return refit(problem, starts)
+        starts = np.array([best_of(starts[places], costs[places]) for places in alike.values()])
+    return refit(problem, starts, tolerance=tolerance)
 
 
 def best_of(candidates: Floats, costs: Floats) -> Floats:
-    """Each member's best. Of equally good ones the first is taken, so rounding does not choose."""
+    """Return each problem's best candidate. Of equals the first wins, so rounding cannot choose."""
     costs = np.where(np.isfinite(costs), costs, np.inf)
     if np.isinf(costs.min(axis=0)).any():
         raise NoFinitePrediction("no trial value gives a finite prediction.")
@@ -77,44 +93,44 @@ def best_of(candidates: Floats, costs: Floats) -> Floats:
     return np.asarray(candidates[first, np.arange(len(first))])
 
 
-def polish(problem: Problem, solution: BestFit) -> BestFit:
-    """Finish a single problem with lmfit, whose trust region follows a narrow valley further."""
+def refit_with_lmfit(problem: Problem, start: Floats) -> Floats:
+    """Solve a single problem from `start`, (1, unknowns), by lmfit's trust-region method."""
     import lmfit  # slow to import
 
-    start, unknowns, parameters = solution.theta[0], problem.unknowns, lmfit.Parameters()
-    size = problem.sizes(start)  # lmfit sees numbers near 1, so the answer is the same in any unit
-    for j, values in enumerate(np.transpose([start, unknowns.lower, unknowns.upper] / size)):
+    unknowns, parameters = problem.unknowns, lmfit.Parameters()
+    size = problem.sizes(start[0])  # lmfit sees numbers near 1, so any unit gives the same answer
+    for j, values in enumerate(np.transpose([start[0], unknowns.lower, unknowns.upper] / size)):
         parameters.add(f"x{j}", values[0], min=values[1], max=values[2])
 
     def unpack(values: lmfit.Parameters) -> Floats:
-        return unknowns.clip(np.array([each.value for each in values.values()]) * size)
+        return unknowns.clip(np.array([[each.value for each in values.values()]]) * size)
 
-    # lmfit's own errors are not used, and on a singular problem they take roots of negatives.
+    def residuals(values: lmfit.Parameters) -> Floats:
+        theta, prior = unpack(values)[0], problem.prior
+        of_prior = prior.departures(theta) / prior.sd if prior else np.empty(0)
+        return np.nan_to_num(np.append(problem.residuals(theta), of_prior), nan=_NO_FIT)
+
+    tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-12)
+    # lmfit's standard errors are not used, and on a singular problem they take roots of negatives.
     with np.errstate(invalid="ignore", divide="ignore"):
         found = lmfit.minimize(
-            lambda values: np.nan_to_num(problem.residuals(unpack(values)), nan=_NO_FIT),
-            parameters,
-            method="least_squares",
-            max_nfev=400 * len(unknowns),
-            ftol=1e-12,
-            xtol=1e-12,
-            gtol=1e-12,
+            residuals, parameters, "least_squares", max_nfev=400 * len(size), **tolerances
         )
-    theta = unpack(found.params)
-    theta = start if problem.cost(start) < problem.cost(theta) else theta
-    return BestFit(put_on_bounds(problem, theta[None]), solution.minima, "lmfit")
+    # lmfit steps off a bound before it starts, and at a kink it may not find the way back.
+    return min(
+        unpack(found.params), start, key=lambda theta: np.fmin(problem.cost(theta)[0], np.inf)
+    )
 
 
 def put_on_bounds(problem: Problem, theta: Floats) -> Floats:
-    """A search may stop just short of a bound. Put the estimate there if that is no worse."""
+    """Put an estimate on a bound that its search stopped just short of, if that is no worse."""
     unknowns, least = problem.unknowns, problem.cost(theta)
     for bound in (unknowns.lower, unknowns.upper):
         near = np.abs(theta - bound) < 1e-6 * unknowns.scale
         near = (near | (unknowns.marks(unknowns.may_vanish) & (bound == 0))) & (theta != bound)
-        for own in np.eye(len(unknowns), dtype=bool)[near.any(axis=0)]:
-            trial = np.where(near & own, bound, theta)
-            misfit = (problem.observed - problem.predict(trial)) * problem.root_weight
-            as_good = np.vecdot(misfit, misfit) <= least * (1 + 1e-9) + 1e-24
+        for column in np.eye(len(unknowns), dtype=bool)[near.any(axis=0)]:
+            trial = np.where(near & column, bound, theta)
+            as_good = replace(problem).cost(trial) <= least * (1 + 1e-9) + 1e-24  # keeps the cache
             theta = np.where(as_good[:, None], trial, theta)
     return theta
 
@@ -130,64 +146,79 @@ def refit(
     tolerance: float | None = None,
     jobs: int | None = 1,
 ) -> tuple[Floats, Floats]:
-    """One bounded fit from each of `starts`: the parameters, and the cost of each.
+    """Make one bounded fit from each start. All the other arrays broadcast against the starts.
 
-    The other arrays broadcast against the starts. `targets` and `root_weight` stand in for the
-    problem's own, `held` marks parameters to leave as they start, and `anchors` are the centres
-    of the penalty.
+    Args:
+        targets, root_weight: Observations and weights to use in place of the problem's.
+        held: Marks the parameters that stay as they start.
+        anchors: Centres to use in place of the prior's.
+        tolerance: A fit stops when it could gain no more than this share of its cost.
+        jobs: The number of worker processes.
+
+    Returns:
+        The parameters, in the shape of `starts`, and the cost of each fit.
     """
     shape, count = starts.shape[:-1], starts.shape[-1]
 
     def flat(values: Floats) -> Floats:
         return np.broadcast_to(values, (*shape, values.shape[-1])).reshape(-1, values.shape[-1])
 
-    members = np.broadcast_to(np.arange(problem.batch_size), shape).ravel()
-    own = {"observed": targets, "root_weight": root_weight}
-    own = {name: flat(values) for name, values in own.items() if values is not None}
+    which = np.broadcast_to(np.arange(problem.batch_size), shape).ravel()
+    given = {"observed": targets, "root_weight": root_weight}
+    given = {name: flat(values) for name, values in given.items() if values is not None}
     frozen = np.broadcast_to(False if held is None else held, starts.shape).reshape(-1, count)
-    theta, centres = flat(starts), None if anchors is None else flat(anchors)
-    tasks, block = [], max(1, _CELLS_AT_ONCE // problem.row_count)
+    theta, tasks, block = flat(starts), [], max(1, _CELLS_AT_ONCE // problem.row_count)
     for part in (slice(first, first + block) for first in range(0, len(theta), block)):
-        fits = replace(problem.pick(members[part]), **{n: v[part] for n, v in own.items()})  # type: ignore[arg-type, index]
-        if problem.penalty and centres is not None:
-            fits = replace(fits, penalty=Penalty(problem.penalty.matrix, centres[part]))
+        fits = replace(problem.pick(which[part]), **{n: v[part] for n, v in given.items()})  # type: ignore[arg-type, index]
+        if problem.prior and anchors is not None:
+            fits = replace(fits, prior=replace(problem.prior, centre=flat(anchors)[part]))
         alike = problem.batch_size == 1 and bool((theta[part] == theta[part][0]).all())
-        tasks.append((fits, theta[part], frozen[part], tolerance or problem.tolerance, alike))
+        tasks.append((fits, theta[part], frozen[part], tolerance or _TOLERANCE, alike))
     found, costs = zip(*run_tasks(_levenberg_marquardt, tasks, jobs), strict=True)
     return np.concatenate(found).reshape(starts.shape), np.concatenate(costs).reshape(shape)
 
 
-def linearise(problem: Problem, theta: Floats, alike: bool = False) -> tuple[Floats, Floats]:
-    """The weighted residuals and their slopes as in `tangent`, the penalty's rows included.
+def weighted_system(problem: Problem, theta: Floats, alike: bool = False) -> tuple[Floats, Floats]:
+    """Return the weighted residuals and Jacobian of each fit, with the prior's rows appended.
 
-    `alike` says that all the fits predict the same, as resamples do at their start.
+    Args:
+        theta: (fits, unknowns).
+        alike: All the fits predict the same, as resamples do at their start.
     """
-    predicted, slopes = problem.tangent(theta[:1] if alike else theta)
+    predicted, jacobian = problem.linearise(theta[:1] if alike else theta)
     residuals = problem.observed - predicted
     if (problem.root_weight != 1).any():
-        residuals = residuals * problem.root_weight
-        slopes = slopes * problem.root_weight[..., None, :]
+        residuals, jacobian = (
+            residuals * problem.root_weight,
+            jacobian * problem.root_weight[..., None],
+        )
     residuals = np.broadcast_to(residuals, (len(theta), problem.row_count))
-    slopes = np.broadcast_to(slopes, (*theta.shape, problem.row_count))
-    if penalty := problem.penalty:
-        residuals = np.hstack([residuals, (penalty.centre - theta) @ penalty.matrix.T])
-        slopes = np.dstack([slopes, problem.sizes(theta)[..., None] * penalty.matrix.T])
-    return residuals, slopes
+    jacobian = np.broadcast_to(jacobian, (*residuals.shape, theta.shape[1]))
+    if prior := problem.prior:
+        residuals = np.hstack([residuals, -prior.departures(theta) / prior.sd])
+        jacobian = np.hstack([jacobian, np.tile(prior.matrix, (len(theta), 1, 1))])
+    return residuals, jacobian
 
 
-def normal_equations(residuals: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-    """The cost, Jᵀr and JᵀJ of each fit."""
-    normal = np.vecdot(slopes[:, :, None], slopes[:, None])
-    return np.vecdot(residuals, residuals), np.vecdot(slopes, residuals[:, None]), normal
+def normal_equations(
+    residuals: Floats, jacobian: Floats, sizes: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return the cost, Jᵀr and JᵀJ of each fit, for steps that are measured in these sizes."""
+    columns = jacobian.mT
+    is_narrow = sizes.shape[1] <= _NARROW
+    normal = np.vecdot(columns[:, :, None], columns[:, None]) if is_narrow else columns @ jacobian
+    score = np.vecdot(columns, residuals[:, None]) * sizes
+    return np.vecdot(residuals, residuals), score, normal * sizes[:, None] * sizes[..., None]
 
 
 def take_step(problem: Problem, theta: Floats, step: Floats) -> Floats:
-    """The parameters after a step measured in their sizes, shortened to three of them at most."""
+    """Return the parameters after a step measured in their sizes, cut to three sizes at most."""
     step = step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 3, 1)
     return problem.unknowns.clip(theta + step * problem.sizes(theta))
 
 
 def leaves_bounds(problem: Problem, theta: Floats, direction: Floats) -> Mask:
+    """Mark the parameters that are on a bound, and that this direction would take beyond it."""
     lower, upper = problem.unknowns.lower, problem.unknowns.upper
     return ((theta <= lower) & (direction < 0)) | ((theta >= upper) & (direction > 0))
 
@@ -198,7 +229,9 @@ def _levenberg_marquardt(
     theta = problem.unknowns.clip(starts)
     if held.all():
         return theta, problem.cost(theta)
-    costs, score, normal = normal_equations(*linearise(problem, theta, alike))
+    costs, score, normal = normal_equations(
+        *weighted_system(problem, theta, alike), problem.sizes(theta)
+    )
     damping, eye = np.full(len(theta), 1e-5), np.eye(theta.shape[1])
     live: Indices = np.arange(len(theta))
     for _ in range(80):
@@ -218,7 +251,9 @@ def _levenberg_marquardt(
         if not going.all():
             live, step, problem = live[going], step[going], problem.pick(going)
         trial = take_step(problem, theta[live], step)
-        new_costs, new_score, new_normal = normal_equations(*linearise(problem, trial))
+        new_costs, new_score, new_normal = normal_equations(
+            *weighted_system(problem, trial), problem.sizes(trial)
+        )
         better = new_costs < costs[live]
         won = live[better]
         theta[won], costs[won] = trial[better], new_costs[better]
@@ -227,60 +262,46 @@ def _levenberg_marquardt(
     return theta, costs
 
 
-def fit_penalised(problem: Flexible, matrix: Floats) -> tuple[Flexible, BestFit]:
-    """A single problem with the best multiple of |matrix · θ|² as its penalty, and the estimate."""
+def fit_penalised(problem: Flexible, contrasts: Floats, solver: Solver) -> tuple[Flexible, BestFit]:
+    """Fit a single problem whose penalty is the likeliest multiple of |contrasts · θ|².
 
-    def penalised(plain: Flexible, weight: float) -> Flexible:
-        return replace(plain, penalty=Penalty(weight * matrix, np.zeros(len(plain.unknowns))))
-
-    sample, weight = problem.sample(2000), _FIRST_WEIGHT
-    theta = best_of(*local_minima(penalised(sample.sample(60), weight)))
+    Returns:
+        The problem with that penalty as its prior, and the estimate.
+    """
+    sample, centre = problem.sample(2000), np.zeros(len(problem.unknowns))
+    prior = Prior(centre, np.full(len(contrasts), 1 / _FIRST_WEIGHT), contrasts)
+    theta = best_of(*local_minima(replace(sample.sample(60), prior=prior)))
     for _ in range(4):
-        theta = refit(penalised(sample, weight), theta)[0]
-        if (chosen := most_likely_weight(sample, theta[0], matrix)) == weight:
+        theta = refit(replace(sample, prior=prior), theta)[0]
+        before, prior = prior, most_likely_prior(sample, theta[0], contrasts)
+        if (prior.sd == before.sd).all():
             break
-        weight = chosen
-    problem = penalised(problem, weight)
-    theta = refit(problem, theta)[0]
-    return problem, BestFit(theta, theta[None], "penalised least squares")
+    problem = replace(problem, prior=prior)
+    return problem, solve(problem, solver, theta)
 
 
-def most_likely_weight(problem: Problem, theta: Floats, matrix: Floats) -> float:
-    """By REML, with the problem linearised and the penalty read as a normal prior."""
-    sizes = problem.sizes(theta)
-    slopes, matrix = (problem.tangent(theta[None])[1][0] * problem.root_weight).T, matrix * sizes
-    response = problem.residuals(theta) + slopes @ (theta / sizes)
-    residual_dof = len(response) - (len(theta) - len(matrix))
-    if residual_dof < 2:
-        return float(_WEIGHTS[0])
-    # Take out what the unpenalised parameters explain; the rest is a ridge regression.
-    shaped = matrix.any(axis=0)
-    both = np.column_stack([slopes[:, shaped] @ np.linalg.inv(matrix[:, shaped]), response])
-    both -= slopes[:, ~shaped] @ np.linalg.lstsq(slopes[:, ~shaped], both)[0]
-    left, singular, _ = np.linalg.svd(both[:, :-1], full_matrices=False)
-    along = left.T @ both[:, -1]
-    inflation = 1 + (singular / _WEIGHTS[:, None]) ** 2
-    rest = max(both[:, -1] @ both[:, -1] - along @ along, 1e-20)
-    log_determinant = np.log(inflation).sum(1)
-    deviance = residual_dof * np.log(rest + (along**2 / inflation).sum(1)) + log_determinant
-    return float(_WEIGHTS[np.argmin(deviance)])
+def most_likely_prior(problem: Problem, theta: Floats, contrasts: Floats) -> Prior:
+    """Choose the penalty's weight by REML, with the contrasts as random effects about zero."""
+    jacobian, is_random = (
+        problem.linearise(theta)[1] * problem.root_weight[:, None],
+        contrasts.any(axis=0),
+    )
+    effects = jacobian[:, is_random] @ np.linalg.inv(contrasts[:, is_random])
+    columns = np.column_stack(
+        [jacobian[:, ~is_random], effects, problem.residuals(theta) + jacobian @ theta]
+    )
+    precision = np.outer(_WEIGHTS**2, np.sort(is_random))
+    found = restricted_likelihood(columns.T @ columns, len(columns), 0.0, precision)
+    weight = _WEIGHTS[np.argmin(found.deviance) if found.dof[0] > 1 else 0]
+    return Prior(0 * theta, np.full(len(contrasts), 1 / weight), contrasts)
 
 
 def effective_count(problem: Problem, theta: Floats) -> float:
-    """How many parameters a single fit amounts to: the trace of its hat matrix."""
+    """Return how many parameters a single fit amounts to: the trace of its hat matrix."""
     return float((decompose(problem, theta)[0] ** 2).sum())
 
 
-def directions_seen(problem: Problem, theta: Floats) -> Floats:
-    """Orthonormal columns for the directions that the data settle more than the penalty does."""
-    return _mostly_from_data(decompose(problem, theta)[0])
-
-
-def as_seen_by_data(noise: Noise) -> Noise:
-    """The noise with only the `directions_seen`."""
-    return replace(noise, basis=_mostly_from_data(noise.basis))
-
-
-def _mostly_from_data(basis: Floats) -> Floats:
+def mostly_from_data(basis: Floats) -> Floats:
+    """Return orthonormal columns for the directions that the rows settle more than a prior does."""
     left, singular, _ = np.linalg.svd(basis, full_matrices=False)
     return np.asarray(left * (singular**2 > 0.5)[:, None])

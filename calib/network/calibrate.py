@@ -13,12 +13,13 @@ import pandas as pd
 from calib._files import PathLike
 from calib.data.columns.units import Quantity
 from calib.errors import InputError
+from calib.inference.arrays import Mask
 from calib.inference.covariance import LEVEL
-from calib.inference.problem import Mask
 from calib.inference.simulation.search import outlying_rows
 from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
 from calib.network.calibration.problem import (
+    DROPS,
     HEADS,
     NetworkProblem,
     Observations,
@@ -27,6 +28,7 @@ from calib.network.calibration.problem import (
     survey,
 )
 from calib.network.calibration.record import data_entry, metrics_entry, model_entry, per_pipe_entry
+from calib.network.calibration.repeats import merge_repeats
 from calib.network.calibration.suspects import about_suspects
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.drive import Adjustments
@@ -172,7 +174,8 @@ def _calibrate(
     before = survey(everything, Adjustments.none(layout))
     check_solvable(everything.take(~readings["validation"]), before.unsolved)
     solved = np.isfinite(before.values)
-    posed = everything.take(solved & ~readings["validation"])
+    is_fitted = solved & ~readings["validation"]
+    posed = merge_repeats(everything.take(is_fitted), before.values[is_fitted])
     grouped = fit_groups(posed, method, reporter)
     far: Mask = np.zeros(len(readings), bool)
     far[posed.observations.line] = outlying_rows(grouped.inquiry.fitted)
@@ -187,9 +190,12 @@ def _calibrate(
     allowed_for = demands.error_size(grouped.problem, grouped.fitted), gauge_offset
     reporter.stage("Holding sensors out", 0.95)
     after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
-    offsets = np.pad(outcome.offsets, (0, sensor.max() + 1 - len(outcome.offsets)))
+    offsets = np.pad(outcome.offsets, (0, sensor.max() + 1))
     table = readings.table[_SHOWN].assign(
-        error=replace(fitted.errors, rows=everything.rows).sizes,
+        error=np.hypot(
+            replace(fitted.errors, rows=everything.rows).sizes,
+            fitted.errors.offset[DROPS] * readings["test_error"],
+        ),
         before=before.values,
         after=after.values + offsets[sensor],
         held_out=checks.held_out(problem, fitted, everything),

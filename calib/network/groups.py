@@ -17,7 +17,7 @@ from calib._words import some
 from calib.data.columns.units import fold, parameter_value
 from calib.data.tables.records import read_records
 from calib.errors import InputError
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.inp import InpFile
 from calib.network.model.layout import Layout, RoughnessMeaning, check_spellings

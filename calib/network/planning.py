@@ -17,9 +17,10 @@ from calib._files import PathLike, write_file
 from calib.data.columns.times import DAY
 from calib.data.columns.units import Quantity
 from calib.errors import InputError, errors_about
+from calib.inference.arrays import Indices, Mask
 from calib.inference.covariance import student
-from calib.inference.problem import Indices, Mask
 from calib.inference.simulation.model import Errors, SensorRows
+from calib.inference.terms import RandomEffect
 from calib.laws.law import Floats
 from calib.network.calibration.demands import demand_allowance
 from calib.network.calibration.estimate import DETERMINED
@@ -205,7 +206,7 @@ def plan_tests(
     problem = NetworkProblem(Equations(engine), empty, parameters, limits, keep_ratios=True)
     theta = np.log([group.present for group in groups])
     before = usual**2 * np.eye(len(groups)) if known is None else known
-    rougher = _ROUGHER * np.minimum(np.sqrt(np.diag(before)), problem.prior.spread)
+    rougher = _ROUGHER * np.minimum(np.sqrt(np.diag(before)), problem.prior.sd)
     rough = theta + (-rougher if layout.formula.parameter == "c" else rougher)
     field = _Field(engine, problem.adjustments(theta), problem.adjustments(rough), settings)
 
@@ -217,17 +218,17 @@ def plan_tests(
         )
     drops, flows = field.drops(field.usual, tests), np.array([test.extra[0][1] for test in tests])
     test, gauge = _gauges(np.where(hydrants & np.isfinite(field.static), drops, np.nan))
-    errors = drop_errors(drops[test, gauge], flows[test], layout, settings.logs)[0]
+    errors = np.hypot(*drop_errors(drops[test, gauge], flows[test], layout, settings.logs))
     problem = replace(problem, observations=_observations(tests, test, gauge, errors))
-    jacobian = problem.tangent(theta)[1] / errors[:, None]
+    jacobian = problem.linearise(theta)[1] / errors[:, None]
     rows = _choose(jacobian, test, before, settings.tests, DETERMINED * usual)
 
     problem = problem.take(np.isin(np.arange(len(test)), rows))
     problem = problem.including(*demand_allowance(problem, theta, settings.method.demand_error))
     jacobian = Errors(problem.rows).whiten(
-        problem.tangent(np.pad(theta, (0, len(problem.parameters) - len(theta))))[1]
+        problem.linearise(np.pad(theta, (0, len(problem.parameters) - len(theta))))[1]
     )
-    precision = np.diag(problem.prior.spread**-2.0)
+    precision = np.diag(problem.prior.sd**-2.0)
     precision[: len(groups), : len(groups)] = np.linalg.inv(before)
     after = np.diag(np.linalg.inv(precision + jacobian.T @ jacobian))[: len(groups)]
     names, reach = list(layout.nodes), float(student(np.inf))
@@ -340,7 +341,14 @@ def _observations(
 ) -> Observations:
     zeros, numbers = np.zeros(len(test)), np.arange(len(test))
     rows = SensorRows(
-        zeros, numbers, np.full(len(test), DROPS), test, zeros, errors, zeros == 0, zeros + 1
+        zeros,
+        numbers,
+        np.full(len(test), DROPS),
+        test,
+        zeros,
+        errors,
+        zeros == 0,
+        RandomEffect(numbers, zeros),
     )
     return Observations(rows, tuple(tests), gauge, zeros, numbers)
 

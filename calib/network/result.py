@@ -24,7 +24,7 @@ from calib.network.records import (
 )
 from calib.network.validation import Validation, validate
 from calib.predict import Estimate, Fit, Verdict
-from calib.predict.display import HEADERS, as_html, parameter_rows
+from calib.predict.display import as_html, parameter_table
 from calib.predict.document import (
     Document,
     copied,
@@ -61,8 +61,11 @@ class NetworkFit:
     def _repr_html_(self) -> str:
         model, data = self._record.model, self._record.data
         title = f"Roughness of {model.name} ({data.kind} data). {self.verdict}"
-        rows, notes = parameter_rows(self.parameters), [w.message for w in self.warnings]
-        return as_html(title, ("Group", *HEADERS[1:]), rows, notes)
+        (headers, rows), notes = (
+            parameter_table(self.parameters),
+            [w.message for w in self.warnings],
+        )
+        return as_html(title, ("Group", *headers[1:]), rows, notes)
 
     @property
     def parameters(self) -> Mapping[str, Estimate]:

@@ -4,11 +4,11 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from calib.predict.estimate import Estimate
 
-HEADERS = ("Parameter", "Value", "Standard error", "95% interval", "Status")
+HEADERS = ("Parameter", "Value", "Standard error", "95% interval", "Repeatability", "Status")
 STATUS = {
     "fitted": "fitted",
     "fixed": "fixed",
@@ -121,18 +121,30 @@ def interval_text(name: str, estimate: Estimate) -> str:
     return f"{rounded(start, error)} to {rounded(high, error)}{tail}"
 
 
-def parameter_rows(estimates: Mapping[str, Estimate]) -> list[list[str]]:
-    """The cells under `HEADERS`."""
-    return [
+def repeatability_text(name: str, estimate: Estimate) -> str:
+    """Return the ends of the repeatability, to digits of their own; nothing if it is the interval."""
+    if estimate.repeatability == estimate.interval or estimate.status == "unidentified":
+        return ""
+    return interval_text(name, replace(estimate, interval=estimate.repeatability, stderr=None))
+
+
+def parameter_table(estimates: Mapping[str, Estimate]) -> tuple[list[str], list[list[str]]]:
+    """Return the headers and the rows. The repeatability has a column only if it says anything."""
+    rows = [
         [
             name,
             value_text(name, e),
             error_text(name, e.stderr, e.unit),
             interval_text(name, e),
+            repeatability_text(name, e),
             STATUS[e.status],
         ]
         for name, e in estimates.items()
     ]
+    headers, place = list(HEADERS), HEADERS.index("Repeatability")
+    for cells in () if any(row[place] for row in rows) else (headers, *rows):
+        del cells[place]
+    return headers, rows
 
 
 def as_html(

@@ -123,8 +123,14 @@ def read_estimates(document: Document) -> dict[str, Estimate]:
     estimates = {}
     for name, entry in document["parameters"].items():
         low, high = entry.get("interval", (None, None))
+        least, most = entry.get("repeatability", (low, high))
         estimates[name] = Estimate(
-            entry["value"], entry["unit"], entry.get("stderr"), (low, high), entry["status"]
+            entry["value"],
+            entry["unit"],
+            entry.get("stderr"),
+            (low, high),
+            entry["status"],
+            (least, most),
         )
     return estimates
 
@@ -212,8 +218,10 @@ def check(document: Any) -> Law:
     _check_uncertainty(document.get("uncertainty", {}), document["parameters"])
     for key, span in document.get("range", {}).items():
         _check_span(span, f"range.{key}")
-    if shapes := document.get("uncertainty", {}).get("shapes"):
-        _check_shapes(shapes, document)
+    uncertainty = document.get("uncertainty", {})
+    for each in (uncertainty, uncertainty.get("tested_pipe") or {}):
+        if shapes := each.get("shapes"):
+            _check_shapes(shapes, document)
     if document.get("section") is not None:
         CrossSection._from_record(document["section"])
     from_json(_Particulars, document)
@@ -285,6 +293,7 @@ def check_entry(entry: Any, where: str) -> None:
         "null or a number from 0",
     )
     _check_span(interval := entry.get("interval", [None, None]), f"{where}.interval")
+    _check_span(entry.get("repeatability", interval), f"{where}.repeatability")
     if entry["status"] != "unidentified" and None not in interval:
         _check_among(entry["value"], interval, where, "its interval")
 
@@ -351,6 +360,16 @@ def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
     for name, drawn in draws.items():
         if parameters[name]["status"] != "unidentified":
             _check_among(parameters[name]["value"], drawn, f"parameters.{name}", "its draws")
+    if (tested := uncertainty.get("tested_pipe")) is not None:
+        require(
+            isinstance(tested, dict)
+            and _are_draws(tested.get("draws"))
+            and tested["draws"].keys() == draws.keys()
+            and all(_is_number(tested.get(key)) for key in ("calibration", "level"))
+            and tested["level"] > 0,
+            "uncertainty.tested_pipe",
+            "draws of the same parameters, a calibration, and a level above zero",
+        )
     margin = uncertainty.get("scatter_margin")
     require(
         margin is None or (_is_number(margin) and margin >= 0),

@@ -26,7 +26,11 @@ class Estimate:
 
     `status` is "fitted", "fixed", "at_bound" or "unidentified". An unidentified `value` is one of
     many that fit the data: it serves prediction within their range, and must not be quoted.
-    An open end of the 95% `interval` is None.
+
+    `interval` is the 95% interval to quote. It includes the rig's calibration errors, as `stderr`
+    does. `repeatability` is the 95% interval without them, which is the one for comparing tests on
+    the same rig. An open end of either is None. A file that records no repeatability gives its
+    `interval` for both.
     """
 
     value: float
@@ -34,6 +38,7 @@ class Estimate:
     stderr: float | None
     interval: tuple[float | None, float | None]
     status: str
+    repeatability: tuple[float | None, float | None] = (None, None)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 IntervalKind = Literal["confidence", "prediction"]
+_NORMAL_95 = 1.959964  # standard deviations that half of a 95% interval spans
 _POINTS_AT_ONCE = 256  # times the draws: bounds the memory of an interval
 
 
@@ -91,14 +92,12 @@ class Fit:
         return f"Law {self.law}{source}"
 
     def _repr_html_(self) -> str:
-        from calib.predict.display import HEADERS, as_html, parameter_rows
+        from calib.predict.display import as_html, parameter_table
 
         rms = self.metrics.get("rms_percent")
         error = "" if rms is None else f", RMS error {rms:.2f}%"
         title = f"{self._title}{error}. {self.verdict}"
-        return as_html(
-            title, HEADERS, parameter_rows(self.parameters), [w.message for w in self.warnings]
-        )
+        return as_html(title, *parameter_table(self.parameters), [w.message for w in self.warnings])
 
     @property
     def name(self) -> str:
@@ -256,7 +255,7 @@ class Fit:
     def head_loss(
         self,
         flow: ArrayLike,
-        diameter: ArrayLike | CrossSection,
+        diameter: ArrayLike | CrossSection | None = None,
         length: ArrayLike | None = None,
         viscosity: ArrayLike | None = None,
         *,
@@ -267,10 +266,13 @@ class Fit:
         `viscosity` is kinematic (m²/s); the default is that of the fit's `fluid`. Local losses and
         a gauge's offset belong to the rig that was measured, and are not added. A fitting's
         loss is that of its own coefficient, and takes no length.
+
+        Without the diameter and the length, the loss is that of the tested pipe itself.
         """
+        diameter, length, tested = self._pipe(diameter, length)
         reynolds, per_friction = self._hydraulics(flow, diameter, length, viscosity)
         at = self._locate(reynolds, diameter, viscosity, k_r)
-        return (per_friction * self._friction(*at))[()]
+        return (per_friction * float(tested.get("level", 1.0)) * self._friction(*at))[()]
 
     def friction_factor_interval(
         self,
@@ -288,18 +290,43 @@ class Fit:
     def head_loss_interval(
         self,
         flow: ArrayLike,
-        diameter: ArrayLike | CrossSection,
+        diameter: ArrayLike | CrossSection | None = None,
         length: ArrayLike | None = None,
         viscosity: ArrayLike | None = None,
         *,
         kind: IntervalKind = "confidence",
         k_r: ArrayLike | None = None,
     ) -> tuple[Floats, Floats]:
-        """The 95% interval of `head_loss`: for the curve, or for a new reading."""
+        """The 95% interval of `head_loss`: for the curve, or for a new reading.
+
+        Without the diameter and the length it is for the tested pipe itself. The errors of the bore
+        and the length then cancel, so it is narrower than for another pipe of the same wall.
+        """
+        diameter, length, tested = self._pipe(diameter, length)
         reynolds, per_friction = self._hydraulics(flow, diameter, length, viscosity)
-        low, high = self._interval(*self._locate(reynolds, diameter, viscosity, k_r), kind)
+        low, high = self._interval(*self._locate(reynolds, diameter, viscosity, k_r), kind, tested)
+        per_friction = per_friction * tested.get("level", 1.0)
         ends = per_friction * low, per_friction * high
         return np.minimum(*ends), np.maximum(*ends)
+
+    def _pipe(
+        self, diameter: ArrayLike | CrossSection | None, length: ArrayLike | None
+    ) -> tuple[ArrayLike | CrossSection, ArrayLike | None, Mapping[str, Any]]:
+        """Return the given bore and length; or the tested pipe's, with the file's `tested_pipe`."""
+        if diameter is not None:
+            return diameter, length, {}
+        rig, fitted = self._document.get("rig") or {}, self.parameters.get("diameter")
+        if length is not None:
+            raise InputError("Give the diameter with the length, or neither for the tested pipe.")
+        if "diameter" not in rig or not ("length" in rig or self.is_fitting):
+            raise InputError(
+                "This fit is not of one tested pipe of a known length, so give the diameter and the length."
+            )
+        bore = self.section or (
+            fitted.value if fitted and "diameter" not in self._values else rig["diameter"]
+        )
+        tested = self._document.get("uncertainty", {}).get("tested_pipe") or {}
+        return bore, None if self.is_fitting else rig["length"], tested
 
     def _section(self, key: str) -> Mapping[str, Any]:
         return MappingProxyType(copied(self._document.get(key, {})))
@@ -366,12 +393,13 @@ class Fit:
         warn_of_range(self._breaches(reynolds, diameter, size, viscosity), stacklevel=3)
         return reynolds, size, viscosity
 
-    def _drawn(self) -> dict[str, float | Floats]:
+    def _drawn(self, uncertainty: Mapping[str, Any] | None = None) -> dict[str, float | Floats]:
         """The law's parameters, with the draws of the uncertain ones as columns.
 
         Where the wall's shape is uncertain too, they are the parameters of `auto`, and a drift.
+        They come from the file's `uncertainty`, unless a like part of the file is given.
         """
-        uncertainty = self._document["uncertainty"]
+        uncertainty = uncertainty or self._document["uncertainty"]
         if shapes := uncertainty.get("shapes"):
             return {name: np.array(drawn, float)[:, None] for name, drawn in shapes.items()}
         draws = uncertainty["draws"]
@@ -393,8 +421,14 @@ class Fit:
         return regimes.of_law(self._law, values or self._values, reynolds, size, viscosity)
 
     def _interval(
-        self, reynolds: Floats, size: Floats, viscosity: Floats, kind: str
+        self,
+        reynolds: Floats,
+        size: Floats,
+        viscosity: Floats,
+        kind: str,
+        tested: Mapping[str, Any] | None = None,
     ) -> tuple[Floats, Floats]:
+        """Return the ends for λ. `tested` is the file's `tested_pipe`, to predict for that pipe."""
         if kind not in ("confidence", "prediction"):
             raise InputError(f'kind must be "confidence" or "prediction", not {kind!r}.')
         if not self.has_intervals:
@@ -406,7 +440,12 @@ class Fit:
         margin = uncertainty.get("scatter_margin") if kind == "prediction" else 0.0
         if margin is None:
             raise InputError("This fit comes from too few rows to know the scatter of a reading.")
-        drawn = self._drawn()
+        drawn, bore = self._drawn(tested), np.ones(1)
+        if tested and "diameter" in tested["draws"] and "diameter" not in self._values:
+            # A fitted bore and the roughness make up for each other, so they are drawn together.
+            bore = (
+                np.array(tested["draws"]["diameter"])[:, None] / self.parameters["diameter"].value
+            )
         reynolds, size, viscosity = np.broadcast_arrays(reynolds, size, viscosity)
         centre = self._friction(reynolds, size, viscosity)
         flat = np.maximum(reynolds, 1.0).ravel(), size.ravel(), viscosity.ravel()  # 1 for no flow
@@ -414,12 +453,18 @@ class Fit:
         for start in range(0, reynolds.size, _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
             at = flat[0][part], flat[1][part], flat[2][part]
-            ratio = self._friction(*at, drawn) / self._friction(*at)
+            ratio = (
+                self._friction(at[0] / bore, at[1] * bore, at[2], drawn)
+                / bore**5
+                / self._friction(*at)
+            )
             # A typed formula may have no value at some draws.
             quantile = np.nanquantile if self._law.verify else np.quantile
             reach[:, part] = quantile(
                 np.log(np.atleast_2d(ratio)), (0.025, 0.975), axis=0, method="hazen"
             )
+        if tested:
+            reach = np.hypot(reach, _NORMAL_95 * tested["calibration"]) * [[-1], [1]]
         stored = uncertainty.get("scatter_shape")
         shape = ScatterShape(**stored) if stored else None
         ends = reading_interval(centre, reach.reshape(2, *centre.shape), margin, shape, reynolds)

@@ -9,9 +9,19 @@ from calib.predict.estimate import Estimate
 
 def estimate_frame(estimates: Mapping[str, Estimate], index: str) -> pd.DataFrame:
     numbers = ["value", "stderr", "low", "high"]
+    repeated = ["repeatability_low", "repeatability_high"]
     rows = [
-        (None if e.status == "unidentified" else e.value, e.stderr, *e.interval, e.unit, e.status)
+        (
+            None if e.status == "unidentified" else e.value,
+            e.stderr,
+            *e.interval,
+            e.unit,
+            e.status,
+            *e.repeatability,
+        )
         for e in estimates.values()
     ]
-    frame = pd.DataFrame(rows, pd.Index(list(estimates), name=index), [*numbers, "unit", "status"])
-    return frame.astype(dict.fromkeys(numbers, float))
+    frame = pd.DataFrame(
+        rows, pd.Index(list(estimates), name=index), [*numbers, "unit", "status", *repeated]
+    )
+    return frame.astype(dict.fromkeys(numbers + repeated, float))

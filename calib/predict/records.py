@@ -65,7 +65,10 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class NextMeasurement:
-    """Where one more reading would do most for a parameter, and how far it would narrow it."""
+    """Where one more reading would do most for a parameter, and how far it would narrow it.
+
+    The narrowing is that of the repeatability, since no reading lessens a calibration error.
+    """
 
     parameter: str
     reynolds: float
@@ -108,6 +111,23 @@ class Covariance:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TestedPipe:
+    """What predicts for the tested pipe itself, where the errors of the bore and the length cancel.
+
+    Attributes:
+        draws, shapes: As in `Uncertainty`, but without any calibration error.
+        calibration: The standard deviation of ln λ from the calibration errors that do not cancel.
+        level: The tested pipe's loss over the law's. It is under 1 only for a smooth pipe whose
+            readings lie below the smooth law, as they do if its bore is larger than stated.
+    """
+
+    draws: Mapping[str, Sequence[float]]
+    shapes: Mapping[str, Sequence[float]] | None = optional()
+    calibration: float
+    level: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Uncertainty:
     """How the intervals were found, and what carries them into predictions.
 
@@ -116,6 +136,7 @@ class Uncertainty:
         scatter_shape: How both change with the flow, if they do.
         draws: Equally likely parameter sets, as one list for each parameter.
         shapes: Draws of the law `auto` and of a drift, which predictions use instead if given.
+        tested_pipe: It is given for a fit that has calibration errors.
     """
 
     level: float
@@ -130,6 +151,7 @@ class Uncertainty:
     covariance: Covariance
     draws: Mapping[str, Sequence[float]]
     shapes: Mapping[str, Sequence[float]] | None = optional()
+    tested_pipe: TestedPipe | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,7 +210,7 @@ class ZeroRecord:
 class BudgetPart:
     """One source's standard error and share of the variance, in the parameter's unit.
 
-    If the source's shared error was not stated, `effect_of_one_percent` is what 1% of it would do.
+    If the source was taken as exact, `effect_of_one_percent` is what 1% of it would do.
     """
 
     source: str
@@ -206,9 +228,14 @@ class Budget:
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorRecord:
-    """What was found or assumed of the instruments' errors. `summary` says it in a line."""
+    """What was found or assumed of the instruments' errors. `summary` says it in a line.
+
+    `assumed` has the standard uncertainty of each calibration error that the user did not state,
+    by its source: a share for the "meter", the "gauge" and the "bore", and K for the "temperature".
+    """
 
     summary: str
+    assumed: Mapping[str, float] | None = optional()
     zeros: Sequence[ZeroRecord] = ()
     budget: Budget | None = optional()
 

@@ -9,7 +9,7 @@ from calib import laws
 from calib.data.catalogue import load_dataset
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
-from calib.inference.problem import Floats, Mask
+from calib.inference.arrays import Floats, Mask
 from calib.laws.law import LAMINAR_TO, TURBULENT_FROM
 from calib.predict import Estimate
 from calib.predict.regimes import friction_factor

@@ -33,7 +33,7 @@ def test_listings(command, offline):
 
 def test_fit_then_predict(command):
     out = command("fit", FIELD / "russian.csv", *FLAGS, "--out", "main.json").out
-    for words in ("cp1251", "semicolons", "л/с", "Rows used: 16 of 16", "0.6108 mm"):
+    for words in ("cp1251", "semicolons", "л/с", "Rows used: 16 of 16", "0.611 mm"):
         assert words in out
     assert (
         command("fit", FIELD / "russian.csv", *FLAGS, "--json").out.encode()

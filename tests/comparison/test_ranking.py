@@ -101,7 +101,9 @@ def test_a_fold_has_no_say_in_its_own_prediction(law):
     moved = replace(data, table=data.table.assign(friction_factor=raised))
 
     def predicted(rows):
-        variants = contenders(get_law(law), Batch(rows), screen(rows, None, ModelSettings()), None)
+        variants = contenders(
+            get_law(law), Batch(rows), screen(rows, None, ModelSettings(), Instruments()), None
+        )
         scoring = Scoring(Batch(rows), Batch(rows), None, None, Instruments(plain=True), folds)
         trials = [cross_validate(each, scoring) for each in variants]
         return [trial.fit.model.observed - trial.left_out for trial in trials]

@@ -179,7 +179,7 @@ def test_fanning_must_be_declared():
     with pytest.raises(calib.InputError, match=r"Fanning's.*--fanning"):
         calib.fit(FIELD / "fanning.csv")
     fit = calib.fit(FIELD / "fanning.csv", fanning=True)
-    assert fit.parameters["k_e"].interval[1] < 1e-8
+    assert fit.parameters["k_e"].repeatability[1] < 1e-8
     assert "suspect_units" in codes(calib.fit(FIELD / "fanning.csv", fanning=False))
 
 

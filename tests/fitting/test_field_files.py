@@ -54,7 +54,7 @@ def test_below_smooth():
     fit = fitted("below-smooth.csv")
     k_e = fit.parameters["k_e"]
     assert (k_e.status, k_e.value, k_e.stderr, k_e.interval[0]) == ("at_bound", 0, None, 0)
-    assert 0 < k_e.interval[1] < 1e-5
+    assert 0 < k_e.repeatability[1] < 1e-5
     assert "Likely causes" in message(fit, "below_smooth")
 
 

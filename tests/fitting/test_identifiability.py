@@ -4,7 +4,7 @@ import pytest
 
 import calib
 from calib.laws import colebrook, mikhailov, tepaks
-from tests.support import FIELD, PIPE, codes, head_loss, message, readings
+from tests.support import EXACT_PIPE, FIELD, PIPE, codes, head_loss, message, readings
 
 seeds = pytest.mark.parametrize(("seed", "noise"), [(0, 0), *((s, 0.01) for s in range(6))])
 
@@ -85,9 +85,11 @@ def test_near_smooth_gives_an_upper_limit():
 
 def test_the_next_measurement_narrows_as_promised():
     table = readings(20, k_e=5e-5, flows=(0.005, 0.02))
-    fit = calib.fit(table, flow_range=("10 L/s", "80 L/s"), **PIPE)
+    fit = calib.fit(table, flow_range=("10 L/s", "80 L/s"), **EXACT_PIPE)
     step, before = fit.to_dict()["next_measurement"], fit.parameters["k_e"]
     assert step["flow"] == pytest.approx(0.08)
     table.loc[20] = 0.08, head_loss(0.08, before.value)
-    ratio = calib.fit(table, **PIPE).parameters["k_e"].stderr / before.stderr * np.sqrt(20 / 19)
+    ratio = (
+        calib.fit(table, **EXACT_PIPE).parameters["k_e"].stderr / before.stderr * np.sqrt(20 / 19)
+    )
     assert 100 * (1 - ratio) == pytest.approx(step["narrowing_percent"], abs=0.5)

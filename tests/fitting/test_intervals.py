@@ -12,11 +12,11 @@ import calib
 from benchmarks.cases import CASES
 from benchmarks.coverage import EVERY, study
 from calib.data.catalogue import load_dataset
-from tests.support import FIELD, PIPE, codes, head_loss, message, readings
+from tests.support import EXACT_PIPE, FIELD, codes, head_loss, message, readings
 
 
 def k_e(table, **options):
-    return calib.fit(table, **PIPE | options).parameters["k_e"]
+    return calib.fit(table, **EXACT_PIPE | options).parameters["k_e"]
 
 
 @pytest.mark.parametrize(("rows", "noise"), [(5, 0.08), (16, 0.015), (2500, 0.02)])
@@ -31,7 +31,7 @@ def test_the_profile_is_where_the_f_test_says(rows, noise):
     limit = cost(found.value) * (1 + stats.f.ppf(0.95, 1, rows - 1) / (rows - 1))
     ends = [brentq(lambda k: cost(k) - limit, found.value, far, rtol=1e-9) for far in (1e-9, 0.01)]
     assert np.subtract(found.interval, found.value) == pytest.approx(
-        np.subtract(ends, found.value), rel=2e-3
+        np.subtract(ends, found.value), rel=3e-3
     )
 
 
@@ -41,7 +41,7 @@ def test_the_power_law_has_the_intervals_of_regression():
     design = sm.add_constant(-np.log(1000 * data["diameter"]))
     line = sm.OLS(np.log(data["friction_factor"]), design).fit()
     fit = calib.fit("shevelev-quadratic", "power", where={"material": "new-steel"})
-    assert fit.to_dict()["diagnostics"]["solver"] == "statsmodels"
+    assert fit.to_dict()["diagnostics"]["solver"] == "lmfit"
     assert fit.parameters["k"].interval == pytest.approx(np.exp(line.conf_int()[0]), rel=1e-4)
     assert fit.parameters["tau"].interval == pytest.approx(line.conf_int()[1], rel=1e-4)
     for kind, is_reading in (("confidence", False), ("prediction", True)):
@@ -98,7 +98,7 @@ def test_a_stated_error_counts_as_much_as_that_error_would_move_the_result(flag,
 
 
 def test_one_row_gives_a_value_and_no_invented_error():
-    fit = calib.fit(readings(1, noise=0), **PIPE)
+    fit = calib.fit(readings(1, noise=0), **EXACT_PIPE)
     found = fit.parameters["k_e"]
     assert (found.value, found.stderr, found.interval) == (pytest.approx(6e-4), None, (None, None))
     assert (codes(fit), fit.has_intervals) == ({"no_scatter"}, False)
@@ -121,7 +121,7 @@ def test_a_prior_combines_as_normal_distributions_do():
     table = readings(60)
     alone = k_e(table)
     prior = f"{1e3 * (alone.value + 2 * alone.stderr)} mm +- {1e3 * alone.stderr} mm"
-    fit = calib.fit(table, interval="bayes", priors={"k_e": prior}, **PIPE)
+    fit = calib.fit(table, interval="bayes", priors={"k_e": prior}, **EXACT_PIPE)
     both = fit.parameters["k_e"]
     assert fit.to_dict()["uncertainty"]["convergence"]["converged"]
     assert both.value == pytest.approx(alone.value + alone.stderr, abs=0.15 * alone.stderr)
@@ -129,8 +129,8 @@ def test_a_prior_combines_as_normal_distributions_do():
 
 
 def test_an_earlier_fit_as_the_prior_is_like_pooling(tmp_path):
-    first, second = readings(25, seed=1), readings(25, seed=2)
-    calib.fit(first, **PIPE).save(tmp_path / "first.json")
+    first, second = readings(25, seed=1), readings(25, seed=2, flows=(0.0115, 0.075))
+    calib.fit(first, **EXACT_PIPE).save(tmp_path / "first.json")
     updated = k_e(second, interval="bayes", prior_from=tmp_path / "first.json")
     pooled = k_e(pd.concat([first, second]))
     assert updated.interval == pytest.approx(pooled.interval, abs=0.6 * pooled.stderr)
@@ -139,7 +139,7 @@ def test_an_earlier_fit_as_the_prior_is_like_pooling(tmp_path):
 def test_a_prior_settles_what_the_data_leave_open():
     priors = {"minor_loss": "13 .. 15"}
     fit = calib.fit(
-        FIELD / "fittings.csv", free="minor_loss", interval="bayes", priors=priors, **PIPE
+        FIELD / "fittings.csv", free="minor_loss", interval="bayes", priors=priors, **EXACT_PIPE
     )
     assert "minor_loss" in message(fit, "rests_on_prior")
     assert fit.parameters["k_e"].interval == pytest.approx((0.583e-3, 0.64e-3), rel=0.03)

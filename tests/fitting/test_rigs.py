@@ -10,6 +10,7 @@ from scipy.fft import dstn, idstn
 from scipy.integrate import solve_bvp, trapezoid
 
 import calib
+from benchmarks.cases import EXACT
 from benchmarks.rigs import BORE, K_E, RIG, WATER, G, K, friction, sheet, tap_sheet
 from calib import pipes
 from calib.export import to_latex
@@ -261,7 +262,7 @@ NUMBERED = taps(4).set_axis(["Flow (m3/s)", "h1 (m)", "h2 (m)", "h3 (m)", "h4 (m
         (PLAIN, {"diameter": None, "section": "oval 3 mm"}, "--section takes"),
         (RIGS / "hydrant.csv", {}, "--nozzle NOZZLE --nozzle-coefficient NOZZLE_COEFFICIENT"),
         (PLAIN, {"nozzle": 0.06}, "only with a column of pitot"),
-        (PLAIN, {"height_1": 3, "height_2": 0}, "each of two gauges"),
+        (PLAIN, {"height_1": 3, "height_2": 0}, "two gauges, or a row of taps"),
         (gauges(), {"height_1": 3}, "--height-2 HEIGHT_2"),
         (NUMBERED, {}, "--taps TAPS"),
         (NUMBERED, {"taps": "0 m, 1 m, 2 m"}, "3 positions, and 4 columns"),

@@ -11,7 +11,7 @@ import pytest
 import calib
 from benchmarks.formulas import TYPED, fit_both_ways
 from calib.predict import Fit, load
-from tests.support import FLAGS, PIPE, ROOT, codes, head_loss, message, readings
+from tests.support import EXACT_PIPE, FLAGS, PIPE, ROOT, codes, head_loss, message, readings
 
 COLEBROOK = TYPED["colebrook"][0]
 FREE_COLEBROOK = "1/sqrt(f) = -2 * log10(k_e/(a*D) + b/(Re*sqrt(f)))"
@@ -49,7 +49,7 @@ def test_the_rig_is_fitted_beside_a_formula():
     ],
 )
 def test_an_undetermined_combination_is_named_and_gets_no_limits(formula, undetermined, words):
-    fit = calib.fit(readings(), formula=formula, **PIPE)
+    fit = calib.fit(readings(), formula=formula, **EXACT_PIPE)
     assert words in message(fit, "unidentified")
     for name, found in fit.parameters.items():
         assert (found.status == "unidentified") == (name in undetermined)
@@ -71,7 +71,7 @@ def test_fix_start_and_bounds():
 @pytest.mark.parametrize("interval", ["profile", "bootstrap", "wald", "bayes"])
 def test_a_fit_at_the_edge_of_where_the_formula_has_a_value(interval):
     data = readings(seed=2, k_e=9e-3)
-    fit = calib.fit(data, formula="f = a + sqrt(b)/Re", interval=interval, **PIPE)
+    fit = calib.fit(data, formula="f = a + sqrt(b)/Re", interval=interval, **EXACT_PIPE)
     low, high = fit.head_loss_interval(0.03, 0.2, 850)
     assert (low, high) == pytest.approx([head_loss(0.03, k_e=9e-3)] * 2, rel=0.02)
 

@@ -1,6 +1,7 @@
 """The core on a problem that is no pipe, against scipy, lmfit and statsmodels."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import lmfit
 import numpy as np
@@ -11,10 +12,12 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.stattools import durbin_watson
 
 from calib.inference.analysis import Request, analyse
-from calib.inference.covariance import Sampling
+from calib.inference.arrays import select
+from calib.inference.covariance import assess_noise
 from calib.inference.diagnostics import check_residuals, find_outliers
-from calib.inference.problem import LinearProblem, Problem, Unknowns, select
+from calib.inference.problem import LinearProblem, Problem, Unknowns
 from calib.inference.solver import solve
+from calib.inference.terms import Sampling
 
 X = np.linspace(0.2, 5, 14)
 
@@ -50,12 +53,11 @@ def problem_of(observed):
 def analysed(problem):
     count, rows = problem.batch_size, problem.row_count
     sampling = Sampling(np.tile(np.arange(rows), (count, 1)), np.zeros(count, bool))
-    nothing_shared = np.empty((count, rows, 0))
-    request = Request(with_draws=False)
-    return analyse(problem, solve(problem), sampling, lambda _: nothing_shared, request)
+    noise_at = partial(assess_noise, problem, sampling=sampling)
+    return analyse(problem, solve(problem), noise_at, Request(with_draws=False))
 
 
-def test_each_member_of_a_stack_gets_scipys_estimate_and_lmfits_profile():
+def test_each_problem_of_a_batch_gets_scipys_estimate_and_lmfits_profile():
     observed = curves(3)
     estimates = analysed(problem_of(observed)).estimates
     for member, values in enumerate(observed):
@@ -79,7 +81,7 @@ def test_planted_outliers_are_found_and_false_alarms_are_rare():
 def test_the_tests_of_the_residuals_are_those_of_statsmodels():
     design, observed = sm.add_constant(X), curves(1)[0]
     problem = LinearProblem(
-        unknowns=unknowns(-np.inf), observed=observed, root_weight=np.ones(len(X)), slopes=design
+        unknowns=unknowns(-np.inf), observed=observed, root_weight=np.ones(len(X)), design=design
     )
     analysis = analysed(problem)
     tests = select(check_residuals(problem.residuals(analysis.theta), analysis.noise, X, None), 0)

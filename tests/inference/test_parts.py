@@ -5,12 +5,14 @@ import pytest
 import statsmodels.api as sm
 from scipy import linalg, optimize, stats
 
-from calib.inference import error_model, profile
+from calib.inference import profile
 from calib.inference.autocorrelation import accumulate, whiten
-from calib.inference.covariance import Sampling, assess_noise, joint_rise, satterthwaite, student
+from calib.inference.covariance import assess_noise, joint_rise, satterthwaite, student
 from calib.inference.identify import information_gain, variance_removed
+from calib.inference.likelihood import restricted_likelihood
 from calib.inference.problem import LinearProblem
 from calib.inference.solver import solve
+from calib.inference.terms import Sampling
 from tests.inference.test_core import X, analysed, curves, problem_of, saturation, unknowns
 
 DESIGN = sm.add_constant(X)
@@ -21,7 +23,7 @@ def line(observed, design=DESIGN):
         unknowns=unknowns(-np.inf),
         observed=observed,
         root_weight=np.ones(len(observed)),
-        slopes=design,
+        design=design,
     )
 
 
@@ -46,39 +48,15 @@ def test_whitening_and_accumulating_are_those_of_the_correlation_matrix():
     assert accumulate(values, 0.7) == pytest.approx(np.tril(correlation) @ values)
 
 
-def test_sweeping_is_a_regression_and_skips_a_repeated_line():
-    lines = np.vstack([DESIGN.T, 2 * X, curves(1)])
-    products, fit = lines @ lines.T, sm.OLS(lines[-1], DESIGN).fit()
-    sizes = np.diag(products).copy()
-    pivots = [error_model.sweep(products, j, sizes[j]) for j in range(3)]
-    assert pivots[2] == 0
-    assert products[:2, -1] == pytest.approx(fit.params)
-    assert products[-1, -1] == pytest.approx(fit.ssr)
-    assert -products[:2, :2] == pytest.approx(fit.normalized_cov_params)
-
-
-def test_an_offset_under_known_errors_is_that_of_generalised_least_squares():
-    variance, effect, spread = (0.05 * (1 + X)) ** 2, 1 / X, 0.2
-    residuals = np.random.default_rng(1).normal(0.1 * effect, np.sqrt(variance))
-    learnt = error_model.learn_errors(
-        error_model.Linearised(residuals[None], DESIGN.T[None], np.ones((1, len(X)), bool)),
-        error_model.Scatters(variance[None, None], np.ones((1, 1)), np.ones(1), np.ones((1, 1))),
-        error_model.Offsets(effect[None, None], np.array([[spread]]), np.ones(1), np.zeros((1, 1))),
-        in_order(len(X)),
+def test_the_likelihood_is_a_regression_and_skips_a_repeated_column():
+    columns = np.column_stack([DESIGN, 2 * X, curves(1)[0]])
+    found, fit = (
+        restricted_likelihood(columns.T @ columns, len(X)),
+        sm.OLS(columns[:, -1], DESIGN).fit(),
     )
-    design = np.column_stack([DESIGN, effect])
-    covariance = linalg.inv(design.T / variance @ design + np.diag([0, 0, spread**-2]))
-    assert learnt.offset[0, 0] == pytest.approx((covariance @ design.T / variance @ residuals)[2])
-    assert learnt.offset_covariance[0, 0, 0] == pytest.approx(covariance[2, 2])
-
-
-def test_a_shared_error_adds_what_a_refit_with_it_would_move():
-    observed, shared = curves(1)[0], 0.1 * X**2
-    problem = line(observed)
-    noise = assess_noise(problem, solve(problem).theta, in_order(len(X)), shared[None, :, None])
-    fit = sm.OLS(observed, DESIGN).fit()
-    shift = sm.OLS(observed + shared, DESIGN).fit().params - fit.params
-    assert noise.covariance[0] == pytest.approx(fit.cov_params() + np.outer(shift, shift), rel=1e-5)
+    assert found.dof == fit.df_resid
+    assert found.coefficients == pytest.approx([*fit.params, 0])
+    assert found.variance * found.inverse[:2, :2] == pytest.approx(fit.cov_params())
 
 
 def test_series_that_differ_get_the_jackknifes_covariance():
@@ -88,7 +66,7 @@ def test_series_that_differ_get_the_jackknifes_covariance():
     observed += random.normal(0, 0.01, len(series))
     problem, rows = line(observed, design), len(series)
     sampling = in_order(rows, series=series[None])
-    noise = assess_noise(problem, solve(problem).theta, sampling, np.empty((1, rows, 0)))
+    noise = assess_noise(problem, solve(problem).theta, sampling)
     left_out = [sm.OLS(observed[series != k], design[series != k]).fit().params for k in range(8)]
     assert noise.covariance[0] == pytest.approx(
         7 * np.cov(left_out, rowvar=False, ddof=0), rel=1e-4
@@ -101,9 +79,7 @@ def test_a_logs_covariance_is_the_sandwich_at_the_planted_correlation():
     design = sm.add_constant(np.linspace(0, 1, rows))
     errors = np.linalg.cholesky(correlation) @ np.random.default_rng(3).normal(0, 0.1, rows)
     problem = line(design @ [1, 2] + errors, design)
-    noise = assess_noise(
-        problem, solve(problem).theta, in_order(rows, True), np.empty((1, rows, 0))
-    )
+    noise = assess_noise(problem, solve(problem).theta, in_order(rows, True))
     bread = linalg.pinv(design)
     assert noise.rho[0] == pytest.approx(0.6, abs=0.04)
     assert noise.covariance[0] == pytest.approx(0.01 * bread @ correlation @ bread.T, rel=0.2)
@@ -113,8 +89,8 @@ def test_bracketing_finds_the_ends_that_brents_method_does(monkeypatch):
     quick = profile.follow_tangent
 
     def never_smooth(*arguments):
-        points, root, smooth, best = quick(*arguments)
-        return 0 * points, root, smooth & False, best
+        points, root, smooth = quick(*arguments)
+        return 0 * points, root, smooth & False
 
     monkeypatch.setattr(profile, "follow_tangent", never_smooth)
     observed = curves(1)

@@ -7,6 +7,7 @@ from scipy.optimize import curve_fit
 
 import calib
 from benchmarks import instruments as rigs
+from benchmarks.cases import EXACT
 from benchmarks.instruments import Pipe, class_gauges, one_gauge, study
 from calib.fitting.instruments.settings import parse_accuracy
 from calib.predict import load
@@ -14,7 +15,7 @@ from calib.report.fit.answer import budget_advice, budget_table
 from tests.support import codes, head_loss, message
 
 PIPE = Pipe()
-RIG = PIPE.keywords
+RIG = PIPE.keywords | EXACT
 FLOW, LOSS = "Flow (L/s)", "Head loss (m)"
 
 
@@ -22,8 +23,12 @@ def made(condition, seed=0):
     return condition(np.random.default_rng(seed), PIPE)
 
 
+def fit_of(table, **keywords):
+    return calib.fit(table, **RIG | (rigs.LEVEL if "p1 (bar)" in table else {}) | keywords)
+
+
 def k_e(table, **keywords):
-    return calib.fit(table, **RIG | keywords).parameters["k_e"]
+    return fit_of(table, **keywords).parameters["k_e"]
 
 
 def shares(fit):
@@ -89,7 +94,7 @@ def test_the_line_names_what_was_found():
         (rigs.meter_noise, "% of the highest flow"),
         (rigs.two_gauges, "assuming that each gauge's"),
     ):
-        assert words in calib.fit(made(condition), **RIG).errors["summary"]
+        assert words in fit_of(made(condition)).errors["summary"]
 
 
 def test_a_wild_reading_at_the_lowest_flow_is_not_taken_for_scatter():
@@ -172,7 +177,9 @@ def test_errors_of_the_flow_and_of_a_table_s_friction_factors():
     _, covariance = curve_fit(
         lambda re, k: rigs.colebrook(re, 1.0, k), reynolds, friction, 1e-3, table["λ error"], True
     )
-    assert calib.fit(table).parameters["k_e"].stderr == pytest.approx(covariance**0.5, rel=1e-3)
+    assert calib.fit(table, **EXACT).parameters["k_e"].stderr == pytest.approx(
+        covariance**0.5, rel=1e-3
+    )
 
 
 def test_stated_errors_that_are_too_small_do_not_narrow_the_interval():
@@ -213,7 +220,7 @@ def test_a_data_sheet_counts_as_the_error_that_it_implies():
 
 
 def test_the_budget_adds_up_and_names_what_to_improve():
-    fit = calib.fit(made(rigs.narrow_range), **RIG, length_error="1 m")
+    fit = fit_of(made(rigs.narrow_range), length_error="1 m")
     assert fit.errors["budget"]["stderr"] == pytest.approx(fit.parameters["k_e"].stderr)
     assert sum(shares(fit).values()) == pytest.approx(1)
     assert shares(fit)["zero"] > 0.9
@@ -223,10 +230,10 @@ def test_the_budget_adds_up_and_names_what_to_improve():
     bore = calib.fit(table, **RIG).errors["budget"]["parts"][3]
     moved = k_e(table, diameter=0.2002).value - k_e(table).value
     assert bore["effect_of_one_percent"] == pytest.approx(10 * moved, rel=0.03)
-    fit = calib.fit(table, **RIG, diameter_error="2 mm")
+    fit = fit_of(table, diameter_error="2 mm")
     assert "largest error included is the bore" in budget_advice(fit)
     assert [row[0] for row in budget_table(fit).rows][-3:] == ["Flow meter", "Bore", "Length"]
-    assert shares(calib.fit(made(rigs.meter_noise), **RIG))["meter"] > 0.5
+    assert shares(calib.fit(made(rigs.meter_noise), **RIG))["meter_noise"] > 0.5
 
 
 def test_a_fitted_zero_has_its_share_of_the_budget():

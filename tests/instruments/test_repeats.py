@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import calib
 from benchmarks import instruments
+from benchmarks.cases import EXACT
 from benchmarks.instruments import Pipe
-from calib.inference.repeats import assess_repeats, find_settings
+from calib.inference.repeats import find_settings
 from tests.support import FLAGS, ROOT, WATER, codes, message
 
 RIG, LOSS = Pipe().keywords, "Head loss (m)"
@@ -29,14 +29,6 @@ def test_settings_are_found_in_any_order_and_not_in_random_flows():
     assert (settings((1 + planted + random.normal(0, 0.02, 20)).round(2)) == planted).all()
     assert np.mean(settings(random.uniform(1, 6, (2000, 12))) >= 0) < 0.01
     assert (settings(np.linspace(1, 1.15, 16)) < 0).all()
-
-
-def test_the_lack_of_fit_test_is_the_analysis_of_variance():
-    setting = np.repeat(np.arange(4), [3, 5, 2, 4])
-    values = np.random.default_rng(1).normal(0.3 * setting)
-    patterns = np.ones((1, 1, 14)), np.ones(1)
-    found = assess_repeats(values[None], np.ones((1, 1, 14)), setting[None], patterns)
-    assert found.p[0] == pytest.approx(stats.f_oneway(*(values[setting == j] for j in range(4)))[1])
 
 
 @pytest.mark.parametrize("condition", instruments.CONDITIONS[8:], ids=lambda each: each.__name__)
@@ -81,7 +73,9 @@ def test_a_new_reading_has_both_errors():
     held = []
     for seed in range(60):
         random = np.random.default_rng(seed)
-        fit = calib.fit(instruments.repeats(random, Pipe(), shared=0.004), interval="wald", **RIG)
+        fit = calib.fit(
+            instruments.repeats(random, Pipe(), shared=0.004), interval="wald", **RIG | EXACT
+        )
         low, high = fit.head_loss_interval(0.04, 0.2, 850, WATER.nu, kind="prediction")
         new = Pipe().head(np.array([0.04])) * np.exp(random.normal(0, 0.004 * 2**0.5, 200))
         held.append(np.mean((low < new) & (new < high)))

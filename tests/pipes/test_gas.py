@@ -80,7 +80,7 @@ def test_a_gas_line_is_fitted_and_then_predicted(command):
     low, high = json.loads(command("pipe", "gas", "gas.json", *FLAGS, *ends, "--json").out)[
         "interval"
     ]
-    assert low < mass_flow(7e5, 4e5) < high < 1.01 * low
+    assert low < mass_flow(7e5, 4e5) < high < 1.08 * low  # which is mostly the assumed calibration
 
 
 @pytest.mark.parametrize(

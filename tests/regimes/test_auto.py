@@ -11,6 +11,7 @@ import pytest
 
 import calib
 from benchmarks import beyond
+from benchmarks.cases import EXACT
 from calib.predict import load
 from tests.support import FLAGS, GRAVITY, PIPE, WATER, codes, head_loss, readings
 
@@ -96,7 +97,7 @@ def test_a_rigs_other_losses_are_found_under_each_shape(name, truth, rig):
 
 
 def test_fixed_parameters_and_stated_errors_are_honoured():
-    held = calib.fit(sand(), "auto", **PIPE, fix={"alpha": 1.5})
+    held = calib.fit(sand(), "auto", **PIPE, **EXACT, fix={"alpha": 1.5})
     assert set(held.to_dict()["uncertainty"]["shapes"]["alpha"]) == {1.5}
     doubted = calib.fit(sand(), "auto", **PIPE, fix={"alpha": 1.5}, diameter_error="1 %")
     assert doubted.parameters["k_e"].stderr > 1.5 * held.parameters["k_e"].stderr

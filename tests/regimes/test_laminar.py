@@ -92,7 +92,7 @@ def test_intervals_of_the_bore_and_the_entrance_loss_hold_the_truth():
         fit = calib.fit(tube(LAMINAR, 0.0102, entrance=2.2, seed=seed), **TUBE, free=free)
         hits += [holds(fit, "diameter", 0.0102), holds(fit, "entrance_loss", 2.2)]
     assert np.mean(hits) >= 0.85
-    assert np.ptp(fit.parameters["diameter"].interval) < 0.02 * 0.0102
+    assert np.ptp(fit.parameters["diameter"].repeatability) < 0.02 * 0.0102
 
 
 def test_bore_and_viscosity_cannot_both_come_from_laminar_rows():

@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from calib.data.advice import Question, gaps_for
+from calib.data.columns.names import mentioned
 from calib.data.columns.survey import power_law
-from calib.data.columns.values import Column
+from calib.data.columns.values import Column, Part
 from calib.data.properties import atmosphere
 from calib.data.settings import Value
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
+from calib.predict.records import Tap
 
 GAUGES = ("pressure_1", "pressure_2")
-_LEVEL = "they are taken to be level"
+_UNKNOWN = "their difference in level is unknown, and must come from the readings"
 _HEIGHTS = ("height_1", "height_2")
 _CLEARLY = 2.5  # times as large a misfit, which must also pass 1%
 
@@ -81,6 +83,39 @@ def absolute_for_gas(values: Mapping[str, Value], title: str) -> tuple[dict[str,
     return absolute, f"The gauge pressures are made absolute with {words}."
 
 
+def heads_among(values: Mapping[str, Value], gauges: Sequence[Column]) -> dict[str, Column]:
+    """Return the gauges that read a head above a common datum, by the role of their height."""
+    return {
+        height: gauge
+        for height, role, gauge in zip(_HEIGHTS, GAUGES, gauges, strict=True)
+        if gauge.role.startswith("head")
+        and (values[role].dimension == "length" or gauge.is_mapped or gauge.name.includes_height)
+    }
+
+
+def tap_heights(
+    first: Part, taps: Sequence[Tap], values: Mapping[str, Value]
+) -> tuple[bool, Floats, str]:
+    """Return whether a row of taps has known levels, the height (m) to add at each, and a note.
+
+    Heads and losses have a common datum already. Pressures do not, so the heights of the first and
+    the last tap are added to them, with a straight pipe between.
+    """
+    named, given = mentioned(taps[0].name, "quantities"), [h for h in _HEIGHTS if h in values]
+    is_pressure = "pressure" in named or (not named and first.unit.dimension == "pressure")
+    if not is_pressure or "head_loss" in named:
+        return True, np.zeros(1), "The taps' heads include their heights." if given else ""
+    if not given:
+        return False, np.zeros(1), f"The taps have no heights, so {_UNKNOWN}."
+    if len(given) == 1:
+        raise Question(
+            "only one end of the taps has a height.", gaps_for(*set(_HEIGHTS) - set(given))
+        )
+    along = np.array([[tap.position - taps[0].position] for tap in taps])
+    inlet, outlet = (values[height].si for height in _HEIGHTS)
+    return True, inlet + (outlet - inlet) * along / along[-1], ""
+
+
 def heights_to_add(
     table: Table,
     values: Mapping[str, Value],
@@ -89,15 +124,9 @@ def heights_to_add(
     weight: Floats,
 ) -> tuple[dict[str, Value], str]:
     """The heights that change, which are nothing for a piezometric head; and a note."""
-    heads = {
-        height: gauge
-        for height, role, gauge in zip(_HEIGHTS, GAUGES, gauges, strict=True)
-        if gauge.role.startswith("head")
-        and (values[role].dimension == "length" or gauge.is_mapped or gauge.name.includes_height)
-    }
-    given = [role for role in _HEIGHTS if role in values]
+    heads, given = heads_among(values, gauges), [role for role in _HEIGHTS if role in values]
     if not given:
-        level = "a reading at rest gives the difference" if (rate == 0).any() else _LEVEL
+        level = "a reading at rest gives the difference" if (rate == 0).any() else _UNKNOWN
         return {}, "" if len(heads) == 2 else f"The gauges have no heights, so {level}."
     without = dict.fromkeys(heads, Value(np.asarray(0.0), "length"))
     included = "The heads are piezometric: they include the elevations, which are not added"

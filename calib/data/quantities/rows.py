@@ -63,10 +63,12 @@ def _is_measured(table: Table, index: int) -> bool:
 
 def _as_label(table: Table, index: int) -> pd.Series:
     """Return a column's text, with the spellings of one number, such as 25 and 25.0, made one."""
-    codes, texts = pd.factorize(table.cells[:, index].astype(object))
+    cells = table.cells[:, index]
+    is_new = np.append(True, cells[1:] != cells[:-1])[: len(cells)]  # a run is converted only once
+    codes, texts = pd.factorize(cells[is_new].astype(object))
     is_measured, first = _is_measured(table, index), dict[str, str]()
     spelled = [first.setdefault(without_end_zeros(text, is_measured), text) for text in texts]
-    return pd.Series(np.array(spelled, object)[codes], dtype=object)
+    return pd.Series(np.array(spelled, object)[codes][np.cumsum(is_new) - 1], dtype=object)
 
 
 def spare_labels(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
@@ -187,6 +189,8 @@ def _read_texts(
         if index is not None:
             labels[name] = _as_label(table, index)
             used[name] = index
+            if index not in dated and not parse_dates(list(labels[name].unique()), None):
+                continue
             nothing = np.full(len(labels[name]), np.nan)
             known = dated.get(index) or parse_times(table.cells[:, index], nothing, "", None)
             is_dated = known.basis != "elapsed" and known.month_first is None

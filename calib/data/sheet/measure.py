@@ -20,7 +20,14 @@ from calib.data.measurements import BLANK, SPARE_LABEL, TAP, Measurements, Sourc
 from calib.data.plausibility import refuse_conventions
 from calib.data.quantities import raw, rows
 from calib.data.quantities.combine import combine, settle_prefix
-from calib.data.quantities.gauges import GAUGES, absolute_for_gas, heights_to_add, on_one_datum
+from calib.data.quantities.gauges import (
+    GAUGES,
+    absolute_for_gas,
+    heads_among,
+    heights_to_add,
+    on_one_datum,
+    tap_heights,
+)
 from calib.data.settings import ReadSettings, Value
 from calib.data.sheet.conflicts import against_own_results, conflicts
 from calib.data.sheet.description import describe, written_units
@@ -38,7 +45,7 @@ _OF_WATER = (0.2e-6, 2.7e-6)  # m²/s: its viscosities from 100 to 0 °C, with h
 
 _DIRECT_LOSSES = ("head_loss", "manometer")
 _NEEDED_BESIDE = {
-    "pressure_1": "a column for each of two gauges. A loss is taken to allow for their levels",
+    "pressure_1": "two gauges, or a row of taps. A loss is taken to allow for their levels",
     "pitot": 'a column of pitot readings, as in --column "COLUMN=pitot:psi"',
     "fitting": "--fitting",
 }
@@ -117,6 +124,7 @@ def _refuse_idle_flags(route: Route, settings: ReadSettings) -> None:
     if settings.fitting and route.needed[-1:] in FRICTIONS:
         raise InputError("--fitting needs measured flows and losses, not friction factors.")
     present = {*route.needed, *(_GIVES.get(role) for role in route.needed)}
+    present |= {"pressure_1"} if "tap" in present else set()
     for name in settings.given:
         other = ROLES[name].goes_with if name in ROLES else _GOES_WITH.get(name)
         if other and not (other in present or (other == "fitting" and settings.fitting)):
@@ -216,6 +224,9 @@ class _Reader:
             raise InputError("--fitting takes two taps. Name them, as head_1 and head_2.")
         self.taps, self.heads = raw.tap_heads(self.table, parts, self.density)
         positions = np.array([tap.position for tap in self.taps])
+        self.has_levels, rises, note = tap_heights(parts[0], self.taps, self.values)
+        self.heads = self.heads + rises
+        self.notes.append(note)
         loss = raw.grade_lines(positions, self.heads)[1] * np.ptp(positions)
         return Part(parts[0].column, loss, unit=Unit("length", 1.0))
 
@@ -301,8 +312,7 @@ class _Reader:
         self._change(*on_one_datum(self.values, titles, rate, weight))
         if self.is_gas_line:
             self._change(*absolute_for_gas(self.values, titles[0]))
-        are_heads = all(column.name.includes_height for column in columns)
-        self.has_levels = are_heads or "height_1" in self.values
+        self.has_levels = len(heads_among(values, columns)) == 2 or "height_1" in self.values
         self._change(*heights_to_add(self.table, self.values, columns, rate, weight))
 
     def _change(self, changed: dict[str, Value], note: str) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.predict import FitWarning
 
 NEGLIGIBLE = 0.002  # a pattern of under 0.2% is not worth a warning, however significant

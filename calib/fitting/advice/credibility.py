@@ -10,15 +10,16 @@ from calib.data.measurements import SPARE_LABEL
 from calib.fitting.advice import Finding
 from calib.fitting.model.batch import Batch
 from calib.fitting.steps import Fitted
+from calib.inference.arrays import Floats, Indices, group_means
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import group_effect
-from calib.inference.problem import Floats, Indices
-from calib.inference.repeats import setting_means
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.logarithmic import equivalent_roughness
+from calib.laws.transition import LAMINAR
 
 # The standard deviations of poor instruments, which are several times those of ordinary ones.
 _OF_READING, _OF_HIGHEST_LOSS, _OF_HIGHEST_FLOW, _OF_PRESSURE = 0.07, 0.015, 0.015, 0.005
+_DEAD_BAND = 0.15  # of the highest loss, which is about where a dial's first mark may be
 _WILD = 2.0  # times those
 _MOST_RMS = 0.5  # of ln(measured/predicted); beyond it most rows say nothing, whatever the cause
 _MOODY_ENDS, _NO_PIPE = 0.05, 0.25  # k_e/D
@@ -47,6 +48,19 @@ def _about_scatter(fitted: Fitted) -> Iterator[Finding]:
         flow = np.abs(rows["flow"])
         of_flow = _OF_HIGHEST_FLOW * flow.max(axis=-1, keepdims=True) / flow
         variance += (in_metres / loss) ** 2 + (2 * of_flow) ** 2
+        # A gauge that shows nothing of a low loss has a dead band, which is no wild reading.
+        ratios = np.where(
+            np.isnan(ratios) & (loss < _DEAD_BAND * loss.max(axis=-1, keepdims=True)), 0, ratios
+        )
+    # A fit that cannot follow the readings' level has another warning for that. It is no scatter.
+    is_level_named = fitted.model.is_pinned(fitted.analysis.theta) & (
+        bool(model.names) or model.law.name == LAMINAR.name
+    )
+    if is_level_named.any():
+        ratios = (
+            ratios
+            - np.median(np.nan_to_num(ratios), axis=1, keepdims=True) * is_level_named[:, None]
+        )
     misses = np.nan_to_num(ratios, nan=1.0)  # a loss that is not above zero misses by all of it
     excess, rms = (
         np.sqrt(np.vecdot(misses, x) / len(misses.T)) for x in (misses / variance, misses)
@@ -106,7 +120,7 @@ def _as_labelled(fitted: Fitted, label: str) -> tuple[Floats, Floats, Floats, In
     if fitted.repeats:
         of_readings = _groups(fitted.repeats.rows, label)
         setting = fitted.repeats.errors.setting
-        means = fitted.per_reading(setting_means(of_readings.astype(float), setting))
+        means = fitted.per_reading(group_means(of_readings.astype(float), setting))
         if (means != of_readings).any():
             rows, weight, groups = fitted.repeats.rows, fitted.per_reading(weight), of_readings
             residuals = fitted.per_reading(residuals) + fitted.repeats.errors.deviation * weight

@@ -18,11 +18,12 @@ from calib.fitting.instruments.gauges import Gauges
 from calib.fitting.instruments.learning import TOO_FEW_TO_TELL, FittedErrors
 from calib.fitting.model.batch import Batch
 from calib.fitting.steps import Fitted
+from calib.inference.arrays import Mask, diagonal, quotient, select
 from calib.inference.autocorrelation import variance_inflation
-from calib.inference.covariance import FALSE_ALARM
+from calib.inference.covariance import FALSE_ALARM, student
 from calib.inference.diagnostics import Pattern
-from calib.inference.problem import Mask, diagonal, quotient, select
 from calib.inference.solver import effective_count
+from calib.inference.terms import KNOWN
 from calib.laws.transition import LAMINAR
 from calib.predict import FitWarning
 from calib.predict.display import amount
@@ -90,7 +91,7 @@ def about_data(rows: Batch) -> Iterator[Finding]:
 def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
     model, analysis, estimates = fitted.model, fitted.analysis, fitted.analysis.estimates
     every = np.ones(model.batch_size, bool)
-    if model.penalty:
+    if model.prior:
         yield Finding(
             "penalised",
             every,
@@ -99,6 +100,14 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
             "the penalty sets the curve, and the roughness with it: use the fit to predict within "
             "its range, and do not quote single coefficients.",
         )
+    lacks_levels = fitted.lacks_levels(analysis)
+    yield Finding(
+        "no_levels",
+        lacks_levels,
+        "The gauges' levels are not stated, and these readings cannot tell a difference in level "
+        "from friction. Give --height-1 and --height-2, both 0 m if the gauges are level, or add a "
+        "reading at rest.",
+    )
     for j in range(len(model.names)):  # each group is reported at its first parameter
         earlier = (
             analysis.identification.together[:, j, :j].any(axis=1)
@@ -107,15 +116,15 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         )
         yield Finding(
             "unidentified",
-            estimates.undetermined[:, j] & np.logical_not(earlier),
+            estimates.undetermined[:, j] & np.logical_not(earlier) & ~lacks_levels,
             partial(_undetermined, fitted, j),
         )
     for group in analysis.on_prior:
-        names = join([model.names[j] for j in group.members])
+        names = join([model.names[j] for j in group.parameters])
         yield Finding(
             "rests_on_prior", every, f"The data leave {names} to the prior: {reason(model, group)}"
         )
-    if analysis.convergence and not analysis.convergence.converged:
+    if analysis.estimates.convergence and not analysis.estimates.convergence.converged:
         yield Finding(
             "not_converged",
             every,
@@ -130,7 +139,7 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
             words = f"The data allow a smooth pipe, so they give only an upper limit for {name}."
             yield Finding("at_bound", smooth & at_bound, words)
             yield Finding("upper_limit_only", smooth & ~at_bound, words)
-            yield _below_smooth(fitted, j, smooth)
+            yield from _below_smooth(fitted, j, smooth)
         yield Finding(
             "at_bound",
             at_bound & ~smooth,
@@ -141,25 +150,36 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
 
 def _undetermined(fitted: Fitted, j: int) -> str:
     model, analysis = fitted.model, select(fitted.analysis, 0)
-    group = next(group for group in analysis.undetermined_groups() if j in group.members)
-    names = join([model.names[k] for k in group.members])
-    verb = "are" if len(group.members) > 1 else "is"
+    group = next(group for group in analysis.undetermined_groups() if j in group.parameters)
+    names = join([model.names[k] for k in group.parameters])
+    verb = "are" if len(group.parameters) > 1 else "is"
     why, cure = reason(model, group), remedy(model, group, analysis.noise)
     return f"{names} {verb} undetermined: {why} {cure}"
 
 
-def _below_smooth(fitted: Fitted, roughness: int, may_be_smooth: Mask) -> Finding:
-    theta = fitted.analysis.theta.copy()
+def _below_smooth(fitted: Fitted, roughness: int, may_be_smooth: Mask) -> Iterator[Finding]:
+    """Test the mean residual about a smooth pipe against the scatter, and then the rig's errors."""
+    theta, weight = fitted.analysis.theta.copy(), fitted.model.root_weight
     theta[:, roughness] = 0
     residuals = fitted.model.residuals(theta)
-    mean = residuals.mean(axis=1)
-    margin = 2 * residuals.std(axis=1) / np.sqrt(max(residuals.shape[1] - 1, 1))
-    return Finding(
+    mean, dof = (residuals * weight).mean(axis=1), max(residuals.shape[1] - 1, 1)
+    of_scatter = student(dof) ** 2 * (residuals - mean[:, None] * weight).var(axis=1) / dof
+    of_rig = sum((error.effect * weight**2).mean(axis=-1) ** 2 for error in fitted.of_rig)
+    is_below = may_be_smooth & (mean < -np.maximum(np.sqrt(of_scatter), NEGLIGIBLE))
+    is_far = is_below & (mean**2 > of_scatter + student(KNOWN, 1 - FALSE_ALARM) ** 2 * of_rig)
+    yield Finding(
         "below_smooth",
-        may_be_smooth & (mean < -np.maximum(margin, NEGLIGIBLE)),
-        f"The loss is {-100 * np.expm1(mean[0]):.1f}% less than a perfectly smooth pipe's, so the "
-        "upper limit cannot be trusted either. Likely causes: a bore larger than stated (1% gives "
-        "5%), a meter that reads high, warmer water, a shorter length, or a gauge's zero.",
+        is_below,
+        f"The loss is {-100 * np.expm1(mean[0]):.1f}% less than a perfectly smooth pipe's"
+        + ("." if is_far[0] else ", which is within the rig's calibration errors.")
+        + " Likely causes: a bore larger than stated (1% gives 5%), a meter that reads high, "
+        "warmer water, a shorter length, or a gauge's zero.",
+    )
+    yield Finding(
+        "far_below_smooth",
+        is_far,
+        "The loss is further below a smooth pipe's than the rig's errors can explain, so the upper "
+        "limit cannot be trusted either.",
     )
 
 
@@ -309,16 +329,23 @@ def about_instruments(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> Iterator[Finding]:
-    found = fitted_errors.learnt.offset
-    if not found.size or "head_offset" in fitted.model.names:
-        return
-    # In units of the prior; and what it does to the weighted ln λ, on the whole.
-    size = np.abs(found) / fitted_errors.zero_sd
-    effect = size * np.sqrt(
-        np.mean((fitted_errors.zero_effects * fitted.model.root_weight[..., None, :]) ** 2, axis=2)
+    posterior, at_rest, sd = (
+        fitted_errors.posterior,
+        gauges.zeros.at_rest > 0,
+        fitted_errors.zero_sd,
     )
-    unusual = (size > _UNUSUAL_ZERO) & (effect > NEGLIGIBLE)
-    at_rest, largest = gauges.zeros.at_rest > 0, found[0, np.argmax(size[0])]
+    if not at_rest.size or "head_offset" in fitted.model.names:
+        return
+    # A zero is set against its prior, and a contradiction of the readings at rest against the
+    # errors of both sides.
+    found = np.where(at_rest, posterior.apparent, posterior.offset)
+    multiple = student(fitted.analysis.noise.row_dof, 1 - FALSE_ALARM / 2)[:, None]
+    limit = np.where(
+        at_rest, multiple * np.sqrt(sd**2 + posterior.apparent_variance), _UNUSUAL_ZERO * sd
+    )
+    weighted = fitted_errors.zero_effects * fitted.model.root_weight[..., None, :]
+    size, effect = np.abs(found) / limit, np.abs(found) * np.sqrt(np.mean(weighted**2, axis=2))
+    unusual, largest = (size > 1) & (effect > NEGLIGIBLE), found[0, np.argmax(size[0])]
     yield Finding(
         "large_zero",
         (unusual & ~at_rest).any(axis=1),
@@ -331,8 +358,8 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) ->
         "rest_disagrees",
         (unusual & at_rest).any(axis=1),
         f"The readings with flow call for a zero that is {amount('head', abs(largest), '.2g')} "
-        f"or more {'above' if largest > 0 else 'below'} the one at rest, and the fit goes between "
-        "them. "
+        f"{'above' if largest > 0 else 'below'} the one at rest. The fit keeps the one at "
+        "rest, which was measured. "
         "Likely causes: a check valve between the gauges, a flow that the meter misses, or a law "
         "that does not suit this pipe.",
     )

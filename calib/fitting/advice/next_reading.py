@@ -5,9 +5,9 @@ import numpy as np
 from calib.errors import InputError
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
+from calib.inference.arrays import select
 from calib.inference.covariance import Noise
 from calib.inference.identify import UndeterminedGroup, narrowing, variance_removed
-from calib.inference.problem import select
 from calib.inference.profile import NOMINAL_SCATTER
 from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats
 from calib.laws.transition import LAMINAR
@@ -17,7 +17,7 @@ from calib.predict.scatter import ScatterShape
 
 
 def reason(model: Model, group: UndeterminedGroup) -> str:
-    members, places = group.members, group.allowed
+    members, places = group.parameters, group.allowed
     names = [model.names[j] for j in members]
     if not group.exact and len(members) > 1:
         return "they can't be told apart, since within the scatter one makes up for another."
@@ -46,7 +46,7 @@ def reason(model: Model, group: UndeterminedGroup) -> str:
 
 def remedy(model: Model, group: UndeterminedGroup, noise: Noise) -> str:
     """The least extension of the data at which the fits that they allow would part ways."""
-    at, members = model.points, group.members
+    at, members = model.points, group.parameters
     already = np.ptp(model.sample(50).predict(group.allowed), axis=0).max()
     clear = max(2 * already, 4 * float(np.nan_to_num(noise.scatter, nan=NOMINAL_SCATTER)), 0.01)
     last = model.names[members[-1]]
@@ -97,7 +97,10 @@ def next_reading(
 ) -> NextMeasurement | None:
     """The best flow for one more reading of a single pipe, aimed at its least certain parameter."""
     model, analysis = fitted.model, select(fitted.analysis, 0)
-    at, noise, (low, high) = model.points, analysis.noise, reynolds_within_reach(model, flow_range)
+    at, (low, high) = model.points, reynolds_within_reach(model, flow_range)
+    noise = analysis.noise.without_calibration()  # which no reading can lessen
+    if fitted.lacks_levels(fitted.analysis)[0]:
+        return None
     if not analysis.profile or not np.isfinite(at.reynolds).all() or np.ptp(at.size) > 0:
         return None
     reynolds = np.geomspace(max(float(low), model.least_reynolds), high, 41)
@@ -109,7 +112,7 @@ def next_reading(
             return None
     tried, percent = model.on(at.moved(int(np.argmax(at.reynolds)), reynolds)), None
     if groups := analysis.undetermined_groups():
-        target, worth = groups[0].members[0], groups[0].separation(tried)
+        target, worth = groups[0].parameters[0], groups[0].separation(tried)
         if not np.fmax.reduce(worth) >= 0.005:
             return None
     elif np.isnan(noise.scatter):
@@ -132,15 +135,15 @@ def _variance_removed(fitted: Fitted, tried: Model, shape: ScatterShape | None) 
     model = fitted.model
     theta = fitted.analysis.theta[0]
     noise = select(fitted.analysis.noise, 0)
-    slopes, covariance = np.nan_to_num(tried.jacobian(theta)), noise.random
+    slopes, covariance = np.nan_to_num(tried.weighted_jacobian(theta)), noise.random
     friction = np.nan_to_num(np.exp(tried.predict(theta)), nan=1.0)
     if (
         fitted.fitted_errors
-        and fitted.fitted_errors.zero_doubt.size
+        and fitted.fitted_errors.of_zeros.size
         and noise.sampling.series is None
     ):
         # What is unknown of the zero joins the parameters, as one more with a variance of 1.
-        doubt, first = fitted.fitted_errors.zero_doubt[0, 0], model.take(np.zeros(1, np.intp))
+        doubt, first = fitted.fitted_errors.of_zeros[0, 0], model.take(np.zeros(1, np.intp))
         in_metres = doubt[0] * np.exp(first.predict(theta)) * first.points.head_per_friction
         moved = noise.to_parameters @ (noise.basis.T @ (doubt * model.root_weight))
         both = np.r_[-moved, 1.0]

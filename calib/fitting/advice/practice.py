@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from calib import laws
 from calib.errors import InputError
 from calib.fitting.steps import Fitted
+from calib.inference.arrays import Mask, select
 from calib.inference.covariance import TAILS
-from calib.inference.problem import Mask, select
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import equivalent_roughness
 from calib.laws.tepaks_1958 import PER_K_E
@@ -81,7 +81,10 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
     )
     smooth = friction < (1 + SMOOTH_WITHIN) * laws.prandtl_smooth(reynolds)
     return PipeStates(
-        (np.ptp(at.diameter, axis=-1) == 0) & ~hidden.any(axis=1) & turbulent,
+        (np.ptp(at.diameter, axis=-1) == 0)
+        & ~hidden.any(axis=1)
+        & ~fitted.lacks_levels(fitted.analysis)
+        & turbulent,
         np.asarray(fitted.rows.data.is_water.reshape(fitted.rows.count, -1).all(axis=1)),
         np.abs(stated.flow),
         np.abs(stated.flow) / flow_area(stated.diameter, fitted.rows.data.section) * faster,

@@ -24,7 +24,7 @@ from calib.fitting.record import named_estimates, pipe_errors
 from calib.fitting.regimes import needs_screening
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.fitting.steps import OUTLIER, Fitted, can_batch
-from calib.inference.problem import Floats, Indices, Mask, diagonal
+from calib.inference.arrays import Floats, Indices, Mask, diagonal
 from calib.inference.workers import run_tasks
 from calib.laws import Law
 from calib.predict import Estimate

@@ -148,6 +148,8 @@ class FitTable(Mapping[str, Fit]):
                 f"{name}_stderr": [e and e.stderr for e in estimates],
                 f"{name}_low": [e and e.interval[0] for e in estimates],
                 f"{name}_high": [e and e.interval[1] for e in estimates],
+                f"{name}_repeatability_low": [e and e.repeatability[0] for e in estimates],
+                f"{name}_repeatability_high": [e and e.repeatability[1] for e in estimates],
                 f"{name}_status": [e and e.status for e in estimates],
             }
         used = np.array([len(fit.used) for fit in fits])

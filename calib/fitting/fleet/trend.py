@@ -22,7 +22,7 @@ class Trend:
     """A straight line through one pipe's roughness in three or more periods.
 
     `slope` and its 95% `interval` are in the parameter's `unit` per year. `years`, `values` and
-    `limits` are each period's date, estimate and interval, and `band` is the line's 95% band.
+    `limits` are each period's date, estimate and repeatability, and `band` is the line's 95% band.
     """
 
     pipe: str
@@ -78,10 +78,10 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
     name, rows = first.roughness[0], []
     for times, summary in periods:
         estimate = summary.estimates[name]
-        low, high = estimate.interval
+        low, high = estimate.repeatability
         if estimate.status != "unidentified" and summary.roughness:
             ends = (low, high) if low is not None and high is not None else [estimate.value] * 2
-            # A shared error moves all periods alike, so a period's own error is the one by row.
+            # A calibration error moves all periods alike, so a period's own error is the one by row.
             rows.append((times.mean(), estimate.value, summary.roughness[1], *ends))
     if len(rows) < 3:
         return None

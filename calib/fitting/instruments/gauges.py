@@ -12,22 +12,27 @@ from functools import cache
 import numpy as np
 
 from calib.fitting.instruments.settings import Instruments
-from calib.fitting.instruments.shared import as_head, gauge_readings
+from calib.fitting.instruments.systematic import as_head, assumed_errors, gauge_readings
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
-from calib.inference.error_model import MOST_SERIES, Offsets, Scatters
-from calib.inference.problem import Floats, Indices
+from calib.inference.arrays import Floats, Indices, Mask, quotient
+from calib.inference.terms import MOST_SERIES, Offsets, Scatter
 from calib.laws.law import LAMINAR_TO
 
 # The priors, as standard deviations. A gauge on a pressurised line is never quite right. A
 # differential gauge is usually set to zero before a test, but not always.
 EACH_OF_TWO = 0.005  # of the highest pressure
-ONE_GAUGE, ONE_GAUGE_CHANCE = 0.01, 0.2  # of the highest loss
-FITTING_CHANCE = 0.6  # a fitting's small loss is read low on the gauge's scale, where a zero counts
+ONE_GAUGE, ONE_GAUGE_PROBABILITY = 0.01, 0.2  # of the highest loss
+FITTING_PROBABILITY = (
+    0.6  # a fitting's small loss is read low on the gauge's scale, where a zero counts
+)
+_MOUNTING = 1.0  # m: how far above or below its tapping a gauge may be mounted
 ENOUGH_AT_REST = 5  # readings, to show their own scatter
 
 READING, FLOW, RANGE, COMMON_RANGE, STATED = range(5)
 ERROR_COLUMNS = ("head_loss_error", "flow_error", "friction_factor_error")
+# A rig whose scatter is of one pure kind is a careful one. Any other is likelier to have a zero too.
+_ODDS_IF_MIXED = 2.5
 _FINEST = 1e-4  # of the reading: no rig is better
 _ENOUGH_ROWS = 10  # with fewer, scatter in proportion to the loss is given up less readily
 _MANY_ROWS = 50  # enough to tell finer patterns of scatter apart
@@ -37,40 +42,65 @@ _MANY_ROWS = 50  # enough to tell finer patterns of scatter apart
 class ZeroPriors:
     """There is a zero that all of a pipe's rows share, and one more for each series.
 
+    A difference in level between two gauges acts exactly as a zero does, and is counted in it.
+
     Attributes:
         applies: (pipes, zeros, rows): how far each zero applies to each row.
-        spread, share: (pipes, zeros): its standard deviation in metres, and a further part as a
+        sd, share: (pipes, zeros): its usual standard deviation in metres, and a further part as a
             share of the highest loss.
         at_rest: (pipes, zeros): the number of readings at rest that measured it.
-        chance: (pipes,): the probability that there are any zeros.
+        probability: (pipes,): the prior probability that there are any zeros.
     """
 
     applies: Floats
-    spread: Floats
+    sd: Floats
     share: Floats
     at_rest: Floats
-    chance: Floats
+    probability: Floats
+
+    @property
+    def is_from_scatter(self) -> Mask:
+        """Marks the zeros whose readings at rest are too few to show their scatter."""
+        return (self.at_rest > 0) & (self.at_rest < ENOUGH_AT_REST)
+
+    def variance_at_rest(self, of_rows: Floats) -> Floats:
+        """Return the variance (m²) of each zero that was measured at rest, and 0 for the others.
+
+        Args:
+            of_rows: The variance of each row's loss. A few readings at rest are taken to scatter
+                as the best of those rows does.
+        """
+        of_few = quotient(of_rows.min(axis=1, keepdims=True), self.at_rest)
+        return np.where(self.is_from_scatter, of_few, self.sd**2 * (self.at_rest > 0))
 
     def offsets(self, per_loss: Floats, residuals: Floats) -> Offsets:
-        """`per_loss` is one over each predicted loss, and the `residuals` are relative to it."""
-        spread = self.spread
-        if spread.size:
-            loss = 1 / np.abs(per_loss)
-            spread = np.hypot(
-                spread, self.share * (loss[:, None] * (self.applies != 0)).max(axis=2)
-            )
-            if (few := (self.at_rest > 0) & (self.at_rest < ENOUGH_AT_REST)).any():
-                # A few readings at rest are taken to scatter as those at the lower flows do.
-                lower = loss <= np.median(loss, axis=1, keepdims=True)
-                variance = np.mean((residuals * loss) ** 2, axis=1, where=lower, keepdims=True)
-                spread = np.where(few, np.sqrt(variance / np.maximum(self.at_rest, 1)), spread)
+        """Declare the zeros, given 1/(predicted loss) and the residuals relative to that loss."""
+        loss = quotient(1.0, np.abs(per_loss))
+        sd = np.hypot(self.sd, self.share * (loss[:, None] * (self.applies != 0)).max(axis=2))
+        if self.is_from_scatter.any():  # a first, generous estimate, from the lower flows
+            lower = loss <= np.median(loss, axis=1, keepdims=True)
+            variance = np.mean((residuals * loss) ** 2, axis=1, where=lower, keepdims=True)
+            sd = np.where(self.is_from_scatter, np.sqrt(variance), sd)
         effects = self.applies * per_loss[:, None]
         # Noise in the flow moves a row's predicted loss, and its effect here, by the same share.
-        return Offsets(effects, spread + 1e-12, self.chance, effects.sum(axis=2))
+        return Offsets(
+            effects.mT, sd + 1e-12, self.probability, effects.sum(axis=2), self.at_rest > 0
+        )
+
+
+def unknown_level(rows: Batch) -> Floats:
+    """Return the prior standard deviation (m) of each pipe's difference in level, if it is unknown.
+
+    The pipe may have any slope, so that its rise is uniform within ± its length.
+    """
+    if rows.data.has_levels or rows.data.gas or "head_loss" not in rows:
+        return np.zeros(rows.count)
+    rise = rows.get("length", 0.0).max(axis=-1) / np.sqrt(3)
+    return np.full(rows.count, np.hypot(rise, _MOUNTING))
 
 
 def usual_zero(rows: Batch, instruments: Instruments) -> tuple[Floats, float, float]:
-    """`ZeroPriors.spread`, `share` and `chance`, from the data sheet or the number of gauges."""
+    """Return the `sd`, `share` and `probability` of the gauges' zero, apart from their levels."""
     nothing = np.zeros(rows.count)
     stated = [
         nothing + np.mean(as_head(sheet.zero, sheet.dimension, sheet.text, rows), axis=-1)
@@ -84,7 +114,7 @@ def usual_zero(rows: Batch, instruments: Instruments) -> tuple[Floats, float, fl
         return nothing + np.sqrt(2) * EACH_OF_TWO * highest, 0.0, 1.0
     if "taps_zero" in rows and rows["taps_zero"].any():
         return nothing + rows["taps_zero"].max(axis=-1), ONE_GAUGE, 1.0
-    return nothing, ONE_GAUGE, FITTING_CHANCE if rows.data.fitting else ONE_GAUGE_CHANCE
+    return nothing, ONE_GAUGE, FITTING_PROBABILITY if rows.data.fitting else ONE_GAUGE_PROBABILITY
 
 
 def zero_priors(
@@ -106,17 +136,19 @@ def zero_priors(
             applies, nothing, nothing + 1, nothing, np.full(count, bool(first.size), float)
         )
 
-    usual, share, chance = usual_zero(rows, instruments)
-    spread, at_rest = nothing + usual[:, None], nothing
+    usual, share, probability = usual_zero(rows, instruments)
+    sd, at_rest = nothing + usual[:, None], nothing
+    if (level := unknown_level(rows)).any():  # each series may be another pipe, with its own
+        sd, probability = np.hypot(sd, level[:, None]), 1.0
     if "rest_zero" in rows:
         counts, errors = (
             np.nan_to_num(rows[name]).reshape(count, -1) for name in ("rest_count", "rest_error")
         )
-        at_rest, chance = counts[:, first], 1.0
+        at_rest, probability = counts[:, first], 1.0
         if len(first) > 1:  # the shared zero is now that of the series with no readings at rest
             at_rest[:, 0], applies[:, 0] = 0, counts == 0
-        spread = np.where(at_rest > 0, errors[:, first], spread)
-    return ZeroPriors(applies, spread, share * (at_rest == 0), at_rest, np.full(count, chance))
+        sd = np.where(at_rest > 0, errors[:, first], sd)
+    return ZeroPriors(applies, sd, share * (at_rest == 0), at_rest, np.full(count, probability))
 
 
 def _has_unknown_zero(
@@ -135,7 +167,7 @@ def _has_unknown_zero(
 
 @dataclass(frozen=True)
 class Gauges:
-    """A batch's readings. Every array has a line for each pipe, and a last axis of rows.
+    """A batch's readings. Every array has a batch axis, and a last axis of rows.
 
     Attributes:
         friction: λ as measured, less the zero at rest. It may be zero or negative.
@@ -144,7 +176,7 @@ class Gauges:
         row_variance: From a column of weights.
         stated_share, stated_friction: The variance from columns of errors, as a share of the
             reading squared and in λ².
-        rounding: The error of a coarse display that all rows share, in metres.
+        may_be_off: The rig has calibration errors, stated or assumed.
     """
 
     friction: Floats
@@ -153,11 +185,11 @@ class Gauges:
     row_variance: Floats
     stated_share: Floats
     stated_friction: Floats
-    rounding: Floats
     zeros: ZeroPriors
     is_rig: bool
     has_stated: bool
     loss_is_stated: bool
+    may_be_off: bool
 
 
 def has_error_model(rows: Batch, instruments: Instruments) -> bool:
@@ -196,11 +228,14 @@ def read_gauges(rows: Batch, model: Model, instruments: Instruments) -> Gauges:
         row_variance=column(1 / weight),
         stated_share=column(share),
         stated_friction=column(absolute),
-        rounding=column(rows.get("rounding", 0.0)),
         zeros=zero_priors(rows, model, instruments, has_stated(rows)),
         is_rig=is_rig,
         has_stated=has_stated(rows),
         loss_is_stated=has_stated(rows, "head_loss_error", "friction_factor_error"),
+        may_be_off=any(
+            e.size and not e.is_zero
+            for e in (*instruments.errors, *assumed_errors(rows, instruments, model.names))
+        ),
     )
 
 
@@ -242,7 +277,7 @@ def _stated_variances(rows: Batch, head_per_friction: Floats) -> tuple[Floats, F
     return share**2 + of_flow**2, (absolute / head_per_friction) ** 2
 
 
-def usual_scatters(gauges: Gauges, predicted: Floats, series: Indices | None) -> Scatters:
+def usual_scatter(gauges: Gauges, predicted: Floats, series: Indices | None) -> Scatter:
     """The patterns that the scatter may follow, if nothing is stated of it."""
     components = np.ones((len(predicted), 5, predicted.shape[1]))
     if gauges.is_rig:
@@ -251,16 +286,18 @@ def usual_scatters(gauges: Gauges, predicted: Floats, series: Indices | None) ->
         components[:, RANGE] = (highest(loss, series) / loss) ** 2
         components[:, COMMON_RANGE] = (highest(loss, None) / loss) ** 2
     components *= gauges.row_variance[:, None]
-    mixes, chances = _patterns(predicted.shape[1] >= _MANY_ROWS, series is not None)
+    mixes, probabilities = _patterns(predicted.shape[1] >= _MANY_ROWS, series is not None)
     # Among a handful of rows, two that agree by luck look like a precise gauge.
-    doubt = min(predicted.shape[1] / _ENOUGH_ROWS, 1) ** 3
-    return Scatters(components, mixes, np.r_[chances[0], chances[1:] * doubt], finest=_FINEST)
+    caution = min(predicted.shape[1] / _ENOUGH_ROWS, 1) ** 3
+    probabilities = np.r_[probabilities[0], probabilities[1:] * caution]
+    odds = np.where((mixes > 0).sum(axis=1) > 1, _ODDS_IF_MIXED, 1.0)
+    return Scatter(components, mixes, probabilities, finest=_FINEST, offset_odds=odds)
 
 
-def possible_scatters(
+def possible_scatter(
     gauges: Gauges, predicted: Floats, residuals: Floats, series: Indices | None
-) -> Scatters:
-    usual = usual_scatters(gauges, predicted, series)
+) -> Scatter:
+    usual = usual_scatter(gauges, predicted, series)
     if not gauges.has_stated:
         return usual
     components = usual.components
@@ -272,9 +309,9 @@ def possible_scatters(
     extra = np.geomspace(1e-3, 3, 12)[:, None, None] * np.eye(5)[kinds]
     mixes = np.vstack([np.zeros(5), *extra]) + np.eye(5)[STATED]
     alone = 0.9 if gauges.loss_is_stated else 0.1
-    chances = np.r_[alone, np.full(len(mixes) - 1, (1 - alone) / (len(mixes) - 1))]
+    probabilities = np.r_[alone, np.full(len(mixes) - 1, (1 - alone) / (len(mixes) - 1))]
     sizes[:, STATED] = 1
-    return Scatters(components, mixes, chances, sizes)
+    return Scatter(components, mixes, probabilities, sizes)
 
 
 @cache
@@ -288,13 +325,16 @@ def _patterns(fine: bool, with_series: bool) -> tuple[Floats, Floats]:
         pairs = [(1, 0), (1, 0.05), (1, 0.3), (1, 1.5), (0, 1)]
         mixed = [(a, c, b**2) for a, c in pairs for b in ranges if b or a * c]
     else:
-        mixed = [(1, 0, b**2) for b in (0.02, 0.06, 0.2, 0.6)]
-        mixed += [(1, 0.1, 0), (1, 0.6, 0), (0, 1, 0.2**2), (0, 1, 0.6**2)]
+        mixed = [(1, 0, b**2) for b in (0.015, 0.05, 0.15)] + [(1, 0.3, 0), (0, 1, 0.1)]
     mixes = np.pad(np.vstack([np.eye(3), mixed]), ((0, 0), (0, 2)))
-    chances = np.r_[0.6, 0.05, 0.2, np.full(len(mixed), 0.15 / len(mixed))]
+    of_mixed = np.full(len(mixed), 0.24 / len(mixed)) if fine else [0.055, 0.055, 0.11, 0.01, 0.01]
+    probabilities = np.r_[0.52, 0.03, 0.21, of_mixed]
     if with_series:
         ranged = mixes[:, RANGE] > 0
-        chances[ranged] /= 2
+        probabilities[ranged] /= 2
         common = mixes[ranged][:, [READING, FLOW, COMMON_RANGE, RANGE, STATED]]
-        mixes, chances = np.vstack([mixes, common]), np.r_[chances, chances[ranged]]
-    return mixes, chances
+        mixes, probabilities = (
+            np.vstack([mixes, common]),
+            np.r_[probabilities, probabilities[ranged]],
+        )
+    return mixes, probabilities

@@ -19,7 +19,7 @@ from calib.fitting.model.batch import Batch, series_codes
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.regimes import Screened, screen
 from calib.fitting.settings import ModelSettings
-from calib.inference.problem import Floats, Indices, Mask
+from calib.inference.arrays import Floats, Indices, Mask
 from calib.laws import Law
 from calib.laws.law import LAMINAR_TO, TURBULENT_FROM
 from calib.predict import FitWarning
@@ -38,6 +38,9 @@ _LARGE_ZERO = (
     "gauges' heights. If a check valve between them causes it, add --fix head_offset=0m."
 )
 _USUAL_SCATTER = 0.02  # of the highest loss: a generous allowance for a low reading
+# A zero is evident beyond these multiples of the median friction, if the losses miss their line by
+# less than the third share of both the zero and the highest friction.
+_MOST_POSITIVE, _MOST_NEGATIVE, _LINE_SCATTER = 1.5, 0.2, 0.1
 _UNDITHERED = 0.6  # the share of readings that repeat the one before, when noise is under a step
 
 
@@ -52,12 +55,17 @@ def choose_rows(
 def _by_instruments(
     data: Measurements, law: Law | None, settings: ModelSettings, instruments: Instruments
 ) -> Screened:
-    if instruments.plain or "head_loss" not in data or (data.is_usable.all() and not is_log(data)):
-        return screen(data, law, settings)
-    reasons = data.table["reason"].to_numpy().copy()
+    if instruments.plain or "head_loss" not in data:
+        return screen(data, law, settings, instruments)
+    reasons = (
+        data.table["reason"].to_numpy().copy()
+        if not data.is_usable.all()
+        else np.full(len(data), "", object)
+    )
     flowing = data.is_usable | (reasons == NEGATIVE_LOSS)
-    if not flowing.any():
-        return screen(data, law, settings)
+    evident = _evident_zero(data, flowing)
+    if not flowing.any() or (data.is_usable.all() and not is_log(data) and not evident):
+        return screen(data, law, settings, instruments)
     warnings: list[FitWarning] = []
     if "head_offset" not in settings.fix:
         data, warnings = _with_rest(data, reasons == NO_FLOW, flowing, instruments)
@@ -65,7 +73,7 @@ def _by_instruments(
         data = replace(data, table=data.table.assign(rounding=rounding))
 
     # The units are checked on the losses less their zero, and without the lowest of them.
-    zero = Batch(data).rest_zero
+    zero = Batch(data).rest_zero if "rest_zero" in data else np.array(evident)
     if "head_offset" in settings.fix:
         zero = np.array(settings.fix["head_offset"].in_unit("m"))
     loss = (data["head_loss"] - zero) * np.sign(data["flow"])
@@ -78,7 +86,7 @@ def _by_instruments(
     with np.errstate(all="ignore"):  # in rows that are left out
         friction = loss / np.abs(head_per_friction(Batch(data)))
     checked = replace(data, table=data.table.assign(reason=reasons, friction_factor=friction))
-    screened = screen(checked, law, settings)
+    screened = screen(checked, law, settings, instruments)
 
     table = screened.data.table.assign(friction_factor=data["friction_factor"])
     reynolds = data["reynolds"]
@@ -87,6 +95,35 @@ def _by_instruments(
     table["reason"] = table["reason"].mask(back, "")
     data = replace(screened.data, table=table)
     return replace(screened, data=data, warnings=(*screened.warnings, *warnings))
+
+
+def _evident_zero(data: Measurements, flowing: Mask) -> float:
+    """Return a zero (m) without which the losses would make no sense as friction; or else 0.
+
+    Such losses lie on a line against the flow to the power 1.85, whose intercept is so large that
+    they rise more slowly than laminar friction does, or faster than any friction does. This first
+    estimate serves only to choose the rows and to check the units.
+    """
+    rows = np.flatnonzero(flowing)[:: 1 + len(data) // 2000]
+    flow, loss = data["flow"][rows], data["head_loss"][rows]
+    term = np.sign(flow) * np.abs(flow) ** 1.85
+    if (
+        len(rows) < 3
+        or data.gas
+        or np.ptp(term) < 0.2 * np.abs(term).max()
+        or np.ptp(series_codes(data))
+    ):
+        return 0.0
+    (slope, zero), (squares,), *_ = np.polyfit(term / np.abs(term).max(), loss, 1, full=True)
+    usual = slope * np.median(np.abs(term)) / np.abs(term).max()
+    is_line = slope > 0 and np.sqrt(squares / (len(rows) - 2)) < _LINE_SCATTER * min(
+        abs(zero), slope
+    )
+    return (
+        float(zero)
+        if is_line and not -_MOST_NEGATIVE * usual < zero < _MOST_POSITIVE * usual
+        else 0.0
+    )
 
 
 def _within_error(flowing: Measurements, loss: Floats, instruments: Instruments) -> Mask:

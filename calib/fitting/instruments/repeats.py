@@ -12,20 +12,17 @@ import pandas as pd
 
 from calib.data.logs.screening import SHORTEST_LOG
 from calib.data.measurements import SPARE_LABEL
-from calib.fitting.instruments.gauges import Gauges, read_gauges, usual_scatters
+from calib.fitting.instruments.gauges import Gauges, read_gauges, usual_scatter
 from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import head_per_friction
 from calib.fitting.model.model import Model
+from calib.inference.arrays import Floats, Indices, Mask, group_means, pick_rows, select
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import Pattern, drift_within
-from calib.inference.error_model import MOST_SERIES
-from calib.inference.problem import Floats, Indices, Mask, pick_rows, select
-from calib.inference.repeats import RepeatErrors, assess_repeats, find_settings, setting_means
+from calib.inference.repeats import RepeatErrors, assess_repeats, find_settings
+from calib.inference.terms import MOST_SERIES
 
-# Repeats count as independent only if the lack-of-fit test is far from significant (Bancroft's
-# "sometimes pool" rule). At the usual 5%, a shared error that the test misses spoils the coverage.
-_POOL_ABOVE = 0.25
 # A log has a model of its own for errors that neighbours share. It counts as a test by settings
 # only if it holds each flow for a while, and has more of them than a station has pumps.
 _HELD, _FEWEST_IN_A_LOG = 0.8, 4
@@ -82,26 +79,24 @@ def find_repeats(
     for pipes in map(np.array, alike.values()):
         own = model.pick(pipes)
         read = select(gauges or read_gauges(rows, model, Instruments()), pipes)
-        log_predicted, slopes = own.directions(theta[pipes])
-        predicted = np.exp(log_predicted)
-        lines = [np.nan_to_num(slopes)]
-        if series is not None:  # their differences are allowed for elsewhere
-            lines.append(series[pipes, None] == np.arange(series.max() + 1)[:, None])
-        # A zero that is certain to be there, and was not measured at rest, is no lack of fit.
-        is_unknown = (read.zeros.chance[:, None] == 1) & (read.zeros.at_rest == 0)
-        per_loss = (read.per_metre / predicted)[:, None]
-        lines.append(read.zeros.applies * is_unknown[..., None] * per_loss)
+        log_predicted, jacobian = own.directions(theta[pipes])
+        predicted, zeros = np.exp(log_predicted), read.zeros
+        # Neither the series nor a zero that is certain, and was not measured, is an error of a setting.
+        is_unknown = (zeros.probability[:, None] == 1) & (zeros.at_rest == 0)
+        of_zeros = zeros.applies * is_unknown[..., None] * (read.per_metre / predicted)[:, None]
+        design = np.dstack(
+            [np.nan_to_num(jacobian), rows.sampling.series_design[pipes], of_zeros.mT]
+        )
         origin = 0.0 if own.offset_origin is None else own.offset_origin
         residuals = (read.friction - origin * read.per_metre) / predicted - 1
-        patterns = usual_scatters(read, predicted, rows.sampling.common_series)
+        scatter = usual_scatter(read, predicted, rows.sampling.common_series)
         order = rows.sampling.order[pipes] if _are_logs(rows)[pipes].any() else None
-        variances = patterns.mixes @ patterns.components, patterns.chances
-        yield pipes, assess_repeats(residuals, np.hstack(lines), setting[pipes], variances, order)
+        yield pipes, assess_repeats(residuals, design, setting[pipes], scatter, order)
 
 
 def share_errors(rows: Batch, pipes: Indices, errors: RepeatErrors) -> Mask:
-    """Which of those pipes have settings whose errors cannot be taken for nothing."""
-    return np.asarray(errors.p < np.where(_are_logs(rows)[pipes], FALSE_ALARM, _POOL_ABOVE))
+    """Mark the pipes whose settings' variance is estimated above zero; in a log, significantly."""
+    return np.asarray(errors.p < np.where(_are_logs(rows)[pipes], FALSE_ALARM, 1))
 
 
 def averaged(rows: Batch, errors: RepeatErrors) -> Batch:
@@ -116,9 +111,9 @@ def averaged(rows: Batch, errors: RepeatErrors) -> Batch:
             continue
         firsts = data.table[name].to_numpy()  # taken off first, so that a constant stays exact
         steps = (values - firsts[cells]).reshape(setting.shape)
-        columns[name] = firsts + setting_means(steps, setting).ravel()
+        columns[name] = firsts + group_means(steps, setting).ravel()
     if "time" in rows and rows.seconds is not None:
-        seconds = setting_means(rows.seconds, setting).ravel()
+        seconds = group_means(rows.seconds, setting).ravel()
         columns["time"] = table["time"].min() + pd.to_timedelta(seconds, "s")
     # Of a stated error, only the part that the repeats show averages out.
     for name, power in (("head_loss", 1), ("friction_factor", 1), ("flow", 2)):
@@ -140,7 +135,7 @@ def drift_of_repeats(repeats: Repeats) -> Pattern:
     """Whether the readings at a setting change with time, which their means would hide."""
     errors, rows = repeats.errors, repeats.rows
     seconds = 0 * errors.deviation if rows.seconds is None else rows.seconds
-    seconds = seconds - pick_rows(setting_means(seconds, errors.setting), errors.setting)
+    seconds = seconds - pick_rows(group_means(seconds, errors.setting), errors.setting)
     weight = pick_rows(1 / errors.reading_variance, errors.setting)
     root_weight = np.sqrt(weight / weight.mean(axis=1, keepdims=True))
     ordered = (rows.sampling.in_order(x * root_weight) for x in (errors.deviation, seconds))

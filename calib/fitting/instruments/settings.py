@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import sqrt
 from typing import Any, Self
 
-from calib.data.columns.units import parse_quantity
+from calib.data.columns.units import Quantity, parse_quantity
 from calib.errors import InputError
 
 _OF_READING = r"(the )?(reading|rate|flow|(measured )?value)|rdg|rd|o\.? ?r\.?|m\.? ?v\.?"
@@ -15,6 +15,14 @@ _SHARE = re.compile(
     r"(?:class\s*(?P<class>[\d.,]*\d)|(?P<percent>[\d.,]+)\s*%)[\s,]*(?:of\b)?\s*(?P<of>.*)", re.I
 )
 _LONGEST = 200  # characters
+# What each error may be given as. A Python number has the first of these dimensions.
+_DIMENSIONS = {
+    "flow": ("flow", "ratio"),
+    "head": ("length", "ratio", "pressure"),
+    "diameter": ("length", "ratio"),
+    "length": ("length", "ratio"),
+    "temperature": ("temperature",),
+}
 
 Said = Callable[[str], Any]  # what the user gave for a keyword, or None
 
@@ -80,15 +88,31 @@ def _width(flag: str, size: str, dimensions: tuple[str, ...]) -> tuple[float, st
 
 @dataclass(frozen=True)
 class SharedError:
-    """One standard uncertainty of the "flow", "head", "diameter" or "length", in SI.
+    """One standard uncertainty of the "flow", "head", "diameter", "length" or "temperature".
 
-    `dimension` is "ratio" if it is a share of the reading. `text` is how the user gave it.
+    Attributes:
+        size, dimension: In SI. The dimension is "ratio" for a share, and "K" for a temperature.
+        text: How the user gave the error. It is empty for an error that is assumed.
     """
 
     quantity: str
     size: float
     dimension: str
-    text: str
+    text: str = ""
+
+    @classmethod
+    def parse(cls, quantity: str, given: Quantity) -> Self:
+        """Parse the value of a flag such as --flow-error. A bare 0 needs no unit."""
+        flag, text = f"--{quantity}-error", str(given).strip()
+        if text in ("0", "0.0"):
+            return cls(quantity, 0.0, "ratio", f"{flag} 0")
+        size, dimension = parse_quantity(flag, given, *_DIMENSIONS[quantity])
+        if quantity == "temperature":  # a difference, so the scale's zero is taken off again
+            nothing = re.sub(r"^[-+−\d.,]+", "0", text) if isinstance(given, str) else 0
+            size, dimension = size - parse_quantity(flag, nothing, quantity)[0], "K"
+        if size < 0:
+            raise InputError(f"{flag} cannot be negative: {given}.")
+        return cls(quantity, size, dimension, f"{flag} {given}")
 
     @property
     def is_zero(self) -> bool:
@@ -112,18 +136,12 @@ class Instruments:
 
     @classmethod
     def parse(cls, said: Said) -> Self:
-        errors, gauge_accuracy, plain = [], said("gauge_accuracy"), said("plain")
-        for quantity, dimensions in (
-            ("flow", ("flow", "ratio")),
-            ("head", ("length", "ratio", "pressure")),
-            ("diameter", ("length", "ratio")),
-            ("length", ("length", "ratio")),
-        ):
-            if (given := said(f"{quantity}_error")) is not None:
-                size, dimension = parse_quantity(flag := f"--{quantity}-error", given, *dimensions)
-                if size < 0:
-                    raise InputError(f"{flag} cannot be negative: {given}.")
-                errors.append(SharedError(quantity, size, dimension, f"{flag} {given}"))
+        """Parse the keywords of `calib.fit` that describe the instruments."""
+        gauge_accuracy, plain = said("gauge_accuracy"), said("plain")
+        stated = ((quantity, said(f"{quantity}_error")) for quantity in _DIMENSIONS)
+        errors = [
+            SharedError.parse(quantity, given) for quantity, given in stated if given is not None
+        ]
         if (meter_accuracy := said("meter_accuracy")) is not None:
             meter = parse_accuracy(
                 "--meter-accuracy", meter_accuracy, "100 L/s", "flow", "speed", "mass flow"

@@ -19,8 +19,8 @@ from calib.data.measurements import TAP, Measurements
 from calib.data.quantities.raw import grade_lines
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import head_per_friction
+from calib.inference.arrays import Floats, Mask
 from calib.inference.covariance import student
-from calib.inference.problem import Floats, Mask
 from calib.laws.law import GRAVITY
 from calib.predict import FitWarning
 

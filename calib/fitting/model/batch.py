@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from calib.data.measurements import Measurements
-from calib.inference.covariance import Sampling
-from calib.inference.problem import Floats, Indices, Mask
+from calib.inference.arrays import Floats, Indices, Mask
+from calib.inference.terms import Sampling
 
 
 @dataclass(frozen=True)

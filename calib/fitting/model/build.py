@@ -329,7 +329,9 @@ def _from_fit(model: Model, fit: Fit, stated: set[str]) -> PriorDensity:
         raise InputError(f"--prior-from is a fit of the law {fit.law}, not of {model.law.name}.")
     if fit._law.formula != model.law.formula:
         raise InputError(f"--prior-from is a fit of another formula: {fit._law.formula}")
-    drawn = fit.to_dict().get("uncertainty", {}).get("draws", {})
+    # The two tests may share their bore and their instruments, whose errors must then count once.
+    uncertainty = fit.to_dict().get("uncertainty", {})
+    drawn = uncertainty.get("tested_pipe", uncertainty).get("draws", {})
     names = [
         name
         for name in model.names
@@ -343,4 +345,5 @@ def _from_fit(model: Model, fit: Fit, stated: set[str]) -> PriorDensity:
         if (unit := fit.parameters[name].unit) != model.units[name]:
             raise InputError(f"--prior-from gives {name} in {unit}, not in {model.units[name]}.")
     draws = np.array([drawn[name] for name in names], float).T
-    return prior_from_draws([model.names.index(name) for name in names], draws)
+    prior = prior_from_draws([model.names.index(name) for name in names], draws)
+    return replace(prior, shares_calibration="tested_pipe" in uncertainty)

@@ -7,16 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from calib.inference.problem import (
-    BatchIndex,
-    Floats,
-    Indices,
-    Mask,
-    Problem,
-    pick_rows,
-    select_batch,
-)
-from calib.inference.solver import directions_seen
+from calib.inference.arrays import BatchIndex, Floats, Indices, Mask, pick_rows, select_batch
+from calib.inference.covariance import decompose
+from calib.inference.problem import FLAT, Problem
+from calib.inference.solver import mostly_from_data
 from calib.laws import Law
 from calib.laws.fittings import FITTING
 from calib.laws.law import TURBULENT_FROM
@@ -59,8 +53,8 @@ class Conditions:
     def take(self, rows: Indices | Mask) -> Self:
         return self._map(lambda values: pick_rows(values, rows))
 
-    def pick(self, members: BatchIndex) -> Self:
-        return self._map(lambda values: select_batch(values, members))
+    def pick(self, which: BatchIndex) -> Self:
+        return self._map(lambda values: select_batch(values, which))
 
     def subsample_rows(self, most: int) -> Indices:
         """At most so many rows, evenly through the diameters and flows, the extremes included."""
@@ -139,11 +133,11 @@ class Model(Problem):
     def take(self, rows: Indices | Mask) -> Self:
         return replace(super().take(rows), points=self.points.take(rows))
 
-    def pick(self, members: BatchIndex) -> Self:
-        viscosity = select_batch(self.usual_viscosity, members)
-        points = self.points.pick(members)
-        origin = None if self.offset_origin is None else select_batch(self.offset_origin, members)
-        picked = super().pick(members)
+    def pick(self, which: BatchIndex) -> Self:
+        viscosity = select_batch(self.usual_viscosity, which)
+        points = self.points.pick(which)
+        origin = None if self.offset_origin is None else select_batch(self.offset_origin, which)
+        picked = super().pick(which)
         return replace(picked, points=points, usual_viscosity=viscosity, offset_origin=origin)
 
     def subsample_rows(self, most: int) -> Indices:
@@ -179,29 +173,39 @@ class Model(Problem):
         held = self.unknowns.marks(names)
         values = {name: float(theta[0, j]) for j, name in enumerate(self.names) if held[j]}
         rest = replace(self, unknowns=self.unknowns.only(~held), fixed={**self.fixed, **values})
-        return replace(rest, penalty=None), theta[:, ~held]
+        return replace(rest, prior=FLAT), theta[:, ~held]
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The model with every parameter held at these, and nothing left to fit."""
         return replace(self, unknowns=self.unknowns.only(self.unknowns.marks([])), fixed=values)
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
-        """ln λ, and a line for each direction in which a fit is free to move it."""
-        predicted, slopes = self.tangent(theta)
-        if self.penalty:
-            slopes = directions_seen(self, theta).mT / self.root_weight
-        return predicted, slopes
+        """Return ln λ, and a column for each direction in which a fit is free to move it."""
+        predicted, jacobian = self.linearise(theta)
+        if self.prior:
+            return predicted, mostly_from_data(decompose(self, theta)[0]) / self.root_weight[
+                ..., None
+            ]
+        return predicted, jacobian * self.sizes(theta)[..., None, :]
+
+    def is_pinned(self, theta: Floats) -> Mask:
+        """Mark the fits that cannot follow a lower loss: the pipe is smooth, or nothing is free."""
+        is_smooth = (theta == 0) & self.unknowns.marks(self.unknowns.may_vanish)
+        return np.asarray(is_smooth.any(axis=-1) | (not self.names))
 
     def values(self, theta: Floats) -> dict[str, float | Floats]:
         """Every parameter by name; the free ones shaped to broadcast against the rows."""
-        values: dict[str, float | Floats] = dict(self.fixed)
-        values |= {name: theta[..., j, None] for j, name in enumerate(self.unknowns.names)}
+        values: dict[str, float | Floats] = {**self.fixed, **self.row_values(theta)}
         if self.tie:
             values[self.tie.name] = self.tie.factor * values[self.tie.to]
         return values
 
     def true_flow(
-        self, values: Mapping[str, float | Floats], bore: Factor = 1.0, flow: Factor = 1.0
+        self,
+        values: Mapping[str, float | Floats],
+        bore: Factor = 1.0,
+        flow: Factor = 1.0,
+        viscosity: Factor = 1.0,
     ) -> tuple[Floats, Floats, Factor, Factor]:
         """Re and the viscosity, and the bore and the speed over those that were stated.
 
@@ -211,6 +215,7 @@ class Model(Problem):
         if "diameter" in values:
             bore = bore * values["diameter"] / at.diameter
         thicker = values["viscosity"] / self.usual_viscosity if "viscosity" in values else 1.0
+        thicker = thicker * viscosity
         speed = flow if self.by_speed else flow / bore**2
         return (
             _scaled(at.reynolds, speed * bore / thicker),
@@ -220,11 +225,16 @@ class Model(Problem):
         )
 
     def predict(
-        self, theta: Floats, bore: Factor = 1.0, flow: Factor = 1.0, length: Factor = 1.0
+        self,
+        theta: Floats,
+        bore: Factor = 1.0,
+        flow: Factor = 1.0,
+        length: Factor = 1.0,
+        viscosity: Factor = 1.0,
     ) -> Floats:
-        """ln λ as the rig would report it, if its true bore, flow and length were so multiplied."""
+        """Return ln λ as the rig would report it, if these true quantities were so multiplied."""
         at, values = self.points, self.values(theta)
-        reynolds, viscosity, bore, speed = self.true_flow(values, bore, flow)
+        reynolds, viscosity, bore, speed = self.true_flow(values, bore, flow, viscosity)
         if self.every_regime:
             friction = of_law(self.law, values, reynolds, _scaled(at.size, bore), viscosity)
         else:

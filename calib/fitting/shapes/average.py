@@ -24,8 +24,8 @@ from calib.fitting.shapes.readings import (
     zero_sd,
 )
 from calib.fitting.steps import Fitted
-from calib.inference.analysis import DRAWS
-from calib.inference.problem import Floats
+from calib.inference.arrays import Floats
+from calib.inference.draws import DRAWS
 from calib.laws.averaged import AUTO, SHAPE, auto
 
 Span = tuple[float, float]
@@ -224,15 +224,21 @@ class Average:
     zero_draws: Floats
 
 
-def average_fit(fitted: Fitted, prior: WallPrior = USUAL_WALLS, seed: int = 0) -> Average:
-    """Average about a single fit of `auto`, or about some of the rows of a fit of Colebrook's law."""
+def average_fit(
+    fitted: Fitted, prior: WallPrior = USUAL_WALLS, seed: int = 0, with_calibration: bool = False
+) -> Average:
+    """Average about a single fit of `auto`, or about some of the rows of a fit of Colebrook's law.
+
+    Without the calibration errors the curve passes through the readings, and the draws give the
+    repeatability. With them the draws give the whole interval.
+    """
     model = fitted.model
     rows = (
         np.arange(model.row_count)
         if model.law.name == AUTO.name
         else model.subsample_rows(_MOST_ROWS)
     )
-    theta, errors = fitted.analysis.theta[0], row_errors(fitted, rows)
+    theta, errors = fitted.analysis.theta[0], row_errors(fitted, rows, with_calibration)
     return average_shapes(model.take(rows), theta, errors, prior, seed)
 
 
@@ -244,7 +250,7 @@ def average_shapes(
     lower, upper = model.unknowns.lower[added], model.unknowns.upper[added]
     reach = _VAGUE * model.unknowns.scale[added]
     if names:
-        lines = (model.jacobian(theta)[:, added] * reach).T / model.root_weight
+        lines = (model.weighted_jacobian(theta)[:, added] * reach).T / model.root_weight
         errors = replace(errors, shared=np.vstack([lines, errors.shared]))
     likelihood = ShapeLikelihood(read_wall(model, theta, errors), prior)
     posterior = find_posterior(likelihood, prior, *(_span(model, name) for name in WALL))
@@ -316,10 +322,12 @@ def with_zeros(fitted: Fitted, average: Average) -> Fitted:
     model, fitted_errors = fitted.model, fitted.fitted_errors
     if fitted_errors is None or not average.zeros.size:
         return fitted
-    spread, learnt = zero_sd(fitted_errors), fitted_errors.learnt
+    spread, learnt = zero_sd(fitted_errors), fitted_errors.posterior
+    assert fitted.gauges is not None
+    spread = spread * (fitted.gauges.zeros.at_rest == 0)  # a zero that was measured stays as it is
     change = (average.zeros * spread - learnt.offset) @ zero_lines(fitted)
     learnt = replace(learnt, offset=average.zeros * spread)
-    if average.zero_draws.size:
+    if average.zero_draws.size and spread.all():
         drawn = average.zero_draws * spread
         learnt = replace(
             learnt,
@@ -329,7 +337,7 @@ def with_zeros(fitted: Fitted, average: Average) -> Fitted:
     friction = fitted_errors.friction - change
     predicted = with_wall(model, fitted.analysis.theta[0], average.values).predict(np.empty(0))
     observed = predicted + friction / np.exp(predicted) - 1
-    fitted_errors = replace(fitted_errors, observed=observed, friction=friction, learnt=learnt)
+    fitted_errors = replace(fitted_errors, observed=observed, friction=friction, posterior=learnt)
     return replace(fitted, model=fitted_errors.applied_to(model), fitted_errors=fitted_errors)
 
 
@@ -341,7 +349,7 @@ def wall_scatter(fitted: Fitted, average: Average) -> tuple[float, int]:
     model, noise = fitted.model, fitted.analysis.noise
     residuals = with_wall(model, fitted.analysis.theta[0], average.values).residuals(np.empty(0))
     residual_dof = max(model.row_count - len({*model.names, *WALL} - set(model.fixed)), 1)
-    least = fitted.fitted_errors.allowance().least_variance[0] if fitted.fitted_errors else 0.0
+    least = fitted.fitted_errors.known_scatter.least_variance[0] if fitted.fitted_errors else 0.0
     variance = float(residuals @ residuals / residual_dof)
     if noise.is_exact[0] or np.isnan(noise.scatter[0]):
         return float(noise.scatter[0]), int(noise.scatter_dof[0])

@@ -1,6 +1,6 @@
 """The fit of `auto`: the average over shapes, and what it adds to a fit's record."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,10 +24,11 @@ from calib.fitting.shapes.average import (
 )
 from calib.fitting.shapes.readings import RowErrors
 from calib.fitting.steps import Fitted
-from calib.inference.analysis import DRAWS, Analysis, Estimates
+from calib.inference.analysis import Analysis, Estimates
+from calib.inference.arrays import Floats, Mask, quotient, select
 from calib.inference.covariance import TAILS, student
 from calib.inference.diagnostics import Pattern, ResidualTests
-from calib.inference.problem import Floats, Mask, select
+from calib.inference.draws import DRAWS
 from calib.inference.solver import take_step
 from calib.laws.averaged import AUTO, auto, drift_factor
 from calib.predict.records import FitRecord, ShapeCheck
@@ -56,6 +57,8 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
     if fitted.model.law.name != AUTO.name or not fitted.model.names:
         return fitted
     model, analysis = fitted.model, select(fitted.analysis, 0)
+    if fitted.lacks_levels(fitted.analysis)[0]:
+        return fitted
     if method.interval != "profile":
         raise InputError("the law auto has intervals of its own, so it takes no --interval.")
     if names := open_rig_parameters(model, analysis):
@@ -64,10 +67,12 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
             f"--free {names[0]}, add laminar rows, or use --law colebrook."
         )
     average = average_fit(fitted, seed=method.seed)
-    draws = np.empty((DRAWS, len(model.names)))
-    for j, name in enumerate(model.names):
-        draws[:, j] = average.draws[name] if name in average.draws else _shuffled(analysis, j)
-    estimates = _estimates(model, average, draws, analysis.estimates)
+    whole = part = _estimates(model, average, average, analysis.repeatability)
+    if any(analysis.noise.is_calibration):
+        wider = average_fit(fitted, seed=method.seed, with_calibration=True)
+        whole = _estimates(model, average, wider, analysis.estimates)
+        ends = np.sort(np.dstack([whole.interval, part.interval]))[..., ::3]  # the grids are coarse
+        whole = replace(whole, interval=np.where(np.isnan(ends), whole.interval, ends))
 
     fitted = with_zeros(fitted, average)
     noise, (scatter, residual_dof) = fitted.analysis.noise, wall_scatter(fitted, average)
@@ -77,11 +82,7 @@ def averaged_if_auto(fitted: Fitted, method: Method) -> Fitted:
         scatter_dof=np.array([float(residual_dof)]),
         rho=noise.rho * noise.sampling.is_log,
     )
-    kept = draws[None] if analysis.noise.has_size else None
-    if kept is None:
-        nothing = np.full_like(estimates.interval, np.nan)
-        estimates = replace(estimates, stderr=nothing[..., 0], interval=nothing)
-    averaged = Analysis("grid", "averaged", noise, estimates, draws=kept)
+    averaged = Analysis("grid", "averaged", noise, whole, part)
     return replace(fitted, analysis=averaged, tests=_still_valid(fitted.tests, scatter))
 
 
@@ -116,13 +117,6 @@ def open_rig_parameters(model: Model, analysis: Analysis) -> list[str]:
     ]
 
 
-def _shuffled(analysis: Analysis, j: int) -> Floats:
-    """Least squares' own draws of a parameter, in an order unrelated to the wall's."""
-    if analysis.draws is None:
-        return np.full(DRAWS, analysis.theta[j])
-    return np.random.default_rng(0).permutation(analysis.draws[:, j])
-
-
 def _roughness_interval(model: Model, average: Average) -> tuple[float, float]:
     k_e, alpha = (average.draws[name] for name in WALL)
     top, high = np.argmax(model.points.reynolds), float(np.quantile(k_e, TAILS[1]))
@@ -139,35 +133,41 @@ def _roughness_interval(model: Model, average: Average) -> tuple[float, float]:
 
 
 def _estimates(
-    model: Model, average: Average, draws: Floats, least_squares: Estimates
+    model: Model, central: Average, average: Average, least_squares: Estimates
 ) -> Estimates:
+    """Return a batch of one, with the values of `central` and the uncertainty of `average`."""
     value, interval = least_squares.value.copy(), least_squares.interval.copy()
-    stderr, grid = least_squares.stderr.copy(), average.posterior.alpha
+    draws, grid = np.tile(value, (DRAWS, 1)), average.posterior.alpha
+    if least_squares.draws is not None:  # those of the rig, in an order unrelated to the wall's
+        draws = np.random.default_rng(0).permutation(least_squares.draws)
+    stderr = least_squares.stderr
     for j, name in enumerate(model.names):
         if name not in average.draws:
             continue
-        value[j], (low, high) = average.values[name], np.quantile(draws[:, j], TAILS)
-        stderr[j] = np.ptp(np.quantile(draws[:, j], _ONE_SIGMA)) / 2 or np.nan
+        draws[:, j], value[j] = average.draws[name], central.values[name]
+        low, high = np.quantile(draws[:, j], TAILS)
+        stderr[j] = np.ptp(np.quantile(draws[:, j], _ONE_SIGMA)) / 2
         if name == "alpha":  # each α of the grid stands for half a step on either side
             half = (grid[1] - grid[0]) / 2
             low, high = max(low - half, grid[0]), min(high + half, grid[-1])
         elif name == "k_e":
             low, high = _roughness_interval(model, average)
-            stderr[j] = stderr[j] if low else np.nan
+            stderr[j] *= bool(low)
         if "minor_loss" in model.names and name != "alpha":
             # Fittings can stand in for roughness, and along that trade the prior must not decide.
             low, high = np.fmin(low, interval[j, 0]), np.fmax(high, interval[j, 1])
         interval[j] = min(low, value[j]), max(high, value[j])
-    averaged = model.unknowns.marks(list(average.draws))
-    estimates = Estimates(
-        value,
-        stderr,
-        interval,
-        undetermined=np.zeros(len(value), bool),
-        at_bound=least_squares.at_bound & ~averaged,
-        covariance=np.atleast_2d(np.cov(draws.T)),
+    # The draws are skewed, so their central 68% give the standard errors.
+    covariance, has_size = np.atleast_2d(np.cov(draws.T)), least_squares.draws is not None
+    factor = quotient(np.nan_to_num(stderr), np.sqrt(np.diag(covariance))) * has_size
+    return Estimates(
+        value=value[None],
+        covariance=(covariance * np.outer(factor, factor))[None],
+        interval=np.where(has_size, interval, np.nan)[None],
+        undetermined=np.zeros((1, len(value)), bool),
+        at_bound=(least_squares.at_bound & ~model.unknowns.marks(list(average.draws)))[None],
+        draws=draws[None] if has_size else None,
     )
-    return Estimates(**{name: array[None] for name, array in vars(estimates).items()})
 
 
 def about_shape(fitted: Fitted, of_lone: Callable[[], Average | None]) -> Iterator[Finding]:
@@ -184,11 +184,13 @@ def about_shape(fitted: Fitted, of_lone: Callable[[], Average | None]) -> Iterat
         )
     if model.law.name == "colebrook":
         if fitted.rows.count == 1:  # the same two tests, with the one that is at hand first
-            rejected = np.array([_is_rejected(of_lone()) and _may_be_sand_like(fitted)[0]])
+            rejected = np.array([_is_rejected(fitted, of_lone()) and _may_be_sand_like(fitted)[0]])
         else:
             rejected = _may_be_sand_like(fitted)
             for pipe in np.flatnonzero(rejected).tolist():
-                rejected[pipe] = _is_rejected(colebrook_average(fitted.single(pipe)))
+                rejected[pipe] = _is_rejected(
+                    single := fitted.single(pipe), colebrook_average(single)
+                )
         yield Finding(
             "wall_shape",
             rejected,
@@ -207,10 +209,9 @@ def _may_be_sand_like(fitted: Fitted) -> Mask:
     # A misfit shows as a trend, or it has passed for correlation or for a zero.
     suspects = ~(fitted.tests.trend.p > _HINT_OF_TREND) | (analysis.noise.rho > 0)
     if fitted_errors:
-        in_priors = fitted_errors.learnt.offset / fitted_errors.zero_sd
-        imitated = (in_priors[:, None] @ fitted_errors.zero_effects)[
-            :, 0
-        ] * fitted.model.root_weight
+        in_priors = fitted_errors.posterior.offset / fitted_errors.zero_sd
+        effects = fitted_errors.zero_effects * fitted_errors.zero_sd[..., None]
+        imitated = (in_priors[:, None] @ effects)[:, 0] * fitted.model.root_weight
         suspects |= np.ptp(imitated, axis=1) > analysis.noise.scatter
     residual_dof = min(fitted.model.row_count, _ROWS_SCREENED) - len(fitted.model.names)
     if "k_e" not in fitted.model.names or residual_dof < 2 or not suspects.any():
@@ -220,9 +221,7 @@ def _may_be_sand_like(fitted: Fitted) -> Mask:
     model = whole.take(rows)
     observed, zeros = model.observed, np.empty((len(theta), 0, model.row_count))
     if fitted_errors:  # each wall gets the readings as they were, and a zero of its own
-        zeros = np.take_along_axis(
-            fitted_errors.zero_effects[suspects], np.atleast_2d(rows)[:, None], 2
-        )
+        zeros = np.take_along_axis(effects[suspects], np.atleast_2d(rows)[:, None], 2)
         observed = observed + (in_priors[suspects, None] @ zeros)[:, 0]
     is_zero = np.arange(len(model.names) + zeros.shape[1]) >= len(model.names)
     variance = np.nan_to_num(analysis.noise.scatter[suspects, None, None]) ** 2
@@ -231,7 +230,8 @@ def _may_be_sand_like(fitted: Fitted) -> Mask:
     def least_squares(alpha: float, start: Floats, steps: int) -> Floats:
         wall = replace(model, law=AUTO, fixed={**model.fixed, "alpha": alpha}) if alpha else model
         for _ in range(steps):
-            predicted, slopes = wall.tangent(start)
+            predicted, jacobian = wall.linearise(start)
+            slopes = jacobian.mT * wall.sizes(start)[..., None]
             lines = np.hstack([slopes, zeros]) * model.root_weight[..., None, :]
             misses = (observed - predicted) * model.root_weight
             score = lines @ misses[..., None]
@@ -249,27 +249,38 @@ def colebrook_average(fitted: Fitted) -> Average | None:
     """The average over shapes about a single fit of Colebrook's k_e; None for any other fit."""
     model, analysis = fitted.model, select(fitted.analysis, 0)
     is_apt = model.law.name == "colebrook" and "k_e" in model.names and analysis.noise.has_size
+    if fitted.lacks_levels(fitted.analysis)[0]:
+        return None
     return average_fit(fitted) if is_apt and not open_rig_parameters(model, analysis) else None
 
 
-def _commercial_chance(average: Average) -> float:
+def _commercial_chance(fitted: Fitted, average: Average) -> float:
+    """Return the probability of Colebrook's shape. A rejection must outlast the calibration errors.
+
+    Those errors can bend the curve of a nearly smooth pipe as a sand-like wall would.
+    """
+    if average.posterior.chance[0].sum() < _REJECTED and any(fitted.analysis.noise.is_calibration):
+        average = average_fit(fitted, with_calibration=True)
     return float(average.posterior.chance[0].sum())
 
 
-def _is_rejected(average: Average | None) -> bool:
-    return average is not None and _commercial_chance(average) < _REJECTED
+def _is_rejected(fitted: Fitted, average: Average | None) -> bool:
+    return average is not None and _commercial_chance(fitted, average) < _REJECTED
 
 
 def with_shapes(record: FitRecord, fitted: Fitted, average: Average | None) -> FitRecord:
     """The record of a single fit, with whatever the shapes add to it."""
-    if (draws := fitted.analysis.draws) is None:
+    draws, repeated = fitted.analysis.draws, fitted.analysis.repeatability.draws
+    if draws is None or fitted.lacks_levels(fitted.analysis)[0]:
         return record
+    repeated = draws if repeated is None else repeated
     if fitted.model.law.name == AUTO.name:
-        return _with_uncertainty(record, shapes=shape_draws(fitted.model.values(draws[0])))
-    return record if average is None else _checked(record, fitted, average, draws[0])
+        return _with_shapes(record, *(fitted.model.values(each[0]) for each in (draws, repeated)))
+    return record if average is None else _checked(record, fitted, average, repeated[0])
 
 
 def _checked(record: FitRecord, fitted: Fitted, average: Average, draws: Floats) -> FitRecord:
+    """Compare the two laws. They rest on the same readings, so the calibration errors cancel."""
     model, theta, noise = fitted.model, fitted.analysis.theta[0], fitted.analysis.noise
     top = model.take(np.argmax(model.points.reynolds, keepdims=True))
     highest, _, bore, _ = top.true_flow(top.values(theta))
@@ -282,7 +293,7 @@ def _checked(record: FitRecord, fitted: Fitted, average: Average, draws: Floats)
     drifted = np.log(drift_factor(reynolds, drifts(), record.range["reynolds"]))
     widening = np.abs(np.quantile(gaps, TAILS)).max() - np.abs(np.quantile(own_drawn, TAILS)).max()
 
-    commercial = _commercial_chance(average)
+    commercial = _commercial_chance(fitted, average)
     # Rows in order of flow that miss the law smoothly look correlated, though they are no log.
     smooth_misfit = noise.rho[0] > 0.5 and not noise.sampling.is_log[0]
     trend = any(warning.code in _MISFIT_CODES for warning in record.warnings)
@@ -301,13 +312,21 @@ def _checked(record: FitRecord, fitted: Fitted, average: Average, draws: Floats)
     if law_fits:
         return record
     scatter, residual_dof = fitted.new_scatter(*wall_scatter(with_zeros(fitted, average), average))
-    return _with_uncertainty(
-        record,
-        shapes=shape_draws(average.draws),
-        scatter=number(scatter),
-        scatter_margin=number(student(residual_dof) * scatter),
+    margin = number(student(residual_dof) * scatter)
+    wider = average_fit(fitted, with_calibration=True) if any(noise.is_calibration) else average
+    return _with_shapes(
+        record, wider.draws, average.draws, scatter=number(scatter), scatter_margin=margin
     )
 
 
-def _with_uncertainty(record: FitRecord, **fields: Any) -> FitRecord:
-    return replace(record, uncertainty=record.uncertainty and replace(record.uncertainty, **fields))
+def _with_shapes(
+    record: FitRecord, whole: Mapping[str, Any], repeated: Mapping[str, Any], **fields: Any
+) -> FitRecord:
+    """Return the record with draws of the wall, with and without the calibration errors."""
+    assert record.uncertainty is not None
+    tested = record.uncertainty.tested_pipe
+    tested = tested and replace(tested, shapes=shape_draws(repeated))
+    uncertainty = replace(
+        record.uncertainty, shapes=shape_draws(whole), tested_pipe=tested, **fields
+    )
+    return replace(record, uncertainty=uncertainty)

@@ -7,8 +7,8 @@ import numpy as np
 from calib.fitting.instruments.learning import FittedErrors
 from calib.fitting.model.model import Model
 from calib.fitting.steps import Fitted
+from calib.inference.arrays import Floats, Indices, select
 from calib.inference.autocorrelation import variance_inflation
-from calib.inference.problem import Floats, Indices, select
 from calib.laws.law import TURBULENT_FROM
 
 _BINS_OF_REYNOLDS, _BINS_OF_SIZE, _MOST_BINS = 16, 8, 48
@@ -71,16 +71,18 @@ class WallReadings:
     within_dof: int
 
 
-def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
-    """Those of some rows of a single fit."""
+def row_errors(fitted: Fitted, rows: Indices, with_calibration: bool) -> RowErrors:
+    """Return the errors of some rows of a single fit, with or without the calibration errors."""
     model, fitted_errors, gauges = fitted.model, fitted.fitted_errors, fitted.gauges
     theta, noise = fitted.analysis.theta[0], select(fitted.analysis.noise, 0)
-    weight, stated = model.root_weight[rows], noise.shared.shape[1]
-    if fitted_errors:  # its own columns are doubts that remain under the fitted shape
-        stated -= fitted_errors.zero_doubt.shape[1] + fitted_errors.choice_doubt.shape[1]
-    shared = list(noise.shared[rows, :stated].T / weight)
+    noise, weight = (
+        noise if with_calibration else noise.without_calibration(),
+        model.root_weight[rows],
+    )
+    kept = (error for error in fitted.of_rig if with_calibration or not error.is_calibration)
+    shared = [np.ravel(error.effect)[rows] for error in kept]
     for j in np.flatnonzero(model.unknowns.marks(["diameter", "viscosity"])):
-        slope = model.take(rows).jacobian(theta)[:, j] / weight
+        slope = model.take(rows).weighted_jacobian(theta)[:, j] / weight
         shared.append(slope * np.sqrt(noise.covariance[j, j]))
     if (series := noise.sampling.series) is not None:  # the error of the mean of the series
         sums = np.bincount(series, model.residuals(theta) * model.root_weight)
@@ -94,17 +96,14 @@ def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
         lines, measured = np.reshape(shared, (len(shared), len(rows))), np.exp(model.observed[rows])
         return RowErrors(measured, lines, lines[:0], inflation=inflation, only_stated=only_stated)
     per_zero = zero_lines(fitted, rows)
-    if gauges.rounding.any():
-        rounding = (gauges.rounding * gauges.per_metre)[0, rows]
-        shared.append(rounding / np.exp(model.take(rows).predict(theta)))
     stated_variance = (
         fitted_errors.variance[0, rows] * fitted_errors.stated_share[0, rows]
     ) * weight**2
     return RowErrors(
-        measured=fitted_errors.friction[0, rows] + fitted_errors.learnt.offset[0] @ per_zero,
+        measured=fitted_errors.friction[0, rows] + fitted_errors.posterior.offset[0] @ per_zero,
         shared=np.reshape(shared, (len(shared), len(rows))),
         zeros=per_zero * zero_sd(fitted_errors).T,
-        zero_probability=float(gauges.zeros.chance[0]) * bool(len(per_zero)),
+        zero_probability=float(gauges.zeros.probability[0]) * bool(len(per_zero)),
         inflation=inflation,
         least_scatter=float(np.sqrt(stated_variance.mean())),
         only_stated=only_stated,
@@ -113,7 +112,7 @@ def row_errors(fitted: Fitted, rows: Indices) -> RowErrors:
 
 def zero_sd(fitted_errors: FittedErrors) -> Floats:
     """Each zero's prior standard deviation in metres, widened to take in the one that was found."""
-    return np.maximum(fitted_errors.zero_sd, np.abs(fitted_errors.learnt.offset))
+    return np.maximum(fitted_errors.zero_sd, np.abs(fitted_errors.posterior.offset))
 
 
 def zero_lines(fitted: Fitted, rows: Indices | slice = slice(None)) -> Floats:

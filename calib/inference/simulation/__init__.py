@@ -1,5 +1,7 @@
-"""Strategies for a large problem: a slow simulation, watched by sensors, with a proper prior.
+"""The same model where f is a slow simulation, watched by sensors, and θ has a proper prior.
 
-Its slopes come from its own equations, and it may have thousands of parameters. `search.py` finds
-the estimate, `variances.py` the size of the errors, and `posterior.py` the intervals.
+The simulation gives its Jacobian from its own equations. It may jump, and it may have thousands of
+parameters. So the solvers differ from those for a pipe, while the terms and the likelihood do not.
+`model` holds the declarations, `search` and `step` find the estimate, `variances` maximises the
+restricted likelihood, and `intervals` gives the intervals.
 """

@@ -1,158 +1,175 @@
 """A linearised problem's most probable parameters, and what one more parameter would add.
 
-With thousands of members the normal equations are too large. But a sensor's log responds to them
-in only a few ways, so its rows are first reduced to those. The members are then integrated out in
+With thousands of random effects in θ the normal equations are too large. But a sensor's log responds to them
+in only a few ways, so its rows are first reduced to those. The effects are then integrated out in
 the space of the rows (Woodbury's identity), which leaves a small problem in the main parameters.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 from scipy.sparse import block_diag, csr_array
 
-from calib.inference.problem import Floats, Indices, Mask, quotient
-from calib.inference.simulation.model import Errors, Linear, Point, Prior
+from calib.inference.arrays import Floats, Indices, Mask, quotient
+from calib.inference.problem import LinearProblem, Prior, Unknowns
+from calib.inference.simulation.model import Errors, Point, SimulationProblem
 
 _NEGLIGIBLE = 1e-3  # the variance of a response, from steps of one stride, over that of the errors
 _MOST_ROWS = 1200
 
 
 class Subproblem:
-    """The whitened slopes at a point. They can serve for other residuals, priors and sensors."""
+    """The whitened Jacobian at a point. It can serve for other residuals, priors and sensors."""
 
-    def __init__(self, point: Point, errors: Errors, prior: Prior) -> None:
-        self.point, self.errors = point, errors
-        self.slopes, self.sensor = errors.whiten(point.slopes), errors.rows.sensor
+    def __init__(self, point: Point, errors: Errors, problem: SimulationProblem) -> None:
+        self.point, self.errors, self.unknowns = point, errors, problem.unknowns
+        self.jacobian, self.sensor = errors.whiten(point.jacobian), errors.rows.sensor
         self._reduce: csr_array | None = None
-        if prior.parent.size:
-            owns = errors.rows.by_sensor()
-            most = max(_MOST_ROWS // len(owns), 3)
-            bases = [_responses(self.slopes[own] * prior.stride, most) for own in owns]
-            self._reduce = block_diag(bases, "csr")[:, np.argsort(np.concatenate(owns))]
-            self.slopes = np.vstack([b @ self.slopes[o] for b, o in zip(bases, owns, strict=True)])
-            self.sensor = np.repeat([self.sensor[own[0]] for own in owns], list(map(len, bases)))
+        if problem.prior.parent.size:
+            by_sensor = errors.rows.by_sensor()
+            most = max(_MOST_ROWS // len(by_sensor), 3)
+            bases = [
+                _responses(self.jacobian[positions] * self.unknowns.scale, most)
+                for positions in by_sensor
+            ]
+            self._reduce = block_diag(bases, "csr")[:, np.argsort(np.concatenate(by_sensor))]
+            self.jacobian = np.vstack(
+                [b @ self.jacobian[o] for b, o in zip(bases, by_sensor, strict=True)]
+            )
+            self.sensor = np.repeat(
+                [self.sensor[positions[0]] for positions in by_sensor], list(map(len, bases))
+            )
 
     def _reduced(self, residuals: Floats) -> Floats:
         white = self.errors.whiten(residuals)
         return white if self._reduce is None else np.asarray(self._reduce @ white)
 
     def solve(
-        self, prior: Prior, theta: Floats, residuals: Floats, sensors: Mask | None = None
+        self,
+        prior: Prior,
+        bounds: Unknowns,
+        theta: Floats,
+        residuals: Floats,
+        sensors: Mask | None = None,
     ) -> tuple[Floats, float]:
         """The best parameters, from `theta` with its residuals; and the fall in cost expected."""
         used = slice(None) if sensors is None else sensors[self.sensor]
-        slopes, before = self.slopes[used], self._reduced(residuals)[used]
-        target, main = before + slopes @ (theta - prior.centre), prior.main
-        lower, upper = prior.lower[main:], prior.upper[main:]
-        # An active-set method: -1 or 1 for a member that is held at its lower or upper bound.
+        jacobian, before = self.jacobian[used], self._reduced(residuals)[used]
+        target, main = before + jacobian @ (theta - prior.centre), prior.main
+        lower, upper = bounds.lower[main:], bounds.upper[main:]
+        # An active-set method: -1 or 1 for an effect that is held at its lower or upper bound.
         side = (theta[main:] >= upper).astype(int) - (theta[main:] <= lower)
         for _ in range(12):
             held = np.where(side < 0, lower, upper) - prior.centre[main:]
-            best = prior.centre + _solve_holding(prior, slopes, target, side != 0, held)
+            best = prior.centre + _solve_holding(prior, bounds, jacobian, target, side != 0, held)
             beyond = (best[main:] > upper).astype(int) - (best[main:] < lower)
             if (beyond == side).all():
                 break
             side = np.where(side * beyond < 0, 0, beyond)
-        after = before - slopes @ ((best := prior.clip(best)) - theta)
+        after = before - jacobian @ ((best := bounds.clip(best)) - theta)
         return best, float(before @ before + prior.cost(theta) - after @ after - prior.cost(best))
 
-    def linear(self, prior: Prior, pinned: bool = False) -> Linear:
-        """The main parameters, then a few independent ones that do all that the members can.
+    def linear(self, prior: Prior, pinned: bool = False) -> LinearProblem:
+        """The main parameters, then a few independent ones that do all that the effects can.
 
         If `pinned`, a parameter that is at a bound has no effect, since it cannot follow the data.
         """
         point, main = self.point, prior.main
         gap = -prior.departures(point.theta)
-        movable = ~(pinned & prior.at_bound(point.theta))
+        movable = ~(pinned & self.unknowns.at_bound(point.theta))
         if not prior.parent.size:
-            return Linear(point.residuals, point.slopes * movable, gap, prior.spread, prior.scaled)
-        members, spread = point.slopes[:, main:], prior.spread[main:]
-        scaled = self.slopes[:, main:] * spread * movable[main:]
+            return LinearProblem.of(
+                point.jacobian * movable, point.residuals, replace(prior, centre=gap)
+            )
+        effects, sd = point.jacobian[:, main:], prior.sd[main:]
+        scaled = self.jacobian[:, main:] * sd * movable[main:]
         family = _family(prior) * movable[main:, None]
-        mains = (point.slopes[:, :main] + members @ family) * movable[:main]
+        mains = (point.jacobian[:, :main] + effects @ family) * movable[:main]
         axes = _responses(scaled, len(scaled)) @ scaled
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-        return Linear(
-            point.residuals,
-            np.hstack([mains, members @ (axes * spread).T]),
-            np.concatenate([gap[:main], axes @ (gap[main:] / spread)]),
-            np.concatenate([prior.spread[:main], np.ones(len(axes))]),
-            prior.scaled,
+        centre = np.r_[gap[:main], axes @ (gap[main:] / sd)]
+        reduced = Prior(centre, np.r_[prior.sd[:main], np.ones(len(axes))], scaled=prior.scaled)
+        return LinearProblem.of(
+            np.hstack([mains, effects @ (axes * sd).T]), point.residuals, reduced
         )
 
     def _row_covariance(self, prior: Prior) -> tuple[Floats, Floats, Floats]:
-        """The slopes of the main parameters and the members, times their spreads; and the whitened
-        readings' covariance before the fit."""
-        main = prior.main
-        members = self.slopes[:, main:] * prior.spread[main:]
-        mains = self.slopes[:, :main] + self.slopes[:, main:] @ _family(prior)
-        mains *= prior.spread[:main]
-        return mains, members, members @ members.T + mains @ mains.T + np.eye(len(members))
+        """Return the Jacobians of the main parameters and of the effects, in prior deviations.
 
-    def left_out(self, prior: Prior, folds: Sequence[Mask]) -> Floats:
+        The third result is the covariance of the whitened readings before the fit.
+        """
+        main = prior.main
+        effects = self.jacobian[:, main:] * prior.sd[main:]
+        mains = self.jacobian[:, :main] + self.jacobian[:, main:] @ _family(prior)
+        mains *= prior.sd[:main]
+        return mains, effects, effects @ effects.T + mains @ mains.T + np.eye(len(effects))
+
+    def cross_validated(self, prior: Prior, folds: Sequence[Mask]) -> Floats:
         """The residual of each reading, in a linear fit that lacks its fold of sensors.
 
         One inverse serves all folds (Rasmussen and Williams 2006, section 5.4.2).
         """
         point, main = self.point, prior.main
-        mains, members, covariance = self._row_covariance(prior)
+        mains, effects, covariance = self._row_covariance(prior)
         precision, residuals = np.linalg.inv(covariance), point.residuals.copy()
-        target = self._reduced(residuals) + self.slopes @ (point.theta - prior.centre)
+        target = self._reduced(residuals) + self.jacobian @ (point.theta - prior.centre)
         for sensors in folds:
-            out, own = sensors[self.sensor], sensors[self.errors.rows.sensor]
+            out, positions = sensors[self.sensor], sensors[self.errors.rows.sensor]
             missed = np.linalg.solve(precision[np.ix_(out, out)], precision[out] @ target)
             weights = precision @ target - precision[:, out] @ missed
-            moves = np.r_[weights @ mains, weights @ members] * prior.spread
+            moves = np.r_[weights @ mains, weights @ effects] * prior.sd
             moves[main:] += moves[prior.parent]
-            residuals[own] -= point.slopes[own] @ (prior.clip(prior.centre + moves) - point.theta)
+            residuals[positions] -= point.jacobian[positions] @ (
+                self.unknowns.clip(prior.centre + moves) - point.theta
+            )
         return residuals
 
     def effect_information(self, prior: Prior) -> tuple[Floats, Floats]:
-        """For each member, two measures of how much the readings bear on it.
+        """Return for each effect two measures of how much the readings bear on it.
 
         The first is the share of the variance of its departure that they remove. The second is by
-        how many standard errors they would change, if it alone departed by its spread.
+        how many standard errors they would change, if it alone departed by its prior deviation.
         """
-        _, members, total = self._row_covariance(prior)
-        removed = np.vecdot(members.T, np.linalg.solve(total, members).T)
-        return removed, np.linalg.norm(members, axis=0)
+        _, effects, total = self._row_covariance(prior)
+        removed = np.vecdot(effects.T, np.linalg.solve(total, effects).T)
+        return removed, np.linalg.norm(effects, axis=0)
 
 
-def _responses(slopes: Floats, most: int) -> Floats:
-    """Orthonormal rows that span what these slopes can do to the readings."""
-    variances, axes = np.linalg.eigh(slopes @ slopes.T)
+def _responses(jacobian: Floats, most: int) -> Floats:
+    """Orthonormal rows that span what this Jacobian can do to the readings."""
+    variances, axes = np.linalg.eigh(jacobian @ jacobian.T)
     kept = variances > max(_NEGLIGIBLE, 1e-12 * variances.max(initial=0))
     return np.asarray(axes.T[kept][-most:])
 
 
 def _family(prior: Prior) -> csr_array:
-    """A row for each member, with a 1 at its parent."""
+    """A row for each random effect, with a 1 at its parent."""
     count = len(prior.parent)
     return csr_array((np.ones(count), prior.parent, np.arange(count + 1)), (count, prior.main))
 
 
 def _solve_holding(
-    prior: Prior, slopes: Floats, target: Floats, is_held: Mask, held: Floats
+    prior: Prior, limits: Unknowns, jacobian: Floats, target: Floats, is_held: Mask, held: Floats
 ) -> Floats:
-    """Each parameter less its centre. For a held member it is where the member would go if let."""
-    main, variance = prior.main, prior.spread[prior.main :] ** 2
-    effects, members, precision = slopes[:, :main], slopes[:, main:], prior.spread[:main] ** -2.0
-    bounds = (prior.lower - prior.centre)[:main], (prior.upper - prior.centre)[:main]
+    """Return θ less its centre. For an effect at an active bound, give the unconstrained optimum."""
+    main, variance = prior.main, prior.sd[prior.main :] ** 2
+    mains, effects, precision = jacobian[:, :main], jacobian[:, main:], prior.sd[:main] ** -2.0
+    bounds = (limits.lower - prior.centre)[:main], (limits.upper - prior.centre)[:main]
     if not prior.parent.size:
-        return _bounded(effects.T @ effects + np.diag(precision), effects.T @ target, *bounds)
-    free, family = members * ~is_held, _family(prior)
-    effects, target = effects + free @ family, target - members @ (held * is_held)
+        return _bounded(mains.T @ mains + np.diag(precision), mains.T @ target, *bounds)
+    free, family = effects * ~is_held, _family(prior)
+    mains, target = mains + free @ family, target - effects @ (held * is_held)
     free *= np.sqrt(variance)
     factor = cho_factor(free @ free.T + np.eye(len(target)), check_finite=False)
-    weighted = cho_solve(factor, effects, check_finite=False)
-    # A held member still says something of its parent.
-    normal = weighted.T @ effects + np.diag(precision + family.T @ (is_held / variance))
-    mains = _bounded(normal, weighted.T @ target + family.T @ (is_held * held / variance), *bounds)
-    score = cho_solve(factor, target - effects @ mains, check_finite=False) @ members
-    return np.concatenate([mains, mains[prior.parent] + variance * score])
+    weighted = cho_solve(factor, mains, check_finite=False)
+    # An effect at a bound still says something of its parent.
+    normal = weighted.T @ mains + np.diag(precision + family.T @ (is_held / variance))
+    best = _bounded(normal, weighted.T @ target + family.T @ (is_held * held / variance), *bounds)
+    score = cho_solve(factor, target - mains @ best, check_finite=False) @ effects
+    return np.concatenate([best, best[prior.parent] + variance * score])
 
 
 def _bounded(normal: Floats, score: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -183,9 +200,9 @@ class Candidates:
     information: Floats
     misfit: float
 
-    def best(self, least: Floats, most: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    def best(self, least: Floats, most: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """Each one's best amount, within bounds and with a normal prior; and the fall in cost."""
-        information = self.information + spread**-2.0
+        information = self.information + sd**-2.0
         amount = np.clip(quotient(self.score, information), least, most)
         return amount, amount * (2 * self.score - amount * information)
 
@@ -193,40 +210,40 @@ class Candidates:
         sizes = np.sqrt(self.information[one] * self.information[others])
         return quotient(self.distinct[:, one] @ self.distinct[:, others], sizes)
 
-    def averaged_variance(self, which: Indices, amounts: Floats, chance: float) -> Floats:
+    def averaged_variance(self, which: Indices, amounts: Floats, probability: float) -> Floats:
         """The present parameters' mean squared change, averaged over models (Bayes's rule).
 
-        Beforehand, each of `which` has this `chance` of being present, at any of the `amounts`.
+        Beforehand, each of `which` has this `probability` of being present, at any of the `amounts`.
         """
         falls = np.outer(2 * self.score[which], amounts)
         falls -= np.outer(self.information[which], amounts**2)
-        odds = chance / len(amounts) * np.exp(np.minimum(falls / 2, 50))
+        odds = probability / len(amounts) * np.exp(np.minimum(falls / 2, 50))
         return np.asarray(self.mimicked[:, which] ** 2 @ (odds @ amounts**2) / (1 + odds.sum()))
 
 
 def common_drift(
-    errors: Errors, linear: Linear, which: Mask, spread: float
+    errors: Errors, linear: LinearProblem, which: Mask, sd: float
 ) -> tuple[Floats, Floats]:
     """How each parameter's mean and variance change, if the priors of `which` share an error.
 
     Independent priors together say much of their mean, and bias a fit that sees it poorly. Their
-    common error has a normal prior with this `spread`.
+    common error has a normal prior with the standard deviation `sd`.
     """
-    common = score_candidates(errors, linear, linear.slopes @ which[:, None])
-    variance = 1 / (common.information[0] + spread**-2)
+    common = score_candidates(errors, linear, linear.design @ which[:, None])
+    variance = 1 / (common.information[0] + sd**-2)
     moved = which - common.mimicked[:, 0]
     return moved * common.score[0] * variance, moved**2 * variance
 
 
-def score_candidates(errors: Errors, linear: Linear, slopes: Floats) -> Candidates:
-    """`slopes` has a column for each candidate."""
-    white, spread = errors.whiten(linear.slopes), errors.spreads(linear)
-    effects, step = errors.whiten(slopes), errors.step(linear)
+def score_candidates(errors: Errors, linear: LinearProblem, jacobian: Floats) -> Candidates:
+    """`jacobian` has a column for each candidate."""
+    white, sd = errors.whiten(linear.design), errors.prior(linear.prior).sd
+    effects, step = errors.whiten(jacobian), errors.step(linear)
     mimicked = errors.covariance(linear) @ (white.T @ effects)
     # The prior counts as further rows, on which a candidate has no effect.
-    distinct = np.vstack([effects - white @ mimicked, -mimicked / spread[:, None]])
+    distinct = np.vstack([effects - white @ mimicked, -mimicked / sd[:, None]])
     residuals = np.concatenate(
-        [errors.whiten(linear.residuals) - white @ step, (linear.gap - step) / spread]
+        [errors.whiten(linear.observed) - white @ step, (linear.prior.centre - step) / sd]
     )
     information = np.einsum("ij,ij->j", distinct, distinct)
     misfit = float(residuals @ residuals) + 1e-12

@@ -1,228 +1,221 @@
-"""The sizes of the readings' errors, by restricted maximum likelihood (REML).
+"""A simulation's variances, by maximising the restricted likelihood.
 
-The linearised readings are y = J·θ + (each sensor's offset) + (each reading's scatter), with a
-normal prior N(g, S) on θ. With V the covariance of the offsets and the scatter, integrating θ out
-gives the deviance, −2 ln L, as (Harville 1977, J. Am. Stat. Assoc. 72, 320)
-
-    D = rᵀV⁻¹r + (θ̂ − g)ᵀS⁻¹(θ̂ − g) + ln|V| + ln|S| + ln|JᵀV⁻¹J + S⁻¹|,
-
-where θ̂ is the most probable θ and r = y − J·θ̂. Its slope by the logarithm of any variance is that
-part's residual degrees of freedom less its sum of squares. The variances are the scatter and the
-offsets of each kind of reading, and a factor on some of S.
+The variances are the scatter and the random effect of each kind of reading, and one factor on some
+of the prior's deviations. The deviance is that of `calib.inference.likelihood`, in which all of θ
+counts as random effects, since its prior is proper. Its derivative by the logarithm of any variance
+is that term's residual degrees of freedom less its sum of squares, which gives the search its
+gradient.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 from scipy.special import chdtrc
 
+from calib.inference.arrays import Floats, Mask, quotient
 from calib.inference.autocorrelation import estimate_autocorrelation, variance_inflation
-from calib.inference.problem import Floats, Mask, quotient
-from calib.inference.simulation.model import (
-    KINDS,
-    STRAY,
-    Errors,
-    Linear,
-    kind_of_sensor,
-    offset_directions,
-)
+from calib.inference.likelihood import GroupedRows, restricted_likelihood
+from calib.inference.problem import LinearProblem
+from calib.inference.simulation.model import KINDS, Errors, ReadingKind
+from calib.inference.terms import Sampling
 
 _LEAST_SCALE = 0.002  # of the usual errors; a simulation's own rounding starts near there
 _LEAST_DOF = 3  # readings beyond those that the parameters use up, to estimate a scatter
-_SIGNIFICANT = 2.71  # twice the gain in likelihood, at 5% for a variance that cannot be negative
-_REJECTED = 0.01  # the chance of so large a misfit, at which stated errors give way
+_SIGNIFICANT = 2.71  # the fall in deviance at 5%, for a variance that cannot be negative
+_REJECTED = 0.01  # the probability of so large a misfit, at which stated errors give way
 _LEAST_LOG = 6  # times at which a sensor is read, for its readings to count as a log
-SCALE_LOG_SPREAD = np.log(2)  # the standard deviation of ln(`Errors.prior_scale`) beforehand
+SCALE_LOG_SD = np.log(2)  # the prior standard deviation of ln(`Errors.prior_scale`)
 MOST_PRIOR_SCALE = 3.0  # beyond this, the scaled parameters are standing in for something else
-_STRAY_DOMINATES = 0.4  # the share of the misfit of all sensors' means that a stray one must have
-_STRAY_ODDS = 4.0  # twice the logarithm of the odds that a stray sensor must have
+_STRAY_DOMINATES = 0.4  # the share of the misfit of all sensors' means that a gross one must have
+_STRAY_ODDS = 4.0  # twice the logarithm of the prior odds against there being a gross offset
 
 
 @dataclass(frozen=True)
-class Balance:
-    """The likelihood at some variances. The arrays have a place for each kind.
+class Evaluation:
+    """The likelihood at some variances. The arrays have an element for each kind of reading.
 
     Attributes:
-        gradient: Of the deviance, by the logarithm of each scatter's variance, each offset's, and
-            the square of `Errors.prior_scale`.
-        squares, dof: The sum of squared whitened residuals, and its degrees of freedom.
-        sensor_dof, scaled_dof: The degrees of freedom that bear on the offsets, and on that scale.
-        farthest: The sensor of the first kind whose mean the others contradict most.
-        dominates: Whether that accounts for much of the misfit of all their means.
+        gradient: Of the deviance, by the logarithm of each scatter's variance, of each random
+            effect's, and of the square of `Errors.prior_scale`.
+        squares, dof: The sum of the squared whitened residuals, and its degrees of freedom.
+        group_dof, scaled_dof: The degrees of freedom that bear on the effects, and on that scale.
+        suspect: The sensor of the kind HEAD whose mean the others contradict most, if that
+            accounts for much of the misfit of all their means.
     """
 
     deviance: float
     gradient: Floats
     squares: Floats
     dof: Floats
-    sensor_dof: Floats
+    group_dof: Floats
     scaled_dof: float
-    farthest: int
-    dominates: bool
+    suspect: int | None
 
 
-def belief_dof(log_spread: float) -> float:
-    """The degrees of freedom of a sample that would tell ln(a standard deviation) this well."""
-    return 0.5 / log_spread**2
+def prior_dof(log_sd: float) -> float:
+    """Return the degrees of freedom of a sample that tells ln(a standard deviation) this well."""
+    return 0.5 / log_sd**2
 
 
-class Likelihood:
-    """The rows are summed once, into products within the sensors and a mean for each sensor.
+class RowSums:
+    """The readings, summed once into products within the groups and a mean for each group.
 
-    Both have the Jacobian's columns, in units of the priors, and then the residuals.
+    The columns are the Jacobian's, in units of the prior's deviations, and then the residuals at
+    the prior's centre.
     """
 
-    def __init__(self, errors: Errors, linear: Linear) -> None:
-        rows = errors.rows
-        both = (
-            np.column_stack([linear.slopes * linear.spread, linear.residuals]) / rows.error[:, None]
+    def __init__(self, errors: Errors, linear: LinearProblem) -> None:
+        rows, prior = errors.rows, linear.prior
+        columns = np.column_stack(
+            [linear.design * prior.sd, linear.observed - linear.design @ prior.centre]
         )
-        directions, weights = offset_directions(rows, rows.error)
-        means, present = directions @ both, weights > 0
-        both -= directions.T @ means
-        self._within = np.array([(own := both[rows.kind == k]).T @ own for k in range(KINDS)])
-        self._means, self._weights = means[present], weights[present]
-        self._kind, self._gap = kind_of_sensor(rows)[present], linear.gap / linear.spread
-        self._numbers, self.scaled = np.flatnonzero(present), linear.scaled
-        self.sensors = np.bincount(self._kind, minlength=KINDS)
-        self.repeats = np.bincount(rows.kind, minlength=KINDS) - self.sensors
-        typical = quotient(self._means[:, -1] ** 2 + 1e-2, self._weights)
-        self.typical_offset = np.sqrt(
-            quotient(self._by_kind(typical), self.sensors.astype(float), 1.0)
+        grouped = GroupedRows.of(columns, 1 / rows.error, rows.shared)
+        self._present, self.scaled = np.flatnonzero(grouped.weight), prior.scaled
+        self._within = np.array(
+            [(x := grouped.deviations[rows.kind == k]).T @ x for k in ReadingKind]
         )
+        self._means, self._weight = grouped.means[self._present], grouped.weight[self._present]
+        self._kind = rows.group_kind[self._present]
+        self.groups = np.bincount(self._kind, minlength=KINDS)
+        self.repeats = np.bincount(rows.kind, minlength=KINDS) - self.groups
+        residuals = self._means @ np.append(prior.centre / prior.sd, 1.0)
+        typical = self._by_kind((residuals**2 + 1e-2) / self._weight)
+        self.typical_offset = np.sqrt(quotient(typical, self.groups.astype(float), 1.0))
 
-    def _by_kind(self, of_sensors: Floats) -> Floats:
-        return np.asarray(np.bincount(self._kind, of_sensors, KINDS), float)
+    def _by_kind(self, of_groups: Floats) -> Floats:
+        return np.asarray(np.bincount(self._kind, of_groups, KINDS), float)
 
-    def at(self, errors: Errors) -> Balance:
-        """With the sizes that these errors have."""
+    def at(self, errors: Errors) -> Evaluation:
+        """Evaluate the likelihood at the variances that these errors have."""
         scatter, means, scaled = errors.inflation * errors.scale**2, self._means, self.scaled
-        offset = errors.offset[self._kind] ** 2 * self._weights
-        stray = (self._numbers == errors.stray) * STRAY**2 * self._weights
-        of_mean = scatter[self._kind] + offset + stray  # the variance of each sensor's mean
-        precision = np.ones(len(self._gap))
-        precision[scaled] = errors.prior_scale**-2
-
+        of_mean = scatter[self._kind] + errors.offset_sds[self._present] ** 2 * self._weight
+        (precision := np.ones(means.shape[1] - 1))[scaled] = errors.prior_scale**-2
         products = np.tensordot(1 / scatter, self._within, 1) + means.T @ (means / of_mean[:, None])
-        normal = products[:-1, :-1] + np.diag(precision + 1e-13 * np.diag(products)[:-1])
-        factor = cho_factor(normal, check_finite=False)
-        covariance = cho_solve(factor, np.eye(len(normal)), check_finite=False)
-        step = covariance @ (products[:-1, -1] + precision * self._gap)
-        to_residual = np.append(-step, 1.0)
-
         repeats = self.repeats / errors.inflation
+        log_det = repeats @ np.log(errors.scale**2) + np.log(of_mean).sum()
+        found = restricted_likelihood(products, len(errors.rows), log_det, precision, True)
+
+        # Each term's sum of squares, and its degrees of freedom: its size less its leverage.
+        covariance, to_residual = found.inverse, np.append(-found.coefficients, 1.0)
         squares = np.maximum(self._within @ to_residual @ to_residual, 0) / scatter
         dof = repeats - np.tensordot(self._within[:, :-1, :-1], covariance) / scatter
         mean_squares = (means @ to_residual) ** 2 / of_mean
         mean_dof = 1 - np.vecdot(means[:, :-1] @ covariance, means[:, :-1]) / of_mean
-        prior_squares = precision * (step - self._gap) ** 2
         scaled_dof = float(np.sum(1 - (precision * np.diag(covariance))[scaled]))
-
-        log_determinants = (
-            repeats @ np.log(errors.scale**2)
-            + np.log(of_mean).sum()
-            - np.log(precision).sum()
-            + 2 * np.log(np.diag(factor[0])).sum()
+        by_mean = (mean_dof - mean_squares) / of_mean  # the deviance's derivative by `of_mean`
+        gradient = np.r_[
+            dof - squares + scatter * self._by_kind(by_mean),
+            errors.offset**2 * self._by_kind(self._weight * by_mean),
+            scaled_dof - np.sum((precision * found.coefficients**2)[scaled]),
+        ]
+        apart = quotient(
+            mean_squares * (self._kind == ReadingKind.HEAD), mean_dof * (mean_dof > 1e-6)
         )
-        by_mean = (mean_dof - mean_squares) / of_mean  # the deviance's slope by `of_mean`
-        apart = quotient(mean_squares * (self._kind == 0), np.where(mean_dof > 1e-6, mean_dof, 0))
-        all_means = self._by_kind(mean_squares)
-        return Balance(
-            deviance=squares.sum() + mean_squares.sum() + prior_squares.sum() + log_determinants,
-            gradient=np.r_[
-                dof - squares + scatter * self._by_kind(by_mean),
-                self._by_kind(offset * by_mean),
-                scaled_dof - prior_squares[scaled].sum(),
-            ],
-            squares=squares + all_means,
-            dof=dof + self._by_kind(mean_dof),
-            sensor_dof=self._by_kind(mean_dof),
-            scaled_dof=scaled_dof,
-            farthest=int(self._numbers[apart.argmax()]),
-            dominates=bool(apart.max() > max(_STRAY_DOMINATES * all_means[0], 2)),
+        squares, group_dof = (
+            squares + (of_means := self._by_kind(mean_squares)),
+            self._by_kind(mean_dof),
+        )
+        dominates = apart.max(initial=0) > max(_STRAY_DOMINATES * of_means[ReadingKind.HEAD], 2)
+        suspect = int(self._present[apart.argmax()]) if dominates else None
+        return Evaluation(
+            float(found.deviance),
+            gradient,
+            squares,
+            dof + group_dof,
+            group_dof,
+            scaled_dof,
+            suspect,
         )
 
 
-def assess(errors: Errors, linear: Linear, inflation: float | None = None) -> Errors:
-    """The errors that best explain the residuals.
+def assess(errors: Errors, linear: LinearProblem, inflation: float | None = None) -> Errors:
+    """Return the errors that best explain the residuals.
 
-    Stated errors stand unless the residuals reject them at 1%, and an offset that is not believed
-    in must be significant. `inflation` fixes that attribute, so that two deviances can be compared.
+    Stated errors stand unless the residuals reject them at 1%. A random effect that has no prior
+    must be significant.
+
+    Args:
+        inflation: Fixes `Errors.inflation`, so that two deviances can be compared.
     """
-    plain = Errors(errors.rows, errors.belief, inflation=inflation or 1.0)
-    found = _choose_stray(plain, likelihood := Likelihood(plain, linear))
+    plain = Errors(errors.rows, errors.offset_prior, inflation=inflation or 1.0)
+    found = _choose_stray(plain, sums := RowSums(plain, linear))
     if inflation is not None:
         return found
-    memory, inflation = _memory(found, linear.residuals - linear.slopes @ found.step(linear))
-    if memory:
-        found = _choose_stray(replace(plain, memory=memory, inflation=inflation), likelihood)
-    return found
-
-
-def _choose_stray(plain: Errors, likelihood: Likelihood) -> Errors:
-    """One sensor with a wrong zero must not pass for a spread of all, nor steer the fit."""
-    balance = likelihood.at(best := _choose_offsets(plain, likelihood))
-    is_logged = np.sum(plain.rows.sensor == balance.farthest) >= 3
-    if likelihood.sensors[0] < 4 or not (balance.dominates and is_logged):
-        return best
-    other = _choose_offsets(replace(plain, stray=balance.farthest), likelihood)
-    other = replace(
-        other, deviance=other.deviance + 2 * np.log(likelihood.sensors[0]) + _STRAY_ODDS
+    rho, inflation = _autocorrelation(found, linear.observed - linear.design @ found.step(linear))
+    return (
+        _choose_stray(replace(plain, autocorrelation=rho, inflation=inflation), sums)
+        if rho
+        else found
     )
+
+
+def _choose_stray(plain: Errors, sums: RowSums) -> Errors:
+    """Try a gross offset at the likeliest sensor, so that it does not pass for an error of all."""
+    suspect, count = (
+        sums.at(best := _choose_effects(plain, sums)).suspect,
+        sums.groups[ReadingKind.HEAD],
+    )
+    if count < 4 or np.sum(plain.rows.sensor == suspect) < 3:  # too few to tell it from the rest
+        return best
+    other = _choose_effects(replace(plain, stray=suspect), sums)
+    other = replace(other, deviance=other.deviance + 2 * np.log(count) + _STRAY_ODDS)
     return min(best, other, key=lambda errors: errors.deviance)
 
 
-def _choose_offsets(plain: Errors, likelihood: Likelihood) -> Errors:
-    with_offset = (np.arange(KINDS) == 0) & (likelihood.sensors > 0) & (plain.belief is not None)
-    best = _choose_scales(plain, likelihood, with_offset)
-    can_show = (likelihood.sensors >= 3) & (likelihood.repeats >= 3)
-    can_show[-1] = False
-    for kind in np.flatnonzero(can_show & ~with_offset):
-        more = with_offset | (np.arange(KINDS) == kind)
-        trial = _choose_scales(plain, likelihood, more)
+def _choose_effects(plain: Errors, sums: RowSums) -> Errors:
+    included = (sums.groups > 0) & [prior is not None for prior in plain.effect_priors]
+    best = _choose_scales(plain, sums, included)
+    for kind in np.flatnonzero((sums.groups >= 3) & (sums.repeats >= 3) & ~included):
+        trial = _choose_scales(plain, sums, more := included | (np.arange(KINDS) == kind))
         if trial.deviance < best.deviance - _SIGNIFICANT:
-            best, with_offset = trial, more
+            best, included = trial, more
     return best
 
 
-def _choose_scales(plain: Errors, likelihood: Likelihood, with_offset: Mask) -> Errors:
-    rows, present = plain.rows, likelihood.sensors > 0
-    stated = np.array([rows.stated[rows.kind == kind].all() for kind in range(KINDS)])
+def _choose_scales(plain: Errors, sums: RowSums, included: Mask) -> Errors:
+    rows, present = plain.rows, sums.groups + sums.repeats > 0
+    stated = np.array([rows.stated[rows.kind == kind].all() for kind in ReadingKind])
     least = np.where(stated, 1.0, _LEAST_SCALE)
-    found, balance = _maximise(plain, likelihood, present & ~stated, with_offset, least)
-    enough = balance.dof * plain.inflation >= np.where(stated, 0.5, _LEAST_DOF)
-    rejected = chdtrc(np.maximum(balance.dof, 0.5), balance.squares) < _REJECTED
-    if ((estimated := present & enough & (rejected | ~stated)) != found.estimated).any():
-        found = _maximise(plain, likelihood, estimated, with_offset, least)[0]
-    return found
+    at = sums.at(found := _maximise(plain, sums, present & ~stated, included, least))
+    enough = at.dof * plain.inflation >= np.where(stated, 0.5, _LEAST_DOF)
+    rejected = chdtrc(np.maximum(at.dof, 0.5), at.squares) < _REJECTED
+    estimated = present & enough & (rejected | ~stated)
+    return (
+        found
+        if (estimated == found.estimated).all()
+        else _maximise(plain, sums, estimated, included, least)
+    )
 
 
 def _maximise(
-    plain: Errors, likelihood: Likelihood, estimated: Mask, with_offset: Mask, least: Floats
-) -> tuple[Errors, Balance]:
-    """Over the logarithms of those variances that are free, in the order of `Balance.gradient`."""
-    free, belief = np.r_[estimated, with_offset, likelihood.scaled.size > 0], plain.belief
-    first = likelihood.at(replace(plain, offset=likelihood.typical_offset * with_offset))
+    plain: Errors, sums: RowSums, estimated: Mask, included: Mask, least: Floats
+) -> Errors:
+    """Search over the logarithms of the free variances, in the order of `Evaluation.gradient`."""
+    free = np.r_[estimated, included, sums.scaled.size > 0]
+    first = sums.at(replace(plain, offset=sums.typical_offset * included))
     scale = np.sqrt(quotient(first.squares, first.dof, 1.0)).clip(least, 1e3)
-    logs = 2 * np.log(np.r_[np.where(estimated, scale, 1.0), likelihood.typical_offset, 1.0])
-    log_spreads = np.r_[np.full(2 * KINDS, np.inf), SCALE_LOG_SPREAD]
-    if belief:
-        logs[KINDS], log_spreads[KINDS] = 2 * np.log(belief.size), belief.log_spread or np.inf
-        free[KINDS] &= belief.log_spread > 0
+    logs = 2 * np.log(np.r_[np.where(estimated, scale, 1.0), sums.typical_offset, 1.0])
+    log_sds = np.r_[np.full(2 * KINDS, np.inf), SCALE_LOG_SD]
+    for j, prior in enumerate(plain.effect_priors, KINDS):
+        if prior:
+            logs[j], log_sds[j] = 2 * np.log(prior.size), prior.log_sd or np.inf
+            free[j] &= prior.log_sd > 0
     expected = logs.copy()
 
     def with_logs(values: Floats) -> Errors:
         logs[free] = values
         sizes = np.exp(logs / 2)
-        offset = sizes[KINDS:-1] * with_offset
-        return replace(plain, scale=sizes[:KINDS], offset=offset, prior_scale=float(sizes[-1]))
+        return replace(
+            plain,
+            scale=sizes[:KINDS],
+            offset=sizes[KINDS:-1] * included,
+            prior_scale=float(sizes[-1]),
+        )
 
     def deviance(values: Floats) -> tuple[float, Floats]:
-        balance = likelihood.at(with_logs(values))
-        scores = (logs - expected) / 2 / log_spreads
-        return balance.deviance + scores @ scores, (balance.gradient + scores / log_spreads)[free]
+        at, scores = sums.at(with_logs(values)), (logs - expected) / 2 / log_sds
+        return at.deviance + scores @ scores, (at.gradient + scores / log_sds)[free]
 
     values = logs[free]
     if free.any():
@@ -230,24 +223,25 @@ def _maximise(
         upper = np.r_[[25] * 2 * KINDS, 2 * np.log(MOST_PRIOR_SCALE)]
         bounds, options = np.column_stack([lower, upper])[free], {"gtol": 0.01, "ftol": 1e-10}
         values = minimize(deviance, values, jac=True, bounds=bounds, options=options).x
-    found = replace(with_logs(values), estimated=estimated, deviance=deviance(values)[0])
-    return found, likelihood.at(found)
+    return replace(with_logs(values), estimated=estimated, deviance=deviance(values)[0])
 
 
-def _memory(errors: Errors, residuals: Floats) -> tuple[float, float]:
-    """The correlation of successive residuals in the logs, if it is clear, and its inflation."""
+def _autocorrelation(errors: Errors, residuals: Floats) -> tuple[float, float]:
+    """Return the correlation of successive residuals in the logs, if it is clear, and its inflation."""
     rows, scaled = errors.rows, residuals / errors.sizes
-    logs = [own[np.unique(rows.time[own], return_index=True)[1]] for own in rows.by_sensor()]
-    logs = [own for own in logs if len(own) >= _LEAST_LOG]
-    if sum(map(len, logs)) < 24:
+    timed = [each[np.unique(rows.time[each], return_index=True)[1]] for each in rows.by_sensor()]
+    logs = [scaled[each] - scaled[each].mean() for each in timed if len(each) >= _LEAST_LOG]
+    # A variance far under that of the stated errors is rounding.
+    if sum(map(len, logs)) < 4 * _LEAST_LOG or (centred := np.concatenate(logs)).var() < 0.1:
         return 0.0, 1.0
-    centred = np.concatenate([scaled[own] - scaled[own].mean() for own in logs])
-    if centred.var() < 0.1:  # it is all rounding, or far less than the errors that are stated
-        return 0.0, 1.0
-    series = np.repeat(np.arange(len(logs)), [len(own) for own in logs])
-    no_basis, expected = np.empty((1, 0, len(series))), np.zeros(1, bool)
-    memory = min(
-        float(estimate_autocorrelation(centred[None], no_basis, series, expected)[0][0]), 0.99
+    series = np.repeat(np.arange(len(logs)), list(map(len, logs)))[None]
+    sampling, no_design = (
+        Sampling(np.arange(series.size)[None], np.zeros(1, bool), series),
+        np.empty((*series.shape, 0)),
     )
-    # However long its memory, a log tells its mean and something of its swing.
-    return memory, min(variance_inflation(memory), len(series) / len(logs) / 2)
+    rho = min(
+        estimate_autocorrelation(centred[None], no_design, sampling, np.ones(1, bool))[0].item(),
+        0.99,
+    )
+    # However strong the correlation, a log tells its mean and something of its swing.
+    return rho, min(variance_inflation(rho), series.size / len(logs) / 2)

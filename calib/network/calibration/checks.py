@@ -1,13 +1,16 @@
 """Checks of a network's fit: sensors held out, and the next sensor."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from calib.inference.arrays import Mask
 from calib.inference.identify import information_gain, narrowing, variance_removed
-from calib.inference.problem import Mask
+from calib.inference.simulation.model import KINDS
 from calib.inference.simulation.search import Optimum, refit_without
 from calib.inference.simulation.step import Subproblem
 from calib.laws.law import Floats
-from calib.network.calibration.problem import HEADS, NetworkProblem
+from calib.network.calibration.problem import DROPS, HEADS, NetworkProblem
 from calib.network.readings.collect import USUAL_HEAD_ERROR
 from calib.network.records import NextSensor
 
@@ -27,7 +30,9 @@ def held_out(problem: NetworkProblem, fitted: Optimum, everything: NetworkProble
     sensor = everything.rows.sensor
     predicted, is_same = np.full(len(sensor), np.nan), len(sensor) == len(problem.rows)
     is_same &= not any(parameter.is_allowance for parameter in problem.parameters)
-    subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
+    # A test's shared error would carry the reading of a gauge that is held out into the others.
+    errors = replace(fitted.errors, offset=fitted.errors.offset * (np.arange(KINDS) != DROPS))
+    subproblem = Subproblem(fitted.point, errors, problem)
     for sensors in sensor_folds(problem, problem.affordable("folds")):
         point = refit_without(problem, subproblem, sensors, problem.affordable("steps in a fold"))
         own = np.isin(sensor, np.flatnonzero(sensors))

@@ -17,8 +17,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from calib.inference.problem import Mask
-from calib.inference.simulation.model import linearise
+from calib.inference.arrays import Mask
+from calib.inference.simulation.model import point_at
 from calib.inference.simulation.search import Optimum, mend_jumps, settle
 from calib.inference.simulation.variances import MOST_PRIOR_SCALE, assess
 from calib.laws.law import Floats
@@ -98,9 +98,9 @@ def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progre
         problem: NetworkProblem, fitted: Optimum, is_refitted: bool
     ) -> tuple[NetworkProblem, Optimum]:
         wider = problem.including(*allowance)
-        start = linearise(wider, np.pad(fitted.theta, (0, len(allowance))))
+        start = point_at(wider, np.pad(fitted.theta, (0, len(allowance))))
         steps = wider.affordable("refit steps") if is_refitted else 0
-        found = settle(wider, replace(fitted.errors, belief=belief), start, steps)
+        found = settle(wider, replace(fitted.errors, offset_prior=belief), start, steps)
         if is_refitted and wider.may_jump:
             found = mend_jumps(wider, found, steps, wider.affordable("trials at jumps"))
         return wider, found
@@ -145,12 +145,12 @@ def conclude(
     if grouped.problem is problem:
         dropped = np.array([p.kind == "demand" and p.is_allowance for p in problem.parameters])
         problem, standing, allowing = problem.without(dropped), standing.only(~dropped), fitted
-        errors = fitted.errors if offsets_freed else replace(fitted.errors, belief=None)
+        errors = fitted.errors if offsets_freed else replace(fitted.errors, offset_prior=None)
         theta, nothing = fitted.theta[~dropped], np.zeros_like(standing.determined)
         confined = _confined(problem, theta, standing, nothing)
         fitted = refit(confined, errors, theta)
         if problem.may_jump:  # without the allowances, a pump may switch a step earlier or later
-            start = confined.prior.clip(np.r_[grouped.plain, theta[len(grouped.plain) :]])
+            start = confined.unknowns.clip(np.r_[grouped.plain, theta[len(grouped.plain) :]])
             other = refit(confined, errors, start)
             fitted = other if _deviance_over(other, fitted) < 0 else fitted
         if standing.determined.any() and _deviance_over(fitted, allowing) > _CLEARLY:

@@ -14,7 +14,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.special import stdtr
 
-from calib.inference.simulation.model import Errors, Linear
+from calib.inference.problem import LinearProblem, Prior
+from calib.inference.simulation.model import Errors
 from calib.inference.simulation.search import Optimum
 from calib.inference.simulation.step import score_candidates
 from calib.inference.simulation.variances import assess
@@ -65,7 +66,7 @@ def demand_allowance(
     if len(thinned.rows) > _MOST_ROWS:
         thinned = thinned.take(np.random.default_rng(0).permutation(len(thinned.rows)) < _MOST_ROWS)
     by_node = problem.directions_of("demand", drawing, owner)
-    jacobian = thinned.tangent_along(problem.adjustments(theta), by_node)[1]
+    jacobian = thinned.linearise_along(problem.adjustments(theta), by_node)[1]
     jacobian *= np.sqrt(len(problem.rows) / len(thinned.rows)) / thinned.rows.error[:, None]
     shapes = smooth_shapes(problem.layout)[nodes]
     times_covariance = jacobian + jacobian @ shapes @ shapes.T  # J·A·Aᵀ
@@ -87,8 +88,8 @@ def demand_allowance(
 
 def error_size(problem: NetworkProblem, fitted: Optimum) -> float:
     """The share that s came to; 0 if the demands were taken as exact, or no reading sees them."""
-    spreads = zip(problem.parameters, fitted.errors.spreads(problem.prior), strict=False)
-    return next((float(np.expm1(s)) for p, s in spreads if np.ndim(p.weights)), 0.0)
+    prior_sds = zip(problem.parameters, fitted.errors.prior(problem.prior).sd, strict=False)
+    return next((float(np.expm1(s)) for p, s in prior_sds if np.ndim(p.weights)), 0.0)
 
 
 @dataclass(frozen=True)
@@ -119,21 +120,26 @@ def check_demands(
     if not base.size:
         return DemandCheck(None, None, None, np.zeros(main))
     every = problem.directions_of("demand", np.arange(len(base)), np.zeros(len(base), np.intp))
-    effect = problem.tangent_along(problem.adjustments(fitted.theta), every)[1]
+    effect = problem.linearise_along(problem.adjustments(fitted.theta), every)[1]
     own = [(j, p) for j, p in enumerate(problem.parameters) if p.kind == "demand"]
-    in_model = ~np.isin(np.arange(len(linear.gap)), [j for j, p in own if p.is_allowance])
-    plain = replace(linear, slopes=linear.slopes * in_model)
+    in_model = ~np.isin(np.arange(len(linear.prior.centre)), [j for j, p in own if p.is_allowance])
+    plain = replace(linear, design=linear.design * in_model)
     written = replace(written, rows=problem.rows)
     bias = BIAS_CHANGE * score_candidates(written, plain, effect).mimicked[:main, 0]
     if base.max() <= 0 or any(not p.is_allowance for _, p in own):
         return DemandCheck(None, None, None, bias)
     # With a free factor on all demands, and priors on the roughness too wide to stand in for data.
-    spread, totals = np.append(linear.spread, 1.0), np.append(np.zeros(len(linear.gap)), 1.0)
+    spread, totals = (
+        np.append(linear.prior.sd, 1.0),
+        np.append(np.zeros(len(linear.prior.centre)), 1.0),
+    )
     spread[np.unique(problem.pipes[1])] *= 10
     for j, parameter in own:
         totals[j] = np.sum(parameter.weights * base[parameter.places]) / base.clip(0).sum()
-    slopes, gap = np.hstack([linear.slopes, effect]), np.append(linear.gap, 0.0)
-    wider = Linear(linear.residuals, slopes, gap, spread, linear.scaled)
+    slopes, gap = np.hstack([linear.design, effect]), np.append(linear.prior.centre, 0.0)
+    wider = LinearProblem.of(
+        slopes, linear.observed, Prior(gap, spread, scaled=linear.prior.scaled)
+    )
     errors = assess(fitted.errors, wider, fitted.errors.inflation)
     together = len(problem.rows) / len(problem.observations.snapshots)
     variance = totals @ errors.covariance(wider) @ totals * (1 + (together - 1) * simultaneous)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.inference.arrays import Mask
 from calib.inference.covariance import joint_rise, student
-from calib.inference.problem import Mask
-from calib.inference.simulation.model import Errors, OffsetPrior, linearise
-from calib.inference.simulation.posterior import Posterior, summarise
+from calib.inference.simulation.intervals import Posterior, summarise
+from calib.inference.simulation.model import Errors, OffsetPrior, point_at
 from calib.inference.simulation.search import Optimum, descend_robustly, search_past_jumps, settle
 from calib.inference.simulation.step import common_drift
 from calib.inference.simulation.variances import assess
@@ -34,7 +34,7 @@ def first_fit(problem: NetworkProblem, belief: OffsetPrior | None, start: Floats
 def refit(problem: NetworkProblem, errors: Errors, theta: Floats) -> Optimum:
     """From an earlier fit, perhaps of other rows."""
     errors = replace(errors, rows=problem.rows)
-    return settle(problem, errors, linearise(problem, theta), problem.affordable("refit steps"))
+    return settle(problem, errors, point_at(problem, theta), problem.affordable("refit steps"))
 
 
 @dataclass(frozen=True)
@@ -61,21 +61,25 @@ def weigh_up(problem: NetworkProblem, fitted: Optimum, added: Floats) -> Standin
     prior, linear, errors = problem.prior, fitted.linear, fitted.errors
     main, default = prior.main, problem.layout.formula.spread
     kinds = np.array([parameter.kind for parameter in problem.parameters])
-    is_group, spread = kinds == "roughness", linear.spread.copy()
+    is_group, spread = kinds == "roughness", linear.prior.sd.copy()
     # A firm prior of the user's must not pass for knowledge from the readings.
     spread[:main] = np.maximum(spread[:main], default * is_group)
-    weak = np.diag(errors.covariance(replace(linear, spread=spread)))[:main]
+    weak = np.diag(errors.covariance(replace(linear, prior=replace(linear.prior, sd=spread))))[
+        :main
+    ]
     seen = is_group & (np.sqrt(weak) < DETERMINED * default)
     profiled = seen | (kinds == "valve")
     profiled &= profiled.sum() <= problem.affordable("profiles")
     # Pipes age together, so that a model is often too smooth in all of its groups at once.
-    is_vague = np.pad(is_group, (0, len(spread) - main)) & (linear.spread >= default - 1e-9)
+    is_vague = np.pad(is_group, (0, len(spread) - main)) & (linear.prior.sd >= default - 1e-9)
     shift, drift = common_drift(errors, linear, is_vague, default)
     posterior = summarise(problem, fitted, shift[:main], added + drift[:main], profiled)
     error = np.sqrt(np.diag(posterior.covariance))
     implausible = is_group & _pressed_on_bound(problem, fitted)
     # An interval that a bound cuts short is narrow by the bound's doing, not the readings'.
-    cut = (posterior.ends == np.transpose([prior.lower, prior.upper])[:main]).any(axis=1)
+    cut = (
+        posterior.ends == np.transpose([problem.unknowns.lower, problem.unknowns.upper])[:main]
+    ).any(axis=1)
     width = np.where(cut, 2 * student(np.inf) * error, 0).clip(np.ptp(posterior.ends, axis=1))
     determined = seen & ~implausible & (width < 2 * student(np.inf) * DETERMINED * default)
     determined &= _within_limits(problem, fitted.theta)
@@ -96,13 +100,15 @@ def _within_limits(problem: NetworkProblem, theta: Floats) -> Mask:
 
 def _pressed_on_bound(problem: NetworkProblem, fitted: Optimum) -> Mask:
     """Each parameter that is at a bound is let go in turn, to see how far it would move."""
-    prior, main = problem.prior, problem.prior.main
-    at_bound, pressed = prior.at_bound(fitted.theta)[:main], np.zeros(main, bool)
+    main = problem.prior.main
+    at_bound, pressed = problem.unknowns.at_bound(fitted.theta)[:main], np.zeros(main, bool)
     for j in np.flatnonzero(at_bound):
-        slopes = fitted.pinned.slopes.copy()
-        slopes[:, j] = fitted.linear.slopes[:, j]
-        linear = replace(fitted.pinned, slopes=slopes)
-        outward = np.sign(2 * fitted.theta[j] - prior.lower[j] - prior.upper[j])
+        slopes = fitted.pinned.design.copy()
+        slopes[:, j] = fitted.linear.design[:, j]
+        linear = replace(fitted.pinned, design=slopes)
+        outward = np.sign(
+            2 * fitted.theta[j] - problem.unknowns.lower[j] - problem.unknowns.upper[j]
+        )
         errors = assess(fitted.errors, linear)  # the fit's own are swollen by what the bound leaves
         error = np.sqrt(errors.covariance(linear)[j, j])
         pressed[j] = outward * errors.step(linear)[j] > _BEYOND * error
@@ -126,7 +132,7 @@ def keepable(problem: NetworkProblem, fitted: Optimum, candidates: Mask) -> Mask
     if not candidates.any() or fits(candidates):
         return candidates
     kept = np.zeros(len(candidates), bool)
-    for j in np.argsort((whiten(point.slopes) ** 2).sum(axis=0)):
+    for j in np.argsort((whiten(point.jacobian) ** 2).sum(axis=0)):
         if candidates[j]:
             kept[j] = True
             kept[j] = fits(kept)

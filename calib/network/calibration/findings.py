@@ -6,12 +6,12 @@ import numpy as np
 
 from calib._words import join, some
 from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
+from calib.inference.arrays import Mask
 from calib.inference.covariance import FALSE_ALARM
-from calib.inference.problem import Mask
 from calib.inference.simulation.search import Optimum
 from calib.laws.law import Floats
 from calib.network.calibration.demands import DemandCheck
-from calib.network.calibration.problem import HEADS
+from calib.network.calibration.problem import DROPS, HEADS
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.suspects import called, roughly
 from calib.network.calibration.unknowns import OFFSETS
@@ -180,7 +180,7 @@ def about_priors(outcome: Outcome) -> Iterator[FitWarning]:
     A valve or a leak has no usual size, and is named as a suspect.
     """
     problem, theta, layout = outcome.problem, outcome.fitted.theta, outcome.problem.layout
-    scores = np.abs(problem.prior.departures(theta) / problem.prior.spread)[: problem.prior.main]
+    scores = np.abs(problem.prior.departures(theta) / problem.prior.sd)[: problem.prior.main]
     for j in np.argsort(-scores)[: np.sum(scores > _FAR)]:
         own, value = problem.parameters[j], problem.parameters[j].value(theta[j])
         is_left = own.is_allowance or outcome.kept[j]
@@ -244,8 +244,10 @@ def about_errors(
                 f"The {words} are too few to show their scatter, so an error of "
                 f"{usual} is assumed. State it with {flag}.",
             )
-        if noise.offset[kind] > (_LARGE_OFFSETS * OFFSETS.size if kind == HEADS else 0):
-            shared = noise.offset[kind] * rows.offset_unit[own]
+        if kind != DROPS and noise.offset[kind] > (
+            _LARGE_OFFSETS * OFFSETS.size if kind == HEADS else 0
+        ):
+            shared = noise.offset[kind] * np.broadcast_to(rows.shared.unit, own.shape)[own]
             ratio = np.median(shared / rows.error[own]) / noise.scale[kind]
             advice = "calibration" if kind else "zeros and elevations"
             yield FitWarning(
@@ -263,10 +265,10 @@ def about_errors(
             f"{'high' if offset > 0 else 'low'} throughout, unlike the other sensors. The fit "
             "allows for it. Check its height, its zero and its node.",
         )
-    if noise.memory:
+    if noise.autocorrelation:
         yield FitWarning(
             "autocorrelated",
-            f"A sensor's successive readings share their errors (correlation {noise.memory:.2f}), "
+            f"A sensor's successive readings share their errors (correlation {noise.autocorrelation:.2f}), "
             "and the intervals are widened for it. Demand patterns that are off have this effect.",
         )
     if (correlation := outcome.standing.posterior.simultaneous) >= 0.1:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import hstack
 
-from calib.inference.problem import Indices, quotient
+from calib.inference.arrays import Indices, quotient
 from calib.inference.simulation.model import KINDS, Errors
 from calib.inference.simulation.search import Optimum
 from calib.inference.simulation.step import Candidates, score_candidates
-from calib.inference.simulation.variances import Likelihood, assess
+from calib.inference.simulation.variances import RowSums, assess
 from calib.laws.law import Floats
 from calib.network.calibration import unknowns
 from calib.network.calibration.estimate import first_fit, refit
@@ -99,7 +99,7 @@ class Screening:
             problem.directions_of("leak", self._junctions),
         ]
         joined = {name: hstack([vars(p)[name] for p in parts], "coo") for name in vars(parts[0])}
-        slopes = problem.tangent_along(self._adjustments, Directions(**joined))[1]
+        slopes = problem.linearise_along(self._adjustments, Directions(**joined))[1]
         ends = np.cumsum([part.count for part in parts[:2]])
         self._by_other, self._by_loss, self._by_leak = np.hsplit(slopes, ends)
 
@@ -244,7 +244,7 @@ class SuspectFit:
         )
         is_wide = (errors.scale[rows.kind[rows.stated]] > 1).any()
         can_tell = rows.stated.all() or len(rows) >= 4 * len(np.unique(rows.sensor))
-        return bool(can_tell and not (errors.memory or has_offsets or is_wide))
+        return bool(can_tell and not (errors.autocorrelation or has_offsets or is_wide))
 
     def share_removed(self, plain: Optimum) -> float:
         """Of the sum of squares, with the sensors' offsets allowed for or without: the greater.
@@ -253,8 +253,7 @@ class SuspectFit:
         """
         errors = self.fitted.errors
         before, after = (
-            Likelihood(errors, each.pinned).at(errors).squares.sum()
-            for each in (plain, self.fitted)
+            RowSums(errors, each.pinned).at(errors).squares.sum() for each in (plain, self.fitted)
         )
         if before - errors.deletion_gains(plain.pinned).max() < 1.1 * after + 4:
             return 0.0
@@ -272,8 +271,8 @@ def try_lead(
 
     def fit(trial: NetworkProblem, start: Floats) -> Optimum:
         if afresh:
-            return first_fit(trial, plain.errors.belief, trial.prior.clip(start))
-        return refit(trial, plain.errors, trial.prior.clip(start))
+            return first_fit(trial, plain.errors.offset_prior, trial.unknowns.clip(start))
+        return refit(trial, plain.errors, trial.unknowns.clip(start))
 
     parameter, count = lead.parameter, len(problem.parameters)
     wider, link = problem.including(parameter), int(parameter.places[0])
@@ -333,11 +332,11 @@ def find_area(trial: SuspectFit) -> Area:
     problem, fitted, leak = trial.problem, trial.fitted, trial.lead.parameter
     junctions, linear = np.flatnonzero(problem.layout.is_junction), fitted.linear
     by_leak = problem.directions_of("leak", junctions)
-    slopes = problem.tangent_along(problem.adjustments(fitted.theta), by_leak)[1]
+    slopes = problem.linearise_along(problem.adjustments(fitted.theta), by_leak)[1]
     without = replace(
         linear,
-        residuals=linear.residuals + linear.slopes[:, -1] * trial.value,
-        slopes=linear.slopes * (np.arange(len(linear.gap)) < len(linear.gap) - 1),
+        observed=linear.observed + linear.design[:, -1] * trial.value,
+        design=linear.design * (np.arange(len(linear.prior.centre)) < len(linear.prior.centre) - 1),
     )
     scores, ones = score_candidates(fitted.errors, without, slopes), np.ones(len(junctions))
     amounts, gains = scores.best(leak.lower * ones, leak.upper * ones, leak.spread * ones)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.inference.problem import Indices
-from calib.inference.simulation.model import linearise
+from calib.inference.arrays import Indices
+from calib.inference.simulation.model import point_at
 from calib.inference.simulation.search import Optimum, settle
 from calib.inference.simulation.step import Subproblem
 from calib.laws.law import Floats
@@ -45,8 +45,8 @@ def fit_each_pipe(grouped: NetworkProblem, fitted: Optimum) -> Departures:
     if (excess := len(problem.rows) * len(pipes) / _MOST_CELLS) > 1:
         problem = problem.take(problem.observations.thinned(max(int(count / excess), 4)))
     errors = replace(fitted.errors, rows=problem.rows)
-    start = linearise(problem, np.concatenate([fitted.theta, grouped.pipe_numbers(fitted.theta)]))
-    subproblem = Subproblem(start, errors, problem.prior)
+    start = point_at(problem, np.concatenate([fitted.theta, grouped.pipe_numbers(fitted.theta)]))
+    subproblem = Subproblem(start, errors, problem)
     trials, amount = _try_amounts(problem, subproblem), 0.0
     least = trials[0][2] if trials else np.inf
     for departure, _, score in trials:
@@ -55,7 +55,7 @@ def fit_each_pipe(grouped: NetworkProblem, fitted: Optimum) -> Departures:
     if amount:
         grouped = problem = replace(problem, departure=amount)
         fitted = settle(problem, errors, start, problem.affordable("per-pipe steps"))
-        subproblem = Subproblem(fitted.point, fitted.errors, problem.prior)
+        subproblem = Subproblem(fitted.point, fitted.errors, problem)
     information = subproblem.effect_information(problem.prior)
     tried = tuple(trial[:2] for trial in trials)
     return Departures(grouped, fitted, tried, pipes, *information)
@@ -85,7 +85,7 @@ def _try_amounts(
     for amount in problem.layout.formula.spread * np.array([0.0, *_AMOUNTS]):
         # The slopes by pipe serve for no departure too, with one too small to matter.
         prior = replace(problem, departure=amount or 1e-4).prior
-        residuals = subproblem.left_out(prior, sensor_folds(problem, _MOST_FOLDS))
+        residuals = subproblem.cross_validated(prior, sensor_folds(problem, _MOST_FOLDS))
         rms, score = (np.sqrt(np.mean(r**2)) for r in (residuals[shown], residuals / sizes))
         trials.append((float(amount), float(rms), float(score)))
         if np.argmin([each[2] for each in trials]) < len(trials) - 2:

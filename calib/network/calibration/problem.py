@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Self, TypeAlias
@@ -12,8 +12,10 @@ from scipy.sparse import coo_array
 
 from calib._words import some
 from calib.errors import InputError
-from calib.inference.problem import Indices, Mask
-from calib.inference.simulation.model import KINDS, Prior, SensorRows
+from calib.inference.arrays import Indices, Mask
+from calib.inference.problem import Prior, Unknowns
+from calib.inference.simulation.model import ReadingKind, SensorRows, SimulationProblem
+from calib.inference.terms import RandomEffect
 from calib.laws.law import Floats
 from calib.network.calibration.unknowns import ERROR_NAME, Limits, NetworkParameter
 from calib.network.model.drive import Adjustments, Directions
@@ -23,7 +25,7 @@ from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Readings
 
 _Block: TypeAlias = tuple[Floats, Indices, Indices]  # values, their places and their columns
-HEADS, FLOWS, DROPS = range(KINDS)  # the kinds of reading
+HEADS, FLOWS, DROPS = ReadingKind
 # The field of `Adjustments` that each kind of parameter sets.
 FIELDS = {
     "roughness": "roughness",
@@ -77,22 +79,26 @@ class Observations:
         is_flow, place, sensor = (readings[name] for name in ("is_flow", "place", "sensor"))
         error = np.asarray(readings["error"], float)
         typical = np.bincount(sensor, error) / np.maximum(np.bincount(sensor), 1)
+        # A sensor's readings share its offset, and the gauges of one test share its flow's error.
+        is_drop = readings["quantity"] == "drop"
+        group = np.where(is_drop, sensor.max() + 1 + readings["snapshot"], sensor)
+        unit = np.select([is_flow, is_drop], [typical[sensor], readings["test_error"]], 1.0)
         rows = SensorRows(
             observed=np.asarray(readings["value"], float),
             sensor=sensor,
-            kind=np.select([is_flow, readings["quantity"] == "drop"], [FLOWS, DROPS], HEADS),
+            kind=np.select([is_flow, is_drop], [FLOWS, DROPS], HEADS),
             moment=readings["snapshot"],
             time=np.asarray(readings["time"], float),
             error=error,
             stated=np.asarray(readings["stated"], bool),
-            offset_unit=np.where(is_flow, typical[sensor], 1.0),
+            shared=RandomEffect(group, unit),
         )
         above_ground = np.isin(readings["quantity"], ("pressure", "level"))
         datum = np.where(above_ground, layout.elevation[place * above_ground], 0.0)
         state = place + is_flow * len(layout.nodes)
         return cls(rows, tuple(readings.snapshots), state, datum, np.arange(len(rows)))
 
-    def take(self, which: Mask) -> Self:
+    def take(self, which: Indices | Mask) -> Self:
         picked = self.state[which], self.datum[which], self.line[which]
         return type(self)(self.rows.take(which), self.moments, *picked)
 
@@ -121,7 +127,7 @@ class Observations:
 
 
 @dataclass(frozen=True)
-class NetworkProblem:
+class NetworkProblem(SimulationProblem):
     """θ has a number for each of `parameters`, and with a `departure` each pipe's ln(roughness).
 
     Attributes:
@@ -136,6 +142,11 @@ class NetworkProblem:
     keep_ratios: bool
     shut: tuple[int, ...] = ()
     departure: float = 0.0
+    # These follow from the fields above.
+    unknowns: Unknowns = field(init=False)
+    prior: Prior = field(init=False)
+    observed: Floats = field(init=False)
+    root_weight: Floats = field(init=False)
 
     @property
     def engine(self) -> Engine:
@@ -149,8 +160,8 @@ class NetworkProblem:
     def rows(self) -> SensorRows:
         return self.observations.rows
 
-    def take(self, which: Mask) -> Self:
-        return replace(self, observations=self.observations.take(which))
+    def take(self, rows: Indices | Mask) -> Self:
+        return replace(self, observations=self.observations.take(rows))
 
     @cached_property
     def work(self) -> float:
@@ -198,18 +209,26 @@ class NetworkProblem:
         start = np.where(is_mixed[parents], np.log(self.layout.roughness[links]), start)
         return np.minimum(low, start), np.maximum(high, start)
 
-    @cached_property
-    def prior(self) -> Prior:
-        names = "centre", "spread", "lower", "upper", "stride"
-        own = [np.array([getattr(p, name) for p in self.parameters], float) for name in names]
+    def __post_init__(self) -> None:
+        """Derive the unknowns and their prior. With a `departure`, each pipe is a random effect."""
+        columns = [(p.centre, p.spread, p.lower, p.upper, p.stride) for p in self.parameters]
+        table, parents = np.reshape(columns, (-1, 5)).T, np.empty(0, np.intp)
+        if self.departure:
+            links, parents = self.pipes
+            centre, sd = (
+                table[0, parents] + self._pipe_ratios,
+                self.departure * self.limits.leeway[links],
+            )
+            table = np.hstack([table, [centre, sd, *self._pipe_bounds, table[4, parents]]])
+        centre, sd, lower, upper, stride = table
+        names = (*(p.name for p in self.parameters), *[""] * len(parents))
         scaled = np.flatnonzero([p.is_scaled for p in self.parameters])
-        if not self.departure:
-            return Prior(own[0], own[1], own[2], own[3], own[4], scaled=scaled)
-        links, parents = self.pipes
-        spread = self.departure * self.limits.leeway[links]
-        pipes = own[0][parents] + self._pipe_ratios, spread, *self._pipe_bounds, own[4][parents]
-        centre, spread, lower, upper, stride = map(np.concatenate, zip(own, pipes, strict=True))
-        return Prior(centre, spread, lower, upper, stride, parents, scaled)
+        vars(self).update(
+            unknowns=Unknowns(names, lower, upper, stride, centre[None]),
+            prior=Prior(centre, sd, parent=parents, scaled=scaled),
+            observed=self.rows.observed,
+            root_weight=1 / self.rows.error,
+        )
 
     def pipe_numbers(self, theta: Floats) -> Floats:
         """ln(roughness) of each of `pipes`."""
@@ -242,19 +261,19 @@ class NetworkProblem:
         return self.adjustments(theta)
 
     def directions_of(
-        self, field: str, places: Indices, columns: Indices | None = None
+        self, name: str, places: Indices, columns: Indices | None = None
     ) -> Directions:
         """A unit change in one field of the `Adjustments` at each place, in a column of its own."""
         columns = np.arange(len(places)) if columns is None else columns
         return self._gathered(
-            {field: [(np.ones(len(places)), places, columns)]}, columns.max(initial=-1) + 1
+            {name: [(np.ones(len(places)), places, columns)]}, columns.max(initial=-1) + 1
         )
 
     def _gathered(self, blocks: Mapping[str, list[_Block]], count: int) -> Directions:
         matrices, nothing = {}, (np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))
-        for name, field in vars(self.engine.adjustments).items():
+        for name, array in vars(self.engine.adjustments).items():
             values, *where = map(np.concatenate, zip(nothing, *blocks.get(name, []), strict=True))
-            matrices[name] = coo_array((values, tuple(where)), (len(field), count))
+            matrices[name] = coo_array((values, tuple(where)), (len(array), count))
         return Directions(**matrices)
 
     def directions(self, theta: Floats) -> Directions:
@@ -288,10 +307,10 @@ class NetworkProblem:
     def predict(self, theta: Floats) -> Floats:
         return self.simulate(self.adjustments(theta))
 
-    def tangent(self, theta: Floats) -> tuple[Floats, Floats]:
-        return self.tangent_along(self.adjustments(theta), self.directions(theta))
+    def linearise(self, theta: Floats) -> tuple[Floats, Floats]:
+        return self.linearise_along(self.adjustments(theta), self.directions(theta))
 
-    def tangent_along(
+    def linearise_along(
         self, adjustments: Adjustments, directions: Directions
     ) -> tuple[Floats, Floats]:
         seen, count = self.observations, len(self.rows)

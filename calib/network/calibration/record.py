@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.inference.arrays import Mask
 from calib.inference.covariance import student
-from calib.inference.problem import Mask
 from calib.inference.simulation.search import Optimum
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import Standing, keepable
@@ -68,7 +68,7 @@ class Outcome:
     def offsets(self) -> Floats:
         """By sensor, the metres by which it reads high; zeros unless the offsets are freed."""
         errors, rows = self.fitted.errors, self.problem.rows
-        is_gauge = np.bincount(rows.sensor, rows.kind == HEADS) > 0
+        is_gauge = rows.group_kind == HEADS
         return np.asarray(
             errors.offsets(self.fitted.point.residuals) * is_gauge * self.offsets_freed
         )
@@ -153,7 +153,7 @@ class Outcome:
         errors, linear, rows = self.fitted.errors, self.fitted.linear, self.problem.rows
         if not self.offsets_freed:
             return
-        slopes = errors.offsets(linear.slopes)
+        slopes = errors.offsets(linear.design)
         variances = errors.offset_variances() + np.vecdot(
             slopes @ errors.covariance(linear), slopes
         )

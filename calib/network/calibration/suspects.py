@@ -169,7 +169,7 @@ def _least_share(lead: Lead, plain: Optimum) -> float:
 
     A leak that only one meter shows has a small share of a long log's scatter, however clear it is.
     """
-    return _NOTICED / 10 if lead.sort == "leak" and not plain.errors.memory else _NOTICED
+    return _NOTICED / 10 if lead.sort == "leak" and not plain.errors.autocorrelation else _NOTICED
 
 
 def _closer_look(problem: NetworkProblem, plain: Optimum, best: SuspectFit) -> list[SuspectFit]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.data.columns.units import Quantity, parameter_value
 from calib.errors import InputError
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.inference.simulation.model import OffsetPrior
 from calib.laws.law import Floats
 from calib.network.groups import Group
@@ -18,7 +18,7 @@ from calib.network.settings import MethodSettings
 Kind: TypeAlias = Literal["roughness", "demand", "source", "setting", "valve", "leak"]
 # The standard deviations of the usual priors: a share of a zone's demand, and metres.
 DEMAND_SPREAD, HEAD_SPREAD = 0.1, 1.0
-OFFSETS = OffsetPrior(size=0.3, log_spread=np.log(2))
+OFFSETS = OffsetPrior(size=0.3, log_sd=np.log(2))
 ALL_DEMANDS, ERROR_NAME = "all demands", "the error of the demands"  # names that no zone has
 _LOSS_UNIT = 10.0  # the loss coefficient at which a valve begins to matter
 _MOST_LOSS = 1e9

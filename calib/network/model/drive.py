@@ -16,7 +16,7 @@ from scipy.sparse import coo_array
 
 from calib._words import some
 from calib.errors import InputError
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout
 from calib.network.model.project import NO_SETTING, Action, Project

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from calib._words import some
 from calib.data.columns.units import fold
 from calib.errors import InputError
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.laws.law import Floats
 
 FOOT = 0.3048

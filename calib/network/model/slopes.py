@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.laws.explicit import epanet
 from calib.laws.law import Floats
 from calib.network.model.drive import Adjustments, Directions

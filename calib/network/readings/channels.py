@@ -31,7 +31,7 @@ from calib.data.columns.units import DIMENSIONS, fold, parse_unit, settle_case
 from calib.data.tables.files import decode, read_bytes
 from calib.data.tables.records import Records
 from calib.errors import InputError, errors_about
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.layout import FLOW_UNITS, Layout
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import InputError
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import Boundaries
 from calib.network.model.engine import Snapshot
@@ -45,7 +45,8 @@ class Readings:
     It has the `file` and `line`, the logger's `name`, the `quantity`, the `id` and its `place` in
     the layout, the `time` and `case`, the `sensor` and `snapshot` by number, and the `value`. A
     pressure or a level is that at the node's own elevation. The `error` is `stated` or usual, and
-    `validation` marks the readings that are kept out of the fit.
+    `validation` marks the readings that are kept out of the fit. `test_error` is the further error
+    that the gauges of one hydrant test share.
     """
 
     table: pd.DataFrame
@@ -102,8 +103,13 @@ def read_readings(
     errors, stated = _errors(table, layout, settings.logs)
     flows = np.array([sum(dict(each.extra).values()) for each in snapshots])[table["snapshot"]]
     drops = table["value"].to_numpy()[is_drop]
-    errors[is_drop], stated[is_drop] = drop_errors(drops, flows[is_drop], layout, settings.logs)
-    table["error"], table["stated"] = errors, stated
+    of_gauge, of_flow = drop_errors(drops, flows[is_drop], layout, settings.logs)
+    if not table[is_drop].duplicated("snapshot").any():  # with one gauge to a test, none is shared
+        of_gauge, of_flow = np.hypot(of_gauge, of_flow), 0 * of_flow
+    errors[is_drop] = of_gauge
+    stated[is_drop] = bool(settings.logs.pressure_error and settings.logs.flow_error)
+    table["error"], table["stated"], table["test_error"] = errors, stated, 0.0
+    table.loc[is_drop, "test_error"] = of_flow
     begins = settings.validation.begins
     table["validation"] = _kept_out(table["time"].to_numpy(), begins, found, summary)
     return Readings(table, snapshots, sources, boundaries, summary, warnings)
@@ -198,14 +204,14 @@ def _errors(table: pd.DataFrame, layout: Layout, settings: LogSettings) -> tuple
 
 def drop_errors(
     drops: Floats, flows: Floats, layout: Layout, settings: LogSettings
-) -> tuple[Floats, bool]:
-    """From two readings of a gauge and the hydrants' flow; and whether the user stated both."""
+) -> tuple[Floats, Floats]:
+    """Return a drop's standard errors (m): from two readings of a gauge, and from the flow."""
     gauge, share = np.full(len(drops), USUAL_GAUGE_ERROR), np.full(len(drops), USUAL_HYDRANT_ERROR)
     if of_gauge := settings.pressure_error:
         gauge = of_gauge.value * per_unit(of_gauge.dimension, drops, layout)
     if of_flow := settings.flow_error:
         share = of_flow.value * per_unit(of_flow.dimension, flows, layout) / flows
-    return np.hypot(np.sqrt(2) * gauge, _FLOW_EXPONENT * share * drops), bool(of_gauge and of_flow)
+    return np.sqrt(2) * gauge, _FLOW_EXPONENT * share * np.abs(drops)
 
 
 def _kept_out(

@@ -265,12 +265,19 @@ def _read_sources(
     def is_name(name: str) -> bool:
         return is_known(name) or proposer.holds_an_id(name)
 
-    sources = []
+    sources: list[LogFile] = []
     for each in [given] if isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) else given:
         if isinstance(each, Mapping):
             sources += [read_epanet(p, kind, layout, settings.encoding) for kind, p in each.items()]
         else:
-            sources += read_tables(each, layout, settings, is_known, is_name)
+            tables = read_tables(each, layout, settings, is_known, is_name)
+            earlier = (
+                s for s in sources for table in tables if s.sha256 and s.sha256 == table.sha256
+            )
+            if first := next(earlier, None):  # it would pass for new evidence
+                first.notes.append(f"{first.name} was given twice, and counts once.")
+            else:
+                sources += tables
     # Every sheet numbers its tests from 1, and those of two sheets are not one test.
     sheets = [s for s in sources if any(channel.quantity == "drop" for channel in s.channels)]
     for sheet in sheets if len(sources) > 1 else ():

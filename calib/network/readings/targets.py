@@ -8,7 +8,7 @@ import numpy as np
 from calib.data.columns.numbers import is_number
 from calib.data.columns.units import fold, parse_quantity, positive_quantity
 from calib.errors import InputError
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import BoundaryKind
 from calib.network.model.layout import Layout

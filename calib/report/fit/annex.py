@@ -117,8 +117,8 @@ def method_section(fit: Fit) -> Section:
     if fit.has_intervals:
         series = f", counting {uncertainty['series']} series" if uncertainty["series"] else ""
         parts.append(
-            f"The intervals are {_INTERVALS[uncertainty['method']]}{series}. Stated errors of the "
-            "instruments are taken as shared by all readings, as in the GUM (JCGM 100:2008)."
+            f"The intervals are {_INTERVALS[uncertainty['method']]}{series}. Calibration errors, "
+            "stated or assumed, are shared by all readings, as in the GUM (JCGM 100:2008)."
         )
     if "temperature" in fit._document.get("rig", {}):
         parts.append("Water's density and viscosity are from the formulations of the IAPWS.")

@@ -3,8 +3,17 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from calib._words import join
 from calib.predict import Estimate, Fit
-from calib.predict.display import amount, display_unit, interval_text, rounded, unit_for, value_text
+from calib.predict.display import (
+    amount,
+    display_unit,
+    interval_text,
+    repeatability_text,
+    rounded,
+    unit_for,
+    value_text,
+)
 from calib.report.fit.wording import TextTable, advice
 from calib.report.opening import Opening
 
@@ -26,15 +35,24 @@ _SOURCES = {
     "series": ("Differences between series", "Measure more of them, or fit each alone"),
     "shape": ("Shape of the wall", "Widen the range of flows"),
     "zero": ("Zero of the gauges", "Add readings at rest, or widen the range of flows"),
-    "gauge": ("Calibration of the gauges", "Calibrate them, or use one differential gauge"),
-    "meter": ("Flow meter", "Calibrate it, and average its readings for longer"),
+    "gauge": ("Span of the gauges", "Calibrate them, or use one differential gauge"),
+    "meter": ("Flow meter", "Calibrate it"),
+    "meter_noise": ("Noise of the flow meter", "Average its readings for longer"),
     "bore": ("Bore", "Measure it more closely"),
     "length": ("Length", "Measure it between the tappings"),
+    "temperature": ("Temperature", "Measure it more closely, at both ends of the pipe"),
     "nozzle": ("Nozzle's coefficient", "Calibrate the outlet, or use a flow meter"),
     "pipe": ("Straight pipe", "Measure its friction better, or bring the taps closer"),
     "taps": ("Errors of the taps", "Deburr them, add more, or spread them over a longer pipe"),
 }
 _FLAGS = {"meter": "--meter-accuracy", "bore": "--diameter-error", "length": "--length-error"}
+# The flag that replaces each assumed error.
+_STATED_BY = {
+    **_FLAGS,
+    "meter": "--flow-error",
+    "gauge": "--head-error",
+    "temperature": "--temperature-error",
+}
 _USUAL_ERROR = 0.5  # per cent: a bore, a meter or a length is seldom known better
 _MOST_LINES = 3  # of parameters; a table has them all
 
@@ -47,7 +65,7 @@ def opening(fit: Fit) -> Opening:
     if not free:
         is_laminar = fit.law == "laminar"
         lines = ["Laminar flow shows no roughness." if is_laminar else "No coefficient was fitted."]
-    lines += [*_hazen_williams(fit), *_of_fitting(fit), _taken_as_exact(fit)]
+    lines += [*_hazen_williams(fit), *_of_fitting(fit), assumptions(fit), _taken_as_exact(fit)]
     step = budget_advice(fit) or "".join(advice(fit))
     return Opening.of(lines, fit.verdict, fit.warnings, step)
 
@@ -61,7 +79,35 @@ def _parameter(name: str, estimate: Estimate) -> str:
     if estimate.status == "unidentified":
         return f"{what} is not determined" + (f": it is {ends}." if ends else ".")
     ends = ends and f"95% interval {ends} {display_unit(name, estimate.unit)[1]}".strip()
+    repeated = repeatability_text(name, estimate)
+    ends += (
+        repeated and f"; repeatability {repeated} {display_unit(name, estimate.unit)[1]}".rstrip()
+    )
     return f"{what} = {value_text(name, estimate)} ({ends or 'too few rows for an interval'})"
+
+
+def assumptions(fit: Fit) -> str:
+    """Return a sentence on the calibration errors that were assumed, if any were."""
+    assumed = fit.errors.get("assumed") or {}
+    if not assumed or all(e.interval == (None, None) for e in fit.parameters.values()):
+        return ""
+    return (
+        f"The interval includes assumed standard uncertainties of {assumed_sizes(assumed)}. "
+        "The repeatability leaves out all calibration errors."
+    )
+
+
+def assumed_sizes(assumed: Mapping[str, float]) -> str:
+    """Return such words as "1% for the meter and 1 K for the temperature"."""
+    names = {"gauge": "gauge's span"}
+    return join(
+        [
+            f"{size:g} K for the {source}"
+            if source == "temperature"
+            else f"{100 * size:g}% for the {names.get(source, source)}"
+            for source, size in assumed.items()
+        ]
+    )
 
 
 def _spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "") -> str:
@@ -93,11 +139,14 @@ def _of_fitting(fit: Fit) -> Iterator[str]:
 
 
 def _taken_as_exact(fit: Fit) -> str:
+    """Name the meter or the bore if it has no error. An exact length is usual, and harmless."""
     if not (budget := fit.errors.get("budget")):
         return ""
     effects = {part["source"]: part.get("effect_of_one_percent") for part in budget["parts"]}
+    if not (effects.get("meter") or effects.get("bore")):
+        return ""
     names = [_SOURCES[source][0].lower() for source, effect in effects.items() if effect]
-    text = f"Taken as exact: the {', the '.join(names)}." if names else ""
+    text = f"Taken as exact: the {', the '.join(names)}."
     if bore := effects.get("bore"):
         text += f" An error of 1% in the bore would move {budget['parameter']} by "
         text += f"{_size(fit, budget, bore)}."
@@ -111,9 +160,9 @@ def budget_table(fit: Fit) -> TextTable | None:
     for part in budget["parts"]:
         counted = [_size(fit, budget, part["stderr"]), f"{100 * part['share']:.0f}%"]
         effect = part.get("effect_of_one_percent")
-        note = f"not stated; 1% off would give {_size(fit, budget, effect)}" if effect else ""
+        note = f"taken as exact; 1% off would give {_size(fit, budget, effect)}" if effect else ""
         if part["stderr"]:
-            note = note and f"its noise; its calibration is {note}"
+            note = "assumed" if part["source"] in fit.errors.get("assumed", ()) else ""
             rows.append([_SOURCES[part["source"]][0], *counted, note])
         elif note:
             rows.append([_SOURCES[part["source"]][0], "", "", note])
@@ -133,7 +182,13 @@ def budget_advice(fit: Fit) -> str:
             f"{budget['stderr'] / unstated[source]:.2g}% in it matters as much as all that the "
             f"interval includes. To count it, add {_FLAGS[source]}."
         )
-    name, remedy = _SOURCES[max(budget["parts"], key=lambda part: part["share"])["source"]]
+    source = max(budget["parts"], key=lambda part: part["share"])["source"]
+    name, remedy = _SOURCES[source]
+    if source in fit.errors.get("assumed", ()):
+        return (
+            f"The largest error is that of the {name.lower()}, whose size is assumed. If you know "
+            f"it, state it with {_STATED_BY[source]}."
+        )
     return f"The largest error included is the {name.lower()}. {remedy}."
 
 

@@ -131,7 +131,8 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
     title = f"{data.source.kind.capitalize()} data"
     main = chart(calibration, as_head=has_one_loss_curve(data))
     caption = (
-        "The points, the fitted curve and its bands. A residual is 100 ln(measured/predicted)."
+        "The points, the fitted curve and its bands. A residual is 100 ln(measured/predicted). "
+        "The bands leave out any calibration errors, which move the points and the curve alike."
     )
     if main.series[0].error is not None:
         caption += " Error bars are one standard deviation of a reading."
@@ -161,13 +162,14 @@ def _uncertainty_pictures(calibration: Calibration) -> list[Block]:
     if traces := profile_traces(calibration):
         caption = (
             "Profiles: how much worse the best fit gets as one parameter is moved. Values under "
-            "the dashed line are compatible with the data. A straight-sided V means that the "
+            "the dashed line are compatible with the readings, as the repeatability says. "
+            "A straight-sided V means that the "
             "standard error tells all; a flat floor, that the parameter is undetermined."
         )
         pictures.append(
             picture("profiles", caption, partial(draw_profiles, fit=fit, traces=traces))
         )
-    if draws is not None and len(names) > 1 and calibration.model.penalty is None:
+    if draws is not None and len(names) > 1 and not calibration.model.prior:
         caption = (
             "Draws from the fit's uncertainty. A narrow cloud shows parameters that trade off."
         )

@@ -6,8 +6,8 @@ from typing import Any
 
 from calib._words import counted
 from calib.laws import get_law
-from calib.predict import Fit
-from calib.predict.display import HEADERS, amount, brief, parameter_rows
+from calib.predict import Fit, display
+from calib.predict.display import amount, brief
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def symbol(law: str, name: str) -> str:
 
 
 def parameter_table(fit: Fit) -> TextTable:
-    return TextTable(HEADERS, parameter_rows(fit.parameters), (1, 2))
+    return TextTable(*display.parameter_table(fit.parameters), (1, 2))
 
 
 def summary(fit: Fit) -> str:
@@ -70,12 +70,14 @@ def advice(fit: Fit) -> list[str]:
     where = f"{amount('flow', step['flow'])} ({where})" if step["flow"] else where
     if step["narrowing_percent"] is None:
         return [f"The next reading that would tell most about {step['parameter']} is at {where}."]
+    estimate = fit.parameters[step["parameter"]]
+    what = "interval" if estimate.repeatability == estimate.interval else "repeatability"
     if step["narrowing_percent"] < 0.5:
-        return [f"One more reading would hardly narrow the interval of {step['parameter']}."]
+        return [f"One more reading would hardly narrow the {what} of {step['parameter']}."]
     is_low = step["reynolds"] < fit.to_dict()["range"]["reynolds"][0] and fit.errors.get("zeros")
     why = " A low flow, like a reading at rest, shows the gauges' zero." if is_low else ""
     return [
-        f"The best next reading is at {where}: it would narrow the interval of "
+        f"The best next reading is at {where}: it would narrow the {what} of "
         f"{step['parameter']} by about {step['narrowing_percent']:.0f}%.{why}"
     ]
 

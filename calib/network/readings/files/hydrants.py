@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from calib.data.columns.numbers import Cells
 from calib.data.columns.times import DAY, Times, clock_seconds
@@ -17,7 +18,7 @@ from calib.data.columns.units import fold
 from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
 from calib.errors import InputError
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws.law import Floats
 from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
@@ -43,6 +44,7 @@ _COLUMNS = {
     "residual": r"(residual|flowing)( (pressure|head|p))?",
 }
 _NEEDED = ("flow hydrant", "flow", "residual hydrant", "static", "residual")
+_SAME_FLOW = 1.15  # the greatest ratio of two readings of one flow
 _NOUNS = ("tank", "reservoir", "source", "pump", "valve", "of", "at")
 _CLOCK = re.compile(r"(?i)(?<![\d:])\d\d?:\d\d(:\d\d)?( ?[ap]\.?m)?")  # perhaps after a date
 
@@ -142,7 +144,9 @@ class _Sheet:
             reason = "it lacks a static or a residual pressure"
             self.source.left_out.append({"line": line, "reason": reason})
         channels = [
-            *self._by_hydrant("flow hydrant", "flow", is_open & done, "demand"),
+            *map(
+                _with_mean_flows, self._by_hydrant("flow hydrant", "flow", is_open & done, "demand")
+            ),
             *(
                 replace(channel, values=drops[channel.rows] / self._factor("residual"))
                 for channel in self._by_hydrant("residual hydrant", "residual", is_read, "drop")
@@ -175,6 +179,15 @@ class _Sheet:
             values=self.numbers[column][rows],
             cases=self.cases[rows],
         )
+
+
+def _with_mean_flows(hydrant: Channel) -> Channel:
+    """Give a flow that was read several times in one test its mean, unless the readings disagree."""
+    flows = pd.Series(hydrant.values).groupby(np.asarray(hydrant.cases).astype(object))
+    mean, least, most = (flows.transform(how).to_numpy() for how in ("mean", "min", "max"))
+    return replace(
+        hydrant, values=np.where((least < most) & (most < _SAME_FLOW * least), mean, hydrant.values)
+    )
 
 
 def _boundary(header: str, unit: str, layout: Layout) -> tuple[str, str] | None:

@@ -9,7 +9,7 @@ from calib.data.columns.numbers import Cells
 from calib.data.columns.times import Times, looks_dated
 from calib.data.tables.records import Records
 from calib.errors import InputError
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
     AT_LINKS,

@@ -15,7 +15,7 @@ import pandas as pd
 from calib._words import some
 from calib.data.columns.times import DAY, HOUR
 from calib.errors import InputError
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws.law import Floats
 from calib.network.settings import LogSettings
 from calib.predict import FitWarning

@@ -11,7 +11,7 @@ import numpy as np
 from calib._words import some
 from calib.data.columns.times import HOUR
 from calib.errors import InputError
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import Boundaries, Boundary, check_boundaries, depths, find_districts
 from calib.network.model.layout import Layout

@@ -14,7 +14,7 @@ from calib.data.columns.shown import in_units, units_of
 from calib.data.columns.times import HOUR
 from calib.data.logs import screening
 from calib.data.logs.screening import runs
-from calib.inference.problem import Mask
+from calib.inference.arrays import Mask
 from calib.laws.law import Floats
 from calib.network.model.layout import US_FLOW_UNITS, Layout
 from calib.network.readings.logs.series import Log, Logs, usual_step

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from calib.data.columns.times import DAY, HOUR
 from calib.data.columns.units import parse_unit, settle_case
 from calib.errors import InputError, errors_about
-from calib.inference.problem import Indices, Mask
+from calib.inference.arrays import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.drive import SAME_TIME
 from calib.network.model.layout import Layout

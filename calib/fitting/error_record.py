@@ -6,13 +6,20 @@ from itertools import combinations
 import numpy as np
 
 from calib._words import counted
-from calib.fitting.instruments.gauges import EACH_OF_TWO, ERROR_COLUMNS, Gauges, has_stated, highest
+from calib.fitting.instruments.gauges import (
+    EACH_OF_TWO,
+    ERROR_COLUMNS,
+    Gauges,
+    has_stated,
+    highest,
+    unknown_level,
+)
 from calib.fitting.instruments.learning import FittedErrors
-from calib.fitting.instruments.shared import SOURCES, sensitivity, sources
+from calib.fitting.instruments.systematic import SOURCES, sensitivity
 from calib.fitting.model.batch import series_labels
 from calib.fitting.steps import Fitted
+from calib.inference.arrays import Floats, select
 from calib.inference.covariance import decompose
-from calib.inference.problem import Floats, select
 from calib.predict.display import amount, unit_for
 from calib.predict.records import Budget, BudgetPart, ErrorRecord, ZeroRecord
 from calib.predict.scatter import ScatterShape
@@ -31,12 +38,10 @@ def budget(fitted: Fitted) -> Budget | None:
         for j in np.argsort(~model.unknowns.marks(model.unknowns.may_vanish), kind="stable")
         if noise.covariance[j, j] > 0 and not analysis.estimates.undetermined[j]
     ]
-    if not known or model.penalty or "head_loss" not in fitted.rows:
+    if not known or model.prior or not ("head_loss" in fitted.rows or fitted.of_rig):
         return None
-    j = known[0]
-    influence = noise.basis @ noise.to_parameters[j]  # of each weighted residual
+    j, random = known[0], float(noise.random[known[0], known[0]])
     variances = dict.fromkeys(_ALWAYS, 0.0)
-    labels, random = sources(fitted.rows, fitted.instruments), float(noise.random[j, j])
     if noise.sampling.series_count and random > 2 * noise.by_row[j, j]:
         variances["series"], random = random - noise.by_row[j, j], float(noise.by_row[j, j])
     if "head_offset" in names and (k := names.index("head_offset")) != j and noise.random[k, k] > 0:
@@ -45,24 +50,24 @@ def budget(fitted: Fitted) -> Budget | None:
             random * noise.random[j, k] ** 2 / (noise.random[j, j] * noise.random[k, k])
         )
         random -= variances["zero"]
-    stated, of_flow = set(labels), 0.0
-    if "nozzle" in stated:  # it is the meter
-        stated.add("meter")
-    if fitted_errors := fitted.fitted_errors:
-        labels += ["zero"] * fitted_errors.zero_doubt.shape[1]
-        labels += ["scatter"] * fitted_errors.choice_doubt.shape[1]
-        of_flow = float(influence**2 @ fitted_errors.flow_share[0] / (influence @ influence))
-        if of_flow <= 0.5:  # that is only the average over patterns that are hardly told apart
-            of_flow = 0.0
-    variances["scatter"], variances["meter"] = random * max(1 - of_flow, 0), random * of_flow
-    for label, moved in zip(labels, influence @ noise.shared, strict=True):
-        variances[label] = variances.get(label, 0.0) + float(moved**2)
-    if analysis.interval == "averaged":  # what is left is the doubt about the wall's shape
+    variances["scatter"] = random
+    if fitted.fitted_errors:
+        influence = noise.basis @ noise.to_parameters[j]  # of each weighted residual
+        of_flow = float(influence**2 @ fitted.fitted_errors.flow_share[0] / (influence @ influence))
+        if of_flow > 0.5:  # a smaller share is only an average over functions that are much alike
+            variances["scatter"], variances["meter_noise"] = (
+                random * (1 - of_flow),
+                random * of_flow,
+            )
+    for source, shift in zip(noise.sources, noise.shifts[j], strict=True):
+        variances[source] = variances.get(source, 0.0) + float(shift**2)
+    if analysis.interval == "averaged":  # what is left is the uncertainty of the wall's shape
         variances["shape"] = float(
             np.fmax(analysis.estimates.stderr[j] ** 2 - sum(variances.values()), 0)
         )
+    stated = {"meter" if source == "nozzle" else source for source in noise.sources}
 
-    # What an error that the user did not state would do, so that it can be judged.
+    # What an error of a quantity that was taken as exact would do, so that it can be judged.
     sample, theta, effects = model.sample(200), analysis.theta, {}
     basis, to_parameters = decompose(sample, theta)
     for quantity in ("flow", "diameter", "length"):
@@ -80,23 +85,33 @@ def budget(fitted: Fitted) -> Budget | None:
 
 
 def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
-    """None for a table of friction factors that states no errors."""
-    rows, gauges, fitted_errors = fitted.rows, fitted.gauges, fitted.fitted_errors
-    if gauges is None or fitted_errors is None:
-        if "head_loss" not in rows:
-            words = _repeat_words(fitted)
-            return ErrorRecord(summary=f"Errors: {words}.") if fitted.repeats else None
-        unused = " The columns of errors are not used." if has_stated(rows, *ERROR_COLUMNS) else ""
-        summary = "Errors: assumed to be in proportion to the loss, with no zero error (--plain)."
-        return ErrorRecord(summary=summary + unused, budget=budget(fitted))
-    zeros = zero_records(fitted, gauges, fitted_errors)
-    parts = [_repeat_words(fitted), _scatter_words(fitted, gauges, fitted_errors)]
-    parts += [_zero_words(fitted, fitted_errors, zeros)]
-    if rounding := float(gauges.rounding.max()):
-        parts.append(f"the steps of the display add {amount('head', rounding, '.2g')} to each loss")
-    opening = "Errors, with the outliers kept in" if outliers_kept else "Errors"
-    summary = f"{opening}: {'; '.join(filter(None, parts))}."
-    return ErrorRecord(summary=summary, zeros=zeros, budget=budget(fitted))
+    """Return the record of a single fit's errors; None for a table that is fitted as printed."""
+    rows, gauges, fitted_errors, zeros = fitted.rows, fitted.gauges, fitted.fitted_errors, []
+    parts, after = [_repeat_words(fitted) if gauges or fitted.repeats else ""], ""
+    if gauges and fitted_errors:
+        zeros = zero_records(fitted, gauges, fitted_errors)
+        parts += [
+            _scatter_words(fitted, gauges, fitted_errors),
+            _zero_words(fitted, fitted_errors, zeros),
+        ]
+        if rounding := float(rows.get("rounding", 0.0).max()):
+            parts.append(
+                f"the steps of the display add {amount('head', rounding, '.2g')} to each loss"
+            )
+    elif "head_loss" in rows:
+        parts = ["assumed to be in proportion to the loss, with no zero error (--plain)"]
+        after = " The columns of errors are not used." if has_stated(rows, *ERROR_COLUMNS) else ""
+    elif fitted.of_rig:
+        parts.append("the scatter is taken to be the same share of every λ")
+    if not any(parts):
+        return None
+    opening = "Errors, with the outliers kept in" if outliers_kept and gauges else "Errors"
+    return ErrorRecord(
+        summary=f"{opening}: {'; '.join(filter(None, parts))}.{after}",
+        assumed={SOURCES[error.quantity]: error.size for error in fitted.assumed} or None,
+        zeros=zeros,
+        budget=budget(fitted),
+    )
 
 
 def scatter_shape(fitted: Fitted) -> ScatterShape | None:
@@ -173,7 +188,8 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) 
     if gauges.has_stated and fitted_errors.stated_share.mean() > 0.8:
         return "the scatter is as the columns of errors state"
     variance = float(noise.scatter[0] ** 2)
-    if noise.sampling.series is not None:  # that holds their differences too
+    if noise.sampling.series is not None or fitted.model.is_pinned(fitted.analysis.theta)[0]:
+        # That variance includes the series' differences, or a level that the fit cannot follow.
         variance = float(np.mean(fitted_errors.variance * fitted.model.root_weight**2))
     if not gauges.is_rig:
         return f"the scatter, {100 * np.sqrt(variance):.2g}%, is more than the stated errors"
@@ -195,9 +211,9 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) 
 
 def zero_records(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> list[ZeroRecord]:
     """The whole zero of each series, or of the single pipe."""
-    if not gauges.zeros.applies.shape[1] or not fitted_errors.learnt.offset_probability[0]:
+    if not gauges.zeros.applies.shape[1] or not fitted_errors.posterior.offset_probability[0]:
         return []
-    rows, learnt, names = fitted.rows, fitted_errors.learnt, fitted.model.names
+    rows, learnt, names = fitted.rows, fitted_errors.posterior, fitted.model.names
     firsts, labels = np.zeros(1, np.intp), series_labels(rows.data)
     if gauges.zeros.applies.shape[1] > 1 and rows.sampling.series is not None:
         firsts = np.unique(rows.sampling.series[0], return_index=True)[1]
@@ -229,6 +245,8 @@ def _zero_words(fitted: Fitted, fitted_errors: FittedErrors, zeros: list[ZeroRec
             return "the zero is as stated"
         return "no zero error shows" if fitted_errors.zero_sd.size else "no zero error is assumed"
 
+    if fitted.lacks_levels(fitted.analysis)[0]:
+        return "the gauges' difference in level is not determined"
     factor, unit = unit_for("head") if "length" in rows else (1.0, "m/m")
     zeros = [replace(z, value=factor * z.value, stderr=factor * z.stderr) for z in zeros]
     unit = f" {unit}"
@@ -244,7 +262,9 @@ def _zero_words(fitted: Fitted, fitted_errors: FittedErrors, zeros: list[ZeroRec
         return f"{named}, as measured by {counted(at_rest, 'reading')} at rest"
     if "head_offset" in model.names:
         return f"{named}, and head_offset is their mean"
-    if (np.abs(fitted_errors.learnt.offset) > 3 * fitted_errors.zero_sd).any():
+    if unknown_level(rows).any():
+        return f"{named}, as the readings show. It includes the gauges' difference in level"
+    if (np.abs(fitted_errors.posterior.offset) > 3 * fitted_errors.zero_sd).any():
         return f"{named}, as the readings show"
     if any(sheet.zero for sheet in instruments.gauges):
         return f"{named}, from the readings and the data sheet"
@@ -253,7 +273,7 @@ def _zero_words(fitted: Fitted, fitted_errors: FittedErrors, zeros: list[ZeroRec
             f"{named}, assuming that each gauge's is within about {100 * EACH_OF_TWO:g}% of the "
             "highest pressure"
         )
-    if fitted_errors.learnt.offset_probability[0] > 0.9:
+    if fitted_errors.posterior.offset_probability[0] > 0.9:
         return f"{named}, as the readings show"
     spread = max(np.hypot(zero.value, zero.stderr) for zero in zeros)
     return f"no zero error is certain, and one of about {spread:.2g}{unit} is allowed for"

@@ -1,0 +1,134 @@
+"""Equally likely values of a single problem's θ, from which predictions get their intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri, ndtri, stdtrit
+
+from calib.inference.arrays import Floats, covariance_root
+from calib.inference.autocorrelation import accumulate, whiten
+from calib.inference.covariance import Noise, jackknife_changes, student
+from calib.inference.problem import Problem
+from calib.inference.profile import Profile
+from calib.inference.solver import refit
+
+DRAWS = 512
+RESAMPLES = 2000
+_MOST_ROWS_REFITTED = 2000
+_ROWS_FOR_ONE, _ROWS_FOR_SEVERAL = 6, 32  # rows that show f's curvature, by its parameters
+_CLOSE_ENOUGH = 1e-4  # of a refit's cost, which is far finer than the draws resolve
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
+# Webb's six weights: two signs alone give too few distinct resamples of a few series.
+_WEBB = np.sqrt([0.5, 1.0, 1.5]) * [[-1], [1]]
+
+
+def linear_changes(noise: Noise, seed: int) -> Floats:
+    """Draw changes of θ from Student's distribution, spread evenly and in ± pairs."""
+    count, dof = len(noise.dof), noise.dof.min()
+    if count == 1:
+        standard = stdtrit(dof, (np.arange(DRAWS)[:, None] + 0.5) / DRAWS)
+    else:
+        from scipy.stats import qmc  # slow to import
+
+        cube = qmc.Sobol(count + 1, seed=seed).random(DRAWS // 2).clip(1e-9, 1 - 1e-9)
+        half = ndtri(cube[:, 1:]) * np.sqrt(dof / chdtri(dof, cube[:, :1]))
+        standard = np.vstack([half, -half])
+    errors = np.sqrt(np.diag(noise.covariance))
+    safe = np.where(errors > 0, errors, 1)
+    root = covariance_root(noise.covariance / np.outer(safe, safe))
+    return np.asarray(standard @ root * errors * student(noise.dof) / student(dof))
+
+
+def profile_draws(problem: Problem, noise: Noise, profile: Profile, seed: int) -> Floats:
+    """Draw θ along the profile of a single parameter, or by `curved_draws` with several."""
+    if len(profile.estimate) > 1:
+        return curved_draws(problem, profile.estimate, linear_changes(noise, seed))
+    roots = stdtrit(noise.dof, (np.arange(DRAWS) + 0.5) / DRAWS) / student(noise.dof)
+    values, traced = profile.trace(0)
+    draws = np.interp(roots, traced, values)
+    for tail, end, inner in ((roots < traced[0], 0, 1), (roots > traced[-1], -1, -2)):
+        if traced[end] != traced[inner]:
+            slope = (values[end] - values[inner]) / (traced[end] - traced[inner])
+            draws[tail] += slope * (roots[tail] - traced[end])
+    return problem.unknowns.clip(draws[:, None])
+
+
+def curved_draws(
+    problem: Problem, theta: Floats, changes: Floats, around: Floats | None = None
+) -> Floats:
+    """Turn linear changes of the parameters into values that respect curvature and bounds.
+
+    It is the errors of the observations that are normal, not those of the parameters. So each
+    change is turned into the predictions that the linearised problem gives, and those are fitted.
+
+    Args:
+        theta: The estimate, for one problem or for a batch.
+        changes: Their shape is that of `theta`, with one more axis in front.
+        around: Values to make the changes from, in place of the estimate.
+    """
+    sample = problem.sample(_ROWS_FOR_ONE if theta.shape[-1] == 1 else _ROWS_FOR_SEVERAL)
+    around = theta if around is None else around
+    sd = problem.prior.sd * np.sqrt(problem.row_count / sample.row_count)
+    sample = replace(sample, prior=replace(problem.prior, sd=sd))  # so that it keeps its weight
+    jacobian = np.nan_to_num(sample.linearise(theta)[1], posinf=0.0, neginf=0.0)
+    targets = sample.predict(around) + np.vecdot(jacobian, changes[..., None, :])
+    # A linear step can leave a typed formula without a value, or cross one of its poles.
+    starts = around + changes * (not problem.unknowns.unbounded)
+    return refit(sample, starts, targets, anchors=around + changes, tolerance=_CLOSE_ENOUGH)[0]
+
+
+def with_calibration(problem: Problem, theta: Floats, noise: Noise, draws: Floats) -> Floats:
+    """Add a draw of the calibration errors to each of a single problem's draws."""
+    shifts = noise.shifts[:, np.array(noise.is_calibration)]
+    # Each error runs through the normal quantiles, in an order that an irrational step sets.
+    steps = np.sqrt(_PRIMES[: shifts.shape[1]])
+    ranks = np.argsort(np.argsort(np.outer(np.arange(len(draws)), steps) % 1, axis=0), axis=0)
+    return curved_draws(problem, theta, ndtri((ranks + 0.5) / len(draws)) @ shifts.T, draws)
+
+
+def bootstrap_draws(
+    problem: Problem, theta: Floats, noise: Noise, seed: int, jobs: int | None
+) -> Floats:
+    """Draw θ by refitting to the fitted curve plus resampled errors.
+
+    A series keeps its residuals together and is flipped and scaled as one (a wild bootstrap).
+    Each resample is also rescaled by a draw of how far the scatter itself may be off, which is
+    what keeps the interval wide enough with few series or few rows.
+    """
+    random, rows = np.random.default_rng(seed), problem.row_count
+    residuals, series, order = problem.residuals(theta), noise.sampling.series, noise.sampling.order
+    if noise.is_exact and series is None:  # the errors are stated, whatever the residuals are
+        pool, dof = noise.scatter * ndtri((np.arange(1000) + 0.5) / 1000), float(noise.row_dof)
+    elif series is not None:
+        changes = jackknife_changes(residuals, noise.basis, series)
+        pool = residuals - (noise.basis * changes[series]).sum(axis=1)
+        pool, dof = pool * np.sqrt(1 - 1 / len(changes)), len(changes) - 1.0
+    else:
+        pool = whiten(residuals[order], noise.rho)
+        pool = pool - pool.mean()
+        pool *= np.nan_to_num(noise.scatter) / max(pool.std(), 1e-300)
+        dof = float(noise.row_dof)
+
+    def errors(count: int) -> Floats:
+        if series is not None:
+            drawn = random.choice(_WEBB.ravel(), (count, len(changes)))[:, series] * pool
+        else:
+            drawn = random.choice(pool, (count, rows))
+            drawn[:, 1:] *= np.sqrt(1 - noise.rho**2)
+            drawn[:, order] = accumulate(drawn.copy(), noise.rho)
+        factor = dof / random.chisquare(dof, (count, 1))
+        shared = random.normal(size=(count, len(noise.sources)))
+        shared *= np.sqrt(1 + noise.scatter_share * (factor - 1) * (series is None))
+        return np.asarray(drawn * np.sqrt(factor) + shared @ (noise.basis @ noise.shared).T)
+
+    if rows <= _MOST_ROWS_REFITTED:
+        targets = problem.predict(theta) + errors(RESAMPLES) / problem.root_weight
+        return refit(problem, np.tile(theta, (RESAMPLES, 1)), targets, jobs=jobs)[0]
+    moved = [errors(10) @ noise.basis @ noise.to_parameters.T for _ in range(RESAMPLES // 10)]
+    return curved_draws(problem, theta, np.vstack(moved))
+
+
+def thin(draws: Floats) -> Floats:
+    """Return at most `DRAWS` draws, taken evenly along the first parameter."""
+    picks = ((np.arange(DRAWS) + 0.5) * len(draws) / DRAWS).astype(int)
+    return draws[np.argsort(draws[:, 0], kind="stable")[picks]] if len(draws) > DRAWS else draws
