@@ -102,7 +102,7 @@ def _sound_taps(positions: Floats, profile: Floats, sound: float) -> Mask:
 
 
 def _slope_errors(positions: Floats, heads: Floats, velocity_head: Floats) -> Floats:
-    """The slope's standard errors from c and from z; none where noise explains the misses."""
+    """The slope's standard errors from c and from z; less what noise explains of the misses."""
     misses, dof = _misses(positions, heads, np.ones(len(positions), bool)), len(positions) - 2
     design = np.column_stack([velocity_head, np.ones(len(velocity_head))])
     variances = np.zeros(2)
@@ -116,7 +116,7 @@ def _slope_errors(positions: Floats, heads: Floats, velocity_head: Floats) -> Fl
         noise = solver**2 @ (np.sum(residuals**2, axis=1) / (1 - leverage))
         squares = np.sum(found**2, axis=1)
         if terms == 1 or squares[1] > _STANDS_OUT * noise[1]:
-            variances[:terms] = squares * (squares > noise) / dof
+            variances[:terms] = np.maximum(squares - noise, 0) / dof
             break
     # A zero's prior is normal, so it is widened for how little is known of its size.
     variances[1] *= (student(dof) / student(np.inf)) ** 2
