@@ -36,12 +36,16 @@ def ordinary_calibration(random: Generator, pipe: Pipe) -> tuple[pd.DataFrame, P
     meter, gauge, bore = random.normal(1, [0.01, 0.005, 0.005])
     true = replace(pipe, diameter=pipe.diameter * bore)
     flow = true.flows(4)
-    return one_gauge(flow * meter, true.head(flow) * gauge * np.exp(random.normal(0, 0.01, len(flow)))), true
+    return one_gauge(
+        flow * meter, true.head(flow) * gauge * np.exp(random.normal(0, 0.01, len(flow)))
+    ), true
 
 
 def roughness(pipe: Pipe, seeds: range, law: str = "colebrook") -> tuple[float, float]:
     """Return the per cent of intervals that cover k_e, and of the fits that are unusable."""
-    tables = (ordinary_calibration(np.random.default_rng(s), pipe)[0].assign(Set=f"s{s}") for s in seeds)
+    tables = (
+        ordinary_calibration(np.random.default_rng(s), pipe)[0].assign(Set=f"s{s}") for s in seeds
+    )
     fits = calib.fit_by(pd.concat(tables), "Set", law, **pipe.keywords).to_frame()
     low, high = (fits[end].to_numpy(float, na_value=np.nan) for end in ("k_e_low", "k_e_high"))
     covers = (low <= pipe.roughness) & (pipe.roughness <= high)
@@ -49,7 +53,7 @@ def roughness(pipe: Pipe, seeds: range, law: str = "colebrook") -> tuple[float, 
 
 
 def predictions(pipe: Pipe, seed: int) -> tuple[bool, bool]:
-    """Return whether the loss is covered: of the tested pipe, and of one of exactly the stated bore."""
+    """Return whether the loss is covered: of the tested pipe, and of one with the stated bore."""
     table, true = ordinary_calibration(np.random.default_rng(seed), pipe)
     fit, flow = calib.fit(table, **pipe.keywords), 0.7 * pipe.top_flow
     with warnings.catch_warnings(action="ignore", category=calib.RangeWarning):
@@ -57,7 +61,9 @@ def predictions(pipe: Pipe, seed: int) -> tuple[bool, bool]:
         other = fit.head_loss_interval(flow, pipe.diameter, pipe.length)
     # A smooth pipe's lower end is the truth itself, but for the rounding of the viscosity.
     pairs = (tested, true), (other, pipe)
-    first, second = (low * (1 - 1e-4) <= each.head(np.array(flow)) <= high for (low, high), each in pairs)
+    first, second = (
+        low * (1 - 1e-4) <= each.head(np.array(flow)) <= high for (low, high), each in pairs
+    )
     return bool(first), bool(second)
 
 
@@ -66,7 +72,14 @@ def laminar(seed: int) -> tuple[bool, bool]:
     random = np.random.default_rng(seed)
     meter, gauge, bore, viscosity = random.normal(1, [0.01, 0.005, 0.005, _PER_KELVIN])
     flow = TUBE.flows(4)
-    loss = 128 * VISCOSITY * viscosity * TUBE.length * flow / (np.pi * 9.80665 * (TUBE.diameter * bore) ** 4)
+    loss = (
+        128
+        * VISCOSITY
+        * viscosity
+        * TUBE.length
+        * flow
+        / (np.pi * 9.80665 * (TUBE.diameter * bore) ** 4)
+    )
     table = one_gauge(flow * meter, loss * gauge * np.exp(random.normal(0, 0.01, len(flow))))
     check = calib.fit(table, **TUBE.keywords).to_dict()["laminar"]
     return check["interval"][0] <= 64 <= check["interval"][1], check["verdict"] == "differs"
@@ -78,7 +91,9 @@ def rows(seeds: range) -> Iterator[Row]:
         yield f"k_e, {name}", *roughness(pipe, seeds), pipe is PLASTIC
     yield "k_e by `auto`, main", *roughness(PIPES["main"], some, "auto"), True
     for name in ("main", "plastic"):
-        tested, other = 100 * np.mean(Parallel(-1)(delayed(predictions)(pipes[name], s) for s in some), axis=0)
+        tested, other = 100 * np.mean(
+            Parallel(-1)(delayed(predictions)(pipes[name], s) for s in some), axis=0
+        )
         yield f"The loss of the tested pipe, {name}", tested, np.nan, name == "plastic"
         yield f"The loss of another pipe, {name}", other, np.nan, name == "plastic"
     covers, faulted = 100 * np.mean(Parallel(-1)(delayed(laminar)(s) for s in some), axis=0)
@@ -91,8 +106,13 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     given, missed = parser.parse_args(), []
     print("| Interval | Covers | Called unusable, or at fault |\n|---|--:|--:|")
-    for name, covers, faulted, may_exceed in rows(range(given.first_seed, given.first_seed + given.sets)):
-        print(f"| {name} | {covers:.1f}% | {'' if np.isnan(faulted) else f'{faulted:.1f}%'} |", flush=True)
+    for name, covers, faulted, may_exceed in rows(
+        range(given.first_seed, given.first_seed + given.sets)
+    ):
+        print(
+            f"| {name} | {covers:.1f}% | {'' if np.isnan(faulted) else f'{faulted:.1f}%'} |",
+            flush=True,
+        )
         if not is_nominal(covers, may_exceed) or faulted > MOST_UNUSABLE:
             missed.append(name)
     finish(missed)

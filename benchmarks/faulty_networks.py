@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -256,3 +257,81 @@ def planned(name: str, rivals: int, seed: int) -> dict[str, Any]:
             "widths": widths,
             "lowest": lowest,
         }
+
+
+VILLAGE = Path(__file__).parents[1] / "examples/village.inp"
+_VILLAGE_PIPES = {  # each group's planted roughness (m), and its pipes
+    "steel": (4e-4, ["trunk"]),
+    "iron": (2e-3, ["high", "low", "market", "race", "cross"]),
+    "plastic": (5e-5, ["lane", "river", "field", "meadow", "track"]),
+}
+_VILLAGE_FLOWS = {
+    "square": 30,
+    "dairy": 16,
+    "school": 22,
+    "church": 45,
+    "farm": 20,
+    "mill": 28,
+    "bridge": 15,
+    "gate": 70,
+}
+
+
+@cache
+def _village_tests(gauges: int) -> pd.DataFrame:
+    """Return exact tests at eight hydrants, each read there and at the next in the list."""
+    project, names, rows = en.createproject(), list(_VILLAGE_FLOWS), []
+    with tempfile.TemporaryDirectory() as folder:
+        en.open(project, str(VILLAGE), f"{folder}/report", "")
+        for roughness, pipes in _VILLAGE_PIPES.values():
+            for pipe in pipes:
+                en.setlinkvalue(
+                    project, en.getlinkindex(project, pipe), en.ROUGHNESS, 1000 * roughness
+                )
+
+        def heads(hydrant: str, flow: float) -> list[float]:
+            node = en.getnodeindex(project, hydrant)
+            demand = en.getbasedemand(project, node, 1)
+            en.setbasedemand(project, node, 1, demand + flow)
+            en.openH(project), en.initH(project, 0), en.runH(project)
+            found = [
+                en.getnodevalue(project, en.getnodeindex(project, n), en.PRESSURE) for n in names
+            ]
+            en.closeH(project), en.setbasedemand(project, node, 1, demand)
+            return found
+
+        for test, (hydrant, flow) in enumerate(_VILLAGE_FLOWS.items()):
+            static, residual = heads(hydrant, 0), heads(hydrant, flow)
+            places = np.arange(test, test + gauges) % len(names)
+            rows += [(test, hydrant, float(flow), names[j], static[j], residual[j]) for j in places]
+        en.close(project)
+    titles = [
+        "Test",
+        "Flow hydrant",
+        "Flow (L/s)",
+        "Residual hydrant",
+        "Static (m)",
+        "Residual (m)",
+    ]
+    return pd.DataFrame(rows, columns=titles)
+
+
+def repeated_hydrants(repeats: int, gauges: int, seed: int) -> tuple[list[bool], bool]:
+    """Fit the village's hydrant tests, each read several times at one or more gauges.
+
+    Each test's flow is off by 2% and each gauge's drop by 0.2 m, and each reading by 5 cm more.
+
+    Returns:
+        For each determined group, whether its interval covers the truth; and whether an error of
+        the demands was reported, which would be false.
+    """
+    random, sheet = np.random.default_rng(seed), _village_tests(gauges).copy()
+    sheet["Flow (L/s)"] *= random.normal(1, 0.02, len(_VILLAGE_FLOWS))[sheet["Test"]]
+    sheet["Residual (m)"] += random.normal(0, 0.2, len(sheet))
+    sheet = sheet.loc[sheet.index.repeat(repeats)].reset_index(drop=True)
+    sheet["Residual (m)"] += random.normal(0, 0.05, len(sheet))
+    fit, covers = network.fit(VILLAGE, sheet, "tags", kind="synthetic"), []
+    for name, (truth, _) in _VILLAGE_PIPES.items():
+        if (found := fit.parameters[name]).status == "fitted":
+            covers.append((found.interval[0] or 0) <= truth <= (found.interval[1] or np.inf))
+    return covers, any(warning.code == "demand_error" for warning in fit.warnings)

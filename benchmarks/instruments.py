@@ -120,6 +120,12 @@ def unset_zero(random: Generator, pipe: Pipe) -> pd.DataFrame:
     return one_gauge(flow, head * random.normal(1, 0.005, len(flow)) + head.max() * errors)
 
 
+def two_flows(random: Generator, pipe: Pipe) -> pd.DataFrame:
+    """Only two flows, the one half of the other, with scatter of 1.5% of each reading."""
+    flow = pipe.flows(2, 2)
+    return one_gauge(flow, pipe.head(flow) * np.exp(random.normal(0, 0.015, 2)))
+
+
 def repeats(random: Generator, pipe: Pipe, shared: float = 0.02) -> pd.DataFrame:
     """Five valve settings, run through six times. Most of the error belongs to the setting."""
     flow = np.tile(pipe.flows(4, 5), 6)
@@ -179,11 +185,33 @@ CONDITIONS: tuple[Condition, ...] = (
     independent_repeats,
     shuffled_settings,
     logged_settings,
+    two_flows,
 )
 PIPES = {
     "main": Pipe(),
     "small": Pipe(diameter=0.08, length=300, roughness=0.15e-3, top_flow=0.011, rows=10),
     "trunk": Pipe(diameter=0.5, length=4000, roughness=2e-3, top_flow=0.35, rows=30),
+}
+
+# The median half-widths (%) on those pipes at release 09ec4c6, from the same 1,200 sets. A
+# repeatability may be at most `MOST_WIDENING` times as wide.
+MOST_WIDENING = 1.1
+RELEASED_WIDTHS = {
+    "proportional": (3.2, 5.7, 1.99),
+    "full_scale": (1.28, 2.2, 0.83),
+    "meter_noise": (1.24, 1.55, 1.13),
+    "two_gauges": (2.2, 3.5, 0.84),
+    "narrow_range": (35.5, 50.7, 14.3),
+    "station_log": (0.33, 0.4, 0.25),
+    "coarse_display": (1.32, 2.2, 0.9),
+    "unset_zero": (1.63, 2.7, 1.05),
+    "repeats": (9.6, 12.7, 8.5),
+    "one_flow_reading": (17.1, 22.0, 15.4),
+    "slight_settings": (1.71, 2.3, 1.52),
+    "independent_repeats": (0.54, 0.68, 0.5),
+    "shuffled_settings": (10.7, 13.4, 9.2),
+    "logged_settings": (4.2, 5.5, 3.7),
+    "two_flows": (12.9, 17.9, 11.3),
 }
 
 
@@ -214,25 +242,37 @@ def study(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=400, help="a quarter as many of the log")
+    parser.add_argument("--sets", type=int, default=1200, help="a quarter as many of the log")
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--pipes", nargs="*", default=list(PIPES), choices=list(PIPES))
     names = [condition.__name__ for condition in CONDITIONS]
     parser.add_argument("--conditions", nargs="*", default=names, choices=names)
     parser.add_argument("--plain", action="store_true", help="plain least squares, to compare")
     parser.add_argument("--into", type=Path, help="a page whose table is replaced")
     given = parser.parse_args()
-    lines = ["| Condition | Pipe | RMS error | Coverage | Open | Half-width | Alarms | Good |"]
-    lines.append("|---|---" + "|--:" * 6 + "|")
+    lines = [
+        "| Condition | Pipe | RMS error | Coverage | Open | Half-width | Alarms | Good | Width |"
+    ]
+    lines.append("|---|---" + "|--:" * 7 + "|")
     missed = []
     for condition in (each for each in CONDITIONS if each.__name__ in given.conditions):
         for name in given.pipes:
-            seeds = range(given.sets // (4 if condition is station_log else 1))
+            seeds = range(
+                given.first_seed,
+                given.first_seed + given.sets // (4 if condition is station_log else 1),
+            )
             found = study(condition, PIPES[name], seeds, plain=given.plain)
             cells = [f"{x:.2f}" if 0 < x < 2 else f"{x:.1f}" for x in found.values()]
+            widening = (
+                found["half-width"] / RELEASED_WIDTHS[condition.__name__][list(PIPES).index(name)]
+            )
+            cells.append(f"{widening:.2f}")
             lines.append(f"| {condition.__name__} | {name} | {' | '.join(cells)} |")
             print(lines[-1], flush=True)
             if not is_nominal(found["coverage"]):
                 missed.append(f"the coverage of {condition.__name__} on {name}")
+            if round(widening, 2) > MOST_WIDENING:
+                missed.append(f"the width of {condition.__name__} on {name}")
             if found["alarms"] > MOST_ALARMS:
                 missed.append(f"the false alarms of {condition.__name__} on {name}")
     if given.into:

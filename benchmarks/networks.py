@@ -172,6 +172,20 @@ def demands(trials: int) -> Iterator[Line]:
             yield [name, f"{error:.0%}", *cells], enough_cover(sum(every), len(every))
 
 
+def hydrants(trials: int) -> Iterator[Line]:
+    yield (
+        ["Readings of each", "Gauges", "Groups determined", "Truth inside", "False `demand_error`"],
+        True,
+    )
+    for repeats, gauges in ((1, 1), (2, 1), (5, 1), (1, 4), (3, 4)):
+        trial = partial(faulty.repeated_hydrants, repeats, gauges)
+        covers, alarms = zip(*in_parallel(trial, trials), strict=True)
+        every = np.concatenate(covers).astype(int)
+        cells = f"{len(every)} of {3 * trials}", str(sum(every)), f"{sum(alarms)} in {trials}"
+        met = enough_cover(sum(every), len(every)) and sum(alarms) <= 0.05 * trials
+        yield [str(repeats), str(gauges), *cells], met
+
+
 def tanks(trials: int) -> Iterator[Line]:
     yield ["Network", "Largest RMS", "Suspects"], True
     for name in faulty.public_models():
@@ -221,6 +235,7 @@ STUDIES: dict[str, tuple[Callable[[int], Iterator[Line]], int]] = {
     "freed": (partial(coverage, cases=("demands and heights wrong, and freed",)), 200),
     "faults": (faults, 20),
     "demands": (demands, 20),
+    "hydrants": (hydrants, 100),
     "tanks": (tanks, 2),
     "leaks": (leaks, 20),
     "plans": (plans, 4),

@@ -277,10 +277,8 @@ def _friction(pipe: Fit, reynolds: Floats, bore: Floats, viscosity: Floats) -> F
         return np.array([friction, 0 * friction, 0 * friction])
     # As a share it changes slowly, so rows within a few per cent of each other take one value.
     _, first, alike = np.unique(np.log(at).round(1), return_index=True, return_inverse=True, axis=1)
-    tested, (reynolds, size, viscosity) = (
-        pipe._document["uncertainty"].get("tested_pipe"),
-        at[:, first],
-    )
+    tested = pipe._document["uncertainty"].get("tested_pipe")
+    (reynolds, size, viscosity) = at[:, first]
     sources = None, tested and tested | {"calibration": 0}
     ends = (pipe._interval(reynolds, size, viscosity, "confidence", each) for each in sources)
     whole, part = (np.log(high / low)[alike.ravel()] / _SPAN_OF_INTERVAL for low, high in ends)

@@ -114,6 +114,8 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
     against[against] = data.table["reason"].to_numpy()[against] == NEGATIVE_LOSS
     usable = data.usable()
     causes = "Gauges may be swapped, a height missing, or the flow's sign reversed."
+    no_levels = "" if data.has_levels else " To state the levels, add --height-1 and --height-2."
+    causes += no_levels
     if data.fitting:
         causes += " Or the outlet is wider (--outlet-diameter), or the straight pipe smoother."
     if against.sum() > len(usable):
@@ -158,7 +160,7 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
         is_too_rough = np.median(friction) > _MOST_FRICTION and np.median(reynolds) > TURBULENT_FROM
         is_mixed_up = is_too_rough and not other_losses and _slips_of_columns(usable)
         if ratio < 0.1 or ratio > 60 * allowance or is_mixed_up:
-            raise data.refusal(f"no pipe gives these readings. {speeds}{message}")
+            raise data.refusal(f"no pipe gives these readings. {speeds}{message}{no_levels}")
         found.append(FitWarning("suspect_units", message))
     return found
 

@@ -55,10 +55,8 @@ def budget(fitted: Fitted) -> Budget | None:
         influence = noise.basis @ noise.to_parameters[j]  # of each weighted residual
         of_flow = float(influence**2 @ fitted.fitted_errors.flow_share[0] / (influence @ influence))
         if of_flow > 0.5:  # a smaller share is only an average over functions that are much alike
-            variances["scatter"], variances["meter_noise"] = (
-                random * (1 - of_flow),
-                random * of_flow,
-            )
+            variances["scatter"] = random * (1 - of_flow)
+            variances["meter_noise"] = random * of_flow
     for source, shift in zip(noise.sources, noise.shifts[j], strict=True):
         variances[source] = variances.get(source, 0.0) + float(shift**2)
     if analysis.interval == "averaged":  # what is left is the uncertainty of the wall's shape

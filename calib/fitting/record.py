@@ -126,10 +126,8 @@ def _named_draws(model: Model, draws: Floats | None) -> dict[str, list[float]]:
 
 def _tested_pipe(fitted: Fitted) -> TestedPipe | None:
     model, analysis = fitted.model, select(fitted.analysis, 0)
-    errors, weight = (
-        [error for error in fitted.of_rig if error.is_calibration],
-        model.root_weight**2,
-    )
+    errors = [error for error in fitted.of_rig if error.is_calibration]
+    weight = model.root_weight**2
     if not errors or analysis.repeatability.draws is None:
         return None
     remaining = [

@@ -100,7 +100,7 @@ class Weighted:
         return np.take_along_axis(values, self.repeats.errors.setting, axis=1)
 
     def lacks_levels(self, analysis: Analysis) -> Mask:
-        """Mark the pipes whose gauges' levels are neither stated, nor shown well by the readings."""
+        """Mark the pipes whose gauges' levels are neither stated nor shown by the readings."""
         model, errors, level = self.model, self.fitted_errors, unknown_level(self.rows)
         if errors is None or not level.any() or "head_offset" in (*model.names, *model.fixed):
             return np.zeros(len(level), bool)
@@ -306,12 +306,10 @@ def can_batch(law: Law, settings: FitSettings) -> bool:
 
 def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fitted:
     """Declare the rig's errors, find the intervals, and test the residuals."""
-    rows, model, method, instruments = (
-        solved.rows,
-        solved.model,
-        settings.method,
-        settings.instruments,
-    )
+    rows = solved.rows
+    model = solved.model
+    method = settings.method
+    instruments = settings.instruments
     if model.prior and method.interval in ("bootstrap", "bayes"):
         raise InputError(f"the law {model.law.name} is penalised, so its intervals are wald's.")
     priors = priors_for_bayes(model, method) if method.interval == "bayes" and model.names else []

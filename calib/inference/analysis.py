@@ -12,17 +12,10 @@ from typing import Literal
 import numpy as np
 
 from calib.errors import InputError
+from calib.inference import draws as drawing
 from calib.inference.arrays import Floats, Mask, diagonal, quotient, select
 from calib.inference.bayes import Convergence, PriorDensity, sample_posterior
 from calib.inference.covariance import TAILS, Noise, student
-from calib.inference.draws import (
-    bootstrap_draws,
-    curved_draws,
-    linear_changes,
-    profile_draws,
-    thin,
-    with_calibration,
-)
 from calib.inference.identify import Identification, UndeterminedGroup, identify
 from calib.inference.problem import Problem, Unknowns
 from calib.inference.profile import ENDS_ONLY, WHOLE_TRACE, Profile, profile
@@ -43,6 +36,10 @@ class Request:
     priors: Sequence[PriorDensity] = ()
     seed: int = 0
     jobs: int | None = None
+
+    def has_prior(self, problem: Problem) -> Mask:
+        """Mark the parameters for which one of the `priors` speaks."""
+        return np.isin(range(len(problem.names)), [j for p in self.priors for j in p.parameters])
 
 
 @dataclass(frozen=True)
@@ -67,9 +64,8 @@ class Estimates:
     def stderr(self) -> Floats:
         """The standard errors. An undetermined parameter, or one on a bound, has NaN."""
         variance = diagonal(self.covariance)
-        return np.sqrt(
-            np.where((variance > 0) & ~self.at_bound & ~self.undetermined, variance, np.nan)
-        )
+        has_one = (variance > 0) & ~self.at_bound & ~self.undetermined
+        return np.sqrt(np.where(has_one, variance, np.nan))
 
 
 @dataclass(frozen=True)
@@ -116,131 +112,105 @@ def analyse(
     """
     theta, levels = solution.theta, WHOLE_TRACE if request.with_draws else ENDS_ONLY
     noise = noise_at(theta)
-    repeated = noise.without_calibration()
     if problem.prior or not len(problem.unknowns):
-        whole, part = (_penalised(problem, theta, each, request.seed) for each in (noise, repeated))
-        noise = replace(noise, basis=mostly_from_data(noise.basis))
+        whole = _penalised(problem, theta, noise, request.seed)
+        repeated = _penalised(problem, theta, noise.without_calibration(), request.seed)
+        noise, method = replace(noise, basis=mostly_from_data(noise.basis)), request.interval
         return Analysis(
-            solution.solver, "wald" if problem.prior else request.interval, noise, whole, part
+            solution.solver, "wald" if problem.prior else method, noise, whole, repeated
         )
 
-    profiles = profile(problem, theta, repeated, levels)
+    profiles = profile(problem, theta, noise.without_calibration(), levels)
     for _ in range(3):  # a profile can come upon a better minimum
         if (profiles.better == theta).all():
             break
         noise = noise_at(theta := solve(problem, solution.solver, profiles.better).theta)
-        profiles = profile(problem, theta, repeated := noise.without_calibration(), levels)
-    found = identify(problem, solution.minima, repeated, profiles)
-    undetermined, on_prior = found.undetermined, []
-    informed = np.isin(range(theta.shape[1]), [j for p in request.priors for j in p.parameters])
+        profiles = profile(problem, theta, noise.without_calibration(), levels)
+    found = identify(problem, solution.minima, noise.without_calibration(), profiles)
+    undetermined, on_prior, informed = found.undetermined, [], request.has_prior(problem)
     for group in select(found, 0).groups() if request.priors else ():
         if (~informed[list(group.parameters)]).sum() < min(2, len(group.parameters)):
             on_prior.append(group)
             undetermined[0, list(group.parameters)] = False
 
-    whole = part = _estimates(problem, repeated, profiles, undetermined, informed, request)
-    if any(noise.is_calibration):
-        # A prior that is independent of the rig constrains its errors, so the sampler needs them.
-        is_sampled = request.interval == "bayes" and not any(
-            p.shares_calibration for p in request.priors
-        )
-        if is_sampled or request.interval == "wald" or not repeated.has_size.all():
-            whole = _estimates(
-                problem,
-                noise,
-                profile(problem, theta, noise, levels),
-                undetermined,
-                informed,
-                request,
-            )
-        else:
-            whole = _widened(problem, noise, profiles, part)
-    return Analysis(
-        solution.solver, request.interval, noise, whole, part, profiles, found, tuple(on_prior)
-    )
+    repeated = _estimates(problem, noise.without_calibration(), profiles, undetermined, request)
+    # A prior that is independent of the rig constrains its errors, so the sampler needs them all.
+    shared_prior = any(prior.shares_calibration for prior in request.priors)
+    is_direct = request.interval == "wald" or (request.interval == "bayes" and not shared_prior)
+    if not any(noise.is_calibration):
+        whole = repeated
+    elif is_direct or not noise.without_calibration().has_size.all():
+        wider = profile(problem, theta, noise, levels)
+        whole = _estimates(problem, noise, wider, undetermined, request)
+    else:
+        whole = _widened(problem, noise, profiles, repeated)
+    details = profiles, found, tuple(on_prior)
+    return Analysis(solution.solver, request.interval, noise, whole, repeated, *details)
 
 
 def _estimates(
-    problem: Problem,
-    noise: Noise,
-    profiles: Profile,
-    undetermined: Mask,
-    informed: Mask,
-    request: Request,
+    problem: Problem, noise: Noise, profiles: Profile, undetermined: Mask, request: Request
 ) -> Estimates:
-    """Apply the requested method. `informed` marks the parameters that have a user's prior."""
+    """Find the intervals and the draws by the method that was asked for, under these errors."""
     theta, unknowns, method = profiles.estimate, problem.unknowns, request.interval
     covariance, ends, draws, convergence = noise.covariance, None, None, None
     if method == "wald":
-        reach = student(noise.dof) * np.sqrt(diagonal(covariance))
+        reach = noise.half_width
         ends = np.stack([unknowns.clip(theta - reach), unknowns.clip(theta + reach)], axis=-1)
     if method == "bayes" and np.isnan(noise.scatter).any():
         raise InputError("a posterior needs more rows than parameters, to learn the scatter.")
     if request.with_draws and noise.has_size[0]:
-        single, seed = select(noise, 0), request.seed
+        single, seed, priors = select(noise, 0), request.seed, request.priors
         if method == "wald":
-            draws = unknowns.clip(theta + linear_changes(single, seed))
+            draws = unknowns.clip(theta + drawing.linear_changes(single, seed))
         elif method == "bootstrap":
-            ends = _quantiles(
-                draws := bootstrap_draws(problem, theta[0], single, seed, request.jobs)
-            )
+            draws = drawing.bootstrap_draws(problem, theta[0], single, seed, request.jobs)
+            ends = _quantiles(draws)
         else:
-            draws = profile_draws(problem, single, select(profiles, 0), seed)
+            draws = drawing.profile_draws(problem, single, select(profiles, 0), seed)
         if method == "bayes":
-            draws, centre, convergence = sample_posterior(
-                problem, draws, single, request.priors, seed
-            )
-            theta, covariance, ends = (
-                centre[None],
-                np.atleast_2d(np.cov(draws.T))[None],
-                _quantiles(draws),
-            )
+            draws, centre, convergence = sample_posterior(problem, draws, single, priors, seed)
+            theta, ends = centre[None], _quantiles(draws)
+            covariance = np.atleast_2d(np.cov(draws.T))[None]
             # A posterior's tail never touches a bound, even where the data allow the bound.
-            ends[~profiles.closed & (profiles.ends == 0) & ~informed[:, None]] = 0.0
-        draws = thin(draws)[None]
+            ends[~profiles.closed & (profiles.ends == 0) & ~request.has_prior(problem)[:, None]] = 0
+        draws = drawing.thin(draws)[None]
     ends = _supported_ends(unknowns, theta, profiles, undetermined, ends)
     ends[~noise.has_size] = np.nan
     at_bound = ((theta == unknowns.lower) | (theta == unknowns.upper)) & ~undetermined
     return Estimates(theta, covariance, ends, undetermined, at_bound, draws, convergence)
 
 
-def _widened(problem: Problem, noise: Noise, profiles: Profile, part: Estimates) -> Estimates:
+def _widened(problem: Problem, noise: Noise, profiles: Profile, repeated: Estimates) -> Estimates:
     """Add the calibration errors to the repeatability.
 
     For a linear f, a half-width r and the calibration errors' half-width c give √(r² + c²). So from
     each end of a parameter's profile, the readings are moved by the remaining √(r² + c²) − r, along
     the calibration errors that move this parameter most. A refit then follows f's curvature.
     """
-    theta, unknowns, sides = part.value, problem.unknowns, np.array([-1.0, 1.0])
-    shifts, repeated = (
-        noise.shifts[..., np.array(noise.is_calibration)],
-        noise.without_calibration(),
-    )
-    covariance, reach = shifts @ shifts.mT, np.abs(part.interval - theta[..., None])
-    r = np.fmin(reach, (student(repeated.dof) * np.sqrt(diagonal(repeated.covariance)))[..., None])
-    remaining = np.hypot(r, student(np.inf) * np.sqrt(diagonal(covariance))[..., None]) - r
-    changes = (sides * remaining)[..., None] * quotient(
-        covariance, diagonal(covariance)[..., None]
-    )[:, :, None]
-    starts, changes = (np.moveaxis(x, 0, 2) for x in (profiles.end_points, changes))
-    added = np.einsum(
-        "jsbj->bjs", curved_draws(problem, profiles.estimate, changes, starts) - starts
-    )
-    ends = part.interval + sides * np.maximum(sides * added, 0)
-    bounds = np.stack(np.broadcast_arrays(unknowns.lower, unknowns.upper, theta)[:2], axis=-1)
-    ends = np.where(
-        sides * ends >= sides * bounds, np.where((bounds == 0) | (reach == 0), bounds, np.nan), ends
-    )
-    draws = part.draws
+    theta, unknowns, sides = repeated.value, problem.unknowns, np.array([-1.0, 1.0])
+    covariance = noise.calibration_shifts @ noise.calibration_shifts.mT
+    variance, reach = diagonal(covariance)[..., None], np.abs(repeated.interval - theta[..., None])
+    r = np.fmin(reach, noise.without_calibration().half_width[..., None])
+    remaining = np.hypot(r, student(np.inf) * np.sqrt(variance)) - r
+    # The axes are the parameter whose end is sought, the side, the batch, and all of θ.
+    changes = np.einsum("bjs,bjk->jsbk", sides * remaining, quotient(covariance, variance))
+    starts = np.moveaxis(profiles.end_points, 0, 2)
+    moved = drawing.curved_draws(problem, profiles.estimate, changes, starts) - starts
+    ends = repeated.interval + sides * np.maximum(sides * np.einsum("jsbj->bjs", moved), 0)
+    bounds = _bounds(unknowns, theta)
+    at_bound = np.where((bounds == 0) | (reach == 0), bounds, np.nan)
+    ends, draws = np.where(sides * ends >= sides * bounds, at_bound, ends), repeated.draws
     if draws is not None:
-        draws = with_calibration(problem, theta[0], select(noise, 0), draws[0])[None]
-        if (
-            theta.size == 1 and np.isfinite(ends).all()
-        ):  # so that a band is f at the interval's ends
-            quantiles = np.quantile(draws, [TAILS[0], 0.5, TAILS[1]], method="hazen")
-            corrections = np.insert(ends.ravel(), 1, theta.item()) - quantiles
-            draws = unknowns.clip(draws + np.interp(draws, quantiles, corrections))
-    return replace(part, covariance=noise.covariance, interval=ends, draws=draws)
+        draws = drawing.with_calibration(problem, theta[0], select(noise, 0), draws[0], ends[0])[
+            None
+        ]
+    return replace(repeated, covariance=noise.covariance, interval=ends, draws=draws)
+
+
+def _bounds(unknowns: Unknowns, theta: Floats) -> Floats:
+    """Return the bounds in the shape of the intervals."""
+    return np.stack(np.broadcast_arrays(unknowns.lower, unknowns.upper, theta)[:2], axis=-1)
 
 
 def _supported_ends(
@@ -251,7 +221,7 @@ def _supported_ends(
     An end on a bound is open, unless the bound is zero or the estimate itself.
     """
     closed, ends = (profile.closed, profile.ends) if ends is None else (np.True_, ends)
-    bounds = np.stack(np.broadcast_arrays(unknowns.lower, unknowns.upper, theta)[:2], axis=-1)
+    bounds = _bounds(unknowns, theta)
     on_bound = (ends[..., None] == bounds[..., None, :]).any(axis=-1)
     at_estimate = on_bound & (ends == theta[..., None])
     ends = np.where((closed & ~on_bound) | (ends == 0) | at_estimate, ends, np.nan)
@@ -271,13 +241,12 @@ def _quantiles(draws: Floats) -> Floats:
 def _penalised(problem: Problem, theta: Floats, noise: Noise, seed: int) -> Estimates:
     """Return Wahba's intervals, in which the penalty is a prior, bent by the curvature of f."""
     at_bound = (theta == problem.unknowns.lower) | (theta == problem.unknowns.upper)
-    found = Estimates(
-        theta, noise.covariance, np.empty((*theta.shape, 2)), at_bound & False, at_bound
-    )
+    no_ends = np.empty((*theta.shape, 2))
+    found = Estimates(theta, noise.covariance, no_ends, np.zeros_like(at_bound), at_bound)
     if not theta.size:
         return found
     if not noise.has_size[0]:
         raise InputError("a penalised fit needs more rows than these, to see a scatter.")
-    draws = curved_draws(problem, theta[0], linear_changes(select(noise, 0), seed))
+    draws = drawing.curved_draws(problem, theta[0], drawing.linear_changes(select(noise, 0), seed))
     ends = np.sort(np.dstack([_quantiles(draws), theta]))[..., ::2]  # they take in the estimate
     return replace(found, interval=ends, draws=draws[None])

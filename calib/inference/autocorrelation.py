@@ -89,10 +89,8 @@ def estimate_autocorrelation(
         # A difference between series is no correlation within them, so each has a free level.
         weight = ((1 - r) * counts[:, None] + 2 * r) / (1 + r)
         scores = ((1 - r) * sums + r * (first + last)) / (1 + r)
-        products, log_det = (
-            products - scores.mT @ (scores / weight),
-            log_det + np.log(weight).sum((1, 2)),
-        )
+        products = products - scores.mT @ (scores / weight)
+        log_det = log_det + np.log(weight).sum((1, 2))
         return restricted_likelihood(products, rows - len(firsts), log_det)
 
     # A correlation that outlasts the record cannot be seen in it.

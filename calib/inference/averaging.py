@@ -96,19 +96,15 @@ def average_errors(
     sizes = 1.0 if scatter.sizes is None else scatter.sizes
     components = sampling.in_order(scatter.components.mT).mT * np.asarray(sizes)[..., None]
     levels = sampling.series_design[..., 1:]
-    parts = (
-        jacobian,
-        levels - levels.mean(axis=1, keepdims=True),
-        offsets.design,
-        residuals[..., None],
-    )
+    levels = levels - levels.mean(axis=1, keepdims=True)
+    parts = jacobian, levels, offsets.design, residuals[..., None]
     columns = sampling.in_order(np.hstack([part.mT for part in parts]).mT).mT
-    used, count = sampling.in_order(used), jacobian.shape[-1] * (sampling.series is None)
+    used = sampling.in_order(used)
+    # With series, the jackknife already sees what the choice of weights does to θ.
+    count = jacobian.shape[-1] * (sampling.series is None)
 
-    step = -(-used.shape[1] // MOST_ROWS_COMPARED)
-    sample = _Rows(
-        columns[..., ::step], components[..., ::step], used[:, ::step], np.zeros(len(used))
-    )
+    step, independent = -(-used.shape[1] // MOST_ROWS_COMPARED), np.zeros(len(used))
+    sample = _Rows(columns[..., ::step], components[..., ::step], used[:, ::step], independent)
     of_sample = replace(offsets, dilution=offsets.dilution / step)
     found, rho = _average_in_blocks(sample, count, scatter, of_sample), sample.rho
     if sampling.may_correlate().any():
@@ -132,18 +128,16 @@ def _average_in_blocks(
 ) -> ErrorPosterior:
     block = max(1, _CELLS_AT_ONCE // (len(scatter.mixes) * rows.used.shape[1]))
     parts = (slice(first, first + block) for first in range(0, len(rows.used), block))
-    return concatenate(
-        [_average(select(rows, p), count, scatter, select(offsets, p)) for p in parts]
-    )
+    found = [_average(select(rows, p), count, scatter, select(offsets, p)) for p in parts]
+    return concatenate(found)
 
 
 def _weighted_products(rows: _Rows, weights: Floats) -> Floats:
     """Return the columns' cross-products for each variance function, (batch, functions, c, c)."""
     batch, count, length = rows.columns.shape
     if rows.rho.any() or weights.shape[1] < count:
-        white = whiten(
-            rows.columns[:, None] * np.sqrt(weights)[:, :, None], rows.rho[:, None, None]
-        )
+        weighted = rows.columns[:, None] * np.sqrt(weights)[:, :, None]
+        white = whiten(weighted, rows.rho[:, None, None])
         return np.asarray(white @ white.mT)
     pairs = (rows.columns[:, :, None] * rows.columns[:, None]).reshape(batch, count**2, length)
     return (weights @ pairs.mT).reshape(batch, -1, count, count)  # far faster for a large batch
@@ -175,9 +169,8 @@ def _average(rows: _Rows, count: int, scatter: Scatter, offsets: Offsets) -> Err
     # to what all the scatter could cause. Over a narrow range the twin is part of that scatter.
     is_wide = information > _NARROW * diagonal(products)[..., first:-1]
     blamed = np.where(is_wide, variance, total[..., None]) * (dof > 1)[..., None]
-    apparent = (
-        true + quotient(_DILUTION * offsets.dilution[:, None] * blamed, information) ** 2 + _TINY
-    )
+    twin_sd = quotient(_DILUTION * offsets.dilution[:, None] * blamed, information)
+    apparent = true + twin_sd**2 + _TINY  # the prior variance of an offset plus its twin
     precision = (1.0 if is_known else variance) / apparent
     found = restricted_likelihood(reduced, dof, log_det, precision, is_known)
     posterior, evidence = _probabilities(odds * scatter.probabilities, found, is_known)
@@ -192,8 +185,9 @@ def _average(rows: _Rows, count: int, scatter: Scatter, offsets: Offsets) -> Err
     value, unseen = share * found.coefficients, true * (1 - share)
     scale = np.where(is_known | (free.dof > 0), found.variance, total)  # offsets may leave no dof
     second = share[..., None] * found.inverse * (share * scale[..., None])[..., None, :]
+    # The second moment is the covariance within each candidate, plus the square of its mean.
     second = mean(second + unseen[..., None] * eye + value[..., None] * value[..., None, :])
-    offset = mean(value)
+    offset, of_function = mean(value), posterior.sum(axis=0) * (dof > 0)
     return ErrorPosterior(
         mix=(posterior * scale).sum(axis=0) @ scatter.mixes,
         offset=offset,
@@ -202,22 +196,19 @@ def _average(rows: _Rows, count: int, scatter: Scatter, offsets: Offsets) -> Err
         apparent=mean(found.coefficients),
         apparent_variance=mean(diagonal(found.inverse) * scale[..., None]),
         information=mean(share * (1 - diagonal(found.inverse) * precision)),
-        weights_covariance=_weights_covariance(
-            products, count, offset, posterior.sum(axis=0) * (dof > 0)
-        ),
+        weights_covariance=_weights_covariance(products, count, offset, of_function),
         evidence=evidence,
     )
 
 
 def _offset_prior(offsets: Offsets, scatter: Scatter, free: Likelihood) -> tuple[Floats, Floats]:
-    """Return the offsets' variances if absent, usual and gross, and the probability of each case."""
+    """Return the offsets' variances if absent, usual and gross, and each case's probability."""
     sd, present = offsets.sd[:, None], offsets.probability[:, None]
     size = np.abs(free.coefficients) / sd
     is_gross = size >= np.minimum(size.max(axis=-1, keepdims=True, initial=0), _GROSS_FROM)
     sds = np.array([0 * size, 1 + 0 * size, np.where(is_gross, _GROSS_SIZE, 1)]) * sd
-    odds = np.broadcast_arrays(
-        1 - present, present * scatter.offset_odds, _GROSS_PROBABILITY * (present > 0)
-    )
+    gross = _GROSS_PROBABILITY * (present > 0)
+    odds = np.broadcast_arrays(1 - present, present * scatter.offset_odds, gross)
     return sds**2, odds / np.sum(odds, axis=0)
 
 
@@ -236,9 +227,8 @@ def _weights_covariance(products: Floats, count: int, offset: Floats, posterior:
     """Return the covariance of θ's estimate between the variance functions, at these offsets."""
     less_offsets = np.column_stack([-offset, np.ones(len(offset))])[:, None, None]
     kept = products[..., : count + 1, : count + 1].copy()
-    kept[..., :-1, -1] = kept[..., -1, :-1] = np.vecdot(
-        products[..., :count, -less_offsets.shape[-1] :], less_offsets
-    )
+    scores = np.vecdot(products[..., :count, -less_offsets.shape[-1] :], less_offsets)
+    kept[..., :-1, -1] = kept[..., -1, :-1] = scores
     steps = restricted_likelihood(kept, 0.0).coefficients
     steps = steps - posterior[:, None] @ steps
     return np.asarray(steps.mT @ (steps * posterior[..., None]))

@@ -134,6 +134,11 @@ class Noise:
         """(batch, parameters, errors): how far each systematic error moves each parameter."""
         return self.to_parameters @ self.shared
 
+    @property
+    def calibration_shifts(self) -> Floats:
+        """Those of the `shifts` that are due to calibration errors."""
+        return self.shifts[..., np.array(self.is_calibration, bool)]
+
     @cached_property
     def covariance(self) -> Floats:
         """The whole covariance of θ."""
@@ -146,11 +151,13 @@ class Noise:
         of_errors = of_errors + share * (student(self.row_dof)[..., None] ** 2 - of_errors)
         added = np.vecdot(self.shifts**2, of_errors[..., None, :])
         squared = student(self.random_dof) ** 2 * diagonal(self.random) + added
-        return np.where(
-            added > 0,
-            combined_dof(quotient(squared, diagonal(self.covariance), 1)),
-            self.random_dof,
-        )
+        joined = combined_dof(quotient(squared, diagonal(self.covariance), 1))
+        return np.where(added > 0, joined, self.random_dof)
+
+    @property
+    def half_width(self) -> Floats:
+        """Half of each parameter's 95% interval, if f were linear."""
+        return np.asarray(student(self.dof) * np.sqrt(diagonal(self.covariance)))
 
     @property
     def unit_covariance(self) -> Floats:
@@ -177,18 +184,14 @@ class Noise:
 
 def decompose(problem: Problem, theta: Floats) -> tuple[Floats, Floats]:
     """Return U and G, from the singular values of the weighted Jacobian."""
-    sizes, rows, jacobian = (
-        problem.sizes(theta),
-        problem.row_count,
-        problem.weighted_jacobian(theta),
-    )
+    sizes = problem.sizes(theta)
+    rows = problem.row_count
+    jacobian = problem.weighted_jacobian(theta)
     if problem.unknowns.unbounded:  # a formula may have no derivative at its estimate
         jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
     if problem.prior:
-        matrix = problem.prior.matrix
-        jacobian = np.concatenate(
-            [jacobian, np.broadcast_to(matrix, theta.shape[:-1] + matrix.shape)], -2
-        )
+        of_prior = np.tile(problem.prior.matrix, (*theta.shape[:-1], 1, 1))
+        jacobian = np.concatenate([jacobian, of_prior], axis=-2)
     left, singular, right = np.linalg.svd(jacobian * sizes[..., None, :], full_matrices=False)
     singular = (singular * (singular > NO_EFFECT * np.sqrt(rows)))[..., None, :]
     return left[..., :rows, :] * (singular > 0), quotient(sizes[..., None] * right.mT, singular)
@@ -215,32 +218,29 @@ def assess_noise(
         shared[..., k] = np.vecdot(basis.mT, (error.effect * problem.root_weight)[..., None, :])
         shared_dof[:, k], scatter_share[:, k] = error.dof, error.scatter_share
 
-    # The scatter of independent rows.
-    eye, from_data = np.eye(basis.shape[-1]), basis.mT @ basis  # they differ by a prior's share
-    dof = problem.row_count - diagonal(from_data).sum(axis=1).round()
+    # The scatter, if the rows are independent. A prior takes a share of each direction's leverage.
+    dof = problem.row_count - np.sum(basis**2, axis=(1, 2)).round()
     dof, stated = np.maximum(dof - known.spent, np.minimum(dof, 1)), known.least_variance
     variance = quotient(np.maximum(np.vecdot(residuals, residuals), dof * ROUNDING), dof)
     variance = np.where(known.is_exact | (dof == 0), stated, np.maximum(variance, known.variance))
+    # Only the variance beyond the stated one is estimated, which adds degrees of freedom.
+    estimated = (1 - quotient(stated, variance)) ** 2
+    row_dof = scatter_dof = np.minimum(quotient(np.maximum(dof, 1), estimated, KNOWN), KNOWN)
+    eye = np.eye(basis.shape[-1])
     within, scatter = variance[:, None, None] * eye, variance
-    row_dof, scatter_dof = np.maximum(dof, 1), dof
 
     ordered = sampling.in_order(basis)
     rho, marginal = estimate_autocorrelation(sampling.in_order(residuals), ordered, sampling)
     if (is_correlated := rho > 0).any():
-        forward = ordered.mT @ accumulate(ordered.mT, rho[:, None]).mT
-        sandwich = np.maximum(marginal, stated)[:, None, None] * (
-            forward + forward.mT + eye - 2 * from_data
-        )
-        within = np.where(is_correlated[:, None, None], sandwich, within)
+        lower_triangle = ordered.mT @ accumulate(ordered.mT, rho[:, None]).mT  # of UᵀC·U
+        sandwich = lower_triangle + lower_triangle.mT + eye - 2 * basis.mT @ basis
+        within[is_correlated] = (np.maximum(marginal, stated) * sandwich.T).T[is_correlated]
         scatter = np.maximum(marginal * is_correlated, variance)
-        # Both come from the sampling variance of ρ, on which the two variances depend.
-        row_dof = np.where(is_correlated, np.maximum(dof * (1 - rho) / (3 + rho), 2), row_dof)
-        scatter_dof = np.where(is_correlated, np.maximum(dof * (1 - rho**2) / (1 + rho**2), 2), dof)
-    # Only the variance beyond the stated one is estimated.
-    unknown = np.where(is_correlated, 1, (1 - quotient(stated, variance)) ** 2)
-    row_dof, scatter_dof = (
-        np.minimum(quotient(x, unknown, KNOWN), KNOWN) for x in (row_dof, scatter_dof)
-    )
+        # The variance of a mean goes as σ²·(1 + ρ)/(1 − ρ), and that of one row as σ². With the
+        # sampling variances of ρ and σ², Satterthwaite's formula gives these degrees of freedom.
+        of_mean, of_row = (1 - rho) / (3 + rho), (1 - rho**2) / (1 + rho**2)
+        row_dof = np.where(is_correlated, np.maximum(dof * of_mean, 2), row_dof)
+        scatter_dof = np.where(is_correlated, np.maximum(dof * of_row, 2), scatter_dof)
 
     between, count = 0 * within, sampling.series_count
     if sampling.series is not None:
@@ -248,11 +248,13 @@ def assess_noise(
         differ = ~is_correlated & (dof > 0) & (of_new > inside)
         scatter = np.where(differ, np.maximum(of_new, stated), scatter)
         scatter_dof = np.where(differ, new_dof, scatter_dof)
-        # Where a series alone determines a direction, the jackknife is blind to it.
+        # Where a series alone determines a direction, the jackknife is blind to it. The variance
+        # of all the rows, with the series' differences in it, then stays as the floor.
         differ &= count > basis.any(axis=1).sum(axis=1)
         within[differ] = np.maximum(inside, stated)[differ, None, None] * eye
         changes = jackknife_changes(residuals, basis, sampling.series)
         changes -= changes.mean(axis=1, keepdims=True)
+        # The series count for what the jackknife finds beyond the scatter and their own zeros.
         learnt = shared[..., np.array([error.is_learnt for error in errors], bool)]
         root = covariance_root(changes.mT @ changes * (1 - 1 / count) - within - learnt @ learnt.mT)
         between = root.mT @ root * (dof > 0)[:, None, None]

@@ -181,7 +181,7 @@ def _f_test(
         values: (batch, rows). The regressors have the shape (batch, columns, rows).
         rho: The rows' autocorrelation.
         valid: 1 for each problem that can be tested, and NaN for the others.
-        shared: Further regressors of the base, whose coefficients have a standard normal prior.
+        shared: Systematic errors S, each of which may be in the values with a standard normal size.
     """
     rows, columns = values.shape[1], np.hstack([base, added])
     if shared is not None:
@@ -190,19 +190,15 @@ def _f_test(
         axes = axes * (size > 1e-6 * size[:, :1])[..., None]
         variance = np.mean((values - (values[:, None] @ axes.mT @ axes)[:, 0]) ** 2, axis=1)
         shrunk = axes * (1 - (1 + size**2 / (variance[:, None] + 1e-30)) ** -0.5)[..., None]
-        values, columns = (
-            values - (values[:, None] @ axes.mT @ shrunk)[:, 0],
-            columns - columns @ axes.mT @ shrunk,
-        )
+        values = values - (values[:, None] @ axes.mT @ shrunk)[:, 0]
+        columns = columns - columns @ axes.mT @ shrunk
     columns, count = _orthonormal(columns), base.shape[1]
     size = np.linalg.norm(np.vecdot(columns[:, count:], values[:, None]), axis=1) / np.sqrt(rows)
     if rho.any():
         columns, values = _orthonormal(whiten(columns, rho[:, None])), whiten(values, rho)
     squares, present = np.vecdot(columns, values[:, None]) ** 2, np.vecdot(columns, columns) > 0
-    added_dof, residual_dof = (
-        np.maximum(present[:, count:].sum(axis=1), 1),
-        rows - present.sum(axis=1),
-    )
+    added_dof = np.maximum(present[:, count:].sum(axis=1), 1)
+    residual_dof = rows - present.sum(axis=1)
     residual_squares = np.maximum(np.vecdot(values, values) - squares.sum(axis=1), 1e-200)
     valid = np.where(residual_dof > 0, valid, np.nan)
     ratio = squares[:, count:].sum(axis=1) / added_dof * residual_dof / residual_squares

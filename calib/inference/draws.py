@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtri, stdtrit
 
 from calib.inference.arrays import Floats, covariance_root
 from calib.inference.autocorrelation import accumulate, whiten
-from calib.inference.covariance import Noise, jackknife_changes, student
+from calib.inference.covariance import TAILS, Noise, jackknife_changes, student
 from calib.inference.problem import Problem
 from calib.inference.profile import Profile
 from calib.inference.solver import refit
@@ -77,13 +77,24 @@ def curved_draws(
     return refit(sample, starts, targets, anchors=around + changes, tolerance=_CLOSE_ENOUGH)[0]
 
 
-def with_calibration(problem: Problem, theta: Floats, noise: Noise, draws: Floats) -> Floats:
-    """Add a draw of the calibration errors to each of a single problem's draws."""
-    shifts = noise.shifts[:, np.array(noise.is_calibration)]
+def with_calibration(
+    problem: Problem, theta: Floats, noise: Noise, draws: Floats, interval: Floats
+) -> Floats:
+    """Add a draw of the calibration errors to each of a single problem's draws.
+
+    The draws of a single parameter are then stretched slightly, so that their quantiles are its
+    `interval`. A prediction's band is then exactly f at the ends of that interval.
+    """
+    shifts = noise.calibration_shifts
     # Each error runs through the normal quantiles, in an order that an irrational step sets.
     steps = np.sqrt(_PRIMES[: shifts.shape[1]])
     ranks = np.argsort(np.argsort(np.outer(np.arange(len(draws)), steps) % 1, axis=0), axis=0)
-    return curved_draws(problem, theta, ndtri((ranks + 0.5) / len(draws)) @ shifts.T, draws)
+    draws = curved_draws(problem, theta, ndtri((ranks + 0.5) / len(draws)) @ shifts.T, draws)
+    if len(theta) > 1 or np.isnan(interval).any():
+        return draws
+    quantiles = np.quantile(draws, [TAILS[0], 0.5, TAILS[1]], method="hazen")
+    corrections = np.insert(interval[0], 1, theta) - quantiles
+    return problem.unknowns.clip(draws + np.interp(draws, quantiles, corrections))
 
 
 def bootstrap_draws(

@@ -66,7 +66,7 @@ def in_logarithms(theta: Floats, change: Floats) -> Floats:
 def has_run_off(problem: Problem, start: Floats, theta: Floats, ridge: Mask) -> Mask:
     """Whether a parameter has grown a thousandfold, or a factor has shrunk as much.
 
-    A factor is told from a term that passes through zero by its derivative, which grows as it shrinks.
+    A factor's derivative grows as it shrinks, unlike that of a term that passes through zero.
     Growth along a `ridge` does not count, since a search drifts there and no harm comes of it.
     """
     grown = ~ridge & (np.abs(theta) > _FAR * np.maximum(np.abs(start), problem.unknowns.scale))
@@ -147,12 +147,10 @@ def follow_tangent(
     """
     points, root, smooth = at.start.copy(), at.level.copy(), np.zeros(len(at.level), bool)
     residuals, jacobian = (x[at.problem_index] for x in system)
-    live, fits, theta, jumped = (
-        np.arange(len(root)),
-        problem.pick(at.problem_index),
-        at.start,
-        smooth.copy(),
-    )
+    live = np.arange(len(root))
+    fits = problem.pick(at.problem_index)
+    theta = at.start
+    jumped = smooth.copy()
     precision, turns = (3e-3, 25) if advance else (1e-3, 10)
     for _ in range(turns):
         cost, gradient, normal = normal_equations(residuals, jacobian, fits.sizes(theta))

@@ -51,7 +51,7 @@ def find_settings(covariate: Floats, kinds: Indices) -> Indices:
         cuts = np.column_stack([np.ptp(ordered, axis=1) < _STEADY, falling[:, :-1]])
         cuts[:, 0] *= _WIDEST
         clarity = np.minimum(cuts, 1) / np.maximum(falling, _SMALL_GAP) * (falling < _WIDEST)
-        # Gaps between random flows are exponential. This is the probability that none lies in between.
+        # Gaps between random flows are exponential. This is the probability of none between.
         mean = np.maximum(np.minimum(gaps, 1).mean(axis=1, keepdims=True), _SMALL_GAP / 100)
         between = np.exp(-falling / mean) - np.exp(-cuts / mean)
         clarity[:, 1:] *= between[:, 1:] > 1 - _BY_CHANCE ** (1 / (rows - 1))

@@ -188,10 +188,8 @@ def weighted_system(problem: Problem, theta: Floats, alike: bool = False) -> tup
     predicted, jacobian = problem.linearise(theta[:1] if alike else theta)
     residuals = problem.observed - predicted
     if (problem.root_weight != 1).any():
-        residuals, jacobian = (
-            residuals * problem.root_weight,
-            jacobian * problem.root_weight[..., None],
-        )
+        residuals = residuals * problem.root_weight
+        jacobian = jacobian * problem.root_weight[..., None]
     residuals = np.broadcast_to(residuals, (len(theta), problem.row_count))
     jacobian = np.broadcast_to(jacobian, (*residuals.shape, theta.shape[1]))
     if prior := problem.prior:
@@ -282,10 +280,8 @@ def fit_penalised(problem: Flexible, contrasts: Floats, solver: Solver) -> tuple
 
 def most_likely_prior(problem: Problem, theta: Floats, contrasts: Floats) -> Prior:
     """Choose the penalty's weight by REML, with the contrasts as random effects about zero."""
-    jacobian, is_random = (
-        problem.linearise(theta)[1] * problem.root_weight[:, None],
-        contrasts.any(axis=0),
-    )
+    jacobian = problem.linearise(theta)[1] * problem.root_weight[:, None]
+    is_random = contrasts.any(axis=0)
     effects = jacobian[:, is_random] @ np.linalg.inv(contrasts[:, is_random])
     columns = np.column_stack(
         [jacobian[:, ~is_random], effects, problem.residuals(theta) + jacobian @ theta]

@@ -61,10 +61,8 @@ class NetworkFit:
     def _repr_html_(self) -> str:
         model, data = self._record.model, self._record.data
         title = f"Roughness of {model.name} ({data.kind} data). {self.verdict}"
-        (headers, rows), notes = (
-            parameter_table(self.parameters),
-            [w.message for w in self.warnings],
-        )
+        (headers, rows) = parameter_table(self.parameters)
+        notes = [w.message for w in self.warnings]
         return as_html(title, ("Group", *headers[1:]), rows, notes)
 
     @property

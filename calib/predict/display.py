@@ -122,7 +122,7 @@ def interval_text(name: str, estimate: Estimate) -> str:
 
 
 def repeatability_text(name: str, estimate: Estimate) -> str:
-    """Return the ends of the repeatability, to digits of their own; nothing if it is the interval."""
+    """Return the ends of the repeatability, or nothing if it is the same as the interval."""
     if estimate.repeatability == estimate.interval or estimate.status == "unidentified":
         return ""
     return interval_text(name, replace(estimate, interval=estimate.repeatability, stderr=None))

@@ -320,7 +320,7 @@ class Fit:
             raise InputError("Give the diameter with the length, or neither for the tested pipe.")
         if "diameter" not in rig or not ("length" in rig or self.is_fitting):
             raise InputError(
-                "This fit is not of one tested pipe of a known length, so give the diameter and the length."
+                "This fit is not of one pipe of a known length, so give a diameter and a length."
             )
         bore = self.section or (
             fitted.value if fitted and "diameter" not in self._values else rig["diameter"]

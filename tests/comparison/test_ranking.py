@@ -74,10 +74,8 @@ def test_scores_against_a_calculation_by_hand():
 
     block = np.arange(20) // 4
     left_out = np.concatenate([miss(block == b, fitted(block != b)) for b in range(5)])
-    residuals, other = (
-        miss(block >= 0, fitted(block >= 0)),
-        measured - np.log(0.3164 / reynolds**0.25),
-    )
+    residuals = miss(block >= 0, fitted(block >= 0))
+    other = measured - np.log(0.3164 / reynolds**0.25)
     assert best.cv_rms_percent == pytest.approx(rms(left_out), rel=1e-5)
     assert best.max_percent == pytest.approx(100 * np.abs(residuals).max(), rel=1e-5)
     deviance = 20 * np.log(2 * np.pi * np.e * np.mean(residuals**2))

@@ -10,7 +10,6 @@ from scipy.fft import dstn, idstn
 from scipy.integrate import solve_bvp, trapezoid
 
 import calib
-from benchmarks.cases import EXACT
 from benchmarks.rigs import BORE, K_E, RIG, WATER, G, K, friction, sheet, tap_sheet
 from calib import pipes
 from calib.export import to_latex

@@ -50,10 +50,8 @@ def test_whitening_and_accumulating_are_those_of_the_correlation_matrix():
 
 def test_the_likelihood_is_a_regression_and_skips_a_repeated_column():
     columns = np.column_stack([DESIGN, 2 * X, curves(1)[0]])
-    found, fit = (
-        restricted_likelihood(columns.T @ columns, len(X)),
-        sm.OLS(columns[:, -1], DESIGN).fit(),
-    )
+    found = restricted_likelihood(columns.T @ columns, len(X))
+    fit = sm.OLS(columns[:, -1], DESIGN).fit()
     assert found.dof == fit.df_resid
     assert found.coefficients == pytest.approx([*fit.params, 0])
     assert found.variance * found.inverse[:2, :2] == pytest.approx(fit.cov_params())

@@ -31,7 +31,7 @@ def test_settings_are_found_in_any_order_and_not_in_random_flows():
     assert (settings(np.linspace(1, 1.15, 16)) < 0).all()
 
 
-@pytest.mark.parametrize("condition", instruments.CONDITIONS[8:], ids=lambda each: each.__name__)
+@pytest.mark.parametrize("condition", instruments.CONDITIONS[8:-1], ids=lambda each: each.__name__)
 def test_the_intervals_hold(condition):
     found = instruments.study(condition, Pipe(), range(300))
     assert 91 <= found["coverage"] <= 98

@@ -191,3 +191,32 @@ def test_a_dash_in_a_row_of_units_says_nothing(village, write):
     note, header, *rows = TEXT.splitlines()
     fit = network.fit(VILLAGE, write("\n".join([note, header, "-,-,-,-,m,m,m", *rows])), "tags")
     assert fit.parameters["iron"].value == pytest.approx(village.parameters["iron"].value)
+
+
+@pytest.mark.parametrize(("repeats", "gauges"), [(3, 1), (2, 4)])
+def test_repeated_readings_and_several_gauges_share_their_tests_errors(repeats, gauges):
+    trials = [faulty.repeated_hydrants(repeats, gauges, seed) for seed in range(12)]
+    covers = np.concatenate([covered for covered, _ in trials])
+    assert len(covers) >= 20
+    assert covers.mean() >= 0.9
+    assert sum(alarm for _, alarm in trials) <= 1
+
+
+def intervals(fit):
+    return np.array([fit.parameters[group].interval for group in ("steel", "iron")])
+
+
+def test_a_sheet_or_a_row_that_is_given_twice_counts_once(village, write):
+    twice = network.fit(VILLAGE, [SHEET, write(TEXT)], "tags")
+    assert len(twice.readings()) == len(village.readings())
+    sheet = pd.read_csv(SHEET, comment="#")
+    renumbered = pd.concat([sheet, sheet.assign(Test=sheet["Test"] + 8)])
+    reread = pd.concat(
+        [sheet.assign(**{"Flow (L/s)": sheet["Flow (L/s)"] * x}) for x in (0.99, 1.01)]
+    )
+    for fit in (
+        twice,
+        network.fit(VILLAGE, renumbered, "tags"),
+        network.fit(VILLAGE, reread, "tags"),
+    ):
+        assert intervals(fit) == pytest.approx(intervals(village), rel=1e-3)

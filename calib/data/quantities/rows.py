@@ -12,7 +12,14 @@ from calib.data.columns.names import key_of
 from calib.data.columns.numbers import Cells, without_end_zeros
 from calib.data.columns.roles import find_column, list_columns
 from calib.data.columns.survey import MOST_COLUMNS
-from calib.data.columns.times import DAY, Times, looks_like_clock, parse_dates, parse_times, past_midnight
+from calib.data.columns.times import (
+    DAY,
+    Times,
+    looks_like_clock,
+    parse_dates,
+    parse_times,
+    past_midnight,
+)
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import CLOCK, STOPWATCH, Column, Part
 from calib.data.columns.vocabulary import is_reading, is_unit, recognise

@@ -329,11 +329,9 @@ def about_instruments(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> Iterator[Finding]:
-    posterior, at_rest, sd = (
-        fitted_errors.posterior,
-        gauges.zeros.at_rest > 0,
-        fitted_errors.zero_sd,
-    )
+    posterior = fitted_errors.posterior
+    at_rest = gauges.zeros.at_rest > 0
+    sd = fitted_errors.zero_sd
     if not at_rest.size or "head_offset" in fitted.model.names:
         return
     # A zero is set against its prior, and a contradiction of the readings at rest against the

@@ -81,7 +81,7 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
         low, high = estimate.repeatability
         if estimate.status != "unidentified" and summary.roughness:
             ends = (low, high) if low is not None and high is not None else [estimate.value] * 2
-            # A calibration error moves all periods alike, so a period's own error is the one by row.
+            # A calibration error moves all periods alike, so only the error by row counts.
             rows.append((times.mean(), estimate.value, summary.roughness[1], *ends))
     if len(rows) < 3:
         return None

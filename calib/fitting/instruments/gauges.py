@@ -31,7 +31,7 @@ ENOUGH_AT_REST = 5  # readings, to show their own scatter
 
 READING, FLOW, RANGE, COMMON_RANGE, STATED = range(5)
 ERROR_COLUMNS = ("head_loss_error", "flow_error", "friction_factor_error")
-# A rig whose scatter is of one pure kind is a careful one. Any other is likelier to have a zero too.
+# A rig whose scatter is of one pure kind is a careful one. Any other is likelier to have a zero.
 _ODDS_IF_MIXED = 2.5
 _FINEST = 1e-4  # of the reading: no rig is better
 _ENOUGH_ROWS = 10  # with fewer, scatter in proportion to the loss is given up less readily
@@ -333,8 +333,6 @@ def _patterns(fine: bool, with_series: bool) -> tuple[Floats, Floats]:
         ranged = mixes[:, RANGE] > 0
         probabilities[ranged] /= 2
         common = mixes[ranged][:, [READING, FLOW, COMMON_RANGE, RANGE, STATED]]
-        mixes, probabilities = (
-            np.vstack([mixes, common]),
-            np.r_[probabilities, probabilities[ranged]],
-        )
+        mixes = np.vstack([mixes, common])
+        probabilities = np.r_[probabilities, probabilities[ranged]]
     return mixes, probabilities

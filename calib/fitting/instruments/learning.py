@@ -77,14 +77,10 @@ class FittedErrors:
 
     @property
     def known_scatter(self) -> KnownScatter:
-        weighted, spent = (
-            self.variance * self.root_weight**2,
-            self.posterior.information.sum(axis=1),
-        )
-        least, is_exact = (
-            np.mean(weighted * self.stated_share, axis=1),
-            self.stated_share.min(axis=1) > 1 - 1e-9,
-        )
+        weighted = self.variance * self.root_weight**2
+        spent = self.posterior.information.sum(axis=1)
+        least = np.mean(weighted * self.stated_share, axis=1)
+        is_exact = self.stated_share.min(axis=1) > 1 - 1e-9
         # In a long record the variance comes from a sample, and the residuals give it better.
         variance = weighted.mean(axis=1) if weighted.shape[1] <= MOST_ROWS_COMPARED else least
         return KnownScatter(spent, variance, least, is_exact)
@@ -165,10 +161,8 @@ def fit_errors_once(
     scatter = possible_scatter(gauges, predicted, residuals, sampling.common_series)
     zeros = gauges.zeros.offsets(gauges.per_metre / predicted, residuals)
     if freedom is not None:  # these take up what noise in the flow would add to the zero
-        jacobian, zeros = (
-            np.dstack([jacobian, freedom]),
-            replace(zeros, dilution=0 * zeros.dilution),
-        )
+        jacobian = np.dstack([jacobian, freedom])
+        zeros = replace(zeros, dilution=0 * zeros.dilution)
     elif (is_pinned := model.is_pinned(theta) & gauges.may_be_off).any():
         # A calibration error that θ cannot follow is one factor on all the losses, and no zero.
         jacobian = np.dstack([jacobian, is_pinned[:, None] + 0 * residuals])
@@ -184,10 +178,8 @@ def fit_errors_once(
         of_reading + gauges.stated_share * posterior.mix[:, STATED, None] + of_flow / 2
     ) / variance
     # Noise in the flow dilutes the regression. This is the corrected score, to first order.
-    correction, weight = (
-        np.minimum(of_flow, _MOST_FLOW_VARIANCE) * (5 - 6 * power) / 4,
-        1 / variance,
-    )
+    correction = np.minimum(of_flow, _MOST_FLOW_VARIANCE) * (5 - 6 * power) / 4
+    weight = 1 / variance
     count = theta.shape[1]  # any further directions are no part of the fit
     posterior = replace(
         posterior, weights_covariance=posterior.weights_covariance[:, :count, :count]
@@ -228,7 +220,7 @@ def stabilised(residuals: Floats, power: Floats) -> Floats:
 def contradicted_rows(
     model: Model, theta: Floats, gauges: Gauges, sampling: Sampling, least: float
 ) -> Mask:
-    """Mark the outliers by the usual test, under an error model that is learnt without the suspects."""
+    """Mark the outliers under an error model that is learnt without the suspects."""
     is_bare = not (gauges.has_stated or gauges.zeros.sd.any() or "head_offset" in model.names)
     if model.row_count <= TOO_FEW_TO_TELL and is_bare:  # the warning says that it cannot tell
         ratios = np.maximum(1 + _relative_residuals(model, theta, gauges), 0.01)

@@ -81,7 +81,7 @@ def find_repeats(
         read = select(gauges or read_gauges(rows, model, Instruments()), pipes)
         log_predicted, jacobian = own.directions(theta[pipes])
         predicted, zeros = np.exp(log_predicted), read.zeros
-        # Neither the series nor a zero that is certain, and was not measured, is an error of a setting.
+        # Neither the series nor a certain but unmeasured zero is an error of the settings.
         is_unknown = (zeros.probability[:, None] == 1) & (zeros.at_rest == 0)
         of_zeros = zeros.applies * is_unknown[..., None] * (read.per_metre / predicted)[:, None]
         design = np.dstack(

@@ -95,10 +95,8 @@ def systematic_errors(
         yield SystematicError("zero", rows["rounding"] / loss)
     for column, source in _IN_VELOCITY_HEADS.items():
         if column in rows:
-            speed, dof = (
-                rows["flow"] / rows["area"],
-                np.atleast_2d(rows.get(f"{source}_dof", KNOWN))[:, 0],
-            )
+            speed = rows["flow"] / rows["area"]
+            dof = np.atleast_2d(rows.get(f"{source}_dof", KNOWN))[:, 0]
             effect = rows[column] * speed * np.abs(speed) / (2 * GRAVITY) / loss
             yield SystematicError(source, effect, dof, is_calibration=column == "pipe_calibration")
 

@@ -169,7 +169,7 @@ class Model(Problem):
         return np.asarray(self.law.penalty() @ np.equal.outer(self.shape_names, self.names))
 
     def holding(self, names: list[str], theta: Floats) -> tuple[Self, Floats]:
-        """A single model with those parameters fixed as `theta` has them, and the rest of `theta`."""
+        """Return a single model with those parameters fixed at `theta`, and the rest of it."""
         held = self.unknowns.marks(names)
         values = {name: float(theta[0, j]) for j, name in enumerate(self.names) if held[j]}
         rest = replace(self, unknowns=self.unknowns.only(~held), fixed={**self.fixed, **values})

@@ -75,10 +75,8 @@ def row_errors(fitted: Fitted, rows: Indices, with_calibration: bool) -> RowErro
     """Return the errors of some rows of a single fit, with or without the calibration errors."""
     model, fitted_errors, gauges = fitted.model, fitted.fitted_errors, fitted.gauges
     theta, noise = fitted.analysis.theta[0], select(fitted.analysis.noise, 0)
-    noise, weight = (
-        noise if with_calibration else noise.without_calibration(),
-        model.root_weight[rows],
-    )
+    noise = noise if with_calibration else noise.without_calibration()
+    weight = model.root_weight[rows]
     kept = (error for error in fitted.of_rig if with_calibration or not error.is_calibration)
     shared = [np.ravel(error.effect)[rows] for error in kept]
     for j in np.flatnonzero(model.unknowns.marks(["diameter", "viscosity"])):

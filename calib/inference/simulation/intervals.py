@@ -131,7 +131,7 @@ def _profile_ends(
     def advance(
         at: Searches, theta: Floats, moved: Floats, before: Floats, jacobian: Floats
     ) -> tuple[Floats, Floats, Floats, Mask]:
-        """Move with one simulation each, and correct the Jacobian along the step by Broyden's rule."""
+        """Move with one simulation each, and correct the Jacobian by Broyden's rule."""
         after, cut, beyond = before.copy(), np.zeros(len(theta), bool), np.ones(len(theta), bool)
         for _ in range(5):  # past a jump the cost is far too high, so the end lies before it
             after[beyond] = [whitened(each) for each in moved[beyond]]
@@ -152,9 +152,7 @@ def _profile_ends(
     )
     at = select(at, wanted[at.parameter])
     points, _, smooth = follow_tangent(problem, at, system, advance=advance)
-    ends, linear = (
-        points[np.arange(len(points)), at.parameter],
-        point.theta[at.parameter] + at.sign * at.reach,
-    )
+    ends = points[np.arange(len(points)), at.parameter]
+    linear = point.theta[at.parameter] + at.sign * at.reach
     # A search cannot follow the edge of a jump, so there it may stop short of the linear end.
     return np.where(~smooth & (at.sign * (linear - ends) > 0), linear, ends).reshape(-1, 2)

@@ -177,7 +177,7 @@ class Errors:
         return design, weight * self.offset_sds**2
 
     def whiten(self, values: Floats) -> Floats:
-        """Multiply residuals or a Jacobian by V^(−1/2), so that their errors are standard normal."""
+        """Multiply residuals or a Jacobian by V^(−1/2), which makes the errors standard normal."""
         scaled = (values.T / self.sizes).T
         if self.offset_sds.any():
             design, variance = self._shared
@@ -206,10 +206,8 @@ class Errors:
 
     def step(self, linear: LinearProblem) -> Floats:
         """Return the step to the most probable parameters."""
-        score, prior = (
-            self.whiten(linear.design).T @ self.whiten(linear.observed),
-            self.prior(linear.prior),
-        )
+        score = self.whiten(linear.design).T @ self.whiten(linear.observed)
+        prior = self.prior(linear.prior)
         return np.asarray(self.covariance(linear) @ (score + prior.centre / prior.sd**2))
 
     def deletion_gains(self, linear: LinearProblem) -> Floats:

@@ -1,8 +1,9 @@
 """A linearised problem's most probable parameters, and what one more parameter would add.
 
-With thousands of random effects in θ the normal equations are too large. But a sensor's log responds to them
-in only a few ways, so its rows are first reduced to those. The effects are then integrated out in
-the space of the rows (Woodbury's identity), which leaves a small problem in the main parameters.
+With thousands of random effects in θ, the normal equations are too large. But a sensor's log
+responds to those effects in only a few ways, so its rows are first reduced to those ways. The
+effects are then integrated out in the space of the rows (Woodbury's identity), which leaves a small
+problem in the main parameters.
 """
 
 from collections.abc import Sequence
@@ -154,7 +155,7 @@ def _family(prior: Prior) -> csr_array:
 def _solve_holding(
     prior: Prior, limits: Unknowns, jacobian: Floats, target: Floats, is_held: Mask, held: Floats
 ) -> Floats:
-    """Return θ less its centre. For an effect at an active bound, give the unconstrained optimum."""
+    """Return θ less its centre; for an effect at an active bound, the unconstrained optimum."""
     main, variance = prior.main, prior.sd[prior.main :] ** 2
     mains, effects, precision = jacobian[:, :main], jacobian[:, main:], prior.sd[:main] ** -2.0
     bounds = (limits.lower - prior.centre)[:main], (limits.upper - prior.centre)[:main]
@@ -213,7 +214,7 @@ class Candidates:
     def averaged_variance(self, which: Indices, amounts: Floats, probability: float) -> Floats:
         """The present parameters' mean squared change, averaged over models (Bayes's rule).
 
-        Beforehand, each of `which` has this `probability` of being present, at any of the `amounts`.
+        Beforehand, each of `which` is present with this `probability`, at any of the `amounts`.
         """
         falls = np.outer(2 * self.score[which], amounts)
         falls -= np.outer(self.information[which], amounts**2)

@@ -112,10 +112,8 @@ class RowSums:
         apart = quotient(
             mean_squares * (self._kind == ReadingKind.HEAD), mean_dof * (mean_dof > 1e-6)
         )
-        squares, group_dof = (
-            squares + (of_means := self._by_kind(mean_squares)),
-            self._by_kind(mean_dof),
-        )
+        squares = squares + (of_means := self._by_kind(mean_squares))
+        group_dof = self._by_kind(mean_dof)
         dominates = apart.max(initial=0) > max(_STRAY_DOMINATES * of_means[ReadingKind.HEAD], 2)
         suspect = int(self._present[apart.argmax()]) if dominates else None
         return Evaluation(
@@ -152,10 +150,8 @@ def assess(errors: Errors, linear: LinearProblem, inflation: float | None = None
 
 def _choose_stray(plain: Errors, sums: RowSums) -> Errors:
     """Try a gross offset at the likeliest sensor, so that it does not pass for an error of all."""
-    suspect, count = (
-        sums.at(best := _choose_effects(plain, sums)).suspect,
-        sums.groups[ReadingKind.HEAD],
-    )
+    suspect = sums.at(best := _choose_effects(plain, sums)).suspect
+    count = sums.groups[ReadingKind.HEAD]
     if count < 4 or np.sum(plain.rows.sensor == suspect) < 3:  # too few to tell it from the rest
         return best
     other = _choose_effects(replace(plain, stray=suspect), sums)
@@ -227,7 +223,7 @@ def _maximise(
 
 
 def _autocorrelation(errors: Errors, residuals: Floats) -> tuple[float, float]:
-    """Return the correlation of successive residuals in the logs, if it is clear, and its inflation."""
+    """Return the logs' autocorrelation, if it is significant, and the variance's inflation."""
     rows, scaled = errors.rows, residuals / errors.sizes
     timed = [each[np.unique(rows.time[each], return_index=True)[1]] for each in rows.by_sensor()]
     logs = [scaled[each] - scaled[each].mean() for each in timed if len(each) >= _LEAST_LOG]
@@ -235,10 +231,8 @@ def _autocorrelation(errors: Errors, residuals: Floats) -> tuple[float, float]:
     if sum(map(len, logs)) < 4 * _LEAST_LOG or (centred := np.concatenate(logs)).var() < 0.1:
         return 0.0, 1.0
     series = np.repeat(np.arange(len(logs)), list(map(len, logs)))[None]
-    sampling, no_design = (
-        Sampling(np.arange(series.size)[None], np.zeros(1, bool), series),
-        np.empty((*series.shape, 0)),
-    )
+    sampling = Sampling(np.arange(series.size)[None], np.zeros(1, bool), series)
+    no_design = np.empty((*series.shape, 0))
     rho = min(
         estimate_autocorrelation(centred[None], no_design, sampling, np.ones(1, bool))[0].item(),
         0.99,

@@ -129,10 +129,8 @@ def check_demands(
     if base.max() <= 0 or any(not p.is_allowance for _, p in own):
         return DemandCheck(None, None, None, bias)
     # With a free factor on all demands, and priors on the roughness too wide to stand in for data.
-    spread, totals = (
-        np.append(linear.prior.sd, 1.0),
-        np.append(np.zeros(len(linear.prior.centre)), 1.0),
-    )
+    spread = np.append(linear.prior.sd, 1.0)
+    totals = np.append(np.zeros(len(linear.prior.centre)), 1.0)
     spread[np.unique(problem.pipes[1])] *= 10
     for j, parameter in own:
         totals[j] = np.sum(parameter.weights * base[parameter.places]) / base.clip(0).sum()

@@ -268,7 +268,8 @@ def about_errors(
     if noise.autocorrelation:
         yield FitWarning(
             "autocorrelated",
-            f"A sensor's successive readings share their errors (correlation {noise.autocorrelation:.2f}), "
+            f"A sensor's successive readings share their errors "
+            f"(correlation {noise.autocorrelation:.2f}), "
             "and the intervals are widened for it. Demand patterns that are off have this effect.",
         )
     if (correlation := outcome.standing.posterior.simultaneous) >= 0.1:

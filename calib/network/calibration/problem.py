@@ -215,10 +215,8 @@ class NetworkProblem(SimulationProblem):
         table, parents = np.reshape(columns, (-1, 5)).T, np.empty(0, np.intp)
         if self.departure:
             links, parents = self.pipes
-            centre, sd = (
-                table[0, parents] + self._pipe_ratios,
-                self.departure * self.limits.leeway[links],
-            )
+            centre = table[0, parents] + self._pipe_ratios
+            sd = self.departure * self.limits.leeway[links]
             table = np.hstack([table, [centre, sd, *self._pipe_bounds, table[4, parents]]])
         centre, sd, lower, upper, stride = table
         names = (*(p.name for p in self.parameters), *[""] * len(parents))

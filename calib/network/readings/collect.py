@@ -104,7 +104,7 @@ def read_readings(
     flows = np.array([sum(dict(each.extra).values()) for each in snapshots])[table["snapshot"]]
     drops = table["value"].to_numpy()[is_drop]
     of_gauge, of_flow = drop_errors(drops, flows[is_drop], layout, settings.logs)
-    if not table[is_drop].duplicated("snapshot").any():  # with one gauge to a test, none is shared
+    if not (table[is_drop].groupby("snapshot")["place"].nunique() > 1).any():  # so none is shared
         of_gauge, of_flow = np.hypot(of_gauge, of_flow), 0 * of_flow
     errors[is_drop] = of_gauge
     stated[is_drop] = bool(settings.logs.pressure_error and settings.logs.flow_error)

@@ -182,7 +182,7 @@ class _Sheet:
 
 
 def _with_mean_flows(hydrant: Channel) -> Channel:
-    """Give a flow that was read several times in one test its mean, unless the readings disagree."""
+    """Average a flow that was read several times in one test, unless the readings disagree."""
     flows = pd.Series(hydrant.values).groupby(np.asarray(hydrant.cases).astype(object))
     mean, least, most = (flows.transform(how).to_numpy() for how in ("mean", "min", "max"))
     return replace(
