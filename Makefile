@@ -32,11 +32,11 @@ run_studies = failed=; for study in $(1); do \
 
 coverage: .venv/installed-test
 	@$(call run_studies,"coverage --into docs/validation.md" "instruments --into docs/validation.md" \
-	    comparing rigs "beyond --into docs/validation.md" \
-	    "networks demands coverage freed leaks faults plans tanks minima")
+	    calibration series comparing rigs "beyond --into docs/validation.md" \
+	    "networks demands coverage freed hydrants leaks faults plans tanks minima")
 
 bench: .venv/installed-bench
-	@$(call run_studies,peers startup formulas pipelines networks scada_reader large_file app)
+	@$(call run_studies,peers startup formulas pipelines networks scada_reader large_file app size)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

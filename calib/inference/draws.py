@@ -16,7 +16,7 @@ DRAWS = 512
 RESAMPLES = 2000
 _MOST_ROWS_REFITTED = 2000
 _ROWS_FOR_ONE, _ROWS_FOR_SEVERAL = 6, 32  # rows that show f's curvature, by its parameters
-_CLOSE_ENOUGH = 1e-4  # of a refit's cost, which is far finer than the draws resolve
+_CLOSE_ENOUGH = 1e-8  # of a refit's cost; it gives the end of an interval to four digits
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 # Webb's six weights: two signs alone give too few distinct resamples of a few series.
 _WEBB = np.sqrt([0.5, 1.0, 1.5]) * [[-1], [1]]

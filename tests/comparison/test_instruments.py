@@ -31,6 +31,8 @@ def test_a_fleets_row_a_lone_fit_and_a_comparisons_entry_agree(condition, robust
         expected = k_e.value, k_e.interval[1], rms, lone.data["rows_used"]
         assert own == pytest.approx(expected, rel=2e-3)
         assert (set(row.warnings.split()), row.verdict) == (codes(lone), lone.verdict.level)
+    if condition is instruments.two_flows:
+        return  # a comparison needs four rows
     ranking = calib.compare(table, "colebrook", robust=robust, **RIG)
     assert (ranking[0].parameters["k_e"], ranking[0].rms_percent) == pytest.approx((k_e.value, rms))
     assert (ranking.fit().warnings, ranking.fit().verdict) == (lone.warnings, lone.verdict)

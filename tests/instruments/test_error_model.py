@@ -134,7 +134,8 @@ def test_a_fleet_agrees_with_its_single_fits():
     tables = [made(rigs.two_gauges, seed) for seed in range(3)]
     tables.append(class_gauges(np.random.default_rng(5), resting, PIPE.head(resting)))
     fleet = pd.concat(table.assign(Pipe=f"p{j}") for j, table in enumerate(tables))
-    found = calib.fit_by(fleet, "Pipe", **RIG).to_frame()[["k_e_low", "k_e_high"]].to_numpy(float)
+    rows = calib.fit_by(fleet, "Pipe", **RIG | rigs.LEVEL).to_frame()
+    found = rows[["k_e_low", "k_e_high"]].to_numpy(float)
     assert found == pytest.approx(np.array([k_e(table).interval for table in tables]), rel=1e-4)
 
 
