@@ -90,7 +90,8 @@ def with_prior(fit: Fit, prior: WallPrior) -> Fit:
     """The same fit of `auto`, averaged under other constants."""
     average, document = average_fit(fit._calibration.fitted, prior), fit.to_dict()
     for name, value in average.values.items():
-        document["parameters"][name]["value"] = value
+        no_ends = {"interval": [None, None], "repeatability": [None, None]}
+        document["parameters"][name] |= {"value": value, **no_ends}
     document["uncertainty"]["shapes"] = shape_draws(average.draws, prior)
     return Fit(document)
 

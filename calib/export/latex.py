@@ -20,7 +20,13 @@ from calib.laws.typed.algebra import substitute
 from calib.laws.typed.formula import Formula
 from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
 from calib.predict import CrossSection, Fit
-from calib.predict.display import display_unit, interval_text, value_text
+from calib.predict.display import (
+    assumptions_text,
+    display_unit,
+    interval_text,
+    repeatability_text,
+    value_text,
+)
 
 _ROUNDING_ERROR = 5e-4  # the most by which rounding the coefficients may change λ
 _LENGTHS = ("m", "D", "k_r")
@@ -155,14 +161,21 @@ def _table(fit: Fit, writer: "_Writer") -> str:
         if replaced & set(names_in(cases)) and fit.law != "spline"
     ]
     key = ["In symbols,", _displayed(in_symbols, "equation*")] if in_symbols else []
+    columns = {"Estimate": value_text, r"95\% interval": interval_text}
+    if any(repeatability_text(name, found) for name, found in fitted.items()):
+        columns["Repeatability"] = repeatability_text
     rows = [
-        rf"    ${writer.symbol(name)}$ & {_text(value_text(name, found))} & "
-        rf"{_text(interval_text(name, found))} \\"
+        rf"    ${writer.symbol(name)}$ & "
+        + " & ".join(_text(text(name, found)) for text in columns.values())
+        + r" \\"
         for name, found in fitted.items()
     ]
-    head = [r"\begin{center}", r"  \begin{tabular}{lll}", r"    \hline"]
-    head.append(r"    Coefficient & Estimate & 95\% interval \\ \hline")
+    head = [r"\begin{center}", rf"  \begin{{tabular}}{{l{'l' * len(columns)}}}", r"    \hline"]
+    head.append(rf"    Coefficient & {' & '.join(columns)} \\ \hline")
     foot = [r"    \hline", r"  \end{tabular}", r"\end{center}"]
+    if assumed := assumptions_text(fit.errors.get("assumed"), fitted.values()):
+        # A fit file could name a source of error with any text, and none of it may be markup.
+        foot.append(re.sub(r"[^A-Za-z0-9 .,'%]", "", assumed).replace("%", r"\%"))
     return "\n".join([*key, *head, *rows, *foot]) if rows else ""
 
 

@@ -28,7 +28,7 @@ from calib.laws.typed.algebra import isolate
 from calib.laws.typed.formula import LEAST_ROUGHNESS
 from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
 from calib.predict import CrossSection, Fit
-from calib.predict.display import STATUS
+from calib.predict.display import STATUS, assumptions_text, display_unit, repeatability_text
 from calib.predict.regimes import LEAST_BRIDGEABLE
 from calib.predict.sections import area_factor, shape_factor
 
@@ -321,6 +321,11 @@ def _coefficients(sheet: Any, fit: Fit) -> None:
         if name in meanings:
             sheet.cell(row, 2).fill = _INPUT_FILL
     bridge = "64/Re up to Re 2000, the law from Re 4000, and a smooth curve between"
+    repeated = [
+        f"{name}: {ends} {display_unit(name, found.unit)[1]}".strip()
+        for name, found in fit.parameters.items()
+        if (ends := repeatability_text(name, found))
+    ]
     notes = [
         ("Formula", law.formula),
         ("Regimes", bridge if law.transition is None else "the law itself at every Re"),
@@ -329,6 +334,8 @@ def _coefficients(sheet: Any, fit: Fit) -> None:
         ("Data", fit.data.get("citation")),
         ("RMS error (%)", fit.metrics.get("rms_percent")),
         ("Fluid", f"The examples are for {fit.fluid}."),
+        *(("Repeatability", text) for text in repeated),
+        ("Assumed", assumptions_text(fit.errors.get("assumed"), fit.parameters.values()) or None),
         ("Verdict", str(fit.verdict) if fit.metrics else None),
         *(("Warning", warning.message) for warning in fit.warnings),
     ]

@@ -106,7 +106,7 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
     opening = "Errors, with the outliers kept in" if outliers_kept and gauges else "Errors"
     return ErrorRecord(
         summary=f"{opening}: {'; '.join(filter(None, parts))}.{after}",
-        assumed={SOURCES[error.quantity]: error.size for error in fitted.assumed} or None,
+        assumed=fitted.assumed or None,
         zeros=zeros,
         budget=budget(fitted),
     )

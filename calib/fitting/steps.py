@@ -23,8 +23,8 @@ from calib.fitting.instruments.repeats import (
     find_repeats,
     share_errors,
 )
-from calib.fitting.instruments.settings import Instruments, SharedError
-from calib.fitting.instruments.systematic import assumed_errors, systematic_errors
+from calib.fitting.instruments.settings import Instruments
+from calib.fitting.instruments.systematic import SOURCES, assumed_errors, systematic_errors
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import build_model, priors_for_bayes
 from calib.fitting.model.model import Model
@@ -146,14 +146,14 @@ class Fitted(Weighted):
 
     Attributes:
         of_rig: The systematic errors that were stated or assumed.
-        assumed: The sizes of those that were assumed.
+        assumed: The sizes of those that were assumed, by their source.
     """
 
     analysis: Analysis
     tests: ResidualTests
     instruments: Instruments
     of_rig: tuple[SystematicError, ...]
-    assumed: tuple[SharedError, ...]
+    assumed: dict[str, float]
 
     @cached_property
     def readings(self) -> ByReading:
@@ -346,7 +346,7 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
         tests=tests,
         instruments=instruments,
         of_rig=of_rig,
-        assumed=tuple(assumed),
+        assumed={SOURCES[error.quantity]: error.size for error in assumed},
     )
 
 

@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
+from calib._words import join
 from calib.predict.estimate import Estimate
 
 HEADERS = ("Parameter", "Value", "Standard error", "95% interval", "Repeatability", "Status")
@@ -126,6 +127,27 @@ def repeatability_text(name: str, estimate: Estimate) -> str:
     if estimate.repeatability == estimate.interval or estimate.status == "unidentified":
         return ""
     return interval_text(name, replace(estimate, interval=estimate.repeatability, stderr=None))
+
+
+def assumptions_text(assumed: Mapping[str, float] | None, estimates: Iterable[Estimate]) -> str:
+    """Return a sentence on the calibration errors that were assumed, if any interval has them.
+
+    Args:
+        assumed: Each error's size by its source: a share, or kelvin for the temperature.
+    """
+    if not assumed or all(each.interval == (None, None) for each in estimates):
+        return ""
+    names = {"gauge": "gauge's span"}
+    sizes = [
+        f"{size:g} K for the {source}"
+        if source == "temperature"
+        else f"{100 * size:g}% for the {names.get(source, source)}"
+        for source, size in assumed.items()
+    ]
+    return (
+        f"The interval includes assumed standard uncertainties of {join(sizes)}. "
+        "The repeatability leaves out all calibration errors."
+    )
 
 
 def parameter_table(estimates: Mapping[str, Estimate]) -> tuple[list[str], list[list[str]]]:

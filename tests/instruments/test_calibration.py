@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from iapws import IAPWS95
+from openpyxl import load_workbook
 
 import calib
 from benchmarks import calibration
 from benchmarks.cases import EXACT
+from calib.export import to_excel, to_latex
 from calib.predict import Fit, load
 from tests.support import FLAGS, PIPE, WATER, codes, head_loss, readings
 
@@ -169,3 +171,19 @@ def test_an_earlier_fit_does_not_average_the_calibration_errors_away():
     updated = k_e(second, interval="bayes", prior_from=first)
     assert updated.stderr == pytest.approx(first.parameters["k_e"].stderr, rel=0.05)
     assert np.ptp(updated.repeatability) < 0.85 * np.ptp(first.parameters["k_e"].repeatability)
+
+
+def test_a_table_of_fits_and_the_exports_say_what_was_assumed(command, tmp_path):
+    pd.concat(readings().assign(Pipe=name) for name in "AB").to_csv(
+        tmp_path / "two.csv", index=False
+    )
+    printed = " ".join(command("fit", tmp_path / "two.csv", *FLAGS, "--by", "Pipe").out.split())
+    assert "Repeatability" in printed
+    assert "assumed standard uncertainties of 1% for the meter" in printed
+    fit = calib.fit(readings(), **PIPE)
+    assert "& Repeatability" in to_latex(fit)
+    assert r"of 1\% for the meter" in to_latex(fit)
+    to_excel(fit, tmp_path / "fit.xlsx")
+    notes = {row[0]: row[1] for row in load_workbook(tmp_path / "fit.xlsx")["Coefficients"].values}
+    assert "1% for the meter" in notes["Assumed"]
+    assert notes["Repeatability"].startswith("k_e: 0.")

@@ -45,6 +45,7 @@ class Summary:
         used: The places of the rows that it was fitted to, in the whole data.
         practice: The cells on its Hazen-Williams C, Manning's n, regime and condition, if any.
         codes: Those of its warnings.
+        assumed: The sizes of the calibration errors that were assumed, by their source.
     """
 
     estimates: Mapping[str, Estimate]
@@ -55,6 +56,7 @@ class Summary:
     rms_percent: float
     practice: Mapping[str, Any]
     codes: list[str]
+    assumed: Mapping[str, float]
 
     @property
     def verdict(self) -> Verdict:
@@ -89,7 +91,8 @@ def summarise(
         if result.robust
         else used
     )
-    return list(map(Summary, named, free, roughness, sizes, kept, rms, _practice(fitted), codes))
+    columns = named, free, roughness, sizes, kept, rms, _practice(fitted), codes
+    return list(map(Summary, *columns, [fitted.assumed] * count))
 
 
 def _practice(fitted: Fitted) -> list[dict[str, Any]]:

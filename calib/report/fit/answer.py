@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from calib._words import join
 from calib.predict import Estimate, Fit
 from calib.predict.display import (
     amount,
+    assumptions_text,
     display_unit,
     interval_text,
     repeatability_text,
@@ -65,7 +65,8 @@ def opening(fit: Fit) -> Opening:
     if not free:
         is_laminar = fit.law == "laminar"
         lines = ["Laminar flow shows no roughness." if is_laminar else "No coefficient was fitted."]
-    lines += [*_hazen_williams(fit), *_of_fitting(fit), assumptions(fit), _taken_as_exact(fit)]
+    assumed = assumptions_text(fit.errors.get("assumed"), fit.parameters.values())
+    lines += [*_hazen_williams(fit), *_of_fitting(fit), assumed, _taken_as_exact(fit)]
     step = budget_advice(fit) or "".join(advice(fit))
     return Opening.of(lines, fit.verdict, fit.warnings, step)
 
@@ -84,30 +85,6 @@ def _parameter(name: str, estimate: Estimate) -> str:
         repeated and f"; repeatability {repeated} {display_unit(name, estimate.unit)[1]}".rstrip()
     )
     return f"{what} = {value_text(name, estimate)} ({ends or 'too few rows for an interval'})"
-
-
-def assumptions(fit: Fit) -> str:
-    """Return a sentence on the calibration errors that were assumed, if any were."""
-    assumed = fit.errors.get("assumed") or {}
-    if not assumed or all(e.interval == (None, None) for e in fit.parameters.values()):
-        return ""
-    return (
-        f"The interval includes assumed standard uncertainties of {assumed_sizes(assumed)}. "
-        "The repeatability leaves out all calibration errors."
-    )
-
-
-def assumed_sizes(assumed: Mapping[str, float]) -> str:
-    """Return such words as "1% for the meter and 1 K for the temperature"."""
-    names = {"gauge": "gauge's span"}
-    return join(
-        [
-            f"{size:g} K for the {source}"
-            if source == "temperature"
-            else f"{100 * size:g}% for the {names.get(source, source)}"
-            for source, size in assumed.items()
-        ]
-    )
 
 
 def _spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "") -> str:

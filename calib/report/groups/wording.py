@@ -6,7 +6,14 @@ from typing import Any
 
 from calib.fitting.fleet.table import FitTable
 from calib.fitting.fleet.trend import Trend
-from calib.predict.display import display_unit, interval_text, rounded, value_text
+from calib.predict.display import (
+    assumptions_text,
+    display_unit,
+    interval_text,
+    repeatability_text,
+    rounded,
+    value_text,
+)
 from calib.predict.document import dump
 from calib.predict.estimate import LEVELS, FitWarning, Verdict, warning_codes
 from calib.report.fit.answer import subject
@@ -38,25 +45,38 @@ def verdict_text(table: FitTable) -> str:
 
 
 def group_table(table: FitTable) -> TextTable:
+    """The first parameter has its repeatability too, by which groups from one rig are compared."""
     names, rows = free_names(table), []
     summaries = [group.summary for group in table._groups if group.summary]
     terms = {k: v for k, v in _TERMS.items() if any(k in each.practice for each in summaries)}
+    columns = [
+        column
+        for name in names
+        for column in ((name, name, value_text), ("95% interval", name, interval_text))
+    ]
+    firsts = (each.estimates.get(name) for name in names[:1] for each in summaries)
+    if any(first and first.repeatability != first.interval for first in firsts):
+        columns.insert(2, ("Repeatability", names[0], repeatability_text))
     for group in table._groups:
         if (summary := group.summary) is None:
-            rows.append([group.name, *[""] * (2 * len(names) + len(terms) + 2), "failed"])
+            rows.append([group.name, *[""] * (len(columns) + len(terms) + 2), "failed"])
             continue
-        cells = [group.name]
-        for name in names:
-            estimate = summary.estimates.get(name)
-            cells += [
-                text(name, estimate) if estimate else "" for text in (value_text, interval_text)
-            ]
+        found, cells = summary.estimates, [group.name]
+        cells += [text(name, found[name]) if name in found else "" for _, name, text in columns]
         cells += [rounded(summary.practice[k]) if summary.practice.get(k) else "" for k in terms]
         cells += [f"{summary.rms_percent:.2f}%", str(len(summary.used))]
         rows.append([*cells, summary.verdict.level])
-    headers = [" / ".join(table._by), *(h for name in names for h in (name, "95% interval"))]
-    numeric = [*range(1, len(headers), 2), *range(len(headers), len(headers) + len(terms) + 2)]
+    headers = [" / ".join(table._by), *(header for header, _, _ in columns)]
+    numeric = [j for j, (_, _, text) in enumerate(columns, 1) if text is value_text]
+    numeric += range(len(headers), len(headers) + len(terms) + 2)
     return TextTable([*headers, *terms.values(), "RMS", "Rows", "Verdict"], rows, numeric)
+
+
+def _assumptions(table: FitTable) -> str:
+    """Say what was assumed. All the groups have the same options, so one can speak for all."""
+    summaries = (group.summary for group in table._groups if group.summary)
+    texts = (assumptions_text(each.assumed, each.estimates.values()) for each in summaries)
+    return next(filter(None, texts), "")
 
 
 def group_warnings(table: FitTable) -> list[FitWarning]:
@@ -102,9 +122,10 @@ def group_opening(table: FitTable) -> Opening:
     """Groups that share a verdict have that one. Otherwise each verdict is counted."""
     levels, trends = set(verdicts(table)), [*map(trend_text, table.trends[:_MOST_NAMED])]
     if len(levels) == 1 and levels <= set(LEVELS):
-        lines = [*_spread(table), verdict_text(table), *trends]
+        lines = [*_spread(table), verdict_text(table), *trends, _assumptions(table)]
         return Opening.of(lines, Verdict(levels.pop()), group_warnings(table))
-    opening = Opening.of([*_spread(table), *trends], Verdict("check"), group_warnings(table))
+    lines = [*_spread(table), *trends, _assumptions(table)]
+    opening = Opening.of(lines, Verdict("check"), group_warnings(table))
     return replace(opening, several_verdicts=f"{verdict_text(table)} Each has its own verdict.")
 
 
