@@ -21,7 +21,7 @@ from calib.inference.terms import Offsets, Sampling, Scatter
 _GROSS_SIZE, _GROSS_PROBABILITY = 100.0, 0.01
 _GROSS_FROM = 3.0  # usual standard deviations; of several offsets, only those beyond may be gross
 # Occam's window: a candidate with under this share of the likeliest one's probability is dropped.
-# Its variance would otherwise widen every interval, although it lies outside the central 95%.
+# A gross offset is improbable but huge, so its variance would otherwise widen every interval.
 _OCCAM = 0.1
 MOST_ROWS_COMPARED = 2000  # a sample of so many rows settles the variance function
 _CELLS_AT_ONCE = 300_000  # problems times candidates times rows, so that the arrays stay in cache
@@ -162,16 +162,18 @@ def _average(rows: _Rows, count: int, scatter: Scatter, offsets: Offsets) -> Err
     free = restricted_likelihood(reduced, dof)
     total = restricted_likelihood(reduced[..., -1:, -1:], dof).variance
     variance = np.where(free.dof > 0, free.variance, total)[..., None]
-    true, odds = _offset_prior(offsets, scatter, free)
+    offset_variance, odds = _offset_prior(offsets, scatter, free)
     information = diagonal(reduced)[..., :-1]
     # Noise in the covariate flattens the regression, which looks like an offset (regression
     # dilution), and more rows do not cure it. So each offset has a false twin, whose prior reaches
     # to what all the scatter could cause. Over a narrow range the twin is part of that scatter.
     is_wide = information > _NARROW * diagonal(products)[..., first:-1]
-    blamed = np.where(is_wide, variance, total[..., None]) * (dof > 1)[..., None]
-    twin_sd = quotient(_DILUTION * offsets.dilution[:, None] * blamed, information)
-    apparent = true + twin_sd**2 + _TINY  # the prior variance of an offset plus its twin
-    precision = (1.0 if is_known else variance) / apparent
+    blamed_variance = np.where(is_wide, variance, total[..., None]) * (dof > 1)[..., None]
+    twin_sd = quotient(_DILUTION * offsets.dilution[:, None] * blamed_variance, information)
+    sum_variance = (
+        offset_variance + twin_sd**2 + _TINY
+    )  # the prior variance of an offset plus its twin
+    precision = (1.0 if is_known else variance) / sum_variance
     found = restricted_likelihood(reduced, dof, log_det, precision, is_known)
     posterior, evidence = _probabilities(odds * scatter.probabilities, found, is_known)
 
@@ -180,9 +182,9 @@ def _average(rows: _Rows, count: int, scatter: Scatter, offsets: Offsets) -> Err
 
     # Of an offset and its twin the rows show only the sum, which they split as their priors do.
     # A measured offset takes no share: whatever the rows show beyond it may be a misfit of f.
-    true = true * ~offsets.is_measured[:, None]
-    share, eye = true / apparent, np.eye(true.shape[-1])
-    value, unseen = share * found.coefficients, true * (1 - share)
+    offset_variance = offset_variance * ~offsets.is_measured[:, None]
+    share, eye = offset_variance / sum_variance, np.eye(offset_variance.shape[-1])
+    value, unseen = share * found.coefficients, offset_variance * (1 - share)
     scale = np.where(is_known | (free.dof > 0), found.variance, total)  # offsets may leave no dof
     second = share[..., None] * found.inverse * (share * scale[..., None])[..., None, :]
     # The second moment is the covariance within each candidate, plus the square of its mean.

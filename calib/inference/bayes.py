@@ -141,7 +141,7 @@ def _log_posterior(
     a half-Cauchy. The series' levels and the systematic errors are integrated out exactly.
     """
     count, sampling = len(problem.unknowns), noise.sampling
-    effects = noise.basis @ noise.shared
+    effects = noise.basis @ noise.projected_errors
     if sampling.series is not None:
         levels = np.eye(sampling.series_count)[sampling.series] * problem.root_weight[:, None]
         effects = np.column_stack([effects, levels])

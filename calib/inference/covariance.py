@@ -100,8 +100,8 @@ class Noise:
         basis: U, with a column of zeros for a direction that has no effect. With a prior the
             columns are orthonormal only together with the prior's rows, which are left off.
         to_parameters: G.
-        shared: (batch, directions, errors): Uᵀs for each systematic error s.
-        sources, is_calibration, shared_dof, scatter_share: As in each `SystematicError`.
+        projected_errors: (batch, directions, errors): Uᵀs for each systematic error s.
+        sources, is_calibration, error_dof, scatter_share: As in each `SystematicError`.
         is_exact: As in `KnownScatter`.
         rho: The correlation of neighbouring rows' errors.
         by_row: The covariance that θ would have if the rows were independent.
@@ -115,10 +115,10 @@ class Noise:
     sampling: Sampling
     basis: Floats
     to_parameters: Floats
-    shared: Floats
+    projected_errors: Floats
     sources: tuple[str, ...]
     is_calibration: tuple[bool, ...]
-    shared_dof: Floats
+    error_dof: Floats
     scatter_share: Floats
     is_exact: Mask
     rho: Floats
@@ -132,12 +132,13 @@ class Noise:
     @cached_property
     def shifts(self) -> Floats:
         """(batch, parameters, errors): how far each systematic error moves each parameter."""
-        return self.to_parameters @ self.shared
+        return self.to_parameters @ self.projected_errors
 
     @property
     def calibration_shifts(self) -> Floats:
-        """Those of the `shifts` that are due to calibration errors."""
-        return self.shifts[..., np.array(self.is_calibration, bool)]
+        """The `shifts` of the calibration errors, widened so that they can be taken as normal."""
+        widening = student(self.error_dof) / student(np.inf)
+        return (self.shifts * widening[..., None, :])[..., np.array(self.is_calibration, bool)]
 
     @cached_property
     def covariance(self) -> Floats:
@@ -147,7 +148,7 @@ class Noise:
     @cached_property
     def dof(self) -> Floats:
         """The degrees of freedom of each parameter's variance."""
-        of_errors, share = student(self.shared_dof) ** 2, self.scatter_share
+        of_errors, share = student(self.error_dof) ** 2, self.scatter_share
         of_errors = of_errors + share * (student(self.row_dof)[..., None] ** 2 - of_errors)
         added = np.vecdot(self.shifts**2, of_errors[..., None, :])
         squared = student(self.random_dof) ** 2 * diagonal(self.random) + added
@@ -172,12 +173,15 @@ class Noise:
     @property
     def has_size(self) -> Mask:
         """Whether anything says how large the errors are."""
-        return np.asarray(np.isfinite(self.scatter) | self.shared.any(axis=(-2, -1)))
+        return np.asarray(np.isfinite(self.scatter) | self.projected_errors.any(axis=(-2, -1)))
 
     def without_calibration(self) -> Self:
         """Return the errors of a test that is repeated on the same rig: the repeatability."""
         kept = ~np.array(self.is_calibration, bool)
-        arrays = {n: getattr(self, n)[..., kept] for n in ("shared", "shared_dof", "scatter_share")}
+        arrays = {
+            n: getattr(self, n)[..., kept]
+            for n in ("projected_errors", "error_dof", "scatter_share")
+        }
         sources = tuple(compress(self.sources, kept))
         return replace(self, sources=sources, is_calibration=(False,) * len(sources), **arrays)
 
@@ -212,11 +216,11 @@ def assess_noise(
     basis, to_parameters = decompose(problem, theta)
     residuals, none = problem.residuals(theta), np.zeros(len(theta))
     known = known or KnownScatter(none, none, none, none > 0)
-    shared = np.empty((len(theta), basis.shape[-1], len(errors)))
-    shared_dof, scatter_share = np.empty((2, len(theta), len(errors)))
+    projected = np.empty((len(theta), basis.shape[-1], len(errors)))
+    error_dof, scatter_share = np.empty((2, len(theta), len(errors)))
     for k, error in enumerate(errors):
-        shared[..., k] = np.vecdot(basis.mT, (error.effect * problem.root_weight)[..., None, :])
-        shared_dof[:, k], scatter_share[:, k] = error.dof, error.scatter_share
+        projected[..., k] = np.vecdot(basis.mT, (error.effect * problem.root_weight)[..., None, :])
+        error_dof[:, k], scatter_share[:, k] = error.dof, error.scatter_share
 
     # The scatter, if the rows are independent. A prior takes a share of each direction's leverage.
     dof = problem.row_count - np.sum(basis**2, axis=(1, 2)).round()
@@ -255,7 +259,7 @@ def assess_noise(
         changes = jackknife_changes(residuals, basis, sampling.series)
         changes -= changes.mean(axis=1, keepdims=True)
         # The series count for what the jackknife finds beyond the scatter and their own zeros.
-        learnt = shared[..., np.array([error.is_learnt for error in errors], bool)]
+        learnt = projected[..., np.array([error.is_learnt for error in errors], bool)]
         root = covariance_root(changes.mT @ changes * (1 - 1 / count) - within - learnt @ learnt.mT)
         between = root.mT @ root * (dof > 0)[:, None, None]
     of_rows, of_series = (to_parameters @ part @ to_parameters.mT for part in (within, between))
@@ -265,10 +269,10 @@ def assess_noise(
         sampling=sampling,
         basis=basis,
         to_parameters=to_parameters,
-        shared=shared,
+        projected_errors=projected,
         sources=tuple(error.source for error in errors),
         is_calibration=tuple(error.is_calibration for error in errors),
-        shared_dof=shared_dof,
+        error_dof=error_dof,
         scatter_share=scatter_share,
         is_exact=known.is_exact,
         rho=rho,

@@ -1,6 +1,8 @@
 """Equally likely values of a single problem's θ, from which predictions get their intervals."""
 
 from dataclasses import replace
+from itertools import count, islice
+from math import isqrt
 
 import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
@@ -17,20 +19,19 @@ RESAMPLES = 2000
 _MOST_ROWS_REFITTED = 2000
 _ROWS_FOR_ONE, _ROWS_FOR_SEVERAL = 6, 32  # rows that show f's curvature, by its parameters
 _CLOSE_ENOUGH = 1e-8  # of a refit's cost; it gives the end of an interval to four digits
-_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 # Webb's six weights: two signs alone give too few distinct resamples of a few series.
 _WEBB = np.sqrt([0.5, 1.0, 1.5]) * [[-1], [1]]
 
 
 def linear_changes(noise: Noise, seed: int) -> Floats:
     """Draw changes of θ from Student's distribution, spread evenly and in ± pairs."""
-    count, dof = len(noise.dof), noise.dof.min()
-    if count == 1:
+    unknowns, dof = len(noise.dof), noise.dof.min()
+    if unknowns == 1:
         standard = stdtrit(dof, (np.arange(DRAWS)[:, None] + 0.5) / DRAWS)
     else:
         from scipy.stats import qmc  # slow to import
 
-        cube = qmc.Sobol(count + 1, seed=seed).random(DRAWS // 2).clip(1e-9, 1 - 1e-9)
+        cube = qmc.Sobol(unknowns + 1, seed=seed).random(DRAWS // 2).clip(1e-9, 1 - 1e-9)
         half = ndtri(cube[:, 1:]) * np.sqrt(dof / chdtri(dof, cube[:, :1]))
         standard = np.vstack([half, -half])
     errors = np.sqrt(np.diag(noise.covariance))
@@ -87,7 +88,8 @@ def with_calibration(
     """
     shifts = noise.calibration_shifts
     # Each error runs through the normal quantiles, in an order that an irrational step sets.
-    steps = np.sqrt(_PRIMES[: shifts.shape[1]])
+    primes = (n for n in count(2) if all(n % factor for factor in range(2, isqrt(n) + 1)))
+    steps = np.sqrt(list(islice(primes, shifts.shape[1])))
     ranks = np.argsort(np.argsort(np.outer(np.arange(len(draws)), steps) % 1, axis=0), axis=0)
     draws = curved_draws(problem, theta, ndtri((ranks + 0.5) / len(draws)) @ shifts.T, draws)
     if len(theta) > 1 or np.isnan(interval).any():
@@ -120,17 +122,19 @@ def bootstrap_draws(
         pool *= np.nan_to_num(noise.scatter) / max(pool.std(), 1e-300)
         dof = float(noise.row_dof)
 
-    def errors(count: int) -> Floats:
+    def errors(sets: int) -> Floats:
         if series is not None:
-            drawn = random.choice(_WEBB.ravel(), (count, len(changes)))[:, series] * pool
+            drawn = random.choice(_WEBB.ravel(), (sets, len(changes)))[:, series] * pool
         else:
-            drawn = random.choice(pool, (count, rows))
+            drawn = random.choice(pool, (sets, rows))
             drawn[:, 1:] *= np.sqrt(1 - noise.rho**2)
             drawn[:, order] = accumulate(drawn.copy(), noise.rho)
-        factor = dof / random.chisquare(dof, (count, 1))
-        shared = random.normal(size=(count, len(noise.sources)))
+        factor = dof / random.chisquare(dof, (sets, 1))
+        shared = random.standard_t(noise.error_dof, (sets, len(noise.sources)))
         shared *= np.sqrt(1 + noise.scatter_share * (factor - 1) * (series is None))
-        return np.asarray(drawn * np.sqrt(factor) + shared @ (noise.basis @ noise.shared).T)
+        return np.asarray(
+            drawn * np.sqrt(factor) + shared @ (noise.basis @ noise.projected_errors).T
+        )
 
     if rows <= _MOST_ROWS_REFITTED:
         targets = problem.predict(theta) + errors(RESAMPLES) / problem.root_weight

@@ -315,7 +315,8 @@ def profile(problem: Problem, theta: Floats, noise: Noise, levels: tuple[float, 
     interval is scaled by the ratio of the parameter's whole variance to the variance that
     independent rows would give. For a linear f, the interval is then the estimate ± t·stderr.
     """
-    unit, is_long = noise.unit_covariance, problem.row_count > _MOST_ROWS
+    unit = noise.unit_covariance
+    is_long = problem.row_count > _MOST_ROWS and problem.batch_size == 1 and not problem.index
     if is_long:
         problem = _stand_in(problem, theta, noise)
         to_parameters = decompose(problem, theta)[1]

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import linalg, optimize, stats
 
+from calib.inference.analysis import Request, analyse
 from calib.inference.autocorrelation import estimate_autocorrelation
 from calib.inference.averaging import average_errors
 from calib.inference.covariance import assess_noise, combined_dof
@@ -222,3 +223,16 @@ def test_parameters_by_group_are_the_regression_on_indicators():
         assert solve(joint, solver).theta[0] == pytest.approx(peer.params, rel=1e-5)
     noise = assess_noise(joint, peer.params[None], in_order(len(group)))
     assert noise.by_row[0] == pytest.approx(peer.cov_params(), rel=1e-4, abs=1e-9)
+
+
+def test_many_calibration_errors_add_in_quadrature_each_with_its_own_t():
+    observed = np.random.default_rng(0).normal(5, 1e-4, 30)
+    problem = LinearProblem.of(np.ones((30, 1)), observed)
+    sampling = Sampling(np.arange(30)[None], np.zeros(1, bool))
+    errors = [SystematicError("bore", np.full(30, 0.1), is_calibration=True) for _ in range(15)]
+    errors.append(SystematicError("pipe", np.full(30, 0.1), 2.0, is_calibration=True))
+    found = analyse(
+        problem, solve(problem), lambda at: assess_noise(problem, at, sampling, errors), Request()
+    )
+    expected = 0.1 * np.sqrt(15 * 1.96**2 + 4.303**2)  # Student's t for two degrees of freedom
+    assert found.estimates.interval[0, 0] == pytest.approx([5 - expected, 5 + expected], abs=2e-3)
