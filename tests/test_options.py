@@ -35,6 +35,8 @@ def test_a_function_has_its_commands_options_with_their_defaults(function, comma
     options = {key: each for key, each in options_of(command).items() if key not in ONLY_FLAGS}
     if function is calib.fit:
         del options["by"]
+    if function is calib.fit_by:
+        del options["per"]
     assert parameters.keys() - ONLY_PYTHON == options.keys()
     for keyword in options.keys() - {"by"}:
         assert parameters[keyword].default == options[keyword].unset, keyword

@@ -41,6 +41,8 @@ def fit(
     if out and not by and out.suffix.lower() in set(groups.TABLE_ENDINGS) - {".json"}:
         raise InputError(f"--out {out}: the name must end in .json (a table needs --by).")
     ending = check_ending("--out", out, *(groups.TABLE_ENDINGS if by else [".json"]))
+    if by and keywords.pop("per"):
+        raise InputError("--per makes one joint fit, and --by separate fits. Give one of them.")
     cover = Cover.taken_from(keywords)
     if scheduler and keywords["jobs"] is None:
         keywords["jobs"] = -1

@@ -29,6 +29,7 @@ Ways = Sequence[Sequence[str]]
 _MEASUREMENT = FLOWS + LOSSES + REYNOLDS + FRICTIONS
 
 TAP = "tap: "
+GROUP, PER = "group", "per: "  # in a joint fit: a row's group, and its label for a parameter
 SPARE_LABEL = "label: "  # with its title, the name of an unused column that may tell set-ups apart
 
 

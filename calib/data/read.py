@@ -23,8 +23,15 @@ from calib.data.tables.table import Table
 from calib.errors import InputError
 
 
-def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurements:
-    """Read the data, keep the rows that `where` selects, and keep the labels named in `by`."""
+def read(
+    data: Data, settings: ReadSettings, by: Sequence[str] = (), labels: Sequence[str] = ()
+) -> Measurements:
+    """Read the data, and keep the rows that `where` selects.
+
+    Args:
+        by: The columns whose groups are to be fitted separately.
+        labels: Further columns that tell pipes apart, as those of a joint fit do.
+    """
     if not isinstance(data, str | os.PathLike | pd.DataFrame):
         raise InputError(
             f"The data must be a name, a path or a DataFrame, not {type(data).__name__}."
@@ -34,7 +41,7 @@ def read(data: Data, settings: ReadSettings, by: Sequence[str] = ()) -> Measurem
     else:
         command = _command(data, settings, by)
         try:
-            measurements = _read_sheet(data, settings, by)
+            measurements = _read_sheet(data, settings, [*by, *labels])
         except InputError as error:
             question = Question.of(error).about(name_of(data))
             question.command = command

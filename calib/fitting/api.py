@@ -13,6 +13,7 @@ from calib.fitting.advice.sources import inherited_warnings
 from calib.fitting.calibrate import calibrate
 from calib.fitting.fleet.batches import Progress
 from calib.fitting.fleet.table import FitTable
+from calib.fitting.joint import with_groups
 from calib.fitting.settings import FitSettings
 from calib.inference.analysis import IntervalMethod
 from calib.laws import Law, get_law
@@ -67,6 +68,7 @@ def fit(
     kind: str | None = None,
     fix: Mapping[str, Quantity] | None = None,
     free: str | Sequence[str] | None = None,
+    per: Mapping[str, str] | None = None,
     minor_loss: Quantity | None = None,
     starts: Mapping[str, Quantity] | None = None,
     bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
@@ -106,6 +108,7 @@ def fit(
     Examples:
         fit("main.csv", diameter="200 mm", length="850 m", temperature="10 degC")
         fit("nikuradse-summary", "mikhailov", fix={"alpha": 1})
+        fit("nikuradse-summary", "mikhailov", fix={"alpha": 1}, per={"k_e": "series"})
         fit("oregon-smooth", formula="f = c * Re^(-n)")
     """
     settings = FitSettings.parse(**_keywords(locals()))
@@ -209,7 +212,9 @@ def read_for_fit(
 
     The data get a warning for any earlier fit that they rest on and that is not good.
     """
-    rows, fitting = read(data, settings.reading, by), settings.reading.fitting
+    per, fitting = settings.model.per, settings.reading.fitting
+    rows = read(data, settings.reading, by, list(dict.fromkeys(per.values())))
+    rows = with_groups(rows, per) if per else rows
     inherited = [
         *inherited_warnings(fitting.pipe if fitting else None, "The straight pipe's friction"),
         *inherited_warnings(settings.method.prior_fit, "The prior"),

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from calib.data.measurements import Measurements
+from calib.data.measurements import GROUP, PER, Measurements
 from calib.errors import errors_about
 from calib.fitting import record
 from calib.fitting.advice.handbook import about_handbook, describe_fitting
@@ -14,6 +14,7 @@ from calib.fitting.advice.next_reading import next_reading
 from calib.fitting.advice.practice import describe_pipe
 from calib.fitting.error_record import describe_errors, scatter_shape
 from calib.fitting.instruments.readings import choose_rows
+from calib.fitting.joint import group_records
 from calib.fitting.model.batch import Batch, series_labels
 from calib.fitting.model.build import check_columns, points_of
 from calib.fitting.model.model import Model
@@ -22,7 +23,7 @@ from calib.fitting.settings import FitSettings
 from calib.fitting.shapes.fitting import with_shapes
 from calib.fitting.steps import OUTLIER, ByReading, Fitted
 from calib.inference.analysis import Analysis
-from calib.inference.arrays import Floats, Mask, select
+from calib.inference.arrays import Floats, Indices, Mask, select
 from calib.laws import Law
 from calib.laws.typed import formula_record
 from calib.predict import Fit
@@ -30,7 +31,7 @@ from calib.predict.document import write
 from calib.predict.records import FitRecord
 from calib.predict.sections import shape_factor
 
-_SHOWN = ("series", "time", "flow", "head_loss", "reynolds", "diameter", "friction_factor")
+_SHOWN = (GROUP, "series", "time", "flow", "head_loss", "reynolds", "diameter", "friction_factor")
 
 
 def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.DataFrame:
@@ -49,7 +50,14 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
         sound = (size >= model.points.size.min()) & (points.viscosity > 0)
         if "reynolds" in data:
             sound &= (points.reynolds > 0) & np.isfinite(points.reynolds)
-        everywhere = replace(model.on(points.take(sound)), every_regime="reynolds" in data)
+        index = {name: _positions(data, model, name) for name in model.index}
+        for positions in index.values():  # a group may have had no row to fit
+            sound &= positions >= 0
+        everywhere = replace(
+            model.on(points.take(sound)),
+            every_regime="reynolds" in data,
+            index={name: positions[sound] for name, positions in index.items()},
+        )
         predicted[sound] = np.exp(everywhere.predict(theta))
         zero = np.zeros(len(data))
         if "head_loss" in data and fitted.fitted_errors:
@@ -75,6 +83,12 @@ def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.Dat
         reason=data.table["reason"],
     )
     return table.set_axis(pd.Index(data.table["row"], name="row"))
+
+
+def _positions(data: Measurements, model: Model, name: str) -> Indices:
+    """Return the position in θ of a joint fit's parameter at every row; −1 where it has none."""
+    names = f"{name}[" + data.table[PER + name] + "]" if PER + name in data else [name] * len(data)
+    return np.asarray(pd.Index(model.names).get_indexer(names))
 
 
 def _zeros(data: Measurements, readings: ByReading) -> Floats:
@@ -136,10 +150,8 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
     data, law = screened.data, screened.law or law
     plan = FitPlan(law, screened.settings, screened.every_regime)
     (found,) = fit_pipes(Batch(data.usable()), plan, settings, with_draws=True)
-    warnings = [
-        *screened.warnings,
-        *(each.warning() for each in found.findings() if each.applies[0]),
-    ]
+    findings = [each for each in found.findings() if each.applies[0]]
+    warnings = [*screened.warnings, *(each.warning() for each in findings)]
     outliers = np.zeros(len(data), bool)
     outliers[data.is_usable] = found.outliers[0]
     data, fitted = data.leave_out(outliers & found.robust, OUTLIER), found.fitted
@@ -172,4 +184,8 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         errors=errors,
         uncertainty=record.uncertainty(fitted, shape),
     )
+    if fitted.model.index:
+        behind = [*(None for _ in screened.warnings), *findings]
+        groups = group_records(fitted, list(parameters), behind)
+        result = replace(result, per=settings.model.per, groups=groups)
     return Calibration(with_shapes(result, fitted, found.average), data, outliers, fitted)

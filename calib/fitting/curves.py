@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from calib.data.measurements import GROUP
 from calib.fitting.calibrate import Calibration
 from calib.fitting.model.model import Conditions, Model
 from calib.fitting.shapes.average import WALL, average_fit, drifts, with_wall, with_zeros
 from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.covariance import TAILS
+from calib.inference.profile import is_too_wide
 from calib.laws import colebrook
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.law import TURBULENT_FROM
@@ -69,7 +71,8 @@ def chart(
     axis = "flow" if as_head else "reynolds" if "reynolds" in data else "diameter"
     outlier, numbers = calibration.outliers[used], data.table["row"].to_numpy()[used]
     residual = 100 * fitted.readings.log_ratios[0]
-    if fitted.repeats is None:  # on the scale of the fit, where a loss under zero has one too
+    if fitted.repeats is None and fitted.levels is None:
+        # On the scale of the fit, where a loss under zero has a residual too.
         residual = 100 * model.residuals(analysis.theta) / model.root_weight
     residual = np.where(np.isnan(residual), -100, residual)
     uncertainty, fitted_errors = calibration.record.uncertainty, fitted.fitted_errors
@@ -82,7 +85,7 @@ def chart(
 
     series = []
     for label, rows in _split(calibration, axis):
-        along = model.on(_grid(model.take(rows), axis))
+        along = model.take(rows).on(_grid(model.take(rows), axis))
         centre = along.predict(analysis.theta)
         grid, curve = place(along.points, np.exp(centre))
         band = scatter_band = other = None
@@ -128,6 +131,8 @@ def _split(calibration: Calibration, axis: str) -> list[tuple[str, Indices]]:
     at, table = calibration.fitted.readings.model.points, calibration.data.usable().table
     if "series" in table and axis != "diameter":
         labels = table["series"]
+    elif GROUP in table:
+        labels = table[GROUP]
     elif axis != "diameter" and np.ptp(at.size) > 0 and "diameter" in table:
         labels = table["diameter"].map(partial(amount, "diameter"))
     else:
@@ -162,7 +167,7 @@ def moody_lines(low: float, high: float) -> tuple[Floats, dict[float, Floats]]:
 def profile_traces(calibration: Calibration) -> dict[str, tuple[Floats, Floats]]:
     """For each free parameter, its values and the root of the rise in cost; 1 ends the interval."""
     profile, traces = calibration.analysis.profile, {}
-    if profile and calibration.analysis.draws is not None:
+    if profile and calibration.analysis.draws is not None and not is_too_wide(calibration.model):
         for j, name in enumerate(calibration.model.names):
             values, roots = profile.trace(j)
             if np.ptp(profile.ends[j]) > 0:

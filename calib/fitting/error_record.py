@@ -21,6 +21,7 @@ from calib.fitting.steps import Fitted
 from calib.inference.arrays import Floats, select
 from calib.inference.covariance import decompose
 from calib.predict.display import amount, unit_for
+from calib.predict.joint import base_name
 from calib.predict.records import Budget, BudgetPart, ErrorRecord, ZeroRecord
 from calib.predict.scatter import ScatterShape
 
@@ -33,9 +34,12 @@ def budget(fitted: Fitted) -> Budget | None:
     """The parts of the variance of the roughness, or else of the first parameter that has one."""
     model, analysis = fitted.model, select(fitted.analysis, 0)
     noise, names = analysis.noise, model.names
+    # A joint fit is made for the sake of the parameters that most groups share.
+    is_later = ~model.unknowns.marks(model.unknowns.may_vanish)
+    rank = [np.ptp(model.index[base_name(name)]) for name in names] if model.index else is_later
     known = [
         j
-        for j in np.argsort(~model.unknowns.marks(model.unknowns.may_vanish), kind="stable")
+        for j in np.argsort(rank, kind="stable")
         if noise.covariance[j, j] > 0 and not analysis.estimates.undetermined[j]
     ]
     if not known or model.prior or not ("head_loss" in fitted.rows or fitted.of_rig):
@@ -101,6 +105,11 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
         after = " The columns of errors are not used." if has_stated(rows, *ERROR_COLUMNS) else ""
     elif fitted.of_rig:
         parts.append("the scatter is taken to be the same share of every λ")
+    if fitted.levels:
+        parts.append(
+            f"each series is off by a factor of its own, by about {100 * fitted.levels.sd:.2g}%, "
+            "which is allowed for"
+        )
     if not any(parts):
         return None
     opening = "Errors, with the outliers kept in" if outliers_kept and gauges else "Errors"

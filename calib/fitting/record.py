@@ -9,13 +9,14 @@ from calib.fitting.error_record import zero_records
 from calib.fitting.model.model import Model
 from calib.fitting.settings import ModelSettings
 from calib.fitting.steps import ByReading, Fitted
-from calib.inference.arrays import quotient, select
+from calib.inference.arrays import Indices, quotient, select
 from calib.inference.covariance import LEVEL, student
 from calib.inference.terms import KNOWN
 from calib.laws.law import Floats
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Estimate
 from calib.predict.fluid import water
+from calib.predict.joint import base_name
 from calib.predict.records import (
     Covariance,
     Diagnostics,
@@ -53,20 +54,27 @@ def named_estimates(fitted: Fitted, settings: ModelSettings) -> list[dict[str, E
         for n, v in model.fixed.items()
     }
     sources = [(name, j, 1.0) for j, name in enumerate(model.names)]
-    if model.tie:
-        sources.append((model.tie.name, model.names.index(model.tie.to), model.tie.factor))
-    for name, j, factor in sources:
+    for name, j, factor in (*sources, *_tied(model)):
         lines = np.where(np.isnan(numbers[:, j]), None, factor * numbers[:, j]).tolist()  # type: ignore[call-overload]
         columns[name] = [
-            Estimate(value, model.units[name], error, (low, high), state, (least, most))
+            Estimate(value, model.units[base_name(name)], error, (low, high), state, (least, most))
             for (value, error, low, high, least, most), state in zip(
                 lines, status[:, j].tolist(), strict=True
             )
         ]
     if "head_offset" in settings.free and "head_offset" not in columns:
         columns["head_offset"] = [_offset_at_rest(fitted.single(j)) for j in range(len(status))]
-    order = [n for n in (*(p.name for p in model.law.parameters), *RIG_PARAMETERS) if n in columns]
+    bases = [*(parameter.name for parameter in model.law.parameters), *RIG_PARAMETERS]
+    order = sorted(columns, key=lambda name: bases.index(base_name(name)))
     return [{name: columns[name][pipe] for name in order} for pipe in range(len(status))]
+
+
+def _tied(model: Model) -> list[tuple[str, int, float]]:
+    """Return each tied parameter's name, the position of its unknown, and their ratio."""
+    if not (tie := model.tie):
+        return []
+    follows = ((j, name) for j, name in enumerate(model.names) if base_name(name) == tie.to)
+    return [(tie.name + name.removeprefix(tie.to), j, tie.factor) for j, name in follows]
 
 
 def parameters(fitted: Fitted, settings: ModelSettings) -> dict[str, ParameterRecord]:
@@ -76,8 +84,8 @@ def parameters(fitted: Fitted, settings: ModelSettings) -> dict[str, ParameterRe
     for j, name in enumerate(model.names):
         if records[name].stderr and noise.scatter > 0:
             records[name] = replace(records[name], stderr_by_row=float(np.sqrt(noise.by_row[j, j])))
-    if tie := model.tie:
-        records[tie.name] = replace(records[tie.name], tie=TieRecord(tie.to, tie.factor))
+    for name, j, factor in _tied(model):
+        records[name] = replace(records[name], tie=TieRecord(model.names[j], factor))
     return records
 
 
@@ -120,8 +128,10 @@ def uncertainty(fitted: Fitted, shape: ScatterShape | None) -> Uncertainty:
 
 
 def _named_draws(model: Model, draws: Floats | None) -> dict[str, list[float]]:
-    drawn = {} if draws is None else model.values(draws)
-    return {n: rounded_draws(v[:, 0]) for n, v in drawn.items() if isinstance(v, np.ndarray)}
+    if draws is None:
+        return {}
+    sources = *((name, j, 1.0) for j, name in enumerate(model.names)), *_tied(model)
+    return {name: rounded_draws(factor * draws[:, j]) for name, j, factor in sources}
 
 
 def _tested_pipe(fitted: Fitted) -> TestedPipe | None:
@@ -182,14 +192,14 @@ def diagnostics(fitted: Fitted, outlier_rows: list[int]) -> Diagnostics:
     )
 
 
-def ranges(fitted: Fitted) -> dict[str, tuple[float, float]]:
-    """What the data covered. A fitted bore or viscosity moves Re with it."""
+def ranges(fitted: Fitted, of: Indices | slice = slice(None)) -> dict[str, tuple[float, float]]:
+    """What the readings covered, or those `of` a group. A fitted bore or viscosity moves Re."""
     model, rows = fitted.readings.model, fitted.readings.rows
     reynolds, _, bore, _ = model.true_flow(model.values(fitted.analysis.theta[0]))
     columns = {"reynolds": reynolds, "diameter": model.points.diameter * bore}
     if "k_r" in model.units.values():
         columns["relative_k_r"] = rows["relative_k_r"]
-    return {n: (float(x.min()), float(x.max())) for n, x in columns.items() if n in rows}
+    return {n: (float(x[of].min()), float(x[of].max())) for n, x in columns.items() if n in rows}
 
 
 def rig(rows: Measurements) -> dict[str, float] | None:

@@ -72,6 +72,7 @@ class ModelSettings:
     Attributes:
         free: Held parameters of the law, and parameters of the rig, that are fitted too.
         bounds: A parameter's least and greatest value; None leaves an end as the law has it.
+        per: The parameters that have a value for each group, with the column that names the groups.
         all_regimes: Laminar and transitional rows are fitted too.
     """
 
@@ -79,11 +80,12 @@ class ModelSettings:
     free: tuple[str, ...] = ()
     starts: Mapping[str, Stated] = field(default_factory=dict)
     bounds: Mapping[str, tuple[Stated | None, Stated | None]] = field(default_factory=dict)
+    per: Mapping[str, str] = field(default_factory=dict)
     all_regimes: bool = False
 
     @property
     def named(self) -> set[str]:
-        return {*self.fix, *self.free}
+        return {*self.fix, *self.free, *self.per}
 
     @classmethod
     def parse(cls, said: Said) -> Self:
@@ -100,8 +102,17 @@ class ModelSettings:
             free=(free,) if isinstance(free, str) else tuple(free or ()),
             starts={n: Stated.parse(f"--start {n}", value) for n, value in (starts or {}).items()},
             bounds={n: _bounds(f"--bounds {n}", ends) for n, ends in (bounds or {}).items()},
+            per=_per(said("per")),
             all_regimes=bool(said("all_regimes")),
         )
+
+
+def _per(given: object) -> dict[str, str]:
+    if given is not None and not (
+        isinstance(given, Mapping) and all(isinstance(x, str) and x for x in given.values())
+    ):
+        raise InputError(f'per takes a dictionary such as {{"k_e": "Pipe"}}, not {given!r}.')
+    return dict(given or {})
 
 
 def _bounds(

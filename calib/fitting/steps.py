@@ -31,8 +31,9 @@ from calib.fitting.model.model import Model
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.inference.analysis import Analysis, Request, analyse
 from calib.inference.arrays import Floats, Indices, Mask, group_means, select, select_batch
-from calib.inference.covariance import assess_noise, satterthwaite, student
+from calib.inference.covariance import KnownScatter, assess_noise, satterthwaite, student
 from calib.inference.diagnostics import Pattern, ResidualTests, check_residuals, find_outliers
+from calib.inference.joint import Levels, disagreement, fit_levels, shared_unknowns
 from calib.inference.problem import FLAT
 from calib.inference.solver import (
     BestFit,
@@ -53,6 +54,9 @@ LEAST_OUTLIER = 0.01  # a row within 1% is no outlier, however exact the others
 # If unknown levels leave the highest loss uncertain by more than this share, the roughness is
 # uncertain by about a factor of ten from end to end, and a first-order interval no longer holds.
 _MOST_OF_LEVELS = 1 / 3
+# The scale of the prior on the series' levels in ln λ: about what the ordinary calibration errors
+# of a bore give. The problem is nearly linear over that, so a few rounds settle the levels.
+_USUAL_LEVEL, _ROUNDS_OF_LEVELS = 0.025, 2
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,8 @@ class Weighted:
     """The rows that are fitted, which may be the means of `repeats`, and their model.
 
     Attributes:
-        gauges, weighing: The error model; None for plain least squares.
+        gauges, fitted_errors: The error model; None for plain least squares.
+        levels: In a joint fit, those of the series. They are taken off the model's observations.
         settings: For each pipe the number of settings at which its readings repeat, or 0; and
             whether they are too few to show an error of their own.
     """
@@ -90,6 +95,7 @@ class Weighted:
     model: Model
     gauges: Gauges | None = None
     fitted_errors: FittedErrors | None = None
+    levels: Levels | None = None
     repeats: Repeats | None = None
     settings: tuple[Indices, Mask] | None = None
 
@@ -98,6 +104,11 @@ class Weighted:
         if self.repeats is None:
             return values
         return np.take_along_axis(values, self.repeats.errors.setting, axis=1)
+
+    @property
+    def row_levels(self) -> Floats:
+        """The level of ln λ that is taken off each fitted row of a joint fit."""
+        return self.levels.taken_off if self.levels else np.zeros(self.model.row_count)
 
     def lacks_levels(self, analysis: Analysis) -> Mask:
         """Mark the pipes whose gauges' levels are neither stated nor shown by the readings."""
@@ -120,7 +131,7 @@ class Weighted:
         friction = (
             self.fitted_errors.friction
             if self.fitted_errors
-            else np.exp(np.atleast_2d(model.observed))
+            else np.exp(np.atleast_2d(model.observed + self.row_levels))
         )
         if self.repeats:
             taken_off = rows["friction_factor"] - friction if self.fitted_errors else 0 * friction
@@ -210,7 +221,8 @@ def solve_pipes(
     )
     if not has_error_model(rows, instruments):
         model, solution = solve_model(model, solver)
-        return Solved(rows=rows, model=model, solution=solution)
+        solved = Solved(rows=rows, model=model, solution=solution)
+        return solved if instruments.plain else _with_levels(solved)
     gauges = read_gauges(rows, model, instruments)
     model, first = solve_model(replace(model, offset_origin=np.zeros(1)), solver)
     with np.errstate(all="ignore"):  # a typed formula may have no value near its estimate
@@ -224,9 +236,28 @@ def solve_pipes(
     else:
         theta = theta if (theta == first.theta).all() else put_on_bounds(model, theta)
         solution = replace(first, theta=theta)
-    return Solved(
-        rows=rows, model=model, solution=solution, gauges=gauges, fitted_errors=fitted_errors
+    return _with_levels(
+        Solved(
+            rows=rows, model=model, solution=solution, gauges=gauges, fitted_errors=fitted_errors
+        )
     )
+
+
+def _with_levels(solved: Solved) -> Solved:
+    """Give a joint fit's series their random levels, if they have parameters of their own.
+
+    The levels serve to protect the shared parameters. With none, each series is a separate fit.
+    """
+    model, series, solution = solved.model, solved.rows.sampling.common_series, solved.solution
+    if series is None or not model.index or len(set(shared_unknowns(model, series))) < 2:
+        return solved
+    for _ in range(_ROUNDS_OF_LEVELS):
+        if not (levels := fit_levels(model, solution.theta, series, _USUAL_LEVEL)):
+            break
+        without = replace(model, observed=model.observed - levels.taken_off)
+        solution = replace(solution, theta=solve(without, solution.solver, solution.theta).theta)
+        solved = replace(solved, model=without, solution=solution, levels=levels)
+    return solved
 
 
 def solve_readings(
@@ -323,6 +354,12 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     if solved.fitted_errors and solved.gauges:
         errors += tuple(solved.fitted_errors.remaining_errors(solved.gauges))
         known = solved.fitted_errors.known_scatter
+    if rows.sampling.is_joint and (series := rows.sampling.common_series) is not None:
+        errors += tuple(disagreement(model, solved.solution.theta, series, bool(solved.levels)))
+        if solved.levels:
+            errors += tuple(solved.levels.remaining_errors())
+            known = known or KnownScatter.nothing(1)
+            known = replace(known, spent=known.spent + solved.levels.spent)
     noise_at = partial(assess_noise, model, sampling=rows.sampling, errors=errors, known=known)
     analysis = _without_lost_levels(analyse(model, solved.solution, noise_at, request), solved)
     _check_roots(model, analysis.theta)

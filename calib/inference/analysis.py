@@ -18,7 +18,7 @@ from calib.inference.bayes import Convergence, PriorDensity, sample_posterior
 from calib.inference.covariance import TAILS, Noise, student
 from calib.inference.identify import Identification, UndeterminedGroup, identify
 from calib.inference.problem import Problem, Unknowns
-from calib.inference.profile import ENDS_ONLY, WHOLE_TRACE, Profile, profile
+from calib.inference.profile import ENDS_ONLY, WHOLE_TRACE, Profile, is_too_wide, profile
 from calib.inference.solver import BestFit, mostly_from_data, solve
 
 IntervalMethod = Literal["profile", "bootstrap", "bayes", "wald"]
@@ -112,6 +112,13 @@ def analyse(
     """
     theta, levels = solution.theta, WHOLE_TRACE if request.with_draws else ENDS_ONLY
     noise = noise_at(theta)
+    if is_too_wide(problem):
+        if request.interval in ("bootstrap", "bayes"):
+            raise InputError(
+                f"a joint fit of {len(problem.unknowns):,} parameters to {problem.row_count:,} "
+                f"rows is too large for --interval {request.interval}. Leave that out."
+            )
+        request, levels = replace(request, interval="wald"), ENDS_ONLY
     if problem.prior or not len(problem.unknowns):
         whole = _penalised(problem, theta, noise, request.seed)
         repeated = _penalised(problem, theta, noise.without_calibration(), request.seed)

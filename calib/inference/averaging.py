@@ -24,6 +24,8 @@ _GROSS_FROM = 3.0  # usual standard deviations; of several offsets, only those b
 # A gross offset is improbable but huge, so its variance would otherwise widen every interval.
 _OCCAM = 0.1
 MOST_ROWS_COMPARED = 2000  # a sample of so many rows settles the variance function
+# So do this many series of a joint fit; or, if they are short, as many as have this many rows.
+_SERIES_COMPARED, _ROWS_OF_SERIES_COMPARED = 12, 150
 _CELLS_AT_ONCE = 300_000  # problems times candidates times rows, so that the arrays stay in cache
 _DILUTION = 0.7  # the standard deviation of a false offset, as a share of the largest possible
 _NARROW = 0.05  # a range is narrow if θ can imitate all but this share of an offset's effect
@@ -103,24 +105,63 @@ def average_errors(
     # With series, the jackknife already sees what the choice of weights does to θ.
     count = jacobian.shape[-1] * (sampling.series is None)
 
-    step, independent = -(-used.shape[1] // MOST_ROWS_COMPARED), np.zeros(len(used))
-    sample = _Rows(columns[..., ::step], components[..., ::step], used[:, ::step], independent)
-    of_sample = replace(offsets, dilution=offsets.dilution / step)
+    step, rows, kept = _sample_of(columns, sampling)
+    has_offset = kept[-1 - offsets.sd.shape[1] : -1]
+    sample = _Rows(
+        columns[..., rows] if kept.all() else columns[:, kept][..., rows],
+        components[..., rows],
+        used[:, rows],
+        np.zeros(len(used)),
+    )
+    of_sample = replace(
+        offsets,
+        sd=offsets.sd[:, has_offset],
+        dilution=offsets.dilution[:, has_offset] / step,
+        is_measured=offsets.is_measured[:, has_offset],
+    )
     found, rho = _average_in_blocks(sample, count, scatter, of_sample), sample.rho
     if sampling.may_correlate().any():
         weighted = (columns * (used[:, None] / np.sqrt(found.mix[:, None] @ components))).mT
-        first = -1 - found.offset.shape[1]
-        remainder = weighted[..., -1] - np.vecdot(weighted[..., first:-1], found.offset[:, None])
+        of_offsets = weighted[..., -1 - len(has_offset) : -1][..., has_offset]
+        remainder = weighted[..., -1] - np.vecdot(of_offsets, found.offset[:, None])
         rho = estimate_autocorrelation(remainder, weighted[..., : jacobian.shape[-1]], sampling)[0]
     if (is_correlated := rho**step > _LEAST_RHO).any():
         sample = replace(sample, rho=rho**step * is_correlated)
         found = _average_in_blocks(sample, count, scatter, of_sample)
-    if step > 1 and found.offset_probability.any():  # the offsets deserve every row
+    # The offsets deserve every row.
+    if not kept.all() or (step > 1 and found.offset_probability.any()):
         variances = found.mix[:, None] @ components
         settled = Scatter(variances, np.ones((1, 1)), np.ones(1), scatter.sizes)
         final = _average_in_blocks(_Rows(columns, variances, used, rho), count, settled, offsets)
         found = replace(final, mix=final.mix * found.mix)
     return replace(found, mix=found.mix * sizes)
+
+
+def _sample_of(columns: Floats, sampling: Sampling) -> tuple[int, slice | Mask, Mask]:
+    """Choose the rows and the columns that settle the variance function.
+
+    A long record is thinned. A joint fit of many series gives a few whole series, and the columns
+    that those depend on.
+
+    Returns:
+        The step of the thinning, the rows, and a mask of the columns.
+    """
+    every = np.ones(columns.shape[1], bool)
+    if (
+        sampling.series is None
+        or not sampling.is_joint
+        or sampling.series_count <= _SERIES_COMPARED
+    ):
+        step = -(-columns.shape[2] // MOST_ROWS_COMPARED)
+        return step, slice(None, None, step), every
+    series = np.sort(sampling.series[0])
+    short = max(1, _ROWS_OF_SERIES_COMPARED * sampling.series_count // len(series))
+    count = min(max(_SERIES_COMPARED, short), 4 * _SERIES_COMPARED)
+    rows = np.isin(series, np.linspace(0, series[-1], count).round())
+    step = -(-int(rows.sum()) // MOST_ROWS_COMPARED)
+    rows &= np.arange(len(rows)) % step == 0
+    every[:-1] = columns[0, :-1][:, rows].any(axis=1)
+    return step, rows, every
 
 
 def _average_in_blocks(
@@ -170,9 +211,7 @@ def _average(rows: _Rows, count: int, scatter: Scatter, offsets: Offsets) -> Err
     is_wide = information > _NARROW * diagonal(products)[..., first:-1]
     blamed_variance = np.where(is_wide, variance, total[..., None]) * (dof > 1)[..., None]
     twin_sd = quotient(_DILUTION * offsets.dilution[:, None] * blamed_variance, information)
-    sum_variance = (
-        offset_variance + twin_sd**2 + _TINY
-    )  # the prior variance of an offset plus its twin
+    sum_variance = offset_variance + twin_sd**2 + _TINY  # of an offset plus its twin
     precision = (1.0 if is_known else variance) / sum_variance
     found = restricted_likelihood(reduced, dof, log_det, precision, is_known)
     posterior, evidence = _probabilities(odds * scatter.probabilities, found, is_known)

@@ -142,7 +142,7 @@ def _log_posterior(
     """
     count, sampling = len(problem.unknowns), noise.sampling
     effects = noise.basis @ noise.projected_errors
-    if sampling.series is not None:
+    if sampling.exchangeable_series is not None:
         levels = np.eye(sampling.series_count)[sampling.series] * problem.root_weight[:, None]
         effects = np.column_stack([effects, levels])
     effects = whiten(effects[sampling.order].T, noise.rho)
@@ -164,7 +164,7 @@ def _log_posterior(
             / -2
         )
         total -= logs[:, 0] ** 2 * noise.is_exact  # a stated scatter leaves its coordinate idle
-        if sampling.series is not None:
+        if sampling.exchangeable_series is not None:
             total += logs[:, 1] - np.log1p(np.exp(2 * logs[:, 1]))
         for prior in priors:
             total += prior.log_density(theta[:, prior.parameters])

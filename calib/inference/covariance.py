@@ -91,6 +91,12 @@ class KnownScatter:
     least_variance: Floats
     is_exact: Mask
 
+    @classmethod
+    def nothing(cls, batch_size: int) -> Self:
+        """Return the record for problems whose residuals are all that shows their scatter."""
+        none = np.zeros(batch_size)
+        return cls(none, none, none, none > 0)
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -214,8 +220,7 @@ def assess_noise(
         theta: The estimates, with the shape (batch, unknowns).
     """
     basis, to_parameters = decompose(problem, theta)
-    residuals, none = problem.residuals(theta), np.zeros(len(theta))
-    known = known or KnownScatter(none, none, none, none > 0)
+    residuals, known = problem.residuals(theta), known or KnownScatter.nothing(len(theta))
     projected = np.empty((len(theta), basis.shape[-1], len(errors)))
     error_dof, scatter_share = np.empty((2, len(theta), len(errors)))
     for k, error in enumerate(errors):
@@ -247,7 +252,7 @@ def assess_noise(
         scatter_dof = np.where(is_correlated, np.maximum(dof * of_row, 2), scatter_dof)
 
     between, count = 0 * within, sampling.series_count
-    if sampling.series is not None:
+    if sampling.series is not None and not sampling.is_joint:
         inside, of_new, new_dof = _series_variances(residuals, sampling.series)
         differ = ~is_correlated & (dof > 0) & (of_new > inside)
         scatter = np.where(differ, np.maximum(of_new, stated), scatter)

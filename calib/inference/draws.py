@@ -109,7 +109,11 @@ def bootstrap_draws(
     what keeps the interval wide enough with few series or few rows.
     """
     random, rows = np.random.default_rng(seed), problem.row_count
-    residuals, series, order = problem.residuals(theta), noise.sampling.series, noise.sampling.order
+    residuals, series, order = (
+        problem.residuals(theta),
+        noise.sampling.exchangeable_series,
+        noise.sampling.order,
+    )
     if noise.is_exact and series is None:  # the errors are stated, whatever the residuals are
         pool, dof = noise.scatter * ndtri((np.arange(1000) + 0.5) / 1000), float(noise.row_dof)
     elif series is not None:

@@ -1,13 +1,14 @@
 """Which parameters the data leave undetermined, and what a further reading would be worth."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from calib.inference.arrays import Floats, Mask, diagonal, quotient, select
 from calib.inference.covariance import NO_EFFECT, Noise, joint_rise
 from calib.inference.problem import Problem
-from calib.inference.profile import Profile
+from calib.inference.profile import Profile, is_too_wide
 from calib.inference.solver import refit
 
 _ENTANGLED = 0.99  # a correlation that inflates a standard error sevenfold
@@ -36,13 +37,13 @@ class Identification:
     def undetermined(self) -> Mask:
         return np.asarray(self.links.any(axis=-1))
 
-    @property
+    @cached_property
     def together(self) -> Mask:
         """Marks each pair that is linked, directly or through others."""
-        together = self.links | (self.links @ self.links)
-        for _ in range(together.shape[-1] // 2):
-            together = together @ together
-        return together
+        together = self.links.astype(np.float32)  # whose products are far faster than a mask's
+        for _ in range(together.shape[-1].bit_length() if self.links.any() else 0):
+            together = np.minimum(together + together @ together, 1)
+        return together > 0
 
     def groups(self) -> list["UndeterminedGroup"]:
         """Return the groups of a single problem."""
@@ -91,6 +92,9 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
     The estimate alone is not enough: noise can lodge it on a kink, where the Jacobian has full
     rank although an equally good fit lies on a plateau next to it. `minima` are the search's.
     """
+    if is_too_wide(problem):  # it has only a tangent for a profile
+        flat, links = _without_effect(problem, profile.estimate[:, None], profile)
+        return _identified(noise, profile, links, profile.estimate[:, None], (-1,), flat)
     theta, (batch, count) = profile.estimate, profile.estimate.shape
     inside = profile.theta[:, :, :, : profile.levels.index(1.0) + 1].reshape(
         batch, count, -1, count
@@ -122,8 +126,20 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
         flat[searched], links[searched] = _without_effect(
             sample, places[searched], select(profile, searched)
         )
+    return _identified(noise, profile, links, places, along, flat)
+
+
+def _identified(
+    noise: Noise,
+    profile: Profile,
+    links: Mask,
+    places: Floats,
+    along: tuple[int, ...],
+    flat: Floats,
+) -> Identification:
+    """Add to the exact `links` the pairs that are entangled, and the parameters with no limit."""
     exact = np.diagonal(links, 0, 1, 2).copy()
-    unbounded = np.eye(count, dtype=bool) & ~profile.closed.any(axis=-1, keepdims=True)
+    unbounded = np.eye(links.shape[-1], dtype=bool) & ~profile.closed.any(axis=-1, keepdims=True)
     links |= (_entangled(noise, profile, exact) | unbounded) & noise.has_size.reshape(-1, 1, 1)
     return Identification(links, exact, places, along, flat)
 

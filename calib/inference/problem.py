@@ -142,6 +142,11 @@ class Problem:
         return list(self.unknowns.names)
 
     @property
+    def base_names(self) -> list[str]:
+        """The free parameters of f, each named once however many groups it has a value for."""
+        return list(self.index) or self.names
+
+    @property
     def row_count(self) -> int:
         return int(self.observed.shape[-1])
 
@@ -177,7 +182,7 @@ class Problem:
     def take(self, rows: Indices | Mask) -> Self:
         """Return the same problem with only these rows."""
         observed, weight = (pick_rows(x, rows) for x in (self.observed, self.root_weight))
-        index = {name: positions[rows] for name, positions in self.index.items()}
+        index = {name: positions[rows].ravel() for name, positions in self.index.items()}
         return replace(self, observed=observed, root_weight=weight, index=index)
 
     def pick(self, which: BatchIndex) -> Self:
@@ -197,8 +202,10 @@ class Problem:
         return np.linspace(0, self.row_count - 1, min(most, self.row_count)).round().astype(np.intp)
 
     def sample(self, most: int) -> Self:
-        """Return the problem with at most so many rows."""
-        return self if self.row_count <= most else self.take(self.subsample_rows(most))
+        """Return the problem with at most so many rows. Groups need all theirs, and keep them."""
+        return (
+            self if self.row_count <= most or self.index else self.take(self.subsample_rows(most))
+        )
 
     def sizes(self, theta: Floats) -> Floats:
         """Return each parameter's magnitude, kept away from zero. Steps are measured in these."""
@@ -226,22 +233,45 @@ class Problem:
         These are exact enough for a search, at half the cost of `weighted_jacobian`. A simulation
         overrides this with the sensitivities of its own equations.
         """
-        count, step = theta.shape[-1], 1e-7 * self.sizes(theta)
+        step, probes = 1e-7 * self.sizes(theta), self._probes()
         step = np.where(theta + step > self.unknowns.upper, -step, step)
-        shifts = np.eye(count + 1, count, -1).reshape(count + 1, *[1] * (theta.ndim - 1), count)
+        shifts = np.vstack([0 * probes[:1].sum(axis=0, keepdims=True), probes])
+        shifts = shifts.reshape(len(shifts), *[1] * (theta.ndim - 1), theta.shape[-1])
         predicted = self.predict(theta + step * shifts)
-        jacobian = np.moveaxis(predicted[1:], 0, -1)
-        jacobian -= predicted[0][..., None]
-        jacobian *= 1 / step[..., None, :]
-        return predicted[0], jacobian
+        changes = np.moveaxis(predicted[1:], 0, -1)
+        changes -= predicted[0][..., None]
+        return predicted[0], self._derivatives(changes, step)
+
+    def _probes(self) -> Floats:
+        """Return a row for each finite difference, with 1 for each unknown that it moves.
+
+        No row of the data depends on two groups' values of one parameter. So one difference moves
+        them all, and the cost of a Jacobian does not grow with the number of groups.
+        """
+        if not self.index:
+            return np.eye(len(self.unknowns))
+        every = np.arange(len(self.unknowns))
+        return np.array([np.isin(every, positions) for positions in self.index.values()], float)
+
+    def _derivatives(self, changes: Floats, step: Floats) -> Floats:
+        """Turn the changes of f, (..., rows, probes), into a Jacobian. This may overwrite them."""
+        if not self.index:
+            changes *= 1 / step[..., None, :]
+            return changes
+        positions = np.column_stack(list(self.index.values()))
+        jacobian = np.zeros((*changes.shape[:-1], len(self.unknowns)))
+        jacobian[..., np.arange(len(positions))[:, None], positions] = (
+            changes / step[..., positions]
+        )
+        return jacobian
 
     def weighted_jacobian(self, theta: Floats) -> Floats:
         """Return the weighted Jacobian by central differences, which can show a rank deficiency."""
         step, unknowns = 1e-5 * self.sizes(theta), self.unknowns
         centre = np.clip(theta, unknowns.lower + 1.01 * step, unknowns.upper - 1.01 * step)
-        middle = self.predict(centre)
-        jacobian = np.empty((*middle.shape, len(unknowns)))
-        for j, unit in enumerate(np.eye(len(unknowns))):
+        middle, probes = self.predict(centre), self._probes()
+        changes = np.empty((*middle.shape, len(probes)))
+        for j, unit in enumerate(probes):
             ahead = self.predict(centre + step * unit) - middle
             behind = middle - self.predict(centre - step * unit)
             if unknowns.unbounded:  # a formula may have no value on one side
@@ -251,8 +281,8 @@ class Problem:
             # Where the prediction jumps, the side without the jump gives the derivative.
             smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
             change = np.where(np.abs(ahead - behind) > _JUMP, 2 * smaller, ahead + behind)
-            jacobian[..., j] = change * self.root_weight / (2 * step[..., j, None])
-        return jacobian
+            changes[..., j] = change * self.root_weight / 2
+        return self._derivatives(changes, step)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,7 +40,15 @@ ENDS_ONLY, WHOLE_TRACE = (1.0,), (0.25, 0.5, 0.75, 1.0, 1.4)
 _MOST_ROWS = 2000
 _MOST_TURNS = 40  # of a bracket: enough to walk a millionfold out, and then halve twenty times
 _ON_LEVEL = 1e-4  # a root this near its level gives an interval's end to four digits
+# Rows times unknowns squared, which about thirty groups of twenty rows reach. The memory of the
+# profiles goes as this product, and their time as a further factor of the unknowns.
+_MOST_WORK = 600_000
 NOMINAL_SCATTER = 0.01  # only to explore what is undetermined when no error is known
+
+
+def is_too_wide(problem: Problem) -> bool:
+    """Return whether a joint fit is too large to refit for each point of each profile."""
+    return bool(problem.index) and problem.row_count * len(problem.unknowns) ** 2 > _MOST_WORK
 
 
 def on_ridge(problem: Problem, theta: Floats, rise: Floats) -> Mask:
@@ -326,12 +334,23 @@ def profile(problem: Problem, theta: Floats, noise: Noise, levels: tuple[float, 
     rise = student(noise.dof) ** 2 * np.where(ratio > 0, ratio, fallback[:, None])
     searches = Searches.of(theta, least := problem.cost(theta), unit, rise, levels)
     best = BestSoFar(theta.copy(), least * (1 - 1e-6) - 1e-18)
-    points, root, smooth = follow_tangent(problem, searches, weighted_system(problem, theta), best)
+    if is_too_wide(problem):
+        points, root, smooth = _tangent(problem, searches)
+    else:
+        system = weighted_system(problem, theta)
+        points, root, smooth = follow_tangent(problem, searches, system, best)
     if not smooth.all():
         points[~smooth], root[~smooth] = bracket(problem, select(searches, ~smooth), best)
     shape, regular = (*theta.shape, 2, len(levels)), np.all(smooth.reshape(len(theta), -1), axis=1)
     points, root = points.reshape(*shape, -1), root.reshape(shape)
     return Profile(levels, theta, points, root, rise, regular, theta if is_long else best.theta)
+
+
+def _tangent(problem: Problem, at: Searches) -> tuple[Floats, Floats, Mask]:
+    """Return as `follow_tangent` does, but from the linearised problem alone."""
+    points = problem.unknowns.clip(at.start + at.direction * (at.sign * at.reach)[:, None])
+    moved = np.abs(points - at.start)[np.arange(len(points)), at.parameter]
+    return points, at.level * quotient(moved, at.reach), np.ones(len(points), bool)
 
 
 def _stand_in(problem: Problem, theta: Floats, noise: Noise) -> Problem:

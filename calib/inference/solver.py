@@ -27,6 +27,8 @@ _MOST_ROWS_SEARCHED, _LONG_RECORD = 200, 50_000
 _TOLERANCE = 1e-11  # a search stops when it could gain no more than this share of the cost
 _RANKING = 1e-4  # that share, where the starts need only be ranked
 _NARROW = 4  # up to so many unknowns, dot products are faster than a product of matrices
+_ROUGHNESS_TRIALS = np.geomspace(0.01, 100, 9)  # a group's roughness over that of all the rows
+_WORK_ON_STARTS = 10**9  # rows times unknowns squared, for one step from all the starts together
 _NO_FIT = 1e3  # the residual of a row without a prediction, since lmfit stops at a NaN
 # The weights that a penalty may have: the rows' scatter over the curvature that is expected.
 _WEIGHTS, _FIRST_WEIGHT = np.geomspace(30, 0.01, 36), 0.3
@@ -76,12 +78,53 @@ def local_minima(problem: Problem, tolerance: float | None = None) -> tuple[Floa
     """Return the minimum reached from each start, (starts, batch, unknowns), and its cost."""
     unknowns = problem.unknowns
     starts = unknowns.clip(np.repeat(unknowns.starts[:, None], problem.batch_size, axis=1))
+    if problem.index:
+        return _minima_by_group(problem, starts, tolerance)
     if unknowns.unimodal:
         costs, alike = problem.cost(starts), defaultdict(list)
         for place, others in enumerate(unknowns.starts[:, ~unknowns.marks([unknowns.unimodal])]):
             alike[others.tobytes()].append(place)
         starts = np.array([best_of(starts[places], costs[places]) for places in alike.values()])
     return refit(problem, starts, tolerance=tolerance)
+
+
+def _minima_by_group(
+    problem: Problem, starts: Floats, tolerance: float | None
+) -> tuple[Floats, Floats]:
+    """Do as `local_minima` for a single problem with groups, each of which needs its own start.
+
+    The cost is a sum over the groups. So each group takes the best trial value of each of its
+    parameters, and after the search it may take its values from whichever minimum suits it best.
+    """
+    unknowns, grouped = problem.unknowns, [x for x in problem.index.values() if np.ptp(x)]
+
+    def best_by_group(candidates: Floats, group: Indices) -> Indices:
+        """Return the best of (candidates, unknowns) for each row's group."""
+        squares = np.nan_to_num(problem.residuals(candidates) ** 2, nan=_NO_FIT)
+        return np.asarray(np.argmin([np.bincount(group, each) for each in squares], axis=0)[group])
+
+    for theta in starts[:, 0]:
+        for positions in grouped:
+            values = np.unique(unknowns.starts[:, positions[0]])
+            if unknowns.names[positions[0]] in unknowns.may_vanish:
+                values = np.r_[values, unknowns.scale[positions[0]] * _ROUGHNESS_TRIALS]
+            candidates = np.tile(theta, (len(values), 1))
+            candidates[:, positions] = values[:, None]
+            candidates = unknowns.clip(candidates)
+            theta[positions] = candidates[best_by_group(candidates, positions), positions]
+    starts = np.unique(starts, axis=0)
+    most = max(2, _WORK_ON_STARTS // (problem.row_count * len(unknowns) ** 2))
+    minima, costs = refit(
+        problem, starts[np.argsort(problem.cost(starts)[:, 0])[:most]], tolerance=tolerance
+    )
+    mixed = best_of(minima, costs).copy()
+    if grouped:
+        coarsest = min(grouped, key=np.ptp)
+        choice = best_by_group(minima[:, 0], coarsest)
+        for positions in grouped:
+            mixed[0, positions] = minima[choice, 0, positions]
+    last, cost = refit(problem, mixed[None], tolerance=tolerance)
+    return np.vstack([minima, last]), np.vstack([costs, cost])
 
 
 def best_of(candidates: Floats, costs: Floats) -> Floats:
@@ -110,11 +153,16 @@ def refit_with_lmfit(problem: Problem, start: Floats) -> Floats:
         of_prior = prior.departures(theta) / prior.sd if prior else np.empty(0)
         return np.nan_to_num(np.append(problem.residuals(theta), of_prior), nan=_NO_FIT)
 
-    tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-12)
+    def jacobian(values: lmfit.Parameters) -> Floats:
+        return np.asarray(-np.nan_to_num(weighted_system(problem, unpack(values))[1][0]) * size)
+
+    options: dict[str, object] = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-12)
+    if problem.index:  # lmfit's own differences would move each group's value in turn
+        options |= {"jac": jacobian, "ftol": 1e-10}
     # lmfit's standard errors are not used, and on a singular problem they take roots of negatives.
     with np.errstate(invalid="ignore", divide="ignore"):
         found = lmfit.minimize(
-            residuals, parameters, "least_squares", max_nfev=400 * len(size), **tolerances
+            residuals, parameters, "least_squares", max_nfev=400 * len(size), **options
         )
     # lmfit steps off a bound before it starts, and at a kink it may not find the way back.
     return min(

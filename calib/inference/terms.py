@@ -140,11 +140,27 @@ class Sampling:
         is_log: The rows follow one another in time, so neighbours are expected to share errors.
         series: Each row's series from 0, if there are two or more. A series is a `RandomEffect`.
             All the problems of a batch have the same series.
+        is_joint: Some parameters have a value for each group of series. The series' errors then
+            come from `calib.inference.joint`, and never average out however many there are.
+        has_own_parameters: Each series has a parameter that is its alone. That imitates a level so
+            nearly that a free level beside it would leave the series' offset undetermined.
     """
 
     order: Indices
     is_log: Mask
     series: Indices | None = None
+    is_joint: bool = False
+    has_own_parameters: bool = False
+
+    @property
+    def has_few_series(self) -> bool:
+        """Whether each series needs terms of its own, since their differences matter."""
+        return self.is_joint or self.series_count <= MOST_SERIES
+
+    @property
+    def exchangeable_series(self) -> Indices | None:
+        """The `series`, if they all have the same parameters and so can be resampled."""
+        return None if self.is_joint else self.series
 
     @property
     def series_count(self) -> int:
@@ -158,7 +174,7 @@ class Sampling:
     @property
     def series_design(self) -> Floats:
         """(batch, rows, series): a column of indicators for each of up to `MOST_SERIES` series."""
-        if self.series is None or self.series_count > MOST_SERIES:
+        if self.series is None or self.series_count > MOST_SERIES or self.has_own_parameters:
             return np.empty((*self.order.shape, 0))
         return np.eye(self.series_count)[self.series]
 

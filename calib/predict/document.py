@@ -18,6 +18,7 @@ from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.estimate import LEVELS, Estimate, FitWarning, Verdict, judge
 from calib.predict.fluid import Fluid
+from calib.predict.joint import check_groups
 from calib.predict.scatter import ScatterShape
 from calib.predict.sections import CrossSection
 from calib.predict.typed_json import from_json, require
@@ -28,7 +29,9 @@ if TYPE_CHECKING:
 FORMAT = "calib-fit"
 # Version 2 only adds to version 1, so a file of that opens as it is. It has a number of its own
 # because a release that passed over the additions would predict wrongly.
-FORMAT_VERSION = 2
+# Version 3 adds the groups of a joint fit. Only such a file has that number, so that the releases
+# before it can still open every other.
+FORMAT_VERSION, _WITHOUT_GROUPS = 3, 2
 STATUSES = ("fitted", "fixed", "at_bound", "unidentified")
 # Data without a diameter give a roughness only as a multiple of D, or of the geometric height.
 LENGTH_UNITS = ("m", "D", "k_r")
@@ -69,14 +72,15 @@ class _Particulars(TypedDict, total=False):
     next_measurement: _NextMeasurement | None
 
 
-def heading(law: str, kind: str = FORMAT, version: int = FORMAT_VERSION) -> Document:
+def heading(law: str, kind: str = FORMAT, version: int = _WITHOUT_GROUPS) -> Document:
     return {"format": kind, "format_version": version, "package_version": __version__, "law": law}
 
 
 def write(record: "FitRecord") -> Document:
     """A fit's record as the content of its file."""
     verdict = judge(warning.code for warning in record.warnings)
-    return {**heading(record.law), "verdict": as_json(verdict), **as_json(record)}
+    version = FORMAT_VERSION if record.groups else _WITHOUT_GROUPS
+    return {**heading(record.law, FORMAT, version), "verdict": as_json(verdict), **as_json(record)}
 
 
 def as_json(content: Any) -> Any:
@@ -214,7 +218,16 @@ def check(document: Any) -> Law:
     require("parameters" in document, "parameters", "given")
     for key in ("parameters", "uncertainty", "metrics", "range", "data", "options"):
         require(isinstance(document.get(key, {}), dict), key, "an object")
-    _check_parameters(law := law_of(document), document["parameters"])
+    law, entries = law_of(document), document["parameters"]
+    check_warnings(document.get("warnings", []))
+    if "groups" not in document:
+        _check_parameters(law, entries)
+    else:
+        check_groups(document)
+        for name, entry in entries.items():
+            check_entry(entry, f"parameters.{name}")
+        for group in document["groups"].values():
+            _check_parameters(law, {n: entries[full] for n, full in group["parameters"].items()})
     _check_uncertainty(document.get("uncertainty", {}), document["parameters"])
     for key, span in document.get("range", {}).items():
         _check_span(span, f"range.{key}")
@@ -227,7 +240,6 @@ def check(document: Any) -> Law:
     from_json(_Particulars, document)
     for name, value in (document.get("fluid") or {}).items():
         require(name == "name" or not _is_number(value) or value > 0, f"fluid.{name}", "above zero")
-    check_warnings(document.get("warnings", []))
     check_verdict(document.get("verdict"))
     return law
 
@@ -357,6 +369,21 @@ def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
         "uncertainty.draws",
         "an equally long list of numbers for each parameter that it names",
     )
+    if covariance := uncertainty.get("covariance"):
+        names, matrix = (
+            covariance.get(key) if isinstance(covariance, dict) else None
+            for key in ("names", "matrix")
+        )
+        require(
+            isinstance(names, list)
+            and all(isinstance(name, str) for name in names)
+            and isinstance(matrix, list)
+            and len(matrix) == len(names)
+            and _are_draws(dict(enumerate(matrix)))
+            and all(len(row) == len(names) for row in matrix),
+            "uncertainty.covariance",
+            "a list of names, and a square matrix of that size",
+        )
     for name, drawn in draws.items():
         if parameters[name]["status"] != "unidentified":
             _check_among(parameters[name]["value"], drawn, f"parameters.{name}", "its draws")

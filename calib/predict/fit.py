@@ -17,7 +17,7 @@ from calib.laws import Law, get_law
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.fittings import FITTING
 from calib.laws.law import GRAVITY, Floats, as_floats, positive, within
-from calib.predict import regimes
+from calib.predict import joint, regimes
 from calib.predict.document import (
     Document,
     check,
@@ -70,9 +70,17 @@ class Fit:
     ) -> None:
         self._name = name
         self._document, self._law, self._calibration = document, law, calibration
-        entries = document["parameters"]
-        self._values = {p.name: float(entries[p.name]["value"]) for p in law.parameters}
-        self._basis = next((entries[p.name]["unit"] for p in law.parameters if p.relative), "m")
+        lengths = {parameter.name for parameter in law.parameters if parameter.relative}
+        entries = document["parameters"].items()
+        self._basis = next((e["unit"] for n, e in entries if joint.base_name(n) in lengths), "m")
+
+    @cached_property
+    def _values(self) -> dict[str, float]:
+        """The law's parameters, from which every prediction is made. A joint fit has none."""
+        if self.groups:
+            raise joint.no_such_group(self.groups, None)
+        entries = self._document["parameters"]
+        return {p.name: float(entries[p.name]["value"]) for p in self._law.parameters}
 
     def __reduce__(self) -> tuple[type, tuple[Document, str | None]]:
         return Fit, (self._document, self._name)
@@ -116,7 +124,8 @@ class Fit:
     @cached_property
     def _measured_fluid(self) -> Fluid | None:
         fluid, fitted = read_fluid(self._document), self._document["parameters"].get("viscosity")
-        is_known = fitted and fitted["status"] != "unidentified" and "viscosity" not in self._values
+        is_of_rig = all(parameter.name != "viscosity" for parameter in self._law.parameters)
+        is_known = fitted and fitted["status"] != "unidentified" and is_of_rig
         return replace(fluid, viscosity=fitted["value"]) if fluid and is_known else fluid
 
     @property
@@ -128,6 +137,23 @@ class Fit:
     def parameters(self) -> Mapping[str, Estimate]:
         """The law's parameters, and those of the rig that were fitted or stated."""
         return MappingProxyType(read_estimates(self._document))
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of a joint fit's groups, for `group`. An ordinary fit has none."""
+        return tuple(self._document.get("groups", ()))
+
+    def group(self, name: str) -> "Fit":
+        """Return one group of a joint fit as an ordinary fit, which predicts with its uncertainty.
+
+        Args:
+            name: One of `groups`. Its parameters lose their brackets: `k_e[P1]` becomes `k_e`.
+
+        Raises:
+            InputError: If the fit has no such group.
+        """
+        document = joint.group_document(self._document, str(name))
+        return Fit(document, self._name and f"{self._name}#{name}")
 
     @property
     def metrics(self) -> Mapping[str, Any]:
@@ -484,10 +510,15 @@ def shipped_fits() -> list[str]:
 
 
 def load(source: PathLike) -> Fit:
-    """Read a fit file, or else the shipped fit of that name. "a.json#b" is a network's group."""
+    """Read a fit file, or else the shipped fit of that name.
+
+    "a.json#b" is the group b of a joint fit or of a network.
+    """
     name, (path, group) = os.fspath(source), split_group(source)
     if not (is_file := path.is_file()):
-        names = shipped_fits()
+        names, (whole, _, group) = shipped_fits(), name.partition("#")
+        if group and whole in names:
+            return load(whole).group(group)
         if name not in names:
             from difflib import get_close_matches
 
@@ -497,7 +528,9 @@ def load(source: PathLike) -> Fit:
         path = shipped("fits") / f"{name}.json"
     with errors_about(name):
         document = read_json(path)
-        if group or is_network(document):
+        if group and not is_network(document):
+            return Fit(document, path.name).group(group)
+        if is_network(document):
             document = group_document(check_network(document), group)
         file_name = f"{path.name}#{group}" if group else path.name
         return Fit(document, file_name if is_file else name)

@@ -274,17 +274,38 @@ class FittingRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
+class GroupRecord:
+    """One group of a joint fit. Its `metrics`, `range`, `rig` and `fluid` are of its own rows.
+
+    Attributes:
+        parameters: For each of the law's parameters, its name in the joint fit.
+        warnings: The positions of those of the fit's warnings that concern this group.
+    """
+
+    parameters: Mapping[str, str]
+    rows_used: int
+    metrics: Metrics
+    range: Mapping[str, tuple[float, float]]
+    rig: Mapping[str, float] | None = optional()
+    fluid: Fluid | None = None
+    warnings: Sequence[int]
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitRecord:
     """A whole fit. `range` is what the data covered, and `options` the keywords as given.
 
     `rig` has the sizes that all rows share, and `shown_in` the user's own units. `fluid` is None
-    for a table of friction factors that names none, and for rows of several fluids.
+    for a table of friction factors that names none, and for rows of several fluids. A joint fit
+    has `groups`, and `per` gives the column by which each of its parameters varies.
     """
 
     law: str
     formula: Mapping[str, Any] | None = optional()
     description: str | None = optional()
     parameters: Mapping[str, Estimate]
+    per: Mapping[str, str] | None = optional()
+    groups: Mapping[str, GroupRecord] | None = optional()
     metrics: Metrics
     range: Mapping[str, tuple[float, float]]
     data: Provenance

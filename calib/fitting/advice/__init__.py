@@ -1,6 +1,6 @@
 """What a fit means to its user: warnings, the next reading, and the terms of practice."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +15,14 @@ class Finding:
     """A warning's code, and the pipes that it `applies` to.
 
     `words` is its message, or gives that of a single pipe. `advice` is as in `FitWarning`.
+    If it is only `about` some parameters, a joint fit's groups without those do not get it.
     """
 
     code: str
     applies: Mask
     words: str | Callable[[], str]
     advice: Mapping[str, Any] = field(default_factory=dict)
+    about: Sequence[str] = ()
 
     def warning(self) -> FitWarning:
         return FitWarning(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calib.data.advice import spell
-from calib.data.measurements import SPARE_LABEL
+from calib.data.measurements import GROUP, SPARE_LABEL
 from calib.fitting.advice import Finding
 from calib.fitting.model.batch import Batch
 from calib.fitting.steps import Fitted
@@ -139,14 +139,18 @@ def _about_roughness(fitted: Fitted) -> Iterator[Finding]:
     """Judged at the highest Re by Colebrook's k_e for the same λ, so that it serves every law."""
     model = fitted.model
     highest = np.broadcast_to(model.points.reynolds, (model.batch_size, model.row_count))
-    top = model.take(np.argmax(highest, axis=1, keepdims=True))
+    rows = np.argmax(highest, axis=1, keepdims=True)
+    if model.index:  # each group's highest, and the roughest of those is reported
+        groups = fitted.rows.data.table[GROUP].to_numpy()
+        rows = pd.Series(highest[0]).groupby(groups).idxmax().to_numpy()
+    top = model.take(rows)
     values = top.values(fitted.analysis.theta)
     reynolds, viscosity, bore, _ = top.true_flow(values)
     turbulent = np.maximum(reynolds, TURBULENT_FROM)
     with np.errstate(all="ignore"):  # a typed formula may have no value there
         friction = model.law.evaluate(turbulent, top.points.size * bore, values, viscosity)
         relative = equivalent_roughness(turbulent, friction) * (reynolds >= TURBULENT_FROM)
-    relative = np.broadcast_to(relative, (model.batch_size, 1))[:, 0]
+    relative = np.broadcast_to(relative, (model.batch_size, top.row_count)).max(axis=1)
     start = f"The loss is that of a roughness of {relative[0]:.0%} of the bore"
     causes = "Check the units and the bore, and allow for any fittings or valve with --minor-loss."
     yield Finding(

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from calib._words import counted, join
+from calib._words import counted, join, some
 from calib.data.columns.times import DAY
-from calib.data.measurements import Measurements, name_rows
+from calib.data.measurements import GROUP, Measurements, name_rows
 from calib.fitting.advice import NEGLIGIBLE, Finding
 from calib.fitting.advice.credibility import about_credibility
 from calib.fitting.advice.next_reading import reason, remedy
@@ -22,12 +23,14 @@ from calib.inference.arrays import Mask, diagonal, quotient, select
 from calib.inference.autocorrelation import variance_inflation
 from calib.inference.covariance import FALSE_ALARM, student
 from calib.inference.diagnostics import Pattern
+from calib.inference.joint import shared_unknowns
 from calib.inference.solver import effective_count
 from calib.inference.terms import KNOWN
 from calib.laws.transition import LAMINAR
 from calib.predict import FitWarning
 from calib.predict.display import amount
 from calib.predict.fluid import water
+from calib.predict.joint import base_name
 
 NOT_MEASURED = {
     "curve": "These points are sampled from a formula. The errors describe how two formulas "
@@ -81,7 +84,10 @@ def about_data(rows: Batch) -> Iterator[Finding]:
     if "material" in rows:
         material = table["material"].to_numpy().reshape(rows.count, -1)
         pooled = f"This fit pools {join(list(table['material'].unique()))}. Add --by material."
-        yield Finding("mixed_materials", (material != material[:, :1]).any(axis=1), pooled)
+        is_mixed = (material != material[:, :1]).any(axis=1)
+        if GROUP in rows:
+            is_mixed &= table.groupby(GROUP)["material"].nunique().max() > 1
+        yield Finding("mixed_materials", is_mixed, pooled)
     for flag in sorted(set(table["flag"]) - {""}) if "flag" in rows else ():
         flagged = (table["flag"] == flag).to_numpy()
         words = f"Kept, but in doubt: {name_rows(table['row'][flagged])}: {flag}."
@@ -108,16 +114,15 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         "from friction. Give --height-1 and --height-2, both 0 m if the gauges are level, or add a "
         "reading at rest.",
     )
-    for j in range(len(model.names)):  # each group is reported at its first parameter
-        earlier = (
-            analysis.identification.together[:, j, :j].any(axis=1)
-            if analysis.identification
-            else False
-        )
+    found = analysis.identification
+    for j in np.flatnonzero(estimates.undetermined.any(axis=0)).tolist():
+        # Each undetermined set is reported at its first parameter.
+        together = found.together[:, j] if found else np.zeros(estimates.value.shape, bool)
         yield Finding(
             "unidentified",
-            estimates.undetermined[:, j] & np.logical_not(earlier) & ~lacks_levels,
+            estimates.undetermined[:, j] & ~together[:, :j].any(axis=1) & ~lacks_levels,
             partial(_undetermined, fitted, j),
+            about=list(compress(model.names, together[0])),
         )
     for group in analysis.on_prior:
         names = join([model.names[j] for j in group.parameters])
@@ -137,14 +142,15 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         smooth &= ~estimates.undetermined[:, j] & (name in model.unknowns.may_vanish)
         if smooth.any():
             words = f"The data allow a smooth pipe, so they give only an upper limit for {name}."
-            yield Finding("at_bound", smooth & at_bound, words)
-            yield Finding("upper_limit_only", smooth & ~at_bound, words)
+            yield Finding("at_bound", smooth & at_bound, words, about=[name])
+            yield Finding("upper_limit_only", smooth & ~at_bound, words, about=[name])
             yield from _below_smooth(fitted, j, smooth)
         yield Finding(
             "at_bound",
             at_bound & ~smooth,
             f"{name} is at the bound of its allowed range ({value[0]:.4g}), so it has a "
             "one-sided limit and no standard error.",
+            about=[name],
         )
 
 
@@ -159,27 +165,36 @@ def _undetermined(fitted: Fitted, j: int) -> str:
 
 def _below_smooth(fitted: Fitted, roughness: int, may_be_smooth: Mask) -> Iterator[Finding]:
     """Test the mean residual about a smooth pipe against the scatter, and then the rig's errors."""
-    theta, weight = fitted.analysis.theta.copy(), fitted.model.root_weight
+    model, theta, name = fitted.model, fitted.analysis.theta.copy(), fitted.model.names[roughness]
     theta[:, roughness] = 0
-    residuals = fitted.model.residuals(theta)
+    rows = model.index[base_name(name)] == roughness if model.index else slice(None)
+    weight, residuals = model.root_weight[..., rows], model.residuals(theta)[:, rows]
+    if model.index:  # as for a pipe alone, the weights have a mean of 1 and its level counts
+        norm = np.sqrt(np.mean(weight**2))
+        weight, residuals = weight / norm, (residuals + fitted.row_levels[rows] * weight) / norm
     mean, dof = (residuals * weight).mean(axis=1), max(residuals.shape[1] - 1, 1)
     of_scatter = student(dof) ** 2 * (residuals - mean[:, None] * weight).var(axis=1) / dof
-    of_rig = sum((error.effect * weight**2).mean(axis=-1) ** 2 for error in fitted.of_rig)
+    of_rig = sum(
+        (error.effect[..., rows] * weight**2).mean(axis=-1) ** 2 for error in fitted.of_rig
+    )
     is_below = may_be_smooth & (mean < -np.maximum(np.sqrt(of_scatter), NEGLIGIBLE))
     is_far = is_below & (mean**2 > of_scatter + student(KNOWN, 1 - FALSE_ALARM) ** 2 * of_rig)
     yield Finding(
         "below_smooth",
         is_below,
-        f"The loss is {-100 * np.expm1(mean[0]):.1f}% less than a perfectly smooth pipe's"
+        (f"For {name}, the loss" if model.index else "The loss")
+        + f" is {-100 * np.expm1(mean[0]):.1f}% less than a perfectly smooth pipe's"
         + ("." if is_far[0] else ", which is within the rig's calibration errors.")
         + " Likely causes: a bore larger than stated (1% gives 5%), a meter that reads high, "
         "warmer water, a shorter length, or a gauge's zero.",
+        about=[name],
     )
     yield Finding(
         "far_below_smooth",
         is_far,
         "The loss is further below a smooth pipe's than the rig's errors can explain, so the upper "
         "limit cannot be trusted either.",
+        about=[name],
     )
 
 
@@ -252,7 +267,7 @@ def _causes_of_trend(fitted: Fitted) -> str:
         )
     if _may_be_entrance(fitted):
         causes.insert(0, "a loss at the entrance (--free entrance_loss)")
-    if "minor_loss" not in (*model.names, *model.fixed):
+    if "minor_loss" not in (*model.base_names, *model.fixed):
         causes.append("fittings (--minor-loss)")
     if "diameter" not in model.names:
         causes.append("a wrong diameter")
@@ -301,7 +316,9 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
         f"Neighbouring rows share their errors (correlation {noise.rho[0]:.2f}), so {rows:,} rows "
         f"are worth about {counted(worth, 'independent one')}. The intervals allow for it.",
     )
-    if count := noise.sampling.series_count:
+    if noise.sampling.is_joint:
+        yield from _about_sharing(fitted)
+    elif count := noise.sampling.series_count:
         with_error = np.isfinite(fitted.analysis.estimates.stderr)
         with_error &= np.isfinite(noise.scatter)[:, None]
         ratios = quotient(diagonal(noise.random), diagonal(noise.by_row))
@@ -318,6 +335,23 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
             f"With only {count} series, little shows how much pipes differ. The intervals may not "
             "hold for another pipe.",
         )
+
+
+def _about_sharing(fitted: Fitted) -> Iterator[Finding]:
+    """Say where the series of a joint fit disagree on a parameter that they share."""
+    noise, series = select(fitted.analysis.noise, 0), fitted.rows.sampling.common_series
+    assert series is not None
+    added = np.sum(noise.shifts[:, np.array(noise.sources) == "series"] ** 2, axis=1)
+    ratios = quotient(added, diagonal(noise.without_calibration().covariance) - added)
+    is_shared = shared_unknowns(fitted.model, series) & ~fitted.analysis.estimates.undetermined[0]
+    names = list(compress(fitted.model.names, is_shared & (ratios > 1)))
+    yield Finding(
+        "series_effects",
+        np.array([bool(names)]),
+        f"The series disagree on {some(names)} by more than their scatter. The intervals allow for "
+        "it, and are those of a mean over such series.",
+        about=names,
+    )
 
 
 def about_instruments(fitted: Fitted) -> Iterator[Finding]:

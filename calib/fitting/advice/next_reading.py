@@ -47,6 +47,11 @@ def reason(model: Model, group: UndeterminedGroup) -> str:
 def remedy(model: Model, group: UndeterminedGroup, noise: Noise) -> str:
     """The least extension of the data at which the fits that they allow would part ways."""
     at, members = model.points, group.parameters
+    if model.index:
+        return (
+            "Measure over a wider range of flows, let more groups share a value (--per), or hold a "
+            "parameter at a known value (--fix)."
+        )
     already = np.ptp(model.sample(50).predict(group.allowed), axis=0).max()
     clear = max(2 * already, 4 * float(np.nan_to_num(noise.scatter, nan=NOMINAL_SCATTER)), 0.01)
     last = model.names[members[-1]]
@@ -99,7 +104,7 @@ def next_reading(
     model, analysis = fitted.model, select(fitted.analysis, 0)
     at, (low, high) = model.points, reynolds_within_reach(model, flow_range)
     noise = analysis.noise.without_calibration()  # which no reading can lessen
-    if fitted.lacks_levels(fitted.analysis)[0]:
+    if model.index or fitted.lacks_levels(fitted.analysis)[0]:
         return None
     if not analysis.profile or not np.isfinite(at.reynolds).all() or np.ptp(at.size) > 0:
         return None

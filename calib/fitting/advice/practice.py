@@ -53,6 +53,7 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
     if (
         fitted.rows.data.gas
         or model.is_fitting
+        or model.index
         or "k_r" in model.units.values()
         or np.isnan(at.reynolds + at.diameter).any()
     ):

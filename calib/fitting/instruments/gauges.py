@@ -16,7 +16,7 @@ from calib.fitting.instruments.systematic import as_head, assumed_errors, gauge_
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
 from calib.inference.arrays import Floats, Indices, Mask, quotient
-from calib.inference.terms import MOST_SERIES, Offsets, Scatter
+from calib.inference.terms import Offsets, Scatter
 from calib.laws.law import LAMINAR_TO
 
 # The priors, as standard deviations. A gauge on a pressurised line is never quite right. A
@@ -122,7 +122,7 @@ def zero_priors(
 ) -> ZeroPriors:
     count, series = rows.count, rows.sampling.series
     applies = np.ones((1, model.row_count))
-    if series is not None and rows.sampling.series_count <= MOST_SERIES:
+    if series is not None and rows.sampling.has_few_series:
         applies = np.vstack([applies, series[0] == np.arange(rows.sampling.series_count)[:, None]])
     is_free = "head_offset" in model.names
     if is_free:  # it is the mean of the series' zeros, and they may differ from it by anything

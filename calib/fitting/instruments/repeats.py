@@ -21,7 +21,6 @@ from calib.inference.arrays import Floats, Indices, Mask, group_means, pick_rows
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import Pattern, drift_within
 from calib.inference.repeats import RepeatErrors, assess_repeats, find_settings
-from calib.inference.terms import MOST_SERIES
 
 # A log has a model of its own for errors that neighbours share. It counts as a test by settings
 # only if it holds each flow for a while, and has more of them than a station has pumps.
@@ -41,7 +40,7 @@ class Repeats:
 def settings_of(rows: Batch) -> Indices:
     """Each row's setting, with a line for each pipe; −1 for a pipe that has none."""
     shape, sampling = (rows.count, rows.shape[-1]), rows.sampling
-    if "reynolds" not in rows or "weight" in rows or sampling.series_count > MOST_SERIES:
+    if "reynolds" not in rows or "weight" in rows or not sampling.has_few_series:
         return np.full(shape, -1)
     rate = rows["flow" if "flow" in rows else "reynolds"].reshape(shape)
     kinds = (rate < 0).astype(np.intp)

@@ -78,9 +78,9 @@ def systematic_errors(
         if error.is_zero:
             yield SystematicError("zero", share + 0 * loss)
         elif error.size:
-            yield calibration(
-                SOURCES[error.quantity], share * sensitivity(model, theta, error.quantity)
-            )
+            effect = share * sensitivity(model, theta, error.quantity)
+            for part in _pipes_of(rows, error.quantity):
+                yield calibration(SOURCES[error.quantity], effect * part)
     for sheet, reading in gauge_readings(rows, instruments):
         if sheet.gain:
             as_read = (
@@ -99,6 +99,18 @@ def systematic_errors(
             dof = np.atleast_2d(rows.get(f"{source}_dof", KNOWN))[:, 0]
             effect = rows[column] * speed * np.abs(speed) / (2 * GRAVITY) / loss
             yield SystematicError(source, effect, dof, is_calibration=column == "pipe_calibration")
+
+
+def _pipes_of(rows: Batch, quantity: str) -> Floats:
+    """Return a mask of the rows for each independent error of this quantity.
+
+    In a joint fit each pipe has its own bore and length. The instruments are taken to serve them
+    all, which is the cautious choice for the coefficients that they share.
+    """
+    series = rows.sampling.common_series
+    if series is None or not rows.sampling.is_joint or quantity not in ("diameter", "length"):
+        return np.ones(1)
+    return np.eye(rows.sampling.series_count)[:, series]
 
 
 def sensitivity(model: Model, theta: Floats, quantity: str) -> Floats:

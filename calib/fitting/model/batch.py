@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from calib.data.measurements import Measurements
+from calib.data.measurements import GROUP, PER, Measurements
 from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.terms import Sampling
 
@@ -72,7 +72,9 @@ class Batch:
         if (series := find_series(series_labels(self.data), rows)) is None:
             return Sampling(order, is_log)
         order = np.take_along_axis(order, np.argsort(series[order], kind="stable"), 1)
-        return Sampling(order, is_log, np.broadcast_to(series, order.shape))
+        labels = (self.data.table[name] for name in self.data.table if name.startswith(PER))
+        has_own = any(each.nunique() > series.max() for each in labels)
+        return Sampling(order, is_log, np.broadcast_to(series, order.shape), GROUP in self, has_own)
 
 
 def series_labels(data: Measurements) -> pd.Series | None:

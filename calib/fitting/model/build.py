@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from calib.data.measurements import Measurements
+from calib.data.measurements import PER, Measurements
 from calib.errors import InputError
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Conditions, Model, Tie
@@ -15,9 +15,11 @@ from calib.fitting.settings import Method, ModelSettings, StatedPrior
 from calib.inference.bayes import PriorDensity, normal_prior, prior_from_draws, uniform_prior
 from calib.inference.problem import Unknowns
 from calib.laws import Law, get_law
+from calib.laws.averaged import AUTO
 from calib.laws.law import DEFAULT_VISCOSITY, GRAVITY, Floats, Rows, within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict import Fit
+from calib.predict.joint import base_name
 from calib.predict.sections import shape_factor
 
 _NEEDS = {"reynolds": "Reynolds number", "diameter": "diameter", "viscosity": "speed"}
@@ -28,6 +30,8 @@ _VISCOSITY = (1e-3, 1e3)  # likewise
 _MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed
 
 _MOST_ROWS = 20_000
+# A joint fit's algebra is dense, so its time goes as the rows times the square of its parameters.
+MOST_JOINT_PARAMETERS, MOST_JOINT_CELLS = 1000, 20_000_000
 
 
 def lacking(law: Law, data: Measurements) -> str | None:
@@ -58,8 +62,8 @@ def check_names(law: Law, rows: Batch, settings: ModelSettings) -> None:
     """Refuse a parameter that the law lacks, or that these data cannot have."""
     data, free, fixed = rows.data, settings.free, list(settings.fix)
     own = [parameter.name for parameter in law.parameters]
-    for name in (*free, *fixed, *settings.starts, *settings.bounds):
-        if name in free and name in fixed:
+    for name in (*free, *fixed, *settings.starts, *settings.bounds, *settings.per):
+        if name in (*free, *settings.per) and name in fixed:
             raise InputError(f"{name} cannot be both fixed and free.")
         if name not in own and name not in RIG_PARAMETERS:
             raise InputError(
@@ -78,6 +82,27 @@ def check_names(law: Law, rows: Batch, settings: ModelSettings) -> None:
             raise InputError(f"give the {name} with --{name}, not with --fix.")
     if "diameter" in free and np.ptp(rows["diameter"], axis=-1).any():
         raise InputError("--free diameter needs one pipe at a time. Add --by and its column.")
+    if settings.per:
+        _check_per(law, data, settings)
+
+
+def _check_per(law: Law, data: Measurements, settings: ModelSettings) -> None:
+    """Refuse a joint fit that would have no meaning."""
+    if data.fitting:
+        raise InputError("fittings share no coefficient, so use --by in place of --per.")
+    if law.name == AUTO.name:
+        raise InputError(
+            "the law auto averages over one pipe's shapes. For a joint fit of its formula, "
+            "use --law mikhailov."
+        )
+    shape = [p.name for p in law.parameters[-len(law.penalty()) :]] if law.penalty else []
+    for name in settings.per:
+        if name in shape:
+            raise InputError(f"--per {name}: a spline's coefficients are common to all the groups.")
+        if name == "head_offset":
+            raise InputError("--per head_offset is not needed: each group has a zero of its own.")
+        if name in RIG_PARAMETERS and name != "minor_loss":
+            raise InputError(f"--per {name}: fit it for one rig at a time, with --by and --free.")
 
 
 def build_model(
@@ -90,17 +115,19 @@ def build_model(
     fixed = {name: stated.in_unit(units[name]) for name, stated in settings.fix.items()}
     for name in {"minor_loss", "entrance_loss"} & fixed.keys():
         within(name, fixed[name], 0.0)
-    freed, tie = list(settings.free), None
+    freed, tie = [*settings.free, *settings.per], None
     if "rest_zero" in rows:  # readings at rest measure it, far better than a fit could
         freed = [name for name in freed if name != "head_offset"]
     if law.roughness_ratio and k_r:
         roughness, ratio = law.roughness_ratio
-        freed += law.freed_by_k_r
-        if roughness in fixed:
+        # A roughness for each group is no longer k_r times α. Only a fixed α then frees σ.
+        is_untied = roughness in settings.per
+        freed += law.freed_by_k_r if ratio in fixed or not is_untied else ()
+        if roughness in fixed and ratio not in settings.per:
             fixed.setdefault(ratio, fixed[roughness] / k_r)
-        elif ratio in fixed:
+        elif ratio in fixed and not is_untied:
             fixed[roughness] = fixed[ratio] * k_r
-        else:
+        elif not (is_untied or roughness in fixed):
             tie = Tie(roughness, ratio, k_r)
     for parameter in law.parameters:
         if (name := parameter.name) in fixed:
@@ -131,9 +158,29 @@ def build_model(
     if law.penalty and 0 < len(model.shape_names) < (count := len(law.penalty())):
         first, last = law.parameters[-count].name, law.parameters[-1].name
         raise InputError(f"{first} to {last} are fitted together: fix all of them or none.")
-    return with_starts(
-        model, {n: stated.in_unit(units[n]) for n, stated in settings.starts.items()}
-    )
+    starts = {name: stated.in_unit(units[name]) for name, stated in settings.starts.items()}
+    model = with_starts(model, starts)
+    return _by_group(model, rows.data, settings) if settings.per else model
+
+
+def _by_group(model: Model, data: Measurements, settings: ModelSettings) -> Model:
+    """Give each parameter in `settings.per` a value for each of its groups."""
+    joint = model.by_group({name: data.table[PER + name].tolist() for name in settings.per})
+    count = len(joint.unknowns)
+    if count > MOST_JOINT_PARAMETERS or count * joint.row_count > MOST_JOINT_CELLS:
+        raise InputError(
+            f"--per would make {count:,} parameters for {joint.row_count:,} rows. The limit is "
+            f" {MOST_JOINT_PARAMETERS:,}, and {MOST_JOINT_CELLS:,} parameters times rows. "
+            "Fit the common coefficients to some of the pipes, and then use --by with --fix."
+        )
+    # A roughness may reach its share of its own group's least bore, and not only the narrowest's.
+    upper, size = joint.unknowns.upper.copy(), np.broadcast_to(model.points.size, joint.row_count)
+    for name in set(model.unknowns.may_vanish) & settings.per.keys() - settings.bounds.keys():
+        positions, least = joint.index[name], np.full(count, np.inf)
+        np.minimum.at(least, positions, size)
+        upper[positions] = upper[positions] * least[positions] / size.min()
+    units = {**model.units, **{name: model.units[base_name(name)] for name in joint.names}}
+    return replace(joint, unknowns=replace(joint.unknowns, upper=upper), units=units)
 
 
 def roughness_basis(law: Law, rows: Batch) -> tuple[str, Floats, float | None]:

@@ -141,12 +141,13 @@ class Model(Problem):
         return replace(picked, points=points, usual_viscosity=viscosity, offset_origin=origin)
 
     def subsample_rows(self, most: int) -> Indices:
-        return self.points.subsample_rows(most)
+        return self.points.subsample_rows(self.row_count if self.index else most)
 
     def on(self, points: Conditions) -> Self:
-        """The model at other points, where nothing is observed."""
+        """The model at other points of its first row's group, where nothing is observed."""
         nothing, ones = np.full(len(points), np.nan), np.ones(len(points))
-        return replace(self, points=points, observed=nothing, root_weight=ones)
+        index = {name: np.full(len(points), positions[0]) for name, positions in self.index.items()}
+        return replace(self, points=points, observed=nothing, root_weight=ones, index=index)
 
     @property
     def is_fitting(self) -> bool:
@@ -173,11 +174,15 @@ class Model(Problem):
         held = self.unknowns.marks(names)
         values = {name: float(theta[0, j]) for j, name in enumerate(self.names) if held[j]}
         rest = replace(self, unknowns=self.unknowns.only(~held), fixed={**self.fixed, **values})
-        return replace(rest, prior=FLAT), theta[:, ~held]
+        moved = np.cumsum(~held) - 1
+        index = {name: moved[at] for name, at in self.index.items() if name not in names}
+        return replace(rest, prior=FLAT, index=index), theta[:, ~held]
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The model with every parameter held at these, and nothing left to fit."""
-        return replace(self, unknowns=self.unknowns.only(self.unknowns.marks([])), fixed=values)
+        return replace(
+            self, unknowns=self.unknowns.only(self.unknowns.marks([])), fixed=values, index={}
+        )
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return ln λ, and a column for each direction in which a fit is free to move it."""
@@ -191,7 +196,7 @@ class Model(Problem):
     def is_pinned(self, theta: Floats) -> Mask:
         """Mark the fits that cannot follow a lower loss: the pipe is smooth, or nothing is free."""
         is_smooth = (theta == 0) & self.unknowns.marks(self.unknowns.may_vanish)
-        return np.asarray(is_smooth.any(axis=-1) | (not self.names))
+        return np.asarray((is_smooth.any(axis=-1) & (not self.index)) | (not self.names))
 
     def values(self, theta: Floats) -> dict[str, float | Floats]:
         """Every parameter by name; the free ones shaped to broadcast against the rows."""

@@ -249,7 +249,7 @@ def colebrook_average(fitted: Fitted) -> Average | None:
     """The average over shapes about a single fit of Colebrook's k_e; None for any other fit."""
     model, analysis = fitted.model, select(fitted.analysis, 0)
     is_apt = model.law.name == "colebrook" and "k_e" in model.names and analysis.noise.has_size
-    if fitted.lacks_levels(fitted.analysis)[0]:
+    if model.index or fitted.lacks_levels(fitted.analysis)[0]:
         return None
     return average_fit(fitted) if is_apt and not open_rig_parameters(model, analysis) else None
 

@@ -14,6 +14,8 @@ from calib.predict.display import (
     unit_for,
     value_text,
 )
+from calib._words import counted
+from calib.predict.joint import base_name
 from calib.report.fit.wording import TextTable, advice
 from calib.report.opening import Opening
 
@@ -33,6 +35,7 @@ _SUBJECTS = {
 _SOURCES = {
     "scatter": ("Scatter of the readings", "Take more readings, each at a new setting of the flow"),
     "series": ("Differences between series", "Measure more of them, or fit each alone"),
+    "level": ("Level of each series", "Calibrate each rig, or add readings at lower flows"),
     "shape": ("Shape of the wall", "Widen the range of flows"),
     "zero": ("Zero of the gauges", "Add readings at rest, or widen the range of flows"),
     "gauge": ("Span of the gauges", "Calibrate them, or use one differential gauge"),
@@ -61,7 +64,8 @@ def opening(fit: Fit) -> Opening:
     """It needs only the fit file."""
     free = [(name, e) for name, e in fit.parameters.items() if e.status != "fixed"]
     count = 1 if fit._law.penalty else _MOST_LINES  # a spline's coefficients mean nothing alone
-    lines = [_parameter(name, estimate) for name, estimate in free[:count]]
+    common = [(name, estimate) for name, estimate in free if name == base_name(name)]
+    lines = [*(_parameter(name, estimate) for name, estimate in common[:count]), *_by_group(fit)]
     if not free:
         is_laminar = fit.law == "laminar"
         lines = ["Laminar flow shows no roughness." if is_laminar else "No coefficient was fitted."]
@@ -69,6 +73,21 @@ def opening(fit: Fit) -> Opening:
     lines += [*_hazen_williams(fit), *_of_fitting(fit), assumed, _taken_as_exact(fit)]
     step = budget_advice(fit) or "".join(advice(fit))
     return Opening.of(lines, fit.verdict, fit.warnings, step)
+
+
+def _by_group(fit: Fit) -> Iterator[str]:
+    """Yield a line for each parameter that a joint fit gives to each group."""
+    for base, column in fit._document.get("per", {}).items():
+        own = [e for name, e in fit.parameters.items() if base_name(name) == base]
+        known = sorted((e for e in own if e.status != "unidentified"), key=lambda e: e.value)
+        each = f'{counted(len(own), "value")} of "{column}"'
+        if not known:
+            yield f"{subject(base)} is not determined for any of the {each}"
+            continue
+        low, high = value_text(base, known[0]), value_text(base, known[-1])
+        rest = f"; it is undetermined for {len(own) - len(known)}" if len(known) < len(own) else ""
+        span = low if len(known) == 1 else f"from {low} to {high}"
+        yield f"{subject(base)} is {span} over {each}{rest}"
 
 
 def subject(name: str) -> str:
@@ -135,12 +154,12 @@ def budget_table(fit: Fit) -> TextTable | None:
         return None
     rows = []
     for part in budget["parts"]:
-        counted = [_size(fit, budget, part["stderr"]), f"{100 * part['share']:.0f}%"]
+        sizes = [_size(fit, budget, part["stderr"]), f"{100 * part['share']:.0f}%"]
         effect = part.get("effect_of_one_percent")
         note = f"taken as exact; 1% off would give {_size(fit, budget, effect)}" if effect else ""
         if part["stderr"]:
             note = "assumed" if part["source"] in fit.errors.get("assumed", ()) else ""
-            rows.append([_SOURCES[part["source"]][0], *counted, note])
+            rows.append([_SOURCES[part["source"]][0], *sizes, note])
         elif note:
             rows.append([_SOURCES[part["source"]][0], "", "", note])
     headers = [f"Uncertainty of {budget['parameter']} from", "Std. error", "Share", ""]

@@ -29,6 +29,7 @@ def fit_sections(calibration: Calibration) -> list[Section]:
     table: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
     budget: list[Block] = [*filter(None, [budget_table(fit)]), *wording.advice(fit)]
     return [
+        Section("groups", "The groups", [*wording.group_tables(fit)]),
         Section("errors", "The instruments", [fit.errors["summary"]] if fit.errors else []),
         Section("fit", "The readings and the fit", []),
         Section("taps", "The grade line", tap_blocks(record)),

@@ -8,6 +8,7 @@ from calib._words import counted
 from calib.laws import get_law
 from calib.predict import Fit, display
 from calib.predict.display import amount, brief
+from calib.predict.joint import base_name
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,25 @@ def symbol(law: str, name: str) -> str:
 
 def parameter_table(fit: Fit) -> TextTable:
     return TextTable(*display.parameter_table(fit.parameters), (1, 2))
+
+
+def group_tables(fit: Fit) -> list[TextTable]:
+    """Return a table for each column by which a joint fit's parameters vary, with a row a value."""
+    per, estimates, tables = fit._document.get("per", {}), fit.parameters, []
+    for column in dict.fromkeys(per.values()):
+        bases = [base for base in per if per[base] == column]
+        labels = [n[len(bases[0]) + 1 : -1] for n in estimates if base_name(n) == bases[0]]
+        texts = display.value_text, display.interval_text
+        rows = [
+            [
+                label,
+                *(text(base, estimates[f"{base}[{label}]"]) for base in bases for text in texts),
+            ]
+            for label in labels
+        ]
+        headers = [column, *(header for base in bases for header in (base, "95% interval"))]
+        tables.append(TextTable(headers, rows, range(1, len(headers), 2)))
+    return tables
 
 
 def summary(fit: Fit) -> str:
