@@ -139,6 +139,8 @@ def fit_both_ways(name, **table):
     """Functions that fit one generated table by the built-in law, and by its formula."""
     text, planted = TYPED[name]
     data = generated(get_law(name), planted, **table)
+    if "Re" in data:  # a typed formula states no range, so both get the rows of the law's own
+        data = data[data["Re"].between(*get_law(name).reynolds_range)]
     given = {"fanning": False, "viscosity": VISCOSITY}
     return lambda: calib.fit(data, name, **given), lambda: calib.fit(data, formula=text, **given)
 

@@ -65,9 +65,15 @@ def mains(random: Generator, pipes: int = 6, rows: int = 12) -> Experiment:
         truth[f"k_e[M{number}]"], flow = pipe.roughness, pipe.flows(rows=rows)
         loss = pipe.head(flow) + 20 * (flow / (np.pi * 0.01)) ** 2 / (2 * 9.80665)
         read = loss + loss.max() * (random.normal(0, 0.01) + random.normal(0, 0.001, rows))
-        tables.append(one_gauge(flow, read).assign(Main=f"M{number}", **{"Length (m)": pipe.length}))
+        tables.append(
+            one_gauge(flow, read).assign(Main=f"M{number}", **{"Length (m)": pipe.length})
+        )
     rig = {name: x for name, x in Pipe().keywords.items() if name != "length"}
-    return pd.concat(tables, ignore_index=True), rig | {"per": {"k_e": "Main"}, "free": "minor_loss"}, truth
+    return (
+        pd.concat(tables, ignore_index=True),
+        rig | {"per": {"k_e": "Main"}, "free": "minor_loss"},
+        truth,
+    )
 
 
 CASES: dict[str, Callable[[Generator], Experiment]] = {
@@ -90,6 +96,44 @@ def trial(case: Callable[[Generator], Experiment], seed: int) -> tuple[float, fl
     return covers[~is_own].mean(), covers[is_own].mean(), np.ptp(ends[0]) / 2
 
 
+def short_tests(
+    random: Generator, of_flow: float = 0.02, of_loss: float = 0.12, crews: float = 0.0
+) -> pd.DataFrame:
+    """Sixty mains of 2 mm, tested at one, two or three flows. The last five scatter tenfold.
+
+    Args:
+        of_flow, of_loss: The standard deviations of a flow, as a share, and of a loss, in metres.
+        crews: The standard deviation of the logarithm of a factor on each test's scatter.
+    """
+    tables = []
+    for number in range(65):
+        flow = np.array([0.155, 0.113, 0.078])[: 1 + number % 3 if number < 60 else 3]
+        pipe = Pipe(diameter=0.3, length=200.0 + 10 * number, roughness=2e-3)
+        factor = random.lognormal(0, crews) * (10 if number >= 60 else 1)
+        loss = pipe.head(flow) + factor * random.normal(0, of_loss, len(flow))
+        table = one_gauge(flow * random.lognormal(0, factor * of_flow, len(flow)), loss)
+        tables.append(table.assign(Main=f"M{number}", **{"Length (m)": pipe.length}))
+    return pd.concat(tables)
+
+
+FLEETS: dict[str, Callable[[Generator], pd.DataFrame]] = {
+    "2% in the flow, and 0.12 m in the loss": short_tests,
+    "0.12 m in the loss alone": partial(short_tests, of_flow=0.0),
+    "As the first, but each test's scatter differs by 50%": partial(short_tests, crews=0.5),
+}
+
+
+def fleet_trial(fleet: Callable[[Generator], pd.DataFrame], seed: int) -> list[float]:
+    """Return the shares covered of the tests of one, two and three flows, and of the wild ones."""
+    rig = Pipe().keywords | {"diameter": 0.3, "length": None}
+    fits = calib.fit_by(fleet(np.random.default_rng(seed)), "Main", **rig).to_frame()
+    ends = fits[["k_e_repeatability_low", "k_e_repeatability_high"]].to_numpy(
+        float, na_value=np.nan
+    )
+    covers = (ends[:, 0] <= 2e-3) & (ends[:, 1] >= 2e-3)
+    return [*covers[:60].reshape(20, 3).mean(axis=0), covers[60:].mean()]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=300)
@@ -106,6 +150,12 @@ def main() -> None:
             missed.append(f"the coverage of {name}")
         if name in list(CASES)[:2] and width > MOST_HALF_WIDTH:
             missed.append(f"the width of {name}")
+    print("\n| Short tests | One flow | Two | Three | Three, scattering tenfold |")
+    print("|---" + "|--:" * 4 + "|")
+    for name, fleet in FLEETS.items():
+        found = 100 * np.mean(Parallel(-1)(delayed(fleet_trial)(fleet, s) for s in seeds), axis=0)
+        print(f"| {name} | {' | '.join(f'{x:.1f}%' for x in found)} |", flush=True)
+        missed += [f"the short tests with {name}"] * (not all(map(is_nominal, found[:3])))
     print("\n| 200 pipes of 20 rows | Time |\n|---|--:|")
     for name, case in {
         "Re and λ, by Mikhailov's law": partial(sand, pipes=200, rows=20, level=0.015),

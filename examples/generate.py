@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calib.laws import colebrook
+from calib.laws import colebrook, mikhailov
 
 DIAMETER, LENGTH, VISCOSITY = 0.2, 850.0, 1.3063e-6  # water at 10 °C
 FLOWS = np.arange(40, 261, 20)  # m³/h
@@ -62,6 +62,23 @@ for flow in np.arange(0.4, 1.7, 0.2):
     heads += 0.5 * velocity_head * (np.arange(6) == 3) + random.normal(0, 2, 6)  # one has a burr
     taps.append(",".join([f"{flow:.1f}", *(f"{head:.0f}" for head in heads)]))
 
-sheets = {"main": main, "survey": survey, "hydrant": hydrant, "valve": valve, "taps": taps}
+# As a digitizer exports a figure of lg(100λ) against lg Re: five sand-like pipes with a σ of 9,
+# whose k_e/D is 0.001, 0.002, 0.004, 0.008 and 0.016. Each point is read to about 1% of λ.
+figure = [",".join(f"pipe {name}," for name in "ABCDE"), ",".join(["X,Y"] * 5)]
+for place in np.linspace(3.8, 6, 14):
+    x = place + random.normal(0, 0.03, 5)
+    y = np.log10(100 * mikhailov(10**x, 0.001 * 2.0 ** np.arange(5), 1, 9))
+    y += random.normal(0, 0.004, 5)
+    figure.append(",".join(f"{across:.4f},{up:.4f}" for across, up in zip(x, y, strict=True)))
+figure[:0] = ["Generated example: planted σ 9, and k_e/D doubling from 0.001", ""]
+
+sheets = {
+    "figure": figure,
+    "main": main,
+    "survey": survey,
+    "hydrant": hydrant,
+    "valve": valve,
+    "taps": taps,
+}
 for name, lines in sheets.items():
     Path(__file__).with_name(f"{name}.csv").write_text("\n".join(lines) + "\n")

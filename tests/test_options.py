@@ -36,7 +36,7 @@ def test_a_function_has_its_commands_options_with_their_defaults(function, comma
     if function is calib.fit:
         del options["by"]
     if function is calib.fit_by:
-        del options["per"]
+        del options["per"], options["test"]
     assert parameters.keys() - ONLY_PYTHON == options.keys()
     for keyword in options.keys() - {"by"}:
         assert parameters[keyword].default == options[keyword].unset, keyword

@@ -41,8 +41,6 @@ def fit(
     if out and not by and out.suffix.lower() in set(groups.TABLE_ENDINGS) - {".json"}:
         raise InputError(f"--out {out}: the name must end in .json (a table needs --by).")
     ending = check_ending("--out", out, *(groups.TABLE_ENDINGS if by else [".json"]))
-    if by and keywords.pop("per"):
-        raise InputError("--per makes one joint fit, and --by separate fits. Give one of them.")
     cover = Cover.taken_from(keywords)
     if scheduler and keywords["jobs"] is None:
         keywords["jobs"] = -1
@@ -85,10 +83,11 @@ def _fit_groups(
     data: str, by: list[str], keywords: dict[str, Any], ending: str, needs_whole_fits: bool
 ) -> _Outputs:
     from calib import fitting
+    from calib.fitting.api import for_groups
     from calib.report.groups import wording
 
     progress = partial(output.progress, doing="Fitting")
-    table = fitting.fit_by(data, by, progress=progress, **keywords)
+    table = fitting.fit_by(data, by, progress=progress, **for_groups(keywords))
     if needs_whole_fits:
         table._calibrations(table._groups, progress)
     return _Outputs(

@@ -84,11 +84,13 @@ def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
         if friction is not None:
             out.columns["friction_factor"] = friction
             out.faults.append((friction <= 0, "the friction factor is not above zero"))
-            if error := values.get("friction_factor_error"):
-                read = values.get("fanning") or values.get("friction_factor")
-                if error.is_share or read:  # an error in lg λ is not one in λ
-                    share = error.si if error.is_share or not read else error.si / read.si
-                    out.columns["friction_factor_error"] = _positive(share * friction)
+            is_fanning = "fanning" in values or settings.file.fanning
+            factors = {"friction_factor": 0.25 if is_fanning else 1.0}
+            factors["reynolds"] = shape_factor(settings.section)
+            for name in (name for name in factors if name in out.columns):
+                share = _error_share(values, name, factors[name] * out.columns[name])
+                if share is not None:
+                    out.columns[f"{name}_error"] = _positive(share * out.columns[name])
     for name, column in out.columns.items():
         if not name.endswith("_error"):
             out.faults.append((~(np.abs(column) < 1e100), "a value is beyond any real one"))
@@ -126,6 +128,20 @@ def convert_gas(
     out.faults.append((share <= 0, NEGATIVE_LOSS))
     out.notes.append("An isothermal gas: the pressures are taken to be absolute.")
     return out
+
+
+def _error_share(values: Mapping[str, Value], quantity: str, written: Floats) -> Floats | None:
+    """Return the stated error of λ or of Re as a share of it, on whichever scale it is given.
+
+    Args:
+        written: The quantity by the sheet's own convention, which for λ may be Fanning's.
+    """
+    if error := values.get(f"lg_{quantity}_error"):
+        return np.asarray(np.log(10) * error.si)
+    for role, size in ((quantity, written), (f"100_{quantity}", 100 * written)):
+        if error := values.get(f"{role}_error"):
+            return error.si if error.is_share else error.si / size
+    return None
 
 
 def _positive(errors: Floats) -> Floats:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib._words import join
 from calib.export.equations import (
     Branch,
     Relation,
@@ -22,11 +23,14 @@ from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operatio
 from calib.predict import CrossSection, Fit
 from calib.predict.display import (
     assumptions_text,
+    correlated_names,
     display_unit,
     interval_text,
     repeatability_text,
     value_text,
 )
+from calib.predict.document import read_test
+from calib.predict.joint import base_name
 
 _ROUNDING_ERROR = 5e-4  # the most by which rounding the coefficients may change λ
 _LENGTHS = ("m", "D", "k_r")
@@ -44,6 +48,14 @@ _BUILT_IN = {  # how the sources write the names in calib.export.equations
     "f_4": r"\lambda_4",
 }
 _FUNCTIONS = {"ln": r"\ln", "log10": r"\log_{10}", "exp": r"\exp"}
+_SPELT = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
 _SIGNS = {"<=": r"\le", ">=": r"\ge"}
 
 
@@ -59,7 +71,8 @@ def latex(fit: Fit, section: CrossSection | None = None) -> str:
     comments = ["% " + " ".join("".join(filter(str.isprintable, n)).split()) for n in notes]
     symbols = _SYMBOLS | ({} if isinstance(fit._law.function, Formula) else _BUILT_IN)
     writer = _Writer(symbols)
-    parts = [*comments, _equation(fit, writer), _scope(fit), _duct(section), _table(fit, writer)]
+    equation = _joint_equation(fit, writer) if fit.groups else _equation(fit, writer)
+    parts = [*comments, equation, _scope(fit), _duct(section), *_tables(fit, writer)]
     return "\n".join(filter(None, parts)) + "\n"
 
 
@@ -149,38 +162,96 @@ def _scope(fit: Fit) -> str:
     return text + "."
 
 
-def _table(fit: Fit, writer: "_Writer") -> str:
-    """The fitted coefficients, after the equations that show where each one stands."""
-    fitted = {n: e for n, e in fit.parameters.items() if n in fit._values and e.status != "fixed"}
+def _joint_equation(fit: Fit, writer: "_Writer") -> str:
+    """A joint fit's law stays in symbols, since each group has its own numbers."""
+    held = {
+        name: float(f"{found.value:.12g}")
+        for name, found in fit.parameters.items()
+        if found.status == "fixed" and found.unit not in _LENGTHS
+    }
+    equations = equations_of(fit._law, guards=False)
+    lines = [
+        writer.definition(cases, held)
+        for name, cases in equations.items()
+        if not (fit.law == "spline" and re.fullmatch(r"S|B\d+", name))
+    ]
+    return _displayed(lines, "equation")
+
+
+def _tables(fit: Fit, writer: "_Writer") -> list[str]:
+    """Return the fitted coefficients and their correlations, after the equations in symbols."""
+    of_law = {parameter.name for parameter in fit._law.parameters}
+    fitted = {
+        n: e for n, e in fit.parameters.items() if base_name(n) in of_law and e.status != "fixed"
+    }
+    if not fitted:
+        return []
     replaced = {
         n for n, e in fitted.items() if e.status != "unidentified" and e.unit not in _LENGTHS
     }
     in_symbols = [
         writer.definition(cases, {})
         for cases in equations_of(fit._law, guards=False).values()
-        if replaced & set(names_in(cases)) and fit.law != "spline"
+        if replaced & set(names_in(cases)) and fit.law != "spline" and not fit.groups
     ]
-    key = ["In symbols,", _displayed(in_symbols, "equation*")] if in_symbols else []
+    parts = ["In symbols,", _displayed(in_symbols, "equation*")] if in_symbols else []
+
+    def symbol(name: str) -> str:
+        label = name[len(base_name(name)) + 1 : -1]
+        return f"${writer.symbol(base_name(name))}$" + (f" ({_escaped(label)})" if label else "")
+
     columns = {"Estimate": value_text, r"95\% interval": interval_text}
     if any(repeatability_text(name, found) for name, found in fitted.items()):
         columns["Repeatability"] = repeatability_text
     rows = [
-        rf"    ${writer.symbol(name)}$ & "
-        + " & ".join(_text(text(name, found)) for text in columns.values())
-        + r" \\"
+        [symbol(name), *(_text(text(name, found)) for text in columns.values())]
         for name, found in fitted.items()
     ]
-    head = [r"\begin{center}", rf"  \begin{{tabular}}{{l{'l' * len(columns)}}}", r"    \hline"]
-    head.append(rf"    Coefficient & {' & '.join(columns)} \\ \hline")
-    foot = [r"    \hline", r"  \end{tabular}", r"\end{center}"]
-    if assumed := assumptions_text(fit.errors.get("assumed"), fitted.values()):
-        # A fit file could name a source of error with any text, and none of it may be markup.
-        foot.append(re.sub(r"[^A-Za-z0-9 .,'%]", "", assumed).replace("%", r"\%"))
-    return "\n".join([*key, *head, *rows, *foot]) if rows else ""
+    parts.append(_tabular(["Coefficient", *columns], rows))
+    parts.append(_escaped(assumptions_text(fit.errors.get("assumed"), fitted.values())))
+    every, matrix = fit._correlations()
+    if (
+        len(names := correlated_names([n for n in every if n in fitted])) > 1
+        and not fit._law.penalty
+    ):
+        places = [every.index(name) for name in names]
+        rows = [
+            [
+                symbol(name),
+                *(f"${matrix[places[i], k]:.3f}$" * (j < i) for j, k in enumerate(places[:-1])),
+            ]
+            for i, name in enumerate(names)
+        ]
+        parts.append(_tabular(["Correlation", *map(symbol, names[:-1])], rows[1:]))
+    if test := read_test(fit._document):
+        stated = {
+            n: replace(fit.parameters[n], value=x, stderr=None) for n, x in test.values.items()
+        }
+        values = [f"{symbol(n)} = {_text(value_text(n, each))}" for n, each in stated.items()]
+        result = re.sub(r"\b([Fp] [=<] [-+.\de]*\d)", r"$\1$", str(test))
+        parts.append(f"The test of {join(values)} gives {result}.")
+    return parts
+
+
+def _tabular(headers: list[str], rows: list[list[str]]) -> str:
+    lines = [r"\begin{center}", rf"  \begin{{tabular}}{{{'l' * len(headers)}}}", r"    \hline"]
+    lines.append(rf"    {' & '.join(headers)} \\ \hline")
+    lines += [rf"    {' & '.join(row)} \\" for row in rows]
+    return "\n".join([*lines, r"    \hline", r"  \end{tabular}", r"\end{center}"])
+
+
+def _escaped(text: str) -> str:
+    """Return a user's text, such as a group's name, with nothing in it that LaTeX would obey."""
+    printable = "".join(filter(str.isprintable, text))
+    return re.sub(r"[\\~^<>|&%$#_{}]", lambda sign: _SPELT.get(sign[0], "\\" + sign[0]), printable)
 
 
 def _text(shown: str) -> str:
-    """Text from calib.predict.display, with its numbers set as mathematics."""
+    """Text from dataclasses import replace
+    from calib._words import join
+    from calib.predict.document import read_test
+    from calib.predict.joint import base_name
+    from calib.predict.display, with its numbers set as mathematics."""
     shown = re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", lambda found: f"${_powers(found[0])}$", shown)
     return re.sub(r"× (\w+)", r"$\1$", shown)
 

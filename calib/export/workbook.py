@@ -23,13 +23,14 @@ from calib.export.equations import (
     fitted_range,
     names_in,
 )
-from calib.laws.law import GRAVITY, LAMINAR_TO, TURBULENT_FROM
+from calib.laws import Law
+from calib.laws.law import GRAVITY, LAMINAR_TO
 from calib.laws.typed.algebra import isolate
 from calib.laws.typed.formula import LEAST_ROUGHNESS
 from calib.laws.typed.parser import Call, Name, Negative, Node, Number, Operation
 from calib.predict import CrossSection, Fit
 from calib.predict.display import STATUS, assumptions_text, display_unit, repeatability_text
-from calib.predict.regimes import LEAST_BRIDGEABLE
+from calib.predict.regimes import least_bridgeable
 from calib.predict.sections import area_factor, shape_factor
 
 ROW = "{row}"  # stands for the row's number in a formula
@@ -94,9 +95,7 @@ class Steps:
         return f"{get_column_letter(self.first + len(self.columns) - 1)}{ROW}"
 
 
-def friction_formula(
-    equations: Equations, cells: Mapping[str, str], steps: Steps, bridged: bool
-) -> str:
+def friction_formula(equations: Equations, cells: Mapping[str, str], steps: Steps, law: Law) -> str:
     """λ at any Re, as the predictor has it. `cells` has the inputs and the coefficients."""
     reynolds = cells["Re"]
 
@@ -107,16 +106,16 @@ def friction_formula(
         friction = _cell_of("f", equations, known, steps)
         return steps.add("λ of the law", f"IF({friction}>0,{friction},NA())")
 
-    if not bridged:
+    if law.transition is not None:
         return law_at("Re", reynolds)
-    low, high = f"{LAMINAR_TO:g}", f"{TURBULENT_FROM:g}"
+    low, high = f"{LAMINAR_TO:g}", f"{law.turbulent_from:g}"
     turbulent = law_at("Re, if turbulent", f"MAX({reynolds},{high})")
     ahead = law_at(f"Re just above {high}", f"{high}*EXP({_SLOPE_STEP:.6f})")
     # The curve of calib.predict.regimes, of ln(head loss) against ln Re.
     span = f"LN({high}/{low})"
     t = steps.add("Bridge: share of the way", f"LN(MEDIAN({low},{reynolds},{high})/{low})/{span}")
     slope = steps.add("Bridge: end slope", f"MAX(2+LN({ahead}/{turbulent})/{_SLOPE_STEP:.6f},0)")
-    rise = steps.add("Bridge: rise", f"LN({turbulent}/{LEAST_BRIDGEABLE!r})")
+    rise = steps.add("Bridge: rise", f"LN({turbulent}/{least_bridgeable(law.turbulent_from)!r})")
     mean, mixed = f"({rise}/{span})", f"{t}*(1-{t})"
     curve = f"({mean}*{t}^2+{mixed})/({mean}+(1+{slope}-2*{mean})*{mixed})"
     share = steps.add("Bridge: share of the rise", f"IF({rise}>0,{curve},{t})")
@@ -234,9 +233,7 @@ def _calculation(sheet: Any, fit: Fit, inputs: Mapping[str, Sequence[float]]) ->
         at["reynolds"] = steps.add("Jones's Re", f"{at['reynolds']}*64/{at['laminar_constant']}")
         at["viscosity"] = steps.add("Its viscosity", f"{viscosity}*{at['laminar_constant']}/64")
         note = " The diameter is the duct's hydraulic one."
-    friction = friction_formula(
-        equations_of(fit._law), _law_cells(fit, at, steps), steps, fit._law.transition is None
-    )
+    friction = friction_formula(equations_of(fit._law), _law_cells(fit, at, steps), steps, fit._law)
     formulas = {"λ": f'IF({at["reynolds"]}=0,"",{friction})', "Note": _range_note(fit, at)}
     if with_flow:
         speed, diameter = at["Speed (m/s)"], at["diameter"]
@@ -320,7 +317,9 @@ def _coefficients(sheet: Any, fit: Fit) -> None:
             _put(sheet, row, column, value)
         if name in meanings:
             sheet.cell(row, 2).fill = _INPUT_FILL
-    bridge = "64/Re up to Re 2000, the law from Re 4000, and a smooth curve between"
+    bridge = (
+        f"64/Re up to Re 2000, the law from Re {law.turbulent_from:g}, and a smooth curve between"
+    )
     repeated = [
         f"{name}: {ends} {display_unit(name, found.unit)[1]}".strip()
         for name, found in fit.parameters.items()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 from calib._files import PathLike
 from calib.data.columns.units import Quantity
@@ -85,6 +85,7 @@ def fit(
     interval: IntervalMethod = "profile",
     priors: Mapping[str, str] | None = None,
     prior_from: PathLike | Fit | None = None,
+    test: Mapping[str, Quantity] | None = None,
     flow_range: tuple[Quantity, Quantity] | None = None,
     seed: int = 0,
     jobs: int | None = None,
@@ -203,6 +204,15 @@ def fit_by(
     chosen = choose_law(law, formula, all_regimes, fitting)
     rows, settings = read_for_fit(data, settings, names)
     return FitTable(rows, names, chosen, settings, progress)
+
+
+def for_groups(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a front end's keywords for `fit_by`, which takes none that are for a single fit."""
+    if keywords.get("per"):
+        raise InputError("--per makes one joint fit, and --by separate fits. Give one of them.")
+    if keywords.get("test"):
+        raise InputError("--test is for one fit. Choose its rows with --where, or use --per.")
+    return {name: value for name, value in keywords.items() if name not in ("per", "test")}
 
 
 def read_for_fit(

@@ -1,11 +1,13 @@
 """One pipe's fit from start to finish, and every row beside what it predicts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from calib.data.columns.units import Quantity
 from calib.data.measurements import GROUP, PER, Measurements
 from calib.errors import errors_about
 from calib.fitting import record
@@ -13,20 +15,21 @@ from calib.fitting.advice.handbook import about_handbook, describe_fitting
 from calib.fitting.advice.next_reading import next_reading
 from calib.fitting.advice.practice import describe_pipe
 from calib.fitting.error_record import describe_errors, scatter_shape
+from calib.fitting.hypothesis import check_values
 from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.joint import group_records
 from calib.fitting.model.batch import Batch, series_labels
 from calib.fitting.model.build import check_columns, points_of
 from calib.fitting.model.model import Model
 from calib.fitting.pipeline import FitPlan, fit_pipes
-from calib.fitting.settings import FitSettings
+from calib.fitting.settings import FitSettings, parse_tested
 from calib.fitting.shapes.fitting import with_shapes
 from calib.fitting.steps import OUTLIER, ByReading, Fitted
 from calib.inference.analysis import Analysis
 from calib.inference.arrays import Floats, Indices, Mask, select
 from calib.laws import Law
 from calib.laws.typed import formula_record
-from calib.predict import Fit
+from calib.predict import Fit, JointTest
 from calib.predict.document import write
 from calib.predict.records import FitRecord
 from calib.predict.sections import shape_factor
@@ -134,6 +137,9 @@ class Calibration:
         has_zero = self.fit.errors.get("zeros") or "head_offset" in self.fit.parameters
         return bool(has_zero and self.fitted.fitted_errors)
 
+    def test(self, values: Mapping[str, Quantity]) -> JointTest:
+        return check_values(self.fitted, parse_tested(values))
+
     def residuals(self) -> pd.DataFrame:
         return residual_table(self.data, self.outliers, self.fitted)
 
@@ -171,6 +177,7 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         data=record.provenance(data),
         options=settings.given,
         warnings=warnings,
+        test=check_values(fitted, settings.method.tested) if settings.method.tested else None,
         diagnostics=record.diagnostics(fitted, data.table["row"][outliers].tolist()),
         next_measurement=next_reading(fitted, shape, settings.method.flow_range),
         practice=describe_pipe(fitted),

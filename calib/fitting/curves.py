@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -13,17 +14,19 @@ from calib.fitting.model.model import Conditions, Model
 from calib.fitting.shapes.average import WALL, average_fit, drifts, with_wall, with_zeros
 from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.covariance import TAILS
+from calib.inference.hypothesis import region_edge
 from calib.inference.profile import is_too_wide
 from calib.laws import colebrook
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.law import TURBULENT_FROM
-from calib.predict.display import amount
+from calib.predict.display import amount, correlated_names
 from calib.predict.scatter import reading_interval
 
 _MOST_POINTS, _MOST_SERIES = 3000, 8
 
 _OUTLOOK_REACH = 4.0  # times the highest Re
 _OUTLOOK_POINTS = 500
+_MOST_REGIONS = 6
 
 
 @dataclass(frozen=True)
@@ -165,14 +168,34 @@ def moody_lines(low: float, high: float) -> tuple[Floats, dict[float, Floats]]:
 
 
 def profile_traces(calibration: Calibration) -> dict[str, tuple[Floats, Floats]]:
-    """For each free parameter, its values and the root of the rise in cost; 1 ends the interval."""
+    """For some free parameters, the values and the root of the rise in cost; an end has 1."""
     profile, traces = calibration.analysis.profile, {}
     if profile and calibration.analysis.draws is not None and not is_too_wide(calibration.model):
-        for j, name in enumerate(calibration.model.names):
-            values, roots = profile.trace(j)
+        for name in correlated_names(calibration.model.names):
+            values, roots = profile.trace(j := calibration.model.names.index(name))
             if np.ptp(profile.ends[j]) > 0:
                 traces[name] = values, np.abs(roots)
     return traces
+
+
+def joint_regions(calibration: Calibration) -> dict[tuple[str, str], Floats]:
+    """Return the edge of the joint 95% region of each of the most correlated pairs."""
+    model, analysis = calibration.model, calibration.analysis
+    names, matrix = calibration.fit._correlations()
+    if model.prior or analysis.interval in ("averaged", "bayes"):  # their regions have a prior
+        return {}
+    shown = [name for name in correlated_names(names) if name in model.names]
+    pairs = sorted(
+        combinations(shown, 2), key=lambda pair: -abs(matrix[tuple(map(names.index, pair))])
+    )
+    if model.index:  # those that groups share come first
+        pairs = list(combinations(shown, 2))
+    return {
+        pair: region_edge(
+            model, analysis.theta, analysis.noise, np.array([*map(model.names.index, pair)])
+        )
+        for pair in pairs[: 1 if is_too_wide(model) else _MOST_REGIONS]
+    }
 
 
 @dataclass(frozen=True)

@@ -192,6 +192,9 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) 
     noise = fitted.analysis.noise
     if np.isnan(noise.scatter[0]):
         return "the scatter is unknown"
+    if gauges.is_shared:
+        percent = 100 * np.sqrt(np.mean(gauges.stated_share))
+        return f"the scatter, about {percent:.2g}%, is what this table's tests show together"
     if gauges.has_stated and fitted_errors.stated_share.mean() > 0.8:
         return "the scatter is as the columns of errors state"
     variance = float(noise.scatter[0] ** 2)

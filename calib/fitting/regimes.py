@@ -12,6 +12,7 @@ from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.systematic import assumed_errors, relative_size
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.build import head_per_friction
+from calib.fitting.ranges import beyond_reynolds, within_range
 from calib.fitting.settings import ModelSettings, Stated
 from calib.inference.arrays import Floats, Mask
 from calib.inference.covariance import student
@@ -34,10 +35,17 @@ _RESOLUTION = 1e-4  # no gauge reads a smaller share of the greatest loss
 _LAMINAR_SLOPE = (-1.3, -0.6)  # of ln λ against ln Re, with room for an entrance loss
 _ADDED_LOSSES = ("minor_loss", "entrance_loss")
 
-NOT_TURBULENT = "Re is under 4000, so the flow is not turbulent"
+NOT_TURBULENT = "Re is under {:g}, so the flow is not turbulent"
 NOT_LAMINAR = "Re is over 2000, so the flow may not be laminar"
-TRANSITIONAL = "Re is between 2000 and 4000, so the flow is neither laminar nor turbulent"
-REGIME_REASONS = (NOT_TURBULENT, NOT_LAMINAR, TRANSITIONAL)
+TRANSITIONAL = "Re is between 2000 and {:g}, so the flow is neither laminar nor turbulent"
+REGIME_REASONS = (
+    NOT_LAMINAR,
+    *{
+        text.format(law.turbulent_from)
+        for law in all_laws()
+        for text in (NOT_TURBULENT, TRANSITIONAL)
+    },
+)
 _FROM_LAMINAR = {"diameter", "viscosity", "entrance_loss"}  # what laminar rows are evidence of
 _BRIDGED = (
     "A law of turbulent flow alone is ranked as its fit would predict: by 64/Re up to Re 2000, and "
@@ -263,7 +271,8 @@ def screen(
         warnings.append(mismatch_warning(check, POISEUILLE * shape_factor(data.section)))
 
     every_row = settings.all_regimes or _is(law, TRANSITION)
-    faster = data.is_usable & (reynolds > LAMINAR_TO if every_row else reynolds >= TURBULENT_FROM)
+    start = law.turbulent_from if law else TURBULENT_FROM
+    faster = data.is_usable & (reynolds > LAMINAR_TO if every_row else reynolds >= start)
     if check and law and not (faster.any() or doubtful_units or _is_own_choice(law)):
         warnings.append(_laminar_only(data, reynolds))
         law, settings = LAMINAR, _of_rig(settings)
@@ -274,16 +283,20 @@ def screen(
         if law is None:
             warnings.append(FitWarning("bridged", _BRIDGED))
     elif check and faster.any() and _FROM_LAMINAR & set(settings.free):
-        kept, reason = laminar | faster, TRANSITIONAL
+        kept, reason = laminar | faster, TRANSITIONAL.format(start)
     else:
-        kept, reason = faster, NOT_TURBULENT
+        kept, reason = faster, NOT_TURBULENT.format(start)
     if not kept.any():
         raise data.refusal(_nothing_to_fit(data, law))
+    data = data.leave_out(data.is_usable & ~kept, reason)
+    if law and not _is(law, LAMINAR):
+        data, of_range = within_range(data, law)
+        warnings += of_range
     return Screened(
-        data=data.leave_out(data.is_usable & ~kept, reason),
+        data=data,
         law=law,
         settings=_with_starts(settings, check),
-        every_regime=bool((reynolds[kept] < TURBULENT_FROM).any()),
+        every_regime=bool((reynolds[kept] < start).any()),
         warnings=tuple(warnings),
         laminar=check,
     )
@@ -296,7 +309,9 @@ def needs_screening(data: Measurements, law: Law, settings: ModelSettings) -> Ma
     if "flow" not in data or data.gas or data.fitting or data.taps or unusual:
         return marked | True
     marked[data.is_usable] = doubtful_rows(data.usable())
-    return np.asarray(marked | (data["reynolds"] < TURBULENT_FROM))
+    return np.asarray(
+        marked | (data["reynolds"] < TURBULENT_FROM) | beyond_reynolds(data["reynolds"], law)
+    )
 
 
 def not_comparable(law: Law, screened: Screened) -> str | None:

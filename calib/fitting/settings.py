@@ -107,6 +107,11 @@ class ModelSettings:
         )
 
 
+def parse_tested(values: Mapping[str, Quantity]) -> dict[str, Stated]:
+    """Return the values of a joint test in SI."""
+    return {name: Stated.parse(f"--test {name}", value) for name, value in values.items()}
+
+
 def _per(given: object) -> dict[str, str]:
     if given is not None and not (
         isinstance(given, Mapping) and all(isinstance(x, str) and x for x in given.values())
@@ -154,6 +159,7 @@ class Method:
         robust: Outliers are left out, and not only named.
         prior_fit: An earlier fit, whose uncertainty is the prior.
         flow_range: The least and greatest flow at which a next reading could be taken, in m³/s.
+        tested: Values of some parameters, to test together.
         like: The handbook's fitting to compare with.
     """
 
@@ -164,6 +170,7 @@ class Method:
     flow_range: tuple[float, float] | None = None
     seed: int = 0
     jobs: int | None = None
+    tested: Mapping[str, Stated] = field(default_factory=dict)
     like: str | None = None
 
     @classmethod
@@ -188,6 +195,7 @@ class Method:
             flow_range=parse_span("--flow-range", flow_range, "flow") if flow_range else None,
             seed=seed,
             jobs=jobs,
+            tested=parse_tested(said("test") or {}),
             like=said("like") and find_handbook(said("like")),
         )
 

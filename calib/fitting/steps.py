@@ -353,7 +353,7 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     errors, known = of_rig, None
     if solved.fitted_errors and solved.gauges:
         errors += tuple(solved.fitted_errors.remaining_errors(solved.gauges))
-        known = solved.fitted_errors.known_scatter
+        known = solved.fitted_errors.known_scatter(solved.gauges)
     if rows.sampling.is_joint and (series := rows.sampling.common_series) is not None:
         errors += tuple(disagreement(model, solved.solution.theta, series, bool(solved.levels)))
         if solved.levels:

@@ -82,20 +82,22 @@ class KnownScatter:
         spent: The degrees of freedom that estimated offsets have taken from the residuals.
         variance: The posterior mean of a weighted residual's variance. Weights that were learnt
             from the residuals make those look smaller than they are, and this allows for that.
-        least_variance: The variance of a weighted residual that the rows' stated errors give.
+        least_variance, least_dof: The variance of a weighted residual that the rows' stated errors
+            give, and its degrees of freedom.
         is_exact: The residuals agree with those errors, so their variance need not be estimated.
     """
 
     spent: Floats
     variance: Floats
     least_variance: Floats
+    least_dof: Floats
     is_exact: Mask
 
     @classmethod
     def nothing(cls, batch_size: int) -> Self:
         """Return the record for problems whose residuals are all that shows their scatter."""
         none = np.zeros(batch_size)
-        return cls(none, none, none, none > 0)
+        return cls(none, none, none, none + KNOWN, none > 0)
 
 
 @dataclass(frozen=True)
@@ -233,8 +235,9 @@ def assess_noise(
     variance = quotient(np.maximum(np.vecdot(residuals, residuals), dof * ROUNDING), dof)
     variance = np.where(known.is_exact | (dof == 0), stated, np.maximum(variance, known.variance))
     # Only the variance beyond the stated one is estimated, which adds degrees of freedom.
-    estimated = (1 - quotient(stated, variance)) ** 2
-    row_dof = scatter_dof = np.minimum(quotient(np.maximum(dof, 1), estimated, KNOWN), KNOWN)
+    share = quotient(stated, variance)
+    parts = (1 - share, np.maximum(dof, 1)), (share, known.least_dof)
+    row_dof = scatter_dof = satterthwaite(np.ones_like(share), parts)
     eye = np.eye(basis.shape[-1])
     within, scatter = variance[:, None, None] * eye, variance
 

@@ -167,6 +167,26 @@ def group_effect(
     return found, quotient(found.size**2, np.mean(residuals**2, axis=1))
 
 
+def chow_test(residuals: Floats, basis: Floats, series: Indices) -> float:
+    """Return the p-value of Chow's test that a single fit's series all have the same parameters.
+
+    It is NaN if the series have too few rows to be fitted apart.
+    """
+    order, squares, rank = np.argsort(series, kind="stable"), 0.0, 0
+    for rows in np.split(order, np.cumsum(np.bincount(series))[:-1]):
+        step, _, own_rank, _ = np.linalg.lstsq(basis[rows], residuals[rows], 1e-6)
+        squares += float(np.sum((residuals[rows] - basis[rows] @ step) ** 2))
+        rank += int(own_rank)
+    added, dof = rank - int(basis.any(axis=0).sum()), len(residuals) - rank
+    if added < 1 or dof < 1:
+        return np.nan
+    return float(
+        fdtrc(
+            added, dof, max(float(residuals @ residuals) / (squares + 1e-300) - 1, 0) * dof / added
+        )
+    )
+
+
 def _f_test(
     values: Floats,
     base: Floats,

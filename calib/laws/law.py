@@ -124,6 +124,8 @@ class Parameter:
             `upper` then bound that ratio, while `starts` are lengths.
         published: The source's value, where it gives one for general use.
         held: Whether a fit holds it at `published` unless told to free it.
+        is_auxiliary: It only places a change of zone, and is seldom wanted for itself. Data that
+            leave only such parameters undetermined still give the others, with their intervals.
         of_pipe: It describes the pipe, as a roughness does, so no source can give it in general.
     """
 
@@ -137,6 +139,7 @@ class Parameter:
     relative: bool = False
     published: float | None = None
     held: bool = False
+    is_auxiliary: bool = False
     of_pipe: bool = False
 
     def check(self, value: ArrayLike) -> Floats:
@@ -192,6 +195,7 @@ class Law:
         formula, validity, citation: Text for listings and reports.
         title: Its name for a reader, if that is not `name` with capitals.
         reynolds_range: Where the source says that it holds.
+        turbulent_from: The Re from which it is used in place of the bridge to laminar flow.
         outside: For a limit that a range of Re cannot state: takes the function's arguments and
             marks the points beyond it.
         roughness_ratio: The names of a roughness and of the parameter that is defined as its
@@ -221,6 +225,7 @@ class Law:
     validity: str = "turbulent flow"
     title: str = ""
     reynolds_range: tuple[float, float] = (TURBULENT_FROM, np.inf)
+    turbulent_from: float = TURBULENT_FROM
     outside: Callable[..., Mask] | None = None
     roughness_ratio: tuple[str, str] | None = None
     freed_by_k_r: tuple[str, ...] = ()

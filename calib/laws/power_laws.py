@@ -56,6 +56,7 @@ N_Q = Parameter(
     lower=1.0,
     upper=1e9,
     starts=(7000.0, 1500.0, 30000.0),
+    is_auxiliary=True,
 )
 ETA = Parameter(
     name="eta",
@@ -64,6 +65,7 @@ ETA = Parameter(
     lower=0.0,
     upper=2.0,
     starts=(0.85, 0.6, 1.1),
+    is_auxiliary=True,
 )
 A_UPPER = _held("a_upper", "A₁", 0.1, 10.0, 1.0)
 B_UPPER = _held("b_upper", "B₁", -1.0, 1.0, -0.06)

@@ -51,6 +51,7 @@ register(
         formula="λ = c·Re^−n",
         validity="a smooth pipe, Re 3000 to 1e5",
         reynolds_range=(3e3, 1e5),
+        turbulent_from=3e3,
         smooth=True,
         citation=f"H. Blasius, as given in {RESHETNIKOVA}",
     )

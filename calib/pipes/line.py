@@ -14,7 +14,7 @@ from calib.data.named import FitSource, find_fit, name_of
 from calib.data.settings import section_of
 from calib.errors import InputError
 from calib.laws import Law, prandtl_smooth
-from calib.laws.law import GRAVITY, LAMINAR_TO, TURBULENT_FROM, Floats, Indices
+from calib.laws.law import GRAVITY, LAMINAR_TO, Floats, Indices
 from calib.laws.transition import critical_zone
 from calib.pipes.arguments import FLUID_KEYWORDS, Amount, above_zero, choose_fluid, signed
 from calib.predict import CrossSection, Fit, Fluid
@@ -194,7 +194,7 @@ class Line:
             total = total + self.given["K"] + self.given["K1"] / np.maximum(reynolds, 1e-200)
         if not self.free:
             return total
-        low, high = self.law.transition or (LAMINAR_TO, TURBULENT_FROM)
+        low, high = self.law.transition or (LAMINAR_TO, self.law.turbulent_from)
         # From 2 to 1 in a way that keeps the loss rising with the flow.
         share = (
             np.log(np.clip(reynolds, low, high) / low) / np.log(high / low)

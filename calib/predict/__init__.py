@@ -4,7 +4,7 @@ from calib.predict import load
 load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000)
 """
 
-from calib.predict.estimate import Estimate, FitWarning, Verdict
+from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict
 from calib.predict.fit import Fit, from_law, load, shipped_fits
 from calib.predict.fluid import Fluid
 from calib.predict.sections import CrossSection
@@ -15,6 +15,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Fluid",
+    "JointTest",
     "Verdict",
     "from_law",
     "load",

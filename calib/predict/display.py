@@ -2,13 +2,16 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 from calib._words import join
-from calib.predict.estimate import Estimate
+from calib.predict.estimate import Estimate, JointTest
+from calib.predict.joint import base_name
 
+_SIGNIFICANCE, _MOST_CORRELATED = 0.05, 8
 HEADERS = ("Parameter", "Value", "Standard error", "95% interval", "Repeatability", "Status")
 STATUS = {
     "fitted": "fitted",
@@ -148,6 +151,23 @@ def assumptions_text(assumed: Mapping[str, float] | None, estimates: Iterable[Es
         f"The interval includes assumed standard uncertainties of {join(sizes)}. "
         "The repeatability leaves out all calibration errors."
     )
+
+
+def hypothesis_text(test: JointTest, estimates: Mapping[str, Estimate]) -> str:
+    """Return a sentence on a joint test."""
+    values = [
+        f"{name} = {value_text(name, replace(estimates[name], value=value, stderr=None))}"
+        for name, value in test.values.items()
+    ]
+    finding = "reject" if test.p_value < _SIGNIFICANCE else "do not reject"
+    together = " together" if len(values) > 1 else ""
+    return f"At the {_SIGNIFICANCE:.0%} level the data {finding} {join(values)}{together}: {test}."
+
+
+def correlated_names(names: Sequence[str]) -> list[str]:
+    """Return the few parameters whose correlations a table shows: first those that groups share."""
+    counts = Counter(map(base_name, names))
+    return sorted(names, key=lambda name: counts[base_name(name)])[:_MOST_CORRELATED]
 
 
 def parameter_table(estimates: Mapping[str, Estimate]) -> tuple[list[str], list[list[str]]]:

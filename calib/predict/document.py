@@ -16,7 +16,7 @@ from calib.laws import Law, get_law
 from calib.laws.fittings import FITTING
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
-from calib.predict.estimate import LEVELS, Estimate, FitWarning, Verdict, judge
+from calib.predict.estimate import LEVELS, Estimate, FitWarning, JointTest, Verdict, judge
 from calib.predict.fluid import Fluid
 from calib.predict.joint import check_groups
 from calib.predict.scatter import ScatterShape
@@ -139,6 +139,15 @@ def read_estimates(document: Document) -> dict[str, Estimate]:
     return estimates
 
 
+def read_test(document: Document) -> JointTest | None:
+    """Return the test that was asked for when the fit was made, if one was."""
+    if (stored := document.get("test")) is None:
+        return None
+    test: JointTest = from_json(JointTest, stored, "test")
+    require(test.values.keys() <= document["parameters"].keys(), "test.values", "of parameters")
+    return test
+
+
 def read_warnings(document: Document) -> tuple[FitWarning, ...]:
     return tuple(
         FitWarning(entry["code"], entry["message"], copied(entry.get("advice", {})))
@@ -238,6 +247,7 @@ def check(document: Any) -> Law:
     if document.get("section") is not None:
         CrossSection._from_record(document["section"])
     from_json(_Particulars, document)
+    read_test(document)
     for name, value in (document.get("fluid") or {}).items():
         require(name == "name" or not _is_number(value) or value > 0, f"fluid.{name}", "above zero")
     check_verdict(document.get("verdict"))

@@ -110,3 +110,26 @@ def _judge(codes: frozenset[str], of_network: bool) -> Verdict:
     weights = {code: gravity(code, of_network) for code in codes}
     reasons = sorted(filter(weights.__getitem__, weights), key=lambda code: (-weights[code], code))
     return Verdict(LEVELS[max(weights.values(), default=0)], tuple(reasons))
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """An F test of stated values of some parameters, all together.
+
+    Attributes:
+        values: The values that were tested, in SI.
+        statistic: F.
+        degrees_of_freedom: The number of values, and the degrees of freedom of the errors' size.
+        p_value: The probability of a fit as poor or poorer, if the values are true.
+    """
+
+    values: Mapping[str, float]
+    statistic: float
+    degrees_of_freedom: tuple[float, float]
+    p_value: float
+
+    def __str__(self) -> str:
+        count, dof = self.degrees_of_freedom
+        of_errors = f"{dof:.3g}" if dof < 1000 else "many"
+        p = f"= {self.p_value:.2g}" if self.p_value >= 1e-4 else "< 0.0001"
+        return f"F = {self.statistic:.3g} on {count:g} and {of_errors} degrees of freedom, p {p}"

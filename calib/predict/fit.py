@@ -30,7 +30,7 @@ from calib.predict.document import (
     read_verdict,
     read_warnings,
 )
-from calib.predict.estimate import Estimate, FitWarning, Verdict
+from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict
 from calib.predict.fluid import DEFAULT_WATER, Fluid, read_fluid
 from calib.predict.network_file import check_network, group_document, is_network
 from calib.predict.regimes import breaches
@@ -154,6 +154,47 @@ class Fit:
         """
         document = joint.group_document(self._document, str(name))
         return Fit(document, self._name and f"{self._name}#{name}")
+
+    @property
+    def correlation(self) -> "pd.DataFrame":
+        """The correlations of the fitted parameters' errors, by name in both directions.
+
+        They include the calibration errors, as the intervals do. A parameter with no standard error
+        is left out. This needs pandas.
+        """
+        import pandas as pd
+
+        names, matrix = self._correlations()
+        return pd.DataFrame(matrix, names, names)
+
+    def _correlations(self) -> tuple[list[str], Floats]:
+        stored = self._document.get("uncertainty", {}).get("covariance") or {}
+        names = list(stored.get("names", ()))
+        covariance = np.array(stored.get("matrix", ()), float).reshape(len(names), len(names))
+        sizes = np.sqrt(np.diag(covariance))
+        return names, np.clip(covariance / np.outer(sizes, sizes), -1, 1)
+
+    def test(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> JointTest:
+        """Test stated values of some fitted parameters together, such as the published ones.
+
+        Correlated parameters can each be far from a stated value while the pair fits well, or the
+        reverse. The test allows for all the errors that the intervals do.
+
+        Args:
+            values, named: Each value is text with a unit, a pint Quantity, or a number in SI. A
+                name such as "k_e[P1]" goes in the dictionary.
+
+        Returns:
+            The F test, with its `p_value`.
+
+        Raises:
+            InputError: If a parameter has no interval, or the fit was loaded and so has no rows.
+
+        Examples:
+            fit.test(k=0.053, tau=0.2076).p_value
+        """
+        found: JointTest = self._with_rows("test").test({**(values or {}), **named})
+        return found
 
     @property
     def metrics(self) -> Mapping[str, Any]:

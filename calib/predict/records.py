@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from calib.predict.estimate import Estimate, FitWarning, optional
+from calib.predict.estimate import Estimate, FitWarning, JointTest, optional
 from calib.predict.fluid import Fluid
 from calib.predict.scatter import ScatterShape
 from calib.predict.sections import CrossSection
@@ -311,6 +311,7 @@ class FitRecord:
     data: Provenance
     options: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[FitWarning] = ()
+    test: JointTest | None = optional()
     diagnostics: Diagnostics | None = optional()
     next_measurement: NextMeasurement | None = None
     practice: Practice | None = None

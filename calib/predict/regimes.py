@@ -13,9 +13,6 @@ from calib.predict.fluid import is_like_water
 ROUGH_FROM = 70.0  # k⁺
 # Of a smooth pipe's λ. The usual k⁺ < 5 holds for sand; commercial pipe is well above smooth there.
 SMOOTH_WITHIN = 0.03
-# With less λ than this at Re 4000, the loss there is below the laminar loss at Re 2000.
-LEAST_BRIDGEABLE = 64 * LAMINAR_TO / TURBULENT_FROM**2
-_SPAN = np.log(TURBULENT_FROM / LAMINAR_TO)
 _STEP = 1e-6
 
 _SLACK = 1.001  # a rounded copy of a range's end is still inside it
@@ -37,36 +34,46 @@ def of_law(
 ) -> Floats:
     """λ at any Re. `size` is the diameter in the unit of the law's roughness."""
     if law.transition is None:
-        return friction_factor(reynolds, lambda re: law.evaluate(re, size, values, viscosity))
+        return friction_factor(
+            reynolds, lambda re: law.evaluate(re, size, values, viscosity), law.turbulent_from
+        )
     friction = law.evaluate(np.maximum(reynolds, 1e-300), size, values, viscosity)
     return np.where(reynolds == 0, np.inf, friction)
 
 
-def friction_factor(reynolds: Floats, turbulent: Callable[[Floats], Floats]) -> Floats:
-    """64/Re up to Re 2000, `turbulent(Re)` from 4000, and the bridge between."""
-    friction = turbulent(np.maximum(reynolds, TURBULENT_FROM))
-    if not (reynolds < TURBULENT_FROM).any():
+def friction_factor(
+    reynolds: Floats, turbulent: Callable[[Floats], Floats], start: float = TURBULENT_FROM
+) -> Floats:
+    """64/Re up to Re 2000, `turbulent(Re)` from the Re `start`, and the bridge between."""
+    friction = turbulent(np.maximum(reynolds, start))
+    if not (reynolds < start).any():
         return friction
     with np.errstate(divide="ignore", over="ignore"):
         below = 64 / reynolds + 0 * friction  # the product carries the law's NaN along
-    bridged = (reynolds > LAMINAR_TO) & (reynolds < TURBULENT_FROM)
+    bridged = (reynolds > LAMINAR_TO) & (reynolds < start)
     if bridged.any():
-        ahead = turbulent(np.full_like(reynolds, TURBULENT_FROM * np.exp(_STEP)))
+        ahead = turbulent(np.full_like(reynolds, start * np.exp(_STEP)))
         slope = 2 + np.log(ahead / friction) / _STEP
-        bridge = _bridge(np.clip(reynolds, LAMINAR_TO, TURBULENT_FROM), friction, slope)
+        bridge = _bridge(np.clip(reynolds, LAMINAR_TO, start), start, friction, slope)
         below = np.where(bridged, bridge, below)
-    return np.where(reynolds < TURBULENT_FROM, below, friction)
+    return np.where(reynolds < start, below, friction)
 
 
-def _bridge(reynolds: Floats, end_friction: Floats, end_slope: Floats) -> Floats:
+def least_bridgeable(start: float) -> float:
+    """Return the λ at the Re `start` whose loss is no more than the laminar loss at Re 2000."""
+    return 64 * LAMINAR_TO / start**2
+
+
+def _bridge(reynolds: Floats, end: float, end_friction: Floats, end_slope: Floats) -> Floats:
     """λ from a curve of ln(λRe²), which is ln(head loss) plus a constant, against ln Re.
 
     The curve is the rational quadratic of Gregory and Delbourgo. It matches the value and the
     slope at both ends and, unlike a cubic, rises throughout whenever its ends do.
     """
-    t = np.log(reynolds / LAMINAR_TO) / _SPAN
-    rise = np.log(end_friction / LEAST_BRIDGEABLE)
-    secant = np.maximum(rise / _SPAN, 1e-12)
+    span = np.log(end / LAMINAR_TO)
+    t = np.log(reynolds / LAMINAR_TO) / span
+    rise = np.log(end_friction / least_bridgeable(end))
+    secant = np.maximum(rise / span, 1e-12)
     mixed = t * (1 - t)
     # The laminar end has slope 1.
     share = (secant * t**2 + mixed) / (secant + (1 + np.maximum(end_slope, 0) - 2 * secant) * mixed)
@@ -116,7 +123,7 @@ def breaches(
                     f"({_describe(low, high, unit)})."
                 )
 
-    turbulent = np.maximum(reynolds, TURBULENT_FROM)
+    turbulent = np.maximum(reynolds, law.turbulent_from)
     if law.beyond(turbulent, size, values, viscosity).any():
         yield f"The law {law.name} holds only for {law.validity}."
     if "speed" in law.inputs and not (is_like_water(viscosity, None) | np.isnan(viscosity)).all():
@@ -126,10 +133,14 @@ def breaches(
             f"The law {law.name} is for the quadratic zone, and here gives less friction than "
             "a smooth pipe has."
         )
-    bridged = reynolds < TURBULENT_FROM
+    bridged = reynolds < law.turbulent_from
     ends = turbulent[bridged], size[bridged], values, viscosity[bridged]
-    if bridged.any() and not law.transition and (law.evaluate(*ends) <= LEAST_BRIDGEABLE).any():
+    if (
+        bridged.any()
+        and not law.transition
+        and (law.evaluate(*ends) <= least_bridgeable(law.turbulent_from)).any()
+    ):
         yield (
-            "The law gives less head loss at Re 4000 than laminar flow has at Re 2000, "
-            "so the loss between them does not rise with the flow."
+            f"The law gives less head loss at Re {law.turbulent_from:g} than laminar flow has at "
+            "Re 2000, so the loss between them does not rise with the flow."
         )

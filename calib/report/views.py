@@ -62,8 +62,16 @@ def plot_fit(calibration: Calibration, ax: Axes | None = None, kind: str | None 
     return axes
 
 
-def plot_curve(fit: Fit, ax: Axes | None = None) -> Axes:
-    """λ against Re with its 95% band, for a pipe in the middle of the fit's range."""
+def plot_curve(fit: Fit, ax: Axes | None = None, prefix: str = "") -> Axes:
+    """λ against Re with its 95% band, for a pipe in the middle of the fit's range.
+
+    A joint fit has a curve for each of its first few groups.
+    """
+    if fit.groups:
+        for name in fit.groups[: len(COLOURS)]:
+            ax = plot_curve(fit.group(name), ax, f"{literal(name)}: ")
+        assert ax is not None
+        return ax
     ranges = fit.to_dict().get("range", {})
 
     def middle(name: str, default: float) -> float:
@@ -75,7 +83,7 @@ def plot_curve(fit: Fit, ax: Axes | None = None) -> Axes:
     low, high = ranges.get("reynolds", (None, None))
     low = low or TURBULENT_FROM
     reynolds = np.geomspace(low / 1.05, 1.05 * (high or max(1e7, 10 * low)), 150)
-    label = f"{fit._law.label}, D = {amount('diameter', bore)}"
+    label = f"{prefix}{fit._law.label}, D = {amount('diameter', bore)}"
     label += f", $k_r$ = {amount('roughness', grain)}" if grain else ""
     with drawing_on(ax) as axes, warnings.catch_warnings(action="ignore", category=RangeWarning):
         colour = COLOURS[len(axes.lines) % len(COLOURS)]

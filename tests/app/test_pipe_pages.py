@@ -193,3 +193,16 @@ def test_the_browser_is_refused_under_another_name_or_from_another_page(context,
         page.set_content(f'<form method="post" action="{app.address}open"><button>Go</button>')
         page.click("button")
     assert arriving.value.status == 403
+
+
+def test_a_joint_fit_is_made_and_one_of_its_groups_is_used(user, command):
+    user.drop(Path(shutil.copy(ROOT / "examples" / "survey.csv", ".")))
+    user.fill("pipe", length="850 m", temperature="10 degC", where="year=2021", per="k_e=Pipe")
+    assert 'over 2 values of "Pipe"' in user.text(".headline")
+    files = user.check_command("fit", command, report=False)
+    assert list(json.loads(files["survey.json"])["groups"]) == ["North", "South"]
+    user.find('a[href="#use"]').click()
+    user.fill("use", flow="50 L/s")
+    assert "Name one of its groups: North, South" in user.text()
+    user.fill("use", group="North")
+    assert "survey.json#North" in user.text()

@@ -39,7 +39,7 @@ def test_any_law_fits_any_dataset_that_has_its_columns(law, dataset):
     elif dataset == "shevelev-curves" or has.issuperset(law.inputs):
         fit = calib.fit(dataset, law.name)
         data = load_dataset(dataset)
-        data = data.take(data["reynolds"] >= 4000) if "reynolds" in data else data
+        data = data.take(fit.residuals()["used"].to_numpy())
         model = build_model(law, Batch(data), ModelSettings())
         best = np.array([fit.parameters[name].value for name in model.names])
         nudges = np.random.default_rng(0).normal(1, 0.01, (200, len(best)))

@@ -33,7 +33,8 @@ def test_a_file_of_each_format_version_opens_whole(version):
     path = ROOT / f"tests/files/format-{version}.json"
     fit, raw = load(path), json.loads(path.read_bytes())
     assert fit.to_dict() == raw
-    expected = head_loss(0.05, raw["parameters"]["k_e"]["value"])
+    fit, name = (fit.group("North"), "k_e[North]") if version >= 3 else (fit, "k_e")
+    expected = head_loss(0.05, raw["parameters"][name]["value"])
     assert fit.head_loss(0.05, 0.2, 850, WATER.nu) == pytest.approx(expected)
     low, high = fit.head_loss_interval(0.05, 0.2, 850, WATER.nu, kind="prediction")
     assert low < expected < high
@@ -49,7 +50,7 @@ def test_a_hand_written_file_opens_and_keeps_unknown_keys(write, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('version": 1', 'version": 3', "newer"),
+        ('version": 1', 'version": 4', "newer"),
         ('version": 1', 'version": "1"', "format_version"),
         ("calib-fit", "other", "not a fit file"),
         ("6.1e-4", "NaN", "not a finite"),

@@ -20,6 +20,7 @@ from calib.data.measurements import name_rows
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
 from calib.fitting import FitTable
+from calib.fitting.api import for_groups
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import Chart, chart
 from calib.predict import Fit
@@ -122,7 +123,7 @@ def fitted(tab: Tab, values: Values) -> Fit | FitTable:
         keywords = PIPE.keywords(typed)
         with show_in(typed.get("units")):  # the first page's, whichever page asks
             if by := keywords.pop("by", None):
-                return calib.fit_by(source.data, by, **keywords)
+                return calib.fit_by(source.data, by, **for_groups(keywords))
             return calib.fit(source.data, **keywords)
 
     return tab.remembered("fit", (source, typed), compute)

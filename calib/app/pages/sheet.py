@@ -66,7 +66,8 @@ def _understood(tab: Tab, values: Values, name: str = "sheet") -> tuple[SheetVie
             keywords = tried
         except InputError as error:
             slips.append(str(error))
-    settings, by = ReadSettings.parse(**keywords), typed.get("by", [])
+    per = [line.rpartition("=")[2].strip() for line in typed.get("per", ())]
+    settings, by = ReadSettings.parse(**keywords), [*dict.fromkeys([*typed.get("by", ()), *per])]
     # The measurements are dropped, since a log's are large and the fit has its own.
     shown = tab.remembered(
         name, (path, keywords, by), lambda: replace(view(path, settings, by), data=None)

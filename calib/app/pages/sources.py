@@ -42,6 +42,17 @@ EXAMPLES = {
         {"diameter": "200 mm", **_MAIN},
         {"pipe.second_log": "example:station-pressure.csv"},
     ),
+    "figure.csv": Example(
+        "Five pipes from a figure, with one σ",
+        {
+            "law": "mikhailov",
+            "per": {"k_e": "series"},
+            "fix": {"alpha": "1"},
+            "free": ["sigma"],
+            "columns": {"X": "lg_reynolds", "Y": "lg_100_friction_factor"},
+            "kind": "synthetic",
+        },
+    ),
     "survey.csv": Example("Two pipes over five years", {"by": ["Pipe", "year"], **_MAIN}),
 }
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from calib import network, pipes
+from calib._words import some
 from calib.app.forms import NETWORK, PIPE, USE, file_argument
 from calib.app.pages import fit as fit_page
 from calib.app.pages import sources
@@ -118,6 +119,12 @@ def show(tab: Tab, values: Values) -> str:
     if values.get("use.file") and is_network_file(tab.file(values["use.file"])):
         return ""
     fit, argument, inputs = _chosen(tab, values)
+    if fit.groups:
+        if (group := values.get("use.group", "").strip()) not in fit.groups:
+            raise InputError(
+                f"This is a joint fit. Name one of its groups: {some(fit.groups, 12)}."
+            )
+        fit, argument = fit.group(group), f"{argument}#{group}"
     if (unknown := values.get("use.unknown", "")) not in UNKNOWNS:
         raise InputError(f"Solve for one of {', '.join(UNKNOWNS)}.")
     hidden = {unknown, "section" if unknown == "diameter" else "sizes"}

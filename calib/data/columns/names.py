@@ -32,6 +32,11 @@ ERRORS = {
     "manometer": "head_loss_error",
     "friction_factor": "friction_factor_error",
     "fanning": "friction_factor_error",
+    "100_friction_factor": "100_friction_factor_error",
+    "lg_friction_factor": "lg_friction_factor_error",
+    "lg_100_friction_factor": "lg_friction_factor_error",
+    "reynolds": "reynolds_error",
+    "lg_reynolds": "lg_reynolds_error",
 }
 # Two words that together name one quantity, as "mercury manometer height" does.
 _NARROWER = {
@@ -201,6 +206,8 @@ def read_name(text: str) -> HeaderName | None:
     words, symbols, rest = _sort_terms([tags for _, tags in terms])
     said = {key for tags in rest for key in _keys(tags, "qualifiers")}
     said |= {key for tags in words for key in _keys(tags, "qualifiers") & {"absolute"}}
+    if said >= {"difference", "logarithm"}:  # as in δ lg Re, which can only be an error
+        said = said - {"difference"} | {"error"}
     numbers = [key for tags in rest for key in _keys(tags, "number")]
     fluids = {key for tags in rest for key in _keys(tags, "fluids")}
     if len(numbers) > 1 or not all(map(_qualifies, rest)) or {"start", "end"} <= said:
@@ -280,6 +287,8 @@ def _quantities(words: list[Tags], symbols: list[Tags], said: set[str]) -> set[s
 def _roles(quantity: str, said: set[str], number: str) -> list[str]:
     """The roles of a quantity with these qualifiers."""
     end = "1" if "start" in said else "2" if "end" in said else ""
+    if said & {"error", "uncertainty"} and quantity in ("reynolds", "friction_factor"):
+        return [ERRORS[role] for role in _roles(quantity, said - {"error", "uncertainty"}, number)]
     if said & {"error", "uncertainty"}:
         return [ERRORS[quantity]] if quantity in ERRORS and not number and not end else []
     if quantity in ("reynolds", "friction_factor"):

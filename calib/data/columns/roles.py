@@ -23,6 +23,13 @@ from calib.laws.typed.parser import fault, names, parse_columns
 
 _MOST_LISTED = 30
 _ARITHMETIC = re.compile(r"[-+ (]*[\d.][-+*/^()\d.eE ]*")  # a formula that is a constant
+# The roles that may be in per cent, and are otherwise bare numbers.
+_BARE = (
+    "friction_factor_error",
+    "100_friction_factor_error",
+    "reynolds_error",
+    "nozzle_coefficient",
+)
 _TWO_DELTAS = re.compile(r"(?:[δΔ∆]|[Dd]elta)[ _(\[]*(?:[δΔ∆]|[Dd]elta|[dD][pPhH])")
 
 _SECONDS_OR_CELSIUS = ("c", "с", "C", "С")  # Latin and Cyrillic
@@ -155,7 +162,7 @@ def _as_error(table: Table, column: Column, columns: list[Column]) -> Column:
 def _with_row_units(survey: Survey, column: Column) -> Column:
     """Find a column of units: the next one, or one whose header is this one's with "unit"."""
     table = survey.table
-    if column.role in ("friction_factor_error", "nozzle_coefficient") and not column.written:
+    if column.role in _BARE and not column.written:
         return replace(column, written="-")
     if column.role not in ROLES or column.formula:
         return column

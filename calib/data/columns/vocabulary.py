@@ -113,6 +113,10 @@ ROLES = {
     "flow_error": Role("error of the flow", ("flow", "mass flow", "speed", "ratio")),
     "head_loss_error": Role("error of the loss", (*_HEAD, "ratio")),
     "friction_factor_error": Role("error of λ", ("ratio",)),
+    "100_friction_factor_error": Role("error of 100 λ", ("ratio",)),
+    "lg_friction_factor_error": Role("error of lg λ or of lg(100 λ)"),
+    "reynolds_error": Role("error of Re", ("ratio",)),
+    "lg_reynolds_error": Role("error of lg Re"),
     "series": Role("name of the pipe or series", (), "pipe"),
     "time": Role("date or time"),
 }
@@ -136,6 +140,8 @@ LOSSES = (
 # Likewise to λ and to Re.
 FRICTIONS = tuple((x,) for x in ROLES if x.endswith(("friction_factor", "fanning")))
 REYNOLDS = (("reynolds",), ("lg_reynolds",))
+FRICTION_ERRORS = tuple(name for name in ROLES if name.endswith("friction_factor_error"))
+REYNOLDS_ERRORS = ("reynolds_error", "lg_reynolds_error")
 READINGS = {role for way in FLOWS + LOSSES for role in way}
 RATES = ("flow", "speed", "volume", "mass", "reynolds", "lg_reynolds", "pitot")
 IGNORE = "ignore"

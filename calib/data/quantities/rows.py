@@ -35,6 +35,8 @@ PERIODS = {"year": "%Y", "month": "%Y-%m", "day": "%Y-%m-%d"}
 
 _MOST_KINDS = 1000  # of rows without numbers that are looked at
 
+_MOST_CARRIED = 50  # of a sheet's first columns, which a table of fits may repeat
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -94,6 +96,20 @@ def spare_labels(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
             if heads_blocks(label.to_numpy()[is_open] != ""):
                 label = label.mask(~is_open | (label == "")).ffill()
             found[table.title(index)] = label.astype("category")
+    return found
+
+
+def other_columns(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
+    """Return by title the headed columns that are not `taken`, as they are written."""
+    found = {}
+    for index in range(min(len(table.headers), _MOST_CARRIED)):
+        if index not in taken and table.headers[index]:
+            is_numeric = table.native is not None and np.isfinite(table.native[:, index]).all()
+            found[table.title(index)] = (
+                pd.Series(table.native[:, index]).convert_dtypes()
+                if is_numeric and table.native is not None
+                else as_series(table.cells[:, index])
+            )
     return found
 
 

@@ -14,7 +14,7 @@ from calib.data.columns.numbers import Cells
 from calib.data.columns.survey import Survey
 from calib.data.columns.units import Unit
 from calib.data.columns.values import Column, Part, read_parts
-from calib.data.columns.vocabulary import FRICTIONS, RATES, RIG_ROLES, ROLES, TEXT_ROLES
+from calib.data.columns.vocabulary import FRICTIONS, RATES, READINGS, RIG_ROLES, ROLES, TEXT_ROLES
 from calib.data.logs.pairing import pair_in_time
 from calib.data.measurements import BLANK, SPARE_LABEL, TAP, Measurements, Source, tabulate
 from calib.data.plausibility import refuse_conventions
@@ -350,10 +350,18 @@ class _Reader:
             frame["time"] = self.dates
         note, doubts = against_own_results(self.spec, frame)
         notes = [note, *self.notes, *self.spec.facts.notes, *converted.notes]
+        of_readings = {i for c in self.columns if c.role in READINGS for i in c.sources}
+        others = (
+            rows.other_columns(table, of_readings | {*self.labels.columns})
+            if self.labels.texts
+            else {}
+        )
         data = Measurements(
             frame,
             source,
-            pd.DataFrame(self.labels.texts),
+            pd.DataFrame(
+                self.labels.texts | {t: x for t, x in others.items() if t not in self.labels.texts}
+            ),
             describe(self.spec, self.parts, self.labels.columns, notes),
             warnings=(*self.spec.facts.warnings, *self.warnings, *conflicts(self.spec), *doubts),
             by_speed="speed" in values,

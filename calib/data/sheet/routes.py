@@ -158,9 +158,15 @@ def _routes(
         if mapped.intersection(loss) or settings.fitting:
             return routes
     if friction and (reynolds or not rate):
-        routes.append(Route((*reynolds, *friction), (*_PIPE, "friction_factor_error"), False))
+        routes.append(
+            Route(
+                (*reynolds, *friction),
+                (*_PIPE, *vocabulary.FRICTION_ERRORS, *vocabulary.REYNOLDS_ERRORS),
+                False,
+            )
+        )
     elif friction:
-        routes.append(Route((*rate, *friction), (*_PIPE, *_FLUID, "friction_factor_error")))
+        routes.append(Route((*rate, *friction), (*_PIPE, *_FLUID, *vocabulary.FRICTION_ERRORS)))
     is_of_rig = bool(in_columns & vocabulary.READINGS) and not reynolds
     return routes or [Route((), (*rate, *loss, *of_rig) if is_of_rig else (), is_of_rig)]
 

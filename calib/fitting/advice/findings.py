@@ -22,7 +22,7 @@ from calib.fitting.steps import Fitted
 from calib.inference.arrays import Mask, diagonal, quotient, select
 from calib.inference.autocorrelation import variance_inflation
 from calib.inference.covariance import FALSE_ALARM, student
-from calib.inference.diagnostics import Pattern
+from calib.inference.diagnostics import Pattern, chow_test
 from calib.inference.joint import shared_unknowns
 from calib.inference.solver import effective_count
 from calib.inference.terms import KNOWN
@@ -42,6 +42,7 @@ NOT_MEASURED = {
 _FEWEST_FOR_INFLUENCE = 8  # among fewer rows, those at the ends are influential in any test
 _STEADY_CHANGE = 0.8  # a correlation of the flow with time, at which their effects are confounded
 _UNUSUAL_ZERO = 3.0  # standard deviations of its prior
+_SERIES_DIFFER = 0.01  # the level of each of the two tests that the series must fail
 _OVER_STATED = 1.1  # times the stated errors: a smaller excess hardly widens an interval
 _QUARTER_YEAR = 0.9  # the length of the mean of a quarter's days, set around a unit circle
 _YEAR = 365.25 * DAY
@@ -115,15 +116,16 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         "reading at rest.",
     )
     found = analysis.identification
+    auxiliary = [parameter.name for parameter in model.law.parameters if parameter.is_auxiliary]
+    is_auxiliary = np.isin([base_name(name) for name in model.names], auxiliary)
     for j in np.flatnonzero(estimates.undetermined.any(axis=0)).tolist():
         # Each undetermined set is reported at its first parameter.
         together = found.together[:, j] if found else np.zeros(estimates.value.shape, bool)
-        yield Finding(
-            "unidentified",
-            estimates.undetermined[:, j] & ~together[:, :j].any(axis=1) & ~lacks_levels,
-            partial(_undetermined, fitted, j),
-            about=list(compress(model.names, together[0])),
-        )
+        applies = estimates.undetermined[:, j] & ~together[:, :j].any(axis=1) & ~lacks_levels
+        is_minor = is_auxiliary[j] & ~(together & ~is_auxiliary).any(axis=1)
+        why, about = partial(_undetermined, fitted, j), list(compress(model.names, together[0]))
+        yield Finding("unidentified", applies & ~is_minor, why, about=about)
+        yield Finding("onset_undetermined", applies & is_minor, why, about=about)
     for group in analysis.on_prior:
         names = join([model.names[j] for j in group.parameters])
         yield Finding(
@@ -323,9 +325,17 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
         with_error &= np.isfinite(noise.scatter)[:, None]
         ratios = quotient(diagonal(noise.random), diagonal(noise.by_row))
         widening = (ratios * with_error).max(axis=1)
+        differ = widening > chdtri(count - 1, _SERIES_DIFFER) / (count - 1)
+        # With few series to each parameter, the jackknife is wide even where they all agree.
+        residuals, series = fitted.model.residuals(fitted.analysis.theta), noise.sampling.series
+        assert series is not None
+        for pipe in np.flatnonzero(differ):
+            differ[pipe] = (
+                not chow_test(residuals[pipe], noise.basis[pipe], series[pipe]) > _SERIES_DIFFER
+            )
         yield Finding(
             "series_effects",
-            widening > chdtri(count - 1, 0.01) / (count - 1),
+            differ,
             f"The {count} series disagree by more than their scatter. Standard errors are taken "
             f"by series, and are up to {np.sqrt(widening[0]):.1f} times those by row.",
         )

@@ -11,7 +11,7 @@ from calib import laws
 from calib.errors import InputError
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Mask, select
-from calib.inference.covariance import TAILS
+from calib.inference.covariance import TAILS, student
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import equivalent_roughness
 from calib.laws.tepaks_1958 import PER_K_E
@@ -125,6 +125,33 @@ def describe_pipe(fitted: Fitted) -> Practice | None:
         for i, regime in enumerate(at.regime.tolist())
     ]
     return Practice(flows, NearestPublished(str(at.nearest), float(100 * np.expm1(at.gap))))
+
+
+def friction_band(fitted: Fitted, at: PipeStates) -> Floats:
+    """Return the 95% interval of the wall's λ in each state, (2, pipes, states), without draws.
+
+    With one parameter it is λ at the ends of that one's interval. With more it is to first order.
+    """
+    model, estimates = fitted.model, fitted.analysis.estimates
+
+    def friction(theta: Floats) -> Floats:
+        found = of_law(model.law, model.values(theta), at.reynolds, at.diameter, at.viscosity)
+        return np.broadcast_to(found, (*theta.shape[:-1], at.friction.shape[1]))
+
+    if len(model.names) == 1:
+        ends = friction(np.moveaxis(estimates.interval, -1, 0))
+        return np.where(ends[0] > ends[1], ends[::-1], ends)
+    if not model.names:
+        return np.full((2, *at.friction.shape), np.nan)
+    step = 1e-6 * model.sizes(estimates.value)
+    step = np.where(estimates.value + step > model.unknowns.upper, -step, step)
+    moved = friction(estimates.value + step * np.eye(len(model.names))[:, None])
+    gradient = np.log(moved / at.friction) / step.T[..., None]
+    variance = np.einsum("jps,pjk,kps->ps", gradient, estimates.covariance, gradient)
+    noise = fitted.analysis.noise
+    reach = student(noise.dof.min(axis=1))[:, None] * np.sqrt(np.maximum(variance, 0))
+    reach = np.where(noise.has_size[:, None], reach, np.nan)
+    return at.friction * np.exp([-reach, reach])
 
 
 def hazen_williams_c(at: PipeStates, friction: Floats) -> Floats:

@@ -15,8 +15,15 @@ from calib.data.logs.screening import SHORTEST_LOG
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.advice.handbook import describe_fitting
-from calib.fitting.advice.practice import FINE_TUBE, hazen_williams_c, manning_n, pipe_states
+from calib.fitting.advice.practice import (
+    FINE_TUBE,
+    friction_band,
+    hazen_williams_c,
+    manning_n,
+    pipe_states,
+)
 from calib.fitting.calibrate import Calibration
+from calib.fitting.fleet.short_tests import MOST_SPARE_ROWS, Misfits, with_shared_scatter
 from calib.fitting.instruments.readings import ADDED_COLUMNS, choose_rows
 from calib.fitting.model.batch import Batch, find_series, series_codes
 from calib.fitting.pipeline import BatchResult, FitPlan, fit_pipes
@@ -46,6 +53,7 @@ class Summary:
         practice: The cells on its Hazen-Williams C, Manning's n, regime and condition, if any.
         codes: Those of its warnings.
         assumed: The sizes of the calibration errors that were assumed, by their source.
+        misfits: What its batch shows of the scatter, and its place in that batch.
     """
 
     estimates: Mapping[str, Estimate]
@@ -57,6 +65,7 @@ class Summary:
     practice: Mapping[str, Any]
     codes: list[str]
     assumed: Mapping[str, float]
+    misfits: tuple[Misfits | None, int]
 
     @property
     def verdict(self) -> Verdict:
@@ -91,8 +100,9 @@ def summarise(
         if result.robust
         else used
     )
+    enumerated = zip([Misfits.of(fitted)] * count, range(count), strict=True)
     columns = named, free, roughness, sizes, kept, rms, _practice(fitted), codes
-    return list(map(Summary, *columns, [fitted.assumed] * count))
+    return list(map(Summary, *columns, [fitted.assumed] * count, enumerated))
 
 
 def _practice(fitted: Fitted) -> list[dict[str, Any]]:
@@ -104,8 +114,11 @@ def _practice(fitted: Fitted) -> list[dict[str, Any]]:
     if (at := pipe_states(fitted)) is None:
         return [{}] * fitted.rows.count
     middle = at.friction.shape[1] // 2
+    band = hazen_williams_c(at, friction_band(fitted, at)[::-1])[..., middle]
     cells = {
         "hazen_williams_c": hazen_williams_c(at, at.friction)[:, middle],
+        "hazen_williams_c_low": band[0],
+        "hazen_williams_c_high": band[1],
         "manning_n": manning_n(at.friction, at.diameter)[:, middle],
         "regime": at.regime[:, middle],
         "nearest_published": at.nearest,
@@ -181,6 +194,28 @@ def fit_groups(
             if len(outcome.used) < len(group.used):
                 dropped = np.setdiff1d(group.used, outcome.used).tolist()
                 group.reasons |= dict.fromkeys(dropped, OUTLIER)
+
+
+def refit_short_tests(
+    data: Measurements, groups: Sequence[FleetMember], law: Law, settings: FitSettings
+) -> tuple[Measurements, int]:
+    """Fit the short tests again, with the scatter that the groups show together.
+
+    Returns:
+        The data with that scatter's columns, and the number of tests that have it.
+    """
+    fitted = [
+        (group, group.summary) for group in groups if group.summary and group.summary.misfits[0]
+    ]
+    is_short = [len(each.used) - len(each.free) <= MOST_SPARE_ROWS for _, each in fitted]
+    if not any(is_short):
+        return data, 0
+    tests = [
+        (misfits, each.misfits[1], each.used) for _, each in fitted if (misfits := each.misfits[0])
+    ]
+    data, sharing = with_shared_scatter(data, tests, is_short)
+    fit_groups(data, [fitted[number][0] for number in sharing], law, settings, iter)
+    return data, len(sharing)
 
 
 def any_in_each(marks: Mask, groups: Sequence[Indices]) -> list[bool]:

@@ -14,7 +14,13 @@ from calib._files import PathLike
 from calib.data.measurements import NO_MEASUREMENT, Measurements, name_rows
 from calib.errors import InputError, errors_about
 from calib.fitting.calibrate import Calibration, calibrate
-from calib.fitting.fleet.batches import FleetMember, Progress, any_in_each, fit_groups
+from calib.fitting.fleet.batches import (
+    FleetMember,
+    Progress,
+    any_in_each,
+    fit_groups,
+    refit_short_tests,
+)
 from calib.fitting.fleet.trend import Trend, find_trends
 from calib.fitting.model.build import check_columns
 from calib.fitting.settings import FitSettings
@@ -52,6 +58,7 @@ class FitTable(Mapping[str, Fit]):
         with _without_garbage_collection():
             self._groups = groups = list(_split(data, by))
             fit_groups(data, [each for each in groups if not each.error], law, settings, progress)
+            self._data, self._sharing = refit_short_tests(data, groups, law, settings)
         self._fitted = {group.name: group for group in groups if group.summary}
         if not self._fitted:
             cause = f" {groups[0].name}: {groups[0].error}" if groups else ""
@@ -89,14 +96,30 @@ class FitTable(Mapping[str, Fit]):
         return str(self.to_frame()._repr_html_())
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each group, in SI. An undetermined parameter has no value here."""
+        """Return a row for each group, with its results in SI.
+
+        The data's other columns that are constant within every group, such as a material, are kept
+        as they were written. An undetermined parameter has no value here.
+        """
         fitted = {place: g for place, g in enumerate(self._groups) if g.summary}
         results = pd.DataFrame(self._columns(list(fitted.values())), list(fitted))
         results = results.reindex(range(len(self._groups)))
         results["error"] = [group.error or "" for group in self._groups]
-        names = [f"{name} (group)" if name in results else name for name in self._by]
-        labels = pd.DataFrame([group.labels for group in self._groups], columns=names)
+        labels = pd.DataFrame([group.labels for group in self._groups], columns=list(self._by))
+        labels = pd.concat([labels, self._constant_columns()], axis=1)
+        labels.columns = [f"{name} (group)" if name in results else name for name in labels]
         return pd.concat([labels, results.convert_dtypes()], axis=1)
+
+    def _constant_columns(self) -> pd.DataFrame:
+        """Return the data's other labels that have one value in each group. Blanks do not count."""
+        others = self._data.labels.drop(columns=list(self._by))
+        if others.empty:
+            return pd.DataFrame()
+        rows = [group.rows for group in self._groups]
+        numbers = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
+        others = others.iloc[np.concatenate(rows)]
+        grouped = others.mask(others == "").groupby(numbers)
+        return grouped.first().loc[:, grouped.nunique().max() == 1]
 
     def residuals(self) -> pd.DataFrame:
         """Every row of the data, as in `Fit.residuals`, with the name of its `group`."""

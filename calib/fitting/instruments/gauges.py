@@ -16,7 +16,7 @@ from calib.fitting.instruments.systematic import as_head, assumed_errors, gauge_
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
 from calib.inference.arrays import Floats, Indices, Mask, quotient
-from calib.inference.terms import Offsets, Scatter
+from calib.inference.terms import KNOWN, Offsets, Scatter
 from calib.laws.law import LAMINAR_TO
 
 # The priors, as standard deviations. A gauge on a pressurised line is never quite right. A
@@ -30,7 +30,11 @@ _MOUNTING = 1.0  # m: how far above or below its tapping a gauge may be mounted
 ENOUGH_AT_REST = 5  # readings, to show their own scatter
 
 READING, FLOW, RANGE, COMMON_RANGE, STATED = range(5)
-ERROR_COLUMNS = ("head_loss_error", "flow_error", "friction_factor_error")
+# For a fleet's short test: each row's error as a share of λ, from the scatter that the tests show
+# together, and its degrees of freedom. Both are 0 for a test that keeps its own scatter.
+SHARED_ERROR, SHARED_DOF = "shared_error", "shared_dof"
+_OF_A_TABLE = ("friction_factor_error", "reynolds_error", SHARED_ERROR)
+ERROR_COLUMNS = ("head_loss_error", "flow_error", *_OF_A_TABLE)
 # A rig whose scatter is of one pure kind is a careful one. Any other is likelier to have a zero.
 _ODDS_IF_MIXED = 2.5
 _FINEST = 1e-4  # of the reading: no rig is better
@@ -176,6 +180,9 @@ class Gauges:
         row_variance: From a column of weights.
         stated_share, stated_friction: The variance from columns of errors, as a share of the
             reading squared and in λ².
+        stated_reynolds: The variance of ln Re, from a column of errors.
+        stated_dof: (pipes,): the degrees of freedom of those variances.
+        is_shared: They are no user's, but the scatter that a fleet's tests show together.
         may_be_off: The rig has calibration errors, stated or assumed.
     """
 
@@ -185,6 +192,9 @@ class Gauges:
     row_variance: Floats
     stated_share: Floats
     stated_friction: Floats
+    stated_reynolds: Floats
+    stated_dof: Floats
+    is_shared: bool
     zeros: ZeroPriors
     is_rig: bool
     has_stated: bool
@@ -195,7 +205,7 @@ class Gauges:
 def has_error_model(rows: Batch, instruments: Instruments) -> bool:
     """A table of friction factors has one only if it states their errors."""
     is_rig = "head_loss" in rows
-    return not instruments.plain and (is_rig or has_stated(rows, "friction_factor_error"))
+    return not instruments.plain and (is_rig or has_stated(rows, *_OF_A_TABLE))
 
 
 def has_stated(rows: Batch, *columns: str) -> bool:
@@ -221,6 +231,12 @@ def read_gauges(rows: Batch, model: Model, instruments: Instruments) -> Gauges:
         square = column(rows["flow"] ** 2)
         slowness = highest(square, rows.sampling.common_series) / square
     share, absolute = _stated_variances(rows, head_per_friction)
+    of_reynolds, is_shared = np.zeros(1), has_stated(rows, SHARED_ERROR)
+    if is_shared:
+        share, absolute = rows[SHARED_ERROR] ** 2, np.zeros(1)
+    if has_stated(rows, "reynolds_error"):
+        of_reynolds = (rows["reynolds_error"] / rows["reynolds"]) ** 2
+        of_reynolds = np.where(of_reynolds > 0, of_reynolds, np.nanmedian(of_reynolds))
     return Gauges(
         friction=column(friction),
         per_metre=column(per_metre),
@@ -228,6 +244,9 @@ def read_gauges(rows: Batch, model: Model, instruments: Instruments) -> Gauges:
         row_variance=column(1 / weight),
         stated_share=column(share),
         stated_friction=column(absolute),
+        stated_reynolds=column(of_reynolds),
+        stated_dof=column(rows[SHARED_DOF] if is_shared else KNOWN)[:, 0],
+        is_shared=is_shared,
         zeros=zero_priors(rows, model, instruments, has_stated(rows)),
         is_rig=is_rig,
         has_stated=has_stated(rows),
@@ -311,6 +330,8 @@ def possible_scatter(
     alone = 0.9 if gauges.loss_is_stated else 0.1
     probabilities = np.r_[alone, np.full(len(mixes) - 1, (1 - alone) / (len(mixes) - 1))]
     sizes[:, STATED] = 1
+    if gauges.is_shared:  # the test was already found to scatter as the others do
+        return Scatter(components, mixes[:1], np.ones(1), sizes)
     return Scatter(components, mixes, probabilities, sizes)
 
 

@@ -32,6 +32,7 @@ _MOST_ROUNDS = 8
 _WILDEST = 1e6  # of relative residuals; a typed formula may be so far off that squares overflow
 _SETTLED = 0.01  # a weighted change of ln λ that is too small to alter the error model
 _MOST_FLOW_VARIANCE = 0.1  # beyond this, a correction to first order does not hold
+_STEP, _STEEPEST = 1e-5, 5.0  # of ln Re; and of ln λ against it, beyond which the law has a jump
 TOO_FEW_TO_TELL = 5  # rows, to tell one wild reading from scatter that is a share of the range
 
 
@@ -75,15 +76,14 @@ class FittedErrors:
         """(pipes, zeros, rows): independent errors of ln λ, from what is not known of the zeros."""
         return covariance_root(self.posterior.offset_covariance) @ self.zero_effects
 
-    @property
-    def known_scatter(self) -> KnownScatter:
+    def known_scatter(self, gauges: Gauges) -> KnownScatter:
         weighted = self.variance * self.root_weight**2
         spent = self.posterior.information.sum(axis=1)
         least = np.mean(weighted * self.stated_share, axis=1)
         is_exact = self.stated_share.min(axis=1) > 1 - 1e-9
         # In a long record the variance comes from a sample, and the residuals give it better.
         variance = weighted.mean(axis=1) if weighted.shape[1] <= MOST_ROWS_COMPARED else least
-        return KnownScatter(spent, variance, least, is_exact)
+        return KnownScatter(spent, variance, least, gauges.stated_dof, is_exact)
 
     def remaining_errors(self, gauges: Gauges) -> Iterator[SystematicError]:
         """Yield what is still unknown of the zeros and of the weights."""
@@ -158,6 +158,10 @@ def fit_errors_once(
     friction = gauges.friction - origin * gauges.per_metre
     residuals = np.clip(friction / predicted - 1, -_WILDEST, _WILDEST)
 
+    if gauges.stated_reynolds.any():  # an error of Re counts for what it does to the law's λ
+        slope = (model.predict(theta, viscosity=1 + _STEP) - log_predicted) / _STEP
+        of_reynolds = np.nan_to_num(slope).clip(-_STEEPEST, _STEEPEST) ** 2 * gauges.stated_reynolds
+        gauges = replace(gauges, stated_share=gauges.stated_share + of_reynolds)
     scatter = possible_scatter(gauges, predicted, residuals, sampling.common_series)
     zeros = gauges.zeros.offsets(gauges.per_metre / predicted, residuals)
     if freedom is not None:  # these take up what noise in the flow would add to the zero

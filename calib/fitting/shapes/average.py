@@ -349,7 +349,8 @@ def wall_scatter(fitted: Fitted, average: Average) -> tuple[float, int]:
     model, noise = fitted.model, fitted.analysis.noise
     residuals = with_wall(model, fitted.analysis.theta[0], average.values).residuals(np.empty(0))
     residual_dof = max(model.row_count - len({*model.names, *WALL} - set(model.fixed)), 1)
-    least = fitted.fitted_errors.known_scatter.least_variance[0] if fitted.fitted_errors else 0.0
+    errors, gauges = fitted.fitted_errors, fitted.gauges
+    least = errors.known_scatter(gauges).least_variance[0] if errors and gauges else 0.0
     variance = float(residuals @ residuals / residual_dof)
     if noise.is_exact[0] or np.isnan(noise.scatter[0]):
         return float(noise.scatter[0]), int(noise.scatter_dof[0])

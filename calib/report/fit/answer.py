@@ -3,18 +3,20 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from calib._words import counted
 from calib.predict import Estimate, Fit
 from calib.predict.display import (
     amount,
     assumptions_text,
     display_unit,
+    hypothesis_text,
     interval_text,
     repeatability_text,
     rounded,
     unit_for,
     value_text,
 )
-from calib._words import counted
+from calib.predict.document import read_test
 from calib.predict.joint import base_name
 from calib.report.fit.wording import TextTable, advice
 from calib.report.opening import Opening
@@ -69,6 +71,8 @@ def opening(fit: Fit) -> Opening:
     if not free:
         is_laminar = fit.law == "laminar"
         lines = ["Laminar flow shows no roughness." if is_laminar else "No coefficient was fitted."]
+    if test := read_test(fit._document):
+        lines.append(hypothesis_text(test, fit.parameters))
     assumed = assumptions_text(fit.errors.get("assumed"), fit.parameters.values())
     lines += [*_hazen_williams(fit), *_of_fitting(fit), assumed, _taken_as_exact(fit)]
     step = budget_advice(fit) or "".join(advice(fit))
@@ -106,7 +110,7 @@ def _parameter(name: str, estimate: Estimate) -> str:
     return f"{what} = {value_text(name, estimate)} ({ends or 'too few rows for an interval'})"
 
 
-def _spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "") -> str:
+def spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "") -> str:
     """A value and the ends of its interval, to the digits that these allow."""
     value, low, high = (x if x is None else factor * x for x in values)
     if value is None or low is None or high is None:
@@ -120,15 +124,15 @@ def _hazen_williams(fit: Fit) -> Iterator[str]:
     if flows and "hazen_williams_c" in (at := flows[len(flows) // 2]):
         ends = at.get("hazen_williams_c_interval", (None, None))
         where = f" at {amount('flow', at['flow'])}" if "flow" in at else ""
-        yield f"Hazen-Williams C = {_spanned([at['hazen_williams_c'], *ends])}{where}"
+        yield f"Hazen-Williams C = {spanned([at['hazen_williams_c'], *ends])}{where}"
 
 
 def _of_fitting(fit: Fit) -> Iterator[str]:
     if not (found := fit._document.get("fitting")):
         return
-    yield f"Kv = {_spanned(found['kv'])}, Cv = {_spanned(found['cv'])}"
+    yield f"Kv = {spanned(found['kv'])}, Cv = {spanned(found['cv'])}"
     whose = "the pipe's own" if found["straight_pipe"] else "clean steel's"
-    length = _spanned(found["equivalent_length"], *unit_for("length"))
+    length = spanned(found["equivalent_length"], *unit_for("length"))
     yield f"Equivalent length = {length}, at {whose} λ of {found['friction_factor']:.4f}"
     if book := found.get("handbook"):
         yield f"The handbook has K = {book['value']:.3g} for {book['name']} ({book['source']})."

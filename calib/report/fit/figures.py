@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from calib.fitting.fleet.trend import Trend
 from calib.laws.law import Floats, Mask
 from calib.predict import Estimate, Fit
 from calib.predict.display import amount, display_unit, unit_for
+from calib.predict.joint import base_name
 from calib.report.page import Picture
 from calib.report.plain import plain_names
 from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis, picture
@@ -229,7 +229,8 @@ def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
 
 def _scale(name: str, unit: str) -> tuple[float, str]:
     factor, label = display_unit(name, unit)
-    name = f"${name}$" if name == "k_e" else plain_names(name)
+    base = base_name(name)
+    name = (f"${base}$" if base == "k_e" else plain_names(base)) + literal(name[len(base) :])
     return factor, f"{name} ({label})" if label else name
 
 
@@ -254,14 +255,30 @@ def draw_profiles(figure: Figure, fit: Fit, traces: Mapping[str, tuple[Floats, F
     figure.axes[0].set_ylabel("Misfit (1 = the 95% limit)")
 
 
-def draw_correlations(figure: Figure, fit: Fit, names: Sequence[str], draws: Floats) -> None:
-    pairs = list(combinations(range(len(names)), 2))[:9]
-    for axes, (i, j) in zip(_panels(figure, len(pairs)), pairs, strict=True):
-        (fx, x_label), (fy, y_label) = (
-            _scale(names[k], fit.parameters[names[k]].unit) for k in (i, j)
+def draw_regions(
+    figure: Figure,
+    fit: Fit,
+    regions: Mapping[tuple[str, str], Floats],
+    stated: Mapping[str, float],
+    stated_as: str = "tested values",
+) -> None:
+    """Draw each pair's joint region, with the estimate, its intervals and any `stated` values."""
+    keys: dict[str, Artist] = {}
+    for axes, (pair, edge) in zip(_panels(figure, len(regions)), regions.items(), strict=True):
+        x, y = (fit.parameters[name] for name in pair)
+        (fx, x_label), (fy, y_label) = _scale(pair[0], x.unit), _scale(pair[1], y.unit)
+        (keys["joint 95% region"],) = axes.fill(*(edge * [fx, fy]).T, COLOURS[0], alpha=0.25, lw=0)
+        across, up = np.array([x.interval, y.interval], float) * [[fx], [fy]]
+        axes.plot(across, [fy * y.value] * 2, [fx * x.value] * 2, up, color=COLOURS[0], lw=0.8)
+        (keys["estimate, with each 95% interval"],) = axes.plot(
+            fx * x.value, fy * y.value, "o", color=COLOURS[0]
         )
-        axes.plot(fx * draws[:, i], fy * draws[:, j], ".", color=COLOURS[0], ms=2.5, alpha=0.5)
+        if stated.keys() >= set(pair):
+            point = fx * stated[pair[0]], fy * stated[pair[1]]
+            (keys[stated_as],) = axes.plot(*point, "D", color=COLOURS[1])
         axes.set(xlabel=x_label, ylabel=y_label)
+    figure.set_size_inches(WIDTH, figure.get_size_inches()[1] + (0.9 if len(regions) == 1 else 0.3))
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=3)
 
 
 def draw_groups(

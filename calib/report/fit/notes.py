@@ -36,7 +36,12 @@ def fit_sections(calibration: Calibration) -> list[Section]:
         Section("regimes", "Laminar flow and transition", regime_lines(record)),
         Section("log", "The log", []),
         data_section(calibration.data),
-        Section("result", "The coefficients", [*table, *wording.convergence(fit)], folded=True),
+        Section(
+            "result",
+            "The coefficients",
+            [*table, *wording.correlation_blocks(fit), *wording.convergence(fit)],
+            folded=True,
+        ),
         Section("practice", "At the measured flows", practice_blocks(fit), folded=True),
         Section("uncertainty", "Where the uncertainty comes from", budget, folded=True),
         Section("beyond", "Beyond the measured flows", shape_lines(record), folded=True),

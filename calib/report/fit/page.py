@@ -8,20 +8,23 @@ from matplotlib.axes import Axes
 
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration
-from calib.fitting.curves import Outlook, chart, outlook, profile_traces
+from calib.fitting.curves import Outlook, chart, joint_regions, outlook, profile_traces
 from calib.fitting.regimes import REGIME_REASONS, TOLERANCE
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
+from calib.predict import Fit
+from calib.predict.joint import base_name
 from calib.predict.records import LaminarCheck
 from calib.predict.sections import POISEUILLE, shape_factor
 from calib.report.fit import annex, notes, wording
 from calib.report.fit.answer import opening
 from calib.report.fit.figures import (
     draw_coefficient,
-    draw_correlations,
     draw_fits,
+    draw_groups,
     draw_moody,
     draw_profiles,
+    draw_regions,
     draw_taps,
     log_pictures,
 )
@@ -29,6 +32,7 @@ from calib.report.page import Block, Page, extended
 from calib.report.style import COLOURS, log_axis, on_one_axes, picture
 
 _MOST_POINTS = 1000
+_FEWEST_DRAWN, _MOST_LABELLED = 2, 40  # groups: a table shows two as well as a figure does
 _LAMINAR_CAPTION = (
     "λ·Re at the stated bore and viscosity, from the whole measured loss. Any other level "
     "points to the bore, the viscosity or an instrument's scale. A steady rise with Re points to a "
@@ -86,6 +90,7 @@ def fit_page(calibration: Calibration) -> Page:
     with data.in_own_units():
         first, more = opening(fit), setup_pictures(calibration)
         more |= {
+            "groups": group_pictures(fit),
             "fit": fit_pictures(calibration),
             "uncertainty": _uncertainty_pictures(calibration),
         }
@@ -157,7 +162,7 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
 
 
 def _uncertainty_pictures(calibration: Calibration) -> list[Block]:
-    fit, draws, names = calibration.fit, calibration.analysis.draws, calibration.model.names
+    fit = calibration.fit
     pictures: list[Block] = []
     if traces := profile_traces(calibration):
         caption = (
@@ -169,10 +174,29 @@ def _uncertainty_pictures(calibration: Calibration) -> list[Block]:
         pictures.append(
             picture("profiles", caption, partial(draw_profiles, fit=fit, traces=traces))
         )
-    if draws is not None and len(names) > 1 and not calibration.model.prior:
+    if regions := joint_regions(calibration):
         caption = (
-            "Draws from the fit's uncertainty. A narrow cloud shows parameters that trade off."
+            "The pairs of values that the data allow together. A narrow, slanting region shows "
+            "parameters that trade off, whose values must be quoted and tested together."
         )
-        draw = partial(draw_correlations, fit=fit, names=names, draws=draws)
-        pictures.append(picture("correlations", caption, draw))
+        stated = calibration.record.test.values if calibration.record.test else {}
+        draw = partial(draw_regions, fit=fit, regions=regions, stated=stated)
+        pictures.append(picture("regions", caption, draw))
+    return pictures
+
+
+def group_pictures(fit: Fit) -> list[Block]:
+    """Return a figure of each parameter that a joint fit gives to each group."""
+    pictures: list[Block] = []
+    for base, column in fit._document.get("per", {}).items():
+        estimates = {
+            name[len(base) + 1 : -1]: estimate
+            for name, estimate in fit.parameters.items()
+            if base_name(name) == base and estimate.status != "unidentified"
+        }
+        if len(estimates) > _FEWEST_DRAWN:
+            height = 1.0 + 0.2 * min(len(estimates), _MOST_LABELLED)
+            draw = on_one_axes(draw_groups, base, estimates, _MOST_LABELLED, height=height)
+            caption = f'{base} for each value of "{column}", with its 95% interval.'
+            pictures.append(picture(f"groups-{base}", caption, draw))
     return pictures

@@ -60,6 +60,22 @@ def group_tables(fit: Fit) -> list[TextTable]:
     return tables
 
 
+def correlation_blocks(fit: Fit) -> list[TextTable | str]:
+    """Return the lower triangle of the correlations, if there are two parameters to correlate."""
+    every, matrix = fit._correlations()
+    if len(every) < 2 or fit._law.penalty:
+        return []
+    names = display.correlated_names(every)
+    places = [every.index(name) for name in names]
+    rows = [
+        [name, *(f"{matrix[places[i], k]:.3f}" if j < i else "" for j, k in enumerate(places[:-1]))]
+        for i, name in enumerate(names)
+    ]
+    table = TextTable(["Correlation", *names[:-1]], rows[1:], range(1, len(names)))
+    rest = f"These are {len(names)} of {len(every):,} parameters. The fit file has them all."
+    return [table, *[rest] * (len(names) < len(every))]
+
+
 def summary(fit: Fit) -> str:
     rows, rms = fit.data.get("rows_used"), fit.metrics.get("rms_percent")
     if rows is None or rms is None:

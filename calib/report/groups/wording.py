@@ -1,9 +1,11 @@
 """The result of many fits: in words, and as a file."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+from calib._words import counted
 from calib.fitting.fleet.table import FitTable
 from calib.fitting.fleet.trend import Trend
 from calib.predict.display import (
@@ -16,7 +18,7 @@ from calib.predict.display import (
 )
 from calib.predict.document import dump
 from calib.predict.estimate import LEVELS, FitWarning, Verdict, warning_codes
-from calib.report.fit.answer import subject
+from calib.report.fit.answer import spanned, subject
 from calib.report.fit.notes import data_section
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening
@@ -63,7 +65,7 @@ def group_table(table: FitTable) -> TextTable:
             continue
         found, cells = summary.estimates, [group.name]
         cells += [text(name, found[name]) if name in found else "" for _, name, text in columns]
-        cells += [rounded(summary.practice[k]) if summary.practice.get(k) else "" for k in terms]
+        cells += [_term_text(summary.practice, key) for key in terms]
         cells += [f"{summary.rms_percent:.2f}%", str(len(summary.used))]
         rows.append([*cells, summary.verdict.level])
     headers = [" / ".join(table._by), *(header for header, _, _ in columns)]
@@ -72,11 +74,23 @@ def group_table(table: FitTable) -> TextTable:
     return TextTable([*headers, *terms.values(), "RMS", "Rows", "Verdict"], rows, numeric)
 
 
+def _term_text(practice: Mapping[str, Any], key: str) -> str:
+    value, low, high = (practice.get(name) for name in (key, f"{key}_low", f"{key}_high"))
+    return spanned([value, low, high]) if value else ""
+
+
 def _assumptions(table: FitTable) -> str:
     """Say what was assumed. All the groups have the same options, so one can speak for all."""
     summaries = (group.summary for group in table._groups if group.summary)
     texts = (assumptions_text(each.assumed, each.estimates.values()) for each in summaries)
     return next(filter(None, texts), "")
+
+
+def _sharing(table: FitTable) -> str:
+    if not table._sharing:
+        return ""
+    tests = counted(table._sharing, "short test")
+    return f"For {tests}, the scatter is the one that this table's tests show together."
 
 
 def group_warnings(table: FitTable) -> list[FitWarning]:
@@ -122,9 +136,15 @@ def group_opening(table: FitTable) -> Opening:
     """Groups that share a verdict have that one. Otherwise each verdict is counted."""
     levels, trends = set(verdicts(table)), [*map(trend_text, table.trends[:_MOST_NAMED])]
     if len(levels) == 1 and levels <= set(LEVELS):
-        lines = [*_spread(table), verdict_text(table), *trends, _assumptions(table)]
+        lines = [
+            *_spread(table),
+            verdict_text(table),
+            *trends,
+            _assumptions(table),
+            _sharing(table),
+        ]
         return Opening.of(lines, Verdict(levels.pop()), group_warnings(table))
-    lines = [*_spread(table), *trends, _assumptions(table)]
+    lines = [*_spread(table), *trends, _assumptions(table), _sharing(table)]
     opening = Opening.of(lines, Verdict("check"), group_warnings(table))
     return replace(opening, several_verdicts=f"{verdict_text(table)} Each has its own verdict.")
 
