@@ -27,7 +27,7 @@ def study(condition: Condition, pipe: Pipe, seeds: Iterable[int]) -> Counter[tup
         table = condition(np.random.default_rng(seed), pipe)
         ranking = calib.compare(table, LAWS, **pipe.keywords)
         found["first", next(e.law for e in ranking if e.variant == "published")] += 1
-        found["recommended", ranking.recommended.law] += 1
+        found["recommended", ranking.recommended and ranking.recommended.law] += 1
     return found
 
 

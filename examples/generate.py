@@ -64,7 +64,7 @@ for flow in np.arange(0.4, 1.7, 0.2):
 
 # As a digitizer exports a figure of lg(100λ) against lg Re: five sand-like pipes with a σ of 9,
 # whose k_e/D is 0.001, 0.002, 0.004, 0.008 and 0.016. Each point is read to about 1% of λ.
-figure = [",".join(f"pipe {name}," for name in "ABCDE"), ",".join(["X,Y"] * 5)]
+figure = [",".join(f"P{number}," for number in range(1, 6)), ",".join(["X,Y"] * 5)]
 for place in np.linspace(3.8, 6, 14):
     x = place + random.normal(0, 0.03, 5)
     y = np.log10(100 * mikhailov(10**x, 0.001 * 2.0 ** np.arange(5), 1, 9))

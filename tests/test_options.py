@@ -16,7 +16,7 @@ from calib.options import options_of
 from tests.support import ROOT
 
 ONLY_FLAGS = {"out", "report", "json", "strict", "all", "fit_file", "scheduler"}
-ONLY_FLAGS |= {"units", "heading", "author", "date", "verbose"}
+ONLY_FLAGS |= {"units", "heading", "author", "date", "verbose", "figures"}
 ONLY_PYTHON = {"data", "model", "readings", "progress"}
 
 

@@ -6,13 +6,13 @@ from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
 from calib._files import check_ending
 from calib.cli import flags
-from calib.cli.flags import Texts, takes
+from calib.cli.flags import Text, Texts, takes
 from calib.cli.output import (
     complain,
     progress,
@@ -23,15 +23,21 @@ from calib.cli.output import (
     show_sections,
     write_outputs,
 )
+from calib.errors import InputError
 from calib.laws import Law
 from calib.report.fit import wording
 from calib.report.opening import warning_lines
 from calib.report.page import Cover
 
+if TYPE_CHECKING:
+    from calib.comparison import Approximations, ComparisonMatrix
+
+_MOST_SHOWN = 15  # laws of a matrix
+
 
 @takes("compare")
 def compare(
-    data: flags.Data,
+    data: Annotated[list[str], Argument(help="Files, or names from `calib datasets`.")],
     laws: Texts,
     out: Path | None,
     report: Path | None,
@@ -41,8 +47,11 @@ def compare(
 ) -> None:
     """Rank the laws by how well they predict rows that they were not fitted to.
 
+    Several datasets, or --by, give one matrix of laws against datasets.
+
     Example: calib compare nikuradse-summary --report laws.html
     """
+    from calib.comparison import ComparisonMatrix
     from calib.comparison import compare as rank
     from calib.report.comparison import wording as words
     from calib.report.fit.notes import data_section
@@ -50,14 +59,16 @@ def compare(
 
     ending = check_ending("--out", out, ".csv", ".xlsx")
     cover = Cover.taken_from(keywords)
-    result = rank(data, laws, progress=_announced, **keywords)
+    result = rank(data if len(data) > 1 else data[0], laws, progress=_announced, **keywords)
     wrote = write_outputs(
         {
             out: lambda: sheet_file(ending, result.to_frame(), "Laws"),
-            report: lambda: _pages().comparison_page(result),
+            report: lambda: import_module("calib.report.views").page_of(result),
         },
         cover,
     )
+    if isinstance(result, ComparisonMatrix):
+        return _show_matrix(result, json, all, wrote)
     if json:
         return show_json([asdict(entry) for entry in result])
     show_opening(words.opening(result), notes=True)
@@ -73,26 +84,45 @@ def compare(
     return say(*wrote)
 
 
+def _show_matrix(result: "ComparisonMatrix", json: bool, all: bool, wrote: list[str]) -> None:
+    from calib.report.comparison import matrix_wording as words
+
+    if json:
+        return show_json(words.as_json(result))
+    say(words.finding(result))
+    show(words.matrix_table(result, None if all else _MOST_SHOWN))
+    more = f"{len(result.ranking)} are ranked. --all, --out or --report gives them all."
+    say("", words.LEGEND, *[more] * (not all and len(result.ranking) > _MOST_SHOWN))
+    show(words.dataset_table(result))
+    return say(*words.failures(result), *wrote)
+
+
 def _pages() -> ModuleType:
     return import_module("calib.report.comparison.page")  # matplotlib is slow to import
 
 
-def _announced(laws: Sequence[Law]) -> Iterable[Law]:
+def _announced(work: Sequence[Any]) -> Iterable[Any]:
+    """Show the progress through one dataset's laws, or through several datasets."""
     if not sys.stderr.isatty():
-        complain(f"Comparing {len(laws)} laws...")
-    return progress(laws, "Comparing laws")
+        what = "laws" if isinstance(work[0], Law) else "datasets"
+        complain(f"Comparing {len(work)} {what}...")
+    return progress(work, "Comparing laws")
 
 
 @takes("difference")
 def difference(
-    first: flags.FitName,
-    second: flags.FitName,
+    against: Text,
     out: Path | None,
     report: Path | None,
     json: bool,
+    fits: Annotated[
+        list[str] | None, Argument(help="Two laws or fits; with --against, any number, or none.")
+    ] = None,
     **keywords: Any,
 ) -> None:
     """Map how far one law's λ is from another's over Re and k_e/D.
+
+    With --against, tabulate the errors of every explicit approximation of that law.
 
     Example: calib difference tepaks-1958/used-steel colebrook --report map.html
     """
@@ -101,7 +131,13 @@ def difference(
     from calib.report.sheets import sheet_file
 
     ending = check_ending("--out", out, ".csv", ".xlsx")
-    result = comparison.difference(first, second, **keywords)
+    if against:
+        found = comparison.approximations(against, fits, **keywords)
+        return _show_approximations(found, ending, out, report, json)
+    extras = keywords.pop("formula"), keywords.pop("fluids")
+    if not fits or len(fits) != 2 or extras != (None, None):
+        raise InputError("Name two laws or fits; or give the reference with --against colebrook.")
+    result = comparison.difference(fits[0], fits[1], **keywords)
     wrote = write_outputs(
         {
             out: lambda: sheet_file(ending, words.as_frame(result), "Difference"),
@@ -112,6 +148,26 @@ def difference(
         return show_json(words.as_json(result))
     say(words.summary(result))
     show(words.coarse_table(result))
+    return say("", *wrote)
+
+
+def _show_approximations(
+    result: "Approximations", ending: str, out: Path | None, report: Path | None, json: bool
+) -> None:
+    from calib.report.comparison import matrix_wording as words
+    from calib.report.sheets import sheet_file
+
+    frame = result.to_frame()
+    wrote = write_outputs(
+        {
+            out: lambda: sheet_file(ending, frame, "Approximations"),
+            report: lambda: _pages().approximations_page(result),
+        }
+    )
+    if json:
+        return show_json(frame.astype(object).where(frame.notna(), None).to_dict("records"))
+    say(words.approximations_summary(result))
+    show(words.approximations_table(result))
     return say("", *wrote)
 
 

@@ -18,6 +18,8 @@ from typer.core import TyperCommand
 
 import calib
 from calib._files import check_ending, check_outputs
+from calib.cli.output import FIGURES, NO_REPORT
+from calib.errors import InputError
 from calib.options import Option, options_of, sections_of
 
 Text = str | None
@@ -55,6 +57,11 @@ def takes(name: str) -> Callable[[Command], Command]:
                 if option.ending:
                     check_ending(option.name, typed[key] and Path(typed[key]), option.ending)
             keywords = typed | {key: each.from_typed(typed[key]) for key, each in options.items()}
+            if (folder := keywords.pop("figures", None)) and Path(folder).is_file():
+                raise InputError(f"--figures {folder}: that is a file, and a folder is needed.")
+            if folder:
+                keywords["report"] = keywords["report"] or NO_REPORT
+            FIGURES.set(Path(folder) if folder else None)
             with _shown_in(keywords.pop("units", None)):
                 command(**keywords)
 

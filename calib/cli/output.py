@@ -6,18 +6,23 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
 
 from calib._files import readable, write_files
+from calib._words import counted
 from calib.predict.document import dump
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
 from calib.report.page import Cover, Page, Points, Section, to_html
 
 Item = TypeVar("Item")
+# The folder of --figures; and the report's path where only its figures were asked for.
+FIGURES: ContextVar[Path | None] = ContextVar("figures", default=None)
+NO_REPORT = Path("no report")
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON, in SI units.")]
 
 
@@ -108,12 +113,23 @@ def write_outputs(
     makers: Mapping[Path | None, Callable[[], str | bytes | Page]], cover: Cover | None = None
 ) -> list[str]:
     """Make and write each output that was given a path. Returns the lines that say so."""
-    files = {path: make() for path, make in makers.items() if path}
-    signed = (cover or Cover()).on
-    write_files(
-        {p: to_html(signed(made)) if isinstance(made, Page) else made for p, made in files.items()}
-    )
-    return [f"Wrote {path}." for path in files]
+    made = {path: make() for path, make in makers.items() if path}
+    signed, folder = (cover or Cover()).on, FIGURES.get()
+    files = {
+        path: to_html(signed(each)) if isinstance(each, Page) else each
+        for path, each in made.items()
+        if path is not NO_REPORT
+    }
+    lines = [f"Wrote {path}." for path in files]
+    for page in (each for each in made.values() if isinstance(each, Page)):
+        if folder:
+            from calib.report.style import vector_files  # matplotlib is slow to import
+
+            figures = vector_files(page)
+            files |= {folder / name: content for name, content in figures.items()}
+            lines.append(f"Wrote {counted(len(figures), 'file')} of figures to {folder}.")
+    write_files(files)
+    return lines
 
 
 def progress(items: Sequence[Item], doing: str) -> Iterable[Item]:

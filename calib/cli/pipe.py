@@ -244,9 +244,11 @@ def _finish(
 
 
 def _report(result: Any, path: Path | None) -> list[str]:
-    if path:
-        result.report(path)
-    return [f"Wrote {path}."] if path else []
+    if not path:
+        return []
+    from calib.report.pipes.views import checked_page
+
+    return write_outputs({path: lambda: checked_page(result, path)})
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:

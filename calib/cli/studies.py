@@ -13,6 +13,10 @@ from calib.cli.output import Json, complain, say, show, show_json, stages, write
 
 def reproduce(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("calib-out"),
+    figures: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Save the figures here too, as PDF and SVG."),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Re-derive the published coefficients, and write the fits and a report.
@@ -22,16 +26,20 @@ def reproduce(
     Example: calib reproduce --out results
     """
     with stages("Fitting and comparing the laws") as stage:
-        from calib.report.studies.reproduction import headline_table, missing_line, report_files
+        from calib.report.studies.coefficients import coefficient_table, coefficients
+        from calib.report.studies.reproduction import missing_line, report_files, report_page
+        from calib.report.style import vector_files
         from calib.studies import reproduce as studies
 
         result = studies.reproduce()
         stage("Drawing the report")
-        report = report_files(result)
+        report = report_files(result, page := report_page(result))
     files: dict[Path, str | bytes] = {
         out / "fits" / f"{name}.json": fit.to_json() for name, fit in result.fits.items()
     }
     files |= {out / "reports" / name: content for name, content in report.items()}
+    if figures:
+        files |= {figures / name: content for name, content in vector_files(page).items()}
     write_files(files)
     if result.missing:
         (complain if json else say)(missing_line(result))
@@ -41,11 +49,12 @@ def reproduce(
                 {
                     "parameter": name,
                     "case": case.label,
-                    "fit": f"rederived/{case.name}",
+                    "fit": case.name and f"rederived/{case.name}",
                     **case.fit.to_dict()["parameters"][name],
                     "published": list(case.published[name].values()),
                     "dataset": case.fit.data["name"],
                     "kind": case.fit.data["kind"],
+                    "verdict": asdict(case.fit.verdict),
                 }
                 for case, name in result.headlines()
             ]
@@ -54,9 +63,11 @@ def reproduce(
     say(
         f"Wrote {len(result.fits)} fits to {out / 'fits'} and the report to "
         f"{out / 'reports' / 'index.html'}.",
-        "Intervals on curve and synthetic data are not experimental uncertainty.",
+        "It gives the reasons for each verdict.",
     )
-    show(headline_table(result))
+    show(coefficient_table(coefficients(result, measured=True)))
+    say("", "From generated data, whose intervals are not experimental uncertainty:")
+    show(coefficient_table(coefficients(result, measured=False)))
 
 
 @takes("audit")
@@ -66,7 +77,6 @@ def audit(all: bool, tables: str | None, out: Path | None, report: Path | None, 
     Example: calib audit --out audit.xlsx
     """
     from calib.report import sheets
-    from calib.report.page import Page, Section
     from calib.report.studies import audit as words
     from calib.studies import audit as study
     from calib.studies.audit.checks import TABLES
@@ -76,16 +86,11 @@ def audit(all: bool, tables: str | None, out: Path | None, report: Path | None, 
     ending = check_ending("--out", out, ".csv", ".xlsx")
     result = study.audit(Path(tables) if tables else None)
 
-    def page() -> Page:
-        sections = [
-            Section("findings", "Findings", words.blocks(result)),
-            Section("figures", "Every figure", [words.check_table(result.checks)], folded=True),
-        ]
-        lead = "Each figure is recomputed by its source's own method and constants."
-        return Page("The printed figures, audited", lead, sections)
-
     wrote = write_outputs(
-        {out: lambda: sheets.sheet_file(ending, words.as_frame(result), "Audit"), report: page}
+        {
+            out: lambda: sheets.sheet_file(ending, words.as_frame(result), "Audit"),
+            report: lambda: words.audit_page(result),
+        }
     )
     if json:
         return show_json(

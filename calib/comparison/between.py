@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from calib._words import join
-from calib.data.columns.units import Quantity, parse_span, positive_quantity
+from calib.data.columns.units import Quantity, parameter_value, parse_span, positive_quantity
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.named import FitSource, find_fit, name_of, named_law
 from calib.errors import InputError, range_warnings
@@ -15,7 +16,7 @@ from calib.fitting.advice.sources import inherited_warnings
 from calib.fitting.calibrate import calibrate
 from calib.fitting.settings import FitSettings
 from calib.inference.arrays import Mask
-from calib.laws import get_law
+from calib.laws import Law, get_law
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.tepaks_1958 import PER_K_E
@@ -47,7 +48,8 @@ class Difference:
     def extremes(self) -> list[dict[str, float]]:
         """The least and the greatest difference, each with its place."""
         places = [
-            np.unravel_index(f(self.percent), self.percent.shape) for f in (np.argmin, np.argmax)
+            np.unravel_index(f(self.percent), self.percent.shape)
+            for f in (np.nanargmin, np.nanargmax)
         ]
         return [
             {
@@ -57,6 +59,95 @@ class Difference:
             }
             for row, column in places
         ]
+
+    def errors(self, points: Mask | None = None) -> tuple[float, float]:
+        """Return the largest size and the RMS of the differences, over all or some of the points.
+
+        Points at which a formula has no value do not count. With no point left, both are NaN.
+        """
+        values = self.percent[np.isfinite(self.percent) & (True if points is None else points)]
+        if not values.size:
+            return np.nan, np.nan
+        return float(np.abs(values).max()), float(np.sqrt(np.mean(values**2)))
+
+
+@dataclass(frozen=True)
+class FrictionMap:
+    """One law's λ on a grid, with a mark on the points within its stated limits."""
+
+    name: str
+    grid: "MapGrid"
+    friction: Floats
+    inside: Mask
+    fit: Fit | None
+
+    def against(self, reference: "FrictionMap") -> Difference:
+        """Return this law's difference from the reference."""
+        inside, axes = self.inside & reference.inside, (self.grid.across, self.grid.down)
+        percent = np.broadcast_to(100 * (self.friction / reference.friction - 1), inside.shape)
+        fits = tuple(each.fit for each in (self, reference) if each.fit)
+        return Difference(self.name, reference.name, *axes, percent, inside, fits)
+
+
+@dataclass(frozen=True)
+class MapGrid:
+    """Re `across` and k_e/D `down`, for a pipe of this `diameter` (m), if one is given."""
+
+    across: Floats
+    down: Floats
+    diameter: float | None
+    viscosity: float
+
+    @classmethod
+    def of(
+        cls,
+        reynolds: Span,
+        relative_roughness: Span,
+        diameter: Quantity | None,
+        temperature: Quantity | None,
+    ) -> Self:
+        """Return the grid for the user's ranges."""
+        across = np.geomspace(*parse_span("--reynolds", reynolds, "ratio"), 161)
+        down = np.geomspace(*parse_span("--relative-roughness", relative_roughness, "ratio"), 101)
+        bore = None if diameter is None else positive_quantity("--diameter", diameter, "length")[0]
+        return cls(
+            across, K_E.check(down), bore, choose_fluid([], temperature=temperature).viscosity
+        )
+
+    def maps(
+        self, sources: Sequence[FitSource | Law], fix: Mapping[str, Quantity] | None
+    ) -> list[FrictionMap]:
+        """Return each law's λ, with its roughness swept and its other coefficients from `fix`."""
+        bore, unused, maps = np.asarray(self.diameter or 1.0), set(fix or {}), []
+        swept = {name: share * self.down[:, None] * bore for name, share in PER_K_E.items()}
+        for source in sources:
+            named = source if isinstance(source, Law) else named_law(source)
+            own = {parameter.name for parameter in named.parameters} if named else set()
+            stated = {name: x for name, x in (fix or {}).items() if name in own - set(swept)}
+            unused -= set(stated)
+            fit: Fit | None = None
+            if isinstance(source, Law):  # a typed formula or one of fluids', which has no fit file
+                law, name = source, source.name
+                values = {n: parameter_value(f"--fix {n}", x, "1") for n, x in stated.items()}
+                for missing in sorted(own - values.keys() - swept.keys()):
+                    raise InputError(
+                        f"The formula {name} needs {missing}. Add --fix {missing}=VALUE."
+                    )
+            else:
+                fit = find_fit(source, stated | dict.fromkeys(own & set(swept), 1e-3))
+                law, name, values = fit._law, name_of(source), fit._values
+            if "diameter" in law.inputs and self.diameter is None:
+                raise InputError(
+                    f'The law {law.name} depends on the size. Add --diameter "200 mm".'
+                )
+            at = self.across, bore, {**values, **swept}, self.viscosity
+            inside = (self.across >= law.reynolds_range[0]) & (self.across <= law.reynolds_range[1])
+            inside = np.broadcast_to(inside & ~law.beyond(*at), (len(self.down), len(self.across)))
+            friction = of_law(law, at[2], self.across, bore, self.viscosity)
+            maps.append(FrictionMap(name, self, friction, inside, fit))
+        for name in unused:
+            raise InputError(f"--fix {name}: it is swept, or none of the laws named has it.")
+        return maps
 
 
 def difference(
@@ -74,35 +165,9 @@ def difference(
     `fix` gives other coefficients to the laws that are named, and `diameter` serves those that
     depend on it.
     """
-    across = np.geomspace(*parse_span("--reynolds", reynolds, "ratio"), 161)
-    down = np.geomspace(*parse_span("--relative-roughness", relative_roughness, "ratio"), 101)
-    bore = np.asarray(
-        1.0 if diameter is None else positive_quantity("--diameter", diameter, "length")[0]
-    )
-    swept = {name: share * K_E.check(down)[:, None] * bore for name, share in PER_K_E.items()}
-    viscosity, unused = choose_fluid([], temperature=temperature).viscosity, set(fix or {})
-    fits, frictions, inside = [], [], np.ones((len(down), len(across)), bool)
-    for source in (first, second):
-        stated: dict[str, Quantity] = {}
-        if named := named_law(source):
-            own = {parameter.name for parameter in named.parameters}
-            stated = {
-                name: value for name, value in (fix or {}).items() if name in own - set(swept)
-            }
-            unused -= set(stated)
-            stated |= dict.fromkeys(own & set(swept), 1e-3)
-        fits.append(fit := find_fit(source, stated))
-        law = fit._law
-        if "diameter" in law.inputs and diameter is None:
-            raise InputError(f'The law {law.name} depends on the size. Add --diameter "200 mm".')
-        values = {name: estimate.value for name, estimate in fit.parameters.items()} | swept
-        frictions.append(of_law(law, values, across, bore, viscosity))
-        inside &= (across >= law.reynolds_range[0]) & (across <= law.reynolds_range[1])
-        inside &= ~law.beyond(across, bore, values, viscosity)
-    for name in unused:
-        raise InputError(f"--fix {name}: it is swept, or neither of the laws named has it.")
-    percent = np.broadcast_to(100 * (frictions[0] / frictions[1] - 1), inside.shape)
-    return Difference(name_of(first), name_of(second), across, down, percent, inside, tuple(fits))
+    grid = MapGrid.of(reynolds, relative_roughness, diameter, temperature)
+    one, other = grid.maps([first, second], fix)
+    return one.against(other)
 
 
 def convert(

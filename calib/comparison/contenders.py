@@ -141,4 +141,4 @@ def _over_arrays(method: Callable[[float, float], float]) -> Callable[..., Float
         except (ArithmeticError, TypeError, ValueError):  # a complex result is a TypeError
             return np.nan
 
-    return np.vectorize(one, otypes=[float])
+    return np.errstate(all="ignore")(np.vectorize(one, otypes=[float]))

@@ -1,12 +1,12 @@
-"""`calib.compare`: from keywords to the laws' ranking."""
+"""Rank laws on one set of rows, by how well each predicts rows that it was not fitted to."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
-from calib.comparison.contenders import PREFIX, contenders, fluids_method, other_methods
+from calib.comparison.contenders import contenders
 from calib.comparison.folds import (
     LEAST_FOLDS,
     Scoring,
@@ -19,13 +19,11 @@ from calib.comparison.folds import (
 )
 from calib.comparison.instruments import CommonErrors
 from calib.comparison.result import Comparison, Entry
+from calib.comparison.suitability import made_for, material_of
 from calib.data.advice import Question
-from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements
-from calib.data.read import Data
 from calib.errors import InputError, errors_about
 from calib.fitting.advice import findings
-from calib.fitting.api import read_for_fit
 from calib.fitting.instruments.readings import choose_rows
 from calib.fitting.instruments.repeats import averaged, find_repeats
 from calib.fitting.instruments.settings import Accuracy, Instruments
@@ -35,19 +33,14 @@ from calib.fitting.model.model import Model
 from calib.fitting.regimes import Screened, not_comparable
 from calib.fitting.settings import FitSettings, ModelSettings, Stated
 from calib.fitting.steps import OUTLIER, Solved, outlying_rows, solve_pipes, solve_readings
-from calib.laws import Law, all_laws, get_law
+from calib.laws import Law, get_law
 from calib.laws.law import Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.registry import RIG_PARAMETERS
-from calib.laws.typed import typed_laws
-from calib.options import documented
-from calib.predict import CrossSection
 
 _LEAST_ROWS, MOST_ROWS = 4, 2000
 THINNED = f"a comparison takes {MOST_ROWS:,} rows, evenly through the flows"
-Progress = Callable[[Sequence[Law]], Iterable[Law]]
-
-_OWN_ARGUMENTS = ("data", "laws", "formula", "fluids", "roughness", "progress")
+Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 
 def rank_laws(
@@ -56,10 +49,11 @@ def rank_laws(
     settings: FitSettings,
     roughness: Stated | None = None,
     progress: Progress = iter,
+    material: str = "",
 ) -> Comparison:
     """An error names the data. A law that fails is listed with its reason and stops nothing."""
     with errors_about(data.source.name):
-        return _rank(data, laws, settings, roughness, progress)
+        return _rank(data, laws, settings, roughness, progress, material or material_of(data))
 
 
 def _rank(
@@ -68,6 +62,7 @@ def _rank(
     settings: FitSettings,
     roughness: Stated | None,
     progress: Progress,
+    material: str,
 ) -> Comparison:
     # A typed formula's coefficient may be fixed, in each formula that has it.
     typed = {p.name for law in laws if law.search for p in law.parameters} - {K_E.name}
@@ -131,6 +126,7 @@ def _rank(
             rank=place,
             fitted=_fitted(trial.fit.model),
             printed_set=trial.name or None,
+            made_for=made_for(trial.fit.model.law, trial.name or None, used, material),
             **score(trial, zones),
             **gap(trial, done[0][1], scoring.folds),
         )
@@ -228,90 +224,3 @@ def _wall_units(yardstick: Solved) -> Floats | None:
     else:
         height = yardstick.solution.theta[0, 0] / fit.model.points.size
     return np.asarray(height * used["reynolds"] * np.sqrt(np.abs(fit.friction[0]) / 8))
-
-
-@documented("compare")
-def compare(
-    data: Data,
-    laws: str | Sequence[str] | None = None,
-    *,
-    formula: str | Sequence[str] | Mapping[str, str] | None = None,
-    fluids: bool = False,
-    roughness: Quantity | None = None,
-    diameter: Quantity | None = None,
-    length: Quantity | None = None,
-    section: str | CrossSection | None = None,
-    height_1: Quantity | None = None,
-    height_2: Quantity | None = None,
-    nozzle: Quantity | None = None,
-    nozzle_coefficient: Quantity | None = None,
-    pumper: Literal["yes", "no"] | bool | None = None,
-    taps: str | Sequence[Quantity] | None = None,
-    k_r: Quantity | None = None,
-    fluid: str | None = None,
-    temperature: Quantity | None = None,
-    pressure: Quantity | None = None,
-    density: Quantity | None = None,
-    viscosity: Quantity | None = None,
-    gas_constant: Quantity | None = None,
-    compressibility: Quantity | None = None,
-    atmosphere: Quantity | None = None,
-    manometer_fluid: Quantity | None = None,
-    columns: Mapping[str, str] | None = None,
-    sheet: str | int | None = None,
-    table: str | int | None = None,
-    where: Mapping[str, str] | None = None,
-    skip_rows: str | int | Iterable[int] | None = None,
-    second_log: Data | None = None,
-    time_tolerance: Quantity | None = None,
-    keep_faults: bool = False,
-    encoding: str | None = None,
-    decimal: Literal["point", "comma"] | None = None,
-    fanning: bool | None = None,
-    kind: str | None = None,
-    fix: Mapping[str, Quantity] | None = None,
-    free: str | Sequence[str] | None = None,
-    minor_loss: Quantity | None = None,
-    starts: Mapping[str, Quantity] | None = None,
-    bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
-    all_regimes: bool = False,
-    robust: bool = False,
-    flow_error: Quantity | None = None,
-    head_error: Quantity | None = None,
-    diameter_error: Quantity | None = None,
-    length_error: Quantity | None = None,
-    temperature_error: Quantity | None = None,
-    gauge_accuracy: str | Sequence[str] | None = None,
-    meter_accuracy: str | None = None,
-    plain: bool = False,
-    progress: Progress = iter,
-) -> Comparison:
-    """Rank laws by how well they predict rows that they were not fitted to.
-
-    A quantity is text with a unit, such as "200 mm", a pint Quantity, or a number in the SI unit
-    named below. Each keyword is the flag of the same name in `calib compare`.
-
-    Args:
-        data: A file (CSV, text, xlsx, xls or ods), a DataFrame, or a name from `calib datasets`.
-        {keywords}
-        progress: Wraps the list of work to show progress, as `tqdm` does.
-
-    Returns:
-        The entries, best first, with the `recommended` one, each one's whole `fit()`, and
-        `to_frame()`, `plot()`, `residuals()` and `report()`.
-
-    Raises:
-        InputError: If the data or a keyword cannot be used. A law that fails is only listed.
-    """
-    settings = FitSettings.parse(**{n: x for n, x in locals().items() if n not in _OWN_ARGUMENTS})
-    chosen = [*choose_laws(laws, fluids), *typed_laws(formula or (), all_regimes)]
-    stated = None if roughness is None else Stated.parse("--roughness", roughness)
-    rows, settings = read_for_fit(data, settings)
-    return rank_laws(rows, chosen, settings, stated, progress)
-
-
-def choose_laws(names: str | Sequence[str] | None, fluids: bool = False) -> list[Law]:
-    named = [names] if isinstance(names, str) else names or ()
-    laws = [fluids_method(name) if name.startswith(PREFIX) else get_law(name) for name in named]
-    laws = [*(laws or all_laws()), *(other_methods() if fluids else ())]
-    return list({law.name: law for law in laws}.values())

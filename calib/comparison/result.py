@@ -35,6 +35,8 @@ class Entry:
         verdict: "best", "tie", "worse", "uneven" (over twice the best, but through so few folds
             that the gap is not significant), or "not ranked", with a `reason`.
         outside_share: The share of rows outside the law's range.
+        made_for: The material or the fluid that it was made for, unless the data are known to be of
+            that. Such a law is ranked, and is not recommended.
     """
 
     law: str
@@ -55,6 +57,7 @@ class Entry:
     outside_share: float | None = None
     fitted: tuple[str, ...] = ()
     printed_set: str | None = None
+    made_for: str | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
 
 
@@ -70,30 +73,42 @@ class Comparison:
     _k_plus: Floats | None
     _given: tuple[Measurements, FitSettings]
     _weighted: bool
-
-    @property
-    def recommended(self) -> Entry:
-        """Among the laws that tie with the best, the simplest that is within its range.
-
-        Of equally simple ones it is Colebrook's, as the standard of practice, or else the best.
-        """
-        return min(
-            (entry for entry in self.entries if entry.verdict in ("best", "tie")),
-            key=lambda e: (bool(e.outside_share), e.parameter_count or 0, e.law != "colebrook"),
-        )
-
-    def fit(self, entry: Entry | None = None) -> Fit:
-        """An entry's whole fit, with its intervals and its verdict; by default the recommended."""
-        entry = entry or self.recommended
-        if entry.rank is None:
-            raise InputError(f"{entry.law} is not ranked: {entry.reason}")
-        choice, (data, settings) = self._trials[entry.rank - 1].choice, self._given
-        return calibrate(data, choice.model.law, replace(settings, model=choice.settings)).fit
+    _fits: dict[int, Fit] = field(default_factory=dict, init=False)
 
     @cached_property
-    def _recommended_fit(self) -> Fit:
-        """For the opening, which the terminal and the report both show."""
-        return self.fit()
+    def recommended(self) -> Entry | None:
+        """Among the laws that tie with the best, the simplest that is within its range.
+
+        Of equally simple ones it is Colebrook's, as the standard of practice, or else the best. A
+        law is passed over if its fit is unusable, or if it was made for another material or fluid.
+        If that leaves none of those that tie, it is the best of the rest; and None if none is left.
+        """
+        suited = [entry for entry in self.entries if entry.rank and not entry.made_for]
+        tied = sorted(
+            (entry for entry in suited if entry.verdict in ("best", "tie")),
+            key=lambda e: (bool(e.outside_share), e.parameter_count or 0, e.law != "colebrook"),
+        )
+        return next(filter(self._is_usable, [*tied, *(e for e in suited if e not in tied)]), None)
+
+    def _is_usable(self, entry: Entry) -> bool:
+        try:
+            return self.fit(entry).verdict.level != "unusable"
+        except InputError:
+            return False
+
+    def fit(self, entry: Entry | None = None) -> Fit:
+        """Return an entry's whole fit, with its intervals and its verdict.
+
+        By default it is that of the recommended law, or of the best if none is recommended.
+        """
+        entry = entry or self.recommended or self.entries[0]
+        if entry.rank is None:
+            raise InputError(f"{entry.law} is not ranked: {entry.reason}")
+        if entry.rank not in self._fits:
+            choice, (data, settings) = self._trials[entry.rank - 1].choice, self._given
+            settings = replace(settings, model=choice.settings)
+            self._fits[entry.rank] = calibrate(data, choice.model.law, settings).fit
+        return self._fits[entry.rank]
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self.entries)

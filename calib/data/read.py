@@ -36,8 +36,8 @@ def read(
         raise InputError(
             f"The data must be a name, a path or a DataFrame, not {type(data).__name__}."
         )
-    if isinstance(data, str) and data in all_cards() and not Path(data).is_file():
-        measurements = _read_dataset(data, settings)
+    if is_dataset(data):
+        measurements = _read_dataset(str(data), settings)
     else:
         command = _command(data, settings, by)
         try:
@@ -52,6 +52,11 @@ def read(
     for column, value in settings.file.where.items():
         measurements = measurements.where(column, value)
     return measurements
+
+
+def is_dataset(data: Data) -> bool:
+    """Return whether this is the name of one of the catalogue's datasets, and of no file."""
+    return isinstance(data, str) and data in all_cards() and not Path(data).is_file()
 
 
 def _read_sheet(data: Data, settings: ReadSettings, by: Sequence[str]) -> Measurements:

@@ -8,6 +8,7 @@ from calib.data.settings import section_of
 from calib.laws import Law, get_law
 from calib.laws.typed import typed_law
 from calib.predict import CrossSection, Fit
+from calib.predict.joint import no_such_group
 
 __all__ = ["lmfit_model", "to_excel", "to_latex"]
 
@@ -23,11 +24,14 @@ def to_excel(
         path: Where to write. It must end in .xlsx.
 
     Raises:
-        InputError: If the law is one that was registered from Python, and so has no formula.
+        InputError: If the law is one that was registered from Python, and so has no formula;
+            or if the fit is a joint one, and not one of its groups.
     """
     from calib.export.workbook import workbook
 
     found = find_fit(fit)
+    if found.groups:
+        raise no_such_group(found.groups, None)
     write_file(path, workbook(found, section_of(section) or found.section), ".xlsx")
 
 

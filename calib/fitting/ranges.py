@@ -73,19 +73,22 @@ def _before_quadratic_zone(data: Measurements, needed: int) -> Mask:
     rows = order[:: 1 + len(order) // _MOST_ROWS]
     misses = _less_means(level[rows], series[rows])
     total, dof = misses @ misses, len(rows) - len(last) - 4
-    best, early = total, np.zeros(len(data), bool)
-    if dof < 1:
-        return early
-    for power in _ONSET_POWERS if len(last) > 1 else (0.0,):
+    trials = [(total, np.zeros(len(data), bool))]
+    for power in () if dof < 1 else _ONSET_POWERS if len(last) > 1 else (0.0,):
         position = along - power * smoothness
         for onset in np.quantile(position, np.linspace(0, 1 - _FEWEST_LEVEL, _ONSETS)[1:]):
             depth = np.maximum(onset - position[rows], 0)
             design = np.column_stack([_less_means(depth**n, series[rows]) for n in (1, 2)])
             remainder = misses - design @ np.linalg.lstsq(design, misses)[0]
-            if remainder @ remainder < best and (position >= onset).sum() >= needed:
-                best, early = remainder @ remainder, position < onset
+            if (position >= onset).sum() >= needed:
+                trials.append((remainder @ remainder, position < onset))
+    best = min(squares for squares, _ in trials)
     is_clear = fdtrc(4, dof, (total - best) / 4 * dof / (best + 1e-30)) < FALSE_ALARM
-    return early & bool(is_clear and total - best > len(rows) * NEGLIGIBLE**2)
+    if not (is_clear and total - best > len(rows) * NEGLIGIBLE**2):
+        return trials[0][1]
+    # A parabola can stay level for a while, so of the points within one standard error of the
+    # best, the one that keeps most rows is taken.
+    return min((early for squares, early in trials if squares <= best * (1 + 1 / dof)), key=np.sum)
 
 
 def _less_means(values: Floats, series: Indices) -> Floats:

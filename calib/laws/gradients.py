@@ -119,6 +119,7 @@ register(
         constants=("k_high",),
         formula="i = k·Dⁿ·V^m, with a second set of coefficients from Re 1.5e5",
         validity="water near 20 °C in plastic pipe, Re 4000 to 1e6",
+        material="plastic",
         reynolds_range=(4e3, 1e6),
         smooth=True,
         jumps=lambda *_: [_ISO_BRANCH_AT],
@@ -134,6 +135,7 @@ register(
         parameters=_coefficients(6.85e-4, -1.226, 1.774),
         formula="i = k·Dⁿ·V^m, D in m, V in m/s",
         validity="turbulent flow of water near 10 °C in plastic pipe",
+        material="plastic",
         smooth=True,
         citation="SNiP 2.04.02-84, appendix 10",
     )

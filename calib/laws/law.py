@@ -202,6 +202,7 @@ class Law:
             ratio to the geometric height k_r. Data that give k_r tie the two, and free every
             held parameter that the tie makes identifiable (`freed_by_k_r`).
         constants: The held parameters that a comparison refits.
+        material, for_water: It was made for pipes of this material alone, or for water alone.
         smooth: It is for hydraulically smooth pipes.
         transition: For a law that covers laminar flow itself, the Re at which that ends and at
             which turbulent flow starts. The predictor then adds no bridge of its own.
@@ -230,6 +231,8 @@ class Law:
     roughness_ratio: tuple[str, str] | None = None
     freed_by_k_r: tuple[str, ...] = ()
     constants: tuple[str, ...] = ()
+    material: str = ""
+    for_water: bool = False
     smooth: bool = False
     transition: tuple[float, float] | None = None
     jumps: Callable[..., Sequence[float | Floats]] | None = None

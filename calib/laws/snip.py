@@ -87,6 +87,7 @@ register(
         parameters=(A0, A1, C, M),
         formula="λ = A₁(A₀ + C/V)^m / D^m, D in m, V in m/s",
         validity="turbulent flow of water",
+        for_water=True,
         citation=CITATION,
     )
 )
@@ -101,6 +102,7 @@ register(
         formula="√λ = 0.5[b/2 + c(2 − b)·L/(lg Re − 1)]/L, L = lg(3.7D/k_e), "
         "b = min(2, 1 + lg Re/lg(500D/k_e))",
         validity="turbulent flow in plastic pipe",
+        material="plastic",
         citation="SP 40-102-2000, as given by M. O. Reshetnikova",
     )
 )

@@ -21,12 +21,12 @@ COVER_KEYWORDS = ("heading", "author", "date")  # the options that fill in a `Co
 
 @dataclass(frozen=True)
 class Picture:
-    """A rendered figure. `name` is its file's, without the ending."""
+    """A rendered figure. `name` is its file's, without the ending. `figure` is matplotlib's."""
 
     name: str
     caption: str
     png: bytes
-    pdf: bytes | None = None
+    figure: Any = None
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """The look that all figures share."""
 
 import io
+import re
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,7 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-from calib.report.page import Picture
+from calib.report.page import Page, Picture
 
 WIDTH = 7.2  # inches: two columns of a journal
 HEIGHT = 4.2
@@ -38,6 +40,7 @@ _STYLE: dict[str, Any] = {
     "legend.fontsize": 8,
     "legend.frameon": False,
     "pdf.fonttype": 42,
+    "svg.hashsalt": "pipecalib",  # in place of random names for its elements
 }
 
 
@@ -49,19 +52,31 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def picture(
-    name: str, caption: str, draw: Callable[[Figure], None], vector: bool = False
-) -> Picture:
-    """Draw a figure in the house style, as PNG and, for a paper, as PDF too."""
+def picture(name: str, caption: str, draw: Callable[[Figure], None]) -> Picture:
+    """Draw a figure in the house style, as PNG."""
     with house_style():
-        figure = Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
+        figure, png = Figure(figsize=(WIDTH, HEIGHT), layout="constrained"), io.BytesIO()
         draw(figure)
-        png, pdf = io.BytesIO(), io.BytesIO()
         figure.savefig(png, format="png", dpi=200, metadata={"Software": None})
-        if vector:
-            figure.set_layout_engine("none")
-            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return Picture(name, caption, png.getvalue(), pdf.getvalue() or None)
+        figure.set_layout_engine("none")  # so that a vector file has the same layout, and at once
+    return Picture(name, caption, png.getvalue(), figure)
+
+
+def vector_files(page: Page, formats: Sequence[str] = ("pdf", "svg")) -> dict[str, bytes]:
+    """Return a page's figures for a paper, by their files' names. They hold no date."""
+    files: dict[str, bytes] = {}
+    pictures = [b for section in page.sections for b in section.blocks if isinstance(b, Picture)]
+    counts = Counter[str]()
+    for each in pictures:
+        stem = re.sub(r"[^\w-]+", "-", each.name)  # it may hold a user's name for a sensor
+        counts[stem.lower()] += 1
+        stem += f"-{counts[stem.lower()]}" if counts[stem.lower()] > 1 else ""
+        for ending in formats:
+            content, undated = io.BytesIO(), "CreationDate" if ending == "pdf" else "Date"
+            with house_style():
+                each.figure.savefig(content, format=ending, dpi=300, metadata={undated: None})
+            files[f"{stem}.{ending}"] = content.getvalue()
+    return files
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from calib._files import PathLike
-from calib.comparison import Comparison
+from calib.comparison import Comparison, ComparisonMatrix
 from calib.errors import InputError, RangeWarning
 from calib.fitting.calibrate import Calibration
 from calib.fitting.curves import chart
@@ -17,6 +17,7 @@ from calib.fitting.fleet.table import FitTable
 from calib.laws.law import TURBULENT_FROM
 from calib.predict import Fit
 from calib.predict.display import amount
+from calib.report.comparison.matrix import draw_matrix, matrix_height, matrix_page
 from calib.report.comparison.page import comparison_page, draw_ranking_on, ranking_height
 from calib.report.fit import figures
 from calib.report.fit.figures import draw_groups, draw_trend
@@ -29,6 +30,7 @@ from calib.report.style import COLOURS, drawing_on, literal, log_axis
 
 KINDS = ("loss", "friction", "moody", "residuals")
 _MOST_LABELLED = 60
+Result = Calibration | FitTable | Comparison | ComparisonMatrix
 
 
 def plot_fit(calibration: Calibration, ax: Axes | None = None, kind: str | None = None) -> Axes:
@@ -144,11 +146,20 @@ def plot_comparison(result: Comparison, ax: Axes | None = None, most: int | None
     return axes
 
 
-def report(result: Calibration | FitTable | Comparison, path: PathLike, *cover: str | None) -> None:
+def plot_matrix(result: ComparisonMatrix, ax: Axes | None = None, most: int | None = None) -> Axes:
+    """Each law's error on each dataset as a heat map, with the `most` best laws."""
+    with drawing_on(ax, matrix_height(len(result.ranking[:most]))) as axes:
+        draw_matrix(axes, result, result.ranking[:most])
+    return axes
+
+
+def report(result: Result, path: PathLike, *cover: str | None) -> None:
     write_page(page_of(result), path, *cover)
 
 
-def page_of(result: Calibration | FitTable | Comparison) -> Page:
+def page_of(result: Result) -> Page:
     if isinstance(result, Calibration):
         return fit_page(result)
+    if isinstance(result, ComparisonMatrix):
+        return matrix_page(result)
     return groups_page(result) if isinstance(result, FitTable) else comparison_page(result)

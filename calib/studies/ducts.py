@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from calib.data.catalogue import load_dataset
 from calib.predict.sections import shape_factor
+from calib.studies.names import NAMES
 from calib.studies.study import Case, Study, run
 
 DUCTS = ("huebscher-square", "huebscher-rectangular", "cornish")
@@ -16,11 +17,11 @@ def ducts(names: Sequence[str]) -> Study:
         data = load_dataset(name)
         table = data.table.assign(reynolds=data["reynolds"] * shape_factor(data.section))
         plain = run(replace(data, table=table, section=None), "colebrook")
-        jones = Case(name, None, run(data, "colebrook"))
-        cases += [jones, other := Case(f"{name}, on D alone", None, plain, drawn=False)]
+        jones = Case(NAMES[name], None, run(data, "colebrook"))
+        cases += [jones, other := Case(f"{NAMES[name]}, on D alone", None, plain, drawn=False)]
         sentences.append(
-            f"On {name}, Colebrook's law has an RMS error of {jones.rms} with Jones's Re, and "
-            f"{other.rms} on the hydraulic diameter alone."
+            f"On {NAMES[name]}, Colebrook's law has an RMS error of {jones.rms} with Jones's Re, "
+            f"and {other.rms} on the hydraulic diameter alone."
         )
         if data.section and (check := jones.calibration.record.laminar):
             sentences.append(

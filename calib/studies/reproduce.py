@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from calib.comparison import Comparison, compare
+from calib.comparison import ComparisonMatrix, compare
 from calib.data.catalogue import Card, all_cards
 from calib.predict import Fit
-from calib.studies import sand, shevelev
+from calib.studies import models, sand, shevelev
 from calib.studies.audit import Audit, audit
 from calib.studies.ducts import DUCTS, ducts
 from calib.studies.published import published_fits
@@ -22,7 +22,7 @@ class Reproduction:
     fits: dict[str, Fit]
     cards: list[Card]
     missing: list[str]
-    comparisons: dict[str, Comparison]
+    comparisons: ComparisonMatrix
     audit: Audit
     transition: list[RigStudy]
 
@@ -41,16 +41,19 @@ def reproduce() -> Reproduction:
     smooth = [
         name for name in ("oregon-smooth", "superpipe-smooth", "stanton-pannell") if name in cards
     ]
+    summary = sand.from_summary(published, points)
     possible = [
-        points,
-        sand.from_summary(published, points),
         shevelev.roughness(published),
+        models.tepaks_on_points(published, points or summary, "superpipe-steel" in cards),
         shevelev.power_law(published),
-        shevelev.transition(published),
-        sand.tsagi(published),
+        points,
+        summary,
+        models.sigma_by_model(published, points or summary),
         sand.superpipe(rough) if rough else None,
         sand.smooth(smooth),
         ducts(at_hand) if (at_hand := [name for name in DUCTS if name in cards]) else None,
+        shevelev.transition(published),
+        sand.tsagi(published),
     ]
     studies = [study for study in possible if study]
     ours = {
@@ -71,7 +74,7 @@ def reproduce() -> Reproduction:
     )
 
 
-def _comparisons(cards: Mapping[str, Card]) -> dict[str, Comparison]:
+def _comparisons(cards: Mapping[str, Card]) -> ComparisonMatrix:
     """Every measured dataset, by a key for file names. The summary stands in for Nikuradse's."""
     found = {}
     for name, card in cards.items():
@@ -80,7 +83,7 @@ def _comparisons(cards: Mapping[str, Card]) -> dict[str, Comparison]:
                 found[f"{name}-{material}"] = compare(name, where={"material": material})
         elif card.kind == "measured" or (card.kind == "summary" and "nikuradse" not in cards):
             found[name] = compare(name)
-    return dict(sorted(found.items()))
+    return ComparisonMatrix(dict(sorted(found.items())), {})
 
 
 def _described(case: Case) -> dict[str, object]:

@@ -12,6 +12,7 @@ from calib.laws.law import Floats
 from calib.laws.tepaks_1958 import DELTA_PER_K_E
 from calib.predict import Fit, load
 from calib.predict.regimes import ROUGH_FROM
+from calib.studies.names import NAMES
 from calib.studies.study import Case, Collapse, Study, left_out_rms_percent, run, sole, values_of
 
 
@@ -54,7 +55,7 @@ def _cases(data: Measurements, sand: Mapping[str, float]) -> list[Case]:
         Case(
             "Nikuradse, α free",
             f"{name}-mikhailov",
-            run(data, "mikhailov"),
+            run(data, "mikhailov", test={name: sand[name] for name in ("alpha", "sigma")}),
             sole(sand, "alpha", "sigma"),
             drawn=False,
         ),
@@ -72,7 +73,7 @@ def from_summary(published: Mapping[str, Fit], whole: Study | None) -> Study:
     data, sand = load_dataset("nikuradse-summary"), values_of(published["mikhailov-2001/sand"])
     held, *_ = cases = _cases(data, sand)
     if whole:
-        cases = [replace(case, headline=case is held) for case in cases]
+        cases = [replace(case, headline=False) for case in cases]
         opening = ""
     else:
         sigma = load("rederived/nikuradse-mikhailov-sigma").parameters["sigma"].value
@@ -83,7 +84,8 @@ def from_summary(published: Mapping[str, Fit], whole: Study | None) -> Study:
     return Study(
         "sand-summary",
         "Mikhailov's σ, from the summary of Nikuradse's pipes",
-        f"{opening}The summary of Nikuradse's points gives σ = {held.judged('sigma')}.",
+        f"{opening}The summary of Nikuradse's points gives σ = {held.span('sigma')}. The residuals "
+        "are systematic, so this interval is too narrow.",
         "Each point is the mean of one series over a quarter-decade of Re, weighted by its count. "
         "The grain size k_r is known, so k_e = α·k_r, and α = 1 by Mikhailov's definition of sand. "
         "Errors are taken by series, since the points of one pipe share that pipe's errors.",
@@ -114,6 +116,8 @@ def from_points(published: Mapping[str, Fit]) -> Study:
         f"Nikuradse's data give σ ≈ {held['sigma'].value:.1f}, not the published "
         f"{sand['sigma']:g}: the estimate is {held.span('sigma', digits=4)}, and it cuts the "
         f"RMS error from {printed.rms} to {held.rms} (Colebrook's law has {commercial.rms}). "
+        "The residuals are systematic, so this interval is too narrow, and the case against the "
+        "published value rests on the size of the gap and on its sign in every pipe. "
         f"The one series that Mikhailov plots gives {one.span('sigma', digits=2)}. "
         f"In fully rough flow Δ/k_r = {rough.span('delta')}, against Tepaks' {DELTA_PER_K_E:g}.",
         f"All {held.fit.data['rows_used']} points are fitted. The standard error of σ is "
@@ -147,14 +151,14 @@ def tsagi(published: Mapping[str, Fit]) -> Study:
 def superpipe(names: Sequence[str]) -> Study:
     cases, yardsticks, sentences = [], [], []
     for name in names:
-        data, label = load_dataset(name), f"{name.removeprefix('superpipe-')} Superpipe"
+        data, label = load_dataset(name), NAMES[name]
         case = Case(label, f"{name}-mikhailov", run(data, "mikhailov"), {"alpha": {}})
         plain = Case(f"{label}, Colebrook", None, run(data, "colebrook"), drawn=False)
         cases.append(case)
         yardsticks.append(plain)
         sentences.append(
-            f"The {label} has α = {case.span('alpha')}, with an RMS error of {case.rms} "
-            f"against {plain.rms} for Colebrook's law."
+            f"The {label[0].lower()}{label[1:]} has α = {case.span('alpha')}, with an RMS error "
+            f"of {case.rms} against {plain.rms} for Colebrook's law."
         )
     return Study(
         "superpipe",
@@ -167,7 +171,7 @@ def superpipe(names: Sequence[str]) -> Study:
 
 
 def smooth(names: Sequence[str]) -> Study:
-    cases = [Case(name, None, run(load_dataset(name), "prandtl-smooth")) for name in names]
+    cases = [Case(NAMES[name], None, run(load_dataset(name), "prandtl-smooth")) for name in names]
     results = "; ".join(
         f"{case.label} {case.rms}, with a bias of {case.fit.metrics['bias_percent']:+.1f}%"
         for case in cases

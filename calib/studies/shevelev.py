@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from calib.data.catalogue import load_dataset
 from calib.predict import Fit
+from calib.studies.names import NAMES
 from calib.studies.study import Case, Study, run, sole, values_of
 
 
@@ -11,10 +12,18 @@ def _quadratic_cases(law: str, sources: Mapping[str, Fit], *names: str) -> list[
     data, cases = load_dataset("shevelev-quadratic"), []
     for material, source in sources.items():
         values = {name: values_of(source)[name] for name in names}
-        calibration = run(data.where("material", material), law, where={"material": material})
+        calibration = run(
+            data.where("material", material), law, where={"material": material}, test=values
+        )
         name = f"shevelev-quadratic-{law}-{material}"
         cases.append(
-            Case(material.replace("-", " "), name, calibration, sole(values, *names), values)
+            Case(
+                NAMES[f"shevelev-quadratic-{material}"],
+                name,
+                calibration,
+                sole(values, *names),
+                values,
+            )
         )
     return cases
 
@@ -42,11 +51,16 @@ def power_law(published: Mapping[str, Fit]) -> Study:
     return Study(
         "power-law",
         "The Kyiv power law: k and τ",
-        f"For new steel, k = {steel.judged('k')}, and τ = {steel.judged('tau')}. "
-        f"For asbestos cement, k = {cement.judged('k')}, and τ = {cement.judged('tau')}.",
+        " ".join(
+            f"For {words}, k = {case.span('k')} and τ = {case.span('tau')}. The two correlate at "
+            f"{case.fit.correlation.loc['k', 'tau']:.2f}, so the published pair is tested as a "
+            f"whole: {case.calibration.record.test}."
+            for words, case in (("new steel", steel), ("asbestos cement", cement))
+        ),
         "ln λ is regressed on ln D for the same ten pipes. The Kyiv paper does not list its "
-        "points, which may not be these. The asbestos-cement values lie so close to a power law "
-        "that they may have been smoothed, which would make their intervals too narrow.",
+        "points, which may not be these, so a small p shows only that it did not fit these ones. "
+        "The asbestos-cement values lie so close to a power law that they may have been "
+        "smoothed, which would make their intervals too narrow.",
         [steel, cement],
     )
 
@@ -75,8 +89,8 @@ def transition(published: Mapping[str, Fit]) -> Study:
     pairs = "; ".join(f"{c.label} {c['a'].value:#.3g}, {c['m'].value:.2f}" for c in cases)
     return Study(
         "transition",
-        "Tepaks' transition coefficients a and m",
-        "a and m come from Shevelev's curves, not his points, which could not be found. The "
+        "Tepaks' a and m, from Shevelev's design formulas",
+        "These values come from Shevelev's curves, and not from his points. The "
         f"curves give (a, m): {pairs}. Their intervals measure how two formulas differ, and are "
         "no evidence about real pipes.",
         "Tepaks' law is fitted to points sampled from Shevelev's design formulas, with Δ held as "

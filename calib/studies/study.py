@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from calib.data.measurements import Measurements
 from calib.fitting.calibrate import Calibration, calibrate
+from calib.fitting.joint import with_groups
 from calib.fitting.settings import FitSettings
 from calib.inference.solver import refit
 from calib.laws import get_law
@@ -54,6 +55,21 @@ class Case:
     @property
     def fit(self) -> Fit:
         return self.calibration.fit
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether its data are measurements, or averages of them, and were not generated."""
+        return self.fit.data["kind"] in ("measured", "summary")
+
+    @property
+    def is_quotable(self) -> bool:
+        """Whether any of its values may be given. An unusable fit's may not."""
+        return self.fit.verdict.level != "unusable"
+
+    @property
+    def is_reported(self) -> bool:
+        """Whether it gives a coefficient of its own, and is no mere yardstick."""
+        return bool(self.name or self.published or self.fit.groups)
 
     def __getitem__(self, parameter: str) -> Estimate:
         return self.fit.parameters[parameter]
@@ -101,10 +117,14 @@ class Study:
     cases: Sequence[Case]
     legend: str = ""
     collapse: Collapse | None = None
+    remarks: Sequence[str] = ()
 
 
 def run(data: Measurements, law: str, **keywords: Any) -> Calibration:
-    return calibrate(data, get_law(law), FitSettings.parse(**keywords))
+    """Fit the law as `calib.fit` would with these keywords."""
+    settings = FitSettings.parse(**keywords)
+    rows = with_groups(data, settings.model.per) if settings.model.per else data
+    return calibrate(rows, get_law(law), settings)
 
 
 def values_of(fit: Fit) -> dict[str, float]:

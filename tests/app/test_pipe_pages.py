@@ -201,7 +201,7 @@ def test_a_joint_fit_is_made_and_one_of_its_groups_is_used(user, command):
     assert 'over 2 values of "Pipe"' in user.text(".headline")
     files = user.check_command("fit", command, report=False)
     assert list(json.loads(files["survey.json"])["groups"]) == ["North", "South"]
-    user.find('a[href="#use"]').click()
+    user.go("Use a fit")
     user.fill("use", flow="50 L/s")
     assert "Name one of its groups: North, South" in user.text()
     user.fill("use", group="North")

@@ -141,8 +141,11 @@ def test_sheets(tmp_path):
     assert [calib.fit(path, sheet=s, **PIPE).data["rows_used"] for s in ("june", 2)] == [7, 5]
 
 
-def test_webplotdigitizer_export(write):
-    lines = ["fine,,coarse,", "X,Y,X,Y"]
+@pytest.mark.parametrize(
+    ("first", "second"), [("fine", "coarse"), ("P1", "P2"), ("pipe D", "pipe E"), ("h1", "h2")]
+)
+def test_webplotdigitizer_export(write, first, second):
+    lines = [f"{first},,{second},", "X,Y,X,Y"]
     for x in np.linspace(4, 6, 6):
         cells = [f"{x},{np.log10(100 * Clamond(10**x, e))}" for e in (1e-3, 1e-2)]
         lines.append(",".join(cells if x < 5.9 else [",", cells[1]]))
@@ -151,7 +154,7 @@ def test_webplotdigitizer_export(write):
         calib.fit(path)
     fits = calib.fit_by(path, "series", columns={"X": "lg_reynolds", "Y": "lg_100_friction_factor"})
     found = {name: fit.parameters["k_e"].value for name, fit in fits.items()}
-    assert found == pytest.approx({"fine": 1e-3, "coarse": 1e-2})
+    assert found == pytest.approx({first: 1e-3, second: 1e-2})
     assert [fit.data["rows_used"] for fit in fits.values()] == [5, 6]
 
 

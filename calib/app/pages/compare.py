@@ -26,7 +26,7 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
     typed = {
         keyword: value
         for keyword, value in PIPE.typed(tab, values).items()
-        if keyword in COMPARE.options and keyword not in {*COMPARE.fields, "starts", "bounds"}
+        if keyword in COMPARE.options and keyword not in {*COMPARE.fields, "starts", "bounds", "by"}
     }
     for keyword in typed.keys() & {"fix", "free"}:
         typed[keyword] = [
@@ -41,7 +41,7 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
                 progress(f"Fitting {law.label}", place / len(laws))
                 yield law
 
-        result = calib.compare(source.data, **COMPARE.keywords(typed), progress=announced)
+        result = calib.compare(source.data, by=None, **COMPARE.keywords(typed), progress=announced)
         progress("Drawing")
         page = comparison_page(result)
         table = Download(
@@ -54,7 +54,11 @@ def _asked(tab: Tab, values: Values) -> runs.Job:
         command += ["--out", table.name, "--report", report.name]
         known = {law.name: law.label for law in all_laws()}
         best = list(
-            dict.fromkeys(e.law for e in (result.recommended, *result) if e.rank and e.law in known)
+            dict.fromkeys(
+                e.law
+                for e in (result.recommended or result[0], *result)
+                if e.rank and e.law in known
+            )
         )
         buttons = [
             (f"Fit {known[law]}", PIPE.filled({"law": law, "formula": None}, values), "pipe")

@@ -32,8 +32,14 @@ def is_real_unit(cell: str) -> bool:
     return is_unit(cell) and bare(cell) not in "-–—1" and key_of(cell, "qualifiers") != "repeat"
 
 
+# A digitizer puts each series' name, which may be any word, above its X and not above its Y.
+_DIGITIZED = {("x", True), ("y", False)}
+
+
 def heads_it(above: list[str], row: list[str]) -> bool:
     """Whether the line above a header names a quantity that the header itself does not."""
+    if {(own.lower(), bool(top)) for top, own in zip(above, row, strict=True) if own} == _DIGITIZED:
+        return False
     return any(
         top
         and (role := read_header(top).role) in ROLES

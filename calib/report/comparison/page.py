@@ -1,24 +1,28 @@
 """The figures and pages of `calib compare` and `calib difference`."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from calib.comparison import Comparison, Difference
+from calib.comparison import Approximations, Comparison, Difference
 from calib.comparison.folds import SMOOTH_TO
+from calib.predict.display import brief
 from calib.predict.regimes import ROUGH_FROM
-from calib.report.comparison import wording
+from calib.report.comparison import matrix_wording, wording
 from calib.report.fit.notes import data_section
 from calib.report.page import Block, Page, Section, listed, repeat_section
 from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
 
 _VERDICTS = {"best": COLOURS[2], "tie": COLOURS[0], "uneven": COLOURS[4], "worse": COLOURS[7]}
-_PANELS = 6
+_PANELS, _MAPS_ACROSS = 6, 6
+_LEAST_SHOWN, _MOST_SHOWN = 0.01, 30.0  # per cent: the ends of the small maps' logarithmic colours
 RANKING_CAPTION = (
     "The error of rows left out of the fit. A bar is one standard error of the gap to the best "
     "law, which the dashed line marks."
@@ -151,3 +155,42 @@ def difference_page(result: Difference) -> Page:
     ]
     title = f"{result.first} against {result.second}"
     return Page(title, wording.summary(result), [Section("map", "The difference", blocks)])
+
+
+def _draw_small_maps(figure: Figure, differences: Sequence[Difference]) -> None:
+    across = min(len(differences), _MAPS_ACROSS)
+    down = -(-len(differences) // across)
+    figure.set_size_inches(WIDTH, 0.5 + (WIDTH / across - 0.25) * down * (1 if across > 2 else 0.7))
+    panels = figure.subplots(down, across, squeeze=False).ravel()
+    norm = SymLogNorm(_LEAST_SHOWN, vmin=-_MOST_SHOWN, vmax=_MOST_SHOWN, linscale=0.3)
+    for place, (axes, each) in enumerate(zip(panels, differences, strict=False)):
+        ends = np.log10([*each.reynolds[[0, -1]], *each.relative_roughness[[0, -1]]])
+        style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "extent": tuple(ends)}
+        shades = axes.imshow(each.percent, "RdBu_r", norm, **style)
+        axes.set_title(f"{literal(each.first, 26)}\n{brief(each.errors()[0], 2)}%", size=6.5, pad=2)
+        axes.tick_params(
+            labelsize=6.5,
+            labelleft=not place % across,
+            labelbottom=place + across >= len(differences),
+        )
+        axes.grid(False)
+    for axes in panels[len(differences) :]:
+        axes.remove()
+    figure.supxlabel("lg Re", size=9)
+    figure.supylabel("lg($k_e/D$)", size=9)
+    used = panels[: len(differences)].tolist()
+    figure.colorbar(shades, ax=used, label="Error in λ (%)", aspect=50, format="%g", extend="both")
+
+
+def approximations_page(result: Approximations) -> Page:
+    """Return the table of the approximations' errors, with a small map of each."""
+    caption = (
+        "Each formula's error, under its name and its largest error. All have one colour scale."
+    )
+    maps = picture("maps", caption, partial(_draw_small_maps, differences=result.differences))
+    sections = [
+        Section("errors", "The errors", [matrix_wording.approximations_table(result)]),
+        Section("maps", "Where each errs", [maps]),
+    ]
+    summary = matrix_wording.approximations_summary(result)
+    return Page(f"Approximations of {result.against}", summary, sections)

@@ -8,6 +8,7 @@ import pandas as pd
 from calib._words import some
 from calib.comparison import Comparison, Difference, Entry
 from calib.comparison.folds import ZONES, spread_percent
+from calib.laws import all_laws
 from calib.predict import Fit
 from calib.predict.display import brief, rounded
 from calib.predict.estimate import judge
@@ -23,6 +24,11 @@ _BRIEF = ("Law", "As", "Left out", "Gap", "Verdict", "Outside", "Fitted")
 
 def label(entry: Entry) -> str:
     return f"{entry.law} ({entry.variant})" if entry.variant else entry.law
+
+
+def law_title(name: str) -> str:
+    """Return a law's name for a reader. A typed formula, or one of fluids', has only its own."""
+    return next((law.label for law in all_laws() if law.name == name), name)
 
 
 def percent(value: float | None, sign: str = "z") -> str:
@@ -62,7 +68,7 @@ def ranking_table(result: Comparison, most: int | None = None, brief: bool = Fal
 
 def best_table(result: Comparison) -> TextTable:
     """The ten best, and the recommended law if it is not among them, in a few columns."""
-    whole, rank = ranking_table(result), result.recommended.rank
+    whole, rank = ranking_table(result), result.recommended and result.recommended.rank
     columns = [whole.headers.index(header) for header in _BRIEF]
     rows = [
         [str(place), *(row[column] for column in columns)]
@@ -83,6 +89,10 @@ def legend(result: Comparison, brief: bool = False) -> list[str]:
         "fit to all rows; Outside is the share of them beyond the law's range."
         + (weighted if result._weighted else "")
     ]
+    best = (entry for entry in result if entry.verdict in ("best", "tie"))
+    if passed := [f"{label(each)}, for {each.made_for}" for each in best if each.made_for]:
+        listed = "; ".join(passed[:_MOST_NAMED]) + "; and others" * (len(passed) > _MOST_NAMED)
+        lines.append(f"Not recommended, unless --material says that it suits: {listed}.")
     if brief:
         ranked = len(result._trials)
         more = f"{ranked} are ranked, and {len(result) - ranked} could not be."
@@ -103,7 +113,7 @@ def not_ranked(result: Comparison) -> list[str]:
 
 def opening(result: Comparison) -> Opening:
     """The recommendation, and then the answer and the verdict of that law's own fit."""
-    fit = result._recommended_fit
+    fit = result.fit()
     with result._data.in_own_units():
         own = answer.opening(fit)
     warnings = [*result.warnings, *fit.warnings]
@@ -113,12 +123,18 @@ def opening(result: Comparison) -> Opening:
 
 def recommendation(result: Comparison) -> str:
     """The law to use, and how much the choice among those that tie matters."""
-    chosen = result.recommended
+    if (chosen := result.recommended) is None:
+        return (
+            f"No law is recommended for {result._data.source.name}: each one's fit is unusable, or "
+            f"it was made for another material or fluid. This is the fit of {label(result[0])}."
+        )
     tied = [entry for entry in result if entry.verdict in ("best", "tie") and entry is not chosen]
     why = "it predicts best, and no other law ties with it"
-    if tied:
-        why = f"of the {len(tied) + 1} that predict equally well it is the simplest"
-        why += "" if chosen.outside_share else " that is within its range"
+    if chosen.verdict not in ("best", "tie"):
+        why = "those that predict better have unusable fits, or are for another material or fluid"
+    elif tied:
+        why = f"of the {len(tied) + 1} that predict equally well it is the simplest that suits"
+        why += " this pipe" if chosen.outside_share else " this pipe and is within its range"
     if chosen.outside_share:
         why += f", though {chosen.outside_share:.0%} of the rows are outside its range"
     text = f"Use {label(chosen)} for {result._data.source.name} ({chosen.kind} data): {why}."
@@ -127,7 +143,7 @@ def recommendation(result: Comparison) -> str:
     own, *others = (result._trials[(entry.rank or 1) - 1] for entry in (chosen, *rivals))
     if not others:
         return text
-    those = "Those that tie differ" if tied else "The next best differs"
+    those = "Those differ" if tied else "The next best differs"
     text += f" {those} from it by up to {spread_percent(own, others):.1f}% at these flows"
     if "reynolds" not in result._data:
         return f"{text}."
@@ -143,10 +159,16 @@ def finding(result: Comparison, name: str = "") -> str:
     if not tied:
         return f"{text} No other law ties with it."
     text += f" The data cannot tell it from {some([label(each) for each in tied], _MOST_NAMED)}."
-    if (simplest := result.recommended) is not best:
-        within = "" if simplest.outside_share else " that stay within their range"
-        text += f" Of those{within}, {label(simplest)} is the simplest."
+    if (simplest := result.recommended) in tied and simplest:
+        within = "" if simplest.outside_share else " and stay within their range"
+        text += f" Of those that suit this pipe{within}, {label(simplest)} is the simplest."
     return text
+
+
+def entry_verdict(result: Comparison) -> str:
+    """Return the verdict of the recommended law's fit, with the codes of its reasons."""
+    verdict = result.fit().verdict
+    return verdict.level + (f" ({', '.join(verdict.reasons)})" if verdict.reasons else "")
 
 
 def summary(result: Difference) -> str:

@@ -31,6 +31,7 @@ from calib.report.plain import plain_names
 from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis, picture
 from calib.studies.study import Collapse
 
+_GREEK = {"alpha": "α", "delta": "Δ", "eta": "η", "sigma": "σ", "tau": "τ", "theta": "θ"}
 _GREY = "#444444"
 _MOST_BARS, _MOST_LINES = 80, 5
 
@@ -230,7 +231,9 @@ def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
 def _scale(name: str, unit: str) -> tuple[float, str]:
     factor, label = display_unit(name, unit)
     base = base_name(name)
-    name = (f"${base}$" if base == "k_e" else plain_names(base)) + literal(name[len(base) :])
+    name = (f"${base}$" if base == "k_e" else _GREEK.get(base, plain_names(base))) + literal(
+        name[len(base) :]
+    )
     return factor, f"{name} ({label})" if label else name
 
 
@@ -240,7 +243,7 @@ def _panels(figure: Figure, count: int) -> list[Axes]:
     figure.set_size_inches(WIDTH, 2.5 * down)
     panels = [figure.add_subplot(down, across, index + 1) for index in range(count)]
     for axes in panels:
-        axes.xaxis.set_major_locator(MaxNLocator(4 if across > 1 else 8))
+        axes.xaxis.set_major_locator(MaxNLocator(2 if across > 1 else 8))
     return panels
 
 

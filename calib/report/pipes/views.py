@@ -231,8 +231,13 @@ def plot(result: Result, ax: Axes | None) -> Axes:
 
 
 def report(result: Result, path: PathLike) -> None:
+    write_page(checked_page(result, path), path)
+
+
+def checked_page(result: Result, path: PathLike) -> Page:
+    """Return the page of a single case, unless writing it to `path` would replace an input."""
     if isinstance(result, Solution | GasLine) and np.ndim(result.diameter):
         raise InputError("A report is of one case: solve it with numbers, not arrays.")
     files = result._system.files if isinstance(result, SystemSolution) else ()
     check_outputs([path], files)
-    write_page(page_of(result), path)
+    return page_of(result)

@@ -7,7 +7,7 @@ from dataclasses import asdict
 import pandas as pd
 
 from calib.report.fit.wording import TextTable
-from calib.report.page import Block, Points, listed
+from calib.report.page import Block, Page, Points, Section, listed
 from calib.studies.audit import Audit
 from calib.studies.audit.checks import VERDICTS, Check
 
@@ -86,6 +86,16 @@ def blocks(result: Audit) -> list[Block]:
         "The claims:",
         claims(result),
     ]
+
+
+def audit_page(result: Audit) -> Page:
+    """Return the audit as a page of its own."""
+    sections = [
+        Section("findings", "Findings", blocks(result)),
+        Section("figures", "Every figure", [check_table(result.checks)], folded=True),
+    ]
+    lead = "Each figure is recomputed by its source's own method and constants."
+    return Page("The printed figures, audited", lead, sections)
 
 
 def as_frame(result: Audit) -> pd.DataFrame:

@@ -1,235 +1,160 @@
 """The report of the studies: words, tables and figures."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from matplotlib.figure import Figure
-
-from calib._words import counted
+from calib._words import join
 from calib.data.catalogue import HOW_TO_FETCH
-from calib.data.settings import KINDS
-from calib.fitting.curves import Chart, chart
-from calib.predict.display import display_unit, error_text, interval_text, value_text
-from calib.report.comparison import wording as comparison
-from calib.report.comparison.page import (
-    RANKING_CAPTION,
-    RESIDUALS_CAPTION,
-    draw_ranking,
-    draw_residuals,
-)
-from calib.report.fit.figures import draw_collapse, draw_fits
+from calib.fitting.curves import Chart, chart, joint_regions
+from calib.predict.display import error_text, interval_text, value_text
+from calib.predict.estimate import warning_codes
+from calib.predict.joint import base_name
+from calib.report.comparison import matrix_wording
+from calib.report.comparison.matrix import matrix_picture
+from calib.report.comparison.page import RESIDUALS_CAPTION, draw_residuals
+from calib.report.comparison.wording import law_title, percent
+from calib.report.fit.figures import draw_collapse, draw_fits, draw_regions
 from calib.report.fit.wording import TextTable, symbol
-from calib.report.page import Block, Page, Picture, Points, Section, listed, to_html, to_markdown
-from calib.report.studies import audit
-from calib.report.style import COLOURS, WIDTH, log_axis, picture
+from calib.report.page import Block, Page, Picture, Points, Section, to_html, to_markdown
+from calib.report.studies import audit, transition
+from calib.report.studies.coefficients import (
+    abstract,
+    agreement_picture,
+    coefficient_table,
+    coefficients,
+    published_text,
+)
+from calib.report.studies.references import reference_blocks
+from calib.report.style import picture, vector_files
+from calib.studies.names import NAMES
 from calib.studies.reproduce import Reproduction
 from calib.studies.study import Case, Study
-from calib.studies.transition import FORMULAS, TITLES, RigStudy
 
-KEY, TITLE = "critical-zone", "From laminar to turbulent flow"
-_METHOD = (
-    "The pipes are taken as smooth, and the law transition is fitted to all the rows of each "
-    "dataset, then to each pipe that has enough rows at Re 2000 to 4000. The errors are the RMS of "
-    "100 ln(measured/predicted) over those rows. Left out in turn are Senecal's runs, Stanton and "
-    "Pannell's pipes, and Oregon's rows. Our bridge is what a fit of a turbulent law predicts "
-    "there. The form of the law transition was chosen with these data in view."
+_LEAD = (
+    "Where we disagree with a paper, both values are shown. Ranges in brackets are 95% intervals."
 )
-_DASHES = ("--", "-.", ":", (0, (4, 1, 1, 1, 1, 1)), "-")
-
-_SHOWN_WARNINGS = ("not_measured", "flagged_rows", "unidentified", "at_bound")
-_LEADERS = 6
-
-
-def finding(rigs: Sequence[RigStudy]) -> str:
-    first = rigs[0]
-    places = "; ".join(
-        f"{TITLES[rig.name]} {value_text('re_c', rig.critical_reynolds)} "
-        f"({interval_text('re_c', rig.critical_reynolds)})"
-        for rig in rigs
-    )
-    of_pipes = [pipe.critical_reynolds.value for rig in rigs for pipe in rig.pipes]
-    if len(of_pipes) > 1:
-        places += f". Pipe by pipe it runs from {min(of_pipes):.0f} to {max(of_pipes):.0f}"
-    errors = ", ".join(f"{label} {error:.1f}%" for label, error in first.errors.items())
-    text = (
-        f"The critical Reynolds number belongs to the rig: {places}. On the {first.rows} rows of "
-        f"{first.name} at Re 2000 to 4000, the RMS errors are: {errors}. The law transition has "
-        f"{first.left_out:.1f}% on rows that it was not fitted to, and {first.left_out_rough:.1f}% "
-        "with a roughness fitted too."
-    )
-    if others := [f"{rig.borrowed:.0f}% on {rig.name}" for rig in rigs[1:]]:
-        text += f" With those coefficients it has {' and '.join(others)}."
-    return text
-
-
-def section(rigs: Sequence[RigStudy]) -> Section:
-    caption = "λ through transition: the readings, the usual formulas, and the fitted law."
-    drawn = picture(KEY, caption, partial(_draw, rigs=rigs), vector=True)
-    return Section(KEY, TITLE, [finding(rigs), _METHOD, drawn, _errors(rigs), _pipes(rigs)])
-
-
-def _errors(rigs: Sequence[RigStudy]) -> TextTable:
-    lines = {label: [rig.errors[label] for rig in rigs] for label in FORMULAS}
-    lines["transition, fitted"] = [rig.fitted for rig in rigs]
-    lines["transition, left out"] = [rig.left_out for rig in rigs]
-    if len(rigs) > 1:
-        lines[f"transition, as fitted to {rigs[0].name}"] = [rig.borrowed for rig in rigs]
-    return TextTable(
-        ["RMS error at Re 2000 to 4000", *(f"{TITLES[r.name]}, {r.rows} rows" for r in rigs)],
-        [[label, *(f"{error:.1f}%" for error in errors)] for label, errors in lines.items()],
-        range(1, len(rigs) + 1),
-    )
-
-
-def _pipes(rigs: Sequence[RigStudy]) -> TextTable:
-    rows = [
-        [
-            pipe.label,
-            str(pipe.rows),
-            value_text("re_c", pipe.critical_reynolds),
-            interval_text("re_c", pipe.critical_reynolds),
-            value_text("width", pipe.width),
-            interval_text("width", pipe.width),
-        ]
-        for rig in rigs
-        for pipe in rig.pipes
-    ]
-    headers = ["Pipe", "Rows at Re 2000 to 4000", "Critical Re", "95% interval", "Width"]
-    return TextTable([*headers, "95% interval"], rows, (1, 2, 4))
-
-
-def _draw(figure: Figure, rigs: Sequence[RigStudy]) -> None:
-    figure.set_size_inches(WIDTH, 3.4)
-    panels = figure.subplots(1, len(rigs), sharey=True, squeeze=False)[0]
-    for axes, rig in zip(panels, rigs, strict=True):
-        axes.plot(*rig.points, "o", color="#555555", ms=3, fillstyle="none", label="measured")
-        for (label, curve), colour, dashes in zip(
-            rig.curves.items(), COLOURS, _DASHES, strict=False
-        ):
-            colour = "black" if dashes == "-" else colour
-            axes.plot(rig.grid, curve, color=colour, linestyle=dashes, label=label)
-        axes.set(title=TITLES[rig.name], xlabel="Reynolds number", ylim=(0.022, 0.06))
-        log_axis(axes, "x")
-    panels[0].set_ylabel("Friction factor λ")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-
-
-def _published(case: Case, name: str) -> str:
-    factor = display_unit(name, case[name].unit)[0]
-    values = case.published.get(name, {})
-    return "; ".join(f"{factor * value:g} {words}".strip() for words, value in values.items())
-
-
-def headline_table(result: Reproduction) -> TextTable:
-    rows = [
-        [
-            symbol(case.fit.law, name),
-            case.label,
-            value_text(name, case[name]),
-            interval_text(name, case[name]),
-            _published(case, name) or "none",
-            case.fit.data["kind"],
-        ]
-        for case, name in result.headlines()
-    ]
-    return TextTable(["", "Pipe", "Recovered", "95% interval", "Published", "Data"], rows)
+_METHOD = (
+    "Each law is fitted by least squares in ln λ, with no starting guess. The intervals are "
+    "profile intervals (Bates and Watts 1988). The points of one pipe share that pipe's errors, "
+    "so where there are several pipes the standard errors come from the jackknife over pipes "
+    "(MacKinnon, Nielsen and Webb 2023). A joint fit also gives each pipe a random factor "
+    "(Pinheiro and Bates 2000). A p-value is that of an F test of the published values together. "
+    "It takes them as exact, although they are rounded, and is not adjusted for the number of "
+    "tests.",
+    "The data are fitted as printed. No interval includes the calibration errors of the original "
+    "rigs, which are not known, and 1% in λ moves a roughness by 2% or more. So a disagreement "
+    "of a few per cent shows that a value does not follow from these numbers, and not that it is "
+    "wrong.",
+    'Every fit has a verdict. "Good" means that no test found a fault. "Check" names a fault that '
+    'may make the interval too narrow. "Unusable" means that some coefficient is undetermined, and '
+    "no value of that fit is printed.",
+)
+_GENERATED = (
+    "These fits are to generated points: curves sampled from Shevelev's design formulas, and a "
+    "synthetic stand-in for the TsAGI pipe. They show how two formulas differ, or that the fitting "
+    "recovers a planted value. They are no evidence about any real pipe."
+)
 
 
 def missing_line(result: Reproduction) -> str:
-    return f"To add the studies of {', '.join(result.missing)}, {HOW_TO_FETCH}."
+    names = ", ".join(NAMES[name] for name in result.missing)
+    return f"To add the studies of further datasets ({names}), {HOW_TO_FETCH}."
 
 
-def report_files(result: Reproduction) -> dict[str, str | bytes]:
-    """The report's files, by their place under reports/."""
-    findings = Points(
-        [
-            *((study.title, study.finding, study.key) for study in result.studies),
-            (TITLE, finding(result.transition), KEY),
-            ("The laws compared", _winners(result), "comparison"),
-            ("The printed figures, audited", audit.summary(result.audit), "audit"),
-        ]
-    )
-    kinds = "; ".join(f"{kind}: {meaning}" for kind, meaning in KINDS.items())
-    missing = [missing_line(result)] if result.missing else []
-    sections = [
-        Section("findings", "Findings", [findings, *missing]),
-        Section(
-            "coefficients",
-            "Recovered coefficients",
-            [
-                headline_table(result),
-                f"Kinds of data. {kinds.capitalize()}. Only the first two are evidence of a "
-                "formula's accuracy.",
-            ],
-        ),
-        *map(_study_section, result.studies),
-        section(result.transition),
-        _comparison_section(result),
-        Section("audit", "The printed figures, audited", audit.blocks(result.audit)),
-        Section("data", "Data", [_cards(result)]),
+def report_page(result: Reproduction) -> Page:
+    """Return the report: the coefficients first, then each study, with generated data last."""
+    measured = [study for study in result.studies if study.cases[0].is_measured]
+    generated = [study for study in result.studies if not study.cases[0].is_measured]
+    opening: list[Block] = [
+        coefficient_table(coefficients(result, True)),
+        agreement_picture(result),
     ]
-    page = Page(
-        "Published pipe-friction coefficients, re-derived",
-        "Each law is fitted by least squares in ln λ, with no starting guess. Ranges in brackets "
-        "are 95% profile intervals. Where we disagree with a paper, both values are shown.",
-        sections,
+    of_audit = (
+        f"The papers' tables were recomputed too. {audit.summary(result.audit)} They are on a page "
+        "of their own: audit.html, or audit.md."
     )
+    sections = [
+        Section("abstract", "Abstract", [abstract(result)]),
+        Section("coefficients", "Coefficients from measurements", opening),
+        Section("method", "Method", [*_METHOD, *[missing_line(result)] * bool(result.missing)]),
+        *map(_study_section, measured),
+        transition.section(result.transition),
+        _comparison_section(result),
+        Section(
+            "generated",
+            "Coefficients from generated data",
+            [_GENERATED, coefficient_table(coefficients(result, False))],
+        ),
+        *map(_study_section, generated),
+        Section("data", "Data", [_cards(result), of_audit]),
+        Section("references", "References", reference_blocks(result.cards)),
+    ]
+    return Page("Published pipe-friction coefficients, re-derived", _LEAD, sections)
+
+
+def report_files(result: Reproduction, page: Page) -> dict[str, str | bytes]:
+    """Return the files of the report `page`, by their place under reports/."""
+    of_audit = audit.audit_page(result.audit)
     files: dict[str, str | bytes] = {"index.html": to_html(page), "README.md": to_markdown(page)}
-    for block in (block for section in sections for block in section.blocks):
-        if isinstance(block, Picture):
-            files[f"figures/{block.name}.png"] = block.png
-            files[f"figures/{block.name}.pdf"] = block.pdf or b""
+    files |= {
+        "audit.html": to_html(of_audit),
+        "audit.md": to_markdown(replace(of_audit, sections=of_audit.sections[:1])),
+    }
+    pictures = (b for section in page.sections for b in section.blocks if isinstance(b, Picture))
+    files |= {f"figures/{each.name}.png": each.png for each in pictures}
+    files |= {f"figures/{name}": pdf for name, pdf in vector_files(page, ["pdf"]).items()}
     tables = {f"compare-{key}": each.to_frame() for key, each in result.comparisons.items()}
-    for name, frame in {**tables, "audit": audit.as_frame(result.audit)}.items():
+    tables |= {"matrix": result.comparisons.to_frame(), "audit": audit.as_frame(result.audit)}
+    for name, frame in tables.items():
         files[f"tables/{name}.csv"] = frame.to_csv(
             index=False, float_format="%.5g", lineterminator="\n"
         )
     return files
 
 
-def _winners(result: Reproduction) -> str:
-    parts = []
-    for key, each in result.comparisons.items():
-        ties = sum(entry.verdict == "tie" for entry in each)
-        error = comparison.percent(each[0].cv_rms_percent)
-        parts.append(
-            f"{key}, {each[0].law} at {error}% ({counted(ties, 'tie') if ties else 'no ties'})"
-        )
-    return f"The least left-out RMS error: {'; '.join(parts)}."
-
-
 def _comparison_section(result: Reproduction) -> Section:
-    blocks: list[Block] = [
-        "Each law is fitted as published and with its constants freed, and ranked by the RMS error "
-        "of rows left out of the fit, in per cent of λ. A gap to the best has its standard error. "
-        f"The first {_LEADERS} are shown; tables/ has them all, with the laws that do not apply. "
-        "Some published constants were fitted to these very data, which flatters them: Cheng's "
-        "and Mikhailov's to Nikuradse's, and Tepaks' and Kyiv's to Shevelev's."
-    ]
-    for key, each in result.comparisons.items():
-        blocks += [
-            f"{comparison.finding(each, key)} Left out in turn: {each.folds}.",
-            comparison.ranking_table(each, _LEADERS, brief=True),
+    matrix = result.comparisons
+    rows = [
+        [
+            NAMES[name],
+            f"{each._data.is_usable.sum():,}",
+            each.folds,
+            f"{law_title(each[0].law)}, {each[0].variant}",
+            percent(each[0].cv_rms_percent),
+            str(sum(entry.verdict == "tie" for entry in each)),
         ]
-        if key.startswith("nikuradse"):
-            for name, caption, draw in (
-                ("ranking", RANKING_CAPTION, draw_ranking),
-                ("residuals", RESIDUALS_CAPTION, draw_residuals),
-            ):
-                blocks.append(picture(name, caption, partial(draw, result=each), vector=True))
-    return Section("comparison", "The laws compared", blocks)
+        for name, each in matrix.items()
+    ]
+    headers = ["Dataset", "Rows", "Left out in turn", "Least error", "RMS (%)", "Laws that tie"]
+    blocks: list[Block] = [
+        matrix_wording.finding(matrix),
+        "Each law is fitted as published and with its constants freed, and is scored by the RMS "
+        "error of turbulent rows that were left out of its fit. The laws are in the order of the "
+        "geometric mean of their errors over the best one's, with those that apply to under half "
+        "of the datasets last. The folder tables has every figure.",
+        "Three things limit that order. Most of the datasets are of smooth pipes, on which many "
+        "laws tie. Some published constants were fitted to these very data, which flatters them: "
+        "Cheng's and Mikhailov's to Nikuradse's, and Tepaks' and Kyiv's to Shevelev's. And the "
+        "priors of our own averaged law were chosen with Nikuradse's pipes and the Superpipes in "
+        "view.",
+        matrix_picture(matrix, matrix.ranking, NAMES),
+        TextTable(headers, rows, (1, 4, 5)),
+    ]
+    for name in (name for name in matrix if name.startswith("nikuradse")):
+        draw = partial(draw_residuals, result=matrix[name])
+        blocks.append(picture("residuals", f"{NAMES[name]}. {RESIDUALS_CAPTION}", draw))
+    return Section("comparison", "Every law on every dataset", blocks)
 
 
 def _cards(result: Reproduction) -> Points:
     return Points(
         [
             (
-                f"{c.name} ({c.kind}, {c.rows} rows)",
-                " ".join([f"{c.citation}.", *c.notes, *c.errata]),
+                NAMES[card.name],
+                " ".join([f"{card.rows} rows ({card.kind}).", *card.notes, *card.errata]),
                 "",
             )
-            for c in result.cards
+            for card in result.cards
         ]
     )
 
@@ -245,24 +170,50 @@ def _chart(case: Case) -> Chart:
 
 def _study_section(study: Study) -> Section:
     drawn = [case for case in study.cases if case.drawn]
-    panels = [(f"{case.label} ({case.fit.data['kind']} data)", _chart(case)) for case in drawn]
-    sources = ", ".join(dict.fromkeys(case.fit.data["name"] for case in drawn))
+    panels = [(f"{case.label} ({case.fit.data['kind']})", _chart(case)) for case in drawn]
+    sources = "; ".join(dict.fromkeys(NAMES[case.fit.data["name"]] for case in drawn))
     caption = f"λ and the residual, 100 ln(λ/λ of the law). Data: {sources}."
     draw = partial(draw_fits, panels=panels, legend_title=study.legend)
-    blocks: list[Block] = [
-        study.finding,
-        study.method,
-        picture(study.key, caption, draw, vector=True),
-    ]
+    blocks: list[Block] = [study.finding, study.method, *study.remarks]
+    blocks.append(picture(study.key, caption, draw))
     if study.collapse:
         caption = "In wall units the six pipes fall on one curve, which the laws try to follow."
-        title = f"Nikuradse ({drawn[0].fit.data['kind']} data)"
-        draw = partial(draw_collapse, collapse=study.collapse, title=title)
-        blocks.append(picture(f"{study.key}-collapse", caption, draw, vector=True))
-    notes = (w.message for case in drawn for w in case.fit.warnings if w.code in _SHOWN_WARNINGS)
-    return Section(
-        study.key, study.title, [*blocks, _case_table(study), *listed(list(dict.fromkeys(notes)))]
-    )
+        draw = partial(draw_collapse, collapse=study.collapse, title=sources)
+        blocks.append(picture(f"{study.key}-collapse", caption, draw))
+    test = (first := study.cases[0]).calibration.record.test
+    if test and len(test.values) > 1:
+        draw = partial(
+            draw_regions,
+            fit=first.fit,
+            regions=joint_regions(first.calibration),
+            stated=test.values,
+            stated_as="published",
+        )
+        caption = f"{first.label}: the pairs of values that the data allow, and the published pair."
+        blocks.append(picture(f"{study.key}-region", caption, draw))
+    return Section(study.key, study.title, [*blocks, _case_table(study), *_verdicts(study)])
+
+
+def _verdicts(study: Study) -> list[Block]:
+    """Return each fit's joint test, and the reasons for a verdict that is not good."""
+    items = []
+    for case in study.cases:
+        verdict, test = case.fit.verdict, case.calibration.record.test
+        reasons = [_reason(case, code) for code in verdict.reasons]
+        sentences = [f"Verdict: {verdict.level}.", *reasons] if reasons else []
+        if test and len(test.values) > 1:
+            sentences.append(f"Against the published values together, {test}.")
+        if sentences:
+            items.append((case.label, " ".join(sentences), ""))
+    return [Points(items)] if items else []
+
+
+def _reason(case: Case, code: str) -> str:
+    if code != "unidentified":
+        return f"{warning_codes()[code].meaning}."
+    found = case.fit.parameters.items()
+    names = [symbol(case.fit.law, base_name(n)) for n, e in found if e.status == "unidentified"]
+    return f"The points leave {join(list(dict.fromkeys(names)))} undetermined."
 
 
 def _case_table(study: Study) -> TextTable:
@@ -274,17 +225,28 @@ def _case_table(study: Study) -> TextTable:
         )
         cells = [
             [
-                symbol(case.fit.law, name),
+                symbol(case.fit.law, base_name(name)) + name.removeprefix(base_name(name)),
                 value_text(name, estimate),
                 error_text(name, estimate.stderr, estimate.unit),
                 interval_text(name, estimate),
-                _published(case, name),
+                published_text(case, name),
             ]
             for name, estimate in case.fit.parameters.items()
-            if "tie" not in entries[name] and estimate.status != "fixed"
+            if "tie" not in entries[name] and estimate.status != "fixed" and case.is_quotable
         ]
+        first = [case.label, count, case.rms, case.fit.verdict.level]
         for index, row in enumerate(cells or [[""] * 5]):
-            rows.append([case.label, count, case.rms, *row] if index == 0 else ["", "", "", *row])
-    headers = ["Case", "Rows", "RMS", "", "Value", "Std. error", "95% interval", "Published"]
-    width = len(headers) if any(row[3] for row in rows) else 3
+            rows.append([*([""] * 4 if index else first), *row])
+    headers = [
+        "Case",
+        "Rows",
+        "RMS",
+        "Verdict",
+        "",
+        "Value",
+        "Std. error",
+        "95% interval",
+        "Published",
+    ]
+    width = len(headers) if any(row[4] for row in rows) else 4
     return TextTable(headers[:width], [row[:width] for row in rows], (1, 2))

@@ -1,0 +1,172 @@
+"""`calib.compare`: from keywords to the laws' ranking on one dataset, or on several."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, overload
+
+import pandas as pd
+
+from calib.comparison.contenders import PREFIX, fluids_method, other_methods
+from calib.comparison.matrix import ComparisonMatrix
+from calib.comparison.ranking import Progress, rank_laws
+from calib.comparison.result import Comparison
+from calib.data.advice import Question
+from calib.data.columns.units import Quantity
+from calib.data.measurements import Measurements
+from calib.data.read import Data, is_dataset
+from calib.data.settings import ReadSettings
+from calib.errors import InputError
+from calib.fitting.api import read_for_fit
+from calib.fitting.settings import FitSettings, Stated
+from calib.laws import Law, all_laws, get_law
+from calib.laws.typed import typed_laws
+from calib.options import documented
+from calib.predict import CrossSection
+
+MOST_DATASETS = 200  # each takes about a second
+_OWN_ARGUMENTS = ("data", "laws", "by", "formula", "fluids", "roughness", "material", "progress")
+Several = list[Data] | tuple[Data, ...] | dict[str, Data]
+
+
+@overload
+def compare(
+    data: Data, laws: str | Sequence[str] | None = None, *, by: None = None, **keywords: Any
+) -> Comparison: ...
+@overload
+def compare(
+    data: Data | Several, laws: str | Sequence[str] | None = None, **keywords: Any
+) -> Comparison | ComparisonMatrix: ...
+@documented("compare")  # type: ignore[misc]
+def compare(
+    data: Data | Several,
+    laws: str | Sequence[str] | None = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    formula: str | Sequence[str] | Mapping[str, str] | None = None,
+    fluids: bool = False,
+    roughness: Quantity | None = None,
+    material: str | None = None,
+    diameter: Quantity | None = None,
+    length: Quantity | None = None,
+    section: str | CrossSection | None = None,
+    height_1: Quantity | None = None,
+    height_2: Quantity | None = None,
+    nozzle: Quantity | None = None,
+    nozzle_coefficient: Quantity | None = None,
+    pumper: Literal["yes", "no"] | bool | None = None,
+    taps: str | Sequence[Quantity] | None = None,
+    k_r: Quantity | None = None,
+    fluid: str | None = None,
+    temperature: Quantity | None = None,
+    pressure: Quantity | None = None,
+    density: Quantity | None = None,
+    viscosity: Quantity | None = None,
+    gas_constant: Quantity | None = None,
+    compressibility: Quantity | None = None,
+    atmosphere: Quantity | None = None,
+    manometer_fluid: Quantity | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | int | None = None,
+    table: str | int | None = None,
+    where: Mapping[str, str] | None = None,
+    skip_rows: str | int | Iterable[int] | None = None,
+    second_log: Data | None = None,
+    time_tolerance: Quantity | None = None,
+    keep_faults: bool = False,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    fanning: bool | None = None,
+    kind: str | None = None,
+    fix: Mapping[str, Quantity] | None = None,
+    free: str | Sequence[str] | None = None,
+    minor_loss: Quantity | None = None,
+    starts: Mapping[str, Quantity] | None = None,
+    bounds: Mapping[str, str | Sequence[Quantity | None]] | None = None,
+    all_regimes: bool = False,
+    robust: bool = False,
+    flow_error: Quantity | None = None,
+    head_error: Quantity | None = None,
+    diameter_error: Quantity | None = None,
+    length_error: Quantity | None = None,
+    temperature_error: Quantity | None = None,
+    gauge_accuracy: str | Sequence[str] | None = None,
+    meter_accuracy: str | None = None,
+    plain: bool = False,
+    progress: Progress = iter,
+) -> Comparison | ComparisonMatrix:
+    """Rank laws by how well they predict rows that they were not fitted to.
+
+    A quantity is text with a unit, such as "200 mm", a pint Quantity, or a number in the SI unit
+    named below. Each keyword is the flag of the same name in `calib compare`.
+
+    Args:
+        data: A file (CSV, text, xlsx, xls or ods), a DataFrame, or a name from `calib datasets`.
+            A list of those, or a dictionary that names them, compares the laws on each.
+        {keywords}
+        progress: Wraps the list of work to show progress, as `tqdm` does.
+
+    Returns:
+        The entries, best first, with the `recommended` one, each one's whole `fit()`, and
+        `to_frame()`, `plot()`, `residuals()` and `report()`. For several datasets, or with `by`, it
+        is a `ComparisonMatrix` of those, with an overall `ranking`.
+
+    Raises:
+        InputError: If the data or a keyword cannot be used. A law that fails is only listed.
+    """
+    settings = FitSettings.parse(**{n: x for n, x in locals().items() if n not in _OWN_ARGUMENTS})
+    chosen = [*choose_laws(laws, fluids), *typed_laws(formula or (), all_regimes)]
+    stated = None if roughness is None else Stated.parse("--roughness", roughness)
+    labels = [by] if isinstance(by, str) else list(dict.fromkeys(by or ()))
+    if not labels and not isinstance(data, list | tuple | dict):
+        rows, settings = read_for_fit(data, settings)
+        return rank_laws(rows, chosen, settings, stated, progress, material or "")
+    parts = list(
+        _datasets(data if isinstance(data, list | tuple | dict) else [data], settings, labels)
+    )
+    if not 0 < len(parts) <= MOST_DATASETS:
+        raise InputError(f"A comparison takes 1 to {MOST_DATASETS} datasets, not {len(parts):,}.")
+    comparisons, failures = dict[str, Comparison](), dict[str, str]()
+    for name, rows, own in progress(parts):
+        while name in comparisons or name in failures:  # files of one name, in different folders
+            name += "′"
+        try:
+            comparisons[name] = rank_laws(rows, chosen, own, stated, material=material or "")
+        except InputError as error:
+            failures[name] = Question.of(error).problem.removeprefix(f"{rows.source.name}: ")
+    if not comparisons:
+        raise InputError(
+            "No dataset could be compared. {}: {}".format(*next(iter(failures.items())))
+        )
+    return ComparisonMatrix(comparisons, failures)
+
+
+def _datasets(
+    sources: Several, settings: FitSettings, by: Sequence[str]
+) -> Iterator[tuple[str, Measurements, FitSettings]]:
+    """Yield each source's name, rows and settings; or those of each of its groups."""
+    named = sources.items() if isinstance(sources, dict) else [(None, each) for each in sources]
+    has_file = not all(is_dataset(source) for _, source in named)
+    for number, (name, source) in enumerate(named, 1):
+        # Beside a file, the flags that describe a rig are that file's.
+        own = (
+            replace(settings, reading=ReadSettings())
+            if has_file and is_dataset(source)
+            else settings
+        )
+        rows, own = read_for_fit(source, own, by)
+        name = str(
+            name
+            or (f"DataFrame {number}" if isinstance(source, pd.DataFrame) else rows.source.name)
+        )
+        if not by:
+            yield name, rows, own
+        for labels, group in rows.groups(by) if by else ():
+            if all(labels):  # a row without a label is a blank, a heading or a total
+                yield " / ".join([name] * (len(sources) > 1) + list(labels)), group, own
+
+
+def choose_laws(names: str | Sequence[str] | None, fluids: bool = False) -> list[Law]:
+    named = [names] if isinstance(names, str) else names or ()
+    laws = [fluids_method(name) if name.startswith(PREFIX) else get_law(name) for name in named]
+    laws = [*(laws or all_laws()), *(other_methods() if fluids else ())]
+    return list({law.name: law for law in laws}.values())

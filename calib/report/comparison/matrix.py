@@ -1,0 +1,95 @@
+"""Laws against several datasets, in words, as a table and as a heat map."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from calib.comparison import ComparisonMatrix, Standing
+from calib.report.comparison import matrix_wording as words
+from calib.report.page import Block, Page, Picture, Section, listed
+from calib.report.style import WIDTH, literal, picture
+
+_WORST_SHOWN = 8.0  # times the best error; anything worse has the same colour
+_MOST_NUMBERED = 16  # columns that have room for their numbers
+_MOST_LABELLED = 60
+
+
+def matrix_height(rows: int) -> float:
+    """Return the height in inches of a heat map with so many rows."""
+    return 2.0 + 0.17 * rows
+
+
+def draw_matrix(
+    axes: Axes,
+    result: ComparisonMatrix,
+    standings: Sequence[Standing],
+    titles: Mapping[str, str] | None = None,
+) -> None:
+    """Draw each law's error on each dataset, coloured by its ratio to the best law's there."""
+    errors = np.array([[each.errors.get(name, np.nan) for name in result] for each in standings])
+    ratios = np.array([[*map(result.ratio, result, row)] for row in errors])
+    ratios[np.isnan(errors)] = np.nan
+    shades = axes.pcolormesh(
+        ratios, norm=LogNorm(1, _WORST_SHOWN), cmap="YlOrBr", ec="white", lw=0.5
+    )
+    for row, column in np.argwhere(~np.isnan(errors)) if len(result) <= _MOST_NUMBERED else ():
+        name, each = list(result)[column], standings[row]
+        axes.text(
+            column + 0.5,
+            row + 0.54,
+            words.cell(errors[row, column]),
+            color="white" if ratios[row, column] > _WORST_SHOWN**0.65 else "black",
+            weight="bold" if name in each.ties else "normal",
+            size=6.5,
+            ha="center",
+            va="center",
+        )
+    step = -(-len(result) // _MOST_LABELLED)
+    names = [literal((titles or {}).get(name, name), 32) for name in result][::step]
+    axes.set_xticks(np.arange(len(result))[::step] + 0.5, names, size=7.5)
+    axes.xaxis.tick_top()
+    for label in axes.get_xticklabels():
+        label.set(rotation=45, ha="left", rotation_mode="anchor")
+    laws = [literal(words.label(each)) for each in standings]
+    axes.set_yticks(np.arange(len(laws)) + 0.5, laws, size=7.5)
+    axes.set_ylim(len(laws), 0)
+    axes.tick_params(length=0)
+    axes.grid(False)
+    bar = axes.figure.colorbar(
+        shades, ax=axes, extend="max", aspect=40, ticks=[1, 2, 4, 8], format="%g"
+    )
+    bar.ax.yaxis.set_minor_locator(NullLocator())
+    bar.set_label("Error over the best law's")
+
+
+def matrix_picture(
+    result: ComparisonMatrix, standings: Sequence[Standing], titles: Mapping[str, str] | None = None
+) -> Picture:
+    """Return the heat map of these laws. `titles` are the datasets' names for a reader."""
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(WIDTH, matrix_height(len(standings)))
+        draw_matrix(figure.add_subplot(), result, standings, titles)
+
+    caption = (
+        "The RMS error of rows left out of the fit, in per cent of λ. Bold marks the best law on a "
+        "dataset, and those that tie with it. A blank is a law that needs what the dataset lacks."
+    )
+    return picture("matrix", caption, draw)
+
+
+def matrix_page(result: ComparisonMatrix) -> Page:
+    """Return the report of a comparison over several datasets."""
+    overall: list[Block] = [matrix_picture(result, result.ranking), words.matrix_table(result)]
+    each: list[Block] = [words.dataset_table(result), *listed(words.failures(result), warning=True)]
+    sections = [
+        Section("matrix", "Laws against datasets", [*overall, words.LEGEND]),
+        Section("datasets", "Each dataset", each),
+    ]
+    return Page(
+        f"Friction laws compared on {len(result)} datasets", words.finding(result), sections
+    )
