@@ -15,7 +15,7 @@ from calib.fitting.shapes.average import WALL, average_fit, drifts, with_wall, w
 from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.covariance import TAILS
 from calib.inference.hypothesis import region_edge
-from calib.inference.profile import is_too_wide
+from calib.inference.solver import is_too_wide
 from calib.laws import colebrook
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.law import TURBULENT_FROM

@@ -18,8 +18,8 @@ from calib.inference.bayes import Convergence, PriorDensity, sample_posterior
 from calib.inference.covariance import TAILS, Noise, student
 from calib.inference.identify import Identification, UndeterminedGroup, identify
 from calib.inference.problem import Problem, Unknowns
-from calib.inference.profile import ENDS_ONLY, WHOLE_TRACE, Profile, is_too_wide, profile
-from calib.inference.solver import BestFit, mostly_from_data, solve
+from calib.inference.profile import ENDS_ONLY, WHOLE_TRACE, Profile, profile
+from calib.inference.solver import BestFit, is_too_wide, mostly_from_data, solve
 
 IntervalMethod = Literal["profile", "bootstrap", "bayes", "wald"]
 

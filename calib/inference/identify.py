@@ -8,8 +8,8 @@ import numpy as np
 from calib.inference.arrays import Floats, Mask, diagonal, quotient, select
 from calib.inference.covariance import NO_EFFECT, Noise, joint_rise
 from calib.inference.problem import Problem
-from calib.inference.profile import Profile, is_too_wide
-from calib.inference.solver import refit
+from calib.inference.profile import Profile
+from calib.inference.solver import is_too_wide, refit
 
 _ENTANGLED = 0.99  # a correlation that inflates a standard error sevenfold
 _NEGLIGIBLE = 1e-3  # a parameter's share in a direction, or a direction's in the predictions

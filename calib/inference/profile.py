@@ -19,6 +19,7 @@ from calib.inference.arrays import Floats, Indices, Mask, diagonal, quotient, se
 from calib.inference.covariance import NO_EFFECT, Noise, decompose, student
 from calib.inference.problem import Problem
 from calib.inference.solver import (
+    is_too_wide,
     leaves_bounds,
     normal_equations,
     refit,
@@ -40,15 +41,7 @@ ENDS_ONLY, WHOLE_TRACE = (1.0,), (0.25, 0.5, 0.75, 1.0, 1.4)
 _MOST_ROWS = 2000
 _MOST_TURNS = 40  # of a bracket: enough to walk a millionfold out, and then halve twenty times
 _ON_LEVEL = 1e-4  # a root this near its level gives an interval's end to four digits
-# Rows times unknowns squared, which about thirty groups of twenty rows reach. The memory of the
-# profiles goes as this product, and their time as a further factor of the unknowns.
-_MOST_WORK = 600_000
 NOMINAL_SCATTER = 0.01  # only to explore what is undetermined when no error is known
-
-
-def is_too_wide(problem: Problem) -> bool:
-    """Return whether a joint fit is too large to refit for each point of each profile."""
-    return bool(problem.index) and problem.row_count * len(problem.unknowns) ** 2 > _MOST_WORK
 
 
 def on_ridge(problem: Problem, theta: Floats, rise: Floats) -> Mask:

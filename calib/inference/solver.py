@@ -29,6 +29,9 @@ _RANKING = 1e-4  # that share, where the starts need only be ranked
 _NARROW = 4  # up to so many unknowns, dot products are faster than a product of matrices
 _ROUGHNESS_TRIALS = np.geomspace(0.01, 100, 9)  # a group's roughness over that of all the rows
 _WORK_ON_STARTS = 10**9  # rows times unknowns squared, for one step from all the starts together
+# Rows times unknowns squared, which about thirty groups of twenty rows reach. The memory of the
+# profiles goes as this product, and their time as a further factor of the unknowns.
+_MOST_WORK = 600_000
 _NO_FIT = 1e3  # the residual of a row without a prediction, since lmfit stops at a NaN
 # The weights that a penalty may have: the rows' scatter over the curvature that is expected.
 _WEIGHTS, _FIRST_WEIGHT = np.geomspace(30, 0.01, 36), 0.3
@@ -53,11 +56,18 @@ class BestFit:
     solver: Solver = "batched"
 
 
+def is_too_wide(problem: Problem) -> bool:
+    """Return whether a joint fit is too large to refit for each point of each profile."""
+    return bool(problem.index) and problem.row_count * len(problem.unknowns) ** 2 > _MOST_WORK
+
+
 def solve(problem: Problem, solver: Solver = "batched", start: Floats | None = None) -> BestFit:
     """Search a sample of the rows from every start, and solve for all rows from the best."""
     if not len(problem.unknowns):
         nothing = np.empty((1, problem.batch_size, 0))
         return BestFit(nothing[0], nothing)
+    if is_too_wide(problem):  # lmfit takes a dense SVD at each step, and may need a thousand
+        solver = "batched"
     sample = problem.sample(_MOST_ROWS_SEARCHED)
     if start is None:
         minima, costs = local_minima(sample, _RANKING if solver == "lmfit" else _TOLERANCE)

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from calib.comparison import Approximations, Comparison, Difference
+from calib.comparison.contenders import PREFIX
 from calib.comparison.folds import SMOOTH_TO
 from calib.predict.display import brief
 from calib.predict.regimes import ROUGH_FROM
@@ -167,7 +168,9 @@ def _draw_small_maps(figure: Figure, differences: Sequence[Difference]) -> None:
         ends = np.log10([*each.reynolds[[0, -1]], *each.relative_roughness[[0, -1]]])
         style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "extent": tuple(ends)}
         shades = axes.imshow(each.percent, "RdBu_r", norm, **style)
-        axes.set_title(f"{literal(each.first, 26)}\n{brief(each.errors()[0], 2)}%", size=6.5, pad=2)
+        name, error = each.first.removeprefix(PREFIX), f"{brief(each.errors()[0], 2)}%"
+        source = "" if name == each.first else " (fluids)"
+        axes.set_title(f"{literal(name, 20)}\n{error}{source}", size=6, pad=2)
         axes.tick_params(
             labelsize=6.5,
             labelleft=not place % across,
