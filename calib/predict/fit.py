@@ -162,10 +162,9 @@ class Fit:
         They include the calibration errors, as the intervals do. A parameter with no standard error
         is left out. This needs pandas.
         """
-        import pandas as pd
+        from calib.predict.frame import square_frame
 
-        names, matrix = self._correlations()
-        return pd.DataFrame(matrix, names, names)
+        return square_frame(*self._correlations())
 
     def _correlations(self) -> tuple[list[str], Floats]:
         stored = self._document.get("uncertainty", {}).get("covariance") or {}

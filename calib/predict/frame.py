@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from calib.laws.law import Floats
 from calib.predict.estimate import Estimate
 
 
@@ -25,3 +26,8 @@ def estimate_frame(estimates: Mapping[str, Estimate], index: str) -> pd.DataFram
         rows, pd.Index(list(estimates), name=index), [*numbers, "unit", "status", *repeated]
     )
     return frame.astype(dict.fromkeys(numbers + repeated, float))
+
+
+def square_frame(names: list[str], matrix: Floats) -> pd.DataFrame:
+    """Return a matrix whose rows and columns both have these names."""
+    return pd.DataFrame(matrix, names, names)

@@ -32,13 +32,15 @@ def is_real_unit(cell: str) -> bool:
     return is_unit(cell) and bare(cell) not in "-–—1" and key_of(cell, "qualifiers") != "repeat"
 
 
-# A digitizer puts each series' name, which may be any word, above its X and not above its Y.
-_DIGITIZED = {("x", True), ("y", False)}
+def is_digitized(above: list[str], row: list[str]) -> bool:
+    """Whether the row is a digitizer's X and Y, with a series' name, of any kind, above each X."""
+    cells = {(own.lower(), bool(top)) for top, own in zip(above, row, strict=True) if own}
+    return cells == {("x", True), ("y", False)}
 
 
 def heads_it(above: list[str], row: list[str]) -> bool:
     """Whether the line above a header names a quantity that the header itself does not."""
-    if {(own.lower(), bool(top)) for top, own in zip(above, row, strict=True) if own} == _DIGITIZED:
+    if is_digitized(above, row):
         return False
     return any(
         top

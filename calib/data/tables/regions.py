@@ -23,7 +23,7 @@ from calib.data.columns.vocabulary import (
     read_header,
 )
 from calib.data.tables.grid import HEAD_ROWS, Grid
-from calib.data.tables.headers import MOST_LINES, is_real_unit
+from calib.data.tables.headers import MOST_LINES, is_digitized, is_real_unit
 from calib.data.tables.table import Extent
 from calib.errors import InputError
 from calib.laws.law import Mask
@@ -268,6 +268,8 @@ def header_without_words(grid: Grid, named: Collection[str]) -> tuple[int | None
             f"no row of its first {HEAD_ROWS} lines has two numbers, such as a flow and a loss. "
             "A column may be missing or empty."
         )
+    if first >= 2 and is_digitized(*head[first - 2 : first]):
+        return first - 1, first
     above = [line for line in range(first) if sum(map(bool, head[line])) >= 2 and not numbers[line]]
     if len(above) > 1 and _is_of_units(head[above[-1]]):
         above.pop()
