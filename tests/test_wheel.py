@@ -17,13 +17,13 @@ def test_a_wheel_reproduces_offline_in_an_empty_folder(tmp_path, offline):
     lines = out.decode().splitlines()
     assert lines[0].startswith(str(tmp_path / "site"))
     assert sum("calib datasets fetch" in line for line in lines) == 1
-    assert {line.split()[0] for line in lines[-17:]} >= set("Δamkτασ")
+    assert {line[:1] for line in lines} >= set("Δamkτασ")
     assert (tmp_path / "site/calib/predict/fit.schema.json").exists()
     assert (folder / "calib-out/fits/tepaks-1958/used-steel.json").exists()
     page = (folder / "calib-out/reports/index.html").read_text(encoding="utf-8")
     for words in (
         "σ ≈ 10.9, not the published 7.5",
         "synthetic stand-in",
-        "curves, not his points",
+        "curves, and not from his points",
     ):
         assert words in page

@@ -69,7 +69,7 @@ def test_the_commands(command):
     assert (
         "--diameter" in command("difference", "manning", "zones", "--fix", "n=0.01", status=2).err
     )
-    assert "neither" in command("difference", "zones", "vti", "--fix", "q=1", status=2).err
+    assert "none of the laws" in command("difference", "zones", "vti", "--fix", "q=1", status=2).err
     span = ["--diameter", "100 mm .. 1 m", "--reynolds", "1e7"]
     assert "needs k_e" in command("convert", "colebrook", "rough", *span, status=2).err
     out = command("convert", "prandtl-rough", "rough", "--fix", "k_e=1 mm", *span, "--json").out

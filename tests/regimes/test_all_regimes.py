@@ -6,7 +6,7 @@ import pytest
 from fluids.friction import Churchill_1977, Clamond
 
 import calib
-from calib.report.studies.reproduction import section
+from calib.report.studies.transition import section
 from calib.studies.transition import TITLES, transition_study
 from tests.support import codes
 
