@@ -35,12 +35,15 @@ def predict(
     from calib.data.named import find_fit
     from calib.data.settings import ReadSettings
     from calib.pipes.fluid import fluid_to_predict
+    from calib.predict.joint import no_such_group
 
     if (flow is None) == (reynolds is None):
         raise InputError("Give either --flow or --reynolds.")
     if reynolds is not None and not 0 < reynolds < math.inf:
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
     pipe = find_fit(fit, fix, or_fitting=True)
+    if pipe.groups:
+        raise no_such_group(pipe.groups, None)
     rig = ReadSettings.parse(**options)
     known: dict[str, Any] = {name: float(value.si) for name, value in rig.stated.items()}
     section, is_tested = rig.section, "diameter" not in known

@@ -239,6 +239,7 @@ def test_the_command_writes_a_report_and_latex_in_which_a_groups_name_is_text(co
     assert printed.startswith("Coefficient sigma = ")
     assert "<b>50%" not in Path("j.html").read_text("utf-8")
     assert r"(\textless{}b\textgreater{}50\% \& \textbackslash{}x\_1)" in to_latex("j.json")
+    assert "one group at a time" in command("predict", "j.json", "--reynolds", 1e5, status=2).err
     excel = "--to", "excel", "--out", "j.xlsx"
     assert "one group at a time" in command("export", "j.json", *excel, status=2).err
     command("export", "j.json#P2", *excel)

@@ -46,8 +46,8 @@ _METHOD = (
     "of a few per cent shows that a value does not follow from these numbers, and not that it is "
     "wrong.",
     'Every fit has a verdict. "Good" means that no test found a fault. "Check" names a fault that '
-    'may make the interval too narrow. "Unusable" means that some coefficient is undetermined, and '
-    "no value of that fit is printed.",
+    'may make the interval too narrow. "Unusable" means that some coefficient is undetermined, or '
+    "that the law cannot reach the points. No coefficient of such a fit is printed.",
 )
 _GENERATED = (
     "These fits are to generated points: curves sampled from Shevelev's design formulas, and a "
