@@ -35,23 +35,18 @@ def predict(
     from calib.data.named import find_fit
     from calib.data.settings import ReadSettings
     from calib.pipes.fluid import fluid_to_predict
-    from calib.predict.joint import no_such_group
 
     if (flow is None) == (reynolds is None):
         raise InputError("Give either --flow or --reynolds.")
     if reynolds is not None and not 0 < reynolds < math.inf:
         raise InputError(f"--reynolds must be above zero and finite, not {reynolds}.")
     pipe = find_fit(fit, fix, or_fitting=True)
-    if pipe.groups:
-        raise no_such_group(pipe.groups, None)
+    pipe._refuse_joint()
     rig = ReadSettings.parse(**options)
     known: dict[str, Any] = {name: float(value.si) for name, value in rig.stated.items()}
     section, is_tested = rig.section, "diameter" not in known
     if is_tested:
-        if "length" in known or not {
-            "diameter",
-            "diameter" if pipe.is_fitting else "length",
-        } <= set(pipe._document.get("rig") or ()):
+        if "length" in known or not pipe._has_tested_pipe:
             raise InputError("Give the --diameter, or a duct's --section.")
         bore, known["length"], _ = pipe._pipe(None, None)
         section = pipe.section

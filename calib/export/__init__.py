@@ -8,7 +8,6 @@ from calib.data.settings import section_of
 from calib.laws import Law, get_law
 from calib.laws.typed import typed_law
 from calib.predict import CrossSection, Fit
-from calib.predict.joint import no_such_group
 
 __all__ = ["lmfit_model", "to_excel", "to_latex"]
 
@@ -30,8 +29,7 @@ def to_excel(
     from calib.export.workbook import workbook
 
     found = find_fit(fit)
-    if found.groups:
-        raise no_such_group(found.groups, None)
+    found._refuse_joint()
     write_file(path, workbook(found, section_of(section) or found.section), ".xlsx")
 
 

@@ -24,7 +24,7 @@ from calib.inference.terms import KNOWN
 
 _FEWEST_PROBLEMS, _LEAST_DOF = 3, 5  # with less, there is no common scatter to speak of
 _SIGNIFICANT = 2.71  # the fall in deviance at 5%, for a spread of variances that cannot be negative
-_SPREADS = np.geomspace(1, 100, 21)  # the values of d that are tried
+_PRIOR_DOFS = np.geomspace(1, 100, 21)  # the values of d that are tried
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ def share_scatter(
 
     squares = _sums(batches, [function[:, None] for function in functions])[0][:, 0]
     shares = _alike(squares, dof)
-    spread, usual = _spread(squares[shares & (dof > 0)], dof[shares & (dof > 0)])
-    factor = (spread * usual + squares) / (spread + dof)
+    prior_dof, usual = _variance_prior(squares[shares & (dof > 0)], dof[shares & (dof > 0)])
+    factor = (prior_dof * usual + squares) / (prior_dof + dof)
     # The common variance is itself estimated, so it has no more degrees of freedom than all give.
-    pooled_dof = np.minimum(spread + dof, dof[shares].sum())
+    pooled_dof = np.minimum(prior_dof + dof, dof[shares].sum())
     ends = np.cumsum([len(each.columns) for each in batches])[:-1]
     parts = (np.split(values, ends) for values in (factor, pooled_dof, shares))
     return [
@@ -110,15 +110,15 @@ def _alike(squares: Floats, dof: Floats) -> Mask:
     return np.asarray(~tested | ~(fdtrc(dof, other_dof, ratio) < FALSE_ALARM / 5))
 
 
-def _spread(squares: Floats, dof: Floats) -> tuple[float, float]:
+def _variance_prior(squares: Floats, dof: Floats) -> tuple[float, float]:
     """Return d and s² by maximum likelihood, in which Q/(ν·s²) follows F(ν, d)."""
     common = squares.sum() / dof.sum()
-    spread = np.r_[_SPREADS, KNOWN][:, None, None]
+    prior_dof = np.r_[_PRIOR_DOFS, KNOWN][:, None, None]
     usual = common * np.geomspace(1 / 16, 2, 41)[:, None]
-    scale = spread * usual
-    terms = dof * np.log(scale) + (dof + spread) * np.log1p(squares / scale)
-    deviance = np.sum(terms + 2 * betaln(dof / 2, spread / 2), axis=-1)
+    scale = prior_dof * usual
+    terms = dof * np.log(scale) + (dof + prior_dof) * np.log1p(squares / scale)
+    deviance = np.sum(terms + 2 * betaln(dof / 2, prior_dof / 2), axis=-1)
     best = np.unravel_index(np.argmin(deviance), deviance.shape)
     if deviance[-1].min() - deviance[best] < _SIGNIFICANT:
         return KNOWN, float(common)
-    return float(spread[best[0], 0, 0]), float(usual[best[1], 0])
+    return float(prior_dof[best[0], 0, 0]), float(usual[best[1], 0])

@@ -5,8 +5,9 @@ load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000
 """
 
 from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict
-from calib.predict.fit import Fit, from_law, load, shipped_fits
+from calib.predict.fit import Fit
 from calib.predict.fluid import Fluid
+from calib.predict.loading import from_law, load, shipped_fits
 from calib.predict.sections import CrossSection
 
 __all__ = [

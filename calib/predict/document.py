@@ -21,6 +21,7 @@ from calib.predict.fluid import Fluid
 from calib.predict.joint import check_groups
 from calib.predict.scatter import ScatterShape
 from calib.predict.sections import CrossSection
+from calib.predict.typed_json import Document as Document
 from calib.predict.typed_json import from_json, require
 
 if TYPE_CHECKING:
@@ -39,8 +40,6 @@ LENGTH_UNITS = ("m", "D", "k_r")
 # An estimate at a bound has all its draws on one side, so it may lie outside them by this share of
 # their span. Draws are also rounded, to five digits or more.
 _OUTSIDE, _ROUNDING = 0.05, 1e-5
-
-Document = dict[str, Any]
 
 
 class _Column(TypedDict):

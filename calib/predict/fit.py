@@ -1,7 +1,6 @@
-"""A law with its coefficients, the predictions that follow, and where to get one."""
+"""A law with its coefficients, and the predictions that follow."""
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -11,28 +10,24 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib._files import PathLike, shipped, split_group, write_file
-from calib.errors import InputError, errors_about, warn_of_range
-from calib.laws import Law, get_law
+from calib._files import PathLike, write_file
+from calib.errors import InputError, warn_of_range
+from calib.laws import Law
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.fittings import FITTING
-from calib.laws.law import GRAVITY, Floats, as_floats, positive, within
+from calib.laws.law import GRAVITY, Floats, positive, within
 from calib.predict import joint, regimes
 from calib.predict.document import (
     Document,
     check,
     copied,
     dump,
-    fixed_entry,
-    heading,
     read_estimates,
-    read_json,
     read_verdict,
     read_warnings,
 )
 from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict
 from calib.predict.fluid import DEFAULT_WATER, Fluid, read_fluid
-from calib.predict.network_file import check_network, group_document, is_network
 from calib.predict.regimes import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
 from calib.predict.sections import CrossSection, flow_area, shape_factor
@@ -77,10 +72,14 @@ class Fit:
     @cached_property
     def _values(self) -> dict[str, float]:
         """The law's parameters, from which every prediction is made. A joint fit has none."""
-        if self.groups:
-            raise joint.no_such_group(self.groups, None)
+        self._refuse_joint()
         entries = self._document["parameters"]
         return {p.name: float(entries[p.name]["value"]) for p in self._law.parameters}
+
+    def _refuse_joint(self) -> None:
+        """Raise the error that names a joint fit's groups, for work that needs one of them."""
+        if self.groups:
+            raise joint.no_such_group(self.groups, None)
 
     def __reduce__(self) -> tuple[type, tuple[Document, str | None]]:
         return Fit, (self._document, self._name)
@@ -375,19 +374,25 @@ class Fit:
         ends = per_friction * low, per_friction * high
         return np.minimum(*ends), np.maximum(*ends)
 
+    @property
+    def _has_tested_pipe(self) -> bool:
+        """Whether all the rows had one bore and, unless they are a fitting's, one known length."""
+        rig = self._document.get("rig") or {}
+        return "diameter" in rig and ("length" in rig or self.is_fitting)
+
     def _pipe(
         self, diameter: ArrayLike | CrossSection | None, length: ArrayLike | None
     ) -> tuple[ArrayLike | CrossSection, ArrayLike | None, Mapping[str, Any]]:
         """Return the given bore and length; or the tested pipe's, with the file's `tested_pipe`."""
         if diameter is not None:
             return diameter, length, {}
-        rig, fitted = self._document.get("rig") or {}, self.parameters.get("diameter")
         if length is not None:
             raise InputError("Give the diameter with the length, or neither for the tested pipe.")
-        if "diameter" not in rig or not ("length" in rig or self.is_fitting):
+        if not self._has_tested_pipe:
             raise InputError(
                 "This fit is not of one pipe of a known length, so give a diameter and a length."
             )
+        rig, fitted = self._document["rig"], self.parameters.get("diameter")
         bore = self.section or (
             fitted.value if fitted and "diameter" not in self._values else rig["diameter"]
         )
@@ -541,76 +546,3 @@ def _diameter_of(bore: ArrayLike | CrossSection) -> tuple[Floats, CrossSection |
     if isinstance(bore, CrossSection):
         return np.asarray(bore.hydraulic_diameter), bore
     return positive("diameter", bore), None
-
-
-def shipped_fits() -> list[str]:
-    """The names of the fits that come with the package, such as `tepaks-1958/used-steel`."""
-    folder = shipped("fits")
-    return sorted(p.relative_to(folder).with_suffix("").as_posix() for p in folder.rglob("*.json"))
-
-
-def load(source: PathLike) -> Fit:
-    """Read a fit file, or else the shipped fit of that name.
-
-    "a.json#b" is the group b of a joint fit or of a network.
-    """
-    name, (path, group) = os.fspath(source), split_group(source)
-    if not (is_file := path.is_file()):
-        names, (whole, _, group) = shipped_fits(), name.partition("#")
-        if group and whole in names:
-            return load(whole).group(group)
-        if name not in names:
-            from difflib import get_close_matches
-
-            near = get_close_matches(name, names, 3) or [n for n in names if name in n][:3]
-            hint = f"Did you mean {' or '.join(near)}?" if near else "`calib fits` lists them."
-            raise InputError(f"{name} is neither a file nor a shipped fit. {hint}")
-        path = shipped("fits") / f"{name}.json"
-    with errors_about(name):
-        document = read_json(path)
-        if group and not is_network(document):
-            return Fit(document, path.name).group(group)
-        if is_network(document):
-            document = group_document(check_network(document), group)
-        file_name = f"{path.name}#{group}" if group else path.name
-        return Fit(document, file_name if is_file else name)
-
-
-def from_law(law: str, /, **coefficients: float) -> Fit:
-    """A law with coefficients that you state, in SI, as in `from_law("colebrook", k_e=1e-4)`.
-
-    The others take their published values. Such a fit has no intervals. `law` may also be a
-    formula, as in `from_law("f = c * Re^(-0.25)", c=0.3164)`.
-    """
-    if "=" in law:
-        from calib.laws.typed import formula_record, typed_law  # most fits do without the parser
-
-        carried = {"formula": formula_record(found := typed_law(law))}
-    else:
-        found, carried = get_law(law), {}
-    values = {parameter.name: parameter.published for parameter in found.parameters}
-    for name in coefficients.keys() - values:
-        own = ", ".join(values) or "none"
-        raise InputError(f"The law {found.name} has no parameter {name!r}. It has {own}.")
-    entries = {}
-    for parameter in found.parameters:
-        name = parameter.name
-        if (value := coefficients.get(name, values[name])) is None:
-            raise InputError(f"The law {found.name} needs {name} ({parameter.description}).")
-        if (number := as_floats(name, value, parameter.unit)).ndim:
-            raise InputError(f"{name} must be one number.")
-        entries[name] = fixed_entry(float(number), parameter.unit)
-    return Fit(
-        {
-            **heading(found.name),
-            **carried,
-            "parameters": entries,
-            "range": {"reynolds": [None if math.isinf(x) else x for x in found.reynolds_range]},
-            "data": {
-                "name": found.name,
-                "kind": "stated",
-                "citation": found.citation,
-            },
-        },
-        found.name,
-    )

@@ -9,9 +9,8 @@ from typing import Any
 
 from calib._words import some
 from calib.errors import InputError
-from calib.predict.typed_json import require
+from calib.predict.typed_json import Document, require
 
-Document = dict[str, Any]
 # The keys whose value for the whole fit gives way to the group's own.
 _OF_A_GROUP = ("metrics", "range", "rig", "fluid")
 

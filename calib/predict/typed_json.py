@@ -7,6 +7,8 @@ from typing import Any, Literal, Union, get_args, get_origin, is_typeddict
 
 from calib.errors import InputError
 
+Document = dict[str, Any]
+
 _LARGEST = 1e100  # no stored quantity is this large, and its square is still a float
 _SIMPLE = {
     float: ((int, float), "a number"),

@@ -76,7 +76,7 @@ def matrix_picture(
         draw_matrix(figure.add_subplot(), result, standings, titles)
 
     caption = (
-        "The RMS error of rows left out of the fit, in per cent of λ. Bold marks the best law on a "
+        "The cross-validated RMS error, in per cent of λ. Bold marks the best law on a "
         "dataset, and those that tie with it. A blank is a law that needs what the dataset lacks."
     )
     return picture("matrix", caption, draw)

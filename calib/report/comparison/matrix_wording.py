@@ -13,7 +13,7 @@ from calib.report.comparison.wording import label as entry_label
 from calib.report.fit.wording import TextTable
 
 LEGEND = (
-    "Each figure is the RMS error of rows left out of the fit, in per cent of λ, and * marks the "
+    "Each figure is the cross-validated RMS error, in per cent of λ, and * marks the "
     'best law and those that tie with it. "Ratio" is the geometric mean of a law\'s errors over '
     "the best one's on each dataset. A law that applies to under half of the datasets has no rank."
 )
