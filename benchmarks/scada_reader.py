@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.planted_networks import network_path
+from calib.network.model.inp import read_inp
 from calib.network.model.project import read_layout
 from calib.network.readings.collect import read_readings
 from calib.network.settings import NetworkSettings
@@ -25,7 +26,7 @@ def generate(nodes: list[str], steps: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    layout, missed = read_layout(network_path("ky4")), False
+    layout, missed = read_layout(read_inp(network_path("ky4"))), False
     nodes = layout.node_names(layout.is_junction)[:LOGGERS]
     settings = NetworkSettings.parse(wide="pressure:m", step="all")
     for steps in (1_000, 10_000):

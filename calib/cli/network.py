@@ -130,13 +130,14 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
     Example: calib network sensors model.inp scada.csv --out sensors.csv
     """
     from calib.network.model.project import read_layout
-    from calib.network.readings.matching import propose_sensors
+    from calib.network.readings.matching import propose_sensors, read_model
     from calib.network.readings.sensors import Sensor, sensors_csv
     from calib.network.settings import NetworkSettings
     from calib.report.network.tables import map_table
 
     settings = NetworkSettings.parse(**options).logs
-    proposed = propose_sensors(_sources(readings), read_layout(model, settings.encoding), settings)
+    layout = read_layout(read_model(model, _sources(readings), settings))
+    proposed = propose_sensors(_sources(readings), layout, settings)
     content = sensors_csv(proposed).encode()
     content = content if content.isascii() else b"\xef\xbb\xbf" + content  # Excel needs the mark
     _write_form(

@@ -33,11 +33,12 @@ from calib.network.calibration.suspects import about_suspects
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, open_engine
-from calib.network.model.inp import InpFile, read_inp
+from calib.network.model.inp import InpFile
 from calib.network.model.layout import Layout
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
 from calib.network.readings.logs.screening import LogSummary
+from calib.network.readings.matching import read_model
 from calib.network.records import DemandEntry, IntervalEntry, NetworkRecord, Unsolved, to_document
 from calib.network.result import NetworkFit
 from calib.network.settings import MethodSettings, NetworkSettings, Zones
@@ -126,7 +127,7 @@ def calibrate_network(
 ) -> NetworkCalibration:
     reporter = Progress(progress)
     reporter.stage("Reading", 0.05)
-    inp, method = read_inp(model, settings.logs.encoding), settings.method
+    inp, method = read_model(model, given, settings.logs), settings.method
     if isinstance(grouping, str | os.PathLike):
         settings = replace(settings, given={**settings.given, "groups": Path(grouping).name})
     with open_engine(inp) as engine:

@@ -122,7 +122,7 @@ def blank_sheet(plan: Plan) -> bytes:
     rows = [
         {
             "Test": number,
-            **({"Time": time_of_day(plan)} if layout.duration else {}),
+            **({"Time": time_of_day(plan)} if layout.varies_in_time else {}),
             "Flow hydrant": quoted(test.flow_hydrant),
             f"Aim for ({flow})": f"{test.flow / per_flow:.1f}",
             f"Flow ({flow})": "",

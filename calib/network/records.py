@@ -181,12 +181,15 @@ class NextSensor:
 
 @dataclass(frozen=True)
 class ModelEntry:
+    """The model that was calibrated. `encoding` spells its IDs, and older files do not have it."""
+
     name: str
     sha256: str
     formula: str
     flow_unit: str
     roughness_unit: float
     pipes: int
+    encoding: str | None = None
 
 
 class FileEntry(TypedDict):

@@ -12,7 +12,7 @@ from calib._files import PathLike, check_outputs, write_file
 from calib.errors import InputError, errors_about
 from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
-from calib.network.model.project import describe, open_project
+from calib.network.model.project import read_layout
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.records import (
     Change,
@@ -220,12 +220,11 @@ class NetworkFit:
     def _layout_of(self, model: PathLike | None) -> Layout | None:
         if model is None:
             return self._layout
-        with open_project(self._read_model(model)) as project:
-            return describe(project)
+        return read_layout(self._read_model(model))
 
     def _read_model(self, model: PathLike) -> InpFile:
         """Read the model that was calibrated, with its IDs spelled as the fit has them."""
-        encoding = self._record.options.get("encoding")
+        encoding = self._record.model.encoding or self._record.options.get("encoding")
         inp = read_inp(model, None if encoding is None else str(encoding))
         if inp.sha256 != (own := self._record.model).sha256:
             raise InputError(

@@ -235,7 +235,10 @@ class PlanSettings:
         return self.min_pressure.value / (layout.pascals_per_metre if is_pressure else 1)
 
     def time_in(self, layout: Layout) -> int:
-        return 0 if self.at is None or not layout.duration else int(self.at - layout.clock) % DAY
+        """Return the time of the tests in seconds after the model's hour 0."""
+        if self.at is None or not layout.varies_in_time:
+            return 0
+        return int(self.at - layout.clock) % DAY
 
 
 def _items(given: str | Sequence[str] | None) -> list[str]:

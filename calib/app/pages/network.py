@@ -16,10 +16,9 @@ from calib.app.tab import Download, Offer, Run, Tab, Values, is_example, result_
 from calib.data.columns.numbers import parse_number
 from calib.data.columns.shown import show_in
 from calib.errors import InputError
-from calib.network.model.layout import Layout
 from calib.network.model.project import read_layout
 from calib.network.planning import blank_sheet
-from calib.network.readings.matching import propose_sensors
+from calib.network.readings.matching import propose_sensors, read_model
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
 from calib.network.settings import NetworkSettings
 from calib.report.network.views import network_page
@@ -67,17 +66,14 @@ def _given(tab: Tab, values: Values) -> Given:
 def _proposed(tab: Tab, given: Given) -> list[Sensor]:
     keywords = {key: given.typed[key] for key in _OF_THE_PROPOSAL if key in given.typed}
 
-    def read_model() -> Layout:
+    def propose() -> list[Sensor]:
+        settings = NetworkSettings.parse(**keywords).logs
+        inp = read_model(given.model, given.logs, settings)
         with _ENGINE:
-            return read_layout(given.model, keywords.get("encoding"))
+            layout = read_layout(inp)
+        return propose_sensors(given.logs, layout, settings)
 
-    layout = tab.remembered("layout", (given.model, keywords.get("encoding")), read_model)
-    settings = NetworkSettings.parse(**keywords).logs
-    return tab.remembered(
-        "sensors",
-        (given.model, given.logs, keywords),
-        lambda: propose_sensors(given.logs, layout, settings),
-    )
+    return tab.remembered("sensors", (given.model, given.logs, keywords), propose)
 
 
 def _key(sensor: Sensor) -> str:

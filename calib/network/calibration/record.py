@@ -265,7 +265,7 @@ def per_pipe_entry(layout: Layout, found: Departures) -> PerPipe:
 
 def model_entry(inp: InpFile, layout: Layout) -> ModelEntry:
     units, pipes = (layout.flow_unit, layout.roughness_unit), int(layout.is_pipe.sum())
-    return ModelEntry(inp.name, inp.sha256, layout.formula.title, *units, pipes)
+    return ModelEntry(inp.name, inp.sha256, layout.formula.title, *units, pipes, inp.encoding)
 
 
 def metrics_entry(validation: Validation) -> dict[str, Any]:

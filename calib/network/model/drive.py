@@ -309,7 +309,11 @@ class Driver:
             project.setnodevalue(node, project.PATTERN, 0)
         for link, own in self._actions.items():
             for action in () if other and other.drives(link) else own:
-                if action.clause == "control":
+                if action.watches_junction:  # only a control with no link is passed over
+                    kind, _, *rest = control = project.getcontrol(*action.index)
+                    project.setcontrol(*action.index, kind, 0, *rest)
+                    undo.append(partial(project.setcontrol, *action.index, *control))
+                elif action.clause == "control":
                     project.setcontrolenabled(*action.index, 0)
                     undo.append(partial(project.setcontrolenabled, *action.index, 1))
             if pattern := project.getlinkvalue(link + 1, project.LINKPATTERN):

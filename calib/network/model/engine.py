@@ -4,11 +4,12 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from calib.errors import InputError
-from calib.inference.arrays import Indices, Mask
+from calib.inference.arrays import Indices, Mask, quotient
 from calib.laws.law import Floats
 from calib.network.model.drive import (
     AT_NODES,
@@ -36,6 +37,9 @@ from calib.network.model.project import (
 ACCURACY, TRIALS = 1e-4, 100
 _STALLS = 3  # after so many solves that reach only the model's own accuracy, no more is asked
 _COLD_START = 10
+# Under pressure-driven demand: the most solves for one hydrant test, and the most that is asked as
+# a multiple of its flow. More is needed only within 0.01% of the model's minimum pressure.
+_MOST_DRAWS, _MOST_ASKED = 20, 100.0
 _CONSTANT = "calib-constant"  # a pattern: without one, an added demand follows the default
 
 
@@ -73,6 +77,7 @@ class Step:
         is_stop: Whether its time was set beforehand, rather than by the run.
         held: The tanks whose levels are the logs' now.
         subtracts: It is the second step of a drop, whose values are taken off the first's.
+        hydrants: The measured flows that are drawn in this step, in m³/s by node.
     """
 
     time: int
@@ -81,6 +86,7 @@ class Step:
     is_stop: bool = False
     held: Sequence[int] = ()
     subtracts: bool = False
+    hydrants: Sequence[tuple[int, float]] = ()
 
     def reading(self, before: Floats, now: Floats) -> Floats:
         """A snapshot's values, from any that it had `before` this step and those of `now`."""
@@ -111,7 +117,7 @@ class Engine:
         self.boundaries: Boundaries = ()
         self.districts: tuple[District, ...] = ()
         self.is_metered: Mask = np.zeros(0, bool)
-        self._actions = list(read_actions(project))
+        self.actions = list(read_actions(project))
         self._cases: dict[str, tuple[Boundaries, Driver]] = {}
         self._levels = Levels(project, self.layout, (), self.hydraulic_step)
         self.first_emitter = project.of_nodes(project.EMITTER)
@@ -120,6 +126,7 @@ class Engine:
         self._first_status = project.of_links(project.INITSTATUS)
         self._base = self.layout.demands.base.copy()  # as the project has them now
         self._hydrants: dict[int, int] = {}
+        self._is_pressure_driven = project.getdemandmodel()[0] == project.PDA
         self._own_accuracy, self._stalls = project.getoption(project.ACCURACY), 0
         project.setstatusreport(project.NO_REPORT)
         project.setreport("MESSAGES NO")
@@ -129,7 +136,7 @@ class Engine:
 
     def drive(self, boundaries: Boundaries) -> None:
         """Have every run follow these logs. Call it once, before the first run."""
-        project, layout, actions = self.project, self.layout, self._actions
+        project, layout, actions = self.project, self.layout, self.actions
         check_boundaries(layout, boundaries)
         self.districts = find_districts(layout, boundaries)
         self._levels = Levels(project, layout, self._of_tanks(boundaries), self.hydraulic_step)
@@ -265,12 +272,38 @@ class Engine:
             held += self._impose(time, True, own, driver)
             if snapshot.is_drop:
                 yield Step(time, [place], self._solve(time, logs), True, held)
-            self._add(snapshot.extra)
             try:
-                failure = self._solve(time, logs, keeps_demands=snapshot.is_drop)
+                solve = partial(self._solve, time, logs, keeps_demands=snapshot.is_drop)
+                failure = self._draw(snapshot.extra, solve)
             finally:
                 self._add([(node, 0.0) for node, _ in snapshot.extra])
-            yield Step(time, [place], failure, True, held, snapshot.is_drop)
+            yield Step(time, [place], failure, True, held, snapshot.is_drop, snapshot.extra)
+
+    def _draw(self, hydrants: Sequence[tuple[int, float]], solve: Callable[[], str]) -> str:
+        """Solve with these flows (m³/s, by node) drawn in full, since they were measured.
+
+        Under pressure-driven demand a junction delivers only a share of what is asked of it, so
+        more is asked until the flow is delivered. The secant method works on the logarithms.
+        """
+        self._add(hydrants)
+        failure, project = solve(), self.project
+        if not (self._is_pressure_driven and hydrants):
+            return failure
+        nodes, flows = map(np.array, zip(*hydrants, strict=True))
+        factor, step, last_shortfall = np.zeros((3, len(nodes)))
+        for _ in range(_MOST_DRAWS):
+            asked, drawn = (
+                project.of_nodes(code)[nodes] for code in (project.FULLDEMAND, project.DEMANDFLOW)
+            )
+            share = np.where(asked > 0, quotient(drawn, asked).clip(1 / _MOST_ASKED, 1), 1.0)
+            shortfall = -np.log(share) - factor
+            if failure or np.abs(shortfall).max() < ACCURACY:
+                break
+            step = shortfall * quotient(step, last_shortfall - shortfall, 1.0).clip(1, 10)
+            factor, last_shortfall = (factor + step).clip(0, np.log(_MOST_ASKED)), shortfall
+            self._add(list(zip(nodes.tolist(), (flows * np.exp(factor)).tolist(), strict=True)))
+            failure = solve()
+        return failure
 
     def _solve(self, time: int, logs: Boundaries, keeps_demands: bool = False) -> str:
         """A district's meters give its demands before a hydrant opens, which then `keeps` them."""
@@ -358,7 +391,7 @@ class Engine:
             project.setnodevalue(node + 1, project.ELEVATION, head)
         for node in np.flatnonzero(new.leak != old.leak).tolist():
             coefficient = self.first_emitter[node] + new.leak[node] / layout.emitter_unit
-            project.setnodevalue(node + 1, project.EMITTER, coefficient)
+            project.setnodevalue(node + 1, project.EMITTER, max(coefficient, 0.0))
         self._set_demands(np.arange(len(self._base)), layout.demands.base * new.demand)
         self.adjustments = replace(new, **{k: v.copy() for k, v in vars(new).items()})
 
@@ -379,7 +412,7 @@ class Engine:
         project = self.project
         if self._first_status[link] > project.OPEN:
             project.setlinkvalue(link + 1, project.INITSETTING, self._first_setting[link] + shift)
-        for action in self._actions:
+        for action in self.actions:
             if action.link != link or abs(action.setting) >= NO_SETTING:
                 continue
             if action.clause != "control":

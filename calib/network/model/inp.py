@@ -4,11 +4,11 @@ import codecs
 import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import takewhile
+from itertools import accumulate, takewhile
 from pathlib import Path
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 from calib._files import PathLike
 from calib.data.tables.files import decode, read_bytes
@@ -19,6 +19,11 @@ _HEADING = re.compile(rb"(?m)^(?:\xef\xbb\xbf)?[ \t\"]*(\[.*)")
 _NAMING_FILES = {b"[OPTIONS": (b"HYDR", b"MAP"), b"[REPORT": (b"FILE",)}
 _LONGEST_LINE = 1000  # EPANET cuts a line at 1,023 bytes, and reads the rest as another
 _ROUGHNESS = 5  # its place in a line of [PIPES]
+# EPANET reads a line up to a comment, or up to the padding that old programs leave at a file's end.
+_END_OF_WORDS = re.compile(rb"[;\0\x1a]")
+_DEFINING = (b"[JUNCTIONS", b"[RESERVOIRS", b"[TANKS", b"[PIPES", b"[PUMPS", b"[VALVES")
+# EPANET's editor saves in the code page of Windows, which differs from country to country.
+_CODE_PAGES = (*(f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 866)), "gb18030")
 
 _Word: TypeAlias = re.Match[bytes]
 _Edit: TypeAlias = tuple[int, int, bytes]  # a span of the content, and what takes its place
@@ -27,6 +32,8 @@ _NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 @dataclass(frozen=True)
 class InpFile:
+    """A model's bytes. EPANET treats an ID as bytes too, and `encoding` says how to spell it."""
+
     name: str
     content: bytes
     encoding: str
@@ -45,7 +52,7 @@ class InpFile:
                 lines = self.content[start:end].split(b"\n")
                 first = self.content.count(b"\n", 0, start)
                 for number, line in enumerate(lines, first + 1):
-                    stop = start + len(line.partition(b";")[0])
+                    stop = start + len(_without_comment(line))
                     if words := list(_TOKEN.finditer(self.content, start, stop)):
                         yield number, words
                     start += len(line) + 1
@@ -58,9 +65,49 @@ class InpFile:
         every = ((m[1].upper(), m.end(), end) for m, end in zip(found, ends, strict=False))
         return list(takewhile(lambda section: not section[0].startswith(b"[END"), every))
 
+    @cached_property
+    def end(self) -> int:
+        """The position of the line [END], after which EPANET reads nothing; or the length."""
+        found = (m.start() for m in _HEADING.finditer(self.content) if m[1][:4].upper() == b"[END")
+        return next(found, len(self.content))
+
+    @cached_property
+    def foreign_names(self) -> list[bytes]:
+        """The IDs and tags that are not in ASCII, and so depend on the encoding."""
+        if self.content.isascii():
+            return []
+        ids = (words[0][0] for section in _DEFINING for _, words in self.entries(section))
+        tags = (words[-1][0] for _, words in self.entries(b"[TAGS"))
+        return [name for name in dict.fromkeys((*ids, *tags)) if not name.isascii()]
+
+    def spelled_as_in(self, text: str) -> Self:
+        """Return the model with the code page in which `text` has most of its IDs.
+
+        A few short IDs cannot show their code page, but the user's readings name them too.
+        """
+
+        def found(encoding: str) -> int:
+            return sum(
+                n.strip(b'"').decode(encoding, "replace") in text for n in self.foreign_names
+            )
+
+        return replace(self, encoding=max((self.encoding, *_CODE_PAGES), key=found))
+
+    def disabled_controls(self) -> set[int]:
+        """Return the numbers, from 1, of the simple controls that are marked DISABLED."""
+        lines = enumerate((words for _, words in self.entries(b"[CONTROLS")), 1)
+        return {number for number, words in lines if words[-1][0].upper() == b"DISABLED"}
+
+    def disabled_rules(self) -> set[int]:
+        """Return the numbers, from 1, of the rules that are marked DISABLED."""
+        firsts = [words[0][0].upper() for _, words in self.entries(b"[RULES")]
+        numbers = accumulate(first == b"RULE" for first in firsts)
+        return {int(n) for n, first in zip(numbers, firsts, strict=True) if first == b"DISABLED"}
+
     def for_engine(self) -> bytes:
         """The content without the lines that name other files, which the engine would open."""
-        lines = self.content.removeprefix(codecs.BOM_UTF8).split(b"\n")
+        content = self.content[: self.end].removeprefix(codecs.BOM_UTF8)
+        lines = re.sub(rb"[\0\x1a].*", b"", content).split(b"\n")
         for section, keywords in _NAMING_FILES.items():
             for number, words in self.entries(section):
                 if words[0][0].strip(b'"').upper().startswith(keywords):
@@ -69,7 +116,7 @@ class InpFile:
             lines[number - 1] = b""
         for place, line in enumerate(lines):
             if len(line) > _LONGEST_LINE:
-                lines[place] = b" ".join(line.partition(b";")[0].split())
+                lines[place] = b" ".join(_without_comment(line).split())
                 if len(lines[place]) > _LONGEST_LINE:
                     raise InputError(f"line {place + 1} is too long for EPANET. Divide it.")
         return b"\n".join(lines)
@@ -94,23 +141,30 @@ class InpFile:
                 )
 
 
+def _without_comment(line: bytes) -> bytes:
+    return _END_OF_WORDS.split(line, maxsplit=1)[0]
+
+
 def read_inp(path: PathLike, encoding: str | None = None) -> InpFile:
     """Read a model. `encoding` is its code page, if it is not in UTF-8."""
     name = Path(path).name
     with errors_about(name):
         content = read_bytes(Path(path))
-        if b"\0" in content[:4000] or not re.search(rb"(?i)\[PIPES\]", content):
+        if not re.search(rb"(?i)\[PIPES\]", content):
             raise InputError(
                 "it is not an EPANET input file in UTF-8 or a code page, with a [PIPES] section. "
                 "From a .net file, use File > Export > Network."
             )
-        if re.search(rb"\r[^\r\n]", content):
+        if re.search(rb"\r[^\r\n\0\x1a]", content):
             raise InputError(
                 "lines end in CR alone, which EPANET misreads. Save it with LF or CRLF."
             )
         if encoding and encoding.lower().startswith("utf"):  # then it is meant for the logs
             encoding = None
-        return InpFile(name, content, decode(content, encoding)[1].removesuffix("-sig"))
+        # Titles and comments are never shown, and are often in another encoding than the IDs.
+        names = InpFile(name, content, "utf-8").foreign_names
+        encoding = decode(b"\n".join(names), encoding)[1] if names or encoding else "utf-8"
+        return InpFile(name, content, encoding.removesuffix("-sig"))
 
 
 @dataclass(frozen=True)
@@ -225,10 +279,8 @@ def _appended(
     newline = b"\r\n" if b"\r\n" in inp.content else b"\n"
     spelled = {name: words[0][0] for section in named_in for name, words in _lines(inp, section)}
     lines = [heading, *(b" %b %b" % (spelled[name], v.encode()) for name, v in values.items()), b""]
-    end = re.search(rb"(?im)^[ \t]*\[END", inp.content)
-    place = end.start() if end else len(inp.content)
-    lead = b"" if inp.content[:place].endswith(b"\n") else newline
-    yield place, place, lead + newline.join(lines)
+    lead = b"" if inp.content[: inp.end].endswith(b"\n") else newline
+    yield inp.end, inp.end, lead + newline.join(lines)
 
 
 def _heads(inp: InpFile, revision: Revision) -> Iterator[_Edit]:

@@ -44,6 +44,7 @@ METRES_PER_PRESSURE_UNIT = {
 }
 PRESSURE_UNITS = tuple(METRES_PER_PRESSURE_UNIT)
 
+_LEAST_USUAL_C = 50
 SHUT_LOSS = 1e6  # some models shut a valve with a loss coefficient of this size or more
 # In the order of EPANET's codes. A CV is a pipe with a check valve.
 LINK_TYPES = ("CV", "PIPE", "PUMP", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
@@ -72,7 +73,7 @@ FORMULAS = (  # in the order of EPANET's codes
         "Hazen-Williams", "hazen-williams", "c", "1", math.log(1.4), (30, 155), (5, 300), (5, 1e4)
     ),
     RoughnessMeaning(
-        "Darcy-Weisbach", "epanet", "k_e", "m", math.log(10), (1e-8, 0.03), (1e-8, 0.1), (0, 50)
+        "Darcy-Weisbach", "epanet", "k_e", "m", math.log(10), (1e-8, 0.03), (1e-8, 0.1), (0, 1e4)
     ),
     RoughnessMeaning(
         "Chezy-Manning", "manning", "n", "1", math.log(1.4), (0.007, 0.045), (0.001, 0.1), (0, 0.2)
@@ -100,6 +101,11 @@ class Patterns:
     factors: Floats
     start: int
     step: int
+
+    @property
+    def cycle(self) -> int:
+        """The seconds after which the longest pattern repeats, to the nearest whole day."""
+        return _DAY * max(round(int(self.lengths.max()) * self.step / _DAY), 1)
 
     def mean(self, number: int) -> float:
         first = self.lengths[:number].sum()
@@ -176,6 +182,11 @@ class Layout:
     vertices: Mapping[int, Floats]
 
     @property
+    def varies_in_time(self) -> bool:
+        """Whether the time of a reading matters. A model of duration 0 may still have patterns."""
+        return bool(self.duration or self.patterns.lengths.max() > 1)
+
+    @property
     def is_all_but_shut(self) -> Mask:
         return self.loss >= SHUT_LOSS
 
@@ -214,9 +225,20 @@ class Layout:
                 f"disconnected from every tank and reservoir: node {some(self.node_names(alone))}."
             )
         written, (low, high) = self.roughness / self.roughness_unit, self.formula.usual
-        if (odd := self.is_pipe & ((written < low) | (written >= high))).any():
+        odd = (written < low) | (written >= high)
+        if self.formula.unit == "m":
+            # The roughest pipes have 98 millifeet, so that size alone does not show a C. It is a C
+            # if it is a whole number, as a calibrated value is not, or if most pipes are like it.
+            is_large = written >= _LEAST_USUAL_C
+            is_typical = is_large[self.is_pipe].mean() > 0.5
+            is_too_rough = self.roughness > 1.001 * self.formula.plausible[1]
+            odd |= is_large & (np.isclose(written, written.round(), 0) | is_typical & is_too_rough)
+            odd |= self.roughness > 1.001 * self.formula.bounds[1]
+        if (odd := odd & self.is_pipe).any():
             value = written[odd][0]
-            other = "Hazen-Williams C" if value >= 50 else "roughness of another formula"
+            other = (
+                "Hazen-Williams C" if value >= _LEAST_USUAL_C else "roughness of another formula"
+            )
             raise InputError(
                 f"the model uses {self.formula.title}, but a roughness of {value:.6g} looks like a "
                 f"leftover {other}: pipe {some(self.link_names(odd))}. Correct the roughness, or "

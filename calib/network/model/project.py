@@ -23,10 +23,9 @@ from typing import Any
 
 import numpy as np
 
-from calib._files import PathLike
 from calib.errors import InputError, errors_about
 from calib.laws.law import Floats
-from calib.network.model.inp import InpFile, read_inp
+from calib.network.model.inp import InpFile
 from calib.network.model.layout import (
     FLOW_UNITS,
     FOOT,
@@ -254,19 +253,29 @@ class Action:
         setting: In the file's unit; see `NO_SETTING`.
         clause: "control", "then" or "else".
         index: The toolkit's number of the control, or its numbers of the rule and of the action.
+        watches_junction: It is a simple control on a junction's pressure. EPANET applies such a
+            control within its solver, and does so even if the control is disabled.
     """
 
     link: int
     setting: float
     clause: str
     index: tuple[int, ...]
+    watches_junction: bool = False
 
 
 def read_actions(project: Project) -> Iterator[Action]:
+    """Yield the actions that EPANET can take. Most that are marked DISABLED are not among them."""
+    disabled = project.inp.disabled_controls()
     for index in range(1, project.getcount(project.CONTROLCOUNT) + 1):
-        _, link, setting, _, _ = project.getcontrol(index)
-        yield Action(link - 1, setting, "control", (index,))
-    for rule in range(1, project.getcount(project.RULECOUNT) + 1):
+        _, link, setting, node, _ = project.getcontrol(index)
+        watches_junction = bool(node) and project.getnodetype(node) == project.JUNCTION
+        if watches_junction and project.getlinktype(link) == project.GPV:
+            continue  # the solver compares settings, and a GPV's setting is always its curve
+        if watches_junction or index not in disabled:
+            yield Action(link - 1, setting, "control", (index,), watches_junction)
+    rules = set(range(1, project.getcount(project.RULECOUNT) + 1)) - project.inp.disabled_rules()
+    for rule in sorted(rules):
         for clause, count in zip(("then", "else"), project.getrule(rule)[1:3], strict=True):
             for index in range(1, count + 1):
                 link, status, setting = getattr(project, f"get{clause}action")(rule, index)
@@ -275,9 +284,9 @@ def read_actions(project: Project) -> Iterator[Action]:
                 yield Action(link - 1, setting, clause, (rule, index))
 
 
-def read_layout(path: PathLike, encoding: str | None = None) -> Layout:
-    """The nodes and links of an INP file, without solving it."""
-    with open_project(read_inp(path, encoding)) as project:
+def read_layout(inp: InpFile) -> Layout:
+    """Return the nodes and links of a model, without solving it."""
+    with open_project(inp) as project:
         return describe(project)
 
 

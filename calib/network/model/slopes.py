@@ -22,7 +22,7 @@ from calib.laws.explicit import epanet
 from calib.laws.law import Floats
 from calib.network.model.drive import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot, Step
-from calib.network.model.layout import FOOT
+from calib.network.model.layout import FOOT, LINK_TYPES
 
 _GRAVITY = 32.2 * FOOT
 _VISCOSITY = 1.1e-5 * FOOT**2  # m²/s, which the file's option multiplies
@@ -70,9 +70,7 @@ class Elements:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         project, layout = engine.project, engine.layout
-        self._is = {
-            kind: layout.link_type == kind for kind in ("PRV", "PSV", "PBV", "FCV", "TCV", "PCV")
-        }
+        self._is = {kind: layout.link_type == kind for kind in LINK_TYPES}
         self._pipes = np.flatnonzero(layout.is_pipe)
         area = np.pi / 4 * np.where(layout.is_pump, 1.0, layout.diameter) ** 2
         self._velocity_head = ~layout.is_pump / (2 * _GRAVITY * area**2)  # over the flow squared
@@ -100,7 +98,7 @@ class Elements:
             for code in (project.LEAK_AREA, project.LEAK_EXPAN)
         )
 
-    def gradients(self) -> Gradients:
+    def gradients(self, step: Step) -> Gradients:
         """At the solution that the engine holds."""
         engine, kind = self._engine, self._is
         project, layout = engine.project, engine.layout
@@ -112,7 +110,10 @@ class Elements:
         throttling = kind["TCV"] & (setting > 0)
         loss = np.where(throttling, setting, project.of_links(project.MINORLOSS))
         by_loss = self._velocity_head * flow * size
-        by_flow = 2 * np.abs(np.where(kind["PCV"], drop, loss * by_loss)) / size
+        by_loss[kind["GPV"]] = 0.0  # its curve is all of its loss
+        for link in np.flatnonzero(kind["PCV"] & (setting > 0)).tolist():
+            by_loss[link] /= self._relative_capacity(link, setting[link]) ** 2
+        by_flow = 2 * np.abs(loss * by_loss) / size
         by_roughness = np.zeros(len(flow))
         friction, by_roughness[self._pipes] = self._friction(size[self._pipes])
         by_flow[self._pipes] += friction
@@ -129,9 +130,20 @@ class Elements:
             by_roughness * np.sign(flow) * ~closed,
             by_loss,
             holding,
-            *self._outflows(pressure := head - layout.elevation),
+            *self._outflows(pressure := head - layout.elevation, step),
             np.sign(pressure) * np.abs(pressure) ** layout.emitter_exponent,
         )
+
+    def _relative_capacity(self, link: int, opening: float) -> float:
+        """Return a PCV's flow coefficient at an opening in per cent, over that when fully open."""
+        project = self._engine.project
+        if opening >= 100 or not (curve := project.getlinkvalue(link + 1, project.PCV_CURVE)):
+            return min(opening / 100, 1.0)
+        openings, capacities = project.curve(curve)
+        capacity = float(np.interp(opening, np.r_[0, openings], np.r_[0, capacities]))
+        if opening > openings[-1]:  # EPANET 2.3 goes on along the line to (1, 1), not (100, 100)
+            capacity += (opening - openings[-1]) * (1 - capacities[-1]) / (1 - openings[-1])
+        return float(np.clip(capacity / 100, 1e-6, 1))
 
     def _friction(self, flow: Floats) -> tuple[Floats, Floats]:
         """The derivatives of each pipe's friction loss, by its flow and by ln(roughness)."""
@@ -169,7 +181,7 @@ class Elements:
         speed = 1.0 if kind is None else speed
         return abs(slope_of_curve(flows, heads, flow / speed)) * speed
 
-    def _outflows(self, pressure: Floats) -> tuple[Floats, Floats]:
+    def _outflows(self, pressure: Floats, step: Step) -> tuple[Floats, Floats]:
         """Emitters, leaks and pressure-driven demands each follow a power of the pressure."""
         project = self._engine.project
         by_head, delivered = np.zeros(len(pressure)), np.ones(len(pressure))
@@ -188,6 +200,8 @@ class Elements:
             short = (asked > 0) & (pressure < needed * project.pressure_unit)
             delivered[short] = np.clip(drawn[short] / asked[short], 0, 1)
             short &= above > 0
+            for node, flow in step.hydrants:  # a measured flow does not follow the pressure
+                drawn[node] = max(drawn[node] - flow / project.flow_unit, 0.0)
             by_head[short] += power * drawn[short] / above[short]
         return by_head * project.flow_unit, delivered
 
@@ -240,13 +254,14 @@ class Tanks:
         tanks = {node + 1: tank for tank, node in enumerate(self._nodes.tolist())}
         for limits in self._limits:
             yield from ((tank, level, 0.0) for tank, level in enumerate(limits))
-        for index in range(1, project.getcount(project.CONTROLCOUNT) + 1):
-            *_, node, level = project.getcontrol(index)
+        actions = self._engine.actions
+        for action in (each for each in actions if each.clause == "control"):
+            *_, node, level = project.getcontrol(*action.index)
             if node in tanks:
                 yield tanks[node], level * self._unit, 0.0
         # Rules are tested only at intervals, so that the time moves in jumps. This is their trend.
         delay = project.gettimeparam(project.RULESTEP)
-        for rule in range(1, project.getcount(project.RULECOUNT) + 1):
+        for rule in sorted({each.index[0] for each in actions if each.clause != "control"}):
             for index in range(1, project.getrule(rule)[0] + 1):
                 _, subject, node, variable, _, _, value = project.getpremise(rule, index)
                 if subject != project.R_NODE or node not in tanks:
@@ -373,7 +388,7 @@ class Equations:
             if not (step.snapshots or self.carries_tanks):
                 continue
             states = np.concatenate([np.empty(0, np.intp), *map(wanted, step.snapshots)])
-            gradients = self._elements.gradients()
+            gradients = self._elements.gradients(step)
             entries = self._causes(step, gradients, directions)
             causes = causes or _Refillable(entries, (self._size, count), np.arange(count))
             levels = tanks.arrive(step, count) if self.carries_tanks else np.empty((0, count))

@@ -34,6 +34,7 @@ from calib.errors import InputError, errors_about
 from calib.inference.arrays import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.layout import FLOW_UNITS, Layout
+from calib.predict import FitWarning
 
 # What a logger can read. These are roles of a header, and words of a column "type" or "kind".
 KINDS = ("pressure", "head", "level", "flow", "demand", "inflow", "state", "speed", "setting")
@@ -197,6 +198,7 @@ class Channel:
         cells: The text of the `values`, which are NaN where a cell is no number.
         flagged: Where the export itself marks a value as bad.
         drives: Whether the file's very form says that it sets a boundary.
+        is_of_test: Whether it comes from a sheet of hydrant tests, and so is no logger's.
         errors: The standard errors that the file states, in `error_unit`, or NaN.
     """
 
@@ -216,6 +218,7 @@ class Channel:
     errors: Floats | float = np.nan
     error_unit: str = ""
     drives: bool = False
+    is_of_test: bool = False
 
     def locate(self, place: int = 0) -> str:
         return f"line {self.lines[place]}" + (f', column "{self.header}"' if self.header else "")
@@ -230,6 +233,7 @@ class LogFile:
     channels: list[Channel] = field(default_factory=list)
     left_out: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[FitWarning] = field(default_factory=list)
 
 
 def distinct(cells: Cells) -> tuple[Indices, list[str]]:

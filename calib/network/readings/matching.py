@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +17,7 @@ from calib.data.columns.units import fold
 from calib.data.tables.files import Data
 from calib.data.tables.records import Records, read_all_records
 from calib.errors import InputError, errors_about
+from calib.network.model.inp import InpFile, read_inp
 from calib.network.model.layout import Layout
 from calib.network.readings.channels import (
     AT_LINKS,
@@ -39,6 +41,27 @@ Test = Callable[[str], bool]
 # A table, or a mapping of "pressure", "head" or "flow" to one of EPANET's calibration files.
 Given: TypeAlias = Data | Mapping[str, PathLike]
 PROPOSED = "proposed"  # in place of a sensors' file
+
+
+def read_model(model: PathLike, given: Given | Sequence[Given], settings: LogSettings) -> InpFile:
+    """Read a model, with its IDs spelled as the readings and the sensors' file spell them."""
+    inp = read_inp(model, settings.encoding)
+    if inp.encoding in ("utf-8", settings.encoding):
+        return inp
+    tables = [
+        records
+        for each in _listed(given)
+        if not isinstance(each, Mapping)
+        for records in _find(each, settings, lambda _: False)
+    ]
+    if settings.sensors is not None and not _accepts_proposal(settings):
+        tables += read_all_records(settings.sensors, lambda _: False, settings.encoding)
+    cells = {cell for each in tables for cell in (*each.headers, *each.cells.ravel().tolist())}
+    return inp.spelled_as_in("\n".join(filterfalse(str.isascii, cells)))
+
+
+def _listed(given: Given | Sequence[Given]) -> Sequence[Given]:
+    return [given] if isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) else given
 
 
 def read_tables(
@@ -219,7 +242,7 @@ def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogS
     unused = [
         f"{name} {quantity}".strip() for name, quantity in proposals if (name, quantity) not in used
     ]
-    warnings = list(_unmatched(pairs, unused, declared))
+    warnings = [*(w for s in sources for w in s.warnings), *_unmatched(pairs, unused, declared)]
     return Matched([*sources, *own_file], pairs, warnings)
 
 
@@ -266,7 +289,7 @@ def _read_sources(
         return is_known(name) or proposer.holds_an_id(name)
 
     sources: list[LogFile] = []
-    for each in [given] if isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) else given:
+    for each in _listed(given):
         if isinstance(each, Mapping):
             sources += [read_epanet(p, kind, layout, settings.encoding) for kind, p in each.items()]
         else:
@@ -287,7 +310,7 @@ def _read_sources(
 
 def _is_of_a_test(channel: Channel) -> bool:
     """What describes a hydrant test is named by the model's IDs, and is no logger's."""
-    return channel.quantity in ("demand", "drop") or channel.drives
+    return channel.is_of_test or channel.quantity == "demand"
 
 
 def _rows_for(channel: Channel, names: Mapping[str, list[Sensor]]) -> list[Sensor]:

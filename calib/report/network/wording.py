@@ -262,7 +262,7 @@ def plan_page(plan: Plan) -> Page:
         ]
         for name, g in plan.groups.items()
     ]
-    when = f" at {time_of_day(plan)}" if layout.duration else ""
+    when = f" at {time_of_day(plan)}" if layout.varies_in_time else ""
     caution = (
         f"The flows leave customers {plan.min_pressure / per_pressure:.3g} {pressure}{when} even "
         "if the pipes are a good deal rougher than the model's. The real network may be worse "

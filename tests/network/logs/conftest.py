@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from calib.network.model.inp import read_inp
 from calib.network.model.project import read_layout
 from calib.network.readings.collect import read_readings
 from calib.network.settings import NetworkSettings
@@ -10,7 +11,7 @@ from tests.support import ROOT
 
 @pytest.fixture(scope="session")
 def town():
-    return read_layout(ROOT / "examples/scada/town.inp")
+    return read_layout(read_inp(ROOT / "examples/scada/town.inp"))
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from calib import InputError
+from calib.network.model.inp import read_inp
 from calib.network.model.project import read_layout
 from calib.network.readings.collect import read_readings
 from calib.network.settings import NetworkSettings
@@ -212,7 +213,7 @@ def field(downloaded):
 
 @pytest.mark.parametrize(("name", "step"), [("exning", 3600), ("stkl", 3600), ("bristol", 900)])
 def test_field_logs_are_read_whole_and_raise_no_alarm(field, name, step):
-    layout, path = read_layout(field / name / "model.inp"), field / name / "heads.csv"
+    layout, path = read_layout(read_inp(field / name / "model.inp")), field / name / "heads.csv"
     readings = read_readings(path, layout, NetworkSettings.parse(wide="head:m"))
     expected = pd.read_csv(path, index_col=0)
     np.testing.assert_allclose(readings["value"], expected.to_numpy().ravel())
@@ -224,7 +225,7 @@ def test_field_logs_are_read_whole_and_raise_no_alarm(field, name, step):
 
 
 def test_c_towns_export_as_published(field):
-    layout, path = read_layout(field / "ctown/model.inp"), field / "ctown/scada.csv"
+    layout, path = read_layout(read_inp(field / "ctown/model.inp")), field / "ctown/scada.csv"
     readings = read_readings(path, layout, NetworkSettings.parse(sensors="proposed"))
     assert readings.log.start == "2014-01-06 00:00:00"
     assert [b.kind for b in readings.boundaries] == ["level"] * 7 + ["state"] * 12

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.planted_networks import network_path
 from calib import InputError
+from calib.network.model.inp import read_inp
 from calib.network.model.project import read_layout
 from calib.network.readings.matching import UnmappedLoggers, propose_sensors
 from calib.network.readings.sensors import Sensor, read_sensors, sensors_csv
@@ -199,7 +200,7 @@ def test_what_a_name_is_taken_for(town, name, value, expected):
 
 
 def test_ids_that_are_numbers_shared_by_nodes_and_links():
-    net3 = read_layout(network_path("Net3"))
+    net3 = read_layout(read_inp(network_path("Net3")))
     names = ("P_10", "F_10", "DMA_2_P_123", "L_1")
     assert [proposed(net3, name) for name in names] == [
         "pressure 10 psi",

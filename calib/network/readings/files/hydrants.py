@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from calib._words import some
 from calib.data.columns.numbers import Cells
-from calib.data.columns.times import DAY, Times, clock_seconds
+from calib.data.columns.times import DAY, Times, clock_seconds, parse_dates
 from calib.data.columns.units import fold
 from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
@@ -32,11 +33,13 @@ from calib.network.readings.channels import (
     unquoted,
 )
 from calib.network.settings import LogSettings
+from calib.predict import FitWarning
 
 _PLACE = r"(hydrant|hyd|node|junction|location|point)( (id|no|number))?"
 _COLUMNS = {
     "test": r"(test|case)( (id|no|number|name|#))?|no|#",
-    "time": r"(date (and )?|test |start )?time( of (day|test))?",
+    "time": r"(date ?(and |& )?|test |start )?time( of (day|test)|stamp)?",
+    "date": r"(test )?date( of test)?",
     "flow hydrant": rf"(flow|flowed|flowing|discharge) {_PLACE}",
     "residual hydrant": rf"(residual|pressure|gauge|gage|test|static) {_PLACE}",
     "flow": r"((hydrant|test|measured|total) )?(flow( rate)?|discharge|q)",
@@ -91,7 +94,7 @@ class _Sheet:
         self.source.notes += notes
         names, lines = self.cells("test"), np.strings.add("line ", self.records.lines.astype(TEXT))
         self.cases = np.where(names != "", names, lines)
-        self.times = Times(self._seconds())
+        self.times = self._times()
 
     def cells(self, role: str) -> Cells:
         return self.records.column(self.columns.get(role))
@@ -100,20 +103,38 @@ class _Sheet:
         if rows.any():
             raise InputError(f"{self.records.locate(int(rows.argmax()), column)}: {words}")
 
-    def _seconds(self) -> Floats:
-        """Each test's time of day, as the time since the model's start. Its first row gives it."""
-        cells, seconds = self.cells("time"), dict[str, float]()
-        if not self.layout.duration or not (cells != "").any():
-            if self.layout.duration:
-                self.source.notes.append(f"{self.source.name}: with no times, all is at hour 0.")
-            return np.zeros(len(cells))
-        for case, cell in zip(self.cases.tolist(), cells.tolist(), strict=True):
-            if clock := _CLOCK.search(cell):
-                seconds.setdefault(case, (clock_seconds(clock[0]) - self.layout.clock) % DAY)
-        found = np.array([seconds.get(case, np.nan) for case in self.cases.tolist()])
-        untimed = np.isnan(found) & (self.cells("static") != "")
-        self.refuse(untimed, self.columns["time"], "the test needs a time of day, such as 14:30.")
-        return found
+    def _times(self) -> Times:
+        """Return each test's date and time, or only its time since the model's start of day.
+
+        The first row of a test that has a date or a time gives it for the whole test.
+        """
+        cells, layout, count = self.cells("time"), self.layout, len(self.cases)
+        is_timed, has_readings = (cells != "").any(), self.cells("static") != ""
+        if not layout.varies_in_time:
+            return Times(np.zeros(count))
+        clocks = [_CLOCK.search(cell) for cell in cells.tolist()]
+        seconds = np.array([clock_seconds(clock[0]) if clock else np.nan for clock in clocks])
+        seconds = self._by_test(seconds) if is_timed else np.full(count, float(layout.clock))
+        if is_timed:
+            words = "the test needs a time of day, such as 14:30."
+            self.refuse(np.isnan(seconds) & has_readings, self.columns["time"], words)
+        else:
+            self.source.notes.append(f"{self.source.name}: with no times, all is at hour 0.")
+        column = self.columns.get("date", self.columns.get("time"))
+        days = [_CLOCK.split(cell)[0].strip(" T,") for cell in self.records.column(column).tolist()]
+        if column is not None and (dates := parse_dates(days, self.settings.dates)):
+            is_undated = np.isnan(day_first := self._by_test(dates.seconds)) & has_readings
+            if not is_undated.any():
+                other = dates.month_first
+                other = None if other is None else self._by_test(other) + seconds
+                return Times(day_first + seconds, "local", other, example=dates.example)
+            if layout.patterns.cycle > DAY:
+                self.refuse(is_undated, column, "the test needs a date, such as 2026-05-16.")
+        return Times((seconds - layout.clock) % DAY)
+
+    def _by_test(self, values: Floats) -> Floats:
+        """Give every row the first value of its test that is not NaN."""
+        return np.asarray(pd.Series(values).groupby(self.cases.astype(object)).transform("first"))
 
     def _factor(self, role: str) -> float:
         """To metres, from the unit of this column of pressures."""
@@ -140,9 +161,17 @@ class _Sheet:
         self.refuse(unopened, columns["flow"], "this test has pressures, but no flow.")
         if np.sum(drops < 0) > is_read.sum() / 2:
             self.refuse(drops < 0, columns["residual"], "it is above the static. Are they swapped?")
-        for line in self.records.lines[~is_read & ~(is_open & done)].tolist():
-            reason = "it lacks a static or a residual pressure"
-            self.source.left_out.append({"line": line, "reason": reason})
+        is_rise = drops < 0
+        reasons = {
+            "it lacks a static or a residual pressure": ~is_read & ~(is_open & done),
+            "its residual pressure is above its static pressure": is_rise,
+        }
+        for reason, rows in reasons.items():
+            lines = self.records.lines[rows].tolist()
+            self.source.left_out += [{"line": line, "reason": reason} for line in lines]
+        self.source.warnings += self._about_rises(is_rise)
+        is_read &= ~is_rise
+        done = np.isin(self.cases, self.cases[is_read])
         channels = [
             *map(
                 _with_mean_flows, self._by_hydrant("flow hydrant", "flow", is_open & done, "demand")
@@ -157,6 +186,15 @@ class _Sheet:
                 channels.append(replace(self._channel(name, kind, column, rows), drives=True))
         self.source.channels += channels
         return self.source
+
+    def _about_rises(self, is_rise: Mask) -> Iterator[FitWarning]:
+        if is_rise.any():
+            lines = some([str(line) for line in self.records.lines[is_rise].tolist()])
+            yield FitWarning(
+                "pressure_rose",
+                f"Left out of {self.source.name}: line {lines}, where the residual pressure is "
+                "above the static. Opening a hydrant cannot do that, unless a pump started.",
+            )
 
     def _by_hydrant(self, place: str, value: str, rows: Mask, quantity: str) -> Iterator[Channel]:
         names = np.array([unquoted(name) for name in self.cells(place).tolist()], TEXT)
@@ -178,6 +216,7 @@ class _Sheet:
             cells=self.records.cells[rows, column],
             values=self.numbers[column][rows],
             cases=self.cases[rows],
+            is_of_test=True,
         )
 
 

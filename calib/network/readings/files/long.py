@@ -166,7 +166,7 @@ class _Table:
             needed = places[0] if by_id else "logger's name"
             raise self.fault(nameless, role, f"a {quantity or 'value'} needs a {needed}.{hint}")
         timeless = rows & np.isnan(times.seconds) & (quantity != "demand")
-        if timeless.any() and self.layout.duration and "time" in self.columns:
+        if timeless.any() and self.layout.varies_in_time and "time" in self.columns:
             raise self.fault(timeless, "time", "it is empty, and the model runs over time.")
         errors, error_units = self.errors(quantity, rows)
         units, cases = self.cells("unit"), self.cells("case")
@@ -217,7 +217,7 @@ class _Table:
 
     def times(self, needed: Mask) -> Times:
         if "time" not in self.columns:
-            if self.layout.duration:
+            if self.layout.varies_in_time:
                 self.source.notes.append(f"{self.source.name}: with no times, all is at 0:00.")
             return Times(np.full(len(needed), np.nan))
         column, cells = self.columns["time"], self.cells("time")

@@ -101,10 +101,14 @@ class Timeline:
     zero: float = 0.0
     start: str = ""
 
+    def elapsed(self, stamps: Floats) -> Floats:
+        """Return the seconds since hour 0 of single moments on the local clock."""
+        shifts = sum(change.shift * (stamps >= change.at) for change in self.changes)
+        return stamps - shifts - self.offset - self.zero
+
     def since_start(self, flag: str, moment: pd.Timestamp) -> float:
         if moment.tzinfo is None:
-            seconds = np.array([moment.timestamp()])
-            return float(_steady(seconds, self.changes)[0][0]) - self.offset - self.zero
+            return float(self.elapsed(np.array(moment.timestamp())))
         if not self.knows_zone:
             raise InputError(_only_one_zone("the readings' dates", f"{flag} {moment}"))
         return float(moment.timestamp()) - self.zero

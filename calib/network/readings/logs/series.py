@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from calib.data.columns.times import DAY, HOUR
@@ -41,6 +42,7 @@ class Log:
     Attributes:
         basis: That of the times in its files; see `Times`.
         by_id: Whether they came under an ID of the model, as readings that were chosen do.
+        is_of_test: Whether they came from a sheet of hydrant tests.
         rows: Of the type `ROW`. `raw` is the number as written, and `value` is in SI with the
             logger's height added. The `reason` for leaving a row out is empty if it is used.
     """
@@ -49,6 +51,7 @@ class Log:
     unit: str
     basis: str
     by_id: bool
+    is_of_test: bool
     rows: NDArray[Any]
 
     @property
@@ -89,14 +92,14 @@ class Logs:
 
 def read_logs(matched: Matched, layout: Layout, settings: LogSettings) -> Logs:
     found = Logs()
-    day_first = _day_first(matched, settings, found.notes)
+    day_first = _day_first(matched, layout, settings, found.notes)
     numbers = {id(source): number for number, source in enumerate(matched.sources)}
     parts: dict[tuple[object, ...], list[Log]] = {}
     for pair in matched.pairs:
         log, times = _converted(pair, layout, settings), pair.channel.times
         seconds = times.seconds if day_first or times.month_first is None else times.month_first
         log.rows["time"], log.rows["source"] = seconds[pair.channel.rows], numbers[id(pair.source)]
-        key = log.name, pair.sensor.id, log.kind, pair.sensor.drives, log.basis
+        key = log.name, pair.sensor.id, log.kind, pair.sensor.drives, log.basis, log.is_of_test
         parts.setdefault(key, []).append(log)
     for first, *others in parts.values():  # a logger may have a file for each day
         if others:
@@ -109,14 +112,19 @@ def read_logs(matched: Matched, layout: Layout, settings: LogSettings) -> Logs:
         (pair.channel.times.offset for pair in matched.pairs if pair.channel.times.offset), 0
     )
     _count_dates(found, files, offset, layout, settings)
+    _place_tests(found, layout, settings)
     for log in found.logs:
         _put_in_order(log, files)
     return found
 
 
-def _day_first(matched: Matched, settings: LogSettings, notes: list[str]) -> bool:
+def _day_first(matched: Matched, layout: Layout, settings: LogSettings, notes: list[str]) -> bool:
     files = {pair.channel.times: pair.source.name for pair in matched.pairs}
     if not (doubtful := [times for times in files if times.month_first is not None]):
+        return True
+    if all(pair.channel.is_of_test for pair in matched.pairs) and not _days_differ(
+        layout, settings
+    ):
         return True
     start = settings.start.timestamp() if settings.start else None
     day_first = day_comes_first([times for times in files if times.basis != "elapsed"], start)
@@ -151,7 +159,7 @@ def _converted(pair: Pair, layout: Layout, settings: LogSettings) -> Log:
     unit = sensor.unit or channel.unit
     if not unit and sensor.kind not in ("state", "speed", "setting"):
         unit = model_unit(layout, sensor.kind)
-    return Log(target, unit, channel.times.basis, channel.by_id, rows)
+    return Log(target, unit, channel.times.basis, channel.by_id, channel.is_of_test, rows)
 
 
 def _about_case(log: Log, notes: Sequence[str]) -> list[str]:
@@ -172,7 +180,7 @@ def _count_dates(
 ) -> None:
     """Turn the dates into seconds since hour 0."""
     timed = ((log, np.flatnonzero(np.isfinite(log.rows["time"]))) for log in found.logs)
-    if not (dated := [(log, rows) for log, rows in timed if log.basis != "elapsed" and rows.size]):
+    if not (dated := [(log, rows) for log, rows in timed if _is_dated_log(log) and rows.size]):
         return
     firsts = [log.rows[np.nanargmin(log.rows["time"])] for log, _ in dated]
     lasts = [log.rows[np.nanargmax(log.rows["time"])] for log, _ in dated]
@@ -200,6 +208,48 @@ def _count_dates(
     for (log, rows), times, doubtful in zip(dated, counted.times, counted.doubtful, strict=True):
         log.rows["time"][rows] = times
         log.leave_out(np.intersect1d(rows[doubtful], log.used), "clock")
+
+
+def _is_dated_log(log: Log) -> bool:
+    return log.basis != "elapsed" and not log.is_of_test
+
+
+def _days_differ(layout: Layout, settings: LogSettings) -> bool:
+    """Whether a hydrant test's day matters to the model, besides its time of day."""
+    return layout.patterns.cycle > DAY or (settings.start is not None and layout.duration > DAY)
+
+
+def _place_tests(found: Logs, layout: Layout, settings: LogSettings) -> None:
+    """Turn the dates of hydrant tests into seconds since hour 0.
+
+    Tests may be years apart. One that the logs or the model's run do not reach is moved by whole
+    cycles of the patterns, so that it keeps its time of day and its place in the week.
+    """
+    tests = [log for log in found.logs if log.is_of_test and log.basis != "elapsed"]
+    if not tests:
+        return
+    cycle, logged = (
+        layout.patterns.cycle,
+        [log.rows["time"] for log in found.logs if not log.is_of_test],
+    )
+    start = pd.Timestamp(found.timeline.start) if found.timeline else settings.start
+    reach = np.nanmax(np.concatenate([[layout.duration * (settings.start is not None)], *logged]))
+    if start is None:
+        first = min(np.nanmin(log.rows["time"]) for log in tests)
+        start, reach = pd.Timestamp(first // DAY * DAY + layout.clock, unit="s"), 0
+        if cycle > DAY:
+            message = (
+                f"The model's patterns repeat every {cycle // DAY} days, and are taken to begin "
+                f"on the day of the first test, {start:%A %Y-%m-%d}. State their first day with "
+                "--start."
+            )
+            found.warnings.append(FitWarning("pattern_start", message))
+    for log in tests:
+        times = log.rows["time"] - start.tz_localize(None).timestamp()
+        is_reached = (times >= 0) & (times <= reach)
+        if found.timeline:  # the logs run on elapsed time, across any change of the clock
+            times[is_reached] = found.timeline.elapsed(log.rows["time"][is_reached])
+        log.rows["time"] = np.where(is_reached, times, times % cycle)
 
 
 def _put_in_order(log: Log, files: Sequence[str]) -> None:
