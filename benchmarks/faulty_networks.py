@@ -178,6 +178,41 @@ def driven_by_tanks(name: str, seed: int) -> tuple[float, int] | None:
         return fit.metrics["head"]["rms_before"], len(fit.suspects)
 
 
+def replayed(name: str, seed: int) -> tuple[float, float, float, float] | None:
+    """Fit logs of a network whose tanks start lower than in its model, driven by their levels.
+
+    On odd seeds only every other tank is logged.
+
+    Returns:
+        The stated RMS error (m) and that of the replay model in the plain toolkit, then the same
+        two of the main model on its own. None if the network has no such logs.
+    """
+    with planted(name, seed) as truth:
+        project, tanks = truth.project, truth.nodes(en.TANK)[:: 1 + seed % 2]
+        for tank in tanks:
+            ends = [en.getnodevalue(project, tank, code) for code in (en.TANKLEVEL, en.MINLEVEL)]
+            en.setnodevalue(project, tank, en.TANKLEVEL, min(sum(ends) / 2 + 0.01, ends[0]))
+        names = [en.getnodeid(project, node) for node in tanks]
+        if not tanks or len(day := truth.day()) < 24 or (gauges := truth.gauges(day, 0)).empty:
+            return None
+        rows = [(x, x, "pressure", "m", "no") for x in gauges]
+        rows += [(x, x, "level", "m", "yes") for x in names]
+        sensors = pd.DataFrame(rows, columns=["name", "id", "kind", "unit", "drives"])
+        fit = _fit(truth, gauges.join(day[names]).reset_index(), sensors=sensors)
+        used, errors = fit.readings(), []
+        for replay, key in ((True, "rms_after"), (False, "rms_as_written")):
+            fit.write_inp(truth.model, written := truth.model.with_name("written.inp"), replay)
+            en.close(project)
+            en.open(project, str(written), str(written.with_suffix(".txt")), "")
+            run = truth.day().reindex(HOURS).stack(future_stack=True)
+            misses = (
+                used["value"]
+                - run[list(zip(used["time"] // 3600, used["id"], strict=True))].to_numpy()
+            )
+            errors += [fit.metrics["head"][key], float(np.sqrt((misses**2).mean()))]
+        return errors[0], errors[1], errors[2], errors[3]
+
+
 def leaking(name: str, share: float, seed: int) -> tuple[bool, bool, bool, int]:
     """With a leak of this share of the demand and a metered inflow: whether one is named, whether
     its area holds the true node, whether a roughness is wrong, and the area's size."""
@@ -202,9 +237,15 @@ def leaking(name: str, share: float, seed: int) -> tuple[bool, bool, bool, int]:
         return bool(area), node in area, not all(truth.held(fit)), len(area)
 
 
-def run_tests(truth: Truth, tests: Sequence[tuple[str, float, str]]) -> tuple[pd.DataFrame, float]:
-    """A crew's sheet for tests of (flow hydrant, m³/s, residual hydrant), at hour 0, with the
-    errors that a plan assumes; and the lowest pressure of any customer that had 14 m before."""
+def run_tests(
+    truth: Truth, tests: Sequence[tuple[str, float, str]], noise: float = 1.0
+) -> tuple[pd.DataFrame, float]:
+    """Run tests of (flow hydrant, m³/s, residual hydrant) at hour 0.
+
+    Returns:
+        The crew's sheet, with `noise` times the errors that a plan assumes; and the lowest pressure
+        of any customer that had 14 m before.
+    """
     project, rows, lowest = truth.project, [], np.inf
     per_unit = {en.GPM: 6.30902e-5, en.LPS: 1e-3, en.CMH: 1 / 3600}[en.getflowunits(project)]
     per_unit *= en.getoption(project, en.DEMANDMULT)
@@ -217,10 +258,9 @@ def run_tests(truth: Truth, tests: Sequence[tuple[str, float, str]]) -> tuple[pd
         )
         flowing = truth.day(hours=1).iloc[0]
         en.deletedemand(project, node, en.getnumdemands(project, node))
-        read = truth.random.normal([static[gauge], flowing[gauge]], 0.2) + truth.random.normal(
-            0, 0.5
-        )
-        rows.append((hydrant, 1000 * flow * truth.random.normal(1, 0.03), gauge, *read))
+        read = truth.random.normal([static[gauge], flowing[gauge]], 0.2 * noise)
+        read += truth.random.normal(0, 0.5 * noise)
+        rows.append((hydrant, 1000 * flow * truth.random.normal(1, 0.03 * noise), gauge, *read))
         lowest = min(lowest, flowing[served].min())
     headers = ["Flow hydrant", "Flow (L/s)", "Residual hydrant", "Static (m)", "Residual (m)"]
     return pd.DataFrame(rows, columns=headers), float(lowest)
@@ -257,6 +297,48 @@ def planned(name: str, rivals: int, seed: int) -> dict[str, Any]:
             "widths": widths,
             "lowest": lowest,
         }
+
+
+def closed_pipe(name: str, is_shut: bool, seed: int) -> tuple[str, bool, bool]:
+    """Fit a plan's twelve tests of a network in which one pipe is shut, or none is.
+
+    The pipe is a random one of those that cut nothing off, and that change some test's drop by at
+    least 2 m and 40%. A smaller change is within a few times the errors of a test.
+
+    Returns:
+        "named" if it is a suspect or a rival, "another" if something else is, or "none"; whether an
+        interval misses its true roughness; and whether the verdict is good. If no pipe of sixty
+        matters so much, the first is "no trial".
+    """
+    with planted(name, seed) as truth:
+        plan, project = network.plan(truth.model, truth.groups, tests=12), truth.project
+        tests = [(t.flow_hydrant, t.flow, t.residual_hydrant) for t in plan.tests]
+
+        def drops() -> tuple[Any, bool]:
+            """Return the exact drops, and whether a crew could have read them."""
+            sheet, lowest = run_tests(truth, tests, 0)
+            static, residual = sheet["Static (m)"], sheet["Residual (m)"]
+            is_possible = min(lowest, residual.min()) > 0 and static.max() < 300
+            return (static - residual).to_numpy(), is_possible
+
+        usual, served = drops()[0], truth.day(hours=1).iloc[0] > -100
+        pipes = [link for link in truth.links() if en.getlinktype(project, link) == en.PIPE]
+        for pipe in truth.random.permutation(pipes)[: 60 * is_shut].tolist():
+            status = en.getlinkvalue(project, pipe, en.INITSTATUS)
+            en.setlinkvalue(project, pipe, en.INITSTATUS, 0)
+            if (truth.day(hours=1).iloc[0] > -100).equals(served):
+                changed, is_possible = drops()
+                if is_possible and (np.abs(changed - usual) > np.maximum(2, 0.4 * usual)).any():
+                    break
+            en.setlinkvalue(project, pipe, en.INITSTATUS, status)
+        else:
+            if is_shut:
+                return "no trial", False, False
+            pipe = pipes[0]
+        fit, shut = _fit(truth, run_tests(truth, tests)[0]), en.getlinkid(project, pipe)
+        is_named = is_shut and any(shut in (each.id, *each.rivals) for each in fit.suspects)
+        found = "named" if is_named else "another" if fit.suspects else "none"
+        return found, not all(truth.held(fit)), fit.verdict.level == "good"
 
 
 VILLAGE = Path(__file__).parents[1] / "examples/village.inp"

@@ -32,6 +32,9 @@ Line = tuple[list[str], bool]
 # For each: the seconds between readings, and the limits in metres and in seconds.
 FIELD = {"stkl": (3600, 0.36, 10), "exning": (3600, 0.55, 10), "bristol": (900, 0.7, 120)}
 ERROR = 0.3  # m: of a reading, in the searches that are set side by side
+UNSEEN = {"stkl": 0.36, "exning": 0.6, "bristol": 0.8}  # m: the limits at sensors left out
+BAD_OFFSET = 28  # m, as a real logger of Bristol's is in later weeks
+BAD_LOGGERS = {"stkl": "node_1961", "exning": "node_0759", "bristol": "node_2238"}
 BANDS = {0.5: 0.85, 0.75: 0.95, 2: 1.0}
 
 
@@ -79,9 +82,11 @@ def rms(values: Any) -> float:
 
 
 def fit_first_day(
-    name: str, without: Sequence[str] = (), **options: Any
+    name: str, without: Sequence[str] = (), too_low: str | None = None, **options: Any
 ) -> tuple[network.NetworkFit, float]:
     (table, day), groups = logged(name), folder(name) / "groups.csv"
+    if too_low:
+        table[too_low] -= BAD_OFFSET
     start = time.process_time()
     fit = network.fit(
         folder(name) / "model.inp",
@@ -147,7 +152,22 @@ def unseen_sensors(folds: int) -> Iterator[Line]:
             for own in (list(table)[fold::folds] for fold in range(folds))
         ]
         before, after = rms(errors(name, None)[day:]), rms(pd.concat(parts, axis=1)[day:])
-        yield [name, f"{before:.2f} m", f"{after:.3f} m"], after < before
+        yield [name, f"{before:.2f} m", f"{after:.3f} m"], after <= UNSEEN[name]
+
+
+def bad_logger(_: int) -> Iterator[Line]:
+    """The error at the other loggers on the later days, with one removed or made to read low."""
+    yield ["Network", "Logger removed", f"Logger {BAD_OFFSET} m too low", "Named"], True
+    for name, logger in BAD_LOGGERS.items():
+        fits = [
+            fit_first_day(name, [logger], free="valves")[0],
+            fit_first_day(name, too_low=logger, free="valves")[0],
+        ]
+        day = logged(name)[1]
+        without, spoilt = (rms(errors(name, fit).drop(columns=logger)[day:]) for fit in fits)
+        is_named = any(w.code == "logger_offset" and logger in w.message for w in fits[1].warnings)
+        cells = [name, f"{without:.3f} m", f"{spoilt:.3f} m", "yes" if is_named else "no"]
+        yield cells, is_named and spoilt <= 1.1 * without
 
 
 def our_search(departure: float) -> tuple[float, float]:

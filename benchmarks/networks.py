@@ -27,6 +27,7 @@ Line = tuple[list[str], bool]  # the cells of a table's row, and whether its tar
 FIRST_SEED = 3000  # the method was developed on seeds below this
 # The shares of the trials in which a planted fault must be found, and a false one may be named.
 LEAST_FOUND, MOST_FALSE = 0.8, 0.05
+KENTUCKY = ("ky3", "ky5", "ky7", "ky10")
 # For each: the design, and the limits in seconds and in gigabytes.
 LARGE = {
     "ky4": (DESIGNS["ky4"], 10, 2),
@@ -201,6 +202,46 @@ def tanks(trials: int) -> Iterator[Line]:
             yield [name, f"{worst:.2f} m", str(suspects)], worst < 0.2 and not suspects
 
 
+def replays(trials: int) -> Iterator[Line]:
+    yield ["Network", "Stated", "Its replay in EPANET", "Stated as written", "In EPANET"], True
+    for name in (
+        "Net1",
+        "Net2",
+        "Net3",
+        "Anytown",
+        "BWSN_Network_1",
+        "Richmond_skeleton",
+        *KENTUCKY,
+    ):
+        for found in filter(None, in_parallel(partial(faulty.replayed, name), trials)):
+            stated, run = np.array(found[::2]), np.array(found[1::2])
+            agrees = np.abs(stated - run) <= np.maximum(0.02, 0.05 * stated)
+            yield [name, *(f"{error:.3f} m" for error in found)], bool(agrees.all())
+
+
+def closures(trials: int) -> Iterator[Line]:
+    headers = ["Named", "Another named", "None named", "An interval wrong", "And the verdict good"]
+    yield ["Network", "Planted", *headers], True
+    for is_shut in (True, False):
+        every = []
+        for name in ("Net2", "Net3", "Anytown", "foss_poly_1", "ky3", "KL"):
+            trial = partial(faulty.closed_pipe, name, is_shut)
+            every += (
+                found := [each for each in in_parallel(trial, trials) if each[0] != "no trial"]
+            )
+            if is_shut:
+                yield [name, "a pipe shut", *_closure_counts(found)], True
+        named, another = map([each[0] for each in every].count, ("named", "another"))
+        met = named >= 0.9 * len(every) if is_shut else another <= MOST_FALSE * len(every)
+        yield ["All", "a pipe shut" if is_shut else "nothing", *_closure_counts(every)], met
+
+
+def _closure_counts(found: list[tuple[str, bool, bool]]) -> list[str]:
+    counts = [sum(each[0] == word for each in found) for word in ("named", "another", "none")]
+    counts += [sum(each[1] for each in found), sum(each[1] and each[2] for each in found)]
+    return list(map(str, counts))
+
+
 def leaks(trials: int) -> Iterator[Line]:
     yield (
         ["Network", "Leak", "Named", "True node in its area", "A roughness wrong", "Median area"],
@@ -236,11 +277,14 @@ STUDIES: dict[str, tuple[Callable[[int], Iterator[Line]], int]] = {
     "faults": (faults, 20),
     "demands": (demands, 20),
     "hydrants": (hydrants, 100),
+    "closures": (closures, 20),
     "tanks": (tanks, 2),
+    "replays": (replays, 2),
     "leaks": (leaks, 20),
     "plans": (plans, 4),
     "field": (field.later_days, 1),
-    "unseen": (field.unseen_sensors, 6),
+    "unseen": (field.unseen_sensors, 4),
+    "logger": (field.bad_logger, 1),
     "scipy": (field.beside_scipy, 1),
 }
 

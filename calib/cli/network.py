@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument
 
-from calib._files import check_outputs, write_files
+from calib._files import PathLike, check_outputs, write_files
 from calib.cli.flags import GroupedHelp, takes
 from calib.cli.output import (
     complain,
@@ -30,6 +30,7 @@ from calib.report.page import Cover, Page
 
 if TYPE_CHECKING:
     from calib.network import NetworkFit
+    from calib.network.model.inp import InpFile
     from calib.network.model.layout import Layout
     from calib.network.readings.matching import UnmappedLoggers
 
@@ -73,7 +74,8 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
     settings, fit_file = NetworkSettings.parse(**keywords), fit_file or _fit_file_beside(out)
     calibration_files = (text.partition("=")[2] for text in readings)
     others = filter(None, (groups, options["sensors"], options["zones"], *calibration_files))
-    check_outputs(filter(None, (out, fit_file, report)), [model, *readings, *others])
+    inputs = [model, *readings, *others]
+    check_outputs(filter(None, (out, fit_file, report)), inputs)
     with _progress() as progress:
         try:
             found = calibrate_network(model, _sources(readings), groups, settings, progress)
@@ -82,7 +84,7 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
         progress("Writing", 1.0)
         wrote = write_outputs(
             {
-                out: lambda: found.fit._calibrated(found.inp),
+                **_models(found.fit, out, lambda: found.inp, inputs),
                 fit_file: found.fit.to_json,
                 report: lambda: _page(found.fit, found.layout),
             },
@@ -179,10 +181,25 @@ def report(
     if out and not model:
         raise InputError("--out needs the model that was calibrated: name it after the fit file.")
     makers: dict[Path | None, Callable[[], Any]] = {
-        out: lambda: found._calibrated(found._read_model(model or "")),
+        **_models(found, out, lambda: found._read_model(model or ""), [model or ""]),
         options["report"]: lambda: _page(found, found._layout_of(model)),
     }
     _finish(found, write_outputs(makers, Cover.taken_from(options)), options)
+
+
+def _models(
+    found: "NetworkFit", out: Path | None, read: Callable[[], "InpFile"], inputs: Sequence[PathLike]
+) -> dict[Path | None, Callable[[], Any]]:
+    """Return the makers of the calibrated model and, if logs drove the fit, of its replay."""
+    from calib.network.model.replay import REPLAY_MARK
+
+    makers: dict[Path | None, Callable[[], Any]] = {out: lambda: found._calibrated(read())}
+    if out and out.suffix and found.has_replay:
+        check_outputs([replay := out.with_stem(f"{out.stem}-replay")], inputs)
+        if replay.is_file() and REPLAY_MARK not in replay.read_bytes():
+            raise InputError(f"{replay} exists and is no replay model. Give another --out.")
+        makers[replay] = lambda: found._replayed(read())
+    return makers
 
 
 def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any]) -> None:

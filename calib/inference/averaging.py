@@ -14,12 +14,15 @@ from scipy.special import gammaln
 from calib.inference.arrays import Floats, Mask, concatenate, diagonal, quotient, select
 from calib.inference.autocorrelation import estimate_autocorrelation, whiten
 from calib.inference.likelihood import Likelihood, absorb, restricted_likelihood
-from calib.inference.terms import Offsets, Sampling, Scatter
+from calib.inference.terms import (
+    GROSS_FROM,
+    GROSS_PROBABILITY,
+    GROSS_SIZE,
+    Offsets,
+    Sampling,
+    Scatter,
+)
 
-# The heavy tail of an offset's prior. A gross offset, such as a gauge that was never set to zero,
-# has so many times the usual standard deviation. It is rare enough to need clear evidence.
-_GROSS_SIZE, _GROSS_PROBABILITY = 100.0, 0.01
-_GROSS_FROM = 3.0  # usual standard deviations; of several offsets, only those beyond may be gross
 # Occam's window: a candidate with under this share of the likeliest one's probability is dropped.
 # A gross offset is improbable but huge, so its variance would otherwise widen every interval.
 _OCCAM = 0.1
@@ -246,9 +249,9 @@ def _offset_prior(offsets: Offsets, scatter: Scatter, free: Likelihood) -> tuple
     """Return the offsets' variances if absent, usual and gross, and each case's probability."""
     sd, present = offsets.sd[:, None], offsets.probability[:, None]
     size = np.abs(free.coefficients) / sd
-    is_gross = size >= np.minimum(size.max(axis=-1, keepdims=True, initial=0), _GROSS_FROM)
-    sds = np.array([0 * size, 1 + 0 * size, np.where(is_gross, _GROSS_SIZE, 1)]) * sd
-    gross = _GROSS_PROBABILITY * (present > 0)
+    is_gross = size >= np.minimum(size.max(axis=-1, keepdims=True, initial=0), GROSS_FROM)
+    sds = np.array([0 * size, 1 + 0 * size, np.where(is_gross, GROSS_SIZE, 1)]) * sd
+    gross = GROSS_PROBABILITY * (present > 0)
     odds = np.broadcast_arrays(1 - present, present * scatter.offset_odds, gross)
     return sds**2, odds / np.sum(odds, axis=0)
 

@@ -76,6 +76,7 @@ class Prior:
         parent: The last parameters may be random effects about the earlier, main parameters, as a
             pipe's roughness is about its group's. This is the position of each effect's parent.
         scaled: The positions of the deviations that are known only up to one common factor.
+        heavy: The positions of the parameters that have the heavy tail of `terms.Offsets`.
     """
 
     centre: Floats
@@ -83,6 +84,7 @@ class Prior:
     contrasts: Floats | None = None
     parent: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     scaled: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
     def __bool__(self) -> bool:
         """Whether there is any prior at all."""

@@ -28,6 +28,10 @@ KNOWN = 1e6  # the degrees of freedom of a variance that is given and not estima
 MOST_SERIES = 30  # with more series, their differences average out, and get no columns in a design
 # The rows that it takes to look for autocorrelation: in a log, and in rows that have no times.
 _FEWEST_IN_A_LOG, _FEWEST_UNTIMED = 10, 30
+# The heavy tail of an offset's prior. A gross offset, such as a gauge that was never set to zero,
+# has so many times the usual standard deviation. It is rare enough to need clear evidence.
+GROSS_SIZE, GROSS_PROBABILITY = 100.0, 0.01
+GROSS_FROM = 3.0  # usual standard deviations; of several offsets, only those beyond may be gross
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -18,6 +19,7 @@ from calib.inference.covariance import LEVEL
 from calib.inference.simulation.search import outlying_rows
 from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
+from calib.network.calibration.estimate import gross_offsets
 from calib.network.calibration.problem import (
     DROPS,
     HEADS,
@@ -29,22 +31,33 @@ from calib.network.calibration.problem import (
 )
 from calib.network.calibration.record import data_entry, metrics_entry, model_entry, per_pipe_entry
 from calib.network.calibration.repeats import merge_repeats
-from calib.network.calibration.suspects import about_suspects
+from calib.network.calibration.suspect_warnings import about_suspects
+from calib.network.calibration.written import about_written, run_written
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, open_engine
-from calib.network.model.inp import InpFile
+from calib.network.model.inp import InpFile, rewrite
 from calib.network.model.layout import Layout
 from calib.network.model.slopes import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.readings.matching import read_model
-from calib.network.records import DemandEntry, IntervalEntry, NetworkRecord, Unsolved, to_document
+from calib.network.records import (
+    DemandEntry,
+    IntervalEntry,
+    NetworkRecord,
+    Unsolved,
+    to_document,
+    written_roughness,
+)
 from calib.network.result import NetworkFit
 from calib.network.settings import MethodSettings, NetworkSettings, Zones
-from calib.network.validation import about_bands, validate
+from calib.network.validation import about_bands, is_worse_as_written, validate
 from calib.options import documented
 
+# A logger whose offset is more metres than this is not merely in a chamber. It may be at another
+# node or in another unit, so that not even the shape of its log can be trusted.
+_SET_ASIDE = 5.0
 _SHOWN = ["file", "line", "name", "quantity", "id", "case", "time", "value"]
 
 
@@ -178,6 +191,10 @@ def _calibrate(
     is_fitted = solved & ~readings["validation"]
     posed = merge_repeats(everything.take(is_fitted), before.values[is_fitted])
     grouped = fit_groups(posed, method, reporter)
+    set_aside = {s: x for s, x in gross_offsets(grouped.fitted).items() if abs(x) > _SET_ASIDE}
+    if set_aside:
+        posed = posed.take(~np.isin(posed.rows.sensor, list(set_aside)))
+        grouped = fit_groups(posed, method, reporter)
     far: Mask = np.zeros(len(readings), bool)
     far[posed.observations.line] = outlying_rows(grouped.inquiry.fitted)
     if method.robust and far.any():
@@ -191,33 +208,50 @@ def _calibrate(
     allowed_for = demands.error_size(grouped.problem, grouped.fitted), gauge_offset
     reporter.stage("Holding sensors out", 0.95)
     after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
-    offsets = np.pad(outcome.offsets, (0, sensor.max() + 1))
+    offsets = np.pad(outcome.offsets, (0, sensor.max() + 1))[sensor]
+    entries, revision = outcome.group_entries(groups, demand.bias), outcome.revision()
+    roughness = written_roughness(entries, layout.roughness_unit)
+    content = rewrite(everything.engine.project.inp, replace(revision, roughness=roughness))
+    runs = run_written(everything, outcome.adjustments, content, readings.boundaries)
+    is_from_file = np.isfinite(runs.scored + after.values)
     table = readings.table[_SHOWN].assign(
         error=np.hypot(
             replace(fitted.errors, rows=everything.rows).sizes,
             fitted.errors.offset[DROPS] * readings["test_error"],
         ),
         before=before.values,
-        after=after.values + offsets[sensor],
+        after=np.where(is_from_file, runs.scored, after.values) + offsets,
         held_out=checks.held_out(problem, fitted, everything),
+        as_written=runs.as_written,
         validation=readings["validation"],
     )
     reasons = pd.Series("", table.index).mask(far & method.robust, "an outlier (--robust)")
     reasons = reasons.mask(~solved | table["after"].isna(), "the model has no solution then")
+    reasons = reasons.mask(np.isin(sensor, list(set_aside)), "its logger is set aside")
     kept = table[reasons == ""].reset_index(drop=True)
     left_out = table[_SHOWN].assign(reason=reasons)[reasons != ""]
     validation = validate(kept, settings.validation.bands, layout.pascals_per_metre)
+    with_offsets = validation  # a logger's offset is no fault of the written model
+    if offsets.any():
+        corrected = table.assign(as_written=runs.as_written + offsets)[reasons == ""]
+        with_offsets = validate(corrected, settings.validation.bands, layout.pascals_per_metre)
     unsolved = [
         Unsolved(readings.snapshots[j].time, readings.snapshots[j].case, reason)
         for j, reason in sorted((after.unsolved | before.unsolved).items())
     ]
     names = readings.table.groupby("sensor")["name"].first().tolist()
-    entries = outcome.group_entries(groups, demand.bias)
     others = list(outcome.unknown_entries(names))
     suspects = list(outcome.suspect_entries(inquiry.findings, others))
+    is_kept = (reasons == "").to_numpy()
+    is_later = readings["validation"][is_kept]
+    is_confirmed = partial(
+        checks.is_confirmed, everything.take(is_kept), outcome.adjustments, is_later
+    )
     warnings = [
-        *findings.about_priors(outcome),
+        *findings.about_priors(outcome, is_confirmed),
+        *findings.about_set_aside(set_aside, names),
         *validation.warnings,
+        *about_written(layout, runs, validation, is_worse_as_written(with_offsets)),
         *findings.about_kind(settings.kind),
         *findings.about_tanks(layout, readings, before.values),
         *about_suspects(layout, suspects, inquiry.findings),
@@ -255,6 +289,7 @@ def _calibrate(
         uncertainty=IntervalEntry(LEVEL, posterior.method, covariance.tolist()),
         per_pipe=per_pipe_entry(layout, departures) if departures else None,
         present={pipe: float(layout.roughness[layout.links[pipe]]) for pipe in grouped_pipes},
-        revision={name: value for name, value in asdict(outcome.revision()).items() if value},
+        revision={name: value for name, value in asdict(revision).items() if value},
+        replay=runs.replay,
     )
     return NetworkFit(to_document(record, kept))

@@ -9,11 +9,13 @@ a better one until none is (Fedorov 1972, Theory of Optimal Experiments).
 import csv
 import io
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from calib._files import PathLike, write_file
+from calib.data.columns.shown import in_units, units_of
 from calib.data.columns.times import DAY
 from calib.data.columns.units import Quantity
 from calib.errors import InputError, errors_about
@@ -21,7 +23,7 @@ from calib.inference.arrays import Indices, Mask
 from calib.inference.covariance import student
 from calib.inference.simulation.model import Errors, SensorRows
 from calib.inference.terms import RandomEffect
-from calib.laws.law import Floats
+from calib.laws.law import GRAVITY, Floats
 from calib.network.calibration.demands import demand_allowance
 from calib.network.calibration.estimate import DETERMINED
 from calib.network.calibration.problem import DROPS, NetworkProblem, Observations
@@ -31,10 +33,7 @@ from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, Snapshot, clock, open_engine
 from calib.network.model.inp import read_inp
 from calib.network.model.layout import (
-    FLOW_UNITS,
     FOOT,
-    METRES_PER_PRESSURE_UNIT,
-    PASCALS_PER_METRE,
     Layout,
 )
 from calib.network.model.slopes import Equations
@@ -43,11 +42,13 @@ from calib.network.readings.collect import drop_errors
 from calib.network.result import NetworkFit, load
 from calib.network.settings import PlanSettings
 from calib.options import documented
+from calib.predict.display import decimals, unit_for
 from calib.predict.document import Document, as_json
 
 _MOST_CANDIDATES, _GAUGES = 250, 40  # flow hydrants, and residual hydrants for each
 _ROUGHER = 1.3  # standard deviations: one network in ten is rougher still
 _LEAST_SPARE = 0.3  # m that a customer who is already short of pressure may lose
+_LEAST_DROP = 0.5  # m: a smaller drop is lost in two readings of a hand-held gauge
 _LEAST_FLOW = 1e-3  # m³/s: less is no hydrant test
 
 
@@ -102,18 +103,26 @@ def time_of_day(plan: Plan) -> str:
     return clock((plan.time + plan._layout.clock) % DAY)
 
 
-def field_units(layout: Layout) -> tuple[tuple[str, float], tuple[str, float], str]:
-    """The units of flow and of pressure with their sizes in SI, and the unit of length."""
-    if layout.length_unit != FOOT:
-        return ("L/s", 1e-3), ("m", 1.0), "m"
-    psi = METRES_PER_PRESSURE_UNIT["psi"] * PASCALS_PER_METRE / layout.pascals_per_metre
-    return ("gpm", FLOW_UNITS["GPM"]), ("psi", psi), "ft"
+def in_field_units(layout: Layout) -> AbstractContextManager[None]:
+    """Put a crew's units in force: those of --units, or else gpm and psi, or L/s and metres."""
+    usual = {"flow": "gpm", "head": "psi", "length": "ft"} if layout.length_unit == FOOT else {}
+    return in_units(units_of(usual), layout.pascals_per_metre / GRAVITY)
+
+
+def field_number(kind: str, value: float) -> str:
+    """Return a "flow" (m³/s) or a "head" (m) in the unit in force, to what a crew can read."""
+    return format(unit_for(kind)[0] * value, decimals(kind, 1))
 
 
 def blank_sheet(plan: Plan) -> bytes:
     """What is to be measured is left empty, so that no planned figure passes for a reading."""
+    with in_field_units(plan._layout):
+        return _blank_sheet(plan)
+
+
+def _blank_sheet(plan: Plan) -> bytes:
     layout = plan._layout
-    (flow, per_flow), (pressure, per_pressure), length = field_units(layout)
+    flow, pressure, length = (unit_for(kind)[1] for kind in ("flow", "head", "length"))
     boundaries = [
         *(f"{name} head ({length})" for name in layout.node_names(layout.is_reservoir)),
         *(f"{name} level ({length})" for name in layout.node_names(layout.is_tank)),
@@ -124,12 +133,12 @@ def blank_sheet(plan: Plan) -> bytes:
             "Test": number,
             **({"Time": time_of_day(plan)} if layout.varies_in_time else {}),
             "Flow hydrant": quoted(test.flow_hydrant),
-            f"Aim for ({flow})": f"{test.flow / per_flow:.1f}",
+            f"Aim for ({flow})": field_number("flow", test.flow),
             f"Flow ({flow})": "",
             "Residual hydrant": quoted(test.residual_hydrant),
             f"Static ({pressure})": "",
             f"Residual ({pressure})": "",
-            f"Expected drop ({pressure})": f"{test.drop / per_pressure:.1f}",
+            f"Expected drop ({pressure})": field_number("head", test.drop),
             "Watch": quoted(test.watch),
             **dict.fromkeys(map(quoted, boundaries), ""),
         }
@@ -217,7 +226,13 @@ def plan_tests(
             "Lower --min-pressure, or choose a quieter hour with --at."
         )
     drops, flows = field.drops(field.usual, tests), np.array([test.extra[0][1] for test in tests])
-    test, gauge = _gauges(np.where(hydrants & np.isfinite(field.static), drops, np.nan))
+    is_readable = hydrants & np.isfinite(field.static) & (drops >= _LEAST_DROP)
+    if not is_readable.any():
+        raise InputError(
+            f"no safe test would lower the pressure by {_LEAST_DROP:g} m, so none could be read. "
+            "Raise --max-flow, or lower --min-pressure."
+        )
+    test, gauge = _gauges(np.where(is_readable, drops, np.nan))
     errors = np.hypot(*drop_errors(drops[test, gauge], flows[test], layout, settings.logs))
     problem = replace(problem, observations=_observations(tests, test, gauge, errors))
     jacobian = problem.linearise(theta)[1] / errors[:, None]

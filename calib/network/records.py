@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict
 import pandas as pd
 
 from calib.network.model.layout import SHUT_LOSS
+from calib.network.model.replay import Replay
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.validation import Validation
 from calib.predict.document import Document, as_json, heading
@@ -204,6 +205,7 @@ class ErrorEntry(TypedDict):
     rms_before: float
     rms_after: float
     rms_held_out: float | None
+    rms_as_written: float | None
 
 
 class ReadingColumns(TypedDict):
@@ -221,6 +223,7 @@ class ReadingColumns(TypedDict):
     before: Sequence[float | None]
     after: Sequence[float | None]
     held_out: Sequence[float | None]
+    as_written: Sequence[float | None]
     validation: Sequence[bool]
 
 
@@ -270,6 +273,7 @@ class NetworkRecord:
         parameter: The name of the roughness in the `law`.
         present: Each grouped pipe's roughness in the model as it came.
         revision: What is written into the model besides the groups' pipes, as in `Revision`.
+        replay: What the logs imposed on the calibrated model, if logs drove it.
     """
 
     law: str
@@ -291,12 +295,18 @@ class NetworkRecord:
     per_pipe: PerPipe | None
     present: Mapping[str, float]
     revision: Mapping[str, Any]
+    replay: Replay | None
 
     @property
     def written_roughness(self) -> dict[str, float]:
         """That of each pipe whose group is changed in the model."""
-        changed = (entry.pipes for entry in self.parameters.values() if entry.changed)
-        return {pipe: value for pipes in changed for pipe, value in pipes.items()}
+        return written_roughness(self.parameters)
+
+
+def written_roughness(groups: Mapping[str, GroupEntry], unit: float = 1.0) -> dict[str, float]:
+    """Return the roughness of each pipe whose group is changed, in a unit of this size in SI."""
+    changed = (entry.pipes for entry in groups.values() if entry.changed)
+    return {pipe: value / unit for pipes in changed for pipe, value in pipes.items()}
 
 
 def from_document(document: Document) -> NetworkRecord:
@@ -317,6 +327,9 @@ def from_document(document: Document) -> NetworkRecord:
         require(bool(group.pipes) and min(values) > 0, f"parameters.{name}", "above zero")
         is_known = not record.present or group.pipes.keys() <= record.present.keys()
         require(is_known, "present", f"given for the pipes of the group {name}")
+    if replay := record.replay:
+        series = [*replay.heads.values(), *(each.factors for each in replay.districts)]
+        require(min(replay.period, replay.report_step) > 0 and all(series), "replay", "whole")
     for change in (each for each in record.changes if each.kind == "roughness"):
         require(change.id in record.parameters and bool(record.present), "changes", "of its groups")
     return record

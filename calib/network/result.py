@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from calib.errors import InputError, errors_about
 from calib.network.model.inp import InpFile, Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
 from calib.network.model.project import read_layout
+from calib.network.model.replay import replay_model
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.records import (
     Change,
@@ -21,8 +23,9 @@ from calib.network.records import (
     Unknown,
     Unsolved,
     from_document,
+    written_roughness,
 )
-from calib.network.validation import Validation, validate
+from calib.network.validation import SCORED, Validation, validate
 from calib.predict import Estimate, Fit, Verdict
 from calib.predict.display import as_html, parameter_table
 from calib.predict.document import (
@@ -106,7 +109,7 @@ class NetworkFit:
 
     @property
     def metrics(self) -> Mapping[str, Any]:
-        """For "head" and "flow": the fitted readings' RMS error before, after, and held out."""
+        """For "head" and "flow": the fitted readings' RMS errors, as in `validation.Score`."""
         return MappingProxyType(copied(self._document["metrics"]))
 
     @property
@@ -149,10 +152,11 @@ class NetworkFit:
         """Each reading's `value`, with the model's `before`, `after`, and with it `held_out`.
 
         All are in metres or m³/s. `after` includes any offset fitted to the logger, and
-        `held_out` is from a fit without its sensor. `validation` marks those kept out of the fit.
+        `held_out` is from a fit without its sensor. `as_written` is from the written model, on its
+        own patterns and controls. `validation` marks the readings that were kept out of the fit.
         """
         table = pd.DataFrame(self._document["readings"])
-        return table.astype(dict.fromkeys(("before", "after", "held_out"), float))
+        return table.astype(dict.fromkeys(SCORED, float))
 
     def residuals(self) -> pd.DataFrame:
         """The `readings` with each one's `residual`, observed less simulated, then those left out.
@@ -209,10 +213,28 @@ class NetworkFit:
     def save(self, path: PathLike) -> None:
         write_file(path, self.to_json(), ".json")
 
-    def write_inp(self, model: PathLike, out: PathLike) -> None:
-        """Write a copy of the model that was calibrated, with all that was fitted and no more."""
+    @property
+    def has_replay(self) -> bool:
+        """Whether logs drove the fit, and their record is there for `write_inp(replay=True)`."""
+        return self._record.replay is not None
+
+    def write_inp(self, model: PathLike, out: PathLike, replay: bool = False) -> None:
+        """Write a copy of the model that was calibrated, with all that was fitted and no more.
+
+        Args:
+            model: The INP file that was calibrated.
+            out: The INP file to write.
+            replay: Also write in the logs that drove the fit, as patterns and timed controls.
+                EPANET then reproduces the fit's `rms_after`, as it does `rms_as_written` without.
+                If no logs drove the fit, the two models are the same.
+
+        Raises:
+            InputError: If `model` is another file, or if a replay is asked of a fit file that is
+                too old to hold the logs.
+        """
         check_outputs([out], [model])
-        write_file(out, self._calibrated(self._read_model(model)), ".inp")
+        inp = self._read_model(model)
+        write_file(out, self._replayed(inp) if replay else self._calibrated(inp), ".inp")
 
     def _in_own_units(self) -> AbstractContextManager[None]:
         return (self.log or LogSummary()).in_own_units(self._record.model.flow_unit)
@@ -233,9 +255,18 @@ class NetworkFit:
         return inp
 
     def _calibrated(self, inp: InpFile) -> bytes:
-        record, unit = self._record, self._record.model.roughness_unit
-        roughness = {pipe: value / unit for pipe, value in record.written_roughness.items()}
+        record = self._record
+        roughness = written_roughness(record.parameters, record.model.roughness_unit)
         return rewrite(inp, Revision(roughness=roughness, **record.revision))
+
+    def _replayed(self, inp: InpFile) -> bytes:
+        calibrated = replace(inp, content=self._calibrated(inp))
+        if replay := self._record.replay:
+            return replay_model(calibrated, self._layout or read_layout(inp), replay)
+        was_driven = self.log and any(logger.drives for logger in self.log.loggers)
+        if was_driven and all(each["rms_as_written"] is None for each in self.metrics.values()):
+            raise InputError("This fit file is too old to hold its logs. Fit again for a replay.")
+        return calibrated.content
 
 
 def load(path: PathLike) -> NetworkFit:

@@ -15,11 +15,13 @@ from calib.predict import FitWarning
 from calib.predict.display import amount
 
 MODELS = ("before", "after", "held_out")  # columns of the readings: see `Score`
+SCORED = (*MODELS, "as_written")  # the figures draw only the first three
 # Each quantity's name in a sentence.
 NOUNS = {"head": "pressure", "flow": "flow"}
 # An RMS error counts as worse if it grows by this share and by this much, in m or m³/s.
 _WORSE_SHARE, _WORSE_BY = 0.05, {"head": 0.02, "flow": 1e-4}
 _DRIFT_FACTOR = 2.0
+_MUCH_WORSE = 0.5  # the share by which a written model's own error may exceed the stated one
 _POOR_FIT = 5.0  # m RMS: over twice the widest of the usual acceptance bands
 
 
@@ -31,7 +33,8 @@ class Score:
         quantity: "head", which includes pressures and levels, or "flow".
         period: "fitted", or "later" for the readings that `validate_from` kept out of the fit.
         before: Of the model as it came.
-        after: Of the calibrated model.
+        after: Of the calibrated model, driven by any logs that drove the fit.
+        as_written: Of the calibrated model's file, on its own patterns and controls.
         held_out: With each sensor as a calibration without it would predict it.
         bias: The mean of the readings less the calibrated model.
         sensor: The logger's name, and `id` its node or link. Both are empty for all sensors.
@@ -46,6 +49,7 @@ class Score:
     bias: float | None
     sensor: str = ""
     id: str = ""
+    as_written: float | None = None
 
 
 @dataclass(frozen=True)
@@ -63,10 +67,16 @@ class BandScore:
     before: float | None
     after: float | None
     held_out: float | None
+    as_written: float | None = None
 
     @property
     def met(self) -> bool:
         return self.after is not None and self.after >= self.required - 1e-9
+
+    @property
+    def met_as_written(self) -> bool:
+        """Whether the calibrated model's file meets the band on its own."""
+        return self.as_written is not None and self.as_written >= self.required - 1e-9
 
 
 @dataclass(frozen=True)
@@ -84,9 +94,19 @@ class Validation:
         return "later" if any(score.period == "later" for score in self.scores) else "fitted"
 
     @property
+    def judged_bands(self) -> list[BandScore]:
+        """The acceptance bands of the period that the calibration is judged on."""
+        return [band for band in self.bands if band.period == self.period]
+
+    @property
     def meets_bands(self) -> bool:
-        judged = [band.met for band in self.bands if band.period == self.period]
-        return bool(judged) and all(judged)
+        """Whether the calibrated model meets every band, driven by any logs that drove the fit."""
+        return bool(self.judged_bands) and all(band.met for band in self.judged_bands)
+
+    @property
+    def meets_bands_as_written(self) -> bool:
+        """Whether its file meets every band on its own patterns and controls."""
+        return bool(self.judged_bands) and all(band.met_as_written for band in self.judged_bands)
 
     def score(self, quantity: str = "head", period: str | None = None) -> Score | None:
         """Of all sensors together, by default on the readings that it is judged on."""
@@ -128,7 +148,7 @@ def validate(
 
 def about_bands(found: Validation) -> Iterator[FitWarning]:
     """A symptom, which belongs after the warnings that may name its cause."""
-    if missed := [band for band in found.bands if band.period == found.period and not band.met]:
+    if missed := [band for band in found.judged_bands if not band.met]:
         yield FitWarning(
             "bands_missed",
             f"The calibrated model misses {len(missed)} of its acceptance bands on the "
@@ -136,8 +156,21 @@ def about_bands(found: Validation) -> Iterator[FitWarning]:
         )
 
 
+def is_worse_as_written(found: Validation) -> bool:
+    """Whether the written model, on its own, loses the acceptance or is much further off."""
+    judged = (score for score in found.scores if score.period == found.period)
+    return (found.meets_bands and not found.meets_bands_as_written) or any(
+        _is_worse(score.quantity, score.as_written, score.after, _MUCH_WORSE) for score in judged
+    )
+
+
+def has_only_tests(readings: pd.DataFrame) -> bool:
+    """Whether all the readings are the drops of hydrant tests, so that there are no loggers."""
+    return bool((readings["quantity"] == "drop").all())
+
+
 def with_errors(readings: pd.DataFrame) -> pd.DataFrame:
-    """The readings with each one's `kind` and `period`, and its error against each of `MODELS`.
+    """The readings with each one's `kind` and `period`, and its error against each of `SCORED`.
 
     A fit file of version 1 has no loggers' names and no later readings.
     """
@@ -146,7 +179,7 @@ def with_errors(readings: pd.DataFrame) -> pd.DataFrame:
         name=readings["name"] if "name" in readings else readings["id"],
         kind=np.where(readings["quantity"] == "flow", "flow", "head"),
         period=np.where(np.broadcast_to(later, len(readings)), "later", "fitted"),
-        **{f"{model}_error": readings["value"] - readings[model].astype(float) for model in MODELS},
+        **{f"{model}_error": readings["value"] - readings[model].astype(float) for model in SCORED},
     )
 
 
@@ -155,9 +188,10 @@ def _rms(errors: pd.Series) -> float | None:
 
 
 def _score(part: pd.DataFrame, sensor: str = "", element: str = "") -> Score:
-    before, after, held_out = (_rms(part[f"{model}_error"]) for model in MODELS)
+    before, after, held_out, as_written = (_rms(part[f"{model}_error"]) for model in SCORED)
     kind, period, bias = part["kind"].iloc[0], part["period"].iloc[0], part["after_error"].mean()
-    return Score(kind, period, len(part), before, after, held_out, float(bias), sensor, element)
+    errors = before, after, held_out
+    return Score(kind, period, len(part), *errors, float(bias), sensor, element, as_written)
 
 
 def _band_score(band: Band, part: pd.DataFrame, pascals_per_metre: float) -> BandScore:
@@ -170,8 +204,8 @@ def _band_score(band: Band, part: pd.DataFrame, pascals_per_metre: float) -> Ban
         known = int(errors.notna().sum())
         return float((errors.abs() <= allowed + 1e-12).sum() / known) if known else None
 
-    before, after, held_out = (share(part[f"{model}_error"]) for model in MODELS)
-    return BandScore(limit, dimension, band.share, part["period"].iloc[0], before, after, held_out)
+    shares = (share(part[f"{model}_error"]) for model in SCORED)
+    return BandScore(limit, dimension, band.share, part["period"].iloc[0], *shares)
 
 
 def _is_worse(kind: str, new: float | None, old: float | None, share: float = _WORSE_SHARE) -> bool:
@@ -189,7 +223,8 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
             yield FitWarning(
                 "poor_fit",
                 f"The calibrated model still misses its pressures by {_shown(kind, score.after)} "
-                "RMS. Check the loggers' IDs and units, and the model's sources, pumps and valves.",
+                "RMS. Check the readings' IDs and units, and the model's sources, pumps and "
+                "valves.",
             )
         if score.period == "fitted" and _is_worse(kind, score.after, score.before):
             yield FitWarning(
@@ -219,7 +254,7 @@ def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:
             f"error of {_shown(kind, unseen)}, against {_shown(kind, before)} before, most of all "
             f"at {some(worst, 4)}. Do not rely on this model away from the sensors. What was "
             "fitted is probably making up for something else, such as a valve, a demand or a "
-            "logger's height.",
+            f"{'misread test' if has_only_tests(table) else 'height of a logger'}.",
         )
 
 

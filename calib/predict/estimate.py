@@ -10,7 +10,7 @@ LEVELS = ("good", "check", "unusable")
 WEIGHTS = ("note", "check", "unusable")  # a warning of each weight leads to the level in its place
 _IN_WORDS = {
     "good": "Nothing was found against this result",
-    "check": "Probably right, but confirm what is named here",
+    "check": "Confirm what is named here before you use this result",
     "unusable": "Do not quote this result",
 }
 
@@ -60,8 +60,8 @@ class Verdict:
     """Whether a fit can be believed.
 
     Attributes:
-        level: "good": quote it. "check": it is probably right, but something that a warning
-            names must be confirmed. "unusable": do not quote it.
+        level: "good": quote it. "check": something that a warning names must be confirmed
+            first. "unusable": do not quote it.
         reasons: The codes of the warnings that lower it, the gravest first.
     """
 
@@ -83,6 +83,7 @@ class WarningCode:
     remedy: str
     network_weight: str | None = None
     specificity: int = 0
+    tests_remedy: str | None = None
 
 
 @cache

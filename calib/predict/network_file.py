@@ -20,7 +20,7 @@ from calib.predict.document import (
 from calib.predict.typed_json import require
 
 NETWORK_FORMAT = "calib-network-fit"
-NETWORK_VERSION = 3
+NETWORK_VERSION = 4
 _DRAWS = 512
 _LISTS = {
     "unknowns": "kind id value unit stderr interval present changed",
@@ -70,6 +70,20 @@ def _from_version_2(document: Document) -> Document:
     return {**document, "format_version": 3, "suspects": suspects, "changes": []}
 
 
+def _from_version_3(document: Document) -> Document:
+    """It did not run the written model, and kept no record of the logs that drove the fit."""
+    readings, metrics = document["readings"], document["metrics"]
+    require(isinstance(ids := readings.get("id"), list), "readings.id", "a list")
+    require(all(isinstance(each, dict) for each in metrics.values()), "metrics", "objects")
+    return {
+        **document,
+        "format_version": 4,
+        "metrics": {name: {**each, "rms_as_written": None} for name, each in metrics.items()},
+        "replay": None,
+        "readings": {**readings, "as_written": [None] * len(ids)},
+    }
+
+
 def _check_additions(document: Document) -> None:
     """What the versions after the first added."""
     for key, fields in _LISTS.items():
@@ -78,7 +92,7 @@ def _check_additions(document: Document) -> None:
             isinstance(entry, dict) and entry.keys() == set(fields.split()) for entry in entries
         )
         require(whole, key, f"a list of objects with {fields.replace(' ', ', ')}")
-    for key in ("validation", "per_pipe"):
+    for key in ("validation", "per_pipe", "replay"):
         require(isinstance(document.get(key, 0), dict | None), key, "an object or null")
     for key in ("present", "revision"):
         require(isinstance(document.get(key), dict), key, "an object")
@@ -120,7 +134,8 @@ def check_network(document: Any) -> Document:
     check_warnings(document.get("warnings"))
     check_verdict(document.get("verdict"))
     checked: Document = document
-    for migrate in (_from_version_1, _from_version_2)[document["format_version"] - 1 :]:
+    migrations = (_from_version_1, _from_version_2, _from_version_3)
+    for migrate in migrations[document["format_version"] - 1 :]:
         checked = migrate(checked)
     _check_additions(checked)
     return checked

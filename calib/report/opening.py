@@ -28,8 +28,12 @@ class Opening:
         warnings: Iterable[FitWarning],
         if_good: str = "",
         of_network: bool = False,
+        of_tests: bool = False,
     ) -> Self:
-        """The next step is the most specific warning's remedy, and `if_good` if there is none."""
+        """The next step is the most specific warning's remedy, and `if_good` if there is none.
+
+        `of_tests` says that a network's readings are all hydrant tests, which have no loggers.
+        """
         merged = by_kind(warnings, of_network)
         known = [
             w.code for w in merged if gravity(w.code, of_network) and w.code in warning_codes()
@@ -39,7 +43,10 @@ class Opening:
             specificity = warning_codes()[code].specificity
             return specificity > 1, gravity(code, of_network), specificity
 
-        remedy = warning_codes()[max(known, key=rank)].remedy if known else ""
+        remedy = ""
+        if known:
+            entry = warning_codes()[max(known, key=rank)]
+            remedy = (of_tests and entry.tests_remedy) or entry.remedy
         step = f"{remedy.replace('`', '')}." if remedy else if_good
         return cls([*filter(None, answer)], verdict, merged, step, of_network)
 

@@ -188,6 +188,7 @@ def test_a_faulty_model_is_named(write, old, new, words):
 
 def test_a_solve_that_does_not_converge_is_named(monkeypatch):
     monkeypatch.setattr(engine, "TRIALS", 1)
+    monkeypatch.setattr(engine, "EXTRA_TRIALS", 0)
     with pytest.raises(calib.InputError, match=r"village\.inp: at 0:00.*solve did not converge"):
         network.fit(VILLAGE, READINGS, "tags")
 

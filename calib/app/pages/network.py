@@ -176,7 +176,12 @@ def _asked(tab: Tab, values: Values, saved: Path | None = None) -> runs.Job:
         command += NETWORK.arguments(typed)
         command += [word for flag, file in outputs.items() for word in (flag, file.name)]
         needed = [Download("Input", path.name, path.read_bytes) for path in inputs]
-        offer = Offer(command, list(outputs.values()), needed)
+        replay = Download(
+            "Replay model",
+            f"{stem}-replay.inp",
+            lambda: fit._replayed(fit._read_model(given.model)),
+        )
+        offer = Offer(command, [*outputs.values(), *[replay] * fit.has_replay], needed)
         return Shown(page, NETWORK, offer)
 
     return runs.Job((given, sensors), work)
@@ -197,9 +202,8 @@ def _asked_plan(tab: Tab, values: Values) -> runs.Job:
         with _engine(progress):
             progress("Trying each hydrant")
             plan = network.plan(model, **PLAN.keywords(typed))
-        sheet = Download(
-            "Blank sheet", f"{result_stem(model)}-tests.csv", lambda: blank_sheet(plan)
-        )
+        content = blank_sheet(plan)  # now, while the page's units are in force
+        sheet = Download("Blank sheet", f"{result_stem(model)}-tests.csv", lambda: content)
         command = ["calib", "network", "plan", file_argument(model), *PLAN.arguments(typed)]
         needed = [Download("Input", model.name, model.read_bytes)] if is_example(model) else []
         return Shown(plan_page(plan), PLAN, Offer([*command, "--out", sheet.name], [sheet], needed))

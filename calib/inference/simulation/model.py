@@ -16,14 +16,14 @@ from scipy.sparse import csr_array
 
 from calib.inference.arrays import BatchIndex, Floats, Indices, Mask, select
 from calib.inference.problem import LinearProblem, Prior, Problem
-from calib.inference.terms import RandomEffect
+from calib.inference.terms import GROSS_SIZE, RandomEffect
 
 
 class ReadingKind(IntEnum):
     """Each kind has a scatter and a random effect of its own size.
 
     Attributes:
-        HEAD: The effect is the sensor's offset. It may have a prior, and one offset may be gross.
+        HEAD: The effect is the sensor's offset. It may have a prior, and some may be gross.
         FLOW: The effect is the meter's bias. It is included only where it is significant.
         DROP: The effect is the error of one test's flow, in units of its usual or stated size.
     """
@@ -45,7 +45,8 @@ class OffsetPrior:
 
 
 KINDS = len(ReadingKind)
-STRAY = 2.0  # the standard deviation of a gross offset, in the unit of the offsets
+# Of the offsets of the kind HEAD, in metres. A gross one has `GROSS_SIZE` times this size.
+USUAL_OFFSETS = OffsetPrior(size=0.3, log_sd=np.log(2))
 _OF_A_TEST = OffsetPrior(1.0, np.log(2))  # a test's flow error is known to a factor of about two
 
 
@@ -137,7 +138,8 @@ class Errors:
         offset: For each kind, the standard deviation of the random effect.
         estimated: For each kind, whether the scale comes from the residuals.
         prior_scale: A factor on the prior deviations that are `Prior.scaled`.
-        stray: The sensor of the kind HEAD whose offset is gross, if one's is.
+        gross_sensors: The sensors of the kind HEAD whose offsets are in the prior's heavy tail.
+        gross_parameters: Likewise the parameters, each by its place among `Prior.heavy`.
         autocorrelation: That of a sensor's successive readings.
         inflation: How many readings are worth one independent reading, because of that.
         deviance: That of the restricted likelihood.
@@ -149,7 +151,8 @@ class Errors:
     offset: Floats = field(default_factory=lambda: np.zeros(KINDS))
     estimated: Mask = field(default_factory=lambda: np.zeros(KINDS, bool))
     prior_scale: float = 1.0
-    stray: int | None = None
+    gross_sensors: tuple[int, ...] = ()
+    gross_parameters: tuple[int, ...] = ()
     autocorrelation: float = 0.0
     inflation: float = 1.0
     deviance: float = np.nan
@@ -168,7 +171,8 @@ class Errors:
     def offset_sds(self) -> Floats:
         """The standard deviation of each group's effect."""
         sds = self.offset[self.rows.group_kind]
-        return np.where(np.arange(len(sds)) == self.stray, np.hypot(sds, STRAY), sds)
+        is_gross = np.isin(np.arange(len(sds)), self.gross_sensors)
+        return np.where(is_gross, np.hypot(sds, GROSS_SIZE * USUAL_OFFSETS.size), sds)
 
     @cached_property
     def _shared(self) -> tuple[csr_array, Floats]:
@@ -185,9 +189,15 @@ class Errors:
         return np.asarray(scaled)
 
     def prior(self, usual: Prior) -> Prior:
-        """Return the prior with its scaled deviations at their estimated size."""
-        (sd := usual.sd.copy())[usual.scaled] *= self.prior_scale
-        return replace(usual, sd=sd)
+        """Return the prior with its scaled and gross deviations at their estimated sizes."""
+        return replace(usual, sd=usual.sd * self.widening(usual))
+
+    def widening(self, usual: Prior) -> Floats:
+        """Return the factor on each of the prior's standard deviations."""
+        factors = np.ones(len(usual.sd))
+        factors[usual.scaled] = self.prior_scale
+        factors[usual.heavy[list(self.gross_parameters)]] = GROSS_SIZE
+        return factors
 
     def offsets(self, values: Floats) -> Floats:
         """Return each group's most probable effect, from residuals; or its Jacobian, from one."""
@@ -209,6 +219,12 @@ class Errors:
         score = self.whiten(linear.design).T @ self.whiten(linear.observed)
         prior = self.prior(linear.prior)
         return np.asarray(self.covariance(linear) @ (score + prior.centre / prior.sd**2))
+
+    def least_cost(self, linear: LinearProblem) -> float:
+        """Return the least sum of the squared whitened residuals and the prior's cost."""
+        step, prior = self.step(linear), self.prior(linear.prior)
+        residuals = self.whiten(linear.observed - linear.design @ step)
+        return float(residuals @ residuals + prior.cost(step))
 
     def deletion_gains(self, linear: LinearProblem) -> Floats:
         """Return how far the least sum of squares would fall, were each reading left out."""

@@ -92,7 +92,8 @@ class Subproblem:
         axes = _responses(scaled, len(scaled)) @ scaled
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         centre = np.r_[gap[:main], axes @ (gap[main:] / sd)]
-        reduced = Prior(centre, np.r_[prior.sd[:main], np.ones(len(axes))], scaled=prior.scaled)
+        sds = np.r_[prior.sd[:main], np.ones(len(axes))]
+        reduced = replace(prior, centre=centre, sd=sds, parent=prior.parent[:0])
         return LinearProblem.of(
             np.hstack([mains, effects @ (axes * sd).T]), point.residuals, reduced
         )

@@ -7,6 +7,7 @@ is that term's residual degrees of freedom less its sum of squares, which gives 
 gradient.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +16,11 @@ from scipy.special import chdtrc
 
 from calib.inference.arrays import Floats, Mask, quotient
 from calib.inference.autocorrelation import estimate_autocorrelation, variance_inflation
+from calib.inference.diagnostics import MAD_TO_SIGMA
 from calib.inference.likelihood import GroupedRows, restricted_likelihood
 from calib.inference.problem import LinearProblem
-from calib.inference.simulation.model import KINDS, Errors, ReadingKind
-from calib.inference.terms import Sampling
+from calib.inference.simulation.model import KINDS, Errors, ReadingKind, SensorRows
+from calib.inference.terms import GROSS_FROM, GROSS_PROBABILITY, Sampling
 
 _LEAST_SCALE = 0.002  # of the usual errors; a simulation's own rounding starts near there
 _LEAST_DOF = 3  # readings beyond those that the parameters use up, to estimate a scatter
@@ -27,8 +29,8 @@ _REJECTED = 0.01  # the probability of so large a misfit, at which stated errors
 _LEAST_LOG = 6  # times at which a sensor is read, for its readings to count as a log
 SCALE_LOG_SD = np.log(2)  # the prior standard deviation of ln(`Errors.prior_scale`)
 MOST_PRIOR_SCALE = 3.0  # beyond this, the scaled parameters are standing in for something else
-_STRAY_DOMINATES = 0.4  # the share of the misfit of all sensors' means that a gross one must have
-_STRAY_ODDS = 4.0  # twice the logarithm of the prior odds against there being a gross offset
+# An offset can be told to be gross only beside several that are not, and only from a few readings.
+_MOST_GROSS, _FEWEST_FOR_GROSS = 0.25, 3
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Evaluation:
             effect's, and of the square of `Errors.prior_scale`.
         squares, dof: The sum of the squared whitened residuals, and its degrees of freedom.
         group_dof, scaled_dof: The degrees of freedom that bear on the effects, and on that scale.
-        suspect: The sensor of the kind HEAD whose mean the others contradict most, if that
-            accounts for much of the misfit of all their means.
+        sensor_scores, parameter_scores: For each group of the kind HEAD, and for each of
+            `Prior.heavy`: by how many standard errors everything else contradicts its usual prior.
     """
 
     deviance: float
@@ -50,7 +52,8 @@ class Evaluation:
     dof: Floats
     group_dof: Floats
     scaled_dof: float
-    suspect: int | None
+    sensor_scores: Floats
+    parameter_scores: Floats
 
 
 def prior_dof(log_sd: float) -> float:
@@ -71,7 +74,7 @@ class RowSums:
             [linear.design * prior.sd, linear.observed - linear.design @ prior.centre]
         )
         grouped = GroupedRows.of(columns, 1 / rows.error, rows.shared)
-        self._present, self.scaled = np.flatnonzero(grouped.weight), prior.scaled
+        self._present, self.prior = np.flatnonzero(grouped.weight), prior
         self._within = np.array(
             [(x := grouped.deviations[rows.kind == k]).T @ x for k in ReadingKind]
         )
@@ -88,9 +91,9 @@ class RowSums:
 
     def at(self, errors: Errors) -> Evaluation:
         """Evaluate the likelihood at the variances that these errors have."""
-        scatter, means, scaled = errors.inflation * errors.scale**2, self._means, self.scaled
+        scatter, means, scaled = errors.inflation * errors.scale**2, self._means, self.prior.scaled
         of_mean = scatter[self._kind] + errors.offset_sds[self._present] ** 2 * self._weight
-        (precision := np.ones(means.shape[1] - 1))[scaled] = errors.prior_scale**-2
+        precision = errors.widening(self.prior) ** -2.0
         products = np.tensordot(1 / scatter, self._within, 1) + means.T @ (means / of_mean[:, None])
         repeats = self.repeats / errors.inflation
         log_det = repeats @ np.log(errors.scale**2) + np.log(of_mean).sum()
@@ -112,18 +115,18 @@ class RowSums:
         apart = quotient(
             mean_squares * (self._kind == ReadingKind.HEAD), mean_dof * (mean_dof > 1e-6)
         )
-        squares = squares + (of_means := self._by_kind(mean_squares))
+        left_to_data = np.maximum(1 - precision * np.diag(covariance), 1e-6)
         group_dof = self._by_kind(mean_dof)
-        dominates = apart.max(initial=0) > max(_STRAY_DOMINATES * of_means[ReadingKind.HEAD], 2)
-        suspect = int(self._present[apart.argmax()]) if dominates else None
+        gross_count = len(errors.gross_sensors) + len(errors.gross_parameters)
         return Evaluation(
-            float(found.deviance),
+            float(found.deviance - 2 * np.log(GROSS_PROBABILITY) * gross_count),
             gradient,
-            squares,
+            squares + self._by_kind(mean_squares),
             dof + group_dof,
             group_dof,
             scaled_dof,
-            suspect,
+            np.sqrt(np.bincount(self._present, apart)),
+            np.sqrt(precision * found.coefficients**2 / left_to_data)[self.prior.heavy],
         )
 
 
@@ -137,26 +140,58 @@ def assess(errors: Errors, linear: LinearProblem, inflation: float | None = None
         inflation: Fixes `Errors.inflation`, so that two deviances can be compared.
     """
     plain = Errors(errors.rows, errors.offset_prior, inflation=inflation or 1.0)
-    found = _choose_stray(plain, sums := RowSums(plain, linear))
+    found = _choose_gross(plain, sums := RowSums(plain, linear))
     if inflation is not None:
         return found
     rho, inflation = _autocorrelation(found, linear.observed - linear.design @ found.step(linear))
     return (
-        _choose_stray(replace(plain, autocorrelation=rho, inflation=inflation), sums)
+        _choose_gross(replace(plain, autocorrelation=rho, inflation=inflation), sums)
         if rho
         else found
     )
 
 
-def _choose_stray(plain: Errors, sums: RowSums) -> Errors:
-    """Try a gross offset at the likeliest sensor, so that it does not pass for an error of all."""
-    suspect = sums.at(best := _choose_effects(plain, sums)).suspect
-    count = sums.groups[ReadingKind.HEAD]
-    if count < 4 or np.sum(plain.rows.sensor == suspect) < 3:  # too few to tell it from the rest
-        return best
-    other = _choose_effects(replace(plain, stray=suspect), sums)
-    other = replace(other, deviance=other.deviance + 2 * np.log(count) + _STRAY_ODDS)
-    return min(best, other, key=lambda errors: errors.deviance)
+def resized(errors: Errors, linear: LinearProblem) -> Errors:
+    """Return errors with the same terms, at the sizes that best explain other residuals."""
+    return _maximise(errors, RowSums(errors, linear), errors.estimated, errors.offset > 0)
+
+
+def _stated_kinds(rows: SensorRows) -> Mask:
+    return np.array([rows.stated[rows.kind == kind].all() for kind in ReadingKind])
+
+
+def _choose_gross(plain: Errors, sums: RowSums) -> Errors:
+    """Choose which offsets are in the heavy tail, so that they do not pass for an error of all.
+
+    The most contradicted sensors are tried one more at a time, since two gross offsets mask each
+    other, and so are the parameters. The best of those trials is the start of the next round.
+    """
+    best, readings = _choose_effects(plain, sums), np.bincount(plain.rows.sensor)
+    most = int(_MOST_GROSS * sums.groups[ReadingKind.HEAD])
+    while True:
+        at, trials = sums.at(best), []
+        start = replace(
+            plain, gross_sensors=best.gross_sensors, gross_parameters=best.gross_parameters
+        )
+        # The gross offsets swell the estimated size of the usual ones, but not their median.
+        scores = at.sensor_scores[at.sensor_scores > 0]
+        typical = min(MAD_TO_SIGMA * np.median(scores), 1.0) if scores.size else 1.0
+        sensors = _beyond(at.sensor_scores / typical, best.gross_sensors)
+        sensors = [each for each in sensors if readings[each] >= _FEWEST_FOR_GROSS]
+        for count in range(1, min(len(sensors), most - len(best.gross_sensors)) + 1):
+            trials.append(replace(start, gross_sensors=(*best.gross_sensors, *sensors[:count])))
+        for each in _beyond(at.parameter_scores, best.gross_parameters):
+            trials.append(replace(start, gross_parameters=(*best.gross_parameters, each)))
+        found = [_choose_effects(trial, sums) for trial in trials]
+        if (better := min([best, *found], key=lambda errors: errors.deviance)) is best:
+            return best
+        best = better
+
+
+def _beyond(scores: Floats, taken: Sequence[int]) -> list[int]:
+    """Return the positions whose scores may be gross, the greatest first, but those taken."""
+    order = np.argsort(-scores, kind="stable")[: np.sum(scores > GROSS_FROM)]
+    return [each for each in order.tolist() if each not in taken]
 
 
 def _choose_effects(plain: Errors, sums: RowSums) -> Errors:
@@ -171,26 +206,25 @@ def _choose_effects(plain: Errors, sums: RowSums) -> Errors:
 
 def _choose_scales(plain: Errors, sums: RowSums, included: Mask) -> Errors:
     rows, present = plain.rows, sums.groups + sums.repeats > 0
-    stated = np.array([rows.stated[rows.kind == kind].all() for kind in ReadingKind])
-    least = np.where(stated, 1.0, _LEAST_SCALE)
-    at = sums.at(found := _maximise(plain, sums, present & ~stated, included, least))
+    stated = _stated_kinds(rows)
+    at = sums.at(found := _maximise(plain, sums, present & ~stated, included))
     enough = at.dof * plain.inflation >= np.where(stated, 0.5, _LEAST_DOF)
     rejected = chdtrc(np.maximum(at.dof, 0.5), at.squares) < _REJECTED
     estimated = present & enough & (rejected | ~stated)
     return (
         found
         if (estimated == found.estimated).all()
-        else _maximise(plain, sums, estimated, included, least)
+        else _maximise(plain, sums, estimated, included)
     )
 
 
-def _maximise(
-    plain: Errors, sums: RowSums, estimated: Mask, included: Mask, least: Floats
-) -> Errors:
+def _maximise(plain: Errors, sums: RowSums, estimated: Mask, included: Mask) -> Errors:
     """Search over the logarithms of the free variances, in the order of `Evaluation.gradient`."""
-    free = np.r_[estimated, included, sums.scaled.size > 0]
+    free = np.r_[estimated, included, sums.prior.scaled.size > 0]
+    least = np.where(stated := _stated_kinds(plain.rows), 1.0, _LEAST_SCALE)
     first = sums.at(replace(plain, offset=sums.typical_offset * included))
-    scale = np.sqrt(quotient(first.squares, first.dof, 1.0)).clip(least, 1e3)
+    scale = np.sqrt(quotient(first.squares, first.dof, 1.0)) * plain.scale
+    scale = scale.clip(least, 1e3)
     logs = 2 * np.log(np.r_[np.where(estimated, scale, 1.0), sums.typical_offset, 1.0])
     log_sds = np.r_[np.full(2 * KINDS, np.inf), SCALE_LOG_SD]
     for j, prior in enumerate(plain.effect_priors, KINDS):
@@ -198,6 +232,8 @@ def _maximise(
             logs[j], log_sds[j] = 2 * np.log(prior.size), prior.log_sd or np.inf
             free[j] &= prior.log_sd > 0
     expected = logs.copy()
+    if not stated[ReadingKind.DROP]:  # tests are few, and their usual errors are roughly known
+        expected[ReadingKind.DROP], log_sds[ReadingKind.DROP] = 0.0, SCALE_LOG_SD
 
     def with_logs(values: Floats) -> Errors:
         logs[free] = values

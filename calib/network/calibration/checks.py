@@ -11,10 +11,13 @@ from calib.inference.simulation.search import Optimum, refit_without
 from calib.inference.simulation.step import Subproblem
 from calib.laws.law import Floats
 from calib.network.calibration.problem import DROPS, HEADS, NetworkProblem
+from calib.network.calibration.unknowns import NetworkParameter
+from calib.network.model.drive import Adjustments
 from calib.network.readings.collect import USUAL_HEAD_ERROR
 from calib.network.records import NextSensor
 
 _SUGGESTIONS = 5
+_CLEARLY_WORSE = 2.0  # the factor on a sensor's RMS error
 _MOST_CELLS = 1e7  # junctions times snapshots times parameters, in placing the next sensor
 
 
@@ -45,6 +48,24 @@ def held_out(problem: NetworkProblem, fitted: Optimum, everything: NetworkProble
     if (unfitted := ~np.isin(sensor, problem.rows.sensor)).any():
         predicted[unfitted] = everything.take(unfitted).simulate(problem.as_written(fitted.theta))
     return predicted
+
+
+def is_confirmed(
+    everything: NetworkProblem, adjustments: Adjustments, is_later: Mask, change: NetworkParameter
+) -> bool:
+    """Return whether a change of the model rests on more than one logger in the fitted period.
+
+    It does if undoing it would clearly worsen the later readings of any sensor. Where there are no
+    later readings, it must worsen those of two sensors.
+    """
+    problem = everything.take(is_later) if is_later.any() else everything
+    undone = problem.undone(adjustments, change.kind, change.places)
+    rows = problem.rows
+    with_it, without_it = (
+        np.bincount(rows.sensor, np.nan_to_num(rows.observed - problem.simulate(each)) ** 2)
+        for each in (adjustments, undone)
+    )
+    return bool(np.sum(without_it > _CLEARLY_WORSE**2 * with_it) >= (1 if is_later.any() else 2))
 
 
 def next_sensors(problem: NetworkProblem, fitted: Optimum) -> list[NextSensor]:

@@ -1,13 +1,16 @@
 """The course of a calibration's fits, and how far it has come.
 
-The intervals allow for errors of the demands and of the gauges' heights. The written model has
-neither, and must predict without them. So the suspects and the intervals are found with those
-allowances, and then all is fitted again without them, each value within its interval. If that
-fits clearly worse, the demands are off, and each determined group keeps its most probable value.
+One fit gives the estimates, their intervals and the roughness that is written. There are two
+candidates for it, which differ in whether the errors of the demands are random effects of the fit.
 
-The order is the other way round for a fit by pipe, whose aim is to predict, and where the readings
-ask more of the demands than an error of demand can be. Then all is fitted with the model's own
-demands, and the allowances only widen the intervals.
+- The plain fit takes the demands as the model has them, as the written model must. It is used
+  unless the readings clearly prefer the other. Its intervals are centred on its own estimates, and
+  their variance includes the mean squared error that the demands and the gauges' heights may cause.
+- The fit with those random effects is used where the demands are clearly off, since the plain fit
+  would then put their error into the roughness.
+
+A fit by pipe, whose aim is to predict, is always plain. So is a fit whose readings ask more of the
+demands than an error of demand can be.
 """
 
 import time
@@ -23,7 +26,7 @@ from calib.inference.simulation.search import Optimum, mend_jumps, settle
 from calib.inference.simulation.variances import MOST_PRIOR_SCALE, assess
 from calib.laws.law import Floats
 from calib.network.calibration import demands
-from calib.network.calibration.estimate import Standing, first_fit, refit, weigh_up
+from calib.network.calibration.estimate import first_fit, refit, weigh_up
 from calib.network.calibration.per_pipe import Departures, fit_each_pipe
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.record import Outcome
@@ -35,7 +38,6 @@ ProgressCallback: TypeAlias = Callable[[str, float], None]
 _INTERVAL = 0.2  # s
 _TYPICAL_STAGE = 5.0  # s
 
-_HELD = 1e-7  # the room that a determined group is left, in ln(roughness)
 _CLEARLY = 6.0  # a difference of deviance: odds of 20 to 1
 _PROMISED = 0.5  # of the share that a suspect must remove, what its slopes alone must promise
 
@@ -77,15 +79,17 @@ class Progress:
 
 @dataclass(frozen=True)
 class Grouped:
-    """The fit by group with its suspects; and as `problem` and `fitted`, with the allowance too.
+    """The fit by group.
 
-    `plain` is the estimate with neither.
+    Attributes:
+        inquiry: The fit that is reported, with its suspects.
+        problem, fitted: The same with the errors of the demands and of the gauges' heights as
+            random effects. They are the inquiry's own if that has those effects.
     """
 
     inquiry: Inquiry
     problem: NetworkProblem
     fitted: Optimum
-    plain: Floats
 
 
 def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progress) -> Grouped:
@@ -109,17 +113,34 @@ def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progre
     reporter.stage("Testing valves, sources and leaks", 0.55)
     if allowing is None or allowing.errors.prior_scale > 0.99 * MOST_PRIOR_SCALE:
         inquiry = investigate(problem, fitted, method.free)
-        return Grouped(inquiry, *widened(inquiry.problem, inquiry.fitted, False), fitted.theta)
+        return Grouped(inquiry, *widened(inquiry.problem, inquiry.fitted, False))
     # One fault that explains all that the allowances do is likelier than many small errors.
     explained = 1 - np.min(allowing.errors.scale / fitted.errors.scale) ** 2
     inquiry = investigate(problem, fitted, method.free, _PROMISED * explained)
     if inquiry.findings and _deviance_over(inquiry.fitted, allowing) < -_CLEARLY:
         wider, allowing = widened(inquiry.problem, inquiry.fitted, True)
         hidden = np.pad(inquiry.hidden_variance, (0, len(allowance)))
-        inquiry = Inquiry(wider, allowing, inquiry.findings, hidden)
+        with_effects = Inquiry(wider, allowing, inquiry.findings, hidden)
     else:
-        inquiry = investigate(wider, allowing, method.free)
-    return Grouped(inquiry, inquiry.problem, inquiry.fitted, fitted.theta)
+        with_effects = investigate(wider, allowing, method.free)
+        inquiry = _without_demand_effects(with_effects, fitted)
+    is_off = _deviance_over(inquiry.fitted, with_effects.fitted) > _CLEARLY
+    return Grouped(with_effects if is_off else inquiry, with_effects.problem, with_effects.fitted)
+
+
+def _is_demand_effect(problem: NetworkProblem) -> Mask:
+    return np.array([p.kind == "demand" and p.is_allowance for p in problem.parameters])
+
+
+def _without_demand_effects(inquiry: Inquiry, plain: Optimum) -> Inquiry:
+    """Return the plain fit with the inquiry's suspects. `plain` is the one without any."""
+    kept = ~_is_demand_effect(inquiry.problem)
+    problem, theta = inquiry.problem.without(~kept), inquiry.fitted.theta[kept]
+    fits = [] if any(finding.applied for finding in inquiry.findings) else [plain]
+    if not fits or problem.may_jump:  # each start may lead to its own times of the pumps' switches
+        fits.append(refit(problem, plain.errors, theta))
+    fitted = fits[-1] if len(fits) == 1 or _deviance_over(*fits) > 0 else plain
+    return Inquiry(problem, fitted, inquiry.findings, inquiry.hidden_variance[kept])
 
 
 def _deviance_over(one: Optimum, other: Optimum) -> float:
@@ -134,45 +155,22 @@ def conclude(
     problem, fitted = grouped.inquiry.problem, grouped.inquiry.fitted
     added, departures = grouped.inquiry.hidden_variance, None
     if grouped.problem is not problem:
-        added = added + _variance_from_allowance(fitted, grouped.fitted)
+        added = added + _variance_from_effects(fitted, grouped)
     if method.per_pipe:
         reporter.stage("Fitting each pipe", 0.75)
         departures = fit_each_pipe(problem, fitted)
         problem, fitted = departures.problem, departures.fitted
     reporter.stage("Finding the intervals", 0.85)
     standing = weigh_up(problem, fitted, added)
-    offsets_freed = "offsets" in method.free
-    if grouped.problem is problem:
-        dropped = np.array([p.kind == "demand" and p.is_allowance for p in problem.parameters])
-        problem, standing, allowing = problem.without(dropped), standing.only(~dropped), fitted
-        errors = fitted.errors if offsets_freed else replace(fitted.errors, offset_prior=None)
-        theta, nothing = fitted.theta[~dropped], np.zeros_like(standing.determined)
-        confined = _confined(problem, theta, standing, nothing)
-        fitted = refit(confined, errors, theta)
-        if problem.may_jump:  # without the allowances, a pump may switch a step earlier or later
-            start = confined.unknowns.clip(np.r_[grouped.plain, theta[len(grouped.plain) :]])
-            other = refit(confined, errors, start)
-            fitted = other if _deviance_over(other, fitted) < 0 else fitted
-        if standing.determined.any() and _deviance_over(fitted, allowing) > _CLEARLY:
-            fitted = refit(_confined(problem, theta, standing, standing.determined), errors, theta)
-    return Outcome(problem, fitted, standing, offsets_freed), departures
+    return Outcome(problem, fitted, standing, "offsets" in method.free), departures
 
 
-def _variance_from_allowance(plain: Optimum, allowing: Optimum) -> Floats:
-    """What it adds to each parameter's variance, and the square of how far it would move it."""
-    count = len(plain.theta)
-    without, including = (np.diag(f.errors.covariance(f.linear))[:count] for f in (plain, allowing))
-    return np.asarray(
-        (including - without).clip(0) + allowing.errors.step(allowing.pinned)[:count] ** 2
-    )
+def _variance_from_effects(plain: Optimum, grouped: Grouped) -> Floats:
+    """Return what the random effects add to the mean squared error of each plain estimate.
 
-
-def _confined(
-    problem: NetworkProblem, theta: Floats, standing: Standing, held: Mask
-) -> NetworkProblem:
-    """With each parameter bounded by its interval, and those that are `held` by their values."""
-    ends = np.where(held[:, None], theta[:, None], standing.posterior.ends) + np.array(
-        [-_HELD, _HELD]
-    )
-    pairs = zip(problem.parameters, ends, strict=True)
-    return replace(problem, parameters=tuple(replace(p, lower=a, upper=b) for p, (a, b) in pairs))
+    That is the variance that they add, and the square of the distance that they would move it.
+    """
+    allowing, kept = grouped.fitted, ~_is_demand_effect(grouped.problem)
+    without, including = (np.diag(f.errors.covariance(f.linear)) for f in (plain, allowing))
+    moved = (allowing.theta + allowing.errors.step(allowing.pinned))[kept] - plain.theta
+    return np.asarray((including[kept] - without).clip(0) + moved**2)

@@ -14,7 +14,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.special import stdtr
 
-from calib.inference.problem import LinearProblem, Prior
+from calib.inference.problem import LinearProblem
 from calib.inference.simulation.model import Errors
 from calib.inference.simulation.search import Optimum
 from calib.inference.simulation.step import score_candidates
@@ -135,9 +135,7 @@ def check_demands(
     for j, parameter in own:
         totals[j] = np.sum(parameter.weights * base[parameter.places]) / base.clip(0).sum()
     slopes, gap = np.hstack([linear.design, effect]), np.append(linear.prior.centre, 0.0)
-    wider = LinearProblem.of(
-        slopes, linear.observed, Prior(gap, spread, scaled=linear.prior.scaled)
-    )
+    wider = LinearProblem.of(slopes, linear.observed, replace(linear.prior, centre=gap, sd=spread))
     errors = assess(fitted.errors, wider, fitted.errors.inflation)
     together = len(problem.rows) / len(problem.observations.snapshots)
     variance = totals @ errors.covariance(wider) @ totals * (1 + (together - 1) * simultaneous)

@@ -12,11 +12,14 @@ from calib.inference.simulation.search import Optimum, descend_robustly, search_
 from calib.inference.simulation.step import common_drift
 from calib.inference.simulation.variances import assess
 from calib.laws.law import Floats
-from calib.network.calibration.problem import NetworkProblem
+from calib.network.calibration.problem import DROPS, NetworkProblem
 
 # A group is determined if the readings cut the width of a weak prior to this share.
 DETERMINED = 1 / 3
 _FEWEST_STARTS = 8  # if fewer can be afforded, the search past jumps tries none
+_UNEXPLAINED = (
+    2.5  # times their errors: by chance, even three tests miss so far under once in 1,000
+)
 _BEYOND = 2.5  # standard errors by which the readings would take a group past its range
 
 
@@ -37,6 +40,12 @@ def refit(problem: NetworkProblem, errors: Errors, theta: Floats) -> Optimum:
     return settle(problem, errors, point_at(problem, theta), problem.affordable("refit steps"))
 
 
+def gross_offsets(fitted: Optimum) -> dict[int, float]:
+    """Return the metres by which each sensor reads high, of those whose offsets are gross."""
+    offsets = fitted.errors.offsets(fitted.point.residuals)
+    return {sensor: float(offsets[sensor]) for sensor in fitted.errors.gross_sensors}
+
+
 @dataclass(frozen=True)
 class Standing:
     """What can be said of each parameter. The masks are false for all but the groups.
@@ -44,16 +53,14 @@ class Standing:
     Attributes:
         determined: The readings settle it, within the range that pipes have.
         implausible: The readings would take it clearly beyond that range.
+        is_unexplained: The readings are hydrant tests that no roughness explains. They cannot show
+            what else is wrong as logs do, so that no group is then determined.
     """
 
     posterior: Posterior
     determined: Mask
     implausible: Mask
-
-    def only(self, which: Mask) -> "Standing":
-        old = self.posterior
-        new = replace(old, covariance=old.covariance[np.ix_(which, which)], ends=old.ends[which])
-        return Standing(new, self.determined[which], self.implausible[which])
+    is_unexplained: bool
 
 
 def weigh_up(problem: NetworkProblem, fitted: Optimum, added: Floats) -> Standing:
@@ -83,7 +90,15 @@ def weigh_up(problem: NetworkProblem, fitted: Optimum, added: Floats) -> Standin
     width = np.where(cut, 2 * student(np.inf) * error, 0).clip(np.ptp(posterior.ends, axis=1))
     determined = seen & ~implausible & (width < 2 * student(np.inf) * DETERMINED * default)
     determined &= _within_limits(problem, fitted.theta)
-    return Standing(posterior, determined, implausible)
+    is_unexplained = problem.has_only_tests and bool(
+        misfit_of_tests(errors) > _UNEXPLAINED or implausible.any()
+    )
+    return Standing(posterior, determined & (not is_unexplained), implausible, is_unexplained)
+
+
+def misfit_of_tests(errors: Errors) -> float:
+    """Return how many times their usual or stated errors the hydrant tests miss by."""
+    return float(max(errors.scale[DROPS], errors.offset[DROPS]))
 
 
 def _within_limits(problem: NetworkProblem, theta: Floats) -> Mask:

@@ -1,6 +1,6 @@
 """What a network's calibration has to tell its user, in plain words."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -8,13 +8,15 @@ from calib._words import join, some
 from calib.fitting.advice.findings import NOT_MEASURED, outlier_warning
 from calib.inference.arrays import Mask
 from calib.inference.covariance import FALSE_ALARM
+from calib.inference.simulation.model import USUAL_OFFSETS
 from calib.inference.simulation.search import Optimum
 from calib.laws.law import Floats
 from calib.network.calibration.demands import DemandCheck
+from calib.network.calibration.estimate import gross_offsets, misfit_of_tests
 from calib.network.calibration.problem import DROPS, HEADS
 from calib.network.calibration.record import Outcome
-from calib.network.calibration.suspects import called, roughly
-from calib.network.calibration.unknowns import OFFSETS
+from calib.network.calibration.suspect_warnings import called, roughly
+from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.model.engine import Snapshot
 from calib.network.model.layout import Layout
 from calib.network.readings.collect import Readings
@@ -132,11 +134,25 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     names, kept = [parameter.name for parameter in problem.parameters], outcome.kept
     is_group = np.array([parameter.kind == "roughness" for parameter in problem.parameters])
     unsettled = is_group & ~found.determined & ~found.implausible & ~kept
+    where = (
+        "`calib network plan` chooses the tests that would settle more."
+        if problem.has_only_tests
+        else "Measure at higher flow through those pipes, as in a hydrant test."
+    )
+    if found.is_unexplained:
+        times = misfit_of_tests(outcome.fitted.errors)
+        why = "It would have to be beyond what pipes have"
+        why = why if found.implausible.any() else f"They miss by {times:.1f} times their errors"
+        yield FitWarning(
+            "unexplained_tests",
+            f"Roughness cannot explain these tests, so no interval is given. {why}. "
+            f"{_OTHER_CAUSES}",
+        )
+        unsettled[:] = kept = np.zeros_like(kept)
     if (kept | ~is_group).all():
         yield FitWarning(
             "nothing_determined",
-            "The readings settle no group's roughness, and none is changed. Measure at higher "
-            "flows, as in hydrant tests, or merge the groups.",
+            f"The readings settle no group's roughness, and none is changed. {where}",
         )
     if problem.departure and unsettled.any():
         quoted = [f'"{names[j]}"' for j in np.flatnonzero(unsettled)]
@@ -149,8 +165,7 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     if quoted := [f'"{names[j]}"' for j in np.flatnonzero(kept)]:
         yield FitWarning(
             "unidentified",
-            f"The readings cannot settle {some(quoted, 3)}: the model's values are kept. Measure "
-            "at higher flow through those pipes, as in a hydrant test.",
+            f"The readings cannot settle {some(quoted, 3)}: the model's values are kept. {where}",
         )
     errors = np.sqrt(np.diag(covariance := found.posterior.covariance))
     correlation = np.abs(covariance / np.outer(errors, errors)) - np.eye(len(names))
@@ -163,7 +178,8 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
         yield FitWarning(
             "unidentified",
             f"The readings need {some(quoted, 3)} changed, but cannot say to what: one "
-            f"trades against {rivals}. Merge the groups, or add a sensor.",
+            f"trades against {rivals}. Merge the groups, or add a "
+            f"{'test' if problem.has_only_tests else 'sensor'}.",
         )
     for j in np.flatnonzero(found.implausible):
         yield FitWarning(
@@ -174,10 +190,13 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
         )
 
 
-def about_priors(outcome: Outcome) -> Iterator[FitWarning]:
+def about_priors(
+    outcome: Outcome, is_confirmed: Callable[[NetworkParameter], bool]
+) -> Iterator[FitWarning]:
     """Whatever the fit took far from what was believed of it, the farthest first.
 
-    A valve or a leak has no usual size, and is named as a suspect.
+    A valve or a leak has no usual size, and is named as a suspect. A very large change is taken
+    for a faulty logger, unless other readings confirm it.
     """
     problem, theta, layout = outcome.problem, outcome.fitted.theta, outcome.problem.layout
     scores = np.abs(problem.prior.departures(theta) / problem.prior.sd)[: problem.prior.main]
@@ -187,15 +206,18 @@ def about_priors(outcome: Outcome) -> Iterator[FitWarning]:
         if is_left or own.kind in ("valve", "leak"):
             continue
         cause = "Look for a logger there that is dead or has the wrong unit or height."
+        if problem.has_only_tests:
+            cause = "Check the units and the flows of the tests near it."
         move = f"moved by {amount('head', value, '+.3g')}"
         if own.kind == "demand":
             move, cause = f"changed by {value - 1:+.0%}", "Look for a burst or a wrong meter."
         elif own.kind == "roughness":
             move, cause = f"taken to {_roughness(layout, theta[j])}", _OTHER_CAUSES
+        code = "absurd_change" if scores[j] > _ABSURD and own.kind != "roughness" else ""
+        if own.kind != "roughness" and is_confirmed(own):
+            code, cause = "confirmed_change", "Other readings bear that out. Check it on site."
         yield FitWarning(
-            "absurd_change"
-            if scores[j] > _ABSURD and own.kind != "roughness"
-            else "far_from_prior",
+            code or "far_from_prior",
             f"The fit has {called(layout, own)} {move}, which is {scores[j]:.0f} standard "
             f"deviations from its prior. {cause}",
         )
@@ -231,7 +253,7 @@ def about_errors(
     for kind in np.unique(rows.kind):
         own = rows.kind == kind
         stated, (words, usual, flag) = rows.stated[own].all(), _KINDS[kind]
-        if stated and noise.scale[kind] > 1:
+        if stated and noise.scale[kind] > 1 and not outcome.standing.is_unexplained:
             yield FitWarning(
                 "misfit",
                 f"The {words} miss by {noise.scale[kind]:.1f} times their stated errors, "
@@ -245,7 +267,7 @@ def about_errors(
                 f"{usual} is assumed. State it with {flag}.",
             )
         if kind != DROPS and noise.offset[kind] > (
-            _LARGE_OFFSETS * OFFSETS.size if kind == HEADS else 0
+            _LARGE_OFFSETS * USUAL_OFFSETS.size if kind == HEADS else 0
         ):
             shared = noise.offset[kind] * np.broadcast_to(rows.shared.unit, own.shape)[own]
             ratio = np.median(shared / rows.error[own]) / noise.scale[kind]
@@ -257,13 +279,11 @@ def about_errors(
                 f"Check the sensors' {advice}.",
                 {} if kind or outcome.offsets_freed else {"free": ["offsets"]},
             )
-    if noise.stray is not None:
-        offset = noise.offsets(fitted.point.residuals)[noise.stray]
+    for sensor, offset in gross_offsets(fitted).items():
         yield FitWarning(
             "logger_offset",
-            f"{sensor_names[noise.stray]} reads {roughly(abs(offset))} m "
-            f"{'high' if offset > 0 else 'low'} throughout, unlike the other sensors. The fit "
-            "allows for it. Check its height, its zero and its node.",
+            f"{_reads_off(sensor_names[sensor], offset)} The fit allows for it. Check its height, "
+            "its zero and its node.",
         )
     if noise.autocorrelation:
         yield FitWarning(
@@ -279,6 +299,24 @@ def about_errors(
             "intervals are widened for it. The demands or a source's head vary in ways that the "
             "model lacks: log them, and let them drive it.",
         )
+
+
+def about_set_aside(
+    offsets: Mapping[int, float], sensor_names: Sequence[str]
+) -> Iterator[FitWarning]:
+    """`offsets` are in metres, by sensor."""
+    for sensor, offset in offsets.items():
+        yield FitWarning(
+            "logger_offset",
+            f"{_reads_off(sensor_names[sensor], offset)} It is set aside: neither the fit nor the "
+            "stated errors include it. Check its height, its zero and its node. If those are "
+            "right, the model is wrong there.",
+        )
+
+
+def _reads_off(name: str, offset: float) -> str:
+    size, side = amount("head", abs(offset), ".2g"), "high" if offset > 0 else "low"
+    return f"{name} reads {size} {side} throughout, unlike the other sensors."
 
 
 def about_demands(demand: DemandCheck, is_allowed_for: bool) -> Iterator[FitWarning]:

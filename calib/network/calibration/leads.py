@@ -1,4 +1,4 @@
-"""Valves, sources and leaks that might explain the misfit: screened by slopes, then fitted."""
+"""Valves, sources and leaks that might explain the misfit: screened by their slopes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,13 +10,11 @@ from calib.inference.arrays import Indices, quotient
 from calib.inference.simulation.model import KINDS, Errors
 from calib.inference.simulation.search import Optimum
 from calib.inference.simulation.step import Candidates, score_candidates
-from calib.inference.simulation.variances import RowSums, assess
 from calib.laws.law import Floats
 from calib.network.calibration import unknowns
-from calib.network.calibration.estimate import first_fit, refit
-from calib.network.calibration.problem import FLOWS, HEADS, NetworkProblem
+from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.unknowns import NetworkParameter
-from calib.network.model.drive import Directions
+from calib.network.model.drive import Adjustments, Directions
 from calib.network.model.layout import Layout
 
 _SUSPECT_HEAD, _SUSPECT_DEMAND = 3.0, 0.25  # how far a faulty head (m) or demand might be off
@@ -25,16 +23,13 @@ _LEAST_ODDS = 4.0  # twice their logarithm, as the slopes promise them
 _ALIKE = 0.999  # the correlation of two effects that the readings cannot tell apart
 _AS_PROMISING = 0.9  # of the best one's gain
 LEAK_PEERS = 100  # the places that gauges could tell apart, of which a leak is one
+# A closure may do this many times what its slopes say, as the diverted flow's losses grow.
+_MOST_OF_CLOSURE = 4.0
+_MOST_CLOSURES = 400  # the links with the most flow in any hydrant test are screened for a closure
 _USUAL_FRICTION = 0.025
 _ROUGHER = 3.0  # a pipe's friction may well be this much more than the model's, with no valve in it
 _THROTTLED = np.geomspace(10, 1e5, 9)  # loss coefficients, each taken to be as likely
 _CHANCE_THROTTLED = 0.05  # of each valve; or less, so that one in all is expected
-
-_ORDINARY = 1.5  # gauges' offsets up to this many times the usual are no sign of a fault
-
-# A junction is outside the area if the deviance with the leak there is higher by this much, odds
-# of 1,000 to 1, and by this share of what the best place gains over most, since slopes err so much.
-_OUTSIDE, _SLOPES_ERROR = 14.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -46,6 +41,7 @@ class Lead:
         start: Where the slopes put it.
         gain: The share of the misfit that it promises to remove.
         alike: Links whose effect on the readings is the same, as those in series have.
+        fall: For a link that was previewed, the fall in deviance that the preview showed.
     """
 
     parameter: NetworkParameter
@@ -53,6 +49,7 @@ class Lead:
     start: float
     gain: float
     alike: tuple[int, ...] = ()
+    fall: float = 0.0
 
 
 def sort_of_link(layout: Layout, link: int) -> str:
@@ -105,7 +102,8 @@ class Screening:
 
     def leads(self) -> list[Lead]:
         """The most promising first."""
-        every = *self._other_leads(), *self._link_leads(), *self._leak_leads()
+        links = self._closure_leads() if self._problem.has_only_tests else self._link_leads()
+        every = *self._other_leads(), *links, *self._leak_leads()
         return sorted((lead for lead in every if lead.gain), key=lambda lead: -lead.gain)
 
     def _score_tests(self, slopes: Floats) -> list[Candidates]:
@@ -120,6 +118,7 @@ class Screening:
             rows,
             scale=np.maximum(scale, own.scale),
             prior_scale=min(own.prior_scale, 1.0),
+            gross_parameters=own.gross_parameters,
             inflation=own.inflation,
         )
         return [score_candidates(each, self._fitted.pinned, slopes) for each in (independent, own)]
@@ -175,19 +174,30 @@ class Screening:
         # The diverted flow's own losses grow faster than linearly.
         most[listed] = 2 * self._stopping_losses(self._links[listed])
         amounts, shares = self._promised(tests, (least, most), no_prior, peers)
-        waiting = listed[np.argsort(-shares[listed], kind="stable")]
-        while (waiting := waiting[shares[waiting] > 0]).size:
-            same = tests[0].correlations(waiting[0], waiting) > _ALIKE
-            same &= shares[waiting] > _AS_PROMISING * shares[waiting[0]]
-            same[0] = True
+        for family in _families(tests[0], listed, shares):
             # Of links that the readings cannot tell apart, a valve is the likeliest.
-            own = waiting[same][np.argsort(is_pipe[waiting[same]], kind="stable")]
-            links, first, waiting = self._links[own], own[0], waiting[~same]
+            own = family[np.argsort(is_pipe[family], kind="stable")]
+            links, first = self._links[own], own[0]
             loss = layout.loss[links[0]] + _true_loss(amounts[first], most[first] / 2)
             if not is_pipe[first] or loss > friction_loss(layout, links):
-                valve, sort = unknowns.valve(layout, links[0]), sort_of_link(layout, links[0])
-                alike = tuple(links[1:].tolist())
-                yield Lead(valve, sort, unknowns.loss_number(loss), shares[first], alike)
+                yield _link_lead(layout, links, loss, shares[first])
+
+    def _closure_leads(self) -> Iterator[Lead]:
+        """Screen the links by what shutting each would do to hydrant tests.
+
+        Each test loads other links, so that a closure's effect on the tests is not in proportion
+        to a small loss's, as it roughly is in a log.
+        """
+        layout = self._problem.layout
+        links, effects, stopping = _closure_effects(self._problem, self._adjustments, self._links)
+        tests, ones = self._score_tests(effects), np.ones(len(links))
+        bounds = -layout.loss[links] / stopping, _MOST_OF_CLOSURE * ones
+        amounts, shares = self._promised(tests, bounds, np.inf * ones, ones)
+        for family in _families(tests[0], np.arange(len(links)), shares):
+            # A valve is likelier than a pipe, and a closure than a loss of just the right size.
+            own = family[np.lexsort((np.abs(amounts[family] - 1), layout.is_pipe[links[family]]))]
+            added = _true_loss(amounts[own[0]] * stopping[own[0]], stopping[own[0]])
+            yield _link_lead(layout, links[own], layout.loss[links[own[0]]] + added, shares[own[0]])
 
     def _stopping_losses(self, links: Indices) -> Floats:
         """The added loss coefficient that would stop each link's flow, if it fell linearly."""
@@ -211,139 +221,76 @@ class Screening:
         return scores.averaged_variance(valves, _THROTTLED, chance)
 
 
+def _families(test: Candidates, listed: Indices, shares: Floats) -> Iterator[Indices]:
+    """Yield the listed candidates in sets that the readings cannot tell apart, the best first."""
+    waiting = listed[np.argsort(-shares[listed], kind="stable")]
+    while (waiting := waiting[shares[waiting] > 0]).size:
+        same = test.correlations(waiting[0], waiting) > _ALIKE
+        same &= shares[waiting] > _AS_PROMISING * shares[waiting[0]]
+        same[0] = True
+        yield waiting[same]
+        waiting = waiting[~same]
+
+
+def _link_lead(layout: Layout, links: Indices, loss: float, share: float) -> Lead:
+    """Return the lead of the first of these links, to which the others are alike."""
+    first, *alike = links.tolist()
+    start, sort = unknowns.loss_number(loss), sort_of_link(layout, first)
+    return Lead(unknowns.valve(layout, first), sort, start, share, tuple(alike))
+
+
+def _closure_effects(
+    problem: NetworkProblem, adjustments: Adjustments, eligible: Indices
+) -> tuple[Indices, Floats, Floats]:
+    """Return what shutting each link would do to the drops of hydrant tests, to first order.
+
+    That is the effect of the loss that would stop the link's flow if the flow fell linearly. It is
+    found before each hydrant opens and after, since both the flow and that loss differ.
+
+    Returns:
+        The links that were screened; their effects (m), with a column for each; and for each the
+        stopping loss coefficient in the test that it affects most.
+    """
+    seen, engine = problem.observations, problem.engine
+    flows = np.zeros(len(eligible))
+    for step in engine.steps(adjustments, seen.snapshots):
+        if step.snapshots:
+            flows = np.fmax(flows, np.abs(engine.flows()[eligible]))
+    links = eligible[np.argsort(-flows, kind="stable")[:_MOST_CLOSURES]]
+    states, count = len(problem.layout.nodes) + links, len(seen.snapshots)
+    flowing = [replace(each, is_drop=False) for each in seen.snapshots]
+    effects, losses = np.zeros((2, len(seen.rows), len(links)))
+    for found in problem.equations.slopes(
+        adjustments,
+        problem.directions_of("loss", links),
+        [*flowing, *(replace(each, extra=()) for each in flowing)],
+        lambda place: np.r_[states, seen.state[seen.by_snapshot[place % count]]],
+    ):
+        rows, is_static = seen.by_snapshot[found.snapshot % count], found.snapshot >= count
+        flow, slopes = found.values[: len(links)], np.diag(found.slopes)
+        stopping = quotient(np.abs(flow), np.abs(slopes), 1e12).clip(1e-6, 1e12)
+        effects[rows] += (1 if is_static else -1) * found.slopes[len(links) :] * stopping
+        losses[rows] = np.maximum(losses[rows], stopping * (not is_static))
+    effects = np.nan_to_num(effects)
+    return links, effects, losses[np.abs(effects).argmax(axis=0), np.arange(len(links))].clip(1e-6)
+
+
 def _true_loss(linear: float, stopping: float) -> float:
     """The loss that cuts the flow as `linear` would, where all losses go as its square."""
     cut = min(linear / stopping, 0.9)
     return linear if cut < 1e-6 else stopping / 2 * ((1 - cut) ** -2 - 1)
 
 
-@dataclass(frozen=True)
-class SuspectFit:
-    """`value` is the lead's parameter's, or infinity for a link that is shut."""
+def neighbours(layout: Layout, lead: Lead) -> Iterator[Lead]:
+    """Yield a lead for each link that has the same sensitivities as this one, with the same loss.
 
-    lead: Lead
-    problem: NetworkProblem
-    fitted: Optimum
-    value: float
-
-    def deviance(self, inflation: float) -> float:
-        return assess(self.fitted.errors, self.fitted.pinned, inflation).deviance
-
-    @property
-    def is_roughness(self) -> bool:
-        """Whether it is a pipe with no more loss than a rough wall gives."""
-        links = np.array([self.lead.parameter.places[0], *self.lead.alike])
-        return self.lead.sort == "pipe" and self.value < friction_loss(self.problem.layout, links)
-
-    @property
-    def explains_all(self) -> bool:
-        """Whether what is left looks like the instruments' errors, in a record that can show it."""
-        errors, rows = self.fitted.errors, self.problem.rows
-        has_offsets = (
-            errors.offset[HEADS] > _ORDINARY * unknowns.OFFSETS.size or errors.offset[FLOWS]
-        )
-        is_wide = (errors.scale[rows.kind[rows.stated]] > 1).any()
-        can_tell = rows.stated.all() or len(rows) >= 4 * len(np.unique(rows.sensor))
-        return bool(can_tell and not (errors.autocorrelation or has_offsets or is_wide))
-
-    def share_removed(self, plain: Optimum) -> float:
-        """Of the sum of squares, with the sensors' offsets allowed for or without: the greater.
-
-        It counts as none if leaving out one reading would do about as much.
-        """
-        errors = self.fitted.errors
-        before, after = (
-            RowSums(errors, each.pinned).at(errors).squares.sum() for each in (plain, self.fitted)
-        )
-        if before - errors.deletion_gains(plain.pinned).max() < 1.1 * after + 4:
-            return 0.0
-        raw = [np.sum((each.point.residuals / errors.sizes) ** 2) for each in (plain, self.fitted)]
-        return float(1 - min(after / max(before, 1e-12), raw[1] / max(raw[0], 1e-12)))
-
-
-def try_lead(
-    problem: NetworkProblem, plain: Optimum, lead: Lead, afresh: bool = False
-) -> SuspectFit:
-    """Fit with the lead's parameter. A link is then tried shut, which wins if it is as good.
-
-    `plain` gives the start. With `afresh` the search is as wide as the first one was.
+    Links in series are alike to first order, but a demand between them tells once one is shut.
     """
-
-    def fit(trial: NetworkProblem, start: Floats) -> Optimum:
-        if afresh:
-            return first_fit(trial, plain.errors.offset_prior, trial.unknowns.clip(start))
-        return refit(trial, plain.errors, trial.unknowns.clip(start))
-
-    parameter, count = lead.parameter, len(problem.parameters)
-    wider, link = problem.including(parameter), int(parameter.places[0])
-    fitted = fit(wider, np.append(plain.theta[:count], lead.start))
-    throttled = SuspectFit(lead, wider, fitted, parameter.value(fitted.theta[-1]))
-    if parameter.kind != "valve" or not _can_shut(problem, link):
-        return throttled
-    closed, theta = replace(problem, shut=(*problem.shut, link)), fitted.theta[:-1]
-    residuals = np.nan_to_num(problem.rows.observed - closed.predict(theta))
-    misfit, least = (
-        np.sum(fitted.errors.whiten(r) ** 2) for r in (residuals, fitted.point.residuals)
-    )
-    if misfit > 10 * least + 1e3 and throttled.value < 1e4 and not afresh:
-        return throttled
-    shut = SuspectFit(lead, closed, fit(closed, closed.prior.centre if afresh else theta), np.inf)
-    inflation = min(fitted.errors.inflation, shut.fitted.errors.inflation)
-    return shut if shut.deviance(inflation) < throttled.deviance(inflation) + 2 else throttled
-
-
-def try_neighbours(problem: NetworkProblem, best: SuspectFit, most: int) -> list[SuspectFit]:
-    """Links in series look alike to the slopes, but a demand between tells once one is shut."""
-    layout, own, trials = problem.layout, int(best.lead.parameter.places[0]), []
-    for link in best.lead.alike[:most]:
-        loss = best.value * (layout.diameter[link] / layout.diameter[own]) ** 4
-        others = tuple(other for other in (own, *best.lead.alike) if other != link)
-        start, sort = unknowns.loss_number(min(loss, 1e6)), sort_of_link(layout, link)
-        lead = Lead(unknowns.valve(layout, link), sort, start, best.lead.gain, others)
-        trials.append(try_lead(problem, best.fitted, lead))
-    return trials
-
-
-def _can_shut(problem: NetworkProblem, link: int) -> bool:
-    """EPANET cannot shut a check valve, and no more nodes may be left with no supply."""
-    layout = problem.layout
-    joining = ~(layout.is_closed & ~layout.is_controlled) & ~layout.is_all_but_shut
-    joining[list(problem.shut)] = False
-    before, joining[link] = layout.cut_off(joining), False
-    return bool(layout.link_type[link] != "CV" and (layout.cut_off(joining) == before).all())
-
-
-@dataclass(frozen=True)
-class Area:
-    """The `nodes` at which a leak may be, the likeliest first.
-
-    Attributes:
-        amount: The emitter's coefficient at the first.
-        variance: What each parameter's variance gains from not knowing which it is.
-    """
-
-    nodes: Indices
-    amount: float
-    variance: Floats
-
-
-def find_area(trial: SuspectFit) -> Area:
-    """Take the trial's leak out of its linearised fit, and try one at each junction instead."""
-    problem, fitted, leak = trial.problem, trial.fitted, trial.lead.parameter
-    junctions, linear = np.flatnonzero(problem.layout.is_junction), fitted.linear
-    by_leak = problem.directions_of("leak", junctions)
-    slopes = problem.linearise_along(problem.adjustments(fitted.theta), by_leak)[1]
-    without = replace(
-        linear,
-        observed=linear.observed + linear.design[:, -1] * trial.value,
-        design=linear.design * (np.arange(len(linear.prior.centre)) < len(linear.prior.centre) - 1),
-    )
-    scores, ones = score_candidates(fitted.errors, without, slopes), np.ones(len(junctions))
-    amounts, gains = scores.best(leak.lower * ones, leak.upper * ones, leak.spread * ones)
-    allowed = _OUTSIDE + _SLOPES_ERROR * (gains.max() - np.median(gains))
-    order = np.argsort(-gains, kind="stable")
-    inside = order[gains[order] > gains.max() - allowed]
-    chances = np.exp((gains[inside] - gains.max()) / 2 * _OUTSIDE / allowed)
-    shifts, own = scores.mimicked * amounts, np.searchsorted(junctions, leak.places[0])
-    variance = (shifts[:, inside] - shifts[:, [own]]) ** 2 @ chances / chances.sum()
-    return Area(junctions[inside], float(amounts[order[0]]), variance)
+    own = int(lead.parameter.places[0])
+    for link in lead.alike:
+        loss = (
+            lead.parameter.value(lead.start) * (layout.diameter[link] / layout.diameter[own]) ** 4
+        )
+        others = tuple(other for other in (own, *lead.alike) if other != link)
+        start, sort = unknowns.loss_number(loss), sort_of_link(layout, link)
+        yield Lead(unknowns.valve(layout, link), sort, start, lead.gain, others)

@@ -13,8 +13,9 @@ from calib.network.calibration.checks import sensor_folds
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.unknowns import Limits
 
-_AMOUNTS = (0.25, 0.5, 1.0, 2.0)  # as multiples of the usual prior's spread
+_AMOUNTS = (0.25, 0.5, 1.0)  # as multiples of the standard deviation of a group's usual prior
 _MOST_FOLDS = 15
+_HELD = 1e-4  # a standard deviation that is too small to matter
 _NEAR = 2.0  # usual standard deviations: as far as a pipe of unknown material may go alone
 _WORTHWHILE = 0.995  # a greater amount must cut the error at sensors left out to this share
 _MOST_CELLS = 3e7  # readings times pipes; a longer record is thinned
@@ -82,9 +83,12 @@ def _try_amounts(
     if len(np.unique(rows.sensor)) < 2:
         return []
     shown, sizes = rows.kind == rows.kind.min(), subproblem.errors.sizes
+    # A suspect's size is held. Without the gauge that found it, a linear fit could give it any.
+    suspects = [j for j, p in enumerate(problem.parameters) if p.kind in ("valve", "leak")]
     for amount in problem.layout.formula.spread * np.array([0.0, *_AMOUNTS]):
         # The slopes by pipe serve for no departure too, with one too small to matter.
-        prior = replace(problem, departure=amount or 1e-4).prior
+        prior = replace(problem, departure=amount or _HELD).prior
+        prior.centre[suspects], prior.sd[suspects] = subproblem.point.theta[suspects], _HELD
         residuals = subproblem.cross_validated(prior, sensor_folds(problem, _MOST_FOLDS))
         rms, score = (np.sqrt(np.mean(r**2)) for r in (residuals[shown], residuals / sizes))
         trials.append((float(amount), float(rms), float(score)))

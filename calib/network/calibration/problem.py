@@ -50,6 +50,7 @@ _BUDGETS = {
     "starts past jumps": (1.5e6, 0, 64),
     "trials at jumps": (8e6, 0, 32),
     "profiles": (1e6, 0, 200),
+    "previews": (2e6, 4, 60),
     "leads": (1e5, 1, 8),
     "fresh searches": (1e5, 0, 1),
     "neighbours": (3e4, 0, 6),
@@ -183,6 +184,11 @@ class NetworkProblem(SimulationProblem):
         return bool(self.equations.carries_tanks and self.rows.time.any())
 
     @cached_property
+    def has_only_tests(self) -> bool:
+        """Whether all the readings are the drops of hydrant tests."""
+        return bool((self.rows.kind == DROPS).all())
+
+    @cached_property
     def pipes(self) -> tuple[Indices, Indices]:
         """The pipes that are in a group, and the place of each one's group in θ."""
         groups = [(j, p.places) for j, p in enumerate(self.parameters) if p.kind == "roughness"]
@@ -221,9 +227,10 @@ class NetworkProblem(SimulationProblem):
         centre, sd, lower, upper, stride = table
         names = (*(p.name for p in self.parameters), *[""] * len(parents))
         scaled = np.flatnonzero([p.is_scaled for p in self.parameters])
+        heavy = np.flatnonzero([p.is_heavy for p in self.parameters])
         vars(self).update(
             unknowns=Unknowns(names, lower, upper, stride, centre[None]),
-            prior=Prior(centre, sd, parent=parents, scaled=scaled),
+            prior=Prior(centre, sd, parent=parents, scaled=scaled, heavy=heavy),
             observed=self.rows.observed,
             root_weight=1 / self.rows.error,
         )
@@ -255,8 +262,15 @@ class NetworkProblem(SimulationProblem):
     def as_written(self, theta: Floats) -> Adjustments:
         """Without the allowances."""
         theta = theta.copy()
-        theta[[j for j, p in enumerate(self.parameters) if p.is_allowance]] = 0.0
+        allowances = [j for j, p in enumerate(self.parameters) if p.is_allowance]
+        theta[allowances] = self.prior.centre[allowances]
         return self.adjustments(theta)
+
+    def undone(self, adjustments: Adjustments, kind: str, places: Indices) -> Adjustments:
+        """Return the adjustments without one parameter's change, given by its kind and places."""
+        values = getattr(adjustments, FIELDS[kind]).copy()
+        values[places] = getattr(Adjustments.none(self.layout), FIELDS[kind])[places]
+        return replace(adjustments, **{FIELDS[kind]: values})
 
     def directions_of(
         self, name: str, places: Indices, columns: Indices | None = None

@@ -1,7 +1,7 @@
 """A finished calibration, turned into the entries of its result."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from calib.inference.simulation.search import Optimum
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import Standing, keepable
 from calib.network.calibration.per_pipe import Departures
-from calib.network.calibration.problem import FIELDS, FLOWS, HEADS, NetworkProblem
+from calib.network.calibration.problem import FLOWS, HEADS, NetworkProblem
 from calib.network.calibration.suspects import FoundFault
 from calib.network.calibration.unknowns import NetworkParameter
 from calib.network.groups import Group
@@ -32,7 +32,7 @@ from calib.network.records import (
     Suspect,
     Unknown,
 )
-from calib.network.validation import MODELS, Validation
+from calib.network.validation import SCORED, Validation
 
 _UNITS = {"demand": "1", "valve": "1", "source": "m", "setting": "m", "leak": "m3/s"}
 _TIMES_COMPARED = 24  # in ranking the changes
@@ -204,15 +204,13 @@ class Outcome:
         layout, seen = self.problem.layout, self.problem.observations
         is_head = seen.rows.kind != FLOWS
         problem = self.problem.take(seen.thinned(_TIMES_COMPARED) & (is_head | ~is_head.any()))
-        after, none = problem.simulate(self.adjustments), Adjustments.none(layout)
+        after = problem.simulate(self.adjustments)
         places = {(p.kind, p.name): p.places for p in problem.parameters}
         places |= {("valve", list(layout.links)[j]): np.array([j]) for j in problem.shut}
 
         def change(kind: Any, name: str, present: float, value: float | None) -> Change:
-            field, own = FIELDS[kind], places[kind, name]
-            undone = getattr(self.adjustments, field).copy()
-            undone[own] = getattr(none, field)[own]
-            moved = problem.simulate(replace(self.adjustments, **{field: undone})) - after
+            undone = problem.undone(self.adjustments, kind, places[kind, name])
+            moved = problem.simulate(undone) - after
             effect = float(np.sqrt(np.mean(np.nan_to_num(moved) ** 2)))
             return Change(kind=kind, id=name, present=present, value=value, effect=effect)
 
@@ -270,7 +268,7 @@ def model_entry(inp: InpFile, layout: Layout) -> ModelEntry:
 
 def metrics_entry(validation: Validation) -> dict[str, Any]:
     return {
-        score.quantity: {"count": score.count} | {f"rms_{m}": getattr(score, m) for m in MODELS}
+        score.quantity: {"count": score.count} | {f"rms_{m}": getattr(score, m) for m in SCORED}
         for score in validation.scores
         if score.period == "fitted"
     }

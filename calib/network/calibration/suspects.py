@@ -1,56 +1,43 @@
-"""The search for faults other than roughness, and the warnings that name them.
+"""The search for faults other than roughness.
 
-Roughness is the last suspect. The best leads of a screening each get a whole fit, and are compared
-with the plain fit by their restricted likelihoods. A large error of all demands competes with them.
+Roughness is the last suspect. The search narrows in three stages. Every link, source and junction
+is screened by its sensitivities; the best links are previewed, with a run of the model each; and
+the best of all get a whole fit. Those fits are compared with the plain one by their restricted
+likelihoods. A large error of all the demands competes with them.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
-from calib._words import some
 from calib.inference.simulation.search import Optimum
 from calib.inference.simulation.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.estimate import refit
-from calib.network.calibration.leads import (
-    LEAK_PEERS,
-    Lead,
-    Screening,
+from calib.network.calibration.leads import LEAK_PEERS, Lead, Screening, neighbours
+from calib.network.calibration.problem import NetworkProblem
+from calib.network.calibration.trials import (
     SuspectFit,
     find_area,
+    preview,
     try_lead,
-    try_neighbours,
+    unwritten,
 )
-from calib.network.calibration.problem import NetworkProblem
-from calib.network.calibration.unknowns import (
-    ALL_DEMANDS,
-    ERROR_NAME,
-    NetworkParameter,
-    leak,
-    valve,
-)
-from calib.network.model.layout import Layout
-from calib.network.records import Suspect
-from calib.predict import FitWarning
-from calib.predict.display import amount, unit_for
+from calib.network.calibration.unknowns import ALL_DEMANDS, NetworkParameter, leak, valve
 
 _MOST_CELLS = 1e7  # readings times links; a longer record is thinned for this search
 _MOST_FOUND = 8
 # Twice the logarithm of the odds that a suspect must have, after allowing for how many were tried.
-_ODDS, _ODDS_IF_FREED, _RIVAL = 6.0, 2.0, 6.0
+_ODDS, _ODDS_IF_FREED = 6.0, 2.0
+_RIVAL = 9.2  # a rival's deviance is higher by less than this, which is odds of 100 to 1
 # The shares of the misfit that it must remove: to be looked at, to be named, and to be applied.
 _NOTICED, _NAMED, _APPLIED = 0.05, 0.2, 0.5
 _WORTH_A_FIT, _ALL_BUT_BEST, _AS_GOOD = 0.3, 0.7, 0.98  # a lead's gain over the best lead's
-
-# For each kind of suspect: its warning, and the word of --free that lets it in.
-_CODES = {
-    "valve": ("shut_valve", "valves"),
-    "source": ("source_head", "sources"),
-    "setting": ("source_head", "sources"),
-    "leak": ("leak", "leaks"),
-}
+_LEAST_FALL = 3.0  # in the deviance of a preview, for the link to get a whole fit
+_FAMILIES = 3  # the best previews, whose links in series are previewed too
+FREED_BY = {"valve": "valves", "source": "sources", "setting": "sources", "leak": "leaks"}
 
 
 @dataclass(frozen=True)
@@ -62,6 +49,7 @@ class FoundFault:
         share: Of the misfit, how much it removes.
         rivals: The links and sources that would explain the readings about as well.
         applied: Whether the calibration goes on with it.
+        rests_on_one_test: Whether one misread hydrant test would explain the readings as well.
         area, error: For a leak, the junctions at which it may be, and its standard error.
     """
 
@@ -70,6 +58,7 @@ class FoundFault:
     share: float
     rivals: tuple[NetworkParameter, ...]
     applied: bool
+    rests_on_one_test: bool = False
     area: tuple[int, ...] = ()
     error: float = 0.0
 
@@ -86,7 +75,7 @@ class Inquiry:
 
 @dataclass(frozen=True)
 class _Ranked:
-    """The fall in deviance that a trial brings, and the same less what its many peers cost it."""
+    """A trial, its reduction in deviance (`gain`), and that less the multiplicity penalty."""
 
     trial: SuspectFit
     gain: float
@@ -105,15 +94,15 @@ def investigate(
     if is_thinned := count > 1.5 * most:
         problem = whole.take(whole.observations.thinned(most))
         fitted = refit(problem, fitted.errors, fitted.theta)
-    freed = {sort for sort in ("valve", "leak") if _CODES[sort][1] in free}
+    freed = {sort for sort in ("valve", "leak") if FREED_BY[sort] in free}
     findings, variances = list[FoundFault](), list[Floats]()
     while len(findings) < (_MOST_FOUND if freed else 1):
         screening = Screening(problem, fitted, "leak" in freed)
         leads = [lead for lead in screening.leads() if findings or lead.gain >= least_gain]
-        if not (best := _best_suspect(problem, fitted, leads, freed)):
+        if not (best := _Round(problem, fitted, leads, freed).best_suspect()):
             variances += [screening.hidden_variance()] if "valve" in freed else []
             break
-        finding, trial = best
+        finding, trial, variance = best
         if trial.lead.sort == "leak":
             area = find_area(trial)
             error = np.sqrt(trial.fitted.errors.covariance(trial.fitted.linear)[-1, -1])
@@ -122,176 +111,209 @@ def investigate(
         findings += [finding] if trial.lead.sort != "demand" else []
         if not finding.applied:
             break
-        problem, fitted = trial.problem, trial.fitted
-    problem = replace(problem, observations=whole.observations)
-    if is_thinned:
-        changed = len(problem.parameters) > len(whole.parameters) or problem.shut
-        fitted = refit(problem, fitted.errors, fitted.theta) if changed else first
+        problem, fitted, variances = trial.problem, trial.fitted, [*variances, variance]
     hidden = np.zeros(len(problem.parameters))
     for variance in variances:
         hidden[: len(variance)] += variance
-    return Inquiry(problem, fitted, tuple(findings), hidden)
+    # A fit that takes the demands as they are had the factor on all of them only for this search.
+    kept = np.array([p.name != ALL_DEMANDS or whole.allows_for_demands for p in problem.parameters])
+    problem = replace(problem.without(~kept), observations=whole.observations)
+    if len(problem.parameters) == len(whole.parameters) and not problem.shut:
+        fitted = first
+    elif is_thinned or not kept.all():
+        fitted = refit(problem, fitted.errors, fitted.theta[kept])
+    return Inquiry(problem, fitted, tuple(findings), hidden[kept])
 
 
-def _best_suspect(
-    problem: NetworkProblem, plain: Optimum, leads: Sequence[Lead], freed: Collection[str]
-) -> tuple[FoundFault, SuspectFit] | None:
-    """The likeliest of all; and if that is not applied, the likeliest of a sort that is freed."""
-    leads = [lead for lead in leads if lead.gain >= _least_share(lead, plain)]
-    trials = [try_lead(problem, plain, lead) for lead in _chosen(problem, leads, freed)]
-    if (ranked := _rank(problem, plain, trials)) and ranked[0].odds > _ODDS:
-        ranked = _rank(problem, plain, [*trials, *_closer_look(problem, plain, ranked[0].trial)])
-    named = None
-    for each in ranked[:1] + [each for each in ranked if each.trial.lead.sort in freed][:1]:
-        trial, sort, share = each.trial, each.trial.lead.sort, each.trial.share_removed(plain)
-        if sort == "demand":  # beyond what is allowed for: allow for it, unless demands are exact
-            allowed = each.odds > _ODDS and problem.allows_for_demands
-            return (
-                (FoundFault(trial.lead.parameter, trial.value, share, (), True), trial)
-                if allowed
-                else None
-            )
-        least_odds = _ODDS_IF_FREED if sort in freed else _ODDS
-        if each.odds < least_odds or share < _least_share(trial.lead, plain):
-            continue
-        applied = sort in freed or share >= _APPLIED or trial.explains_all
-        rivals = _rivals(problem, each, ranked, leads)
-        finding = FoundFault(trial.lead.parameter, trial.value, share, rivals, applied)
-        if applied:
-            return finding, trial
-        if share >= _NAMED and sort != "pipe":
-            named = finding, trial
-    return named
+class _Round:
+    """The previews and the whole fits of one round of the search, which finds at most one suspect.
 
-
-def _least_share(lead: Lead, plain: Optimum) -> float:
-    """Odds overstate the evidence where a model misses the day's shape, so a share is asked too.
-
-    A leak that only one meter shows has a small share of a long log's scatter, however clear it is.
+    Args:
+        plain: The fit without any of the leads.
+        freed: The sorts of lead that the user has let into the model.
     """
-    return _NOTICED / 10 if lead.sort == "leak" and not plain.errors.autocorrelation else _NOTICED
 
+    def __init__(
+        self, problem: NetworkProblem, plain: Optimum, leads: Sequence[Lead], freed: Collection[str]
+    ) -> None:
+        self._problem, self._plain, self._freed = problem, plain, freed
+        self._leads = [lead for lead in leads if lead.gain >= self._least_share(lead)]
+        self._previews = self._previewed()
+        trials = [try_lead(problem, plain, lead) for lead in self._chosen()]
+        if (ranked := self._rank(trials)) and ranked[0].odds > _ODDS:
+            ranked = self._rank([*trials, *self._closer_look(ranked[0].trial)])
+        self._ranked = ranked
 
-def _closer_look(problem: NetworkProblem, plain: Optimum, best: SuspectFit) -> list[SuspectFit]:
-    """Further trials of the best suspect: from a wider search, and at places that are like it."""
-    trials, lead = [], best.lead
-    if problem.may_jump and not best.explains_all and problem.affordable("fresh searches"):
-        again = try_lead(problem, plain, lead, afresh=True)
-        trials.append(best := _rank(problem, plain, [best, again])[0].trial)
-    if lead.sort == "leak" and (area := find_area(best)).nodes[0] != lead.parameter.places[0]:
-        moved = leak(problem.layout, int(area.nodes[0]), not lead.parameter.is_allowance)
-        trials.append(try_lead(problem, best.fitted, Lead(moved, "leak", area.amount, lead.gain)))
-    return [*trials, *try_neighbours(problem, best, problem.affordable("neighbours"))]
+    def best_suspect(self) -> tuple[FoundFault, SuspectFit, Floats] | None:
+        """Return the likeliest of all; or if that is not applied, the likeliest that is freed.
 
+        Returns:
+            The finding, its fit, and what its rivals add to the variance of each parameter.
+        """
+        named, freed, plain = None, self._freed, self._plain
+        of_freed = [each for each in self._ranked if each.trial.lead.sort in freed]
+        for each in map(self._most_believable, self._ranked[:1] + of_freed[:1]):
+            trial, sort, share = each.trial, each.trial.lead.sort, each.trial.share_removed(plain)
+            if sort == "demand":  # the search goes on with it, so that no valve is blamed for it
+                finding = FoundFault(trial.lead.parameter, trial.value, share, (), True)
+                return (finding, trial, np.zeros(0)) if each.odds > _ODDS else None
+            is_of_tests = self._problem.has_only_tests and trial.lead.parameter.kind == "valve"
+            if each.odds < (_ODDS_IF_FREED if sort in freed or is_of_tests else _ODDS):
+                continue
+            is_alone = trial.rests_on_one_reading(plain)
+            if not is_of_tests and (is_alone or share < self._least_share(trial.lead)):
+                continue
+            applied = is_of_tests or sort in freed or share >= _APPLIED or trial.explains_all
+            value, rivals = trial.value, self._rivals(each)
+            # A few tests can show that a link is shut long before they can prove it.
+            if is_of_tests and "valve" not in freed and (is_alone or not self._is_proven(each)):
+                trial = unwritten(trial)
+            finding = FoundFault(trial.lead.parameter, value, share, rivals, applied, is_alone)
+            if applied:
+                return finding, trial, self._variance_from_rivals(each, trial)
+            if share >= _NAMED and sort != "pipe":
+                named = finding, trial, np.zeros(0)
+        return named
 
-def _chosen(problem: NetworkProblem, leads: Sequence[Lead], freed: Collection[str]) -> list[Lead]:
-    """The best leads that can be afforded, as many valves, and the best of each other sort."""
-    count = problem.affordable("leads")
-    chosen: list[Lead] = []
-    for place, lead in enumerate(leads):
-        before, nearness = sum(lead.sort == c.sort for c in chosen), lead.gain / leads[0].gain
-        if (
-            (place < count and nearness > _WORTH_A_FIT)
-            or (nearness > _ALL_BUT_BEST and before < (count if lead.sort == "valve" else 1))
-            or (lead.sort in freed and not before)
-        ):
-            chosen.append(lead)
-    return chosen
+    def _least_share(self, lead: Lead) -> float:
+        """Odds overstate the evidence where a model misses the day's shape, so a share is asked.
 
+        A leak that only one meter shows has a small share of a long log's scatter, however clear.
+        """
+        is_clear_leak = lead.sort == "leak" and not self._plain.errors.autocorrelation
+        return _NOTICED / 10 if is_clear_leak else _NOTICED
 
-def _rank(problem: NetworkProblem, plain: Optimum, trials: Sequence[SuspectFit]) -> list[_Ranked]:
-    """The likeliest first. One of many of its sort must be the more convincing."""
-    if not (trials := [trial for trial in trials if not trial.is_roughness]):
-        return []
-    layout, inflation = problem.layout, min(trial.fitted.errors.inflation for trial in trials)
-    peers = {
-        "pipe": layout.is_pipe.sum(),
-        "valve": layout.is_valve.sum(),
-        "source": layout.is_reservoir.sum() + layout.is_regulating.sum(),
-        "leak": min(LEAK_PEERS, layout.is_junction.sum()),
-        "demand": 1,
-    }
-    without = assess(plain.errors, plain.pinned, inflation).deviance
-    gains = ((trial, without - trial.deviance(inflation)) for trial in trials)
-    ranked = [_Ranked(t, gain, gain - 2 * np.log(peers[t.lead.sort])) for t, gain in gains]
-    return sorted(ranked, key=lambda each: -each.odds)
+    def _penalty(self, lead: Lead) -> float:
+        """Return the multiplicity penalty on the deviance: 2 ln(the candidates of its sort).
 
+        Hydrant tests can tell apart only about as many closures as there are tests.
+        """
+        layout = self._problem.layout
+        candidates = {
+            "pipe": layout.is_pipe.sum(),
+            "valve": layout.is_valve.sum(),
+            "source": layout.is_reservoir.sum() + layout.is_regulating.sum(),
+            "leak": min(LEAK_PEERS, layout.is_junction.sum()),
+            "demand": 1,
+        }[lead.sort]
+        if self._problem.has_only_tests and lead.parameter.kind == "valve":
+            candidates = min(candidates, len(self._problem.rows))
+        return float(2 * np.log(candidates))
 
-def _rivals(
-    problem: NetworkProblem, best: _Ranked, ranked: Sequence[_Ranked], leads: Sequence[Lead]
-) -> tuple[NetworkParameter, ...]:
-    """Those whose own fit is about as good; and of those with none, any that the slopes favour."""
-    own = best.trial.lead
-    close = [own, *(each.trial.lead for each in ranked if each.gain > best.gain - _RIVAL)]
-    untried = [lead.parameter for lead in leads if lead.gain > _AS_GOOD * own.gain]
-    untried += [valve(problem.layout, link) for lead in close for link in lead.alike]
-    tried = {(each.trial.lead.parameter.kind, each.trial.lead.parameter.name) for each in ranked}
-    untried = [p for p in untried if (p.kind, p.name) not in tried]
-    every = (*(lead.parameter for lead in close), *untried)
-    distinct = list({(p.kind, p.name): p for p in every}.values())[1:]
-    return tuple(p for p in distinct if not p.kind == own.parameter.kind == "leak")
+    def _is_proven(self, best: _Ranked) -> bool:
+        """Whether a link has the usual odds against all the links, and not only the tests."""
+        return bool(best.gain - 2 * np.log(len(self._problem.layout.links)) > _ODDS)
 
+    def _previewed(self) -> list[Lead]:
+        """Preview valves and pipes in turn, and then the links in series with the best of them."""
+        problem, count = self._problem, self._problem.affordable("previews")
+        sorts = ([lead for lead in self._leads if lead.sort == sort] for sort in ("valve", "pipe"))
+        links = [lead for pair in zip_longest(*sorts) for lead in pair if lead][:count]
+        previews = sorted((preview(problem, self._plain, lead) for lead in links), key=self._order)
+        best = [lead for lead in previews[:_FAMILIES] if lead.fall > _LEAST_FALL]
+        families = zip_longest(*(neighbours(problem.layout, lead) for lead in best))
+        links = [lead for each in families for lead in each if lead][: count // 2]
+        previews += [preview(problem, self._plain, lead) for lead in links]
+        return sorted(previews, key=self._order)
 
-def roughly(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,.10g}"
+    def _order(self, lead: Lead) -> float:
+        return self._penalty(lead) - lead.fall
 
+    def _chosen(self) -> list[Lead]:
+        """Return the leads that get a whole fit.
 
-def called(layout: Layout, parameter: NetworkParameter) -> str:
-    name = parameter.name
-    if parameter.kind == "valve":
-        return f"{'pipe' if layout.is_pipe[parameter.places[0]] else 'valve'} {name}"
-    if parameter.kind == "demand":
-        return name if name in (ALL_DEMANDS, ERROR_NAME) else f'the demands of "{name}"'
-    words = {
-        "source": f"the head of {name}",
-        "setting": f"the setting of {name}",
-        "leak": f"a leak near {name}",
-    }
-    return words.get(parameter.kind, f'"{name}"')
+        They are the links with the best previews, as many as can be afforded; the best valves, if
+        valves are freed; and the leads of other sorts that promise nearly as much as any.
+        """
+        count, falls = self._problem.affordable("leads"), [lead.fall for lead in self._previews]
+        least = max(_WORTH_A_FIT * max(falls, default=0), _LEAST_FALL)
+        chosen = [lead for lead in self._previews if lead.fall > least][:count]
+        if "valve" in self._freed:
+            valves = [lead for lead in self._previews if lead.sort == "valve"]
+            valves = valves[:1] + [lead for lead in valves[1 : 2 * count] if lead.fall > least]
+            chosen += [lead for lead in valves if not any(lead is other for other in chosen)]
+        for place, lead in enumerate(self._leads):
+            is_first = all(lead.sort != other.sort for other in chosen)
+            nearness = lead.gain / self._leads[0].gain
+            if lead.parameter.kind != "valve" and (
+                (place < count and nearness > _WORTH_A_FIT)
+                or (is_first and (nearness > _ALL_BUT_BEST or lead.sort in self._freed))
+            ):
+                chosen.append(lead)
+        return chosen
 
-
-def about_suspects(
-    layout: Layout, suspects: Sequence[Suspect], findings: Sequence[FoundFault]
-) -> Iterator[FitWarning]:
-    for suspect, finding in zip(suspects, findings, strict=True):
-        rivals = "No other single valve, source or leak fits as well."
-        if finding.rivals:
-            names = some([called(layout, rival) for rival in finding.rivals])
-            rivals = f"The readings cannot tell it from {names}."
-        code, freeing = _CODES[suspect.kind]
-        is_written = suspect.applied and not finding.parameter.is_allowance
-        action = "The roughness is fitted with that allowed for. Check it on site."
-        if not suspect.applied:
-            action = (
-                f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
+    def _closer_look(self, best: SuspectFit) -> list[SuspectFit]:
+        """Return further trials of the best suspect: from a wider search, and at a better place."""
+        problem, trials, lead = self._problem, [], best.lead
+        if problem.may_jump and not best.explains_all and problem.affordable("fresh searches"):
+            again = try_lead(problem, self._plain, lead, afresh=True)
+            trials.append(best := self._rank([best, again])[0].trial)
+        if lead.sort == "leak" and (area := find_area(best)).nodes[0] != lead.parameter.places[0]:
+            moved = leak(problem.layout, int(area.nodes[0]), not lead.parameter.is_allowance)
+            trials.append(
+                try_lead(problem, best.fitted, Lead(moved, "leak", area.amount, lead.gain))
             )
-        elif not is_written:
-            action += f" It is not written into the model without --free {freeing}."
-        yield FitWarning(
-            code,
-            f"{_claim(layout, suspect)}. That explains {min(suspect.gain, 0.99):.0%} of the "
-            f"remaining error. {rivals} {action}",
-            {} if is_written else {"free": [freeing]},
-        )
+        return trials
+
+    def _most_believable(self, best: _Ranked) -> _Ranked:
+        """Return, of a freed valve and its rivals, the one that suits the groups' priors best.
+
+        Rivals fit the gauges alike, and may differ by metres where there is no gauge. A model's
+        other faults exaggerate the odds between them, so those odds count only half here.
+        """
+        if best.trial.lead.sort != "valve" or "valve" not in self._freed:
+            return best
+        prior = self._problem.prior
+        groups = np.flatnonzero([each.kind == "roughness" for each in self._problem.parameters])
+
+        def strain(each: _Ranked) -> float:
+            departures = (each.trial.fitted.theta[groups] - prior.centre[groups]) / prior.sd[groups]
+            return float(departures @ departures) - each.gain / 2
+
+        valves = (each for each in self._ranked if each.trial.lead.sort == "valve")
+        return min((each for each in valves if each.gain > best.gain - _RIVAL), key=strain)
+
+    def _rank(self, trials: Sequence[SuspectFit]) -> list[_Ranked]:
+        """The likeliest first. One of many of its sort must be the more convincing."""
+        trials = [t for t in trials if not (t.is_roughness or t.loses_readings(self._plain))]
+        if not trials:
+            return []
+        inflation = min(trial.fitted.errors.inflation for trial in trials)
+        without = assess(self._plain.errors, self._plain.pinned, inflation).deviance
+        gains = ((trial, without - trial.deviance(inflation)) for trial in trials)
+        ranked = [_Ranked(trial, gain, gain - self._penalty(trial.lead)) for trial, gain in gains]
+        return sorted(ranked, key=lambda each: -each.odds)
+
+    def _rivals(self, best: _Ranked) -> tuple[NetworkParameter, ...]:
+        """Return the other leads that do about as well, each by the best evidence that there is.
+
+        That is its whole fit, or else its preview, or else its sensitivities.
+        """
+        own, layout = best.trial.lead, self._problem.layout
+        least_fall = min(best.gain, own.fall or best.gain) - _RIVAL
+        judged = {_key(lead.parameter): (lead, lead.fall > least_fall) for lead in self._previews}
+        for each in reversed(self._ranked):
+            judged[_key(each.trial.lead.parameter)] = (
+                each.trial.lead,
+                each.gain > best.gain - _RIVAL,
+            )
+        # A lead that does little better than no fault at all is no rival.
+        gains = {_key(each.trial.lead.parameter): each.gain for each in reversed(self._ranked)}
+        close = [lead for key, (lead, is_close) in judged.items() if is_close]
+        close = [each for each in close if gains.get(_key(each.parameter), each.fall) > _LEAST_FALL]
+        unjudged = [lead.parameter for lead in self._leads if lead.gain > _AS_GOOD * own.gain]
+        unjudged += [valve(layout, link) for lead in close for link in lead.alike]
+        every = [lead.parameter for lead in close] + [p for p in unjudged if _key(p) not in judged]
+        rivals = {_key(p): p for p in every if _key(p) != _key(own.parameter)}.values()
+        return tuple(p for p in rivals if not p.kind == own.parameter.kind == "leak")
+
+    def _variance_from_rivals(self, best: _Ranked, used: SuspectFit) -> Floats:
+        """Return the mean squared change of each parameter, over the trials by their odds."""
+        count = len(self._problem.parameters)
+        weights = np.exp([(each.odds - best.odds) / 2 for each in self._ranked]).clip(max=1)
+        thetas = np.array([each.trial.fitted.theta[:count] for each in self._ranked])
+        return np.asarray(weights @ (thetas - used.fitted.theta[:count]) ** 2 / weights.sum())
 
 
-def _claim(layout: Layout, suspect: Suspect) -> str:
-    value, name = suspect.value or 0.0, suspect.id
-    if suspect.kind == "leak":
-        low, high = (f"{unit_for('flow')[0] * (end or 0):.3g}" for end in suspect.interval)
-        others = f", or at one of {len(suspect.area) - 1:,} other junctions on the map"
-        return (
-            f"There seems to be a leak of {amount('flow', value, '.3g')} ({low} to {high}) at "
-            f"junction {name}{others if len(suspect.area) > 1 else ''}"
-        )
-    if suspect.kind != "valve":
-        what = f"Reservoir {name}" if suspect.kind == "source" else f"The setting of valve {name}"
-        side = "high" if value < 0 else "low"
-        factor, unit = unit_for("head")
-        return f"{what} seems to be {roughly(factor * abs(value))} {unit} too {side} in the model"
-    link = layout.links[name]
-    what = f"A valve in pipe {name}" if layout.is_pipe[link] else f"Valve {name}"
-    if suspect.is_shut:
-        return f"{what} seems to be shut"
-    state = "throttled" if value > layout.loss[link] else "more open than in the model"
-    return f"{what} seems to be {state}, with a loss coefficient of {roughly(value)}"
+def _key(parameter: NetworkParameter) -> tuple[str, str]:
+    return parameter.kind, parameter.name

@@ -9,7 +9,7 @@ import numpy as np
 from calib.data.columns.units import Quantity, parameter_value
 from calib.errors import InputError
 from calib.inference.arrays import Indices, Mask
-from calib.inference.simulation.model import OffsetPrior
+from calib.inference.simulation.model import USUAL_OFFSETS, OffsetPrior
 from calib.laws.law import Floats
 from calib.network.groups import Group
 from calib.network.model.layout import Layout
@@ -18,7 +18,6 @@ from calib.network.settings import MethodSettings
 Kind: TypeAlias = Literal["roughness", "demand", "source", "setting", "valve", "leak"]
 # The standard deviations of the usual priors: a share of a zone's demand, and metres.
 DEMAND_SPREAD, HEAD_SPREAD = 0.1, 1.0
-OFFSETS = OffsetPrior(size=0.3, log_sd=np.log(2))
 ALL_DEMANDS, ERROR_NAME = "all demands", "the error of the demands"  # names that no zone has
 _LOSS_UNIT = 10.0  # the loss coefficient at which a valve begins to matter
 _MOST_LOSS = 1e9
@@ -45,6 +44,8 @@ class NetworkParameter:
         weights: What each of its places gets of the number, for demands that do not move alike.
         is_allowance: It is fitted so that the others are right, and is left out of the model.
         is_scaled: The readings decide its `spread`, by a factor that it shares with its like.
+        is_heavy: Its prior has a heavy tail, as a valve's setting does: it is usually near the
+            model's, but may have been changed by any amount.
     """
 
     kind: Kind
@@ -58,6 +59,7 @@ class NetworkParameter:
     weights: Floats | float = 1.0
     is_allowance: bool = False
     is_scaled: bool = False
+    is_heavy: bool = False
 
     def value(self, number: float) -> float:
         """The roughness, the factor, the metres, or the valve's or the emitter's coefficient."""
@@ -191,10 +193,10 @@ def freed_parameters(
     if "sources" in free:
         freed += sources(layout, metres)
     if "sources" in free or "valves" in free:
-        freed += valve_settings(layout, metres)
+        freed += [replace(each, is_heavy=True) for each in valve_settings(layout, metres)]
     return freed
 
 
 def offset_prior(free: Mapping[str, float | None]) -> OffsetPrior:
     """The loggers' heights are a part of the errors, where they cost no parameters."""
-    return OffsetPrior(size, 0.0) if (size := free.get("offsets")) else OFFSETS
+    return OffsetPrior(size, 0.0) if (size := free.get("offsets")) else USUAL_OFFSETS

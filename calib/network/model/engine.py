@@ -35,6 +35,7 @@ from calib.network.model.project import (
 # The relative change of flow at which a solve stops. Rounding keeps a model with many open valves
 # from going much lower, and one that cannot reach this is solved to its own accuracy instead.
 ACCURACY, TRIALS = 1e-4, 100
+EXTRA_TRIALS = 10  # after those, with every status frozen
 _STALLS = 3  # after so many solves that reach only the model's own accuracy, no more is asked
 _COLD_START = 10
 # Under pressure-driven demand: the most solves for one hydrant test, and the most that is asked as
@@ -94,9 +95,10 @@ class Step:
 
 
 @contextmanager
-def open_engine(inp: InpFile) -> Iterator["Engine"]:
+def open_engine(inp: InpFile, keeps_options: bool = False) -> Iterator["Engine"]:
+    """Open a model. If it `keeps_options`, it is solved to its own accuracy in its own trials."""
     with open_project(inp) as project:
-        yield Engine(project)
+        yield Engine(project, keeps_options)
 
 
 class Engine:
@@ -107,9 +109,10 @@ class Engine:
         boundaries: Those that belong to no case.
         first_emitter: Each node's emitter coefficient in the file, and in its units.
         is_metered: For each district, whether its inflow was known in the last solve.
+        district_factors: For each district, the factor that its demands had in the last solve.
     """
 
-    def __init__(self, project: Project) -> None:
+    def __init__(self, project: Project, keeps_options: bool = False) -> None:
         self.project, self.layout = project, describe(project)
         self.pulse: Callable[[], None] = lambda: None
         self.hydraulic_step: int = project.gettimeparam(project.HYDSTEP)
@@ -117,6 +120,7 @@ class Engine:
         self.boundaries: Boundaries = ()
         self.districts: tuple[District, ...] = ()
         self.is_metered: Mask = np.zeros(0, bool)
+        self.district_factors: Floats = np.zeros(0)
         self.actions = list(read_actions(project))
         self._cases: dict[str, tuple[Boundaries, Driver]] = {}
         self._levels = Levels(project, self.layout, (), self.hydraulic_step)
@@ -127,12 +131,21 @@ class Engine:
         self._base = self.layout.demands.base.copy()  # as the project has them now
         self._hydrants: dict[int, int] = {}
         self._is_pressure_driven = project.getdemandmodel()[0] == project.PDA
-        self._own_accuracy, self._stalls = project.getoption(project.ACCURACY), 0
+        self._own_accuracy: float = project.getoption(project.ACCURACY)
+        self._stalls = 0
         project.setstatusreport(project.NO_REPORT)
         project.setreport("MESSAGES NO")
-        project.setoption(project.TRIALS, TRIALS)
-        project.setoption(project.UNBALANCED, TRIALS // 10)  # more, with every status frozen
         project.addpattern(_CONSTANT)
+        if keeps_options:
+            self._stalls = _STALLS
+        else:
+            project.setoption(project.TRIALS, TRIALS)
+            project.setoption(project.UNBALANCED, EXTRA_TRIALS)
+
+    @property
+    def accuracy(self) -> float:
+        """The relative change of flow that a solve first tries to reach."""
+        return min(ACCURACY, self._own_accuracy) if self._stalls < _STALLS else self._own_accuracy
 
     def drive(self, boundaries: Boundaries) -> None:
         """Have every run follow these logs. Call it once, before the first run."""
@@ -326,8 +339,8 @@ class Engine:
         self.is_metered = known
         shares, failure = inflows, ""
         for _ in range(20):
-            for district, share, total in zip(self.districts, shares, totals, strict=True):
-                factor = max(share, 0.0) / total if total > 0 else 1.0
+            self.district_factors = np.where(totals > 0, quotient(shares.clip(0), totals), 1.0)
+            for district, factor in zip(self.districts, self.district_factors, strict=True):
                 self._set_demands(district.demands, base[district.demands] * factor)
             if failure := self._balance():
                 break
@@ -341,7 +354,7 @@ class Engine:
 
     def _balance(self) -> str:
         project = self.project
-        finer = [ACCURACY] if self._stalls < _STALLS and self._own_accuracy > ACCURACY else []
+        finer = [self.accuracy] if self.accuracy < self._own_accuracy else []
         for accuracy in (*finer, self._own_accuracy):
             project.setoption(project.ACCURACY, accuracy)
             try:

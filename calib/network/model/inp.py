@@ -3,7 +3,7 @@
 import codecs
 import hashlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, takewhile
@@ -26,7 +26,7 @@ _DEFINING = (b"[JUNCTIONS", b"[RESERVOIRS", b"[TANKS", b"[PIPES", b"[PUMPS", b"[
 _CODE_PAGES = (*(f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 866)), "gb18030")
 
 _Word: TypeAlias = re.Match[bytes]
-_Edit: TypeAlias = tuple[int, int, bytes]  # a span of the content, and what takes its place
+Edit: TypeAlias = tuple[int, int, bytes]  # a span of the content, and what takes its place
 _NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -56,6 +56,23 @@ class InpFile:
                     if words := list(_TOKEN.finditer(self.content, start, stop)):
                         yield number, words
                     start += len(line) + 1
+
+    def named_entries(self, section: bytes) -> Iterator[tuple[str, list[_Word]]]:
+        """Yield each line of a section as its first word, which is usually an ID, and its words."""
+        return ((self.text(words[0][0]), words) for _, words in self.entries(section))
+
+    def spellings(self, *sections: bytes) -> dict[str, bytes]:
+        """Return each ID that these sections define, as it is written in the file."""
+        return {name: words[0][0] for each in sections for name, words in self.named_entries(each)}
+
+    def heading_at(self, section: bytes) -> int:
+        """Return the position of the first heading of a section that the file has."""
+        found = (m for m in _HEADING.finditer(self.content) if m[1].upper().startswith(section))
+        return next(found).start(1)
+
+    @property
+    def newline(self) -> bytes:
+        return b"\r\n" if b"\r\n" in self.content else b"\n"
 
     @cached_property
     def _sections(self) -> list[tuple[bytes, int, int]]:
@@ -203,6 +220,11 @@ def rewrite(inp: InpFile, revision: Revision) -> bytes:
         *_heads(inp, revision),
         *_demands(inp, revision),
     ]
+    return edited(inp, edits)
+
+
+def edited(inp: InpFile, edits: Iterable[Edit]) -> bytes:
+    """Return the content with these edits, whose spans must not overlap."""
     parts, done = [], 0
     for start, end, text in sorted(edits):
         parts += [inp.content[done:start], text]
@@ -210,28 +232,36 @@ def rewrite(inp: InpFile, revision: Revision) -> bytes:
     return b"".join([*parts, inp.content[done:]])
 
 
-def _lines(inp: InpFile, section: bytes) -> Iterator[tuple[str, list[_Word]]]:
-    return ((inp.text(words[0][0]), words) for _, words in inp.entries(section))
+def commented_out(inp: InpFile, section: bytes, ids: Container[str] | None = None) -> list[Edit]:
+    """Return the edits that make comments of a section's lines, or of those with these IDs."""
+    lines = (words for name, words in inp.named_entries(section) if ids is None or name in ids)
+    return [(words[0].start(), words[0].start(), b";") for words in lines]
 
 
-def _put(word: _Word, value: float) -> _Edit:
+def new_section(inp: InpFile, lines: Sequence[bytes]) -> Edit:
+    """Return the edit that adds lines at the end, where they have the last word."""
+    lead = b"" if inp.content[: inp.end].endswith(b"\n") else inp.newline
+    return inp.end, inp.end, lead + inp.newline.join([*lines, b""])
+
+
+def _put(word: _Word, value: float) -> Edit:
     return *word.span(), f"{value:.6g}".encode()
 
 
-def _change(word: _Word, factor: float = 1.0, shift: float = 0.0) -> _Edit:
+def _change(word: _Word, factor: float = 1.0, shift: float = 0.0) -> Edit:
     return *word.span(), f"{float(word[0]) * factor + shift:.8g}".encode()
 
 
-def _minor_loss(words: Sequence[_Word], value: float) -> _Edit:
+def _minor_loss(words: Sequence[_Word], value: float) -> Edit:
     """It is the seventh word of a pipe or a valve, and may have been left out."""
     if len(words) > 6 and _NUMBER.fullmatch(words[6][0]):
         return _put(words[6], value)
     return words[5].end(), words[5].end(), f" {value:.6g}".encode()
 
 
-def _pipes(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
+def _pipes(inp: InpFile, revision: Revision) -> Iterator[Edit]:
     left = set(revision.roughness)
-    for name, words in _lines(inp, b"[PIPES"):
+    for name, words in inp.named_entries(b"[PIPES"):
         if name in revision.roughness:
             yield _put(words[5], revision.roughness[name])
             left.discard(name)
@@ -241,26 +271,28 @@ def _pipes(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
         raise InputError(f"{inp.name} has no pipe {min(left)!r}.")
 
 
-def _valves(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
-    for name, words in _lines(inp, b"[VALVES"):
+def _valves(inp: InpFile, revision: Revision) -> Iterator[Edit]:
+    for name, words in inp.named_entries(b"[VALVES"):
         if name in revision.minor_losses:
             yield _minor_loss(words, revision.minor_losses[name])
 
 
 def _setting_words(inp: InpFile) -> Iterator[tuple[str, _Word]]:
     """Every place where a link is given a setting."""
-    yield from ((name, words[5]) for name, words in _lines(inp, b"[VALVES") if len(words) > 5)
-    yield from ((name, words[1]) for name, words in _lines(inp, b"[STATUS") if len(words) == 2)
-    for _, words in _lines(inp, b"[CONTROLS"):
+    yield from ((name, words[5]) for name, words in inp.named_entries(b"[VALVES") if len(words) > 5)
+    yield from (
+        (name, words[1]) for name, words in inp.named_entries(b"[STATUS") if len(words) == 2
+    )
+    for _, words in inp.named_entries(b"[CONTROLS"):
         yield inp.text(words[1][0]), words[2]
     acting = False
-    for first, words in _lines(inp, b"[RULES"):
+    for first, words in inp.named_entries(b"[RULES"):
         acting = first.upper() in ("THEN", "ELSE") or (acting and first.upper() == "AND")
         if acting and len(words) > 5:
             yield inp.text(words[2][0]), words[5]
 
 
-def _settings(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
+def _settings(inp: InpFile, revision: Revision) -> Iterator[Edit]:
     for name, word in _setting_words(inp) if revision.settings or revision.setting_shifts else ():
         if not _NUMBER.fullmatch(word[0]):
             continue
@@ -272,34 +304,36 @@ def _settings(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
 
 def _appended(
     inp: InpFile, heading: bytes, values: Mapping[str, str], *named_in: bytes
-) -> Iterator[_Edit]:
-    """A section at the end has the last word, and is easy to find and to take out."""
-    if not values:
-        return
-    newline = b"\r\n" if b"\r\n" in inp.content else b"\n"
-    spelled = {name: words[0][0] for section in named_in for name, words in _lines(inp, section)}
-    lines = [heading, *(b" %b %b" % (spelled[name], v.encode()) for name, v in values.items()), b""]
-    lead = b"" if inp.content[: inp.end].endswith(b"\n") else newline
-    yield inp.end, inp.end, lead + newline.join(lines)
+) -> Iterator[Edit]:
+    """A section at the end is easy to find and to take out."""
+    if values:
+        spelled = inp.spellings(*named_in)
+        lines = (b" %b %b" % (spelled[name], value.encode()) for name, value in values.items())
+        yield new_section(inp, [heading, *lines])
 
 
-def _heads(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
+def _heads(inp: InpFile, revision: Revision) -> Iterator[Edit]:
     # A line of [TANKS] with no more than a head and a pattern is a reservoir too.
     for section in (b"[RESERVOIRS", b"[TANKS") if revision.head_shifts else ():
-        for name, words in _lines(inp, section):
+        for name, words in inp.named_entries(section):
             if shift := revision.head_shifts.get(name):
                 yield _change(words[1], shift=shift)
 
 
-def _demands(inp: InpFile, revision: Revision) -> Iterator[_Edit]:
-    """A junction's lines in [DEMANDS] take the place of the demand in its own line."""
-    if not revision.demand_factors:
-        return
-    listed: dict[str, list[_Word]] = {}
-    for name, words in _lines(inp, b"[DEMANDS"):
-        listed.setdefault(name, []).extend(words[1:2])
-    for name, words in _lines(inp, b"[JUNCTIONS"):
-        pairs = zip(
-            listed.get(name, words[2:3]), revision.demand_factors.get(name, ()), strict=False
-        )
-        yield from (_change(word, factor) for word, factor in pairs if factor != 1)
+def demand_lines(inp: InpFile) -> dict[str, list[list[_Word]]]:
+    """Return each junction's demands in order, each as its base and then any pattern.
+
+    A junction's lines in [DEMANDS] take the place of the demand in its own line.
+    """
+    listed: dict[str, list[list[_Word]]] = {}
+    for name, words in inp.named_entries(b"[DEMANDS"):
+        listed.setdefault(name, []).append(words[1:3])
+    return {
+        name: listed.get(name, [words[2:4]]) for name, words in inp.named_entries(b"[JUNCTIONS")
+    }
+
+
+def _demands(inp: InpFile, revision: Revision) -> Iterator[Edit]:
+    for name, lines in demand_lines(inp).items() if revision.demand_factors else ():
+        pairs = zip(lines, revision.demand_factors.get(name, ()), strict=False)
+        yield from (_change(words[0], factor) for words, factor in pairs if factor != 1)

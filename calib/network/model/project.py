@@ -45,6 +45,8 @@ _TYPES: dict[str, Any] = {"int": ctypes.c_int, "long": ctypes.c_long, "double": 
 _TEXT_SIZE = 256  # an ID or a message
 _LAST_WARNING = 100  # higher codes are errors
 
+# A link's states within EPANET. Those up to CLOSED pass no flow, and an ACTIVE valve regulates.
+SHUT_BY_TANK, CLOSED, ACTIVE = 1, 2, 4
 NO_SETTING = 1e9  # a setting of this size or more stands for OPEN if positive, else for CLOSED
 
 

@@ -23,6 +23,7 @@ from calib.laws.law import Floats
 from calib.network.model.drive import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot, Step
 from calib.network.model.layout import FOOT, LINK_TYPES
+from calib.network.model.project import ACTIVE, CLOSED
 
 _GRAVITY = 32.2 * FOOT
 _VISCOSITY = 1.1e-5 * FOOT**2  # m²/s, which the file's option multiplies
@@ -30,7 +31,6 @@ _HAZEN_WILLIAMS = 4.727 * FOOT ** (4.871 - 3 * 1.852)
 _MANNING = (4 / 1.49 / np.pi) ** 2 * 4**1.333 * FOOT ** (5.333 - 6)
 _SHUT = 1e8 / FOOT**2  # s/m²: the gradient that stands for a closed link
 _LEAST = 1e-6  # s/m²: keeps a loop with no flow from making the equations singular
-_CLOSED, _ACTIVE = 2, 4  # EPANET's inner status codes. Those below _CLOSED are closed too.
 
 _ROUNDING = 1.5  # s: EPANET ends a step at a whole second
 _RULE_TOLERANCE = 1e-3  # m: a rule counts a level as reached when it is this near
@@ -106,7 +106,7 @@ class Elements:
         state, setting = project.of_links(project.PUMP_STATE), project.of_links(project.SETTING)
         size = np.maximum(np.abs(flow), 1e-12)
         drop = head[layout.ends[:, 0]] - head[layout.ends[:, 1]]
-        active, closed = state == _ACTIVE, state <= _CLOSED
+        active, closed = state == ACTIVE, state <= CLOSED
         throttling = kind["TCV"] & (setting > 0)
         loss = np.where(throttling, setting, project.of_links(project.MINORLOSS))
         by_loss = self._velocity_head * flow * size

@@ -152,24 +152,37 @@ def suspect_table(fit: NetworkFit) -> TextTable:
     return TextTable(["Suspect", "Seems", "Misfit removed", "Rivals", "In the fit"], rows, (1, 2))
 
 
-def _errors(score: Score) -> list[str]:
+def shows_as_written(fit: NetworkFit) -> bool:
+    """Whether the written model's own errors differ from the stated ones, and so need a column."""
+    return any(score.as_written not in (None, score.after) for score in fit.validation.scores)
+
+
+def _errors(score: Score, with_written: bool = False) -> list[str]:
     factor = unit_for(score.quantity)[0]
-    errors = (score.before, score.after, score.held_out)
+    errors = (score.before, score.after, score.held_out, *[score.as_written] * with_written)
     return ["" if error is None else f"{factor * error:.3f}" for error in errors]
 
 
 def error_table(fit: NetworkFit) -> TextTable:
-    found = fit.validation
+    found, with_written = fit.validation, shows_as_written(fit)
     rows = [
         [
             f"{QUANTITIES[score.quantity]}, {unit_for(score.quantity)[1]}"
             + (f", {score.period}" if found.period == "later" else ""),
             f"{score.count:,}",
-            *_errors(score),
+            *_errors(score, with_written),
         ]
         for score in found.scores
     ]
-    return TextTable(["RMS error", "Readings", "Before", "After", "Held out"], rows, (1, 2, 3, 4))
+    headers = [
+        "RMS error",
+        "Readings",
+        "Before",
+        "After",
+        "Held out",
+        *["As written"] * with_written,
+    ]
+    return TextTable(headers, rows, tuple(range(1, len(headers))))
 
 
 def band_limit(band: BandScore) -> str:
@@ -185,19 +198,16 @@ def _share(share: float | None) -> str:
 
 def band_table(fit: NetworkFit) -> TextTable:
     """The shares within each acceptance band, of the later readings if there are any."""
-    found = fit.validation
-    rows = [
-        [
-            band_limit(band),
-            f"{100 * band.required:.4g}%",
-            *map(_share, (band.before, band.after, band.held_out)),
-            "met" if band.met else "NOT met",
-        ]
-        for band in found.bands
-        if band.period == found.period
-    ]
+    found, with_written, rows = fit.validation, shows_as_written(fit), []
+    for band in found.judged_bands:
+        shares = band.before, band.after, band.held_out, *[band.as_written] * with_written
+        state = "met" if band.met else "NOT met"
+        if with_written and band.met != band.met_as_written:
+            state += ", but not as written" if band.met else ", except as written"
+        rows.append([band_limit(band), f"{100 * band.required:.4g}%", *map(_share, shares), state])
     headers = [f"{found.period.capitalize()} readings within", "Needed", "Before", "After"]
-    return TextTable([*headers, "Held out", "Band"], rows, (1, 2, 3, 4))
+    headers += ["Held out", *["As written"] * with_written, "Band"]
+    return TextTable(headers, rows, tuple(range(1, len(headers) - 1)))
 
 
 def sensor_table(fit: NetworkFit) -> TextTable:

@@ -5,9 +5,9 @@ from calib.data.columns.times import DAY
 from calib.data.measurements import name_rows
 from calib.network import NetworkFit, Plan
 from calib.network.calibration.demands import BIAS_CHANGE
-from calib.network.planning import field_units, time_of_day
+from calib.network.planning import field_number, in_field_units, time_of_day
 from calib.network.readings.logs.screening import REASONS, LogSummary
-from calib.network.validation import NOUNS, Score, Validation
+from calib.network.validation import NOUNS, Score, Validation, has_only_tests
 from calib.predict.display import (
     amount,
     decimals,
@@ -26,21 +26,67 @@ _MOST_LINES, _MOST_VALUES = 25, 6
 
 
 def opening(fit: NetworkFit) -> Opening:
-    suspects = "; ".join(map(tables.suspect_text, fit.suspects))
-    known = [(name, e) for name, e in fit.parameters.items() if e.status == "fitted"]
-    values = [f"{name} {value_text('', e)} ({interval_text('', e)})" for name, e in known]
-    more = f"; and {len(known) - _MOST_VALUES} more" if len(known) > _MOST_VALUES else ""
-    subject = {"k_e": "Roughness k_e", "c": "Hazen-Williams C", "n": "Manning's n"}
-    lines = [
-        *improvement(fit),
-        f"Suspects: {suspects or 'none'}.",
-        f"{subject[fit._record.parameter]}, with 95% intervals: "
-        f"{'; '.join(values[:_MOST_VALUES]) or 'no group is determined'}{more}.",
-    ]
+    """Two statements, then the errors and the suspects: may the model be used, and its values?"""
+    suspects, readings = "; ".join(map(tables.suspect_text, fit.suspects)), fit.readings()
+    lines = [acceptance(fit), determination(fit), *improvement(fit)]
+    lines.append(f"Suspects: {suspects or 'none'}.")
     step = "".join(next_gauge_lines(fit)[:1])
-    if fit.validation.period == "fitted" and fit.readings()["time"].max() > DAY:
+    is_of_tests = has_only_tests(readings)
+    if fit.validation.period == "fitted" and readings["time"].max() > DAY and not is_of_tests:
         step = 'Test the model on readings that it has not seen. Add --validate-from "24 h".'
-    return Opening.of(lines, fit.verdict, fit.warnings, step, of_network=True)
+    return Opening.of(lines, fit.verdict, fit.warnings, step, True, is_of_tests)
+
+
+def acceptance(fit: NetworkFit) -> str:
+    """Say whether the written model meets the acceptance bands."""
+    found = fit.validation
+    if not (bands := found.judged_bands):
+        return "Not judged: no acceptance band applies to these readings. Set one with --bands."
+
+    def meets(count: int) -> str:
+        share = "all" if count == len(bands) else f"{count} of the" if count else "none of the"
+        return f"meets {share} {len(bands)} acceptance bands".replace(
+            "all 1 acceptance bands", "its band"
+        )
+
+    after, alone = sum(band.met for band in bands), sum(band.met_as_written for band in bands)
+    if any(band.as_written is None for band in bands):  # an older fit file
+        return f"{'Accepted' if found.meets_bands else 'Not accepted'}: the model {meets(after)}."
+    if found.meets_bands_as_written or not found.meets_bands:
+        word = "Accepted" if found.meets_bands_as_written else "Not accepted"
+        return f"{word}: the written model {meets(alone)}."
+    return (
+        f"Not accepted as written: on its own the model {meets(alone)}. It meets them all "
+        f"{_conditions(fit) or 'with the settings of the fit'}."
+    )
+
+
+def determination(fit: NetworkFit) -> str:
+    """Say which groups' roughness the readings determine, with the values."""
+    known = {name: e for name, e in fit.parameters.items() if e.status == "fitted"}
+    values = [f"{name} {value_text('', e)} ({interval_text('', e)})" for name, e in known.items()]
+    more = f"; and {len(known) - _MOST_VALUES} more" if len(known) > _MOST_VALUES else ""
+    subject = {"k_e": "roughness k_e", "c": "Hazen-Williams C", "n": "Manning's n"}[
+        fit._record.parameter
+    ]
+    if not known:
+        return f"Determined: no group's {subject}."
+    others = some([name for name in fit.parameters if name not in known])
+    return (
+        f"Determined, as {subject} with 95% intervals: {'; '.join(values[:_MOST_VALUES])}{more}."
+        + (f" Not determined: {others}." if others else "")
+    )
+
+
+def _is_driven(fit: NetworkFit) -> bool:
+    return bool(fit.log and any(logger.drives and logger.used for logger in fit.log.loggers))
+
+
+def _conditions(fit: NetworkFit) -> str:
+    """Return what the stated error has that the written model does not, as a phrase."""
+    parts = ["the logged boundaries imposed"] * _is_driven(fit)
+    parts += ["the loggers' offsets taken off"] * any(u.kind == "offset" for u in fit.unknowns)
+    return f"with {' and '.join(parts)}" if parts else ""
 
 
 def network_sections(fit: NetworkFit) -> list[Section]:
@@ -96,21 +142,20 @@ def improvement(fit: NetworkFit) -> list[str]:
     form = decimals(score.quantity, 2)
     before = "" if score.before is None else f"from {factor * score.before:{form}} {unit} "
     text = f"On {which}, the RMS {words} error went {before}to {factor * score.after:{form}} {unit}"
-    if bands := [band for band in found.bands if band.period == found.period]:
-        met = sum(band.met for band in bands)
-        count = (
-            "all" if met == len(bands) else f"{met} of the {len(bands)}" if met else "none of the"
-        )
-        text += f", and the model meets {count} acceptance bands"
-    sentences = [f"{text}."]
+    sentences = [f"{text} {conditions}." if (conditions := _conditions(fit)) else f"{text}."]
+    if conditions and score.as_written is not None:
+        own = f"{factor * score.as_written:{form}} {unit}"
+        sentences[0] += f" On its own patterns and controls, the written model has {own}."
+    elif score.as_written is not None:
+        sentences[0] = f"{text}, as EPANET runs the written model."
     if any(unknown.kind == "leak" and not unknown.changed for unknown in fit.unknowns):
         sentences.append("That is without the leak. To write it into the model, add --free leaks.")
     elif not found.meets_bands:
-        sentences.append(_worst_sensors(found, score))
+        sentences.append(_worst_sensors(found, score, has_only_tests(fit.readings())))
     return sentences
 
 
-def _worst_sensors(found: Validation, total: Score) -> str:
+def _worst_sensors(found: Validation, total: Score, is_of_tests: bool) -> str:
     """The few sensors that hold most of the squared error, if a few do."""
     own = [s for s in found.sensors if (s.quantity, s.period) == (total.quantity, total.period)]
     own.sort(key=lambda score: -(score.after or 0))
@@ -121,14 +166,14 @@ def _worst_sensors(found: Validation, total: Score) -> str:
     factor, unit = unit_for(total.quantity)
     named = [
         f"{s.sensor} (a steady {factor * s.bias:+{decimals(s.quantity, 2)}} {unit})"
-        if s.bias and abs(s.bias) > 0.9 * (s.after or 0)
+        if s.bias and not is_of_tests and abs(s.bias) > 0.9 * (s.after or 0)
         else f"{s.sensor} ({factor * (s.after or 0):{decimals(s.quantity, 2)}} {unit})"
         for s in worst
     ]
-    return (
-        f"Of the squared error, {share:.0%} is at {', '.join(named)}: check the ID, the height and "
-        f"the clock of {'that logger' if len(worst) == 1 else 'those loggers'}."
-    )
+    loggers = "that logger" if len(worst) == 1 else "those loggers"
+    advice = f"the ID, the height and the clock of {loggers}"
+    advice = "the IDs and the flows of the tests that were read there" if is_of_tests else advice
+    return f"Of the squared error, {share:.0%} is at {', '.join(named)}: check {advice}."
 
 
 EFFECT = "Effect: how far the model would move at the sensors, as an RMS, without that one change."
@@ -137,8 +182,12 @@ EFFECT = "Effect: how far the model would move at the sensors, as an RMS, withou
 def error_notes(fit: NetworkFit) -> str:
     """What the columns of the errors mean, and what they hold that the written model does not."""
     notes = ["Held out: each sensor as the other sensors predict it, to first order."]
-    if fit.log and any(logger.drives and logger.used for logger in fit.log.loggers):
-        notes.append("The logs drive the model before and after, but are not written into it.")
+    if tables.shows_as_written(fit):
+        notes.append("As written: the calibrated model's file, on its own patterns and controls.")
+    if _is_driven(fit):
+        notes.append("The other columns have the logged boundaries, which that file lacks.")
+    if fit.has_replay:
+        notes.append("The replay model has them, and After is its error in EPANET.")
     if any(unknown.kind == "offset" for unknown in fit.unknowns):
         notes.append("After includes the loggers' offsets, which are not written into the model.")
     return " ".join(notes)
@@ -195,6 +244,8 @@ def demand_text(fit: NetworkFit) -> str:
         higher = f"{BIAS_CHANGE:.0%} higher"
         bias += f" The demand column is each group's bias if the real ones are {higher}."
     if found.demand_change is None or found.demand_stderr is None:
+        if has_only_tests(fit.readings()):  # a test's own flow is most of what it sees
+            return bias.strip()
         return f"{bias} These readings cannot tell demand from roughness: meter the inflow."
     return (
         f"{bias} The readings put all demands at {found.demand_change:+z.1%} ± "
@@ -232,15 +283,20 @@ def next_gauge_lines(fit: NetworkFit) -> list[str]:
 
 
 def plan_page(plan: Plan) -> Page:
+    with in_field_units(plan._layout):
+        return _plan_page(plan)
+
+
+def _plan_page(plan: Plan) -> Page:
     layout, count = plan._layout, sum(group.determined for group in plan.groups.values())
-    (flow, per_flow), (pressure, per_pressure), _ = field_units(layout)
+    flow, pressure = unit_for("flow")[1], unit_for("head")[1]
     tests = [
         [
             str(number),
             test.flow_hydrant,
-            f"{test.flow / per_flow:.1f}",
+            field_number("flow", test.flow),
             test.residual_hydrant,
-            *(f"{metres / per_pressure:.1f}" for metres in (test.static, test.drop)),
+            *(field_number("head", metres) for metres in (test.static, test.drop)),
             test.watch,
         ]
         for number, test in enumerate(plan.tests, 1)
@@ -264,7 +320,7 @@ def plan_page(plan: Plan) -> Page:
     ]
     when = f" at {time_of_day(plan)}" if layout.varies_in_time else ""
     caution = (
-        f"The flows leave customers {plan.min_pressure / per_pressure:.3g} {pressure}{when} even "
+        f"The flows leave customers {amount('head', plan.min_pressure, '.3g')}{when} even "
         "if the pipes are a good deal rougher than the model's. The real network may be worse "
         'still: put a gauge at the junction under "Watch", and open the hydrant slowly.'
     )

@@ -23,6 +23,7 @@ def table(before=2.0, after=0.1, held_out=0.3, value=DAILY, **changes):
     """Three gauges over four days, the first fitted. An error is one number, or one an hour."""
     common = {"quantity": "pressure", "case": "", "time": 3600 * HOURS, "validation": HOURS >= 24}
     models = {"before": DAILY - before, "after": DAILY - after, "held_out": DAILY - held_out}
+    models["as_written"] = models["after"]
     parts = [
         pd.DataFrame({**common, **models, "id": name, "value": value if name == "A" else DAILY})
         for name in "ABC"
