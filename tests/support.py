@@ -37,3 +37,16 @@ def codes(fit):
 
 def message(fit, code):
     return " ".join(warning.message for warning in fit.warnings if warning.code == code)
+
+
+def in_fourth_format(document):
+    """A network's fit file of the third format, with what its migration adds."""
+    metrics = {name: {**each, "rms_as_written": None} for name, each in document["metrics"].items()}
+    readings = {**document["readings"], "as_written": [None] * len(document["readings"]["id"])}
+    return {
+        **document,
+        "format_version": 4,
+        "replay": None,
+        "metrics": metrics,
+        "readings": readings,
+    }

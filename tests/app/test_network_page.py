@@ -17,7 +17,7 @@ def test_the_village_is_calibrated_to_the_commands_files(user, command):
         shutil.copy(EXAMPLES / name, ".")
     user.press("Use the model's tags")
     user.press(START)
-    assert "RMS pressure error went from" in user.text(".headline")
+    assert "Accepted: the written model meets" in user.text(".headline")
     assert user.find("#network\\.map img").count()
     files = user.check_command("network", command)
     assert files["village-calibrated.inp"] != (EXAMPLES / "village.inp").read_bytes()

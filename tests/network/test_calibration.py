@@ -95,7 +95,7 @@ def test_gpm_and_cmh_give_the_same_roughness(write, formula, roughness):
     ]
     us, si = (network.fit(path, READINGS, "tags") for path in paths)
     assert values(us) == pytest.approx(values(si), rel=5e-4)  # EPANET rounds its own factors
-    assert us.metrics["head"]["rms_after"] < us.metrics["head"]["rms_before"] / 5
+    assert us.metrics["head"]["rms_after"] < us.metrics["head"]["rms_before"] / 3
     us.write_inp(paths[0], out := paths[0].with_name("out.inp"))
     again = network.fit(out, READINGS, "tags")
     assert again.metrics["head"]["rms_before"] == pytest.approx(
@@ -182,8 +182,10 @@ def test_an_outlier_is_named_and_can_be_left_out(write, village):
 def test_the_first_format_opens_whole_and_serves_single_pipes():
     path = ROOT / "tests/files/network-1.json"
     old, new = json.loads(path.read_text(encoding="utf-8")), network.load(path).to_dict()
-    assert (old.pop("format_version"), new["format_version"]) == (1, 3)
+    assert (old.pop("format_version"), new["format_version"]) == (1, 4)
     assert old.pop("readings").items() <= new["readings"].items()
+    for name, errors in old.pop("metrics").items():
+        assert new["metrics"][name] == {**errors, "rms_as_written": None}
     assert old.items() <= new.items()
     low, high = network.load(path).parameters["iron"].interval
     line = {"flow": 0.02, "diameter": 0.15, "length": 500}

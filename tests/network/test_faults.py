@@ -13,7 +13,7 @@ from benchmarks import planted_networks as planted
 from benchmarks.networks import minimum_trial
 from benchmarks.planted_networks import DESIGNS, Design, en, network_path, noisy, plant
 from calib import network
-from tests.support import ROOT, codes, message
+from tests.support import ROOT, codes, in_fourth_format, message
 
 FILES = ROOT / "tests/files/networks"
 VILLAGE = ROOT / "examples/village.inp"
@@ -268,20 +268,20 @@ def test_the_second_format_opens_whole_and_writes_its_model(tmp_path):
     document, fit = json.loads(path.read_text(encoding="utf-8")), network.load(path)
     added = {"format_version": 3, "changes": []}
     added["suspects"] = [{**s, "interval": [None, None], "area": []} for s in document["suspects"]]
-    assert fit.to_dict() == {**document, **added}
+    assert fit.to_dict() == in_fourth_format({**document, **added})
     assert (fit.suspects[0].id, fit.per_pipe.factor >= 1) == ("V", True)
     fit.write_inp(FILES / "shut-valve.inp", out := tmp_path / "out.inp")
     assert network.fit(out, FILES / "shut-valve.csv").metrics["head"]["rms_before"] < 0.01
-    for key, damage in (("suspects", [{}]), ("revision", {"shut": "V"}), ("format_version", 4)):
+    for key, damage in (("suspects", [{}]), ("revision", {"shut": "V"}), ("format_version", 5)):
         with pytest.raises(calib.InputError, match=key):
             network.NetworkFit({**document, key: damage})
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_loaded_fit_gives_tables_a_plot_and_a_report(tmp_path, version):
     fit = network.load(ROOT / f"tests/files/network-{version}.json")
     table = fit.residuals()
-    fitted = table["residual"][table["used"]]
+    fitted = table["residual"][table["used"] & (table["quantity"] != "flow")]
     assert np.sqrt(np.mean(fitted**2)) == pytest.approx(fit.metrics["head"]["rms_after"])
     assert set(fit.pipes()["group"]) == set(fit.parameters)
     assert fit.plot().has_data()

@@ -11,7 +11,7 @@ from benchmarks.planted_networks import Design, en, noisy, plant
 from calib import InputError, network
 from calib.network.groups import material_named
 from calib.network.model.layout import FORMULAS
-from tests.support import ROOT, codes, message
+from tests.support import ROOT, codes, in_fourth_format, message
 
 TOWN = ROOT / "examples/scada"
 LINE = """[JUNCTIONS]
@@ -138,11 +138,40 @@ def test_a_plastic_stays_a_plastic_unless_the_user_widens_the_range(write):
     assert free.parameters["b"].value == pytest.approx(70, rel=0.02)
 
 
-def test_a_setting_that_moves_absurdly_far_is_named_first(write):
+def test_a_setting_that_two_gauges_find_far_off_is_a_finding(write):
     model, table = write(MODEL, "line.inp"), readings_of(write, LINE.format(130, 140, 130, 49))
     fit = network.fit(model, table, GROUPS, free=["valves", "offsets=0.1 m"], pressure_error=0.02)
-    assert (fit.verdict.level, fit.warnings[0].code) == ("unusable", "absurd_change")
-    assert "the setting of V moved by +8.9" in message(fit, "absurd_change")
+    assert (fit.verdict.level, fit.warnings[0].code) == ("check", "confirmed_change")
+    assert "the setting of V moved by +8.9" in message(fit, "confirmed_change")
+
+
+def test_a_change_that_the_later_readings_deny_is_absurd(write):
+    model, table = write(MODEL, "line.inp"), readings_of(write, MODEL)
+    table.loc[table["node"].isin(["c", "d"]) & (table["time"] < 5), "value"] += 9
+    options = {"free": "valves", "pressure_error": 0.02, "validate_from": "5 h"}
+    assert "absurd_change" in network.fit(model, table, GROUPS, **options).verdict.reasons
+
+
+@pytest.mark.parametrize("offsets", [{3: -28}, {3: -28, 11: 19}])
+def test_loggers_that_are_far_off_are_set_aside_and_spoil_nothing(offsets):
+    with faulty.planted("Net2", 1) as truth:
+        logs = truth.gauges(truth.day(), 0.1)
+        bad = {logs.columns[place]: offset for place, offset in offsets.items()}
+        spoilt, without = (
+            logs + pd.Series(bad).reindex(logs.columns, fill_value=0),
+            logs.drop(columns=list(bad)),
+        )
+        fit, clean = (
+            network.fit(truth.model, each.reset_index(), truth.groups, wide="pressure:m")
+            for each in (spoilt, without)
+        )
+    assert fit.pipes()["value"].tolist() == pytest.approx(clean.pipes()["value"].tolist(), rel=1e-3)
+    assert fit.metrics["head"]["rms_after"] == pytest.approx(
+        clean.metrics["head"]["rms_after"], rel=0.01
+    )
+    said = " ".join(each.message for each in fit.warnings if each.code == "logger_offset")
+    assert all(f"{name} reads {abs(offset)} m" in said for name, offset in bad.items())
+    assert set(fit.residuals().query("reason == 'its logger is set aside'")["name"]) == set(bad)
 
 
 def test_a_model_that_stays_far_off_is_unusable(write):
@@ -211,5 +240,5 @@ def test_a_leak_in_a_town_is_on_the_map_and_none_is_invented():
 def test_the_third_format_opens_whole():
     path = ROOT / "tests/files/network-3.json"
     fit = network.load(path)
-    assert fit.to_dict() == json.loads(path.read_text(encoding="utf-8"))
+    assert fit.to_dict() == in_fourth_format(json.loads(path.read_text(encoding="utf-8")))
     assert (fit.suspects[0].kind, fit.changes[0].kind) == ("leak", "leak")

@@ -53,7 +53,7 @@ _BUDGETS = {
     "previews": (2e6, 4, 60),
     "leads": (1e5, 1, 8),
     "fresh searches": (1e5, 0, 1),
-    "neighbours": (3e4, 0, 6),
+    "moves of a leak": (3e5, 1, 4),
     "folds": (4e6, 5, 30),
     "steps in a fold": (2e5, 2, 8),
 }

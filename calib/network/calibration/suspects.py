@@ -98,7 +98,11 @@ def investigate(
     findings, variances = list[FoundFault](), list[Floats]()
     while len(findings) < (_MOST_FOUND if freed else 1):
         screening = Screening(problem, fitted, "leak" in freed)
-        leads = [lead for lead in screening.leads() if findings or lead.gain >= least_gain]
+        leads = [
+            lead
+            for lead in screening.leads()
+            if findings or lead.gain >= least_gain or lead.sort == "leak"
+        ]
         if not (best := _Round(problem, fitted, leads, freed).best_suspect()):
             variances += [screening.hidden_variance()] if "valve" in freed else []
             break
@@ -106,7 +110,13 @@ def investigate(
         if trial.lead.sort == "leak":
             area = find_area(trial)
             error = np.sqrt(trial.fitted.errors.covariance(trial.fitted.linear)[-1, -1])
-            finding = replace(finding, area=tuple(area.nodes.tolist()), error=float(error))
+            finding = replace(
+                finding,
+                area=tuple(
+                    dict.fromkeys([*trial.lead.parameter.places.tolist(), *area.nodes.tolist()])
+                ),
+                error=float(error),
+            )
             variances += [area.variance] if finding.applied else []
         findings += [finding] if trial.lead.sort != "demand" else []
         if not finding.applied:
@@ -139,9 +149,9 @@ class _Round:
         self._problem, self._plain, self._freed = problem, plain, freed
         self._leads = [lead for lead in leads if lead.gain >= self._least_share(lead)]
         self._previews = self._previewed()
-        trials = [try_lead(problem, plain, lead) for lead in self._chosen()]
+        trials = [self._tried(lead) for lead in self._chosen()]
         if (ranked := self._rank(trials)) and ranked[0].odds > _ODDS:
-            ranked = self._rank([*trials, *self._closer_look(ranked[0].trial)])
+            ranked = self._rank([*trials, *self._searched_afresh(ranked[0].trial)])
         self._ranked = ranked
 
     def best_suspect(self) -> tuple[FoundFault, SuspectFit, Floats] | None:
@@ -237,23 +247,41 @@ class _Round:
             nearness = lead.gain / self._leads[0].gain
             if lead.parameter.kind != "valve" and (
                 (place < count and nearness > _WORTH_A_FIT)
-                or (is_first and (nearness > _ALL_BUT_BEST or lead.sort in self._freed))
+                or (is_first and (nearness > _ALL_BUT_BEST or lead.sort in ("leak", *self._freed)))
             ):
                 chosen.append(lead)
         return chosen
 
-    def _closer_look(self, best: SuspectFit) -> list[SuspectFit]:
-        """Return further trials of the best suspect: from a wider search, and at a better place."""
-        problem, trials, lead = self._problem, [], best.lead
-        if problem.may_jump and not best.explains_all and problem.affordable("fresh searches"):
-            again = try_lead(problem, self._plain, lead, afresh=True)
-            trials.append(best := self._rank([best, again])[0].trial)
-        if lead.sort == "leak" and (area := find_area(best)).nodes[0] != lead.parameter.places[0]:
+    def _tried(self, lead: Lead) -> SuspectFit:
+        """Return a lead's whole fit. A leak is then moved for as long as that improves the fit.
+
+        Where tanks switch pumps, a leak shifts every switch, so that its fit must start afresh.
+        """
+        problem = self._problem
+        if lead.sort != "leak":
+            return try_lead(problem, self._plain, lead)
+        afresh = problem.may_jump and bool(problem.affordable("fresh searches"))
+        best, tried = try_lead(problem, self._plain, lead, afresh), {lead.parameter.places[0]}
+        for _ in range(problem.affordable("moves of a leak")):
+            area, inflation = find_area(best), best.fitted.errors.inflation
+            if area.nodes[0] in tried or self._plain.errors.deviance < best.deviance(inflation):
+                break
+            tried.add(area.nodes[0])
             moved = leak(problem.layout, int(area.nodes[0]), not lead.parameter.is_allowance)
-            trials.append(
-                try_lead(problem, best.fitted, Lead(moved, "leak", area.amount, lead.gain))
-            )
-        return trials
+            moved_lead = Lead(moved, "leak", area.amount, lead.gain)
+            trial = try_lead(problem, best.fitted, moved_lead, afresh)
+            if trial.deviance(inflation) > best.deviance(inflation):
+                break
+            best = trial
+        return best
+
+    def _searched_afresh(self, best: SuspectFit) -> list[SuspectFit]:
+        """Return a trial of the best suspect from a wider search, if switches may hide it."""
+        problem = self._problem
+        is_due = problem.may_jump and not best.explains_all and best.lead.sort != "leak"
+        if is_due and problem.affordable("fresh searches"):
+            return [try_lead(problem, self._plain, best.lead, afresh=True)]
+        return []
 
     def _most_believable(self, best: _Ranked) -> _Ranked:
         """Return, of a freed valve and its rivals, the one that suits the groups' priors best.

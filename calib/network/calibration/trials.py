@@ -26,6 +26,8 @@ _AS_WELL = 2.0  # a shut link wins unless its deviance is higher than a throttle
 # A junction is outside the area if the deviance with the leak there is higher by this much, odds
 # of 1,000 to 1, and by this share of what the best place gains over most, since slopes err so much.
 _OUTSIDE, _SLOPES_ERROR = 14.0, 0.1
+# That share, where the best place leaves a misfit. The leak is then likely to be well away from it.
+_SLOPES_ERROR_IF_MISFIT = 0.7
 
 
 @dataclass(frozen=True)
@@ -185,7 +187,8 @@ def find_area(trial: SuspectFit) -> Area:
     )
     scores, ones = score_candidates(fitted.errors, without, slopes), np.ones(len(junctions))
     amounts, gains = scores.best(leak.lower * ones, leak.upper * ones, leak.spread * ones)
-    allowed = _OUTSIDE + _SLOPES_ERROR * (gains.max() - np.median(gains))
+    share = _SLOPES_ERROR if trial.explains_all else _SLOPES_ERROR_IF_MISFIT
+    allowed = _OUTSIDE + share * (gains.max() - np.median(gains))
     order = np.argsort(-gains, kind="stable")
     inside = order[gains[order] > gains.max() - allowed]
     chances = np.exp((gains[inside] - gains.max()) / 2 * _OUTSIDE / allowed)

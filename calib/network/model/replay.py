@@ -9,7 +9,8 @@
 
 The timed controls replace all the model's controls and rules, and not only those of the logged
 links. A control cannot watch a tank that has become a reservoir, and one that fired a step earlier
-than in the run would make the replay differ from it.
+than in the run would make the replay differ from it. Likewise, if one tank is logged then every
+tank follows a pattern, since the others fill according to its level between the readings.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -48,7 +49,7 @@ class Replay:
     Attributes:
         duration, period, report_step: Of the run, of its patterns and of its readings, in seconds.
         accuracy: The relative change of flow at which a solve stopped.
-        heads: For each logged reservoir or tank, its head in each period, in metres.
+        heads: For each source or tank that follows a pattern, its head in each period, in metres.
         switches: For each link, the times (s) at which it changed, each with its new setting in the
             model's own unit. A setting of 1e9 stands for open, and one of -1e9 for closed.
     """
@@ -69,10 +70,12 @@ def record_replay(engine: Engine, adjustments: Adjustments, times: Sequence[int]
     period = gcd(report_step, layout.patterns.step, layout.patterns.start)
     period = max(period, gcd(_SHORTEST_PERIOD, layout.patterns.step, layout.patterns.start))
     nodes = np.array([b.place for b in engine.boundaries if b.kind in AT_NODES], np.intp)
-    at_logged_tank = np.asarray(np.isin(layout.ends, nodes[layout.is_tank[nodes]]).any(axis=1))
+    if layout.is_tank[nodes].any():
+        nodes = np.union1d(nodes, np.flatnonzero(layout.is_tank))
+    at_replaced_tank = np.asarray(np.isin(layout.ends, nodes[layout.is_tank[nodes]]).any(axis=1))
     is_switched = layout.is_controlled.copy()
     is_switched[[b.place for b in engine.boundaries if b.stepwise]] = True
-    links = np.flatnonzero(is_switched | at_logged_tank)
+    links = np.flatnonzero(is_switched | at_replaced_tank)
 
     periods = np.full((times[-1] // period + 1, len(nodes) + len(engine.districts)), np.nan)
     step_times, settings = [], []
@@ -81,7 +84,7 @@ def record_replay(engine: Engine, adjustments: Adjustments, times: Sequence[int]
         if step.snapshots or np.isnan(row).all():
             row[:] = np.r_[engine.heads()[nodes], engine.district_factors]
         step_times.append(step.time)
-        settings.append(_link_settings(engine, at_logged_tank)[links])
+        settings.append(_link_settings(engine, at_replaced_tank)[links])
     is_known = np.isfinite(periods).all(axis=1)
     series = periods[np.maximum.accumulate(np.arange(len(periods)) * is_known)].T.round(6).tolist()
 
@@ -107,7 +110,7 @@ def record_replay(engine: Engine, adjustments: Adjustments, times: Sequence[int]
     )
 
 
-def _link_settings(engine: Engine, at_logged_tank: Mask) -> Floats:
+def _link_settings(engine: Engine, at_replaced_tank: Mask) -> Floats:
     """Return the setting that a control would have to give each link for its present state.
 
     A link that the hydraulics have closed, such as a PRV against reverse flow, keeps its setting
@@ -118,8 +121,8 @@ def _link_settings(engine: Engine, at_logged_tank: Mask) -> Floats:
     takes_setting = ~layout.is_pipe & (layout.link_type != "GPV")
     has_setting = takes_setting & ((setting > 0) | (state == ACTIVE))
     is_closed = (state == CLOSED) & (layout.is_pump | ~has_setting)
-    is_closed &= (layout.link_type != "CV") | at_logged_tank
-    is_closed |= at_logged_tank & (state == SHUT_BY_TANK)
+    is_closed &= (layout.link_type != "CV") | at_replaced_tank
+    is_closed |= at_replaced_tank & (state == SHUT_BY_TANK)
     return np.select([is_closed, has_setting], [-NO_SETTING, setting.round(9)], NO_SETTING)
 
 
