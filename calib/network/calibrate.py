@@ -21,7 +21,6 @@ from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
 from calib.network.calibration.estimate import gross_offsets
 from calib.network.calibration.problem import (
-    DROPS,
     HEADS,
     NetworkProblem,
     Observations,
@@ -31,8 +30,9 @@ from calib.network.calibration.problem import (
 )
 from calib.network.calibration.record import data_entry, metrics_entry, model_entry, per_pipe_entry
 from calib.network.calibration.repeats import merge_repeats
+from calib.network.calibration.scoring import score
 from calib.network.calibration.suspect_warnings import about_suspects
-from calib.network.calibration.written import about_written, run_written
+from calib.network.calibration.written import about_written
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, open_engine
@@ -46,19 +46,17 @@ from calib.network.records import (
     DemandEntry,
     IntervalEntry,
     NetworkRecord,
-    Unsolved,
     to_document,
     written_roughness,
 )
 from calib.network.result import NetworkFit
 from calib.network.settings import MethodSettings, NetworkSettings, Zones
-from calib.network.validation import about_bands, is_worse_as_written, validate
+from calib.network.validation import about_bands
 from calib.options import documented
 
 # A logger whose offset is more metres than this is not merely in a chamber. It may be at another
 # node or in another unit, so that not even the shape of its log can be trusted.
 _SET_ASIDE = 5.0
-_SHOWN = ["file", "line", "name", "quantity", "id", "case", "time", "value"]
 
 
 @documented("network fit")
@@ -187,8 +185,7 @@ def _calibrate(
     layout, method = everything.layout, settings.method
     before = survey(everything, Adjustments.none(layout))
     check_solvable(everything.take(~readings["validation"]), before.unsolved)
-    solved = np.isfinite(before.values)
-    is_fitted = solved & ~readings["validation"]
+    is_fitted = np.isfinite(before.values) & ~readings["validation"]
     posed = merge_repeats(everything.take(is_fitted), before.values[is_fitted])
     grouped = fit_groups(posed, method, reporter)
     set_aside = {s: x for s, x in gross_offsets(grouped.fitted).items() if abs(x) > _SET_ASIDE}
@@ -200,58 +197,36 @@ def _calibrate(
     if method.robust and far.any():
         grouped = fit_groups(posed.take(~far[posed.observations.line]), method, reporter)
     (outcome, departures), inquiry = conclude(grouped, method, reporter), grouped.inquiry
-    problem, fitted, posterior = outcome.problem, outcome.fitted, outcome.standing.posterior
+    fitted, posterior = outcome.fitted, outcome.standing.posterior
     demand = demands.check_demands(
         grouped.problem, grouped.fitted, fitted.errors, posterior.simultaneous
     )
     gauge_offset = grouped.fitted.errors.offset[HEADS]
     allowed_for = demands.error_size(grouped.problem, grouped.fitted), gauge_offset
     reporter.stage("Holding sensors out", 0.95)
-    after, sensor = survey(everything, outcome.adjustments), readings["sensor"]
-    offsets = np.pad(outcome.offsets, (0, sensor.max() + 1))[sensor]
     entries, revision = outcome.group_entries(groups, demand.bias), outcome.revision()
     roughness = written_roughness(entries, layout.roughness_unit)
     content = rewrite(everything.engine.project.inp, replace(revision, roughness=roughness))
-    runs = run_written(everything, outcome.adjustments, content, readings.boundaries)
-    is_from_file = np.isfinite(runs.scored + after.values)
-    table = readings.table[_SHOWN].assign(
-        error=np.hypot(
-            replace(fitted.errors, rows=everything.rows).sizes,
-            fitted.errors.offset[DROPS] * readings["test_error"],
-        ),
-        before=before.values,
-        after=np.where(is_from_file, runs.scored, after.values) + offsets,
-        held_out=checks.held_out(problem, fitted, everything),
-        as_written=runs.as_written,
-        validation=readings["validation"],
-    )
-    reasons = pd.Series("", table.index).mask(far & method.robust, "an outlier (--robust)")
-    reasons = reasons.mask(~solved | table["after"].isna(), "the model has no solution then")
-    reasons = reasons.mask(np.isin(sensor, list(set_aside)), "its logger is set aside")
-    kept = table[reasons == ""].reset_index(drop=True)
-    left_out = table[_SHOWN].assign(reason=reasons)[reasons != ""]
-    validation = validate(kept, settings.validation.bands, layout.pascals_per_metre)
-    with_offsets = validation  # a logger's offset is no fault of the written model
-    if offsets.any():
-        corrected = table.assign(as_written=runs.as_written + offsets)[reasons == ""]
-        with_offsets = validate(corrected, settings.validation.bands, layout.pascals_per_metre)
-    unsolved = [
-        Unsolved(readings.snapshots[j].time, readings.snapshots[j].case, reason)
-        for j, reason in sorted((after.unsolved | before.unsolved).items())
-    ]
+    excluded = {
+        "an outlier (--robust)": far & method.robust,
+        "its logger is set aside": np.isin(readings["sensor"], list(set_aside)),
+    }
+    scored = score(everything, readings, before, outcome, content, excluded, settings.validation)
+    validation, kept = scored.validation, scored.kept
     names = readings.table.groupby("sensor")["name"].first().tolist()
     others = list(outcome.unknown_entries(names))
     suspects = list(outcome.suspect_entries(inquiry.findings, others))
-    is_kept = (reasons == "").to_numpy()
-    is_later = readings["validation"][is_kept]
     is_confirmed = partial(
-        checks.is_confirmed, everything.take(is_kept), outcome.adjustments, is_later
+        checks.is_confirmed,
+        everything.take(scored.is_kept),
+        outcome.adjustments,
+        readings["validation"][scored.is_kept],
     )
     warnings = [
         *findings.about_priors(outcome, is_confirmed),
         *findings.about_set_aside(set_aside, names),
         *validation.warnings,
-        *about_written(layout, runs, validation, is_worse_as_written(with_offsets)),
+        *about_written(layout, scored.runs, validation, scored.is_worse_as_written),
         *findings.about_kind(settings.kind),
         *findings.about_tanks(layout, readings, before.values),
         *about_suspects(layout, suspects, inquiry.findings),
@@ -263,7 +238,7 @@ def _calibrate(
         *findings.about_demands(demand, grouped.inquiry.problem.allows_for_demands),
         *findings.about_errors(outcome, fitted if departures else inquiry.fitted, names),
         *findings.about_engine(
-            unsolved, after.negative, engine_warnings(everything, outcome.adjustments)
+            scored.unsolved, scored.negative, engine_warnings(everything, outcome.adjustments)
         ),
         *about_bands(validation),
     ]
@@ -281,8 +256,8 @@ def _calibrate(
         changes=tuple(outcome.changes(entries, others)),
         metrics=metrics_entry(validation),
         validation=validation,
-        data=data_entry(readings, used, left_out, settings.kind),
-        unsolved=tuple(unsolved),
+        data=data_entry(readings, used, scored.left_out, settings.kind),
+        unsolved=tuple(scored.unsolved),
         warnings=tuple(warnings),
         diagnostics=DemandEntry(demand.change, demand.error, demand.p, *allowed_for),
         next_sensors=tuple(checks.next_sensors(inquiry.problem, inquiry.fitted)),
@@ -290,6 +265,6 @@ def _calibrate(
         per_pipe=per_pipe_entry(layout, departures) if departures else None,
         present={pipe: float(layout.roughness[layout.links[pipe]]) for pipe in grouped_pipes},
         revision={name: value for name, value in asdict(revision).items() if value},
-        replay=runs.replay,
+        replay=scored.runs.replay,
     )
     return NetworkFit(to_document(record, kept))

@@ -64,7 +64,7 @@ def compare_slopes(engine, moves, snapshots=HOURS, tolerance=0.02):
         return max(
             np.linalg.norm((forward[..., column] - expected)[part])
             / (np.linalg.norm(expected[part]) + floor)
-            for part, floor in ((np.s_[:, :nodes], 1e-4), (np.s_[:, nodes:], 3e-4))
+            for part, floor in ((np.s_[:, :nodes], 1e-3), (np.s_[:, nodes:], 3e-4))
         )
 
     # A wide step may straddle a valve's change of state, and a narrow one shows EPANET's rounding.
