@@ -41,10 +41,12 @@ def about_suspects(
             rivals = f"The readings cannot tell it from {names}."
         code, freeing = _CODES[suspect.kind], FREED_BY[suspect.kind]
         if finding.rests_on_one_test:
-            rivals += " One misread test would explain the readings too."
+            rivals += " One misread test or gauge would explain the readings too."
         is_written = suspect.applied and not finding.parameter.is_allowance
         action = "The roughness is fitted with that allowed for. Check it on site."
-        if not suspect.applied:
+        if not suspect.applied and finding.rests_on_one_test:
+            action = "The fit is without it. Check both on site."
+        elif not suspect.applied:
             action = (
                 f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
             )

@@ -49,7 +49,7 @@ class FoundFault:
         share: Of the misfit, how much it removes.
         rivals: The links and sources that would explain the readings about as well.
         applied: Whether the calibration goes on with it.
-        rests_on_one_test: Whether one misread hydrant test would explain the readings as well.
+        rests_on_one_test: Whether one misread hydrant test or gauge would explain the readings as well.
         area, error: For a leak, the junctions at which it may be, and its standard error.
     """
 
@@ -103,7 +103,11 @@ def investigate(
             for lead in screening.leads()
             if findings or lead.gain >= least_gain or lead.sort == "leak"
         ]
-        if not (best := _Round(problem, fitted, leads, freed).best_suspect()):
+        best = _Round(problem, fitted, leads, freed).best_suspect()
+        if best and (better := _better_minimum(problem, fitted, best[1])):
+            fitted, first = better, first if is_thinned or findings else better
+            continue
+        if not best:
             variances += [screening.hidden_variance()] if "valve" in freed else []
             break
         finding, trial, variance = best
@@ -135,6 +139,18 @@ def investigate(
     return Inquiry(problem, fitted, tuple(findings), hidden[kept])
 
 
+def _better_minimum(problem: NetworkProblem, plain: Optimum, trial: SuspectFit) -> Optimum | None:
+    """Return a fit without the suspect that is clearly better than `plain`, if the trial found one.
+
+    Where tanks switch pumps there are many local minima. A trial that merely reaches a lower one
+    must not get the credit for it.
+    """
+    if not problem.may_jump:
+        return None
+    again = refit(problem, trial.fitted.errors, trial.fitted.theta[: len(problem.parameters)])
+    return again if again.errors.deviance < plain.errors.deviance - _RIVAL else None
+
+
 class _Round:
     """The previews and the whole fits of one round of the search, which finds at most one suspect.
 
@@ -151,7 +167,7 @@ class _Round:
         self._previews = self._previewed()
         trials = [self._tried(lead) for lead in self._chosen()]
         if (ranked := self._rank(trials)) and ranked[0].odds > _ODDS:
-            ranked = self._rank([*trials, *self._searched_afresh(ranked[0].trial)])
+            ranked = self._rank([*trials, *self._searched_afresh(ranked)])
         self._ranked = ranked
 
     def best_suspect(self) -> tuple[FoundFault, SuspectFit, Floats] | None:
@@ -171,7 +187,15 @@ class _Round:
             if each.odds < (_ODDS_IF_FREED if sort in freed or is_of_tests else _ODDS):
                 continue
             is_alone = trial.rests_on_one_reading(plain)
-            if not is_of_tests and (is_alone or share < self._least_share(trial.lead)):
+            if not is_of_tests and share < self._least_share(trial.lead):
+                continue
+            if is_alone and not is_of_tests:
+                # Some loss can be found to match any one wrong gauge, but a closure has no size to
+                # adjust. That one matches is worth saying, though not worth writing.
+                if np.isinf(trial.value) and share >= _AS_GOOD:
+                    rivals = self._rivals(each)
+                    finding = FoundFault(trial.lead.parameter, np.inf, share, rivals, False, True)
+                    named = finding, trial, np.zeros(0)
                 continue
             applied = is_of_tests or sort in freed or share >= _APPLIED or trial.explains_all
             value, rivals = trial.value, self._rivals(each)
@@ -233,7 +257,9 @@ class _Round:
         """Return the leads that get a whole fit.
 
         They are the links with the best previews, as many as can be afforded; the best valves, if
-        valves are freed; and the leads of other sorts that promise nearly as much as any.
+        valves are freed; and the leads of other sorts that promise nearly as much as any. Where
+        tanks switch pumps, a link that promises so much gets one too, since its preview is linear
+        in the other parameters and can be far out.
         """
         count, falls = self._problem.affordable("leads"), [lead.fall for lead in self._previews]
         least = max(_WORTH_A_FIT * max(falls, default=0), _LEAST_FALL)
@@ -242,10 +268,14 @@ class _Round:
             valves = [lead for lead in self._previews if lead.sort == "valve"]
             valves = valves[:1] + [lead for lead in valves[1 : 2 * count] if lead.fall > least]
             chosen += [lead for lead in valves if not any(lead is other for other in chosen)]
+        previewed = {_key(lead.parameter) for lead in chosen}
         for place, lead in enumerate(self._leads):
             is_first = all(lead.sort != other.sort for other in chosen)
             nearness = lead.gain / self._leads[0].gain
-            if lead.parameter.kind != "valve" and (
+            is_judged = lead.parameter.kind == "valve" and (
+                not self._problem.may_jump or _key(lead.parameter) in previewed
+            )
+            if not is_judged and (
                 (place < count and nearness > _WORTH_A_FIT)
                 or (is_first and (nearness > _ALL_BUT_BEST or lead.sort in ("leak", *self._freed)))
             ):
@@ -275,11 +305,19 @@ class _Round:
             best = trial
         return best
 
-    def _searched_afresh(self, best: SuspectFit) -> list[SuspectFit]:
-        """Return a trial of the best suspect from a wider search, if switches may hide it."""
+    def _searched_afresh(self, ranked: Sequence[_Ranked]) -> list[SuspectFit]:
+        """Return a trial of the best suspect from a wider search, if switches may hide it.
+
+        A leak has had that search already.
+        """
         problem = self._problem
-        is_due = problem.may_jump and not best.explains_all and best.lead.sort != "leak"
-        if is_due and problem.affordable("fresh searches"):
+        best = next((each.trial for each in ranked if each.trial.lead.sort != "leak"), None)
+        if (
+            best
+            and problem.may_jump
+            and not best.explains_all
+            and problem.affordable("fresh searches")
+        ):
             return [try_lead(problem, self._plain, best.lead, afresh=True)]
         return []
 
@@ -319,7 +357,8 @@ class _Round:
         """
         own, layout = best.trial.lead, self._problem.layout
         least_fall = min(best.gain, own.fall or best.gain) - _RIVAL
-        judged = {_key(lead.parameter): (lead, lead.fall > least_fall) for lead in self._previews}
+        previews = [] if self._problem.may_jump else self._previews
+        judged = {_key(lead.parameter): (lead, lead.fall > least_fall) for lead in previews}
         for each in reversed(self._ranked):
             judged[_key(each.trial.lead.parameter)] = (
                 each.trial.lead,
