@@ -13,6 +13,7 @@ from typing import Any
 from calib.app.tab import Offer, Tab, Values
 from calib.data.advice import as_typed
 from calib.data.fluids import FLUIDS
+from calib.data.mixtures import NATURAL_GAS
 from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.fitting.advice.handbook import FITTINGS
@@ -21,11 +22,14 @@ from calib.options import Option, OptionGroup, as_arguments, options_of, section
 from calib.pipes.sizing import standard_names
 from calib.report.page import COVER_KEYWORDS, Cover
 
+_GLYCOLS = [
+    f"{name} glycol {share}%" for name in ("propylene", "ethylene") for share in range(10, 61, 5)
+]
 # The lists that an option's `choices` may name.
 _LISTS: dict[str, Callable[[], Iterable[str]]] = {
     "laws": lambda: {law.name: law.label for law in all_laws()},
     "fittings": lambda: FITTINGS,
-    "fluids": lambda: FLUIDS,
+    "fluids": lambda: (*FLUIDS, NATURAL_GAS, *_GLYCOLS),
     "kinds": lambda: KINDS,
     "sizes": standard_names,
 }

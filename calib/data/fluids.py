@@ -5,13 +5,25 @@ correlations of the VDI Heat Atlas, and the gases among them Abbott's second vir
 """
 
 import re
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import key_of
 from calib.data.columns.numbers import parse_number
-from calib.data.columns.units import Quantity, fold, positive_quantity
+from calib.data.columns.units import BASE_TEMPERATURES, Quantity, fold, positive_quantity
+from calib.data.mixtures import (
+    NATURAL_GAS,
+    SOLUTES,
+    NaturalGas,
+    Solution,
+    mixture_named,
+    natural_gas,
+    oil_of,
+)
 from calib.errors import InputError
 from calib.laws.law import Floats, as_floats
 from calib.predict.fluid import water
@@ -50,15 +62,54 @@ _UNITS = {"": 1.0, "jkgk": 1.0, "kjkgk": 1e3, "джкгк": 1.0, "кджкгк":
 _MOLAR = ("gmol", "kgkmol", "гмоль", "кгкмоль")
 
 
+def is_known(key: str | None) -> bool:
+    """Whether this is one of `FLUIDS`, or the name of a mixture."""
+    return key in FLUIDS or mixture_named(key or "") is not None
+
+
+def is_gas(key: str | None) -> bool:
+    """Whether this is one of `GASES`, or the name of a natural gas."""
+    return key in (*GASES, "natural_gas") or isinstance(mixture_named(key or ""), NaturalGas)
+
+
+def stated_fluid(name: object, relative_density: Quantity | None, viscosity: object) -> str | None:
+    """Return the whole name of the fluid that these three options describe, if they name one."""
+    is_natural_gas = name is not None and key_of(str(name), "fluids") == "natural_gas"
+    if relative_density is not None:
+        if name is not None and not is_natural_gas:
+            raise InputError(f"--relative-density is for {NATURAL_GAS}, and not for {name}.")
+        return str(natural_gas(relative_density))
+    if oil := oil_of(viscosity):
+        if name is not None and key_of(str(name), "fluids") != "unlisted":
+            raise InputError("--viscosity at two temperatures is for an oil, with no --fluid.")
+        return str(oil)
+    return None if name is None else find_fluid(str(name))
+
+
+def incomplete(key: str | None) -> InputError | None:
+    """Return the refusal of a fluid whose name needs a number beside it."""
+    if key == "natural_gas":
+        return Question(f"{NATURAL_GAS} needs its relative density.", gaps_for("relative_density"))
+    if key in SOLUTES and key not in FLUIDS:
+        name = str(key).replace("_", " ")
+        return InputError(f'{name} needs its share in water, as in --fluid "{name} 20%".')
+    return None
+
+
 def find_fluid(name: str, flag: str = "--fluid") -> str:
     """The fluid of this name, in any language."""
     known = (*FLUIDS, "mercury") if flag == "--manometer-fluid" else FLUIDS
     if (key := key_of(name, "fluids")) in known:
         return str(key)
+    if flag == "--fluid" and (mixture := mixture_named(name)):
+        return str(mixture)
+    if flag == "--fluid" and (refusal := incomplete(key)):
+        raise refusal
     otherwise = 'its density, such as "1590 kg/m3"' if flag != "--fluid" else ""
+    mixtures = "" if otherwise else f', {NATURAL_GAS}, or a mixture such as "propylene glycol 30%"'
     raise InputError(
-        f"{flag}: {name!r} is not one of {', '.join(known).replace('_', ' ')}. For another, give "
-        f"{otherwise or '--density and --viscosity instead'}."
+        f"{flag}: {name!r} is not one of {', '.join(known).replace('_', ' ')}{mixtures}. For "
+        f"another, give {otherwise or '--density and --viscosity instead'}."
     )
 
 
@@ -67,6 +118,8 @@ def properties(fluid: str, kelvin: Floats, pascals: Floats) -> tuple[Floats, Flo
     if fluid == "water":
         density, kinematic = water(kelvin)
         return density, density * kinematic
+    if isinstance(mixture := mixture_named(fluid), Solution | NaturalGas):
+        return mixture.properties(kelvin, pascals)
     low, high = _GAS_RANGE if fluid in GASES else _liquid_range(fluid)
     kelvin = np.where((kelvin >= low) & (kelvin <= high), kelvin, np.nan)
     if np.isnan(kelvin).all():
@@ -89,9 +142,17 @@ def properties(fluid: str, kelvin: Floats, pascals: Floats) -> tuple[Floats, Flo
 def out_of_range(name: str, kelvin: Floats, pascals: Floats) -> InputError:
     return InputError(
         f"the properties of {name} are not known at {np.nanmedian(kelvin) - 273.15:.4g} °C and "
-        f"{np.nanmedian(pascals) / 1000:.4g} kPa. A gas may have up to {MOST_PRESSURE / 1e5:g} "
-        "bar, and a liquid must not boil. Check the units, or give --density and --viscosity."
+        f"{np.nanmedian(pascals) / 1000:.4g} kPa. A pure gas may have up to "
+        f"{MOST_PRESSURE / 1e5:g} bar, and a liquid must not boil. Check the units, or give "
+        "--density and --viscosity."
     )
+
+
+def gas_constant_named(fluid: str) -> float:
+    """Return a named gas's specific gas constant, in J/(kg·K)."""
+    if isinstance(mixture := mixture_named(fluid), NaturalGas):
+        return mixture.gas_constant
+    return MOLAR_GAS_CONSTANT / (_air if fluid == "air" else _gas)(fluid, 300.0)[-1]
 
 
 def mercury_density(kelvin: Floats) -> Floats:
@@ -169,11 +230,55 @@ def gas_constant_of(flag: str, given: str | ArrayLike) -> Floats:
     return constant
 
 
-def stated_gas(constant: Quantity | None, factor: Quantity | None) -> float | None:
-    """Z·R, if the options say that the fluid is a gas."""
-    if constant is None:
-        if factor is not None:
-            raise InputError("--compressibility is for a gas. Add --gas-constant.")
-        return None
+def stated_gas(
+    constant: Quantity | None, factor: Quantity | None, name: str | None
+) -> tuple[float | None, float]:
+    """Return R (J/(kg·K)) and Z, if the options state a gas line by either; R is otherwise None."""
+    if constant is None and factor is None:
+        return None, 1.0
+    if constant is None and not is_gas(name):
+        raise InputError("--compressibility is for a gas. Add --gas-constant.")
     factor = 1.0 if factor is None else positive_quantity("--compressibility", factor, "ratio")[0]
-    return factor * float(gas_constant_of("--gas-constant", constant))
+    if constant is None:
+        return gas_constant_named(str(name)), factor
+    return float(gas_constant_of("--gas-constant", constant)), factor
+
+
+@dataclass(frozen=True)
+class BaseConditions:
+    """The temperature (K) and the absolute pressure (Pa) at which a standard volume is measured."""
+
+    temperature: float | None = None
+    pressure: float | None = None
+
+    @classmethod
+    def parse(cls, temperature: Quantity | None, pressure: Quantity | None) -> Self:
+        """From the two options. One that is None is left to the unit of the flow."""
+        kelvin = pascals = None
+        if temperature is not None:
+            kelvin = positive_quantity("--base-temperature", temperature, "temperature")[0]
+        if pressure is not None:
+            pascals = positive_quantity("--base-pressure", pressure, "pressure")[0]
+        if not (270 < (kelvin or 288) < 300 and 9e4 < (pascals or 1e5) < 1.1e5):
+            raise InputError(
+                "Base conditions are between 0 and 25 °C, and near one atmosphere, absolute. "
+                "Check --base-temperature and --base-pressure."
+            )
+        return cls(kelvin, pascals)
+
+    def of_unit(self, kind: str) -> "BaseConditions":
+        """Return the conditions, with those of a key of `BASE_TEMPERATURES` for any not stated."""
+        return BaseConditions(
+            self.temperature or BASE_TEMPERATURES[kind], self.pressure or 101_325.0
+        )
+
+    def density(self, gas_constant: Floats | float) -> Floats:
+        """Return a gas's density (kg/m³) there. It is taken as ideal, which is right to 0.3%."""
+        assert self.pressure
+        assert self.temperature
+        return np.asarray(self.pressure / (gas_constant * self.temperature))
+
+    def __str__(self) -> str:
+        return (
+            f"{(self.temperature or 0) - 273.15:.4g} °C and {(self.pressure or 0) / 1000:.6g} kPa"
+        )

@@ -29,7 +29,7 @@ NO_FLOW = "no flow"
 NEGATIVE_LOSS = "the loss is zero or negative"
 _POSITIVE = ("diameter", "length", "density", "viscosity", "k_r", "reynolds", "outlet_diameter")
 _OF_GAS_LINE = (
-    ("flow", "mass flow", "a column of mass flow, such as kg/s"),
+    ("flow", "mass flow", "a column of mass flow or of standard volumes, such as kg/s or Sm3/h"),
     ("pressure_1", "pressure", "columns of the absolute pressure at both ends"),
     ("pressure_2", "pressure", "columns of the absolute pressure at both ends"),
     ("temperature", "temperature", "its temperature, from --temperature or a column"),
@@ -107,7 +107,11 @@ def convert_gas(
     if "density" in values:
         raise InputError("a gas's density follows from its pressure, so do not give one.")
     first, second = values["pressure_1"].si, values["pressure_2"].si
-    zrt = (settings.fluid.gas_constant or np.nan) * values["temperature"].si
+    zrt = (
+        settings.fluid.compressibility
+        * (settings.fluid.gas_constant or np.nan)
+        * values["temperature"].si
+    )
     with np.errstate(all="ignore"):
         out = convert({**values, "density": Value((first + second) / (2 * zrt))}, settings)
         lowest = np.minimum(first, second)

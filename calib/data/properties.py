@@ -9,7 +9,8 @@ from calib.data.advice import Question, ask_for, gaps_for
 from calib.data.columns.names import key_of
 from calib.data.columns.numbers import Cells
 from calib.data.columns.vocabulary import fluid_in
-from calib.data.settings import STANDARD_ATMOSPHERE, Value
+from calib.data.mixtures import Oil, mixture_named
+from calib.data.settings import STANDARD_ATMOSPHERE, FluidSettings, Value
 from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.predict.fluid import is_like_water, water
@@ -21,6 +22,8 @@ _WATER_WITHIN = {"density": 0.01, "viscosity": 0.15}
 
 def fluid_key(name: str) -> str | None:
     """The fluid of this name. Words around "water", such as "potable", change nothing."""
+    if mixture := mixture_named(name):
+        return str(mixture)
     return key_of(name, "fluids") or ("water" if fluid_in(name[:100]) == "water" else None)
 
 
@@ -30,7 +33,7 @@ def _listed(names: str | Cells) -> list[str]:
 
 def is_gas(names: str | Cells) -> bool:
     """Whether a fluid's name, or any in a column of them, is a gas's."""
-    return any(fluid_key(name) in fluids.GASES for name in _listed(names))
+    return any(fluids.is_gas(fluid_key(name)) for name in _listed(names))
 
 
 def fluid_name(given: str, viscosity: Floats, density: Floats | None) -> str | None:
@@ -42,7 +45,7 @@ def fluid_name(given: str, viscosity: Floats, density: Floats | None) -> str | N
     """
     if (key := fluid_key(given)) == "water":
         return key if density is not None and is_like_water(viscosity, density).any() else None
-    return str(key).replace("_", " ") if key in fluids.FLUIDS else given
+    return str(key).replace("_", " ") if fluids.is_known(key) else given
 
 
 def atmosphere(values: Mapping[str, Value]) -> tuple[Floats, str]:
@@ -62,20 +65,27 @@ def with_fluid(
     keys = {name: fluid_key(name) for name in listed}
     if known.keys() >= PROPERTIES or set(keys.values()) <= {"water"}:
         return _with_rest_of_water(known), ""
-    if not set(keys.values()) & set(fluids.FLUIDS):
+    if not any(map(fluids.is_known, keys.values())):
         if "viscosity" in known:
             return known, ""
+        if refusal := fluids.incomplete(keys[listed[0]]):
+            raise refusal
         raise Question(
             f"the fluid is {listed[0]!r}, whose properties are not known.",
             gaps_for(*sorted(PROPERTIES - known.keys())),
         )
     if "temperature" not in known:
         raise ask_for("temperature", listed[0])
+    if isinstance(oil := mixture_named(listed[0]), Oil):
+        viscosity = oil.viscosity(known["temperature"].si)
+        known["viscosity"] = Value(viscosity, "kinematic viscosity")
+        typical = f"{'about ' * viscosity.ndim}{1e6 * np.nanmedian(viscosity):.4g} cSt"
+        return known, f"An {oil} has {typical} here, by ASTM D341."
 
     pressure, at = _gas_pressure(known, is_gas_line) if is_gas(names) else _liquid_pressure(known)
     kelvin, density, viscosity = known["temperature"].si, np.asarray(np.nan), np.asarray(np.nan)
     for name, key in keys.items():
-        if key in fluids.FLUIDS:
+        if fluids.is_known(key):
             own = fluids.properties(str(key), kelvin, pressure)
             density = np.where(names == name, own[0], density)
             viscosity = np.where(names == name, own[1], viscosity)
@@ -96,6 +106,26 @@ def with_fluid(
         f"{listed[0].capitalize()}{at}: density {about}{np.nanmedian(density):.5g} kg/m³, "
         f"viscosity {about}{np.nanmedian(viscosity):.4g} Pa·s."
     )
+
+
+def as_mass_flow(flow: Value, names: str | Cells, settings: FluidSettings) -> tuple[Value, str]:
+    """Return a flow of standard volumes as a mass flow, and a note of the base conditions."""
+    keys = [fluid_key(name) for name in _listed(names)]
+    if not (settings.gas_constant or (len(keys) == 1 and fluids.is_gas(keys[0]))):
+        raise Question(
+            f"the flow is in standard volumes ({flow.datum}), which only a gas has, and the fluid "
+            f"is {' and '.join(_listed(names))}. Name the gas, or correct the flow's unit.",
+            gaps_for("fluid"),
+        )
+    if not settings.gas_constant and (refusal := fluids.incomplete(keys[0])):
+        raise refusal
+    base = settings.base.of_unit(flow.datum)
+    density = base.density(settings.gas_constant or fluids.gas_constant_named(str(keys[0])))
+    note = (
+        f"The flows are standard volumes at {base}, where the gas has {density:.4g} kg/m³. "
+        "Set other base conditions with --base-temperature and --base-pressure."
+    )
+    return Value(flow.si * density, "mass flow"), note
 
 
 def is_waters(role: str, value: Value, kelvin: Floats) -> bool:

@@ -12,7 +12,8 @@ from calib.data.advice import refuse_gaps
 from calib.data.columns.numbers import decimal_mark, split_number
 from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positive_quantity
 from calib.data.columns.vocabulary import RIG_ROLES, ROLES
-from calib.data.fluids import find_fluid, stated_gas
+from calib.data.fluids import BaseConditions, find_fluid, stated_fluid, stated_gas
+from calib.data.mixtures import oil_of
 from calib.data.named import find_fit
 from calib.errors import InputError
 from calib.laws import get_law
@@ -85,12 +86,16 @@ class FluidSettings:
     """What flows. Without a name or stated properties, it is water.
 
     Attributes:
-        gas_constant: Z·R in J/(kg·K), for a gas line whose density changes along it.
+        gas_constant: R in J/(kg·K), for a gas line that is stated by that or by its Z.
+        compressibility: That line's Z.
+        base: What is stated of the conditions of a standard volume.
         in_manometer: A manometer's own fluid, by name or by its density in kg/m³.
     """
 
     name: str | None = None
     gas_constant: float | None = None
+    compressibility: float = 1.0
+    base: BaseConditions = field(default_factory=BaseConditions)
     in_manometer: str | float | None = None
 
 
@@ -118,6 +123,7 @@ class ReadSettings:
         taps: Their positions, in the order of their columns.
         nozzle_error: The standard uncertainty of a nozzle's coefficient.
         is_pumper: Whether a pitot reading is corrected for a pumper outlet; None if not said.
+        assumed: What stands for water's temperature if neither the sheet nor a flag gives it.
     """
 
     file: FileSettings = FileSettings()
@@ -129,6 +135,7 @@ class ReadSettings:
     taps: tuple[float, ...] = ()
     nozzle_error: float = NOZZLE_ERROR
     is_pumper: bool | None = None
+    assumed: Mapping[str, Value] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, **keywords: Any) -> Self:
@@ -165,10 +172,14 @@ class ReadSettings:
                 nozzle_error *= _stated("nozzle_coefficient", keywords).si.item()
         if section:
             keywords["diameter"] = section.hydraulic_diameter
+        name = stated_fluid(said("fluid"), said("relative_density"), said("viscosity"))
+        if oil_of(said("viscosity")):  # its name now has the viscosity
+            keywords["viscosity"] = None
         stated = {role: _stated(role, keywords) for role in RIG_ROLES if said(role) is not None}
         fluid = FluidSettings(
-            name=None if said("fluid") is None else find_fluid(str(said("fluid"))),
-            gas_constant=stated_gas(said("gas_constant"), said("compressibility")),
+            name,
+            *stated_gas(said("gas_constant"), said("compressibility"), name),
+            base=BaseConditions.parse(said("base_temperature"), said("base_pressure")),
             in_manometer=_name_or_density(said("manometer_fluid")),
         )
         is_rise = _either("--differential", said("differential"), "rise", "drop")

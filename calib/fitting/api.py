@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from calib._files import PathLike
 from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements
@@ -14,10 +16,11 @@ from calib.fitting.calibrate import calibrate
 from calib.fitting.fleet.batches import Progress
 from calib.fitting.fleet.table import FitTable
 from calib.fitting.joint import with_groups
-from calib.fitting.settings import FitSettings
+from calib.fitting.settings import FitSettings, Stated
 from calib.inference.analysis import IntervalMethod
 from calib.laws import Law, get_law
 from calib.laws.fittings import FITTING
+from calib.laws.gas_lines import GAS_VISCOSITY
 from calib.laws.typed import typed_law
 from calib.options import documented
 from calib.predict import CrossSection, Fit
@@ -52,6 +55,9 @@ def fit(
     viscosity: Quantity | None = None,
     gas_constant: Quantity | None = None,
     compressibility: Quantity | None = None,
+    relative_density: Quantity | None = None,
+    base_temperature: Quantity | None = None,
+    base_pressure: Quantity | None = None,
     atmosphere: Quantity | None = None,
     manometer_fluid: Quantity | None = None,
     columns: Mapping[str, str] | None = None,
@@ -115,7 +121,7 @@ def fit(
     settings = FitSettings.parse(**_keywords(locals()))
     chosen = choose_law(law, formula, all_regimes, fitting)
     rows, settings = read_for_fit(data, settings)
-    return calibrate(rows, chosen, settings).fit
+    return calibrate(rows, chosen, with_gas_viscosity(settings, chosen, rows)).fit
 
 
 @documented("fit")
@@ -148,6 +154,9 @@ def fit_by(
     viscosity: Quantity | None = None,
     gas_constant: Quantity | None = None,
     compressibility: Quantity | None = None,
+    relative_density: Quantity | None = None,
+    base_temperature: Quantity | None = None,
+    base_pressure: Quantity | None = None,
     atmosphere: Quantity | None = None,
     manometer_fluid: Quantity | None = None,
     columns: Mapping[str, str] | None = None,
@@ -203,7 +212,7 @@ def fit_by(
         raise InputError("by must name at least one column.")
     chosen = choose_law(law, formula, all_regimes, fitting)
     rows, settings = read_for_fit(data, settings, names)
-    return FitTable(rows, names, chosen, settings, progress)
+    return FitTable(rows, names, chosen, with_gas_viscosity(settings, chosen, rows), progress)
 
 
 def for_groups(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -230,6 +239,18 @@ def read_for_fit(
         *inherited_warnings(settings.method.prior_fit, "The prior"),
     ]
     return replace(rows, warnings=(*rows.warnings, *inherited)), settings.with_heads(rows.density)
+
+
+def with_gas_viscosity(settings: FitSettings, law: Law, data: Measurements) -> FitSettings:
+    """Hold a gas formula's viscosity at the data's, so that it sees their true mass flows."""
+    model, name = settings.model, GAS_VISCOSITY.name
+    if GAS_VISCOSITY not in law.parameters or name in model.named or not data.gas:
+        return settings
+    if "density" not in data or not data.is_usable.any():
+        return settings
+    viscosity = float(np.median((data["viscosity"] * data["density"])[data.is_usable]))
+    fix = {**model.fix, name: Stated.parse(name, viscosity)}
+    return replace(settings, model=replace(model, fix=fix))
 
 
 def _keywords(arguments: Mapping[str, object]) -> dict[str, object]:

@@ -9,6 +9,7 @@ from calib.laws.explicit import cheng, churchill, epanet, frenkel, haaland, serg
 # isort: split
 from calib.laws.averaged import auto
 from calib.laws.chezy import agroskin, forchheimer, manning, pavlovsky
+from calib.laws.gas_lines import panhandle_a, panhandle_b, weymouth
 from calib.laws.gradients import gradient, hazen_williams, iso_10501, snip_plastic
 from calib.laws.law import Law, Parameter
 from calib.laws.learned import spline
@@ -50,6 +51,8 @@ __all__ = [
     "laminar",
     "manning",
     "mikhailov",
+    "panhandle_a",
+    "panhandle_b",
     "pavlovsky",
     "power",
     "prandtl_rough",
@@ -66,5 +69,6 @@ __all__ = [
     "tepaks",
     "transition",
     "vti",
+    "weymouth",
     "zones",
 ]

@@ -203,6 +203,7 @@ class Law:
             held parameter that the tie makes identifiable (`freed_by_k_r`).
         constants: The held parameters that a comparison refits.
         material, for_water: It was made for pipes of this material alone, or for water alone.
+        for_gas: It is a formula of gas lines, and is not fitted to a liquid.
         smooth: It is for hydraulically smooth pipes.
         transition: For a law that covers laminar flow itself, the Re at which that ends and at
             which turbulent flow starts. The predictor then adds no bridge of its own.
@@ -233,6 +234,7 @@ class Law:
     constants: tuple[str, ...] = ()
     material: str = ""
     for_water: bool = False
+    for_gas: bool = False
     smooth: bool = False
     transition: tuple[float, float] | None = None
     jumps: Callable[..., Sequence[float | Floats]] | None = None

@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from calib.data.columns.units import DIMENSIONS, is_gauge, parse_quantity, refuse_absolute
 from calib.data.columns.vocabulary import ROLES
+from calib.data.fluids import stated_fluid
+from calib.data.mixtures import oil_of
 from calib.data.settings import Value
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, as_floats, positive, within
@@ -116,6 +118,8 @@ def choose_fluid(
         InputError: If the fits were measured with different fluids, and none is given.
     """
     stated = {}
+    if oil_of(state.get("viscosity")):
+        fluid = stated_fluid(fluid, None, state.pop("viscosity"))
     for name, given in state.items():
         if given is not None:
             numbers, dimension = measure(name, given, *ROLES[name].dimensions)

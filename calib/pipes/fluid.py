@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from calib.data import fluids
+from calib.data.mixtures import Oil, mixture_named
 from calib.data.properties import (
     PROPERTIES,
     density_and_viscosity,
@@ -45,7 +46,7 @@ def fluid_to_predict(measured: Fluid, name: str | None, stated: Mapping[str, Val
         )
         if is_as_measured and values.keys() <= {"temperature"} and measured.viscosity > 0:
             return measured
-        if key not in fluids.FLUIDS:
+        if not fluids.is_known(key):
             raise InputError(
                 f"The fit was measured with {measured}, whose properties in this state are not "
                 "known. Give --viscosity and --density, or name a fluid with --fluid."
@@ -53,6 +54,8 @@ def fluid_to_predict(measured: Fluid, name: str | None, stated: Mapping[str, Val
         for role, datum in (("temperature", ""), ("pressure", "absolute")):
             if (known := getattr(measured, role)) is not None:
                 values.setdefault(role, Value(np.asarray(known), role, datum))
+        if isinstance(mixture_named(str(key)), Oil) and measured.density:  # it hardly changes
+            values["density"] = Value(np.asarray(measured.density), "density")
     values = with_fluid(values, str(key))[0]
     density, viscosity = density_and_viscosity(values)
     arrays: dict[str, Floats | None] = {"density": density, "viscosity": viscosity}

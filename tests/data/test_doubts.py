@@ -205,7 +205,7 @@ def test_from_python_numbers_become_flags_with_units(tmp_path, command):
         (table(("Flow (L/s) x 1000", Q * 1e6), LOSS), {}, "as flow"),
         (table(("Q×10³ (m3/s)", Q * 1e3), LOSS), {}, "as flow"),
         (table(FLOW, ("Head loss (m) per metre run", H / 4)), {}, "head_loss"),
-        (table(("Flow (Nm3/h)", Q * 3600), LOSS), {}, "not a known unit"),
+        (table(("Flow (Nm3/h)", Q * 3600), LOSS), {}, "standard volume"),
         (table(("V (L)", np.cumsum(Q) * 6e4), ("t (s)", ROW * 60), LOSS), {}, "meter's total"),
         (BASE, {"manometer_fluid": "mercury"}, "none are in use"),
         (table(FLOW, ("Manometer (m)", H)), {"manometer_fluid": "water"}, "same density"),

@@ -52,6 +52,12 @@ FACTORS = {
     "torr": ("pressure", 1.333224e2, "torr"),
     "cP": ("dynamic viscosity", 1e-3, "centipoise"),
     "cSt": ("kinematic viscosity", 1e-6, "centistokes"),
+    "poise": ("dynamic viscosity", 0.1, "poise"),
+    "stokes": ("kinematic viscosity", 1e-4, "stokes"),
+    "mil": ("length", 2.54e-5, "thou"),
+    "slug": ("mass", 14.59390, "slug"),
+    "acre_foot": ("volume", 1233.482, "43560 * foot**3"),
+    "afd": ("flow", 1.427641e-2, "43560 * foot**3/day"),
     "percent": ("ratio", 1e-2, "cm/m"),
     "permille": ("ratio", 1e-3, "mm/m"),
     "gpm": ("flow", 6.309020e-5, "gallon/minute"),
@@ -105,7 +111,7 @@ def test_every_spelling_in_every_language():
 def test_every_unit_against_pint():
     registry = pint.UnitRegistry()
     for name, (_, _, expression) in FACTORS.items():
-        theirs = registry.Quantity(1.0, expression).to_base_units()
+        theirs = registry.Quantity(f"1.0 * {expression}").to_base_units()
         powers = tuple(
             theirs.dimensionality.get(f"[{base}]", 0) for base in ("length", "mass", "time")
         )

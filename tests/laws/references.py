@@ -201,3 +201,24 @@ def transition(re, e, re_c, w):
 
 def auto(re, e, alpha):
     return mikhailov(re, e, alpha, 7.5)
+
+
+def _gas_line(c, a, b, n, d):
+    """λ from a formula for the standard flow, for a gas of relative density 0.6 at 60 °F."""
+
+    def friction(reynolds, diameter, efficiency, viscosity):
+        mass, gas_constant = reynolds * viscosity * mp.pi * diameter / 4, N("287.05") / N("0.6")
+        base = N("288.7") / 101325
+        ratio = mass * gas_constant * base / (N(c) * efficiency * base ** N(a) * diameter ** N(d))
+        squares = ratio ** (1 / N(n)) * N("0.6") ** N(b)
+        return squares * diameter * (mp.pi * diameter**2 / 4 / mass) ** 2 / gas_constant
+
+    return friction
+
+
+panhandle_a = _gas_line("158.02053", "1.0788", "0.8539", "0.5394", "2.6182")
+panhandle_b = _gas_line("152.88116", "1.02", "0.961", "0.51", "2.53")
+
+
+def weymouth(diameter, efficiency):
+    return _gas_line("137.32958", 1, 1, "0.5", "2.667")(N(1), diameter, efficiency, N(1))

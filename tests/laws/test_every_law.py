@@ -142,6 +142,14 @@ TABLE = {
         [((1e5, 1e-6, *[1] * 17), SMOOTH, 1e-3), ((1e15, 0.01, *[1] * 17), ROUGH, 1e-9)],
         {f"c{j}": (-0.2, 0.4) for j in range(1, 18)},  # wilder ones can have several roots
     ),
+    # Their friction factors as they are usually quoted; Weymouth's is 0.032/D^⅓, with D in inches.
+    "panhandle-a": Row(
+        ref.panhandle_a, {"efficiency": 0.9}, [((1e7, 0.5, 1), 0.085 * 1e7**-0.147, 0.05)]
+    ),
+    "panhandle-b": Row(
+        ref.panhandle_b, {"efficiency": 0.9}, [((1e7, 0.5, 1), 0.015 * 1e7**-0.0392, 0.05)]
+    ),
+    "weymouth": Row(ref.weymouth, {"efficiency": 0.9}, [((8 * 0.0254, 1), 0.016, 0.01)]),
     "laminar": Row(ref.laminar, {}, [((1000,), 0.064, 1e-12)]),
     "transition": Row(
         ref.transition,
@@ -240,7 +248,11 @@ def test_impossible_input_is_named(name):
 
 
 # tests/regimes recovers the others, which need laminar rows or are not fitted by least squares.
-@pytest.mark.parametrize("name", [n for n in TABLE if n not in ("laminar", "transition", "auto")])
+# tests/pipes/test_metered_gas.py recovers those of gas lines.
+@pytest.mark.parametrize(
+    "name",
+    [n for n in TABLE if n not in ("laminar", "transition", "auto") and not get_law(n).for_gas],
+)
 @pytest.mark.parametrize("noise", [0, 0.005])
 def test_recovers_planted_parameters(name, noise):
     law, row = get_law(name), TABLE[name]

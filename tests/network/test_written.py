@@ -146,7 +146,7 @@ def test_a_closure_that_rests_on_one_test_is_allowed_for_and_not_written(write):
     sheet["Static (m)"], sheet["Residual (m)"] = 90, 90 - drop * np.array([1, 1.03, 0.97] * 2)
     fit = network.fit(model, sheet)
     assert {fit.suspects[0].id, *fit.suspects[0].rivals} == {"p5", "twin"}
-    assert "One misread test would explain" in message(fit, "shut_valve")
+    assert "One misread test or gauge would explain" in message(fit, "shut_valve")
     assert fit.pipes()["value"].tolist() == pytest.approx([100] * 7, rel=0.02)
     assert not fit.to_dict()["revision"]
     assert network.fit(model, sheet, free="valves").to_dict()["revision"]["shut"]

@@ -60,7 +60,9 @@ def test_tepaks_examples_of_size():
 
 
 @ANY_RANGE
-@pytest.mark.parametrize("law", [law.name for law in all_laws() if law.name != "laminar"])
+@pytest.mark.parametrize(
+    "law", [law.name for law in all_laws() if law.name != "laminar" and not law.for_gas]
+)
 def test_the_three_problems_invert_one_another(law):
     random, count = np.random.default_rng(6), 400
     fit = from_law(law, **planted(law))

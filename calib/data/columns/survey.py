@@ -201,8 +201,8 @@ def roles_by_unit(
             columns.append(replace(column, role=role, why=why, unit_column=beside))
 
     if not has_any(columns, METERED):
-        take(having("flow", "mass flow"), "flow")
-    if not has_any(columns, METERED) and not having("flow", "mass flow"):
+        take(having(*ROLES["flow"].dimensions), "flow")
+    if not has_any(columns, METERED) and not having(*ROLES["flow"].dimensions):
         timed = [c for c in columns if c.role == "time" and dimension_of(c.written) == "duration"]
         is_timed = has_any(columns, [("duration",)]) or "duration" in constants
         if is_timed or len(having("duration") + timed) == 1:
@@ -220,6 +220,8 @@ def roles_by_unit(
 
     if not has_any(columns, LOSSES):
         pressures, lengths = having("pressure"), having("length")
+        for column in _at_pump(survey, columns) if not pressures + lengths else ():
+            take([column], "head_loss", "its header: the one gauge of a force main")
         for roles, own, why in _ways_to_loss(survey, columns, pressures, lengths, has_manometer):
             proposed = [replace(c, role=role) for c, role in zip(own, roles, strict=True)]
             if not _is_vetoed(survey, rate, proposed):
@@ -230,6 +232,30 @@ def roles_by_unit(
         take(having("pressure gradient"), "gradient")
     take([c for c in having("temperature") if c.name.fluid in ("", "water")], "temperature")
     return _with_spanned(survey, columns)
+
+
+def is_one_gauge(header: str) -> bool:
+    """Whether a header names a pressure or a head itself, and not a loss or a difference."""
+    said = mentioned(header[:120], "quantities", "qualifiers")
+    is_loss = said & {"head_loss", "gradient", "manometer", "difference"}
+    return bool(said & {"pressure", "head", "piezometric"} and not is_loss)
+
+
+def is_at_pump(header: str) -> bool:
+    """Whether a header names the gauge at a pump's discharge, as a force main has."""
+    return is_one_gauge(header) and "force_main" in mentioned(header[:120], "setups")
+
+
+def _at_pump(survey: Survey, columns: Sequence[Column]) -> list[Column]:
+    """Return a pump's discharge gauge, if it is the table's only column of pressures or heads."""
+    gauges = [
+        column
+        for column in spare_columns(survey, columns, with_others=True)
+        if is_one_gauge(survey.table.headers[column.index])
+        and dimension_of(unit_of(survey, column)) in ("pressure", "length")
+    ]
+    is_alone = len(gauges) == 1 and not any(c.role.endswith(("_1", "_2")) for c in columns)
+    return gauges if is_alone and is_at_pump(survey.table.headers[gauges[0].index]) else []
 
 
 def _ways_to_loss(

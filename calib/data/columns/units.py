@@ -28,6 +28,7 @@ DIMENSIONS = {
     "length": ("m", "m", (1, 0, 0)),
     "flow": ("m**3/s", "m3/h", (3, 0, -1)),
     "mass flow": ("kg/s", "kg/s", (0, 1, -1)),
+    "standard flow": ("m**3/s", "Sm3/h", None),  # of a gas, as a volume at its base conditions
     "speed": ("m/s", "m/s", (1, 0, -1)),
     "pressure": ("Pa", "kPa", (-1, 1, -2)),
     "pressure gradient": ("Pa/m", "Pa/m", (-2, 1, -2)),
@@ -41,6 +42,14 @@ DIMENSIONS = {
     "temperature": ("K", "degC", None),
 }
 _TEMPERATURES = {"degC": (1.0, 273.15), "degF": (5 / 9, 459.67 * 5 / 9), "K": (1.0, 0.0)}
+# Case tells these from a pressure's symbol and from a word's ending.
+_CASED = {"P": "poise", "П": "poise", "St": "stokes", "Ст": "stokes"}
+# For each kind of standard volume, its base temperature (K). The base pressure is one atmosphere.
+BASE_TEMPERATURES = {"Sm³": 288.15, "Nm³": 273.15, "SCF": (60 + 459.67) * 5 / 9}
+# In the gas trade, M is a thousand and MM a million.
+_STANDARD_FLOW = re.compile(
+    r"(?P<prefix>mm|m|k)? ?(?:(?P<metric>[sn])m\^?3|(?P<scm>scm)|scf) ?/? ?(?P<time>\w+)"
+)
 _MEGA_OVER_MILLI = 1e9
 _FEET_AND_INCHES = re.compile(
     r"(?i)(?<![\d.,/])(\d{1,9}) ?(?:ft\.?|feet|foot|['’′])[ ,+-]*(?:and )?(\d\d?(?:\.\d+)?) ?"
@@ -89,6 +98,12 @@ SIZES = {
     "inch": _INCH,
     "foot": _FOOT,
     "mile": _FOOT * 5280,
+    "mil": _INCH * 1e-3,
+    "acre_foot": _FOOT**3 * 43560,
+    "afd": _FOOT**3 * 43560 / _DAY,
+    "slug": _POUND_FORCE * SECOND**2 / _FOOT,
+    "poise": PASCAL * SECOND * 0.1,
+    "stokes": METRE**2 / SECOND * 1e-4,
     "L": _LITRE,
     "mL": _LITRE * 1e-3,
     "cm3": _LITRE * 1e-3,
@@ -220,7 +235,8 @@ class Unit:
     """SI value = factor × number + offset.
 
     Attributes:
-        datum: "absolute" or "gauge", for a pressure that is marked as one.
+        datum: "absolute" or "gauge", for a pressure that is marked as one. For a standard flow,
+            it is a key of `BASE_TEMPERATURES`.
         other_factor: Where the case of a prefix cannot be trusted, as in ml or mpa, the factor
             of the less usual reading.
     """
@@ -288,7 +304,9 @@ def parse_unit(text: str, dimensions: tuple[str, ...]) -> Unit | None:
                 return Unit("temperature", factor, offset)
     if "ratio" in dimensions and folded in ("-", "–", "—", "1"):
         return Unit("ratio", 1.0)
-    if size := size_of(folded):
+    if "standard flow" in dimensions and (standard := _standard_flow(folded)):
+        return standard
+    if size := SIZES[_CASED[written]] if written in _CASED else size_of(folded):
         for dimension in dimensions:
             if size.powers == DIMENSIONS[dimension][2]:
                 return _with_case(Unit(dimension, size.factor), written)
@@ -297,6 +315,22 @@ def parse_unit(text: str, dimensions: tuple[str, ...]) -> Unit | None:
         if marked and (size := size_of(marked[1])) and size.powers == DIMENSIONS["pressure"][2]:
             return _with_case(Unit("pressure", size.factor, datum=datum), written)
     return None
+
+
+def _standard_flow(text: str) -> Unit | None:
+    """Return the unit of folded text such as "sm3/h", "nm3/d", "mmscfd" or "scfm"."""
+    if not (match := _STANDARD_FLOW.fullmatch(text)):
+        return None
+    time = _MINUTE if match["time"] == "m" else _spellings().get(match["time"])
+    if time is None or time.powers != SECOND.powers:
+        return None
+    if match["metric"] and match["prefix"] == "m":  # a thousand in some places, a million in others
+        return None
+    base = "Nm³" if match["metric"] == "n" else "Sm³" if match["metric"] or match["scm"] else "SCF"
+    volume = {None: 1, "k": 1e3, "m": 1e3, "mm": 1e6}[match["prefix"]] * (
+        _FOOT.factor**3 if base == "SCF" else 1.0
+    )
+    return Unit("standard flow", volume / time.factor, datum=base)
 
 
 def _with_case(unit: Unit, written: str) -> Unit:

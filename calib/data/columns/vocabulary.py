@@ -66,7 +66,7 @@ _of_outlet = partial(_of_rig, dimensions=_LENGTH, goes_with="fitting")
 _head = partial(Role, dimensions=_HEAD, kind="head")
 _VISCOSITY = ("kinematic viscosity", "dynamic viscosity")
 ROLES = {
-    "flow": Role("flow", ("flow", "mass flow"), kind="flow"),
+    "flow": Role("flow", ("flow", "mass flow", "standard flow"), kind="flow"),
     "speed": Role("mean speed", ("speed",), kind="speed"),
     "volume": _collected("volume collected", ("volume",), is_steady=True),
     "mass": _collected("mass collected", ("mass",), is_steady=True),

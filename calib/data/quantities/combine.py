@@ -67,6 +67,13 @@ def combine(table: Table, parts: Sequence[Part], density: Callable[[], Floats]) 
         note = note if len(titles) > 1 else f"The rows of {listed} are in {units}."
         return Combined(Value(_first_known(stacked), dimension), note=note)
 
+    if dimension == "temperature" and sorted(part.column.name.end for part in parts) == [1, 2]:
+        note = f"The temperature is the mean of the inlet's and the outlet's, {listed}."
+        return Combined(
+            Value(np.nansum(stacked, axis=0) / np.where(counts, counts, np.nan), dimension),
+            note=note,
+        )
+
     # A temperature's zero is far from any reading, which would hide a difference between two.
     compared = stacked - 253.15 if dimension == "temperature" else stacked
     if (allowed := _allowed_between_repeats(table, parts)) is not None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from calib.data import hydraulics, properties
 from calib.data.advice import Question, ask_for, gaps_for
 from calib.data.columns.numbers import Cells
-from calib.data.columns.survey import Survey
+from calib.data.columns.survey import Survey, is_at_pump, is_one_gauge
 from calib.data.columns.units import Unit
 from calib.data.columns.values import Column, Part, read_parts
 from calib.data.columns.vocabulary import FRICTIONS, RATES, READINGS, RIG_ROLES, ROLES, TEXT_ROLES
@@ -254,6 +254,9 @@ class _Reader:
             found.value, datum=datums[0], is_share=is_share
         )
         self.notes.append(found.note)
+        if found.value.dimension == "standard flow":
+            flow, note = properties.as_mass_flow(self.values[role], self.fluid, self.settings.fluid)
+            self._change({role: flow}, note)
         if role in (*_DIRECT_LOSSES, "flow"):
             self.warnings += filter(None, [found.warning])
         if found.conflicts is not None:
@@ -301,7 +304,7 @@ class _Reader:
         """Put two gauges on one datum, with their heights."""
         values = self.values
         if "pressure_1" not in values:
-            return
+            return self._settle_one_gauge()
         rate = np.where(self.reasons == "", (values.get("flow") or values["speed"]).si, np.nan)
         columns = [self.having(role)[0] for role in GAUGES]
         is_head = all(self.values[role].dimension == "length" for role in GAUGES)
@@ -313,7 +316,25 @@ class _Reader:
         if self.is_gas_line:
             self._change(*absolute_for_gas(self.values, titles[0]))
         self.has_levels = len(heads_among(values, columns)) == 2 or "height_1" in self.values
-        self._change(*heights_to_add(self.table, self.values, columns, rate, weight))
+        return self._change(*heights_to_add(self.table, self.values, columns, rate, weight))
+
+    def _settle_one_gauge(self) -> None:
+        """A force main's one gauge shows the loss plus the static head up to its fixed outfall."""
+        headers = [self.table.headers[c.index] for c in self.columns if c.role == "head_loss"]
+        rate = self.values.get("flow") or self.values.get("speed")
+        if len(headers) != 1 or not rate or self.settings.fitting or not is_one_gauge(headers[0]):
+            return
+        has_rest = bool((rate.si[self.reasons == ""] == 0).any())
+        if has_rest or is_at_pump(headers[0]):
+            self.has_levels = False
+            self.notes.append(
+                f'"{headers[0]}" is taken as the one gauge of a main with a fixed outfall. '
+                + (
+                    "The readings at rest give its static head."
+                    if has_rest
+                    else "With no reading at rest, its static head must come from those with flow."
+                )
+            )
 
     def _change(self, changed: dict[str, Value], note: str) -> None:
         self.values |= changed

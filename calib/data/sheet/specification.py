@@ -97,6 +97,8 @@ def specify(
     facts = rig.read_facts(survey, wanted, fluid_key(fluid) or "", settings.file.decimal)
     facts.used[:0] = named
     constants = {**facts.values, **settings.stated}
+    if not {*constants, *(column.role for column in columns)} & {"temperature", *PROPERTIES}:
+        constants |= settings.assumed if fluid_key(fluid) == "water" else {}
     if positions := [column.position for column in columns if column.position is not None]:
         constants["length"] = Value(np.ptp(positions), "length")
     found = Specification(

@@ -11,7 +11,14 @@ import numpy as np
 from calib.data.advice import Question
 from calib.data.columns.names import fold, phrases
 from calib.data.columns.numbers import Cells, is_number
-from calib.data.columns.vocabulary import RATES, dimension_of, is_unit, read_header, recognise
+from calib.data.columns.vocabulary import (
+    RATES,
+    ROLES,
+    dimension_of,
+    is_unit,
+    read_header,
+    recognise,
+)
 from calib.data.measurements import BLANK, HEADING, TOTAL
 from calib.data.tables import regions
 from calib.data.tables.blocks import with_titles
@@ -113,7 +120,7 @@ def find_tables(grid: Grid, named: Collection[str] = (), side_by_side: bool = Tr
 def _names_a_rate(text: str) -> bool:
     header = read_header(text)
     if header.role is None and not header.is_other and not is_unit(text):
-        return dimension_of(header.unit) in ("flow", "mass flow")
+        return dimension_of(header.unit) in ROLES["flow"].dimensions
     return header.role in RATES
 
 

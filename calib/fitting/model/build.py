@@ -38,6 +38,8 @@ def lacking(law: Law, data: Measurements) -> str | None:
     """What the law needs and the data lack, in words."""
     if "speed" in law.inputs and not data.is_water[data.is_usable].all():
         return "fluid to be water"
+    if law.for_gas and not data.gas:
+        return "fluid to be a gas"
     needs = {*law.inputs, *(("reynolds", "viscosity") if "speed" in law.inputs else ())}
     absent = (name for name in _NEEDS if name in needs and name not in data)
     return _NEEDS.get(next(absent, ""))

@@ -49,7 +49,7 @@ class FoundFault:
         share: Of the misfit, how much it removes.
         rivals: The links and sources that would explain the readings about as well.
         applied: Whether the calibration goes on with it.
-        rests_on_one_test: Whether one misread hydrant test or gauge would explain the readings as well.
+        rests_on_one_test: Whether one misread test or gauge would explain the readings as well.
         area, error: For a leak, the junctions at which it may be, and its standard error.
     """
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from calib.data.fluids import BaseConditions
 from calib.laws.registry import RIG_PARAMETERS
 from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
@@ -33,6 +34,7 @@ _SHOWN: dict[str, tuple[str, str | tuple[float, str]]] = {
     "lift": ("Lift", "length"),
     "k_r": ("Grain size", "roughness"),
 }
+_MMSCFD = 86400 / 0.3048**3 / 1e6  # in one m³/s
 
 
 def _number(value: Any) -> float | None:
@@ -169,14 +171,22 @@ def gas_record(result: GasLine) -> dict[str, Any]:
     return {
         "unknown": result.unknown,
         **{name: float(getattr(result, name)) for name in names.split()},
+        "standard_flow": _number(result.standard_flow),
+        "base": asdict(result.base),
         "interval": [_number(end) for end in result.interval()] if line.has_intervals else None,
         **{name: x for name, x in context.items() if name not in _OF_A_LIQUID_LINE},
     }
 
 
 def gas_lines(record: Record) -> list[str]:
+    standard, base = record["standard_flow"], BaseConditions(**record["base"])
+    volumes = standard and (
+        f"The flow is {brief(3600 * standard, 4)} m³/h, or {brief(standard * _MMSCFD, 4)} million "
+        f"ft³/d, at {base}."
+    )
     return [
         _answer(record),
+        *filter(None, [volumes]),
         f"Re = {brief(record['reynolds'], 4)}, λ = {rounded(record['friction_factor'])}. At the "
         f"outlet the gas has {record['choking']:.0%} of the speed that chokes it.",
     ]
