@@ -32,7 +32,7 @@ run_studies = failed=; for study in $(1); do \
 
 coverage: .venv/installed-test
 	@$(call run_studies,"coverage --into docs/validation.md" "instruments --into docs/validation.md" \
-	    calibration series joint comparing rigs "beyond --into docs/validation.md" \
+	    calibration series joint ageing comparing rigs "beyond --into docs/validation.md" \
 	    "networks demands coverage freed hydrants leaks faults plans tanks minima")
 
 bench: .venv/installed-bench

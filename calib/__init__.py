@@ -10,9 +10,20 @@ if TYPE_CHECKING:
     from calib.comparison import compare
     from calib.data.columns.shown import show_in
     from calib.fitting import fit, fit_by
+    from calib.growth import ageing
 
-__all__ = ["InputError", "RangeWarning", "__version__", "compare", "fit", "fit_by", "show_in"]
+__all__ = [
+    "InputError",
+    "RangeWarning",
+    "__version__",
+    "ageing",
+    "compare",
+    "fit",
+    "fit_by",
+    "show_in",
+]
 _HOMES = {
+    "ageing": "growth",
     "compare": "comparison",
     "fit": "fitting",
     "fit_by": "fitting",

@@ -11,7 +11,18 @@ from typing import Annotated
 import typer
 
 from calib._version import __version__
-from calib.cli import browser, compare, export, fit, listings, network, pipe, predict, studies
+from calib.cli import (
+    ageing,
+    browser,
+    compare,
+    export,
+    fit,
+    listings,
+    network,
+    pipe,
+    predict,
+    studies,
+)
 from calib.cli.flags import GroupedHelp
 from calib.cli.output import complain
 from calib.data.advice import Question
@@ -28,6 +39,7 @@ app = typer.Typer(
 app.command()(browser.app)
 app.command()(studies.reproduce)
 app.command(cls=GroupedHelp)(fit.fit)
+app.command(cls=GroupedHelp)(ageing.ageing)
 app.command(cls=GroupedHelp)(compare.compare)
 app.command(cls=GroupedHelp)(compare.difference)
 app.command(cls=GroupedHelp)(compare.convert)

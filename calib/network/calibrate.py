@@ -33,6 +33,7 @@ from calib.network.calibration.repeats import merge_repeats
 from calib.network.calibration.scoring import score
 from calib.network.calibration.suspect_warnings import about_suspects
 from calib.network.calibration.written import about_written
+from calib.network.forecasts import with_forecast_priors
 from calib.network.groups import Group, Grouping, make_groups, make_zones
 from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, open_engine
@@ -80,6 +81,7 @@ def fit(
     sheet: str | int | None = None,
     prior_factor: float | None = None,
     priors: Mapping[str, str] | None = None,
+    prior_from: PathLike | None = None,
     roughness_range: str | tuple[Quantity, Quantity] | None = None,
     keep_ratios: bool = False,
     robust: bool = False,
@@ -144,6 +146,11 @@ def calibrate_network(
     with open_engine(inp) as engine:
         layout, engine.pulse = engine.layout, reporter.pulse
         groups = make_groups(layout, inp, grouping, method.priors, method.prior_factor)
+        if method.prior_from is not None:
+            forecast = with_forecast_priors(groups, layout, method.prior_from)
+            groups = [
+                a if a.name in method.priors else b for a, b in zip(groups, forecast, strict=True)
+            ]
         readings = read_readings(given, layout, settings)
         problem = pose(engine, groups, readings, method)
         try:

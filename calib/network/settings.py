@@ -102,6 +102,7 @@ class MethodSettings:
     Attributes:
         priors: By group, as typed, since their unit depends on the model's head-loss formula.
         roughness_range: The least and greatest that a pipe may take, likewise as typed.
+        prior_from: A forecast's table, which gives the other groups their priors.
         free: Each name of `FREEABLE` that is freed, with the standard deviation of its prior
             (a share of the demand, or metres), or None for the usual one.
         zones: Which junctions share a demand factor: "pattern", "tags", a file or a mapping.
@@ -110,6 +111,7 @@ class MethodSettings:
 
     prior_factor: float | None = None
     priors: Mapping[str, str] = field(default_factory=dict)
+    prior_from: PathLike | None = None
     roughness_range: tuple[Quantity, Quantity] | None = None
     keep_ratios: bool = False
     robust: bool = False
@@ -142,7 +144,8 @@ class NetworkSettings:
         """From the keywords of `calib.network.fit`, each of which is the flag of the same name."""
         said, given = keywords.get, dict(keywords)
         kind, dates, prior_factor = said("kind"), said("dates"), said("prior_factor")
-        for name in ("sensors", "zones"):  # the same files give the same bytes from any folder
+        # The same files give the same bytes from any folder.
+        for name in ("sensors", "zones", "prior_from"):
             if isinstance(said(name), str | os.PathLike):
                 given[name] = Path(given[name]).name
         if (kind or "measured") not in KINDS:
@@ -175,6 +178,7 @@ class NetworkSettings:
         method = MethodSettings(
             prior_factor=prior_factor,
             priors=dict(said("priors") or {}),
+            prior_from=said("prior_from"),
             roughness_range=span,
             keep_ratios=bool(said("keep_ratios")),
             robust=bool(said("robust")),

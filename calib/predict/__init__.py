@@ -4,6 +4,7 @@ from calib.predict import load
 load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000)
 """
 
+from calib.predict.ageing import AgeingFit, load_ageing
 from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict
 from calib.predict.fit import Fit
 from calib.predict.fluid import Fluid
@@ -11,6 +12,7 @@ from calib.predict.loading import from_law, load, shipped_fits
 from calib.predict.sections import CrossSection
 
 __all__ = [
+    "AgeingFit",
     "CrossSection",
     "Estimate",
     "Fit",
@@ -20,5 +22,6 @@ __all__ = [
     "Verdict",
     "from_law",
     "load",
+    "load_ageing",
     "shipped_fits",
 ]

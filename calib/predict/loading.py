@@ -7,6 +7,7 @@ from calib._files import PathLike, shipped, split_group
 from calib.errors import InputError, errors_about
 from calib.laws import get_law
 from calib.laws.law import as_floats
+from calib.predict.ageing import is_ageing, pipe_document
 from calib.predict.document import fixed_entry, heading, read_json
 from calib.predict.fit import Fit
 from calib.predict.network_file import check_network, group_document, is_network
@@ -21,7 +22,9 @@ def shipped_fits() -> list[str]:
 def load(source: PathLike) -> Fit:
     """Read a fit file, or else the shipped fit of that name.
 
-    "a.json#b" is the group b of a joint fit or of a network.
+    "a.json#b" is the group b of a joint fit or of a network. Of a survey that `calib ageing`
+    fitted, "a.json#CI@50" is a main of the material CI at an age of 50 years, and "a.json#M1@2040"
+    the tested main M1 in that year. Of a log, "a.json#2026-03-01" is its main on that date.
     """
     name, (path, group) = os.fspath(source), split_group(source)
     if not (is_file := path.is_file()):
@@ -37,10 +40,12 @@ def load(source: PathLike) -> Fit:
         path = shipped("fits") / f"{name}.json"
     with errors_about(name):
         document = read_json(path)
-        if group and not is_network(document):
-            return Fit(document, path.name).group(group)
         if is_network(document):
             document = group_document(check_network(document), group)
+        elif is_ageing(document):
+            document = pipe_document(document, group)
+        elif group:
+            return Fit(document, path.name).group(group)
         file_name = f"{path.name}#{group}" if group else path.name
         return Fit(document, file_name if is_file else name)
 

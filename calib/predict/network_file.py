@@ -141,20 +141,25 @@ def check_network(document: Any) -> Document:
     return checked
 
 
-def group_document(network: Document, name: str) -> Document:
-    """Its draws are normal in ln(roughness) on each side, and span the group's interval."""
+def spanning_draws(value: float, interval: list[float]) -> list[float]:
+    """Return draws that are normal in their logarithm on each side, and span a 95% interval."""
     from statistics import NormalDist
 
+    quantile = NormalDist().inv_cdf
+    scores = np.array([quantile((j + 0.5) / _DRAWS) for j in range(_DRAWS)]) / quantile(0.975)
+    ends = np.where(scores < 0, *interval)
+    return list((value * (ends / value) ** np.abs(scores)).tolist())
+
+
+def group_document(network: Document, name: str) -> Document:
+    """Return the document of an ordinary fit, for one group of a network's fit."""
     if name not in network["parameters"]:
         names = ", ".join(map(repr, network["parameters"]))
         raise InputError(f"it is a network's fit. Add # and one of its groups: {names}.")
     entry = network["parameters"][name]
     if entry["status"] != "fitted":
         raise InputError(f"the readings did not determine the group {name!r}.")
-    quantile = NormalDist().inv_cdf
-    scores = np.array([quantile((j + 0.5) / _DRAWS) for j in range(_DRAWS)]) / quantile(0.975)
-    ends = np.where(scores < 0, *entry["interval"])
-    draws = entry["value"] * (ends / entry["value"]) ** np.abs(scores)
+    draws = spanning_draws(entry["value"], entry["interval"])
     law = get_law(network["law"])
     entries = {p.name: fixed_entry(p.published or 0.0, p.unit) for p in law.parameters}
     entries[network["parameter"]] = {
@@ -167,5 +172,5 @@ def group_document(network: Document, name: str) -> Document:
         "parameters": entries,
         "data": {"name": network["model"]["name"], "kind": network["data"].get("kind")},
         "warnings": network["warnings"],
-        "uncertainty": {"draws": {network["parameter"]: draws.tolist()}},
+        "uncertainty": {"draws": {network["parameter"]: draws}},
     }

@@ -220,14 +220,14 @@ def roles_by_unit(
 
     if not has_any(columns, LOSSES):
         pressures, lengths = having("pressure"), having("length")
-        for column in _at_pump(survey, columns) if not pressures + lengths else ():
-            take([column], "head_loss", "its header: the one gauge of a force main")
         for roles, own, why in _ways_to_loss(survey, columns, pressures, lengths, has_manometer):
             proposed = [replace(c, role=role) for c, role in zip(own, roles, strict=True)]
             if not _is_vetoed(survey, rate, proposed):
                 for column in proposed:
                     take([column], column.role, why)
                 break
+        else:
+            take(_force_main_gauge(survey, columns, rate), "head_loss", "a force main's one gauge")
     if not has_any(columns, LOSSES):
         take(having("pressure gradient"), "gradient")
     take([c for c in having("temperature") if c.name.fluid in ("", "water")], "temperature")
@@ -246,16 +246,25 @@ def is_at_pump(header: str) -> bool:
     return is_one_gauge(header) and "force_main" in mentioned(header[:120], "setups")
 
 
-def _at_pump(survey: Survey, columns: Sequence[Column]) -> list[Column]:
-    """Return a pump's discharge gauge, if it is the table's only column of pressures or heads."""
+def _force_main_gauge(survey: Survey, columns: Sequence[Column], rate: Floats) -> list[Column]:
+    """Return the table's only column of pressures or heads, if it is a static head plus a loss.
+
+    It must rise with the flow, which a pump's curve does not. Its header must put it at a pump's
+    discharge, or else it must have several readings at rest.
+    """
     gauges = [
         column
         for column in spare_columns(survey, columns, with_others=True)
         if is_one_gauge(survey.table.headers[column.index])
         and dimension_of(unit_of(survey, column)) in ("pressure", "length")
     ]
-    is_alone = len(gauges) == 1 and not any(c.role.endswith(("_1", "_2")) for c in columns)
-    return gauges if is_alone and is_at_pump(survey.table.headers[gauges[0].index]) else []
+    if len(gauges) != 1 or any(column.role.endswith(("_1", "_2")) for column in columns):
+        return []
+    read = survey.numbers(gauges[0].index)
+    is_known = np.isfinite(read + rate)
+    rises = is_known.sum() > 1 and np.cov(rate[is_known], read[is_known])[0, 1] > 0
+    is_told = is_at_pump(survey.table.headers[gauges[0].index]) or np.sum(rate == 0) > 2
+    return gauges if rises and is_told else []
 
 
 def _ways_to_loss(

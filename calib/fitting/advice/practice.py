@@ -16,6 +16,7 @@ from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import equivalent_roughness
 from calib.laws.tepaks_1958 import PER_K_E
 from calib.predict import Fit, load, shipped_fits
+from calib.predict.ageing import equivalent_c
 from calib.predict.records import AtFlow, NearestPublished, Practice
 from calib.predict.regimes import ROUGH_FROM, SMOOTH_WITHIN, of_law
 from calib.predict.sections import flow_area
@@ -156,7 +157,7 @@ def friction_band(fitted: Fitted, at: PipeStates) -> Floats:
 
 def hazen_williams_c(at: PipeStates, friction: Floats) -> Floats:
     """Return the C that gives this λ in each state; NaN where the fluid is not water."""
-    c = 100 * (laws.hazen_williams(at.speed, at.diameter, 100) / friction) ** 0.54
+    c = equivalent_c(friction, at.speed, at.diameter)
     return np.where(np.asarray(at.is_water)[..., None], c, np.nan)
 
 

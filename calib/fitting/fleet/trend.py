@@ -11,9 +11,11 @@ from calib.data.columns.times import DAY
 from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
 from calib.fitting.fleet.batches import Summary
+from calib.fitting.fleet.jumps import Series, find_jumps
 from calib.inference.covariance import student
 from calib.laws.law import Floats
 
+_LEAST_JUMP = 0.25  # of the median roughness; a smaller step may be a season or a new instrument
 _DATE = r"(19|20)\d\d(-\d\d(-\d\d( .*)?)?)?"
 
 
@@ -23,6 +25,7 @@ class Trend:
 
     `slope` and its 95% `interval` are in the parameter's `unit` per year. `years`, `values` and
     `limits` are each period's date, estimate and repeatability, and `band` is the line's 95% band.
+    `jumps` has the date of each period that follows a sudden change. The line steps there.
     """
 
     pipe: str
@@ -34,6 +37,7 @@ class Trend:
     values: tuple[float, ...]
     limits: tuple[tuple[float, float], ...]
     band: tuple[tuple[float, float], ...]
+    jumps: tuple[float, ...] = ()
 
 
 def find_trends(
@@ -88,9 +92,14 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
     from statsmodels.regression.linear_model import WLS  # slow to import
 
     years, values, errors, lows, highs = np.array(rows, float).T
-    design = np.column_stack([np.ones(len(years)), years - years.mean()])
+    # Each spell between sudden changes, such as cleanings, has a level of its own.
+    starts = np.empty(0, np.intp)
+    if (errors > 0).all():
+        starts = find_jumps(Series(years, values, errors), _LEAST_JUMP * np.median(values), 1.0)
+    steps = np.arange(len(years))[:, None] >= starts
+    design = np.column_stack([np.ones(len(years)), years - years.mean(), steps])
     line = WLS(values, design, weights=_weights(design, values, errors)).fit()
-    spread = student(len(years) - 2) * np.sqrt((design @ line.cov_params() * design).sum(axis=1))
+    spread = student(line.df_resid) * np.sqrt((design @ line.cov_params() * design).sum(axis=1))
     (low, high), fitted = line.conf_int()[1], line.fittedvalues
     return Trend(
         pipe,
@@ -102,6 +111,7 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
         tuple(values.tolist()),
         tuple(zip(lows.tolist(), highs.tolist(), strict=True)),
         tuple(zip((fitted - spread).tolist(), (fitted + spread).tolist(), strict=True)),
+        tuple(years[starts].tolist()),
     )
 
 
@@ -110,6 +120,8 @@ def _weights(design: Floats, values: Floats, errors: Floats) -> Floats:
     if not (errors > 0).all():
         return np.ones(len(values))
     beyond = max(
-        np.linalg.lstsq(design, values)[1].sum() / (len(values) - 2) - np.mean(errors**2), 0
+        np.linalg.lstsq(design, values)[1].sum() / (len(values) - design.shape[1])
+        - np.mean(errors**2),
+        0,
     )
     return np.asarray(1 / (errors**2 + beyond))

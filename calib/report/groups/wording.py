@@ -170,9 +170,10 @@ def trend_text(trend: Trend) -> str:
     low, high = (factor * end for end in trend.interval)
     slope, start, end = (rounded(x, (high - low) / 4) for x in (factor * trend.slope, low, high))
     verdict = ", which includes no change" if low <= 0 <= high else ""
+    steps = " It also steps suddenly; `calib ageing` dates a log's cleanings." * bool(trend.jumps)
     return (
         f"{trend.pipe + ': ' if trend.pipe else ''}{trend.parameter} changes by {slope} {unit} a "
-        f"year (95% interval {start} to {end}{verdict})."
+        f"year (95% interval {start} to {end}{verdict}).{steps}"
     )
 
 
