@@ -26,6 +26,7 @@ ONLY_PYTHON = {"data", "model", "readings", "progress"}
         (calib.fit, "fit"),
         (calib.fit_by, "fit"),
         (calib.compare, "compare"),
+        (calib.ageing, "ageing"),
         (network.fit, "network fit"),
         (network.plan, "network plan"),
     ],
@@ -35,6 +36,8 @@ def test_a_function_has_its_commands_options_with_their_defaults(function, comma
     options = {key: each for key, each in options_of(command).items() if key not in ONLY_FLAGS}
     if function is calib.fit:
         del options["by"]
+    if function is calib.ageing:  # its result's methods take these
+        del options["forecast"], options["year"], options["model"]
     if function is calib.fit_by:
         del options["per"], options["test"]
     assert parameters.keys() - ONLY_PYTHON == options.keys()

@@ -13,6 +13,7 @@ from calib._version import __version__
 from calib._words import some
 from calib.data.columns.times import DAY, parse_dates
 from calib.data.columns.units import Quantity
+from calib.data.columns.vocabulary import read_header
 from calib.data.measurements import Measurements
 from calib.data.settings import Value
 from calib.data.tables.files import Data, name_of
@@ -100,14 +101,15 @@ def ageing(
     keywords["columns"] = {h: role for h, role in named.items() if role not in REGISTER_ROLES}
     duty, days = Duty.parse(limits, flow, pump_efficiency), _days(cleaned)
     found, headers = _register_columns(data, named, encoding, sheet)
-    by = [found["main"], found.get("tested", "day")] if {"main", "laid"} <= found.keys() else []
-    if "laid" in found and "main" in found and (days is not None or limits or flow):
-        raise InputError("--cleaned, --limit and --flow are for one main's log, not for a survey.")
-    if by:
+    by = [found["main"]] if "main" in found else []
+    if is_survey := "laid" in found:
         with errors_about(name_of(data)):
-            require_columns(found, headers, "material")
+            require_columns(found, headers, "main", "material")
+        if days is not None or limits or flow:
+            raise InputError("--cleaned, --limit and --flow are for a log, not for a survey.")
+        by.append(found.get("tested", "day"))
     rows, settings = _read(data, keywords, by)
-    if by:
+    if is_survey:
         table = FitTable(rows, by, get_law("colebrook"), settings, progress)
         with errors_about(rows.source.name):
             survey = fit_survey(table, found)
@@ -115,7 +117,7 @@ def ageing(
         return Ageing(replace(record, materials=survey.materials, mains=survey.mains), rows.units)
 
     with errors_about(rows.source.name):
-        _check_one_main(rows, found, headers)
+        _check_one_main(rows, found.get("main"))
     whole = calibrate(rows, get_law("colebrook"), settings)
     with errors_about(rows.source.name):
         history = fit_history(readings := Readings.of(whole), days)
@@ -128,13 +130,15 @@ def _register_columns(
     data: Data, named: Mapping[str, str], encoding: str | None, sheet: str | int | None
 ) -> tuple[dict[str, str], list[str]]:
     """Return the header of each of the register's roles that the sheet has, and all its headers."""
+
+    def is_header(cells: list[str]) -> bool:
+        count = len(find_columns(cells, named))
+        return count > 1 or (count == 1 and sum(bool(read_header(c).role) for c in cells) > 2)
+
     if isinstance(data, pd.DataFrame):
         headers = [str(each).strip() for each in data.columns]
     else:
-        tables = read_all_records(
-            data, lambda row: len(find_columns(row, named)) > 1, encoding, sheet
-        )
-        headers = tables[0].headers
+        headers = read_all_records(data, is_header, encoding, sheet)[0].headers
     with errors_about(name_of(data)):
         return find_columns(headers, named), headers
 
@@ -153,18 +157,15 @@ def _read(data: Data, keywords: dict[str, Any], by: list[str]) -> tuple[Measurem
     return rows, settings
 
 
-def _check_one_main(rows: Measurements, found: Mapping[str, str], headers: list[str]) -> None:
+def _check_one_main(rows: Measurements, main: str | None) -> None:
     """Refuse a sheet that is no survey, unless it is the dated log of one main with a liquid."""
-    if "laid" in found and "time" not in rows:
-        require_columns(found, headers, "main")
-    for label in rows.labels:
-        is_name = bool(find_columns([label], {}).get("main")) or label == found.get("main")
-        if is_name and len(names := [*filter(None, rows.labels[label].unique())]) > 1:
-            raise InputError(
-                f"it has several mains ({some(names)}), but no column gives their years of "
-                f'installation. Name that with --column "HEADER=laid", or take the log of one main '
-                f'with --where "{label}={names[0]}".'
-            )
+    names = [str(name) for name in rows.label(main).unique() if name] if main else []
+    if 1 < len(names) < len(rows):  # a name for every row is only its number
+        raise InputError(
+            f"it has several mains ({some(names)}), but no column gives their years of "
+            f'installation. Name that with --column "HEADER=laid", or take the log of one main '
+            f'with --where "{main}={names[0]}".'
+        )
     if "time" not in rows or "head_loss" not in rows or rows.gas:
         raise InputError("a main's log needs dates, and a liquid's flows and pressures or losses.")
     if np.ptp(rows["diameter"][rows.is_usable]) > 0:

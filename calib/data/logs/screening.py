@@ -197,13 +197,18 @@ def _meter_stopped(flow: Floats, loss: Floats) -> Mask:
     """Stretches in which the flow falls to zero at once, and the loss carries on as before."""
     starts, stops = runs(flow == 0)
     starts, stops = starts[starts > 0], stops[starts > 0]
+    if not starts.size:
+        return np.zeros(len(flow), bool)
     noise = robust_spread(np.diff(loss))
-    before = loss[starts - 1]
+    # A static head is in every reading. So a loss carries on only if it stays near those with flow.
+    least, usual = np.quantile(np.abs(loss[flow != 0]), (0.01, 0.5))
+    floor, before = max(least - (usual - least) / 2, 0), loss[starts - 1]
     carried_on = np.abs(before) > 10 * noise
     carried_on &= np.abs(flow[starts - 1]) > 0.2 * np.quantile(np.abs(flow), 0.9)
     for later in (0, 1):  # one reading alone could be a surge
         during = loss[np.minimum(starts + later, stops - 1)]
-        carried_on &= np.abs(during - before) < np.maximum(4 * noise, 0.05 * np.abs(before))
+        allowed = np.maximum(4 * noise, 0.05 * (np.abs(before) - floor))
+        carried_on &= (np.abs(during - before) < allowed) & (np.abs(during) >= floor)
     return cover(starts[carried_on], stops[carried_on], len(flow))
 
 
