@@ -5,6 +5,7 @@ uploads, which holds their keys.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 
 from calib.app.tab import Offer, Tab, Values
 from calib.data.advice import as_typed
+from calib.data.columns.shown import show_in
 from calib.data.fluids import FLUIDS
 from calib.data.mixtures import NATURAL_GAS
 from calib.data.settings import KINDS
@@ -99,6 +101,10 @@ class Form:
             else:
                 found[keyword] = _parsed(field, text)
         return found
+
+    def in_units(self, values: Values) -> AbstractContextManager[None]:
+        """Return the context in which results are shown in the units that this form asks for."""
+        return show_in(values.get(f"{self.name}.units"))
 
     def keywords(self, typed: Mapping[str, Any]) -> dict[str, Any]:
         """The Python keywords of the flags that were given. The units are in force already."""

@@ -10,15 +10,25 @@ from typing import Any
 
 from jinja2 import Environment
 
-from calib.app.forms import Form
-from calib.app.tab import Offer, Values
+from calib.app.forms import PIPE, Form
+from calib.app.tab import OFFERED, Offer, Values
 from calib.data.advice import spell
 from calib.options import Option
 from calib.predict import FitWarning
 from calib.report.page import REPEAT, Page, environment, reworded
 from calib.report.plain import FLAG, for_fields, plain_names, with_labels
 
-Button = tuple[str, Mapping[str, str], str]  # its label, the fields that it fills in, its page
+_ELSEWHERE = " (on the first page)"
+
+
+@dataclass(frozen=True)
+class Button:
+    """It fills in `fields`, and opens a `page`. If it replaces work, `undo` says what it did."""
+
+    label: str
+    fields: Mapping[str, str]
+    page: str = ""
+    undo: str = ""
 
 
 @cache
@@ -29,13 +39,18 @@ def _environment() -> Environment:
 
 
 def render(template: str, **content: Any) -> str:
+    if offer := content.get("offer"):
+        OFFERED.set(offer)
     return _environment().get_template(f"{template}.html").render(**content)
 
 
 def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
     """A message in pieces. A flag becomes the label of its field, with that field's name."""
     fields = {
-        spelling: (field.label, f"{form.name}.{keyword}")
+        spelling: (
+            field.label + _ELSEWHERE * (form is PIPE is not forms[0]),
+            f"{form.name}.{keyword}",
+        )
         for form in reversed(forms)
         for keyword, field in form.fields.items()
         for spelling in field.name.split("/")
@@ -66,7 +81,7 @@ def remedy(form: Form, warning: FitWarning, values: Values) -> Button | None:
         for name, text in form.filled(warning.advice, {}).items()
         if values.get(name, "") != fields[name]
     ]
-    return ("; ".join(steps), fields, "") if steps else None
+    return Button("; ".join(steps), fields) if steps else None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ import warnings
 import webbrowser
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +32,11 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from calib.app import pages, project
+from calib.app.document import Document
 from calib.app.pages.use import is_fit_file
 from calib.app.results import render
-from calib.app.tab import Tab, Values, discard
+from calib.app.tab import OFFERED, Tab, Values, discard
+from calib.data.advice import Question
 from calib.data.tables.grid import MOST_BYTES
 from calib.errors import InputError, RangeWarning
 
@@ -109,15 +112,19 @@ class Site:
         return Response(path.read_bytes(), media_type=_MEDIA_TYPES.get(path.suffix))
 
     async def open(self, request: Request) -> Response:
-        token = secrets.token_urlsafe(24)
-        self.tabs[token] = Tab(self.folder, self.tabs.get(request.headers.get("x-tab", "")))
+        before = self.tabs.get(request.headers.get("x-tab", ""))
+        return PlainTextResponse(self._add(Tab(self.folder, before)))
+
+    def _add(self, tab: Tab) -> str:
+        """Return the token of a new tab, for which the one unused for longest may have to go."""
+        self.tabs[token := secrets.token_urlsafe(24)] = tab
         if len(self.tabs) > MOST_TABS:
             self.tabs.pop(next(iter(self.tabs))).close(list(self.tabs.values()))
-        return PlainTextResponse(token)
+        return token
 
     async def leave(self, request: Request) -> Response:
         """The page may come back, so its files stay. It is the first to go if room is needed."""
-        (tab := self.tab(request)).forget_results()
+        (tab := self.tab(request)).leave()
         self.tabs = {request.headers["x-tab"]: tab, **self.tabs}
         return Response()
 
@@ -136,14 +143,20 @@ class Site:
                 raise
             raise HTTPException(400, f"{path.name} could not be stored. {error}") from None
         if path.suffix.lower() == project.ENDING:
-            return JSONResponse(await _unless_refused(tab, project.unpack, tab, path))
+            try:
+                document = await _unless_refused(tab, project.unpack, own := Tab(self.folder), path)
+            except HTTPException:
+                own.close()
+                raise
+            return JSONResponse({"document": asdict(document), "tab": self._add(own)})
         is_fit = is_fit_file(path)
         key = await run_in_threadpool(tab.keep, path)
         return JSONResponse({"key": key, "name": path.name, "isFit": is_fit})
 
     async def save(self, request: Request) -> Response:
-        tab, values = self.tab(request), await _values(request)
-        return Response(await _unless_refused(tab, project.pack, tab, values), media_type=_BYTES)
+        tab = self.tab(request)
+        document = await _unless_refused(tab, Document.from_json, await _json(request))
+        return Response(await _unless_refused(tab, project.pack, tab, document), media_type=_BYTES)
 
     async def view(self, request: Request) -> Response:
         tab, values = self.tab(request), await _values(request)
@@ -152,11 +165,11 @@ class Site:
         return HTMLResponse(await run_in_threadpool(_shown, name, tab, values))
 
     async def download(self, request: Request) -> Response:
-        tab, number = self.tab(request), request.path_params["number"]
-        offer = tab.offers.get(request.path_params["name"])
-        if offer is None or number >= len(files := [*offer.outputs, *offer.inputs]):
-            raise HTTPException(404, "That result is no longer there.")
-        return Response(await _unless_refused(tab, offer.content, files[number]), media_type=_BYTES)
+        tab, name, number = self.tab(request), *map(request.path_params.get, ("name", "number"))
+        if name not in pages.VIEWS:
+            raise HTTPException(404)
+        content = await _unless_refused(tab, _file, name, number, tab, await _values(request))
+        return Response(content, media_type=_BYTES)
 
     def application(self, port: int) -> ASGIApp:
         routes = [
@@ -176,7 +189,7 @@ async def _unless_refused(tab: Tab, work: Callable[..., Any], *arguments: Any) -
     try:
         return await run_in_threadpool(work, *arguments)
     except InputError as error:
-        raise HTTPException(400, tab.without_folders(str(error))) from None
+        raise HTTPException(400, tab.without_folders(Question.of(error).problem)) from None
 
 
 async def _body(request: Request, most: int) -> AsyncIterator[bytes]:
@@ -191,13 +204,27 @@ async def _body(request: Request, most: int) -> AsyncIterator[bytes]:
         yield chunk
 
 
-async def _values(request: Request) -> Values:
+async def _json(request: Request) -> Any:
+    """Return the request's content, or None if that is not JSON."""
     content = b"".join([chunk async for chunk in _body(request, MOST_FORM_BYTES)])
     with suppress(ValueError, RecursionError):
-        values = json.loads(content)
-        if isinstance(values, dict) and all(isinstance(text, str) for text in values.values()):
-            return {name: text.encode(errors="replace").decode() for name, text in values.items()}
+        return json.loads(content)
+
+
+async def _values(request: Request) -> Values:
+    values = await _json(request)
+    if isinstance(values, dict) and all(isinstance(text, str) for text in values.values()):
+        return {name: text.encode(errors="replace").decode() for name, text in values.items()}
     raise HTTPException(400, "The request is not a form.")
+
+
+def _file(name: str, number: int, tab: Tab, values: Values) -> bytes:
+    """Return a view's file for the fields as they are now, though the page may lag behind."""
+    OFFERED.set(None)
+    pages.VIEWS[name][0](tab, {**values, "action": ""})
+    if not (offer := OFFERED.get()) or number >= len(files := [*offer.outputs, *offer.inputs]):
+        raise HTTPException(404, "There is no such file for the fields as they are now.")
+    return offer.content(files[number])
 
 
 def _shown(name: str, tab: Tab, values: Values) -> str:
@@ -206,7 +233,7 @@ def _shown(name: str, tab: Tab, values: Values) -> str:
     try:
         return view(tab, values)
     except InputError as error:
-        message = tab.without_folders(str(error))
+        message = tab.without_folders(Question.of(error).problem)
     except Exception:
         logging.exception("calib app could not show %s", name)
         message = _UNEXPECTED

@@ -8,7 +8,7 @@ import shutil
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from contextvars import Context, copy_context
+from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,8 @@ from calib.report.page import Cover, Page, to_html
 
 Result = TypeVar("Result")
 Values = Mapping[str, str]  # the text of every field on the page, by names such as "pipe.diameter"
+EXAMPLE = "example:"  # starts the key of a shipped example
+NAME_MARK = "~"  # in an upload's key, between the hash of its content and that of its name
 _LONGEST_NAME = 200  # bytes; most file systems allow 255
 _NOT_IN_NAMES = r'[\x00-\x1f\x7f<>:"|?*]' if os.name == "nt" else r"[\x00-\x1f\x7f]"
 
@@ -52,15 +54,23 @@ class Offer:
         return made.encode() if isinstance(made, str) else made
 
 
+# The offer in the HTML that this request last made. A download shows its view again to get it.
+OFFERED: ContextVar[Offer | None] = ContextVar("offered", default=None)
+
+
 class Cancelled(Exception):
     """Raised inside a run, at its next report of progress."""
 
 
 class Run(Generic[Result]):
-    """Long work on a thread of its own. `work` is given the function that reports progress."""
+    """Long work on a thread of its own. `work` is given the function that reports progress.
+
+    Its `holders` are the tabs that wait for it. A reload or a copy of a tab is one more.
+    """
 
     def __init__(self, work: Callable[[Callable[..., None]], Result], inputs: object) -> None:
         self.inputs = inputs
+        self.holders: set[Tab] = set()
         self.stage = "Starting"
         self.share: float | None = None
         self.cancelled = False
@@ -83,11 +93,7 @@ class Run(Generic[Result]):
 def _examples() -> dict[str, Path]:
     folder = shipped("examples")
     files = (path for path in folder.rglob("*") if path.suffix in (".csv", ".xlsx", ".inp"))
-    return {f"example:{path.relative_to(folder).as_posix()}": path for path in files}
-
-
-def is_example(path: Path) -> bool:
-    return path in _examples().values()
+    return {f"{EXAMPLE}{path.relative_to(folder).as_posix()}": path for path in files}
 
 
 def result_stem(path: Path) -> str:
@@ -105,16 +111,19 @@ class Tab:
     """Requests name a file by the key that its upload was given, and never by a path.
 
     After a reload a page gets a new one, with the files and the runs of the one `before`. A
-    browser's copy of a tab does too, so the two never share a result to download.
+    browser's copy of a tab does too.
     """
 
     def __init__(self, folder: Path, before: "Tab | None" = None) -> None:
         self.folder = folder
-        self.offers: dict[str, Offer] = {}
         self.runs: dict[str, Run[Any]] = dict(before.runs) if before else {}
         self.saved_fit: tuple[object, Path] | None = before.saved_fit if before else None
         self._files: dict[str, Path] = dict(before._files) if before else {}
         self._latest: dict[str, tuple[object, Any]] = {}
+        self.has_left = False  # its page was closed or reloaded
+        for run in self.runs.values():
+            if before in run.holders:
+                run.holders.add(self)
 
     def new_file(self, name: str) -> Path:
         """A place for a file. It keeps its own name, which the fit file records."""
@@ -124,23 +133,32 @@ class Tab:
         return folder / (name if name.strip(". ") else "upload")
 
     def keep(self, path: Path) -> str:
-        """A new file's key. The same name and content give the same key, and so its settings."""
+        """Return a new file's key. Projects hold these keys, so they must stay as they are."""
         with path.open("rb") as stream:
-            content = hashlib.file_digest(stream, "sha256").digest()
-        key = hashlib.sha256(content + os.fsencode(path.name)).hexdigest()[:16]
+            content = hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+        key = content + NAME_MARK + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:8]
         if self._files.setdefault(key, path) != path:
             discard(path)
         return key
 
+    def keep_example(self, key: str, path: Path) -> None:
+        """Let a project's own copy of an example stand for the shipped one."""
+        self._files[key] = path
+
+    def is_example(self, path: Path) -> bool:
+        every = _examples() | self._files
+        return any(key.startswith(EXAMPLE) and each == path for key, each in every.items())
+
+    def has_file(self, key: str) -> bool:
+        return key in self._files or key in _examples()
+
     def file(self, key: str) -> Path:
         """An upload, or with a key such as "example:main.csv" a shipped example."""
-        if key in _examples():
-            return _examples()[key]
-        if key not in self._files:
+        if not self.has_file(key):
             raise InputError(
                 "That file was not given in this tab, or the app was restarted. Choose it again."
             )
-        return self._files[key]
+        return self._files.get(key) or _examples()[key]
 
     def size(self) -> int:
         """The bytes that its files take."""
@@ -165,17 +183,34 @@ class Tab:
         result: Result = latest[1]
         return result
 
-    def cancel(self, name: str) -> None:
-        if name in self.runs and not self.runs[name].outcome.done():
-            self.runs[name].cancelled = True
+    def start(
+        self, name: str, work: Callable[[Callable[..., None]], Any], inputs: object
+    ) -> Run[Any]:
+        """Start a run, in place of any of that name."""
+        self.forget(name)
+        (run := Run(work, inputs)).holders.add(self)
+        self.runs[name] = run
+        return run
 
-    def forget_results(self) -> None:
-        self._latest, self.offers = {}, {}
+    def cancel(self, name: str) -> None:
+        """Stop waiting for a run. It goes on only if another open page waits for it."""
+        if (run := self.runs.get(name)) and not run.outcome.done():
+            run.holders.discard(self)
+            if all(tab.has_left for tab in run.holders):
+                run.cancelled, run.holders = True, set()
+
+    def forget(self, name: str) -> None:
+        self.cancel(name)
+        self.runs.pop(name, None)
+
+    def leave(self) -> None:
+        """Free the results that can be computed again, since the page may not come back."""
+        self._latest, self.has_left = {}, True
 
     def close(self, others: Sequence["Tab"] = ()) -> None:
         """Stop its runs and remove its files, but for those that the others hold."""
-        for name, run in self.runs.items():
-            if not any(run in other.runs.values() for other in others):
-                self.cancel(name)
+        for run in self.runs.values():
+            run.holders.discard(self)
+            run.cancelled |= not run.holders
         for path in set(self._files.values()).difference(*(o._files.values() for o in others)):
             discard(path)

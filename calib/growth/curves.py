@@ -25,8 +25,9 @@ from calib.inference.likelihood import restricted_likelihood
 from calib.predict.ageing import LEAST_ROUGHNESS, MOST_RELATIVE_ROUGHNESS
 
 # The share of k_e, at the tests' mean age, that has grown since the main was laid. Its prior is
-# uniform, but for the chance that a material does not roughen at all.
-_GROWN = np.r_[0, (np.arange(60) + 0.5) / 60]
+# uniform in the square root of the rest, since a new wall is often a small part of an old one's
+# roughness. There is also a chance that a material does not roughen at all.
+_GROWN = np.r_[0, 1 - ((np.arange(60)[::-1] + 0.5) / 60) ** 2]
 _CHANCE_OF_NO_GROWTH = 0.1
 _SPREADS = np.geomspace(0.03, 3, 48)
 _USUAL_SPREAD, _SPREAD_OF_SURVEYS, _SPREAD_OF_MATERIALS = 0.6, 0.8, 0.4  # the last two of its log

@@ -43,10 +43,13 @@ def register(law: Law) -> Law:
 
 
 def get_law(name: str) -> Law:
-    """The registered law of that name."""
+    """Return the registered law of that name, or of that title, such as "Colebrook-White"."""
     try:
         return _LAWS[_key(name)]
     except KeyError:
+        for law in _LAWS.values():
+            if _key(law.label) == _key(name):
+                return law
         from difflib import get_close_matches
 
         near = get_close_matches(_key(name), _LAWS, 3)

@@ -195,9 +195,12 @@ def parse(text: str | bytes) -> Any:
 
 def read_json(path: Path) -> Any:
     try:
-        return parse(path.read_bytes())
+        content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}.") from None
+    if b"{" not in content[:20] and path.suffix.lower() != ".json":
+        raise InputError("it is not a fit file. Those are JSON, and their names end in .json.")
+    return parse(content)
 
 
 def copied(content: Any) -> Any:

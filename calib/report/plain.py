@@ -15,6 +15,9 @@ _NAMES = {
     "head_offset": "gauges' zero",
     "minor_loss": "fittings' Σζ",
     "entrance_loss": "entrance loss",
+    "head_loss": "head loss",
+    "pressure_1": "upstream pressure",
+    "pressure_2": "downstream pressure",
 }
 _NAME = re.compile(rf"(?<![\w\"{{])({'|'.join(_NAMES)})(?![\w=])")
 _SYMBOLS = {

@@ -121,7 +121,7 @@ def plot_groups(
         return axes
     if parameter is None and (valve := characteristic(table)):
         with drawing_on(ax) as axes:
-            figures.draw_characteristic(axes, *valve)
+            figures.draw_characteristic(axes, *valve[:3])
         return axes
     names = free_names(table)
     if (name := parameter or next(iter(names), "")) not in names:

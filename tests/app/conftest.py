@@ -1,9 +1,6 @@
-import os
-import shutil
-
 import pytest
 
-from tests.app.support import User, running_app
+from tests.app.support import User, installed, running_app
 
 
 @pytest.fixture(scope="session")
@@ -14,9 +11,7 @@ def app(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        stop = pytest.fail if os.environ.get("CALIB_REQUIRE_BROWSER") else pytest.skip
-        stop("the app's browser tests need Chromium: apt-get install chromium")
+    chromium = installed("chromium", "chromium-browser")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:

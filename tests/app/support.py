@@ -3,22 +3,35 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+import pytest
+
 from tests.support import ROOT
 
 # What a browser does when a file is dragged in from the desktop.
-DROP = """([selector, name, bytes]) => {
+DROP = """([selector, ...named]) => {
     const dataTransfer = new DataTransfer();
-    const content = Uint8Array.from(bytes, (letter) => letter.charCodeAt(0));
-    dataTransfer.items.add(new File([content], name));
+    for (let place = 0; place < named.length; place += 2) {
+        const content = Uint8Array.from(named[place + 1], (letter) => letter.charCodeAt(0));
+        dataTransfer.items.add(new File([content], named[place]));
+    }
     const event = new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true });
     document.querySelector(selector).dispatchEvent(event);
 }"""
+
+
+def installed(*names):
+    """The path of a browser that has one of these names."""
+    if not (found := next(filter(None, map(shutil.which, names)), None)):
+        stop = pytest.fail if os.environ.get("CALIB_REQUIRE_BROWSER") else pytest.skip
+        stop(f"this test needs a browser: apt-get install {names[0]}")
+    return found
 
 
 @contextmanager
@@ -41,7 +54,9 @@ class User:
 
     def __init__(self, context, address):
         self.page, self.faults = context.new_page(), []
-        self.page.set_default_timeout(180_000)  # a calibration on a busy machine
+        self.page.set_default_timeout(
+            int(os.environ.get("TO", 180_000))
+        )  # a calibration on a busy machine
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
         self.page.on("dialog", lambda dialog: (self.faults.append("dialog"), dialog.dismiss()))
         self.page.on("console", self._note_blocked)
@@ -71,6 +86,18 @@ class User:
         with self.page.expect_response("**/view/*"):
             self.page.evaluate(DROP, [on, name or path.name, path.read_bytes().decode("latin-1")])
         self.settle()
+
+    def drop_together(self, *paths):
+        named = [
+            part for path in paths for part in (path.name, path.read_bytes().decode("latin-1"))
+        ]
+        with self.page.expect_response("**/view/fit"):
+            self.page.evaluate(DROP, ["main:not([hidden]) .results", *named])
+        self.page.wait_for_selector(f'.chips >> text="{paths[-1].name}"', state="attached")
+        self.settle()
+
+    def document(self):
+        return self.page.evaluate("JSON.parse(sessionStorage.session).document")
 
     def fill(self, form, **texts):
         for keyword, text in texts.items():

@@ -95,9 +95,9 @@ def test_a_tab_cannot_use_anothers_files_or_results(app):
     first, second = open_tab(app), open_tab(app)
     values = {"pipe.data": upload(app, first)["key"], **RIG}
     assert "Download" in view(app, first, "fit", values)
-    assert ask(app, "/download/fit/0", x_tab=first)[0] == 200
+    assert ask(app, "/download/fit/0", json.dumps(values), x_tab=first)[0] == 200
     assert "not given in this tab" in view(app, second, "sheet", values)
-    assert ask(app, "/download/fit/0", x_tab=second)[0] == 404
+    assert ask(app, "/download/fit/0", json.dumps(values), x_tab=second)[0] == 404
     assert ask(app, "/download/fit/0")[0] == 410
 
 

@@ -135,7 +135,7 @@ def unpacked(tmp_path, content):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 2}, "later version"),
+        ({"version": 3}, "later version"),
         ({"format": "other"}, "not a project"),
         ({"fields": []}, "not a project"),
         ({"fields": {"pipe.length": 850}}, "not a project"),
@@ -156,7 +156,7 @@ def test_a_member_cannot_choose_its_folder_and_a_cut_file_is_refused(tmp_path):
     found = unpacked(
         tmp_path, changed({"../../out.csv": "1"}, files={"pipe.data": ["../../out.csv"]})
     )
-    assert list(found["names"].values()) == ["out.csv"]
+    assert [each.name for each in found.files.values()] == ["out.csv"]
     assert [path.parent.parent.name for path in tmp_path.rglob("out.csv")] == ["tab"]
     with pytest.raises(calib.InputError, match="damaged"):
         unpacked(tmp_path, RELEASED.read_bytes()[:-30])

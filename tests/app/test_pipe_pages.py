@@ -91,7 +91,7 @@ def test_a_bad_file_is_explained_at_its_cell_and_loses_nothing(user, write):
 def test_a_doubt_is_asked_with_fields_and_no_button_applies_a_guess(user, write):
     table = readings().set_axis(["Flow (m3/s)", "Sensor"], axis=1)
     user.drop(write(table.to_csv(index=False)))
-    assert "no column is recognised as head_loss" in user.text(".problem")
+    assert "no column is recognised as head loss" in user.text(".problem")
     assert user.page.locator(".problem [data-set]").count() == 0
     assert "Fill in: Length" in user.text(".problem")
     user.fill("pipe", **PIPE, columns="2=head_loss:m")

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 from calib._files import shipped
+from calib.app.document import LEVELS
 from calib.app.forms import COMPARE, NETWORK, PIPE, PLAN, USE, Form
 from calib.app.pages import compare, fit, network, sheet, sources, use
 from calib.app.tab import Tab, Values
 from calib.data.catalogue import all_cards
-from calib.data.columns.shown import show_in
 from calib.errors import InputError
 from calib.predict import shipped_fits
 
@@ -18,7 +19,7 @@ View = Callable[[Tab, Values], str]
 
 def _in_units(form: Form, view: View) -> View:
     def shown(tab: Tab, values: Values) -> str:
-        with show_in(values.get(f"{form.name}.units")):
+        with form.in_units(values):
             return view(tab, values)
 
     return shown
@@ -45,14 +46,19 @@ VIEWS: dict[str, tuple[View, tuple[Form, ...]]] = {
     "use": (_in_units(USE, use.show), (USE, PIPE)),
     "saved": (use.show_saved, ()),
     "sensors": (network.show_sensors, (NETWORK,)),
-    "network": (_in_units(NETWORK, network.show), (NETWORK,)),
-    "plan": (network.show_plan, (PLAN, NETWORK)),
+    "network": (_in_units(NETWORK, network.CALIBRATION.show), (NETWORK,)),
+    "plan": (network.PLANNING.show, (PLAN, NETWORK)),
 }
+
+
+# These are quick enough that a project holds no result of theirs.
+RUN_AGAIN = {job.name: job for job in (compare.COMPARISON, network.PLANNING)}
 
 
 def layout() -> dict[str, Any]:
     """What the page is built from."""
     return {
+        "levels": [*map(asdict, LEVELS)],
         "pipe": PIPE,
         "compare": COMPARE,
         "use": USE,

@@ -11,11 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import calib
+from calib._words import join
 from calib.app.forms import PIPE
 from calib.app.pages import sheet, sources
 from calib.app.results import Button, Shown, in_app_words, render
 from calib.app.tab import Download, Offer, Tab, Values
 from calib.data.columns.shown import show_in
+from calib.data.hydraulics import NO_FLOW
 from calib.data.measurements import name_rows
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
@@ -148,7 +150,12 @@ def _differing(tab: Tab, values: Values) -> Path | None:
 
 
 def one_fit(tab: Tab, values: Values) -> Fit:
-    if not isinstance(found := fitted(tab, values), Fit):
+    """Return the first page's fit. Its refusal is left to that page, which has the fields."""
+    try:
+        found = fitted(tab, values)
+    except InputError:
+        raise InputError(sheet.UNFINISHED) from None
+    if not isinstance(found, Fit):
         raise InputError("The first page has a fit for each group. Open one group there.")
     return found
 
@@ -164,7 +171,17 @@ def show_answer(tab: Tab, values: Values) -> str:
     else:
         with found._data.in_own_units():
             page = Page("", summary(found), [], group_opening(found))
-    return Shown(page, PIPE).html("answer", values, _DIFFERS if _differing(tab, values) else "")
+    buttons = []
+    if where := PIPE.keywords(_asked(tab, values)[1]).get("where"):
+        chosen = join([f"{column} = {value}" for column, value in where.items()])
+        assert page.opening
+        answers = [*page.opening.answer, f"This is for the rows with {chosen}."]
+        page = replace(page, opening=replace(page.opening, answer=answers))
+        every = PIPE.filled({"by": list(where)}, values) | {"pipe.where": "", "pipe.row": ""}
+        buttons = [Button(f"Back to every {join(list(where))}", every)]
+    return Shown(page, PIPE, None, buttons).html(
+        "answer", values, _DIFFERS if _differing(tab, values) else ""
+    )
 
 
 def _rows(fit: Fit) -> Calibration:
@@ -184,7 +201,7 @@ def show(tab: Tab, values: Values) -> str:
     command += ["--out", out.name, "--report", outputs[1].name]
     if saved := _differing(tab, values):
         outputs.append(Download("As saved", f"{source.stem}-saved.json", saved.read_bytes))
-    offer = tab.offers["fit"] = PIPE.signed(Offer(command, outputs, source.downloads()), values)
+    offer = PIPE.signed(Offer(command, outputs, source.downloads()), values)
     if isinstance(found, Fit):
         parts = tab.remembered("fit page", (source, typed), partial(_one_pipe, _rows(found)))
         return render("fit", offer=offer, **parts)
@@ -208,7 +225,7 @@ def _one_pipe(calibration: Calibration) -> dict[str, Any]:
 
 def _group_buttons(table: FitTable, values: Values) -> list[Button]:
     return [
-        (
+        Button(
             f"Open {group.name}",
             PIPE.filled({"where": dict(zip(table._by, group.labels, strict=True))}, values)
             | {"pipe.by": ""},
@@ -228,7 +245,11 @@ def show_row(tab: Tab, values: Values) -> str:
     entry = rows.loc[row]
     runs = ReadSettings.parse(skip_rows=values.get("pipe.skip_rows")).file.skip_rows
     skipped = any(first <= row <= last for first, last in runs)
-    if entry["reason"]:
+    if entry["reason"] == NO_FLOW and any(
+        z["readings_at_rest"] for z in fit.errors.get("zeros", ())
+    ):
+        state = "A reading at rest. It is used, to measure the gauges' zero."
+    elif entry["reason"]:
         state = f"Left out: {entry['reason']}."
     elif np.isnan(entry["residual_percent"]):
         state = "It is used, though its loss is not above zero."

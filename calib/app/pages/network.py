@@ -3,8 +3,9 @@
 import json
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,16 @@ from calib import network
 from calib.app.forms import NETWORK, PLAN, file_argument, lines
 from calib.app.pages import runs
 from calib.app.results import Shown, render
-from calib.app.tab import Download, Offer, Run, Tab, Values, is_example, result_stem
-from calib.data.columns.numbers import parse_number
-from calib.data.columns.shown import show_in
+from calib.app.tab import Download, Offer, Tab, Values, result_stem
+from calib.data.columns.numbers import split_number
+from calib.data.columns.units import parse_quantity
 from calib.errors import InputError
+from calib.network.model.layout import Layout
 from calib.network.model.project import read_layout
 from calib.network.planning import blank_sheet
 from calib.network.readings.matching import propose_sensors, read_model
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
+from calib.network.readings.targets import locate
 from calib.network.settings import NetworkSettings
 from calib.report.network.views import network_page
 from calib.report.network.wording import plan_page
@@ -35,7 +38,7 @@ EXAMPLE = {
     "network.validate_from": "24 h",
     "network.kind": "synthetic",
 }
-_ENGINE = threading.Lock()  # EPANET's reader of INP files is not safe in two threads at once
+_ENGINE = threading.Lock()  # two calibrations at once would each take twice as long
 
 
 @dataclass(frozen=True)
@@ -63,15 +66,13 @@ def _given(tab: Tab, values: Values) -> Given:
     return Given(tab.file(model), [tab.file(key) for key in logs], NETWORK.typed(tab, values))
 
 
-def _proposed(tab: Tab, given: Given) -> list[Sensor]:
+def _proposed(tab: Tab, given: Given) -> tuple[list[Sensor], Layout]:
     keywords = {key: given.typed[key] for key in _OF_THE_PROPOSAL if key in given.typed}
 
-    def propose() -> list[Sensor]:
+    def propose() -> tuple[list[Sensor], Layout]:
         settings = NetworkSettings.parse(**keywords).logs
-        inp = read_model(given.model, given.logs, settings)
-        with _ENGINE:
-            layout = read_layout(inp)
-        return propose_sensors(given.logs, layout, settings)
+        layout = read_layout(read_model(given.model, given.logs, settings))
+        return propose_sensors(given.logs, layout, settings), layout
 
     return tab.remembered("sensors", (given.model, given.logs, keywords), propose)
 
@@ -97,10 +98,35 @@ def _edited(sensor: Sensor, edit: Mapping[str, str]) -> Sensor:
     elif changes and changes.get("kind", sensor.kind) in ALWAYS_DRIVE:
         changes["drives"] = True
     if "height" in edit:
-        text = edit["height"].removesuffix("m").strip()
-        height = parse_number(text, f"The height of {sensor.name}") if text else None
+        text = edit["height"] if split_number(edit["height"])[1] else f"{edit['height']} m"
+        name = f"The height of {sensor.name}"
+        height = parse_quantity(name, text, "length")[0] if edit["height"] else None
         changes |= {"height": height, "elevation": None}
     return replace(sensor, **changes)
+
+
+@dataclass(frozen=True)
+class SensorRow:
+    """A line of the table. `height` is as it was typed, and `problem` says why it is not placed."""
+
+    key: str
+    sensor: Sensor
+    height: str
+    problem: str
+
+
+def _row(proposed: Sensor, edit: Mapping[str, str], layout: Layout) -> SensorRow:
+    height = edit.get("height", "" if proposed.height is None else f"{proposed.height:g}")
+    sensor, problem = _edited(proposed, {k: x for k, x in edit.items() if k != "height"}), ""
+    try:
+        _edited(proposed, edit)
+        if not sensor.id:
+            problem = "It has no node or link, so it is not used."
+        elif sensor.kind or sensor.id not in {*layout.nodes, *layout.links}:
+            locate(sensor, layout)
+    except InputError as error:
+        problem = str(error)
+    return SensorRow(_key(proposed), sensor, height, problem)
 
 
 def show_sensors(tab: Tab, values: Values) -> str:
@@ -108,55 +134,40 @@ def show_sensors(tab: Tab, values: Values) -> str:
         return render("invitation", page="network")
     if not values.get("network.logs"):
         return render("invitation", page="plan")
-    proposed, edits = _proposed(tab, _given(tab, values)), _edits(values)
-    rows = []
-    for sensor in proposed[:MOST_LISTED]:
-        edit = edits.get(_key(sensor), {})
-        # A height is shown as it was typed, so that a slip in it can be seen and mended.
-        shown = _edited(sensor, {part: text for part, text in edit.items() if part != "height"})
-        height = edit.get("height", "" if sensor.height is None else f"{sensor.height:g}")
-        rows.append((_key(sensor), shown, height))
+    (proposed, layout), edits = _proposed(tab, _given(tab, values)), _edits(values)
+    rows = [_row(each, edits.get(_key(each), {}), layout) for each in proposed[:MOST_LISTED]]
     return render("sensors", rows=rows, count=len(proposed), kinds=SENSOR_KINDS)
-
-
-def show(tab: Tab, values: Values) -> str:
-    return runs.show("network", tab, values, _asked, NETWORK)
 
 
 def result(tab: Tab, values: Values) -> bytes:
     """The fit file, for a project."""
-    run = tab.runs.get("network")
-    is_done = run and run.outcome.done() and not (run.cancelled or run.outcome.exception())
-    if not (run and is_done and runs.is_current(run, tab, values, _asked)):
+    if not (CALIBRATION.is_answered(tab, values) and tab.runs["network"].outcome.done()):
         raise InputError("There is no result.")
-    offer: Offer = run.outcome.result().offer
+    offer: Offer = tab.runs["network"].outcome.result().offer
     return offer.content(offer.outputs[1])
 
 
 def restore(tab: Tab, values: Values, saved: Path) -> None:
     """Show a project's own result, since a calibration can take minutes."""
-    with show_in(values.get("network.units")):
-        job = _asked(tab, values, saved)
-        tab.cancel("network")
-        tab.runs["network"] = run = Run(job.work, job.inputs)
-    run.outcome.exception()  # waits
+    replace(CALIBRATION, asked=partial(_asked, saved=saved)).start(tab, values)
+    tab.runs["network"].outcome.exception()  # waits
 
 
 def _asked(tab: Tab, values: Values, saved: Path | None = None) -> runs.Job:
     given, edits = _given(tab, values), _edits(values)
-    proposed = _proposed(tab, given)
+    proposed = _proposed(tab, given)[0]
     sensors = [_edited(sensor, edits.get(_key(sensor), {})) for sensor in proposed]
     # Readings that are named by the model's own IDs need no map.
     needs_map = sensors != proposed or "sensors" in given.typed or any(s.note for s in sensors)
 
     def work(progress: runs.Progress) -> Shown:
         typed = dict(given.typed)
-        inputs = [path for path in (given.model, *given.logs) if is_example(path)]
+        inputs = [path for path in (given.model, *given.logs) if tab.is_example(path)]
         if needs_map:
             typed["sensors"] = tab.new_file(MAP_FILE)
             typed["sensors"].write_text(sensors_csv(sensors), encoding="utf-8-sig")
             inputs.append(typed["sensors"])
-        with _engine(progress):
+        with nullcontext() if saved else _engine(progress):
             keywords = NETWORK.keywords(typed)
             keywords["progress"] = progress
             fit = network.load(saved) if saved else network.fit(given.model, given.logs, **keywords)
@@ -187,10 +198,6 @@ def _asked(tab: Tab, values: Values, saved: Path | None = None) -> runs.Job:
     return runs.Job((given, sensors), work)
 
 
-def show_plan(tab: Tab, values: Values) -> str:
-    return runs.show("plan", tab, values, _asked_plan)
-
-
 def _asked_plan(tab: Tab, values: Values) -> runs.Job:
     if not values.get("network.model"):
         raise InputError("Add the EPANET model.")
@@ -205,7 +212,11 @@ def _asked_plan(tab: Tab, values: Values) -> runs.Job:
         content = blank_sheet(plan)  # now, while the page's units are in force
         sheet = Download("Blank sheet", f"{result_stem(model)}-tests.csv", lambda: content)
         command = ["calib", "network", "plan", file_argument(model), *PLAN.arguments(typed)]
-        needed = [Download("Input", model.name, model.read_bytes)] if is_example(model) else []
+        needed = [Download("Input", model.name, model.read_bytes)] if tab.is_example(model) else []
         return Shown(plan_page(plan), PLAN, Offer([*command, "--out", sheet.name], [sheet], needed))
 
     return runs.Job((model, typed), work)
+
+
+CALIBRATION = runs.LongJob("network", _asked, NETWORK)
+PLANNING = runs.LongJob("plan", _asked_plan, NETWORK, is_signed=False)

@@ -20,8 +20,7 @@ from calib.options import options_of
 from calib.report.fit.wording import TextTable
 
 ROLE_LABELS = {name: role.description for name, role in ROLES.items()}
-# What was said of one table's rows and columns does not hold for another.
-_OF_ONE_TABLE = dict.fromkeys(("pipe.columns", "pipe.skip_rows", "pipe.where", "pipe.row"), "")
+UNFINISHED = 'The measurements give no fit yet. The page "Calibrate a pipe" says why.'
 
 
 @dataclass(frozen=True)
@@ -35,11 +34,15 @@ class Cell:
 
 @dataclass(frozen=True)
 class ShownLine:
-    """A line of the sheet, from 1, with its data row if it is one of the chosen table's."""
+    """A line of the sheet, from 1, with its data row if it is one of the chosen table's.
+
+    `reason` says why the row could not be read, if it could not.
+    """
 
     number: int
     row: int | None
     is_skipped: bool
+    reason: str
     cells: list[Cell]
 
 
@@ -122,14 +125,33 @@ def show(tab: Tab, values: Values) -> str:
         "sheet",
         form=PIPE,
         typed={role: settings.given.get(role) for role in settings.stated},
-        sheet=shown.sheet,
-        sheets=[(x, _OF_ONE_TABLE | {"pipe.sheet": x, "pipe.table": ""}) for x in shown.sheets],
+        sheets=_sheet_buttons(tab, values, shown),
         tables=[(table, _choosing(table)) for table in shown.tables],
         grids=grids,
         roles=ROLE_LABELS | {IGNORE: "not used"},
         corrections=[(x, {"pipe.columns": "\n".join(y for y in said if y != x)}) for x in said],
-        refusal=shown.refusal and _refusal(tab, shown, shown.refusal),
+        refusal=shown.refusal and _refusal(tab, shown, shown.refusal, bool(settings.fitting)),
     )
+
+
+def _sheet_buttons(tab: Tab, values: Values, shown: SheetView) -> list[tuple[str, dict[str, str]]]:
+    """Return each sheet's name, and the fields that open it; none for the one that is open."""
+    if len(shown.sheets) < 2:
+        return []
+    # The sheet that the reader takes by itself is always opened so, and has one set of fields.
+    usual = _understood(tab, {"pipe.data": values["pipe.data"]}, "usual sheet")[0]
+    must_choose = bool(usual.refusal and "sheet" in usual.refusal.gaps)
+    is_undecided = must_choose and not values.get("pipe.sheet")
+    typed = {
+        n: x for n, x in values.items() if is_undecided and n.startswith(("pipe.", "compare."))
+    }
+
+    def opening(name: str) -> dict[str, str]:
+        if name == shown.sheet and not is_undecided:
+            return {}
+        return typed | {"pipe.sheet": name if must_choose or name != usual.sheet else ""}
+
+    return [(name, opening(name)) for name in shown.sheets]
 
 
 def _grid(shown: SheetView, settings: ReadSettings, prefix: str) -> ShownGrid:
@@ -142,7 +164,7 @@ def _grid(shown: SheetView, settings: ReadSettings, prefix: str) -> ShownGrid:
 
 
 def _choosing(table: TableView) -> dict[str, str]:
-    return {} if table.is_chosen else _OF_ONE_TABLE | {"pipe.table": str(table.number)}
+    return {} if table.is_chosen else {"pipe.table": str(table.number)}
 
 
 def _lines(shown: SheetView, settings: ReadSettings) -> list[ShownLine]:
@@ -166,21 +188,23 @@ def _lines(shown: SheetView, settings: ReadSettings) -> list[ShownLine]:
         is_data = table and table.first_line <= line < table.extent.bottom
         row = line - table.first_line + 1 if table and is_data else None
         skipped = bool(row) and any(a <= (row or 0) <= b for a, b in settings.file.skip_rows)
-        found.append(
-            ShownLine(line + 1, row, skipped, [cell(line, *each) for each in enumerate(texts)])
-        )
+        cells = [cell(line, *each) for each in enumerate(texts)]
+        found.append(ShownLine(line + 1, row, skipped, shown.unread.get(row or 0, ""), cells))
     return found
 
 
-def _refusal(tab: Tab, shown: SheetView, refusal: Question) -> dict[str, Any]:
+def _refusal(tab: Tab, shown: SheetView, refusal: Question, is_fitting: bool) -> dict[str, Any]:
     """The reader's message, and the fields in which the user answers it."""
+    fields = PIPE.fields.keys() - {"sheet"}  # which has its buttons
     is_beside = refusal.line is not None and refusal.line < len(shown.cells)
     return {
         "message": tab.without_folders(refusal.problem),
         "hints": refusal.hints,
         "after_line": (refusal.line or 0) + 1 if is_beside else None,
         "column": None if is_beside else refusal.column,
-        "missing": [PIPE.fields[keyword] for keyword in refusal.gaps if keyword in PIPE.fields],
+        "missing": [PIPE.fields[keyword] for keyword in refusal.gaps if keyword in fields],
+        "may_be_fitting": "length" in refusal.gaps and not is_fitting,
+        "asks_sheet": "sheet" in refusal.gaps,
         "asks_columns": "columns" in refusal.gaps,
     }
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from calib.app.forms import PIPE, file_argument
-from calib.app.tab import Download, Tab, Values, is_example, result_stem
+from calib.app.tab import Download, Tab, Values, result_stem
 from calib.data.catalogue import all_cards
 from calib.errors import InputError
 
@@ -83,4 +83,6 @@ def chosen(tab: Tab, values: Values) -> ChosenData:
     if kind == "dataset" and name in all_cards():
         return ChosenData(name)
     files = [tab.file(key) for key in (values["pipe.data"], values.get("pipe.second_log")) if key]
-    return ChosenData(files[0], [path for path in files if path.name == PASTED or is_example(path)])
+    return ChosenData(
+        files[0], [path for path in files if path.name == PASTED or tab.is_example(path)]
+    )

@@ -9,7 +9,7 @@ from calib._words import some
 from calib.app.forms import NETWORK, PIPE, USE, file_argument
 from calib.app.pages import fit as fit_page
 from calib.app.pages import sources
-from calib.app.results import Shown
+from calib.app.results import Button, Shown
 from calib.app.tab import Download, Offer, Tab, Values
 from calib.data.columns.shown import in_units
 from calib.data.columns.vocabulary import ROLES
@@ -27,6 +27,7 @@ from calib.report.pipes.views import page_of
 from calib.report.style import on_one_axes, picture
 
 UNKNOWNS = ("head", "flow", "diameter")
+_WHERE_ROWS_ARE = ("sheet", "second_log")  # which stay as they are on the first page
 _KINDS = {name: role.kind for name, role in ROLES.items()}
 # If one of a set is typed, none of it is taken from the fit's test.
 _ALTERNATIVES = (
@@ -65,10 +66,13 @@ def _opened(path: Path) -> str:
         return ""  # the view above says why
     buttons = []
     if options := fit._document.get("options"):
-        blank = {f"pipe.{keyword}": "" for keyword in PIPE.fields}
+        blank = {f"pipe.{keyword}": "" for keyword in PIPE.fields if keyword not in _WHERE_ROWS_ARE}
         law = None if "formula" in options or fit.is_fitting else fit.law
-        fields = blank | PIPE.filled({"law": law, **options}, {})
-        buttons.append(("Put its settings on the first page", fields, "pipe"))
+        fields = blank | PIPE.filled(
+            {"law": law, **{k: x for k, x in options.items() if k != "sheet"}}, {}
+        )
+        undo = f"The settings of {path.name} replaced those on the first page."
+        buttons.append(Button("Put its settings on the first page", fields, "pipe", undo))
     caption = "The fitted curve. A fit file does not hold the measured points."
     with _in_own_units(fit):
         curve = picture("curve", caption, on_one_axes(lambda axes: views.plot_curve(fit, axes)))
@@ -125,7 +129,7 @@ def show(tab: Tab, values: Values) -> str:
                 f"This is a joint fit. Name one of its groups: {some(fit.groups, 12)}."
             )
         fit, argument = fit.group(group), f"{argument}#{group}"
-    if (unknown := values.get("use.unknown", "")) not in UNKNOWNS:
+    if (unknown := values.get("use.unknown") or UNKNOWNS[0]) not in UNKNOWNS:
         raise InputError(f"Solve for one of {', '.join(UNKNOWNS)}.")
     hidden = {unknown, "section" if unknown == "diameter" else "sizes"}
     typed = {key: value for key, value in USE.typed(tab, values).items() if key not in hidden}
@@ -149,7 +153,7 @@ def show(tab: Tab, values: Values) -> str:
     byline += f" Taken from its test: {rig}." if rig else ""
     report = Download("Report", f"{unknown}.html", lambda: page)
     command = ["calib", "pipe", unknown, argument, *USE.arguments(typed)]
-    offer = tab.offers["use"] = Offer([*command, "--report", report.name], [report], inputs)
+    offer = Offer([*command, "--report", report.name], [report], inputs)
     return Shown(replace(page, byline=byline), USE, offer).html(
         "use", values, " ".join(verdict_lines(result.fits))
     )

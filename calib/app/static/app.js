@@ -1,6 +1,6 @@
 // What clicks, keys, drops and pastes do.
 
-import { all, byId, lines, one, read, store, write } from "./fields.js";
+import { all, byId, hasFields, lines, offerUndo, one, read, session, store, swap, write } from "./document.js";
 import { download, upload, usePasted } from "./files.js";
 import { change, complain, goTo, load, markRow, openPage, post, refresh, refreshAfterPause, setColumn, showPage } from "./page.js";
 
@@ -34,6 +34,11 @@ function stepThrough(chart, event) {
   if (rows.length) pickRow(rows.at(place < 0 && step < 0 ? -1 : (place + step) % rows.length));
 }
 
+// An example starts with its own settings, and later keeps the user's.
+function openExample(name, preset) {
+  change(preset[name] && hasFields(preset[name]) && preset[name] !== read(name) ? { [name]: preset[name] } : preset);
+}
+
 // ---- Events
 
 function on(type, selector, handle) {
@@ -45,6 +50,7 @@ function on(type, selector, handle) {
 
 on("click", "button", () => complain());
 on("click", "[data-set]", (target) => {
+  if (target.dataset.undo) offerUndo(target.dataset.undo);
   write(JSON.parse(target.dataset.set));
   goTo(target.dataset.then ?? openPage().dataset.page);
 });
@@ -73,14 +79,21 @@ on("click", "#formula\\.add", () => {
   const [text, role, unit] = ["text", "role", "unit"].map((part) => byId(`formula.${part}`).value.trim());
   if (text) setColumn(text, role, unit);
 });
-on("click", "#network\\.example", (button) => change(JSON.parse(button.dataset.preset)));
+on("click", "#network\\.example", (button) => openExample("network.model", JSON.parse(button.dataset.preset)));
+on("click", "#undo\\.swap", () => (swap(), refresh()));
+on("click", "#undo\\.close", () => ((session.undo = null), refresh()));
 on("keydown", ".chart svg", stepThrough);
 on("keydown", "#formula input", (_, event) => event.key === "Enter" && byId("formula.add").click());
 
-on("input", ".controls [name]", refreshAfterPause);
+on("input", ".controls [name]", (input) => {
+  complain();
+  const text = input.type === "checkbox" ? (input.checked ? "True" : "") : input.value;
+  write({ [input.name]: text, ...(input.name === "use.fit" && { "use.file": "" }) });
+  refreshAfterPause(input);
+});
 on("input", "#cells", store);
 on("change", ".controls [name]", () => refresh());
-on("change", "#source", (select) => change({ "pipe.data": select.value, ...JSON.parse(select.selectedOptions[0].dataset.preset ?? "{}") }));
+on("change", "#source", (select) => openExample("pipe.data", { ...JSON.parse(select.selectedOptions[0].dataset.preset ?? "{}"), "pipe.data": select.value }));
 on("change", "input[type=file]", (input) => {
   upload(input.id, [...input.files]);
   input.value = "";

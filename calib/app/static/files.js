@@ -1,23 +1,30 @@
 // Uploads, examples and downloads.
 
-import { byId, lines, one, read, readAll, reusable, state, write, writeAll } from "./fields.js";
-import { change, complain, goTo, openPage, post, showBusy, working } from "./page.js";
+import { PASTED, byId, earlier, forget, lines, offerUndo, one, read, readAll, reusable, session, titleOf, write } from "./document.js";
+import { change, complain, goTo, openPage, post, refresh, showBusy, working } from "./page.js";
+
+function button(textContent, ariaLabel, onclick, className = "") {
+  return Object.assign(document.createElement("button"), { type: "button", textContent, ariaLabel, onclick, className });
+}
 
 export function listFiles(zone) {
   const name = zone.dataset.upload, keys = lines(name), list = one(".chips", zone);
-  const offer = one("[data-reuse]", zone), last = offer && reusable(name);
+  const offer = one("[data-reuse]", zone), last = offer && reusable(name), others = earlier(name);
   if (offer) Object.assign(offer, { hidden: !last, textContent: `Use the settings of ${last?.title}`, onclick: () => change(last.texts) });
-  if (list.dataset.keys === keys.join()) return;
-  list.dataset.keys = keys.join();
+  if (list.dataset.keys === `${keys};${others}`) return;
+  list.dataset.keys = `${keys};${others}`;
   list.replaceChildren(...keys.map((key) => {
-    const item = document.createElement("li"), remove = document.createElement("button");
-    const title = state.names[key] ?? key.split(/[:/]/).pop();
-    Object.assign(remove, { type: "button", textContent: "×", ariaLabel: `Remove ${title}` });
-    remove.onclick = () => {
+    const item = document.createElement("li");
+    item.append(titleOf(key), button("×", `Remove ${titleOf(key)}`, () => {
       change({ [name]: keys.filter((other) => other !== key).join("\n") });
       byId(name).focus();
-    };
-    item.append(title, remove);
+    }));
+    return item;
+  }));
+  one(".earlier", zone)?.replaceChildren(...others.map((key) => {
+    const item = document.createElement("li"), title = titleOf(key);
+    item.append("Earlier: ", button(title, `Go back to ${title}`, () => change({ [name]: key }), "flag"));
+    item.append(button("×", `Forget ${title}`, () => (offerUndo(`${title} was forgotten.`), forget(key), refresh()), "flag"));
     return item;
   }));
 }
@@ -33,7 +40,7 @@ export async function upload(name, files) {
       if (file.size > most) throw new Error(`${file.name} is over the limit of ${most / 2 ** 20} MB. Thin it, or split it by period.`);
       showBusy(page, true);
       const stored = await (await post(`/upload?name=${encodeURIComponent(file.name)}`, file)).json();
-      if (stored.fields) openProject(stored);
+      if (stored.document) openProject(file.name, stored);
       else if (name === "project") throw new Error(`${file.name} is not a project. A project's name ends in .calib.`);
       // Of two files of a pipe, the second is the other half of its log.
       else place(name === "pipe.data" && file !== files[0] ? "pipe.second_log" : name, stored);
@@ -47,25 +54,29 @@ export async function upload(name, files) {
 function place(asked, { key, name: title, isFit }) {
   const isSorted = byId(asked).closest(".main"); // a file that was aimed at a small field stays there
   const name = isSorted && isFit ? "use.file" : /\.inp$/i.test(title) ? "network.model" : asked;
-  state.names[key] = title;
   if (name === "network.logs" && read("network.model").startsWith("example:")) write({ "network.model": "" });
-  const others = byId(name).multiple ? lines(name).filter((each) => state.names[each] !== title) : [];
-  write({ [name]: [...others, key].join("\n") });
+  const others = byId(name).multiple ? lines(name).filter((each) => titleOf(each) !== title) : [];
+  // A sheet that is given by itself is read by itself, whatever it was joined to before.
+  const isAlone = name === "pipe.data";
+  session.document.files[key] = { name: title, field: session.document.files[key]?.field === "pipe.data" ? "pipe.data" : name };
+  write({ [name]: [...others, key].join("\n"), ...(isAlone && { "pipe.second_log": "" }) });
   goTo(name.split(".")[0]);
 }
 
-function openProject({ fields, names }) {
-  Object.assign(state.names, names);
-  writeAll(fields);
-  goTo(fields["pipe.data"] ? "pipe" : fields["network.model"] ? "network" : "use");
+// The project has a tab of its own on the server, so that an undo gets the old results back too.
+function openProject(title, opened) {
+  offerUndo(`${title} replaced the work in this tab.`);
+  Object.assign(session, { document: opened.document, tab: opened.tab, left: {} });
+  goTo(read("pipe.data") ? "pipe" : read("network.model") ? "network" : "use");
 }
 
-export const usePasted = (text) => upload("pipe.data", [new File([text], "pasted.tsv")]);
+export const usePasted = (text) => upload("pipe.data", [new File([text], PASTED)]);
 
 export async function download(button) {
   showBusy(openPage(), true);
   try {
-    const address = URL.createObjectURL(await (await post(`/download/${button.dataset.download}`, JSON.stringify(readAll()))).blob());
+    const said = JSON.stringify(button.dataset.download === "project" ? session.document : readAll());
+    const address = URL.createObjectURL(await (await post(`/download/${button.dataset.download}`, said)).blob());
     Object.assign(document.createElement("a"), { href: address, download: button.dataset.name }).click();
     setTimeout(() => URL.revokeObjectURL(address), 60_000);
   } catch (error) {

@@ -1,20 +1,22 @@
 // After a change the fields' text goes to the server, which answers with the HTML of each part of
 // the page that has a data-view.
 
-import { all, byId, followOwners, lines, one, read, readAll, state, store, write } from "./fields.js";
+import { all, byId, lines, one, openScopes, read, readAll, session, store, write } from "./document.js";
 import { listFiles } from "./files.js";
 
 export const openPage = () => one("main:not([hidden])");
 
+const LONGEST_PRESS = 2000; // ms
 const AFTER_NUMBER = 500, AFTER_UNIT = 120, POLL_PAUSE = 300; // ms; a number's unit is still to come
 
 // ---- The server
 
-const tab = fetch("/open", { method: "POST", headers: { "X-Tab": state.tab ?? "" } })
-  .then(async (response) => ((state.tab = await response.text()), store(), state.tab));
+const opened = fetch("/open", { method: "POST", headers: { "X-Tab": session.tab } })
+  .then(async (response) => ((session.tab = await response.text()), store()));
 
 export async function post(path, body, keepalive = false) {
-  const response = await fetch(path, { method: "POST", body, keepalive, headers: { "X-Tab": await tab } })
+  await opened;
+  const response = await fetch(path, { method: "POST", body, keepalive, headers: { "X-Tab": session.tab } })
     .catch(() => { throw new Error("The app has stopped. Start it again with: calib app"); });
   if (!response.ok) throw new Error(await response.text());
   return response;
@@ -28,13 +30,18 @@ export function complain(error) {
 // ---- Fields
 
 export function change(texts) {
+  complain();
   write(texts);
   refresh();
 }
 
 // What follows from the fields alone.
 function tidy() {
-  followOwners();
+  store();
+  const { undo } = session, unknown = read("use.unknown") || "head";
+  byId("undo").hidden = !undo;
+  byId("undo.done").textContent = undo?.isUndone ? "That was undone." : undo?.done;
+  byId("undo.swap").textContent = undo?.isUndone ? "Redo" : "Undo";
   for (const panel of all(".panel")) {
     const count = all("[name]", panel).filter((input) => read(input.name)).length;
     one(".count", panel).textContent = count ? `${count} set` : "";
@@ -42,15 +49,14 @@ function tidy() {
   for (const button of all("[data-toggle]")) button.ariaPressed = lines(button.dataset.toggle).includes(button.value);
   for (const area of all("textarea[name]")) area.rows = area.value.split("\n").length;
   for (const name of ["head", "flow", "diameter"]) {
-    one(`[data-field="use.${name}"]`).hidden = read("use.unknown") === name;
+    one(`[data-field="use.${name}"]`).hidden = unknown === name;
   }
-  one('[data-field="use.sizes"]').hidden = read("use.unknown") !== "diameter";
+  one('[data-field="use.sizes"]').hidden = unknown !== "diameter";
   byId("formula").hidden = !read("pipe.data") || read("pipe.data").startsWith("dataset:");
-  one('[data-field="use.section"]').hidden = read("use.unknown") === "diameter";
+  one('[data-field="use.section"]').hidden = unknown === "diameter";
   byId("source").value = read("pipe.data");
   if (byId("source").selectedIndex < 0) byId("source").selectedIndex = 0;
   all("[data-upload]").forEach(listFiles);
-  store();
 }
 
 export function setColumn(key, role, unit) {
@@ -101,19 +107,31 @@ export function showBusy(page, busy) {
 export async function load(view, action = "") {
   const name = view.dataset.view;
   try {
-    const values = { ...readAll(), action };
+    const values = { ...readAll(), action }, scopes = JSON.stringify(openScopes());
     const html = await (await post(`/view/${name}`, JSON.stringify(values))).text();
-    if (html !== latestHtml.get(view)) replace(view, html);
+    await pointerUp;
+    if (html !== latestHtml.get(view)) replace(view, html, scopes);
     if (one("[data-poll]", view)) setTimeout(() => (wanted.add(name), work(view.closest("main"))), POLL_PAUSE);
   } catch (error) {
     complain(error);
   }
 }
 
-// New HTML, with the focus, the text being typed and the scrolling kept as they were.
-function replace(view, html) {
+// A button that is replaced between the press and the release gets no click.
+let pointerUp;
+addEventListener("pointerdown", ({ target }) => {
+  if (!target.closest?.("button")) return;
+  pointerUp = new Promise((done) => {
+    for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => setTimeout(done), { once: true });
+    setTimeout(done, LONGEST_PRESS);
+  });
+});
+
+// New HTML, with the focus, the text that is not yet in the document, and the scrolling kept as they were.
+function replace(view, html, scopes) {
   const focused = view.contains(document.activeElement) ? document.activeElement : null;
-  const draft = focused?.matches("input") && focused.value !== focused.defaultValue ? focused.value : null;
+  const typed = all("input[id]", view).filter((input) => input.value !== input.defaultValue && view.dataset.scopes === scopes);
+  view.dataset.scopes = scopes;
   const scrolled = all(".grid[id]", view).map((grid) => [grid.id, grid.scrollLeft, grid.scrollTop]);
   const unfolded = all("details[open] > summary", view).map((summary) => summary.textContent);
   const wasRunning = one("[data-poll]", view);
@@ -125,7 +143,10 @@ function replace(view, html) {
   for (const [id, left, top] of scrolled) byId(id)?.scrollTo(left, top);
   const again = focused && (byId(focused.id) ?? view.closest(".results"));
   again?.focus({ preventScroll: true });
-  if (draft !== null && again.matches("input")) again.value = draft;
+  for (const old of typed) {
+    const input = byId(old.id);
+    if (input && (old === focused || [old.defaultValue, ""].includes(input.defaultValue))) input.value = old.value;
+  }
   if (one('[data-view="row"]', view)) wanted.add("row");
   one(".at-fault", view)?.scrollIntoView({ block: "nearest", inline: "nearest" });
   if (view.dataset.view === "row" && document.activeElement.closest(".chart, .grid[tabindex]:focus")) view.scrollIntoView({ block: "nearest" });

@@ -1,15 +1,16 @@
 """A sheet as it was understood, for showing beside its cells, even when it cannot be read."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from calib.data.advice import Question
 from calib.data.columns.survey import Survey
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import ROLES
-from calib.data.measurements import Measurements
+from calib.data.hydraulics import NEGATIVE_LOSS, NO_FLOW
+from calib.data.measurements import NO_MEASUREMENT, Measurements
 from calib.data.read import read
 from calib.data.settings import ReadSettings
 from calib.data.sheet.choice import ALL, TABLE, pick_table, sheets_with_tables
@@ -68,6 +69,7 @@ class SheetView:
         sheets: A workbook's sheets, of which `sheet` is shown.
         cells: The text of its first lines and columns, out of `shape`.
         statements: The labelled cells that apply to the chosen table.
+        unread: The reason for each of the first data rows that gives no measurement.
     """
 
     sheets: Sequence[str] = ()
@@ -77,6 +79,7 @@ class SheetView:
     tables: Sequence[TableView] = ()
     columns: Sequence[ColumnView] = ()
     statements: Sequence[Statement] = ()
+    unread: Mapping[int, str] = field(default_factory=dict)
     data: Measurements | None = None
     refusal: Question | None = None
 
@@ -84,7 +87,10 @@ class SheetView:
 def view(path: Path, settings: ReadSettings, by: Sequence[str] = ()) -> SheetView:
     """The file as `read` understands it. Bad input is described, and never raised."""
     try:
-        shown = SheetView(data=read(path, settings, by))
+        data = read(path, settings, by)
+        reasons = data.table[:MOST_LINES].set_index("row")["reason"]
+        unread = reasons[~reasons.isin(["", NO_FLOW, NEGATIVE_LOSS, *NO_MEASUREMENT])]
+        shown = SheetView(data=data, unread=unread.to_dict())
     except InputError as error:
         shown = SheetView(refusal=Question.of(error).with_traceback(None))
     with suppress(InputError):  # each step shows what it can, and `read` has said why not more

@@ -217,6 +217,9 @@ def _scratch_root() -> str:
     )
 
 
+_READING = threading.Lock()  # EPANET's reader of INP files is not safe in two threads at once
+
+
 @contextmanager
 def open_project(inp: InpFile) -> Iterator[Project]:
     toolkit = load_toolkit()
@@ -231,7 +234,8 @@ def open_project(inp: InpFile) -> Iterator[Project]:
             try:
                 inp.check_pipes()
                 model.write_bytes(inp.for_engine())
-                toolkit.open(handle, str(model), str(report), "")
+                with _READING:
+                    toolkit.open(handle, str(model), str(report), "")
                 toolkit.openH(handle)  # which checks the curves and the tanks
             except InputError as error:
                 raise InputError(f"{inp.name}: {error}") from None

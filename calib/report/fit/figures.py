@@ -32,6 +32,7 @@ from calib.report.style import COLOURS, MARKERS, WIDTH, literal, log_axis, pictu
 from calib.studies.study import Collapse
 
 _GREEK = {"alpha": "α", "delta": "Δ", "eta": "η", "sigma": "σ", "tau": "τ", "theta": "θ"}
+_CV_PER_KV = 1.1561
 _GREY = "#444444"
 _MOST_BARS, _MOST_LINES = 80, 5
 
@@ -297,12 +298,26 @@ def draw_groups(
     axes.set(xlabel=label, ylim=(len(estimates) - 0.5, -0.5))
 
 
-def draw_characteristic(axes: Axes, label: str, openings: Floats, kv: Floats) -> None:
-    """A valve's Kv against its opening. `kv` has a row of the value and its two ends for each."""
+def draw_loss_coefficients(axes: Axes, label: str, openings: Floats, k: Floats) -> None:
+    """Draw a valve's K against its opening. The arguments are as for `draw_characteristic`."""
     order = np.argsort(openings)
+    axes.vlines(openings, *k.T[1:], color=COLOURS[1])
+    axes.plot(openings[order], k[order, 0], "o-", color=COLOURS[1])
+    axes.set(xlabel=literal(label), ylabel="Loss coefficient K")
+    log_axis(axes, "y")
+
+
+def draw_characteristic(axes: Axes, label: str, openings: Floats, kv: Floats) -> None:
+    """Draw a valve's Kv against its opening, or in US units its Cv.
+
+    Args:
+        kv: For each opening, a row of the value and the two ends of its interval.
+    """
+    order, is_us = np.argsort(openings), unit_for("diameter")[1] == "in"
+    kv, name = (kv * _CV_PER_KV, "Cv (US gpm at 1 psi)") if is_us else (kv, "Kv (m³/h at 1 bar)")
     axes.vlines(openings, *kv.T[1:], color=COLOURS[0])
     axes.plot(openings[order], kv[order, 0], "o-", color=COLOURS[0])
-    axes.set(xlabel=literal(label), ylabel="Kv (m³/h at 1 bar)", ylim=(0, None))
+    axes.set(xlabel=literal(label), ylabel=name, ylim=(0, None))
 
 
 def draw_taps(figure: Figure, data: Measurements) -> None:

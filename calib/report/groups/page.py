@@ -1,6 +1,9 @@
 """The report of many pipes or periods."""
 
+from functools import partial
+
 import numpy as np
+from matplotlib.figure import Figure
 
 from calib.data.columns.numbers import readings
 from calib.data.measurements import Measurements
@@ -8,7 +11,12 @@ from calib.fitting.fleet.table import FitTable
 from calib.laws.law import Floats
 from calib.predict import Estimate
 from calib.report.fit import annex
-from calib.report.fit.figures import draw_characteristic, draw_groups, draw_trend
+from calib.report.fit.figures import (
+    draw_characteristic,
+    draw_groups,
+    draw_loss_coefficients,
+    draw_trend,
+)
 from calib.report.fit.notes import data_section, practice_blocks
 from calib.report.fit.page import fit_pictures
 from calib.report.groups.wording import (
@@ -20,7 +28,7 @@ from calib.report.groups.wording import (
     trend_text,
 )
 from calib.report.page import Block, Page, Section
-from calib.report.style import on_one_axes, picture
+from calib.report.style import WIDTH, on_one_axes, picture
 
 _MOST_DRAWN, _MOST_COMPARED = 12, 60
 
@@ -31,18 +39,26 @@ def determined(table: FitTable, name: str) -> dict[str, Estimate]:
     return {group: e for group, e in estimates.items() if e and e.status != "unidentified"}
 
 
-def characteristic(table: FitTable) -> tuple[str, Floats, Floats] | None:
-    """For `draw_characteristic`, if the groups are a valve's openings."""
+def _draw_valve(valve: tuple[str, Floats, Floats, Floats], figure: Figure) -> None:
+    figure.set_size_inches(WIDTH, 3.0)
+    (left, right), (label, openings, kv, k) = figure.subplots(1, 2), valve
+    draw_loss_coefficients(left, label, openings, k)
+    draw_characteristic(right, label, openings, kv)
+
+
+def characteristic(table: FitTable) -> tuple[str, Floats, Floats, Floats] | None:
+    """If the groups are a valve's openings, return their column, themselves, Kv and K."""
     rows = [
         [*readings(group.labels[0].strip("%° ")).values()][:1]
         + [group.summary.practice.get(key) for key in ("kv", "kv_low", "kv_high")]
+        + [group.summary.estimates["K"].value, *group.summary.estimates["K"].interval]
         for group in table._groups
         if group.summary and group.summary.practice.get("kv")
     ]
-    if len(table._by) > 1 or len(rows) < 2 or any(len(row) < 4 for row in rows):
+    if len(table._by) > 1 or len(rows) < 2 or any(len(row) < 7 for row in rows):
         return None
     numbers = np.array(rows, float)
-    return table._by[0], numbers[:, 0], numbers[:, 1:]
+    return table._by[0], numbers[:, 0], numbers[:, 1:4], numbers[:, 4:]
 
 
 def groups_page(table: FitTable) -> Page:
@@ -55,9 +71,7 @@ def _page(data: Measurements, table: FitTable) -> Page:
     result: list[Block] = [group_table(table)]
     if valve := characteristic(table):
         caption = f"The valve's characteristic, with 95% intervals ({data.source.kind} data)."
-        result.append(
-            picture("valve", caption, on_one_axes(draw_characteristic, *valve, height=3.2))
-        )
+        result.append(picture("valve", caption, partial(_draw_valve, valve)))
     for name in () if valve else free_names(table)[:1]:
         estimates = determined(table, name)
         if 1 < len(estimates) <= _MOST_COMPARED and not table.trends:

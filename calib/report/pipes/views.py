@@ -1,6 +1,7 @@
 """The figures and pages of pipes, systems, gas lines and design charts."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import cycle
 from typing import Any
@@ -94,8 +95,11 @@ def pipe_page(result: Solution | Choice) -> Page:
     else:
         record, draw = pipelines.single_record(result, None), on_one_axes(draw_pipe, result)
     caption = "The head that each flow needs. A band is the 95% interval, where the fit has one."
-    lines = [*pipelines.single_lines(record), _SYMBOLS]
-    return _answer_page(result, record, lines, picture("curve", caption, draw))
+    lines = pipelines.single_lines(record, with_details=False)
+    page = _answer_page(result, record, lines, picture("curve", caption, draw))
+    details = [pipelines.conveyance_line(record)] if record["flow"] else []
+    folded = Section("details", "Details", [*details, _SYMBOLS], folded=True)
+    return replace(page, sections=[*page.sections, folded])
 
 
 def gas_page(line: GasLine) -> Page:

@@ -111,16 +111,25 @@ def _chance(probability: float) -> str:
     return "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def single_lines(record: Record) -> list[str]:
-    lines = [_answer(record)]
+def conveyance_line(record: Record) -> str:
+    """Return K, A and φ of a pipe with flow."""
+    phi = f", φ = {record['phi']:.3f}" if record["phi"] and record["reynolds"] >= 4000 else ""
+    return (
+        f"K = {rounded(record['conveyance'])} m³/s, A = {rounded(record['resistance'])} s²/m⁶{phi}"
+    )
+
+
+def single_lines(record: Record, with_details: bool = True) -> list[str]:
+    """Return the answer, with any size that was chosen, and then what goes with it."""
+    lines, size = [_answer(record)], record.get("size")
+    lines[0] += f". Take {size['name']} of {size['standard']}" if size else ""
     if record["other"] is not None:
         lines.append(f"The other answer is {_amount(record['unknown'], record['other'])}.")
     if record["flow"]:
-        phi = f", φ = {record['phi']:.3f}" if record["phi"] and record["reynolds"] >= 4000 else ""
         lines += [
             f"V = {amount('speed', record['speed'])}, Re = {brief(record['reynolds'], 4)}, "
-            f"λ = {rounded(record['friction_factor'])}, {zone_text(record['zone'])} zone{phi}",
-            f"K = {rounded(record['conveyance'])} m³/s, A = {rounded(record['resistance'])} s²/m⁶",
+            f"λ = {rounded(record['friction_factor'])}, {zone_text(record['zone'])} zone",
+            *[conveyance_line(record)] * with_details,
         ]
     if record["long_from_2_percent"]:
         lines.append(
@@ -128,7 +137,7 @@ def single_lines(record: Record) -> list[str]:
             f"{amount('length', record['long_from_5_percent'], ',.0f')} long, and by under 2% over "
             f"{amount('length', record['long_from_2_percent'], ',.0f')}."
         )
-    if size := record.get("size"):
+    if size:
         lines += [
             "",
             f"Size: {size['name']} of {size['standard']}, calculated at "
