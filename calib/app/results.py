@@ -16,7 +16,7 @@ from calib.data.advice import spell
 from calib.options import Option
 from calib.predict import FitWarning
 from calib.report.page import REPEAT, Page, environment, reworded
-from calib.report.plain import FLAG, for_fields, plain_names, with_labels
+from calib.report.plain import FLAG, plain_names, with_labels, without_terminal_names
 
 _ELSEWHERE = " (on the first page)"
 
@@ -55,13 +55,7 @@ def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
         for keyword, field in form.fields.items()
         for spelling in field.name.split("/")
     }
-    return [
-        fields.get(piece, (with_labels(piece), None)) for piece in FLAG.split(for_fields(message))
-    ]
-
-
-def in_app_words(text: str) -> str:
-    return plain_names(with_labels(text))
+    return [fields.get(piece, (with_labels(piece), None)) for piece in FLAG.split(message)]
 
 
 def _step(form: Form, field: Option, text: str) -> str:
@@ -97,7 +91,7 @@ class Shown:
         """The offer replaces the report's closing section. Without `values`, nothing is advised."""
 
         kept = [section for section in self.page.sections if section.key != REPEAT]
-        page = reworded(replace(self.page, sections=kept), in_app_words)
+        page = reworded(replace(self.page, sections=kept), without_terminal_names)
         if page.opening and (first := self.page.opening):  # whose flags become links
             page = replace(page, opening=replace(page.opening, warnings=first.warnings))
         return render(

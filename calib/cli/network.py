@@ -113,7 +113,7 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     return say(
         f"Wrote {out}. Filled in, it is the readings for `calib network fit`."
         if out
-        else "For the crew's blank sheet, add --out tests.csv."
+        else "For the crew's blank sheet, use --out tests.csv."
     )
 
 
@@ -157,7 +157,7 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
         "not at its node's elevation, and mark a district's inflow meters as driving the model.",
         f"Wrote {out}. Give it to `calib network fit` as --sensors {spell([str(out)])}."
         if out
-        else "To edit the map, add --out sensors.csv. To use it as it is, give `calib network fit` "
+        else "To edit the map, use --out sensors.csv. To use it as it is, give `calib network fit` "
         "--sensors proposed.",
     )
 

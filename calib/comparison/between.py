@@ -131,14 +131,14 @@ class MapGrid:
                 values = {n: parameter_value(f"--fix {n}", x, "1") for n, x in stated.items()}
                 for missing in sorted(own - values.keys() - swept.keys()):
                     raise InputError(
-                        f"The formula {name} needs {missing}. Add --fix {missing}=VALUE."
+                        f"The formula {name} needs {missing}. Use --fix {missing}=VALUE."
                     )
             else:
                 fit = find_fit(source, stated | dict.fromkeys(own & set(swept), 1e-3))
                 law, name, values = fit._law, name_of(source), fit._values
             if "diameter" in law.inputs and self.diameter is None:
                 raise InputError(
-                    f'The law {law.name} depends on the size. Add --diameter "200 mm".'
+                    f'The law {law.name} depends on the size. Use --diameter "200 mm".'
                 )
             at = self.across, bore, {**values, **swept}, self.viscosity
             inside = (self.across >= law.reynolds_range[0]) & (self.across <= law.reynolds_range[1])

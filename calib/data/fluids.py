@@ -237,7 +237,7 @@ def stated_gas(
     if constant is None and factor is None:
         return None, 1.0
     if constant is None and not is_gas(name):
-        raise InputError("--compressibility is for a gas. Add --gas-constant.")
+        raise InputError("--compressibility is for a gas. Use --gas-constant.")
     factor = 1.0 if factor is None else positive_quantity("--compressibility", factor, "ratio")[0]
     if constant is None:
         return gas_constant_named(str(name)), factor

@@ -48,6 +48,9 @@ def _thinned(data: Measurements) -> Measurements:
     return data.take(rows[:: 1 + len(rows) // 20_000])
 
 
+_CORRECT_A_UNIT = 'Correct a unit with --column "COLUMN=ROLE:UNIT".'
+
+
 def _is_mended(data: Measurements, what: str, factor: float) -> bool:
     reynolds, friction = data["reynolds"], data["friction_factor"]
     re_power, power = _POWERS[what]
@@ -90,10 +93,8 @@ def _slips(data: Measurements) -> str:
             likely.append(words if is_rig else f"λ is off by a factor of {size:g}")
     if not likely:
         return "Check the units."
-    return (
-        f"It would be usual if {', or if '.join(likely)}. That is only a hint: check the "
-        'instruments, and correct a unit with --column "COLUMN=ROLE:UNIT".'
-    )
+    usual = ", or if ".join(likely)
+    return f"It would be usual if {usual}. That is only a hint: check the instruments."
 
 
 def doubtful_rows(rig: Measurements) -> Mask:
@@ -114,18 +115,21 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
     against[against] = data.table["reason"].to_numpy()[against] == NEGATIVE_LOSS
     usable = data.usable()
     causes = "Gauges may be swapped, a height missing, or the flow's sign reversed."
-    no_levels = "" if data.has_levels else " To state the levels, add --height-1 and --height-2."
-    causes += no_levels
+    no_levels = "" if data.has_levels else " To state the levels, use --height-1 and --height-2."
+    hint = no_levels
     if data.fitting:
-        causes += " Or the outlet is wider (--outlet-diameter), or the straight pipe smoother."
+        causes += " Or the outlet is wider, or the straight pipe smoother."
+        hint += " For a wider outlet, give --outlet-diameter."
     if against.sum() > len(usable):
-        problem = f"the loss is zero or negative in {against.sum()} rows. {causes}"
+        problem = f"the loss is zero or negative in {against.sum()} rows. {causes}{hint}"
         raise data.refusal(problem, LOSSES, "ROLE:UNIT")
     found = []
     if against.any():
         rows = name_rows(data.table["row"][against], data.source.line_offset)
         found.append(
-            FitWarning("negative_loss", f"The loss is zero or negative in {rows}. {causes}")
+            FitWarning(
+                "negative_loss", f"The loss is zero or negative in {rows}. {causes}"
+            ).hinting(hint.strip())
         )
     if not len(usable):
         return found
@@ -160,8 +164,10 @@ def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
         is_too_rough = np.median(friction) > _MOST_FRICTION and np.median(reynolds) > TURBULENT_FROM
         is_mixed_up = is_too_rough and not other_losses and _slips_of_columns(usable)
         if ratio < 0.1 or ratio > 60 * allowance or is_mixed_up:
-            raise data.refusal(f"no pipe gives these readings. {speeds}{message}{no_levels}")
-        found.append(FitWarning("suspect_units", message))
+            raise data.refusal(
+                f"no pipe gives these readings. {speeds}{message} {_CORRECT_A_UNIT}{no_levels}"
+            )
+        found.append(FitWarning("suspect_units", message).hinting(_CORRECT_A_UNIT))
     return found
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws import Law
+from calib.laws.gas_lines import PANHANDLE_A, PANHANDLE_B, WEYMOUTH
 from calib.laws.law import DEFAULT_VISCOSITY, TURBULENT_FROM, Floats
 from calib.laws.learned import COUNT, FIRST_KNOT, SPACING
 from calib.laws.typed.formula import Formula
@@ -31,6 +32,11 @@ _KYIV = """
     f = {0} f_q a_upper * (Re/Re_q)^b_upper if Re >= 0.375 Re_q
     f = {0} f_q a_lower * (Re/Re_q)^b_lower
     f_q = k * (1000 D)^-tau; Re_q = n_q * (1000 D)^eta"""
+# For a gas of relative density 0.6, whose constant is 287.05/0.6, and a base of 60 °F and 1 atm.
+_GAS_LINE = """
+    f = 0.6^{b} (Q/({c} efficiency B^{a} D^{d}))^(1/{n}) D^5 (0.785398163397448/M)^2/R
+    Q = M R B; M = {mass_flow}; R = 287.05/0.6; B = 288.7/101325"""
+_OF_REYNOLDS = "0.785398163397448 Re gas_viscosity D"
 _SPLINES = range(1, COUNT + 1)
 _BASIS = "; ".join(
     f"B{j} = 2/3 - (t - {j + 1})^2 + abs(t - {j + 1})^3/2 if abs(t - {j + 1}) < 1; "
@@ -72,6 +78,8 @@ _LAWS = {
     "laminar": "f = 0 if Re > 2320 !; f = 64/Re",  # the predictor refuses there
     "manning": _CHEZY.format("R^y/n"),
     "mikhailov": _MIKHAILOV.format("sigma"),
+    "panhandle-a": _GAS_LINE.format(**vars(PANHANDLE_A), mass_flow=_OF_REYNOLDS),
+    "panhandle-b": _GAS_LINE.format(**vars(PANHANDLE_B), mass_flow=_OF_REYNOLDS),
     "pavlovsky": _CHEZY.format("R^y/n; y = 2.5√n - 0.13 - 0.75 √(R) (√n - 0.1)"),
     "power": "f = k * (1000 D)^-tau",
     "prandtl-rough": "1/√f = b + 2 lg(D/(2 k_e))",
@@ -101,6 +109,7 @@ _LAWS = {
         gamma = 1/(1 + (√(1 + x^2) - x)^3); x = ln(Re/re_c)/(3 width)
         1/√f_t = -2 lg(k_e/(3.7D) + 2.51/(Re_t √f_t)); Re_t = Re if Re > 400; Re_t = 400""",
     "vti": "f = c * (lg Re)^-n",
+    "weymouth": _GAS_LINE.format(**vars(WEYMOUTH), mass_flow=1),
     "zones": """
         f = 64/Re if Re < 2320
         f = 0.3164 Re^-0.25 if Re k_e/D < 10

@@ -190,14 +190,16 @@ def _level(products: Floats, columns: Floats) -> tuple[float, float]:
 def mismatch_warning(check: LaminarCheck, theory: float) -> FitWarning:
     """For a check whose verdict is that λ·Re differs from the theory's."""
     gap = 100 * (check.product / theory - 1)
-    causes, advice = [], {}
+    causes, freed = [], []
     if check.diameter:
-        causes.append(f"a bore of {amount('diameter', check.diameter)} (--free diameter)")
-        advice = {"free": ["diameter"]}
+        causes.append(f"a bore of {amount('diameter', check.diameter)}")
+        freed.append("diameter")
     if check.viscosity:
-        causes.append(f"a viscosity of {check.viscosity:.3g} m²/s (--free viscosity)")
+        causes.append(f"a viscosity of {check.viscosity:.3g} m²/s")
+        freed.append("viscosity")
     if check.entrance_percent and gap > 0 and check.entrance_percent > gap / 4:
-        causes.append("a loss at the entrance (--free entrance_loss)")
+        causes.append("a loss at the entrance")
+        freed.append("entrance_loss")
     causes = causes or ["a wrong bore or viscosity"]
     return FitWarning(
         "laminar_mismatch",
@@ -205,8 +207,8 @@ def mismatch_warning(check: LaminarCheck, theory: float) -> FitWarning:
         f"{theory:.3g}/Re, which no roughness can cause. Each of these would: {'; '.join(causes)}; "
         "an error of the meter, the gauge or the length. The same fault would spoil a roughness "
         "from this rig.",
-        advice,
-    )
+        {"free": ["diameter"]} if check.diameter else {},
+    ).hinting(f"To fit one, use {' or '.join(f'--free {x}' for x in freed)}." if freed else None)
 
 
 def viscosity_warning(data: Measurements) -> FitWarning | None:
@@ -220,9 +222,9 @@ def viscosity_warning(data: Measurements) -> FitWarning | None:
     return FitWarning(
         "laminar_mismatch",
         f"The loss rises in proportion to the flow, as in laminar flow of a fluid {thicker:.3g} "
-        "times as viscous as stated. If that may be so, add --free viscosity.",
+        "times as viscous as stated.",
         {"free": ["viscosity"]},
-    )
+    ).hinting("If that may be so, use --free viscosity.")
 
 
 @dataclass(frozen=True)
@@ -368,8 +370,8 @@ def _laminar_only(data: Measurements, reynolds: Floats) -> FitWarning:
     message = f"All {_no_roughness(data, reynolds)}"
     if np.sum(reynolds[data.is_usable] > LAMINAR_TO) < 3:
         return FitWarning("laminar_only", message)
-    message += " To fit the rows over Re 2000 too, use --law transition."
-    return FitWarning("laminar_only", message, {"law": TRANSITION.name})
+    hint = "To fit the rows over Re 2000 too, use --law transition."
+    return FitWarning("laminar_only", message, {"law": TRANSITION.name}).hinting(hint)
 
 
 def _nothing_to_fit(data: Measurements, law: Law | None) -> str:
@@ -381,7 +383,7 @@ def _nothing_to_fit(data: Measurements, law: Law | None) -> str:
         )
     advice = ""
     if law is None or formula_record(law):
-        advice = " To use these rows all the same, add --all-regimes."
+        advice = " To use these rows all the same, use --all-regimes."
     elif reynolds[data.is_usable].max() > LAMINAR_TO:
         advice = " To fit the transition itself, use --law transition."
     return f"all {_no_roughness(data, reynolds)}{advice}"

@@ -200,5 +200,5 @@ def _record(rows: Measurements, typed: dict[str, Any], own: list[FitWarning]) ->
         __version__,
         AgeingData(source.name, source.kind, source.sha256, notes),
         plain_options(options),
-        [FitWarning(each.code, each.message) for each in (*rows.warnings, *own)],
+        [*rows.warnings, *own],
     )

@@ -68,9 +68,9 @@ class _FlowFormula:
         return np.asarray(gradient * diameter / (flux**2 * gas_constant))
 
 
-_PANHANDLE_A = _FlowFormula(158.02053, 1.0788, 0.8539, 0.5394, 2.6182)
-_PANHANDLE_B = _FlowFormula(152.88116, 1.02, 0.961, 0.51, 2.53)
-_WEYMOUTH = _FlowFormula(137.32958, 1.0, 1.0, 0.5, 2.667)
+PANHANDLE_A = _FlowFormula(158.02053, 1.0788, 0.8539, 0.5394, 2.6182)
+PANHANDLE_B = _FlowFormula(152.88116, 1.02, 0.961, 0.51, 2.53)
+WEYMOUTH = _FlowFormula(137.32958, 1.0, 1.0, 0.5, 2.667)
 
 
 def _of_reynolds(
@@ -99,7 +99,7 @@ def panhandle_a(
         efficiency: The factor E on the flow.
         gas_viscosity: The dynamic viscosity (Pa·s) with which `reynolds` was worked out.
     """
-    return _of_reynolds(_PANHANDLE_A, reynolds, diameter, efficiency, gas_viscosity)
+    return _of_reynolds(PANHANDLE_A, reynolds, diameter, efficiency, gas_viscosity)
 
 
 def panhandle_b(
@@ -109,7 +109,7 @@ def panhandle_b(
     gas_viscosity: ArrayLike = 1.1e-5,
 ) -> Floats:
     """Darcy's λ by the Panhandle B formula, for large lines. The arguments are `panhandle_a`'s."""
-    return _of_reynolds(_PANHANDLE_B, reynolds, diameter, efficiency, gas_viscosity)
+    return _of_reynolds(PANHANDLE_B, reynolds, diameter, efficiency, gas_viscosity)
 
 
 def weymouth(diameter: ArrayLike, efficiency: ArrayLike) -> Floats:
@@ -120,12 +120,12 @@ def weymouth(diameter: ArrayLike, efficiency: ArrayLike) -> Floats:
         efficiency: The factor E on the flow.
     """
     bore = positive("diameter", diameter)
-    return _WEYMOUTH.friction(np.ones(()), bore, EFFICIENCY.check(efficiency))[()]
+    return WEYMOUTH.friction(np.ones(()), bore, EFFICIENCY.check(efficiency))[()]
 
 
 for _name, _function, _formula in (
-    ("A", panhandle_a, _PANHANDLE_A),
-    ("B", panhandle_b, _PANHANDLE_B),
+    ("A", panhandle_a, PANHANDLE_A),
+    ("B", panhandle_b, PANHANDLE_B),
 ):
     register(
         Law(

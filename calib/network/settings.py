@@ -188,7 +188,7 @@ class NetworkSettings:
             demand_error=_demand_error(said("demand_error")),
         )
         if said("zones") is not None and "demands" not in method.free:
-            raise InputError("--zones says which demands move together. Add --free demands.")
+            raise InputError("--zones says which demands move together. Use --free demands.")
         validation = ValidationSettings(
             begins=_begins(said("validate_from"), dates), bands=_bands(said("bands"))
         )

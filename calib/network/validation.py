@@ -232,8 +232,8 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
                 f"The calibrated model fits its own {NOUNS[kind]} readings worse than before: "
                 f"an RMS error of {_shown(kind, score.after)}, against "
                 f"{_shown(kind, score.before)}. The fit has allowed for errors of the demands, the "
-                "gauges' heights or a leak that the model lacks. Mend those, or add --free.",
-            )
+                "gauges' heights or a leak that the model lacks.",
+            ).hinting("Mend those, or use --free.")
 
 
 def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:

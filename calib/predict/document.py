@@ -149,8 +149,8 @@ def read_test(document: Document) -> JointTest | None:
 
 def read_warnings(document: Document) -> tuple[FitWarning, ...]:
     return tuple(
-        FitWarning(entry["code"], entry["message"], copied(entry.get("advice", {})))
-        for entry in document.get("warnings", ())
+        FitWarning(each["code"], each["message"], copied(each.get("advice", {})), each.get("hint"))
+        for each in document.get("warnings", ())
     )
 
 
@@ -285,7 +285,8 @@ def check_warnings(warnings: Any) -> None:
     require(
         isinstance(warnings, list)
         and all(isinstance(warning, dict) for warning in warnings)
-        and all(isinstance(w.get(key), str) for w in warnings for key in ("code", "message")),
+        and all(isinstance(w.get(key), str) for w in warnings for key in ("code", "message"))
+        and all(isinstance(w.get("hint", ""), str) for w in warnings),
         "warnings",
         "a list of objects with a code and a message",
     )

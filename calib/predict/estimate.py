@@ -1,7 +1,7 @@
 """A parameter of a fit, a warning about one, and the verdict that the warnings come to."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,8 @@ class FitWarning:
     """Something that a user of the fit should know: a stable code, and plain words.
 
     `advice` holds the keywords of `calib.fit` that do what the message advises, if any do.
+    `hint` is the end of the message, if that names options. A reader who cannot run the program,
+    as a client cannot, is shown only the `finding` before it.
     """
 
     code: str
@@ -53,6 +55,16 @@ class FitWarning:
     advice: Mapping[str, Any] = field(
         default_factory=dict, compare=False, repr=False, metadata={"optional": True}
     )
+    hint: str | None = field(default=None, compare=False, repr=False, metadata={"optional": True})
+
+    @property
+    def finding(self) -> str:
+        """The message without its hint."""
+        return self.message.removesuffix(self.hint or "").rstrip()
+
+    def hinting(self, hint: str | None) -> "FitWarning":
+        """Return the warning with this hint at the end of its message, in place of any other."""
+        return replace(self, message=f"{self.finding} {hint or ''}".rstrip(), hint=hint or None)
 
 
 @dataclass(frozen=True)

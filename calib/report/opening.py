@@ -65,10 +65,13 @@ class Opening:
         return self.several_verdicts or str(Verdict(self.verdict.level))
 
     def reworded(self, change: Callable[[str], str]) -> Self:
+        """Return the opening with its words changed so, and its warnings without their hints."""
         return replace(
             self,
             answer=[*map(change, self.answer)],
-            warnings=[replace(each, message=change(each.message)) for each in self.warnings],
+            warnings=[
+                replace(each, message=change(each.finding), hint=None) for each in self.warnings
+            ],
             next_step=change(self.next_step),
         )
 
@@ -84,8 +87,10 @@ def by_kind(warnings: Iterable[FitWarning], of_network: bool = False) -> list[Fi
         kinds.setdefault(warning.code, []).append(warning)
     merged = []
     for own in kinds.values():
-        said = [sentence for warning in own for sentence in sentences(warning.message)]
-        merged.append(replace(own[0], message=" ".join([*dict.fromkeys(said[::-1])][::-1])))
+        said = [sentence for warning in own for sentence in sentences(warning.finding)]
+        finding = " ".join([*dict.fromkeys(said[::-1])][::-1])
+        hints = dict.fromkeys(warning.hint for warning in own if warning.hint)
+        merged.append(replace(own[0], message=finding, hint=None).hinting(" ".join(hints)))
     return merged
 
 

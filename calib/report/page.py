@@ -10,7 +10,7 @@ from calib._files import PathLike, write_file
 from calib._version import __version__
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
-from calib.report.plain import FLAG, for_a_client
+from calib.report.plain import without_terminal_names
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -99,7 +99,7 @@ def reworded(page: Page, change: Callable[[str], str]) -> Page:
 
 def repeat_section(opening: Opening, *lines: str) -> Section:
     """The one place in a report for flags and codes."""
-    advice = (each for each in opening.warnings if FLAG.search(each.message))
+    advice = (each for each in opening.warnings if each.hint)
     coded = warning_lines(advice, opening.of_network)
     if codes := [each.code for each in opening.warnings]:
         coded.insert(0, f"The codes of the warnings and notes: {', '.join(codes)}.")
@@ -148,7 +148,9 @@ def _render(page: Page, template: str, escape: bool) -> str:
 
 def to_html(page: Page) -> str:
     """One self-contained page. All text is escaped."""
-    return _render(reworded(page, for_a_client) if page.opening else page, "page.html", escape=True)
+    return _render(
+        reworded(page, without_terminal_names) if page.opening else page, "page.html", escape=True
+    )
 
 
 def write_page(page: Page, path: PathLike, *cover: str | None) -> None:

@@ -1,10 +1,13 @@
-"""Words that were written for the terminal, for readers who have none: a client, and the app's."""
+"""The names under which a report and the app show options and parameters.
+
+A message refers to an option by its flag, and to a parameter by its keyword. Those names are looked
+up here, and no other word of a message is changed.
+"""
 
 import re
 from functools import cache
 
 from calib.options import options_of
-from calib.report.opening import sentences
 
 FLAG = re.compile(r"(?<![\w-])(--[a-z][a-z\d-]*)")
 _NAMES = {
@@ -42,30 +45,17 @@ def plain_names(text: str) -> str:
     return _NAME.sub(lambda found: _NAMES[found[1]], text)
 
 
-def for_fields(text: str) -> str:
-    """A flag is added to a command, but a field is used."""
-    return re.sub(r"\b([Aa])dd (?=--)", lambda add: "Use " if add[1] == "A" else "use ", text)
-
-
 def with_labels(text: str) -> str:
-    """Each flag as the name of its field in the app."""
+    """Return the text with each option under the label of its field in the app."""
     if "--" not in text:
         return text
     known = _labels()
-    return FLAG.sub(lambda f: f"“{known[f[1]]}”" if known.get(f[1]) else f[1], for_fields(text))
+    return FLAG.sub(lambda found: f"“{known[found[1]]}”" if known.get(found[1]) else found[1], text)
 
 
-def for_a_client(text: str) -> str:
-    """Without advice on running the program, which the report's closing section keeps."""
-
-    def has_flag(words: str) -> bool:
-        return any(flag in _labels() for flag in FLAG.findall(words))
-
-    if has_flag(text):
-        text = re.sub(r" \([^()]*\)", lambda aside: "" if has_flag(aside[0]) else aside[0], text)
-        first, *others = sentences(text)
-        text = with_labels(" ".join([first, *(each for each in others if not has_flag(each))]))
-    return plain_names(text)
+def without_terminal_names(text: str) -> str:
+    """Return the text with the names that a page shows for options and parameters."""
+    return plain_names(with_labels(text))
 
 
 def symbols(is_fitting: bool) -> str:

@@ -54,9 +54,7 @@ class User:
 
     def __init__(self, context, address):
         self.page, self.faults = context.new_page(), []
-        self.page.set_default_timeout(
-            int(os.environ.get("TO", 180_000))
-        )  # a calibration on a busy machine
+        self.page.set_default_timeout(180_000)  # a calibration on a busy machine
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
         self.page.on("dialog", lambda dialog: (self.faults.append("dialog"), dialog.dismiss()))
         self.page.on("console", self._note_blocked)

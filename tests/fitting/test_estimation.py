@@ -30,7 +30,10 @@ LEAST_SQUARES = [law for law in all_laws() if law.name not in ("auto", "laminar"
 @pytest.mark.parametrize("dataset", OFFLINE)
 def test_any_law_fits_any_dataset_that_has_its_columns(law, dataset):
     has = {"reynolds"} if "shevelev" not in dataset else {"diameter"}
-    if law.penalty and "shevelev" not in dataset:  # it does not seek the least RMS
+    if law.for_gas:
+        with pytest.raises(calib.InputError, match="to be a gas"):
+            calib.fit(dataset, law.name)
+    elif law.penalty and "shevelev" not in dataset:  # it does not seek the least RMS
         assert calib.fit(dataset, law.name).metrics["rms_percent"] <= (
             calib.fit(dataset, "colebrook").metrics["rms_percent"] + 1e-6
         )

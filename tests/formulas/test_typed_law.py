@@ -25,7 +25,7 @@ def friction(text, reynolds=1e5, **values):
 
 def test_every_law_is_typed_or_has_a_reason_not_to_be():
     in_pieces = {"zones", "epanet", "kyiv", "kyiv-field", "iso-10501", "spline"}
-    fitted_otherwise = {"laminar", "transition", "auto"}
+    fitted_otherwise = {"laminar", "transition", "auto", "panhandle-a", "panhandle-b", "weymouth"}
     assert {law.name for law in all_laws()} == {*TYPED, *in_pieces, *fitted_otherwise}
 
 

@@ -14,7 +14,7 @@ import calib
 from calib._words import join
 from calib.app.forms import PIPE
 from calib.app.pages import sheet, sources
-from calib.app.results import Button, Shown, in_app_words, render
+from calib.app.results import Button, Shown, render
 from calib.app.tab import Download, Offer, Tab, Values
 from calib.data.columns.shown import show_in
 from calib.data.hydraulics import NO_FLOW
@@ -31,7 +31,7 @@ from calib.report.fit import answer, figures, notes, wording
 from calib.report.fit.page import has_one_loss_curve, setup_pictures
 from calib.report.groups.wording import group_opening, summary, table_file
 from calib.report.page import Page, extended, reworded
-from calib.report.plain import symbols
+from calib.report.plain import symbols, without_terminal_names
 from calib.report.style import house_style
 from calib.report.views import page_of
 
@@ -218,7 +218,7 @@ def _one_pipe(calibration: Calibration) -> dict[str, Any]:
     return {
         "charts": charts,
         "thinned": thinned,
-        "sections": reworded(Page("", "", sections), in_app_words).sections,
+        "sections": reworded(Page("", "", sections), without_terminal_names).sections,
         "symbols": symbols(calibration.fit.is_fitting),
     }
 

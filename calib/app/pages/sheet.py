@@ -203,7 +203,8 @@ def _refusal(tab: Tab, shown: SheetView, refusal: Question, is_fitting: bool) ->
         "after_line": (refusal.line or 0) + 1 if is_beside else None,
         "column": None if is_beside else refusal.column,
         "missing": [PIPE.fields[keyword] for keyword in refusal.gaps if keyword in fields],
-        "may_be_fitting": "length" in refusal.gaps and not is_fitting,
+        "may_be_fitting": "length" in refusal.gaps
+        and not (is_fitting or "columns" in refusal.gaps),
         "asks_sheet": "sheet" in refusal.gaps,
         "asks_columns": "columns" in refusal.gaps,
     }

@@ -176,7 +176,7 @@ class _Channel:
         if len(distinct) < 0.6 * known.sum() and role != "temperature":
             raise InputError(
                 f"{_named(role)} is read several times at once, so it cannot be paired with the "
-                "others. For several pipes, add --by and the column that names them."
+                "others. For several pipes, use --by and the column that names them."
             )
         return cls(distinct, values[known][first])
 
@@ -220,7 +220,7 @@ def _nothing_paired(
     near = f"within {spell_duration(allowed)} of one of {_named(anchor)}"
     start = f"no reading of {_named(other)} is {near}. "
     if channels[other].seconds[0] < at[-1] and at[0] < channels[other].seconds[-1]:
-        return start + f'To allow more, add --time-tolerance "{int(gaps[other]) + 1} s".'
+        return start + f'To allow more, use --time-tolerance "{int(gaps[other]) + 1} s".'
     spans = [
         f"{clocks[x].min():%Y-%m-%d %H:%M} to {clocks[x].max():%Y-%m-%d %H:%M} for {_named(x)}"
         for x in (anchor, other)

@@ -106,8 +106,8 @@ def _unlike(listed: str, repeats: Floats) -> FitWarning | None:
     return FitWarning(
         "unlike_repeats",
         f"The columns {listed} are averaged as repeats, but differ by {gaps.mean():.1%} "
-        'throughout. If they are different pipes, drop one with --column "COLUMN=ignore".',
-    )
+        "throughout.",
+    ).hinting('If they are different pipes, drop one with --column "COLUMN=ignore".')
 
 
 def _compare(

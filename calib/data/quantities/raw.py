@@ -172,7 +172,7 @@ def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bo
         return ""
     return (
         f"{heights[0].written} is taken as a unit of pressure. If it is the difference of a "
-        "manometer's legs, add --manometer-fluid mercury, which allows for the fluid above them."
+        "manometer's legs, use --manometer-fluid mercury, which allows for the fluid above them."
     )
 
 

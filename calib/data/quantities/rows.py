@@ -296,7 +296,7 @@ def mark_gaps(table: Table, parts: Sequence[Part], numbers: Floats, reasons: Cel
     if np.isnan(numbers).all():
         if columns[0].formula:
             raise InputError(f"the formula {title} has no value in any row.")
-        advice = f' with a known unit. To do without the column, add --column "{title}=ignore"'
+        advice = f' with a known unit. To do without the column, use --column "{title}=ignore"'
         raise table.without_numbers(index, int(np.argmax(gaps)), advice)
     if columns[0].formula:
         reasons[gaps] = f"the formula {title[:60]} has no value"

@@ -260,10 +260,12 @@ def read_tables(
         data = data.with_note(f"The {len(kept)} tables lie on one curve, so they are one pipe's.")
     if others := [_entry(table, i + 1) for i, table in enumerate(tables) if i not in places]:
         message = (
-            f"Not used, since no flow with a loss is recognised there: table {', '.join(others)}. "
+            f"Not used, since no flow with a loss is recognised there: table {', '.join(others)}."
+        )
+        unused = FitWarning("unused_table", message).hinting(
             "If you meant that one, choose it with --table."
         )
-        data = replace(data, warnings=(*data.warnings, FitWarning("unused_table", message)))
+        data = replace(data, warnings=(*data.warnings, unused))
     return data
 
 

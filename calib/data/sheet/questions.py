@@ -104,7 +104,7 @@ def _about_pipe(spec: Specification, known: set[str]) -> Iterator[Question]:
     table = spec.survey.table
     if "length" in set(spec.route.optional) - known:
         yield ask_for("length", "a loss of head or pressure")
-    problem = "gives a second bore, as a fitting has. Add --fitting, or say that it is not one."
+    problem = "gives a second bore, as a fitting has. Use --fitting, or say that it is not one."
     for column in (column for column in spec.recognised if column.role == "outlet_diameter"):
         outlet, bore = sampled(spec.survey, column), spec.typical("diameter")
         if outlet and not np.isclose(np.nanmedian(outlet.si), bore, _SAME_BORE):

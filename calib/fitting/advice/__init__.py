@@ -14,7 +14,8 @@ NEGLIGIBLE = 0.002  # a pattern of under 0.2% is not worth a warning, however si
 class Finding:
     """A warning's code, and the pipes that it `applies` to.
 
-    `words` is its message, or gives that of a single pipe. `advice` is as in `FitWarning`.
+    `words` is its message, or gives that of a single pipe. `advice` and `hint` are as in
+    `FitWarning`, though `words` lacks the hint.
     If it is only `about` some parameters, a joint fit's groups without those do not get it.
     """
 
@@ -23,8 +24,8 @@ class Finding:
     words: str | Callable[[], str]
     advice: Mapping[str, Any] = field(default_factory=dict)
     about: Sequence[str] = ()
+    hint: str | Callable[[], str] | None = None
 
     def warning(self) -> FitWarning:
-        return FitWarning(
-            self.code, self.words if isinstance(self.words, str) else self.words(), self.advice
-        )
+        words, hint = (each() if callable(each) else each for each in (self.words, self.hint))
+        return FitWarning(self.code, words or "", self.advice).hinting(hint)

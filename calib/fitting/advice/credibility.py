@@ -152,12 +152,17 @@ def _about_roughness(fitted: Fitted) -> Iterator[Finding]:
         relative = equivalent_roughness(turbulent, friction) * (reynolds >= TURBULENT_FROM)
     relative = np.broadcast_to(relative, (model.batch_size, top.row_count)).max(axis=1)
     start = f"The loss is that of a roughness of {relative[0]:.0%} of the bore"
-    causes = "Check the units and the bore, and allow for any fittings or valve with --minor-loss."
+    causes = "Check the units and the bore, and look for fittings or a valve between the gauges."
+    hint = "Allow for those with --minor-loss."
     yield Finding(
-        "impossible_roughness", relative > _NO_PIPE, f"{start}, which no wall has. {causes}"
+        "impossible_roughness",
+        relative > _NO_PIPE,
+        f"{start}, which no wall has. {causes}",
+        hint=hint,
     )
     yield Finding(
         "large_roughness",
         (relative > _MOODY_ENDS) & (relative <= _NO_PIPE),
         f"{start}, beyond the range in which the laws were tested. {causes}",
+        hint=hint,
     )

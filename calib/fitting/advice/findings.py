@@ -67,13 +67,14 @@ def about_outliers(data: Measurements, outliers: Mask, robust: bool) -> FitWarni
     if "head_loss" not in data or data.is_usable.sum() > TOO_FEW_TO_TELL:
         return warning
     doubt = " So few rows cannot tell a wrong reading from a gauge that is poor at low losses."
-    return replace(warning, message=warning.message + doubt)
+    return replace(warning, message=warning.finding + doubt, hint=None).hinting(warning.hint)
 
 
 def outlier_warning(others: str, named: str, robust: bool) -> FitWarning:
-    action = "left out, as asked" if robust else "kept. Check, or add --robust"
-    message = f"Far from the other {others}: {named}; {action}."
-    return FitWarning("outliers", message, {} if robust else {"robust": True})
+    message = f"Far from the other {others}: {named}; {'left out, as asked' if robust else 'kept'}."
+    if robust:
+        return FitWarning("outliers", message)
+    return FitWarning("outliers", message, {"robust": True}).hinting("Check, or use --robust.")
 
 
 def about_data(rows: Batch) -> Iterator[Finding]:
@@ -81,14 +82,14 @@ def about_data(rows: Batch) -> Iterator[Finding]:
     if kind in NOT_MEASURED:
         yield Finding("not_measured", np.ones(rows.count, bool), NOT_MEASURED[kind])
     for warning in rows.data.warnings:
-        yield Finding(warning.code, np.ones(rows.count, bool), warning.message)
+        yield Finding(warning.code, np.ones(rows.count, bool), warning.finding, hint=warning.hint)
     if "material" in rows:
         material = table["material"].to_numpy().reshape(rows.count, -1)
-        pooled = f"This fit pools {join(list(table['material'].unique()))}. Add --by material."
+        pooled = f"This fit pools {join(list(table['material'].unique()))}."
         is_mixed = (material != material[:, :1]).any(axis=1)
         if GROUP in rows:
             is_mixed &= table.groupby(GROUP)["material"].nunique().max() > 1
-        yield Finding("mixed_materials", is_mixed, pooled)
+        yield Finding("mixed_materials", is_mixed, pooled, hint="Use --by material.")
     for flag in sorted(set(table["flag"]) - {""}) if "flag" in rows else ():
         flagged = (table["flag"] == flag).to_numpy()
         words = f"Kept, but in doubt: {name_rows(table['row'][flagged])}: {flag}."
@@ -112,8 +113,9 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         "no_levels",
         lacks_levels,
         "The gauges' levels are not stated, and these readings cannot tell a difference in level "
-        "from friction. Give --height-1 and --height-2, both 0 m if the gauges are level, or add a "
-        "reading at rest.",
+        "from friction.",
+        hint="Give --height-1 and --height-2, both 0 m if the gauges are level, or add a reading "
+        "at rest.",
     )
     found = analysis.identification
     auxiliary = [parameter.name for parameter in model.law.parameters if parameter.is_auxiliary]
@@ -135,8 +137,8 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         yield Finding(
             "not_converged",
             every,
-            "The sampler did not converge, so the intervals are unreliable. Give firmer priors, "
-            "free fewer parameters, or use --interval profile.",
+            "The sampler did not converge, so the intervals are unreliable.",
+            hint="Give firmer priors, free fewer parameters, or use --interval profile.",
         )
     for j, name in enumerate(model.names):
         value, at_bound = estimates.value[:, j], estimates.at_bound[:, j]
@@ -219,9 +221,10 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
         lambda: (
             f"The residuals follow {along} instead of scattering (by "
             f"{100 * tests.trend.size[0]:.1f}% RMS), so the intervals understate the error. "
-            f"{_causes_of_trend(fitted)}"
+            f"{_causes_of_trend(fitted)[0]}"
         ),
         advice,
+        hint=lambda: _causes_of_trend(fitted)[1],
     )
     unheeded = "in a way that the weights do not follow"
     yield Finding(
@@ -230,10 +233,16 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
         f"The scatter changes with {along}"
         + (f" {unheeded}. " if fitted.fitted_errors else ", but all rows weigh the same. ")
         + "Prediction intervals are too wide where the readings are steady and too narrow "
-        "elsewhere." + (" Without --plain the fit allows for it." if is_plain_rig else ""),
+        "elsewhere.",
         {"plain": False} if is_plain_rig else {},
+        hint="Without --plain the fit allows for it." if is_plain_rig else None,
     )
-    yield Finding("drift", _is_clear(tests.drift), partial(_drift, fitted))
+    yield Finding(
+        "drift",
+        _is_clear(tests.drift),
+        partial(_drift, fitted),
+        hint="To see how, use --by year, month or day.",
+    )
 
     def influential() -> str:
         data, marked = fitted.readings.rows.data, fitted.per_reading(tests.influential)[0]
@@ -252,25 +261,27 @@ def _may_be_entrance(fitted: Fitted) -> bool:
     return model.every_regime and "length" in fitted.rows and not (allowed_for or model.is_fitting)
 
 
-def _causes_of_trend(fitted: Fitted) -> str:
-    """Only those that the fit has not already allowed for."""
+def _causes_of_trend(fitted: Fitted) -> tuple[str, str]:
+    """Return the causes that the fit has not allowed for, and the options that would."""
     rows, model = fitted.rows, fitted.model
     if "head_loss" not in rows:
-        return "The law may not suit this pipe: try another --law."
+        return "The law may not suit this pipe.", "Try another --law."
     if model.is_fitting:
         return (
-            "It may be straight pipe between the taps (--length), a valve that moves with the "
-            "flow, or a meter whose error changes with it."
+            "It may be straight pipe between the taps, a valve that moves with the flow, or a "
+            "meter whose error changes with it.",
+            "For straight pipe, give --length.",
         )
-    causes = ["a law that does not suit this pipe (try --law auto)"]
+    causes, options = ["a law that does not suit this pipe"], ["--law auto"]
     if fitted.fitted_errors is None and "head_offset" not in model.names:
-        causes.insert(
-            0, "a gauge's zero or a noisy meter (the fit allows for both without --plain)"
-        )
+        causes.insert(0, "a gauge's zero or a noisy meter")
+        options.insert(0, "a fit without --plain")
     if _may_be_entrance(fitted):
-        causes.insert(0, "a loss at the entrance (--free entrance_loss)")
+        causes.insert(0, "a loss at the entrance")
+        options.insert(0, "--free entrance_loss")
     if "minor_loss" not in (*model.base_names, *model.fixed):
-        causes.append("fittings (--minor-loss)")
+        causes.append("fittings")
+        options.append("--minor-loss")
     if "diameter" not in model.names:
         causes.append("a wrong diameter")
     causes.append("a meter whose error changes with the flow")
@@ -278,15 +289,15 @@ def _causes_of_trend(fitted: Fitted) -> str:
         with np.errstate(invalid="ignore"):
             if abs(np.corrcoef(rows.seconds[0], rows["reynolds"])[0, 1]) > _STEADY_CHANGE:
                 causes.append("a drift, since the flow changed steadily with time")
-    return f"The data cannot tell the cause. It may be {', '.join(causes[:-1])}, or {causes[-1]}."
+    said = f"The data cannot tell the cause. It may be {', '.join(causes[:-1])}, or {causes[-1]}."
+    return said, f"Try {', or '.join(options)}."
 
 
 def _drift(fitted: Fitted) -> str:
     seasons = " or the water's temperature," if spans_seasons(fitted)[0] else ""
     return (
         f"At a given flow the loss drifts with time (by {100 * fitted.tests.drift.size[0]:.1f}% "
-        f"RMS). The pipe may be changing,{seasons} or an instrument. To see how, add --by year, "
-        "month or day."
+        f"RMS). The pipe may be changing,{seasons} or an instrument."
     )
 
 

@@ -35,8 +35,9 @@ _NOT_A_ZERO = (
 )
 _LARGE_ZERO = (
     "which is more than a zero usually is. It is taken off, which is right if it comes from the "
-    "gauges' heights. If a check valve between them causes it, add --fix head_offset=0m."
+    "gauges' heights."
 )
+_HINTS = {"large_zero": "If a check valve between them causes it, use --fix head_offset=0m."}
 _USUAL_SCATTER = 0.02  # of the highest loss: a generous allowance for a low reading
 # A zero is evident beyond these multiples of the median friction, if the losses miss their line by
 # less than the third share of both the zero and the highest friction.
@@ -163,7 +164,7 @@ def _with_rest(
     if np.isfinite(found[0]).any():
         columns = dict(zip(ADDED_COLUMNS, found, strict=False))
         data = replace(data, table=data.table.assign(**columns))
-    return data, [FitWarning(*warning) for warning in warnings.items()]
+    return data, [FitWarning(code, x).hinting(_HINTS.get(code)) for code, x in warnings.items()]
 
 
 def _is_contradicted(zero: float, moving: Measurements) -> bool:

@@ -79,11 +79,11 @@ def check_names(law: Law, rows: Batch, settings: ModelSettings) -> None:
         if name == "head_offset" and data.gas:
             raise InputError("head_offset is for a liquid: a gas's head varies with its density.")
         if name in ("head_offset", "minor_loss", "entrance_loss") and "length" not in data:
-            raise InputError(f"{name} needs the length. Add --length LENGTH.")
+            raise InputError(f"{name} needs the length. Use --length LENGTH.")
         if name in fixed and name in ("diameter", "viscosity"):
             raise InputError(f"give the {name} with --{name}, not with --fix.")
     if "diameter" in free and np.ptp(rows["diameter"], axis=-1).any():
-        raise InputError("--free diameter needs one pipe at a time. Add --by and its column.")
+        raise InputError("--free diameter needs one pipe at a time. Use --by and its column.")
     if settings.per:
         _check_per(law, data, settings)
 

@@ -195,8 +195,9 @@ def about_shape(fitted: Fitted, of_lone: Callable[[], Average | None]) -> Iterat
             "wall_shape",
             rejected,
             "The readings do not follow Colebrook's curve, but that of a more sand-like wall, so "
-            "k_e is not the roughness that higher flows would show. Use --law auto.",
+            "k_e is not the roughness that higher flows would show.",
             {"law": AUTO.name},
+            hint="Use --law auto.",
         )
 
 

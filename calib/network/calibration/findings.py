@@ -186,8 +186,8 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
             "at_bound",
             f'The readings would take "{names[j]}" past {_roughness(problem.layout, theta[j])}, '
             f"beyond what pipes have. That is a sign of something else, and not a calibration. "
-            f"{_OTHER_CAUSES} The group is held at that limit, which --roughness-range sets.",
-        )
+            f"{_OTHER_CAUSES} The group is held at that limit.",
+        ).hinting("--roughness-range sets the limit.")
 
 
 def about_priors(
@@ -329,7 +329,6 @@ def about_demands(demand: DemandCheck, is_allowed_for: bool) -> Iterator[FitWarn
         yield FitWarning(
             "demand_error",
             f"The readings fit better if all demands are {abs(demand.change):.0%} "
-            f"{'higher' if demand.change > 0 else 'lower'} (± {demand.error:.1%}). {effect} "
-            "Correct the demands, or add --free demands.",
+            f"{'higher' if demand.change > 0 else 'lower'} (± {demand.error:.1%}). {effect}",
             {"free": ["demands"]},
-        )
+        ).hinting("Correct the demands, or use --free demands.")

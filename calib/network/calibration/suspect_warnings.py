@@ -43,21 +43,20 @@ def about_suspects(
         if finding.rests_on_one_test:
             rivals += " One misread test or gauge would explain the readings too."
         is_written = suspect.applied and not finding.parameter.is_allowance
-        action = "The roughness is fitted with that allowed for. Check it on site."
+        action, hint = "The roughness is fitted with that allowed for. Check it on site.", None
         if not suspect.applied and finding.rests_on_one_test:
             action = "The fit is without it. Check both on site."
         elif not suspect.applied:
-            action = (
-                f"Much is left unexplained, so the fit is without it; --free {freeing} lets it in."
-            )
+            action = "Much is left unexplained, so the fit is without it."
+            hint = f"--free {freeing} lets it in."
         elif not is_written:
-            action += f" It is not written into the model without --free {freeing}."
+            hint = f"It is not written into the model without --free {freeing}."
         yield FitWarning(
             code,
             f"{_claim(layout, suspect)}. That explains {min(suspect.gain, 0.99):.0%} of the "
             f"remaining error. {rivals} {action}",
             {} if is_written else {"free": [freeing]},
-        )
+        ).hinting(hint)
 
 
 def _claim(layout: Layout, suspect: Suspect) -> str:

@@ -151,7 +151,7 @@ def in_si(
             else f'as in --wide "{quantity}:{usual}"'
         )
         where = "in the sensors' file" if sensor.where else where
-        raise InputError(f"it has no unit. Give one, {where}, or add --model-units.")
+        raise InputError(f"it has no unit. Give one, {where}, or use --model-units.")
     factor = _factor(layout, quantity, unit, channel.values)
     stated = to_si(layout, quantity, channel.unit, channel.values) if channel.unit else None
     if stated and not np.isclose(stated, factor, rtol=1e-3, atol=0):

@@ -33,7 +33,7 @@ def ageing_words(fit: Ageing, forecast: Forecast | None = None, model: str = "")
             tests = sum(each.tests for each in fit.materials.values())
             what = f"{counted(tests, 'test')} of {counted(len(fit.mains), 'main')}"
             step = (
-                "" if forecast else "For a register, add --forecast MAINS --year YEAR --out FILE."
+                "" if forecast else "For a register, use --forecast MAINS --year YEAR --out FILE."
             )
         sections = [Section("result", "Result", result)]
         if forecast:

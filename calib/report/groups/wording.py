@@ -112,7 +112,9 @@ def group_warnings(table: FitTable) -> list[FitWarning]:
             return "All groups" if len(names) == len(groups) else f"{len(names):,} groups"
         return ", ".join(names)
 
-    return [FitWarning(w.code, f"{who(names)}: {w.message}") for w, names in said.items()]
+    return [
+        FitWarning(w.code, f"{who(names)}: {w.message}", hint=w.hint) for w, names in said.items()
+    ]
 
 
 def _spread(table: FitTable) -> list[str]:

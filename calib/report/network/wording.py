@@ -33,7 +33,7 @@ def opening(fit: NetworkFit) -> Opening:
     step = "".join(next_gauge_lines(fit)[:1])
     is_of_tests = has_only_tests(readings)
     if fit.validation.period == "fitted" and readings["time"].max() > DAY and not is_of_tests:
-        step = 'Test the model on readings that it has not seen. Add --validate-from "24 h".'
+        step = 'Test the model on readings that it has not seen, with --validate-from "24 h".'
     return Opening.of(lines, fit.verdict, fit.warnings, step, True, is_of_tests)
 
 
@@ -149,7 +149,7 @@ def improvement(fit: NetworkFit) -> list[str]:
     elif score.as_written is not None:
         sentences[0] = f"{text}, as EPANET runs the written model."
     if any(unknown.kind == "leak" and not unknown.changed for unknown in fit.unknowns):
-        sentences.append("That is without the leak. To write it into the model, add --free leaks.")
+        sentences.append("That is without the leak. To write it into the model, use --free leaks.")
     elif not found.meets_bands:
         sentences.append(_worst_sensors(found, score, has_only_tests(fit.readings())))
     return sentences

@@ -97,7 +97,7 @@ def pipe_page(result: Solution | Choice) -> Page:
     caption = "The head that each flow needs. A band is the 95% interval, where the fit has one."
     lines = pipelines.single_lines(record, with_details=False)
     page = _answer_page(result, record, lines, picture("curve", caption, draw))
-    details = [pipelines.conveyance_line(record)] if record["flow"] else []
+    details = ["".join(pipelines.details(record))] if record["flow"] else []
     folded = Section("details", "Details", [*details, _SYMBOLS], folded=True)
     return replace(page, sections=[*page.sections, folded])
 

@@ -111,11 +111,12 @@ def _chance(probability: float) -> str:
     return "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def conveyance_line(record: Record) -> str:
-    """Return K, A and φ of a pipe with flow."""
+def details(record: Record) -> tuple[str, str]:
+    """Return the words for a flowing pipe's K and A, and those that add its φ, if it has one."""
     phi = f", φ = {record['phi']:.3f}" if record["phi"] and record["reynolds"] >= 4000 else ""
     return (
-        f"K = {rounded(record['conveyance'])} m³/s, A = {rounded(record['resistance'])} s²/m⁶{phi}"
+        f"K = {rounded(record['conveyance'])} m³/s, A = {rounded(record['resistance'])} s²/m⁶",
+        phi,
     )
 
 
@@ -126,10 +127,13 @@ def single_lines(record: Record, with_details: bool = True) -> list[str]:
     if record["other"] is not None:
         lines.append(f"The other answer is {_amount(record['unknown'], record['other'])}.")
     if record["flow"]:
+        conveyance, phi = details(record)
         lines += [
             f"V = {amount('speed', record['speed'])}, Re = {brief(record['reynolds'], 4)}, "
-            f"λ = {rounded(record['friction_factor'])}, {zone_text(record['zone'])} zone",
-            *[conveyance_line(record)] * with_details,
+            f"λ = {rounded(record['friction_factor'])}, {zone_text(record['zone'])} zone"
+            + phi
+            * with_details,
+            *[conveyance] * with_details,
         ]
     if record["long_from_2_percent"]:
         lines.append(

@@ -156,7 +156,7 @@ def count_from_start(
         start = pd.Timestamp(wall - DAY * (wall > last), unit="s")
         notes.append(
             f"The model's hour 0 is taken as {start:%A %Y-%m-%d %H:%M}, its start time on the "
-            "first day of the readings. If its patterns begin on another day, add --start."
+            "first day of the readings. If its patterns begin on another day, use --start."
         )
     shown = (start.tz_convert(zone) if zone and start.tzinfo else start).tz_localize(None)
     timeline = replace(timeline, zero=timeline.since_start("--start", start), start=str(shown))
@@ -251,9 +251,8 @@ def _told(
         )
         if steady:
             message += f" These loggers did not change, and are taken as they are: {some(steady)}."
-        if zone is None:
-            message += " If it did not change, add --timezone UTC."
-        yield FitWarning("clock_change", message)
+        hint = "If it did not change, use --timezone UTC." if zone is None else None
+        yield FitWarning("clock_change", message).hinting(hint)
 
 
 def _steady(seconds: Floats, changes: Sequence[ClockChange]) -> tuple[Floats, Mask]:
@@ -293,7 +292,7 @@ def about_clocks(readings: pd.DataFrame) -> Iterator[FitWarning]:
             way += f" from about {np.median(starts) / HOUR:.0f} h on"
             advice = (
                 "Either the demands came at other hours, or a clock was changed then. For summer "
-                "time, add --timezone."
+                "time, use --timezone."
             )
         elif len(found) > plain.ngroups / 2:
             advice = (
@@ -303,9 +302,8 @@ def about_clocks(readings: pd.DataFrame) -> Iterator[FitWarning]:
             advice = f'If a clock is wrong, put "{hours} h" in the sensors\' file, under "clock".'
         yield FitWarning(
             "logger_clock",
-            f"The readings of {some(list(found))} follow the model far better if taken {way}. "
-            + advice,
-        )
+            f"The readings of {some(list(found))} follow the model far better if taken {way}.",
+        ).hinting(advice)
 
 
 def find_lag(times: Floats, logged: Floats, modelled: Floats) -> Lag | None:

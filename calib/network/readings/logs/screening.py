@@ -45,7 +45,7 @@ _VACUUM, _BEYOND_ANY_MAIN = -11.0, 2000.0  # m of pressure
 _OFTEN = 0.15  # the share of the time at zero above which a flow is taken to stop of itself
 _HELD = ("state", "speed", "setting")  # kinds that stay at one value by nature
 
-_KEEP = "Left out, unless you add --keep-suspect."
+_KEEP = "To keep them, use --keep-suspect."
 
 
 @dataclass(frozen=True)
@@ -236,17 +236,19 @@ def about_faults(summary: LogSummary) -> Iterator[FitWarning]:
         message = (
             f"No usable readings from {some([logger.name for logger in dead], 10)}: they are "
             "missing, never change, or show no pressure or an impossible one. Check each logger "
-            "and its unit. A logger that is merely steady is kept with --keep-suspect."
+            "and its unit."
         )
         if any(logger.drives for logger in dead):
             message += " The model's own boundaries stand in."
-        yield FitWarning("dead_logger", message)
+        yield FitWarning("dead_logger", message).hinting(
+            "A logger that is merely steady is kept with --keep-suspect."
+        )
     for code, reason, words in (
         ("frozen_logger", "frozen", "Frozen at one value"),
         ("logger_dropout", "dropout", "Dropped to zero or to an impossible value"),
     ):
         if described := summary.describe(reason):
-            yield FitWarning(code, f"{words}: {described}. {_KEEP}")
+            yield FitWarning(code, f"{words}: {described}. Left out.").hinting(_KEEP)
     if described := summary.describe("repeated"):
         message = f"Two different values for one time: {described}. Both are left out."
         yield FitWarning("repeated_times", message)

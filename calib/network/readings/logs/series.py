@@ -131,12 +131,12 @@ def _day_first(matched: Matched, layout: Layout, settings: LogSettings, notes: l
     if day_first is None:
         raise InputError(
             f"{files[doubtful[0]]}: {doubtful[0].example} could have the day or the month first. "
-            "Add --dates dmy or --dates mdy."
+            "Use --dates dmy or --dates mdy."
         )
     first, other = ("day", "mdy") if day_first else ("month", "dmy")
     notes.append(
         f"Dates such as {doubtful[0].example} are read with the {first} first. If that is wrong, "
-        f"add --dates {other}."
+        f"use --dates {other}."
     )
     return day_first
 
@@ -189,7 +189,7 @@ def _count_dates(
         raise InputError(
             f"the dates run for over a year, from {written(first['time'])} "
             f"({_place(first, files)}) to {written(last['time'])} ({_place(last, files)}). If the "
-            "first is wrong, add --start: what comes before it is left out."
+            "first is wrong, use --start: what comes before it is left out."
         )
     stamps = [
         Stamps(
