@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from CoolProp.CoolProp import PropsSI
 
 from calib.laws import colebrook, mikhailov
 
@@ -72,15 +73,18 @@ for place in np.linspace(3.8, 6, 14):
     figure.append(",".join(f"{across:.4f},{up:.4f}" for across, up in zip(x, y, strict=True)))
 figure[:0] = ["Generated example: planted σ 9, and k_e/D doubling from 0.001", ""]
 
-# 40 km of 300 mm, which climbs 350 m, with gas of relative density 0.6 at 10 °C and a Z of 0.87.
+# 40 km of 300 mm, which climbs 350 m, with gas of relative density 0.6 at 10 °C.
 # The pressures follow Panhandle A, and the gas's weight.
 gas = ["Generated example: a gas line with a planted efficiency of 0.92 by Panhandle A", ""]
 gas += ["Flow (Sm3/h),Inlet pressure (bara),Outlet pressure (bara)"]
 for flow in range(60_000, 150_001, 10_000):
     capacity = 158.02053 * 0.92 * (288.15 / 101_325) ** 1.0788 * 0.3**2.6182
-    squares = (flow / 3600 / capacity) ** (1 / 0.5394) * 40_000 * 0.6**0.8539 * 283.15 * 0.87
-    lift = 2 * 9.80665 * 350 / (0.87 * 287.05 / 0.6 * 283.15)
-    outlet = np.sqrt((65e5**2 - squares * np.expm1(lift) / lift) / np.exp(lift))
+    outlet = 65e5
+    for _ in range(8):
+        z = PropsSI("Z", "T", 283.15, "P", (65e5 + outlet) / 2, "Methane[0.905]&Ethane[0.095]")
+        squares = (flow / 3600 / capacity) ** (1 / 0.5394) * 40_000 * 0.6**0.8539 * 283.15 * z
+        lift = 2 * 9.80665 * 350 / (z * 287.05 / 0.6 * 283.15)
+        outlet = np.sqrt((65e5**2 - squares * np.expm1(lift) / lift) / np.exp(lift))
     read = np.array([65e5, outlet]) / 1e5 + random.normal(0, 0.02, 2)
     gas.append(f"{flow},{read[0]:.2f},{read[1]:.2f}")
 

@@ -120,8 +120,8 @@ def fit(
     """
     settings = FitSettings.parse(**_keywords(locals()))
     chosen = choose_law(law, formula, all_regimes, fitting)
-    rows, settings = read_for_fit(data, settings)
-    return calibrate(rows, chosen, with_gas_viscosity(settings, chosen, rows)).fit
+    rows, settings = with_gas_viscosity(*read_for_fit(data, settings), chosen)
+    return calibrate(rows, chosen, settings).fit
 
 
 @documented("fit")
@@ -211,8 +211,8 @@ def fit_by(
     if not (names := [by] if isinstance(by, str) else list(dict.fromkeys(by))):
         raise InputError("by must name at least one column.")
     chosen = choose_law(law, formula, all_regimes, fitting)
-    rows, settings = read_for_fit(data, settings, names)
-    return FitTable(rows, names, chosen, with_gas_viscosity(settings, chosen, rows), progress)
+    rows, settings = with_gas_viscosity(*read_for_fit(data, settings, names), chosen)
+    return FitTable(rows, names, chosen, settings, progress)
 
 
 def for_groups(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -241,16 +241,22 @@ def read_for_fit(
     return replace(rows, warnings=(*rows.warnings, *inherited)), settings.with_heads(rows.density)
 
 
-def with_gas_viscosity(settings: FitSettings, law: Law, data: Measurements) -> FitSettings:
-    """Hold a gas formula's viscosity at the data's, so that it sees their true mass flows."""
+def with_gas_viscosity(
+    data: Measurements, settings: FitSettings, law: Law
+) -> tuple[Measurements, FitSettings]:
+    """Give a gas formula and all rows one viscosity, so that it sees their true mass flows."""
     model, name = settings.model, GAS_VISCOSITY.name
     if GAS_VISCOSITY not in law.parameters or name in model.named or not data.gas:
-        return settings
+        return data, settings
     if "density" not in data or not data.is_usable.any():
-        return settings
-    viscosity = float(np.median((data["viscosity"] * data["density"])[data.is_usable]))
+        return data, settings
+    of_rows = data["viscosity"] * data["density"]
+    viscosity = float(np.median(of_rows[data.is_usable]))
+    table = data.table.assign(
+        reynolds=data["reynolds"] * of_rows / viscosity, viscosity=viscosity / data["density"]
+    )
     fix = {**model.fix, name: Stated.parse(name, viscosity)}
-    return replace(settings, model=replace(model, fix=fix))
+    return replace(data, table=table), replace(settings, model=replace(model, fix=fix))
 
 
 def _keywords(arguments: Mapping[str, object]) -> dict[str, object]:

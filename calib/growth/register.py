@@ -59,7 +59,8 @@ def require_columns(found: Mapping[str, str], headers: Sequence[str], *roles: st
 
 def year_in(text: object) -> int | None:
     """Return the year of a cell such as "1975", "c. 1975" or "12/03/1975", if it has just one."""
-    years = set(_YEAR.findall(str(text)))
+    plain = re.sub(r"^(\d)[,.\s'](\d{3})$", r"\1\2", str(text))  # a sheet may show it as 1,975
+    years = set(_YEAR.findall(plain))
     return int(years.pop()) if len(years) == 1 else None
 
 

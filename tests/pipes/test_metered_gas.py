@@ -63,6 +63,7 @@ def test_a_prediction_for_a_climbing_line_agrees_with_its_readings(command, tmp_
     fit = calib.fit(EXAMPLE, law="panhandle-a", **GAS, **LINE, **heights)
     low, high = fit.parameters["efficiency"].interval
     assert low < 0.92 < high
+    assert fit.verdict.level == "good"
     assert "15 °C" in " ".join(fit.data["reading"]["notes"])
     flow, _, outlet = pd.read_csv(EXAMPLE, skiprows=2).iloc[6]
     duty = {"flow": f"{flow} Sm3/h", "inlet_pressure": "65 bar", **LINE}

@@ -22,6 +22,7 @@ from calib.report.fit.wording import TextTable, advice
 from calib.report.opening import Opening
 
 _SUBJECTS = {
+    "efficiency": "Efficiency E",
     "k_e": "Roughness k_e",
     "delta": "Roughness Δ",
     "K": "Loss coefficient K",
