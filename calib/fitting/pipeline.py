@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -53,11 +53,13 @@ class BatchResult:
         return colebrook_average(self.fitted) if self.rows.count == 1 else None
 
     def findings(self) -> Iterator[Finding]:
+        warning = cache(lambda: about_outliers(self.rows.data, self.outliers[0], self.robust))
         yield Finding(
             "outliers",
             np.asarray(self.outliers.any(axis=1)),
-            lambda: about_outliers(self.rows.data, self.outliers[0], self.robust).message,
+            lambda: warning().finding,
             {} if self.robust else {"robust": True},
+            hint=lambda: warning().hint or "",
         )
         yield from findings(self.fitted)
         yield from about_shape(self.fitted, lambda: self.average)
