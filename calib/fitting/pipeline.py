@@ -14,7 +14,7 @@ from calib.fitting.settings import FitSettings, Method, ModelSettings
 from calib.fitting.shapes.average import Average
 from calib.fitting.shapes.fitting import about_shape, averaged_if_auto, colebrook_average
 from calib.fitting.steps import Fitted, analyse_pipes, outlying_rows, solve_readings
-from calib.inference.arrays import Indices, Mask, select
+from calib.inference.arrays import Indices, Mask
 from calib.inference.covariance import FALSE_ALARM, student
 from calib.laws import Law
 from calib.laws.fittings import K1
@@ -69,9 +69,21 @@ def fit_pipes(
     rows: Batch, plan: FitPlan, settings: FitSettings, with_draws: bool, seek_outliers: bool = True
 ) -> Iterator[BatchResult]:
     """Fit every pipe of the batch. Each has its final fit in exactly one of the results."""
+    if not rows.data.fitting or K1.name in plan.model.named:
+        yield from _fit_alike(rows, plan, settings, with_draws, seek_outliers)
+        return
+    is_shown = _shows_two_k(rows, plan, settings)
+    for marked, own in ((~is_shown, plan), (is_shown, _with_free(plan, K1.name))):
+        if (pipes := np.flatnonzero(marked)).size:
+            for result in _fit_alike(rows.pick(pipes), own, settings, with_draws, seek_outliers):
+                yield replace(result, places=np.where(result.places >= 0, pipes[result.places], -1))
+
+
+def _fit_alike(
+    rows: Batch, plan: FitPlan, settings: FitSettings, with_draws: bool, seek_outliers: bool
+) -> Iterator[BatchResult]:
+    """Fit pipes that all have this plan."""
     robust = settings.method.robust
-    if rows.data.fitting and K1.name not in plan.model.named:
-        plan = _two_k_if_shown(rows, plan, settings)
     parts = solve_readings(
         plan.law, rows, plan.model, plan.every_regime, settings.instruments, with_draws
     )
@@ -94,19 +106,26 @@ def fit_pipes(
                 )
 
 
-def _two_k_if_shown(rows: Batch, plan: FitPlan, settings: FitSettings) -> FitPlan:
-    """The plan with a fitting's K₁ free, if the readings clearly need it; or else as it is."""
-    freed = replace(plan, model=replace(plan.model, free=(*plan.model.free, K1.name)))
+def _with_free(plan: FitPlan, *names: str) -> FitPlan:
+    return replace(plan, model=replace(plan.model, free=(*plan.model.free, *names)))
+
+
+def _shows_two_k(rows: Batch, plan: FitPlan, settings: FitSettings) -> Mask:
+    """Mark the fittings whose readings clearly need the second coefficient, K₁."""
     trial = replace(settings, method=Method(robust=True, interval="wald"))
     zero = () if "head_offset" in plan.model.named else ("head_offset",)  # which can imitate K₁
-    tried = replace(freed, model=replace(freed.model, free=(*freed.model.free, *zero)))
-    fitted = list(fit_pipes(rows, tried, trial, with_draws=False))[-1].fitted
-    j, analysis = fitted.model.names.index(K1.name), select(fitted.analysis, 0)
-    value, noise = analysis.theta[j], analysis.noise.without_calibration()
-    least = student(noise.dof[j], 1 - FALSE_ALARM) * np.sqrt(noise.covariance[j, j])
-    share = value / fitted.model.points.reynolds / np.exp(fitted.model.predict(analysis.theta))
-    is_shown = np.isfinite(noise.scatter) and value > least and share.max() > _LEAST_LAMINAR_SHARE
-    return freed if is_shown else plan
+    is_shown = np.zeros(rows.count, bool)
+    for result in fit_pipes(rows, _with_free(plan, K1.name, *zero), trial, with_draws=False):
+        model, analysis = result.fitted.model, result.fitted.analysis
+        j, noise = model.names.index(K1.name), analysis.noise.without_calibration()
+        value, error = analysis.theta[:, j], np.sqrt(noise.covariance[:, j, j])
+        share = value[:, None] / model.points.reynolds / np.exp(model.predict(analysis.theta))
+        is_clear = np.isfinite(noise.scatter) & (
+            value > student(noise.dof[:, j], 1 - FALSE_ALARM) * error
+        )
+        is_clear &= share.max(axis=-1) > _LEAST_LAMINAR_SHARE
+        is_shown[result.places[result.places >= 0]] = is_clear[result.places >= 0]
+    return is_shown
 
 
 def _alike_without(rows: Batch, outliers: Mask, wanted: Mask) -> list[Indices]:

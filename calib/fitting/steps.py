@@ -46,7 +46,6 @@ from calib.inference.solver import (
 from calib.inference.terms import KNOWN, SystematicError
 from calib.laws import Law
 from calib.laws.averaged import AUTO
-from calib.laws.fittings import FITTING
 from calib.laws.registry import RIG_PARAMETERS
 
 OUTLIER = "an outlier (--robust)"
@@ -331,7 +330,7 @@ def outlying_rows(solved: Solved) -> Mask:
 
 def can_batch(law: Law, settings: FitSettings) -> bool:
     """Whether no pipe needs draws or a form of its own, which are found for one at a time."""
-    drawn = law.penalty or law.name in (AUTO.name, FITTING.name)
+    drawn = law.penalty or law.name == AUTO.name
     return settings.method.interval in ("profile", "wald") and not drawn
 
 

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -238,6 +239,7 @@ def drawn_lines(lines: Sequence[Line], shape: tuple[int, ...] = (DRAWS,)) -> lis
     """The lines at `DRAWS` sets of coefficients. Equal fits err alike, and others independently."""
     random, drawn = np.random.default_rng(0), dict[str, Mapping[str, float | Floats]]()
 
+    @cache
     def draws(fit: Fit) -> Mapping[str, float | Floats]:
         if not fit.has_intervals:
             return fit._values

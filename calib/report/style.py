@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
@@ -19,6 +20,7 @@ from calib.report.page import Page, Picture
 
 WIDTH = 7.2  # inches: two columns of a journal
 HEIGHT = 4.2
+_DOTS_AN_INCH = 200
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = "os^Dv<>P"
@@ -57,8 +59,13 @@ def picture(name: str, caption: str, draw: Callable[[Figure], None]) -> Picture:
     with house_style():
         figure, png = Figure(figsize=(WIDTH, HEIGHT), layout="constrained"), io.BytesIO()
         draw(figure)
-        figure.savefig(png, format="png", dpi=200, metadata={"Software": None})
-        figure.set_layout_engine("none")  # so that a vector file has the same layout, and at once
+        # Laid out here, the figure is drawn once, not twice; and a vector file has the same layout.
+        figure.set_dpi(_DOTS_AN_INCH)
+        canvas = FigureCanvasAgg(figure)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        canvas.print_png(png, metadata={"Software": None})  # type: ignore[no-untyped-call]
     return Picture(name, caption, png.getvalue(), figure)
 
 

@@ -1,12 +1,12 @@
 """A fitting's K as Kv, Cv and a length of pipe, and beside the handbooks' values in `fluids`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from calib.data.measurements import Measurements
 from calib.errors import InputError
+from calib.laws.law import Floats
 from calib.predict import Estimate, FitWarning
 from calib.predict.records import FittingRecord
 
@@ -41,24 +41,37 @@ def find_handbook(name: str) -> str:
     return key
 
 
+def flow_coefficients(
+    k: Estimate, bores: Floats
+) -> tuple[list[float | None], list[float | None]] | None:
+    """Return Kv and Cv, each with the ends of its interval.
+
+    There are none unless K is determined, and the rows' `bores` (m) are all one.
+    """
+    from fluids import fittings
+
+    if k.status == "unidentified" or np.ptp(bores) > 0:
+        return None
+    kv, cv = (
+        [convert(x, float(bores[0])) if x else None for x in (k.value, *k.interval[::-1])]
+        for convert in (fittings.K_to_Kv, fittings.K_to_Cv)
+    )
+    return kv, cv
+
+
 def describe_fitting(k: Estimate, rows: Measurements, like: str | None) -> FittingRecord | None:
     """At the highest flow. None unless K is determined, and of one size of fitting."""
-    from fluids import fittings, ft_Crane
+    from fluids import ft_Crane
 
     top = rows.take([np.argmax(rows["reynolds"])])
     bore = top["diameter"].item()
     handbook = _handbook(like, top) if like else None
-    if k.status == "unidentified" or np.ptp(rows["diameter"]) > 0:
+    if not (coefficients := flow_coefficients(k, rows["diameter"])):
         return None
     friction = top["pipe_friction"].item() if "pipe_friction" in top else ft_Crane(bore)
-
-    def each(convert: Callable[[float, float], float]) -> list[float | None]:
-        """They fall as K rises."""
-        return [convert(x, bore) if x else None for x in (k.value, *k.interval[::-1])]
-
     return FittingRecord(
-        kv=each(fittings.K_to_Kv),
-        cv=each(fittings.K_to_Cv),
+        kv=coefficients[0],
+        cv=coefficients[1],
         equivalent_length=[x and x * bore / friction for x in (k.value, *k.interval)],
         friction_factor=friction,
         straight_pipe=top["straight_pipe"].item(),

@@ -14,7 +14,7 @@ import pandas as pd
 from calib.data.logs.screening import SHORTEST_LOG
 from calib.data.measurements import Measurements
 from calib.errors import InputError
-from calib.fitting.advice.handbook import describe_fitting
+from calib.fitting.advice.handbook import flow_coefficients
 from calib.fitting.advice.practice import (
     FINE_TUBE,
     friction_band,
@@ -106,16 +106,18 @@ def summarise(
 
 
 def _practice(fitted: Fitted) -> list[dict[str, Any]]:
-    if fitted.model.is_fitting:  # which are fitted one at a time
-        k = named_estimates(fitted, ModelSettings())[0]["K"]
-        found = describe_fitting(k, fitted.rows.data, None)
-        names = ("kv", "kv_low", "kv_high", "cv")
-        return [dict(zip(names, [*found.kv, found.cv[0]], strict=True)) if found else {}]
+    if fitted.model.is_fitting:
+        bores, cells = fitted.rows["diameter"].reshape(fitted.rows.count, -1), []
+        for estimates, own in zip(named_estimates(fitted, ModelSettings()), bores, strict=True):
+            found = flow_coefficients(estimates["K"], own)
+            names = ("kv", "kv_low", "kv_high", "cv")
+            cells.append(dict(zip(names, [*found[0], found[1][0]], strict=True)) if found else {})
+        return cells
     if (at := pipe_states(fitted)) is None:
         return [{}] * fitted.rows.count
     middle = at.friction.shape[1] // 2
     band = hazen_williams_c(at, friction_band(fitted, at)[::-1])[..., middle]
-    cells = {
+    columns = {
         "hazen_williams_c": hazen_williams_c(at, at.friction)[:, middle],
         "hazen_williams_c_low": band[0],
         "hazen_williams_c_high": band[1],
@@ -123,9 +125,9 @@ def _practice(fitted: Fitted) -> list[dict[str, Any]]:
         "regime": at.regime[:, middle],
         "nearest_published": at.nearest,
     }
-    lines = zip(at.valid.tolist(), *(column.tolist() for column in cells.values()), strict=True)
+    lines = zip(at.valid.tolist(), *(column.tolist() for column in columns.values()), strict=True)
     return [  # NaN, which does not equal itself, stands for a cell that does not apply
-        {name: cell for name, cell in zip(cells, line, strict=True) if valid and cell == cell}
+        {name: cell for name, cell in zip(columns, line, strict=True) if valid and cell == cell}
         for valid, *line in lines
     ]
 
