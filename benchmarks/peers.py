@@ -118,7 +118,9 @@ def readings(pipes: int, rows: int) -> pd.DataFrame:
     )
 
 
-def by_lmfit(flow: np.ndarray, loss: np.ndarray, with_offset: bool = False) -> float:
+def by_lmfit(
+    flow: np.ndarray, loss: np.ndarray, with_offset: bool = False, law: Any = vectorized.Clamond
+) -> float:
     speed = flow / (np.pi * 0.01)
     reynolds, per_friction = speed * 0.2 / 1.3e-6, 4250 * speed**2 / (2 * 9.80665)
     start, measured = lmfit.create_params(mm={"value": 0.5, "min": 0}), np.log(loss)
@@ -126,7 +128,7 @@ def by_lmfit(flow: np.ndarray, loss: np.ndarray, with_offset: bool = False) -> f
         start.add("offset", 0.01)
 
     def residuals(values: lmfit.Parameters) -> np.ndarray:
-        head = vectorized.Clamond(reynolds, values["mm"].value / 200) * per_friction
+        head = law(reynolds, values["mm"].value / 200) * per_friction
         return measured - np.log(head + values["offset"].value if with_offset else head)
 
     return float(lmfit.minimize(residuals, start).params["mm"].value / 1000)
@@ -171,6 +173,15 @@ def fit_pairs() -> Iterator[Pair]:
         sized=one,
         like_theirs=one(1, plain=True),
     )
+    yield Pair(
+        "The same",
+        "lmfit over our own Colebrook, estimate only",
+        1 / 2,
+        one(1),
+        lambda: by_lmfit(*log, law=laws.colebrook),
+        agree=1e-5,
+        like_theirs=one(1, plain=True),
+    )
     yield from resample_pair()
     stacked = readings(10**4, 20).iloc[:, :2].to_numpy().reshape(-1, 20, 2)
     yield Pair(
@@ -185,8 +196,16 @@ def fit_pairs() -> Iterator[Pair]:
         like_theirs=fleet(1, plain=True),
     )
     yield Pair(
+        "The same",
+        "a loop of lmfit over our own Colebrook",
+        10,
+        fleet(1),
+        lambda: [by_lmfit(*pipe.T, law=laws.colebrook) for pipe in stacked],
+        runs=2,
+    )
+    yield Pair(
         "The same with `--free head_offset`",
-        "the same loop, with an offset",
+        "the loop over `fluids.vectorized`, with an offset",
         5,
         fleet(1, free="head_offset"),
         lambda: [by_lmfit(*pipe.T, with_offset=True) for pipe in stacked],

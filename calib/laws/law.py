@@ -63,6 +63,8 @@ def as_floats(name: str, value: ArrayLike, unit: str | None = None) -> Floats:
     """The value as a float array, or an error that names it. A quantity is converted to SI."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
+    if type(value) in (float, int):
+        return np.array(value, np.float64)
     value = in_si(name, value, unit)
     try:
         # numpy would turn None into NaN, and "0.2" or 1j into a number, without a word.
@@ -73,8 +75,8 @@ def as_floats(name: str, value: ArrayLike, unit: str | None = None) -> Floats:
         raise InputError(f"{name} must be a number or an array of them, not {value!r}.") from None
 
 
-def _extremes(array: Floats) -> tuple[float, float]:
-    """A quick look, which settles most checks. It is NaN where the array has one, or is empty."""
+def extremes(array: Floats) -> tuple[float, float]:
+    """Return the least and the greatest value. Both are NaN if the array has one, or is empty."""
     if array.size <= 1:
         return (array.item(),) * 2 if array.size else (np.nan, np.nan)
     return float(array.min()), float(array.max())
@@ -83,7 +85,7 @@ def _extremes(array: Floats) -> tuple[float, float]:
 def within(name: str, value: ArrayLike, lower: float = -np.inf, upper: float = np.inf) -> Floats:
     """The value as a float array, finite and in [lower, upper]. NaN passes."""
     array = as_floats(name, value)
-    least, most = _extremes(array)
+    least, most = extremes(array)
     if lower <= least and most <= upper and most - least < np.inf:
         return array
     bad = (array < lower) | (array > upper) | np.isinf(array)
@@ -99,7 +101,7 @@ def within(name: str, value: ArrayLike, lower: float = -np.inf, upper: float = n
 def positive(name: str, value: ArrayLike) -> Floats:
     """The value as a float array, finite and above zero. NaN passes."""
     array = as_floats(name, value)
-    least, most = _extremes(array)
+    least, most = extremes(array)
     if least > 0 and most < np.inf:
         return array
     bad = (array <= 0) | np.isinf(array)

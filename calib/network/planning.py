@@ -306,7 +306,7 @@ class _Field:
     def drops(self, adjustments: Adjustments, tests: Sequence[Snapshot]) -> Floats:
         """At every node, with a row for each test; NaN if it has no solution."""
         found = np.full((len(tests), len(self.static)), np.nan)
-        for step in self._engine.steps(adjustments, tests):
+        for step in self._engine.steps(adjustments, tests) if tests else ():
             for place in step.snapshots:
                 heads = self._engine.heads()
                 found[place] = np.nan if step.failure else step.reading(found[place], heads)
@@ -315,8 +315,10 @@ class _Field:
     def largest_tests(self, nodes: Indices) -> list[Snapshot]:
         """The greatest flow that is found safe. A drop grows as its first to second power."""
         flows, safe = np.full(len(nodes), self._most), np.zeros(len(nodes))
+        drops, tried = np.empty((len(nodes), len(self.static))), np.zeros(len(nodes))
         for _ in range(5):
-            drops = self.drops(self._rough, self._tests(nodes, flows))
+            is_new, tried = flows != tried, flows  # a hydrant that can give the most stays at that
+            drops[is_new] = self.drops(self._rough, self._tests(nodes[is_new], flows[is_new]))
             at_hydrant = drops[np.arange(len(nodes)), nodes] / self._own_spare[nodes]
             used = np.nan_to_num(np.maximum((drops / self.spare).max(axis=1), at_hydrant), nan=4.0)
             safe = np.where(used <= 1, np.maximum(flows, safe), safe)

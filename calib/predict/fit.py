@@ -442,11 +442,12 @@ class Fit:
             needs = "has no length" if self.is_fitting else "needs its length"
             raise InputError(f"The loss of a {'fitting' if self.is_fitting else 'pipe'} {needs}.")
         diameter, section = _diameter_of(bore)
-        speed = within("flow", flow) / flow_area(diameter, section)
-        # The floor keeps 64/Re finite at no flow, where the loss is zero.
-        reynolds = np.maximum(np.abs(speed) * diameter / self._viscosity(viscosity), 1e-300)
+        # The pipe's own factors are gathered first, since there may be a million flows.
+        size, area = np.abs(signed := within("flow", flow)), flow_area(diameter, section)
+        # The added floor keeps 64/Re finite at no flow, where the loss is zero.
+        reynolds = size * (diameter / area / self._viscosity(viscosity)) + 1e-300
         slenderness = 1.0 if length is None else within("length", length, 0.0) / diameter
-        return reynolds, slenderness * speed * np.abs(speed) / (2 * GRAVITY)
+        return reynolds, signed * size * (slenderness / (2 * GRAVITY * area**2))
 
     def _locate(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws import prandtl_smooth
-from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats, Law
+from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats, Law, extremes
 from calib.laws.transition import LAMINAR
 from calib.predict.fluid import is_like_water
 
@@ -17,11 +17,12 @@ _STEP = 1e-6
 
 _SLACK = 1.001  # a rounded copy of a range's end is still inside it
 _LAMINAR_AT_MOST = 2320.0  # the textbooks' critical Re
-_LABELS = {
-    "reynolds": ("Re", ""),
-    "diameter": ("D", " m"),
-    "reynolds_per_diameter": ("V/ν", " 1/m"),
-    "relative_k_r": ("k_r/D", ""),
+# Each range that a fit may have: its label, its unit, and its value from Re, D and D/k_r.
+_RANGED: dict[str, tuple[str, str, Callable[[Floats, Floats, Floats], Floats]]] = {
+    "reynolds": ("Re", "", lambda reynolds, _, __: reynolds),
+    "diameter": ("D", " m", lambda _, diameter, __: diameter),
+    "reynolds_per_diameter": ("V/ν", " 1/m", lambda reynolds, diameter, _: reynolds / diameter),
+    "relative_k_r": ("k_r/D", "", lambda _, __, size: 1 / size),
 }
 
 
@@ -45,6 +46,8 @@ def friction_factor(
     reynolds: Floats, turbulent: Callable[[Floats], Floats], start: float = TURBULENT_FROM
 ) -> Floats:
     """64/Re up to Re 2000, `turbulent(Re)` from the Re `start`, and the bridge between."""
+    if extremes(reynolds)[0] >= start:
+        return turbulent(reynolds)
     friction = turbulent(np.maximum(reynolds, start))
     if not (reynolds < start).any():
         return friction
@@ -99,32 +102,33 @@ def breaches(
     viscosity: Floats,
 ) -> Iterator[str]:
     """One sentence for each limit that some point breaks. `size` is D in the roughness's unit."""
-    given = np.broadcast_arrays(reynolds, diameter, size, viscosity)
-    depends = given[0] > LAMINAR_TO  # 64/Re owes nothing to the fit
-    reynolds, diameter, size, viscosity = (array[depends] for array in given)
+    least = extremes(reynolds)[0]
+    if not least > LAMINAR_TO:  # 64/Re owes nothing to the fit
+        given = np.broadcast_arrays(reynolds, diameter, size, viscosity)
+        reynolds, diameter, size, viscosity = (array[given[0] > LAMINAR_TO] for array in given)
     if law.name == LAMINAR.name and (reynolds > _LAMINAR_AT_MOST).any():
         raise InputError(
             f"At Re {reynolds.max():.4g} the flow is not laminar, and the law laminar knows no "
             "roughness. Fit readings of turbulent flow, or use another law with a stated roughness."
         )
-    points = {
-        "reynolds": reynolds,
-        "diameter": diameter,
-        "reynolds_per_diameter": reynolds / diameter,
-        "relative_k_r": 1 / size,
-    }
-    for key, (label, unit) in _LABELS.items():
+    for key, (label, unit, of_points) in _RANGED.items():
         if key in ranges:
             low, high = ranges[key][0] or 0.0, ranges[key][1] or np.inf
-            beyond = points[key][(points[key] < low / _SLACK) | (points[key] > high * _SLACK)]
-            if beyond.size:
+            points = np.asarray(of_points(reynolds, diameter, size))
+            lowest, highest = extremes(points)
+            if low / _SLACK <= lowest and highest <= high * _SLACK:
+                continue
+            if (beyond := points[(points < low / _SLACK) | (points > high * _SLACK)]).size:
                 yield (
                     f"{label} = {beyond[0]:.4g}{unit} is outside the range of this fit "
                     f"({_describe(low, high, unit)})."
                 )
 
-    turbulent = np.maximum(reynolds, law.turbulent_from)
-    if law.beyond(turbulent, size, values, viscosity).any():
+    is_turbulent = least >= law.turbulent_from
+    turbulent = reynolds if is_turbulent else np.maximum(reynolds, law.turbulent_from)
+    if (law.outside or "speed" in law.inputs) and law.beyond(
+        turbulent, size, values, viscosity
+    ).any():
         yield f"The law {law.name} holds only for {law.validity}."
     if "speed" in law.inputs and not (is_like_water(viscosity, None) | np.isnan(viscosity)).all():
         yield f"The law {law.name} is for water, and takes no account of this fluid's viscosity."
@@ -133,12 +137,14 @@ def breaches(
             f"The law {law.name} is for the quadratic zone, and here gives less friction than "
             "a smooth pipe has."
         )
-    bridged = reynolds < law.turbulent_from
-    ends = turbulent[bridged], size[bridged], values, viscosity[bridged]
+    if is_turbulent or law.transition:
+        return
+    given = np.broadcast_arrays(reynolds, turbulent, size, viscosity)
+    turbulent, size, viscosity = (array[given[0] < law.turbulent_from] for array in given[1:])
+    least_friction = least_bridgeable(law.turbulent_from)
     if (
-        bridged.any()
-        and not law.transition
-        and (law.evaluate(*ends) <= least_bridgeable(law.turbulent_from)).any()
+        turbulent.size
+        and (law.evaluate(turbulent, size, values, viscosity) <= least_friction).any()
     ):
         yield (
             f"The law gives less head loss at Re {law.turbulent_from:g} than laminar flow has at "
