@@ -17,7 +17,7 @@ from typing import Any
 from calib.app.document import FIELDS, FILE_FIELDS, OPTIONS, Document, GivenFile
 from calib.app.forms import Form, lines
 from calib.app.pages import RUN_AGAIN, fit, network
-from calib.app.tab import EXAMPLE, Tab, discard
+from calib.app.tab import Tab, discard
 from calib.data.tables.grid import MOST_BYTES
 from calib.errors import InputError
 
@@ -116,10 +116,7 @@ def _second_version(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Do
     for texts in document.fields.values():
         _check_choices({name: text for name, text in texts.items() if name not in FILE_FIELDS})
     for key, member in index["inputs"].items():
-        if key.startswith(EXAMPLE):  # a later release may ship another file of that name
-            tab.keep_example(key, copied(member))
-        elif tab.keep(copied(member)) != key:
-            raise zipfile.BadZipFile
+        tab.keep_as(key, copied(member))
     return document
 
 

@@ -133,7 +133,7 @@ class Tab:
         return folder / (name if name.strip(". ") else "upload")
 
     def keep(self, path: Path) -> str:
-        """Return a new file's key. Projects hold these keys, so they must stay as they are."""
+        """Return a new file's key. Projects hold fields by its first part, which must stay so."""
         with path.open("rb") as stream:
             content = hashlib.file_digest(stream, "sha256").hexdigest()[:16]
         key = content + NAME_MARK + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:8]
@@ -141,8 +141,8 @@ class Tab:
             discard(path)
         return key
 
-    def keep_example(self, key: str, path: Path) -> None:
-        """Let a project's own copy of an example stand for the shipped one."""
+    def keep_as(self, key: str, path: Path) -> None:
+        """Keep a project's file under its own key. An example's stands for the shipped one."""
         self._files[key] = path
 
     def is_example(self, path: Path) -> bool:

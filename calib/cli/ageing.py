@@ -37,6 +37,7 @@ def ageing(
     Example: calib ageing tests.xlsx --forecast register.xlsx --year 2040 --out forecast.xlsx
     """
     from calib import growth
+    from calib.predict.document import dump
     from calib.report.ageing.wording import ageing_words
     from calib.report.sheets import sheet_file
 
@@ -52,12 +53,16 @@ def ageing(
         fit = growth.Ageing.load(tests)
     else:
         fit = growth.ageing(tests, progress=partial(output.progress, doing="Fitting"), **keywords)
-    found = fit._forecast(forecast, year, keywords["columns"]) if forecast and year else None
+    found = (
+        fit._forecast(forecast, year, keywords["columns"])
+        if forecast and year is not None
+        else None
+    )
     written, changed = found.model(model, keywords["encoding"]) if found and model else (b"", "")
 
     def out_file() -> str | bytes:
         if ending == ".json":
-            return fit.to_json()
+            return dump(found.table.to_dict("records")) if found else fit.to_json()
         return written or sheet_file(ending, found.table if found else fit.to_frame(), "Ageing")
 
     whole = partial(_report, fit, found, changed)

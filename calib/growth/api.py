@@ -33,8 +33,8 @@ from calib.laws import get_law
 from calib.options import documented
 from calib.predict import FitWarning
 from calib.predict.ageing import USUAL_VISCOSITY
-from calib.predict.ageing_records import AGEING_FORMAT, AGEING_VERSION, AgeingData, AgeingRecord
-from calib.predict.document import plain_options
+from calib.predict.ageing_records import AGEING_VERSION, AgeingData, AgeingRecord
+from calib.predict.document import AGEING_FORMAT, plain_options
 
 # A utility seldom records the water's temperature, and in a rough main it hardly matters.
 _USUAL_TEMPERATURE, _ITS_ERROR = 283.15, "5 K"
@@ -80,8 +80,8 @@ def ageing(
 ) -> Ageing:
     """Fit how the roughness k_e grows with time.
 
-    A sheet with a column of years of installation is a survey. It has tests of many mains, each
-    with its name, its material and a date, and gives a growth for each material. Any other sheet
+    A sheet of several mains with their years of installation is a survey. Each test has its
+    main's name, its material and a date, and gives a growth for each material. Any other sheet
     is the log of one main, and gives its cleanings and its rate of fouling.
 
     Args:
@@ -105,11 +105,13 @@ def ageing(
     if is_survey := "laid" in found:
         with errors_about(name_of(data)):
             require_columns(found, headers, "main", "material")
-        if days is not None or limits or flow:
-            raise InputError("--cleaned, --limit and --flow are for a log, not for a survey.")
         by.append(found.get("tested", "day"))
     rows, settings = _read(data, keywords, by)
+    if is_survey and rows.label(found["main"]).nunique() == 1:  # a log that describes its main
+        (rows, settings), is_survey = _read(data, keywords, by[:1]), False
     if is_survey:
+        if days is not None or limits or flow:
+            raise InputError("--cleaned, --limit and --flow are for a log, not for a survey.")
         table = FitTable(rows, by, get_law("colebrook"), settings, progress)
         with errors_about(rows.source.name):
             survey = fit_survey(table, found)

@@ -4,12 +4,16 @@ from calib.predict import load
 load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000)
 """
 
-from calib.predict.ageing import AgeingFit, load_ageing
+from typing import TYPE_CHECKING
+
 from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict
 from calib.predict.fit import Fit
 from calib.predict.fluid import Fluid
 from calib.predict.loading import from_law, load, shipped_fits
 from calib.predict.sections import CrossSection
+
+if TYPE_CHECKING:
+    from calib.predict.ageing import AgeingFit, load_ageing
 
 __all__ = [
     "AgeingFit",
@@ -25,3 +29,12 @@ __all__ = [
     "load_ageing",
     "shipped_fits",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # These are loaded on first use, since most programs predict with one pipe's fit.
+    if name in ("AgeingFit", "load_ageing"):
+        from calib.predict import ageing
+
+        return getattr(ageing, name)
+    raise AttributeError(f"module 'calib.predict' has no attribute {name!r}")

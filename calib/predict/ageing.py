@@ -16,14 +16,21 @@ from calib._words import some
 from calib.errors import InputError, errors_about
 from calib.laws.law import Floats, as_floats, positive
 from calib.predict.ageing_records import (
-    AGEING_FORMAT,
     AGEING_VERSION,
     AgeingRecord,
     Fouling,
     MaterialGrowth,
     SurveyedMain,
 )
-from calib.predict.document import as_json, check_version, dump, heading, read_json
+from calib.predict.document import (
+    AGEING_FORMAT,
+    as_json,
+    check_version,
+    dump,
+    heading,
+    is_ageing,
+    read_json,
+)
 from calib.predict.estimate import FitWarning, Verdict, judge
 from calib.predict.network_file import spanning_draws
 from calib.predict.typed_json import Document, from_json, require
@@ -184,10 +191,6 @@ def _ages(given: ArrayLike) -> Floats:
     if not (np.isfinite(ages) & (ages >= 0)).all():
         raise InputError("A main's age must be a number of years, and cannot be negative.")
     return ages
-
-
-def is_ageing(document: Any) -> bool:
-    return isinstance(document, dict) and document.get("format") == AGEING_FORMAT
 
 
 def read_record(document: Any) -> AgeingRecord:

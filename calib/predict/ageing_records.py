@@ -6,7 +6,7 @@ from typing import Any
 
 from calib.predict.estimate import FitWarning
 
-AGEING_FORMAT, AGEING_VERSION = "calib-ageing-fit", 1
+AGEING_VERSION = 1
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from calib.predict.records import FitRecord
 
 FORMAT = "calib-fit"
+AGEING_FORMAT = "calib-ageing-fit"
 # Version 2 only adds to version 1, so a file of that opens as it is. It has a number of its own
 # because a release that passed over the additions would predict wrongly.
 # Version 3 adds the groups of a joint fit. Only such a file has that number, so that the releases
@@ -191,6 +192,10 @@ def parse(text: str | bytes) -> Any:
         return json.loads(text, parse_float=finite, parse_constant=finite, object_pairs_hook=unique)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid JSON: {error}.") from None
+
+
+def is_ageing(document: Any) -> bool:
+    return isinstance(document, dict) and document.get("format") == AGEING_FORMAT
 
 
 def read_json(path: Path) -> Any:

@@ -7,8 +7,7 @@ from calib._files import PathLike, shipped, split_group
 from calib.errors import InputError, errors_about
 from calib.laws import get_law
 from calib.laws.law import as_floats
-from calib.predict.ageing import is_ageing, pipe_document
-from calib.predict.document import fixed_entry, heading, read_json
+from calib.predict.document import fixed_entry, heading, is_ageing, read_json
 from calib.predict.fit import Fit
 from calib.predict.network_file import check_network, group_document, is_network
 
@@ -43,6 +42,8 @@ def load(source: PathLike) -> Fit:
         if is_network(document):
             document = group_document(check_network(document), group)
         elif is_ageing(document):
+            from calib.predict.ageing import pipe_document
+
             document = pipe_document(document, group)
         elif group:
             return Fit(document, path.name).group(group)

@@ -97,3 +97,9 @@ def test_a_trend_by_month_steps_at_the_cleaning():
 def test_what_a_log_cannot_answer_is_refused(rows, keywords, said):
     with pytest.raises(calib.InputError, match=said):
         calib.ageing(rows, **FORCE_MAIN, **keywords)
+
+
+def test_a_log_may_describe_its_main():
+    described = LOG.assign(Main="FM1", Material="DI", Installed=1988)
+    fit = calib.ageing(described, **FORCE_MAIN, limits={"C": 90})
+    assert starts(fit) == [("2025-07-10", "cleaning")]

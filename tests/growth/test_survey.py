@@ -133,7 +133,9 @@ def test_an_age_far_beyond_the_tests_is_flagged(fit, command, tmp_path):
     fit.save(tmp_path / "a.json")
     REGISTER.to_csv(tmp_path / "r.csv", index=False)
     flags = "--forecast", tmp_path / "r.csv", "--year", "2090", "--strict"
+    flags += "--out", tmp_path / "rows.json"
     assert "beyond_ages" in command("ageing", tmp_path / "a.json", *flags, status=3).out
+    assert pd.read_json(tmp_path / "rows.json")["Main"].tolist() == REGISTER["Main"].tolist()
 
 
 def test_doubtful_tests_and_thin_materials_are_named(fit):

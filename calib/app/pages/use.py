@@ -16,7 +16,7 @@ from calib.data.columns.vocabulary import ROLES
 from calib.errors import InputError
 from calib.predict import Fit, load, shipped_fits
 from calib.predict.display import amount
-from calib.predict.document import FORMAT
+from calib.predict.document import AGEING_FORMAT, FORMAT
 from calib.predict.network_file import NETWORK_FORMAT
 from calib.report import views
 from calib.report.basis import basis_lines, verdict_lines
@@ -48,7 +48,7 @@ def is_network_file(path: Path) -> bool:
 
 
 def is_fit_file(path: Path) -> bool:
-    return _announces(path, FORMAT) or is_network_file(path)
+    return _announces(path, FORMAT) or _announces(path, AGEING_FORMAT) or is_network_file(path)
 
 
 def show_saved(tab: Tab, values: Values) -> str:
