@@ -13,7 +13,7 @@ from calib._words import join
 from calib.data.columns.times import DAY
 from calib.errors import InputError
 from calib.fitting.calibrate import Calibration
-from calib.fitting.fleet.jumps import Series, find_jumps
+from calib.fitting.fleet.jumps import LEAST_POINTS, Series, find_jumps
 from calib.growth.curves import log_friction
 from calib.inference.arrays import Floats, Indices, Mask, quotient
 from calib.inference.covariance import student
@@ -26,7 +26,7 @@ _LEAST_DAYS = 4  # with readings, for a line and its scatter
 _NEWTON_STEPS = 8
 _LAGS, _MOST_CORRELATION = 4, 0.95
 _SHOWS_CORRELATION = 2.0  # standard errors of the first two autocorrelations
-_UNLIKE = 3.0  # standard errors between the last spell's rate and the others', for it to stand
+_UNLIKE = 3.0  # standard errors between a spell's own rate and the shared one, for it to stand
 
 
 def day_text(day: float) -> str:
@@ -204,6 +204,11 @@ def fit_history(readings: Readings, cleaned: Sequence[float] | None) -> History:
         )
     series, of_loss = readings.daily()
     days = np.floor(series.times)
+    if cleaned is None and len(days) < LEAST_POINTS:
+        raise InputError(
+            f"finding cleanings needs readings on {LEAST_POINTS} days or more. State their dates "
+            "with --cleaned, or give --cleaned never."
+        )
     if cleaned is None:
         starts = find_jumps(series, _LEAST_CHANGE * of_loss)
         # A day that is cleaned at noon lies between two jumps, and is no spell.

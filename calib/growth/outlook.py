@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from calib.data.columns.times import DAY
 from calib.data.columns.units import Quantity, positive_quantity
+from calib.data.hydraulics import NO_FLOW
 from calib.errors import InputError
 from calib.fitting.calibrate import Calibration
 from calib.growth.curves import log_friction
@@ -18,6 +19,7 @@ from calib.predict.ageing import MOST_RELATIVE_ROUGHNESS, YEAR, equivalent_c
 from calib.predict.ageing_records import Energy, Fouling, Limit
 
 _DIMENSIONS = {"C": ("ratio",), "head": ("length", "pressure"), "capacity": ("flow", "ratio")}
+_LONG_GAP = 10  # times the usual step between readings: the logger was then off
 _DRAWS = 4000
 _HORIZON = 100 * YEAR  # days
 
@@ -100,13 +102,12 @@ def outlook(whole: Calibration, readings: Readings, history: History, duty: Duty
         for name, stated in duty.limits.items()
     ]
 
-    # Rows at rest count as time with no extra power. Rows left out for a fault count as the rest.
-    running = len(flows) / (len(flows) + (whole.data.table["reason"] == "no flow").sum())
+    shares = _shares_of_time(whole, readings)
     of_rows = readings.reynolds * main.viscosity * np.pi / 4 * diameter
 
     def mean_power(k_e: Floats | float) -> float:
         extra = main.loss(of_rows, k_e) - main.loss(of_rows, clean)
-        return float(running * main.density * GRAVITY * np.mean(of_rows * extra) / duty.efficiency)
+        return float(main.density * GRAVITY * (shares @ (of_rows * extra)) / duty.efficiency)
 
     now = float(history.roughness(np.asarray(today)))
     total = mean_power(history.roughness(readings.days)) * float(np.ptp(readings.days)) * DAY
@@ -126,6 +127,20 @@ def outlook(whole: Calibration, readings: Readings, history: History, duty: Duty
         days=history.series.times.round(3).tolist(),
         k_e=history.series.values.round(9).tolist(),
     )
+
+
+def _shares_of_time(whole: Calibration, readings: Readings) -> Floats:
+    """Return the share of the log's time for which each reading with flow stands.
+
+    A row holds until the next, since a logger may record more often while the pump runs. The time
+    at rest has no extra power. Faults and unusually long gaps after a flow are left out.
+    """
+    table = whole.data.table.dropna(subset="time").sort_values("time")
+    days = table["time"].to_numpy("datetime64[s]").astype(float) / DAY
+    gaps = np.diff(days, append=days[-1])
+    held = gaps[np.searchsorted(days, readings.days, "right") - 1]
+    held = held.clip(max=_LONG_GAP * np.median(held))
+    return np.asarray(held / (held.sum() + gaps[table["reason"] == NO_FLOW].sum()))
 
 
 def _calibration_error(whole: Calibration) -> float:

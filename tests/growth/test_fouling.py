@@ -90,6 +90,7 @@ def test_a_trend_by_month_steps_at_the_cleaning():
         (LOG, {"limits": {"head": "10 m"}}, "includes the static head, 18 m"),
         (LOG, {"limits": {"speed": 1}}, "C, head or capacity"),
         (LOG, {"pump_efficiency": 70}, "at most 1"),
+        (LOG[:36], {}, "State their dates"),
         (LOG[:12], {}, "4 days or more"),
         (LOG.drop(columns="Time"), {}, "needs dates"),
     ],
@@ -103,3 +104,11 @@ def test_a_log_may_describe_its_main():
     described = LOG.assign(Main="FM1", Material="DI", Installed=1988)
     fit = calib.ageing(described, **FORCE_MAIN, limits={"C": 90})
     assert starts(fit) == [("2025-07-10", "cleaning")]
+
+
+def test_the_energy_is_weighted_by_time_and_not_by_rows():
+    is_resting = LOG["Flow (L/s)"] == 0
+    later = LOG[is_resting].assign(Time=LOG["Time"] + pd.Timedelta("2h"))
+    more = pd.concat([LOG, later]).sort_values("Time")
+    energies = [calib.ageing(log, **FORCE_MAIN).fouling.energy.total for log in (LOG, more)]
+    assert energies[1] == pytest.approx(energies[0], rel=0.01)

@@ -8,7 +8,7 @@ from calib.inference.arrays import Floats, Indices, quotient
 
 _WINDOW = 14  # points on each side of a gap, over which the drift is as good as straight
 _LEAST_SCORE = 5.0  # a jump over its standard error; years of daily noise seldom reach 4
-_LEAST_POINTS = 8  # fewer show too little of their own noise
+LEAST_POINTS = 8  # fewer show too little of their own noise
 _LEAST_FOR_SLOW_NOISE = 60  # points, from which the scores themselves show how noisy they are
 _MAD = 1.4826  # turns a median absolute deviation into a standard deviation
 
@@ -62,7 +62,7 @@ def find_jumps(series: Series, least: Floats | float, least_noise: float = 1e-6)
         least_noise: The least common factor that the errors may be taken to have.
     """
     starts, count = np.empty(0, np.intp), len(series.times)
-    if count < _LEAST_POINTS:
+    if count < LEAST_POINTS:
         return starts
 
     def scores() -> Floats:
