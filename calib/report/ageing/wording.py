@@ -54,11 +54,16 @@ def _numbers(bounded: Bounded, factor: float) -> tuple[str, str]:
     return value, f"{low} to {high}"
 
 
+def _a_year(unit: str) -> str:
+    """Return the words for a rate's unit. "0.1 in a year" would be misread."""
+    return f"{'inches' if unit == 'in' else unit} a year"
+
+
 def _rate(rate: Bounded) -> str:
     factor, unit = unit_for("roughness")
     value, interval = _numbers(rate, factor)
     unclear = ", which includes no change" * (rate.low <= 0 <= rate.high)
-    return f"by {value} {unit} a year (95% interval {interval}{unclear})"
+    return f"by {value} {_a_year(unit)} (95% interval {interval}{unclear})"
 
 
 def _survey_answer(fit: Ageing) -> Iterator[str]:
@@ -170,6 +175,6 @@ def _log_result(fouling: Fouling) -> list[Block]:
             f"the static {amount('head', fouling.static_head)}. The capacity is what passes with "
             "the loss that this flow had in the cleanest main. The dates assume no further "
             f"cleaning, and that k_e goes on changing by {brief(factor * fouling.rate_now)} "
-            f"{unit} a year."
+            f"{_a_year(unit)}."
         )
     return blocks
