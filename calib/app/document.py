@@ -5,7 +5,7 @@ view, each download and the saved project are made from it. `LEVELS` goes to the
 static/document.js reads it as `Level.scope` does here.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -65,6 +65,12 @@ def _levels() -> list[Level]:
 LEVELS = _levels()
 
 
+def refuse_unknown(names: Collection[str]) -> None:
+    """Refuse a document or a project that has these fields or values, if there are any."""
+    if names:
+        raise InputError(f"this version of calib does not know {', '.join(sorted(names))}.")
+
+
 @dataclass(frozen=True)
 class GivenFile:
     """An upload: its own name, and the field to which it was given."""
@@ -96,8 +102,7 @@ class Document:
             for name in texts
             if name not in allowed.get(scope.partition("/")[0], ())
         ]
-        if unknown:
-            raise InputError(f"this version of calib does not know {', '.join(sorted(unknown))}.")
+        refuse_unknown(unknown)
         return document
 
     @classmethod

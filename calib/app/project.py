@@ -14,7 +14,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from calib.app.document import FIELDS, FILE_FIELDS, OPTIONS, Document, GivenFile
+from calib.app.document import FIELDS, FILE_FIELDS, OPTIONS, Document, GivenFile, refuse_unknown
 from calib.app.forms import Form, lines
 from calib.app.pages import RUN_AGAIN, fit, network
 from calib.app.tab import Tab, discard
@@ -122,7 +122,7 @@ def _second_version(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Do
 
 def _first_version(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Document:
     """That version holds only the fields that were on the screen, and each one's files."""
-    _refuse_unknown(index["fields"].keys() - FIELDS | index["files"].keys() - FILE_FIELDS)
+    refuse_unknown(index["fields"].keys() - FIELDS | index["files"].keys() - FILE_FIELDS)
     _check_choices(index["fields"])
     keys = {name: [*map(tab.keep, map(copied, each))] for name, each in index["files"].items()}
     files = {key: GivenFile(tab.file(key).name, name) for name, own in keys.items() for key in own}
@@ -132,7 +132,7 @@ def _first_version(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Doc
 
 def _check_choices(texts: dict[str, str]) -> None:
     """Refuse a field with a value that this version's list of choices lacks."""
-    _refuse_unknown(
+    refuse_unknown(
         {
             f"{name} = {text}"
             for name, text in texts.items()
@@ -141,11 +141,6 @@ def _check_choices(texts: dict[str, str]) -> None:
             if not _is_word(name, text)
         }
     )
-
-
-def _refuse_unknown(unknown: set[str]) -> None:
-    if unknown:
-        raise InputError(f"this version of calib does not know {', '.join(sorted(unknown))}.")
 
 
 def _index(archive: zipfile.ZipFile) -> Index:
@@ -160,7 +155,7 @@ def _index(archive: zipfile.ZipFile) -> Index:
         raise zipfile.BadZipFile
     if index["version"] > VERSION:
         raise InputError("a later version of calib wrote it. Upgrade to open it.")
-    _refuse_unknown(index["results"].keys() - _RESULTS)
+    refuse_unknown(index["results"].keys() - _RESULTS)
     named = [member for each in index.get("files", {}).values() for member in each]
     named += [*index.get("inputs", {}).values(), *index["results"].values()]
     _check_sizes([archive.getinfo(name).file_size for name in named])

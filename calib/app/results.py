@@ -48,7 +48,7 @@ def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
     """A message in pieces. A flag becomes the label of its field, with that field's name."""
     fields = {
         spelling: (
-            field.label + _ELSEWHERE * (form is PIPE is not forms[0]),
+            field.label + (_ELSEWHERE if form is PIPE and forms[0] is not PIPE else ""),
             f"{form.name}.{keyword}",
         )
         for form in reversed(forms)

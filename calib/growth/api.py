@@ -80,9 +80,9 @@ def ageing(
 ) -> Ageing:
     """Fit how the roughness k_e grows with time.
 
-    A sheet of several mains with their years of installation is a survey. Each test has its
-    main's name, its material and a date, and gives a growth for each material. Any other sheet
-    is the log of one main, and gives its cleanings and its rate of fouling.
+    A sheet of several mains with their years of installation is a survey, which gives a rate of
+    growth for each material. Each of its rows has the main's name, its material and the test's
+    date. Any other sheet is the log of one main, which gives its cleanings and its rate of fouling.
 
     Args:
         data: The path of a sheet, or a DataFrame. Water is at 10 °C if no temperature is given.

@@ -47,6 +47,7 @@ class Readings:
         days: Each row's time, in days since 1970.
         log_friction: ln λ of the wall alone, without the zero and any fittings.
         error: Its standard error, but for a common factor.
+        static_head: The median of what the gauges show with no flow (m).
     """
 
     days: Floats
@@ -54,17 +55,21 @@ class Readings:
     diameter: Floats
     log_friction: Floats
     error: Floats
+    static_head: float
 
     @classmethod
     def of(cls, whole: Calibration) -> "Readings":
         rows, k_e = whole.residuals(), whole.fit.parameters["k_e"].value
+        static_head = float(np.median(rows.get("zero", 0.0)))
         rows = rows[rows["used"] & rows["time"].notna()]
         reynolds, diameter = rows["reynolds"].to_numpy(), rows["diameter"].to_numpy()
         fitted = np.exp(log_friction(reynolds, np.asarray(k_e), diameter)[0])
         wall = fitted + (rows["friction_factor"] - rows["predicted_friction_factor"]).to_numpy()
         days = rows["time"].to_numpy("datetime64[s]").astype(float) / DAY
         error, kept = rows["error_percent"].to_numpy() + 1e-6, wall > 0
-        return cls(days[kept], reynolds[kept], diameter[kept], np.log(wall[kept]), error[kept])
+        return cls(
+            days[kept], reynolds[kept], diameter[kept], np.log(wall[kept]), error[kept], static_head
+        )
 
     def daily(self) -> tuple[Series, Floats]:
         """Return each day's k_e (m), and the change of k_e that would add 100% to its loss.

@@ -14,8 +14,9 @@ from calib.errors import InputError
 from calib.fitting.calibrate import Calibration
 from calib.growth.curves import log_friction
 from calib.growth.fouling import History, Readings, day_text
+from calib.laws.equivalents import equivalent_c
 from calib.laws.law import GRAVITY, Floats
-from calib.predict.ageing import MOST_RELATIVE_ROUGHNESS, YEAR, equivalent_c
+from calib.predict.ageing import MOST_RELATIVE_ROUGHNESS, YEAR
 from calib.predict.ageing_records import Energy, Fouling, Limit
 
 _DIMENSIONS = {"C": ("ratio",), "head": ("length", "pressure"), "capacity": ("flow", "ratio")}
@@ -89,7 +90,7 @@ def outlook(whole: Calibration, readings: Readings, history: History, duty: Duty
         float(np.median(data["viscosity"])),
         float(np.median(data["density"])),
         minor_loss.value * diameter / length if minor_loss else 0.0,
-        float(np.median(whole.residuals().get("zero", 0.0))),
+        readings.static_head,
     )
     flows = np.abs(data["flow"])
     flow, today = duty.flow or float(np.median(flows)), np.floor(history.series.times[-1]) + 0.5

@@ -1,6 +1,5 @@
 """The result of `calib.ageing`: the thin fit, with its tables, models and reports."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -13,7 +12,7 @@ from calib._words import some
 from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.shown import Units, in_units
 from calib.data.tables.files import Data
-from calib.errors import InputError, RangeWarning, errors_about
+from calib.errors import InputError, errors_about, warn_of_range
 from calib.growth.forecast import BEYOND_AGES, forecast
 from calib.growth.register import Register, read_register
 from calib.predict.ageing import AgeingFit, load_ageing
@@ -154,6 +153,5 @@ class Ageing(AgeingFit):
 
     @staticmethod
     def _warned(found: Forecast) -> Forecast:
-        if found.beyond:
-            warnings.warn(found.caution, RangeWarning, stacklevel=3)
+        warn_of_range([found.caution] if found.beyond else [], stacklevel=3)
         return found

@@ -12,6 +12,7 @@ import pandas as pd
 
 from calib._words import counted, some
 from calib.data.columns.names import fold
+from calib.data.logs.screening import robust_spread
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.fleet.table import FitTable
@@ -30,7 +31,6 @@ from calib.predict.ageing_records import (
 
 _FEW_MAINS = 5  # fewer say less about a line and its spread than the priors do
 _ODD = 4.5  # standard deviations; a spread is estimated so roughly that fewer give false alarms
-_MAD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -165,9 +165,7 @@ def _is_odd(growth: Growth) -> Floats:
     An odd main widens the fitted spread, so the spread that most of the mains show counts too.
     """
     departures = growth.departures - np.median(growth.departures)
-    spread = np.clip(
-        _MAD * np.median(np.abs(departures)), *np.quantile(growth.spread, [0.025, 0.5])
-    )
+    spread = np.clip(robust_spread(departures), *np.quantile(growth.spread, [0.025, 0.5]))
     return np.asarray(np.abs(departures) > _ODD * np.sqrt(spread**2 + growth.variance))
 
 

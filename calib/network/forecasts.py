@@ -6,18 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib import laws
 from calib._files import PathLike
 from calib._words import counted, some
 from calib.data.tables.files import Data
 from calib.data.tables.records import read_records
 from calib.errors import InputError, errors_about
 from calib.inference.arrays import Floats, Indices
+from calib.laws.equivalents import equivalent_c, manning_n
 from calib.network.groups import Group
 from calib.network.model.inp import Revision, read_inp, rewrite
 from calib.network.model.layout import Layout
 from calib.network.model.project import read_layout
-from calib.predict.ageing import USUAL_SPEED, Z_95, equivalent_c, usual_friction
+from calib.predict.ageing import USUAL_SPEED, usual_friction
+from calib.predict.estimate import Z_95
 
 _COLUMNS = ["k_e", "k_e_low", "k_e_high"]
 
@@ -29,7 +30,7 @@ def in_formula(layout: Layout, links: Indices, k_e: Floats) -> Floats:
     friction = usual_friction(k_e, bore := layout.diameter[links])
     if layout.formula.parameter == "c":
         return equivalent_c(friction, USUAL_SPEED, bore)
-    return np.asarray(0.01 * np.sqrt(friction / laws.manning(bore, 0.01)))
+    return manning_n(friction, bore)
 
 
 def _pipes(layout: Layout, names: Sequence[str]) -> tuple[Indices, Indices]:

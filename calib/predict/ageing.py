@@ -14,6 +14,7 @@ from calib import laws
 from calib._files import PathLike, write_file
 from calib._words import some
 from calib.errors import InputError, errors_about
+from calib.laws.equivalents import equivalent_c
 from calib.laws.law import Floats, as_floats, positive
 from calib.predict.ageing_records import (
     AGEING_VERSION,
@@ -31,12 +32,11 @@ from calib.predict.document import (
     is_ageing,
     read_json,
 )
-from calib.predict.estimate import FitWarning, Verdict, judge
+from calib.predict.estimate import Z_95, FitWarning, Verdict, judge
 from calib.predict.network_file import spanning_draws
 from calib.predict.typed_json import Document, from_json, require
 
 YEAR = 365.25  # days
-Z_95 = 1.959964
 # Hazen-Williams' C varies with the speed. A survey's is for water at 10 °C and 1 m/s.
 USUAL_SPEED, USUAL_VISCOSITY = 1.0, 1.3063e-6
 MOST_RELATIVE_ROUGHNESS = 0.5  # of k_e/D; the wall would fill the bore
@@ -49,13 +49,6 @@ def usual_friction(k_e: ArrayLike, diameter: ArrayLike) -> Floats:
     bore = positive("diameter", diameter)
     relative = np.minimum(as_floats("k_e", k_e, "m") / bore, MOST_RELATIVE_ROUGHNESS)
     return laws.colebrook(USUAL_SPEED * bore / USUAL_VISCOSITY, relative)
-
-
-def equivalent_c(friction: ArrayLike, speed: ArrayLike, diameter: ArrayLike) -> Floats:
-    """Return the Hazen-Williams C that gives this λ at a speed (m/s) in a bore (m)."""
-    return np.asarray(
-        100 * (laws.hazen_williams(speed, diameter, 100) / np.asarray(friction)) ** 0.54
-    )
 
 
 @dataclass(frozen=True)

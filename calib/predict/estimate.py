@@ -13,6 +13,7 @@ _IN_WORDS = {
     "check": "Confirm what is named here before you use this result",
     "unusable": "Do not quote this result",
 }
+Z_95 = 1.959964  # standard deviations that half of a 95% interval spans
 
 
 def optional() -> Any:

@@ -26,7 +26,7 @@ from calib.predict.document import (
     read_verdict,
     read_warnings,
 )
-from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict
+from calib.predict.estimate import Z_95, Estimate, FitWarning, JointTest, Verdict
 from calib.predict.fluid import DEFAULT_WATER, Fluid, read_fluid
 from calib.predict.regimes import breaches
 from calib.predict.scatter import ScatterShape, reading_interval
@@ -37,7 +37,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 IntervalKind = Literal["confidence", "prediction"]
-_NORMAL_95 = 1.959964  # standard deviations that half of a 95% interval spans
 _POINTS_AT_ONCE = 256  # times the draws: bounds the memory of an interval
 
 
@@ -536,7 +535,7 @@ class Fit:
                 np.log(np.atleast_2d(ratio)), (0.025, 0.975), axis=0, method="hazen"
             )
         if tested:
-            reach = np.hypot(reach, _NORMAL_95 * tested["calibration"]) * [[-1], [1]]
+            reach = np.hypot(reach, Z_95 * tested["calibration"]) * [[-1], [1]]
         stored = uncertainty.get("scatter_shape")
         shape = ScatterShape(**stored) if stored else None
         ends = reading_interval(centre, reach.reshape(2, *centre.shape), margin, shape, reynolds)

@@ -37,10 +37,10 @@ _ALTERNATIVES = (
 )
 
 
-def _announces(path: Path, form: str) -> bool:
+def _announces(path: Path, *formats: str) -> bool:
     with path.open("rb") as stream:
         start = stream.read(300)
-    return f'"{form}"'.encode() in start and b'"format"' in start
+    return any(f'"{each}"'.encode() in start for each in formats) and b'"format"' in start
 
 
 def is_network_file(path: Path) -> bool:
@@ -48,7 +48,7 @@ def is_network_file(path: Path) -> bool:
 
 
 def is_fit_file(path: Path) -> bool:
-    return _announces(path, FORMAT) or _announces(path, AGEING_FORMAT) or is_network_file(path)
+    return _announces(path, FORMAT, AGEING_FORMAT, NETWORK_FORMAT)
 
 
 def show_saved(tab: Tab, values: Values) -> str:
@@ -69,7 +69,7 @@ def _opened(path: Path) -> str:
         blank = {f"pipe.{keyword}": "" for keyword in PIPE.fields if keyword not in _WHERE_ROWS_ARE}
         law = None if "formula" in options or fit.is_fitting else fit.law
         fields = blank | PIPE.filled(
-            {"law": law, **{k: x for k, x in options.items() if k != "sheet"}}, {}
+            {"law": law, **{k: x for k, x in options.items() if k not in _WHERE_ROWS_ARE}}, {}
         )
         undo = f"The settings of {path.name} replaced those on the first page."
         buttons.append(Button("Put its settings on the first page", fields, "pipe", undo))

@@ -12,11 +12,11 @@ from calib.errors import InputError
 from calib.fitting.steps import Fitted
 from calib.inference.arrays import Mask, select
 from calib.inference.covariance import TAILS, student
+from calib.laws.equivalents import equivalent_c, manning_n
 from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import equivalent_roughness
 from calib.laws.tepaks_1958 import PER_K_E
 from calib.predict import Fit, load, shipped_fits
-from calib.predict.ageing import equivalent_c
 from calib.predict.records import AtFlow, NearestPublished, Practice
 from calib.predict.regimes import ROUGH_FROM, SMOOTH_WITHIN, of_law
 from calib.predict.sections import flow_area
@@ -159,10 +159,6 @@ def hazen_williams_c(at: PipeStates, friction: Floats) -> Floats:
     """Return the C that gives this λ in each state; NaN where the fluid is not water."""
     c = equivalent_c(friction, at.speed, at.diameter)
     return np.where(np.asarray(at.is_water)[..., None], c, np.nan)
-
-
-def manning_n(friction: Floats, diameter: float | Floats) -> Floats:
-    return np.asarray(0.01 * np.sqrt(friction / laws.manning(diameter, 0.01)))
 
 
 @cache

@@ -19,7 +19,6 @@ from calib.fitting.advice.practice import (
     FINE_TUBE,
     friction_band,
     hazen_williams_c,
-    manning_n,
     pipe_states,
 )
 from calib.fitting.calibrate import Calibration
@@ -34,6 +33,7 @@ from calib.fitting.steps import OUTLIER, Fitted, can_batch
 from calib.inference.arrays import Floats, Indices, Mask, diagonal
 from calib.inference.workers import run_tasks
 from calib.laws import Law
+from calib.laws.equivalents import manning_n
 from calib.predict import Estimate
 from calib.predict.estimate import Verdict, judge
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calib.data.logs.screening import robust_spread
 from calib.inference.arrays import Floats, Indices, quotient
 
 _WINDOW = 14  # points on each side of a gap, over which the drift is as good as straight
 _LEAST_SCORE = 5.0  # a jump over its standard error; years of daily noise seldom reach 4
 LEAST_POINTS = 8  # fewer show too little of their own noise
 _LEAST_FOR_SLOW_NOISE = 60  # points, from which the scores themselves show how noisy they are
-_MAD = 1.4826  # turns a median absolute deviation into a standard deviation
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Series:
         share = quotient(t[1:-1] - t[:-2], t[2:] - t[:-2])
         off = y[1:-1] - (1 - share) * y[:-2] - share * y[2:]
         variance = error[1:-1] ** 2 + ((1 - share) * error[:-2]) ** 2 + (share * error[2:]) ** 2
-        return _MAD * float(np.median(np.abs(off) / np.sqrt(variance)))
+        return robust_spread(off / np.sqrt(variance))
 
 
 def find_jumps(series: Series, least: Floats | float, least_noise: float = 1e-6) -> Indices:
@@ -77,7 +77,7 @@ def find_jumps(series: Series, least: Floats | float, least_noise: float = 1e-6)
         starts = np.sort(np.r_[starts, candidates.argmax()])
     # Noise that lasts for days makes larger scores than neighbouring points suggest.
     if count >= _LEAST_FOR_SLOW_NOISE:
-        noise = max(noise, _MAD * float(np.median(np.abs(series.jumps(starts)[1]))))
+        noise = max(noise, robust_spread(series.jumps(starts)[1]))
     while starts.size and (found := scores()[starts]).min() < _LEAST_SCORE * noise:
         starts = np.delete(starts, found.argmin())
     return starts

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from calib._words import counted, join
 from calib.growth.result import Ageing, Forecast
 from calib.predict import FitWarning
-from calib.predict.ageing import Z_95
 from calib.predict.ageing_records import Bounded, Fouling, Limit
 from calib.predict.display import amount, brief, rounded, unit_for
-from calib.predict.estimate import judge
+from calib.predict.estimate import Z_95, judge
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening
 from calib.report.page import Block, Page, Section, listed
