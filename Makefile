@@ -36,7 +36,7 @@ coverage: .venv/installed-test
 	    "networks demands coverage freed hydrants leaks faults plans tanks minima")
 
 bench: .venv/installed-bench
-	@$(call run_studies,peers startup "everyday --grow" formulas pipelines networks scada_reader large_file app size)
+	@$(call run_studies,peers startup "everyday --grow" formulas pipelines networks scada_reader large_file size)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,14 +1,15 @@
-"""How soon the app redraws in Chromium after a change, on generated rows. Run with `make bench`."""
+"""How soon each page of the app answers in Chromium. `benchmarks.everyday` runs this."""
 
 import shutil
-import sys
-import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from playwright.sync_api import sync_playwright
 
+from benchmarks.everyday_jobs import EXAMPLES, grid_plan, hydrant_tests
 from calib.laws import colebrook
 from tests.app.support import User, running_app
 from tests.support import GRAVITY, PIPE, WATER
@@ -49,23 +50,69 @@ def redraws(user: User, path: Path, changes: int) -> list[float]:
     return times
 
 
-def main() -> None:
-    with (
-        tempfile.TemporaryDirectory() as name,
-        running_app(folder := Path(name)) as app,
-        sync_playwright() as playwright,
-    ):
+def seconds_for(user: User, action: Callable[[], object]) -> float:
+    """Return the time from the start of an action until the page has settled."""
+    start = time.perf_counter()
+    action()
+    user.settle()
+    return time.perf_counter() - start
+
+
+def pipe_pages(user: User, folder: Path, rows: int) -> dict[str, float]:
+    """Time the pages that fit a pipe, compare the laws and use the fit."""
+    write_rows(path := folder / f"rows-{rows}.csv", rows)
+    times = {"A changed length": float(np.median(redraws(user, path, 9)))}
+    user.go("Compare laws")
+    times["Compare laws"] = run_time(user, "Compare", "compare")
+    user.go("Use a fit")
+    times["Use a fit"] = seconds_for(user, lambda: user.fill("use", flow="40 L/s"))
+    return times
+
+
+def network_page(user: User, tests: int) -> dict[str, float]:
+    """Time the calibration of the example's village to this many hydrant tests."""
+    hydrant_tests(tests)
+    user.go("Calibrate a network")
+    user.drop(EXAMPLES / "village.inp")
+    user.drop(Path("hydrants.csv"))
+    user.press("Use the model's tags")
+    return {"Calibrate a network": run_time(user, "Confirm the sensors and calibrate", "network")}
+
+
+def plan_page(user: User, pipes: int) -> dict[str, float]:
+    """Time the plan for a grid of this many pipes."""
+    grid_plan(pipes)
+    user.go("Calibrate a network")
+    user.drop(Path("grid.inp"))
+    return {"Plan hydrant tests": run_time(user, "Plan hydrant tests", "plan")}
+
+
+def run_time(user: User, button: str, view: str) -> float:
+    """Return the time from a press of the button until the run's result offers its files."""
+    result = user.find(f'[data-view="{view}"] [data-download]').first
+    return seconds_for(user, lambda: (user.press(button), result.wait_for()))
+
+
+def measure(folder: Path) -> list[str]:
+    """Print the table of times, and return the limits that are missed."""
+    with running_app(folder) as app, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        user = User(browser.new_context(), app.address)
-        write_rows(folder / "few.csv", 100)
-        seconds = float(np.median(redraws(user, folder / "few.csv", 9)))
-        print(f"100 rows: {seconds:.2f} s")
+
+        def new_user() -> User:
+            return User(browser.new_context(), app.address)
+
+        small, large = (
+            pipe_pages(new_user(), folder, rows)
+            | network_page(new_user(), tests)
+            | plan_page(new_user(), pipes)
+            for rows, tests, pipes in ((100, 20, 200), (5000, 400, 2000))
+        )
+        print("\n| In the app | Small (s) | Large (s) |\n|---|--:|--:|")
+        for name in small:
+            print(f"| {name} | {small[name]:.2f} | {large[name]:.2f} |")
         write_rows(folder / "many.csv", 10**6)
+        user = new_user()
         (slow,), points = redraws(user, folder / "many.csv", 1), user.find("circle").count()
-        print(f"A million rows: {slow:.0f} s. {user.text('figcaption')}")
-    missed = seconds > SECONDS or points > MOST_POINTS
-    sys.exit(f"Missed: the limits are {SECONDS} s and {MOST_POINTS} points." if missed else 0)
-
-
-if __name__ == "__main__":
-    main()
+        print(f"| A changed length, a million rows | | {slow:.1f} |")
+    is_met = small["A changed length"] <= SECONDS and points <= MOST_POINTS
+    return [] if is_met else [f"the app's limits of {SECONDS} s and {MOST_POINTS} points"]

@@ -21,6 +21,7 @@ from calib.cli import (
     network,
     pipe,
     predict,
+    progress,
     studies,
 )
 from calib.cli.flags import GroupedHelp
@@ -85,7 +86,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             )
     try:
         try:
-            app(arguments, prog_name="calib")
+            with progress.displayed():
+                app(arguments, prog_name="calib")
         finally:
             sys.stdout.flush()
     except OSError as error:  # such as a full disk, under the output or a temporary file

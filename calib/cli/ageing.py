@@ -9,6 +9,7 @@ import typer
 from calib._files import check_ending
 from calib.cli import output
 from calib.cli.flags import Text, takes
+from calib.cli.progress import track
 from calib.errors import InputError
 from calib.report.page import Cover, Page
 
@@ -52,7 +53,7 @@ def ageing(
             raise InputError("--limit, --cleaned and --flow need the log itself, not its fit file.")
         fit = growth.Ageing.load(tests)
     else:
-        fit = growth.ageing(tests, progress=partial(output.progress, doing="Fitting"), **keywords)
+        fit = growth.ageing(tests, progress=partial(track, stage="Fitting"), **keywords)
     found = (
         fit._forecast(forecast, year, keywords["columns"])
         if forecast and year is not None

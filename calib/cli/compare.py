@@ -1,8 +1,7 @@
 """calib compare, calib difference, calib convert"""
 
-import sys
-from collections.abc import Iterable, Sequence
 from dataclasses import asdict
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -14,8 +13,6 @@ from calib._files import check_ending
 from calib.cli import flags
 from calib.cli.flags import Text, Texts, takes
 from calib.cli.output import (
-    complain,
-    progress,
     say,
     show,
     show_json,
@@ -23,8 +20,8 @@ from calib.cli.output import (
     show_sections,
     write_outputs,
 )
+from calib.cli.progress import track
 from calib.errors import InputError
-from calib.laws import Law
 from calib.report.fit import wording
 from calib.report.opening import warning_lines
 from calib.report.page import Cover
@@ -59,7 +56,12 @@ def compare(
 
     ending = check_ending("--out", out, ".csv", ".xlsx")
     cover = Cover.taken_from(keywords)
-    result = rank(data if len(data) > 1 else data[0], laws, progress=_announced, **keywords)
+    result = rank(
+        data if len(data) > 1 else data[0],
+        laws,
+        progress=partial(track, stage="Comparing laws"),
+        **keywords,
+    )
     wrote = write_outputs(
         {
             out: lambda: sheet_file(ending, result.to_frame(), "Laws"),
@@ -99,14 +101,6 @@ def _show_matrix(result: "ComparisonMatrix", json: bool, all: bool, wrote: list[
 
 def _pages() -> ModuleType:
     return import_module("calib.report.comparison.page")  # matplotlib is slow to import
-
-
-def _announced(work: Sequence[Any]) -> Iterable[Any]:
-    """Show the progress through one dataset's laws, or through several datasets."""
-    if not sys.stderr.isatty():
-        what = "laws" if isinstance(work[0], Law) else "datasets"
-        complain(f"Comparing {len(work)} {what}...")
-    return progress(work, "Comparing laws")
 
 
 @takes("difference")

@@ -6,7 +6,7 @@ from pathlib import Path
 from calib._files import check_ending, write_files
 from calib.cli import flags
 from calib.cli.flags import Text, takes
-from calib.cli.output import say, show_json
+from calib.cli.output import say, show_json, show_text
 from calib.errors import InputError
 from calib.report.basis import fit_record, verdict_lines
 
@@ -50,5 +50,5 @@ def export(
     elif out:
         say(f"Wrote {out}.", *verdict_lines([found]))
         say(*(f"Warning: {warning.message}" for warning in found.warnings))
-    else:
-        print(text, end="")
+    elif text:
+        show_text(text)

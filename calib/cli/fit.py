@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from calib._files import check_ending
 from calib.cli import flags, output
 from calib.cli.flags import Text, Texts, takes
+from calib.cli.progress import announce, track
 from calib.errors import InputError
 from calib.report.page import Cover, Page
 
@@ -73,8 +74,8 @@ def _fit_one(data: str, keywords: dict[str, Any]) -> _Outputs:
     from calib import fitting
     from calib.report.fit.notes import fit_words
 
-    with output.stages("Reading and fitting"):
-        found = fitting.fit(data, **keywords)
+    announce("Reading and fitting")
+    found = fitting.fit(data, **keywords)
     report, words = (partial(make, found._calibration) for make in (_report, fit_words))
     return _Outputs(found.verdict.level == "good", found.to_json, found.to_dict, report, words)
 
@@ -86,7 +87,7 @@ def _fit_groups(
     from calib.fitting.api import for_groups
     from calib.report.groups import wording
 
-    progress = partial(output.progress, doing="Fitting")
+    progress = partial(track, stage="Fitting")
     table = fitting.fit_by(data, by, progress=progress, **for_groups(keywords))
     if needs_whole_fits:
         table._calibrations(table._groups, progress)

@@ -1,9 +1,6 @@
 """calib network"""
 
-import sys
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,16 +11,15 @@ from typer import Argument
 from calib._files import PathLike, check_outputs, write_files
 from calib.cli.flags import GroupedHelp, takes
 from calib.cli.output import (
-    complain,
     exit_if_doubtful,
     say,
     show,
     show_json,
     show_page,
     show_sections,
-    stages,
     write_outputs,
 )
+from calib.cli.progress import announce
 from calib.data.advice import as_flags, spell
 from calib.errors import InputError
 from calib.report.page import Cover, Page
@@ -43,7 +39,6 @@ Readings = Annotated[
         help="Logs or hydrant tests; or EPANET's calibration files, as pressure=FILE or flow=FILE."
     ),
 ]
-_QUIET_FOR = 20  # seconds, after which a run whose messages go to a file says how far it is
 
 
 @app.callback()
@@ -76,20 +71,18 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
     others = filter(None, (groups, options["sensors"], options["zones"], *calibration_files))
     inputs = [model, *readings, *others]
     check_outputs(filter(None, (out, fit_file, report)), inputs)
-    with _progress() as progress:
-        try:
-            found = calibrate_network(model, _sources(readings), groups, settings, progress)
-        except UnmappedLoggers as error:
-            raise _with_commands(error, [str(model), *readings], options) from None
-        progress("Writing", 1.0)
-        wrote = write_outputs(
-            {
-                **_models(found.fit, out, lambda: found.inp, inputs),
-                fit_file: found.fit.to_json,
-                report: lambda: _page(found.fit, found.layout),
-            },
-            cover,
-        )
+    try:
+        found = calibrate_network(model, _sources(readings), groups, settings, announce)
+    except UnmappedLoggers as error:
+        raise _with_commands(error, [str(model), *readings], options) from None
+    wrote = write_outputs(
+        {
+            **_models(found.fit, out, lambda: found.inp, inputs),
+            fit_file: found.fit.to_json,
+            report: lambda: _page(found.fit, found.layout),
+        },
+        cover,
+    )
     _finish(found.fit, wrote, options)
 
 
@@ -104,6 +97,7 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     from calib.network.planning import blank_sheet
     from calib.report.network.wording import plan_page
 
+    announce("Trying each hydrant")
     found = network.plan(model, **options)
     _write_form(out, blank_sheet(found), "readings. Give another --out.")
     if json:
@@ -237,22 +231,6 @@ def _fit_file_beside(out: Path | None) -> Path | None:
     if path and path.is_file() and NETWORK_FORMAT.encode() not in path.read_bytes()[:200]:
         raise InputError(f"{path} exists and is no network's fit. Name another with --fit-file.")
     return path
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[str, float], None]]:
-    """A line that is rewritten on a terminal; elsewhere a new line now and then, in a long run."""
-    last = time.monotonic()
-    with stages("Reading") as stage:
-
-        def tell(name: str, done: float) -> None:
-            nonlocal last
-            stage(text := f"{name} ({done:.0%})")
-            if not sys.stderr.isatty() and time.monotonic() > last + _QUIET_FOR:
-                last = time.monotonic()
-                complain(text)
-
-        yield tell
 
 
 def _with_commands(

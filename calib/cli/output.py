@@ -4,22 +4,21 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
 from calib._files import readable, write_files
 from calib._words import counted
+from calib.cli import progress
 from calib.predict.document import dump
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
 from calib.report.page import Cover, Page, Points, Section, to_html
 
-Item = TypeVar("Item")
 # The folder of --figures; and the report's path where only its figures were asked for.
 FIGURES: ContextVar[Path | None] = ContextVar("figures", default=None)
 NO_REPORT = Path("no report")
@@ -31,6 +30,7 @@ def _inert(text: str) -> str:
 
 
 def say(*lines: str) -> None:
+    progress.finish()
     for line in map(_inert, lines):
         if sys.stdout.isatty():
             width = min(shutil.get_terminal_size().columns, 110)
@@ -44,11 +44,13 @@ def warn(messages: Iterable[str]) -> None:
 
 def complain(message: str) -> None:
     """Indented lines stay lines: an error shows a formula on one, and marks a place in the next."""
+    progress.finish()
     print("\n  ".join(map(_inert, message.split("\n  "))), file=sys.stderr)
 
 
 def show(table: TextTable) -> None:
     """Print a table after a blank line. Cells are wrapped only in a terminal that is too narrow."""
+    progress.finish()
     cells = [list(map(_inert, row)) for row in (table.headers, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print()
@@ -113,6 +115,7 @@ def write_outputs(
     makers: Mapping[Path | None, Callable[[], str | bytes | Page]], cover: Cover | None = None
 ) -> list[str]:
     """Make and write each output that was given a path. Returns the lines that say so."""
+    progress.announce("Preparing the files")
     made = {path: make() for path, make in makers.items() if path}
     signed, folder = (cover or Cover()).on, FIGURES.get()
     files = {
@@ -128,34 +131,19 @@ def write_outputs(
             figures = vector_files(page)
             files |= {folder / name: content for name, content in figures.items()}
             lines.append(f"Wrote {counted(len(figures), 'file')} of figures to {folder}.")
+    progress.finish()  # an output may be the terminal itself
     write_files(files)
     return lines
 
 
-def progress(items: Sequence[Item], doing: str) -> Iterable[Item]:
-    """The items, with a bar on a terminal that goes when they are done."""
-    if not (items and sys.stderr.isatty()):
-        return items
-    from rich.console import Console
-    from rich.progress import track
-
-    return track(items, doing, console=Console(stderr=True), transient=True)
-
-
-@contextmanager
-def stages(first: str) -> Iterator[Callable[[str], None]]:
-    """Gives a function that shows, on a terminal, what is being done."""
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from rich.console import Console
-
-    with Console(stderr=True).status(first) as status:
-        yield status.update
-
-
 def show_json(content: Any) -> None:
-    sys.stdout.write(readable(dump(content)))
+    show_text(readable(dump(content)))
+
+
+def show_text(text: str) -> None:
+    """Print the content of a file as it stands."""
+    progress.finish()
+    sys.stdout.write(text)
 
 
 def exit_if_doubtful(strict: bool, is_good: bool) -> None:

@@ -8,7 +8,8 @@ import typer
 
 from calib._files import check_ending, check_outputs, write_files
 from calib.cli.flags import takes
-from calib.cli.output import Json, complain, say, show, show_json, stages, write_outputs
+from calib.cli.output import Json, complain, say, show, show_json, write_outputs
+from calib.cli.progress import announce
 
 
 def reproduce(
@@ -25,15 +26,15 @@ def reproduce(
 
     Example: calib reproduce --out results
     """
-    with stages("Fitting and comparing the laws") as stage:
-        from calib.report.studies.coefficients import coefficient_table, coefficients
-        from calib.report.studies.reproduction import missing_line, report_files, report_page
-        from calib.report.style import vector_files
-        from calib.studies import reproduce as studies
+    from calib.report.studies.coefficients import coefficient_table, coefficients
+    from calib.report.studies.reproduction import missing_line, report_files, report_page
+    from calib.report.style import vector_files
+    from calib.studies import reproduce as studies
 
-        result = studies.reproduce()
-        stage("Drawing the report")
-        report = report_files(result, page := report_page(result))
+    announce("Fitting and comparing the laws")
+    result = studies.reproduce()
+    announce("Drawing the report")
+    report = report_files(result, page := report_page(result))
     files: dict[Path, str | bytes] = {
         out / "fits" / f"{name}.json": fit.to_json() for name, fit in result.fits.items()
     }

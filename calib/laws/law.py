@@ -18,7 +18,7 @@ SI_UNITS = {
     "speed": "m/s",
     "viscosity": "m**2/s",
 }
-_PLAIN = frozenset((float, int))
+_PLAIN = frozenset((float, int, np.float64))
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -60,11 +60,15 @@ def in_si(name: str, value: Any, unit: str | None = None) -> Any:
 
 
 def as_floats(name: str, value: ArrayLike, unit: str | None = None) -> Floats:
-    """The value as a float array, or an error that names it. A quantity is converted to SI."""
+    """Return the value as a float array in SI, or raise an error that names it.
+
+    A plain number becomes a numpy scalar, which acts as an array without dimensions and is ten
+    times as fast in arithmetic.
+    """
+    if type(value) in _PLAIN:
+        return np.float64(value)  # type: ignore[arg-type, return-value]
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
-    if type(value) in (float, int):
-        return np.array(value, np.float64)
     value = in_si(name, value, unit)
     try:
         # numpy would turn None into NaN, and "0.2" or 1j into a number, without a word.
@@ -77,9 +81,9 @@ def as_floats(name: str, value: ArrayLike, unit: str | None = None) -> Floats:
 
 def extremes(array: Floats) -> tuple[float, float]:
     """Return the least and the greatest value. Both are NaN if the array has one, or is empty."""
-    if array.size <= 1:
-        return (array.item(),) * 2 if array.size else (np.nan, np.nan)
-    return float(array.min()), float(array.max())
+    if not array.ndim:
+        return (value := float(array)), value
+    return (float(array.min()), float(array.max())) if array.size else (np.nan, np.nan)
 
 
 def within(name: str, value: ArrayLike, lower: float = -np.inf, upper: float = np.inf) -> Floats:
@@ -276,9 +280,9 @@ class Law:
         viscosity: float | Floats = DEFAULT_VISCOSITY,
     ) -> Floats:
         """λ, broadcast against Re, the diameter and the viscosity even where it ignores one."""
-        friction = np.asarray(self.function(*self.arguments(reynolds, diameter, values, viscosity)))
-        shape = np.broadcast(friction, reynolds, diameter, viscosity).shape
-        return friction if friction.shape == shape else np.asarray(friction + np.zeros(shape))
+        friction = self.function(*self.arguments(reynolds, diameter, values, viscosity))
+        whole = np.broadcast(friction, reynolds, diameter, viscosity)
+        return friction if np.shape(friction) == whole.shape else friction + np.zeros(whole.shape)
 
     def check_at(
         self,

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calib.laws.law import Floats, Law, Parameter, positive, printed
+from calib.laws.law import Floats, Law, Parameter, as_floats, extremes, positive, printed
 from calib.laws.registry import register
 
 TWO_LG = 2 / float(np.log(10))  # 2 lg x = TWO_LG · ln x
@@ -42,7 +42,8 @@ def blockwise(kernel: Callable[..., Floats]) -> Callable[..., Floats]:
 
 def is_usual(b: Floats) -> bool:
     """Whether `rough_guess` serves. It does not with a NaN."""
-    return bool(b.size and _USUAL[0] < b.min() and b.max() < _USUAL[1])
+    least, most = extremes(b)
+    return _USUAL[0] < least and most < _USUAL[1]
 
 
 def rough_guess(a: Singles, b: Singles) -> Singles:
@@ -69,7 +70,7 @@ def solve_log_law(rough: Floats | float, viscous: Floats) -> Floats:
     With z = y/TWO_LG and b = TWO_LG·viscous the equation is z = −ln(rough + b·z). Two Newton steps
     in single precision and one in double reach rounding, so nothing is tested for convergence.
     """
-    a, b = np.asarray(rough), np.asarray(TWO_LG * viscous)
+    a, b = as_floats("rough", rough), TWO_LG * viscous
     if not is_usual(b):
         return _solve_anywhere(a, b)
     singles = a.astype(np.float32), b.astype(np.float32)

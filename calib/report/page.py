@@ -21,12 +21,24 @@ COVER_KEYWORDS = ("heading", "author", "date")  # the options that fill in a `Co
 
 @dataclass(frozen=True)
 class Picture:
-    """A rendered figure. `name` is its file's, without the ending. `figure` is matplotlib's."""
+    """A rendered figure.
+
+    Attributes:
+        name: The name of the figure's file, without the ending.
+        caption: The text under the figure.
+        encoded: Returns the PNG file's content, waiting if it is still being compressed.
+        figure: The matplotlib figure, from which vector files are made.
+    """
 
     name: str
     caption: str
-    png: bytes
+    encoded: Callable[[], bytes]
     figure: Any = None
+
+    @property
+    def png(self) -> bytes:
+        """The content of the PNG file."""
+        return self.encoded()
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,21 @@ import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from numpy.typing import NDArray
 
 from calib.report.page import Page, Picture
 
@@ -54,19 +60,45 @@ def house_style() -> Iterator[None]:
         yield
 
 
+class _Canvas(FigureCanvasAgg):
+    """A canvas that shares its renderer with the other figures of its size.
+
+    Matplotlib remembers the sizes of texts for each renderer, and every text keeps its renderer's
+    pixels in memory. Sharing therefore saves both time and memory in a report of many figures.
+    """
+
+    _renderer_for = staticmethod(lru_cache(maxsize=8)(RendererAgg))
+
+    def get_renderer(self) -> RendererAgg:
+        return self._renderer_for(*self.get_width_height(physical=True), self.figure.dpi)
+
+
 def picture(name: str, caption: str, draw: Callable[[Figure], None]) -> Picture:
     """Draw a figure in the house style, as PNG."""
     with house_style():
-        figure, png = Figure(figsize=(WIDTH, HEIGHT), layout="constrained"), io.BytesIO()
+        figure = Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
         draw(figure)
         # Laid out here, the figure is drawn once, not twice; and a vector file has the same layout.
         figure.set_dpi(_DOTS_AN_INCH)
-        canvas = FigureCanvasAgg(figure)
+        canvas = _Canvas(figure)
         if engine := figure.get_layout_engine():
             engine.execute(figure)
         figure.set_layout_engine(None)
-        canvas.print_png(png, metadata={"Software": None})  # type: ignore[no-untyped-call]
-    return Picture(name, caption, png.getvalue(), figure)
+        canvas.draw()  # type: ignore[no-untyped-call]
+        pixels = np.array(canvas.buffer_rgba())  # type: ignore[no-untyped-call]
+        FigureCanvasBase(figure)  # any later drawing of this figure gets a renderer of its own
+    # Compression releases the interpreter's lock, so it goes on while the next figure is drawn.
+    encoder = ThreadPoolExecutor(1)
+    png = encoder.submit(_as_png, pixels)
+    encoder.shutdown(wait=False)
+    return Picture(name, caption, png.result, figure)
+
+
+def _as_png(pixels: NDArray[np.uint8]) -> bytes:
+    content = io.BytesIO()
+    unsigned: dict[str, Any] = {"Software": None}  # so that the bytes outlast matplotlib's version
+    imsave(content, pixels, format="png", origin="upper", dpi=_DOTS_AN_INCH, metadata=unsigned)
+    return content.getvalue()
 
 
 def vector_files(page: Page, formats: Sequence[str] = ("pdf", "svg")) -> dict[str, bytes]:

@@ -148,7 +148,6 @@ def test_too_few_rows():
 def test_the_command(command):
     laws = ["--law", "colebrook", "--law", "hazen-williams", "--law", "fluids:Moody"]
     done = command("compare", FIELD / "outliers.csv", *FLAGS, *laws, "--json", "--robust")
-    assert "Comparing 3 laws" in done.err
     assert json.loads(done.out)[0]["rms_percent"] < 2
     out = command(
         "compare", FIELD / "clean.csv", *FLAGS, *laws, "--report", "r.html", "--out", "t.csv"

@@ -125,7 +125,7 @@ def test_a_fleet_on_a_dask_cluster(command):
 
 
 def test_progress_shows_on_a_terminal_and_ctrl_c_leaves_no_file(tmp_path):
-    pipes(400).to_csv(tmp_path / "fleet.csv", index=False)
+    pipes(1000).to_csv(tmp_path / "fleet.csv", index=False)
     terminal, attached = pty.openpty()
     run = [
         sys.executable,

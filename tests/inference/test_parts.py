@@ -11,6 +11,7 @@ from calib.inference.covariance import assess_noise, joint_rise, satterthwaite, 
 from calib.inference.identify import information_gain, variance_removed
 from calib.inference.likelihood import restricted_likelihood
 from calib.inference.problem import LinearProblem
+from calib.inference.regression import regress
 from calib.inference.solver import solve
 from calib.inference.terms import Sampling
 from tests.inference.test_core import X, analysed, curves, problem_of, saturation, unknowns
@@ -108,3 +109,13 @@ def test_the_worth_of_a_reading_is_that_of_adding_its_row():
     assert variance_removed(covariance, row[None])[0] == pytest.approx(covariance - after)
     gain = np.log(linalg.det(covariance) / linalg.det(after))
     assert information_gain(covariance, row[None])[0] == pytest.approx(gain)
+
+
+def test_the_weighted_regression_is_that_of_statsmodels():
+    random = np.random.default_rng(4)
+    design = np.column_stack([np.ones(9), random.normal(size=(9, 2))])
+    response, weights = random.normal(size=9), random.uniform(0.2, 5, 9)
+    ours, theirs = regress(design, response, weights), sm.WLS(response, design, weights).fit()
+    np.testing.assert_allclose(ours.intervals, theirs.conf_int())
+    band = theirs.get_prediction().conf_int()
+    np.testing.assert_allclose(2 * ours.half_widths(design), np.ptp(band, axis=1))

@@ -12,7 +12,7 @@ from calib.data.columns.vocabulary import recognise
 from calib.data.measurements import Measurements
 from calib.fitting.fleet.batches import Summary
 from calib.fitting.fleet.jumps import Series, find_jumps
-from calib.inference.covariance import student
+from calib.inference.regression import regress
 from calib.laws.law import Floats
 
 _LEAST_JUMP = 0.25  # of the median roughness; a smaller step may be a season or a new instrument
@@ -89,8 +89,6 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
             rows.append((times.mean(), estimate.value, summary.roughness[1], *ends))
     if len(rows) < 3:
         return None
-    from statsmodels.regression.linear_model import WLS  # slow to import
-
     years, values, errors, lows, highs = np.array(rows, float).T
     # Each spell between sudden changes, such as cleanings, has a level of its own.
     starts = np.empty(0, np.intp)
@@ -98,14 +96,14 @@ def _trend(pipe: str, periods: list[tuple[Floats, Summary]]) -> Trend | None:
         starts = find_jumps(Series(years, values, errors), _LEAST_JUMP * np.median(values), 1.0)
     steps = np.arange(len(years))[:, None] >= starts
     design = np.column_stack([np.ones(len(years)), years - years.mean(), steps])
-    line = WLS(values, design, weights=_weights(design, values, errors)).fit()
-    spread = student(line.df_resid) * np.sqrt((design @ line.cov_params() * design).sum(axis=1))
-    (low, high), fitted = line.conf_int()[1], line.fittedvalues
+    line = regress(design, values, _weights(design, values, errors))
+    (low, high), fitted = line.intervals[1], design @ line.coefficients
+    spread = line.half_widths(design)
     return Trend(
         pipe,
         name,
         first.estimates[name].unit,
-        float(line.params[1]),
+        float(line.coefficients[1]),
         (float(low), float(high)),
         tuple(years.tolist()),
         tuple(values.tolist()),

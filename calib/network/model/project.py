@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 
+from calib._files import PROGRESS_THREAD
 from calib.errors import InputError, errors_about
 from calib.laws.law import Floats
 from calib.network.model.inp import InpFile
@@ -227,8 +228,9 @@ def open_project(inp: InpFile) -> Iterator[Project]:
         warnings.filterwarnings("ignore", "WARNING")  # all that the toolkit says of any of them
         model, report = Path(folder, "model.inp"), Path(folder, "report.txt")
         # EPANET makes its scratch files in the working folder, and deletes them at once.
-        # That folder is the whole process's, so it is left alone while other threads run.
-        with chdir(folder) if threading.active_count() == 1 else nullcontext():
+        # That folder is the whole process's, so it is left alone while other threads work.
+        working = [each for each in threading.enumerate() if each.name != PROGRESS_THREAD]
+        with chdir(folder) if len(working) == 1 else nullcontext():
             handle = toolkit.createproject()
         try:
             try:

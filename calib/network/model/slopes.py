@@ -15,7 +15,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from calib.inference.arrays import Indices, Mask
 from calib.laws.explicit import epanet
@@ -373,6 +373,7 @@ class Equations:
         self._tank_inflows = inflows[self._tanks.carried]
         self._is_psv = layout.link_type == "PSV"
         self._matrix: _Refillable | None = None
+        self._recent_factors: dict[bytes, SuperLU] = {}
 
     def slopes(
         self,
@@ -417,9 +418,11 @@ class Equations:
         try:
             if self._matrix is None:  # the ordering that keeps the factors sparse is found once
                 plain = _Refillable(entries, shape, np.arange(self._size))
-                self._matrix = _Refillable(entries, shape, splu(plain.filled(entries)).perm_c)
+                self._matrix = _Refillable(
+                    entries, shape, splu(plain.filled(entries), "MMD_ATA").perm_c
+                )
                 self._tank_inflows = self._tank_inflows[:, np.argsort(self._matrix.order)]
-            factors = splu(self._matrix.filled(entries), "NATURAL", relax=1, panel_size=1)
+            factors = self._factorise(self._matrix.filled(entries))
         except RuntimeError:
             return np.zeros((outputs, causes.shape[1]))
         states = self._matrix.order[states]
@@ -436,6 +439,17 @@ class Equations:
         return np.asarray(
             effects + adjoints[self._tanks.carried].T @ levels if levels.size else effects
         )
+
+    def _factorise(self, matrix: csc_array) -> SuperLU:
+        """Return the LU factors. Those of the last two matrices are kept.
+
+        Hydrant tests at one hour all start from the same static state, so that its matrix comes
+        up again at every second step.
+        """
+        key, recent = matrix.data.tobytes(), self._recent_factors
+        recent[key] = recent.pop(key, None) or splu(matrix, "NATURAL", relax=1, panel_size=1)
+        self._recent_factors = dict(list(recent.items())[-2:])
+        return recent[key]
 
     def _entries(self, step: Step, gradients: Gradients) -> _Entries:
         layout, links = self.engine.layout, self._links

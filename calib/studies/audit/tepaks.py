@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from calib import laws
 from calib.data.catalogue import load_dataset
 from calib.errors import InputError
+from calib.inference.regression import regress
 from calib.laws import prandtl_rough
 from calib.pipes.sizing import design_diameter
 from calib.predict.regimes import ROUGH_FROM
@@ -173,13 +174,11 @@ def claims(tables: Tables) -> Iterator[Claim]:
 
 
 def _criterion(tables: Tables) -> Claim:
-    from statsmodels.regression.linear_model import OLS
-
     steel, used = (tables.find("tepaks_table2", name) for name in ("new-steel", "used-steel"))
     rows = [r for r in tables.rows["tepaks_table1_shevelev"] if r.text("material") == "new-steel"]
     pipes = [(row["diameter_mm"] / 1000, row["lambda_quadratic_x100"] / 100) for row in rows]
     sizes, deltas = [size for size, _ in pipes], [measured_delta(*pipe) for pipe in pipes]
-    low, high = OLS(np.log(deltas), np.vander(np.log(sizes), 2)).fit().conf_int()[0]
+    low, high = regress(np.vander(np.log(sizes), 2), np.log(deltas)).intervals[0]
     own = [onset(steel, f, delta) for (_, f), delta in zip(pipes, deltas, strict=True)]
     alike = [onset(steel, quadratic(steel, size), 1.0) for size in sizes]
     speeds = [
