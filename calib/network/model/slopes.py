@@ -418,9 +418,7 @@ class Equations:
         try:
             if self._matrix is None:  # the ordering that keeps the factors sparse is found once
                 plain = _Refillable(entries, shape, np.arange(self._size))
-                self._matrix = _Refillable(
-                    entries, shape, splu(plain.filled(entries), "MMD_ATA").perm_c
-                )
+                self._matrix = _Refillable(entries, shape, splu(plain.filled(entries)).perm_c)
                 self._tank_inflows = self._tank_inflows[:, np.argsort(self._matrix.order)]
             factors = self._factorise(self._matrix.filled(entries))
         except RuntimeError:
