@@ -74,7 +74,7 @@ def fits(json: Json = False) -> None:
     """
     found = {name: load(name) for name in shipped_fits()}
     rows = [
-        [name, fit.law, fit.data["kind"], fit.to_dict()["description"]]
+        [name, fit.law, fit.data.kind or "", fit.record.description or ""]
         for name, fit in found.items()
     ]
     if json:

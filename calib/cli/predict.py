@@ -48,7 +48,7 @@ def predict(
     if is_tested:
         if "length" in known or not pipe._has_tested_pipe:
             raise InputError("Give the --diameter, or a duct's --section.")
-        bore, known["length"], _ = pipe._pipe(None, None)
+        bore, known["length"] = pipe._tested_sizes()
         section = pipe.section
         known["diameter"] = section.hydraulic_diameter if section else bore
     state = {role: value for role, value in rig.stated.items() if ROLES[role].describes == "fluid"}
@@ -94,7 +94,7 @@ def _predictions(
         wanted = {key: (*x[:2], False) for key, x in wanted.items()} | {
             "head_loss": ("head_loss", (at["flow"],), True)
         }
-    has_scatter = pipe.to_dict().get("uncertainty", {}).get("scatter_margin") is not None
+    has_scatter = pipe._uncertainty.scatter_margin is not None
     kinds = {"confidence": pipe.has_intervals, "prediction": pipe.has_intervals and has_scatter}
     found: dict[str, Any] = {}
     for key, (method, arguments, applies) in wanted.items():

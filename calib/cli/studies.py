@@ -53,8 +53,8 @@ def reproduce(
                     "fit": case.name and f"rederived/{case.name}",
                     **case.fit.to_dict()["parameters"][name],
                     "published": list(case.published[name].values()),
-                    "dataset": case.fit.data["name"],
-                    "kind": case.fit.data["kind"],
+                    "dataset": case.fit.data.name,
+                    "kind": case.fit.data.kind,
                     "verdict": asdict(case.fit.verdict),
                 }
                 for case, name in result.headlines()

@@ -21,8 +21,9 @@ from calib.laws.law import TURBULENT_FROM, Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.tepaks_1958 import PER_K_E
 from calib.pipes.arguments import choose_fluid
-from calib.predict import Estimate, Fit, FitWarning
+from calib.predict import Fit, FitWarning
 from calib.predict.document import write
+from calib.predict.records import ParameterRecord
 from calib.predict.regimes import of_law
 
 Span = Quantity | Sequence[Quantity]
@@ -211,7 +212,7 @@ def convert(
         diameter=size,
         viscosity=viscosity,
     )
-    data = Measurements(table, Source(name_of(source), "curve", fit.data.get("citation")))
+    data = Measurements(table, Source(name_of(source), "curve", fit.data.citation))
     calibration = calibrate(data, get_law(law), FitSettings.parse(free=free))
     record, model = calibration.record, calibration.model
     found = [warning for warning in record.warnings if warning.code in _KEPT_WARNINGS]
@@ -225,7 +226,9 @@ def convert(
         record,
         description=f"Converted from {name_of(source)}, of the law {fit.law}",
         parameters={
-            name: Estimate(estimate.value, estimate.unit, None, (None, None), estimate.status)
+            name: ParameterRecord(
+                estimate.value, estimate.unit, None, (None, None), estimate.status
+            )
             for name, estimate in record.parameters.items()
         },
         options={"converted_from": fit.to_dict()["parameters"], "viscosity": viscosity},

@@ -10,7 +10,7 @@ are taken as uniform across the pipe, as they nearly are in turbulent flow. `pip
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -297,9 +297,9 @@ def _friction(pipe: Fit, reynolds: Floats, bore: Floats, viscosity: Floats) -> F
         return np.array([friction, 0 * friction, 0 * friction])
     # As a share it changes slowly, so rows within a few per cent of each other take one value.
     _, first, alike = np.unique(np.log(at).round(1), return_index=True, return_inverse=True, axis=1)
-    tested = pipe._document["uncertainty"].get("tested_pipe")
+    tested = pipe._uncertainty.tested_pipe
     (reynolds, size, viscosity) = at[:, first]
-    sources = None, tested and tested | {"calibration": 0}
+    sources = None, tested and replace(tested, calibration=0.0)
     ends = (pipe._interval(reynolds, size, viscosity, "confidence", each) for each in sources)
     whole, part = (np.log(high / low)[alike.ravel()] / _SPAN_OF_INTERVAL for low, high in ends)
     return np.array(

@@ -172,7 +172,7 @@ def _relation(text: str) -> Relation:
 
 def fitted_range(fit: Fit, name: str) -> tuple[float | None, float | None]:
     """The least and the most of a quantity in the fit's data. None for an open end."""
-    low, high = fit._document.get("range", {}).get(name, (None, None))
+    low, high = fit.record.range.get(name, (None, None))
     return low or None, high or None
 
 

@@ -29,7 +29,6 @@ from calib.predict.display import (
     repeatability_text,
     value_text,
 )
-from calib.predict.document import read_test
 from calib.predict.joint import base_name
 
 _ROUNDING_ERROR = 5e-4  # the most by which rounding the coefficients may change λ
@@ -62,7 +61,7 @@ _SIGNS = {"<=": r"\le", ">=": r"\ge"}
 def latex(fit: Fit, section: CrossSection | None = None) -> str:
     """A fragment to paste or \\input. It needs the package amsmath."""
     notes = [
-        f"Law {fit.law}, {fit.data.get('name')} ({fit.data.get('kind')}). Needs amsmath.",
+        f"Law {fit.law}, {fit.data.name} ({fit.data.kind}). Needs amsmath.",
         fit._law.citation,
         *([f"Measured with {fit.fluid}."] if fit._measured_fluid else []),
         *([str(fit.verdict)] if fit.metrics else []),
@@ -146,7 +145,7 @@ def _scope(fit: Fit) -> str:
     taken = [units[name] for name in fit._law.inputs if name in units]
     text = r"Here $\lambda$ is the Darcy friction factor" + (", with " if taken else "")
     text += " and ".join(taken) + "."
-    kind, rows = fit.data.get("kind"), fit.data.get("rows_used")
+    kind, rows = fit.data.kind, fit.data.rows_used
     if not isinstance(rows, int):
         return text
     spans = []
@@ -157,7 +156,7 @@ def _scope(fit: Fit) -> str:
             spans.append(f"${span}${unit}")
     text += f"\nIt was fitted to {rows} rows of {re.sub('[^a-z ]', '', str(kind))} data"
     text += (" at " if spans else "") + " and ".join(spans)
-    if isinstance(rms := fit.metrics.get("rms_percent"), float):
+    if isinstance(rms := fit.metrics.rms_percent, float):
         text += f", with an RMS error of {rms:.2g}\\%"
     return text + "."
 
@@ -208,7 +207,7 @@ def _tables(fit: Fit, writer: "_Writer") -> list[str]:
         for name, found in fitted.items()
     ]
     parts.append(_tabular(["Coefficient", *columns], rows))
-    parts.append(_escaped(assumptions_text(fit.errors.get("assumed"), fitted.values())))
+    parts.append(_escaped(assumptions_text(fit.errors.assumed, fitted.values())))
     every, matrix = fit._correlations()
     if (
         len(names := correlated_names([n for n in every if n in fitted])) > 1
@@ -223,7 +222,7 @@ def _tables(fit: Fit, writer: "_Writer") -> list[str]:
             for i, name in enumerate(names)
         ]
         parts.append(_tabular(["Correlation", *map(symbol, names[:-1])], rows[1:]))
-    if test := read_test(fit._document):
+    if test := fit.record.test:
         stated = {
             n: replace(fit.parameters[n], value=x, stderr=None) for n, x in test.values.items()
         }
@@ -247,11 +246,7 @@ def _escaped(text: str) -> str:
 
 
 def _text(shown: str) -> str:
-    """Text from dataclasses import replace
-    from calib._words import join
-    from calib.predict.document import read_test
-    from calib.predict.joint import base_name
-    from calib.predict.display, with its numbers set as mathematics."""
+    """Return text from `calib.predict.display`, with its numbers set as mathematics."""
     shown = re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", lambda found: f"${_powers(found[0])}$", shown)
     return re.sub(r"× (\w+)", r"$\1$", shown)
 

@@ -30,7 +30,6 @@ from calib.inference.arrays import Floats, Indices, Mask, select
 from calib.laws import Law
 from calib.laws.typed import formula_record
 from calib.predict import Fit, JointTest
-from calib.predict.document import write
 from calib.predict.records import FitRecord
 from calib.predict.sections import shape_factor
 
@@ -129,12 +128,12 @@ class Calibration:
 
     @cached_property
     def fit(self) -> Fit:
-        return Fit._just_fitted(write(self.record), self.model.law, self)
+        return Fit._of_record(self.record, self.model.law, self)
 
     @property
     def takes_zero_off(self) -> bool:
         """Whether the points that are drawn are the readings less the gauges' zero."""
-        has_zero = self.fit.errors.get("zeros") or "head_offset" in self.fit.parameters
+        has_zero = self.fit.errors.zeros or "head_offset" in self.fit.parameters
         return bool(has_zero and self.fitted.fitted_errors)
 
     def test(self, values: Mapping[str, Quantity]) -> JointTest:

@@ -146,8 +146,8 @@ def _shares_of_time(whole: Calibration, readings: Readings) -> Floats:
 
 def _calibration_error(whole: Calibration) -> float:
     """Return the standard error of k_e that all days share, over k_e; at most 1."""
-    parts = whole.fit.errors.get("budget", {}).get("parts", ())
-    shared = np.sqrt(sum(part["stderr"] ** 2 for part in parts if part["source"] != "scatter"))
+    parts = budget.parts if (budget := whole.fit.errors.budget) else ()
+    shared = np.sqrt(sum(part.stderr**2 for part in parts if part.source != "scatter"))
     return float(shared / max(whole.fit.parameters["k_e"].value, shared, 1e-12))
 
 

@@ -25,7 +25,7 @@ def auto(reynolds: ArrayLike, relative_roughness: ArrayLike, alpha: ArrayLike) -
     return mikhailov(reynolds, relative_roughness, SHAPE.check(alpha))
 
 
-def drift_factor(reynolds: Floats, drift: float | Floats, fitted: Sequence[float]) -> Floats:
+def drift_factor(reynolds: Floats, drift: float | Floats, fitted: Sequence[float | None]) -> Floats:
     """What a drift does to λ: it adds `drift` to ln λ for each factor e beyond the fitted Re.
 
     It fades through transition, since laminar flow owes nothing to the fit.

@@ -11,8 +11,10 @@ from calib.errors import InputError
 
 # The unit of each argument of the laws and the predictor, by name. Any other is a pure number.
 SI_UNITS = {
+    "density": "kg/m**3",
     "diameter": "m",
     "flow": "m**3/s",
+    "head": "m",
     "k_r": "m",
     "length": "m",
     "speed": "m/s",
@@ -283,6 +285,23 @@ class Law:
         friction = self.function(*self.arguments(reynolds, diameter, values, viscosity))
         whole = np.broadcast(friction, reynolds, diameter, viscosity)
         return friction if np.shape(friction) == whole.shape else friction + np.zeros(whole.shape)
+
+    def jumps_at(
+        self, diameter: Floats, values: Mapping[str, float | Floats]
+    ) -> list[float | Floats]:
+        """Return each Re at which λ is discontinuous.
+
+        Args:
+            diameter: The bore, in the unit of the relative parameters.
+            values: The parameters, by name.
+
+        Returns:
+            A number or an array for each jump. Most laws have none.
+        """
+        if self.jumps is None:
+            return []
+        arguments = self.arguments(np.ones(()), diameter, values)
+        return list(self.jumps(*arguments[len({"reynolds", "speed"} & set(self.inputs)) :]))
 
     def check_at(
         self,

@@ -99,7 +99,7 @@ def design_table(
             "A_high": band[0] ** -2,
         }
     warn_of_range(line.breaches((at_speed or 10.0) * flow_area(bores), bores))
-    basis = {"fit": line.fit.name, "kind": line.fit.data.get("kind")}
+    basis = {"fit": line.fit.name, "kind": line.fit.data.kind}
     basis |= {"verdict": line.fit.verdict.level, "fluid": str(line.fluid)}
     return pd.DataFrame(columns | basis)
 

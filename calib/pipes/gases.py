@@ -283,7 +283,7 @@ def _gas(
             zrt = np.where(factor == 1, pressure / density, factor * constant * kelvin)
             return zrt, of_gas if dynamic is None else dynamic
 
-        if named or "gas_constant" not in fit._document.get("options", {}):
+        if named or "gas_constant" not in fit.record.options:
             return _Gas(name, kelvin, constant, at, varies=True)
     if (
         gas_constant is not None
@@ -298,7 +298,7 @@ def _gas(
     # A stated viscosity is all that a change of temperature needs to know of the gas.
     own = choose_fluid([fit], temperature=temperature if viscosity is None else None)
     pressure, density, measured_at = map(np.asarray, (own.pressure, own.density, own.temperature))
-    stated = fit._document.get("options", {}).get("gas_constant")
+    stated = fit.record.options.get("gas_constant")
     constant = np.asarray(np.nan) if stated is None else _gas_constant(stated)
     state = pressure / density * kelvin / measured_at, own.viscosity * density
     return _Gas(
@@ -308,7 +308,7 @@ def _gas(
 
 def _stated_factor(fit: Fit) -> float:
     """Return the Z that was stated when a fit was made, or else 1."""
-    stated = fit._document.get("options", {}).get("compressibility")
+    stated = fit.record.options.get("compressibility")
     return 1.0 if stated is None else positive_quantity("compressibility", stated, "ratio")[0]
 
 

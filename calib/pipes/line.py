@@ -21,6 +21,7 @@ from calib.pipes.arguments import FLUID_KEYWORDS, Amount, above_zero, choose_flu
 from calib.predict import CrossSection, Fit, Fluid
 from calib.predict.regimes import SMOOTH_WITHIN
 from calib.predict.sections import flow_area, shape_factor
+from calib.predict.typed_json import as_json
 
 NARROWEST, WIDEST = 1e-6, 50.0  # m
 
@@ -214,10 +215,7 @@ class Line:
 
     def jumps(self, diameter: Floats) -> list[float | Floats]:
         """Each Re at which λ is discontinuous in a pipe of this diameter."""
-        if self.law.jumps is None:
-            return []
-        arguments = self.law.arguments(np.ones(()), self.size(diameter), self.values)
-        return list(self.law.jumps(*arguments[len({"reynolds", "speed"} & set(self.law.inputs)) :]))
+        return self.law.jumps_at(self.size(diameter), self.values)
 
     def breaches(self, flow: Floats, diameter: Floats) -> list[str]:
         at = self.reynolds(flow, diameter), diameter, self.size(diameter), self.viscosity
@@ -243,7 +241,7 @@ def drawn_lines(lines: Sequence[Line], shape: tuple[int, ...] = (DRAWS,)) -> lis
     def draws(fit: Fit) -> Mapping[str, float | Floats]:
         if not fit.has_intervals:
             return fit._values
-        if (key := repr(fit._document["uncertainty"])) not in drawn:
+        if (key := repr(as_json(fit.record.uncertainty))) not in drawn:
             place = (random.permutation(DRAWS) + 0.5) / DRAWS
             drawn[key] = {
                 name: x[(place * len(x)).astype(int)].reshape(shape)

@@ -14,9 +14,10 @@ from calib.data.named import FitSource
 from calib.errors import InputError, warn_of_range
 from calib.laws.law import Floats, Indices
 from calib.pipes.arguments import Amount, above_zero, documented, head_in_metres, signed
-from calib.pipes.inverse import Roots, solve_diameter, solve_flow
+from calib.pipes.inverse import solve_diameter, solve_flow
 from calib.pipes.line import Line, Outflow, conveyance, quadratic_friction, zone
 from calib.predict import Fit, Fluid
+from calib.predict.roots import Roots
 from calib.predict.sections import CrossSection, area_factor, shape_factor
 
 if TYPE_CHECKING:

@@ -1,10 +1,8 @@
 """Predict a main's roughness at a later date, from the file that `calib ageing` writes."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,15 +23,19 @@ from calib.predict.ageing_records import (
 )
 from calib.predict.document import (
     AGEING_FORMAT,
+    Source,
     as_json,
     check_version,
     dump,
     heading,
     is_ageing,
+    name_of_source,
     read_json,
 )
 from calib.predict.estimate import Z_95, FitWarning, Verdict, judge
 from calib.predict.network_file import spanning_draws
+from calib.predict.predictor import USUAL_LEVEL
+from calib.predict.student import quantile
 from calib.predict.typed_json import Document, from_json, require
 
 YEAR = 365.25  # days
@@ -139,8 +141,7 @@ class AgeingFit:
         years = (when - date.fromisoformat(last.end)).days / YEAR
         value = fouling.k_e_now + fouling.rate_now * years
         variance = np.dot(fouling.covariance, [1, 2 * years, years**2])
-        # Student's quantile, by the first terms of its series in the degrees of freedom.
-        student = Z_95 + 2.372 / fouling.degrees_of_freedom + 2.823 / fouling.degrees_of_freedom**2
+        student = quantile(USUAL_LEVEL, fouling.degrees_of_freedom)
         margin = np.sqrt(student**2 * variance + (Z_95 * fouling.calibration_error * value) ** 2)
         return Roughness(*np.maximum([value, value - margin, value + margin], LEAST_ROUGHNESS))
 
@@ -205,14 +206,27 @@ def read_record(document: Any) -> AgeingRecord:
     return record
 
 
-def load_ageing(path: PathLike) -> AgeingFit:
+def load_ageing(source: Source) -> AgeingFit:
     """Read a fit file that `calib ageing` wrote.
+
+    Args:
+        source: The file's path, the open file, or its content as a dictionary.
+
+    Returns:
+        The fit, which predicts the roughness at other dates.
 
     Raises:
         InputError: If the file cannot be read, is damaged, or is of another format.
+
+    Examples:
+        >>> import calib
+        >>> from calib.predict import load_ageing
+        >>> calib.ageing("examples/mains-tests.csv").save("survey.json")
+        >>> sorted(load_ageing("survey.json").materials)
+        ['iron', 'steel']
     """
-    with errors_about(os.fspath(path)):
-        return AgeingFit(read_record(read_json(Path(path))))
+    with errors_about(name_of_source(source)):
+        return AgeingFit(read_record(read_json(source)))
 
 
 def pipe_document(document: Document, choice: str) -> Document:

@@ -2,30 +2,31 @@
 
 import json
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import IO, Any, TypedDict
 
-import numpy as np
-
+from calib._files import PathLike
 from calib._version import __version__
 from calib.errors import InputError
 from calib.laws import Law, get_law
 from calib.laws.fittings import FITTING
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
-from calib.predict.estimate import LEVELS, Estimate, FitWarning, JointTest, Verdict, judge
-from calib.predict.fluid import Fluid
+from calib.predict.estimate import LEVELS, Estimate, FitWarning, Verdict, judge
+from calib.predict.fluid import Fluid, read_fluid
 from calib.predict.joint import check_groups
+from calib.predict.records import FitRecord, ParameterRecord
 from calib.predict.scatter import ScatterShape
 from calib.predict.sections import CrossSection
 from calib.predict.typed_json import Document as Document
+from calib.predict.typed_json import as_json as as_json
 from calib.predict.typed_json import from_json, require
 
-if TYPE_CHECKING:
-    from calib.predict.records import FitRecord
+Source = PathLike | IO[str] | IO[bytes] | Mapping[str, Any]
 
 FORMAT = "calib-fit"
 AGEING_FORMAT = "calib-ageing-fit"
@@ -41,6 +42,7 @@ LENGTH_UNITS = ("m", "D", "k_r")
 # An estimate at a bound has all its draws on one side, so it may lie outside them by this share of
 # their span. Draws are also rounded, to five digits or more.
 _OUTSIDE, _ROUNDING = 0.05, 1e-5
+_OPENING_BYTES = 20  # a file of JSON has its first brace among so many
 
 
 class _Column(TypedDict):
@@ -48,53 +50,22 @@ class _Column(TypedDict):
 
 
 class _Reading(TypedDict, total=False):
+    """The keys of `data.reading` from which the fluid of an older file is worked out."""
+
     stated: Mapping[str, float]
     columns: Sequence[_Column]
     notes: Sequence[str]
-
-
-class _Data(TypedDict, total=False):
-    name: str
-    reading: _Reading
-
-
-class _NextMeasurement(TypedDict):
-    flow: float | None
-    reynolds: float
-
-
-class _Particulars(TypedDict, total=False):
-    """The keys from which a prediction takes the fit's name and its fluid."""
-
-    data: _Data
-    rig: Mapping[str, float]
-    fluid: Fluid | None
-    next_measurement: _NextMeasurement | None
 
 
 def heading(law: str, kind: str = FORMAT, version: int = _WITHOUT_GROUPS) -> Document:
     return {"format": kind, "format_version": version, "package_version": __version__, "law": law}
 
 
-def write(record: "FitRecord") -> Document:
+def write(record: FitRecord) -> Document:
     """A fit's record as the content of its file."""
     verdict = judge(warning.code for warning in record.warnings)
     version = FORMAT_VERSION if record.groups else _WITHOUT_GROUPS
     return {**heading(record.law, FORMAT, version), "verdict": as_json(verdict), **as_json(record)}
-
-
-def as_json(content: Any) -> Any:
-    """Records as JSON's containers. An optional field that says nothing is left out."""
-    if content is None or type(content) in (float, str, int, bool):
-        return content
-    if is_dataclass(content):
-        values = ((f, getattr(content, f.name)) for f in fields(content))
-        return {f.name: as_json(x) for f, x in values if x not in (None, {}) or not f.metadata}
-    if isinstance(content, Mapping):
-        return {str(key): as_json(value) for key, value in content.items()}
-    if isinstance(content, list | tuple):
-        return [item if type(item) is float else as_json(item) for item in content]
-    return content.item() if isinstance(content, np.generic) else str(content)
 
 
 def plain_options(given: Mapping[str, Any]) -> Document:
@@ -123,29 +94,19 @@ def law_of(document: Document) -> Law:
     return law_from_record(document["law"], document["formula"])
 
 
-def read_estimates(document: Document) -> dict[str, Estimate]:
-    estimates = {}
+def read_parameters(document: Document) -> dict[str, ParameterRecord]:
+    """Return the parameters of a checked file. Without a repeatability, the interval serves."""
+    parameters = {}
     for name, entry in document["parameters"].items():
-        low, high = entry.get("interval", (None, None))
-        least, most = entry.get("repeatability", (low, high))
-        estimates[name] = Estimate(
-            entry["value"],
-            entry["unit"],
-            entry.get("stderr"),
-            (low, high),
-            entry["status"],
-            (least, most),
-        )
-    return estimates
+        interval = entry.get("interval", [None, None])
+        whole = {"stderr": None, "interval": interval, "repeatability": interval, **entry}
+        parameters[name] = from_json(ParameterRecord, whole, f"parameters.{name}")
+    return parameters
 
 
-def read_test(document: Document) -> JointTest | None:
-    """Return the test that was asked for when the fit was made, if one was."""
-    if (stored := document.get("test")) is None:
-        return None
-    test: JointTest = from_json(JointTest, stored, "test")
-    require(test.values.keys() <= document["parameters"].keys(), "test.values", "of parameters")
-    return test
+def read_estimates(document: Document) -> dict[str, Estimate]:
+    """Return the parameters of a checked file as plain estimates."""
+    return {name: record.estimate for name, record in read_parameters(document).items()}
 
 
 def read_warnings(document: Document) -> tuple[FitWarning, ...]:
@@ -189,6 +150,7 @@ def parse(text: str | bytes) -> Any:
         return seen
 
     try:
+        text = text.removeprefix("\ufeff") if isinstance(text, str) else text
         return json.loads(text, parse_float=finite, parse_constant=finite, object_pairs_hook=unique)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid JSON: {error}.") from None
@@ -198,12 +160,37 @@ def is_ageing(document: Any) -> bool:
     return isinstance(document, dict) and document.get("format") == AGEING_FORMAT
 
 
-def read_json(path: Path) -> Any:
+def name_of_source(source: Source) -> str:
+    """Return what an error calls a path, an open file or a dictionary."""
+    if isinstance(source, Mapping):
+        return "The dictionary"
+    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    return os.fspath(name) if isinstance(name, str | os.PathLike) else "The open file"
+
+
+def read_json(source: Source) -> Any:
+    """Return the content of a stored file.
+
+    Args:
+        source: The file's path, the file opened as text or as bytes, or its parsed content.
+
+    Returns:
+        The parsed JSON, which shares nothing with the source.
+
+    Raises:
+        InputError: If the source cannot be read, or is not strict JSON.
+    """
     try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}.") from None
-    if b"{" not in content[:20] and path.suffix.lower() != ".json":
+        if isinstance(source, Mapping):
+            return parse(json.dumps(dict(source)))
+        if not isinstance(source, str | os.PathLike):
+            return parse(source.read())
+        content = Path(source).read_bytes()
+    except InputError:
+        raise
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"cannot read it: {getattr(error, 'strerror', None) or error}.") from None
+    if b"{" not in content[:_OPENING_BYTES] and Path(source).suffix.lower() != ".json":
         raise InputError("it is not a fit file. Those are JSON, and their names end in .json.")
     return parse(content)
 
@@ -225,8 +212,33 @@ def dump(document: Any) -> str:
     return numbers.sub(lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
 
 
-def check(document: Any) -> Law:
-    """The document's law, if it is a sound fit file of a version that this release reads."""
+def read(document: Document) -> tuple[FitRecord, Law]:
+    """Check the content of a fit file of any version, and return it as a record.
+
+    Args:
+        document: The parsed JSON.
+
+    Returns:
+        The record, and the law that it names or carries.
+
+    Raises:
+        InputError: If the content is damaged, is of another format, or is newer than this release.
+    """
+    law, section = _check(document), document.get("section")
+    record: FitRecord = from_json(FitRecord, {**document, "parameters": {}, "section": None})
+    parameters = read_parameters(document)
+    if record.test:
+        require(record.test.values.keys() <= parameters.keys(), "test.values", "of parameters")
+    return replace(
+        record,
+        parameters=parameters,
+        section=None if section is None else CrossSection._from_record(section),
+        fluid=read_fluid(document),
+    ), law
+
+
+def _check(document: Any) -> Law:
+    """Return the document's law, if its values are possible and agree with one another."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'not a fit file: it lacks "format": "{FORMAT}".')
     check_version(document, FORMAT_VERSION)
@@ -251,10 +263,8 @@ def check(document: Any) -> Law:
     for each in (uncertainty, uncertainty.get("tested_pipe") or {}):
         if shapes := each.get("shapes"):
             _check_shapes(shapes, document)
-    if document.get("section") is not None:
-        CrossSection._from_record(document["section"])
-    from_json(_Particulars, document)
-    read_test(document)
+    from_json(_Reading, document.get("data", {}).get("reading") or {}, "data.reading")
+    from_json(Fluid | None, document.get("fluid"), "fluid")
     for name, value in (document.get("fluid") or {}).items():
         require(name == "name" or not _is_number(value) or value > 0, f"fluid.{name}", "above zero")
     check_verdict(document.get("verdict"))

@@ -67,6 +67,7 @@ class Fluid:
         pressure: A gas's absolute pressure (Pa).
 
     Examples:
+        >>> from calib.predict import Fluid
         >>> print(Fluid(name="oil", viscosity=32e-6, density=870))
         oil (ν = 32 mm²/s, ρ = 870 kg/m³)
     """

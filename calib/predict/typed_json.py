@@ -1,9 +1,11 @@
-"""Typed records from the JSON of a stored file, with every value checked against its type."""
+"""Typed records to JSON and back. Every value that is read is checked against its type."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, is_typeddict
+
+import numpy as np
 
 from calib.errors import InputError
 
@@ -24,8 +26,31 @@ def require(holds: bool, where: str, what: str) -> None:
         raise InputError(f"{where} must be {what}.")
 
 
+def stored_fields(record: Any) -> dict[str, Any]:
+    """Return a record's values by name, without the optional fields that say nothing."""
+    values = ((each, getattr(record, each.name)) for each in fields(record))
+    return {
+        each.name: value
+        for each, value in values
+        if not (each.metadata and (value is None or (isinstance(value, dict) and not value)))
+    }
+
+
+def as_json(content: Any) -> Any:
+    """Return records, and containers of them, as the dictionaries and lists of JSON."""
+    if content is None or type(content) in (float, str, int, bool):
+        return content
+    if is_dataclass(content):
+        return as_json(stored_fields(content))
+    if isinstance(content, Mapping):
+        return {str(key): as_json(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [item if type(item) is float else as_json(item) for item in content]
+    return content.item() if isinstance(content, np.generic) else str(content)
+
+
 def from_json(kind: Any, content: Any, where: str = "") -> Any:
-    """Return JSON's content as a value of this type. It is the reverse of `document.as_json`.
+    """Return JSON's content as a value of this type. It is the reverse of `as_json`.
 
     Args:
         kind: A dataclass, a TypedDict, a container of them, a union with None or a simple type.
@@ -56,7 +81,13 @@ def from_json(kind: Any, content: Any, where: str = "") -> Any:
         count = len(inner) if container is tuple and ... not in inner else None
         is_list = isinstance(content, list) and count in (None, len(content))
         require(is_list, where, f"a list of {count}" if count else "a list")
-        items = [part(inner[0], place) for place in range(len(content))]
+        is_of_floats = inner[0] is float  # such as draws, which are too many to take one by one
+        items = [
+            item
+            if is_of_floats and type(item) is float and abs(item) < _LARGEST
+            else part(inner[0], place)
+            for place, item in enumerate(content)
+        ]
         return tuple(items) if container is tuple else items
 
     require(isinstance(content, dict), where, "an object")

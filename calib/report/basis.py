@@ -21,7 +21,7 @@ def verdict_lines(fits: Sequence[Fit]) -> list[str]:
 
 def fit_label(fit: Fit) -> str:
     """Return the fit's name with its origin and, if it was fitted to data, its verdict."""
-    kind = fit.data.get("kind")
+    kind = fit.data.kind
     verdict = "" if kind in ("published", "stated") else f", verdict {fit.verdict.level}"
     return f"{fit.name} ({origin(kind)}{verdict})"
 
@@ -38,7 +38,7 @@ def basis_lines(fits: Sequence[Fit], fluid: Fluid | str | None) -> list[str]:
 def fit_record(fit: Fit) -> dict[str, Any]:
     """Return the keys by which JSON names a fit."""
     verdict = as_json(fit.verdict)
-    return {"fit": fit.name, "law": fit.law, "kind": fit.data.get("kind"), "verdict": verdict}
+    return {"fit": fit.name, "law": fit.law, "kind": fit.data.kind, "verdict": verdict}
 
 
 def basis_record(fits: Sequence[Fit], fluid: Fluid) -> dict[str, Any]:

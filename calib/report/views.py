@@ -74,7 +74,7 @@ def plot_curve(fit: Fit, ax: Axes | None = None, prefix: str = "") -> Axes:
             ax = plot_curve(fit.group(name), ax, f"{literal(name)}: ")
         assert ax is not None
         return ax
-    ranges = fit.to_dict().get("range", {})
+    ranges = fit.record.range
 
     def middle(name: str, default: float) -> float:
         ends = [end for end in ranges.get(name, ()) if end]
@@ -95,7 +95,7 @@ def plot_curve(fit: Fit, ax: Axes | None = None, prefix: str = "") -> Axes:
             band = fit.friction_factor_interval(reynolds, bore, k_r=grain)
             axes.fill_between(reynolds, *band, color=colour, alpha=0.3, linewidth=0)
         axes.set(xlabel="Reynolds number", ylabel="K" if fit.is_fitting else "Friction factor λ")
-        axes.set_title(origin(fit.data.get("kind")).capitalize())
+        axes.set_title(origin(fit.data.kind).capitalize())
         log_axis(axes, "x")
         log_axis(axes, "y")
         axes.legend()

@@ -89,7 +89,5 @@ def _comparisons(cards: Mapping[str, Card]) -> ComparisonMatrix:
 def _described(case: Case) -> dict[str, object]:
     items = list(case.fit.to_dict().items())
     after_law = 1 + [key for key, _ in items].index("law")
-    items.insert(
-        after_law, ("description", f"Re-derived from {case.fit.data['name']}: {case.label}")
-    )
+    items.insert(after_law, ("description", f"Re-derived from {case.fit.data.name}: {case.label}"))
     return dict(items)

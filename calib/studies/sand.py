@@ -109,7 +109,7 @@ def from_points(published: Mapping[str, Fit]) -> Study:
             ("Colebrook, k_e = k_r", run(data, "colebrook", fix={"k_e": 1}), {}),
         )
     )
-    by_row = held.fit.to_dict()["parameters"]["sigma"]["stderr_by_row"]
+    by_row = held.fit.record.parameters["sigma"].stderr_by_row
     return Study(
         "sand",
         "Mikhailov's σ, from Nikuradse's points",
@@ -120,7 +120,7 @@ def from_points(published: Mapping[str, Fit]) -> Study:
         "published value rests on the size of the gap and on its sign in every pipe. "
         f"The one series that Mikhailov plots gives {one.span('sigma', digits=2)}. "
         f"In fully rough flow Δ/k_r = {rough.span('delta')}, against Tepaks' {DELTA_PER_K_E:g}.",
-        f"All {held.fit.data['rows_used']} points are fitted. The standard error of σ is "
+        f"All {held.fit.data.rows_used} points are fitted. The standard error of σ is "
         f"{held['sigma'].stderr:.2f} by series and {by_row:.2f} by row. With α free as well, the "
         f"RMS is {both.rms}, and {left_out_rms_percent(both.calibration):.2f}% when each series "
         "is predicted from the other five.",
@@ -173,7 +173,7 @@ def superpipe(names: Sequence[str]) -> Study:
 def smooth(names: Sequence[str]) -> Study:
     cases = [Case(NAMES[name], None, run(load_dataset(name), "prandtl-smooth")) for name in names]
     results = "; ".join(
-        f"{case.label} {case.rms}, with a bias of {case.fit.metrics['bias_percent']:+.1f}%"
+        f"{case.label} {case.rms}, with a bias of {case.fit.metrics.bias_percent:+.1f}%"
         for case in cases
     )
     return Study(

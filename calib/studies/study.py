@@ -59,7 +59,7 @@ class Case:
     @property
     def is_measured(self) -> bool:
         """Whether its data are measurements, or averages of them, and were not generated."""
-        return self.fit.data["kind"] in ("measured", "summary")
+        return self.fit.data.kind in ("measured", "summary")
 
     @property
     def is_quotable(self) -> bool:
@@ -76,7 +76,7 @@ class Case:
 
     @property
     def rms(self) -> str:
-        return f"{self.fit.metrics['rms_percent']:.2f}%"
+        return f"{self.fit.metrics.rms_percent:.2f}%"
 
     def judged(
         self, parameter: str, scale: float = 1.0, unit: str = "", source: str = "published"

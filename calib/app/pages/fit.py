@@ -213,7 +213,10 @@ def _one_pipe(calibration: Calibration) -> dict[str, Any]:
     with calibration.data.in_own_units():
         charts = clickable_charts(calibration)
         sections = extended(notes.fit_sections(calibration), setup_pictures(calibration))
-    drawn, used = len({point.row for point in charts[0].points}), calibration.fit.data["rows_used"]
+    drawn, used = (
+        len({point.row for point in charts[0].points}),
+        calibration.fit.data.rows_used or 0,
+    )
     thinned = f"All {used:,} rows are fitted, and {drawn:,} are drawn." if drawn < used else ""
     return {
         "charts": charts,
@@ -245,9 +248,7 @@ def show_row(tab: Tab, values: Values) -> str:
     entry = rows.loc[row]
     runs = ReadSettings.parse(skip_rows=values.get("pipe.skip_rows")).file.skip_rows
     skipped = any(first <= row <= last for first, last in runs)
-    if entry["reason"] == NO_FLOW and any(
-        z["readings_at_rest"] for z in fit.errors.get("zeros", ())
-    ):
+    if entry["reason"] == NO_FLOW and any(z.readings_at_rest for z in (fit.errors.zeros or ())):
         state = "A reading at rest. It is used, to measure the gauges' zero."
     elif entry["reason"]:
         state = f"Left out: {entry['reason']}."

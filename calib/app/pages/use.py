@@ -65,7 +65,7 @@ def _opened(path: Path) -> str:
     except InputError:
         return ""  # the view above says why
     buttons = []
-    if options := fit._document.get("options"):
+    if options := fit.record.options:
         blank = {f"pipe.{keyword}": "" for keyword in PIPE.fields if keyword not in _WHERE_ROWS_ARE}
         law = None if "formula" in options or fit.is_fitting else fit.law
         fields = blank | PIPE.filled(
@@ -82,13 +82,13 @@ def _opened(path: Path) -> str:
 
 
 def _in_own_units(fit: Fit) -> AbstractContextManager[None]:
-    return in_units(fit._document.get("shown_in", {}))
+    return in_units(fit.record.shown_in or {})
 
 
 def _of_its_test(fit: Fit) -> dict[str, str]:
     """The pipe and the fittings that the fit was made with, as they would be typed."""
     # Files before the record of a rig have only what was stated.
-    rig = fit._document.get("rig") or fit.data.get("reading", {}).get("stated", {})
+    rig = fit.record.rig or (fit.data.reading or {}).get("stated", {})
     known = {name: rig[name] for name in ("diameter", "length") if name in rig}
     for name in ("diameter", "minor_loss"):
         known |= {name: fit.parameters[name].value} if name in fit.parameters else {}
@@ -99,7 +99,7 @@ def _of_its_test(fit: Fit) -> dict[str, str]:
         }
     if fit.section:
         texts.pop("diameter", None)
-        texts["section"] = fit._document["options"]["section"]
+        texts["section"] = fit.record.options["section"]
     return texts
 
 

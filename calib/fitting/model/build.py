@@ -379,8 +379,8 @@ def _from_fit(model: Model, fit: Fit, stated: set[str]) -> PriorDensity:
     if fit._law.formula != model.law.formula:
         raise InputError(f"--prior-from is a fit of another formula: {fit._law.formula}")
     # The two tests may share their bore and their instruments, whose errors must then count once.
-    uncertainty = fit.to_dict().get("uncertainty", {})
-    drawn = uncertainty.get("tested_pipe", uncertainty).get("draws", {})
+    tested = fit._uncertainty.tested_pipe
+    drawn = (tested or fit._uncertainty).draws
     names = [
         name
         for name in model.names
@@ -395,4 +395,4 @@ def _from_fit(model: Model, fit: Fit, stated: set[str]) -> PriorDensity:
             raise InputError(f"--prior-from gives {name} in {unit}, not in {model.units[name]}.")
     draws = np.array([drawn[name] for name in names], float).T
     prior = prior_from_draws([model.names.index(name) for name in names], draws)
-    return replace(prior, shares_calibration="tested_pipe" in uncertainty)
+    return replace(prior, shares_calibration=tested is not None)

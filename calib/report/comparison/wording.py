@@ -222,11 +222,11 @@ def as_json(result: Difference) -> dict[str, Any]:
 
 
 def conversion(fit: Fit) -> str:
-    spans = fit.to_dict()["range"]
+    spans = {name: [end or 0.0 for end in ends] for name, ends in fit.record.range.items()}
     bores = " to ".join(dict.fromkeys(rounded(1000 * end) for end in spans["diameter"]))
     return (
-        f"{fit.data['name']} as {fit.law}, over Re {brief(spans['reynolds'][0])} to "
+        f"{fit.data.name} as {fit.law}, over Re {brief(spans['reynolds'][0])} to "
         f"{brief(spans['reynolds'][1])} and D {bores} mm. The error left in λ is "
-        f"{fit.metrics['rms_percent']:.2f}% RMS, and {fit.metrics['max_percent']:.2f}% at most. "
+        f"{fit.metrics.rms_percent:.2f}% RMS, and {fit.metrics.max_percent:.2f}% at most. "
         "It is the gap between two formulas, not an experimental uncertainty."
     )

@@ -31,9 +31,9 @@ _INTERVALS = {
 
 
 def rig_section(fit: Fit, errors: Sequence[Block]) -> Section:
-    stated = dict(fit.data.get("reading", {}).get("stated", {}))
+    stated = dict((fit.data.reading or {}).get("stated", {}))
     stated.pop("viscosity", None)  # which may be a dynamic one
-    known, options, rows = stated | fit._document.get("rig", {}), fit._document["options"], []
+    known, options, rows = {**stated, **(fit.record.rig or {})}, fit.record.options, []
     for name, role in ROLES.items():
         if known.get(name) or (name in known and role.least):
             value = amount(role.kind, known[name]) if role.kind else brief(known[name], 4)
@@ -104,23 +104,23 @@ def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
 
 
 def method_section(fit: Fit) -> Section:
-    law, uncertainty = fit._law, fit._document["uncertainty"]
+    law, uncertainty = fit._law, fit._uncertainty
     parts = [
         f"The formula is {law.formula} ({law.citation}), which holds for {law.validity}.",
         f"It was fitted by least squares in the logarithm of {'K' if fit.is_fitting else 'λ'}"
         + (
             ", with weights and a zero of the gauges that the readings show."
-            if fit.errors.get("zeros")
+            if fit.errors.zeros
             else "."
         ),
     ]
     if fit.has_intervals:
-        series = f", counting {uncertainty['series']} series" if uncertainty["series"] else ""
+        series = f", counting {uncertainty.series} series" if uncertainty.series else ""
         parts.append(
-            f"The intervals are {_INTERVALS[uncertainty['method']]}{series}. Calibration errors, "
+            f"The intervals are {_INTERVALS[uncertainty.method]}{series}. Calibration errors, "
             "stated or assumed, are shared by all readings, as in the GUM (JCGM 100:2008)."
         )
-    if "temperature" in fit._document.get("rig", {}):
+    if "temperature" in (fit.record.rig or {}):
         parts.append("Water's density and viscosity are from the formulations of the IAPWS.")
     if fit.section:
         parts.append("The duct is reduced to a round pipe by the method of O. C. Jones, 1976.")

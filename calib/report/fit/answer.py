@@ -1,7 +1,6 @@
 """What a fit comes to, what its uncertainty is made of, and what would improve it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from calib._words import counted
 from calib.predict import Estimate, Fit
@@ -16,8 +15,8 @@ from calib.predict.display import (
     unit_for,
     value_text,
 )
-from calib.predict.document import read_test
 from calib.predict.joint import base_name
+from calib.predict.records import Budget
 from calib.report.fit.wording import TextTable, advice
 from calib.report.opening import Opening
 
@@ -72,9 +71,9 @@ def opening(fit: Fit) -> Opening:
     if not free:
         is_laminar = fit.law == "laminar"
         lines = ["Laminar flow shows no roughness." if is_laminar else "No coefficient was fitted."]
-    if test := read_test(fit._document):
+    if test := fit.record.test:
         lines.append(hypothesis_text(test, fit.parameters))
-    assumed = assumptions_text(fit.errors.get("assumed"), fit.parameters.values())
+    assumed = assumptions_text(fit.errors.assumed, fit.parameters.values())
     lines += [*_hazen_williams(fit), *_of_fitting(fit), assumed, _taken_as_exact(fit)]
     step = budget_advice(fit) or "".join(advice(fit))
     return Opening.of(lines, fit.verdict, fit.warnings, step)
@@ -82,7 +81,7 @@ def opening(fit: Fit) -> Opening:
 
 def _by_group(fit: Fit) -> Iterator[str]:
     """Yield a line for each parameter that a joint fit gives to each group."""
-    for base, column in fit._document.get("per", {}).items():
+    for base, column in (fit.record.per or {}).items():
         own = [e for name, e in fit.parameters.items() if base_name(name) == base]
         known = sorted((e for e in own if e.status != "unidentified"), key=lambda e: e.value)
         each = f'{counted(len(own), "value")} of "{column}"'
@@ -121,71 +120,71 @@ def spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "")
 
 
 def _hazen_williams(fit: Fit) -> Iterator[str]:
-    flows = (fit._document.get("practice") or {}).get("flows")
-    if flows and "hazen_williams_c" in (at := flows[len(flows) // 2]):
-        ends = at.get("hazen_williams_c_interval", (None, None))
-        where = f" at {amount('flow', at['flow'])}" if "flow" in at else ""
-        yield f"Hazen-Williams C = {spanned([at['hazen_williams_c'], *ends])}{where}"
+    flows = fit.record.practice.flows if fit.record.practice else ()
+    if flows and (at := flows[len(flows) // 2]).hazen_williams_c is not None:
+        ends = at.hazen_williams_c_interval or (None, None)
+        where = "" if at.flow is None else f" at {amount('flow', at.flow)}"
+        yield f"Hazen-Williams C = {spanned([at.hazen_williams_c, *ends])}{where}"
 
 
 def _of_fitting(fit: Fit) -> Iterator[str]:
-    if not (found := fit._document.get("fitting")):
+    if not (found := fit.record.fitting):
         return
-    yield f"Kv = {spanned(found['kv'])}, Cv = {spanned(found['cv'])}"
-    whose = "the pipe's own" if found["straight_pipe"] else "clean steel's"
-    length = spanned(found["equivalent_length"], *unit_for("length"))
-    yield f"Equivalent length = {length}, at {whose} λ of {found['friction_factor']:.4f}"
-    if book := found.get("handbook"):
+    yield f"Kv = {spanned(found.kv)}, Cv = {spanned(found.cv)}"
+    whose = "the pipe's own" if found.straight_pipe else "clean steel's"
+    length = spanned(found.equivalent_length, *unit_for("length"))
+    yield f"Equivalent length = {length}, at {whose} λ of {found.friction_factor:.4f}"
+    if book := found.handbook:
         yield f"The handbook has K = {book['value']:.3g} for {book['name']} ({book['source']})."
 
 
 def _taken_as_exact(fit: Fit) -> str:
     """Name the meter or the bore if it has no error. An exact length is usual, and harmless."""
-    if not (budget := fit.errors.get("budget")):
+    if not (budget := fit.errors.budget):
         return ""
-    effects = {part["source"]: part.get("effect_of_one_percent") for part in budget["parts"]}
+    effects = {part.source: part.effect_of_one_percent for part in budget.parts}
     if not (effects.get("meter") or effects.get("bore")):
         return ""
     names = [_SOURCES[source][0].lower() for source, effect in effects.items() if effect]
     text = f"Taken as exact: the {', the '.join(names)}."
     if bore := effects.get("bore"):
-        text += f" An error of 1% in the bore would move {budget['parameter']} by "
+        text += f" An error of 1% in the bore would move {budget.parameter} by "
         text += f"{_size(fit, budget, bore)}."
     return text
 
 
 def budget_table(fit: Fit) -> TextTable | None:
-    if not (budget := fit.errors.get("budget")):
+    if not (budget := fit.errors.budget):
         return None
     rows = []
-    for part in budget["parts"]:
-        sizes = [_size(fit, budget, part["stderr"]), f"{100 * part['share']:.0f}%"]
-        effect = part.get("effect_of_one_percent")
+    for part in budget.parts:
+        sizes = [_size(fit, budget, part.stderr), f"{100 * part.share:.0f}%"]
+        effect = part.effect_of_one_percent
         note = f"taken as exact; 1% off would give {_size(fit, budget, effect)}" if effect else ""
-        if part["stderr"]:
-            note = "assumed" if part["source"] in fit.errors.get("assumed", ()) else ""
-            rows.append([_SOURCES[part["source"]][0], *sizes, note])
+        if part.stderr:
+            note = "assumed" if part.source in (fit.errors.assumed or ()) else ""
+            rows.append([_SOURCES[part.source][0], *sizes, note])
         elif note:
-            rows.append([_SOURCES[part["source"]][0], "", "", note])
-    headers = [f"Uncertainty of {budget['parameter']} from", "Std. error", "Share", ""]
+            rows.append([_SOURCES[part.source][0], "", "", note])
+    headers = [f"Uncertainty of {budget.parameter} from", "Std. error", "Share", ""]
     return TextTable(headers, rows, (1, 2))
 
 
 def budget_advice(fit: Fit) -> str:
     """An error that is left out but probably outweighs the rest, or else the largest included."""
-    if not (budget := fit.errors.get("budget")):
+    if not (budget := fit.errors.budget):
         return ""
-    unstated = {part["source"]: part.get("effect_of_one_percent") or 0 for part in budget["parts"]}
+    unstated = {part.source: part.effect_of_one_percent or 0 for part in budget.parts}
     source = max(unstated, key=unstated.__getitem__)
-    if unstated[source] * _USUAL_ERROR > budget["stderr"]:
+    if unstated[source] * _USUAL_ERROR > budget.stderr:
         return (
             f"Check the {_SOURCES[source][0].lower()}: an error of "
-            f"{budget['stderr'] / unstated[source]:.2g}% in it matters as much as all that the "
+            f"{budget.stderr / unstated[source]:.2g}% in it matters as much as all that the "
             f"interval includes. To count it, add {_FLAGS[source]}."
         )
-    source = max(budget["parts"], key=lambda part: part["share"])["source"]
+    source = max(budget.parts, key=lambda part: part.share).source
     name, remedy = _SOURCES[source]
-    if source in fit.errors.get("assumed", ()):
+    if source in (fit.errors.assumed or ()):
         return (
             f"The largest error is that of the {name.lower()}, whose size is assumed. If you know "
             f"it, state it with {_STATED_BY[source]}."
@@ -193,11 +192,11 @@ def budget_advice(fit: Fit) -> str:
     return f"The largest error included is the {name.lower()}. {remedy}."
 
 
-def _size(fit: Fit, budget: Mapping[str, Any], stderr: float) -> str:
+def _size(fit: Fit, budget: Budget, stderr: float) -> str:
     """As a share of the parameter, unless that is near zero."""
-    estimate = fit.parameters[budget["parameter"]]
-    if abs(estimate.value) > budget["stderr"]:
+    estimate = fit.parameters[budget.parameter]
+    if abs(estimate.value) > budget.stderr:
         percent = 100 * stderr / abs(estimate.value)
         return f"{percent:.0f}%" if percent >= 10 else f"{percent:.2g}%"
-    factor, unit = display_unit(budget["parameter"], estimate.unit)
+    factor, unit = display_unit(budget.parameter, estimate.unit)
     return f"{factor * stderr:.2g} {unit}".strip()

@@ -30,7 +30,7 @@ def fit_sections(calibration: Calibration) -> list[Section]:
     budget: list[Block] = [*filter(None, [budget_table(fit)]), *wording.advice(fit)]
     return [
         Section("groups", "The groups", [*wording.group_tables(fit)]),
-        Section("errors", "The instruments", [fit.errors["summary"]] if fit.errors else []),
+        Section("errors", "The instruments", [fit.errors.summary] if fit.errors.summary else []),
         Section("fit", "The readings and the fit", []),
         Section("taps", "The grade line", tap_blocks(record)),
         Section("regimes", "Laminar flow and transition", regime_lines(record)),

@@ -108,7 +108,7 @@ def fit_page(calibration: Calibration) -> Page:
             annex.readings_section(data, calibration.residuals()),
             reading,
             annex.method_section(fit),
-            annex.closing_section(first, data, fit._document["options"], fit._law),
+            annex.closing_section(first, data, fit.record.options, fit._law),
         ]
     return Page(f"Calibration of {data.source.name}", wording.summary(fit), sections, first)
 
@@ -144,7 +144,7 @@ def fit_pictures(calibration: Calibration) -> list[Block]:
     if calibration.takes_zero_off:
         caption += " The gauges' zero is taken off the points."
     drawn = sum(len(one.x) for one in main.series)
-    if drawn < (used := calibration.fit.data["rows_used"]):
+    if drawn < (used := calibration.fit.data.rows_used or 0):
         caption += f" Of the {used:,} rows, {drawn:,} are drawn."
     pictures: list[Block] = [
         picture("fit", caption, partial(draw_fits, panels=[(title, main)], readings=True))
@@ -188,7 +188,7 @@ def _uncertainty_pictures(calibration: Calibration) -> list[Block]:
 def group_pictures(fit: Fit) -> list[Block]:
     """Return a figure of each parameter that a joint fit gives to each group."""
     pictures: list[Block] = []
-    for base, column in fit._document.get("per", {}).items():
+    for base, column in (fit.record.per or {}).items():
         estimates = {
             name[len(base) + 1 : -1]: estimate
             for name, estimate in fit.parameters.items()

@@ -1,8 +1,7 @@
 """Fits in words and rounded numbers, for the terminal and the pages alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from calib._words import counted
 from calib.laws import get_law
@@ -43,7 +42,7 @@ def parameter_table(fit: Fit) -> TextTable:
 
 def group_tables(fit: Fit) -> list[TextTable]:
     """Return a table for each column by which a joint fit's parameters vary, with a row a value."""
-    per, estimates, tables = fit._document.get("per", {}), fit.parameters, []
+    per, estimates, tables = (fit.record.per or {}), fit.parameters, []
     for column in dict.fromkeys(per.values()):
         bases = [base for base in per if per[base] == column]
         labels = [n[len(bases[0]) + 1 : -1] for n in estimates if base_name(n) == bases[0]]
@@ -77,17 +76,17 @@ def correlation_blocks(fit: Fit) -> list[TextTable | str]:
 
 
 def summary(fit: Fit) -> str:
-    rows, rms = fit.data.get("rows_used"), fit.metrics.get("rms_percent")
+    rows, rms = fit.data.rows_used, fit.metrics.rms_percent
     if rows is None or rms is None:
-        return f"{fit._law.label}, {origin(fit.data.get('kind'))}."
+        return f"{fit._law.label}, {origin(fit.data.kind)}."
     return (
-        f"{fit._law.label}, fitted to {counted(rows, 'row')} of {fit.data['name']} "
-        f"({fit.data['kind']} data). RMS error {rms:.2f}%."
+        f"{fit._law.label}, fitted to {counted(rows, 'row')} of {fit.data.name} "
+        f"({fit.data.kind} data). RMS error {rms:.2f}%."
     )
 
 
 def convergence(fit: Fit) -> list[str]:
-    record = fit.to_dict()["uncertainty"]["convergence"]
+    record = fit._uncertainty.convergence
     if not record:
         return []
     return [
@@ -99,22 +98,22 @@ def convergence(fit: Fit) -> list[str]:
 
 
 def advice(fit: Fit) -> list[str]:
-    step = fit._document.get("next_measurement")
+    step = fit.record.next_measurement
     if not step:
         return []
-    where = f"Re {brief(step['reynolds'], 2)}"
-    where = f"{amount('flow', step['flow'])} ({where})" if step["flow"] else where
-    if step["narrowing_percent"] is None:
-        return [f"The next reading that would tell most about {step['parameter']} is at {where}."]
-    estimate = fit.parameters[step["parameter"]]
+    where = f"Re {brief(step.reynolds, 2)}"
+    where = f"{amount('flow', step.flow)} ({where})" if step.flow else where
+    if step.narrowing_percent is None:
+        return [f"The next reading that would tell most about {step.parameter} is at {where}."]
+    estimate = fit.parameters[step.parameter]
     what = "interval" if estimate.repeatability == estimate.interval else "repeatability"
-    if step["narrowing_percent"] < 0.5:
-        return [f"One more reading would hardly narrow the {what} of {step['parameter']}."]
-    is_low = step["reynolds"] < fit.to_dict()["range"]["reynolds"][0] and fit.errors.get("zeros")
+    if step.narrowing_percent < 0.5:
+        return [f"One more reading would hardly narrow the {what} of {step.parameter}."]
+    is_low = step.reynolds < (fit.record.range["reynolds"][0] or 0) and fit.errors.zeros
     why = " A low flow, like a reading at rest, shows the gauges' zero." if is_low else ""
     return [
         f"The best next reading is at {where}: it would narrow the {what} of "
-        f"{step['parameter']} by about {step['narrowing_percent']:.0f}%.{why}"
+        f"{step.parameter} by about {step.narrowing_percent:.0f}%.{why}"
     ]
 
 
@@ -125,36 +124,35 @@ def _condition(name: str) -> str:
 
 def practice(fit: Fit) -> tuple[TextTable, list[str]] | None:
     """The equivalent coefficients at the measured flows, and the nearest published condition."""
-    found = fit.to_dict()["practice"]
+    found = fit.record.practice
     if not found:
         return None
 
-    def with_interval(row: Mapping[str, Any], key: str, form: str) -> str:
-        if key not in row:
+    def with_interval(value: float | None, ends: Sequence[float] | None, form: str) -> str:
+        if value is None:
             return ""
-        ends = row.get(f"{key}_interval")
-        return f"{row[key]:{form}}" + (f" ({ends[0]:{form}} to {ends[1]:{form}})" if ends else "")
+        return f"{value:{form}}" + (f" ({ends[0]:{form}} to {ends[1]:{form}})" if ends else "")
 
     rows = [
         [
-            amount("flow", row["flow"]) if "flow" in row else "",
-            brief(row["reynolds"]),
-            f"{row['friction_factor']:.4f}",
-            zone_text(row["regime"]),
-            with_interval(row, "hazen_williams_c", ".1f"),
-            with_interval(row, "manning_n", ".5f"),
+            amount("flow", row.flow) if row.flow is not None else "",
+            brief(row.reynolds or 0),
+            f"{row.friction_factor:.4f}",
+            zone_text(row.regime),
+            with_interval(row.hazen_williams_c, row.hazen_williams_c_interval, ".1f"),
+            with_interval(row.manning_n, row.manning_n_interval, ".5f"),
         ]
-        for row in found["flows"]
+        for row in found.flows
     ]
     headers = ["Flow", "Re", "λ", "Regime", "Hazen-Williams C", "Manning n"]
-    if "hazen_williams_c" not in found["flows"][0]:
+    if found.flows[0].hazen_williams_c is None:
         for cells in (headers, *rows):
             del cells[4]
     table = TextTable(headers, rows, (0, 1, 2))
-    if not (near := found["nearest_published"]):
+    if not (near := found.nearest_published):
         return table, []
-    gap = near["difference_percent"]
+    gap = near.difference_percent
     return table, [
-        f"Nearest published condition: {_condition(near['name'])}. This pipe loses {abs(gap):.1f}% "
+        f"Nearest published condition: {_condition(near.name)}. This pipe loses {abs(gap):.1f}% "
         f"{'more' if gap > 0 else 'less'}."
     ]

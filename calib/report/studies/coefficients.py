@@ -42,7 +42,7 @@ def coefficient_table(found: Sequence[Coefficient]) -> TextTable:
             value_text(name, case[name]) if case.is_quotable else "not determined",
             interval_text(name, case[name]) if case.is_quotable else "",
             published_text(case, name) or "none",
-            case.fit.data["kind"],
+            case.calibration.data.source.kind,
             case.fit.verdict.level,
         ]
         for case, name in found
@@ -99,7 +99,8 @@ def abstract(result: Reproduction) -> str:
     sigmas = [case["sigma"].value for case in (held, both, studies["models"].cases[0])]
     fits = [case for study in result.studies for case in study.cases if case.is_reported]
     doubtful = sum(case.fit.verdict.level != "good" for case in fits)
-    test, ranking = power.fit.to_dict()["test"], result.comparisons.ranking
+    test, ranking = power.fit.record.test, result.comparisons.ranking
+    assert test is not None  # that study states the published pair
     first = next(each for each in ranking if each.law not in _OUR_CURVES)
     return (
         "We refit the friction laws of Tepaks (1958), of Mikhailov (2001) and of the Kyiv "
@@ -107,7 +108,7 @@ def abstract(result: Reproduction) -> str:
         "laws. For Shevelev's new steel pipes, Tepaks' Δ is "
         f"{steel.judged('delta', 1000, ' mm')}. The Kyiv k and τ are {power['k'].value:.4f} and "
         f"{power['tau'].value:.4f}, and a joint test of the published pair gives p = "
-        f"{test['p_value']:.2g}. Mikhailov's σ for Nikuradse's sand is from {min(sigmas):.1f} to "
+        f"{test.p_value:.2g}. Mikhailov's σ for Nikuradse's sand is from {min(sigmas):.1f} to "
         f"{max(sigmas):.1f}, depending on the model, against the published "
         f"{published_text(held, 'sigma')}. His law misses those points by more than their "
         "scatter, so σ is less certain than any one interval says. Tepaks' a and m cannot be "

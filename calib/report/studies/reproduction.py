@@ -170,8 +170,8 @@ def _chart(case: Case) -> Chart:
 
 def _study_section(study: Study) -> Section:
     drawn = [case for case in study.cases if case.drawn]
-    panels = [(f"{case.label} ({case.fit.data['kind']})", _chart(case)) for case in drawn]
-    sources = "; ".join(dict.fromkeys(NAMES[case.fit.data["name"]] for case in drawn))
+    panels = [(f"{case.label} ({case.fit.data.kind})", _chart(case)) for case in drawn]
+    sources = "; ".join(dict.fromkeys(NAMES[case.calibration.data.source.name] for case in drawn))
     caption = f"λ and the residual, 100 ln(λ/λ of the law). Data: {sources}."
     draw = partial(draw_fits, panels=panels, legend_title=study.legend)
     blocks: list[Block] = [study.finding, study.method, *study.remarks]
@@ -219,9 +219,9 @@ def _reason(case: Case, code: str) -> str:
 def _case_table(study: Study) -> TextTable:
     rows = []
     for case in study.cases:
-        data, entries = case.fit.data, case.fit.to_dict()["parameters"]
-        count = f"{data['rows_used']}" + (
-            f" of {len(case.calibration.data)}" if data["rows_left_out"] else ""
+        data, entries = case.fit.data, case.fit.record.parameters
+        count = f"{data.rows_used}" + (
+            f" of {len(case.calibration.data)}" if data.rows_left_out else ""
         )
         cells = [
             [
@@ -232,7 +232,7 @@ def _case_table(study: Study) -> TextTable:
                 published_text(case, name),
             ]
             for name, estimate in case.fit.parameters.items()
-            if "tie" not in entries[name] and estimate.status != "fixed" and case.is_quotable
+            if not entries[name].tie and estimate.status != "fixed" and case.is_quotable
         ]
         first = [case.label, count, case.rms, case.fit.verdict.level]
         for index, row in enumerate(cells or [[""] * 5]):

@@ -75,7 +75,7 @@ def _refitted(each: Check) -> Check:
             fit = load(f"rederived/{name}")
             value = fit.parameters[columns[each.column]].value
             value *= 1000 if each.column.endswith("_mm") else 1
-            note = f"Refitted to {fit.data['name']} ({fit.data['kind']} data)."
+            note = f"Refitted to {fit.data.name} ({fit.data.kind} data)."
             return replace(
                 each, recomputed=value, difference=float(each.printed) - value, note=note
             )
