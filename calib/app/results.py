@@ -89,7 +89,6 @@ class Shown:
 
     def html(self, name: str, values: Values, notice: str = "") -> str:
         """The offer replaces the report's closing section. Without `values`, nothing is advised."""
-
         kept = [section for section in self.page.sections if section.key != REPEAT]
         page = reworded(replace(self.page, sections=kept), without_terminal_names)
         if page.opening and (first := self.page.opening):  # whose flags become links

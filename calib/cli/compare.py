@@ -81,7 +81,7 @@ def compare(
         show(words.best_table(result))
         say("", *words.legend(result, brief=True))
     say(*words.not_ranked(result) if all or laws else ())
-    with result._data.in_own_units():
+    with result._data.in_user_units():
         show_sections([data_section(result._data)])
     return say(*wrote)
 

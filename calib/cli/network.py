@@ -102,7 +102,7 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     _write_form(out, blank_sheet(found), "readings. Give another --out.")
     if json:
         return show_json(found.to_dict())
-    say((page := plan_page(found)).lead)
+    say((page := plan_page(found)).introduction)
     show_sections(page.sections)
     return say(
         f"Wrote {out}. Filled in, it is the readings for `calib network fit`."
@@ -202,7 +202,7 @@ def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any
     else:
         from calib.report.network import wording
 
-        with found._in_own_units():
+        with found._in_user_units():
             sections, first = wording.network_sections(found), wording.opening(found)
         show_page(Page("", wording.summary(found), sections, first), options["verbose"])
         say(*wrote)

@@ -92,7 +92,7 @@ def show_page(page: Page, verbose: bool) -> None:
     """Print a result, its opening first. Without `verbose`, what is folded is only named."""
     assert page.opening is not None
     show_opening(first := page.opening, notes=verbose)
-    say("", page.lead)
+    say("", page.introduction)
     show_sections(each for each in page.sections if verbose or not each.folded)
     if not verbose:
         notes = ", ".join(note.code for note in first.notes)

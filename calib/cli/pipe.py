@@ -91,7 +91,7 @@ def materials(
     if json:
         return show_json(records)
     fits = [fit for choice in choices for fit in choice.fits]
-    with choices[0]._in_own_units():
+    with choices[0]._in_user_units():
         say(*verdict_lines(fits), *basis_lines(fits, fluid))
         show(wording.materials_table(records))
     return warn(f"{r['fit']}: {message}" for r in records for message in r["warnings"])
@@ -117,7 +117,7 @@ def system(
     wrote = _report(result, report)
     if json:
         return show_json(wording.system_record(result))
-    with result._in_own_units():
+    with result._in_user_units():
         say(*verdict_lines(result.fits), wording.system_summary(result))
         say(*basis_lines(result.fits, result.fluid))
         for table in wording.system_tables(result):
@@ -236,7 +236,7 @@ def _finish(
     wrote = _report(result, report)
     if json:
         return show_json(record)
-    with result._in_own_units():
+    with result._in_user_units():
         say(*verdict_lines(result.fits), *in_words(record))
         say(*basis_lines(result.fits, result.fluid))
     warn(record["warnings"])

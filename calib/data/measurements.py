@@ -144,7 +144,7 @@ class Measurements:
         densities = self["density"][self.is_usable] if "density" in self else np.empty(0)
         return float(np.median(densities)) if densities.size else None
 
-    def in_own_units(self) -> AbstractContextManager[None]:
+    def in_user_units(self) -> AbstractContextManager[None]:
         return in_units(self.units, self.density)
 
     def take(self, rows: ArrayLike) -> Self:

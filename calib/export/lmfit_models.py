@@ -93,7 +93,7 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
         return lmfit.Model.fit(model, np.asarray(data, float), *arguments, **keywords)
 
     def __copy__(self) -> "LawModel":
-        """lmfit's own `copy` raises an error."""
+        """Lmfit's own `copy` raises an error."""
         model = object.__new__(type(self))
         model.__dict__.update(self.__dict__)
         return model

@@ -145,7 +145,7 @@ class Calibration:
 
 def calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibration:
     """Fit the law to the data. An error names the data."""
-    with errors_about(data.source.name), data.in_own_units():  # for the words of its warnings
+    with errors_about(data.source.name), data.in_user_units():  # for the words of its warnings
         return _calibrate(data, law, settings)
 
 

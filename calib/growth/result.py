@@ -136,7 +136,7 @@ class Ageing(AgeingFit):
 
         report(self, path, title, author, date)
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
+    def _in_user_units(self) -> AbstractContextManager[None]:
         return in_units(self._units, None)
 
     def _forecast(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from calib._words import counted, some
 from calib.data.columns.names import fold
-from calib.data.logs.screening import robust_spread
+from calib.data.logs.screening import robust_sd
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.fleet.table import FitTable
@@ -165,7 +165,7 @@ def _is_odd(growth: Growth) -> Floats:
     An odd main widens the fitted spread, so the spread that most of the mains show counts too.
     """
     departures = growth.departures - np.median(growth.departures)
-    spread = np.clip(robust_spread(departures), *np.quantile(growth.spread, [0.025, 0.5]))
+    spread = np.clip(robust_sd(departures), *np.quantile(growth.spread, [0.025, 0.5]))
     return np.asarray(np.abs(departures) > _ODD * np.sqrt(spread**2 + growth.variance))
 
 

@@ -39,7 +39,7 @@ from calib.network.model.drive import Adjustments
 from calib.network.model.engine import Engine, open_engine
 from calib.network.model.inp import InpFile, rewrite
 from calib.network.model.layout import Layout
-from calib.network.model.slopes import Equations
+from calib.network.model.sensitivities import Equations
 from calib.network.readings.collect import Given, Readings, read_readings
 from calib.network.readings.logs.screening import LogSummary
 from calib.network.readings.matching import read_model
@@ -154,7 +154,7 @@ def calibrate_network(
         readings = read_readings(given, layout, settings)
         problem = pose(engine, groups, readings, method)
         try:
-            with (readings.log or LogSummary()).in_own_units(layout.flow_unit):  # for its warnings
+            with (readings.log or LogSummary()).in_user_units(layout.flow_unit):  # for its warnings
                 fit = _calibrate(problem, groups, readings, settings, reporter)
         except InputError as error:
             if error is reporter.raised:

@@ -24,7 +24,7 @@ from calib.inference.covariance import student
 from calib.inference.simulation.model import Errors, SensorRows
 from calib.inference.terms import RandomEffect
 from calib.laws.law import GRAVITY, Floats
-from calib.network.calibration.demands import demand_allowance
+from calib.network.calibration.demands import demand_nuisance_parameters
 from calib.network.calibration.estimate import DETERMINED
 from calib.network.calibration.problem import DROPS, NetworkProblem, Observations
 from calib.network.calibration.unknowns import group_parameters, roughness_limits
@@ -36,7 +36,7 @@ from calib.network.model.layout import (
     FOOT,
     Layout,
 )
-from calib.network.model.slopes import Equations
+from calib.network.model.sensitivities import Equations
 from calib.network.readings.channels import quoted
 from calib.network.readings.collect import drop_errors
 from calib.network.result import NetworkFit, load
@@ -239,7 +239,9 @@ def plan_tests(
     rows = _choose(jacobian, test, before, settings.tests, DETERMINED * usual)
 
     problem = problem.take(np.isin(np.arange(len(test)), rows))
-    problem = problem.including(*demand_allowance(problem, theta, settings.method.demand_error))
+    problem = problem.including(
+        *demand_nuisance_parameters(problem, theta, settings.method.demand_error)
+    )
     jacobian = Errors(problem.rows).whiten(
         problem.linearise(np.pad(theta, (0, len(problem.parameters) - len(theta))))[1]
     )

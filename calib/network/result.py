@@ -236,8 +236,8 @@ class NetworkFit:
         inp = self._read_model(model)
         write_file(out, self._replayed(inp) if replay else self._calibrated(inp), ".inp")
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
-        return (self.log or LogSummary()).in_own_units(self._record.model.flow_unit)
+    def _in_user_units(self) -> AbstractContextManager[None]:
+        return (self.log or LogSummary()).in_user_units(self._record.model.flow_unit)
 
     def _layout_of(self, model: PathLike | None) -> Layout | None:
         if model is None:

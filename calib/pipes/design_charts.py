@@ -114,9 +114,9 @@ class Charts:
     line: Line
     speed: float | None
     diameters: Floats
-    slopes: Floats
+    gradients: Floats
     speeds: Floats
-    phi_by_slope: Floats
+    phi_by_gradient: Floats
     phi_by_speed: Floats
     conveyance: Floats
     band: tuple[Floats, Floats] | None
@@ -130,7 +130,7 @@ class Charts:
 def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -> Charts:
     """`line` is one metre long, with no local losses."""
     bores, speed = np.geomspace(*span, 90), reference_speed(line, stated_speed)
-    slopes, speeds = np.geomspace(1e-4, 0.3, 110), np.geomspace(0.1, 5, 600)
+    gradients, speeds = np.geomspace(1e-4, 0.3, 110), np.geomspace(0.1, 5, 600)
     reference = _reference(line, bores, speed)
 
     def phi(flow: Floats) -> Floats:
@@ -141,9 +141,9 @@ def charts(line: Line, span: tuple[float, float], stated_speed: Amount | None) -
         line,
         speed,
         bores,
-        slopes,
+        gradients,
         speeds,
-        phi(solve_flow(line, slopes[:, None], bores).first),
+        phi(solve_flow(line, gradients[:, None], bores).first),
         phi(speeds[:, None] * flow_area(bores)),
         conveyance(reference, bores),
         _band(line, bores, speed),

@@ -108,7 +108,7 @@ class Line:
         line = cls.build(**own | {"source": arguments["fit"]})  # type: ignore[arg-type]
         return replace(line, units=units_of(arguments))
 
-    def in_own_units(self) -> AbstractContextManager[None]:
+    def in_user_units(self) -> AbstractContextManager[None]:
         density = self.fluid.density
         return in_units(self.units, None if density is None else float(np.ravel(density)[0]))
 

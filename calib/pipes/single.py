@@ -45,9 +45,9 @@ class Result:
         """The fits of the pipes and the fittings that it rests on, each with name and verdict."""
         return tuple(dict.fromkeys(fit for line in self._lines for fit in line.fits))
 
-    def _in_own_units(self) -> AbstractContextManager[None]:
+    def _in_user_units(self) -> AbstractContextManager[None]:
         """Put in force the units that its first pipe was given in."""
-        return self._lines[0].in_own_units()
+        return self._lines[0].in_user_units()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw head against flow with the working point; for a gas, the pressure along the line.

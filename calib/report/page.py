@@ -64,10 +64,10 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """`lead` says what was done, and follows the `opening` if there is one."""
+    """`introduction` says what was done, and follows the `opening` if there is one."""
 
     title: str
-    lead: str
+    introduction: str
     sections: Sequence[Section]
     opening: Opening | None = None
     byline: str = ""
@@ -106,7 +106,7 @@ def reworded(page: Page, change: Callable[[str], str]) -> Page:
         for each in page.sections
     ]
     opening = page.opening and page.opening.reworded(change)
-    return replace(page, lead=change(page.lead), sections=sections, opening=opening)
+    return replace(page, introduction=change(page.introduction), sections=sections, opening=opening)
 
 
 def repeat_section(opening: Opening, *lines: str) -> Section:

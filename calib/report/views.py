@@ -50,7 +50,7 @@ def plot_fit(calibration: Calibration, ax: Axes | None = None, kind: str | None 
         raise InputError(f'kind="{kind}" needs {needs}. Use kind="friction".')
     drawn = chart(calibration, as_head=as_loss and kind not in ("friction", "moody"))
     title = f"{data.source.name} ({data.source.kind} data)"
-    with data.in_own_units(), drawing_on(ax) as axes:
+    with data.in_user_units(), drawing_on(ax) as axes:
         axes.set_title(literal(title))
         if kind == "moody":
             figures.draw_moody(axes, drawn, title)
@@ -116,7 +116,7 @@ def plot_groups(
     if trend is not None and trend not in trends:
         raise InputError(f"No trend is named {trend!r}. Found: {', '.join(trends) or 'none'}.")
     if trend is not None or (parameter is None and list(trends) == [""]):
-        with table._data.in_own_units(), drawing_on(ax) as axes:
+        with table._data.in_user_units(), drawing_on(ax) as axes:
             draw_trend(axes, trends[trend or ""], trend or "")
         return axes
     if parameter is None and (valve := characteristic(table)):
@@ -129,7 +129,7 @@ def plot_groups(
     if not (estimates := determined(table, name)):
         raise InputError(f"No group determines {name}, so there is nothing to draw.")
     height = 1.0 + 0.24 * min(len(estimates), _MOST_LABELLED)
-    with table._data.in_own_units(), drawing_on(ax, height) as axes:
+    with table._data.in_user_units(), drawing_on(ax, height) as axes:
         draw_groups(axes, name, estimates, _MOST_LABELLED)
     return axes
 

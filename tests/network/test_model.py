@@ -13,7 +13,7 @@ from benchmarks.planted_networks import network_path
 from calib.network.model.drive import Adjustments, Boundary, Directions
 from calib.network.model.engine import Snapshot, open_engine
 from calib.network.model.inp import Revision, read_inp, rewrite
-from calib.network.model.slopes import Equations
+from calib.network.model.sensitivities import Equations
 from tests.support import ROOT
 
 EVERYTHING = ROOT / "tests/files/networks/everything.inp"
@@ -49,8 +49,8 @@ def compare_slopes(engine, moves, snapshots=HOURS, tolerance=0.02):
     directions = Directions(**{name: coo_array(own) for name, own in matrices.items()})
 
     def slopes(wanted):
-        found = Equations(engine).slopes(plain, directions, snapshots, lambda _: wanted)
-        return np.array([each.slopes for each in sorted(found, key=lambda each: each.snapshot)])
+        found = Equations(engine).sensitivities(plain, directions, snapshots, lambda _: wanted)
+        return np.array([each.jacobian for each in sorted(found, key=lambda each: each.snapshot)])
 
     forward = slopes(np.arange(nodes + len(engine.layout.links)))
     np.testing.assert_allclose(slopes(np.array([2])), forward[:, 2:3], rtol=1e-5, atol=1e-7)

@@ -192,7 +192,7 @@ def test_the_chart_gives_the_phi_of_tepaks_examples():
     assert np.interp(0.476, chart.speeds, chart.phi_by_speed[:, 0]) == pytest.approx(
         1.14, abs=0.006
     )
-    assert np.interp(0.00227, chart.slopes, chart.phi_by_slope[:, 0]) == pytest.approx(
+    assert np.interp(0.00227, chart.gradients, chart.phi_by_gradient[:, 0]) == pytest.approx(
         1.14, abs=0.006
     )
 

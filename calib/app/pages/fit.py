@@ -166,10 +166,10 @@ def show_answer(tab: Tab, values: Values) -> str:
         return ""
     found = fitted(tab, values)
     if isinstance(found, Fit):
-        with _rows(found).data.in_own_units():
+        with _rows(found).data.in_user_units():
             page = Page("", wording.summary(found), [], answer.opening(found))
     else:
-        with found._data.in_own_units():
+        with found._data.in_user_units():
             page = Page("", summary(found), [], group_opening(found))
     buttons = []
     if where := PIPE.keywords(_asked(tab, values)[1]).get("where"):
@@ -205,12 +205,14 @@ def show(tab: Tab, values: Values) -> str:
     if isinstance(found, Fit):
         parts = tab.remembered("fit page", (source, typed), partial(_one_pipe, _rows(found)))
         return render("fit", offer=offer, **parts)
-    page = replace(tab.remembered("fit page", (source, typed), whole), opening=None, lead="")
+    page = replace(
+        tab.remembered("fit page", (source, typed), whole), opening=None, introduction=""
+    )
     return Shown(page, PIPE, offer, _group_buttons(found, values)).html("fit", values)
 
 
 def _one_pipe(calibration: Calibration) -> dict[str, Any]:
-    with calibration.data.in_own_units():
+    with calibration.data.in_user_units():
         charts = clickable_charts(calibration)
         sections = extended(notes.fit_sections(calibration), setup_pictures(calibration))
     drawn, used = (
@@ -259,7 +261,7 @@ def show_row(tab: Tab, values: Values) -> str:
         state = f"It lies {abs(miss):.1f}% {'above' if miss > 0 else 'below'} the curve."
     cells = sheet.cells_of(tab, values, row)
     if not cells:
-        with _rows(fit).data.in_own_units():
+        with _rows(fit).data.in_user_units():
             cells += [(key.title(), str(entry[key])) for key in ("series", "time") if key in entry]
             for key, label, kind in (("flow", "Flow", "flow"), ("head_loss", "Loss", "head")):
                 if np.isfinite(entry.get(key, np.nan)):

@@ -74,14 +74,14 @@ def _opened(path: Path) -> str:
         undo = f"The settings of {path.name} replaced those on the first page."
         buttons.append(Button("Put its settings on the first page", fields, "pipe", undo))
     caption = "The fitted curve. A fit file does not hold the measured points."
-    with _in_own_units(fit):
+    with _in_user_units(fit):
         curve = picture("curve", caption, on_one_axes(lambda axes: views.plot_curve(fit, axes)))
         section = Section("fit", "The saved fit", [wording.parameter_table(fit), curve])
         page = Page("", f"{path.name}: {wording.summary(fit)}", [section], answer.opening(fit))
     return Shown(page, PIPE, None, buttons).html("saved", {})
 
 
-def _in_own_units(fit: Fit) -> AbstractContextManager[None]:
+def _in_user_units(fit: Fit) -> AbstractContextManager[None]:
     return in_units(fit.record.shown_in or {})
 
 
@@ -92,7 +92,7 @@ def _of_its_test(fit: Fit) -> dict[str, str]:
     known = {name: rig[name] for name in ("diameter", "length") if name in rig}
     for name in ("diameter", "minor_loss"):
         known |= {name: fit.parameters[name].value} if name in fit.parameters else {}
-    with _in_own_units(fit):
+    with _in_user_units(fit):
         texts = {
             name: amount(kind, x, ".10g") if (kind := _KINDS.get(name)) else f"{x:.10g}"
             for name, x in known.items()

@@ -42,7 +42,7 @@ def cover(starts: Indices, stops: Indices, size: int) -> Mask:
     return np.asarray(np.cumsum(opened - closed)[:size] > 0)
 
 
-def robust_spread(deviations: Floats) -> float:
+def robust_sd(deviations: Floats) -> float:
     """The standard deviation about zero that the median size implies. Wild values barely count."""
     return _MAD_TO_SD * float(np.median(np.abs(deviations))) if deviations.size else 0.0
 
@@ -199,7 +199,7 @@ def _meter_stopped(flow: Floats, loss: Floats) -> Mask:
     starts, stops = starts[starts > 0], stops[starts > 0]
     if not starts.size:
         return np.zeros(len(flow), bool)
-    noise = robust_spread(np.diff(loss))
+    noise = robust_sd(np.diff(loss))
     # A static head is in every reading. So a loss carries on only if it stays near those with flow.
     least, usual = np.quantile(np.abs(loss[flow != 0]), (0.01, 0.5))
     floor, before = max(least - (usual - least) / 2, 0), loss[starts - 1]
@@ -220,7 +220,7 @@ def _distance_from_usual(flow: Floats, loss: Floats, at_rest: Mask, trusted: Mas
     least = max(display_step(loss) / 2, 3e-4 * top, 1e-300)
     if (resting := at_rest & trusted).any():
         deviations = loss - np.median(loss[resting])
-        spread = max(robust_spread(deviations[resting]), least)
+        spread = max(robust_sd(deviations[resting]), least)
         distance[at_rest] = np.abs(deviations[at_rest]) / spread
 
     rows = np.flatnonzero(trusted & ~at_rest)
@@ -234,7 +234,7 @@ def _distance_from_usual(flow: Floats, loss: Floats, at_rest: Mask, trusted: Mas
     centres = [np.median(square[band]) for band in bands]
     deviations = left - np.interp(square, centres, [np.median(left[band]) for band in bands])
     # One band's spread is a noisy figure, so each takes the largest of itself and its neighbours.
-    own = np.pad([robust_spread(deviations[band]) for band in bands], 1)
+    own = np.pad([robust_sd(deviations[band]) for band in bands], 1)
     spreads = np.interp(square, centres, np.max([own[:-2], own[1:-1], own[2:]], axis=0))
     # Beyond the outer bands that curve is a guess, and the scatter may grow with the loss.
     beyond = np.abs(square - np.clip(square, centres[0], centres[-1])) / np.abs(centres).max()

@@ -133,7 +133,7 @@ def _practice(fitted: Fitted) -> list[dict[str, Any]]:
 
 
 @dataclass
-class FleetMember:
+class FleetGroup:
     """One group's labels and rows, and its result or the reason why it has none.
 
     Attributes:
@@ -162,7 +162,7 @@ _Planned = tuple[FitPlan, tuple[str, ...]]  # with the columns that screening ad
 
 def fit_groups(
     data: Measurements,
-    groups: Sequence[FleetMember],
+    groups: Sequence[FleetGroup],
     law: Law,
     settings: FitSettings,
     progress: Progress,
@@ -199,7 +199,7 @@ def fit_groups(
 
 
 def refit_short_tests(
-    data: Measurements, groups: Sequence[FleetMember], law: Law, settings: FitSettings
+    data: Measurements, groups: Sequence[FleetGroup], law: Law, settings: FitSettings
 ) -> tuple[Measurements, int]:
     """Fit the short tests again, with the scatter that the groups show together.
 
@@ -230,7 +230,7 @@ def any_in_each(marks: Mask, groups: Sequence[Indices]) -> list[bool]:
 
 def _screen(
     data: Measurements,
-    group: FleetMember,
+    group: FleetGroup,
     law: Law,
     settings: FitSettings,
     added: dict[str, Floats],
@@ -253,14 +253,14 @@ def _screen(
 
 
 def _batches(
-    data: Measurements, waiting: Sequence[tuple[FleetMember, _Planned]], settings: FitSettings
-) -> Iterator[tuple[_Planned, list[FleetMember]]]:
+    data: Measurements, waiting: Sequence[tuple[FleetGroup, _Planned]], settings: FitSettings
+) -> Iterator[tuple[_Planned, list[FleetGroup]]]:
     """Groups that are alike enough to share a model, a batch at a time."""
     series = series_codes(data)
     bore = Batch(data).get("diameter", 1.0)
     # A model has one k_r, and a fine tube must not change what the others are compared with.
     special = Batch(data).get("relative_k_r", 0.0) * bore + bore * (bore < FINE_TUBE)
-    by_length: dict[Hashable, tuple[_Planned, list[FleetMember]]] = {}
+    by_length: dict[Hashable, tuple[_Planned, list[FleetGroup]]] = {}
     for group, planned in waiting:
         plan, columns = planned
         key = len(group.used), plan.law.name, id(plan.model), plan.every_regime, columns
@@ -268,7 +268,7 @@ def _batches(
     for planned, members in by_length.values():
         used = np.array([group.used for group in members])
         unusual = (np.ptp(series[used], axis=1) > 0) | special[used].any(axis=1)
-        alike: dict[Hashable, list[FleetMember]] = {}
+        alike: dict[Hashable, list[FleetGroup]] = {}
         for group, odd in zip(members, unusual.tolist(), strict=True):
             pattern = _pattern(series, special, group.used) if odd else None
             alike.setdefault(pattern, []).append(group)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.data.logs.screening import robust_spread
+from calib.data.logs.screening import robust_sd
 from calib.inference.arrays import Floats, Indices, quotient
 
 _WINDOW = 14  # points on each side of a gap, over which the drift is as good as straight
@@ -51,7 +51,7 @@ class Series:
         share = quotient(t[1:-1] - t[:-2], t[2:] - t[:-2])
         off = y[1:-1] - (1 - share) * y[:-2] - share * y[2:]
         variance = error[1:-1] ** 2 + ((1 - share) * error[:-2]) ** 2 + (share * error[2:]) ** 2
-        return robust_spread(off / np.sqrt(variance))
+        return robust_sd(off / np.sqrt(variance))
 
 
 def find_jumps(series: Series, least: Floats | float, least_noise: float = 1e-6) -> Indices:
@@ -77,7 +77,7 @@ def find_jumps(series: Series, least: Floats | float, least_noise: float = 1e-6)
         starts = np.sort(np.r_[starts, candidates.argmax()])
     # Noise that lasts for days makes larger scores than neighbouring points suggest.
     if count >= _LEAST_FOR_SLOW_NOISE:
-        noise = max(noise, robust_spread(series.jumps(starts)[1]))
+        noise = max(noise, robust_sd(series.jumps(starts)[1]))
     while starts.size and (found := scores()[starts]).min() < _LEAST_SCORE * noise:
         starts = np.delete(starts, found.argmin())
     return starts

@@ -15,7 +15,7 @@ from calib.data.measurements import NO_MEASUREMENT, Measurements, name_rows
 from calib.errors import InputError, errors_about
 from calib.fitting.calibrate import Calibration, calibrate
 from calib.fitting.fleet.batches import (
-    FleetMember,
+    FleetGroup,
     Progress,
     any_in_each,
     fit_groups,
@@ -159,7 +159,7 @@ class FitTable(Mapping[str, Fit]):
 
         report(self, path, title, author, date)
 
-    def _columns(self, groups: Sequence[FleetMember]) -> dict[str, Any]:
+    def _columns(self, groups: Sequence[FleetGroup]) -> dict[str, Any]:
         """The table's columns for groups that have a fit. One may lack a parameter of another's."""
         fits = [group.summary for group in groups if group.summary]
         columns: dict[str, Any] = {"law": self._law.name}
@@ -188,7 +188,7 @@ class FitTable(Mapping[str, Fit]):
         }
 
     def _calibrations(
-        self, groups: Sequence[FleetMember], progress: Progress = iter
+        self, groups: Sequence[FleetGroup], progress: Progress = iter
     ) -> list[Calibration]:
         """The whole calibration of each of these groups that has one."""
         todo = [group for group in groups if not (group.calibration or group.error)]
@@ -226,11 +226,11 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _split(data: Measurements, by: Sequence[str]) -> Iterator[FleetMember]:
+def _split(data: Measurements, by: Sequence[str]) -> Iterator[FleetGroup]:
     measured = ~data.table["reason"].isin(NO_MEASUREMENT).to_numpy()
     places = list(data.places(by))
     for labels, rows in compress(places, any_in_each(measured, [rows for _, rows in places])):
-        group = FleetMember(labels, rows, used=rows)
+        group = FleetGroup(labels, rows, used=rows)
         if "" in labels:
             shown = rows[data.is_usable[rows]] if data.is_usable[rows].any() else rows
             named = name_rows(data.table["row"].to_numpy()[shown], data.source.line_offset)

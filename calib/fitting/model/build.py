@@ -226,7 +226,7 @@ def head_per_friction(rows: Batch) -> Floats:
 
 
 def _first_observed(rows: Batch, points: Conditions) -> Floats:
-    """ln λ to start from. A loss that is not above zero has none, and borrows the median."""
+    """Ln λ to start from. A loss that is not above zero has none, and borrows the median."""
     friction = rows["friction_factor"]
     if "rest_zero" in rows:
         friction = friction - rows.rest_zero / points.head_per_friction

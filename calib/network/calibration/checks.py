@@ -32,7 +32,7 @@ def held_out(problem: NetworkProblem, fitted: Optimum, everything: NetworkProble
     """Each of `everything`'s readings, as a fit without its sensor predicts it; NaN if none can."""
     sensor = everything.rows.sensor
     predicted, is_same = np.full(len(sensor), np.nan), len(sensor) == len(problem.rows)
-    is_same &= not any(parameter.is_allowance for parameter in problem.parameters)
+    is_same &= not any(parameter.is_nuisance for parameter in problem.parameters)
     # A test's shared error would carry the reading of a gauge that is held out into the others.
     errors = replace(fitted.errors, offset=fitted.errors.offset * (np.arange(KINDS) != DROPS))
     subproblem = Subproblem(fitted.point, errors, problem)
@@ -82,11 +82,11 @@ def next_sensors(problem: NetworkProblem, fitted: Optimum) -> list[NextSensor]:
     snapshots = [every[j] for j in np.unique(np.linspace(0, len(every) - 1, count).astype(int))]
     directions = problem.directions(fitted.theta)
     slopes = np.zeros((nodes, len(snapshots), main))
-    for found in problem.equations.slopes(
+    for found in problem.equations.sensitivities(
         problem.adjustments(fitted.theta), directions, snapshots, lambda _: np.arange(nodes)
     ):
         supplied = ~layout.cut_off(problem.engine.open_links())
-        slopes[supplied, found.snapshot] = np.nan_to_num(found.slopes[supplied])
+        slopes[supplied, found.snapshot] = np.nan_to_num(found.jacobian[supplied])
     gauges = rows.kind == HEADS
     error = float(np.median(errors.sizes[gauges])) if gauges.any() else USUAL_HEAD_ERROR
     left_of_mean = (1 + len(every) * (errors.offset[HEADS] / error) ** 2) ** -0.5

@@ -96,7 +96,7 @@ def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progre
     reporter.stage("Fitting", 0.3)
     belief = offset_prior(method.free)
     fitted = first_fit(problem, belief if "offsets" in method.free else None, problem.prior.centre)
-    allowance = demands.demand_allowance(problem, fitted.theta, method.demand_error)
+    allowance = demands.demand_nuisance_parameters(problem, fitted.theta, method.demand_error)
 
     def widened(
         problem: NetworkProblem, fitted: Optimum, is_refitted: bool
@@ -129,7 +129,7 @@ def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progre
 
 
 def _is_demand_effect(problem: NetworkProblem) -> Mask:
-    return np.array([p.kind == "demand" and p.is_allowance for p in problem.parameters])
+    return np.array([p.kind == "demand" and p.is_nuisance for p in problem.parameters])
 
 
 def _without_demand_effects(inquiry: Inquiry, plain: Optimum) -> Inquiry:

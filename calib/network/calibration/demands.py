@@ -53,7 +53,7 @@ def smooth_shapes(layout: Layout) -> Floats:
     return np.asarray(np.vstack(shapes).T / np.sqrt(len(_PATCHES)))
 
 
-def demand_allowance(
+def demand_nuisance_parameters(
     problem: NetworkProblem, theta: Floats, stated: float | None
 ) -> list[NetworkParameter]:
     """The parameters of the demands' error, of a size that is `stated` or left to the readings."""
@@ -83,7 +83,7 @@ def demand_allowance(
         for mode in modes
     ]
     found.append(demand_factor(ERROR_NAME, drawing, min(TOTAL_ERROR, np.expm1(size))))
-    return [replace(p, is_allowance=True) for p in found]
+    return [replace(p, is_nuisance=True) for p in found]
 
 
 def error_size(problem: NetworkProblem, fitted: Optimum) -> float:
@@ -122,11 +122,11 @@ def check_demands(
     every = problem.directions_of("demand", np.arange(len(base)), np.zeros(len(base), np.intp))
     effect = problem.linearise_along(problem.adjustments(fitted.theta), every)[1]
     own = [(j, p) for j, p in enumerate(problem.parameters) if p.kind == "demand"]
-    in_model = ~np.isin(np.arange(len(linear.prior.centre)), [j for j, p in own if p.is_allowance])
+    in_model = ~np.isin(np.arange(len(linear.prior.centre)), [j for j, p in own if p.is_nuisance])
     plain = replace(linear, design=linear.design * in_model)
     written = replace(written, rows=problem.rows)
     bias = BIAS_CHANGE * score_candidates(written, plain, effect).mimicked[:main, 0]
-    if base.max() <= 0 or any(not p.is_allowance for _, p in own):
+    if base.max() <= 0 or any(not p.is_nuisance for _, p in own):
         return DemandCheck(None, None, None, bias)
     # With a free factor on all demands, and priors on the roughness too wide to stand in for data.
     spread = np.append(linear.prior.sd, 1.0)

@@ -202,7 +202,7 @@ def about_priors(
     scores = np.abs(problem.prior.departures(theta) / problem.prior.sd)[: problem.prior.main]
     for j in np.argsort(-scores)[: np.sum(scores > _FAR)]:
         own, value = problem.parameters[j], problem.parameters[j].value(theta[j])
-        is_left = own.is_allowance or outcome.kept[j]
+        is_left = own.is_nuisance or outcome.kept[j]
         if is_left or own.kind in ("valve", "leak"):
             continue
         cause = "Look for a logger there that is dead or has the wrong unit or height."

@@ -21,7 +21,7 @@ from calib.network.calibration.unknowns import ERROR_NAME, Limits, NetworkParame
 from calib.network.model.drive import Adjustments, Directions
 from calib.network.model.engine import Engine, Snapshot
 from calib.network.model.layout import Layout
-from calib.network.model.slopes import Equations
+from calib.network.model.sensitivities import Equations
 from calib.network.readings.collect import Readings
 
 _Block: TypeAlias = tuple[Floats, Indices, Indices]  # values, their places and their columns
@@ -198,7 +198,7 @@ class NetworkProblem(SimulationProblem):
 
     @cached_property
     def _pipe_ratios(self) -> Floats:
-        """ln of each pipe's roughness over its group's."""
+        """Ln of each pipe's roughness over its group's."""
         (links, parents), layout = self.pipes, self.layout
         logs, length = np.log(layout.roughness[links]), layout.length[links]
         means = np.bincount(parents, logs * length)[parents] / np.bincount(parents, length)[parents]
@@ -262,7 +262,7 @@ class NetworkProblem(SimulationProblem):
     def as_written(self, theta: Floats) -> Adjustments:
         """Without the allowances."""
         theta = theta.copy()
-        allowances = [j for j, p in enumerate(self.parameters) if p.is_allowance]
+        allowances = [j for j, p in enumerate(self.parameters) if p.is_nuisance]
         theta[allowances] = self.prior.centre[allowances]
         return self.adjustments(theta)
 
@@ -327,14 +327,14 @@ class NetworkProblem(SimulationProblem):
     ) -> tuple[Floats, Floats]:
         seen, count = self.observations, len(self.rows)
         values, slopes = np.full(count, np.nan), np.zeros((count, directions.count))
-        for found in self.equations.slopes(
+        for found in self.equations.sensitivities(
             adjustments,
             directions,
             seen.snapshots,
             lambda place: seen.state[seen.by_snapshot[place]],
         ):
             own = seen.by_snapshot[found.snapshot]
-            values[own], slopes[own] = found.values, found.slopes
+            values[own], slopes[own] = found.values, found.jacobian
         return values - seen.datum, np.nan_to_num(slopes, copy=False, posinf=0.0, neginf=0.0)
 
     @property

@@ -106,7 +106,7 @@ class Outcome:
             return not engine.is_logged(place, "head", in_cases=True)
         if parameter.kind == "setting":
             return not engine.is_logged(place, "setting", in_cases=True)
-        return not parameter.is_allowance
+        return not parameter.is_nuisance
 
     def _per_value(self, parameter: NetworkParameter, adjustments: Adjustments) -> float:
         """A leak is reported as its mean flow, and not as its emitter's coefficient."""
@@ -121,7 +121,7 @@ class Outcome:
         layout, ends, theta = self.problem.layout, self.standing.posterior.ends, self.fitted.theta
         for j, parameter in enumerate(self.problem.parameters):
             if parameter.kind == "roughness" or (
-                parameter.kind == "demand" and parameter.is_allowance
+                parameter.kind == "demand" and parameter.is_nuisance
             ):
                 continue
             per = self._per_value(parameter, self.problem.adjustments(theta))

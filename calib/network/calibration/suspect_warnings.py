@@ -42,7 +42,7 @@ def about_suspects(
         code, freeing = _CODES[suspect.kind], FREED_BY[suspect.kind]
         if finding.rests_on_one_test:
             rivals += " One misread test or gauge would explain the readings too."
-        is_written = suspect.applied and not finding.parameter.is_allowance
+        is_written = suspect.applied and not finding.parameter.is_nuisance
         action, hint = "The roughness is fitted with that allowed for. Check it on site.", None
         if not suspect.applied and finding.rests_on_one_test:
             action = "The fit is without it. Check both on site."

@@ -15,8 +15,8 @@ import numpy as np
 from calib.inference.simulation.search import Optimum
 from calib.inference.simulation.variances import assess
 from calib.laws.law import Floats
+from calib.network.calibration.candidates import LEAK_PEERS, Lead, Screening, neighbours
 from calib.network.calibration.estimate import refit
-from calib.network.calibration.leads import LEAK_PEERS, Lead, Screening, neighbours
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.trials import (
     SuspectFit,
@@ -297,7 +297,7 @@ class _Round:
             if area.nodes[0] in tried or self._plain.errors.deviance < best.deviance(inflation):
                 break
             tried.add(area.nodes[0])
-            moved = leak(problem.layout, int(area.nodes[0]), not lead.parameter.is_allowance)
+            moved = leak(problem.layout, int(area.nodes[0]), not lead.parameter.is_nuisance)
             moved_lead = Lead(moved, "leak", area.amount, lead.gain)
             trial = try_lead(problem, best.fitted, moved_lead, afresh)
             if trial.deviance(inflation) > best.deviance(inflation):

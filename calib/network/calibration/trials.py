@@ -10,8 +10,8 @@ from calib.inference.simulation.search import Optimum
 from calib.inference.simulation.step import score_candidates
 from calib.inference.simulation.variances import RowSums, assess, resized
 from calib.laws.law import Floats
+from calib.network.calibration.candidates import Lead, friction_loss
 from calib.network.calibration.estimate import first_fit, refit
-from calib.network.calibration.leads import Lead, friction_loss
 from calib.network.calibration.problem import FLOWS, HEADS, NetworkProblem
 from calib.network.calibration.unknowns import loss_number
 from calib.network.model.layout import SHUT_LOSS
@@ -140,7 +140,7 @@ def try_lead(
 
 def unwritten(trial: SuspectFit) -> SuspectFit:
     """Return a link's trial with its loss as a nuisance parameter, which the model does not get."""
-    problem, parameter = trial.problem, replace(trial.lead.parameter, is_allowance=True)
+    problem, parameter = trial.problem, replace(trial.lead.parameter, is_nuisance=True)
     if np.isinf(trial.value):
         problem = replace(problem, shut=problem.shut[:-1]).including(parameter)
         start = np.append(trial.fitted.theta, loss_number(SHUT_LOSS))

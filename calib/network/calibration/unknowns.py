@@ -42,7 +42,7 @@ class NetworkParameter:
     Attributes:
         stride: The longest step that a search takes in it.
         weights: What each of its places gets of the number, for demands that do not move alike.
-        is_allowance: It is fitted so that the others are right, and is left out of the model.
+        is_nuisance: It is fitted so that the others are right, and is left out of the model.
         is_scaled: The readings decide its `spread`, by a factor that it shares with its like.
         is_heavy: Its prior has a heavy tail, as a valve's setting does: it is usually near the
             model's, but may have been changed by any amount.
@@ -57,7 +57,7 @@ class NetworkParameter:
     upper: float
     stride: float
     weights: Floats | float = 1.0
-    is_allowance: bool = False
+    is_nuisance: bool = False
     is_scaled: bool = False
     is_heavy: bool = False
 
@@ -102,7 +102,7 @@ def leak(layout: Layout, node: int, is_written: bool) -> NetworkParameter:
     total = max(demands.base.clip(0) @ means[demands.pattern] * demands.multiplier, 1e-3)
     spread = _LEAK_SPREAD * total / _USUAL_PRESSURE**layout.emitter_exponent
     found = NetworkParameter("leak", name, np.array([node]), 0.0, spread, 0.0, 30 * spread, spread)
-    return replace(found, is_allowance=not is_written)
+    return replace(found, is_nuisance=not is_written)
 
 
 def sources(layout: Layout, spread: float) -> list[NetworkParameter]:

@@ -92,7 +92,7 @@ def draw_log(axes: Axes, fouling: Fouling) -> None:
 def ageing_page(fit: Ageing, forecast: Forecast | None = None, model: str = "") -> Page:
     """Return the whole report. The arguments are those of `ageing_words`."""
     page, kind = ageing_words(fit, forecast, model), fit._record.data.kind
-    with fit._in_own_units():
+    with fit._in_user_units():
         figures = [
             picture(
                 f"ageing-{name}",
@@ -111,7 +111,7 @@ def ageing_page(fit: Ageing, forecast: Forecast | None = None, model: str = "") 
 
 
 def plot(fit: Ageing, ax: Axes | None, material: str | None) -> Axes:
-    with fit._in_own_units(), drawing_on(ax) as axes:
+    with fit._in_user_units(), drawing_on(ax) as axes:
         if fit.fouling:
             draw_log(axes, fit.fouling)
         else:

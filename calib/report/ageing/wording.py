@@ -22,7 +22,7 @@ def ageing_words(fit: Ageing, forecast: Forecast | None = None, model: str = "")
     data, warnings = fit._record.data, list(fit.warnings)
     if forecast and forecast.beyond:
         warnings.append(FitWarning("beyond_ages", forecast.caution))
-    with fit._in_own_units():
+    with fit._in_user_units():
         if fouling := fit.fouling:
             title, answer, result = "Fouling", [*_log_answer(fouling)], _log_result(fouling)
             what = f"{counted(len(fouling.days), 'day')} with readings"
@@ -40,8 +40,8 @@ def ageing_words(fit: Ageing, forecast: Forecast | None = None, model: str = "")
             sections.append(Section("forecast", f"Forecast for {forecast.year:g}", blocks))
     sections.append(Section("reading", "How the file was read", listed(data.notes), folded=True))
     opening = Opening.of(answer, judge(each.code for each in warnings), warnings, step)
-    lead = f"Colebrook-White's k_e, from {what} in {data.name} ({data.kind} data)."
-    return Page(f"{title}: {data.name}", lead, sections, opening)
+    introduction = f"Colebrook-White's k_e, from {what} in {data.name} ({data.kind} data)."
+    return Page(f"{title}: {data.name}", introduction, sections, opening)
 
 
 def _numbers(bounded: Bounded, factor: float) -> tuple[str, str]:

@@ -116,7 +116,7 @@ def comparison_page(result: Comparison) -> Page:
         *listed(wording.not_ranked(result)),
     ]
     residuals = picture("residuals", RESIDUALS_CAPTION, partial(draw_residuals, result=result))
-    with result._data.in_own_units():
+    with result._data.in_user_units():
         reading = data_section(result._data)
     return Page(
         f"Friction laws compared on {source.name}",

@@ -114,7 +114,7 @@ def not_ranked(result: Comparison) -> list[str]:
 def opening(result: Comparison) -> Opening:
     """The recommendation, and then the answer and the verdict of that law's own fit."""
     fit = result.fit()
-    with result._data.in_own_units():
+    with result._data.in_user_units():
         own = answer.opening(fit)
     warnings = [*result.warnings, *fit.warnings]
     verdict = judge(warning.code for warning in warnings)

@@ -19,7 +19,7 @@ _MOST_REASONS = 25
 def fit_words(calibration: Calibration) -> Page:
     """The result without its figures, for the terminal."""
     fit = calibration.fit
-    with calibration.data.in_own_units():
+    with calibration.data.in_user_units():
         return Page("", wording.summary(fit), fit_sections(calibration), opening(fit))
 
 

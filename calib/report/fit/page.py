@@ -87,7 +87,7 @@ def draw_outlook(axes: Axes, ahead: Outlook) -> None:
 def fit_page(calibration: Calibration) -> Page:
     """The whole report, in which nothing is folded but the notes."""
     fit, data = calibration.fit, calibration.data
-    with data.in_own_units():
+    with data.in_user_units():
         first, more = opening(fit), setup_pictures(calibration)
         more |= {
             "groups": group_pictures(fit),

@@ -62,7 +62,7 @@ def characteristic(table: FitTable) -> tuple[str, Floats, Floats, Floats] | None
 
 
 def groups_page(table: FitTable) -> Page:
-    with table._data.in_own_units():
+    with table._data.in_user_units():
         return _page(table._with_reasons(), table)
 
 
@@ -105,7 +105,9 @@ def _page(data: Measurements, table: FitTable) -> Page:
         sections.append(annex.readings_section(in_order, rows))
     sections += [data_section(data), *(annex.method_section(each.fit) for each in drawn[:1])]
     sections.append(annex.closing_section(first, data, table._settings.given, table._law, by))
-    lead = summary(table)
+    introduction = summary(table)
     if len(fitted) > _MOST_DRAWN:
-        lead += f" The first {_MOST_DRAWN} are drawn."
-    return Page(f"Calibration of {data.source.name} by {' and '.join(by)}", lead, sections, first)
+        introduction += f" The first {_MOST_DRAWN} are drawn."
+    return Page(
+        f"Calibration of {data.source.name} by {' and '.join(by)}", introduction, sections, first
+    )

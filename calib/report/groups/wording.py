@@ -153,7 +153,7 @@ def group_opening(table: FitTable) -> Opening:
 
 def group_words(table: FitTable) -> Page:
     """The result without its figures, for the terminal."""
-    with table._data.in_own_units():
+    with table._data.in_user_units():
         trends = map(trend_text, table.trends[_MOST_NAMED:])
         result = Section("result", "", [group_table(table), *trends])
         sections = [result, data_section(table._with_reasons())]

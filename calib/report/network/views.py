@@ -37,7 +37,7 @@ FIGURES = ("errors", "bands", "roughness", *MAPS)
 
 def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
     """Without the model's `layout` there are no maps."""
-    with fit._in_own_units():
+    with fit._in_user_units():
         return _page(fit, layout)
 
 
@@ -164,7 +164,7 @@ def _data(fit: NetworkFit) -> list[Block]:
 
 def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = None) -> Axes:
     """Draw one of `FIGURES`, or the time plot of the sensor that has this name or ID."""
-    with fit._in_own_units():
+    with fit._in_user_units():
         return _plot(fit, what, layout, ax)
 
 

@@ -154,7 +154,7 @@ def system_page(result: SystemSolution) -> Page:
 
 def _draw_phi(figure: Figure, charts: Charts) -> None:
     panels = (
-        ("Hydraulic gradient i", charts.slopes, charts.phi_by_slope),
+        ("Hydraulic gradient i", charts.gradients, charts.phi_by_gradient),
         ("Speed V (m/s)", charts.speeds, charts.phi_by_speed),
     )
     for axes, (label, up, phi) in zip(figure.subplots(1, 2), panels, strict=True):
@@ -218,14 +218,14 @@ _VIEWS: dict[type, tuple[Callable[[Axes, Any], None], Callable[[Any], Page]]] = 
 
 
 def page_of(result: Result) -> Page:
-    with result._in_own_units():
+    with result._in_user_units():
         return _VIEWS[type(result)][1](result)
 
 
 def plot(result: Result, ax: Axes | None) -> Axes:
     if isinstance(result, GasLine) and np.ndim(result.diameter):
         raise InputError("A gas line is drawn for one case: solve it with numbers, not arrays.")
-    with result._in_own_units(), drawing_on(ax) as axes:
+    with result._in_user_units(), drawing_on(ax) as axes:
         _VIEWS[type(result)][0](axes, result)
         labels = [*dict.fromkeys(map(fit_label, result.fits))][:_MOST_FITS_NAMED]
         fluid = [] if np.ndim(result.fluid.viscosity) else [str(result.fluid)]

@@ -94,8 +94,8 @@ def audit_page(result: Audit) -> Page:
         Section("findings", "Findings", blocks(result)),
         Section("figures", "Every figure", [check_table(result.checks)], folded=True),
     ]
-    lead = "Each figure is recomputed by its source's own method and constants."
-    return Page("The printed figures, audited", lead, sections)
+    introduction = "Each figure is recomputed by its source's own method and constants."
+    return Page("The printed figures, audited", introduction, sections)
 
 
 def as_frame(result: Audit) -> pd.DataFrame:

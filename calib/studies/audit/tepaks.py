@@ -41,7 +41,7 @@ def measured_delta(diameter: float, friction_factor: float) -> float:
 
 
 def equivalent_n(tables: Tables, law: str) -> list[float]:
-    """n with which Manning's or Pavlovsky's law loses what used pipes do, at usual speeds."""
+    """N with which Manning's or Pavlovsky's law loses what used pipes do, at usual speeds."""
     found = []
     for name in ("used-steel", "used-cast-iron"):
         for diameter in (0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.8, 1.0):

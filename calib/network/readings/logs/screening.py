@@ -86,7 +86,7 @@ class LogSummary:
     loggers: tuple[Logger, ...] = ()
     stretches: tuple[Stretch, ...] = ()
 
-    def in_own_units(self, flow_unit: str) -> AbstractContextManager[None]:
+    def in_user_units(self, flow_unit: str) -> AbstractContextManager[None]:
         """Those of most loggers, and else the model's, whose flows are in `flow_unit`."""
         written = {"diameter": "in", "length": "ft"} if flow_unit in US_FLOW_UNITS else {}
         for kind, kinds in _SHOWN_AS.items():

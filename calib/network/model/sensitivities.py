@@ -324,12 +324,12 @@ class Tanks:
 
 
 @dataclass(frozen=True)
-class Sloped:
-    """What was wanted of one snapshot: the `values`, and their `slopes` with a row for each."""
+class Sensitivities:
+    """What was wanted of one snapshot: the `values`, and their `jacobian` with a row for each."""
 
     snapshot: int
     values: Floats
-    slopes: Floats
+    jacobian: Floats
 
 
 _Entries: TypeAlias = list[tuple[Floats, Indices, Indices]]  # blocks of values, rows and columns
@@ -375,16 +375,16 @@ class Equations:
         self._matrix: _Refillable | None = None
         self._recent_factors: dict[bytes, SuperLU] = {}
 
-    def slopes(
+    def sensitivities(
         self,
         adjustments: Adjustments,
         directions: Directions,
         snapshots: Sequence[Snapshot],
         wanted: Callable[[int], Indices],
-    ) -> Iterator[Sloped]:
+    ) -> Iterator[Sensitivities]:
         """For each snapshot that is solved, the states that are `wanted` of it, by its place."""
         engine, count, tanks = self.engine, directions.count, self._tanks
-        causes, static = None, dict[int, Sloped]()
+        causes, static = None, dict[int, Sensitivities]()
         for step in engine.steps(adjustments, snapshots):
             if not (step.snapshots or self.carries_tanks):
                 continue
@@ -401,11 +401,13 @@ class Equations:
             for place in () if step.failure else step.snapshots:
                 own = slice(first, first := first + len(wanted(place)))
                 if not snapshots[place].is_drop:
-                    yield Sloped(place, values[own], found[own])
+                    yield Sensitivities(place, values[own], found[own])
                 elif not step.subtracts:
-                    static[place] = Sloped(place, values[own], found[own])
+                    static[place] = Sensitivities(place, values[own], found[own])
                 elif before := static.pop(place, None):
-                    yield Sloped(place, before.values - values[own], before.slopes - found[own])
+                    yield Sensitivities(
+                        place, before.values - values[own], before.jacobian - found[own]
+                    )
 
     def _solve(
         self, entries: _Entries, causes: csc_array, levels: Floats, states: Indices

@@ -86,7 +86,7 @@ class Screening:
         others = [
             *unknowns.sources(layout, _SUSPECT_HEAD),
             *unknowns.valve_settings(layout, _SUSPECT_HEAD),
-            *([replace(demands, is_allowance=True)] if every.size else []),
+            *([replace(demands, is_nuisance=True)] if every.size else []),
         ]
         self._others = [p for p in others if (p.kind, p.name) not in taken]
         only = replace(problem, parameters=tuple(self._others))
@@ -206,11 +206,11 @@ class Screening:
         picks = np.unique(np.linspace(0, len(snapshots) - 1, 5).round().astype(int)[1:4])
         directions = problem.directions_of("loss", links)
         flows, falls = np.zeros((2, len(links)))
-        for found in problem.equations.slopes(
+        for found in problem.equations.sensitivities(
             self._adjustments, directions, [snapshots[j] for j in picks], lambda _: states
         ):
             flows += found.values**2
-            falls += np.abs(found.values * np.diag(found.slopes))
+            falls += np.abs(found.values * np.diag(found.jacobian))
         return quotient(flows, falls, 1e12).clip(1e-6, 1e12)
 
     def hidden_variance(self) -> Floats:
@@ -260,16 +260,16 @@ def _closure_effects(
     states, count = len(problem.layout.nodes) + links, len(seen.snapshots)
     flowing = [replace(each, is_drop=False) for each in seen.snapshots]
     effects, losses = np.zeros((2, len(seen.rows), len(links)))
-    for found in problem.equations.slopes(
+    for found in problem.equations.sensitivities(
         adjustments,
         problem.directions_of("loss", links),
         [*flowing, *(replace(each, extra=()) for each in flowing)],
         lambda place: np.r_[states, seen.state[seen.by_snapshot[place % count]]],
     ):
         rows, is_static = seen.by_snapshot[found.snapshot % count], found.snapshot >= count
-        flow, slopes = found.values[: len(links)], np.diag(found.slopes)
+        flow, slopes = found.values[: len(links)], np.diag(found.jacobian)
         stopping = quotient(np.abs(flow), np.abs(slopes), 1e12).clip(1e-6, 1e12)
-        effects[rows] += (1 if is_static else -1) * found.slopes[len(links) :] * stopping
+        effects[rows] += (1 if is_static else -1) * found.jacobian[len(links) :] * stopping
         losses[rows] = np.maximum(losses[rows], stopping * (not is_static))
     effects = np.nan_to_num(effects)
     return links, effects, losses[np.abs(effects).argmax(axis=0), np.arange(len(links))].clip(1e-6)
