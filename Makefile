@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: app reproduce test lint refresh coverage bench
+.PHONY: app docs reproduce test lint refresh coverage bench
 
 reproduce: .venv/installed
 	@$(BIN)/calib reproduce
@@ -17,6 +17,10 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict calib
 	$(BIN)/lint-imports
+
+# Builds the manual and the API reference into the folder site. Any warning is an error.
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 # Rewrites what is generated and committed. Needs the downloaded datasets.
 refresh: .venv/installed

@@ -211,8 +211,8 @@ def main() -> None:
     measured, met = measured_table()
     generated, missed = generated_table(given.rigs)
     tables = {
-        "| Measured pipes | Points | Held | Mean width | Score |": measured,
-        "| Generated wall | Held | Mean width | Score | k_e held |": generated,
+        "| Measured pipes | Points | Covered | Mean width | Score |": measured,
+        "| Generated wall | Covered | Mean width | Score | k_e covered |": generated,
     }
     for header, rows in tables.items():
         lines = [header, "|---|--:|--:|--:|--:|", *(f"| {' | '.join(row)} |" for row in rows)]
