@@ -74,7 +74,7 @@ def trials(
 
 
 def scores(low: Floats, high: Floats, truth: Floats) -> Floats:
-    """For each point, in per cent: whether it is held, the width, and the score."""
+    """For each point, in per cent: whether it is covered, the width, and the score."""
     miss = np.maximum(np.log(low / truth), 0) + np.maximum(np.log(truth / high), 0)
     width = np.log(high / low)
     return 100 * np.column_stack([miss == 0, width, width + 40 * miss])
@@ -123,10 +123,10 @@ def measured_table() -> tuple[list[list[str]], bool]:
     }
     rows = []
     for label, found in results.items():
-        held, width, score = found.mean(axis=0)
-        rows.append([label, str(len(found)), f"{held:.1f}%", f"{width:.1f}%", f"{score:.1f}"])
-    held, _, score = results["`auto`"].mean(axis=0)
-    return rows, is_nominal(held, may_exceed=True) and score <= MOST_SCORE
+        covered, width, score = found.mean(axis=0)
+        rows.append([label, str(len(found)), f"{covered:.1f}%", f"{width:.1f}%", f"{score:.1f}"])
+    covered, _, score = results["`auto`"].mean(axis=0)
+    return rows, is_nominal(covered, may_exceed=True) and score <= MOST_SCORE
 
 
 def mikhailov_wall(alpha: float) -> Callable[[Floats, float], Floats]:
@@ -196,9 +196,11 @@ def generated_table(count: int) -> tuple[list[list[str]], list[str]]:
     cases["α = 1.25, with a gauge's zero"] = "α = 1.25", 0.005
     rows, missed = [], []
     for label, (wall, zero) in cases.items():
-        held, width, score, roughness = generated_results(wall, count, zero)
-        rows.append([label, f"{held:.0f}%", f"{width:.0f}%", f"{score:.0f}", f"{roughness:.0f}%"])
-        if not is_nominal(min(held, roughness), may_exceed=True):
+        covered, width, score, roughness = generated_results(wall, count, zero)
+        rows.append(
+            [label, f"{covered:.0f}%", f"{width:.0f}%", f"{score:.0f}", f"{roughness:.0f}%"]
+        )
+        if not is_nominal(min(covered, roughness), may_exceed=True):
             missed.append(label)
     return rows, missed
 

@@ -22,7 +22,9 @@ def test_a_page_is_true(page, command, monkeypatch):
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         lines = block.replace("\\\n", "").splitlines()
         if language == "sh":
-            runs = [shlex.split(line)[1:] for line in lines if line.startswith("calib ")]
+            runs = [
+                shlex.split(line, comments=True)[1:] for line in lines if line.startswith("calib ")
+            ]
             printed = "".join(command(*arguments).out for arguments in runs)
         elif language == "python":
             exec(block, {})
