@@ -31,7 +31,7 @@ def public_names():
             if callable(thing):
                 yield f"{module.__name__}.{name}", thing
             for member, method in inspect.getmembers(thing) if inspect.isclass(thing) else ():
-                is_ours = getattr(method, "__module__", "").startswith("calib.")
+                is_ours = str(getattr(method, "__module__", "")).startswith("calib.")
                 if inspect.isroutine(method) and is_ours and not member.startswith("_"):
                     yield f"{module.__name__}.{name}.{member}", method
 
