@@ -1,4 +1,9 @@
-"""Fit laws to data. The public names are `fit`, `fit_by` and what they return."""
+"""Fit friction laws to measurements.
+
+`fit` calibrates one pipe, or several pipes jointly. `fit_by` fits each group of rows separately,
+and returns a `FitTable`, which has a `Trend` for each pipe if the groups are periods.
+docs/statistical-model.md explains the method.
+"""
 
 from calib.fitting.api import fit, fit_by
 from calib.fitting.fleet.table import FitTable

@@ -1,4 +1,4 @@
-"""`calib.fit` and `calib.fit_by`: keywords in, results out."""
+"""The entry points `calib.fit` and `calib.fit_by`, which parse keywords, read the data and fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -27,7 +27,7 @@ from calib.predict import CrossSection, Fit
 
 
 @documented("fit")
-def fit(
+def fit(  # noqa: D417
     data: Data,
     law: str | None = None,
     *,
@@ -113,10 +113,28 @@ def fit(
         InputError: If the data or a keyword cannot be used. The message names the cause.
 
     Examples:
-        fit("main.csv", diameter="200 mm", length="850 m", temperature="10 degC")
-        fit("nikuradse-summary", "mikhailov", fix={"alpha": 1})
-        fit("nikuradse-summary", "mikhailov", fix={"alpha": 1}, per={"k_e": "series"})
-        fit("oregon-smooth", formula="f = c * Re^(-n)")
+        The example file was generated with a roughness of 0.6 mm.
+
+        >>> import calib
+        >>> rig = {"diameter": "200 mm", "length": "850 m", "temperature": "10 degC"}
+        >>> k_e = calib.fit("examples/main.csv", **rig).parameters["k_e"]
+        >>> [round(1000 * x, 2) for x in (k_e.value, *k_e.interval)]
+        [0.59, 0.45, 0.76]
+
+        A law may be named, with some of its parameters fixed or fitted for each series.
+
+        >>> sand = calib.fit("nikuradse-summary", "mikhailov", fix={"alpha": 1})
+        >>> round(sand.parameters["sigma"].value, 1)
+        10.8
+        >>> joint = calib.fit(
+        ...     "nikuradse-summary", "mikhailov", fix={"alpha": 1}, per={"k_e": "series"}
+        ... )
+
+        A formula may be typed in place of a law.
+
+        >>> smooth = calib.fit("oregon-smooth", formula="f = c * Re^(-n)")
+        >>> round(smooth.parameters["n"].value, 2)
+        0.22
     """
     settings = FitSettings.parse(**_keywords(locals()))
     chosen = choose_law(law, formula, all_regimes, fitting)
@@ -125,7 +143,7 @@ def fit(
 
 
 @documented("fit")
-def fit_by(
+def fit_by(  # noqa: D417
     data: Data,
     by: str | Sequence[str],
     law: str | None = None,
@@ -194,18 +212,31 @@ def fit_by(
     jobs: int | None = None,
     progress: Progress = iter,
 ) -> FitTable:
-    """As `fit`, once for each pipe, period or other group of rows.
+    """Fit a law separately to each pipe, period or other group of rows.
 
-    A group that cannot be fitted is listed in `failures`, and does not stop the others.
+    The keywords are those of `fit`, except `per` and `test`. A group that cannot be fitted is
+    listed in the table's `failures`, and does not stop the other groups.
 
     Args:
-        data: As for `fit`.
+        data: A file (CSV, text, xlsx, xls or ods), a DataFrame, or a name from `calib datasets`.
         {keywords}
-        progress: Wraps the list of work to show progress, as `tqdm` does.
+        progress: A function that wraps the list of work to show progress, as `tqdm` does.
 
     Returns:
-        A mapping from each group's name to its fit, with `to_frame()`, `plot()`, `residuals()`
-        and `report()`, and the `trends` of roughness where the groups are periods.
+        A mapping from each group's name to its fit, with `to_frame()`, `plot()`, `residuals()` and
+        `report()`, and the `trends` of roughness where the groups are periods.
+
+    Raises:
+        InputError: If the data or a keyword cannot be used, or if no group can be fitted.
+
+    Examples:
+        The file was generated with a roughness of 0.3 mm and 1.2 mm in its first year.
+
+        >>> import calib
+        >>> rig = {"length": "850 m", "temperature": "10 degC"}
+        >>> fits = calib.fit_by("examples/survey.csv", "Pipe", where={"year": "2021"}, **rig)
+        >>> [round(1000 * k_e, 1) for k_e in fits.to_frame()["k_e"].tolist()]
+        [0.3, 1.2]
     """
     settings = FitSettings.parse(**_keywords(locals()))
     if not (names := [by] if isinstance(by, str) else list(dict.fromkeys(by))):
@@ -216,7 +247,17 @@ def fit_by(
 
 
 def for_groups(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a front end's keywords for `fit_by`, which takes none that are for a single fit."""
+    """Adapt a front end's keywords for `fit_by`, which takes none that are for a single fit.
+
+    Args:
+        keywords: The keywords of `fit`.
+
+    Returns:
+        The same keywords without `per` and `test`.
+
+    Raises:
+        InputError: If `per` or `test` has a value.
+    """
     if keywords.get("per"):
         raise InputError("--per makes one joint fit, and --by separate fits. Give one of them.")
     if keywords.get("test"):
@@ -229,7 +270,18 @@ def read_for_fit(
 ) -> tuple[Measurements, FitSettings]:
     """Read the data, and complete the settings with the density that only the data give.
 
-    The data get a warning for any earlier fit that they rest on and that is not good.
+    The data get a warning for any earlier fit that they rest on and whose verdict is not good.
+
+    Args:
+        data: A file, a DataFrame, or the name of a dataset.
+        settings: The settings of the fit.
+        by: The columns by which the rows will be split into separate fits.
+
+    Returns:
+        The measurements, and the settings with any pressure for `head_offset` converted to a head.
+
+    Raises:
+        InputError: If the data cannot be read, or if a pressure needs a density that they lack.
     """
     per, fitting = settings.model.per, settings.reading.fitting
     rows = read(data, settings.reading, by, list(dict.fromkeys(per.values())))
@@ -244,27 +296,56 @@ def read_for_fit(
 def with_gas_viscosity(
     data: Measurements, settings: FitSettings, law: Law
 ) -> tuple[Measurements, FitSettings]:
-    """Give a gas formula and all rows one viscosity, so that it sees their true mass flows."""
+    """Give a gas formula and all the rows one dynamic viscosity, the median of the usable rows.
+
+    Each row's Re is rescaled to that viscosity, so that the formula sees the true mass flows.
+
+    Args:
+        data: The measurements, including any rows that are left out.
+        settings: The settings of the fit.
+        law: The friction law.
+
+    Returns:
+        The data, and the settings with the law's viscosity fixed. Both are unchanged if the law has
+        no such parameter, if the user named it, or if the rows are not of a gas of known density.
+    """
     model, name = settings.model, GAS_VISCOSITY.name
     if GAS_VISCOSITY not in law.parameters or name in model.named or not data.gas:
         return data, settings
     if "density" not in data or not data.is_usable.any():
         return data, settings
-    of_rows = data["viscosity"] * data["density"]
-    viscosity = float(np.median(of_rows[data.is_usable]))
+    row_viscosity = data["viscosity"] * data["density"]
+    viscosity = float(np.median(row_viscosity[data.is_usable]))
     table = data.table.assign(
-        reynolds=data["reynolds"] * of_rows / viscosity, viscosity=viscosity / data["density"]
+        reynolds=data["reynolds"] * row_viscosity / viscosity, viscosity=viscosity / data["density"]
     )
     fix = {**model.fix, name: Stated.parse(name, viscosity)}
     return replace(data, table=table), replace(settings, model=replace(model, fix=fix))
 
 
 def _keywords(arguments: Mapping[str, object]) -> dict[str, object]:
+    """Return the arguments of `fit` or `fit_by` that are settings of the fit."""
     return {n: x for n, x in arguments.items() if n not in ("data", "by", "progress")}
 
 
 def choose_law(name: str | None, formula: str | None, all_regimes: bool, fitting: bool) -> Law:
-    if fitting and formula is None:  # a law's name is then that of the straight pipe
+    """Return the law that the keywords select.
+
+    Args:
+        name: The name of a registered law. The default is "colebrook".
+        formula: A typed formula to use in place of a registered law.
+        all_regimes: Whether that formula also covers laminar and transitional flow.
+        fitting: Whether the data are of a fitting, such as a valve.
+
+    Returns:
+        The law to fit. For a fitting it is the law of the loss coefficient K.
+
+    Raises:
+        InputError: If the name is unknown, or if a formula is invalid or comes with a name or a
+            fitting.
+    """
+    # With a fitting, a law's name refers to the straight pipe between the taps.
+    if fitting and formula is None:
         return FITTING
     if fitting:
         raise InputError("--formula is for a pipe's friction, and does not go with --fitting.")

@@ -1,4 +1,4 @@
-"""One pipe's fit from start to finish, and every row beside what it predicts."""
+"""Make one complete fit, with its record and its table of residuals."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -33,51 +33,64 @@ from calib.predict import Fit, JointTest
 from calib.predict.records import FitRecord
 from calib.predict.sections import shape_factor
 
+# These columns of the data are copied into the table of residuals.
 _SHOWN = (GROUP, "series", "time", "flow", "head_loss", "reynolds", "diameter", "friction_factor")
 
 
 def residual_table(data: Measurements, outliers: Mask, fitted: Fitted) -> pd.DataFrame:
-    """Rows that were left out are predicted too, where they have a flow and the law a value.
+    """Tabulate every row of the data beside the fit's prediction for it.
 
-    The prediction is of what the gauges would read, with their `zero`. The residual is taken
-    without it, and `error_percent` is the standard deviation that the error model gives the row.
+    Rows that were left out are predicted too, where they have a flow and the law has a value.
+
+    Args:
+        data: The measurements, including any rows that are left out.
+        outliers: A mask of the rows of `data` that are outliers.
+        fitted: The fit of a single pipe, as a batch of one.
+
+    Returns:
+        A table that is indexed by the number of the data row. The prediction is what the gauges
+        would read, so it includes their `zero` (m). The `residual_percent` is taken without that
+        offset. The `error_percent` is the standard deviation that the error model gives the row.
     """
     model, theta = fitted.model, fitted.analysis.theta[0]
     rows, predicted = Batch(data), np.full(len(data), np.nan)
     unit = next((model.units[p.name] for p in model.law.parameters if p.relative), "m")
-    added = {}
-    with np.errstate(all="ignore"):  # in rows that were left out
+    extra_columns = {}
+    # Rows that were left out may have impossible values.
+    with np.errstate(all="ignore"):
         size = 1 / rows["relative_k_r"] if unit == "k_r" else rows.get("diameter", 1.0)
         points = points_of(rows, size)
-        sound = (size >= model.points.size.min()) & (points.viscosity > 0)
+        is_predictable = (size >= model.points.size.min()) & (points.viscosity > 0)
         if "reynolds" in data:
-            sound &= (points.reynolds > 0) & np.isfinite(points.reynolds)
+            is_predictable &= (points.reynolds > 0) & np.isfinite(points.reynolds)
         index = {name: _positions(data, model, name) for name in model.index}
-        for positions in index.values():  # a group may have had no row to fit
-            sound &= positions >= 0
-        everywhere = replace(
-            model.on(points.take(sound)),
+        # A group has no parameters if none of its rows was fitted.
+        for positions in index.values():
+            is_predictable &= positions >= 0
+        all_rows_model = replace(
+            model.on(points.take(is_predictable)),
             every_regime="reynolds" in data,
-            index={name: positions[sound] for name, positions in index.items()},
+            index={name: positions[is_predictable] for name, positions in index.items()},
         )
-        predicted[sound] = np.exp(everywhere.predict(theta))
+        predicted[is_predictable] = np.exp(all_rows_model.predict(theta))
         zero = np.zeros(len(data))
         if "head_loss" in data and fitted.fitted_errors:
-            added["zero"] = _zeros(data, fitted.readings)
-            zero = added["zero"] / points.head_per_friction
+            extra_columns["zero"] = _zeros(data, fitted.readings)
+            zero = extra_columns["zero"] / points.head_per_friction
         percent = 100 * np.log(
             (rows["friction_factor"] - zero) * (rows["friction_factor"] != 0) / predicted
         )
         predicted = predicted + zero
     if "head_loss" in data:
-        added["predicted_head_loss"] = predicted * points.head_per_friction
+        extra_columns["predicted_head_loss"] = predicted * points.head_per_friction
     error = np.full(len(data), np.nan)
     error[data.is_usable] = 100 * np.sqrt(fitted.per_reading(fitted.new_variance)[0])
-    if data.section and "reynolds" in data:  # on the hydraulic diameter, as the user knows it
-        added["reynolds"] = data["reynolds"] * shape_factor(data.section)
+    # A duct's Re is shown on the hydraulic diameter, as the user knows it.
+    if data.section and "reynolds" in data:
+        extra_columns["reynolds"] = data["reynolds"] * shape_factor(data.section)
     table = data.table[[name for name in _SHOWN if name in data]].assign(
         predicted_friction_factor=predicted,
-        **added,
+        **extra_columns,
         residual_percent=np.where(np.isfinite(percent), percent, np.nan),
         error_percent=error,
         used=data.is_usable,
@@ -94,13 +107,15 @@ def _positions(data: Measurements, model: Model, name: str) -> Indices:
 
 
 def _zeros(data: Measurements, readings: ByReading) -> Floats:
-    """In metres. A row that was left out has that of its series."""
+    """Return each row's zero offset (m). A row that was left out gets the median of its series."""
     used, zeros = readings.rows, np.full(len(data), np.nan)
     taken_off = used["friction_factor"] - readings.friction[0]
     zeros[data.is_usable] = (taken_off * readings.model.points.head_per_friction).round(10)
     labels = series_labels(data) if used.sampling.series is not None else None
-    usual = pd.Series(zeros).groupby(np.zeros(len(data)) if labels is None else labels.to_numpy())
-    return np.where(data.is_usable, zeros, usual.transform("median"))
+    by_series = pd.Series(zeros).groupby(
+        np.zeros(len(data)) if labels is None else labels.to_numpy()
+    )
+    return np.where(data.is_usable, zeros, by_series.transform("median"))
 
 
 @dataclass(frozen=True)
@@ -108,9 +123,10 @@ class Calibration:
     """A fit's record, with the rows and the statistics that its plots and reports need.
 
     Attributes:
-        data: Every row, with the reason for each that is left out.
-        outliers: Marks rows of `data`, whether they were left out or not.
-        fitted: The fit of the rows in use, as a batch of one; `analysis` is its only member.
+        record: What the fit file holds.
+        data: Every row, with the reason for each row that is left out.
+        outliers: A mask of the rows of `data` that are outliers, whether they were left out or not.
+        fitted: The fit of the rows in use, as a batch of one.
     """
 
     record: FitRecord
@@ -120,46 +136,75 @@ class Calibration:
 
     @cached_property
     def analysis(self) -> Analysis:
+        """The fit's estimates, intervals and errors, without the batch axis."""
         return select(self.fitted.analysis, 0)
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self.fitted.model
 
     @cached_property
     def fit(self) -> Fit:
+        """The public `Fit`, which keeps this calibration for its plots and reports."""
         return Fit._of_record(self.record, self.model.law, self)
 
     @property
     def takes_zero_off(self) -> bool:
-        """Whether the points that are drawn are the readings less the gauges' zero."""
+        """Whether the plotted points are the readings minus the gauges' zero offset."""
         has_zero = self.fit.errors.zeros or "head_offset" in self.fit.parameters
         return bool(has_zero and self.fitted.fitted_errors)
 
     def test(self, values: Mapping[str, Quantity]) -> JointTest:
+        """Test stated values of some parameters jointly.
+
+        Args:
+            values: The value of each parameter to test, by name.
+
+        Returns:
+            The F test of those values.
+
+        Raises:
+            InputError: If a value is not understood, or if its parameter cannot be tested.
+        """
         return check_values(self.fitted, parse_tested(values))
 
     def residuals(self) -> pd.DataFrame:
+        """Return every row of the data beside its prediction, as `residual_table` describes."""
         return residual_table(self.data, self.outliers, self.fitted)
 
 
 def calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibration:
-    """Fit the law to the data. An error names the data."""
-    with errors_about(data.source.name), data.in_user_units():  # for the words of its warnings
+    """Choose the rows, fit the law to them, and record the result.
+
+    Args:
+        data: The measurements, including any rows that are left out.
+        law: The friction law.
+        settings: The settings of the fit.
+
+    Returns:
+        The completed fit.
+
+    Raises:
+        InputError: If the data cannot be fitted. The message begins with the data's name.
+    """
+    # The warnings are worded in the user's units.
+    with errors_about(data.source.name), data.in_user_units():
         return _calibrate(data, law, settings)
 
 
 def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibration:
+    """Do the work of `calibrate`, which adds the data's name to any error."""
     check_columns(law, data)
     screened = choose_rows(data, law, settings.model, settings.instruments)
     data, law = screened.data, screened.law or law
     plan = FitPlan(law, screened.settings, screened.every_regime)
-    (found,) = fit_pipes(Batch(data.usable()), plan, settings, with_draws=True)
-    findings = [each for each in found.findings() if each.applies[0]]
-    warnings = [*screened.warnings, *(each.warning() for each in findings)]
+    (batch_result,) = fit_pipes(Batch(data.usable()), plan, settings, with_draws=True)
+    findings = [finding for finding in batch_result.findings() if finding.applies[0]]
+    warnings = [*screened.warnings, *(finding.warning() for finding in findings)]
     outliers = np.zeros(len(data), bool)
-    outliers[data.is_usable] = found.outliers[0]
-    data, fitted = data.leave_out(outliers & found.robust, OUTLIER), found.fitted
+    outliers[data.is_usable] = batch_result.outliers[0]
+    data, fitted = data.leave_out(outliers & batch_result.robust, OUTLIER), batch_result.fitted
 
     errors = describe_errors(fitted, bool(outliers[data.is_usable].any()))
     shape = scatter_shape(fitted)
@@ -191,7 +236,7 @@ def _calibrate(data: Measurements, law: Law, settings: FitSettings) -> Calibrati
         uncertainty=record.uncertainty(fitted, shape),
     )
     if fitted.model.index:
-        behind = [*(None for _ in screened.warnings), *findings]
-        groups = group_records(fitted, list(parameters), behind)
+        finding_of_warning = [*(None for _ in screened.warnings), *findings]
+        groups = group_records(fitted, list(parameters), finding_of_warning)
         result = replace(result, per=settings.model.per, groups=groups)
-    return Calibration(with_shapes(result, fitted, found.average), data, outliers, fitted)
+    return Calibration(with_shapes(result, fitted, batch_result.average), data, outliers, fitted)

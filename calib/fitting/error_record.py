@@ -1,4 +1,4 @@
-"""A fit's errors as its file records them: their model, and their budget."""
+"""Describe a fit's errors for its file: the error model in words, and the uncertainty budget."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -25,51 +25,85 @@ from calib.predict.joint import base_name
 from calib.predict.records import Budget, BudgetPart, ErrorRecord, ZeroRecord
 from calib.predict.scatter import ScatterShape
 
+# Every budget lists these sources, even if their variance is 0.
 _ALWAYS = ("scatter", "zero", "meter", "bore", "length")
 
+# The summary lists at most this many zero offsets, and otherwise gives only the largest.
 _MOST_ZEROS_NAMED = 4
+# Noise in the flow gets a part in the budget only above this share of the scatter's variance. A
+# smaller share is only an average over variance functions that are much alike.
+_LEAST_FLOW_NOISE = 0.5
+# The scatter is described as the stated one if the stated errors make up more than this share of
+# its variance.
+_MOSTLY_STATED = 0.8
+# Above this posterior probability, the readings are said to show a zero offset.
+_SURE_OF_ZERO = 0.9
 
 
 def budget(fitted: Fitted) -> Budget | None:
-    """The parts of the variance of the roughness, or else of the first parameter that has one."""
+    """Split the variance of a fit's main parameter by the source of the error.
+
+    The main parameter is the roughness, or else the first parameter that has a standard error. In a
+    joint fit, the parameters with the fewest groups come first.
+
+    Args:
+        fitted: The fit of a single pipe, as a batch of one.
+
+    Returns:
+        The budget. It is None if no parameter has a standard error, if the law is penalised, or if
+        the data are friction factors with no systematic errors.
+    """
     model, analysis = fitted.model, select(fitted.analysis, 0)
     noise, names = analysis.noise, model.names
     # A joint fit is made for the sake of the parameters that most groups share.
-    is_later = ~model.unknowns.marks(model.unknowns.may_vanish)
-    rank = [np.ptp(model.index[base_name(name)]) for name in names] if model.index else is_later
-    known = [
+    is_not_roughness = ~model.unknowns.marks(model.unknowns.may_vanish)
+    priority = (
+        [np.ptp(model.index[base_name(name)]) for name in names]
+        if model.index
+        else is_not_roughness
+    )
+    determined = [
         j
-        for j in np.argsort(rank, kind="stable")
+        for j in np.argsort(priority, kind="stable")
         if noise.covariance[j, j] > 0 and not analysis.estimates.undetermined[j]
     ]
-    if not known or model.prior or not ("head_loss" in fitted.rows or fitted.of_rig):
+    if not determined or model.prior or not ("head_loss" in fitted.rows or fitted.rig_errors):
         return None
-    j, random = known[0], float(noise.random[known[0], known[0]])
+    j, random_variance = determined[0], float(noise.random[determined[0], determined[0]])
     variances = dict.fromkeys(_ALWAYS, 0.0)
-    if noise.sampling.series_count and random > 2 * noise.by_row[j, j]:
-        variances["series"], random = random - noise.by_row[j, j], float(noise.by_row[j, j])
-    if "head_offset" in names and (k := names.index("head_offset")) != j and noise.random[k, k] > 0:
-        # What a fitted zero costs is the part of the variance that knowing it would remove.
-        variances["zero"] = (
-            random * noise.random[j, k] ** 2 / (noise.random[j, j] * noise.random[k, k])
+    if noise.sampling.series_count and random_variance > 2 * noise.by_row[j, j]:
+        variances["series"], random_variance = (
+            random_variance - noise.by_row[j, j],
+            float(noise.by_row[j, j]),
         )
-        random -= variances["zero"]
-    variances["scatter"] = random
+    if "head_offset" in names and (k := names.index("head_offset")) != j and noise.random[k, k] > 0:
+        # A fitted zero offset is charged with the part of the variance that knowing it would
+        # remove.
+        variances["zero"] = (
+            random_variance * noise.random[j, k] ** 2 / (noise.random[j, j] * noise.random[k, k])
+        )
+        random_variance -= variances["zero"]
+    variances["scatter"] = random_variance
     if fitted.fitted_errors:
-        influence = noise.basis @ noise.to_parameters[j]  # of each weighted residual
-        of_flow = float(influence**2 @ fitted.fitted_errors.flow_share[0] / (influence @ influence))
-        if of_flow > 0.5:  # a smaller share is only an average over functions that are much alike
-            variances["scatter"] = random * (1 - of_flow)
-            variances["meter_noise"] = random * of_flow
+        # This is the influence of each weighted residual on the parameter.
+        influence = noise.basis @ noise.to_parameters[j]
+        flow_noise_share = float(
+            influence**2 @ fitted.fitted_errors.flow_share[0] / (influence @ influence)
+        )
+        if flow_noise_share > _LEAST_FLOW_NOISE:
+            variances["scatter"] = random_variance * (1 - flow_noise_share)
+            variances["meter_noise"] = random_variance * flow_noise_share
     for source, shift in zip(noise.sources, noise.shifts[j], strict=True):
         variances[source] = variances.get(source, 0.0) + float(shift**2)
-    if analysis.interval == "averaged":  # what is left is the uncertainty of the wall's shape
+    # The remaining variance is due to the uncertain shape of the wall.
+    if analysis.interval == "averaged":
         variances["shape"] = float(
             np.fmax(analysis.estimates.stderr[j] ** 2 - sum(variances.values()), 0)
         )
     stated = {"meter" if source == "nozzle" else source for source in noise.sources}
 
-    # What an error of a quantity that was taken as exact would do, so that it can be judged.
+    # For each quantity that was taken as exact, find the effect of a 1% error, so that the user can
+    # judge it.
     sample, theta, effects = model.sample(200), analysis.theta, {}
     basis, to_parameters = decompose(sample, theta)
     for quantity in ("flow", "diameter", "length"):
@@ -77,7 +111,8 @@ def budget(fitted: Fitted) -> Budget | None:
             change = sensitivity(sample, theta, quantity) * sample.root_weight / 100
             effects[SOURCES[quantity]] = abs(float(to_parameters[j] @ (basis.T @ change)))
     total = sum(variances.values())
-    if not np.isfinite(total + sum(effects.values())):  # a typed formula may have no value nearby
+    # A typed formula may have no value near its estimate.
+    if not np.isfinite(total + sum(effects.values())):
         return None
     parts = [
         BudgetPart(source, float(np.sqrt(variance)), float(variance / total), effects.get(source))
@@ -87,9 +122,17 @@ def budget(fitted: Fitted) -> Budget | None:
 
 
 def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
-    """Return the record of a single fit's errors; None for a table that is fitted as printed."""
+    """Record a fit's error model, zero offsets and uncertainty budget.
+
+    Args:
+        fitted: The fit of a single pipe, as a batch of one.
+        outliers_kept: Whether outliers were found and kept in the fit.
+
+    Returns:
+        The record, or None for a table of friction factors that is fitted as printed.
+    """
     rows, gauges, fitted_errors, zeros = fitted.rows, fitted.gauges, fitted.fitted_errors, []
-    parts, after = [_repeat_words(fitted) if gauges or fitted.repeats else ""], ""
+    parts, postscript = [_repeat_words(fitted) if gauges or fitted.repeats else ""], ""
     if gauges and fitted_errors:
         zeros = zero_records(fitted, gauges, fitted_errors)
         parts += [
@@ -102,8 +145,10 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
             )
     elif "head_loss" in rows:
         parts = ["assumed to be in proportion to the loss, with no zero error (--plain)"]
-        after = " The columns of errors are not used." if has_stated(rows, *ERROR_COLUMNS) else ""
-    elif fitted.of_rig:
+        postscript = (
+            " The columns of errors are not used." if has_stated(rows, *ERROR_COLUMNS) else ""
+        )
+    elif fitted.rig_errors:
         parts.append("the scatter is taken to be the same share of every λ")
     if fitted.levels:
         parts.append(
@@ -114,7 +159,7 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
         return None
     opening = "Errors, with the outliers kept in" if outliers_kept and gauges else "Errors"
     return ErrorRecord(
-        summary=f"{opening}: {'; '.join(filter(None, parts))}.{after}",
+        summary=f"{opening}: {'; '.join(filter(None, parts))}.{postscript}",
         assumed=fitted.assumed or None,
         zeros=zeros,
         budget=budget(fitted),
@@ -122,57 +167,80 @@ def describe_errors(fitted: Fitted, outliers_kept: bool) -> ErrorRecord | None:
 
 
 def scatter_shape(fitted: Fitted) -> ScatterShape | None:
-    """None where a reading's scatter is the same share of it at every flow, or cannot be told."""
-    gauges, at = fitted.gauges, fitted.model.points
-    if gauges is None or not gauges.is_rig or np.ptp(at.size) > 0:
+    """Describe how the scatter of a new reading changes with the flow.
+
+    Args:
+        fitted: The fit of a single pipe, as a batch of one.
+
+    Returns:
+        The variance components at the highest flow. It is None if the scatter is the same share of
+        the reading at every flow, or if the data are not of one pipe on one rig.
+    """
+    gauges, points = fitted.gauges, fitted.model.points
+    if gauges is None or not gauges.is_rig or np.ptp(points.size) > 0:
         return None
-    if fitted.rows.sampling.series is not None:  # a new series differs by more than its scatter
+    # A new series differs from the curve by more than its scatter.
+    if fitted.rows.sampling.series is not None:
         return None
     variance = _usual_variance(fitted, gauges)
     if fitted.repeats and np.isfinite(scatter := fitted.analysis.noise.scatter[0]):
         variance = fitted.new_variance[0] / fitted.new_scatter(scatter, 1)[0] ** 2
-    amounts, top = _amounts(fitted, gauges, variance, 0.01)[0], int(np.argmax(np.abs(at.flow)))
+    amounts, highest_row = (
+        _amounts(fitted, gauges, variance, 0.01)[0],
+        int(np.argmax(np.abs(points.flow))),
+    )
     if not amounts[1:].any():
         return None
-    row = fitted.model.take(np.array([top]))
-    reynolds = row.true_flow(row.values(fitted.analysis.theta))[0]
-    friction = np.exp(row.predict(fitted.analysis.theta))
+    at_highest_flow = fitted.model.take(np.array([highest_row]))
+    reynolds = at_highest_flow.true_flow(at_highest_flow.values(fitted.analysis.theta))[0]
+    friction = np.exp(at_highest_flow.predict(fitted.analysis.theta))
     return ScatterShape(float(reynolds.flat[0]), float(friction.flat[0]), *amounts.tolist())
 
 
 def _usual_variance(fitted: Fitted, gauges: Gauges) -> Floats:
-    """Each row's, over that of a weighted residual, and apart from a column of weights."""
-    given = 1.0 if fitted.repeats else gauges.row_variance[0]
-    return np.asarray(1 / (given * fitted.model.root_weight**2))
+    """Return each row's variance over a weighted residual's, apart from any column of weights."""
+    given_variance = 1.0 if fitted.repeats else gauges.row_variance[0]
+    return np.asarray(1 / (given_variance * fitted.model.root_weight**2))
 
 
 def _amounts(
-    fitted: Fitted, gauges: Gauges, variance: Floats, enough: float
+    fitted: Fitted, gauges: Gauges, variance: Floats, tolerance: float
 ) -> tuple[Floats, float]:
-    """The variance at the top of each kind in `ScatterShape`, and the highest loss.
+    """Fit the three components of `ScatterShape` to the rows' variances.
 
-    They are fitted to the rows' variances, so that stated errors are described in the same terms.
-    Fewer kinds are preferred, if they are off by no more than the share `enough`.
+    Fitting them lets stated errors be described in the same terms as estimated ones.
+
+    Args:
+        fitted: The fit of a single pipe, as a batch of one.
+        gauges: The readings, with what is known beforehand of their errors.
+        variance: Each row's relative variance, up to a common factor.
+        tolerance: The relative RMS misfit under which no further component is added.
+
+    Returns:
+        Each component's variance at the highest loss, and that loss (m).
     """
     picked = fitted.model.subsample_rows(200)
     model, series = fitted.model.take(picked), fitted.rows.sampling.series
     loss = np.exp(model.predict(fitted.analysis.theta)) / np.abs(gauges.per_metre[:, picked])
-    top = highest(loss, None if series is None else series[0, picked])
-    kinds = np.array([np.ones(len(picked)), gauges.slowness[0, picked], (top / loss)[0] ** 2])
-    kinds = (kinds / variance[picked]).T
-    best, least = np.zeros(3), np.inf
+    highest_loss = highest(loss, None if series is None else series[0, picked])
+    components = np.array(
+        [np.ones(len(picked)), gauges.slowness[0, picked], (highest_loss / loss)[0] ** 2]
+    )
+    components = (components / variance[picked]).T
+    best, least_misfit = np.zeros(3), np.inf
     for count in (1, 2, 3):
         for chosen in map(list, combinations(range(3), count)):
-            amounts = np.linalg.lstsq(kinds[:, chosen], np.ones(len(picked)))[0]
-            misfit = np.sqrt(np.mean((kinds[:, chosen] @ amounts - 1) ** 2))
-            if (amounts > 0).all() and misfit < least - enough / 3:
-                best, least = amounts @ np.eye(3)[chosen], misfit
-        if least < enough:
+            amounts = np.linalg.lstsq(components[:, chosen], np.ones(len(picked)))[0]
+            misfit = np.sqrt(np.mean((components[:, chosen] @ amounts - 1) ** 2))
+            if (amounts > 0).all() and misfit < least_misfit - tolerance / 3:
+                best, least_misfit = amounts @ np.eye(3)[chosen], misfit
+        if least_misfit < tolerance:
             break
     return best, float(loss.max())
 
 
 def _repeat_words(fitted: Fitted) -> str:
+    """Describe the repeats at each setting of the flow, or return "" if there is nothing to say."""
     if fitted.repeats:
         errors = fitted.repeats.errors
         percent = 100 * np.sqrt(np.median(errors.reading_variance))
@@ -189,13 +257,14 @@ def _repeat_words(fitted: Fitted) -> str:
 
 
 def _scatter_words(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> str:
+    """Describe the size of the scatter, and how it changes with the flow."""
     noise = fitted.analysis.noise
     if np.isnan(noise.scatter[0]):
         return "the scatter is unknown"
     if gauges.is_shared:
         percent = 100 * np.sqrt(np.mean(gauges.stated_share))
         return f"the scatter, about {percent:.2g}%, is what this table's tests show together"
-    if gauges.has_stated and fitted_errors.stated_share.mean() > 0.8:
+    if gauges.has_stated and fitted_errors.stated_share.mean() > _MOSTLY_STATED:
         return "the scatter is as the columns of errors state"
     variance = float(noise.scatter[0] ** 2)
     if noise.sampling.series is not None or fitted.model.is_pinned(fitted.analysis.theta)[0]:
@@ -203,41 +272,52 @@ def _scatter_words(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) 
         variance = float(np.mean(fitted_errors.variance * fitted.model.root_weight**2))
     if not gauges.is_rig:
         return f"the scatter, {100 * np.sqrt(variance):.2g}%, is more than the stated errors"
-    amounts, top = _amounts(fitted, gauges, _usual_variance(fitted, gauges), 0.3)
+    amounts, highest_loss = _amounts(fitted, gauges, _usual_variance(fitted, gauges), 0.3)
     sizes = np.sqrt(amounts * variance)
     in_metres = "length" in fitted.rows and not fitted.rows.data.gas
     terms = [
         f"{100 * sizes[0]:.2g}% of the loss",
         f"{100 * sizes[1] / 2:.2g}% of the highest flow, as noise in the meter",
-        f"{amount('head', sizes[2] * top, '.2g')} at every flow"
+        f"{amount('head', sizes[2] * highest_loss, '.2g')} at every flow"
         if in_metres
         else f"{100 * sizes[2]:.2g}% of the highest loss at every flow",
     ]
-    found = ", plus ".join(term for term, size in zip(terms, sizes, strict=True) if size)
+    description = ", plus ".join(term for term, size in zip(terms, sizes, strict=True) if size)
     subject = "the settings' means scatter by" if fitted.repeats else "the scatter is"
     included = ", the stated errors included" if gauges.has_stated else ""
-    return f"{subject} about {found}{included}"
+    return f"{subject} about {description}{included}"
 
 
 def zero_records(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> list[ZeroRecord]:
-    """The whole zero of each series, or of the single pipe."""
+    """Record the total zero offset of each series, or of the single pipe.
+
+    The total includes the offset at rest, the error model's estimate and any fitted `head_offset`.
+
+    Args:
+        fitted: The fit of a single pipe, as a batch of one.
+        gauges: The readings, with what is known beforehand of their errors.
+        fitted_errors: The fitted error model.
+
+    Returns:
+        The offsets with their standard errors. There are none if the error model has no offsets.
+    """
     if not gauges.zeros.applies.shape[1] or not fitted_errors.posterior.offset_probability[0]:
         return []
-    rows, learnt, names = fitted.rows, fitted_errors.posterior, fitted.model.names
-    firsts, labels = np.zeros(1, np.intp), series_labels(rows.data)
+    rows, posterior, names = fitted.rows, fitted_errors.posterior, fitted.model.names
+    first_rows, labels = np.zeros(1, np.intp), series_labels(rows.data)
     if gauges.zeros.applies.shape[1] > 1 and rows.sampling.series is not None:
-        firsts = np.unique(rows.sampling.series[0], return_index=True)[1]
+        first_rows = np.unique(rows.sampling.series[0], return_index=True)[1]
     records = []
-    for row in firsts:
+    for row in first_rows:
         applies = gauges.zeros.applies[0, :, row]
-        value = applies @ learnt.offset[0] + rows.rest_zero[row]
-        variance = applies @ learnt.offset_covariance[0] @ applies
+        value = applies @ posterior.offset[0] + rows.rest_zero[row]
+        variance = applies @ posterior.offset_covariance[0] @ applies
         if "head_offset" in names:
             j = names.index("head_offset")
             value += fitted.analysis.theta[0, j]
             variance += fitted.analysis.noise.covariance[0, j, j]
         at_rest = int(np.nan_to_num(rows.get("rest_count")[row]))
-        label = labels.iloc[row] if labels is not None and len(firsts) > 1 else None
+        label = labels.iloc[row] if labels is not None and len(first_rows) > 1 else None
         name = f"{1000 * label:.4g} mm" if isinstance(label, float) else label
         records.append(ZeroRecord(name, float(value), float(np.sqrt(abs(variance))), at_rest))
     # A typed formula may have no value at some rows.
@@ -245,6 +325,7 @@ def zero_records(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) ->
 
 
 def _zero_words(fitted: Fitted, fitted_errors: FittedErrors, zeros: list[ZeroRecord]) -> str:
+    """Describe the zero offsets, and the evidence on which they rest."""
     rows, model, instruments = fitted.rows, fitted.model, fitted.instruments
     if "head_loss" not in rows:
         return ""
@@ -283,13 +364,14 @@ def _zero_words(fitted: Fitted, fitted_errors: FittedErrors, zeros: list[ZeroRec
             f"{named}, assuming that each gauge's is within about {100 * EACH_OF_TWO:g}% of the "
             "highest pressure"
         )
-    if fitted_errors.posterior.offset_probability[0] > 0.9:
+    if fitted_errors.posterior.offset_probability[0] > _SURE_OF_ZERO:
         return f"{named}, as the readings show"
-    spread = max(np.hypot(zero.value, zero.stderr) for zero in zeros)
-    return f"no zero error is certain, and one of about {spread:.2g}{unit} is allowed for"
+    rms_zero = max(np.hypot(zero.value, zero.stderr) for zero in zeros)
+    return f"no zero error is certain, and one of about {rms_zero:.2g}{unit} is allowed for"
 
 
 def _with_error(zero: ZeroRecord) -> str:
+    """Format an offset as "value ± standard error", to about two digits of the error."""
     size = max(zero.stderr, 1e-4 * abs(zero.value), 1e-9)
     digits = int(np.clip(1 - np.floor(np.log10(size)), 0, 9))
     return f"{zero.value:+.{digits}f} ± {zero.stderr:.{digits}f}"

@@ -1,4 +1,4 @@
-"""Test stated values of a fit's coefficients, such as the published ones, all together."""
+"""Test stated values of a fit's parameters jointly, such as the published coefficients."""
 
 from collections.abc import Mapping
 
@@ -15,7 +15,19 @@ from calib.predict.estimate import JointTest
 
 
 def check_values(fitted: Fitted, stated: Mapping[str, Stated]) -> JointTest:
-    """Return the joint test of these values, under all the errors that the intervals include."""
+    """Test stated values of some parameters, under all the errors that the intervals include.
+
+    Args:
+        fitted: The fit of a single pipe, as a batch of one.
+        stated: The hypothesised value of each parameter to test, by name.
+
+    Returns:
+        The F test of all those values together.
+
+    Raises:
+        InputError: If no value is given, if the law rests on a prior, if a parameter is not fitted
+            or has no interval, or if a value is outside its bounds.
+    """
     model, analysis = fitted.model, select(fitted.analysis, 0)
     if not stated:
         raise InputError("A test needs the value of at least one parameter, as in k=0.053.")
@@ -37,8 +49,9 @@ def check_values(fitted: Fitted, stated: Mapping[str, Stated]) -> JointTest:
                 f"--test {name}: {values[name]:.4g} is outside the range that it can take, which "
                 f"in SI is {low:.4g} to {high:.4g}."
             )
-    # A posterior's centre leans toward its prior, and the test is of the rows alone.
+    # The test is of the rows alone, so it uses the least-squares estimate. A posterior's centre
+    # leans toward its prior.
     theta = analysis.profile.estimate if analysis.profile else analysis.theta
-    which = np.array([model.names.index(name) for name in values])
-    found = joint_test(model, theta, analysis.noise, which, np.array(list(values.values())))
-    return JointTest(values, min(found.statistic, 1e300), found.dof, found.p_value)
+    positions = np.array([model.names.index(name) for name in values])
+    result = joint_test(model, theta, analysis.noise, positions, np.array(list(values.values())))
+    return JointTest(values, min(result.statistic, 1e300), result.dof, result.p_value)

@@ -1,4 +1,4 @@
-"""What a user can say about a fit, parsed once and held in SI."""
+"""The user's settings for a fit, parsed once and converted to SI."""
 
 import os
 import re
@@ -13,21 +13,28 @@ from calib.data.columns.units import Quantity, parse_quantity, parse_span
 from calib.data.settings import OF_A_FITTING, ReadSettings
 from calib.errors import InputError
 from calib.fitting.advice.handbook import find_handbook
-from calib.fitting.instruments.settings import Instruments, Said
+from calib.fitting.instruments.settings import Instruments, KeywordLookup
 from calib.inference.analysis import IntervalMethod
 from calib.laws.law import GRAVITY
 from calib.options import RANGE_MARK, range_ends
 from calib.predict import Fit, load
 from calib.predict.document import plain_options
 
-# By a parameter's unit. Any other is a bare number.
+# This gives a parameter's dimension by its unit. A parameter of any other unit is a bare number.
 _DIMENSIONS = {"m": "length", "m/s": "speed", "m2/s": "kinematic viscosity"}
 _EXAMPLE_UNITS = {"length": "mm", "speed": "m/s", "kinematic viscosity": "cSt"}
 
 
 @dataclass(frozen=True)
 class Stated:
-    """A value given for a parameter, in SI. A Python number has no `dimension` and suits any."""
+    """A value that the user gave for a parameter.
+
+    Attributes:
+        value: The value in SI.
+        dimension: Its dimension, such as "length" or "ratio". A Python number has None, and suits
+            any parameter.
+        source: The flag and the value as they were typed, for messages.
+    """
 
     value: float
     dimension: str | None = None
@@ -35,12 +42,34 @@ class Stated:
 
     @classmethod
     def parse(cls, flag: str, given: Quantity) -> Self:
+        """Parse a value that was given for a parameter.
+
+        Args:
+            flag: How messages name the option, such as "--fix k_e".
+            given: Text with or without a unit, a pint Quantity, or a number in SI.
+
+        Returns:
+            The value in SI, with its dimension.
+
+        Raises:
+            InputError: If the value is not understood, or has a dimension that no parameter takes.
+        """
         value, dimension = parse_quantity(flag, given, "ratio", *_DIMENSIONS.values(), "pressure")
         is_number = isinstance(given, int | float | np.number)
         return cls(value, None if is_number else dimension, f"{flag} {str(given).strip()}")
 
     def as_head(self, density: float | None) -> Self:
-        """Return a pressure as metres of a fluid of this density (kg/m³); any other value as is."""
+        """Convert a pressure to a head.
+
+        Args:
+            density: The fluid's density (kg/m³), if it is known.
+
+        Returns:
+            The pressure in metres of the fluid. A value of any other dimension is unchanged.
+
+        Raises:
+            InputError: If the value is a pressure and the density is unknown.
+        """
         if self.dimension != "pressure":
             return self
         if density is None:
@@ -48,7 +77,19 @@ class Stated:
         return replace(self, value=self.value / (GRAVITY * density), dimension="length")
 
     def in_unit(self, unit: str) -> float:
-        """The value, if it suits a parameter of this unit, which only the law and the data tell."""
+        """Check that the value suits a parameter's unit, and return it.
+
+        This cannot be done when parsing, because the unit depends on the law and the data.
+
+        Args:
+            unit: The parameter's unit, such as "m". A roughness may also be in "D" or "k_r".
+
+        Returns:
+            The value in that unit.
+
+        Raises:
+            InputError: If the value has another dimension.
+        """
         wanted = _DIMENSIONS.get(unit, "ratio")
         if self.dimension in (None, wanted):
             return self.value
@@ -67,13 +108,16 @@ class Stated:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """Which parameters are fitted, and from where and within what they are sought.
+    """Which parameters are fitted, with their starting values and bounds.
 
     Attributes:
-        free: Held parameters of the law, and parameters of the rig, that are fitted too.
-        bounds: A parameter's least and greatest value; None leaves an end as the law has it.
+        fix: The parameters that are held at a given value.
+        free: The parameters that are fitted although they are not by default. They are parameters
+            of the rig, or those that the law holds at their published values.
+        starts: A starting value for the search, by parameter.
+        bounds: The lower and the upper bound, by parameter. None leaves a bound as the law has it.
         per: The parameters that have a value for each group, with the column that names the groups.
-        all_regimes: Laminar and transitional rows are fitted too.
+        all_regimes: Whether laminar and transitional rows are fitted too.
     """
 
     fix: Mapping[str, Stated] = field(default_factory=dict)
@@ -85,15 +129,28 @@ class ModelSettings:
 
     @property
     def named(self) -> set[str]:
+        """The parameters that the user has fixed, freed, or given a value for each group."""
         return {*self.fix, *self.free, *self.per}
 
     @classmethod
-    def parse(cls, said: Said) -> Self:
-        fix, free, starts, bounds = map(said, ("fix", "free", "starts", "bounds"))
-        if said("fitting"):  # the others are the straight pipe's
+    def parse(cls, keyword: KeywordLookup) -> Self:
+        """Parse the keywords of `calib.fit` that choose the parameters.
+
+        Args:
+            keyword: A function that returns the value given for a keyword of `calib.fit`, or None.
+
+        Returns:
+            The settings, with their values in SI.
+
+        Raises:
+            InputError: If a value is not understood, or if the minor loss is given twice.
+        """
+        fix, free, starts, bounds = map(keyword, ("fix", "free", "starts", "bounds"))
+        # Any other fixed parameters belong to the straight pipe.
+        if keyword("fitting"):
             fix = {name: value for name, value in (fix or {}).items() if name in OF_A_FITTING}
         fixed = {name: Stated.parse(f"--fix {name}", value) for name, value in (fix or {}).items()}
-        if (minor_loss := said("minor_loss")) is not None:
+        if (minor_loss := keyword("minor_loss")) is not None:
             if "minor_loss" in fixed:
                 raise InputError("--minor-loss and --fix minor_loss say the same thing. Give one.")
             fixed["minor_loss"] = Stated.parse("--minor-loss", minor_loss)
@@ -102,17 +159,28 @@ class ModelSettings:
             free=(free,) if isinstance(free, str) else tuple(free or ()),
             starts={n: Stated.parse(f"--start {n}", value) for n, value in (starts or {}).items()},
             bounds={n: _bounds(f"--bounds {n}", ends) for n, ends in (bounds or {}).items()},
-            per=_per(said("per")),
-            all_regimes=bool(said("all_regimes")),
+            per=_per(keyword("per")),
+            all_regimes=bool(keyword("all_regimes")),
         )
 
 
 def parse_tested(values: Mapping[str, Quantity]) -> dict[str, Stated]:
-    """Return the values of a joint test in SI."""
+    """Parse the hypothesised values of a joint test.
+
+    Args:
+        values: The value of each parameter to test, by name.
+
+    Returns:
+        The same values in SI.
+
+    Raises:
+        InputError: If a value is not understood.
+    """
     return {name: Stated.parse(f"--test {name}", value) for name, value in values.items()}
 
 
 def _per(given: object) -> dict[str, str]:
+    """Check that the keyword `per` maps parameters to columns, and return it as a dictionary."""
     if given is not None and not (
         isinstance(given, Mapping) and all(isinstance(x, str) and x for x in given.values())
     ):
@@ -123,6 +191,7 @@ def _per(given: object) -> dict[str, str]:
 def _bounds(
     flag: str, given: str | Sequence[Quantity | None]
 ) -> tuple[Stated | None, Stated | None]:
+    """Parse a parameter's lower and upper bound. An empty or infinite bound becomes None."""
     ends = range_ends(flag, given, "0 .. 2")
     low, high = (None if x in (None, "", np.inf, -np.inf) else Stated.parse(flag, x) for x in ends)
     return low, high
@@ -130,7 +199,13 @@ def _bounds(
 
 @dataclass(frozen=True)
 class StatedPrior:
-    """A mean and a standard deviation; or, if `is_range`, the two ends of a flat prior."""
+    """The user's prior on one parameter, which is either normal or uniform.
+
+    Attributes:
+        first: The mean of a normal prior, or the lower end of a uniform prior.
+        second: The standard deviation of a normal prior, or the upper end of a uniform prior.
+        is_range: Whether the prior is uniform.
+    """
 
     first: Stated
     second: Stated
@@ -138,6 +213,19 @@ class StatedPrior:
 
     @classmethod
     def parse(cls, flag: str, text: str) -> Self:
+        """Parse a prior.
+
+        Args:
+            flag: How messages name the option, such as "--prior k_e".
+            text: A mean and a standard deviation, as in "0.5 mm +- 0.2 mm", or a range, as in "0.1
+                mm .. 2 mm".
+
+        Returns:
+            The prior, in SI.
+
+        Raises:
+            InputError: If the text has neither form, or if the standard deviation is not positive.
+        """
         parts = re.split(rf"(±|\+/?-|{RANGE_MARK})", str(text))
         if len(parts) != 3:
             raise InputError(
@@ -153,14 +241,18 @@ class StatedPrior:
 
 @dataclass(frozen=True)
 class Method:
-    """How the intervals are found, and what is done about outliers.
+    """How the intervals are found, what is done about outliers, and which extras are computed.
 
     Attributes:
-        robust: Outliers are left out, and not only named.
+        robust: Whether outliers are left out of the fit, and not only named.
+        interval: The method of the intervals.
+        priors: The priors that the user stated, by parameter.
         prior_fit: An earlier fit, whose uncertainty is the prior.
-        flow_range: The least and greatest flow at which a next reading could be taken, in m³/s.
-        tested: Values of some parameters, to test together.
-        like: The handbook's fitting to compare with.
+        flow_range: The lowest and highest flow (m³/s) at which a further reading could be taken.
+        seed: The seed of the random numbers.
+        jobs: The number of workers, or −1 for all cores. None leaves the choice to joblib.
+        tested: The values of some parameters, which are to be tested jointly.
+        like: The name of the handbook's fitting to compare with.
     """
 
     robust: bool = False
@@ -174,9 +266,24 @@ class Method:
     like: str | None = None
 
     @classmethod
-    def parse(cls, said: Said) -> Self:
-        interval, seed, jobs = said("interval"), said("seed"), said("jobs")
-        priors, prior_from, flow_range = said("priors"), said("prior_from"), said("flow_range")
+    def parse(cls, keyword: KeywordLookup) -> Self:
+        """Parse the keywords of `calib.fit` that choose the method.
+
+        Args:
+            keyword: A function that returns the value given for a keyword of `calib.fit`, or None.
+
+        Returns:
+            The method, with any earlier fit loaded.
+
+        Raises:
+            InputError: If a value is invalid, or if a prior is given without the method "bayes".
+        """
+        interval, seed, jobs = keyword("interval"), keyword("seed"), keyword("jobs")
+        priors, prior_from, flow_range = (
+            keyword("priors"),
+            keyword("prior_from"),
+            keyword("flow_range"),
+        )
         if interval not in (methods := get_args(IntervalMethod)):
             raise InputError(f"--interval is one of {', '.join(methods)}, not {interval!r}.")
         if interval != "bayes" and (priors or prior_from):
@@ -186,7 +293,7 @@ class Method:
         if not isinstance(seed, int) or not 0 <= seed < 2**32:
             raise InputError(f"--seed is a whole number from 0 to {2**32 - 1}, not {seed!r}.")
         return cls(
-            robust=bool(said("robust")),
+            robust=bool(keyword("robust")),
             interval=interval,
             priors={
                 n: StatedPrior.parse(f"--prior {n}", text) for n, text in (priors or {}).items()
@@ -195,14 +302,22 @@ class Method:
             flow_range=parse_span("--flow-range", flow_range, "flow") if flow_range else None,
             seed=seed,
             jobs=jobs,
-            tested=parse_tested(said("test") or {}),
-            like=said("like") and find_handbook(said("like")),
+            tested=parse_tested(keyword("test") or {}),
+            like=keyword("like") and find_handbook(keyword("like")),
         )
 
 
 @dataclass(frozen=True)
 class FitSettings:
-    """All the settings of a fit. `given` holds the keywords as they were typed, for its file."""
+    """All the settings of a fit.
+
+    Attributes:
+        reading: How the data are read.
+        model: Which parameters are fitted.
+        instruments: What the user has stated about the instruments.
+        method: How the intervals are found, and what is done about outliers.
+        given: The keywords as they were typed, which the fit file records.
+    """
 
     reading: ReadSettings = field(default_factory=ReadSettings)
     model: ModelSettings = ModelSettings()
@@ -211,7 +326,17 @@ class FitSettings:
     given: Mapping[str, Any] = field(default_factory=dict)
 
     def with_heads(self, density: float | None) -> Self:
-        """Return the settings with any pressure that was given for `head_offset` as a head."""
+        """Convert any pressure that was given for `head_offset` to a head.
+
+        Args:
+            density: The fluid's density (kg/m³), if it is known.
+
+        Returns:
+            The settings with that parameter's fixed value, start, bounds and prior in metres.
+
+        Raises:
+            InputError: If a pressure was given and the density is unknown.
+        """
 
         def converted(value: Any) -> Any:
             if isinstance(value, StatedPrior):
@@ -231,27 +356,46 @@ class FitSettings:
         )
 
     def for_one_of(self, tasks: int) -> Self:
-        """For each of so many tasks. Several share the workers, so none starts more of its own."""
+        """Return the settings for one of several tasks that share the workers.
+
+        Args:
+            tasks: The number of tasks.
+
+        Returns:
+            The settings. If there are several tasks, `jobs` is 1, so that no task starts further
+            workers.
+        """
         return replace(self, method=replace(self.method, jobs=1)) if tasks > 1 else self
 
     @classmethod
     def parse(cls, **keywords: Any) -> Self:
-        """From the keywords of `calib.fit`."""
+        """Parse all the settings of a fit.
+
+        Args:
+            **keywords: The keywords of `calib.fit`.
+
+        Returns:
+            The settings, in SI.
+
+        Raises:
+            InputError: If a keyword is invalid, or if two keywords do not go together.
+        """
         keywords = {"interval": "profile", "robust": False, "seed": 0, **keywords}
         reading = ReadSettings.parse(**keywords)
-        said = keywords.get
+        keyword = keywords.get
         given = keywords | {"jobs": None}
         for name in ("like", "pipe_fit"):
-            if said(name) is not None and not said("fitting"):
+            if keyword(name) is not None and not keyword("fitting"):
                 raise InputError(f"--{name.replace('_', '-')} is of use only with --fitting.")
-        given |= {"formula": None} | ({} if said("fitting") else {"law": None})  # kept elsewhere
-        # A file's folder is left off, as the data's is.
+        # The fit file records the formula and the law elsewhere.
+        given |= {"formula": None} | ({} if keyword("fitting") else {"law": None})
+        # A file is recorded without its folder, as the data's file is.
         for name in ("second_log", "prior_from", "pipe_fit"):
             if isinstance(given.get(name), str | os.PathLike):
                 given[name] = Path(keywords[name]).name
-        model = ModelSettings.parse(said)
-        instruments = Instruments.parse(said)
-        method = Method.parse(said)
+        model = ModelSettings.parse(keyword)
+        instruments = Instruments.parse(keyword)
+        method = Method.parse(keyword)
         given = {
             name: x for name, x in given.items() if x is not False or name in ("robust", "fanning")
         }

@@ -1,4 +1,8 @@
-"""The warnings of a fit: about its law, its rows, its parameters and its instruments."""
+"""The warnings of a fit: about its law, its rows, its parameters and its instruments.
+
+Each test runs on a whole batch and gives a `Finding`, which marks the pipes that get the warning.
+docs/verdicts.md explains every code.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -39,18 +43,37 @@ NOT_MEASURED = {
     "the uncertainty of an experiment.",
 }
 
-_FEWEST_FOR_INFLUENCE = 8  # among fewer rows, those at the ends are influential in any test
-_STEADY_CHANGE = 0.8  # a correlation of the flow with time, at which their effects are confounded
-_UNUSUAL_ZERO = 3.0  # standard deviations of its prior
-_SERIES_DIFFER = 0.01  # the level of each of the two tests that the series must fail
-_OVER_STATED = 1.1  # times the stated errors: a smaller excess hardly widens an interval
-_QUARTER_YEAR = 0.9  # the length of the mean of a quarter's days, set around a unit circle
+# With fewer rows than this, those at the ends are influential in any test.
+_FEWEST_FOR_INFLUENCE = 8
+# Above this correlation of the flow with time, their effects are confounded.
+_STEADY_CHANGE = 0.8
+# A zero offset is unusual beyond this many standard deviations of its prior.
+_UNUSUAL_ZERO = 3.0
+# This is the significance level of each of the two tests that must find the series different.
+_SERIES_DIFFER = 0.01
+# Residuals under this multiple of the stated errors hardly widen an interval.
+_OVER_STATED = 1.1
+# If the days of the year are set around a unit circle, this is the mean resultant length of a
+# quarter's days. A log with a smaller one spans more of the year.
+_QUARTER_YEAR = 0.9
 _YEAR = 365.25 * DAY
-_SEASONAL_SWING = 5.0  # kelvin, either way
-_VISCOSITY_SWING = 1.15  # what that does to cold water
+# The seasons are taken to change the temperature by this much (K) either way.
+_SEASONAL_SWING = 5.0
+# That change multiplies or divides the viscosity of cold water by this factor.
+_VISCOSITY_SWING = 1.15
+# From this temperature (K) up, the seasonal change is tried downward and not upward.
+_WARM_WATER = 323
 
 
 def findings(fitted: Fitted) -> Iterator[Finding]:
+    """Run the checks of a fit's data, parameters, residuals and errors.
+
+    Args:
+        fitted: The fits of a batch of pipes.
+
+    Yields:
+        Each possible warning, with the pipes to which it applies.
+    """
     yield from about_data(fitted.readings.rows)
     yield from about_credibility(fitted)
     if fitted.model.names:
@@ -62,15 +85,35 @@ def findings(fitted: Fitted) -> Iterator[Finding]:
 
 
 def about_outliers(data: Measurements, outliers: Mask, robust: bool) -> FitWarning:
+    """Word the warning about a single pipe's outliers.
+
+    Args:
+        data: The pipe's rows, including the outliers.
+        outliers: A mask of the outliers.
+        robust: Whether they were left out of the fit.
+
+    Returns:
+        The warning, with a caveat if the rows are too few to be sure.
+    """
     named = name_rows(data.table["row"][outliers], data.source.line_offset)
     warning = outlier_warning("rows", named, robust)
     if "head_loss" not in data or data.is_usable.sum() > TOO_FEW_TO_TELL:
         return warning
-    doubt = " So few rows cannot tell a wrong reading from a gauge that is poor at low losses."
-    return replace(warning, message=warning.finding + doubt, hint=None).hinting(warning.hint)
+    caveat = " So few rows cannot tell a wrong reading from a gauge that is poor at low losses."
+    return replace(warning, message=warning.finding + caveat, hint=None).hinting(warning.hint)
 
 
 def outlier_warning(others: str, named: str, robust: bool) -> FitWarning:
+    """Word a warning about outliers.
+
+    Args:
+        others: The plural noun for what was fitted, such as "rows".
+        named: The words that name the outliers.
+        robust: Whether they were left out of the fit.
+
+    Returns:
+        The warning. If the outliers were kept, it advises a robust fit.
+    """
     message = f"Far from the other {others}: {named}; {'left out, as asked' if robust else 'kept'}."
     if robust:
         return FitWarning("outliers", message)
@@ -78,6 +121,15 @@ def outlier_warning(others: str, named: str, robust: bool) -> FitWarning:
 
 
 def about_data(rows: Batch) -> Iterator[Finding]:
+    """Find the warnings that concern the data themselves.
+
+    Args:
+        rows: The usable rows of a batch of pipes.
+
+    Yields:
+        The findings that the data are not measurements, had warnings when they were read, mix
+        materials, or have flagged rows.
+    """
     table, kind = rows.data.table, rows.data.source.kind
     if kind in NOT_MEASURED:
         yield Finding("not_measured", np.ones(rows.count, bool), NOT_MEASURED[kind])
@@ -97,12 +149,13 @@ def about_data(rows: Batch) -> Iterator[Finding]:
 
 
 def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
+    """Yield the findings about parameters that are undetermined, at a bound, or set by a prior."""
     model, analysis, estimates = fitted.model, fitted.analysis, fitted.analysis.estimates
-    every = np.ones(model.batch_size, bool)
+    all_pipes = np.ones(model.batch_size, bool)
     if model.prior:
         yield Finding(
             "penalised",
-            every,
+            all_pipes,
             f"The {len(model.names)} parameters amount to "
             f"{effective_count(model, analysis.theta):.1f} free ones. Where the data are silent "
             "the penalty sets the curve, and the roughness with it: use the fit to predict within "
@@ -117,12 +170,16 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
         hint="Give --height-1 and --height-2, both 0 m if the gauges are level, or add a reading "
         "at rest.",
     )
-    found = analysis.identification
+    identification = analysis.identification
     auxiliary = [parameter.name for parameter in model.law.parameters if parameter.is_auxiliary]
     is_auxiliary = np.isin([base_name(name) for name in model.names], auxiliary)
     for j in np.flatnonzero(estimates.undetermined.any(axis=0)).tolist():
         # Each undetermined set is reported at its first parameter.
-        together = found.together[:, j] if found else np.zeros(estimates.value.shape, bool)
+        together = (
+            identification.together[:, j]
+            if identification
+            else np.zeros(estimates.value.shape, bool)
+        )
         applies = estimates.undetermined[:, j] & ~together[:, :j].any(axis=1) & ~lacks_levels
         is_minor = is_auxiliary[j] & ~(together & ~is_auxiliary).any(axis=1)
         why, about = partial(_undetermined, fitted, j), list(compress(model.names, together[0]))
@@ -131,12 +188,14 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
     for group in analysis.on_prior:
         names = join([model.names[j] for j in group.parameters])
         yield Finding(
-            "rests_on_prior", every, f"The data leave {names} to the prior: {reason(model, group)}"
+            "rests_on_prior",
+            all_pipes,
+            f"The data leave {names} to the prior: {reason(model, group)}",
         )
     if analysis.estimates.convergence and not analysis.estimates.convergence.converged:
         yield Finding(
             "not_converged",
-            every,
+            all_pipes,
             "The sampler did not converge, so the intervals are unreliable.",
             hint="Give firmer priors, free fewer parameters, or use --interval profile.",
         )
@@ -159,6 +218,7 @@ def _about_parameters(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _undetermined(fitted: Fitted, j: int) -> str:
+    """Explain why parameter `j` of a single fit is undetermined, and what would determine it."""
     model, analysis = fitted.model, select(fitted.analysis, 0)
     group = next(group for group in analysis.undetermined_groups() if j in group.parameters)
     names = join([model.names[k] for k in group.parameters])
@@ -168,21 +228,39 @@ def _undetermined(fitted: Fitted, j: int) -> str:
 
 
 def _below_smooth(fitted: Fitted, roughness: int, may_be_smooth: Mask) -> Iterator[Finding]:
-    """Test the mean residual about a smooth pipe against the scatter, and then the rig's errors."""
+    """Test whether the losses are below a smooth pipe's.
+
+    The mean residual about a smooth pipe is compared with the scatter, and then with the scatter
+    and the rig's errors together.
+
+    Args:
+        fitted: The fits of a batch of pipes.
+        roughness: The position of the roughness among the parameters.
+        may_be_smooth: A mask of the pipes whose data allow a roughness of 0.
+
+    Yields:
+        The findings "below_smooth" and "far_below_smooth".
+    """
     model, theta, name = fitted.model, fitted.analysis.theta.copy(), fitted.model.names[roughness]
     theta[:, roughness] = 0
     rows = model.index[base_name(name)] == roughness if model.index else slice(None)
     weight, residuals = model.root_weight[..., rows], model.residuals(theta)[:, rows]
-    if model.index:  # as for a pipe alone, the weights have a mean of 1 and its level counts
+    # As for a separate fit, the group's weights get a mean of 1, and its random level counts as
+    # part of the residuals.
+    if model.index:
         norm = np.sqrt(np.mean(weight**2))
         weight, residuals = weight / norm, (residuals + fitted.row_levels[rows] * weight) / norm
     mean, dof = (residuals * weight).mean(axis=1), max(residuals.shape[1] - 1, 1)
-    of_scatter = student(dof) ** 2 * (residuals - mean[:, None] * weight).var(axis=1) / dof
-    of_rig = sum(
-        (error.effect[..., rows] * weight**2).mean(axis=-1) ** 2 for error in fitted.of_rig
+    scatter_limit_squared = (
+        student(dof) ** 2 * (residuals - mean[:, None] * weight).var(axis=1) / dof
     )
-    is_below = may_be_smooth & (mean < -np.maximum(np.sqrt(of_scatter), NEGLIGIBLE))
-    is_far = is_below & (mean**2 > of_scatter + student(KNOWN, 1 - FALSE_ALARM) ** 2 * of_rig)
+    rig_variance = sum(
+        (error.effect[..., rows] * weight**2).mean(axis=-1) ** 2 for error in fitted.rig_errors
+    )
+    is_below = may_be_smooth & (mean < -np.maximum(np.sqrt(scatter_limit_squared), NEGLIGIBLE))
+    is_far = is_below & (
+        mean**2 > scatter_limit_squared + student(KNOWN, 1 - FALSE_ALARM) ** 2 * rig_variance
+    )
     yield Finding(
         "below_smooth",
         is_below,
@@ -203,23 +281,25 @@ def _below_smooth(fitted: Fitted, roughness: int, may_be_smooth: Mask) -> Iterat
 
 
 def _is_clear(pattern: Pattern) -> Mask:
+    """Mark the pipes in which a pattern is both significant and large enough to matter."""
     return (pattern.p < FALSE_ALARM) & (pattern.size > NEGLIGIBLE)
 
 
 def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
+    """Yield the findings of a trend, changing scatter, a drift with time, and influential rows."""
     rows, tests = fitted.rows, fitted.tests
-    along = "the flow" if "reynolds" in rows else "the diameter"
+    covariate = "the flow" if "reynolds" in rows else "the diameter"
     is_plain_rig = "head_loss" in rows and fitted.fitted_errors is None
     advice: dict[str, Any] = {"plain": False} if is_plain_rig else {}
     if _may_be_entrance(fitted):
         advice = {"free": ["entrance_loss"]}
-    # With nothing fitted, the check of the laminar rows has already said it.
-    is_said = fitted.model.law.name == LAMINAR.name and not fitted.model.names
+    # If nothing is fitted, the check of the laminar rows has already reported any misfit.
+    is_reported = fitted.model.law.name == LAMINAR.name and not fitted.model.names
     yield Finding(
         "systematic_residuals",
-        _is_clear(tests.trend) & (not is_said),
+        _is_clear(tests.trend) & (not is_reported),
         lambda: (
-            f"The residuals follow {along} instead of scattering (by "
+            f"The residuals follow {covariate} instead of scattering (by "
             f"{100 * tests.trend.size[0]:.1f}% RMS), so the intervals understate the error. "
             f"{_causes_of_trend(fitted)[0]}"
         ),
@@ -230,7 +310,7 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
     yield Finding(
         "changing_scatter",
         _is_clear(tests.changing_scatter) & ~_is_clear(tests.trend),
-        f"The scatter changes with {along}"
+        f"The scatter changes with {covariate}"
         + (f" {unheeded}. " if fitted.fitted_errors else ", but all rows weigh the same. ")
         + "Prediction intervals are too wide where the readings are steady and too narrow "
         "elsewhere.",
@@ -256,13 +336,14 @@ def _about_residuals(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _may_be_entrance(fitted: Fitted) -> bool:
+    """Return whether an entrance loss that the fit does not include could affect its rows."""
     model = fitted.model
     allowed_for = "entrance_loss" in (*model.names, *model.fixed)
     return model.every_regime and "length" in fitted.rows and not (allowed_for or model.is_fitting)
 
 
 def _causes_of_trend(fitted: Fitted) -> tuple[str, str]:
-    """Return the causes that the fit has not allowed for, and the options that would."""
+    """Name the causes of a trend that the fit has not allowed for, and the options that would."""
     rows, model = fitted.rows, fitted.model
     if "head_loss" not in rows:
         return "The law may not suit this pipe.", "Try another --law."
@@ -289,11 +370,14 @@ def _causes_of_trend(fitted: Fitted) -> tuple[str, str]:
         with np.errstate(invalid="ignore"):
             if abs(np.corrcoef(rows.seconds[0], rows["reynolds"])[0, 1]) > _STEADY_CHANGE:
                 causes.append("a drift, since the flow changed steadily with time")
-    said = f"The data cannot tell the cause. It may be {', '.join(causes[:-1])}, or {causes[-1]}."
-    return said, f"Try {', or '.join(options)}."
+    message = (
+        f"The data cannot tell the cause. It may be {', '.join(causes[:-1])}, or {causes[-1]}."
+    )
+    return message, f"Try {', or '.join(options)}."
 
 
 def _drift(fitted: Fitted) -> str:
+    """Word the warning that a single pipe's loss drifts with time."""
     seasons = " or the water's temperature," if spans_seasons(fitted)[0] else ""
     return (
         f"At a given flow the loss drifts with time (by {100 * fitted.tests.drift.size[0]:.1f}% "
@@ -302,6 +386,7 @@ def _drift(fitted: Fitted) -> str:
 
 
 def _about_errors(fitted: Fitted) -> Iterator[Finding]:
+    """Yield the findings about unknown scatter, few settings, autocorrelation and the series."""
     noise, rows = fitted.analysis.noise, fitted.model.row_count
     yield Finding(
         "no_scatter",
@@ -322,12 +407,13 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
             "flow. That cannot show the error which a setting's readings share, so the intervals "
             "leave it out. Measure at other flows.",
         )
-    worth = max(1, round(rows / variance_inflation(float(noise.rho[0]))))
+    effective_rows = max(1, round(rows / variance_inflation(float(noise.rho[0]))))
     yield Finding(
         "autocorrelated",
         noise.rho > 2 / np.sqrt(rows),
         f"Neighbouring rows share their errors (correlation {noise.rho[0]:.2f}), so {rows:,} rows "
-        f"are worth about {counted(worth, 'independent one')}. The intervals allow for it.",
+        f"are worth about {counted(effective_rows, 'independent one')}. "
+        "The intervals allow for it.",
     )
     if noise.sampling.is_joint:
         yield from _about_sharing(fitted)
@@ -359,11 +445,13 @@ def _about_errors(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _about_sharing(fitted: Fitted) -> Iterator[Finding]:
-    """Say where the series of a joint fit disagree on a parameter that they share."""
+    """Yield the finding that a joint fit's series disagree on a parameter that they share."""
     noise, series = select(fitted.analysis.noise, 0), fitted.rows.sampling.common_series
     assert series is not None
-    added = np.sum(noise.shifts[:, np.array(noise.sources) == "series"] ** 2, axis=1)
-    ratios = quotient(added, diagonal(noise.without_calibration().covariance) - added)
+    series_variance = np.sum(noise.shifts[:, np.array(noise.sources) == "series"] ** 2, axis=1)
+    ratios = quotient(
+        series_variance, diagonal(noise.without_calibration().covariance) - series_variance
+    )
     is_shared = shared_unknowns(fitted.model, series) & ~fitted.analysis.estimates.undetermined[0]
     names = list(compress(fitted.model.names, is_shared & (ratios > 1)))
     yield Finding(
@@ -376,6 +464,14 @@ def _about_sharing(fitted: Fitted) -> Iterator[Finding]:
 
 
 def about_instruments(fitted: Fitted) -> Iterator[Finding]:
+    """Find the warnings about the instruments.
+
+    Args:
+        fitted: The fits of a batch of pipes.
+
+    Yields:
+        The findings about the zero offsets, the stated errors and a missing column of temperatures.
+    """
     if fitted.gauges and fitted.fitted_errors:
         yield from _about_zeros(fitted, fitted.gauges, fitted.fitted_errors)
         if fitted.gauges.loss_is_stated:
@@ -384,21 +480,22 @@ def about_instruments(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) -> Iterator[Finding]:
+    """Yield the findings that a zero offset is unusually large, or contradicts the one at rest."""
     posterior = fitted_errors.posterior
     at_rest = gauges.zeros.at_rest > 0
     sd = fitted_errors.zero_sd
     if not at_rest.size or "head_offset" in fitted.model.names:
         return
-    # A zero is set against its prior, and a contradiction of the readings at rest against the
-    # errors of both sides.
-    found = np.where(at_rest, posterior.apparent, posterior.offset)
+    # An estimated offset is compared with its prior. A contradiction of the readings at rest is
+    # compared with the errors of both the rows with flow and the rows at rest.
+    offsets = np.where(at_rest, posterior.apparent, posterior.offset)
     multiple = student(fitted.analysis.noise.row_dof, 1 - FALSE_ALARM / 2)[:, None]
     limit = np.where(
         at_rest, multiple * np.sqrt(sd**2 + posterior.apparent_variance), _UNUSUAL_ZERO * sd
     )
     weighted = fitted_errors.zero_effects * fitted.model.root_weight[..., None, :]
-    size, effect = np.abs(found) / limit, np.abs(found) * np.sqrt(np.mean(weighted**2, axis=2))
-    unusual, largest = (size > 1) & (effect > NEGLIGIBLE), found[0, np.argmax(size[0])]
+    size, effect = np.abs(offsets) / limit, np.abs(offsets) * np.sqrt(np.mean(weighted**2, axis=2))
+    unusual, largest = (size > 1) & (effect > NEGLIGIBLE), offsets[0, np.argmax(size[0])]
     yield Finding(
         "large_zero",
         (unusual & ~at_rest).any(axis=1),
@@ -419,6 +516,7 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) ->
 
 
 def _about_stated_errors(fitted: Fitted, fitted_errors: FittedErrors) -> Finding:
+    """Test by χ² whether the residuals are larger than the stated errors."""
     model, noise = fitted.model, fitted.analysis.noise
     stated = fitted_errors.variance * fitted_errors.stated_share * model.root_weight**2
     squares = (model.residuals(fitted.analysis.theta) ** 2 / stated).sum(axis=1)
@@ -433,25 +531,40 @@ def _about_stated_errors(fitted: Fitted, fitted_errors: FittedErrors) -> Finding
 
 
 def spans_seasons(fitted: Fitted) -> Mask:
-    """The logs that run through over a quarter of the year, at one stated viscosity."""
+    """Mark the logs of a liquid that span over a quarter of the year at one stated viscosity.
+
+    Args:
+        fitted: The fits of a batch of pipes.
+
+    Returns:
+        A mask of the pipes.
+    """
     rows = fitted.readings.rows
     if rows.seconds is None or "head_loss" not in rows or rows.data.gas:
         return np.zeros(rows.count, bool)
     season = 2 * np.pi * np.nan_to_num(rows.seconds[:, :: 1 + rows.shape[-1] // 5000]) / _YEAR
-    gathered = np.abs(np.exp(1j * season).mean(axis=1))
+    resultant_length = np.abs(np.exp(1j * season).mean(axis=1))
     constant = np.ptp(rows["viscosity"], axis=-1) == 0
-    return np.asarray(rows.sampling.is_log & (gathered < _QUARTER_YEAR) & constant)
+    return np.asarray(rows.sampling.is_log & (resultant_length < _QUARTER_YEAR) & constant)
 
 
 def _seasonal_effect(fitted: Fitted) -> str:
+    """Word the warning about how far a seasonal change of temperature would move a single fit."""
     model, analysis = fitted.model, select(fitted.analysis, 0)
-    at, theta = model.points, analysis.theta
-    thicker, cause = _VISCOSITY_SWING, "a change of 15% in the viscosity"
+    points, theta = model.points, analysis.theta
+    viscosity_ratio, cause = _VISCOSITY_SWING, "a change of 15% in the viscosity"
     kelvin = fitted.rows.data.reading.get("stated", {}).get("temperature", np.nan)
-    if np.isclose(water(kelvin)[1], at.viscosity[0], rtol=1e-3, atol=0):
-        other = kelvin + _SEASONAL_SWING * (1 if kelvin < 323 else -1)
-        thicker, cause = float(water(other)[1] / at.viscosity[0]), "a change of 5 °C"
-    moved = replace(at, reynolds=at.reynolds / thicker, viscosity=at.viscosity * thicker)
+    if np.isclose(water(kelvin)[1], points.viscosity[0], rtol=1e-3, atol=0):
+        other_kelvin = kelvin + _SEASONAL_SWING * (1 if kelvin < _WARM_WATER else -1)
+        viscosity_ratio, cause = (
+            float(water(other_kelvin)[1] / points.viscosity[0]),
+            "a change of 5 °C",
+        )
+    moved = replace(
+        points,
+        reynolds=points.reynolds / viscosity_ratio,
+        viscosity=points.viscosity * viscosity_ratio,
+    )
     change = replace(model, points=moved).predict(theta) - model.predict(theta)
     effects = f"the loss by {100 * np.abs(change).mean():.2g}%"
     if model.names and not analysis.estimates.undetermined[0] and theta[0]:

@@ -1,4 +1,7 @@
-"""A fitting's K as Kv, Cv and a length of pipe, and beside the handbooks' values in `fluids`."""
+"""Express a fitting's K as Kv, Cv and a length of pipe, and compare it with handbook values.
+
+The conversions and the handbook values come from the library `fluids`.
+"""
 
 from typing import Any
 
@@ -11,8 +14,11 @@ from calib.predict import Estimate, FitWarning
 from calib.predict.records import FittingRecord
 
 _INCH = 0.0254
-_FAR_OFF = 3.0  # times: makes of one kind differ by up to about two
-# Each name's key in fluids' table of Hooper's coefficients, which files a tee's branch as an elbow.
+# A K that differs from the handbook's by this factor gets a warning. Makes of one kind of fitting
+# differ by a factor of up to about two.
+_FAR_OFF = 3.0
+# These are the keys in the table of Hooper's coefficients in `fluids`, which lists a tee's branch
+# as an elbow.
 _HOOPER = {
     "elbow-90": "Elbow, 90°, Standard (R/D = 1), Screwed",
     "elbow-90-flanged": "Elbow, 90°, Standard (R/D = 1), Flanged/welded",
@@ -36,6 +42,17 @@ FITTINGS = (*_HOOPER, "expansion", "contraction")
 
 
 def find_handbook(name: str) -> str:
+    """Find a handbook's fitting by name.
+
+    Args:
+        name: The name, in any case, with spaces, underscores or hyphens between its words.
+
+    Returns:
+        The name as it is in `FITTINGS`.
+
+    Raises:
+        InputError: If there is no such fitting.
+    """
     if (key := "-".join(str(name).lower().replace("_", " ").split())) not in FITTINGS:
         raise InputError(f"--like is one of {', '.join(FITTINGS)}, not {name!r}.")
     return key
@@ -44,9 +61,16 @@ def find_handbook(name: str) -> str:
 def flow_coefficients(
     k: Estimate, bores: Floats
 ) -> tuple[list[float | None], list[float | None]] | None:
-    """Return Kv and Cv, each with the ends of its interval.
+    """Convert a fitting's K to the flow coefficients Kv and Cv.
 
-    There are none unless K is determined, and the rows' `bores` (m) are all one.
+    Args:
+        k: The estimate of K.
+        bores: The bore (m) of each row.
+
+    Returns:
+        Kv and Cv, each as its value and the low and high end of its interval. An entry is None
+        where K is 0 or its interval is open. The result is None if K is undetermined or the bores
+        differ.
     """
     from fluids import fittings
 
@@ -60,29 +84,44 @@ def flow_coefficients(
 
 
 def describe_fitting(k: Estimate, rows: Measurements, like: str | None) -> FittingRecord | None:
-    """At the highest flow. None unless K is determined, and of one size of fitting."""
+    """Express a fitting's K in the terms of practice, at the highest measured Re.
+
+    Args:
+        k: The estimate of K.
+        rows: The rows that were fitted.
+        like: The name of the handbook's fitting to compare with, if any.
+
+    Returns:
+        The record, or None if K is undetermined or the rows differ in their bore.
+
+    Raises:
+        InputError: If `like` is an expansion or a contraction that the outlet's bore contradicts.
+    """
     from fluids import ft_Crane
 
-    top = rows.take([np.argmax(rows["reynolds"])])
-    bore = top["diameter"].item()
-    handbook = _handbook(like, top) if like else None
+    highest_row = rows.take([np.argmax(rows["reynolds"])])
+    bore = highest_row["diameter"].item()
+    handbook = _handbook(like, highest_row) if like else None
     if not (coefficients := flow_coefficients(k, rows["diameter"])):
         return None
-    friction = top["pipe_friction"].item() if "pipe_friction" in top else ft_Crane(bore)
+    friction = (
+        highest_row["pipe_friction"].item() if "pipe_friction" in highest_row else ft_Crane(bore)
+    )
     return FittingRecord(
         kv=coefficients[0],
         cv=coefficients[1],
         equivalent_length=[x and x * bore / friction for x in (k.value, *k.interval)],
         friction_factor=friction,
-        straight_pipe=top["straight_pipe"].item(),
+        straight_pipe=highest_row["straight_pipe"].item(),
         handbook=handbook,
     )
 
 
-def _handbook(name: str, top: Measurements) -> dict[str, Any]:
+def _handbook(name: str, row: Measurements) -> dict[str, Any]:
+    """Return the name, the value and the source of a handbook's K at the conditions of one row."""
     from fluids import fittings
 
-    bore, reynolds, recovery = (top[key].item() for key in ("diameter", "reynolds", "recovery"))
+    bore, reynolds, recovery = (row[key].item() for key in ("diameter", "reynolds", "recovery"))
     if name in _HOOPER:
         value = fittings.Hooper2K(bore / _INCH, reynolds, _HOOPER[name])
         return {"name": name, "value": value, "source": "Hooper 1981"}
@@ -92,12 +131,22 @@ def _handbook(name: str, top: Measurements) -> dict[str, Any]:
     outlet = bore / (1 - recovery) ** 0.25
     if name == "expansion":
         value = fittings.diffuser_sharp(bore, outlet)
-    else:  # fluids has it on the outlet's speed
+    # `fluids` bases this K on the outlet's speed, so it is converted to the inlet's.
+    else:
         value = fittings.contraction_sharp(bore, outlet) * (1 - recovery)
     return {"name": name, "value": value, "source": "Rennels and Hudson 2012"}
 
 
 def about_handbook(k: Estimate, record: FittingRecord | None) -> list[FitWarning]:
+    """Warn if a fitting's K is far from the handbook's value.
+
+    Args:
+        k: The estimate of K.
+        record: The fitting's record, with any handbook value.
+
+    Returns:
+        One warning or none.
+    """
     if not (record and record.handbook):
         return []
     ratio, name = k.value / record.handbook["value"], record.handbook["name"]

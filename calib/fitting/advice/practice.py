@@ -1,4 +1,8 @@
-"""A calibrated pipe in the terms of practice: Hazen-Williams C, Manning n, regime, condition."""
+"""Express a calibrated pipe in the terms of engineering practice.
+
+These are the Hazen-Williams C, Manning's n, the flow regime and the nearest published pipe
+condition.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,17 +25,32 @@ from calib.predict.records import AtFlow, NearestPublished, Practice
 from calib.predict.regimes import ROUGH_FROM, SMOOTH_WITHIN, of_law
 from calib.predict.sections import flow_area
 
-FINE_TUBE = 0.005  # m: in a finer bore some published conditions have no room for their roughness
+# In a bore under this (m), some published pipe conditions have no room for their roughness.
+FINE_TUBE = 0.005
 
 
 @dataclass(frozen=True)
 class PipeStates:
-    """Each pipe at its least, middle and greatest measured flow.
+    """Each pipe of a batch at its lowest, middle and highest measured flow.
+
+    `valid`, `is_water`, `nearest` and `gap` have an element for each pipe. The other arrays have
+    the shape (pipes, states), with fewer than three states if there are fewer rows.
 
     Attributes:
-        valid: The data are of one pipe, whose wall's own share of the loss is known.
-        is_water: The fluid may be water, for which alone Hazen-Williams' formula holds.
-        nearest, gap: The published condition that is nearest, and the mean gap from it in ln λ.
+        valid: Whether the rows are of one bore, include turbulent flow, and determine the wall's
+            share of the loss.
+        is_water: Whether the fluid may be water, for which alone the Hazen-Williams formula is
+            valid.
+        flow: The size of the flow (m³/s).
+        speed: The mean speed (m/s).
+        diameter: The bore (m), as fitted if it is free.
+        viscosity: The kinematic viscosity (m²/s), as fitted if it is free.
+        reynolds: The Reynolds number.
+        friction: The wall's λ, without the rig's other losses.
+        k_plus: The roughness Reynolds number.
+        regime: "smooth", "transition" or "rough".
+        nearest: The name of the nearest published pipe condition.
+        gap: The mean of ln λ minus that condition's ln λ.
     """
 
     valid: Mask
@@ -49,47 +68,61 @@ class PipeStates:
 
 
 def pipe_states(fitted: Fitted) -> PipeStates | None:
+    """Evaluate each fitted pipe at its lowest, middle and highest measured flow.
+
+    If the fit includes rows that are not turbulent, the three are chosen among the turbulent rows.
+
+    Args:
+        fitted: The fits of a batch of pipes.
+
+    Returns:
+        The states. They are None for a gas, a fitting, a joint fit, a roughness in units of k_r,
+        and data that lack Re or the diameter.
+    """
     model, estimates = fitted.model, fitted.analysis.estimates
-    at, shape = model.points, (model.batch_size, model.row_count)
+    points, shape = model.points, (model.batch_size, model.row_count)
     if (
         fitted.rows.data.gas
         or model.is_fitting
         or model.index
         or "k_r" in model.units.values()
-        or np.isnan(at.reynolds + at.diameter).any()
+        or np.isnan(points.reynolds + points.diameter).any()
     ):
         return None
-    hidden = estimates.undetermined & model.unknowns.marks(["minor_loss", "diameter"])
-    ranks = np.unique([0, len(at) // 2, len(at) - 1])
+    hides_wall = estimates.undetermined & model.unknowns.marks(["minor_loss", "diameter"])
+    ranks = np.unique([0, len(points) // 2, len(points) - 1])
     values, turbulent = model.values(estimates.value), np.True_
-    rows = np.argpartition(np.broadcast_to(at.reynolds, shape), ranks)[:, ranks]
-    if model.every_regime:  # the coefficients of practice are for turbulent flow alone
-        true = np.broadcast_to(model.true_flow(values)[0], shape)
-        skipped = (true < TURBULENT_FROM).sum(axis=1, keepdims=True)
-        turbulent, first = skipped[:, 0] < len(at), np.minimum(skipped, len(at) - 1)
-        places = first + ranks * (len(at) - 1 - first) // max(len(at) - 1, 1)
-        rows = np.take_along_axis(np.argsort(true), places, axis=1)
-    three = model.take(rows)
-    stated = three.points
-    reynolds, viscosity, bore, faster = three.true_flow(values)
+    rows = np.argpartition(np.broadcast_to(points.reynolds, shape), ranks)[:, ranks]
+    # The coefficients of practice are for turbulent flow alone.
+    if model.every_regime:
+        true_reynolds = np.broadcast_to(model.true_flow(values)[0], shape)
+        skipped = (true_reynolds < TURBULENT_FROM).sum(axis=1, keepdims=True)
+        turbulent, first = skipped[:, 0] < len(points), np.minimum(skipped, len(points) - 1)
+        turbulent_ranks = first + ranks * (len(points) - 1 - first) // max(len(points) - 1, 1)
+        rows = np.take_along_axis(np.argsort(true_reynolds), turbulent_ranks, axis=1)
+    at_states = model.take(rows)
+    stated = at_states.points
+    reynolds, viscosity, bore, speed_ratio = at_states.true_flow(values)
     diameter = stated.diameter * bore
     friction = of_law(model.law, values, reynolds, diameter, viscosity)
-    # The law's own k_e, or else the one with which Colebrook's gives the same λ.
-    own = [values[name] / share / diameter for name, share in PER_K_E.items() if name in values]
+    # Use the law's k_e if it has one, or else the k_e with which Colebrook's law gives the same λ.
+    law_roughness = [
+        values[name] / share / diameter for name, share in PER_K_E.items() if name in values
+    ]
     k_plus = (
-        (own[0] if own else equivalent_roughness(reynolds, friction))
+        (law_roughness[0] if law_roughness else equivalent_roughness(reynolds, friction))
         * reynolds
         * np.sqrt(friction / 8)
     )
     smooth = friction < (1 + SMOOTH_WITHIN) * laws.prandtl_smooth(reynolds)
     return PipeStates(
-        (np.ptp(at.diameter, axis=-1) == 0)
-        & ~hidden.any(axis=1)
+        (np.ptp(points.diameter, axis=-1) == 0)
+        & ~hides_wall.any(axis=1)
         & ~fitted.lacks_levels(fitted.analysis)
         & turbulent,
         np.asarray(fitted.rows.data.is_water.reshape(fitted.rows.count, -1).all(axis=1)),
         np.abs(stated.flow),
-        np.abs(stated.flow) / flow_area(stated.diameter, fitted.rows.data.section) * faster,
+        np.abs(stated.flow) / flow_area(stated.diameter, fitted.rows.data.section) * speed_ratio,
         diameter,
         viscosity,
         reynolds,
@@ -101,68 +134,98 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
 
 
 def describe_pipe(fitted: Fitted) -> Practice | None:
-    """The record of a single pipe's states, with intervals where it has draws."""
+    """Record a pipe in the terms of practice.
+
+    Args:
+        fitted: The fit of a single pipe, as a batch of one.
+
+    Returns:
+        The pipe at up to three flows, with intervals if the fit has draws. It is None if the pipe
+        has no valid `pipe_states`.
+    """
     if (states := pipe_states(fitted)) is None or not states.valid[0]:
         return None
-    at, model, draws = select(states, 0), fitted.model, fitted.analysis.draws
+    pipe, model, draws = select(states, 0), fitted.model, fitted.analysis.draws
     columns = {
-        "flow": at.flow,
-        "speed": at.speed,
-        "reynolds": at.reynolds,
-        "friction_factor": at.friction,
-        "k_plus": at.k_plus,
-        "hazen_williams_c": hazen_williams_c(at, at.friction),
-        "manning_n": manning_n(at.friction, at.diameter),
+        "flow": pipe.flow,
+        "speed": pipe.speed,
+        "reynolds": pipe.reynolds,
+        "friction_factor": pipe.friction,
+        "k_plus": pipe.k_plus,
+        "hazen_williams_c": hazen_williams_c(pipe, pipe.friction),
+        "manning_n": manning_n(pipe.friction, pipe.diameter),
     }
     if draws is not None:
-        drawn = of_law(model.law, model.values(draws[0]), at.reynolds, at.diameter, at.viscosity)
+        drawn = of_law(
+            model.law, model.values(draws[0]), pipe.reynolds, pipe.diameter, pipe.viscosity
+        )
         band = np.nanquantile(np.atleast_2d(drawn), TAILS, axis=0, method="hazen")
-        band = np.array([np.minimum(band[0], at.friction), np.maximum(band[1], at.friction)])
-        columns["hazen_williams_c_interval"] = hazen_williams_c(at, band[::-1]).T
-        columns["manning_n_interval"] = manning_n(band, at.diameter).T
+        band = np.array([np.minimum(band[0], pipe.friction), np.maximum(band[1], pipe.friction)])
+        columns["hazen_williams_c_interval"] = hazen_williams_c(pipe, band[::-1]).T
+        columns["manning_n_interval"] = manning_n(band, pipe.diameter).T
     columns = {name: column for name, column in columns.items() if np.isfinite(column).all()}
     flows = [
         AtFlow(**{name: column[i].tolist() for name, column in columns.items()}, regime=regime)
-        for i, regime in enumerate(at.regime.tolist())
+        for i, regime in enumerate(pipe.regime.tolist())
     ]
-    return Practice(flows, NearestPublished(str(at.nearest), float(100 * np.expm1(at.gap))))
+    return Practice(flows, NearestPublished(str(pipe.nearest), float(100 * np.expm1(pipe.gap))))
 
 
-def friction_band(fitted: Fitted, at: PipeStates) -> Floats:
-    """Return the 95% interval of the wall's λ in each state, (2, pipes, states), without draws.
+def friction_band(fitted: Fitted, states: PipeStates) -> Floats:
+    """Return the 95% interval of the wall's λ in each state, without using draws.
 
-    With one parameter it is λ at the ends of that one's interval. With more it is to first order.
+    With one parameter it is λ at the ends of that parameter's interval. With more, it is found by
+    the delta method on ln λ.
+
+    Args:
+        fitted: The fits of a batch of pipes.
+        states: The states of those pipes.
+
+    Returns:
+        The low and the high ends, with the shape (2, pipes, states). They are NaN where unknown.
     """
     model, estimates = fitted.model, fitted.analysis.estimates
 
     def friction(theta: Floats) -> Floats:
-        found = of_law(model.law, model.values(theta), at.reynolds, at.diameter, at.viscosity)
-        return np.broadcast_to(found, (*theta.shape[:-1], at.friction.shape[1]))
+        """Return the wall's λ in each state at these parameters."""
+        values = of_law(
+            model.law, model.values(theta), states.reynolds, states.diameter, states.viscosity
+        )
+        return np.broadcast_to(values, (*theta.shape[:-1], states.friction.shape[1]))
 
     if len(model.names) == 1:
         ends = friction(np.moveaxis(estimates.interval, -1, 0))
         return np.where(ends[0] > ends[1], ends[::-1], ends)
     if not model.names:
-        return np.full((2, *at.friction.shape), np.nan)
+        return np.full((2, *states.friction.shape), np.nan)
     step = 1e-6 * model.sizes(estimates.value)
     step = np.where(estimates.value + step > model.unknowns.upper, -step, step)
     moved = friction(estimates.value + step * np.eye(len(model.names))[:, None])
-    gradient = np.log(moved / at.friction) / step.T[..., None]
+    gradient = np.log(moved / states.friction) / step.T[..., None]
     variance = np.einsum("jps,pjk,kps->ps", gradient, estimates.covariance, gradient)
     noise = fitted.analysis.noise
-    reach = student(noise.dof.min(axis=1))[:, None] * np.sqrt(np.maximum(variance, 0))
-    reach = np.where(noise.has_size[:, None], reach, np.nan)
-    return at.friction * np.exp([-reach, reach])
+    half_width = student(noise.dof.min(axis=1))[:, None] * np.sqrt(np.maximum(variance, 0))
+    half_width = np.where(noise.has_size[:, None], half_width, np.nan)
+    return states.friction * np.exp([-half_width, half_width])
 
 
-def hazen_williams_c(at: PipeStates, friction: Floats) -> Floats:
-    """Return the C that gives this λ in each state; NaN where the fluid is not water."""
-    c = equivalent_c(friction, at.speed, at.diameter)
-    return np.where(np.asarray(at.is_water)[..., None], c, np.nan)
+def hazen_williams_c(states: PipeStates, friction: Floats) -> Floats:
+    """Return the Hazen-Williams C that gives the same loss as a friction factor.
+
+    Args:
+        states: The states of the pipes.
+        friction: λ, with a last axis of states.
+
+    Returns:
+        C in the shape of `friction`, or NaN where the fluid is not water.
+    """
+    c = equivalent_c(friction, states.speed, states.diameter)
+    return np.where(np.asarray(states.is_water)[..., None], c, np.nan)
 
 
 @cache
 def _conditions() -> dict[str, Fit]:
+    """Load the published pipe conditions of Tepaks and of SNiP, by name."""
     return {
         name: load(name) for name in shipped_fits() if name.startswith(("tepaks-1958/", "snip/"))
     }
@@ -171,13 +234,14 @@ def _conditions() -> dict[str, Fit]:
 def _nearest(
     reynolds: Floats, diameter: Floats, friction: Floats
 ) -> tuple[NDArray[np.str_], Floats]:
-    """The published condition nearest over the last dimension, and the mean gap in ln λ."""
+    """Return the nearest published condition over the last axis, and its mean gap in ln λ."""
     gaps = {}
     for name, condition in _conditions().items():
-        with suppress(InputError):  # its roughness would close so fine a tube
+        # A condition is skipped if its roughness is too large for so fine a tube.
+        with suppress(InputError):
             gaps[name] = np.log(
                 friction / condition._law.evaluate(reynolds, diameter, condition._values)
             )
-    batched = np.array(list(gaps.values()))
-    best = (batched**2).sum(axis=-1).argmin(axis=0)
-    return np.array(list(gaps))[best], np.take_along_axis(batched.mean(axis=-1), best[None], 0)[0]
+    all_gaps = np.array(list(gaps.values()))
+    best = (all_gaps**2).sum(axis=-1).argmin(axis=0)
+    return np.array(list(gaps))[best], np.take_along_axis(all_gaps.mean(axis=-1), best[None], 0)[0]

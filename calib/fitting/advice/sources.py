@@ -1,14 +1,17 @@
-"""The doubts that a result inherits from an earlier fit on which it rests."""
+"""The warnings that a result inherits from an earlier fit on which it rests."""
 
 from calib.predict import Fit, FitWarning
 
 
 def inherited_warnings(source: Fit | None, purpose: str) -> list[FitWarning]:
-    """Return a warning for a result that rests on another fit, unless that fit is good.
+    """Warn about a result that rests on another fit, unless that fit's verdict is good.
 
     Args:
         source: The other fit, if there is one.
-        purpose: What it gives, such as "The prior".
+        purpose: What the other fit supplies, as the subject of a sentence, such as "The prior".
+
+    Returns:
+        One warning or none.
     """
     if source is None or (verdict := source.verdict).level == "good":
         return []

@@ -1,1 +1,1 @@
-"""Many pipes or periods in one run."""
+"""Fit many pipes or periods separately in one run, as `calib.fit_by` does."""

@@ -1,7 +1,7 @@
-"""Fit the groups of a fleet in batches, and sum up each for the table.
+"""Fit the groups of a fleet in batches, and summarise each group for the table.
 
-The fixed costs of a fit dwarf the arithmetic of twenty rows. So groups with the same number of
-rows and the same series are put side by side, and go through the steps of a fit together.
+The fixed costs of a fit dwarf the arithmetic of twenty rows. So groups with the same number of rows
+and the same series form a batch, and go through the steps of a fit together.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -38,22 +38,29 @@ from calib.predict import Estimate
 from calib.predict.estimate import Verdict, judge
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
+# A batch has at most the first number of rows in all. A group with more rows than the second number
+# is fitted alone.
 _CELLS_A_BATCH, _MOST_ROWS_BATCHED = 70_000, 2000
 
 
 @dataclass(frozen=True)
 class Summary:
-    """One group's result.
+    """The result of one group's fit.
 
     Attributes:
-        free: The parameters that were fitted, a spline's coefficients aside.
-        roughness: The one of them that is a roughness, with its standard error by row.
+        estimates: The estimate of each parameter, by name.
+        free: The parameters that were fitted, apart from a spline's coefficients.
+        roughness: The name of the fitted roughness, with its standard error for independent rows.
+            It is None if no roughness was fitted.
         size: The diameter, in the unit of that roughness.
-        used: The places of the rows that it was fitted to, in the whole data.
-        practice: The cells on its Hazen-Williams C, Manning's n, regime and condition, if any.
-        codes: Those of its warnings.
-        assumed: The sizes of the calibration errors that were assumed, by their source.
-        misfits: What its batch shows of the scatter, and its place in that batch.
+        used: The positions in the whole data of the rows that were fitted.
+        rms_percent: The RMS of ln(measured/predicted), in per cent.
+        practice: The table's cells on the Hazen-Williams C, Manning's n, the regime and the nearest
+            published condition, or on a fitting's Kv and Cv.
+        codes: The codes of the fit's warnings.
+        assumed: The standard uncertainty of each assumed calibration error, by its source.
+        misfits: The residuals of the group's batch, if its scatter can be pooled, and the group's
+            position in that batch.
     """
 
     estimates: Mapping[str, Estimate]
@@ -69,6 +76,7 @@ class Summary:
 
     @property
     def verdict(self) -> Verdict:
+        """The verdict that the group's warnings imply."""
         return judge(self.codes)
 
 
@@ -78,7 +86,17 @@ def summarise(
     used: Indices,
     earlier_codes: Sequence[Sequence[str]],
 ) -> list[Summary]:
-    """A summary of each pipe. `used` has a line for each, as have the codes of earlier steps."""
+    """Summarise each pipe's fit.
+
+    Args:
+        result: The fits of some pipes.
+        settings: The user's choice of the parameters to fit and to fix.
+        used: The positions of their rows in the whole data, with the shape (pipes, rows).
+        earlier_codes: For each pipe, the codes of the warnings from choosing its rows.
+
+    Returns:
+        A summary for each pipe.
+    """
     fitted = result.fitted
     model, estimates, count = fitted.model, fitted.analysis.estimates, fitted.rows.count
     codes = [list(earlier) for earlier in earlier_codes]
@@ -95,52 +113,73 @@ def summarise(
     free = [[name for name in model.names if name not in shape]] * count
     sizes = np.broadcast_to(model.points.size[..., 0], count).tolist()
     rms, named = pipe_errors(fitted.readings)[0].tolist(), named_estimates(fitted, settings)
-    kept = (
-        [own[~far] for own, far in zip(used, result.outliers, strict=True)]
+    fitted_rows = (
+        [
+            pipe_rows[~is_outlier]
+            for pipe_rows, is_outlier in zip(used, result.outliers, strict=True)
+        ]
         if result.robust
         else used
     )
-    enumerated = zip([Misfits.of(fitted)] * count, range(count), strict=True)
-    columns = named, free, roughness, sizes, kept, rms, _practice(fitted), codes
-    return list(map(Summary, *columns, [fitted.assumed] * count, enumerated))
+    misfits = zip([Misfits.of(fitted)] * count, range(count), strict=True)
+    columns = named, free, roughness, sizes, fitted_rows, rms, _practice(fitted), codes
+    return list(map(Summary, *columns, [fitted.assumed] * count, misfits))
 
 
 def _practice(fitted: Fitted) -> list[dict[str, Any]]:
+    """Return each pipe's cells in the terms of practice, at its middle flow, or its Kv and Cv."""
     if fitted.model.is_fitting:
         bores, cells = fitted.rows["diameter"].reshape(fitted.rows.count, -1), []
-        for estimates, own in zip(named_estimates(fitted, ModelSettings()), bores, strict=True):
-            found = flow_coefficients(estimates["K"], own)
+        for estimates, pipe_bores in zip(
+            named_estimates(fitted, ModelSettings()), bores, strict=True
+        ):
+            coefficients = flow_coefficients(estimates["K"], pipe_bores)
             names = ("kv", "kv_low", "kv_high", "cv")
-            cells.append(dict(zip(names, [*found[0], found[1][0]], strict=True)) if found else {})
+            cells.append(
+                dict(zip(names, [*coefficients[0], coefficients[1][0]], strict=True))
+                if coefficients
+                else {}
+            )
         return cells
-    if (at := pipe_states(fitted)) is None:
+    if (states := pipe_states(fitted)) is None:
         return [{}] * fitted.rows.count
-    middle = at.friction.shape[1] // 2
-    band = hazen_williams_c(at, friction_band(fitted, at)[::-1])[..., middle]
+    middle = states.friction.shape[1] // 2
+    band = hazen_williams_c(states, friction_band(fitted, states)[::-1])[..., middle]
     columns = {
-        "hazen_williams_c": hazen_williams_c(at, at.friction)[:, middle],
+        "hazen_williams_c": hazen_williams_c(states, states.friction)[:, middle],
         "hazen_williams_c_low": band[0],
         "hazen_williams_c_high": band[1],
-        "manning_n": manning_n(at.friction, at.diameter)[:, middle],
-        "regime": at.regime[:, middle],
-        "nearest_published": at.nearest,
+        "manning_n": manning_n(states.friction, states.diameter)[:, middle],
+        "regime": states.regime[:, middle],
+        "nearest_published": states.nearest,
     }
-    lines = zip(at.valid.tolist(), *(column.tolist() for column in columns.values()), strict=True)
-    return [  # NaN, which does not equal itself, stands for a cell that does not apply
-        {name: cell for name, cell in zip(columns, line, strict=True) if valid and cell == cell}
-        for valid, *line in lines
+    table_rows = zip(
+        states.valid.tolist(), *(column.tolist() for column in columns.values()), strict=True
+    )
+    # NaN, which does not equal itself, stands for a cell that does not apply.
+    return [
+        {
+            name: cell
+            for name, cell in zip(columns, table_row, strict=True)
+            if valid and cell == cell
+        }
+        for valid, *table_row in table_rows
     ]
 
 
 @dataclass
 class FleetGroup:
-    """One group's labels and rows, and its result or the reason why it has none.
+    """One group of a fleet, with its result or the reason why it has none.
 
     Attributes:
-        rows, used: The places in the whole data of all its rows, and of those that are fitted.
-        codes: The warnings of the steps so far.
-        reasons: The places of the rows that those steps left out, each with the reason.
-        calibration: Its whole fit, with draws and words. That is made only when it is asked for.
+        labels: The group's value in each column by which the data are split.
+        rows: The positions of all its rows in the whole data.
+        used: The positions of the rows that were chosen for the fit.
+        codes: The codes of the warnings from choosing those rows.
+        reasons: The reason why each other row, or a dropped outlier, was left out, by its position.
+        summary: The result, once the group has been fitted.
+        error: The reason why the group has no fit.
+        calibration: The complete fit, with its draws and messages. It is made only on request.
     """
 
     labels: tuple[str, ...]
@@ -154,10 +193,12 @@ class FleetGroup:
 
     @property
     def name(self) -> str:
+        """The group's labels, joined by " / "."""
         return " / ".join(label or "(blank)" for label in self.labels)
 
 
-_Planned = tuple[FitPlan, tuple[str, ...]]  # with the columns that screening added to the rows
+# This is a group's plan, with the names of the columns that screening added to its rows.
+_Planned = tuple[FitPlan, tuple[str, ...]]
 
 
 def fit_groups(
@@ -167,27 +208,37 @@ def fit_groups(
     settings: FitSettings,
     progress: Progress,
 ) -> None:
-    """Give each group its summary or its error."""
-    usual: _Planned = FitPlan(law, settings.model), ()
+    """Fit the groups in batches, and set each group's `summary` or `error` in place.
+
+    Args:
+        data: The measurements of the whole fleet.
+        groups: The groups to fit.
+        law: The friction law.
+        settings: The settings of the fit.
+        progress: A function that wraps the list of groups to show progress.
+    """
+    usual_plan: _Planned = FitPlan(law, settings.model), ()
     marked = any_in_each(needs_screening(data, law, settings.model), [g.rows for g in groups])
     shortest_log = SHORTEST_LOG if data.logged else len(data) + 1
     added: dict[str, Floats] = {}
     plans = [
-        _screen(data, g, law, settings, added) if odd or len(g.rows) >= shortest_log else usual
-        for g, odd in zip(groups, marked, strict=True)
+        _screen(data, g, law, settings, added)
+        if is_marked or len(g.rows) >= shortest_log
+        else usual_plan
+        for g, is_marked in zip(groups, marked, strict=True)
     ]
     waiting = [(g, plan) for g, plan in zip(groups, plans, strict=True) if plan is not None]
     batches = list(_batches(data, waiting, settings))
     tasks = []
-    for (plan, columns), members in batches:
-        used, codes = np.array([g.used for g in members]), [g.codes for g in members]
+    for (plan, columns), batch_groups in batches:
+        used, codes = np.array([g.used for g in batch_groups]), [g.codes for g in batch_groups]
         rows = replace(data, labels=pd.DataFrame()).take(used.ravel())
         if columns:
-            own = {name: added[name][used.ravel()] for name in columns}
-            rows = replace(rows, table=rows.table.assign(**own))
+            added_columns = {name: added[name][used.ravel()] for name in columns}
+            rows = replace(rows, table=rows.table.assign(**added_columns))
         tasks.append((Batch(rows, len(used)), used, codes, plan, settings.for_one_of(len(batches))))
     outcomes = (x for part in run_tasks(_fit_batch, tasks, settings.method.jobs) for x in part)
-    in_order = [group for _, members in batches for group in members]
+    in_order = [group for _, batch_groups in batches for group in batch_groups]
     for group, outcome in zip(progress(in_order), outcomes, strict=True):
         if isinstance(outcome, str):
             group.error = outcome
@@ -201,19 +252,27 @@ def fit_groups(
 def refit_short_tests(
     data: Measurements, groups: Sequence[FleetGroup], law: Law, settings: FitSettings
 ) -> tuple[Measurements, int]:
-    """Fit the short tests again, with the scatter that the groups show together.
+    """Fit the short tests again, with the pooled scatter of the fleet's tests.
+
+    Args:
+        data: The measurements of the whole fleet.
+        groups: The groups, already fitted once. The short tests' summaries are replaced in place.
+        law: The friction law.
+        settings: The settings of the fit.
 
     Returns:
-        The data with that scatter's columns, and the number of tests that have it.
+        The data with the columns of the pooled scatter, and the number of tests that use it.
     """
     fitted = [
         (group, group.summary) for group in groups if group.summary and group.summary.misfits[0]
     ]
-    is_short = [len(each.used) - len(each.free) <= MOST_SPARE_ROWS for _, each in fitted]
+    is_short = [len(summary.used) - len(summary.free) <= MOST_SPARE_ROWS for _, summary in fitted]
     if not any(is_short):
         return data, 0
     tests = [
-        (misfits, each.misfits[1], each.used) for _, each in fitted if (misfits := each.misfits[0])
+        (misfits, summary.misfits[1], summary.used)
+        for _, summary in fitted
+        if (misfits := summary.misfits[0])
     ]
     data, sharing = with_shared_scatter(data, tests, is_short)
     fit_groups(data, [fitted[number][0] for number in sharing], law, settings, iter)
@@ -221,7 +280,15 @@ def refit_short_tests(
 
 
 def any_in_each(marks: Mask, groups: Sequence[Indices]) -> list[bool]:
-    """Whether each group of rows has one that is marked."""
+    """Find which groups have a marked row.
+
+    Args:
+        marks: A mask of the rows.
+        groups: The positions of each group's rows. No group may be empty.
+
+    Returns:
+        For each group, whether any of its rows is marked.
+    """
     if not groups:
         return []
     firsts = np.cumsum([0, *map(len, groups[:-1])])
@@ -235,17 +302,30 @@ def _screen(
     settings: FitSettings,
     added: dict[str, Floats],
 ) -> _Planned | None:
-    """Choose the group's rows. What its readings at rest show goes into the `added` columns."""
+    """Choose a group's rows, and note them and any warnings or error in the group.
+
+    Args:
+        data: The measurements of the whole fleet.
+        group: The group, which is changed in place.
+        law: The friction law.
+        settings: The settings of the fit.
+        added: The columns that screening adds or changes, such as the offset at rest, over the
+            whole data. This group's values are written into them.
+
+    Returns:
+        The group's plan and the names of its added columns, or None if it cannot be fitted.
+    """
     try:
         screened = choose_rows(data.take(group.rows), law, settings.model, settings.instruments)
     except InputError as error:
         group.error = str(error)
         return None
-    kept, reasons = screened.data.is_usable, screened.data.table["reason"].to_numpy()
-    group.used, group.codes = group.rows[kept], tuple(w.code for w in screened.warnings)
-    group.reasons = dict(zip(group.rows[~kept].tolist(), reasons[~kept], strict=True))
+    is_usable, reasons = screened.data.is_usable, screened.data.table["reason"].to_numpy()
+    group.used, group.codes = group.rows[is_usable], tuple(w.code for w in screened.warnings)
+    group.reasons = dict(zip(group.rows[~is_usable].tolist(), reasons[~is_usable], strict=True))
     columns = tuple(name for name in ADDED_COLUMNS if name in screened.data)
-    if data.taps:  # one of them may have been left out
+    # A tap may have been left out, which changes the loss.
+    if data.taps:
         columns += ("head_loss", "friction_factor")
     for name in columns:
         added.setdefault(name, np.zeros(len(data)))[group.rows] = screened.data[name]
@@ -255,32 +335,38 @@ def _screen(
 def _batches(
     data: Measurements, waiting: Sequence[tuple[FleetGroup, _Planned]], settings: FitSettings
 ) -> Iterator[tuple[_Planned, list[FleetGroup]]]:
-    """Groups that are alike enough to share a model, a batch at a time."""
+    """Yield batches of groups that are alike enough to share a model, each with its plan."""
     series = series_codes(data)
     bore = Batch(data).get("diameter", 1.0)
-    # A model has one k_r, and a fine tube must not change what the others are compared with.
+    # A model has only one k_r, and a fine tube must not change which published conditions the other
+    # pipes are compared with. So both split a batch.
     special = Batch(data).get("relative_k_r", 0.0) * bore + bore * (bore < FINE_TUBE)
     by_length: dict[Hashable, tuple[_Planned, list[FleetGroup]]] = {}
     for group, planned in waiting:
         plan, columns = planned
         key = len(group.used), plan.law.name, id(plan.model), plan.every_regime, columns
         by_length.setdefault(key, (planned, []))[1].append(group)
-    for planned, members in by_length.values():
-        used = np.array([group.used for group in members])
+    for planned, same_length in by_length.values():
+        used = np.array([group.used for group in same_length])
         unusual = (np.ptp(series[used], axis=1) > 0) | special[used].any(axis=1)
         alike: dict[Hashable, list[FleetGroup]] = {}
-        for group, odd in zip(members, unusual.tolist(), strict=True):
-            pattern = _pattern(series, special, group.used) if odd else None
+        for group, is_unusual in zip(same_length, unusual.tolist(), strict=True):
+            pattern = _pattern(series, special, group.used) if is_unusual else None
             alike.setdefault(pattern, []).append(group)
         batched = can_batch(planned[0].law, settings) and used.shape[1] <= _MOST_ROWS_BATCHED
-        most = _CELLS_A_BATCH // used.shape[1] if batched else 1
+        batch_size = _CELLS_A_BATCH // used.shape[1] if batched else 1
         for same in alike.values():
-            yield from ((planned, same[i : i + most]) for i in range(0, len(same), most))
+            yield from (
+                (planned, same[i : i + batch_size]) for i in range(0, len(same), batch_size)
+            )
 
 
 def _pattern(series: Indices, special: np.ndarray, used: Indices) -> Hashable:
-    own = find_series(series[used], len(used))
-    return None if own is None else own.tobytes(), tuple(np.unique(special[used].round(15)))
+    """Return a key that is equal for groups with the same series and the same `special` values."""
+    group_series = find_series(series[used], len(used))
+    return None if group_series is None else group_series.tobytes(), tuple(
+        np.unique(special[used].round(15))
+    )
 
 
 def _fit_batch(
@@ -290,17 +376,17 @@ def _fit_batch(
     plan: FitPlan,
     settings: FitSettings,
 ) -> list[Summary | str]:
-    """Each group's summary, or why it has no fit."""
-    found: dict[int, Summary] = {}
+    """Fit a batch, and return each group's summary or the reason why it has no fit."""
+    by_position: dict[int, Summary] = {}
     try:
         for result in fit_pipes(rows, plan, settings, not can_batch(plan.law, settings)):
-            earlier = [codes[place] for place in result.places.tolist()]
-            summaries = summarise(result, plan.model, used[result.places], earlier)
-            found |= zip(result.places.tolist(), summaries, strict=True)
+            earlier = [codes[position] for position in result.positions.tolist()]
+            summaries = summarise(result, plan.model, used[result.positions], earlier)
+            by_position |= zip(result.positions.tolist(), summaries, strict=True)
     except InputError as error:
         if rows.count == 1:
             return [str(error)]
-        # Find which group it is: halve the batch.
+        # Halve the batch to find the group that caused the error.
         return [
             outcome
             for half in np.array_split(np.arange(rows.count), 2)
@@ -308,4 +394,4 @@ def _fit_batch(
                 rows.pick(half), used[half], [codes[j] for j in half], plan, settings
             )
         ]
-    return [found[place] for place in range(rows.count)]
+    return [by_position[position] for position in range(rows.count)]

@@ -31,16 +31,31 @@ from calib.predict import Fit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Complete fits are sent to the workers in tasks of this many groups.
 _GROUPS_A_TASK = 8
 _NOT_FITTED = "its group was not fitted"
 
 
 class FitTable(Mapping[str, Fit]):
-    """The fits of `calib.fit_by`, by the name of their group.
+    """The fits of `calib.fit_by`, as a mapping from each group's name to its `Fit`.
+
+    A group's name is its labels, joined by " / ". The table's figures are computed at once for all
+    the groups. A group's complete `Fit`, with its draws and messages, is made when it is first
+    used.
 
     Attributes:
-        failures: The reason for each group that could not be fitted.
-        trends: The roughness's change with time, where the groups are periods.
+        failures: The reason for each group that could not be fitted, by its name.
+        trends: The change of each pipe's roughness with time, where the groups are periods.
+
+    Examples:
+        >>> import calib
+        >>> rig = {"length": 850, "temperature": 283}
+        >>> fits = calib.fit_by("examples/survey.csv", ["Pipe", "year"], **rig)
+        >>> fits
+        <FitTable: 10 fitted, 0 failed>
+        >>> k_e = fits["South / 2023"].parameters["k_e"]
+        >>> print(f"{1000 * k_e.value:.1f} mm")  # The file was generated with 1.2 mm.
+        1.2 mm
     """
 
     def __init__(
@@ -51,7 +66,18 @@ class FitTable(Mapping[str, Fit]):
         settings: FitSettings,
         progress: Progress = iter,
     ) -> None:
-        """Fit each group. One that fails keeps its reason; only if all do is that an error."""
+        """Fit each group. A group that fails keeps its reason, and does not stop the others.
+
+        Args:
+            data: The measurements of all the groups.
+            by: The columns of labels that define the groups.
+            law: The friction law.
+            settings: The settings of the fit.
+            progress: A function that wraps the list of groups to show progress.
+
+        Raises:
+            InputError: If the law needs what the data lack, or if no group can be fitted.
+        """
         with errors_about(data.source.name):
             check_columns(law, data)
         self._data, self._by, self._law, self._settings = data, by, law, settings
@@ -68,15 +94,41 @@ class FitTable(Mapping[str, Fit]):
         self.trends: list[Trend] = find_trends(data, by, summaries)
 
     def __getitem__(self, name: str) -> Fit:
-        if not (found := self._calibrations([self._fitted[name]])):
+        if not (calibrations := self._calibrations([self._fitted[name]])):
             raise InputError(f"{name}: {self._fitted[name].error}")
-        return found[0].fit
+        return calibrations[0].fit
 
     def items(self) -> ItemsView[str, Fit]:
-        self._calibrations(self._groups)  # together, so that `jobs` serves
+        """Complete every group's fit, in parallel if `jobs` allows, and return the pairs.
+
+        Returns:
+            A view of the pairs of a group's name and its `Fit`.
+
+        Examples:
+            >>> import calib
+            >>> rig = {"length": 850, "temperature": 283, "where": {"year": "2021"}}
+            >>> for name, fit in calib.fit_by("examples/survey.csv", "Pipe", **rig).items():
+            ...     print(f"{name}: {1000 * fit.parameters['k_e'].value:.1f} mm")
+            North: 0.3 mm
+            South: 1.2 mm
+        """
+        # All the fits are completed together, so that they can use several workers.
+        self._calibrations(self._groups)
         return super().items()
 
     def values(self) -> ValuesView[Fit]:
+        """Complete every group's fit, in parallel if `jobs` allows, and return the fits.
+
+        Returns:
+            A view of each group's `Fit`.
+
+        Examples:
+            >>> import calib
+            >>> rig = {"length": 850, "temperature": 283, "where": {"year": "2021"}}
+            >>> fits = calib.fit_by("examples/survey.csv", "Pipe", **rig)
+            >>> [round(1000 * fit.parameters["k_e"].value, 1) for fit in fits.values()]
+            [0.3, 1.2]
+        """
         self._calibrations(self._groups)
         return super().values()
 
@@ -93,15 +145,30 @@ class FitTable(Mapping[str, Fit]):
         return f"<FitTable: {len(self)} fitted, {len(self.failures)} failed>"
 
     def _repr_html_(self) -> str:
+        """Return the table as HTML, for a notebook to show."""
         return str(self.to_frame()._repr_html_())
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each group, with its results in SI.
+        """Tabulate the results in SI, with a row for each group.
 
         The data's other columns that are constant within every group, such as a material, are kept
         as they were written. An undetermined parameter has no value here.
+
+        Returns:
+            The groups' labels and results. Each parameter has its value, and columns such as
+            `k_e_low`, `k_e_high` and `k_e_status`. A group that failed has its reason in the column
+            `error`.
+
+        Examples:
+            The file was generated with a K of 24, 6, 1.8 and 0.9.
+
+            >>> import calib
+            >>> rig = {"fitting": True, "diameter": "25 mm", "temperature": "20 degC"}
+            >>> table = calib.fit_by("examples/valve.csv", "Opening (%)", **rig).to_frame()
+            >>> [f"{k:.2g}" for k in table["K"]]
+            ['24', '6', '1.8', '0.9']
         """
-        fitted = {place: g for place, g in enumerate(self._groups) if g.summary}
+        fitted = {position: g for position, g in enumerate(self._groups) if g.summary}
         results = pd.DataFrame(self._columns(list(fitted.values())), list(fitted))
         results = results.reindex(range(len(self._groups)))
         results["error"] = [group.error or "" for group in self._groups]
@@ -122,12 +189,26 @@ class FitTable(Mapping[str, Fit]):
         return grouped.first().loc[:, grouped.nunique().max() == 1]
 
     def residuals(self) -> pd.DataFrame:
-        """Every row of the data, as in `Fit.residuals`, with the name of its `group`."""
+        """Tabulate every row of the data beside its group's prediction.
+
+        Returns:
+            The columns of `Fit.residuals`, with the name of each row's `group`. A row that no fit
+            used has its `reason`.
+
+        Examples:
+            >>> import calib
+            >>> rig = {"length": 850, "temperature": 283, "where": {"year": "2021"}}
+            >>> rows = calib.fit_by("examples/survey.csv", "Pipe", **rig).residuals()
+            >>> rows.groupby("group")["used"].sum().to_dict()
+            {'North': 12, 'South': 12}
+        """
         self._calibrations(self._groups)
         rows, parts = self._with_reasons().table.set_index("row")[["reason"]].assign(used=False), []
         for group in self._groups:
-            own = group.calibration.residuals() if group.calibration else rows.iloc[group.rows]
-            parts.append(own.assign(group=group.name))
+            group_table = (
+                group.calibration.residuals() if group.calibration else rows.iloc[group.rows]
+            )
+            parts.append(group_table.assign(group=group.name))
         table = pd.concat(parts)
         columns = ["group", *max((part.columns for part in parts), key=len).drop("group")]
         return pd.concat([table, rows.drop(table.index)])[columns].sort_index()
@@ -135,12 +216,25 @@ class FitTable(Mapping[str, Fit]):
     def plot(
         self, ax: "Axes | None" = None, *, parameter: str | None = None, trend: str | None = None
     ) -> "Axes":
-        """Draw a parameter with its interval for each group, and return the matplotlib axes.
+        """Draw a parameter with its 95% interval for each group.
 
         Args:
-            ax: The axes to draw on; by default, those of a new figure.
-            parameter: By default the first that was fitted.
-            trend: Draw that pipe's trend over time instead. A sole pipe's is drawn by default.
+            ax: The axes to draw on. The default is those of a new figure.
+            parameter: The parameter to draw. The default is the first that was fitted.
+            trend: The name of a pipe whose trend over time is drawn instead. If the groups are the
+                periods of a single pipe, its trend is drawn by default.
+
+        Returns:
+            The matplotlib axes.
+
+        Raises:
+            InputError: If there is no such parameter or trend.
+
+        Examples:
+            >>> import calib
+            >>> rig = {"length": 850, "temperature": 283}
+            >>> fits = calib.fit_by("examples/survey.csv", ["Pipe", "year"], **rig)
+            >>> axes = fits.plot(trend="North")
         """
         from calib.report.views import plot_groups
 
@@ -154,13 +248,26 @@ class FitTable(Mapping[str, Fit]):
         author: str | None = None,
         date: str | None = None,
     ) -> None:
-        """Write the HTML report, as `calib fit --by ... --report` does."""
+        """Write the HTML report, as `calib fit --by ... --report` does.
+
+        Args:
+            path: The file to write.
+            title: The report's title, in place of the default.
+            author: The author to name in the report.
+            date: The date to show in the report.
+
+        Examples:
+            >>> import calib
+            >>> rig = {"length": 850, "temperature": 283, "where": {"year": "2021"}}
+            >>> fits = calib.fit_by("examples/survey.csv", "Pipe", **rig)
+            >>> fits.report("survey.html", title="Survey of 2021")  # doctest: +SKIP
+        """
         from calib.report.views import report
 
         report(self, path, title, author, date)
 
     def _columns(self, groups: Sequence[FleetGroup]) -> dict[str, Any]:
-        """The table's columns for groups that have a fit. One may lack a parameter of another's."""
+        """Return the results' columns for groups that have a fit. Their parameters may differ."""
         fits = [group.summary for group in groups if group.summary]
         columns: dict[str, Any] = {"law": self._law.name}
         for name in {name: None for fit in fits for name in fit.estimates}:
@@ -190,7 +297,7 @@ class FitTable(Mapping[str, Fit]):
     def _calibrations(
         self, groups: Sequence[FleetGroup], progress: Progress = iter
     ) -> list[Calibration]:
-        """The whole calibration of each of these groups that has one."""
+        """Return the complete fit of each of these groups that has one, making it if need be."""
         todo = [group for group in groups if not (group.calibration or group.error)]
         parts = [todo[i : i + _GROUPS_A_TASK] for i in range(0, len(todo), _GROUPS_A_TASK)]
         settings = self._settings.for_one_of(len(parts))
@@ -204,7 +311,7 @@ class FitTable(Mapping[str, Fit]):
         return [group.calibration for group in groups if group.calibration]
 
     def _with_reasons(self) -> Measurements:
-        """All the rows, each with the reason, if any, why no group's fit used it."""
+        """Return all the rows, with the reason beside each row that no group's fit used."""
         reasons = self._data.table["reason"].to_numpy(object, copy=True)
         reasons[self._data.is_usable] = _NOT_FITTED
         for group in self._groups:
@@ -216,7 +323,7 @@ class FitTable(Mapping[str, Fit]):
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """A fleet's many small results set off full collections, which take a sixth of its time."""
+    """Suspend garbage collection, which otherwise takes a sixth of the time to fit a fleet."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -227,9 +334,12 @@ def _without_garbage_collection() -> Iterator[None]:
 
 
 def _split(data: Measurements, by: Sequence[str]) -> Iterator[FleetGroup]:
+    """Yield the groups that have any measurement. A group with an empty label gets an error."""
     measured = ~data.table["reason"].isin(NO_MEASUREMENT).to_numpy()
-    places = list(data.places(by))
-    for labels, rows in compress(places, any_in_each(measured, [rows for _, rows in places])):
+    labelled_rows = list(data.places(by))
+    for labels, rows in compress(
+        labelled_rows, any_in_each(measured, [rows for _, rows in labelled_rows])
+    ):
         group = FleetGroup(labels, rows, used=rows)
         if "" in labels:
             shown = rows[data.is_usable[rows]] if data.is_usable[rows].any() else rows
@@ -241,6 +351,7 @@ def _split(data: Measurements, by: Sequence[str]) -> Iterator[FleetGroup]:
 def _calibrate_each(
     parts: Sequence[Measurements], law: Law, settings: FitSettings
 ) -> list[Calibration | str]:
+    """Fit each part of the data completely, giving its calibration or its error's message."""
     results: list[Calibration | str] = []
     for part in parts:
         try:

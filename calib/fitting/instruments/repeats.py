@@ -1,7 +1,8 @@
-"""Readings repeated at a setting of the flow, which share that setting's error.
+"""Readings that are repeated at a setting of the flow, and share that setting's random effect.
 
-If the settings' means miss the curve by more than their repeats explain, the means are fitted in
-place of the rows, each weighted by both errors. All later statistics then count settings.
+If the settings' means scatter about the curve by more than their repeats explain, the means are
+fitted in place of the rows. Each mean is weighted by both the setting's variance and the readings'
+variance. All later statistics then count settings, and not rows.
 """
 
 from collections.abc import Iterator
@@ -22,15 +23,24 @@ from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import Pattern, drift_within
 from calib.inference.repeats import RepeatErrors, assess_repeats, find_settings
 
-# A log has a model of its own for errors that neighbours share. It counts as a test by settings
-# only if it holds each flow for a while, and has more of them than a station has pumps.
+# A log's autocorrelation already describes the errors that neighbouring rows share. So a log counts
+# as a test by settings only if it stays at each flow for a while, and has more flows than a station
+# has pumps. These are the least share of its rows that have the previous row's setting, and the
+# fewest settings.
 _HELD, _FEWEST_IN_A_LOG = 0.8, 4
-_ROWS_GLANCED = 2000  # of a long record, to see whether it has settings at all
+# A long record is first thinned to about this many rows, to see whether it has settings at all.
+_ROWS_GLANCED = 2000
 
 
 @dataclass(frozen=True)
 class Repeats:
-    """The readings of a batch whose fit is of its settings' means, with their own model."""
+    """The individual readings of a batch whose fit is of its settings' means.
+
+    Attributes:
+        rows: The readings.
+        model: The model of those readings.
+        errors: Each reading's setting, and the variances within and between the settings.
+    """
 
     rows: Batch
     model: Model
@@ -38,7 +48,17 @@ class Repeats:
 
 
 def settings_of(rows: Batch) -> Indices:
-    """Each row's setting, with a line for each pipe; −1 for a pipe that has none."""
+    """Find the setting of the flow to which each row belongs.
+
+    Rows that differ in their series, diameter, length or direction of flow never share a setting.
+
+    Args:
+        rows: The usable rows of a batch of pipes.
+
+    Returns:
+        Each row's setting from 0, with the shape (pipes, rows). It is −1 throughout a pipe that has
+        no settings.
+    """
     shape, sampling = (rows.count, rows.shape[-1]), rows.sampling
     if "reynolds" not in rows or "weight" in rows or not sampling.has_few_series:
         return np.full(shape, -1)
@@ -47,59 +67,95 @@ def settings_of(rows: Batch) -> Indices:
     for name in ("series", "diameter", "length"):
         column = rows.data.table[name].to_numpy().reshape(shape) if name in rows else kinds[:, :1]
         if (column != column[:, :1]).any():
-            own = kinds * column.size + pd.factorize(column.ravel())[0].reshape(shape)
-            kinds = pd.factorize(own.ravel())[0].reshape(shape)
+            combined = kinds * column.size + pd.factorize(column.ravel())[0].reshape(shape)
+            kinds = pd.factorize(combined.ravel())[0].reshape(shape)
     step = 1 + shape[1] // _ROWS_GLANCED
     if step > 1 and find_settings(np.abs(rate[:, ::step]), kinds[:, ::step]).max() < 0:
         return np.full(shape, -1)
     setting = find_settings(np.abs(rate), kinds)
-    if (logs := _are_logs(rows)).any():
-        held = (np.diff(sampling.in_order(setting.astype(float))) == 0).mean(axis=1)
-        setting[logs & ((held < _HELD) | (setting.max(axis=1) + 1 < _FEWEST_IN_A_LOG))] = -1
+    if (is_log := _are_logs(rows)).any():
+        share_unchanged = (np.diff(sampling.in_order(setting.astype(float))) == 0).mean(axis=1)
+        setting[
+            is_log & ((share_unchanged < _HELD) | (setting.max(axis=1) + 1 < _FEWEST_IN_A_LOG))
+        ] = -1
     return setting
 
 
 def _are_logs(rows: Batch) -> Mask:
+    """Mark the pipes whose rows are a log, and are numerous enough to be treated as one."""
     return rows.sampling.is_log & (rows.shape[-1] >= SHORTEST_LOG)
 
 
 def find_repeats(
     rows: Batch, model: Model, theta: Floats, gauges: Gauges | None
 ) -> Iterator[tuple[Indices, RepeatErrors]]:
-    """Each set of pipes whose settings are alike enough to be batched, and what their repeats show.
+    """Estimate the variances within and between the settings, for the pipes that have settings.
 
-    `model` and `theta` are a fit that takes the rows for independent.
+    Args:
+        rows: The usable rows of a batch of pipes.
+        model: The model of a fit that takes the rows as independent.
+        theta: The estimates of that fit, with the shape (pipes, parameters).
+        gauges: The readings and their prior errors, or None if the fit has no error model.
+
+    Yields:
+        The positions of some pipes, and their variances. The pipes that come together have the same
+        number of settings, in the same series.
     """
-    setting, series, alike = settings_of(rows), rows.sampling.series, dict[bytes, list[int]]()
+    setting, series, pipes_by_layout = (
+        settings_of(rows),
+        rows.sampling.series,
+        dict[bytes, list[int]](),
+    )
     for pipe in np.flatnonzero(setting[:, 0] >= 0).tolist():
-        of_settings = np.zeros(setting[pipe].max() + 1, np.intp)
-        of_settings[setting[pipe]] = 0 if series is None else series[0]
-        alike.setdefault(of_settings.tobytes(), []).append(pipe)
-    for pipes in map(np.array, alike.values()):
-        own = model.pick(pipes)
-        read = select(gauges or read_gauges(rows, model, Instruments()), pipes)
-        log_predicted, jacobian = own.directions(theta[pipes])
-        predicted, zeros = np.exp(log_predicted), read.zeros
-        # Neither the series nor a certain but unmeasured zero is an error of the settings.
+        series_of_setting = np.zeros(setting[pipe].max() + 1, np.intp)
+        series_of_setting[setting[pipe]] = 0 if series is None else series[0]
+        pipes_by_layout.setdefault(series_of_setting.tobytes(), []).append(pipe)
+    for pipes in map(np.array, pipes_by_layout.values()):
+        subset_model = model.pick(pipes)
+        subset_gauges = select(gauges or read_gauges(rows, model, Instruments()), pipes)
+        log_predicted, jacobian = subset_model.directions(theta[pipes])
+        predicted, zeros = np.exp(log_predicted), subset_gauges.zeros
+        # The series' levels, and a zero offset that is certain but was not measured, get columns so
+        # that they are not counted as errors of the settings.
         is_unknown = (zeros.probability[:, None] == 1) & (zeros.at_rest == 0)
-        of_zeros = zeros.applies * is_unknown[..., None] * (read.per_metre / predicted)[:, None]
-        design = np.dstack(
-            [np.nan_to_num(jacobian), rows.sampling.series_design[pipes], of_zeros.mT]
+        zero_columns = (
+            zeros.applies * is_unknown[..., None] * (subset_gauges.per_metre / predicted)[:, None]
         )
-        origin = 0.0 if own.offset_origin is None else own.offset_origin
-        residuals = (read.friction - origin * read.per_metre) / predicted - 1
-        scatter = usual_scatter(read, predicted, rows.sampling.common_series)
+        design = np.dstack(
+            [np.nan_to_num(jacobian), rows.sampling.series_design[pipes], zero_columns.mT]
+        )
+        origin = 0.0 if subset_model.offset_origin is None else subset_model.offset_origin
+        residuals = (subset_gauges.friction - origin * subset_gauges.per_metre) / predicted - 1
+        scatter = usual_scatter(subset_gauges, predicted, rows.sampling.common_series)
         order = rows.sampling.order[pipes] if _are_logs(rows)[pipes].any() else None
         yield pipes, assess_repeats(residuals, design, setting[pipes], scatter, order)
 
 
 def share_errors(rows: Batch, pipes: Indices, errors: RepeatErrors) -> Mask:
-    """Mark the pipes whose settings' variance is estimated above zero; in a log, significantly."""
+    """Mark the pipes whose repeats share an error, so that their means should be fitted.
+
+    Args:
+        rows: The usable rows of a batch of pipes.
+        pipes: The positions in `rows` of the pipes that `errors` describes.
+        errors: Their variances within and between the settings.
+
+    Returns:
+        A mask over `pipes`. It is true where the variance between the settings is estimated above
+        zero. In a log, that variance must also be significant.
+    """
     return np.asarray(errors.p < np.where(_are_logs(rows)[pipes], FALSE_ALARM, 1))
 
 
 def averaged(rows: Batch, errors: RepeatErrors) -> Batch:
-    """A row for each setting, with the mean of its readings and the weight of that mean."""
+    """Replace the readings at each setting by their mean.
+
+    Args:
+        rows: The usable rows of a batch of pipes.
+        errors: Each reading's setting, and the variances within and between the settings.
+
+    Returns:
+        A batch with a row for each setting, whose weight is the inverse of the mean's variance.
+    """
     table, setting = rows.data.table, errors.setting
     cells = (setting + errors.count.shape[1] * np.arange(rows.count)[:, None]).ravel()
     data = rows.data.take(np.unique(cells, return_index=True)[1])
@@ -108,18 +164,19 @@ def averaged(rows: Batch, errors: RepeatErrors) -> Batch:
         values = table[name].to_numpy()
         if name.startswith(SPARE_LABEL) or values.dtype != float or name == "series":
             continue
-        firsts = data.table[name].to_numpy()  # taken off first, so that a constant stays exact
+        # Each setting's first value is subtracted before averaging, so that a constant stays exact.
+        firsts = data.table[name].to_numpy()
         steps = (values - firsts[cells]).reshape(setting.shape)
         columns[name] = firsts + group_means(steps, setting).ravel()
     if "time" in rows and rows.seconds is not None:
         seconds = group_means(rows.seconds, setting).ravel()
         columns["time"] = table["time"].min() + pd.to_timedelta(seconds, "s")
-    # Of a stated error, only the part that the repeats show averages out.
+    # Only the part of a stated error that appears as scatter among the repeats averages out.
     for name, power in (("head_loss", 1), ("friction_factor", 1), ("flow", 2)):
         if (stated := columns.get(f"{name}_error")) is not None:
-            shown = errors.averaged_out.ravel() * (columns[name] / power) ** 2
-            least = stated**2 / errors.count.ravel()
-            columns[f"{name}_error"] = np.sqrt(np.maximum(stated**2 - shown, least))
+            averaged_out = errors.averaged_out.ravel() * (columns[name] / power) ** 2
+            least_variance = stated**2 / errors.count.ravel()
+            columns[f"{name}_error"] = np.sqrt(np.maximum(stated**2 - averaged_out, least_variance))
     weight = 1 / errors.mean_variance
     columns["weight"] = (weight / weight.mean(axis=1, keepdims=True)).ravel()
     means = Batch(replace(data, table=data.table.assign(**columns), logged=False), rows.count)
@@ -131,7 +188,14 @@ def averaged(rows: Batch, errors: RepeatErrors) -> Batch:
 
 
 def drift_of_repeats(repeats: Repeats) -> Pattern:
-    """Whether the readings at a setting change with time, which their means would hide."""
+    """Test whether the readings at a setting change with time, which their means would hide.
+
+    Args:
+        repeats: The individual readings and their settings.
+
+    Returns:
+        The p-value and the RMS size of the drift, for each pipe.
+    """
     errors, rows = repeats.errors, repeats.rows
     seconds = 0 * errors.deviation if rows.seconds is None else rows.seconds
     seconds = seconds - pick_rows(group_means(seconds, errors.setting), errors.setting)

@@ -1,1 +1,1 @@
-"""A law and a rig set against rows of data: the pipe as a problem of inference."""
+"""The model of a pipe test, which predicts each row's ln λ from a law and a rig."""

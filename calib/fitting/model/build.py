@@ -1,4 +1,7 @@
-"""A model and its priors, from a law, the data and the user's choices, if those go together."""
+"""Build the model of a fit, and its priors, from a law, the data and the user's settings.
+
+This module also refuses any combination of those that has no meaning.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,20 +25,38 @@ from calib.predict import Fit
 from calib.predict.joint import base_name
 from calib.predict.sections import shape_factor
 
+# These are the words by which messages name each column that a law may need.
 _NEEDS = {"reynolds": "Reynolds number", "diameter": "diameter", "viscosity": "speed"}
 
-Span = tuple[float | Floats, float | Floats]  # in a batch, an end may have a line for each pipe
-_BORE = (0.3, 1.5)  # how far a fitted bore may be from the stated one
-_VISCOSITY = (1e-3, 1e3)  # likewise
-_MARGIN = 0.999  # keeps a roughness at its limit valid while the bore is perturbed
+# A span is a lower and an upper bound. In a batch, each may have a row for each pipe.
+Span = tuple[float | Floats, float | Floats]
+# These are the bounds of a fitted bore, as multiples of the stated bore.
+_BORE = (0.3, 1.5)
+# These are the bounds of a fitted viscosity, as multiples of the stated viscosity.
+_VISCOSITY = (1e-3, 1e3)
+# This factor keeps a roughness at its bound valid while the bore is perturbed.
+_MARGIN = 0.999
 
+# The method "bayes" accepts at most this many rows.
 _MOST_ROWS = 20_000
-# A joint fit's algebra is dense, so its time goes as the rows times the square of its parameters.
+# A joint fit is limited in its parameters, and in its parameters times its rows. Its algebra is
+# dense, so its time grows as the rows times the square of the parameters.
 MOST_JOINT_PARAMETERS, MOST_JOINT_CELLS = 1000, 20_000_000
+# With more free parameters of the law than this, the cost may have several minima in the roughness.
+_MOST_UNIMODAL_PARAMETERS = 2
 
 
 def lacking(law: Law, data: Measurements) -> str | None:
-    """What the law needs and the data lack, in words."""
+    """Say what a law needs that the data lack.
+
+    Args:
+        law: The friction law.
+        data: The measurements, including any rows that are left out.
+
+    Returns:
+        Words that complete "the law needs the ...", such as "diameter", or None if nothing is
+        lacking.
+    """
     if "speed" in law.inputs and not data.is_water[data.is_usable].all():
         return "fluid to be water"
     if law.for_gas and not data.gas:
@@ -46,9 +67,17 @@ def lacking(law: Law, data: Measurements) -> str | None:
 
 
 def check_columns(law: Law, data: Measurements) -> None:
-    """Refuse a law that needs a column which the data lack."""
+    """Check that the data have everything that a law needs.
+
+    Args:
+        law: The friction law.
+        data: The measurements, including any rows that are left out.
+
+    Raises:
+        InputError: If they do not. The message suggests laws that suit the data.
+    """
     if name := lacking(law, data):
-        apt = [
+        usable_laws = [
             other for other in ("colebrook", "power", "rough") if not lacking(get_law(other), data)
         ]
         flag = {"diameter": "--diameter DIAMETER", "speed": "--temperature TEMPERATURE"}.get(name)
@@ -56,21 +85,31 @@ def check_columns(law: Law, data: Measurements) -> None:
         name += ", which the data lack" if name in _NEEDS.values() else ""
         raise InputError(
             f"the law {law.name} needs the {name}. "
-            f"{hint} another law, such as --law {' or '.join(apt)}."
+            f"{hint} another law, such as --law {' or '.join(usable_laws)}."
         )
 
 
 def check_names(law: Law, rows: Batch, settings: ModelSettings) -> None:
-    """Refuse a parameter that the law lacks, or that these data cannot have."""
+    """Check that the parameters which the user named suit the law and the data.
+
+    Args:
+        law: The friction law.
+        rows: The usable rows of a batch of pipes.
+        settings: The user's choice of the parameters to fit and to fix.
+
+    Raises:
+        InputError: If a parameter is unknown, is both fixed and free, or has no meaning for these
+            data.
+    """
     data, free, fixed = rows.data, settings.free, list(settings.fix)
-    own = [parameter.name for parameter in law.parameters]
+    law_names = [parameter.name for parameter in law.parameters]
     for name in (*free, *fixed, *settings.starts, *settings.bounds, *settings.per):
         if name in (*free, *settings.per) and name in fixed:
             raise InputError(f"{name} cannot be both fixed and free.")
-        if name not in own and name not in RIG_PARAMETERS:
+        if name not in law_names and name not in RIG_PARAMETERS:
             raise InputError(
-                f"the law {law.name} has no parameter {name!r}. It has {', '.join(own) or 'none'}; "
-                f"a rig adds {', '.join(RIG_PARAMETERS)}."
+                f"the law {law.name} has no parameter {name!r}. "
+                f"It has {', '.join(law_names) or 'none'}; a rig adds {', '.join(RIG_PARAMETERS)}."
             )
         if name in RIG_PARAMETERS.keys() - {"head_offset"} and data.fitting:
             raise InputError(f"{name} cannot be told from a fitting's own K, so leave it out.")
@@ -110,7 +149,20 @@ def _check_per(law: Law, data: Measurements, settings: ModelSettings) -> None:
 def build_model(
     law: Law, rows: Batch, settings: ModelSettings, every_regime: bool = False
 ) -> Model:
-    """The model of the rows, all of which are usable."""
+    """Build the model of the rows, with its free parameters, bounds and starting values.
+
+    Args:
+        law: The friction law.
+        rows: The usable rows of a batch of pipes.
+        settings: The user's choice of the parameters to fit and to fix.
+        every_regime: Whether some of the rows are not turbulent.
+
+    Returns:
+        The model. Its weights come only from a column of weights, if the data have one.
+
+    Raises:
+        InputError: If the settings do not suit the law and the rows.
+    """
     check_names(law, rows, settings)
     basis, size, k_r = roughness_basis(law, rows)
     units = {p.name: basis if p.relative else p.unit for p in law.parameters} | RIG_PARAMETERS
@@ -118,11 +170,13 @@ def build_model(
     for name in {"minor_loss", "entrance_loss"} & fixed.keys():
         within(name, fixed[name], 0.0)
     freed, tie = [*settings.free, *settings.per], None
-    if "rest_zero" in rows:  # readings at rest measure it, far better than a fit could
+    # Readings at rest measure the zero offset far better than a fit could.
+    if "rest_zero" in rows:
         freed = [name for name in freed if name != "head_offset"]
     if law.roughness_ratio and k_r:
         roughness, ratio = law.roughness_ratio
-        # A roughness for each group is no longer k_r times α. Only a fixed α then frees σ.
+        # A roughness that has a value for each group is not tied to k_r times α. Then σ is freed
+        # only if α is fixed.
         is_untied = roughness in settings.per
         freed += law.freed_by_k_r if ratio in fixed or not is_untied else ()
         if roughness in fixed and ratio not in settings.per:
@@ -175,18 +229,31 @@ def _by_group(model: Model, data: Measurements, settings: ModelSettings) -> Mode
             f" {MOST_JOINT_PARAMETERS:,}, and {MOST_JOINT_CELLS:,} parameters times rows. "
             "Fit the common coefficients to some of the pipes, and then use --by with --fix."
         )
-    # A roughness may reach its share of its own group's least bore, and not only the narrowest's.
+    # The upper bound of a group's roughness follows that group's smallest bore, and not the
+    # smallest bore of all the groups.
     upper, size = joint.unknowns.upper.copy(), np.broadcast_to(model.points.size, joint.row_count)
     for name in set(model.unknowns.may_vanish) & settings.per.keys() - settings.bounds.keys():
-        positions, least = joint.index[name], np.full(count, np.inf)
-        np.minimum.at(least, positions, size)
-        upper[positions] = upper[positions] * least[positions] / size.min()
+        positions, smallest_bore = joint.index[name], np.full(count, np.inf)
+        np.minimum.at(smallest_bore, positions, size)
+        upper[positions] = upper[positions] * smallest_bore[positions] / size.min()
     units = {**model.units, **{name: model.units[base_name(name)] for name in joint.names}}
     return replace(joint, unknowns=replace(joint.unknowns, upper=upper), units=units)
 
 
 def roughness_basis(law: Law, rows: Batch) -> tuple[str, Floats, float | None]:
-    """The unit that a roughness comes out in, the diameter in that unit, and k_r in it."""
+    """Choose the unit in which a roughness is fitted.
+
+    The unit is "k_r" if the law has a roughness and the rows differ in the geometric roughness k_r.
+    Otherwise it is "m" if the diameter is known, and "D" if it is not.
+
+    Args:
+        law: The friction law.
+        rows: The usable rows of a batch of pipes.
+
+    Returns:
+        The unit, each row's diameter in that unit, and k_r in that unit. The last is None if the
+        data lack k_r or the law has no roughness.
+    """
     basis, size = "m" if "diameter" in rows else "D", rows.get("diameter", 1.0)
     if "relative_k_r" not in rows or not any(p.relative for p in law.parameters):
         return basis, size, None
@@ -197,6 +264,15 @@ def roughness_basis(law: Law, rows: Batch) -> tuple[str, Floats, float | None]:
 
 
 def points_of(rows: Batch, size: Floats) -> Conditions:
+    """Collect the conditions at which the rows were measured.
+
+    Args:
+        rows: The rows of a batch of pipes.
+        size: Each row's diameter, in the unit of the law's roughness.
+
+    Returns:
+        The conditions of every row.
+    """
     return Conditions(
         reynolds=rows.get("reynolds"),
         size=size,
@@ -211,13 +287,22 @@ def points_of(rows: Batch, size: Floats) -> Conditions:
 
 
 def _viscosity(rows: Batch) -> Floats:
-    """Jones's Re of a duct is that of a thicker fluid at the same speed."""
+    """Return the kinematic viscosity (m²/s), scaled for a duct so that it gives Jones's Re."""
     stated = rows.get("viscosity", DEFAULT_VISCOSITY)
     return stated * shape_factor(rows.data.section) if rows.data.section else stated
 
 
 def head_per_friction(rows: Batch) -> Floats:
-    """The head that λ = 1 would lose, with the sign of the flow. A gradient is over one metre."""
+    """Return the factor that converts each row's λ to its head loss.
+
+    Args:
+        rows: The rows of a batch of pipes.
+
+    Returns:
+        The head (m) that λ = 1 would lose, with the sign of the flow. Without a length it is the
+        loss over one metre, and for a fitting it is the velocity head. It is NaN for a table of
+        friction factors.
+    """
     if "head_loss" not in rows:
         return rows.get("head_loss")
     speed = rows["flow"] / rows["area"]
@@ -226,23 +311,35 @@ def head_per_friction(rows: Batch) -> Floats:
 
 
 def _first_observed(rows: Batch, points: Conditions) -> Floats:
-    """Ln λ to start from. A loss that is not above zero has none, and borrows the median."""
+    """Return ln λ for the first estimate. A λ that is not positive is replaced by the median."""
     friction = rows["friction_factor"]
     if "rest_zero" in rows:
         friction = friction - rows.rest_zero / points.head_per_friction
     if (friction <= 0).any():
-        usual = np.median(np.abs(friction), axis=-1, keepdims=True)
-        friction = np.where(friction > 0, friction, usual)
+        median = np.median(np.abs(friction), axis=-1, keepdims=True)
+        friction = np.where(friction > 0, friction, median)
     return np.log(friction)
 
 
 def _law_spans(law: Law, size: Floats, bore_is_free: bool, tie: Tie | None) -> dict[str, Span]:
-    """The range of each of the law's parameters but a tied one. A roughness must suit every row."""
+    """Return the bounds of the law's parameters. Those of a roughness must suit every row.
+
+    Args:
+        law: The friction law.
+        size: Each row's diameter, in the unit of the law's roughness.
+        bore_is_free: Whether the bore is fitted, so that a roughness must suit every allowed bore.
+        tie: A tie between two parameters, if there is one.
+
+    Returns:
+        The lower and upper bound of each parameter, except the one that is tied to another.
+    """
     narrowest, widest = _BORE if bore_is_free else (1.0, 1.0)
-    least = size.min(axis=-1, keepdims=True) * _MARGIN * narrowest
-    most = size.max(axis=-1, keepdims=True) / _MARGIN * widest
+    smallest_size = size.min(axis=-1, keepdims=True) * _MARGIN * narrowest
+    largest_size = size.max(axis=-1, keepdims=True) / _MARGIN * widest
     spans: dict[str, Span] = {
-        p.name: (p.lower * most, p.upper * least) if p.relative else (p.lower, p.upper)
+        p.name: (p.lower * largest_size, p.upper * smallest_size)
+        if p.relative
+        else (p.lower, p.upper)
         for p in law.parameters
     }
     if tie:
@@ -252,6 +349,7 @@ def _law_spans(law: Law, size: Floats, bore_is_free: bool, tie: Tie | None) -> d
 
 
 def _rig_span(name: str, points: Conditions, viscosity: Floats) -> Span:
+    """Return the lower and upper bound of a parameter of the rig."""
     if name == "diameter":
         return _BORE[0] * points.diameter[..., :1], _BORE[1] * points.diameter[..., :1]
     if name == "viscosity":
@@ -260,55 +358,67 @@ def _rig_span(name: str, points: Conditions, viscosity: Floats) -> Span:
 
 
 def _side_by_side(columns: list[float | Floats]) -> Floats:
-    """An array with a place for each parameter, from numbers or from columns of a batch."""
+    """Join numbers, or columns of a batch, into an array whose last axis is the parameters."""
     return np.concatenate(np.broadcast_arrays(np.ones(1), *columns), axis=-1)[..., 1:]
 
 
 def _bounded(
     law: Law, spans: dict[str, Span], units: Mapping[str, str], settings: ModelSettings
 ) -> Unknowns:
-    """The unknowns within the user's bounds too, still without starts."""
+    """Return the unknowns, with their spans narrowed to the user's bounds, and with no starts."""
     for name in (*settings.starts, *settings.bounds):
         if name not in spans:
             raise InputError(f"{name} is not fitted here, so it takes no start and no bounds.")
     for name, (low, high) in settings.bounds.items():
-        least = np.maximum(spans[name][0], low.in_unit(units[name]) if low else -np.inf)
-        most = np.minimum(spans[name][1], high.in_unit(units[name]) if high else np.inf)
-        if np.any(least >= most):
+        lower_bound = np.maximum(spans[name][0], low.in_unit(units[name]) if low else -np.inf)
+        upper_bound = np.minimum(spans[name][1], high.in_unit(units[name]) if high else np.inf)
+        if np.any(lower_bound >= upper_bound):
             raise InputError(f"--bounds {name} leaves no room within the values that it can take.")
-        spans[name] = least, most
+        spans[name] = lower_bound, upper_bound
     lower, upper = (_side_by_side([span[side] for span in spans.values()]) for side in (0, 1))
     lower, upper = np.broadcast_arrays(lower, upper)
-    roughness = tuple(p.name for p in law.parameters if p.relative and p.name in spans)
+    roughness_names = tuple(p.name for p in law.parameters if p.relative and p.name in spans)
     # In a smooth turbulent law λ rises steadily with the roughness. With several coefficients
     # beside it there may be kinks, and every start is needed.
-    simple = len(spans.keys() - RIG_PARAMETERS.keys()) <= 2 and not (
+    is_simple = len(spans.keys() - RIG_PARAMETERS.keys()) <= _MOST_UNIMODAL_PARAMETERS and not (
         law.jumps or law.search or law.transition
     )
-    unimodal = roughness[0] if simple and len(roughness) == 1 else None
+    unimodal = roughness_names[0] if is_simple and len(roughness_names) == 1 else None
     no_starts, ones = np.empty((0, len(spans))), np.ones(len(spans))
-    typed = law.search is not None
-    return Unknowns(tuple(spans), lower, upper, ones, no_starts, roughness, unimodal, typed)
+    is_typed = law.search is not None
+    return Unknowns(
+        tuple(spans), lower, upper, ones, no_starts, roughness_names, unimodal, is_typed
+    )
 
 
 def with_starts(model: Model, given: Mapping[str, float] | None = None) -> Model:
-    """The model with trial values from its own rows, after any `given`. A batch pools its rows."""
-    unknowns, given, at = model.unknowns, given or {}, model.points
+    """Give a model starting values that are derived from its rows. A batch pools its rows.
+
+    Args:
+        model: The model of the rows.
+        given: The user's starting values by parameter, which are tried first.
+
+    Returns:
+        The model with the starting values and the scale of each unknown.
+    """
+    unknowns, given, points = model.unknowns, given or {}, model.points
     friction = np.exp(model.observed)
-    pooled = np.broadcast_arrays(at.reynolds, at.size, at.viscosity, friction)
+    pooled = np.broadcast_arrays(points.reynolds, points.size, points.viscosity, friction)
     spans = {
         name: (float(unknowns.lower[..., j].min()), float(unknowns.upper[..., j].max()))
         for j, name in enumerate(unknowns.names)
         if name not in RIG_PARAMETERS
     }
     search = model.law.search or partial(_combine_trial_values, model.law)
-    of_law, law_scales = search(Rows(*(x.ravel() for x in pooled)), model.fixed, spans, given)
+    law_starts, law_scales = search(Rows(*(x.ravel() for x in pooled)), model.fixed, spans, given)
     trials, scales = [], list(law_scales)
     for name in unknowns.names[len(spans) :]:
         values, scale = _rig_starts(name, model, friction)
         trials.append([given[name], *values] if name in given else values)
         scales.append(scale)
-    starts = np.array([[*line, *of_rig] for line in of_law for of_rig in product(*trials)])
+    starts = np.array(
+        [[*law_start, *rig_start] for law_start in law_starts for rig_start in product(*trials)]
+    )
     return replace(model, unknowns=replace(unknowns, starts=starts, scale=np.array(scales)))
 
 
@@ -319,33 +429,61 @@ def _combine_trial_values(
     spans: Mapping[str, tuple[float, float]],
     given: Mapping[str, float],
 ) -> tuple[Floats, Floats]:
-    """The usual `Law.search`: every combination of the parameters' own trial values."""
+    """Return every combination of the parameters' trial values. This is the default `Law.search`.
+
+    Args:
+        law: The friction law.
+        rows: The measured λ and its conditions.
+        fixed: The values of the fixed parameters, which this search does not need.
+        spans: The bounds of each free parameter of the law.
+        given: The user's starting values.
+
+    Returns:
+        The starts, with the shape (starts, parameters), and each parameter's scale.
+    """
     trials, scales = [], []
     for parameter in (p for p in law.parameters if p.name in spans):
-        own, name = parameter.starts, parameter.name
-        values = np.clip(own(rows.friction, rows.size) if callable(own) else own, *spans[name])
+        starts, name = parameter.starts, parameter.name
+        values = np.clip(
+            starts(rows.friction, rows.size) if callable(starts) else starts, *spans[name]
+        )
         trials.append([given[name], *values] if name in given else values)
         scales.append(abs(values[0]) or 1.0)
     return np.array(list(product(*trials))), np.array(scales)
 
 
 def _rig_starts(name: str, model: Model, friction: Floats) -> tuple[list[float], float]:
-    """Trial values, and a size at which the parameter matters."""
-    at = model.points
+    """Return the trial values of a parameter of the rig, and a size at which it matters."""
+    points = model.points
     if name == "head_offset":
-        return [0.0], float(np.quantile(np.abs(at.head_per_friction) * friction, 0.1))
+        return [0.0], float(np.quantile(np.abs(points.head_per_friction) * friction, 0.1))
     if name == "minor_loss":
-        whole = float(np.median(friction * at.length / at.diameter))
-        return [0.1 * whole, 0.6 * whole], whole
+        total_loss = float(np.median(friction * points.length / points.diameter))
+        return [0.1 * total_loss, 0.6 * total_loss], total_loss
     if name == "diameter":
-        stated = float(np.median(at.diameter))
+        stated = float(np.median(points.diameter))
         return [stated, 0.8 * stated], stated
     usual = float(np.median(model.usual_viscosity)) if name == "viscosity" else 1.25
     return [usual], usual
 
 
 def priors_for_bayes(model: Model, method: Method) -> list[PriorDensity]:
-    """A flag takes precedence over the earlier fit. Other parameters are flat within bounds."""
+    """Build the priors for the method "bayes".
+
+    A prior that is stated for a parameter takes precedence over the earlier fit. A parameter with
+    neither has a uniform prior within its bounds.
+
+    Args:
+        model: The model of the rows.
+        method: The method, with the stated priors and any earlier fit.
+
+    Returns:
+        The prior densities, each on one or more parameters.
+
+    Raises:
+        InputError: If emcee is not installed, if there are too many rows, or if a prior does not
+            suit the model.
+    """
     try:
         import emcee  # noqa: F401
     except ImportError:
@@ -361,6 +499,7 @@ def priors_for_bayes(model: Model, method: Method) -> list[PriorDensity]:
 
 
 def _from_flag(model: Model, name: str, stated: StatedPrior) -> PriorDensity:
+    """Return the normal or uniform prior that the user stated for one parameter."""
     if name not in model.names:
         raise InputError(f"--prior {name}: the free parameters are {', '.join(model.names)}.")
     first, second = (each.in_unit(model.units[name]) for each in (stated.first, stated.second))
@@ -374,11 +513,13 @@ def _from_flag(model: Model, name: str, stated: StatedPrior) -> PriorDensity:
 
 
 def _from_fit(model: Model, fit: Fit, stated: set[str]) -> PriorDensity:
+    """Return a prior from an earlier fit's draws, on the parameters that are not in `stated`."""
     if fit.law != model.law.name:
         raise InputError(f"--prior-from is a fit of the law {fit.law}, not of {model.law.name}.")
     if fit._law.formula != model.law.formula:
         raise InputError(f"--prior-from is a fit of another formula: {fit._law.formula}")
-    # The two tests may share their bore and their instruments, whose errors must then count once.
+    # The two tests may share their bore and their instruments, whose errors must then count only
+    # once. So the draws without the calibration errors are preferred.
     tested = fit._uncertainty.tested_pipe
     drawn = (tested or fit._uncertainty).draws
     names = [

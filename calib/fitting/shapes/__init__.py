@@ -1,1 +1,4 @@
-"""The law `auto`: an average over the shapes that real walls have, and its check of other fits."""
+"""The law `auto`, which averages over the shapes of real walls' friction curves.
+
+The same average checks whether a fit of Colebrook's law can be trusted beyond the measured flows.
+"""
