@@ -1,16 +1,16 @@
-"""The course of a calibration's fits, and how far it has come.
+"""The sequence of fits in a calibration, and the reports of its progress.
 
-One fit gives the estimates, their intervals and the roughness that is written. There are two
-candidates for it, which differ in whether the errors of the demands are random effects of the fit.
+One fit gives the estimates, their intervals and the roughness that is written. It is chosen from
+two fits, which differ in whether the errors of the demands are random effects.
 
 - The plain fit takes the demands as the model has them, as the written model must. It is used
-  unless the readings clearly prefer the other. Its intervals are centred on its own estimates, and
+  unless the readings clearly prefer the other fit. Its intervals are centred on its estimates, and
   their variance includes the mean squared error that the demands and the gauges' heights may cause.
-- The fit with those random effects is used where the demands are clearly off, since the plain fit
+- The fit with those random effects is used where the demands are clearly wrong, since the plain fit
   would then put their error into the roughness.
 
-A fit by pipe, whose aim is to predict, is always plain. So is a fit whose readings ask more of the
-demands than an error of demand can be.
+A fit by pipe, whose aim is to predict, is always plain. The plain fit is also used if the estimated
+size of the demands' error reaches its upper bound, which is a sign of some other fault.
 """
 
 import time
@@ -26,7 +26,7 @@ from calib.inference.simulation.search import Optimum, mend_jumps, settle
 from calib.inference.simulation.variances import MOST_PRIOR_SCALE, assess
 from calib.laws.law import Floats
 from calib.network.calibration import demands
-from calib.network.calibration.estimate import first_fit, refit, weigh_up
+from calib.network.calibration.estimate import assess_estimates, first_fit, refit
 from calib.network.calibration.per_pipe import Departures, fit_each_pipe
 from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.record import Outcome
@@ -35,40 +35,60 @@ from calib.network.calibration.unknowns import offset_prior
 from calib.network.settings import MethodSettings
 
 ProgressCallback: TypeAlias = Callable[[str, float], None]
-_INTERVAL = 0.2  # s
-_TYPICAL_STAGE = 5.0  # s
+# The least time (s) between two reports of progress within a stage.
+_REPORT_INTERVAL = 0.2
+# A stage is reported as half done after this many seconds.
+_TYPICAL_STAGE = 5.0
 
-_CLEARLY = 6.0  # a difference of deviance: odds of 20 to 1
-_PROMISED = 0.5  # of the share that a suspect must remove, what its slopes alone must promise
+# One fit is clearly better than another if its deviance is lower by this much: odds of 20 to 1.
+_CLEAR_DIFFERENCE = 6.0
+# A candidate fault's score test must promise this fraction of the share of the misfit that the
+# fault has to remove.
+_SCREENING_MARGIN = 0.5
 
 
 class Progress:
-    """Calls back with the stage's name and the share done. An exception from there cancels.
+    """Reports a calibration's progress to a callback, which may cancel it by raising an exception.
+
+    Args:
+        callback: Receives the stage's name and the share of all the work that is done, from 0 to 1.
+            With None, nothing is reported.
 
     Attributes:
-        raised: That exception, so that it is not taken for the calibration's own.
+        raised: The exception that the callback raised, if any. It is recorded so that it is not
+            mistaken for an error of the calibration.
     """
 
     def __init__(self, callback: ProgressCallback | None) -> None:
         self._callback = callback
         self.raised: Exception | None = None
         self._stage, self._start, self._end = "", 0.0, 0.0
-        self._began = self._told = time.monotonic()
+        self._stage_began = self._last_report = time.monotonic()
 
     def stage(self, name: str, end: float) -> None:
-        """Begin a stage, at whose end this share of the work will be done."""
+        """Begin a stage of the work, and report it.
+
+        Args:
+            name: The stage's name, as the user sees it.
+            end: The share of all the work that will be done when the stage ends.
+        """
         self._stage, self._start, self._end = name, self._end, max(end, self._end)
-        self._began = self._told = time.monotonic()
-        self._tell(self._start)
+        self._stage_began = self._last_report = time.monotonic()
+        self._report(self._start)
 
     def pulse(self) -> None:
-        """A stage's length is not known beforehand, so the share creeps toward its end."""
-        if self._callback and (now := time.monotonic()) > self._told + _INTERVAL:
-            self._told, spent = now, now - self._began
-            share = spent / (spent + _TYPICAL_STAGE)
-            self._tell(self._start + share * (self._end - self._start))
+        """Report progress within the current stage, unless the last report was very recent.
 
-    def _tell(self, done: float) -> None:
+        A stage's duration is not known beforehand, so the share approaches the stage's end
+        asymptotically.
+        """
+        if self._callback and (now := time.monotonic()) > self._last_report + _REPORT_INTERVAL:
+            self._last_report, spent = now, now - self._stage_began
+            share = spent / (spent + _TYPICAL_STAGE)
+            self._report(self._start + share * (self._end - self._start))
+
+    def _report(self, done: float) -> None:
+        """Pass the share that is done to the callback, and record any exception that it raises."""
         try:
             if self._callback:
                 self._callback(self._stage, done)
@@ -79,12 +99,13 @@ class Progress:
 
 @dataclass(frozen=True)
 class Grouped:
-    """The fit by group.
+    """The fit by group, in the form that is reported and in the form with random effects.
 
     Attributes:
         inquiry: The fit that is reported, with its suspects.
-        problem, fitted: The same with the errors of the demands and of the gauges' heights as
-            random effects. They are the inquiry's own if that has those effects.
+        problem: The same problem with the errors of the demands as random effects. It is
+            `inquiry.problem` itself if the reported fit has those effects.
+        fitted: The fit of `problem`, in which the gauges' heights are random effects too.
     """
 
     inquiry: Inquiry
@@ -93,84 +114,130 @@ class Grouped:
 
 
 def fit_groups(problem: NetworkProblem, method: MethodSettings, reporter: Progress) -> Grouped:
-    reporter.stage("Fitting", 0.3)
-    belief = offset_prior(method.free)
-    fitted = first_fit(problem, belief if "offsets" in method.free else None, problem.prior.centre)
-    allowance = demands.demand_nuisance_parameters(problem, fitted.theta, method.demand_error)
+    """Fit the groups' roughness, search for faults, and choose the fit to report.
 
-    def widened(
+    Args:
+        problem: The problem with the readings to fit, and without the demands' random effects.
+        method: The user's settings of the method.
+        reporter: Receives the progress.
+
+    Returns:
+        The chosen fit with its suspects, and the fit with the random effects.
+    """
+    reporter.stage("Fitting", 0.3)
+    offsets_prior = offset_prior(method.free)
+    fitted = first_fit(
+        problem, offsets_prior if "offsets" in method.free else None, problem.prior.centre
+    )
+    demand_effects = demands.demand_nuisance_parameters(problem, fitted.theta, method.demand_error)
+
+    def add_random_effects(
         problem: NetworkProblem, fitted: Optimum, is_refitted: bool
     ) -> tuple[NetworkProblem, Optimum]:
-        wider = problem.including(*allowance)
-        start = point_at(wider, np.pad(fitted.theta, (0, len(allowance))))
+        """Add the random effects to a fit. Without `is_refitted`, only the variances change."""
+        wider = problem.including(*demand_effects)
+        start = point_at(wider, np.pad(fitted.theta, (0, len(demand_effects))))
         steps = wider.affordable("refit steps") if is_refitted else 0
-        found = settle(wider, replace(fitted.errors, offset_prior=belief), start, steps)
+        optimum = settle(wider, replace(fitted.errors, offset_prior=offsets_prior), start, steps)
         if is_refitted and wider.may_jump:
-            found = mend_jumps(wider, found, steps, wider.affordable("trials at jumps"))
-        return wider, found
+            optimum = mend_jumps(wider, optimum, steps, wider.affordable("trials at jumps"))
+        return wider, optimum
 
-    wider, allowing = (problem, None) if method.per_pipe else widened(problem, fitted, True)
+    wider, wider_fit = (
+        (problem, None) if method.per_pipe else add_random_effects(problem, fitted, True)
+    )
     reporter.stage("Testing valves, sources and leaks", 0.55)
-    if allowing is None or allowing.errors.prior_scale > 0.99 * MOST_PRIOR_SCALE:
+    if wider_fit is None or wider_fit.errors.prior_scale > 0.99 * MOST_PRIOR_SCALE:
         inquiry = investigate(problem, fitted, method.free)
-        return Grouped(inquiry, *widened(inquiry.problem, inquiry.fitted, False))
-    # One fault that explains all that the allowances do is likelier than many small errors.
-    explained = 1 - np.min(allowing.errors.scale / fitted.errors.scale) ** 2
-    inquiry = investigate(problem, fitted, method.free, _PROMISED * explained)
-    if inquiry.findings and _deviance_over(inquiry.fitted, allowing) < -_CLEARLY:
-        wider, allowing = widened(inquiry.problem, inquiry.fitted, True)
-        hidden = np.pad(inquiry.hidden_variance, (0, len(allowance)))
-        with_effects = Inquiry(wider, allowing, inquiry.findings, hidden)
+        return Grouped(inquiry, *add_random_effects(inquiry.problem, inquiry.fitted, False))
+    # One fault that explains as much as the random effects do is likelier than many small errors.
+    explained = 1 - np.min(wider_fit.errors.scale / fitted.errors.scale) ** 2
+    inquiry = investigate(problem, fitted, method.free, _SCREENING_MARGIN * explained)
+    if inquiry.findings and _deviance_difference(inquiry.fitted, wider_fit) < -_CLEAR_DIFFERENCE:
+        wider, wider_fit = add_random_effects(inquiry.problem, inquiry.fitted, True)
+        hidden_variance = np.pad(inquiry.hidden_variance, (0, len(demand_effects)))
+        with_effects = Inquiry(wider, wider_fit, inquiry.findings, hidden_variance)
     else:
-        with_effects = investigate(wider, allowing, method.free)
+        with_effects = investigate(wider, wider_fit, method.free)
         inquiry = _without_demand_effects(with_effects, fitted)
-    is_off = _deviance_over(inquiry.fitted, with_effects.fitted) > _CLEARLY
-    return Grouped(with_effects if is_off else inquiry, with_effects.problem, with_effects.fitted)
+    needs_effects = _deviance_difference(inquiry.fitted, with_effects.fitted) > _CLEAR_DIFFERENCE
+    return Grouped(
+        with_effects if needs_effects else inquiry, with_effects.problem, with_effects.fitted
+    )
 
 
 def _is_demand_effect(problem: NetworkProblem) -> Mask:
+    """Return a mask of the parameters that are nuisance parameters of the demands."""
     return np.array([p.kind == "demand" and p.is_nuisance for p in problem.parameters])
 
 
 def _without_demand_effects(inquiry: Inquiry, plain: Optimum) -> Inquiry:
-    """Return the plain fit with the inquiry's suspects. `plain` is the one without any."""
-    kept = ~_is_demand_effect(inquiry.problem)
-    problem, theta = inquiry.problem.without(~kept), inquiry.fitted.theta[kept]
+    """Refit an inquiry without the demands' random effects, and keep its suspects.
+
+    Args:
+        inquiry: The result of a search for faults with those effects.
+        plain: The fit with neither the effects nor any suspect.
+
+    Returns:
+        The plain fit with the inquiry's suspects.
+    """
+    is_retained = ~_is_demand_effect(inquiry.problem)
+    problem, theta = inquiry.problem.without(~is_retained), inquiry.fitted.theta[is_retained]
     fits = [] if any(finding.applied for finding in inquiry.findings) else [plain]
-    if not fits or problem.may_jump:  # each start may lead to its own times of the pumps' switches
+    # Where the predictions may jump, each start may lead to different times of the pumps' switches.
+    if not fits or problem.may_jump:
         fits.append(refit(problem, plain.errors, theta))
-    fitted = fits[-1] if len(fits) == 1 or _deviance_over(*fits) > 0 else plain
-    return Inquiry(problem, fitted, inquiry.findings, inquiry.hidden_variance[kept])
+    fitted = fits[-1] if len(fits) == 1 or _deviance_difference(*fits) > 0 else plain
+    return Inquiry(problem, fitted, inquiry.findings, inquiry.hidden_variance[is_retained])
 
 
-def _deviance_over(one: Optimum, other: Optimum) -> float:
-    inflation = min(one.errors.inflation, other.errors.inflation)
-    first, second = (assess(f.errors, f.pinned, inflation).deviance for f in (one, other))
+def _deviance_difference(fit: Optimum, reference: Optimum) -> float:
+    """Return the deviance of `fit` less that of `reference`, at a common variance inflation."""
+    inflation = min(fit.errors.inflation, reference.errors.inflation)
+    first, second = (assess(f.errors, f.pinned, inflation).deviance for f in (fit, reference))
     return first - second
 
 
 def conclude(
     grouped: Grouped, method: MethodSettings, reporter: Progress
 ) -> tuple[Outcome, Departures | None]:
+    """Finish a calibration: fit each pipe if the user asked for that, and find the intervals.
+
+    Args:
+        grouped: The fit by group.
+        method: The user's settings of the method.
+        reporter: Receives the progress.
+
+    Returns:
+        The final fit with its intervals, and the details of the fit by pipe, or None without one.
+    """
     problem, fitted = grouped.inquiry.problem, grouped.inquiry.fitted
-    added, departures = grouped.inquiry.hidden_variance, None
+    added_variance, departures = grouped.inquiry.hidden_variance, None
     if grouped.problem is not problem:
-        added = added + _variance_from_effects(fitted, grouped)
+        added_variance = added_variance + _variance_from_effects(fitted, grouped)
     if method.per_pipe:
         reporter.stage("Fitting each pipe", 0.75)
         departures = fit_each_pipe(problem, fitted)
         problem, fitted = departures.problem, departures.fitted
     reporter.stage("Finding the intervals", 0.85)
-    standing = weigh_up(problem, fitted, added)
+    standing = assess_estimates(problem, fitted, added_variance)
     return Outcome(problem, fitted, standing, "offsets" in method.free), departures
 
 
 def _variance_from_effects(plain: Optimum, grouped: Grouped) -> Floats:
     """Return what the random effects add to the mean squared error of each plain estimate.
 
-    That is the variance that they add, and the square of the distance that they would move it.
+    Args:
+        plain: The fit without the random effects.
+        grouped: The fit by group, which includes the fit with the effects.
+
+    Returns:
+        For each parameter of `plain`, the variance that the effects add, plus the square of the
+        distance by which they would move the estimate.
     """
-    allowing, kept = grouped.fitted, ~_is_demand_effect(grouped.problem)
-    without, including = (np.diag(f.errors.covariance(f.linear)) for f in (plain, allowing))
-    moved = (allowing.theta + allowing.errors.step(allowing.pinned))[kept] - plain.theta
-    return np.asarray((including[kept] - without).clip(0) + moved**2)
+    wider_fit, is_shared = grouped.fitted, ~_is_demand_effect(grouped.problem)
+    variance_without, variance_with = (
+        np.diag(f.errors.covariance(f.linear)) for f in (plain, wider_fit)
+    )
+    shift = (wider_fit.theta + wider_fit.errors.step(wider_fit.pinned))[is_shared] - plain.theta
+    return np.asarray((variance_with[is_shared] - variance_without).clip(0) + shift**2)

@@ -1,10 +1,13 @@
 """The error of a model's demands, which every interval allows for.
 
-The logarithm of each junction's demand is off by the sum of three normal parts: one for the whole
-network, one that is smooth along the pipes, and one of its own. The last two have the same size s.
-That is thousands of unknowns z, with ln(demand) = A·z, but the readings respond to few. If J is the
-Jacobian by ln(demand), the leading right singular vectors of J·A span all that they can show (Cui
-et al. 2014, Inverse Problems 30, 114015). Each of these modes is one parameter of the fit.
+The logarithm of each junction's demand is in error by the sum of three normal parts: one that the
+whole network shares, one that is smooth along the pipes, and one that is independent for each
+junction. The last two have the same standard deviation s.
+
+That makes thousands of unknowns z, with ln(demand) = A·z, but the readings respond to few
+combinations of them. If J is the Jacobian with respect to ln(demand), the leading right singular
+vectors of J·A span all that the readings can show (Cui et al. 2014, Inverse Problems 30, 114015).
+Each of these modes is one nuisance parameter of the fit.
 """
 
 from dataclasses import dataclass, replace
@@ -24,83 +27,127 @@ from calib.network.calibration.problem import NetworkProblem
 from calib.network.calibration.unknowns import ERROR_NAME, NetworkParameter, demand_factor
 from calib.network.model.layout import Layout
 
-USUAL_ERROR = 0.15  # s, before the readings are seen
-TOTAL_ERROR = 0.03  # of the whole network's demand, which billing or a meter gives far better
-BIAS_CHANGE = 0.1  # the error of all demands whose effect on each group is reported
-_PATCHES = (4, 16)  # the smooth part varies over areas of these shares of the network, half each
-_MOST_MODES, _MOST_TIMES, _MOST_ROWS = 60, 12, 1000
-_UNSEEN = 0.05  # a mode that moves the readings by less than this many usual errors is left out
-_TELLS_TOTAL = 0.15  # the standard error below which readings say something of the total demand
+# The prior guess of the size s, as a share of the demand.
+USUAL_ERROR = 0.15
+# The error of the whole network's demand, which billing or a meter gives far more accurately.
+TOTAL_ERROR = 0.03
+# Each group's bias is reported for this relative error in all the demands.
+BIAS_CHANGE = 0.1
+# The smooth part is the sum of two fields of equal variance, with these numbers of centres.
+_CENTRE_COUNTS = (4, 16)
+# At most this many modes become parameters.
+_MAX_MODES = 60
+# The modes are found from a subsample of about this many snapshots.
+_MAX_SNAPSHOTS = 12
+# That subsample has at most this many readings.
+_MAX_ROWS = 1000
+# A mode is omitted if it moves the readings by less than this many of their standard errors.
+_MIN_MODE_EFFECT = 0.05
+# The readings say something of the total demand if its relative standard error is below this.
+_MAX_TOTAL_STDERR = 0.15
 
 
-def smooth_shapes(layout: Layout) -> Floats:
-    """For each node, a row whose product with standard normal numbers is a smooth field of size 1.
+def smooth_field_basis(layout: Layout) -> Floats:
+    """Return a basis for a random field that is smooth along the pipes.
 
-    Each column is a bell about a centre, by distance along the pipes. The centres are as far apart
-    as can be, so that no coordinates are needed.
+    Each column is a Gaussian bell about a centre, in the distance along the pipes. Each centre is
+    the node farthest from the earlier centres, so no coordinates are needed.
+
+    Args:
+        layout: The model's nodes and links.
+
+    Returns:
+        A matrix with the shape (nodes, centres). Its product with independent standard normal
+        numbers is a field with unit variance at every node.
     """
     count = len(layout.nodes)
     lengths = np.where(layout.is_pipe, layout.length, 0.0) + 1.0
     graph = coo_array((lengths, tuple(layout.ends.T.astype(np.intc))), (count, count)).tocsr()
-    farthest = lengths.sum()  # stands for no path at all
-    nearest, distances, shapes = dijkstra(graph, False, 0).clip(max=farthest), [], []
-    for number in range(1, max(_PATCHES) + 1):
-        distances.append(dijkstra(graph, False, nearest.argmax()).clip(max=farthest))
+    # This distance stands for no path at all.
+    no_path = lengths.sum()
+    nearest, distances, bases = dijkstra(graph, False, 0).clip(max=no_path), [], []
+    for number in range(1, max(_CENTRE_COUNTS) + 1):
+        distances.append(dijkstra(graph, False, nearest.argmax()).clip(max=no_path))
         nearest = np.min(distances, axis=0)
-        if number in _PATCHES:
+        if number in _CENTRE_COUNTS:
             bells = np.exp(-((2 * np.array(distances) / max(nearest.max(), 1.0)) ** 2))
-            shapes.append(bells / np.linalg.norm(bells, axis=0))
-    return np.asarray(np.vstack(shapes).T / np.sqrt(len(_PATCHES)))
+            bases.append(bells / np.linalg.norm(bells, axis=0))
+    return np.asarray(np.vstack(bases).T / np.sqrt(len(_CENTRE_COUNTS)))
 
 
 def demand_nuisance_parameters(
     problem: NetworkProblem, theta: Floats, stated: float | None
 ) -> list[NetworkParameter]:
-    """The parameters of the demands' error, of a size that is `stated` or left to the readings."""
+    """Return the nuisance parameters that describe the demands' error.
+
+    Args:
+        problem: The calibration problem.
+        theta: The θ at which the sensitivities to the demands are taken.
+        stated: The size of the error as a share of the demand, or None to estimate it from the
+            readings.
+
+    Returns:
+        One parameter for each mode, the most influential first, and then one for the total demand.
+        The list is empty if the stated error is zero or no junction draws water.
+    """
     demands, size = problem.layout.demands, np.log1p(USUAL_ERROR if stated is None else stated)
     drawing = np.flatnonzero(demands.base > 0)
     if not (size and drawing.size):
         return []
-    nodes, owner = np.unique(demands.node[drawing], return_inverse=True)
-    thinned = problem.take(problem.observations.thinned(_MOST_TIMES))
-    if len(thinned.rows) > _MOST_ROWS:
-        thinned = thinned.take(np.random.default_rng(0).permutation(len(thinned.rows)) < _MOST_ROWS)
-    by_node = problem.directions_of("demand", drawing, owner)
+    nodes, node_of_demand = np.unique(demands.node[drawing], return_inverse=True)
+    thinned = problem.take(problem.observations.thinned(_MAX_SNAPSHOTS))
+    if len(thinned.rows) > _MAX_ROWS:
+        thinned = thinned.take(np.random.default_rng(0).permutation(len(thinned.rows)) < _MAX_ROWS)
+    by_node = problem.directions_of("demand", drawing, node_of_demand)
     jacobian = thinned.linearise_along(problem.adjustments(theta), by_node)[1]
     jacobian *= np.sqrt(len(problem.rows) / len(thinned.rows)) / thinned.rows.error[:, None]
-    shapes = smooth_shapes(problem.layout)[nodes]
-    times_covariance = jacobian + jacobian @ shapes @ shapes.T  # J·A·Aᵀ
-    variances, axes = np.linalg.eigh(times_covariance @ jacobian.T)
-    seen = np.flatnonzero(variances > max((_UNSEEN / size) ** 2, 1e-12 * variances[-1]))
-    seen = seen[::-1][:_MOST_MODES]
-    modes = (axes[:, seen] / np.sqrt(variances[seen])).T @ times_covariance
-    found = [
+    basis = smooth_field_basis(problem.layout)[nodes]
+    # This is J·A·Aᵀ, the Jacobian times the covariance of ln(demand) at s = 1.
+    times_covariance = jacobian + jacobian @ basis @ basis.T
+    variances, eigenvectors = np.linalg.eigh(times_covariance @ jacobian.T)
+    leading = np.flatnonzero(variances > max((_MIN_MODE_EFFECT / size) ** 2, 1e-12 * variances[-1]))
+    leading = leading[::-1][:_MAX_MODES]
+    modes = (eigenvectors[:, leading] / np.sqrt(variances[leading])).T @ times_covariance
+    parameters = [
         replace(
             demand_factor(ERROR_NAME, drawing, np.expm1(size)),
-            weights=mode[owner],
+            weights=mode[node_of_demand],
             is_scaled=stated is None,
         )
         for mode in modes
     ]
-    found.append(demand_factor(ERROR_NAME, drawing, min(TOTAL_ERROR, np.expm1(size))))
-    return [replace(p, is_nuisance=True) for p in found]
+    parameters.append(demand_factor(ERROR_NAME, drawing, min(TOTAL_ERROR, np.expm1(size))))
+    return [replace(p, is_nuisance=True) for p in parameters]
 
 
 def error_size(problem: NetworkProblem, fitted: Optimum) -> float:
-    """The share that s came to; 0 if the demands were taken as exact, or no reading sees them."""
+    """Return the size s of the demands' error that a fit used.
+
+    Args:
+        problem: A problem with the demands' nuisance parameters.
+        fitted: The fit of `problem`.
+
+    Returns:
+        The size as a share of the demand. It is 0 if the demands were taken as exact, or if no
+        reading responds to them.
+    """
     prior_sds = zip(problem.parameters, fitted.errors.prior(problem.prior).sd, strict=False)
     return next((float(np.expm1(s)) for p, s in prior_sds if np.ndim(p.weights)), 0.0)
 
 
 @dataclass(frozen=True)
 class DemandCheck:
-    """What the readings say of the demands.
+    """The test of whether the model's total demand agrees with the readings.
+
+    The first three fields are None if the readings cannot tell demand from roughness, or if the
+    demands are freed.
 
     Attributes:
-        change, error: The share by which they put the total above the calibrated model's, and its
-            standard error; None if they cannot tell demand from roughness, or if it is fitted.
-        p: The chance of so large a change if the total is right.
-        bias: How far each parameter is off if the true demands are higher by `BIAS_CHANGE`.
+        change: The share by which the readings put the total above the calibrated model's.
+        error: The standard error of that change, on the logarithmic scale.
+        p: The two-sided p-value of the change.
+        bias: The bias of each main parameter, on the scale of θ, if the true demands are higher by
+            the share `BIAS_CHANGE`.
     """
 
     change: float | None
@@ -112,35 +159,58 @@ class DemandCheck:
 def check_demands(
     problem: NetworkProblem, fitted: Optimum, written: Errors, simultaneous: float
 ) -> DemandCheck:
-    """`written` are the errors of the fit that is written, which has no allowance.
+    """Test the model's total demand, and find the bias that an error in it would cause.
 
-    `simultaneous` is the correlation of the sensors' errors at one moment.
+    The test is a t test in the linearised problem, with one more parameter for a factor on all the
+    demands.
+
+    Args:
+        problem: The problem with the demands' nuisance parameters.
+        fitted: The fit of `problem`.
+        written: The error model of the fit that is written. The bias is found with this error
+            model, and without the demands' nuisance parameters.
+        simultaneous: The correlation of different sensors' errors at one moment.
+
+    Returns:
+        The estimated change of the total, its test, and each parameter's bias.
     """
     linear, base, main = fitted.linear, problem.layout.demands.base, problem.prior.main
     if not base.size:
         return DemandCheck(None, None, None, np.zeros(main))
-    every = problem.directions_of("demand", np.arange(len(base)), np.zeros(len(base), np.intp))
-    effect = problem.linearise_along(problem.adjustments(fitted.theta), every)[1]
-    own = [(j, p) for j, p in enumerate(problem.parameters) if p.kind == "demand"]
-    in_model = ~np.isin(np.arange(len(linear.prior.centre)), [j for j, p in own if p.is_nuisance])
+    all_demands = problem.directions_of(
+        "demand", np.arange(len(base)), np.zeros(len(base), np.intp)
+    )
+    effect = problem.linearise_along(problem.adjustments(fitted.theta), all_demands)[1]
+    demand_parameters = [(j, p) for j, p in enumerate(problem.parameters) if p.kind == "demand"]
+    in_model = ~np.isin(
+        np.arange(len(linear.prior.centre)), [j for j, p in demand_parameters if p.is_nuisance]
+    )
     plain = replace(linear, design=linear.design * in_model)
     written = replace(written, rows=problem.rows)
     bias = BIAS_CHANGE * score_candidates(written, plain, effect).mimicked[:main, 0]
-    if base.max() <= 0 or any(not p.is_nuisance for _, p in own):
+    if base.max() <= 0 or any(not p.is_nuisance for _, p in demand_parameters):
         return DemandCheck(None, None, None, bias)
-    # With a free factor on all demands, and priors on the roughness too wide to stand in for data.
-    spread = np.append(linear.prior.sd, 1.0)
-    totals = np.append(np.zeros(len(linear.prior.centre)), 1.0)
-    spread[np.unique(problem.pipes[1])] *= 10
-    for j, parameter in own:
-        totals[j] = np.sum(parameter.weights * base[parameter.places]) / base.clip(0).sum()
-    slopes, gap = np.hstack([linear.design, effect]), np.append(linear.prior.centre, 0.0)
-    wider = LinearProblem.of(slopes, linear.observed, replace(linear.prior, centre=gap, sd=spread))
+    # Add a free factor on all the demands, and make the priors of the roughness too wide to stand
+    # in for data.
+    prior_sd = np.append(linear.prior.sd, 1.0)
+    total_weights = np.append(np.zeros(len(linear.prior.centre)), 1.0)
+    prior_sd[np.unique(problem.pipes[1])] *= 10
+    for j, parameter in demand_parameters:
+        total_weights[j] = np.sum(parameter.weights * base[parameter.places]) / base.clip(0).sum()
+    jacobian, centre = np.hstack([linear.design, effect]), np.append(linear.prior.centre, 0.0)
+    wider = LinearProblem.of(
+        jacobian, linear.observed, replace(linear.prior, centre=centre, sd=prior_sd)
+    )
     errors = assess(fitted.errors, wider, fitted.errors.inflation)
-    together = len(problem.rows) / len(problem.observations.snapshots)
-    variance = totals @ errors.covariance(wider) @ totals * (1 + (together - 1) * simultaneous)
-    change, error = float(totals @ (errors.step(wider) - gap)), float(np.sqrt(variance))
-    if error > _TELLS_TOTAL or len(problem.rows) < 2:
+    readings_per_snapshot = len(problem.rows) / len(problem.observations.snapshots)
+    variance = (
+        total_weights
+        @ errors.covariance(wider)
+        @ total_weights
+        * (1 + (readings_per_snapshot - 1) * simultaneous)
+    )
+    change, stderr = float(total_weights @ (errors.step(wider) - centre)), float(np.sqrt(variance))
+    if stderr > _MAX_TOTAL_STDERR or len(problem.rows) < 2:
         return DemandCheck(None, None, None, bias)
-    chance = float(2 * stdtr(len(problem.rows) - 1, -abs(change) / error))
-    return DemandCheck(float(np.expm1(change)), error, chance, bias)
+    p_value = float(2 * stdtr(len(problem.rows) - 1, -abs(change) / stderr))
+    return DemandCheck(float(np.expm1(change)), stderr, p_value, bias)

@@ -1,4 +1,10 @@
-"""A network's readings as a function of its unknowns, and the times that have no solution."""
+"""A network's readings as a function of its parameters, and the checks that it can be solved.
+
+`NetworkProblem` connects EPANET to the solvers of `calib.inference.simulation`. It turns the
+parameter vector θ into changes of the model, runs the model, and returns the predicted readings
+with their Jacobian. A snapshot is one moment at which the model is read, together with any hydrant
+flows that are drawn then.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -24,7 +30,8 @@ from calib.network.model.layout import Layout
 from calib.network.model.sensitivities import Equations
 from calib.network.readings.collect import Readings
 
-_Block: TypeAlias = tuple[Floats, Indices, Indices]  # values, their places and their columns
+# Entries of a sparse matrix: their values, their row indices and their column indices.
+_Block: TypeAlias = tuple[Floats, Indices, Indices]
 HEADS, FLOWS, DROPS = ReadingKind
 # The field of `Adjustments` that each kind of parameter sets.
 FIELDS = {
@@ -36,13 +43,19 @@ FIELDS = {
     "leak": "leak",
 }
 
-_MOST_UNSOLVED = 0.2  # the share of the snapshots that may be left out
-_MOST_CUT_OFF = 0.02  # of all demand. EPANET's warning is enough for less.
-_ABSURD_HEAD = 1e5  # m
-_WHEN = re.compile(r" at +(\d+:\d\d):\d\d hrs")
+# The model is refused if a greater share of the snapshots has no solution.
+_MAX_UNSOLVED_SHARE = 0.2
+# A solution is unusable if closed links cut off more than this share of all demand. For a smaller
+# share, EPANET's warning is enough.
+_MAX_CUT_OFF_SHARE = 0.02
+# A solution is unusable if the magnitude of a gauge's head reaches this many metres.
+_ABSURD_HEAD = 1e5
+# This matches the time in one of EPANET's warnings.
+_WARNING_TIME = re.compile(r" at +(\d+:\d\d):\d\d hrs")
 
-# A small network gets the most of each kind of step, and a large one fewer, so that it ends in
-# minutes. Each has the `work` that it may take in all, and the least and the most steps.
+# A small network gets the maximum number of each kind of costly step, and a large one fewer, so
+# that its calibration ends in minutes. Each entry gives the total `work` that the steps of that
+# kind may take, and then their minimum and their maximum number.
 _BUDGETS = {
     "first steps": (2e6, 4, 16),
     "refit steps": (3e6, 3, 16),
@@ -57,16 +70,23 @@ _BUDGETS = {
     "folds": (4e6, 5, 30),
     "steps in a fold": (2e5, 2, 8),
 }
+# A pipe counts as clipped to a bound if clipping moves its ln(roughness) by this much or more.
+_CLIPPING_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Observations:
-    """The readings as the engine sees them.
+    """The readings in the form that the engine needs. Each array has the shape (readings,).
 
     Attributes:
-        state: Which head or flow each one is, numbered as in `Equations`.
-        datum: What is taken off a head to give the reading.
-        line: Its row in the table of all the readings.
+        rows: The value, the sensor, the time and the error of each reading.
+        moments: All the snapshots, including those with no reading here. `rows.moment` indexes
+            them.
+        state: The index of each reading's head or flow, among the heads of all the nodes followed
+            by the flows of all the links.
+        datum: The elevation (m) that is subtracted from a head to give a pressure or a level. It is
+            zero for other readings.
+        line: The index of each reading's row in the table of all the readings.
     """
 
     rows: SensorRows
@@ -77,13 +97,22 @@ class Observations:
 
     @classmethod
     def of(cls, readings: Readings, layout: Layout) -> Self:
+        """Build the observations from the table of readings.
+
+        Args:
+            readings: All the readings.
+            layout: The model's nodes and links.
+
+        Returns:
+            One observation for each row of the table, in the same order.
+        """
         is_flow, place, sensor = (readings[name] for name in ("is_flow", "place", "sensor"))
         error = np.asarray(readings["error"], float)
-        typical = np.bincount(sensor, error) / np.maximum(np.bincount(sensor), 1)
+        mean_error = np.bincount(sensor, error) / np.maximum(np.bincount(sensor), 1)
         # A sensor's readings share its offset, and the gauges of one test share its flow's error.
         is_drop = readings["quantity"] == "drop"
         group = np.where(is_drop, sensor.max() + 1 + readings["snapshot"], sensor)
-        unit = np.select([is_flow, is_drop], [typical[sensor], readings["test_error"]], 1.0)
+        unit = np.select([is_flow, is_drop], [mean_error[sensor], readings["test_error"]], 1.0)
         rows = SensorRows(
             observed=np.asarray(readings["value"], float),
             sensor=sensor,
@@ -100,40 +129,69 @@ class Observations:
         return cls(rows, tuple(readings.snapshots), state, datum, np.arange(len(rows)))
 
     def take(self, which: Indices | Mask) -> Self:
+        """Select some of the readings.
+
+        Args:
+            which: The indices of the readings, or a mask over them.
+
+        Returns:
+            The observations of the selected readings. The snapshots keep their numbers.
+        """
         picked = self.state[which], self.datum[which], self.line[which]
         return type(self)(self.rows.take(which), self.moments, *picked)
 
     @cached_property
     def by_snapshot(self) -> list[Indices]:
-        """The rows of each of `snapshots`."""
+        """The indices of the readings that belong to each of `snapshots`."""
         order = np.argsort(self.rows.moment, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.rows.moment[order])) + 1)
 
     @cached_property
     def snapshots(self) -> list[Snapshot]:
-        """Those that have readings."""
-        return [self.moments[self.rows.moment[own[0]]] for own in self.by_snapshot]
+        """The snapshots that have at least one reading."""
+        return [self.moments[self.rows.moment[indices[0]]] for indices in self.by_snapshot]
 
-    def thinned(self, most: int) -> Mask:
-        """The rows of about so many snapshots spread through the record, and of all flow tests."""
-        kept = np.array([bool(snapshot.extra) for snapshot in self.snapshots])
+    def thinned(self, count: int) -> Mask:
+        """Choose a subsample of the readings that is evenly spaced through the record.
+
+        Args:
+            count: The approximate number of snapshots to keep. Hydrant tests are all kept as well.
+
+        Returns:
+            A mask of the chosen readings.
+        """
+        is_chosen = np.array([bool(snapshot.extra) for snapshot in self.snapshots])
         order = np.argsort([snapshot.time for snapshot in self.snapshots], kind="stable")
-        kept[order[np.linspace(0, len(order) - 1, most).round().astype(int)]] = True
-        rows = np.isin(self.rows.moment, np.unique(self.rows.moment)[kept])
-        # A sensor that is read seldom, or at times of its own, keeps its share too.
-        for own in self.rows.by_sensor():
-            if rows[own].sum() < min(len(own), most) / 4:
-                rows[own[:: -(-len(own) * 4 // most)]] = True
+        is_chosen[order[np.linspace(0, len(order) - 1, count).round().astype(int)]] = True
+        rows = np.isin(self.rows.moment, np.unique(self.rows.moment)[is_chosen])
+        # A sensor that is read seldom, or at other times than the rest, keeps its share too.
+        for sensor_rows in self.rows.by_sensor():
+            if rows[sensor_rows].sum() < min(len(sensor_rows), count) / 4:
+                rows[sensor_rows[:: -(-len(sensor_rows) * 4 // count)]] = True
         return rows
 
 
 @dataclass(frozen=True)
 class NetworkProblem(SimulationProblem):
-    """θ has a number for each of `parameters`, and with a `departure` each pipe's ln(roughness).
+    """The estimation problem of one network: its readings, its parameters and their prior.
+
+    θ has one element for each of `parameters`. If `departure` is not zero, these are followed by
+    the ln(roughness) of each grouped pipe, which is a random effect about its group's value.
 
     Attributes:
-        shut: Links that were found to be shut.
-        departure: The standard deviation of each pipe's ln(roughness) about its group's.
+        equations: The network's linearised equations, with the engine that solves the model.
+        observations: The readings to fit.
+        parameters: The main parameters. The groups' roughness comes first.
+        limits: The range of each link's roughness.
+        keep_ratios: Whether the pipes of a group keep the ratios of their roughness in the model.
+            Otherwise they all take the group's value.
+        shut: The indices of the links that were found to be shut.
+        departure: The standard deviation of each pipe's ln(roughness) about its group's. It is zero
+            in a fit by group.
+        unknowns: The names, the bounds and the step lengths of the elements of θ.
+        prior: The normal prior of θ.
+        observed: The value of each reading (m or m³/s).
+        root_weight: The reciprocal of each reading's standard error.
     """
 
     equations: Equations
@@ -151,46 +209,67 @@ class NetworkProblem(SimulationProblem):
 
     @property
     def engine(self) -> Engine:
+        """The EPANET engine that solves the model."""
         return self.equations.engine
 
     @property
     def layout(self) -> Layout:
+        """The model's nodes and links."""
         return self.engine.layout
 
     @property
     def rows(self) -> SensorRows:
+        """The value, the sensor, the time and the error of each reading."""
         return self.observations.rows
 
     def take(self, rows: Indices | Mask) -> Self:
+        """Restrict the problem to some of its readings.
+
+        Args:
+            rows: The indices of the readings, or a mask over them.
+
+        Returns:
+            A problem with the same parameters and only those readings.
+        """
         return replace(self, observations=self.observations.take(rows))
 
     @cached_property
     def work(self) -> float:
-        """A measure of one run's cost, in links times steps, which is alike on any machine."""
+        """The cost of one run in links times time steps, which is the same on any machine."""
         times = [snapshot.time for snapshot in self.observations.snapshots]
-        tests = [snapshot.time for snapshot in self.observations.snapshots if snapshot.extra]
-        steps = max((max(times) + sum(tests)) / self.engine.hydraulic_step, len(times) + 1)
+        test_times = [snapshot.time for snapshot in self.observations.snapshots if snapshot.extra]
+        steps = max((max(times) + sum(test_times)) / self.engine.hydraulic_step, len(times) + 1)
         switching = 1 + (self.layout.is_controlled.sum() / 20 if self.may_jump else 0)
         return float(steps * switching * (len(self.layout.links) + 500))
 
     def affordable(self, kind: str) -> int:
-        """How many of this kind of costly step to take, by `_BUDGETS`."""
-        budget, least, most = _BUDGETS[kind]
-        return int(np.clip(budget / self.work, least, most))
+        """Return how many costly steps of one kind the size of this problem allows.
+
+        Args:
+            kind: A key of `_BUDGETS`, such as "refit steps".
+
+        Returns:
+            The budget divided by `work`, clipped to the minimum and the maximum for that kind.
+        """
+        budget, minimum, maximum = _BUDGETS[kind]
+        return int(np.clip(budget / self.work, minimum, maximum))
 
     @cached_property
     def may_jump(self) -> bool:
-        """Whether a tank can switch a pump, or fill or run dry, at a time that θ decides."""
+        """Whether the predictions may be discontinuous in θ.
+
+        They may be if a tank can switch a pump, or fill or run dry, at a time that depends on θ.
+        """
         return bool(self.equations.carries_tanks and self.rows.time.any())
 
     @cached_property
     def has_only_tests(self) -> bool:
-        """Whether all the readings are the drops of hydrant tests."""
+        """Whether all the readings are the pressure drops of hydrant tests."""
         return bool((self.rows.kind == DROPS).all())
 
     @cached_property
     def pipes(self) -> tuple[Indices, Indices]:
-        """The pipes that are in a group, and the place of each one's group in θ."""
+        """The link index of each pipe that is in a group, and the index of its group in θ."""
         groups = [(j, p.places) for j, p in enumerate(self.parameters) if p.kind == "roughness"]
         pairs = [np.stack([links, np.full(len(links), j)]) for j, links in groups]
         links, parents = np.hstack([np.empty((2, 0), np.intp), *pairs])
@@ -198,7 +277,7 @@ class NetworkProblem(SimulationProblem):
 
     @cached_property
     def _pipe_ratios(self) -> Floats:
-        """Ln of each pipe's roughness over its group's."""
+        """The logarithm of each pipe's roughness over its group's; zero unless `keep_ratios`."""
         (links, parents), layout = self.pipes, self.layout
         logs, length = np.log(layout.roughness[links]), layout.length[links]
         means = np.bincount(parents, logs * length)[parents] / np.bincount(parents, length)[parents]
@@ -206,18 +285,22 @@ class NetworkProblem(SimulationProblem):
 
     @cached_property
     def _pipe_bounds(self) -> tuple[Floats, Floats]:
-        """A pipe that starts outside the limits may stay there, but goes no further out."""
+        """The lower and the upper bound of each grouped pipe's ln(roughness).
+
+        A pipe that starts outside its limits may stay there, but goes no further out.
+        """
         links, parents = self.pipes
         start = np.array([p.centre for p in self.parameters])[parents] + self._pipe_ratios
         low, high = np.log(self.limits.low[links]), np.log(self.limits.high[links])
-        # A mean over several materials does not take each of them out of its range.
+        # In a group of several materials, the group's mean must not take a pipe out of its range.
+        # Such a pipe's start is therefore its roughness in the model.
         is_mixed = np.bincount(parents, np.abs(low - low[np.searchsorted(parents, parents)])) > 0
         start = np.where(is_mixed[parents], np.log(self.layout.roughness[links]), start)
         return np.minimum(low, start), np.maximum(high, start)
 
     def __post_init__(self) -> None:
         """Derive the unknowns and their prior. With a `departure`, each pipe is a random effect."""
-        columns = [(p.centre, p.spread, p.lower, p.upper, p.stride) for p in self.parameters]
+        columns = [(p.centre, p.prior_sd, p.lower, p.upper, p.stride) for p in self.parameters]
         table, parents = np.reshape(columns, (-1, 5)).T, np.empty(0, np.intp)
         if self.departure:
             links, parents = self.pipes
@@ -235,39 +318,82 @@ class NetworkProblem(SimulationProblem):
             root_weight=1 / self.rows.error,
         )
 
-    def pipe_numbers(self, theta: Floats) -> Floats:
-        """ln(roughness) of each of `pipes`."""
+    def pipe_log_roughness(self, theta: Floats) -> Floats:
+        """Return the ln(roughness) of the grouped pipes.
+
+        Args:
+            theta: The parameter vector θ, with the shape (parameters,).
+
+        Returns:
+            One value for each of `pipes`. In a fit by group it follows the group's value, and is
+            clipped to the pipe's bounds.
+        """
         if self.departure:
             return theta[len(self.parameters) :]
         return np.clip(theta[self.pipes[1]] + self._pipe_ratios, *self._pipe_bounds)
 
-    def _per_number(self, parameter: NetworkParameter) -> float:
-        """A source's number is in metres, and the file's head is multiplied by its pattern."""
+    def _pattern_correction(self, parameter: NetworkParameter) -> float:
+        """Return the factor that converts a parameter's value to its entry in `Adjustments`.
+
+        A source's parameter is in metres of mean head, but the head in the file is multiplied by
+        its pattern.
+
+        Args:
+            parameter: One of `parameters`.
+
+        Returns:
+            The reciprocal of the pattern's mean for a source whose head is not logged, and
+            otherwise 1.
+        """
         if parameter.kind != "source" or self.engine.is_logged(parameter.places[0], "head"):
             return 1.0
         return 1 / (self.layout.patterns.mean(self.layout.head_pattern[parameter.places[0]]) or 1)
 
     def adjustments(self, theta: Floats) -> Adjustments:
-        found = Adjustments.none(self.layout)
-        found.roughness[self.pipes[0]] = np.exp(self.pipe_numbers(theta))
-        for parameter, number in zip(self.parameters, theta, strict=False):
-            value = parameter.value(number) * self._per_number(parameter)
+        """Convert θ to changes of the model.
+
+        Args:
+            theta: The parameter vector θ, with the shape (parameters,).
+
+        Returns:
+            The changes that all the parameters make, with the links of `shut` closed.
+        """
+        changes = Adjustments.none(self.layout)
+        changes.roughness[self.pipes[0]] = np.exp(self.pipe_log_roughness(theta))
+        for parameter, element in zip(self.parameters, theta, strict=False):
+            value = parameter.value(element) * self._pattern_correction(parameter)
             if parameter.kind == "demand":
-                found.demand[parameter.places] *= np.exp(number * parameter.weights)
+                changes.demand[parameter.places] *= np.exp(element * parameter.weights)
             elif parameter.kind != "roughness":
-                getattr(found, FIELDS[parameter.kind])[parameter.places] = value
-        found.loss[list(self.shut)] = np.inf
-        return found
+                getattr(changes, FIELDS[parameter.kind])[parameter.places] = value
+        changes.loss[list(self.shut)] = np.inf
+        return changes
 
     def as_written(self, theta: Floats) -> Adjustments:
-        """Without the allowances."""
+        """Convert θ to the changes that go into the written model.
+
+        Args:
+            theta: The parameter vector θ, with the shape (parameters,).
+
+        Returns:
+            The `adjustments` with every nuisance parameter reset to the centre of its prior.
+        """
         theta = theta.copy()
-        allowances = [j for j, p in enumerate(self.parameters) if p.is_nuisance]
-        theta[allowances] = self.prior.centre[allowances]
+        nuisance = [j for j, p in enumerate(self.parameters) if p.is_nuisance]
+        theta[nuisance] = self.prior.centre[nuisance]
         return self.adjustments(theta)
 
     def undone(self, adjustments: Adjustments, kind: str, places: Indices) -> Adjustments:
-        """Return the adjustments without one parameter's change, given by its kind and places."""
+        """Undo the change that one parameter makes.
+
+        Args:
+            adjustments: All the changes to the model.
+            kind: The parameter's kind.
+            places: The indices of the links, nodes or demands on which the parameter acts.
+
+        Returns:
+            A copy of the adjustments in which those places have the model's original values.
+        """
         values = getattr(adjustments, FIELDS[kind]).copy()
         values[places] = getattr(Adjustments.none(self.layout), FIELDS[kind])[places]
         return replace(adjustments, **{FIELDS[kind]: values})
@@ -275,89 +401,176 @@ class NetworkProblem(SimulationProblem):
     def directions_of(
         self, name: str, places: Indices, columns: Indices | None = None
     ) -> Directions:
-        """A unit change in one field of the `Adjustments` at each place, in a column of its own."""
+        """Return directions that each make a unit change in one field of `Adjustments`.
+
+        Args:
+            name: The name of the field, such as "loss" or "leak".
+            places: The indices of the field's elements that change.
+            columns: The column of each place. Places with the same column change together. By
+                default each place has a separate column.
+
+        Returns:
+            The directions, for use with `linearise_along`.
+        """
         columns = np.arange(len(places)) if columns is None else columns
-        return self._gathered(
+        return self._assemble_directions(
             {name: [(np.ones(len(places)), places, columns)]}, columns.max(initial=-1) + 1
         )
 
-    def _gathered(self, blocks: Mapping[str, list[_Block]], count: int) -> Directions:
-        matrices, nothing = {}, (np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))
+    def _assemble_directions(self, blocks: Mapping[str, list[_Block]], count: int) -> Directions:
+        """Build directions with `count` columns from the sparse entries of each field."""
+        matrices, empty_block = {}, (np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))
         for name, array in vars(self.engine.adjustments).items():
-            values, *where = map(np.concatenate, zip(nothing, *blocks.get(name, []), strict=True))
-            matrices[name] = coo_array((values, tuple(where)), (len(array), count))
+            values, *coordinates = map(
+                np.concatenate, zip(empty_block, *blocks.get(name, []), strict=True)
+            )
+            matrices[name] = coo_array((values, tuple(coordinates)), (len(array), count))
         return Directions(**matrices)
 
     def directions(self, theta: Floats) -> Directions:
+        """Differentiate `adjustments` with respect to θ.
+
+        Args:
+            theta: The parameter vector at which to take the derivatives.
+
+        Returns:
+            Directions with one column for each element of θ. In a fit by group, a pipe that is
+            clipped to a bound does not move with its group.
+        """
         links, parents = self.pipes
         if self.departure:
-            moves = np.ones(len(links)), links, len(self.parameters) + np.arange(len(links))
+            roughness_block = (
+                np.ones(len(links)),
+                links,
+                len(self.parameters) + np.arange(len(links)),
+            )
         else:
-            inside = np.abs(self.pipe_numbers(theta) - theta[parents] - self._pipe_ratios) < 1e-9
-            moves = inside.astype(float), links, parents
-        blocks = {"roughness": [moves]}
+            is_unclipped = (
+                np.abs(self.pipe_log_roughness(theta) - theta[parents] - self._pipe_ratios)
+                < _CLIPPING_TOLERANCE
+            )
+            roughness_block = is_unclipped.astype(float), links, parents
+        blocks = {"roughness": [roughness_block]}
         for j, parameter in enumerate(self.parameters):
             if parameter.kind != "roughness":
-                slope = (
-                    parameter.weights if parameter.kind == "demand" else parameter.slope(theta[j])
+                derivative = (
+                    parameter.weights
+                    if parameter.kind == "demand"
+                    else parameter.derivative(theta[j])
                 )
-                places, slope = parameter.places, slope * self._per_number(parameter)
-                block = np.full(len(places), slope), places, np.full(len(places), j)
+                places, derivative = (
+                    parameter.places,
+                    derivative * self._pattern_correction(parameter),
+                )
+                block = np.full(len(places), derivative), places, np.full(len(places), j)
                 blocks.setdefault(FIELDS[parameter.kind], []).append(block)
-        return self._gathered(blocks, len(theta))
+        return self._assemble_directions(blocks, len(theta))
 
     def simulate(self, adjustments: Adjustments) -> Floats:
-        """The model's value of each reading; NaN at a time step that has no solution."""
-        seen, engine = self.observations, self.engine
-        values = np.full(len(seen.rows), np.nan)
-        for step in engine.steps(adjustments, seen.snapshots):
-            for own in map(seen.by_snapshot.__getitem__, step.snapshots):
-                now = engine.states()[seen.state[own]]
-                values[own] = np.nan if step.failure else step.reading(values[own], now)
-        return np.asarray(values - seen.datum)
+        """Run the model with some changes, and read it at the sensors.
+
+        Args:
+            adjustments: The changes to the model with which to run it.
+
+        Returns:
+            The model's value of each reading (m or m³/s). It is NaN at a time step with no
+            solution.
+        """
+        observations, engine = self.observations, self.engine
+        values = np.full(len(observations.rows), np.nan)
+        for step in engine.steps(adjustments, observations.snapshots):
+            for rows in map(observations.by_snapshot.__getitem__, step.snapshots):
+                current = engine.states()[observations.state[rows]]
+                values[rows] = np.nan if step.failure else step.reading(values[rows], current)
+        return np.asarray(values - observations.datum)
 
     def predict(self, theta: Floats) -> Floats:
+        """Predict the readings at θ.
+
+        Args:
+            theta: The parameter vector θ, with the shape (parameters,).
+
+        Returns:
+            The model's value of each reading (m or m³/s). It is NaN at a time step with no
+            solution.
+        """
         return self.simulate(self.adjustments(theta))
 
     def linearise(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Predict the readings at θ, with their Jacobian.
+
+        Args:
+            theta: The parameter vector θ, with the shape (parameters,).
+
+        Returns:
+            The values of `predict`, and the Jacobian with the shape (readings, parameters).
+        """
         return self.linearise_along(self.adjustments(theta), self.directions(theta))
 
     def linearise_along(
         self, adjustments: Adjustments, directions: Directions
     ) -> tuple[Floats, Floats]:
-        seen, count = self.observations, len(self.rows)
-        values, slopes = np.full(count, np.nan), np.zeros((count, directions.count))
-        for found in self.equations.sensitivities(
+        """Predict the readings, with their derivatives along any directions.
+
+        Args:
+            adjustments: The changes to the model with which to run it.
+            directions: The changes of the adjustments along which to differentiate.
+
+        Returns:
+            The model's value of each reading, and the Jacobian with the shape (readings,
+            directions). A reading with no solution has the value NaN and a row of zeros.
+        """
+        observations, count = self.observations, len(self.rows)
+        values, jacobian = np.full(count, np.nan), np.zeros((count, directions.count))
+        for solution in self.equations.sensitivities(
             adjustments,
             directions,
-            seen.snapshots,
-            lambda place: seen.state[seen.by_snapshot[place]],
+            observations.snapshots,
+            lambda place: observations.state[observations.by_snapshot[place]],
         ):
-            own = seen.by_snapshot[found.snapshot]
-            values[own], slopes[own] = found.values, found.jacobian
-        return values - seen.datum, np.nan_to_num(slopes, copy=False, posinf=0.0, neginf=0.0)
+            rows = observations.by_snapshot[solution.snapshot]
+            values[rows], jacobian[rows] = solution.values, solution.jacobian
+        return values - observations.datum, np.nan_to_num(
+            jacobian, copy=False, posinf=0.0, neginf=0.0
+        )
 
     @property
     def allows_for_demands(self) -> bool:
+        """Whether the demands' error is among the parameters, as random effects."""
         return any(parameter.name == ERROR_NAME for parameter in self.parameters)
 
     def including(self, *parameters: NetworkParameter) -> Self:
-        """With more parameters, at the end of θ. There must be no `departure`."""
+        """Add parameters to the problem, which must have no `departure`.
+
+        Args:
+            *parameters: The parameters to add.
+
+        Returns:
+            A problem whose θ ends with the new parameters.
+        """
         return replace(self, parameters=(*self.parameters, *parameters))
 
     def without(self, which: Mask) -> Self:
-        """With these parameters as the model has them."""
+        """Remove parameters, so that the model keeps its original values in their place.
+
+        Args:
+            which: A mask over `parameters` of the ones to remove.
+
+        Returns:
+            A problem with the remaining parameters.
+        """
         return replace(self, parameters=tuple(compress(self.parameters, ~which)))
 
 
 @dataclass(frozen=True)
 class FirstRun:
-    """What a run showed.
+    """The result of one checked run of the model, as `survey` returns it.
 
     Attributes:
-        values: The model's value of each reading, or NaN.
-        unsolved: For each snapshot with no usable solution, by its number, the reason.
-        negative: The junctions with a demand or a reading whose pressure goes below zero.
+        values: The model's value of each reading (m or m³/s), or NaN if it has no usable solution.
+        unsolved: The reason why a snapshot has no usable solution, by the snapshot's number.
+        negative: The IDs of the junctions with a demand or a reading whose pressure goes below
+            zero.
     """
 
     values: Floats
@@ -366,25 +579,39 @@ class FirstRun:
 
 
 def survey(problem: NetworkProblem, adjustments: Adjustments) -> FirstRun:
-    """A solution is of no use if closed links cut off a gauge, or much of the demand."""
-    engine, layout, seen = problem.engine, problem.layout, problem.observations
-    values, unsolved = np.full(len(seen.rows), np.nan), {}
-    low = np.zeros(len(layout.nodes), bool)
-    cut_off: dict[bytes, Mask] = {}
-    for step in engine.steps(adjustments, seen.snapshots):
-        for own in map(seen.by_snapshot.__getitem__, step.snapshots):
-            heads, links, demands = engine.heads(), engine.open_links(), np.abs(engine.demands())
-            moment = int(seen.rows.moment[own[0]])
-            gauges = seen.state[own][seen.rows.kind[own] != FLOWS]
-            used = demands > 0
-            used[gauges] = True
-            if links.tobytes() not in cut_off:
-                cut_off[links.tobytes()] = layout.cut_off(links)
-            cut = cut_off[links.tobytes()] & used
-            if cut[gauges].any() or demands[cut].sum() > _MOST_CUT_OFF * demands.sum():
+    """Run the model once, and check that each snapshot has a usable solution.
+
+    A solution is unusable if closed links cut off a gauge or over 2% of the demand, if the solve
+    failed, or if the head at a gauge is absurdly large.
+
+    Args:
+        problem: The calibration problem.
+        adjustments: The changes to the model with which to run it.
+
+    Returns:
+        The values of the readings, the unsolved snapshots and the junctions with negative pressure.
+    """
+    engine, layout, observations = problem.engine, problem.layout, problem.observations
+    values, unsolved = np.full(len(observations.rows), np.nan), {}
+    is_negative = np.zeros(len(layout.nodes), bool)
+    cut_off_cache: dict[bytes, Mask] = {}
+    for step in engine.steps(adjustments, observations.snapshots):
+        for rows in map(observations.by_snapshot.__getitem__, step.snapshots):
+            heads, is_open, demands = engine.heads(), engine.open_links(), np.abs(engine.demands())
+            moment = int(observations.rows.moment[rows[0]])
+            gauges = observations.state[rows][observations.rows.kind[rows] != FLOWS]
+            is_used = demands > 0
+            is_used[gauges] = True
+            if is_open.tobytes() not in cut_off_cache:
+                cut_off_cache[is_open.tobytes()] = layout.cut_off(is_open)
+            is_cut_off = cut_off_cache[is_open.tobytes()] & is_used
+            if (
+                is_cut_off[gauges].any()
+                or demands[is_cut_off].sum() > _MAX_CUT_OFF_SHARE * demands.sum()
+            ):
                 unsolved[moment] = (
                     "closed links leave disconnected a node with a demand or a reading: "
-                    + some(layout.node_names(cut))
+                    + some(layout.node_names(is_cut_off))
                 )
             elif step.failure:
                 unsolved[moment] = (
@@ -396,16 +623,26 @@ def survey(problem: NetworkProblem, adjustments: Adjustments) -> FirstRun:
                     "when a diameter or a demand is in the wrong unit"
                 )
             else:
-                low |= used & ~cut & (heads < layout.elevation - 0.01) & layout.is_junction
-            now = engine.states()[seen.state[own]]
-            values[own] = np.nan if moment in unsolved else step.reading(values[own], now)
-    return FirstRun(values - seen.datum, unsolved, layout.node_names(low))
+                is_negative |= (
+                    is_used & ~is_cut_off & (heads < layout.elevation - 0.01) & layout.is_junction
+                )
+            current = engine.states()[observations.state[rows]]
+            values[rows] = np.nan if moment in unsolved else step.reading(values[rows], current)
+    return FirstRun(values - observations.datum, unsolved, layout.node_names(is_negative))
 
 
 def check_solvable(problem: NetworkProblem, unsolved: dict[int, str]) -> None:
-    """Refuse a model that fails at more than a few of the snapshots that are to be fitted."""
+    """Refuse a model that has no solution at over a fifth of the snapshots to be fitted.
+
+    Args:
+        problem: The problem with the readings that are to be fitted.
+        unsolved: The reason for each unsolved snapshot, by its number, as `survey` gives it.
+
+    Raises:
+        InputError: If too many snapshots are unsolved. The message gives the reason for the first.
+    """
     moments = np.unique(problem.rows.moment).tolist()
-    if len(failed := [m for m in moments if m in unsolved]) > _MOST_UNSOLVED * len(moments):
+    if len(failed := [m for m in moments if m in unsolved]) > _MAX_UNSOLVED_SHARE * len(moments):
         when, reason = problem.observations.moments[failed[0]], unsolved[failed[0]]
         raise InputError(
             f"at {when}, {reason}. That leaves {len(failed)} of {len(moments)} times unsolved."
@@ -413,11 +650,19 @@ def check_solvable(problem: NetworkProblem, unsolved: dict[int, str]) -> None:
 
 
 def engine_warnings(problem: NetworkProblem, adjustments: Adjustments) -> dict[str, Sequence[str]]:
-    """Each of EPANET's warnings in its own words, with the times at which it is given."""
-    with problem.engine.listening() as heard:
+    """Run the model, and collect EPANET's warnings.
+
+    Args:
+        problem: The calibration problem.
+        adjustments: The changes to the model with which to run it.
+
+    Returns:
+        The text of each distinct warning, with the times (h:mm) at which EPANET gave it.
+    """
+    with problem.engine.listening() as messages:
         problem.simulate(adjustments)
-    found: dict[str, dict[str, None]] = {}
-    for line in heard:
-        times = dict.fromkeys(_WHEN.findall(line))
-        found.setdefault(_WHEN.sub("", line).rstrip("."), {}).update(times)
-    return {words: list(times) for words, times in found.items()}
+    times_by_text: dict[str, dict[str, None]] = {}
+    for message in messages:
+        times = dict.fromkeys(_WARNING_TIME.findall(message))
+        times_by_text.setdefault(_WARNING_TIME.sub("", message).rstrip("."), {}).update(times)
+    return {text: list(times) for text, times in times_by_text.items()}

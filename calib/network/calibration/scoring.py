@@ -1,4 +1,4 @@
-"""The table of readings with each model's value of them, and the errors that follow from it."""
+"""The comparison of the readings with the model before and after calibration."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,19 +16,24 @@ from calib.network.records import Unsolved
 from calib.network.settings import ValidationSettings
 from calib.network.validation import Validation, is_worse_as_written, validate
 
-_SHOWN = ["file", "line", "name", "quantity", "id", "case", "time", "value"]
+# These columns of the table of readings are copied into the result.
+_REPORTED_COLUMNS = ["file", "line", "name", "quantity", "id", "case", "time", "value"]
 
 
 @dataclass(frozen=True)
 class Scoring:
-    """How the models match the readings.
+    """How well the original, the calibrated and the written model match the readings.
 
     Attributes:
-        is_kept: For each reading, whether it counts in the errors.
-        kept: Those readings, with the columns of `NetworkFit.readings`.
-        left_out: The others, each with its `reason`.
-        is_worse_as_written: Whether the written model does much worse on its own.
-        negative: The junctions whose pressure the calibrated model takes below zero.
+        is_kept: For each reading, whether it counts in the reported errors.
+        kept: The readings that count, with the columns of `NetworkFit.readings`.
+        left_out: The other readings, each with its `reason`.
+        validation: The errors and the acceptance bands, from the readings that count.
+        runs: The runs of the written files.
+        is_worse_as_written: Whether the written model does much worse without the logged
+            boundaries.
+        unsolved: The snapshots with no usable solution, before or after calibration.
+        negative: The IDs of the junctions whose pressure the calibrated model takes below zero.
     """
 
     is_kept: Mask
@@ -53,16 +58,22 @@ def score(
     """Score a calibration on all its readings.
 
     Args:
-        everything: The problem with all the readings, the later ones included.
-        before: The run of the model as it came.
-        content: The calibrated model's file.
-        excluded: For each reason, the readings that the fit left out for it.
+        everything: The problem with all the readings, including those kept for validation.
+        readings: All the readings.
+        before: The run of the original model.
+        outcome: The final fit.
+        content: The bytes of the calibrated model's file.
+        excluded: For each reason to leave readings out of the fit, a mask of those readings.
+        settings: The settings of the validation, which give the acceptance bands.
+
+    Returns:
+        The table of readings with each model's values, and the errors that follow from it.
     """
     errors, sensor = outcome.fitted.errors, readings["sensor"]
     after = survey(everything, outcome.adjustments)
     runs = run_written(everything, outcome.adjustments, content, readings.boundaries)
     offsets = np.pad(outcome.offsets, (0, sensor.max() + 1))[sensor]
-    table = readings.table[_SHOWN].assign(
+    table = readings.table[_REPORTED_COLUMNS].assign(
         error=np.hypot(
             replace(errors, rows=everything.rows).sizes,
             errors.offset[DROPS] * readings["test_error"],
@@ -84,12 +95,13 @@ def score(
         return validate(rows[is_kept], settings.bands, everything.layout.pascals_per_metre)
 
     validation = corrected = validated(table)
-    if offsets.any():  # a logger's offset is no fault of the written model
+    # A logger's offset is no fault of the written model.
+    if offsets.any():
         corrected = validated(table.assign(as_written=runs.as_written + offsets))
     return Scoring(
         is_kept=is_kept,
         kept=table[is_kept].reset_index(drop=True),
-        left_out=table[_SHOWN].assign(reason=reasons)[~is_kept],
+        left_out=table[_REPORTED_COLUMNS].assign(reason=reasons)[~is_kept],
         validation=validation,
         runs=runs,
         is_worse_as_written=is_worse_as_written(corrected),

@@ -1,4 +1,9 @@
-"""Finding the tables of readings in the files, and pairing each channel with a sensor."""
+"""Finding the tables of readings in the files, and pairing each channel with a sensor.
+
+A channel's sensor comes from the sensors' file if that names the channel. Otherwise a channel that
+is named by an ID of the model, and whose quantity is stated, needs no entry. For any other channel
+a sensor is proposed, which is used only if the user accepts the proposal.
+"""
 
 import os
 import re
@@ -36,15 +41,31 @@ from calib.network.readings.sensors import ALWAYS_DRIVE, Sensor, read_sensors
 from calib.network.settings import LogSettings, Wide
 from calib.predict import FitWarning
 
+# A predicate on a name.
 Test = Callable[[str], bool]
 
 # A table, or a mapping of "pressure", "head" or "flow" to one of EPANET's calibration files.
 Given: TypeAlias = Data | Mapping[str, PathLike]
-PROPOSED = "proposed"  # in place of a sensors' file
+# In place of a sensors' file, this word accepts the proposed map.
+PROPOSED = "proposed"
 
 
 def read_model(model: PathLike, given: Given | Sequence[Given], settings: LogSettings) -> InpFile:
-    """Read a model, with its IDs spelled as the readings and the sensors' file spell them."""
+    """Read a model, with its IDs spelled as the readings and the sensors' file spell them.
+
+    Args:
+        model: The INP file.
+        given: The readings: a table, a mapping of quantities to EPANET's calibration files, or a
+            list of either.
+        settings: The user's settings for reading the files.
+
+    Returns:
+        The model's file. Unless it is in UTF-8 or in the stated encoding, it gets the code page in
+        which the tables name most of its IDs.
+
+    Raises:
+        InputError: If the model or a table cannot be read.
+    """
     inp = read_inp(model, settings.encoding)
     if inp.encoding in ("utf-8", settings.encoding):
         return inp
@@ -52,7 +73,7 @@ def read_model(model: PathLike, given: Given | Sequence[Given], settings: LogSet
         records
         for each in _listed(given)
         if not isinstance(each, Mapping)
-        for records in _find(each, settings, lambda _: False)
+        for records in _find_tables(each, settings, lambda _: False)
     ]
     if settings.sensors is not None and not _accepts_proposal(settings):
         tables += read_all_records(settings.sensors, lambda _: False, settings.encoding)
@@ -61,24 +82,37 @@ def read_model(model: PathLike, given: Given | Sequence[Given], settings: LogSet
 
 
 def _listed(given: Given | Sequence[Given]) -> Sequence[Given]:
+    """Return the readings as a sequence, even if only one source was given."""
     return [given] if isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) else given
 
 
 def read_tables(
     data: Data, layout: Layout, settings: LogSettings, is_known: Test, is_name: Test
 ) -> list[LogFile]:
-    """A source for each table, on any sheet.
+    """Read every table of readings in a file, on any sheet.
+
+    A table may be a sheet of hydrant tests, a long table with one reading a row, or a wide table
+    with a column for each logger.
 
     Args:
-        is_known: Whether the model or the sensors' file has a name.
-        is_name: Whether a text could be a logger's name, since it is known or holds an ID.
+        data: The file or the DataFrame.
+        layout: The model's nodes and links.
+        settings: The user's settings for reading the files.
+        is_known: Tells whether a name is in the model or in the sensors' file.
+        is_name: Tells whether a text could be a logger's name, since it is known or contains an ID.
+
+    Returns:
+        One source for each table that has readings. Any other tables are named in a note.
+
+    Raises:
+        InputError: If a table cannot be understood.
     """
-    tables = _find(data, settings, is_name)
+    tables = _find_tables(data, settings, is_name)
     used = [records for records in tables if _has_readings(records, is_name)] or tables
     sources = []
     for records in map(_with_logger_column, used):
         sheet = records.place.rpartition("!")[0]
-        owner = sheet if len(used) > 1 and sheet else Path(records.name).stem
+        default_name = sheet if len(used) > 1 and sheet else Path(records.name).stem
         if len(used) > 1:
             records = replace(records, name=f"{records.name} ({records.place})")
         with errors_about(records.name):
@@ -87,13 +121,17 @@ def read_tables(
             elif is_long(records.headers):
                 sources.append(read_long(records, layout, settings))
             else:
-                sources.append(read_wide(records, layout, settings, is_known, owner))
-    if others := [each.place for each in tables if each.place not in {kept.place for kept in used}]:
+                sources.append(read_wide(records, layout, settings, is_known, default_name))
+    if others := [
+        each.place for each in tables if each.place not in {used_table.place for used_table in used}
+    ]:
         sources[0].notes.append(f"{tables[0].name}: tables not used: {some(others)}.")
     return sources
 
 
-def _find(data: Data, settings: LogSettings, is_name: Test) -> list[Records]:
+def _find_tables(data: Data, settings: LogSettings, is_name: Test) -> list[Records]:
+    """Return the tables in a file, each under a header of one of the three known forms."""
+
     def is_named(cells: list[str]) -> bool:
         return is_hydrant_sheet(cells) or is_long(cells)
 
@@ -111,7 +149,7 @@ def _find(data: Data, settings: LogSettings, is_name: Test) -> list[Records]:
 
 
 def _with_logger_column(records: Records) -> Records:
-    """Beside a column "value" and times that repeat, a column of names is the loggers'."""
+    """Give the header "logger" to a column of names, beside "value" and times that repeat."""
     roles = [role_of(header)[0] for header in records.headers]
     if is_long(records.headers) or roles.count("value") != 1 or "time" not in roles:
         return records
@@ -127,15 +165,21 @@ def _with_logger_column(records: Records) -> Records:
 
 
 def _has_readings(records: Records, is_name: Test) -> bool:
-    """A sheet of notes may have a column of dates too."""
+    """Return whether a header names a quantity or a logger. A sheet of notes may have dates too."""
     headers = filter(None, records.headers)
     return any(role_of(h)[0] in ("value", *KINDS) or is_name(h) for h in headers)
 
 
 class UnmappedLoggers(InputError):
-    """The readings name loggers that the settings do not place. `sensors` is the proposed map.
+    """The error that the readings name loggers which the settings do not place in the model.
 
-    `summary` is the message without its advice, and `wide` the --wide that would do, if any.
+    Args:
+        sensors: The proposed sensor for each of those loggers.
+
+    Attributes:
+        sensors: The proposed map.
+        wide: The value of --wide that would do as well as the map, or "".
+        summary: The message without its advice.
     """
 
     def __init__(self, sensors: Sequence[Sensor]) -> None:
@@ -151,7 +195,7 @@ class UnmappedLoggers(InputError):
                 next(s for s in placed if s.kind == k)
                 for k in dict.fromkeys(s.kind for s in placed)
             ]
-            named = "; ".join(map(_described, kinds))
+            named = "; ".join(map(_describe_sensor, kinds))
             if len(kinds) < len(placed):
                 named += "; and so on"
             self.summary += f" One is proposed for {len(placed)} of the {len(sensors)}: {named}."
@@ -164,6 +208,14 @@ class UnmappedLoggers(InputError):
 
 @dataclass(frozen=True)
 class Pair:
+    """A channel with the sensor that it belongs to.
+
+    Attributes:
+        source: The file that holds the channel.
+        channel: The values as they are written.
+        sensor: Where in the model the values were measured, and what they are.
+    """
+
     source: LogFile
     channel: Channel
     sensor: Sensor
@@ -171,7 +223,13 @@ class Pair:
 
 @dataclass(frozen=True)
 class Matched:
-    """The files, the sensors' own last, and the channels that are used."""
+    """The result of matching the channels to sensors.
+
+    Attributes:
+        sources: The files that were read, with the sensors' file last if there is one.
+        pairs: The channels that are used, each with its sensor. A channel may have several sensors.
+        warnings: The files' warnings, and the warnings of loggers that are unused or missing.
+    """
 
     sources: list[LogFile]
     pairs: list[Pair]
@@ -181,10 +239,21 @@ class Matched:
 def propose_sensors(
     given: Given | Sequence[Given], layout: Layout, settings: LogSettings | None = None
 ) -> list[Sensor]:
-    """A row of a sensors' file for each logger in the readings, to be checked and edited.
+    """Propose a row of a sensors' file for each logger in the readings, for the user to check.
 
-    A logger that cannot be placed gets a row with no ID, and each row's `note` says what it rests
-    on. The rows of `settings.sensors`, if there is such a file, are kept as they are.
+    Args:
+        given: The readings: a table, a mapping of quantities to EPANET's calibration files, or a
+            list of either.
+        layout: The model's nodes and links.
+        settings: The settings for reading the files, or None for the defaults.
+
+    Returns:
+        The rows of `settings.sensors` unchanged, if there is such a file, and then a row for each
+        other logger. A logger that cannot be placed has no ID. The `note` of a row that is inferred
+        from a name says what the row rests on.
+
+    Raises:
+        InputError: If a file cannot be understood.
     """
     settings = settings or LogSettings()
     declared, _ = _declared(layout, settings)
@@ -192,33 +261,51 @@ def propose_sensors(
     sources = _read_sources(given, layout, settings, names)
     channels = [channel for source in sources for channel in source.channels]
     proposer = Proposer(layout, settings.wide, channels)
-    found: dict[tuple[str, str], Sensor] = {}
+    proposals: dict[tuple[str, str], Sensor] = {}
     for channel in channels:
         key = channel.name, channel.quantity
-        if key not in found and not _is_of_a_test(channel) and not _rows_for(channel, names):
-            found[key] = _as_named(channel, layout, settings) or proposer.propose(channel)
-    return [*declared, *found.values()]
+        if key not in proposals and not _belongs_to_test(channel) and not _rows_for(channel, names):
+            proposals[key] = _sensor_from_id(channel, layout, settings) or proposer.propose(channel)
+    return [*declared, *proposals.values()]
 
 
 def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogSettings) -> Matched:
-    declared, own_file = _declared(layout, settings)
+    """Read the files, and pair each channel with its sensor.
+
+    Args:
+        given: The readings: a table, a mapping of quantities to EPANET's calibration files, or a
+            list of either.
+        layout: The model's nodes and links.
+        settings: The user's settings for reading the files.
+
+    Returns:
+        The files, the pairs and the warnings.
+
+    Raises:
+        UnmappedLoggers: If loggers need a sensors' file and there is none.
+        InputError: If a file cannot be understood, or if the sensors' file contradicts the readings
+            or places none of their loggers.
+    """
+    declared, sensors_file = _declared(layout, settings)
     names = _by_name(declared)
     sources = _read_sources(given, layout, settings, names)
     proposer = Proposer(layout, settings.wide, [c for source in sources for c in source.channels])
     pairs: list[Pair] = []
     proposals: dict[tuple[str, str], Sensor] = {}
     for source in sources:
-        several = _with_several_quantities(source)
+        multi_quantity_names = _with_several_quantities(source)
         for channel in source.channels:
             rows = _rows_for(channel, names)
-            if channel.name in several:  # the other rows are about its other channels
+            # The name's other rows describe its other channels.
+            if channel.name in multi_quantity_names:
                 rows = [row for row in rows if _agrees(row.kind, channel)]
             if rows:
                 sensors = [_completed(row, channel, settings.wide) for row in rows if row.id]
-            elif sensor := _as_named(channel, layout, settings):
+            elif sensor := _sensor_from_id(channel, layout, settings):
                 sensors = [sensor]
             elif channel.by_id and channel.quantity and not _are_logger_names(source, proposer):
-                sensors = [Sensor(channel.name, channel.name, channel.quantity)]  # refused later
+                # The ID is not in the model. `targets.locate` refuses it later.
+                sensors = [Sensor(channel.name, channel.name, channel.quantity)]
             else:
                 key = channel.name, channel.quantity
                 proposals[key] = proposals.get(key) or proposer.propose(channel)
@@ -226,9 +313,9 @@ def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogS
             pairs += [Pair(source, channel, sensor) for sensor in sensors if sensor.id]
     placed = [sensor for sensor in proposals.values() if sensor.id]
     if proposals and (not pairs or (placed and settings.sensors is None)):
-        if own_file:
+        if sensors_file:
             raise InputError(
-                f"{own_file[0].name} gives an ID to none of the loggers in the readings: "
+                f"{sensors_file[0].name} gives an ID to none of the loggers in the readings: "
                 f"{some([name for name, _ in proposals])}."
             )
         raise UnmappedLoggers(list(proposals.values()))
@@ -242,15 +329,20 @@ def match_sensors(given: Given | Sequence[Given], layout: Layout, settings: LogS
     unused = [
         f"{name} {quantity}".strip() for name, quantity in proposals if (name, quantity) not in used
     ]
-    warnings = [*(w for s in sources for w in s.warnings), *_unmatched(pairs, unused, declared)]
-    return Matched([*sources, *own_file], pairs, warnings)
+    warnings = [
+        *(w for s in sources for w in s.warnings),
+        *_about_unmatched(pairs, unused, declared),
+    ]
+    return Matched([*sources, *sensors_file], pairs, warnings)
 
 
 def _accepts_proposal(settings: LogSettings) -> bool:
+    """Return whether the user accepts the proposed map in place of a sensors' file."""
     return isinstance(settings.sensors, str) and settings.sensors == PROPOSED
 
 
 def _declared(layout: Layout, settings: LogSettings) -> tuple[list[Sensor], list[LogFile]]:
+    """Return the rows of the sensors' file and a list of that one file, or two empty lists."""
     if settings.sensors is None or _accepts_proposal(settings):
         return [], []
     sensors, source = read_sensors(settings.sensors, layout, settings.encoding)
@@ -258,19 +350,20 @@ def _declared(layout: Layout, settings: LogSettings) -> tuple[list[Sensor], list
 
 
 def _key(name: str) -> str:
-    """A spelling under which P_J12 and "p j12" are the same."""
+    """Return a spelling of a name under which P_J12 and "p j12" are the same."""
     return " ".join(fold(name).replace("_", " ").split())
 
 
 def _by_name(sensors: Sequence[Sensor]) -> dict[str, list[Sensor]]:
+    """Group the sensors by the `_key` of their names, and refuse a row that is there twice."""
     names: dict[str, list[Sensor]] = {}
     for sensor in sensors:
-        own = names.setdefault(_key(sensor.name), [])
-        for other in own:
-            alike = other.name, other.kind, other.drives
-            if sensor.id and other.id and alike == (sensor.name, sensor.kind, sensor.drives):
+        namesakes = names.setdefault(_key(sensor.name), [])
+        for other in namesakes:
+            identity = other.name, other.kind, other.drives
+            if sensor.id and other.id and identity == (sensor.name, sensor.kind, sensor.drives):
                 raise InputError(f"{sensor.where}: {sensor.name} is in {other.where} already.")
-        own.append(sensor)
+        namesakes.append(sensor)
     return names
 
 
@@ -280,6 +373,18 @@ def _read_sources(
     settings: LogSettings,
     names: Mapping[str, object],
 ) -> list[LogFile]:
+    """Read all the files of readings. A table that is given twice is used only once.
+
+    Args:
+        given: The readings: a table, a mapping of quantities to EPANET's calibration files, or a
+            list of either.
+        layout: The model's nodes and links.
+        settings: The user's settings for reading the files.
+        names: The rows of the sensors' file, by the `_key` of their names.
+
+    Returns:
+        One source for each table or calibration file.
+    """
     proposer = Proposer(layout)
 
     def is_known(name: str) -> bool:
@@ -297,7 +402,8 @@ def _read_sources(
             earlier = (
                 s for s in sources for table in tables if s.sha256 and s.sha256 == table.sha256
             )
-            if first := next(earlier, None):  # it would pass for new evidence
+            # A second copy would be mistaken for new evidence.
+            if first := next(earlier, None):
                 first.notes.append(f"{first.name} was given twice, and counts once.")
             else:
                 sources += tables
@@ -308,30 +414,32 @@ def _read_sources(
     return sources
 
 
-def _is_of_a_test(channel: Channel) -> bool:
-    """What describes a hydrant test is named by the model's IDs, and is no logger's."""
+def _belongs_to_test(channel: Channel) -> bool:
+    """Return whether a channel describes a hydrant test, and so has an ID and no logger."""
     return channel.is_of_test or channel.quantity == "demand"
 
 
 def _rows_for(channel: Channel, names: Mapping[str, list[Sensor]]) -> list[Sensor]:
-    """The exact spelling counts only where the sensors' file has a name in several."""
-    rows = names.get(_key(channel.name), []) if not _is_of_a_test(channel) else []
+    """Return a channel's rows of the sensors' file, preferring any that spell its name exactly."""
+    rows = names.get(_key(channel.name), []) if not _belongs_to_test(channel) else []
     return [row for row in rows if row.name == channel.name] or rows
 
 
 def _with_several_quantities(source: LogFile) -> set[str]:
+    """Return the names under which a file has more than one quantity, apart from demands."""
     quantities: dict[str, set[str]] = {}
     for channel in source.channels:
         quantities.setdefault(channel.name, set()).add(channel.quantity)
-    return {name for name, own in quantities.items() if len(own - {"demand"}) > 1}
+    return {name for name, logged in quantities.items() if len(logged - {"demand"}) > 1}
 
 
 def _agrees(kind: str, channel: Channel) -> bool:
+    """Return whether a sensor's kind is consistent with the quantity that a channel states."""
     return not kind or channel.quantity in ("", "flow" if kind == "inflow" else kind)
 
 
 def _completed(row: Sensor, channel: Channel, wide: Wide | None) -> Sensor:
-    """A row of the sensors' file, with what it leaves unsaid taken from the readings."""
+    """Fill in a row's missing kind and unit from the readings, and refuse a contradiction."""
     if not (kind := row.kind or channel.quantity or (wide.kind if wide else "")):
         raise InputError(f"{row.where}: say what {row.name} reads, in the column kind.")
     if not _agrees(kind, channel) and kind not in ALWAYS_DRIVE:
@@ -341,12 +449,13 @@ def _completed(row: Sensor, channel: Channel, wide: Wide | None) -> Sensor:
     return replace(row, kind=kind, unit=row.unit or stated_unit(channel, kind, wide))
 
 
-def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor | None:
-    """The sensor of a channel that is named by its ID, and whose kind is stated."""
+def _sensor_from_id(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor | None:
+    """Return the sensor of a channel that is named by an ID and has a stated kind, or else None."""
     wide = settings.wide
     kind = channel.quantity or (wide.kind if wide else "")
     known, element = layout.links if kind in AT_LINKS else layout.nodes, channel.name
-    if kind and element not in known and not channel.by_id:  # exports change capitals
+    # Exports often change the capitals of an ID.
+    if kind and element not in known and not channel.by_id:
         alike = [name for name in known if name.lower() == element.lower()]
         element = alike[0] if len(alike) == 1 else element
     if not kind or element not in known:
@@ -356,16 +465,17 @@ def _as_named(channel: Channel, layout: Layout, settings: LogSettings) -> Sensor
 
 
 def _are_logger_names(source: LogFile, proposer: Proposer) -> bool:
-    """Whether a column of IDs holds loggers' names instead, rather than a mistyped ID."""
+    """Return whether a column of IDs holds loggers' names, rather than a mistyped ID."""
     names, layout = {channel.name for channel in source.channels}, proposer.layout
     if any(name in layout.nodes or name in layout.links for name in names):
         return False
     return any(map(proposer.holds_an_id, names))
 
 
-def _unmatched(
+def _about_unmatched(
     pairs: Sequence[Pair], unused: Sequence[str], declared: Sequence[Sensor]
 ) -> Iterator[FitWarning]:
+    """Warn of loggers that are only in the readings, or only in the sensors' file."""
     used = {pair.sensor.name for pair in pairs}
     if unused:
         yield FitWarning(
@@ -382,13 +492,14 @@ def _unmatched(
 
 
 def _as_wide(sensors: Sequence[Sensor]) -> str:
-    """The --wide that does as well as this map, if there is one."""
+    """Return the value of --wide that does as well as this map, or "" if there is none."""
     kinds = {f"{sensor.kind}:{sensor.unit}" for sensor in sensors}
     plain = all(sensor.name == sensor.id and not sensor.drives for sensor in sensors)
     return kinds.pop() if plain and len(kinds) == 1 else ""
 
 
-def _described(sensor: Sensor) -> str:
+def _describe_sensor(sensor: Sensor) -> str:
+    """Describe a proposed sensor for a message, as in "P_J12 as the pressure (bar) of J12"."""
     unit = f" ({sensor.unit})" if sensor.unit else ""
     role = ", driving the model" if sensor.drives else ""
     return f"{sensor.name} as the {sensor.kind}{unit} of {sensor.id}{role}"

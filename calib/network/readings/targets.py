@@ -1,4 +1,4 @@
-"""What a sensor makes of its logger: a place in the model, and values in SI."""
+"""The placing of a logger in the model, and the conversion of its values to SI."""
 
 import re
 from dataclasses import dataclass, replace
@@ -16,23 +16,33 @@ from calib.network.readings.channels import AT_LINKS, Channel, distinct, model_u
 from calib.network.readings.sensors import ALWAYS_DRIVE, Sensor
 from calib.network.settings import LogSettings
 
+# These words in a log stand for the states on and off.
 _ON = "on open opened running run started true active yes вкл увімк ein marche"
 _OFF = "off closed close shut stopped stop false inactive no выкл откл вимк aus arrêt"
 _STATES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
-_RUNNING_SHARE = 0.05  # of its usual running value, above which a flow or a current means "on"
-_MOST_HEIGHT = 15.0  # m from its node, beyond which a height may be an elevation, or the reverse
-# What the setting of each type of valve is.
+# A flow or a current means "on" above this share of its usual running value.
+_RUNNING_SHARE = 0.05
+# Beyond this many metres from its node, a logger's height may be an elevation, or the reverse.
+_MAX_HEIGHT = 15.0
+# The quantity that is the setting of each type of valve, where the setting has a unit.
 SETTINGS = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
+# A pump's speed relative to its curve is never above this, so a greater value is in another unit.
+MAX_RELATIVE_SPEED = 2
+# A log of states is refused if more than this share of its values lie outside 0 to 1.
+_MAX_INVALID_STATES = 0.02
 
 
 @dataclass(frozen=True)
 class Target:
-    """What a logger is to the model.
+    """The place and the role of a logger in the model.
 
     Attributes:
-        place: The node or link where it is.
-        datum: Added to its values in SI, for the logger's own height.
-        drives: The kind of boundary that it sets and that boundary's place, if it sets one.
+        sensor: The logger's row of the sensors' map.
+        place: The index of the node or the link where the logger is.
+        datum: The metres that are added to the logger's values, to allow for its height and to
+            convert between a head and a pressure where a boundary needs that.
+        drives: The kind of boundary that the logger sets and the index of that boundary's node or
+            link, or None if the logger is compared with the model.
     """
 
     sensor: Sensor
@@ -42,7 +52,19 @@ class Target:
 
 
 def locate(sensor: Sensor, layout: Layout) -> Target:
-    """Check a sensor against the model."""
+    """Check a sensor against the model, and find its place there.
+
+    Args:
+        sensor: The logger's row of the sensors' map.
+        layout: The model's nodes and links.
+
+    Returns:
+        The sensor's place, its datum and any boundary that it sets.
+
+    Raises:
+        InputError: If the model lacks the ID, the kind does not suit that node or link, the height
+            or the elevation is missing or implausible, or the sensor cannot drive the model there.
+    """
     kind, name = sensor.kind, sensor.id
     is_link = kind in AT_LINKS
     noun, known, others = (
@@ -59,10 +81,11 @@ def locate(sensor: Sensor, layout: Layout) -> Target:
     if kind == "level" and layout.is_junction[place]:
         raise InputError(f"a level needs a tank, and {name!r} is a junction.")
     target = Target(sensor, place, 0.0 if kind == "head" else _height(sensor, place, layout))
-    return _driving(target, layout) if sensor.drives else target
+    return _with_boundary(target, layout) if sensor.drives else target
 
 
 def _at_link(sensor: Sensor, place: int, layout: Layout) -> Target:
+    """Return the target of a sensor at the link `place`, and check that its kind suits the link."""
     kind = "inflow" if sensor.kind == "flow" and sensor.drives else sensor.kind
     if kind == "speed" and not layout.is_pump[place]:
         raise InputError(f"a speed needs a pump, and {sensor.id!r} is not one.")
@@ -73,10 +96,25 @@ def _at_link(sensor: Sensor, place: int, layout: Layout) -> Target:
 
 
 def _height(sensor: Sensor, node: int, layout: Layout) -> float:
-    """Of the logger above the node's elevation, which for a reservoir is its head in the model."""
+    """Return a logger's height (m) above its node's elevation.
+
+    The elevation of a reservoir is its head in the model.
+
+    Args:
+        sensor: The logger's row of the sensors' map.
+        node: The index of the logger's node.
+        layout: The model's nodes and links.
+
+    Returns:
+        The height, or 0 if the sensor states neither a height nor an elevation.
+
+    Raises:
+        InputError: If the height and the elevation seem to be confused, or if a logger that drives
+            a reservoir has neither.
+    """
     ground = float(layout.elevation[node])
     if sensor.elevation is not None:
-        if abs(sensor.elevation) < _MOST_HEIGHT / 3 and ground > _MOST_HEIGHT + sensor.elevation:
+        if abs(sensor.elevation) < _MAX_HEIGHT / 3 and ground > _MAX_HEIGHT + sensor.elevation:
             raise InputError(
                 f"an elevation of {sensor.elevation:g} m is far below {sensor.id}'s {ground:g} m. "
                 'If it is measured from the node, put it in the column "height".'
@@ -88,7 +126,7 @@ def _height(sensor: Sensor, node: int, layout: Layout) -> float:
             "logger's \"elevation\" in the sensors' file. For a total head, the kind is head."
         )
     height = sensor.height or 0.0
-    if abs(height - ground) < min(abs(height), _MOST_HEIGHT) and abs(height) > _MOST_HEIGHT / 3:
+    if abs(height - ground) < min(abs(height), _MAX_HEIGHT) and abs(height) > _MAX_HEIGHT / 3:
         raise InputError(
             f"a height of {height:g} m above the node is close to {sensor.id}'s own elevation, "
             f'{ground:g} m. If it is measured from the datum, put it in the column "elevation".'
@@ -96,8 +134,8 @@ def _height(sensor: Sensor, node: int, layout: Layout) -> float:
     return height
 
 
-def _driving(target: Target, layout: Layout) -> Target:
-    """A source's head, a tank's level, or the setting of the valve that holds a junction."""
+def _with_boundary(target: Target, layout: Layout) -> Target:
+    """Make a target at a node drive a source's head, a tank's level or a pressure valve."""
     node, is_head = target.place, target.sensor.kind == "head"
     ground = float(layout.elevation[node])
     if layout.is_tank[node]:
@@ -113,16 +151,31 @@ def _driving(target: Target, layout: Layout) -> Target:
 
 
 def valve_holding(node: int, layout: Layout) -> int | None:
-    """The valve whose setting is this node's pressure."""
+    """Find the valve whose setting is a node's pressure.
+
+    Args:
+        node: The index of the node.
+        layout: The model's nodes and links.
+
+    Returns:
+        The index of the first PRV whose outlet, or PSV whose inlet, is the node; or None.
+    """
     kinds, (first, second) = layout.link_type, layout.ends.T
-    found = np.flatnonzero(
+    valves = np.flatnonzero(
         ((kinds == "PRV") & (second == node)) | ((kinds == "PSV") & (first == node))
     )
-    return int(found[0]) if found.size else None
+    return int(valves[0]) if valves.size else None
 
 
 def state_words(channel: Channel) -> Floats:
-    """A channel's values, with words such as ON and CLOSED as 1 and 0."""
+    """Return a channel's values with words such as ON and CLOSED read as states.
+
+    Args:
+        channel: The channel of readings.
+
+    Returns:
+        The channel's numbers, with 1 or 0 for each such word, and NaN for any other text.
+    """
     codes, texts = distinct(channel.cells)
     worded = np.array([_STATES.get(fold(text), np.nan) for text in texts])[codes]
     return np.where(np.isnan(channel.values), worded, channel.values)
@@ -131,7 +184,25 @@ def state_words(channel: Channel) -> Floats:
 def in_si(
     channel: Channel, target: Target, layout: Layout, settings: LogSettings
 ) -> tuple[Floats, Floats]:
-    """The values as the logger saw them, before its height is added, and their errors or NaN."""
+    """Convert a channel's values and their stated errors to SI.
+
+    An error in the file of readings takes precedence over the error in the sensors' file.
+
+    Args:
+        channel: The channel of readings.
+        target: The logger's place in the model, with its sensor.
+        layout: The model's nodes and links.
+        settings: The user's settings for reading the files.
+
+    Returns:
+        The values as the logger saw them, before `target.datum` is added, and their standard
+        errors, which are NaN where none is stated. Pressures are in metres of head, flows are in
+        m³/s, states are 0 or 1, and speeds are relative.
+
+    Raises:
+        InputError: If the unit is missing, unsuitable or contradictory, or if the values or the
+            error are impossible for the sensor's kind.
+    """
     sensor = target.sensor
     unit = sensor.unit or channel.unit
     no_errors = np.full(len(channel.values), np.nan)
@@ -142,19 +213,21 @@ def in_si(
     if quantity == "setting":
         quantity = SETTINGS.get(layout.link_type[target.place], "setting")
     if quantity in ("speed", "setting"):
-        return channel.values * sensor.scale * _plain_factor(channel, sensor, layout), no_errors
+        return channel.values * sensor.scale * _dimensionless_factor(
+            channel, sensor, layout
+        ), no_errors
     if not unit and not settings.model_units:
-        usual = "L/s" if quantity in ("flow", "inflow", "demand") else "m"
+        example_unit = "L/s" if quantity in ("flow", "inflow", "demand") else "m"
         where = (
-            f'as in "{quantity} ({usual})"'
+            f'as in "{quantity} ({example_unit})"'
             if channel.by_id
-            else f'as in --wide "{quantity}:{usual}"'
+            else f'as in --wide "{quantity}:{example_unit}"'
         )
         where = "in the sensors' file" if sensor.where else where
         raise InputError(f"it has no unit. Give one, {where}, or use --model-units.")
     factor = _factor(layout, quantity, unit, channel.values)
-    stated = to_si(layout, quantity, channel.unit, channel.values) if channel.unit else None
-    if stated and not np.isclose(stated, factor, rtol=1e-3, atol=0):
+    stated_factor = to_si(layout, quantity, channel.unit, channel.values) if channel.unit else None
+    if stated_factor and not np.isclose(stated_factor, factor, rtol=1e-3, atol=0):
         raise InputError(f"its unit, {channel.unit}, contradicts the {unit} in {sensor.where}.")
     values = channel.values * factor * sensor.scale
     if sensor.kind in (*ALWAYS_DRIVE, "demand"):
@@ -167,26 +240,38 @@ def in_si(
         error, dimension = positive_quantity(f"{sensor.where}: the error", typed, *dimensions)
         errors = error * per_unit(dimension, values, layout)
     if np.isfinite(channel.errors).any():
-        per = (
+        error_factor = (
             np.abs(values) / 100
             if error_unit == "%"
             else _factor(layout, quantity, error_unit, channel.values)
         )
-        errors = np.where(np.isfinite(channel.errors), channel.errors * per, errors)
+        errors = np.where(np.isfinite(channel.errors), channel.errors * error_factor, errors)
     return values, errors
 
 
 def per_unit(dimension: str, values: Floats, layout: Layout) -> Floats:
-    """For each value, what turns an amount of this dimension into the value's own unit."""
+    """Return the factors that convert an amount, such as an error, to the unit of some values.
+
+    Args:
+        dimension: The dimension of the amount in SI: "ratio", "pressure", "length" or "flow".
+        values: The values, in metres of head or in m³/s.
+        layout: The model's nodes and links.
+
+    Returns:
+        One factor for each value: its magnitude for a ratio, the metres of head in a pascal for a
+        pressure, and otherwise 1.
+    """
     if dimension == "ratio":
         return np.abs(values)
     return np.full(len(values), 1 / layout.pascals_per_metre if dimension == "pressure" else 1.0)
 
 
 def _factor(layout: Layout, quantity: str, unit: str, values: Floats) -> float:
-    if found := re.fullmatch(r"% *of +(.+)", unit):  # a level gauge's span: "% of 6.5 m"
+    """Return the factor from a unit to metres of head or m³/s, and refuse an unsuitable unit."""
+    # The unit may be a share of a gauge's span, as in "% of 6.5 m".
+    if match := re.fullmatch(r"% *of +(.+)", unit):
         dimensions = ("flow",) if quantity in AT_LINKS else ("length", "pressure")
-        span, dimension = parse_quantity("the unit", found[1], *dimensions)
+        span, dimension = parse_quantity("the unit", match[1], *dimensions)
         return span / 100 * float(per_unit(dimension, np.ones(1), layout)[0])
     if (factor := to_si(layout, quantity, unit or None, values)) is None:
         hint = ' In the sensors\' file, say of what: "% of 6.5 m".' if unit == "%" else ""
@@ -195,8 +280,8 @@ def _factor(layout: Layout, quantity: str, unit: str, values: Floats) -> float:
     return factor
 
 
-def _plain_factor(channel: Channel, sensor: Sensor, layout: Layout) -> float:
-    """For a pump's speed, which is relative, and for a valve's loss coefficient or opening."""
+def _dimensionless_factor(channel: Channel, sensor: Sensor, layout: Layout) -> float:
+    """Return the factor to a pump's relative speed, or 1 for a valve's K or opening."""
     unit = sensor.unit or channel.unit
     if sensor.kind == "setting":
         valve = layout.link_type[layout.links[sensor.id]]
@@ -205,10 +290,10 @@ def _plain_factor(channel: Channel, sensor: Sensor, layout: Layout) -> float:
             words = takes.get(valve, "is a loss coefficient, with no unit")
             raise InputError(f"the setting of a {valve} {words}.")
         return 1.0
-    full = re.fullmatch(r"(?i)([1-9]\d*(?:\.\d+)?) *(hz|rpm|1/min)", unit)
-    factor = 1 / float(full[1]) if full else {"": 1.0, "%": 0.01}.get(unit)
+    full_speed = re.fullmatch(r"(?i)([1-9]\d*(?:\.\d+)?) *(hz|rpm|1/min)", unit)
+    factor = 1 / float(full_speed[1]) if full_speed else {"": 1.0, "%": 0.01}.get(unit)
     typical = np.median(running) if (running := channel.values[channel.values > 0]).size else 0
-    if factor is None or typical * factor * sensor.scale > 2:
+    if factor is None or typical * factor * sensor.scale > MAX_RELATIVE_SPEED:
         raise InputError(
             "a speed is relative to that of the pump's curve. As its unit in the sensors' file, "
             'give "%", or the full speed, as in "50 Hz" or "1450 rpm".'
@@ -217,20 +302,42 @@ def _plain_factor(channel: Channel, sensor: Sensor, layout: Layout) -> float:
 
 
 def is_running(values: Floats) -> Mask:
-    """Where a flow or a current is well above nothing."""
+    """Tell from a flow or a current when a pump or a link is running.
+
+    Args:
+        values: The flows or the currents, in any unit.
+
+    Returns:
+        A mask of the values whose magnitude is over 5% of the 99th percentile of the magnitudes.
+    """
     sizes = np.abs(values)
     return sizes > _RUNNING_SHARE * (np.nanquantile(sizes, 0.99) if sizes.size else 0)
 
 
 def _states(channel: Channel, has_unit: bool) -> Floats:
-    """1 for on and 0 for off. With a unit, the values are a flow or a current that shows which."""
+    """Convert a channel to states.
+
+    Args:
+        channel: The channel of readings.
+        has_unit: Whether the channel has a unit. Its values are then a flow or a current that shows
+            the state.
+
+    Returns:
+        1 for on, 0 for off, and NaN for a value that is no state.
+
+    Raises:
+        InputError: If the channel has no unit and over 2% of its values lie outside 0 to 1.
+    """
     values = state_words(channel)
     known = values[np.isfinite(values)]
     if has_unit and known.size:
         return np.where(np.isnan(values), np.nan, is_running(values))
-    if ((odd := (known < 0) | (known > 1)).any()) and odd.mean() > 0.02:
+    if (
+        (is_invalid := (known < 0) | (known > 1)).any()
+    ) and is_invalid.mean() > _MAX_INVALID_STATES:
         raise InputError(
-            f"a state is 0 or 1, or a word such as ON or CLOSED, not {known[odd][0]:g}. If this is "
-            "a flow or a current that shows the state, give its unit in the sensors' file."
+            f"a state is 0 or 1, or a word such as ON or CLOSED, not {known[is_invalid][0]:g}. "
+            "If this is a flow or a current that shows the state, give its unit in the sensors' "
+            "file."
         )
     return np.where((values < 0) | (values > 1), np.nan, np.round(values))

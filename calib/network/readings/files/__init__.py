@@ -1,1 +1,1 @@
-"""From the files of readings to their channels, as they are written there."""
+"""The readers that split each form of table into channels, with the values as written."""

@@ -1,1 +1,1 @@
-"""Each logger's readings over time: its clock, its faults, and what it drives."""
+"""Each logger's readings over time: their clock, their faults, and the boundaries they set."""
