@@ -11,14 +11,24 @@ from calib.predict.estimate import gravity, warning_codes
 
 @dataclass(frozen=True)
 class Opening:
-    """`warnings` are one of each kind, the gravest first. A network's verdict comes first."""
+    """The first lines of a result.
+
+    Attributes:
+        answer: The lines that state the result. The first is the headline.
+        verdict: Whether the result can be believed.
+        warnings: One warning for each code, the gravest first.
+        next_step: A sentence on what to do next, which may be empty.
+        of_network: Whether the result is a network's. Its verdict is then shown before the answer.
+        several_verdicts: The text to show in place of a single verdict, if the parts of the result
+            have different verdicts.
+    """
 
     answer: Sequence[str]
     verdict: Verdict
     warnings: Sequence[FitWarning]
     next_step: str
     of_network: bool = False
-    several_verdicts: str = ""  # in place of the one verdict, where a result's parts differ
+    several_verdicts: str = ""
 
     @classmethod
     def of(
@@ -30,13 +40,30 @@ class Opening:
         of_network: bool = False,
         of_tests: bool = False,
     ) -> Self:
-        """The next step is the most specific warning's remedy, and `if_good` if there is none.
+        """Build an opening, and choose its next step.
 
-        `of_tests` says that a network's readings are all hydrant tests, which have no loggers.
+        The next step is the remedy of one of the warnings that lower the verdict. A warning whose
+        cause could explain graver warnings is preferred. Otherwise the gravest warning is chosen,
+        and the most specific of equally grave ones.
+
+        Args:
+            answer: The lines that state the result. Empty lines are dropped.
+            verdict: The result's verdict.
+            warnings: All the result's warnings, in any order.
+            if_good: The next step if no warning supplies a remedy.
+            of_network: Whether the result is a network's. Some warnings have a different weight
+                there.
+            of_tests: Whether a network's readings are all hydrant tests. These have no loggers, so
+                some remedies differ.
+
+        Returns:
+            The opening, with the warnings merged by `by_kind`.
         """
         merged = by_kind(warnings, of_network)
-        known = [
-            w.code for w in merged if gravity(w.code, of_network) and w.code in warning_codes()
+        reason_codes = [
+            warning.code
+            for warning in merged
+            if gravity(warning.code, of_network) and warning.code in warning_codes()
         ]
 
         def rank(code: str) -> tuple[bool, int, int]:
@@ -44,59 +71,100 @@ class Opening:
             return specificity > 1, gravity(code, of_network), specificity
 
         remedy = ""
-        if known:
-            entry = warning_codes()[max(known, key=rank)]
+        if reason_codes:
+            entry = warning_codes()[max(reason_codes, key=rank)]
             remedy = (of_tests and entry.tests_remedy) or entry.remedy
         step = f"{remedy.replace('`', '')}." if remedy else if_good
         return cls([*filter(None, answer)], verdict, merged, step, of_network)
 
     @property
     def reasons(self) -> list[FitWarning]:
-        return [each for each in self.warnings if gravity(each.code, self.of_network)]
+        """The warnings that lower the verdict."""
+        return [warning for warning in self.warnings if gravity(warning.code, self.of_network)]
 
     @property
     def notes(self) -> list[FitWarning]:
         """The warnings that leave the verdict good."""
-        return [each for each in self.warnings if not gravity(each.code, self.of_network)]
+        return [warning for warning in self.warnings if not gravity(warning.code, self.of_network)]
 
     @property
     def verdict_text(self) -> str:
-        """Without the codes, since the reasons follow it in full."""
+        """The verdict in words. It omits the codes, since the reasons follow it in full."""
         return self.several_verdicts or str(Verdict(self.verdict.level))
 
     def reworded(self, change: Callable[[str], str]) -> Self:
-        """Return the opening with its words changed so, and its warnings without their hints."""
+        """Apply a function to the answer, the warnings and the next step.
+
+        Args:
+            change: The function that rewrites one piece of text.
+
+        Returns:
+            A rewritten copy, whose warnings have no hints.
+        """
         return replace(
             self,
             answer=[*map(change, self.answer)],
             warnings=[
-                replace(each, message=change(each.finding), hint=None) for each in self.warnings
+                replace(warning, message=change(warning.finding), hint=None)
+                for warning in self.warnings
             ],
             next_step=change(self.next_step),
         )
 
 
 def sentences(text: str) -> list[str]:
+    """Split a message into sentences.
+
+    Args:
+        text: The message.
+
+    Returns:
+        The parts between each full stop that is followed by a space and then a capital letter or a
+        hyphen, as at the start of a flag. Each part keeps its full stop.
+    """
     return re.split(r"(?<=\.) (?=[A-Z-])", text)
 
 
 def by_kind(warnings: Iterable[FitWarning], of_network: bool = False) -> list[FitWarning]:
-    """One warning for each code, the gravest first. What several say is said once, at the end."""
-    kinds: dict[str, list[FitWarning]] = {}
+    """Merge the warnings that share a code.
+
+    A sentence that several of them contain is kept only at its last occurrence, so that shared
+    advice comes once, at the end. Their distinct hints follow it.
+
+    Args:
+        warnings: The warnings, in any order.
+        of_network: Whether the result is a network's. Some warnings have a different weight there.
+
+    Returns:
+        One warning for each code, the gravest first.
+    """
+    by_code: dict[str, list[FitWarning]] = {}
     for warning in sorted(warnings, key=lambda warning: -gravity(warning.code, of_network)):
-        kinds.setdefault(warning.code, []).append(warning)
+        by_code.setdefault(warning.code, []).append(warning)
     merged = []
-    for own in kinds.values():
-        said = [sentence for warning in own for sentence in sentences(warning.finding)]
-        finding = " ".join([*dict.fromkeys(said[::-1])][::-1])
-        hints = dict.fromkeys(warning.hint for warning in own if warning.hint)
-        merged.append(replace(own[0], message=finding, hint=None).hinting(" ".join(hints)))
+    for same_code in by_code.values():
+        all_sentences = [
+            sentence for warning in same_code for sentence in sentences(warning.finding)
+        ]
+        finding = " ".join([*dict.fromkeys(all_sentences[::-1])][::-1])
+        hints = dict.fromkeys(warning.hint for warning in same_code if warning.hint)
+        merged.append(replace(same_code[0], message=finding, hint=None).hinting(" ".join(hints)))
     return merged
 
 
 def warning_lines(warnings: Iterable[FitWarning], of_network: bool = False) -> list[str]:
-    """Each with its code. One that leaves the verdict good is only a note."""
+    """Format warnings for printing.
+
+    Args:
+        warnings: The warnings, which are merged by `by_kind`.
+        of_network: Whether the result is a network's. Some warnings have a different weight there.
+
+    Returns:
+        A line for each code, with the code and the message. It starts with "Warning", or with
+        "Note" if the warning leaves the verdict good.
+    """
     return [
-        f"{'Warning' if gravity(each.code, of_network) else 'Note'} ({each.code}): {each.message}"
-        for each in by_kind(warnings, of_network)
+        f"{'Warning' if gravity(warning.code, of_network) else 'Note'} ({warning.code}): "
+        f"{warning.message}"
+        for warning in by_kind(warnings, of_network)
     ]

@@ -1,4 +1,8 @@
-"""A report as data, and its HTML and Markdown."""
+"""The structure of a report, and its rendering as HTML and Markdown.
+
+A `Page` is a list of sections, and a `Section` is a list of blocks. A block is a paragraph, a
+table, a picture or a bulleted list.
+"""
 
 import base64
 import re
@@ -15,8 +19,12 @@ from calib.report.plain import without_terminal_names
 if TYPE_CHECKING:
     from jinja2 import Environment
 
+# The key of the section that says how to repeat a result.
 REPEAT = "repeat"
-COVER_KEYWORDS = ("heading", "author", "date")  # the options that fill in a `Cover`
+# These options fill in a `Cover`, in the order of its fields.
+COVER_KEYWORDS = ("heading", "author", "date")
+# A table with a cell of more characters than this has room for fewer columns.
+_LONG_CELL = 60
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,13 @@ class Picture:
 
 @dataclass(frozen=True)
 class Points:
-    """A list. Each item may have a heading and a link to a section."""
+    """A bulleted list.
+
+    Attributes:
+        items: For each item, its heading, its text, and the key of a section to which the heading
+            links. The heading and the key may be empty.
+        warning: Whether the list is styled as warnings.
+    """
 
     items: Sequence[tuple[str, str, str]]
     warning: bool = False
@@ -54,7 +68,15 @@ Block = str | TextTable | Picture | Points
 
 @dataclass(frozen=True)
 class Section:
-    """A `folded` one shows only its title until it is opened, and is printed with --verbose."""
+    """A titled part of a page.
+
+    Attributes:
+        key: The name by which code and links refer to the section.
+        title: The section's heading.
+        blocks: The paragraphs, tables, pictures and lists, in order.
+        folded: Whether HTML shows only the title until the reader opens the section. The terminal
+            prints such a section only with --verbose.
+    """
 
     key: str
     title: str
@@ -64,7 +86,15 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """`introduction` says what was done, and follows the `opening` if there is one."""
+    """A whole report, independent of the format in which it is shown.
+
+    Attributes:
+        title: The report's heading.
+        introduction: A paragraph that says what was done. It follows the opening, if there is one.
+        sections: The body of the report.
+        opening: The answer, the verdict and the next step, for a result that has a verdict.
+        byline: The author and the date, if the user gave them.
+    """
 
     title: str
     introduction: str
@@ -75,7 +105,13 @@ class Page:
 
 @dataclass(frozen=True)
 class Cover:
-    """What the user says of a report itself."""
+    """The title, the author and the date that a user gives to a report.
+
+    Attributes:
+        title: The title to use in place of the page's default.
+        author: The author's name.
+        date: The date, which is printed as it is given.
+    """
 
     title: str | None = None
     author: str | None = None
@@ -83,62 +119,137 @@ class Cover:
 
     @classmethod
     def taken_from(cls, keywords: dict[str, Any]) -> "Cover":
+        """Remove the options of the cover from a command's options.
+
+        Args:
+            keywords: The options by keyword. Those in `COVER_KEYWORDS` are removed in place.
+
+        Returns:
+            The cover that the removed options describe.
+        """
         return cls(*(keywords.pop(key, None) for key in COVER_KEYWORDS))
 
     def on(self, page: Page) -> Page:
+        """Apply this cover to a page.
+
+        Args:
+            page: The report.
+
+        Returns:
+            A copy of the page with this byline, and with this title if one was given.
+        """
         byline = " · ".join(str(part) for part in (self.author, self.date) if part)
         return replace(page, title=self.title or page.title, byline=byline)
 
 
 def reworded(page: Page, change: Callable[[str], str]) -> Page:
-    """The page with all its words changed so, but for the section on how to repeat it."""
+    """Apply a function to the text of a page.
 
-    def block(one: Block) -> Block:
-        if isinstance(one, TextTable):
-            rows = [[*map(change, row)] for row in one.rows]
-            return replace(one, headers=[*map(change, one.headers)], rows=rows)
-        if isinstance(one, Points):
-            return replace(one, items=[(a, change(text), b) for a, text, b in one.items])
-        return change(one) if isinstance(one, str) else replace(one, caption=change(one.caption))
+    The function is applied to the opening, the introduction, paragraphs, tables, captions and the
+    text of list items. Titles are unchanged. So is the section on how to repeat the result, which
+    must keep its flags.
+
+    Args:
+        page: The report.
+        change: The function that rewrites one piece of text.
+
+    Returns:
+        A rewritten copy of the page. The warnings of its opening have lost their hints.
+    """
+
+    def block(original: Block) -> Block:
+        if isinstance(original, TextTable):
+            rows = [[*map(change, row)] for row in original.rows]
+            return replace(original, headers=[*map(change, original.headers)], rows=rows)
+        if isinstance(original, Points):
+            return replace(
+                original,
+                items=[(heading, change(text), link) for heading, text, link in original.items],
+            )
+        return (
+            change(original)
+            if isinstance(original, str)
+            else replace(original, caption=change(original.caption))
+        )
 
     sections = [
-        each if each.key == REPEAT else replace(each, blocks=[*map(block, each.blocks)])
-        for each in page.sections
+        section if section.key == REPEAT else replace(section, blocks=[*map(block, section.blocks)])
+        for section in page.sections
     ]
     opening = page.opening and page.opening.reworded(change)
     return replace(page, introduction=change(page.introduction), sections=sections, opening=opening)
 
 
 def repeat_section(opening: Opening, *lines: str) -> Section:
-    """The one place in a report for flags and codes."""
-    advice = (each for each in opening.warnings if each.hint)
-    coded = warning_lines(advice, opening.of_network)
-    if codes := [each.code for each in opening.warnings]:
-        coded.insert(0, f"The codes of the warnings and notes: {', '.join(codes)}.")
-    return Section(REPEAT, "How to repeat this", [*filter(None, lines), *listed(coded)])
+    """Build the section "How to repeat this", the only place in a report for flags and codes.
+
+    Args:
+        opening: The result's opening, which supplies the warnings.
+        *lines: The paragraphs that come first, such as checksums and the command. Empty strings are
+            dropped.
+
+    Returns:
+        A section with those paragraphs, the codes of all the warnings, and the full message of each
+        warning that has a hint about options.
+    """
+    with_hints = (warning for warning in opening.warnings if warning.hint)
+    coded_lines = warning_lines(with_hints, opening.of_network)
+    if codes := [warning.code for warning in opening.warnings]:
+        coded_lines.insert(0, f"The codes of the warnings and notes: {', '.join(codes)}.")
+    return Section(REPEAT, "How to repeat this", [*filter(None, lines), *listed(coded_lines)])
 
 
 def extended(sections: Sequence[Section], more: Mapping[str, Sequence[Block]]) -> list[Section]:
-    """The sections with more blocks, such as figures, by their keys. Empty ones are dropped."""
-    whole = (replace(each, blocks=[*each.blocks, *more.get(each.key, ())]) for each in sections)
-    return [each for each in whole if each.blocks]
+    """Append blocks, such as figures, to sections.
+
+    Args:
+        sections: The sections to extend.
+        more: The blocks to append, by the key of their section.
+
+    Returns:
+        Copies of the sections, without any that are still empty.
+    """
+    lengthened = (
+        replace(section, blocks=[*section.blocks, *more.get(section.key, ())])
+        for section in sections
+    )
+    return [section for section in lengthened if section.blocks]
 
 
 def listed(texts: Sequence[str], warning: bool = False) -> list[Block]:
+    """Turn texts into a bulleted list.
+
+    Args:
+        texts: The text of each item.
+        warning: Whether to style the list as warnings.
+
+    Returns:
+        A list of one block, or an empty list if there are no texts.
+    """
     return [Points([("", text, "") for text in texts], warning)] if texts else []
 
 
 def _is_dense(table: TextTable) -> bool:
-    """Whether it needs small type to fit the page."""
-    wordy = any(len(cell) > 60 for row in table.rows for cell in row)
-    return len(table.headers) > (6 if wordy else 9)
+    """Return whether a table has so many columns that it needs small type to fit the page."""
+    has_long_cell = any(len(cell) > _LONG_CELL for row in table.rows for cell in row)
+    return len(table.headers) > (6 if has_long_cell else 9)
 
 
 def environment(packages: Sequence[str], escape: bool) -> "Environment":
-    """Jinja, with the templates of these packages and the filters that they use."""
-    from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined  # slow to import
+    """Set up Jinja for the templates of the reports or of the app.
 
-    found = Environment(
+    Args:
+        packages: The packages whose `templates` folders are searched, in order.
+        escape: Whether values are escaped for HTML.
+
+    Returns:
+        An environment with the filters `base64`, `kind` (a block's class name), `dense` (whether a
+        table needs small type) and `md` (escaping for Markdown).
+    """
+    # Jinja is slow to import, so it is loaded on first use.
+    from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+
+    jinja = Environment(
         loader=ChoiceLoader([PackageLoader(package) for package in packages]),
         autoescape=escape,
         undefined=StrictUndefined,
@@ -146,29 +257,57 @@ def environment(packages: Sequence[str], escape: bool) -> "Environment":
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    found.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    found.filters["kind"] = lambda block: type(block).__name__
-    found.filters["dense"] = _is_dense
-    found.filters["md"] = lambda text: re.sub(r"([\\`*<|\[\]])", r"\\\1", text)
-    return found
+    jinja.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    jinja.filters["kind"] = lambda block: type(block).__name__
+    jinja.filters["dense"] = _is_dense
+    jinja.filters["md"] = lambda text: re.sub(r"([\\`*<|\[\]])", r"\\\1", text)
+    return jinja
 
 
 def _render(page: Page, template: str, escape: bool) -> str:
+    """Fill the named template with a page, escaping the text for HTML if `escape` is true."""
     loaded = environment(["calib.report"], escape).get_template(template)
     return loaded.render(page=page, version=__version__)
 
 
 def to_html(page: Page) -> str:
-    """One self-contained page. All text is escaped."""
+    """Render a page as HTML.
+
+    If the page has an opening, flags and parameter keywords in its text are replaced by their
+    display names.
+
+    Args:
+        page: The report.
+
+    Returns:
+        One self-contained document, with its pictures embedded and all its text escaped.
+    """
     return _render(
         reworded(page, without_terminal_names) if page.opening else page, "page.html", escape=True
     )
 
 
 def write_page(page: Page, path: PathLike, *cover: str | None) -> None:
+    """Write a page as an HTML file.
+
+    Args:
+        page: The report.
+        path: The HTML file to write.
+        *cover: The title, the author and the date, as in `Cover`. Each may be None.
+
+    Raises:
+        InputError: If the file cannot be written, or its name has the ending of another format.
+    """
     write_file(path, to_html(Cover(*cover).on(page)), ".html")
 
 
 def to_markdown(page: Page) -> str:
-    """Markdown that takes its pictures from figures/."""
+    """Render a page as Markdown, without its opening and its byline.
+
+    Args:
+        page: The report.
+
+    Returns:
+        The text, which refers to each picture as figures/NAME.png.
+    """
     return _render(page, "page.md", escape=False)

@@ -9,7 +9,9 @@ from functools import cache
 
 from calib.options import options_of
 
+# This pattern matches a command-line flag, such as --flow-error.
 FLAG = re.compile(r"(?<![\w-])(--[a-z][a-z\d-]*)")
+# The display name of each parameter or column, by its keyword.
 _NAMES = {
     "k_e": "kₑ",
     "k_r": "kᵣ",
@@ -22,6 +24,8 @@ _NAMES = {
     "pressure_1": "upstream pressure",
     "pressure_2": "downstream pressure",
 }
+# This pattern matches such a keyword as a whole word. It does not match after a double quote or an
+# opening brace, or before an equals sign.
 _NAME = re.compile(rf"(?<![\w\"{{])({'|'.join(_NAMES)})(?![\w=])")
 _SYMBOLS = {
     "kₑ": "the equivalent sand roughness of the wall",
@@ -36,29 +40,63 @@ _SYMBOLS = {
 
 @cache
 def _labels() -> dict[str, str]:
-    commands = ("network plan", "network fit", "pipe", "compare", "fit")  # the last has the say
+    """Return the label of each option's field in the app, by the option's flag."""
+    # If two commands share a flag, the later command's label is used.
+    commands = ("network plan", "network fit", "pipe", "compare", "fit")
     options = (option for command in commands for option in options_of(command).values())
-    return {flag: each.label for each in options for flag in each.name.split("/")}
+    return {flag: option.label for option in options for flag in option.name.split("/")}
 
 
 def plain_names(text: str) -> str:
-    return _NAME.sub(lambda found: _NAMES[found[1]], text)
+    """Replace the keywords of parameters and columns by their display names.
+
+    Args:
+        text: A message, a cell or a label.
+
+    Returns:
+        The text with, for example, "kₑ" in place of "k_e".
+    """
+    return _NAME.sub(lambda match: _NAMES[match[1]], text)
 
 
 def with_labels(text: str) -> str:
-    """Return the text with each option under the label of its field in the app."""
+    """Replace each flag by the label of the option's field in the app.
+
+    Args:
+        text: A message that may name flags.
+
+    Returns:
+        The text with each label in quotation marks. A flag that has no label is unchanged.
+    """
     if "--" not in text:
         return text
-    known = _labels()
-    return FLAG.sub(lambda found: f"“{known[found[1]]}”" if known.get(found[1]) else found[1], text)
+    labels = _labels()
+    return FLAG.sub(
+        lambda match: f"“{labels[match[1]]}”" if labels.get(match[1]) else match[1], text
+    )
 
 
 def without_terminal_names(text: str) -> str:
-    """Return the text with the names that a page shows for options and parameters."""
+    """Replace both flags and parameter keywords by the names that a page shows.
+
+    Args:
+        text: A message as the terminal prints it.
+
+    Returns:
+        The text after `with_labels` and `plain_names`.
+    """
     return plain_names(with_labels(text))
 
 
 def symbols(is_fitting: bool) -> str:
+    """Explain the symbols that a fit's report uses.
+
+    Args:
+        is_fitting: Whether the fit is of a fitting, which has K, Kv and Cv in place of a roughness.
+
+    Returns:
+        A paragraph that defines each symbol and the 95% interval.
+    """
     unused = ("kₑ",) if is_fitting else ("K", "Kv", "Cv")
     meanings = (
         f"{symbol} is {words}" for symbol, words in _SYMBOLS.items() if symbol not in unused

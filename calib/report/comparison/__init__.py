@@ -1,1 +1,1 @@
-"""Laws ranked, and law against law."""
+"""The reports that rank laws on data, and that compare one law with another."""

@@ -1,4 +1,4 @@
-"""Laws against several datasets, in words, as a table and as a heat map."""
+"""The heat map and the report of a comparison of laws on several datasets."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,13 +13,26 @@ from calib.report.comparison import matrix_wording as words
 from calib.report.page import Block, Page, Picture, Section, listed
 from calib.report.style import WIDTH, literal, picture
 
-_WORST_SHOWN = 8.0  # times the best error; anything worse has the same colour
-_MOST_NUMBERED = 16  # columns that have room for their numbers
+# The colour scale ends at this multiple of the best law's error. Anything worse has the same
+# colour.
+_WORST_SHOWN = 8.0
+# The cells have room for their numbers if there are at most this many datasets.
+_MOST_NUMBERED = 16
+# With more datasets than this, only some of the columns are labelled.
 _MOST_LABELLED = 60
+# A cell beyond this share of the logarithmic colour scale is dark, so its number is white.
+_DARK_FROM = 0.65
 
 
 def matrix_height(rows: int) -> float:
-    """Return the height in inches of a heat map with so many rows."""
+    """Choose the height of a heat map.
+
+    Args:
+        rows: The number of laws in it.
+
+    Returns:
+        The height in inches.
+    """
     return 2.0 + 0.17 * rows
 
 
@@ -29,21 +42,32 @@ def draw_matrix(
     standings: Sequence[Standing],
     titles: Mapping[str, str] | None = None,
 ) -> None:
-    """Draw each law's error on each dataset, coloured by its ratio to the best law's there."""
-    errors = np.array([[each.errors.get(name, np.nan) for name in result] for each in standings])
+    """Draw each law's cross-validated error on each dataset, as a heat map.
+
+    A cell's colour shows the ratio of its error to the best law's on that dataset.
+
+    Args:
+        axes: The axes to draw on.
+        result: The comparison of laws on several datasets.
+        standings: The laws to draw, in a row each.
+        titles: The datasets' titles for a reader, by their names. The default is the names.
+    """
+    errors = np.array(
+        [[standing.errors.get(name, np.nan) for name in result] for standing in standings]
+    )
     ratios = np.array([[*map(result.ratio, result, row)] for row in errors])
     ratios[np.isnan(errors)] = np.nan
     shades = axes.pcolormesh(
         ratios, norm=LogNorm(1, _WORST_SHOWN), cmap="YlOrBr", ec="white", lw=0.5
     )
     for row, column in np.argwhere(~np.isnan(errors)) if len(result) <= _MOST_NUMBERED else ():
-        name, each = list(result)[column], standings[row]
+        name, standing = list(result)[column], standings[row]
         axes.text(
             column + 0.5,
             row + 0.54,
             words.cell(errors[row, column]),
-            color="white" if ratios[row, column] > _WORST_SHOWN**0.65 else "black",
-            weight="bold" if name in each.ties else "normal",
+            color="white" if ratios[row, column] > _WORST_SHOWN**_DARK_FROM else "black",
+            weight="bold" if name in standing.ties else "normal",
             size=6.5,
             ha="center",
             va="center",
@@ -54,7 +78,7 @@ def draw_matrix(
     axes.xaxis.tick_top()
     for label in axes.get_xticklabels():
         label.set(rotation=45, ha="left", rotation_mode="anchor")
-    laws = [literal(words.label(each)) for each in standings]
+    laws = [literal(words.label(standing)) for standing in standings]
     axes.set_yticks(np.arange(len(laws)) + 0.5, laws, size=7.5)
     axes.set_ylim(len(laws), 0)
     axes.tick_params(length=0)
@@ -69,7 +93,16 @@ def draw_matrix(
 def matrix_picture(
     result: ComparisonMatrix, standings: Sequence[Standing], titles: Mapping[str, str] | None = None
 ) -> Picture:
-    """Return the heat map of these laws. `titles` are the datasets' names for a reader."""
+    """Draw the heat map of cross-validated errors for a report.
+
+    Args:
+        result: The comparison of laws on several datasets.
+        standings: The laws to draw, in a row each.
+        titles: The datasets' titles for a reader, by their names. The default is the names.
+
+    Returns:
+        The picture with its caption.
+    """
 
     def draw(figure: Figure) -> None:
         figure.set_size_inches(WIDTH, matrix_height(len(standings)))
@@ -83,12 +116,22 @@ def matrix_picture(
 
 
 def matrix_page(result: ComparisonMatrix) -> Page:
-    """Return the report of a comparison over several datasets."""
+    """Build the report of a comparison on several datasets.
+
+    Args:
+        result: The comparison of laws on several datasets.
+
+    Returns:
+        A page with the heat map, the table of errors, and each dataset's best law.
+    """
     overall: list[Block] = [matrix_picture(result, result.ranking), words.matrix_table(result)]
-    each: list[Block] = [words.dataset_table(result), *listed(words.failures(result), warning=True)]
+    by_dataset: list[Block] = [
+        words.dataset_table(result),
+        *listed(words.failures(result), warning=True),
+    ]
     sections = [
         Section("matrix", "Laws against datasets", [*overall, words.LEGEND]),
-        Section("datasets", "Each dataset", each),
+        Section("datasets", "Each dataset", by_dataset),
     ]
     return Page(
         f"Friction laws compared on {len(result)} datasets", words.finding(result), sections

@@ -21,37 +21,72 @@ from calib.report.fit.notes import data_section
 from calib.report.page import Block, Page, Section, listed, repeat_section
 from calib.report.style import COLOURS, WIDTH, literal, log_axis, picture
 
+# The colour of each verdict in the ranking.
 _VERDICTS = {"best": COLOURS[2], "tie": COLOURS[0], "uneven": COLOURS[4], "worse": COLOURS[7]}
-_PANELS, _MAPS_ACROSS = 6, 6
-_LEAST_SHOWN, _MOST_SHOWN = 0.01, 30.0  # per cent: the ends of the small maps' logarithmic colours
+# The figure of residuals shows at most this many laws.
+_PANELS = 6
+# The figure of approximations has at most this many small maps in a row.
+_MAPS_ACROSS = 6
+# The colours of the small maps are logarithmic between these sizes of error, in per cent.
+_LEAST_SHOWN, _MOST_SHOWN = 0.01, 30.0
 RANKING_CAPTION = (
     "The error of rows left out of the fit. A bar is one standard error of the gap to the best "
     "law, which the dashed line marks."
 )
 RESIDUALS_CAPTION = "Residuals of rows left out of the fit, 100 ln(measured/predicted)."
+# Residuals are drawn with small markers from this many rows on.
+_SMALL_MARKERS_FROM = 100
 
 
 def draw_ranking(figure: Figure, result: Comparison, most: int | None = None) -> None:
+    """Draw the ranking of laws as a whole figure, with the legend below it.
+
+    Args:
+        figure: The empty figure to draw on.
+        result: The comparison of laws on one dataset.
+        most: The number of the best laws to draw, or None for all that are ranked.
+    """
     figure.set_size_inches(WIDTH, ranking_height(result, most))
     keys = draw_ranking_on(figure.add_subplot(), result, most)
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
 
 
 def ranking_height(result: Comparison, most: int | None) -> float:
+    """Choose the height of the figure of the ranking.
+
+    Args:
+        result: The comparison of laws on one dataset.
+        most: The number of the best laws to draw, or None for all that are ranked.
+
+    Returns:
+        The height in inches.
+    """
     return 1.2 + 0.165 * len([entry for entry in result if entry.rank][:most])
 
 
 def draw_ranking_on(axes: Axes, result: Comparison, most: int | None) -> dict[str, Line2D]:
-    """Draws each law's error, and returns the keys for a legend."""
+    """Draw each law's cross-validated RMS error, the best law first.
+
+    A bar reaches one standard error of the gap to the best law on each side. A filled marker is a
+    refitted law, and an open marker is a law as published.
+
+    Args:
+        axes: The axes to draw on.
+        result: The comparison of laws on one dataset.
+        most: The number of the best laws to draw, or None for all that are ranked.
+
+    Returns:
+        The sample artists for a legend, by their labels.
+    """
     ranked = [entry for entry in result if entry.rank][:most]
     source = result._data.source
     axes.set_title(literal(f"{source.name} ({source.kind} data)"))
     errors = [max(entry.cv_rms_percent or 0.0, 1e-4) for entry in ranked]
-    for place, (entry, error) in enumerate(zip(ranked, errors, strict=True)):
-        colour, doubt = _VERDICTS[entry.verdict], entry.gap_stderr or 0.0
-        axes.plot([error - doubt, error + doubt], [place] * 2, color=colour, linewidth=0.9)
+    for row, (entry, error) in enumerate(zip(ranked, errors, strict=True)):
+        colour, stderr = _VERDICTS[entry.verdict], entry.gap_stderr or 0.0
+        axes.plot([error - stderr, error + stderr], [row] * 2, color=colour, linewidth=0.9)
         face = colour if entry.variant == "refitted" else "white"
-        axes.plot(error, place, "o", color=colour, markerfacecolor=face, markersize=4.5)
+        axes.plot(error, row, "o", color=colour, markerfacecolor=face, markersize=4.5)
     axes.axvline(errors[0], color=_VERDICTS["best"], linestyle="--", linewidth=0.7)
     axes.set_yticks(range(len(ranked)), [literal(wording.label(e)) for e in ranked], size=7.5)
     axes.set(xlim=(errors[0] / 1.3, errors[-1] * 1.4), ylim=(len(ranked) - 0.3, -0.7))
@@ -67,47 +102,67 @@ def draw_ranking_on(axes: Axes, result: Comparison, most: int | None) -> dict[st
 
 
 def draw_residuals(figure: Figure, result: Comparison) -> None:
-    """The best few laws, and Colebrook's as the one that every reader knows."""
-    firsts: dict[str, int] = {}
-    for place, entry in enumerate(result.entries[: len(result._trials)]):
-        firsts.setdefault(entry.law, place)
-    shown = list(firsts.values())[:_PANELS]
-    if firsts.get("colebrook", 0) > shown[-1]:
-        shown[-1] = firsts["colebrook"]
+    """Draw the cross-validated residuals of the best few laws, in a panel each.
+
+    Colebrook's law is always included if it is ranked, since every reader knows it. The horizontal
+    axis is the first that the data allow of k⁺ from a known k_r, Re, the diameter and the row
+    number.
+
+    Args:
+        figure: The empty figure to draw on.
+        result: The comparison of laws on one dataset.
+    """
+    best_index_by_law: dict[str, int] = {}
+    for entry_index, entry in enumerate(result.entries[: len(result._trials)]):
+        best_index_by_law.setdefault(entry.law, entry_index)
+    shown = list(best_index_by_law.values())[:_PANELS]
+    if best_index_by_law.get("colebrook", 0) > shown[-1]:
+        shown[-1] = best_index_by_law["colebrook"]
     used, k_plus = result._data.usable(), result._k_plus
-    by_wall = k_plus is not None and "relative_k_r" in used
+    in_wall_units = k_plus is not None and "relative_k_r" in used
     if k_plus is not None:
-        x, name = (k_plus, "$k^+$") if by_wall else (used["reynolds"], "Reynolds number")
+        x, x_label = (k_plus, "$k^+$") if in_wall_units else (used["reynolds"], "Reynolds number")
     else:
-        x, name = (
+        x, x_label = (
             (1000 * used["diameter"], "Diameter (mm)")
             if "diameter" in used
             else (used["row"], "Row")
         )
     series = used.table["series"].factorize()[0] if "series" in used else np.zeros(len(x), int)
-    across = min(len(shown), 3)
-    down = -(-len(shown) // across)
-    figure.set_size_inches(WIDTH, 2.1 * down + 0.3)
-    residuals = [100 * result._trials[place].left_out for place in shown]
-    reaches = [1.15 * np.abs(values).max() + 1e-3 for values in residuals]
-    common = max(reach for reach in reaches if reach < 2 * np.median(reaches))
-    for index, place in enumerate(shown):
-        axes = figure.add_subplot(down, across, index + 1)
+    columns = min(len(shown), 3)
+    rows = -(-len(shown) // columns)
+    figure.set_size_inches(WIDTH, 2.1 * rows + 0.3)
+    residuals = [100 * result._trials[entry_index].left_out for entry_index in shown]
+    y_limits = [1.15 * np.abs(values).max() + 1e-3 for values in residuals]
+    # The panels share one scale, except for any whose residuals reach twice as far as is typical.
+    shared_limit = max(y_limit for y_limit in y_limits if y_limit < 2 * np.median(y_limits))
+    for index, entry_index in enumerate(shown):
+        axes = figure.add_subplot(rows, columns, index + 1)
         colours = np.array(COLOURS)[series % len(COLOURS)]
-        axes.scatter(x, residuals[index], 14 if len(x) < 100 else 3, colours, linewidths=0)
+        axes.scatter(
+            x, residuals[index], 14 if len(x) < _SMALL_MARKERS_FROM else 3, colours, linewidths=0
+        )
         axes.axhline(0, color="#444444", linewidth=0.6)
-        for edge in (SMOOTH_TO, ROUGH_FROM) if by_wall else ():
+        for edge in (SMOOTH_TO, ROUGH_FROM) if in_wall_units else ():
             axes.axvline(edge, color="#999999", linewidth=0.6, linestyle=":")
-        reach = max(common, reaches[index])
-        axes.set(title=literal(wording.label(result[place])), ylim=(-reach, reach))
+        y_limit = max(shared_limit, y_limits[index])
+        axes.set(title=literal(wording.label(result[entry_index])), ylim=(-y_limit, y_limit))
         axes.set_xscale("log")
         log_axis(axes, "x")
-    figure.supxlabel(name, size=9)
+    figure.supxlabel(x_label, size=9)
     figure.supylabel("Residual (%)", size=9)
 
 
 def comparison_page(result: Comparison) -> Page:
-    first, source = wording.opening(result), result._data.source
+    """Build the report of a comparison on one dataset.
+
+    Args:
+        result: The comparison of laws on one dataset.
+
+    Returns:
+        A page with the recommendation, the ranking, the residuals, and how the data were read.
+    """
+    opening, source = wording.opening(result), result._data.source
     ranking: list[Block] = [
         wording.finding(result),
         picture("ranking", RANKING_CAPTION, partial(draw_ranking, result=result)),
@@ -125,13 +180,14 @@ def comparison_page(result: Comparison) -> Page:
             Section("ranking", "Ranking", ranking),
             Section("residuals", "Where the best laws miss", [residuals]),
             reading,
-            repeat_section(first, f"The data have the SHA-256 {source.sha256}."),
+            repeat_section(opening, f"The data have the SHA-256 {source.sha256}."),
         ],
-        first,
+        opening,
     )
 
 
 def _draw_difference(figure: Figure, result: Difference) -> None:
+    """Draw contours of the difference in λ over Re and k_e/D, hatched outside a stated range."""
     axes = figure.add_subplot(xscale="log", yscale="log")
     axes.set_title(f"{literal(result.first)} against {literal(result.second)}")
     grid = result.reynolds, result.relative_roughness
@@ -139,8 +195,8 @@ def _draw_difference(figure: Figure, result: Difference) -> None:
     levels = MaxNLocator(12).tick_values(low, high)
     norm = CenteredNorm(halfrange=1.25 * np.abs(levels).max())
     filled = axes.contourf(*grid, result.percent, levels, cmap="RdBu_r", norm=norm)
-    lines = axes.contour(*grid, result.percent, levels, colors="#333333", linewidths=0.4)
-    axes.clabel(lines, fmt="%g", fontsize=7)
+    contours = axes.contour(*grid, result.percent, levels, colors="#333333", linewidths=0.4)
+    axes.clabel(contours, fmt="%g", fontsize=7)
     if not result.inside.all():
         axes.contourf(*grid, result.inside, [-0.5, 0.5], colors="none", hatches=["///"])
     axes.set(xlabel="Reynolds number", ylabel="Relative roughness $k_e/D$")
@@ -149,6 +205,14 @@ def _draw_difference(figure: Figure, result: Difference) -> None:
 
 
 def difference_page(result: Difference) -> Page:
+    """Build the report of the difference between two laws.
+
+    Args:
+        result: The difference in λ over a grid of Re and k_e/D.
+
+    Returns:
+        A page with a contour map and a coarse table of the difference.
+    """
     caption = "100(λ₁/λ₂ − 1), with Δ = 0.3 k_e. Hatching is beyond a law's stated range."
     blocks: list[Block] = [
         picture("difference", caption, partial(_draw_difference, result=result)),
@@ -159,34 +223,46 @@ def difference_page(result: Difference) -> Page:
 
 
 def _draw_small_maps(figure: Figure, differences: Sequence[Difference]) -> None:
-    across = min(len(differences), _MAPS_ACROSS)
-    down = -(-len(differences) // across)
-    figure.set_size_inches(WIDTH, 0.5 + (WIDTH / across - 0.25) * down * (1 if across > 2 else 0.7))
-    panels = figure.subplots(down, across, squeeze=False).ravel()
+    """Draw a small map of each approximation's error over Re and k_e/D, on one colour scale."""
+    columns = min(len(differences), _MAPS_ACROSS)
+    rows = -(-len(differences) // columns)
+    figure.set_size_inches(
+        WIDTH, 0.5 + (WIDTH / columns - 0.25) * rows * (1 if columns > 2 else 0.7)
+    )
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
     norm = SymLogNorm(_LEAST_SHOWN, vmin=-_MOST_SHOWN, vmax=_MOST_SHOWN, linscale=0.3)
-    for place, (axes, each) in enumerate(zip(panels, differences, strict=False)):
-        ends = np.log10([*each.reynolds[[0, -1]], *each.relative_roughness[[0, -1]]])
+    for index, (axes, difference) in enumerate(zip(panels, differences, strict=False)):
+        ends = np.log10([*difference.reynolds[[0, -1]], *difference.relative_roughness[[0, -1]]])
         style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "extent": tuple(ends)}
-        shades = axes.imshow(each.percent, "RdBu_r", norm, **style)
-        name, error = each.first.removeprefix(PREFIX), f"{brief(each.errors()[0], 2)}%"
-        source = "" if name == each.first else " (fluids)"
+        shades = axes.imshow(difference.percent, "RdBu_r", norm, **style)
+        name, error = difference.first.removeprefix(PREFIX), f"{brief(difference.errors()[0], 2)}%"
+        source = "" if name == difference.first else " (fluids)"
         axes.set_title(f"{literal(name, 20)}\n{error}{source}", size=6, pad=2)
         axes.tick_params(
             labelsize=6.5,
-            labelleft=not place % across,
-            labelbottom=place + across >= len(differences),
+            labelleft=not index % columns,
+            labelbottom=index + columns >= len(differences),
         )
         axes.grid(False)
     for axes in panels[len(differences) :]:
         axes.remove()
     figure.supxlabel("lg Re", size=9)
     figure.supylabel("lg($k_e/D$)", size=9)
-    used = panels[: len(differences)].tolist()
-    figure.colorbar(shades, ax=used, label="Error in λ (%)", aspect=50, format="%g", extend="both")
+    used_panels = panels[: len(differences)].tolist()
+    figure.colorbar(
+        shades, ax=used_panels, label="Error in λ (%)", aspect=50, format="%g", extend="both"
+    )
 
 
 def approximations_page(result: Approximations) -> Page:
-    """Return the table of the approximations' errors, with a small map of each."""
+    """Build the report of explicit approximations to a law.
+
+    Args:
+        result: The errors of the formulas against that law.
+
+    Returns:
+        A page with the table of the errors, and a small map of each formula's error.
+    """
     caption = (
         "Each formula's error, under its name and its largest error. All have one colour scale."
     )

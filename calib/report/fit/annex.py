@@ -1,4 +1,4 @@
-"""What a report adds so that it stands alone: the rig, the readings, the method and the command."""
+"""The annexes that let a report stand alone: the rig, the readings, the method and the command."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,9 @@ from calib.report.opening import Opening
 from calib.report.page import Block, Section, repeat_section
 from calib.report.plain import symbols
 
-MOST_READINGS = 2000  # about forty pages
+# A report lists at most this many readings, which fill about forty pages.
+MOST_READINGS = 2000
+# The words for each method of finding intervals.
 _INTERVALS = {
     "profile": "from the profile of the likelihood",
     "bootstrap": "from a bootstrap",
@@ -31,41 +33,65 @@ _INTERVALS = {
 
 
 def rig_section(fit: Fit, errors: Sequence[Block]) -> Section:
+    """Build the section on the rig and the instruments.
+
+    Args:
+        fit: The fit that the report is of.
+        errors: The blocks that describe the fitted error model, which end the section.
+
+    Returns:
+        A section with a table of the rig's sizes and of the options that describe the fluid, the
+        local losses and the instruments.
+    """
     stated = dict((fit.data.reading or {}).get("stated", {}))
-    stated.pop("viscosity", None)  # which may be a dynamic one
-    known, options, rows = {**stated, **(fit.record.rig or {})}, fit.record.options, []
+    # The stated viscosity may be a dynamic one, so only the rig's kinematic viscosity is shown.
+    stated.pop("viscosity", None)
+    rig_values, options, rows = {**stated, **(fit.record.rig or {})}, fit.record.options, []
     for name, role in ROLES.items():
-        if known.get(name) or (name in known and role.least):
-            value = amount(role.kind, known[name]) if role.kind else brief(known[name], 4)
+        if rig_values.get(name) or (name in rig_values and role.least):
+            value = amount(role.kind, rig_values[name]) if role.kind else brief(rig_values[name], 4)
             unit = " m²/s" if name == "viscosity" else ""
             is_duct = name == "diameter" and fit.section
             rows.append(
                 ["Hydraulic diameter" if is_duct else role.description.capitalize(), value + unit]
             )
     rows += [["Section", str(fit.section)]] if fit.section else []
-    instruments = next(each for each in sections_of("fit") if each.name == "instruments")
+    instruments = next(group for group in sections_of("fit") if group.name == "instruments")
     for option in (
         options_of("fit")["fluid"],
         options_of("fit")["minor_loss"],
         *instruments.options,
     ):
         if given := options.get(option.keyword):
-            listed = given if isinstance(given, list) else ["yes" if given is True else given]
-            rows.append([option.label, "; ".join(map(str, listed))])
+            values = given if isinstance(given, list) else ["yes" if given is True else given]
+            rows.append([option.label, "; ".join(map(str, values))])
     blocks: list[Block] = [TextTable(["Given", "Value"], rows)] if rows else []
     return Section("rig", "The rig and the instruments", [*blocks, *errors])
 
 
 def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
-    """`residuals` has a row for each of the data's."""
+    """Build the section that lists the readings.
+
+    Args:
+        data: All the rows, including those that were left out.
+        residuals: The table of residuals, with a row for each row of `data`, in the same order.
+
+    Returns:
+        A section with the first `MOST_READINGS` readings in the display units. Each has its
+        residual, and a remark if it is at rest, left out or an outlier.
+    """
     is_reading = ~data.table["reason"].isin(NO_MEASUREMENT).to_numpy()
     shown = np.flatnonzero(is_reading)[:MOST_READINGS]
-    own, offset = residuals.iloc[shown], data.source.line_offset
-    columns = {"Line" if offset else "Row": [str(row + (offset or 0)) for row in own.index]}
+    listed, line_offset = residuals.iloc[shown], data.source.line_offset
+    columns = {
+        "Line" if line_offset else "Row": [str(row + (line_offset or 0)) for row in listed.index]
+    }
     for name in ("group", "series", "time"):
-        if name in own:
-            columns[name.capitalize()] = own[name].astype(str).replace(["nan", "NaT"], "").tolist()
-    first = len(columns)
+        if name in listed:
+            columns[name.capitalize()] = (
+                listed[name].astype(str).replace(["nan", "NaT"], "").tolist()
+            )
+    label_count = len(columns)
     numbers = {
         f"{title} ({unit_for(kind)[1]})": unit_for(kind)[0] * data[name][shown]
         for name, title, kind in (
@@ -76,24 +102,30 @@ def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
         )
         if name in data
     }
-    factor = "K" if data.fitting else "λ"
-    for name, title in (("reynolds", "Re"), ("friction_factor", factor)):
-        numbers |= {title: own[name].to_numpy()} if name in own else {}
-    if "zero" in own:  # as it was fitted
-        numbers[factor] = numbers[factor] * (1 - own["zero"] / own["head_loss"]).to_numpy()
-    columns |= {t: [rounded(x) if np.isfinite(x) else "" for x in xs] for t, xs in numbers.items()}
-    columns["Miss"] = [f"{x:+z.1f}%" if np.isfinite(x) else "" for x in own["residual_percent"]]
-    worded = {"": "", NO_FLOW: "at rest"}
+    coefficient = "K" if data.fitting else "λ"
+    for name, title in (("reynolds", "Re"), ("friction_factor", coefficient)):
+        numbers |= {title: listed[name].to_numpy()} if name in listed else {}
+    # Take the zero offset off λ or K, as the fit did.
+    if "zero" in listed:
+        numbers[coefficient] = (
+            numbers[coefficient] * (1 - listed["zero"] / listed["head_loss"]).to_numpy()
+        )
+    columns |= {
+        title: [rounded(x) if np.isfinite(x) else "" for x in values]
+        for title, values in numbers.items()
+    }
+    columns["Miss"] = [f"{x:+z.1f}%" if np.isfinite(x) else "" for x in listed["residual_percent"]]
+    remarks = {"": "", NO_FLOW: "at rest"}
     columns["Remark"] = [
-        worded.get(reason, f"left out: {reason}")
+        remarks.get(reason, f"left out: {reason}")
         or ("an outlier, kept" if is_outlier is True else "")
-        for reason, is_outlier in zip(own["reason"], own["outlier"].tolist(), strict=True)
+        for reason, is_outlier in zip(listed["reason"], listed["outlier"].tolist(), strict=True)
     ]
     rows = [*zip(*columns.values(), strict=True)]
-    blocks: list[Block] = [TextTable([*columns], rows, (0, *range(first, len(columns) - 1)))]
-    if "zero" in own and own["zero"].any():
-        blocks.append(f"The gauges' zero is taken off {factor}, but not off the loss.")
-    if data.section and "reynolds" in own:
+    blocks: list[Block] = [TextTable([*columns], rows, (0, *range(label_count, len(columns) - 1)))]
+    if "zero" in listed and listed["zero"].any():
+        blocks.append(f"The gauges' zero is taken off {coefficient}, but not off the loss.")
+    if data.section and "reynolds" in listed:
         blocks.append(
             "Re is on the hydraulic diameter. The regimes, and so the remarks, go by Jones's Re, "
             f"which is {1 / shape_factor(data.section):.3g} times that."
@@ -104,6 +136,15 @@ def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
 
 
 def method_section(fit: Fit) -> Section:
+    """Build the section on the method.
+
+    Args:
+        fit: The fit that the report is of.
+
+    Returns:
+        A section that states the formula, how it was fitted, how the intervals were found, and what
+        the symbols mean.
+    """
     law, uncertainty = fit._law, fit._uncertainty
     parts = [
         f"The formula is {law.formula} ({law.citation}), which holds for {law.validity}.",
@@ -134,9 +175,22 @@ def closing_section(
     law: Law,
     by: Sequence[str] = (),
 ) -> Section:
-    """`options` are those in the fit file."""
-    chosen = {"formula": law.formula} if law.search else {} if data.fitting else {"law": law.name}
-    given = {**options, **chosen, "by": list(by)}
+    """Build the section that says how to repeat a fit.
+
+    Args:
+        opening: The report's opening, which supplies the warnings.
+        data: The data that were fitted.
+        options: The keywords of `calib.fit`, as the fit file records them.
+        law: The law that was fitted.
+        by: The columns by which the rows were split into separate fits, if they were.
+
+    Returns:
+        A section with the data's checksum, the command, and the codes of the warnings.
+    """
+    law_option = (
+        {"formula": law.formula} if law.search else {} if data.fitting else {"law": law.name}
+    )
+    given = {**options, **law_option, "by": list(by)}
     name = data.source.name.removesuffix(f" and {options.get('second_log')}")
     command = spell(["calib", "fit", name, *as_flags(given)])
     return repeat_section(opening, f"The data have the SHA-256 {data.source.sha256}.", command)

@@ -1,4 +1,4 @@
-"""What a fit comes to, what its uncertainty is made of, and what would improve it."""
+"""A fit's answer in words, its uncertainty budget, and advice on what would improve it."""
 
 from collections.abc import Iterator, Sequence
 
@@ -20,6 +20,7 @@ from calib.predict.records import Budget
 from calib.report.fit.wording import TextTable, advice
 from calib.report.opening import Opening
 
+# The words that name each parameter at the start of a sentence.
 _SUBJECTS = {
     "efficiency": "Efficiency E",
     "k_e": "Roughness k_e",
@@ -33,7 +34,7 @@ _SUBJECTS = {
     "entrance_loss": "Entrance loss",
     "re_c": "Critical Re",
 }
-# Each source of uncertainty: its name, and how it is lessened.
+# The name of each source of uncertainty, and advice on how to reduce it.
 _SOURCES = {
     "scatter": ("Scatter of the readings", "Take more readings, each at a new setting of the flow"),
     "series": ("Differences between series", "Measure more of them, or fit each alone"),
@@ -50,6 +51,7 @@ _SOURCES = {
     "pipe": ("Straight pipe", "Measure its friction better, or bring the taps closer"),
     "taps": ("Errors of the taps", "Deburr them, add more, or spread them over a longer pipe"),
 }
+# The flag that gives an error to each quantity that may have been taken as exact.
 _FLAGS = {"meter": "--meter-accuracy", "bore": "--diameter-error", "length": "--length-error"}
 # The flag that replaces each assumed error.
 _STATED_BY = {
@@ -58,60 +60,104 @@ _STATED_BY = {
     "gauge": "--head-error",
     "temperature": "--temperature-error",
 }
-_USUAL_ERROR = 0.5  # per cent: a bore, a meter or a length is seldom known better
-_MOST_LINES = 3  # of parameters; a table has them all
+# The error, in per cent, that a quantity taken as exact is likely to have. A bore, a meter or a
+# length is seldom known better.
+_USUAL_ERROR = 0.5
+# The opening states at most this many parameters. A table has them all.
+_MOST_LINES = 3
+# A percentage of this size or more is shown as a whole number.
+_WHOLE_PERCENT_FROM = 10
 
 
 def opening(fit: Fit) -> Opening:
-    """It needs only the fit file."""
-    free = [(name, e) for name, e in fit.parameters.items() if e.status != "fixed"]
-    count = 1 if fit._law.penalty else _MOST_LINES  # a spline's coefficients mean nothing alone
-    common = [(name, estimate) for name, estimate in free if name == base_name(name)]
-    lines = [*(_parameter(name, estimate) for name, estimate in common[:count]), *_by_group(fit)]
+    """Build the opening of a fit's result.
+
+    Args:
+        fit: The fit. Its data are not needed, so it may have been loaded from a file.
+
+    Returns:
+        The main parameters with their intervals, the equivalent coefficients of practice, the
+        assumptions about calibration errors, the verdict and the next step.
+    """
+    free = [
+        (name, estimate) for name, estimate in fit.parameters.items() if estimate.status != "fixed"
+    ]
+    # A spline's coefficients mean nothing singly, so only the first parameter is stated.
+    count = 1 if fit._law.penalty else _MOST_LINES
+    shared = [(name, estimate) for name, estimate in free if name == base_name(name)]
+    lines = [
+        *(_parameter_line(name, estimate) for name, estimate in shared[:count]),
+        *_by_group(fit),
+    ]
     if not free:
         is_laminar = fit.law == "laminar"
         lines = ["Laminar flow shows no roughness." if is_laminar else "No coefficient was fitted."]
     if test := fit.record.test:
         lines.append(hypothesis_text(test, fit.parameters))
     assumed = assumptions_text(fit.errors.assumed, fit.parameters.values())
-    lines += [*_hazen_williams(fit), *_of_fitting(fit), assumed, _taken_as_exact(fit)]
-    step = budget_advice(fit) or "".join(advice(fit))
-    return Opening.of(lines, fit.verdict, fit.warnings, step)
+    lines += [*_hazen_williams(fit), *_fitting_lines(fit), assumed, _taken_as_exact(fit)]
+    next_step = budget_advice(fit) or "".join(advice(fit))
+    return Opening.of(lines, fit.verdict, fit.warnings, next_step)
 
 
 def _by_group(fit: Fit) -> Iterator[str]:
     """Yield a line for each parameter that a joint fit gives to each group."""
     for base, column in (fit.record.per or {}).items():
-        own = [e for name, e in fit.parameters.items() if base_name(name) == base]
-        known = sorted((e for e in own if e.status != "unidentified"), key=lambda e: e.value)
-        each = f'{counted(len(own), "value")} of "{column}"'
-        if not known:
-            yield f"{subject(base)} is not determined for any of the {each}"
+        estimates = [e for name, e in fit.parameters.items() if base_name(name) == base]
+        determined = sorted(
+            (e for e in estimates if e.status != "unidentified"), key=lambda e: e.value
+        )
+        values_text = f'{counted(len(estimates), "value")} of "{column}"'
+        if not determined:
+            yield f"{subject(base)} is not determined for any of the {values_text}"
             continue
-        low, high = value_text(base, known[0]), value_text(base, known[-1])
-        rest = f"; it is undetermined for {len(own) - len(known)}" if len(known) < len(own) else ""
-        span = low if len(known) == 1 else f"from {low} to {high}"
-        yield f"{subject(base)} is {span} over {each}{rest}"
+        low, high = value_text(base, determined[0]), value_text(base, determined[-1])
+        rest = (
+            f"; it is undetermined for {len(estimates) - len(determined)}"
+            if len(determined) < len(estimates)
+            else ""
+        )
+        span = low if len(determined) == 1 else f"from {low} to {high}"
+        yield f"{subject(base)} is {span} over {values_text}{rest}"
 
 
 def subject(name: str) -> str:
+    """Name a parameter at the start of a sentence.
+
+    Args:
+        name: The parameter's keyword, such as "k_e".
+
+    Returns:
+        Words such as "Roughness k_e", or "Coefficient a" for a parameter with no special name.
+    """
     return _SUBJECTS.get(name, f"Coefficient {name}")
 
 
-def _parameter(name: str, estimate: Estimate) -> str:
-    what, ends = subject(name), interval_text(name, estimate)
+def _parameter_line(name: str, estimate: Estimate) -> str:
+    """Return a line with a parameter's value, 95% interval and repeatability, or its one limit."""
+    title, ends = subject(name), interval_text(name, estimate)
     if estimate.status == "unidentified":
-        return f"{what} is not determined" + (f": it is {ends}." if ends else ".")
+        return f"{title} is not determined" + (f": it is {ends}." if ends else ".")
     ends = ends and f"95% interval {ends} {display_unit(name, estimate.unit)[1]}".strip()
-    repeated = repeatability_text(name, estimate)
+    repeatability = repeatability_text(name, estimate)
     ends += (
-        repeated and f"; repeatability {repeated} {display_unit(name, estimate.unit)[1]}".rstrip()
+        repeatability
+        and f"; repeatability {repeatability} {display_unit(name, estimate.unit)[1]}".rstrip()
     )
-    return f"{what} = {value_text(name, estimate)} ({ends or 'too few rows for an interval'})"
+    return f"{title} = {value_text(name, estimate)} ({ends or 'too few rows for an interval'})"
 
 
 def spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "") -> str:
-    """A value and the ends of its interval, to the digits that these allow."""
+    """Format a value with its interval, to the digits that the interval's width justifies.
+
+    Args:
+        values: The value, the low end and the high end. None stands for an unbounded number.
+        factor: The factor that converts the numbers to the unit that is shown.
+        unit: The label of that unit.
+
+    Returns:
+        Text such as "850 m (820 to 880)". The interval is omitted if any number is None.
+    """
     value, low, high = (x if x is None else factor * x for x in values)
     if value is None or low is None or high is None:
         return f"{'unbounded' if value is None else rounded(value)} {unit}".strip()
@@ -120,26 +166,38 @@ def spanned(values: Sequence[float | None], factor: float = 1.0, unit: str = "")
 
 
 def _hazen_williams(fit: Fit) -> Iterator[str]:
+    """Yield a line with Hazen-Williams C at the middle tabulated flow, if the fit has a C."""
     flows = fit.record.practice.flows if fit.record.practice else ()
-    if flows and (at := flows[len(flows) // 2]).hazen_williams_c is not None:
-        ends = at.hazen_williams_c_interval or (None, None)
-        where = "" if at.flow is None else f" at {amount('flow', at.flow)}"
-        yield f"Hazen-Williams C = {spanned([at.hazen_williams_c, *ends])}{where}"
+    if flows and (middle := flows[len(flows) // 2]).hazen_williams_c is not None:
+        ends = middle.hazen_williams_c_interval or (None, None)
+        where = "" if middle.flow is None else f" at {amount('flow', middle.flow)}"
+        yield f"Hazen-Williams C = {spanned([middle.hazen_williams_c, *ends])}{where}"
 
 
-def _of_fitting(fit: Fit) -> Iterator[str]:
-    if not (found := fit.record.fitting):
+def _fitting_lines(fit: Fit) -> Iterator[str]:
+    """Yield the lines on a fitting's Kv, Cv, equivalent length and handbook value."""
+    if not (fitting := fit.record.fitting):
         return
-    yield f"Kv = {spanned(found.kv)}, Cv = {spanned(found.cv)}"
-    whose = "the pipe's own" if found.straight_pipe else "clean steel's"
-    length = spanned(found.equivalent_length, *unit_for("length"))
-    yield f"Equivalent length = {length}, at {whose} λ of {found.friction_factor:.4f}"
-    if book := found.handbook:
-        yield f"The handbook has K = {book['value']:.3g} for {book['name']} ({book['source']})."
+    yield f"Kv = {spanned(fitting.kv)}, Cv = {spanned(fitting.cv)}"
+    whose = "the pipe's own" if fitting.straight_pipe else "clean steel's"
+    length = spanned(fitting.equivalent_length, *unit_for("length"))
+    yield f"Equivalent length = {length}, at {whose} λ of {fitting.friction_factor:.4f}"
+    if handbook := fitting.handbook:
+        yield (
+            f"The handbook has K = {handbook['value']:.3g} for {handbook['name']} "
+            f"({handbook['source']})."
+        )
 
 
 def _taken_as_exact(fit: Fit) -> str:
-    """Name the meter or the bore if it has no error. An exact length is usual, and harmless."""
+    """Return a sentence on the quantities that were taken as exact.
+
+    The sentence is empty unless they include the flow meter or the bore. An exact length alone is
+    usual, and harmless.
+
+    Args:
+        fit: The fit to describe.
+    """
     if not (budget := fit.errors.budget):
         return ""
     effects = {part.source: part.effect_of_one_percent for part in budget.parts}
@@ -149,18 +207,32 @@ def _taken_as_exact(fit: Fit) -> str:
     text = f"Taken as exact: the {', the '.join(names)}."
     if bore := effects.get("bore"):
         text += f" An error of 1% in the bore would move {budget.parameter} by "
-        text += f"{_size(fit, budget, bore)}."
+        text += f"{_error_size(fit, budget, bore)}."
     return text
 
 
 def budget_table(fit: Fit) -> TextTable | None:
+    """Tabulate the uncertainty budget of the fit's main parameter.
+
+    Args:
+        fit: The fit to describe.
+
+    Returns:
+        A row for each source, with its standard error and its share of the variance. A source that
+        was taken as exact shows the effect of an error of 1% instead. The result is None if the fit
+        has no budget.
+    """
     if not (budget := fit.errors.budget):
         return None
     rows = []
     for part in budget.parts:
-        sizes = [_size(fit, budget, part.stderr), f"{100 * part.share:.0f}%"]
+        sizes = [_error_size(fit, budget, part.stderr), f"{100 * part.share:.0f}%"]
         effect = part.effect_of_one_percent
-        note = f"taken as exact; 1% off would give {_size(fit, budget, effect)}" if effect else ""
+        note = (
+            f"taken as exact; 1% off would give {_error_size(fit, budget, effect)}"
+            if effect
+            else ""
+        )
         if part.stderr:
             note = "assumed" if part.source in (fit.errors.assumed or ()) else ""
             rows.append([_SOURCES[part.source][0], *sizes, note])
@@ -171,7 +243,17 @@ def budget_table(fit: Fit) -> TextTable | None:
 
 
 def budget_advice(fit: Fit) -> str:
-    """An error that is left out but probably outweighs the rest, or else the largest included."""
+    """Advise on the source of error that matters most.
+
+    That source is a quantity taken as exact, if a usual error in it would exceed the parameter's
+    whole standard error. Otherwise it is the largest source in the budget.
+
+    Args:
+        fit: The fit to describe.
+
+    Returns:
+        The advice, or an empty string if the fit has no budget.
+    """
     if not (budget := fit.errors.budget):
         return ""
     unstated = {part.source: part.effect_of_one_percent or 0 for part in budget.parts}
@@ -192,11 +274,21 @@ def budget_advice(fit: Fit) -> str:
     return f"The largest error included is the {name.lower()}. {remedy}."
 
 
-def _size(fit: Fit, budget: Budget, stderr: float) -> str:
-    """As a share of the parameter, unless that is near zero."""
+def _error_size(fit: Fit, budget: Budget, stderr: float) -> str:
+    """Format an error of the budget's parameter.
+
+    Args:
+        fit: The fit to describe.
+        budget: The fit's uncertainty budget.
+        stderr: The size of the error, in the parameter's SI unit.
+
+    Returns:
+        The error as a percentage of the parameter. If the parameter is within one standard error of
+        zero, the error is given in the parameter's display unit instead.
+    """
     estimate = fit.parameters[budget.parameter]
     if abs(estimate.value) > budget.stderr:
         percent = 100 * stderr / abs(estimate.value)
-        return f"{percent:.0f}%" if percent >= 10 else f"{percent:.2g}%"
+        return f"{percent:.0f}%" if percent >= _WHOLE_PERCENT_FROM else f"{percent:.2g}%"
     factor, unit = display_unit(budget.parameter, estimate.unit)
     return f"{factor * stderr:.2g} {unit}".strip()

@@ -1,4 +1,4 @@
-"""The sections of a fit's result, in words: its errors, regimes, wall's shape and reading."""
+"""The text of a fit's sections: its errors, its regimes, the wall's shape, and its data."""
 
 from calib.data.columns.vocabulary import ROLES
 from calib.data.measurements import Measurements, name_rows
@@ -13,18 +13,35 @@ from calib.report.fit.answer import budget_table, opening
 from calib.report.fit.wording import TextTable
 from calib.report.page import Block, Page, Section, listed
 
+# At most this many reasons for leaving rows out are listed.
 _MOST_REASONS = 25
+# A smaller difference in friction, in per cent, would be printed as 0.0%, and is called "the same".
+_LEAST_DIFFERENCE = 0.05
 
 
 def fit_words(calibration: Calibration) -> Page:
-    """The result without its figures, for the terminal."""
+    """Build a fit's result for the terminal, in the user's units.
+
+    Args:
+        calibration: The fit together with its data.
+
+    Returns:
+        A page with no title and no figures.
+    """
     fit = calibration.fit
     with calibration.data.in_user_units():
         return Page("", wording.summary(fit), fit_sections(calibration), opening(fit))
 
 
 def fit_sections(calibration: Calibration) -> list[Section]:
-    """What follows the opening in the terminal, the report and the app."""
+    """Build the sections that follow the opening in the terminal, the report and the app.
+
+    Args:
+        calibration: The fit together with its data.
+
+    Returns:
+        The sections without their figures. Some are empty, and only reserve a place for figures.
+    """
     fit, record = calibration.fit, calibration.record
     table: list[Block] = [wording.parameter_table(fit)] if fit.parameters else []
     budget: list[Block] = [*filter(None, [budget_table(fit)]), *wording.advice(fit)]
@@ -49,6 +66,15 @@ def fit_sections(calibration: Calibration) -> list[Section]:
 
 
 def tap_blocks(record: FitRecord) -> list[Block]:
+    """Tabulate the pressure taps.
+
+    Args:
+        record: The fit's record.
+
+    Returns:
+        A table of each tap's position, mean residual from the grade line and any fault. The list is
+        empty if the data have no row of taps.
+    """
     rows = [
         [
             tap.name,
@@ -66,17 +92,42 @@ def tap_blocks(record: FitRecord) -> list[Block]:
 
 
 def practice_blocks(fit: Fit) -> list[Block]:
-    return [found[0], *found[1]] if (found := wording.practice(fit)) else []
+    """Describe the pipe in terms of Hazen-Williams C and Manning n.
+
+    Args:
+        fit: The fit to describe.
+
+    Returns:
+        The table and the sentences of `wording.practice`, or an empty list if there are none.
+    """
+    return [parts[0], *parts[1]] if (parts := wording.practice(fit)) else []
 
 
 def data_section(data: Measurements) -> Section:
+    """Build the section "How the data were read".
+
+    Args:
+        data: The measurements, including the rows that were left out.
+
+    Returns:
+        A section with the overview of the file, the roles of its columns and the rows left out.
+    """
     columns = column_table(data)
     blocks: list[Block] = [*overview(data), *([columns] if columns else [])]
     return Section("data", "How the data were read", blocks + listed(row_lines(data)))
 
 
 def overview(data: Measurements) -> list[str]:
-    """The file's form, the flags, and the notes on how it was read."""
+    """Describe where the data came from and how they were read.
+
+    Args:
+        data: The measurements, including the rows that were left out.
+
+    Returns:
+        Lines on the file's format, the values that options or labelled cells gave, any duct's
+        section, the unused columns, and the notes made in reading. Data with no record of their
+        reading get one line, with their citation.
+    """
     reading = data.reading
     if not reading:
         return [f"{data.source.name}: {data.source.citation}."]
@@ -90,11 +141,11 @@ def overview(data: Measurements) -> list[str]:
     rows = "" if start is None else f"; the rows start at line {start + 1}"
     lines = [f"Read {data.source.name}: {', '.join(parts)}{rows}."]
     labelled = reading.get("labelled_cells", ())
-    flags = reading["stated"].keys() - {cell["role"] for cell in labelled}
+    stated_roles = reading["stated"].keys() - {cell["role"] for cell in labelled}
     stated = [
         f"{name.replace('_', ' ')} {amount(role.kind, reading['stated'][name])}"
         for name, role in ROLES.items()
-        if name in flags and role.kind
+        if name in stated_roles and role.kind
     ]
     if stated:
         lines.append(f"Stated: {', '.join(stated)}.")
@@ -104,7 +155,10 @@ def overview(data: Measurements) -> list[str]:
             f"has λ·Re = {section.laminar_constant:.1f}. Other values of Re here are Jones's."
         )
     if labelled:
-        facts = (f"{c['role'].replace('_', ' ')} {c['text']} (cell {c['cell']})" for c in labelled)
+        facts = (
+            f"{cell['role'].replace('_', ' ')} {cell['text']} (cell {cell['cell']})"
+            for cell in labelled
+        )
         lines.append(f"From the sheet: {', '.join(facts)}.")
     if unused := reading["unused_columns"]:
         names = (f"column {name}" if name.isdecimal() else name for name in unused)
@@ -113,28 +167,53 @@ def overview(data: Measurements) -> list[str]:
 
 
 def column_table(data: Measurements) -> TextTable | None:
+    """Tabulate how the columns were understood.
+
+    Args:
+        data: The measurements, including the rows that were left out.
+
+    Returns:
+        Each column's header, role and unit with what decided them, or None if none are recorded.
+    """
     rows = [
-        [c["column"], c["role"].replace("_", " "), c["unit"], c.get("why", "")]
-        for c in data.reading.get("columns", ())
+        [entry["column"], entry["role"].replace("_", " "), entry["unit"], entry.get("why", "")]
+        for entry in data.reading.get("columns", ())
     ]
     return TextTable(["Column", "Read as", "Unit", "Decided by"], rows) if rows else None
 
 
 def row_lines(data: Measurements) -> list[str]:
-    """The count of rows used, and each row left out with its reason."""
-    parts = data.left_out()
-    used = len(data) - sum(part["count"] for part in parts)
+    """Account for the rows of the data.
+
+    Args:
+        data: The measurements, including the rows that were left out.
+
+    Returns:
+        A line with the number of rows used, and then a line for each reason for leaving rows out,
+        which names those rows.
+    """
+    by_reason = data.left_out()
+    used = len(data) - sum(part["count"] for part in by_reason)
     lines = [f"Rows used: {used:,} of {len(data):,}."]
-    for part in parts[:_MOST_REASONS]:
+    for part in by_reason[:_MOST_REASONS]:
         lines.append(
             f"Left out {name_rows(part['rows'], data.source.line_offset)}: {part['reason']}."
         )
-    if len(parts) > _MOST_REASONS:
-        lines.append(f"The fit file lists {len(parts) - _MOST_REASONS:,} more reasons.")
+    if len(by_reason) > _MOST_REASONS:
+        lines.append(f"The fit file lists {len(by_reason) - _MOST_REASONS:,} more reasons.")
     return lines
 
 
 def regime_lines(record: FitRecord) -> list[str]:
+    """Describe laminar flow and transition in the rig.
+
+    Args:
+        record: The fit's record.
+
+    Returns:
+        A paragraph on the check of the laminar rows, if there are any. If the law `transition` was
+        fitted and is determined, a paragraph on the range of Re in which transition occurs follows.
+    """
     lines = [_laminar_text(record.laminar, record)] if record.laminar else []
     if record.law == TRANSITION.name:
         estimates = {name: record.parameters[name] for name in ("re_c", "width")}
@@ -148,6 +227,7 @@ def regime_lines(record: FitRecord) -> list[str]:
 
 
 def _laminar_text(check: LaminarCheck, record: FitRecord) -> str:
+    """Return a paragraph that compares the laminar rows' λ·Re with theory, and interprets it."""
     low, high = map(brief, check.reynolds)
     rows = f"The {check.rows:,} laminar rows (Re {low} to {high}) give"
     if check.rows == 1:
@@ -156,8 +236,8 @@ def _laminar_text(check: LaminarCheck, record: FitRecord) -> str:
     if check.interval:
         product += " ({:.1f} to {:.1f})".format(*check.interval)
     theory = POISEUILLE * shape_factor(record.section)
-    gap = 100 * (check.product / theory - 1)
-    text = f"{rows} λ·Re = {product}, against {theory:.3g} in theory ({gap:+.1f}%)."
+    difference = 100 * (check.product / theory - 1)
+    text = f"{rows} λ·Re = {product}, against {theory:.3g} in theory ({difference:+.1f}%)."
     if fitted := [name for name in ("diameter", "viscosity") if name in record.parameters]:
         return f"{text} That is at the stated {' and '.join(fitted)}."
     if check.verdict == "agrees":
@@ -176,12 +256,24 @@ def _laminar_text(check: LaminarCheck, record: FitRecord) -> str:
 
 
 def shape_lines(record: FitRecord) -> list[str]:
+    """Describe how the average over wall shapes differs from the fit at twice the highest flow.
+
+    Args:
+        record: The fit's record.
+
+    Returns:
+        One paragraph, or an empty list if the fit has no such check.
+    """
     if not (check := record.shape):
         return []
     where = f"Re {brief(check.reynolds, 2)}"
     where = amount("flow", check.flow) if check.flow else where
-    gap, (low, high) = check.difference_percent, check.interval_percent
-    differs = f"{abs(gap):.1f}% {'more' if gap > 0 else 'less'}" if abs(gap) >= 0.05 else "the same"
+    difference, (low, high) = check.difference_percent, check.interval_percent
+    differs = (
+        f"{abs(difference):.1f}% {'more' if difference > 0 else 'less'}"
+        if abs(difference) >= _LEAST_DIFFERENCE
+        else "the same"
+    )
     text = (
         f"At twice the highest flow ({where}), an average over the shapes that a wall can have "
         f"gives {differs} friction ({low:+.0f}% to {high:+.0f}%)."

@@ -1,1 +1,1 @@
-"""Many pipes or periods."""
+"""The text and the report of a fleet: many pipes or periods that are each fitted separately."""

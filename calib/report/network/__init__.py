@@ -1,1 +1,1 @@
-"""A network's calibration."""
+"""The text, the tables, the figures and the report of a network's calibration."""

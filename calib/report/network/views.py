@@ -22,7 +22,8 @@ from calib.report.network import figures, tables, wording
 from calib.report.page import Block, Page, Section, extended, repeat_section, write_page
 from calib.report.style import WIDTH, drawing_on, on_one_axes, picture
 
-_PANELS = 8  # time plots in one picture, which then fills a printed page
+# One picture has up to this many time plots, which fill a printed page.
+_PANELS = 8
 
 _METHOD = (
     "The model is solved by EPANET, of the US Environmental Protection Agency. The pipes of a "
@@ -31,45 +32,61 @@ _METHOD = (
     "cause of the misfit before roughness is. The 95% intervals allow for any errors of the "
     "demands and of the gauges' heights that are named above. RMS is the root mean square."
 )
+# The function that draws each map, by the name that `plot` takes.
 MAPS = {"map": figures.draw_map, "groups": figures.draw_groups, "influence": figures.draw_influence}
 FIGURES = ("errors", "bands", "roughness", *MAPS)
+# A time plot of more days than this takes the whole width of the page.
+_FULL_WIDTH_DAYS = 4
 
 
 def network_page(fit: NetworkFit, layout: Layout | None) -> Page:
-    """Without the model's `layout` there are no maps."""
+    """Build the report of a network's calibration, in the user's units.
+
+    Args:
+        fit: The network's fit.
+        layout: The layout of the model that was calibrated, or None if it is not available. The
+            maps need it.
+
+    Returns:
+        The page, with its figures and with no section folded.
+    """
     with fit._in_user_units():
         return _page(fit, layout)
 
 
 def _page(fit: NetworkFit, layout: Layout | None) -> Page:
-    readings, first = with_errors(fit.readings()), wording.opening(fit)
+    """Build a network's report, in the display units that are in force."""
+    readings, opening = with_errors(fit.readings()), wording.opening(fit)
     bands = on_one_axes(figures.draw_bands, fit, readings, height=3.1)
     groups = on_one_axes(
         figures.draw_roughness, fit, height=figures.rows_height(len(fit.parameters))
     )
     caption = "A model meets a band if its line passes through the triangle, or above it."
-    more: dict[str, Sequence[Block]] = {
+    extra_blocks: dict[str, Sequence[Block]] = {
         "validation": [picture("bands", caption, bands)],
         "result": [picture("groups", "Each group's roughness.", groups)],
-        "map": _where(fit, layout),
-        "agreement": _sensors(fit, readings),
-        "data": _data(fit),
+        "map": _map_blocks(fit, layout),
+        "agreement": _sensor_blocks(fit, readings),
+        "data": _log_blocks(fit),
     }
     model, files = fit._record.model.name, fit._record.data.files
-    sections = [replace(s, folded=False) for s in extended(wording.network_sections(fit), more)]
-    sums = [
+    sections = [
+        replace(s, folded=False) for s in extended(wording.network_sections(fit), extra_blocks)
+    ]
+    checksums = [
         f"{each['name']} has the SHA-256 {each['sha256']}."
         for each in (vars(fit._record.model), *files)
     ]
     options = fit._record.options or {}
     logs = [each["name"] for each in files if each["name"] != options.get("sensors")]
     command = spell(["calib", "network", "fit", model, *logs, *as_flags(options, "network fit")])
-    closing = repeat_section(first, *sums, command)
+    closing = repeat_section(opening, *checksums, command)
     sections += [Section("method", "Method", [_METHOD]), closing]
-    return Page(f"Calibration of {model}", wording.summary(fit), sections, first)
+    return Page(f"Calibration of {model}", wording.summary(fit), sections, opening)
 
 
-def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:
+def _map_blocks(fit: NetworkFit, layout: Layout | None) -> list[Block]:
+    """Return the maps or the reason why there are none, and any table of influential pipes."""
     captions = {
         figures.draw_map: "The calibrated roughness, and any suspects. Darker pipes are rougher, "
         "and grey links are unchanged.",
@@ -100,8 +117,9 @@ def _where(fit: NetworkFit, layout: Layout | None) -> list[Block]:
     return blocks
 
 
-def _sensors(fit: NetworkFit, readings: pd.DataFrame) -> list[Block]:
-    sensors = [own for _, own in readings.groupby(["name", "id", "quantity"], sort=False)]
+def _sensor_blocks(fit: NetworkFit, readings: pd.DataFrame) -> list[Block]:
+    """Return the figures and the table that compare the model with each sensor's readings."""
+    sensors = [batch for _, batch in readings.groupby(["name", "id", "quantity"], sort=False)]
     count = min(len(sensors), figures.MOST_ROWS)
     blocks: list[Block] = [
         picture(
@@ -120,16 +138,17 @@ def _sensors(fit: NetworkFit, readings: pd.DataFrame) -> list[Block]:
     span = readings["time"].min(), readings["time"].max()
     if span[0] == span[1] and readings["case"].nunique() == 1:
         return blocks
-    for first in range(0, len(sensors), _PANELS):
-        own = sensors[first : first + _PANELS]
+    for start in range(0, len(sensors), _PANELS):
+        batch = sensors[start : start + _PANELS]
         caption = "Each sensor over time" if span[0] < span[1] else "Each sensor in each case"
-        caption += f" ({first + 1} to {first + len(own)})." if len(sensors) > _PANELS else "."
-        draw = partial(_draw_panels, sensors=own, log=fit.log or LogSummary(), span=span)
-        blocks.append(picture(f"sensors{first // _PANELS}", caption, draw))
+        caption += f" ({start + 1} to {start + len(batch)})." if len(sensors) > _PANELS else "."
+        draw = partial(_draw_panels, sensors=batch, log=fit.log or LogSummary(), span=span)
+        blocks.append(picture(f"sensors{start // _PANELS}", caption, draw))
     return blocks
 
 
 def _draw_agreement(figure: Figure, readings: pd.DataFrame) -> None:
+    """Draw simulated against observed values, in a row for the heads and a row for the flows."""
     kinds = [part for _, part in readings.groupby("kind")][::-1]
     figure.set_size_inches(WIDTH, 3.0 * len(kinds))
     for (left, right), part in zip(
@@ -141,21 +160,30 @@ def _draw_agreement(figure: Figure, readings: pd.DataFrame) -> None:
 def _draw_panels(
     figure: Figure, sensors: Sequence[pd.DataFrame], log: LogSummary, span: tuple[float, float]
 ) -> None:
-    columns = 1 if span[1] - span[0] > 4 * DAY or len(sensors) == 1 else 2
+    """Draw a panel for each sensor, under a shared legend.
+
+    Args:
+        figure: The empty figure to draw on.
+        sensors: The readings of each sensor.
+        log: The summary of the logs.
+        span: The first and the last time of all the readings, in seconds after hour 0.
+    """
+    columns = 1 if span[1] - span[0] > _FULL_WIDTH_DAYS * DAY or len(sensors) == 1 else 2
     rows = -(-len(sensors) // columns)
     figure.set_size_inches(WIDTH, 0.6 + (1.25 if columns == 1 else 1.55) * rows)
     keys: dict[str, Artist] = {}
-    for place, own in enumerate(sensors):
-        axes = figure.add_subplot(rows, columns, place + 1)
-        figures.draw_sensor(axes, own, log, span)
-        if place < len(sensors) - columns:
+    for index, readings in enumerate(sensors):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        figures.draw_sensor(axes, readings, log, span)
+        if index < len(sensors) - columns:
             axes.set_xlabel("")
         handles, labels = axes.get_legend_handles_labels()
         keys |= dict(zip(labels, handles, strict=True))
     figure.legend(keys.values(), list(keys), loc="outside upper center", ncols=6)
 
 
-def _data(fit: NetworkFit) -> list[Block]:
+def _log_blocks(fit: NetworkFit) -> list[Block]:
+    """Return the tables of loggers and lost stretches, if any is lost or a name is not an ID."""
     blocks: list[Block] = []
     if (log := fit.log) and (log.stretches or any(each.name != each.id for each in log.loggers)):
         blocks += [tables.logger_table(log), *tables.unless_empty(tables.stretch_table(log))]
@@ -163,12 +191,28 @@ def _data(fit: NetworkFit) -> list[Block]:
 
 
 def plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None = None) -> Axes:
-    """Draw one of `FIGURES`, or the time plot of the sensor that has this name or ID."""
+    """Draw one figure of a network's report, in the user's units.
+
+    Args:
+        fit: The network's fit.
+        what: One of `FIGURES`, or the name or the ID of a sensor for its time plot.
+        layout: The layout of the model that was calibrated, or None if it is not available. The
+            maps need it.
+        ax: The user's axes, or None to draw on a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        InputError: If there is no such figure or sensor, if a map lacks the model or its
+            coordinates, or if the map of influence is asked of a fit that was not by pipe.
+    """
     with fit._in_user_units():
         return _plot(fit, what, layout, ax)
 
 
 def _plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None) -> Axes:
+    """Do the work of `plot`, and label the figure if its data were not measured."""
     if what in MAPS:
         if layout is None:
             raise InputError("A map needs the model that was calibrated: give it as model=.")
@@ -191,7 +235,8 @@ def _plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None) ->
     else:
         axes = _plot_sensor(fit, what, ax)
     if (kind := fit._record.data.kind or "measured") != "measured":
-        pad = 22 if what in FIGURES and what not in MAPS else None  # clear of the legend
+        # The padding keeps the title clear of a legend above the axes.
+        pad = 22 if what in FIGURES and what not in MAPS else None
         axes.set_title(
             f"{kind} data", loc="left" if what in FIGURES else "right", pad=pad, fontsize=8
         )
@@ -199,7 +244,20 @@ def _plot(fit: NetworkFit, what: str, layout: Layout | None, ax: Axes | None) ->
 
 
 def _plot_sensor(fit: NetworkFit, name: str, ax: Axes | None = None) -> Axes:
-    """If the name has several quantities, the first is drawn; "J1 flow" chooses another."""
+    """Draw the time plot of one sensor.
+
+    Args:
+        fit: The network's fit.
+        name: The sensor's name or ID. If it has several quantities, the first is drawn. A name such
+            as "J1 flow" chooses another.
+        ax: The user's axes, or None to draw on a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        InputError: If no sensor has that name.
+    """
     readings = with_errors(fit.readings())
     keys = (readings["name"], readings["id"], readings["name"] + " " + readings["quantity"])
     if (rows := next((key == name for key in keys if (key == name).any()), None)) is None:
@@ -207,13 +265,25 @@ def _plot_sensor(fit: NetworkFit, name: str, ax: Axes | None = None) -> Axes:
             f"There is no figure or sensor {name!r}. The figures are {', '.join(FIGURES)}, and the "
             f"sensors are {some(list(readings['name'].unique()), 12)}."
         )
-    _, own = next(iter(readings[rows].groupby(["name", "id", "quantity"], sort=False)))
+    _, sensor_readings = next(iter(readings[rows].groupby(["name", "id", "quantity"], sort=False)))
     span = readings["time"].min(), readings["time"].max()
     with drawing_on(ax, 3.1) as axes:
-        figures.draw_sensor(axes, own, fit.log or LogSummary(), span)
+        figures.draw_sensor(axes, sensor_readings, fit.log or LogSummary(), span)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=6, columnspacing=1.2)
     return axes
 
 
 def report(fit: NetworkFit, layout: Layout | None, path: PathLike, *cover: str | None) -> None:
+    """Write the HTML report of a network's calibration.
+
+    Args:
+        fit: The network's fit.
+        layout: The layout of the model that was calibrated, or None if it is not available. The
+            maps need it.
+        path: The HTML file to write.
+        *cover: The title, the author and the date, as in `Cover`. Each may be None.
+
+    Raises:
+        InputError: If the file cannot be written.
+    """
     write_page(network_page(fit, layout), path, *cover)

@@ -1,4 +1,4 @@
-"""A network's calibration, and a plan of tests, in sentences."""
+"""The text that describes a network's calibration, and the page of a plan of hydrant tests."""
 
 from calib._words import some
 from calib.data.columns.times import DAY
@@ -21,26 +21,50 @@ from calib.report.network import tables
 from calib.report.opening import Opening
 from calib.report.page import Page, Section, listed
 
+# These reasons for a lost stretch of a log have no warning, so the text states them.
 _PLAIN_REASONS = ("gap", "not_number", "flagged", "clock", "early", "off")
-_MOST_LINES, _MOST_VALUES = 25, 6
+# At most this many lines describe the rows that were left out.
+_MOST_LINES = 25
+# The opening states the roughness of at most this many groups.
+_MOST_VALUES = 6
+# A sensor is singled out only if its RMS error exceeds this multiple of the overall RMS error.
+_WORST_ERROR_RATIO = 1.5
+# A sensor's error is called steady if its mean exceeds this share of its RMS.
+_STEADY_BIAS_SHARE = 0.9
 
 
 def opening(fit: NetworkFit) -> Opening:
-    """Two statements, then the errors and the suspects: may the model be used, and its values?"""
+    """Build the opening of a network's result.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        An opening that says first whether the model meets its acceptance bands, and second which
+        roughness values are determined. The errors and the suspects follow.
+    """
     suspects, readings = "; ".join(map(tables.suspect_text, fit.suspects)), fit.readings()
     lines = [acceptance(fit), determination(fit), *improvement(fit)]
     lines.append(f"Suspects: {suspects or 'none'}.")
-    step = "".join(next_gauge_lines(fit)[:1])
+    next_step = "".join(next_gauge_lines(fit)[:1])
     is_of_tests = has_only_tests(readings)
     if fit.validation.period == "fitted" and readings["time"].max() > DAY and not is_of_tests:
-        step = 'Test the model on readings that it has not seen, with --validate-from "24 h".'
-    return Opening.of(lines, fit.verdict, fit.warnings, step, True, is_of_tests)
+        next_step = 'Test the model on readings that it has not seen, with --validate-from "24 h".'
+    return Opening.of(lines, fit.verdict, fit.warnings, next_step, True, is_of_tests)
 
 
 def acceptance(fit: NetworkFit) -> str:
-    """Say whether the written model meets the acceptance bands."""
-    found = fit.validation
-    if not (bands := found.judged_bands):
+    """Say whether the written model meets the acceptance bands.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        A statement that starts with "Accepted", "Not accepted" or "Not judged". If the model meets
+        the bands only under the conditions of the fit, the statement names them.
+    """
+    validation = fit.validation
+    if not (bands := validation.judged_bands):
         return "Not judged: no acceptance band applies to these readings. Set one with --bands."
 
     def meets(count: int) -> str:
@@ -49,48 +73,73 @@ def acceptance(fit: NetworkFit) -> str:
             "all 1 acceptance bands", "its band"
         )
 
-    after, alone = sum(band.met for band in bands), sum(band.met_as_written for band in bands)
-    if any(band.as_written is None for band in bands):  # an older fit file
-        return f"{'Accepted' if found.meets_bands else 'Not accepted'}: the model {meets(after)}."
-    if found.meets_bands_as_written or not found.meets_bands:
-        word = "Accepted" if found.meets_bands_as_written else "Not accepted"
-        return f"{word}: the written model {meets(alone)}."
+    met_after, met_as_written = (
+        sum(band.met for band in bands),
+        sum(band.met_as_written for band in bands),
+    )
+    # An older fit file has no scores for the written model.
+    if any(band.as_written is None for band in bands):
+        return (
+            f"{'Accepted' if validation.meets_bands else 'Not accepted'}: "
+            f"the model {meets(met_after)}."
+        )
+    if validation.meets_bands_as_written or not validation.meets_bands:
+        word = "Accepted" if validation.meets_bands_as_written else "Not accepted"
+        return f"{word}: the written model {meets(met_as_written)}."
     return (
-        f"Not accepted as written: on its own the model {meets(alone)}. It meets them all "
+        f"Not accepted as written: on its own the model {meets(met_as_written)}. It meets them all "
         f"{_conditions(fit) or 'with the settings of the fit'}."
     )
 
 
 def determination(fit: NetworkFit) -> str:
-    """Say which groups' roughness the readings determine, with the values."""
-    known = {name: e for name, e in fit.parameters.items() if e.status == "fitted"}
-    values = [f"{name} {value_text('', e)} ({interval_text('', e)})" for name, e in known.items()]
-    more = f"; and {len(known) - _MOST_VALUES} more" if len(known) > _MOST_VALUES else ""
+    """Say which groups' roughness the readings determine.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        A statement with the first few values and their 95% intervals, and the names of the
+        undetermined groups.
+    """
+    determined = {name: e for name, e in fit.parameters.items() if e.status == "fitted"}
+    values = [
+        f"{name} {value_text('', e)} ({interval_text('', e)})" for name, e in determined.items()
+    ]
+    more = f"; and {len(determined) - _MOST_VALUES} more" if len(determined) > _MOST_VALUES else ""
     subject = {"k_e": "roughness k_e", "c": "Hazen-Williams C", "n": "Manning's n"}[
         fit._record.parameter
     ]
-    if not known:
+    if not determined:
         return f"Determined: no group's {subject}."
-    others = some([name for name in fit.parameters if name not in known])
+    undetermined = some([name for name in fit.parameters if name not in determined])
     return (
         f"Determined, as {subject} with 95% intervals: {'; '.join(values[:_MOST_VALUES])}{more}."
-        + (f" Not determined: {others}." if others else "")
+        + (f" Not determined: {undetermined}." if undetermined else "")
     )
 
 
 def _is_driven(fit: NetworkFit) -> bool:
+    """Return whether any logger's readings were imposed on the model as a boundary."""
     return bool(fit.log and any(logger.drives and logger.used for logger in fit.log.loggers))
 
 
 def _conditions(fit: NetworkFit) -> str:
-    """Return what the stated error has that the written model does not, as a phrase."""
+    """Return a phrase for the fit's boundaries and offsets, which the written model lacks."""
     parts = ["the logged boundaries imposed"] * _is_driven(fit)
     parts += ["the loggers' offsets taken off"] * any(u.kind == "offset" for u in fit.unknowns)
     return f"with {' and '.join(parts)}" if parts else ""
 
 
 def network_sections(fit: NetworkFit) -> list[Section]:
-    """What follows the opening in the terminal, the report and the app."""
+    """Build the sections that follow the opening in the terminal, the report and the app.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        The sections without their figures. One is empty, and only reserves a place for figures.
+    """
     result = [
         tables.group_table(fit),
         demand_text(fit),
@@ -118,55 +167,92 @@ def network_sections(fit: NetworkFit) -> list[Section]:
 
 
 def summary(fit: NetworkFit) -> str:
+    """Say in a paragraph what was calibrated.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        The model's name, and the numbers of groups, readings and sensors. It also counts any
+        readings kept for validation and any pipes that are in no group.
+    """
     model, data = fit._record.model, fit._record.data
     entries = fit._record.parameters.values()
-    known = sum(entry.status == "fitted" for entry in entries)
-    fixed = model.pipes - sum(len(entry.pipes) for entry in entries)
+    determined = sum(entry.status == "fitted" for entry in entries)
+    ungrouped = model.pipes - sum(len(entry.pipes) for entry in entries)
     later = sum(score.count for score in fit.validation.scores if score.period == "later")
     return (
-        f"{model.name} ({model.formula}, {model.flow_unit}): {known} of {len(entries)} "
+        f"{model.name} ({model.formula}, {model.flow_unit}): {determined} of {len(entries)} "
         f"groups determined by {data.rows_used:,} readings from {data.sensors} sensors "
         f"({data.kind} data)."
         + (f" {later:,} later readings were kept out of the fit." if later else "")
-        + (f" Pipes in no group, and unchanged: {fixed:,}." if fixed else "")
+        + (f" Pipes in no group, and unchanged: {ungrouped:,}." if ungrouped else "")
     )
 
 
 def improvement(fit: NetworkFit) -> list[str]:
-    """Whether it worked, in a few sentences."""
-    found = fit.validation
-    if (score := found.score("head") or found.score("flow")) is None or score.after is None:
+    """Say how calibration changed the RMS error of the pressures, or else of the flows.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        A statement of the errors before and after, or an empty list if there is no score. A second
+        item may note a leak that is not written into the model, or else name the worst sensors if
+        the bands are not met. That item may be an empty string.
+    """
+    validation = fit.validation
+    if (
+        score := validation.score("head") or validation.score("flow")
+    ) is None or score.after is None:
         return []
-    words, (factor, unit) = NOUNS[score.quantity], unit_for(score.quantity)
-    which = "the later readings" if found.period == "later" else "the readings that were fitted"
+    noun, (factor, unit) = NOUNS[score.quantity], unit_for(score.quantity)
+    period = (
+        "the later readings" if validation.period == "later" else "the readings that were fitted"
+    )
     form = decimals(score.quantity, 2)
     before = "" if score.before is None else f"from {factor * score.before:{form}} {unit} "
-    text = f"On {which}, the RMS {words} error went {before}to {factor * score.after:{form}} {unit}"
+    text = f"On {period}, the RMS {noun} error went {before}to {factor * score.after:{form}} {unit}"
     sentences = [f"{text} {conditions}." if (conditions := _conditions(fit)) else f"{text}."]
     if conditions and score.as_written is not None:
-        own = f"{factor * score.as_written:{form}} {unit}"
-        sentences[0] += f" On its own patterns and controls, the written model has {own}."
+        written_error = f"{factor * score.as_written:{form}} {unit}"
+        sentences[0] += f" On its own patterns and controls, the written model has {written_error}."
     elif score.as_written is not None:
         sentences[0] = f"{text}, as EPANET runs the written model."
     if any(unknown.kind == "leak" and not unknown.changed for unknown in fit.unknowns):
         sentences.append("That is without the leak. To write it into the model, use --free leaks.")
-    elif not found.meets_bands:
-        sentences.append(_worst_sensors(found, score, has_only_tests(fit.readings())))
+    elif not validation.meets_bands:
+        sentences.append(_worst_sensors(validation, score, has_only_tests(fit.readings())))
     return sentences
 
 
-def _worst_sensors(found: Validation, total: Score, is_of_tests: bool) -> str:
-    """The few sensors that hold most of the squared error, if a few do."""
-    own = [s for s in found.sensors if (s.quantity, s.period) == (total.quantity, total.period)]
-    own.sort(key=lambda score: -(score.after or 0))
-    worst = [s for s in own[: min(3, len(own) // 3)] if (s.after or 0) > 1.5 * (total.after or 0)]
+def _worst_sensors(validation: Validation, total: Score, is_of_tests: bool) -> str:
+    """Name up to three sensors whose errors stand out, and say what to check.
+
+    Args:
+        validation: The fit's scores.
+        total: The score of all the sensors together, which sets the quantity and the period.
+        is_of_tests: Whether the readings are all hydrant tests, which have no loggers to check.
+
+    Returns:
+        A sentence with those sensors' share of the squared error, or "" if none stands out.
+    """
+    scores = [
+        s for s in validation.sensors if (s.quantity, s.period) == (total.quantity, total.period)
+    ]
+    scores.sort(key=lambda score: -(score.after or 0))
+    worst = [
+        s
+        for s in scores[: min(3, len(scores) // 3)]
+        if (s.after or 0) > _WORST_ERROR_RATIO * (total.after or 0)
+    ]
     if not worst or not total.after:
         return ""
     share = sum(s.count * (s.after or 0) ** 2 for s in worst) / (total.count * total.after**2)
     factor, unit = unit_for(total.quantity)
     named = [
         f"{s.sensor} (a steady {factor * s.bias:+{decimals(s.quantity, 2)}} {unit})"
-        if s.bias and not is_of_tests and abs(s.bias) > 0.9 * (s.after or 0)
+        if s.bias and not is_of_tests and abs(s.bias) > _STEADY_BIAS_SHARE * (s.after or 0)
         else f"{s.sensor} ({factor * (s.after or 0):{decimals(s.quantity, 2)}} {unit})"
         for s in worst
     ]
@@ -180,7 +266,15 @@ EFFECT = "Effect: how far the model would move at the sensors, as an RMS, withou
 
 
 def error_notes(fit: NetworkFit) -> str:
-    """What the columns of the errors mean, and what they hold that the written model does not."""
+    """Explain the columns of the table of errors.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        A paragraph on what the columns mean, and on any boundaries and offsets that they include
+        but the written model lacks.
+    """
     notes = ["Held out: each sensor as the other sensors predict it, to first order."]
     if tables.shows_as_written(fit):
         notes.append("As written: the calibrated model's file, on its own patterns and controls.")
@@ -194,80 +288,112 @@ def error_notes(fit: NetworkFit) -> str:
 
 
 def reading_lines(fit: NetworkFit) -> list[str]:
-    """How the files were read, what drives the model, and what was left out."""
+    """Describe how a network's readings were read.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        Lines with the notes made in reading the files, the logs that drive the model, the rows that
+        were left out, and the lost stretches of the logs.
+    """
     data = fit._record.data
-    lines: dict[tuple[str, str], set[int]] = {}
+    lines_by_reason: dict[tuple[str, str], set[int]] = {}
     for row in data.left_out:
-        lines.setdefault((row["file"], row["reason"]), set()).add(row["line"])
+        lines_by_reason.setdefault((row["file"], row["reason"]), set()).add(row["line"])
     left_out = [
-        f"Left out of {file}, {name_rows(sorted(own)).replace('data row', 'line')}: {reason}."
-        for (file, reason), own in list(lines.items())[:_MOST_LINES]
+        f"Left out of {file}, "
+        f"{name_rows(sorted(line_numbers)).replace('data row', 'line')}: {reason}."
+        for (file, reason), line_numbers in list(lines_by_reason.items())[:_MOST_LINES]
     ]
     log = fit.log or LogSummary()
     return [*data.notes, *_driving(log), *left_out, *_stretch_lines(log)]
 
 
 def _driving(log: LogSummary) -> list[str]:
-    kinds: dict[str, list[str]] = {}
+    """Return a line that names the boundaries that the logs impose, if there are any."""
+    ids_by_kind: dict[str, list[str]] = {}
     for logger in log.loggers:
         if logger.drives and logger.used:
-            kinds.setdefault(logger.drives, []).append(logger.id)
-    parts = [f"the {kind} of {some(ids, 4)}" for kind, ids in kinds.items()]
+            ids_by_kind.setdefault(logger.drives, []).append(logger.id)
+    parts = [f"the {kind} of {some(ids, 4)}" for kind, ids in ids_by_kind.items()]
     return [f"The logs drive the model: {'; '.join(parts)}."] if parts else []
 
 
 def _stretch_lines(log: LogSummary) -> list[str]:
-    """A line for each reason that has no warning. The report's table has every stretch."""
-    found = ((reason, log.describe(reason)) for reason in _PLAIN_REASONS)
+    """Return a line for each of `_PLAIN_REASONS` that occurs. A table lists the stretches."""
+    descriptions = ((reason, log.describe(reason)) for reason in _PLAIN_REASONS)
     return [
         f"Gaps: {text}." if reason == "gap" else f"Left out, {REASONS[reason]}: {text}."
-        for reason, text in found
+        for reason, text in descriptions
         if text
     ]
 
 
 def demand_text(fit: NetworkFit) -> str:
-    """What the intervals allow for. Files before the third format have no allowances."""
-    found = fit._record.diagnostics
-    height = amount("head", found.gauge_offset or 0, decimals("head", 2))
+    """Explain how the fit treated errors in the demands and in the gauges' heights.
+
+    Fit files before the third format do not record the sizes of those errors.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        A paragraph on the errors that the intervals include. Unless the demands were fitted, it
+        also says what the readings show about them.
+    """
+    diagnostics = fit._record.diagnostics
+    height = amount("head", diagnostics.gauge_offset or 0, decimals("head", 2))
     allowed = {
-        "demands that are off by {:.0%} by district and again by junction": found.demand_error,
-        f"gauges' heights that are off by {height}": found.gauge_offset,
+        "demands that are off by {:.0%} by district and again by junction": (
+            diagnostics.demand_error
+        ),
+        f"gauges' heights that are off by {height}": diagnostics.gauge_offset,
     }
     parts = [words.format(size) for words, size in allowed.items() if size]
-    bias = f"The intervals allow for {', and for '.join(parts)}." if parts else ""
+    text = f"The intervals allow for {', and for '.join(parts)}." if parts else ""
     if any(unknown.kind == "demand" for unknown in fit.unknowns):
-        return f"The demands were fitted too. {bias}".strip()
-    if not found.demand_error:
-        bias = f"{bias} The model's demands are taken as true.".strip()
+        return f"The demands were fitted too. {text}".strip()
+    if not diagnostics.demand_error:
+        text = f"{text} The model's demands are taken as true.".strip()
     if any(e.demand_bias_percent is not None for e in fit._record.parameters.values()):
         higher = f"{BIAS_CHANGE:.0%} higher"
-        bias += f" The demand column is each group's bias if the real ones are {higher}."
-    if found.demand_change is None or found.demand_stderr is None:
-        if has_only_tests(fit.readings()):  # a test's own flow is most of what it sees
-            return bias.strip()
-        return f"{bias} These readings cannot tell demand from roughness: meter the inflow."
+        text += f" The demand column is each group's bias if the real ones are {higher}."
+    if diagnostics.demand_change is None or diagnostics.demand_stderr is None:
+        # A hydrant test depends mostly on its own flow, and little on the demands.
+        if has_only_tests(fit.readings()):
+            return text.strip()
+        return f"{text} These readings cannot tell demand from roughness: meter the inflow."
     return (
-        f"{bias} The readings put all demands at {found.demand_change:+z.1%} ± "
-        f"{found.demand_stderr:.1%} of the model's."
+        f"{text} The readings put all demands at {diagnostics.demand_change:+z.1%} ± "
+        f"{diagnostics.demand_stderr:.1%} of the model's."
     )
 
 
 def per_pipe_lines(fit: NetworkFit) -> list[str]:
-    if (found := fit.per_pipe) is None:
+    """Describe how far single pipes were allowed to depart from their groups.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        One paragraph, with the cross-validated standard deviation of the departures and the pipes
+        that influence the readings most. The list is empty unless the fit was by pipe.
+    """
+    if (per_pipe := fit.per_pipe) is None:
         return []
-    if found.factor == 1:
+    if per_pipe.factor == 1:
         return [
             "Letting each pipe depart from its group did not help at sensors left out, so the "
             "pipes move only with their groups."
         ]
-    pipes = found.mattering
+    pipes = per_pipe.mattering
     return [
-        f"Each pipe may depart from its group by a factor of {found.factor:.3g} (one standard "
+        f"Each pipe may depart from its group by a factor of {per_pipe.factor:.3g} (one standard "
         "deviation), as chosen on sensors left out. "
         + (
-            f"The readings matter for {len(pipes):,} of the {len(found.influence):,} pipes, most "
-            f"for {', '.join(pipes[:5])}; the others follow their groups."
+            f"The readings matter for {len(pipes):,} of the {len(per_pipe.influence):,} pipes, "
+            f"most for {', '.join(pipes[:5])}; the others follow their groups."
             if pipes
             else "The readings would not notice any one pipe alone."
         )
@@ -275,20 +401,37 @@ def per_pipe_lines(fit: NetworkFit) -> list[str]:
 
 
 def next_gauge_lines(fit: NetworkFit) -> list[str]:
+    """Advise where to put further gauges.
+
+    Args:
+        fit: The network's fit.
+
+    Returns:
+        A sentence for each proposed gauge in order, with the interval that it would narrow.
+    """
     return [
-        f"{'Then' if place else 'One more gauge would tell most'} at node {step.node}: it would "
-        f'narrow the interval of "{step.group}" by {step.narrowing_percent:.0f}%.'
-        for place, step in enumerate(fit._record.next_sensors)
+        f"{'Then' if index else 'One more gauge would tell most'} at node {gauge.node}: it would "
+        f'narrow the interval of "{gauge.group}" by {gauge.narrowing_percent:.0f}%.'
+        for index, gauge in enumerate(fit._record.next_sensors)
     ]
 
 
 def plan_page(plan: Plan) -> Page:
+    """Build the page of a plan of hydrant tests, in the units that a field crew uses.
+
+    Args:
+        plan: The planned hydrant tests.
+
+    Returns:
+        A page with the tests, a caution about low pressures, and each group's expected interval.
+    """
     with in_field_units(plan._layout):
         return _plan_page(plan)
 
 
 def _plan_page(plan: Plan) -> Page:
-    layout, count = plan._layout, sum(group.determined for group in plan.groups.values())
+    """Build the page of a plan of hydrant tests, in the display units that are in force."""
+    layout, determined = plan._layout, sum(group.determined for group in plan.groups.values())
     flow, pressure = unit_for("flow")[1], unit_for("head")[1]
     tests = [
         [
@@ -312,11 +455,11 @@ def _plan_page(plan: Plan) -> Page:
     groups = [
         [
             name,
-            span(g.present, g.factor_now),
-            span(g.present, g.factor),
-            "yes" if g.determined else "no",
+            span(group.present, group.factor_now),
+            span(group.present, group.factor),
+            "yes" if group.determined else "no",
         ]
-        for name, g in plan.groups.items()
+        for name, group in plan.groups.items()
     ]
     when = f" at {time_of_day(plan)}" if layout.varies_in_time else ""
     caution = (
@@ -328,7 +471,7 @@ def _plan_page(plan: Plan) -> Page:
     note = "The intervals are drawn about the present values. The tests will move them."
     return Page(
         f"Hydrant tests for {layout.name}",
-        f"{len(tests)} tests would determine {count} of the {len(groups)} groups.",
+        f"{len(tests)} tests would determine {determined} of the {len(groups)} groups.",
         [
             Section("tests", "The tests", [TextTable(headers, tests, (0, 2, 4, 5)), caution]),
             Section("promise", "What they would show", [table, note]),

@@ -1,1 +1,1 @@
-"""Design calculations."""
+"""The text, the figures and the reports of design calculations for pipes and pipe systems."""

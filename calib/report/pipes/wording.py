@@ -1,4 +1,8 @@
-"""Pipeline calculations as records, words and tables."""
+"""Pipeline calculations as records, words and tables.
+
+A record is the dictionary, in SI, that --json prints. The text of a single pipe or a gas line is
+made from its record.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from calib.data.fluids import BaseConditions
+from calib.laws.law import TURBULENT_FROM
 from calib.laws.registry import RIG_PARAMETERS
 from calib.pipes import Choice, GasLine, Solution, SystemSolution
 from calib.pipes.design_charts import Charts
@@ -18,8 +23,10 @@ from calib.report.basis import basis_record, fit_record
 from calib.report.fit.wording import TextTable, zone_text
 
 Record = Mapping[str, Any]
+# These inputs apply only to a liquid, so a gas line's record omits them.
 _OF_A_LIQUID_LINE = ("viscosity", "allowance", "lift")
-# Each quantity's name, and its kind or else its own factor from SI and its unit.
+# The title of each quantity, with either the kind of its display unit or a fixed factor from SI and
+# a unit's label.
 _SHOWN: dict[str, tuple[str, str | tuple[float, str]]] = {
     "head": ("Head", "head"),
     "flow": ("Flow", "flow"),
@@ -34,23 +41,37 @@ _SHOWN: dict[str, tuple[str, str | tuple[float, str]]] = {
     "lift": ("Lift", "length"),
     "k_r": ("Grain size", "roughness"),
 }
-_MMSCFD = 86400 / 0.3048**3 / 1e6  # in one m³/s
+# One m³/s is this many million cubic feet a day.
+_MMSCFD = 86400 / 0.3048**3 / 1e6
+# A higher probability is shown as "over 99%". The draws are too few to resolve the last half per
+# cent.
+_HIGHEST_STATED_PROBABILITY = 0.99
+# If a size carries the flow with a lower probability than this, the text advises on a safer size.
+_SAFE_PROBABILITY = 0.95
 
 
 def _number(value: Any) -> float | None:
+    """Return a value as a float, or None if it is not finite, since JSON has no such numbers."""
     return float(value) if math.isfinite(value) else None
 
 
 def _uses(line: Line, name: str) -> bool:
-    """Whether the line was given that very value of the measured rig."""
+    """Return whether a pipeline was given the fitted value of a rig parameter, within 0.01%."""
     return bool(np.allclose(line.given.get(name, np.nan), line.fit.parameters[name].value, 1e-4, 0))
 
 
 def _context(line: Line, messages: Sequence[str]) -> dict[str, Any]:
+    """Return the part of a record that states the fits, the fluid, the inputs and the warnings.
+
+    Args:
+        line: The pipeline that was solved.
+        messages: The result's warnings. A note is added if the fit has parameters of the measured
+            rig that the calculation does not use.
+    """
     fitted = (name for name in RIG_PARAMETERS if name in line.fit.parameters)
-    rig = [name for name in fitted if name != "viscosity" and not _uses(line, name)]
-    if rig:
-        note = f"The fit's {', '.join(rig)} belongs to the measured rig, and is not used here."
+    unused = [name for name in fitted if name != "viscosity" and not _uses(line, name)]
+    if unused:
+        note = f"The fit's {', '.join(unused)} belongs to the measured rig, and is not used here."
         messages = [*messages, note]
     return {
         **basis_record(line.fits, line.fluid),
@@ -61,6 +82,16 @@ def _context(line: Line, messages: Sequence[str]) -> dict[str, Any]:
 
 
 def single_record(solved: Solution, choice: Choice | None) -> dict[str, Any]:
+    """Convert the solution of a single pipe to a record.
+
+    Args:
+        solved: The solution of a single case.
+        choice: The standard size that was chosen for that solution, or None.
+
+    Returns:
+        The head, flow, diameter and derived quantities in SI, the unknown's 95% interval, the
+        inputs and the warnings. A chosen size is under the key "size".
+    """
     line = solved._line
     names = "head flow diameter speed reynolds friction_factor phi conveyance resistance"
     record = {
@@ -88,12 +119,14 @@ def single_record(solved: Solution, choice: Choice | None) -> dict[str, Any]:
 
 
 def _amount(name: str, value: float | None) -> str:
+    """Format an SI value of a quantity in `_SHOWN`. None is a limit at which a gas line chokes."""
     kind = _SHOWN[name][1]
     factor, unit = unit_for(kind) if isinstance(kind, str) else kind
     return "choking" if value is None else f"{rounded(factor * value)} {unit}"
 
 
 def _answer(record: Record) -> str:
+    """Return a line with the quantity that was solved for, and its 95% interval if it has one."""
     name, ends = record["unknown"], record["interval"]
     text: str = f"{_SHOWN[name][0]} = {_amount(name, record[name])}"
     if ends:
@@ -102,18 +135,38 @@ def _answer(record: Record) -> str:
 
 
 def given_table(record: Record) -> TextTable:
+    """Tabulate the inputs of a calculation.
+
+    Args:
+        record: The result's record, from `single_record` or `gas_record`.
+
+    Returns:
+        A row for each given quantity that is not zero, in the display units.
+    """
     names = [name for name in _SHOWN if name != record["unknown"] and record.get(name)]
     return TextTable(["Quantity", "Value"], [[_SHOWN[n][0], _amount(n, record[n])] for n in names])
 
 
-def _chance(probability: float) -> str:
-    """The draws are too few to resolve the last half per cent."""
-    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+def _probability_text(probability: float) -> str:
+    """Format a probability as a whole percentage, or as "over 99%"."""
+    return "over 99%" if probability > _HIGHEST_STATED_PROBABILITY else f"{probability:.0%}"
 
 
 def details(record: Record) -> tuple[str, str]:
-    """Return the words for a flowing pipe's K and A, and those that add its φ, if it has one."""
-    phi = f", φ = {record['phi']:.3f}" if record["phi"] and record["reynolds"] >= 4000 else ""
+    """Format the conveyance K, the specific resistance A and the ratio φ of a flowing pipe.
+
+    Args:
+        record: The result's record, from `single_record`.
+
+    Returns:
+        The text for K and A, and a clause that adds φ to a sentence. The clause is empty unless the
+        flow is turbulent and the law has a quadratic zone.
+    """
+    phi = (
+        f", φ = {record['phi']:.3f}"
+        if record["phi"] and record["reynolds"] >= TURBULENT_FROM
+        else ""
+    )
     return (
         f"K = {rounded(record['conveyance'])} m³/s, A = {rounded(record['resistance'])} s²/m⁶",
         phi,
@@ -121,7 +174,16 @@ def details(record: Record) -> tuple[str, str]:
 
 
 def single_lines(record: Record, with_details: bool = True) -> list[str]:
-    """Return the answer, with any size that was chosen, and then what goes with it."""
+    """Put the solution of a single pipe into words.
+
+    Args:
+        record: The result's record, from `single_record`.
+        with_details: Whether to include φ, K and A.
+
+    Returns:
+        The answer with any chosen size, followed by lines on a second solution, the state of the
+        flow, the local losses and the size, where these apply. An empty line precedes the size.
+    """
     lines, size = [_answer(record)], record.get("size")
     lines[0] += f". Take {size['name']} of {size['standard']}" if size else ""
     if record["other"] is not None:
@@ -153,24 +215,35 @@ def single_lines(record: Record, with_details: bool = True) -> list[str]:
         else:
             safer = f" For 95%, take {size['safe']}." if size["safe"] else " No size reaches 95%."
             lines.append(
-                f"The probability that it carries the flow is {_chance(probability)}."
-                + safer * (probability < 0.95)
+                f"The probability that it carries the flow is {_probability_text(probability)}."
+                + safer * (probability < _SAFE_PROBABILITY)
             )
     return lines
 
 
 def materials_table(records: Sequence[Record]) -> TextTable:
+    """Tabulate the size that is chosen with each of several fits.
+
+    Args:
+        records: For each fit, a record from `single_record` that has a chosen size.
+
+    Returns:
+        A row for each fit. The last column is the probability that the size carries the flow, and
+        is omitted if no fit gives one.
+    """
     rows = [
         [
-            r["fit"],
-            amount("diameter", r["diameter"]),
-            f"{r['size']['name']} ({r['size']['standard']})",
-            amount("speed", r["size"]["speed"]),
-            rounded(100 * (r["size"]["head"] - r["lift"]) / r["length"]),
-            amount("flow", r["size"]["capacity"]),
-            "" if r["size"]["probability"] is None else _chance(r["size"]["probability"]),
+            record["fit"],
+            amount("diameter", record["diameter"]),
+            f"{record['size']['name']} ({record['size']['standard']})",
+            amount("speed", record["size"]["speed"]),
+            rounded(100 * (record["size"]["head"] - record["lift"]) / record["length"]),
+            amount("flow", record["size"]["capacity"]),
+            ""
+            if record["size"]["probability"] is None
+            else _probability_text(record["size"]["probability"]),
         ]
-        for r in records
+        for record in records
     ]
     headers = ["Fit", "Bore needed", "Size", "Speed", "Loss, % of length", "Capacity", "Passes"]
     width = 7 if any(row[6] for row in rows) else 6
@@ -178,6 +251,15 @@ def materials_table(records: Sequence[Record]) -> TextTable:
 
 
 def gas_record(result: GasLine) -> dict[str, Any]:
+    """Convert the solution of a gas line to a record.
+
+    Args:
+        result: The solution of a single case.
+
+    Returns:
+        The flow, the pressures, the diameter and derived quantities in SI, the unknown's 95%
+        interval, the inputs and the warnings.
+    """
     names = "mass_flow inlet_pressure outlet_pressure diameter reynolds friction_factor choking"
     line = result._line
     context = _context(line, result.warnings)
@@ -192,10 +274,19 @@ def gas_record(result: GasLine) -> dict[str, Any]:
 
 
 def gas_lines(record: Record) -> list[str]:
-    standard, base = record["standard_flow"], BaseConditions(**record["base"])
-    volumes = standard and (
-        f"The flow is {brief(3600 * standard, 4)} m³/h, or {brief(standard * _MMSCFD, 4)} million "
-        f"ft³/d, at {base}."
+    """Put the solution of a gas line into words.
+
+    Args:
+        record: The result's record, from `gas_record`.
+
+    Returns:
+        The answer, the flow at base conditions if it is known, and a line on Re, λ and how near the
+        outlet is to choking.
+    """
+    standard_flow, base = record["standard_flow"], BaseConditions(**record["base"])
+    volumes = standard_flow and (
+        f"The flow is {brief(3600 * standard_flow, 4)} m³/h, or "
+        f"{brief(standard_flow * _MMSCFD, 4)} million ft³/d, at {base}."
     )
     return [
         _answer(record),
@@ -206,12 +297,21 @@ def gas_lines(record: Record) -> list[str]:
 
 
 def _spanned(value: float, ends: tuple[float, float] | None, factor: float = 1.0) -> str:
+    """Format a value times `factor`, followed by its interval if the rounded ends differ."""
     text = rounded(round(factor * value, 8))
     low, high = (rounded(round(factor * end, 8)) for end in ends or (value, value))
     return text if low == high else f"{text} ({low} to {high})"
 
 
 def system_record(result: SystemSolution) -> dict[str, Any]:
+    """Convert the solution of a system to a record.
+
+    Args:
+        result: The solved system.
+
+    Returns:
+        The source's head and flow, the fluid, the fits, each pipe, each node and the warnings.
+    """
     return {
         **{name: getattr(result, name) for name in ("source", "head", "flow")},
         "fluid": as_json(result.fluid),
@@ -226,16 +326,24 @@ def system_record(result: SystemSolution) -> dict[str, Any]:
 
 
 def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
-    (per_flow, flow), (per_head, head), (per_speed, speed) = map(
+    """Tabulate the flows and the heads of a system, in the display units.
+
+    Args:
+        result: The solved system.
+
+    Returns:
+        The table of pipes and the table of nodes, with any 95% intervals in brackets.
+    """
+    (flow_factor, flow_unit), (head_factor, head_unit), (speed_factor, speed_unit) = map(
         unit_for, ("flow", "head", "speed")
     )
     pipes = [
         [
             name,
             f"{pipe.start} → {pipe.end}" + (", backwards" if pipe.flow < 0 else ""),
-            _spanned(pipe.flow, pipe.flow_interval, per_flow),
-            _spanned(pipe.head_loss, pipe.head_loss_interval, per_head),
-            f"{per_speed * pipe.speed:.2f}",
+            _spanned(pipe.flow, pipe.flow_interval, flow_factor),
+            _spanned(pipe.head_loss, pipe.head_loss_interval, head_factor),
+            f"{speed_factor * pipe.speed:.2f}",
             f"{pipe.friction_factor:.4f}" if pipe.friction_factor else "",
             zone_text(pipe.zone) if pipe.friction_factor else "no flow",
         ]
@@ -244,20 +352,33 @@ def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
     nodes = [
         [
             name,
-            _spanned(node.head, node.head_interval, per_head),
-            rounded(round(per_head * node.pressure_head, 8)),
-            _spanned(node.inflow, node.inflow_interval, per_flow) if node.inflow else "",
+            _spanned(node.head, node.head_interval, head_factor),
+            rounded(round(head_factor * node.pressure_head, 8)),
+            _spanned(node.inflow, node.inflow_interval, flow_factor) if node.inflow else "",
         ]
         for name, node in result.nodes.items()
     ]
     return (
         TextTable(
-            ["Pipe", "Runs", f"Flow, {flow}", f"Loss, {head}", f"V, {speed}", "λ", "Zone"],
+            [
+                "Pipe",
+                "Runs",
+                f"Flow, {flow_unit}",
+                f"Loss, {head_unit}",
+                f"V, {speed_unit}",
+                "λ",
+                "Zone",
+            ],
             pipes,
             (2, 3, 4, 5),
         ),
         TextTable(
-            ["Node", f"Head, {head}", f"Above its height, {head}", f"Inflow, {flow}"],
+            [
+                "Node",
+                f"Head, {head_unit}",
+                f"Above its height, {head_unit}",
+                f"Inflow, {flow_unit}",
+            ],
             nodes,
             (1, 2, 3),
         ),
@@ -265,6 +386,14 @@ def system_tables(result: SystemSolution) -> tuple[TextTable, TextTable]:
 
 
 def system_summary(result: SystemSolution) -> str:
+    """State the working point of a system.
+
+    Args:
+        result: The solved system.
+
+    Returns:
+        A sentence with the head and the flow at the source, and a note on any intervals.
+    """
     head, flow = _amount("head", result.head), _amount("flow", result.flow)
     text = f"At {result.source}, a head of {head} goes with a flow of {flow}."
     if any(fit.has_intervals for fit in result.fits):
@@ -273,11 +402,27 @@ def system_summary(result: SystemSolution) -> str:
 
 
 def reference_text(speed: float | None) -> str:
+    """Say at which flow K and A are stated, and how to correct them with φ.
+
+    Args:
+        speed: The reference speed (m/s), or None for the quadratic zone.
+
+    Returns:
+        Two sentences to go with a design table or chart.
+    """
     where = "in the quadratic zone" if speed is None else f"at {speed:g} m/s"
     return f"K and A are stated {where}. At another flow, multiply A by φ and divide K by √φ."
 
 
 def design_table(frame: Any) -> TextTable:
+    """Format a design table.
+
+    Args:
+        frame: The DataFrame that `calib.pipes.design_table` returns.
+
+    Returns:
+        A row for each size, with its design bore, area, conveyance K and specific resistance A.
+    """
     rows = [
         [
             row["size"],
@@ -292,6 +437,15 @@ def design_table(frame: Any) -> TextTable:
 
 
 def curves_record(charts: Charts) -> dict[str, Any]:
+    """Convert the curves of a design chart to a record.
+
+    Args:
+        charts: The design charts of one fit.
+
+    Returns:
+        The diameters (m) with W (m/s) and K (m³/s) at each, the reference speed, the fit, the fluid
+        and the warnings.
+    """
     return {
         **basis_record(charts.line.fits, charts.line.fluid),
         "speed": charts.speed,

@@ -1,1 +1,1 @@
-"""The re-derivation and the audit."""
+"""The reports that re-derive published coefficients and audit the sources' printed figures."""

@@ -1,4 +1,7 @@
-"""The audit, in words and as tables."""
+"""The audit of the sources' printed figures, as text and tables.
+
+The audit recomputes each number that a source prints, and tests the source's claims.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,44 +16,72 @@ from calib.studies.audit.checks import VERDICTS, Check
 
 
 def summary(result: Audit) -> str:
-    counts = Counter(each.verdict for each in result.checks)
-    own = f" From your folder: {', '.join(result.own)}." if result.own else ""
+    """Summarise the audit.
+
+    Args:
+        result: The audit.
+
+    Returns:
+        A sentence that counts the figures that agree, are near and differ. A second sentence names
+        any tables that the user supplied.
+    """
+    counts = Counter(check.verdict for check in result.checks)
+    user_tables = f" From your folder: {', '.join(result.own)}." if result.own else ""
     return (
         f"Of {len(result.checks) - counts['given']:,} figures that can be recomputed, "
         f"{counts['agrees']:,} agree, {counts['near']} are near and {counts['differs']} differ."
-        f"{own}"
+        f"{user_tables}"
     )
 
 
 def legend() -> list[str]:
+    """Return a sentence that defines each verdict on a printed figure."""
     return [f"{verdict.capitalize()}: {meaning}." for verdict, meaning in VERDICTS.items()]
 
 
 def count_table(result: Audit) -> TextTable:
-    counts = Counter((each.table, each.verdict) for each in result.checks)
+    """Count the verdicts on the figures of each printed table.
+
+    Args:
+        result: The audit.
+
+    Returns:
+        A row for each printed table, with a column for each verdict.
+    """
+    counts = Counter((check.table, check.verdict) for check in result.checks)
     rows = [
         [table, *(str(counts[table, verdict] or "") for verdict in VERDICTS)]
-        for table in dict.fromkeys(each.table for each in result.checks)
+        for table in dict.fromkeys(check.table for check in result.checks)
     ]
     return TextTable(["Table", *map(str.capitalize, VERDICTS)], rows, (1, 2, 3, 4))
 
 
 def check_table(checks: Sequence[Check], with_verdict: bool = True) -> TextTable:
+    """Tabulate printed figures beside their recomputed values.
+
+    Args:
+        checks: The figures to list.
+        with_verdict: Whether to include a column of verdicts.
+
+    Returns:
+        A row for each figure, with the difference, the tolerance and any note.
+    """
+
     def number(value: float | None, form: str) -> str:
         return "" if value is None else format(value, form)
 
     rows = [
         [
-            each.table.replace("_", " "),
-            each.row + (f", {each.column}" if each.column != "printed" else ""),
-            each.printed,
-            number(each.recomputed, ".5g"),
-            number(each.difference, "+z.2g"),
-            number(each.tolerance, ".2g"),
-            *([each.verdict] if with_verdict else []),
-            each.note,
+            check.table.replace("_", " "),
+            check.row + (f", {check.column}" if check.column != "printed" else ""),
+            check.printed,
+            number(check.recomputed, ".5g"),
+            number(check.difference, "+z.2g"),
+            number(check.tolerance, ".2g"),
+            *([check.verdict] if with_verdict else []),
+            check.note,
         ]
-        for each in checks
+        for check in checks
     ]
     headers = ["Table", "Figure", "Printed", "Recomputed", "Difference", "Tolerance"]
     headers += ["Verdict", "Note"] if with_verdict else ["Note"]
@@ -58,23 +89,51 @@ def check_table(checks: Sequence[Check], with_verdict: bool = True) -> TextTable
 
 
 def differing(result: Audit) -> tuple[TextTable, list[str]]:
-    """Those with a recomputed value as a table, and the copied ones as a line for each table."""
-    found = [each for each in result.checks if each.verdict == "differs"]
-    copies = Counter((each.table, each.note) for each in found if each.recomputed is None)
+    """Collect the printed figures that have the verdict "differs".
+
+    Args:
+        result: The audit.
+
+    Returns:
+        A table of the figures that have a recomputed value, and lines that count the rest by table
+        and note. The rest are figures that the source copied.
+    """
+    checks = [check for check in result.checks if check.verdict == "differs"]
+    copies = Counter((check.table, check.note) for check in checks if check.recomputed is None)
     lines = [f"{table}, {count} rows: {note}" for (table, note), count in copies.items()]
-    return check_table([each for each in found if each.recomputed is not None], False), lines
+    return check_table([check for check in checks if check.recomputed is not None], False), lines
 
 
 def claims(result: Audit) -> Points:
+    """List the sources' claims.
+
+    Args:
+        result: The audit.
+
+    Returns:
+        An item for each claim, with its verdict and what the calculation found.
+    """
     return Points(
         [
-            (f"{each.source}: {each.claim.rstrip('.')}", f"It {each.verdict}. {each.finding}", "")
-            for each in result.claims
+            (
+                f"{claim.source}: {claim.claim.rstrip('.')}",
+                f"It {claim.verdict}. {claim.finding}",
+                "",
+            )
+            for claim in result.claims
         ]
     )
 
 
 def blocks(result: Audit) -> list[Block]:
+    """Assemble the findings of the audit.
+
+    Args:
+        result: The audit.
+
+    Returns:
+        The summary, the counts with their legend, the figures that differ, and the claims.
+    """
     table, copies = differing(result)
     return [
         f"{summary(result)} Whether a misprint is the book's or our copy's is not known.",
@@ -89,7 +148,14 @@ def blocks(result: Audit) -> list[Block]:
 
 
 def audit_page(result: Audit) -> Page:
-    """Return the audit as a page of its own."""
+    """Build the report of the audit.
+
+    Args:
+        result: The audit.
+
+    Returns:
+        A page with the findings, and a folded table of every figure.
+    """
     sections = [
         Section("findings", "Findings", blocks(result)),
         Section("figures", "Every figure", [check_table(result.checks)], folded=True),
@@ -99,4 +165,12 @@ def audit_page(result: Audit) -> Page:
 
 
 def as_frame(result: Audit) -> pd.DataFrame:
+    """Convert the audit to a DataFrame.
+
+    Args:
+        result: The audit.
+
+    Returns:
+        A row for each printed figure, with the fields of `Check` as columns.
+    """
     return pd.DataFrame(map(asdict, result.checks))

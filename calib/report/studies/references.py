@@ -1,4 +1,4 @@
-"""What the report cites. Each entry says whether the work itself was seen."""
+"""The references of the studies' report, with a statement of which works were seen."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,14 @@ _METHODS = (
 
 
 def reference_blocks(cards: Sequence[Card]) -> list[Block]:
-    """Return the sources of the laws, of the data and of the methods."""
+    """List the sources of the laws, of the data and of the methods.
+
+    Args:
+        cards: The catalogue's entries for the datasets that were used.
+
+    Returns:
+        The three lists, each after a paragraph that says whether the works themselves were seen.
+    """
     papers = [
         get_law(name).citation.partition(", eq")[0] for name in ("tepaks", "mikhailov", "power")
     ]

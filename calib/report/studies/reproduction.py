@@ -1,4 +1,4 @@
-"""The report of the studies: words, tables and figures."""
+"""The report that `calib reproduce` writes, which re-derives published coefficients."""
 
 from dataclasses import replace
 from functools import partial
@@ -30,7 +30,7 @@ from calib.studies.names import NAMES
 from calib.studies.reproduce import Reproduction
 from calib.studies.study import Case, Study
 
-_LEAD = (
+_INTRODUCTION = (
     "Where we disagree with a paper, both values are shown. Ranges in brackets are 95% intervals."
 )
 _METHOD = (
@@ -57,25 +57,41 @@ _GENERATED = (
 
 
 def missing_line(result: Reproduction) -> str:
+    """Say how to add the datasets that are not available.
+
+    Args:
+        result: The results of all the studies.
+
+    Returns:
+        A sentence that names those datasets and says how to fetch them.
+    """
     names = ", ".join(NAMES[name] for name in result.missing)
     return f"To add the studies of further datasets ({names}), {HOW_TO_FETCH}."
 
 
 def report_page(result: Reproduction) -> Page:
-    """Return the report: the coefficients first, then each study, with generated data last."""
+    """Build the report of the studies.
+
+    Args:
+        result: The results of all the studies.
+
+    Returns:
+        The page. The coefficients come first, then the studies of measured data, and then the
+        studies of generated data.
+    """
     measured = [study for study in result.studies if study.cases[0].is_measured]
     generated = [study for study in result.studies if not study.cases[0].is_measured]
-    opening: list[Block] = [
+    coefficient_blocks: list[Block] = [
         coefficient_table(coefficients(result, True)),
         agreement_picture(result),
     ]
-    of_audit = (
+    audit_note = (
         f"The papers' tables were recomputed too. {audit.summary(result.audit)} They are on a page "
         "of their own: audit.html, or audit.md."
     )
     sections = [
         Section("abstract", "Abstract", [abstract(result)]),
-        Section("coefficients", "Coefficients from measurements", opening),
+        Section("coefficients", "Coefficients from measurements", coefficient_blocks),
         Section("method", "Method", [*_METHOD, *[missing_line(result)] * bool(result.missing)]),
         *map(_study_section, measured),
         transition.section(result.transition),
@@ -86,21 +102,32 @@ def report_page(result: Reproduction) -> Page:
             [_GENERATED, coefficient_table(coefficients(result, False))],
         ),
         *map(_study_section, generated),
-        Section("data", "Data", [_cards(result), of_audit]),
+        Section("data", "Data", [_cards(result), audit_note]),
         Section("references", "References", reference_blocks(result.cards)),
     ]
-    return Page("Published pipe-friction coefficients, re-derived", _LEAD, sections)
+    return Page("Published pipe-friction coefficients, re-derived", _INTRODUCTION, sections)
 
 
 def report_files(result: Reproduction, page: Page) -> dict[str, str | bytes]:
-    """Return the files of the report `page`, by their place under reports/."""
-    of_audit = audit.audit_page(result.audit)
+    """Render the report and the audit as files.
+
+    Args:
+        result: The results of all the studies.
+        page: The report, from `report_page`.
+
+    Returns:
+        The content of each file by its path under reports/: the pages in HTML and Markdown, the
+        figures as PNG and PDF, and the tables as CSV.
+    """
+    audit_page = audit.audit_page(result.audit)
     files: dict[str, str | bytes] = {"index.html": to_html(page), "README.md": to_markdown(page)}
     files |= {
-        "audit.html": to_html(of_audit),
-        "audit.md": to_markdown(replace(of_audit, sections=of_audit.sections[:1])),
+        "audit.html": to_html(audit_page),
+        "audit.md": to_markdown(replace(audit_page, sections=audit_page.sections[:1])),
     }
-    pictures = (b for section in page.sections for b in section.blocks if isinstance(b, Picture))
+    pictures = (
+        block for section in page.sections for block in section.blocks if isinstance(block, Picture)
+    )
     files |= {f"figures/{each.name}.png": each.png for each in pictures}
     files |= {f"figures/{name}": pdf for name, pdf in vector_files(page, ["pdf"]).items()}
     tables = {f"compare-{key}": each.to_frame() for key, each in result.comparisons.items()}
@@ -113,17 +140,18 @@ def report_files(result: Reproduction, page: Page) -> dict[str, str | bytes]:
 
 
 def _comparison_section(result: Reproduction) -> Section:
+    """Return the section that ranks every law on every dataset by its cross-validated error."""
     matrix = result.comparisons
     rows = [
         [
             NAMES[name],
-            f"{each._data.is_usable.sum():,}",
-            each.folds,
-            f"{law_title(each[0].law)}, {each[0].variant}",
-            percent(each[0].cv_rms_percent),
-            str(sum(entry.verdict == "tie" for entry in each)),
+            f"{comparison._data.is_usable.sum():,}",
+            comparison.folds,
+            f"{law_title(comparison[0].law)}, {comparison[0].variant}",
+            percent(comparison[0].cv_rms_percent),
+            str(sum(entry.verdict == "tie" for entry in comparison)),
         ]
-        for name, each in matrix.items()
+        for name, comparison in matrix.items()
     ]
     headers = ["Dataset", "Rows", "Left out in turn", "Least error", "RMS (%)", "Laws that tie"]
     blocks: list[Block] = [
@@ -147,6 +175,7 @@ def _comparison_section(result: Reproduction) -> Section:
 
 
 def _cards(result: Reproduction) -> Points:
+    """Return a list of the datasets, each with its size, kind, notes and errata."""
     return Points(
         [
             (
@@ -160,18 +189,22 @@ def _cards(result: Reproduction) -> Points:
 
 
 def _chart(case: Case) -> Chart:
-    drawn = chart(case.calibration, case.reference)
+    """Return the chart of a case, with its published curve and with short labels for its series."""
+    case_chart = chart(case.calibration, case.reference)
     # The panel's title already names the material.
     table = case.calibration.data.table
     prefix = f"{table['material'].iloc[0]} " if "material" in table else ""
-    series = [replace(one, label=one.label.removeprefix(prefix)) for one in drawn.series]
-    return replace(drawn, series=series)
+    series = [replace(each, label=each.label.removeprefix(prefix)) for each in case_chart.series]
+    return replace(case_chart, series=series)
 
 
 def _study_section(study: Study) -> Section:
-    drawn = [case for case in study.cases if case.drawn]
-    panels = [(f"{case.label} ({case.fit.data.kind})", _chart(case)) for case in drawn]
-    sources = "; ".join(dict.fromkeys(NAMES[case.calibration.data.source.name] for case in drawn))
+    """Return a study's section: its finding, method, figures, table of fits and verdicts."""
+    drawn_cases = [case for case in study.cases if case.drawn]
+    panels = [(f"{case.label} ({case.fit.data.kind})", _chart(case)) for case in drawn_cases]
+    sources = "; ".join(
+        dict.fromkeys(NAMES[case.calibration.data.source.name] for case in drawn_cases)
+    )
     caption = f"λ and the residual, 100 ln(λ/λ of the law). Data: {sources}."
     draw = partial(draw_fits, panels=panels, legend_title=study.legend)
     blocks: list[Block] = [study.finding, study.method, *study.remarks]
@@ -180,16 +213,18 @@ def _study_section(study: Study) -> Section:
         caption = "In wall units the six pipes fall on one curve, which the laws try to follow."
         draw = partial(draw_collapse, collapse=study.collapse, title=sources)
         blocks.append(picture(f"{study.key}-collapse", caption, draw))
-    test = (first := study.cases[0]).calibration.record.test
+    test = (first_case := study.cases[0]).calibration.record.test
     if test and len(test.values) > 1:
         draw = partial(
             draw_regions,
-            fit=first.fit,
-            regions=joint_regions(first.calibration),
+            fit=first_case.fit,
+            regions=joint_regions(first_case.calibration),
             stated=test.values,
             stated_as="published",
         )
-        caption = f"{first.label}: the pairs of values that the data allow, and the published pair."
+        caption = (
+            f"{first_case.label}: the pairs of values that the data allow, and the published pair."
+        )
         blocks.append(picture(f"{study.key}-region", caption, draw))
     return Section(study.key, study.title, [*blocks, _case_table(study), *_verdicts(study)])
 
@@ -209,21 +244,23 @@ def _verdicts(study: Study) -> list[Block]:
 
 
 def _reason(case: Case, code: str) -> str:
+    """Return a sentence on a warning's code, which names any parameters that are undetermined."""
     if code != "unidentified":
         return f"{warning_codes()[code].meaning}."
-    found = case.fit.parameters.items()
-    names = [symbol(case.fit.law, base_name(n)) for n, e in found if e.status == "unidentified"]
+    estimates = case.fit.parameters.items()
+    names = [symbol(case.fit.law, base_name(n)) for n, e in estimates if e.status == "unidentified"]
     return f"The points leave {join(list(dict.fromkeys(names)))} undetermined."
 
 
 def _case_table(study: Study) -> TextTable:
+    """Return a table of a study's fits, with a row for each free parameter that may be quoted."""
     rows = []
     for case in study.cases:
         data, entries = case.fit.data, case.fit.record.parameters
         count = f"{data.rows_used}" + (
             f" of {len(case.calibration.data)}" if data.rows_left_out else ""
         )
-        cells = [
+        parameter_rows = [
             [
                 symbol(case.fit.law, base_name(name)) + name.removeprefix(base_name(name)),
                 value_text(name, estimate),
@@ -234,9 +271,9 @@ def _case_table(study: Study) -> TextTable:
             for name, estimate in case.fit.parameters.items()
             if not entries[name].tie and estimate.status != "fixed" and case.is_quotable
         ]
-        first = [case.label, count, case.rms, case.fit.verdict.level]
-        for index, row in enumerate(cells or [[""] * 5]):
-            rows.append([*([""] * 4 if index else first), *row])
+        case_cells = [case.label, count, case.rms, case.fit.verdict.level]
+        for index, row in enumerate(parameter_rows or [[""] * 5]):
+            rows.append([*([""] * 4 if index else case_cells), *row])
     headers = [
         "Case",
         "Rows",

@@ -24,21 +24,33 @@ _DASHES = ("--", "-.", ":", (0, (4, 1, 1, 1, 1, 1)), "-")
 
 
 def finding(rigs: Sequence[RigStudy]) -> str:
-    first = rigs[0]
-    places = "; ".join(
+    """State what the study of transition found.
+
+    Args:
+        rigs: The study of each dataset. The first rig's coefficients are also tested on the others.
+
+    Returns:
+        A paragraph with each rig's critical Reynolds number, and the RMS errors of the usual
+        formulas and of the fitted law at Re 2000 to 4000.
+    """
+    first_rig = rigs[0]
+    critical_values = "; ".join(
         f"{TITLES[rig.name]} {value_text('re_c', rig.critical_reynolds)} "
         f"({interval_text('re_c', rig.critical_reynolds)})"
         for rig in rigs
     )
-    of_pipes = [pipe.critical_reynolds.value for rig in rigs for pipe in rig.pipes]
-    if len(of_pipes) > 1:
-        places += f". Pipe by pipe it runs from {min(of_pipes):.0f} to {max(of_pipes):.0f}"
-    errors = ", ".join(f"{label} {error:.1f}%" for label, error in first.errors.items())
+    pipe_values = [pipe.critical_reynolds.value for rig in rigs for pipe in rig.pipes]
+    if len(pipe_values) > 1:
+        critical_values += (
+            f". Pipe by pipe it runs from {min(pipe_values):.0f} to {max(pipe_values):.0f}"
+        )
+    errors = ", ".join(f"{label} {error:.1f}%" for label, error in first_rig.errors.items())
     text = (
-        f"The critical Reynolds number belongs to the rig: {places}. On the {first.rows} rows of "
-        f"{NAMES[first.name]} at Re 2000 to 4000, the RMS errors are: {errors}. The law "
-        f"transition has {first.left_out:.1f}% on rows that it was not fitted to, and "
-        f"{first.left_out_rough:.1f}% with a roughness fitted too."
+        f"The critical Reynolds number belongs to the rig: {critical_values}. On the "
+        f"{first_rig.rows} rows of {NAMES[first_rig.name]} at Re 2000 to 4000, the RMS errors "
+        f"are: {errors}. The law "
+        f"transition has {first_rig.left_out:.1f}% on rows that it was not fitted to, and "
+        f"{first_rig.left_out_rough:.1f}% with a roughness fitted too."
     )
     if others := [f"{rig.borrowed:.0f}% on {NAMES[rig.name]}" for rig in rigs[1:]]:
         text += f" With those coefficients it has {' and '.join(others)}."
@@ -46,25 +58,42 @@ def finding(rigs: Sequence[RigStudy]) -> str:
 
 
 def section(rigs: Sequence[RigStudy]) -> Section:
+    """Build the report's section on transition.
+
+    Args:
+        rigs: The study of each dataset. The first rig's coefficients are also tested on the others.
+
+    Returns:
+        A section with the finding, the method, the figure, and the tables of errors and of pipes.
+    """
     caption = "λ through transition: the readings, the usual formulas, and the fitted law."
-    drawn = picture(KEY, caption, partial(_draw, rigs=rigs))
-    return Section(KEY, TITLE, [finding(rigs), _METHOD, drawn, _errors(rigs), _pipes(rigs)])
+    figure = picture(KEY, caption, partial(_draw, rigs=rigs))
+    return Section(
+        KEY, TITLE, [finding(rigs), _METHOD, figure, _error_table(rigs), _pipe_table(rigs)]
+    )
 
 
-def _errors(rigs: Sequence[RigStudy]) -> TextTable:
-    lines = {label: [rig.errors[label] for rig in rigs] for label in FORMULAS}
-    lines["transition, fitted"] = [rig.fitted for rig in rigs]
-    lines["transition, left out"] = [rig.left_out for rig in rigs]
+def _error_table(rigs: Sequence[RigStudy]) -> TextTable:
+    """Return a table of each formula's RMS error in transition, with a column for each rig."""
+    errors_by_label = {label: [rig.errors[label] for rig in rigs] for label in FORMULAS}
+    errors_by_label["transition, fitted"] = [rig.fitted for rig in rigs]
+    errors_by_label["transition, left out"] = [rig.left_out for rig in rigs]
     if len(rigs) > 1:
-        lines[f"transition, as fitted to {NAMES[rigs[0].name]}"] = [rig.borrowed for rig in rigs]
+        errors_by_label[f"transition, as fitted to {NAMES[rigs[0].name]}"] = [
+            rig.borrowed for rig in rigs
+        ]
     return TextTable(
         ["RMS error at Re 2000 to 4000", *(f"{TITLES[r.name]}, {r.rows} rows" for r in rigs)],
-        [[label, *(f"{error:.1f}%" for error in errors)] for label, errors in lines.items()],
+        [
+            [label, *(f"{error:.1f}%" for error in errors)]
+            for label, errors in errors_by_label.items()
+        ],
         range(1, len(rigs) + 1),
     )
 
 
-def _pipes(rigs: Sequence[RigStudy]) -> TextTable:
+def _pipe_table(rigs: Sequence[RigStudy]) -> TextTable:
+    """Return a table of the critical Reynolds number and the width of transition in each pipe."""
     rows = [
         [
             pipe.label,
@@ -82,6 +111,7 @@ def _pipes(rigs: Sequence[RigStudy]) -> TextTable:
 
 
 def _draw(figure: Figure, rigs: Sequence[RigStudy]) -> None:
+    """Draw λ against Re through transition, with a panel of readings and curves for each rig."""
     figure.set_size_inches(WIDTH, 3.4)
     panels = figure.subplots(1, len(rigs), sharey=True, squeeze=False)[0]
     for axes, rig in zip(panels, rigs, strict=True):
