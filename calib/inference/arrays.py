@@ -1,8 +1,8 @@
-"""Array types, and helpers for batches of like problems.
+"""Array types, and helpers for batches of problems.
 
-A batch holds several problems of the same shape along the leading axis of each array. A single
+A batch has several problems of the same shape along the leading axis of each array. A single
 problem is a batch of one. Results are frozen dataclasses whose arrays all have that leading axis,
-so the helpers here can select from any of them.
+so the helpers here can select problems from any result.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,23 +15,42 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-BatchIndex = Indices | Mask | slice | int  # an integer drops the batch axis
+BatchIndex = Indices | Mask | slice | int  # An integer drops the batch axis.
 Result = TypeVar("Result")
 
 
 def select_batch(values: Floats, which: BatchIndex) -> Floats:
-    """Select problems along the batch axis. A one-dimensional array is common to all of them."""
+    """Select problems along the batch axis of an array.
+
+    Args:
+        values: Shape (batch, n), or (n,) if all the problems share the values.
+        which: The positions of the problems, a mask of shape (batch,), or a slice. An integer drops
+            the batch axis.
+
+    Returns:
+        The values of the selected problems. A one-dimensional array is returned unchanged.
+    """
     return values[which] if values.ndim > 1 else values
 
 
 def pick_rows(values: Floats, rows: Indices | Mask) -> Floats:
-    """Select along the last axis. Two-dimensional `rows` select differently for each problem."""
+    """Select rows along the last axis of an array.
+
+    Args:
+        values: Shape (rows,) or (batch, rows). More leading axes are allowed if `rows` is
+            one-dimensional.
+        rows: A mask of shape (rows,), or positions of shape (selected,). Positions of shape
+            (batch, selected) select different rows for each problem.
+
+    Returns:
+        The values at those rows. Shape (..., selected).
+    """
     by_problem = rows.ndim > 1 and values.ndim > 1
     return np.take_along_axis(values, rows.astype(np.intp), -1) if by_problem else values[..., rows]
 
 
 def _map_arrays(change: Callable[..., Any], *results: Any) -> Any:
-    """Apply `change` to the corresponding arrays of nested dataclasses, and keep all else."""
+    """Apply `change` to the corresponding arrays of nested dataclasses, and keep other fields."""
     first = results[0]
     if is_dataclass(first) and not isinstance(first, type):
         parts = {f.name: [getattr(each, f.name) for each in results] for f in fields(first)}
@@ -40,17 +59,42 @@ def _map_arrays(change: Callable[..., Any], *results: Any) -> Any:
 
 
 def select(result: Result, which: BatchIndex) -> Result:
-    """Return a batch's result for the selected problems only."""
+    """Return a batch's result for the selected problems only.
+
+    Args:
+        result: An array or a dataclass, possibly nested. Every array has a leading batch axis.
+        which: The positions of the problems, a mask of shape (batch,), or a slice. An integer drops
+            the batch axis.
+
+    Returns:
+        A result of the same type. Fields that are not arrays are unchanged.
+    """
     return cast(Result, _map_arrays(lambda values: values[which], result))
 
 
 def concatenate(parts: Sequence[Result]) -> Result:
-    """Join the results of several batches into one."""
+    """Join the results of several batches along the batch axis.
+
+    Args:
+        parts: Results of one type, whose arrays differ in shape only along the leading axis.
+
+    Returns:
+        One result. Fields that are not arrays come from the first part.
+    """
     return cast(Result, _map_arrays(lambda *arrays: np.concatenate(arrays), *parts))
 
 
 def with_replaced(result: Result, which: Indices, part: Result) -> Result:
-    """Return a copy of a batch's result in which `part` replaces the selected problems."""
+    """Return a copy of a batch's result in which some problems are replaced.
+
+    Args:
+        result: An array or a dataclass, possibly nested. Every array has a leading batch axis.
+        which: The positions of the problems to replace. Shape (selected,).
+        part: The result for those problems alone, in the same order.
+
+    Returns:
+        The changed copy.
+    """
 
     def put(whole: Floats, new: Floats) -> Floats:
         (whole := whole.copy())[which] = new
@@ -60,29 +104,61 @@ def with_replaced(result: Result, which: Indices, part: Result) -> Result:
 
 
 def diagonal(matrices: Floats) -> Floats:
-    """Return the diagonal of each matrix, whose axes are the last two."""
+    """Return the diagonal of each matrix.
+
+    Args:
+        matrices: Shape (..., n, n).
+
+    Returns:
+        A read-only view. Shape (..., n).
+    """
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def quotient(top: Floats | float, bottom: Floats, otherwise: Floats | float = 0.0) -> Floats:
-    """Return top/bottom where the bottom is above zero, and `otherwise` elsewhere."""
-    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
+def quotient(
+    numerator: Floats | float, denominator: Floats, otherwise: Floats | float = 0.0
+) -> Floats:
+    """Divide where the denominator is above zero. The arguments broadcast.
+
+    Args:
+        numerator: The values to divide.
+        denominator: The values to divide by.
+        otherwise: The result where the denominator is zero, negative or NaN.
+
+    Returns:
+        The quotients, in the shape to which the arguments broadcast.
+    """
+    return np.where(
+        denominator > 0, numerator / np.where(denominator > 0, denominator, 1), otherwise
+    )
 
 
 def covariance_root(covariance: Floats) -> Floats:
-    """Return the symmetric R such that `R.T @ R` is the covariance, less any negative part."""
+    """Return the symmetric R such that `R.T @ R` equals the covariance.
+
+    Args:
+        covariance: Symmetric matrices. Negative eigenvalues are taken as zero. Shape (..., n, n).
+
+    Returns:
+        R. Shape (..., n, n).
+    """
     if covariance.shape[-1] < 2:
         return np.sqrt(np.maximum(covariance, 0))
-    values, axes = np.linalg.eigh(covariance)
-    return np.asarray(axes * np.sqrt(np.maximum(values, 0))[..., None, :] @ axes.mT)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    return np.asarray(
+        eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))[..., None, :] @ eigenvectors.mT
+    )
 
 
 def group_means(values: Floats, group: Indices) -> Floats:
-    """Average over the rows of each group, so that the last axis becomes one of groups.
+    """Average over the rows of each group.
 
     Args:
-        values: The shape is (batch, rows), or (batch, columns, rows).
-        group: Each row's group from 0, with the shape (batch, rows). No group may be empty.
+        values: Shape (batch, rows) or (batch, columns, rows).
+        group: Each row's group, numbered from 0. No group may be empty. Shape (batch, rows).
+
+    Returns:
+        The means. Shape (batch, groups) or (batch, columns, groups).
     """
     shape = (*values.shape[:-1], int(group.max()) + 1)
     first_cell = shape[-1] * np.arange(np.prod(shape[:-1])).reshape(*shape[:-1], 1)

@@ -11,12 +11,18 @@ from calib.inference.draws import curved_draws
 from calib.inference.problem import Problem
 from calib.inference.solver import refit
 
-_POINTS_OF_A_REGION = 90
+_POINTS_OF_A_REGION = 90  # The edge of a joint region is drawn through so many points.
 
 
 @dataclass(frozen=True)
 class FTest:
-    """An F statistic, its two degrees of freedom, and the probability of a larger one."""
+    """The result of an F test.
+
+    Attributes:
+        statistic: The F statistic.
+        dof: The degrees of freedom of the numerator and of the denominator.
+        p_value: The probability of a larger statistic if the hypothesis is true.
+    """
 
     statistic: float
     dof: tuple[int, float]
@@ -26,43 +32,68 @@ class FTest:
 def joint_test(
     problem: Problem, theta: Floats, noise: Noise, which: Indices, values: Floats
 ) -> FTest:
-    """Test that a single problem's parameters at the positions `which` have these values.
+    """Test that some parameters of a single problem have stated values.
 
-    The others are refitted, and the rise in the sum of squares is the test, as in a profile. With
-    independent rows that is the usual F test of nested models. Otherwise the rise is scaled by what
-    the whole covariance makes of the same change, over what independent rows would make of it.
+    The other parameters are refitted, and the statistic is the rise in the sum of squares, as in a
+    profile. With independent rows that is the usual F test of nested models. Otherwise the rise is
+    scaled by a ratio of two squared Mahalanobis distances of the change: the distance under the
+    whole covariance, over the distance under (JᵀJ)⁻¹.
+
+    Args:
+        problem: A single problem.
+        theta: The estimate. Shape (unknowns,).
+        noise: Its errors, with no batch axis.
+        which: The positions in θ of the tested parameters. Shape (tested,).
+        values: Their values under the hypothesis. Shape (tested,).
+
+    Returns:
+        The test. Its statistic is infinite if f has no value under the hypothesis.
     """
-    held, unit = np.isin(range(len(theta)), which), noise.unit_covariance
+    held, unit_covariance = np.isin(range(len(theta)), which), noise.unit_covariance
     block = np.ix_(which, which)
-    linear = theta + unit[:, which] @ np.linalg.lstsq(unit[block], values - theta[which])[0]
-    starts = np.vstack([theta, linear, *([] if problem.index else [problem.unknowns.starts])])
+    linear_start = (
+        theta
+        + unit_covariance[:, which]
+        @ np.linalg.lstsq(unit_covariance[block], values - theta[which])[0]
+    )
+    starts = np.vstack([theta, linear_start, *([] if problem.index else [problem.unknowns.starts])])
     starts[:, which] = values
-    found, costs = refit(problem, starts, held=held)
+    refitted, costs = refit(problem, starts, held=held)
     best = int(np.argmin(np.nan_to_num(costs, nan=np.inf)))
     rise, dof = (
         float(costs[best] - problem.cost(theta)),
         (len(which), float(noise.dof[which].min())),
     )
-    if not np.isfinite(rise):  # the law has no value there
+    if not np.isfinite(rise):  # f has no value at the stated parameters.
         return FTest(np.inf, dof, 0.0)
-    # The change as the linearised problem sees it, so that f's curvature cannot distort the scale.
-    change = problem.residuals(theta) - problem.residuals(found[best])
+    # The change is projected on the linearised problem, so that the curvature of f cannot distort
+    # the scale.
+    change = problem.residuals(theta) - problem.residuals(refitted[best])
     change = (noise.to_parameters @ (noise.basis.T @ change))[which]
-    sizes = np.sqrt(np.diag(unit)[which])
+    sizes = np.sqrt(np.diag(unit_covariance)[which])
 
     def distance(covariance: Floats) -> float:
         scaled = covariance[block] / np.outer(sizes, sizes)
         return float(change / sizes @ np.linalg.pinv(scaled, hermitian=True) @ (change / sizes))
 
-    scale = distance(noise.covariance) / distance(unit) if change.any() else 0.0
+    scale = distance(noise.covariance) / distance(unit_covariance) if change.any() else 0.0
     statistic = max(rise, 0.0) * scale / len(which)
     return FTest(statistic, dof, float(fdtrc(*dof, statistic)))
 
 
 def region_edge(problem: Problem, theta: Floats, noise: Noise, pair: Indices) -> Floats:
-    """Return a closed curve round two parameters' joint 95% region, as (points, 2).
+    """Return a closed curve round the joint 95% confidence region of two parameters.
 
-    It is the linearised problem's ellipse, bent by the curvature of f and cut at the bounds.
+    The curve is the linearised problem's ellipse, bent by the curvature of f and cut at the bounds.
+
+    Args:
+        problem: A single problem.
+        theta: The estimate. Shape (unknowns,).
+        noise: Its errors, with no batch axis.
+        pair: The positions in θ of the two parameters. Shape (2,).
+
+    Returns:
+        The two parameters at each point. The last point repeats the first. Shape (points, 2).
     """
     sizes = np.sqrt(np.diag(noise.covariance)[pair])
     correlation = noise.covariance[np.ix_(pair, pair)] / np.outer(sizes, sizes)

@@ -17,8 +17,9 @@ class Regression:
     """A fitted linear model.
 
     Attributes:
-        coefficients: One estimate for each column of the design matrix.
+        coefficients: One estimate for each column of the design matrix. Shape (coefficients,).
         covariance: The covariance of the estimates, scaled by the residual variance.
+            Shape (coefficients, coefficients).
         dof: The residual degrees of freedom.
     """
 
@@ -27,7 +28,14 @@ class Regression:
     dof: int
 
     def half_widths(self, design: Floats) -> Floats:
-        """Return half the width of the 95% confidence interval at each row of a design matrix."""
+        """Return half the width of the 95% confidence interval of the fitted mean.
+
+        Args:
+            design: A row of regressors for each point. Shape (points, coefficients).
+
+        Returns:
+            The half-widths, in the unit of the response. Shape (points,).
+        """
         variances = np.vecdot(design @ self.covariance, design)
         return np.asarray(student(self.dof) * np.sqrt(variances))
 
@@ -42,9 +50,11 @@ def regress(design: Floats, response: Floats, weights: Floats | float = 1.0) -> 
     """Fit a linear model by weighted least squares.
 
     Args:
-        design: The design matrix, of full rank, with a row for each observation.
-        response: The observations.
-        weights: Numbers proportional to the reciprocals of the observations' variances.
+        design: The design matrix, of full rank, with more rows than columns.
+            Shape (rows, coefficients).
+        response: The observations. Shape (rows,).
+        weights: Numbers proportional to the reciprocals of the observations' variances. A number,
+            or shape (rows,).
 
     Returns:
         The estimates and their covariance.

@@ -24,14 +24,18 @@ from calib.inference.arrays import Floats, Indices, Mask, quotient
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-KNOWN = 1e6  # the degrees of freedom of a variance that is given and not estimated
-MOST_SERIES = 30  # with more series, their differences average out, and get no columns in a design
-# The rows that it takes to look for autocorrelation: in a log, and in rows that have no times.
+KNOWN = 1e6  # These degrees of freedom stand for a variance that is given and not estimated.
+# With more series than this, their differences average out, and they get no columns in a design
+# matrix.
+MOST_SERIES = 30
+# Autocorrelation is sought only with at least so many rows: in a log, and in rows without times.
 _FEWEST_IN_A_LOG, _FEWEST_UNTIMED = 10, 30
-# The heavy tail of an offset's prior. A gross offset, such as a gauge that was never set to zero,
-# has so many times the usual standard deviation. It is rare enough to need clear evidence.
+# These set the heavy tail of an offset's prior. A gross offset, such as that of a gauge that was
+# never set to zero, has `GROSS_SIZE` times the usual standard deviation. Its prior probability is
+# so low that it needs clear evidence.
 GROSS_SIZE, GROSS_PROBABILITY = 100.0, 0.01
-GROSS_FROM = 3.0  # usual standard deviations; of several offsets, only those beyond may be gross
+# Among several offsets, those beyond so many usual standard deviations are candidates to be gross.
+GROSS_FROM = 3.0
 
 
 @dataclass(frozen=True)
@@ -39,21 +43,26 @@ class RandomEffect:
     """An error that the rows of a group share, and that is independent between the groups.
 
     Attributes:
-        group: Each row's group from 0, with the shape (rows,) or (batch, rows).
-        unit: What an effect of size 1 adds to each row.
+        group: Each row's group, numbered from 0. Shape (rows,) or (batch, rows).
+        unit: What an effect of size 1 adds to each row. It broadcasts to the shape of `group`.
     """
 
     group: Indices
     unit: Floats | float = 1.0
 
     def design(self, root_weight: Floats | float) -> tuple["csr_array", Floats]:
-        """Return Zᵀ for the weighted rows, with each group's row scaled to length 1.
+        """Return Zᵀ for the weighted rows, with each group's row of it scaled to length 1.
+
+        Args:
+            root_weight: The square root of each row's weight. It broadcasts to the shape of
+                `group`.
 
         Returns:
-            That sparse matrix, which is block diagonal for a batch; and the squared lengths that
-            were divided out, which are the groups' total weights, with the shape (..., groups).
+            The sparse matrix, of shape (batch·groups, batch·rows), which is block diagonal for a
+            batch; and the squared lengths before the scaling, which are the groups' total weights,
+            of shape (groups,) or (batch, groups).
         """
-        from scipy.sparse import csr_array  # slow to import
+        from scipy.sparse import csr_array  # It is slow to import.
 
         shape = (*self.group.shape[:-1], int(self.group.max()) + 1)
         cell = (self.group + np.arange(np.prod(shape)).reshape(shape)[..., :1]).ravel()
@@ -67,18 +76,20 @@ class RandomEffect:
 class SystematicError:
     """An error that all rows share, and whose size is given: the GUM's Type B.
 
-    It is carried into the covariance, but the fit is not allowed to estimate it. The rows could
-    show it only through the exact shape of f, which is never to be trusted that far.
+    The error is carried into the covariance, but the fit does not estimate it. The rows could
+    reveal it only through the exact shape of f, and f is never that accurate.
 
     Attributes:
-        source: What the error is due to. It names the part in a budget.
-        effect: What one standard uncertainty adds to each row, as (rows,) or (batch, rows).
-        dof: The degrees of freedom of that standard uncertainty, for each problem of the batch.
-        is_calibration: The error would be the same if the test were repeated on the same rig.
-            The repeatability leaves such errors out.
-        scatter_share: The share of its variance that was estimated from the rows' scatter, and so
-            has the degrees of freedom of that scatter.
-        is_learnt: It is what remains of an error whose estimate was already taken off the rows.
+        source: The cause of the error, which names its part in an uncertainty budget.
+        effect: What one standard uncertainty adds to each unweighted row. Shape (rows,) or
+            (batch, rows).
+        dof: The degrees of freedom of that standard uncertainty. A number, or shape (batch,).
+        is_calibration: Whether the error would be the same if the test were repeated on the same
+            rig. The repeatability excludes such errors.
+        scatter_share: The share of the error's variance that was estimated from the rows' scatter,
+            and so has the degrees of freedom of that scatter. A number, or shape (batch,).
+        is_learnt: Whether this is the remaining uncertainty of an error that was estimated from the
+            rows and has already been subtracted from them.
     """
 
     source: str
@@ -93,17 +104,17 @@ class SystematicError:
 class Offsets:
     """Errors that are usually small or absent, and sometimes very large.
 
-    The prior is a mixture of normals about zero: no offsets, offsets of the usual size, or gross
-    ones. `averaging` has the weights of the mixture.
+    The prior is a mixture of normal distributions about zero: no offsets, offsets of the usual
+    size, or gross offsets. `averaging` computes the weights of the mixture.
 
     Attributes:
-        design: (batch, rows, offsets): what one unit of each offset adds to each row.
-        sd: (batch, offsets): the usual standard deviation.
-        probability: (batch,): the prior probability that there are offsets at all.
-        dilution: (batch, offsets): the bias that noise in the covariate would give the offset's
-            score, for each unit of variance, if that noise were all of the scatter.
-        is_measured: (batch, offsets): the offset was measured directly, and is
-            already taken off. The rows may contradict that measurement, but cannot overrule it.
+        design: What one unit of each offset adds to each row. Shape (batch, rows, offsets).
+        sd: The usual standard deviation of each offset. Shape (batch, offsets).
+        probability: The prior probability that there are any offsets. Shape (batch,).
+        dilution: The bias that noise in the covariate would give each offset's score, per unit of
+            variance, if that noise were all of the scatter. Shape (batch, offsets).
+        is_measured: Whether each offset was measured directly and has already been subtracted. The
+            rows may contradict that measurement, but cannot revise it. Shape (batch, offsets).
     """
 
     design: Floats
@@ -118,13 +129,15 @@ class Scatter:
     """The variance functions that the rows may follow. Each candidate mixes a few components.
 
     Attributes:
-        components: (batch, components, rows): each component's variance at each row.
-        mixes: (candidates, components): the amount of each component in each candidate.
-        probabilities: Each candidate's prior probability.
-        sizes: (batch, components). With these factors the mixes are variances as they stand.
-            Without them each mix holds only up to a factor σ², which is estimated.
-        finest: Residuals under this size are rounding, and say nothing of the variance function.
-        offset_odds: For each candidate, a factor on the prior odds that there are `Offsets`.
+        components: Each component's variance at each row. Shape (batch, components, rows).
+        mixes: The amount of each component in each candidate. Shape (candidates, components).
+        probabilities: Each candidate's prior probability. Shape (candidates,).
+        sizes: Factors on the components that make the mixes absolute variances. If None, each mix
+            is known only up to a factor σ², which is estimated. Shape (batch, components).
+        finest: The size below which residuals are rounding, and say nothing of the variance
+            function.
+        offset_odds: A factor on the prior odds that there are `Offsets`. A number, or shape
+            (candidates,).
     """
 
     components: Floats
@@ -137,17 +150,22 @@ class Scatter:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the rows were taken. Each array has a leading batch axis.
+    """The order in which the rows were taken, and the series that they form.
 
     Attributes:
-        order: The rows in the order of their taking, series by series.
-        is_log: The rows follow one another in time, so neighbours are expected to share errors.
-        series: Each row's series from 0, if there are two or more. A series is a `RandomEffect`.
-            All the problems of a batch have the same series.
-        is_joint: Some parameters have a value for each group of series. The series' errors then
-            come from `calib.inference.joint`, and never average out however many there are.
-        has_own_parameters: Each series has a parameter that is its alone. That imitates a level so
-            nearly that a free level beside it would leave the series' offset undetermined.
+        order: The positions of the rows in the order in which they were taken, series by series.
+            Shape (batch, rows).
+        is_log: Whether the rows follow one another in time, so that neighbours are expected to
+            share errors. Shape (batch,).
+        series: Each row's series, numbered from 0, or None unless there are two or more. A series
+            is a `RandomEffect`. All the problems of a batch have the same series.
+            Shape (batch, rows).
+        is_joint: Whether some parameters have a value for each group of series. The series' errors
+            then come from `calib.inference.joint`, and do not average out however many series there
+            are.
+        has_own_parameters: Whether each series has a parameter that no other series shares. Such a
+            parameter is so nearly collinear with a level for the series that fitting both would
+            leave the series' offset undetermined.
     """
 
     order: Indices
@@ -158,38 +176,49 @@ class Sampling:
 
     @property
     def has_few_series(self) -> bool:
-        """Whether each series needs terms of its own, since their differences matter."""
+        """Whether the series' differences do not average out, so that each needs separate terms."""
         return self.is_joint or self.series_count <= MOST_SERIES
 
     @property
     def exchangeable_series(self) -> Indices | None:
-        """The `series`, if they all have the same parameters and so can be resampled."""
+        """The `series` if they share all parameters and so can be resampled; otherwise None."""
         return None if self.is_joint else self.series
 
     @property
     def series_count(self) -> int:
+        """The number of series, or 0 if `series` is None."""
         return 0 if self.series is None else int(self.series.max()) + 1
 
     @property
     def common_series(self) -> Indices | None:
-        """`series` without its batch axis."""
+        """The `series` without the batch axis. Shape (rows,)."""
         return None if self.series is None else self.series[0]
 
     @property
     def series_design(self) -> Floats:
-        """(batch, rows, series): a column of indicators for each of up to `MOST_SERIES` series."""
+        """A column of indicators for each series. Shape (batch, rows, series).
+
+        There are no columns with more than `MOST_SERIES` series, or if `has_own_parameters`.
+        """
         if self.series is None or self.series_count > MOST_SERIES or self.has_own_parameters:
             return np.empty((*self.order.shape, 0))
         return np.eye(self.series_count)[self.series]
 
     def may_correlate(self) -> Mask:
-        """Mark the problems that have rows enough to look for autocorrelation."""
+        """Return a mask, of shape (batch,), of the problems in which autocorrelation is sought."""
         rows = self.order.shape[-1]
         untimed = rows >= _FEWEST_UNTIMED and self.series is None
         return np.where(self.is_log, rows >= _FEWEST_IN_A_LOG, untimed)
 
     def in_order(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Sort an array of (batch, rows) or (batch, rows, columns) into the order of taking."""
+        """Sort the rows into the order in which they were taken.
+
+        Args:
+            values: Shape (batch, rows) or (batch, rows, columns).
+
+        Returns:
+            The sorted values. The array is not copied if its rows are already in order.
+        """
         if self.order.shape == values.shape[:2] and (np.diff(self.order) == 1).all():
             return values
         return np.take_along_axis(values, self.order[(..., *[None] * (values.ndim - 2))], 1)

@@ -1,4 +1,4 @@
-"""Spread work over processes or a Dask cluster, through joblib."""
+"""Distribute work over processes or a Dask cluster, through joblib."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,10 +12,20 @@ Result = TypeVar("Result")
 def run_tasks(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None
 ) -> Iterable[Result]:
-    """The function of each task's arguments, in order.
+    """Call a function with each task's arguments, in parallel if that is asked for.
 
-    Callers cut their work into tasks without regard to `jobs`, so that results do not depend on
-    it. With `jobs` None, any `joblib.parallel_config` in force decides, such as Dask's.
+    Callers divide their work into tasks without regard to `jobs`, so that results do not depend on
+    it.
+
+    Args:
+        function: The function to call.
+        tasks: The positional arguments of each call.
+        jobs: The number of worker processes. With 1, or with a single task, the calls run in this
+            process. With None, any `joblib.parallel_config` in force decides, such as that of
+            `cluster`.
+
+    Returns:
+        The results, in the order of the tasks. They may be computed only as they are iterated over.
     """
     if jobs == 1 or len(tasks) < 2:
         return (function(*task) for task in tasks)
@@ -34,6 +44,7 @@ def run_tasks(
 
 
 def _run_packed(packed: bytes) -> bytes:
+    """Run a function and its arguments that cloudpickle has packed, and pack the result."""
     import cloudpickle
 
     function, task = cloudpickle.loads(packed)
@@ -42,7 +53,17 @@ def _run_packed(packed: bytes) -> bytes:
 
 @contextmanager
 def cluster(address: str) -> Iterator[None]:
-    """Within it, tasks run on the Dask cluster whose scheduler is at this address."""
+    """Run the tasks of `run_tasks` on a Dask cluster, for the duration of a `with` block.
+
+    Args:
+        address: The address of the cluster's scheduler.
+
+    Yields:
+        None, while the connection is open.
+
+    Raises:
+        InputError: If Dask is not installed, or the scheduler cannot be reached.
+    """
     from joblib import parallel_config
 
     try:
