@@ -1,4 +1,7 @@
-"""Calibrate the roughness of an EPANET network. Fitting needs the extra `network`."""
+"""Calibrate the pipe roughness of an EPANET network, and plan the hydrant tests for it.
+
+`fit` and `plan` run EPANET, which the optional extra `network` installs. `load` does not need it.
+"""
 
 from calib.network.calibrate import fit
 from calib.network.planning import Plan, plan

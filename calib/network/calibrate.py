@@ -1,4 +1,14 @@
-"""`calib.network.fit`: a network's calibration from start to finish."""
+"""The steps of a network's calibration in order, and their entry point `calib.network.fit`.
+
+1. Read the model and the readings, and put the pipes into groups that share a roughness.
+2. Estimate each group's ln(roughness) by maximum a posteriori under normal priors, and test whether
+a candidate fault explains the readings better.
+3. Refit without any logger that has a gross offset and, on request, without the outliers.
+4. Fit each pipe if that was requested, and compute the intervals.
+5. Write the calibrated model, score it on the readings, and collect the warnings.
+
+docs/network-method.md describes the method.
+"""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -55,13 +65,14 @@ from calib.network.settings import MethodSettings, NetworkSettings, Zones
 from calib.network.validation import about_bands
 from calib.options import documented
 
-# A logger whose offset is more metres than this is not merely in a chamber. It may be at another
-# node or in another unit, so that not even the shape of its log can be trusted.
-_SET_ASIDE = 5.0
+# A logger whose offset exceeds this many metres is left out of the fit. So large an offset is not
+# explained by a gauge in a chamber. The logger may be at another node or record in another unit,
+# so that not even the shape of its log can be trusted.
+_MAX_LOGGER_OFFSET = 5.0
 
 
 @documented("network fit")
-def fit(
+def fit(  # noqa: D417
     model: PathLike,
     readings: Given | Sequence[Given],
     groups: Grouping = "diameter",
@@ -96,24 +107,36 @@ def fit(
 ) -> NetworkFit:
     """Calibrate the roughness of an EPANET model from measured pressures, heads and flows.
 
-    Even unasked, it tests whether a shut or throttled valve, a wrong source head or a leak explains
-    the readings better. A quantity is text with its unit, such as "0.2 m", or a number in SI.
-    A table may be a DataFrame, and groups and zones may be dictionaries.
+    Every fit also tests whether a shut or throttled valve, a wrong source head or a leak explains
+    the readings better than roughness does. A quantity is text with its unit, such as "0.2 m", or a
+    number in SI. A table may be a DataFrame, and groups and zones may be dictionaries.
 
     Args:
-        model: The INP file.
+        model: The path of the INP file.
         readings: A table of logs or of hydrant tests, as a file or a DataFrame; EPANET's
             calibration files, as in `{"pressure": "p.dat"}`; or a list of either.
         {keywords}
-        progress: Called several times a second with the stage's name and the share done, 0 to 1.
-            To cancel, raise an exception from it.
+        progress: A function that is called several times a second with the name of the stage and
+            the share of the work that is done, from 0 to 1. To cancel, raise an exception from it.
 
     Returns:
         Each group's roughness with its 95% interval, whatever else was fitted or is suspected, and
-        the errors before and after. `write_inp` writes the calibrated model.
+        the errors before and after. Its method `write_inp` writes the calibrated model.
 
     Raises:
-        InputError: The model, the readings or a keyword cannot be used. The message says why.
+        InputError: If the model, the readings or a keyword cannot be used. The message says why.
+
+    Examples:
+        These hydrant tests were generated with a roughness of 0.4 mm for steel and 2 mm for iron.
+
+        >>> from calib import network
+        >>> model, tests = "examples/village.inp", "examples/village-hydrants.csv"
+        >>> fit = network.fit(model, tests, groups="tags", kind="synthetic")
+        >>> print(f"{1000 * fit.parameters['steel'].value:.1f} mm")
+        0.4 mm
+        >>> low, high = fit.parameters["iron"].interval
+        >>> low < 2e-3 < high
+        True
     """
     keywords = {
         n: x for n, x in locals().items() if n not in ("model", "readings", "groups", "progress")
@@ -124,7 +147,13 @@ def fit(
 
 @dataclass(frozen=True)
 class NetworkCalibration:
-    """A fit with what its report and its INP need."""
+    """A fit, together with the model that is needed to write its report and its INP file.
+
+    Attributes:
+        fit: The result of the calibration.
+        inp: The model's file, as it was before the calibration.
+        layout: The nodes and links of that model.
+    """
 
     fit: NetworkFit
     inp: InpFile
@@ -138,6 +167,23 @@ def calibrate_network(
     settings: NetworkSettings,
     progress: ProgressCallback | None = None,
 ) -> NetworkCalibration:
+    """Read a model and its readings, and calibrate the model.
+
+    Args:
+        model: The path of the INP file.
+        given: The readings, in any form that `fit` accepts.
+        grouping: "diameter", "tags", the path of a table of pipes and groups, or a mapping from
+            each pipe's ID to its group.
+        settings: The parsed options.
+        progress: A function that is called with the name of the stage and the share that is done.
+            An exception that it raises cancels the calibration, and is passed on unchanged.
+
+    Returns:
+        The fit, with the model's file and layout.
+
+    Raises:
+        InputError: If the model, the groups or the readings cannot be used.
+    """
     reporter = Progress(progress)
     reporter.stage("Reading", 0.05)
     inp, method = read_model(model, given, settings.logs), settings.method
@@ -147,14 +193,16 @@ def calibrate_network(
         layout, engine.pulse = engine.layout, reporter.pulse
         groups = make_groups(layout, inp, grouping, method.priors, method.prior_factor)
         if method.prior_from is not None:
-            forecast = with_forecast_priors(groups, layout, method.prior_from)
+            forecast_groups = with_forecast_priors(groups, layout, method.prior_from)
             groups = [
-                a if a.name in method.priors else b for a, b in zip(groups, forecast, strict=True)
+                group if group.name in method.priors else with_forecast
+                for group, with_forecast in zip(groups, forecast_groups, strict=True)
             ]
         readings = read_readings(given, layout, settings)
         problem = pose(engine, groups, readings, method)
         try:
-            with (readings.log or LogSummary()).in_user_units(layout.flow_unit):  # for its warnings
+            # The warnings are worded during the calibration, and quote the user's units.
+            with (readings.log or LogSummary()).in_user_units(layout.flow_unit):
                 fit = _calibrate(problem, groups, readings, settings, reporter)
         except InputError as error:
             if error is reporter.raised:
@@ -168,7 +216,21 @@ def calibrate_network(
 def pose(
     engine: Engine, groups: Sequence[Group], readings: Readings, method: MethodSettings
 ) -> NetworkProblem:
-    """The problem with all the readings, those for validation included."""
+    """Build the estimation problem, and make the engine follow the logged boundaries.
+
+    Args:
+        engine: The open model. It must not have been run or driven yet.
+        groups: The groups of pipes whose roughness is estimated.
+        readings: The readings and the logged boundaries.
+        method: The settings that say what else is fitted, and within which limits.
+
+    Returns:
+        The problem with all the readings, including those that are reserved for validation. Its
+        parameters are the groups' ln(roughness), followed by those that `method.free` adds.
+
+    Raises:
+        InputError: If the boundaries, the zones or the range of roughness do not suit the model.
+    """
     layout = engine.layout
     engine.drive(readings.boundaries)
     limits = unknowns.roughness_limits(layout, groups, method)
@@ -183,90 +245,123 @@ def pose(
 
 
 def _calibrate(
-    everything: NetworkProblem,
+    full_problem: NetworkProblem,
     groups: Sequence[Group],
     readings: Readings,
     settings: NetworkSettings,
     reporter: Progress,
 ) -> NetworkFit:
-    layout, method = everything.layout, settings.method
-    before = survey(everything, Adjustments.none(layout))
-    check_solvable(everything.take(~readings["validation"]), before.unsolved)
-    is_fitted = np.isfinite(before.values) & ~readings["validation"]
-    posed = merge_repeats(everything.take(is_fitted), before.values[is_fitted])
-    grouped = fit_groups(posed, method, reporter)
-    set_aside = {s: x for s, x in gross_offsets(grouped.fitted).items() if abs(x) > _SET_ASIDE}
+    """Fit the problem, score the calibrated model, and assemble the result.
+
+    Args:
+        full_problem: The problem with all the readings, as `pose` returns it.
+        groups: The groups of pipes, in the order of the problem's first parameters.
+        readings: The readings, with a row for each row of the problem.
+        settings: The parsed options.
+        reporter: Receives the name of each stage as it begins.
+
+    Returns:
+        The fit, with its validation and its warnings.
+    """
+    layout, method = full_problem.layout, settings.method
+    uncalibrated_run = survey(full_problem, Adjustments.none(layout))
+    check_solvable(full_problem.take(~readings["validation"]), uncalibrated_run.unsolved)
+    is_fitted = np.isfinite(uncalibrated_run.values) & ~readings["validation"]
+    fit_problem = merge_repeats(full_problem.take(is_fitted), uncalibrated_run.values[is_fitted])
+    group_fit = fit_groups(fit_problem, method, reporter)
+    set_aside = {
+        sensor: offset
+        for sensor, offset in gross_offsets(group_fit.fitted).items()
+        if abs(offset) > _MAX_LOGGER_OFFSET
+    }
     if set_aside:
-        posed = posed.take(~np.isin(posed.rows.sensor, list(set_aside)))
-        grouped = fit_groups(posed, method, reporter)
-    far: Mask = np.zeros(len(readings), bool)
-    far[posed.observations.line] = outlying_rows(grouped.inquiry.fitted)
-    if method.robust and far.any():
-        grouped = fit_groups(posed.take(~far[posed.observations.line]), method, reporter)
-    (outcome, departures), inquiry = conclude(grouped, method, reporter), grouped.inquiry
+        fit_problem = fit_problem.take(~np.isin(fit_problem.rows.sensor, list(set_aside)))
+        group_fit = fit_groups(fit_problem, method, reporter)
+    is_outlier: Mask = np.zeros(len(readings), bool)
+    is_outlier[fit_problem.observations.line] = outlying_rows(group_fit.inquiry.fitted)
+    if method.robust and is_outlier.any():
+        group_fit = fit_groups(
+            fit_problem.take(~is_outlier[fit_problem.observations.line]), method, reporter
+        )
+    (outcome, departures), inquiry = conclude(group_fit, method, reporter), group_fit.inquiry
     fitted, posterior = outcome.fitted, outcome.standing.posterior
-    demand = demands.check_demands(
-        grouped.problem, grouped.fitted, fitted.errors, posterior.simultaneous
+    demand_check = demands.check_demands(
+        group_fit.problem, group_fit.fitted, fitted.errors, posterior.simultaneous
     )
-    gauge_offset = grouped.fitted.errors.offset[HEADS]
-    allowed_for = demands.error_size(grouped.problem, grouped.fitted), gauge_offset
+    gauge_offset = group_fit.fitted.errors.offset[HEADS]
+    nuisance_sizes = demands.error_size(group_fit.problem, group_fit.fitted), gauge_offset
     reporter.stage("Holding sensors out", 0.95)
-    entries, revision = outcome.group_entries(groups, demand.bias), outcome.revision()
-    roughness = written_roughness(entries, layout.roughness_unit)
-    content = rewrite(everything.engine.project.inp, replace(revision, roughness=roughness))
+    group_entries, revision = outcome.group_entries(groups, demand_check.bias), outcome.revision()
+    roughness = written_roughness(group_entries, layout.roughness_unit)
+    calibrated_inp = rewrite(
+        full_problem.engine.project.inp, replace(revision, roughness=roughness)
+    )
     excluded = {
-        "an outlier (--robust)": far & method.robust,
+        "an outlier (--robust)": is_outlier & method.robust,
         "its logger is set aside": np.isin(readings["sensor"], list(set_aside)),
     }
-    scored = score(everything, readings, before, outcome, content, excluded, settings.validation)
-    validation, kept = scored.validation, scored.kept
-    names = readings.table.groupby("sensor")["name"].first().tolist()
-    others = list(outcome.unknown_entries(names))
-    suspects = list(outcome.suspect_entries(inquiry.findings, others))
+    scored = score(
+        full_problem,
+        readings,
+        uncalibrated_run,
+        outcome,
+        calibrated_inp,
+        excluded,
+        settings.validation,
+    )
+    validation, scored_readings = scored.validation, scored.kept
+    sensor_names = readings.table.groupby("sensor")["name"].first().tolist()
+    other_unknowns = list(outcome.unknown_entries(sensor_names))
+    suspects = list(outcome.suspect_entries(inquiry.findings, other_unknowns))
     is_confirmed = partial(
         checks.is_confirmed,
-        everything.take(scored.is_kept),
+        full_problem.take(scored.is_kept),
         outcome.adjustments,
         readings["validation"][scored.is_kept],
     )
     warnings = [
         *findings.about_priors(outcome, is_confirmed),
-        *findings.about_set_aside(set_aside, names),
+        *findings.about_set_aside(set_aside, sensor_names),
         *validation.warnings,
         *about_written(layout, scored.runs, validation, scored.is_worse_as_written),
         *findings.about_kind(settings.kind),
-        *findings.about_tanks(layout, readings, before.values),
+        *findings.about_tanks(layout, readings, uncalibrated_run.values),
         *about_suspects(layout, suspects, inquiry.findings),
         *readings.warnings,
-        *findings.about_readings(layout, readings, before.values),
-        *findings.about_outliers(readings, far, method.robust),
+        *findings.about_readings(layout, readings, uncalibrated_run.values),
+        *findings.about_outliers(readings, is_outlier, method.robust),
         *findings.about_groups(outcome),
         *findings.about_pipes(outcome),
-        *findings.about_demands(demand, grouped.inquiry.problem.allows_for_demands),
-        *findings.about_errors(outcome, fitted if departures else inquiry.fitted, names),
+        *findings.about_demands(demand_check, group_fit.inquiry.problem.allows_for_demands),
+        *findings.about_errors(outcome, fitted if departures else inquiry.fitted, sensor_names),
         *findings.about_engine(
-            scored.unsolved, scored.negative, engine_warnings(everything, outcome.adjustments)
+            scored.unsolved, scored.negative, engine_warnings(full_problem, outcome.adjustments)
         ),
         *about_bands(validation),
     ]
     reporter.stage("Placing the next sensor", 1.0)
-    used, covariance = kept[~kept["validation"]], posterior.covariance[: len(groups), : len(groups)]
-    grouped_pipes = (pipe for entry in entries.values() for pipe in entry.pipes)
+    fitted_readings, covariance = (
+        scored_readings[~scored_readings["validation"]],
+        posterior.covariance[: len(groups), : len(groups)],
+    )
+    grouped_pipes = (pipe for entry in group_entries.values() for pipe in entry.pipes)
     record = NetworkRecord(
         law=layout.formula.law,
         parameter=layout.formula.parameter,
-        model=model_entry(everything.engine.project.inp, layout),
+        model=model_entry(full_problem.engine.project.inp, layout),
         options=settings.given,
-        parameters=entries,
-        unknowns=tuple(others),
+        parameters=group_entries,
+        unknowns=tuple(other_unknowns),
         suspects=tuple(suspects),
-        changes=tuple(outcome.changes(entries, others)),
+        changes=tuple(outcome.changes(group_entries, other_unknowns)),
         metrics=metrics_entry(validation),
         validation=validation,
-        data=data_entry(readings, used, scored.left_out, settings.kind),
+        data=data_entry(readings, fitted_readings, scored.left_out, settings.kind),
         unsolved=tuple(scored.unsolved),
         warnings=tuple(warnings),
-        diagnostics=DemandEntry(demand.change, demand.error, demand.p, *allowed_for),
+        diagnostics=DemandEntry(
+            demand_check.change, demand_check.error, demand_check.p, *nuisance_sizes
+        ),
         next_sensors=tuple(checks.next_sensors(inquiry.problem, inquiry.fitted)),
         uncertainty=IntervalEntry(LEVEL, posterior.method, covariance.tolist()),
         per_pipe=per_pipe_entry(layout, departures) if departures else None,
@@ -274,4 +369,4 @@ def _calibrate(
         revision={name: value for name, value in asdict(revision).items() if value},
         replay=scored.runs.replay,
     )
-    return NetworkFit(to_document(record, kept))
+    return NetworkFit(to_document(record, scored_readings))

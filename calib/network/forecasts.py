@@ -1,4 +1,8 @@
-"""A forecast of k_e in a network's model: written into it, or as the prior of its fit."""
+"""Apply a forecast of the roughness k_e to a network model.
+
+The forecast comes from `calib ageing`. It is either written into the model's pipes, or used as the
+prior of a calibration.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -20,11 +24,23 @@ from calib.network.model.project import read_layout
 from calib.predict.ageing import USUAL_SPEED, usual_friction
 from calib.predict.estimate import Z_95
 
-_COLUMNS = ["k_e", "k_e_low", "k_e_high"]
+# The columns of a forecast's table that hold k_e (m) and the ends of its 95% interval.
+_FORECAST_COLUMNS = ["k_e", "k_e_low", "k_e_high"]
 
 
 def in_formula(layout: Layout, links: Indices, k_e: Floats) -> Floats:
-    """Return each pipe's k_e (m) in the model's formula, in SI. C and n give its loss at 1 m/s."""
+    """Convert each pipe's k_e to the roughness of the model's head-loss formula.
+
+    Hazen-Williams C and Manning's n are chosen to give the same loss as k_e at a speed of 1 m/s.
+
+    Args:
+        layout: The model, which gives the formula and the bores.
+        links: The pipes' link indices.
+        k_e: The equivalent sand roughness (m). Its last axis runs over `links`.
+
+    Returns:
+        k_e (m), C or n, in the shape of `k_e`.
+    """
     if layout.formula.parameter == "k_e":
         return k_e
     friction = usual_friction(k_e, bore := layout.diameter[links])
@@ -33,8 +49,19 @@ def in_formula(layout: Layout, links: Indices, k_e: Floats) -> Floats:
     return manning_n(friction, bore)
 
 
-def _pipes(layout: Layout, names: Sequence[str]) -> tuple[Indices, Indices]:
-    """Return the places among `names` of those that are the model's pipes, and their links."""
+def _match_pipes(layout: Layout, names: Sequence[str]) -> tuple[Indices, Indices]:
+    """Match the names of mains to the model's pipes.
+
+    Args:
+        layout: The model.
+        names: The names of the mains in a register.
+
+    Returns:
+        The positions in `names` of the mains that are pipes of the model, and their link indices.
+
+    Raises:
+        InputError: If no name is a pipe's ID, or a pipe is listed more than once.
+    """
     pipes = set(layout.link_names(layout.is_pipe))
     rows = [row for row, name in enumerate(names) if name in pipes]
     if not rows:
@@ -42,53 +69,81 @@ def _pipes(layout: Layout, names: Sequence[str]) -> tuple[Indices, Indices]:
             f"No pipe of {layout.name} has the name of a main, such as {some(list(names), 3)}. Its "
             f"pipes are {some(layout.link_names(layout.is_pipe), 3)}."
         )
-    if twice := [name for name, n in Counter(names[row] for row in rows).items() if n > 1]:
-        raise InputError(f"The register lists {some(twice)} more than once.")
+    if repeated := [name for name, n in Counter(names[row] for row in rows).items() if n > 1]:
+        raise InputError(f"The register lists {some(repeated)} more than once.")
     return np.array(rows), np.array([layout.links[names[row]] for row in rows])
 
 
 def with_roughness(
     model: PathLike, mains: Sequence[tuple[str, float]], encoding: str | None
 ) -> tuple[bytes, str]:
-    """Return a model with the k_e (m) of these pipes in it, and a sentence on what was changed."""
+    """Write the forecast roughness of some mains into a copy of a model.
+
+    Args:
+        model: The path of the INP file.
+        mains: Each main's name and its k_e (m). A main that is not a pipe of the model is skipped.
+        encoding: The code page of the model's IDs, or None to detect it.
+
+    Returns:
+        The content of the new INP file, and a summary for the user of what was changed.
+
+    Raises:
+        InputError: If the model cannot be read, no main is a pipe of it, or a pipe is listed twice.
+    """
     layout, names = read_layout(inp := read_inp(model, encoding)), [name for name, _ in mains]
-    rows, links = _pipes(layout, names)
+    rows, links = _match_pipes(layout, names)
     values = in_formula(layout, links, np.array([mains[row][1] for row in rows]))
     roughness = dict(zip((names[row] for row in rows), values / layout.roughness_unit, strict=True))
-    said = (
+    summary = (
         f"{len(rows):,} of the {counted(int(layout.is_pipe.sum()), 'pipe')} of {layout.name} got "
         f"a forecast, for the {layout.formula.title} formula."
     )
     if absent := [name for name in names if name not in roughness]:
-        said += f" The model has no pipe {some(absent)}."
-    return rewrite(inp, Revision(roughness=roughness)), said
+        summary += f" The model has no pipe {some(absent)}."
+    return rewrite(inp, Revision(roughness=roughness)), summary
 
 
 def with_forecast_priors(groups: Sequence[Group], layout: Layout, table: Data) -> list[Group]:
-    """Return the groups with priors from a table that `calib ageing --forecast` wrote.
+    """Give the groups priors from a table that `calib ageing --forecast` wrote.
 
     A group's prior is centred on the geometric mean of its pipes' forecasts, weighted by length.
-    It is as wide as one pipe's interval, since the readings may depend on only one of its pipes.
-    A group with no pipe in the table keeps its prior.
+    Its width is the mean width of a single pipe's interval, and does not shrink with the number of
+    pipes, since the readings may depend on only one of them.
+
+    Args:
+        groups: The groups, with their default priors.
+        layout: The model.
+        table: The forecast, with the mains' names and the columns k_e, k_e_low and k_e_high (m).
+
+    Returns:
+        The groups in the same order. A group with no pipe in the table keeps its prior.
+
+    Raises:
+        InputError: If the table is not such a forecast, or its mains do not match the pipes.
     """
-    records = read_records(table, lambda cells: set(_COLUMNS) <= set(cells))
+    records = read_records(table, lambda cells: set(_FORECAST_COLUMNS) <= set(cells))
     with errors_about(records.name):
-        if not set(_COLUMNS) <= set(records.headers):
+        if not set(_FORECAST_COLUMNS) <= set(records.headers):
             raise InputError("--prior-from takes the table that `calib ageing --forecast` writes.")
-        places = [records.headers.index(name) for name in _COLUMNS]
-        k_e = np.array([*records.numbers(places, None)[0].values()])
+        positions = [records.headers.index(name) for name in _FORECAST_COLUMNS]
+        k_e = np.array([*records.numbers(positions, None)[0].values()])
         if not (k_e > 0).all() or (k_e[1] >= k_e[2]).any():
             raise InputError("each row needs a k_e above zero, and an interval.")
-        # The register's own columns come first, and the one with the most IDs has the names.
-        columns = (records.column(j).tolist() for j in range(max(min(places), 1)))
-        rows, links = _pipes(layout, max(columns, key=lambda c: len(layout.links.keys() & set(c))))
-    logs = np.full((3, len(layout.links)), np.nan)
-    logs[:, links] = np.log(in_formula(layout, links, k_e[:, rows]))
-    changed = []
+        # The columns of the register of mains come before those of the forecast. The column that
+        # contains the most IDs of the model's links is taken to hold the mains' names.
+        columns = (records.column(j).tolist() for j in range(max(min(positions), 1)))
+        rows, links = _match_pipes(
+            layout, max(columns, key=lambda c: len(layout.links.keys() & set(c)))
+        )
+    log_roughness = np.full((3, len(layout.links)), np.nan)
+    log_roughness[:, links] = np.log(in_formula(layout, links, k_e[:, rows]))
+    updated_groups = []
     for group in groups:
-        if (own := group.links[np.isfinite(logs[0, group.links])]).size:
-            centre, low, high = np.average(logs[:, own], axis=1, weights=layout.length[own])
-            spread = float(abs(high - low) / (2 * Z_95))
-            group = replace(group, centre=float(np.exp(centre)), spread=spread)
-        changed.append(group)
-    return changed
+        if (forecast_links := group.links[np.isfinite(log_roughness[0, group.links])]).size:
+            centre, low, high = np.average(
+                log_roughness[:, forecast_links], axis=1, weights=layout.length[forecast_links]
+            )
+            prior_sd = float(abs(high - low) / (2 * Z_95))
+            group = replace(group, centre=float(np.exp(centre)), spread=prior_sd)
+        updated_groups.append(group)
+    return updated_groups

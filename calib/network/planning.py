@@ -1,9 +1,13 @@
-"""`calib.network.plan`: which hydrant tests would determine most groups, and how well.
+"""Plan the hydrant tests that would determine the most groups' roughness: `calib.network.plan`.
 
-Each candidate hydrant gets the greatest flow that leaves every customer enough pressure, in a
-network rougher than the model. The drops at the other hydrants are linearised in ln(roughness), and
-tests are chosen one at a time by what they do to the groups' variances, then each is exchanged for
-a better one until none is (Fedorov 1972, Theory of Optimal Experiments).
+A test draws water at a flow hydrant, and reads the drop in pressure at a residual hydrant. Each
+candidate flow hydrant gets the greatest flow that leaves every customer enough pressure, in a
+network that is rougher than the model.
+
+The drops are linearised in the groups' ln(roughness), which makes the choice a problem of Bayesian
+optimal design. Tests are added greedily by their effect on the groups' posterior variances. In
+three further passes, each test is exchanged for the best alternative given the others (Fedorov
+1972, Theory of Optimal Experiments).
 """
 
 import csv
@@ -45,18 +49,27 @@ from calib.options import documented
 from calib.predict.display import decimals, unit_for
 from calib.predict.document import Document, as_json
 
-_MOST_CANDIDATES, _GAUGES = 250, 40  # flow hydrants, and residual hydrants for each
-_ROUGHER = 1.3  # standard deviations: one network in ten is rougher still
-_LEAST_SPARE = 0.3  # m that a customer who is already short of pressure may lose
-_LEAST_DROP = 0.5  # m: a smaller drop is lost in two readings of a hand-held gauge
-_LEAST_FLOW = 1e-3  # m³/s: less is no hydrant test
+# At most so many flow hydrants are tried, and so many residual hydrants for each of them.
+_MAX_FLOW_HYDRANTS, _MAX_RESIDUAL_HYDRANTS = 250, 40
+# A test must be safe with every group this many standard deviations rougher than in the model.
+# One network in ten is rougher still.
+_SAFETY_MARGIN_SDS = 1.3
+_MIN_ALLOWED_DROP = 0.3  # A customer who is already short of pressure may lose this many metres.
+_MIN_DROP = 0.5  # A smaller drop (m) is lost in the error of two readings of a hand-held gauge.
+_MIN_TEST_FLOW = 1e-3  # A smaller flow (m³/s) does not count as a hydrant test.
 
 
 @dataclass(frozen=True, kw_only=True)
 class HydrantTest:
-    """`static` and `drop` are what the model expects at the residual hydrant, in metres.
+    """One planned test, with the readings that the model expects.
 
-    `watch` is the customer who would be the first to run short of pressure.
+    Attributes:
+        flow_hydrant: The ID of the junction at which water is drawn.
+        flow: The flow to aim for (m³/s).
+        residual_hydrant: The ID of the junction at which the pressure is read.
+        static: The pressure at the residual hydrant before the test, in metres of head.
+        drop: The fall of that pressure during the test (m).
+        watch: The ID of the junction whose customers would be the first to run short of pressure.
     """
 
     flow_hydrant: str
@@ -69,7 +82,17 @@ class HydrantTest:
 
 @dataclass(frozen=True, kw_only=True)
 class Promise:
-    """A group's 95% interval is its value divided and multiplied by a factor: now, and after."""
+    """How well a group's roughness is expected to be known, before and after the planned tests.
+
+    A 95% interval runs from the roughness divided by a factor to the roughness multiplied by it.
+
+    Attributes:
+        present: The group's roughness in the model: k_e (m), Hazen-Williams C or Manning's n.
+        factor_now: The factor before the tests, from the default prior or from an earlier fit.
+        factor: The factor after the tests.
+        determined: Whether the interval of ln(roughness) after the tests is under a third as wide
+            as the default prior's.
+    """
 
     present: float
     factor_now: float
@@ -79,9 +102,19 @@ class Promise:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The `tests`, the most telling first, and what they promise for each of the `groups`.
+    """A plan of hydrant tests, as `calib.network.plan` returns it.
 
-    Get one from `calib.network.plan`. `time` is in seconds after the model's hour 0.
+    Attributes:
+        tests: The tests, with the most informative first.
+        groups: For each group's name, the expected interval before and after the tests.
+        min_pressure: The pressure that customers are to keep, in metres of head.
+        time: The time of the tests, in seconds after the model's hour 0.
+
+    Examples:
+        >>> from calib import network
+        >>> first = network.plan("examples/village.inp", "tags", tests=5).tests[0]
+        >>> print(f"Draw {1000 * first.flow:.0f} L/s at {first.flow_hydrant}.")
+        Draw 60 L/s at gate.
     """
 
     tests: tuple[HydrantTest, ...]
@@ -91,36 +124,97 @@ class Plan:
     _layout: Layout = field(repr=False)
 
     def to_dict(self) -> Document:
+        """Return the plan as plain data that JSON can hold.
+
+        Returns:
+            A dictionary of the plan's attributes, in SI.
+
+        Examples:
+            >>> from calib import network
+            >>> list(network.plan("examples/village.inp", "tags", tests=2).to_dict())
+            ['tests', 'groups', 'min_pressure', 'time']
+        """
         document: Document = as_json({k: v for k, v in vars(self).items() if k != "_layout"})
         return document
 
     def write_sheet(self, path: PathLike) -> None:
-        """The blank sheet as CSV. Filled in, it is readings for `calib.network.fit`."""
+        """Write the sheet that the crew fills in. `calib.network.fit` reads the completed sheet.
+
+        Args:
+            path: The CSV file to write.
+
+        Raises:
+            InputError: If the file cannot be written, or its name implies another format.
+
+        Examples:
+            >>> from pathlib import Path
+            >>> from calib import network
+            >>> network.plan("examples/village.inp", "tags", tests=2).write_sheet("tests.csv")
+            >>> Path("tests.csv").read_text().split(",")[:4]
+            ['Test', 'Flow hydrant', 'Aim for (L/s)', 'Flow (L/s)']
+        """
         write_file(path, blank_sheet(self), ".csv")
 
 
 def time_of_day(plan: Plan) -> str:
+    """Return the time of day at which a plan's tests are to be made.
+
+    Args:
+        plan: The plan.
+
+    Returns:
+        The time on a 24-hour clock, such as "14:30".
+    """
     return clock((plan.time + plan._layout.clock) % DAY)
 
 
 def in_field_units(layout: Layout) -> AbstractContextManager[None]:
-    """Put a crew's units in force: those of --units, or else gpm and psi, or L/s and metres."""
-    usual = {"flow": "gpm", "head": "psi", "length": "ft"} if layout.length_unit == FOOT else {}
-    return in_units(units_of(usual), layout.pascals_per_metre / GRAVITY)
+    """Return a context in which numbers are shown in the units of a field crew.
+
+    Args:
+        layout: The model, which gives the system of units and the fluid's density.
+
+    Returns:
+        A context manager. The units are those of --units, or else gpm and psi for a model in US
+        units, and L/s and metres for any other.
+    """
+    default_units = (
+        {"flow": "gpm", "head": "psi", "length": "ft"} if layout.length_unit == FOOT else {}
+    )
+    return in_units(units_of(default_units), layout.pascals_per_metre / GRAVITY)
 
 
 def field_number(kind: str, value: float) -> str:
-    """Return a "flow" (m³/s) or a "head" (m) in the unit in force, to what a crew can read."""
+    """Format a flow or a head in the current display unit, as precisely as a crew can read it.
+
+    Args:
+        kind: "flow" or "head".
+        value: The flow (m³/s) or the head (m).
+
+    Returns:
+        The number, without its unit.
+    """
     return format(unit_for(kind)[0] * value, decimals(kind, 1))
 
 
 def blank_sheet(plan: Plan) -> bytes:
-    """What is to be measured is left empty, so that no planned figure passes for a reading."""
+    """Return the sheet that the crew fills in, with a row for each test.
+
+    The cells to be measured are left empty, so that no planned figure can be taken for a reading.
+
+    Args:
+        plan: The plan.
+
+    Returns:
+        The content of a CSV file, in ASCII if possible and otherwise in UTF-8 with a byte-order
+        mark.
+    """
     with in_field_units(plan._layout):
         return _blank_sheet(plan)
 
 
 def _blank_sheet(plan: Plan) -> bytes:
+    """Return the content of `blank_sheet`, in the current display units."""
     layout = plan._layout
     flow, pressure, length = (unit_for(kind)[1] for kind in ("flow", "head", "length"))
     boundaries = [
@@ -151,7 +245,7 @@ def _blank_sheet(plan: Plan) -> bytes:
 
 
 @documented("network plan")
-def plan(
+def plan(  # noqa: D417
     model: PathLike,
     groups: Grouping = "diameter",
     *,
@@ -166,79 +260,120 @@ def plan(
     demand_error: Quantity | None = None,
     encoding: str | None = None,
 ) -> Plan:
-    """Choose the hydrant tests that would determine most groups' roughness.
+    """Choose the hydrant tests that would determine the most groups' roughness.
 
-    The `hydrants` may be a list of IDs, and the earlier `fit` a `NetworkFit`.
+    The `hydrants` may be a list of IDs, and the earlier `fit` may be a `NetworkFit`. With an
+    earlier fit, the plan uses that fit's groups and its calibrated model.
 
     Args:
-        model: The INP file.
+        model: The path of the INP file.
         {keywords}
 
     Returns:
-        The tests, and each group's interval after them. `write_sheet` writes the crew's sheet.
+        The tests, and each group's expected interval after them. The method `write_sheet` writes
+        the sheet for the crew.
 
     Raises:
-        InputError: The model or a keyword cannot be used, or no test keeps the pressure up.
+        InputError: If the model or a keyword cannot be used, or if no test is both safe and large
+            enough to be read.
+
+    Examples:
+        >>> from calib import network
+        >>> plan = network.plan("examples/village.inp", groups="tags", tests=5)
+        >>> [name for name, group in plan.groups.items() if group.determined]
+        ['steel', 'iron', 'spur']
     """
     errors = {"pressure_error": pressure_error, "flow_error": flow_error}
     settings = PlanSettings.parse(
         tests, min_pressure, max_flow, at, demand_error=demand_error, **errors
     )
     if fit is None:
-        inp, known = read_inp(model, encoding), None
+        inp, covariance = read_inp(model, encoding), None
     else:
         fit = fit if isinstance(fit, NetworkFit) else load(fit)
         inp = fit._read_model(model)
         inp, pipes = replace(inp, content=fit._calibrated(inp)), fit.pipes()
         groups = dict(zip(pipes["pipe"], pipes["group"], strict=True))
-        known = np.array(fit._record.uncertainty.log_covariance)
+        covariance = np.array(fit._record.uncertainty.log_covariance)
     with open_engine(inp) as engine:
         layout = engine.layout
-        allowed = layout.is_junction if hydrants is None else read_hydrant_list(layout, hydrants)
-        found = make_groups(layout, inp, groups, {}, None)
+        has_hydrant = (
+            layout.is_junction if hydrants is None else read_hydrant_list(layout, hydrants)
+        )
+        pipe_groups = make_groups(layout, inp, groups, {}, None)
         with errors_about(inp.name):
-            return plan_tests(engine, found, known, allowed, settings)
+            return plan_tests(engine, pipe_groups, covariance, has_hydrant, settings)
 
 
 def plan_tests(
     engine: Engine,
     groups: Sequence[Group],
-    known: Floats | None,
+    earlier_covariance: Floats | None,
     hydrants: Mask,
     settings: PlanSettings,
 ) -> Plan:
-    """`known` is the covariance of the groups' ln(roughness) from an earlier fit, if any."""
-    layout, usual = engine.layout, engine.layout.formula.spread
+    """Choose the hydrant tests for an open model.
+
+    Args:
+        engine: The open model.
+        groups: The groups of pipes whose roughness is to be determined.
+        earlier_covariance: The covariance of the groups' ln(roughness) from an earlier fit, with
+            the shape (groups, groups). If it is None, the groups have independent default priors.
+        hydrants: For each node, whether it has a hydrant.
+        settings: The number of tests, their limits, and the errors of their readings.
+
+    Returns:
+        The plan. It has fewer tests than were requested if too few hydrants give a readable drop.
+
+    Raises:
+        InputError: If the model has no solution, no hydrant can be opened safely, or no safe test
+            gives a readable drop.
+    """
+    layout, default_sd = engine.layout, engine.layout.formula.spread
     limits = roughness_limits(layout, groups, settings.method)
     parameters = tuple(group_parameters(layout, groups, limits))
-    empty = _observations([], np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
-    problem = NetworkProblem(Equations(engine), empty, parameters, limits, keep_ratios=True)
+    no_observations = _observations([], np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
+    problem = NetworkProblem(
+        Equations(engine), no_observations, parameters, limits, keep_ratios=True
+    )
     theta = np.log([group.present for group in groups])
-    before = usual**2 * np.eye(len(groups)) if known is None else known
-    rougher = _ROUGHER * np.minimum(np.sqrt(np.diag(before)), problem.prior.sd)
-    rough = theta + (-rougher if layout.formula.parameter == "c" else rougher)
-    field = _Field(engine, problem.adjustments(theta), problem.adjustments(rough), settings)
+    prior_covariance = (
+        default_sd**2 * np.eye(len(groups)) if earlier_covariance is None else earlier_covariance
+    )
+    margin = _SAFETY_MARGIN_SDS * np.minimum(np.sqrt(np.diag(prior_covariance)), problem.prior.sd)
+    rough_theta = theta + (-margin if layout.formula.parameter == "c" else margin)
+    network = _TestConditions(
+        engine, problem.adjustments(theta), problem.adjustments(rough_theta), settings
+    )
 
-    nodes = _candidates(problem, hydrants & (field.static > field.least))
-    if not (tests := field.largest_tests(nodes)):
+    nodes = _candidate_hydrants(problem, hydrants & (network.static > network.min_head))
+    if not (tests := network.largest_tests(nodes)):
         raise InputError(
-            f"no hydrant can be opened without taking a customer under {field.least:.3g} m. "
+            f"no hydrant can be opened without taking a customer under {network.min_head:.3g} m. "
             "Lower --min-pressure, or choose a quieter hour with --at."
         )
-    drops, flows = field.drops(field.usual, tests), np.array([test.extra[0][1] for test in tests])
-    is_readable = hydrants & np.isfinite(field.static) & (drops >= _LEAST_DROP)
+    drops, flows = (
+        network.drops(network.nominal, tests),
+        np.array([test.extra[0][1] for test in tests]),
+    )
+    is_readable = hydrants & np.isfinite(network.static) & (drops >= _MIN_DROP)
     if not is_readable.any():
         raise InputError(
-            f"no safe test would lower the pressure by {_LEAST_DROP:g} m, so none could be read. "
+            f"no safe test would lower the pressure by {_MIN_DROP:g} m, so none could be read. "
             "Raise --max-flow, or lower --min-pressure."
         )
-    test, gauge = _gauges(np.where(is_readable, drops, np.nan))
-    errors = np.hypot(*drop_errors(drops[test, gauge], flows[test], layout, settings.logs))
-    problem = replace(problem, observations=_observations(tests, test, gauge, errors))
+    test_of_row, gauge_of_row = _candidate_gauges(np.where(is_readable, drops, np.nan))
+    errors = np.hypot(
+        *drop_errors(drops[test_of_row, gauge_of_row], flows[test_of_row], layout, settings.logs)
+    )
+    problem = replace(problem, observations=_observations(tests, test_of_row, gauge_of_row, errors))
     jacobian = problem.linearise(theta)[1] / errors[:, None]
-    rows = _choose(jacobian, test, before, settings.tests, DETERMINED * usual)
+    chosen_rows = _choose_tests(
+        jacobian, test_of_row, prior_covariance, settings.tests, DETERMINED * default_sd
+    )
 
-    problem = problem.take(np.isin(np.arange(len(test)), rows))
+    # The promised intervals are those of the chosen tests, with the demands' error included.
+    problem = problem.take(np.isin(np.arange(len(test_of_row)), chosen_rows))
     problem = problem.including(
         *demand_nuisance_parameters(problem, theta, settings.method.demand_error)
     )
@@ -246,155 +381,254 @@ def plan_tests(
         problem.linearise(np.pad(theta, (0, len(problem.parameters) - len(theta))))[1]
     )
     precision = np.diag(problem.prior.sd**-2.0)
-    precision[: len(groups), : len(groups)] = np.linalg.inv(before)
-    after = np.diag(np.linalg.inv(precision + jacobian.T @ jacobian))[: len(groups)]
-    names, reach = list(layout.nodes), float(student(np.inf))
+    precision[: len(groups), : len(groups)] = np.linalg.inv(prior_covariance)
+    posterior_variances = np.diag(np.linalg.inv(precision + jacobian.T @ jacobian))[: len(groups)]
+    names, z_95 = list(layout.nodes), float(student(np.inf))
     return Plan(
         tests=tuple(
             HydrantTest(
-                flow_hydrant=names[tests[test[row]].extra[0][0]],
-                flow=float(flows[test[row]]),
-                residual_hydrant=names[gauge[row]],
-                static=float(field.static[gauge[row]]),
-                drop=float(drops[test[row], gauge[row]]),
-                watch=names[int(np.nanargmax(drops[test[row]] / field.spare))],
+                flow_hydrant=names[tests[test_of_row[row]].extra[0][0]],
+                flow=float(flows[test_of_row[row]]),
+                residual_hydrant=names[gauge_of_row[row]],
+                static=float(network.static[gauge_of_row[row]]),
+                drop=float(drops[test_of_row[row], gauge_of_row[row]]),
+                watch=names[int(np.nanargmax(drops[test_of_row[row]] / network.allowed_drop))],
             )
-            for row in rows
+            for row in chosen_rows
         ),
         groups={
             group.name: Promise(
                 present=group.present,
-                factor_now=float(np.exp(reach * np.sqrt(now))),
-                factor=float(np.exp(reach * np.sqrt(then))),
-                determined=bool(np.sqrt(then) < DETERMINED * usual),
+                factor_now=float(np.exp(z_95 * np.sqrt(prior_variance))),
+                factor=float(np.exp(z_95 * np.sqrt(posterior_variance))),
+                determined=bool(np.sqrt(posterior_variance) < DETERMINED * default_sd),
             )
-            for group, now, then in zip(groups, np.diag(before), after, strict=True)
+            for group, prior_variance, posterior_variance in zip(
+                groups, np.diag(prior_covariance), posterior_variances, strict=True
+            )
         },
-        min_pressure=field.least,
+        min_pressure=network.min_head,
         time=settings.time_in(layout),
         _layout=layout,
     )
 
 
-class _Field:
-    """The network at the hour of the tests, as the model has it and with rougher pipes.
+class _TestConditions:
+    """The network at the hour of the tests, both as modelled and with rougher pipes.
 
     Attributes:
-        static: Each junction's pressure, or NaN if it has no supply.
-        spare: The metres that each customer may lose, and infinity at other nodes.
+        nominal: The adjustments that give the model's present roughness.
+        min_head: The pressure that customers are to keep (m).
+        static: Each node's pressure (m) with no hydrant open. It is NaN at a tank, at a reservoir,
+            and at a junction with no supply.
+        allowed_drop: The pressure (m) that each node may lose. It is infinite where there is no
+            customer with a supply.
     """
 
     def __init__(
-        self, engine: Engine, usual: Adjustments, rough: Adjustments, settings: PlanSettings
+        self, engine: Engine, nominal: Adjustments, rough: Adjustments, settings: PlanSettings
     ) -> None:
         layout = engine.layout
-        self._engine, self._rough, self.usual, self._most = engine, rough, usual, settings.max_flow
-        self.least, self._time = settings.least_head(layout), settings.time_in(layout)
-        self.static, lower = self._pressures(usual), self._pressures(rough)
-        # The system does run today, so rough pipes are let take only so much of what is to spare.
-        spare = np.fmax(lower - self.least, (self.static - self.least) / 4)
-        self._own_spare = np.fmax(spare, _LEAST_SPARE)
-        is_customer = np.isin(np.arange(len(spare)), layout.demands.node) & np.isfinite(spare)
-        self.spare = np.where(is_customer, self._own_spare, np.inf)
+        self._engine, self._rough, self.nominal, self._max_flow = (
+            engine,
+            rough,
+            nominal,
+            settings.max_flow,
+        )
+        self.min_head, self._time = settings.min_head(layout), settings.time_in(layout)
+        self.static, rough_static = self._pressures(nominal), self._pressures(rough)
+        # The real network does supply its customers, so the assumed extra roughness may use up no
+        # more than three quarters of the pressure that the model has above the minimum.
+        headroom = np.fmax(rough_static - self.min_head, (self.static - self.min_head) / 4)
+        self._hydrant_allowed_drop = np.fmax(headroom, _MIN_ALLOWED_DROP)
+        is_customer = np.isin(np.arange(len(headroom)), layout.demands.node) & np.isfinite(headroom)
+        self.allowed_drop = np.where(is_customer, self._hydrant_allowed_drop, np.inf)
 
     def _pressures(self, adjustments: Adjustments) -> Floats:
+        """Return each supplied junction's pressure (m) with no hydrant open; NaN at other nodes."""
         engine, layout = self._engine, self._engine.layout
         for step in engine.steps(adjustments, [Snapshot(self._time)]):
-            if step.snapshots and step.failure and adjustments is self.usual:
+            if step.snapshots and step.failure and adjustments is self.nominal:
                 raise InputError(f"the solve {step.failure}.")
         supplied = layout.is_junction & ~layout.cut_off(engine.open_links())
         return np.where(supplied, engine.heads() - layout.elevation, np.nan)
 
     def drops(self, adjustments: Adjustments, tests: Sequence[Snapshot]) -> Floats:
-        """At every node, with a row for each test; NaN if it has no solution."""
-        found = np.full((len(tests), len(self.static)), np.nan)
+        """Simulate the drop in head that each test causes at every node.
+
+        Args:
+            adjustments: The state of the model, such as `nominal`.
+            tests: The tests, each with its hydrant's flow.
+
+        Returns:
+            The drops (m), with the shape (tests, nodes). A test with no solution has a row of NaN.
+        """
+        drops = np.full((len(tests), len(self.static)), np.nan)
         for step in self._engine.steps(adjustments, tests) if tests else ():
-            for place in step.snapshots:
+            for index in step.snapshots:
                 heads = self._engine.heads()
-                found[place] = np.nan if step.failure else step.reading(found[place], heads)
-        return found
+                drops[index] = np.nan if step.failure else step.reading(drops[index], heads)
+        return drops
 
     def largest_tests(self, nodes: Indices) -> list[Snapshot]:
-        """The greatest flow that is found safe. A drop grows as its first to second power."""
-        flows, safe = np.full(len(nodes), self._most), np.zeros(len(nodes))
-        drops, tried = np.empty((len(nodes), len(self.static))), np.zeros(len(nodes))
+        """Find the greatest safe flow at each hydrant, in the network with rougher pipes.
+
+        A flow is safe if neither a customer nor the hydrant itself loses more than its allowed
+        drop. A drop grows as the first to the second power of the flow, so each of five rounds
+        rescales the flow by a power of the greatest ratio of a drop to the allowed drop.
+
+        Args:
+            nodes: The node indices of the candidate hydrants.
+
+        Returns:
+            A test at the greatest flow that proved safe, for each hydrant that can give at least
+            the minimum flow of a test.
+        """
+        flows, safe_flows = np.full(len(nodes), self._max_flow), np.zeros(len(nodes))
+        drops, last_flows = np.empty((len(nodes), len(self.static))), np.zeros(len(nodes))
         for _ in range(5):
-            is_new, tried = flows != tried, flows  # a hydrant that can give the most stays at that
+            # A hydrant that can give the maximum flow stays at it, and is not solved again.
+            is_new, last_flows = flows != last_flows, flows
             drops[is_new] = self.drops(self._rough, self._tests(nodes[is_new], flows[is_new]))
-            at_hydrant = drops[np.arange(len(nodes)), nodes] / self._own_spare[nodes]
-            used = np.nan_to_num(np.maximum((drops / self.spare).max(axis=1), at_hydrant), nan=4.0)
-            safe = np.where(used <= 1, np.maximum(flows, safe), safe)
-            used = used.clip(1e-6) / 0.98
-            flows = np.minimum(flows / np.where(used > 1, used**0.75, used**0.5), self._most)
-        return self._tests(nodes[safe >= _LEAST_FLOW], safe[safe >= _LEAST_FLOW])
+            at_hydrant = drops[np.arange(len(nodes)), nodes] / self._hydrant_allowed_drop[nodes]
+            utilisation = np.nan_to_num(
+                np.maximum((drops / self.allowed_drop).max(axis=1), at_hydrant), nan=4.0
+            )
+            safe_flows = np.where(utilisation <= 1, np.maximum(flows, safe_flows), safe_flows)
+            utilisation = utilisation.clip(1e-6) / 0.98
+            flows = np.minimum(
+                flows / np.where(utilisation > 1, utilisation**0.75, utilisation**0.5),
+                self._max_flow,
+            )
+        return self._tests(
+            nodes[safe_flows >= _MIN_TEST_FLOW], safe_flows[safe_flows >= _MIN_TEST_FLOW]
+        )
 
     def _tests(self, nodes: Indices, flows: Floats) -> list[Snapshot]:
+        """Return a test for each hydrant in `nodes`, at its flow (m³/s) in `flows`."""
         pairs = zip(nodes.tolist(), flows.tolist(), strict=True)
         return [Snapshot(self._time, (pair,), is_drop=True) for pair in pairs]
 
 
-def _candidates(problem: NetworkProblem, allowed: Mask) -> Indices:
-    """Of many hydrants, some on the pipes of each group in turn, so that none is passed over."""
-    random, turn = np.random.default_rng(0), np.full(len(allowed), len(allowed))
+def _candidate_hydrants(problem: NetworkProblem, allowed: Mask) -> Indices:
+    """Return the node indices of the flow hydrants to try, from those that `allowed` marks.
+
+    The groups take turns to supply a random hydrant on one of their pipes, so that no group is
+    passed over when there are more hydrants than can be tried.
+    """
+    generator, rank = np.random.default_rng(0), np.full(len(allowed), len(allowed))
     for parameter in problem.parameters:
         ends = np.unique(problem.layout.ends[parameter.places])
-        own = random.permutation(ends[allowed[ends]])
-        turn[own] = np.minimum(turn[own], np.arange(len(own)))
+        group_nodes = generator.permutation(ends[allowed[ends]])
+        rank[group_nodes] = np.minimum(rank[group_nodes], np.arange(len(group_nodes)))
     nodes = np.flatnonzero(allowed)
-    return nodes[np.argsort(turn[nodes], kind="stable")[:_MOST_CANDIDATES]]
+    return nodes[np.argsort(rank[nodes], kind="stable")[:_MAX_FLOW_HYDRANTS]]
 
 
-def _gauges(drops: Floats) -> tuple[Indices, Indices]:
-    """Pairs of a test and a junction to read: those of its largest drops, and ever fewer after."""
+def _candidate_gauges(drops: Floats) -> tuple[Indices, Indices]:
+    """Choose the residual hydrants to consider for each test.
+
+    The nodes are ranked by their drop and sampled at geometrically spaced ranks. The largest drops
+    are therefore all included, and the smaller ones ever more sparsely.
+
+    Args:
+        drops: The drops (m), with the shape (tests, nodes). NaN marks a drop that cannot be read.
+
+    Returns:
+        The test's index and the node's index of each pair.
+    """
     pairs = []
-    for test, own in enumerate(drops):
-        if (ranked := np.argsort(-own, kind="stable")[: np.isfinite(own).sum()]).size:
-            picks = np.unique(np.geomspace(1, len(ranked), _GAUGES).round().astype(int)) - 1
+    for test, test_drops in enumerate(drops):
+        if (ranked := np.argsort(-test_drops, kind="stable")[: np.isfinite(test_drops).sum()]).size:
+            picks = (
+                np.unique(np.geomspace(1, len(ranked), _MAX_RESIDUAL_HYDRANTS).round().astype(int))
+                - 1
+            )
             pairs += [(test, node) for node in ranked[picks]]
     tests, nodes = np.transpose(pairs)
     return tests, nodes
 
 
 def _observations(
-    tests: Sequence[Snapshot], test: Indices, gauge: Indices, errors: Floats
+    tests: Sequence[Snapshot], test_of_row: Indices, gauge_of_row: Indices, errors: Floats
 ) -> Observations:
-    zeros, numbers = np.zeros(len(test)), np.arange(len(test))
+    """Describe planned readings, so that their sensitivities can be computed.
+
+    Args:
+        tests: The candidate tests.
+        test_of_row: For each reading, its index in `tests`.
+        gauge_of_row: For each reading, the node index of its residual hydrant.
+        errors: The standard error of each reading's drop (m).
+
+    Returns:
+        Independent observations of drops, whose observed values are placeholders of zero.
+    """
+    zeros, row_numbers = np.zeros(len(test_of_row)), np.arange(len(test_of_row))
     rows = SensorRows(
         zeros,
-        numbers,
-        np.full(len(test), DROPS),
-        test,
+        row_numbers,
+        np.full(len(test_of_row), DROPS),
+        test_of_row,
         zeros,
         errors,
         zeros == 0,
-        RandomEffect(numbers, zeros),
+        RandomEffect(row_numbers, zeros),
     )
-    return Observations(rows, tuple(tests), gauge, zeros, numbers)
+    return Observations(rows, tuple(tests), gauge_of_row, zeros, row_numbers)
 
 
-def _choose(jacobian: Floats, test: Indices, before: Floats, count: int, goal: float) -> list[int]:
-    """Rows of the whitened Jacobian, each of another test, the most telling first.
+def _choose_tests(
+    jacobian: Floats, test_of_row: Indices, prior_covariance: Floats, count: int, target_sd: float
+) -> list[int]:
+    """Choose the most informative readings, by greedy selection followed by exchange.
 
-    The score counts the groups whose standard error is safely under the `goal`, softly so that it
-    can be climbed, and adds the logarithm of each one's narrowing until that is well past the goal.
+    Let r be a group's posterior variance divided by the square of `target_sd`. A design's score is
+    the sum over the groups of 1/(1 + 4r²) − ln(r + 0.1)/4. The first term is a smooth count of the
+    groups that are safely under the target. The second rewards any narrowing, until the variance is
+    well under the target.
+
+    Args:
+        jacobian: The derivatives of the candidate readings with respect to the groups'
+            ln(roughness), divided by the readings' standard errors. The shape is (rows, groups).
+        test_of_row: The test to which each row belongs. At most one row of a test is chosen.
+        prior_covariance: The covariance of ln(roughness) before the tests.
+        count: The greatest number of rows to choose.
+        target_sd: The standard deviation of ln(roughness) under which a group is determined.
+
+    Returns:
+        The indices of the chosen rows, with the most informative first.
     """
 
-    def best_beside(others: Sequence[int], among: Mask | bool = True) -> int:
-        own = jacobian[list(others)]
-        covariance = np.linalg.inv(np.linalg.inv(before) + own.T @ own)
-        moved = jacobian @ covariance
-        removed = moved**2 / (1 + np.vecdot(moved, jacobian))[:, None]
-        ratios = (np.diag(covariance) - removed) / goal**2
-        scores = np.sum(1 / (1 + (2 * ratios) ** 2) - np.log(ratios + 0.1) / 4, axis=1)
-        return int(np.argmax(np.where(among & ~np.isin(test, test[list(others)]), scores, -np.inf)))
+    def best_addition(chosen_rows: Sequence[int], eligible: Mask | bool = True) -> int:
+        """Return the eligible row of an unused test that scores best with the chosen rows."""
+        chosen = jacobian[list(chosen_rows)]
+        covariance = np.linalg.inv(np.linalg.inv(prior_covariance) + chosen.T @ chosen)
+        cross_covariance = jacobian @ covariance
+        variance_reduction = (
+            cross_covariance**2 / (1 + np.vecdot(cross_covariance, jacobian))[:, None]
+        )
+        variance_ratios = (np.diag(covariance) - variance_reduction) / target_sd**2
+        scores = np.sum(
+            1 / (1 + (2 * variance_ratios) ** 2) - np.log(variance_ratios + 0.1) / 4, axis=1
+        )
+        return int(
+            np.argmax(
+                np.where(
+                    eligible & ~np.isin(test_of_row, test_of_row[list(chosen_rows)]),
+                    scores,
+                    -np.inf,
+                )
+            )
+        )
 
-    def one_by_one(among: Mask | bool) -> list[int]:
+    def choose_greedily(eligible: Mask | bool) -> list[int]:
+        """Return eligible rows in the order in which greedy selection adds them."""
         rows: list[int] = []
-        for _ in range(min(count, len(np.unique(test)))):
-            rows.append(best_beside(rows, among))
+        for _ in range(min(count, len(np.unique(test_of_row)))):
+            rows.append(best_addition(rows, eligible))
         return rows
 
-    rows = one_by_one(True)
-    for place in 3 * list(range(len(rows))):
-        rows[place] = best_beside(rows[:place] + rows[place + 1 :])
-    return one_by_one(np.isin(np.arange(len(test)), rows))
+    rows = choose_greedily(True)
+    for position in 3 * list(range(len(rows))):
+        rows[position] = best_addition(rows[:position] + rows[position + 1 :])
+    return choose_greedily(np.isin(np.arange(len(test_of_row)), rows))

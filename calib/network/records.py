@@ -1,4 +1,9 @@
-"""What a network's fit holds, in SI. The fit file has each record under its attributes' names."""
+"""The content of a network's fit file, as typed records.
+
+Quantities are in SI unless a record says otherwise. The file stores each record under the names of
+its attributes. A roughness is k_e (m), Hazen-Williams C or Manning's n, according to the model's
+head-loss formula.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,17 +21,22 @@ from calib.predict.network_file import NETWORK_FORMAT, NETWORK_VERSION
 from calib.predict.typed_json import from_json, require
 
 ROUGHNESS_NAMES = ("k_e", "c", "n")
-Interval = tuple[float | None, float | None]
+Interval = tuple[float | None, float | None]  # The low and the high end are None if unknown.
 
 
 def _is_shut(kind: str, value: float | None) -> bool:
-    """Closed, or with so great a loss that next to nothing passes."""
+    """Return whether this is a valve that is closed (K is None) or passes almost no flow."""
     return kind == "valve" and (value is None or value >= SHUT_LOSS)
 
 
 @dataclass(frozen=True)
 class GroupPrior:
-    """Its centre, and the factor that is one standard deviation."""
+    """The log-normal prior of a group's roughness.
+
+    Attributes:
+        value: The roughness at the prior's centre.
+        factor: One standard deviation, as a factor on the roughness.
+    """
 
     value: float
     factor: float
@@ -34,15 +44,23 @@ class GroupPrior:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupEntry:
-    """A group's roughness: k_e in metres, Hazen-Williams C, or Manning's n.
+    """The calibrated roughness of one group of pipes.
 
     Attributes:
-        status: "unidentified" if the readings do not settle it within the range that pipes have.
-        changed: Whether `pipes` are written into the calibrated model.
-        present: The length-weighted geometric mean of its pipes in the model as it came.
-        demand_bias_percent: How far `value` is off if the true demands are 10% higher.
-        material: What its pipes were taken to be made of, if that is known.
-        pipes: Each pipe's roughness in the calibrated model.
+        value: The estimate, or `present` if the group keeps the model's values.
+        unit: "m" for k_e, and "1" for C and n.
+        stderr: The standard error of `value`, or None if the group is undetermined.
+        interval: The 95% interval. Both ends are None if the group is undetermined.
+        status: "fitted", or "unidentified" if the readings do not determine the roughness within
+            the range that real pipes have.
+        changed: Whether the values in `pipes` are written into the calibrated model.
+        present: The length-weighted geometric mean of the pipes' roughness in the original model.
+        prior: The prior that the fit used.
+        demand_bias_percent: The bias of `value`, in per cent, if the true demands are 10% higher
+            than the model's. It is None if the group is undetermined.
+        length: The total length of the group's pipes (m).
+        material: The materials that the pipes were assumed to be made of, if any is known.
+        pipes: Each pipe's roughness in the calibrated model, by ID.
     """
 
     value: float
@@ -61,7 +79,7 @@ class GroupEntry:
 
 @dataclass(frozen=True, kw_only=True)
 class Unknown:
-    """Something other than roughness that was fitted.
+    """A fitted quantity other than roughness.
 
     | kind    | id           | value                                                          |
     |---------|--------------|----------------------------------------------------------------|
@@ -74,9 +92,15 @@ class Unknown:
     |         |              | lower than was stated                                          |
 
     Attributes:
-        interval: At 95%.
-        present: The value that stands for the model as it came.
-        changed: Whether it is written into the calibrated model. What corrects a logger is not.
+        kind: The kind of quantity, as in the table.
+        id: The name of the zone, the node, the link or the logger.
+        value: The estimate, as in the table.
+        unit: "1", "m" or "m3/s".
+        stderr: The standard error of `value`, or None for a closed link.
+        interval: The 95% interval. Both ends are None for a closed link.
+        present: The value that corresponds to the original model.
+        changed: Whether the value is written into the calibrated model. A value that corrects a
+            logger is not written.
     """
 
     kind: Literal["demand", "source", "setting", "valve", "leak", "offset"]
@@ -90,6 +114,7 @@ class Unknown:
 
     @property
     def is_shut(self) -> bool:
+        """Whether this is a link that is closed, or throttled until almost no flow passes."""
         return _is_shut(self.kind, self.value)
 
 
@@ -98,11 +123,15 @@ class Suspect:
     """A fault that explains the readings better than roughness does.
 
     Attributes:
-        value: As for an `Unknown` of this kind.
-        gain: The share of the misfit that it removes, from 0 to 1.
-        rivals: What else would explain the readings about as well.
-        applied: Whether the fit has it. It is then an `Unknown` too.
-        interval, area: For a leak, its flow at 95%, and the junctions at which it may be.
+        kind: The kind of fault, as for an `Unknown`.
+        id: The ID of the reservoir, the link or the junction.
+        value: The size of the fault, as for an `Unknown` of this kind.
+        unit: "1", "m" or "m3/s".
+        gain: The share of the misfit that the fault removes, from 0 to 1.
+        rivals: The names of other candidate faults that explain the readings about as well.
+        applied: Whether the final fit includes the fault. If so, it is also an `Unknown`.
+        interval: For a leak, the 95% interval of its flow (m³/s).
+        area: For a leak, the IDs of the junctions at which it may be.
     """
 
     kind: Literal["source", "setting", "valve", "leak"]
@@ -117,17 +146,21 @@ class Suspect:
 
     @property
     def is_shut(self) -> bool:
+        """Whether this is a link that is closed, or throttled until almost no flow passes."""
         return _is_shut(self.kind, self.value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Change:
-    """One thing that is written into the calibrated model.
+    """One change that is written into the calibrated model.
 
     Attributes:
-        kind, id: "roughness" and a group, or as for an `Unknown`. So are the values.
-        effect: By how much the model's values at the sensors would move if it alone were undone:
-            the RMS in metres, or in m³/s where there are only flows.
+        kind: "roughness", or the kind of an `Unknown`.
+        id: The group's name, or the `id` of the `Unknown`.
+        present: The value in the original model, as in `GroupEntry` or `Unknown`.
+        value: The calibrated value, or None for a link that is closed.
+        effect: The RMS change of the simulated readings if this change alone were undone. It is in
+            metres, or in m³/s if all the readings are flows.
     """
 
     kind: Literal["roughness", "demand", "source", "setting", "valve", "leak", "offset"]
@@ -139,15 +172,18 @@ class Change:
 
 @dataclass(frozen=True, kw_only=True)
 class PerPipe:
-    """How far the pipes were let depart from their groups, and for which the readings matter.
+    """The results of a fit by pipe, in which each pipe departs from its group by a random effect.
 
     Attributes:
-        factor: One standard deviation of a pipe about its group, as a factor; 1 for none.
-        trials: Each factor that was tried, with the RMS error at sensors left out: in metres, or
-            in m³/s where there are only flows.
-        informed: By pipe, the share of the variance of its departure that the readings remove.
-        influence: By pipe, how many standard errors the readings would move, all told, if it
-            alone departed by one standard deviation: the usual prior's, if `factor` is 1.
+        factor: One standard deviation of a pipe's roughness about its group's, as a factor. It is 1
+            if the pipes do not depart from their groups.
+        trials: Each factor that was tried, with its RMS error when cross-validated by sensor. The
+            error is in metres, or in m³/s if all the readings are flows.
+        informed: For each pipe, the share of the prior variance of its departure that the readings
+            remove.
+        influence: For each pipe, the number of standard errors by which the readings together would
+            move if that pipe alone departed by one standard deviation. If `factor` is 1, the
+            standard deviation is the default prior's.
     """
 
     factor: float
@@ -157,14 +193,20 @@ class PerPipe:
 
     @property
     def mattering(self) -> list[str]:
-        """The pipes whose departure the readings would notice, the most noticed first."""
-        noticed = [pipe for pipe, size in self.influence.items() if size >= 1]
-        return sorted(noticed, key=lambda pipe: -self.influence[pipe])
+        """The IDs of the pipes whose `influence` is at least 1, with the most influential first."""
+        influential = [pipe for pipe, influence in self.influence.items() if influence >= 1]
+        return sorted(influential, key=lambda pipe: -self.influence[pipe])
 
 
 @dataclass(frozen=True)
 class Unsolved:
-    """A time, in seconds after hour 0, whose readings are left out for want of a solution."""
+    """A time whose readings are left out, because the model has no usable solution then.
+
+    Attributes:
+        time: The time, in seconds after the model's hour 0.
+        case: The name of the case, such as a hydrant test, or "" if there is none.
+        reason: Why there is no solution, in words for the user.
+    """
 
     time: int
     case: str
@@ -173,7 +215,13 @@ class Unsolved:
 
 @dataclass(frozen=True)
 class NextSensor:
-    """A junction for one more gauge, and the group whose interval it would narrow most."""
+    """A junction at which one more pressure gauge would be informative.
+
+    Attributes:
+        node: The junction's ID.
+        group: The group whose interval the gauge would narrow most.
+        narrowing_percent: By how much that interval would narrow, in per cent.
+    """
 
     node: str
     group: str
@@ -182,7 +230,17 @@ class NextSensor:
 
 @dataclass(frozen=True)
 class ModelEntry:
-    """The model that was calibrated. `encoding` spells its IDs, and older files do not have it."""
+    """The identity and the units of the model that was calibrated.
+
+    Attributes:
+        name: The name of the INP file.
+        sha256: The SHA-256 digest of the file's content, in hexadecimal.
+        formula: The title of the head-loss formula, such as "Hazen-Williams".
+        flow_unit: EPANET's name for the file's unit of flow, such as "LPS".
+        roughness_unit: The size in SI of the file's unit of roughness.
+        pipes: The number of pipes in the model.
+        encoding: The encoding of the model's IDs. Older fit files do not have it.
+    """
 
     name: str
     sha256: str
@@ -194,12 +252,28 @@ class ModelEntry:
 
 
 class FileEntry(TypedDict):
+    """The identity of one file of readings.
+
+    Attributes:
+        name: The file's name.
+        sha256: The SHA-256 digest of its content, in hexadecimal.
+    """
+
     name: str
     sha256: str
 
 
 class ErrorEntry(TypedDict):
-    """The number of fitted readings of one quantity, and their RMS errors in m or m³/s."""
+    """The RMS errors on the fitted readings of one quantity, in metres or in m³/s.
+
+    Attributes:
+        count: The number of readings.
+        rms_before: The error of the original model.
+        rms_after: The error of the calibrated model, driven by any logs that drove the fit.
+        rms_held_out: The error when cross-validated by sensor, if it could be computed.
+        rms_as_written: The error of the calibrated model's file on its own patterns and controls,
+            if it could be computed.
+    """
 
     count: int
     rms_before: float
@@ -209,7 +283,7 @@ class ErrorEntry(TypedDict):
 
 
 class ReadingColumns(TypedDict):
-    """The table of readings, as a list for each column. `NetworkFit.readings` explains them."""
+    """The table of readings, as a list for each column. `NetworkFit.readings` describes them."""
 
     file: Sequence[str]
     line: Sequence[int | None]
@@ -229,7 +303,18 @@ class ReadingColumns(TypedDict):
 
 @dataclass(frozen=True, kw_only=True)
 class DataEntry:
-    """`files` each have a name and a sha256; the rows `left_out`, a file, a line and a reason."""
+    """Where the readings came from, and which of them were used.
+
+    Attributes:
+        kind: The kind of data, such as "measured" or "synthetic".
+        files: The name and the digest of each file of readings.
+        rows_used: The number of readings that were fitted.
+        sensors: The number of sensors among those readings.
+        snapshots: The number of distinct pairs of a case and a time among those readings.
+        left_out: The rows that were not used, each with its file, its line and the reason.
+        notes: Remarks on how the files were read.
+        log: What became of each logger's readings. A file of the first format does not have it.
+    """
 
     kind: str | None
     files: Sequence[FileEntry]
@@ -243,10 +328,17 @@ class DataEntry:
 
 @dataclass(frozen=True)
 class DemandEntry:
-    """The share by which the readings would move all demands, with its error and its p-value.
+    """A test of the total demand, and the sizes of the errors that the intervals allow for.
 
-    The last two are what the intervals allow for: the share by which demands are off, and the
-    metres by which gauges are.
+    The first three attributes are None if the readings cannot tell demand from roughness, or if the
+    demands were fitted.
+
+    Attributes:
+        demand_change: The share by which the readings put the total demand above the model's.
+        demand_stderr: The standard error of `demand_change`.
+        demand_p: The p-value of the hypothesis that the model's total demand is right.
+        demand_error: The standard deviation of the demands' error, as a share of the demand.
+        gauge_offset: The standard deviation of the gauges' offsets (m).
     """
 
     demand_change: float | None
@@ -258,7 +350,13 @@ class DemandEntry:
 
 @dataclass(frozen=True)
 class IntervalEntry:
-    """`log_covariance` is that of the groups' ln(roughness)."""
+    """How the intervals were computed, and the joint uncertainty of the groups.
+
+    Attributes:
+        level: The coverage probability of the intervals.
+        method: The name of the method, which tells profile intervals from Wald intervals.
+        log_covariance: The posterior covariance of the groups' ln(roughness), in the groups' order.
+    """
 
     level: float
     method: str
@@ -267,13 +365,31 @@ class IntervalEntry:
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkRecord:
-    """A whole fit file, but for its format, its verdict and its table of readings.
+    """A whole fit file, except for its format, its verdict and its table of readings.
 
     Attributes:
-        parameter: The name of the roughness in the `law`.
-        present: Each grouped pipe's roughness in the model as it came.
-        revision: What is written into the model besides the groups' pipes, as in `Revision`.
-        replay: What the logs imposed on the calibrated model, if logs drove it.
+        law: The name of the law that corresponds to the model's head-loss formula.
+        parameter: The name of the roughness in that law: "k_e", "c" or "n".
+        model: The model that was calibrated.
+        options: The keywords that the user gave.
+        parameters: Each group's roughness, by the group's name.
+        unknowns: The other quantities that were fitted.
+        suspects: The faults that the readings support.
+        changes: What is written into the model, with the largest effect first.
+        metrics: The RMS errors on the fitted readings, for "head" and for "flow".
+        validation: The errors by period and by sensor, and the acceptance bands. It is None in a
+            file of the first format.
+        data: Where the readings came from, and which were used.
+        unsolved: The times at which the model has no usable solution.
+        warnings: The findings from which the verdict follows.
+        diagnostics: The test of the total demand, and the errors that the intervals allow for.
+        next_sensors: The junctions at which more gauges would be most informative.
+        uncertainty: The method of the intervals, and the groups' covariance.
+        per_pipe: The results of a fit by pipe, or None for a fit by group.
+        present: The roughness of each grouped pipe in the original model, by ID.
+        revision: The changes to the model other than roughness. They are the fields of a
+            `Revision`, in the units of the INP file.
+        replay: What the logs imposed on the calibrated model, or None if no logs drove it.
     """
 
     law: str
@@ -299,18 +415,32 @@ class NetworkRecord:
 
     @property
     def written_roughness(self) -> dict[str, float]:
-        """That of each pipe whose group is changed in the model."""
+        """The calibrated roughness of each pipe whose group is changed, by ID and in SI."""
         return written_roughness(self.parameters)
 
 
 def written_roughness(groups: Mapping[str, GroupEntry], unit: float = 1.0) -> dict[str, float]:
-    """Return the roughness of each pipe whose group is changed, in a unit of this size in SI."""
+    """Return the roughness of each pipe that is to be written into the calibrated model.
+
+    Args:
+        groups: Each group's result.
+        unit: The size in SI of the unit in which to return the roughness.
+
+    Returns:
+        The roughness by pipe ID, for the groups that are `changed`.
+    """
     changed = (entry.pipes for entry in groups.values() if entry.changed)
     return {pipe: value / unit for pipes in changed for pipe, value in pipes.items()}
 
 
 def from_document(document: Document) -> NetworkRecord:
-    """Return the record of a file that `check_network` has brought to the current format.
+    """Convert the content of a fit file to its typed record, and check that it is consistent.
+
+    Args:
+        document: The content, which `check_network` has brought to the current format.
+
+    Returns:
+        The record. The table of readings is checked too, but is not part of the record.
 
     Raises:
         InputError: If a value has the wrong type, or the file's parts contradict each other.
@@ -336,7 +466,16 @@ def from_document(document: Document) -> NetworkRecord:
 
 
 def to_document(record: NetworkRecord, readings: pd.DataFrame) -> Document:
+    """Convert a record and its readings to the content of a fit file.
+
+    Args:
+        record: The fit.
+        readings: The table of readings, with the columns of `ReadingColumns`.
+
+    Returns:
+        Plain data for JSON, including the format's name and the verdict that the warnings imply.
+    """
     verdict = judge((warning.code for warning in record.warnings), of_network=True)
     columns = readings.astype(object).where(readings.notna(), None).to_dict("list")
-    top = heading(record.law, NETWORK_FORMAT, NETWORK_VERSION) | {"parameter": record.parameter}
-    return {**top, "verdict": as_json(verdict), **as_json(record), "readings": columns}
+    header = heading(record.law, NETWORK_FORMAT, NETWORK_VERSION) | {"parameter": record.parameter}
+    return {**header, "verdict": as_json(verdict), **as_json(record), "readings": columns}

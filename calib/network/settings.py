@@ -1,4 +1,4 @@
-"""What a user can say about a network's calibration, parsed once into SI."""
+"""The options of a network's calibration and of a plan of tests, checked and converted to SI."""
 
 import os
 import re
@@ -23,7 +23,8 @@ from calib.options import range_ends
 from calib.predict.document import plain_options
 
 Zones: TypeAlias = PathLike | Mapping[str, str]
-# What --free takes, and the dimension of the prior's standard deviation that may follow it.
+# These are the names that --free takes. Each has the dimension of the prior standard deviation that
+# may follow it, as in "offsets=0.2 m", or None if the name takes no value.
 FREEABLE = {
     "demands": "ratio",
     "valves": None,
@@ -31,12 +32,20 @@ FREEABLE = {
     "offsets": "length",
     "leaks": None,
 }
-MOST_TESTS = 100  # in a plan
+MAX_TESTS = 100  # A plan has at most this many hydrant tests.
+# These are the limits of --prior-factor. A factor of 1 would give a prior of no width.
+_MIN_PRIOR_FACTOR, _MAX_PRIOR_FACTOR = 1.001, 1e3
 
 
 @dataclass(frozen=True)
 class Amount:
-    """A size in SI that may be a "length", a "pressure", a "flow" or a "ratio" of the reading."""
+    """A quantity that the user may state in one of several dimensions.
+
+    Attributes:
+        value: The size in SI.
+        dimension: "length" (m), "pressure" (Pa), "flow" (m³/s), or "ratio" for a share of the
+            reading.
+    """
 
     value: float
     dimension: str
@@ -44,13 +53,19 @@ class Amount:
 
 @dataclass(frozen=True)
 class Band:
-    """An acceptance band: `share` (0 to 1) of the readings should be within `limit`."""
+    """An acceptance band, such as "85% within 0.5 m".
+
+    Attributes:
+        share: The share of the readings, from 0 to 1, whose error must be within the limit.
+        limit: The greatest absolute error that counts as within the band.
+    """
 
     share: float
     limit: Amount
 
     @property
     def is_for_flows(self) -> bool:
+        """Whether the band applies to flows. Otherwise it applies to pressures and heads."""
         return self.limit.dimension in ("flow", "ratio")
 
 
@@ -61,7 +76,12 @@ DEFAULT_BANDS = tuple(
 
 @dataclass(frozen=True)
 class Wide:
-    """What every column of a wide table holds. Without a `unit`, each header must give one."""
+    """What the columns hold in a wide table, which has a column for each logger.
+
+    Attributes:
+        kind: "pressure", "head", "level" or "flow".
+        unit: The unit of the values, or None if each column must state its unit.
+    """
 
     kind: str
     unit: str | None
@@ -69,15 +89,24 @@ class Wide:
 
 @dataclass(frozen=True, kw_only=True)
 class LogSettings:
-    """How to read the readings.
+    """How the files of readings are to be read.
 
     Attributes:
-        sensors: The sensors' file, the same as a DataFrame, or "proposed" to accept the proposal.
+        wide: What the columns of a wide table hold, if they are named by the model's IDs.
+        sensors: The sensors' file, the same table as a DataFrame, or "proposed" to accept the table
+            that is proposed from the loggers' names.
         start: The date and time of the model's hour 0.
         dates: The order of day and month, "dmy" or "mdy", where the dates do not show it.
-        timezone: The zone of the clock that stamped the readings.
-        step: The seconds between the readings that are used; 0 for all, None to choose.
-        keep_suspect: Keep the readings of loggers that seem dead or frozen.
+        timezone: The time zone of the clock that stamped the readings.
+        step: The seconds between the readings that are used. 0 uses every reading, and None lets
+            the program choose.
+        keep_suspect: Whether to keep the readings of loggers that seem dead or frozen.
+        model_units: Whether readings that state no unit are in the model's units.
+        pressure_error: The standard error of one reading of a pressure, if the user states it.
+        flow_error: The standard error of one reading of a flow, if the user states it.
+        encoding: The encoding of the files, or None to detect it.
+        decimal: The decimal mark, or None to detect it.
+        sheet: The name or the number of the one sheet to read in a workbook, or None for all.
     """
 
     wide: Wide | None = None
@@ -97,16 +126,24 @@ class LogSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class MethodSettings:
-    """What is fitted, and what is believed beforehand.
+    """What is fitted, and with which priors.
 
     Attributes:
-        priors: By group, as typed, since their unit depends on the model's head-loss formula.
-        roughness_range: The least and greatest that a pipe may take, likewise as typed.
-        prior_from: A forecast's table, which gives the other groups their priors.
-        free: Each name of `FREEABLE` that is freed, with the standard deviation of its prior
-            (a share of the demand, or metres), or None for the usual one.
+        prior_factor: One prior standard deviation as a factor on a group's roughness, or None for
+            the default.
+        priors: The user's priors by group. They stay as text, since their unit depends on the
+            model's head-loss formula.
+        prior_from: A forecast's table, which gives priors to the groups that `priors` omits.
+        roughness_range: The lowest and the highest roughness that a pipe may take. Like `priors`,
+            they stay as the user gave them.
+        keep_ratios: Whether a group's pipes are scaled together, instead of getting one value.
+        robust: Whether to leave out the outliers and fit again.
+        free: The names from `FREEABLE` that are fitted too. Each has its prior standard deviation
+            (a share of the demand, or metres), or None for the default.
         zones: Which junctions share a demand factor: "pattern", "tags", a file or a mapping.
-        demand_error: The share by which the demands may be off; 0 if exact, None to estimate it.
+        per_pipe: Whether each pipe may depart from its group.
+        demand_error: The share by which the demands may be in error. It is 0 if they are exact, and
+            None if it is to be estimated.
     """
 
     prior_factor: float | None = None
@@ -123,7 +160,13 @@ class MethodSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class ValidationSettings:
-    """`begins` is when the readings kept out of the fit begin: seconds after hour 0, or a date."""
+    """How the calibrated model is tested.
+
+    Attributes:
+        begins: The time from which readings are kept out of the fit, as seconds after the model's
+            hour 0 or as a date. If it is None, no readings are reserved for validation.
+        bands: The acceptance bands.
+    """
 
     begins: float | pd.Timestamp | None = None
     bands: tuple[Band, ...] = DEFAULT_BANDS
@@ -131,7 +174,15 @@ class ValidationSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkSettings:
-    """All the settings. `given` holds the keywords as the user gave them, for the fit file."""
+    """All the settings of a calibration.
+
+    Attributes:
+        logs: How the readings are read.
+        method: What is fitted, and with which priors.
+        validation: How the calibrated model is tested.
+        kind: The kind of data, such as "measured" or "synthetic".
+        given: The keywords as the user gave them, which the fit file records.
+    """
 
     logs: LogSettings = LogSettings()
     method: MethodSettings = MethodSettings()
@@ -141,56 +192,69 @@ class NetworkSettings:
 
     @classmethod
     def parse(cls, **keywords: Any) -> Self:
-        """From the keywords of `calib.network.fit`, each of which is the flag of the same name."""
-        said, given = keywords.get, dict(keywords)
-        kind, dates, prior_factor = said("kind"), said("dates"), said("prior_factor")
-        # The same files give the same bytes from any folder.
+        """Check the options of a calibration, and convert them to SI.
+
+        Args:
+            **keywords: Keywords of `calib.network.fit`. Error messages name the corresponding flag
+                of the command line.
+
+        Returns:
+            The settings, with defaults for the keywords that are missing or None.
+
+        Raises:
+            InputError: If a value is invalid, or zones are given although the demands are not free.
+        """
+        option, given = keywords.get, dict(keywords)
+        kind, dates, prior_factor = option("kind"), option("dates"), option("prior_factor")
+        # Only the files' names are recorded, so that the fit file is the same from any folder.
         for name in ("sensors", "zones", "prior_from"):
-            if isinstance(said(name), str | os.PathLike):
+            if isinstance(option(name), str | os.PathLike):
                 given[name] = Path(given[name]).name
         if (kind or "measured") not in KINDS:
             raise InputError(f"--kind is one of {', '.join(KINDS)}, not {kind!r}.")
         if dates not in (None, "dmy", "mdy"):
             raise InputError(f"--dates is dmy (day first) or mdy (month first), not {dates!r}.")
-        if prior_factor is not None and not 1.001 <= prior_factor <= 1e3:
+        if prior_factor is not None and not _MIN_PRIOR_FACTOR <= prior_factor <= _MAX_PRIOR_FACTOR:
             raise InputError(
                 f"--prior-factor must be between 1.001 and 1000, not {prior_factor:g}."
             )
         logs = LogSettings(
-            wide=_wide(said("wide")),
-            sensors=said("sensors"),
-            start=None if said("start") is None else parse_moment("--start", said("start"), dates),
+            wide=_wide(option("wide")),
+            sensors=option("sensors"),
+            start=None
+            if option("start") is None
+            else parse_moment("--start", option("start"), dates),
             dates=dates,
-            timezone=_timezone(said("timezone")),
-            step=_step(said("step")),
-            keep_suspect=bool(said("keep_suspect")),
-            model_units=bool(said("model_units")),
+            timezone=_timezone(option("timezone")),
+            step=_step(option("step")),
+            keep_suspect=bool(option("keep_suspect")),
+            model_units=bool(option("model_units")),
             pressure_error=_amount(
-                "--pressure-error", said("pressure_error"), "length", "pressure"
+                "--pressure-error", option("pressure_error"), "length", "pressure"
             ),
-            flow_error=_amount("--flow-error", said("flow_error"), "flow", "ratio"),
-            encoding=said("encoding"),
-            decimal=decimal_mark(said("decimal")),
-            sheet=said("sheet"),
+            flow_error=_amount("--flow-error", option("flow_error"), "flow", "ratio"),
+            encoding=option("encoding"),
+            decimal=decimal_mark(option("decimal")),
+            sheet=option("sheet"),
         )
-        if (span := said("roughness_range")) is not None:
+        if (span := option("roughness_range")) is not None:
             span = range_ends("--roughness-range", span, "60 .. 150")
         method = MethodSettings(
             prior_factor=prior_factor,
-            priors=dict(said("priors") or {}),
-            prior_from=said("prior_from"),
+            priors=dict(option("priors") or {}),
+            prior_from=option("prior_from"),
             roughness_range=span,
-            keep_ratios=bool(said("keep_ratios")),
-            robust=bool(said("robust")),
-            free=dict(map(_freed, _items(said("free")))),
-            zones=said("zones"),
-            per_pipe=bool(said("per_pipe")),
-            demand_error=_demand_error(said("demand_error")),
+            keep_ratios=bool(option("keep_ratios")),
+            robust=bool(option("robust")),
+            free=dict(map(_freed, _items(option("free")))),
+            zones=option("zones"),
+            per_pipe=bool(option("per_pipe")),
+            demand_error=_demand_error(option("demand_error")),
         )
-        if said("zones") is not None and "demands" not in method.free:
+        if option("zones") is not None and "demands" not in method.free:
             raise InputError("--zones says which demands move together. Use --free demands.")
         validation = ValidationSettings(
-            begins=_begins(said("validate_from"), dates), bands=_bands(said("bands"))
+            begins=_validation_start(option("validate_from"), dates), bands=_bands(option("bands"))
         )
         return cls(
             logs=logs,
@@ -203,7 +267,16 @@ class NetworkSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class PlanSettings:
-    """Of a plan of hydrant tests. `at` is their time of day in seconds, or None for hour 0."""
+    """The settings of a plan of hydrant tests.
+
+    Attributes:
+        tests: The greatest number of tests.
+        min_pressure: The pressure that customers are to keep, as a head or as a pressure.
+        max_flow: The greatest flow that a hydrant gives (m³/s).
+        at: The time of day of the tests in seconds after midnight, or None for the model's hour 0.
+        logs: The settings that hold the errors of the gauge and of the flow.
+        method: The settings that hold the error of the demands.
+    """
 
     tests: int
     min_pressure: Amount
@@ -216,47 +289,79 @@ class PlanSettings:
     def parse(
         cls, tests: int, min_pressure: Quantity, max_flow: Quantity, at: str | None, **errors: Any
     ) -> Self:
-        """From the keywords of `calib.network.plan`."""
-        if not 1 <= tests <= MOST_TESTS:
-            raise InputError(f"--tests must be from 1 to {MOST_TESTS}, not {tests}.")
+        """Check the options of `calib.network.plan`, and convert them to SI.
+
+        Args:
+            tests: The greatest number of tests.
+            min_pressure: The pressure that customers are to keep, such as "14 m" or "20 psi".
+            max_flow: The greatest flow that a hydrant gives, such as "60 L/s".
+            at: The time of day, such as "14:30", or None for the model's hour 0.
+            **errors: The keywords `pressure_error`, `flow_error` and `demand_error`, as for a fit.
+
+        Returns:
+            The settings.
+
+        Raises:
+            InputError: If a value is invalid or out of range.
+        """
+        if not 1 <= tests <= MAX_TESTS:
+            raise InputError(f"--tests must be from 1 to {MAX_TESTS}, not {tests}.")
         if at is not None and not clock_seconds(str(at)) < DAY:
             raise InputError(f"--at takes a time of day, such as 14:30, not {at!r}.")
-        least = Amount(*parse_quantity("--min-pressure", min_pressure, "length", "pressure"))
-        if least.value < 0:
+        minimum = Amount(*parse_quantity("--min-pressure", min_pressure, "length", "pressure"))
+        if minimum.value < 0:
             raise InputError(f"--min-pressure cannot be below zero, as {min_pressure} is.")
-        of_a_fit = NetworkSettings.parse(**errors)
+        fit_settings = NetworkSettings.parse(**errors)
         return cls(
             tests=tests,
-            min_pressure=least,
+            min_pressure=minimum,
             max_flow=positive_quantity("--max-flow", max_flow, "flow")[0],
             at=None if at is None else clock_seconds(str(at)),
-            logs=of_a_fit.logs,
-            method=of_a_fit.method,
+            logs=fit_settings.logs,
+            method=fit_settings.method,
         )
 
-    def least_head(self, layout: Layout) -> float:
+    def min_head(self, layout: Layout) -> float:
+        """Return the minimum pressure as a head.
+
+        Args:
+            layout: The model, which gives the fluid's specific weight.
+
+        Returns:
+            The head, in metres of the model's fluid.
+        """
         is_pressure = self.min_pressure.dimension == "pressure"
         return self.min_pressure.value / (layout.pascals_per_metre if is_pressure else 1)
 
     def time_in(self, layout: Layout) -> int:
-        """Return the time of the tests in seconds after the model's hour 0."""
+        """Return the time of the tests on the model's time axis.
+
+        Args:
+            layout: The model, which gives the time of day of its hour 0.
+
+        Returns:
+            The seconds after hour 0, within the first day. They are 0 if no time was given, or if
+            the model does not vary in time.
+        """
         if self.at is None or not layout.varies_in_time:
             return 0
         return int(self.at - layout.clock) % DAY
 
 
 def _items(given: str | Sequence[str] | None) -> list[str]:
-    """The items of a list, any of which may itself list several. A decimal comma is no divider."""
+    """Split text, or each of several texts, at semicolons and at commas not between two digits."""
     texts = [given] if isinstance(given, str) else given or []
     parts = (part for text in texts for part in re.split(r";|,(?!\d)|(?<!\d),", str(text)))
     return [part.strip() for part in parts if part.strip()]
 
 
 def _amount(flag: str, given: Quantity | None, *dimensions: str) -> Amount | None:
+    """Parse the positive quantity given for `flag`, in any of `dimensions`. None gives None."""
     return None if given is None else Amount(*positive_quantity(flag, given, *dimensions))
 
 
 def _wide(text: str | None) -> Wide | None:
+    """Parse the value of --wide, such as "head:m". None gives None."""
     if text is None:
         return None
     kind, _, unit = (part.strip() for part in str(text).partition(":"))
@@ -268,6 +373,7 @@ def _wide(text: str | None) -> Wide | None:
 
 
 def _timezone(name: str | None) -> ZoneInfo | None:
+    """Return the time zone with this IANA name, such as "Europe/London". None gives None."""
     try:
         return None if name is None else ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -277,6 +383,7 @@ def _timezone(name: str | None) -> ZoneInfo | None:
 
 
 def _step(given: Quantity | None) -> float | None:
+    """Parse the value of --step to whole seconds. "all" gives 0, and None gives None."""
     if given is None or given in ("all", "0", 0):
         return None if given is None else 0.0
     if (seconds := round(positive_quantity("--step", given, "duration")[0])) < 1:
@@ -285,6 +392,7 @@ def _step(given: Quantity | None) -> float | None:
 
 
 def _demand_error(given: Quantity | None) -> float | None:
+    """Parse the value of --demand-error to a share from 0 to 1. "none" gives 0, None gives None."""
     if given is None:
         return None
     share = 0.0 if given == "none" else parse_quantity("--demand-error", given, "ratio")[0]
@@ -294,32 +402,46 @@ def _demand_error(given: Quantity | None) -> float | None:
 
 
 def _freed(item: str) -> tuple[str, float | None]:
-    """From "offsets", or from "offsets=0.2 m" with the standard deviation of their prior."""
-    name, mark, spread = (part.strip() for part in item.partition("="))
+    """Parse an item of --free, such as "offsets=0.2 m", to a name and any prior's size in SI."""
+    name, equals_sign, sd_text = (part.strip() for part in item.partition("="))
     if name not in FREEABLE:
         raise InputError(f"--free takes {', '.join(FREEABLE)}, not {name!r}.")
-    if not mark:
+    if not equals_sign:
         return name, None
     if (dimension := FREEABLE[name]) is None:
         raise InputError(f"--free {name} takes no value.")
-    value = positive_quantity(f"--free {name}", spread, dimension)[0]
+    value = positive_quantity(f"--free {name}", sd_text, dimension)[0]
     if dimension == "ratio" and value > 1:
         raise InputError(f'--free {name} takes a share up to 100%, as in "{name}=10%".')
     return name, value
 
 
-def _begins(given: Quantity | datetime | None, order: str | None) -> float | pd.Timestamp | None:
+def _validation_start(
+    given: Quantity | datetime | None, date_order: str | None
+) -> float | pd.Timestamp | None:
+    """Parse the value of --validate-from.
+
+    Args:
+        given: A duration such as "24 h", a date, or None.
+        date_order: "dmy" or "mdy", if the user has stated the order of day and month.
+
+    Returns:
+        The seconds after the model's hour 0, the date, or None.
+
+    Raises:
+        InputError: If the value is neither a date nor a positive duration with a unit.
+    """
     if given is None:
         return None
     if isinstance(given, datetime) or re.search(r"\d[-/.]\w+[-/.]\d|\d{4}.*:|[a-z] \d", str(given)):
-        return parse_moment("--validate-from", given, order)
+        return parse_moment("--validate-from", given, date_order)
     if re.fullmatch(r"[\d.]+", given.strip() if isinstance(given, str) else ""):
         raise InputError(f'--validate-from {given} has no unit. Give one, such as "{given} h".')
     return positive_quantity("--validate-from", given, "duration")[0]
 
 
 def _bands(given: str | Sequence[str] | None) -> tuple[Band, ...]:
-    """Bands for flows alone leave the usual ones for heads in place."""
+    """Parse the value of --bands. If it has no band for heads, the default bands are added."""
     bands = []
     for item in _items(given):
         match = re.fullmatch(r"(?i)(all|[\d.,]+ ?%)\s*(?:within|:|=|\s)\s*±?\s*(.+)", item)

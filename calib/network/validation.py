@@ -1,4 +1,11 @@
-"""Whether a calibration worked: its errors on readings and at sensors that it did not see."""
+"""Judge a calibration by its errors, above all on readings and sensors that it did not use.
+
+Each reading is compared with four simulated values: from the original model, from the calibrated
+model, from a calibration without the reading's sensor (cross-validation), and from the written
+model on its own patterns and controls. The errors are summarised as root mean squares (RMS) and as
+shares within acceptance bands, separately for the fitted readings and for the later readings that
+were reserved for validation.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,30 +21,42 @@ from calib.network.settings import DEFAULT_BANDS, Band
 from calib.predict import FitWarning
 from calib.predict.display import amount
 
-MODELS = ("before", "after", "held_out")  # columns of the readings: see `Score`
-SCORED = (*MODELS, "as_written")  # the figures draw only the first three
-# Each quantity's name in a sentence.
+# These columns of the readings hold simulated values, which `Score` describes. All of SCORED are
+# scored, but the figures draw only MODELS.
+MODELS = ("before", "after", "held_out")
+SCORED = (*MODELS, "as_written")
+# Messages call each quantity by this name.
 NOUNS = {"head": "pressure", "flow": "flow"}
-# An RMS error counts as worse if it grows by this share and by this much, in m or m³/s.
+# An RMS error counts as worse if it grows both by this share and by this amount (m or m³/s).
 _WORSE_SHARE, _WORSE_BY = 0.05, {"head": 0.02, "flow": 1e-4}
+# There is a warning if the RMS error of the later readings exceeds this multiple of the fitted.
 _DRIFT_FACTOR = 2.0
-_MUCH_WORSE = 0.5  # the share by which a written model's own error may exceed the stated one
-_POOR_FIT = 5.0  # m RMS: over twice the widest of the usual acceptance bands
+# The written model, run on its own, may exceed the calibrated model's RMS error by this share.
+_MUCH_WORSE = 0.5
+# A greater RMS error of the heads (m) is a poor fit. It is over twice the widest default band.
+_POOR_FIT = 5.0
+# The cross-validated error of a quantity is judged only if it has this many sensors. Without its
+# only meter, a flow is bound to be predicted less well than with it.
+_MIN_SENSORS = 2
 
 
 @dataclass(frozen=True)
 class Score:
-    """RMS errors in m or m³/s. Each is None if there is nothing to compute it from.
+    """The RMS errors of one quantity in one period, for one sensor or for all together.
+
+    The errors are in metres or in m³/s. Each is None if there is nothing to compute it from.
 
     Attributes:
-        quantity: "head", which includes pressures and levels, or "flow".
+        quantity: "head", which includes pressures, levels and drops, or "flow".
         period: "fitted", or "later" for the readings that `validate_from` kept out of the fit.
-        before: Of the model as it came.
-        after: Of the calibrated model, driven by any logs that drove the fit.
-        as_written: Of the calibrated model's file, on its own patterns and controls.
-        held_out: With each sensor as a calibration without it would predict it.
-        bias: The mean of the readings less the calibrated model.
-        sensor: The logger's name, and `id` its node or link. Both are empty for all sensors.
+        count: The number of readings.
+        before: The error of the original model.
+        after: The error of the calibrated model, driven by any logs that drove the fit.
+        held_out: The cross-validated error, with each sensor predicted by a calibration without it.
+        bias: The mean of the readings minus the calibrated model's values.
+        sensor: The logger's name, or "" for all sensors together.
+        id: The ID of the logger's node or link, or "" for all sensors together.
+        as_written: The error of the calibrated model's file, on its own patterns and controls.
     """
 
     quantity: Literal["head", "flow"]
@@ -54,10 +73,20 @@ class Score:
 
 @dataclass(frozen=True)
 class BandScore:
-    """The shares (0 to 1) of a period's readings that lie within an acceptance band.
+    """The shares of a period's readings that lie within an acceptance band.
 
-    `limit` is in m for a `dimension` of "length", in m³/s for "flow", and a share of the reading
-    for "ratio". The band is met if `after` is at least `required`.
+    Each share is between 0 and 1, or is None if there is nothing to compute it from.
+
+    Attributes:
+        limit: The greatest absolute error that is within the band.
+        dimension: "length" if `limit` is in metres, "flow" if it is in m³/s, and "ratio" if it is a
+            share of the reading.
+        required: The share of the readings that must be within the band.
+        period: "fitted" or "later", as in `Score`.
+        before: The share for the original model.
+        after: The share for the calibrated model, driven by any logs that drove the fit.
+        held_out: The share when each sensor is predicted by a calibration without it.
+        as_written: The share for the calibrated model's file, on its own patterns and controls.
     """
 
     limit: float
@@ -71,6 +100,7 @@ class BandScore:
 
     @property
     def met(self) -> bool:
+        """Whether the calibrated model meets the band, driven by any logs that drove the fit."""
         return self.after is not None and self.after >= self.required - 1e-9
 
     @property
@@ -81,7 +111,14 @@ class BandScore:
 
 @dataclass(frozen=True)
 class Validation:
-    """The errors of all sensors together, those of each sensor, and the acceptance bands."""
+    """How well the models match the readings.
+
+    Attributes:
+        scores: The errors of all sensors together, for each quantity and period.
+        sensors: The errors of each sensor, for each period.
+        bands: The shares within each acceptance band, for each period.
+        warnings: The findings that follow from the errors.
+    """
 
     scores: tuple[Score, ...]
     sensors: tuple[Score, ...]
@@ -90,7 +127,7 @@ class Validation:
 
     @property
     def period(self) -> str:
-        """The readings that the calibration is judged on: "later" if there are any, or "fitted"."""
+        """The period that the calibration is judged on: "later" if there is one, else "fitted"."""
         return "later" if any(score.period == "later" for score in self.scores) else "fitted"
 
     @property
@@ -105,11 +142,20 @@ class Validation:
 
     @property
     def meets_bands_as_written(self) -> bool:
-        """Whether its file meets every band on its own patterns and controls."""
+        """Whether the written model meets every band on its own patterns and controls."""
         return bool(self.judged_bands) and all(band.met_as_written for band in self.judged_bands)
 
     def score(self, quantity: str = "head", period: str | None = None) -> Score | None:
-        """Of all sensors together, by default on the readings that it is judged on."""
+        """Return the errors of all sensors together.
+
+        Args:
+            quantity: "head" or "flow".
+            period: "fitted" or "later". The default is the period that the calibration is judged
+                on.
+
+        Returns:
+            The errors, or None if that period has no readings of that quantity.
+        """
         wanted = quantity, period or self.period
         return next((s for s in self.scores if (s.quantity, s.period) == wanted), None)
 
@@ -119,9 +165,20 @@ def validate(
     bands: Sequence[Band] = DEFAULT_BANDS,
     pascals_per_metre: float = PASCALS_PER_METRE,
 ) -> Validation:
-    """Score a table like `NetworkFit.readings()`. Its warnings belong first among a fit's."""
+    """Compute the errors of a calibration, and the warnings that follow from them.
+
+    Args:
+        readings: A table with the columns of `NetworkFit.readings`.
+        bands: The acceptance bands.
+        pascals_per_metre: The fluid's specific weight, which converts a band in pressure to a head.
+
+    Returns:
+        The validation. Its warnings belong near the start of a fit's warnings. They do not include
+        the warning of `about_bands`.
+    """
     table = with_errors(readings)
-    table = table[table["after_error"].notna()]  # an unsolved step counts for neither model
+    # A reading that the calibrated model could not simulate counts for none of the models.
+    table = table[table["after_error"].notna()]
     periods = list(table.groupby(["kind", "period"], sort=False))
     periods.sort(key=lambda item: (item[0][0] == "flow", item[0][1]))
     scores = tuple(_score(part) for _, part in periods)
@@ -131,7 +188,7 @@ def validate(
             ["name", "id", "kind", "period"], sort=False
         )
     )
-    shares = tuple(
+    band_scores = tuple(
         _band_score(band, part, pascals_per_metre)
         for (kind, _), part in periods
         for band in bands
@@ -139,40 +196,70 @@ def validate(
     )
     warnings = (
         *_about_fitted(scores),
-        *_about_unseen(table),
+        *_about_held_out(table),
         *_about_later(scores),
         *about_clocks(table),
     )
-    return Validation(scores, sensors, shares, warnings)
+    return Validation(scores, sensors, band_scores, warnings)
 
 
-def about_bands(found: Validation) -> Iterator[FitWarning]:
-    """A symptom, which belongs after the warnings that may name its cause."""
-    if missed := [band for band in found.judged_bands if not band.met]:
+def about_bands(validation: Validation) -> Iterator[FitWarning]:
+    """Warn if the calibrated model misses an acceptance band.
+
+    A missed band is a symptom, so this warning belongs after those that may name its cause.
+
+    Args:
+        validation: The calibration's validation.
+
+    Yields:
+        The warning "bands_missed", if it applies.
+    """
+    if missed := [band for band in validation.judged_bands if not band.met]:
         yield FitWarning(
             "bands_missed",
             f"The calibrated model misses {len(missed)} of its acceptance bands on the "
-            f"{found.period} readings.",
+            f"{validation.period} readings.",
         )
 
 
-def is_worse_as_written(found: Validation) -> bool:
-    """Whether the written model, on its own, loses the acceptance or is much further off."""
-    judged = (score for score in found.scores if score.period == found.period)
-    return (found.meets_bands and not found.meets_bands_as_written) or any(
+def is_worse_as_written(validation: Validation) -> bool:
+    """Return whether the written model does much worse on its own than it did in the fit.
+
+    Args:
+        validation: The calibration's validation.
+
+    Returns:
+        True if the bands are met in the fit but not by the written model, or if the written model's
+        RMS error is much greater in the period that is judged.
+    """
+    judged = (score for score in validation.scores if score.period == validation.period)
+    return (validation.meets_bands and not validation.meets_bands_as_written) or any(
         _is_worse(score.quantity, score.as_written, score.after, _MUCH_WORSE) for score in judged
     )
 
 
 def has_only_tests(readings: pd.DataFrame) -> bool:
-    """Whether all the readings are the drops of hydrant tests, so that there are no loggers."""
+    """Return whether the readings come from hydrant tests alone, so that there are no loggers.
+
+    Args:
+        readings: A table with the columns of `NetworkFit.readings`.
+
+    Returns:
+        True if every reading is a drop in pressure.
+    """
     return bool((readings["quantity"] == "drop").all())
 
 
 def with_errors(readings: pd.DataFrame) -> pd.DataFrame:
-    """The readings with each one's `kind` and `period`, and its error against each of `SCORED`.
+    """Add to a table of readings the columns by which they are scored.
 
-    A fit file of version 1 has no loggers' names and no later readings.
+    Args:
+        readings: A table with the columns of `NetworkFit.readings`. It may lack `name` and
+            `validation`, as the first format of the fit file does.
+
+    Returns:
+        A copy with each reading's `name`, its `kind` ("head" or "flow") and its `period`. For each
+        column in `SCORED` there is one such as `after_error`: the reading minus that column.
     """
     later = readings["validation"].to_numpy(bool) if "validation" in readings else False
     return readings.assign(
@@ -184,39 +271,45 @@ def with_errors(readings: pd.DataFrame) -> pd.DataFrame:
 
 
 def _rms(errors: pd.Series) -> float | None:
+    """Return the root mean square of the errors that are not NaN, or None if there are none."""
     return float(np.sqrt((errors**2).mean())) if errors.notna().any() else None
 
 
-def _score(part: pd.DataFrame, sensor: str = "", element: str = "") -> Score:
-    before, after, held_out, as_written = (_rms(part[f"{model}_error"]) for model in SCORED)
-    kind, period, bias = part["kind"].iloc[0], part["period"].iloc[0], part["after_error"].mean()
+def _score(rows: pd.DataFrame, sensor: str = "", element: str = "") -> Score:
+    """Score rows of `with_errors` that have one kind and period. `element` is the sensor's ID."""
+    before, after, held_out, as_written = (_rms(rows[f"{model}_error"]) for model in SCORED)
+    kind, period, bias = rows["kind"].iloc[0], rows["period"].iloc[0], rows["after_error"].mean()
     errors = before, after, held_out
-    return Score(kind, period, len(part), *errors, float(bias), sensor, element, as_written)
+    return Score(kind, period, len(rows), *errors, float(bias), sensor, element, as_written)
 
 
-def _band_score(band: Band, part: pd.DataFrame, pascals_per_metre: float) -> BandScore:
+def _band_score(band: Band, rows: pd.DataFrame, pascals_per_metre: float) -> BandScore:
+    """Return the shares within a band, for rows of `with_errors` that have one kind and period."""
     limit, dimension = band.limit.value, band.limit.dimension
     if dimension == "pressure":
         limit, dimension = limit / pascals_per_metre, "length"
-    allowed = limit * (part["value"].abs().to_numpy() if dimension == "ratio" else 1.0)
+    allowed = limit * (rows["value"].abs().to_numpy() if dimension == "ratio" else 1.0)
 
     def share(errors: pd.Series) -> float | None:
-        known = int(errors.notna().sum())
-        return float((errors.abs() <= allowed + 1e-12).sum() / known) if known else None
+        count = int(errors.notna().sum())
+        return float((errors.abs() <= allowed + 1e-12).sum() / count) if count else None
 
-    shares = (share(part[f"{model}_error"]) for model in SCORED)
-    return BandScore(limit, dimension, band.share, part["period"].iloc[0], *shares)
+    shares = (share(rows[f"{model}_error"]) for model in SCORED)
+    return BandScore(limit, dimension, band.share, rows["period"].iloc[0], *shares)
 
 
 def _is_worse(kind: str, new: float | None, old: float | None, share: float = _WORSE_SHARE) -> bool:
+    """Return whether the RMS error `new` exceeds `old` by over `share` and by over `_WORSE_BY`."""
     return new is not None and old is not None and new - old > max(share * old, _WORSE_BY[kind])
 
 
 def _shown(kind: str, error: float | None) -> str:
+    """Format an error of a "head" (m) or a "flow" (m³/s) in the current display unit."""
     return amount(kind, error or 0, ".3g")
 
 
 def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
+    """Yield warnings if the error on the fitted readings is large, or is worse than before."""
     for score in scores:
         kind = score.quantity
         if (kind, score.period) == ("head", "fitted") and (score.after or 0) > _POOR_FIT:
@@ -236,18 +329,26 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
             ).hinting("Mend those, or use --free.")
 
 
-def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:
-    """Both errors are taken over the same readings: the later ones, if there are any."""
-    both = table.dropna(subset=["before_error", "held_out_error"])
+def _about_held_out(table: pd.DataFrame) -> Iterator[FitWarning]:
+    """Yield a warning for each quantity whose cross-validated error exceeds the original model's.
+
+    Both errors are taken over the same rows of `table`, which comes from `with_errors`. They are
+    the later readings, if there are any.
+    """
+    comparable = table.dropna(subset=["before_error", "held_out_error"])
     for kind in NOUNS:
-        part = both[both["kind"] == kind]
-        part = part[part["period"] == "later"] if (part["period"] == "later").any() else part
-        before, unseen = _rms(part["before_error"]), _rms(part["held_out_error"])
-        # Without its only meter, a flow is bound to be predicted less well than with it.
-        if part["name"].nunique() < 2 or not _is_worse(kind, unseen, before):
+        rows = comparable[comparable["kind"] == kind]
+        rows = rows[rows["period"] == "later"] if (rows["period"] == "later").any() else rows
+        before, unseen = _rms(rows["before_error"]), _rms(rows["held_out_error"])
+        if rows["name"].nunique() < _MIN_SENSORS or not _is_worse(kind, unseen, before):
             continue
-        loss = (part["held_out_error"] ** 2 - part["before_error"] ** 2).groupby(part["name"]).sum()
-        worst = [str(name) for name in loss[loss > 0.2 * loss.max()].sort_values().index[::-1]]
+        worsening = (
+            (rows["held_out_error"] ** 2 - rows["before_error"] ** 2).groupby(rows["name"]).sum()
+        )
+        worst = [
+            str(name)
+            for name in worsening[worsening > 0.2 * worsening.max()].sort_values().index[::-1]
+        ]
         yield FitWarning(
             "worse_unseen",
             f"Calibration makes the {NOUNS[kind]} worse at sensors that it did not see: an RMS "
@@ -259,13 +360,14 @@ def _about_unseen(table: pd.DataFrame) -> Iterator[FitWarning]:
 
 
 def _about_later(scores: Sequence[Score]) -> Iterator[FitWarning]:
+    """Yield warnings if the later readings fit worse than before, or far worse than the fitted."""
     fitted = {score.quantity: score.after for score in scores if score.period == "fitted"}
     for score in (score for score in scores if score.period == "later"):
-        kind, words = score.quantity, NOUNS[score.quantity]
+        kind, noun = score.quantity, NOUNS[score.quantity]
         if _is_worse(kind, score.after, score.before):
             yield FitWarning(
                 "worse_later",
-                f"Calibration makes the later {words} readings worse: an RMS error of "
+                f"Calibration makes the later {noun} readings worse: an RMS error of "
                 f"{_shown(kind, score.after)}, against {_shown(kind, score.before)} before. The "
                 "fitted period may hold an event, such as a burst or a shut valve, that the later "
                 "one does not.",
@@ -273,7 +375,7 @@ def _about_later(scores: Sequence[Score]) -> Iterator[FitWarning]:
         elif _is_worse(kind, score.after, fitted.get(kind), _DRIFT_FACTOR - 1):
             yield FitWarning(
                 "later_misfit",
-                f"The later {words} readings miss by {_shown(kind, score.after)} RMS, against "
+                f"The later {noun} readings miss by {_shown(kind, score.after)} RMS, against "
                 f"{_shown(kind, fitted[kind])} for those that were fitted. Demands or operation "
                 "may have changed; the time plots show when and where.",
             )

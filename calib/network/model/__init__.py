@@ -1,1 +1,1 @@
-"""The EPANET model: its file, and the engine that solves it."""
+"""The EPANET model: its input file, the engine that solves it, and its sensitivities."""

@@ -1,4 +1,4 @@
-"""A run that logs drove, recorded and written out as a model that EPANET runs on its own.
+"""Record a run that logs drove, and write it as a replay model that EPANET can run by itself.
 
 | In the run                        | In the replay model                                         |
 |-----------------------------------|-------------------------------------------------------------|
@@ -8,9 +8,10 @@
 | Any link that was switched or set | Timed controls                                              |
 
 The timed controls replace all the model's controls and rules, and not only those of the logged
-links. A control cannot watch a tank that has become a reservoir, and one that fired a step earlier
-than in the run would make the replay differ from it. Likewise, if one tank is logged then every
-tank follows a pattern, since the others fill according to its level between the readings.
+links. A control cannot watch a tank that has become a reservoir, and a control that fired one step
+earlier than in the run would make the replay differ from the run. Likewise, if one tank is logged
+then every tank follows a pattern, since the filling of the other tanks depends on the logged tank's
+level between its readings.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,15 +29,23 @@ from calib.network.model.inp import Edit, InpFile, commented_out, demand_lines, 
 from calib.network.model.layout import Layout
 from calib.network.model.project import ACTIVE, CLOSED, NO_SETTING, SHUT_BY_TANK
 
-# Readings at odd seconds share no useful step. A period then has the values of its last reading.
-_SHORTEST_PERIOD = 60  # s
+# Readings at irregular times have no useful common step, so the patterns' period is kept to at
+# least this many seconds, or to a divisor of it that suits the model's patterns. A period that
+# contains several readings takes the values at the last of them.
+_SHORTEST_PERIOD = 60
 _FACTORS_IN_A_LINE = 8
+# This comment begins the lines that are added to a replay model.
 REPLAY_MARK = b"; The replay of a calibration."
 
 
 @dataclass(frozen=True)
 class ScaledDistrict:
-    """Junctions whose demands were scaled to a metered inflow, with the factor in each period."""
+    """A district whose demands were scaled to match a metered inflow.
+
+    Attributes:
+        junctions: The IDs of the junctions whose demands were scaled.
+        factors: The factor on those demands in each period of the replay, from hour 0.
+    """
 
     junctions: Sequence[str]
     factors: Sequence[float]
@@ -44,14 +53,19 @@ class ScaledDistrict:
 
 @dataclass(frozen=True, kw_only=True)
 class Replay:
-    """What was imposed on a model in one run, by ID.
+    """What was imposed on a model during one run.
 
     Attributes:
-        duration, period, report_step: Of the run, of its patterns and of its readings, in seconds.
+        duration: The length of the run (s).
+        period: The time step of the replay's patterns (s).
+        report_step: The replay's reporting step (s). It is the greatest common divisor of the
+            hydraulic step and the readings' times, but no shorter than `period`.
         accuracy: The relative change of flow at which a solve stopped.
-        heads: For each source or tank that follows a pattern, its head in each period, in metres.
-        switches: For each link, the times (s) at which it changed, each with its new setting in the
-            model's own unit. A setting of 1e9 stands for open, and one of -1e9 for closed.
+        heads: For the ID of each reservoir or tank that follows a pattern, its head (m) in each
+            period.
+        districts: The districts whose demands were scaled.
+        switches: For the ID of each switched link, the times (s) at which it changed, each with the
+            new setting in the file's unit. A setting of 1e9 stands for open, and -1e9 for closed.
     """
 
     duration: int
@@ -64,7 +78,16 @@ class Replay:
 
 
 def record_replay(engine: Engine, adjustments: Adjustments, times: Sequence[int]) -> Replay:
-    """Run a driven model through the times (s) of its readings, and record what was imposed."""
+    """Run a model that logs drive, and record what was imposed on it.
+
+    Args:
+        engine: The open model, with its boundaries set.
+        adjustments: The calibrated values.
+        times: The times of the readings, in seconds after hour 0. The run ends at the latest.
+
+    Returns:
+        The record, from which `replay_model` writes the model.
+    """
     layout, times = engine.layout, sorted(set(times))
     report_step = gcd(engine.hydraulic_step, *times)
     period = gcd(report_step, layout.patterns.step, layout.patterns.start)
@@ -85,6 +108,7 @@ def record_replay(engine: Engine, adjustments: Adjustments, times: Sequence[int]
             row[:] = np.r_[engine.heads()[nodes], engine.district_factors]
         step_times.append(step.time)
         settings.append(_link_settings(engine, at_replaced_tank)[links])
+    # A period in which no time step began repeats the values of the period before it.
     is_known = np.isfinite(periods).all(axis=1)
     series = periods[np.maximum.accumulate(np.arange(len(periods)) * is_known)].T.round(6).tolist()
 
@@ -111,10 +135,18 @@ def record_replay(engine: Engine, adjustments: Adjustments, times: Sequence[int]
 
 
 def _link_settings(engine: Engine, at_replaced_tank: Mask) -> Floats:
-    """Return the setting that a control would have to give each link for its present state.
+    """Return the setting that a control must give each link to reproduce its current state.
 
-    A link that the hydraulics have closed, such as a PRV against reverse flow, keeps its setting
-    and will close again. One that a full or empty tank has closed will not, at a reservoir.
+    A link that the hydraulics have closed, such as a PRV against reverse flow, keeps its setting,
+    because it will close again in the replay. A link that a full or empty tank has closed must be
+    closed by a control, because the reservoir that replaces the tank will not close it.
+
+    Args:
+        engine: The model, holding the solution of a time step.
+        at_replaced_tank: For each link, whether it ends at a tank that becomes a reservoir.
+
+    Returns:
+        The settings in the file's units, with `NO_SETTING` for open and its negative for closed.
     """
     project, layout = engine.project, engine.layout
     state, setting = project.of_links(project.PUMP_STATE), project.of_links(project.SETTING)
@@ -127,19 +159,22 @@ def _link_settings(engine: Engine, at_replaced_tank: Mask) -> Floats:
 
 
 def replay_model(inp: InpFile, layout: Layout, replay: Replay) -> bytes:
-    """Return the replay model.
+    """Write a recorded run into a calibrated model.
 
     Args:
-        inp: The calibrated model.
-        layout: That of the model, before or after its calibration.
+        inp: The calibrated model's file.
+        layout: The model's layout, from before or after its calibration.
         replay: The record of the calibrated model's run.
+
+    Returns:
+        The content of the replay model's INP file.
     """
     patterns = _NewPatterns(layout, replay)
     edits = [
         *_sources(inp, layout, replay, patterns),
         *_district_demands(inp, layout, replay, patterns),
         *_refined_patterns(inp, layout.patterns.step // replay.period),
-        *_freed_links(inp, replay),
+        *_remove_overrides(inp, replay),
         *commented_out(inp, b"[CONTROLS"),
         *commented_out(inp, b"[RULES"),
     ]
@@ -165,82 +200,106 @@ def replay_model(inp: InpFile, layout: Layout, replay: Replay) -> bytes:
 
 
 class _NewPatterns:
-    """The lines of the patterns that are added, under names that the model does not use."""
+    """Collects the patterns that the replay adds, under names that the model does not use.
+
+    Attributes:
+        lines: The lines to add to the section [PATTERNS].
+    """
 
     def __init__(self, layout: Layout, replay: Replay) -> None:
         self.lines: list[bytes] = []
-        self._skipped = layout.patterns.start // replay.period
+        self._start_period = layout.patterns.start // replay.period
         names = (f"replay-{number}" for number in count(1))
         self._names = (name.encode() for name in names if name not in layout.patterns.names)
 
     def add(self, factors: Floats) -> bytes:
-        """Add a pattern from its factors at hour 0 and after, and return its name."""
+        """Add a pattern, rotated to allow for the model's Pattern Start.
+
+        Args:
+            factors: The factor in each period, beginning at hour 0.
+
+        Returns:
+            The new pattern's name.
+        """
         name = next(self._names)
-        words = [b"%.9g" % factor for factor in np.roll(factors, self._skipped).tolist()]
+        words = [b"%.9g" % factor for factor in np.roll(factors, self._start_period).tolist()]
         self.lines += _pattern_lines(name, words)
         return name
 
 
 def _pattern_lines(name: bytes, factors: Sequence[bytes]) -> Iterator[bytes]:
+    """Yield the lines of [PATTERNS] that define one pattern."""
     for first in range(0, len(factors), _FACTORS_IN_A_LINE):
         yield b" ".join([b"", name, *factors[first : first + _FACTORS_IN_A_LINE]])
 
 
 def _clock(seconds: float) -> bytes:
+    """Format a time as hours, minutes and seconds, such as b"26:05:00"."""
     return b"%d:%02d:%02d" % (seconds // 3600, seconds // 60 % 60, seconds % 60)
 
 
 def _sources(
     inp: InpFile, layout: Layout, replay: Replay, patterns: _NewPatterns
 ) -> Iterator[Edit]:
-    """Give each logged reservoir its pattern, and make each logged tank such a reservoir."""
+    """Yield edits that put a pattern on each recorded head, and turn such tanks into reservoirs."""
     for section in (b"[RESERVOIRS", b"[TANKS"):
         reservoirs = []
         for name, words in inp.named_entries(section):
             if name in replay.heads:
-                # With a tank's floor as the base, EPANET still shows its level as its pressure.
+                # The base head of a replaced tank is the elevation of its floor, so that EPANET
+                # still shows the tank's level as the pressure there.
                 base = float(words[1][0]) or 1.0
                 pattern = patterns.add(np.array(replay.heads[name]) / layout.length_unit / base)
                 reservoirs.append(b" %b %.9g %b" % (words[0][0], base, pattern))
         if reservoirs:
             yield from commented_out(inp, section, replay.heads)
-            place = inp.heading_at(section)
-            yield place, place, inp.newline.join([b"[RESERVOIRS]", *reservoirs, b""])
+            position = inp.heading_at(section)
+            yield position, position, inp.newline.join([b"[RESERVOIRS]", *reservoirs, b""])
     yield from commented_out(inp, b"[MIXING", replay.heads)
-    for first, words in inp.named_entries(b"[REACTIONS"):
-        if first.upper() == "TANK" and inp.text(words[1][0]) in replay.heads:
+    for keyword, words in inp.named_entries(b"[REACTIONS"):
+        if keyword.upper() == "TANK" and inp.text(words[1][0]) in replay.heads:
             yield words[0].start(), words[0].start(), b";"
 
 
 def _district_demands(
     inp: InpFile, layout: Layout, replay: Replay, patterns: _NewPatterns
 ) -> Iterator[Edit]:
-    """Give each scaled demand the product of its own pattern and its district's factors."""
+    """Yield edits that multiply each scaled demand's pattern by its district's factors."""
     demands, lines = layout.demands, demand_lines(inp) if replay.districts else {}
     for district in replay.districts:
         times = replay.period * np.arange(len(district.factors))
-        usual = np.array([layout.patterns.at(time) for time in times.tolist()])
+        model_factors = np.array([layout.patterns.at(time) for time in times.tolist()])
         nodes = [layout.nodes[junction] for junction in district.junctions]
         scaled = np.flatnonzero(np.isin(demands.node, nodes) & (demands.base > 0))
         names = {
-            number: patterns.add(usual[:, number] * district.factors)
+            number: patterns.add(model_factors[:, number] * district.factors)
             for number in np.unique(demands.pattern[scaled]).tolist()
         }
         for j, junction in zip(scaled, layout.node_names(demands.node[scaled]), strict=True):
-            base, *old = lines[junction][demands.number[j] - 1]
-            yield base.end(), (old[0] if old else base).end(), b" " + names[demands.pattern[j]]
+            base, *old_pattern = lines[junction][demands.number[j] - 1]
+            yield (
+                base.end(),
+                (old_pattern[0] if old_pattern else base).end(),
+                b" " + names[demands.pattern[j]],
+            )
 
 
 def _refined_patterns(inp: InpFile, repeats: int) -> Iterator[Edit]:
-    """All patterns share one period, so with a shorter one each of the model's factors repeats."""
+    """Yield edits that repeat each factor of the model's patterns `repeats` times.
+
+    All patterns share one period, so the model's patterns must be refined to the replay's.
+    """
     for _, (name, *factors) in inp.entries(b"[PATTERNS") if repeats > 1 else ():
         if factors:
             lines = _pattern_lines(name[0], [word[0] for word in factors for _ in range(repeats)])
             yield name.start(), factors[-1].end(), inp.newline.join(lines).lstrip()
 
 
-def _freed_links(inp: InpFile, replay: Replay) -> Iterator[Edit]:
-    """Remove what would override a timed control, or forbid one: a speed pattern, a check valve."""
+def _remove_overrides(inp: InpFile, replay: Replay) -> Iterator[Edit]:
+    """Yield edits that remove the speed patterns and the check valves of switched links.
+
+    A speed pattern would override a timed control, and a check valve cannot have a control.
+    """
     for name, words in inp.named_entries(b"[PUMPS"):
         for keyword, value in zip(words[3::2], words[4::2], strict=False):
             if name in replay.switches and keyword[0].upper().startswith(b"PATT"):
@@ -251,9 +310,10 @@ def _freed_links(inp: InpFile, replay: Replay) -> Iterator[Edit]:
 
 
 def _timed_controls(inp: InpFile, replay: Replay) -> Iterator[bytes]:
-    spelled = inp.spellings(b"[PIPES", b"[PUMPS", b"[VALVES")
-    words = {NO_SETTING: b"OPEN", -NO_SETTING: b"CLOSED"}
+    """Yield a line of [CONTROLS] for each recorded change of a link."""
+    raw_ids = inp.spellings(b"[PIPES", b"[PUMPS", b"[VALVES")
+    status_words = {NO_SETTING: b"OPEN", -NO_SETTING: b"CLOSED"}
     for name, changes in replay.switches.items():
         for time, setting in changes:
-            action = words.get(setting, b"%.9g" % setting)
-            yield b" LINK %b %b AT TIME %b" % (spelled[name], action, _clock(time))
+            action = status_words.get(setting, b"%.9g" % setting)
+            yield b" LINK %b %b AT TIME %b" % (raw_ids[name], action, _clock(time))
