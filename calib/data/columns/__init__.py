@@ -1,1 +1,1 @@
-"""What each column means: its role, its unit and its values."""
+"""The meaning of a table's columns: the role, the unit and the values of each."""

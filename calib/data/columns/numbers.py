@@ -1,4 +1,8 @@
-"""Numbers as people write them, without guessing what 1,250 means."""
+"""Parse numbers as people write them, with a decimal point or a decimal comma.
+
+Each cell is interpreted under both marks. A cell such as 1,250 has a different value under each,
+and is never guessed: other evidence must show the mark, or else the user is asked.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -15,12 +19,28 @@ from calib.laws.law import Floats, Mask
 
 Cells = NDArray[Any]  # of numpy's StringDType
 
+# Matches an optional exponent, such as "e-3".
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
+# Matches a space of any width, or an apostrophe, either of which may group thousands.
 _SPACE = "[ \u00a0\u202f\u2009'’]"
 NUMBER_CHARACTERS = "0123456789+-−–.," + _SPACE[1:-1]
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+    """Compile the pattern of a number with the given marks.
+
+    The pattern matches an optional sign, a whole part, an optional fraction and an optional
+    exponent. The whole part may be absent before a fraction. It is plain digits, or digits grouped
+    in threes by spaces or apostrophes, or in threes by the grouping mark with no exponent directly
+    after, or in the Indian way, as in 12,34,567.
+
+    Args:
+        decimal: The pattern of the decimal mark.
+        group: The pattern of the mark that groups thousands.
+
+    Returns:
+        The pattern, for use with `fullmatch`.
+    """
     whole = (
         rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{_SPACE}[0-9]{{3}})+"
         rf"|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+(?![eE])"
@@ -30,16 +50,30 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
-_CLEAN = {
+# For each decimal mark, this translation turns a number into text that `float` accepts.
+_TO_PYTHON = {
     mark: str.maketrans({mark: ".", "−": "-", "–": "-"} | dict.fromkeys(other + _SPACE[1:-1]))
     for mark, other in (".,", ",.")
 }
-_NARROW = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and signs
-_WORD = {".": "point", ",": "comma"}
+_FROM_FULL_WIDTH = {
+    code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)
+}  # full-width digits and signs
+_MARK_NAMES = {".": "point", ",": "comma"}
+_GROUP_DIGITS = 3  # the digits between two marks that group thousands
 
 
 def decimal_mark(given: str | None) -> str | None:
-    """The mark that --decimal names."""
+    """Return the decimal mark that --decimal names.
+
+    Args:
+        given: "point", "comma", the mark itself, or None.
+
+    Returns:
+        "." or ",", or None if no mark was given.
+
+    Raises:
+        InputError: If the value is anything else.
+    """
     marks = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
     if given not in marks:
         raise InputError(f"--decimal is point or comma, not {given!r}.")
@@ -47,21 +81,50 @@ def decimal_mark(given: str | None) -> str | None:
 
 
 def readings(text: str) -> dict[str, float]:
-    """The text's value under each decimal mark with which it is a number."""
-    text = text.translate(_NARROW)
+    """Interpret a text as a number under each decimal mark.
+
+    Args:
+        text: The text, without a unit or surrounding space.
+
+    Returns:
+        The value under each mark with which the text is a number. For example, "1,250" gives {".":
+        1250.0, ",": 1.25}, and a word gives an empty dictionary.
+    """
+    text = text.translate(_FROM_FULL_WIDTH)
     return {
-        mark: float(text.translate(_CLEAN[mark]))
+        mark: float(text.translate(_TO_PYTHON[mark]))
         for mark, grammar in _GRAMMARS.items()
         if grammar.fullmatch(text)
     }
 
 
 def is_number(text: str) -> bool:
-    return any(grammar.fullmatch(text.translate(_NARROW)) for grammar in _GRAMMARS.values())
+    """Test whether a text is a number.
+
+    Args:
+        text: The text, without surrounding space.
+
+    Returns:
+        True if the whole text is a number under either decimal mark.
+    """
+    return any(
+        grammar.fullmatch(text.translate(_FROM_FULL_WIDTH)) for grammar in _GRAMMARS.values()
+    )
 
 
 def without_end_zeros(text: str, is_measured: bool) -> str:
-    """Return a number as 25 for 25.0. Only a measured one is 1.1 for 1.10, since a name is not."""
+    """Remove the trailing zeros of a number that labels rows, so that 25.0 and 25 are one label.
+
+    Args:
+        text: The label, which need not be a number.
+        is_measured: Whether the label is a measured value. Only then is 1.10 shortened to 1.1,
+            since as names the two differ.
+
+    Returns:
+        The shortened text. A text that ends in ",000" is unchanged, as it may be in thousands.
+    """
+    # The pattern is a whole part (group 1), and then either a fraction that is all zeros, or a
+    # fraction (group 2) that is followed by zeros.
     match = re.fullmatch(r"(-?\d+)(?:[.,]0+|([.,]\d*[1-9])0+)", text)
     if not match or text.endswith(",000") or (match[2] and not is_measured):
         return text
@@ -69,25 +132,55 @@ def without_end_zeros(text: str, is_measured: bool) -> str:
 
 
 def split_number(text: str) -> tuple[str, str]:
-    """The characters of a number with which the text starts, and the rest, such as its unit."""
+    """Split a text into its leading number and the rest, such as a unit.
+
+    Args:
+        text: A text such as "3.2e-3 m3/s".
+
+    Returns:
+        The leading characters that can belong to a number, and the rest, both trimmed. The first
+        part is not checked to be a valid number.
+    """
     rest = text.lstrip(NUMBER_CHARACTERS)
+    # An exponent such as "e-3" belongs to the number.
     rest = re.sub(r"^[eE][-+]?[0-9]+", "", rest)
     return text[: len(text) - len(rest)].strip(), rest.strip()
 
 
 def parse_number(text: str, flag: str) -> float:
-    """A number typed after a flag. A point is decimal; a comma is, unless it might group."""
-    found = readings(text := text.strip())
-    if "," in text and len(set(found.values())) > 1:
-        raise InputError(f"{flag}: {text} could be {found[',']:g} or {found['.']:g}. Write one.")
-    if not found or not np.isfinite(value := next(iter(found.values()))):
+    """Parse a number that was typed after a flag.
+
+    A point is decimal. A comma is decimal too, unless it might group thousands.
+
+    Args:
+        text: The number's text.
+        flag: The flag, for messages.
+
+    Returns:
+        The value.
+
+    Raises:
+        InputError: If the text is not a finite number, or is ambiguous, as 1,250 is.
+    """
+    by_mark = readings(text := text.strip())
+    if "," in text and len(set(by_mark.values())) > 1:
+        raise InputError(
+            f"{flag}: {text} could be {by_mark[',']:g} or {by_mark['.']:g}. Write one."
+        )
+    if not by_mark or not np.isfinite(value := next(iter(by_mark.values()))):
         raise InputError(f"{flag}: {text!r} is not a number.")
     return value
 
 
 @dataclass(frozen=True)
-class _Survey:
-    """What a column's cells are under each decimal mark; NaN where they are no number."""
+class _Interpretations:
+    """The values of a column's cells under each decimal mark. All arrays have the shape (rows,).
+
+    Attributes:
+        cells: The text of the cells.
+        point: The values with a decimal point, or NaN where a cell is not then a number.
+        comma: The values with a decimal comma, or NaN where a cell is not then a number.
+    """
 
     cells: Cells
     point: Floats
@@ -95,60 +188,87 @@ class _Survey:
 
     @property
     def marks(self) -> set[str]:
-        """The marks that some cell can only be read with."""
+        """The proven marks: each is the only mark under which some cell is a number."""
         point, comma = np.isfinite(self.point), np.isfinite(self.comma)
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
     @property
-    def doubtful(self) -> Mask:
-        if self.point is self.comma:  # stored as numbers
+    def is_ambiguous(self) -> Mask:
+        """Which cells are numbers under both marks, with different values."""
+        if self.point is self.comma:  # the cells were stored as numbers
             return np.zeros(len(self.point), bool)
         return np.asarray(np.abs(self.point - self.comma) > 0)
 
 
-def _plain(cells: Cells) -> tuple[Floats, Floats]:
-    """Return the values of the cells with at most one mark, as a decimal point and comma give them.
+def _parse_simple(cells: Cells) -> tuple[Floats, Floats]:
+    """Return the values of the cells with at most one mark, under a decimal point and a comma.
 
-    These are nearly all cells, so they are read as arrays. Any other cell gives NaN.
+    These are nearly all cells, so they are parsed as arrays. Any other cell gives NaN.
     """
-    import pandas as pd  # which a prediction from the command line does without
+    import pandas as pd  # imported late, since a prediction from the command line does not need it
 
     has_comma = np.strings.find(cells, ",") >= 0
-    pointed = np.strings.replace(cells, ",", ".") if has_comma.any() else cells
-    value = np.asarray(pd.to_numeric(pointed.astype(object), errors="coerce"), float)
+    with_points = np.strings.replace(cells, ",", ".") if has_comma.any() else cells
+    value = np.asarray(pd.to_numeric(with_points.astype(object), errors="coerce"), float)
     # The mark could also group thousands if three digits follow it, and one to three precede it.
-    place = np.strings.find(pointed, ".")
-    before = place - (pointed < ".")  # a sign sorts before the mark
-    grouping = (np.strings.str_len(cells) - place == 4) & (before >= 1) & (before <= 3)
-    grouping &= np.abs(value) >= 10.0 ** (before.clip(max=3) - 1)  # it has no leading zero
+    mark_position = np.strings.find(with_points, ".")
+    digits_before = mark_position - (with_points < ".")  # a sign sorts before the mark
+    may_group = (
+        (np.strings.str_len(cells) - mark_position == 4)
+        & (digits_before >= 1)
+        & (digits_before <= _GROUP_DIGITS)
+    )
+    may_group &= np.abs(value) >= 10.0 ** (digits_before.clip(max=3) - 1)  # it has no leading zero
     for exponent in "eE":
-        grouping[grouping] = np.strings.find(cells[grouping], exponent) < 0
-    grouped = np.round(1000 * np.where(grouping, value, np.nan))
-    return np.where(has_comma, grouped, value), np.where(has_comma | (place < 0), value, grouped)
+        may_group[may_group] = np.strings.find(cells[may_group], exponent) < 0
+    grouped = np.round(1000 * np.where(may_group, value, np.nan))
+    return np.where(has_comma, grouped, value), np.where(
+        has_comma | (mark_position < 0), value, grouped
+    )
 
 
-def _survey(cells: Cells, native: Floats | None) -> _Survey:
+def _survey(cells: Cells, native: Floats | None) -> _Interpretations:
+    """Interpret a column's cells under both decimal marks.
+
+    Args:
+        cells: The text of the cells, of shape (rows,).
+        native: The values of the cells that are stored as numbers, with NaN elsewhere, or None. A
+            stored value takes precedence over the text.
+
+    Returns:
+        The values under each mark. A text that would be infinite gives NaN.
+    """
     if native is not None and np.isfinite(native).all():
-        return _Survey(cells, native, native)
-    point, comma = _plain(cells)
+        return _Interpretations(cells, native, native)
+    point, comma = _parse_simple(cells)
     if native is not None:
-        point, comma = (np.where(np.isnan(native), read, native) for read in (point, comma))
-    todo = np.isnan(point) & np.isnan(comma) & (cells != "")
-    for place, cell in zip(np.flatnonzero(todo), cells[todo].tolist(), strict=True):
+        point, comma = (np.where(np.isnan(native), parsed, native) for parsed in (point, comma))
+    is_unparsed = np.isnan(point) & np.isnan(comma) & (cells != "")
+    for row, cell in zip(np.flatnonzero(is_unparsed), cells[is_unparsed].tolist(), strict=True):
         values_by_mark = readings(cell)
-        point[place], comma[place] = (values_by_mark.get(mark, np.nan) for mark in ".,")
+        point[row], comma[row] = (values_by_mark.get(mark, np.nan) for mark in ".,")
     for values in (point, comma):
         values[np.isinf(values)] = np.nan
-    return _Survey(cells, point, comma)
+    return _Interpretations(cells, point, comma)
 
 
 def likely_numbers(cells: Cells, native: Floats | None) -> Floats:
-    """The cells' values with the likelier decimal mark, for a first look at a column."""
-    survey = _survey(cells, native)
-    first, second = (survey.point, survey.comma)[:: -1 if survey.marks == {","} else 1]
-    if not survey.marks:  # then whichever mark a cell has is decimal
-        return np.where(np.abs(first) > np.abs(second), second, first)
-    return np.where(np.isnan(first), second, first)
+    """Read a column with its likelier decimal mark, for a first look that asks no questions.
+
+    Args:
+        cells: The text of the cells, of shape (rows,).
+        native: The values of the cells that are stored as numbers, with NaN elsewhere, or None.
+
+    Returns:
+        The value of each cell, or NaN if it is a number under neither mark.
+    """
+    interpretations = _survey(cells, native)
+    preferred, fallback = (interpretations.point, interpretations.comma)[
+        :: -1 if interpretations.marks == {","} else 1
+    ]
+    if not interpretations.marks:  # with no evidence, the mark that a cell has is taken as decimal
+        return np.where(np.abs(preferred) > np.abs(fallback), fallback, preferred)
+    return np.where(np.isnan(preferred), fallback, preferred)
 
 
 def parse_columns(
@@ -159,78 +279,113 @@ def parse_columns(
     locate: Callable[[int, int], str],
     headers: Sequence[str] = (),
 ) -> tuple[dict[int, Floats], list[str]]:
-    """Each column's numbers, NaN where a cell is none, and notes on how they were read.
+    """Read the numbers of several columns of one table.
 
-    A cell such as 1,250 is read by `decimal`, or else by the mark that its column shows, or else
-    by the mark that the other columns show, or else as the separator or the language of the
-    `headers` implies. Failing those it is refused. `native` is as in `Grid`, and `locate` names a
-    cell by its row and column, which are also the `line` and `column` of a `Question`.
+    A cell such as 1,250 is read by `decimal`, or else by the mark that its column proves, or else
+    by the mark that the other columns prove, or else as the separator or the language of the
+    headers implies. Failing all of those, it is refused.
+
+    Args:
+        columns: The text of each column's cells, of shape (rows,), by column index.
+        native: The values of the cells that are stored as numbers, as in `Grid`, of shape (rows,
+            all the table's columns), or None.
+        decimal: The decimal mark that the user declared, "." or ",", or None to infer it.
+        separator: The name of a text file's separator, such as "commas", or else None.
+        locate: A function that names a cell for a message, given its row and its column index.
+        headers: The table's headers, whose language may imply a decimal comma.
+
+    Returns:
+        The numbers by column index, with NaN where a cell is not a number, and notes for the user
+        on how they were read.
+
+    Raises:
+        InputError: If a cell is a number only under the mark that was not declared.
+        Question: If a cell stays ambiguous. The question's `line` and `column` are the row and the
+            column index within `columns`.
     """
-    surveys = {
+    by_column = {
         j: _survey(cells, None if native is None else native[:, j]) for j, cells in columns.items()
     }
-    shown = set().union(*(survey.marks for survey in surveys.values()))
+    proven_marks = set().union(*(column.marks for column in by_column.values()))
     numbers, notes = {}, []
-    for key, survey in surveys.items():
-        values = {".": survey.point, ",": survey.comma}
+    for index, column in by_column.items():
+        values = {".": column.point, ",": column.comma}
         if decimal is not None:
-            wrong = np.isnan(values[decimal]) & np.isfinite(np.fmax(survey.point, survey.comma))
+            wrong = np.isnan(values[decimal]) & np.isfinite(np.fmax(column.point, column.comma))
             if wrong.any():
-                place = int(np.argmax(wrong))
+                row = int(np.argmax(wrong))
                 raise InputError(
-                    f"{locate(place, key)}: {survey.cells[place]} is not a number with a decimal "
-                    f"{_WORD[decimal]}, which --decimal declares."
+                    f"{locate(row, index)}: {column.cells[row]} is not a number with a decimal "
+                    f"{_MARK_NAMES[decimal]}, which --decimal declares."
                 )
         mark = decimal or "."
-        if decimal is None and survey.doubtful.any():
-            settled, place = _settle(survey, shown, separator, headers)
-            if settled is None:
-                low, high = sorted((survey.point[place], survey.comma[place]), key=abs)
+        if decimal is None and column.is_ambiguous.any():
+            inferred, row = _infer_mark(column, proven_marks, separator, headers)
+            if inferred is None:
+                low, high = sorted((column.point[row], column.comma[row]), key=abs)
                 raise Question(
-                    f"{locate(place, key)}: {survey.cells[place]} could be {low:g} or {high:g}. "
+                    f"{locate(row, index)}: {column.cells[row]} could be {low:g} or {high:g}. "
                     "Say which mark is decimal: --decimal comma or --decimal point.",
                     gaps_for("decimal"),
-                    column=key,
-                    line=place,
+                    column=index,
+                    line=row,
                 )
-            mark = settled
-            shown |= {mark} & {","}
-            if mark not in survey.cells[place]:
+            mark = inferred
+            proven_marks |= {mark} & {","}
+            if mark not in column.cells[row]:
                 notes.append(
-                    f"{survey.cells[place]} is read as {values[mark][place]:g}, since other "
-                    f"numbers have a decimal {_WORD[mark]}."
+                    f"{column.cells[row]} is read as {values[mark][row]:g}, since other "
+                    f"numbers have a decimal {_MARK_NAMES[mark]}."
                 )
-        either = np.fmax(survey.point, survey.comma)
-        numbers[key] = np.where(np.isnan(values[mark]), either, values[mark])
-    if "," in shown or decimal == ",":
+        either = np.fmax(column.point, column.comma)
+        numbers[index] = np.where(np.isnan(values[mark]), either, values[mark])
+    if "," in proven_marks or decimal == ",":
         notes.append("Numbers have decimal commas.")
     return numbers, notes
 
 
-def _settle(
-    survey: _Survey, shown: set[str], separator: str | None, headers: Sequence[str]
+def _infer_mark(
+    interpretations: _Interpretations,
+    proven_marks: set[str],
+    separator: str | None,
+    headers: Sequence[str],
 ) -> tuple[str | None, int]:
-    """The mark that settles a column's doubtful cells, if any does, and a cell to name."""
-    doubtful = survey.doubtful
-    has = {mark: np.strings.find(survey.cells, mark) >= 0 for mark in ".,"}
-    marks = survey.marks or shown
-    numeric = np.isfinite(survey.point) | np.isfinite(survey.comma)
+    """Infer the decimal mark of a column that has ambiguous cells.
+
+    Args:
+        interpretations: The column's values under both marks.
+        proven_marks: The marks that the table's columns show to be in use.
+        separator: The name of a text file's separator, or else None.
+        headers: The table's headers.
+
+    Returns:
+        The mark, or None if the evidence does not decide, and the row of an ambiguous cell to quote
+        in a note or a question.
+    """
+    is_ambiguous = interpretations.is_ambiguous
+    contains = {mark: np.strings.find(interpretations.cells, mark) >= 0 for mark in ".,"}
+    marks = interpretations.marks or proven_marks
+    numeric = np.isfinite(interpretations.point) | np.isfinite(interpretations.comma)
     # With no evidence either way, a point is decimal in a file of commas, and in a column that
     # has one in every number, unless semicolons hint at a country of decimal commas.
-    usual = separator == "commas" or (separator != "semicolons" and has["."][numeric].all())
-    if not marks and usual and not has[","][numeric].any():
+    point_is_usual = separator == "commas" or (
+        separator != "semicolons" and contains["."][numeric].all()
+    )
+    if not marks and point_is_usual and not contains[","][numeric].any():
         marks = {"."}
-    # Likewise a comma, where the language has decimal commas, or where semicolons say that the
-    # spreadsheet did and every number has one.
-    if not marks and not has["."][numeric].any():
-        is_implied = separator == "semicolons" and has[","][numeric].all()
+    # A comma is decimal if the headers' language has decimal commas. It is also decimal if every
+    # number has one and the separator is a semicolon, as spreadsheets with decimal commas write.
+    if not marks and not contains["."][numeric].any():
+        is_implied = separator == "semicolons" and contains[","][numeric].all()
         marks = {","} if is_implied or has_decimal_comma(headers) else marks
     if len(marks) != 1:
-        return None, int(np.argmax(doubtful))
+        return None, int(np.argmax(is_ambiguous))
     (mark,) = marks
-    grouped = doubtful & ~has[mark]
+    grouped = is_ambiguous & ~contains[mark]
     if not grouped.any():
-        return mark, int(np.argmax(doubtful))
-    # A lone 2,248 among 1.439 and 3.25 is as likely a slip of the finger as two thousand.
-    slip = (has[mark] & numeric).any() and not (has["."] & has[","] & numeric).any()
-    return None if slip else mark, int(np.argmax(grouped))
+        return mark, int(np.argmax(is_ambiguous))
+    # A single 2,248 among 1.439 and 3.25 is as likely to be a typing slip as to be 2248.
+    may_be_slip = (contains[mark] & numeric).any() and not (
+        contains["."] & contains[","] & numeric
+    ).any()
+    return None if may_be_slip else mark, int(np.argmax(grouped))

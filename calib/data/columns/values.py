@@ -1,4 +1,4 @@
-"""The numbers of the columns in use, each with its unit, which may change from row to row."""
+"""Read the numbers of the columns in use, each with its unit, which may change from row to row."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,21 +10,29 @@ from calib.data.advice import Question
 from calib.data.columns.names import NO_NAME, HeaderName
 from calib.data.columns.numbers import NUMBER_CHARACTERS, Cells, parse_columns, split_number
 from calib.data.columns.units import Unit, parse_unit
-from calib.data.columns.vocabulary import ROLES, bare, is_unit
+from calib.data.columns.vocabulary import ROLES, is_unit, strip_brackets
 from calib.data.tables.table import Table
 from calib.laws.law import Floats, Indices
 from calib.laws.typed.parser import Node, evaluate
 
 CLOCK = "min:s"  # stands for the unit of a stopwatch's readings, such as 1:23.4
+# Matches a stopwatch's reading, such as "1:23.4" or "1:02:03". The groups are the optional hours,
+# the minutes and the seconds.
 STOPWATCH = r"(?:([0-9]{1,3}):)?([0-9]{1,3}):([0-5][0-9](?:[.,][0-9]+)?)"
-_MOST_ENDINGS = 200  # different ones in a column that are tried as units
+_MOST_ENDINGS = 200  # the most distinct texts in a column that are tried as units
 _PURE_NUMBER = Unit("ratio", 1.0)
-Codes = Indices  # for each row, a place in a list of units, or -1
+Codes = Indices  # for each row, an index into a list of units, or -1 for the column's default
 
 
 @dataclass(frozen=True)
 class ColumnFormula:
-    """Arithmetic over columns, with the column that each name in it stands for."""
+    """A formula over columns, as given with --column.
+
+    Attributes:
+        text: The formula as the user wrote it.
+        tree: The parsed formula.
+        columns: The index of the table's column for each name in braces.
+    """
 
     text: str
     tree: Node
@@ -33,14 +41,19 @@ class ColumnFormula:
 
 @dataclass(frozen=True)
 class Column:
-    """A column with a role.
+    """A column of a table, or a formula over columns, together with its role.
 
     Attributes:
-        index: Its place in the table; for a formula, that of the first column in it.
-        written: Its unit's text, for the cells that have none of their own.
-        why: What decided its role.
-        position: A tap's, in metres along the pipe.
-        unit_column: The column that gives its unit row by row.
+        index: The column's index in the table. For a formula, it is the lowest index that the
+            formula uses, or 0 for a constant.
+        role: A key of `ROLES`, or `IGNORE`. It is empty for a column that has no role yet.
+        written: The text of the unit, which applies to the cells that state no unit themselves.
+        why: What decided the role, in words for the user.
+        name: The qualifiers in the header's name.
+        is_mapped: Whether the user gave the role with --column.
+        position: For a tap, its distance along the pipe (m), if that is known.
+        formula: The formula that gives the values, if there is one.
+        unit_column: The index of a column that gives the unit row by row, if there is one.
     """
 
     index: int
@@ -54,17 +67,32 @@ class Column:
     unit_column: int | None = None
 
     def title(self, table: Table) -> str:
+        """Return the name by which messages and --column refer to this column.
+
+        Args:
+            table: The table that the column belongs to.
+
+        Returns:
+            The formula's text, or else the column's header or number.
+        """
         return self.formula.text if self.formula else table.title(self.index)
 
     @property
     def sources(self) -> list[int]:
-        """The columns whose numbers it is made of."""
+        """The indices of the table's columns that the values come from."""
         return list(self.formula.columns.values()) if self.formula else [self.index]
 
 
 @dataclass(frozen=True)
 class Part:
-    """The numbers that a column has in one unit, as written, with NaN in its other rows."""
+    """The numbers that a column has in one unit.
+
+    Attributes:
+        column: The column that the numbers come from.
+        numbers: The numbers as written, of shape (rows,). Rows in any other unit are NaN.
+        written: The text of the unit.
+        unit: The parsed unit.
+    """
 
     column: Column
     numbers: Floats
@@ -73,34 +101,59 @@ class Part:
 
     @property
     def si(self) -> Floats:
+        """The numbers converted to SI."""
         return self.unit.to_si(self.numbers)
 
 
 def split_units(cells: Cells) -> tuple[Cells, Codes | None, list[str]]:
-    """The cells without the units that follow their numbers, and those units."""
+    """Separate the numbers in a column from the units that follow them, as in "3.2 bar".
+
+    Args:
+        cells: The text of the column's cells, of shape (rows,).
+
+    Returns:
+        The cells without their units; for each row, the index of its unit or -1; and the distinct
+        units, the commonest first. If no cell has a unit, the indices are None.
+    """
     endings = np.strings.lstrip(cells, NUMBER_CHARACTERS)
-    places = np.flatnonzero((endings != "") & (endings != cells))
-    if not len(places):
+    rows_with_ending = np.flatnonzero((endings != "") & (endings != cells))
+    if not len(rows_with_ending):
         return cells, None, []
-    found, distinct = pd.factorize(endings[places].astype(object))
+    ending_codes, distinct = pd.factorize(endings[rows_with_ending].astype(object))
     numbers, codes, units = cells.copy(), np.full(len(cells), -1), []
-    for code in np.argsort(-np.bincount(found), kind="stable")[:_MOST_ENDINGS].tolist():
+    for code in np.argsort(-np.bincount(ending_codes), kind="stable")[:_MOST_ENDINGS].tolist():
         if is_unit(text := split_number("1" + distinct[code])[1]):
-            rows = places[found == code]
-            if bare(text) not in units:
-                units.append(bare(text))
+            rows = rows_with_ending[ending_codes == code]
+            if strip_brackets(text) not in units:
+                units.append(strip_brackets(text))
             numbers[rows] = np.strings.strip(np.strings.replace(cells[rows], text, ""))
-            codes[rows] = units.index(bare(text))
+            codes[rows] = units.index(strip_brackets(text))
     return (numbers, codes, units) if units else (cells, None, [])
 
 
 def read_parts(
     table: Table, columns: Sequence[Column], decimal: str | None
 ) -> tuple[list[Part], list[str]]:
-    """The columns' numbers, NaN where a cell is none, and notes on how they were read."""
-    is_open = table.reasons == ""
-    rows = np.flatnonzero(is_open)
-    kept = slice(None) if is_open.all() else is_open  # a copy of much text is slow
+    """Read the numbers of the given columns, and divide each column by unit.
+
+    Args:
+        table: The table. Rows that already have a reason to be left out are not read.
+        columns: The columns to read.
+        decimal: The decimal mark that the user declared, "." or ",", or None to infer it.
+
+    Returns:
+        One part for each unit of each column, with NaN where a cell is not a number, and notes for
+        the user on how the numbers were read.
+
+    Raises:
+        Question: If the decimal mark is ambiguous, or a column in a formula has several units.
+        InputError: If a number contradicts the declared decimal mark.
+    """
+    is_usable = table.reasons == ""
+    rows = np.flatnonzero(is_usable)
+    selection = (
+        slice(None) if is_usable.all() else is_usable
+    )  # a slice avoids a slow copy of the text
     split = {
         index: (table.cells[:, index], None, [])
         if table.native is not None and np.isfinite(table.native[:, index]).all()
@@ -110,20 +163,21 @@ def read_parts(
     }
     try:
         parsed, notes = parse_columns(
-            {index: cells[kept] for index, (cells, _, _) in split.items()},
-            None if table.native is None else table.native[kept],
+            {index: cells[selection] for index, (cells, _, _) in split.items()},
+            None if table.native is None else table.native[selection],
             decimal,
             table.about.get("separator"),
-            lambda place, index: table.locate(index, rows[place]),
+            lambda position, index: table.locate(index, rows[position]),
             table.headers,
         )
-    except Question as error:  # which counts within the cells that it was given
+    except Question as error:
+        # The error's position is within the cells that were parsed. Make it the sheet's.
         error.column = (error.column or 0) + table.column_offset
         error.line = int(table.rows[rows[error.line or 0]]) + table.line_offset - 1
         raise
-    numbers = {index: np.full(len(is_open), np.nan) for index in split}
+    numbers = {index: np.full(len(is_usable), np.nan) for index in split}
     for index in split:
-        numbers[index][kept] = parsed[index]
+        numbers[index][selection] = parsed[index]
 
     parts = []
     for column in columns:
@@ -131,7 +185,7 @@ def read_parts(
             values = _evaluate(table, column.formula, numbers, split)
             parts += _by_unit(column, values, None, [])
         elif column.written == CLOCK:
-            seconds = np.where(is_open, _stopwatch(table.cells[:, column.index]), np.nan)
+            seconds = np.where(is_usable, _stopwatch(table.cells[:, column.index]), np.nan)
             parts.append(Part(column, seconds, CLOCK, Unit("duration", 1.0)))
         else:
             values = numbers[column.index]
@@ -146,6 +200,20 @@ def _evaluate(
     numbers: Mapping[int, Floats],
     split: Mapping[int, tuple[Cells, Codes | None, list[str]]],
 ) -> Floats:
+    """Evaluate a formula in every row.
+
+    Args:
+        table: The table that the formula refers to.
+        formula: The formula.
+        numbers: The numbers as written, by column index.
+        split: The result of `split_units`, by column index.
+
+    Returns:
+        The value in each row, or NaN where it is not finite or the row is left out.
+
+    Raises:
+        Question: If the cells of a column in the formula have more than one unit.
+    """
     for index in formula.columns.values():
         if len(units := split[index][2]) > 1:
             raise table.ask(index, f"has {' and '.join(units)}, and a formula needs one unit.", {})
@@ -163,24 +231,39 @@ def _stopwatch(cells: Cells) -> Floats:
 def _row_units(
     table: Table, column: Column, numbers: Floats, codes: Codes | None, units: list[str]
 ) -> tuple[Codes | None, list[str]]:
-    """Each row's unit: its cell's, or else the last one given beside it or in a row of units."""
+    """Find the unit of each row of a column.
+
+    A unit in the row's cell comes first. Otherwise the last unit that was stated applies, whether
+    in the column of units or in a row of units among the numbers.
+
+    Args:
+        table: The table.
+        column: The column to examine.
+        numbers: The column's numbers. A cell that is NaN here may hold a unit.
+        codes: The index of each cell's unit, from `split_units`.
+        units: The units that those indices refer to.
+
+    Returns:
+        `codes` and `units`, extended by the units that were stated outside the numbers' cells.
+    """
     gaps = np.flatnonzero(np.isnan(numbers))
     if not len(gaps) and column.unit_column is None:
         return codes, units
     units, stated = list(units), np.full(len(numbers), np.nan)
 
-    def note(cells: Cells, places: Indices, only_units: bool) -> None:
-        found, distinct = pd.factorize(cells[places].astype(object))
-        for code, text in enumerate(map(bare, distinct[:_MOST_ENDINGS])):
-            is_own = text == table.units[column.index]
+    def record_units(cells: Cells, rows: Indices, only_units: bool) -> None:
+        """Record the unit that each of these rows states. With `only_units`, skip other text."""
+        text_codes, distinct = pd.factorize(cells[rows].astype(object))
+        for code, text in enumerate(map(strip_brackets, distinct[:_MOST_ENDINGS])):
+            is_header_unit = text == table.units[column.index]
             if text.strip("-–—") and (not only_units or _is_unit_of(column, text)):
-                if text not in units and not is_own:
+                if text not in units and not is_header_unit:
                     units.append(text)
-                stated[places[found == code]] = -1 if is_own else units.index(text)
+                stated[rows[text_codes == code]] = -1 if is_header_unit else units.index(text)
 
-    note(table.cells[:, column.index], gaps[table.reasons[gaps] == ""], only_units=True)
+    record_units(table.cells[:, column.index], gaps[table.reasons[gaps] == ""], only_units=True)
     if column.unit_column is not None:
-        note(table.cells[:, column.unit_column], np.flatnonzero(table.reasons == ""), False)
+        record_units(table.cells[:, column.unit_column], np.flatnonzero(table.reasons == ""), False)
     if np.isnan(stated).all():
         return codes, units
     carried = pd.Series(stated).ffill().fillna(-1).to_numpy(np.intp)
@@ -188,11 +271,24 @@ def _row_units(
 
 
 def _is_unit_of(column: Column, text: str) -> bool:
+    """Return whether the text is a unit that suits the column's role."""
     return parse_unit(text, ROLES[column.role].dimensions) is not None
 
 
 def _by_unit(column: Column, numbers: Floats, codes: Codes | None, units: list[str]) -> list[Part]:
-    """A part for each unit that suits the column's role. Rows in any other are in none."""
+    """Divide a column's numbers into one part for each unit that suits the column's role.
+
+    Args:
+        column: The column.
+        numbers: The numbers as written, of shape (rows,).
+        codes: For each row, an index into `units`, or -1 for the column's default unit. None means
+            that every row has the default.
+        units: The units that single rows state.
+
+    Returns:
+        The parts. A row in an unsuitable unit is in no part. If no row is usable, there is a single
+        part that is all NaN.
+    """
     dimensions = ROLES[column.role].dimensions
     if not dimensions:
         return [Part(column, numbers if codes is None else np.where(codes < 0, numbers, np.nan))]
@@ -201,10 +297,10 @@ def _by_unit(column: Column, numbers: Floats, codes: Codes | None, units: list[s
     for text in dict.fromkeys([default, *units]):
         values = numbers
         if codes is not None:
-            is_own = codes == (units.index(text) if text in units else -1)
+            has_this_unit = codes == (units.index(text) if text in units else -1)
             if text == default:
-                is_own |= codes == -1  # the cells that name no unit
-            values = np.where(is_own, numbers, np.nan)
+                has_this_unit |= codes == -1  # the cells that name no unit
+            values = np.where(has_this_unit, numbers, np.nan)
         if (unit := parse_unit(text, dimensions)) and np.isfinite(values).any():
             parts.append(Part(column, values, text, unit))
     return parts or [Part(column, np.full(len(numbers), np.nan))]

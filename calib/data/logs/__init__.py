@@ -1,1 +1,1 @@
-"""Logs of a station: readings paired in time, and the faults that loggers are prone to."""
+"""Prepare a station's log: pair its readings in time, and screen them for a logger's faults."""

@@ -1,1 +1,1 @@
-"""From bytes to tables of cells."""
+"""Read files into grids of cells, and find the tables in those grids."""

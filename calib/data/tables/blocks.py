@@ -1,4 +1,4 @@
-"""The blocks of rows that titles, or the headers of another table, mark off under one header."""
+"""Divide the rows under one header into blocks, at titles or at the header of another table."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,34 +10,45 @@ from calib.data.columns.numbers import Cells
 from calib.data.columns.units import fold
 from calib.data.columns.vocabulary import is_unit, is_value, recognise
 from calib.data.measurements import BLANK, HEADING
+from calib.data.tables.grid import FEWEST_NUMBERS
 from calib.data.tables.regions import MOST_TABLES
 from calib.data.tables.table import Table
 from calib.laws.law import Mask
 
 
 def with_titles(table: Table, written: Cells, digits: Mask) -> Table:
-    """Return the table with the rows of words that stand before blocks of its readings.
+    """Find the rows of words that stand before blocks of a table's readings.
 
-    A row that states a bore or a length is left out, since that holds from there down.
+    A row that states a bore or a length is not a title, since its value applies from there down.
 
     Args:
-        written: The table's cells, with the labelled ones among them.
-        digits: Which of its other cells start as a number does.
+        table: The table. Its `reasons` are changed in place, to leave out titles without numbers.
+        written: The table's cells with the labelled cells still in them, of shape (rows, columns).
+        digits: Which cells start as a number does, not counting the labelled cells.
+
+    Returns:
+        The table with its `titles`.
     """
-    is_reading = np.count_nonzero(digits, axis=1) >= 2
-    others = np.flatnonzero(~is_reading[: np.flatnonzero(is_reading).max(initial=0)])
-    others = others[(written[others] != "").any(axis=1)]
-    sized = [each.line for each in table.statements if each.role in ("diameter", "length")]
+    is_reading = np.count_nonzero(digits, axis=1) >= FEWEST_NUMBERS
+    other_rows = np.flatnonzero(~is_reading[: np.flatnonzero(is_reading).max(initial=0)])
+    other_rows = other_rows[(written[other_rows] != "").any(axis=1)]
+    size_lines = [
+        statement.line for statement in table.statements if statement.role in ("diameter", "length")
+    ]
     titles: dict[int, list[str]] = {}
-    for place in others.tolist() if len(others) <= MOST_TABLES else ():
-        is_free = table.reasons[place] in ("", BLANK) and place + table.line_offset not in sized
-        if is_free and _is_title(table, cells := written[place].tolist()):
-            # Of several such rows together, the widest speaks for the block, as headers do.
+    for row_index in other_rows.tolist() if len(other_rows) <= MOST_TABLES else ():
+        is_free = (
+            table.reasons[row_index] in ("", BLANK)
+            and row_index + table.line_offset not in size_lines
+        )
+        if is_free and _is_title(table, cells := written[row_index].tolist()):
+            # Of several such rows together, the one with the most cells is the block's title, since
+            # it may be a header.
             top = max(titles, default=0)
-            top = place if is_reading[top:place].any() else top
+            top = row_index if is_reading[top:row_index].any() else top
             titles[top] = max(titles.get(top, []), cells, key=lambda row: sum(map(bool, row)))
-            if not digits[place].any():
-                table.reasons[place] = HEADING
+            if not digits[row_index].any():
+                table.reasons[row_index] = HEADING
     return replace(table, titles=titles)
 
 
@@ -51,19 +62,24 @@ def _is_title(table: Table, cells: list[str]) -> bool:
 
 
 def split_blocks(tables: Sequence[Table], is_grouped: bool) -> list[Table]:
-    """Return the tables, with each block of rows as a table of its own.
+    """Make each block of rows a table by itself.
 
     Args:
-        is_grouped: A label sorts the rows, so only another table's headers divide them.
+        tables: The tables with their `titles`.
+        is_grouped: Whether a column of labels groups the rows, as with --by. Then only the header
+            of another table divides them. The same applies to a table with a column of series.
+
+    Returns:
+        The blocks of all the tables, in order. A table with one block is returned as it is.
     """
     blocks = []
     for table in tables:
-        headed = [top for top in table.titles if top and _is_header(table, top)]
+        header_rows = [top for top in table.titles if top and _is_header(table, top)]
         has_series = "series" in (table.header(i).role for i in range(len(table.headers)))
-        starts = sorted({0, *(headed if is_grouped or has_series else table.titles)})
+        starts = sorted({0, *(header_rows if is_grouped or has_series else table.titles)})
         for top, bottom in pairwise([*starts, len(table.rows)]):
             block = _block(table, slice(top, bottom)) if len(starts) > 1 else table
-            if top in headed:
+            if top in header_rows:
                 blank = [""] * len(table.headers)
                 block = replace(block, headers=table.titles[top], units=blank, meanings={})
             blocks.append(block)
@@ -71,13 +87,22 @@ def split_blocks(tables: Sequence[Table], is_grouped: bool) -> list[Table]:
 
 
 def _is_header(table: Table, top: int) -> bool:
-    """Return whether a title names columns: in known words, or in several words after a gap."""
-    first, own = (list(filter(None, table.titles.get(place, ()))) for place in (0, top))
+    """Return whether the title at row `top` is the header of another table.
+
+    It is a header if it starts with two recognised names. It is also a header if it has several
+    cells and follows a blank row, unless the first block's title has several cells too.
+    """
+    first_title_words, words = (
+        list(filter(None, table.titles.get(start, ()))) for start in (0, top)
+    )
     is_apart = table.reasons[top - 1 : top + 1].tolist() == [BLANK, HEADING]
-    return len(own) > 1 and (all(map(recognise, own[:2])) or (is_apart and len(first) < 2))
+    return len(words) > 1 and (
+        all(map(recognise, words[:2])) or (is_apart and len(first_title_words) < 2)
+    )
 
 
 def _block(table: Table, rows: slice) -> Table:
+    """Return a range of a table's rows as a table, with the block's title as its caption."""
     top = rows.start + table.line_offset if rows.start else table.extent.top
     last = rows.start + np.flatnonzero(table.reasons[rows] != BLANK).max(initial=0)
     return replace(
