@@ -1,7 +1,8 @@
-"""Questions about a file, and the command with gaps in which the user answers them.
+"""Errors that ask the user a question about a file, and the command that answers the question.
 
-A gap is a word in capitals, as in `--length LENGTH`. It stands for what only the user can know,
-and is refused until it is filled.
+The suggested command contains gaps. A gap is a placeholder in capitals, as in `--length LENGTH`. It
+stands for something that only the user can know, and the command is refused until every gap has
+been filled.
 """
 
 import re
@@ -13,9 +14,10 @@ from typing import Any
 from calib.errors import InputError
 from calib.options import as_arguments, options_of, range_ends
 
-Gaps = Mapping[str, Any]  # keywords of `calib.fit` whose values are, or hold, gaps
+Gaps = Mapping[str, Any]  # These are keywords of `calib.fit` whose values are, or contain, gaps.
 
-# Any other keyword's gap is its own name. A sheet or a table might really be called that.
+# A keyword's gap is usually its name in capitals. These two keywords are exceptions, because a
+# sheet or a table might really be called SHEET or TABLE.
 _GAP_WORDS = {"sheet": "SHEET_NAME", "table": "TABLE_NUMBER"}
 _GAP_IN_COLUMN = re.compile(r"^(?:FLOW|LOSS|RE|FRICTION)_COLUMN$")
 _GAP_IN_FORMULA = re.compile(r"\b(?:SPAN|ZERO|FACTOR|VOLUME|DURATION)\b")
@@ -23,13 +25,17 @@ _GAP_IN_MEANING = re.compile(r"\b(?:ROLE|UNIT|ORDER)\b")
 
 
 class Question(InputError):
-    """A refusal of a table, with the gaps that only the user can fill, if there are any.
+    """An error that refuses a table, with any gaps that the user must fill before it can be read.
 
     Attributes:
-        column, line: The column or the cell of the sheet that is at fault, from 0, if there is one.
-        listing: The table's columns, a line for each.
-        hints: The routes that suit them.
-        command: The arguments of `calib` that met the question, where they are known.
+        problem: The statement of what is wrong or missing.
+        gaps: The keywords of `calib.fit` that would answer the question, with gaps in their values.
+            The mapping is empty if no keyword would help.
+        column: The index (from 0) of the sheet's column that is at fault, if there is one.
+        line: The index (from 0) of the sheet's line, if a single cell of that column is at fault.
+        listing: Lines of text that list the table's columns.
+        hints: Sentences that suggest how those columns could make a measurement.
+        command: The arguments of the `calib` command that led to the question, if they are known.
     """
 
     def __init__(
@@ -46,28 +52,51 @@ class Question(InputError):
         self.command: Sequence[str] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return InputError, (str(self),)  # so that it can cross between processes
+        # The question is pickled as a plain InputError, so that it can pass between processes.
+        return InputError, (str(self),)
 
     def __str__(self) -> str:
         verb, words = "add", as_flags(self.gaps)
         if self.command is not None:
-            verb, words = "run", ["calib", *_without(self.command, self.gaps), *words]
+            verb, words = "run", ["calib", *_without_flags(self.command, self.gaps), *words]
         ending = [f"Fill in the words in capitals, and {verb}: {spell(words)}"] if self.gaps else []
         return "\n  ".join([self.problem, *self.listing, *self.hints, *ending])
 
     @classmethod
     def of(cls, error: InputError) -> "Question":
-        """Return any refusal as a question, which may have no gaps."""
+        """Convert any input error to a question.
+
+        Args:
+            error: The error.
+
+        Returns:
+            The error itself if it is a question, and otherwise a question with the same message and
+            no gaps.
+        """
         return error if isinstance(error, Question) else cls(str(error))
 
     def about(self, subject: object) -> "Question":
-        """Put the name of a file or a table before the problem, and return this question."""
+        """Prefix the problem with the name of a file or a table.
+
+        Args:
+            subject: The name.
+
+        Returns:
+            This question, which is changed in place.
+        """
         self.problem = f"{subject}: {self.problem}"
         self.args = (self.problem,)
         return self
 
     def include(self, other: "Question") -> "Question":
-        """Add the other question, unless this one has all its gaps, and return this one."""
+        """Append another question's problem, gaps and hints, if it asks for anything new.
+
+        Args:
+            other: The question to append. It is ignored if this question already has all its gaps.
+
+        Returns:
+            This question, which is changed in place.
+        """
         if (gaps := merge(other.gaps, self.gaps)) != self.gaps:
             self.problem += f" {other.problem[0].upper()}{other.problem[1:]}"
             self.gaps = merge(self.gaps, gaps)
@@ -76,12 +105,28 @@ class Question(InputError):
 
 
 def gaps_for(*keywords: str) -> dict[str, Any]:
-    """Such as {"length": "LENGTH"}."""
+    """Return the gap that stands for the value of each keyword.
+
+    Args:
+        *keywords: Keywords of `calib.fit`.
+
+    Returns:
+        The gaps by keyword, such as {"length": "LENGTH"}.
+    """
     return {keyword: _GAP_WORDS.get(keyword, keyword.upper()) for keyword in keywords}
 
 
 def ask_for(role: str, purpose: str) -> Question:
-    """The question for a quantity of the rig that neither the file nor a flag gives."""
+    """Build the question about a quantity of the rig that neither the file nor a flag gives.
+
+    Args:
+        role: The missing quantity, such as "length".
+        purpose: What needs the quantity, such as "a pitot reading". It is the subject of the
+            message.
+
+    Returns:
+        The question, with a gap for the quantity.
+    """
     problem = f"{purpose} needs the {role.replace('_', ' ')}."
     if (role, purpose) == ("temperature", "water"):
         problem = (
@@ -92,43 +137,67 @@ def ask_for(role: str, purpose: str) -> Question:
 
 
 def refuse_gaps(given: Mapping[str, Any]) -> None:
-    """Refuse keywords in which a gap is still to be filled."""
+    """Check that no keyword still contains a gap.
+
+    Args:
+        given: The keywords of `calib.fit`, as the user gave them.
+
+    Raises:
+        InputError: If a gap has not been filled.
+    """
     texts = {keyword: value for keyword, value in given.items() if isinstance(value, str)}
-    left = [word for keyword, word in gaps_for(*texts).items() if texts[keyword] == word]
+    unfilled = [word for keyword, word in gaps_for(*texts).items() if texts[keyword] == word]
     for name, meaning in given.get("columns", {}).items():
         arithmetic = re.sub(r"\{[^{}]*\}", " ", str(name)) if "{" in str(name) else ""
-        left += _GAP_IN_COLUMN.findall(str(name)) + _GAP_IN_FORMULA.findall(arithmetic)
-        left += _GAP_IN_MEANING.findall(str(meaning))
-    left += [value for value in (given.get("fix") or {}).values() if str(value) == "ROUGHNESS"]
-    if left:
+        unfilled += _GAP_IN_COLUMN.findall(str(name)) + _GAP_IN_FORMULA.findall(arithmetic)
+        unfilled += _GAP_IN_MEANING.findall(str(meaning))
+    unfilled += [value for value in (given.get("fix") or {}).values() if str(value) == "ROUGHNESS"]
+    if unfilled:
         raise InputError(
-            f"Still to be filled in: {', '.join(dict.fromkeys(left))}. Each word in capitals "
+            f"Still to be filled in: {', '.join(dict.fromkeys(unfilled))}. Each word in capitals "
             "stands for something that only you can know. Give a quantity with its unit."
         )
 
 
 def merge(keywords: Mapping[str, Any], more: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords of both. Their columns are joined, and `more` has the last word."""
+    """Merge two sets of keywords, including the entries under their "columns" keys.
+
+    Args:
+        keywords: The first set of keywords.
+        more: The second set, which takes precedence where both have a keyword or a column.
+
+    Returns:
+        The merged keywords, in a new dictionary.
+    """
     columns = {**keywords.get("columns", {}), **more.get("columns", {})}
     return {**keywords, **more, **({"columns": columns} if columns else {})}
 
 
-def _without(arguments: Sequence[str], gaps: Gaps) -> list[str]:
-    """The arguments, less the flags that these gaps ask for again."""
-    kept = list(arguments)
-    for place in reversed(range(len(kept))):
-        flag, _, value = kept[place].partition("=")
-        joined, value = bool(value), value or "".join(kept[place + 1 : place + 2])
-        named = value.rpartition("=")[0].strip() if flag == "--column" else None
-        if named in gaps.get("columns", ()) or (
+def _without_flags(arguments: Sequence[str], gaps: Gaps) -> list[str]:
+    """Return a command's arguments without the flags that the gaps ask for again."""
+    remaining = list(arguments)
+    for index in reversed(range(len(remaining))):
+        flag, _, value = remaining[index].partition("=")
+        is_joined, value = bool(value), value or "".join(remaining[index + 1 : index + 2])
+        column_name = value.rpartition("=")[0].strip() if flag == "--column" else None
+        if column_name in gaps.get("columns", ()) or (
             flag[:2] == "--" and flag != "--fix" and flag[2:].replace("-", "_") in gaps
         ):
-            del kept[place : place + 2 - joined]
-    return kept
+            del remaining[index : index + 2 - is_joined]
+    return remaining
 
 
 def as_flags(keywords: Mapping[str, Any], command: str = "fit") -> list[str]:
-    """The command's arguments for these keywords."""
+    """Convert Python keywords to the equivalent arguments of the command line.
+
+    Args:
+        keywords: The keywords with their values. A bare number is in SI, and is written with the
+            option's unit.
+        command: The subcommand that takes the arguments, such as "fit" or "network fit".
+
+    Returns:
+        The arguments, unquoted and in the order of the keywords.
+    """
     typed = {}
     for keyword, value in keywords.items():
         unit = option.unit if (option := options_of(command).get(keyword)) else ""
@@ -148,12 +217,20 @@ def as_flags(keywords: Mapping[str, Any], command: str = "fit") -> list[str]:
 
 
 def as_typed(value: Any) -> str:
-    """A pair is a range."""
+    """Write a value as it would be typed on the command line.
+
+    Args:
+        value: Any value. A list or a tuple is a range, in which None is an open end.
+
+    Returns:
+        The text. A range is written as "low .. high".
+    """
     is_pair = isinstance(value, list | tuple)
     return " .. ".join("" if end is None else str(end) for end in value) if is_pair else str(value)
 
 
 def _with_unit(value: Any, unit: str) -> Any:
+    """Write a number in SI, or a pint quantity, with the SI `unit`. Text is returned unchanged."""
     if not unit or isinstance(value, str):
         return value
     return (
@@ -162,12 +239,22 @@ def _with_unit(value: Any, unit: str) -> Any:
 
 
 def spell(words: Sequence[str]) -> str:
-    """Arguments as a shell takes them. Double quotes, where they are safe, also suit Windows."""
+    """Join arguments into a command line, quoting those that a shell would split or expand.
+
+    Double quotes are used wherever they are safe, because they also work on Windows.
+
+    Args:
+        words: The arguments.
+
+    Returns:
+        The command line.
+    """
 
     def quoted(word: str) -> str:
         if re.fullmatch(r"[\w./-]+", word):
             return word
-        if sys.platform == "win32":  # cmd.exe knows only double quotes, and doubles those within
+        # cmd.exe knows only double quotes, and a quote inside an argument must be doubled.
+        if sys.platform == "win32":
             return '"' + word.replace('"', '""') + '"'
         return shlex.quote(word) if re.search(r'["$`\\!]', word) else f'"{word}"'
 

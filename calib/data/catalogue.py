@@ -1,4 +1,9 @@
-"""The datasets: their cards, the files that those pin, and a function that reads each."""
+"""The catalogue of datasets, and the functions that download and read them.
+
+Each dataset has a card, `datasets/NAME.toml`, which gives its source and its known errors. Some
+datasets are shipped with the package. Others are downloaded, and their cards pin each file by its
+address and its SHA-256 hash.
+"""
 
 import hashlib
 import os
@@ -19,8 +24,15 @@ from calib.predict.sections import CrossSection, shape_factor
 HOW_TO_FETCH = "run `calib datasets fetch`, or set CALIB_DATA_DIR to a folder that holds the files"
 
 _LABELS = ("series", "material", "fluid")
-_INCH, _FOOT = 0.0254, 0.3048
-# Huebscher's file gives no sides. These have his ratio of 8 and his mean hydraulic diameter.
+_INCH, _FOOT = 0.0254, 0.3048  # m
+_NIKURADSE_MISPRINT = 37  # The dataset's card lists this data row as a probable misprint.
+# A row is flagged if the density that it implies differs from the median by more than this
+# fraction. The cards of the two datasets state the same limits.
+_STANTON_DENSITY_TOLERANCE = 0.05
+_SENECAL_DENSITY_TOLERANCE = 0.1
+# These are the cross-sections of the ducts. Huebscher's files do not give the sides, so the sides
+# here are chosen to match his mean hydraulic diameter and, for the rectangle, his aspect ratio of
+# 8.
 _SECTIONS = {
     "huebscher-square": CrossSection.rectangle(7.88 * _INCH, 7.88 * _INCH),
     "huebscher-rectangular": CrossSection.rectangle(35.865 * _INCH, 4.483 * _INCH),
@@ -30,7 +42,13 @@ _SECTIONS = {
 
 @dataclass(frozen=True)
 class PinnedFile:
-    """Someone else's file, pinned by address and content. `saved_as` is its local name."""
+    """A third party's data file, identified by its address and by the hash of its content.
+
+    Attributes:
+        url: The address from which the file is downloaded.
+        sha256: The SHA-256 hash of the content, in hexadecimal.
+        saved_as: The name of the local copy, or "" to use the last part of the address.
+    """
 
     url: str
     sha256: str
@@ -38,21 +56,44 @@ class PinnedFile:
 
     @property
     def name(self) -> str:
+        """The name of the local copy."""
         return self.saved_as or self.url.rsplit("/", 1)[1]
 
     def find(self) -> Path | None:
-        """The local copy: in CALIB_DATA_DIR, or else in the cache."""
+        """Return the path of the copy in CALIB_DATA_DIR or else in the cache, or None."""
         folders = [Path(named)] if (named := os.environ.get("CALIB_DATA_DIR")) else []
         paths = (folder.expanduser() / self.name for folder in [*folders, cache_folder()])
         return next((path for path in paths if path.is_file()), None)
 
     def matches(self, path: Path) -> bool:
+        """Check a local file against the pinned hash.
+
+        Args:
+            path: The local file.
+
+        Returns:
+            Whether the file has the pinned content.
+        """
         return hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256
 
 
 @dataclass(frozen=True)
 class Card:
-    """What is known of a dataset: `datasets/NAME.toml`."""
+    """The description of a dataset, as read from `datasets/NAME.toml`.
+
+    Attributes:
+        name: The name by which the dataset is loaded.
+        title: A description in one line.
+        kind: The kind of data, which is a key of `settings.KINDS`, such as "measured".
+        rows: The number of rows.
+        citation: The source of the data.
+        units: The units and the conventions of the source's columns, in words.
+        notes: Remarks on the data.
+        errata: The known errors in the source, and how they are treated.
+        table: The name of the data file, if it is shipped with the package.
+        licence: The licence of the files, if the card states one.
+        files: The files that must be downloaded.
+    """
 
     name: str
     title: str
@@ -68,10 +109,18 @@ class Card:
 
     @property
     def at_hand(self) -> bool:
+        """Whether every file to download has a local copy. The hashes are not checked."""
         return all(file.find() for file in self.files)
 
     def paths(self) -> list[Path]:
-        """The dataset's files. A downloaded one must be the very file that the card pins."""
+        """Locate the dataset's files, and verify the hash of each downloaded file.
+
+        Returns:
+            The paths, in the order of the card.
+
+        Raises:
+            InputError: If a file has not been downloaded, or differs from the pinned file.
+        """
         if self.table:
             return [shipped("datasets") / self.table]
         paths = []
@@ -88,14 +137,14 @@ class Card:
 
 
 def cache_folder() -> Path:
-    """Where downloads go: CALIB_CACHE_DIR, or the user's cache."""
-    import pooch  # slow to import, and a user's own file does not need it
+    """Return the folder for downloads: CALIB_CACHE_DIR if it is set, or else the user's cache."""
+    import pooch  # It is slow to import, and reading a user's file does not need it.
 
     return Path(os.environ.get("CALIB_CACHE_DIR") or pooch.os_cache("pipecalib"))
 
 
 def all_cards() -> dict[str, Card]:
-    """Every card, the shipped datasets first."""
+    """Return every card by name, with the datasets that need no download first."""
     cards = []
     for path in shipped("datasets").glob("*.toml"):
         fields = tomllib.loads(path.read_text(encoding="utf-8"))
@@ -105,6 +154,17 @@ def all_cards() -> dict[str, Card]:
 
 
 def get_card(name: str) -> Card:
+    """Look up a dataset's card.
+
+    Args:
+        name: The dataset's name.
+
+    Returns:
+        The card.
+
+    Raises:
+        InputError: If no dataset has that name.
+    """
     cards = all_cards()
     if name not in cards:
         raise InputError(f"Unknown dataset {name!r}. The datasets are: {', '.join(cards)}.")
@@ -112,7 +172,17 @@ def get_card(name: str) -> Card:
 
 
 def fetch(card: Card) -> list[Path]:
-    """Download the card's files into the cache, unless good copies are at hand."""
+    """Download a dataset's files into the cache, skipping any that has a verified local copy.
+
+    Args:
+        card: The dataset's card.
+
+    Returns:
+        The paths of the dataset's files.
+
+    Raises:
+        InputError: If a download fails, or a file does not have the pinned hash.
+    """
     import pooch
 
     pooch.get_logger().setLevel("WARNING")
@@ -121,7 +191,8 @@ def fetch(card: Card) -> list[Path]:
             continue
         try:
             pooch.retrieve(file.url, f"sha256:{file.sha256}", file.name, cache_folder())
-        except OSError as error:  # as all of requests' are, even those that are ValueErrors too
+        # Every error of `requests` is an OSError. Some are ValueErrors too, so this comes first.
+        except OSError as error:
             raise InputError(
                 f"Cannot download {file.url} into {cache_folder()} ({error}). "
                 "You can get the file another way and set CALIB_DATA_DIR to its folder."
@@ -135,6 +206,7 @@ def fetch(card: Card) -> list[Path]:
 
 
 def _shevelev_quadratic(path: Path) -> pd.DataFrame:
+    """Read Shevelev's friction factors in the quadratic zone, by bore and material."""
     raw = pd.read_csv(path)
     return tabulate(
         friction_factor=raw["lambda_quadratic_x100"] / 100,
@@ -144,12 +216,23 @@ def _shevelev_quadratic(path: Path) -> pd.DataFrame:
 
 
 def _generated(path: Path) -> pd.DataFrame:
+    """Read a generated file, whose columns have the names and units of `Measurements.table`."""
     return tabulate(**pd.read_csv(path, comment="#"))
 
 
 def _sand_pipes(
     r_over_k: pd.Series, lg_reynolds: pd.Series, lg_friction: pd.Series
 ) -> pd.DataFrame:
+    """Build the table of Nikuradse's sand-roughened pipes, with one series for each roughness.
+
+    Args:
+        r_over_k: The pipe's radius divided by the grain size k_r.
+        lg_reynolds: The base-10 logarithm of Re.
+        lg_friction: The base-10 logarithm of λ.
+
+    Returns:
+        A table for `Measurements`.
+    """
     return tabulate(
         friction_factor=10**lg_friction,
         reynolds=10**lg_reynolds,
@@ -159,29 +242,36 @@ def _sand_pipes(
 
 
 def _nikuradse_summary(path: Path) -> pd.DataFrame:
+    """Read the averages of Nikuradse's points, each weighted by the number of points in it."""
     raw = pd.read_csv(path, comment="#")
     table = _sand_pipes(raw["r_over_k"], raw["mean_lg_reynolds"], raw["mean_lg_friction_factor"])
     return table.assign(weight=raw["count"])
 
 
 def _nikuradse(path: Path) -> pd.DataFrame:
+    """Read Nikuradse's points, whose column "target" is lg(100λ), and flag the misprint."""
     raw = pd.read_csv(path)
     table = _sand_pipes(raw["r_k"], raw["log_Re"], raw["target"] - 2)
-    return table.assign(flag=np.where(table["row"] == 37, "probably a misprint", ""))
+    return table.assign(
+        flag=np.where(table["row"] == _NIKURADSE_MISPRINT, "probably a misprint", "")
+    )
 
 
 def _oregon_smooth() -> pd.DataFrame:
+    """Return the Oregon smooth-pipe data that the `fluids` package contains."""
     from fluids.friction import oregon_smooth_data
 
     return tabulate(friction_factor=oregon_smooth_data[1], reynolds=oregon_smooth_data[0])
 
 
 def _superpipe_smooth(path: Path) -> pd.DataFrame:
+    """Read Re and λ of the smooth Superpipe from a file with no header."""
     raw = pd.read_csv(path, header=None, encoding="utf-8-sig")
     return tabulate(friction_factor=raw[1], reynolds=raw[0])
 
 
 def _superpipe_rough(path: Path, first: int, last: int) -> pd.DataFrame:
+    """Read the data rows from `first` to `last` (from 1, inclusive) of the Superpipe workbook."""
     raw = pd.read_excel(path, engine="calamine").iloc[first - 1 : last]
     return tabulate(
         friction_factor=raw["f"],
@@ -192,29 +282,37 @@ def _superpipe_rough(path: Path, first: int, last: int) -> pd.DataFrame:
 
 
 def _stanton_pannell(readings: Path, pipes: Path) -> pd.DataFrame:
+    """Read Stanton and Pannell's readings in cgs units, joined to their table of pipes."""
     raw = pd.read_csv(readings, skipinitialspace=True, dtype={"Pipe": str})
     pipe = pd.read_csv(pipes, skipinitialspace=True, dtype={"Identifier": str})
     pipe = pipe.set_index("Identifier")
     # The coefficient is τ/ρV², so each row implies a density, which must be its fluid's.
     density = raw["Wall shear stress"] / raw["Friction coefficient"] / raw["Bulk velocity"] ** 2
-    off = density / density.groupby(raw["Working fluid"]).transform("median") - 1
+    deviation = density / density.groupby(raw["Working fluid"]).transform("median") - 1
     diameter = raw["Pipe"].map(pipe["Diameter"]) / 100
     friction, speed = 8 * raw["Friction coefficient"], raw["Bulk velocity"] / 100
     return _with_viscosity(friction, raw["Reynolds number"], speed, diameter).assign(
         series=raw["Pipe"],
         material=raw["Pipe"].map(pipe["Material"]).str.lower(),
         fluid=raw["Working fluid"].str.lower(),
-        flag=np.where(off.abs() > 0.05, "the shear stress contradicts the coefficient", ""),
+        flag=np.where(
+            deviation.abs() > _STANTON_DENSITY_TOLERANCE,
+            "the shear stress contradicts the coefficient",
+            "",
+        ),
     )
 
 
 def _senecal(path: Path) -> pd.DataFrame:
+    """Read Senecal's readings, converting from inches, feet and Fanning's friction factor."""
     raw = pd.read_csv(path, skipinitialspace=True)
     diameter, reynolds = raw["Diameter [in]"] * _INCH, raw["Reynolds number"]
     factor, speed = raw["Fanning friction factor"], raw["Average velocity [ft/s]"] * _FOOT
     # Each row's pressure drop implies a density, which is nearly the same in all.
     density = raw["Pressure drop [inH2O]"] / raw["Length [in]"] * diameter / factor / speed**2
-    contradicted = ((density / density.median() - 1).abs() > 0.1) & (raw["Outlier"] == 0)
+    contradicted = ((density / density.median() - 1).abs() > _SENECAL_DENSITY_TOLERANCE) & (
+        raw["Outlier"] == 0
+    )
     return _with_viscosity(4 * factor, reynolds, speed, diameter).assign(
         series=raw["Run number"].astype(str),
         flag=np.where(contradicted, "the pressure drop contradicts the friction factor", ""),
@@ -229,18 +327,20 @@ def _senecal(path: Path) -> pd.DataFrame:
 def _with_viscosity(
     friction: pd.Series, reynolds: pd.Series, speed: pd.Series, diameter: pd.Series | float
 ) -> pd.DataFrame:
-    """Return rows in SI, with the viscosity that their Re implies."""
+    """Return a table with the kinematic viscosity V·D/Re that each row implies. Inputs are SI."""
     rows = tabulate(friction_factor=friction, reynolds=reynolds, diameter=diameter)
     return rows.assign(viscosity=speed * diameter / reynolds)
 
 
 def _huebscher(path: Path) -> pd.DataFrame:
+    """Read one of Huebscher's ducts, whose diameter is in inches and whose speed is in ft/min."""
     raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
     speed, diameter = raw["Mean velocity"] * _FOOT / 60, raw["Hydraulic diameter"] * _INCH
     return _with_viscosity(raw["f"], raw["R_e"], speed, diameter)
 
 
 def _cornish(path: Path) -> pd.DataFrame:
+    """Read Cornish's duct. His factor is λ/8, and his Re is based on the hydraulic radius."""
     raw = pd.read_csv(path, skipinitialspace=True, index_col=False)
     speed, diameter = raw["Bulk velocity"] / 100, _SECTIONS["cornish"].hydraulic_diameter
     return _with_viscosity(8 * raw["Friction factor"], 4 * raw["Reynolds number"], speed, diameter)
@@ -266,7 +366,18 @@ _READERS: dict[str, Callable[..., pd.DataFrame]] = {
 
 
 def load_dataset(name: str) -> Measurements:
-    """A dataset of the catalogue. Its hash covers its files, in the card's order."""
+    """Read a dataset of the catalogue.
+
+    Args:
+        name: The dataset's name.
+
+    Returns:
+        The measurements. The hash in their source covers the dataset's files in the order of the
+        card, or the table itself if the dataset has no file.
+
+    Raises:
+        InputError: If the name is unknown, or a file is missing or differs from the pinned file.
+    """
     card = get_card(name)
     paths = card.paths()
     table = _READERS[name](*paths)

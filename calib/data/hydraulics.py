@@ -1,12 +1,17 @@
-"""From what was measured, in SI, to Re and λ, or to a fitting's loss coefficient.
+"""The conversion of measured quantities in SI to Re and λ, or to a fitting's loss coefficient.
 
-The taps about a fitting show more than its own loss. In velocity heads of its inlet:
+For a pipe, λ comes from the Darcy-Weisbach equation, h = λ·(L/D)·V²/2g.
 
-    difference of the taps = own loss + `straight_pipe` − `recovery`
+The taps on either side of a fitting measure more than the fitting's loss. In velocity heads of the
+inlet:
 
-`recovery` is 1 − (D/D₂)⁴, the velocity head that becomes pressure in a wider outlet. Both speeds
-are taken as uniform across the pipe, as they nearly are in turbulent flow. `pipe_error` and
-`pipe_calibration` are the standard uncertainties of `straight_pipe`, which all rows share.
+    difference between the taps = fitting's loss + `straight_pipe` − `recovery`
+
+`straight_pipe` is the friction of the straight pipe between the taps. `recovery` is 1 − (D/D₂)⁴,
+the velocity head that becomes pressure in a wider outlet. Both speeds are taken as uniform across
+the pipe, as they nearly are in turbulent flow. `pipe_error` and `pipe_calibration` are the standard
+uncertainties of `straight_pipe`, from repeatability and from calibration errors. All rows share
+these two errors.
 """
 
 from collections.abc import Mapping
@@ -27,21 +32,41 @@ from calib.predict.sections import flow_area, shape_factor
 
 NO_FLOW = "no flow"
 NEGATIVE_LOSS = "the loss is zero or negative"
-_POSITIVE = ("diameter", "length", "density", "viscosity", "k_r", "reynolds", "outlet_diameter")
-_OF_GAS_LINE = (
+_POSITIVE_ROLES = (
+    "diameter",
+    "length",
+    "density",
+    "viscosity",
+    "k_r",
+    "reynolds",
+    "outlet_diameter",
+)
+# Each entry gives a role that a gas line needs, its dimension, and the words that ask for it.
+_GAS_LINE_NEEDS = (
     ("flow", "mass flow", "a column of mass flow or of standard volumes, such as kg/s or Sm3/h"),
     ("pressure_1", "pressure", "columns of the absolute pressure at both ends"),
     ("pressure_2", "pressure", "columns of the absolute pressure at both ends"),
     ("temperature", "temperature", "its temperature, from --temperature or a column"),
     ("viscosity", "dynamic viscosity", 'its dynamic viscosity, as in --viscosity "0.011 mPa s"'),
 )
-_NOISE = 1.2  # the factor by which a measured rise may pass that of a fitting with no loss
-_SPAN_OF_INTERVAL = 3.92  # standard deviations
+# Through noise, a measured rise of pressure may exceed that of a lossless fitting by this factor.
+_RISE_MARGIN = 1.2
+# The user is asked for the sign if more than this fraction of the readings could be rises.
+_MOST_AMBIGUOUS_FRACTION = 0.5
+_SPAN_OF_INTERVAL = 3.92  # A normal 95% interval is this many standard deviations wide.
+_LARGEST_VALUE = 1e100  # No real quantity in SI is this large, so such a row is left out.
 
 
 @dataclass
 class Converted:
-    """Columns for `Measurements`, the rows that they show to be unusable, and notes."""
+    """The result of converting a table's quantities.
+
+    Attributes:
+        columns: The columns for `Measurements.table` by name. Each has one value for each row, or a
+            single value for all rows.
+        faults: Pairs of a mask of unusable rows and the reason for leaving those rows out.
+        notes: Sentences that tell the user what was assumed.
+    """
 
     columns: dict[str, Floats] = field(default_factory=dict)
     faults: list[tuple[Mask, str]] = field(default_factory=list)
@@ -49,7 +74,7 @@ class Converted:
 
 
 def _describes_fluid(values: Mapping[str, Value]) -> bool:
-    """Return whether the values settle a kinematic viscosity, which Re and λ do not need."""
+    """Return whether the values determine a kinematic viscosity, which is optional beside Re."""
     if viscosity := values.get("viscosity"):
         return "density" in values or viscosity.dimension == "kinematic viscosity"
     is_liquid = "temperature" in values and np.isfinite(water(values["temperature"].si)[0]).all()
@@ -57,88 +82,135 @@ def _describes_fluid(values: Mapping[str, Value]) -> bool:
 
 
 def convert(values: Mapping[str, Value], settings: ReadSettings) -> Converted:
-    """Re and λ, and the rig's own quantities where there is a rig."""
-    out = Converted()
-    for role in _POSITIVE:
+    """Convert a table's quantities to Re and λ.
+
+    Args:
+        values: The quantities by role, in SI.
+        settings: The settings for reading the data.
+
+    Returns:
+        The columns, the unusable rows and the notes. If a flow and a loss were measured, the
+        columns include the flow, the head loss and the dimensions of the rig.
+
+    Raises:
+        InputError: If a property of the fluid is missing, or the settings do not suit the columns.
+    """
+    converted = Converted()
+    for role in _POSITIVE_ROLES:
         if role in values and not (settings.fitting and role == "length"):
-            out.faults.append((values[role].si <= 0, f"{role} is not above zero"))
+            converted.faults.append((values[role].si <= 0, f"{role} is not above zero"))
     with np.errstate(all="ignore"):
         if "diameter" in values:
-            out.columns["diameter"] = values["diameter"].si
+            converted.columns["diameter"] = values["diameter"].si
         if (pressure := values.get("pressure")) and pressure.datum == "absolute":
-            out.columns["pressure"] = pressure.si
+            converted.columns["pressure"] = pressure.si
         if "k_r" in values:
-            out.columns["relative_k_r"] = values["k_r"].si / values["diameter"].si
+            converted.columns["relative_k_r"] = values["k_r"].si / values["diameter"].si
         friction = _stated_friction(values, bool(settings.file.fanning))
         if "reynolds" in values:
-            out.columns["reynolds"] = values["reynolds"].si
+            converted.columns["reynolds"] = values["reynolds"].si
         elif "lg_reynolds" in values:
-            out.columns["reynolds"] = 10 ** values["lg_reynolds"].si
+            converted.columns["reynolds"] = 10 ** values["lg_reynolds"].si
         elif "flow" in values or "speed" in values:
-            _convert_rig(values, settings, out, with_loss=friction is None)
-        if settings.section and "reynolds" in out.columns:
-            out.columns["reynolds"] = out.columns["reynolds"] / shape_factor(settings.section)
-        if "viscosity" not in out.columns and _describes_fluid(values):  # for a law of the speed
-            density, out.columns["viscosity"] = density_and_viscosity(values)
-            out.columns |= {} if density is None else {"density": density}
+            _convert_rig(values, settings, converted, with_loss=friction is None)
+        if settings.section and "reynolds" in converted.columns:
+            converted.columns["reynolds"] = converted.columns["reynolds"] / shape_factor(
+                settings.section
+            )
+        # A law of the speed, such as Hazen-Williams, needs the viscosity to recover V from Re.
+        if "viscosity" not in converted.columns and _describes_fluid(values):
+            density, converted.columns["viscosity"] = density_and_viscosity(values)
+            converted.columns |= {} if density is None else {"density": density}
         if friction is not None:
-            out.columns["friction_factor"] = friction
-            out.faults.append((friction <= 0, "the friction factor is not above zero"))
+            converted.columns["friction_factor"] = friction
+            converted.faults.append((friction <= 0, "the friction factor is not above zero"))
             is_fanning = "fanning" in values or settings.file.fanning
             factors = {"friction_factor": 0.25 if is_fanning else 1.0}
             factors["reynolds"] = shape_factor(settings.section)
-            for name in (name for name in factors if name in out.columns):
-                share = _error_share(values, name, factors[name] * out.columns[name])
-                if share is not None:
-                    out.columns[f"{name}_error"] = _positive(share * out.columns[name])
-    for name, column in out.columns.items():
+            for name in (name for name in factors if name in converted.columns):
+                relative_error = _relative_error(
+                    values, name, factors[name] * converted.columns[name]
+                )
+                if relative_error is not None:
+                    converted.columns[f"{name}_error"] = _positive_or_nan(
+                        relative_error * converted.columns[name]
+                    )
+    for name, column in converted.columns.items():
         if not name.endswith("_error"):
-            out.faults.append((~(np.abs(column) < 1e100), "a value is beyond any real one"))
-    return out
+            converted.faults.append(
+                (~(np.abs(column) < _LARGEST_VALUE), "a value is beyond any real one")
+            )
+    return converted
 
 
 def convert_gas(
     values: Mapping[str, Value], settings: ReadSettings, rows: NDArray[np.int64]
 ) -> Converted:
-    """As `convert`, for a liquid of the mean density, less the loss that accelerates the gas."""
-    for role, dimension, words in _OF_GAS_LINE:
+    """Convert the readings of an isothermal gas line to Re and λ.
+
+    The gas is treated as a liquid whose density is that at the mean of the two pressures. The head
+    that accelerates the expanding gas, ln(p₁/p₂)·V²/g, is then subtracted from the loss.
+
+    Args:
+        values: The quantities by role, in SI. They must include a mass flow, both absolute
+            pressures, the temperature and the dynamic viscosity.
+        settings: The settings for reading the data, which give the gas constant and the
+            compressibility factor.
+        rows: The number of each data row, for error messages.
+
+    Returns:
+        The same as `convert`, with the mean absolute pressure (Pa) as a further column.
+
+    Raises:
+        InputError: If a quantity is missing, a density is given, or a row's flow would be choked.
+    """
+    for role, dimension, words in _GAS_LINE_NEEDS:
         if role not in values or values[role].dimension != dimension:
             raise InputError(f"a gas needs {words}.")
     if "density" in values:
         raise InputError("a gas's density follows from its pressure, so do not give one.")
-    first, second = values["pressure_1"].si, values["pressure_2"].si
+    upstream, downstream = values["pressure_1"].si, values["pressure_2"].si
     zrt = (
         settings.fluid.compressibility
         * (settings.fluid.gas_constant or np.nan)
         * values["temperature"].si
     )
     with np.errstate(all="ignore"):
-        out = convert({**values, "density": Value((first + second) / (2 * zrt))}, settings)
-        lowest = np.minimum(first, second)
-        out.faults.insert(0, (lowest <= 0, "an absolute pressure is not above zero"))
-        columns, area = out.columns, out.columns["area"]
-        least = np.abs(values["flow"].si) / area * np.sqrt(zrt)
-        if (choked := (lowest > 0) & (lowest < least)).any():
-            place = int(np.argmax(choked))
+        converted = convert(
+            {**values, "density": Value((upstream + downstream) / (2 * zrt))}, settings
+        )
+        lowest = np.minimum(upstream, downstream)
+        converted.faults.insert(0, (lowest <= 0, "an absolute pressure is not above zero"))
+        columns, area = converted.columns, converted.columns["area"]
+        choking_pressure = np.abs(values["flow"].si) / area * np.sqrt(zrt)
+        if (choked := (lowest > 0) & (lowest < choking_pressure)).any():
+            index = int(np.argmax(choked))
             raise InputError(
-                f"data row {rows[place]}. {CHOKED} its flow cannot leave at under "
-                f"{least[place] / 1000:.4g} kPa. Check that the pressures are absolute."
+                f"data row {rows[index]}. {CHOKED} its flow cannot leave at under "
+                f"{choking_pressure[index] / 1000:.4g} kPa. Check that the pressures are absolute."
             )
-        speeding = np.log(first / second) * (columns["flow"] / area) ** 2 / GRAVITY
-        share = 1 - speeding / columns["head_loss"]
-        columns["pressure"] = (first + second) / 2
+        acceleration_head = np.log(upstream / downstream) * (columns["flow"] / area) ** 2 / GRAVITY
+        friction_fraction = 1 - acceleration_head / columns["head_loss"]
+        columns["pressure"] = (upstream + downstream) / 2
         for name in ("head_loss", "friction_factor"):
-            columns[name] = columns[name] * share
-    out.faults.append((share <= 0, NEGATIVE_LOSS))
-    out.notes.append("An isothermal gas: the pressures are taken to be absolute.")
-    return out
+            columns[name] = columns[name] * friction_fraction
+    converted.faults.append((friction_fraction <= 0, NEGATIVE_LOSS))
+    converted.notes.append("An isothermal gas: the pressures are taken to be absolute.")
+    return converted
 
 
-def _error_share(values: Mapping[str, Value], quantity: str, written: Floats) -> Floats | None:
-    """Return the stated error of λ or of Re as a share of it, on whichever scale it is given.
+def _relative_error(values: Mapping[str, Value], quantity: str, written: Floats) -> Floats | None:
+    """Return the stated error of λ or of Re as a fraction of that quantity.
+
+    The sheet may give the error of the quantity, of 100 times the quantity, or of its logarithm.
 
     Args:
-        written: The quantity by the sheet's own convention, which for λ may be Fanning's.
+        values: The quantities by role, in SI.
+        quantity: "friction_factor" or "reynolds".
+        written: The quantity in the sheet's convention, which for λ may be Fanning's.
+
+    Returns:
+        The relative error, or None if the sheet states no error.
     """
     if error := values.get(f"lg_{quantity}_error"):
         return np.asarray(np.log(10) * error.si)
@@ -148,11 +220,24 @@ def _error_share(values: Mapping[str, Value], quantity: str, written: Floats) ->
     return None
 
 
-def _positive(errors: Floats) -> Floats:
+def _positive_or_nan(errors: Floats) -> Floats:
+    """Return the errors with NaN in place of any that is not above zero."""
     return np.where(errors > 0, errors, np.nan)
 
 
 def _stated_friction(values: Mapping[str, Value], fanning: bool) -> Floats | None:
+    """Return Darcy's λ from a column of friction factors on any scale.
+
+    Args:
+        values: The quantities by role.
+        fanning: Whether the user said that the column holds Fanning's factor.
+
+    Returns:
+        λ, or None if there is no such column.
+
+    Raises:
+        InputError: If `fanning` is true and there is no such column.
+    """
     factor = 4 if fanning else 1
     if "fanning" in values:
         return 4 * values["fanning"].si
@@ -167,22 +252,34 @@ def _stated_friction(values: Mapping[str, Value], fanning: bool) -> Floats | Non
 
 
 def _convert_rig(
-    values: Mapping[str, Value], settings: ReadSettings, out: Converted, with_loss: bool
+    values: Mapping[str, Value], settings: ReadSettings, converted: Converted, with_loss: bool
 ) -> None:
+    """Compute Re from a flow or a speed, and λ from the loss that was measured with it.
+
+    Args:
+        values: The quantities by role, in SI.
+        settings: The settings for reading the data.
+        converted: The result, to which the columns, the faults and the notes are added in place.
+        with_loss: Whether to compute λ. It is false if the sheet has a column of λ.
+    """
     diameter = values["diameter"].si
     area = flow_area(diameter, settings.section)
     density, viscosity = density_and_viscosity(values)
     if "viscosity" not in values:
-        out.faults.append((np.isnan(viscosity), "the temperature is outside 0–99.9 °C"))
+        converted.faults.append((np.isnan(viscosity), "the temperature is outside 0–99.9 °C"))
         if viscosity.ndim == 0:
-            out.notes.append(f"Water: density {density:.5g} kg/m³, viscosity {viscosity:.4g} m²/s.")
+            converted.notes.append(
+                f"Water: density {density:.5g} kg/m³, viscosity {viscosity:.4g} m²/s."
+            )
 
     def per_density(value: Value) -> Floats:
+        """Divide a value by the density, and ask for the density if it is not known."""
         if density is None:
             raise ask_for("density", f"a {value.dimension}")
         return value.si / density
 
     def head(role: str) -> Floats:
+        """Return a role's pressure or head in metres of the fluid, or its gradient in m/m."""
         value = values[role]
         return per_density(value) / GRAVITY if "pressure" in value.dimension else value.si
 
@@ -192,9 +289,9 @@ def _convert_rig(
     else:
         flow = values["speed"].si * area
     speed = flow / area
-    out.faults.append((flow == 0, NO_FLOW))
-    out.columns["reynolds"] = np.abs(speed) * diameter / viscosity
-    out.columns["viscosity"] = viscosity
+    converted.faults.append((flow == 0, NO_FLOW))
+    converted.columns["reynolds"] = np.abs(speed) * diameter / viscosity
+    converted.columns["viscosity"] = viscosity
     if not with_loss:
         return
 
@@ -207,47 +304,70 @@ def _convert_rig(
             head("head_loss") if "head_loss" in values else head("pressure_1") - head("pressure_2")
         )
     if "pressure_1" in values:
-        out.columns |= {role: head(role) for role in ("pressure_1", "pressure_2")}
+        converted.columns |= {role: head(role) for role in ("pressure_1", "pressure_2")}
         if "height_1" in values and "height_2" in values:
             loss = loss + values["height_1"].si - values["height_2"].si
     elif (flow < 0).any() and not (loss < 0).any():
-        out.notes.append("No loss is negative, so with reverse flow it is taken as a magnitude.")
+        converted.notes.append(
+            "No loss is negative, so with reverse flow it is taken as a magnitude."
+        )
         loss = np.where(flow < 0, -loss, loss)
-    read, velocity_head = loss, speed * np.abs(speed) / (2 * GRAVITY)
+    measured_loss, velocity_head = loss, speed * np.abs(speed) / (2 * GRAVITY)
     if settings.fitting:
-        out.columns |= beside_fitting(values, settings, out.columns["reynolds"], viscosity)
-        without_loss = (out.columns["straight_pipe"] - out.columns["recovery"]) * velocity_head
+        converted.columns |= beside_fitting(
+            values, settings, converted.columns["reynolds"], viscosity
+        )
+        lossless_drop = (
+            converted.columns["straight_pipe"] - converted.columns["recovery"]
+        ) * velocity_head
         if "head_loss" in values:
-            loss = _as_drop(loss, without_loss, settings.fitting.is_rise)
-        loss = loss - without_loss
+            loss = _as_drop(loss, lossless_drop, settings.fitting.is_rise)
+        loss = loss - lossless_drop
         if "outlet_diameter" in values:
-            out.faults.append((flow < 0, "the flow runs from the outlet to the inlet"))
+            converted.faults.append((flow < 0, "the flow runs from the outlet to the inlet"))
     if "nozzle_coefficient" in values:
-        out.columns["nozzle_error"] = settings.nozzle_error / values["nozzle_coefficient"].si
-    out.faults.append((loss * np.sign(flow) <= 0, NEGATIVE_LOSS))
-    out.columns |= {"flow": flow, "head_loss": loss, "area": area}
+        converted.columns["nozzle_error"] = settings.nozzle_error / values["nozzle_coefficient"].si
+    converted.faults.append((loss * np.sign(flow) <= 0, NEGATIVE_LOSS))
+    converted.columns |= {"flow": flow, "head_loss": loss, "area": area}
     if error := values.get("flow_error"):
         scale = {"ratio": np.abs(flow), "speed": area}.get(error.dimension, 1.0)
         size = per_density(error) if error.dimension == "mass flow" else error.si * scale
-        out.columns["flow_error"] = _positive(size)
+        converted.columns["flow_error"] = _positive_or_nan(size)
     if error := values.get("head_loss_error"):
-        size = error.si * np.abs(read) if error.dimension == "ratio" else head("head_loss_error")
-        out.columns["head_loss_error"] = _positive(size)
+        size = (
+            error.si * np.abs(measured_loss)
+            if error.dimension == "ratio"
+            else head("head_loss_error")
+        )
+        converted.columns["head_loss_error"] = _positive_or_nan(size)
     if density is not None:
-        out.columns["density"] = density
+        converted.columns["density"] = density
     if "length" in values or settings.fitting:
-        out.columns["length"] = length
+        converted.columns["length"] = length
     slenderness = 1.0 if settings.fitting else length / diameter
-    out.columns["friction_factor"] = loss / (slenderness * velocity_head)
+    converted.columns["friction_factor"] = loss / (slenderness * velocity_head)
 
 
-def _as_drop(reading: Floats, without_loss: Floats, is_rise: bool | None) -> Floats:
-    """Return a differential reading as a drop of head, or ask if it could as well be a rise.
+def _as_drop(reading: Floats, lossless_drop: Floats, is_rise: bool | None) -> Floats:
+    """Return a differential reading across a fitting as a drop of head.
 
     Args:
-        without_loss: The drop (m) that a fitting with no loss would show, negative if it widens.
+        reading: The differential reading (m).
+        lossless_drop: The drop (m) that a fitting with no loss would show. It is negative where a
+            wider outlet recovers more head than the straight pipe loses.
+        is_rise: Whether the user said that the readings are rises, or None if nothing was said.
+
+    Returns:
+        The drop (m).
+
+    Raises:
+        Question: If `is_rise` is None and most readings could be either a drop or a rise.
     """
-    if is_rise is None and np.mean((reading > 0) & (reading < -without_loss * _NOISE)) > 0.5:
+    if (
+        is_rise is None
+        and np.mean((reading > 0) & (reading < -lossless_drop * _RISE_MARGIN))
+        > _MOST_AMBIGUOUS_FRACTION
+    ):
         raise Question(
             "the outlet is wider, so the pressure may rise across the fitting, and these readings "
             "could be a drop or a rise. Say which. If they are losses that already allow for the "
@@ -260,48 +380,86 @@ def _as_drop(reading: Floats, without_loss: Floats, is_rise: bool | None) -> Flo
 def beside_fitting(
     values: Mapping[str, Value], settings: ReadSettings, reynolds: Floats, viscosity: Floats
 ) -> dict[str, Floats]:
+    """Compute what the taps of a fitting measure apart from the fitting's loss.
+
+    Args:
+        values: The quantities by role, in SI.
+        settings: The settings for reading the data, whose `fitting` must be set.
+        reynolds: The Reynolds number at the inlet.
+        viscosity: The kinematic viscosity (m²/s).
+
+    Returns:
+        The columns `recovery` and `straight_pipe`, in velocity heads of the inlet, as the module's
+        docstring defines them. If the straight pipe has a fit, there are also `pipe_error`,
+        `pipe_calibration`, and `pipe_friction`, which is that pipe's λ at the inlet.
+
+    Raises:
+        InputError: If the readings are gradients or come from a duct or a gas line, or if the
+            lengths are inconsistent.
+    """
     assert settings.fitting is not None
     if "gradient" in values or settings.section or settings.fluid.gas_constant:
         raise InputError("--fitting is for a loss between two taps in round pipe, at one density.")
-    pipe, bore, nothing = settings.fitting.pipe, values["diameter"].si, Value(np.zeros(()))
-    length, outlet = values.get("length", nothing).si, values.get("outlet_diameter")
+    pipe, bore, zero = settings.fitting.pipe, values["diameter"].si, Value(np.zeros(()))
+    length, outlet = values.get("length", zero).si, values.get("outlet_diameter")
     ratio = bore / outlet.si if outlet else np.ones(())
-    found = {"recovery": 1 - ratio**4, "straight_pipe": np.zeros(())}
+    columns = {"recovery": 1 - ratio**4, "straight_pipe": np.zeros(())}
     if pipe is None:
-        return found
-    beyond = values.get("outlet_length", nothing).si
-    if np.any(beyond > length) or np.any(length < 0):
+        return columns
+    outlet_length = values.get("outlet_length", zero).si
+    if np.any(outlet_length > length) or np.any(length < 0):
         raise InputError("--length is all the straight pipe, and --outlet-length a part of it.")
-    at_inlet = _friction(pipe, reynolds, bore, viscosity)
-    inlet_side = (length - beyond) / bore * at_inlet
+    inlet_friction = _pipe_friction(pipe, reynolds, bore, viscosity)
+    inlet_side = (length - outlet_length) / bore * inlet_friction
     outlet_side = (
-        beyond / bore * ratio**5 * _friction(pipe, reynolds * ratio, bore / ratio, viscosity)
+        outlet_length
+        / bore
+        * ratio**5
+        * _pipe_friction(pipe, reynolds * ratio, bore / ratio, viscosity)
     )
-    found["straight_pipe"], found["pipe_error"], found["pipe_calibration"] = (
+    columns["straight_pipe"], columns["pipe_error"], columns["pipe_calibration"] = (
         inlet_side + outlet_side
     )
-    found["pipe_friction"] = at_inlet[0]
-    return found
+    columns["pipe_friction"] = inlet_friction[0]
+    return columns
 
 
-def _friction(pipe: Fit, reynolds: Floats, bore: Floats, viscosity: Floats) -> Floats:
-    """Return λ, and its standard uncertainties from the repeatability and from calibration.
+def _pipe_friction(pipe: Fit, reynolds: Floats, bore: Floats, viscosity: Floats) -> Floats:
+    """Return a straight pipe's λ with its standard uncertainties.
 
-    A row that has no flow or is unusable gets some value.
+    Args:
+        pipe: The fit of the straight pipe.
+        reynolds: The Reynolds number.
+        bore: The bore (m).
+        viscosity: The kinematic viscosity (m²/s).
+
+    Returns:
+        An array whose first axis holds λ, its standard uncertainty from repeatability, and its
+        standard uncertainty from calibration errors. A row that has no flow or is unusable gets
+        arbitrary values.
     """
     given = np.broadcast_arrays(reynolds, bore, viscosity)
-    at = np.array([np.where((x > 0) & np.isfinite(x), x, 1.0) for x in given])
-    at[1] = pipe._size(at[1], None)
-    friction = pipe._friction(*at)
+    points = np.array([np.where((x > 0) & np.isfinite(x), x, 1.0) for x in given])
+    points[1] = pipe._size(points[1], None)
+    friction = pipe._friction(*points)
     if not pipe.has_intervals:
         return np.array([friction, 0 * friction, 0 * friction])
-    # As a share it changes slowly, so rows within a few per cent of each other take one value.
-    _, first, alike = np.unique(np.log(at).round(1), return_index=True, return_inverse=True, axis=1)
+    # The relative uncertainty changes slowly, so it is computed once for each set of rows that are
+    # within a few per cent of one another.
+    _, first_rows, representative = np.unique(
+        np.log(points).round(1), return_index=True, return_inverse=True, axis=1
+    )
     tested = pipe._uncertainty.tested_pipe
-    (reynolds, size, viscosity) = at[:, first]
+    (reynolds, size, viscosity) = points[:, first_rows]
     sources = None, tested and replace(tested, calibration=0.0)
     ends = (pipe._interval(reynolds, size, viscosity, "confidence", each) for each in sources)
-    whole, part = (np.log(high / low)[alike.ravel()] / _SPAN_OF_INTERVAL for low, high in ends)
+    total, repeatability = (
+        np.log(high / low)[representative.ravel()] / _SPAN_OF_INTERVAL for low, high in ends
+    )
     return np.array(
-        [friction, friction * part, friction * np.sqrt(np.maximum(whole**2 - part**2, 0))]
+        [
+            friction,
+            friction * repeatability,
+            friction * np.sqrt(np.maximum(total**2 - repeatability**2, 0)),
+        ]
     )

@@ -1,4 +1,7 @@
-"""Measurements in SI, whatever they came from, and the reasons for leaving a row out."""
+"""The table of measurements in SI that every fit starts from, whatever the data's source.
+
+A row that cannot be used stays in the table, together with the reason for leaving it out.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -20,22 +23,35 @@ from calib.predict import CrossSection, FitWarning
 from calib.predict.fluid import Fluid, is_like_water
 from calib.predict.records import Tap
 
+# These are reasons for leaving a row out. Those in NO_MEASUREMENT mark rows that are not readings.
 SKIPPED = "skipped on request"
 BLANK, TOTAL, HEADING = "blank", "a total or an average", "a heading"
 MERGED = "merged with the reading above"
 NO_MEASUREMENT = (BLANK, TOTAL, HEADING, MERGED)
 
-Ways = Sequence[Sequence[str]]
-_MEASUREMENT = FLOWS + LOSSES + REYNOLDS + FRICTIONS
+Ways = Sequence[Sequence[str]]  # Each item is a set of roles that together give one quantity.
+_MEASUREMENT_ROLES = FLOWS + LOSSES + REYNOLDS + FRICTIONS
 
-TAP = "tap: "
-GROUP, PER = "group", "per: "  # in a joint fit: a row's group, and its label for a parameter
-SPARE_LABEL = "label: "  # with its title, the name of an unused column that may tell set-ups apart
+TAP = "tap: "  # This prefix and a tap's index name the column of that tap's heads.
+# In a joint fit, the column GROUP holds each row's group, and a column with the prefix PER holds
+# the row's label for one parameter.
+GROUP, PER = "group", "per: "
+# This prefix and a title name an unused column of the sheet that may distinguish set-ups.
+SPARE_LABEL = "label: "
 
 
 @dataclass(frozen=True)
 class Source:
-    """Where measurements came from. `line_offset` turns a data row into a line of the file."""
+    """The origin of a set of measurements.
+
+    Attributes:
+        name: The name of the file or of the dataset.
+        kind: The kind of data, which is a key of `settings.KINDS`, such as "measured".
+        citation: A dataset's citation.
+        sha256: The SHA-256 hash of the content, in hexadecimal.
+        line_offset: The number that is added to a data row's number to give its line in the file.
+            It is None for a dataset or a DataFrame.
+    """
 
     name: str
     kind: str
@@ -46,34 +62,58 @@ class Source:
 
 @dataclass(frozen=True)
 class Measurements:
-    """Rows of measurements, with those that cannot be used kept beside the reason.
+    """Rows of measurements in SI, including the unusable rows with the reason for each.
+
+    `data[name]` returns a column as an array of floats, and `name in data` tests for a column.
+
+    The table always has these columns:
+
+    - `row`: The number of the data row, from 1.
+    - `reason`: Why the row is left out, or "" if it is usable.
+    - `friction_factor`: Darcy's λ. For a rig it is the whole measured loss, expressed as λ.
+
+    It has these columns where they are known:
+
+    - `reynolds`, `diameter`, `viscosity` (kinematic), `relative_k_r` (k_r/D), `weight`,
+      `series` and `time`.
+    - `flag`: A warning about a row that is nevertheless used.
+    - `flow` and `head_loss`, which are signed, with the rig's `length`, the `area` of its
+      cross-section and the fluid's `density`.
+    - `fluid`: The fluid's name, or "" if only its properties are known. A gas also has its
+      absolute `pressure`.
+    - `temperature`, if the sheet has such a column.
+    - `pressure_1` and `pressure_2`: The two gauges as they were read, in metres of the fluid.
+    - `head_loss_error`, `flow_error`, `friction_factor_error` and `reynolds_error`: The
+      sheet's standard errors, with NaN for an empty cell.
+    - `nozzle_error`: The relative standard uncertainty of a hydrant's flow that comes from
+      the nozzle's coefficient.
+
+    The module `hydraulics` describes the further columns of a fitting.
 
     Attributes:
-        table: Always `row` (the data row, from 1), `reason` (empty where the row is usable) and
-            `friction_factor`, which for a rig is the whole loss expressed as λ. Where known:
-            `reynolds`, `diameter`, `viscosity`, `relative_k_r` (k_r/D), `weight`, `series`, `time`,
-            `flag` (a doubt about a row that is kept), and a rig's signed `flow` and `head_loss`,
-            with `length` and `density`. The `fluid` is named, or empty if only its properties are
-            known, and a gas has its `pressure`. Where a sheet has such columns: `temperature`;
-            `pressure_1` and `pressure_2`, as read, in metres of the fluid; and the standard errors
-            `head_loss_error`, `flow_error` and `friction_factor_error`, NaN where a cell is empty.
-            A rig has the `area` of its section, and a hydrant's flow its `nozzle_error`, as a
-            share. For a fitting's columns see `hydraulics.py`, and for a row of taps `taps`.
-        labels: Text columns to group or select by, on the index of `table`.
-        reading: How a file was understood.
-        warnings: What is doubtful in that.
-        by_speed: The rig measured speed, not flow, which changes how the bore enters.
-        logged: The rows were taken one after another in time.
-        gas: The rows are of a gas, given as a liquid of each row's mean density.
-        declared: The user said whether λ is Darcy's or Fanning's.
-        keep_faults: A log's surges and dropouts are to be kept.
-        section: A duct's. `reynolds` is then Jones's, and `diameter` the hydraulic one.
-        fitting: The loss is a fitting's own, and `friction_factor` is that in velocity heads.
-        taps: Each has its heads in the column `TAP` + its number from 0.
-        has_levels: False for two gauges, or taps, whose difference in level is not stated.
-        units: Those of the sheet and the flags, in which results are shown.
-        measured_labels: The labels that have a unit, so that 2.5 and 2.50 are one value.
-        listing, command: As in `Question`, for a refusal of these data that comes after reading.
+        table: The rows, with the columns above.
+        source: The origin of the rows.
+        labels: Columns to group or select by, with the same index as `table`.
+        reading: The record of how a file was interpreted. It is empty for a dataset.
+        warnings: The warnings that arose while the file was read.
+        by_speed: Whether the rig measured the speed and not the flow, which changes how the bore
+            enters λ.
+        logged: Whether the rows were taken one after another in time.
+        gas: Whether the fluid is a gas. Each row then stands for a liquid of its mean density.
+        declared: Whether λ is known to be Darcy's or Fanning's, so that it need not be checked.
+        keep_faults: Whether a log's surges and dropouts are to be kept.
+        section: The cross-section of a duct. `reynolds` is then Jones's Reynolds number, and
+            `diameter` is the hydraulic diameter.
+        fitting: Whether the loss is that of a fitting alone. `friction_factor` is then the loss in
+            velocity heads.
+        taps: The taps along the pipe. Each has its heads in the column named `TAP` plus its index
+            from 0.
+        has_levels: False if the difference in level between the gauges or the taps is not stated.
+        units: The units of the sheet and the flags by kind of quantity. Results are shown in them.
+        measured_labels: The names of the labels that have a unit, for which 2.5 and 2.50 are the
+            same value.
+        listing: The list of the sheet's columns, for a `Question` that is raised after reading.
+        command: The arguments of the command that read the sheet, for the same purpose.
     """
 
     table: pd.DataFrame
@@ -107,30 +147,38 @@ class Measurements:
         return self._columns[column]
 
     def get(self, column: str) -> Floats | None:
-        """Return a column as numbers, or None if these measurements lack it."""
+        """Return a column that may be absent.
+
+        Args:
+            column: The column's name.
+
+        Returns:
+            The column as floats, or None if the table lacks it.
+        """
         return self[column] if column in self.table.columns else None
 
     @cached_property
     def _columns(self) -> dict[str, Floats]:
-        """The columns that were asked for, since a DataFrame is slow to hand one out."""
+        """A cache of the columns as arrays, since extracting one from a DataFrame is slow."""
         return {}
 
     @cached_property
     def is_usable(self) -> Mask:
+        """The mask of the rows that have no reason to be left out."""
         return np.asarray(self.table["reason"].to_numpy() == "")
 
     @property
     def is_water(self) -> Mask:
-        """Mark the rows whose fluid may be water, as its name and its properties show."""
-        marks = np.full(len(self), not self.gas)
+        """The mask of the rows whose fluid may be water, judged by its name and its properties."""
+        may_be_water = np.full(len(self), not self.gas)
         if "fluid" in self:
-            marks = self.table["fluid"].isin(["water", ""]).to_numpy()
+            may_be_water = self.table["fluid"].isin(["water", ""]).to_numpy()
         if "viscosity" in self:
-            marks = marks & is_like_water(self["viscosity"], self.get("density"))
-        return marks
+            may_be_water = may_be_water & is_like_water(self["viscosity"], self.get("density"))
+        return may_be_water
 
     def fluid(self) -> Fluid | None:
-        """Return the fluid of a sheet's rows in its median state, or None unless there is one."""
+        """Return the fluid in its median state, or None unless a sheet has exactly one fluid."""
         if not self.reading or "fluid" not in self or self.table["fluid"].nunique() != 1:
             return None
         state = {"temperature": self.reading["stated"].get("temperature")}
@@ -140,51 +188,80 @@ class Measurements:
 
     @cached_property
     def density(self) -> float | None:
-        """The median of the usable rows' densities (kg/m³), if they are known."""
+        """The median density (kg/m³) of the usable rows, or None if it is not known."""
         densities = self["density"][self.is_usable] if "density" in self else np.empty(0)
         return float(np.median(densities)) if densities.size else None
 
     def in_user_units(self) -> AbstractContextManager[None]:
+        """Return a context in which quantities are shown in the units of the user's sheet."""
         return in_units(self.units, self.density)
 
     def take(self, rows: ArrayLike) -> Self:
-        """The rows that a mask or a list of positions picks."""
+        """Select rows.
+
+        Args:
+            rows: A boolean mask, or the positions of the rows from 0.
+
+        Returns:
+            The measurements of those rows, with their labels.
+        """
         labels = self.labels.iloc[rows] if len(self.labels) else self.labels
         return replace(self, table=self.table.iloc[rows], labels=labels)
 
     def leave_out(self, mask: ArrayLike, reason: str) -> Self:
-        """Mark rows as unusable. A row keeps the first reason that it gets."""
+        """Mark rows as unusable. A row that already has a reason keeps that reason.
+
+        Args:
+            mask: True for each row to leave out.
+            reason: The reason that the report gives for these rows.
+
+        Returns:
+            The measurements with the rows marked. The original is not changed.
+        """
         if not np.any(mask):
             return self
         reasons = self.table["reason"].mask(self.is_usable & np.asarray(mask, bool), reason)
         return replace(self, table=self.table.assign(reason=reasons))
 
-    def refusal(self, problem: str, ways: Ways = _MEASUREMENT, meaning: str = "") -> Question:
-        """Return the error for these data, with a sheet's columns and the command to mend them.
+    def refusal(self, problem: str, ways: Ways = _MEASUREMENT_ROLES, meaning: str = "") -> Question:
+        """Build an error about these data that lists the sheet's columns and suggests a command.
 
         Args:
-            ways: The sets of roles whose columns may be at fault. Each gets a --column flag.
-            meaning: What those flags leave to fill in. By default it is the unit, or else the role.
+            problem: The statement of what is wrong.
+            ways: The sets of roles whose columns may be at fault. The command gets a --column flag
+                for each such column.
+            meaning: The gap in those flags, such as "ROLE:UNIT". By default the gap is the unit, or
+                the role if the column has no unit.
+
+        Returns:
+            The error, for the caller to raise.
         """
         columns = {
-            each["column"]: meaning or (f"{each['role']}:UNIT" if each["unit"] else "ROLE")
-            for each in (self.reading["columns"] if self.listing else ())
-            if any(each["role"] in way for way in ways)
+            entry["column"]: meaning or (f"{entry['role']}:UNIT" if entry["unit"] else "ROLE")
+            for entry in (self.reading["columns"] if self.listing else ())
+            if any(entry["role"] in way for way in ways)
         }
         question = Question(problem, {"columns": columns} if columns else {})
         question.listing, question.command = self.listing, self.command
         return question
 
     def with_note(self, note: str) -> Self:
-        """With a further note on how the file was read, before the others."""
+        """Add a note on how the file was read, ahead of the existing notes.
+
+        Args:
+            note: The sentence to add.
+
+        Returns:
+            A copy of the measurements with the note.
+        """
         return replace(self, reading={**self.reading, "notes": [note, *self.reading["notes"]]})
 
     def usable(self) -> Self:
-        """The rows that have no reason to be left out."""
+        """Return the measurements without the rows that are left out."""
         return self if self.is_usable.all() else self.take(self.is_usable)
 
     def left_out(self) -> list[dict[str, Any]]:
-        """The rows left out, gathered by reason."""
+        """Return the "reason", the "count" and the data "rows" for each reason to leave out."""
         if self.is_usable.all():
             return []
         rows = self.table[~self.is_usable]
@@ -194,7 +271,17 @@ class Measurements:
         ]
 
     def label(self, name: str) -> pd.Series:
-        """The label column of that name."""
+        """Return a column of labels.
+
+        Args:
+            name: The label's name.
+
+        Returns:
+            The label of each row.
+
+        Raises:
+            InputError: If there is no such label.
+        """
         if name not in self.labels:
             raise InputError(
                 f"{self.source.name} has no column {name!r} to group or select by. "
@@ -203,40 +290,88 @@ class Measurements:
         return self.labels[name]
 
     def where(self, name: str, value: str) -> Self:
-        """The rows whose label has this value."""
+        """Select the rows in which a label has a given value.
+
+        Args:
+            name: The label's name.
+            value: The value as text. If no row has exactly this text, another spelling of the same
+                number matches, such as 25.0 for 25.
+
+        Returns:
+            The measurements of those rows.
+
+        Raises:
+            InputError: If there is no such label, or no row has the value.
+        """
         label, is_measured = self.label(name), name in self.measured_labels
         texts, wanted = label.unique().tolist(), without_end_zeros(value, is_measured)
-        alike = (text for text in texts if without_end_zeros(text, is_measured) == wanted)
-        value = value if value in texts else next(alike, value)
+        equivalent = (text for text in texts if without_end_zeros(text, is_measured) == wanted)
+        value = value if value in texts else next(equivalent, value)
         if value not in texts:
             known = ", ".join(label[label != ""].unique()[:12])
             raise InputError(f"{self.source.name}: no row has {name} = {value!r}. Found: {known}.")
         return self.take((label == value).to_numpy())
 
     def places(self, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Indices]]:
-        """Each combination of the labels, with the places of its rows, in order of appearance."""
+        """Find the rows of each combination of labels.
+
+        Args:
+            names: The names of the labels.
+
+        Returns:
+            An iterator over the combinations, in order of first appearance. Each item pairs the
+            labels' values with the positions (from 0) of their rows.
+        """
         labels = [self.label(name).to_numpy() for name in names]
         codes = np.zeros(len(self), np.intp)
         for label in labels:
-            own, distinct = pd.factorize(label, use_na_sentinel=False)
-            codes = pd.factorize(codes * len(distinct) + own)[0]
+            label_codes, distinct = pd.factorize(label, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(distinct) + label_codes)[0]
         order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)).tolist()
         starts = [0, *ends][:-1]
         keys = zip(*(label[order[starts]].tolist() for label in labels), strict=True)
         return zip(keys, (order[a:b] for a, b in zip(starts, ends, strict=True)), strict=True)
 
     def groups(self, names: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Self]]:
+        """Split the measurements by the values of some labels.
+
+        Args:
+            names: The names of the labels.
+
+        Returns:
+            An iterator over the combinations, in order of first appearance. Each item pairs the
+            labels' values with the measurements of their rows.
+        """
         return ((labels, self.take(rows)) for labels, rows in self.places(names))
 
 
 def tabulate(**columns: Any) -> pd.DataFrame:
-    """A table for `Measurements`, with its rows numbered and all usable unless said otherwise."""
+    """Build a table for `Measurements`.
+
+    Args:
+        **columns: The columns by name, which must include `friction_factor`. Unless `row` and
+            `reason` are given, the rows are numbered from 1 and are all usable.
+
+    Returns:
+        The table.
+    """
     size = len(columns["friction_factor"])
     return pd.DataFrame({"row": np.arange(1, size + 1), "reason": "", **columns})
 
 
-def name_rows(rows: ArrayLike, line_offset: int | None = None, most: int = 12) -> str:
-    """Such as "data rows 5, 12 (lines 6, 13)". Runs are joined, and a long list is cut short."""
+def name_rows(rows: ArrayLike, line_offset: int | None = None, most_runs: int = 12) -> str:
+    """Describe a set of rows for a message, joining consecutive rows into ranges.
+
+    Args:
+        rows: The numbers of the data rows. There must be at least one.
+        line_offset: The number that turns a data row into a line of the file. If it is None or 0,
+            the lines are not given.
+        most_runs: The greatest number of ranges to list. Any further rows are only counted, and the
+            lines are then not given.
+
+    Returns:
+        Text such as "data rows 5, 12 (lines 6, 13)".
+    """
     ordered = np.unique(rows)
     breaks = np.flatnonzero(np.diff(ordered) != 1)
     runs = np.column_stack([ordered[np.r_[0, breaks + 1]], ordered[np.r_[breaks, -1]]])
@@ -244,11 +379,11 @@ def name_rows(rows: ArrayLike, line_offset: int | None = None, most: int = 12) -
     def spell(noun: str, shift: int) -> str:
         parts = [
             f"{a}" if a == b else f"{a}{', ' if b == a + 1 else '–'}{b}"
-            for a, b in runs[:most] + shift
+            for a, b in runs[:most_runs] + shift
         ]
         return f"{noun}{'s' if len(ordered) > 1 else ''} {', '.join(parts)}"
 
     text = spell("data row", 0)
-    if len(runs) > most:
-        return f"{text} and {np.sum(ordered > runs[most - 1, 1])} more"
+    if len(runs) > most_runs:
+        return f"{text} and {np.sum(ordered > runs[most_runs - 1, 1])} more"
     return f"{text} ({spell('line', line_offset)})" if line_offset else text

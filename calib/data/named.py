@@ -1,4 +1,4 @@
-"""A fit from what a user calls it: a file, a shipped name, or a law with stated coefficients."""
+"""Finding the fit that a user names: a fit file, a shipped fit, or a law with coefficients."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +13,15 @@ FitSource = Fit | PathLike
 
 
 def named_law(source: FitSource) -> Law | None:
-    """The law of that name, unless a file has it too."""
+    """Return the law that a source names, if it names one.
+
+    Args:
+        source: A fit, a path or a name.
+
+    Returns:
+        The law, or None if the source is not the name of a law. An existing file takes precedence
+        over a law of the same name.
+    """
     if not isinstance(source, str) or Path(source).is_file():
         return None
     try:
@@ -23,7 +31,14 @@ def named_law(source: FitSource) -> Law | None:
 
 
 def name_of(source: FitSource) -> str:
-    """What to call it in a result. A file's folder is left off."""
+    """Return the name under which a source appears in results.
+
+    Args:
+        source: A fit, a path or a name.
+
+    Returns:
+        The fit's name, the file's name without its folder, or the name as it was given.
+    """
     if isinstance(source, Fit):
         return source.name
     return Path(source).name if Path(source).is_file() else str(source)
@@ -35,7 +50,22 @@ def find_fit(
     flag: str = "--fix",
     or_fitting: bool = False,
 ) -> Fit:
-    """`fix` holds a law's coefficients, as text with units or as numbers in SI."""
+    """Load the fit that a source names, or build one from a law and its coefficients.
+
+    Args:
+        source: A fit, the path of a fit file, the name of a shipped fit, or the name of a law.
+        fix: The law's coefficients by name, as text with units or as numbers in SI.
+        flag: The name of the option that supplied `fix`, for error messages.
+        or_fitting: Whether to accept the fit of a fitting, such as a valve, as well as a pipe's.
+
+    Returns:
+        The fit.
+
+    Raises:
+        InputError: If the source cannot be loaded, if `fix` accompanies anything but a law's name,
+            if a coefficient is missing or invalid, or if the fit is of a fitting and `or_fitting`
+            is false.
+    """
     if (law := named_law(source)) is None:
         if fix:
             raise InputError(f"{flag} goes with a law's name; a fit has its own coefficients.")

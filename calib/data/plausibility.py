@@ -1,4 +1,9 @@
-"""Signs that a unit or a convention is wrong, found before anything is fitted."""
+"""Checks for a wrong unit or convention in the data, which run before anything is fitted.
+
+The main statistic is the median ratio of λ to a smooth pipe's λ at the same Re. If that ratio is
+implausible, each common mistake of unit is tried in turn, and those that would make it plausible
+are offered as hints. The data are never corrected automatically.
+"""
 
 import numpy as np
 
@@ -11,14 +16,27 @@ from calib.laws.law import LAMINAR_TO, TURBULENT_FROM, Floats, Mask
 from calib.predict import FitWarning
 from calib.predict.regimes import friction_factor
 
-_SLOWEST, _FASTEST = 0.002, 30.0  # m/s, for a liquid
-_USUAL = (0.7, 8.0)  # λ over a smooth pipe's
-_MOST_FRICTION = 0.5  # in turbulent flow it takes a roughness of most of the bore
-_POWERS = {"flow": (1, -2), "loss": (0, 1), "bore": (-1, 5)}  # with which each enters Re and λ
+_SLOWEST, _FASTEST = 0.002, 30.0  # A liquid's speed (m/s) is plausible between these limits.
+# The next four sets of limits apply to the ratio of λ to a smooth pipe's λ.
+# Outside this range, the data get a warning.
+_USUAL_RATIOS = (0.7, 8.0)
+# Outside this range, the data are refused.
+_LEAST_POSSIBLE_RATIO, _MOST_POSSIBLE_RATIO = 0.1, 60
+# A mistake of unit is suggested only if correcting it brings the ratio into this range.
+_LEAST_CORRECTED_RATIO, _MOST_CORRECTED_RATIO = 0.9, 4
+# The smallest ratio that another convention explains is 1/8, for τ/ρV². This lies a little below.
+_LEAST_CONVENTION_RATIO = 0.105
+_MOST_FRICTION = 0.5  # In turbulent flow, such a λ would need a roughness of most of the bore.
+# A table without Re is refused unless its median λ lies between these limits.
+_LEAST_FRICTION_WITHOUT_RE, _MOST_FRICTION_WITHOUT_RE = 0.003, 0.5
+_MOST_REYNOLDS = 1e9  # A table of Re and λ is refused if its median Re is higher.
+# These are the exponents with which each measured quantity enters Re and λ.
+_POWERS = {"flow": (1, -2), "loss": (0, 1), "bore": (-1, 5)}
 
 
-# Slips of unit: what is multiplied, by how much either way, and the words for it.
-_SLIPS = (
+# Each common mistake of unit has the quantity that it affects, the factor by which that quantity is
+# too large or too small, and the words of the hint.
+_UNIT_MISTAKES = (
     ("flow", 1e9, "the flow's unit is off by 10⁹ (mL, ML)"),
     ("flow", 3600, "the flow's unit is off by 3600, and λ by 3600² (per hour, per second)"),
     ("flow", 1000, "the flow's unit is off by 1000 (litres, cubic metres)"),
@@ -33,17 +51,25 @@ _SLIPS = (
     ("bore", 25.4, "the diameter's unit is off by 25.4 (inches, mm)"),
     ("bore", 2, "the radius stands for the diameter"),
 )
-# Units of loss that are taken for each other, because one gauge often has both scales.
+# These units of loss are mistaken for each other, because one gauge often has both scales.
 _MIXED_UP = (("psi", "inH2O"), ("psi", "kPa"), ("psi", "bar"), ("mmHg", "mmH2O"), ("ft", "in"))
 
 
-def over_smooth(reynolds: Floats, friction: Floats) -> float:
-    """The median of λ over a smooth pipe's, which no real pipe is below."""
+def ratio_to_smooth(reynolds: Floats, friction: Floats) -> float:
+    """Return the median ratio of λ to a smooth pipe's λ at the same Re.
+
+    Args:
+        reynolds: The Reynolds number of each row.
+        friction: Darcy's λ in each row.
+
+    Returns:
+        The ratio. No real pipe has a ratio below 1.
+    """
     return float(np.median(friction / friction_factor(reynolds, prandtl_smooth)))
 
 
-def _thinned(data: Measurements) -> Measurements:
-    """Enough of the usable rows for medians."""
+def _subsample(data: Measurements) -> Measurements:
+    """Return an evenly spaced subsample of the usable rows, which is enough for medians."""
     rows = np.flatnonzero(data.is_usable)
     return data.take(rows[:: 1 + len(rows) // 20_000])
 
@@ -51,135 +77,194 @@ def _thinned(data: Measurements) -> Measurements:
 _CORRECT_A_UNIT = 'Correct a unit with --column "COLUMN=ROLE:UNIT".'
 
 
-def _is_mended(data: Measurements, what: str, factor: float) -> bool:
+def _is_plausible_after(data: Measurements, quantity: str, factor: float) -> bool:
+    """Return whether λ would be plausible if one measured quantity were rescaled.
+
+    Args:
+        data: The usable rows.
+        quantity: "flow", "loss" or "bore".
+        factor: The factor by which the quantity is multiplied.
+
+    Returns:
+        Whether the ratio of λ to a smooth pipe's would then be an ordinary one.
+    """
     reynolds, friction = data["reynolds"], data["friction_factor"]
-    re_power, power = _POWERS[what]
-    return 0.9 < over_smooth(reynolds * factor**re_power, friction * factor**power) < 4
+    re_power, friction_power = _POWERS[quantity]
+    return (
+        _LEAST_CORRECTED_RATIO
+        < ratio_to_smooth(reynolds * factor**re_power, friction * factor**friction_power)
+        < _MOST_CORRECTED_RATIO
+    )
 
 
 def _columns(data: Measurements, *roles: str) -> list[dict[str, str]]:
+    """Return the records of the sheet's columns that have any of these roles."""
     return [column for column in data.reading.get("columns", ()) if column["role"] in roles]
 
 
-def _slips_of_columns(data: Measurements) -> list[str]:
-    """The slips that the file's own units invite. They are hints, and are never applied."""
+def _mistakes_from_units(data: Measurements) -> list[str]:
+    """Return hints at the mistakes that the unit of the sheet's loss makes likely."""
     columns = _columns(data, "head_loss", "pressure_1", "pressure_2", "head_1", "head_2")
     dimensions, likely = ("length", "pressure"), []
     units = {parse_unit(column["unit"], dimensions) for column in columns}
     if len(units) != 1 or (unit := units.pop()) is None:
         return []
     for written, meant in (*_MIXED_UP, *(pair[::-1] for pair in _MIXED_UP)):
-        own, other = (parse_unit(text, dimensions) for text in (written, meant))
-        if not (own and other and np.isclose(own.factor, unit.factor)):
+        written_unit, meant_unit = (parse_unit(text, dimensions) for text in (written, meant))
+        if not (written_unit and meant_unit and np.isclose(written_unit.factor, unit.factor)):
             continue
-        if _is_mended(data, "loss", other.factor / own.factor):
+        if _is_plausible_after(data, "loss", meant_unit.factor / written_unit.factor):
             likely.append(f"the readings are in {meant}, not {written}")
-    if unit.dimension == "length" and len(columns) == 1 and _is_mended(data, "loss", 12.6):
+    if unit.dimension == "length" and len(columns) == 1 and _is_plausible_after(data, "loss", 12.6):
         likely.append("the loss is read from a mercury manometer (--manometer-fluid mercury)")
-    # Against water, air has 1/830 of the density and 15 times the kinematic viscosity.
-    as_air = over_smooth(data["reynolds"] / 15, data["friction_factor"] * 830)
-    if 0.9 < as_air < 4 and unit.dimension == "pressure" and not data.gas:
+    # Compared with water, air has 1/830 of the density and 15 times the kinematic viscosity.
+    as_air = ratio_to_smooth(data["reynolds"] / 15, data["friction_factor"] * 830)
+    if (
+        _LEAST_CORRECTED_RATIO < as_air < _MOST_CORRECTED_RATIO
+        and unit.dimension == "pressure"
+        and not data.gas
+    ):
         likely.append("the fluid is air (--fluid air)")
     return likely
 
 
-def _slips(data: Measurements) -> str:
+def _unit_hint(data: Measurements) -> str:
+    """Return the advice that lists each mistake of unit which would explain the data."""
     is_rig = "flow" in data
-    likely = _slips_of_columns(data)
-    if not is_rig and _is_mended(data, "loss", 8):
+    likely = _mistakes_from_units(data)
+    if not is_rig and _is_plausible_after(data, "loss", 8):
         likely.append("the column holds λ/8, which is τ/ρV², and is off by a factor of 8")
-    for what, size, words in _SLIPS:
-        if (is_rig or what == "loss") and any(_is_mended(data, what, x) for x in (size, 1 / size)):
-            likely.append(words if is_rig else f"λ is off by a factor of {size:g}")
+    for quantity, factor, words in _UNIT_MISTAKES:
+        if (is_rig or quantity == "loss") and any(
+            _is_plausible_after(data, quantity, x) for x in (factor, 1 / factor)
+        ):
+            likely.append(words if is_rig else f"λ is off by a factor of {factor:g}")
     if not likely:
         return "Check the units."
-    usual = ", or if ".join(likely)
-    return f"It would be usual if {usual}. That is only a hint: check the instruments."
+    conditions = ", or if ".join(likely)
+    return f"It would be usual if {conditions}. That is only a hint: check the instruments."
 
 
 def doubtful_rows(rig: Measurements) -> Mask:
-    """If no row of a liquid's rig is marked, `check_units` has no doubt of its size."""
+    """Mark the rows whose speed or λ is outside the usual range.
+
+    This is a quick screen. If it marks no row, `check_units` has no warning about the size of the
+    speed or of λ.
+
+    Args:
+        rig: Usable measurements of a liquid's flow and loss.
+
+    Returns:
+        A mask with one element for each row.
+    """
     speed = np.abs(rig["flow"]) / rig["area"]
     ratio = rig["friction_factor"] / friction_factor(rig["reynolds"], prandtl_smooth)
     return np.asarray(
-        (speed <= _SLOWEST) | (speed >= _FASTEST) | (ratio < _USUAL[0]) | (ratio > _USUAL[1])
+        (speed <= _SLOWEST)
+        | (speed >= _FASTEST)
+        | (ratio < _USUAL_RATIOS[0])
+        | (ratio > _USUAL_RATIOS[1])
     )
 
 
 def check_units(data: Measurements, other_losses: bool) -> list[FitWarning]:
-    """Warn of what is doubtful, and refuse what no pipe could give.
+    """Warn of implausible readings, and refuse readings that no pipe could give.
 
-    With `other_losses`, fittings, an offset or a narrowed bore may account for a large loss.
+    Args:
+        data: The measurements, including the rows that are left out.
+        other_losses: Whether the fit includes fittings, a zero offset or a narrowed bore. These may
+            account for a large loss, so the upper limits on λ are then 100 times higher.
+
+    Returns:
+        The warnings of negative losses, an implausible speed and suspect units.
+
+    Raises:
+        Question: If most losses are zero or negative, or if Re or λ is impossible.
     """
-    against = ~data.is_usable
-    against[against] = data.table["reason"].to_numpy()[against] == NEGATIVE_LOSS
+    is_negative = ~data.is_usable
+    is_negative[is_negative] = data.table["reason"].to_numpy()[is_negative] == NEGATIVE_LOSS
     usable = data.usable()
     causes = "Gauges may be swapped, a height missing, or the flow's sign reversed."
-    no_levels = "" if data.has_levels else " To state the levels, use --height-1 and --height-2."
-    hint = no_levels
+    level_tip = "" if data.has_levels else " To state the levels, use --height-1 and --height-2."
+    hint = level_tip
     if data.fitting:
         causes += " Or the outlet is wider, or the straight pipe smoother."
         hint += " For a wider outlet, give --outlet-diameter."
-    if against.sum() > len(usable):
-        problem = f"the loss is zero or negative in {against.sum()} rows. {causes}{hint}"
+    if is_negative.sum() > len(usable):
+        problem = f"the loss is zero or negative in {is_negative.sum()} rows. {causes}{hint}"
         raise data.refusal(problem, LOSSES, "ROLE:UNIT")
-    found = []
-    if against.any():
-        rows = name_rows(data.table["row"][against], data.source.line_offset)
-        found.append(
+    warnings = []
+    if is_negative.any():
+        rows = name_rows(data.table["row"][is_negative], data.source.line_offset)
+        warnings.append(
             FitWarning(
                 "negative_loss", f"The loss is zero or negative in {rows}. {causes}"
             ).hinting(hint.strip())
         )
     if not len(usable):
-        return found
-    usable = _thinned(usable)
+        return warnings
+    usable = _subsample(usable)
     friction = usable["friction_factor"]
     if "reynolds" not in usable:
-        if not 0.003 < np.median(friction) < 0.5:
+        if not _LEAST_FRICTION_WITHOUT_RE < np.median(friction) < _MOST_FRICTION_WITHOUT_RE:
             raise data.refusal(f"λ is about {np.median(friction):.3g}, which no pipe gives.")
-        return found
+        return warnings
 
-    rig, reynolds = "flow" in usable, usable["reynolds"]
-    speeds = ""
-    if rig and not data.gas:
+    is_rig, reynolds = "flow" in usable, usable["reynolds"]
+    speed_note = ""
+    if is_rig and not data.gas:
         fastest = np.quantile(np.abs(usable["flow"]) / usable["area"], 0.9)
         if not _SLOWEST < fastest < _FASTEST:
-            speeds = f"The speed reaches {fastest:.3g} m/s, which is implausible for a liquid. "
-            message = f"{speeds}Check the units of the flow and the diameter."
-            found.append(FitWarning("implausible_speed", message))
-    elif not rig and np.median(reynolds) > 1e9:
+            speed_note = f"The speed reaches {fastest:.3g} m/s, which is implausible for a liquid. "
+            message = f"{speed_note}Check the units of the flow and the diameter."
+            warnings.append(FitWarning("implausible_speed", message))
+    elif not is_rig and np.median(reynolds) > _MOST_REYNOLDS:
         raise data.refusal(f"Re is about {np.median(reynolds):.3g}. Is it a natural logarithm?")
-    if data.fitting:  # a valve may have any K
-        return found
+    if data.fitting:  # A valve may have any K, so there is nothing to compare it with.
+        return warnings
     refuse_conventions(usable)
 
-    ratio = over_smooth(reynolds, friction)
-    allowance = 100 if other_losses else 1
-    if ratio < _USUAL[0] or ratio > _USUAL[1] * allowance:
+    ratio = ratio_to_smooth(reynolds, friction)
+    limit_factor = 100 if other_losses else 1
+    if ratio < _USUAL_RATIOS[0] or ratio > _USUAL_RATIOS[1] * limit_factor:
         message = (
             f"λ is about {np.median(friction):.3g}, {ratio:.3g} times a smooth pipe's. "
-            f"{_slips(usable)}"
+            f"{_unit_hint(usable)}"
         )
         is_too_rough = np.median(friction) > _MOST_FRICTION and np.median(reynolds) > TURBULENT_FROM
-        is_mixed_up = is_too_rough and not other_losses and _slips_of_columns(usable)
-        if ratio < 0.1 or ratio > 60 * allowance or is_mixed_up:
+        is_mixed_up = is_too_rough and not other_losses and _mistakes_from_units(usable)
+        if (
+            ratio < _LEAST_POSSIBLE_RATIO
+            or ratio > _MOST_POSSIBLE_RATIO * limit_factor
+            or is_mixed_up
+        ):
             raise data.refusal(
-                f"no pipe gives these readings. {speeds}{message} {_CORRECT_A_UNIT}{no_levels}"
+                f"no pipe gives these readings. {speed_note}{message} {_CORRECT_A_UNIT}{level_tip}"
             )
-        found.append(FitWarning("suspect_units", message).hinting(_CORRECT_A_UNIT))
-    return found
+        warnings.append(FitWarning("suspect_units", message).hinting(_CORRECT_A_UNIT))
+    return warnings
 
 
 def refuse_conventions(data: Measurements) -> None:
-    """Fanning's factor, a quarter of λ, and τ/ρV², an eighth, lie far below a smooth pipe's λ."""
+    """Refuse a column of friction factors that seems not to be Darcy's λ.
+
+    Fanning's factor is a quarter of λ and τ/ρV² is an eighth, so both lie far below a smooth pipe's
+    λ. The laminar and the turbulent rows are tested separately. Nothing is tested if the convention
+    is declared, if λ was computed from flows and losses, or if there is no Re.
+
+    Args:
+        data: The measurements.
+
+    Raises:
+        Question: If the factors are low enough to follow another convention.
+    """
     if data.declared or "flow" in data or "reynolds" not in data:
         return
-    data = _thinned(data)
+    data = _subsample(data)
     reynolds, friction = data["reynolds"], data["friction_factor"]
-    for rows, most in ((reynolds <= LAMINAR_TO, 0.3), (reynolds >= TURBULENT_FROM, 0.75)):
-        ratio = over_smooth(reynolds[rows], friction[rows]) if rows.any() else np.nan
-        if not 0.105 < ratio < most:
+    for rows, upper_limit in ((reynolds <= LAMINAR_TO, 0.3), (reynolds >= TURBULENT_FROM, 0.75)):
+        ratio = ratio_to_smooth(reynolds[rows], friction[rows]) if rows.any() else np.nan
+        if not _LEAST_CONVENTION_RATIO < ratio < upper_limit:
             continue
         raise data.refusal(
             f"the friction factor is {ratio:.2f} of a smooth pipe's. Fanning's factor is a quarter "

@@ -1,4 +1,8 @@
-"""The density and viscosity of what flows, from a fluid's name and from what is stated of it."""
+"""The density and viscosity of the flowing fluid, from its name and its stated properties.
+
+A stated density or viscosity takes precedence over the value that the fluid's name gives. A fluid
+with no name and no stated properties is water.
+"""
 
 from collections.abc import Mapping
 
@@ -16,32 +20,60 @@ from calib.laws.law import Floats
 from calib.predict.fluid import is_like_water, water
 
 PROPERTIES = {"density", "viscosity"}
-# The shares by which a stated property may differ from water's at the stated temperature.
-_WATER_WITHIN = {"density": 0.01, "viscosity": 0.15}
+# A stated property counts as water's if it is within this fraction of water's at that temperature.
+_WATER_TOLERANCES = {"density": 0.01, "viscosity": 0.15}
+# A gas's pressure (Pa) that is not marked as absolute or gauge is taken as gauge below this limit.
+_MOST_ASSUMED_GAUGE = 20e3
+# It is taken as absolute in the range that a barometer reads, unless it is exactly one bar.
+_LEAST_BAROMETRIC, _MOST_BAROMETRIC = 85e3, 104e3
+_ONE_BAR = 1e5
 
 
 def fluid_key(name: str) -> str | None:
-    """The fluid of this name. Words around "water", such as "potable", change nothing."""
+    """Identify a fluid from its name. Words around "water", such as "potable", are ignored.
+
+    Args:
+        name: The name as it is written, in any supported language.
+
+    Returns:
+        The fluid's key, such as "carbon_dioxide", or the full name of a mixture. It is None if the
+        name is not recognised.
+    """
     if mixture := mixture_named(name):
         return str(mixture)
     return key_of(name, "fluids") or ("water" if fluid_in(name[:100]) == "water" else None)
 
 
-def _listed(names: str | Cells) -> list[str]:
+def _distinct_names(names: str | Cells) -> list[str]:
+    """Return a single name as a list, or the distinct non-empty names of a column in order."""
     return [names] if isinstance(names, str) else sorted(set(names.tolist()) - {""})
 
 
 def is_gas(names: str | Cells) -> bool:
-    """Whether a fluid's name, or any in a column of them, is a gas's."""
-    return any(fluids.is_gas(fluid_key(name)) for name in _listed(names))
+    """Check whether any of the named fluids is a gas.
+
+    Args:
+        names: One fluid's name, or a column with a name for each row.
+
+    Returns:
+        Whether at least one name is that of a gas.
+    """
+    return any(fluids.is_gas(fluid_key(name)) for name in _distinct_names(names))
 
 
 def fluid_name(given: str, viscosity: Floats, density: Floats | None) -> str | None:
-    """Return the name to record for a fluid. Water is only assumed, so its properties must agree.
+    """Return the name under which a fluid is recorded.
+
+    Water is assumed by default, so that name is recorded only if the properties agree with it.
 
     Args:
-        given: The name that was stated, or else "water".
-        viscosity, density: The kinematic viscosity (m²/s), and the density (kg/m³) if it is known.
+        given: The name that was stated, or "water" if none was.
+        viscosity: The kinematic viscosity (m²/s).
+        density: The density (kg/m³), or None if it is not known.
+
+    Returns:
+        The standard name of a known fluid, or `given` for an unknown fluid. It is None for "water"
+        whose density is unknown, or whose properties are not water's in any row.
     """
     if (key := fluid_key(given)) == "water":
         return key if density is not None and is_like_water(viscosity, density).any() else None
@@ -49,7 +81,14 @@ def fluid_name(given: str, viscosity: Floats, density: Floats | None) -> str | N
 
 
 def atmosphere(values: Mapping[str, Value]) -> tuple[Floats, str]:
-    """Its pressure, and words for it."""
+    """Return the atmospheric pressure, which is the standard one unless another is stated.
+
+    Args:
+        values: The quantities by role, in SI.
+
+    Returns:
+        The pressure (Pa), and a phrase that describes it for a note.
+    """
     if "atmosphere" not in values:
         words = "a standard atmosphere of 101.325 kPa (set another with --atmosphere)"
         return np.asarray(STANDARD_ATMOSPHERE), words
@@ -60,64 +99,96 @@ def atmosphere(values: Mapping[str, Value]) -> tuple[Floats, str]:
 def with_fluid(
     values: Mapping[str, Value], names: str | Cells, is_gas_line: bool = False
 ) -> tuple[dict[str, Value], str]:
-    """Return the values with a named fluid's properties and a gas's pressure, and a note."""
-    known, listed = dict(values), _listed(names)
-    keys = {name: fluid_key(name) for name in listed}
+    """Add a named fluid's density and viscosity to a table's quantities.
+
+    Stated properties are kept. Water's properties are mostly left to `density_and_viscosity`.
+
+    Args:
+        values: The quantities by role, in SI.
+        names: The fluid's name, or a column with a name for each row.
+        is_gas_line: Whether the gas expands along the pipe. No density is then added, because
+            `hydraulics.convert_gas` computes it from the pressures.
+
+    Returns:
+        A copy of the quantities with the properties and, for a gas, the absolute pressure; and a
+        note for the user, which may be empty.
+
+    Raises:
+        Question: If the fluid is unknown, its temperature is missing, or a gas's pressure could be
+            either absolute or gauge.
+        InputError: If the fluid's name is incomplete, or no row is within the fluid's range.
+    """  # noqa: DOC501
+    known, distinct = dict(values), _distinct_names(names)
+    keys = {name: fluid_key(name) for name in distinct}
     if known.keys() >= PROPERTIES or set(keys.values()) <= {"water"}:
-        return _with_rest_of_water(known), ""
+        return _with_missing_water_property(known), ""
     if not any(map(fluids.is_known, keys.values())):
         if "viscosity" in known:
             return known, ""
-        if refusal := fluids.incomplete(keys[listed[0]]):
+        if refusal := fluids.incomplete_name_error(keys[distinct[0]]):
             raise refusal
         raise Question(
-            f"the fluid is {listed[0]!r}, whose properties are not known.",
+            f"the fluid is {distinct[0]!r}, whose properties are not known.",
             gaps_for(*sorted(PROPERTIES - known.keys())),
         )
     if "temperature" not in known:
-        raise ask_for("temperature", listed[0])
-    if isinstance(oil := mixture_named(listed[0]), Oil):
+        raise ask_for("temperature", distinct[0])
+    if isinstance(oil := mixture_named(distinct[0]), Oil):
         viscosity = oil.viscosity(known["temperature"].si)
         known["viscosity"] = Value(viscosity, "kinematic viscosity")
         typical = f"{'about ' * viscosity.ndim}{1e6 * np.nanmedian(viscosity):.4g} cSt"
         return known, f"An {oil} has {typical} here, by ASTM D341."
 
-    pressure, at = _gas_pressure(known, is_gas_line) if is_gas(names) else _liquid_pressure(known)
+    pressure, state = (
+        _gas_pressure(known, is_gas_line) if is_gas(names) else _liquid_pressure(known)
+    )
     kelvin, density, viscosity = known["temperature"].si, np.asarray(np.nan), np.asarray(np.nan)
     for name, key in keys.items():
         if fluids.is_known(key):
-            own = fluids.properties(str(key), kelvin, pressure)
-            density = np.where(names == name, own[0], density)
-            viscosity = np.where(names == name, own[1], viscosity)
+            computed = fluids.properties(str(key), kelvin, pressure)
+            density = np.where(names == name, computed[0], density)
+            viscosity = np.where(names == name, computed[1], viscosity)
     if np.isnan(density).all():
-        raise fluids.out_of_range(listed[0], kelvin, pressure)
+        raise fluids.out_of_range(distinct[0], kelvin, pressure)
     if not is_gas_line:
         known.setdefault("density", Value(density, "density"))
     known.setdefault("viscosity", Value(viscosity, "dynamic viscosity"))
     if is_gas(names):
         known["pressure"] = Value(pressure, "pressure", "absolute")
-    if len(listed) > 1:
-        return known, f"Each row's fluid has its own density and viscosity{at}."
+    if len(distinct) > 1:
+        return known, f"Each row's fluid has its own density and viscosity{state}."
     loss = known.get("head_loss")
     if loss and loss.dimension == "pressure" and is_gas(names) and (loss.si > pressure / 10).any():
-        at += ", though it loses over a tenth of that and so expands (see --gas-constant)"
+        state += ", though it loses over a tenth of that and so expands (see --gas-constant)"
     about = "about " if density.ndim else ""
     return known, (
-        f"{listed[0].capitalize()}{at}: density {about}{np.nanmedian(density):.5g} kg/m³, "
+        f"{distinct[0].capitalize()}{state}: density {about}{np.nanmedian(density):.5g} kg/m³, "
         f"viscosity {about}{np.nanmedian(viscosity):.4g} Pa·s."
     )
 
 
 def as_mass_flow(flow: Value, names: str | Cells, settings: FluidSettings) -> tuple[Value, str]:
-    """Return a flow of standard volumes as a mass flow, and a note of the base conditions."""
-    keys = [fluid_key(name) for name in _listed(names)]
+    """Convert a gas's flow from standard volumes to a mass flow.
+
+    Args:
+        flow: The flow in standard m³/s. Its `datum` names the kind of standard volume.
+        names: The fluid's name, or a column with a name for each row.
+        settings: The settings of the fluid, which give any gas constant and base conditions.
+
+    Returns:
+        The mass flow (kg/s), and a note that states the base conditions.
+
+    Raises:
+        Question: If the gas constant is not stated and does not follow from the fluid's name.
+    """
+    keys = [fluid_key(name) for name in _distinct_names(names)]
     if not (settings.gas_constant or (len(keys) == 1 and fluids.is_gas(keys[0]))):
         raise Question(
             f"the flow is in standard volumes ({flow.datum}), which only a gas has, and the fluid "
-            f"is {' and '.join(_listed(names))}. Name the gas, or correct the flow's unit.",
+            f"is {' and '.join(_distinct_names(names))}. Name the gas, or correct the flow's unit.",
             gaps_for("fluid"),
         )
-    if not settings.gas_constant and (refusal := fluids.incomplete(keys[0])):
+    if not settings.gas_constant and (refusal := fluids.incomplete_name_error(keys[0])):
         raise refusal
     base = settings.base.of_unit(flow.datum)
     density = base.density(settings.gas_constant or fluids.gas_constant_named(str(keys[0])))
@@ -128,20 +199,31 @@ def as_mass_flow(flow: Value, names: str | Cells, settings: FluidSettings) -> tu
     return Value(flow.si * density, "mass flow"), note
 
 
-def is_waters(role: str, value: Value, kelvin: Floats) -> bool:
-    """Return whether a stated density or viscosity is water's at this temperature."""
+def matches_water(role: str, value: Value, kelvin: Floats) -> bool:
+    """Check whether a stated density or viscosity is water's at a given temperature.
+
+    Args:
+        role: "density" or "viscosity".
+        value: The stated property. A viscosity may be kinematic or dynamic.
+        kelvin: The temperature (K).
+
+    Returns:
+        Whether the median relative difference from water's value is within the tolerance.
+    """
     density, kinematic = water(kelvin)
-    of_water = {"density": density, "kinematic viscosity": kinematic}
-    gaps = np.abs(value.si / of_water.get(value.dimension, density * kinematic) - 1)
-    return not np.isnan(gaps).all() and bool(np.nanmedian(gaps) <= _WATER_WITHIN[role])
+    water_values = {"density": density, "kinematic viscosity": kinematic}
+    differences = np.abs(value.si / water_values.get(value.dimension, density * kinematic) - 1)
+    return not np.isnan(differences).all() and bool(
+        np.nanmedian(differences) <= _WATER_TOLERANCES[role]
+    )
 
 
-def _with_rest_of_water(values: dict[str, Value]) -> dict[str, Value]:
-    """A density that is water's needs no viscosity beside it, and the other way round."""
+def _with_missing_water_property(values: dict[str, Value]) -> dict[str, Value]:
+    """Add water's other property if just one of density and viscosity is stated, and is water's."""
     given = [*PROPERTIES & values.keys()]
     if len(given) != 1 or "temperature" not in values:
         return values
-    if not is_waters(given[0], values[given[0]], kelvin := values["temperature"].si):
+    if not matches_water(given[0], values[given[0]], kelvin := values["temperature"].si):
         return values
     density, kinematic = water(kelvin)
     usual = {"density": Value(density, "density")}
@@ -149,23 +231,36 @@ def _with_rest_of_water(values: dict[str, Value]) -> dict[str, Value]:
 
 
 def _liquid_pressure(values: Mapping[str, Value]) -> tuple[Floats, str]:
-    """It only decides whether the liquid boils."""
+    """Return a liquid's absolute pressure (Pa), which only decides if it boils, and no note."""
     stated = values.get("pressure")
     return stated.si if stated and stated.datum == "absolute" else atmosphere(values)[0], ""
 
 
 def _gas_pressure(values: Mapping[str, Value], is_gas_line: bool) -> tuple[Floats, str]:
-    """The absolute pressure: as stated, or the mean of the two gauges, or the atmosphere's."""
-    air, words = atmosphere(values)
+    """Return a gas's absolute pressure.
+
+    It is the stated pressure, or else the mean of the two gauges, or else the atmosphere's.
+
+    Args:
+        values: The quantities by role, in SI.
+        is_gas_line: Whether the gas expands along the pipe. Its pressures are then absolute.
+
+    Returns:
+        The pressure (Pa), and a phrase such as " at 300 kPa absolute" for a note.
+
+    Raises:
+        Question: If the pressure is not marked, and could be either absolute or gauge.
+    """
+    atmospheric, words = atmosphere(values)
     roles = ["pressure"] if "pressure" in values else ["pressure_1", "pressure_2"]
     gauges = [values[role] for role in roles if role in values]
     if not gauges or any(gauge.dimension != "pressure" for gauge in gauges):
-        return air, f" at {words}"
+        return atmospheric, f" at {words}"
     mean = np.asarray(sum(gauge.si for gauge in gauges) / len(gauges))
     datum, typical = "absolute" if is_gas_line else gauges[0].datum, float(np.nanmedian(mean))
-    if not datum and typical < 20e3:
+    if not datum and typical < _MOST_ASSUMED_GAUGE:
         datum = "gauge"
-    elif not datum and 85e3 < typical < 104e3 and typical != 1e5:  # as a barometer reads
+    elif not datum and _LEAST_BAROMETRIC < typical < _MOST_BAROMETRIC and typical != _ONE_BAR:
         datum = "absolute"
     if not datum:
         raise Question(
@@ -175,11 +270,23 @@ def _gas_pressure(values: Mapping[str, Value], is_gas_line: bool) -> tuple[Float
         )
     if datum == "absolute":
         return mean, f" at {typical / 1000:.4g} kPa absolute"
-    return mean + air, f" at {typical / 1000:.4g} kPa above {words}"
+    return mean + atmospheric, f" at {typical / 1000:.4g} kPa above {words}"
 
 
 def density_and_viscosity(values: Mapping[str, Value]) -> tuple[Floats | None, Floats]:
-    """Return the density, if known, and the kinematic viscosity: as stated, or else water's."""
+    """Return the stated density and viscosity, or water's if neither is stated.
+
+    Args:
+        values: The quantities by role, in SI.
+
+    Returns:
+        The density (kg/m³) and the kinematic viscosity (m²/s). The density is None if only a
+        kinematic viscosity is stated. Water's properties are NaN in rows where it is not liquid.
+
+    Raises:
+        Question: If a density, a viscosity or a temperature that is needed is missing.
+        InputError: If water is not liquid at any of the temperatures.
+    """  # noqa: DOC501
     if "viscosity" in values:
         density, viscosity = values.get("density"), values["viscosity"]
         if viscosity.dimension == "kinematic viscosity":

@@ -1,1 +1,1 @@
-"""From the columns of a table to the quantities of a measurement, in SI."""
+"""The conversion of a table's columns and labelled cells to measured quantities in SI."""

@@ -1,4 +1,9 @@
-"""Several columns made into one quantity: repeat readings, or copies in other units."""
+"""The combination of several columns that hold the same quantity.
+
+The columns may be repeat readings, which are averaged. They may be instruments that cover different
+rows, which are joined. Or they may be copies of one reading, perhaps in other units, which must
+agree. Relative differences here are fractions of the larger of the two values.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -15,9 +20,22 @@ from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, Mask
 from calib.predict import FitWarning
 
-_SAME, _SAME_IN_A_ROW = 0.02, 0.06  # between two columns of one quantity
-_REPEATED, _UNDER_ONE_HEADER = 0.1, 0.25  # between repeat readings, in the median
-_CLEAR = 5  # standard errors, which a mean of a few rows seldom passes by chance
+# Two copies of a quantity may have these relative differences beyond their rounding. The first
+# applies to the median row, and the second to any single row.
+_COPY_TOLERANCE, _COPY_ROW_TOLERANCE = 0.02, 0.06
+_MOST_CONFLICTING = 0.25  # Copies are refused if more than this fraction of their rows disagree.
+# Copies count as differing only by rounding if that explains at least this fraction of the rows.
+_LEAST_ROUNDED = 0.75
+# A copy with more digits is preferred only if the median relative difference exceeds this.
+_NEGLIGIBLE_DIFFERENCE = 0.003
+# Repeat readings may have these relative differences in the median row. The first applies to
+# numbered columns, and the second to columns that share a header or that the user named.
+_REPEAT_TOLERANCE, _SHARED_HEADER_TOLERANCE = 0.1, 0.25
+# A bias between repeats must reach this many standard errors, which random scatter seldom gives
+# even in the mean of a few rows.
+_BIAS_STANDARD_ERRORS = 5
+_LEAST_ROWS_FOR_BIAS = 3  # Fewer complete rows are not tested for such a bias.
+# Dividing each of these dimensions by the density and by the factor gives the other dimension.
 _BY_DENSITY = {
     "mass flow": ("flow", 1.0),
     "pressure": ("length", GRAVITY),
@@ -28,7 +46,14 @@ _BY_DENSITY = {
 
 @dataclass(frozen=True)
 class Combined:
-    """A quantity, the rows in which its columns contradict each other, and how it was made."""
+    """A quantity that was combined from one or more columns.
+
+    Attributes:
+        value: The quantity in SI.
+        conflicts: The mask of the rows in which copies disagree, or None if none were compared.
+        note: A sentence that tells the user how the columns were combined, or "".
+        warning: The warning that repeat readings differ systematically, if they do.
+    """
 
     value: Value
     conflicts: Mask | None = None
@@ -37,7 +62,15 @@ class Combined:
 
 
 def settle_prefix(table: Table, part: Part) -> tuple[Part, str]:
-    """Milli or mega, by the size of the numbers, for a unit such as ml/day; and a note of it."""
+    """Decide between milli and mega for an ambiguous unit such as ml/day, by the numbers' size.
+
+    Args:
+        table: The table, for naming the column in the note.
+        part: The numbers of a column in one unit.
+
+    Returns:
+        The part with its unit decided, and a note, which is empty if the unit was not ambiguous.
+    """
     if part.unit.other_factor is None:
         return part, ""
     unit = settle_case(part.unit, part.numbers)
@@ -48,123 +81,189 @@ def settle_prefix(table: Table, part: Part) -> tuple[Part, str]:
 
 
 def combine(table: Table, parts: Sequence[Part], density: Callable[[], Floats]) -> Combined:
-    """The mean of repeat readings, or the one value of columns that say the same."""
+    """Combine the columns of one quantity into a single value for each row.
+
+    Repeat readings are averaged, as are the temperatures of the inlet and the outlet. Among copies
+    of one reading, each row takes the preferred copy that it has.
+
+    Args:
+        table: The table, whose headers show whether the columns are repeats.
+        parts: The numbers of each column in each of its units. There must be at least one part.
+        density: A function that returns the fluid's density (kg/m³). It is called only if the parts
+            have different dimensions, such as a head and a pressure.
+
+    Returns:
+        The combined quantity.
+
+    Raises:
+        InputError: If the columns disagree.
+    """  # noqa: DOC501
     dimension, values = parts[0].unit.dimension, [part.si for part in parts]
     if len(parts) == 1:
         return Combined(Value(values[0], dimension))
     if len({part.unit.dimension for part in parts}) > 1:
-        for place, part in enumerate(parts):
+        for index, part in enumerate(parts):
             if part.unit.dimension in _BY_DENSITY:
                 dimension, factor = _BY_DENSITY[part.unit.dimension]
-                values[place] = values[place] / (density() * factor)
-    stacked = np.array(values)
-    counts = np.isfinite(stacked).sum(axis=0)
+                values[index] = values[index] / (density() * factor)
+    readings = np.array(values)
+    counts = np.isfinite(readings).sum(axis=0)
     titles = list(dict.fromkeys(part.column.title(table) for part in parts))
     listed = " and ".join(f'"{title}"' for title in titles)
     if counts.max() <= 1:
         units = " and ".join(dict.fromkeys(part.written for part in parts))
         note = f"Each row has a reading in one of the columns {listed}."
         note = note if len(titles) > 1 else f"The rows of {listed} are in {units}."
-        return Combined(Value(_first_known(stacked), dimension), note=note)
+        return Combined(Value(_first_known(readings), dimension), note=note)
 
     if dimension == "temperature" and sorted(part.column.name.end for part in parts) == [1, 2]:
         note = f"The temperature is the mean of the inlet's and the outlet's, {listed}."
         return Combined(
-            Value(np.nansum(stacked, axis=0) / np.where(counts, counts, np.nan), dimension),
+            Value(np.nansum(readings, axis=0) / np.where(counts, counts, np.nan), dimension),
             note=note,
         )
 
-    # A temperature's zero is far from any reading, which would hide a difference between two.
-    compared = stacked - 253.15 if dimension == "temperature" else stacked
+    # Absolute zero is so far from any reading that relative differences in kelvin would all be
+    # tiny, so temperatures are compared as their excess over −20 °C.
+    compared = readings - 253.15 if dimension == "temperature" else readings
     if (allowed := _allowed_between_repeats(table, parts)) is not None:
-        for place in range(1, len(parts)):
-            if _median_gap(compared[0], compared[place]) > allowed:
-                raise _disagreement(table, parts, compared, place)
+        for index in range(1, len(parts)):
+            if _median_difference(compared[0], compared[index]) > allowed:
+                raise _disagreement(table, parts, compared, index)
         with np.errstate(invalid="ignore"):
-            mean = np.nansum(stacked, axis=0) / counts
+            mean = np.nansum(readings, axis=0) / counts
         note = f"The columns {listed} are repeat readings, and each row's are averaged."
-        return Combined(Value(mean, dimension), note=note, warning=_unlike(listed, stacked))
+        return Combined(Value(mean, dimension), note=note, warning=_bias_warning(listed, readings))
 
-    steps = [_step(part, values) for part, values in zip(parts, stacked, strict=True)]
-    best, conflicts = _compare(table, parts, compared, steps)
+    resolutions = [_resolution(part, values) for part, values in zip(parts, readings, strict=True)]
+    best, conflicts = _compare_copies(table, parts, compared, resolutions)
     note = f'The columns {listed} agree, and "{parts[best].column.title(table)}" is used first.'
-    value = _first_known(stacked[[best, *range(len(parts))]])
+    value = _first_known(readings[[best, *range(len(parts))]])
     return Combined(Value(value, dimension), conflicts, note)
 
 
-def _unlike(listed: str, repeats: Floats) -> FitWarning | None:
-    """For repeats that differ one way in row after row, as two pipes or instruments would."""
+def _bias_warning(listed: str, repeats: Floats) -> FitWarning | None:
+    """Warn of repeats that differ systematically, as two pipes or two instruments would.
+
+    The logarithms of the highest and the lowest repeat are compared by a paired t statistic.
+
+    Args:
+        listed: The titles of the columns, joined for the message.
+        repeats: The readings, with the shape (repeats, rows).
+
+    Returns:
+        The warning, or None if the difference is small or not significant.
+    """
     with np.errstate(all="ignore"):
         logs = np.log(np.abs(repeats))
     logs = logs[:, np.isfinite(logs).all(axis=0)]
-    if logs.shape[1] < 3:
+    if logs.shape[1] < _LEAST_ROWS_FOR_BIAS:
         return None
     levels = logs.mean(axis=1)
-    gaps = logs[np.argmax(levels)] - logs[np.argmin(levels)]
-    if gaps.mean() < max(_SAME, _CLEAR * gaps.std(ddof=1) / np.sqrt(len(gaps))):
+    differences = logs[np.argmax(levels)] - logs[np.argmin(levels)]
+    if differences.mean() < max(
+        _COPY_TOLERANCE, _BIAS_STANDARD_ERRORS * differences.std(ddof=1) / np.sqrt(len(differences))
+    ):
         return None
     return FitWarning(
         "unlike_repeats",
-        f"The columns {listed} are averaged as repeats, but differ by {gaps.mean():.1%} "
+        f"The columns {listed} are averaged as repeats, but differ by {differences.mean():.1%} "
         "throughout.",
     ).hinting('If they are different pipes, drop one with --column "COLUMN=ignore".')
 
 
-def _compare(
-    table: Table, parts: Sequence[Part], values: Floats, steps: Sequence[float]
+def _compare_copies(
+    table: Table, parts: Sequence[Part], values: Floats, resolutions: Sequence[float]
 ) -> tuple[int, Mask]:
-    """The first column, unless it is a rounded copy of another; and the rows that disagree."""
+    """Check that copies of one quantity agree, and choose the copy to prefer.
+
+    Args:
+        table: The table, for naming columns in messages.
+        parts: The copies.
+        values: Their values in a common unit, with the shape (parts, rows).
+        resolutions: The size of each copy's last digit, in that unit.
+
+    Returns:
+        The index of the preferred copy, and the mask of the rows in which the copies disagree. The
+        first copy is preferred, unless it is a coarsely rounded version of another.
+
+    Raises:
+        InputError: If the copies differ systematically, or disagree in many rows.
+    """  # noqa: DOC501
     best, conflicts = 0, np.zeros(values.shape[1], bool)
-    for place in range(1, len(parts)):
-        ours, theirs = _first_known(values[:place]), values[place]
-        both = np.isfinite(ours) & np.isfinite(theirs)
+    for index in range(1, len(parts)):
+        earlier, current = _first_known(values[:index]), values[index]
+        both = np.isfinite(earlier) & np.isfinite(current)
         if not both.any():
             continue
-        gap, size = np.abs(ours - theirs), np.maximum(np.abs(ours), np.abs(theirs))
-        rounding = (max(steps[:place]) + steps[place]) / 2
-        bias = _median_gap(ours, theirs, signed=True)
-        # Rounding errs both ways, so it explains a bias only in a few rows.
-        by_chance = 0.7 * rounding / max(np.median(size[both]), 1e-300) / np.sqrt(both.sum())
-        is_rounded = np.mean((gap <= 1.001 * rounding + 0.005 * size)[both]) >= 0.75
-        far = both & (gap > rounding + _SAME_IN_A_ROW * size)
-        if bias > _SAME + is_rounded * by_chance or np.mean(far[both]) > 0.25:
-            raise _disagreement(table, parts, values, place)
-        conflicts |= far
-        if steps[place] < steps[best] / 3 and _median_gap(ours, theirs) > 0.003:
-            best = place
+        difference, size = np.abs(earlier - current), np.maximum(np.abs(earlier), np.abs(current))
+        rounding = (max(resolutions[:index]) + resolutions[index]) / 2
+        bias = _median_difference(earlier, current, signed=True)
+        # Rounding errors have both signs, so the bias that they explain shrinks as 1/√rows.
+        rounding_bias = 0.7 * rounding / max(np.median(size[both]), 1e-300) / np.sqrt(both.sum())
+        is_rounded = (
+            np.mean((difference <= 1.001 * rounding + 0.005 * size)[both]) >= _LEAST_ROUNDED
+        )
+        disagrees = both & (difference > rounding + _COPY_ROW_TOLERANCE * size)
+        if (
+            bias > _COPY_TOLERANCE + is_rounded * rounding_bias
+            or np.mean(disagrees[both]) > _MOST_CONFLICTING
+        ):
+            raise _disagreement(table, parts, values, index)
+        conflicts |= disagrees
+        if (
+            resolutions[index] < resolutions[best] / 3
+            and _median_difference(earlier, current) > _NEGLIGIBLE_DIFFERENCE
+        ):
+            best = index
     return best, conflicts
 
 
-def _first_known(stacked: Floats) -> Floats:
-    rows = np.argmax(np.isfinite(stacked), axis=0)
-    return np.asarray(stacked[rows, np.arange(stacked.shape[1])])
+def _first_known(readings: Floats) -> Floats:
+    """Return each table row's first finite value, from an array with the shape (parts, rows)."""
+    first_part = np.argmax(np.isfinite(readings), axis=0)
+    return np.asarray(readings[first_part, np.arange(readings.shape[1])])
 
 
 def _allowed_between_repeats(table: Table, parts: Sequence[Part]) -> float | None:
-    """How far they may differ, if they are repeats of one reading."""
+    """Return the relative difference allowed between repeats, or None if these are not repeats."""
     columns = [part.column for part in parts]
     if len({part.unit for part in parts}) > 1:
         return None
     headers = [table.headers[column.index] for column in columns if not column.is_mapped]
     if len({text for text in headers if "series" in mentioned(text, "quantities")}) > 1:
-        return None  # "Pipe 1" and "Pipe 2" are no repeats
+        return None  # Columns such as "Pipe 1" and "Pipe 2" are not repeats.
     if all(column.is_mapped or column.index in table.parents for column in columns):
-        return _UNDER_ONE_HEADER
+        return _SHARED_HEADER_TOLERANCE
     is_numbered = all(column.name.is_repeat or column.name.end for column in columns)
     stems = {table.headers[column.index].rstrip("0123456789").rstrip(".") for column in columns}
-    return _REPEATED if is_numbered or len(stems) == 1 else None
+    return _REPEAT_TOLERANCE if is_numbered or len(stems) == 1 else None
 
 
-def _median_gap(first: Floats, second: Floats, signed: bool = False) -> float:
-    """The median of their relative difference."""
+def _median_difference(first: Floats, second: Floats, signed: bool = False) -> float:
+    """Return the size of the median relative difference between two columns.
+
+    Args:
+        first: One column.
+        second: The other column, in the same unit.
+        signed: Whether to take the median of the signed differences, which measures a bias, and not
+            of their absolute values.
+
+    Returns:
+        The absolute value of the median, or 0 if no row has both values.
+    """
     with np.errstate(all="ignore"):
-        gaps = (second - first) / np.maximum(np.abs(first), np.abs(second))
-    gaps = gaps[np.isfinite(gaps)]
-    return abs(float(np.median(gaps if signed else np.abs(gaps)))) if len(gaps) else 0.0
+        differences = (second - first) / np.maximum(np.abs(first), np.abs(second))
+    differences = differences[np.isfinite(differences)]
+    return (
+        abs(float(np.median(differences if signed else np.abs(differences))))
+        if len(differences)
+        else 0.0
+    )
 
 
-def _step(part: Part, values: Floats) -> float:
-    """The size of the last digit that the column shows, in the unit of `values`."""
+def _resolution(part: Part, values: Floats) -> float:
+    """Return the size of a column's last written digit in the unit of `values`, or else 0."""
     known = np.flatnonzero(np.isfinite(values) & (part.numbers != 0))[:1000]
     numbers = part.numbers[known]
     if not len(known):
@@ -176,10 +275,11 @@ def _step(part: Part, values: Floats) -> float:
     return 0.0
 
 
-def _disagreement(table: Table, parts: Sequence[Part], values: Floats, place: int) -> InputError:
-    first, other = parts[0].column, parts[place].column
+def _disagreement(table: Table, parts: Sequence[Part], values: Floats, index: int) -> InputError:
+    """Build the error that the part at `index` disagrees with the parts before it."""
+    first, other = parts[0].column, parts[index].column
     with np.errstate(all="ignore"):
-        ratios = values[place] / _first_known(values[:place])
+        ratios = values[index] / _first_known(values[:index])
     ratios = ratios[np.isfinite(ratios)]
     size = f": the second is about {np.median(ratios):.3g} times the first" if len(ratios) else ""
     problem = (

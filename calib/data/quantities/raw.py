@@ -1,4 +1,9 @@
-"""From raw readings to a flow and a loss: a vessel, a pitot tube, a manometer, a row of taps."""
+"""The conversion of raw readings to flows and losses.
+
+A flow may come from a vessel and a stopwatch, or from a pitot tube in a hydrant's jet. A loss may
+come from a manometer, or from a row of taps along the pipe. Most functions here take and return a
+`Part`, which holds the numbers that one column has in one unit.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -20,39 +25,67 @@ from calib.laws.law import GRAVITY, Floats
 from calib.predict.records import Tap
 from calib.predict.sections import flow_area
 
-Density = Callable[[], Floats]  # which asks for it if it is not known
+# Such a function returns the fluid's density (kg/m³), or raises a `Question` if it is not known.
+Density = Callable[[], Floats]
 
-_MOST_COEFFICIENT = 1.5  # that of a diffuser, given on the hydrant's own outlet, may pass 1
-PUMPER_BORE = 0.0995  # m: an outlet of 4 in, or of 100 mm, and any larger one may be a pumper's
-# NFPA 291's coefficients for pumper outlets: pitot pressures in psi, and factors on the flow.
+# A nozzle's coefficient may exceed 1 if it is a diffuser's and refers to the hydrant's outlet.
+_MOST_COEFFICIENT = 1.5
+# An outlet of this bore (m) or more, which includes 4 in and 100 mm, may be a pumper outlet.
+PUMPER_BORE = 0.0995
+# NFPA 291 corrects the flow of a pumper outlet. These are pitot pressures (psi) and their factors.
 _PUMPER_FACTORS = (2, 3, 4, 5, 6, 7), (0.97, 0.92, 0.89, 0.86, 0.84, 0.83)
 _PSI = SIZES["psi"].factor
-_ROOM = np.asarray(293.15)  # K
-_MERCURY = 13595.1 * GRAVITY  # Pa/m, as in the unit mmHg
+_ROOM_TEMPERATURE = np.asarray(293.15)  # K
+_MERCURY_WEIGHT = 13595.1 * GRAVITY  # This is mercury's ρ·g (Pa/m), as the unit mmHg defines it.
+# A manometer stands in a room, so it takes the flowing fluid's temperature (K) only between these
+# limits, and room temperature otherwise.
+_COLDEST_ROOM, _WARMEST_ROOM = 273.15, 313.15
+_MOST_GAS_DENSITY = 100  # A flowing fluid of a lower density (kg/m³) is taken to be a gas.
+# If |ρₘ − ρ|/ρ is no more than this, the manometer's fluid is as dense as the flowing fluid.
+_LEAST_MANOMETER_FACTOR = 0.01
+_LEAST_ROWS_FOR_TOTALS = 4  # Fewer rows are not tested for being running totals.
+# If the amount and the time both rise through more rows than this, they are running totals.
+_MOST_RISING_ROWS = 30
 
 
-def _one(table: Table, parts: Sequence[Part], notes: list[str]) -> Part:
-    """The repeats of one raw reading, or its rows in several units, as one part in SI."""
+def _combined(table: Table, parts: Sequence[Part], notes: list[str]) -> Part:
+    """Combine a raw reading's repeats or units into one part in SI, and append to `notes`."""
 
     def no_density() -> Floats:
         raise table.ask(parts[0].column.index, "mixes lengths and pressures.", {})
 
-    found = combine(table, parts, no_density)
-    notes.append(found.note)
-    return replace(parts[0], numbers=found.value.si, unit=Unit(found.value.dimension, 1.0))
+    combined = combine(table, parts, no_density)
+    notes.append(combined.note)
+    return replace(parts[0], numbers=combined.value.si, unit=Unit(combined.value.dimension, 1.0))
 
 
 def collected_flows(
     table: Table, parts: Mapping[str, list[Part]], stated: Mapping[str, Value], loss: Floats | None
 ) -> tuple[list[Part], list[str]]:
-    """The flow that fills a vessel in a time; one for each repeat that has both of its own."""
+    """Compute flows from the volume or the mass that is collected in a measured time.
+
+    Args:
+        table: The table, for naming columns in messages.
+        parts: The parts of the columns with the roles "volume", "mass" and "duration", by role.
+        stated: The quantities by role, in SI. They supply an amount or a duration that has no
+            column.
+        loss: Each row's loss in any unit, or None. It is used only to detect running totals.
+
+    Returns:
+        The flows (m³/s or kg/s), and notes for the user. There is one flow for each repeat if every
+        repeat has both an amount and a duration, and otherwise a single flow. A flow is NaN where
+        its duration is not above zero.
+
+    Raises:
+        InputError: If repeats disagree, or the amount and the duration are running totals.
+    """
     role = "volume" if "volume" in parts or "mass" not in {**stated, **parts} else "mass"
     amounts, durations, notes = parts.get(role, []), parts.get("duration", []), list[str]()
     if 1 < len({part.column.index for part in amounts}) == len(amounts) == len(durations):
         pairs = [(a.column, a.si, d.si) for a, d in zip(amounts, durations, strict=True)]
     else:
-        amount = _one(table, amounts, notes).si if amounts else stated[role].si
-        seconds = _one(table, durations, notes).si if durations else stated["duration"].si
+        amount = _combined(table, amounts, notes).si if amounts else stated[role].si
+        seconds = _combined(table, durations, notes).si if durations else stated["duration"].si
         pairs = [((durations or amounts)[0].column, amount, seconds)]
         if loss is not None:
             _refuse_running_totals(amount, seconds, loss)
@@ -70,37 +103,73 @@ def collected_flows(
 def manometer_readings(
     table: Table, parts: Mapping[str, list[Part]]
 ) -> tuple[list[Part], list[str]]:
-    """The difference of the legs of each manometer. Their fluids tell several apart."""
+    """Return the difference between the legs of each manometer.
+
+    Several manometers are distinguished by the fluids that their headers name.
+
+    Args:
+        table: The table, for naming columns in messages.
+        parts: The parts of the columns with the roles "manometer", "manometer_1" and "manometer_2",
+            by role.
+
+    Returns:
+        One reading for each manometer, in metres or in pascals, and notes for the user.
+
+    Raises:
+        InputError: If one leg is a length and the other a pressure, or if repeats disagree.
+    """
     readings, notes = [], list[str]()
     for role in ("manometer", "manometer_1"):
         for fluid in dict.fromkeys(part.column.name.fluid for part in parts.get(role, ())):
-            own = [part for part in parts[role] if part.column.name.fluid == fluid]
-            reading = _one(table, own, notes)
+            same_fluid = [part for part in parts[role] if part.column.name.fluid == fluid]
+            reading = _combined(table, same_fluid, notes)
             if role == "manometer_1":
-                others = [p for p in parts["manometer_2"] if p.column.name.fluid == fluid]
-                other = _one(table, others or parts["manometer_2"], notes)
-                if other.unit.dimension != reading.unit.dimension:
+                second_legs = [p for p in parts["manometer_2"] if p.column.name.fluid == fluid]
+                second_leg = _combined(table, second_legs or parts["manometer_2"], notes)
+                if second_leg.unit.dimension != reading.unit.dimension:
                     raise InputError("the two legs of a manometer need the same kind of unit.")
-                reading = replace(reading, numbers=reading.numbers - other.numbers)
+                reading = replace(reading, numbers=reading.numbers - second_leg.numbers)
             readings.append(reading)
     return readings, notes
 
 
 def _refuse_running_totals(amount: Floats, duration: Floats, loss: Floats) -> None:
-    """A meter's total beside a running clock gives no row's flow."""
+    """Refuse a meter's running total beside a running clock, whose ratio is not a row's flow.
+
+    Both columns must rise throughout. A short table is refused only if the loss follows a power law
+    of the flows between rows with less than half the misfit that the plain ratios give.
+
+    Args:
+        amount: The volume or the mass in each row.
+        duration: The time in each row.
+        loss: The loss in each row, in any unit.
+
+    Raises:
+        InputError: If the columns seem to be running totals.
+    """
     if amount.ndim == 0 or duration.ndim == 0:
         return
     known = np.isfinite(amount + duration + loss)
     amount, duration, loss = amount[known], duration[known], np.abs(loss[known])
-    if len(loss) < 4 or (np.diff(amount) < 0).any() or (np.diff(duration) <= 0).any():
+    if (
+        len(loss) < _LEAST_ROWS_FOR_TOTALS
+        or (np.diff(amount) < 0).any()
+        or (np.diff(duration) <= 0).any()
+    ):
         return
     if amount[0] == amount[-1]:
         return
     with np.errstate(all="ignore"):
-        as_given = power_law(amount / duration, loss, (1, 2.05))[1]
-    steps = np.diff(amount) / np.diff(duration)
-    as_totals = min(power_law(steps, own, (1, 2.05))[1] for own in (loss[1:], loss[:-1]))
-    if len(loss) > 30 or as_totals < np.nan_to_num(as_given, nan=np.inf) / 2:
+        misfit_as_given = power_law(amount / duration, loss, (1, 2.05))[1]
+    interval_flows = np.diff(amount) / np.diff(duration)
+    misfit_as_totals = min(
+        power_law(interval_flows, aligned_loss, (1, 2.05))[1]
+        for aligned_loss in (loss[1:], loss[:-1])
+    )
+    if (
+        len(loss) > _MOST_RISING_ROWS
+        or misfit_as_totals < np.nan_to_num(misfit_as_given, nan=np.inf) / 2
+    ):
         raise InputError(
             "the volume and the time both rise in every row, as a meter's total and a clock do, "
             "so their ratio is not the row's flow. Add a column of the flow, from the differences "
@@ -115,20 +184,37 @@ def manometer_factor(
     values: Mapping[str, Value],
     density: Floats,
 ) -> tuple[Floats, str]:
-    """What turns a manometer's reading in SI into a loss of head, and a note.
+    """Return the factor that converts a manometer's reading to a loss of head.
 
-    The loss is the difference of the legs times |ρₘ − ρ|/ρ, whatever the heights of the tappings.
+    The loss is the difference of the legs times |ρₘ − ρ|/ρ, whatever the heights of the taps. Here
+    ρₘ is the density of the manometer's fluid, and ρ that of the flowing fluid. A reading in a unit
+    of pressure is divided by ρ·g instead, unless the unit is a height of mercury.
+
+    Args:
+        table: The table. It is not used.
+        reading: The difference of the legs, in metres or in pascals.
+        fluid: The manometer's fluid by name or by density (kg/m³), or None to take it from the
+            column's unit or header.
+        values: The quantities by role, which give the temperature and the atmospheric pressure.
+        density: The density of the flowing fluid (kg/m³).
+
+    Returns:
+        The factor by which the reading in SI is multiplied to give metres of the flowing fluid, and
+        a note for the user, which may be empty.
+
+    Raises:
+        Question: If the two fluids have nearly the same density.
     """
     column, dimension = reading.column, reading.unit.dimension
     if dimension == "pressure" and not is_mercury(reading.written):
         return 1 / (density * GRAVITY), ""
     fluid = fluid or ("mercury" if dimension == "pressure" else column.name.fluid)
-    is_gas = np.nanmedian(density) < 100
+    is_gas = np.nanmedian(density) < _MOST_GAS_DENSITY
     if fluid == "water" and not is_gas and column.name.fluid == "water":
-        fluid = "air"  # a "water manometer" on a water pipe has air above its legs
-    factor = np.abs(_density(fluid, values) / density - 1)
+        fluid = "air"  # A "water manometer" on a water pipe has air above its legs.
+    factor = np.abs(_manometer_density(fluid, values) / density - 1)
     name = fluid.replace("_", " ") if isinstance(fluid, str) else f"a fluid of {fluid:g} kg/m³"
-    if not np.nanmedian(factor) > 0.01:
+    if not np.nanmedian(factor) > _LEAST_MANOMETER_FACTOR:
         raise Question(
             f"a manometer of {name} shows nothing under a fluid of the same density. Name the "
             "other fluid in it: that of an inverted manometer is air.",
@@ -137,14 +223,17 @@ def manometer_factor(
     note = (
         f"With {name} in the manometer, the head is {np.nanmedian(factor):.4g} times its reading."
     )
-    return factor / _MERCURY if dimension == "pressure" else factor, note
+    return factor / _MERCURY_WEIGHT if dimension == "pressure" else factor, note
 
 
-def _density(fluid: str | float, values: Mapping[str, Value]) -> Floats:
+def _manometer_density(fluid: str | float, values: Mapping[str, Value]) -> Floats:
+    """Return the density (kg/m³) of a manometer's fluid, which is given by name or by density."""
     if not isinstance(fluid, str):
         return np.asarray(fluid)
-    kelvin = values["temperature"].si if "temperature" in values else _ROOM
-    kelvin = np.where((kelvin > 273.15) & (kelvin < 313.15), kelvin, _ROOM)  # it stands in a room
+    kelvin = values["temperature"].si if "temperature" in values else _ROOM_TEMPERATURE
+    kelvin = np.where(
+        (kelvin > _COLDEST_ROOM) & (kelvin < _WARMEST_ROOM), kelvin, _ROOM_TEMPERATURE
+    )
     name = fluids.find_fluid(fluid, "--manometer-fluid")
     if name == "mercury":
         return fluids.mercury_density(kelvin)
@@ -152,15 +241,38 @@ def _density(fluid: str | float, values: Mapping[str, Value]) -> Floats:
 
 
 def as_head(reading: Part, factor: Floats, flow: Floats | None = None) -> Part:
-    """A manometer's legs come in either order, so most readings take the sign of their flow."""
+    """Convert a manometer's reading to a loss of head.
+
+    Args:
+        reading: The difference of the legs.
+        factor: The factor from `manometer_factor`.
+        flow: Each row's flow or speed, or None to keep the sign. The legs may come in either order,
+            so the sign is chosen to make most readings agree with their flow.
+
+    Returns:
+        The loss, in metres of the flowing fluid.
+    """
     is_reversed = flow is not None and np.nansum(np.sign(reading.si * flow)) < 0
     head = reading.si * factor * (-1 if is_reversed else 1)
-    column = replace(reading.column, name=NO_NAME)  # it is no repeat of another instrument
+    column = replace(reading.column, name=NO_NAME)  # It is not a repeat of another instrument.
     return Part(column, head, reading.written, Unit("length", 1.0))
 
 
-def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bool) -> str:
-    """Refuse a manometer's fluid that nothing uses, and point out mmHg that may need one."""
+def check_without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bool) -> str:
+    """Check the columns of loss in a table that has no manometer.
+
+    Args:
+        table: The table, for naming columns in messages.
+        losses: The columns of loss.
+        is_fluid_named: Whether a manometer's fluid was given.
+
+    Returns:
+        A note if the loss is in a height of mercury, such as mmHg, and so may really be a
+        manometer's reading. Otherwise it is "".
+
+    Raises:
+        Question: If a manometer's fluid was given, since nothing uses it.
+    """
     heights = [c for c in losses if parse_unit(c.written, ("length",)) or is_mercury(c.written)]
     if is_fluid_named:
         raise Question(
@@ -177,16 +289,27 @@ def without_manometer(table: Table, losses: Sequence[Column], is_fluid_named: bo
 
 
 def _in_metres(part: Part, density: Density) -> Floats:
+    """Return a part that holds heads or pressures in metres of the flowing fluid."""
     return part.si / (density() * GRAVITY) if part.unit.dimension == "pressure" else part.si
 
 
 def pitot_flow(
     parts: Sequence[Part], values: Mapping[str, Value], density: Density, is_pumper: bool
 ) -> list[Part]:
-    """Return Q = c·(πd²/4)·√(2gh), for a jet whose velocity head is h.
+    """Compute a hydrant's flow from the velocity head h of its jet, as Q = c·(πd²/4)·√(2gh).
 
-    With `is_pumper` it is corrected for a pumper outlet, whose jet does not fill it evenly. Among
-    outlets of several sizes, only the large ones are.
+    Args:
+        parts: The parts of the column of pitot readings, as heads or pressures.
+        values: The quantities by role, which give the nozzle's bore d and its coefficient c.
+        density: A function that returns the fluid's density (kg/m³).
+        is_pumper: Whether to apply NFPA 291's correction for a pumper outlet, which the jet does
+            not fill evenly. Among outlets of several sizes, only the large ones are corrected.
+
+    Returns:
+        The flow (m³/s) for each part.
+
+    Raises:
+        InputError: If there are several pitot columns, or the coefficient is too large.
     """
     if len({part.column for part in parts}) > 1:
         raise InputError(
@@ -212,20 +335,40 @@ def pitot_flow(
 def tap_heads(
     table: Table, parts: Sequence[Part], density: Density
 ) -> tuple[tuple[Tap, ...], Floats]:
-    """The taps from upstream down, and a line of heads for each."""
+    """Collect the heads at a row of taps.
+
+    Args:
+        table: The table, which gives the taps their names.
+        parts: The parts of the taps' columns, as heads or pressures.
+        density: A function that returns the fluid's density (kg/m³).
+
+    Returns:
+        The taps in order of position, and their heads in metres of the fluid, with the shape (taps,
+        rows). Columns of cumulative loss are negated, so that they fall along the pipe.
+    """
     columns = sorted(dict.fromkeys(p.column for p in parts), key=lambda c: c.position or 0.0)
-    own = ([_in_metres(p, density) for p in parts if p.column == column] for column in columns)
-    heads = np.array([np.fmax.reduce(each) for each in own])  # a row is in one unit only
+    by_tap = ([_in_metres(p, density) for p in parts if p.column == column] for column in columns)
+    # Each row of a column is in only one unit, so fmax picks the one part that is not NaN.
+    heads = np.array([np.fmax.reduce(each) for each in by_tap])
     taps = tuple(Tap(name=c.title(table), position=c.position or 0.0) for c in columns)
     # "Head loss at 2 m" is counted from the inlet, and so rises along the pipe.
     return taps, -heads if "head_loss" in mentioned(taps[-1].name, "quantities") else heads
 
 
 def grade_lines(positions: Floats, heads: Floats) -> tuple[Floats, Floats]:
-    """Each row's straight line through the heads that it has: its value at 0, and its fall."""
+    """Fit a straight hydraulic grade line to each row's heads by least squares.
+
+    Args:
+        positions: The taps' positions (m), with the shape (taps,).
+        heads: The heads (m), with the shape (taps, rows). A NaN is a missing reading.
+
+    Returns:
+        Each row's head at position 0 (m), and its fall of head per unit length (m/m). Both are NaN
+        for a row with fewer than two readings.
+    """
     known = np.isfinite(heads)
     with np.errstate(all="ignore"):
-        centre, level = positions @ known / known.sum(0), np.nansum(heads, 0) / known.sum(0)
-        along = (positions[:, None] - centre) * known
-        fall = -np.nansum(along * (heads - level), 0) / (along**2).sum(0)
-    return level + fall * centre, fall
+        centre, mean_head = positions @ known / known.sum(0), np.nansum(heads, 0) / known.sum(0)
+        distances = (positions[:, None] - centre) * known
+        fall = -np.nansum(distances * (heads - mean_head), 0) / (distances**2).sum(0)
+    return mean_head + fall * centre, fall

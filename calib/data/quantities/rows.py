@@ -1,4 +1,8 @@
-"""What a table's rows are: their times, pipes and groups, and those that are no readings."""
+"""The interpretation of a table's rows: their times and labels, and which are not readings.
+
+Several functions take `reasons`, an array that holds the reason for leaving out each row, with ""
+for a usable row. They mark rows by changing that array in place.
+"""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -29,24 +33,32 @@ from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import Floats, Mask
 
-_MOST_LABELS, _MOST_GROUPS, _ROWS_SAMPLED = 12, 50, 2000  # limits on the work for a large file
-_LARGEST_TIME = 4e12  # Unix milliseconds
+# These limit the work of `spare_labels` on a large file. They are the number of columns that it
+# returns, the number of distinct values in such a column, and the number of rows that it examines.
+_MOST_LABELS, _MOST_GROUPS, _ROWS_SAMPLED = 12, 50, 2000
+_LARGEST_TIME = 4e12  # A larger number is not a time, even in Unix milliseconds.
+# Dated rows can be grouped by these periods. Each has the format of its labels.
 PERIODS = {"year": "%Y", "month": "%Y-%m", "day": "%Y-%m-%d"}
 
-_MOST_KINDS = 1000  # of rows without numbers that are looked at
+_MOST_TEXT_ROWS = 1000  # At most this many rows without numbers are searched for known words.
 
-_MOST_CARRIED = 50  # of a sheet's first columns, which a table of fits may repeat
+_MOST_CARRIED = 50  # A table of fits may repeat columns from among this many of a sheet's first.
+# The last row is tested for being an unlabelled total only if at least this many rows precede it.
+_LEAST_ROWS_IN_TOTAL = 3
 
 
 @dataclass(frozen=True)
 class Labels:
-    """What the text of a table says of its rows.
+    """The labels, the series and the times of a table's rows.
 
     Attributes:
-        texts: The labels to group or select by, and `columns` the columns that gave them.
-        measured: The labels whose columns have a unit, so that 2.5 and 2.50 are one value.
+        texts: The labels to group or select by, by name. Each has a value for every row.
+        columns: The indices of the columns that gave those labels.
+        measured: The names of the labels whose columns have a unit, for which 2.5 and 2.50 are the
+            same value.
         series: Each row's pipe or series, if a column names it.
-        clocks: The times that each column of them gives.
+        clocks: The times in each column of times, by the column's index.
+        notes: Sentences that tell the user how these columns were read.
     """
 
     texts: dict[str, pd.Series]
@@ -58,22 +70,33 @@ class Labels:
 
     @property
     def groups(self) -> list[pd.Series]:
+        """All the columns that divide the rows into groups: the labels, and then the series."""
         return [*self.texts.values(), *([] if self.series is None else [self.series])]
 
 
 def as_series(cells: Cells) -> pd.Series:
+    """Convert a column of text to a pandas Series.
+
+    Args:
+        cells: The text of each row.
+
+    Returns:
+        A Series of Python strings.
+    """
     texts = cells.astype(object) if (cells != "").any() else np.full(len(cells), "", object)
     return pd.Series(texts, dtype=object, copy=False)
 
 
 def _is_measured(table: Table, index: int) -> bool:
+    """Return whether the column with this index has a unit, in its header or below it."""
     return bool(table.header(index).unit or table.units[index])
 
 
 def _as_label(table: Table, index: int) -> pd.Series:
-    """Return a column's text, with the spellings of one number, such as 25 and 25.0, made one."""
+    """Return a column's text, with one spelling for equal numbers such as 25 and 25.0."""
     cells = table.cells[:, index]
-    is_new = np.append(True, cells[1:] != cells[:-1])[: len(cells)]  # a run is converted only once
+    # A run of equal cells is converted only once.
+    is_new = np.append(True, cells[1:] != cells[:-1])[: len(cells)]
     codes, texts = pd.factorize(cells[is_new].astype(object))
     is_measured, first = _is_measured(table, index), dict[str, str]()
     spelled = [first.setdefault(without_end_zeros(text, is_measured), text) for text in texts]
@@ -81,36 +104,55 @@ def _as_label(table: Table, index: int) -> pd.Series:
 
 
 def spare_labels(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
-    """By title, the other columns that sort the rows into a few groups, as a label does."""
-    found: dict[str, pd.Series] = {}
-    is_open = table.reasons == ""
-    sample = np.flatnonzero(is_open)[:: 1 + len(is_open) // _ROWS_SAMPLED]
+    """Find the unused columns that divide the rows into a few groups, as a label would.
+
+    Such a column may distinguish set-ups that the user did not mention.
+
+    Args:
+        table: The table.
+        taken: The indices of the columns that are in use.
+
+    Returns:
+        The columns as categorical Series, by title.
+    """
+    labels: dict[str, pd.Series] = {}
+    is_usable = table.reasons == ""
+    sample = np.flatnonzero(is_usable)[:: 1 + len(is_usable) // _ROWS_SAMPLED]
     for index in range(min(len(table.headers), MOST_COLUMNS)):
-        if index in taken or len(found) == _MOST_LABELS:
+        if index in taken or len(labels) == _MOST_LABELS:
             continue
         cells = table.cells[:, index]
         if table.native is not None and np.isfinite(table.native[sample, index]).all():
             cells = table.native[:, index]
         if 2 <= len(set(cells[sample].tolist())) <= min(len(sample) / 2, _MOST_GROUPS):
             label = pd.Series(cells) if cells.dtype == float else as_series(cells)
-            if heads_blocks(label.to_numpy()[is_open] != ""):
-                label = label.mask(~is_open | (label == "")).ffill()
-            found[table.title(index)] = label.astype("category")
-    return found
+            if is_filled_at_block_tops(label.to_numpy()[is_usable] != ""):
+                label = label.mask(~is_usable | (label == "")).ffill()
+            labels[table.title(index)] = label.astype("category")
+    return labels
 
 
 def other_columns(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
-    """Return by title the headed columns that are not `taken`, as they are written."""
-    found = {}
+    """Return the remaining columns that have a header, so that a table of fits can repeat them.
+
+    Args:
+        table: The table.
+        taken: The indices of the columns to omit.
+
+    Returns:
+        The columns by title. A column that is stored as numbers stays numeric, and any other is
+        text as it is written.
+    """
+    columns = {}
     for index in range(min(len(table.headers), _MOST_CARRIED)):
         if index not in taken and table.headers[index]:
             is_numeric = table.native is not None and np.isfinite(table.native[:, index]).all()
-            found[table.title(index)] = (
+            columns[table.title(index)] = (
                 pd.Series(table.native[:, index]).convert_dtypes()
                 if is_numeric and table.native is not None
                 else as_series(table.cells[:, index])
             )
-    return found
+    return columns
 
 
 def read_labels(
@@ -118,34 +160,59 @@ def read_labels(
     columns: Sequence[Column],
     names: Sequence[str],
     settings: FileSettings,
-    is_open: Mask,
+    is_usable: Mask,
 ) -> Labels:
-    """The labels in `names`, the series and the times."""
+    """Read the labels, the series and the times of a table's rows.
+
+    Args:
+        table: The table.
+        columns: The columns in use, among which are any of series and of times.
+        names: The labels to read. Each names a column, a role, or a key of `PERIODS`.
+        settings: The options about the file.
+        is_usable: The mask of the rows that are not left out.
+
+    Returns:
+        The labels, the series and the times.
+
+    Raises:
+        InputError: If a label does not exist, or the order of day and month is needed and unclear.
+    """
     notes: list[str] = []
     times = [column for column in columns if column.role == "time"]
-    found = _read_times(table, times, bool(names) or settings.second_log is not None, notes)
-    # All run on one steady clock: that of the first stamp that names its zone.
-    zone = next((each.offset for each in found.values() if each.offset), 0.0)
-    clocks = {index: each.as_dates(zone) for index, each in found.items()}
-    dated = {index: each for index, each in found.items() if each.basis != "elapsed"}
+    times_by_column = _read_times(
+        table, times, bool(names) or settings.second_log is not None, notes
+    )
+    # All times are put on one clock with a fixed offset from UTC, which is the offset of the first
+    # timestamp that names its zone.
+    zone = next((each.offset for each in times_by_column.values() if each.offset), 0.0)
+    clocks = {index: each.as_dates(zone) for index, each in times_by_column.items()}
+    dated = {index: each for index, each in times_by_column.items() if each.basis != "elapsed"}
     by_role = {column.role: column.index for column in columns if not column.formula}
     frame, used = _read_texts(table, names, by_role, dated)
 
     def whole_blocks(text: pd.Series) -> pd.Series:
-        if not heads_blocks(text.to_numpy()[is_open] != ""):
+        """Fill each name down its block, if names stand only in the first rows of blocks."""
+        if not is_filled_at_block_tops(text.to_numpy()[is_usable] != ""):
             return text
         notes.append("A name in the first row of a block is taken for the whole block.")
-        return text.mask(~is_open | (text == "")).ffill().fillna("")
+        return text.mask(~is_usable | (text == "")).ffill().fillna("")
 
-    # A sparse column to select by is a mark on single rows, unless it names the series.
-    marks = [name for name in settings.where if recognise(name) != ("series", "")]
-    texts = {name: frame[name] if name in marks else whole_blocks(frame[name]) for name in frame}
+    # A sparse column that `where` selects by marks single rows, and so is not filled down, unless
+    # it names the series.
+    row_marks = [name for name in settings.where if recognise(name) != ("series", "")]
+    texts = {
+        name: frame[name] if name in row_marks else whole_blocks(frame[name]) for name in frame
+    }
     series = None
     if "series" in by_role:
-        # Turning a long column into Python's strings is slow, and a label may have done it.
-        same = [name for name in frame if find_column(table, name) == by_role["series"]]
-        is_done = bool(same) and same[0] not in marks
-        series = texts[same[0]] if is_done else whole_blocks(_as_label(table, by_role["series"]))
+        # Converting a long column to Python strings is slow, so a label's conversion is reused.
+        series_labels = [name for name in frame if find_column(table, name) == by_role["series"]]
+        is_done = bool(series_labels) and series_labels[0] not in row_marks
+        series = (
+            texts[series_labels[0]]
+            if is_done
+            else whole_blocks(_as_label(table, by_role["series"]))
+        )
     measured = {name for name, index in used.items() if _is_measured(table, index)}
     return Labels(texts, list(used.values()), measured, series, clocks, notes)
 
@@ -153,9 +220,21 @@ def read_labels(
 def _read_times(
     table: Table, times: Sequence[Column], needs_order: bool, notes: list[str]
 ) -> dict[int, Times]:
-    """By column. A date and a time of day beside it are one clock.
+    """Parse the columns of times. A date and the time of day to its right become one column.
 
-    Only grouping and pairing cannot do without the order of day and month.
+    Args:
+        table: The table.
+        times: The columns that have the role "time".
+        needs_order: Whether the order of day and month must be known. Only the grouping of rows and
+            the pairing of logs need it.
+        notes: The notes for the user, which are appended to in place.
+
+    Returns:
+        The times by column index. There are none if the order is unclear and is not needed.
+
+    Raises:
+        Question: If the order of day and month is unclear and is needed.
+        InputError: If the user gave an order or a unit that is not known.
     """
     clocks: dict[int, Times] = {}
     has_two_clocks = sum(":" in "".join(table.cells[:20, c.index].tolist()) for c in times) > 1
@@ -166,30 +245,41 @@ def _read_times(
         unit = order or "".join(re.findall(r"[^\W_]+", heading)[-1:])
         if order not in ("", "dmy", "mdy") and not parse_unit(order, ("duration",)):
             raise InputError(f'--column "{title}=time:{order}": the order is dmy or mdy.')
-        found = _column_times(cells, unit, order if order in ("dmy", "mdy") else None)
-        if found.month_first is not None:
+        parsed = _column_times(cells, unit, order if order in ("dmy", "mdy") else None)
+        if parsed.month_first is not None:
             problem = (
-                f'column "{title}": {found.example} could have the day or the month first. Say '
+                f'column "{title}": {parsed.example} could have the day or the month first. Say '
                 f'which, as --column "{title}=time:dmy" or --column "{title}=time:mdy".'
             )
             if needs_order or has_two_clocks:
                 raise Question(problem, {"columns": {title: "time:ORDER"}})
             notes.append(f"Rows are taken in the file's order: {problem}")
             return {}
-        if np.isnan(found.seconds).all():
+        if np.isnan(parsed.seconds).all():
             notes.append(f'Column "{title}" has no dates, clock times or unit, and is not used.')
         elif not any(map(looks_like_clock, cells[:20].tolist())):
-            clocks[index] = found
+            clocks[index] = parsed
         elif day := clocks.get(index - 1):
-            clocks[index - 1] = replace(day, seconds=day.seconds // DAY * DAY + found.seconds)
+            clocks[index - 1] = replace(day, seconds=day.seconds // DAY * DAY + parsed.seconds)
         else:
-            clocks[index] = Times(past_midnight(found.seconds))
+            clocks[index] = Times(past_midnight(parsed.seconds))
     return clocks
 
 
 def _column_times(cells: Cells, unit: str, order: str | None) -> Times:
+    """Parse one column of times.
+
+    Args:
+        cells: The text of each row.
+        unit: The unit of plain numbers, if they are times since the start.
+        order: "dmy" or "mdy", or None if the user did not say.
+
+    Returns:
+        The times.
+    """
     numbers = np.full(len(cells), np.nan)
-    if not any(":" in cell or "/" in cell for cell in cells[:20].tolist()):  # which is quicker
+    # Cells that look like dates or clock times skip the slow conversion to numbers.
+    if not any(":" in cell or "/" in cell for cell in cells[:20].tolist()):
         texts = as_series(np.strings.replace(cells, ",", "."))
         numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
     return parse_times(
@@ -200,9 +290,21 @@ def _column_times(cells: Cells, unit: str, order: str | None) -> Times:
 def _read_texts(
     table: Table, names: Sequence[str], columns: Mapping[str, int], dated: Mapping[int, Times]
 ) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Return the labels, and by name the columns that gave them.
+    """Read the columns of labels.
 
-    Dates are spelled one way, on the clock that stamped them, so that they sort.
+    Dates are rewritten in ISO order, on the clock that stamped them, so that they sort correctly.
+
+    Args:
+        table: The table.
+        names: The labels to read. Each names a column, a role, or a key of `PERIODS`.
+        columns: The index of the column that has each role.
+        dated: The times of the columns that hold dates, by column index.
+
+    Returns:
+        The labels, and the index of the column that gave each. A period has no such column.
+
+    Raises:
+        InputError: If a label does not exist.
     """
     labels, used = {}, {}
     for name in names:
@@ -214,11 +316,11 @@ def _read_texts(
             used[name] = index
             if index not in dated and not parse_dates(list(labels[name].unique()), None):
                 continue
-            nothing = np.full(len(labels[name]), np.nan)
-            known = dated.get(index) or parse_times(table.cells[:, index], nothing, "", None)
-            is_dated = known.basis != "elapsed" and known.month_first is None
+            no_numbers = np.full(len(labels[name]), np.nan)
+            times = dated.get(index) or parse_times(table.cells[:, index], no_numbers, "", None)
+            is_dated = times.basis != "elapsed" and times.month_first is None
             if is_dated and not labels[name].str.fullmatch(r"\d{4}-\d\d").any():
-                spelled = known.as_dates().dt.strftime("%Y-%m-%d %H:%M:%S")
+                spelled = times.as_dates().dt.strftime("%Y-%m-%d %H:%M:%S")
                 labels[name] = spelled.str.removesuffix(" 00:00:00").fillna(labels[name])
         elif name in PERIODS and dated:
             labels[name] = dated[min(dated)].as_dates().dt.strftime(PERIODS[name]).fillna("")
@@ -230,66 +332,110 @@ def _read_texts(
     return pd.DataFrame(labels), used
 
 
-def heads_blocks(filled: Mask) -> bool:
-    """Whether a column is filled only at the top of each block, as merged cells are exported."""
+def is_filled_at_block_tops(filled: Mask) -> bool:
+    """Check whether a column is filled only at the top of each block, as merged cells are exported.
+
+    Args:
+        filled: The mask of the column's cells that are not empty.
+
+    Returns:
+        Whether there are several rows, the first is filled, and no two adjacent rows are filled.
+    """
     return len(filled) > 1 and bool(filled[0] and not (filled[1:] & filled[:-1]).any())
 
 
-def fill_down(table: Table, part: Part, is_open: Mask, groups: Sequence[pd.Series]) -> Part | None:
-    """The part with each block's first value in all its rows, if that is how it is written."""
+def fill_down(
+    table: Table, part: Part, is_usable: Mask, groups: Sequence[pd.Series]
+) -> Part | None:
+    """Copy the value at the top of each block of rows into the empty cells below it.
+
+    Args:
+        table: The table.
+        part: The numbers of the column in one unit.
+        is_usable: The mask of the rows that are not left out.
+        groups: The labels that divide the rows into pipes or periods.
+
+    Returns:
+        The filled part, or None unless the column is filled only at the tops of blocks.
+    """
     given = table.cells[:, part.column.index] != ""
-    if not heads_blocks(given[is_open]):
+    if not is_filled_at_block_tops(given[is_usable]):
         return None
-    # Never from one pipe or period into the next.
-    source = pd.Series(np.arange(len(given))).where(given & is_open)
+    # A value is never carried from one pipe or period into the next.
+    source = pd.Series(np.arange(len(given))).where(given & is_usable)
     source = source.groupby([*groups, np.zeros(len(given))]).ffill()
     return replace(part, numbers=pd.Series(part.numbers).reindex(source).to_numpy())
 
 
-def with_rest(table: Table, part: Part) -> Part:
-    """A flow with 0 in the rows that have none, and a word such as "Static" instead."""
-    gaps = np.flatnonzero(np.isnan(part.numbers) & (table.reasons == ""))[:_MOST_KINDS]
-    if part.column.role not in ("flow", "speed", "pitot") or not gaps.size:
+def zero_flow_at_rest(table: Table, part: Part) -> Part:
+    """Set the flow to zero in rows that have no number for it, but a word such as "Static".
+
+    Args:
+        table: The table.
+        part: The numbers of any column. Only a flow, a speed or a pitot reading is changed.
+
+    Returns:
+        The part, with zeros in the rows at rest.
+    """
+    missing = np.flatnonzero(np.isnan(part.numbers) & (table.reasons == ""))[:_MOST_TEXT_ROWS]
+    if part.column.role not in ("flow", "speed", "pitot") or not missing.size:
         return part
     numbers = part.numbers.copy()
-    for place, cells in zip(gaps, table.cells[gaps, :MOST_COLUMNS].tolist(), strict=True):
+    for row, cells in zip(missing, table.cells[missing, :MOST_COLUMNS].tolist(), strict=True):
         if any(cell[:1].isalpha() and key_of(cell, "setups") == "at_rest" for cell in cells):
-            numbers[place] = 0.0
+            numbers[row] = 0.0
     return replace(part, numbers=numbers)
 
 
 def mark_other_rows(table: Table, parts: Sequence[Part], reasons: Cells) -> None:
-    """Mark repeated headers, rows of units and an unlabelled total."""
-    stacked = np.array([part.numbers for part in parts])
+    """Mark repeated headers, rows of units, and an unlabelled total.
+
+    The last complete row is a total if it is the sum of the others in each of the first two parts.
+
+    Args:
+        table: The table.
+        parts: The numbers of the columns in use.
+        reasons: Each row's reason for being left out, which is changed in place.
+    """
+    numbers = np.array([part.numbers for part in parts])
     indices = list(dict.fromkeys(part.column.index for part in parts))
-    empty = np.flatnonzero(np.isnan(stacked).all(axis=0) & (reasons == ""))
+    empty = np.flatnonzero(np.isnan(numbers).all(axis=0) & (reasons == ""))
     texts = [table.cells[empty, index].tolist() for index in indices]
     rows = list(zip(*texts, strict=True))
     headings = {
-        x for x in list(dict.fromkeys(rows))[:_MOST_KINDS] if _is_heading(table, indices, x)
+        x for x in list(dict.fromkeys(rows))[:_MOST_TEXT_ROWS] if _is_heading(table, indices, x)
     }
     reasons[empty[[cells in headings for cells in rows]]] = HEADING
-    whole = np.flatnonzero(np.isfinite(stacked[:2]).all(axis=0))
-    if len(whole) > 3 and all(
-        np.isclose(x[whole[:-1]].sum(), x[whole[-1]], 1e-3, 0) for x in stacked[:2]
+    complete = np.flatnonzero(np.isfinite(numbers[:2]).all(axis=0))
+    if len(complete) > _LEAST_ROWS_IN_TOTAL and all(
+        np.isclose(x[complete[:-1]].sum(), x[complete[-1]], 1e-3, 0) for x in numbers[:2]
     ):
-        reasons[whole[-1]] = TOTAL
+        reasons[complete[-1]] = TOTAL
 
 
 def _is_heading(table: Table, indices: Sequence[int], cells: Sequence[str]) -> bool:
-    said = [(i, cell) for i, cell in zip(indices, cells, strict=True) if cell.strip("-–— ")]
-    return bool(said) and all(fold(c) in fold(table.headers[i]) or is_unit(c) for i, c in said)
+    """Return whether a row's cells, in the columns `indices`, only repeat headers or units."""
+    filled = [(i, cell) for i, cell in zip(indices, cells, strict=True) if cell.strip("-–— ")]
+    return bool(filled) and all(fold(c) in fold(table.headers[i]) or is_unit(c) for i, c in filled)
 
 
-def mark_gaps(table: Table, parts: Sequence[Part], numbers: Floats, reasons: Cells) -> None:
-    """Give each row without this quantity its reason. Refuse a column with no number at all.
+def mark_missing(table: Table, parts: Sequence[Part], numbers: Floats, reasons: Cells) -> None:
+    """Give a reason to each row in which a quantity is missing.
 
-    `parts` are what the quantity is made of, such as a volume and a duration.
+    Args:
+        table: The table.
+        parts: The parts that the quantity is made from, such as a volume and a duration. There are
+            none if it comes from labelled cells.
+        numbers: The quantity in each row, with NaN where it is missing.
+        reasons: Each row's reason for being left out, which is changed in place.
+
+    Raises:
+        InputError: If the quantity is missing in every row.
     """
-    if not np.isnan(numbers).any() or not (gaps := np.isnan(numbers) & (reasons == "")).any():
+    if not np.isnan(numbers).any() or not (missing := np.isnan(numbers) & (reasons == "")).any():
         return
     if not parts:
-        reasons[gaps] = "no labelled cell above it describes the pipe"
+        reasons[missing] = "no labelled cell above it describes the pipe"
         return
     columns = [part.column for part in sorted(parts, key=lambda p: np.isfinite(p.numbers).any())]
     index, title = columns[0].index, columns[0].title(table)
@@ -297,24 +443,25 @@ def mark_gaps(table: Table, parts: Sequence[Part], numbers: Floats, reasons: Cel
         if columns[0].formula:
             raise InputError(f"the formula {title} has no value in any row.")
         advice = f' with a known unit. To do without the column, use --column "{title}=ignore"'
-        raise table.without_numbers(index, int(np.argmax(gaps)), advice)
+        raise table.without_numbers(index, int(np.argmax(missing)), advice)
     if columns[0].formula:
-        reasons[gaps] = f"the formula {title[:60]} has no value"
+        reasons[missing] = f"the formula {title[:60]} has no value"
         return
-    for column in columns:  # the first whose cell is at fault
-        codes, distinct = pd.factorize(table.cells[:, column.index][gaps].astype(object))
+    for column in columns:  # The reason comes from the first column whose cell is at fault.
+        codes, distinct = pd.factorize(table.cells[:, column.index][missing].astype(object))
         words = [_what_is_wrong(table, column, cell) for cell in distinct]
-        reasons[gaps] = np.array(words, object)[codes]
-        gaps &= reasons == ""
-    reasons[gaps] = f'"{title}" has no known unit, or is beyond any real value'
+        reasons[missing] = np.array(words, object)[codes]
+        missing &= reasons == ""
+    reasons[missing] = f'"{title}" has no known unit, or is beyond any real value'
 
 
 def _what_is_wrong(table: Table, column: Column, cell: str) -> str:
+    """Return the reason why a cell gives no number, or "" if the cell is a valid reading."""
     title = column.title(table)
     if not cell:
         return f'"{title}" is empty'
-    is_sound = re.fullmatch(STOPWATCH, cell) if column.written == CLOCK else is_reading(cell)
-    return "" if is_sound else f'"{title}" is not a number: {cell[:30]}'
+    is_valid = re.fullmatch(STOPWATCH, cell) if column.written == CLOCK else is_reading(cell)
+    return "" if is_valid else f'"{title}" is not a number: {cell[:30]}'
 
 
 def join_merged(
@@ -324,25 +471,37 @@ def join_merged(
     labels: Sequence[pd.Series],
     reasons: Cells,
 ) -> dict[str, Value] | None:
-    """One reading for the rows that a merged flow or loss spans, with the mean of the rest.
+    """Join the rows that a merged cell of flow or of loss spans into one reading.
 
-    `sides` holds the columns of the flow, and those of the loss.
+    Every quantity is averaged over those rows, and all but the first row are left out.
+
+    Args:
+        table: The table.
+        sides: Two sequences: the columns of the flow, and the columns of the loss.
+        values: The quantities by role, in SI.
+        labels: The labels that divide the rows into groups. Rows of different groups are not
+            joined.
+        reasons: Each row's reason for being left out, which is changed in place.
+
+    Returns:
+        The averaged quantities by role, or None if no rows are joined.
     """
     if table.merged is None:
         return None
     indices = [[index for column in side for index in column.sources] for side in sides]
-    follows = np.any([table.merged[:, each].all(axis=1) for each in indices if each], axis=0)
-    follows[:1] = False
+    continues = np.any([table.merged[:, each].all(axis=1) for each in indices if each], axis=0)
+    continues[:1] = False
     rig = [values[role].si for role in ("diameter", "length") if role in values]
-    for own in [*rig, *(label.to_numpy() for label in labels)]:
-        if own.ndim:  # one flow may serve several pipes
-            is_empty = np.isnan(own) if own.dtype == float else own == ""
-            follows[1:] &= (own[1:] == own[:-1]) | is_empty[1:]
-    follows &= reasons == ""
-    if not follows.any():
+    for per_row in [*rig, *(label.to_numpy() for label in labels)]:
+        # One merged flow may serve several pipes, so a change of size or label starts a reading.
+        if per_row.ndim:
+            is_empty = np.isnan(per_row) if per_row.dtype == float else per_row == ""
+            continues[1:] &= (per_row[1:] == per_row[:-1]) | is_empty[1:]
+    continues &= reasons == ""
+    if not continues.any():
         return None
-    blocks = np.cumsum(~follows)
-    reasons[follows] = MERGED
+    blocks = np.cumsum(~continues)
+    reasons[continues] = MERGED
     return {
         role: replace(value, si=pd.Series(value.si).groupby(blocks).transform("mean").to_numpy())
         if value.si.ndim

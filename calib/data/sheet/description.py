@@ -1,4 +1,4 @@
-"""How a table was understood, as the fit file records it."""
+"""The record of how a table was interpreted, which is saved in the fit file."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,19 @@ from calib.data.sheet.specification import Specification
 def describe(
     spec: Specification, parts: Sequence[Part], label_columns: Sequence[int], notes: Sequence[str]
 ) -> dict[str, Any]:
-    """Return the record of the columns and cells that were used, and of those that were not."""
+    """Record which columns and labelled cells were used, and which were not.
+
+    Args:
+        spec: The specification by which the table was read.
+        parts: The numbers of the columns in use, which give the units as they were written.
+        label_columns: The indices of the columns that were read as labels.
+        notes: The notes that were made while reading. Empty and repeated notes are dropped.
+
+    Returns:
+        The record for `Measurements.reading`. It has the table's `about` entries, and the keys
+        "columns", "unused_columns", "stated" (the rig's constants in SI), "notes" and, if any were
+        used, "labelled_cells".
+    """
     table, columns, settings, facts = spec.survey.table, spec.columns, spec.settings, spec.facts
     entries = {
         (index, ""): {"column": table.title(index), "role": "label", "unit": "", "why": "a flag"}
@@ -36,15 +48,20 @@ def describe(
     for index in unused:
         if (role := table.header(index).role) in stated:
             notes.append(f'The flag for the {role} replaces the column "{table.title(index)}".')
-    for each in table.statements:
-        if each.role in settings.given and each.fluid in ("", "water"):
-            role = each.role.replace("_", " ")
-            notes.append(f"The flag for the {role} replaces {each} in cell {each.cell}.")
-        elif each.role == "length" and any(column.position is not None for column in columns):
-            notes.append(f"The taps' positions give the length, not {each} in cell {each.cell}.")
-    said = {each.cell: each.text for each in facts.used if each.text}
-    notes += [f'The whole of cell {cell} is "{text}".' for cell, text in said.items()]
-    labelled = [{"cell": each.cell, "role": each.role, "text": str(each)} for each in facts.used]
+    for statement in table.statements:
+        if statement.role in settings.given and statement.fluid in ("", "water"):
+            role = statement.role.replace("_", " ")
+            notes.append(f"The flag for the {role} replaces {statement} in cell {statement.cell}.")
+        elif statement.role == "length" and any(column.position is not None for column in columns):
+            notes.append(
+                f"The taps' positions give the length, not {statement} in cell {statement.cell}."
+            )
+    cell_texts = {statement.cell: statement.text for statement in facts.used if statement.text}
+    notes += [f'The whole of cell {cell} is "{text}".' for cell, text in cell_texts.items()]
+    labelled = [
+        {"cell": statement.cell, "role": statement.role, "text": str(statement)}
+        for statement in facts.used
+    ]
     constant = {role: value for role, value in facts.values.items() if value.si.ndim == 0}
     return {
         **table.about,
@@ -57,7 +74,18 @@ def describe(
 
 
 def written_units(parts: Sequence[Part], facts: Facts, settings: ReadSettings) -> dict[str, str]:
-    """By kind of quantity. The bore and the length have the last word over other sizes."""
+    """Choose the units in which results are shown, from those that the user wrote.
+
+    Where several sizes are of the same kind, the units of the bore and the length take precedence.
+
+    Args:
+        parts: The numbers of the columns in use, with their units.
+        facts: The labelled cells that were used.
+        settings: What the user said about the data.
+
+    Returns:
+        The text of the unit for each kind of quantity, such as "flow" or "head".
+    """
     written = [(part.column.role, part.written) for part in reversed(parts)]
     written += [(each.role, each.unit) for each in facts.used]
     written += [(role, settings.given.get(role, "")) for role in settings.stated]

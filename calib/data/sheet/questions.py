@@ -1,4 +1,8 @@
-"""The check of a column specification: all that it leaves open, as one question for the user."""
+"""The check of a table's specification, which turns whatever is missing into questions.
+
+All the questions are collected before any is raised, so that the user can answer them in a single
+command. The module `advice` describes a question and its gaps.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -18,12 +22,17 @@ from calib.data.quantities.raw import PUMPER_BORE
 from calib.data.sheet.specification import Specification
 from calib.errors import InputError
 
-_MOST_LISTED, _FIRST_VALUES = 30, 3
-_MOST_GAPS = 4  # of more columns without a role, the user names only those that are needed
+_MOST_LISTED, _FIRST_VALUES = 30, 3  # A listing shows this many columns, and values of each.
+# Up to this many columns without a role each get a gap. If there are more, the user is asked only
+# to name the columns that are needed.
+_MOST_GAPS = 4
+# Readings of these dimensions cannot be converted without the fluid's density.
 _NEED_DENSITY = ("pressure", "pressure gradient", "mass flow", "mass")
-_SAME_BORE = 0.01  # the share by which two measurements of one bore may differ
-_SIDEWAYS = 4  # columns of numbers without a role, from which each may be a reading
-# What a table may lack: the gap for its column, the meaning to give that, and the ways to have it.
+_BORE_TOLERANCE = 0.01  # Two measurements of one bore may differ by this fraction.
+# With this many columns of numbers that have no role, the readings may run along the rows.
+_LEAST_TRANSPOSED_COLUMNS = 4
+# Each quantity that a table may lack has the gap that stands for its column, the role and unit to
+# suggest for that column, and the sets of roles that could supply the quantity.
 _WANTED = (
     ("FLOW_COLUMN", "flow:UNIT", FLOWS),
     ("LOSS_COLUMN", "head_loss:UNIT", LOSSES),
@@ -36,7 +45,8 @@ _ALL_ROUTES = (
     "of columns that are each a tap. Or else it is reynolds with darcy or fanning, which take no "
     "unit. A column that is none of these has the role ignore."
 )
-# An instrument's raw output, by its unit: the formula that scales it, and what that needs.
+# Each pattern matches the unit of an instrument's raw output. It maps to the formula that scales
+# the signal, and to the words that explain the formula's gaps.
 _SIGNALS = {
     r"ma|ма|milliamp(ere)?s?": (
         "({{{0}}} - 4) / 16 * SPAN",
@@ -54,26 +64,36 @@ _SIGNALS = {
 
 
 def open_questions(spec: Specification) -> list[Question]:
-    """Return all that has to be answered before the table can be read."""
+    """Find everything that the user must answer before a table can be read.
+
+    Args:
+        spec: The table's specification.
+
+    Returns:
+        The questions. There are none if the table can be read.
+    """
     survey = spec.survey
-    found = [] if spec.route.needed else [_missing_roles(survey, spec.recognised)]
-    found += filter(None, (_about_unit(survey, column) for column in spec.columns))
-    for each in spec.facts.unread:
-        problem = f'cell {each.cell} says "{each.text}", which is not one plain value.'
-        found.append(Question(problem, gaps_for(each.role) if ROLES[each.role].is_flag else {}))
+    questions = [] if spec.route.needed else [_missing_roles(survey, spec.recognised)]
+    questions += filter(None, (_about_unit(survey, column) for column in spec.columns))
+    for statement in spec.facts.unread:
+        problem = f'cell {statement.cell} says "{statement.text}", which is not one plain value.'
+        questions.append(
+            Question(problem, gaps_for(statement.role) if ROLES[statement.role].is_flag else {})
+        )
     # A single letter with no unit, such as t, may yet turn out to be something else.
-    sure = [c for c in spec.columns if not c.name.is_symbol or has_unit(survey, c)]
-    known = {*spec.constants, *(c.role for c in (spec.columns if spec.route.needed else sure))}
+    certain = [c for c in spec.columns if not c.name.is_symbol or has_unit(survey, c)]
+    known = {*spec.constants, *(c.role for c in (spec.columns if spec.route.needed else certain))}
     if "diameter" not in known and (spec.route.has_rate or "k_r" in known):
-        found.append(ask_for("diameter", "a flow or a speed" if spec.route.has_rate else "k_r"))
+        questions.append(ask_for("diameter", "a flow or a speed" if spec.route.has_rate else "k_r"))
     if spec.route.has_rate:
-        about_setup = _about_fitting if spec.settings.fitting else _about_pipe
-        for about in (_about_instruments, about_setup, _about_fluid):
-            found += about(spec, known)
-    return found
+        check_setup = _about_fitting if spec.settings.fitting else _about_pipe
+        for check in (_about_instruments, check_setup, _about_fluid):
+            questions += check(spec, known)
+    return questions
 
 
 def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Question]:
+    """Yield questions on a nozzle, taps or a manometer. `known` holds the roles that are given."""
     table = spec.survey.table
     for role in sorted({"nozzle", "nozzle_coefficient"} - known) if "pitot" in known else ():
         yield ask_for(role, "a pitot reading")
@@ -100,22 +120,22 @@ def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Questio
 
 
 def _about_pipe(spec: Specification, known: set[str]) -> Iterator[Question]:
-    """Ask for a straight pipe's length, and about any second bore that its sheet gives."""
+    """Yield questions on a straight pipe's length, and on any second bore that the sheet gives."""
     table = spec.survey.table
     if "length" in set(spec.route.optional) - known:
         yield ask_for("length", "a loss of head or pressure")
     problem = "gives a second bore, as a fitting has. Use --fitting, or say that it is not one."
     for column in (column for column in spec.recognised if column.role == "outlet_diameter"):
         outlet, bore = sampled(spec.survey, column), spec.typical("diameter")
-        if outlet and not np.isclose(np.nanmedian(outlet.si), bore, _SAME_BORE):
+        if outlet and not np.isclose(np.nanmedian(outlet.si), bore, _BORE_TOLERANCE):
             yield table.ask(column.index, problem, {"columns": {column.title(table): "ROLE"}})
-    for each in table.statements if "diameter" in spec.facts.values else ():
-        if each.role == "outlet_diameter":
-            yield Question(f"cell {each.cell} {problem}", gaps_for("diameter"))
+    for statement in table.statements if "diameter" in spec.facts.values else ():
+        if statement.role == "outlet_diameter":
+            yield Question(f"cell {statement.cell} {problem}", gaps_for("diameter"))
 
 
 def _about_fitting(spec: Specification, known: set[str]) -> Iterator[Question]:
-    """Ask about the straight pipe between a fitting's taps, and about its outlet."""
+    """Yield questions on the straight pipe between a fitting's taps, and on its outlet."""
     table, pipe = spec.survey.table, spec.settings.fitting and spec.settings.fitting.pipe
     if pipe is None and "length" in known and spec.typical("length") != 0:
         problem = "the straight pipe between the taps needs its roughness, or a --pipe-fit."
@@ -124,20 +144,21 @@ def _about_fitting(spec: Specification, known: set[str]) -> Iterator[Question]:
         yield ask_for("length", "the straight pipe between the taps")
     if "outlet_diameter" not in known:
         spare = (table.headers[c.index][:99] for c in spare_columns(spec.survey, spec.recognised))
-        said = mentioned(" ".join([table.caption, *table.headers[:50]])[:2000], "setups")
-        if (said | mentioned(" ".join(spare), "quantities")) & {"new_bore", "diameter"}:
+        setup_words = mentioned(" ".join([table.caption, *table.headers[:50]])[:2000], "setups")
+        if (setup_words | mentioned(" ".join(spare), "quantities")) & {"new_bore", "diameter"}:
             yield ask_for("outlet_diameter", "a fitting whose sheet speaks of another bore")
     elif "outlet_length" not in known and (pipe or spec.typical("length") > 0):
         yield Question("how much of that length has the outlet's bore?", gaps_for("outlet_length"))
 
 
 def _about_fluid(spec: Specification, known: set[str]) -> Iterator[Question]:
+    """Yield questions on the temperature, density or viscosity that the fluid still needs."""
     given = known & {"temperature", *properties.PROPERTIES}
     values = {role: value for role in given if (value := spec.sample(role))}
     if not given:
         yield ask_for("temperature", spec.fluid)
     if not 0 < len(values) == len(given) or "fluid" in known or spec.settings.fluid.gas_constant:
-        return  # the rest depends on units that are still open, or on each row
+        return  # The remaining checks depend on units that are still unknown, or on each row.
     try:
         density = properties.density_and_viscosity(properties.with_fluid(values, spec.fluid)[0])[0]
     except Question as question:
@@ -151,7 +172,16 @@ def _about_fluid(spec: Specification, known: set[str]) -> Iterator[Question]:
 
 
 def listing(survey: Survey, columns: Sequence[Column]) -> list[str]:
-    """A line for each column: its number, its header, its first values and its role."""
+    """Format a table's columns for an error message.
+
+    Args:
+        survey: The table, with a sample of its rows.
+        columns: The columns that have a role.
+
+    Returns:
+        The lines of an aligned table that gives each column's number, header, first values and
+        role. A further line names the file's encoding if that is not Unicode.
+    """
     table = survey.table
     roles = {column.index: column.role for column in columns if not column.formula}
     for column in columns:
@@ -162,8 +192,8 @@ def listing(survey: Survey, columns: Sequence[Column]) -> list[str]:
     rows = [
         (
             str(index + 1),
-            _short(f"{table.headers[index]} {table.units[index]}", 50) or "(no header)",
-            "; ".join(_short(cell, 20) for cell in first_rows[index]),
+            _shorten(f"{table.headers[index]} {table.units[index]}", 50) or "(no header)",
+            "; ".join(_shorten(cell, 20) for cell in first_rows[index]),
             roles.get(index, ""),
         )
         for index in shown[:_MOST_LISTED]
@@ -171,19 +201,21 @@ def listing(survey: Survey, columns: Sequence[Column]) -> list[str]:
     rows.insert(0, ("Column", "Header", "First values", "Role"))
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    more = len(shown) - _MOST_LISTED
-    lines += [f"and {more:,} more"] * (more > 0)
+    unlisted = len(shown) - _MOST_LISTED
+    lines += [f"and {unlisted:,} more"] * (unlisted > 0)
     if not (encoding := table.about.get("encoding", "utf")).startswith("utf"):
         lines.append(f"The file is read as {encoding}. If its words are garbled, give --encoding.")
     return lines
 
 
-def _short(text: str, most: int) -> str:
+def _shorten(text: str, width: int) -> str:
+    """Collapse a text's white space, and cut the text to at most `width` characters."""
     text = " ".join(text.split())
-    return text if len(text) <= most else f"{text[: most - 1]}…"
+    return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
 def _about_unit(survey: Survey, column: Column) -> Question | None:
+    """Return the question on a column whose unit is missing, unknown or ambiguous, or else None."""
     table, dimensions = survey.table, ROLES[column.role].dimensions
     title, below = column.title(table), table.units[column.index]
     name = title
@@ -211,10 +243,19 @@ def _about_unit(survey: Survey, column: Column) -> Question | None:
 
 
 def signal_in(survey: Survey, index: int) -> tuple[str, str] | None:
-    """For a column of an instrument's raw output, a formula with gaps and the words for it."""
+    """Recognise a column of an instrument's raw output, such as milliamps, volts or pulses.
+
+    Args:
+        survey: The table, with a sample of its rows.
+        index: The column's index from 0.
+
+    Returns:
+        A formula with gaps that would scale the signal, and a sentence that explains it. The result
+        is None for any other column.
+    """
     table = survey.table
     *name, last = re.split(r"[\s_,(\[]+", fold(table.headers[index]).strip(" )]"))
-    # Alone, V is a speed or a volume.
+    # A header that is only the letter V means a speed or a volume, and not volts.
     spelled = [last] if name or len(last) > 1 else []
     in_cell = split_number(str(table.cells[0, index]))[1]
     spelled += [fold(table.units[index]), fold(in_cell)]
@@ -225,10 +266,10 @@ def signal_in(survey: Survey, index: int) -> tuple[str, str] | None:
 
 
 def _missing_roles(survey: Survey, columns: Sequence[Column]) -> Question:
-    """The error for a table in which no set of columns makes a measurement."""
+    """Build the question for a table in which no set of columns makes a measurement."""
     table = survey.table
-    is_of_rig = has_any(columns, FLOWS + LOSSES) or not has_any(columns, REYNOLDS + FRICTIONS)
-    wanted = [x for x in (_WANTED[:2] if is_of_rig else _WANTED[2:]) if not has_any(columns, x[2])]
+    is_rig = has_any(columns, FLOWS + LOSSES) or not has_any(columns, REYNOLDS + FRICTIONS)
+    wanted = [x for x in (_WANTED[:2] if is_rig else _WANTED[2:]) if not has_any(columns, x[2])]
     names = [ways[0][0] for *_, ways in wanted]
     for index in range(min(len(table.headers), MOST_COLUMNS)):
         if table.header(index).role in names and not survey.has_numbers(index):
@@ -236,11 +277,14 @@ def _missing_roles(survey: Survey, columns: Sequence[Column]) -> Question:
 
     question = Question(f"no column is recognised as {' or '.join(names)}.", {})
     spare = [column.index for column in spare_columns(survey, columns, with_others=True)]
-    signals = {index: found for index in spare if (found := signal_in(survey, index))}
-    # Half of a route, such as a time with no volume, may be something else than its header says.
-    halves = [c.index for c in columns if _is_half(c, columns) and survey.has_numbers(c.index)]
-    if 0 < len(spare + halves) <= _MOST_GAPS:
-        for index in sorted(spare + halves):
+    signals = {index: signal for index in spare if (signal := signal_in(survey, index))}
+    # A column that lacks its partner, such as a time with no volume, may not be what its header
+    # suggests.
+    incomplete = [
+        c.index for c in columns if _is_incomplete(c, columns) and survey.has_numbers(c.index)
+    ]
+    if 0 < len(spare + incomplete) <= _MOST_GAPS:
+        for index in sorted(spare + incomplete):
             name = signals[index][0] if index in signals else str(index + 1)
             name = table.title(index) if name in table.headers else name
             question.gaps = merge(question.gaps, {"columns": {name: "ROLE:UNIT"}})
@@ -248,14 +292,14 @@ def _missing_roles(survey: Survey, columns: Sequence[Column]) -> Question:
         question.gaps = {"columns": {gap: meaning for gap, meaning, _ in wanted}}
     question.hints = [
         *(f"C{words[1:]} Scale it as {formula}." for formula, words in signals.values()),
-        *_routes_begun(survey, columns, len(spare)),
+        *_route_hints(survey, columns, len(spare)),
         _ALL_ROUTES,
     ]
     return question
 
 
-def _is_half(column: Column, columns: Sequence[Column]) -> bool:
-    """Whether the column belongs to a way to the flow or the loss whose other half is missing."""
+def _is_incomplete(column: Column, columns: Sequence[Column]) -> bool:
+    """Return whether a column would give the missing flow or loss if it had its partner column."""
     if column.is_mapped or column.role == IGNORE:
         return False
     role = "duration" if column.role == "time" else column.role
@@ -265,10 +309,19 @@ def _is_half(column: Column, columns: Sequence[Column]) -> bool:
     )
 
 
-def _routes_begun(survey: Survey, columns: Sequence[Column], spare: int) -> Iterator[str]:
-    """What each half of a route lacks, and what the table's shape suggests."""
+def _route_hints(survey: Survey, columns: Sequence[Column], spare_count: int) -> Iterator[str]:
+    """Yield hints on what each incomplete column lacks, and on what the table's shape suggests.
+
+    Args:
+        survey: The table, with a sample of its rows.
+        columns: The columns that have a role.
+        spare_count: The number of columns of numbers that have no role.
+
+    Yields:
+        The text of each hint.
+    """
     table = survey.table
-    for column in (column for column in columns if _is_half(column, columns)):
+    for column in (column for column in columns if _is_incomplete(column, columns)):
         title, number = f'Column "{column.title(table)}"', f"{{{column.index + 1}}}"
         if column.role in ("volume", "mass"):
             yield (
@@ -284,5 +337,7 @@ def _routes_begun(survey: Survey, columns: Sequence[Column], spare: int) -> Iter
             )
     if table.headers[:2] == ["X", "Y"]:
         yield "The axes of a digitized figure may be lg_reynolds and lg_100_friction_factor."
-    if spare >= _SIDEWAYS or (spare > 1 and mentioned(str(table.cells[0, 0])[:99], "quantities")):
+    if spare_count >= _LEAST_TRANSPOSED_COLUMNS or (
+        spare_count > 1 and mentioned(str(table.cells[0, 0])[:99], "quantities")
+    ):
         yield "If the readings run along the rows, copy the table and paste it transposed."

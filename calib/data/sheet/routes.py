@@ -1,4 +1,8 @@
-"""The sets of columns that make a measurement, in the order in which they are preferred."""
+"""The routes from a table's columns to a measurement, in order of preference.
+
+A route is a set of roles that together make a measurement, such as a volume, a duration and two
+pressures, or Re and λ. Several columns that have the same role are called rivals.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -15,20 +19,23 @@ from calib.data.properties import fluid_key, is_gas
 from calib.data.settings import ReadSettings
 from calib.errors import InputError
 
-MOST_RIVALS = 100  # columns of one role
-_SECOND_INSTRUMENT = 0.1  # of the rows: fewer gaps than this are slips, not another range
-_FLUID = tuple(name for name, role in ROLES.items() if role.describes == "fluid")
-_PIPE = tuple(name for name, role in ROLES.items() if role.describes == "pipe")
+MOST_RIVALS = 100  # A table may have at most this many columns of one role.
+# A second instrument is used if it alone has a reading in more than this fraction of the rows.
+# Fewer missing readings are oversights, and not another part of the range.
+_SECOND_INSTRUMENT = 0.1
+_FLUID_ROLES = tuple(name for name, role in ROLES.items() if role.describes == "fluid")
+_PIPE_ROLES = tuple(name for name, role in ROLES.items() if role.describes == "pipe")
 
 
 @dataclass(frozen=True)
 class Route:
-    """One way to a measurement.
+    """A set of roles from which a measurement is made.
 
     Attributes:
-        needed: The roles that it needs; none if the table's columns make no measurement yet.
-        optional: Those that it uses if they are present.
-        has_rate: It starts from a flow or a speed, and so needs the bore and the fluid.
+        needed: The roles that the route needs. It is empty if the columns make no measurement yet.
+        optional: The further roles that the route uses if they are present.
+        has_rate: Whether the route starts from a flow or a speed, and so needs the bore and the
+            fluid.
     """
 
     needed: tuple[str, ...]
@@ -37,7 +44,20 @@ class Route:
 
 
 def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Route]]:
-    """The columns that have roles, and the routes from them to a measurement."""
+    """Assign roles to a table's columns, and find the routes from them to a measurement.
+
+    Args:
+        survey: The table, with a sample of its rows.
+        settings: What the user said about the data.
+
+    Returns:
+        The columns that have roles, and one or two routes with the preferred route first. If the
+        columns make no measurement, the only route has no needed roles.
+
+    Raises:
+        InputError: If the user's assignment of columns is invalid, or too many columns have one
+            role.
+    """
     stated = {*settings.stated, *(each.role for each in survey.table.statements)}
     stated |= {"manometer_fluid"} & set(settings.given)
     columns = [
@@ -56,12 +76,22 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         columns = [_as_manometer(column) for column in columns]
     roles = dict.fromkeys(column.role for column in columns)
     by_role = {x: [c for c in columns if c.role == x] for x in roles}
-    columns = [kept for rivals in by_role.values() for kept in _best(survey, rivals)]
+    columns = [chosen for rivals in by_role.values() for chosen in _choose_rivals(survey, rivals)]
     return columns, _routes(survey, columns, stated, settings)
 
 
 def _as_manometer(column: Column) -> Column:
-    """Once a manometer's fluid is named, h, Δh and mmHg are its readings. "Head loss" is not."""
+    """Reassign a column of loss or head to the manometer, if its header is vague enough.
+
+    This applies once a manometer's fluid is named. A height headed h or Δh, or a column in mmHg, is
+    then the manometer's reading. A height headed "Head loss" is not.
+
+    Args:
+        column: Any column that has a role.
+
+    Returns:
+        The column, with its role changed if it is such a reading.
+    """
     is_vague = (column.name.is_symbol and not column.name.is_weak) or not column.name.roles
     is_height = is_vague and parse_unit(column.written, ("length",)) is not None
     roles = {"head_loss": "manometer", "head_1": "manometer_1", "head_2": "manometer_2"}
@@ -71,8 +101,23 @@ def _as_manometer(column: Column) -> Column:
     return replace(column, role=roles[column.role], why=f"{column.why}, with the manometer's fluid")
 
 
-def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
-    """Of the columns of one role, those to use. The rest are listed as not used."""
+def _choose_rivals(survey: Survey, rivals: list[Column]) -> list[Column]:
+    """Choose which of the columns of one role to use. The others are reported as not used.
+
+    A column with a unit is preferred, and so is one whose header names the quantity and not just an
+    instrument. A volume or a mass at the start and at the end becomes their difference. Numbered
+    repeats are preferred to a column of their mean.
+
+    Args:
+        survey: The table, with a sample of its rows.
+        rivals: The columns that have the same role.
+
+    Returns:
+        The columns to use.
+
+    Raises:
+        InputError: If there are more than `MOST_RIVALS` columns.
+    """
     role = rivals[0].role
     if role in ("series", "fluid"):
         return rivals[:1]
@@ -83,12 +128,12 @@ def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
     if role in (IGNORE, "time", "tap") or len(rivals) == 1 or rivals[0].is_mapped:
         return rivals
     rivals = [column for column in rivals if has_unit(survey, column)] or rivals[:1]
-    if firm := [column for column in rivals if not column.name.is_weak]:
-        covered = np.any([np.isfinite(survey.numbers(column.index)) for column in firm], axis=0)
+    if strong := [column for column in rivals if not column.name.is_weak]:
+        covered = np.any([np.isfinite(survey.numbers(column.index)) for column in strong], axis=0)
         rivals = [
             column
             for column in rivals
-            if column in firm or np.isfinite(survey.numbers(column.index)[~covered]).any()
+            if column in strong or np.isfinite(survey.numbers(column.index)[~covered]).any()
         ]
     if role in ("volume", "mass") and sorted(c.name.end for c in rivals) in ([1, 2], [0, 1]):
         start, end = sorted(rivals, key=lambda column: column.name.end != 1)
@@ -98,22 +143,34 @@ def _best(survey: Survey, rivals: list[Column]) -> list[Column]:
     if role in ("temperature", "density", "viscosity"):
         rivals = [column for column in rivals if column.name.fluid in ("", "water")] or rivals
     repeats = [column for column in rivals if column.name.is_repeat or column.name.end]
-    plain = [column for column in rivals if column not in repeats]
-    is_averaged = len(repeats) > 1 and all(column.name.is_mean for column in plain)
-    return repeats if is_averaged or not plain else plain
+    unnumbered = [column for column in rivals if column not in repeats]
+    is_averaged = len(repeats) > 1 and all(column.name.is_mean for column in unnumbered)
+    return repeats if is_averaged or not unnumbered else unnumbered
 
 
 def _routes(
     survey: Survey, columns: Sequence[Column], stated: Collection[str], settings: ReadSettings
 ) -> list[Route]:
-    """Raw readings go before a computed λ, and what the user mapped goes before either."""
+    """Return the routes that the columns allow, with the preferred route first.
+
+    Raw readings go before a computed λ, and columns that the user assigned go before either.
+
+    Args:
+        survey: The table, with a sample of its rows.
+        columns: The columns that have roles.
+        stated: The roles that flags or labelled cells give.
+        settings: What the user said about the data.
+
+    Returns:
+        One route, or two if the table has both raw readings and a computed λ.
+    """
     in_columns = {column.role for column in columns}
     present = in_columns | {role for role in ("volume", "mass", "duration") if role in stated}
     mapped = {column.role for column in columns if column.is_mapped}
     unusable = {c.role for c in columns if c.role != IGNORE and not has_unit(survey, c)}
     weak = in_columns - {c.role for c in columns if not c.name.is_weak}
     if [c.name.is_repeat for c in columns if c.role == "head_loss"] == [True]:
-        weak.add("head_loss")  # a lone "Head loss 2" may be that of another stretch
+        weak.add("head_loss")  # A single "Head loss 2" may belong to another stretch of pipe.
     preferred = {"tap", *(ROLES[role].goes_with for role in settings.stated)}
     if settings.fluid.gas_constant is not None:
         preferred.add("pressure_1")
@@ -121,17 +178,18 @@ def _routes(
         preferred |= {"manometer", "manometer_1"}
 
     def rank(roles: tuple[str, ...]) -> tuple[bool, ...]:
-        """Sorts the ways to a flow or a loss, the best first."""
+        """Return the key that sorts the sets of roles for one quantity, with the best first."""
         needs_fluid = roles[0].startswith("manometer") and "manometer_fluid" not in stated
         is_mapped, is_preferred = mapped.intersection(roles), preferred.intersection(roles)
         is_unusable, is_weak = bool(unusable.intersection(roles)), bool(weak.intersection(roles))
         return not is_mapped, not is_preferred, is_unusable, needs_fluid, is_weak
 
     def pick(ways: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
-        whole = [
+        """Return the best set of roles that the table has in full, or () if it has none."""
+        complete = [
             each for each in ways if present.issuperset(each) and in_columns.intersection(each)
         ]
-        return min(whole, key=rank, default=())
+        return min(complete, key=rank, default=())
 
     def with_second(ways: Sequence[tuple[str, ...]], first: tuple[str, ...]) -> tuple[str, ...]:
         """Add an instrument of another kind, if it has the readings that the first lacks."""
@@ -139,10 +197,18 @@ def _routes(
         if first not in ways or not second or unusable.intersection(second):
             return first
         read = rate_of if first in FLOWS else loss_of
-        ours, theirs = (read(survey, [c for c in columns if c.role in o]) for o in (first, second))
-        if ours is None or theirs is None or {"volume", "mass"} <= {*first, *second}:
+        first_readings, second_readings = (
+            read(survey, [c for c in columns if c.role in way]) for way in (first, second)
+        )
+        if (
+            first_readings is None
+            or second_readings is None
+            or {"volume", "mass"} <= {*first, *second}
+        ):
             return first
-        fills_gaps = np.mean(np.isnan(ours) & np.isfinite(theirs)) > _SECOND_INSTRUMENT
+        fills_gaps = (
+            np.mean(np.isnan(first_readings) & np.isfinite(second_readings)) > _SECOND_INSTRUMENT
+        )
         return first + second if fills_gaps else first
 
     rate, loss = with_second(FLOWS[:3], pick(FLOWS)), with_second(LOSSES[:3], pick(LOSSES))
@@ -151,30 +217,53 @@ def _routes(
     length = () if loss in (("gradient",), ("tap",)) else ("length",)
     used = {ROLES[role].gives or role for role in loss} | {*rate}
     used |= {"fitting"} if settings.fitting else set()
-    beside = (name for name, role in ROLES.items() if role.goes_with in used)
-    of_rig = (*beside, *length, *_PIPE, *_FLUID, "flow_error", "head_loss_error")
+    accompanying = (name for name, role in ROLES.items() if role.goes_with in used)
+    rig_roles = (
+        *accompanying,
+        *length,
+        *_PIPE_ROLES,
+        *_FLUID_ROLES,
+        "flow_error",
+        "head_loss_error",
+    )
     if rate and loss and not mapped.intersection(friction):
-        routes.append(Route((*rate, *loss), of_rig))
+        routes.append(Route((*rate, *loss), rig_roles))
         if mapped.intersection(loss) or settings.fitting:
             return routes
     if friction and (reynolds or not rate):
         routes.append(
             Route(
                 (*reynolds, *friction),
-                (*_PIPE, *vocabulary.FRICTION_ERRORS, *vocabulary.REYNOLDS_ERRORS),
+                (*_PIPE_ROLES, *vocabulary.FRICTION_ERRORS, *vocabulary.REYNOLDS_ERRORS),
                 False,
             )
         )
     elif friction:
-        routes.append(Route((*rate, *friction), (*_PIPE, *_FLUID, *vocabulary.FRICTION_ERRORS)))
-    is_of_rig = bool(in_columns & vocabulary.READINGS) and not reynolds
-    return routes or [Route((), (*rate, *loss, *of_rig) if is_of_rig else (), is_of_rig)]
+        routes.append(
+            Route((*rate, *friction), (*_PIPE_ROLES, *_FLUID_ROLES, *vocabulary.FRICTION_ERRORS))
+        )
+    is_rig = bool(in_columns & vocabulary.READINGS) and not reynolds
+    return routes or [Route((), (*rate, *loss, *rig_roles) if is_rig else (), is_rig)]
 
 
 def columns_in_use(
     survey: Survey, columns: Sequence[Column], route: Route, settings: ReadSettings, fluid: str
 ) -> list[Column]:
-    """Those of the route, less any that a flag replaces, or that has no unit and is not needed."""
+    """Select the columns that a route reads.
+
+    A column is dropped if a flag replaces it, if it describes another fluid, or if it has no unit
+    and is not needed.
+
+    Args:
+        survey: The table, with a sample of its rows.
+        columns: The columns that have roles.
+        route: The route.
+        settings: What the user said about the data.
+        fluid: The name of the flowing fluid.
+
+    Returns:
+        The columns, in the order of the route's roles and followed by any columns of times.
+    """
     flagged = set(settings.stated) | ({"fluid"} & set(settings.given))
     known = {column.role for column in columns if column.role in vocabulary.TEXT_ROLES} | flagged
     known |= {c.role for c in columns if c.role != IGNORE and has_unit(survey, c)}
@@ -191,13 +280,13 @@ def columns_in_use(
             return False
         if has_unit(survey, column):
             return True
-        if not route.has_rate:  # Re and λ need nothing else
+        if not route.has_rate:  # A table of Re and λ needs nothing else.
             return False
         if role in ("density", "viscosity"):
             return "temperature" not in known | labelled
-        is_idle = role == "temperature" and {"density", "viscosity"} <= known
-        is_of_rig = role in ("diameter", "length", "temperature") or bool(ROLES[role].goes_with)
-        return is_of_rig and role not in labelled and not is_idle
+        is_redundant = role == "temperature" and {"density", "viscosity"} <= known
+        describes_rig = role in ("diameter", "length", "temperature") or bool(ROLES[role].goes_with)
+        return describes_rig and role not in labelled and not is_redundant
 
     roles = [role for role in (*route.needed, *route.optional, "time") if role not in flagged]
     return [c for role in roles for c in columns if c.role == role and is_used(c)]

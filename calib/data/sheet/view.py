@@ -1,4 +1,7 @@
-"""A sheet as it was understood, for showing beside its cells, even when it cannot be read."""
+"""The interpretation of a sheet, prepared for display beside its cells.
+
+A view is produced even if the sheet cannot be read, so that the user can see what is wrong.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -20,17 +23,20 @@ from calib.data.tables.files import find_sheet, open_grids
 from calib.data.tables.table import Extent, Statement, Table
 from calib.errors import InputError
 
-MOST_LINES, MOST_COLUMNS = 200, 60  # that are shown
+MOST_LINES, MOST_COLUMNS = 200, 60  # A view shows at most this much of a sheet.
 
 
 @dataclass(frozen=True)
 class TableView:
-    """A table of the sheet.
+    """One table of the sheet.
 
     Attributes:
-        number: As the keyword `table` takes it.
-        extent: Its header and its rows. `str(extent)` is its range, such as A2:B10.
-        first_line: The line, from 0, of its data row 1. The lines above it are its header.
+        number: The table's number from 1, as the keyword `table` takes it.
+        caption: The title above the table, or "".
+        extent: The cells of its header and its rows. `str(extent)` is their range, such as A2:B10.
+        first_line: The index (from 0) of the line that holds data row 1. The table's lines above
+            that are its header.
+        is_chosen: Whether the table is among those that are read.
     """
 
     number: int
@@ -45,11 +51,14 @@ class ColumnView:
     """A column of the chosen table, or a formula over its columns.
 
     Attributes:
-        column: The sheet's column, from 0; None for a formula.
-        key: What the keyword `columns` calls it.
-        role: A key of `ROLES`, "label" or "ignore"; empty if it has none.
+        column: The index (from 0) of the sheet's column, or None for a formula.
+        key: The name by which the keyword `columns` refers to the column.
+        header: The header as it is written, or the text of the formula.
+        role: A key of `ROLES`, "label" or "ignore". It is empty if the column has no role.
+        unit: The unit as it is written.
         why: What decided the role.
-        is_used: False for a column with a role that the measurement does not need.
+        is_used: Whether the column is read. A column may have a role that the measurement does not
+            need.
     """
 
     column: int | None
@@ -63,13 +72,20 @@ class ColumnView:
 
 @dataclass(frozen=True)
 class SheetView:
-    """What is in a file, and what was made of it. Either `data` or `refusal` is None.
+    """The content of a file and its interpretation. Exactly one of `data` and `refusal` is set.
 
     Attributes:
-        sheets: A workbook's sheets, of which `sheet` is shown.
-        cells: The text of its first lines and columns, out of `shape`.
-        statements: The labelled cells that apply to the chosen table.
-        unread: The reason for each of the first data rows that gives no measurement.
+        sheets: The names of a workbook's sheets. A text file has none.
+        sheet: The name of the sheet that is shown.
+        cells: The text of that sheet's first lines and columns.
+        shape: The numbers of lines and of columns in the whole sheet.
+        tables: The tables on the sheet.
+        columns: The columns of the chosen table, or of the first table if no single one is chosen.
+        statements: The labelled cells that apply to that table.
+        unread: The reason why a row could not be read, by data row, for the rows that are shown.
+            Rows with no flow or a negative loss, and rows that are not readings, are not included.
+        data: The measurements, if the file could be read.
+        refusal: The error, if it could not.
     """
 
     sheets: Sequence[str] = ()
@@ -85,7 +101,16 @@ class SheetView:
 
 
 def view(path: Path, settings: ReadSettings, by: Sequence[str] = ()) -> SheetView:
-    """The file as `read` understands it. Bad input is described, and never raised."""
+    """Describe a file as `read` interprets it.
+
+    Args:
+        path: The file.
+        settings: What the user said about the data.
+        by: The columns whose groups are to be fitted separately.
+
+    Returns:
+        The view. Bad input is described in its `refusal`, and is never raised.
+    """
     try:
         data = read(path, settings, by)
         reasons = data.table[:MOST_LINES].set_index("row")["reason"]
@@ -93,11 +118,12 @@ def view(path: Path, settings: ReadSettings, by: Sequence[str] = ()) -> SheetVie
         shown = SheetView(data=data, unread=unread.to_dict())
     except InputError as error:
         shown = SheetView(refusal=Question.of(error).with_traceback(None))
-    with suppress(InputError):  # each step shows what it can, and `read` has said why not more
+    # Each step adds what it can. If one fails, the error from `read` already gives the reason.
+    with suppress(InputError):
         grids = open_grids(path, None, settings.file.encoding)[0]
         shown = replace(shown, sheets=[g.about["sheet"] for g in grids if "sheet" in g.about])
-        if (place := find_sheet(shown.sheets, settings.file.sheet)) is not None:
-            grids = [grids[place]]
+        if (index := find_sheet(shown.sheets, settings.file.sheet)) is not None:
+            grids = [grids[index]]
         grid, tables = grids[0], list[Table]()
         with suppress(InputError):
             grid, tables = sheets_with_tables(grids, settings)[0]
@@ -109,40 +135,51 @@ def view(path: Path, settings: ReadSettings, by: Sequence[str] = ()) -> SheetVie
 
 
 def _with_tables(shown: SheetView, tables: Sequence[Table], settings: ReadSettings) -> SheetView:
-    wanted, place = settings.file.table, 0
+    """Return the view with its tables, and with the columns and labelled cells of one table."""
+    wanted, shown_index = settings.file.table, 0
     chosen = set(range(len(tables))) if shown.data is not None or len(tables) == 1 else set()
     if wanted not in (None, ALL):
         with suppress(InputError):
-            chosen = {place := pick_table(tables, str(wanted))}
+            chosen = {shown_index := pick_table(tables, str(wanted))}
     views = [
         TableView(index + 1, table.caption, table.extent, table.line_offset, index in chosen)
         for index, table in enumerate(tables)
     ]
-    columns = _columns(tables[place], settings, shown.data)
-    return replace(shown, tables=views, columns=columns, statements=tables[place].statements)
+    columns = _columns(tables[shown_index], settings, shown.data)
+    return replace(shown, tables=views, columns=columns, statements=tables[shown_index].statements)
 
 
 def _columns(table: Table, settings: ReadSettings, data: Measurements | None) -> list[ColumnView]:
+    """Return a view of each column and formula. `data` is None if the table could not be read."""
     survey, planned, route = Survey(table), list[Column](), Route((), ())
-    # If what the user said of the columns cannot be followed, the headers still say something.
+    # The first attempt ignores the user's assignment of columns. If that assignment is invalid, the
+    # roles that the headers give are still shown.
     for attempt in (replace(settings, file=replace(settings.file, columns={})), settings):
         with suppress(InputError):
             planned, (route, *_) = plan(survey, attempt)
     needed = {*route.needed, *route.optional} if route.needed else set(ROLES)
     used = {entry["column"]: entry for entry in data.reading["columns"]} if data else {}
 
-    def of(place: int | None, key: str, header: str, column: Column | None) -> ColumnView:
+    def column_view(
+        sheet_column: int | None, key: str, header: str, column: Column | None
+    ) -> ColumnView:
         if entry := used.get(key):
-            return ColumnView(place, key, header, entry["role"], entry["unit"], entry["why"], True)
+            return ColumnView(
+                sheet_column, key, header, entry["role"], entry["unit"], entry["why"], True
+            )
         if column is None:
-            return ColumnView(place, key, header)
+            return ColumnView(sheet_column, key, header)
         is_used = data is None and column.role in needed
-        return ColumnView(place, key, header, column.role, column.written, column.why, is_used)
+        return ColumnView(
+            sheet_column, key, header, column.role, column.written, column.why, is_used
+        )
 
     by_index = {column.index: column for column in planned if not column.formula}
     first, last = table.extent.left - table.column_offset, table.extent.right - table.column_offset
     plain = [
-        of(i + table.column_offset, table.title(i), table.headers[i], by_index.get(i))
+        column_view(i + table.column_offset, table.title(i), table.headers[i], by_index.get(i))
         for i in range(first, min(last, MOST_COLUMNS))
     ]
-    return plain + [of(None, c.title(table), c.title(table), c) for c in planned if c.formula]
+    return plain + [
+        column_view(None, c.title(table), c.title(table), c) for c in planned if c.formula
+    ]
