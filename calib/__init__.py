@@ -22,7 +22,7 @@ __all__ = [
     "fit_by",
     "show_in",
 ]
-_HOMES = {
+_DEFINING_MODULES = {
     "ageing": "growth",
     "compare": "comparison",
     "fit": "fitting",
@@ -32,7 +32,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    # Loaded on first use, so that `import calib.predict` needs numpy alone.
-    if name in _HOMES:
-        return getattr(import_module(f"calib.{_HOMES[name]}"), name)
+    """Import a public function on first use, so that `import calib.predict` needs numpy alone."""
+    if name in _DEFINING_MODULES:
+        return getattr(import_module(f"calib.{_DEFINING_MODULES[name]}"), name)
     raise AttributeError(f"module 'calib' has no attribute {name!r}")

@@ -1,1 +1,3 @@
+"""The version of the package."""
+
 __version__ = "0.2.0"

@@ -1,9 +1,14 @@
-"""Friction laws as pure array functions, and their registry. Needs numpy alone.
+"""The laws of pipe friction as pure array functions, and their registry. They need numpy alone.
 
-Every function returns Darcy's λ, broadcasts over its arguments and passes NaN through.
+Every law returns Darcy's friction factor λ, broadcasts over its arguments and passes NaN through. A
+law's function refuses impossible arguments, but does not check the range of flow in which the law
+holds. The predictions of `calib.predict` warn of that range.
+
+In the equations, lg is log₁₀, D is the bore, V is the mean speed, k_e is the equivalent sand
+roughness, u* = V·√(λ/8) is the friction velocity, and g is 9.80665 m/s².
 """
 
-# Laws are listed in the order of their import, and of two that tie exactly the first ranks higher.
+# Laws are listed in the order of their import. If two laws tie exactly, the first ranks higher.
 from calib.laws.explicit import cheng, churchill, epanet, frenkel, haaland, serghides, swamee_jain
 
 # isort: split

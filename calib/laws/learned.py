@@ -1,7 +1,8 @@
-"""Tepaks' general eq. 1, 1/√λ − 2 lg(r/k) = f(lg k⁺), with f learned from data.
+"""Tepaks' general equation (his eq. 1), `1/√λ − 2 lg(r/k) = f(lg k⁺)`, with f learned from data.
 
-f is Colebrook's function plus a cubic spline that is zero below k⁺ = 0.03 and above 3000. So the
-law joins Prandtl's smooth and rough limits whatever its coefficients are.
+The function f is Colebrook's plus a cubic spline that is zero below k⁺ = 0.03 and above 3000. So
+the law joins Prandtl's smooth and rough limits whatever its coefficients are. The equation is
+solved for 1/√λ by Newton's method, safeguarded by bisection.
 """
 
 import numpy as np
@@ -12,8 +13,12 @@ from calib.laws.law import Floats, Law, Parameter, positive
 from calib.laws.logarithmic import K_E, TWO_LG, solve_log_law
 from calib.laws.registry import register
 
-FIRST_KNOT, SPACING, COUNT = -1.5, 0.25, 17  # in lg k⁺; fit files depend on all three
+# The first knot and the knots' spacing, both in lg k⁺, and the number of B-splines. Fit files
+# depend on all three.
+FIRST_KNOT, SPACING, COUNT = -1.5, 0.25, 17
 _MOST_STEPS = 80
+# At every eighth iteration, a point bisects its bracket if its step in 1/√λ is still above this.
+_UNCONVERGED_STEP = 1e-6
 
 COEFFICIENTS = tuple(
     Parameter(
@@ -29,9 +34,38 @@ COEFFICIENTS = tuple(
 
 
 def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: ArrayLike) -> Floats:
-    """Darcy's λ: 1/√λ = −2 lg(k_e/3.7D + 2.51/(Re√λ)) + Σ cⱼBⱼ(lg k⁺). For turbulent flow.
+    """Return Darcy's λ by Colebrook's law with a spline correction that is learned from data.
 
-    k⁺ = (k_e/D)·Re·√(λ/8), and the Bⱼ are 17 cubic B-splines on knots a quarter-decade apart.
+    Equation:
+        `1/√λ = −2 lg(k_e/(3.7·D) + 2.51/(Re·√λ)) + Σ cⱼ·Bⱼ(lg k⁺)`, where
+        `k⁺ = (k_e/D)·Re·√(λ/8)`.
+        The Bⱼ are 17 cubic B-splines on knots that are a quarter of a decade apart.
+
+    Range:
+        Turbulent flow from Re 4000, over the k⁺ and the kind of surface to which the coefficients
+        were fitted.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        relative_roughness: The equivalent sand roughness divided by the bore, k_e/D, from 0 to 0.5.
+        *coefficients: The 17 coefficients cⱼ in the order of rising k⁺, each from −1 to 2.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If there are not 17 coefficients, Re is not positive and finite, or another
+            argument is outside its allowed range.
+
+    References:
+        Our form of Tepaks 1958, eq. 1.
+
+    Examples:
+        With every coefficient zero, the law is Colebrook's.
+
+        >>> from calib.laws import spline
+        >>> print(f"{spline(1e5, 1e-3, *[0.0] * 17):.5f}")
+        0.02217
     """
     if len(coefficients) != COUNT:
         raise InputError(f"The spline takes {COUNT} coefficients, not {len(coefficients)}.")
@@ -39,37 +73,44 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
     checked = np.broadcast_arrays(
         *(p.check(c) for p, c in zip(COEFFICIENTS, coefficients, strict=True))
     )
-    table = np.zeros((*checked[0].shape, COUNT + 7))  # with the zeros beyond both ends
+    # The table pads the coefficients with zeros at both ends.
+    table = np.zeros((*checked[0].shape, COUNT + 7))
     table[..., 3:-4] = np.stack(checked, axis=-1)
-    # Each interval's cubic in the share t of the way across it.
+    # Each knot interval has a cubic in t, which runs from 0 to 1 across the interval.
     a, b, c, d = (table[..., j : j + COUNT + 4].ravel() for j in range(4))
     cubics = np.array([a + 4 * b + c, 3 * (c - a), 3 * (a - 2 * b + c), d - a + 3 * (b - c)]) / 6
-    row = (COUNT + 4) * np.arange(checked[0].size).reshape(checked[0].shape)
+    first_interval = (COUNT + 4) * np.arange(checked[0].size).reshape(checked[0].shape)
 
     rough, viscous = roughness / 3.7, 2.51 / reynolds
-    wall = np.log10(np.maximum(roughness * reynolds / np.sqrt(8), 1e-300)) - FIRST_KNOT
-    y = solve_log_law(rough, viscous) + 0 * table.sum(axis=-1)  # the product carries NaN along
-    low, high = np.maximum(y - 1.001, 0.1), y + 2.001  # from the coefficients' bounds
-    for turn in range(_MOST_STEPS):
-        place = np.fmin(np.fmax((wall - np.log10(y)) / SPACING, 0), COUNT + 3)
-        cell = place.astype(np.intp)
-        t, (p0, p1, p2, p3) = place - cell, cubics.take(row + cell, axis=1)
+    log_scale = np.log10(np.maximum(roughness * reynolds / np.sqrt(8), 1e-300)) - FIRST_KNOT
+    # Adding zero times the table passes on any NaN among the coefficients.
+    y = solve_log_law(rough, viscous) + 0 * table.sum(axis=-1)
+    # This bracket follows from the bounds of the coefficients.
+    low, high = np.maximum(y - 1.001, 0.1), y + 2.001
+    for iteration in range(_MOST_STEPS):
+        position = np.fmin(np.fmax((log_scale - np.log10(y)) / SPACING, 0), COUNT + 3)
+        interval = position.astype(np.intp)
+        t, (p0, p1, p2, p3) = position - interval, cubics.take(first_interval + interval, axis=1)
         total = rough + viscous * y
         excess = y + TWO_LG * np.log(total) - (p0 + t * (p1 + t * (p2 + t * p3)))
-        rise = (p1 + t * (2 * p2 + 3 * t * p3)) / (SPACING * np.log(10) * y)
-        step = excess / np.maximum(1 + TWO_LG * viscous / total + rise, 0.05)
+        spline_slope = (p1 + t * (2 * p2 + 3 * t * p3)) / (SPACING * np.log(10) * y)
+        step = excess / np.maximum(1 + TWO_LG * viscous / total + spline_slope, 0.05)
         low, high = np.where(excess < 0, y, low), np.where(excess > 0, y, high)
         y = y - step
-        if not (np.abs(step) > 1e-9 * y).any():  # the next step would be below rounding
+        if not (np.abs(step) > 1e-9 * y).any():  # The next step would be below rounding error.
             break
-        stray = (y < low - 1e-9) | (y > high + 1e-9) | (turn % 8 == 7) & (np.abs(step) > 1e-6)
-        y = np.where(stray, (low + high) / 2, y)
+        needs_bisection = (
+            (y < low - 1e-9)
+            | (y > high + 1e-9)
+            | (iteration % 8 == 7) & (np.abs(step) > _UNCONVERGED_STEP)
+        )
+        y = np.where(needs_bisection, (low + high) / 2, y)
     friction: Floats = y**-2
     return friction
 
 
 def _second_differences() -> Floats:
-    """The curvature of the coefficients with the zeros beyond them, as a square matrix."""
+    """Return a square R such that |Rc|² sums the squared second differences of c, zero-padded."""
     curvature = np.diff(np.eye(COUNT + 4)[:, 2:-2], 2, axis=0)
     return np.asarray(np.linalg.qr(curvature, "r"))
 

@@ -1,10 +1,11 @@
-"""The laws that fitting, prediction and the listings know by name."""
+"""The registry of the laws that fitting, prediction and the listings know by name."""
 
 from calib.errors import InputError
 from calib.laws.law import Law
 
 _LAWS: dict[str, Law] = {}
-# A fit keeps these, with their units, beside the law's own parameters.
+# The parameters of the rig, with their units. A fit keeps them beside the law's parameters, so no
+# law may use their names.
 RIG_PARAMETERS = {
     "head_offset": "m",
     "minor_loss": "1",
@@ -15,11 +16,39 @@ RIG_PARAMETERS = {
 
 
 def _key(name: str) -> str:
+    """Return a name as the registry stores it: in lower case, with hyphens for underscores."""
     return name.strip().lower().replace("_", "-")
 
 
 def register(law: Law) -> Law:
-    """Make a law known by its name, for this process."""
+    """Make a law known by its name, for the rest of this process.
+
+    Args:
+        law: The law to add.
+
+    Returns:
+        The same law.
+
+    Raises:
+        InputError: If the law's name or a parameter's name is taken, a parameter's description is
+            inconsistent, or the law takes the speed without the diameter.
+
+    Examples:
+        >>> from calib.laws import Law, Parameter, get_law, register
+        >>> factor = Parameter(
+        ...     name="c", symbol="c", description="factor", lower=0, upper=1, starts=[0.2]
+        ... )
+        >>> law = Law(
+        ...     name="fifth-root",
+        ...     function=lambda reynolds, c: c * reynolds**-0.2,
+        ...     inputs=("reynolds",),
+        ...     parameters=(factor,),
+        ...     formula="λ = c·Re^−0.2",
+        ...     citation="An example",
+        ... )
+        >>> register(law) is get_law("fifth-root")
+        True
+    """
     if _key(law.name) in _LAWS:
         raise InputError(f"A law named {law.name!r} is already registered.")
     names = [parameter.name for parameter in law.parameters]
@@ -43,7 +72,22 @@ def register(law: Law) -> Law:
 
 
 def get_law(name: str) -> Law:
-    """Return the registered law of that name, or of that title, such as "Colebrook-White"."""
+    """Look up a registered law.
+
+    Args:
+        name: The law's name or its title. Case is ignored, and "_" may stand for "-".
+
+    Returns:
+        The law.
+
+    Raises:
+        InputError: If there is no such law. The message suggests similar names.
+
+    Examples:
+        >>> from calib.laws import get_law
+        >>> get_law("Colebrook-White").name
+        'colebrook'
+    """
     try:
         return _LAWS[_key(name)]
     except KeyError:
@@ -52,17 +96,36 @@ def get_law(name: str) -> Law:
                 return law
         from difflib import get_close_matches
 
-        near = get_close_matches(_key(name), _LAWS, 3)
+        similar = get_close_matches(_key(name), _LAWS, 3)
         hint = (
-            f"Did you mean {' or '.join(near)}?" if near else f"The laws are: {', '.join(_LAWS)}."
+            f"Did you mean {' or '.join(similar)}?"
+            if similar
+            else f"The laws are: {', '.join(_LAWS)}."
         )
         raise InputError(f"Unknown law {name!r}. {hint}") from None
 
 
 def all_laws() -> tuple[Law, ...]:
-    """Every registered law."""
+    """List the registered laws.
+
+    Returns:
+        The laws, in the order of their registration.
+
+    Examples:
+        >>> from calib.laws import all_laws
+        >>> [law.name for law in all_laws() if law.for_gas]
+        ['panhandle-a', 'panhandle-b', 'weymouth']
+    """
     return tuple(_LAWS.values())
 
 
 def is_registered(name: str) -> bool:
+    """Return whether a registered law has this name.
+
+    Args:
+        name: The name. Case is ignored, and "_" may stand for "-". Titles are not searched.
+
+    Returns:
+        True if the name is taken.
+    """
     return _key(name) in _LAWS

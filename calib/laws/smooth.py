@@ -15,14 +15,70 @@ FILONENKO = printed("a", "slope", 1.82, 0.0, 5.0), printed("b", "offset", 1.64, 
 
 
 def blasius(reynolds: ArrayLike, c: ArrayLike = 0.3164, n: ArrayLike = 0.25) -> Floats:
-    """Darcy's λ = 0.3164·Re^−0.25, for Re from 3000 to 1e5."""
+    """Return Darcy's λ of a smooth pipe by Blasius' formula.
+
+    Equation:
+        `λ = c·Re^−n`
+
+    Range:
+        A smooth pipe, with Re from 3000 to 1e5.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        c: The factor, from 0.0001 to 100.
+        n: The exponent, from −0.5 to 1.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        H. Blasius, as given in M. O. Reshetnikova, The effect of pipe roughness on specific
+        pressure losses.
+
+    Examples:
+        >>> from calib.laws import blasius
+        >>> print(f"{blasius(1e4):.5f}")
+        0.03164
+    """
     factor, exponent = BLASIUS
     friction: Floats = factor.check(c) * positive("reynolds", reynolds) ** -exponent.check(n)
     return friction
 
 
 def vti(reynolds: ArrayLike, c: ArrayLike = 1.01, n: ArrayLike = 2.5) -> Floats:
-    """Darcy's λ = 1.01·(lg Re)^−2.5, for Re from 4000 to 6.3e6."""
+    """Return Darcy's λ of a smooth pipe by the VTI formula.
+
+    Equation:
+        `λ = c·(lg Re)^−n`
+
+    Range:
+        A smooth pipe, with Re from 4000 to 6.3e6.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        c: The factor, from 0.0001 to 10000.
+        n: The exponent, from −4 to 8.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        The VTI formula, as given in M. O. Reshetnikova, The effect of pipe roughness on specific
+        pressure losses.
+
+    Examples:
+        >>> from calib.laws import vti
+        >>> print(f"{vti(1e5):.5f}")
+        0.01807
+    """
     factor, exponent = VTI
     lg_reynolds = np.log10(positive("reynolds", reynolds))
     friction: Floats = factor.check(c) * lg_reynolds ** -exponent.check(n)
@@ -30,15 +86,74 @@ def vti(reynolds: ArrayLike, c: ArrayLike = 1.01, n: ArrayLike = 2.5) -> Floats:
 
 
 def konakov(reynolds: ArrayLike, a: ArrayLike = 1.8, b: ArrayLike = 1.5) -> Floats:
-    """Darcy's λ = (1.8 lg Re − 1.5)^−2. For turbulent flow."""
+    """Return Darcy's λ of a smooth pipe by Konakov's formula.
+
+    Equation:
+        `1/√λ = a·lg Re − b`
+
+    Range:
+        Turbulent flow in a smooth pipe, from Re 4000.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        a: The slope of 1/√λ against lg Re, from 0 to 5.
+        b: The offset, from −20 to 10.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        P. K. Konakov 1946.
+
+    Examples:
+        At Re 1e5, 1/√λ is 1.8 × 5 − 1.5.
+
+        >>> from calib.laws import konakov
+        >>> print(f"{konakov(1e5):.5f}")
+        0.01778
+    """
     slope, offset = KONAKOV
     root = slope.check(a) * np.log10(positive("reynolds", reynolds)) - offset.check(b)
-    friction: Floats = np.maximum(root, 0.1) ** -2  # trial coefficients can put it below zero
+    # The floor is needed because a fit's trial coefficients can make 1/√λ negative.
+    friction: Floats = np.maximum(root, 0.1) ** -2
     return friction
 
 
 def filonenko(reynolds: ArrayLike, a: ArrayLike = 1.82, b: ArrayLike = 1.64) -> Floats:
-    """Darcy's λ = (1.82 lg Re − 1.64)^−2. For turbulent flow."""
+    """Return Darcy's λ of a smooth pipe by Filonenko's formula.
+
+    Equation:
+        `1/√λ = a·lg Re − b`
+
+    Range:
+        Turbulent flow in a smooth pipe, from Re 4000.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        a: The slope of 1/√λ against lg Re, from 0 to 5.
+        b: The offset, from −20 to 10.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        G. K. Filonenko 1954, Teploenergetika 1(4), 40–44.
+
+    Examples:
+        At Re 1e5, 1/√λ is 1.82 × 5 − 1.64.
+
+        >>> from calib.laws import filonenko
+        >>> print(f"{filonenko(1e5):.5f}")
+        0.01797
+    """
     return konakov(reynolds, a, b)
 
 

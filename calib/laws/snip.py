@@ -8,14 +8,15 @@ from calib.laws.logarithmic import K_E_ROUGH
 from calib.laws.registry import register
 
 CITATION = "F. A. Shevelev's design formulas, SNiP 2.04.02-84, appendix 10"
-VISCOSITY = 1.3e-6  # m²/s: the water at 10 °C for which C is tabulated
+VISCOSITY = 1.3e-6  # The kinematic viscosity (m²/s) of the water at 10 °C for which C is tabulated.
 
 
 def _a1_starts(friction: Floats, diameter: Floats) -> list[float]:
+    """Return a starting A₁: the median over the rows if A₀ = 1, C = 0 and m = 0.25."""
     return [float(np.median(friction * diameter**0.25))]
 
 
-# Only A₁·A₀^m and C/A₀ can be told apart, so the standard sets A₀ to 1, or to 0 for smooth pipe.
+# Only A₁·A₀^m and C/A₀ are identifiable, so the standard sets A₀ to 1, or to 0 for smooth pipe.
 A0 = Parameter(
     name="a0",
     symbol="A₀",
@@ -55,9 +56,43 @@ def shevelev(
     c: ArrayLike,
     m: ArrayLike,
 ) -> Floats:
-    """Darcy's λ = A₁(A₀ + C/V)^m / D^m, with D in metres and V in m/s. For turbulent flow.
+    """Return Darcy's λ by Shevelev's design formula.
 
-    C scales with the viscosity, so V is the speed at which water at 10 °C has this Re.
+    C is tabulated for water at 10 °C, and scales with the viscosity. The function allows for that
+    by taking V as the speed at which water at 10 °C has the given Re.
+
+    Equation:
+        `λ = A₁·(A₀ + C/V)^m / D^m`, with D in metres, where
+        `V = Re·ν/D` in m/s and `ν = 1.3e-6` m²/s
+
+    Range:
+        Turbulent flow of water, from Re 4000.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        diameter: The bore D (m).
+        a0: The constant A₀, from 0 to 100. The standard sets it to 1 for a pipe with a quadratic
+            zone, and to 0 for a smooth pipe.
+        a1: The factor A₁, for D in metres, from 1e-9 to 10.
+        c: The speed scale C of the viscous term (m/s), from 0 to 10000.
+        m: The exponent, from 0 to 1.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re or the bore is not positive and finite, or another argument is outside its
+            allowed range.
+
+    References:
+        F. A. Shevelev's design formulas, SNiP 2.04.02-84, appendix 10.
+
+    Examples:
+        These are the coefficients of new steel, at 1 m/s in a bore of 130 mm.
+
+        >>> from calib.laws import shevelev
+        >>> print(f"{shevelev(1e5, 0.13, a0=1, a1=0.0159, c=0.684, m=0.226):.5f}")
+        0.02837
     """
     diameter = positive("diameter", diameter)
     speed = positive("reynolds", reynolds) * VISCOSITY / diameter
@@ -67,9 +102,35 @@ def shevelev(
 
 
 def sp_40_102(reynolds: ArrayLike, relative_roughness: ArrayLike, c: ArrayLike = 1.312) -> Floats:
-    """Darcy's λ of plastic pipe: √λ = 0.5[b/2 + 1.312(2 − b)·L/(lg Re − 1)]/L.
+    """Return Darcy's λ of plastic pipe by the formula of SP 40-102-2000.
 
-    L = lg(3.7D/k_e), and b = min(2, 1 + lg Re/lg(500D/k_e)). For turbulent flow.
+    Equation:
+        `√λ = 0.5·[b/2 + c·(2 − b)·L/(lg Re − 1)]/L`, where
+        `L = lg(3.7·D/k_e)` and `b = min(2, 1 + lg Re/lg(500·D/k_e))`
+
+    Range:
+        Turbulent flow in plastic pipe, from Re 4000.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        relative_roughness: The equivalent sand roughness divided by the bore, k_e/D, from 1e-12 to
+            0.5.
+        c: The factor of the viscous term, from 0.1 to 10.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        SP 40-102-2000, as given by M. O. Reshetnikova.
+
+    Examples:
+        >>> from calib.laws import sp_40_102
+        >>> print(f"{sp_40_102(1e5, 1e-4):.5f}")
+        0.01881
     """
     lg_reynolds = np.log10(positive("reynolds", reynolds))
     lg_size = -np.log10(K_E_ROUGH.check(relative_roughness))

@@ -9,8 +9,9 @@ from calib.laws.registry import register
 from calib.laws.smooth import blasius
 
 LECTURE = "Lecture 13, Calculation of simple pipelines (no author given)"
-_CRITICAL = 2320.0
-_SMOOTH_TO, _ROUGH_FROM = 10.0, 500.0  # Re·k_e/D
+_CRITICAL = 2320.0  # The textbook rule takes the flow as laminar below this Re.
+# These values of Re·k_e/D bound the zone of Altshul's formula.
+_SMOOTH_TO, _ROUGH_FROM = 10.0, 500.0
 
 FACTOR = printed("c", "factor", 0.11, 0.005, 5.0, held=True)
 VISCOUS = printed("b", "viscous term", 68.0, 0.1, 5000.0, held=True)
@@ -26,7 +27,36 @@ def altshul(
     b: ArrayLike = 68.0,
     n: ArrayLike = 0.25,
 ) -> Floats:
-    """Darcy's λ = 0.11(68/Re + k_e/D)^0.25. For turbulent flow."""
+    """Return Darcy's λ by Altshul's power formula.
+
+    Equation:
+        `λ = c·(b/Re + k_e/D)ⁿ`
+
+    Range:
+        Turbulent flow in commercial pipe, from Re 4000.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        relative_roughness: The equivalent sand roughness divided by the bore, k_e/D, from 0 to 0.5.
+        c: The factor, from 0.005 to 5.
+        b: The constant of the viscous term, from 0.1 to 5000.
+        n: The exponent, from 0.02 to 1.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        A. D. Altshul, as given in Lecture 13, Calculation of simple pipelines (no author given).
+
+    Examples:
+        >>> from calib.laws import altshul
+        >>> print(f"{altshul(1e5, 1e-3):.5f}")
+        0.02227
+    """
     base = VISCOUS.check(b) / positive("reynolds", reynolds) + K_E.check(relative_roughness)
     friction: Floats = FACTOR.check(c) * base ** EXPONENT.check(n)
     return friction
@@ -35,10 +65,37 @@ def altshul(
 def altshul_log(
     reynolds: ArrayLike, relative_roughness: ArrayLike, a: ArrayLike = 1.8, b: ArrayLike = 7.0
 ) -> Floats:
-    """Darcy's λ: 1/√λ = 1.8 lg(Re/(Re·k_e/10D + 7)). For turbulent flow.
+    """Return Darcy's λ by Altshul's logarithmic formula.
 
-    Our copy of Tepaks' eq. 12 lacks the factor Re/10, and is then up to 79% off. This form is a
-    reconstruction.
+    The form here is a reconstruction. This project's copy of Tepaks' eq. 12 lacks the factor Re/10,
+    and is up to 79% off without it.
+
+    Equation:
+        `1/√λ = a·lg(Re/(Re·k_e/(10·D) + b))`
+
+    Range:
+        Turbulent flow in commercial pipe, from Re 4000.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        relative_roughness: The equivalent sand roughness divided by the bore, k_e/D, from 0 to 0.5.
+        a: The factor of the logarithm, from 0.5 to 5.
+        b: The constant of the viscous term, from 0.01 to 500.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        A. D. Altshul, reconstructed from a misprinted copy of Tepaks 1958, eq. 12.
+
+    Examples:
+        >>> from calib.laws import altshul_log
+        >>> print(f"{altshul_log(1e5, 1e-3):.5f}")
+        0.02172
     """
     viscous = LOG_VISCOUS.check(b) / positive("reynolds", reynolds)
     root = -LOG_SLOPE.check(a) * np.log10(K_E.check(relative_roughness) / 10 + viscous)
@@ -47,16 +104,76 @@ def altshul_log(
 
 
 def shifrinson(relative_roughness: ArrayLike, c: ArrayLike = 0.11, n: ArrayLike = 0.25) -> Floats:
-    """Darcy's λ in the quadratic zone: λ = 0.11(k_e/D)^0.25."""
+    """Return Darcy's λ of fully rough flow by Shifrinson's formula.
+
+    Equation:
+        `λ = c·(k_e/D)ⁿ`
+
+    Range:
+        The quadratic zone (fully rough flow), where λ does not depend on Re.
+
+    Args:
+        relative_roughness: The equivalent sand roughness divided by the bore, k_e/D, from 1e-12 to
+            0.5. It cannot be zero, since the law has no smooth limit.
+        c: The factor, from 0.005 to 5.
+        n: The exponent, from 0.02 to 1.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If an argument is outside its allowed range.
+
+    References:
+        Shifrinson, as given in Lecture 13, Calculation of simple pipelines (no author given).
+
+    Examples:
+        >>> from calib.laws import shifrinson
+        >>> print(f"{shifrinson(1e-4):.4f}")
+        0.0110
+    """
     friction: Floats = FACTOR.check(c) * K_E_ROUGH.check(relative_roughness) ** EXPONENT.check(n)
     return friction
 
 
 def zones(reynolds: ArrayLike, relative_roughness: ArrayLike) -> Floats:
-    """Darcy's λ by zone: 64/Re below Re 2320; then Blasius, Altshul and Shifrinson.
+    """Return Darcy's λ by the textbook rule that picks a formula for each zone of flow.
 
-    Altshul's formula holds for Re·k_e/D from 10 to 500. λ jumps at each change: up at Re 2320,
-    up by 3.3% at 10, and down by 3.1% at 500.
+    λ jumps at each change of formula. It jumps up at Re 2320, up by 3.3% at Re·k_e/D = 10, and down
+    by 3.1% at Re·k_e/D = 500.
+
+    Equation:
+        `λ = 64/Re` below Re 2320. From there upwards:
+        `λ = 0.3164·Re^−0.25` (Blasius) for Re·k_e/D below 10;
+        `λ = 0.11·(68/Re + k_e/D)^0.25` (Altshul) for Re·k_e/D from 10 to 500;
+        `λ = 0.11·(k_e/D)^0.25` (Shifrinson) for Re·k_e/D above 500.
+
+    Range:
+        Every regime.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        relative_roughness: The equivalent sand roughness divided by the bore, k_e/D, from 0 to 0.5.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        Lecture 13, Calculation of simple pipelines (no author given).
+
+    Examples:
+        >>> from calib.laws import zones
+        >>> print(f"{zones(1e4, 1e-4):.5f}")
+        0.03164
+
+        These four points lie in the four zones.
+
+        >>> zones([1e3, 1e4, 1e6, 1e7], 1e-4).round(4).tolist()
+        [0.064, 0.0316, 0.0125, 0.011]
     """
     reynolds, roughness = positive("reynolds", reynolds), K_E.check(relative_roughness)
     zone = reynolds * roughness
@@ -68,6 +185,7 @@ def zones(reynolds: ArrayLike, relative_roughness: ArrayLike) -> Floats:
 
 
 def _zone_ends(relative_roughness: Floats) -> list[float | Floats]:
+    """Return the three Reynolds numbers at which `zones` changes its formula."""
     size = 1 / np.maximum(relative_roughness, 1e-30)
     return [_CRITICAL, _SMOOTH_TO * size, _ROUGH_FROM * size]
 
@@ -103,7 +221,7 @@ register(
         function=shifrinson,
         inputs=(),
         parameters=(K_E_ROUGH, FACTOR, EXPONENT),
-        constants=("n",),  # c only trades with k_e
+        constants=("n",),  # The factor c cannot be estimated together with k_e.
         formula="λ = c(k_e/D)^n",
         validity="the quadratic zone",
         citation=f"Shifrinson, as given in {LECTURE}",

@@ -9,10 +9,10 @@ from calib.laws.law import CRITICAL_ZONE, LAMINAR_TO, Floats, Law, Parameter, po
 from calib.laws.logarithmic import K_E, colebrook
 from calib.laws.registry import register
 
-# Below this Re, Colebrook's law is held at its value here. It means nothing there, and would climb
-# back above 64/Re in creeping flow.
+# Below this Re, Colebrook's λ is held constant. His law has no meaning there, and would climb back
+# above 64/Re in creeping flow.
 _LEAST_TURBULENT = 400.0
-_WIDTHS_TO_AN_END = 3.5  # so many widths from the middle, one regime has 95% of the weight
+_WIDTHS_TO_AN_END = 3.5  # At this many widths from Re_c, one regime has 95% of the weight.
 
 CRITICAL_REYNOLDS = Parameter(
     name="re_c",
@@ -35,7 +35,31 @@ WIDTH = Parameter(
 
 
 def laminar(reynolds: ArrayLike) -> Floats:
-    """Darcy's λ = 64/Re, of developed laminar flow in a round pipe, whatever its wall."""
+    """Return Darcy's λ of developed laminar flow in a round pipe, whatever its wall.
+
+    Equation:
+        `λ = 64/Re`
+
+    Range:
+        Laminar flow, up to Re 2000.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+
+    Returns:
+        Darcy's λ, in the shape of `reynolds`.
+
+    Raises:
+        InputError: If Re is not positive and finite.
+
+    References:
+        The law of Hagen and Poiseuille.
+
+    Examples:
+        >>> from calib.laws import laminar
+        >>> print(f"{laminar(1000):.3f}")
+        0.064
+    """
     friction: Floats = 64 / positive("reynolds", reynolds)
     return friction
 
@@ -43,21 +67,54 @@ def laminar(reynolds: ArrayLike) -> Floats:
 def transition(
     reynolds: ArrayLike, relative_roughness: ArrayLike, re_c: ArrayLike, width: ArrayLike
 ) -> Floats:
-    """Darcy's λ = (1 − γ)·64/Re + γ·λ_t, in every regime.
+    """Return Darcy's λ in every regime, as a blend of laminar flow and Colebrook's law.
 
-    γ = 1/(1 + exp(−3·asinh(x/3))), with x = ln(Re/Re_c)/w, rises from 0 to 1. It can be read as the
-    share of the time that the flow is turbulent. Near Re_c it is the logistic curve of x; the asinh
-    lengthens its tails, since measured λ nears both ends more slowly than that curve does.
+    The weight γ rises from 0 to 1, and can be read as the share of the time that the flow is
+    turbulent. Near Re_c it is the logistic curve of x. The asinh lengthens the curve's tails, since
+    measured λ approaches both regimes more slowly than a logistic curve does.
 
-    λ_t is Colebrook's law, but never less than 64/Re. So the head loss rises with the flow for all
-    parameters: it rises in each regime, and more flow moves weight to the greater of the two.
+    The head loss rises with the flow for all values of the parameters. It rises within each regime,
+    and more flow moves weight to the regime with the greater loss.
+
+    Equation:
+        `λ = (1 − γ)·64/Re + γ·max(λ_t, 64/Re)`, where
+        `γ = 1/(1 + exp(−3·asinh(x/3)))` and `x = ln(Re/Re_c)/w`.
+        λ_t is Colebrook's λ, which is held constant below Re 400.
+
+    Range:
+        Every regime, in the rig to which Re_c and w were fitted.
+
+    Args:
+        reynolds: The Reynolds number, Re = V·D/ν.
+        relative_roughness: The equivalent sand roughness divided by the bore, k_e/D, from 0 to 0.5.
+        re_c: The critical Reynolds number Re_c, at which γ is 1/2, from 500 to 100000.
+        width: The width w of the transition in ln Re, from 0.005 to 1.
+
+    Returns:
+        Darcy's λ, in the shape to which the arguments broadcast.
+
+    Raises:
+        InputError: If Re is not positive and finite, or another argument is outside its allowed
+            range.
+
+    References:
+        Our blend of 64/Re and Colebrook's law.
+
+    Examples:
+        At Re_c, λ is the mean of 64/Re and Colebrook's λ.
+
+        >>> from calib.laws import transition
+        >>> print(f"{transition(2500, 1e-3, re_c=2500, width=0.1):.5f}")
+        0.03624
     """
     reynolds = positive("reynolds", reynolds)
-    viscous = 64 / reynolds
-    turbulent = colebrook(np.maximum(reynolds, _LEAST_TURBULENT), relative_roughness)
+    laminar_friction = 64 / reynolds
+    turbulent_friction = colebrook(np.maximum(reynolds, _LEAST_TURBULENT), relative_roughness)
     widths = np.log(reynolds / CRITICAL_REYNOLDS.check(re_c)) / WIDTH.check(width)
-    share = 1 / (1 + np.exp(-3 * np.arcsinh(widths / 3)))
-    friction: Floats = viscous + share * np.maximum(turbulent - viscous, 0)
+    turbulent_share = 1 / (1 + np.exp(-3 * np.arcsinh(widths / 3)))
+    friction: Floats = laminar_friction + turbulent_share * np.maximum(
+        turbulent_friction - laminar_friction, 0
+    )
     return friction
 
 
@@ -95,7 +152,15 @@ TRANSITION = register(
 def critical_zone(
     law: Law, values: Mapping[str, float | Floats]
 ) -> tuple[float | Floats, float | Floats]:
-    """The Re at which a law's laminar flow ends, and that at which its turbulent flow starts."""
+    """Return the Reynolds numbers between which a law passes from laminar to turbulent flow.
+
+    Args:
+        law: Any law.
+        values: The law's parameters by name. Only the law `transition` uses them.
+
+    Returns:
+        The Re at which laminar flow ends, and the Re at which turbulent flow starts.
+    """
     if law.name != TRANSITION.name:
         return law.transition or CRITICAL_ZONE
     factor = np.exp(_WIDTHS_TO_AN_END * values["width"])

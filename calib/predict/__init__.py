@@ -1,7 +1,10 @@
-"""Predict from a fit file. Needs numpy alone.
+"""Predict friction factors, losses and flows from a fit file. This package needs numpy alone.
 
-from calib.predict import load
-load("tepaks-1958/used-steel").head_loss(flow=0.007, diameter=0.105, length=1000)
+Examples:
+    >>> from calib.predict import load
+    >>> steel = load("tepaks-1958/used-steel")
+    >>> print(f"{steel.head_loss(flow=0.007, diameter=0.105, length=1000):.1f} m")
+    13.6 m
 """
 
 from typing import TYPE_CHECKING
@@ -32,7 +35,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    # These are loaded on first use, since most programs predict with one pipe's fit.
+    """Import the ageing names on first use, since most programs predict with one pipe's fit."""
     if name in ("AgeingFit", "load_ageing"):
         from calib.predict import ageing
 

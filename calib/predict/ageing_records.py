@@ -1,4 +1,7 @@
-"""What a file of the format `calib-ageing-fit` holds. All is in SI, but that ages are in years."""
+"""The content of a file of the format `calib-ageing-fit`, as typed records.
+
+All quantities are SI, except that ages are in years and rates are per year.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +14,13 @@ AGEING_VERSION = 1
 
 @dataclass(frozen=True)
 class Bounded:
-    """An estimate, and the ends of its 95% interval."""
+    """An estimate with its 95% interval.
+
+    Attributes:
+        value: The estimate.
+        low: The low end of the interval.
+        high: The high end of the interval.
+    """
 
     value: float
     low: float
@@ -20,9 +29,15 @@ class Bounded:
 
 @dataclass(frozen=True)
 class GrowthDraws:
-    """Draws from the posterior of one material, in which k_e = (new + rate·age)·exp(spread·z).
+    """Draws from the posterior of one material's growth model. The lists have the same length.
 
-    z is a standard normal variable, with a value of its own for each main.
+    The model is `k_e = (new + rate·age)·exp(spread·z)`, where z is a standard normal random effect
+    with one value for each main.
+
+    Attributes:
+        new: The k_e of the median main when it was laid (m).
+        rate: The growth of the median main's k_e (m a year).
+        spread: The standard deviation of ln k_e between mains of one age.
     """
 
     new: Sequence[float]
@@ -32,15 +47,17 @@ class GrowthDraws:
 
 @dataclass(frozen=True)
 class MaterialGrowth:
-    """How the mains of one material roughen.
+    """The growth of roughness in the mains of one material.
 
     Attributes:
-        mains, tests: How many of each the fit had.
-        ages: The least and the greatest age at a test (years).
+        mains: The number of mains that were fitted.
+        tests: The number of tests of those mains.
+        ages: The lowest and the highest age at a test (years).
         diameter: The median bore of the tested mains (m).
         new: The k_e of the median main when it was laid (m).
         rate: The growth of the median main's k_e (m a year).
         spread: The standard deviation of ln k_e between mains of one age.
+        draws: Draws of `new`, `rate` and `spread`, which carry their uncertainty into predictions.
     """
 
     mains: int
@@ -55,7 +72,12 @@ class MaterialGrowth:
 
 @dataclass(frozen=True)
 class MainTest:
-    """One test of a main: its age then (years), and the k_e that the test alone gives (m)."""
+    """One test of a main.
+
+    Attributes:
+        age: The main's age at the test (years).
+        k_e: The roughness that this test alone gives (m).
+    """
 
     age: float
     k_e: Bounded
@@ -63,13 +85,16 @@ class MainTest:
 
 @dataclass(frozen=True)
 class SurveyedMain:
-    """A main that was tested.
+    """A main that was tested. Its tests are pooled into one observation of ln k_e.
 
     Attributes:
+        material: The name of the main's material.
         laid: The year of its installation.
         diameter: Its bore (m).
-        age, log_roughness, variance: All its tests together, as one observation of ln(k_e / 1 m) at
-            this age (years), with this variance.
+        age: The age to which the pooled observation refers (years).
+        log_roughness: The pooled observation, ln(k_e / 1 m).
+        variance: The variance of `log_roughness`.
+        tests: The separate tests.
     """
 
     material: str
@@ -83,13 +108,17 @@ class SurveyedMain:
 
 @dataclass(frozen=True)
 class Spell:
-    """A stretch of a log with no sudden change in it.
+    """A stretch of a log in which the roughness has no sudden change.
 
     Attributes:
-        start, end: Its first and its last day, as YYYY-MM-DD.
-        begins_with: "log" for the first, and then "cleaning" or "rise".
-        k_e_start, k_e_end: The fitted roughness on those days (m).
-        rate: The growth of k_e in this spell alone (m a year); None if it is too short to show.
+        start: The first day, as YYYY-MM-DD.
+        end: The last day, as YYYY-MM-DD.
+        begins_with: "log" for the first spell. A later spell begins with a "cleaning" or with a
+            sudden "rise".
+        k_e_start: The fitted roughness on the first day (m).
+        k_e_end: The fitted roughness on the last day (m).
+        rate: The growth of k_e in this spell alone (m a year), or None if the spell is too short to
+            show it.
     """
 
     start: str
@@ -102,14 +131,18 @@ class Spell:
 
 @dataclass(frozen=True)
 class Limit:
-    """When a stated limit is reached, if nothing is cleaned.
+    """The forecast of when a main reaches a stated limit, if it is not cleaned.
+
+    Each date is written as YYYY-MM-DD, and is None if it is over a century away. A limit that was
+    passed before the last cleaning has the date of that cleaning.
 
     Attributes:
         name: "C", "head" or "capacity".
-        value: The limit, as a number, a head (m) or a flow (m³/s).
-        k_e: The roughness at which it is reached (m).
-        date, earliest, latest: The estimate and its 95% interval, as YYYY-MM-DD. Each is None if it
-            is over a century away. A limit that was passed before the last cleaning has that date.
+        value: The limit, as a Hazen-Williams C, a head (m) or a flow (m³/s).
+        k_e: The roughness at which the limit is reached (m).
+        date: The estimated date.
+        earliest: The early end of the date's 95% interval.
+        latest: The late end of that interval.
     """
 
     name: str
@@ -122,13 +155,13 @@ class Limit:
 
 @dataclass(frozen=True)
 class Energy:
-    """The pumping energy that the fouling costs, beyond that of the main at its cleanest.
+    """The pumping energy that fouling costs, beyond what the main needs at its cleanest.
 
     Attributes:
-        k_e_clean: That state's roughness (m).
-        power: The mean extra power at the log's end, rests included (W).
+        k_e_clean: The roughness of the main at its cleanest (m).
+        power: The mean extra power at the log's end, with the times at rest included (W).
         total: The extra energy over the whole log (J).
-        efficiency: That of the pump and its motor together, from 0 to 1.
+        efficiency: The efficiency of the pump and its motor together, from 0 to 1.
     """
 
     k_e_clean: float
@@ -139,19 +172,25 @@ class Energy:
 
 @dataclass(frozen=True)
 class Fouling:
-    """How one main fouls between its cleanings.
+    """The fouling of one main between its cleanings, as fitted to a log.
 
     Attributes:
-        diameter: Its bore (m).
+        diameter: The bore (m).
         flow: The flow at which C, the head and the capacity are stated (m³/s).
-        static_head: What the gauges show at rest (m).
+        static_head: The head that the gauges show at rest (m).
         rate: The growth of k_e that all spells share (m a year). Its interval is a repeatability.
         calibration_error: The relative standard uncertainty that the calibration of the instruments
             adds to every k_e and rate alike.
-        k_e_now, rate_now: The line that is carried on from the last day (m, and m a year).
+        k_e_now: The fitted roughness on the last day, from which forecasts start (m).
+        rate_now: The growth of k_e with which forecasts go on from that day (m a year).
         covariance: The variance of `k_e_now`, its covariance with `rate_now`, and the variance of
-            that, which have `degrees_of_freedom`.
-        days, k_e: Each day with readings, counted from 1970-01-01, and its roughness (m).
+            `rate_now`.
+        degrees_of_freedom: The degrees of freedom of `covariance`.
+        spells: The spells, in the order of time.
+        limits: The forecast for each stated limit.
+        energy: The pumping energy that the fouling costs.
+        days: The time of each day with readings, in days from 1970-01-01.
+        k_e: The roughness on each of those days (m).
     """
 
     diameter: float
@@ -172,7 +211,14 @@ class Fouling:
 
 @dataclass(frozen=True)
 class AgeingData:
-    """Where the measurements came from, and notes on how they were read."""
+    """Where the data of an ageing fit came from.
+
+    Attributes:
+        name: The name of the data.
+        kind: The kind of data, such as "measured" or "synthetic".
+        sha256: The checksum of the data, if it is known.
+        notes: Notes on how the data were read.
+    """
 
     name: str
     kind: str
@@ -182,7 +228,19 @@ class AgeingData:
 
 @dataclass(frozen=True)
 class AgeingRecord:
-    """The whole file. That of a survey has `materials` and `mains`, and that of a log `fouling`."""
+    """A whole ageing fit, which is either of a survey or of a log.
+
+    Attributes:
+        format: The format's name, "calib-ageing-fit".
+        format_version: The version of the format.
+        package_version: The version of the package that wrote the file.
+        data: Where the data came from.
+        options: The keywords of `calib.ageing`, as the user gave them.
+        warnings: What a user of the fit should know.
+        materials: For a survey, the growth of each material, by its name.
+        mains: For a survey, each main that was tested, by its name.
+        fouling: For a log, the fouling of its main.
+    """
 
     format: str
     format_version: int

@@ -1,4 +1,8 @@
-"""The fit file's format: read, check, migrate and write it. `fit.schema.json` describes it."""
+"""Read, check and write the JSON of a fit file. `fit.schema.json` describes the format.
+
+A document is a file's parsed content, as dictionaries and lists. The checks here raise an
+`InputError` that names the key at fault.
+"""
 
 import json
 import math
@@ -30,22 +34,26 @@ Source = PathLike | IO[str] | IO[bytes] | Mapping[str, Any]
 
 FORMAT = "calib-fit"
 AGEING_FORMAT = "calib-ageing-fit"
-# Version 2 only adds to version 1, so a file of that opens as it is. It has a number of its own
-# because a release that passed over the additions would predict wrongly.
-# Version 3 adds the groups of a joint fit. Only such a file has that number, so that the releases
-# before it can still open every other.
-FORMAT_VERSION, _WITHOUT_GROUPS = 3, 2
+# Version 2 only adds to version 1, so a file of version 1 opens as it is. Version 2 has a separate
+# number because a release that ignored the additions would predict wrongly. Version 3 adds the
+# groups of a joint fit. Only a joint fit's file has that number, so that earlier releases can still
+# open every other file.
+FORMAT_VERSION, _VERSION_WITHOUT_GROUPS = 3, 2
 STATUSES = ("fitted", "fixed", "at_bound", "unidentified")
 # Data without a diameter give a roughness only as a multiple of D, or of the geometric height.
 LENGTH_UNITS = ("m", "D", "k_r")
 
 # An estimate at a bound has all its draws on one side, so it may lie outside them by this share of
 # their span. Draws are also rounded, to five digits or more.
-_OUTSIDE, _ROUNDING = 0.05, 1e-5
-_OPENING_BYTES = 20  # a file of JSON has its first brace among so many
+_OUTSIDE_SHARE, _ROUNDING = 0.05, 1e-5
+_OPENING_BYTES = 20  # A file of JSON has its first brace within this many bytes.
+_OPENING_BRACE = b"{"
+_LARGEST_NUMBER = 1e300  # A number in a file must be smaller than this, which is near overflow.
 
 
 class _Column(TypedDict):
+    """The one key of an entry of `data.reading.columns` that is needed here."""
+
     role: str
 
 
@@ -57,19 +65,45 @@ class _Reading(TypedDict, total=False):
     notes: Sequence[str]
 
 
-def heading(law: str, kind: str = FORMAT, version: int = _WITHOUT_GROUPS) -> Document:
+def heading(law: str, kind: str = FORMAT, version: int = _VERSION_WITHOUT_GROUPS) -> Document:
+    """Return the keys with which a fit file starts.
+
+    Args:
+        law: The law's name.
+        kind: The name of the file's format.
+        version: The version of that format.
+
+    Returns:
+        The format, its version, the package's version and the law.
+    """
     return {"format": kind, "format_version": version, "package_version": __version__, "law": law}
 
 
 def write(record: FitRecord) -> Document:
-    """A fit's record as the content of its file."""
+    """Convert a fit's record to the content of its file.
+
+    Args:
+        record: The whole fit.
+
+    Returns:
+        The document. If the record states no verdict, it gets the one that the warnings imply.
+    """
     verdict = judge(warning.code for warning in record.warnings)
-    version = FORMAT_VERSION if record.groups else _WITHOUT_GROUPS
+    version = FORMAT_VERSION if record.groups else _VERSION_WITHOUT_GROUPS
     return {**heading(record.law, FORMAT, version), "verdict": as_json(verdict), **as_json(record)}
 
 
 def plain_options(given: Mapping[str, Any]) -> Document:
-    """The keywords that say anything, by name, as JSON can hold them. Zero and False do."""
+    """Convert the keywords of a call to the form in which a file stores them.
+
+    Args:
+        given: The keywords' values, by name.
+
+    Returns:
+        The values as plain JSON, sorted by name. A keyword is omitted if it is None, an empty list
+        or mapping, or a float that is not finite. Zero and False are kept. A table is stored as the
+        text "a DataFrame".
+    """
 
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):
@@ -84,32 +118,65 @@ def plain_options(given: Mapping[str, Any]) -> Document:
 
 
 def law_of(document: Document) -> Law:
-    """The law that the file names, or the formula that it carries."""
+    """Return the law that a fit file names, or the law of the formula that it carries.
+
+    Args:
+        document: The file's content.
+
+    Returns:
+        The law.
+
+    Raises:
+        InputError: If the law is unknown, or the formula cannot be read.
+    """
     if document["law"] == FITTING.name and document.get("formula") is None:
         return FITTING
     if document.get("formula") is None:
         return get_law(document["law"])
-    from calib.laws.typed import law_from_record  # most files do without the parser
+    from calib.laws.typed import law_from_record  # Most files do not need the parser.
 
     return law_from_record(document["law"], document["formula"])
 
 
 def read_parameters(document: Document) -> dict[str, ParameterRecord]:
-    """Return the parameters of a checked file. Without a repeatability, the interval serves."""
+    """Read the parameters of a file.
+
+    Args:
+        document: The content of a file that is already checked.
+
+    Returns:
+        The record of each parameter, by name. A parameter with no stored repeatability gets its
+        interval as its repeatability.
+    """
     parameters = {}
     for name, entry in document["parameters"].items():
         interval = entry.get("interval", [None, None])
-        whole = {"stderr": None, "interval": interval, "repeatability": interval, **entry}
-        parameters[name] = from_json(ParameterRecord, whole, f"parameters.{name}")
+        completed = {"stderr": None, "interval": interval, "repeatability": interval, **entry}
+        parameters[name] = from_json(ParameterRecord, completed, f"parameters.{name}")
     return parameters
 
 
 def read_estimates(document: Document) -> dict[str, Estimate]:
-    """Return the parameters of a checked file as plain estimates."""
+    """Read the parameters of a file as plain estimates.
+
+    Args:
+        document: The content of a file that is already checked.
+
+    Returns:
+        The estimate of each parameter, by name.
+    """
     return {name: record.estimate for name, record in read_parameters(document).items()}
 
 
 def read_warnings(document: Document) -> tuple[FitWarning, ...]:
+    """Read the warnings of a file.
+
+    Args:
+        document: The content of a file that is already checked.
+
+    Returns:
+        The warnings, in the file's order.
+    """
     return tuple(
         FitWarning(each["code"], each["message"], copied(each.get("advice", {})), each.get("hint"))
         for each in document.get("warnings", ())
@@ -117,13 +184,30 @@ def read_warnings(document: Document) -> tuple[FitWarning, ...]:
 
 
 def read_verdict(document: Document, of_network: bool = False) -> Verdict:
-    """The file's own; or, in one that has none, the verdict that its warnings imply."""
+    """Read the verdict of a file.
+
+    Args:
+        document: The content of a file that is already checked.
+        of_network: Whether the fit is a network's, for which some warnings weigh differently.
+
+    Returns:
+        The stored verdict or, if the file has none, the verdict that its warnings imply.
+    """
     if (stored := document.get("verdict")) is not None:
         return Verdict(stored["level"], tuple(stored["reasons"]))
     return judge((entry["code"] for entry in document.get("warnings", ())), of_network)
 
 
 def fixed_entry(value: float, unit: str) -> Document:
+    """Return a file's entry for a parameter that is stated and not fitted.
+
+    Args:
+        value: The parameter's value.
+        unit: The value's unit.
+
+    Returns:
+        The entry, with the status "fixed" and no uncertainty.
+    """
     return {
         "value": float(value),
         "unit": unit,
@@ -134,7 +218,17 @@ def fixed_entry(value: float, unit: str) -> Document:
 
 
 def parse(text: str | bytes) -> Any:
-    """Strict JSON: no NaN, no infinity, no key given twice."""
+    """Parse strict JSON, which has no NaN, no infinity and no repeated key.
+
+    Args:
+        text: The JSON as text or as bytes. A byte order mark is allowed.
+
+    Returns:
+        The parsed content.
+
+    Raises:
+        InputError: If the text is not strict JSON.
+    """
 
     def finite(word: str) -> float:
         if not math.isfinite(number := float(word)):
@@ -157,11 +251,26 @@ def parse(text: str | bytes) -> Any:
 
 
 def is_ageing(document: Any) -> bool:
+    """Return whether a file says that `calib ageing` wrote it.
+
+    Args:
+        document: Any parsed JSON.
+
+    Returns:
+        True if it names the format of an ageing fit. Nothing else is checked.
+    """
     return isinstance(document, dict) and document.get("format") == AGEING_FORMAT
 
 
 def name_of_source(source: Source) -> str:
-    """Return what an error calls a path, an open file or a dictionary."""
+    """Return the name by which an error's message refers to a source.
+
+    Args:
+        source: A path, an open file or a dictionary.
+
+    Returns:
+        The path if it is known, and otherwise "The dictionary" or "The open file".
+    """
     if isinstance(source, Mapping):
         return "The dictionary"
     name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
@@ -190,13 +299,20 @@ def read_json(source: Source) -> Any:
         raise
     except (OSError, TypeError, ValueError) as error:
         raise InputError(f"cannot read it: {getattr(error, 'strerror', None) or error}.") from None
-    if b"{" not in content[:_OPENING_BYTES] and Path(source).suffix.lower() != ".json":
+    if _OPENING_BRACE not in content[:_OPENING_BYTES] and Path(source).suffix.lower() != ".json":
         raise InputError("it is not a fit file. Those are JSON, and their names end in .json.")
     return parse(content)
 
 
 def copied(content: Any) -> Any:
-    """A deep copy of JSON's containers, many times faster than `copy.deepcopy` on the draws."""
+    """Return a deep copy of JSON's content, many times faster than `copy.deepcopy` on the draws.
+
+    Args:
+        content: Dictionaries, lists and plain values.
+
+    Returns:
+        A copy that shares no dictionary or list with the original.
+    """
     if isinstance(content, dict):
         return {key: copied(value) for key, value in content.items()}
     if isinstance(content, list):
@@ -205,7 +321,14 @@ def copied(content: Any) -> Any:
 
 
 def dump(document: Any) -> str:
-    """Indented strict JSON, with each list of numbers on one line."""
+    """Format a document as indented, strict JSON, with each list of numbers on one line.
+
+    Args:
+        document: Dictionaries, lists and plain values, with no NaN or infinity.
+
+    Returns:
+        The text, which ends with a newline.
+    """
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     # A newline inside a string is escaped, so this matches layout only.
     numbers = re.compile(r"\[\n((?: *(?:[-+.e\d]+|null),?\n)+) *\]")
@@ -238,7 +361,7 @@ def read(document: Document) -> tuple[FitRecord, Law]:
 
 
 def _check(document: Any) -> Law:
-    """Return the document's law, if its values are possible and agree with one another."""
+    """Check that a document's values are possible and consistent, and return its law."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'not a fit file: it lacks "format": "{FORMAT}".')
     check_version(document, FORMAT_VERSION)
@@ -272,6 +395,15 @@ def _check(document: Any) -> Law:
 
 
 def check_version(document: Document, newest: int) -> None:
+    """Check that this release can read a file's version of its format.
+
+    Args:
+        document: The file's content.
+        newest: The latest version of that format that this release reads.
+
+    Raises:
+        InputError: If the version is missing, is malformed or is newer than `newest`.
+    """
     version = document.get("format_version")
     require(type(version) is int and version >= 1, "format_version", "a whole number from 1")
     if document["format_version"] > newest:
@@ -282,10 +414,12 @@ def check_version(document: Document, newest: int) -> None:
 
 
 def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e300
+    """Return whether a value is an int or a float of a usable size. A bool is not a number here."""
+    return type(value) in (int, float) and abs(value) < _LARGEST_NUMBER
 
 
 def _check_span(span: Any, where: str) -> None:
+    """Check that the value at the key `where` is [low, high], with None for an open end."""
     require(
         isinstance(span, list)
         and len(span) == 2
@@ -297,6 +431,14 @@ def _check_span(span: Any, where: str) -> None:
 
 
 def check_warnings(warnings: Any) -> None:
+    """Check the warnings of a file.
+
+    Args:
+        warnings: The value of the file's key `warnings`.
+
+    Raises:
+        InputError: Unless it is a list of objects whose code, message and any hint are text.
+    """
     require(
         isinstance(warnings, list)
         and all(isinstance(warning, dict) for warning in warnings)
@@ -308,6 +450,14 @@ def check_warnings(warnings: Any) -> None:
 
 
 def check_verdict(verdict: Any) -> None:
+    """Check the verdict of a file.
+
+    Args:
+        verdict: The value of the file's key `verdict`, or None if it has none.
+
+    Raises:
+        InputError: If the verdict lacks a known level or a list of reasons.
+    """
     require(
         verdict is None
         or (
@@ -322,6 +472,15 @@ def check_verdict(verdict: Any) -> None:
 
 
 def check_entry(entry: Any, where: str) -> None:
+    """Check a file's entry for one parameter.
+
+    Args:
+        entry: The entry, which should hold a value, a unit, a status and any uncertainty.
+        where: The path of keys that leads to the entry, for an error's message.
+
+    Raises:
+        InputError: If a key is missing or malformed, or the value lies outside its interval.
+    """
     require(isinstance(entry, dict), where, "an object")
     require(_is_number(entry.get("value")), f"{where}.value", "a number")
     require(isinstance(entry.get("unit"), str), f"{where}.unit", "text")
@@ -335,13 +494,13 @@ def check_entry(entry: Any, where: str) -> None:
     _check_span(interval := entry.get("interval", [None, None]), f"{where}.interval")
     _check_span(entry.get("repeatability", interval), f"{where}.repeatability")
     if entry["status"] != "unidentified" and None not in interval:
-        _check_among(entry["value"], interval, where, "its interval")
+        _check_within_span(entry["value"], interval, where, "its interval")
 
 
-def _check_among(value: float, others: Sequence[float], where: str, what: str) -> None:
+def _check_within_span(value: float, others: Sequence[float], where: str, what: str) -> None:
     """Refuse an estimate that lies outside the span of its interval or of its draws."""
     low, high = min(others), max(others)
-    slack = _OUTSIDE * (high - low) + _ROUNDING * abs(value)
+    slack = _OUTSIDE_SHARE * (high - low) + _ROUNDING * abs(value)
     if not low - slack <= value <= high + slack:
         raise InputError(
             f"{where}.value, {value:.6g}, lies outside {what} ({low:.6g} to {high:.6g}), so the "
@@ -351,6 +510,7 @@ def _check_among(value: float, others: Sequence[float], where: str, what: str) -
 
 
 def _check_parameters(law: Law, entries: Document) -> None:
+    """Check that the entries are the law's or the rig's, and that the law's are all valid."""
     known = {parameter.name for parameter in law.parameters}
     for name, entry in entries.items():
         where = f"parameters.{name}"
@@ -372,6 +532,7 @@ def _check_parameters(law: Law, entries: Document) -> None:
 
 
 def _are_draws(draws: Any) -> bool:
+    """Return whether a value is a dictionary of non-empty lists of numbers, all of one length."""
     return (
         isinstance(draws, dict)
         and all(isinstance(v, list) and v and all(map(_is_number, v)) for v in draws.values())
@@ -380,6 +541,7 @@ def _are_draws(draws: Any) -> bool:
 
 
 def _check_shapes(shapes: Any, document: Document) -> None:
+    """Check the draws of the wall's shape, and that the fit is of a kind that can have them."""
     require(
         _are_draws(shapes)
         and shapes.keys() == {"k_e", "alpha", "drift"}
@@ -391,6 +553,7 @@ def _check_shapes(shapes: Any, document: Document) -> None:
 
 
 def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
+    """Check the draws, the covariance and the scatter of a file whose parameters are checked."""
     draws = uncertainty.get("draws", {})
     require(
         _are_draws(draws) and all(name in parameters for name in draws),
@@ -414,7 +577,7 @@ def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
         )
     for name, drawn in draws.items():
         if parameters[name]["status"] != "unidentified":
-            _check_among(parameters[name]["value"], drawn, f"parameters.{name}", "its draws")
+            _check_within_span(parameters[name]["value"], drawn, f"parameters.{name}", "its draws")
     if (tested := uncertainty.get("tested_pipe")) is not None:
         require(
             isinstance(tested, dict)

@@ -1,4 +1,4 @@
-"""A parameter of a fit, a warning about one, and the verdict that the warnings come to."""
+"""The estimate of a parameter, the warnings about a fit, and the verdict that they imply."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,31 +7,50 @@ from pathlib import Path
 from typing import Any
 
 LEVELS = ("good", "check", "unusable")
-WEIGHTS = ("note", "check", "unusable")  # a warning of each weight leads to the level in its place
+# A warning of each weight leads to the verdict at the same position in `LEVELS`.
+WEIGHTS = ("note", "check", "unusable")
 _IN_WORDS = {
     "good": "Nothing was found against this result",
     "check": "Confirm what is named here before you use this result",
     "unusable": "Do not quote this result",
 }
-Z_95 = 1.959964  # standard deviations that half of a 95% interval spans
+Z_95 = 1.959964  # Half of a normal 95% interval spans this many standard deviations.
+_MANY_DOF = 1000  # From this number upwards, degrees of freedom are printed as "many".
+_SMALLEST_SHOWN_P = 1e-4  # A smaller p-value is printed as "< 0.0001".
 
 
 def optional() -> Any:
-    """A field of a record that the file leaves out when it says nothing."""
+    """Return a dataclass field that is None by default, and that a file omits when it is None."""
     return field(default=None, metadata={"optional": True})
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One parameter of a fit.
+    """The estimate of one parameter of a fit, with its uncertainty.
 
-    `status` is "fitted", "fixed", "at_bound" or "unidentified". An unidentified `value` is one of
-    many that fit the data: it serves prediction within their range, and must not be quoted.
+    Attributes:
+        value: The estimate. An unidentified value is one of many that fit the data. It serves for
+            predictions within the data's range, and must not be quoted.
+        unit: The SI unit, or "1" for a pure number. A roughness that is known only as a multiple of
+            the bore or of the geometric height has the unit "D" or "k_r".
+        stderr: The standard error with the rig's calibration errors included, or None if there is
+            none.
+        interval: The 95% interval to quote, which includes the calibration errors. An open end is
+            None.
+        status: "fitted", "fixed", "at_bound" or "unidentified".
+        repeatability: The 95% interval without the calibration errors, for comparing tests on the
+            same rig. An open end is None. If a file records no repeatability, this is `interval`.
 
-    `interval` is the 95% interval to quote. It includes the rig's calibration errors, as `stderr`
-    does. `repeatability` is the 95% interval without them, which is the one for comparing tests on
-    the same rig. An open end of either is None. A file that records no repeatability gives its
-    `interval` for both.
+    Examples:
+        The file holds generated readings of a main whose roughness is 0.6 mm.
+
+        >>> import calib
+        >>> fit = calib.fit("examples/main.csv", diameter=0.2, length=850, temperature=283.15)
+        >>> roughness = fit.parameters["k_e"]
+        >>> roughness.status, roughness.unit
+        ('fitted', 'm')
+        >>> roughness.interval[0] < 0.6e-3 < roughness.interval[1]
+        True
     """
 
     value: float
@@ -44,11 +63,20 @@ class Estimate:
 
 @dataclass(frozen=True)
 class FitWarning:
-    """Something that a user of the fit should know: a stable code, and plain words.
+    """A finding that a user of the fit should know about.
 
-    `advice` holds the keywords of `calib.fit` that do what the message advises, if any do.
-    `hint` is the end of the message, if that names options. A reader who cannot run the program,
-    as a client cannot, is shown only the `finding` before it.
+    Attributes:
+        code: A stable name for the kind of finding.
+        message: The finding in plain words, followed by any hint.
+        advice: The keywords of `calib.fit` that do what the message advises, if any do.
+        hint: The end of the message, if that names options. A reader who cannot run the program,
+            such as a client, is shown only the `finding` before the hint.
+
+    Examples:
+        >>> from calib.predict import FitWarning
+        >>> hint = "See --diameter."
+        >>> FitWarning("example", f"The bore may be wrong. {hint}", hint=hint).finding
+        'The bore may be wrong.'
     """
 
     code: str
@@ -64,18 +92,35 @@ class FitWarning:
         return self.message.removesuffix(self.hint or "").rstrip()
 
     def hinting(self, hint: str | None) -> "FitWarning":
-        """Return the warning with this hint at the end of its message, in place of any other."""
+        """Return a copy of the warning with another hint at the end of its message.
+
+        Args:
+            hint: The new hint, which replaces any other. None removes the hint.
+
+        Returns:
+            The new warning.
+
+        Examples:
+            >>> from calib.predict import FitWarning
+            >>> FitWarning("example", "The bore may be wrong.").hinting("See --diameter.").message
+            'The bore may be wrong. See --diameter.'
+        """
         return replace(self, message=f"{self.finding} {hint or ''}".rstrip(), hint=hint or None)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether a fit can be believed.
+    """The judgement of whether a fit can be believed.
 
     Attributes:
-        level: "good": quote it. "check": something that a warning names must be confirmed
-            first. "unusable": do not quote it.
-        reasons: The codes of the warnings that lower it, the gravest first.
+        level: "good" if the result can be quoted, "check" if something that a warning names must be
+            confirmed first, or "unusable" if the result must not be quoted.
+        reasons: The codes of the warnings that lower the level, the most severe first.
+
+    Examples:
+        >>> from calib.predict import load
+        >>> print(load("tepaks-1958/used-steel").verdict)
+        Verdict: good. Nothing was found against this result.
     """
 
     level: str
@@ -88,7 +133,20 @@ class Verdict:
 
 @dataclass(frozen=True)
 class WarningCode:
-    """An entry of `warning_codes.toml`, whose first lines explain the fields."""
+    """The description of one warning code, from `warning_codes.toml`.
+
+    Attributes:
+        of: The fits that can have the warning: "pipe", "network" or "both".
+        weight: "note" leaves a fit good. "check" and "unusable" give the verdicts of those names.
+        meaning: What the warning says, in general terms.
+        remedy: What the user can do about it.
+        network_weight: The weight in a network's fit, if it differs. There the warning concerns
+            only one group or sensor.
+        specificity: 1 if the warning names a cause, 2 if that cause could also explain more severe
+            warnings, and otherwise 0. The advice on what to do next follows the most specific
+            warning.
+        tests_remedy: The remedy to give instead if a network's readings are all hydrant tests.
+    """
 
     of: str
     weight: str
@@ -101,26 +159,44 @@ class WarningCode:
 
 @cache
 def warning_codes() -> Mapping[str, WarningCode]:
-    import tomllib  # a prediction does without it
+    """Return the description of every warning, by its code."""
+    import tomllib  # A prediction does not need this import.
 
     text = Path(__file__).with_name("warning_codes.toml").read_text("utf-8")
     return {code: WarningCode(**entry) for code, entry in tomllib.loads(text).items()}
 
 
 def gravity(code: str, of_network: bool = False) -> int:
-    """The place of its weight in `WEIGHTS`. A code from a later release is one to check."""
+    """Return the severity of a warning.
+
+    Args:
+        code: The warning's code. An unknown code, as from a later release, has the weight "check".
+        of_network: Whether the fit is a network's, for which some warnings weigh differently.
+
+    Returns:
+        The position of the warning's weight in `WEIGHTS`, from 0 for "note" to 2 for "unusable".
+    """
     if (entry := warning_codes().get(code)) is None:
         return WEIGHTS.index("check")
     return WEIGHTS.index((entry.network_weight if of_network else None) or entry.weight)
 
 
 def judge(codes: Iterable[str], of_network: bool = False) -> Verdict:
-    """The verdict that warnings with these codes imply."""
+    """Return the verdict that a fit's warnings imply.
+
+    Args:
+        codes: The codes of the warnings.
+        of_network: Whether the fit is a network's, for which some warnings weigh differently.
+
+    Returns:
+        The verdict, whose level is set by the most severe warning.
+    """
     return _judge(frozenset(codes), of_network)
 
 
-@cache  # a fleet has many members, and few sets of warnings
+@cache  # A fleet has many fits, but few distinct sets of warnings.
 def _judge(codes: frozenset[str], of_network: bool) -> Verdict:
+    """Return the verdict for a set of codes, which is hashable so that the result can be cached."""
     weights = {code: gravity(code, of_network) for code in codes}
     reasons = sorted(filter(weights.__getitem__, weights), key=lambda code: (-weights[code], code))
     return Verdict(LEVELS[max(weights.values(), default=0)], tuple(reasons))
@@ -132,9 +208,20 @@ class JointTest:
 
     Attributes:
         values: The values that were tested, in SI.
-        statistic: F.
-        degrees_of_freedom: The number of values, and the degrees of freedom of the errors' size.
+        statistic: The F statistic.
+        degrees_of_freedom: The numerator's degrees of freedom, which count the values, and the
+            denominator's, which are those of the estimated error variance.
         p_value: The probability of a fit as poor or poorer, if the values are true.
+
+    Examples:
+        The file holds generated readings of a main whose roughness is 0.6 mm, so the test does not
+        reject that value.
+
+        >>> import calib
+        >>> fit = calib.fit("examples/main.csv", diameter=0.2, length=850, temperature=283.15)
+        >>> test = fit.test(k_e="0.6 mm")
+        >>> round(test.values["k_e"], 6), test.p_value > 0.05
+        (0.0006, True)
     """
 
     values: Mapping[str, float]
@@ -144,6 +231,8 @@ class JointTest:
 
     def __str__(self) -> str:
         count, dof = self.degrees_of_freedom
-        of_errors = f"{dof:.3g}" if dof < 1000 else "many"
-        p = f"= {self.p_value:.2g}" if self.p_value >= 1e-4 else "< 0.0001"
-        return f"F = {self.statistic:.3g} on {count:g} and {of_errors} degrees of freedom, p {p}"
+        dof_text = f"{dof:.3g}" if dof < _MANY_DOF else "many"
+        p_text = f"= {self.p_value:.2g}" if self.p_value >= _SMALLEST_SHOWN_P else "< 0.0001"
+        return (
+            f"F = {self.statistic:.3g} on {count:g} and {dof_text} degrees of freedom, p {p_text}"
+        )

@@ -1,4 +1,7 @@
-"""The fluid that a fit was measured with, which its predictions use unless another is given."""
+"""The fluid that a fit was measured with, and the properties of liquid water.
+
+A fit's predictions use its fluid unless they are given another.
+"""
 
 import re
 from collections.abc import Mapping
@@ -11,7 +14,8 @@ from calib.laws.law import DEFAULT_VISCOSITY, Floats, Mask
 from calib.predict.display import amount, rounded
 from calib.predict.estimate import optional
 
-COLDEST, HOTTEST = 273.15, 373.05  # K; water boils at 373.12
+# The range of temperature (K) in which water is taken as liquid. It boils at 373.12 K.
+COLDEST, HOTTEST = 273.15, 373.05
 # Chebyshev series over those temperatures, of water's density in kg/m³ and its dynamic viscosity in
 # Pa·s at 101.325 kPa. They interpolate IAPWS-95 and the IAPWS 2008 viscosity at the 16 Chebyshev
 # points, and a test holds them to those formulations.
@@ -27,7 +31,8 @@ _VISCOSITY_SERIES = (
     *(2.133100110467002e-7, -6.14951259778719e-8, 1.7504414971383272e-8, -4.932970743430219e-9),
     *(1.37926973455266e-9, -3.83123567648608e-10, 1.05384171674824e-10, -2.69955073518528e-11),
 )
-# What liquid water has between those temperatures, in kg/m³ and m²/s, with room for rounding.
+# The ranges of liquid water's density (kg/m³) and kinematic viscosity (m²/s) between those
+# temperatures, with room for rounding.
 _WATER_DENSITIES, _WATER_VISCOSITIES = (955.0, 1005.0), (0.28e-6, 1.85e-6)
 # The note in which older fit files recorded a named fluid other than water.
 _OLD_NOTE = re.compile(
@@ -37,7 +42,15 @@ _OLD_NOTE = re.compile(
 
 
 def water(kelvin: Floats | float) -> tuple[Floats, Floats]:
-    """Return water's density (kg/m³) and kinematic viscosity (m²/s); NaN where it is not liquid."""
+    """Return the density and the viscosity of liquid water at atmospheric pressure.
+
+    Args:
+        kelvin: The temperature (K).
+
+    Returns:
+        The density (kg/m³) and the kinematic viscosity (m²/s). Both are NaN where the temperature
+        is outside the range from `COLDEST` to `HOTTEST`.
+    """
     liquid = np.where((kelvin >= COLDEST - 1e-9) & (kelvin <= HOTTEST), kelvin, np.nan)
     scaled = (2 * liquid - COLDEST - HOTTEST) / (HOTTEST - COLDEST)
     density, dynamic = (
@@ -48,7 +61,15 @@ def water(kelvin: Floats | float) -> tuple[Floats, Floats]:
 
 
 def is_like_water(viscosity: float | Floats, density: float | Floats | None) -> Mask:
-    """Return where a kinematic viscosity, and a density if it is known, could be liquid water's."""
+    """Mark the properties that could be those of liquid water.
+
+    Args:
+        viscosity: The kinematic viscosity (m²/s).
+        density: The density (kg/m³), or None to judge by the viscosity alone.
+
+    Returns:
+        True where the properties are within water's ranges, and False elsewhere and at NaN.
+    """
     alike = (viscosity > _WATER_VISCOSITIES[0]) & (viscosity < _WATER_VISCOSITIES[1])
     if density is not None:
         alike = alike & (density > _WATER_DENSITIES[0]) & (density < _WATER_DENSITIES[1])
@@ -57,13 +78,13 @@ def is_like_water(viscosity: float | Floats, density: float | Floats | None) -> 
 
 @dataclass(frozen=True, kw_only=True)
 class Fluid:
-    """A fluid and its state. What is not known is None.
+    """A fluid and its state. A property that is not known is None.
 
     Attributes:
-        name: Such as "water" or "air". It is None for a fluid that was given by its properties.
+        name: A name such as "water" or "air", or None for a fluid that was given by its properties.
         viscosity: The kinematic viscosity (m²/s). It is NaN if an old fit file does not show it.
-        density: In kg/m³.
-        temperature: In K.
+        density: The density (kg/m³).
+        temperature: The temperature (K).
         pressure: A gas's absolute pressure (Pa).
 
     Examples:
@@ -90,19 +111,26 @@ class Fluid:
         return f"{self.name or 'an unnamed fluid'}{state} ({', '.join(properties)})"
 
 
-# For published coefficients and tables of friction factors, which have no fluid of their own.
+# This fluid serves for published coefficients and for tables of friction factors, which have none.
 DEFAULT_WATER = Fluid(name="water", viscosity=DEFAULT_VISCOSITY, density=999.7)
 
 
 def read_fluid(document: Mapping[str, Any]) -> Fluid | None:
-    """Return the fluid that a fit file records, or None if the fit has none."""
+    """Read the fluid of a fit file.
+
+    Args:
+        document: The content of a file that is already checked.
+
+    Returns:
+        The recorded fluid, or the fluid that an older file implies. It is None if the fit has none.
+    """
     if "fluid" in document:
         return document["fluid"] and Fluid(**document["fluid"])
     return _from_older_file(document)
 
 
 def _from_older_file(document: Mapping[str, Any]) -> Fluid | None:
-    """Work the fluid out from a file that was written before the key `fluid` existed."""
+    """Infer the fluid of a file that lacks the key `fluid`, from its rig, notes and columns."""
     rig, options = document.get("rig") or {}, document.get("options", {})
     reading = document.get("data", {}).get("reading") or {}
     stated = reading.get("stated", {})
@@ -111,8 +139,8 @@ def _from_older_file(document: Mapping[str, Any]) -> Fluid | None:
     viscosity, density = rig.get("viscosity"), rig.get("density", stated.get("density"))
     if note := next(filter(None, map(_OLD_NOTE.match, reading.get("notes", ()))), None):
         density = density or float(note["density"])
-        air = 101_325 if note["above"] else 0
-        pascals = 1e3 * float(note["kPa"]) + air if note["kPa"] else None
+        atmosphere = 101_325 if note["above"] else 0
+        pascals = 1e3 * float(note["kPa"]) + atmosphere if note["kPa"] else None
         return Fluid(
             name=note["name"].lower(),
             viscosity=viscosity or float(note["viscosity"]) / density,
@@ -121,15 +149,20 @@ def _from_older_file(document: Mapping[str, Any]) -> Fluid | None:
             pressure=pascals,
         )
 
-    # `stated` does not say whether its viscosity is dynamic, but a flow with its Re shows it.
-    step, bores = document.get("next_measurement") or {}, document.get("range", {}).get("diameter")
-    if not viscosity and step.get("flow") and bores and bores[0] == bores[1]:
-        viscosity = 4 * step["flow"] / (np.pi * bores[0] * step["reynolds"])
-    is_other = roles & {"viscosity", "density"} or "gas_constant" in options
-    if is_other and "temperature" not in rig:
+    # `stated` does not say whether its viscosity is dynamic or kinematic. The recommended next
+    # reading has both a flow and its Re, which together give the kinematic viscosity.
+    next_reading, bores = (
+        document.get("next_measurement") or {},
+        document.get("range", {}).get("diameter"),
+    )
+    if not viscosity and next_reading.get("flow") and bores and bores[0] == bores[1]:
+        viscosity = 4 * next_reading["flow"] / (np.pi * bores[0] * next_reading["reynolds"])
+    is_other_fluid = roles & {"viscosity", "density"} or "gas_constant" in options
+    if is_other_fluid and "temperature" not in rig:
         viscosity = viscosity or (np.nan if "density" in roles else stated.get("viscosity", np.nan))
         return Fluid(viscosity=viscosity, density=density, temperature=kelvin)
-    if not kelvin and viscosity and "temperature" in roles:  # which was a column
+    # The temperature was a column, so it is recovered from the viscosity.
+    if not kelvin and viscosity and "temperature" in roles:
         kelvins = np.linspace(HOTTEST, COLDEST, 1000)
         kelvin = float(np.interp(viscosity, water(kelvins)[1], kelvins))
     if not kelvin or not COLDEST <= kelvin <= HOTTEST:

@@ -1,4 +1,7 @@
-"""Estimates as a DataFrame. It is loaded only on request, since it alone here needs pandas."""
+"""Tables of estimates as DataFrames.
+
+This is the only module of the predictor that needs pandas, so it is imported only on request.
+"""
 
 from collections.abc import Mapping
 
@@ -9,25 +12,43 @@ from calib.predict.estimate import Estimate
 
 
 def estimate_frame(estimates: Mapping[str, Estimate], index: str) -> pd.DataFrame:
+    """Return estimates as a table.
+
+    Args:
+        estimates: The estimates by name.
+        index: The name of the table's index, such as "parameter".
+
+    Returns:
+        A row for each estimate, in SI. The columns are value, stderr, low, high, unit, status,
+        repeatability_low and repeatability_high. An undetermined value or an open end is NaN.
+    """
     numbers = ["value", "stderr", "low", "high"]
-    repeated = ["repeatability_low", "repeatability_high"]
+    repeatability = ["repeatability_low", "repeatability_high"]
     rows = [
         (
-            None if e.status == "unidentified" else e.value,
-            e.stderr,
-            *e.interval,
-            e.unit,
-            e.status,
-            *e.repeatability,
+            None if estimate.status == "unidentified" else estimate.value,
+            estimate.stderr,
+            *estimate.interval,
+            estimate.unit,
+            estimate.status,
+            *estimate.repeatability,
         )
-        for e in estimates.values()
+        for estimate in estimates.values()
     ]
     frame = pd.DataFrame(
-        rows, pd.Index(list(estimates), name=index), [*numbers, "unit", "status", *repeated]
+        rows, pd.Index(list(estimates), name=index), [*numbers, "unit", "status", *repeatability]
     )
-    return frame.astype(dict.fromkeys(numbers + repeated, float))
+    return frame.astype(dict.fromkeys(numbers + repeatability, float))
 
 
 def square_frame(names: list[str], matrix: Floats) -> pd.DataFrame:
-    """Return a matrix whose rows and columns both have these names."""
+    """Return a square matrix as a table whose rows and columns have the same labels.
+
+    Args:
+        names: The labels.
+        matrix: The values, with a row and a column for each label.
+
+    Returns:
+        The table.
+    """
     return pd.DataFrame(matrix, names, names)

@@ -1,7 +1,7 @@
 """The file of a joint fit, in which some parameters have a value for each group of pipes.
 
-Its parameters are named as in `delta[P1]`. Its key `groups` says which of them each group has, and
-`group_document` turns that into the file of an ordinary fit.
+Such parameters are named as in `delta[P1]`. The file's key `groups` says which parameters each
+group has, and `group_document` extracts one group as the file of an ordinary fit.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,17 +11,32 @@ from calib._words import some
 from calib.errors import InputError
 from calib.predict.typed_json import Document, require
 
-# The keys whose value for the whole fit gives way to the group's own.
-_OF_A_GROUP = ("metrics", "range", "rig", "fluid")
+# For these keys, a group's value replaces the value for the whole fit.
+_GROUP_KEYS = ("metrics", "range", "rig", "fluid")
 
 
 def base_name(name: str) -> str:
-    """Return the law's name for a parameter, such as "delta" for "delta[P1]"."""
+    """Return the law's name for a parameter of a joint fit.
+
+    Args:
+        name: The parameter's name in the fit, such as "delta[P1]".
+
+    Returns:
+        The name without any group, such as "delta".
+    """
     return name.partition("[")[0]
 
 
 def no_such_group(groups: Sequence[str], name: str | None) -> InputError:
-    """Return the error for a joint fit that is used as a whole, or by a name that it lacks."""
+    """Build the error for a group that a fit lacks, or for a joint fit that is used as a whole.
+
+    Args:
+        groups: The names of the fit's groups. An ordinary fit has none.
+        name: The group that was asked for, or None if no group was named.
+
+    Returns:
+        The error, for the caller to raise.
+    """
     if not groups:
         return InputError("This fit has no groups. They come from --per, or per= in Python.")
     problem = "predicts for one group at a time" if name is None else f"has no group {name!r}"
@@ -32,30 +47,51 @@ def no_such_group(groups: Sequence[str], name: str | None) -> InputError:
 
 
 def check_groups(document: Document) -> None:
-    """Refuse a `groups` from which `group_document` could not work."""
-    groups, count = document["groups"], len(document.get("warnings", ()))
+    """Check that the key `groups` of a joint fit's file has what `group_document` needs.
+
+    Args:
+        document: The file's content.
+
+    Raises:
+        InputError: If there are no groups, or a group refers to a parameter or a warning that the
+            file lacks.
+    """
+    groups, warning_count = document["groups"], len(document.get("warnings", ()))
     require(isinstance(groups, dict) and bool(groups), "groups", "an object with some groups")
     for label, group in groups.items():
-        own = group.get("parameters") if isinstance(group, dict) else None
+        full_names = group.get("parameters") if isinstance(group, dict) else None
         require(
-            isinstance(own, dict)
+            isinstance(full_names, dict)
             and all(
                 isinstance(full, str) and full in document["parameters"] and base_name(full) == name
-                for name, full in own.items()
+                for name, full in full_names.items()
             ),
             f"groups.{label}.parameters",
             "an object that gives one of the file's parameters for each of the law's",
         )
-        places = group.get("warnings", [])
+        positions = group.get("warnings", [])
         require(
-            isinstance(places, list) and all(type(j) is int and 0 <= j < count for j in places),
+            isinstance(positions, list)
+            and all(type(j) is int and 0 <= j < warning_count for j in positions),
             f"groups.{label}.warnings",
             "a list of positions among the file's warnings",
         )
 
 
 def group_document(document: Document, label: str) -> Document:
-    """Return the content of one group's ordinary fit file. It shares lists with the joint one."""
+    """Extract one group of a joint fit as the document of an ordinary fit.
+
+    Args:
+        document: The content of the joint fit's file, which is already checked.
+        label: The group's name.
+
+    Returns:
+        The group's document, in which the parameters have the law's names. It shares lists with the
+        joint document.
+
+    Raises:
+        InputError: If the fit has no such group.
+    """  # noqa: DOC501
     if label not in (groups := document.get("groups") or {}):
         raise no_such_group(list(groups), label)
     group = groups[label]
@@ -64,33 +100,37 @@ def group_document(document: Document, label: str) -> Document:
     def renamed(by_name: Mapping[str, Any]) -> Document:
         return {name: by_name[full] for full, name in names.items() if full in by_name}
 
-    dropped = {"groups", "per", "verdict", "test", *_OF_A_GROUP}  # the warnings imply a verdict
-    own = {key: value for key, value in document.items() if key not in dropped}
-    own |= {key: group[key] for key in _OF_A_GROUP if key in group}
-    own["parameters"] = {
+    # The verdict is dropped because the group's warnings imply one.
+    dropped = {"groups", "per", "verdict", "test", *_GROUP_KEYS}
+    extracted = {key: value for key, value in document.items() if key not in dropped}
+    extracted |= {key: group[key] for key in _GROUP_KEYS if key in group}
+    extracted["parameters"] = {
         name: entry | {"tie": entry["tie"] | {"to": base_name(entry["tie"]["to"])}}
         if "tie" in entry
         else entry
         for name, entry in renamed(document["parameters"]).items()
     }
-    own["warnings"] = [document["warnings"][place] for place in group.get("warnings", ())]
+    extracted["warnings"] = [
+        document["warnings"][position] for position in group.get("warnings", ())
+    ]
     data = document.get("data", {})
-    own["data"] = data | {
+    extracted["data"] = data | {
         "name": f"{data.get('name')}#{label}",
         "rows_used": group.get("rows_used"),
     }
-    if errors := document.get("errors"):  # the budget and the zeros are those of the whole fit
-        own["errors"] = {key: errors[key] for key in ("summary", "assumed") if key in errors}
+    # The budget and the zero offsets belong to the whole fit, so they are dropped.
+    if errors := document.get("errors"):
+        extracted["errors"] = {key: errors[key] for key in ("summary", "assumed") if key in errors}
     if uncertainty := dict(document.get("uncertainty", {})):
         for key in {"draws", "degrees_of_freedom"} & uncertainty.keys():
             uncertainty[key] = renamed(uncertainty[key])
         if covariance := uncertainty.get("covariance"):
-            places = renamed({full: j for j, full in enumerate(covariance["names"])})
+            positions = renamed({full: j for j, full in enumerate(covariance["names"])})
             matrix = [
-                [covariance["matrix"][i][j] for j in places.values()] for i in places.values()
+                [covariance["matrix"][i][j] for j in positions.values()] for i in positions.values()
             ]
-            uncertainty["covariance"] = {"names": list(places), "matrix": matrix}
+            uncertainty["covariance"] = {"names": list(positions), "matrix": matrix}
         if tested := uncertainty.get("tested_pipe"):
             uncertainty["tested_pipe"] = tested | {"draws": renamed(tested["draws"])}
-        own["uncertainty"] = uncertainty
-    return own
+        extracted["uncertainty"] = uncertainty
+    return extracted

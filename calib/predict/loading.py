@@ -1,4 +1,4 @@
-"""Where a `Fit` comes from: a file, the fits that ship with the package, or stated coefficients."""
+"""Obtain a `Fit` from a file, from the fits that ship with the package, or from stated values."""
 
 import math
 import os
@@ -96,47 +96,67 @@ def _find(source: PathLike) -> tuple[Path, str, str]:
     if name not in names:
         from difflib import get_close_matches
 
-        near = get_close_matches(text, names, 3) or [each for each in names if text in each][:3]
-        hint = f"Did you mean {' or '.join(near)}?" if near else "`calib fits` lists them."
+        similar = get_close_matches(text, names, 3) or [each for each in names if text in each][:3]
+        hint = f"Did you mean {' or '.join(similar)}?" if similar else "`calib fits` lists them."
         raise InputError(f"{text} is neither a file nor a shipped fit. {hint}")
     return shipped("fits") / f"{name}.json", name, group
 
 
 def from_law(law: str, /, **coefficients: float) -> Fit:
-    """A law with coefficients that you state, in SI, as in `from_law("colebrook", k_e=1e-4)`.
+    """Make a fit from a law and coefficients that you state. Such a fit has no intervals.
 
-    The others take their published values. Such a fit has no intervals. `law` may also be a
-    formula, as in `from_law("f = c * Re^(-0.25)", c=0.3164)`.
+    Args:
+        law: A law's name, or a formula such as "f = c * Re^(-0.25)".
+        **coefficients: The parameters by name, each a number in SI or a quantity with a unit. A
+            roughness is a length, and is not divided by the bore. A parameter that is not given
+            takes its published value.
+
+    Returns:
+        The fit, which predicts.
+
+    Raises:
+        InputError: If the law is unknown, the formula cannot be read, or a coefficient is unknown,
+            missing or impossible.
+
+    Examples:
+        >>> from calib.predict import from_law
+        >>> print(f"{from_law('colebrook', k_e=1e-4).friction_factor(1e5, 0.1):.5f}")
+        0.02217
+        >>> typed = from_law("f = c * Re^(-0.25)", c=0.3164)
+        >>> print(f"{typed.friction_factor(1e4, 0.1):.5f}")
+        0.03164
     """
     if "=" in law:
-        from calib.laws.typed import formula_record, typed_law  # most fits do without the parser
+        from calib.laws.typed import formula_record, typed_law  # Most fits do not need the parser.
 
-        carried = {"formula": formula_record(found := typed_law(law))}
+        formula_keys = {"formula": formula_record(resolved := typed_law(law))}
     else:
-        found, carried = get_law(law), {}
-    values = {parameter.name: parameter.published for parameter in found.parameters}
+        resolved, formula_keys = get_law(law), {}
+    values = {parameter.name: parameter.published for parameter in resolved.parameters}
     for name in coefficients.keys() - values:
-        own = ", ".join(values) or "none"
-        raise InputError(f"The law {found.name} has no parameter {name!r}. It has {own}.")
+        known_names = ", ".join(values) or "none"
+        raise InputError(
+            f"The law {resolved.name} has no parameter {name!r}. It has {known_names}."
+        )
     entries = {}
-    for parameter in found.parameters:
+    for parameter in resolved.parameters:
         name = parameter.name
         if (value := coefficients.get(name, values[name])) is None:
-            raise InputError(f"The law {found.name} needs {name} ({parameter.description}).")
+            raise InputError(f"The law {resolved.name} needs {name} ({parameter.description}).")
         if (number := as_floats(name, value, parameter.unit)).ndim:
             raise InputError(f"{name} must be one number.")
         entries[name] = fixed_entry(float(number), parameter.unit)
     return Fit(
         {
-            **heading(found.name),
-            **carried,
+            **heading(resolved.name),
+            **formula_keys,
             "parameters": entries,
-            "range": {"reynolds": [None if math.isinf(x) else x for x in found.reynolds_range]},
+            "range": {"reynolds": [None if math.isinf(x) else x for x in resolved.reynolds_range]},
             "data": {
-                "name": found.name,
+                "name": resolved.name,
                 "kind": "stated",
-                "citation": found.citation,
+                "citation": resolved.citation,
             },
         },
-        found.name,
+        resolved.name,
     )

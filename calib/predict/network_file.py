@@ -1,4 +1,4 @@
-"""The fit file of a network, and each of its groups as the fit of a single pipe."""
+"""Check and upgrade the fit file of a network, and extract a group as the fit of a single pipe."""
 
 from typing import Any
 
@@ -21,13 +21,15 @@ from calib.predict.typed_json import require
 
 NETWORK_FORMAT = "calib-network-fit"
 NETWORK_VERSION = 4
-_DRAWS = 512
+_DRAWS = 512  # An interval is represented by this many draws.
+# The lists of a network's file, each with the keys that its entries must have.
 _LISTS = {
     "unknowns": "kind id value unit stderr interval present changed",
     "suspects": "kind id value unit gain rivals applied interval area",
     "changes": "kind id present value effect",
     "unsolved": "time case reason",
 }
+# The keys that the file's `revision` may have, each a kind of change to the model.
 _REVISIONS = (
     "minor_losses",
     "shut",
@@ -40,11 +42,29 @@ _REVISIONS = (
 
 
 def is_network(document: Any) -> bool:
+    """Return whether a file says that it is a network's fit.
+
+    Args:
+        document: Any parsed JSON.
+
+    Returns:
+        True if it names the format of a network's fit. Nothing else is checked.
+    """
     return isinstance(document, dict) and document.get("format") == NETWORK_FORMAT
 
 
 def _from_version_1(document: Document) -> Document:
-    """It fitted the groups' roughness alone, to all the readings, and named a sensor by its ID."""
+    """Upgrade a document from version 1 to version 2.
+
+    A fit of version 1 estimated only the groups' roughness, used all the readings, and named each
+    sensor by its ID.
+
+    Args:
+        document: The content of a file of version 1.
+
+    Returns:
+        The content in version 2.
+    """
     readings = document["readings"]
     require(isinstance(ids := readings.get("id"), list), "readings.id", "a list")
     return {
@@ -62,7 +82,7 @@ def _from_version_1(document: Document) -> Document:
 
 
 def _from_version_2(document: Document) -> Document:
-    """It knew no leaks or materials, and did not list its changes."""
+    """Upgrade a document from version 2, which has no leaks, materials or list of changes."""
     suspects = document.get("suspects")
     if isinstance(suspects, list):
         added = {"interval": [None, None], "area": []}
@@ -71,7 +91,7 @@ def _from_version_2(document: Document) -> Document:
 
 
 def _from_version_3(document: Document) -> Document:
-    """It did not run the written model, and kept no record of the logs that drove the fit."""
+    """Upgrade from version 3, which records no run of the written model and no driving logs."""
     readings, metrics = document["readings"], document["metrics"]
     require(isinstance(ids := readings.get("id"), list), "readings.id", "a list")
     require(all(isinstance(each, dict) for each in metrics.values()), "metrics", "objects")
@@ -85,13 +105,13 @@ def _from_version_3(document: Document) -> Document:
 
 
 def _check_additions(document: Document) -> None:
-    """What the versions after the first added."""
+    """Check the keys that the versions after the first added."""
     for key, fields in _LISTS.items():
         entries = document.get(key)
-        whole = isinstance(entries, list) and all(
+        is_complete = isinstance(entries, list) and all(
             isinstance(entry, dict) and entry.keys() == set(fields.split()) for entry in entries
         )
-        require(whole, key, f"a list of objects with {fields.replace(' ', ', ')}")
+        require(is_complete, key, f"a list of objects with {fields.replace(' ', ', ')}")
     for key in ("validation", "per_pipe", "replay"):
         require(isinstance(document.get(key, 0), dict | None), key, "an object or null")
     for key in ("present", "revision"):
@@ -99,19 +119,29 @@ def _check_additions(document: Document) -> None:
     for key, changes in document["revision"].items():
         require(key in _REVISIONS, f"revision.{key}", f"one of {', '.join(_REVISIONS)}")
         if key == "shut":
-            sound = isinstance(changes, list) and all(isinstance(link, str) for link in changes)
+            is_valid = isinstance(changes, list) and all(isinstance(link, str) for link in changes)
         else:
-            lists = key == "demand_factors"
-            sound = isinstance(changes, dict) and all(
-                isinstance(each, list) == lists
-                and all(type(x) in (int, float) for x in (each if lists else [each]))
+            holds_lists = key == "demand_factors"
+            is_valid = isinstance(changes, dict) and all(
+                isinstance(each, list) == holds_lists
+                and all(type(x) in (int, float) for x in (each if holds_lists else [each]))
                 for each in changes.values()
             )
-        require(sound, f"revision.{key}", "a list of IDs" if key == "shut" else "numbers by ID")
+        require(is_valid, f"revision.{key}", "a list of IDs" if key == "shut" else "numbers by ID")
 
 
 def check_network(document: Any) -> Document:
-    """The document in the current format, checked."""
+    """Check the content of a network's fit file, and upgrade it to the current version.
+
+    Args:
+        document: The parsed JSON, of any version of the format.
+
+    Returns:
+        The document in the current version. The given document is not changed.
+
+    Raises:
+        InputError: If the content is damaged, is of another format, or is newer than this release.
+    """
     if not is_network(document):
         raise InputError(f'not a network\'s fit file: it lacks "format": "{NETWORK_FORMAT}".')
     check_version(document, NETWORK_VERSION)
@@ -122,8 +152,8 @@ def check_network(document: Any) -> Document:
     require({"name", "sha256", "roughness_unit"} <= document["model"].keys(), "model", "whole")
     for name, entry in document["parameters"].items():
         check_entry(entry, where := f"parameters.{name}")
-        whole = {"stderr", "interval", "present", "changed", "pipes"} <= entry.keys()
-        require(whole and isinstance(entry["pipes"], dict), where, "whole, with its pipes")
+        is_complete = {"stderr", "interval", "present", "changed", "pipes"} <= entry.keys()
+        require(is_complete and isinstance(entry["pipes"], dict), where, "whole, with its pipes")
         if entry["status"] == "fitted":
             low, high = entry["interval"]
             require(
@@ -142,7 +172,18 @@ def check_network(document: Any) -> Document:
 
 
 def spanning_draws(value: float, interval: list[float]) -> list[float]:
-    """Return draws that are normal in their logarithm on each side, and span a 95% interval."""
+    """Return draws that reproduce an estimate and its 95% interval.
+
+    The draws are evenly spaced quantiles of a split lognormal distribution. Its median is the
+    estimate, and each side has the standard deviation that puts the interval's end at its quantile.
+
+    Args:
+        value: The estimate, which must be positive.
+        interval: The low and the high end of its 95% interval, both positive.
+
+    Returns:
+        The draws, in rising order.
+    """
     from statistics import NormalDist
 
     quantile = NormalDist().inv_cdf
@@ -152,7 +193,19 @@ def spanning_draws(value: float, interval: list[float]) -> list[float]:
 
 
 def group_document(network: Document, name: str) -> Document:
-    """Return the document of an ordinary fit, for one group of a network's fit."""
+    """Extract one group of a network's fit as the document of an ordinary fit.
+
+    Args:
+        network: The content of the network's file, as `check_network` returns it.
+        name: The group's name.
+
+    Returns:
+        The document. It has the network's warnings and verdict, and draws that span the group's
+        interval.
+
+    Raises:
+        InputError: If there is no such group, or the readings did not determine it.
+    """
     if name not in network["parameters"]:
         names = ", ".join(map(repr, network["parameters"]))
         raise InputError(f"it is a network's fit. Add # and one of its groups: {names}.")

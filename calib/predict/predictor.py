@@ -587,6 +587,9 @@ class Predictor:
 
         `friction` takes Re, the size and the viscosity, and returns λ. The equation that is solved
         is ln(λ·Re²) = constant, in ln Re.
+
+        Raises:
+            InputError: If the pipe has no length, or no real flow loses the head.
         """
         from calib.predict.roots import Selection, find_roots  # most programs predict only losses
 

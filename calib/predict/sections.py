@@ -1,4 +1,4 @@
-"""Ducts that are not round.
+"""The cross-sections of ducts that are not round.
 
 A duct has the λ of a round pipe of its hydraulic diameter at Jones's Reynolds number, which is
 Re·64/C for a section whose laminar flow has λ·Re = C. That is Re on the "laminar-equivalent
@@ -12,16 +12,33 @@ from typing import Any, Self
 from calib.errors import InputError
 from calib.laws.law import Floats, positive
 
-POISEUILLE, PLATES = 64.0, 96.0  # λ·Re of laminar flow in a round pipe, and between parallel plates
-_NARROW_GAP = 1e-3  # of an annulus's radius: it is then two plates, and its formula cancels out
-_ODD_TERMS = range(1, 200, 2)  # the series of a rectangle falls as n⁻⁵
+# These are λ·Re of laminar flow in a round pipe, and between parallel plates.
+POISEUILLE, PLATES = 64.0, 96.0
+# An annulus whose gap is under this share of its radius is taken as two parallel plates, since its
+# formula then loses its digits to cancellation.
+_NARROW_GAP = 1e-3
+_ODD_TERMS = range(1, 200, 2)  # The terms of a rectangle's series fall as n⁻⁵.
 
 
 @dataclass(frozen=True)
 class CrossSection:
-    """A duct's section, in SI. Make one with `rectangle` or `annulus`.
+    """The cross-section of a duct. Make one with `rectangle` or `annulus`.
 
-    `laminar_constant` is λ·Re of developed laminar flow, with both on the hydraulic diameter.
+    Attributes:
+        shape: "rectangle" or "annulus".
+        sizes: The two sides or the two diameters (m), the larger first.
+        hydraulic_diameter: Four times the area, divided by the wetted perimeter (m).
+        area: The area of flow (m²).
+        laminar_constant: λ·Re of developed laminar flow, with both on the hydraulic diameter.
+
+    Examples:
+        A prediction takes a section in place of the bore. In a square duct, laminar flow has λ·Re =
+        56.9.
+
+        >>> from calib.predict import CrossSection, from_law
+        >>> square = CrossSection.rectangle(0.1, 0.1)
+        >>> print(f"{from_law('blasius').friction_factor(1000, square):.4f}")
+        0.0569
     """
 
     shape: str
@@ -32,7 +49,24 @@ class CrossSection:
 
     @classmethod
     def rectangle(cls, width: float, height: float) -> Self:
-        """From its inner sides."""
+        """Return the section of a rectangular duct.
+
+        Args:
+            width: One inner side (m).
+            height: The other inner side (m).
+
+        Returns:
+            The section.
+
+        Raises:
+            InputError: If a side is not positive and finite.
+
+        Examples:
+            >>> from calib.predict import CrossSection
+            >>> duct = CrossSection.rectangle(0.3, 0.1)
+            >>> round(duct.hydraulic_diameter, 3), round(duct.area, 3)
+            (0.15, 0.03)
+        """
         short, long = sorted(float(positive("a side", side)) for side in (width, height))
         ratio = short / long
         series = sum(math.tanh(n * math.pi / (2 * ratio)) / n**5 for n in _ODD_TERMS)
@@ -41,7 +75,24 @@ class CrossSection:
 
     @classmethod
     def annulus(cls, outer: float, inner: float) -> Self:
-        """From the bore of the outer pipe and the outside diameter of a concentric core."""
+        """Return the section between a pipe and a concentric core.
+
+        Args:
+            outer: The bore of the outer pipe (m).
+            inner: The outside diameter of the core (m).
+
+        Returns:
+            The section.
+
+        Raises:
+            InputError: If a diameter is not positive and finite, or the two are equal.
+
+        Examples:
+            >>> from calib.predict import CrossSection
+            >>> gap = CrossSection.annulus(0.1, 0.05)
+            >>> round(gap.hydraulic_diameter, 3), round(gap.laminar_constant, 2)
+            (0.05, 95.25)
+        """
         inner, outer = sorted(float(positive("a diameter", size)) for size in (outer, inner))
         if (ratio := inner / outer) == 1:
             raise InputError("an annulus needs two different diameters.")
@@ -55,6 +106,7 @@ class CrossSection:
 
     @classmethod
     def _from_record(cls, record: Any) -> "CrossSection":
+        """Rebuild a section from the `shape` and the `sizes` that a fit file stores."""
         try:
             make = {"rectangle": cls.rectangle, "annulus": cls.annulus}[record["shape"]]
             return make(*record["sizes"])
@@ -67,15 +119,37 @@ class CrossSection:
 
 
 def shape_factor(section: CrossSection | None) -> float:
-    """Re on the hydraulic diameter, over Jones's."""
+    """Return Re on the hydraulic diameter, divided by Jones's Re.
+
+    Args:
+        section: The duct's section, or None for a round pipe.
+
+    Returns:
+        The section's laminar constant over 64, which is 1 for a round pipe.
+    """
     return section.laminar_constant / POISEUILLE if section else 1.0
 
 
 def area_factor(section: CrossSection | None) -> float:
-    """The area, over that of a round pipe of the same hydraulic diameter."""
+    """Return a duct's area, divided by that of a round pipe of the same hydraulic diameter.
+
+    Args:
+        section: The duct's section, or None for a round pipe.
+
+    Returns:
+        The ratio, which is 1 for a round pipe.
+    """
     return section.area / (math.pi / 4 * section.hydraulic_diameter**2) if section else 1.0
 
 
 def flow_area(diameter: Floats, section: CrossSection | None = None) -> Floats:
-    """Of a round pipe, or of a duct with this shape and this hydraulic diameter."""
+    """Return the area of flow of a round pipe or a duct.
+
+    Args:
+        diameter: The bore, or the duct's hydraulic diameter (m).
+        section: A section with the duct's proportions, or None for a round pipe.
+
+    Returns:
+        The area (m²), in the shape of `diameter`.
+    """
     return math.pi / 4 * diameter**2 * area_factor(section)

@@ -1,4 +1,4 @@
-"""Typed records to JSON and back. Every value that is read is checked against its type."""
+"""Convert typed records to JSON and back. Every value that is read is checked against its type."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields, is_dataclass
@@ -11,7 +11,7 @@ from calib.errors import InputError
 
 Document = dict[str, Any]
 
-_LARGEST = 1e100  # no stored quantity is this large, and its square is still a float
+_LARGEST = 1e100  # No stored quantity is this large, and its square is still a finite float.
 _SIMPLE = {
     float: ((int, float), "a number"),
     int: ((int,), "a whole number"),
@@ -21,13 +21,29 @@ _SIMPLE = {
 
 
 def require(holds: bool, where: str, what: str) -> None:
-    """Refuse a file unless this holds of the value at the key `where`."""
+    """Refuse a file unless a condition holds for one of its values.
+
+    Args:
+        holds: Whether the value is acceptable.
+        where: The path of keys that leads to the value, such as "parameters.k_e".
+        what: What the value must be, such as "a number".
+
+    Raises:
+        InputError: If the condition is false. The message is "`where` must be `what`."
+    """
     if not holds:
         raise InputError(f"{where} must be {what}.")
 
 
 def stored_fields(record: Any) -> dict[str, Any]:
-    """Return a record's values by name, without the optional fields that say nothing."""
+    """Return the fields of a record that its file stores.
+
+    Args:
+        record: An instance of a dataclass.
+
+    Returns:
+        The values by name. An optional field is omitted if it is None or an empty dictionary.
+    """
     values = ((each, getattr(record, each.name)) for each in fields(record))
     return {
         each.name: value
@@ -37,7 +53,15 @@ def stored_fields(record: Any) -> dict[str, Any]:
 
 
 def as_json(content: Any) -> Any:
-    """Return records, and containers of them, as the dictionaries and lists of JSON."""
+    """Convert records, and containers of them, to the dictionaries and lists of JSON.
+
+    Args:
+        content: A dataclass, a mapping, a list, a tuple or a single value.
+
+    Returns:
+        New containers of plain values. A numpy scalar becomes a Python value, and a value of any
+        unknown type becomes its text.
+    """
     if content is None or type(content) in (float, str, int, bool):
         return content
     if is_dataclass(content):
@@ -50,56 +74,62 @@ def as_json(content: Any) -> Any:
 
 
 def from_json(kind: Any, content: Any, where: str = "") -> Any:
-    """Return JSON's content as a value of this type. It is the reverse of `as_json`.
+    """Convert JSON's content to a value of a given type. This is the reverse of `as_json`.
 
     Args:
         kind: A dataclass, a TypedDict, a container of them, a union with None or a simple type.
         content: What the file holds.
         where: The path of keys that leads to the content, for messages.
 
+    Returns:
+        The typed value. Keys that a record's type lacks are ignored.
+
     Raises:
         InputError: If a value is missing or has the wrong type. The message names its key.
     """
-    container, inner = get_origin(kind), get_args(kind)
+    container, type_arguments = get_origin(kind), get_args(kind)
 
-    def part(own: Any, key: str | int) -> Any:
-        return from_json(own, content[key], f"{where}.{key}".lstrip("."))
+    def part(part_type: Any, key: str | int) -> Any:
+        return from_json(part_type, content[key], f"{where}.{key}".lstrip("."))
 
     if kind is Any:
         return content
     if container in (UnionType, Union):
-        is_null = content is None and NoneType in inner
-        return None if is_null else from_json(inner[0], content, where)
+        is_null = content is None and NoneType in type_arguments
+        return None if is_null else from_json(type_arguments[0], content, where)
     if container is Literal:
-        require(content in inner, where, " or ".join(inner))
+        require(content in type_arguments, where, " or ".join(type_arguments))
         return content
     if kind in _SIMPLE:
         types, words = _SIMPLE[kind]
         require(type(content) in types and (kind is str or abs(content) < _LARGEST), where, words)
         return content
     if container in (tuple, Sequence):
-        count = len(inner) if container is tuple and ... not in inner else None
+        count = len(type_arguments) if container is tuple and ... not in type_arguments else None
         is_list = isinstance(content, list) and count in (None, len(content))
         require(is_list, where, f"a list of {count}" if count else "a list")
-        is_of_floats = inner[0] is float  # such as draws, which are too many to take one by one
+        # Lists of floats, such as draws, are too long for a recursive call on every item.
+        is_of_floats = type_arguments[0] is float
         items = [
             item
             if is_of_floats and type(item) is float and abs(item) < _LARGEST
-            else part(inner[0], place)
-            for place, item in enumerate(content)
+            else part(type_arguments[0], index)
+            for index, item in enumerate(content)
         ]
         return tuple(items) if container is tuple else items
 
     require(isinstance(content, dict), where, "an object")
     if container is Mapping:
-        return {key: part(inner[1], key) for key in content}
+        return {key: part(type_arguments[1], key) for key in content}
     if is_typeddict(kind):
-        types_of, needed = kind.__annotations__, kind.__required_keys__
+        field_types, needed = kind.__annotations__, kind.__required_keys__
     else:
         assert is_dataclass(kind), kind
-        types_of = {each.name: each.type for each in fields(kind)}
+        field_types = {each.name: each.type for each in fields(kind)}
         needed = {f.name for f in fields(kind) if f.default is f.default_factory is MISSING}
     for name in sorted(needed):
         require(name in content, f"{where}.{name}".lstrip("."), "given")
-    values = {name: part(own, name) for name, own in types_of.items() if name in content}
+    values = {
+        name: part(part_type, name) for name, part_type in field_types.items() if name in content
+    }
     return kind(**values)

@@ -1,6 +1,7 @@
-"""A friction formula that a user types, as an ordinary `Law`.
+"""Turn a friction formula that a user types into an ordinary `Law`.
 
-Such a law is not registered. Its fit file carries the text, from which the law is made again.
+Such a law is not registered. Its fit file carries the formula's text, from which the law is
+rebuilt.
 """
 
 import re
@@ -23,9 +24,19 @@ _NAME = r"\w[\w .+-]{0,39}"
 
 
 def typed_law(text: str, name: str = DEFAULT_NAME, all_regimes: bool = False) -> Law:
-    """The law of a formula such as "f = c * Re^(-n)", which may begin with a name and a colon.
+    """Build the law of a typed formula.
 
-    With `all_regimes` the formula itself is used in laminar and transitional flow too.
+    Args:
+        text: An equation such as "f = c * Re^(-n)". It may begin with a name and a colon.
+        name: The law's name, unless the text gives one.
+        all_regimes: Whether the formula itself is used in laminar and transitional flow too.
+
+    Returns:
+        The law, whose parameters are the formula's coefficients.
+
+    Raises:
+        InputError: If the formula cannot be read, or the name is malformed or is a registered
+            law's.
     """
     if not isinstance(text, str):
         raise InputError(f'A formula must be text such as "f = c * Re^(-n)", not {text!r}.')
@@ -43,7 +54,19 @@ def typed_law(text: str, name: str = DEFAULT_NAME, all_regimes: bool = False) ->
 def typed_laws(
     formulas: str | Sequence[str] | Mapping[str, str], all_regimes: bool = False
 ) -> list[Law]:
-    """A law for each formula. Of several, one without a name is called by its place: formula-2."""
+    """Build a law for each of several typed formulas.
+
+    Args:
+        formulas: One formula, a list of formulas, or formulas by name. In a list of several, a
+            formula without a name is named by its position, as in "formula-2".
+        all_regimes: Whether the formulas themselves are used in laminar and transitional flow too.
+
+    Returns:
+        The laws, in the order given.
+
+    Raises:
+        InputError: If `typed_law` refuses a formula, or two formulas have the same name.
+    """
     if isinstance(formulas, Mapping):
         named = list(formulas.items())
     else:
@@ -60,19 +83,44 @@ def typed_laws(
 
 
 def in_all_regimes(law: Law) -> Law:
-    """A typed law whose formula is used at every Re. Any other law is returned as it is."""
+    """Extend a typed law so that its formula is used at every Re.
+
+    Args:
+        law: Any law.
+
+    Returns:
+        The extended law. A law that is not typed is returned unchanged.
+    """
     return _law(law.name, law.formula, True) if isinstance(law.function, Formula) else law
 
 
 def formula_record(law: Law) -> dict[str, Any] | None:
-    """What a fit file keeps of a typed law beside its name. None for any other law."""
+    """Return what a fit file stores of a typed law, apart from its name.
+
+    Args:
+        law: Any law.
+
+    Returns:
+        The formula's `text` and its `all_regimes`, or None for a law that is not typed.
+    """
     if not isinstance(law.function, Formula):
         return None
     return {"text": law.function.text, "all_regimes": law.function.all_regimes}
 
 
 def law_from_record(name: str, record: Any) -> Law:
-    """The law that `formula_record` describes."""
+    """Rebuild a typed law from a fit file.
+
+    Args:
+        name: The law's name.
+        record: The file's key `formula`, as `formula_record` made it.
+
+    Returns:
+        The law.
+
+    Raises:
+        InputError: If the record is malformed, or its formula cannot be read.
+    """
     if not isinstance(record, dict) or not isinstance(record.get("text"), str):
         raise InputError('formula must be an object with the equation as its "text".')
     if not isinstance(all_regimes := record.get("all_regimes", False), bool):
@@ -82,6 +130,7 @@ def law_from_record(name: str, record: Any) -> Law:
 
 @lru_cache(maxsize=64)
 def _law(name: str, text: str, all_regimes: bool) -> Law:
+    """Parse a formula and build its law. The text has no name in front of it."""
     formula = Formula(text, all_regimes)
     inputs: Any = tuple(VARIABLES[variable] for variable in formula.variables)
     flow = "every regime" if all_regimes else "turbulent flow"
@@ -90,7 +139,7 @@ def _law(name: str, text: str, all_regimes: bool) -> Law:
         title="A typed formula" if name == DEFAULT_NAME else name,
         function=formula,
         inputs=inputs,
-        parameters=tuple(_parameter(own, formula) for own in formula.coefficients),
+        parameters=tuple(_parameter(coefficient, formula) for coefficient in formula.coefficients),
         formula=text,
         citation="A typed formula",
         validity=flow + (" of water" if "speed" in inputs else ""),
@@ -102,8 +151,9 @@ def _law(name: str, text: str, all_regimes: bool) -> Law:
 
 
 def _parameter(name: str, formula: Formula) -> Parameter:
+    """Describe a coefficient of a formula. Every coefficient except the roughness is unbounded."""
     if name == ROUGHNESS:
-        # Where D also stands alone, the roughness is taken in metres, and is at most one.
+        # If D also appears apart from k_e/D, the roughness is taken in metres, and is at most 1 m.
         return K_E if formula.relative else replace(K_E, relative=False, upper=1.0, of_pipe=True)
     return Parameter(
         name=name,

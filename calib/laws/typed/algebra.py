@@ -1,4 +1,4 @@
-"""Rearrange a formula's tree, and turn it into a list of array operations."""
+"""Rearrange a formula's tree, and compile it to a list of array operations."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +22,16 @@ from calib.laws.typed.parser import (
 
 
 def substitute(node: Node, rule: Callable[[Node], Node | None]) -> Node:
-    """The tree with each outermost part replaced for which `rule` gives a replacement."""
+    """Replace parts of a tree, working from the root downwards.
+
+    Args:
+        node: The tree's root.
+        rule: A function that returns a node's replacement, or None to keep the node. A replacement
+            is not searched further.
+
+    Returns:
+        The new tree. The given tree is unchanged.
+    """
     if (replacement := rule(node)) is not None:
         return replacement
     if isinstance(node, Operation):
@@ -33,9 +42,17 @@ def substitute(node: Node, rule: Callable[[Node], Node | None]) -> Node:
 
 
 def isolate(name: str, left: Node, right: Node) -> Node | None:
-    """The equation solved for a positive unknown that appears once. None if that is not safe.
+    """Solve an equation for a positive unknown that appears once, by inverting each operation.
 
-    The solution has no value, or none above zero, wherever the equation has no root.
+    Args:
+        name: The unknown's name.
+        left: The equation's left side.
+        right: The equation's right side.
+
+    Returns:
+        An expression for the unknown, which is undefined or not positive wherever the equation has
+        no root. The result is None if the unknown does not appear exactly once, or if an operation
+        has no safe inverse.
     """
     if sum(node == Name(name) for side in (left, right) for node in walk(side)) != 1:
         return None
@@ -48,7 +65,16 @@ def isolate(name: str, left: Node, right: Node) -> Node | None:
 
 
 def _undo(name: str, side: Node, other: Node) -> tuple[Node, Node] | None:
-    """Both sides with the outermost operation of `side` undone."""
+    """Apply the inverse of the outermost operation of `side` to both sides of an equation.
+
+    Args:
+        name: The unknown's name.
+        side: The side that holds the unknown.
+        other: The other side.
+
+    Returns:
+        The new `side` and the new `other`, or None if the operation has no safe inverse.
+    """
     match side:
         case Negative(operand):
             return operand, Negative(other)
@@ -64,7 +90,7 @@ def _undo(name: str, side: Node, other: Node) -> tuple[Node, Node] | None:
             return base, _root(other, exponent)
         case Operation("^", base, Number(power) as exponent) if power % 1:
             return base, _root(other, exponent)
-        case Operation("^"):  # an even power of any other base has two roots
+        case Operation("^"):  # An even power of any other base has two roots.
             return None
         case Operation(operator, inner, known) if name in names(inner):
             return inner, Operation(
@@ -78,7 +104,7 @@ def _undo(name: str, side: Node, other: Node) -> tuple[Node, Node] | None:
 
 
 def _root(power: Node, exponent: Node) -> Node:
-    """The x of x^exponent = power. The square root leaves a negative power without a value."""
+    """Return the x of x^exponent = power, by way of √power so that a negative power gives NaN."""
     twice: Node = Operation("/", Number(2.0), exponent)
     if isinstance(exponent, Number) and exponent.value:
         twice = Number(2 / exponent.value)
@@ -86,41 +112,56 @@ def _root(power: Node, exponent: Node) -> Node:
 
 
 class Program:
-    """A tree as a list of operations, each done once however often the formula repeats it.
+    """A tree compiled to a list of array operations. A repeated subexpression is computed once.
 
-    A root finder tries many values of one name, the `unknown`. What does not depend on that is
-    computed beforehand.
+    A root finder tries many values of one name, the unknown. The operations that do not depend on
+    the unknown are therefore done once, beforehand. Each argument, constant and intermediate result
+    has a numbered slot.
+
+    Args:
+        tree: The expression.
+        arguments: The names whose values `prepare` takes, in order.
+        unknown: The name that the root finder varies, if there is one.
     """
 
     def __init__(self, tree: Node, arguments: Sequence[str], unknown: str = "") -> None:
         self._count = len(arguments)
-        places: dict[object, int] = {Name(n): j for j, n in enumerate([*arguments, unknown])}
-        self._slots: list[Any] = [None] * len(places)
+        slot_of: dict[object, int] = {Name(n): j for j, n in enumerate([*arguments, unknown])}
+        self._slots: list[Any] = [None] * len(slot_of)
         self._once: list[Any] = []
         self._each_time: list[Any] = []
         varying = {self._count}
 
-        def place(node: Node) -> int:
+        def compile_node(node: Node) -> int:
             key: Any = node
             if isinstance(node, Operation):
-                key = OPERATORS[node.operator], place(node.left), place(node.right)
+                key = OPERATORS[node.operator], compile_node(node.left), compile_node(node.right)
             elif isinstance(node, Negative | Call):
                 function = FUNCTIONS[node.function] if isinstance(node, Call) else np.negative
-                key = function, place(node.operand), None
-            if key not in places:
-                places[key] = slot = len(self._slots)
+                key = function, compile_node(node.operand), None
+            if key not in slot_of:
+                slot_of[key] = slot = len(self._slots)
                 self._slots.append(node.value if isinstance(node, Number) else None)
                 if isinstance(key, tuple) and varying.isdisjoint(key[1:]):
                     self._once.append((slot, *key))
                 elif isinstance(key, tuple):
                     self._each_time.append((slot, *key))
                     varying.add(slot)
-            return places[key]
+            return slot_of[key]
 
-        self._result = place(tree)
+        self._result = compile_node(tree)
 
     def prepare(self, arguments: Sequence[Floats]) -> Callable[[Floats | float], Floats]:
-        """The formula as a function of the unknown. The caller silences numpy's warnings."""
+        """Bind the arguments, and do the operations that do not depend on the unknown.
+
+        The caller must silence numpy's warnings, here and when it calls the result.
+
+        Args:
+            arguments: An array for each of the program's arguments, in order.
+
+        Returns:
+            The expression as a function of the unknown.
+        """
         slots = [*arguments, *self._slots[self._count :]]
         _run(self._once, slots)
 
@@ -133,6 +174,7 @@ class Program:
 
 
 def _run(steps: Sequence[Any], slots: list[Any]) -> None:
+    """Do the steps in place. Each is a result's slot, a function and its operands' slots."""
     for slot, function, first, second in steps:
         if second is None:
             slots[slot] = function(slots[first])
@@ -141,9 +183,21 @@ def _run(steps: Sequence[Any], slots: list[Any]) -> None:
 
 
 def rename(tree: Node, new_names: Mapping[str, str]) -> Node:
+    """Rename the names in a tree.
+
+    Args:
+        tree: The tree's root.
+        new_names: The new name for each old one. Other names are kept.
+
+    Returns:
+        The new tree, in which the names keep their offsets.
+    """
+
     def rule(node: Node) -> Node | None:
         return (
-            Name(new_names.get(node.name, node.name), node.at) if isinstance(node, Name) else None
+            Name(new_names.get(node.name, node.name), node.offset)
+            if isinstance(node, Name)
+            else None
         )
 
     return substitute(tree, rule)
