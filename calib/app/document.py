@@ -1,8 +1,11 @@
-"""All that the user has said in one tab, as one document.
+"""The document, which holds everything that the user has entered in one browser tab.
 
-The page keeps the document, and shows the part of it that belongs to the files that are open. Each
-view, each download and the saved project are made from it. `LEVELS` goes to the page too, where
-static/document.js reads it as `Level.scope` does here.
+The browser keeps the document, and shows the part that belongs to the open files. Each view, each
+download and the saved project are made from the document.
+
+Every field belongs to a level, such as the file or the sheet. A scope is one instance of a level,
+such as one particular sheet, and each scope has separate values for the level's fields. `LEVELS` is
+sent to the browser too, where static/document.js finds scopes as `Level.scope` does here.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -17,17 +20,20 @@ from calib.predict.typed_json import from_json
 OPTIONS = {f"{form.name}.{key}": each for form in FORMS for key, each in form.fields.items()}
 FILE_FIELDS = {"pipe.data", "use.file", "network.model", "network.logs"}
 FILE_FIELDS |= {name for name, option in OPTIONS.items() if option.file}
-_NO_OPTIONS = ("pipe.row", "use.fit", "use.group", "use.unknown", "network.map")
-FIELDS = sorted({*OPTIONS, *FILE_FIELDS, *_NO_OPTIONS})
+_FIELDS_WITHOUT_OPTION = ("pipe.row", "use.fit", "use.group", "use.unknown", "network.map")
+FIELDS = sorted({*OPTIONS, *FILE_FIELDS, *_FIELDS_WITHOUT_OPTION})
 
 
 @dataclass(frozen=True)
 class Level:
-    """Fields that belong to one thing, such as a sheet. Each such thing has its own values.
+    """A set of fields that belong to one kind of thing, such as a sheet.
 
     Attributes:
-        owners: Ways to say which thing is open, as fields of earlier levels. The first way whose
-            first field is filled in applies, or else the last.
+        name: The level's name, with which the key of each of its scopes starts.
+        owners: The alternative ways to identify the open scope, each a list of fields of earlier
+            levels. The first way whose first field is filled in applies, or else the last way. A
+            level without owners has a single scope.
+        fields: The names of the level's fields, such as "pipe.diameter".
     """
 
     name: str
@@ -35,30 +41,39 @@ class Level:
     fields: Sequence[str]
 
     def scope(self, values: Values) -> str:
-        """Return the key of the open thing. A file counts by its content, and not by its name."""
+        """Return the key of this level's open scope.
+
+        Args:
+            values: The text of the fields, which must include those of the earlier levels.
+
+        Returns:
+            The level's name and the text of its owner fields, joined by slashes. A file is
+            identified by the hash of its content, and not by its name.
+        """
         if not self.owners:
             return self.name
-        way = next((each for each in self.owners if values.get(each[0])), self.owners[-1])
-        file, *within = (values.get(name, "") for name in way)
-        return "/".join([self.name, file.partition(NAME_MARK)[0], *within])
+        owner_fields = next((each for each in self.owners if values.get(each[0])), self.owners[-1])
+        file, *other_texts = (values.get(name, "") for name in owner_fields)
+        return "/".join([self.name, file.partition(NAME_MARK)[0], *other_texts])
 
 
 def _levels() -> list[Level]:
-    top = ["pipe.data", "use.file", "use.fit", "use.unknown", "network.model"]
-    of_file = ["pipe.sheet", "pipe.encoding", "pipe.second_log"]
-    of_table = ["pipe.columns", "pipe.skip_rows", "pipe.where", "pipe.row"]
-    sheet, placed = ["pipe.data", "pipe.sheet"], {*top, *of_file, *of_table}
+    """Assign every field to a level, and return the levels with each after those that it needs."""
+    top_fields = ["pipe.data", "use.file", "use.fit", "use.unknown", "network.model"]
+    file_fields = ["pipe.sheet", "pipe.encoding", "pipe.second_log"]
+    table_fields = ["pipe.columns", "pipe.skip_rows", "pipe.where", "pipe.row"]
+    sheet, placed = ["pipe.data", "pipe.sheet"], {*top_fields, *file_fields, *table_fields}
 
-    def on(*pages: str) -> list[str]:
+    def remaining_fields(*pages: str) -> list[str]:
         return [name for name in FIELDS if name.partition(".")[0] in pages and name not in placed]
 
     return [
-        Level("open", [], top),
-        Level("file", [["pipe.data"]], of_file),
-        Level("sheet", [sheet], on("pipe", "compare")),
-        Level("table", [[*sheet, "pipe.table"]], of_table),
-        Level("use", [["use.file"], ["use.fit"], sheet], on("use")),
-        Level("network", [["network.model"]], on("network")),
+        Level("open", [], top_fields),
+        Level("file", [["pipe.data"]], file_fields),
+        Level("sheet", [sheet], remaining_fields("pipe", "compare")),
+        Level("table", [[*sheet, "pipe.table"]], table_fields),
+        Level("use", [["use.file"], ["use.fit"], sheet], remaining_fields("use")),
+        Level("network", [["network.model"]], remaining_fields("network")),
     ]
 
 
@@ -66,14 +81,26 @@ LEVELS = _levels()
 
 
 def refuse_unknown(names: Collection[str]) -> None:
-    """Refuse a document or a project that has these fields or values, if there are any."""
+    """Refuse a document or a project that contains anything which this version does not know.
+
+    Args:
+        names: The unknown fields or values, which may be none.
+
+    Raises:
+        InputError: If there are any names.
+    """
     if names:
         raise InputError(f"this version of calib does not know {', '.join(sorted(names))}.")
 
 
 @dataclass(frozen=True)
 class GivenFile:
-    """An upload: its own name, and the field to which it was given."""
+    """The record of an uploaded file.
+
+    Attributes:
+        name: The name that the file had on the user's machine.
+        field: The field to which the file was given, such as "pipe.data".
+    """
 
     name: str
     field: str
@@ -81,11 +108,11 @@ class GivenFile:
 
 @dataclass(frozen=True)
 class Document:
-    """A tab's work.
+    """Everything that the user has entered in one tab.
 
     Attributes:
-        fields: For each scope, the text of each of its fields that is filled in.
-        files: Each upload that a field names or that has fields of its own, by its key.
+        fields: The text of each field that is filled in, by scope and then by the field's name.
+        files: The record of each upload that a field names or that has a scope, by its key.
     """
 
     fields: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
@@ -93,7 +120,17 @@ class Document:
 
     @classmethod
     def from_json(cls, content: Any) -> Self:
-        """Return the document, or raise `InputError` if it is not of this shape."""
+        """Build a document from the JSON of a request or of a project.
+
+        Args:
+            content: The parsed JSON.
+
+        Returns:
+            The document.
+
+        Raises:
+            InputError: If the JSON has another shape, or a field is not known in its scope.
+        """
         document: Self = from_json(cls, content, "document")
         allowed = {level.name: level.fields for level in LEVELS}
         unknown = [
@@ -107,7 +144,15 @@ class Document:
 
     @classmethod
     def of_values(cls, values: Values, files: Mapping[str, GivenFile]) -> Self:
-        """Return the document that has only these values."""
+        """Build a document that holds only the open scopes.
+
+        Args:
+            values: The text of each field, by name.
+            files: The record of each upload, by its key.
+
+        Returns:
+            The document, without the fields that are empty.
+        """
         scopes = {
             level.scope(values): {name: values[name] for name in level.fields if values.get(name)}
             for level in LEVELS
@@ -115,8 +160,8 @@ class Document:
         return cls({scope: texts for scope, texts in scopes.items() if texts}, files)
 
     def values(self) -> dict[str, str]:
-        """Return the text of each field that the page shows and that is filled in."""
-        found: dict[str, str] = {}
+        """Return the text of each field that is filled in, in the scopes that are open."""
+        texts: dict[str, str] = {}
         for level in LEVELS:
-            found |= self.fields.get(level.scope(found), {})
-        return found
+            texts |= self.fields.get(level.scope(texts), {})
+        return texts

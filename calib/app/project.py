@@ -1,7 +1,7 @@
-"""A project: a tab's document, files and results as one zip archive. docs/app.md has the format.
+"""Save and open a project: a tab's document, files and results as one zip archive.
 
-The same work gives the same bytes. Members are read by the names in the index, and never unpacked
-to a path of the archive's choosing.
+docs/app.md describes the format. The same work always gives the same bytes. The archive's entries
+are read by the names in its index, and are never unpacked to a path that the archive chooses.
 """
 
 import io
@@ -24,38 +24,50 @@ from calib.errors import InputError
 FORMAT, VERSION, ENDING, INDEX = "calib-project", 2, ".calib", "project.json"
 MOST_INDEX_BYTES, MOST_FILES = 2**20, 1000
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
-_MISSHAPEN = (KeyError, TypeError, AttributeError)  # from an index of another shape
-_RESULTS = {"pipe": fit, "network": network}  # each has `result` and `restore`
+_MISSHAPEN = (KeyError, TypeError, AttributeError)  # An index of the wrong shape raises these.
+_RESULTS = {"pipe": fit, "network": network}  # Each of these modules has `result` and `restore`.
 
 Index = dict[str, Any]
 
 
-def _is_word(name: str, text: str) -> bool:
-    """Whether a field for files holds a dataset's name or a choice, such as "tags"."""
+def _is_choice(name: str, text: str) -> bool:
+    """Return whether the text of the field `name` is a dataset or a listed choice, like "tags"."""
     choices = Form.choices(OPTIONS[name]) if name in OPTIONS else ()
     return text in choices or (name == "pipe.data" and text.startswith("dataset:"))
 
 
 def _file_keys(texts: dict[str, str]) -> list[str]:
+    """Return the keys of the files that these fields name, given each field's text by its name."""
     named = (
-        text for name, text in texts.items() if name in FILE_FIELDS and not _is_word(name, text)
+        text for name, text in texts.items() if name in FILE_FIELDS and not _is_choice(name, text)
     )
     return [key for text in named for key in lines(text)]
 
 
 def pack(tab: Tab, document: Document) -> bytes:
-    """Return the bytes of a project."""
-    values, inputs, members = document.values(), dict[str, str](), dict[str, bytes]()
-    named = {key for texts in document.fields.values() for key in _file_keys(dict(texts))}
-    for key in sorted({*named, *document.files}):
+    """Save a tab's work as a project.
+
+    Args:
+        tab: The tab, which holds the files and the results.
+        document: Everything that the user has entered.
+
+    Returns:
+        The content of the archive.
+
+    Raises:
+        InputError: If an open file is missing, or the project would be too large.
+    """
+    values, inputs, entries = document.values(), dict[str, str](), dict[str, bytes]()
+    named_keys = {key for texts in document.fields.values() for key in _file_keys(dict(texts))}
+    for key in sorted({*named_keys, *document.files}):
         # After a restart of the app, a file that is not open is gone. Its fields are still saved.
         if tab.has_file(key) or key in _file_keys(values):
             inputs[key] = f"inputs/{len(inputs) + 1}/{tab.file(key).name}"
-            members[inputs[key]] = tab.file(key).read_bytes()
+            entries[inputs[key]] = tab.file(key).read_bytes()
     results = {}
     for name, page in _RESULTS.items():
-        with suppress(InputError):  # unfinished work is worth saving too
-            members[f"results/{name}.json"] = page.result(tab, values)
+        with suppress(InputError):  # Work that has no result yet is worth saving too.
+            entries[f"results/{name}.json"] = page.result(tab, values)
             results[name] = f"results/{name}.json"
     index = {
         "format": FORMAT,
@@ -66,17 +78,18 @@ def pack(tab: Tab, document: Document) -> bytes:
         "runs": [name for name, job in RUN_AGAIN.items() if job.is_answered(tab, values)],
     }
     text = json.dumps(index, ensure_ascii=False, indent=2, sort_keys=True)
-    members = {INDEX: text.encode(errors="replace"), **members}
-    _check_sizes([len(content) for content in members.values()])
+    entries = {INDEX: text.encode(errors="replace"), **entries}
+    _check_sizes([len(content) for content in entries.values()])
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-        for name, content in members.items():
-            entry = zipfile.ZipInfo(name)  # which is dated 1980
-            entry.create_system = 3  # on Windows too
+        for name, content in entries.items():
+            entry = zipfile.ZipInfo(name)  # The default date, in 1980, keeps the bytes the same.
+            entry.create_system = 3  # The entry is marked as made on Unix, even on Windows.
             archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
     return packed.getvalue()
 
 
 def _check_sizes(sizes: list[int]) -> None:
+    """Raise InputError if files of these sizes (bytes) are too many or too large for a project."""
     if sum(sizes) > MOST_BYTES or len(sizes) > MOST_FILES:
         raise InputError(
             f"A project may hold {MOST_FILES} files and {MOST_BYTES // 2**20} MB. This one has "
@@ -85,19 +98,30 @@ def _check_sizes(sizes: list[int]) -> None:
 
 
 def unpack(tab: Tab, path: Path) -> Document:
-    """Give a tab a project's files and results, and return the project's document."""
+    """Open a project in a tab, restore its results, and start its comparison and plan again.
+
+    Args:
+        tab: The tab that receives the project's files and results.
+        path: The uploaded archive, at a path from `Tab.new_file`. It is removed once it is read.
+
+    Returns:
+        The project's document.
+
+    Raises:
+        InputError: If the file is not a project, is damaged or too large, or needs a later version.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
-            index = _index(archive)
+            index = _read_index(archive)
 
-            def copied(member: str) -> Path:
-                (copy := tab.new_file(member)).write_bytes(archive.read(member))
+            def copied(entry: str) -> Path:
+                (copy := tab.new_file(entry)).write_bytes(archive.read(entry))
                 return copy
 
-            read = _first_version if index["version"] == 1 else _second_version
+            read = _read_version_1 if index["version"] == 1 else _read_version_2
             document = read(index, tab, copied)
-            results = {name: copied(member) for name, member in index["results"].items()}
-            again = [RUN_AGAIN[name] for name in index.get("runs", ())]
+            results = {name: copied(entry) for name, entry in index["results"].items()}
+            jobs_to_rerun = [RUN_AGAIN[name] for name in index.get("runs", ())]
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
     except (*_DAMAGE, *_MISSHAPEN):
@@ -106,27 +130,41 @@ def unpack(tab: Tab, path: Path) -> Document:
         discard(path)
     for name, result in results.items():
         _RESULTS[name].restore(tab, document.values(), result)
-    for job in again:
+    for job in jobs_to_rerun:
         job.start(tab, document.values())
     return document
 
 
-def _second_version(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Document:
+def _read_version_2(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Document:
+    """Return the document of a version 2 project, and give the project's files to the tab.
+
+    `copied` takes the name of an entry of the archive, and returns the path of an extracted copy.
+    """
     document = Document.from_json(index["document"])
     for texts in document.fields.values():
         _check_choices({name: text for name, text in texts.items() if name not in FILE_FIELDS})
-    for key, member in index["inputs"].items():
-        tab.keep_as(key, copied(member))
+    for key, entry in index["inputs"].items():
+        tab.keep_as(key, copied(entry))
     return document
 
 
-def _first_version(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Document:
-    """That version holds only the fields that were on the screen, and each one's files."""
+def _read_version_1(index: Index, tab: Tab, copied: Callable[[str], Path]) -> Document:
+    """Return the document of a version 1 project, and give the project's files to the tab.
+
+    That version holds only the fields that were on the screen, and the files of each field.
+    `copied` takes the name of an entry of the archive, and returns the path of an extracted copy.
+    """
     refuse_unknown(index["fields"].keys() - FIELDS | index["files"].keys() - FILE_FIELDS)
     _check_choices(index["fields"])
-    keys = {name: [*map(tab.keep, map(copied, each))] for name, each in index["files"].items()}
-    files = {key: GivenFile(tab.file(key).name, name) for name, own in keys.items() for key in own}
-    values = index["fields"] | {name: "\n".join(own) for name, own in keys.items()}
+    keys = {
+        name: [*map(tab.keep, map(copied, entries))] for name, entries in index["files"].items()
+    }
+    files = {
+        key: GivenFile(tab.file(key).name, name)
+        for name, file_keys in keys.items()
+        for key in file_keys
+    }
+    values = index["fields"] | {name: "\n".join(file_keys) for name, file_keys in keys.items()}
     return Document.of_values(values, files)
 
 
@@ -138,17 +176,26 @@ def _check_choices(texts: dict[str, str]) -> None:
             for name, text in texts.items()
             if text.encode()
             and (name in FILE_FIELDS or (name in OPTIONS and OPTIONS[name].choices))
-            if not _is_word(name, text)
+            if not _is_choice(name, text)
         }
     )
 
 
-def _index(archive: zipfile.ZipFile) -> Index:
-    """Return the index, once its version and the sizes of the members that it names are checked."""
-    # Only these two methods are unpacked no further than a member's declared size.
-    methods = {each.compress_type for each in archive.infolist()}
-    is_usual = methods <= {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
-    if not is_usual or archive.getinfo(INDEX).file_size > MOST_INDEX_BYTES:
+def _read_index(archive: zipfile.ZipFile) -> Index:
+    """Read a project's index, and check its version and the sizes of the entries that it names.
+
+    Returns:
+        The parsed content of project.json.
+
+    Raises:
+        zipfile.BadZipFile: If the archive is not a project, its index is too large, or an entry is
+        neither stored nor deflated.
+        InputError: If the project is too large, or needs a later version.
+    """
+    # Only with these two compression methods does zipfile stop at an entry's declared size.
+    methods = {entries.compress_type for entries in archive.infolist()}
+    is_bounded = methods <= {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
+    if not is_bounded or archive.getinfo(INDEX).file_size > MOST_INDEX_BYTES:
         raise zipfile.BadZipFile
     index: Index = json.loads(archive.read(INDEX))
     if index["format"] != FORMAT or index["version"] < 1:
@@ -156,7 +203,7 @@ def _index(archive: zipfile.ZipFile) -> Index:
     if index["version"] > VERSION:
         raise InputError("a later version of calib wrote it. Upgrade to open it.")
     refuse_unknown(index["results"].keys() - _RESULTS)
-    named = [member for each in index.get("files", {}).values() for member in each]
-    named += [*index.get("inputs", {}).values(), *index["results"].values()]
-    _check_sizes([archive.getinfo(name).file_size for name in named])
+    named_entries = [entry for entries in index.get("files", {}).values() for entry in entries]
+    named_entries += [*index.get("inputs", {}).values(), *index["results"].values()]
+    _check_sizes([archive.getinfo(name).file_size for name in named_entries])
     return index

@@ -1,6 +1,7 @@
-"""HTML from the templates, and a result with its files and a button for each warning's advice.
+"""Render the app's templates, and show a result with its downloads and its buttons.
 
-Everything put into a template is escaped, so users' text stays text.
+A warning that advises a change of settings gets a button that makes the change. Everything that is
+put into a template is escaped, so a user's text is never taken for HTML.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,7 +24,14 @@ _ELSEWHERE = " (on the first page)"
 
 @dataclass(frozen=True)
 class Button:
-    """It fills in `fields`, and opens a `page`. If it replaces work, `undo` says what it did."""
+    """A button that fills in fields.
+
+    Attributes:
+        label: The text on the button.
+        fields: The text that a press puts into each field, by the field's name.
+        page: The page that a press opens, such as "pipe". If empty, the page stays the same.
+        undo: For a button that replaces the user's work, the notice to show beside Undo.
+    """
 
     label: str
     fields: Mapping[str, str]
@@ -33,19 +41,39 @@ class Button:
 
 @cache
 def _environment() -> Environment:
-    found = environment(["calib.app", "calib.report"], escape=True)
-    found.filters |= {"shell": spell, "with_fields": _with_fields, "plain": plain_names}
-    return found
+    """Return the Jinja environment that has the templates of the app and of the reports."""
+    jinja = environment(["calib.app", "calib.report"], escape=True)
+    jinja.filters |= {"shell": spell, "with_fields": _with_fields, "plain": plain_names}
+    return jinja
 
 
 def render(template: str, **content: Any) -> str:
+    """Render one of the app's templates.
+
+    Args:
+        template: The template's name, without ".html".
+        **content: The template's variables. An `offer` among them is also recorded in `OFFERED`,
+            where a request for a download finds it.
+
+    Returns:
+        The HTML.
+    """
     if offer := content.get("offer"):
         OFFERED.set(offer)
     return _environment().get_template(f"{template}.html").render(**content)
 
 
 def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
-    """A message in pieces. A flag becomes the label of its field, with that field's name."""
+    """Split a message at its flags, so that a template can link each flag to its field.
+
+    Args:
+        message: A message that may name flags, such as --diameter.
+        *forms: The forms in which to look for the flags. The first form that has a flag is used.
+
+    Returns:
+        The pieces of the message. A flag gives its field's label and name, and any other piece
+        gives its text and None.
+    """
     fields = {
         spelling: (
             field.label + (_ELSEWHERE if form is PIPE and forms[0] is not PIPE else ""),
@@ -58,7 +86,8 @@ def _with_fields(message: str, *forms: Form) -> list[tuple[str, str | None]]:
     return [fields.get(piece, (with_labels(piece), None)) for piece in FLAG.split(message)]
 
 
-def _step(form: Form, field: Option, text: str) -> str:
+def _describe_change(form: Form, field: Option, text: str) -> str:
+    """Return the words on a button that puts this text into a field, or clears the field."""
     if not text:
         return f"Clear “{field.label}”"
     if form.widget(field) == "switch":
@@ -68,19 +97,35 @@ def _step(form: Form, field: Option, text: str) -> str:
 
 
 def remedy(form: Form, warning: FitWarning, values: Values) -> Button | None:
-    """The button that follows a warning's advice, unless that has been done."""
+    """Make the button that follows a warning's advice.
+
+    Args:
+        form: The form whose fields the advice changes.
+        warning: The warning.
+        values: The present text of every field.
+
+    Returns:
+        The button, or None if the advice would change no field.
+    """
     fields = form.filled(warning.advice, values)
-    steps = [
-        _step(form, form.fields[name.partition(".")[2]], text)
+    changes = [
+        _describe_change(form, form.fields[name.partition(".")[2]], text)
         for name, text in form.filled(warning.advice, {}).items()
         if values.get(name, "") != fields[name]
     ]
-    return Button("; ".join(steps), fields) if steps else None
+    return Button("; ".join(changes), fields) if changes else None
 
 
 @dataclass(frozen=True)
 class Shown:
-    """`form` has the fields that the page's warnings name."""
+    """A report as the app shows it, with its downloads and buttons.
+
+    Attributes:
+        page: The report.
+        form: The form that has the fields which the report's warnings name.
+        offer: The files to download, and the command that writes them.
+        buttons: The buttons to show above the report's sections.
+    """
 
     page: Page
     form: Form
@@ -88,11 +133,21 @@ class Shown:
     buttons: Sequence[Button] = ()
 
     def html(self, name: str, values: Values, notice: str = "") -> str:
-        """The offer replaces the report's closing section. Without `values`, nothing is advised."""
-        kept = [section for section in self.page.sections if section.key != REPEAT]
-        page = reworded(replace(self.page, sections=kept), without_terminal_names)
-        if page.opening and (first := self.page.opening):  # whose flags become links
-            page = replace(page, opening=replace(page.opening, warnings=first.warnings))
+        """Render the report. The downloads replace its closing section, "How to repeat this".
+
+        Args:
+            name: The view's name, which prefixes the elements' IDs and identifies the downloads.
+            values: The text of every field. If it is empty, the warnings get no buttons.
+            notice: A message to show above the report, such as that the report is out of date.
+
+        Returns:
+            The HTML.
+        """
+        sections = [section for section in self.page.sections if section.key != REPEAT]
+        page = reworded(replace(self.page, sections=sections), without_terminal_names)
+        # The warnings keep their flags, which the template turns into links to the fields.
+        if page.opening and (opening := self.page.opening):
+            page = replace(page, opening=replace(page.opening, warnings=opening.warnings))
         return render(
             "report",
             **vars(self) | {"page": page, "name": name, "notice": notice},

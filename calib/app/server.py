@@ -1,8 +1,9 @@
-"""The app's routes, which requests it answers, and how it starts and stops.
+"""The app's web server: its routes, which requests it answers, and how it starts and stops.
 
-Listening on loopback keeps other machines out, but not other sites that the user has open. Such a
-site can send requests here, which the browser marks with its Origin, or point a name of its own at
-127.0.0.1, which shows in the Host.
+Listening on the loopback address keeps out other machines, but not other sites that are open in the
+user's browser. Such a site can send requests here, which the browser marks with the site's Origin.
+It can also point its own host name at 127.0.0.1 (DNS rebinding), which shows in the Host header.
+`OwnPageOnly` refuses both kinds of request.
 """
 
 import json
@@ -52,6 +53,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 
+_HTTP_PORT = 80  # A browser omits this default port from the Host header.
 USUAL_PORT = 8350
 MOST_TABS = 50
 MOST_TAB_BYTES = 10 * MOST_BYTES
@@ -63,14 +65,29 @@ _UNEXPECTED = "Something went wrong that should not have. The terminal shows the
 
 
 class OwnPageOnly:
-    """Refuses a request whose Host or Origin is another site's."""
+    """ASGI middleware that refuses a request whose Host or Origin belongs to another site.
+
+    It also adds the security headers to every response.
+
+    Args:
+        app: The application to protect.
+        port: The port on which the server listens.
+    """
 
     def __init__(self, app: ASGIApp, port: int) -> None:
         self.app = app
-        ports = (f":{port}", "") if port == 80 else (f":{port}",)
+        ports = (f":{port}", "") if port == _HTTP_PORT else (f":{port}",)
         self.hosts = {name + suffix for name in (LOOPBACK, "localhost") for suffix in ports}
 
     def allows(self, headers: Headers) -> bool:
+        """Check that a request is addressed to this server, and does not name another origin.
+
+        Args:
+            headers: The request's headers.
+
+        Returns:
+            Whether the request has one Host, which is this server, and any Origin matches it.
+        """
         hosts = [host.lower() for host in headers.getlist("host")]
         return (
             len(hosts) == 1
@@ -79,6 +96,8 @@ class OwnPageOnly:
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass an allowed request to the application, and answer any other with the status 403."""
+
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 MutableHeaders(scope=message).update(_HEADERS)
@@ -90,45 +109,113 @@ class OwnPageOnly:
 
 
 class Site:
-    """The tabs that are open, and the routes that serve them."""
+    """The open browser tabs, and the routes that serve them.
+
+    A request identifies its tab by a secret token in the header X-Tab.
+
+    Attributes:
+        folder: The temporary folder that holds the uploads.
+        tabs: The tabs by token, in the order in which they would be dropped to make room.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.tabs: dict[str, Tab] = {}
 
     def tab(self, request: Request) -> Tab:
+        """Find the tab of a request, and mark it as the most recently used.
+
+        Args:
+            request: A request with the header X-Tab.
+
+        Returns:
+            The tab.
+
+        Raises:
+            HTTPException: With the status 410, if the token is unknown.
+        """
         token = request.headers.get("x-tab", "")
         if token not in self.tabs:
             raise HTTPException(410, "The app no longer knows this tab. Reload the page.")
-        self.tabs[token] = self.tabs.pop(token)  # the one used longest ago stays first
+        self.tabs[token] = self.tabs.pop(token)  # The least recently used tab stays first.
         return self.tabs[token]
 
     def index(self, request: Request) -> Response:
+        """Serve the app's single HTML document, which holds the forms of all its pages.
+
+        Args:
+            request: The request, which is not read.
+
+        Returns:
+            The HTML.
+        """
         return HTMLResponse(render("index", **pages.layout(), most_bytes=MOST_BYTES))
 
     def static(self, request: Request) -> Response:
+        """Serve a script, the style sheet or the icon.
+
+        Args:
+            request: A request whose path names the file.
+
+        Returns:
+            The file's content.
+
+        Raises:
+            HTTPException: With the status 404, if the folder `static` has no such file.
+        """
         if (path := _STATIC.get(request.path_params["name"])) is None:
             raise HTTPException(404)
         return Response(path.read_bytes(), media_type=_MEDIA_TYPES.get(path.suffix))
 
     async def open(self, request: Request) -> Response:
-        before = self.tabs.get(request.headers.get("x-tab", ""))
-        return PlainTextResponse(self._add(Tab(self.folder, before)))
+        """Create a tab for a page that has just loaded.
+
+        Args:
+            request: The request. After a reload, or in a copy of a browser tab, it has the previous
+                tab's token. The new tab then shares that tab's files and runs.
+
+        Returns:
+            The new tab's token, as plain text.
+        """
+        previous_tab = self.tabs.get(request.headers.get("x-tab", ""))
+        return PlainTextResponse(self._add(Tab(self.folder, previous_tab)))
 
     def _add(self, tab: Tab) -> str:
-        """Return the token of a new tab, for which the one unused for longest may have to go."""
+        """Register a tab and return its token. With over `MOST_TABS`, the first tab is dropped."""
         self.tabs[token := secrets.token_urlsafe(24)] = tab
         if len(self.tabs) > MOST_TABS:
             self.tabs.pop(next(iter(self.tabs))).close(list(self.tabs.values()))
         return token
 
     async def leave(self, request: Request) -> Response:
-        """The page may come back, so its files stay. It is the first to go if room is needed."""
+        """Record that a page was closed or reloaded.
+
+        The page may come back, so its files stay. Its tab is the first to go if room is needed.
+
+        Args:
+            request: The page's last request.
+
+        Returns:
+            An empty response.
+        """
         (tab := self.tab(request)).leave()
         self.tabs = {request.headers["x-tab"]: tab, **self.tabs}
         return Response()
 
     async def upload(self, request: Request) -> Response:
+        """Store an uploaded file, or open an uploaded project in a new tab.
+
+        Args:
+            request: A request whose body is the file, and whose query gives the file's `name`.
+
+        Returns:
+            JSON with the file's `key`, its `name`, and `isFit`, which says whether it is a fit
+            file. For a project, the JSON has the `document` and the token of the new `tab`.
+
+        Raises:
+            HTTPException: With the status 413 if the file or the tab is over its limit, or 400 if
+                the file cannot be stored or the project cannot be opened.
+        """  # noqa: DOC501
         tab = self.tab(request)
         if tab.size() > MOST_TAB_BYTES:
             raise HTTPException(413, "This tab holds too many files. Go on in a new one.")
@@ -144,34 +231,81 @@ class Site:
             raise HTTPException(400, f"{path.name} could not be stored. {error}") from None
         if path.suffix.lower() == project.ENDING:
             try:
-                document = await _unless_refused(tab, project.unpack, own := Tab(self.folder), path)
+                document = await _run_or_refuse(
+                    tab, project.unpack, project_tab := Tab(self.folder), path
+                )
             except HTTPException:
-                own.close()
+                project_tab.close()
                 raise
-            return JSONResponse({"document": asdict(document), "tab": self._add(own)})
+            return JSONResponse({"document": asdict(document), "tab": self._add(project_tab)})
         is_fit = is_fit_file(path)
         key = await run_in_threadpool(tab.keep, path)
         return JSONResponse({"key": key, "name": path.name, "isFit": is_fit})
 
     async def save(self, request: Request) -> Response:
+        """Serve a tab's work as a project.
+
+        Args:
+            request: A request whose body is the document, as JSON.
+
+        Returns:
+            The project's archive.
+
+        Raises:
+            HTTPException: With the status 400, if the document is invalid or cannot be saved.
+        """
         tab = self.tab(request)
-        document = await _unless_refused(tab, Document.from_json, await _json(request))
-        return Response(await _unless_refused(tab, project.pack, tab, document), media_type=_BYTES)
+        document = await _run_or_refuse(tab, Document.from_json, await _json(request))
+        return Response(await _run_or_refuse(tab, project.pack, tab, document), media_type=_BYTES)
 
     async def view(self, request: Request) -> Response:
+        """Serve one view, which is one part of a page.
+
+        Args:
+            request: A request whose path names the view, and whose body is the fields' text.
+
+        Returns:
+            The view's HTML, or HTML that says why the view cannot be shown.
+
+        Raises:
+            HTTPException: With the status 404, if there is no such view.
+        """
         tab, values = self.tab(request), await _values(request)
         if (name := request.path_params["name"]) not in pages.VIEWS:
             raise HTTPException(404)
-        return HTMLResponse(await run_in_threadpool(_shown, name, tab, values))
+        return HTMLResponse(await run_in_threadpool(_render_view, name, tab, values))
 
     async def download(self, request: Request) -> Response:
+        """Serve one of the files that a view offers.
+
+        Args:
+            request: A request whose path gives the view's name and the file's number, and whose
+                body is the fields' text.
+
+        Returns:
+            The file's content.
+
+        Raises:
+            HTTPException: With the status 404 if there is no such view or file, or 400 if the
+                fields give no result.
+        """
         tab, name, number = self.tab(request), *map(request.path_params.get, ("name", "number"))
         if name not in pages.VIEWS:
             raise HTTPException(404)
-        content = await _unless_refused(tab, _file, name, number, tab, await _values(request))
+        content = await _run_or_refuse(
+            tab, _download_content, name, number, tab, await _values(request)
+        )
         return Response(content, media_type=_BYTES)
 
     def application(self, port: int) -> ASGIApp:
+        """Build the web application.
+
+        Args:
+            port: The port on which the server listens.
+
+        Returns:
+            The routes, behind the check of `OwnPageOnly`.
+        """
         routes = [
             Route("/", self.index),
             Route("/static/{name}", self.static),
@@ -185,21 +319,22 @@ class Site:
         return OwnPageOnly(Starlette(routes=routes), port)
 
 
-async def _unless_refused(tab: Tab, work: Callable[..., Any], *arguments: Any) -> Any:
+async def _run_or_refuse(tab: Tab, work: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `work(*arguments)` on a worker thread, and turn an InputError into the status 400."""
     try:
         return await run_in_threadpool(work, *arguments)
     except InputError as error:
         raise HTTPException(400, tab.without_folders(Question.of(error).problem)) from None
 
 
-async def _body(request: Request, most: int) -> AsyncIterator[bytes]:
-    """A request's content, refused as soon as it is known to be too long."""
-    refusal = HTTPException(413, f"That is over the limit of {most // 2**20} MB.")
-    if int(request.headers.get("content-length", 0)) > most:
+async def _body(request: Request, max_bytes: int) -> AsyncIterator[bytes]:
+    """Yield a request's body in chunks, and refuse it as soon as it is known to be too long."""
+    refusal = HTTPException(413, f"That is over the limit of {max_bytes // 2**20} MB.")
+    if int(request.headers.get("content-length", 0)) > max_bytes:
         raise refusal
     size = 0
     async for chunk in request.stream():
-        if (size := size + len(chunk)) > most:
+        if (size := size + len(chunk)) > max_bytes:
             raise refusal
         yield chunk
 
@@ -212,14 +347,28 @@ async def _json(request: Request) -> Any:
 
 
 async def _values(request: Request) -> Values:
+    """Return the fields' text from a request's body, or refuse a body of any other shape."""
     values = await _json(request)
     if isinstance(values, dict) and all(isinstance(text, str) for text in values.values()):
         return {name: text.encode(errors="replace").decode() for name, text in values.items()}
     raise HTTPException(400, "The request is not a form.")
 
 
-def _file(name: str, number: int, tab: Tab, values: Values) -> bytes:
-    """Return a view's file for the fields as they are now, though the page may lag behind."""
+def _download_content(name: str, number: int, tab: Tab, values: Values) -> bytes:
+    """Return a view's file for the fields in the request, even if the page shows an older result.
+
+    Args:
+        name: The view, which is rendered again to find the files that it offers.
+        number: The file's index among the offer's outputs followed by its inputs.
+        tab: The request's tab.
+        values: The text of every field.
+
+    Returns:
+        The file's content.
+
+    Raises:
+        HTTPException: With the status 404, if the view offers no such file.
+    """
     OFFERED.set(None)
     pages.VIEWS[name][0](tab, {**values, "action": ""})
     if not (offer := OFFERED.get()) or number >= len(files := [*offer.outputs, *offer.inputs]):
@@ -227,8 +376,8 @@ def _file(name: str, number: int, tab: Tab, values: Values) -> bytes:
     return offer.content(files[number])
 
 
-def _shown(name: str, tab: Tab, values: Values) -> str:
-    """One part of a page, or in its place the reason why it cannot be shown."""
+def _render_view(name: str, tab: Tab, values: Values) -> str:
+    """Return the HTML of a view, or HTML that says why the view cannot be shown."""
     view, forms = pages.VIEWS[name]
     try:
         return view(tab, values)
@@ -241,6 +390,7 @@ def _shown(name: str, tab: Tab, values: Values) -> str:
 
 
 def _listen(port: int | None) -> socket.socket:
+    """Open a loopback socket on a port. With None, take `USUAL_PORT` or else any free port."""
     if port is None:
         with suppress(OSError):
             return socket.create_server((LOOPBACK, USUAL_PORT))
@@ -253,8 +403,19 @@ def _listen(port: int | None) -> socket.socket:
 
 
 def serve(port: int | None, browser: bool, announce: Callable[[str], None]) -> None:
-    """Serve until stopped. `announce` is given the address."""
-    warnings.simplefilter("ignore", RangeWarning)  # the results carry them, and the page shows them
+    """Serve the app until it is stopped, and then remove the uploads.
+
+    Args:
+        port: The port to listen on, where 0 means any free port. None means `USUAL_PORT`, or any
+            free port if that is in use.
+        browser: Whether to open the app in the user's browser.
+        announce: A function that is called with the app's address once the port is open.
+
+    Raises:
+        InputError: If the port is in use or is not allowed.
+    """
+    # The results carry their range warnings, and the page shows them.
+    warnings.simplefilter("ignore", RangeWarning)
     for name in ("SIGTERM", "SIGHUP"):
         # Leave through an exception, as Ctrl-C does, so that the uploads are removed.
         if hasattr(signal, name):
@@ -276,7 +437,8 @@ def serve(port: int | None, browser: bool, announce: Callable[[str], None]) -> N
         announce(address := f"http://{LOOPBACK}:{port}/")
         if browser:
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
-        # Work is cancelled and waited for: a thread that is cut off inside compiled code aborts.
+        # At exit, the runs are cancelled, and Python waits for their threads and for this thread.
+        # A daemon thread that was cut off inside compiled code would abort the process.
         threading.Thread(target=pages.warm_up).start()
         try:
             uvicorn.Server(config).run([listener])

@@ -1,4 +1,9 @@
-"""The `calib` command: arguments in, text out. Heavy modules load only in the command run."""
+"""The `calib` command, which turns arguments into calls of the library and prints the results.
+
+This module registers the subcommands. Each subcommand imports the slow modules that it needs inside
+its function, so that the other subcommands start quickly. The docstring of a subcommand is its
+`--help` text.
+"""
 
 import atexit
 import gc
@@ -56,6 +61,7 @@ app.add_typer(listings.datasets, name="datasets")
 
 
 def _show_version(asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if asked:
         print(f"pipecalib {__version__}")
         raise typer.Exit
@@ -74,12 +80,21 @@ def _calib(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command and exit. Bad input gives one message and the status 2."""
-    # By default a fifth of a short run goes to scanning the imports for garbage, also at exit.
+    """Run the `calib` command and exit.
+
+    Bad input, or a failure to read or write, prints one message on standard error and exits with
+    the status 2.
+
+    Args:
+        arguments: The words that follow `calib`. The default is the process's command line.
+    """
+    # With its default settings, the garbage collector takes a fifth of a short run to scan the
+    # imported modules, both during the run and at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
-        # A legacy code page has no λ.
+        # A legacy code page has no λ. Files and pipes therefore get UTF-8, and a terminal gets a
+        # replacement for each character that it lacks.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(
                 encoding=stream.encoding if stream.isatty() else "utf-8", errors="replace"
@@ -90,9 +105,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 app(arguments, prog_name="calib")
         finally:
             sys.stdout.flush()
-    except OSError as error:  # such as a full disk, under the output or a temporary file
+    except OSError as error:  # For example, the disk of the output or a temporary file is full.
         with suppress(OSError):
-            sys.stdout.close()  # or Python would try to write it again as it exits
+            sys.stdout.close()  # Otherwise Python would try to flush the stream again at exit.
         complain(f"Error: {error.filename or 'The output failed'}: {error.strerror or error}.")
         sys.exit(2)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""calib ageing"""
+"""The command `calib ageing`, which fits the growth of roughness with age and forecasts it."""
 
 from functools import partial
 from pathlib import Path
@@ -36,7 +36,7 @@ def ageing(
     """Fit the growth of roughness in a survey of mains, or in one main's log.
 
     Example: calib ageing tests.xlsx --forecast register.xlsx --year 2040 --out forecast.xlsx
-    """
+    """  # noqa: DOC501
     from calib import growth
     from calib.predict.document import dump
     from calib.report.ageing.wording import ageing_words
@@ -54,31 +54,48 @@ def ageing(
         fit = growth.Ageing.load(tests)
     else:
         fit = growth.ageing(tests, progress=partial(track, stage="Fitting"), **keywords)
-    found = (
+    projection = (
         fit._forecast(forecast, year, keywords["columns"])
         if forecast and year is not None
         else None
     )
-    written, changed = found.model(model, keywords["encoding"]) if found and model else (b"", "")
+    aged_model, model_changes = (
+        projection.model(model, keywords["encoding"]) if projection and model else (b"", "")
+    )
 
     def out_file() -> str | bytes:
+        """Return the content of the --out file, in the format that its ending names."""
         if ending == ".json":
-            return dump(found.table.to_dict("records")) if found else fit.to_json()
-        return written or sheet_file(ending, found.table if found else fit.to_frame(), "Ageing")
+            return dump(projection.table.to_dict("records")) if projection else fit.to_json()
+        return aged_model or sheet_file(
+            ending, projection.table if projection else fit.to_frame(), "Ageing"
+        )
 
-    whole = partial(_report, fit, found, changed)
-    wrote = output.write_outputs({out: out_file, fit_file: fit.to_json, report: whole}, cover)
-    words = ageing_words(fit, found, changed)
+    make_report = partial(_report, fit, projection, model_changes)
+    wrote = output.write_outputs({out: out_file, fit_file: fit.to_json, report: make_report}, cover)
+    text_page = ageing_words(fit, projection, model_changes)
     if json:
-        rows = {"forecast": found.table.to_dict("records")} if found else {}
+        rows = {"forecast": projection.table.to_dict("records")} if projection else {}
         output.show_json(fit.to_dict() | rows)
     else:
-        output.show_page(words, verbose)
+        output.show_page(text_page, verbose)
         output.say(*wrote)
-    output.exit_if_doubtful(strict, bool(words.opening and words.opening.verdict.level == "good"))
+    output.exit_if_doubtful(
+        strict, bool(text_page.opening and text_page.opening.verdict.level == "good")
+    )
 
 
-def _report(fit: "Ageing", forecast: "Forecast | None", model: str) -> Page:
-    from calib.report.ageing.views import ageing_page  # matplotlib is slow to import
+def _report(fit: "Ageing", forecast: "Forecast | None", model_changes: str) -> Page:
+    """Return the full report of an ageing fit, with its figures.
 
-    return ageing_page(fit, forecast, model)
+    Args:
+        fit: The fitted growth of roughness.
+        forecast: The forecast, if the user asked for one.
+        model_changes: A sentence on what was changed in the EPANET model, or "" if there is none.
+
+    Returns:
+        The report.
+    """
+    from calib.report.ageing.views import ageing_page  # Matplotlib is slow to import.
+
+    return ageing_page(fit, forecast, model_changes)

@@ -1,4 +1,4 @@
-"""calib app"""
+"""The command `calib app`, which starts the browser app in `calib.app`."""
 
 import sys
 from importlib.util import find_spec
@@ -22,7 +22,7 @@ def app(
     """Calibrate in the browser. The page runs on this machine, and needs no internet.
 
     Example: calib app --port 8000
-    """
+    """  # noqa: DOC501
     if not (find_spec("starlette") and find_spec("uvicorn")):
         raise InputError('The app needs its extra: in the clone, run pip install ".[app]".')
     from calib.app.server import serve

@@ -1,4 +1,4 @@
-"""calib compare, calib difference, calib convert"""
+"""The commands that compare laws: `calib compare`, `calib difference` and `calib convert`."""
 
 from dataclasses import asdict
 from functools import partial
@@ -29,7 +29,7 @@ from calib.report.page import Cover
 if TYPE_CHECKING:
     from calib.comparison import Approximations, ComparisonMatrix
 
-_MOST_SHOWN = 15  # laws of a matrix
+_MOST_SHOWN = 15  # Without --all, a matrix of laws against datasets prints this many laws.
 
 
 @takes("compare")
@@ -87,6 +87,14 @@ def compare(
 
 
 def _show_matrix(result: "ComparisonMatrix", json: bool, all: bool, wrote: list[str]) -> None:
+    """Print a comparison of laws on several datasets.
+
+    Args:
+        result: The comparison.
+        json: Whether to print JSON in place of text.
+        all: Whether to print every ranked law, and not only the best `_MOST_SHOWN`.
+        wrote: The lines that name the files which were written.
+    """
     from calib.report.comparison import matrix_wording as words
 
     if json:
@@ -99,8 +107,9 @@ def _show_matrix(result: "ComparisonMatrix", json: bool, all: bool, wrote: list[
     return say(*words.failures(result), *wrote)
 
 
-def _pages() -> ModuleType:
-    return import_module("calib.report.comparison.page")  # matplotlib is slow to import
+def _page_module() -> ModuleType:
+    """Import the module of the reports on demand, since it needs matplotlib, which loads slowly."""
+    return import_module("calib.report.comparison.page")
 
 
 @takes("difference")
@@ -119,23 +128,23 @@ def difference(
     With --against, tabulate the errors of every explicit approximation of that law.
 
     Example: calib difference tepaks-1958/used-steel colebrook --report map.html
-    """
+    """  # noqa: DOC501
     from calib import comparison
     from calib.report.comparison import wording as words
     from calib.report.sheets import sheet_file
 
     ending = check_ending("--out", out, ".csv", ".xlsx")
     if against:
-        found = comparison.approximations(against, fits, **keywords)
-        return _show_approximations(found, ending, out, report, json)
-    extras = keywords.pop("formula"), keywords.pop("fluids")
-    if not fits or len(fits) != 2 or extras != (None, None):
+        approximations = comparison.approximations(against, fits, **keywords)
+        return _show_approximations(approximations, ending, out, report, json)
+    against_only_options = keywords.pop("formula"), keywords.pop("fluids")
+    if not fits or len(fits) != 2 or against_only_options != (None, None):
         raise InputError("Name two laws or fits; or give the reference with --against colebrook.")
     result = comparison.difference(fits[0], fits[1], **keywords)
     wrote = write_outputs(
         {
             out: lambda: sheet_file(ending, words.as_frame(result), "Difference"),
-            report: lambda: _pages().difference_page(result),
+            report: lambda: _page_module().difference_page(result),
         }
     )
     if json:
@@ -148,6 +157,15 @@ def difference(
 def _show_approximations(
     result: "Approximations", ending: str, out: Path | None, report: Path | None, json: bool
 ) -> None:
+    """Write and print the errors of a law's explicit approximations.
+
+    Args:
+        result: The errors of each approximation.
+        ending: The format of the table, ".csv" or ".xlsx".
+        out: Where to write the table, if anywhere.
+        report: Where to write the HTML report, if anywhere.
+        json: Whether to print JSON in place of text.
+    """
     from calib.report.comparison import matrix_wording as words
     from calib.report.sheets import sheet_file
 
@@ -155,7 +173,7 @@ def _show_approximations(
     wrote = write_outputs(
         {
             out: lambda: sheet_file(ending, frame, "Approximations"),
-            report: lambda: _pages().approximations_page(result),
+            report: lambda: _page_module().approximations_page(result),
         }
     )
     if json:

@@ -1,4 +1,4 @@
-"""calib fit"""
+"""The command `calib fit`, which fits a law to one table, or separately to each of its groups."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -35,7 +35,7 @@ def fit(
 
     Example: calib fit main.xlsx --diameter "200 mm" --length "850 m" --temperature "10 degC"
     --report main.html
-    """
+    """  # noqa: DOC501
     from calib.inference.workers import cluster
     from calib.report.groups import wording as groups
 
@@ -47,21 +47,31 @@ def fit(
         keywords["jobs"] = -1
     with cluster(scheduler) if scheduler else nullcontext():
         if by:
-            found = _fit_groups(data, by, keywords, ending, json or bool(out and ending == ".json"))
+            outputs = _fit_groups(
+                data, by, keywords, ending, json or bool(out and ending == ".json")
+            )
         else:
-            found = _fit_one(data, keywords)
-        wrote = output.write_outputs({out: found.file, report: found.report}, cover)
+            outputs = _fit_one(data, keywords)
+        wrote = output.write_outputs({out: outputs.file, report: outputs.report}, cover)
         if json:
-            output.show_json(found.as_json())
+            output.show_json(outputs.as_json())
         else:
-            output.show_page(found.words(), verbose)
+            output.show_page(outputs.words(), verbose)
             output.say(*wrote)
-    output.exit_if_doubtful(strict, found.is_good)
+    output.exit_if_doubtful(strict, outputs.is_good)
 
 
 @dataclass(frozen=True)
 class _Outputs:
-    """Each is made only if it is asked for."""
+    """The outputs of a fit, as functions, so that only the requested outputs are made.
+
+    Attributes:
+        is_good: Whether the verdict is "good". With --by, whether every group's verdict is.
+        file: Makes the content of the --out file.
+        as_json: Makes the content that --json prints.
+        report: Makes the full report, with its figures.
+        words: Makes the report without figures, for the terminal.
+    """
 
     is_good: bool
     file: Callable[[], str | bytes]
@@ -71,18 +81,32 @@ class _Outputs:
 
 
 def _fit_one(data: str, keywords: dict[str, Any]) -> _Outputs:
+    """Make a single fit to a file or a dataset, with the keywords of `calib.fit`."""
     from calib import fitting
     from calib.report.fit.notes import fit_words
 
     announce("Reading and fitting")
-    found = fitting.fit(data, **keywords)
-    report, words = (partial(make, found._calibration) for make in (_report, fit_words))
-    return _Outputs(found.verdict.level == "good", found.to_json, found.to_dict, report, words)
+    result = fitting.fit(data, **keywords)
+    report, words = (partial(make, result._calibration) for make in (_report, fit_words))
+    return _Outputs(result.verdict.level == "good", result.to_json, result.to_dict, report, words)
 
 
 def _fit_groups(
     data: str, by: list[str], keywords: dict[str, Any], ending: str, needs_whole_fits: bool
 ) -> _Outputs:
+    """Fit each group of rows separately.
+
+    Args:
+        data: A file, or the name of a dataset.
+        by: The columns whose values define the groups.
+        keywords: The other options, as keywords of `calib.fit`.
+        ending: The ending of the --out file, which decides its format.
+        needs_whole_fits: Whether the output has each group's full fit file, and not just its row of
+            the table. The full fits are then computed here, where their progress is shown.
+
+    Returns:
+        The outputs for the table of fits.
+    """
     from calib import fitting
     from calib.fitting.api import for_groups
     from calib.report.groups import wording
@@ -101,6 +125,7 @@ def _fit_groups(
 
 
 def _report(result: "Calibration | FitTable") -> Page:
-    from calib.report.views import page_of  # matplotlib is slow to import
+    """Return the full report of a fit or of a table of fits, with its figures."""
+    from calib.report.views import page_of  # Matplotlib is slow to import.
 
     return page_of(result)

@@ -1,4 +1,6 @@
-"""Giving a command its flags from the table of options, and the arguments that commands share.
+"""The decorator that gives a command its flags, and the arguments that several commands share.
+
+The flags come from the table of options, calib/options.toml. A command names its entry there:
 
     @takes("fit")
     def command(data: str, **options: Any) -> None: ...
@@ -30,6 +32,7 @@ FitName = Annotated[
     str, typer.Argument(help="A fit file, a name from `calib fits`, or a law with --fix.")
 ]
 
+# Typer parses each kind of option as this type. A kind that is not listed is parsed as text.
 _TYPES: dict[str, Any] = {
     "texts": Texts,
     "pairs": Texts,
@@ -41,18 +44,38 @@ _TYPES: dict[str, Any] = {
 
 
 def takes(name: str) -> Callable[[Command], Command]:
-    """A keyword that the command names arrives there, and the rest in its `**options`.
+    """Return a decorator that gives a command the flags which the table of options lists for it.
 
-    No output may be a file that an argument or an option names for reading.
+    An option that the command names as a parameter is passed there, and the others are passed in
+    its `**options`. The decorator handles --units and --figures itself. Before the command runs,
+    the decorator checks the endings of the output files, and refuses an output that an argument or
+    an option also names for reading.
+
+    Args:
+        name: The command's name in calib/options.toml, such as "fit" or "pipe head".
+
+    Returns:
+        The decorator. The function that it makes has the signature from which Typer builds the
+        flags.
     """
     options = options_of(name)
 
     def decorate(command: Command) -> Command:
+        """Wrap a command, and give the wrapper a parameter for each flag."""
+
         @functools.wraps(command)
         def run(**typed: Any) -> None:
+            """Check the files, convert the typed values to Python keywords, and run the command."""
             roles = {key: options[key].file if key in options else "in" for key in typed}
-            named = [(roles[key], each) for key, value in typed.items() for each in _listed(value)]
-            check_outputs(*([path for role, path in named if role == r] for r in ("out", "in")))
+            role_and_path = [
+                (roles[key], each) for key, value in typed.items() for each in _listed(value)
+            ]
+            check_outputs(
+                *(
+                    [path for role, path in role_and_path if role == direction]
+                    for direction in ("out", "in")
+                )
+            )
             for key, option in options.items():
                 if option.ending:
                     check_ending(option.name, typed[key] and Path(typed[key]), option.ending)
@@ -80,14 +103,17 @@ def takes(name: str) -> Callable[[Command], Command]:
 
 
 def _shown_in(units: Text) -> AbstractContextManager[None]:
+    """Return a context in which results are shown in the units of --units, if that was given."""
     return calib.show_in(units) if units else nullcontext()
 
 
 def _listed(value: Any) -> list[Any]:
+    """Return a value as a list. A value that was not given becomes an empty list."""
     return value if isinstance(value, list) else [value] if value else []
 
 
 def _parameter(option: Option, heading: str) -> inspect.Parameter:
+    """Return the parameter from which Typer builds an option's flag, under a heading of --help."""
     form = option.form or ("NAME=VALUE" if option.kind == "pairs" else None)
     flag = typer.Option(option.name, help=option.help, metavar=form, rich_help_panel=heading)
     kind = Path | None if option.file == "out" else _TYPES.get(option.kind, Text)
@@ -100,9 +126,18 @@ def _parameter(option: Option, heading: str) -> inspect.Parameter:
 
 
 class GroupedHelp(TyperCommand):
-    """Lists flags under their headings. Typer does so only through rich, which is slow to load."""
+    """A command whose --help lists the flags under their headings.
+
+    Typer groups flags only through the package rich, which is slow to import.
+    """
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Write the arguments and the flags to the help, in one section for each heading.
+
+        Args:
+            ctx: The context of the running command.
+            formatter: The formatter that collects the help text.
+        """
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):

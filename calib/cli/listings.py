@@ -1,4 +1,4 @@
-"""calib laws, calib fits, calib datasets"""
+"""The commands that list or copy what is shipped: `examples`, `laws`, `fits` and `datasets`."""
 
 import math
 from dataclasses import asdict
@@ -24,10 +24,12 @@ def examples(
     """Copy the generated examples into a folder. No file there is replaced.
 
     Example: calib examples examples
-    """
+    """  # noqa: DOC501
     source = shipped("examples")
-    found = (path for path in sorted(source.rglob("*")) if path.suffix not in (".py", ".pyc"))
-    files = {folder / p.relative_to(source): p.read_bytes() for p in found if p.is_file()}
+    example_paths = (
+        path for path in sorted(source.rglob("*")) if path.suffix not in (".py", ".pyc")
+    )
+    files = {folder / p.relative_to(source): p.read_bytes() for p in example_paths if p.is_file()}
     for path, content in files.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
             raise InputError(f"{path} exists, and is not the example. Give another folder.")
@@ -72,10 +74,10 @@ def fits(json: Json = False) -> None:
 
     Example: calib fits
     """
-    found = {name: load(name) for name in shipped_fits()}
+    fits_by_name = {name: load(name) for name in shipped_fits()}
     rows = [
         [name, fit.law, fit.data.kind or "", fit.record.description or ""]
-        for name, fit in found.items()
+        for name, fit in fits_by_name.items()
     ]
     if json:
         show_json([dict(zip(("name", "law", "kind", "description"), r, strict=True)) for r in rows])

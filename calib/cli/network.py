@@ -1,4 +1,4 @@
-"""calib network"""
+"""The commands of `calib network`, which calibrate an EPANET model and plan its field tests."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
@@ -56,7 +56,7 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
 
     Example: calib network fit model.inp scada.csv --sensors sensors.csv --groups tags
     --validate-from "24 h" --out calibrated.inp --report net.html
-    """
+    """  # noqa: DOC501
     from calib.network.calibrate import calibrate_network
     from calib.network.readings.matching import UnmappedLoggers
     from calib.network.settings import NetworkSettings
@@ -68,22 +68,22 @@ def fit(model: Model, readings: Readings, **options: Any) -> None:
     )
     settings, fit_file = NetworkSettings.parse(**keywords), fit_file or _fit_file_beside(out)
     calibration_files = (text.partition("=")[2] for text in readings)
-    others = filter(None, (groups, options["sensors"], options["zones"], *calibration_files))
-    inputs = [model, *readings, *others]
+    other_inputs = filter(None, (groups, options["sensors"], options["zones"], *calibration_files))
+    inputs = [model, *readings, *other_inputs]
     check_outputs(filter(None, (out, fit_file, report)), inputs)
     try:
-        found = calibrate_network(model, _sources(readings), groups, settings, announce)
+        calibration = calibrate_network(model, _sources(readings), groups, settings, announce)
     except UnmappedLoggers as error:
         raise _with_commands(error, [str(model), *readings], options) from None
     wrote = write_outputs(
         {
-            **_models(found.fit, out, lambda: found.inp, inputs),
-            fit_file: found.fit.to_json,
-            report: lambda: _page(found.fit, found.layout),
+            **_model_makers(calibration.fit, out, lambda: calibration.inp, inputs),
+            fit_file: calibration.fit.to_json,
+            report: lambda: _page(calibration.fit, calibration.layout),
         },
         cover,
     )
-    _finish(found.fit, wrote, options)
+    _finish(calibration.fit, wrote, options)
 
 
 @app.command(cls=GroupedHelp)
@@ -98,11 +98,11 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     from calib.report.network.wording import plan_page
 
     announce("Trying each hydrant")
-    found = network.plan(model, **options)
-    _write_form(out, blank_sheet(found), "readings. Give another --out.")
+    test_plan = network.plan(model, **options)
+    _write_form(out, blank_sheet(test_plan), "readings. Give another --out.")
     if json:
-        return show_json(found.to_dict())
-    say((page := plan_page(found)).introduction)
+        return show_json(test_plan.to_dict())
+    say((page := plan_page(test_plan)).introduction)
     show_sections(page.sections)
     return say(
         f"Wrote {out}. Filled in, it is the readings for `calib network fit`."
@@ -111,10 +111,19 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     )
 
 
-def _write_form(out: Path | None, content: bytes, holds: str) -> None:
-    """A file that the user fills in is never overwritten."""
+def _write_form(out: Path | None, content: bytes, message_end: str) -> None:
+    """Write a file that the user will fill in, without ever replacing a file that differs from it.
+
+    Args:
+        out: Where to write. With None, nothing is written.
+        content: The content of the file.
+        message_end: The end of the error message, after "may hold your".
+
+    Raises:
+        InputError: If the file exists with other content.
+    """
     if out and out.is_file() and out.read_bytes() != content:
-        raise InputError(f"{out} exists, and may hold your {holds}")
+        raise InputError(f"{out} exists, and may hold your {message_end}")
     write_files({out: content} if out else {})
 
 
@@ -135,7 +144,8 @@ def sensors(model: Model, readings: Readings, out: Path | None, json: bool, **op
     layout = read_layout(read_model(model, _sources(readings), settings))
     proposed = propose_sensors(_sources(readings), layout, settings)
     content = sensors_csv(proposed).encode()
-    content = content if content.isascii() else b"\xef\xbb\xbf" + content  # Excel needs the mark
+    # Excel reads a CSV file as UTF-8 only if the file starts with a byte order mark.
+    content = content if content.isascii() else b"\xef\xbb\xbf" + content
     _write_form(
         out, content, f"edits. Give another --out; with --sensors {out}, its rows are carried over."
     )
@@ -168,63 +178,101 @@ def report(
     """Show a saved calibration again, or write its report or its model.
 
     Example: calib network report calibrated.json model.inp --report net.html
-    """
+    """  # noqa: DOC501
     from calib.network import load
 
-    out, found = options["out"], load(fit_file)
+    out, network_fit = options["out"], load(fit_file)
     if out and not model:
         raise InputError("--out needs the model that was calibrated: name it after the fit file.")
     makers: dict[Path | None, Callable[[], Any]] = {
-        **_models(found, out, lambda: found._read_model(model or ""), [model or ""]),
-        options["report"]: lambda: _page(found, found._layout_of(model)),
+        **_model_makers(
+            network_fit, out, lambda: network_fit._read_model(model or ""), [model or ""]
+        ),
+        options["report"]: lambda: _page(network_fit, network_fit._layout_of(model)),
     }
-    _finish(found, write_outputs(makers, Cover.taken_from(options)), options)
+    _finish(network_fit, write_outputs(makers, Cover.taken_from(options)), options)
 
 
-def _models(
-    found: "NetworkFit", out: Path | None, read: Callable[[], "InpFile"], inputs: Sequence[PathLike]
+def _model_makers(
+    network_fit: "NetworkFit",
+    out: Path | None,
+    read_model: Callable[[], "InpFile"],
+    inputs: Sequence[PathLike],
 ) -> dict[Path | None, Callable[[], Any]]:
-    """Return the makers of the calibrated model and, if logs drove the fit, of its replay."""
+    """Return the functions that make the calibrated model and, if logs drove the fit, its replay.
+
+    Args:
+        network_fit: The calibration.
+        out: Where to write the calibrated model, if anywhere. The replay model goes beside it.
+        read_model: Returns the EPANET model that was calibrated.
+        inputs: The command's input files, which the replay model must not replace.
+
+    Returns:
+        A function that makes each file's content, by the file's path, for `write_outputs`.
+
+    Raises:
+        InputError: If the replay model would replace an input or a file of another kind.
+    """
     from calib.network.model.replay import REPLAY_MARK
 
-    makers: dict[Path | None, Callable[[], Any]] = {out: lambda: found._calibrated(read())}
-    if out and out.suffix and found.has_replay:
+    makers: dict[Path | None, Callable[[], Any]] = {
+        out: lambda: network_fit._calibrated(read_model())
+    }
+    if out and out.suffix and network_fit.has_replay:
         check_outputs([replay := out.with_stem(f"{out.stem}-replay")], inputs)
         if replay.is_file() and REPLAY_MARK not in replay.read_bytes():
             raise InputError(f"{replay} exists and is no replay model. Give another --out.")
-        makers[replay] = lambda: found._replayed(read())
+        makers[replay] = lambda: network_fit._replayed(read_model())
     return makers
 
 
-def _finish(found: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any]) -> None:
+def _finish(network_fit: "NetworkFit", wrote: Sequence[str], options: Mapping[str, Any]) -> None:
+    """Print a calibration and the `wrote` lines as the options ask, and then apply --strict."""
     if options["json"]:
-        show_json(found.to_dict())
+        show_json(network_fit.to_dict())
     else:
         from calib.report.network import wording
 
-        with found._in_user_units():
-            sections, first = wording.network_sections(found), wording.opening(found)
-        show_page(Page("", wording.summary(found), sections, first), options["verbose"])
+        with network_fit._in_user_units():
+            sections, opening = wording.network_sections(network_fit), wording.opening(network_fit)
+        show_page(Page("", wording.summary(network_fit), sections, opening), options["verbose"])
         say(*wrote)
-    exit_if_doubtful(options["strict"], found.verdict.level == "good")
+    exit_if_doubtful(options["strict"], network_fit.verdict.level == "good")
 
 
-def _page(found: "NetworkFit", layout: "Layout | None") -> "Page":
+def _page(network_fit: "NetworkFit", layout: "Layout | None") -> "Page":
+    """Return the full report of a calibration. The maps need the model's `layout`."""
     from calib.report.network.views import network_page
 
-    return network_page(found, layout)
+    return network_page(network_fit, layout)
 
 
 def _sources(readings: Sequence[str]) -> list[Any]:
-    """Each file, or for one of EPANET's calibration files a mapping of its quantity to it."""
+    """Convert the arguments that name readings to the form that `calib.network.fit` takes.
+
+    Args:
+        readings: File names. One of EPANET's calibration files is written as QUANTITY=FILE.
+
+    Returns:
+        For each argument, the file's name, or the mapping {QUANTITY: FILE}. An argument that names
+        an existing file is a file's name even if it contains "=".
+    """
     parts = [(text, *text.partition("=")) for text in readings]
     return [
-        {kind: path} if mark and not Path(text).exists() else text
-        for text, kind, mark, path in parts
+        {kind: path} if equals_sign and not Path(text).exists() else text
+        for text, kind, equals_sign, path in parts
     ]
 
 
 def _fit_file_beside(out: Path | None) -> Path | None:
+    """Choose the default path of the fit file, beside the calibrated model `out`.
+
+    Returns:
+        The model's path with the ending .json, or None if no model is written.
+
+    Raises:
+        InputError: If a file of that name exists and is not a network's fit file.
+    """
     from calib.predict.network_file import NETWORK_FORMAT
 
     path = out.with_suffix(".json") if out else None
@@ -236,7 +284,17 @@ def _fit_file_beside(out: Path | None) -> Path | None:
 def _with_commands(
     error: "UnmappedLoggers", files: Sequence[str], options: Mapping[str, Any]
 ) -> InputError:
-    """The refusal, with whole commands to paste."""
+    """Return the error about unmapped loggers, with complete commands that the user can paste.
+
+    Args:
+        error: The error that the calibration raised.
+        files: The command's arguments, which are the model and the readings.
+        options: The command's options, which the suggested commands repeat.
+
+    Returns:
+        An error that suggests --wide if that option is enough. Otherwise it suggests one command
+        that writes the map of the sensors, and one that fits with that map.
+    """
 
     def command(name: str, **changes: Any) -> str:
         given = {key: x for key, x in {**options, **changes}.items() if x is not None}

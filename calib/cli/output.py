@@ -1,4 +1,8 @@
-"""Text for the terminal. Words from a user's file are never taken for markup or control codes."""
+"""The commands' output: text and tables for the terminal, JSON, and files.
+
+Text that comes from a user's file is never interpreted as markup or as control codes. Each function
+ends the progress display before it prints.
+"""
 
 import re
 import shutil
@@ -19,19 +23,26 @@ from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
 from calib.report.page import Cover, Page, Points, Section, to_html
 
-# The folder of --figures; and the report's path where only its figures were asked for.
+# This is the folder that --figures names in the running command.
 FIGURES: ContextVar[Path | None] = ContextVar("figures", default=None)
+# This stands in for the report's path when only the report's figures are to be written.
 NO_REPORT = Path("no report")
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON, in SI units.")]
 
 
-def _inert(text: str) -> str:
+def _without_control_codes(text: str) -> str:
+    """Replace control characters with spaces, and bytes that are not UTF-8 with U+FFFD."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", readable(text))
 
 
 def say(*lines: str) -> None:
+    """Print lines on standard output. A terminal gets them wrapped, at 110 characters at most.
+
+    Args:
+        *lines: The lines. An empty string prints a blank line.
+    """
     progress.finish()
-    for line in map(_inert, lines):
+    for line in map(_without_control_codes, lines):
         if sys.stdout.isatty():
             width = min(shutil.get_terminal_size().columns, 110)
             line = textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
@@ -39,32 +50,48 @@ def say(*lines: str) -> None:
 
 
 def warn(messages: Iterable[str]) -> None:
+    """Print warnings on standard output, each after the word "Warning:".
+
+    Args:
+        messages: The text of each warning.
+    """
     say(*(f"Warning: {message}" for message in messages))
 
 
 def complain(message: str) -> None:
-    """Indented lines stay lines: an error shows a formula on one, and marks a place in the next."""
+    """Print a message on standard error.
+
+    Args:
+        message: The message. A line break is kept only if an indented line follows it. An error
+            uses such lines to show a formula, and to mark a position underneath it.
+    """
     progress.finish()
-    print("\n  ".join(map(_inert, message.split("\n  "))), file=sys.stderr)
+    print("\n  ".join(map(_without_control_codes, message.split("\n  "))), file=sys.stderr)
 
 
 def show(table: TextTable) -> None:
-    """Print a table after a blank line. Cells are wrapped only in a terminal that is too narrow."""
+    """Print a table after a blank line.
+
+    Cells are wrapped only in a terminal that is too narrow for the table.
+
+    Args:
+        table: The table. Its numeric columns are aligned on the right.
+    """
     progress.finish()
-    cells = [list(map(_inert, row)) for row in (table.headers, *table.rows)]
+    cells = [list(map(_without_control_codes, row)) for row in (table.headers, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print()
     if (
         not sys.stdout.isatty()
         or sum(widths) + 2 * len(widths) - 2 <= shutil.get_terminal_size().columns
     ):
-        for place, row in enumerate(cells):
+        for row_number, row in enumerate(cells):
             padded = (
                 cell.rjust(width) if j in table.numeric else cell.ljust(width)
                 for j, (cell, width) in enumerate(zip(row, widths, strict=True))
             )
             print("  ".join(padded).rstrip())
-            if not place:
+            if not row_number:
                 print("─" * (sum(widths) + 2 * len(widths) - 2))
         return
     from rich import box
@@ -72,41 +99,61 @@ def show(table: TextTable) -> None:
     from rich.table import Table as RichTable
     from rich.text import Text
 
-    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    rich_table = RichTable(
+        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+    )
     for index, header in enumerate(cells[0]):
-        side = index in table.numeric
-        drawn.add_column(Text(header), justify="right" if side else "left", overflow="fold")
+        is_numeric = index in table.numeric
+        rich_table.add_column(
+            Text(header), justify="right" if is_numeric else "left", overflow="fold"
+        )
     for row in cells[1:]:
-        drawn.add_row(*map(Text, row))
-    Console().print(drawn)
+        rich_table.add_row(*map(Text, row))
+    Console().print(rich_table)
 
 
-def show_opening(first: Opening, notes: bool) -> None:
-    lines = [*first.answer, first.verdict_text]
-    say(*(lines[-1:] + lines[:-1] if first.of_network else lines))
-    say(*warning_lines(first.warnings if notes else first.reasons, first.of_network))
-    say(*([f"Next: {first.next_step}"] if first.next_step else []))
+def show_opening(opening: Opening, notes: bool) -> None:
+    """Print the opening of a result: the answer, the verdict, the warnings and the next step.
+
+    Args:
+        opening: The opening. For a network, the verdict is printed before the answer.
+        notes: Whether to include the notes, which are the warnings that leave the verdict good.
+    """
+    lines = [*opening.answer, opening.verdict_text]
+    say(*(lines[-1:] + lines[:-1] if opening.of_network else lines))
+    say(*warning_lines(opening.warnings if notes else opening.reasons, opening.of_network))
+    say(*([f"Next: {opening.next_step}"] if opening.next_step else []))
 
 
 def show_page(page: Page, verbose: bool) -> None:
-    """Print a result, its opening first. Without `verbose`, what is folded is only named."""
+    """Print a result, beginning with its opening.
+
+    Args:
+        page: The result, which must have an opening.
+        verbose: Whether to print the folded sections and the notes too. Otherwise a last line
+            refers to --verbose and lists the codes of the notes.
+    """
     assert page.opening is not None
-    show_opening(first := page.opening, notes=verbose)
+    show_opening(opening := page.opening, notes=verbose)
     say("", page.introduction)
     show_sections(each for each in page.sections if verbose or not each.folded)
     if not verbose:
-        notes = ", ".join(note.code for note in first.notes)
+        notes = ", ".join(note.code for note in opening.notes)
         say("", f"--verbose gives the rest{f', and the notes: {notes}' if notes else ''}.")
 
 
 def show_sections(sections: Iterable[Section]) -> None:
-    """Print the words and tables of a page, with a blank line for each title."""
+    """Print the text and the tables of a report's sections.
+
+    Args:
+        sections: The sections. A blank line is printed in place of each title.
+    """
     for section in sections:
-        for before, block in zip([None, *section.blocks], section.blocks, strict=False):
+        for previous_block, block in zip([None, *section.blocks], section.blocks, strict=False):
             if isinstance(block, TextTable):
                 show(block)
                 continue
-            if not isinstance(before, str | Points):
+            if not isinstance(previous_block, str | Points):
                 say("")
             say(*(item[1] for item in block.items) if isinstance(block, Points) else [str(block)])
 
@@ -114,39 +161,70 @@ def show_sections(sections: Iterable[Section]) -> None:
 def write_outputs(
     makers: Mapping[Path | None, Callable[[], str | bytes | Page]], cover: Cover | None = None
 ) -> list[str]:
-    """Make and write each output that was given a path. Returns the lines that say so."""
+    """Make and write each output that was given a path.
+
+    If --figures was given, the figures of each report are written to that folder too.
+
+    Args:
+        makers: A function that makes each output, by the output's path. A function under the key
+            None is not called. A `Page` is written as HTML.
+        cover: The title, the author and the date to put on a report.
+
+    Returns:
+        The lines that tell the user which files were written.
+
+    Raises:
+        InputError: If a file cannot be written.
+    """
     progress.announce("Preparing the files")
-    made = {path: make() for path, make in makers.items() if path}
-    signed, folder = (cover or Cover()).on, FIGURES.get()
+    contents = {path: make() for path, make in makers.items() if path}
+    with_cover, folder = (cover or Cover()).on, FIGURES.get()
     files = {
-        path: to_html(signed(each)) if isinstance(each, Page) else each
-        for path, each in made.items()
+        path: to_html(with_cover(each)) if isinstance(each, Page) else each
+        for path, each in contents.items()
         if path is not NO_REPORT
     }
     lines = [f"Wrote {path}." for path in files]
-    for page in (each for each in made.values() if isinstance(each, Page)):
+    for page in (each for each in contents.values() if isinstance(each, Page)):
         if folder:
-            from calib.report.style import vector_files  # matplotlib is slow to import
+            from calib.report.style import vector_files  # Matplotlib is slow to import.
 
             figures = vector_files(page)
             files |= {folder / name: content for name, content in figures.items()}
             lines.append(f"Wrote {counted(len(figures), 'file')} of figures to {folder}.")
-    progress.finish()  # an output may be the terminal itself
+    progress.finish()  # One of the files may be the terminal itself, such as /dev/stdout.
     write_files(files)
     return lines
 
 
 def show_json(content: Any) -> None:
+    """Print a result as JSON.
+
+    Args:
+        content: The result, as dictionaries, lists and plain values.
+    """
     show_text(readable(dump(content)))
 
 
 def show_text(text: str) -> None:
-    """Print the content of a file as it stands."""
+    """Print text exactly as it is, without wrapping it or adding a line break.
+
+    Args:
+        text: The text, such as the content of a file.
+    """
     progress.finish()
     sys.stdout.write(text)
 
 
 def exit_if_doubtful(strict: bool, is_good: bool) -> None:
-    """What --strict does, once all is written."""
+    """Apply --strict. A command calls this last, once all its output is written.
+
+    Args:
+        strict: Whether --strict was given.
+        is_good: Whether the result's verdict is "good".
+
+    Raises:
+        typer.Exit: With the status 3, if --strict was given and the verdict is not good.
+    """
     if strict and not is_good:
         raise typer.Exit(3)

@@ -1,4 +1,4 @@
-"""calib pipe"""
+"""The commands of `calib pipe`, which use a fit to size pipes and to solve pipelines."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -18,7 +18,7 @@ from calib.report.basis import basis_lines, fit_label, verdict_lines
 
 app = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
 command = partial(app.command, cls=GroupedHelp)
-Fixed = Mapping[str, str] | None  # a law's coefficients
+Fixed = Mapping[str, str] | None  # These are a law's coefficients by name, as typed after --fix.
 
 
 @app.callback()
@@ -36,7 +36,7 @@ def head(fit: flags.FitName, **options: Any) -> None:
 
     Example: calib pipe head tepaks-1958/used-steel --flow "7 L/s" --diameter "105 mm" --length 1km
     """
-    _single("head", fit, **options)
+    _solve_single_pipe("head", fit, **options)
 
 
 @command()
@@ -46,7 +46,7 @@ def flow(fit: flags.FitName, **options: Any) -> None:
 
     Example: calib pipe flow tepaks-1958/used-steel --head "13.6 m" --diameter "105 mm" --length 1km
     """
-    _single("flow", fit, **options)
+    _solve_single_pipe("flow", fit, **options)
 
 
 @command()
@@ -57,7 +57,7 @@ def diameter(fit: flags.FitName, **options: Any) -> None:
     Example: calib pipe diameter tepaks-1958/used-steel --flow "15 L/s" --head "10 m" --length 1km
     --sizes gost3262-55
     """
-    _single("diameter", fit, **options)
+    _solve_single_pipe("diameter", fit, **options)
 
 
 @command()
@@ -157,13 +157,13 @@ def table(
     from calib.report.pipes import wording
     from calib.report.sheets import sheet_file
 
-    found, ending = find_fit(fit, fix), check_ending("--out", out, ".csv", ".xlsx")
+    loaded_fit, ending = find_fit(fit, fix), check_ending("--out", out, ".csv", ".xlsx")
     with range_warnings() as messages:
-        frame = pipes.design_table(found, sizes, **options)
+        frame = pipes.design_table(loaded_fit, sizes, **options)
     wrote = write_outputs({out: lambda: sheet_file(ending, frame, "K and A")})
     if json:
         return show_json(frame.to_dict("records"))
-    say(*verdict_lines([found]), *basis_lines([found], frame["fluid"][0]))
+    say(*verdict_lines([loaded_fit]), *basis_lines([loaded_fit], frame["fluid"][0]))
     say(wording.reference_text(frame.get("speed_m_s", [None])[0]))
     show(wording.design_table(frame))
     warn(messages)
@@ -184,7 +184,7 @@ def charts(
     """Tepaks' charts of φ over (i, D) and (V, D), and Kyiv's curves of W and K.
 
     Example: calib pipe charts tepaks-1958/used-steel tepaks-1958/used-cast-iron
-    """
+    """  # noqa: DOC501
     from calib.data.columns.units import parse_span
     from calib.data.named import find_fit
     from calib.pipes import design_charts
@@ -194,24 +194,40 @@ def charts(
     span = parse_span("--diameter", diameter, "length")
     if span[0] == span[1]:
         raise InputError('--diameter takes a range, such as "50 mm .. 1 m".')
-    drawn: dict[str, design_charts.Charts] = {}
+    charts_by_label: dict[str, design_charts.Charts] = {}
     for name in fits:
         fit = find_fit(name, fix)
         label = fit_label(fit)
-        label += "′" * sum(key.startswith(label) for key in drawn)  # two files of one name
-        drawn[label] = design_charts.charts(Line.build(fit, 1.0, **options), span, speed)
-    wrote = write_outputs({report: lambda: views.charts_page(drawn)})
+        # Primes distinguish two fit files that have the same name.
+        label += "′" * sum(key.startswith(label) for key in charts_by_label)
+        charts_by_label[label] = design_charts.charts(Line.build(fit, 1.0, **options), span, speed)
+    wrote = write_outputs({report: lambda: views.charts_page(charts_by_label)})
     if json:
-        return show_json([wording.curves_record(each) for each in drawn.values()])
-    for line in (each.line for each in drawn.values()):
+        return show_json([wording.curves_record(each) for each in charts_by_label.values()])
+    for line in (each.line for each in charts_by_label.values()):
         say(*verdict_lines(line.fits), *basis_lines(line.fits, line.fluid))
-    warn(f"{name}: {message}" for name, each in drawn.items() for message in each.warnings)
+    warn(
+        f"{name}: {message}" for name, each in charts_by_label.items() for message in each.warnings
+    )
     return say(*wrote)
 
 
-def _single(
+def _solve_single_pipe(
     unknown: str, name: str, fix: Fixed, report: Path | None, json: bool, **options: Any
 ) -> None:
+    """Solve one pipe for its unknown quantity, and print the result.
+
+    Args:
+        unknown: "head", "flow" or "diameter", which is also the function's name in `calib.pipes`.
+        name: A fit file, the name of a shipped fit, or the name of a law.
+        fix: The coefficients, if `name` is a law.
+        report: Where to write the HTML report, if anywhere.
+        json: Whether to print JSON in place of text.
+        **options: The command's other options. With `sizes`, a standard size is chosen too.
+
+    Raises:
+        InputError: If --wall is given without --sizes, or the fit or an option is invalid.
+    """
     from calib import pipes
     from calib.data.named import find_fit
     from calib.report.pipes import wording
@@ -233,6 +249,15 @@ def _finish(
     report: Path | None,
     json: bool,
 ) -> None:
+    """Write the report of a solved pipe or gas line, and print the result.
+
+    Args:
+        result: The result from `calib.pipes`.
+        record: The same result as the content that --json prints.
+        in_words: Turns the record into lines of text.
+        report: Where to write the HTML report, if anywhere.
+        json: Whether to print JSON in place of text.
+    """
     wrote = _report(result, report)
     if json:
         return show_json(record)
@@ -244,6 +269,7 @@ def _finish(
 
 
 def _report(result: Any, path: Path | None) -> list[str]:
+    """Write a result's HTML report if it has a path, and return the lines that name the files."""
     if not path:
         return []
     from calib.report.pipes.views import checked_page
@@ -252,4 +278,5 @@ def _report(result: Any, path: Path | None) -> list[str]:
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options without those that are None, so that the library's defaults apply."""
     return {name: value for name, value in options.items() if value is not None}

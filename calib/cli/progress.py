@@ -16,9 +16,9 @@ from calib._files import PROGRESS_THREAD
 
 Item = TypeVar("Item")
 
-_DELAY = 1.0  # s: a line that came sooner would flicker in the quick commands
-_TERMINAL_PERIOD = 0.2  # s between two rewritings of a terminal's line
-_LOG_PERIOD = 20.0  # s between two lines where standard error goes to a file or a pipe
+_DELAY = 1.0  # A terminal's line appears after this time (s). Sooner, it would flicker.
+_TERMINAL_PERIOD = 0.2  # A terminal's line is rewritten at this interval (s).
+_LOG_PERIOD = 20.0  # A file or a pipe gets a new line at this interval (s).
 
 
 class _Display(threading.Thread):
@@ -29,6 +29,7 @@ class _Display(threading.Thread):
         self.stage, self.finished = "Working", threading.Event()
 
     def run(self) -> None:
+        """Write the stage and the elapsed time at intervals, then erase a terminal's line."""
         stream, start, width = sys.stderr, time.monotonic(), 0
         is_terminal = stream.isatty()
         pause = _DELAY if is_terminal else _LOG_PERIOD
@@ -66,13 +67,26 @@ def finish() -> None:
 
 
 def announce(stage: str, share: float | None = None) -> None:
-    """Name the stage that the command has reached, with the share of it that is done (0 to 1)."""
+    """Name the stage that the command has reached. Outside `displayed`, this does nothing.
+
+    Args:
+        stage: A few words on the work in hand, such as "Fitting".
+        share: The fraction of the stage that is done, from 0 to 1, if that is known.
+    """
     if display := _DISPLAY.get():
         display.stage = stage if share is None else f"{stage} ({share:.0%})"
 
 
 def track(items: Sequence[Item], stage: str) -> Iterator[Item]:
-    """Yield the items, and announce the share that has been taken."""
+    """Iterate over items, and announce the fraction of them that is done.
+
+    Args:
+        items: The items to work through.
+        stage: A few words on the work in hand.
+
+    Yields:
+        Each item in turn.
+    """
     for number, item in enumerate(items):
         announce(stage, number / len(items))
         yield item

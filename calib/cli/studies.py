@@ -1,4 +1,4 @@
-"""calib reproduce, calib audit"""
+"""The commands that check the published sources: `calib reproduce` and `calib audit`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -82,8 +82,8 @@ def audit(all: bool, tables: str | None, out: Path | None, report: Path | None, 
     from calib.studies import audit as study
     from calib.studies.audit.checks import TABLES
 
-    own_tables = [Path(tables, f"{name}.csv") for name in TABLES] if tables else []
-    check_outputs(filter(None, (out, report)), own_tables)
+    user_tables = [Path(tables, f"{name}.csv") for name in TABLES] if tables else []
+    check_outputs(filter(None, (out, report)), user_tables)
     ending = check_ending("--out", out, ".csv", ".xlsx")
     result = study.audit(Path(tables) if tables else None)
 
@@ -100,10 +100,12 @@ def audit(all: bool, tables: str | None, out: Path | None, report: Path | None, 
                 "claims": [asdict(c) for c in result.claims],
             }
         )
-    table, copies = (words.check_table(result.checks), []) if all else words.differing(result)
+    table, copied_figure_lines = (
+        (words.check_table(result.checks), []) if all else words.differing(result)
+    )
     say("Every figure:" if all else "The figures that differ:")
     show(table)
-    say(*copies)
+    say(*copied_figure_lines)
     for heading, text, _ in words.claims(result).items:
         say("", f"{heading}. {text}")
     show(words.count_table(result))

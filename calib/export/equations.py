@@ -1,9 +1,10 @@
-"""What a workbook and LaTeX are made from: each law as equations, and points in a fit's range.
+"""The built-in laws as equations, and sample points in a fit's range, for workbooks and LaTeX.
 
-The text is that of a typed formula, with three additions: later lines define names that earlier
-ones use, a line may end in a condition, and g is gravity. Of several lines for one name, the first
-whose condition holds is used. A line marked ! only guards the arithmetic, and is not for print.
-The tests compare every law here with its function.
+The equations have the syntax of a typed formula, and are separated by semicolons or line breaks.
+There are three additions: later equations define names that earlier equations use, an equation may
+end in a condition, and g is the acceleration of gravity. If several equations define one name, the
+first whose condition is true applies. An equation that ends in ! only guards the arithmetic, and is
+omitted from LaTeX. The tests compare every law here with its Python function.
 """
 
 import re
@@ -32,12 +33,14 @@ _KYIV = """
     f = {0} f_q a_upper * (Re/Re_q)^b_upper if Re >= 0.375 Re_q
     f = {0} f_q a_lower * (Re/Re_q)^b_lower
     f_q = k * (1000 D)^-tau; Re_q = n_q * (1000 D)^eta"""
-# For a gas of relative density 0.6, whose constant is 287.05/0.6, and a base of 60 °F and 1 atm.
+# The gas-line formulas are written for a gas of relative density 0.6, whose gas constant is
+# 287.05/0.6 J/(kg·K), and for base conditions of 60 °F and 1 atm. 0.785398163397448 is π/4.
 _GAS_LINE = """
     f = 0.6^{b} (Q/({c} efficiency B^{a} D^{d}))^(1/{n}) D^5 (0.785398163397448/M)^2/R
     Q = M R B; M = {mass_flow}; R = 287.05/0.6; B = 288.7/101325"""
-_OF_REYNOLDS = "0.785398163397448 Re gas_viscosity D"
+_MASS_FLOW_FROM_REYNOLDS = "0.785398163397448 Re gas_viscosity D"
 _SPLINES = range(1, COUNT + 1)
+# These equations define the uniform cubic B-splines B1, B2, ... of the law `spline`.
 _BASIS = "; ".join(
     f"B{j} = 2/3 - (t - {j + 1})^2 + abs(t - {j + 1})^3/2 if abs(t - {j + 1}) < 1; "
     f"B{j} = (2 - abs(t - {j + 1}))^3/6 if abs(t - {j + 1}) < 2; B{j} = 0"
@@ -75,11 +78,11 @@ _LAWS = {
     "konakov": "1/√f = a lg Re - b",
     "kyiv": _KYIV.format(""),
     "kyiv-field": _KYIV.format("theta laying joints"),
-    "laminar": "f = 0 if Re > 2320 !; f = 64/Re",  # the predictor refuses there
+    "laminar": "f = 0 if Re > 2320 !; f = 64/Re",  # The predictor refuses Re > 2320.
     "manning": _CHEZY.format("R^y/n"),
     "mikhailov": _MIKHAILOV.format("sigma"),
-    "panhandle-a": _GAS_LINE.format(**vars(PANHANDLE_A), mass_flow=_OF_REYNOLDS),
-    "panhandle-b": _GAS_LINE.format(**vars(PANHANDLE_B), mass_flow=_OF_REYNOLDS),
+    "panhandle-a": _GAS_LINE.format(**vars(PANHANDLE_A), mass_flow=_MASS_FLOW_FROM_REYNOLDS),
+    "panhandle-b": _GAS_LINE.format(**vars(PANHANDLE_B), mass_flow=_MASS_FLOW_FROM_REYNOLDS),
     "pavlovsky": _CHEZY.format("R^y/n; y = 2.5√n - 0.13 - 0.75 √(R) (√n - 0.1)"),
     "power": "f = k * (1000 D)^-tau",
     "prandtl-rough": "1/√f = b + 2 lg(D/(2 k_e))",
@@ -117,7 +120,8 @@ _LAWS = {
         f = 0.11 (k_e/D)^0.25""",
 }
 
-_USUAL = {
+# These ranges serve where a fit records none. The diameter is in metres.
+_DEFAULT_RANGES = {
     "reynolds": (TURBULENT_FROM, 1e7),
     "diameter": (0.1, 0.4),
     "relative_k_r": (1e-3, 1e-2),
@@ -126,6 +130,14 @@ _USUAL = {
 
 @dataclass(frozen=True)
 class Relation:
+    """An equation or an inequality between two expression trees.
+
+    Attributes:
+        left: The left side.
+        sign: One of "=", "<", "<=", ">" and ">=".
+        right: The right side.
+    """
+
     left: Node
     sign: str
     right: Node
@@ -133,15 +145,34 @@ class Relation:
 
 @dataclass(frozen=True)
 class Branch:
+    """One case of a piecewise definition.
+
+    Attributes:
+        equation: The equation, which may be implicit in the name that it defines.
+        condition: The condition under which the case applies, or None if it applies whenever no
+            earlier case does.
+    """
+
     equation: Relation
     condition: Relation | None = None
 
 
-Equations = Mapping[str, tuple[Branch, ...]]
+Equations = Mapping[str, tuple[Branch, ...]]  # Each name maps to the cases that define it.
 
 
 def equations_of(law: Law, guards: bool = True) -> Equations:
-    """The cases that define each name, beginning with the friction factor f."""
+    """Return the equations of a law.
+
+    Args:
+        law: A built-in law or a typed formula.
+        guards: Whether to include the cases that only guard the arithmetic.
+
+    Returns:
+        The cases that define each name, beginning with the friction factor f.
+
+    Raises:
+        InputError: If the law was registered from Python, and so has no equations.
+    """
     if isinstance(law.function, Formula):
         return {"f": (Branch(Relation(law.function.left, "=", law.function.right)),)}
     if law.name not in _LAWS:
@@ -160,31 +191,68 @@ def equations_of(law: Law, guards: bool = True) -> Equations:
 
 
 def names_in(cases: tuple[Branch, ...]) -> list[str]:
+    """List the names that appear in a definition.
+
+    Args:
+        cases: The cases of the definition.
+
+    Returns:
+        Each name in the equations and in their conditions, once, in order of appearance.
+    """
     relations = [r for case in cases for r in (case.equation, case.condition) if r]
     return list(names(*(side for r in relations for side in (r.left, r.right))))
 
 
 def _relation(text: str) -> Relation:
+    """Parse an equation or an inequality."""
     left, sign, right = re.split("([<>]=?|=)", text)
     sides = parse_equation(f"{left} = {right}")
     return Relation(sides[0], sign, sides[1])
 
 
 def fitted_range(fit: Fit, name: str) -> tuple[float | None, float | None]:
-    """The least and the most of a quantity in the fit's data. None for an open end."""
+    """Return the smallest and the largest value of a quantity in a fit's data.
+
+    Args:
+        fit: The fit.
+        name: A key of the fit's range, such as "reynolds" or "diameter".
+
+    Returns:
+        The two ends, in SI units. An end is None if it is open, zero or not recorded.
+    """
     low, high = fit.record.range.get(name, (None, None))
     return low or None, high or None
 
 
 def example_values(fit: Fit, name: str, count: int) -> Floats:
-    """Values through the fitted range, or through a usual one where the fit has none."""
-    (low, high), usual = fitted_range(fit, name), _USUAL[name]
-    low = low or min(usual[0] if fit._law.transition is None else usual[0] / 4, high or np.inf)
-    return np.geomspace(low, high or max(usual[1], low), count)
+    """Return values that span the fitted range, or a typical range where the fit has none.
+
+    Args:
+        fit: The fit.
+        name: "reynolds", "diameter" (m), or "relative_k_r", which is k_r/D.
+        count: The number of values.
+
+    Returns:
+        The values, equally spaced in their logarithm, with both ends of the range included.
+    """
+    (low, high), default_range = fitted_range(fit, name), _DEFAULT_RANGES[name]
+    low = low or min(
+        default_range[0] if fit._law.transition is None else default_range[0] / 4, high or np.inf
+    )
+    return np.geomspace(low, high or max(default_range[1], low), count)
 
 
 def friction_across_range(fit: Fit, values: dict[str, float]) -> Floats:
-    """λ on a grid of the fitted flows and sizes, with other values of the coefficients."""
+    """Evaluate a fit's law on a grid of Reynolds numbers and pipe sizes across the fitted range.
+
+    Args:
+        fit: The fit, which gives the law and the range.
+        values: The coefficients to use, by name, in the units of the fit's coefficients.
+
+    Returns:
+        λ, with a row for each of 30 Reynolds numbers and a column for each of 5 sizes. There is
+        only one column if the roughness is a multiple of the diameter.
+    """
     sizes = {
         "m": example_values(fit, "diameter", 5),
         "D": np.ones(1),

@@ -1,4 +1,4 @@
-"""A law as a model of lmfit."""
+"""Wrap a friction law as an `lmfit.Model`, with bounds and with starting values from the data."""
 
 import inspect
 from collections.abc import Mapping
@@ -18,12 +18,13 @@ from calib.laws.typed.starts import descend
 from calib.predict.regimes import of_law
 
 _VARIABLES = ("reynolds", "diameter", "viscosity")
-_TAKEN = (*_VARIABLES, "data", "weights", "params")
-_USUAL_ROW = np.array([0.02]), np.array([1.0])  # λ and D, for a start that has no data
+_RESERVED_NAMES = (*_VARIABLES, "data", "weights", "params")
+# This typical λ and diameter give the starting values until `guess` has seen some data.
+_USUAL_ROW = np.array([0.02]), np.array([1.0])
 
 
 class _Function:
-    """λ with the signature that lmfit reads: the variables, then the law's parameters."""
+    """A law's λ as a function with the signature that lmfit reads: variables, then parameters."""
 
     def __init__(self, law: Law) -> None:
         self.law, self.__name__ = law, law.name
@@ -32,11 +33,13 @@ class _Function:
         self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
 
     def __call__(self, /, **arguments: Any) -> Floats:
+        """Return λ in any regime, with each roughness clipped to just inside its bounds."""
         reynolds, diameter, viscosity = self.points(*(arguments.get(name) for name in _VARIABLES))
         values: dict[str, float | Floats] = {}
         for parameter in self.law.parameters:
             values[parameter.name] = arguments[parameter.name]
-            if parameter.relative:  # its limits depend on the diameter, which lmfit's cannot
+            # The bounds of a roughness depend on the diameter, which lmfit's bounds cannot do.
+            if parameter.relative:
                 ends = parameter.lower * diameter * 1.000001, parameter.upper * diameter / 1.000001
                 values[parameter.name] = np.clip(arguments[parameter.name], *ends)
         return of_law(self.law, values, reynolds, diameter, viscosity)
@@ -44,7 +47,19 @@ class _Function:
     def points(
         self, reynolds: ArrayLike | None, diameter: ArrayLike | None, viscosity: ArrayLike | None
     ) -> tuple[Floats, Floats, Floats]:
-        """The variables as arrays, with a stand-in for one that the law can do without."""
+        """Check the variables, and supply a default for each that the law does not need.
+
+        Args:
+            reynolds: The Reynolds number. A law of the quadratic zone does not need it.
+            diameter: The bore (m). The default of 1 makes a roughness relative to the bore.
+            viscosity: The kinematic viscosity (m²/s). The default is that of water near 10 °C.
+
+        Returns:
+            The Reynolds number, the diameter and the viscosity, as arrays.
+
+        Raises:
+            InputError: If a variable is impossible, or is missing and the law needs it.
+        """
         if reynolds is None and not self.law.quadratic:
             raise InputError(f"The law {self.law.name} needs reynolds=.")
         if diameter is None and "diameter" in self.law.inputs:
@@ -57,43 +72,67 @@ class _Function:
 
 
 class LawModel(lmfit.Model):  # type: ignore[misc]
-    """Darcy's λ by one law. `calib.export.lmfit_model` makes one, and describes it."""
+    """An lmfit model of Darcy's λ by one law. `calib.export.lmfit_model` makes and describes it.
+
+    Args:
+        law: The law.
+        values: Starting values by name. Any other parameter starts from its published value, or
+            else from a typical value.
+        **options: Keywords for `lmfit.Model`.
+
+    Raises:
+        InputError: If a parameter's name is a Python keyword, or an argument of lmfit's methods.
+    """
 
     def __init__(self, law: Law, values: Mapping[str, float], **options: Any) -> None:
         for parameter in law.parameters:
-            if parameter.name in _TAKEN or iskeyword(parameter.name):
+            if parameter.name in _RESERVED_NAMES or iskeyword(parameter.name):
                 raise InputError(f"lmfit cannot have a parameter named {parameter.name}.")
-        # As an option, each variable has the default None, so lmfit does not insist on it.
+        # Each variable is also an option with the default None, so that lmfit does not require it.
         options = dict.fromkeys(_VARIABLES) | options
         names = [parameter.name for parameter in law.parameters]
         super().__init__(_Function(law), [*_VARIABLES], names, **options)
         for parameter in law.parameters:
-            usual = _starts(parameter, *_USUAL_ROW)[0]
+            typical_start = _starting_values(parameter, *_USUAL_ROW)[0]
             self.set_param_hint(
                 parameter.name,
-                value=values.get(parameter.name, parameter.published or usual),
+                value=values.get(parameter.name, parameter.published or typical_start),
                 min=0.0 if parameter.relative else parameter.lower,
                 max=np.inf if parameter.relative else parameter.upper,
                 vary=not parameter.held,
             )
 
     def fit(self, data: ArrayLike, *arguments: Any, **keywords: Any) -> Any:
-        """As `lmfit.Model.fit`. The result keeps the other variables for its `eval` and `plot`."""
+        """Fit the model, as `lmfit.Model.fit` does.
+
+        Args:
+            data: The measured λ.
+            *arguments: The other positional arguments of `lmfit.Model.fit`, such as the parameters.
+            **keywords: The variables `reynolds`, `diameter` (m) and `viscosity` (m²/s), and the
+                other keywords of `lmfit.Model.fit`.
+
+        Returns:
+            An `lmfit.model.ModelResult`. It has one independent variable, and keeps the other
+            variables for its `eval` and `plot`.
+
+        Raises:
+            InputError: If a variable that the law needs is missing or impossible.
+        """
         # lmfit plots only a model with one independent variable, so the others become options.
-        model, along = copy(self), "diameter" if self.func.law.quadratic else "reynolds"
-        model.independent_vars = [along]
-        if keywords.get(along) is None:
-            raise InputError(f"The law {self.func.law.name} needs {along}=.")
-        omits = (keywords.get("nan_policy") or self.nan_policy) == "omit"
-        kept = ~np.isnan(np.asarray(data, float)) if omits else slice(None)
+        model, independent = copy(self), "diameter" if self.func.law.quadratic else "reynolds"
+        model.independent_vars = [independent]
+        if keywords.get(independent) is None:
+            raise InputError(f"The law {self.func.law.name} needs {independent}=.")
+        omits_nan = (keywords.get("nan_policy") or self.nan_policy) == "omit"
+        used_rows = ~np.isnan(np.asarray(data, float)) if omits_nan else slice(None)
         given = {name: keywords.pop(name) for name in _VARIABLES if name in keywords}
-        keywords[along] = np.broadcast_to(given.pop(along), np.shape(data))
-        others = {name: np.asarray(x)[kept] if np.ndim(x) else x for name, x in given.items()}
-        model.opts = {name: x for name, x in self.opts.items() if name != along} | others
+        keywords[independent] = np.broadcast_to(given.pop(independent), np.shape(data))
+        others = {name: np.asarray(x)[used_rows] if np.ndim(x) else x for name, x in given.items()}
+        model.opts = {name: x for name, x in self.opts.items() if name != independent} | others
         return lmfit.Model.fit(model, np.asarray(data, float), *arguments, **keywords)
 
     def __copy__(self) -> "LawModel":
-        """Lmfit's own `copy` raises an error."""
+        """Return a shallow copy. The method `copy` of `lmfit.Model` raises an error instead."""
         model = object.__new__(type(self))
         model.__dict__.update(self.__dict__)
         return model
@@ -105,39 +144,65 @@ class LawModel(lmfit.Model):  # type: ignore[misc]
         diameter: ArrayLike | None = None,
         viscosity: ArrayLike | None = None,
     ) -> Any:
-        """Parameters whose starting values come from the measured λ, `data`, without NaN."""
+        """Estimate starting values from the data. Rows that contain NaN are ignored.
+
+        A law that has a search for starting values uses it. Otherwise every combination of the free
+        parameters' trial values is a candidate. If there are several candidates, each is improved
+        by damped Gauss-Newton steps, and the best by least squares in ln λ is chosen.
+
+        Args:
+            data: The measured λ.
+            reynolds: The Reynolds number of each row.
+            diameter: The bore (m).
+            viscosity: The kinematic viscosity (m²/s).
+
+        Returns:
+            The model's `lmfit.Parameters`, with the free parameters set to their starting values.
+
+        Raises:
+            InputError: If a value is impossible, a needed variable is missing, or no row is
+                complete.
+        """
         law, parameters = self.func.law, self.make_params()
         points = self.func.points(reynolds, diameter, viscosity)
         columns = np.array([*map(np.ravel, np.broadcast_arrays(*points, positive("data", data)))])
-        if not (is_whole := np.isfinite(columns).all(axis=0)).any():
+        if not (is_complete := np.isfinite(columns).all(axis=0)).any():
             raise InputError("No row has all its values, so there is nothing to guess from.")
-        rows = Rows(*columns[:, is_whole])
-        own = {p.name: parameters[self.prefix + p.name] for p in law.parameters}
-        free = [p for p in law.parameters if own[p.name].vary]
-        fixed = {name: parameter.value for name, parameter in own.items() if not parameter.vary}
-        spans = {p.name: (own[p.name].min, own[p.name].max) for p in free}
+        rows = Rows(*columns[:, is_complete])
+        by_name = {p.name: parameters[self.prefix + p.name] for p in law.parameters}
+        free = [p for p in law.parameters if by_name[p.name].vary]
+        fixed = {name: parameter.value for name, parameter in by_name.items() if not parameter.vary}
+        free_bounds = {p.name: (by_name[p.name].min, by_name[p.name].max) for p in free}
 
         def misfit(theta: Floats) -> Floats:
-            at = {"reynolds": rows.reynolds, "diameter": rows.size, "viscosity": rows.viscosity}
-            values = {name: theta[..., j, None] for j, name in enumerate(spans)}
-            return np.asarray(np.log(self.func(**at, **fixed, **values) / rows.friction))
+            """Return ln(predicted/measured), (..., rows), for free parameters (..., parameters)."""
+            variables = {
+                "reynolds": rows.reynolds,
+                "diameter": rows.size,
+                "viscosity": rows.viscosity,
+            }
+            values = {name: theta[..., j, None] for j, name in enumerate(free_bounds)}
+            return np.asarray(np.log(self.func(**variables, **fixed, **values) / rows.friction))
 
         if law.search:
-            best = law.search(rows, fixed, spans, {})[0][0]
+            best = law.search(rows, fixed, free_bounds, {})[0][0]
         else:
-            trials = np.array(list(product(*(_starts(p, rows.friction, rows.size) for p in free))))
-            if len(trials) > 1:  # which is best shows only downhill of each
+            trials = np.array(
+                list(product(*(_starting_values(p, rows.friction, rows.size) for p in free)))
+            )
+            if len(trials) > 1:  # The best start is known only after a descent from each.
                 with np.errstate(all="ignore"):
-                    bounds = np.array(list(spans.values())).T
+                    bounds = np.array(list(free_bounds.values())).T
                     trials = descend(misfit, trials, np.zeros(len(free), bool), bounds)
             best = min(trials, key=lambda theta: float(np.sum(misfit(theta) ** 2)))
-        for name, value in zip(spans, best, strict=True):
-            own[name].set(value=float(value))
+        for name, value in zip(free_bounds, best, strict=True):
+            by_name[name].set(value=float(value))
         return parameters
 
 
-def _starts(parameter: Parameter, friction: Floats, diameter: Floats) -> list[float]:
+def _starting_values(parameter: Parameter, friction: Floats, diameter: Floats) -> list[float]:
+    """Return a parameter's trial values for the measured λ and diameters, within its bounds."""
     starts = parameter.starts
-    found = starts(friction, diameter) if callable(starts) else starts
-    ends = (0.0, np.inf) if parameter.relative else (parameter.lower, parameter.upper)
-    return [float(np.clip(start, *ends)) for start in found]
+    trials = starts(friction, diameter) if callable(starts) else starts
+    bounds = (0.0, np.inf) if parameter.relative else (parameter.lower, parameter.upper)
+    return [float(np.clip(start, *bounds)) for start in trials]

@@ -1,4 +1,8 @@
-"""The pages. A view is a function from a tab and the fields' text to a piece of HTML."""
+"""The app's pages, and the table of their views.
+
+A view is a function that takes a tab and the text of every field, and returns the HTML of one part
+of a page.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +22,8 @@ View = Callable[[Tab, Values], str]
 
 
 def _in_units(form: Form, view: View) -> View:
+    """Wrap a view so that it shows its results in the units that are chosen in a form."""
+
     def shown(tab: Tab, values: Values) -> str:
         with form.in_units(values):
             return view(tab, values)
@@ -26,7 +32,7 @@ def _in_units(form: Form, view: View) -> View:
 
 
 def _quietly(view: View) -> View:
-    """For a view under another, which says why there is nothing to show."""
+    """Wrap a view so that bad input shows nothing, because a view above it reports the error."""
 
     def shown(tab: Tab, values: Values) -> str:
         with suppress(InputError):
@@ -36,7 +42,7 @@ def _quietly(view: View) -> View:
     return shown
 
 
-# Each view, with the forms whose flags its messages may name.
+# Each view is listed with the forms whose flags its messages may name.
 VIEWS: dict[str, tuple[View, tuple[Form, ...]]] = {
     "answer": (_in_units(PIPE, fit.show_answer), (PIPE,)),
     "sheet": (sheet.show, (PIPE,)),
@@ -51,12 +57,12 @@ VIEWS: dict[str, tuple[View, tuple[Form, ...]]] = {
 }
 
 
-# These are quick enough that a project holds no result of theirs.
+# These jobs are quick, so a project does not store their results. They run again when it is opened.
 RUN_AGAIN = {job.name: job for job in (compare.COMPARISON, network.PLANNING)}
 
 
 def layout() -> dict[str, Any]:
-    """What the page is built from."""
+    """Return the variables of the template index.html, such as the forms and the examples."""
     return {
         "levels": [*map(asdict, LEVELS)],
         "pipe": PIPE,
@@ -80,7 +86,7 @@ def layout() -> dict[str, Any]:
 
 
 def warm_up() -> None:
-    """Show an example to no one, so that the user's first fit does not wait for imports."""
+    """Fit and render an example unseen, so that the user's first fit does not wait for imports."""
     name, example = next(iter(sources.EXAMPLES.items()))
     values = {"pipe.data": f"example:{name}", **example.fields}
     for view in (fit.show_answer, fit.show):

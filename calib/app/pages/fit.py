@@ -1,4 +1,4 @@
-"""A pipe's fit on the first page, with charts whose points can be picked."""
+"""The fit on the first page, "Calibrate a pipe", with charts whose points can be picked."""
 
 import io
 from dataclasses import dataclass, replace
@@ -35,9 +35,10 @@ from calib.report.plain import symbols, without_terminal_names
 from calib.report.style import house_style
 from calib.report.views import page_of
 
-SIZE = (4.9, 3.7)  # inches
+SIZE = (4.9, 3.7)  # This is a chart's width and height, in inches.
 
-_MOST_GROUP_BUTTONS = 24
+_MOST_GROUP_BUTTONS = 24  # At most this many groups get a button that opens the group's fit.
+_MOST_ROW_DIGITS = 9  # A longer text in the field of the picked row is not read as a row number.
 _DERIVED = {"reynolds": "Re", "friction_factor": "λ"}
 _DIFFERS = (
     "This result was computed afresh, and is not byte for byte the one in the project, which "
@@ -47,7 +48,13 @@ _DIFFERS = (
 
 @dataclass(frozen=True)
 class ChartPoint:
-    """A data row, at a place in per cent of the picture from its top left."""
+    """The position of a data row in a chart's picture.
+
+    Attributes:
+        row: The number of the data row, from 1.
+        x: The distance from the left edge, in per cent of the picture's width.
+        y: The distance from the top edge, in per cent of the picture's height.
+    """
 
     row: int
     x: float
@@ -56,6 +63,15 @@ class ChartPoint:
 
 @dataclass(frozen=True)
 class Clickable:
+    """A chart, with the positions at which a click picks a data row.
+
+    Attributes:
+        name: The chart's name in its ID on the page, "fit" or "moody".
+        caption: The text under the chart.
+        svg: The picture, as the content of an SVG file.
+        points: The points that are visible. A row appears again for its residual.
+    """
+
     name: str
     caption: str
     svg: bytes
@@ -63,11 +79,20 @@ class Clickable:
 
 
 def clickable_charts(calibration: Calibration) -> list[Clickable]:
-    """Loss against flow over the residuals, and the Moody chart. A long log is thinned."""
+    """Draw the charts of a fit. A long log is thinned to fewer points.
+
+    Args:
+        calibration: The fit, together with its rows.
+
+    Returns:
+        The fitted curve above its residuals. The curve is of loss against flow if the rows share
+        one such curve, and otherwise of λ or K. The Moody chart follows, for a pipe whose rows have
+        Reynolds numbers.
+    """
     as_loss = has_one_loss_curve(calibration.data)
     main = chart(calibration, as_head=as_loss)
     with house_style():
-        # Fixed margins, since fitting them to the labels draws everything twice.
+        # The margins are fixed, since fitting them to the labels would draw everything twice.
         figure = Figure(SIZE)
         top = figure.add_axes((0.13, 0.34, 0.85, 0.64))
         bottom = figure.add_axes((0.13, 0.12, 0.85, 0.19), sharex=top)
@@ -81,49 +106,78 @@ def clickable_charts(calibration: Calibration) -> list[Clickable]:
         caption += ", with the residuals"
         if calibration.takes_zero_off:
             caption += ". The gauges' zero is taken off"
-        found = [_clickable("fit", caption, figure, main, top, bottom)]
+        charts = [_clickable("fit", caption, figure, main, top, bottom)]
         if "reynolds" in calibration.data and not calibration.data.fitting:
             figure, moody = Figure(SIZE), chart(calibration) if as_loss else main
             axes = figure.add_axes((0.13, 0.12, 0.77, 0.81))
             figures.draw_moody(axes, moody, "")
-            found.append(_clickable("moody", "The Moody chart", figure, moody, axes))
-    return found
+            charts.append(_clickable("moody", "The Moody chart", figure, moody, axes))
+    return charts
 
 
 def _clickable(
     name: str, caption: str, figure: Figure, drawn: Chart, axes: Axes, residuals: Axes | None = None
 ) -> Clickable:
-    for each in figure.axes:
-        each.minorticks_off()  # they take a third of the drawing's time
+    """Save a figure as SVG, and find the position of each data row in the picture.
+
+    Args:
+        name: The chart's name in its ID on the page.
+        caption: The text under the chart.
+        figure: The finished figure.
+        drawn: The data that the figure shows, in SI units.
+        axes: The axes that show the readings.
+        residuals: The axes that show the residuals, if the figure has them.
+
+    Returns:
+        The chart, without the points that lie outside their axes.
+    """
+    for figure_axes in figure.axes:
+        figure_axes.minorticks_off()  # Minor ticks take a third of the drawing time.
     svg = io.BytesIO()
     figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    marks = [(axes, one.rows, one.x, one.y) for one in drawn.series]
+    marks = [(axes, series.rows, series.x, series.y) for series in drawn.series]
     marks.append((axes, drawn.unfitted_rows, *drawn.unfitted))
-    marks += [(residuals, one.rows, one.x, one.residual) for one in drawn.series if residuals]
+    marks += [
+        (residuals, series.rows, series.x, series.residual) for series in drawn.series if residuals
+    ]
     points = []
-    (per_x, _), (per_y, _) = figures.axes_of(drawn)
-    for where, rows, x, y in marks:
-        height = y if where is residuals else per_y * y
-        pixels = where.transData.transform(np.column_stack([per_x * x, height]))
-        inside = (pixels >= where.bbox.min).all(axis=1) & (pixels <= where.bbox.max).all(axis=1)
-        places = (100 * pixels / figure.bbox.size)[inside]
+    (x_scale, _), (y_scale, _) = figures.axes_of(drawn)
+    for panel, rows, x, y in marks:
+        height = y if panel is residuals else y_scale * y
+        pixels = panel.transData.transform(np.column_stack([x_scale * x, height]))
+        inside = (pixels >= panel.bbox.min).all(axis=1) & (pixels <= panel.bbox.max).all(axis=1)
+        percentages = (100 * pixels / figure.bbox.size)[inside]
         points += [
             ChartPoint(int(row), round(across, 2), round(100 - up, 2))
-            for row, (across, up) in zip(rows[inside], places.tolist(), strict=True)
+            for row, (across, up) in zip(rows[inside], percentages.tolist(), strict=True)
         ]
     return Clickable(name, caption, svg.getvalue(), points)
 
 
-def _asked(tab: Tab, values: Values) -> tuple[sources.ChosenData, dict[str, Any]]:
+def _fit_inputs(tab: Tab, values: Values) -> tuple[sources.ChosenData, dict[str, Any]]:
+    """Return everything that the fit depends on: the data, and the typed values of the fields."""
     return sources.chosen(tab, values), PIPE.typed(tab, values)
 
 
 def fitted(tab: Tab, values: Values) -> Fit | FitTable:
-    source, typed = _asked(tab, values)
+    """Return the fit that the first page asks for. It is cached until a field changes.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The fit, or a table of fits if "One fit for each" is filled in.
+
+    Raises:
+        InputError: If the data or the settings give no fit.
+    """
+    source, typed = _fit_inputs(tab, values)
 
     def compute() -> Fit | FitTable:
         keywords = PIPE.keywords(typed)
-        with show_in(typed.get("units")):  # the first page's, whichever page asks
+        # The first page's units apply, whichever page asks for the fit.
+        with show_in(typed.get("units")):
             if by := keywords.pop("by", None):
                 return calib.fit_by(source.data, by, **for_groups(keywords))
             return calib.fit(source.data, **keywords)
@@ -132,94 +186,169 @@ def fitted(tab: Tab, values: Values) -> Fit | FitTable:
 
 
 def result(tab: Tab, values: Values) -> bytes:
-    """The fit file, or that of all the groups."""
-    found = fitted(tab, values)
-    content = found.to_json() if isinstance(found, Fit) else table_file(".json", found)
+    """Return the first page's fit file, for a download or a project.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The JSON of the fit, or of all the groups' fits.
+
+    Raises:
+        InputError: If the data or the settings give no fit.
+    """
+    fit_or_table = fitted(tab, values)
+    content = (
+        fit_or_table.to_json()
+        if isinstance(fit_or_table, Fit)
+        else table_file(".json", fit_or_table)
+    )
     return content.encode() if isinstance(content, str) else content
 
 
 def restore(tab: Tab, values: Values, saved: Path) -> None:
-    """A fit is quick, and its charts need the rows. So a project's is only checked against."""
-    tab.saved_fit = _asked(tab, values), saved
+    """Record a project's fit file, so that the fit can be checked against it.
+
+    The fit itself is computed again, because that is quick and the charts need the rows.
+
+    Args:
+        tab: The project's tab.
+        values: The text of every field in the project.
+        saved: The fit file from the project.
+    """
+    tab.saved_fit = _fit_inputs(tab, values), saved
 
 
-def _differing(tab: Tab, values: Values) -> Path | None:
+def _differing_saved_fit(tab: Tab, values: Values) -> Path | None:
+    """Return the project's fit file if its inputs are unchanged but the new fit differs from it."""
     inputs, saved = tab.saved_fit or (None, None)
-    is_unchanged = saved and inputs == _asked(tab, values)
+    is_unchanged = saved and inputs == _fit_inputs(tab, values)
     return saved if saved and is_unchanged and saved.read_bytes() != result(tab, values) else None
 
 
 def one_fit(tab: Tab, values: Values) -> Fit:
-    """Return the first page's fit. Its refusal is left to that page, which has the fields."""
+    """Return the first page's single fit.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The fit.
+
+    Raises:
+        InputError: If there is a fit for each group, or no fit. The message only refers to the
+            first page, which gives the reason and has the fields to correct.
+    """
     try:
-        found = fitted(tab, values)
+        fit_or_table = fitted(tab, values)
     except InputError:
         raise InputError(sheet.UNFINISHED) from None
-    if not isinstance(found, Fit):
+    if not isinstance(fit_or_table, Fit):
         raise InputError("The first page has a fit for each group. Open one group there.")
-    return found
+    return fit_or_table
 
 
 def show_answer(tab: Tab, values: Values) -> str:
-    """The opening alone, which does not wait for the charts."""
+    """Render the fit's answer, verdict and warnings, which need not wait for the charts.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The HTML. It is empty if there are no data, or if the sheet's view shows an error.
+
+    Raises:
+        InputError: If the data or the settings give no fit.
+    """
     if not values.get("pipe.data") or sheet.shows_error(tab, values):
         return ""
-    found = fitted(tab, values)
-    if isinstance(found, Fit):
-        with _rows(found).data.in_user_units():
-            page = Page("", wording.summary(found), [], answer.opening(found))
+    fit_or_table = fitted(tab, values)
+    if isinstance(fit_or_table, Fit):
+        with _calibration_of(fit_or_table).data.in_user_units():
+            page = Page("", wording.summary(fit_or_table), [], answer.opening(fit_or_table))
     else:
-        with found._data.in_user_units():
-            page = Page("", summary(found), [], group_opening(found))
+        with fit_or_table._data.in_user_units():
+            page = Page("", summary(fit_or_table), [], group_opening(fit_or_table))
     buttons = []
-    if where := PIPE.keywords(_asked(tab, values)[1]).get("where"):
+    if where := PIPE.keywords(_fit_inputs(tab, values)[1]).get("where"):
         chosen = join([f"{column} = {value}" for column, value in where.items()])
         assert page.opening
         answers = [*page.opening.answer, f"This is for the rows with {chosen}."]
         page = replace(page, opening=replace(page.opening, answer=answers))
-        every = PIPE.filled({"by": list(where)}, values) | {"pipe.where": "", "pipe.row": ""}
-        buttons = [Button(f"Back to every {join(list(where))}", every)]
+        all_groups_fields = PIPE.filled({"by": list(where)}, values) | {
+            "pipe.where": "",
+            "pipe.row": "",
+        }
+        buttons = [Button(f"Back to every {join(list(where))}", all_groups_fields)]
     return Shown(page, PIPE, None, buttons).html(
-        "answer", values, _DIFFERS if _differing(tab, values) else ""
+        "answer", values, _DIFFERS if _differing_saved_fit(tab, values) else ""
     )
 
 
-def _rows(fit: Fit) -> Calibration:
+def _calibration_of(fit: Fit) -> Calibration:
+    """Return a new fit's calibration, which holds the rows that a fit file does not."""
     calibration: Calibration = fit._calibration
     return calibration
 
 
 def show(tab: Tab, values: Values) -> str:
-    """All that follows the opening and the sheet."""
+    """Render the part of the first page below the sheet: the charts, downloads and details.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The HTML. It is empty if the sheet's view shows an error.
+
+    Raises:
+        InputError: If the data or the settings give no fit.
+    """
     if sheet.shows_error(tab, values):
         return ""
-    found, (source, typed), held = fitted(tab, values), _asked(tab, values), dict(values)
-    whole = partial(page_of, _rows(found) if isinstance(found, Fit) else found)
-    out = Download("Fit file", f"{source.stem}.json", partial(result, tab, held))
-    outputs = [out, Download("Report", f"{source.stem}.html", whole)]
+    fit_or_table, (source, typed), values_copy = (
+        fitted(tab, values),
+        _fit_inputs(tab, values),
+        dict(values),
+    )
+    make_report = partial(
+        page_of, _calibration_of(fit_or_table) if isinstance(fit_or_table, Fit) else fit_or_table
+    )
+    out = Download("Fit file", f"{source.stem}.json", partial(result, tab, values_copy))
+    outputs = [out, Download("Report", f"{source.stem}.html", make_report)]
     command = ["calib", "fit", source.argument, *PIPE.arguments(typed)]
     command += ["--out", out.name, "--report", outputs[1].name]
-    if saved := _differing(tab, values):
+    if saved := _differing_saved_fit(tab, values):
         outputs.append(Download("As saved", f"{source.stem}-saved.json", saved.read_bytes))
     offer = PIPE.signed(Offer(command, outputs, source.downloads()), values)
-    if isinstance(found, Fit):
-        parts = tab.remembered("fit page", (source, typed), partial(_one_pipe, _rows(found)))
+    if isinstance(fit_or_table, Fit):
+        parts = tab.remembered(
+            "fit page", (source, typed), partial(_single_fit_content, _calibration_of(fit_or_table))
+        )
         return render("fit", offer=offer, **parts)
     page = replace(
-        tab.remembered("fit page", (source, typed), whole), opening=None, introduction=""
+        tab.remembered("fit page", (source, typed), make_report), opening=None, introduction=""
     )
-    return Shown(page, PIPE, offer, _group_buttons(found, values)).html("fit", values)
+    return Shown(page, PIPE, offer, _group_buttons(fit_or_table, values)).html("fit", values)
 
 
-def _one_pipe(calibration: Calibration) -> dict[str, Any]:
+def _single_fit_content(calibration: Calibration) -> dict[str, Any]:
+    """Return the variables of the template fit.html, apart from the downloads."""
     with calibration.data.in_user_units():
         charts = clickable_charts(calibration)
         sections = extended(notes.fit_sections(calibration), setup_pictures(calibration))
-    drawn, used = (
+    rows_drawn, rows_used = (
         len({point.row for point in charts[0].points}),
         calibration.fit.data.rows_used or 0,
     )
-    thinned = f"All {used:,} rows are fitted, and {drawn:,} are drawn." if drawn < used else ""
+    thinned = (
+        f"All {rows_used:,} rows are fitted, and {rows_drawn:,} are drawn."
+        if rows_drawn < rows_used
+        else ""
+    )
     return {
         "charts": charts,
         "thinned": thinned,
@@ -229,6 +358,7 @@ def _one_pipe(calibration: Calibration) -> dict[str, Any]:
 
 
 def _group_buttons(table: FitTable, values: Values) -> list[Button]:
+    """Return a button for each of the first groups that has a fit, which opens that fit alone."""
     return [
         Button(
             f"Open {group.name}",
@@ -242,14 +372,27 @@ def _group_buttons(table: FitTable, values: Values) -> list[Button]:
 
 
 def show_row(tab: Tab, values: Values) -> str:
-    if not (number := values.get("pipe.row", "")).isdecimal() or len(number) > 9:
+    """Render the card of the row that the user picked in a chart or in the grid.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field. "pipe.row" has the row's number.
+
+    Returns:
+        The HTML of the row's values, how the fit used the row, and a button that leaves the row out
+        or puts it back. It is empty if no row of the data is picked.
+
+    Raises:
+        InputError: If a row is picked, and the first page has no single fit.
+    """
+    if not (number := values.get("pipe.row", "")).isdecimal() or len(number) > _MOST_ROW_DIGITS:
         return ""
     row, rows = int(number), tab.remembered("rows", fit := one_fit(tab, values), fit.residuals)
     if row not in rows.index:
         return ""
     entry = rows.loc[row]
-    runs = ReadSettings.parse(skip_rows=values.get("pipe.skip_rows")).file.skip_rows
-    skipped = any(first <= row <= last for first, last in runs)
+    skipped_ranges = ReadSettings.parse(skip_rows=values.get("pipe.skip_rows")).file.skip_rows
+    skipped = any(first <= row <= last for first, last in skipped_ranges)
     if entry["reason"] == NO_FLOW and any(z.readings_at_rest for z in (fit.errors.zeros or ())):
         state = "A reading at rest. It is used, to measure the gauges' zero."
     elif entry["reason"]:
@@ -257,11 +400,11 @@ def show_row(tab: Tab, values: Values) -> str:
     elif np.isnan(entry["residual_percent"]):
         state = "It is used, though its loss is not above zero."
     else:
-        miss = 100 * np.expm1(entry["residual_percent"] / 100)
-        state = f"It lies {abs(miss):.1f}% {'above' if miss > 0 else 'below'} the curve."
+        percent = 100 * np.expm1(entry["residual_percent"] / 100)
+        state = f"It lies {abs(percent):.1f}% {'above' if percent > 0 else 'below'} the curve."
     cells = sheet.cells_of(tab, values, row)
     if not cells:
-        with _rows(fit).data.in_user_units():
+        with _calibration_of(fit).data.in_user_units():
             cells += [(key.title(), str(entry[key])) for key in ("series", "time") if key in entry]
             for key, label, kind in (("flow", "Flow", "flow"), ("head_loss", "Loss", "head")):
                 if np.isfinite(entry.get(key, np.nan)):
@@ -277,13 +420,21 @@ def show_row(tab: Tab, values: Values) -> str:
         state=state,
         cells=cells,
         label="Put it back" if skipped else "Leave it out",
-        fields={"pipe.skip_rows": _toggled(runs, row)},
+        fields={"pipe.skip_rows": _toggled(skipped_ranges, row)},
     )
 
 
-def _toggled(runs: tuple[tuple[int, int], ...], row: int) -> str:
-    """The text of --skip-rows with this row added, or taken out if it is there."""
-    kept = [(first, last) for first, last in runs if not first <= row <= last]
-    split = [part for a, b in runs if a <= row <= b for part in ((a, row - 1), (row + 1, b))]
-    parts = sorted(kept + (split or [(row, row)]))
+def _toggled(ranges: tuple[tuple[int, int], ...], row: int) -> str:
+    """Return the text of --skip-rows with a row added, or removed if it is there already.
+
+    Args:
+        ranges: The first and the last row of each range that is skipped, ends included.
+        row: The row to add or remove.
+
+    Returns:
+        A text such as "3,7-9".
+    """
+    other_ranges = [(first, last) for first, last in ranges if not first <= row <= last]
+    split = [part for a, b in ranges if a <= row <= b for part in ((a, row - 1), (row + 1, b))]
+    parts = sorted(other_ranges + (split or [(row, row)]))
     return ",".join(str(a) if a == b else f"{a}-{b}" for a, b in parts if a <= b)

@@ -1,4 +1,4 @@
-"""Long work: started and cancelled by buttons, and shown as its report."""
+"""Slow work that the user starts and cancels with buttons, and whose result is a report."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +15,13 @@ _STALE = "Out of date. The data or the settings have changed since this was run.
 
 @dataclass(frozen=True)
 class Job:
-    """What the fields ask for. `inputs` tells whether an earlier result still answers it."""
+    """The work that the fields ask for, before it is started.
+
+    Attributes:
+        inputs: Everything that the result depends on. An earlier run with equal inputs is current.
+        work: Does the work and returns its report. It receives a function with which to report its
+            stage and, optionally, the fraction that is done.
+    """
 
     inputs: object
     work: Callable[[Progress], Shown]
@@ -23,35 +29,60 @@ class Job:
 
 @dataclass(frozen=True)
 class LongJob:
-    """One kind of long work, of which a tab has at most one run.
+    """One kind of slow work, of which a tab has at most one run.
 
     Attributes:
-        name: That of its view, and of its run in the tab.
-        asked: Gives the job that the fields ask for.
-        form: It has the units and the title of the report.
-        is_signed: Whether the job's command takes that title.
+        name: The name of the work's view, and of its run in the tab.
+        make_job: Returns the job that the fields ask for.
+        form: The form that has the report's units, title, author and date.
+        is_signed: Whether the job's command takes that title, author and date.
     """
 
     name: str
-    asked: Callable[[Tab, Values], Job]
+    make_job: Callable[[Tab, Values], Job]
     form: Form
     is_signed: bool = True
 
     def start(self, tab: Tab, values: Values) -> None:
+        """Start the job that the fields ask for, in place of any earlier run.
+
+        Args:
+            tab: The browser tab.
+            values: The text of every field.
+
+        Raises:
+            InputError: If the fields are incomplete or invalid.
+        """
         tab.forget(self.name)
         with self.form.in_units(values):
-            job = self.asked(tab, values)
+            job = self.make_job(tab, values)
             tab.start(self.name, job.work, job.inputs)
 
     def is_current(self, tab: Tab, values: Values) -> bool:
-        """Whether the tab has a run, and it is of what the fields now ask for."""
+        """Check whether the tab's run is up to date.
+
+        Args:
+            tab: The browser tab.
+            values: The text of every field.
+
+        Returns:
+            Whether the tab has a run, and the run's inputs are those that the fields ask for.
+        """
         with suppress(InputError):
             run = tab.runs.get(self.name)
-            return run is not None and self.asked(tab, values).inputs == run.inputs
+            return run is not None and self.make_job(tab, values).inputs == run.inputs
         return False
 
     def is_answered(self, tab: Tab, values: Values) -> bool:
-        """Whether that run has its result, or is on its way to it."""
+        """Check whether the fields have a result, or will have one when the run ends.
+
+        Args:
+            tab: The browser tab.
+            values: The text of every field.
+
+        Returns:
+            Whether the tab's run is up to date, and has neither failed nor been cancelled.
+        """
         run = tab.runs.get(self.name)
         is_sound = (
             run and tab in run.holders and not (run.outcome.done() and run.outcome.exception())
@@ -59,7 +90,19 @@ class LongJob:
         return bool(is_sound and self.is_current(tab, values))
 
     def show(self, tab: Tab, values: Values) -> str:
-        """Return the run's progress or result, after any action in the request."""
+        """Render the run, after starting or cancelling it if the request asks for that.
+
+        Args:
+            tab: The browser tab.
+            values: The text of every field. The key "action" may be "start" or "cancel".
+
+        Returns:
+            The HTML of the run's progress, or of its report with a notice if that is out of date.
+            It is empty if there is no run, or the run failed and the fields have changed since.
+
+        Raises:
+            InputError: If the job cannot start, or the current run refused its input.
+        """
         if values.get("action") == "start":
             self.start(tab, values)
         elif values.get("action") == "cancel":
@@ -69,7 +112,7 @@ class LongJob:
         if tab not in run.holders or not run.outcome.done():
             return render("progress", run=run, is_cancelled=tab not in run.holders)
         is_current = self.is_current(tab, values)
-        if run.outcome.exception() and not is_current:  # its cause may have been corrected
+        if run.outcome.exception() and not is_current:  # The cause may have been corrected since.
             return ""
         finished: Shown = run.outcome.result()
         assert finished.offer

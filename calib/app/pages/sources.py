@@ -1,4 +1,4 @@
-"""Where a pipe's rows come from: an upload, a shipped example, or a dataset."""
+"""The sources of a pipe's rows: an upload, a shipped example, or a dataset."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,12 +10,18 @@ from calib.app.tab import Download, Tab, Values, result_stem
 from calib.data.catalogue import all_cards
 from calib.errors import InputError
 
-PASTED = "pasted.tsv"
+PASTED = "pasted.tsv"  # The page uploads pasted cells under this name.
 
 
 @dataclass(frozen=True)
 class Example:
-    """A generated file in examples/, with the keywords that it needs."""
+    """A generated file in examples/, with the settings that it needs.
+
+    Attributes:
+        label: The example's name in the list on the page.
+        keywords: The settings, as Python keywords.
+        files: The key of each further file, by the name of its field.
+    """
 
     label: str
     keywords: Mapping[str, Any]
@@ -23,6 +29,7 @@ class Example:
 
     @property
     def fields(self) -> dict[str, str]:
+        """The text that choosing the example puts into the fields, by each field's name."""
         return {**PIPE.filled(self.keywords, {}), **self.files}
 
 
@@ -59,24 +66,44 @@ EXAMPLES = {
 
 @dataclass(frozen=True)
 class ChosenData:
-    """`data` is a file, or a dataset's name. `ours` are the files that the user has no copy of."""
+    """The data that are chosen on the first page.
+
+    Attributes:
+        data: The path of a file, or the name of a dataset.
+        supplied_files: The files of which the user has no copy: pasted cells and examples.
+    """
 
     data: Path | str
-    ours: Sequence[Path] = ()
+    supplied_files: Sequence[Path] = ()
 
     @property
     def argument(self) -> str:
+        """The argument that names the data on a command line."""
         return file_argument(self.data) if isinstance(self.data, Path) else self.data
 
     @property
     def stem(self) -> str:
+        """The stem for the names of the results' files."""
         return result_stem(Path(self.data))
 
     def downloads(self) -> list[Download]:
-        return [Download("Input", path.name, path.read_bytes) for path in self.ours]
+        """Return a download for each input file of which the user has no copy."""
+        return [Download("Input", path.name, path.read_bytes) for path in self.supplied_files]
 
 
 def chosen(tab: Tab, values: Values) -> ChosenData:
+    """Return the data that are chosen on the first page.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The file or the dataset.
+
+    Raises:
+        InputError: If no data are chosen, or the tab does not have a chosen file.
+    """
     if not values.get("pipe.data"):
         raise InputError('There are no measurements yet. Give them on the page "Calibrate a pipe".')
     kind, _, name = values["pipe.data"].partition(":")

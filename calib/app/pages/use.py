@@ -1,4 +1,4 @@
-"""Using a fit: a saved file opened again, and a pipe's head, flow or diameter from it."""
+"""The page "Use a fit", which shows a saved fit and solves for a head, a flow or a diameter."""
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -27,9 +27,11 @@ from calib.report.pipes.views import page_of
 from calib.report.style import on_one_axes, picture
 
 UNKNOWNS = ("head", "flow", "diameter")
-_WHERE_ROWS_ARE = ("sheet", "second_log")  # which stay as they are on the first page
+# These options say where the rows are. Applying a saved fit's settings leaves them as they are.
+_DATA_LOCATION_KEYWORDS = ("sheet", "second_log")
 _KINDS = {name: role.kind for name, role in ROLES.items()}
-# If one of a set is typed, none of it is taken from the fit's test.
+# If the user types any option of one of these sets, no option of that set is taken from the pipe
+# that the fit was made with.
 _ALTERNATIVES = (
     {"diameter", "section"},
     {"length"},
@@ -37,39 +39,74 @@ _ALTERNATIVES = (
 )
 
 
-def _announces(path: Path, *formats: str) -> bool:
+def _has_format(path: Path, *formats: str) -> bool:
+    """Return whether the first 300 bytes of a file have the key "format" and one of the formats."""
     with path.open("rb") as stream:
         start = stream.read(300)
     return any(f'"{each}"'.encode() in start for each in formats) and b'"format"' in start
 
 
 def is_network_file(path: Path) -> bool:
-    return _announces(path, NETWORK_FORMAT)
+    """Recognise a network's fit file from its first bytes.
+
+    Args:
+        path: An uploaded file.
+
+    Returns:
+        Whether the file declares the format of a network's fit.
+    """
+    return _has_format(path, NETWORK_FORMAT)
 
 
 def is_fit_file(path: Path) -> bool:
-    return _announces(path, FORMAT, AGEING_FORMAT, NETWORK_FORMAT)
+    """Recognise any fit file from its first bytes.
+
+    Args:
+        path: An uploaded file.
+
+    Returns:
+        Whether the file declares the format of a pipe's fit, an ageing fit or a network's fit.
+    """
+    return _has_format(path, FORMAT, AGEING_FORMAT, NETWORK_FORMAT)
 
 
 def show_saved(tab: Tab, values: Values) -> str:
+    """Render the fit file that the user has opened.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The HTML. It is empty if no file is open, or if the view "use" reports the file's error.
+
+    Raises:
+        InputError: If the tab does not have the file, or a network's fit file is invalid.
+    """
     if not (key := values.get("use.file")):
         return ""
-    return tab.remembered("saved", key, lambda: _opened(tab.file(key)))
+    return tab.remembered("saved", key, lambda: _render_saved_fit(tab.file(key)))
 
 
-def _opened(path: Path) -> str:
+def _render_saved_fit(path: Path) -> str:
+    """Render a network's report, or a pipe's fit with a button that applies its settings."""
     if is_network_file(path):
         return Shown(network_page(network.load(path), None), NETWORK).html("saved", {})
     try:
         fit = load(path)
     except InputError:
-        return ""  # the view above says why
+        return ""  # The view "use", above this view, reports the error.
     buttons = []
     if options := fit.record.options:
-        blank = {f"pipe.{keyword}": "" for keyword in PIPE.fields if keyword not in _WHERE_ROWS_ARE}
+        blank = {
+            f"pipe.{keyword}": ""
+            for keyword in PIPE.fields
+            if keyword not in _DATA_LOCATION_KEYWORDS
+        }
         law = None if "formula" in options or fit.is_fitting else fit.law
         fields = blank | PIPE.filled(
-            {"law": law, **{k: x for k, x in options.items() if k not in _WHERE_ROWS_ARE}}, {}
+            {"law": law, **{k: x for k, x in options.items() if k not in _DATA_LOCATION_KEYWORDS}},
+            {},
         )
         undo = f"The settings of {path.name} replaced those on the first page."
         buttons.append(Button("Put its settings on the first page", fields, "pipe", undo))
@@ -82,12 +119,13 @@ def _opened(path: Path) -> str:
 
 
 def _in_user_units(fit: Fit) -> AbstractContextManager[None]:
+    """Return a context in which results are shown in the units that the fit file records."""
     return in_units(fit.record.shown_in or {})
 
 
-def _of_its_test(fit: Fit) -> dict[str, str]:
-    """The pipe and the fittings that the fit was made with, as they would be typed."""
-    # Files before the record of a rig have only what was stated.
+def _tested_pipe_fields(fit: Fit) -> dict[str, str]:
+    """Return the tested pipe's size and fitted minor loss by keyword, as they would be typed."""
+    # The fit files of earlier releases have no record of the rig, only the values that were stated.
     rig = fit.record.rig or (fit.data.reading or {}).get("stated", {})
     known = {name: rig[name] for name in ("diameter", "length") if name in rig}
     for name in ("diameter", "minor_loss"):
@@ -103,8 +141,20 @@ def _of_its_test(fit: Fit) -> dict[str, str]:
     return texts
 
 
-def _chosen(tab: Tab, values: Values) -> tuple[Fit, str, list[Download]]:
-    """The fit, what the command calls it, and its file unless it is a shipped one."""
+def _chosen_fit(tab: Tab, values: Values) -> tuple[Fit, str, list[Download]]:
+    """Return the fit to use: an opened file, or else a shipped fit, or else the first page's fit.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The fit, the argument that names it on a command line, and a list with the download of its
+        fit file. The list is empty for a shipped fit.
+
+    Raises:
+        InputError: If there is no fit, or it cannot be loaded.
+    """
     if key := values.get("use.file"):
         path = tab.file(key)
         return load(path), file_argument(path), [Download("Fit file", path.name, path.read_bytes)]
@@ -115,14 +165,29 @@ def _chosen(tab: Tab, values: Values) -> tuple[Fit, str, list[Download]]:
     if not values.get("pipe.data"):
         raise InputError("Calibrate a pipe first, open a saved fit file, or choose a shipped fit.")
     fit, name = fit_page.one_fit(tab, values), f"{sources.chosen(tab, values).stem}.json"
-    saved = Fit(fit.to_dict(), name)  # as the command will find it
+    saved = Fit(fit.to_dict(), name)  # This is the fit as the command would load it from its file.
     return saved, name, [Download("Fit file", name, fit.to_json)]
 
 
 def show(tab: Tab, values: Values) -> str:
+    """Solve a pipe for its head, flow or diameter with the chosen fit, and render the result.
+
+    A bore, a length or a minor loss that the user leaves empty is taken from the fit's test.
+
+    Args:
+        tab: The browser tab.
+        values: The text of every field.
+
+    Returns:
+        The HTML. It is empty if the opened file is a network's fit.
+
+    Raises:
+        InputError: If there is no fit, a joint fit's group is not named, or a quantity is missing
+            or invalid.
+    """
     if values.get("use.file") and is_network_file(tab.file(values["use.file"])):
         return ""
-    fit, argument, inputs = _chosen(tab, values)
+    fit, argument, inputs = _chosen_fit(tab, values)
     if fit.groups:
         if (group := values.get("use.group", "").strip()) not in fit.groups:
             raise InputError(
@@ -133,13 +198,17 @@ def show(tab: Tab, values: Values) -> str:
         raise InputError(f"Solve for one of {', '.join(UNKNOWNS)}.")
     hidden = {unknown, "section" if unknown == "diameter" else "sizes"}
     typed = {key: value for key, value in USE.typed(tab, values).items() if key not in hidden}
-    said = {key for group in _ALTERNATIVES if group & (typed.keys() | hidden) for key in group}
-    taken = {key: text for key, text in _of_its_test(fit).items() if key not in said}
-    typed |= taken
+    overridden = {
+        key for group in _ALTERNATIVES if group & (typed.keys() | hidden) for key in group
+    }
+    from_test = {
+        key: text for key, text in _tested_pipe_fields(fit).items() if key not in overridden
+    }
+    typed |= from_test
     known = typed.keys() | hidden | ({"diameter"} if "section" in typed else set())
-    needed = [key for key in (*UNKNOWNS, "length") if key not in known]
-    if needed:
-        fields = " and ".join(f"--{keyword}" for keyword in needed)
+    missing = [key for key in (*UNKNOWNS, "length") if key not in known]
+    if missing:
+        fields = " and ".join(f"--{keyword}" for keyword in missing)
         raise InputError(f"To find the {unknown}, fill in {fields}, with a unit.")
     given = {key: value for key, value in typed.items() if key not in ("sizes", "units")}
     if "sizes" in typed:
@@ -147,7 +216,7 @@ def show(tab: Tab, values: Values) -> str:
     else:
         result = getattr(pipes, unknown)(fit, **given)
     page = page_of(result)
-    rig = "; ".join(f"{USE.fields[key].label} {text}" for key, text in taken.items())
+    rig = "; ".join(f"{USE.fields[key].label} {text}" for key, text in from_test.items())
     basis = " ".join(basis_lines(result.fits, result.fluid))
     byline = f"From {argument}: {wording.summary(fit)} {basis}"
     byline += f" Taken from its test: {rig}." if rig else ""

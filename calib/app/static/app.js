@@ -1,4 +1,4 @@
-// What clicks, keys, drops and pastes do.
+// The app's entry point, which handles clicks, keys, dropped files and pasted cells.
 
 import { all, byId, hasFields, lines, offerUndo, one, read, session, store, swap, write } from "./document.js";
 import { download, upload, usePasted } from "./files.js";
@@ -6,13 +6,15 @@ import { change, complain, goTo, load, markRow, openPage, post, refresh, refresh
 
 // ---- Points and rows
 
+// Pick a data row: highlight it in the charts and the grid, and show its card.
 function pickRow(row) {
   write({ "pipe.row": row });
   markRow();
   refresh("row");
 }
 
-// Points overlap, so a click picks the nearest, not the one that was drawn last.
+// Pick the point nearest to a click, if it is within 16 pixels. Points overlap, so the element that
+// received the click is merely the point that was drawn last.
 function pickNearest(chart, event) {
   const distance = (point) => {
     const box = point.getBoundingClientRect();
@@ -22,6 +24,8 @@ function pickNearest(chart, event) {
   if (nearest?.[0] < 16) pickRow(nearest[1].dataset.row);
 }
 
+// Handle a key on a chart. The arrow keys step through the points in order of x, and Enter moves to
+// the button that leaves the picked row out.
 function stepThrough(chart, event) {
   const step = { ArrowRight: 1, ArrowUp: 1, ArrowLeft: -1, ArrowDown: -1 }[event.key];
   if (event.key === "Enter") byId("row.toggle")?.focus();
@@ -34,13 +38,15 @@ function stepThrough(chart, event) {
   if (rows.length) pickRow(rows.at(place < 0 && step < 0 ? -1 : (place + step) % rows.length));
 }
 
-// An example starts with its own settings, and later keeps the user's.
+// Open an example in the field `name`. It starts with the settings in `preset`, and keeps the user's
+// settings when the user comes back to it from another file.
 function openExample(name, preset) {
   change(preset[name] && hasFields(preset[name]) && preset[name] !== read(name) ? { [name]: preset[name] } : preset);
 }
 
 // ---- Events
 
+// Handle an event on any element that matches the selector, including elements that are added later.
 function on(type, selector, handle) {
   document.addEventListener(type, (event) => {
     const target = event.target.closest?.(selector);
@@ -100,7 +106,7 @@ on("change", "input[type=file]", (input) => {
 });
 on("change", "[data-column]", (cell) => {
   const role = one("select", cell).value;
-  // A unit that is typed before its role waits in its field.
+  // A unit that is typed before the column has a role stays in its input until a role is chosen.
   if (role || one("select", cell) === document.activeElement) {
     setColumn(cell.dataset.column, role, role === "ignore" ? "" : one("input", cell).value);
   }
@@ -111,7 +117,7 @@ on("change", "[data-sensor] [data-part]", (input) => {
   change({ "network.map": JSON.stringify([...edits]) });
 });
 
-// A file may be dropped anywhere, and cells pasted anywhere outside a field.
+// A file may be dropped anywhere. On the first page, cells may be pasted anywhere outside a field.
 addEventListener("dragover", (event) => event.dataTransfer.types.includes("Files") && event.preventDefault());
 addEventListener("drop", (event) => {
   if (!event.dataTransfer.files.length) return;

@@ -1,5 +1,6 @@
-// The tab's one document, which holds all that the user has said. calib/app/document.py has its
-// shape and its levels. The inputs on the page only show it, and it outlasts a reload.
+// The tab's document, which holds everything that the user has entered. calib/app/document.py defines
+// its shape, its levels and its scopes. The inputs on the page only display the document. It is kept
+// in sessionStorage, so it survives a reload.
 
 export const one = (selector, within = document) => within.querySelector(selector);
 export const all = (selector, within = document) => [...within.querySelectorAll(selector)];
@@ -7,18 +8,21 @@ export const byId = (id) => document.getElementById(id);
 
 const LEVELS = JSON.parse(document.body.dataset.levels);
 const LEVEL_OF = Object.fromEntries(LEVELS.flatMap((level) => level.fields.map((name) => [name, level])));
-// These describe how one sheet is laid out, so they are offered only to a new version of its file.
+// These fields depend on one sheet's layout, so they are offered only to a new version of its file.
 const OF_ONE_LAYOUT = /^pipe\.(by|table|decimal|fanning|robust)$/;
 export const PASTED = "pasted.tsv";
 
-// Beside the document: the server's name for this tab; the scopes that were left last, by the field
-// of their file; what an undo would bring back; and the text in the box for pasting.
+// Besides the document, the session holds the server's token for this tab (`tab`); the scopes that
+// the user left last, by the field of their file (`left`); the state that an undo would bring back
+// (`undo`); and the text in the box for pasting (`cells`).
 export const session = JSON.parse(sessionStorage.getItem("session")) ?? {
   document: { fields: {}, files: {} }, tab: "", left: {}, undo: null, cells: "",
 };
 
+// Return the part of a file's key that identifies the file's content, whatever its name.
 export const contentOf = (key) => key.split("~")[0];
 
+// Return the key of a level's open scope. This must match `Level.scope` in calib/app/document.py.
 function scopeOf({ name, owners }) {
   if (!owners.length) return name;
   const [file, ...within] = (owners.find((way) => read(way[0])) ?? owners.at(-1)).map(read);
@@ -31,6 +35,8 @@ export const lines = (name) => read(name).split("\n").filter((line) => line.trim
 export const readAll = () => Object.assign({}, ...LEVELS.map((level) => session.document.fields[scopeOf(level)]));
 export const titleOf = (key) => session.document.files[key]?.name ?? key.split(/[:/]/).pop();
 
+// Put texts into fields, by name. The levels are written in order, since a field of an earlier level
+// may open another scope of a later level.
 export function write(texts) {
   const { fields } = session.document, before = openScopes();
   const files = { "pipe.data": read("pipe.data"), "network.model": read("network.model") };
@@ -49,22 +55,24 @@ export function write(texts) {
   store();
 }
 
-// What a scope starts with when it is first opened.
+// Return the fields with which a scope starts when it is first opened. `last` is the level's previous
+// scope, and `texts` is the change that opens the new scope.
 function inherited(level, last, scope, texts) {
   const { fields, files } = session.document, typed = fields[last] ?? {};
-  // What was typed while no file was open goes to the user's next one.
+  // Text that was typed while no file was open goes to the next file that the user uploads.
   const unowned = [level.name, ...level.owners.at(-1).map(() => "")].join("/"), waiting = fields[unowned];
   if (waiting && Object.keys(files).some((key) => contentOf(key) === scope.split("/")[1])) {
     delete fields[unowned];
     return waiting;
   }
   if (level.name !== "use") return {};
-  // A fit that is chosen from the list gets the whole duty. A file brings its own pipe and fluid.
+  // A fit that is chosen from the list inherits every field but the group. Any other fit inherits only
+  // the flow and the head, since it brings its tested pipe and its fluid.
   const passes = (name) => name !== "use.group" && (("use.fit" in texts) || ["use.flow", "use.head"].includes(name));
   return Object.fromEntries(Object.entries(typed).filter(([name]) => passes(name)));
 }
 
-// Drop what is empty and the files that nothing refers to, keep the rest, and show it.
+// Drop empty fields and the files that nothing refers to, save the session, and update the inputs.
 export function store() {
   const { fields, files } = session.document;
   for (const [scope, texts] of Object.entries(fields)) {
@@ -86,17 +94,19 @@ export function store() {
 
 export const hasFields = (key) => Object.keys(session.document.fields).some((scope) => scope.split("/")[1] === contentOf(key));
 
-// The files that were given to a field before the one that is open, and that have fields of their own.
+// Return the keys of the files that a field held before its open file, and that have settings.
 export const earlier = (name) => Object.keys(session.document.files).filter(
   (key) => session.document.files[key].field === name && contentOf(key) !== contentOf(read(name)) && hasFields(key),
 );
 
+// Delete all the scopes of a file, and with them the file's settings.
 export function forget(key) {
   for (const scope in session.document.fields) if (scope.split("/")[1] === contentOf(key)) delete session.document.fields[scope];
   store();
 }
 
-// The settings of the file or sheet that was left last, as long as nothing has been said of the open one.
+// Return the title and the settings of the file or sheet that the user left last, to offer them for
+// the file in the field `owner`. Return null if there are none, or the open file has settings already.
 export function reusable(owner) {
   const { fields, files } = session.document, last = session.left[owner], name = files[read(owner)]?.name;
   const scope = openScopes()[owner === "pipe.data" ? "sheet" : "network"];
@@ -108,12 +118,13 @@ export function reusable(owner) {
   return texts.length ? { title, texts: Object.fromEntries(texts) } : null;
 }
 
-// Call this before a step that replaces work. `swap` then goes back, and forth again.
+// Save the state before a step that replaces the user's work. `done` is the notice that describes it.
 export function offerUndo(done) {
   const hasWork = Object.keys(session.document.fields).length;
   session.undo = hasWork ? { done, isUndone: false, document: structuredClone(session.document), tab: session.tab } : null;
 }
 
+// Exchange the present state with the saved state. The first call undoes the step, and the next redoes it.
 export function swap() {
   const { undo } = session;
   for (const part of ["document", "tab"]) [session[part], undo[part]] = [undo[part], session[part]];

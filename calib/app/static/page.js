@@ -1,19 +1,22 @@
-// After a change the fields' text goes to the server, which answers with the HTML of each part of
-// the page that has a data-view.
+// The updating of the page. After a change, the fields' text goes to the server, which answers with
+// the HTML of each view. A view is a part of the page that has the attribute data-view.
 
 import { all, byId, lines, one, openScopes, read, readAll, session, store, write } from "./document.js";
 import { listFiles } from "./files.js";
 
 export const openPage = () => one("main:not([hidden])");
 
-const LONGEST_PRESS = 2000; // ms
-const AFTER_NUMBER = 500, AFTER_UNIT = 120, POLL_PAUSE = 300; // ms; a number's unit is still to come
+const LONGEST_PRESS = 2000; // A pressed button delays the update of a view by at most this time (ms).
+// These are the pauses (ms) before a refresh, and between requests for a run's progress. The pause is
+// longer after a number, because the user has yet to type its unit.
+const AFTER_NUMBER = 500, AFTER_UNIT = 120, POLL_PAUSE = 300;
 
 // ---- The server
 
 const opened = fetch("/open", { method: "POST", headers: { "X-Tab": session.tab } })
   .then(async (response) => ((session.tab = await response.text()), store()));
 
+// Send a request with this tab's token. A failure throws an error whose message is for the user.
 export async function post(path, body, keepalive = false) {
   await opened;
   const response = await fetch(path, { method: "POST", body, keepalive, headers: { "X-Tab": session.tab } })
@@ -22,6 +25,7 @@ export async function post(path, body, keepalive = false) {
   return response;
 }
 
+// Show an error at the top of the page. Without an error, hide the previous message.
 export function complain(error) {
   byId("alert").textContent = error?.message ?? "";
   byId("alert").hidden = !error;
@@ -35,7 +39,7 @@ export function change(texts) {
   refresh();
 }
 
-// What follows from the fields alone.
+// Update the parts of the page that depend only on the fields, and so need no request.
 function tidy() {
   store();
   const { undo } = session, unknown = read("use.unknown") || "head";
@@ -59,6 +63,7 @@ function tidy() {
   all("[data-upload]").forEach(listFiles);
 }
 
+// Record the role and the unit of a column or a column formula. An empty role removes the correction.
 export function setColumn(key, role, unit) {
   const others = lines("pipe.columns").filter((line) => line.slice(0, line.lastIndexOf("=")) !== key);
   const own = role ? [`${key}=${role}${unit.trim() && ":"}${unit.trim()}`] : [];
@@ -76,6 +81,7 @@ export function refreshAfterPause(input) {
   tidy();
 }
 
+// Request the named views again, or by default all the views of the open page.
 export function refresh(...names) {
   clearTimeout(typing);
   tidy();
@@ -104,6 +110,7 @@ export function showBusy(page, busy) {
   byId("busy").hidden = !one('main[aria-busy="true"]');
 }
 
+// Fetch and show one view. `action` may start or cancel its run, and a run in progress is polled.
 export async function load(view, action = "") {
   const name = view.dataset.view;
   try {
@@ -117,7 +124,8 @@ export async function load(view, action = "") {
   }
 }
 
-// A button that is replaced between the press and the release gets no click.
+// A button that is replaced between the press and the release gets no click, so `load` waits for the
+// release before it replaces any HTML.
 let pointerUp;
 addEventListener("pointerdown", ({ target }) => {
   if (!target.closest?.("button")) return;
@@ -127,7 +135,8 @@ addEventListener("pointerdown", ({ target }) => {
   });
 });
 
-// New HTML, with the focus, the text that is not yet in the document, and the scrolling kept as they were.
+// Replace a view's HTML. Keep the focus, the scrolling, the unfolded sections, and any typed text that
+// is not yet in the document.
 function replace(view, html, scopes) {
   const focused = view.contains(document.activeElement) ? document.activeElement : null;
   const typed = all("input[id]", view).filter((input) => input.value !== input.defaultValue && view.dataset.scopes === scopes);
@@ -155,6 +164,7 @@ function replace(view, html, scopes) {
   markRow();
 }
 
+// Show the page that the address names after its #, or else the first page.
 export function showPage() {
   const pages = all("main"), name = location.hash.slice(1);
   const page = pages.find((each) => each.dataset.page === name) ?? pages[0];
