@@ -1,4 +1,4 @@
-"""Roughness over time: its growth in a survey of many mains, and one main's fouling."""
+"""Fit how roughness grows with time, from a survey of many mains or from one main's log."""
 
 from calib.growth.api import ageing
 from calib.growth.result import Ageing

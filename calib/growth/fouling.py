@@ -1,7 +1,9 @@
-"""One main's log: its cleanings, and the growth of its roughness between them.
+"""Find the cleanings in one main's log, and fit the growth of its roughness between them.
 
-One ordinary fit of the whole log gives the gauges' zero and leaves out the faults. Each day's
-readings then give a roughness, and parallel lines are fitted to the spells between sudden changes.
+One ordinary fit of the whole log gives the gauges' zero offset and leaves out faulty readings. Each
+day's readings then give one roughness. Sudden changes in this daily series divide the log into
+spells, and a straight line is fitted to each spell by weighted least squares. The pooled slope of
+those lines is the rate of fouling. Its variance allows for autocorrelation between days.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,32 +23,52 @@ from calib.predict import FitWarning
 from calib.predict.ageing import YEAR
 from calib.predict.ageing_records import Bounded, Spell
 
-_LEAST_CHANGE = 0.03  # of the loss; a meter or the water's temperature can step by less
-_LEAST_DAYS = 4  # with readings, for a line and its scatter
-_NEWTON_STEPS = 8
+# A sudden change must be at least this share of the loss. A meter or the water's temperature can
+# cause a smaller step.
+_LEAST_CHANGE = 0.03
+_LEAST_DAYS = 4  # A straight line and its scatter need this many days with readings.
+_NEWTON_STEPS = 8  # This many Gauss-Newton steps are taken for each day's roughness.
+# The autoregressive coefficient is estimated from this many pairs of successive autocorrelations,
+# and is capped at this value.
 _LAGS, _MOST_CORRELATION = 4, 0.95
-_SHOWS_CORRELATION = 2.0  # standard errors of the first two autocorrelations
-_UNLIKE = 3.0  # standard errors between a spell's own rate and the shared one, for it to stand
+# The residuals count as correlated if their first two autocorrelations add up to this many standard
+# errors.
+_LEAST_CORRELATION_SCORE = 2.0
+# A spell keeps its separate rate if that differs from the pooled rate by over this many standard
+# errors.
+_DISTINCT_RATE_SCORE = 3.0
+_SHORT_SPELL_DAYS = 2  # In a spell with no more days than this, every day is used.
 
 
 def day_text(day: float) -> str:
-    """Return YYYY-MM-DD for a time in days since 1970."""
+    """Write a time as a date.
+
+    Args:
+        day: The time, in days since 1970-01-01.
+
+    Returns:
+        The date as YYYY-MM-DD.
+    """
     return str(np.datetime64(int(np.floor(day)), "D"))
 
 
-def _sums(group: Indices, values: Floats | Mask | None = None) -> Floats:
-    """Return the sum of the values in each group, or else its size."""
+def _group_sums(group: Indices, values: Floats | Mask | None = None) -> Floats:
+    """Sum values by their `group` number. Without values, return the size of each group."""
     return np.bincount(group, values).astype(float)
 
 
 @dataclass(frozen=True)
 class Readings:
-    """The rows with flow that the whole fit used.
+    """The dated readings with flow that the ordinary fit of the whole log used.
+
+    Each array has one element for each reading.
 
     Attributes:
-        days: Each row's time, in days since 1970.
-        log_friction: ln λ of the wall alone, without the zero and any fittings.
-        error: Its standard error, but for a common factor.
+        days: The time, in days since 1970.
+        reynolds: The Reynolds number.
+        diameter: The bore (m).
+        log_friction: ln λ of the wall alone, without the zero offset and any local losses.
+        error: The standard error of ln λ, apart from a factor that all the readings share.
         static_head: The median of what the gauges show with no flow (m).
     """
 
@@ -58,71 +80,106 @@ class Readings:
     static_head: float
 
     @classmethod
-    def of(cls, whole: Calibration) -> "Readings":
-        rows, k_e = whole.residuals(), whole.fit.parameters["k_e"].value
+    def of(cls, overall_fit: Calibration) -> "Readings":
+        """Take the readings from the ordinary fit of a whole log.
+
+        The wall's λ in a reading is Colebrook's λ at the fitted roughness, plus the reading's
+        residual in λ. A reading in which that is not positive is dropped.
+
+        Args:
+            overall_fit: The fit of Colebrook's law, with one roughness, to the whole log.
+
+        Returns:
+            The readings, in the order of the log's rows.
+        """
+        rows, k_e = overall_fit.residuals(), overall_fit.fit.parameters["k_e"].value
         static_head = float(np.median(rows.get("zero", 0.0)))
         rows = rows[rows["used"] & rows["time"].notna()]
         reynolds, diameter = rows["reynolds"].to_numpy(), rows["diameter"].to_numpy()
         fitted = np.exp(log_friction(reynolds, np.asarray(k_e), diameter)[0])
         wall = fitted + (rows["friction_factor"] - rows["predicted_friction_factor"]).to_numpy()
         days = rows["time"].to_numpy("datetime64[s]").astype(float) / DAY
-        error, kept = rows["error_percent"].to_numpy() + 1e-6, wall > 0
+        error, is_positive = rows["error_percent"].to_numpy() + 1e-6, wall > 0
         return cls(
-            days[kept], reynolds[kept], diameter[kept], np.log(wall[kept]), error[kept], static_head
+            days[is_positive],
+            reynolds[is_positive],
+            diameter[is_positive],
+            np.log(wall[is_positive]),
+            error[is_positive],
+            static_head,
         )
 
     def daily(self) -> tuple[Series, Floats]:
-        """Return each day's k_e (m), and the change of k_e that would add 100% to its loss.
+        """Estimate one roughness for each day, by weighted least squares on ln λ.
 
-        The law is continued linearly below k_e = 0, so that a smooth main's days are unbiased.
+        The last Gauss-Newton step may end below k_e = 0. The law is thereby continued linearly, so
+        that the daily values of a smooth main are unbiased.
+
+        Returns:
+            The series of each day's weighted mean time (days since 1970), k_e (m) and standard
+            error; and for each day, the change in k_e (m) per unit of relative change in the loss.
         """
         day = np.unique(np.floor(self.days), return_inverse=True)[1]
         k_e, weight = np.zeros(day.max() + 1), self.error**-2.0
         for _ in range(_NEWTON_STEPS):
             k_e = k_e.clip(0)
-            expected, slope = log_friction(self.reynolds, k_e[day], self.diameter)
-            precision = _sums(day, weight * slope**2)
-            k_e = k_e + _sums(day, weight * slope * (self.log_friction - expected)) / precision
-        total = _sums(day, weight)
-        times = _sums(day, weight * self.days) / total
+            expected, sensitivity = log_friction(self.reynolds, k_e[day], self.diameter)
+            precision = _group_sums(day, weight * sensitivity**2)
+            k_e = (
+                k_e
+                + _group_sums(day, weight * sensitivity * (self.log_friction - expected))
+                / precision
+            )
+        total = _group_sums(day, weight)
+        times = _group_sums(day, weight * self.days) / total
         return Series(times, k_e, precision**-0.5), np.sqrt(total / precision)
 
 
-def _serial_correlation(residuals: Floats, fitted: int) -> tuple[float, float]:
-    """Return the factor on a slope's variance, and how much of a slow error lasts from day to day.
+def _serial_correlation(residuals: Floats, coefficient_count: int) -> tuple[float, float]:
+    """Estimate how autocorrelation between days inflates the variance of a fitted slope.
 
-    The residuals are taken as white noise plus a first-order autoregression. Their autocorrelations
-    then fall by that share with each further day, from the first one on.
+    The residuals are modelled as white noise plus a first-order autoregression with the coefficient
+    φ. Their autocorrelation at lag k is then ρ₁·φ^(k−1), and the variance is inflated by the factor
+    1 + 2ρ₁/(1 − φ).
 
     Args:
-        fitted: The number of coefficients that were fitted.
+        residuals: The weighted residuals of the daily roughness, in order of time.
+        coefficient_count: The number of coefficients that were fitted.
+
+    Returns:
+        The factor on the variance, and φ. They are 1 and 0 if no autocorrelation is evident.
     """
-    count, inflation, memory = len(residuals), 1.0, 0.0
+    count, inflation, ar_coefficient = len(residuals), 1.0, 0.0
     products = [residuals[lag:] @ residuals[:-lag] for lag in range(1, _LAGS + 2)]
-    found = quotient(np.array(products), residuals @ residuals)
-    if found[:2].sum() < _SHOWS_CORRELATION * np.sqrt(2 / count):
-        return inflation, memory
-    for _ in range(2):  # fitted lines take some correlation out of their residuals
-        lost = min(fitted * inflation / count, 0.5)
-        correlations = lost + (1 - lost) * found
-        memory = max(
+    observed = quotient(np.array(products), residuals @ residuals)
+    if observed[:2].sum() < _LEAST_CORRELATION_SCORE * np.sqrt(2 / count):
+        return inflation, ar_coefficient
+    # Fitting the lines biases the residuals' autocorrelations downwards. The bias depends on the
+    # inflation, so the correction is made twice.
+    for _ in range(2):
+        bias = min(coefficient_count * inflation / count, 0.5)
+        correlations = bias + (1 - bias) * observed
+        ar_coefficient = max(
             float(quotient(correlations[1:].sum(), correlations[:-1].sum())), correlations[0]
         )
-        memory = float(np.clip(memory, 0, _MOST_CORRELATION))
-        inflation = 1 + 2 * max(correlations[0], 0) / (1 - memory)
-    return inflation, memory
+        ar_coefficient = float(np.clip(ar_coefficient, 0, _MOST_CORRELATION))
+        inflation = 1 + 2 * max(correlations[0], 0) / (1 - ar_coefficient)
+    return inflation, ar_coefficient
 
 
 @dataclass(frozen=True)
-class Lines:
-    """Straight lines through the spells, with an array entry for each spell.
+class SpellTrends:
+    """The straight lines of k_e against time. Each array has one element for each spell.
 
     Attributes:
-        centre, level: Its weighted mean time (days) and k_e (m).
-        weight, squares: The sum of its weights, and its weighted squares of time (years²).
-        slope: Its own rate (m a year).
-        variance: That of a unit weight, raised for the correlation between neighbouring days.
-        dof: The degrees of freedom of that variance.
+        centre: The weighted mean time (days since 1970).
+        level: The weighted mean k_e (m), through which the line passes at that time.
+        weight: The sum of the days' weights.
+        squares: The weighted sum of the squared times from the centre, in years. It is 0 for a
+            spell with only one usable day.
+        slope: The rate of growth in this spell alone (m a year).
+        variance: The residual variance at unit weight, inflated for autocorrelation between days.
+        dof: The effective degrees of freedom of that variance.
     """
 
     centre: Floats
@@ -134,60 +191,116 @@ class Lines:
     dof: float
 
     @classmethod
-    def through(cls, series: Series, spell: Indices, used: Mask) -> "Lines":
+    def through(cls, series: Series, spell: Indices, used: Mask) -> "SpellTrends":
+        """Fit a line to each spell by weighted least squares, with one residual variance.
+
+        Args:
+            series: The daily roughness.
+            spell: The number of each day's spell, counted from 0.
+            used: Whether each day is to be fitted.
+
+        Returns:
+            The fitted lines.
+
+        Raises:
+            InputError: If too few days are used to estimate a slope and its variance.
+        """
         weight = used / series.errors**2
-        total = _sums(spell, weight)
-        centre, level = (_sums(spell, weight * x) / total for x in (series.times, series.values))
+        total = _group_sums(spell, weight)
+        centre, level = (
+            _group_sums(spell, weight * x) / total for x in (series.times, series.values)
+        )
         years, rise = (series.times - centre[spell]) / YEAR, series.values - level[spell]
-        has_slope = _sums(spell, used) > 1
-        squares = _sums(spell, weight * years**2) * has_slope
-        slope = quotient(_sums(spell, weight * years * rise), squares)
+        has_slope = _group_sums(spell, used) > 1
+        squares = _group_sums(spell, weight * years**2) * has_slope
+        slope = quotient(_group_sums(spell, weight * years * rise), squares)
         residuals = ((rise - slope[spell] * years) / series.errors)[used]
         if (dof := used.sum() - len(total) - has_slope.sum()) < 1 or not has_slope.any():
             raise InputError("too few days between its cleanings have readings to show a rate.")
         variance = residuals @ residuals / dof
-        inflation, memory = _serial_correlation(residuals, len(residuals) - dof)
-        dof = max(dof * (1 - memory) / (1 + memory), 1)
+        inflation, ar_coefficient = _serial_correlation(residuals, len(residuals) - dof)
+        dof = max(dof * (1 - ar_coefficient) / (1 + ar_coefficient), 1)
         return cls(centre, level, total, squares, slope, variance * inflation, dof)
 
     def rate(self, spells: slice) -> tuple[float, float]:
-        """Return the rate that these spells share (m a year), and its variance."""
+        """Pool the slopes of some spells, as if their lines were parallel.
+
+        Args:
+            spells: The spells to pool.
+
+        Returns:
+            The rate (m a year) and its variance. They are 0 and infinity if no spell has a slope.
+        """
         squares = self.squares[spells].sum()
         rate = quotient(self.squares[spells] @ self.slope[spells], squares)
         return float(rate), float(quotient(self.variance, squares, np.inf))
 
     def bounded_rate(self, spells: slice) -> Bounded:
+        """Return the pooled rate of some spells with its 95% interval, from Student's t.
+
+        Args:
+            spells: The spells to pool.
+
+        Returns:
+            The rate and the ends of its interval (m a year). Calibration errors are not included.
+        """
         rate, variance = self.rate(spells)
         margin = float(student(self.dof) * np.sqrt(variance))
         return Bounded(rate, rate - margin, rate + margin)
 
-    def drawn_rates(self) -> tuple[Floats, float]:
-        """Return the rate of each spell's line, and the variance of the last.
+    def adopted_rates(self) -> tuple[Floats, float]:
+        """Choose the rate with which each spell's line is drawn and extrapolated.
 
-        That is the rate of all spells together, but for a spell whose own clearly differs from it.
+        A spell gets the pooled rate of all the spells, unless its separate rate clearly differs.
+
+        Returns:
+            The rate of each spell (m a year), and the variance of the last spell's rate.
         """
-        shared, variance = self.rate(slice(None))
-        own = quotient(self.variance, self.squares, np.inf)
-        differs = (self.slope - shared) ** 2 > _UNLIKE**2 * np.maximum(own - variance, 0)
-        return np.where(differs, self.slope, shared), float(own[-1] if differs[-1] else variance)
+        pooled, variance = self.rate(slice(None))
+        spell_variance = quotient(self.variance, self.squares, np.inf)
+        differs = (self.slope - pooled) ** 2 > _DISTINCT_RATE_SCORE**2 * np.maximum(
+            spell_variance - variance, 0
+        )
+        return np.where(differs, self.slope, pooled), float(
+            spell_variance[-1] if differs[-1] else variance
+        )
 
 
 @dataclass(frozen=True)
 class History:
-    """A log's daily roughness, its spells, and their lines."""
+    """The fitted course of a main's roughness over its log.
+
+    Attributes:
+        series: The daily roughness (m), against days since 1970.
+        trends: The straight line of each spell.
+        spells: The record of each spell, for the fit file.
+        spell_starts: The first day of each spell, in days since 1970.
+    """
 
     series: Series
-    lines: Lines
+    trends: SpellTrends
     spells: list[Spell]
-    spell_starts: Floats  # the first day of each, since 1970
+    spell_starts: Floats
 
     def roughness(self, days: Floats) -> Floats:
-        """Return the fitted k_e (m) at times in days since 1970."""
+        """Return the fitted roughness at some times.
+
+        Args:
+            days: The times, in days since 1970. Outside the log, the nearest spell is extrapolated.
+
+        Returns:
+            k_e (m) at each time. It is not clipped at zero.
+        """
         spell = (np.searchsorted(self.spell_starts, days, "right") - 1).clip(0)
-        years = (days - self.lines.centre[spell]) / YEAR
-        return np.asarray(self.lines.level[spell] + self.lines.drawn_rates()[0][spell] * years)
+        years = (days - self.trends.centre[spell]) / YEAR
+        return np.asarray(self.trends.level[spell] + self.trends.adopted_rates()[0][spell] * years)
 
     def warnings(self) -> Iterator[FitWarning]:
+        """Warn of any sudden rise in the loss, which fouling does not explain.
+
+        Yields:
+            One warning that names all such dates, if there are any.
+        """
         if rises := [each.start for each in self.spells if each.begins_with == "rise"]:
             yield FitWarning(
                 "sudden_rise",
@@ -197,17 +310,26 @@ class History:
 
 
 def fit_history(readings: Readings, cleaned: Sequence[float] | None) -> History:
-    """Find the spells of a log, and fit their lines.
+    """Divide a log into spells at its sudden changes, and fit a straight line to each spell.
 
     Args:
-        cleaned: The days of the cleanings, since 1970; or None to find them.
+        readings: The log's readings.
+        cleaned: The days of the cleanings, in days since 1970. With None, the sudden changes are
+            found from the data: a fall is a cleaning, and a rise also starts a new spell.
+
+    Returns:
+        The daily roughness, with the spells and their lines.
+
+    Raises:
+        InputError: If too few days have readings, or a stated cleaning lacks readings on either
+            side.
     """
     if len(np.unique(np.floor(readings.days))) < _LEAST_DAYS:
         raise InputError(
             f"a main's log needs dated readings with flow on {_LEAST_DAYS} days or more. A survey "
             "of many mains needs a column with each main's year of installation."
         )
-    series, of_loss = readings.daily()
+    series, k_e_per_loss = readings.daily()
     days = np.floor(series.times)
     if cleaned is None and len(days) < LEAST_POINTS:
         raise InputError(
@@ -215,8 +337,9 @@ def fit_history(readings: Readings, cleaned: Sequence[float] | None) -> History:
             "with --cleaned, or give --cleaned never."
         )
     if cleaned is None:
-        starts = find_jumps(series, _LEAST_CHANGE * of_loss)
-        # A day that is cleaned at noon lies between two jumps, and is no spell.
+        starts = find_jumps(series, _LEAST_CHANGE * k_e_per_loss)
+        # A cleaning at noon gives a day of intermediate roughness between two jumps in the same
+        # direction. That day is not a spell, so the second jump is dropped.
         falls = series.jumps(starts)[0][starts] < 0
         is_second = np.diff(days[starts], prepend=-np.inf) == 1
         is_second &= falls == np.roll(falls, 1)
@@ -231,13 +354,18 @@ def fit_history(readings: Readings, cleaned: Sequence[float] | None) -> History:
                 f"to {day_text(days[-1])}, needs readings before and after each cleaning."
             )
     spell = np.searchsorted(starts, np.arange(len(days)), "right")
-    # The days at a cleaning may have readings of both states.
-    used = ~np.isin(days, np.r_[first_days - 1, first_days]) | (_sums(spell)[spell] <= 2)
-    lines, first_days = Lines.through(series, spell, used), np.r_[days[0], first_days]
-    history, last_days = History(series, lines, [], first_days), days[np.r_[starts - 1, -1]]
-    for place, cause in enumerate(["log", *np.where(falls, "cleaning", "rise").tolist()]):
-        ends = np.array([first_days[place], last_days[place]]) + 0.5
-        rate = lines.bounded_rate(slice(place, place + 1)) if lines.squares[place] else None
-        first, last = history.roughness(ends).clip(0).tolist()
-        history.spells.append(Spell(day_text(ends[0]), day_text(ends[1]), cause, first, last, rate))
+    # The day of a change and the day before it may mix readings from both sides of the change, so
+    # they are left out of the lines unless their spell is very short.
+    used = ~np.isin(days, np.r_[first_days - 1, first_days]) | (
+        _group_sums(spell)[spell] <= _SHORT_SPELL_DAYS
+    )
+    trends, first_days = SpellTrends.through(series, spell, used), np.r_[days[0], first_days]
+    history, last_days = History(series, trends, [], first_days), days[np.r_[starts - 1, -1]]
+    for index, cause in enumerate(["log", *np.where(falls, "cleaning", "rise").tolist()]):
+        ends = np.array([first_days[index], last_days[index]]) + 0.5
+        rate = trends.bounded_rate(slice(index, index + 1)) if trends.squares[index] else None
+        k_e_start, k_e_end = history.roughness(ends).clip(0).tolist()
+        history.spells.append(
+            Spell(day_text(ends[0]), day_text(ends[1]), cause, k_e_start, k_e_end, rate)
+        )
     return history

@@ -1,9 +1,17 @@
-"""Pipeline calculations that carry a fit's uncertainty.
+"""Pipeline calculations that carry a fit's uncertainty into their answers.
 
-Each function takes a `Fit`, a fit file's path, or a shipped name. An argument is a number or an
-array in SI, text such as "40 ft", or a pint Quantity. Results are in SI.
+`head`, `flow` and `diameter` solve a single pipe, `choose_size` picks a standard size,
+`solve_system` balances pipes in series, in parallel and in branches, and `gas` solves a gas line.
 
-    pipes.flow("tepaks-1958/used-steel", head="40 ft", diameter="8 in", length="850 m").flow
+A fit is given as a `Fit`, as the path of a fit file, or as a name that `calib fits` lists. A
+quantity is a number or an array in SI, text such as "40 ft", or a pint Quantity. Results are in SI.
+
+Examples:
+    >>> from calib import pipes
+    >>> steel = "tepaks-1958/used-steel"
+    >>> solved = pipes.flow(steel, head="40 ft", diameter="8 in", length="850 m")
+    >>> print(f"{1000 * solved.flow:.0f} L/s")
+    42 L/s
 """
 
 from calib.pipes.design_charts import design_table

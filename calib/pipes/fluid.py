@@ -1,4 +1,4 @@
-"""The fluid of a prediction: the one that a fit was measured with, or another."""
+"""Choose the fluid of a prediction: the fluid that a fit was measured with, or a stated one."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,27 +19,33 @@ from calib.errors import InputError
 from calib.laws.law import Floats
 from calib.predict import Fluid
 
-_SAME_TEMPERATURE = 0.05  # K: the rounding of a temperature that is typed again
+# A stated temperature within this many kelvin of the measured one counts as the same. The margin
+# covers the rounding of a temperature that the user types again.
+_SAME_TEMPERATURE = 0.05
 
 
 def fluid_to_predict(measured: Fluid, name: str | None, stated: Mapping[str, Value]) -> Fluid:
-    """Return the fluid of a prediction, which is the measured one but for what is stated anew.
+    """Return the fluid of a prediction: the measured fluid, changed by whatever is stated.
 
     Args:
-        measured: The fit's own fluid.
-        name: Another fluid, by name.
-        stated: Any of the temperature, the absolute pressure, the density and the viscosity. Where
-            these are arrays, so are the fields of the result.
+        measured: The fluid that the fit was measured with.
+        name: The name of another fluid, or None.
+        stated: Any of "temperature", "pressure" (absolute), "density" and "viscosity", in SI.
+
+    Returns:
+        `measured` itself if nothing differs from it, and otherwise a new fluid. Where the stated
+        values are arrays, so are the fluid's fields.
 
     Raises:
-        InputError: If a temperature is given for a fluid whose properties at it are not known.
+        InputError: If the name is unknown, or the fluid's properties in the stated state are not
+            known.
     """
-    own_key = fluid_key(measured.name or "")
-    key = own_key if name is None else fluids.find_fluid(name)
+    measured_key = fluid_key(measured.name or "")
+    key = measured_key if name is None else fluids.find_fluid(name)
     values = dict(stated)
     if name is None and values.keys() & PROPERTIES:
-        key = "water"  # which `fluid_name` keeps only if the properties agree
-    elif key == own_key:
+        key = "water"  # `fluid_name` keeps this name only if the properties agree with water's.
+    elif key == measured_key:
         kelvin = values.get("temperature")
         is_as_measured = not kelvin or np.allclose(
             kelvin.si, measured.temperature or np.nan, rtol=0, atol=_SAME_TEMPERATURE
@@ -52,9 +58,10 @@ def fluid_to_predict(measured: Fluid, name: str | None, stated: Mapping[str, Val
                 "known. Give --viscosity and --density, or name a fluid with --fluid."
             )
         for role, datum in (("temperature", ""), ("pressure", "absolute")):
-            if (known := getattr(measured, role)) is not None:
-                values.setdefault(role, Value(np.asarray(known), role, datum))
-        if isinstance(mixture_named(str(key)), Oil) and measured.density:  # it hardly changes
+            if (measured_value := getattr(measured, role)) is not None:
+                values.setdefault(role, Value(np.asarray(measured_value), role, datum))
+        # An oil keeps its measured density, which hardly changes with its state.
+        if isinstance(mixture_named(str(key)), Oil) and measured.density:
             values["density"] = Value(np.asarray(measured.density), "density")
     values = with_fluid(values, str(key))[0]
     density, viscosity = density_and_viscosity(values)

@@ -1,4 +1,9 @@
-"""Standard pipe sizes, and the smallest that serves a duty."""
+"""Tables of standard pipe sizes, and the choice of the smallest size that carries a flow.
+
+The GOST sizes of steel and cast iron come from the appendix of Tepaks (1958). The polyethylene
+sizes are computed from the standard dimension ratio (SDR), which is the outer diameter divided by
+the wall. The ASME schedules come from the `fluids` package.
+"""
 
 import csv
 import math
@@ -17,16 +22,25 @@ from calib.pipes.single import Result, Solution, solution
 from calib.predict import Fluid
 
 _GOST = ("gost3262-55", "gost3262-55-reinforced", "gost3101-46", "gost4015-52", "gost5525-50")
+# The outer diameters (m) of the largest pipe of GOST 3262-55 and the smallest of GOST 4015-52.
+_LARGEST_GOST3262, _SMALLEST_GOST4015 = 0.165, 0.426
+# Below this bore (mm), Tepaks takes the design diameter to be 1 mm less than the bore.
+_FULL_BORE_FROM = 300
+# The outer diameters of polyethylene pipes (mm).
 _PE_OUTER = (
     "20 25 32 40 50 63 75 90 110 125 140 160 180 200 225 250 280 315 355 400 450 500 560 630 710 "
     "800 900 1000 1200 1400"
 )
-# Each SDR is a rounded 2S + 1, where S runs through the powers 10^(n/10).
+# Each SDR is 2S + 1, rounded, where S = 10^(n/10) and n runs from 4 upwards.
 _SDR = ("6", "7.4", "9", "11", "13.6", "17", "21", "26", "33", "41")
-_PE_LEAST_WALL = 2.0  # mm
+_PE_LEAST_WALL = 2.0  # No polyethylene wall is thinner than this (mm).
+# A size is listed only if its computed wall is at least this share of the least wall.
+_PE_LEAST_WALL_SHARE = 0.9
 _SCHEDULES = "5 10 20 30 40 60 80 100 120 140 160 std xs xxs 5s 10s 40s 80s"
+# A size is safe if it carries the flow at this share of the draws, or more.
+_SAFE_PROBABILITY = 0.95
 
-# Reshetnikova's three materials: each fit, with its sizes.
+# The three materials that Reshetnikova compares. Each fit's name maps to its table of sizes.
 MATERIALS = {
     "reshetnikova/new-steel": "gost-steel",
     "reshetnikova/used-steel": "gost-steel",
@@ -36,7 +50,24 @@ MATERIALS = {
 
 @dataclass(frozen=True)
 class Size:
-    """A pipe, in metres. `design` is the diameter to calculate with; cast iron has no `outer`."""
+    """One standard size of pipe.
+
+    Attributes:
+        standard: The name of the table that lists the size.
+        name: The size's designation, such as "DN100", or "110 × 6.6" for the outer diameter and the
+            wall in mm.
+        outer: The outer diameter (m). It is None for cast iron.
+        wall: The wall's thickness (m). It is None for cast iron.
+        bore: The inside diameter (m).
+        design: The diameter to calculate with (m). It is the bore, except that it is 1 mm less for
+            GOST steel and cast iron with a bore under 300 mm.
+
+    Examples:
+        >>> from calib import pipes
+        >>> size = pipes.sizes("gost5525-50")[0]
+        >>> size.name, size.bore, size.design
+        ('DN50', 0.05, 0.049)
+    """
 
     standard: str
     name: str
@@ -47,58 +78,90 @@ class Size:
 
 
 def standard_names() -> list[str]:
+    """Return the name of every table that `sizes` accepts."""
     pe, asme = (f"pe-sdr{sdr}" for sdr in _SDR), (f"asme-{s}" for s in _SCHEDULES.split())
     return [*_GOST, "gost-steel", *pe, *asme]
 
 
 def sizes(standard: str, wall: Amount | None = None) -> list[Size]:
-    """A standard's sizes, smallest first, and of one outer diameter the thickest wall first.
+    """List the sizes of a standard.
 
     Args:
-        standard: "gost3262-55", "gost3262-55-reinforced", "gost3101-46", "gost4015-52",
-            "gost5525-50", "gost-steel" (the ordinary steel ones together), "pe-sdr17" and the
-            like, or "asme-40" and the like.
-        wall: Keep only this wall thickness: metres, text such as "10 mm", or a pint Quantity.
+        standard: The table's name. For steel it is "gost3262-55", "gost3262-55-reinforced",
+            "gost3101-46", "gost4015-52", "gost-steel" (these together, without the reinforced
+            series), or a schedule such as "asme-40". For cast iron it is "gost5525-50", and for
+            polyethylene a name such as "pe-sdr17".
+        wall: If given, only the sizes with this wall thickness are listed. It is a number of
+            metres, text such as "10 mm", or a pint Quantity.
+
+    Returns:
+        The sizes, smallest first. Among sizes of one outer diameter, the thickest wall comes first.
+
+    Raises:
+        InputError: If the standard is unknown, or has no size with that wall.
+
+    Examples:
+        >>> from calib import pipes
+        >>> [size.name for size in pipes.sizes("pe-sdr17")[:3]]
+        ['32 × 2', '40 × 2.4', '50 × 3']
     """
     thickness = None if wall is None else single_value("wall", above_zero("wall", wall))
     name = standard.strip().lower()
     if name not in standard_names():
         raise InputError(f"Unknown sizes {standard!r}. There are: {', '.join(standard_names())}.")
     if name.startswith("pe-"):
-        found = _polyethylene(name)
+        listed = _polyethylene(name)
     elif name.startswith("asme-"):
-        found = _asme(name)
+        listed = _asme(name)
     elif name == "gost-steel":
         # The middle table overlaps both of the others, which take precedence.
-        middle = [size for size in _gost()["gost3101-46"] if 0.165 < (size.outer or 0) < 0.426]
-        found = [*_gost()["gost3262-55"], *middle, *_gost()["gost4015-52"]]
+        middle = [
+            size
+            for size in _gost()["gost3101-46"]
+            if _LARGEST_GOST3262 < (size.outer or 0) < _SMALLEST_GOST4015
+        ]
+        listed = [*_gost()["gost3262-55"], *middle, *_gost()["gost4015-52"]]
     else:
-        found = _gost()[name]
-    kept = [
+        listed = _gost()[name]
+    matching = [
         size
-        for size in found
+        for size in listed
         if not thickness or math.isclose(size.wall or 0, thickness, rel_tol=1e-3)
     ]
-    if not kept:
-        walls = ", ".join(f"{1000 * w:g}" for w in sorted({s.wall for s in found if s.wall}))
-        has = f"It has {walls} mm." if walls else "It lists no walls."
-        raise InputError(f"{name} has no wall of {1000 * (thickness or 0):g} mm. {has}")
-    return sorted(kept, key=lambda size: (size.outer or size.bore, size.bore))
+    if not matching:
+        walls = ", ".join(f"{1000 * w:g}" for w in sorted({s.wall for s in listed if s.wall}))
+        available = f"It has {walls} mm." if walls else "It lists no walls."
+        raise InputError(f"{name} has no wall of {1000 * (thickness or 0):g} mm. {available}")
+    return sorted(matching, key=lambda size: (size.outer or size.bore, size.bore))
 
 
 def design_diameter(bore: float) -> float:
-    """Tepaks' rule for steel and cast iron, in mm: under 300, one less than the bore."""
-    return bore - (bore < 300)
+    """Return the diameter to calculate with for steel or cast iron, by Tepaks' rule.
+
+    Args:
+        bore: The inside diameter (mm).
+
+    Returns:
+        The design diameter (mm). It is 1 mm less than a bore under 300 mm, and otherwise the bore.
+    """
+    return bore - (bore < _FULL_BORE_FROM)
 
 
-def _size(standard: str, name: str, outer: float, wall: float) -> Size:
+def _size(standard: str, prefix: str, outer: float, wall: float) -> Size:
+    """Build a size whose design diameter is its bore. `outer` and `wall` are in mm."""
     bore = (outer - 2 * wall) / 1000
-    return Size(standard, f"{name}{outer:g} × {wall:g}", outer / 1000, wall / 1000, bore, bore)
+    return Size(standard, f"{prefix}{outer:g} × {wall:g}", outer / 1000, wall / 1000, bore, bore)
 
 
 @cache
 def _gost() -> dict[str, list[Size]]:
-    """Bores come from the outer diameter and the wall, since one is misprinted."""
+    """Read the GOST sizes from Tepaks' appendix.
+
+    A steel bore is computed from the outer diameter and the wall, since one printed bore is wrong.
+
+    Returns:
+        The sizes of each table in their printed order, by the table's name.
+    """
     tables: dict[str, list[Size]] = {}
     text = (shipped("datasets") / "published/tepaks_appendix.csv").read_text(encoding="utf-8")
     for row in csv.DictReader(text.splitlines()):
@@ -120,19 +183,29 @@ def _gost() -> dict[str, list[Size]]:
 
 
 def _polyethylene(standard: str) -> list[Size]:
+    """Compute the sizes of polyethylene pipe for one SDR.
+
+    Args:
+        standard: The table's name, such as "pe-sdr17".
+
+    Returns:
+        The sizes. Each wall is the outer diameter divided by the unrounded SDR, and is rounded up
+        to 0.1 mm.
+    """
     ratio = 1 + 2 * 10 ** ((4 + _SDR.index(standard.removeprefix("pe-sdr"))) / 10)
     walls = {
         outer: math.ceil(10 * outer / ratio - 1e-9) / 10 for outer in map(int, _PE_OUTER.split())
     }
-    # A size whose wall would be much thinner than any that is made is not made.
+    # A wall just under the least one is raised to it. A size with a much thinner wall is not made.
     return [
         _size(standard, "", outer, max(wall, _PE_LEAST_WALL))
         for outer, wall in walls.items()
-        if wall >= 0.9 * _PE_LEAST_WALL
+        if wall >= _PE_LEAST_WALL_SHARE * _PE_LEAST_WALL
     ]
 
 
 def _asme(standard: str) -> list[Size]:
+    """Return the sizes of a schedule such as "asme-40", from the `fluids` package."""
     from fluids.piping import schedule_lookup
 
     nominal, _, outer, wall = schedule_lookup[standard.removeprefix("asme-").upper()]
@@ -143,14 +216,26 @@ def _asme(standard: str) -> list[Size]:
 
 @dataclass(frozen=True)
 class Choice(Result):
-    """The smallest size that passes at the fit's estimate.
+    """The standard size that `choose_size` picked, with its margin and its reliability.
 
     Attributes:
-        exact: The diameter that would just do.
-        at_duty: The size at the flow asked for, with the head that it needs.
-        capacity: The flow (m³/s) that it carries with the head at hand.
-        probability: The share of the fit's draws at which it passes; None if the fit has none.
-        safe: The smallest size that passes at 95% of the draws, if any does.
+        size: The smallest size that carries the flow, with the fit's parameters at their estimates.
+        exact: The solution for the diameter that would need exactly the available head.
+        at_duty: The solution for the head that the chosen size needs at the required flow.
+        capacity: The flow (m³/s) that the chosen size carries with the available head.
+        probability: The share of the fits' draws at which the chosen size carries the flow. It is
+            None if no fit has an uncertainty.
+        safe: The smallest size that carries the flow at 95% of the draws or more. It is None if no
+            size does, or if no fit has an uncertainty.
+
+    Examples:
+        >>> from calib import pipes
+        >>> iron = "tepaks-1958/used-cast-iron"
+        >>> choice = pipes.choose_size(iron, "gost5525-50", flow=0.04, head=10, length=1000)
+        >>> print(f"{1000 * choice.exact.diameter:.0f} mm would do")
+        214 mm would do
+        >>> print(f"{choice.size.name} needs {choice.at_duty.head:.1f} m")
+        DN250 needs 4.6 m
     """
 
     size: Size
@@ -162,11 +247,12 @@ class Choice(Result):
 
     @property
     def _lines(self) -> Sequence[Line]:
+        """The one pipeline that was sized."""
         return self.exact._lines
 
 
 @documented
-def choose_size(
+def choose_size(  # noqa: D417
     fit: FitSource,
     standard: str,
     *,
@@ -186,49 +272,76 @@ def choose_size(
     lift: Amount = 0.0,
     fittings: FitSource | Sequence[FitSource] | None = None,
 ) -> Choice:
-    """The smallest standard size that carries one flow with the head at hand.
+    """Choose the smallest standard size that carries one flow with the available head.
+
+    Of several walls for that outer diameter, the thickest that will do is chosen.
 
     {units}
 
     Args:
         {fit}
         standard: The table of sizes, such as "gost-steel", "pe-sdr17" or "asme-40"; see `sizes`.
-        flow: The flow (m³/s).
-        head: The head at hand (m), with the lift. It may be a gauge pressure, such as "1.2 bar".
+        flow: The required flow (m³/s).
+        head: The available head (m), including the lift. It may be a gauge pressure, such as "1.2
+            bar".
         length: The length of the pipe (m).
-        wall: Consider only the sizes with this wall thickness (m).
+        wall: If given, only the sizes with this wall thickness (m) are considered.
         {liquid}
         {losses}
 
+    Returns:
+        The chosen size, with its capacity and the probability that it carries the flow.
+
     Raises:
-        InputError: If no size is large enough.
+        InputError: If no size is large enough, or an argument is impossible or is an array.
+
+    Warns:
+        RangeWarning: If the chosen size at that flow lies outside the range of a fit or of its law.
+
+    Examples:
+        >>> from calib import pipes
+        >>> duty = {"flow": "50 L/s", "head": "2.6 m", "length": "1 km"}
+        >>> choice = pipes.choose_size("tepaks-1958/used-steel", "gost-steel", wall="10 mm", **duty)
+        >>> print(f"{choice.size.name} carries {1000 * choice.capacity:.0f} L/s")
+        325 × 10 carries 52 L/s
     """
     line = Line.of(locals())
-    duty, at_hand = above_zero("flow", flow, "flow"), head_in_metres(head, line.fluid.density)
-    if line.shape(duty, at_hand) or np.isnan(duty + at_hand):
+    required_flow, available_head = (
+        above_zero("flow", flow, "flow"),
+        head_in_metres(head, line.fluid.density),
+    )
+    if line.shape(required_flow, available_head) or np.isnan(required_flow + available_head):
         raise InputError(
             "A size is chosen for one duty at a time: give numbers, not arrays or NaN."
         )
-    exact = solution(line, "diameter", head=at_hand, flow=duty)
-    listed = [size for size in sizes(standard, wall) if size.design > 2 * line.narrowest()]
-    bores, spare = np.array([size.design for size in listed]), at_hand - line.given["lift"]
-    passes = line.loss(duty, bores) <= spare
+    exact = solution(line, "diameter", head=available_head, flow=required_flow)
+    candidates = [size for size in sizes(standard, wall) if size.design > 2 * line.narrowest()]
+    bores, allowed_loss = (
+        np.array([size.design for size in candidates]),
+        available_head - line.given["lift"],
+    )
+    passes = line.loss(required_flow, bores) <= allowed_loss
     if not passes.any():
         raise InputError(
             f"No size of {standard} is large enough: the duty needs a bore of "
             f"{1000 * exact.diameter:.4g} mm, and the largest has "
             f"{1000 * bores.max(initial=0):.4g}."
         )
-    place, probability, safe = int(passes.argmax()), None, None
+    chosen, probability, safe = int(passes.argmax()), None, None
     if line.has_intervals:
         drawn = line.drawn()
-        loss = np.atleast_2d(drawn.loss(duty, np.maximum(bores, drawn.narrowest())))
-        shares = (loss <= spare).mean(axis=0)
-        probability = float(shares[place])
+        loss = np.atleast_2d(drawn.loss(required_flow, np.maximum(bores, drawn.narrowest())))
+        probabilities = (loss <= allowed_loss).mean(axis=0)
+        probability = float(probabilities[chosen])
         safe = next(
-            (size for size, share in zip(listed, shares, strict=True) if share >= 0.95), None
+            (
+                size
+                for size, pass_rate in zip(candidates, probabilities, strict=True)
+                if pass_rate >= _SAFE_PROBABILITY
+            ),
+            None,
         )
-    at_duty = solution(line, "head", flow=duty, diameter=bores[place, ...])
-    capacity = solution(line, "flow", head=at_hand, diameter=bores[place, ...]).flow
+    at_duty = solution(line, "head", flow=required_flow, diameter=bores[chosen, ...])
+    capacity = solution(line, "flow", head=available_head, diameter=bores[chosen, ...]).flow
     warn_of_range(at_duty.warnings)
-    return Choice(listed[place], exact, at_duty, float(capacity), probability, safe)
+    return Choice(candidates[chosen], exact, at_duty, float(capacity), probability, safe)
