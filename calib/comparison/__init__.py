@@ -1,4 +1,9 @@
-"""Compare laws on data, and with one another."""
+"""Compare friction laws on data, and with one another.
+
+`compare` ranks laws by their cross-validated error on one dataset or on several. `difference` and
+`approximations` map how far formulas are from each other over Re and k_e/D. `convert` finds the
+coefficients with which one law best follows another.
+"""
 
 from calib.comparison.api import compare
 from calib.comparison.between import Difference, convert, difference

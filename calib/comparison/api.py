@@ -1,4 +1,4 @@
-"""`calib.compare`: from keywords to the laws' ranking on one dataset, or on several."""
+"""The function `calib.compare`, which reads one dataset or several and ranks laws on each."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -23,8 +23,9 @@ from calib.laws.typed import typed_laws
 from calib.options import documented
 from calib.predict import CrossSection
 
-MOST_DATASETS = 200  # each takes about a second
-_OWN_ARGUMENTS = ("data", "laws", "by", "formula", "fluids", "roughness", "material", "progress")
+MOST_DATASETS = 200  # The limit for one call, since each dataset takes about a second.
+# `compare` uses these arguments itself, and passes all the others to `FitSettings.parse`.
+_NOT_FIT_SETTINGS = ("data", "laws", "by", "formula", "fluids", "roughness", "material", "progress")
 Several = list[Data] | tuple[Data, ...] | dict[str, Data]
 
 
@@ -37,7 +38,7 @@ def compare(
     data: Data | Several, laws: str | Sequence[str] | None = None, **keywords: Any
 ) -> Comparison | ComparisonMatrix: ...
 @documented("compare")  # type: ignore[misc]
-def compare(
+def compare(  # noqa: D417
     data: Data | Several,
     laws: str | Sequence[str] | None = None,
     *,
@@ -104,36 +105,59 @@ def compare(
 
     Args:
         data: A file (CSV, text, xlsx, xls or ods), a DataFrame, or a name from `calib datasets`.
-            A list of those, or a dictionary that names them, compares the laws on each.
+            With a list of such sources, or a dictionary that names them, the laws are compared on
+            each source.
         {keywords}
-        progress: Wraps the list of work to show progress, as `tqdm` does.
+        progress: A function that wraps the list of laws, or of datasets, to show progress, as
+            `tqdm` does.
 
     Returns:
-        The entries, best first, with the `recommended` one, each one's whole `fit()`, and
-        `to_frame()`, `plot()`, `residuals()` and `report()`. For several datasets, or with `by`, it
-        is a `ComparisonMatrix` of those, with an overall `ranking`.
+        A `Comparison`, which lists the laws with the best first and names the `recommended` law.
+        For several datasets, or with `by`, the result is a `ComparisonMatrix`, which holds a
+        `Comparison` for each dataset and an overall `ranking`.
 
     Raises:
-        InputError: If the data or a keyword cannot be used. A law that fails is only listed.
+        InputError: If the data or a keyword cannot be used, or no law can be ranked. A single law
+            that fails raises nothing, and is listed with the reason.
+
+    Examples:
+        The example file was generated with a roughness of 0.6 mm, so Blasius's law of smooth
+        pipes cannot follow it.
+
+        >>> import calib
+        >>> pipe = {"diameter": "200 mm", "length": "850 m", "temperature": "10 degC"}
+        >>> ranking = calib.compare("examples/main.csv", ["blasius", "colebrook"], **pipe)
+        >>> best = ranking[0]
+        >>> print(f"{best.law}, k_e = {1000 * best.parameters['k_e']:.1f} mm")
+        colebrook, k_e = 0.6 mm
     """
-    settings = FitSettings.parse(**{n: x for n, x in locals().items() if n not in _OWN_ARGUMENTS})
-    chosen = [*choose_laws(laws, fluids), *typed_laws(formula or (), all_regimes)]
-    stated = None if roughness is None else Stated.parse("--roughness", roughness)
-    labels = [by] if isinstance(by, str) else list(dict.fromkeys(by or ()))
-    if not labels and not isinstance(data, list | tuple | dict):
-        rows, settings = read_for_fit(data, settings)
-        return rank_laws(rows, chosen, settings, stated, progress, material or "")
-    parts = list(
-        _datasets(data if isinstance(data, list | tuple | dict) else [data], settings, labels)
+    settings = FitSettings.parse(
+        **{n: x for n, x in locals().items() if n not in _NOT_FIT_SETTINGS}
     )
-    if not 0 < len(parts) <= MOST_DATASETS:
-        raise InputError(f"A comparison takes 1 to {MOST_DATASETS} datasets, not {len(parts):,}.")
+    chosen_laws = [*choose_laws(laws, fluids), *typed_laws(formula or (), all_regimes)]
+    stated_roughness = None if roughness is None else Stated.parse("--roughness", roughness)
+    group_columns = [by] if isinstance(by, str) else list(dict.fromkeys(by or ()))
+    if not group_columns and not isinstance(data, list | tuple | dict):
+        rows, settings = read_for_fit(data, settings)
+        return rank_laws(rows, chosen_laws, settings, stated_roughness, progress, material or "")
+    datasets = list(
+        _datasets(
+            data if isinstance(data, list | tuple | dict) else [data], settings, group_columns
+        )
+    )
+    if not 0 < len(datasets) <= MOST_DATASETS:
+        raise InputError(
+            f"A comparison takes 1 to {MOST_DATASETS} datasets, not {len(datasets):,}."
+        )
     comparisons, failures = dict[str, Comparison](), dict[str, str]()
-    for name, rows, own in progress(parts):
-        while name in comparisons or name in failures:  # files of one name, in different folders
+    for name, rows, dataset_settings in progress(datasets):
+        # Files in different folders may have the same name.
+        while name in comparisons or name in failures:
             name += "′"
         try:
-            comparisons[name] = rank_laws(rows, chosen, own, stated, material=material or "")
+            comparisons[name] = rank_laws(
+                rows, chosen_laws, dataset_settings, stated_roughness, material=material or ""
+            )
         except InputError as error:
             failures[name] = Question.of(error).problem.removeprefix(f"{rows.source.name}: ")
     if not comparisons:
@@ -146,29 +170,51 @@ def compare(
 def _datasets(
     sources: Several, settings: FitSettings, by: Sequence[str]
 ) -> Iterator[tuple[str, Measurements, FitSettings]]:
-    """Yield each source's name, rows and settings; or those of each of its groups."""
+    """Read each source, and split it into groups if `by` names any columns.
+
+    Args:
+        sources: The files, DataFrames or names of datasets. A dictionary gives each a name.
+        settings: The options for reading and fitting.
+        by: The columns whose labels define the groups. It is empty if the sources stay whole.
+
+    Yields:
+        The name, the rows and the settings of each source, or of each of its groups.
+    """
     named = sources.items() if isinstance(sources, dict) else [(None, each) for each in sources]
     has_file = not all(is_dataset(source) for _, source in named)
     for number, (name, source) in enumerate(named, 1):
-        # Beside a file, the flags that describe a rig are that file's.
-        own = (
+        # If files and named datasets are mixed, the options for reading apply to the files alone.
+        source_settings = (
             replace(settings, reading=ReadSettings())
             if has_file and is_dataset(source)
             else settings
         )
-        rows, own = read_for_fit(source, own, by)
+        rows, source_settings = read_for_fit(source, source_settings, by)
         name = str(
             name
             or (f"DataFrame {number}" if isinstance(source, pd.DataFrame) else rows.source.name)
         )
         if not by:
-            yield name, rows, own
+            yield name, rows, source_settings
         for labels, group in rows.groups(by) if by else ():
-            if all(labels):  # a row without a label is a blank, a heading or a total
-                yield " / ".join([name] * (len(sources) > 1) + list(labels)), group, own
+            if all(labels):  # A row without a label is a blank, a heading or a total.
+                yield " / ".join([name] * (len(sources) > 1) + list(labels)), group, source_settings
 
 
 def choose_laws(names: str | Sequence[str] | None, fluids: bool = False) -> list[Law]:
+    """Return the laws to compare, without duplicates.
+
+    Args:
+        names: The names of registered laws, or of methods such as "fluids:Moody". If there are no
+            names, every registered law is taken.
+        fluids: Whether to add the methods of the `fluids` package that are not among our laws.
+
+    Returns:
+        The laws in the order given, followed by any added methods.
+
+    Raises:
+        InputError: If a name is unknown.
+    """
     named = [names] if isinstance(names, str) else names or ()
     laws = [fluids_method(name) if name.startswith(PREFIX) else get_law(name) for name in named]
     laws = [*(laws or all_laws()), *(other_methods() if fluids else ())]

@@ -1,4 +1,8 @@
-"""Law against law: where two differ, and one's coefficients in terms of another."""
+"""Compare laws with each other, without any measurements.
+
+`difference` evaluates two laws on a logarithmic grid of Re and k_e/D. `convert` samples one law
+over a range of bores and flows, and fits another law to those points by least squares on ln λ.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,16 +30,30 @@ from calib.predict.document import write
 from calib.predict.records import ParameterRecord
 from calib.predict.regimes import of_law
 
+# A range is a pair, text such as "50 mm .. 500 mm", or a single value.
 Span = Quantity | Sequence[Quantity]
+# A converted fit keeps only these of the warnings that its fit to the sampled curve gives.
 _KEPT_WARNINGS = ("not_measured", "at_bound", "penalised")
 
 
 @dataclass(frozen=True)
 class Difference:
-    """100(λ₁/λ₂ − 1) in `percent`, with a row for each k_e/D and a column for each Re.
+    """The relative difference between the λ of two laws, over a grid of Re and k_e/D.
 
-    `inside` marks the points within both laws' stated limits of Re and of their own arguments.
-    `fits` are the two that were compared.
+    Attributes:
+        first: The name of the law or fit that gives λ₁.
+        second: The name of the law or fit that gives λ₂, which is the reference.
+        reynolds: The grid's values of Re.
+        relative_roughness: The grid's values of k_e/D.
+        percent: 100·(λ₁/λ₂ − 1), with a row for each k_e/D and a column for each Re.
+        inside: Whether each point is within the stated ranges of both laws, in the same shape.
+        fits: The fits that were compared. A typed formula or a method of `fluids` has none.
+
+    Examples:
+        >>> from calib.comparison import difference
+        >>> result = difference("haaland", "colebrook")
+        >>> result.percent.shape == (len(result.relative_roughness), len(result.reynolds))
+        True
     """
 
     first: str
@@ -47,10 +65,21 @@ class Difference:
     fits: tuple[Fit, ...] = field(repr=False)
 
     def extremes(self) -> list[dict[str, float]]:
-        """The least and the greatest difference, each with its place."""
+        """Return the least and the greatest signed difference, and where each occurs.
+
+        Returns:
+            Two dictionaries, the least first, with the keys "percent", "reynolds" and
+            "relative_roughness".
+
+        Examples:
+            >>> from calib.comparison import difference
+            >>> low, high = difference("haaland", "colebrook").extremes()
+            >>> print(f"{low['percent']:+.1f}% to {high['percent']:+.1f}%")
+            -1.4% to +1.3%
+        """
         places = [
-            np.unravel_index(f(self.percent), self.percent.shape)
-            for f in (np.nanargmin, np.nanargmax)
+            np.unravel_index(locate(self.percent), self.percent.shape)
+            for locate in (np.nanargmin, np.nanargmax)
         ]
         return [
             {
@@ -62,9 +91,20 @@ class Difference:
         ]
 
     def errors(self, points: Mask | None = None) -> tuple[float, float]:
-        """Return the largest size and the RMS of the differences, over all or some of the points.
+        """Return the largest absolute difference and the RMS difference.
 
-        Points at which a formula has no value do not count. With no point left, both are NaN.
+        Args:
+            points: A mask in the shape of `percent` that selects the points, such as `inside`. By
+                default all the points are used. Points where a formula has no value never count.
+
+        Returns:
+            The two figures, in per cent. Both are NaN if no point is left.
+
+        Examples:
+            >>> from calib.comparison import difference
+            >>> result = difference("swamee-jain", "colebrook")
+            >>> [round(error, 1) for error in result.errors(result.inside)]
+            [2.9, 0.6]
         """
         values = self.percent[np.isfinite(self.percent) & (True if points is None else points)]
         if not values.size:
@@ -74,7 +114,17 @@ class Difference:
 
 @dataclass(frozen=True)
 class FrictionMap:
-    """One law's λ on a grid, with a mark on the points within its stated limits."""
+    """The λ of one law on a grid of Re and k_e/D.
+
+    Attributes:
+        name: The name of the law or fit.
+        grid: The grid.
+        friction: λ, in a shape that broadcasts to that of `inside`.
+        inside: Whether each point is within the law's stated range, with a row for each k_e/D and a
+            column for each Re.
+        fit: The fit that gave the coefficients, or None for a typed formula or a method of
+            `fluids`.
+    """
 
     name: str
     grid: "MapGrid"
@@ -83,8 +133,18 @@ class FrictionMap:
     fit: Fit | None
 
     def against(self, reference: "FrictionMap") -> Difference:
-        """Return this law's difference from the reference."""
-        inside, axes = self.inside & reference.inside, (self.grid.across, self.grid.down)
+        """Return this law's difference from another law.
+
+        Args:
+            reference: The other law's map, on the same grid.
+
+        Returns:
+            The difference, in per cent of the reference's λ.
+        """
+        inside, axes = (
+            self.inside & reference.inside,
+            (self.grid.reynolds, self.grid.relative_roughness),
+        )
         percent = np.broadcast_to(100 * (self.friction / reference.friction - 1), inside.shape)
         fits = tuple(each.fit for each in (self, reference) if each.fit)
         return Difference(self.name, reference.name, *axes, percent, inside, fits)
@@ -92,10 +152,17 @@ class FrictionMap:
 
 @dataclass(frozen=True)
 class MapGrid:
-    """Re `across` and k_e/D `down`, for a pipe of this `diameter` (m), if one is given."""
+    """The points at which laws are compared, and the pipe and the water that they apply to.
 
-    across: Floats
-    down: Floats
+    Attributes:
+        reynolds: The values of Re, one for each column of a map.
+        relative_roughness: The values of k_e/D, one for each row of a map.
+        diameter: The bore (m), or None if it is not given.
+        viscosity: The kinematic viscosity (m²/s).
+    """
+
+    reynolds: Floats
+    relative_roughness: Floats
     diameter: float | None
     viscosity: float
 
@@ -107,44 +174,86 @@ class MapGrid:
         diameter: Quantity | None,
         temperature: Quantity | None,
     ) -> Self:
-        """Return the grid for the user's ranges."""
-        across = np.geomspace(*parse_span("--reynolds", reynolds, "ratio"), 161)
-        down = np.geomspace(*parse_span("--relative-roughness", relative_roughness, "ratio"), 101)
+        """Build a logarithmic grid of 161 values of Re by 101 values of k_e/D.
+
+        Args:
+            reynolds: The range of Re.
+            relative_roughness: The range of k_e/D.
+            diameter: The bore, or None. A number is in m.
+            temperature: The water's temperature, or None for about 10 °C. A number is in K.
+
+        Returns:
+            The grid.
+
+        Raises:
+            InputError: If a range or a quantity cannot be read, or is impossible.
+        """
+        reynolds_axis = np.geomspace(*parse_span("--reynolds", reynolds, "ratio"), 161)
+        roughness_axis = np.geomspace(
+            *parse_span("--relative-roughness", relative_roughness, "ratio"), 101
+        )
         bore = None if diameter is None else positive_quantity("--diameter", diameter, "length")[0]
         return cls(
-            across, K_E.check(down), bore, choose_fluid([], temperature=temperature).viscosity
+            reynolds_axis,
+            K_E.check(roughness_axis),
+            bore,
+            choose_fluid([], temperature=temperature).viscosity,
         )
 
     def maps(
         self, sources: Sequence[FitSource | Law], fix: Mapping[str, Quantity] | None
     ) -> list[FrictionMap]:
-        """Return each law's λ, with its roughness swept and its other coefficients from `fix`."""
+        """Evaluate each law on the grid.
+
+        The grid's k_e/D takes the place of any roughness that a fit has, and Tepaks' Δ is 0.3·k_e.
+
+        Args:
+            sources: The laws, as names, fits, fit files or `Law` objects.
+            fix: Coefficients other than the roughness, for each law that has them. A fit keeps its
+                coefficients.
+
+        Returns:
+            A map for each source, in the same order.
+
+        Raises:
+            InputError: If a law needs a coefficient or the diameter and it is not given, or if
+                `fix` has a name that no law uses.
+        """
         bore, unused, maps = np.asarray(self.diameter or 1.0), set(fix or {}), []
-        swept = {name: share * self.down[:, None] * bore for name, share in PER_K_E.items()}
+        swept = {
+            name: share * self.relative_roughness[:, None] * bore for name, share in PER_K_E.items()
+        }
         for source in sources:
             named = source if isinstance(source, Law) else named_law(source)
-            own = {parameter.name for parameter in named.parameters} if named else set()
-            stated = {name: x for name, x in (fix or {}).items() if name in own - set(swept)}
+            law_parameters = {parameter.name for parameter in named.parameters} if named else set()
+            stated = {
+                name: x for name, x in (fix or {}).items() if name in law_parameters - set(swept)
+            }
             unused -= set(stated)
             fit: Fit | None = None
-            if isinstance(source, Law):  # a typed formula or one of fluids', which has no fit file
+            if isinstance(source, Law):  # A typed formula or a method of `fluids` has no fit file.
                 law, name = source, source.name
                 values = {n: parameter_value(f"--fix {n}", x, "1") for n, x in stated.items()}
-                for missing in sorted(own - values.keys() - swept.keys()):
+                for missing in sorted(law_parameters - values.keys() - swept.keys()):
                     raise InputError(
                         f"The formula {name} needs {missing}. Use --fix {missing}=VALUE."
                     )
             else:
-                fit = find_fit(source, stated | dict.fromkeys(own & set(swept), 1e-3))
+                # The roughness of 1e-3 is a placeholder, which the swept values replace below.
+                fit = find_fit(source, stated | dict.fromkeys(law_parameters & set(swept), 1e-3))
                 law, name, values = fit._law, name_of(source), fit._values
             if "diameter" in law.inputs and self.diameter is None:
                 raise InputError(
                     f'The law {law.name} depends on the size. Use --diameter "200 mm".'
                 )
-            at = self.across, bore, {**values, **swept}, self.viscosity
-            inside = (self.across >= law.reynolds_range[0]) & (self.across <= law.reynolds_range[1])
-            inside = np.broadcast_to(inside & ~law.beyond(*at), (len(self.down), len(self.across)))
-            friction = of_law(law, at[2], self.across, bore, self.viscosity)
+            arguments = self.reynolds, bore, {**values, **swept}, self.viscosity
+            inside = (self.reynolds >= law.reynolds_range[0]) & (
+                self.reynolds <= law.reynolds_range[1]
+            )
+            inside = np.broadcast_to(
+                inside & ~law.beyond(*arguments), (len(self.relative_roughness), len(self.reynolds))
+            )
+            friction = of_law(law, arguments[2], self.reynolds, bore, self.viscosity)
             maps.append(FrictionMap(name, self, friction, inside, fit))
         for name in unused:
             raise InputError(f"--fix {name}: it is swept, or none of the laws named has it.")
@@ -161,14 +270,37 @@ def difference(
     temperature: Quantity | None = None,
     fix: Mapping[str, Quantity] | None = None,
 ) -> Difference:
-    """Two laws or fits over Re and k_e/D. Their roughness is swept, with Δ = 0.3 k_e.
+    """Map the difference between the λ of two laws or fits, over Re and k_e/D.
 
-    `fix` gives other coefficients to the laws that are named, and `diameter` serves those that
-    depend on it.
+    The roughness of both follows the grid, with Tepaks' Δ = 0.3·k_e. The other coefficients come
+    from the fit, from `fix`, or from the law's source.
+
+    Args:
+        first: A law's name, a fit or a fit file.
+        second: The reference, in the same form.
+        reynolds: The range of Re, as a pair or as text such as "1e4 .. 1e6".
+        relative_roughness: The range of k_e/D, in the same form.
+        diameter: The bore, for a law that depends on it. A number is in m.
+        temperature: The water's temperature, for a law of the speed. A number is in K, and the
+            default is near 10 °C.
+        fix: Coefficients other than the roughness, for the laws that are given by name.
+
+    Returns:
+        100·(λ₁/λ₂ − 1) at each point of a logarithmic grid.
+
+    Raises:
+        InputError: If a name is unknown, a range is impossible, a coefficient or the diameter is
+            needed and not given, or `fix` has a name that neither law uses.
+
+    Examples:
+        >>> from calib.comparison import difference
+        >>> largest, rms = difference("haaland", "colebrook").errors()
+        >>> print(f"{largest:.1f}% at most, {rms:.1f}% RMS")
+        1.4% at most, 0.6% RMS
     """
     grid = MapGrid.of(reynolds, relative_roughness, diameter, temperature)
-    one, other = grid.maps([first, second], fix)
-    return one.against(other)
+    first_map, second_map = grid.maps([first, second], fix)
+    return first_map.against(second_map)
 
 
 def convert(
@@ -183,11 +315,40 @@ def convert(
     fix: Mapping[str, Quantity] | None = None,
     free: str | Sequence[str] | None = None,
 ) -> Fit:
-    """The coefficients with which `law` best follows `source` over a range, and the error left.
+    """Find the coefficients with which one law best follows another over a range.
 
-    Give the range as diameters, and as Re or speeds. `fix` holds the coefficients of a source that
-    is a law's name, and `free` names held ones of `law` to fit too. The result has no intervals:
-    it is one formula fitted to another.
+    The source is sampled evenly in the logarithms of the bore and of Re or the speed, and `law` is
+    fitted to those points.
+
+    Args:
+        source: What to convert: a law's name, a fit or a fit file.
+        law: The name of the law to convert to.
+        diameter: The range of bores, as a pair, as text such as "100 mm .. 500 mm", or as one
+            value. A number is in m.
+        reynolds: The range of Re. Give either this or `speed`.
+        speed: The range of mean speeds. A number is in m/s.
+        temperature: The fluid's temperature. A number is in K. By default the fluid is the
+            source's, or else water near 10 °C.
+        k_r: The geometric height of the roughness, for a source whose roughness is a multiple of
+            it. A number is in m.
+        fix: The source's coefficients, if the source is a law's name.
+        free: Coefficients of `law` to fit that would otherwise be held at their printed values.
+
+    Returns:
+        The fit of `law`, whose `metrics` give the error that remains. It has no intervals, because
+        it is one formula fitted to another.
+
+    Raises:
+        InputError: If a name or a quantity cannot be used, if not exactly one of `reynolds` and
+            `speed` is given, or if the range reaches below Re 4000.
+
+    Examples:
+        Manning's λ is in proportion to D^(−1/3), so the power law λ = k·D^−τ matches it exactly.
+
+        >>> from calib.comparison import convert
+        >>> fit = convert("manning", "power", diameter=(0.1, 0.5), speed=(1, 2), fix={"n": 0.012})
+        >>> round(fit.parameters["tau"].value, 4)
+        0.3333
     """
     fit = find_fit(source, fix)
     fluid = choose_fluid([fit], temperature=temperature)
@@ -197,31 +358,35 @@ def convert(
     bores = np.unique(np.geomspace(*parse_span("--diameter", diameter, "length"), 9).round(12))
     if speed is not None:
         speeds = np.geomspace(*parse_span("--speed", speed, "speed"), 25)
-        grid = speeds * bores[:, None] / viscosity
+        reynolds_grid = speeds * bores[:, None] / viscosity
     else:
-        grid = np.geomspace(*parse_span("--reynolds", reynolds or 0.0, "ratio"), 25)
-    at, size = (axis.ravel() for axis in np.broadcast_arrays(grid, bores[:, None]))
-    if at.min() < TURBULENT_FROM * (1 - 1e-9):
-        raise InputError(f"The range reaches down to Re {at.min():.4g}; it must stay from 4000.")
+        reynolds_grid = np.geomspace(*parse_span("--reynolds", reynolds or 0.0, "ratio"), 25)
+    point_reynolds, point_bores = (
+        axis.ravel() for axis in np.broadcast_arrays(reynolds_grid, bores[:, None])
+    )
+    if point_reynolds.min() < TURBULENT_FROM * (1 - 1e-9):
+        raise InputError(
+            f"The range reaches down to Re {point_reynolds.min():.4g}; it must stay from 4000."
+        )
     height = None if k_r is None else positive_quantity("--k-r", k_r, "length")[0]
-    with range_warnings() as beyond:
-        friction = fit.friction_factor(at, size, k_r=height, viscosity=viscosity)
+    with range_warnings() as range_messages:
+        friction = fit.friction_factor(point_reynolds, point_bores, k_r=height, viscosity=viscosity)
     table = tabulate(
         friction_factor=friction,
-        reynolds=np.maximum(at, TURBULENT_FROM),
-        diameter=size,
+        reynolds=np.maximum(point_reynolds, TURBULENT_FROM),
+        diameter=point_bores,
         viscosity=viscosity,
     )
     data = Measurements(table, Source(name_of(source), "curve", fit.data.citation))
     calibration = calibrate(data, get_law(law), FitSettings.parse(free=free))
     record, model = calibration.record, calibration.model
-    found = [warning for warning in record.warnings if warning.code in _KEPT_WARNINGS]
+    warnings = [warning for warning in record.warnings if warning.code in _KEPT_WARNINGS]
     for group in calibration.analysis.undetermined_groups():
-        members = join([model.names[j] for j in group.parameters])
-        words = f"This range leaves {members} open: {reason(model, group)}"
-        found.append(FitWarning("unidentified", words))
-    found += [FitWarning("source_extrapolated", message) for message in beyond]
-    found += inherited_warnings(fit, "The curve that is converted")
+        parameter_names = join([model.names[j] for j in group.parameters])
+        explanation = f"This range leaves {parameter_names} open: {reason(model, group)}"
+        warnings.append(FitWarning("unidentified", explanation))
+    warnings += [FitWarning("source_extrapolated", message) for message in range_messages]
+    warnings += inherited_warnings(fit, "The curve that is converted")
     converted = replace(
         record,
         description=f"Converted from {name_of(source)}, of the law {fit.law}",
@@ -232,7 +397,7 @@ def convert(
             for name, estimate in record.parameters.items()
         },
         options={"converted_from": fit.to_dict()["parameters"], "viscosity": viscosity},
-        warnings=found,
+        warnings=warnings,
         diagnostics=None,
         next_measurement=None,
         practice=None,

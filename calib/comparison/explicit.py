@@ -1,4 +1,4 @@
-"""Many formulas against one law: the error of each explicit approximation over Re and k_e/D."""
+"""The errors of many formulas, such as explicit approximations, against one reference law."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from calib.laws import Law
 from calib.laws.law import TURBULENT_FROM
 from calib.laws.typed import typed_laws
 
-# Our laws that give λ of commercial pipe from Re and k_e/D without iteration.
+# These built-in laws give the λ of commercial pipe from Re and k_e/D without iteration.
 EXPLICIT = (
     "serghides",
     "haaland",
@@ -32,7 +32,18 @@ EXPLICIT = (
 
 @dataclass(frozen=True, repr=False)
 class Approximations:
-    """Each formula's `Difference` from the law `against`, the least largest error first."""
+    """The differences of several formulas from one law. Iterating gives the `differences`.
+
+    Attributes:
+        against: The name of the reference law or fit.
+        differences: Each formula's `Difference` from the reference, in rising order of its largest
+            absolute error.
+
+    Examples:
+        >>> from calib.comparison import approximations
+        >>> [each.first for each in approximations(laws=["haaland", "serghides"])]
+        ['serghides', 'haaland']
+    """
 
     against: str
     differences: tuple[Difference, ...]
@@ -47,11 +58,22 @@ class Approximations:
         return f"<Approximations: {len(self)} formulas against {self.against}>"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each formula, with its errors in per cent of the reference's λ.
+        """Return a table of each formula's errors, in per cent of the reference's λ.
 
-        `max_percent` is the largest in size, with the `reynolds` and `relative_roughness` at which
-        it occurs, and `rms_percent` is over the whole grid. The columns that end in `_within` are
-        over the `share_within` of the grid that is inside the formula's stated range.
+        Returns:
+            A row for each formula, which `law` names. `max_percent` is the largest absolute error,
+            and `reynolds` and `relative_roughness` say where it occurs. `rms_percent` is over the
+            whole grid. `max_percent_within` and `rms_percent_within` are over the points inside the
+            stated ranges of both the formula and the reference, and `share_within` is the share of
+            the grid that those points make up.
+
+        Examples:
+            >>> from calib.comparison import approximations
+            >>> table = approximations(laws=["haaland", "swamee-jain"]).to_frame()
+            >>> table[["law", "max_percent", "max_percent_within"]].round(1)
+                       law  max_percent  max_percent_within
+            0      haaland          1.4                 1.4
+            1  swamee-jain          3.4                 2.9
         """
         rows = []
         for each in self:
@@ -80,20 +102,30 @@ def approximations(
 
     Args:
         against: The reference: a law's name, a fit or a fit file.
-        laws: The laws or fits to set against it, or "fluids:METHOD". By default they are all of our
-            explicit approximations.
-        formula: Formulas of your own, in Re and k_e/D, to add.
-        fluids: Add every method of the fluids package. By default they are added unless `laws` are
-            named.
-        reynolds, relative_roughness: The grid's ranges.
-        diameter, temperature: For a law that depends on the size (m), or on water's speed (K).
-        fix: Other coefficients, for the laws and formulas that have them.
+        laws: The laws or fits to compare with the reference, or names such as "fluids:Moody". The
+            default is all the built-in explicit approximations.
+        formula: Typed formulas in Re and k_e/D to add. A dictionary gives each a name.
+        fluids: Whether to add every method of the `fluids` package. By default they are added
+            unless `laws` are named.
+        reynolds: The range of Re, as a pair or as text such as "1e4 .. 1e6".
+        relative_roughness: The range of k_e/D, in the same form.
+        diameter: The bore, for a law that depends on it. A number is in m.
+        temperature: The water's temperature, for a law of the speed. A number is in K, and the
+            default is near 10 °C.
+        fix: Coefficients other than the roughness, for the laws and formulas that have them.
 
     Returns:
-        A `Difference` for each formula, and their table from `to_frame()`.
+        A `Difference` for each formula. `to_frame()` gives their table.
 
     Raises:
-        InputError: If a name is unknown, or a formula has a coefficient that is not given.
+        InputError: If a name is unknown, a range is impossible, a coefficient or the diameter is
+            needed and not given, or a formula has no value anywhere on the grid.
+
+    Examples:
+        >>> from calib.comparison import approximations
+        >>> (haaland,) = approximations("colebrook", "haaland")
+        >>> print(f"Haaland's formula is within {haaland.errors()[0]:.1f}%")
+        Haaland's formula is within 1.4%
     """
     from fluids.friction import fmethods
 
@@ -107,8 +139,10 @@ def approximations(
     ]
     grid = MapGrid.of(reynolds, relative_roughness, diameter, temperature)
     reference, *others = grid.maps([*sources, *typed_laws(formula or ())], fix)
-    found = [each.against(reference) for each in others]
-    for each in found:
+    differences = [each.against(reference) for each in others]
+    for each in differences:
         if np.isnan(each.percent).all():
             raise InputError(f"{each.first} has no value anywhere in this range.")
-    return Approximations(name_of(against), tuple(sorted(found, key=lambda each: each.errors()[0])))
+    return Approximations(
+        name_of(against), tuple(sorted(differences, key=lambda each: each.errors()[0]))
+    )

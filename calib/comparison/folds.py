@@ -1,4 +1,10 @@
-"""Cross-validation: the folds, a contender's fit to each, and its score."""
+"""Cross-validation of one law: the folds, the fit to each fold's training rows, and the scores.
+
+The folds are whole series where the data have enough of them, and otherwise contiguous blocks of
+Re. Each row is predicted by a fit to the other folds, and a law's score is the root mean square
+(RMS) of those weighted residuals. The gap between two laws' scores gets its standard error from a
+paired jackknife that deletes one fold at a time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from calib.comparison.contenders import Candidate, Contender
-from calib.comparison.instruments import CommonErrors, WithZeros
+from calib.comparison.instruments import CommonErrors, OffsetProblem
 from calib.data.measurements import Measurements
 from calib.errors import InputError
 from calib.fitting.instruments.settings import Instruments
@@ -32,22 +38,33 @@ from calib.laws.averaged import AUTO
 from calib.laws.law import Floats
 from calib.predict.regimes import ROUGH_FROM
 
-_BLOCKS, _MOST_FOLDS = 5, 10
-LEAST_FOLDS = 3  # two would leave the gaps' errors one degree of freedom
+_BLOCKS = 5  # Rows that have no error model are split into this many blocks of Re.
+_MOST_FOLDS = 10  # No comparison has more folds than this.
+LEAST_FOLDS = 3  # With two folds, a gap's standard error would have one degree of freedom.
+_ROWS_FOR_STARTS = 80  # The starting values are tried on a subsample of at most this many rows.
 
-SMOOTH_TO = 5.0  # k⁺
+SMOOTH_TO = 5.0  # Below this k⁺ the flow is hydraulically smooth.
 ZONES = ("smooth", "transition", "rough")
-_NEGLIGIBLE = 0.01  # a gap under this share of the best RMS is a tie, however steady
+_ROUGH_ZONE = 2  # This is the index of "rough" in `ZONES`.
+# A gap under this share of the best RMS error is a tie, even if it is statistically significant.
+_NEGLIGIBLE_SHARE = 0.01
+_NEGLIGIBLE_PERCENT = 1e-6  # An error or a gap (in per cent) of at most this counts as zero.
+_UNEVEN_RATIO = 2  # A law whose error is over this multiple of the best law's cannot tie.
 
 
 @dataclass(frozen=True)
 class Scoring:
-    """What all laws are scored on.
+    """The rows, the weights and the folds on which every law is scored.
 
     Attributes:
-        readings, rows: The usable readings; and the rows that are scored, which are the means of
-            any `repeats`.
-        errors: None for plain least squares.
+        readings: The usable readings, as a batch of one pipe.
+        rows: The rows that are scored. They are the readings, or the mean at each setting of the
+            flow if there are `repeats`.
+        repeats: The setting of each reading and its deviation from that setting's mean. It is None
+            if the readings are scored singly.
+        errors: The error model that all the laws share, or None for plain least squares.
+        instruments: What is stated about the instruments, for each law's fit to all the readings.
+        folds: The fold of each scored row, numbered from 0.
     """
 
     readings: Batch
@@ -60,230 +77,371 @@ class Scoring:
 
 @dataclass(frozen=True)
 class Trial:
-    """A contender's fit to all the readings, and its prediction of each from the other folds.
+    """A contender's fit to all the readings, together with its cross-validated residuals.
 
     Attributes:
-        name, choice: The printed set that all the rows choose.
-        theta, fit: The estimate and the residuals, as `calib.fit` has them.
-        residuals, root_weight: Weighted residuals of the rows that are scored, and those weights.
-        squares: For each such row, the square of its weighted residual when it is left out, with
-            its share of the cost of the zero.
-        left_out: For each reading, that residual unweighted.
+        printed_set: The name of the set of constants that best fits all the rows. It is "" unless
+            the constants come from a shipped fit.
+        choice: The candidate that has that set.
+        theta: The estimate from all the readings, as `calib.fit` finds it.
+        fit: The measured and the predicted λ of each reading at that estimate.
+        parameter_count: The effective number of parameters, which is the trace of the hat matrix,
+            plus one if a printed set was chosen from several.
+        residuals: The weighted residuals of the scored rows, from the fit to all of them.
+        root_weight: The square roots of the weights of the scored rows.
+        cv_squares: For each scored row, the square of its cross-validated weighted residual, plus
+            an equal share of the term that the prior of the zero offsets adds in its fold.
+        left_out: The cross-validated residual of each reading, unweighted, on the scale of ln λ.
     """
 
-    name: str
+    printed_set: str
     choice: Candidate
     theta: Floats
     fit: ByReading
-    count: float
+    parameter_count: float
     residuals: Floats
     root_weight: Floats
-    squares: Floats
+    cv_squares: Floats
     left_out: Floats
 
 
 def make_folds(data: Measurements, is_weighted: bool) -> tuple[Indices, str]:
-    """Each row's fold, and the folds in words."""
+    """Assign each row to a fold.
+
+    With three or more series, each series is a fold, and more than ten series are dealt into ten
+    folds. Otherwise the folds are contiguous blocks of Re, or of the diameter if there is no Re, or
+    else of the row numbers.
+
+    Args:
+        data: The rows that are scored.
+        is_weighted: Whether the rows have an error model. They then get up to ten blocks of Re in
+            place of five.
+
+    Returns:
+        The fold of each row, numbered from 0, and a phrase for the report, such as "each of 5
+        blocks of Re".
+
+    Raises:
+        InputError: If the rows have too few distinct values to make three blocks.
+    """
     series = find_series(series_labels(data), len(data))
     if series is not None and (count := int(series.max()) + 1) >= LEAST_FOLDS:
         if count <= _MOST_FOLDS:
             return series, f"each of the {count} series"
         return series % _MOST_FOLDS, f"each of {_MOST_FOLDS} sets of whole series"
-    along = next((name for name in ("reynolds", "diameter") if name in data), "row")
-    # Repeats of one reading stay together, or they would predict one another.
-    levels, level = np.unique(data[along], return_inverse=True)
-    # Only the lowest flows show a zero, so no fold may take them all away.
-    count = min(len(levels), _BLOCKS if along == "reynolds" and not is_weighted else _MOST_FOLDS)
-    name = {"reynolds": "Re", "row": "rows"}.get(along, along)
+    column = next((name for name in ("reynolds", "diameter") if name in data), "row")
+    # Rows with the same value stay in one fold, because repeats would predict one another.
+    distinct_values, value_index = np.unique(data[column], return_inverse=True)
+    # Only the lowest flows reveal a zero offset. Where an offset may be fitted, the blocks are
+    # smaller, so that no fold holds all of those flows.
+    count = min(
+        len(distinct_values), _BLOCKS if column == "reynolds" and not is_weighted else _MOST_FOLDS
+    )
+    name = {"reynolds": "Re", "row": "rows"}.get(column, column)
     if count < LEAST_FOLDS:
         raise InputError(f"a comparison needs readings at three or more values of {name}.")
-    return level * count // len(levels), f"each of {count} blocks of {name}"
+    return value_index * count // len(distinct_values), f"each of {count} blocks of {name}"
 
 
 def cross_validate(contender: Contender, scoring: Scoring) -> Trial:
-    """All that is chosen from data is chosen in each fold: the set, the penalty, the zero."""
+    """Fit a contender to each fold's training rows, and predict the rows that were held out.
+
+    Whatever is chosen from the data is chosen again in each fold: the printed set, a spline's
+    penalty, and the zero offsets.
+
+    Args:
+        contender: The law in one variant.
+        scoring: The rows, the weights and the folds.
+
+    Returns:
+        The fit to all the readings, with the cross-validated residuals.
+
+    Raises:
+        InputError: If a fold has too few training rows, or the law has no finite λ at some row.
+    """
     folds, names = scoring.folds, list(contender.choices)
-    masks = folds != np.arange(folds.max() + 2)[:, None]  # the last keeps every row
-    # Of several printed sets, all set out from the first one's own fit.
-    own_fit = cache(lambda name: _own_fit(contender.choices[name], scoring))
+    # Each mask marks the training rows of one fold. One more mask, the last, marks every row.
+    masks = folds != np.arange(folds.max() + 2)[:, None]
+    # The fits of all the printed sets start from the first set's fit to all the readings.
+    full_fit = cache(lambda name: _fit_all_readings(contender.choices[name], scoring))
     fits = []
     for choice in contender.choices.values():
         if scoring.errors is None:
-            model, found = _least_squares(choice.model, masks)
-            fits.append((model, found, model.residuals(found), np.zeros(len(masks))))
+            model, estimates = _fit_folds_plain(choice.model, masks)
+            fits.append((model, estimates, model.residuals(estimates), np.zeros(len(masks))))
         else:
-            fits.append(_with_zeros(choice.model, own_fit(names[0]), masks, scoring.errors))
-    residuals, priors = np.array([fit[2] for fit in fits]), np.array([fit[3] for fit in fits])
+            fits.append(
+                _fit_folds_with_offsets(choice.model, full_fit(names[0]), masks, scoring.errors)
+            )
+    residuals, prior_terms = np.array([fit[2] for fit in fits]), np.array([fit[3] for fit in fits])
     if not np.isfinite(residuals).all():
         raise InputError("it gives no finite λ for some rows.")
-    chosen = ((residuals**2 * masks).sum(axis=2) + priors).argmin(axis=0)
-    name, (model, found, _, _) = names[chosen[-1]], fits[chosen[-1]]
+    # For each mask, choose the printed set with the least training cost.
+    chosen = ((residuals**2 * masks).sum(axis=2) + prior_terms).argmin(axis=0)
+    name, (model, estimates, _, _) = names[chosen[-1]], fits[chosen[-1]]
 
-    whole = Weighted(rows=scoring.readings, model=model)
-    theta = found[-1]
-    weight = model.root_weight
+    weighted_fit = Weighted(rows=scoring.readings, model=model)
+    theta = estimates[-1]
+    root_weight = model.root_weight
     if scoring.errors:
-        whole, weight = own_fit(name), scoring.errors.root_weight
-        theta = theta if model.law.name == AUTO.name else own_fit(name).solution.theta[0]
-    left_out = residuals[chosen[folds], folds, np.arange(len(folds))]
-    by_reading = left_out / weight
+        weighted_fit, root_weight = full_fit(name), scoring.errors.root_weight
+        theta = theta if model.law.name == AUTO.name else full_fit(name).solution.theta[0]
+    cv_residuals = residuals[chosen[folds], folds, np.arange(len(folds))]
+    reading_residuals = cv_residuals / root_weight
     if scoring.repeats:
-        by_reading = by_reading[scoring.repeats.setting[0]] + scoring.repeats.deviation[0]
-    count = effective_count(whole.model, theta) if model.names else 0.0
+        reading_residuals = (
+            reading_residuals[scoring.repeats.setting[0]] + scoring.repeats.deviation[0]
+        )
+    parameter_count = effective_count(weighted_fit.model, theta) if model.names else 0.0
     return Trial(
-        name=name,
+        printed_set=name,
         choice=contender.choices[name],
         theta=theta,
-        fit=whole.readings_at(theta[None]),
-        count=round(count, 6) + (len(names) > 1),  # a choice counts as one parameter
+        fit=weighted_fit.readings_at(theta[None]),
+        # The choice among several printed sets counts as one parameter.
+        parameter_count=round(parameter_count, 6) + (len(names) > 1),
         residuals=residuals[chosen[-1], -1],
-        root_weight=weight,
-        squares=left_out**2 + priors[chosen[folds], folds] / len(folds),
-        left_out=by_reading,
+        root_weight=root_weight,
+        cv_squares=cv_residuals**2 + prior_terms[chosen[folds], folds] / len(folds),
+        left_out=reading_residuals,
     )
 
 
-def _own_fit(choice: Candidate, scoring: Scoring) -> Solved:
-    """The law's fit to all the readings, as `calib.fit` makes it."""
+def _fit_all_readings(choice: Candidate, scoring: Scoring) -> Solved:
+    """Fit the candidate to all the readings, as `calib.fit` does."""
     law, every_regime = choice.model.law, choice.model.every_regime
     readings, instruments = scoring.readings, scoring.instruments
     return solve_readings(law, readings, choice.settings, every_regime, instruments)[0][1]
 
 
 def _check_rows(model: Model, masks: Mask) -> None:
-    least, needed = int(masks.sum(axis=1).min()), len(model.names) - len(model.shape_names)
-    if least < needed:
-        raise InputError(f"{needed} parameters cannot come from the {least} rows of a fold.")
+    """Refuse a model that has more unpenalised parameters than some fold has training rows."""
+    fewest_rows, needed = int(masks.sum(axis=1).min()), len(model.names) - len(model.shape_names)
+    if fewest_rows < needed:
+        raise InputError(f"{needed} parameters cannot come from the {fewest_rows} rows of a fold.")
 
 
-def _with_zeros(
+def _fit_folds_with_offsets(
     model: Model, start: Solved, masks: Mask, errors: CommonErrors
 ) -> tuple[Model, Floats, Floats, Floats]:
-    """The model; and for each mask the estimate, its residuals, and the cost of its zeros."""
+    """Fit a law and the zero offsets to each set of training rows, under the common error model.
+
+    Args:
+        model: The law's model of the scored rows.
+        start: A fit to all the readings, which gives the starting values and the penalty.
+        masks: The training rows of each fit, with the shape (fits, rows).
+        errors: The error model that all the laws share.
+
+    Returns:
+        The model; the law's parameters, with the shape (fits, parameters); the weighted residuals
+        of all the rows, with the shape (fits, rows); and the term that the offsets' prior adds to
+        each fit's sum of squares.
+    """
     _check_rows(model, masks)
-    count, penalty = len(model.names), start.model.prior
-    problem = WithZeros.of(replace(model, prior=penalty), errors)
-    found = problem.fit_each(start.solution.theta[0], masks)
+    parameter_count, penalty = len(model.names), start.model.prior
+    problem = OffsetProblem.of(replace(model, prior=penalty), errors)
+    estimates = problem.fit_each(start.solution.theta[0], masks)
+    # Some laws need a further step in each fold: a penalised law chooses its penalty again, and
+    # `auto` averages over its shapes.
     for fold, mask in enumerate(
-        masks if penalty or (count and model.law.name == AUTO.name) else ()
+        masks if penalty or (parameter_count and model.law.name == AUTO.name) else ()
     ):
-        part, theta = problem.as_model(found[fold]).take(mask), found[fold, :count]
+        training_model, theta = (
+            problem.as_model(estimates[fold]).take(mask),
+            estimates[fold, :parameter_count],
+        )
         if not penalty:
-            found[fold, :count] = point_estimate(part, theta)
+            estimates[fold, :parameter_count] = point_estimate(training_model, theta)
             continue
-        chosen = most_likely_prior(part, theta, model.shape_penalty())
-        if (chosen.sd != penalty.sd).any():
-            penalised = replace(model, prior=chosen)
-            found[fold] = WithZeros.of(penalised, errors).fit_each(theta, mask[None])[0]
-    prior = errors.scatter**2 * (found[:, count:] ** 2).sum(axis=1)
-    return model, found[:, :count], problem.residuals(found), prior
+        fold_penalty = most_likely_prior(training_model, theta, model.shape_penalty())
+        if (fold_penalty.sd != penalty.sd).any():
+            penalised = replace(model, prior=fold_penalty)
+            estimates[fold] = OffsetProblem.of(penalised, errors).fit_each(theta, mask[None])[0]
+    prior_terms = errors.scatter**2 * (estimates[:, parameter_count:] ** 2).sum(axis=1)
+    return model, estimates[:, :parameter_count], problem.residuals(estimates), prior_terms
 
 
-def _least_squares(model: Model, masks: Mask) -> tuple[Model, Floats]:
-    """The model as fitted to the last mask's rows, and the estimate from each mask's."""
+def _fit_folds_plain(model: Model, masks: Mask) -> tuple[Model, Floats]:
+    """Fit a law to each set of training rows by plain least squares on ln λ.
+
+    Args:
+        model: The law's model of the scored rows.
+        masks: The training rows of each fit, with the shape (fits, rows).
+
+    Returns:
+        The model, and the estimates with the shape (fits, parameters). A penalised law's model
+        carries the penalty that was chosen for the last mask.
+
+    Raises:
+        InputError: If a mask has too few rows, or no starting value gives a finite λ.
+    """
     if not model.names:
         return model, np.empty((len(masks), 0))
     _check_rows(model, masks)
-    parts = [with_starts(model.take(mask)) for mask in masks]
+    training_models = [with_starts(model.take(mask)) for mask in masks]
     if model.shape_names:
-        fits = [solve_model(part) for part in parts]
+        fits = [solve_model(training_model) for training_model in training_models]
         return fits[-1][0], np.vstack([solution.theta for _, solution in fits])
-    # All folds are fitted at once: a row that a fold leaves out has no weight in it.
-    most = max(len(part.unknowns.starts) for part in parts)
+    # All the folds are fitted in one batch, in which a held-out row has a weight of zero.
+    start_count = max(len(training_model.unknowns.starts) for training_model in training_models)
     starts = np.stack(
-        [np.resize(p.unknowns.starts, (most, len(model.names))) for p in parts], axis=1
+        [np.resize(p.unknowns.starts, (start_count, len(model.names))) for p in training_models],
+        axis=1,
     )
-    weights, rows = model.root_weight * masks, model.subsample_rows(80)
+    weights, subsample = model.root_weight * masks, model.subsample_rows(_ROWS_FOR_STARTS)
     try:
-        best = best_of(*refit(model.take(rows), starts, root_weight=weights[:, rows]))
+        best = best_of(*refit(model.take(subsample), starts, root_weight=weights[:, subsample]))
     except NoFinitePrediction:
         raise InputError("it gives no finite λ for some rows.") from None
-    found = refit(model, best, root_weight=weights)[0]
+    estimates = refit(model, best, root_weight=weights)[0]
     if model.law.name == AUTO.name:
-        found = np.array([point_estimate(*each) for each in zip(parts, found, strict=True)])
-    return model, found
+        estimates = np.array(
+            [point_estimate(*each) for each in zip(training_models, estimates, strict=True)]
+        )
+    return model, estimates
 
 
 def flow_zones(k_plus: Floats) -> Indices:
-    """Each row's place in `ZONES`."""
+    """Classify rows as smooth, transitional or fully rough.
+
+    Args:
+        k_plus: The roughness Reynolds number k⁺ of each row.
+
+    Returns:
+        Each row's index in `ZONES`.
+    """
     return np.asarray(np.digitize(k_plus, (SMOOTH_TO, ROUGH_FROM)))
 
 
-def left_out_percent(trial: Trial) -> float:
-    return float(100 * np.sqrt(np.mean(trial.squares)))
+def cross_validated_percent(trial: Trial) -> float:
+    """Return a trial's cross-validated error, by which the laws are ranked.
+
+    Args:
+        trial: The cross-validated contender.
+
+    Returns:
+        The weighted RMS error in per cent of λ, including the term for the zero offsets' prior.
+    """
+    return float(100 * np.sqrt(np.mean(trial.cv_squares)))
 
 
 def score(trial: Trial, zones: Indices | None) -> dict[str, Any]:
-    """The fields of an entry that do not depend on the other laws."""
-    model, at = trial.fit.model, trial.fit.model.points
-    rows, count = len(trial.residuals), trial.count + 1  # the variance is a parameter too
+    """Return the fields of a law's `Entry` that do not depend on the other laws.
+
+    Args:
+        trial: The cross-validated contender.
+        zones: Each reading's index in `ZONES`, or None if the data have no Re.
+
+    Returns:
+        Keywords for `Entry`: the errors, the AICc, the parameters with their effective number, and
+        the share of readings outside the law's range.
+    """
+    model, points = trial.fit.model, trial.fit.model.points
+    # The AICc counts the variance as a parameter too.
+    row_count, parameter_count = len(trial.residuals), trial.parameter_count + 1
     aicc = None
-    if rows > count + 1:
-        # Normal errors of ln λ, with one variance and the same weights for every law.
-        deviance = rows * (np.log(2 * np.pi * np.mean(trial.residuals**2) + 1e-30) + 1)
+    if row_count > parameter_count + 1:
+        # The likelihood takes the errors of ln λ as normal, with one variance and with the same
+        # weights for every law.
+        deviance = row_count * (np.log(2 * np.pi * np.mean(trial.residuals**2) + 1e-30) + 1)
         deviance -= 2 * np.log(trial.root_weight).sum()
-        aicc = float(deviance + 2 * count * rows / (rows - count - 1))
-    by_zone, outside = {}, None
+        aicc = float(deviance + 2 * parameter_count * row_count / (row_count - parameter_count - 1))
+    by_zone, outside_share = {}, None
     if zones is not None:
-        ratios = trial.fit.log_ratios[0]
-        weight = trial.fit.rows.get("weight", 1.0) * np.isfinite(ratios)
-        weights, totals = (np.bincount(zones, weight * x) for x in (1, np.nan_to_num(ratios) ** 2))
+        log_ratios = trial.fit.log_ratios[0]
+        weight = trial.fit.rows.get("weight", 1.0) * np.isfinite(log_ratios)
+        zone_weights, zone_squares = (
+            np.bincount(zones, weight * x) for x in (1, np.nan_to_num(log_ratios) ** 2)
+        )
         by_zone = {
-            ZONES[zone]: float(100 * np.sqrt(totals[zone] / weights[zone]))
-            for zone in np.flatnonzero(weights)
+            ZONES[zone]: float(100 * np.sqrt(zone_squares[zone] / zone_weights[zone]))
+            for zone in np.flatnonzero(zone_weights)
         }
         law, (low, high) = model.law, model.law.reynolds_range
-        beyond = law.beyond(at.reynolds, at.size, model.values(trial.theta), at.viscosity)
-        beyond = beyond | (at.reynolds < low) | (at.reynolds > high)
-        beyond |= (law.smooth & (zones > 0)) | (law.quadratic & (zones < 2))
-        outside = float(beyond.mean())
+        is_outside = law.beyond(
+            points.reynolds, points.size, model.values(trial.theta), points.viscosity
+        )
+        is_outside = is_outside | (points.reynolds < low) | (points.reynolds > high)
+        is_outside |= (law.smooth & (zones > 0)) | (law.quadratic & (zones < _ROUGH_ZONE))
+        outside_share = float(is_outside.mean())
     rms, bias, largest = (figure[0] for figure in pipe_errors(trial.fit))
     return {
         "rms_percent": float(rms),
         "bias_percent": float(bias),
         "max_percent": float(largest),
-        "parameter_count": trial.count,
+        "parameter_count": trial.parameter_count,
         "zone_rms_percent": by_zone,
         "aicc": aicc,
-        "cv_rms_percent": left_out_percent(trial),
+        "cv_rms_percent": cross_validated_percent(trial),
         "parameters": {
             name: float(np.ravel(x)[0]) for name, x in model.values(trial.theta).items()
         },
-        "outside_share": outside,
+        "outside_share": outside_share,
     }
 
 
 def gap(trial: Trial, best: Trial, folds: Indices) -> dict[str, Any]:
-    """The gap in left-out RMS, its standard error by a paired jackknife of the folds, a verdict."""
-    own, least = left_out_percent(trial), left_out_percent(best)
-    sizes = np.bincount(folds)
-    totals = np.array([np.bincount(folds, each.squares) for each in (trial, best)])
-    without = np.maximum(totals.sum(axis=1, keepdims=True) - totals, 0) / (len(folds) - sizes)
-    gaps = 100 * (np.sqrt(without[0]) - np.sqrt(without[1]))
-    error = float(np.sqrt((len(sizes) - 1) * gaps.var()))
+    """Compare a law's cross-validated error with the best law's.
+
+    The standard error comes from a paired jackknife: the gap is computed again with each fold
+    deleted from both laws' scores. A gap is significant if it exceeds the half-width of Student's
+    95% interval.
+
+    Args:
+        trial: The contender to judge.
+        best: The contender with the least cross-validated error.
+        folds: The fold of each scored row.
+
+    Returns:
+        The keywords `gap_percent`, `gap_stderr` and `verdict` for `Entry`.
+    """
+    trial_error, best_error = cross_validated_percent(trial), cross_validated_percent(best)
+    fold_sizes = np.bincount(folds)
+    fold_squares = np.array([np.bincount(folds, each.cv_squares) for each in (trial, best)])
+    jackknife_mean_squares = np.maximum(
+        fold_squares.sum(axis=1, keepdims=True) - fold_squares, 0
+    ) / (len(folds) - fold_sizes)
+    jackknife_gaps = 100 * (np.sqrt(jackknife_mean_squares[0]) - np.sqrt(jackknife_mean_squares[1]))
+    stderr = float(np.sqrt((len(fold_sizes) - 1) * jackknife_gaps.var()))
     if trial is best:
         verdict = "best"
-    elif own - least > max(float(student(len(sizes) - 1)) * error, _NEGLIGIBLE * least, 1e-6):
+    elif trial_error - best_error > max(
+        float(student(len(fold_sizes) - 1)) * stderr,
+        _NEGLIGIBLE_SHARE * best_error,
+        _NEGLIGIBLE_PERCENT,
+    ):
         verdict = "worse"
     else:
-        # A law that fails in one fold has an error as large as its gap. That is no tie.
-        verdict = "uneven" if own > max(2 * least, 1e-6) else "tie"
-    return {"gap_percent": own - least, "gap_stderr": error, "verdict": verdict}
+        # If a law fails in a single fold, the standard error is as large as the gap. The gap is
+        # then not significant, but it must not be called a tie.
+        verdict = (
+            "uneven"
+            if trial_error > max(_UNEVEN_RATIO * best_error, _NEGLIGIBLE_PERCENT)
+            else "tie"
+        )
+    return {"gap_percent": trial_error - best_error, "gap_stderr": stderr, "verdict": verdict}
 
 
 def spread_percent(trial: Trial, others: Sequence[Trial], beyond: float | None = None) -> float:
-    """The most that the others' loss differs from the trial's, over the rows' flows.
+    """Return the largest difference between one law's predicted loss and those of other laws.
 
-    With `beyond`, at that multiple of the highest flow instead.
+    Args:
+        trial: The law to which the differences are relative.
+        others: The laws to compare with it.
+        beyond: If given, the laws are compared at this multiple of the highest flow. Otherwise they
+            are compared at the flows of the readings.
+
+    Returns:
+        The largest absolute difference, in per cent. A point where a law is NaN does not count.
     """
-    at = trial.fit.model.points
+    points = trial.fit.model.points
     if beyond is not None:
-        top = int(np.argmax(at.reynolds))
-        at = at.moved(top, beyond * at.reynolds[top : top + 1])
+        fastest = int(np.argmax(points.reynolds))
+        points = points.moved(fastest, beyond * points.reynolds[fastest : fastest + 1])
 
     def curve(each: Trial) -> Floats:
-        return each.fit.model.on(at).predict(each.theta)
+        return each.fit.model.on(points).predict(each.theta)
 
-    with np.errstate(all="ignore"):  # a typed formula may have no value there
-        gaps = [np.abs(np.expm1(curve(each) - curve(trial))) for each in others]
-    return float(100 * np.nan_to_num(gaps).max(initial=0))
+    with np.errstate(all="ignore"):  # A typed formula may have no value at these flows.
+        differences = [np.abs(np.expm1(curve(each) - curve(trial))) for each in others]
+    return float(100 * np.nan_to_num(differences).max(initial=0))

@@ -1,4 +1,9 @@
-"""Rank laws on one set of rows, by how well each predicts rows that it was not fitted to."""
+"""Rank laws on one dataset by their cross-validated error.
+
+A reference law, usually Colebrook's, is fitted first. It decides whatever must be the same for
+every law: the outliers, the flow zones, the repeats and the error model. Each law is then
+cross-validated on the same rows and folds, as published and as refitted.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -11,9 +16,9 @@ from calib.comparison.folds import (
     LEAST_FOLDS,
     Scoring,
     cross_validate,
+    cross_validated_percent,
     flow_zones,
     gap,
-    left_out_percent,
     make_folds,
     score,
 )
@@ -38,8 +43,13 @@ from calib.laws.law import Floats
 from calib.laws.logarithmic import K_E
 from calib.laws.registry import RIG_PARAMETERS
 
-_LEAST_ROWS, MOST_ROWS = 4, 2000
+_LEAST_ROWS = 4  # A comparison with fewer usable rows is refused.
+MOST_ROWS = 2000  # Longer data are subsampled to this many rows.
+# If this share of the rows or more are outliers, the reference law does not suit the pipe.
+_MAX_OUTLIER_SHARE = 0.2
+# This is the reason that is given for each row outside the subsample.
 THINNED = f"a comparison takes {MOST_ROWS:,} rows, evenly through the flows"
+# A function that wraps a list of work in order to show progress, as `tqdm` does.
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 
@@ -51,7 +61,23 @@ def rank_laws(
     progress: Progress = iter,
     material: str = "",
 ) -> Comparison:
-    """An error names the data. A law that fails is listed with its reason and stops nothing."""
+    """Rank laws by how well each predicts rows that it was not fitted to.
+
+    Args:
+        data: The rows of one dataset.
+        laws: The laws to compare.
+        settings: The options of the fits, which apply to every law.
+        roughness: The k_e at which the published variants are fixed, if it is known.
+        progress: A function that wraps the list of laws to show progress.
+        material: The pipe's material. By default it is the one that the data name, if any.
+
+    Returns:
+        The ranking. A law that fails is listed with the reason, and does not stop the others.
+
+    Raises:
+        InputError: If the rows or the settings cannot be used, or no law applies. The message names
+            the data.
+    """
     with errors_about(data.source.name):
         return _rank(data, laws, settings, roughness, progress, material or material_of(data))
 
@@ -64,11 +90,17 @@ def _rank(
     progress: Progress,
     material: str,
 ) -> Comparison:
-    # A typed formula's coefficient may be fixed, in each formula that has it.
-    typed = {p.name for law in laws if law.search for p in law.parameters} - {K_E.name}
-    held = {name: value for name, value in settings.model.fix.items() if name in typed}
-    of_rig = {name: value for name, value in settings.model.fix.items() if name not in typed}
-    settings = replace(settings, model=replace(settings.model, fix=of_rig))
+    """Do the work of `rank_laws`, which adds the name of the data to any error."""
+    # A fixed coefficient of a typed formula applies only to the formulas that have it, so it is
+    # separated from the fixed parameters that apply to every law.
+    typed_names = {p.name for law in laws if law.search for p in law.parameters} - {K_E.name}
+    fixed_coefficients = {
+        name: value for name, value in settings.model.fix.items() if name in typed_names
+    }
+    fixed_for_all = {
+        name: value for name, value in settings.model.fix.items() if name not in typed_names
+    }
+    settings = replace(settings, model=replace(settings.model, fix=fixed_for_all))
     for name in settings.model.named - set(RIG_PARAMETERS):
         raise InputError(
             f"{name} is not common to all laws. Here --fix and --free take "
@@ -81,131 +113,168 @@ def _rank(
     ):
         raise InputError(f"no law here has a parameter {name!r} to start or to bound.")
     given, instruments = (data, settings), settings.instruments
-    if "head_loss" not in data:  # a table of friction factors is ranked as it stands
+    if "head_loss" not in data:  # A table of friction factors is ranked by plain least squares.
         instruments = Instruments(plain=True)
     screened = _common_rows(data, settings, instruments)
-    data, used, kind = screened.data, screened.data.usable(), data.source.kind
-    if len(used) < _LEAST_ROWS:
-        problem = f"a comparison needs at least {_LEAST_ROWS} usable rows, not {len(used)}."
+    data, usable, kind = screened.data, screened.data.usable(), data.source.kind
+    if len(usable) < _LEAST_ROWS:
+        problem = f"a comparison needs at least {_LEAST_ROWS} usable rows, not {len(usable)}."
         raise data.refusal(problem, ways=())
-    yardstick = _yardstick(screened, Batch(used), instruments)
-    scoring, in_words = _scoring(screened, yardstick, instruments)
+    reference_fit = _fit_reference(screened, Batch(usable), instruments)
+    scoring, folds_text = _prepare_scoring(screened, reference_fit, instruments)
     if roughness is not None:
-        basis = yardstick.model.units[yardstick.model.law.parameters[0].name]
-        K_E.check(roughness.in_unit(basis) / yardstick.model.points.size)
-    k_plus = _wall_units(yardstick)
+        basis = reference_fit.model.units[reference_fit.model.law.parameters[0].name]
+        K_E.check(roughness.in_unit(basis) / reference_fit.model.points.size)
+    k_plus = _roughness_reynolds(reference_fit)
     zones = None if k_plus is None else flow_zones(k_plus)
 
-    done, failed = [], []
+    succeeded, failed = [], []
     for law in progress(laws):
-        if needed := lacking(law, used):
+        if needed := lacking(law, usable):
             failed.append(Entry(law.name, None, kind, reason=f"it needs the {needed}."))
             continue
         if reason := not_comparable(law, screened):
             failed.append(Entry(law.name, None, kind, reason=reason))
             continue
         try:
-            variants = list(contenders(law, scoring.rows, _holding(screened, law, held), roughness))
+            variants = list(
+                contenders(
+                    law,
+                    scoring.rows,
+                    _with_fixed_coefficients(screened, law, fixed_coefficients),
+                    roughness,
+                )
+            )
         except InputError as error:
             failed.append(Entry(law.name, None, kind, reason=Question.of(error).problem))
             continue
         for contender in variants:
             try:
-                done.append((contender.variant, cross_validate(contender, scoring)))
+                succeeded.append((contender.variant, cross_validate(contender, scoring)))
             except (ArithmeticError, ValueError) as error:
                 failed.append(Entry(law.name, contender.variant, kind, reason=str(error)))
-    if not done:
+    if not succeeded:
         raise InputError(f"no law applies. {failed[0].law}: {failed[0].reason}")
 
-    done.sort(key=lambda pair: round(left_out_percent(pair[1]), 6))
+    succeeded.sort(key=lambda pair: round(cross_validated_percent(pair[1]), 6))
     ranked = [
         Entry(
             trial.fit.model.law.name,
             variant,
             kind,
-            rank=place,
-            fitted=_fitted(trial.fit.model),
-            printed_set=trial.name or None,
-            made_for=made_for(trial.fit.model.law, trial.name or None, used, material),
+            rank=rank,
+            fitted=_fitted_names(trial.fit.model),
+            printed_set=trial.printed_set or None,
+            made_for=made_for(trial.fit.model.law, trial.printed_set or None, usable, material),
             **score(trial, zones),
-            **gap(trial, done[0][1], scoring.folds),
+            **gap(trial, succeeded[0][1], scoring.folds),
         )
-        for place, (variant, trial) in enumerate(done, 1)
+        for rank, (variant, trial) in enumerate(succeeded, 1)
     ]
-    trials = [trial for _, trial in done]
+    trials = [trial for _, trial in succeeded]
     entries, weighted = (*ranked, *failed), scoring.errors is not None
-    return Comparison(entries, in_words, screened.warnings, data, trials, k_plus, given, weighted)
+    return Comparison(entries, folds_text, screened.warnings, data, trials, k_plus, given, weighted)
 
 
-def _holding(screened: Screened, law: Law, held: Mapping[str, Stated]) -> Screened:
-    """The settings with those of the held coefficients that a typed law has."""
-    own = {p.name: held[p.name] for p in law.parameters if law.search and p.name in held}
+def _with_fixed_coefficients(
+    screened: Screened, law: Law, fixed_coefficients: Mapping[str, Stated]
+) -> Screened:
+    """Return `screened` with those coefficients fixed that belong to this law, if it is typed."""
+    fixed_in_law = {
+        p.name: fixed_coefficients[p.name]
+        for p in law.parameters
+        if law.search and p.name in fixed_coefficients
+    }
     settings = screened.settings
-    return replace(screened, settings=replace(settings, fix={**settings.fix, **own}))
+    return replace(screened, settings=replace(settings, fix={**settings.fix, **fixed_in_law}))
 
 
-def _fitted(model: Model) -> tuple[str, ...]:
+def _fitted_names(model: Model) -> tuple[str, ...]:
+    """Return the names of the fitted parameters, with a spline's coefficients as one range."""
     shape = model.shape_names
     named = tuple(name for name in model.names if name not in shape)
     return (*named, f"{shape[0]}…{shape[-1]}") if shape else named
 
 
-def _yardstick_law(data: Measurements) -> Law:
-    """The one law that judges outliers and flow zones, so that they are the same for all."""
+def _reference_law(data: Measurements) -> Law:
+    """Return the law that decides the outliers and the flow zones for all the laws alike."""
     return get_law("colebrook" if "reynolds" in data else "prandtl-rough")
 
 
-def _yardstick(screened: Screened, rows: Batch, instruments: Instruments) -> Solved:
+def _fit_reference(screened: Screened, rows: Batch, instruments: Instruments) -> Solved:
+    """Fit the reference law, or the law `transition` if rows of every regime are compared."""
     rig = ModelSettings(fix=screened.settings.fix, free=screened.settings.free)
     through_transition = screened.settings.all_regimes and screened.every_regime
-    law = get_law("transition") if through_transition else _yardstick_law(rows.data)
+    law = get_law("transition") if through_transition else _reference_law(rows.data)
     return solve_readings(law, rows, rig, screened.every_regime, instruments)[0][1]
 
 
-def _scoring(
-    screened: Screened, yardstick: Solved, instruments: Instruments
+def _prepare_scoring(
+    screened: Screened, reference_fit: Solved, instruments: Instruments
 ) -> tuple[Scoring, str]:
-    """What the laws are scored on, and the folds in words.
+    """Prepare the rows, the error model and the folds on which all the laws are scored.
 
-    Repeats are always scored by their means, since a reading would predict its own repeats.
+    Repeats are scored by their means even if they share no error, since a reading would predict its
+    own repeats. That needs at least three settings of the flow. With plain least squares, repeats
+    are not sought.
+
+    Returns:
+        The `Scoring`, and a phrase that describes the folds.
     """
     readings = rows = Batch(screened.data.usable())
     repeats = errors = None
     if not instruments.plain:
-        solved = _on_rows(yardstick, readings, screened, instruments)
-        for _, found in find_repeats(readings, solved.model, solved.solution.theta, solved.gauges):
-            if found.count.size >= LEAST_FOLDS:
-                repeats, rows = found, averaged(readings, found)
-                solved = _on_rows(yardstick, rows, screened, instruments)
+        solved = _refit_reference(reference_fit, readings, screened, instruments)
+        for _, repeat_errors in find_repeats(
+            readings, solved.model, solved.solution.theta, solved.gauges
+        ):
+            if repeat_errors.count.size >= LEAST_FOLDS:
+                repeats, rows = repeat_errors, averaged(readings, repeat_errors)
+                solved = _refit_reference(reference_fit, rows, screened, instruments)
         errors = CommonErrors.learn(solved)
-    folds, in_words = make_folds(rows.data, errors is not None)
-    return Scoring(readings, rows, repeats, errors, instruments, folds), in_words
+    folds, folds_text = make_folds(rows.data, errors is not None)
+    return Scoring(readings, rows, repeats, errors, instruments, folds), folds_text
 
 
-def _on_rows(
-    yardstick: Solved, rows: Batch, screened: Screened, instruments: Instruments
+def _refit_reference(
+    reference_fit: Solved, rows: Batch, screened: Screened, instruments: Instruments
 ) -> Solved:
-    """The yardstick's fit of just these rows. A stated error of the zero becomes its prior."""
+    """Fit the reference law to exactly these rows, without averaging any repeats.
+
+    A stated error of the gauge's zero becomes the prior of the zero offset.
+
+    Returns:
+        The fit, with its error model.
+    """
     stated = [Accuracy(e.text, 0, e.size, e.dimension) for e in instruments.errors if e.is_zero]
     instruments = Instruments(gauges=tuple(stated) or instruments.gauges)
     rig = ModelSettings(fix=screened.settings.fix, free=screened.settings.free)
-    return solve_pipes(yardstick.model.law, rows, rig, screened.every_regime, instruments)
+    return solve_pipes(reference_fit.model.law, rows, rig, screened.every_regime, instruments)
 
 
 def _common_rows(data: Measurements, settings: FitSettings, instruments: Instruments) -> Screened:
+    """Choose the rows that all the laws are fitted to, and collect the warnings about them.
+
+    Rows are screened by regime, and long data are subsampled. In a robust comparison, the outliers
+    from the reference law are left out too.
+
+    Returns:
+        The screened data, in which each row that is left out has its reason.
+    """
     screened = choose_rows(data, None, settings.model, instruments)
     data, warnings, robust = screened.data, list(screened.warnings), settings.method.robust
     if data.is_usable.sum() > MOST_ROWS:
-        model = build_model(_yardstick_law(data), Batch(data.usable()), ModelSettings())
+        model = build_model(_reference_law(data), Batch(data.usable()), ModelSettings())
         dropped = data.is_usable.copy()
         dropped[np.flatnonzero(dropped)[model.subsample_rows(MOST_ROWS)]] = False
         data = data.leave_out(dropped, THINNED)
     outliers = np.zeros(len(data), bool)
     outliers[data.is_usable] = outlying_rows(
-        _yardstick(screened, Batch(data.usable()), instruments)
+        _fit_reference(screened, Batch(data.usable()), instruments)
     )[0]
-    # Where the yardstick itself does not suit the pipe, its outliers mean nothing.
-    if outliers.any() and (robust or outliers.mean() < 0.2):
+    # If the reference law does not suit the pipe, its outliers mean nothing. They are then
+    # reported only if the user asked for a robust fit.
+    if outliers.any() and (robust or outliers.mean() < _MAX_OUTLIER_SHARE):
         warnings.append(findings.about_outliers(data, outliers, robust))
         data = data.leave_out(outliers & robust, OUTLIER)
     warnings += [
@@ -214,13 +283,20 @@ def _common_rows(data: Measurements, settings: FitSettings, instruments: Instrum
     return replace(screened, data=data, warnings=tuple(warnings))
 
 
-def _wall_units(yardstick: Solved) -> Floats | None:
-    """Each row's k⁺: from k_r where it is known, else from the roughness of Colebrook's law."""
-    fit = yardstick.readings_at(yardstick.solution.theta)
-    if "reynolds" not in (used := fit.rows):
+def _roughness_reynolds(reference_fit: Solved) -> Floats | None:
+    """Return each reading's roughness Reynolds number, k⁺ = (k/D)·Re·√(λ/8).
+
+    The roughness k is the geometric height k_r if that is known, and otherwise the k_e of the
+    reference fit.
+
+    Returns:
+        k⁺ for each reading, or None if the data have no Re.
+    """
+    fit = reference_fit.readings_at(reference_fit.solution.theta)
+    if "reynolds" not in (readings := fit.rows):
         return None
-    if "relative_k_r" in used:
-        height = used["relative_k_r"]
+    if "relative_k_r" in readings:
+        relative_height = readings["relative_k_r"]
     else:
-        height = yardstick.solution.theta[0, 0] / fit.model.points.size
-    return np.asarray(height * used["reynolds"] * np.sqrt(np.abs(fit.friction[0]) / 8))
+        relative_height = reference_fit.solution.theta[0, 0] / fit.model.points.size
+    return np.asarray(relative_height * readings["reynolds"] * np.sqrt(np.abs(fit.friction[0]) / 8))

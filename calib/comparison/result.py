@@ -1,4 +1,4 @@
-"""What `calib.compare` returns."""
+"""The result of `calib.compare` on one dataset: a ranking with an entry for each law."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -22,21 +22,45 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Entry:
-    """One law in one `variant`, "published" or "refitted". Errors are in per cent of λ.
+    """The scores of one variant of one law. Errors are 100·ln(measured/predicted), in per cent.
+
+    An entry that is not ranked has a `reason` and no scores.
 
     Attributes:
-        kind: The data's kind.
-        parameters: The values of its fit to all the rows, in SI.
-        fitted: The parameters that were fitted.
-        printed_set: The shipped fit whose constants did best, where the source prints several.
-        parameter_count: What the fit amounts to, for the AICc.
-        cv_rms_percent: The RMS error of rows predicted from the other folds, each by its weight.
-        gap_percent, gap_stderr: How far that is above the best law's.
-        verdict: "best", "tie", "worse", "uneven" (over twice the best, but through so few folds
-            that the gap is not significant), or "not ranked", with a `reason`.
-        outside_share: The share of rows outside the law's range.
-        made_for: The material or the fluid that it was made for, unless the data are known to be of
-            that. Such a law is ranked, and is not recommended.
+        law: The law's name.
+        variant: "published" if the printed constants were fixed, or "refitted" if they were fitted.
+            It is None if the law could not be set up for these data at all.
+        kind: The kind of the data, such as "measured" or "synthetic".
+        verdict: "best", "tie", "worse", "uneven" or "not ranked". An uneven law has over twice the
+            best law's error, but it fails in so few folds that the gap is not significant.
+        reason: Why the law is not ranked.
+        rank: The place in the ranking, from 1.
+        cv_rms_percent: The weighted RMS error of rows that are predicted from the other folds.
+        gap_percent: How far `cv_rms_percent` is above the best law's.
+        gap_stderr: The standard error of that gap, from a paired jackknife of the folds.
+        rms_percent: The RMS error of the fit to all the rows.
+        bias_percent: The mean error of that fit.
+        max_percent: The largest absolute error of that fit.
+        zone_rms_percent: The RMS error of that fit in each flow zone that has rows: "smooth",
+            "transition" or "rough".
+        aicc: Akaike's information criterion with the correction for small samples. It is None if
+            the rows are too few for that correction.
+        parameter_count: The effective number of fitted parameters, plus one if a printed set was
+            chosen from several. The AICc counts these and the variance.
+        outside_share: The share of the rows that are outside the law's range, from 0 to 1. It is
+            None if the data have no Re.
+        fitted: The names of the parameters that were fitted.
+        printed_set: The shipped fit whose constants did best, where the source prints several sets.
+        made_for: The material or the fluid that the law was made for, unless the data are known to
+            be of that. Such a law is ranked, but it is not recommended.
+        parameters: The parameters of the fit to all the rows, in SI. A roughness is a multiple of D
+            if the data have no diameter, and of k_r if that differs between the rows.
+
+    Examples:
+        >>> import calib
+        >>> entry = calib.compare("oregon-smooth", ["blasius", "prandtl-smooth"])[0]
+        >>> entry.law, entry.variant, entry.verdict, round(entry.cv_rms_percent, 1)
+        ('prandtl-smooth', 'published', 'best', 2.4)
     """
 
     law: str
@@ -63,7 +87,25 @@ class Entry:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The `entries`, best first, with those not ranked last. `folds` says what was left out."""
+    """The ranking of laws on one dataset. It can be indexed and iterated like its `entries`.
+
+    Attributes:
+        entries: An entry for each variant of each law. The best is first, and the entries that are
+            not ranked are last.
+        folds: A phrase that says what was held out in turn, such as "each of 5 blocks of Re".
+        warnings: The warnings about the data, which apply to every law.
+
+    Examples:
+        >>> import calib
+        >>> ranking = calib.compare("oregon-smooth", ["blasius", "prandtl-smooth"])
+        >>> for entry in ranking:
+        ...     print(entry.rank, entry.law, entry.variant)
+        1 prandtl-smooth published
+        2 blasius refitted
+        3 blasius published
+        >>> ranking.folds
+        'each of 5 blocks of Re'
+    """
 
     entries: tuple[Entry, ...]
     folds: str
@@ -77,11 +119,20 @@ class Comparison:
 
     @cached_property
     def recommended(self) -> Entry | None:
-        """Among the laws that tie with the best, the simplest that is within its range.
+        """The law to use: the simplest that ties with the best and is within its range.
 
-        Of equally simple ones it is Colebrook's, as the standard of practice, or else the best. A
-        law is passed over if its fit is unusable, or if it was made for another material or fluid.
-        If that leaves none of those that tie, it is the best of the rest; and None if none is left.
+        Among equally simple laws, Colebrook's is preferred as the standard of practice, and
+        otherwise the best ranked. A law is passed over if its fit is unusable, or if it was made
+        for another material or fluid. If that leaves no law that ties, the best of the other laws
+        is recommended.
+
+        Returns:
+            The law's entry, or None if every law is passed over.
+
+        Examples:
+            >>> import calib
+            >>> calib.compare("oregon-smooth", ["blasius", "prandtl-smooth"]).recommended.law
+            'prandtl-smooth'
         """
         suited = [entry for entry in self.entries if entry.rank and not entry.made_for]
         tied = sorted(
@@ -91,15 +142,35 @@ class Comparison:
         return next(filter(self._is_usable, [*tied, *(e for e in suited if e not in tied)]), None)
 
     def _is_usable(self, entry: Entry) -> bool:
+        """Return whether the entry's full fit succeeds with a verdict other than "unusable"."""
         try:
             return self.fit(entry).verdict.level != "unusable"
         except InputError:
             return False
 
     def fit(self, entry: Entry | None = None) -> Fit:
-        """Return an entry's whole fit, with its intervals and its verdict.
+        """Return an entry's full fit, with its intervals and its verdict.
 
-        By default it is that of the recommended law, or of the best if none is recommended.
+        Args:
+            entry: An entry of this comparison. The default is the recommended law, or the best law
+                if none is recommended.
+
+        Returns:
+            The fit to all the rows. It is computed on the first call, and then reused.
+
+        Raises:
+            InputError: If the entry is not ranked, or its full fit fails.
+
+        Examples:
+            The interval covers the roughness of 0.6 mm with which the file was generated.
+
+            >>> import calib
+            >>> pipe = {"diameter": "200 mm", "length": "850 m", "temperature": "10 degC"}
+            >>> ranking = calib.compare("examples/main.csv", ["colebrook", "manning"], **pipe)
+            >>> colebrook = next(entry for entry in ranking if entry.law == "colebrook")
+            >>> low, high = ranking.fit(colebrook).parameters["k_e"].interval
+            >>> low < 0.6e-3 < high
+            True
         """
         entry = entry or self.recommended or self.entries[0]
         if entry.rank is None:
@@ -124,11 +195,26 @@ class Comparison:
         return f"<Comparison: {len(self._trials)} ranked, best {best.law} ({best.variant})>"
 
     def _repr_html_(self) -> str:
+        """Return the main columns of the ranking as a table for a notebook."""
         shown = ["law", "variant", "kind", "cv_rms_percent", "gap_stderr", "verdict", "reason"]
         return str(self.to_frame()[shown].round(2).to_html(index=False, na_rep=""))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each entry."""
+        """Return the ranking as a table.
+
+        Returns:
+            A row for each entry, and a column for each field of `Entry` except `parameters`. Each
+            flow zone's error has a separate column, such as `smooth_rms_percent`.
+
+        Examples:
+            >>> import calib
+            >>> table = calib.compare("oregon-smooth", ["blasius", "prandtl-smooth"]).to_frame()
+            >>> table[["law", "variant", "cv_rms_percent"]].round(1)
+                          law    variant  cv_rms_percent
+            0  prandtl-smooth  published             2.4
+            1         blasius   refitted             7.8
+            2         blasius  published             8.0
+        """
         rows = [asdict(entry) for entry in self.entries]
         for row in rows:
             del row["parameters"]
@@ -138,10 +224,19 @@ class Comparison:
         return pd.DataFrame(rows).astype({"rank": "Int64"})
 
     def residuals(self) -> pd.DataFrame:
-        """Every row of the data by its number, with a column for each ranked law.
+        """Return the cross-validated residuals of every ranked law.
 
-        That holds 100·ln(measured/predicted), where the prediction is from the other folds. `used`
-        says whether the row took part, and `reason` why it did not.
+        Returns:
+            A table with every row of the data, indexed by its number. Each ranked entry has a
+            column of 100·ln(measured/predicted), where the prediction is from the other folds. The
+            column `used` says whether the row took part, and `reason` says why it did not. The
+            series, Re and λ are included if the data have them.
+
+        Examples:
+            >>> import calib
+            >>> table = calib.compare("oregon-smooth", "prandtl-smooth").residuals()
+            >>> print(f"{table['prandtl-smooth (published)'].abs().max():.1f}% at most")
+            4.7% at most
         """
         table, used = self._data.table.set_index("row"), self._data.is_usable
         errors = {
@@ -153,7 +248,20 @@ class Comparison:
         return rows.join(pd.DataFrame(errors, table.index[used]))
 
     def plot(self, ax: "Axes | None" = None, *, most: int | None = None) -> "Axes":
-        """Draw the left-out error of the `most` best laws, and return the matplotlib axes."""
+        """Draw each law's cross-validated error, with the best law first.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+            most: How many of the best laws to draw. By default all the ranked laws are drawn.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> import calib
+            >>> axes = calib.compare("oregon-smooth", ["blasius", "prandtl-smooth"]).plot(most=2)
+            >>> title = axes.set_title("Oregon smooth pipe")
+        """
         from calib.report.views import plot_comparison
 
         return plot_comparison(self, ax, most)
@@ -166,7 +274,22 @@ class Comparison:
         author: str | None = None,
         date: str | None = None,
     ) -> None:
-        """Write the HTML report, as `calib compare --report` does."""
+        """Write the HTML report, as `calib compare --report` does.
+
+        Args:
+            path: The file to write.
+            title: A title to use in place of the default one.
+            author: The author to name in the report.
+            date: The date to show, as text.
+
+        Raises:
+            InputError: If the file cannot be written.
+
+        Examples:
+            >>> import calib
+            >>> ranking = calib.compare("oregon-smooth", "prandtl-smooth")
+            >>> ranking.report("laws.html", title="Oregon smooth pipe")
+        """
         from calib.report.views import report
 
         report(self, path, title, author, date)

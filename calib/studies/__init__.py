@@ -1,1 +1,4 @@
-"""Re-derivation of published results. Reached through `calib reproduce`."""
+"""Studies that re-derive published coefficients, and an audit of the sources' printed figures.
+
+The commands are `calib reproduce` and `calib audit`.
+"""

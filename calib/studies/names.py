@@ -1,4 +1,4 @@
-"""What a reader calls each dataset."""
+"""The title under which reports show each dataset, by the dataset's name."""
 
 NAMES = {
     "cornish": "Cornish's duct",

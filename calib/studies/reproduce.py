@@ -1,4 +1,4 @@
-"""Run every study that the datasets at hand allow."""
+"""Run every study for which the datasets are available, as `calib reproduce` does."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,7 +16,17 @@ from calib.studies.transition import RigStudy, transition_study
 
 @dataclass(frozen=True)
 class Reproduction:
-    """The studies, every fit by its shipped name, and the datasets used and missing."""
+    """All the results of `calib reproduce`.
+
+    Attributes:
+        studies: The studies, in the order of the report.
+        fits: The published and the re-derived fits, by their shipped names.
+        cards: The descriptions of the datasets that were available.
+        missing: The names of the datasets that were not available.
+        comparisons: The ranking of every law on each measured dataset.
+        audit: The audit of the sources' printed figures.
+        transition: The study of the laminar-turbulent transition in each rig.
+    """
 
     studies: list[Study]
     fits: dict[str, Fit]
@@ -27,37 +37,48 @@ class Reproduction:
     transition: list[RigStudy]
 
     def headlines(self) -> Iterator[tuple[Case, str]]:
-        """Each recovered coefficient: its case and its name."""
+        """Yield the coefficients for the table that `calib reproduce` prints.
+
+        Yields:
+            The case and the parameter's name, for each re-derived coefficient of a headline case.
+        """
         for study in self.studies:
             for case in study.cases:
                 yield from ((case, name) for name in case.published if case.headline)
 
 
 def reproduce() -> Reproduction:
+    """Run the studies, the comparisons and the audit, without downloading or writing anything.
+
+    Returns:
+        The results. A study is omitted if its dataset is not available.
+    """
     cards = {name: card for name, card in all_cards().items() if card.at_hand}
     published = published_fits()
-    points = sand.from_points(published) if "nikuradse" in cards else None
-    rough = [name for name in ("superpipe-honed", "superpipe-steel") if name in cards]
-    smooth = [
+    points_study = sand.from_points(published) if "nikuradse" in cards else None
+    rough_names = [name for name in ("superpipe-honed", "superpipe-steel") if name in cards]
+    smooth_names = [
         name for name in ("oregon-smooth", "superpipe-smooth", "stanton-pannell") if name in cards
     ]
-    summary = sand.from_summary(published, points)
-    possible = [
+    summary_study = sand.from_summary(published, points_study)
+    possible_studies = [
         shevelev.roughness(published),
-        models.tepaks_on_points(published, points or summary, "superpipe-steel" in cards),
+        models.tepaks_on_points(
+            published, points_study or summary_study, "superpipe-steel" in cards
+        ),
         shevelev.power_law(published),
-        points,
-        summary,
-        models.sigma_by_model(published, points or summary),
-        sand.superpipe(rough) if rough else None,
-        sand.smooth(smooth),
-        ducts(at_hand) if (at_hand := [name for name in DUCTS if name in cards]) else None,
+        points_study,
+        summary_study,
+        models.sigma_by_model(published, points_study or summary_study),
+        sand.superpipe(rough_names) if rough_names else None,
+        sand.smooth(smooth_names),
+        ducts(duct_names) if (duct_names := [name for name in DUCTS if name in cards]) else None,
         shevelev.transition(published),
         sand.tsagi(published),
     ]
-    studies = [study for study in possible if study]
-    ours = {
-        f"rederived/{case.name}": Fit(_described(case))
+    studies = [study for study in possible_studies if study]
+    rederived = {
+        f"rederived/{case.name}": Fit(_with_description(case))
         for study in studies
         for case in study.cases
         if case.name
@@ -65,7 +86,7 @@ def reproduce() -> Reproduction:
     missing = [name for name in all_cards() if name not in cards]
     return Reproduction(
         studies,
-        published | ours,
+        published | rederived,
         list(cards.values()),
         missing,
         _comparisons(cards),
@@ -75,18 +96,26 @@ def reproduce() -> Reproduction:
 
 
 def _comparisons(cards: Mapping[str, Card]) -> ComparisonMatrix:
-    """Every measured dataset, by a key for file names. The summary stands in for Nikuradse's."""
-    found = {}
+    """Compare every law on each measured dataset.
+
+    Shevelev's pipes are split by material. The summary of Nikuradse's points is used only if the
+    points themselves are not available.
+
+    Returns:
+        The comparisons, sorted by keys that can serve in file names.
+    """
+    comparisons = {}
     for name, card in cards.items():
         if name == "shevelev-quadratic":
             for material in ("new-steel", "asbestos-cement"):
-                found[f"{name}-{material}"] = compare(name, where={"material": material})
+                comparisons[f"{name}-{material}"] = compare(name, where={"material": material})
         elif card.kind == "measured" or (card.kind == "summary" and "nikuradse" not in cards):
-            found[name] = compare(name)
-    return ComparisonMatrix(dict(sorted(found.items())), {})
+            comparisons[name] = compare(name)
+    return ComparisonMatrix(dict(sorted(comparisons.items())), {})
 
 
-def _described(case: Case) -> dict[str, object]:
+def _with_description(case: Case) -> dict[str, object]:
+    """Return the case's fit as the content of a fit file, with a description after the law."""
     items = list(case.fit.to_dict().items())
     after_law = 1 + [key for key, _ in items].index("law")
     items.insert(after_law, ("description", f"Re-derived from {case.fit.data.name}: {case.label}"))

@@ -1,14 +1,24 @@
-"""Tepaks' and the Kyiv coefficients, all of which go back to Shevelev's experiments."""
+"""Studies of Tepaks' and the Kyiv coefficients, which all go back to Shevelev's experiments."""
 
 from collections.abc import Mapping
 
 from calib.data.catalogue import load_dataset
 from calib.predict import Fit
 from calib.studies.names import NAMES
-from calib.studies.study import Case, Study, run, sole, values_of
+from calib.studies.study import Case, Study, run, single_values, values_of
 
 
 def _quadratic_cases(law: str, sources: Mapping[str, Fit], *names: str) -> list[Case]:
+    """Fit a law to Shevelev's quadratic-zone measurements, separately for each material.
+
+    Args:
+        law: The law's name.
+        sources: The published fit for each material.
+        *names: The parameters to compare with their published values.
+
+    Returns:
+        A case for each material, which includes a test of the published values.
+    """
     data, cases = load_dataset("shevelev-quadratic"), []
     for material, source in sources.items():
         values = {name: values_of(source)[name] for name in names}
@@ -21,7 +31,7 @@ def _quadratic_cases(law: str, sources: Mapping[str, Fit], *names: str) -> list[
                 NAMES[f"shevelev-quadratic-{material}"],
                 name,
                 calibration,
-                sole(values, *names),
+                single_values(values, *names),
                 values,
             )
         )
@@ -29,6 +39,14 @@ def _quadratic_cases(law: str, sources: Mapping[str, Fit], *names: str) -> list[
 
 
 def roughness(published: Mapping[str, Fit]) -> Study:
+    """Estimate Tepaks' roughness Δ of new steel and asbestos cement from Shevelev's measurements.
+
+    Args:
+        published: The published fits, by their shipped names.
+
+    Returns:
+        The study, with a case for each of the two materials.
+    """
     sources = {name: published[f"tepaks-1958/{name}"] for name in ("new-steel", "asbestos-cement")}
     steel, cement = _quadratic_cases("rough", sources, "delta")
     return Study(
@@ -43,6 +61,14 @@ def roughness(published: Mapping[str, Fit]) -> Study:
 
 
 def power_law(published: Mapping[str, Fit]) -> Study:
+    """Estimate k and τ of the Kyiv power law, λ = k·D^−τ, from Shevelev's measurements.
+
+    Args:
+        published: The published fits, by their shipped names.
+
+    Returns:
+        The study, with a case for new steel and one for asbestos cement.
+    """
     sources = {
         "new-steel": published["kyiv/steel"],
         "asbestos-cement": published["kyiv/asbestos-cement"],
@@ -66,6 +92,16 @@ def power_law(published: Mapping[str, Fit]) -> Study:
 
 
 def transition(published: Mapping[str, Fit]) -> Study:
+    """Estimate Tepaks' a and m of the transition zone from Shevelev's design formulas.
+
+    The points are sampled from formulas, so the result is no evidence about real pipes.
+
+    Args:
+        published: The published fits, by their shipped names.
+
+    Returns:
+        The study, with a case for each of four materials.
+    """
     data, cases = load_dataset("shevelev-curves"), []
     for material, sources in {
         "new-steel": {"": "new-steel"},
@@ -73,20 +109,27 @@ def transition(published: Mapping[str, Fit]) -> Study:
         "new-cast-iron": {"": "new-cast-iron"},
         "used": {"cast iron": "used-cast-iron", "steel": "used-steel"},
     }.items():
-        sets = {words: values_of(published[f"tepaks-1958/{n}"]) for words, n in sources.items()}
-        first = next(iter(sets.values()))
+        sets = {
+            words: values_of(published[f"tepaks-1958/{set_name}"])
+            for words, set_name in sources.items()
+        }
+        first_set = next(iter(sets.values()))
         calibration = run(
             data.where("material", material),
             "tepaks",
-            fix={"delta": first["delta"]},
+            fix={"delta": first_set["delta"]},
             where={"material": material},
         )
-        compared = {name: {words: s[name] for words, s in sets.items()} for name in ("a", "m")}
+        compared = {
+            name: {words: values[name] for words, values in sets.items()} for name in ("a", "m")
+        }
         label = material.replace("-", " ").replace("used", "used pipes")
         cases.append(
-            Case(label, f"shevelev-curves-tepaks-{material}", calibration, compared, first)
+            Case(label, f"shevelev-curves-tepaks-{material}", calibration, compared, first_set)
         )
-    pairs = "; ".join(f"{c.label} {c['a'].value:#.3g}, {c['m'].value:.2f}" for c in cases)
+    pairs = "; ".join(
+        f"{case.label} {case['a'].value:#.3g}, {case['m'].value:.2f}" for case in cases
+    )
     return Study(
         "transition",
         "Tepaks' a and m, from Shevelev's design formulas",

@@ -1,4 +1,8 @@
-"""Recompute the figures that the sources print. Reached through `calib audit`."""
+"""Recompute the figures that the sources print, as `calib audit` does.
+
+Each source has a module that recomputes its figures by that source's formulas and constants. The
+module `checks` reads the tables and judges each figure.
+"""
 
 import csv
 from dataclasses import dataclass, replace
@@ -10,7 +14,8 @@ from calib.predict import load
 from calib.studies.audit import kyiv, mikhailov, reshetnikova, tepaks
 from calib.studies.audit.checks import Check, Claim, Tables
 
-# Coefficients that we refit: the row, the fit under rederived/, and its parameters by column.
+# These printed coefficients are shown beside a re-derived value. Each item gives the table, the
+# row, the fit under rederived/, and the fit's parameter for each column.
 _REFITS = [
     *(
         ("tepaks_table2", name, f"shevelev-quadratic-rough-{name}", {"delta_mm": "delta"})
@@ -29,7 +34,13 @@ _REFITS = [
 
 @dataclass(frozen=True)
 class Audit:
-    """Every number of the tables, and the claims. `own` names the tables that a user supplied."""
+    """The result of an audit.
+
+    Attributes:
+        checks: The verdict on each printed figure, in the order of the tables.
+        claims: The verdicts on the claims that the sources make in words.
+        own: The names of the tables that the user supplied in place of the shipped ones.
+    """
 
     checks: list[Check]
     claims: list[Claim]
@@ -37,11 +48,23 @@ class Audit:
 
 
 def audit(folder: Path | None = None) -> Audit:
-    """Audit the shipped tables, or those of the same names in `folder`."""
-    packed = shipped("datasets") / "published"
-    tables = Tables(*([folder] if folder else []), packed)
-    own = [name for name in tables.rows if folder and (folder / f"{name}.csv").is_file()]
-    if folder and not own:
+    """Audit the printed tables and the claims of the sources.
+
+    Args:
+        folder: A folder of CSV files. Each replaces the shipped table that has the same name. By
+            default only the shipped tables are used.
+
+    Returns:
+        The verdicts.
+
+    Raises:
+        InputError: If the folder has none of the tables, a table cannot be read, or a supplied
+            figure is so far off that the formulas fail.
+    """  # noqa: DOC501
+    shipped_folder = shipped("datasets") / "published"
+    tables = Tables(*([folder] if folder else []), shipped_folder)
+    supplied = [name for name in tables.rows if folder and (folder / f"{name}.csv").is_file()]
+    if folder and not supplied:
         raise InputError(f"{folder} holds none of the tables: {'.csv, '.join(tables.rows)}.csv.")
     try:
         checks = [
@@ -50,33 +73,42 @@ def audit(folder: Path | None = None) -> Audit:
         checks += reshetnikova.gas_table(tables)
         claims = [*tepaks.claims(tables), *mikhailov.claims(), *reshetnikova.claims(tables)]
     except (ArithmeticError, RuntimeError, TypeError, ValueError) as error:
-        if isinstance(error, InputError) or not own:
+        if isinstance(error, InputError) or not supplied:
             raise
         raise InputError(
             f"{folder}: a figure is so far off that the formulas fail ({error})."
         ) from None
-    checks += map(_refitted, tables.given({(c.table, c.row, c.column) for c in checks}))
+    checks += map(_with_refitted_value, tables.given({(c.table, c.row, c.column) for c in checks}))
     order = list(tables.rows)
     checks.sort(key=lambda each: order.index(each.table))
-    with (packed / "explanations.csv").open(encoding="utf-8", newline="") as stream:
-        known = {tuple(row[:4]): row[4] for row in csv.reader(stream)}
-    return Audit([_explained(each, known) for each in checks], claims, own)
+    with (shipped_folder / "explanations.csv").open(encoding="utf-8", newline="") as stream:
+        explanations = {tuple(row[:4]): row[4] for row in csv.reader(stream)}
+    return Audit([_with_explanation(each, explanations) for each in checks], claims, supplied)
 
 
-def _explained(each: Check, known: dict[tuple[str, ...], str]) -> Check:
-    """The list of known misprints adds words to a verdict, and never makes one."""
-    words = known.get((each.table, each.row, each.column, each.printed))
-    return replace(each, note=words) if words and each.verdict == "differs" else each
+def _with_explanation(check: Check, explanations: dict[tuple[str, ...], str]) -> Check:
+    """Add the known explanation to a figure that differs. The verdict is never changed.
+
+    Args:
+        check: The judged figure.
+        explanations: The notes, by table, row, column and printed text.
+
+    Returns:
+        The check, with the explanation as its note if there is one.
+    """
+    explanation = explanations.get((check.table, check.row, check.column, check.printed))
+    return replace(check, note=explanation) if explanation and check.verdict == "differs" else check
 
 
-def _refitted(each: Check) -> Check:
+def _with_refitted_value(check: Check) -> Check:
+    """Add the re-derived value to a coefficient that is not judged, if `_REFITS` lists one."""
     for table, row, name, columns in _REFITS:
-        if (table, row) == (each.table, each.row) and each.column in columns:
+        if (table, row) == (check.table, check.row) and check.column in columns:
             fit = load(f"rederived/{name}")
-            value = fit.parameters[columns[each.column]].value
-            value *= 1000 if each.column.endswith("_mm") else 1
+            value = fit.parameters[columns[check.column]].value
+            value *= 1000 if check.column.endswith("_mm") else 1
             note = f"Refitted to {fit.data.name} ({fit.data.kind} data)."
             return replace(
-                each, recomputed=value, difference=float(each.printed) - value, note=note
+                check, recomputed=value, difference=float(check.printed) - value, note=note
             )
-    return each
+    return check

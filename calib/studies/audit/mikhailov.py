@@ -1,4 +1,7 @@
-"""Mikhailov's claims, each found by a numerical search of his law and not from its algebra."""
+"""Audit Mikhailov's figures and claims.
+
+The properties of his law are found by numerical search, so they do not rely on his algebra.
+"""
 
 from collections.abc import Iterator
 
@@ -9,25 +12,43 @@ from calib.laws import mikhailov
 from calib.studies.audit.checks import Check, Claim, Tables, check, printed
 from calib.studies.published import TSAGI
 
-_SIGMA, _ROUGHNESS = 7.5, 1e-3
+_SIGMA = 7.5  # This is Mikhailov's published σ.
+_ROUGHNESS = 1e-3  # The minimum of λ is sought in a pipe with this k_e/D.
+# He claims that Colebrook's law overstates λ by at least this share at Re 1e7 and k⁺ = 5.
+_CLAIMED_EXCESS = 0.16
 
 
-def _wall(reynolds: float, roughness: float, alpha: float) -> float:
+def _roughness_reynolds(reynolds: float, roughness: float, alpha: float) -> float:
+    """Return k⁺ = (k_e/D)·Re·√(λ/8) by Mikhailov's law, where `roughness` is k_e/D."""
     return float(roughness * reynolds * np.sqrt(mikhailov(reynolds, roughness, alpha) / 8))
 
 
-def _excess(reynolds: float) -> tuple[float, float]:
-    """A smooth pipe's λ, and the share by which Colebrook's law exceeds it at k⁺ = 5."""
+def _colebrook_excess(reynolds: float) -> tuple[float, float]:
+    """Return a smooth pipe's λ at this Re, and how far Colebrook's law is above the smooth law.
+
+    Colebrook's law is taken as Mikhailov's with α = 0, at the roughness that gives k⁺ = 5.
+
+    Returns:
+        The smooth pipe's λ, and the excess as a share of the smooth law's value at that k⁺.
+    """
     smooth = float(mikhailov(reynolds, 0.0, 0.0))
-    roughness = brentq(lambda e: _wall(reynolds, e, 0.0) - 5, 1e-12, 0.1, xtol=1e-30)
-    # As he does, both laws are taken at one k_e/D and one k⁺.
+    roughness = brentq(lambda e: _roughness_reynolds(reynolds, e, 0.0) - 5, 1e-12, 0.1, xtol=1e-30)
+    # Following Mikhailov, both laws are evaluated at the same k_e/D and the same k⁺.
     prandtl = (1.14 - 2 * np.log10(3.3 / 5 * roughness)) ** -2
     return smooth, float(mikhailov(reynolds, roughness, 0.0) / prandtl - 1)
 
 
 def checks(tables: Tables) -> Iterator[Check]:
+    """Recompute where and when Mikhailov's λ has a minimum, and the other figures in his text.
+
+    Args:
+        tables: The printed tables.
+
+    Yields:
+        The verdict on each figure.
+    """
     for alpha in (0.6, 1.0, 1.25):
-        found = minimize_scalar(
+        minimum = minimize_scalar(
             lambda x, a: mikhailov(10**x, _ROUGHNESS, a), bounds=(4, 7), args=(alpha,)
         )
         claimed = _SIGMA * alpha / np.log(_SIGMA * alpha / 3.3)
@@ -38,11 +59,11 @@ def checks(tables: Tables) -> Iterator[Check]:
                 "printed",
                 f"{claimed:.4g}",
             ),
-            _wall(10**found.x, _ROUGHNESS, alpha),
+            _roughness_reynolds(10**minimum.x, _ROUGHNESS, alpha),
             note="Printed as the formula σα/ln(σα/3.3).",
         )
 
-    # λ has a minimum exactly when it comes up to its rough limit from below.
+    # λ has a minimum exactly when it approaches its fully rough limit from below.
     def late_rise(alpha: float) -> float:
         return float(mikhailov(1e11, _ROUGHNESS, alpha) - mikhailov(1e10, _ROUGHNESS, alpha))
 
@@ -57,14 +78,21 @@ def checks(tables: Tables) -> Iterator[Check]:
 
 
 def claims() -> Iterator[Claim]:
-    at_one_percent = _excess(10 ** brentq(lambda x: mikhailov(10**x, 0, 0) - 0.01, 5, 8))[1]
-    smooth, excess = _excess(1e7)
+    """Test Mikhailov's claim of how far Colebrook's law overstates the λ of sand at k⁺ = 5.
+
+    Yields:
+        The claim with its verdict.
+    """
+    excess_at_stated_friction = _colebrook_excess(
+        10 ** brentq(lambda x: mikhailov(10**x, 0, 0) - 0.01, 5, 8)
+    )[1]
+    smooth, excess = _colebrook_excess(1e7)
     yield Claim(
         "Mikhailov",
         "At k⁺ = 5 Colebrook's law overstates λ of sand by about 1.6√λ: at Re 1e7, where "
         "λ ≥ 0.01, by 16% or more.",
-        "holds" if excess >= 0.16 else "holds in part",
-        f"Without his first-order approximation the excess is {at_one_percent:.1%} where a smooth "
-        f"pipe has λ = 0.01. At Re 1e7 a smooth pipe has λ = {smooth:.4f}, and the excess is "
-        f"{excess:.1%}.",
+        "holds" if excess >= _CLAIMED_EXCESS else "holds in part",
+        f"Without his first-order approximation the excess is {excess_at_stated_friction:.1%} "
+        f"where a smooth pipe has λ = 0.01. At Re 1e7 a smooth pipe has λ = {smooth:.4f}, and the "
+        f"excess is {excess:.1%}.",
     )
