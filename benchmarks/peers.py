@@ -224,7 +224,7 @@ def fit_pairs() -> Iterator[Pair]:
 
 
 def resample_pair() -> Iterator[Pair]:
-    if not get_card("nikuradse").at_hand:
+    if not get_card("nikuradse").is_available:
         print("Skipped the bootstrap: run `calib datasets fetch nikuradse`.", file=sys.stderr)
         return
     data = load_dataset("nikuradse")

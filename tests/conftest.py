@@ -15,7 +15,7 @@ def downloaded():
     """Needs the datasets that are other people's."""
     from calib.data.catalogue import all_cards
 
-    missing = [name for name, card in all_cards().items() if not card.at_hand]
+    missing = [name for name, card in all_cards().items() if not card.is_available]
     if missing:
         stop = pytest.fail if os.environ.get("CALIB_REQUIRE_DATA") else pytest.skip
         stop(f"not at hand: {', '.join(missing)}")

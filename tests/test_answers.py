@@ -15,7 +15,7 @@ import calib
 from calib.data.columns.shown import units_of
 from calib.predict import FitWarning
 from calib.predict.estimate import warning_codes
-from calib.report.opening import by_kind
+from calib.report.opening import merge_by_code
 from tests.support import FIELD, FLAGS, PIPE, ROOT, head_loss, readings
 
 GPM, FOOT, PSI = 231 * 0.0254**3 / 60, 0.3048, 6894.757
@@ -82,7 +82,10 @@ def test_a_doubt_follows_the_readings_into_a_comparison_and_a_design(command):
 def test_warnings_of_one_kind_are_one_and_the_gravest_comes_first():
     said = [FitWarning("not_measured", "Generated.")]
     said += [FitWarning("drift", f"{name} drifts. Check it.") for name in "AB"]
-    assert [w.message for w in by_kind(said)] == ["A drifts. B drifts. Check it.", "Generated."]
+    assert [w.message for w in merge_by_code(said)] == [
+        "A drifts. B drifts. Check it.",
+        "Generated.",
+    ]
 
 
 def test_a_group_that_fails_is_a_reason_for_the_verdict(command, write):

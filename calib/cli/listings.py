@@ -98,11 +98,13 @@ def list_datasets(context: typer.Context, json: Json = False) -> None:
 
     cards = all_cards().values()
     if json:
-        show_json([{**asdict(card), "at_hand": card.at_hand} for card in cards])
+        show_json([{**asdict(card), "is_available": card.is_available} for card in cards])
         return
-    rows = [[c.name, c.kind, str(c.rows), "yes" if c.at_hand else "no", c.citation] for c in cards]
+    rows = [
+        [c.name, c.kind, str(c.rows), "yes" if c.is_available else "no", c.citation] for c in cards
+    ]
     show(TextTable(["Name", "Kind", "Rows", "At hand", "Citation"], rows, (2,)))
-    if not all(card.at_hand for card in cards):
+    if not all(card.is_available for card in cards):
         say("", f"For those not at hand, {HOW_TO_FETCH}.")
 
 

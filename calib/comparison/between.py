@@ -28,7 +28,7 @@ from calib.pipes.arguments import choose_fluid
 from calib.predict import Fit, FitWarning
 from calib.predict.document import write
 from calib.predict.records import ParameterRecord
-from calib.predict.regimes import of_law
+from calib.predict.regimes import friction_of_law
 
 # A range is a pair, text such as "50 mm .. 500 mm", or a single value.
 Span = Quantity | Sequence[Quantity]
@@ -253,7 +253,7 @@ class MapGrid:
             inside = np.broadcast_to(
                 inside & ~law.beyond(*arguments), (len(self.relative_roughness), len(self.reynolds))
             )
-            friction = of_law(law, arguments[2], self.reynolds, bore, self.viscosity)
+            friction = friction_of_law(law, arguments[2], self.reynolds, bore, self.viscosity)
             maps.append(FrictionMap(name, self, friction, inside, fit))
         for name in unused:
             raise InputError(f"--fix {name}: it is swept, or none of the laws named has it.")

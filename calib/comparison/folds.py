@@ -21,7 +21,7 @@ from calib.fitting.instruments.settings import Instruments
 from calib.fitting.model.batch import Batch, find_series, series_labels
 from calib.fitting.model.build import with_starts
 from calib.fitting.model.model import Model
-from calib.fitting.record import pipe_errors
+from calib.fitting.record import residual_metrics
 from calib.fitting.shapes.fitting import point_estimate
 from calib.fitting.steps import ByReading, Solved, Weighted, solve_model, solve_readings
 from calib.inference.arrays import Indices, Mask
@@ -91,7 +91,8 @@ class Trial:
         root_weight: The square roots of the weights of the scored rows.
         cv_squares: For each scored row, the square of its cross-validated weighted residual, plus
             an equal share of the term that the prior of the zero offsets adds in its fold.
-        left_out: The cross-validated residual of each reading, unweighted, on the scale of ln λ.
+        cv_residuals: The cross-validated residual of each reading, unweighted, on the scale of ln
+            λ.
     """
 
     printed_set: str
@@ -102,7 +103,7 @@ class Trial:
     residuals: Floats
     root_weight: Floats
     cv_squares: Floats
-    left_out: Floats
+    cv_residuals: Floats
 
 
 def make_folds(data: Measurements, is_weighted: bool) -> tuple[Indices, str]:
@@ -203,7 +204,7 @@ def cross_validate(contender: Contender, scoring: Scoring) -> Trial:
         residuals=residuals[chosen[-1], -1],
         root_weight=root_weight,
         cv_squares=cv_residuals**2 + prior_terms[chosen[folds], folds] / len(folds),
-        left_out=reading_residuals,
+        cv_residuals=reading_residuals,
     )
 
 
@@ -364,7 +365,7 @@ def score(trial: Trial, zones: Indices | None) -> dict[str, Any]:
         is_outside = is_outside | (points.reynolds < low) | (points.reynolds > high)
         is_outside |= (law.smooth & (zones > 0)) | (law.quadratic & (zones < _ROUGH_ZONE))
         outside_share = float(is_outside.mean())
-    rms, bias, largest = (figure[0] for figure in pipe_errors(trial.fit))
+    rms, bias, largest = (figure[0] for figure in residual_metrics(trial.fit))
     return {
         "rms_percent": float(rms),
         "bias_percent": float(bias),
@@ -422,7 +423,9 @@ def gap(trial: Trial, best: Trial, folds: Indices) -> dict[str, Any]:
     return {"gap_percent": trial_error - best_error, "gap_stderr": stderr, "verdict": verdict}
 
 
-def spread_percent(trial: Trial, others: Sequence[Trial], beyond: float | None = None) -> float:
+def largest_difference_percent(
+    trial: Trial, others: Sequence[Trial], beyond: float | None = None
+) -> float:
     """Return the largest difference between one law's predicted loss and those of other laws.
 
     Args:

@@ -240,7 +240,7 @@ class Comparison:
         """
         table, used = self._data.table.set_index("row"), self._data.is_usable
         errors = {
-            f"{entry.law} ({entry.variant})": 100 * trial.left_out
+            f"{entry.law} ({entry.variant})": 100 * trial.cv_residuals
             for entry, trial in zip(self.entries, self._trials, strict=False)
         }
         shown = [name for name in ("series", "reynolds", "friction_factor") if name in table]

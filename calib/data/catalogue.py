@@ -108,7 +108,7 @@ class Card:
     files: Sequence[PinnedFile] = ()
 
     @property
-    def at_hand(self) -> bool:
+    def is_available(self) -> bool:
         """Whether every file to download has a local copy. The hashes are not checked."""
         return all(file.find() for file in self.files)
 

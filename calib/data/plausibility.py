@@ -145,7 +145,7 @@ def _unit_hint(data: Measurements) -> str:
     return f"It would be usual if {conditions}. That is only a hint: check the instruments."
 
 
-def doubtful_rows(rig: Measurements) -> Mask:
+def implausible_rows(rig: Measurements) -> Mask:
     """Mark the rows whose speed or λ is outside the usual range.
 
     This is a quick screen. If it marks no row, `check_units` has no warning about the size of the

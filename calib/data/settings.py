@@ -33,7 +33,7 @@ _ATMOSPHERE_RANGE = (30e3, 150e3)
 # value may lie anywhere within 0.05 of that, which gives a standard uncertainty of 0.05/√3.
 NOZZLE_ERROR = 0.03
 # In a test of a fitting, these parameters belong to the fitting or the rig, not the straight pipe.
-OF_A_FITTING = {*(parameter.name for parameter in FITTING.parameters), *RIG_PARAMETERS}
+FITTING_PARAMETERS = {*(parameter.name for parameter in FITTING.parameters), *RIG_PARAMETERS}
 KINDS = {
     "measured": "experimental points",
     "summary": "averages of experimental points",
@@ -246,7 +246,7 @@ def _straight_pipe(keywords: Mapping[str, Any]) -> Fit | None:
         InputError: If both `pipe_fit` and `law` are given, or the fit cannot be built.
     """
     law, fix = keywords.get("law"), keywords.get("fix") or {}
-    fix = {name: value for name, value in fix.items() if name not in OF_A_FITTING}
+    fix = {name: value for name, value in fix.items() if name not in FITTING_PARAMETERS}
     if keywords.get("pipe_fit") is None:
         return find_fit(get_law(law or "colebrook").name, fix) if law or fix else None
     if law:

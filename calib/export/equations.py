@@ -21,7 +21,7 @@ from calib.laws.learned import COUNT, FIRST_KNOT, SPACING
 from calib.laws.typed.formula import Formula
 from calib.laws.typed.parser import Node, names, parse_equation
 from calib.predict import Fit
-from calib.predict.regimes import of_law
+from calib.predict.regimes import friction_of_law
 
 _COLEBROOK = "1/√f = -2 lg(k_e/(3.7D) + 2.51/(Re√f))"
 _K_PLUS = "k_plus = (k_e/D) Re √(f/8)"
@@ -259,4 +259,4 @@ def friction_across_range(fit: Fit, values: dict[str, float]) -> Floats:
         "k_r": 1 / example_values(fit, "relative_k_r", 5),
     }
     reynolds = example_values(fit, "reynolds", 30)[:, None]
-    return of_law(fit._law, values, reynolds, sizes[fit._basis], DEFAULT_VISCOSITY)
+    return friction_of_law(fit._law, values, reynolds, sizes[fit._basis], DEFAULT_VISCOSITY)

@@ -15,7 +15,7 @@ from calib.errors import InputError
 from calib.laws import Law, Parameter
 from calib.laws.law import DEFAULT_VISCOSITY, TURBULENT_FROM, Floats, Rows, positive, within
 from calib.laws.typed.starts import descend
-from calib.predict.regimes import of_law
+from calib.predict.regimes import friction_of_law
 
 _VARIABLES = ("reynolds", "diameter", "viscosity")
 _RESERVED_NAMES = (*_VARIABLES, "data", "weights", "params")
@@ -42,7 +42,7 @@ class _Function:
             if parameter.relative:
                 ends = parameter.lower * diameter * 1.000001, parameter.upper * diameter / 1.000001
                 values[parameter.name] = np.clip(arguments[parameter.name], *ends)
-        return of_law(self.law, values, reynolds, diameter, viscosity)
+        return friction_of_law(self.law, values, reynolds, diameter, viscosity)
 
     def points(
         self, reynolds: ArrayLike | None, diameter: ArrayLike | None, viscosity: ArrayLike | None

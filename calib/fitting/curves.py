@@ -15,7 +15,7 @@ from calib.fitting.shapes.average import WALL, average_fit, drifts, with_wall, w
 from calib.inference.arrays import Floats, Indices, Mask
 from calib.inference.covariance import TAILS
 from calib.inference.hypothesis import region_edge
-from calib.inference.solver import is_too_wide
+from calib.inference.solver import is_too_large_to_profile
 from calib.laws import colebrook
 from calib.laws.averaged import AUTO, drift_factor
 from calib.laws.law import TURBULENT_FROM
@@ -228,7 +228,11 @@ def profile_traces(calibration: Calibration) -> dict[str, tuple[Floats, Floats]]
         empty for a fit that has no profile or no draws, or that is too large.
     """
     profile, traces = calibration.analysis.profile, {}
-    if profile and calibration.analysis.draws is not None and not is_too_wide(calibration.model):
+    if (
+        profile
+        and calibration.analysis.draws is not None
+        and not is_too_large_to_profile(calibration.model)
+    ):
         for name in correlated_names(calibration.model.names):
             values, roots = profile.trace(j := calibration.model.names.index(name))
             if np.ptp(profile.ends[j]) > 0:
@@ -262,7 +266,7 @@ def joint_regions(calibration: Calibration) -> dict[tuple[str, str], Floats]:
         pair: region_edge(
             model, analysis.theta, analysis.noise, np.array([*map(model.names.index, pair)])
         )
-        for pair in pairs[: 1 if is_too_wide(model) else _MOST_REGIONS]
+        for pair in pairs[: 1 if is_too_large_to_profile(model) else _MOST_REGIONS]
     }
 
 

@@ -222,7 +222,7 @@ def error_percents(log_ratios: Floats, root_weight: Floats) -> tuple[Floats, Flo
     return 100 * rms, 100 * bias, 100 * np.abs(log_ratios).max(axis=-1)
 
 
-def pipe_errors(readings: ByReading) -> tuple[Floats, Floats, Floats]:
+def residual_metrics(readings: ByReading) -> tuple[Floats, Floats, Floats]:
     """Summarise each pipe's residuals without the error model's weights.
 
     Every reading with a positive loss counts equally, unless the data have a column of weights.
@@ -245,9 +245,9 @@ def metrics(fitted: Fitted) -> Metrics:
         fitted: The fit of a single pipe, as a batch of one.
 
     Returns:
-        The three figures of `pipe_errors`.
+        The three figures of `residual_metrics`.
     """
-    return Metrics(*(float(figure[0]) for figure in pipe_errors(fitted.readings)))
+    return Metrics(*(float(figure[0]) for figure in residual_metrics(fitted.readings)))
 
 
 def diagnostics(fitted: Fitted, outlier_rows: list[int]) -> Diagnostics:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.data.measurements import Measurements, name_rows
-from calib.data.plausibility import check_units, doubtful_rows
+from calib.data.plausibility import check_units, implausible_rows
 from calib.errors import InputError
 from calib.fitting.instruments.gauges import unknown_level
 from calib.fitting.instruments.settings import Instruments
@@ -443,7 +443,7 @@ def needs_screening(data: Measurements, law: Law, settings: ModelSettings) -> Ma
     unusual = settings.all_regimes or _is(law, LAMINAR) or _FROM_LAMINAR & set(settings.free)
     if "flow" not in data or data.gas or data.fitting or data.taps or unusual:
         return marked | True
-    marked[data.is_usable] = doubtful_rows(data.usable())
+    marked[data.is_usable] = implausible_rows(data.usable())
     return np.asarray(
         marked | (data["reynolds"] < TURBULENT_FROM) | beyond_reynolds(data["reynolds"], law)
     )

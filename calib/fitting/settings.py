@@ -10,7 +10,7 @@ from typing import Any, Self, get_args
 import numpy as np
 
 from calib.data.columns.units import Quantity, parse_quantity, parse_span
-from calib.data.settings import OF_A_FITTING, ReadSettings
+from calib.data.settings import FITTING_PARAMETERS, ReadSettings
 from calib.errors import InputError
 from calib.fitting.advice.handbook import find_handbook
 from calib.fitting.instruments.settings import Instruments, KeywordLookup
@@ -148,7 +148,7 @@ class ModelSettings:
         fix, free, starts, bounds = map(keyword, ("fix", "free", "starts", "bounds"))
         # Any other fixed parameters belong to the straight pipe.
         if keyword("fitting"):
-            fix = {name: value for name, value in (fix or {}).items() if name in OF_A_FITTING}
+            fix = {name: value for name, value in (fix or {}).items() if name in FITTING_PARAMETERS}
         fixed = {name: Stated.parse(f"--fix {name}", value) for name, value in (fix or {}).items()}
         if (minor_loss := keyword("minor_loss")) is not None:
             if "minor_loss" in fixed:

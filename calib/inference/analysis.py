@@ -19,7 +19,7 @@ from calib.inference.covariance import TAILS, Noise, student
 from calib.inference.identify import Identification, UndeterminedGroup, identify
 from calib.inference.problem import Problem, Unknowns
 from calib.inference.profile import ENDS_ONLY, WHOLE_TRACE, Profile, profile
-from calib.inference.solver import BestFit, is_too_wide, mostly_from_data, solve
+from calib.inference.solver import BestFit, is_too_large_to_profile, mostly_from_data, solve
 
 IntervalMethod = Literal["profile", "bootstrap", "bayes", "wald"]
 
@@ -152,7 +152,7 @@ def analyse(
     """
     theta, levels = solution.theta, WHOLE_TRACE if request.with_draws else ENDS_ONLY
     noise = noise_at(theta)
-    if is_too_wide(problem):
+    if is_too_large_to_profile(problem):
         if request.interval in ("bootstrap", "bayes"):
             raise InputError(
                 f"a joint fit of {len(problem.unknowns):,} parameters to {problem.row_count:,} "

@@ -360,7 +360,7 @@ def assess_noise(
         changes -= changes.mean(axis=1, keepdims=True)
         # The series add only what the jackknife finds beyond the scatter and the errors that were
         # estimated from the rows, such as each series' zero offset.
-        estimated_errors = projected[..., np.array([error.is_learnt for error in errors], bool)]
+        estimated_errors = projected[..., np.array([error.is_estimated for error in errors], bool)]
         root = covariance_root(
             changes.mT @ changes * (1 - 1 / series_count)
             - within

@@ -32,7 +32,7 @@ _LEAST_PATTERN_DOF, _LEAST_INFLUENCE_DOF, _LEAST_TEST_DOF = 4, 3, 2
 
 # This is a normal distribution's standard deviation over its median absolute deviation.
 MAD_TO_SIGMA = 1.4826
-FEW_ROWS = 50  # With fewer rows, `far_from_the_rest` has a lower threshold.
+FEW_ROWS = 50  # With fewer rows, `screen_outliers` has a lower threshold.
 _MOST_ROWS_REFITTED = 2000  # The refits of the outlier tests use a subsample of so many rows.
 
 
@@ -137,7 +137,7 @@ def check_residuals(
     effects = [
         np.broadcast_to(each.effect, residuals.shape)
         for each in errors_of_rig
-        if not each.is_learnt
+        if not each.is_estimated
     ]
     if effects and (suspects := np.flatnonzero(trend.p < FALSE_ALARM)).size:
         systematic = regressor_order.in_order(np.stack(effects, axis=2)).mT * weight
@@ -412,7 +412,7 @@ def outliers_about(
     return is_outlier
 
 
-def far_from_the_rest(residuals: Floats, min_residual: float, most: int | None = None) -> Mask:
+def screen_outliers(residuals: Floats, min_residual: float, most: int | None = None) -> Mask:
     """Screen the residuals for possible outliers, with no refit.
 
     Args:

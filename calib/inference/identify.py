@@ -15,7 +15,7 @@ from calib.inference.arrays import Floats, Mask, diagonal, quotient, select
 from calib.inference.covariance import NO_EFFECT, Noise, joint_rise
 from calib.inference.problem import Problem
 from calib.inference.profile import Profile
-from calib.inference.solver import is_too_wide, refit
+from calib.inference.solver import is_too_large_to_profile, refit
 
 _HIGH_CORRELATION = 0.99  # This correlation inflates a standard error sevenfold.
 # A parameter's share in a direction, or a direction's effect on the predictions, is ignored below
@@ -131,7 +131,9 @@ def identify(problem: Problem, minima: Floats, noise: Noise, profile: Profile) -
     Returns:
         The links between undetermined parameters, and the fits at which they were sought.
     """
-    if is_too_wide(problem):  # Its profile is only the tangent, so only the estimate is examined.
+    if is_too_large_to_profile(
+        problem
+    ):  # Its profile is only the tangent, so only the estimate is examined.
         flat, links = _null_directions(problem, profile.estimate[:, None], profile)
         return _add_inexact_links(noise, profile, links, profile.estimate[:, None], (-1,), flat)
     theta, (batch, count) = profile.estimate, profile.estimate.shape

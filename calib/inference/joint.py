@@ -70,10 +70,12 @@ class Levels:
         """
         dof = len(self.values) - 1.0  # The levels' variance rests on the series, which may be few.
         for effect in covariance_root(self.covariance):
-            yield SystematicError("level", effect[self.series], dof, is_learnt=True)
+            yield SystematicError("level", effect[self.series], dof, is_estimated=True)
         estimated_sd = np.sqrt(np.maximum(self.sd**2 - diagonal(self.covariance), 0))
         for effect in np.diag(estimated_sd):
-            yield SystematicError("level", effect[self.series] * self.imitated, dof, is_learnt=True)
+            yield SystematicError(
+                "level", effect[self.series] * self.imitated, dof, is_estimated=True
+            )
 
 
 def shared_unknowns(problem: Problem, series: Indices) -> Mask:
@@ -194,4 +196,4 @@ def disagreement(
             # Student's t for the series' degrees of freedom.
             excess = max(ratio - (student(dof) / student(series_dof)) ** 2, 0) * variance
             effect = direction * np.sqrt(excess) / problem.root_weight
-            yield SystematicError("series", effect, series_dof, is_learnt=True)
+            yield SystematicError("series", effect, series_dof, is_estimated=True)

@@ -20,7 +20,7 @@ from calib.inference.arrays import Floats, Indices, Mask, diagonal, quotient, se
 from calib.inference.covariance import NO_EFFECT, Noise, decompose, student
 from calib.inference.problem import Problem
 from calib.inference.solver import (
-    is_too_wide,
+    is_too_large_to_profile,
     leaves_bounds,
     normal_equations,
     refit,
@@ -516,7 +516,7 @@ def profile(problem: Problem, theta: Floats, noise: Noise, levels: tuple[float, 
     rise = student(noise.dof) ** 2 * np.where(ratio > 0, ratio, fallback[:, None])
     searches = Searches.of(theta, least_cost := problem.cost(theta), unit_covariance, rise, levels)
     best = BestSoFar(theta.copy(), least_cost * (1 - 1e-6) - 1e-18)
-    if is_too_wide(problem):
+    if is_too_large_to_profile(problem):
         points, root, smooth = _tangent(problem, searches)
     else:
         system = weighted_system(problem, theta)

@@ -69,7 +69,7 @@ class BestFit:
     solver: Solver = "batched"
 
 
-def is_too_wide(problem: Problem) -> bool:
+def is_too_large_to_profile(problem: Problem) -> bool:
     """Return whether a joint fit is too large to refit for each point of each profile.
 
     Args:
@@ -87,7 +87,7 @@ def solve(problem: Problem, solver: Solver = "batched", start: Floats | None = N
     Args:
         problem: A single problem or a batch.
         solver: The solver of the final fit. "lmfit" is for a single problem, and is replaced by
-            "batched" if the problem `is_too_wide`.
+            "batched" if the problem `is_too_large_to_profile`.
         start: A point from which to fit, in place of the search. Shape (batch, unknowns).
 
     Returns:
@@ -99,7 +99,9 @@ def solve(problem: Problem, solver: Solver = "batched", start: Floats | None = N
     if not len(problem.unknowns):
         no_parameters = np.empty((1, problem.batch_size, 0))
         return BestFit(no_parameters[0], no_parameters)
-    if is_too_wide(problem):  # lmfit takes a dense SVD at each step, and may need a thousand steps.
+    if is_too_large_to_profile(
+        problem
+    ):  # lmfit takes a dense SVD at each step, and may need a thousand steps.
         solver = "batched"
     sample = problem.sample(_MOST_ROWS_SEARCHED)
     if start is None:

@@ -88,7 +88,8 @@ class SystematicError:
             rig. The repeatability excludes such errors.
         scatter_share: The share of the error's variance that was estimated from the rows' scatter,
             and so has the degrees of freedom of that scatter. A number, or shape (batch,).
-        is_learnt: Whether this is the remaining uncertainty of an error that was estimated from the
+        is_estimated: Whether this is the remaining uncertainty of an error that was estimated from
+            the
             rows and has already been subtracted from them.
     """
 
@@ -97,7 +98,7 @@ class SystematicError:
     dof: Floats | float = KNOWN
     is_calibration: bool = False
     scatter_share: Floats | float = 0.0
-    is_learnt: bool = False
+    is_estimated: bool = False
 
 
 @dataclass(frozen=True)

@@ -144,6 +144,6 @@ def with_forecast_priors(groups: Sequence[Group], layout: Layout, table: Data) -
                 log_roughness[:, forecast_links], axis=1, weights=layout.length[forecast_links]
             )
             prior_sd = float(abs(high - low) / (2 * Z_95))
-            group = replace(group, centre=float(np.exp(centre)), spread=prior_sd)
+            group = replace(group, centre=float(np.exp(centre)), prior_sd=prior_sd)
         updated_groups.append(group)
     return updated_groups

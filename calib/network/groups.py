@@ -24,7 +24,7 @@ from calib.errors import InputError
 from calib.inference.arrays import Indices, Mask
 from calib.laws.law import Floats
 from calib.network.model.inp import InpFile
-from calib.network.model.layout import Layout, RoughnessMeaning, check_spellings
+from calib.network.model.layout import HeadLossFormula, Layout, check_spellings
 
 # A keyword such as "tags", the path of a table, or a mapping from each ID to its group or zone.
 Grouping = PathLike | Mapping[str, str]
@@ -85,7 +85,7 @@ def _materials_table() -> dict[str, Any]:
 
 
 @cache
-def material_named(text: str, formula: RoughnessMeaning) -> Material | None:
+def material_named(text: str, formula: HeadLossFormula) -> Material | None:
     """Recognise the material in a tag or a name, such as "HPPE+FOIL" or "CI 1920".
 
     Where several materials match, the first in materials.toml is taken. A lining therefore outranks
@@ -124,7 +124,7 @@ class Group:
         links: The link indices of its pipes.
         present: The length-weighted geometric mean of the pipes' roughness in the model.
         centre: The roughness whose logarithm is the prior's mean.
-        spread: The prior's standard deviation of ln(roughness).
+        prior_sd: The prior's standard deviation of ln(roughness).
         materials: The material of each pipe in `links`, or None where it is unknown.
     """
 
@@ -132,7 +132,7 @@ class Group:
     links: Indices
     present: float
     centre: float
-    spread: float
+    prior_sd: float
     materials: tuple[Material | None, ...]
 
     @property
@@ -206,7 +206,7 @@ def make_groups(
             else material_named(tags.get(pipe, ""), formula) or material_named(name, formula)
             for pipe in map(link_ids.__getitem__, indices)
         )
-        centre, prior_sd = present, formula.spread
+        centre, prior_sd = present, formula.default_prior_sd
         if materials[0] and len(set(materials)) == 1:
             centre, prior_sd = materials[0].prior(present, prior_sd)
         prior_sd = float(np.log(factor)) if factor else prior_sd
@@ -340,7 +340,7 @@ def _group_by_diameter(layout: Layout) -> dict[str, str]:
         keys = np.column_stack(
             [
                 np.digitize(diameters, _DIAMETER_EDGES),
-                np.floor(2 * np.log(roughness) / layout.formula.spread),
+                np.floor(2 * np.log(roughness) / layout.formula.default_prior_sd),
             ]
         )
 

@@ -329,7 +329,7 @@ def plan_tests(
         InputError: If the model has no solution, no hydrant can be opened safely, or no safe test
             gives a readable drop.
     """
-    layout, default_sd = engine.layout, engine.layout.formula.spread
+    layout, default_sd = engine.layout, engine.layout.formula.default_prior_sd
     limits = roughness_limits(layout, groups, settings.method)
     parameters = tuple(group_parameters(layout, groups, limits))
     no_observations = _observations([], np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))

@@ -166,7 +166,7 @@ def warning_codes() -> Mapping[str, WarningCode]:
     return {code: WarningCode(**entry) for code, entry in tomllib.loads(text).items()}
 
 
-def gravity(code: str, of_network: bool = False) -> int:
+def severity(code: str, of_network: bool = False) -> int:
     """Return the severity of a warning.
 
     Args:
@@ -197,7 +197,7 @@ def judge(codes: Iterable[str], of_network: bool = False) -> Verdict:
 @cache  # A fleet has many fits, but few distinct sets of warnings.
 def _judge(codes: frozenset[str], of_network: bool) -> Verdict:
     """Return the verdict for a set of codes, which is hashable so that the result can be cached."""
-    weights = {code: gravity(code, of_network) for code in codes}
+    weights = {code: severity(code, of_network) for code in codes}
     reasons = sorted(filter(weights.__getitem__, weights), key=lambda code: (-weights[code], code))
     return Verdict(LEVELS[max(weights.values(), default=0)], tuple(reasons))
 

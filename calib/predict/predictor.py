@@ -633,8 +633,8 @@ class Predictor:
         """Return λ at the estimate, or at other `values` such as the draws. Nothing is checked."""
         if values and values.keys() > self._values.keys():  # draws of the shape
             drift = drift_factor(reynolds, values["drift"], self.record.range["reynolds"])
-            return regimes.of_law(AUTO, values, reynolds, size, viscosity) * drift
-        return regimes.of_law(self._law, values or self._values, reynolds, size, viscosity)
+            return regimes.friction_of_law(AUTO, values, reynolds, size, viscosity) * drift
+        return regimes.friction_of_law(self._law, values or self._values, reynolds, size, viscosity)
 
     def _interval(
         self,

@@ -33,7 +33,7 @@ _RANGE_QUANTITIES: dict[str, tuple[str, str, Callable[[Floats, Floats, Floats], 
 }
 
 
-def of_law(
+def friction_of_law(
     law: Law,
     values: Mapping[str, float | Floats],
     reynolds: Floats,

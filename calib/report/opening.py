@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from calib.predict import FitWarning, Verdict
-from calib.predict.estimate import gravity, warning_codes
+from calib.predict.estimate import severity, warning_codes
 
 
 @dataclass(frozen=True)
@@ -57,18 +57,18 @@ class Opening:
                 some remedies differ.
 
         Returns:
-            The opening, with the warnings merged by `by_kind`.
+            The opening, with the warnings merged by `merge_by_code`.
         """
-        merged = by_kind(warnings, of_network)
+        merged = merge_by_code(warnings, of_network)
         reason_codes = [
             warning.code
             for warning in merged
-            if gravity(warning.code, of_network) and warning.code in warning_codes()
+            if severity(warning.code, of_network) and warning.code in warning_codes()
         ]
 
         def rank(code: str) -> tuple[bool, int, int]:
             specificity = warning_codes()[code].specificity
-            return specificity > 1, gravity(code, of_network), specificity
+            return specificity > 1, severity(code, of_network), specificity
 
         remedy = ""
         if reason_codes:
@@ -80,12 +80,12 @@ class Opening:
     @property
     def reasons(self) -> list[FitWarning]:
         """The warnings that lower the verdict."""
-        return [warning for warning in self.warnings if gravity(warning.code, self.of_network)]
+        return [warning for warning in self.warnings if severity(warning.code, self.of_network)]
 
     @property
     def notes(self) -> list[FitWarning]:
         """The warnings that leave the verdict good."""
-        return [warning for warning in self.warnings if not gravity(warning.code, self.of_network)]
+        return [warning for warning in self.warnings if not severity(warning.code, self.of_network)]
 
     @property
     def verdict_text(self) -> str:
@@ -125,7 +125,7 @@ def sentences(text: str) -> list[str]:
     return re.split(r"(?<=\.) (?=[A-Z-])", text)
 
 
-def by_kind(warnings: Iterable[FitWarning], of_network: bool = False) -> list[FitWarning]:
+def merge_by_code(warnings: Iterable[FitWarning], of_network: bool = False) -> list[FitWarning]:
     """Merge the warnings that share a code.
 
     A sentence that several of them contain is kept only at its last occurrence, so that shared
@@ -139,7 +139,7 @@ def by_kind(warnings: Iterable[FitWarning], of_network: bool = False) -> list[Fi
         One warning for each code, the gravest first.
     """
     by_code: dict[str, list[FitWarning]] = {}
-    for warning in sorted(warnings, key=lambda warning: -gravity(warning.code, of_network)):
+    for warning in sorted(warnings, key=lambda warning: -severity(warning.code, of_network)):
         by_code.setdefault(warning.code, []).append(warning)
     merged = []
     for same_code in by_code.values():
@@ -156,7 +156,7 @@ def warning_lines(warnings: Iterable[FitWarning], of_network: bool = False) -> l
     """Format warnings for printing.
 
     Args:
-        warnings: The warnings, which are merged by `by_kind`.
+        warnings: The warnings, which are merged by `merge_by_code`.
         of_network: Whether the result is a network's. Some warnings have a different weight there.
 
     Returns:
@@ -164,7 +164,7 @@ def warning_lines(warnings: Iterable[FitWarning], of_network: bool = False) -> l
         "Note" if the warning leaves the verdict good.
     """
     return [
-        f"{'Warning' if gravity(warning.code, of_network) else 'Note'} ({warning.code}): "
+        f"{'Warning' if severity(warning.code, of_network) else 'Note'} ({warning.code}): "
         f"{warning.message}"
-        for warning in by_kind(warnings, of_network)
+        for warning in merge_by_code(warnings, of_network)
     ]

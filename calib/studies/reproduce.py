@@ -53,7 +53,7 @@ def reproduce() -> Reproduction:
     Returns:
         The results. A study is omitted if its dataset is not available.
     """
-    cards = {name: card for name, card in all_cards().items() if card.at_hand}
+    cards = {name: card for name, card in all_cards().items() if card.is_available}
     published = published_fits()
     points_study = sand.from_points(published) if "nikuradse" in cards else None
     rough_names = [name for name in ("superpipe-honed", "superpipe-steel") if name in cards]

@@ -61,9 +61,9 @@ class RigStudy:
         pipes: The separate fits of the rig's pipes.
         errors: The error of each of `FORMULAS`, by its label.
         fitted: The error of the law `transition` on the rows that it was fitted to.
-        left_out: The cross-validated error of that law. Each series is held out in turn, or each
+        cv_error: The cross-validated error of that law. Each series is held out in turn, or each
             row if there are no series.
-        left_out_rough: The cross-validated error if a roughness is fitted too.
+        cv_error_with_roughness: The cross-validated error if a roughness is fitted too.
         borrowed: The error of that law with the coefficients of the study's first rig.
         points: The measured Re and λ around the transition, for the figure.
         grid: The values of Re at which the curves are drawn.
@@ -76,8 +76,8 @@ class RigStudy:
     pipes: Sequence[PipeTransition]
     errors: Mapping[str, float]
     fitted: float
-    left_out: float
-    left_out_rough: float
+    cv_error: float
+    cv_error_with_roughness: float
     borrowed: float
     points: tuple[Floats, Floats]
     grid: Floats
@@ -130,8 +130,8 @@ def _study_rig(name: str, fit: Calibration, first_rig_fit: Calibration) -> RigSt
         pipes=list(_pipe_transitions(name, fit)),
         errors={label: error(formula) for label, formula in FORMULAS.items()},
         fitted=error(_fitted_curve(fit)),
-        left_out=rms(cross_validated_residuals(fit, folds)),
-        left_out_rough=rms(cross_validated_residuals(run(data, "transition"), folds)),
+        cv_error=rms(cross_validated_residuals(fit, folds)),
+        cv_error_with_roughness=rms(cross_validated_residuals(run(data, "transition"), folds)),
         borrowed=error(_fitted_curve(first_rig_fit)),
         points=(reynolds[is_plotted], friction[is_plotted]),
         grid=grid,

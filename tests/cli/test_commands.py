@@ -23,8 +23,8 @@ def test_help_has_an_example_and_json(command, name):
 
 def test_listings(command, offline):
     datasets = json.loads(command("datasets", "--json").out)
-    at_hand = {entry["name"]: entry["at_hand"] for entry in datasets}
-    assert (at_hand["nikuradse-summary"], at_hand["nikuradse"]) == (True, False)
+    is_available = {entry["name"]: entry["is_available"] for entry in datasets}
+    assert (is_available["nikuradse-summary"], is_available["nikuradse"]) == (True, False)
     assert "synthetic" in command("datasets").out
     assert "mikhailov" in {law["name"] for law in json.loads(command("laws", "--json").out)}
     assert "held at 7.5" in command("laws").out

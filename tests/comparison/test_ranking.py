@@ -104,7 +104,7 @@ def test_a_fold_has_no_say_in_its_own_prediction(law):
         )
         scoring = Scoring(Batch(rows), Batch(rows), None, None, Instruments(plain=True), folds)
         trials = [cross_validate(each, scoring) for each in variants]
-        return [trial.fit.model.observed - trial.left_out for trial in trials]
+        return [trial.fit.model.observed - trial.cv_residuals for trial in trials]
 
     for before, after in zip(predicted(data), predicted(moved), strict=True):
         np.testing.assert_allclose(before[folds == 2], after[folds == 2], atol=1e-7)

@@ -76,7 +76,7 @@ def served(offline, write, monkeypatch):
 
 def test_fetch_fills_the_cache(served, command):
     card = served()
-    assert not card.at_hand
+    assert not card.is_available
     assert "served.csv" in command("datasets", "fetch").out
     assert load_dataset(card.name)["reynolds"].tolist() == [1e5]
 

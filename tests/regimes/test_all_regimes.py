@@ -60,5 +60,5 @@ def test_the_study_reaches_the_reference_figures(downloaded):
     assert senecal.rows == 54
     assert senecal.errors == pytest.approx(expected, rel=0.025)
     assert senecal.critical_reynolds.value == pytest.approx(2366, abs=10)
-    assert senecal.fitted < senecal.left_out < senecal.left_out_rough <= 3.2
+    assert senecal.fitted < senecal.cv_error < senecal.cv_error_with_roughness <= 3.2
     assert "Stanton and Pannell" in section(rigs).blocks[0]

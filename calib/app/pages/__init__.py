@@ -77,7 +77,7 @@ def layout() -> dict[str, Any]:
         "datasets": [
             (f"dataset:{name}", f"{name} ({card.kind})", {})
             for name, card in all_cards().items()
-            if card.at_hand
+            if card.is_available
         ],
         "roles": sheet.ROLE_LABELS,
         "shipped_fits": shipped_fits(),

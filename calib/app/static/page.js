@@ -66,8 +66,8 @@ function tidy() {
 // Record the role and the unit of a column or a column formula. An empty role removes the correction.
 export function setColumn(key, role, unit) {
   const others = lines("pipe.columns").filter((line) => line.slice(0, line.lastIndexOf("=")) !== key);
-  const own = role ? [`${key}=${role}${unit.trim() && ":"}${unit.trim()}`] : [];
-  change({ "pipe.columns": [...others, ...own].join("\n") });
+  const chosen = role ? [`${key}=${role}${unit.trim() && ":"}${unit.trim()}`] : [];
+  change({ "pipe.columns": [...others, ...chosen].join("\n") });
 }
 
 // ---- Views

@@ -14,7 +14,7 @@ from calib._words import some
 from calib.data.columns.names import ERRORS, key_of, mentioned
 from calib.data.columns.numbers import readings
 from calib.data.columns.phrases import find_phrases, stands_alone
-from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, rate_of
+from calib.data.columns.sample import MOST_COLUMNS, TableSample, has_any, rate_of
 from calib.data.columns.units import fold, join_feet, normalise, parse_unit
 from calib.data.columns.values import CLOCK, STOPWATCH, Column, ColumnFormula
 from calib.data.columns.vocabulary import ALIASES, IGNORE, ROLES, TEXT_ROLES, split_unit
@@ -134,13 +134,13 @@ def mentioned_headers(mapping: Mapping[str, str]) -> list[str]:
     return [part for name in mapping for part in re.findall(r"\{([^{}]*)\}", name) or [name]]
 
 
-def name_columns(survey: Survey, mapping: Mapping[str, str]) -> list[Column]:
+def name_columns(sample: TableSample, mapping: Mapping[str, str]) -> list[Column]:
     """Give roles to the columns that --column names or whose headers are recognised.
 
     A role that --column assigns is not given to any further column by its header, except "time".
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         mapping: The text "ROLE:UNIT" for each header, column number or formula.
 
     Returns:
@@ -150,7 +150,7 @@ def name_columns(survey: Survey, mapping: Mapping[str, str]) -> list[Column]:
         InputError: If an entry of the mapping has an unknown role, a unit that is not wanted, or a
             name or a formula that does not fit the table.
     """
-    table = survey.table
+    table = sample.table
     columns = [
         mapped for name, text in mapping.items() for mapped in _mapped_columns(table, name, text)
     ]
@@ -166,8 +166,8 @@ def name_columns(survey: Survey, mapping: Mapping[str, str]) -> list[Column]:
         elif is_free and header.role == "uncertainty" and columns and index not in in_formulas:
             columns += _uncertainty(table, index, columns[-1])
     columns = [_as_error(table, column, columns) for column in columns]
-    columns = [_with_row_units(survey, column) for column in columns]
-    return _with_durations(survey, columns)
+    columns = [_with_row_units(sample, column) for column in columns]
+    return _with_durations(sample, columns)
 
 
 def _mapped_columns(table: Table, name: str, meaning: str) -> list[Column]:
@@ -261,12 +261,12 @@ def _as_error(table: Table, column: Column, columns: list[Column]) -> Column:
     return replace(column, role="head_loss_error", why="its header, in which δ marks an error")
 
 
-def _with_row_units(survey: Survey, column: Column) -> Column:
+def _with_row_units(sample: TableSample, column: Column) -> Column:
     """Return the column with its `unit_column` set, if another column gives its units row by row.
 
     That is a column whose header is this column's name with "unit", or else the next column.
     """
-    table = survey.table
+    table = sample.table
     if column.role in _UNITLESS_ROLES and not column.written:
         return replace(column, written="-")
     if column.role not in ROLES or column.formula:
@@ -280,7 +280,7 @@ def _with_row_units(survey: Survey, column: Column) -> Column:
         *(i for i in unit_columns if column_name and column_name in fold(table.headers[i])),
         column.index + 1,
     ]:
-        units = survey.listed_units(index) if dimensions else []
+        units = sample.listed_units(index) if dimensions else []
         is_meant = (
             index in unit_columns or not column.written or not "".join(table.headers[index:][:1])
         )
@@ -289,41 +289,41 @@ def _with_row_units(survey: Survey, column: Column) -> Column:
     return column
 
 
-def _with_durations(survey: Survey, columns: list[Column]) -> list[Column]:
+def _with_durations(sample: TableSample, columns: list[Column]) -> list[Column]:
     """Return the columns, with durations told from clock times, and t in seconds from t in °C.
 
     A column whose unit may be either is dropped if it is neither seconds nor a likely temperature.
     """
     roles = {column.role for column in columns}
-    stated = (statement.role for statement in survey.table.statements)
+    stated = (statement.role for statement in sample.table.statements)
     is_collected = bool({*roles, *stated} & {"volume", "mass"})
-    has_duration = "duration" in roles or any(_is_duration(survey, column) for column in columns)
-    candidates = [column for column in columns if _is_duration(survey, column)]
+    has_duration = "duration" in roles or any(_is_duration(sample, column) for column in columns)
+    candidates = [column for column in columns if _is_duration(sample, column)]
     # Beside a flow or another column of times, a column that rises steadily is a clock.
-    clocks = [column for column in candidates if _rises_steadily(survey.finite(column.index))]
+    clocks = [column for column in candidates if _rises_steadily(sample.finite(column.index))]
     clocks = clocks[: len(candidates) - (not roles & {"flow", "speed"})]
     settled = []
     for column in columns:
         if column.written in _SECONDS_OR_CELSIUS and column.name.is_symbol and not column.is_mapped:
             if _is_seconds(
-                survey, column, is_collected and not has_duration and "flow" not in roles
+                sample, column, is_collected and not has_duration and "flow" not in roles
             ):
                 why = f"its header, in which {column.written} is taken for seconds"
                 column = replace(column, role="time", written="s", why=why)
-            elif column.role == "temperature" and _is_no_temperature(survey, column):
+            elif column.role == "temperature" and _is_no_temperature(sample, column):
                 continue
         if column.role == "duration" or (
-            is_collected and _is_duration(survey, column) and column not in clocks
+            is_collected and _is_duration(sample, column) and column not in clocks
         ):
-            is_clock = ":" in column.written or _shows_minutes(survey, column)
+            is_clock = ":" in column.written or _shows_minutes(sample, column)
             column = replace(column, role="duration", written=CLOCK if is_clock else column.written)
         settled.append(column)
     return settled
 
 
-def _shows_minutes(survey: Survey, column: Column) -> bool:
+def _shows_minutes(sample: TableSample, column: Column) -> bool:
     """Return whether the cells are a stopwatch's, such as 1:41.86, and not hours and minutes."""
-    cells = [] if column.formula else survey.table.cells[:20, column.index].tolist()
+    cells = [] if column.formula else sample.table.cells[:20, column.index].tolist()
     stopwatch_cells = [cell for cell in cells if re.fullmatch(STOPWATCH, cell)]
     if not stopwatch_cells or (column.role == "time" and not column.written):
         # In a column of times without a unit, only a decimal fraction, as in "1:41.86", rules out
@@ -343,38 +343,38 @@ def _rises_steadily(times: Floats) -> bool:
     return bool(np.mean(steps < _STEP_TOLERANCE * np.median(steps)) > _REGULAR_SHARE)
 
 
-def _is_duration(survey: Survey, column: Column) -> bool:
+def _is_duration(sample: TableSample, column: Column) -> bool:
     """Return whether a column that its header names as a time could hold durations."""
     if column.role != "time" or column.is_mapped:
         return False
     # The pattern is a unit for minutes and seconds, such as "mm:ss", "min:s" or "m:ss.00".
     is_clock = bool(re.fullmatch(r"(?i)(mm?|min|мин):(ss?|sec|с|сек)(\.\w+)?", column.written))
-    values = survey.finite(column.index)
-    is_clock = is_clock or _shows_minutes(survey, column)
+    values = sample.finite(column.index)
+    is_clock = is_clock or _shows_minutes(sample, column)
     return is_clock or (
         len(values) > 0 and bool(np.median(values) < _LONGEST_DURATION or column.written)
     )
 
 
-def _is_seconds(survey: Survey, column: Column, needs_duration: bool) -> bool:
+def _is_seconds(sample: TableSample, column: Column, needs_duration: bool) -> bool:
     """Return whether "t, с" is in seconds, whose Cyrillic symbol looks like the C of Celsius.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         column: A column that is named by a symbol, and whose unit is that letter.
         needs_duration: Whether the table has a volume or a mass, and no duration or flow.
     """
-    header, unit = survey.table.headers[column.index], column.written
-    is_cyrillic = bool(re.search("[а-яА-Я]", "".join([unit, *survey.table.headers[:50]])))
+    header, unit = sample.table.headers[column.index], column.written
+    is_cyrillic = bool(re.search("[а-яА-Я]", "".join([unit, *sample.table.headers[:50]])))
     if column.role != "temperature" or (header[0].isupper() and not is_cyrillic):
         return False
     return needs_duration or (header[0].islower() and unit.islower() and is_cyrillic)
 
 
-def _is_no_temperature(survey: Survey, column: Column) -> bool:
+def _is_no_temperature(sample: TableSample, column: Column) -> bool:
     """Return whether a column whose unit may be seconds ranges too widely for water in a test."""
-    values = survey.finite(column.index)
-    is_clear = column.written == "C" or survey.table.headers[column.index][0] == "T"
+    values = sample.finite(column.index)
+    is_clear = column.written == "C" or sample.table.headers[column.index][0] == "T"
     return (
         not is_clear
         and len(values) > 0
@@ -382,11 +382,11 @@ def _is_no_temperature(survey: Survey, column: Column) -> bool:
     )
 
 
-def has_unit(survey: Survey, column: Column) -> bool:
+def has_unit(sample: TableSample, column: Column) -> bool:
     """Test whether a column's numbers can be converted to SI.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         column: A column whose role is a key of `ROLES`.
 
     Returns:
@@ -395,11 +395,13 @@ def has_unit(survey: Survey, column: Column) -> bool:
     dimensions = ROLES[column.role].dimensions
     if not dimensions or column.unit_column is not None or column.written == CLOCK:
         return True
-    units = [] if column.formula or column.written else survey.units_in_cells(column.index)
+    units = [] if column.formula or column.written else sample.units_in_cells(column.index)
     return any(parse_unit(unit, dimensions) for unit in [column.written, *units])
 
 
-def with_taps(survey: Survey, columns: Sequence[Column], settings: ReadSettings) -> list[Column]:
+def with_taps(
+    sample: TableSample, columns: Sequence[Column], settings: ReadSettings
+) -> list[Column]:
     """Recognise a row of taps along the pipe, and give each tap its position.
 
     Columns are taps if the user says so, if their headers are alike and have positions, or if their
@@ -407,7 +409,7 @@ def with_taps(survey: Survey, columns: Sequence[Column], settings: ReadSettings)
     and are set only if every tap has one. Two taps across a fitting become its two heads.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that already have roles.
         settings: The user's settings, for the taps' positions (m) and for whether a fitting is
             tested.
@@ -425,14 +427,14 @@ def with_taps(survey: Survey, columns: Sequence[Column], settings: ReadSettings)
         [c for c in columns if c.is_mapped or not c.name.is_repeat], _DIRECT_LOSSES
     ):
         return list(columns)
-    taps = taps or _tap_candidates(survey, columns, len(stated))
-    positions = list(stated) or written_positions(survey.table, taps)
+    taps = taps or _tap_candidates(sample, columns, len(stated))
+    positions = list(stated) or written_positions(sample.table, taps)
     if stated and len(taps) != len(stated):
         raise InputError(
             f"--taps gives {len(stated)} positions, and {len(taps)} columns are recognised as "
             'taps. Name each one, as in --column "COLUMN=tap:UNIT".'
         )
-    if not (positions or is_declared or _fall_in_turn(survey, columns, taps)):
+    if not (positions or is_declared or _fall_in_turn(sample, columns, taps)):
         return list(columns)
     if positions and len(set(positions)) < max(len(positions), 2):
         raise InputError("a row of taps needs two or more, each at a position of its own.")
@@ -472,18 +474,18 @@ def _in_metres(number: str, written: str) -> dict[str, float]:
     return {mark: value * unit.factor for mark, value in readings(number).items()} if unit else {}
 
 
-def _tap_candidates(survey: Survey, columns: Sequence[Column], count: int) -> list[Column]:
+def _tap_candidates(sample: TableSample, columns: Sequence[Column], count: int) -> list[Column]:
     """Find the largest set of heads or pressures whose headers differ only by number or position.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that already have roles. Those that the user named are not taken.
         count: The number of positions that --taps gives, or 0. A set of that size is preferred.
 
     Returns:
         The columns with the role "tap", or an empty list if there are fewer than two.
     """
-    table, groups = survey.table, dict[str, list[Column]]()
+    table, groups = sample.table, dict[str, list[Column]]()
     taken = {i for column in columns if column.is_mapped for i in column.sources}
     for index, header in enumerate(table.headers[:MOST_COLUMNS]):
         name, unit = split_unit(split_length(header)[0])
@@ -492,7 +494,7 @@ def _tap_candidates(survey: Survey, columns: Sequence[Column], count: int) -> li
         unit = unit or table.units[index] or table.header(index).unit
         is_head = not unit or parse_unit(unit, ("length", "pressure"))
         is_free = index not in taken and not table.header(index).is_other
-        if keys & _TAP_WORDS and is_head and is_free and survey.has_numbers(index):
+        if keys & _TAP_WORDS and is_head and is_free and sample.has_numbers(index):
             why = "its header, which is one of a row"
             groups.setdefault(stem, []).append(Column(index, "tap", unit, why))
     best = max(groups.values(), key=lambda group: (len(group) == count, len(group)), default=[])
@@ -528,13 +530,13 @@ def written_positions(table: Table, taps: Sequence[Column]) -> list[float]:
     return next(iter(by_mark), [])
 
 
-def _fall_in_turn(survey: Survey, columns: Sequence[Column], taps: Sequence[Column]) -> bool:
+def _fall_in_turn(sample: TableSample, columns: Sequence[Column], taps: Sequence[Column]) -> bool:
     """Return whether the head falls from tap to tap, as along one pipe and unlike repeats."""
     roles = {column.index: column.role for column in columns}
     are_repeats = all(roles.get(tap.index) in ("head_loss", "manometer") for tap in taps)
-    if len(taps) < _FEWEST_TAPS or are_repeats or rate_of(survey, columns) is None:
+    if len(taps) < _FEWEST_TAPS or are_repeats or rate_of(sample, columns) is None:
         return False
-    heads = [survey.numbers(tap.index) for tap in taps]
+    heads = [sample.numbers(tap.index) for tap in taps]
     return bool(
         np.mean([upper > lower for upper, lower in pairwise(heads)]) >= _LEAST_FALLING_SHARE
     )

@@ -135,7 +135,7 @@ def looks_like_clock(cell: str) -> bool:
     return ":" in cell[:3] and bool(_CLOCK.fullmatch(cell))
 
 
-def past_midnight(seconds: Floats) -> Floats:
+def unwrap_midnight(seconds: Floats) -> Floats:
     """Unwrap times of day that run on past midnight, as from 23:45 to 00:00.
 
     A step back of more than half a day is taken for the start of the next day.

@@ -12,7 +12,7 @@ import numpy as np
 
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import mentioned
-from calib.data.columns.survey import power_law
+from calib.data.columns.sample import power_law
 from calib.data.columns.values import Column, Part
 from calib.data.properties import atmosphere
 from calib.data.settings import Value

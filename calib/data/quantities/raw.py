@@ -13,7 +13,7 @@ import numpy as np
 from calib.data import fluids
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import NO_NAME, mentioned
-from calib.data.columns.survey import power_law
+from calib.data.columns.sample import power_law
 from calib.data.columns.units import SIZES, Unit, is_mercury, parse_unit
 from calib.data.columns.values import Column, Part
 from calib.data.properties import atmosphere

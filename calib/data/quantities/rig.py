@@ -11,7 +11,7 @@ import numpy as np
 
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.numbers import readings
-from calib.data.columns.survey import Survey
+from calib.data.columns.sample import TableSample
 from calib.data.columns.units import parse_unit, settle_case
 from calib.data.columns.vocabulary import ROLES, STATED_ROLES
 from calib.data.properties import PROPERTIES, fluid_key, matches_water
@@ -75,14 +75,16 @@ def named_in_cells(table: Table, role: str) -> Statement | None:
     return next(iter(by_fluid.values()), None)
 
 
-def read_facts(survey: Survey, wanted: Collection[str], fluid: str, decimal: str | None) -> Facts:
+def read_facts(
+    sample: TableSample, wanted: Collection[str], fluid: str, decimal: str | None
+) -> Facts:
     """Read quantities from a table's labelled cells.
 
     A cell that stands among the rows applies to the rows below it. Other cells apply to the whole
     table, and if they disagree about a quantity, the quantity is not read.
 
     Args:
-        survey: The sample of the table's rows.
+        sample: The sample of the table's rows.
         wanted: The roles to read.
         fluid: The key of the flowing fluid. A cell about another fluid is ignored.
         decimal: The decimal mark that the user gave, or None.
@@ -90,14 +92,14 @@ def read_facts(survey: Survey, wanted: Collection[str], fluid: str, decimal: str
     Returns:
         The quantities, with the record of which cells were used.
     """
-    table, facts = survey.table, Facts()
+    table, facts = sample.table, Facts()
     lines = table.rows + table.line_offset - 1
     for role in (role for role in STATED_ROLES if role in wanted):
         parsed, partial = [], []
         for statement in table.statements:
             if statement.role != role or statement.fluid not in ("", fluid):
                 continue
-            if isinstance(value := value_of(statement, decimal, survey.has_decimal_commas), Value):
+            if isinstance(value := value_of(statement, decimal, sample.has_decimal_commas), Value):
                 parsed.append((statement, value))
             elif statement.is_partial:
                 partial.append(statement)

@@ -15,14 +15,14 @@ from calib.data.advice import Question
 from calib.data.columns.names import key_of
 from calib.data.columns.numbers import Cells, without_end_zeros
 from calib.data.columns.roles import find_column, list_columns
-from calib.data.columns.survey import MOST_COLUMNS
+from calib.data.columns.sample import MOST_COLUMNS
 from calib.data.columns.times import (
     DAY,
     Times,
     looks_like_clock,
     parse_dates,
     parse_times,
-    past_midnight,
+    unwrap_midnight,
 )
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import CLOCK, STOPWATCH, Column, Part
@@ -262,7 +262,7 @@ def _read_times(
         elif day := clocks.get(index - 1):
             clocks[index - 1] = replace(day, seconds=day.seconds // DAY * DAY + parsed.seconds)
         else:
-            clocks[index] = Times(past_midnight(parsed.seconds))
+            clocks[index] = Times(unwrap_midnight(parsed.seconds))
     return clocks
 
 

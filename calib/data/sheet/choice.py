@@ -17,7 +17,7 @@ from calib._words import some
 from calib.data.advice import Question, gaps_for
 from calib.data.columns.names import phrases
 from calib.data.columns.roles import mentioned_headers
-from calib.data.columns.survey import Survey, loss_of, rate_of
+from calib.data.columns.sample import TableSample, loss_of, rate_of
 from calib.data.columns.units import fold
 from calib.data.columns.vocabulary import LOSSES, read_header
 from calib.data.measurements import SPARE_LABEL, Measurements, Source
@@ -65,7 +65,7 @@ def has_measurements(table: Table, settings: ReadSettings) -> bool:
         Whether the table has a route to a measurement.
     """
     try:
-        return bool(plan(Survey(table), settings)[1][0].needed)
+        return bool(plan(TableSample(table), settings)[1][0].needed)
     except InputError:
         return False
 
@@ -90,13 +90,13 @@ def are_one_table(tables: Sequence[Table], settings: ReadSettings) -> bool:
 def _same_readings(tables: Sequence[Table], settings: ReadSettings) -> bool:
     """Return whether blocks with different headers have proportional flows and losses."""
     rates, losses, kinds = [], [], list[tuple[str, str]]()
-    for survey in map(Survey, tables):
+    for sample in map(TableSample, tables):
         try:
-            columns = plan(survey, settings)[0]
+            columns = plan(sample, settings)[0]
         except InputError:
             return False
-        rates.append(rate_of(survey, columns))
-        losses.append(loss_of(survey, columns))
+        rates.append(rate_of(sample, columns))
+        losses.append(loss_of(sample, columns))
         kinds += {(c.role, c.written) for c in columns if any(c.role in each for each in LOSSES)}
     is_alike = len({tuple(filter(None, table.headers)) for table in tables}) < len(tables)
     if is_alike or len(set(kinds)) < len(kinds) or not kinds:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calib.data.columns.roles import split_length, written_positions
-from calib.data.columns.survey import sampled, unit_of
+from calib.data.columns.sample import sampled, unit_of
 from calib.data.columns.vocabulary import ROLES
 from calib.data.properties import fluid_key
 from calib.data.quantities.rig import value_of
@@ -32,7 +32,7 @@ def conflicts(spec: Specification) -> list[FitWarning]:
     Returns:
         A warning for each contradiction.
     """
-    table, settings = spec.survey.table, spec.settings
+    table, settings = spec.sample.table, spec.settings
     problems = [*_quantity_conflicts(spec), *_length_conflicts(spec)]
     problems += [
         f"The fluid given (--fluid) differs from {each.value} in cell {each.cell}"
@@ -43,7 +43,7 @@ def conflicts(spec: Specification) -> list[FitWarning]:
         f'The unit given (--column) differs from that of the raw signal "{column.title(table)}"'
         for column in spec.columns
         if column.is_mapped and column.written and not column.formula
-        if signal_in(spec.survey, column.index)
+        if signal_in(spec.sample, column.index)
     ]
     return [
         FitWarning("contradicts_sheet", f"{x}. The former is used. Check both.") for x in problems
@@ -58,16 +58,16 @@ def _differs(role: str, value: Floats, used: Floats) -> bool:
 
 def _quantity_conflicts(spec: Specification) -> Iterator[str]:
     """Yield each conflict of a flag with a column or cell, or of a column of sizes with a cell."""
-    survey, flags, fluid = spec.survey, spec.settings.stated, spec.settings.fluid.name or "water"
+    sample, flags, fluid = spec.sample, spec.settings.stated, spec.settings.fluid.name or "water"
     for role in (role for role in spec.route.optional if ROLES[role].tolerance):
-        used, name = spec.sample(role), role.replace("_", " ")
+        used, name = spec.sampled_values(role), role.replace("_", " ")
         is_size = ROLES[role].dimensions == ("length",)
         if not used or not (role in flags or (is_size and role not in spec.constants)):
             continue
         subject = f"The value given (--{name.replace(' ', '-')})" if role in flags else "The column"
-        for item in survey.table.statements:
+        for item in sample.table.statements:
             if item.role == role and item.fluid in ("", fluid):
-                value = value_of(item, spec.settings.file.decimal, survey.has_decimal_commas)
+                value = value_of(item, spec.settings.file.decimal, sample.has_decimal_commas)
                 if isinstance(value, str) or value.dimension != used.dimension:
                     continue
                 if _differs(role, value.si, used.si):
@@ -76,16 +76,16 @@ def _quantity_conflicts(spec: Specification) -> Iterator[str]:
             if column.role != role or column.formula or column.name.fluid not in ("", fluid):
                 continue
             # A column may wander a little, as a temperature does, or hold several pipes' sizes.
-            quartiles = _quartiles(survey.numbers(column.index))
-            if in_si := sampled(survey, column):
+            quartiles = _quartiles(sample.numbers(column.index))
+            if in_si := sampled(sample, column):
                 candidates = [_quartiles(in_si.si)] if in_si.dimension == used.dimension else []
             else:
                 candidates = [
                     quartiles * factor for factor in _UNITS_OF_LENGTH if is_size and len(quartiles)
                 ]
             if candidates and all(_differs(role, item, used.si) for item in candidates):
-                words = f"{' to '.join(f'{end:g}' for end in quartiles)} {unit_of(survey, column)}"
-                place = f'in the column "{column.title(survey.table)}"'
+                words = f"{' to '.join(f'{end:g}' for end in quartiles)} {unit_of(sample, column)}"
+                place = f'in the column "{column.title(sample.table)}"'
                 yield f"{subject} differs from the {name} of {words.strip()} {place}"
 
 
@@ -97,7 +97,7 @@ def _quartiles(numbers: Floats) -> Floats:
 
 def _length_conflicts(spec: Specification) -> Iterator[str]:
     """Yield each conflict among the length, the taps' positions and any length in a header."""
-    table, length = spec.survey.table, spec.sample("length")
+    table, length = spec.sample.table, spec.sampled_values("length")
     if length is None:
         return
     taps = sorted((c for c in spec.columns if c.position is not None), key=lambda c: c.index)
@@ -105,7 +105,7 @@ def _length_conflicts(spec: Specification) -> Iterator[str]:
         shifts = np.array([tap.position for tap in taps]) - written
         if np.ptp(shifts) > ROLES["length"].tolerance * length.si:
             yield "The positions given (--taps) differ from those in the sheet"
-    length_columns = [sampled(spec.survey, c) for c in spec.recognised if c.role == "length"]
+    length_columns = [sampled(spec.sample, c) for c in spec.recognised if c.role == "length"]
     for stated in filter(
         None, [spec.settings.stated.get("length"), *length_columns] if taps else ()
     ):
@@ -114,7 +114,7 @@ def _length_conflicts(spec: Specification) -> Iterator[str]:
             yield f"The taps' span of {span} differs from the stated length of {given}"
     for column in (column for column in spec.columns if column.role in ("head_loss", "manometer")):
         in_header = [np.asarray(x) for x in split_length(table.headers[column.index])[1].values()]
-        sizes = [each.si for each in (length, spec.sample("diameter")) if each]
+        sizes = [each.si for each in (length, spec.sampled_values("diameter")) if each]
         if in_header and all(_differs("length", x, size) for x in in_header for size in sizes):
             yield f'The length differs from that in the header "{column.title(table)}"'
 
@@ -136,7 +136,7 @@ def check_computed_columns(spec: Specification, rows: pd.DataFrame) -> tuple[str
         computed = spec.computed_column(*roles)
         if computed is None or name not in rows or set(roles) & set(spec.route.needed):
             return 1.0
-        ratios = rows[name].to_numpy()[spec.survey.rows] / computed
+        ratios = rows[name].to_numpy()[spec.sample.rows] / computed
         return float(np.median(known)) if len(known := ratios[np.isfinite(ratios)]) else 1.0
 
     reynolds = ratio("reynolds", "reynolds")

@@ -27,7 +27,7 @@ def describe(
         "columns", "unused_columns", "stated" (the rig's constants in SI), "notes" and, if any were
         used, "labelled_cells".
     """
-    table, columns, settings, facts = spec.survey.table, spec.columns, spec.settings, spec.facts
+    table, columns, settings, facts = spec.sample.table, spec.columns, spec.settings, spec.facts
     entries = {
         (index, ""): {"column": table.title(index), "role": "label", "unit": "", "why": "a flag"}
         for index in label_columns

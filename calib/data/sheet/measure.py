@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from calib.data import hydraulics, properties
 from calib.data.advice import Question, ask_for, gaps_for
 from calib.data.columns.numbers import Cells
-from calib.data.columns.survey import Survey, is_at_pump, is_one_gauge
+from calib.data.columns.sample import TableSample, is_at_pump, is_one_gauge
 from calib.data.columns.units import Unit
 from calib.data.columns.values import Column, Part, read_parts
 from calib.data.columns.vocabulary import FRICTIONS, RATES, READINGS, RIG_ROLES, ROLES, TEXT_ROLES
@@ -81,19 +81,19 @@ def interpret(
         Question: If the table cannot be read. The error lists the table's columns, and has a gap
             for each thing that the user must supply.
     """  # noqa: DOC501
-    survey, recognised, cells_summary = Survey(table), list[Column](), ""
+    sample, recognised, cells_summary = TableSample(table), list[Column](), ""
     try:
-        recognised, routes = plan(survey, settings)
-        spec, note = _choose([specify(survey, recognised, route, settings) for route in routes])
+        recognised, routes = plan(sample, settings)
+        spec, note = _choose([specify(sample, recognised, route, settings) for route in routes])
         cells_summary = spec.facts.summary()
         if questions := open_questions(spec):
             raise reduce(Question.include, questions)
-        data = replace(_apply(spec, source, labels), listing=listing(survey, recognised))
+        data = replace(_apply(spec, source, labels), listing=listing(sample, recognised))
         if not labels:  # If there are groups, each is checked separately later.
             refuse_conventions(data)
     except InputError as error:
         refusal = Question.of(error)
-        refusal.listing = listing(survey, recognised)
+        refusal.listing = listing(sample, recognised)
         if refusal.column is None:  # No column is at fault, so a labelled cell may be.
             refusal.problem = f"{refusal.problem} {cells_summary}".strip()
         raise refusal from None
@@ -120,7 +120,7 @@ def _choose(specs: Sequence[Specification]) -> tuple[Specification, str]:
         return readings, ""
     given, viscosity = readings.settings.given, readings.implied_viscosity()
     is_assumed = readings.fluid == "water" and not (
-        "fluid" in given or readings.sample("viscosity")
+        "fluid" in given or readings.sampled_values("viscosity")
     )
     if is_assumed and (viscosity < _WATER_VISCOSITIES[0] or viscosity > _WATER_VISCOSITIES[1]):
         why = f"the sheet's Re implies a viscosity of {viscosity:.2g} m²/s, which is not water's."
@@ -191,7 +191,7 @@ class _Reader:
 
     def __init__(self, spec: Specification, labels: Sequence[str]) -> None:
         self.spec, self.columns, self.settings = spec, spec.columns, spec.settings
-        self.table, self.route, self.values = spec.survey.table, spec.route, dict(spec.constants)
+        self.table, self.route, self.values = spec.sample.table, spec.route, dict(spec.constants)
         self.is_gas_line = self.settings.fluid.gas_constant is not None
         self.warnings: list[FitWarning] = []
         numeric = [column for column in self.columns if column.role not in TEXT_ROLES]

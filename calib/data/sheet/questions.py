@@ -14,7 +14,14 @@ from calib.data.advice import Question, ask_for, gaps_for, merge
 from calib.data.columns.names import mentioned
 from calib.data.columns.numbers import split_number
 from calib.data.columns.roles import has_unit
-from calib.data.columns.survey import MOST_COLUMNS, Survey, has_any, sampled, spare_columns, unit_of
+from calib.data.columns.sample import (
+    MOST_COLUMNS,
+    TableSample,
+    has_any,
+    sampled,
+    spare_columns,
+    unit_of,
+)
 from calib.data.columns.units import fold, parse_unit
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import FLOWS, FRICTIONS, IGNORE, LOSSES, REYNOLDS, ROLES
@@ -72,16 +79,16 @@ def open_questions(spec: Specification) -> list[Question]:
     Returns:
         The questions. There are none if the table can be read.
     """
-    survey = spec.survey
-    questions = [] if spec.route.needed else [_missing_roles(survey, spec.recognised)]
-    questions += filter(None, (_about_unit(survey, column) for column in spec.columns))
+    sample = spec.sample
+    questions = [] if spec.route.needed else [_missing_roles(sample, spec.recognised)]
+    questions += filter(None, (_about_unit(sample, column) for column in spec.columns))
     for statement in spec.facts.unread:
         problem = f'cell {statement.cell} says "{statement.text}", which is not one plain value.'
         questions.append(
             Question(problem, gaps_for(statement.role) if ROLES[statement.role].is_flag else {})
         )
     # A single letter with no unit, such as t, may yet turn out to be something else.
-    certain = [c for c in spec.columns if not c.name.is_symbol or has_unit(survey, c)]
+    certain = [c for c in spec.columns if not c.name.is_symbol or has_unit(sample, c)]
     known = {*spec.constants, *(c.role for c in (spec.columns if spec.route.needed else certain))}
     if "diameter" not in known and (spec.route.has_rate or "k_r" in known):
         questions.append(ask_for("diameter", "a flow or a speed" if spec.route.has_rate else "k_r"))
@@ -94,10 +101,10 @@ def open_questions(spec: Specification) -> list[Question]:
 
 def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Question]:
     """Yield questions on a nozzle, taps or a manometer. `known` holds the roles that are given."""
-    table = spec.survey.table
+    table = spec.sample.table
     for role in sorted({"nozzle", "nozzle_coefficient"} - known) if "pitot" in known else ():
         yield ask_for(role, "a pitot reading")
-    nozzle = spec.sample("nozzle")
+    nozzle = spec.sampled_values("nozzle")
     if nozzle and np.nanmax(nozzle.si) >= PUMPER_BORE and spec.settings.is_pumper is None:
         yield Question(
             "an outlet of 4 in or more may be a pumper outlet, whose flow NFPA 291 corrects by a "
@@ -112,7 +119,7 @@ def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Questio
             gaps_for("taps"),
         )
     for column in spec.columns if spec.in_manometer is None else ():
-        is_height = not parse_unit(unit_of(spec.survey, column), ("pressure",))
+        is_height = not parse_unit(unit_of(spec.sample, column), ("pressure",))
         is_unnamed = column.name.fluid in ("", "unlisted")
         if column.role in ("manometer", "manometer_1") and is_height and is_unnamed:
             problem = "is read from a manometer whose fluid is not known. Give its name or density."
@@ -121,12 +128,12 @@ def _about_instruments(spec: Specification, known: set[str]) -> Iterator[Questio
 
 def _about_pipe(spec: Specification, known: set[str]) -> Iterator[Question]:
     """Yield questions on a straight pipe's length, and on any second bore that the sheet gives."""
-    table = spec.survey.table
+    table = spec.sample.table
     if "length" in set(spec.route.optional) - known:
         yield ask_for("length", "a loss of head or pressure")
     problem = "gives a second bore, as a fitting has. Use --fitting, or say that it is not one."
     for column in (column for column in spec.recognised if column.role == "outlet_diameter"):
-        outlet, bore = sampled(spec.survey, column), spec.typical("diameter")
+        outlet, bore = sampled(spec.sample, column), spec.typical("diameter")
         if outlet and not np.isclose(np.nanmedian(outlet.si), bore, _BORE_TOLERANCE):
             yield table.ask(column.index, problem, {"columns": {column.title(table): "ROLE"}})
     for statement in table.statements if "diameter" in spec.facts.values else ():
@@ -136,14 +143,14 @@ def _about_pipe(spec: Specification, known: set[str]) -> Iterator[Question]:
 
 def _about_fitting(spec: Specification, known: set[str]) -> Iterator[Question]:
     """Yield questions on the straight pipe between a fitting's taps, and on its outlet."""
-    table, pipe = spec.survey.table, spec.settings.fitting and spec.settings.fitting.pipe
+    table, pipe = spec.sample.table, spec.settings.fitting and spec.settings.fitting.pipe
     if pipe is None and "length" in known and spec.typical("length") != 0:
         problem = "the straight pipe between the taps needs its roughness, or a --pipe-fit."
         yield Question(problem, {"fix": {"k_e": "ROUGHNESS"}})
     if pipe is not None and "length" not in known:
         yield ask_for("length", "the straight pipe between the taps")
     if "outlet_diameter" not in known:
-        spare = (table.headers[c.index][:99] for c in spare_columns(spec.survey, spec.recognised))
+        spare = (table.headers[c.index][:99] for c in spare_columns(spec.sample, spec.recognised))
         setup_words = mentioned(" ".join([table.caption, *table.headers[:50]])[:2000], "setups")
         if (setup_words | mentioned(" ".join(spare), "quantities")) & {"new_bore", "diameter"}:
             yield ask_for("outlet_diameter", "a fitting whose sheet speaks of another bore")
@@ -154,7 +161,7 @@ def _about_fitting(spec: Specification, known: set[str]) -> Iterator[Question]:
 def _about_fluid(spec: Specification, known: set[str]) -> Iterator[Question]:
     """Yield questions on the temperature, density or viscosity that the fluid still needs."""
     given = known & {"temperature", *properties.PROPERTIES}
-    values = {role: value for role in given if (value := spec.sample(role))}
+    values = {role: value for role in given if (value := spec.sampled_values(role))}
     if not given:
         yield ask_for("temperature", spec.fluid)
     if not 0 < len(values) == len(given) or "fluid" in known or spec.settings.fluid.gas_constant:
@@ -166,26 +173,26 @@ def _about_fluid(spec: Specification, known: set[str]) -> Iterator[Question]:
     except InputError as error:
         yield Question(str(error), gaps_for("temperature"))
     else:
-        units = (unit_of(spec.survey, c) for c in spec.columns if c.role in spec.route.needed)
+        units = (unit_of(spec.sample, c) for c in spec.columns if c.role in spec.route.needed)
         if density is None and any(parse_unit(unit, _NEED_DENSITY) for unit in units):
             yield ask_for("density", "a pressure or a mass")
 
 
-def listing(survey: Survey, columns: Sequence[Column]) -> list[str]:
+def listing(sample: TableSample, columns: Sequence[Column]) -> list[str]:
     """Format a table's columns for an error message.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         columns: The columns that have a role.
 
     Returns:
         The lines of an aligned table that gives each column's number, header, first values and
         role. A further line names the file's encoding if that is not Unicode.
     """
-    table = survey.table
+    table = sample.table
     roles = {column.index: column.role for column in columns if not column.formula}
     for column in columns:
-        if column.role != IGNORE and not column.formula and not has_unit(survey, column):
+        if column.role != IGNORE and not column.formula and not has_unit(sample, column):
             roles[column.index] += "? (no unit)"
     first_rows = table.cells[:100][table.reasons[:100] == ""][:_FIRST_VALUES].T.tolist()
     shown = [i for i, cells in enumerate(first_rows) if table.headers[i] or any(cells)]
@@ -214,16 +221,16 @@ def _shorten(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
-def _about_unit(survey: Survey, column: Column) -> Question | None:
+def _about_unit(sample: TableSample, column: Column) -> Question | None:
     """Return the question on a column whose unit is missing, unknown or ambiguous, or else None."""
-    table, dimensions = survey.table, ROLES[column.role].dimensions
+    table, dimensions = sample.table, ROLES[column.role].dimensions
     title, below = column.title(table), table.units[column.index]
     name = title
-    if not has_unit(survey, column):
+    if not has_unit(sample, column):
         problem = f'column "{title}" has no unit.'
-        if not column.formula and (signal := signal_in(survey, column.index)):
+        if not column.formula and (signal := signal_in(sample, column.index)):
             name, problem = signal
-        elif unknown := column.written or next(iter(survey.units_in_cells(column.index)), ""):
+        elif unknown := column.written or next(iter(sample.units_in_cells(column.index)), ""):
             wanted = " or ".join(dimensions)
             problem = f'column "{title}": {unknown!r} is not a known unit of {wanted}.'
     elif column.is_mapped or not dimensions:
@@ -242,18 +249,18 @@ def _about_unit(survey: Survey, column: Column) -> Question | None:
     return question
 
 
-def signal_in(survey: Survey, index: int) -> tuple[str, str] | None:
+def signal_in(sample: TableSample, index: int) -> tuple[str, str] | None:
     """Recognise a column of an instrument's raw output, such as milliamps, volts or pulses.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         index: The column's index from 0.
 
     Returns:
         A formula with gaps that would scale the signal, and a sentence that explains it. The result
         is None for any other column.
     """
-    table = survey.table
+    table = sample.table
     *name, last = re.split(r"[\s_,(\[]+", fold(table.headers[index]).strip(" )]"))
     # A header that is only the letter V means a speed or a volume, and not volts.
     spelled = [last] if name or len(last) > 1 else []
@@ -265,23 +272,23 @@ def signal_in(survey: Survey, index: int) -> tuple[str, str] | None:
     return None
 
 
-def _missing_roles(survey: Survey, columns: Sequence[Column]) -> Question:
+def _missing_roles(sample: TableSample, columns: Sequence[Column]) -> Question:
     """Build the question for a table in which no set of columns makes a measurement."""
-    table = survey.table
+    table = sample.table
     is_rig = has_any(columns, FLOWS + LOSSES) or not has_any(columns, REYNOLDS + FRICTIONS)
     wanted = [x for x in (_WANTED[:2] if is_rig else _WANTED[2:]) if not has_any(columns, x[2])]
     names = [ways[0][0] for *_, ways in wanted]
     for index in range(min(len(table.headers), MOST_COLUMNS)):
-        if table.header(index).role in names and not survey.has_numbers(index):
+        if table.header(index).role in names and not sample.has_numbers(index):
             return table.without_numbers(index, 0)
 
     question = Question(f"no column is recognised as {' or '.join(names)}.", {})
-    spare = [column.index for column in spare_columns(survey, columns, with_others=True)]
-    signals = {index: signal for index in spare if (signal := signal_in(survey, index))}
+    spare = [column.index for column in spare_columns(sample, columns, with_others=True)]
+    signals = {index: signal for index in spare if (signal := signal_in(sample, index))}
     # A column that lacks its partner, such as a time with no volume, may not be what its header
     # suggests.
     incomplete = [
-        c.index for c in columns if _is_incomplete(c, columns) and survey.has_numbers(c.index)
+        c.index for c in columns if _is_incomplete(c, columns) and sample.has_numbers(c.index)
     ]
     if 0 < len(spare + incomplete) <= _MOST_GAPS:
         for index in sorted(spare + incomplete):
@@ -292,7 +299,7 @@ def _missing_roles(survey: Survey, columns: Sequence[Column]) -> Question:
         question.gaps = {"columns": {gap: meaning for gap, meaning, _ in wanted}}
     question.hints = [
         *(f"C{words[1:]} Scale it as {formula}." for formula, words in signals.values()),
-        *_route_hints(survey, columns, len(spare)),
+        *_route_hints(sample, columns, len(spare)),
         _ALL_ROUTES,
     ]
     return question
@@ -309,18 +316,18 @@ def _is_incomplete(column: Column, columns: Sequence[Column]) -> bool:
     )
 
 
-def _route_hints(survey: Survey, columns: Sequence[Column], spare_count: int) -> Iterator[str]:
+def _route_hints(sample: TableSample, columns: Sequence[Column], spare_count: int) -> Iterator[str]:
     """Yield hints on what each incomplete column lacks, and on what the table's shape suggests.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         columns: The columns that have a role.
         spare_count: The number of columns of numbers that have no role.
 
     Yields:
         The text of each hint.
     """
-    table = survey.table
+    table = sample.table
     for column in (column for column in columns if _is_incomplete(column, columns)):
         title, number = f'Column "{column.title(table)}"', f"{{{column.index + 1}}}"
         if column.role in ("volume", "mass"):
@@ -330,7 +337,7 @@ def _route_hints(survey: Survey, columns: Sequence[Column], spare_count: int) ->
             )
         elif column.role not in ("time", "duration"):
             yield f"{title} is {column.role}, which needs the reading at the other end too."
-        elif survey.has_numbers(column.index):
+        elif sample.has_numbers(column.index):
             yield (
                 f"{title} may be a duration, which needs the volume collected: a column with that "
                 f'role, or --column "VOLUME / {number}=flow:UNIT".'

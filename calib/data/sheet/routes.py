@@ -11,7 +11,7 @@ import numpy as np
 
 from calib.data.columns import vocabulary
 from calib.data.columns.roles import has_unit, name_columns, parse_formula, with_taps
-from calib.data.columns.survey import Survey, loss_of, rate_of, roles_by_unit
+from calib.data.columns.sample import TableSample, loss_of, rate_of, roles_by_unit
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
 from calib.data.columns.vocabulary import FLOWS, FRICTIONS, IGNORE, LOSSES, REYNOLDS, ROLES
@@ -43,11 +43,11 @@ class Route:
     has_rate: bool = True
 
 
-def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Route]]:
+def plan(sample: TableSample, settings: ReadSettings) -> tuple[list[Column], list[Route]]:
     """Assign roles to a table's columns, and find the routes from them to a measurement.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         settings: What the user said about the data.
 
     Returns:
@@ -58,26 +58,26 @@ def plan(survey: Survey, settings: ReadSettings) -> tuple[list[Column], list[Rou
         InputError: If the user's assignment of columns is invalid, or too many columns have one
             role.
     """
-    stated = {*settings.stated, *(each.role for each in survey.table.statements)}
+    stated = {*settings.stated, *(each.role for each in sample.table.statements)}
     stated |= {"manometer_fluid"} & set(settings.given)
     columns = [
         column
-        for column in name_columns(survey, settings.file.columns)
+        for column in name_columns(sample, settings.file.columns)
         if column.is_mapped
         or column.role in ("series", "time")
         or column.written == CLOCK
         # A column of numbers under "Gas" or "Liquid" names no fluid.
-        or survey.has_numbers(column.index) != (column.role == "fluid")
+        or sample.has_numbers(column.index) != (column.role == "fluid")
     ]
     constants = stated & {"volume", "mass", "duration"}
-    columns = roles_by_unit(survey, columns, "manometer_fluid" in stated, constants)
-    columns = with_taps(survey, columns, settings)
+    columns = roles_by_unit(sample, columns, "manometer_fluid" in stated, constants)
+    columns = with_taps(sample, columns, settings)
     if "manometer_fluid" in stated and not any("manometer" in column.role for column in columns):
         columns = [_as_manometer(column) for column in columns]
     roles = dict.fromkeys(column.role for column in columns)
     by_role = {x: [c for c in columns if c.role == x] for x in roles}
-    columns = [chosen for rivals in by_role.values() for chosen in _choose_rivals(survey, rivals)]
-    return columns, _routes(survey, columns, stated, settings)
+    columns = [chosen for rivals in by_role.values() for chosen in _choose_rivals(sample, rivals)]
+    return columns, _routes(sample, columns, stated, settings)
 
 
 def _as_manometer(column: Column) -> Column:
@@ -101,7 +101,7 @@ def _as_manometer(column: Column) -> Column:
     return replace(column, role=roles[column.role], why=f"{column.why}, with the manometer's fluid")
 
 
-def _choose_rivals(survey: Survey, rivals: list[Column]) -> list[Column]:
+def _choose_rivals(sample: TableSample, rivals: list[Column]) -> list[Column]:
     """Choose which of the columns of one role to use. The others are reported as not used.
 
     A column with a unit is preferred, and so is one whose header names the quantity and not just an
@@ -109,7 +109,7 @@ def _choose_rivals(survey: Survey, rivals: list[Column]) -> list[Column]:
     repeats are preferred to a column of their mean.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         rivals: The columns that have the same role.
 
     Returns:
@@ -127,18 +127,18 @@ def _choose_rivals(survey: Survey, rivals: list[Column]) -> list[Column]:
         )
     if role in (IGNORE, "time", "tap") or len(rivals) == 1 or rivals[0].is_mapped:
         return rivals
-    rivals = [column for column in rivals if has_unit(survey, column)] or rivals[:1]
+    rivals = [column for column in rivals if has_unit(sample, column)] or rivals[:1]
     if strong := [column for column in rivals if not column.name.is_weak]:
-        covered = np.any([np.isfinite(survey.numbers(column.index)) for column in strong], axis=0)
+        covered = np.any([np.isfinite(sample.numbers(column.index)) for column in strong], axis=0)
         rivals = [
             column
             for column in rivals
-            if column in strong or np.isfinite(survey.numbers(column.index)[~covered]).any()
+            if column in strong or np.isfinite(sample.numbers(column.index)[~covered]).any()
         ]
     if role in ("volume", "mass") and sorted(c.name.end for c in rivals) in ([1, 2], [0, 1]):
         start, end = sorted(rivals, key=lambda column: column.name.end != 1)
         if start.written == end.written:
-            formula = parse_formula(survey.table, f"{{{end.index + 1}}} - {{{start.index + 1}}}")
+            formula = parse_formula(sample.table, f"{{{end.index + 1}}} - {{{start.index + 1}}}")
             return [replace(end, formula=formula, why="the headers: the end less the start")]
     if role in ("temperature", "density", "viscosity"):
         rivals = [column for column in rivals if column.name.fluid in ("", "water")] or rivals
@@ -149,14 +149,14 @@ def _choose_rivals(survey: Survey, rivals: list[Column]) -> list[Column]:
 
 
 def _routes(
-    survey: Survey, columns: Sequence[Column], stated: Collection[str], settings: ReadSettings
+    sample: TableSample, columns: Sequence[Column], stated: Collection[str], settings: ReadSettings
 ) -> list[Route]:
     """Return the routes that the columns allow, with the preferred route first.
 
     Raw readings go before a computed λ, and columns that the user assigned go before either.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         columns: The columns that have roles.
         stated: The roles that flags or labelled cells give.
         settings: What the user said about the data.
@@ -167,7 +167,7 @@ def _routes(
     in_columns = {column.role for column in columns}
     present = in_columns | {role for role in ("volume", "mass", "duration") if role in stated}
     mapped = {column.role for column in columns if column.is_mapped}
-    unusable = {c.role for c in columns if c.role != IGNORE and not has_unit(survey, c)}
+    unusable = {c.role for c in columns if c.role != IGNORE and not has_unit(sample, c)}
     weak = in_columns - {c.role for c in columns if not c.name.is_weak}
     if [c.name.is_repeat for c in columns if c.role == "head_loss"] == [True]:
         weak.add("head_loss")  # A single "Head loss 2" may belong to another stretch of pipe.
@@ -198,7 +198,7 @@ def _routes(
             return first
         read = rate_of if first in FLOWS else loss_of
         first_readings, second_readings = (
-            read(survey, [c for c in columns if c.role in way]) for way in (first, second)
+            read(sample, [c for c in columns if c.role in way]) for way in (first, second)
         )
         if (
             first_readings is None
@@ -247,7 +247,7 @@ def _routes(
 
 
 def columns_in_use(
-    survey: Survey, columns: Sequence[Column], route: Route, settings: ReadSettings, fluid: str
+    sample: TableSample, columns: Sequence[Column], route: Route, settings: ReadSettings, fluid: str
 ) -> list[Column]:
     """Select the columns that a route reads.
 
@@ -255,7 +255,7 @@ def columns_in_use(
     and is not needed.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         columns: The columns that have roles.
         route: The route.
         settings: What the user said about the data.
@@ -266,8 +266,8 @@ def columns_in_use(
     """
     flagged = set(settings.stated) | ({"fluid"} & set(settings.given))
     known = {column.role for column in columns if column.role in vocabulary.TEXT_ROLES} | flagged
-    known |= {c.role for c in columns if c.role != IGNORE and has_unit(survey, c)}
-    labelled = {each.role for each in survey.table.statements if each.unit}
+    known |= {c.role for c in columns if c.role != IGNORE and has_unit(sample, c)}
+    labelled = {each.role for each in sample.table.statements if each.unit}
 
     def is_used(column: Column) -> bool:
         role = column.role
@@ -278,7 +278,7 @@ def columns_in_use(
                 return False
         elif role == "pressure" and not is_gas(fluid) and "fluid" not in known:
             return False
-        if has_unit(survey, column):
+        if has_unit(sample, column):
             return True
         if not route.has_rate:  # A table of Re and λ needs nothing else.
             return False

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.data.columns.survey import Survey, numbers_of, sampled
+from calib.data.columns.sample import TableSample, numbers_of, sampled
 from calib.data.columns.values import Column
 from calib.data.properties import PROPERTIES, fluid_key, is_gas
 from calib.data.quantities import rig
@@ -27,7 +27,7 @@ class Specification:
     """The decisions on how one table is to be read.
 
     Attributes:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         settings: What the user said about the data.
         recognised: Every column that has a role.
         route: The set of roles from which the measurement is made.
@@ -39,7 +39,7 @@ class Specification:
             defaults and the taps' positions.
     """
 
-    survey: Survey
+    sample: TableSample
     settings: ReadSettings
     recognised: Sequence[Column]
     route: Route
@@ -49,7 +49,7 @@ class Specification:
     facts: rig.Facts
     constants: dict[str, Value]
 
-    def sample(self, role: str) -> Value | None:
+    def sampled_values(self, role: str) -> Value | None:
         """Return a quantity in the sampled rows.
 
         Args:
@@ -60,8 +60,8 @@ class Specification:
             if nothing gives the quantity with a known unit.
         """
         if value := self.constants.get(role):
-            return replace(value, si=value.si[self.survey.rows]) if np.ndim(value.si) else value
-        return next((sampled(self.survey, c) for c in self.columns if c.role == role), None)
+            return replace(value, si=value.si[self.sample.rows]) if np.ndim(value.si) else value
+        return next((sampled(self.sample, c) for c in self.columns if c.role == role), None)
 
     def typical(self, role: str) -> float:
         """Return the median of a quantity over the sampled rows.
@@ -72,7 +72,7 @@ class Specification:
         Returns:
             The median in SI, or NaN if the quantity is not known.
         """
-        return float(np.nanmedian(value.si)) if (value := self.sample(role)) else np.nan
+        return float(np.nanmedian(value.si)) if (value := self.sampled_values(role)) else np.nan
 
     def computed_column(self, *roles: str) -> Floats | None:
         """Return a column that the sheet's author computed, such as Re, even if it is not in use.
@@ -83,7 +83,7 @@ class Specification:
         Returns:
             The numbers of the first such column in the sampled rows, or None if there is none.
         """
-        return next((numbers_of(self.survey, c) for c in self.recognised if c.role in roles), None)
+        return next((numbers_of(self.sample, c) for c in self.recognised if c.role in roles), None)
 
     def implied_viscosity(self) -> float:
         """Return the kinematic viscosity V·D/Re that the sheet's column of Re implies.
@@ -93,10 +93,10 @@ class Specification:
             not agree on one value.
         """
         rate, reynolds = (
-            self.sample("flow") or self.sample("speed"),
+            self.sampled_values("flow") or self.sampled_values("speed"),
             self.computed_column("reynolds"),
         )
-        if rate is None or reynolds is None or not (bore := self.sample("diameter")):
+        if rate is None or reynolds is None or not (bore := self.sampled_values("diameter")):
             return np.nan
         area = 1.0 if rate.dimension == "speed" else flow_area(bore.si, self.settings.section)
         density = 1000.0 if rate.dimension == "mass flow" else 1.0  # Water is assumed.
@@ -108,7 +108,7 @@ class Specification:
 
 
 def specify(
-    survey: Survey, recognised: Sequence[Column], route: Route, settings: ReadSettings
+    sample: TableSample, recognised: Sequence[Column], route: Route, settings: ReadSettings
 ) -> Specification:
     """Build the specification for reading a table by one route.
 
@@ -116,7 +116,7 @@ def specify(
     viscosity that is water's in the wrong unit is dropped with a warning.
 
     Args:
-        survey: The table, with a sample of its rows.
+        sample: The table, with a sample of its rows.
         recognised: Every column that has a role.
         route: The set of roles from which the measurement is made.
         settings: What the user said about the data.
@@ -127,7 +127,7 @@ def specify(
     Raises:
         Question: If the labelled cells name more than one fluid.
     """
-    table, naming_cells = survey.table, []
+    table, naming_cells = sample.table, []
     fluid, in_manometer = settings.fluid.name, settings.fluid.in_manometer
     if route.has_rate and not fluid and "viscosity" not in settings.stated:
         in_headers = [c.name.fluid for c in recognised if c.role in ("flow", "speed")]
@@ -140,13 +140,13 @@ def specify(
         naming_cells += filter(None, [statement := rig.named_in_cells(table, "manometer_fluid")])
         in_manometer = statement.value if statement else None
 
-    columns = columns_in_use(survey, recognised, route, settings, fluid)
+    columns = columns_in_use(sample, recognised, route, settings, fluid)
     wanted = {*route.needed, *route.optional} - {*settings.stated, *(c.role for c in columns)}
     wanted -= PROPERTIES if settings.fluid.name else set()
     wanted -= set() if is_gas(fluid) or "fluid" in (c.role for c in columns) else {"pressure"}
     if "diameter" in wanted - {each.role for each in table.statements if each.unit}:
         wanted -= {"k_r"}  # A grain size is of no use without a bore.
-    facts = rig.read_facts(survey, wanted, fluid_key(fluid) or "", settings.file.decimal)
+    facts = rig.read_facts(sample, wanted, fluid_key(fluid) or "", settings.file.decimal)
     facts.used[:0] = naming_cells
     constants = {**facts.values, **settings.stated}
     if not {*constants, *(column.role for column in columns)} & {"temperature", *PROPERTIES}:
@@ -154,7 +154,7 @@ def specify(
     if positions := [column.position for column in columns if column.position is not None]:
         constants["length"] = Value(np.ptp(positions), "length")
     spec = Specification(
-        survey, settings, recognised, route, columns, fluid, in_manometer, facts, constants
+        sample, settings, recognised, route, columns, fluid, in_manometer, facts, constants
     )
     kelvin = np.asarray(spec.typical("temperature"))
     if fluid_key(fluid) == "water" and rig.is_water_in_wrong_unit(facts.values, kelvin):

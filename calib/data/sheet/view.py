@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from calib.data.advice import Question
-from calib.data.columns.survey import Survey
+from calib.data.columns.sample import TableSample
 from calib.data.columns.values import Column
 from calib.data.columns.vocabulary import ROLES
 from calib.data.hydraulics import NEGATIVE_LOSS, NO_FLOW
@@ -151,12 +151,12 @@ def _with_tables(shown: SheetView, tables: Sequence[Table], settings: ReadSettin
 
 def _columns(table: Table, settings: ReadSettings, data: Measurements | None) -> list[ColumnView]:
     """Return a view of each column and formula. `data` is None if the table could not be read."""
-    survey, planned, route = Survey(table), list[Column](), Route((), ())
+    sample, planned, route = TableSample(table), list[Column](), Route((), ())
     # The first attempt ignores the user's assignment of columns. If that assignment is invalid, the
     # roles that the headers give are still shown.
     for attempt in (replace(settings, file=replace(settings.file, columns={})), settings):
         with suppress(InputError):
-            planned, (route, *_) = plan(survey, attempt)
+            planned, (route, *_) = plan(sample, attempt)
     needed = {*route.needed, *route.optional} if route.needed else set(ROLES)
     used = {entry["column"]: entry for entry in data.reading["columns"]} if data else {}
 

@@ -22,7 +22,7 @@ from calib.laws.logarithmic import equivalent_roughness
 from calib.laws.tepaks_1958 import PER_K_E
 from calib.predict import Fit, load, shipped_fits
 from calib.predict.records import AtFlow, NearestPublished, Practice
-from calib.predict.regimes import ROUGH_FROM, SMOOTH_WITHIN, of_law
+from calib.predict.regimes import ROUGH_FROM, SMOOTH_WITHIN, friction_of_law
 from calib.predict.sections import flow_area
 
 # In a bore under this (m), some published pipe conditions have no room for their roughness.
@@ -104,7 +104,7 @@ def pipe_states(fitted: Fitted) -> PipeStates | None:
     stated = at_states.points
     reynolds, viscosity, bore, speed_ratio = at_states.true_flow(values)
     diameter = stated.diameter * bore
-    friction = of_law(model.law, values, reynolds, diameter, viscosity)
+    friction = friction_of_law(model.law, values, reynolds, diameter, viscosity)
     # Use the law's k_e if it has one, or else the k_e with which Colebrook's law gives the same λ.
     law_roughness = [
         values[name] / share / diameter for name, share in PER_K_E.items() if name in values
@@ -156,7 +156,7 @@ def describe_pipe(fitted: Fitted) -> Practice | None:
         "manning_n": manning_n(pipe.friction, pipe.diameter),
     }
     if draws is not None:
-        drawn = of_law(
+        drawn = friction_of_law(
             model.law, model.values(draws[0]), pipe.reynolds, pipe.diameter, pipe.viscosity
         )
         band = np.nanquantile(np.atleast_2d(drawn), TAILS, axis=0, method="hazen")
@@ -188,7 +188,7 @@ def friction_band(fitted: Fitted, states: PipeStates) -> Floats:
 
     def friction(theta: Floats) -> Floats:
         """Return the wall's λ in each state at these parameters."""
-        values = of_law(
+        values = friction_of_law(
             model.law, model.values(theta), states.reynolds, states.diameter, states.viscosity
         )
         return np.broadcast_to(values, (*theta.shape[:-1], states.friction.shape[1]))

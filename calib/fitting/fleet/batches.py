@@ -26,7 +26,7 @@ from calib.fitting.fleet.short_tests import MOST_SPARE_ROWS, Misfits, with_share
 from calib.fitting.instruments.readings import ADDED_COLUMNS, choose_rows
 from calib.fitting.model.batch import Batch, find_series, series_codes
 from calib.fitting.pipeline import BatchResult, FitPlan, fit_pipes
-from calib.fitting.record import named_estimates, pipe_errors
+from calib.fitting.record import named_estimates, residual_metrics
 from calib.fitting.regimes import needs_screening
 from calib.fitting.settings import FitSettings, ModelSettings
 from calib.fitting.steps import OUTLIER, Fitted, can_batch
@@ -112,7 +112,7 @@ def summarise(
     shape = model.shape_names
     free = [[name for name in model.names if name not in shape]] * count
     sizes = np.broadcast_to(model.points.size[..., 0], count).tolist()
-    rms, named = pipe_errors(fitted.readings)[0].tolist(), named_estimates(fitted, settings)
+    rms, named = residual_metrics(fitted.readings)[0].tolist(), named_estimates(fitted, settings)
     fitted_rows = (
         [
             pipe_rows[~is_outlier]

@@ -25,7 +25,7 @@ from calib.fitting.model.model import Model
 from calib.inference.arrays import Floats, Mask, covariance_root, quotient, select, with_replaced
 from calib.inference.averaging import MOST_ROWS_COMPARED, ErrorPosterior, average_errors
 from calib.inference.covariance import FALSE_ALARM, KnownScatter
-from calib.inference.diagnostics import FEW_ROWS, far_from_the_rest, find_outliers, outliers_about
+from calib.inference.diagnostics import FEW_ROWS, find_outliers, outliers_about, screen_outliers
 from calib.inference.solver import Solver, refit, refit_with_lmfit
 from calib.inference.terms import Sampling, SystematicError
 
@@ -142,10 +142,10 @@ class FittedErrors:
         )
         for j, effect in enumerate(self.zero_errors.swapaxes(0, 1)):
             yield SystematicError(
-                "zero", effect, scatter_share=share[:, j], is_learnt=not is_measured[:, j].all()
+                "zero", effect, scatter_share=share[:, j], is_estimated=not is_measured[:, j].all()
             )
         for effect in self.weight_errors.swapaxes(0, 1):
-            yield SystematicError("scatter", effect, scatter_share=1.0, is_learnt=True)
+            yield SystematicError("scatter", effect, scatter_share=1.0, is_estimated=True)
 
 
 def fit_errors(
@@ -337,9 +337,9 @@ def contradicted_rows(
         given_root_weight = gauges.row_variance.reshape(observed.shape) ** -0.5
         plain = replace(model, observed=observed, root_weight=given_root_weight)
         return find_outliers(plain, theta, least_residual)
-    suspects = far_from_the_rest(model.residuals(theta), least_residual)
+    suspects = screen_outliers(model.residuals(theta), least_residual)
     if model.row_count < FEW_ROWS:
-        suspects |= far_from_the_rest(
+        suspects |= screen_outliers(
             _relative_residuals(model, theta, gauges), least_residual, most=2
         )
     all_outliers = np.zeros(suspects.shape, bool)

@@ -18,7 +18,7 @@ from calib.inference.solver import mostly_from_data
 from calib.laws import Law
 from calib.laws.fittings import FITTING
 from calib.laws.law import TURBULENT_FROM
-from calib.predict.regimes import of_law
+from calib.predict.regimes import friction_of_law
 
 # A longer table is sampled down to about this many rows before it is sorted.
 _MOST_SORTED = 8000
@@ -404,7 +404,9 @@ class Model(Problem):
         points, values = self.points, self.values(theta)
         reynolds, viscosity, bore, speed = self.true_flow(values, bore, flow, viscosity)
         if self.every_regime:
-            friction = of_law(self.law, values, reynolds, _scaled(points.size, bore), viscosity)
+            friction = friction_of_law(
+                self.law, values, reynolds, _scaled(points.size, bore), viscosity
+            )
         else:
             friction = self.law.evaluate(reynolds, _scaled(points.size, bore), values, viscosity)
         if self.is_fitting:

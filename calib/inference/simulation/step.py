@@ -374,7 +374,7 @@ class Candidates:
         return np.asarray(self.mimicked[:, which] ** 2 @ (odds @ amounts**2) / (1 + odds.sum()))
 
 
-def common_drift(
+def shared_prior_error(
     errors: Errors, linear: LinearProblem, which: Mask, sd: float
 ) -> tuple[Floats, Floats]:
     """Return how the posterior changes if the priors of some parameters share an error.

@@ -13,7 +13,7 @@ from calib.inference.covariance import joint_rise, student
 from calib.inference.simulation.intervals import Posterior, summarise
 from calib.inference.simulation.model import Errors, OffsetPrior, point_at
 from calib.inference.simulation.search import Optimum, descend_robustly, search_past_jumps, settle
-from calib.inference.simulation.step import common_drift
+from calib.inference.simulation.step import shared_prior_error
 from calib.inference.simulation.variances import assess
 from calib.laws.law import Floats
 from calib.network.calibration.problem import DROPS, NetworkProblem
@@ -119,7 +119,7 @@ def assess_estimates(problem: NetworkProblem, fitted: Optimum, added_variance: F
         The intervals, and the status of each group.
     """
     prior, linear, errors = problem.prior, fitted.linear, fitted.errors
-    main, default_sd = prior.main, problem.layout.formula.spread
+    main, default_sd = prior.main, problem.layout.formula.default_prior_sd
     kinds = np.array([parameter.kind for parameter in problem.parameters])
     is_group, prior_sd = kinds == "roughness", linear.prior.sd.copy()
     # A narrow prior from the user must not be mistaken for information from the readings.
@@ -132,7 +132,7 @@ def assess_estimates(problem: NetworkProblem, fitted: Optimum, added_variance: F
     profiled &= profiled.sum() <= problem.affordable("profiles")
     # Pipes age together, so that a model is often too smooth in all of its groups at once.
     is_vague = np.pad(is_group, (0, len(prior_sd) - main)) & (linear.prior.sd >= default_sd - 1e-9)
-    shift, drift = common_drift(errors, linear, is_vague, default_sd)
+    shift, drift = shared_prior_error(errors, linear, is_vague, default_sd)
     posterior = summarise(problem, fitted, shift[:main], added_variance + drift[:main], profiled)
     stderr = np.sqrt(np.diag(posterior.covariance))
     implausible = is_group & _pressed_on_bound(problem, fitted)

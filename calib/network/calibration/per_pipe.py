@@ -69,7 +69,7 @@ def fit_each_pipe(grouped: NetworkProblem, fitted: Optimum) -> Departures:
         The fit by pipe, with its cross-validation and the information on each pipe.
     """
     grouped = replace(grouped, limits=_limits_near_present(grouped, fitted.theta))
-    default_sd, pipes = grouped.layout.formula.spread, grouped.pipes[0]
+    default_sd, pipes = grouped.layout.formula.default_prior_sd, grouped.pipes[0]
     problem, count = replace(grouped, departure=default_sd), len(grouped.observations.snapshots)
     if (excess := len(problem.rows) * len(pipes) / _MAX_JACOBIAN_SIZE) > 1:
         problem = problem.take(problem.observations.thinned(max(int(count / excess), 4)))
@@ -96,7 +96,7 @@ def _limits_near_present(problem: NetworkProblem, theta: Floats) -> Limits:
     """Return limits that keep a pipe of unknown material near its present or its fitted value."""
     limits, layout = problem.limits, problem.layout
     present_and_fitted = layout.roughness, problem.adjustments(theta).roughness
-    factor = np.exp(_MAX_DEPARTURE * layout.formula.spread)
+    factor = np.exp(_MAX_DEPARTURE * layout.formula.default_prior_sd)
     low, high = (
         np.min(present_and_fitted, axis=0) / factor,
         np.max(present_and_fitted, axis=0) * factor,
@@ -128,7 +128,9 @@ def _cross_validate_departures(
     # A suspect's size is held fixed. Without the gauge that revealed the suspect, a linear fit
     # could give it any size.
     suspects = [j for j, p in enumerate(problem.parameters) if p.kind in ("valve", "leak")]
-    for departure_sd in problem.layout.formula.spread * np.array([0.0, *_DEPARTURE_MULTIPLES]):
+    for departure_sd in problem.layout.formula.default_prior_sd * np.array(
+        [0.0, *_DEPARTURE_MULTIPLES]
+    ):
         # The Jacobian by pipe also serves for no departure, with a negligible standard deviation.
         prior = replace(problem, departure=departure_sd or _NEGLIGIBLE_SD).prior
         prior.centre[suspects], prior.sd[suspects] = (

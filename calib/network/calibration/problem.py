@@ -659,7 +659,7 @@ def engine_warnings(problem: NetworkProblem, adjustments: Adjustments) -> dict[s
     Returns:
         The text of each distinct warning, with the times (h:mm) at which EPANET gave it.
     """
-    with problem.engine.listening() as messages:
+    with problem.engine.collecting_warnings() as messages:
         problem.simulate(adjustments)
     times_by_text: dict[str, dict[str, None]] = {}
     for message in messages:

@@ -117,7 +117,7 @@ class Outcome:
                 status="fitted" if is_determined else "unidentified",
                 changed=not self.is_unchanged[j],
                 present=group.present,
-                prior=GroupPrior(group.centre, float(np.exp(group.spread))),
+                prior=GroupPrior(group.centre, float(np.exp(group.prior_sd))),
                 demand_bias_percent=float(100 * np.expm1(min(bias[j], 50)))
                 if is_determined
                 else None,
@@ -325,7 +325,7 @@ class Outcome:
             factors.append(float(changes.demand[j]))
         shut = layout.link_names(np.array(self.problem.shut, np.intp))
         leaking = changes.leak > 0
-        emitters = self.problem.engine.first_emitter + changes.leak / layout.emitter_unit
+        emitters = self.problem.engine.file_emitters + changes.leak / layout.emitter_unit
         return Revision(
             minor_losses=minor_losses,
             shut=shut,

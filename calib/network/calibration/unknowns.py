@@ -265,8 +265,8 @@ def roughness_limits(layout: Layout, groups: Sequence[Group], method: MethodSett
         for link, material in zip(group.links, group.materials, strict=True):
             if material:
                 ends[link], has_material[link] = material.range, True
-                prior_sd = material.prior(layout.roughness[link], formula.spread)[1]
-                leeway[link] = prior_sd / formula.spread
+                prior_sd = material.prior(layout.roughness[link], formula.default_prior_sd)[1]
+                leeway[link] = prior_sd / formula.default_prior_sd
     if method.roughness_range:
         ends[:] = _stated_range(layout, method.roughness_range)
     low, high = ends.T
@@ -310,10 +310,10 @@ def group_parameters(
             name=group.name,
             places=group.links,
             centre=np.log(group.centre),
-            prior_sd=group.spread,
+            prior_sd=group.prior_sd,
             lower=np.log(min(limits.low[group.links].min(), group.centre)),
             upper=np.log(max(limits.high[group.links].max(), group.centre)),
-            stride=max(layout.formula.spread, np.log(2)),
+            stride=max(layout.formula.default_prior_sd, np.log(2)),
         )
         for group in groups
     ]

@@ -161,7 +161,7 @@ def _boundary_values(engine: Engine) -> dict[str, Floats]:
     unit = np.select(
         [is_pressure, layout.link_type == "FCV"], [project.pressure_unit, project.flow_unit], 1.0
     )
-    settings = project.of_links(project.SETTING) * unit
+    settings = project.link_values(project.SETTING) * unit
     return {
         "head": heads,
         "level": heads - layout.elevation,

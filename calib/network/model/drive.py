@@ -424,9 +424,9 @@ class Driver:
             link: [action for action in actions if action.link == link]
             for link in sorted({*self._states, *self._settings})
         }
-        self._initial_setting = project.of_links(project.INITSETTING)
-        self._initial_status = project.of_links(project.INITSTATUS)
-        self._speed_pattern = project.of_links(project.LINKPATTERN).astype(int)
+        self._initial_setting = project.link_values(project.INITSETTING)
+        self._initial_status = project.link_values(project.INITSTATUS)
+        self._speed_pattern = project.link_values(project.LINKPATTERN).astype(int)
         self._timetables = {link: self._timetable(link) for link in self._actions}
 
     def take_over(self, other: "Driver | None" = None) -> list[Callable[[], None]]:

@@ -168,7 +168,7 @@ class Engine:
         is_metered: For each district, whether its inflow was known in the last solve.
         district_factors: For each district, the factor that its demands had in the last solve.
         actions: What the model's controls and rules do to its links.
-        first_emitter: Each node's emitter coefficient in the file, in the file's units.
+        file_emitters: Each node's emitter coefficient in the file, in the file's units.
     """
 
     def __init__(self, project: Project, keeps_options: bool = False) -> None:
@@ -183,10 +183,10 @@ class Engine:
         self.actions = list(read_actions(project))
         self._cases: dict[str, tuple[Boundaries, Driver]] = {}
         self._levels = Levels(project, self.layout, (), self.hydraulic_step)
-        self.first_emitter = project.of_nodes(project.EMITTER)
+        self.file_emitters = project.node_values(project.EMITTER)
         self._driver = Driver(project, self.layout, (), ())
-        self._initial_setting = project.of_links(project.INITSETTING)
-        self._initial_status = project.of_links(project.INITSTATUS)
+        self._initial_setting = project.link_values(project.INITSETTING)
+        self._initial_status = project.link_values(project.INITSTATUS)
         # These are the base demands (m³/s) that are currently set in the project.
         self._base_demands = self.layout.demands.base.copy()
         self._hydrants: dict[int, int] = {}
@@ -275,19 +275,19 @@ class Engine:
 
     def heads(self) -> Floats:
         """Return each node's total head (m)."""
-        return self.project.of_nodes(self.project.HEAD) * self.project.length_unit
+        return self.project.node_values(self.project.HEAD) * self.project.length_unit
 
     def flows(self) -> Floats:
         """Return each link's flow (m³/s), positive from its first node to its second."""
-        return self.project.of_links(self.project.FLOW) * self.project.flow_unit
+        return self.project.link_values(self.project.FLOW) * self.project.flow_unit
 
     def demands(self) -> Floats:
         """Return each node's full demand (m³/s), whether or not the pressure can deliver it."""
-        return self.project.of_nodes(self.project.FULLDEMAND) * self.project.flow_unit
+        return self.project.node_values(self.project.FULLDEMAND) * self.project.flow_unit
 
     def outflows(self) -> Floats:
         """Return each node's outflow (m³/s), to demands, emitters and leaks or into a tank."""
-        return self.project.of_nodes(self.project.DEMAND) * self.project.flow_unit
+        return self.project.node_values(self.project.DEMAND) * self.project.flow_unit
 
     def requested_demands(self, time: int) -> Floats:
         """Return the flow that each demand requested in the step that was last solved.
@@ -305,10 +305,10 @@ class Engine:
 
     def open_links(self) -> Mask:
         """Return whether each link is open."""
-        return self.project.of_links(self.project.STATUS) > 0
+        return self.project.link_values(self.project.STATUS) > 0
 
     @contextmanager
-    def listening(self) -> Iterator[list[str]]:
+    def collecting_warnings(self) -> Iterator[list[str]]:
         """Collect EPANET's warnings about the runs that are made within the context.
 
         Yields:
@@ -466,7 +466,8 @@ class Engine:
         log_factor, step, last_shortfall = np.zeros((3, len(nodes)))
         for _ in range(_MAX_HYDRANT_SOLVES):
             requested, drawn = (
-                project.of_nodes(code)[nodes] for code in (project.FULLDEMAND, project.DEMANDFLOW)
+                project.node_values(code)[nodes]
+                for code in (project.FULLDEMAND, project.DEMANDFLOW)
             )
             share = np.where(
                 requested > 0, quotient(drawn, requested).clip(1 / _MAX_REQUEST_FACTOR, 1), 1.0
@@ -597,7 +598,7 @@ class Engine:
             head = (layout.elevation[node] + new.head[node]) / project.length_unit
             project.setnodevalue(node + 1, project.ELEVATION, head)
         for node in np.flatnonzero(new.leak != old.leak).tolist():
-            coefficient = self.first_emitter[node] + new.leak[node] / layout.emitter_unit
+            coefficient = self.file_emitters[node] + new.leak[node] / layout.emitter_unit
             project.setnodevalue(node + 1, project.EMITTER, max(coefficient, 0.0))
         self._set_demands(np.arange(len(self._base_demands)), layout.demands.base * new.demand)
         self.adjustments = replace(new, **{k: v.copy() for k, v in vars(new).items()})

@@ -58,7 +58,7 @@ LINK_TYPES = ("CV", "PIPE", "PUMP", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "P
 
 
 @dataclass(frozen=True)
-class RoughnessMeaning:
+class HeadLossFormula:
     """What a pipe's roughness means under one of EPANET's head-loss formulas.
 
     Attributes:
@@ -66,7 +66,7 @@ class RoughnessMeaning:
         law: The name of the corresponding law in `calib.laws`.
         parameter: The name of the roughness in that law: "c", "k_e" or "n".
         unit: The roughness's unit in SI: "m", or "1" if it is treated as a pure number.
-        spread: The default prior's standard deviation of ln(roughness).
+        default_prior_sd: The default prior's standard deviation of ln(roughness).
         plausible: The range of roughness that real pipes have, in SI.
         bounds: The wider range that a user may ask for, in SI.
         usual: The range of values in the file's unit. A value outside it is taken to belong to
@@ -77,20 +77,20 @@ class RoughnessMeaning:
     law: str
     parameter: str
     unit: str
-    spread: float
+    default_prior_sd: float
     plausible: tuple[float, float]
     bounds: tuple[float, float]
     usual: tuple[float, float]
 
 
 FORMULAS = (  # The formulas are in the order of EPANET's codes.
-    RoughnessMeaning(
+    HeadLossFormula(
         "Hazen-Williams", "hazen-williams", "c", "1", math.log(1.4), (30, 155), (5, 300), (5, 1e4)
     ),
-    RoughnessMeaning(
+    HeadLossFormula(
         "Darcy-Weisbach", "epanet", "k_e", "m", math.log(10), (1e-8, 0.03), (1e-8, 0.1), (0, 1e4)
     ),
-    RoughnessMeaning(
+    HeadLossFormula(
         "Chezy-Manning", "manning", "n", "1", math.log(1.4), (0.007, 0.045), (0.001, 0.1), (0, 0.2)
     ),
 )
@@ -228,7 +228,7 @@ class Layout:
     """
 
     name: str
-    formula: RoughnessMeaning
+    formula: HeadLossFormula
     flow_unit: str
     length_unit: float
     pressure_unit: str

@@ -247,7 +247,7 @@ class Project:
         )
         return value
 
-    def of_nodes(self, code: int) -> Floats:
+    def node_values(self, code: int) -> Floats:
         """Read one property of every node.
 
         Args:
@@ -259,7 +259,7 @@ class Project:
         self.getnodevalues(code, self._buffer)
         return np.array(self._values[: self.node_count])
 
-    def of_links(self, code: int) -> Floats:
+    def link_values(self, code: int) -> Floats:
         """Read one property of every link.
 
         Args:
@@ -462,7 +462,10 @@ def describe(project: Project) -> Layout:
     roughness_unit = project.length_unit / 1000 if formula.unit == "m" else 1.0
     node_type = np.array([project.getnodetype(i) for i in nodes])
     link_type = np.array([LINK_TYPES[project.getlinktype(i)] for i in links])
-    status, setting = project.of_links(project.INITSTATUS), project.of_links(project.INITSETTING)
+    status, setting = (
+        project.link_values(project.INITSTATUS),
+        project.link_values(project.INITSETTING),
+    )
     throttling = (link_type == "TCV") & (status > project.OPEN)
     controlled = np.zeros(len(links), bool)
     controlled[[action.link for action in read_actions(project)]] = True
@@ -495,16 +498,18 @@ def describe(project: Project) -> Layout:
         is_throttling=throttling,
         is_regulating=np.isin(link_type, ("PRV", "PSV")) & ((status > project.OPEN) | controlled),
         ends=np.array([project.getlinknodes(i) for i in links]) - 1,
-        elevation=project.of_nodes(project.ELEVATION) * project.length_unit,
-        length=project.of_links(project.LENGTH) * project.length_unit,
-        diameter=project.of_links(project.DIAMETER) * project.diameter_unit,
-        roughness=project.of_links(project.ROUGHNESS) * roughness_unit,
-        tank_depth=np.where(node_type == project.TANK, project.of_nodes(project.MAXLEVEL), np.nan)
+        elevation=project.node_values(project.ELEVATION) * project.length_unit,
+        length=project.link_values(project.LENGTH) * project.length_unit,
+        diameter=project.link_values(project.DIAMETER) * project.diameter_unit,
+        roughness=project.link_values(project.ROUGHNESS) * roughness_unit,
+        tank_depth=np.where(
+            node_type == project.TANK, project.node_values(project.MAXLEVEL), np.nan
+        )
         * project.length_unit,
-        loss=np.where(throttling, setting, project.of_links(project.MINORLOSS)),
+        loss=np.where(throttling, setting, project.link_values(project.MINORLOSS)),
         demands=_demands(project, np.flatnonzero(node_type == project.JUNCTION).tolist()),
         patterns=patterns,
-        head_pattern=project.of_nodes(project.PATTERN).astype(np.intp),
+        head_pattern=project.node_values(project.PATTERN).astype(np.intp),
         places=np.array([_coordinates(project, i) for i in nodes]),
         vertices={i - 1: bends for i in links if len(bends := _vertices(project, i))},
     )

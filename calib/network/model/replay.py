@@ -149,7 +149,7 @@ def _link_settings(engine: Engine, at_replaced_tank: Mask) -> Floats:
         The settings in the file's units, with `NO_SETTING` for open and its negative for closed.
     """
     project, layout = engine.project, engine.layout
-    state, setting = project.of_links(project.PUMP_STATE), project.of_links(project.SETTING)
+    state, setting = project.link_values(project.PUMP_STATE), project.link_values(project.SETTING)
     takes_setting = ~layout.is_pipe & (layout.link_type != "GPV")
     has_setting = takes_setting & ((setting > 0) | (state == ACTIVE))
     is_closed = (state == CLOSED) & (layout.is_pump | ~has_setting)

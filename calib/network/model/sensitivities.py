@@ -114,14 +114,14 @@ class Elements:
             for link in np.flatnonzero(layout.link_type == "GPV").tolist()
         }
         self._curves = {link: project.curve(index) * units for link, index in curves.items()}
-        self._emitters = project.of_nodes(project.EMITTER).any()
+        self._emitters = project.node_values(project.EMITTER).any()
         self._demand_model = project.getdemandmodel()
         # A pipe's leakage is shared equally between its ends. If one end is a tank or a reservoir,
         # the junction at the other end takes all of it.
         at_junction = layout.is_junction[layout.ends]
         shares = at_junction * (layout.length / np.maximum(at_junction.sum(axis=1), 1))[:, None]
         self._crack_area, self._crack_growth = (
-            np.bincount(layout.ends.ravel(), (shares * project.of_links(code)[:, None]).ravel())
+            np.bincount(layout.ends.ravel(), (shares * project.link_values(code)[:, None]).ravel())
             for code in (project.LEAK_AREA, project.LEAK_EXPAN)
         )
 
@@ -137,12 +137,15 @@ class Elements:
         engine, is_type = self._engine, self._is_type
         project, layout = engine.project, engine.layout
         flow, head = engine.flows(), engine.heads()
-        state, setting = project.of_links(project.PUMP_STATE), project.of_links(project.SETTING)
+        state, setting = (
+            project.link_values(project.PUMP_STATE),
+            project.link_values(project.SETTING),
+        )
         abs_flow = np.maximum(np.abs(flow), 1e-12)
         drop = head[layout.ends[:, 0]] - head[layout.ends[:, 1]]
         active, closed = state == ACTIVE, state <= CLOSED
         throttling = is_type["TCV"] & (setting > 0)
-        loss = np.where(throttling, setting, project.of_links(project.MINORLOSS))
+        loss = np.where(throttling, setting, project.link_values(project.MINORLOSS))
         by_loss = self._velocity_head * flow * abs_flow
         by_loss[is_type["GPV"]] = 0.0  # A GPV's curve gives all of its head loss.
         for link in np.flatnonzero(is_type["PCV"] & (setting > 0)).tolist():
@@ -262,15 +265,15 @@ class Elements:
         abs_pressure = np.maximum(np.abs(pressure), 1e-6)
         if self._emitters or self._engine.adjustments.leak.any():
             power = self._engine.layout.emitter_exponent
-            by_head += power * np.abs(project.of_nodes(project.EMITTERFLOW)) / abs_pressure
+            by_head += power * np.abs(project.node_values(project.EMITTERFLOW)) / abs_pressure
         if self._crack_area.any() or self._crack_growth.any():
             grown = self._crack_growth * abs_pressure
             power = 0.5 + grown / np.maximum(self._crack_area + grown, 1e-30)
-            by_head += power * np.abs(project.of_nodes(project.LEAKAGEFLOW)) / abs_pressure
+            by_head += power * np.abs(project.node_values(project.LEAKAGEFLOW)) / abs_pressure
         model, min_pressure, required_pressure, power = self._demand_model
         if model == project.PDA:
             above_minimum = pressure - min_pressure * project.pressure_unit
-            requested, drawn = map(project.of_nodes, (project.FULLDEMAND, project.DEMANDFLOW))
+            requested, drawn = map(project.node_values, (project.FULLDEMAND, project.DEMANDFLOW))
             is_short = (requested > 0) & (pressure < required_pressure * project.pressure_unit)
             delivered[is_short] = np.clip(drawn[is_short] / requested[is_short], 0, 1)
             is_short &= above_minimum > 0
@@ -319,14 +322,16 @@ class Tanks:
         logged = [b.place for b in engine.boundaries if b.kind in ("head", "level")]
         self.carried = self._nodes[:0] if np.isin(self._nodes, logged).all() else self._nodes
         self._unit = project.length_unit
-        self._area = np.pi / 4 * (project.of_nodes(project.TANKDIAM)[self._nodes] * self._unit) ** 2
+        self._area = (
+            np.pi / 4 * (project.node_values(project.TANKDIAM)[self._nodes] * self._unit) ** 2
+        )
         self._curves = {
             tank: project.curve(index) * [[self._unit], [self._unit**3]]
-            for tank, index in enumerate(project.of_nodes(project.VOLCURVE)[self._nodes])
+            for tank, index in enumerate(project.node_values(project.VOLCURVE)[self._nodes])
             if index
         }
         self._limits = [
-            project.of_nodes(code)[self._nodes] * self._unit
+            project.node_values(code)[self._nodes] * self._unit
             for code in (project.MINLEVEL, project.MAXLEVEL)
         ]
         tank, self._trigger_level, self._trigger_delay = (

@@ -132,7 +132,7 @@ def draw_residuals(figure: Figure, result: Comparison) -> None:
     columns = min(len(shown), 3)
     rows = -(-len(shown) // columns)
     figure.set_size_inches(WIDTH, 2.1 * rows + 0.3)
-    residuals = [100 * result._trials[entry_index].left_out for entry_index in shown]
+    residuals = [100 * result._trials[entry_index].cv_residuals for entry_index in shown]
     y_limits = [1.15 * np.abs(values).max() + 1e-3 for values in residuals]
     # The panels share one scale, except for any whose residuals reach twice as far as is typical.
     shared_limit = max(y_limit for y_limit in y_limits if y_limit < 2 * np.median(y_limits))

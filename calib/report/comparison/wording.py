@@ -7,7 +7,7 @@ import pandas as pd
 
 from calib._words import some
 from calib.comparison import Comparison, Difference, Entry
-from calib.comparison.folds import ZONES, spread_percent
+from calib.comparison.folds import ZONES, largest_difference_percent
 from calib.laws import all_laws
 from calib.predict import Fit
 from calib.predict.display import brief, rounded
@@ -240,12 +240,12 @@ def recommendation(result: Comparison) -> str:
     if not rival_trials:
         return text
     subject = "Those differ" if tied else "The next best differs"
-    text += f" {subject} from it by up to {spread_percent(trial, rival_trials):.1f}% at these flows"
+    within = largest_difference_percent(trial, rival_trials)
+    text += f" {subject} from it by up to {within:.1f}% at these flows"
     if "reynolds" not in result._data:
         return f"{text}."
-    return (
-        f"{text}, and by {spread_percent(trial, rival_trials, beyond=2):.1f}% at twice the highest."
-    )
+    beyond = largest_difference_percent(trial, rival_trials, beyond=2)
+    return f"{text}, and by {beyond:.1f}% at twice the highest."
 
 
 def finding(result: Comparison, name: str = "") -> str:

@@ -26,7 +26,9 @@ def summary(result: Audit) -> str:
         any tables that the user supplied.
     """
     counts = Counter(check.verdict for check in result.checks)
-    user_tables = f" From your folder: {', '.join(result.own)}." if result.own else ""
+    user_tables = (
+        f" From your folder: {', '.join(result.supplied_tables)}." if result.supplied_tables else ""
+    )
     return (
         f"Of {len(result.checks) - counts['given']:,} figures that can be recomputed, "
         f"{counts['agrees']:,} agree, {counts['near']} are near and {counts['differs']} differ."

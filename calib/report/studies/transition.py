@@ -49,8 +49,8 @@ def finding(rigs: Sequence[RigStudy]) -> str:
         f"The critical Reynolds number belongs to the rig: {critical_values}. On the "
         f"{first_rig.rows} rows of {NAMES[first_rig.name]} at Re 2000 to 4000, the RMS errors "
         f"are: {errors}. The law "
-        f"transition has {first_rig.left_out:.1f}% on rows that it was not fitted to, and "
-        f"{first_rig.left_out_rough:.1f}% with a roughness fitted too."
+        f"transition has {first_rig.cv_error:.1f}% on rows that it was not fitted to, and "
+        f"{first_rig.cv_error_with_roughness:.1f}% with a roughness fitted too."
     )
     if others := [f"{rig.borrowed:.0f}% on {NAMES[rig.name]}" for rig in rigs[1:]]:
         text += f" With those coefficients it has {' and '.join(others)}."
@@ -77,7 +77,7 @@ def _error_table(rigs: Sequence[RigStudy]) -> TextTable:
     """Return a table of each formula's RMS error in transition, with a column for each rig."""
     errors_by_label = {label: [rig.errors[label] for rig in rigs] for label in FORMULAS}
     errors_by_label["transition, fitted"] = [rig.fitted for rig in rigs]
-    errors_by_label["transition, left out"] = [rig.left_out for rig in rigs]
+    errors_by_label["transition, left out"] = [rig.cv_error for rig in rigs]
     if len(rigs) > 1:
         errors_by_label[f"transition, as fitted to {NAMES[rigs[0].name]}"] = [
             rig.borrowed for rig in rigs

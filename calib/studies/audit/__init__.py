@@ -39,12 +39,13 @@ class Audit:
     Attributes:
         checks: The verdict on each printed figure, in the order of the tables.
         claims: The verdicts on the claims that the sources make in words.
-        own: The names of the tables that the user supplied in place of the shipped ones.
+        supplied_tables: The names of the tables that the user supplied in place of the shipped
+            ones.
     """
 
     checks: list[Check]
     claims: list[Claim]
-    own: list[str]
+    supplied_tables: list[str]
 
 
 def audit(folder: Path | None = None) -> Audit:

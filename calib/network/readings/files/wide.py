@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.data.columns.numbers import Cells, is_number
-from calib.data.columns.times import Times, looks_dated, looks_like_clock, past_midnight
+from calib.data.columns.times import Times, looks_dated, looks_like_clock, unwrap_midnight
 from calib.data.columns.units import fold
 from calib.data.tables.grid import TEXT
 from calib.data.tables.records import Records
@@ -303,7 +303,7 @@ def _read_clock(
         cells, numbers, unit, settings.dates, dated, lambda row: records.locate(row, pair[-1])
     )
     if all(map(looks_like_clock, cells[:20].tolist())):
-        return Times(past_midnight(times.seconds))
+        return Times(unwrap_midnight(times.seconds))
     return times
 
 

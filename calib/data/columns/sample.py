@@ -57,7 +57,7 @@ _REPEAT_TOLERANCE = 0.1  # the median relative difference below which two column
 _ORDERED_SHARE = 0.8
 
 
-class Survey:
+class TableSample:
     """A sample of a table's rows, whose columns are read leniently and only on demand.
 
     Attributes:
@@ -220,27 +220,29 @@ def has_any(columns: Sequence[Column], options: Sequence[Sequence[str]]) -> bool
     return any(roles.issuperset(option) for option in options)
 
 
-def numbers_of(survey: Survey, column: Column) -> Floats:
+def numbers_of(sample: TableSample, column: Column) -> Floats:
     """Return the sampled numbers of a column, which may be a formula.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         column: The column.
 
     Returns:
         One number for each sampled row, in the unit in which it was written.
     """
     if not column.formula:
-        return survey.numbers(column.index)
-    values = {name: survey.numbers(index) for name, index in column.formula.columns.items()}
-    return evaluate(column.formula.tree, values) + np.zeros(len(survey.rows))
+        return sample.numbers(column.index)
+    values = {name: sample.numbers(index) for name, index in column.formula.columns.items()}
+    return evaluate(column.formula.tree, values) + np.zeros(len(sample.rows))
 
 
-def rate_of(survey: Survey, columns: Sequence[Column], fixed: Iterable[str] = ()) -> Floats | None:
+def rate_of(
+    sample: TableSample, columns: Sequence[Column], fixed: Iterable[str] = ()
+) -> Floats | None:
     """Estimate the flow in the sampled rows, up to a constant factor.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns with their roles.
         fixed: The roles that a labelled cell gives, such as a vessel's volume. Each counts as 1.
 
@@ -251,24 +253,24 @@ def rate_of(survey: Survey, columns: Sequence[Column], fixed: Iterable[str] = ()
     first_by_role = {column.role: column for column in reversed(columns)}
     for roles in FLOWS:
         if {*first_by_role, *fixed}.issuperset(roles) and first_by_role.keys() & roles:
-            ones = np.ones(len(survey.rows))
+            ones = np.ones(len(sample.rows))
             amount, *duration = (
-                numbers_of(survey, first_by_role[x]) if x in first_by_role else ones for x in roles
+                numbers_of(sample, first_by_role[x]) if x in first_by_role else ones for x in roles
             )
             ends = {column.name.end: column for column in columns if column.role == roles[0]}
             if duration and {1, 2} <= ends.keys():
-                amount = numbers_of(survey, ends[2]) - numbers_of(survey, ends[1])
+                amount = numbers_of(sample, ends[2]) - numbers_of(sample, ends[1])
             with np.errstate(all="ignore"):
                 amount = np.sqrt(amount) if roles == ("pitot",) else amount
                 return amount / duration[0] if duration else amount
     return None
 
 
-def loss_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
+def loss_of(sample: TableSample, columns: Sequence[Column]) -> Floats | None:
     """Estimate the size of the loss in the sampled rows, roughly and up to a constant factor.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns with their roles.
 
     Returns:
@@ -278,20 +280,20 @@ def loss_of(survey: Survey, columns: Sequence[Column]) -> Floats | None:
     first_by_role = {column.role: column for column in reversed(columns)}
     for roles in LOSSES:
         if all(role in first_by_role for role in roles):
-            upper, *lower = (numbers_of(survey, first_by_role[role]) for role in roles)
+            upper, *lower = (numbers_of(sample, first_by_role[role]) for role in roles)
             return np.abs(upper - lower[0] if lower else upper)
     return None
 
 
 def spare_columns(
-    survey: Survey, columns: Sequence[Column], with_others: bool = False
+    sample: TableSample, columns: Sequence[Column], with_others: bool = False
 ) -> list[Column]:
     """Find the columns of numbers that are still free to be given a role.
 
     A column that is headed only as a pressure counts as free, unless the user named it.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that have roles.
         with_others: Whether to include columns whose headers speak of something else, such as a
             pump or a computed value.
@@ -299,22 +301,22 @@ def spare_columns(
     Returns:
         The free columns from left to right, each with its unit and an empty role.
     """
-    table = survey.table
+    table = sample.table
     taken = {i for c in columns for i in c.sources if c.role != "pressure" or c.is_mapped}
     spare = []
     for index in range(min(len(table.headers), MOST_COLUMNS)):
         header = table.header(index)
         is_free = index not in taken and header.role in (None, "pressure")
-        if is_free and (with_others or not header.is_other) and survey.has_numbers(index):
+        if is_free and (with_others or not header.is_other) and sample.has_numbers(index):
             spare.append(Column(index, "", header.unit or table.units[index], name=header.name))
     return spare
 
 
-def unit_of(survey: Survey, column: Column) -> str:
+def unit_of(sample: TableSample, column: Column) -> str:
     """Find the text of a column's unit.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         column: The column.
 
     Returns:
@@ -322,29 +324,29 @@ def unit_of(survey: Survey, column: Column) -> str:
         the next column lists. It is empty if there is none.
     """
     index = column.index
-    units = [column.written, *survey.units_in_cells(index), *survey.listed_units(index + 1)]
+    units = [column.written, *sample.units_in_cells(index), *sample.listed_units(index + 1)]
     return next(filter(None, units), "")
 
 
-def sampled(survey: Survey, column: Column) -> Value | None:
+def sampled(sample: TableSample, column: Column) -> Value | None:
     """Return a column's sampled numbers in SI.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         column: A column with a role. All its rows are taken to be in the unit of `unit_of`.
 
     Returns:
         The values with their dimension, or None if the column has no numbers or no suitable unit.
     """
-    unit = parse_unit(unit_of(survey, column), ROLES[column.role].dimensions)
-    numbers = numbers_of(survey, column)
+    unit = parse_unit(unit_of(sample, column), ROLES[column.role].dimensions)
+    numbers = numbers_of(sample, column)
     if unit is None or not np.isfinite(numbers).any():
         return None
     return Value(unit.to_si(numbers), unit.dimension)
 
 
 def roles_by_unit(
-    survey: Survey, columns: list[Column], has_manometer: bool, constants: Collection[str]
+    sample: TableSample, columns: list[Column], has_manometer: bool, constants: Collection[str]
 ) -> list[Column]:
     """Give roles to the spare columns whose units allow only one role.
 
@@ -352,7 +354,7 @@ def roles_by_unit(
     Numbered heads and columns under an empty header are also settled here.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that already have roles.
         has_manometer: Whether a manometer's fluid is stated, so that two lengths may be its legs.
         constants: Those of "volume", "mass" and "duration" that a labelled cell gives.
@@ -360,19 +362,19 @@ def roles_by_unit(
     Returns:
         All the columns that then have roles.
     """
-    columns = _with_numbered(survey, columns)
-    spare = spare_columns(survey, columns)
+    columns = _with_numbered(sample, columns)
+    spare = spare_columns(sample, columns)
 
     def having(*dimensions: str) -> list[Column]:
         """Return the spare columns whose unit has one of these dimensions."""
-        return [column for column in spare if dimension_of(unit_of(survey, column)) in dimensions]
+        return [column for column in spare if dimension_of(unit_of(sample, column)) in dimensions]
 
     def assign(candidates: Sequence[Column], role: str, why: str = "") -> None:
         """Give the role to a single candidate. Without `why`, the role must still be vacant."""
         if len(candidates) == 1 and (why or role not in {column.role for column in columns}):
             (column,) = candidates
-            why = why or f"its unit: it is the only column in {unit_of(survey, column)}"
-            is_listed = not column.written and survey.listed_units(column.index + 1)
+            why = why or f"its unit: it is the only column in {unit_of(sample, column)}"
+            is_listed = not column.written and sample.listed_units(column.index + 1)
             unit_column = column.index + 1 if is_listed else None
             columns[:] = [
                 other for other in columns if other.index != column.index or other.formula
@@ -398,27 +400,27 @@ def roles_by_unit(
             assign(having("duration") + time_columns, "duration")
     if not has_any(columns, METERED):
         assign(having("speed"), "speed")
-    if (rate := rate_of(survey, columns, constants)) is None:
+    if (rate := rate_of(sample, columns, constants)) is None:
         return columns
 
     if not has_any(columns, LOSSES):
         pressures, lengths = having("pressure"), having("length")
         for roles, loss_columns, why in _ways_to_loss(
-            survey, columns, pressures, lengths, has_manometer
+            sample, columns, pressures, lengths, has_manometer
         ):
             proposed = [replace(c, role=role) for c, role in zip(loss_columns, roles, strict=True)]
-            if not _is_vetoed(survey, rate, proposed):
+            if not _is_vetoed(sample, rate, proposed):
                 for column in proposed:
                     assign([column], column.role, why)
                 break
         else:
             assign(
-                _force_main_gauge(survey, columns, rate), "head_loss", "a force main's one gauge"
+                _force_main_gauge(sample, columns, rate), "head_loss", "a force main's one gauge"
             )
     if not has_any(columns, LOSSES):
         assign(having("pressure gradient"), "gradient")
     assign([c for c in having("temperature") if c.name.fluid in ("", "water")], "temperature")
-    return _with_spanned(survey, columns)
+    return _with_spanned(sample, columns)
 
 
 def is_one_gauge(header: str) -> bool:
@@ -447,14 +449,14 @@ def is_at_pump(header: str) -> bool:
     return is_one_gauge(header) and "force_main" in mentioned(header[:120], "setups")
 
 
-def _force_main_gauge(survey: Survey, columns: Sequence[Column], rate: Floats) -> list[Column]:
+def _force_main_gauge(sample: TableSample, columns: Sequence[Column], rate: Floats) -> list[Column]:
     """Return the table's only column of pressures or heads, if it is a static head plus a loss.
 
     The column must rise with the flow, which a pump's curve does not. Its header must put it at a
     pump's discharge, or else it must have several readings at rest.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that already have roles.
         rate: Numbers that are proportional to the flow, one for each sampled row.
 
@@ -463,23 +465,23 @@ def _force_main_gauge(survey: Survey, columns: Sequence[Column], rate: Floats) -
     """
     gauges = [
         column
-        for column in spare_columns(survey, columns, with_others=True)
-        if is_one_gauge(survey.table.headers[column.index])
-        and dimension_of(unit_of(survey, column)) in ("pressure", "length")
+        for column in spare_columns(sample, columns, with_others=True)
+        if is_one_gauge(sample.table.headers[column.index])
+        and dimension_of(unit_of(sample, column)) in ("pressure", "length")
     ]
     if len(gauges) != 1 or any(column.role.endswith(("_1", "_2")) for column in columns):
         return []
-    gauge_values = survey.numbers(gauges[0].index)
+    gauge_values = sample.numbers(gauges[0].index)
     is_known = np.isfinite(gauge_values + rate)
     rises = is_known.sum() > 1 and np.cov(rate[is_known], gauge_values[is_known])[0, 1] > 0
     is_force_main = (
-        is_at_pump(survey.table.headers[gauges[0].index]) or np.sum(rate == 0) > _STRAY_ZEROS
+        is_at_pump(sample.table.headers[gauges[0].index]) or np.sum(rate == 0) > _STRAY_ZEROS
     )
     return gauges if rises and is_force_main else []
 
 
 def _ways_to_loss(
-    survey: Survey,
+    sample: TableSample,
     columns: Sequence[Column],
     pressures: Sequence[Column],
     lengths: Sequence[Column],
@@ -488,7 +490,7 @@ def _ways_to_loss(
     """Propose columns that could give the loss, the most convincing proposal first.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that already have roles.
         pressures: The spare columns in a unit of pressure.
         lengths: The spare columns in a unit of length.
@@ -506,31 +508,31 @@ def _ways_to_loss(
     if has_manometer and len(lengths) == 2:
         yield ("manometer_1", "manometer_2"), lengths, "its unit, with --manometer-fluid"
     for pair, role in ((pressures, "pressure"), (lengths, "head")):
-        if len(pair) == 2 and pair[0].written == pair[1].written and _are_gauges(survey, pair):
-            ordered = sorted(pair, key=lambda column: survey.table.headers[column.index])
+        if len(pair) == 2 and pair[0].written == pair[1].written and _are_gauges(sample, pair):
+            ordered = sorted(pair, key=lambda column: sample.table.headers[column.index])
             yield (f"{role}_1", f"{role}_2"), ordered, "its header: the first by name is upstream"
     if any(column.role.endswith(("_1", "_2")) for column in columns):
         return
     if len(candidates := pressures or lengths) == 1 and not candidates[0].name.end:
-        why = f"its unit: it is the only column in {unit_of(survey, candidates[0])} beside the flow"
+        why = f"its unit: it is the only column in {unit_of(sample, candidates[0])} beside the flow"
         if pressures or not candidates[0].name.fluid:
             yield ("head_loss",), candidates, why
         else:
             yield ("manometer",), candidates, f"{why}, and names a manometer's fluid"
 
 
-def _is_vetoed(survey: Survey, rate: Floats, proposed: Sequence[Column]) -> bool:
+def _is_vetoed(sample: TableSample, rate: Floats, proposed: Sequence[Column]) -> bool:
     """Return whether the loss from the proposed columns fails to rise with the flow as it should.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         rate: Numbers that are proportional to the flow, one for each sampled row.
         proposed: One column of losses, or the upstream and then the downstream column of a pair.
     """
-    first, (loss, *lower) = proposed[0], (survey.numbers(column.index) for column in proposed)
+    first, (loss, *lower) = proposed[0], (sample.numbers(column.index) for column in proposed)
     if first.role == "pressure_1" and first.name.end:
         return False  # the headers are clear, and the gauges may stand at different levels
-    if not lower and dimension_of(unit_of(survey, first)) == "pressure":
+    if not lower and dimension_of(unit_of(sample, first)) == "pressure":
         # A single column of pressures is seldom anything else, so only its exponent is checked.
         exponent, misfit = power_law(rate, loss, (0, 5))
         return not (_LOWEST_EXPONENT < exponent < _HIGHEST_PRESSURE_EXPONENT or np.isnan(misfit))
@@ -538,24 +540,24 @@ def _is_vetoed(survey: Survey, rate: Floats, proposed: Sequence[Column]) -> bool
     return not follows_as_a_loss(rate, np.abs(loss) if first.role == "manometer_1" else loss)
 
 
-def _are_gauges(survey: Survey, pair: Sequence[Column]) -> bool:
+def _are_gauges(sample: TableSample, pair: Sequence[Column]) -> bool:
     """Return whether both headers name gauges, as "Piezometer A" and "Piezometer B" do."""
-    quantities = [mentioned(survey.table.headers[column.index], "quantities") for column in pair]
+    quantities = [mentioned(sample.table.headers[column.index], "quantities") for column in pair]
     is_plain = all(column.name.fluid in ("", "water") for column in pair)
     return is_plain and all(
         x & _GAUGE_WORDS and not x & {"head_loss", "manometer"} for x in quantities
     )
 
 
-def _columns_agree(survey: Survey, first: int, second: int) -> bool:
+def _columns_agree(sample: TableSample, first: int, second: int) -> bool:
     """Return whether the columns at these two indices agree as closely as repeat readings do."""
     with np.errstate(all="ignore"):
-        ratios = survey.numbers(first) / survey.numbers(second)
+        ratios = sample.numbers(first) / sample.numbers(second)
     ratios = ratios[np.isfinite(ratios)]
     return len(ratios) > 0 and bool(np.median(np.abs(ratios - 1)) < _REPEAT_TOLERANCE)
 
 
-def _with_spanned(survey: Survey, columns: list[Column]) -> list[Column]:
+def _with_spanned(sample: TableSample, columns: list[Column]) -> list[Column]:
     """Let a reading's header span the empty headers to its right, as a merged cell is exported.
 
     The header is not extended over numbers that do not repeat the reading. The header of a length
@@ -563,13 +565,13 @@ def _with_spanned(survey: Survey, columns: list[Column]) -> list[Column]:
     "Length (ft)", "(in)".
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that already have roles.
 
     Returns:
         Those columns, and the columns that their headers span.
     """
-    headers, by_index = survey.table.headers, {c.index: c for c in columns if not c.formula}
+    headers, by_index = sample.table.headers, {c.index: c for c in columns if not c.formula}
     for index in range(1, min(len(headers), MOST_COLUMNS)):
         left = by_index.get(index - 1)
         # A header is empty if it is blank, or is pandas's placeholder such as "Unnamed: 3".
@@ -578,7 +580,7 @@ def _with_spanned(survey: Survey, columns: list[Column]) -> list[Column]:
             is_free
             and left
             and left.role in _REPEATED
-            and _columns_agree(survey, index, left.index)
+            and _columns_agree(sample, index, left.index)
         ):
             by_index[index - 1] = left = replace(left, name=replace(left.name, is_repeat=True))
             by_index[index] = replace(left, index=index, why="the header to its left")
@@ -591,19 +593,19 @@ def _with_spanned(survey: Survey, columns: list[Column]) -> list[Column]:
     return [*(column for column in columns if column.formula), *by_index.values()]
 
 
-def _with_numbered(survey: Survey, columns: list[Column]) -> list[Column]:
+def _with_numbered(sample: TableSample, columns: list[Column]) -> list[Column]:
     """Take two numbered heads or legs, such as h1 and h2, for the ends, and more for repeats.
 
     Where the numbers contradict that, the columns lose their roles.
 
     Args:
-        survey: The sample of the table.
+        sample: The sample of the table.
         columns: The columns that already have roles.
 
     Returns:
         The columns, with the roles of the numbered ones confirmed, changed or removed.
     """
-    rate, table = rate_of(survey, columns), survey.table
+    rate, table = rate_of(sample, columns), sample.table
     for gauge, repeat_role in (("head", "head_loss"), ("manometer", "manometer")):
         numbered = [column for column in columns if column.name.is_repeat and not column.is_mapped]
         ends = [column for column in numbered if column.role in (f"{gauge}_1", f"{gauge}_2")]
@@ -612,10 +614,10 @@ def _with_numbered(survey: Survey, columns: list[Column]) -> list[Column]:
         group = sorted(ends + further, key=lambda column: column.index)
         if len(group) < 2 or (len(group) > 2 and not further):
             continue
-        first, second = (survey.numbers(column.index) for column in group[:2])
+        first, second = (sample.numbers(column.index) for column in group[:2])
         is_loss = rate is not None and follows_as_a_loss(rate, first)
         are_repeats = is_loss and all(
-            _columns_agree(survey, c.index, group[0].index) for c in group
+            _columns_agree(sample, c.index, group[0].index) for c in group
         )
         if len(group) > 2:
             resolved = [replace(column, role=repeat_role) for column in group if are_repeats]
