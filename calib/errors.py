@@ -95,4 +95,4 @@ def range_warnings() -> Iterator[list[str]]:
     messages: list[str] = []
     with warnings.catch_warnings(record=True, action="always", category=RangeWarning) as caught:
         yield messages
-    messages += dict.fromkeys(str(warning.message) for warning in caught or ())
+    messages += dict.fromkeys(str(x.message) for x in caught or () if x.category is RangeWarning)

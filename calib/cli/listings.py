@@ -103,9 +103,9 @@ def list_datasets(context: typer.Context, json: Json = False) -> None:
     rows = [
         [c.name, c.kind, str(c.rows), "yes" if c.is_available else "no", c.citation] for c in cards
     ]
-    show(TextTable(["Name", "Kind", "Rows", "At hand", "Citation"], rows, (2,)))
+    show(TextTable(["Name", "Kind", "Rows", "Available", "Citation"], rows, (2,)))
     if not all(card.is_available for card in cards):
-        say("", f"For those not at hand, {HOW_TO_FETCH}.")
+        say("", f"To download the others, {HOW_TO_FETCH}.")
 
 
 @datasets.command()

@@ -64,7 +64,11 @@ def diameter(fit: flags.FitName, **options: Any) -> None:
 @takes("pipe materials")
 def materials(
     material: Annotated[
-        Texts, Option(metavar="FIT=SIZES", help="Each to compare; else new and used steel, and PE.")
+        Texts,
+        Option(
+            metavar="FIT=SIZES",
+            help="A material to compare. The default is new steel, used steel and PE.",
+        ),
     ] = None,
     json: bool = False,
     **options: Any,

@@ -366,7 +366,7 @@ def convert(
     )
     if point_reynolds.min() < TURBULENT_FROM * (1 - 1e-9):
         raise InputError(
-            f"The range reaches down to Re {point_reynolds.min():.4g}; it must stay from 4000."
+            f"The range reaches down to Re {point_reynolds.min():.4g}; it must not go below 4000."
         )
     height = None if k_r is None else positive_quantity("--k-r", k_r, "length")[0]
     with range_warnings() as range_messages:

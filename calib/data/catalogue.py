@@ -126,7 +126,9 @@ class Card:
         paths = []
         for file in self.files:
             if (path := file.find()) is None:
-                raise InputError(f"The dataset {self.name} is not at hand: {HOW_TO_FETCH}.")
+                raise InputError(
+                    f"The dataset {self.name} has not been downloaded: {HOW_TO_FETCH}."
+                )
             if not file.matches(path):
                 raise InputError(
                     f"{path} is not the file that the dataset {self.name} pins: its SHA-256 "

@@ -116,7 +116,8 @@ def with_fluid(
     Raises:
         Question: If the fluid is unknown, its temperature is missing, or a gas's pressure could be
             either absolute or gauge.
-        InputError: If the fluid's name is incomplete, or no row is within the fluid's range.
+        InputError: If the fluid's name is incomplete, no row is within the fluid's range, or an
+            oil is one of several fluids.
     """  # noqa: DOC501
     known, distinct = dict(values), _distinct_names(names)
     keys = {name: fluid_key(name) for name in distinct}
@@ -133,6 +134,11 @@ def with_fluid(
         )
     if "temperature" not in known:
         raise ask_for("temperature", distinct[0])
+    if len(distinct) > 1 and any(isinstance(mixture_named(name), Oil) for name in distinct):
+        raise InputError(
+            "the column of fluids names an oil beside another fluid, but an oil's density can only "
+            "be stated for the whole sheet. Give each row's density and viscosity in columns."
+        )
     if isinstance(oil := mixture_named(distinct[0]), Oil):
         viscosity = oil.viscosity(known["temperature"].si)
         known["viscosity"] = Value(viscosity, "kinematic viscosity")

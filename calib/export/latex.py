@@ -10,6 +10,7 @@ import numpy as np
 from calib._words import join
 from calib.export.equations import (
     Branch,
+    Equations,
     Relation,
     equations_of,
     fitted_range,
@@ -34,6 +35,9 @@ from calib.predict.joint import base_name
 _ROUNDING_ERROR = 5e-4  # Rounding the coefficients may change λ by at most this fraction.
 # A number whose magnitude is outside this range is written with a power of ten.
 _DECIMAL_FROM, _DECIMAL_BELOW = 1e-4, 1e5
+_SPLINE_SUM = (
+    rf"S &= \sum_{{j=1}}^{{{COUNT}}} c_j B(t - j - 1), \quad B \text{{ the cubic B-spline}}"
+)
 _LENGTHS = ("m", "D", "k_r")  # A coefficient with one of these units is a length.
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi rho sigma tau upsilon phi "
@@ -110,9 +114,14 @@ def _equation(fit: Fit, writer: "_Writer") -> str:
         shown = _number(float(f"{factor * values[name]:.12g}"))
         unit_symbol = {"D": "D", "k_r": "k_r"}.get(estimates[name].unit, rf"\mathrm{{{unit}}}")
         lines.append(rf"{writer.symbol(name)} &= {shown}\,{unit_symbol}")
-    if "g" not in values and any("g" in names_in(cases) for cases in equations.values()):
-        lines.append(r"g &= 9.80665\,\mathrm{m/s^2}")
-    return _displayed(lines, "equation")
+    return _displayed(lines + _gravity(fit, equations), "equation")
+
+
+def _gravity(fit: Fit, equations: Equations) -> list[str]:
+    """Return the line that defines g, if the equations use it and it is not a coefficient."""
+    is_used = any("g" in names_in(cases) for cases in equations.values())
+    is_coefficient = any(parameter.name == "g" for parameter in fit._law.parameters)
+    return [r"g &= 9.80665\,\mathrm{m/s^2}"] if is_used and not is_coefficient else []
 
 
 def _displayed(lines: list[str], environment: str) -> str:
@@ -127,9 +136,7 @@ def _spline(values: Mapping[str, float]) -> list[str]:
 
     The sum is written with a summation sign, whereas a workbook has each of its terms.
     """
-    lines = [
-        rf"S &= \sum_{{j=1}}^{{{COUNT}}} c_j B(t - j - 1), \quad B \text{{ the cubic B-spline}}"
-    ]
+    lines = [_SPLINE_SUM]
     for first in range(1, COUNT + 1, 6):
         indices = range(first, min(first + 6, COUNT + 1))
         listed = ",\\ ".join(f"{values[f'c{j}']:.4f}" for j in indices)
@@ -203,7 +210,8 @@ def _joint_equation(fit: Fit, writer: "_Writer") -> str:
         for name, cases in equations.items()
         if not (fit.law == "spline" and re.fullmatch(r"S|B\d+", name))
     ]
-    return _displayed(lines, "equation")
+    lines += [_SPLINE_SUM] if fit.law == "spline" else []
+    return _displayed(lines + _gravity(fit, equations), "equation")
 
 
 def _tables(fit: Fit, writer: "_Writer") -> list[str]:

@@ -437,7 +437,7 @@ def _write_coefficients(sheet: Any, fit: Fit) -> None:
     for row, (name, estimate) in enumerate(fit.parameters.items(), HEADER_ROW + 1):
         meaning = meanings.get(name, "belongs to the measured rig, and is not used here")
         if estimate.status == "unidentified":
-            meaning = f"one of many values that fit alike: do not quote it ({meaning})"
+            meaning = f"undetermined by the data: do not quote it ({meaning})"
         unit = _UNITS.get(estimate.unit, estimate.unit)
         cells = (
             name,

@@ -135,7 +135,7 @@ def _fit_alike(
             for result in fit_pipes(
                 without_outliers, plan, settings, with_draws, seek_outliers=False
             ):
-                refitted = pipes[result.positions] if result.positions.min() >= 0 else pipes
+                refitted = pipes[result.positions]  # at −1 any pipe serves: it is ignored
                 final_positions = np.where(result.positions >= 0, positions[refitted], -1)
                 yield replace(
                     result,

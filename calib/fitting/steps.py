@@ -492,7 +492,10 @@ def analyse_pipes(solved: Solved, settings: FitSettings, with_draws: bool) -> Fi
     method = settings.method
     instruments = settings.instruments
     if model.prior and method.interval in ("bootstrap", "bayes"):
-        raise InputError(f"the law {model.law.name} is penalised, so its intervals are wald's.")
+        raise InputError(
+            f"the law {model.law.name} is penalised, so it takes neither --interval bootstrap nor "
+            "bayes."
+        )
     priors = priors_for_bayes(model, method) if method.interval == "bayes" and model.names else []
     request = Request(method.interval, with_draws, priors, method.seed, method.jobs)
     assumed = assumed_errors(rows, instruments, model.names)

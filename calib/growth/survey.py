@@ -262,11 +262,13 @@ def _warnings(
         yield FitWarning(
             "few_mains",
             f"Fewer than {_FEW_MAINS} mains of {some(few)} were tested, so that the forecast for "
-            "such mains rests largely on the priors and on the other materials' spread.",
+            "such mains rests largely on the priors and on the variation between mains of the "
+            "other materials.",
         )
     if outliers:
         yield FitWarning(
             "odd_main",
-            f"The roughness of {some(outliers)} is far from that of like mains. It is in the fit, "
+            f"The roughness of {some(outliers)} is far from that of mains of the same material "
+            f"and age. It is in the fit, "
             "where it widens every interval of its material.",
         )

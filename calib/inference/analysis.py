@@ -225,7 +225,7 @@ def _estimates(
             [unknowns.clip(theta - half_width), unknowns.clip(theta + half_width)], axis=-1
         )
     if method == "bayes" and np.isnan(noise.scatter).any():
-        raise InputError("a posterior needs more rows than parameters, to learn the scatter.")
+        raise InputError("a posterior needs more rows than parameters, to estimate the scatter.")
     if request.with_draws and noise.has_size[0]:
         single_noise, seed, priors = select(noise, 0), request.seed, request.priors
         if method == "wald":
@@ -353,7 +353,7 @@ def _penalised(problem: Problem, theta: Floats, noise: Noise, seed: int) -> Esti
     if not theta.size:
         return estimates
     if not noise.has_size[0]:
-        raise InputError("a penalised fit needs more rows than these, to see a scatter.")
+        raise InputError("a penalised fit needs more rows than these to estimate the scatter.")
     draws = drawing.curved_draws(problem, theta[0], drawing.linear_changes(select(noise, 0), seed))
     # The intervals are extended, if need be, to contain the estimate.
     ends = np.sort(np.dstack([_quantiles(draws), theta]))[..., ::2]

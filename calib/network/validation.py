@@ -326,7 +326,7 @@ def _about_fitted(scores: Sequence[Score]) -> Iterator[FitWarning]:
                 f"an RMS error of {_shown(kind, score.after)}, against "
                 f"{_shown(kind, score.before)}. The fit has allowed for errors of the demands, the "
                 "gauges' heights or a leak that the model lacks.",
-            ).hinting("Mend those, or use --free.")
+            ).hinting("Correct these in the model, or fit them with --free.")
 
 
 def _about_held_out(table: pd.DataFrame) -> Iterator[FitWarning]:

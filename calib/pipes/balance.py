@@ -405,7 +405,7 @@ def balance(
         flows = trial_flows
     else:
         raise InputError(
-            "the flows did not settle. A law whose loss falls with flow can cause this."
+            "the flows did not converge. A law whose loss falls with flow can cause this."
         )
     # A dry outlet is left with a tiny backward flow, which is removed here around its loop.
     is_free = np.array([lines[row].free for row in chords])[:, None]

@@ -129,7 +129,7 @@ class Line:
         given |= _fitting_sums([each._values for each in fitting_fits])
         if (fitting_fits or given["minor_loss"].any()) and given["allowance"].any():
             raise InputError(
-                "allowance stands for the local losses: give it or minor_loss, not both."
+                "allowance replaces the local losses: give it or minor_loss, not both."
             )
         if k_r is not None:
             given["k_r"] = above_zero("k_r", k_r)
@@ -271,7 +271,7 @@ class Line:
             InputError: If none of the line's fits has an uncertainty.
         """
         if not self.has_intervals:
-            raise InputError("This fit has no uncertainty to carry: see its `has_intervals`.")
+            raise InputError("This fit has no uncertainty, so it gives no interval.")
         return drawn_lines([self], (DRAWS, 1))[0]
 
     def size(self, diameter: Floats) -> Floats:

@@ -342,7 +342,8 @@ def read_record(document: Any) -> AgeingRecord:
         require(is_valid, f"mains.{name}", "of a known material, with no negative age or variance")
     if fouling := record.fouling:
         is_valid = bool(fouling.spells) and len(fouling.days) == len(fouling.k_e)
-        require(is_valid and fouling.degrees_of_freedom > 0, "fouling", "whole")
+        needs = "an object with spells, as many days as k_e, and degrees_of_freedom above zero"
+        require(is_valid and fouling.degrees_of_freedom > 0, "fouling", needs)
     return record
 
 

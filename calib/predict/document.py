@@ -351,7 +351,11 @@ def read(document: Document) -> tuple[FitRecord, Law]:
     record: FitRecord = from_json(FitRecord, {**document, "parameters": {}, "section": None})
     parameters = read_parameters(document)
     if record.test:
-        require(record.test.values.keys() <= parameters.keys(), "test.values", "of parameters")
+        require(
+            record.test.values.keys() <= parameters.keys(),
+            "test.values",
+            "values of the fit's own parameters",
+        )
     return replace(
         record,
         parameters=parameters,

@@ -149,11 +149,19 @@ def check_network(document: Any) -> Document:
         require(isinstance(document.get(key), str), key, "text")
     for key in ("model", "parameters", "metrics", "data", "readings"):
         require(isinstance(document.get(key), dict), key, "an object")
-    require({"name", "sha256", "roughness_unit"} <= document["model"].keys(), "model", "whole")
+    require(
+        {"name", "sha256", "roughness_unit"} <= document["model"].keys(),
+        "model",
+        "an object with name, sha256 and roughness_unit",
+    )
     for name, entry in document["parameters"].items():
         check_entry(entry, where := f"parameters.{name}")
         is_complete = {"stderr", "interval", "present", "changed", "pipes"} <= entry.keys()
-        require(is_complete and isinstance(entry["pipes"], dict), where, "whole, with its pipes")
+        require(
+            is_complete and isinstance(entry["pipes"], dict),
+            where,
+            "an object with stderr, interval, present, changed and pipes",
+        )
         if entry["status"] == "fitted":
             low, high = entry["interval"]
             require(

@@ -101,4 +101,4 @@ def symbols(is_fitting: bool) -> str:
     meanings = (
         f"{symbol} is {words}" for symbol, words in _SYMBOLS.items() if symbol not in unused
     )
-    return f"{'; '.join(meanings)}. A 95% interval holds the true value in 19 tests of 20."
+    return f"{'; '.join(meanings)}. A 95% interval covers the true value in 19 tests of 20."

@@ -128,7 +128,7 @@ def from_summary(published: Mapping[str, Fit], points_study: Study | None) -> St
         opening = (
             f"Nikuradse's data give σ ≈ {sigma:.1f}, not the published "
             f"{published_values['sigma']:g}. That figure is the shipped fit to all of his points, "
-            "which were not at hand for this run. "
+            "which had not been downloaded for this run. "
         )
     return Study(
         "sand-summary",

@@ -72,3 +72,11 @@ def test_a_force_mains_readings_at_rest_give_its_static_head(header):
     assert fit.parameters["k_e"].value == pytest.approx(1e-3, rel=0.01)
     assert fit.errors["zeros"][0]["value"] == pytest.approx(18, abs=0.01)
     assert fit.verdict.level == "good"
+
+
+@pytest.mark.parametrize("other", ["water", "ethanol"])
+def test_an_oil_among_several_fluids_is_refused_and_lends_no_viscosity(other):
+    table = pd.DataFrame({"Flow (L/s)": [2.0, 3, 4, 5], "Head loss (m)": [1.5, 3.1, 5.2, 7.9]})
+    table["Fluid"] = ["oil of 32 cSt at 40 degC and 5.4 cSt at 100 degC", other] * 2
+    with pytest.raises(calib.InputError, match="an oil beside another fluid"):
+        calib.fit(table, temperature="20 degC", **RIG)

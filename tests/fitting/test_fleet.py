@@ -18,6 +18,7 @@ import calib
 from calib.fitting.fleet import batches
 from calib.inference import solver
 from calib.laws import register, registry
+from calib.report.groups.page import groups_page
 from tests.laws.test_registry import blasius
 from tests.support import FLAGS, PIPE, readings
 
@@ -166,3 +167,11 @@ def test_ctrl_c_while_writing_leaves_no_file(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit.save(tmp_path / "a.json")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_groups_figures_keep_its_name_when_an_earlier_group_fails():
+    table = calib.fit_by(pipes(3), "Pipe", **PIPE)
+    failing, *others = table._groups
+    failing.error = "its whole fit failed."
+    titles = [each.title for each in groups_page(table).sections if each.key.startswith("group-")]
+    assert titles == [f"Pipe: {group.name}" for group in others]

@@ -14,7 +14,7 @@ from benchmarks import joint
 from benchmarks.cases import EXACT, mikhailov
 from calib.export import to_latex
 from calib.predict import Fit, load
-from tests.support import PIPE, codes, head_loss, message, readings
+from tests.support import PIPE, ROOT, codes, head_loss, message, readings
 
 SAND = joint.SAND
 
@@ -255,3 +255,9 @@ def test_a_damaged_group_is_refused(damage):
     document["groups"]["P1"] |= damage
     with pytest.raises(calib.InputError, match=r"groups\.P1|k_e must be given"):
         Fit(document)
+
+
+def test_the_latex_of_a_joint_fit_defines_gravity():
+    rig = {"length": 850, "temperature": 283.15}
+    fit = calib.fit(ROOT / "examples" / "survey.csv", "manning", per={"n": "Pipe"}, **rig)
+    assert "g &= 9.80665" in to_latex(fit)

@@ -185,3 +185,17 @@ def test_a_display_too_coarse_for_its_noise_does_not_average_out():
     fit = calib.fit(table.assign(Time=START + pd.to_timedelta(minutes, "min")), **RIG)
     assert "steps of the display" in fit.errors["summary"]
     assert fit.parameters["k_e"].interval[0] < 6e-4 < fit.parameters["k_e"].interval[1]
+
+
+def test_a_second_log_keeps_the_meaning_of_its_two_level_header(tmp_path):
+    times = pd.date_range("2026-01-01", periods=8, freq="10min")
+    flow = np.linspace(20, 70, 8)
+    pd.DataFrame({"Time": times, "Flow (L/s)": flow}).to_csv(tmp_path / "flow.csv", index=False)
+    rows = [f"{time},500,{500 - 0.055 * q**2:.2f}" for time, q in zip(times, flow, strict=True)]
+    plain, two_level = "Time,p1 (kPa),p2 (kPa)", "Time,Pressure (kPa),\n,Upstream,Downstream"
+    found = []
+    for header in (plain, two_level):
+        (tmp_path / "gauges.csv").write_text("\n".join([header, *rows]))
+        fit = calib.fit(tmp_path / "flow.csv", second_log=tmp_path / "gauges.csv", **RIG)
+        found.append(fit.residuals()["head_loss"].tolist())
+    assert found[0] == found[1]

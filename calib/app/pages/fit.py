@@ -42,7 +42,7 @@ _MOST_ROW_DIGITS = 9  # A longer text in the field of the picked row is not read
 _DERIVED = {"reynolds": "Re", "friction_factor": "λ"}
 _DIFFERS = (
     "This result was computed afresh, and is not byte for byte the one in the project, which "
-    "another version or machine may have made. That one is under Download."
+    "another version or machine may have made. The project's own fit is under Download."
 )
 
 

@@ -219,7 +219,7 @@ def show(tab: Tab, values: Values) -> str:
     rig = "; ".join(f"{USE.fields[key].label} {text}" for key, text in from_test.items())
     basis = " ".join(basis_lines(result.fits, result.fluid))
     byline = f"From {argument}: {wording.summary(fit)} {basis}"
-    byline += f" Taken from its test: {rig}." if rig else ""
+    byline += f" Taken from the tested pipe: {rig}." if rig else ""
     report = Download("Report", f"{unknown}.html", lambda: page)
     command = ["calib", "pipe", unknown, argument, *USE.arguments(typed)]
     offer = Offer([*command, "--report", report.name], [report], inputs)

@@ -66,7 +66,7 @@ def side_by_side(first: Table, second: Table) -> Table:
         A table as long as the longer of the two. Rows that either table left out are empty on that
         table's side. The readings are not yet paired in time.
     """
-    size = max(len(first.rows), len(second.rows))
+    size, width = max(len(first.rows), len(second.rows)), len(first.headers)
 
     def padded(table: Table) -> tuple[NDArray[np.generic], Floats]:
         """Return a table's text and stored numbers at the common length, without left-out rows."""
@@ -85,11 +85,13 @@ def side_by_side(first: Table, second: Table) -> Table:
         first,
         headers=first.headers + second.headers,
         units=first.units + second.units,
+        parents={**first.parents, **{width + j: each for j, each in second.parents.items()}},
+        meanings={**first.meanings, **{width + j: each for j, each in second.meanings.items()}},
         cells=cells,
         native=None if first.native is None and second.native is None else native,
         rows=np.arange(1, size + 1),
         reasons=reasons,
-        about={**first.about, _SECOND_LOG: str(len(first.headers) + 1)},
+        about={**first.about, _SECOND_LOG: str(width + 1)},
     )
 
 

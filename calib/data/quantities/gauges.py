@@ -95,7 +95,8 @@ def on_one_datum(
     datum = first.datum or second.datum
     if _follows_better(rate, _loss(raised, weight), _loss(values, weight)):
         raise Question(
-            f"only one pressure is marked as {datum}, and the readings deny that both are. Give "
+            f"only one pressure is marked as {datum}, and the readings contradict that both are. "
+            f"Give "
             "each unit with its mark, as in bara and barg.",
             {"columns": {t: f"{role}:UNIT" for t, role in zip(titles, GAUGES, strict=True)}},
         )

@@ -178,7 +178,6 @@ def _refuse_running_totals(amount: Floats, duration: Floats, loss: Floats) -> No
 
 
 def manometer_factor(
-    table: Table,
     reading: Part,
     fluid: str | float | None,
     values: Mapping[str, Value],
@@ -191,7 +190,6 @@ def manometer_factor(
     of pressure is divided by ρ·g instead, unless the unit is a height of mercury.
 
     Args:
-        table: The table. It is not used.
         reading: The difference of the legs, in metres or in pascals.
         fluid: The manometer's fluid by name or by density (kg/m³), or None to take it from the
             column's unit or header.

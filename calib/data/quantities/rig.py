@@ -183,7 +183,7 @@ def value_of(statement: Statement, decimal: str | None, has_commas: bool) -> Val
     """
     role = ROLES[statement.role]
     if statement.is_partial:
-        return "it has text left over"
+        return "it holds more than one plain value"
     if (unit := parse_unit(statement.unit or "-", role.dimensions)) is None:
         return "it has no unit"
     text, _, denominator = statement.value.partition("/")

@@ -276,9 +276,7 @@ class _Reader:
             # Of several manometers, the flag is for those whose headers name no fluid.
             is_named = reading.column.name.fluid not in ("", "unlisted")
             reading_fluid = None if len(readings) > 1 and is_named else fluid
-            factor, note = raw.manometer_factor(
-                self.table, reading, reading_fluid, self.values, self.density()
-            )
+            factor, note = raw.manometer_factor(reading, reading_fluid, self.values, self.density())
             parts.setdefault("head_loss", []).append(raw.as_head(reading, factor, rate))
             notes.append(note)
             errors = parts.get("head_loss_error", ())

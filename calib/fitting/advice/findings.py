@@ -144,7 +144,7 @@ def about_data(rows: Batch) -> Iterator[Finding]:
         yield Finding("mixed_materials", is_mixed, pooled, hint="Use --by material.")
     for flag in sorted(set(table["flag"]) - {""}) if "flag" in rows else ():
         flagged = (table["flag"] == flag).to_numpy()
-        words = f"Kept, but in doubt: {name_rows(table['row'][flagged])}: {flag}."
+        words = f"Kept, though questionable: {name_rows(table['row'][flagged])}: {flag}."
         yield Finding("flagged_rows", flagged.reshape(rows.count, -1).any(axis=1), words)
 
 
@@ -495,7 +495,8 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) ->
     )
     weighted = fitted_errors.zero_effects * fitted.model.root_weight[..., None, :]
     size, effect = np.abs(offsets) / limit, np.abs(offsets) * np.sqrt(np.mean(weighted**2, axis=2))
-    unusual, largest = (size > 1) & (effect > NEGLIGIBLE), offsets[0, np.argmax(size[0])]
+    unusual = (size > 1) & (effect > NEGLIGIBLE)
+    largest, from_rest = (offsets[0, np.argmax(size[0] * x[0])] for x in (~at_rest, at_rest))
     yield Finding(
         "large_zero",
         (unusual & ~at_rest).any(axis=1),
@@ -507,8 +508,8 @@ def _about_zeros(fitted: Fitted, gauges: Gauges, fitted_errors: FittedErrors) ->
     yield Finding(
         "rest_disagrees",
         (unusual & at_rest).any(axis=1),
-        f"The readings with flow call for a zero that is {amount('head', abs(largest), '.2g')} "
-        f"{'above' if largest > 0 else 'below'} the one at rest. The fit keeps the one at "
+        f"The readings with flow call for a zero that is {amount('head', abs(from_rest), '.2g')} "
+        f"{'above' if from_rest > 0 else 'below'} the one at rest. The fit keeps the one at "
         "rest, which was measured. "
         "Likely causes: a check valve between the gauges, a flow that the meter misses, or a law "
         "that does not suit this pipe.",

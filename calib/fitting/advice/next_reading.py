@@ -119,7 +119,7 @@ def remedy(model: Model, group: UndeterminedGroup, noise: Noise) -> str:
             return f"Measure a pipe of another diameter, or {otherwise}."
     if model.law.roughness_ratio and not model.tie and last in model.law.freed_by_k_r:
         return f"No measurement of λ helps. Give the geometric roughness (--k-r), or {otherwise}."
-    return f"No single reading at another flow would settle it: {otherwise}."
+    return f"No single reading at another flow would determine it: {otherwise}."
 
 
 def reynolds_within_reach(
@@ -147,7 +147,7 @@ def reynolds_within_reach(
         raise InputError("--flow-range needs measured flows and losses, not friction factors.")
     per_flow = points.reynolds.max(axis=-1) / np.abs(points.flow).max(axis=-1)
     if np.any(flow_range[1] * per_flow < min(TURBULENT_FROM, model.least_reynolds)):
-        raise InputError("--flow-range holds no turbulent flow.")
+        raise InputError("--flow-range includes no turbulent flow.")
     return flow_range[0] * per_flow, flow_range[1] * per_flow
 
 

@@ -112,7 +112,9 @@ def check_names(law: Law, rows: Batch, settings: ModelSettings) -> None:
                 f"It has {', '.join(law_names) or 'none'}; a rig adds {', '.join(RIG_PARAMETERS)}."
             )
         if name in RIG_PARAMETERS.keys() - {"head_offset"} and data.fitting:
-            raise InputError(f"{name} cannot be told from a fitting's own K, so leave it out.")
+            raise InputError(
+                f"{name} cannot be estimated together with a fitting's K, so leave it out."
+            )
         if name in RIG_PARAMETERS and "flow" not in data:
             raise InputError(f"{name} needs measured flows and losses, not friction factors.")
         if name == "head_offset" and data.gas:
@@ -226,7 +228,7 @@ def _by_group(model: Model, data: Measurements, settings: ModelSettings) -> Mode
     if count > MOST_JOINT_PARAMETERS or count * joint.row_count > MOST_JOINT_CELLS:
         raise InputError(
             f"--per would make {count:,} parameters for {joint.row_count:,} rows. The limit is "
-            f" {MOST_JOINT_PARAMETERS:,}, and {MOST_JOINT_CELLS:,} parameters times rows. "
+            f"{MOST_JOINT_PARAMETERS:,}, and {MOST_JOINT_CELLS:,} parameters times rows. "
             "Fit the common coefficients to some of the pipes, and then use --by with --fix."
         )
     # The upper bound of a group's roughness follows that group's smallest bore, and not the
@@ -508,7 +510,7 @@ def _from_flag(model: Model, name: str, stated: StatedPrior) -> PriorDensity:
         return normal_prior([j], np.array([first]), np.array([[second**2]]))
     low, high = max(first, model.unknowns.lower[j]), min(second, model.unknowns.upper[j])
     if low >= high:
-        raise InputError(f"--prior {name}: that range holds no allowed value.")
+        raise InputError(f"--prior {name}: that range contains no allowed value.")
     return uniform_prior(j, low, high)
 
 

@@ -269,7 +269,8 @@ def about_shape(fitted: Fitted, single_average: Callable[[], Average | None]) ->
         yield Finding(
             "rests_on_prior",
             (low <= _NEAR_COMMERCIAL) & (high - low >= _UNSETTLED),
-            "These flows do not settle the wall's shape, so alpha rests on its prior: do not quote "
+            "These flows do not determine the wall's shape, so alpha rests on its prior: do not "
+            "quote "
             "it. The intervals of k_e and of predictions allow for that. A wider range of flows "
             "would narrow them.",
         )

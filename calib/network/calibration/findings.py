@@ -89,7 +89,7 @@ def about_tanks(layout: Layout, readings: Readings, before: Floats) -> Iterator[
         yield FitWarning(
             "tank_start",
             f"Tank {row['id']} starts {amount('head', abs(row['off']), '.2g')} {side} "
-            "in the model than in the readings, which may be what the warnings below see. Correct "
+            "in the model than in the readings, which may cause the warnings below. Correct "
             "its initial level, or let its logger drive the model.",
         )
 
@@ -114,7 +114,8 @@ def about_engine(
         times = some([str(Snapshot(each.time, case=each.case)) for each in unsolved])
         yield FitWarning(
             "unsolved_steps",
-            f"The model has no solution at {times}, and the readings of then are left out. At the "
+            f"The model has no solution at {times}, and the readings at those times are left out. "
+            f"At the "
             f"first, {unsolved[0].reason}.",
         )
     if negative:
@@ -219,7 +220,7 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     is_group = np.array([parameter.kind == "roughness" for parameter in problem.parameters])
     is_undetermined = is_group & ~standing.determined & ~standing.implausible & ~is_unchanged
     hint = (
-        "`calib network plan` chooses the tests that would settle more."
+        "`calib network plan` chooses the tests that would determine more."
         if problem.has_only_tests
         else "Measure at higher flow through those pipes, as in a hydrant test."
     )
@@ -240,20 +241,20 @@ def about_groups(outcome: Outcome) -> Iterator[FitWarning]:
     if (is_unchanged | ~is_group).all():
         yield FitWarning(
             "nothing_determined",
-            f"The readings settle no group's roughness, and none is changed. {hint}",
+            f"The readings determine no group's roughness, and none is changed. {hint}",
         )
     if problem.departure and is_undetermined.any():
         quoted = [f'"{names[j]}"' for j in np.flatnonzero(is_undetermined)]
         yield FitWarning(
             "unidentified",
-            f"The readings cannot settle {some(quoted, 10)}. Those pipes have the likeliest of "
+            f"The readings cannot determine {some(quoted, 10)}. Those pipes have the likeliest of "
             "many values that fit: good for predicting heads, but no measure of their condition.",
         )
         is_undetermined[:] = False
     if quoted := [f'"{names[j]}"' for j in np.flatnonzero(is_unchanged)]:
         yield FitWarning(
             "unidentified",
-            f"The readings cannot settle {some(quoted, 3)}: the model's values are kept. {hint}",
+            f"The readings cannot determine {some(quoted, 3)}: the model's values are kept. {hint}",
         )
     stderrs = np.sqrt(np.diag(covariance := standing.posterior.covariance))
     correlation = np.abs(covariance / np.outer(stderrs, stderrs)) - np.eye(len(names))

@@ -76,7 +76,7 @@ def about_suspects(
             action = "The fit is without it. Check both on site."
         elif not suspect.applied:
             action = "Much is left unexplained, so the fit is without it."
-            hint = f"--free {freeing} lets it in."
+            hint = f"Use --free {freeing} to include it."
         elif not is_written:
             hint = f"It is not written into the model without --free {freeing}."
         yield FitWarning(

@@ -626,13 +626,14 @@ class Engine:
         """
         project = self.project
         if self._initial_status[link] > project.OPEN:
-            project.setlinkvalue(link + 1, project.INITSETTING, self._initial_setting[link] + shift)
+            initial = max(self._initial_setting[link] + shift, 0.0)
+            project.setlinkvalue(link + 1, project.INITSETTING, initial)
         for action in self.actions:
             if action.link != link or abs(action.setting) >= NO_SETTING:
                 continue
             if action.clause != "control":
                 getattr(project, f"set{action.clause}action")(
-                    *action.index, link + 1, -1, action.setting + shift
+                    *action.index, link + 1, -1, max(action.setting + shift, 0.0)
                 )
             elif not self._driver.drives(link):
                 kind, _, _, node, level = project.getcontrol(*action.index)

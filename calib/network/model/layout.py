@@ -110,8 +110,8 @@ def check_spellings(names: Iterable[str], noun: str) -> None:
     for name in names:
         if (other := seen.setdefault(fold(name).rstrip("."), name)) != name:
             raise InputError(
-                f"The {noun} {other!r} and {name!r} differ only in spelling. Write them the same, "
-                "or clearly apart."
+                f"The {noun} {other!r} and {name!r} differ only in spelling. Spell them alike, "
+                "or give them clearly different names."
             )
 
 

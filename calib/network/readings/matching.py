@@ -487,7 +487,7 @@ def _about_unmatched(
         names = some([sensor.name for sensor in absent], 10)
         message = f"In the sensors' file but not in the readings: {names}."
         if any(sensor.drives for sensor in absent):
-            message += " The model's own boundaries stand in."
+            message += " The model's own boundaries are used instead."
         yield FitWarning("missing_logger", message)
 
 

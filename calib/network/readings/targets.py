@@ -243,7 +243,7 @@ def in_si(
         error_factor = (
             np.abs(values) / 100
             if error_unit == "%"
-            else _factor(layout, quantity, error_unit, channel.values)
+            else _factor(layout, quantity, error_unit, channel.values) * abs(sensor.scale)
         )
         errors = np.where(np.isfinite(channel.errors), channel.errors * error_factor, errors)
     return values, errors

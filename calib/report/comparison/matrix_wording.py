@@ -89,7 +89,9 @@ def matrix_table(result: ComparisonMatrix, most: int | None = None) -> TextTable
         ]
         for standing in result.ranking[:most]
     ]
-    return TextTable(["", "Law", "As", "Ratio", *result], rows, (0, *range(3, 4 + len(result))))
+    return TextTable(
+        ["", "Law", "Variant", "Ratio", *result], rows, (0, *range(3, 4 + len(result)))
+    )
 
 
 def dataset_table(result: ComparisonMatrix) -> TextTable:

@@ -90,7 +90,7 @@ def draw_ranking_on(axes: Axes, result: Comparison, most: int | None) -> dict[st
     axes.axvline(errors[0], color=_VERDICTS["best"], linestyle="--", linewidth=0.7)
     axes.set_yticks(range(len(ranked)), [literal(wording.label(e)) for e in ranked], size=7.5)
     axes.set(xlim=(errors[0] / 1.3, errors[-1] * 1.4), ylim=(len(ranked) - 0.3, -0.7))
-    axes.set_xlabel("Left-out RMS error of λ (%)")
+    axes.set_xlabel("Cross-validated RMS error of λ (%)")
     log_axis(axes, "x")
     keys = {
         verdict: Line2D([], [], color=colour, marker="o")

@@ -24,7 +24,7 @@ _MOST_NAMED = 6
 # The short ranking lists this many of the best laws.
 _MOST_SHOWN = 10
 # The short ranking has these columns of the full one.
-_BRIEF = ("Law", "As", "Left out", "Gap", "Verdict", "Outside", "Fitted")
+_BRIEF = ("Law", "Variant", "CV error", "Gap", "Verdict", "Outside", "Fitted")
 # A percentage below this size is shown with two decimals.
 _ROUNDS_TO_TEN = 9.995
 # A percentage of this size or more is shown as a whole number.
@@ -73,13 +73,11 @@ def percent(value: float | None, sign: str = "z") -> str:
     )
 
 
-def ranking_table(result: Comparison, most: int | None = None, brief: bool = False) -> TextTable:
+def ranking_table(result: Comparison) -> TextTable:
     """Tabulate the ranked laws, the best first.
 
     Args:
         result: The comparison of laws on one dataset.
-        most: The number of laws to list, or None for all.
-        brief: Whether to keep only the first seven columns.
 
     Returns:
         A row for each law, with its cross-validated error, its gap to the best law, its verdict,
@@ -105,14 +103,11 @@ def ranking_table(result: Comparison, most: int | None = None, brief: bool = Fal
             f"{entry.outside_share:.0%}" if entry.outside_share else "",
             "; ".join(filter(None, [" ".join(entry.fitted), entry.printed_set])),
         ]
-        for entry in ranked[:most]
+        for entry in ranked
     ]
-    headers = ["Law", "As", "Left out", "Gap", "Verdict", "RMS", "Bias", "Max"]
+    headers = ["Law", "Variant", "CV error", "Gap", "Verdict", "RMS", "Bias", "Max"]
     headers += [*(_ZONE_HEADS[zone] for zone in zones), "ΔAICc", "Outside", "Fitted"]
-    width = 7 if brief else len(headers)
-    return TextTable(
-        headers[:width], [row[:width] for row in rows], (2, 3, *range(5, len(headers) - 1))
-    )
+    return TextTable(headers, rows, (2, 3, *range(5, len(headers) - 1)))
 
 
 def best_table(result: Comparison) -> TextTable:
@@ -150,10 +145,10 @@ def legend(result: Comparison, brief: bool = False) -> list[str]:
     """
     weighted = (
         " Rows count by their weights, which are the same for all laws, and the gauges' zero is "
-        "learnt again each time."
+        "estimated again each time."
     )
     lines = [
-        f'Errors are in per cent of λ. "Left out" is the RMS when {result.folds} is predicted from '
+        f'Errors are in per cent of λ. "CV error" is the RMS when {result.folds} is predicted from '
         "the rest, and the gap to the best has its standard error. The other columns are of the "
         "fit to all rows; Outside is the share of them beyond the law's range."
         + (weighted if result._weighted else "")
@@ -261,7 +256,7 @@ def finding(result: Comparison, name: str = "") -> str:
     best, tied = result[0], [entry for entry in result if entry.verdict == "tie"]
     text = (
         f"On {name or result._data.source.name} ({best.kind} data), {label(best)} predicts best, "
-        f"with a left-out RMS of {percent(best.cv_rms_percent)}%."
+        f"with a cross-validated RMS of {percent(best.cv_rms_percent)}%."
     )
     if not tied:
         return f"{text} No other law ties with it."

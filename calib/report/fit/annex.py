@@ -114,7 +114,9 @@ def readings_section(data: Measurements, residuals: pd.DataFrame) -> Section:
         title: [rounded(x) if np.isfinite(x) else "" for x in values]
         for title, values in numbers.items()
     }
-    columns["Miss"] = [f"{x:+z.1f}%" if np.isfinite(x) else "" for x in listed["residual_percent"]]
+    columns["Residual"] = [
+        f"{x:+z.1f}%" if np.isfinite(x) else "" for x in listed["residual_percent"]
+    ]
     remarks = {"": "", NO_FLOW: "at rest"}
     columns["Remark"] = [
         remarks.get(reason, f"left out: {reason}")

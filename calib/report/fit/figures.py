@@ -528,7 +528,7 @@ def draw_taps(figure: Figure, data: Measurements) -> None:
     for marked, marker in ((is_used, "o"), (~is_used, "x")):
         bottom.plot(x_factor * positions[marked], residuals[marked], marker, color=_GREY)
     bottom.axhline(0, color=_GREY, linewidth=0.6)
-    bottom.set(xlabel=x_label, ylabel=axis_of("head", "Miss")[1], ymargin=0.2)
+    bottom.set(xlabel=x_label, ylabel=axis_of("head", "Residual")[1], ymargin=0.2)
     bottom.autoscale(axis="y")
     top.set_ylabel(y_label)
     top.legend(loc="lower left")
@@ -558,7 +558,7 @@ def draw_trend(axes: Axes, trend: Trend, title: str) -> None:
         factor * np.array(trend.values),
         "o",
         color=COLOURS[0],
-        label="period, with its 95% interval",
+        label="period, with its 95% repeatability",
     )
     axes.set_ylabel(label)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]

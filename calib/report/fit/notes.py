@@ -84,11 +84,7 @@ def tap_blocks(record: FitRecord) -> list[Block]:
         ]
         for tap in record.taps or ()
     ]
-    return (
-        [TextTable(["Tap", "Position", "Mean miss from the line", ""], rows, (1, 2))]
-        if rows
-        else []
-    )
+    return [TextTable(["Tap", "Position", "Mean residual", ""], rows, (1, 2))] if rows else []
 
 
 def practice_blocks(fit: Fit) -> list[Block]:

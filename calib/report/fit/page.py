@@ -158,7 +158,7 @@ def setup_pictures(calibration: Calibration) -> dict[str, list[Block]]:
     data = calibration.data
     caption = (
         "The head along the pipe at several flows, from each line's own start, and the taps' mean "
-        "misses from those lines. A cross is a tap that was left out."
+        "residuals from those lines. A cross is a tap that was left out."
     )
     taps: list[Block] = (
         [picture("taps", caption, partial(draw_taps, data=data))] if data.taps else []

@@ -131,7 +131,8 @@ def _page(data: Measurements, table: FitTable) -> Page:
 
     fitted = [group for group in groups if group.summary]
     calibrations = table._calibrations(fitted[:_MOST_DRAWN])
-    for number, (group, calibration) in enumerate(zip(fitted, calibrations, strict=False), 1):
+    drawn = [(group, group.calibration) for group in fitted[:_MOST_DRAWN] if group.calibration]
+    for number, (group, calibration) in enumerate(drawn, 1):
         blocks = practice_blocks(calibration.fit) + fit_pictures(calibration)
         sections.append(
             Section(

@@ -226,7 +226,9 @@ def suspect_table(fit: NetworkFit) -> TextTable:
         ]
         for suspect in fit.suspects
     ]
-    return TextTable(["Suspect", "Seems", "Misfit removed", "Rivals", "In the fit"], rows, (1, 2))
+    return TextTable(
+        ["Suspect", "Estimate", "Misfit removed", "Rivals", "In the fit"], rows, (1, 2)
+    )
 
 
 def shows_as_written(fit: NetworkFit) -> bool:
@@ -366,7 +368,7 @@ def pipe_table(fit: NetworkFit, max_rows: int = 25) -> TextTable:
 
     Returns:
         A row for each pipe whose influence is at least one standard error, the greatest first.
-        "Settled" is the share of the variance of its departure from its group that the readings
+        "Variance removed" is the share of the variance of its departure that the readings
         remove.
     """
     factor, unit = display_unit("", next(iter(fit.parameters.values())).unit)
@@ -381,7 +383,7 @@ def pipe_table(fit: NetworkFit, max_rows: int = 25) -> TextTable:
         ]
         for pipe in pipes.to_dict("records")
     ]
-    headers = ["Pipe", "Group", "Present", "Calibrated", "Influence", "Settled"]
+    headers = ["Pipe", "Group", "Present", "Calibrated", "Influence", "Variance removed"]
     return TextTable(headers, rows, (2, 3, 4, 5))
 
 

@@ -111,8 +111,10 @@ def _map_blocks(fit: NetworkFit, layout: Layout | None) -> list[Block]:
         blocks += [
             pipes,
             "Influence: by how many standard errors the readings would move if that pipe alone "
-            "departed by one standard deviation. Settled: the share of its variance that the "
-            "readings remove. A pipe can matter and stay unsettled, if others can stand in for it.",
+            "departed by one standard deviation. Variance removed: the share of its variance that "
+            "the "
+            "readings remove. A pipe can matter and stay undetermined, if others can stand in for "
+            "it.",
         ]
     return blocks
 

@@ -68,10 +68,10 @@ def acceptance(fit: NetworkFit) -> str:
         return "Not judged: no acceptance band applies to these readings. Set one with --bands."
 
     def meets(count: int) -> str:
+        if len(bands) == 1:
+            return "meets its band" if count else "misses its band"
         share = "all" if count == len(bands) else f"{count} of the" if count else "none of the"
-        return f"meets {share} {len(bands)} acceptance bands".replace(
-            "all 1 acceptance bands", "its band"
-        )
+        return f"meets {share} {len(bands)} acceptance bands"
 
     met_after, met_as_written = (
         sum(band.met for band in bands),
@@ -384,13 +384,13 @@ def per_pipe_lines(fit: NetworkFit) -> list[str]:
         return []
     if per_pipe.factor == 1:
         return [
-            "Letting each pipe depart from its group did not help at sensors left out, so the "
+            "Letting each pipe depart from its group did not help at held-out sensors, so the "
             "pipes move only with their groups."
         ]
     pipes = per_pipe.mattering
     return [
         f"Each pipe may depart from its group by a factor of {per_pipe.factor:.3g} (one standard "
-        "deviation), as chosen on sensors left out. "
+        "deviation), as chosen by cross-validation. "
         + (
             f"The readings matter for {len(pipes):,} of the {len(per_pipe.influence):,} pipes, "
             f"most for {', '.join(pipes[:5])}; the others follow their groups."

@@ -73,7 +73,7 @@ def draw_choice(axes: Axes, choice: Choice) -> None:
         choice: The choice of a size.
     """
     available_head = unit_for("head")[0] * float(choice.exact.head)
-    axes.axhline(available_head, color="#444444", linestyle="--", label="head at hand")
+    axes.axhline(available_head, color="#444444", linestyle="--", label="available head")
     draw_pipe(axes, choice.at_duty)
     axes.set_title(f"{choice.size.name} of {choice.size.standard}")
 

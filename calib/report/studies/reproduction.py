@@ -153,11 +153,11 @@ def _comparison_section(result: Reproduction) -> Section:
         ]
         for name, comparison in matrix.items()
     ]
-    headers = ["Dataset", "Rows", "Left out in turn", "Least error", "RMS (%)", "Laws that tie"]
+    headers = ["Dataset", "Rows", "Held out in turn", "Least error", "RMS (%)", "Laws that tie"]
     blocks: list[Block] = [
         matrix_wording.finding(matrix),
         "Each law is fitted as published and with its constants freed, and is scored by the RMS "
-        "error of turbulent rows that were left out of its fit. The laws are in the order of the "
+        "error of turbulent rows that were held out of its fit. The laws are in the order of the "
         "geometric mean of their errors over the best one's, with those that apply to under half "
         "of the datasets last. The folder tables has every figure.",
         "Three things limit that order. Most of the datasets are of smooth pipes, on which many "

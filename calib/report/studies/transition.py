@@ -16,7 +16,7 @@ KEY, TITLE = "critical-zone", "From laminar to turbulent flow"
 _METHOD = (
     "The pipes are taken as smooth, and the law transition is fitted to all the rows of each "
     "dataset, then to each pipe that has enough rows at Re 2000 to 4000. The errors are the RMS of "
-    "100 ln(measured/predicted) over those rows. Left out in turn are Senecal's runs, Stanton and "
+    "100 ln(measured/predicted) over those rows. Held out in turn are Senecal's runs, Stanton and "
     "Pannell's pipes, and Oregon's rows. Our bridge is what a fit of a turbulent law predicts "
     "there. The form of the law transition was chosen with these data in view."
 )
@@ -77,7 +77,7 @@ def _error_table(rigs: Sequence[RigStudy]) -> TextTable:
     """Return a table of each formula's RMS error in transition, with a column for each rig."""
     errors_by_label = {label: [rig.errors[label] for rig in rigs] for label in FORMULAS}
     errors_by_label["transition, fitted"] = [rig.fitted for rig in rigs]
-    errors_by_label["transition, left out"] = [rig.cv_error for rig in rigs]
+    errors_by_label["transition, cross-validated"] = [rig.cv_error for rig in rigs]
     if len(rigs) > 1:
         errors_by_label[f"transition, as fitted to {NAMES[rigs[0].name]}"] = [
             rig.borrowed for rig in rigs

@@ -113,7 +113,7 @@ def _steel_and_plastic(row: Row) -> Iterator[Check]:
     yield check(row.figure("speed_m_s", 2), speed)
     loss = row.figure("loss_m_per_100m", 2)
     if row.text("pipe") not in _STEEL_ROUGHNESS:
-        note = "By the VTI law for smooth pipe."
+        note = "For smooth pipe: by Blasius's law under Re 1e5, and else by the VTI law."
         yield check(
             loss, lambda nu: 100 * _smooth_gradient(speed, diameter, nu), _VISCOSITY, note=note
         )

@@ -339,7 +339,8 @@ def _power_law_claim(tables: Tables) -> Claim:
         else "does not hold",
         f"It is within {error_in_range:.1%} of eq. 5 where it was measured, and off by "
         f"{gaps[50]:+.0%} at 50 mm, {gaps[15]:+.0%} at 15 and {gaps[8]:+.0%} at 8. No small used "
-        "pipes were measured, but Nikuradse's pipes allow the same stretch: from his two finest "
+        "pipes were measured, but Nikuradse's pipes allow the same extrapolation: from his two "
+        "finest "
         f"sands, a power law misses the coarsest by {power_law_error:+.0%}, and the logarithmic "
         f"law by {log_law_error:+.0%}.",
     )

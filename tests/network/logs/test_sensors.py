@@ -231,3 +231,9 @@ def test_the_file_keeps_names_as_text_and_reads_back(town, write):
     text = sensors_csv(sensors)
     assert "\n'=1+1," in text
     assert read_sensors(write(text), town, None)[0] == sensors
+
+
+def test_a_sensors_scale_also_scales_the_errors_in_its_readings(read):
+    log = "tag,time,pressure (m),error\n" + "".join(f"A,{hour},2{hour},0.1\n" for hour in range(3))
+    found = read(log, "name,id,kind,scale\nA,J12,pressure,2\n")
+    assert found.table["error"].tolist() == pytest.approx([0.2] * 3)

@@ -376,7 +376,7 @@ def about_faults(summary: LogSummary) -> Iterator[FitWarning]:
             "and its unit."
         )
         if any(logger.drives for logger in dead):
-            message += " The model's own boundaries stand in."
+            message += " The model's own boundaries are used instead."
         yield FitWarning("dead_logger", message).hinting(
             "A logger that is merely steady is kept with --keep-suspect."
         )
