@@ -2,6 +2,7 @@ site_name: pipecalib
 site_description: Fit pipe-friction formulas to measurements, with honest uncertainties
 use_directory_urls: false
 hooks: [docs/build_site.py]
+extra_css: [site.css]
 exclude_docs: |
   /build_site.py
   /images/draw.py

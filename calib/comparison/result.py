@@ -32,7 +32,8 @@ class Entry:
             It is None if the law could not be set up for these data at all.
         kind: The kind of the data, such as "measured" or "synthetic".
         verdict: "best", "tie", "worse", "uneven" or "not ranked". An uneven law has over twice the
-            best law's error, but it fails in so few folds that the gap is not significant.
+            best law's error, but so few folds have large errors that the gap is not significant.
+            A law ties if its gap is within Student's 95% margin, or under 1% of the best error.
         reason: Why the law is not ranked.
         rank: The place in the ranking, from 1.
         cv_rms_percent: The weighted RMS error of rows that are predicted from the other folds.
@@ -50,7 +51,8 @@ class Entry:
         outside_share: The share of the rows that are outside the law's range, from 0 to 1. It is
             None if the data have no Re.
         fitted: The names of the parameters that were fitted.
-        printed_set: The shipped fit whose constants did best, where the source prints several sets.
+        printed_set: Where the law's source publishes several sets of constants, the name of the
+            shipped fit that holds the best set.
         made_for: The material or the fluid that the law was made for, unless the data are known to
             be of that. Such a law is ranked, but it is not recommended.
         parameters: The parameters of the fit to all the rows, in SI. A roughness is a multiple of D
@@ -119,8 +121,9 @@ class Comparison:
 
     @cached_property
     def recommended(self) -> Entry | None:
-        """The law to use: the simplest that ties with the best and is within its range.
+        """The law to use: the simplest of the laws that tie with the best.
 
+        A law whose range covers all the rows goes before any law whose range does not.
         Among equally simple laws, Colebrook's is preferred as the standard of practice, and
         otherwise the best ranked. A law is passed over if its fit is unusable, or if it was made
         for another material or fluid. If that leaves no law that ties, the best of the other laws

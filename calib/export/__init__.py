@@ -27,8 +27,8 @@ def to_excel(
 
     Raises:
         InputError: If the law was registered from Python, and so has no formula; if the formula is
-            too long for a cell; if the fit is of a fitting, or is a joint fit and not one of its
-            groups; or if the file cannot be written.
+            too long for a cell; if the fit is of a valve or another fitting; if it is a joint fit,
+            of which one group must be chosen; or if the file cannot be written.
 
     Examples:
         >>> from openpyxl import load_workbook

@@ -260,7 +260,11 @@ class Problem:
             groups, and otherwise (..., 1), which broadcasts against the rows.
         """
         index = self.index or {name: np.array([j]) for j, name in enumerate(self.names)}
-        return {name: theta[..., positions] for name, positions in index.items()}
+        # A parameter that all the rows share keeps one value, so that the work on it is done once.
+        return {
+            name: theta[..., positions[:1] if (positions == positions[:1]).all() else positions]
+            for name, positions in index.items()
+        }
 
     def take(self, rows: Indices | Mask) -> Self:
         """Select some of the rows.

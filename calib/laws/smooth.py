@@ -1,4 +1,7 @@
-"""Explicit laws of hydraulically smooth pipes."""
+"""Explicit laws of hydraulically smooth pipes. In their equations, lg is the logarithm to base 10.
+
+Each constant has its published value, and then wide bounds that only keep a refit finite.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,7 +121,8 @@ def konakov(reynolds: ArrayLike, a: ArrayLike = 1.8, b: ArrayLike = 1.5) -> Floa
     """
     slope, offset = KONAKOV
     root = slope.check(a) * np.log10(positive("reynolds", reynolds)) - offset.check(b)
-    # The floor is needed because a fit's trial coefficients can make 1/√λ negative.
+    # The floor is needed because a fit's trial coefficients can make 1/√λ negative. It caps λ
+    # at 100, which is far beyond any turbulent flow.
     friction: Floats = np.maximum(root, 0.1) ** -2
     return friction
 

@@ -185,8 +185,9 @@ def zones(reynolds: ArrayLike, relative_roughness: ArrayLike) -> Floats:
 
 
 def _zone_ends(relative_roughness: Floats) -> list[float | Floats]:
-    """Return the three Reynolds numbers at which `zones` changes its formula."""
-    size = 1 / np.maximum(relative_roughness, 1e-30)
+    """Return the three Reynolds numbers at which `zones` may change its formula."""
+    # In a very rough pipe the second lies in laminar flow, where nothing changes.
+    size = 1 / np.maximum(relative_roughness, 1e-30)  # the floor serves a smooth pipe
     return [_CRITICAL, _SMOOTH_TO * size, _ROUGH_FROM * size]
 
 

@@ -75,7 +75,7 @@ class FitWarning:
     Examples:
         >>> from calib.predict import FitWarning
         >>> hint = "See --diameter."
-        >>> FitWarning("example", f"The bore may be wrong. {hint}", hint=hint).finding
+        >>> FitWarning("below_smooth", f"The bore may be wrong. {hint}", hint=hint).finding
         'The bore may be wrong.'
     """
 
@@ -102,8 +102,8 @@ class FitWarning:
 
         Examples:
             >>> from calib.predict import FitWarning
-            >>> FitWarning("example", "The bore may be wrong.").hinting("See --diameter.").message
-            'The bore may be wrong. See --diameter.'
+            >>> FitWarning("below_smooth", "The loss is low.").hinting("See --diameter.").message
+            'The loss is low. See --diameter.'
         """
         return replace(self, message=f"{self.finding} {hint or ''}".rstrip(), hint=hint or None)
 

@@ -1,6 +1,9 @@
 """Studies that fit Nikuradse's six sand pipes jointly, with some parameters for each pipe.
 
-One shows how Mikhailov's σ and α depend on the model. The other estimates Tepaks' a and m.
+In Mikhailov's law, α is the ratio of the equivalent roughness to the grains' height, and with σ it
+sets the depth of the dip in λ. One study shows how the estimates of the two depend on the model,
+which here means on which parameters are fixed and which belong to each pipe. The other study
+estimates Tepaks' a and m, which shape his law between smooth and fully rough flow.
 """
 
 from collections.abc import Mapping
@@ -47,20 +50,29 @@ def sigma_by_model(published: Mapping[str, Fit], sand_study: Study) -> Study:
         for name, each in sigma_per_pipe.fit.parameters.items()
         if name.startswith("sigma[")
     ]
+    estimates = [case["sigma"] for case in (alpha_fixed, alpha_free, roughness_per_pipe)]
+    values = [plain_sigma, *(each.value for each in estimates)]
+    dependence = (
+        "These differ by more than their standard errors, so σ is a fitted constant of one model, "
+        "and no property of sand."
+        if np.ptp(values) > max(each.stderr or 0.0 for each in estimates)
+        else "These agree within their standard errors."
+    )
+    how_often = "every model" if min(values) > printed["sigma"] else "not every model"
     return Study(
         "models",
         "How σ and α depend on the model",
         f"σ is {alpha_fixed['sigma'].value:.1f} with α = 1, {alpha_free['sigma'].value:.1f} with "
         f"α free, and {plain_sigma:.1f} with a k_e for each pipe "
         f"({roughness_per_pipe['sigma'].value:.1f} if each pipe may also be off by a factor). "
-        "These differ by more than their standard errors, so σ is a fitted constant of one model, "
-        f"and no property of sand. It is above the published {printed['sigma']:g} in every model, "
+        f"{dependence} It is above the published {printed['sigma']:g} in {how_often}, "
         f"and it is from {min(sigmas):.1f} to {max(sigmas):.1f} when each of the {len(sigmas)} "
         "pipes has its own.",
         "The two further models are joint fits, in which one parameter has a value for each pipe. "
         "A larger k_e lifts the whole rough branch, and a larger σ then deepens the dip to bring "
         "the curve back to the points there. A pipe's own σ is given as if its rows were "
-        "independent, which their smooth residuals deny, so those intervals are the least certain.",
+        "independent, which their correlated residuals deny, so those intervals are the least "
+        "certain.",
         [roughness_per_pipe, sigma_per_pipe],
         "r/k",
         remarks=[_about_alpha(alpha_free, fully_rough)],
@@ -130,7 +142,7 @@ def tepaks_on_points(published: Mapping[str, Fit], sand_study: Study, has_steel:
 
 
 def _describe_a_and_m(case: Case) -> str:
-    """Return the end of a sentence that gives the case's a and m, unless its fit is unusable."""
+    """Return the end of a sentence that gives the case's a and m, or says that it cannot."""
     if not case.is_quotable:
         return "does not determine them"
     return f"gives a = {case.span('a')} and m = {case.span('m')}"

@@ -201,7 +201,7 @@ def test_a_solve_that_does_not_converge_is_named(monkeypatch):
         ("node,pressure\ngate,40", "no unit"),
         ("node,pressure (psia)\ngate,40", "gauge pressure"),
         ("node,pressure (m)\ngate,40,5", "line 2 has more fields"),
-        ("node,pressure (m),error\ngate,40,0.1\nmill,41,", "line 3: it has no error"),
+        ("node,pressure (m),error\ngate,40,0.1\nmill,41,", "line 3: it states no error"),
         ("node,time,pressure (m)\ngate,6 am,40", "not a time since the start"),
         (
             "case,node,pressure (m),demand (L/s)\nA,gate,40,\nB,mill,,9",

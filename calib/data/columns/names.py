@@ -27,12 +27,13 @@ _GLUED = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^[phzPHZ])(?=(?i:in|out)\b)")
 _SHORTEST_PART = 4  # letters: a shorter word is not looked for inside a compound
 _LONGEST_TERM = 48  # letters; no longer piece of a text is looked up
 _KEY_LENGTH_LIMIT = 100  # characters; `key_of` looks up only shorter texts
-_MOST_LABEL_DIGITS = 2  # in the number of a repeat or of an end, as in "Head loss 12"
+_MOST_LABEL_DIGITS = 2  # in the number of a repeat or of a gauge, as in "Head loss 12"
 
 # Where a name allows several quantities and no unit decides, the earliest in this list is meant.
+# So "ID" is an identifier, and not an inside diameter. A quantity that is not listed comes last.
 _PRECEDENCE = (  # noqa: SIM905
-    "head_loss speed flow volume length mass temperature time diameter manometer pressure "
-    "piezometric head height fanning friction_factor"
+    "head_loss index series speed flow volume length mass temperature time diameter manometer "
+    "pressure piezometric head height fanning friction_factor"
 ).split()
 # These quantities have a separate role at each end, such as pressure_1 and pressure_2.
 _AT_AN_END = {"pressure", "head", "piezometric", "height", "manometer"}
@@ -336,9 +337,7 @@ def read_name(text: str) -> HeaderName | None:
     number = numbers[0] if numbers else ""
     roles = [
         role
-        for quantity in sorted(
-            quantities, key=lambda q: (q not in _PRECEDENCE or _PRECEDENCE.index(q), q)
-        )
+        for quantity in sorted(quantities, key=lambda q: ([*_PRECEDENCE, q].index(q), q))
         for role in _roles(quantity, qualifiers, number)
     ]
     if not words and not symbols and "uncertainty" in qualifiers:
@@ -456,7 +455,8 @@ def _roles(quantity: str, qualifiers: set[str], number: str) -> list[str]:
         if end in ("1", "2"):
             alternatives = [f"pressure_{end}"] if quantity == "manometer" else []
             return [f"{quantity.replace('piezometric', 'head')}_{end}", *alternatives]
-    # The end of a bore is given by a word, by a number, or by both alike: "inlet diameter D1".
+    # A word such as "inlet" sets `end` to "1" or "2", and a digit as in "D1" sets `number`. Either
+    # says which bore this is, and if there are both they must agree.
     if (
         quantity == "diameter"
         and "repeat" not in qualifiers

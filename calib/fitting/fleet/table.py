@@ -260,7 +260,7 @@ class FitTable(Mapping[str, Fit]):
             >>> import calib
             >>> rig = {"length": 850, "temperature": 283, "where": {"year": "2021"}}
             >>> fits = calib.fit_by("examples/survey.csv", "Pipe", **rig)
-            >>> fits.report("survey.html", title="Survey of 2021")  # doctest: +SKIP
+            >>> fits.report("survey.html", title="Survey of 2021")
         """
         from calib.report.views import report
 

@@ -38,6 +38,7 @@ from calib.network.validation import SCORED, Validation
 _UNITS = {"demand": "1", "valve": "1", "source": "m", "setting": "m", "leak": "m3/s"}
 # The changes are ranked by their effect at about this many snapshots.
 _TIMES_COMPARED = 24
+_LARGEST_LOG_BIAS = 50  # keeps the exponential of a meaningless bias finite
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Outcome:
     Attributes:
         problem: The problem that was fitted.
         fitted: The fit of that problem.
-        standing: The intervals, and which groups are determined.
+        standing: The assessment of the fit: its intervals, and which groups are determined.
         offsets_freed: Whether the user freed the gauges' offsets. They are then listed, and are
             allowed for in the reported errors.
     """
@@ -59,7 +60,7 @@ class Outcome:
 
     @cached_property
     def is_unchanged(self) -> Mask:
-        """A mask of the main parameters that are undetermined groups and keep their values."""
+        """Marks the undetermined groups that keep their values, among `problem.parameters`."""
         is_undetermined = ~(self.standing.determined | self.standing.implausible)
         is_undetermined &= [p.kind == "roughness" for p in self.problem.parameters]
         return groups_to_keep(
@@ -84,7 +85,7 @@ class Outcome:
 
     @cached_property
     def offsets(self) -> Floats:
-        """The metres by which each sensor reads high, or zeros unless the offsets are freed."""
+        """The metres by which each gauge reads high, if the offsets are freed. Others get zero."""
         errors, rows = self.fitted.errors, self.problem.rows
         is_gauge = rows.group_kind == HEADS
         return np.asarray(
@@ -118,7 +119,7 @@ class Outcome:
                 changed=not self.is_unchanged[j],
                 present=group.present,
                 prior=GroupPrior(group.centre, float(np.exp(group.prior_sd))),
-                demand_bias_percent=float(100 * np.expm1(min(bias[j], 50)))
+                demand_bias_percent=float(100 * np.expm1(min(bias[j], _LARGEST_LOG_BIAS)))
                 if is_determined
                 else None,
                 length=float(layout.length[group.links].sum()),
@@ -243,6 +244,7 @@ class Outcome:
 
         Yields:
             An entry for each suspect. A suspect that was applied has its value from the final fit.
+            Only a leak, which has an area, gets an interval.
         """
         final = {(unknown.kind, unknown.id): unknown for unknown in unknowns}
         for finding in findings:

@@ -287,7 +287,7 @@ def _standard_errors(
             reading = table[missing].iloc[0]
             raise InputError(
                 f"{reading['file']}, line {reading['line']}: it states no error, and others like "
-                f"it have. Give {reading['name']} one, or add {flag}."
+                f"it do. Give {reading['name']} one, or add {flag}."
             )
     stated = np.isfinite(errors)
     usual = np.where(is_flow, USUAL_FLOW_ERROR * rms, USUAL_HEAD_ERROR)

@@ -154,7 +154,8 @@ def draw_bands(axes: Axes, fit: NetworkFit, readings: pd.DataFrame) -> None:
     """Draw the cumulative distribution of the absolute errors, with the acceptance bands.
 
     A triangle marks each band's limit and the share of readings that must lie within it. The errors
-    are those of the heads, or of the flows if there are no heads.
+    are those of the heads, or of the flows if there are no heads. A band whose limit is a
+    percentage has no place on this axis, and is not marked.
 
     Args:
         axes: The axes to draw on.

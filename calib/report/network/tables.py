@@ -214,7 +214,8 @@ def suspect_table(fit: NetworkFit) -> TextTable:
 
     Returns:
         A row for each, with its value, the share of the misfit that it removes, the other faults
-        that would explain the readings about as well, and whether the fit includes it.
+        that would explain the readings about as well, and whether the fit includes it. The share
+        is shown as at most 99%, so that rounding never claims a perfect fit.
     """
     rows = [
         [

@@ -101,7 +101,7 @@ def test_a_state_that_is_logged_when_it_changes_holds_between(read, log):
 def test_a_dead_boundary_leaves_the_models_own(read, log):
     readings = read(driven(log).assign(tank=-9999), DRIVEN)
     assert [boundary.name for boundary in readings.boundaries] == ["pump"]
-    assert "The model's own boundaries stand in" in readings.warnings[0].message
+    assert "The model's own boundaries are used instead" in readings.warnings[0].message
 
 
 def test_a_dropout_of_an_inflow_meter_does_not_empty_its_district(read, log):

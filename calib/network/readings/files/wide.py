@@ -31,7 +31,10 @@ from calib.network.readings.channels import (
 )
 from calib.network.settings import LogSettings
 
-# This ending is removed from a logger's name, as in "J1 Value".
+_CELLS_SAMPLED = 20  # of a row or a column, to judge what kind of cells it holds
+_ROWS_ABOVE_DATA = 200  # the first date is sought among so many rows
+_ROWS_FOR_FIRST_VALUES = 50  # each column's first value is sought among so many rows
+# This ending is removed from a logger's name, as in "J1 Value" or "J1 ValueY".
 _VALUE = re.compile(r"(?i)[ ._]+valuey?$")
 # A column whose name ends like this may mark the quality of the column before it.
 _QUALITY = re.compile(r"(?i)(^|[ ._])(quality|qual|flag|status)$")
@@ -70,8 +73,8 @@ def is_wide(cells: list[str], is_name: Callable[[str], bool]) -> bool:
         return False
     if len(filled) > 1 and any(role_of(cell)[0] in ("time", "date") for cell in filled):
         return True
-    name_count = sum(map(is_name, filled[:20]))
-    return name_count >= max(len(filled[:20]) / 2, 2 if any(cells[:1]) else 1)
+    name_count = sum(map(is_name, filled[:_CELLS_SAMPLED]))
+    return name_count >= max(len(filled[:_CELLS_SAMPLED]) / 2, 2 if any(cells[:1]) else 1)
 
 
 def with_header(records: Records) -> Records:
@@ -84,7 +87,7 @@ def with_header(records: Records) -> Records:
         The rows under the fullest row above the first date, with that row as their header. The
         table is unchanged if no date is found below its first row.
     """
-    head = records.cells[:200].tolist()
+    head = records.cells[:_ROWS_ABOVE_DATA].tolist()
     first = next((j for j, row in enumerate(head) if any(map(looks_dated, row))), 0)
     if not first:
         return records
@@ -123,9 +126,10 @@ def read_wide(
     records, columns = _read_heading(records, is_known)
     time_columns = _time_columns(records, columns)
     case_column = next((j for j, column in enumerate(columns) if column.role == "case"), None)
-    # Rows with no times can differ only by their case, or by what a sensors' file lets drive them.
-    is_one_state = case_column is not None or len(records.lines) == 1
-    if not (time_columns or settings.sensors is not None or (settings.wide and is_one_state)):
+    # Without times, all the rows are at hour 0. Several such rows make sense only if each is a
+    # named case, or if a sensors' file makes some loggers set the model's boundaries for each row.
+    needs_no_times = case_column is not None or len(records.lines) == 1
+    if not (time_columns or settings.sensors is not None or (settings.wide and needs_no_times)):
         raise InputError(
             'it needs a column "time" and one for each logger; or a column "node" or "link", and '
             'one such as "pressure (m)", "head (ft)" or "flow (L/s)". For one of EPANET\'s '
@@ -153,7 +157,7 @@ def read_wide(
         for pair in time_columns
     } or {0: Times(np.zeros(len(records.lines)))}
     case_names = None if case_column is None else records.cells[:, case_column]
-    if not (time_columns or is_one_state):
+    if not (time_columns or needs_no_times):
         case_names = np.strings.add("line ", records.lines.astype(TEXT))
         source.notes.append(f"{records.name}: with no times, each row is a case of its own.")
     column_by_name: dict[tuple[str, str], int] = {}
@@ -192,8 +196,8 @@ def read_wide(
 def _is_link_state(column: _Column, before: _Column, cells: Cells, layout: Layout) -> bool:
     """Return whether TRUE and FALSE under a header such as "PU1 Status" are a link's state.
 
-    Otherwise they mark the quality of the column before. They do so only if the header says
-    "quality", or names nothing other than that column.
+    Otherwise they mark the quality of the column before. They do so if the header says "quality" or
+    "flag", or if it says "status" and names nothing other than that column.
 
     Args:
         column: The column in question.
@@ -239,7 +243,8 @@ def _read_heading(
 def _time_columns(records: Records, columns: list[_Column]) -> list[tuple[int, ...]]:
     """Return the indices of each column of times, or of each pair of a date and a time of day."""
     first_cells = [
-        next((cell for cell in cells if cell), "") for cells in records.cells[:50].T.tolist()
+        next((cell for cell in cells if cell), "")
+        for cells in records.cells[:_ROWS_FOR_FIRST_VALUES].T.tolist()
     ]
     time_columns: list[tuple[int, ...]] = []
     for j, (column, cell) in enumerate(zip(columns, first_cells, strict=True)):
@@ -302,7 +307,7 @@ def _read_clock(
     times = read_times(
         cells, numbers, unit, settings.dates, dated, lambda row: records.locate(row, pair[-1])
     )
-    if all(map(looks_like_clock, cells[:20].tolist())):
+    if all(map(looks_like_clock, cells[:_CELLS_SAMPLED].tolist())):
         return Times(unwrap_midnight(times.seconds))
     return times
 
