@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from calib.laws.law import DEFAULT_VISCOSITY, Floats, Mask
-from calib.predict.display import amount, rounded
 from calib.predict.estimate import optional
 
 # The range of temperature (K) in which water is taken as liquid. It boils at 373.12 K.
@@ -100,6 +99,8 @@ class Fluid:
     pressure: float | None = optional()
 
     def __str__(self) -> str:
+        from calib.predict.display import amount, rounded  # a prediction does without it
+
         if self == DEFAULT_WATER:
             state = " near 10 °C"
         else:

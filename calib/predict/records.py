@@ -17,7 +17,22 @@ from calib.predict.typed_json import as_json, stored_fields
 Span = tuple[float | None, float | None]  # the low and the high end; None is an open end
 
 
-class Subscriptable(Mapping[str, Any]):
+class _Record:
+    """Gives the records one shared `==` and `repr`.
+
+    `dataclass` would compile both anew for each record, which adds a tenth to the time that a
+    program takes to import the predictor.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({values})"
+
+
+class Subscriptable(Mapping[str, Any], _Record):
     """A record that can also be read by its keys in the fit file.
 
     `record.name` is the typed value, and `record["name"]` is a copy of it as plain JSON. A field
@@ -34,8 +49,8 @@ class Subscriptable(Mapping[str, Any]):
         return len(stored_fields(self))
 
 
-@dataclass(frozen=True)
-class TieRecord:
+@dataclass(frozen=True, eq=False, repr=False)
+class TieRecord(_Record):
     """A parameter that is a fixed multiple of another one.
 
     Attributes:
@@ -66,7 +81,7 @@ class ParameterRecord(Estimate):
         return Estimate(self.value, self.unit, self.stderr, ends, self.status, self.repeatability)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Metrics(Subscriptable):
     """How well a fit matches its rows. Coefficients that were not fitted have no metrics.
 
@@ -81,7 +96,7 @@ class Metrics(Subscriptable):
     max_percent: float | None = optional()
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Provenance(Subscriptable):
     """Where a fit's data came from.
 
@@ -106,8 +121,8 @@ class Provenance(Subscriptable):
     reading: Mapping[str, Any] | None = optional()
 
 
-@dataclass(frozen=True, kw_only=True)
-class Diagnostics:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Diagnostics(_Record):
     """The tests of the residuals. A test is None if the rows are too few for it.
 
     Attributes:
@@ -131,8 +146,8 @@ class Diagnostics:
     outlier_rows: Sequence[int] = ()
 
 
-@dataclass(frozen=True)
-class NextMeasurement:
+@dataclass(frozen=True, eq=False, repr=False)
+class NextMeasurement(_Record):
     """The one further reading that would tell most about a parameter.
 
     Attributes:
@@ -149,8 +164,8 @@ class NextMeasurement:
     narrowing_percent: float | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class AtFlow:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class AtFlow(_Record):
     """The calibrated pipe at one flow.
 
     Attributes:
@@ -178,8 +193,8 @@ class AtFlow:
     regime: str
 
 
-@dataclass(frozen=True)
-class NearestPublished:
+@dataclass(frozen=True, eq=False, repr=False)
+class NearestPublished(_Record):
     """The shipped fit whose loss is nearest to the calibrated pipe's.
 
     Attributes:
@@ -191,8 +206,8 @@ class NearestPublished:
     difference_percent: float
 
 
-@dataclass(frozen=True)
-class Practice:
+@dataclass(frozen=True, eq=False, repr=False)
+class Practice(_Record):
     """The calibrated pipe in the terms of engineering practice.
 
     Attributes:
@@ -204,8 +219,8 @@ class Practice:
     nearest_published: NearestPublished | None
 
 
-@dataclass(frozen=True)
-class Covariance:
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance(_Record):
     """The covariance of the parameters that have a standard error.
 
     Attributes:
@@ -217,8 +232,8 @@ class Covariance:
     matrix: Sequence[Sequence[float]]
 
 
-@dataclass(frozen=True, kw_only=True)
-class TestedPipe:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TestedPipe(_Record):
     """What predicts for the tested pipe itself, where the errors of the bore and the length cancel.
 
     Attributes:
@@ -235,8 +250,8 @@ class TestedPipe:
     level: float
 
 
-@dataclass(frozen=True, kw_only=True)
-class Uncertainty:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Uncertainty(_Record):
     """How the intervals were found, and what carries them into predictions.
 
     Attributes:
@@ -270,8 +285,8 @@ class Uncertainty:
     tested_pipe: TestedPipe | None = optional()
 
 
-@dataclass(frozen=True, kw_only=True)
-class LaminarCheck:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LaminarCheck(_Record):
     """λ·Re of the laminar rows, at the stated bore and viscosity. It should be 64.
 
     In a duct it is on the hydraulic diameter, and should be the section's laminar constant.
@@ -297,8 +312,8 @@ class LaminarCheck:
     entrance_percent: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class ShapeCheck:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ShapeCheck(_Record):
     """The law `auto` beside a fit of Colebrook's law, at twice the highest measured flow.
 
     Attributes:
@@ -320,8 +335,8 @@ class ShapeCheck:
     in_doubt: bool
 
 
-@dataclass(frozen=True)
-class ZeroRecord:
+@dataclass(frozen=True, eq=False, repr=False)
+class ZeroRecord(_Record):
     """The zero offset of the gauges, which is taken off the readings before the fit.
 
     Attributes:
@@ -337,8 +352,8 @@ class ZeroRecord:
     readings_at_rest: int
 
 
-@dataclass(frozen=True)
-class BudgetPart:
+@dataclass(frozen=True, eq=False, repr=False)
+class BudgetPart(_Record):
     """One source's part in the uncertainty of a parameter.
 
     Attributes:
@@ -355,8 +370,8 @@ class BudgetPart:
     effect_of_one_percent: float | None = optional()
 
 
-@dataclass(frozen=True)
-class Budget:
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget(_Record):
     """The uncertainty budget of a fit's main parameter.
 
     Attributes:
@@ -370,7 +385,7 @@ class Budget:
     parts: Sequence[BudgetPart]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ErrorRecord(Subscriptable):
     """What was found or assumed of the instruments' errors.
 
@@ -389,8 +404,8 @@ class ErrorRecord(Subscriptable):
     budget: Budget | None = optional()
 
 
-@dataclass(frozen=True, kw_only=True)
-class Tap:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Tap(_Record):
     """One of a row of pressure taps.
 
     Attributes:
@@ -406,8 +421,8 @@ class Tap:
     fault: str | None = optional()
 
 
-@dataclass(frozen=True, kw_only=True)
-class FittingRecord:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FittingRecord(_Record):
     """A fitting's K in the terms of practice.
 
     The first three are each a value and the two ends of its 95% interval.
@@ -429,8 +444,8 @@ class FittingRecord:
     handbook: Mapping[str, Any] | None = optional()
 
 
-@dataclass(frozen=True, kw_only=True)
-class GroupRecord:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GroupRecord(_Record):
     """One group of a joint fit.
 
     Attributes:
@@ -452,8 +467,8 @@ class GroupRecord:
     warnings: Sequence[int] = ()
 
 
-@dataclass(frozen=True, kw_only=True)
-class FitRecord:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FitRecord(_Record):
     """A whole fit, as `Fit.record` gives it.
 
     Attributes:
