@@ -30,10 +30,10 @@ _MAPS_ACROSS = 6
 # The colours of the small maps are logarithmic between these sizes of error, in per cent.
 _LEAST_SHOWN, _MOST_SHOWN = 0.01, 30.0
 RANKING_CAPTION = (
-    "The error of rows left out of the fit. A bar is one standard error of the gap to the best "
+    "The error of rows held out of the fit. A bar is one standard error of the gap to the best "
     "law, which the dashed line marks."
 )
-RESIDUALS_CAPTION = "Residuals of rows left out of the fit, 100 ln(measured/predicted)."
+RESIDUALS_CAPTION = "Residuals of rows held out of the fit, 100 ln(measured/predicted)."
 # Residuals are drawn with small markers from this many rows on.
 _SMALL_MARKERS_FROM = 100
 
