@@ -191,8 +191,9 @@ def test_a_second_log_keeps_the_meaning_of_its_two_level_header(tmp_path):
     times = pd.date_range("2026-01-01", periods=8, freq="10min")
     flow = np.linspace(20, 70, 8)
     pd.DataFrame({"Time": times, "Flow (L/s)": flow}).to_csv(tmp_path / "flow.csv", index=False)
-    rows = [f"{t},{0.0055 * q**2},{0.0056 * q**2}" for t, q in zip(times, flow, strict=True)]
-    (tmp_path / "losses.csv").write_text("\n".join(["Time,Head loss (m),", ",first,second", *rows]))
+    rows = [f"{t},{0.055 * q**2:.2f},{0.056 * q**2:.2f}" for t, q in zip(times, flow, strict=True)]
+    header = ["Time,Pressure drop (kPa),", ",first,second"]
+    (tmp_path / "losses.csv").write_text("\n".join([*header, *rows]))
     fit = calib.fit(tmp_path / "flow.csv", second_log=tmp_path / "losses.csv", **RIG)
     # Columns under one header are repeated readings, and are averaged.
-    np.testing.assert_allclose(fit.residuals()["head_loss"], 0.00555 * flow**2)
+    np.testing.assert_allclose(fit.residuals()["head_loss"], 55.5 * flow**2 / 9804, rtol=1e-3)
