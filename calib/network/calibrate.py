@@ -35,8 +35,8 @@ from calib.network.calibration.problem import (
     NetworkProblem,
     Observations,
     check_solvable,
+    checked_run,
     engine_warnings,
-    survey,
 )
 from calib.network.calibration.record import data_entry, metrics_entry, model_entry, per_pipe_entry
 from calib.network.calibration.repeats import merge_repeats
@@ -264,7 +264,7 @@ def _calibrate(
         The fit, with its validation and its warnings.
     """
     layout, method = full_problem.layout, settings.method
-    uncalibrated_run = survey(full_problem, Adjustments.none(layout))
+    uncalibrated_run = checked_run(full_problem, Adjustments.none(layout))
     check_solvable(full_problem.take(~readings["validation"]), uncalibrated_run.unsolved)
     is_fitted = np.isfinite(uncalibrated_run.values) & ~readings["validation"]
     fit_problem = merge_repeats(full_problem.take(is_fitted), uncalibrated_run.values[is_fitted])

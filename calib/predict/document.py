@@ -21,7 +21,7 @@ from calib.laws.fittings import FITTING
 from calib.laws.law import within
 from calib.laws.registry import RIG_PARAMETERS
 from calib.predict.estimate import LEVELS, Estimate, FitWarning, Verdict, judge
-from calib.predict.fluid import Fluid, read_fluid
+from calib.predict.fluid import fluid_of_older_file
 from calib.predict.joint import check_groups
 from calib.predict.records import FitRecord, ParameterRecord
 from calib.predict.scatter import ScatterShape
@@ -38,7 +38,7 @@ AGEING_FORMAT = "calib-ageing-fit"
 # number because a release that ignored the additions would predict wrongly. Version 3 adds the
 # groups of a joint fit. Only a joint fit's file has that number, so that earlier releases can still
 # open every other file.
-FORMAT_VERSION, _VERSION_WITHOUT_GROUPS = 3, 2
+FORMAT_VERSION, VERSION_WITHOUT_GROUPS = 3, 2
 STATUSES = ("fitted", "fixed", "at_bound", "unidentified")
 # Data without a diameter give a roughness only as a multiple of D, or of the geometric height.
 LENGTH_UNITS = ("m", "D", "k_r")
@@ -47,7 +47,6 @@ LENGTH_UNITS = ("m", "D", "k_r")
 # their span. Draws are also rounded, to five digits or more.
 _OUTSIDE_SHARE, _ROUNDING = 0.05, 1e-5
 _OPENING_BYTES = 20  # A file of JSON has its first brace within this many bytes.
-_OPENING_BRACE = b"{"
 _LARGEST_NUMBER = 1e300  # A number in a file must be smaller than this, which is near overflow.
 
 
@@ -65,7 +64,7 @@ class _Reading(TypedDict, total=False):
     notes: Sequence[str]
 
 
-def heading(law: str, kind: str = FORMAT, version: int = _VERSION_WITHOUT_GROUPS) -> Document:
+def heading(law: str, kind: str = FORMAT, version: int = VERSION_WITHOUT_GROUPS) -> Document:
     """Return the keys with which a fit file starts.
 
     Args:
@@ -89,7 +88,7 @@ def write(record: FitRecord) -> Document:
         The document. If the record states no verdict, it gets the one that the warnings imply.
     """
     verdict = judge(warning.code for warning in record.warnings)
-    version = FORMAT_VERSION if record.groups else _VERSION_WITHOUT_GROUPS
+    version = FORMAT_VERSION if record.groups else VERSION_WITHOUT_GROUPS
     return {**heading(record.law, FORMAT, version), "verdict": as_json(verdict), **as_json(record)}
 
 
@@ -299,7 +298,7 @@ def read_json(source: Source) -> Any:
         raise
     except (OSError, TypeError, ValueError) as error:
         raise InputError(f"cannot read it: {getattr(error, 'strerror', None) or error}.") from None
-    if _OPENING_BRACE not in content[:_OPENING_BYTES] and Path(source).suffix.lower() != ".json":
+    if b"{" not in content[:_OPENING_BYTES] and Path(source).suffix.lower() != ".json":
         raise InputError("it is not a fit file. Those are JSON, and their names end in .json.")
     return parse(content)
 
@@ -347,9 +346,11 @@ def read(document: Document) -> tuple[FitRecord, Law]:
     Raises:
         InputError: If the content is damaged, is of another format, or is newer than this release.
     """
-    law, section = _check(document), document.get("section")
+    law, section = check_fit(document), document.get("section")
     record: FitRecord = from_json(FitRecord, {**document, "parameters": {}, "section": None})
     parameters = read_parameters(document)
+    for name, value in (document.get("fluid") or {}).items():
+        require(name == "name" or not is_number(value) or value > 0, f"fluid.{name}", "above zero")
     if record.test:
         require(
             record.test.values.keys() <= parameters.keys(),
@@ -360,12 +361,22 @@ def read(document: Document) -> tuple[FitRecord, Law]:
         record,
         parameters=parameters,
         section=None if section is None else CrossSection._from_record(section),
-        fluid=read_fluid(document),
+        fluid=record.fluid if "fluid" in document else fluid_of_older_file(document),
     ), law
 
 
-def _check(document: Any) -> Law:
-    """Check that a document's values are possible and consistent, and return its law."""
+def check_fit(document: Any) -> Law:
+    """Check that the values of a fit file are possible and consistent.
+
+    Args:
+        document: Any parsed JSON.
+
+    Returns:
+        The law that the file names or carries.
+
+    Raises:
+        InputError: If the file is damaged, is of another format, or is newer than this release.
+    """
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'not a fit file: it lacks "format": "{FORMAT}".')
     check_version(document, FORMAT_VERSION)
@@ -391,9 +402,6 @@ def _check(document: Any) -> Law:
         if shapes := each.get("shapes"):
             _check_shapes(shapes, document)
     from_json(_Reading, document.get("data", {}).get("reading") or {}, "data.reading")
-    from_json(Fluid | None, document.get("fluid"), "fluid")
-    for name, value in (document.get("fluid") or {}).items():
-        require(name == "name" or not _is_number(value) or value > 0, f"fluid.{name}", "above zero")
     check_verdict(document.get("verdict"))
     return law
 
@@ -417,7 +425,7 @@ def check_version(document: Document, newest: int) -> None:
         )
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     """Return whether a value is an int or a float of a usable size. A bool is not a number here."""
     return type(value) in (int, float) and abs(value) < _LARGEST_NUMBER
 
@@ -427,7 +435,7 @@ def _check_span(span: Any, where: str) -> None:
     require(
         isinstance(span, list)
         and len(span) == 2
-        and all(end is None or _is_number(end) for end in span)
+        and all(end is None or is_number(end) for end in span)
         and (None in span or span[0] <= span[1]),
         where,
         "[low, high], with null for an open end",
@@ -486,12 +494,12 @@ def check_entry(entry: Any, where: str) -> None:
         InputError: If a key is missing or malformed, or the value lies outside its interval.
     """
     require(isinstance(entry, dict), where, "an object")
-    require(_is_number(entry.get("value")), f"{where}.value", "a number")
+    require(is_number(entry.get("value")), f"{where}.value", "a number")
     require(isinstance(entry.get("unit"), str), f"{where}.unit", "text")
     require(entry.get("status") in STATUSES, f"{where}.status", " or ".join(STATUSES))
     stderr = entry.get("stderr")
     require(
-        stderr is None or (_is_number(stderr) and stderr >= 0),
+        stderr is None or (is_number(stderr) and stderr >= 0),
         f"{where}.stderr",
         "null or a number from 0",
     )
@@ -539,7 +547,7 @@ def _are_draws(draws: Any) -> bool:
     """Return whether a value is a dictionary of non-empty lists of numbers, all of one length."""
     return (
         isinstance(draws, dict)
-        and all(isinstance(v, list) and v and all(map(_is_number, v)) for v in draws.values())
+        and all(isinstance(v, list) and v and all(map(is_number, v)) for v in draws.values())
         and len({len(values) for values in draws.values()}) <= 1
     )
 
@@ -587,14 +595,14 @@ def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
             isinstance(tested, dict)
             and _are_draws(tested.get("draws"))
             and tested["draws"].keys() == draws.keys()
-            and all(_is_number(tested.get(key)) for key in ("calibration", "level"))
+            and all(is_number(tested.get(key)) for key in ("calibration", "level"))
             and tested["level"] > 0,
             "uncertainty.tested_pipe",
             "draws of the same parameters, a calibration, and a level above zero",
         )
     margin = uncertainty.get("scatter_margin")
     require(
-        margin is None or (_is_number(margin) and margin >= 0),
+        margin is None or (is_number(margin) and margin >= 0),
         "uncertainty.scatter_margin",
         "null or a number from 0",
     )
@@ -603,7 +611,7 @@ def _check_uncertainty(uncertainty: Document, parameters: Document) -> None:
         require(
             isinstance(shape, dict)
             and sorted(shape) == sorted(names)
-            and all(_is_number(value) and value >= 0 for value in shape.values())
+            and all(is_number(value) and value >= 0 for value in shape.values())
             and min(shape["reynolds"], shape["friction_factor"]) > 0
             and shape["of_reading"] + shape["of_flow"] + shape["of_range"] > 0,
             "uncertainty.scatter_shape",

@@ -116,21 +116,7 @@ class Fluid:
 DEFAULT_WATER = Fluid(name="water", viscosity=DEFAULT_VISCOSITY, density=999.7)
 
 
-def read_fluid(document: Mapping[str, Any]) -> Fluid | None:
-    """Read the fluid of a fit file.
-
-    Args:
-        document: The content of a file that is already checked.
-
-    Returns:
-        The recorded fluid, or the fluid that an older file implies. It is None if the fit has none.
-    """
-    if "fluid" in document:
-        return document["fluid"] and Fluid(**document["fluid"])
-    return _from_older_file(document)
-
-
-def _from_older_file(document: Mapping[str, Any]) -> Fluid | None:
+def fluid_of_older_file(document: Mapping[str, Any]) -> Fluid | None:
     """Infer the fluid of a file that lacks the key `fluid`, from its rig, notes and columns."""
     rig, options = document.get("rig") or {}, document.get("options", {})
     reading = document.get("data", {}).get("reading") or {}

@@ -535,7 +535,17 @@ class Predictor:
         return found
 
     def _checked(self, reynolds: Floats, pipe: _Pipe, depth: int = 1) -> Floats:
-        """Warn of points beyond the fit's range, and return Re. `depth` is the call's depth."""
+        """Warn of points beyond the fit's range, and return Re unchanged.
+
+        Args:
+            reynolds: The Reynolds numbers of the points.
+            pipe: The pipe that they are for.
+            depth: The number of methods between the user's code and this one, so that the warning
+                names the user's line.
+
+        Returns:
+            The same Reynolds numbers.
+        """
         found = self._breaches(reynolds, pipe.diameter, pipe.size, pipe.viscosity)
         warn_of_range(found, stacklevel=2 + depth)
         return reynolds
@@ -569,7 +579,8 @@ class Predictor:
             return GRAVITY * positive("density", density) * head
         fluid, flowing = self.fluid, self._viscosity(viscosity)
         is_water = is_like_water(flowing, fluid.density) & is_like_water(fluid.viscosity, None)
-        if fluid.density is None or not (is_water | ~(abs(flowing - fluid.viscosity) > 0)).all():
+        is_other_fluid = (np.abs(flowing - fluid.viscosity) > 0) & ~is_water  # NaN passes
+        if fluid.density is None or is_other_fluid.any():
             raise InputError("The density of this fluid is not known. Give density=, in kg/m³.")
         drop = GRAVITY * fluid.density * head
         if fluid.pressure and np.any(np.abs(drop) > _MOST_GAS_DROP * fluid.pressure):
@@ -682,8 +693,8 @@ class Predictor:
     ) -> Floats:
         """Return the ends of ln(λ at a draw / λ at the estimate), with the shape (2, points).
 
-        `at` holds Re, the size and the viscosity. The draws resolve only so high a level. Beyond
-        that, the ends move outwards as the quantiles of Student's distribution do.
+        `at` holds Re, the size and the viscosity. For a level so high that too few draws lie
+        outside the interval, the ends are extrapolated as the quantiles of Student's distribution.
         """
         drawn, bore = self._drawn(tested), np.ones(1)
         if tested and "diameter" in tested.draws and "diameter" not in self._values:

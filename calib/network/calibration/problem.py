@@ -563,8 +563,8 @@ class NetworkProblem(SimulationProblem):
 
 
 @dataclass(frozen=True)
-class FirstRun:
-    """The result of one checked run of the model, as `survey` returns it.
+class CheckedRun:
+    """The result of one checked run of the model, as `checked_run` returns it.
 
     Attributes:
         values: The model's value of each reading (m or m³/s), or NaN if it has no usable solution.
@@ -578,7 +578,7 @@ class FirstRun:
     negative: list[str]
 
 
-def survey(problem: NetworkProblem, adjustments: Adjustments) -> FirstRun:
+def checked_run(problem: NetworkProblem, adjustments: Adjustments) -> CheckedRun:
     """Run the model once, and check that each snapshot has a usable solution.
 
     A solution is unusable if closed links cut off a gauge or over 2% of the demand, if the solve
@@ -628,7 +628,7 @@ def survey(problem: NetworkProblem, adjustments: Adjustments) -> FirstRun:
                 )
             current = engine.states()[observations.state[rows]]
             values[rows] = np.nan if moment in unsolved else step.reading(values[rows], current)
-    return FirstRun(values - observations.datum, unsolved, layout.node_names(is_negative))
+    return CheckedRun(values - observations.datum, unsolved, layout.node_names(is_negative))
 
 
 def check_solvable(problem: NetworkProblem, unsolved: dict[int, str]) -> None:
@@ -636,7 +636,7 @@ def check_solvable(problem: NetworkProblem, unsolved: dict[int, str]) -> None:
 
     Args:
         problem: The problem with the readings that are to be fitted.
-        unsolved: The reason for each unsolved snapshot, by its number, as `survey` gives it.
+        unsolved: The reason for each unsolved snapshot, by its number, as `checked_run` gives it.
 
     Raises:
         InputError: If too many snapshots are unsolved. The message gives the reason for the first.

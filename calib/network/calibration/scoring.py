@@ -8,7 +8,7 @@ import pandas as pd
 
 from calib.inference.arrays import Mask
 from calib.network.calibration.checks import held_out
-from calib.network.calibration.problem import DROPS, FirstRun, NetworkProblem, survey
+from calib.network.calibration.problem import DROPS, CheckedRun, NetworkProblem, checked_run
 from calib.network.calibration.record import Outcome
 from calib.network.calibration.written import WrittenRuns, run_written
 from calib.network.readings.collect import Readings
@@ -49,7 +49,7 @@ class Scoring:
 def score(
     everything: NetworkProblem,
     readings: Readings,
-    before: FirstRun,
+    before: CheckedRun,
     outcome: Outcome,
     content: bytes,
     excluded: Mapping[str, Mask],
@@ -70,7 +70,7 @@ def score(
         The table of readings with each model's values, and the errors that follow from it.
     """
     errors, sensor = outcome.fitted.errors, readings["sensor"]
-    after = survey(everything, outcome.adjustments)
+    after = checked_run(everything, outcome.adjustments)
     runs = run_written(everything, outcome.adjustments, content, readings.boundaries)
     offsets = np.pad(outcome.offsets, (0, sensor.max() + 1))[sensor]
     table = readings.table[_REPORTED_COLUMNS].assign(
