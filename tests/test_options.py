@@ -9,7 +9,7 @@ import pytest
 import calib
 from calib import network
 from calib.data.advice import as_flags
-from calib.data.columns.units import parse_span
+from calib.data.columns.amounts import parse_span
 from calib.fitting.settings import FitSettings
 from calib.network.settings import NetworkSettings
 from calib.options import options_of

@@ -38,7 +38,7 @@ def ageing(
     Example: calib ageing tests.xlsx --forecast register.xlsx --year 2040 --out forecast.xlsx
     """  # noqa: DOC501
     from calib import growth
-    from calib.predict.document import dump
+    from calib.predict.json_text import dump
     from calib.report.ageing.wording import ageing_words
     from calib.report.sheets import sheet_file
 

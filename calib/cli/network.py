@@ -94,7 +94,7 @@ def plan(model: Model, out: Path | None, json: bool, **options: Any) -> None:
     Example: calib network plan model.inp --groups tags --tests 8 --out tests.csv
     """
     from calib import network
-    from calib.network.planning import blank_sheet
+    from calib.network.plan_result import blank_sheet
     from calib.report.network.wording import plan_page
 
     announce("Trying each hydrant")

@@ -18,7 +18,7 @@ import typer
 from calib._files import readable, write_files
 from calib._words import counted
 from calib.cli import progress
-from calib.predict.document import dump
+from calib.predict.json_text import dump
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
 from calib.report.page import Cover, Page, Points, Section, to_html

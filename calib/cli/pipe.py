@@ -189,7 +189,7 @@ def charts(
 
     Example: calib pipe charts tepaks-1958/used-steel tepaks-1958/used-cast-iron
     """  # noqa: DOC501
-    from calib.data.columns.units import parse_span
+    from calib.data.columns.amounts import parse_span
     from calib.data.named import find_fit
     from calib.pipes import design_charts
     from calib.pipes.line import Line

@@ -29,8 +29,8 @@ def predict(
 
     Example: calib predict tepaks-1958/used-steel --diameter "105 mm" --flow "7 L/s" --length "1 km"
     """  # noqa: DOC501
+    from calib.data.columns.amounts import parse_quantity
     from calib.data.columns.shown import in_units, units_of
-    from calib.data.columns.units import parse_quantity
     from calib.data.columns.vocabulary import ROLES
     from calib.data.named import find_fit
     from calib.data.settings import ReadSettings

@@ -11,7 +11,8 @@ from typing import Self
 import numpy as np
 
 from calib._words import join
-from calib.data.columns.units import Quantity, parameter_value, parse_span, positive_quantity
+from calib.data.columns.amounts import parameter_value, parse_span, positive_quantity
+from calib.data.columns.units import Quantity
 from calib.data.measurements import Measurements, Source, tabulate
 from calib.data.named import FitSource, find_fit, name_of, named_law
 from calib.errors import InputError, range_warnings

@@ -16,9 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.data.advice import Question, gaps_for
+from calib.data.columns.amounts import positive_quantity
 from calib.data.columns.names import key_of
 from calib.data.columns.numbers import parse_number
-from calib.data.columns.units import BASE_TEMPERATURES, Quantity, fold, positive_quantity
+from calib.data.columns.units import BASE_TEMPERATURES, Quantity, fold
 from calib.data.mixtures import (
     NATURAL_GAS,
     SOLUTES,

@@ -11,9 +11,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from calib.data.columns.amounts import positive_quantity
 from calib.data.columns.names import key_of
 from calib.data.columns.numbers import parse_number
-from calib.data.columns.units import Quantity, positive_quantity
+from calib.data.columns.units import Quantity
 from calib.errors import InputError
 from calib.laws.gas_lines import AIR_GAS_CONSTANT
 from calib.laws.law import Floats

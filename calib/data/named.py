@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from calib._files import PathLike
-from calib.data.columns.units import Quantity, parameter_value
+from calib.data.columns.amounts import parameter_value
+from calib.data.columns.units import Quantity
 from calib.errors import InputError
 from calib.laws import Law, get_law
 from calib.predict import Fit, from_law, load

@@ -9,8 +9,9 @@ import numpy as np
 
 from calib._files import PathLike
 from calib.data.advice import refuse_gaps
+from calib.data.columns.amounts import parse_quantity, positive_quantity
 from calib.data.columns.numbers import decimal_mark, split_number
-from calib.data.columns.units import Quantity, is_gauge, parse_quantity, positive_quantity
+from calib.data.columns.units import Quantity, is_gauge
 from calib.data.columns.vocabulary import RIG_ROLES, ROLES
 from calib.data.fluids import BaseConditions, find_fluid, stated_fluid, stated_gas
 from calib.data.mixtures import oil_of

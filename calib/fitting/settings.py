@@ -9,7 +9,8 @@ from typing import Any, Self, get_args
 
 import numpy as np
 
-from calib.data.columns.units import Quantity, parse_quantity, parse_span
+from calib.data.columns.amounts import parse_quantity, parse_span
+from calib.data.columns.units import Quantity
 from calib.data.settings import FITTING_PARAMETERS, ReadSettings
 from calib.errors import InputError
 from calib.fitting.advice.handbook import find_handbook

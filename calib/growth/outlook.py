@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 from scipy.optimize import brentq
 
+from calib.data.columns.amounts import positive_quantity
 from calib.data.columns.times import DAY
-from calib.data.columns.units import Quantity, positive_quantity
+from calib.data.columns.units import Quantity
 from calib.data.hydraulics import NO_FLOW
 from calib.errors import InputError
 from calib.fitting.calibrate import Calibration

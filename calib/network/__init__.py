@@ -4,7 +4,8 @@
 """
 
 from calib.network.calibrate import fit
-from calib.network.planning import Plan, plan
+from calib.network.plan_result import Plan
+from calib.network.planning import plan
 from calib.network.result import NetworkFit, load
 
 __all__ = ["NetworkFit", "Plan", "fit", "load", "plan"]

@@ -30,17 +30,11 @@ from calib.inference.simulation.search import outlying_rows
 from calib.network.calibration import checks, demands, findings, unknowns
 from calib.network.calibration.course import Progress, ProgressCallback, conclude, fit_groups
 from calib.network.calibration.estimate import gross_offsets
-from calib.network.calibration.problem import (
-    HEADS,
-    NetworkProblem,
-    Observations,
-    check_solvable,
-    checked_run,
-    engine_warnings,
-)
+from calib.network.calibration.problem import HEADS, NetworkProblem, Observations
 from calib.network.calibration.record import data_entry, metrics_entry, model_entry, per_pipe_entry
 from calib.network.calibration.repeats import merge_repeats
 from calib.network.calibration.scoring import score
+from calib.network.calibration.solvability import check_solvable, checked_run, engine_warnings
 from calib.network.calibration.suspect_warnings import about_suspects
 from calib.network.calibration.written import about_written
 from calib.network.forecasts import with_forecast_priors

@@ -18,7 +18,8 @@ import numpy as np
 
 from calib._files import PathLike
 from calib._words import some
-from calib.data.columns.units import fold, parameter_value
+from calib.data.columns.amounts import parameter_value
+from calib.data.columns.units import fold
 from calib.data.tables.records import read_records
 from calib.errors import InputError
 from calib.inference.arrays import Indices, Mask

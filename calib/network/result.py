@@ -28,17 +28,10 @@ from calib.network.records import (
 from calib.network.validation import SCORED, Validation, validate
 from calib.predict import Estimate, Fit, Verdict
 from calib.predict.display import as_html, parameter_table
-from calib.predict.document import (
-    Document,
-    copied,
-    dump,
-    read_estimates,
-    read_json,
-    read_verdict,
-    read_warnings,
-)
+from calib.predict.document import Document, read_estimates, read_verdict, read_warnings
 from calib.predict.estimate import FitWarning
 from calib.predict.frame import estimate_frame
+from calib.predict.json_text import copied, dump, read_json
 from calib.predict.network_file import check_network, group_document
 
 if TYPE_CHECKING:

@@ -12,9 +12,10 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from calib._files import PathLike
+from calib.data.columns.amounts import parse_quantity, positive_quantity
 from calib.data.columns.numbers import decimal_mark
 from calib.data.columns.times import DAY, clock_seconds
-from calib.data.columns.units import Quantity, parse_quantity, positive_quantity
+from calib.data.columns.units import Quantity
 from calib.data.settings import KINDS
 from calib.errors import InputError
 from calib.network.model.layout import Layout

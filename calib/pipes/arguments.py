@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.data.columns.units import DIMENSIONS, is_gauge, parse_quantity, refuse_absolute
+from calib.data.columns.amounts import parse_quantity
+from calib.data.columns.units import DIMENSIONS, is_gauge, refuse_absolute
 from calib.data.columns.vocabulary import ROLES
 from calib.data.fluids import stated_fluid
 from calib.data.mixtures import oil_of

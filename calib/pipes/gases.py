@@ -20,9 +20,10 @@ from typing import Any
 import numpy as np
 
 from calib.data import fluids
+from calib.data.columns.amounts import positive_quantity
 from calib.data.columns.numbers import split_number
 from calib.data.columns.shown import units_of
-from calib.data.columns.units import Quantity, is_gauge, parse_unit, positive_quantity
+from calib.data.columns.units import Quantity, is_gauge, parse_unit
 from calib.data.fluids import CHOKED, BaseConditions, gas_constant_of
 from calib.data.named import FitSource, find_fit
 from calib.data.properties import fluid_key

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from calib._files import PathLike, split_group
+from calib.data.columns.amounts import parse_quantity, positive_quantity
 from calib.data.columns.shown import units_of
-from calib.data.columns.units import parse_quantity, positive_quantity, refuse_absolute
+from calib.data.columns.units import refuse_absolute
 from calib.data.named import find_fit, named_law
 from calib.data.settings import section_of
 from calib.errors import InputError, errors_about

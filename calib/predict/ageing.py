@@ -26,18 +26,10 @@ from calib.predict.ageing_records import (
     MaterialGrowth,
     SurveyedMain,
 )
-from calib.predict.document import (
-    AGEING_FORMAT,
-    Source,
-    as_json,
-    check_version,
-    dump,
-    heading,
-    is_ageing,
-    name_of_source,
-    read_json,
-)
+from calib.predict.checks import check_version
+from calib.predict.document import AGEING_FORMAT, as_json, heading, is_ageing
 from calib.predict.estimate import Z_95, FitWarning, Verdict, judge
+from calib.predict.json_text import Source, dump, name_of_source, read_json
 from calib.predict.network_file import spanning_draws
 from calib.predict.predictor import USUAL_LEVEL
 from calib.predict.student import quantile

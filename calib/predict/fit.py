@@ -12,8 +12,9 @@ from calib.errors import InputError
 from calib.laws import Law
 from calib.laws.law import Floats
 from calib.predict import joint
-from calib.predict.document import Document, copied, dump, read, write
+from calib.predict.document import Document, read, write
 from calib.predict.estimate import Estimate, FitWarning, JointTest, Verdict, judge
+from calib.predict.json_text import copied, dump
 from calib.predict.predictor import Predictor
 from calib.predict.records import Covariance, ErrorRecord, FitRecord, Metrics, Provenance
 from calib.predict.sections import CrossSection

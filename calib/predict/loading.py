@@ -9,15 +9,9 @@ from calib._files import PathLike, shipped, split_group
 from calib.errors import InputError, errors_about
 from calib.laws import get_law
 from calib.laws.law import as_floats
-from calib.predict.document import (
-    Source,
-    fixed_entry,
-    heading,
-    is_ageing,
-    name_of_source,
-    read_json,
-)
+from calib.predict.document import fixed_entry, heading, is_ageing
 from calib.predict.fit import Fit
+from calib.predict.json_text import Source, name_of_source, read_json
 from calib.predict.network_file import check_network, group_document, is_network
 
 

@@ -6,17 +6,8 @@ import numpy as np
 
 from calib.errors import InputError
 from calib.laws import get_law
-from calib.predict.document import (
-    Document,
-    as_json,
-    check_entry,
-    check_verdict,
-    check_version,
-    check_warnings,
-    fixed_entry,
-    heading,
-    read_verdict,
-)
+from calib.predict.checks import check_entry, check_verdict, check_version, check_warnings
+from calib.predict.document import Document, as_json, fixed_entry, heading, read_verdict
 from calib.predict.typed_json import require
 
 NETWORK_FORMAT = "calib-network-fit"

@@ -20,8 +20,8 @@ from calib.predict.display import amount
 from calib.report.comparison.matrix import draw_matrix, matrix_height, matrix_page
 from calib.report.comparison.page import comparison_page, draw_ranking_on, ranking_height
 from calib.report.fit import figures
-from calib.report.fit.figures import draw_groups, draw_trend
 from calib.report.fit.page import fit_page, has_one_loss_curve
+from calib.report.fit.parameter_figures import draw_characteristic, draw_groups, draw_trend
 from calib.report.fit.wording import origin
 from calib.report.groups.page import characteristic, determined, groups_page
 from calib.report.groups.wording import free_names
@@ -155,7 +155,7 @@ def plot_groups(
         return axes
     if parameter is None and (valve := characteristic(table)):
         with drawing_on(ax) as axes:
-            figures.draw_characteristic(axes, *valve[:3])
+            draw_characteristic(axes, *valve[:3])
         return axes
     names = free_names(table)
     if (name := parameter or next(iter(names), "")) not in names:

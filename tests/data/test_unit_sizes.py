@@ -4,8 +4,9 @@ import pint
 import pytest
 
 import calib
+from calib.data.columns.amounts import parse_quantity
 from calib.data.columns.names import phrases
-from calib.data.columns.units import DIMENSIONS, SIZES, parse_quantity, parse_unit
+from calib.data.columns.units import DIMENSIONS, SIZES, parse_unit
 
 # Each unit's dimension, its size in SI to seven digits, and pint's name for it.
 FACTORS = {

@@ -3,7 +3,7 @@ import pytest
 from iapws import IAPWS95
 
 import calib
-from calib.data.columns.units import parse_quantity
+from calib.data.columns.amounts import parse_quantity
 from calib.data.columns.vocabulary import recognise
 from calib.data.fluids import water
 

@@ -9,7 +9,7 @@ import pytest
 import calib
 from benchmarks.instruments import Pipe, class_gauges, one_gauge, station_log
 from calib.data.logs.screening import DROPOUT, FROZEN, SURGE
-from calib.report.fit.figures import log_pictures
+from calib.report.fit.rig_figures import log_pictures
 from tests.support import ROOT, codes, message
 
 PIPE = Pipe()

@@ -14,12 +14,12 @@ from calib.app.forms import NETWORK, PLAN, file_argument, lines
 from calib.app.pages import runs
 from calib.app.results import Shown, render
 from calib.app.tab import Download, Offer, Tab, Values, result_stem
+from calib.data.columns.amounts import parse_quantity
 from calib.data.columns.numbers import split_number
-from calib.data.columns.units import parse_quantity
 from calib.errors import InputError
 from calib.network.model.layout import Layout
 from calib.network.model.project import read_layout
-from calib.network.planning import blank_sheet
+from calib.network.plan_result import blank_sheet
 from calib.network.readings.matching import propose_sensors, read_model
 from calib.network.readings.sensors import ALWAYS_DRIVE, SENSOR_KINDS, Sensor, sensors_csv
 from calib.network.readings.targets import locate

@@ -15,8 +15,9 @@ from calib.data.columns.shown import in_units
 from calib.data.columns.vocabulary import ROLES
 from calib.errors import InputError
 from calib.predict import Fit, load, shipped_fits
+from calib.predict.checks import FORMAT
 from calib.predict.display import amount
-from calib.predict.document import AGEING_FORMAT, FORMAT
+from calib.predict.document import AGEING_FORMAT
 from calib.predict.network_file import NETWORK_FORMAT
 from calib.report import views
 from calib.report.basis import basis_lines, verdict_lines

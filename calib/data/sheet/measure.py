@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from calib.data import hydraulics, properties
 from calib.data.advice import Question, ask_for, gaps_for
+from calib.data.columns.by_unit import is_at_pump, is_one_gauge
 from calib.data.columns.numbers import Cells
-from calib.data.columns.sample import TableSample, is_at_pump, is_one_gauge
+from calib.data.columns.sample import TableSample
 from calib.data.columns.units import Unit
 from calib.data.columns.values import Column, Part, read_parts
 from calib.data.columns.vocabulary import FRICTIONS, RATES, READINGS, RIG_ROLES, ROLES, TEXT_ROLES

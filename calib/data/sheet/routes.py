@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.data.columns import vocabulary
+from calib.data.columns.by_unit import roles_by_unit
 from calib.data.columns.roles import has_unit, name_columns, parse_formula, with_taps
-from calib.data.columns.sample import TableSample, loss_of, rate_of, roles_by_unit
+from calib.data.columns.sample import TableSample, loss_of, rate_of
 from calib.data.columns.units import is_mercury, parse_unit
 from calib.data.columns.values import CLOCK, Column
 from calib.data.columns.vocabulary import FLOWS, FRICTIONS, IGNORE, LOSSES, REYNOLDS, ROLES

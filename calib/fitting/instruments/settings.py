@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from math import sqrt
 from typing import Any, Self
 
-from calib.data.columns.units import Quantity, parse_quantity
+from calib.data.columns.amounts import parse_quantity
+from calib.data.columns.units import Quantity
 from calib.errors import InputError
 
 _OF_READING = r"(the )?(reading|rate|flow|(measured )?value)|rdg|rd|o\.? ?r\.?|m\.? ?v\.?"

@@ -8,8 +8,9 @@ import pandas as pd
 
 from calib.inference.arrays import Mask
 from calib.network.calibration.checks import held_out
-from calib.network.calibration.problem import DROPS, CheckedRun, NetworkProblem, checked_run
+from calib.network.calibration.problem import DROPS, NetworkProblem
 from calib.network.calibration.record import Outcome
+from calib.network.calibration.solvability import CheckedRun, checked_run
 from calib.network.calibration.written import WrittenRuns, run_written
 from calib.network.readings.collect import Readings
 from calib.network.records import Unsolved

@@ -10,7 +10,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from calib.data.columns.units import Quantity, parameter_value
+from calib.data.columns.amounts import parameter_value
+from calib.data.columns.units import Quantity
 from calib.errors import InputError
 from calib.inference.arrays import Indices, Mask
 from calib.inference.simulation.model import USUAL_OFFSETS, OffsetPrior

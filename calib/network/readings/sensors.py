@@ -6,8 +6,9 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from calib.data.columns.amounts import parse_quantity
 from calib.data.columns.numbers import is_number, parse_number
-from calib.data.columns.units import fold, parse_quantity
+from calib.data.columns.units import fold
 from calib.data.tables.files import Data
 from calib.data.tables.records import read_records
 from calib.errors import InputError, errors_about

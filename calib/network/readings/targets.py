@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.data.columns.amounts import parse_quantity, positive_quantity
 from calib.data.columns.numbers import is_number
-from calib.data.columns.units import fold, parse_quantity, positive_quantity
+from calib.data.columns.units import fold
 from calib.errors import InputError
 from calib.inference.arrays import Mask
 from calib.laws.law import Floats

@@ -18,16 +18,9 @@ from calib.predict.records import LaminarCheck
 from calib.predict.sections import POISEUILLE, shape_factor
 from calib.report.fit import annex, notes, wording
 from calib.report.fit.answer import opening
-from calib.report.fit.figures import (
-    draw_coefficient,
-    draw_fits,
-    draw_groups,
-    draw_moody,
-    draw_profiles,
-    draw_regions,
-    draw_taps,
-    log_pictures,
-)
+from calib.report.fit.figures import draw_coefficient, draw_fits, draw_moody
+from calib.report.fit.parameter_figures import draw_groups, draw_profiles, draw_regions
+from calib.report.fit.rig_figures import draw_taps, log_pictures
 from calib.report.page import Block, Page, extended
 from calib.report.style import COLOURS, log_axis, on_one_axes, picture
 

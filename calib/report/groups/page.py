@@ -11,14 +11,14 @@ from calib.fitting.fleet.table import FitTable
 from calib.laws.law import Floats
 from calib.predict import Estimate
 from calib.report.fit import annex
-from calib.report.fit.figures import (
+from calib.report.fit.notes import data_section, practice_blocks
+from calib.report.fit.page import fit_pictures
+from calib.report.fit.parameter_figures import (
     draw_characteristic,
     draw_groups,
     draw_loss_coefficients,
     draw_trend,
 )
-from calib.report.fit.notes import data_section, practice_blocks
-from calib.report.fit.page import fit_pictures
 from calib.report.groups.wording import (
     MOST_WORDED,
     free_names,

@@ -16,8 +16,8 @@ from calib.predict.display import (
     rounded,
     value_text,
 )
-from calib.predict.document import dump
 from calib.predict.estimate import LEVELS, FitWarning, Verdict, warning_codes
+from calib.predict.json_text import dump
 from calib.report.fit.answer import spanned, subject
 from calib.report.fit.notes import data_section
 from calib.report.fit.wording import TextTable

@@ -5,7 +5,7 @@ from calib.data.columns.times import DAY
 from calib.data.measurements import name_rows
 from calib.network import NetworkFit, Plan
 from calib.network.calibration.demands import BIAS_CHANGE
-from calib.network.planning import field_number, in_field_units, time_of_day
+from calib.network.plan_result import field_number, in_field_units, time_of_day
 from calib.network.readings.logs.screening import REASONS, LogSummary
 from calib.network.validation import NOUNS, Score, Validation, has_only_tests
 from calib.predict.display import (

@@ -13,7 +13,8 @@ from calib.report.comparison import matrix_wording
 from calib.report.comparison.matrix import matrix_picture
 from calib.report.comparison.page import RESIDUALS_CAPTION, draw_residuals
 from calib.report.comparison.wording import law_title, percent
-from calib.report.fit.figures import draw_collapse, draw_fits, draw_regions
+from calib.report.fit.figures import draw_collapse, draw_fits
+from calib.report.fit.parameter_figures import draw_regions
 from calib.report.fit.wording import TextTable, symbol
 from calib.report.page import Block, Page, Picture, Points, Section, to_html, to_markdown
 from calib.report.studies import audit, transition
