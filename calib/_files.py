@@ -8,9 +8,6 @@ from pathlib import Path
 from calib.errors import InputError
 
 PathLike = str | os.PathLike[str]
-# The name of the thread that shows a command's progress. It opens no file, so the working folder
-# may change while it runs.
-PROGRESS_THREAD = "calib-progress"
 
 
 def shipped(folder: str) -> Path:

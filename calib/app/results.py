@@ -16,7 +16,7 @@ from calib.app.tab import OFFERED, Offer, Values
 from calib.data.advice import spell
 from calib.options import Option
 from calib.predict import FitWarning
-from calib.report.page import REPEAT, Page, environment, reworded
+from calib.report.page import REPEAT, Page, draw_pictures, environment, reworded
 from calib.report.plain import FLAG, plain_names, with_labels, without_terminal_names
 
 _ELSEWHERE = " (on the first page)"
@@ -131,6 +131,10 @@ class Shown:
     form: Form
     offer: Offer | None = None
     buttons: Sequence[Button] = ()
+
+    def __post_init__(self) -> None:
+        """Draw the figures as part of the work on the result, so that showing it is quick."""
+        draw_pictures(self.page.pictures)
 
     def html(self, name: str, values: Values, notice: str = "") -> str:
         """Render the report. The downloads replace its closing section, "How to repeat this".

@@ -10,11 +10,12 @@ import gc
 import io
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Annotated
 
 import typer
 
+from calib._parallel import forking_allowed
 from calib._version import __version__
 from calib.cli import (
     ageing,
@@ -86,7 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     the status 2.
 
     Args:
-        arguments: The words that follow `calib`. The default is the process's command line.
+        arguments: The words that follow `calib`. The default is the process's command line, and
+            only then may the command fork the process to use several cores.
     """
     # With its default settings, the garbage collector takes a fifth of a short run to scan the
     # imported modules, both during the run and at exit.
@@ -101,7 +103,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             )
     try:
         try:
-            with progress.displayed():
+            with progress.displayed(), forking_allowed() if arguments is None else nullcontext():
                 app(arguments, prog_name="calib")
         finally:
             sys.stdout.flush()

@@ -21,7 +21,7 @@ from calib.cli import progress
 from calib.predict.json_text import dump
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
-from calib.report.page import Cover, Page, Points, Section, to_html
+from calib.report.page import Cover, Page, Points, Section, to_html, vector_files
 
 # This is the folder that --figures names in the running command.
 FIGURES: ContextVar[Path | None] = ContextVar("figures", default=None)
@@ -179,19 +179,17 @@ def write_outputs(
     progress.announce("Preparing the files")
     contents = {path: make() for path, make in makers.items() if path}
     with_cover, folder = (cover or Cover()).on, FIGURES.get()
+    pages = [each for each in contents.values() if isinstance(each, Page)]
+    figures = [vector_files(page) for page in pages] if folder else []
     files = {
         path: to_html(with_cover(each)) if isinstance(each, Page) else each
         for path, each in contents.items()
         if path is not NO_REPORT
     }
     lines = [f"Wrote {path}." for path in files]
-    for page in (each for each in contents.values() if isinstance(each, Page)):
-        if folder:
-            from calib.report.style import vector_files  # Matplotlib is slow to import.
-
-            figures = vector_files(page)
-            files |= {folder / name: content for name, content in figures.items()}
-            lines.append(f"Wrote {counted(len(figures), 'file')} of figures to {folder}.")
+    for named in figures:
+        files |= {Path(folder or "", name): content for name, content in named.items()}
+        lines.append(f"Wrote {counted(len(named), 'file')} of figures to {folder}.")
     progress.finish()  # One of the files may be the terminal itself, such as /dev/stdout.
     write_files(files)
     return lines

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from calib._files import PROGRESS_THREAD
+from calib._parallel import NO_FORK, PROGRESS_THREAD
 
 Item = TypeVar("Item")
 
@@ -37,8 +37,9 @@ class _Display(threading.Thread):
             line = f"{self.stage}, {time.monotonic() - start:.0f} s"
             if is_terminal:
                 width, pause = max(width, len(line)), _TERMINAL_PERIOD
-            stream.write(f"\r{line:{width}}" if is_terminal else f"{line}\n")
-            stream.flush()
+            with NO_FORK:
+                stream.write(f"\r{line:{width}}" if is_terminal else f"{line}\n")
+                stream.flush()
         if width:
             stream.write(f"\r{'':{width}}\r")
             stream.flush()

@@ -10,6 +10,7 @@ from calib._files import check_ending, check_outputs, write_files
 from calib.cli.flags import takes
 from calib.cli.output import Json, complain, say, show, show_json, write_outputs
 from calib.cli.progress import announce
+from calib.report.page import vector_files
 
 
 def reproduce(
@@ -28,20 +29,19 @@ def reproduce(
     """
     from calib.report.studies.coefficients import coefficient_table, coefficients
     from calib.report.studies.reproduction import missing_line, report_files, report_page
-    from calib.report.style import vector_files
     from calib.studies import reproduce as studies
 
     announce("Fitting and comparing the laws")
     result = studies.reproduce()
     announce("Drawing the report")
-    report = report_files(result, page := report_page(result))
+    page = report_page(result)
+    figure_files = {figures / name: x for name, x in vector_files(page).items()} if figures else {}
+    report = report_files(result, page)
     files: dict[Path, str | bytes] = {
         out / "fits" / f"{name}.json": fit.to_json() for name, fit in result.fits.items()
     }
     files |= {out / "reports" / name: content for name, content in report.items()}
-    if figures:
-        files |= {figures / name: content for name, content in vector_files(page).items()}
-    write_files(files)
+    write_files(files | figure_files)
     if result.missing:
         (complain if json else say)(missing_line(result))
     if json:

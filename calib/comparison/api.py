@@ -6,6 +6,7 @@ from typing import Any, Literal, overload
 
 import pandas as pd
 
+from calib._parallel import in_parallel
 from calib.comparison.contenders import PREFIX, fluids_method, other_methods
 from calib.comparison.matrix import ComparisonMatrix
 from calib.comparison.ranking import Progress, rank_laws
@@ -149,17 +150,26 @@ def compare(  # noqa: D417
         raise InputError(
             f"A comparison takes 1 to {MOST_DATASETS} datasets, not {len(datasets):,}."
         )
-    comparisons, failures = dict[str, Comparison](), dict[str, str]()
-    for name, rows, dataset_settings in progress(datasets):
-        # Files in different folders may have the same name.
-        while name in comparisons or name in failures:
-            name += "′"
+
+    def rank_or_explain(dataset: tuple[str, Measurements, FitSettings]) -> Comparison | str:
+        _, rows, dataset_settings = dataset
         try:
-            comparisons[name] = rank_laws(
+            return rank_laws(
                 rows, chosen_laws, dataset_settings, stated_roughness, material=material or ""
             )
         except InputError as error:
-            failures[name] = Question.of(error).problem.removeprefix(f"{rows.source.name}: ")
+            return Question.of(error).problem.removeprefix(f"{rows.source.name}: ")
+
+    comparisons, failures = dict[str, Comparison](), dict[str, str]()
+    with in_parallel(rank_or_explain, datasets) as outcomes:
+        for name, _, _ in progress(datasets):
+            # Files in different folders may have the same name.
+            while name in comparisons or name in failures:
+                name += "′"
+            if isinstance(outcome := next(outcomes), str):
+                failures[name] = outcome
+            else:
+                comparisons[name] = outcome
     if not comparisons:
         raise InputError(
             "No dataset could be compared. {}: {}".format(*next(iter(failures.items())))

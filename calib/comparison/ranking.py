@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from calib._parallel import in_parallel
 from calib.comparison.contenders import contenders
 from calib.comparison.folds import (
     LEAST_FOLDS,
     Scoring,
+    Trial,
     cross_validate,
     cross_validated_percent,
     flow_zones,
@@ -128,31 +130,17 @@ def _rank(
     k_plus = _roughness_reynolds(reference_fit)
     zones = None if k_plus is None else flow_zones(k_plus)
 
-    succeeded, failed = [], []
-    for law in progress(laws):
-        if needed := lacking(law, usable):
-            failed.append(Entry(law.name, None, kind, reason=f"it needs the {needed}."))
-            continue
-        if reason := not_comparable(law, screened):
-            failed.append(Entry(law.name, None, kind, reason=reason))
-            continue
-        try:
-            variants = list(
-                contenders(
-                    law,
-                    scoring.rows,
-                    _with_fixed_coefficients(screened, law, fixed_coefficients),
-                    roughness,
-                )
-            )
-        except InputError as error:
-            failed.append(Entry(law.name, None, kind, reason=Question.of(error).problem))
-            continue
-        for contender in variants:
-            try:
-                succeeded.append((contender.variant, cross_validate(contender, scoring)))
-            except (ArithmeticError, ValueError) as error:
-                failed.append(Entry(law.name, contender.variant, kind, reason=str(error)))
+    def try_law(law: Law) -> list[tuple[str, Trial] | Entry]:
+        return _try_law(
+            law, _with_fixed_coefficients(screened, law, fixed_coefficients), scoring, roughness
+        )
+
+    succeeded, failed = list[tuple[str, Trial]](), list[Entry]()
+    with in_parallel(try_law, laws, effort=lambda law: len(law.parameters)) as outcomes_by_law:
+        for _ in progress(laws):
+            outcomes = next(outcomes_by_law)
+            succeeded += [each for each in outcomes if not isinstance(each, Entry)]
+            failed += [each for each in outcomes if isinstance(each, Entry)]
     if not succeeded:
         raise InputError(f"no law applies. {failed[0].law}: {failed[0].reason}")
 
@@ -174,6 +162,39 @@ def _rank(
     trials = [trial for _, trial in succeeded]
     entries, weighted = (*ranked, *failed), scoring.errors is not None
     return Comparison(entries, folds_text, screened.warnings, data, trials, k_plus, given, weighted)
+
+
+def _try_law(
+    law: Law, screened: Screened, scoring: Scoring, roughness: Stated | None
+) -> list[tuple[str, Trial] | Entry]:
+    """Cross-validate each variant of one law.
+
+    Args:
+        law: The law.
+        screened: The screened data, with the settings that apply to this law.
+        scoring: The rows, the weights and the folds.
+        roughness: The k_e at which the published variant is fixed, if it is known.
+
+    Returns:
+        The name and the trial of each variant that could be fitted. In place of a variant that
+        failed, or of a law that does not apply, there is an entry that gives the reason.
+    """
+    kind = screened.data.source.kind
+    if needed := lacking(law, scoring.readings.data):
+        return [Entry(law.name, None, kind, reason=f"it needs the {needed}.")]
+    if reason := not_comparable(law, screened):
+        return [Entry(law.name, None, kind, reason=reason)]
+    try:
+        variants = list(contenders(law, scoring.rows, screened, roughness))
+    except InputError as error:
+        return [Entry(law.name, None, kind, reason=Question.of(error).problem)]
+    outcomes: list[tuple[str, Trial] | Entry] = []
+    for contender in variants:
+        try:
+            outcomes.append((contender.variant, cross_validate(contender, scoring)))
+        except (ArithmeticError, ValueError) as error:
+            outcomes.append(Entry(law.name, contender.variant, kind, reason=str(error)))
+    return outcomes
 
 
 def _with_fixed_coefficients(

@@ -6,11 +6,13 @@ table, a picture or a bulleted list.
 
 import base64
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from calib._files import PathLike, write_file
+from calib._parallel import in_parallel
 from calib._version import __version__
 from calib.report.fit.wording import TextTable
 from calib.report.opening import Opening, warning_lines
@@ -29,24 +31,40 @@ _LONG_CELL = 60
 
 @dataclass(frozen=True)
 class Picture:
-    """A rendered figure.
+    """A figure, which is drawn when its files are first needed.
 
     Attributes:
         name: The name of the figure's file, without the ending.
         caption: The text under the figure.
-        encoded: Returns the PNG file's content, waiting if it is still being compressed.
-        figure: The matplotlib figure, from which vector files are made.
+        draw: Draws the figure. It takes the vector formats that are wanted, such as ["pdf"], and
+            returns the content of those files and of the PNG file, by format.
+        files: The files that have been made so far, by format.
     """
 
     name: str
     caption: str
-    encoded: Callable[[], bytes]
-    figure: Any = None
+    draw: Callable[[Sequence[str]], dict[str, bytes]]
+    files: dict[str, bytes] = field(default_factory=dict)
 
     @property
     def png(self) -> bytes:
         """The content of the PNG file."""
-        return self.encoded()
+        draw_pictures([self])
+        return self.files["png"]
+
+
+def draw_pictures(pictures: Sequence[Picture], vector_formats: Sequence[str] = ()) -> None:
+    """Draw those pictures that lack a wanted file, several at a time, and fill in their `files`.
+
+    Args:
+        pictures: The pictures, such as those of a page.
+        vector_formats: The formats that are wanted besides PNG, out of "pdf" and "svg".
+    """
+    undrawn = [each for each in pictures if {"png", *vector_formats} - each.files.keys()]
+    # In threads, one figure is drawn while another is compressed.
+    with in_parallel(lambda each: each.draw(vector_formats), undrawn, or_threads=True) as drawn:
+        for each, files in zip(undrawn, drawn, strict=True):
+            each.files.update(files)
 
 
 @dataclass(frozen=True)
@@ -101,6 +119,12 @@ class Page:
     sections: Sequence[Section]
     opening: Opening | None = None
     byline: str = ""
+
+    @property
+    def pictures(self) -> list[Picture]:
+        """The pictures of all the sections, in order."""
+        blocks = (block for section in self.sections for block in section.blocks)
+        return [block for block in blocks if isinstance(block, Picture)]
 
 
 @dataclass(frozen=True)
@@ -282,6 +306,7 @@ def to_html(page: Page) -> str:
     Returns:
         One self-contained document, with its pictures embedded and all its text escaped.
     """
+    draw_pictures(page.pictures)
     return _render(
         reworded(page, without_terminal_names) if page.opening else page, "page.html", escape=True
     )
@@ -311,3 +336,28 @@ def to_markdown(page: Page) -> str:
         The text, which refers to each picture as figures/NAME.png.
     """
     return _render(page, "page.md", escape=False)
+
+
+def vector_files(page: Page, formats: Sequence[str] = ("pdf", "svg")) -> dict[str, bytes]:
+    """Render the figures of a page as vector files, for use in a paper.
+
+    Call this before `to_html`, which can then use the same drawing of each figure.
+
+    Args:
+        page: The report whose pictures are wanted.
+        formats: The file formats, out of "pdf" and "svg".
+
+    Returns:
+        The content of each file, by its name. A repeated name gets a number. The files contain no
+        date.
+    """
+    draw_pictures(page.pictures, formats)
+    files: dict[str, bytes] = {}
+    counts = Counter[str]()
+    for drawn in page.pictures:
+        # The picture's name may contain a user's name for a sensor.
+        stem = re.sub(r"[^\w-]+", "-", drawn.name)
+        counts[stem.lower()] += 1
+        stem += f"-{counts[stem.lower()]}" if counts[stem.lower()] > 1 else ""
+        files |= {f"{stem}.{ending}": drawn.files[ending] for ending in formats}
+    return files

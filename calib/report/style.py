@@ -1,33 +1,24 @@
-"""The style that all figures share, and their rendering as PNG, PDF and SVG."""
+"""The style that all figures share, and the making of a page's pictures."""
 
-import io
-import re
 import threading
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache
+from contextvars import copy_context
 from typing import Any
 
 import matplotlib.style
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
-from numpy.typing import NDArray
 
-from calib.report.page import Page, Picture
+from calib.report.page import Picture
+from calib.report.rendering import as_png, render
 
 # A figure's size, in inches. The width is that of two columns of a journal.
 WIDTH = 7.2
 HEIGHT = 4.2
-_DOTS_AN_INCH = 200
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = "os^Dv<>P"
@@ -77,88 +68,29 @@ def house_style() -> Iterator[None]:
         yield
 
 
-class _Canvas(FigureCanvasAgg):
-    """A canvas that shares its renderer with the other figures of its size.
-
-    Matplotlib remembers the sizes of texts for each renderer, and every text keeps its renderer's
-    pixels in memory. Sharing therefore saves both time and memory in a report of many figures.
-    """
-
-    _renderer_for = staticmethod(lru_cache(maxsize=8)(RendererAgg))
-
-    def get_renderer(self) -> RendererAgg:
-        """Return the renderer that is shared by the figures of this size and resolution."""
-        return self._renderer_for(*self.get_width_height(physical=True), self.figure.dpi)
-
-
 def picture(name: str, caption: str, draw: Callable[[Figure], None]) -> Picture:
-    """Draw a figure in the shared style, and start compressing it as PNG in another thread.
+    """Make a picture that will be drawn in the shared style, and in the units now in force.
 
     Args:
         name: The name of the figure's file, without the ending.
         caption: The text under the figure.
-        draw: A function that draws on the empty figure that it is given, and may resize it.
+        draw: A function that draws on the empty figure that it is given, and may resize it. It is
+            called later, and perhaps in another process.
 
     Returns:
         The picture, as a block for a page.
     """
+    context = copy_context()
+    return Picture(name, caption, lambda formats: context.copy().run(_files, draw, formats))
+
+
+def _files(draw: Callable[[Figure], None], vector_formats: Sequence[str]) -> dict[str, bytes]:
+    """Draw a figure, and return its PNG file and its vector files by format."""
     with house_style():
         figure = Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
         draw(figure)
-        # With the layout fixed here, the figure is drawn only once, and a vector file that is made
-        # later has the same layout.
-        figure.set_dpi(_DOTS_AN_INCH)
-        canvas = _Canvas(figure)
-        if engine := figure.get_layout_engine():
-            engine.execute(figure)
-        figure.set_layout_engine(None)
-        canvas.draw()  # type: ignore[no-untyped-call]
-        pixels = np.array(canvas.buffer_rgba())  # type: ignore[no-untyped-call]
-        # Detach the shared canvas, so that any later drawing of this figure gets a new renderer.
-        FigureCanvasBase(figure)
-    # Compression releases the interpreter's lock, so it goes on while the next figure is drawn.
-    encoder = ThreadPoolExecutor(1)
-    png = encoder.submit(_as_png, pixels)
-    encoder.shutdown(wait=False)
-    return Picture(name, caption, png.result, figure)
-
-
-def _as_png(pixels: NDArray[np.uint8]) -> bytes:
-    """Compress RGBA pixels of shape (height, width, 4) as a PNG file."""
-    content = io.BytesIO()
-    # Omit matplotlib's version, so that an upgrade alone does not change the file.
-    no_version: dict[str, Any] = {"Software": None}
-    imsave(content, pixels, format="png", origin="upper", dpi=_DOTS_AN_INCH, metadata=no_version)
-    return content.getvalue()
-
-
-def vector_files(page: Page, formats: Sequence[str] = ("pdf", "svg")) -> dict[str, bytes]:
-    """Render the figures of a page as vector files, for use in a paper.
-
-    Args:
-        page: The report whose pictures are wanted.
-        formats: The file formats, out of "pdf" and "svg".
-
-    Returns:
-        The content of each file, by its name. A repeated name gets a number. The files contain no
-        date.
-    """
-    files: dict[str, bytes] = {}
-    pictures = [
-        block for section in page.sections for block in section.blocks if isinstance(block, Picture)
-    ]
-    counts = Counter[str]()
-    for drawn in pictures:
-        # The picture's name may contain a user's name for a sensor.
-        stem = re.sub(r"[^\w-]+", "-", drawn.name)
-        counts[stem.lower()] += 1
-        stem += f"-{counts[stem.lower()]}" if counts[stem.lower()] > 1 else ""
-        for ending in formats:
-            content, date_key = io.BytesIO(), "CreationDate" if ending == "pdf" else "Date"
-            with house_style():
-                drawn.figure.savefig(content, format=ending, dpi=300, metadata={date_key: None})
-            files[f"{stem}.{ending}"] = content.getvalue()
-    return files
+        pixels, files = render(figure, vector_formats)
+    return {"png": as_png(pixels), **files}
 
 
 @contextmanager

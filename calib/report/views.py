@@ -95,12 +95,7 @@ def plot_curve(fit: Fit, ax: Axes | None = None, prefix: str = "") -> Axes:
     ranges = fit.record.range
 
     def middle(name: str, default: float) -> float:
-        """Return the geometric mean of the ends of a fitted range, or `default` if it has none.
-
-        Args:
-            name: None
-            default: None
-        """
+        """Return the geometric mean of the ends of a fitted range, or `default` if it has none."""
         ends = [end for end in ranges.get(name, ()) if end]
         return float(np.exp(np.mean(np.log(ends)))) if ends else default
 

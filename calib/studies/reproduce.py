@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from calib.comparison import ComparisonMatrix, compare
+from calib._parallel import in_parallel
+from calib.comparison import Comparison, ComparisonMatrix, compare
 from calib.data.catalogue import Card, all_cards
 from calib.predict import Fit
 from calib.studies import models, sand, shevelev
@@ -54,7 +55,37 @@ def reproduce() -> Reproduction:
         The results. A study is omitted if its dataset is not available.
     """
     cards = {name: card for name, card in all_cards().items() if card.is_available}
-    published = published_fits()
+    rankings = _rankings(cards)
+
+    def rank(key: str) -> Comparison:
+        return compare(rankings[key][0].name, where=rankings[key][1])
+
+    # Workers rank the laws while this process runs the studies.
+    with in_parallel(rank, list(rankings), effort=lambda key: rankings[key][0].rows) as ranked:
+        published = published_fits()
+        studies = _studies(cards, published)
+        audited, transition = audit(), transition_study(list(cards))
+        comparisons = ComparisonMatrix(dict(zip(rankings, ranked, strict=True)), {})
+    rederived = {
+        f"rederived/{case.name}": Fit(_with_description(case))
+        for study in studies
+        for case in study.cases
+        if case.name
+    }
+    missing = [name for name in all_cards() if name not in cards]
+    return Reproduction(
+        studies,
+        published | rederived,
+        list(cards.values()),
+        missing,
+        comparisons,
+        audited,
+        transition,
+    )
+
+
+def _studies(cards: Mapping[str, Card], published: dict[str, Fit]) -> list[Study]:
+    """Run each study whose dataset is among the `cards`, in the order of the report."""
     points_study = sand.from_points(published) if "nikuradse" in cards else None
     rough_names = [name for name in ("superpipe-honed", "superpipe-steel") if name in cards]
     smooth_names = [
@@ -76,42 +107,26 @@ def reproduce() -> Reproduction:
         shevelev.transition(published),
         sand.tsagi(published),
     ]
-    studies = [study for study in possible_studies if study]
-    rederived = {
-        f"rederived/{case.name}": Fit(_with_description(case))
-        for study in studies
-        for case in study.cases
-        if case.name
-    }
-    missing = [name for name in all_cards() if name not in cards]
-    return Reproduction(
-        studies,
-        published | rederived,
-        list(cards.values()),
-        missing,
-        _comparisons(cards),
-        audit(),
-        transition_study(list(cards)),
-    )
+    return [study for study in possible_studies if study]
 
 
-def _comparisons(cards: Mapping[str, Card]) -> ComparisonMatrix:
-    """Compare every law on each measured dataset.
+def _rankings(cards: Mapping[str, Card]) -> dict[str, tuple[Card, dict[str, str] | None]]:
+    """Choose the measured datasets on which every law is compared.
 
     Shevelev's pipes are split by material. The summary of Nikuradse's points is used only if the
     points themselves are not available.
 
     Returns:
-        The comparisons, sorted by keys that can serve in file names.
+        The dataset and the `where` of each comparison, sorted by keys that can serve in file names.
     """
-    comparisons = {}
+    rankings: dict[str, tuple[Card, dict[str, str] | None]] = {}
     for name, card in cards.items():
         if name == "shevelev-quadratic":
             for material in ("new-steel", "asbestos-cement"):
-                comparisons[f"{name}-{material}"] = compare(name, where={"material": material})
+                rankings[f"{name}-{material}"] = card, {"material": material}
         elif card.kind == "measured" or (card.kind == "summary" and "nikuradse" not in cards):
-            comparisons[name] = compare(name)
-    return ComparisonMatrix(dict(sorted(comparisons.items())), {})
+            rankings[name] = card, None
+    return dict(sorted(rankings.items()))
 
 
 def _with_description(case: Case) -> dict[str, object]:

@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from calib._files import PROGRESS_THREAD
+from calib._parallel import is_only_thread
 from calib.errors import InputError, errors_about
 from calib.laws.law import Floats
 from calib.network.model.inp import InpFile
@@ -349,8 +349,7 @@ def open_project(inp: InpFile) -> Iterator[Project]:
         model, report = Path(folder, "model.inp"), Path(folder, "report.txt")
         # EPANET makes its scratch files in the working folder, and deletes them at once.
         # All threads share the working folder, so it is changed only if no other thread is working.
-        threads = [each for each in threading.enumerate() if each.name != PROGRESS_THREAD]
-        with chdir(folder) if len(threads) == 1 else nullcontext():
+        with chdir(folder) if is_only_thread() else nullcontext():
             handle = toolkit.createproject()
         try:
             try:

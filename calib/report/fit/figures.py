@@ -28,6 +28,9 @@ _WIDE_ERROR_RATIO = 15
 _SMALL_MARKERS_FROM = 300
 # The Moody chart draws the line of this k_e/D, which is next to the smooth line, without a label.
 _UNLABELLED_ROUGHNESS = 1e-5
+# Nothing stands above a logarithmic plot, so its title is put on the frame. That spares matplotlib
+# a slow search for the title's place.
+_TITLE_HEIGHT = 1.0
 
 
 def draw_fits(
@@ -57,7 +60,8 @@ def draw_fits(
         draw_residuals(bottom, chart)
         top.set_xlabel("")
         top.tick_params(labelbottom=False)
-        top.set_title((f"({'abcdefgh'[index]}) " if len(panels) > 1 else "") + literal(title))
+        letter = f"({'abcdefgh'[index]}) " if len(panels) > 1 else ""
+        top.set_title(letter + literal(title), y=_TITLE_HEIGHT)
         if len(chart.series) > 1:
             legend_style: dict[str, Any] = {"ncols": 2, "columnspacing": 0.4, "fontsize": 7}
             if len(panels) == 1:
@@ -309,7 +313,7 @@ def draw_moody(axes: Axes, chart: Chart, title: str) -> None:
         _error_bars(axes, series, series.x, series.y, colour, relative=True)
     axes.plot(*chart.unfitted, "x", color="#888888")
     axes.set(xlim=(laminar[0], highest_re), xlabel="Reynolds number", ylabel="Friction factor λ")
-    axes.set_title("$k_e/D$", loc="right", x=1.07)
+    axes.set_title("$k_e/D$", loc="right", x=1.07, y=_TITLE_HEIGHT)
     log_axis(axes, "x")
     axes.set_yscale("log")
     axes.set_ylim(bottom=max(axes.get_ylim()[0], min(_lowest_shown(chart), 0.006)))

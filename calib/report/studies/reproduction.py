@@ -16,7 +16,15 @@ from calib.report.comparison.wording import law_title, percent
 from calib.report.fit.figures import draw_collapse, draw_fits
 from calib.report.fit.parameter_figures import draw_regions
 from calib.report.fit.wording import TextTable, symbol
-from calib.report.page import Block, Page, Picture, Points, Section, to_html, to_markdown
+from calib.report.page import (
+    Block,
+    Page,
+    Points,
+    Section,
+    to_html,
+    to_markdown,
+    vector_files,
+)
 from calib.report.studies import audit, transition
 from calib.report.studies.coefficients import (
     abstract,
@@ -26,7 +34,7 @@ from calib.report.studies.coefficients import (
     published_text,
 )
 from calib.report.studies.references import reference_blocks
-from calib.report.style import picture, vector_files
+from calib.report.style import picture
 from calib.studies.names import NAMES
 from calib.studies.reproduce import Reproduction
 from calib.studies.study import Case, Study
@@ -120,17 +128,14 @@ def report_files(result: Reproduction, page: Page) -> dict[str, str | bytes]:
         The content of each file by its path under reports/: the pages in HTML and Markdown, the
         figures as PNG and PDF, and the tables as CSV.
     """
-    audit_page = audit.audit_page(result.audit)
+    audit_page, pdf_files = audit.audit_page(result.audit), vector_files(page, ["pdf"])
     files: dict[str, str | bytes] = {"index.html": to_html(page), "README.md": to_markdown(page)}
     files |= {
         "audit.html": to_html(audit_page),
         "audit.md": to_markdown(replace(audit_page, sections=audit_page.sections[:1])),
     }
-    pictures = (
-        block for section in page.sections for block in section.blocks if isinstance(block, Picture)
-    )
-    files |= {f"figures/{each.name}.png": each.png for each in pictures}
-    files |= {f"figures/{name}": pdf for name, pdf in vector_files(page, ["pdf"]).items()}
+    files |= {f"figures/{each.name}.png": each.png for each in page.pictures}
+    files |= {f"figures/{name}": pdf for name, pdf in pdf_files.items()}
     tables = {f"compare-{key}": each.to_frame() for key, each in result.comparisons.items()}
     tables |= {"matrix": result.comparisons.to_frame(), "audit": audit.as_frame(result.audit)}
     for name, frame in tables.items():
