@@ -87,7 +87,7 @@ def _fit_one(data: str, keywords: dict[str, Any]) -> _Outputs:
 
     announce("Reading and fitting")
     result = fitting.fit(data, **keywords)
-    report, words = (partial(make, result._calibration) for make in (_report, fit_words))
+    report, words = (partial(make, result._calibration) for make in (_fit_report, fit_words))
     return _Outputs(result.verdict.level == "good", result.to_json, result.to_dict, report, words)
 
 
@@ -119,13 +119,20 @@ def _fit_groups(
         is_good=wording.verdicts(table).keys() == {"good"},
         file=partial(wording.table_file, ending, table),
         as_json=partial(wording.as_json, table),
-        report=partial(_report, table),
+        report=partial(_groups_report, table),
         words=partial(wording.group_words, table),
     )
 
 
-def _report(result: "Calibration | FitTable") -> Page:
-    """Return the full report of a fit or of a table of fits, with its figures."""
-    from calib.report.views import page_of  # Matplotlib is slow to import.
+def _fit_report(calibration: "Calibration") -> Page:
+    """Return the full report of a fit, with its figures."""
+    from calib.report.fit.page import fit_page  # Matplotlib is slow to import.
 
-    return page_of(result)
+    return fit_page(calibration)
+
+
+def _groups_report(table: "FitTable") -> Page:
+    """Return the full report of a table of fits, with its figures."""
+    from calib.report.groups.page import groups_page
+
+    return groups_page(table)

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from calib.fitting.instruments.learning import fit_errors_once, stabilised
 from calib.fitting.model.batch import Batch
@@ -164,7 +163,9 @@ class OffsetProblem(Problem):
             unbounded=law_unknowns.unbounded,
         )
         spline_penalty = model.prior.matrix if model.prior else np.empty((0, len(law_unknowns)))
-        matrix = block_diag(spline_penalty, errors.scatter * np.diag(ones))
+        matrix = np.zeros((len(spline_penalty) + len(ones), len(unknowns)))
+        matrix[: len(spline_penalty), : len(law_unknowns)] = spline_penalty
+        matrix[len(spline_penalty) :, len(law_unknowns) :] = errors.scatter * np.diag(ones)
         return cls(
             unknowns=unknowns,
             observed=errors.scaled(errors.measured),
@@ -183,7 +184,8 @@ class OffsetProblem(Problem):
         Returns:
             The predictions on the scale of `CommonErrors.scaled`, with a last axis of rows.
         """
-        law_theta, offsets = np.split(theta, [len(self.model.names)], axis=-1)
+        count = len(self.model.unknowns)
+        law_theta, offsets = theta[..., :count], theta[..., count:]
         added_friction = offsets @ self.errors.offset_effects - self.errors.removed_offset
         return self.errors.scaled(np.exp(self.model.predict(law_theta)) + added_friction)
 

@@ -126,7 +126,10 @@ def chart(
         grid, curve = coordinates(grid_model.points, np.exp(centre))
         band = scatter_band = reference_curve = None
         if analysis.draws is not None:
-            log_band = np.nanquantile(drawn_curves(calibration, grid_model), TAILS, axis=0) - centre
+            drawn = drawn_curves(calibration, grid_model)
+            # `nanquantile` is far slower, since it takes the points one at a time.
+            quantile = np.nanquantile if np.isnan(drawn).any() else np.quantile
+            log_band = quantile(drawn, TAILS, axis=0) - centre
             log_band = np.array([np.minimum(log_band[0], 0), np.maximum(log_band[1], 0)])
             band = curve * np.exp(log_band)
             if uncertainty and (margin := uncertainty.scatter_margin):

@@ -112,7 +112,7 @@ def diagonal(matrices: Floats) -> Floats:
     Returns:
         A read-only view. Shape (..., n).
     """
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
+    return matrices.diagonal(0, -2, -1)
 
 
 def quotient(

@@ -6,6 +6,7 @@ package has the shape (..., rows, unknowns).
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -129,7 +130,7 @@ class Prior:
         """The number of main parameters, which are those that are not random effects."""
         return int(self.centre.shape[-1]) - len(self.parent)
 
-    @property
+    @cached_property
     def matrix(self) -> Floats:
         """The rows that the prior adds to the Jacobian. Shape (departures, unknowns).
 
@@ -259,11 +260,17 @@ class Problem:
             An array for each name in `base_names`. Its shape is (..., rows) if the problem has
             groups, and otherwise (..., 1), which broadcasts against the rows.
         """
-        index = self.index or {name: np.array([j]) for j, name in enumerate(self.names)}
+        return {name: theta[..., positions] for name, positions in self._positions.items()}
+
+    @cached_property
+    def _positions(self) -> dict[str, Indices | slice]:
+        """The positions in θ of each parameter's values at the rows, for `row_values`."""
+        if not self.index:
+            return {name: slice(j, j + 1) for j, name in enumerate(self.unknowns.names)}
         # A parameter that all the rows share keeps one value, so that the work on it is done once.
         return {
-            name: theta[..., positions[:1] if (positions == positions[:1]).all() else positions]
-            for name, positions in index.items()
+            name: positions[:1] if (positions == positions[:1]).all() else positions
+            for name, positions in self.index.items()
         }
 
     def take(self, rows: Indices | Mask) -> Self:
@@ -378,33 +385,31 @@ class Problem:
         Returns:
             The predictions, of shape (..., rows), and the Jacobian, of shape (..., rows, unknowns).
         """
-        step, probes = 1e-7 * self.sizes(theta), self._probes()
+        step, shifts = 1e-7 * self.sizes(theta), self._shifts
         step = np.where(theta + step > self.unknowns.upper, -step, step)
-        shifts = np.vstack([0 * probes[:1].sum(axis=0, keepdims=True), probes])
         shifts = shifts.reshape(len(shifts), *[1] * (theta.ndim - 1), theta.shape[-1])
         predicted = self.predict(theta + step * shifts)
-        changes = np.moveaxis(predicted[1:], 0, -1)
+        changes = predicted[1:].transpose(*range(1, predicted.ndim), 0)
         changes -= predicted[0][..., None]
         return predicted[0], self._derivatives(changes, step)
 
-    def _probes(self) -> Floats:
-        """Return a matrix (probes, unknowns) that marks the unknowns that each difference moves.
+    @cached_property
+    def _shifts(self) -> Floats:
+        """A row of zeros, and then a row for each probe, which marks the unknowns that it moves.
 
         No row of the data depends on two groups' values of one parameter. So one finite difference
         moves all those values, and the work of a Jacobian does not grow with the number of groups.
         """
-        if not self.index:
-            return np.eye(len(self.unknowns))
-        all_positions = np.arange(len(self.unknowns))
-        return np.array(
-            [np.isin(all_positions, positions) for positions in self.index.values()], float
-        )
+        shifts = np.zeros((1 + len(self._positions), len(self.unknowns)))
+        for probe, positions in zip(shifts[1:], self._positions.values(), strict=True):
+            probe[positions] = 1
+        return shifts
 
     def _derivatives(self, changes: Floats, step: Floats) -> Floats:
         """Turn finite differences of f into a Jacobian.
 
         Args:
-            changes: The change of f under each of `_probes`. It may be overwritten.
+            changes: The change of f under each probe of `_shifts`. It may be overwritten.
                 Shape (..., rows, probes).
             step: The step of each unknown. Shape (..., unknowns).
 
@@ -435,7 +440,7 @@ class Problem:
         """
         step, unknowns = 1e-5 * self.sizes(theta), self.unknowns
         centre = np.clip(theta, unknowns.lower + 1.01 * step, unknowns.upper - 1.01 * step)
-        middle, probes = self.predict(centre), self._probes()
+        middle, probes = self.predict(centre), self._shifts[1:]
         changes = np.empty((*middle.shape, len(probes)))
         for j, probe in enumerate(probes):
             ahead = self.predict(centre + step * probe) - middle

@@ -26,6 +26,7 @@ Flexible = TypeVar("Flexible", bound=Problem)
 _CELLS_AT_ONCE = 100_000
 _MOST_ROWS_SEARCHED = 200  # The search from every start uses a subsample of so many rows.
 _LONG_RECORD = 50_000  # With more rows than this, the final fit has a looser tolerance.
+_MOST_ITERATIONS = 80  # A fit that still gains after so many steps is creeping along a flat valley.
 _TOLERANCE = 1e-11  # A search stops when it could gain no more than this share of the cost.
 _RANKING_TOLERANCE = 1e-4  # This share applies instead where the starts need only be ranked.
 # The solver's last step is taken unchecked only if it is under this share of each parameter's size.
@@ -360,11 +361,12 @@ def weighted_system(
     if (problem.root_weight != 1).any():
         residuals = residuals * problem.root_weight
         jacobian = jacobian * problem.root_weight[..., None]
-    residuals = np.broadcast_to(residuals, (len(theta), problem.row_count))
-    jacobian = np.broadcast_to(jacobian, (*residuals.shape, theta.shape[1]))
+    if is_same_start:
+        residuals = np.broadcast_to(residuals, (len(theta), problem.row_count))
+        jacobian = np.broadcast_to(jacobian, (*residuals.shape, theta.shape[1]))
     if prior := problem.prior:
-        residuals = np.hstack([residuals, -prior.departures(theta) / prior.sd])
-        jacobian = np.hstack([jacobian, np.tile(prior.matrix, (len(theta), 1, 1))])
+        residuals = np.concatenate([residuals, -prior.departures(theta) / prior.sd], axis=1)
+        jacobian = np.concatenate([jacobian, prior.matrix[None].repeat(len(theta), axis=0)], axis=1)
     return residuals, jacobian
 
 
@@ -443,38 +445,41 @@ def _levenberg_marquardt(
         *weighted_system(problem, theta, is_same_start), problem.sizes(theta)
     )
     damping, eye = np.full(len(theta), 1e-5), np.eye(theta.shape[1])
-    active: Indices = np.arange(len(theta))
-    for _ in range(80):
-        is_free = ~(held[active] | leaves_bounds(problem, theta[active], score[active]))
-        is_free &= np.isfinite(costs[active] + normal[active].sum(axis=(1, 2)))[:, None]
-        system = np.where(is_free[:, :, None] & is_free[:, None, :], normal[active], 0.0)
-        damping_term = damping[active, None] * (diagonal(system) + 1e-9 * problem.row_count)
-        free_score = np.where(is_free, score[active], 0.0)
-        step = np.linalg.solve(system + damping_term[..., None] * eye, free_score[..., None])[
-            ..., 0
-        ]
-        continues = np.vecdot(step, free_score) > tolerance * costs[active] + 1e-18
-        # The last step gains too little to be worth checking, but it doubles the correct digits.
-        final_step = (
-            step * (~continues & (np.abs(step).max(axis=1) < _LONGEST_UNCHECKED_STEP))[:, None]
-        )
-        # An unchecked step could reach a point at which a typed formula has no value.
-        if not problem.unknowns.unbounded:
-            theta[active] = take_step(problem, theta[active], final_step)
-        if not continues.any():
-            break
+    # All the arrays above shrink to the fits that are still active.
+    active, estimates, least_costs = np.arange(len(theta)), theta.copy(), costs.copy()
+    for _ in range(_MOST_ITERATIONS):
+        is_free = ~(held | leaves_bounds(problem, theta, score))
+        is_free &= np.isfinite(costs + normal.sum(axis=(1, 2)))[:, None]
+        system, free_score = normal, score
+        if not is_free.all():
+            system = np.where(is_free[:, :, None] & is_free[:, None, :], normal, 0.0)
+            free_score = np.where(is_free, score, 0.0)
+        damping_term = damping[:, None] * (diagonal(system) + 1e-9 * problem.row_count)
+        system = system + damping_term[..., None] * eye
+        step = np.linalg.solve(system, free_score[..., None])[..., 0]
+        continues = np.vecdot(step, free_score) > tolerance * costs + 1e-18
         if not continues.all():
-            active, step, problem = active[continues], step[continues], problem.pick(continues)
-        trial = take_step(problem, theta[active], step)
-        new_costs, new_score, new_normal = normal_equations(
-            *weighted_system(problem, trial), problem.sizes(trial)
-        )
-        better = new_costs < costs[active]
-        improved = active[better]
-        theta[improved], costs[improved] = trial[better], new_costs[better]
-        score[improved], normal[improved] = new_score[better], new_normal[better]
-        damping[active] = np.maximum(damping[active] * np.where(better, 0.2, 10), 1e-10)
-    return theta, costs
+            # The last step gains too little to be worth checking, but it doubles the correct
+            # digits. It could, however, reach a point at which a typed formula has no value.
+            if not problem.unknowns.unbounded:
+                is_short = np.abs(step).max(axis=1) < _LONGEST_UNCHECKED_STEP
+                theta = take_step(problem, theta, step * (~continues & is_short)[:, None])
+            estimates[active], least_costs[active] = theta, costs
+            if not continues.any():
+                break
+            problem = problem.pick(continues)
+            active, theta, costs, score, normal, damping, held, step = (
+                each[continues]
+                for each in (active, theta, costs, score, normal, damping, held, step)
+            )
+        trial = take_step(problem, theta, step)
+        at_trial = normal_equations(*weighted_system(problem, trial), problem.sizes(trial))
+        better = at_trial[0] < costs
+        for current, new in zip((costs, score, normal, theta), (*at_trial, trial), strict=True):
+            np.copyto(current.T, new.T, where=better)
+        damping = np.maximum(damping * np.where(better, 0.2, 10), 1e-10)
+    estimates[active], least_costs[active] = theta, costs
+    return estimates, least_costs
 
 
 def fit_penalised(problem: Flexible, contrasts: Floats, solver: Solver) -> tuple[Flexible, BestFit]:

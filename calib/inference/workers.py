@@ -1,9 +1,11 @@
 """Distribute work over processes or a Dask cluster, through joblib."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from calib._parallel import in_parallel
 from calib.errors import InputError
 
 Result = TypeVar("Result")
@@ -22,13 +24,15 @@ def run_tasks(
         tasks: The positional arguments of each call.
         jobs: The number of worker processes. With 1, or with a single task, the calls run in this
             process. With None, any `joblib.parallel_config` in force decides, such as that of
-            `cluster`.
+            `cluster`. If there is none, the `calib` command uses the cores as `in_parallel` does.
 
     Returns:
         The results, in the order of the tasks. They may be computed only as they are iterated over.
     """
     if jobs == 1 or len(tasks) < 2:
         return (function(*task) for task in tasks)
+    if jobs is None and "joblib" not in sys.modules:  # No configuration can be in force.
+        return _run_by_default(function, tasks)
     from joblib import Parallel, delayed
 
     try:
@@ -41,6 +45,14 @@ def run_tasks(
         return map(cloudpickle.loads, Parallel(jobs)(map(delayed(_run_packed), packed)))
     results: Iterable[Result] = streaming(delayed(function)(*task) for task in tasks)
     return results
+
+
+def _run_by_default(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]
+) -> Iterator[Result]:
+    """Yield the result of each task, from forked workers if this process may have them."""
+    with in_parallel(lambda task: function(*task), tasks) as results:
+        yield from results
 
 
 def _run_packed(packed: bytes) -> bytes:

@@ -122,7 +122,9 @@ def extremes(array: Floats) -> tuple[float, float]:
     """
     if not array.ndim:
         return (value := float(array)), value
-    return (float(array.min()), float(array.max())) if array.size else (np.nan, np.nan)
+    if not array.size:
+        return np.nan, np.nan
+    return float(np.minimum.reduce(array, None)), float(np.maximum.reduce(array, None))
 
 
 def within(name: str, value: ArrayLike, lower: float = -np.inf, upper: float = np.inf) -> Floats:

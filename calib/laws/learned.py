@@ -5,11 +5,14 @@ the law joins Prandtl's smooth and rough limits whatever its coefficients are. T
 solved for 1/√λ by Newton's method, safeguarded by bisection.
 """
 
+from collections.abc import Sequence
+from math import prod
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.errors import InputError
-from calib.laws.law import Floats, Law, Parameter, positive
+from calib.laws.law import Floats, Law, Parameter, as_floats, extremes, positive
 from calib.laws.logarithmic import K_E, TWO_LG, solve_log_law
 from calib.laws.registry import register
 
@@ -17,8 +20,8 @@ from calib.laws.registry import register
 # depend on all three.
 FIRST_KNOT, SPACING, COUNT = -1.5, 0.25, 17
 _MOST_STEPS = 80
-# At every eighth iteration, a point bisects its bracket if its step in 1/√λ is still above this.
-_UNCONVERGED_STEP = 1e-6
+# After every so many iterations, a point bisects its bracket if its step in 1/√λ is still so long.
+_BISECTION_PERIOD, _UNCONVERGED_STEP = 8, 1e-6
 
 COEFFICIENTS = tuple(
     Parameter(
@@ -70,16 +73,12 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
     if len(coefficients) != COUNT:
         raise InputError(f"The spline takes {COUNT} coefficients, not {len(coefficients)}.")
     reynolds, roughness = positive("reynolds", reynolds), K_E.check(relative_roughness)
-    checked = np.broadcast_arrays(
-        *(p.check(c) for p, c in zip(COEFFICIENTS, coefficients, strict=True))
-    )
-    # The table pads the coefficients with zeros at both ends.
-    table = np.zeros((*checked[0].shape, COUNT + 7))
-    table[..., 3:-4] = np.stack(checked, axis=-1)
+    table = _padded_table(coefficients)
+    shape = table.shape[:-1]
     # Each knot interval has a cubic in t, which runs from 0 to 1 across the interval.
     a, b, c, d = (table[..., j : j + COUNT + 4].ravel() for j in range(4))
     cubics = np.array([a + 4 * b + c, 3 * (c - a), 3 * (a - 2 * b + c), d - a + 3 * (b - c)]) / 6
-    first_interval = (COUNT + 4) * np.arange(checked[0].size).reshape(checked[0].shape)
+    first_interval = (COUNT + 4) * np.arange(prod(shape)).reshape(shape)
 
     rough, viscous = roughness / 3.7, 2.51 / reynolds
     log_scale = np.log10(np.maximum(roughness * reynolds / np.sqrt(8), 1e-300)) - FIRST_KNOT
@@ -95,18 +94,31 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
         excess = y + TWO_LG * np.log(total) - (p0 + t * (p1 + t * (p2 + t * p3)))
         spline_slope = (p1 + t * (2 * p2 + 3 * t * p3)) / (SPACING * np.log(10) * y)
         step = excess / np.maximum(1 + TWO_LG * viscous / total + spline_slope, 0.05)
-        low, high = np.where(excess < 0, y, low), np.where(excess > 0, y, high)
-        y = y - step
+        previous, y = y, y - step
         if not (np.abs(step) > 1e-9 * y).any():  # The next step would be below rounding error.
             break
-        needs_bisection = (
-            (y < low - 1e-9)
-            | (y > high + 1e-9)
-            | (iteration % 8 == 7) & (np.abs(step) > _UNCONVERGED_STEP)
-        )
-        y = np.where(needs_bisection, (low + high) / 2, y)
+        low, high = np.where(excess < 0, previous, low), np.where(excess > 0, previous, high)
+        needs_bisection = (y < low - 1e-9) | (y > high + 1e-9)
+        if (iteration + 1) % _BISECTION_PERIOD == 0:
+            needs_bisection |= np.abs(step) > _UNCONVERGED_STEP
+        if needs_bisection.any():
+            y = np.where(needs_bisection, (low + high) / 2, y)
     friction: Floats = y**-2
     return friction
+
+
+def _padded_table(coefficients: Sequence[ArrayLike]) -> Floats:
+    """Check the coefficients, and stack them on a last axis after three zeros and before four."""
+    arrays = [as_floats(p.name, c) for p, c in zip(COEFFICIENTS, coefficients, strict=True)]
+    table = np.zeros((*np.broadcast(*arrays).shape, COUNT + 7))
+    for j, values in enumerate(arrays):
+        table[..., 3 + j] = values
+    # The coefficients share their bounds, so each needs a check only if the whole table fails it.
+    least, greatest = extremes(table)
+    if not COEFFICIENTS[0].lower <= least <= greatest <= COEFFICIENTS[0].upper:
+        for parameter, values in zip(COEFFICIENTS, arrays, strict=True):
+            parameter.check(values)
+    return table
 
 
 def _second_differences() -> Floats:

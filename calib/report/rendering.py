@@ -2,7 +2,7 @@
 
 Matplotlib finds the ticks of every axis again for each thing whose size it measures, which is a
 dozen times for one figure and half of the figure's time. This module spares it the measurements
-that cannot move anything, so the figure is the same, pixel for pixel, as `Figure.savefig` gives.
+that cannot move anything, so the figure is, to within rounding, what `Figure.savefig` gives.
 """
 
 import io

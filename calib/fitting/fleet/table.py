@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Complete fits are sent to the workers in tasks of this many groups.
-_GROUPS_A_TASK = 8
+_GROUPS_A_TASK = 5
 _NOT_FITTED = "its group was not fitted"
 
 

@@ -429,7 +429,9 @@ class Model(Problem):
         offset = values.get("head_offset")
         if offset is not None and self.offset_origin is None:
             friction = friction + offset / points.head_per_friction
-        shape = np.broadcast_shapes((*theta.shape[:-1], len(points)), friction.shape)
+        shape = (*theta.shape[:-1], len(points))
+        if friction.shape != shape:
+            shape = np.broadcast_shapes(shape, friction.shape)
         friction = np.maximum(friction, 1e-12, out=np.empty(shape))
         if offset is not None and self.offset_origin is not None:
             remaining_offset = (offset - self.offset_origin) / points.head_per_friction
