@@ -10,12 +10,13 @@ three further passes, each test is exchanged for the best alternative given the 
 1972, Theory of Optimal Experiments).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from calib._files import PathLike
+from calib._parallel import in_parallel
 from calib.data.columns.units import Quantity
 from calib.errors import InputError, errors_about
 from calib.inference.arrays import Indices, Mask
@@ -46,6 +47,8 @@ _SAFETY_MARGIN_SDS = 1.3
 _MIN_ALLOWED_DROP = 0.3  # A customer who is already short of pressure may lose this many metres.
 _MIN_DROP = 0.5  # A smaller drop (m) is lost in the error of two readings of a hand-held gauge.
 _MIN_TEST_FLOW = 1e-3  # A smaller flow (m³/s) does not count as a hydrant test.
+# A part of the tests has about so many links times time steps, which is worth a worker's start.
+_WORK_A_PART = 150_000
 
 
 @documented("network plan")
@@ -171,7 +174,12 @@ def plan_tests(
         *drop_errors(drops[test_of_row, gauge_of_row], flows[test_of_row], layout, settings.logs)
     )
     problem = replace(problem, observations=_observations(tests, test_of_row, gauge_of_row, errors))
-    jacobian = problem.linearise(theta)[1] / errors[:, None]
+
+    def differentiate(part: slice) -> Floats:
+        rows = np.flatnonzero((part.start <= test_of_row) & (test_of_row < part.stop))
+        return problem.take(rows).linearise(theta)[1] if rows.size else np.empty((0, len(theta)))
+
+    jacobian = network.in_parts(differentiate, len(tests)) / errors[:, None]
     chosen_rows = _choose_tests(
         jacobian, test_of_row, prior_covariance, settings.tests, DETERMINED * default_sd
     )
@@ -267,12 +275,38 @@ class _TestConditions:
         Returns:
             The drops (m), with the shape (tests, nodes). A test with no solution has a row of NaN.
         """
-        drops = np.full((len(tests), len(self.static)), np.nan)
-        for step in self._engine.steps(adjustments, tests) if tests else ():
-            for index in step.snapshots:
-                heads = self._engine.heads()
-                drops[index] = np.nan if step.failure else step.reading(drops[index], heads)
-        return drops
+
+        def simulate(part: slice) -> Floats:
+            drops = np.full((len(tests[part]), len(self.static)), np.nan)
+            for step in self._engine.steps(adjustments, tests[part]) if tests else ():
+                for index in step.snapshots:
+                    heads = self._engine.heads()
+                    drops[index] = np.nan if step.failure else step.reading(drops[index], heads)
+            return drops
+
+        return self.in_parts(simulate, len(tests))
+
+    def in_parts(self, compute: Callable[[slice], Floats], test_count: int) -> Floats:
+        """Divide the runs of a large model's tests into parts, which the cores can share.
+
+        Args:
+            compute: Runs the engine for a slice of the tests, and returns rows of results.
+            test_count: The number of tests.
+
+        Returns:
+            The rows of all the parts, in order. They do not depend on the number of cores.
+        """
+        engine = self._engine
+        work = len(engine.layout.links) * (1 + self._time // engine.hydraulic_step)
+        if test_count <= (size := max(1, _WORK_A_PART // work)):
+            return compute(slice(0, test_count))
+
+        def compute_part(first: int) -> Floats:
+            with engine.forgetting_stalls():
+                return compute(slice(first, first + size))
+
+        with in_parallel(compute_part, range(0, test_count, size)) as parts:
+            return np.concatenate(list(parts))
 
     def largest_tests(self, nodes: Indices) -> list[Snapshot]:
         """Find the greatest safe flow at each hydrant, in the network with rougher pipes.

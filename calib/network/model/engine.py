@@ -318,13 +318,22 @@ class Engine:
         self.project.clearreport()
         self.project.setreport("MESSAGES YES")
         # The file's accuracy is used, so that the warnings are those that EPANET's user would see.
-        stalls, self._stalls = self._stalls, _MAX_STALLS
         try:
-            yield messages
+            with self.forgetting_stalls():
+                self._stalls = _MAX_STALLS
+                yield messages
             messages += re.findall(r"WARNING: *(.*\S)", self.project.take_report())
         finally:
-            self._stalls = stalls
             self.project.setreport("MESSAGES NO")
+
+    @contextmanager
+    def forgetting_stalls(self) -> Iterator[None]:
+        """Keep the runs within the context from changing the `accuracy` of any later run."""
+        stalls = self._stalls
+        try:
+            yield
+        finally:
+            self._stalls = stalls
 
     def steps(self, adjustments: Adjustments, snapshots: Sequence[Snapshot]) -> Iterator[Step]:
         """Run the model as far as the snapshots need.
