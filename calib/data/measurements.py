@@ -167,7 +167,7 @@ class Measurements:
         """The mask of the rows that have no reason to be left out."""
         return np.asarray(self.table["reason"].to_numpy() == "")
 
-    @property
+    @cached_property
     def is_water(self) -> Mask:
         """The mask of the rows whose fluid may be water, judged by its name and its properties."""
         may_be_water = np.full(len(self), not self.gas)

@@ -133,6 +133,20 @@ def quotient(
     )
 
 
+def row_medians(values: Floats) -> Floats:
+    """Return the medians along the last axis, by sorting, which is far faster than `np.median`.
+
+    Args:
+        values: Shape (..., rows), with at least one row.
+
+    Returns:
+        The medians, which are NaN where any value is. Shape (..., 1).
+    """
+    ordered, count = np.sort(values), values.shape[-1]
+    medians = (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+    return np.where(np.isnan(ordered[..., -1]), np.nan, medians)[..., None]
+
+
 def covariance_root(covariance: Floats) -> Floats:
     """Return the symmetric R such that `R.T @ R` equals the covariance.
 

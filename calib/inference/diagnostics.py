@@ -11,7 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtrc
 
-from calib.inference.arrays import Floats, Indices, Mask, pick_rows, quotient, with_replaced
+from calib.inference.arrays import (
+    Floats,
+    Indices,
+    Mask,
+    pick_rows,
+    quotient,
+    row_medians,
+    with_replaced,
+)
 from calib.inference.autocorrelation import estimate_autocorrelation, whiten
 from calib.inference.covariance import FALSE_ALARM, Noise, student
 from calib.inference.problem import Problem
@@ -358,8 +366,8 @@ def find_outliers(
     )
     residuals = problem.residuals(theta)
     is_outlier = np.zeros(residuals.shape, bool)
-    centred = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
-    median_deviation = np.median(centred, axis=1)
+    centred = np.abs(residuals - row_medians(residuals))
+    median_deviation = row_medians(centred)[:, 0]
     tested = (rows >= parameter_count + 3) & (
         centred.max(axis=1) >= np.maximum(3 * median_deviation, min_residual / 2)
     )
@@ -394,7 +402,7 @@ def outliers_about(
     distance = np.abs(problem.residuals(theta))
     # A robust fit may pass through as many rows as it has parameters, and those rows say nothing of
     # the scatter.
-    scale = MAD_TO_SIGMA * np.median(np.sort(distance)[:, parameter_count:], axis=1, keepdims=True)
+    scale = MAD_TO_SIGMA * row_medians(np.sort(distance)[:, parameter_count:])
     clean, is_outlier = (
         distance <= np.maximum(3 * scale, min_residual),
         np.zeros(distance.shape, bool),
@@ -426,10 +434,10 @@ def screen_outliers(residuals: Floats, min_residual: float, most: int | None = N
     """
     rows = residuals.shape[1]
     step = 1 + rows // (5 * _MOST_ROWS_REFITTED)  # A subsample is enough for the medians.
-    centred = np.abs(residuals - np.median(residuals[:, ::step], axis=1, keepdims=True))
+    centred = np.abs(residuals - row_medians(residuals[:, ::step]))
     limit = outlier_limit(max(rows - 2, 1), rows)
     # Among few rows an outlier drags the fit and the scale toward itself, so the threshold is low.
-    threshold = np.median(centred[:, ::step], axis=1, keepdims=True) * MAD_TO_SIGMA
+    threshold = row_medians(centred[:, ::step]) * MAD_TO_SIGMA
     threshold = np.maximum(threshold * (3.0 if rows < FEW_ROWS else 0.93 * limit), min_residual / 2)
     if most is not None and rows > most:
         threshold = np.maximum(threshold, np.sort(centred, axis=1)[:, -most - 1, None])

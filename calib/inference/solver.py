@@ -332,7 +332,9 @@ def refit(
     frozen = np.broadcast_to(False if held is None else held, starts.shape).reshape(-1, count)
     theta, tasks, block = flat(starts), [], max(1, _CELLS_AT_ONCE // problem.row_count)
     for part in (slice(first, first + block) for first in range(0, len(theta), block)):
-        fits = replace(problem.pick(which[part]), **{n: v[part] for n, v in overrides.items()})  # type: ignore[arg-type, index]
+        # With one fit for each problem, a slice selects them without copying their arrays.
+        fits = problem.pick(part if len(theta) == problem.batch_size > 1 else which[part])
+        fits = replace(fits, **{n: v[part] for n, v in overrides.items()})  # type: ignore[arg-type, index]
         if problem.prior and anchors is not None:
             fits = replace(fits, prior=replace(problem.prior, centre=flat(anchors)[part]))
         is_same_start = problem.batch_size == 1 and bool((theta[part] == theta[part][0]).all())

@@ -215,7 +215,7 @@ def from_frame(frame: pd.DataFrame, as_text: Collection[str] | None = None) -> t
         digest.update(f"{header}\x1e".encode(errors="replace"))
         if column.dtype.kind in "fiu":
             native[header_lines:, j] = values = column.to_numpy(float, na_value=np.nan)
-            digest.update(values.astype("<f8").tobytes())
+            digest.update(np.ascontiguousarray(values, "<f8").data)
             if as_text is not None and _only_numbers(header, as_text):
                 texts[:] = "0"
                 texts[np.isnan(values)] = ""

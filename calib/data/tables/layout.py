@@ -51,7 +51,9 @@ def mark_totals(cells: Cells, digits: Mask, reasons: Cells) -> None:
             continue
         is_label = (column >= "A") & ~has_label  # letters sort after digits and signs
         has_label |= is_label  # only a row's first words label it; later ones are remarks
-        totals = filter(_label_of_a_total().match, set(column[is_label].tolist()))
+        # Making Python strings is slow, so each run of equal cells gives only one.
+        starts_run = np.append(True, (column[1:] != column[:-1]) | ~is_label[:-1])
+        totals = filter(_label_of_a_total().match, set(column[is_label & starts_run].tolist()))
         for word in totals:
             rows = is_label & (column == word)
             # A label on consecutive rows is the name of a pipe, such as Total Street.

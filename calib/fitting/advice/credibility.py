@@ -10,7 +10,7 @@ from calib.data.measurements import GROUP, SPARE_LABEL
 from calib.fitting.advice import Finding
 from calib.fitting.model.batch import Batch
 from calib.fitting.steps import Fitted
-from calib.inference.arrays import Floats, Indices, group_means
+from calib.inference.arrays import Floats, Indices, group_means, row_medians
 from calib.inference.covariance import FALSE_ALARM
 from calib.inference.diagnostics import group_effect
 from calib.laws.law import TURBULENT_FROM
@@ -77,10 +77,7 @@ def _about_scatter(fitted: Fitted) -> Iterator[Finding]:
         bool(model.names) or model.law.name == LAMINAR.name
     )
     if is_level_named.any():
-        ratios = (
-            ratios
-            - np.median(np.nan_to_num(ratios), axis=1, keepdims=True) * is_level_named[:, None]
-        )
+        ratios = ratios - row_medians(np.nan_to_num(ratios)) * is_level_named[:, None]
     # A loss that is not above zero counts as an error of 100%.
     residuals = np.nan_to_num(ratios, nan=1.0)
     excess, rms = (

@@ -6,7 +6,7 @@ and the same series form a batch, and go through the steps of a fit together.
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,9 +43,8 @@ Progress = Callable[[Sequence[Any]], Iterable[Any]]
 _CELLS_A_BATCH, _MOST_ROWS_BATCHED = 70_000, 2000
 
 
-@dataclass(frozen=True)
-class Summary:
-    """The result of one group's fit.
+class Summary(NamedTuple):
+    """The result of one group's fit. It is a tuple, which a large fleet can build quickly.
 
     Attributes:
         estimates: The estimate of each parameter, by name.

@@ -21,7 +21,7 @@ from calib.fitting.instruments.settings import Instruments
 from calib.fitting.instruments.systematic import as_head, assumed_errors, gauge_readings
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
-from calib.inference.arrays import Floats, Indices, Mask, quotient
+from calib.inference.arrays import Floats, Indices, Mask, quotient, row_medians
 from calib.inference.terms import KNOWN, Offsets, Scatter
 from calib.laws.law import LAMINAR_TO
 
@@ -116,7 +116,7 @@ class ZeroPriors:
         sd = np.hypot(self.sd, self.share * (loss[:, None] * (self.applies != 0)).max(axis=2))
         # Start from a generous estimate of the scatter, which is taken at the lower flows.
         if self.is_from_scatter.any():
-            is_low_loss = loss <= np.median(loss, axis=1, keepdims=True)
+            is_low_loss = loss <= row_medians(loss)
             variance = np.mean((residuals * loss) ** 2, axis=1, where=is_low_loss, keepdims=True)
             sd = np.where(self.is_from_scatter, np.sqrt(variance), sd)
         effects = self.applies * per_loss[:, None]

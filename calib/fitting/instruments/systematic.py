@@ -12,6 +12,7 @@ from calib.errors import InputError
 from calib.fitting.instruments.settings import Accuracy, Instruments, SharedError
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Model
+from calib.inference.arrays import row_medians
 from calib.inference.terms import KNOWN, SystematicError
 from calib.laws.law import GRAVITY, Floats
 from calib.predict.fluid import COLDEST, HOTTEST, water
@@ -264,7 +265,7 @@ def relative_size(error: SharedError, rows: Batch, loss: Floats) -> Floats:
     else:
         per_unit = {"speed": rows["area"], "mass flow": 1 / rows.get("density")}
         share = error.size / rows[error.quantity] * per_unit.get(error.dimension, 1.0)
-    if (np.median(np.abs(share), axis=-1) > _MOST_SHARE).any():
+    if (row_medians(np.abs(share)) > _MOST_SHARE).any():
         raise InputError(
             f"{error.text} is over half of the {error.quantity} itself. Check its unit."
         )

@@ -15,6 +15,7 @@ from calib.errors import InputError
 from calib.fitting.model.batch import Batch
 from calib.fitting.model.model import Conditions, Model, Tie
 from calib.fitting.settings import Method, ModelSettings, StatedPrior
+from calib.inference.arrays import row_medians
 from calib.inference.bayes import PriorDensity, normal_prior, prior_from_draws, uniform_prior
 from calib.inference.problem import Unknowns
 from calib.laws import Law, get_law
@@ -196,7 +197,7 @@ def build_model(
     points, weight = points_of(rows, size), rows.get("weight", 1.0)
     viscosity = points.viscosity[..., :1]
     if "viscosity" in freed:
-        viscosity = np.median(rows["viscosity"], axis=-1, keepdims=True)
+        viscosity = row_medians(rows["viscosity"])
     spans = _law_spans(law, size, "diameter" in freed, tie)
     spans = {name: span for name, span in spans.items() if name not in fixed}
     spans |= {name: _rig_span(name, points, viscosity) for name in RIG_PARAMETERS if name in freed}
@@ -318,7 +319,7 @@ def _first_observed(rows: Batch, points: Conditions) -> Floats:
     if "rest_zero" in rows:
         friction = friction - rows.rest_zero / points.head_per_friction
     if (friction <= 0).any():
-        median = np.median(np.abs(friction), axis=-1, keepdims=True)
+        median = row_medians(np.abs(friction))
         friction = np.where(friction > 0, friction, median)
     return np.log(friction)
 
