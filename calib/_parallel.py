@@ -9,6 +9,7 @@ fork its caller's process unasked. So the tasks run in the calling process unles
 command has entered `forking_allowed`. The results are the same either way.
 """
 
+import gc
 import os
 import pickle
 import signal
@@ -137,6 +138,7 @@ def _start_worker(function: Callable[[Any], Any], items: Sequence[Any]) -> None:
 
     _TASKS.set((function, items))
     _MAY_FORK.set(False)
+    gc.freeze()  # A collection would copy every page of the objects that the worker inherited.
     # The workers already use every core, and OpenMP's threads do not survive a fork.
     threadpool_limits(1)
     # Ctrl-C reaches every process of the command. The parent answers it, and ends the workers.

@@ -37,6 +37,8 @@ from calib.errors import InputError
 
 __all__ = ["main"]
 
+_OBJECTS_BETWEEN_COLLECTIONS = 250_000  # The imports of a fit and its report make slightly fewer.
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -92,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """
     # With its default settings, the garbage collector takes a fifth of a short run to scan the
     # imported modules, both during the run and at exit.
-    gc.set_threshold(50_000)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # A legacy code page has no λ. Files and pipes therefore get UTF-8, and a terminal gets a

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 
 from calib._files import PathLike, shipped, split_group
@@ -26,6 +27,12 @@ def shipped_fits() -> list[str]:
         >>> "tepaks-1958/used-steel" in shipped_fits()
         True
     """
+    return list(_shipped_names())
+
+
+@cache  # Every fit loads a dozen shipped fits, and listing them takes longer than loading one.
+def _shipped_names() -> list[str]:
+    """Return the sorted names of the files in the folder of shipped fits."""
     folder = shipped("fits")
     return sorted(p.relative_to(folder).with_suffix("").as_posix() for p in folder.rglob("*.json"))
 
