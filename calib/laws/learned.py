@@ -6,20 +6,20 @@ solved for 1/√λ by Newton's method, safeguarded by bisection.
 """
 
 from collections.abc import Sequence
-from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.errors import InputError
 from calib.laws.law import Floats, Law, Parameter, as_floats, extremes, positive
-from calib.laws.logarithmic import K_E, TWO_LG, solve_log_law
+from calib.laws.logarithmic import K_E, TWO_LG, blockwise, solve_log_law
 from calib.laws.registry import register
 
 # The first knot and the knots' spacing, both in lg k⁺, and the number of B-splines. Fit files
 # depend on all three.
 FIRST_KNOT, SPACING, COUNT = -1.5, 0.25, 17
 _MOST_STEPS = 80
+_USUAL_STEPS = 4  # After this iteration few points remain, and the others are dropped.
 # After every so many iterations, a point bisects its bracket if its step in 1/√λ is still so long.
 _BISECTION_PERIOD, _UNCONVERGED_STEP = 8, 1e-6
 
@@ -72,13 +72,18 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
     """
     if len(coefficients) != COUNT:
         raise InputError(f"The spline takes {COUNT} coefficients, not {len(coefficients)}.")
-    reynolds, roughness = positive("reynolds", reynolds), K_E.check(relative_roughness)
+    arrays = (as_floats(p.name, c) for p, c in zip(COEFFICIENTS, coefficients, strict=True))
+    return _spline(positive("reynolds", reynolds), K_E.check(relative_roughness), *arrays)
+
+
+@blockwise
+def _spline(reynolds: Floats, roughness: Floats, *coefficients: Floats) -> Floats:
+    """Solve the law for a block of points, which iterates only until its own slowest converges."""
     table = _padded_table(coefficients)
-    shape = table.shape[:-1]
     # Each knot interval has a cubic in t, which runs from 0 to 1 across the interval.
     a, b, c, d = (table[..., j : j + COUNT + 4].ravel() for j in range(4))
     cubics = np.array([a + 4 * b + c, 3 * (c - a), 3 * (a - 2 * b + c), d - a + 3 * (b - c)]) / 6
-    first_interval = (COUNT + 4) * np.arange(prod(shape)).reshape(shape)
+    first_interval = (COUNT + 4) * np.arange(table[..., 0].size).reshape(table.shape[:-1])
 
     rough, viscous = roughness / 3.7, 2.51 / reynolds
     log_scale = np.log10(np.maximum(roughness * reynolds / np.sqrt(8), 1e-300)) - FIRST_KNOT
@@ -86,6 +91,7 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
     y = solve_log_law(rough, viscous) + 0 * table.sum(axis=-1)
     # This bracket follows from the bounds of the coefficients.
     low, high = np.maximum(y - 1.001, 0.1), y + 2.001
+    roots, places = np.empty(y.size), np.arange(y.size).reshape(shape := y.shape)
     for iteration in range(_MOST_STEPS):
         position = np.fmin(np.fmax((log_scale - np.log10(y)) / SPACING, 0), COUNT + 3)
         interval = position.astype(np.intp)
@@ -95,7 +101,8 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
         spline_slope = (p1 + t * (2 * p2 + 3 * t * p3)) / (SPACING * np.log(10) * y)
         step = excess / np.maximum(1 + TWO_LG * viscous / total + spline_slope, 0.05)
         previous, y = y, y - step
-        if not (np.abs(step) > 1e-9 * y).any():  # The next step would be below rounding error.
+        is_open = np.abs(step) > 1e-9 * y  # Elsewhere the next step would be below rounding error.
+        if not is_open.any():
             break
         low, high = np.where(excess < 0, previous, low), np.where(excess > 0, previous, high)
         needs_bisection = (y < low - 1e-9) | (y > high + 1e-9)
@@ -103,20 +110,26 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
             needs_bisection |= np.abs(step) > _UNCONVERGED_STEP
         if needs_bisection.any():
             y = np.where(needs_bisection, (low + high) / 2, y)
-    friction: Floats = y**-2
+        if iteration >= _USUAL_STEPS:
+            roots[places] = y
+            state = places, y, low, high, rough, viscous, log_scale, first_interval
+            places, y, low, high, rough, viscous, log_scale, first_interval = (
+                np.broadcast_to(each, is_open.shape)[is_open] for each in state
+            )
+    roots[places] = y
+    friction: Floats = roots.reshape(shape) ** -2
     return friction
 
 
-def _padded_table(coefficients: Sequence[ArrayLike]) -> Floats:
+def _padded_table(coefficients: Sequence[Floats]) -> Floats:
     """Check the coefficients, and stack them on a last axis after three zeros and before four."""
-    arrays = [as_floats(p.name, c) for p, c in zip(COEFFICIENTS, coefficients, strict=True)]
-    table = np.zeros((*np.broadcast(*arrays).shape, COUNT + 7))
-    for j, values in enumerate(arrays):
+    table = np.zeros((*np.broadcast(*coefficients).shape, COUNT + 7))
+    for j, values in enumerate(coefficients):
         table[..., 3 + j] = values
     # The coefficients share their bounds, so each needs a check only if the whole table fails it.
     least, greatest = extremes(table)
     if not COEFFICIENTS[0].lower <= least <= greatest <= COEFFICIENTS[0].upper:
-        for parameter, values in zip(COEFFICIENTS, arrays, strict=True):
+        for parameter, values in zip(COEFFICIENTS, coefficients, strict=True):
             parameter.check(values)
     return table
 
