@@ -19,7 +19,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -78,8 +78,8 @@ def in_parallel(
     with ExitStack() as stack:
         results = None
         if (count := min(len(items), _available_workers())) > 1:
-            # A system may refuse more processes, or lack the semaphores that they need.
-            with suppress(OSError, NotImplementedError):
+            # A system may refuse more processes or threads, or lack the semaphores that they need.
+            with suppress(OSError, RuntimeError):
                 results = stack.enter_context(_forked(function, items, effort, count))
         if results is None and or_threads and len(items) > 1:
             from concurrent.futures import ThreadPoolExecutor
@@ -107,7 +107,7 @@ def _forked(
     """Do the work of `in_parallel` in `count` forked workers."""
     # These are imported before the fork, so that the workers need not each import them.
     import multiprocessing
-    from concurrent.futures import ProcessPoolExecutor
+    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
     import cloudpickle  # noqa: F401
     import threadpoolctl  # noqa: F401
@@ -116,33 +116,46 @@ def _forked(
     pool = ProcessPoolExecutor(
         count, multiprocessing.get_context("fork"), _start_worker, (function, items)
     )
+
+    def result(position: int) -> Any:
+        try:
+            return pickle.loads(futures.pop(position).result())
+        except BrokenExecutor:  # The system killed a worker, most likely for want of memory.
+            return function(items[position])
+
     try:
         with NO_FORK, warnings.catch_warnings():
             # Python 3.12 warns of the progress thread, which the lock has made harmless.
             warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
             longest_first = sorted(range(len(items)), key=lambda j: -effort(items[j]))
             futures = {j: pool.submit(_run_task, j) for j in longest_first}
-        yield (pickle.loads(futures.pop(j).result()) for j in range(len(items)))
+        yield map(result, range(len(items)))
     except BaseException:
         # After an error or an interruption, nobody is waiting for the tasks that are under way.
         for worker in set(multiprocessing.active_children()) - others:
-            worker.terminate()
+            with suppress(ProcessLookupError):
+                os.kill(cast(int, worker.pid), signal.SIGUSR1)
         raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        with suppress(RuntimeError):  # The pool's thread may never have started.
+            pool.shutdown(cancel_futures=True)
+        # A pool that started only in part does not end its workers.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
 
 
 def _start_worker(function: Callable[[Any], Any], items: Sequence[Any]) -> None:
     """Prepare a newly forked worker, which keeps the function and the items for `_run_task`."""
     from threadpoolctl import threadpool_limits
 
+    # Ctrl-C reaches every process of the command. The parent answers it, and ends the workers with
+    # SIGUSR1. That is held back between tasks, or the parent could wait for half of a result.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGUSR1])
     _TASKS.set((function, items))
     _MAY_FORK.set(False)
     gc.freeze()  # A collection would copy every page of the objects that the worker inherited.
     # The workers already use every core, and OpenMP's threads do not survive a fork.
     threadpool_limits(1)
-    # Ctrl-C reaches every process of the command. The parent answers it, and ends the workers.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
@@ -160,4 +173,8 @@ def _run_task(position: int) -> bytes:
     import cloudpickle
 
     function, items = _TASKS.get()
-    return bytes(cloudpickle.dumps(function(items[position])))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
+    try:
+        return bytes(cloudpickle.dumps(function(items[position])))
+    finally:
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])

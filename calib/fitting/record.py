@@ -185,11 +185,13 @@ def _tested_pipe(fitted: Fitted) -> TestedPipe | None:
     uncancelled_variances = [
         np.mean(e.effect**2 * weight) for e in errors if e.source not in ("bore", "length")
     ]
-    shortfall = float(np.mean(model.residuals(analysis.theta) * model.root_weight))
+    shortfall = 0.0
+    if model.is_pinned(analysis.theta):
+        shortfall = float(np.mean(model.residuals(analysis.theta) * model.root_weight))
     return TestedPipe(
         draws=_named_draws(model, analysis.repeatability.draws),
         calibration=float(np.sqrt(sum(uncancelled_variances))),
-        level=float(np.exp(min(shortfall, 0))) if model.is_pinned(analysis.theta) else 1.0,
+        level=float(np.exp(min(shortfall, 0))),
     )
 
 

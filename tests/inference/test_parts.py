@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from scipy import linalg, optimize, stats
 
 from calib.inference import profile
+from calib.inference.arrays import row_medians
 from calib.inference.autocorrelation import accumulate, whiten
 from calib.inference.covariance import assess_noise, joint_rise, satterthwaite, student
 from calib.inference.identify import information_gain, variance_removed
@@ -119,3 +120,10 @@ def test_the_weighted_regression_is_that_of_statsmodels():
     np.testing.assert_allclose(ours.intervals, theirs.conf_int())
     band = theirs.get_prediction().conf_int()
     np.testing.assert_allclose(2 * ours.half_widths(design), np.ptp(band, axis=1))
+
+
+@pytest.mark.parametrize("rows", [1, 2, 7, 20])
+def test_the_medians_of_rows_are_numpys(rows):
+    values = np.random.default_rng(rows).normal(size=(4, rows))
+    values[1, 0], values[2, 0] = np.nan, np.inf
+    np.testing.assert_array_equal(row_medians(values), np.median(values, axis=1, keepdims=True))

@@ -270,3 +270,17 @@ def test_recovers_planted_parameters(name, noise):
         found = fit.parameters[parameter]
         assert found.status in ("fitted", "fixed")
         assert found.value == pytest.approx(truth, rel=1e-6, abs=4 * (found.stderr or 0))
+
+
+def test_a_wild_spline_solves_its_equation_at_every_point_of_a_large_array():
+    """Such points need very different numbers of steps, and fill several blocks."""
+    from scipy.interpolate import BSpline
+
+    random = np.random.default_rng(0)
+    coefficients = random.choice([-1.0, 2.0], (20, 17))
+    reynolds, roughness = 10 ** random.uniform([[3.6], [-5]], [[7], [-1.5]], (2, 1000))
+    y = calib.laws.spline(reynolds, roughness, *coefficients.T[..., None]) ** -0.5
+    place = 4 * (np.log10(roughness * reynolds / (y * np.sqrt(8))) + 1)
+    bump = BSpline.basis_element([-2, -1, 0, 1, 2], extrapolate=False)
+    extra = sum(coefficients[:, [j]] * np.nan_to_num(bump(place - j)) for j in range(17))
+    assert y == pytest.approx(-2 * np.log10(roughness / 3.7 + 2.51 * y / reynolds) + extra, 1e-10)

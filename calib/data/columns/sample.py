@@ -18,6 +18,7 @@ from calib.data.columns.vocabulary import (
     is_unit,
 )
 from calib.data.settings import Value
+from calib.data.tables.grid import is_empty
 from calib.data.tables.table import Table
 from calib.laws.law import Floats
 from calib.laws.typed.parser import evaluate
@@ -45,7 +46,7 @@ class TableSample:
     """
 
     def __init__(self, table: Table) -> None:
-        rows = np.flatnonzero(table.reasons == "")
+        rows = np.flatnonzero(is_empty(table.reasons))
         if len(rows) > 2 * _SAMPLE_ROWS:
             subsample = np.random.default_rng(0).choice(
                 rows[_SAMPLE_ROWS:], _SAMPLE_ROWS, replace=False

@@ -11,6 +11,7 @@ from calib.data.columns.names import NO_NAME, HeaderName
 from calib.data.columns.numbers import NUMBER_CHARACTERS, Cells, parse_columns, split_number
 from calib.data.columns.units import Unit, parse_unit
 from calib.data.columns.vocabulary import ROLES, is_unit, strip_brackets
+from calib.data.tables.grid import is_empty
 from calib.data.tables.table import Table
 from calib.laws.law import Floats, Indices
 from calib.laws.typed.parser import Node, evaluate
@@ -149,7 +150,7 @@ def read_parts(
         Question: If the decimal mark is ambiguous, or a column in a formula has several units.
         InputError: If a number contradicts the declared decimal mark.
     """
-    is_usable = table.reasons == ""
+    is_usable = is_empty(table.reasons)
     rows = np.flatnonzero(is_usable)
     selection = (
         slice(None) if is_usable.all() else is_usable
@@ -218,7 +219,7 @@ def _evaluate(
         if len(units := split[index][2]) > 1:
             raise table.ask(index, f"has {' and '.join(units)}, and a formula needs one unit.", {})
     values = evaluate(formula.tree, {name: numbers[i] for name, i in formula.columns.items()})
-    is_defined = np.isfinite(values) & (table.reasons == "")
+    is_defined = np.isfinite(values) & is_empty(table.reasons)
     return np.where(is_defined, values, np.nan)
 
 
@@ -263,7 +264,9 @@ def _row_units(
 
     record_units(table.cells[:, column.index], gaps[table.reasons[gaps] == ""], only_units=True)
     if column.unit_column is not None:
-        record_units(table.cells[:, column.unit_column], np.flatnonzero(table.reasons == ""), False)
+        record_units(
+            table.cells[:, column.unit_column], np.flatnonzero(is_empty(table.reasons)), False
+        )
     if np.isnan(stated).all():
         return codes, units
     carried = pd.Series(stated).ffill().fillna(-1).to_numpy(np.intp)

@@ -29,6 +29,7 @@ from calib.data.columns.values import CLOCK, STOPWATCH, Column, Part
 from calib.data.columns.vocabulary import is_reading, is_unit, recognise
 from calib.data.measurements import HEADING, MERGED, TOTAL
 from calib.data.settings import FileSettings, Value
+from calib.data.tables.grid import is_empty
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import Floats, Mask
@@ -83,7 +84,8 @@ def as_series(cells: Cells) -> pd.Series:
     Returns:
         A Series of Python strings.
     """
-    texts = cells.astype(object) if (cells != "").any() else np.full(len(cells), "", object)
+    texts, is_filled = np.array([""], object).repeat(len(cells)), ~is_empty(cells)
+    texts[is_filled] = cells[is_filled]
     return pd.Series(texts, dtype=object, copy=False)
 
 
@@ -116,7 +118,7 @@ def spare_labels(table: Table, taken: Collection[int]) -> dict[str, pd.Series]:
         The columns as categorical Series, by title.
     """
     labels: dict[str, pd.Series] = {}
-    is_usable = table.reasons == ""
+    is_usable = is_empty(table.reasons)
     sample = np.flatnonzero(is_usable)[:: 1 + len(is_usable) // _ROWS_SAMPLED]
     for index in range(min(len(table.headers), MOST_COLUMNS)):
         if index in taken or len(labels) == _MOST_LABELS:
@@ -377,7 +379,7 @@ def zero_flow_at_rest(table: Table, part: Part) -> Part:
     Returns:
         The part, with zeros in the rows at rest.
     """
-    missing = np.flatnonzero(np.isnan(part.numbers) & (table.reasons == ""))[:_MOST_TEXT_ROWS]
+    missing = np.flatnonzero(np.isnan(part.numbers) & is_empty(table.reasons))[:_MOST_TEXT_ROWS]
     if part.column.role not in ("flow", "speed", "pitot") or not missing.size:
         return part
     numbers = part.numbers.copy()
@@ -399,7 +401,7 @@ def mark_other_rows(table: Table, parts: Sequence[Part], reasons: Cells) -> None
     """
     numbers = np.array([part.numbers for part in parts])
     indices = list(dict.fromkeys(part.column.index for part in parts))
-    empty = np.flatnonzero(np.isnan(numbers).all(axis=0) & (reasons == ""))
+    empty = np.flatnonzero(np.isnan(numbers).all(axis=0) & is_empty(reasons))
     texts = [table.cells[empty, index].tolist() for index in indices]
     rows = list(zip(*texts, strict=True))
     headings = {
@@ -432,7 +434,7 @@ def mark_missing(table: Table, parts: Sequence[Part], numbers: Floats, reasons: 
     Raises:
         InputError: If the quantity is missing in every row.
     """
-    if not np.isnan(numbers).any() or not (missing := np.isnan(numbers) & (reasons == "")).any():
+    if not np.isnan(numbers).any() or not (missing := np.isnan(numbers) & is_empty(reasons)).any():
         return
     if not parts:
         reasons[missing] = "no labelled cell above it describes the pipe"
@@ -451,7 +453,7 @@ def mark_missing(table: Table, parts: Sequence[Part], numbers: Floats, reasons: 
         codes, distinct = pd.factorize(table.cells[:, column.index][missing].astype(object))
         words = [_what_is_wrong(table, column, cell) for cell in distinct]
         reasons[missing] = np.array(words, object)[codes]
-        missing &= reasons == ""
+        missing &= is_empty(reasons)
     reasons[missing] = f'"{title}" has no known unit, or is beyond any real value'
 
 
@@ -495,9 +497,9 @@ def join_merged(
     for per_row in [*rig, *(label.to_numpy() for label in labels)]:
         # One merged flow may serve several pipes, so a change of size or label starts a reading.
         if per_row.ndim:
-            is_empty = np.isnan(per_row) if per_row.dtype == float else per_row == ""
-            continues[1:] &= (per_row[1:] == per_row[:-1]) | is_empty[1:]
-    continues &= reasons == ""
+            is_blank = np.isnan(per_row) if per_row.dtype == float else per_row == ""
+            continues[1:] &= (per_row[1:] == per_row[:-1]) | is_blank[1:]
+    continues &= is_empty(reasons)
     if not continues.any():
         return None
     blocks = np.cumsum(~continues)

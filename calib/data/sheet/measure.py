@@ -39,6 +39,7 @@ from calib.data.sheet.description import describe, written_units
 from calib.data.sheet.questions import listing, open_questions
 from calib.data.sheet.routes import Route, plan
 from calib.data.sheet.specification import Specification, specify
+from calib.data.tables.grid import is_empty
 from calib.data.tables.table import Table
 from calib.errors import InputError
 from calib.laws.law import GRAVITY, Floats, Mask
@@ -202,7 +203,7 @@ class _Reader:
         self.taps: tuple[Tap, ...] = ()
         self.heads = np.empty((0, len(self.reasons)))
         rows.mark_other_rows(self.table, self.parts, self.reasons)
-        is_open, file = self.reasons == "", self.settings.file
+        is_open, file = is_empty(self.reasons), self.settings.file
         self.labels = rows.read_labels(self.table, self.columns, labels, file, is_open)
         self.dates = next(iter(self.labels.clocks.values()), None)
         self.notes += self.labels.notes
@@ -232,7 +233,7 @@ class _Reader:
             reason: The reason that the report gives for these rows.
         """
         if np.any(fault):
-            self.reasons[(self.reasons == "") & np.asarray(fault)] = reason
+            self.reasons[is_empty(self.reasons) & np.asarray(fault)] = reason
 
     def density(self) -> Floats:
         """Return the fluid's density (kg/m³), or raise a `Question` if it is not known."""
@@ -302,7 +303,9 @@ class _Reader:
         parts = []
         for part in (each for each in self.parts if each.column.role == role):
             if ROLES[role].is_steady and not part.column.formula:
-                filled = rows.fill_down(self.table, part, self.reasons == "", self.labels.groups)
+                filled = rows.fill_down(
+                    self.table, part, is_empty(self.reasons), self.labels.groups
+                )
                 if filled:
                     title, part = part.column.title(self.table), filled
                     self.notes.append(f'Empty cells of "{title}" take the value above.')
@@ -345,7 +348,7 @@ class _Reader:
         if paired := pair_in_time(self.table, numbers, column_indices, clocks, tolerance, groups):
             for role, si in paired.numbers.items():
                 self.values[role] = replace(self.values[role], si=si)
-            is_usable = self.reasons == ""
+            is_usable = is_empty(self.reasons)
             self.reasons[is_usable] = paired.reasons[is_usable]
             self.dates, self.is_anchor_row = paired.times, paired.reasons != BLANK
             self.notes += paired.notes
@@ -377,7 +380,7 @@ class _Reader:
         values = self.values
         if "pressure_1" not in values:
             return self._settle_one_gauge()
-        rate = np.where(self.reasons == "", (values.get("flow") or values["speed"]).si, np.nan)
+        rate = np.where(is_empty(self.reasons), (values.get("flow") or values["speed"]).si, np.nan)
         columns = [self.columns_for(role)[0] for role in GAUGES]
         is_head = all(self.values[role].dimension == "length" for role in GAUGES)
         # A gas's density is not known before its pressure is, and its weight hardly matters.
@@ -400,7 +403,7 @@ class _Reader:
         rate = self.values.get("flow") or self.values.get("speed")
         if len(headers) != 1 or not rate or self.settings.fitting or not is_one_gauge(headers[0]):
             return
-        has_rest = bool((rate.si[self.reasons == ""] == 0).any())
+        has_rest = bool((rate.si[is_empty(self.reasons)] == 0).any())
         if has_rest or is_at_pump(headers[0]):
             self.has_levels = False
             self.notes.append(

@@ -183,6 +183,18 @@ def _only_numbers(header: str, as_text: Collection[str]) -> bool:
     return role not in TEXT_ROLES and not any(meant)
 
 
+def is_empty(cells: Cells) -> Mask:
+    """Mark the cells that hold no text, several times as fast as a comparison with "" does.
+
+    Args:
+        cells: The text of some cells, or the reasons for leaving out some rows.
+
+    Returns:
+        A mask in the shape of `cells`.
+    """
+    return ~cells.astype(bool)
+
+
 def from_frame(frame: pd.DataFrame, as_text: Collection[str] | None = None) -> tuple[Grid, str]:
     """Build a grid from a DataFrame.
 

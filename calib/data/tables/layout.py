@@ -27,7 +27,7 @@ from calib.data.columns.vocabulary import (
 from calib.data.measurements import BLANK, HEADING, TOTAL
 from calib.data.tables import regions
 from calib.data.tables.blocks import with_titles
-from calib.data.tables.grid import FEWEST_NUMBERS, HEAD_ROWS, TEXT, Grid
+from calib.data.tables.grid import FEWEST_NUMBERS, HEAD_ROWS, TEXT, Grid, is_empty
 from calib.data.tables.headers import MOST_LINES, Heading, is_upper_header, read_heading
 from calib.data.tables.table import Extent, Statement, Table, find_statements
 from calib.errors import InputError
@@ -103,7 +103,7 @@ def check_widths(table: Table, widths: Floats, header_width: float | None) -> No
     separator = table.about["separator"]
     if separator not in ("commas", "spaces"):
         return
-    is_usable = table.reasons == ""
+    is_usable = is_empty(table.reasons)
     commonest = int(np.bincount(widths[is_usable].astype(int), minlength=1).argmax())
     expected = int(header_width or commonest)
     if separator == "spaces" and expected != commonest and not any(map(recognise, table.headers)):

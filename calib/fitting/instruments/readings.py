@@ -87,16 +87,15 @@ def _by_instruments(
     """Screen the rows by regime, allowing for the zero offset and keeping plausible low losses."""
     if instruments.plain or "head_loss" not in data:
         return screen(data, law, settings, instruments)
-    reasons = (
-        data.table["reason"].to_numpy().copy()
-        if not data.is_usable.all()
-        else np.full(len(data), "", object)
+    reasons = data.table["reason"].to_numpy()
+    flowing = (
+        data.is_usable if data.is_usable.all() else data.is_usable | (reasons == NEGATIVE_LOSS)
     )
-    flowing = data.is_usable | (reasons == NEGATIVE_LOSS)
     evident_zero = _evident_zero(data, flowing)
     if not flowing.any() or (data.is_usable.all() and not is_log(data) and not evident_zero):
         return screen(data, law, settings, instruments)
     warnings: list[FitWarning] = []
+    reasons = reasons.copy()
     if "head_offset" not in settings.fix:
         data, warnings = _with_rest(data, reasons == NO_FLOW, flowing, instruments)
     if is_log(data) and (rounding := _rounding(data.take(flowing))):

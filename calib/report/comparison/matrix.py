@@ -71,6 +71,7 @@ def draw_matrix(
             size=6.5,
             ha="center",
             va="center",
+            in_layout=False,  # It is inside the axes, and measuring hundreds of texts is slow.
         )
     step = -(-len(result) // _MOST_LABELLED)
     names = [literal((titles or {}).get(name, name), 32) for name in result][::step]
