@@ -78,6 +78,11 @@ def in_parallel(
     with ExitStack() as stack:
         results = None
         if (count := min(len(items), _available_workers())) > 1:
+            from threadpoolctl import threadpool_limits
+
+            # The workers inherit a limit of one thread for linear algebra. They already use every
+            # core, and OpenMP's threads do not survive a fork.
+            stack.enter_context(threadpool_limits(1))
             # A system may refuse more processes or threads, or lack the semaphores that they need.
             with suppress(OSError, RuntimeError):
                 results = stack.enter_context(_forked(function, items, effort, count))
@@ -105,12 +110,10 @@ def _forked(
     count: int,
 ) -> Iterator[Iterator[Result]]:
     """Do the work of `in_parallel` in `count` forked workers."""
-    # These are imported before the fork, so that the workers need not each import them.
     import multiprocessing
     from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
-    import cloudpickle  # noqa: F401
-    import threadpoolctl  # noqa: F401
+    import cloudpickle  # noqa: F401 (The workers need it, and inherit it.)
 
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(
@@ -146,16 +149,12 @@ def _forked(
 
 def _start_worker(function: Callable[[Any], Any], items: Sequence[Any]) -> None:
     """Prepare a newly forked worker, which keeps the function and the items for `_run_task`."""
-    from threadpoolctl import threadpool_limits
-
     # Ctrl-C reaches every process of the command. The parent answers it, and ends the workers with
     # SIGUSR1. That is held back between tasks, or the parent could wait for half of a result.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGUSR1])
     _TASKS.set((function, items))
     _MAY_FORK.set(False)
     gc.freeze()  # A collection would copy every page of the objects that the worker inherited.
-    # The workers already use every core, and OpenMP's threads do not survive a fork.
-    threadpool_limits(1)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 

@@ -18,7 +18,7 @@ from tests.support import FLAGS, ROOT
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs Linux and two cores"
 )
-LAWS = ["--law", "haaland", "--law", "colebrook", "--formula", "a*Re^-b"]
+LAWS = ["--law", "haaland", "--law", "colebrook", "--formula", "f = a*Re^-b"]
 PRELUDE = """
 import os, signal, threading, time
 from calib import InputError
