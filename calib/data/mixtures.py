@@ -42,6 +42,8 @@ _AIR_MOLAR_MASS = 8.314462618 / AIR_GAS_CONSTANT
 _RELATIVE_DENSITIES = 0.55, 0.8
 # A natural gas's properties are given between these temperatures, and up to this pressure.
 _GAS_TEMPERATURES, _MOST_GAS_PRESSURE = (245.0, 450.0), 250e5  # K; Pa
+# By CoolProp's phase envelopes, none of these gases has two phases above 269 K, or above 69 bar.
+_CONDENSES_UNDER = 270.0, 70e5  # K; Pa
 _NODES = 17  # Properties are interpolated between this many temperatures, and as many pressures.
 _CENTISTOKES, _CELSIUS = 1e-6, 273.15
 
@@ -160,9 +162,13 @@ class NaturalGas:
         )
         state: Any = library.AbstractState("HEOS", "Methane&Ethane")
         state.set_mole_fractions([1 - ethane, ethane])
-        state.specify_phase(library.iphase_gas)
 
         def evaluate(temperature: float, pressure: float) -> tuple[float, float]:
+            # CoolProp's search for the density of a gas often fails where the gas is dense.
+            may_condense = temperature < _CONDENSES_UNDER[0] and pressure < _CONDENSES_UNDER[1]
+            state.specify_phase(
+                library.iphase_gas if may_condense else library.iphase_supercritical
+            )
             try:
                 state.update(library.PT_INPUTS, pressure, temperature)
                 return state.compressibility_factor(), state.viscosity()

@@ -248,14 +248,13 @@ def gas(  # noqa: D417
         shape = line.shape(zrt, rise, *known.values())
         answer, messages = _solve(line, zrt, rise, unknown, known)
         solved = {**known, unknown: answer}
-        previous_mean, mean_pressure = (
-            mean_pressure,
-            (solved["inlet_pressure"] + solved["outlet_pressure"]) / 2,
-        )
-        if (
-            np.isnan(mean_pressure).any()
-            or np.allclose(mean_pressure, previous_mean, _PRESSURE_TOLERANCE, 0)
-            or not flowing_gas.varies
+        # A flow that chokes is tried again at the properties that it would have if it just passed.
+        choking_pressure = solved["mass_flow"] / flow_area(solved["diameter"]) * np.sqrt(zrt)
+        inlet, outlet = solved["inlet_pressure"], solved["outlet_pressure"]
+        outlet = np.where(np.isnan(outlet), np.minimum(choking_pressure, inlet), outlet)
+        previous_mean, mean_pressure = mean_pressure, (inlet + outlet) / 2
+        if not flowing_gas.varies or np.allclose(
+            mean_pressure, previous_mean, _PRESSURE_TOLERANCE, 0, equal_nan=True
         ):
             break
     as_given = {"mass_flow": mass_flow, "diameter": diameter, "length": length}

@@ -87,3 +87,21 @@ def test_what_does_not_suit_a_gas_line_is_refused():
         calib.fit(table, fluid="natural gas", temperature="10 degC", **LINE)
     with pytest.raises(calib.InputError, match="a gas"):
         calib.fit(EXAMPLE.with_name("main.csv"), law="weymouth", temperature="10 degC", **LINE)
+
+
+def test_a_dense_natural_gas_has_properties_at_every_pressure():
+    from CoolProp.CoolProp import PropsSI
+
+    name = "natural gas of relative density 0.7"
+    for pressure in np.linspace(150e5, 250e5, 9):
+        density = properties(name, np.array(283.15), np.array(pressure))[0]
+        # The equation of state gives the pressure of a density directly, with no search.
+        mixture = "HEOS::Methane[0.698]&Ethane[0.302]"
+        assert PropsSI("P", "T|gas", 283.15, "D", density, mixture) == pytest.approx(pressure, 2e-3)
+
+
+def test_a_missing_flow_does_not_change_the_other_answers():
+    line = {"inlet_pressure": 70e5, "diameter": 0.1, "length": 5000, **GAS}
+    alone = pipes.gas("reshetnikova/pe", mass_flow=6.0, **line).outlet_pressure
+    among = pipes.gas("reshetnikova/pe", mass_flow=[6.0, np.nan], **line).outlet_pressure
+    assert among == pytest.approx([alone, np.nan], rel=1e-6, nan_ok=True)
