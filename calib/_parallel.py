@@ -61,7 +61,7 @@ def in_parallel(
     """Apply a function to each item, in worker processes if they are allowed.
 
     Workers start at once, so the caller may do other work before it takes the results. A task that
-    itself calls `in_parallel` does that work in its own process.
+    itself calls `in_parallel` starts no further workers.
 
     Args:
         function: The task. Whatever it changes, other than its result, is lost in a worker.
@@ -73,7 +73,7 @@ def in_parallel(
 
     Yields:
         An iterator over the results, in the order of the items. It raises any error of a task when
-        it reaches that task. Tasks that have not begun when the block ends are dropped.
+        it reaches that task. An error that leaves the block ends the workers at once.
     """
     with ExitStack() as stack:
         results = None
@@ -111,7 +111,7 @@ def _forked(
 ) -> Iterator[Iterator[Result]]:
     """Do the work of `in_parallel` in `count` forked workers."""
     import multiprocessing
-    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+    from concurrent.futures import ProcessPoolExecutor
 
     import cloudpickle  # noqa: F401 (The workers need it, and inherit it.)
 
@@ -121,10 +121,11 @@ def _forked(
     )
 
     def result(position: int) -> Any:
-        try:
+        with suppress(Exception):
             return pickle.loads(futures.pop(position).result())
-        except BrokenExecutor:  # The system killed a worker, most likely for want of memory.
-            return function(items[position])
+        # A task that failed is run again here. It then raises its error whole, which pickling may
+        # not preserve, or else succeeds if the system had killed its worker for want of memory.
+        return function(items[position])
 
     try:
         with NO_FORK, warnings.catch_warnings():
@@ -153,8 +154,8 @@ def _start_worker(function: Callable[[Any], Any], items: Sequence[Any]) -> None:
     # SIGUSR1. That is held back between tasks, or the parent could wait for half of a result.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGUSR1])
     _TASKS.set((function, items))
-    _MAY_FORK.set(False)
     gc.freeze()  # A collection would copy every page of the objects that the worker inherited.
+    # This second thread also keeps the worker from forking.
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
@@ -168,7 +169,7 @@ def _exit_with_parent() -> None:
 
 
 def _run_task(position: int) -> bytes:
-    """Run a task in a worker, and pack its result with cloudpickle, which can pack any law."""
+    """Run a task in a worker, and pack its result with cloudpickle, which can pickle lambdas."""
     import cloudpickle
 
     function, items = _TASKS.get()

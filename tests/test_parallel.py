@@ -59,17 +59,18 @@ def test_workers_need_permission_and_no_other_thread():
 
 def test_results_keep_their_order_and_an_error_ends_the_other_tasks():
     script = """
+        from calib.data.advice import Question
         def refuse(number):
             time.sleep(600 * number)
-            raise InputError("refused")
+            raise Question("refused", {"length": "LENGTH"})
         with forking_allowed():
             print([made() for made in results(lambda n: lambda: n * n, effort=lambda n: n)])
             try:
                 results(refuse)
             except InputError as error:
-                print(error)
+                print(error.gaps)
     """
-    assert printed(script) == ["[0, 1, 4, 9, 16]", "refused"]
+    assert printed(script) == ["[0, 1, 4, 9, 16]", "{'length': 'LENGTH'}"]
 
 
 def test_the_work_is_done_if_a_worker_is_killed_or_cannot_start():

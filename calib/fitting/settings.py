@@ -251,7 +251,7 @@ class Method:
         prior_fit: An earlier fit, whose uncertainty is the prior.
         flow_range: The lowest and highest flow (m³/s) at which a further reading could be taken.
         seed: The seed of the random numbers.
-        jobs: The number of workers, or −1 for all cores. None leaves the choice to joblib.
+        jobs: The number of workers, or −1 for all cores. None leaves the choice to `run_tasks`.
         tested: The values of some parameters, which are to be tested jointly.
         like: The name of the handbook's fitting to compare with.
     """

@@ -438,7 +438,8 @@ def _levenberg_marquardt(
         is_same_start: Whether all the fits have the same predictions at their starts.
 
     Returns:
-        The parameters, of shape (fits, unknowns), and their costs, of shape (fits,).
+        The parameters, of shape (fits, unknowns), and their costs, of shape (fits,). A cost is that
+        before the last step, which gains too little to be checked.
     """
     theta = problem.unknowns.clip(starts)
     if held.all():

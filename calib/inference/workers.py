@@ -24,7 +24,7 @@ def run_tasks(
         tasks: The positional arguments of each call.
         jobs: The number of worker processes. With 1, or with a single task, the calls run in this
             process. With None, any `joblib.parallel_config` in force decides, such as that of
-            `cluster`. If there is none, the `calib` command uses the cores as `in_parallel` does.
+            `cluster`. If joblib is not in use at all, `in_parallel` decides.
 
     Returns:
         The results, in the order of the tasks. They may be computed only as they are iterated over.

@@ -19,7 +19,7 @@ from calib.laws.registry import register
 # depend on all three.
 FIRST_KNOT, SPACING, COUNT = -1.5, 0.25, 17
 _MOST_STEPS = 80
-_USUAL_STEPS = 4  # After this iteration few points remain, and the others are dropped.
+_USUAL_STEPS = 4  # From this iteration on, the points that have converged are set aside.
 # After every so many iterations, a point bisects its bracket if its step in 1/√λ is still so long.
 _BISECTION_PERIOD, _UNCONVERGED_STEP = 8, 1e-6
 
@@ -78,7 +78,7 @@ def spline(reynolds: ArrayLike, relative_roughness: ArrayLike, *coefficients: Ar
 
 @blockwise
 def _spline(reynolds: Floats, roughness: Floats, *coefficients: Floats) -> Floats:
-    """Solve the law for a block of points, which iterates only until its own slowest converges."""
+    """Solve the law for a block of points, iterating until every point has converged."""
     table = _padded_table(coefficients)
     # Each knot interval has a cubic in t, which runs from 0 to 1 across the interval.
     a, b, c, d = (table[..., j : j + COUNT + 4].ravel() for j in range(4))

@@ -47,8 +47,9 @@ _SAFETY_MARGIN_SDS = 1.3
 _MIN_ALLOWED_DROP = 0.3  # A customer who is already short of pressure may lose this many metres.
 _MIN_DROP = 0.5  # A smaller drop (m) is lost in the error of two readings of a hand-held gauge.
 _MIN_TEST_FLOW = 1e-3  # A smaller flow (m³/s) does not count as a hydrant test.
-# A part of the tests has about so many links times time steps, which is worth a worker's start.
-_WORK_A_PART = 150_000
+# The tests are run in parts of about this much work, which is tests times links times time steps.
+# Less work would not repay the start of a worker.
+_WORK_PER_PART = 150_000
 
 
 @documented("network plan")
@@ -298,7 +299,7 @@ class _TestConditions:
         """
         engine = self._engine
         work = len(engine.layout.links) * (1 + self._time // engine.hydraulic_step)
-        if test_count <= (size := max(1, _WORK_A_PART // work)):
+        if test_count <= (size := max(1, _WORK_PER_PART // work)):
             return compute(slice(0, test_count))
 
         def compute_part(first: int) -> Floats:

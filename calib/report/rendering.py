@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import Locator, LogLocator
 from PIL import Image
 
-DOTS_AN_INCH = 200
+_DOTS_PER_INCH = 200
 _PNG_LEVEL = 3  # zlib's default level takes a third longer, for files that are a tenth smaller.
 # A tick is kept if it is within this ratio of the axis's range, so that rounding drops none.
 _TICK_MARGIN = 1.001
@@ -84,7 +84,7 @@ def render(figure: Figure, vector_formats: Sequence[str]) -> tuple[Image.Image, 
     Returns:
         The figure's pixels, and the content of each vector file by format. The files have no date.
     """
-    figure.set_dpi(DOTS_AN_INCH)
+    figure.set_dpi(_DOTS_PER_INCH)
     canvas = _Canvas(figure)
     for axes in figure.axes:
         _spare_measurements(axes)
@@ -113,5 +113,5 @@ def as_png(pixels: Image.Image) -> bytes:
         The content of a PNG file.
     """
     content = io.BytesIO()
-    pixels.save(content, "png", dpi=(DOTS_AN_INCH, DOTS_AN_INCH), compress_level=_PNG_LEVEL)
+    pixels.save(content, "png", dpi=(_DOTS_PER_INCH, _DOTS_PER_INCH), compress_level=_PNG_LEVEL)
     return content.getvalue()

@@ -94,7 +94,7 @@ def draw_matrix(
 def matrix_picture(
     result: ComparisonMatrix, standings: Sequence[Standing], titles: Mapping[str, str] | None = None
 ) -> Picture:
-    """Draw the heat map of cross-validated errors for a report.
+    """Make the heat map of cross-validated errors for a report.
 
     Args:
         result: The comparison of laws on several datasets.

@@ -139,7 +139,7 @@ def fit_page(calibration: Calibration) -> Page:
 
 
 def setup_pictures(calibration: Calibration) -> dict[str, list[Block]]:
-    """Draw the time plot of a log and the grade line of a row of taps.
+    """Make the time plot of a log and the grade line of a row of taps.
 
     Args:
         calibration: The fit together with its data.
@@ -172,7 +172,7 @@ def has_one_loss_curve(data: Measurements) -> bool:
 
 
 def fit_pictures(calibration: Calibration) -> list[Block]:
-    """Draw the main figures of a fit.
+    """Make the main figures of a fit.
 
     Args:
         calibration: The fit together with its data.
@@ -236,7 +236,7 @@ def _uncertainty_pictures(calibration: Calibration) -> list[Block]:
 
 
 def group_pictures(fit: Fit) -> list[Block]:
-    """Draw each parameter that a joint fit estimates separately for each group.
+    """Make a figure of each parameter that a joint fit estimates separately for each group.
 
     Args:
         fit: The fit, which need not be a joint one.

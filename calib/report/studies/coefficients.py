@@ -91,7 +91,7 @@ def _comparable(selected: Sequence[Coefficient]) -> list[tuple[Case, str, float]
 
 
 def agreement_picture(result: Reproduction) -> Picture:
-    """Draw the ratio of each coefficient from measured data to its published value.
+    """Plot the ratio of each coefficient from measured data to its published value.
 
     Args:
         result: The results of all the studies.
