@@ -128,9 +128,8 @@ def quotient(
     Returns:
         The quotients, in the shape to which the arguments broadcast.
     """
-    return np.where(
-        denominator > 0, numerator / np.where(denominator > 0, denominator, 1), otherwise
-    )
+    is_positive = denominator > 0
+    return np.where(is_positive, numerator / np.where(is_positive, denominator, 1), otherwise)
 
 
 def row_medians(values: Floats) -> Floats:

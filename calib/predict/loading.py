@@ -33,8 +33,12 @@ def shipped_fits() -> list[str]:
 @cache  # Every fit loads a dozen shipped fits, and listing them takes longer than loading one.
 def _shipped_names() -> list[str]:
     """Return the sorted names of the files in the folder of shipped fits."""
-    folder = shipped("fits")
-    return sorted(p.relative_to(folder).with_suffix("").as_posix() for p in folder.rglob("*.json"))
+    names, root = [], shipped("fits")
+    for folder, _, files in os.walk(root):
+        parts = Path(folder).relative_to(root).parts
+        stems = (file.removesuffix(".json") for file in files if file.endswith(".json"))
+        names += ["/".join([*parts, stem]) for stem in stems]
+    return sorted(names)
 
 
 def load(source: Source, group: str | None = None) -> Fit:

@@ -173,11 +173,13 @@ class ShapeLikelihood:
             Each wall's greatest log-likelihood, and the likelihoods as shares of that greatest one,
             with the shape (cases × scatters, walls).
         """
-        terms = self._constant - 0.5 * self._precision @ residuals.mT**2
+        # The work is done in place, since allocating so large an array costs more than the sums.
+        terms = -0.5 * self._precision @ residuals.mT**2
+        terms += self._constant
         terms = terms.reshape(-1, residuals.shape[1])
-        greatest = terms.max(axis=0)
+        terms -= (greatest := terms.max(axis=0))
         # Single precision is ample and is faster. Staying clear of underflow is faster too.
-        return greatest, np.exp(np.maximum(terms - greatest, -50), dtype=np.float32)
+        return greatest, np.exp(np.maximum(terms, -50, out=terms), dtype=np.float32)
 
     def log(self, k_e: Floats, alpha: Floats) -> Floats:
         """Return the log marginal likelihood of each wall, up to a constant.

@@ -275,18 +275,11 @@ def about_shape(fitted: Fitted, single_average: Callable[[], Average | None]) ->
             "would narrow them.",
         )
     if model.law.name == "colebrook":
-        # A single pipe gets the same two tests as a fleet, but its average comes first because its
-        # record needs that anyway.
-        if fitted.rows.count == 1:
-            rejected = np.array(
-                [_is_rejected(fitted, single_average()) and _may_be_sand_like(fitted)[0]]
-            )
-        else:
-            rejected = _may_be_sand_like(fitted)
-            for pipe in np.flatnonzero(rejected).tolist():
-                rejected[pipe] = _is_rejected(
-                    single := fitted.single(pipe), colebrook_average(single)
-                )
+        rejected = _may_be_sand_like(fitted)
+        for pipe in np.flatnonzero(rejected).tolist():
+            single = fitted if fitted.rows.count == 1 else fitted.single(pipe)
+            average = single_average() if single is fitted else colebrook_average(single)
+            rejected[pipe] = _is_rejected(single, average)
         yield Finding(
             "wall_shape",
             rejected,
