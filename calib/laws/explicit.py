@@ -63,7 +63,7 @@ def frenkel(
         0.02229
     """
     viscous = (FRENKEL[0].check(b) / positive("reynolds", reynolds)) ** FRENKEL[1].check(n)
-    friction: Floats = (-2 * np.log10(K_E.check(relative_roughness) / 3.7 + viscous)) ** -2
+    friction: Floats = (2 * np.log10(K_E.check(relative_roughness) / 3.7 + viscous)) ** -2
     return friction
 
 
@@ -100,7 +100,7 @@ def swamee_jain(
         0.02234
     """
     viscous = SWAMEE_JAIN[0].check(b) / positive("reynolds", reynolds) ** SWAMEE_JAIN[1].check(n)
-    friction: Floats = (-2 * np.log10(K_E.check(relative_roughness) / 3.7 + viscous)) ** -2
+    friction: Floats = (2 * np.log10(K_E.check(relative_roughness) / 3.7 + viscous)) ** -2
     return friction
 
 
@@ -144,8 +144,7 @@ def haaland(
     slope, viscous, exponent = HAALAND
     rough = (K_E.check(relative_roughness) / 3.7) ** exponent.check(n)
     total = rough + viscous.check(b) / positive("reynolds", reynolds)
-    # The sign does not affect λ, but numpy raises a positive number to a power far faster.
-    friction: Floats = (-slope.check(a) * np.log10(total)) ** -2
+    friction: Floats = (slope.check(a) * np.log10(total)) ** -2
     return friction
 
 
