@@ -37,7 +37,8 @@ from calib.errors import InputError
 
 __all__ = ["main"]
 
-_OBJECTS_BETWEEN_COLLECTIONS = 250_000  # The imports of a fit and its report make slightly fewer.
+# Garbage is collected after this many new objects, which a fit with its report does not reach.
+_OBJECTS_BETWEEN_COLLECTIONS = 250_000
 
 app = typer.Typer(
     add_completion=False,

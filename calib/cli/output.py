@@ -179,17 +179,21 @@ def write_outputs(
     progress.announce("Preparing the files")
     contents = {path: make() for path, make in makers.items() if path}
     with_cover, folder = (cover or Cover()).on, FIGURES.get()
-    pages = [each for each in contents.values() if isinstance(each, Page)]
-    figures = [vector_files(page) for page in pages] if folder else []
+    # The vector files are made first, since the same drawing then serves the HTML.
+    figures = [
+        {folder / name: content for name, content in vector_files(page).items()}
+        for page in contents.values()
+        if folder and isinstance(page, Page)
+    ]
     files = {
         path: to_html(with_cover(each)) if isinstance(each, Page) else each
         for path, each in contents.items()
         if path is not NO_REPORT
     }
     lines = [f"Wrote {path}." for path in files]
-    for named in figures:
-        files |= {Path(folder or "", name): content for name, content in named.items()}
-        lines.append(f"Wrote {counted(len(named), 'file')} of figures to {folder}.")
+    for page_figures in figures:
+        files |= page_figures
+        lines.append(f"Wrote {counted(len(page_figures), 'file')} of figures to {folder}.")
     progress.finish()  # One of the files may be the terminal itself, such as /dev/stdout.
     write_files(files)
     return lines

@@ -163,6 +163,7 @@ class OffsetProblem(Problem):
             unbounded=law_unknowns.unbounded,
         )
         spline_penalty = model.prior.matrix if model.prior else np.empty((0, len(law_unknowns)))
+        # The matrix is block-diagonal. SciPy's function for that is slow to import.
         matrix = np.zeros((len(spline_penalty) + len(ones), len(unknowns)))
         matrix[: len(spline_penalty), : len(law_unknowns)] = spline_penalty
         matrix[len(spline_penalty) :, len(law_unknowns) :] = errors.scatter * np.diag(ones)

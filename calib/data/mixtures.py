@@ -42,7 +42,8 @@ _AIR_MOLAR_MASS = 8.314462618 / AIR_GAS_CONSTANT
 _RELATIVE_DENSITIES = 0.55, 0.8
 # A natural gas's properties are given between these temperatures, and up to this pressure.
 _GAS_TEMPERATURES, _MOST_GAS_PRESSURE = (245.0, 450.0), 250e5  # K; Pa
-# By CoolProp's phase envelopes, none of these gases has two phases above 269 K, or above 69 bar.
+# These gases can condense only below both this temperature and this pressure. They are the highest
+# of CoolProp's phase envelopes over the range of relative densities, rounded up.
 _CONDENSES_UNDER = 270.0, 70e5  # K; Pa
 _NODES = 17  # Properties are interpolated between this many temperatures, and as many pressures.
 _CENTISTOKES, _CELSIUS = 1e-6, 273.15

@@ -132,9 +132,7 @@ def _sweep(products: Floats, precision: Floats) -> tuple[Floats, Floats]:
         that is collinear with earlier columns is skipped, with a pivot of 0.
     """
     size, count = products.shape[-1], precision.shape[-1]
-    work = np.empty(
-        (size, size, *np.broadcast(products[..., 0, :1], precision[..., :1]).shape[:-1])
-    )
+    work = np.empty((size, size, *np.broadcast_shapes(products.shape[:-2], precision.shape[:-1])))
     swept, pivots = work.transpose(*range(2, work.ndim), 0, 1), np.empty_like(work[0, :count])
     swept[...] = products
     for j in range(count):

@@ -478,6 +478,7 @@ def _levenberg_marquardt(
         trial = take_step(problem, theta, step)
         at_trial = normal_equations(*weighted_system(problem, trial), problem.sizes(trial))
         better = at_trial[0] < costs
+        # The fits that improved accept their trials. Transposing puts the axis of fits last.
         for current, new in zip((costs, score, normal, theta), (*at_trial, trial), strict=True):
             np.copyto(current.T, new.T, where=better)
         damping = np.maximum(damping * np.where(better, 0.2, 10), 1e-10)

@@ -1,4 +1,4 @@
-"""Distribute work over processes or a Dask cluster, through joblib."""
+"""Distribute work over joblib's processes, a Dask cluster, or the command's forked workers."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -20,7 +20,7 @@ from calib.laws.registry import register
 FIRST_KNOT, SPACING, COUNT = -1.5, 0.25, 17
 _MOST_STEPS = 80
 _USUAL_STEPS = 4  # From this iteration on, the points that have converged are set aside.
-# After every so many iterations, a point bisects its bracket if its step in 1/√λ is still so long.
+# With this period in iterations, a point is bisected if its step in 1/√λ still exceeds this length.
 _BISECTION_PERIOD, _UNCONVERGED_STEP = 8, 1e-6
 
 COEFFICIENTS = tuple(

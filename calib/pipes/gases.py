@@ -248,8 +248,8 @@ def gas(  # noqa: D417
         shape = line.shape(zrt, rise, *known.values())
         answer, messages = _solve(line, zrt, rise, unknown, known)
         solved = {**known, unknown: answer}
-        # A flow that chokes is tried again at the properties that it would have if it just passed.
-        choking_pressure = solved["mass_flow"] / flow_area(solved["diameter"]) * np.sqrt(zrt)
+        # A flow that chokes has no outlet pressure, so the choking pressure stands in for it.
+        choking_pressure = _choking_pressure(solved["mass_flow"], solved["diameter"], zrt)
         inlet, outlet = solved["inlet_pressure"], solved["outlet_pressure"]
         outlet = np.where(np.isnan(outlet), np.minimum(choking_pressure, inlet), outlet)
         previous_mean, mean_pressure = mean_pressure, (inlet + outlet) / 2
@@ -267,7 +267,7 @@ def gas(  # noqa: D417
     rate, inlet, outlet, bore = (
         np.broadcast_to(solved[quantity], shape) for quantity in _QUANTITIES
     )
-    choking_pressure = rate / flow_area(bore) * np.sqrt(zrt)
+    choking_pressure = _choking_pressure(rate, bore, zrt)
     reynolds = line.reynolds(rate, bore)
     friction = line.friction(reynolds, bore)
     is_unreachable = np.isnan(outlet) & np.isfinite(
@@ -518,6 +518,11 @@ def _solve(
     return solved.flow, list(solved.warnings)
 
 
+def _choking_pressure(mass_flow: Floats, bore: Floats, zrt: Floats) -> Floats:
+    """Return the pressure (Pa) at which a mass flow (kg/s) in a bore (m) has the speed √(ZRT)."""
+    return np.asarray(mass_flow / flow_area(bore) * np.sqrt(zrt))
+
+
 def _weight_term(pressure: Floats, other_pressure: Floats, zrt: Floats, rise: Floats) -> Floats:
     """Return the part of p₁² − p₂² that lifts the gas.
 
@@ -553,7 +558,7 @@ def _other_pressure(line: Line, zrt: Floats, rise: Floats, known: dict[str, Floa
     from scipy.optimize.elementwise import find_root
 
     mass_flow, bore = known["mass_flow"], known["diameter"]
-    choking_pressure = mass_flow / flow_area(bore) * np.sqrt(zrt)
+    choking_pressure = _choking_pressure(mass_flow, bore, zrt)
     resistance = 2 * GRAVITY * line.loss(mass_flow, bore) / (mass_flow / flow_area(bore)) ** 2
     sign, name = (-1, "inlet_pressure") if "inlet_pressure" in known else (1, "outlet_pressure")
     w = (known[name] / choking_pressure) ** 2

@@ -39,10 +39,10 @@ class _Canvas(FigureCanvasAgg):
 
 
 class _TicksInView(Locator):
-    """The ticks of a logarithmic axis, without those beyond its ends, and found once for each size.
+    """The ticks of a logarithmic axis, without those beyond its ends.
 
     Matplotlib's locator gives a further decade at each end, and five artists are made for each tick
-    although they are never drawn.
+    although they are never drawn. The ticks are cached for each range and size of the axes.
     """
 
     def __init__(self, locator: LogLocator, axis: Axis) -> None:

@@ -277,9 +277,11 @@ def about_shape(fitted: Fitted, single_average: Callable[[], Average | None]) ->
     if model.law.name == "colebrook":
         rejected = _may_be_sand_like(fitted)
         for pipe in np.flatnonzero(rejected).tolist():
-            single = fitted if fitted.rows.count == 1 else fitted.single(pipe)
-            average = single_average() if single is fitted else colebrook_average(single)
-            rejected[pipe] = _is_rejected(single, average)
+            if fitted.rows.count == 1:
+                rejected[pipe] = _is_rejected(fitted, single_average())
+            else:
+                single = fitted.single(pipe)
+                rejected[pipe] = _is_rejected(single, colebrook_average(single))
         yield Finding(
             "wall_shape",
             rejected,

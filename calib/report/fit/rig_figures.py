@@ -85,7 +85,7 @@ def draw_taps(figure: Figure, data: Measurements) -> None:
 
 
 def log_pictures(data: Measurements) -> list[Picture]:
-    """Plot the time plot of a log for a report.
+    """Make the time plot of a log for a report.
 
     Args:
         data: The measurements, including the rows that were left out.
